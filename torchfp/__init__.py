@@ -1,0 +1,46 @@
+"""Convex optimization, variational inequalities and equilibria over very many constraints.
+
+Names load on first use, so that the command can answer `--help` without importing torch.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchfp.io import read_problem as read_problem
+    from torchfp.operators import *  # noqa: F403
+    from torchfp.problems import *  # noqa: F403
+    from torchfp.solvers import *  # noqa: F403
+
+__version__ = "0.1.0"
+
+_PACKAGES = ("operators", "problems", "solvers")  # all of their `__all__` is public here
+_SINGLE_NAMES = {"read_problem": "io"}
+_SUBMODULES = (*_PACKAGES, "io")
+
+
+def _homes() -> dict[str, str]:
+    return _SINGLE_NAMES | {name: package for package in _PACKAGES for name in _load(package).__all__}
+
+
+def _load(module: str) -> Any:
+    return importlib.import_module(f"{__name__}.{module}")
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__all__":
+        return sorted(_homes())
+    if name in _SUBMODULES:
+        return _load(name)
+    # Public names are classes or these functions. Anything else is Python looking for a submodule.
+    home = _SINGLE_NAMES.get(name) or (_homes().get(name) if name[:1].isupper() or name == "solve" else None)
+    if home is None:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(_load(home), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_homes()})

@@ -1,0 +1,119 @@
+"""Derivatives of users' functions, whatever autograd mode the caller is in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchfp.tensors import as_tensor
+
+Function = Callable[[Tensor], Tensor]
+
+_BATCH_ENTRIES = 2**22  # bounds the memory of one batched backward pass
+
+
+@contextmanager
+def recording(x: Tensor) -> Iterator[Tensor]:
+    """Switch autograd on, also under `no_grad` or `inference_mode`, and give a leaf copy of x."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield x.detach().clone().requires_grad_()
+
+
+def trace(function: Callable[..., Any], *arguments: Tensor) -> Any:
+    """Call a function under `recording`, even if it closes over tensors made in inference mode."""
+    try:
+        return function(*arguments)
+    except RuntimeError as error:
+        if "nference tensors" not in str(error):
+            raise
+    with _CopyInferenceTensors():
+        return function(*arguments)
+
+
+def call_like(function: Function, x: Tensor, name: str) -> Tensor:
+    """The value of a user's map from points to points, detached and checked."""
+    # The copy protects x from in-place edits, and the function may use autograd itself.
+    with torch.enable_grad():
+        value = function(x.detach().clone())
+    return shaped_like(value, x, name).detach()
+
+
+def shaped_like(value: Any, x: Tensor, name: str) -> Tensor:
+    if not isinstance(value, Tensor):
+        value = as_tensor(value, f"the value of {name}")
+    if value.shape != x.shape:
+        if value.numel() != x.numel() or min(value.ndim, x.ndim) > 1:
+            raise ValueError(
+                f"{name} must return a tensor of x's shape {tuple(x.shape)}, but returned {tuple(value.shape)}"
+            )
+        value = value.reshape(x.shape)
+    return value.to(x)
+
+
+def require_graph(value: Any, name: str, remedy: str) -> Tensor:
+    if not isinstance(value, Tensor) or not value.requires_grad:
+        raise _detached(name, remedy)
+    return value
+
+
+def require_scalar(value: Any, name: str) -> Any:
+    if isinstance(value, Tensor) and value.numel() != 1:
+        raise ValueError(
+            f"{name} must return a scalar, but returned shape {tuple(value.shape)}; is a .sum() missing?"
+        )
+    return value
+
+
+def gradient(value: Any, x: Tensor, name: str, remedy: str, create_graph: bool = False) -> Tensor:
+    """The gradient of a scalar in x alone; the `.grad` of any other tensor is left as it is."""
+    value = require_graph(require_scalar(value, name), name, remedy)
+    (result,) = torch.autograd.grad(value, x, create_graph=create_graph, retain_graph=True, allow_unused=True)
+    if result is None:
+        raise _detached(name, remedy)
+    return result
+
+
+def pull_back(output: Tensor, x: Tensor, weights: Tensor) -> Tensor:
+    """`weights @ J` for the Jacobian J of the flattened output in the flattened x."""
+    if not output.requires_grad or len(weights) == 0:
+        return x.new_zeros(len(weights), x.numel())
+
+    def backward(seed: Tensor, batched: bool) -> Tensor:
+        (rows,) = torch.autograd.grad(
+            output, x, seed, retain_graph=True, allow_unused=True, is_grads_batched=batched
+        )
+        count = len(seed) if batched else 1
+        return x.new_zeros(count, x.numel()) if rows is None else rows.reshape(count, -1)
+
+    seeds = weights.to(output).reshape(len(weights), *output.shape)
+    if len(seeds) > 2:
+        try:
+            size = max(1, min(128, _BATCH_ENTRIES // max(x.numel(), output.numel())))
+            return torch.cat([backward(batch, True) for batch in seeds.split(size)])
+        except RuntimeError:
+            pass  # not every operation can be batched
+    return torch.cat([backward(seed, False) for seed in seeds])
+
+
+def _detached(name: str, remedy: str) -> ValueError:
+    return ValueError(
+        f"autograd cannot differentiate {name}: its value is not connected to x. Compute it from x with torch "
+        f"operations, without .detach(), .item() or NumPy, or {remedy}"
+    )
+
+
+class _CopyInferenceTensors(TorchFunctionMode):
+    """Autograd refuses to save an inference tensor, but accepts a copy of one."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def usable(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return type(value)(map(usable, value))
+            return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+
+        return func(*usable(args), **{key: usable(value) for key, value in (kwargs or {}).items()})

@@ -1,0 +1,1 @@
+"""The row loops: Numba on the CPU, tensor operations elsewhere. Arrays in, arrays out."""

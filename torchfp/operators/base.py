@@ -1,0 +1,180 @@
+"""What every operator answers: its value, how far a point is from it, and the half-spaces that say so."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfp.operators.cuts import Cuts
+from torchfp.tensors import common_dtype, flat_host, norm
+
+
+class Sweep(NamedTuple):
+    """Tx, and a sum s with ‖Tx - z‖² <= ‖x - z‖² - s for every fixed point z."""
+
+    point: Tensor
+    squared_steps: float
+
+
+class Extrapolation(NamedTuple):
+    point: Tensor
+    sigma: float
+
+
+class Operator(torch.nn.Module):
+    """A map whose fixed points are a closed convex set: a cutter, or a sweep over cutters.
+
+    A cutter T satisfies ⟨x - Tx, z - Tx⟩ <= 0 for every x and every fixed point z. A subclass that is one
+    needs only `forward`; every other method has a default built on it.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
+
+    def sweep(self, x: Tensor) -> Sweep:
+        point = self(x)
+        return Sweep(point, norm(point - x) ** 2)
+
+    def extrapolate(self, x: Tensor, relaxation: float = 1.0) -> Extrapolation:
+        """x + relaxation·σ(x)(Tx - x), which is a cutter for relaxation 1 even where T is not."""
+        point, squared_steps = self.sweep(x)
+        sigma = extrapolation_factor(x, norm(point - x), squared_steps)
+        return Extrapolation(torch.lerp(x.to(point.dtype), point, relaxation * sigma), sigma)
+
+    def violation(self, x: Tensor) -> float:
+        """The largest distance from x to any one constraint, or its first-order estimate."""
+        return norm(self(x) - x)
+
+    def cuts(self, x: Tensor, limit: int, threshold: float = 0.0) -> Cuts:
+        """Up to `limit` constraints that all fixed points satisfy and x violates by more than `threshold`."""
+        normal, offset, depth = self._cut_at(x, x)
+        if not depth > threshold:
+            return Cuts.none(x.numel())
+        # Close to the set, x - Tx is mostly rounding. The cut from a point farther out is as valid and has an
+        # accurate normal, so it is preferred if it removes x nearly as well.
+        length = norm(x)
+        for distance in (length * 10.0**-power for power in (1, 3, 5, 6, 7, 8)):
+            if distance < 10 * depth:
+                break
+            outward = torch.from_numpy(normal).reshape(x.shape).to(x)
+            candidate = self._cut_at(x + distance * outward, x)
+            if candidate[2] > max(depth / 2, threshold):
+                normal, offset, _ = candidate
+                break
+        return Cuts(normal[None], np.array([-np.inf]), np.array([offset]))
+
+    def members(self, keys: np.ndarray) -> Cuts | None:
+        """The constraints with these keys, if a key always names the same one. Warm starts use this."""
+        return None
+
+    def leaves(self) -> Iterator[Operator]:
+        """The operators, free of composition, whose common fixed points are this one's."""
+        yield self
+
+    def refresh(self) -> None:
+        """Check the data again and forget what was derived from it. `solve` calls this first."""
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        """The shape of x, if the data tell it."""
+        return None
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        """Raise unless the operator can act on points of this shape."""
+        if self.shape is not None and math.prod(shape) != math.prod(self.shape):
+            raise ValueError(
+                f"x has {math.prod(shape)} entries (shape {tuple(shape)}), "
+                f"but {type(self).__name__} acts on {math.prod(self.shape)}"
+            )
+
+    @property
+    def data_dtype(self) -> torch.dtype | None:
+        """The dtype of the data. As in torch, single numbers have no say."""
+        return common_dtype(tensor.dtype for tensor in self._arrays() if tensor.is_floating_point())
+
+    @property
+    def data_device(self) -> torch.device | None:
+        return next((tensor.device for tensor in self._arrays()), None)
+
+    def _arrays(self) -> Iterator[Tensor]:
+        return (tensor for tensor in itertools.chain(self.buffers(), self.parameters()) if tensor.ndim)
+
+    def _hold(self, **tensors: Tensor) -> None:
+        """Register data, so that `.to()` and `state_dict` reach it."""
+        for name, tensor in tensors.items():
+            if isinstance(tensor, torch.nn.Parameter):
+                self.register_parameter(name, tensor)
+            else:
+                self.register_buffer(name, tensor)
+
+    def _cut_at(self, probe: Tensor, x: Tensor) -> tuple[np.ndarray, float, float]:
+        """The unit normal and offset of the half-space that a probe yields, and how far x is outside it."""
+        point, squared_steps = self.sweep(probe)
+        move = flat_host(probe) - flat_host(point)
+        length = float(np.linalg.norm(move))
+        if not math.isfinite(length):
+            raise FloatingPointError(f"{type(self).__name__} returned non-finite values")
+        if length == 0:
+            return move, 0.0, 0.0
+        normal, reach = move / length, extrapolation_factor(probe, length, squared_steps) * length
+        offset = float(normal @ flat_host(point)) - (reach - length if reach > 1.001 * length else 0.0)
+        if reach < 0.999 * length:  # an over-relaxed map steps past its cut
+            offset += length - reach
+        return normal, offset, float(normal @ flat_host(x)) - offset
+
+
+class SweptOperator(Operator):
+    """An operator that is defined by its `sweep`."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.sweep(x).point
+
+    def sweep(self, x: Tensor) -> Sweep:
+        raise NotImplementedError
+
+
+def extrapolation_factor(x: Tensor, move: float, squared_steps: float) -> float:
+    """σ = ½ + Σ‖Sᵢx - Sᵢ₋₁x‖² / (2‖Tx - x‖²), which equals the papers' sum of inner products."""
+    if move * move == 0:
+        return 1.0
+    sigma = 0.5 + squared_steps / (2 * move * move)
+    if sigma > 100:
+        # Long steps that end where they began mean that the sets do not meet; Tx - x is then only rounding.
+        eps = torch.finfo(x.dtype).eps
+        if sigma * eps > 1 or move < 16 * eps * norm(x):
+            return 1.0
+    return sigma
+
+
+def as_operators(operators: Operator | Iterable[Operator] | None, name: str) -> tuple[Operator, ...]:
+    if operators is None or isinstance(operators, Operator):
+        return () if operators is None else (operators,)
+    if not isinstance(operators, Iterable) or isinstance(operators, Tensor | np.ndarray | str):
+        raise TypeError(
+            f"{name} must be an operator or a list of them, but is of type {type(operators).__name__}"
+        )
+    listed = tuple(operators)
+    for position, operator in enumerate(listed):
+        if not isinstance(operator, Operator):
+            hint = "; wrap a function in Sublevel, Cutter or Projector" if callable(operator) else ""
+            raise TypeError(
+                f"{name}[{position}] must be an operator, but is of type {type(operator).__name__}{hint}"
+            )
+    return listed
+
+
+def common_shape(operators: Iterable[Operator]) -> tuple[int, ...] | None:
+    """The most telling shape that any of them knows: a row block knows only the number of entries."""
+    shapes = [operator.shape for operator in operators if operator.shape is not None]
+    return max(shapes, key=lambda shape: (math.prod(shape), len(shape)), default=None)
+
+
+def worst(violations: Iterable[float]) -> float:
+    """The largest violation; NaN if any is, which `max` would not promise."""
+    return float(np.max([0.0, *violations]))

@@ -1,0 +1,152 @@
+"""Operators made of others. Each has the common fixed points of its members."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchfp.operators.base import (
+    Operator,
+    Sweep,
+    SweptOperator,
+    as_operators,
+    common_shape,
+    extrapolation_factor,
+    worst,
+)
+from torchfp.tensors import Data, as_tensor, common_dtype, norm, refuse, require_number
+
+Operators = Operator | Iterable[Operator]
+
+
+class Composition(SweptOperator):
+    def __init__(self, ops: Operators, name: str = "ops") -> None:
+        super().__init__()
+        self.parts = as_operators(ops, name)
+        self.ops = torch.nn.ModuleList(self.parts)
+
+    def violation(self, x: Tensor) -> float:
+        return worst(part.violation(x) for part in self.parts)
+
+    def leaves(self) -> Iterator[Operator]:
+        for part in self.parts:
+            yield from part.leaves()
+
+    def refresh(self) -> None:
+        for part in self.parts:
+            part.refresh()
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        return common_shape(self.parts)
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        for part in self.parts:
+            part.check_shape(shape)
+
+    @property
+    def data_dtype(self) -> torch.dtype | None:
+        return common_dtype(part.data_dtype for part in self.parts)
+
+
+class Cyclic(Composition):
+    """Apply the operators one after another."""
+
+    def __init__(self, ops: Operators) -> None:
+        super().__init__(ops)
+
+    def sweep(self, x: Tensor) -> Sweep:
+        total = 0.0
+        for part in self.parts:
+            x, squared_steps = part.sweep(x)
+            total += squared_steps
+        return Sweep(x, total)
+
+
+class Simultaneous(Composition):
+    """The weighted mean of the operators' values. Weights are positive and are scaled to sum to 1."""
+
+    def __init__(self, ops: Operators, weights: Data = None) -> None:
+        super().__init__(ops)
+        self.weights = convex_weights(weights, len(self.parts))
+
+    def sweep(self, x: Tensor) -> Sweep:
+        return average(x, [part.sweep(x) for part in self.parts], self.weights)
+
+
+class StringAveraging(Composition):
+    """Sweep each string, a list of operators, from the same point, and average the ends.
+
+    By default each string and then their mean is extrapolated, which gives a cutter. With `extrapolate=False`
+    it is the plain weighted mean.
+    """
+
+    def __init__(self, strings: Iterable[Operators], weights: Data = None, extrapolate: bool = True) -> None:
+        cycles = [Cyclic(as_operators(string, f"strings[{i}]")) for i, string in enumerate(strings)]
+        if extrapolate:
+            super().__init__(Extrapolated(Simultaneous([Extrapolated(cycle) for cycle in cycles], weights)))
+        else:
+            super().__init__(Simultaneous(cycles, weights))
+
+    def sweep(self, x: Tensor) -> Sweep:
+        return self.parts[0].sweep(x)
+
+
+class Extrapolated(Composition):
+    """x + σ(x)(Tx - x): the longest step along a sweep that is still a cutter."""
+
+    def __init__(self, op: Operator) -> None:
+        super().__init__(_single(op))
+
+    def sweep(self, x: Tensor) -> Sweep:
+        point = self.parts[0].extrapolate(x).point
+        return Sweep(point, norm(point - x) ** 2)
+
+
+class Relaxed(Composition):
+    """x + factor·(Tx - x) for a factor in (0, 2). A relaxed cutter is a cutter up to factor 1."""
+
+    def __init__(self, op: Operator, factor: float) -> None:
+        super().__init__(_single(op))
+        self.factor = require_number(factor, "factor", below=2)
+
+    def sweep(self, x: Tensor) -> Sweep:
+        point, squared_steps = self.parts[0].sweep(x)
+        factor, move = self.factor, norm(point - x)
+        guaranteed = factor * move**2 * (2 * extrapolation_factor(x, move, squared_steps) - factor)
+        # Up to factor 1 the papers count the step that was taken, which is the smaller number.
+        return Sweep(torch.lerp(x.to(point.dtype), point, factor), min(factor**2 * squared_steps, guaranteed))
+
+
+def average(x: Tensor, sweeps: Sequence[Sweep], weights: Sequence[float]) -> Sweep:
+    """The weighted mean of several sweeps from x. Their spread around it adds to the squared steps."""
+    move, total = torch.zeros_like(x), 0.0
+    for (point, squared_steps), weight in zip(sweeps, weights, strict=True):
+        move = move.add(point - x, alpha=weight)
+        total += weight * (squared_steps + norm(point - x) ** 2)
+    return Sweep(x + move, total - norm(move) ** 2)
+
+
+def convex_weights(weights: Data, count: int) -> tuple[float, ...]:
+    """Positive weights scaled to sum to 1; equal ones for None."""
+    values = (
+        torch.ones(count, dtype=torch.float64) if weights is None else as_tensor(weights, "weights").double()
+    )
+    if values.shape != (count,):
+        raise ValueError(
+            f"weights must have {count} entries, one a member, but has shape {tuple(values.shape)}"
+        )
+    refuse(~((values > 0) & (values < math.inf)), values, "weights", "it must be positive and finite")
+    return cast(tuple[float, ...], tuple((values / values.sum()).tolist()))
+
+
+def _single(op: Operator) -> Operator:
+    if not isinstance(op, Operator):
+        raise TypeError(
+            f"op must be one operator, but is of type {type(op).__name__}; wrap several in Cyclic"
+        )
+    return op

@@ -1,0 +1,82 @@
+"""Linear constraints that an operator hands to the default solver."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from torchfp.tensors import Data, as_matrix, as_tensor, flat_host, require_bounds, require_finite, to_host
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """The constraints `lower <= A @ x.flatten() <= upper`, on the host in float64.
+
+    `keys`, if given, holds one integer a row that names the member of the operator that it stands for.
+    """
+
+    A: Any  # a NumPy array or a SciPy CSR array
+    lower: ndarray
+    upper: ndarray
+    keys: ndarray | None = None
+
+    @classmethod
+    def halfspaces(cls, A: Data, b: Data, keys: Data = None) -> Cuts:
+        """The constraints `A @ x.flatten() <= b`, from torch, NumPy or SciPy data, dense or sparse."""
+        bound = as_tensor(b, "b").reshape(-1)
+        require_bounds(bound.new_tensor(-np.inf), bound, ("lower", "b"))
+        matrix = require_finite(as_matrix(A, "A"), "A")
+        if matrix.ndim > 2:
+            matrix = matrix.flatten(1)
+        if matrix.ndim != 2 or matrix.shape[0] != len(bound):
+            raise ValueError(
+                f"A must have a row for each of the {len(bound)} entries of b, but has shape {tuple(matrix.shape)}"
+            )
+        if keys is not None:
+            keys = np.asarray(keys.cpu() if hasattr(keys, "cpu") else keys)
+            if keys.shape != (len(bound),) or (keys.size and keys.dtype.kind not in "iu"):
+                raise ValueError(
+                    f"keys must be {len(bound)} integers, but is {keys.dtype} of shape {keys.shape}"
+                )
+            keys = keys.astype(np.int64)
+        return cls(to_host(matrix).astype(np.float64), np.full(len(bound), -np.inf), flat_host(bound), keys)
+
+    @classmethod
+    def none(cls, size: int) -> Cuts:
+        return cls(np.empty((0, size)), np.empty(0), np.empty(0), np.empty(0, dtype=np.int64))
+
+    def __len__(self) -> int:
+        return len(self.upper)
+
+    def __getitem__(self, index: ndarray) -> Cuts:
+        keys = None if self.keys is None else self.keys[index]
+        return Cuts(self.A[index], self.lower[index], self.upper[index], keys)
+
+    def norms(self) -> ndarray:
+        return row_norms(self.A)
+
+    def distances(self, x: ndarray) -> ndarray:
+        """How far the flat point x is from each row; infinite for a zero row that excludes 0."""
+        values = self.A @ x
+        excess = np.abs(values - np.clip(values, self.lower, self.upper))
+        with np.errstate(divide="ignore"):
+            return np.divide(excess, self.norms(), out=np.zeros(len(self)), where=excess != 0)
+
+
+def row_norms(matrix: Any) -> ndarray:
+    if not sp.issparse(matrix):
+        return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    squares = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return np.sqrt(squares @ np.ones(matrix.shape[1]))
+
+
+def largest(scores: ndarray, limit: int, threshold: float) -> ndarray:
+    """The positions, in order, of the `limit` largest scores above the threshold."""
+    index = np.flatnonzero(scores > threshold)
+    if len(index) > limit:
+        index = np.sort(index[np.argpartition(scores[index], -limit)[-limit:]])
+    return index

@@ -1,0 +1,58 @@
+"""The constraints of a support vector machine, read straight from its data."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfp.kernels.storage import Storage
+from torchfp.operators.rows import RowBlock
+from torchfp.tensors import Data, refuse
+
+
+class Margins(RowBlock):
+    """`labels[i]·(features[i]·w + bias·v) >= 1 - softness[i]·ξ[i]`, on x = (w, v, ξ); without a bias, (w, ξ).
+
+    Row i is kept as `features[i]·w + bias·v + labels[i]·softness[i]·ξ[i]`, at least 1 for a positive label and at
+    most -1 for a negative one. So the features are read as they are and the constraint matrix is never built.
+    """
+
+    _matrix_name = "features"
+    labels: Tensor
+    softness: Tensor
+
+    def __init__(
+        self,
+        features: Data,
+        labels: Data,
+        softness: Data = 1.0,
+        bias: float = 0.0,
+        *,
+        screening: bool = True,
+        backend: str = "auto",
+    ) -> None:
+        self.bias = float(bias)
+        super().__init__(features, labels=labels, softness=softness, screening=screening, backend=backend)
+
+    def refresh(self) -> None:
+        refuse(self.labels.abs() != 1, self.labels, "labels", "a label must be +1 or -1")
+        usable = (self.softness > 0) & self.softness.isfinite()
+        refuse(~usable, self.softness, "softness", "it must be positive and finite")
+        super().refresh()
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        positive = self.labels > 0
+        return self.labels.where(positive, -math.inf), self.labels.where(~positive, math.inf)
+
+    def storage(self) -> Storage:
+        return Storage(self.A.detach(), self.bias, (self.labels * self.softness).detach().expand(self.count))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.width + (self.bias != 0) + self.count,)
+
+    @property
+    def data_dtype(self) -> torch.dtype:
+        return self.entries.dtype

@@ -1,0 +1,250 @@
+"""Blocks of linear constraints, each one operator over a dense or sparse matrix."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfp.kernels.blocked import TensorRows
+from torchfp.kernels.host import HostRows
+from torchfp.kernels.storage import Storage
+from torchfp.operators.base import Sweep, SweptOperator
+from torchfp.operators.cuts import Cuts, largest
+from torchfp.tensors import (
+    Data,
+    as_matrix,
+    as_tensor,
+    csr_tensor,
+    flat_host,
+    require_bounds,
+    require_finite,
+    to_host,
+)
+
+_BACKENDS = ("auto", "tensor")
+
+
+class RowBlock(SweptOperator):
+    """The rows `lower <= A @ x.flatten() <= upper`. Applying it projects on each row in turn.
+
+    `screening` lets CPU sweeps skip rows that cannot be violated, which changes no iterate. `backend="tensor"`
+    runs on the CPU the code that other devices run. A leading batch dimension is for `project` alone.
+    """
+
+    _matrix_name = "A"
+    _bound_names = ("lower", "upper")
+
+    def __init__(self, A: Data, *, screening: bool = True, backend: str = "auto", **vectors: Data) -> None:
+        super().__init__()
+        if backend not in _BACKENDS:
+            raise ValueError(f"backend must be one of {_BACKENDS}, but is {backend!r}")
+        self.screening, self.backend = screening, backend
+        matrix = as_matrix(A, self._matrix_name)
+        if matrix.ndim not in (2, 3):
+            raise ValueError(
+                f"{self._matrix_name} must be a matrix with a row for each constraint, "
+                f"but has shape {tuple(matrix.shape)}"
+            )
+        self.count, self.width = matrix.shape[-2:]
+        self.is_sparse = matrix.layout != torch.strided
+        if self.is_sparse:
+            self._hold(indptr=matrix.crow_indices(), indices=matrix.col_indices(), entries=matrix.values())
+        else:
+            self._hold(entries=matrix)
+        self._hold(**{name: self._by_row(value, name, matrix.device) for name, value in vectors.items()})
+        self._prepared: tuple[tuple[Any, ...], HostRows | TensorRows] | None = None
+        self.refresh()
+
+    entries: Tensor
+    indptr: Tensor
+    indices: Tensor
+
+    @property
+    def A(self) -> Tensor:
+        if self.is_sparse:
+            return csr_tensor(self.indptr, self.indices, self.entries, (self.count, self.width))
+        return self.entries
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The lower and upper bound of each row; a single number holds for all rows."""
+        raise NotImplementedError
+
+    def storage(self) -> Storage:
+        return Storage(self.A.detach())
+
+    @property
+    def is_batched(self) -> bool:
+        return self.entries.ndim == 3 or any(bound.ndim == 2 for bound in self.bounds())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.width,)
+
+    @property
+    def kernels(self) -> HostRows | TensorRows:
+        """The loops over these rows, prepared again whenever torch has seen the data change."""
+        if self._prepared is None or self._prepared[0] != self._fingerprint():
+            self._prepared = (self._fingerprint(), self._prepare())
+        return self._prepared[1]
+
+    def sweep(self, x: Tensor, order: Tensor | None = None, factor: float = 1.0) -> Sweep:
+        """Move `factor` times the way to each row in turn; `order` lists the rows to visit."""
+        kernels, x = self.kernels, self._accept(x)
+        if order is not None:
+            order = torch.as_tensor(order, dtype=torch.int64, device=x.device).contiguous()
+            if order.ndim != 1 or (len(order) and not 0 <= order.min() <= order.max() < self.count):
+                raise ValueError(f"order must list rows from 0 to {self.count - 1}")
+        if x.requires_grad and torch.is_grad_enabled():
+            kernels = TensorRows(self.storage(), *self._full_bounds())
+        point, squared = kernels.sweep(x, order, float(factor))
+        return Sweep(point, squared if factor <= 1 else squared * (2 - factor) / factor)
+
+    def values(self, x: Tensor) -> Tensor:
+        """`A @ x.flatten()` in float64."""
+        return self.kernels.values(self._accept(x))
+
+    def combine(self, weights: Tensor) -> Tensor:
+        """`A.T @ weights` in float64."""
+        if weights.shape != (self.count,):
+            raise ValueError(f"weights must have shape ({self.count},), but has {tuple(weights.shape)}")
+        return self.kernels.combine(weights)
+
+    def violated(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows that x violates, and its signed distance to each: negative below the lower bound."""
+        return self.kernels.violated(self._accept(x).detach())
+
+    def violation(self, x: Tensor) -> float:
+        _, distances = self.violated(x)
+        return distances.abs().max().item() if len(distances) else 0.0
+
+    def cuts(self, x: Tensor, limit: int, threshold: float = 0.0) -> Cuts:
+        index, distances = map(to_host, self.violated(x))
+        return self.members(index[largest(np.abs(distances), limit, threshold)])
+
+    def members(self, keys: np.ndarray) -> Cuts:
+        keys = keys[(keys >= 0) & (keys < self.count)]
+        lower, upper = (flat_host(bound[torch.from_numpy(keys)]) for bound in self._full_bounds())
+        return Cuts(self.storage().take(keys), lower, upper, keys)
+
+    def refresh(self) -> None:
+        self._prepared = None
+        if self.is_batched:
+            require_finite(self.A, self._matrix_name)
+            require_bounds(*self.bounds(), self._bound_names)
+        else:
+            self._prepared = (self._fingerprint(), self._prepare())
+
+    def extra_repr(self) -> str:
+        return f"{self.count} x {self.width}, {'sparse' if self.is_sparse else 'dense'}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_prepared": None}
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        self._prepared = None  # it would keep the old data alive
+        return super()._apply(*args, **kwargs)
+
+    def _fingerprint(self) -> tuple[Any, ...]:
+        tensors: list[Any] = [*self._buffers.values(), *self._parameters.values()]
+        versions = [(id(tensor), tensor.is_inference() or tensor._version) for tensor in tensors]
+        return (self.screening, self.backend, versions)
+
+    def _prepare(self) -> HostRows | TensorRows:
+        if self.is_batched:
+            raise ValueError(
+                f"{type(self).__name__} holds a batch of constraints, which only project() takes. "
+                f"{self._matrix_name} must be a matrix and its bounds vectors"
+            )
+        if self.entries.dtype not in (torch.float32, torch.float64):
+            raise TypeError(f"{self._matrix_name} must be float32 or float64, but is {self.entries.dtype}")
+        require_bounds(*self.bounds(), self._bound_names)
+        storage, (lower, upper) = self.storage(), self._full_bounds()
+        self._dtype, self._size = self.data_dtype, storage.columns
+        if self.entries.is_cpu and self.backend == "auto":
+            kernels: HostRows | TensorRows = HostRows(storage, lower, upper, self.screening)
+        else:
+            kernels = TensorRows(storage, lower, upper)
+        self._check_norms(storage, kernels.norms)
+        return kernels
+
+    def _check_norms(self, storage: Storage, norms: Tensor) -> None:
+        """A row's norm is not finite if any entry is not, so no pass of its own is needed to find NaN."""
+        suspects = (~((norms > 1e-150) & (norms < math.inf))).nonzero().flatten()
+        if not norms[suspects].isfinite().all():
+            require_finite(self.A, self._matrix_name)
+        for index in suspects.split(4096) if len(suspects) else ():
+            nonzero = storage.gather(index)[0].any(dim=1)
+            if nonzero.any():
+                raise ValueError(
+                    f"row {index[nonzero][0].item()} of {self._matrix_name} is too large or too small to square; "
+                    "scale it, with its bounds, to a norm between 1e-150 and 1e150"
+                )
+
+    def _full_bounds(self) -> tuple[Tensor, Tensor]:
+        lower, upper = self.bounds()
+        return lower.detach().expand(self.count), upper.detach().expand(self.count)
+
+    def _by_row(self, value: Data, name: str, device: torch.device) -> Tensor:
+        vector = as_tensor(value, name)
+        if vector.shape == (self.count, 1) and self.count > 1:
+            vector = vector[:, 0]
+        if vector.ndim > 2 or (vector.ndim and vector.shape[-1] != self.count):
+            raise ValueError(
+                f"{name} must have an entry for each of the {self.count} rows of {self._matrix_name}, "
+                f"but has shape {tuple(vector.shape)}"
+            )
+        return vector.to(device)
+
+    def _accept(self, x: Tensor) -> Tensor:
+        if not isinstance(x, Tensor) or x.dtype != torch.float64:
+            x = as_tensor(x, "x")
+            x = x.to(torch.promote_types(x.dtype, self._dtype or x.dtype))
+        if x.numel() != self._size:
+            self.check_shape(tuple(x.shape))
+        return x
+
+
+class HalfSpaces(RowBlock):
+    """`A @ x.flatten() <= b`."""
+
+    _bound_names = ("lower", "b")
+    b: Tensor
+
+    def __init__(self, A: Data, b: Data, *, screening: bool = True, backend: str = "auto") -> None:
+        super().__init__(A, b=b, screening=screening, backend=backend)
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        return self.b.new_full((), -math.inf), self.b
+
+
+class Hyperplanes(RowBlock):
+    """`A @ x.flatten() == b`."""
+
+    _bound_names = ("b", "b")
+    b: Tensor
+
+    def __init__(self, A: Data, b: Data, *, backend: str = "auto") -> None:
+        super().__init__(A, b=b, screening=False, backend=backend)  # an equation has no margin to screen by
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        return self.b, self.b
+
+
+class Slabs(RowBlock):
+    """`lower <= A @ x.flatten() <= upper`. A bound may be infinite, and equal bounds make an equation."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def __init__(
+        self, A: Data, lower: Data, upper: Data, *, screening: bool = True, backend: str = "auto"
+    ) -> None:
+        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        super().__init__(A, lower=lower, upper=upper, screening=screening, backend=backend)
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        return self.lower, self.upper

@@ -1,0 +1,212 @@
+"""Simple sets whose projection has a closed form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfp.operators.base import Operator
+from torchfp.tensors import Data, as_tensor, norm, refuse, require_bounds, require_finite
+
+Derivative = Callable[[Tensor], Tensor]
+
+
+class ConvexSet(Operator):
+    """An operator that is the exact projection on its set. A subclass defines `project`."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = as_tensor(x, "x")
+        self.check_shape(tuple(x.shape))
+        return self.project(x.to(torch.promote_types(x.dtype, self.data_dtype or x.dtype)))
+
+    def project(self, x: Tensor) -> Tensor:
+        raise NotImplementedError(f"{type(self).__name__} must define project(x)")
+
+    def linearize(self, x: Tensor) -> tuple[Tensor, Derivative]:
+        """The projection of x, and its derivative as a map on a batch of flat directions."""
+        point = self(x)
+        length = math.sqrt(torch.finfo(x.dtype).eps) * (norm(x) or 1.0)
+
+        def difference(direction: Tensor) -> Tensor:
+            step = length / (norm(direction) or 1.0)
+            return (self(x + step * direction.reshape(x.shape)) - point).flatten() / step
+
+        return point, lambda directions: torch.stack([difference(direction) for direction in directions])
+
+    def reach(self, shape: tuple[int, ...]) -> float:
+        """A bound on the norm of the set's points."""
+        return math.inf
+
+
+class Box(ConvexSet):
+    """`lower <= x <= upper`, entry by entry. Bounds broadcast against x and may be infinite or None."""
+
+    lower: Tensor
+    upper: Tensor
+
+    def __init__(self, lower: Data = None, upper: Data = None) -> None:
+        super().__init__()
+        low = as_tensor(-math.inf if lower is None else lower, "lower")
+        high = as_tensor(math.inf if upper is None else upper, "upper")
+        device = (low if low.ndim else high).device
+        self._hold(lower=low.to(device), upper=high.to(device))
+        self.refresh()
+
+    def refresh(self) -> None:
+        require_bounds(self.lower, self.upper)
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        if self.lower.shape == self.upper.shape or not self.upper.ndim:
+            return tuple(self.lower.shape) or None
+        return tuple(torch.broadcast_tensors(self.lower, self.upper)[0].shape)
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        _check_fits(self.shape or (), shape, "the Box's bounds have")
+
+    def bounds(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Both bounds, ready to broadcast against x."""
+        return _fitted(self.lower, x), _fitted(self.upper, x)
+
+    def project(self, x: Tensor) -> Tensor:
+        return x.clamp(*self.bounds(x))
+
+    def linearize(self, x: Tensor) -> tuple[Tensor, Derivative]:
+        lower, upper = self.bounds(x)
+        free = ((lower < x) & (x < upper)).flatten()
+        return self(x), lambda directions: directions * free
+
+
+class Ball(ConvexSet):
+    """`‖x - center‖ <= radius`."""
+
+    center: Tensor
+    radius: Tensor
+
+    def __init__(self, center: Data, radius: Data) -> None:
+        super().__init__()
+        self._hold(center=as_tensor(center, "center"), radius=as_tensor(radius, "radius"))
+        self.refresh()
+
+    def refresh(self) -> None:
+        require_finite(self.center, "center")
+        _require_size(self.radius, "radius")
+
+    @property
+    def shape(self) -> tuple[int, ...] | None:
+        return tuple(self.center.shape) or None
+
+    def check_shape(self, shape: tuple[int, ...]) -> None:
+        _check_fits(self.shape or (), shape, "the Ball's center has")
+
+    def project(self, x: Tensor) -> Tensor:
+        center, radius = _fitted(self.center, x), _single(self.radius, x, "radius")
+        offset = x - center
+        length = torch.linalg.vector_norm(offset)
+        return x.clone() if length <= radius else center + offset * (radius / length)
+
+    def linearize(self, x: Tensor) -> tuple[Tensor, Derivative]:
+        offset = (x - _fitted(self.center, x)).flatten()
+        length, radius = norm(offset), self.radius.item()
+        if length <= radius:
+            return x, lambda directions: directions if radius else 0 * directions
+        unit = offset / length
+        return self(
+            x
+        ), lambda directions: radius / length * (directions - torch.outer(directions @ unit, unit))
+
+    def reach(self, shape: tuple[int, ...]) -> float:
+        return norm(self.center) * math.sqrt(math.prod(shape) / self.center.numel()) + self.radius.item()
+
+
+class Simplex(ConvexSet):
+    """`x >= 0` with `x.sum() == total`."""
+
+    total: Tensor
+
+    def __init__(self, total: Data = 1) -> None:
+        super().__init__()
+        self._hold(total=as_tensor(total, "total"))
+        self.refresh()
+
+    def refresh(self) -> None:
+        _require_size(require_finite(self.total, "total"), "total")
+
+    def project(self, x: Tensor) -> Tensor:
+        return _on_simplex(x, _single(self.total, x, "total"))
+
+    def linearize(self, x: Tensor) -> tuple[Tensor, Derivative]:
+        point = self(x)
+        return point, _along_face(point)
+
+    def reach(self, shape: tuple[int, ...]) -> float:
+        return self.total.item()
+
+
+class L1Ball(ConvexSet):
+    """`x.abs().sum() <= radius`."""
+
+    radius: Tensor
+
+    def __init__(self, radius: Data) -> None:
+        super().__init__()
+        self._hold(radius=as_tensor(radius, "radius"))
+        self.refresh()
+
+    def refresh(self) -> None:
+        _require_size(self.radius, "radius")
+
+    def project(self, x: Tensor) -> Tensor:
+        radius, sizes = _single(self.radius, x, "radius"), x.abs()
+        return x.clone() if sizes.sum() <= radius else x.sign() * _on_simplex(sizes, radius)
+
+    def linearize(self, x: Tensor) -> tuple[Tensor, Derivative]:
+        if x.abs().sum() < self.radius.item():
+            return x, lambda directions: directions
+        point = self(x)
+        return point, _along_face(point)
+
+    def reach(self, shape: tuple[int, ...]) -> float:
+        return self.radius.item()
+
+
+def _on_simplex(x: Tensor, total: Tensor) -> Tensor:
+    shifted = x - x.max()  # keeps `total` from drowning in large entries
+    ordered = shifted.flatten().sort(descending=True).values
+    counts = torch.arange(1, len(ordered) + 1, device=x.device)
+    return (shifted - ((ordered.cumsum(0) - total) / counts).max()).clamp(min=0)
+
+
+def _along_face(point: Tensor) -> Derivative:
+    """The projection on the directions that keep the point's zeros and its 1-norm."""
+    signs = point.sign().flatten()
+    unit = signs / (norm(signs) or 1.0)
+    return lambda directions: directions * signs.abs() - torch.outer(directions @ unit, unit)
+
+
+def _require_size(size: Tensor, name: str) -> None:
+    refuse(~(size >= 0), size, name, "it must be at least 0")
+
+
+def _single(value: Tensor, x: Tensor, name: str) -> Tensor:
+    if value.numel() != 1:
+        raise ValueError(
+            f"{name} must be one number, but has shape {tuple(value.shape)}; only project() takes a batch"
+        )
+    return value.reshape(()).to(x)
+
+
+def _fitted(data: Tensor, x: Tensor) -> Tensor:
+    return (data.reshape(x.shape) if data.numel() == x.numel() else data).to(x)
+
+
+def _check_fits(own: tuple[int, ...], shape: tuple[int, ...], subject: str) -> None:
+    flattens = min(len(own), len(shape)) <= 1 and math.prod(own) == math.prod(shape)
+    broadcasts = len(own) <= len(shape) and all(
+        a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
+    )
+    if not (flattens or broadcasts):
+        raise ValueError(f"x has shape {tuple(shape)}, but {subject} shape {own}")

@@ -1,0 +1,96 @@
+"""Problems stated by the user's own function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.autodiff import Function
+from torchfp.problems.base import Constraints, Problem, Shape
+from torchfp.tensors import require_callable
+
+
+class Minimize(Problem):
+    """Minimise a convex torch function f. Its gradient comes from autograd unless `gradient` is given."""
+
+    def __init__(
+        self,
+        f: Function,
+        constraints: Constraints = None,
+        gradient: Function | None = None,
+        shape: Shape = None,
+    ) -> None:
+        super().__init__(constraints, shape)
+        self.f = require_callable(f, "f")
+        self.gradient = None if gradient is None else require_callable(gradient, "gradient")
+
+    def objective(self, x: Tensor) -> float:
+        value = autodiff.require_scalar(self.f(x.detach().clone()), "f")
+        return float(value.detach() if isinstance(value, Tensor) else value)
+
+    def field(self, x: Tensor) -> Tensor:
+        if self.gradient is not None:
+            return autodiff.call_like(self.gradient, x, "gradient")
+        with autodiff.recording(x) as leaf:
+            return self._differentiate(leaf, create_graph=False)
+
+    def traced_field(self, x: Tensor) -> Tensor:
+        if self.gradient is not None:
+            return _traced(self.gradient, x, "gradient")
+        return self._differentiate(x, create_graph=True)
+
+    def _differentiate(self, x: Tensor, create_graph: bool) -> Tensor:
+        return autodiff.gradient(autodiff.trace(self.f, x.clone()), x, "f", "pass gradient=", create_graph)
+
+
+class VariationalInequality(Problem):
+    """Find a feasible x with ⟨F(x), z - x⟩ >= 0 for every feasible z, for a monotone F."""
+
+    def __init__(self, F: Function, constraints: Constraints = None, shape: Shape = None) -> None:
+        super().__init__(constraints, shape)
+        self.F = require_callable(F, "F")
+
+    def field(self, x: Tensor) -> Tensor:
+        return autodiff.call_like(self.F, x, "F")
+
+    def traced_field(self, x: Tensor) -> Tensor:
+        return _traced(self.F, x, "F")
+
+
+class Equilibrium(Problem):
+    """Find a feasible x with f(x, z) >= 0 for every feasible z, where f(x, x) = 0 and f(x, ·) is convex.
+
+    The field is a subgradient of f(x, ·) at x, from autograd unless `subgradient(x)` is given.
+    """
+
+    def __init__(
+        self,
+        f: Callable[[Tensor, Tensor], Tensor],
+        constraints: Constraints = None,
+        subgradient: Function | None = None,
+        shape: Shape = None,
+    ) -> None:
+        super().__init__(constraints, shape)
+        self.f = require_callable(f, "f")
+        self.subgradient = None if subgradient is None else require_callable(subgradient, "subgradient")
+
+    def field(self, x: Tensor) -> Tensor:
+        if self.subgradient is not None:
+            return autodiff.call_like(self.subgradient, x, "subgradient")
+        with autodiff.recording(x) as leaf:
+            return self._differentiate(leaf.detach().clone(), leaf, create_graph=False)
+
+    def traced_field(self, x: Tensor) -> Tensor:
+        if self.subgradient is not None:
+            return _traced(self.subgradient, x, "subgradient")
+        return self._differentiate(x.clone(), x.clone(), create_graph=True)
+
+    def _differentiate(self, x: Tensor, y: Tensor, create_graph: bool) -> Tensor:
+        value = autodiff.trace(self.f, x, y.clone())
+        return autodiff.gradient(value, y, "f(x, y) in y", "pass subgradient=", create_graph)
+
+
+def _traced(function: Function, x: Tensor, name: str) -> Tensor:
+    return autodiff.shaped_like(autodiff.trace(function, x.clone()), x, name)

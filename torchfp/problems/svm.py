@@ -1,0 +1,67 @@
+"""The squared-hinge support vector machine as a nearest-point problem (Rakjarungkiat and Nimana 2024)."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfp.operators.margins import Margins
+from torchfp.operators.sets import Box
+from torchfp.problems.quadratic import NearestPoint
+from torchfp.tensors import Data, as_matrix, as_tensor, refuse, require_number
+
+
+class SupportVectorMachine(NearestPoint):
+    """Minimise ½‖w‖² + C Σ sᵢ max(0, 1 - yᵢ⟨aᵢ, w⟩)², for labels y of +1 and -1 and sample weights s.
+
+    x is (w, ξ) with ξᵢ the i-th shortfall times √(2Csᵢ), so that the objective is ½‖x‖². An intercept is the
+    weight of one more feature that is always `intercept_scaling`, and is penalised like the others.
+    """
+
+    def __init__(
+        self,
+        features: Data,
+        labels: Data,
+        C: float = 0.5,
+        fit_intercept: bool = False,
+        sample_weight: Data = None,
+        intercept_scaling: float = 1.0,
+    ) -> None:
+        self.C = require_number(C, "C")
+        weight = as_tensor(1.0 if sample_weight is None else sample_weight, "sample_weight").double()
+        refuse(
+            ~((weight > 0) & (weight < math.inf)), weight, "sample_weight", "it must be positive and finite"
+        )
+        bias = require_number(intercept_scaling, "intercept_scaling") if fit_intercept else 0.0
+        self.margins = Margins(features, labels, (2 * self.C * weight).rsqrt(), bias)
+        self.first_slack = self.margins.width + bool(fit_intercept)
+        origin = self.margins.entries.new_zeros(self.margins.shape)
+        lower = origin.clone()
+        lower[: self.first_slack] = -math.inf
+        super().__init__(origin, [self.margins, Box(lower, None)])
+
+    def weights(self, x: Tensor) -> Tensor:
+        return x[: self.margins.width]
+
+    def intercept(self, x: Tensor) -> float:
+        return self.margins.bias * x[self.first_slack - 1].item()
+
+    def decision(self, x: Tensor, features: Data) -> Tensor:
+        """⟨a, w⟩ + intercept for each row a; positive for the label +1."""
+        matrix = as_matrix(features, "features")
+        if matrix.ndim != 2 or matrix.shape[1] != self.margins.width:
+            raise ValueError(
+                f"features must have {self.margins.width} columns, but has shape {tuple(matrix.shape)}"
+            )
+        return matrix.to(x) @ self.weights(x) + self.intercept(x)
+
+    def loss(self, x: Tensor) -> float:
+        """The squared-hinge objective of the weights in x, whatever its slacks are."""
+        model = x.detach().double().clone()
+        model[self.first_slack :] = 0
+        shortfall = (1 - self.margins.labels * self.margins.values(model)).clamp(
+            min=0
+        ) / self.margins.softness
+        return 0.5 * torch.cat([model, shortfall]).square().sum().item()

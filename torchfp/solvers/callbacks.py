@@ -1,0 +1,70 @@
+"""What callbacks see of a run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from torchfp.problems.base import Problem
+from torchfp.solvers.base import Solver, State
+from torchfp.tensors import require_count
+
+
+@dataclass
+class Progress:
+    """A run after one iteration. `objective` and `violation` are measured only if someone asks."""
+
+    problem: Problem
+    solver: Solver
+    state: State
+    iteration: int
+    seconds: float
+    step: float
+    scalars: dict[str, float]  # what a callback adds here goes into the history
+    history: dict[str, list[float]]  # up to the iteration before
+
+    @property
+    def x(self) -> Tensor:
+        return self.state.x
+
+    @cached_property
+    def objective(self) -> float | None:
+        return self.problem.objective(self.x)
+
+    @cached_property
+    def violation(self) -> float:
+        return self.scalars["violation"] if "violation" in self.scalars else self.problem.violation(self.x)
+
+
+Callback = Callable[[Progress], bool | str | None]  # True, or a reason, ends the run as `stopped`
+
+
+@dataclass(frozen=True)
+class Record:
+    """A callback that adds the objective and the violation to the history, every so many iterations."""
+
+    every: int = 1
+
+    def __post_init__(self) -> None:
+        require_count(self.every, "every", least=1)
+
+    def __call__(self, progress: Progress) -> None:
+        if progress.iteration % self.every == 0:
+            progress.scalars["violation"] = progress.violation
+            if progress.objective is not None:
+                progress.scalars["objective"] = progress.objective
+
+
+def append_row(history: dict[str, list[float]], row: dict[str, float]) -> None:
+    """Keep all columns equally long, with NaN where a number was not measured."""
+    if row.keys() != history.keys():
+        length = len(next(iter(history.values()), ()))
+        for name in row:
+            if name not in history:
+                history[name] = [math.nan] * length
+    for name, column in history.items():
+        column.append(row.get(name, math.nan))

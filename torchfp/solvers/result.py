@@ -1,0 +1,52 @@
+"""What a run returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from torch import Tensor
+
+
+class Status(StrEnum):
+    SOLVED = "solved"  # feasibility and optimality were measured on the user's data and are within tol
+    STOPPED = "stopped"  # a paper's rule or a callback ended the run; nothing is claimed about accuracy
+    MAX_ITER = "max_iter"
+    TIME_LIMIT = "time_limit"
+    INTERRUPTED = "interrupted"
+    STALLED = "stalled"  # no further progress at this precision
+    INFEASIBLE = "infeasible"  # there is a certificate that the sets do not meet
+    DIVERGED = "diverged"  # non-finite or unbounded values; x is the last finite iterate
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """A proof of infeasibility: half-spaces `A @ x.flatten() <= b`, each implied by one constraint.
+
+    The `weights` are positive, `weights @ A` is zero to rounding, and `weights @ b` is negative. `sources` gives
+    each half-space's position in the constraints, and `multipliers` has the same proof by constraint.
+    """
+
+    A: Tensor
+    b: Tensor
+    weights: Tensor
+    sources: Tensor
+    multipliers: list[Any]
+
+
+@dataclass(frozen=True)
+class Result:
+    x: Tensor
+    status: Status
+    message: str
+    iterations: int
+    seconds: float
+    objective: float | None
+    violation: float
+    method: str
+    optimality: float | None = None
+    multipliers: list[Any] | None = field(default=None, repr=False)
+    certificate: Certificate | None = field(default=None, repr=False)
+    history: dict[str, list[float]] = field(default_factory=dict, repr=False)
+    working_set: Any = field(default=None, repr=False)  # what `warm_start` reuses besides x
