@@ -1,6 +1,5 @@
 """MPS and QPS files, in free or fixed columns."""
 
-import io
 import re
 from collections.abc import Callable, Container
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 from torchfp.io.errors import shown, warn
 from torchfp.io.mps_model import BOUNDS_WITH_VALUE, Model, Unsupported
 from torchfp.io.program import ProgramData
-from torchfp.io.source import read_utf8
+from torchfp.io.source import read_utf8, text_lines
 
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 _SYNONYMS = {"HESSIAN": "QUADOBJ", "QUADS": "QUADOBJ", "LAZYCONS": "ROWS", "OBJSENS": "OBJSENSE"}
@@ -76,7 +75,7 @@ class _Parser:
             "BOUNDS": self._bound,
             **dict.fromkeys(_QUADRATIC, self._quadratic),
         }
-        for self.line, line in enumerate(io.TextIOWrapper(io.BytesIO(text), "utf-8"), 1):
+        for self.line, line in enumerate(text_lines(text), 1):
             fields = line.split()
             if not fields:
                 continue
@@ -104,10 +103,13 @@ class _Parser:
             return True
         if line[0].isspace():
             return False
-        if fields[1][0] in _COMMENT_MARKS and fields[1] not in self.model.rows:
+        if fields[1][0] in _COMMENT_MARKS and not self._is_name(fields[1]):
             return True
-        is_record = len(fields) > 2 and fields[1] in self.model.rows
+        is_record = len(fields) > 2 and self._is_name(fields[1])
         return word in _WITH_ARGUMENT and not is_record
+
+    def _is_name(self, word: str) -> bool:
+        return word in self.model.rows or word in self.model.columns
 
     def _begin(self, word: str, argument: str) -> None:
         section = _SYNONYMS.get(word, word)
@@ -133,7 +135,7 @@ class _Parser:
 
     def _fixed_fields(self, line: str) -> list[str]:
         if comment := _FIXED_COMMENT.match(line):
-            line = line if line[comment.end() - 1 :][:8].strip() in self.model.rows else comment[1]
+            line = line if self._is_name(line[comment.end() - 1 :][:8].strip()) else comment[1]
         match = _FIXED_FIELDS.fullmatch(line.rstrip()[:72].ljust(72))
         if not match:
             raise ValueError(

@@ -1,23 +1,120 @@
 """From a path to a problem."""
 
+import os
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
-from torchfp.io.errors import FilePath, naming
+from torchfp.io import binary
+from torchfp.io.errors import FilePath, naming, warn
+from torchfp.io.matrices import MATRIX_SUFFIXES, load_matrix
 from torchfp.io.mps import read_mps
+from torchfp.io.named_arrays import ARRAY_NAMES, assemble
 from torchfp.io.program import ProgramData
+from torchfp.io.source import first_bytes, format_suffix, read_utf8
+from torchfp.io.table import TextOptions
+from torchfp.problems import QuadraticProgram
 
-if TYPE_CHECKING:
-    from torchfp.problems import QuadraticProgram
-
-
-def read_program_data(path: FilePath, *, encoding: str | None = None) -> ProgramData:
-    """The arrays of a linear or quadratic program."""
-    with naming(path):
-        return read_mps(Path(path).expanduser(), encoding)
+Source = FilePath | Mapping[str, Any]
 
 
-def read_problem(path: FilePath, *, encoding: str | None = None) -> "QuadraticProgram":
-    """Read a linear or quadratic program."""
-    with naming(path):
-        return read_program_data(path, encoding=encoding).to_problem()
+def read_problem(
+    path: Source,
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+) -> QuadraticProgram:
+    """Read a linear or quadratic program. Its constraints are `[Slabs, Box]`.
+
+    `path` is an MPS or QPS file; a .npz or .mat file with arrays named P, q, A, l, u and so on; a folder
+    with a file for each such array; or a mapping from those names to files or arrays. The options are for
+    text files and are found from each file when left out. Raises `FileFormatError`, a `ValueError`.
+    """
+    data = read_program_data(path, encoding=encoding, delimiter=delimiter, decimal=decimal, header=header)
+    with naming(_title(path)):
+        return data.to_problem()
+
+
+def read_program_data(
+    path: Source,
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+) -> ProgramData:
+    """As `read_problem`, but stop at the NumPy and SciPy arrays."""
+    options = TextOptions(encoding, delimiter, decimal, header)
+    with naming(_title(path)):
+        if isinstance(path, Mapping):
+            if unknown := [name for name in path if name not in ARRAY_NAMES]:
+                raise ValueError(f"{unknown[0]!r} is not one of {', '.join(ARRAY_NAMES)}")
+            arrays = _load_each(path, options)
+        elif (file := Path(path).expanduser()).is_dir():
+            arrays = _load_each(_files_in(file), options)
+        else:
+            suffix, start = format_suffix(file), first_bytes(file)
+            if suffix == ".npz":
+                arrays = binary.read_npz(file, ARRAY_NAMES)
+            elif suffix == ".mat" or start.startswith(binary.MAT_MAGIC):
+                arrays = binary.read_mat(file, ARRAY_NAMES)
+            elif suffix in MATRIX_SUFFIXES and suffix != ".txt":
+                raise ValueError(
+                    f"one matrix is not a problem; give the folder that holds P{suffix}, q{suffix}, "
+                    f"A{suffix}, l{suffix} and u{suffix}, or those of them that you have"
+                )
+            elif suffix == ".lp":
+                raise ValueError("the LP format is not read; export the model as MPS")
+            else:
+                return read_mps(file, encoding)
+        program, notes = assemble(arrays)
+    for note in notes:
+        warn(_title(path), note)
+    return program
+
+
+def _title(source: Source) -> FilePath:
+    return "the problem's arrays" if isinstance(source, Mapping) else source
+
+
+def _files_in(folder: Path) -> dict[str, Path]:
+    files: dict[str, Path] = {}
+    for file in sorted(folder.iterdir()):
+        name = file.name.partition(".")[0]
+        if name and format_suffix(file) in MATRIX_SUFFIXES:
+            if name in files and name in ARRAY_NAMES:
+                raise ValueError(f"{files[name].name} and {file.name} both hold {name}; keep one")
+            files[name] = file
+    return files
+
+
+def _load_each(sources: Mapping[str, Any], options: TextOptions) -> dict[str, Any]:
+    arrays = {name: source for name, source in sources.items() if source is not None}
+    headers = {}
+    for name, source in arrays.items():
+        if name not in ARRAY_NAMES or not isinstance(source, str | os.PathLike):
+            continue
+        file = Path(source).expanduser()
+        if name == "names":
+            with naming(file):
+                lines = read_utf8(file, options.encoding).decode().splitlines()
+            arrays[name] = [line.strip() for line in lines if line.strip()]
+            continue
+        arrays[name], header = load_matrix(file, options)
+        if header and len(header) > 1 and ARRAY_NAMES[name] in ("P", "q", "A", "G", "Aeq", "lb", "ub"):
+            headers[name] = header
+    if headers:
+        arrays.setdefault("names", _common_header(headers))
+    return arrays
+
+
+def _common_header(headers: dict[str, list[str]]) -> list[str]:
+    """Columns are matched by position, so the same names in another order would be a misread."""
+    first, *others = headers
+    folded = {name: [word.casefold() for word in header] for name, header in headers.items()}
+    for other in others:
+        if folded[other] != folded[first] and sorted(folded[other]) == sorted(folded[first]):
+            raise ValueError(f"{first} and {other} list the same columns in different orders")
+    return headers[first]

@@ -1,14 +1,13 @@
 """A quadratic program as the arrays that a file holds."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from torchfp.io.errors import shown
-
-if TYPE_CHECKING:
-    from torchfp.problems import QuadraticProgram
+from torchfp.operators import Box, Slabs
+from torchfp.problems import QuadraticProgram
 
 # Files write infinity as 1e20 or more. Converters that add a right-hand side to it leave a little less.
 INFINITY = 9.99e19
@@ -37,10 +36,7 @@ class ProgramData:
         _check_bounds("row", self.row_lower, self.row_upper, self.row_names)
         _check_bounds("variable", self.lower, self.upper, self.names)
 
-    def to_problem(self) -> "QuadraticProgram":
-        from torchfp.operators import Box, Slabs
-        from torchfp.problems import QuadraticProgram
-
+    def to_problem(self) -> QuadraticProgram:
         constraints = [Slabs(self.A, self.row_lower, self.row_upper), Box(self.lower, self.upper)]
         return QuadraticProgram(
             self.P, self.q, constraints, constant=self.constant, maximize=self.maximize, names=self.names

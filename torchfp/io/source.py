@@ -3,10 +3,11 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -37,10 +38,20 @@ def format_suffix(path: FilePath) -> str:
     return (Path(name.stem) if name.suffix in _PACKED_SUFFIXES else name).suffix
 
 
+def first_bytes(path: Path) -> bytes:
+    """Enough of the file to tell its format."""
+    with path.open("rb") as file:
+        return file.read(8)
+
+
+def text_lines(text: bytes) -> Iterator[str]:
+    """The lines of what `read_utf8` returned, decoded one at a time."""
+    return io.TextIOWrapper(io.BytesIO(text), "utf-8")
+
+
 def read_bytes(path: Path) -> bytes:
     """The file's content, unpacked if its first bytes say so: browsers unpack files and keep the name."""
-    with path.open("rb") as file:
-        start = file.read(6)
+    start = first_bytes(path)
     for magic, unpack in _UNPACKERS.items():
         if re.match(magic, start):
             try:
@@ -77,6 +88,8 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     if b"\r" in data:
         data = re.sub(rb"\r+\n", b"\n", data).replace(b"\r", b"\n")
     data = data.rstrip(b"\x1a")  # the end-of-file mark of DOS
+    if data.startswith(b"```"):  # pasted from Markdown; the lines stay, so that their numbers do
+        data = re.sub(rb"(?m)^```.*", b"", data)
     if not data or data.isspace():
         raise ValueError("the file is empty")
     if re.match(rb"\s*<(!doctype html|html)", data, re.IGNORECASE):

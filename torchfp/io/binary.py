@@ -1,0 +1,147 @@
+"""NumPy and MATLAB files. Declared sizes are checked before anything is loaded, and nothing is unpickled."""
+
+import math
+import struct
+import zipfile
+import zlib
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from torchfp.io import limits
+
+NPY_MAGIC = b"\x93NUMPY"
+ZIP_MAGIC = b"PK"
+MAT_MAGIC = b"MATLAB"
+SPARSE_PARTS = ("format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets")
+_MAT_COMPRESSED = 15
+
+
+@contextmanager
+def _decoding(kind: str) -> Iterator[None]:
+    """NumPy, SciPy and zipfile meet damage with whatever exception comes first."""
+    try:
+        yield
+    except (
+        *(OSError, EOFError, LookupError, TypeError, ArithmeticError, RuntimeError, SyntaxError, NameError),
+        *(TokenError, struct.error, zlib.error, zipfile.BadZipFile, scipy.io.matlab.MatReadError),
+    ) as error:
+        raise ValueError(f"this {kind} file is damaged or cut short ({error})") from error
+
+
+def _check_npy(stream: IO[bytes], size: int, what: str) -> None:
+    if stream.read(len(NPY_MAGIC)) != NPY_MAGIC:
+        raise ValueError(f"{what} is not in NumPy's format; pickles and compressed .npy files are not read")
+    stream.seek(0)
+    major, _ = np.lib.format.read_magic(stream)
+    read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    if dtype.hasobject:
+        raise ValueError(
+            f"{what} holds pickled Python objects, which are never loaded. "
+            "Save a sparse matrix with scipy.sparse.save_npz, or the whole problem with scipy.io.savemat"
+        )
+    declared, held = math.prod(shape) * dtype.itemsize, size - stream.tell()
+    if declared > held:
+        raise ValueError(f"{what} is cut short: its shape {shape} needs {declared:,} bytes, not {held:,}")
+    if declared == 0:  # no bytes vouch for the other dimensions
+        limits.check_shape(shape, what)
+
+
+def read_npy(path: Path) -> np.ndarray:
+    """The array, mapped and not copied."""
+    with path.open("rb") as file, _decoding(".npy"):
+        _check_npy(file, path.stat().st_size, "the array")
+    try:
+        # Copy-on-write leaves the file safe and gives torch the writable memory that it expects.
+        return np.load(path, mmap_mode="c", allow_pickle=False)
+    except OSError:  # the system refuses such a map if it is larger than memory
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+
+
+def read_npz(path: Path, wanted: Collection[str]) -> dict[str, Any]:
+    """Every name in the archive, with its array if it is wanted and None if not."""
+    with path.open("rb") as file, _decoding(".npz"), zipfile.ZipFile(file) as archive:
+        members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+        chosen = {name: member for name, member in members.items() if name in wanted}
+        limits.check_unpacked(sum(member.file_size for member in chosen.values()))
+        arrays = dict.fromkeys(members)
+        for name, member in chosen.items():
+            with archive.open(member) as stream:
+                _check_npy(stream, member.file_size, name)
+                stream.seek(0)
+                arrays[name] = np.lib.format.read_array(stream, allow_pickle=False)
+        return arrays
+
+
+def read_npz_matrix(path: Path) -> Any:
+    """What scipy.sparse.save_npz wrote, or the archive's only array."""
+    parts = read_npz(path, SPARSE_PARTS)
+    if not {"format", "shape", "data"} <= parts.keys():
+        return _only(read_npz(path, list(parts) if len(parts) == 1 else ()))
+    with _decoding(".npz"):
+        limits.check_shape(tuple(map(int, parts["shape"])), "the matrix")
+        return _checked(sp.load_npz(path), "the matrix")
+
+
+def read_mat(path: Path, wanted: Collection[str] | None) -> dict[str, Any]:
+    """As `read_npz`. None wants the only variable."""
+    with path.open("rb") as file, _decoding(".mat"):
+        start = file.read(128)
+        if start.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave")):
+            raise ValueError("HDF5 (-v7.3) and Octave's text are not read; save the file with the option -v7")
+        if start[126:] in (b"IM", b"MI"):
+            limits.check_unpacked(_unpacked_mat_size(file, "<" if start[126:] == b"IM" else ">"))
+        elif 0 not in start[:4]:  # version 4 begins with a small integer
+            raise ValueError("this is not a MATLAB file")
+        listed = scipy.io.whosmat(file)
+        arrays = {name: None for name, _, _ in listed}
+        if wanted is None:
+            wanted = list(arrays) if len(arrays) == 1 else ()
+        chosen = [entry for entry in listed if entry[0] in wanted]
+        for name, shape, kind in chosen or listed[:1]:
+            if kind in ("struct", "object", "function", "opaque"):
+                raise ValueError(f"{name} is a MATLAB {kind}, not a matrix; for a struct, use save -struct")
+            limits.check_shape(shape, name)
+        dense = (shape for _, shape, kind in chosen if kind not in ("sparse", "logical"))
+        limits.check_unpacked(8 * sum(map(math.prod, dense)))
+        loaded = scipy.io.loadmat(file, variable_names=[name for name, _, _ in chosen])
+        return arrays | {name: _checked(loaded[name], name) for name, _, _ in chosen}
+
+
+def read_mat_matrix(path: Path) -> Any:
+    return _only(read_mat(path, None))
+
+
+def _unpacked_mat_size(file: IO[bytes], order: str) -> int:
+    """A compressed variable states its unpacked size in its first eight bytes."""
+    total = 0
+    while tag := file.read(8):
+        kind, size = struct.unpack(order + "II", tag)
+        end = file.tell() + size
+        if kind == _MAT_COMPRESSED:
+            total += struct.unpack(order + "II", zlib.decompressobj().decompress(file.read(1024), 8))[1]
+        file.seek(end)
+    return total
+
+
+def _checked(matrix: Any, what: str) -> Any:
+    """SciPy's compiled loops trust the indices of a sparse matrix."""
+    if hasattr(matrix, "check_format"):
+        try:
+            matrix.check_format(full_check=True)
+        except ValueError as error:
+            raise ValueError(f"{what} is not a valid sparse matrix ({error})") from error
+    return matrix
+
+
+def _only(arrays: dict[str, Any]) -> Any:
+    if len(arrays) != 1:
+        raise ValueError(f"expected one matrix, found {', '.join(arrays) or 'none'}")
+    return next(iter(arrays.values()))

@@ -1,0 +1,57 @@
+"""One matrix or vector from one file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from torchfp.io import binary, matrix_market
+from torchfp.io.errors import FilePath, naming
+from torchfp.io.source import first_bytes, format_suffix, read_utf8
+from torchfp.io.table import Table, TextOptions
+
+MATRIX_SUFFIXES = (".npy", ".npz", ".mat", ".mtx", ".mm", ".csv", ".tsv", ".txt")
+
+
+def read_matrix(
+    path: FilePath,
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+) -> Any:
+    """Read .npy (memory-mapped), Matrix Market, CSV, or the one matrix of a .npz or .mat file.
+
+    Returns a NumPy array or a SciPy CSR array, in float64 unless the file holds float32. The options
+    are for text and are found from the file when left out.
+    """
+    return load_matrix(Path(path).expanduser(), TextOptions(encoding, delimiter, decimal, header))[0]
+
+
+def load_matrix(path: Path, options: TextOptions) -> tuple[Any, list[str] | None]:
+    """The matrix, and the names of its columns if the file has them."""
+    with naming(path):
+        suffix, start = format_suffix(path), first_bytes(path)
+        if suffix == ".npy" or start.startswith(binary.NPY_MAGIC):
+            return as_real(binary.read_npy(path), "the array"), None
+        if suffix == ".npz":
+            return as_real(binary.read_npz_matrix(path), "the array"), None
+        if suffix == ".mat":
+            return as_real(binary.read_mat_matrix(path), "the variable"), None
+        text = read_utf8(path, options.encoding)
+        if suffix in (".mtx", ".mm") or matrix_market.BANNER.match(text):
+            return matrix_market.read_matrix_market(text), None
+        table = Table(text, options)
+        return table.read(range(table.width)), table.names
+
+
+def as_real(array: Any, what: str) -> Any:
+    """Dense or CSR floating-point data; what already is so is not copied."""
+    array = sp.csr_array(array) if sp.issparse(array) else np.asanyarray(array)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{what} must hold real numbers, not {array.dtype}")
+    if array.dtype in (np.float32, np.float64):
+        return array
+    return array.astype(np.float32 if array.dtype.str[1:] == "f4" else np.float64)
