@@ -1,0 +1,47 @@
+defaults:
+  - _self_
+  - solver: active_cuts
+  - problem: mnist_svm
+  - override hydra/job_logging: none
+
+tol: 1.0e-6
+max_iter: null    # null: the problem's protocol if it has one, else the solver's own limit
+time_limit: null  # seconds of solving, shared by all folds
+device: cpu
+dtype: float64
+seed: 0
+log_every: null   # iterations between TensorBoard points; null: as often as costs little
+plots: true
+
+hydra:
+  output_subdir: null
+  run:
+    dir: runs/${run_id:}_${hydra.runtime.choices.problem}_${hydra.runtime.choices.solver}
+  sweep:
+    dir: runs/${run_id:}_sweep
+    subdir: ${hydra.job.num}
+  job:
+    name: torchfp
+    chdir: false
+  help:
+    template: |
+      torchfp: convex optimization, variational inequalities and equilibria over very many constraints.
+
+      Usage: torchfp [solver=NAME] [problem=NAME] [KEY=VALUE ...]
+
+        torchfp solver=mescom problem=mnist_svm         train the MNIST SVM with MESCoM-CGD
+        torchfp problem=projection problem.rows=50000   change a setting
+        torchfp problem=custom problem.path=mine.py     solve a problem of your own
+        torchfp -m solver=mescom solver.mu=1.0,1.9      sweep over values
+        torchfp solver=mescom problem=cournot --help    list the keys of these choices
+        torchfp --config-dir DIR solver=mine            also look in DIR/solver and DIR/problem
+        tensorboard --logdir runs                       look at the runs
+
+      Choices:
+
+      $APP_CONFIG_GROUPS
+      Keys:
+
+      $CONFIG
+      Environment: TORCHFP_DATA names the data folder; TORCHFP_OFFLINE=1 forbids downloads.
+      --hydra-help lists the other flags.

@@ -1,0 +1,6 @@
+# MESCoM-CGD (Rakjarungkiat and Nimana 2024). A schedule is a number, or scale / (k + 1)^exponent.
+_target_: torchfp.MESCoM
+mu: 1.9
+beta: {scale: 0.5, exponent: 1.0}
+phi: {scale: 0.1, exponent: 1.0}
+relaxation: 1.0

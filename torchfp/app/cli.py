@@ -1,0 +1,97 @@
+"""The entry point. Nothing here imports torch, so that --help answers at once."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import secrets
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+
+from torchfp.app.errors import explain
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+Task = Callable[[dict[str, Any], Path], object]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    return launch(_run_job, arguments)
+
+
+def _run_job(config: dict[str, Any], folder: Path) -> None:
+    from torchfp.app.job import run_job
+
+    run_job(config, folder)
+
+
+def launch(task: Task, arguments: Sequence[str] | None = None, config_name: str = "config") -> int:
+    """Call `task(config, run_folder)` for each job of the command line, and return the exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    full_trace = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    failures: list[Exception] = []
+
+    @contextlib.contextmanager
+    def reporting() -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if full_trace:
+                raise
+            print(f"error: {explain(error)}", file=sys.stderr)
+            failures.append(error)
+
+    @hydra.main(str(config_folder()), config_name, version_base="1.3")
+    def job(config: DictConfig) -> None:
+        folder = Path(HydraConfig.get().runtime.output_dir)
+        try:
+            # A bad job is reported at once, and the rest of its sweep goes on.
+            with reporting(), patch.object(sys, "path", [*sys.path, *_user_folders()]):
+                resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+                task(resolved, folder)
+        finally:
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # only if it is empty: a refused config leaves nothing behind
+
+    run_id = new_run_id()
+    OmegaConf.register_new_resolver("run_id", lambda: run_id, replace=True)
+    # Hydra reads sys.argv, and prints its own long errors unless it is asked to raise them.
+    argv = [sys.argv[0], *map(_open_key, arguments)]
+    try:
+        with reporting(), patch.object(sys, "argv", argv), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+            job()
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return INTERRUPTED
+    return BAD_INPUT if failures else 0
+
+
+def config_folder() -> Path:
+    """conf/ lies beside the package in a checkout, and inside it in a wheel."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
+
+
+def new_run_id() -> str:
+    """Sorts by time, and differs between jobs that start in the same second."""
+    return f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(3)}"
+
+
+def _open_key(argument: str) -> str:
+    """A key of a solver or problem need not be in its YAML file: its target decides whether it exists."""
+    return f"++{argument}" if re.match(r"(solver|problem)\.[\w.]+=", argument) else argument
+
+
+def _user_folders() -> list[str]:
+    """Where a `_target_` of the user's may live: the working folder and --config-dir."""
+    sources = HydraConfig.get().runtime.config_sources
+    return [os.getcwd(), *(source.path for source in sources if source.provider == "command-line")]

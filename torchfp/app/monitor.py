@@ -1,0 +1,65 @@
+"""The callback that feeds TensorBoard and the screen, at a small share of the solving time."""
+
+from __future__ import annotations
+
+import time
+
+from torch import Tensor
+
+import torchfp as fp
+from torchfp.app.board import Board
+from torchfp.app.console import Display
+from torchfp.experiments.base import Case, Metrics
+
+# Each point lies this factor further on than the last, so curves are even on a log scale.
+CHEAP_SPACING, COSTLY_SPACING = 1.02, 1.4
+LONGEST_GAP_SECONDS = 1.0
+# Objective, violation and metrics cost a pass over the data. They may take this much of the time.
+COSTLY_SHARE, COSTLY_ALLOWANCE_SECONDS = 0.1, 0.02
+
+
+class Monitor:
+    """`seconds` is the time spent in here, which is no part of the solving time."""
+
+    def __init__(self, name: str, case: Case, board: Board, display: Display, log_every: int | None) -> None:
+        self.name, self.case, self.board, self.display, self.log_every = name, case, board, display, log_every
+        self.seconds = 0.0
+        self._cheap_at = self._costly_at = 0
+        self._costly_time = 0.0
+        self._unlogged: Metrics = {}
+
+    def __call__(self, progress: fp.Progress) -> None:
+        entered, k = time.perf_counter(), progress.iteration
+        cheap_due, costly_due = self._due(k, progress.seconds)
+        values = self._unlogged = {"step": progress.step, **progress.scalars}
+        if costly_due:
+            values |= self._costly(progress.problem, progress.x, progress)
+            self._costly_at, self._costly_time = k, progress.seconds
+        if cheap_due or costly_due:
+            self.board.add_scalars(values, k, self.name)
+            self.display.update(k, values)
+            self._cheap_at, self._unlogged = k, {}
+        self.seconds += time.perf_counter() - entered
+
+    def finish(self, problem: fp.Problem, result: fp.Result) -> None:
+        """Every curve ends at the result."""
+        values = self._unlogged
+        if self._costly_at != result.iterations or result.iterations == 0:
+            values |= self._costly(problem, result.x, result)
+        self.board.add_scalars(values, result.iterations, self.name)
+
+    def _due(self, k: int, elapsed: float) -> tuple[bool, bool]:
+        if self.log_every is not None:
+            return (k % self.log_every == 0,) * 2
+        overdue = elapsed - self._costly_time > LONGEST_GAP_SECONDS
+        affordable = self.seconds <= COSTLY_ALLOWANCE_SECONDS + COSTLY_SHARE * elapsed
+        costly = affordable and (overdue or k >= self._costly_at * COSTLY_SPACING)
+        return k >= self._cheap_at * CHEAP_SPACING, costly
+
+    def _costly(self, problem: fp.Problem, x: Tensor, source: fp.Progress | fp.Result) -> Metrics:
+        values = {"violation": source.violation}
+        if source.objective is not None:
+            values["objective"] = source.objective
+        if self.case.measure is not None:
+            values = self.case.measure(problem, x) | values
+        return values

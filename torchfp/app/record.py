@@ -1,0 +1,81 @@
+"""The contents of result.json."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any
+
+import torchfp as fp
+from torchfp.experiments.base import Metrics, Report, Study
+
+FORMAT_VERSION = 1
+# A job with several cases has the status of its worst.
+WORST_FIRST = (
+    "interrupted",
+    "diverged",
+    "infeasible",
+    "stalled",
+    "time_limit",
+    "max_iter",
+    "stopped",
+    "solved",
+)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What is kept of one case. It holds no tensors, so a fold's data is freed before the next is made."""
+
+    name: str
+    scalars: dict[str, Any]
+    report: Report
+
+    @classmethod
+    def of(cls, name: str, result: fp.Result, seconds: float, report: Report) -> Outcome:
+        scalars = {
+            "status": result.status.value,
+            "message": result.message,
+            "method": result.method,
+            "iterations": result.iterations,
+            "seconds": seconds,
+            "objective": result.objective,
+            "violation": result.violation,
+            "optimality": result.optimality,
+        }
+        return cls(name, scalars, report)
+
+
+def job_record(
+    outcomes: list[Outcome], study: Study, metrics: Metrics, total_seconds: float
+) -> dict[str, Any]:
+    record = {
+        "format_version": FORMAT_VERSION,
+        **_combined([outcome.scalars for outcome in outcomes]),
+        "total_seconds": total_seconds,
+        "metrics": metrics,
+        "data": study.data,
+    }
+    if len(outcomes) < len(study.names):
+        record["status"] = "interrupted"
+        record["message"] = f"Interrupted; the figures cover {len(outcomes)} of {len(study.names)} cases."
+    if len(study.names) > 1:
+        record["cases"] = [
+            {"name": each.name, **each.scalars, "metrics": each.report.metrics} for each in outcomes
+        ]
+    return record
+
+
+def _combined(cases: list[dict[str, Any]]) -> dict[str, Any]:
+    combined = dict(min(cases, key=lambda case: WORST_FIRST.index(case["status"])))
+    rules: dict[str, Any] = {
+        "iterations": max,
+        "seconds": sum,
+        "objective": fmean,
+        "violation": max,
+        "optimality": max,
+    }
+    for name, rule in rules.items():
+        values = [case[name] for case in cases]
+        combined[name] = None if None in values else rule(values)
+    return combined

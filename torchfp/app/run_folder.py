@@ -1,0 +1,96 @@
+"""The files of a run. Each appears whole or not at all."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import json
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from omegaconf import OmegaConf
+
+from torchfp.experiments.base import Drawing, Report, Table
+
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        path.mkdir(parents=True, exist_ok=True)
+        if (path / "result.json").exists():
+            warnings.warn(f"{path} holds an earlier run, whose result will be replaced", stacklevel=2)
+
+    def write_config(self, config: Mapping[str, Any]) -> None:
+        with replacing(self.path / "config.yaml") as partial:
+            OmegaConf.save(OmegaConf.create(dict(config)), partial)
+
+    def write_outcome(self, record: Mapping[str, Any], report: Report) -> None:
+        with replacing(self.path / "solution.npy") as partial:
+            np.save(partial, report.solution, allow_pickle=False)
+        for name, table in report.tables.items():
+            write_table(self.path / f"{name}.csv", table)
+        # Last, so that whoever finds it finds the solution too.
+        with replacing(self.path / "result.json") as partial:
+            partial.write_text(json.dumps(_strict_json(record), indent=2) + "\n")
+
+    def write_figure(self, name: str, drawing: Drawing) -> np.ndarray:
+        return write_figure(self.path / f"{name}.png", drawing)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` once it is complete."""
+    partial = path.with_name(f".partial-{path.name}")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_table(path: Path, table: Table) -> None:
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerows([_csv_cell(cell) for cell in row] for row in (table.columns, *table.rows))
+
+
+def write_figure(path: Path, drawing: Drawing) -> np.ndarray:
+    """Save a drawing as a PNG file, and return its RGB pixels."""
+    import matplotlib.image
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6, 4.5), dpi=110, layout="constrained")
+    canvas = FigureCanvasAgg(figure)
+    drawing(figure)
+    canvas.draw()
+    pixels = np.array(canvas.buffer_rgba())
+    with replacing(path) as partial:
+        matplotlib.image.imsave(partial, pixels)
+    return pixels[..., :3]
+
+
+def _csv_cell(cell: Any) -> Any:
+    """A spreadsheet would run a name such as =A1 as a formula; an apostrophe keeps it text."""
+    if isinstance(cell, str):
+        return f"'{cell}" if cell.startswith(FORMULA_STARTS) else cell
+    return cell.item() if isinstance(cell, np.generic) else cell
+
+
+def _strict_json(value: Any) -> Any:
+    """JSON has neither NaN nor infinity, so they become null."""
+    if isinstance(value, Mapping):
+        return {str(name): _strict_json(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict_json(each) for each in value]
+    if hasattr(value, "tolist"):
+        return _strict_json(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)

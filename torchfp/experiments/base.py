@@ -1,0 +1,120 @@
+"""What the command needs from a problem: how to load it, build it and show its answer."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchfp as fp
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Metrics = dict[str, float]
+Drawing = Callable[["Figure"], None]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The settings of a job that shape its data."""
+
+    seed: int = 0
+    dtype: torch.dtype = torch.float64
+    device: str = "cpu"
+
+    def tensor(self, values: Any) -> Tensor:
+        return torch.as_tensor(values, dtype=self.dtype, device=self.device)
+
+    def random(self, *stream: int) -> np.random.Generator:
+        """A generator that depends on the seed and on `stream`, but not on the device or dtype."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str | float]]
+
+
+@dataclass(frozen=True)
+class Report:
+    """An answer as a user wants it. It becomes solution.npy, result.json's metrics, NAME.csv and NAME.png."""
+
+    solution: np.ndarray
+    metrics: Metrics = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
+    figures: dict[str, Drawing] = field(default_factory=dict)
+
+
+def to_numpy(x: Tensor) -> np.ndarray:
+    return x.detach().cpu().numpy()
+
+
+def plain_report(problem: fp.Problem, result: fp.Result, names: Sequence[str] | None = None) -> Report:
+    """x as a picture and, if it is short or its entries have names, as a table."""
+    x = to_numpy(result.x)
+    if names is None and x.size <= 20:
+        names = [f"x{list(index)}" for index in np.ndindex(np.atleast_1d(x).shape)]
+    tables = {}
+    if names is not None:
+        tables["solution"] = Table(("variable", "value"), list(zip(names, x.ravel().tolist(), strict=True)))
+
+    def draw(figure: Figure) -> None:
+        axes = figure.subplots()
+        if x.ndim == 2:
+            figure.colorbar(axes.imshow(x, aspect="auto"))
+        else:
+            axes.plot(x.ravel(), ".")
+            axes.set(xlabel="entry", ylabel="value")
+        axes.set_title("Solution")
+
+    return Report(x, tables=tables, figures={"solution": draw})
+
+
+@dataclass(frozen=True)
+class Case:
+    """One problem whose data is loaded. The time of `build` counts as solving time."""
+
+    build: Callable[[], fp.Problem]
+    x0: Tensor | None = None
+    report: Callable[[Any, fp.Result], Report] = plain_report
+    # Extra curves for TensorBoard, from the problem and the current x.
+    measure: Callable[[Any, Tensor], Metrics] | None = None
+    # A tiny problem of the same kind. A step on it compiles or loads the kernels before the clock starts.
+    rehearsal: Callable[[], fp.Problem] | None = None
+
+
+@dataclass(frozen=True)
+class Study:
+    """The cases of a job: one, or such as the folds of a cross-validation, each loaded when it is due."""
+
+    load_case: Callable[[int], Case]
+    # What was loaded, and from where. A "warning" in it is shown on screen.
+    data: dict[str, Any] = field(default_factory=dict)
+    names: Sequence[str] = ("",)
+    combine: Callable[[list[Report]], Report] = lambda reports: reports[0]
+    # The iterations that a published protocol gives to methods that cannot tell when they are done.
+    protocol_iterations: int | None = None
+
+    @classmethod
+    def single(cls, case: Case, **data: Any) -> Study:
+        return cls(lambda _: case, data)
+
+
+class Experiment(ABC):
+    """The settings of a `problem=` choice. Subclasses are frozen dataclasses; their fields are its keys."""
+
+    @abstractmethod
+    def load(self, setup: Setup) -> Study:
+        """Read or generate the data."""
+
+
+def require(holds: bool, name: str, rule: str, value: object) -> None:
+    if not holds:
+        raise ValueError(f"{name} must be {rule}, got {value!r}")

@@ -1,0 +1,154 @@
+"""A problem that a user's Python file defines."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchfp as fp
+from torchfp.experiments.base import Case, Experiment, Metrics, Report, Setup, Study, plain_report
+
+MODULE_NAME = "torchfp_custom_problem"
+FUNCTIONS = ("objective", "field", "bifunction")
+EXPECTED = "`problem`, or `constraints` with one of `objective(x)`, `field(x)` and `bifunction(x, y)`"
+
+
+@dataclass(frozen=True)
+class Custom(Experiment):
+    path: Path
+    args: dict[str, Any] = field(default_factory=dict)
+
+    def load(self, setup: Setup) -> Study:
+        with torch.device(setup.device):
+            defined = _run_file(self.path)
+            made = self._make(defined, setup)
+        data = {"source": str(self.path.absolute())}
+        if not isinstance(made, fp.Problem | tuple):
+            study = as_study(made, setup, f"`problem` in {self.path}")
+            return replace(study, data=data | study.data)
+
+        problem, x0 = _problem_and_start(made, f"`problem` in {self.path}")
+        x0 = defined.get("x0") if x0 is None else x0
+        if x0 is not None and not isinstance(x0, Tensor):
+            x0 = self._start_tensor(x0, setup)
+
+        def measure(problem: fp.Problem, x: Tensor) -> Metrics:
+            return self._metrics(defined["metrics"], x) if "metrics" in defined else {}
+
+        def report(problem: fp.Problem, result: fp.Result) -> Report:
+            names = defined.get("variable_names")
+            if names is not None and len(names) != result.x.numel():
+                raise ValueError(
+                    f"{self.path} has {len(names)} `variable_names` for {result.x.numel()} variables"
+                )
+            return replace(plain_report(problem, result, names), metrics=measure(problem, result.x))
+
+        return Study.single(Case(lambda: problem, x0, report, measure), **data)
+
+    def _make(self, defined: dict[str, Any], setup: Setup) -> object:
+        maker = defined.get("problem")
+        if callable(maker) and not isinstance(maker, fp.Problem):
+            return self._call(maker, setup)
+        if self.args:
+            raise ValueError(
+                f"problem.args is given, but {self.path} has no function `problem(...)` to take it"
+            )
+        return self._assemble(defined) if maker is None else maker
+
+    def _call(self, maker: Callable[..., object], setup: Setup) -> object:
+        signature = inspect.signature(maker)
+        arguments = {name: value for name, value in vars(setup).items() if name in signature.parameters}
+        try:
+            bound = signature.bind(**(arguments | self.args))
+        except TypeError as error:
+            raise TypeError(
+                f"problem{signature} in {self.path}: {error}; give arguments as problem.args.NAME=VALUE"
+            ) from None
+        return maker(*bound.args, **bound.kwargs)
+
+    def _assemble(self, defined: dict[str, Any]) -> fp.Problem:
+        given = [name for name in FUNCTIONS if name in defined]
+        if len(given) != 1 or "constraints" not in defined:
+            found = ", ".join(name for name in (*FUNCTIONS, "constraints") if name in defined)
+            raise ValueError(f"{self.path} must define {EXPECTED}; of these it has {found or 'none'}")
+        function, constraints = defined[given[0]], defined["constraints"]
+        try:
+            if given == ["objective"]:
+                return fp.Minimize(function, constraints, gradient=defined.get("gradient"))
+            if given == ["field"]:
+                return fp.VariationalInequality(function, constraints)
+            return fp.Equilibrium(function, constraints, subgradient=defined.get("subgradient"))
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"`{given[0]}` and `constraints` in {self.path}: {error}") from error
+
+    def _start_tensor(self, x0: object, setup: Setup) -> Tensor:
+        try:
+            return setup.tensor(x0)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise TypeError(f"`x0` in {self.path} must be a tensor, an array or a list of numbers") from error
+
+    def _metrics(self, function: Callable[[Tensor], Any], x: Tensor) -> Metrics:
+        with torch.no_grad():
+            values = function(x.clone())
+        if isinstance(values, Mapping):
+            try:
+                return {str(name): float(value) for name, value in values.items()}
+            except (TypeError, ValueError, RuntimeError):
+                pass
+        raise TypeError(f"`metrics(x)` in {self.path} must return a dict of single numbers, got {values!r}")
+
+
+def as_study(made: object, setup: Setup, origin: str) -> Study:
+    """Whatever a user may hand over as a problem, in the form that the command runs."""
+    if isinstance(made, Experiment):
+        return made.load(setup)
+    if isinstance(made, Study):
+        return made
+    if isinstance(made, Case):
+        return Study.single(made)
+    problem, x0 = _problem_and_start(made, origin)
+    return Study.single(Case(lambda: problem, x0))
+
+
+def _problem_and_start(made: object, origin: str) -> tuple[fp.Problem, Any]:
+    problem, x0 = made if isinstance(made, tuple) and len(made) == 2 else (made, None)
+    if not isinstance(problem, fp.Problem):
+        raise TypeError(
+            f"{origin} must give a problem such as fp.Minimize(f, constraints), or a pair (problem, x0); "
+            f"it gave {'None' if made is None else 'a ' + type(made).__name__}"
+        )
+    return problem, x0
+
+
+def _run_file(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise FileNotFoundError(f"problem.path: there is no file {path}")
+    if path.suffix != ".py":
+        raise ValueError(f"problem.path must be a Python file (.py) for problem=custom, got {path}")
+    module = sys.modules[MODULE_NAME] = ModuleType(MODULE_NAME)
+    module.__file__ = str(path.absolute())
+    # As for a script, the modules beside the file can be imported.
+    if (folder := str(path.absolute().parent)) not in sys.path:
+        sys.path.insert(0, folder)
+    try:
+        exec(compile(path.read_bytes(), module.__file__, "exec", dont_inherit=True), vars(module))
+    except SystemExit:
+        raise ValueError(
+            f'{path} exits when it is loaded; put its script part under `if __name__ == "__main__":`'
+        ) from None
+    # `from dataclasses import field` or `from sklearn import metrics` defines nothing of ours.
+    return {name: value for name, value in vars(module).items() if not _borrowed(name, value)}
+
+
+def _borrowed(name: str, value: object) -> bool:
+    library = (getattr(value, "__module__", None) or "").partition(".")[0]
+    from_library = library in ("dataclasses", "numpy", "torch") and getattr(value, "__name__", None) == name
+    return isinstance(value, ModuleType) or from_library

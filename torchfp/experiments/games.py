@@ -1,0 +1,117 @@
+"""Nash equilibria with shared constraints, as variational inequalities."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+import torchfp as fp
+from torchfp.experiments.base import Case, Experiment, Report, Setup, Study, Table, require, to_numpy
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DEMAND_ELASTICITY = 1.1
+DEMAND_PER_FIRM = 1000
+
+
+@dataclass(frozen=True)
+class Cournot(Experiment):
+    """Firm i has the marginal cost cᵢ + (qᵢ/5)^(1/βᵢ); the price is (1000 · firms / Σq)^(1/1.1)."""
+
+    firms: int = 5
+    capacity: float | None = None
+
+    def __post_init__(self) -> None:
+        require(self.firms >= 2, "firms", "at least 2", self.firms)
+        require(self.capacity is None or self.capacity > 0, "capacity", "positive", self.capacity)
+
+    def load(self, setup: Setup) -> Study:
+        classic = self.firms == 5
+        if classic:
+            cost, beta = setup.tensor([10, 8, 6, 4, 2]), setup.tensor([1.2, 1.1, 1, 0.9, 0.8])
+        else:
+            random = setup.random()
+            cost = setup.tensor(random.uniform(2, 10, self.firms))
+            beta = setup.tensor(random.uniform(0.8, 1.2, self.firms))
+
+        def price(q: Tensor) -> Tensor:
+            return (DEMAND_PER_FIRM * self.firms / q.sum()) ** (1 / DEMAND_ELASTICITY)
+
+        def marginal_loss(q: Tensor) -> Tensor:
+            # The cutter methods step outside q >= 0, where the power has no value.
+            q = q.clamp_min(0)
+            return cost + (q / 5) ** (1 / beta) - price(q) * (1 - q / (DEMAND_ELASTICITY * q.sum()))
+
+        def build() -> fp.Problem:
+            constraints: list[fp.Operator] = [fp.Box(0.0, math.inf)]
+            if self.capacity is not None:
+                constraints.append(fp.HalfSpaces(cost.new_ones(1, self.firms), setup.tensor([self.capacity])))
+            return fp.VariationalInequality(marginal_loss, constraints, shape=(self.firms,))
+
+        def report(problem: fp.Problem, result: fp.Result) -> Report:
+            q = result.x.clamp_min(0)
+            profit = q * (price(q) - cost - beta / (1 + beta) * (q / 5) ** (1 / beta))
+            metrics = {"price": float(price(q)), "total_output": float(q.sum())}
+            if self.capacity is not None and result.multipliers is not None:
+                metrics["capacity_price"] = float(result.multipliers[1][0])
+            costs, outputs = to_numpy(cost), to_numpy(result.x)
+            rows = zip(
+                range(1, self.firms + 1), costs, to_numpy(beta), outputs, to_numpy(profit), strict=True
+            )
+            table = Table(("firm", "cost", "beta", "output", "profit"), list(rows))
+
+            def draw(figure: Figure) -> None:
+                axes = figure.subplots()
+                figure.colorbar(axes.scatter(costs, outputs, c=to_numpy(beta)), label="β")
+                axes.set(xlabel="unit cost", ylabel="output", title="Outputs of the firms")
+
+            return Report(outputs, metrics, {"firms": table}, {"firms": draw})
+
+        case = Case(build, cost.new_full((self.firms,), 10), report)
+        return Study.single(case, source="built in" if classic else "generated", firms=self.firms)
+
+
+@dataclass(frozen=True)
+class RiverBasin(Experiment):
+    """Three players choose outputs whose pollution two stations limit. The multipliers are the taxes."""
+
+    limits: tuple[float, float] = (100.0, 100.0)
+
+    def load(self, setup: Setup) -> Study:
+        M = setup.tensor([[0.04, 0.01, 0.01], [0.01, 0.12, 0.01], [0.01, 0.01, 0.04]])
+        margin = setup.tensor([2.9, 2.88, 2.85])
+        emissions = setup.tensor([[3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]])
+
+        def build() -> fp.Problem:
+            constraints = [fp.Box(0.0, math.inf), fp.HalfSpaces(emissions, setup.tensor(self.limits))]
+            return fp.VariationalInequality(lambda x: M @ x - margin, constraints, shape=(3,))
+
+        def report(problem: fp.Problem, result: fp.Result) -> Report:
+            x = to_numpy(result.x)
+            shares = to_numpy(emissions) * x
+            metrics = {"total_output": float(x.sum())}
+            stations: dict[str, Any] = {"station": (1, 2), "pollution": shares.sum(1), "limit": self.limits}
+            if result.multipliers is not None:
+                stations["tax"] = result.multipliers[1].tolist()
+                metrics |= dict(zip(("tax_1", "tax_2"), stations["tax"], strict=True))
+            tables = {
+                "players": Table(("player", "output"), list(enumerate(x.tolist(), 1))),
+                "stations": Table(list(stations), list(zip(*stations.values(), strict=True))),
+            }
+
+            def draw(figure: Figure) -> None:
+                axes = figure.subplots()
+                for player, share in enumerate(shares.T):
+                    below = shares[:, :player].sum(1)
+                    axes.bar(["station 1", "station 2"], share, 0.5, below, label=f"player {player + 1}")
+                axes.hlines(self.limits, [-0.35, 0.65], [0.35, 1.35], "black", label="limit")
+                axes.set_ylabel("pollution")
+                figure.legend(loc="outside right upper")
+
+            return Report(x, metrics, tables, {"pollution": draw})
+
+        return Study.single(Case(build, margin.new_zeros(3), report), source="built in", players=3)

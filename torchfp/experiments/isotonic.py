@@ -1,0 +1,61 @@
+"""Isotonic regression: the non-decreasing sequence nearest to noisy observations."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+import torchfp as fp
+from torchfp.experiments.base import Case, Experiment, Report, Setup, Study, require, to_numpy
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Isotonic(Experiment):
+    """The observations are a rising curve with two plateaus, plus normal noise."""
+
+    size: int = 1000
+    noise: float = 0.3
+
+    def __post_init__(self) -> None:
+        require(self.size >= 2, "size", "at least 2", self.size)
+        require(0 <= self.noise < math.inf, "noise", "finite and not negative", self.noise)
+
+    def load(self, setup: Setup) -> Study:
+        phase = np.linspace(0, 4 * np.pi, self.size)
+        observed = (phase + np.sin(phase)) / 4 + setup.random().normal(0, self.noise, self.size)
+        point = setup.tensor(observed)
+
+        def build() -> fp.Problem:
+            drops = scipy.sparse.diags_array(
+                [1.0, -1.0], offsets=[0, 1], shape=(self.size - 1, self.size), dtype=to_numpy(point).dtype
+            )
+            rising = fp.HalfSpaces(drops.tocsr(), point.new_zeros(self.size - 1).cpu())
+            return fp.NearestPoint(point, rising.to(setup.device))
+
+        def report(problem: fp.Problem, result: fp.Result) -> Report:
+            x = to_numpy(result.x)
+
+            def draw(figure: Figure) -> None:
+                axes = figure.subplots()
+                axes.plot(observed, ".", color="0.7", markersize=3, label="observed")
+                axes.plot(x, drawstyle="steps-mid", label="fit")
+                axes.set(xlabel="position", ylabel="value")
+                axes.legend(loc="upper left")
+
+            metrics = {
+                "rms_residual": float(np.sqrt(np.mean((x - observed) ** 2))),
+                "error_against_scipy": float(
+                    np.abs(x - scipy.optimize.isotonic_regression(observed).x).max()
+                ),
+            }
+            return Report(x, metrics, figures={"fit": draw})
+
+        return Study.single(Case(build, report=report), source="generated", size=self.size)

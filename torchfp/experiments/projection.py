@@ -1,0 +1,69 @@
+"""Projection of a random point on a random dense system of inequalities."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchfp as fp
+from torchfp.experiments.base import Case, Experiment, Report, Setup, Study, require, to_numpy
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CHUNK_ROWS = 1024
+POINT_STREAM, ROW_STREAM = 0, 1
+
+
+@dataclass(frozen=True)
+class Projection(Experiment):
+    """A is uniform in (−5, 5), each boundary lies 0.1 to 1 from the origin, and the point is N(0, 2²)."""
+
+    rows: int = 20_000
+    columns: int = 200
+
+    def __post_init__(self) -> None:
+        require(self.rows >= 1, "rows", "at least 1", self.rows)
+        require(self.columns >= 1, "columns", "at least 1", self.columns)
+
+    def point(self, setup: Setup) -> Tensor:
+        return setup.tensor(setup.random(POINT_STREAM).normal(0, 2, self.columns))
+
+    def row_range(self, setup: Setup, start: int, stop: int) -> tuple[Tensor, Tensor]:
+        """Rows start to stop of A and b. Each chunk has its own seed, so any range can be made alone."""
+        A = torch.empty(stop - start, self.columns, dtype=setup.dtype, device=setup.device)
+        b = A.new_empty(stop - start)
+        for first in range(start - start % CHUNK_ROWS, stop, CHUNK_ROWS):
+            random = setup.random(ROW_STREAM, first // CHUNK_ROWS)
+            low, high = max(first, start), min(first + CHUNK_ROWS, stop)
+            distances = random.uniform(0.1, 1, CHUNK_ROWS)[low - first : high - first]
+            rows = random.uniform(-5, 5, (high - first, self.columns))[low - first :]
+            A[low - start : high - start] = setup.tensor(rows)
+            b[low - start : high - start] = setup.tensor(np.linalg.norm(rows, axis=1) * distances)
+        return A, b
+
+    def load(self, setup: Setup) -> Study:
+        point = self.point(setup)
+        A, b = self.row_range(setup, 0, self.rows)
+
+        def report(problem: fp.Problem, result: fp.Result) -> Report:
+            margins = to_numpy((b - A @ result.x) / torch.linalg.vector_norm(A, dim=1))
+
+            def draw(figure: Figure) -> None:
+                axes = figure.subplots()
+                axes.hist(margins, bins=80, log=True)
+                axes.set(xlabel="distance from x to the boundary (negative: violated)", ylabel="rows")
+
+            metrics = {"distance": float((result.x - point).norm())}
+            return Report(to_numpy(result.x), metrics, figures={"margins": draw})
+
+        case = Case(
+            lambda: fp.NearestPoint(point, fp.HalfSpaces(A, b)),
+            report=report,
+            rehearsal=lambda: fp.NearestPoint(point, fp.HalfSpaces(A[:8], b[:8])),
+        )
+        return Study.single(case, source="generated", rows=self.rows, columns=self.columns)
