@@ -174,6 +174,15 @@ def test_a_file_cut_short_is_refused(tmp_path, saved, kind):
             read_program_data(saved(whole[:size], f"cut.{kind}"))
 
 
+def test_a_damaged_mat_file_does_not_reach_the_compiled_reader(saved):
+    whole = io.BytesIO()
+    scipy.io.savemat(whole, {"q": [1.0, 2.0]})
+    damaged = bytearray(whole.getvalue())
+    damaged[-24] = 200  # the type in the tag of the two numbers
+    with pytest.raises(FileFormatError, match="damaged"):
+        read_program_data(saved(damaged, "a.mat"))
+
+
 def test_what_is_not_a_problem_says_what_to_do(tmp_path, saved):
     scipy.io.savemat(tmp_path / "struct.mat", {"problem": {"H": P}})
     for path, advice in [
@@ -189,9 +198,10 @@ def test_what_is_not_a_problem_says_what_to_do(tmp_path, saved):
 def test_sparse_npz(tmp_path):
     sp.save_npz(tmp_path / "A.npz", sp.csc_array(A))
     assert_array_equal(read_matrix(tmp_path / "A.npz").toarray(), A)
-    np.savez(tmp_path / "A.npz", format="csr", shape=(1, 2), data=[1.0], indices=[7], indptr=[0, 1])
-    with pytest.raises(FileFormatError, match="not a valid sparse matrix"):
-        read_matrix(tmp_path / "A.npz")
+    for indices, indptr in [([7], [0, 1, 1]), ([0], [0, 99, 0])]:
+        np.savez(tmp_path / "A.npz", format="csr", shape=(2, 2), data=[1.0], indices=indices, indptr=indptr)
+        with pytest.raises(FileFormatError, match="not a valid sparse matrix"):
+            read_matrix(tmp_path / "A.npz")
 
 
 @pytest.mark.parametrize(

@@ -73,6 +73,7 @@ def test_the_label_column(saved, content, options, labels):
     [
         ("7,1.5\n9,2.5\n", "field 1 is taken as the label"),
         ("sick,smokes\n0,1\n1,0\n", "column 'smokes' is taken as the label"),
+        ("7,1\n9,2\n7,3\n9,3\n", "field 1 is taken as the label"),
         ("id,a,label\n1,2,0\n2,3,1\n", "'id' is used as a feature"),
         ("a,label\n1,Yes\n2,yes\n", "differ only in case"),
         ("400,kind\n" + "1.5,a\n2.5,b\n" * 4, "if it is the header"),
@@ -87,6 +88,7 @@ def test_guesses_are_announced(saved, content, message):
     ("content", "options", "message"),
     [
         ("a,b\n1.5,2.5\n3.5,4.5\n", {}, "pass label="),
+        ("a,sick,note\n1,0,seen\n2,1,seen\n3,0,seen\n", {}, "pass label="),
         ("class,target,a\n1,2,3\n", {}, "may each be the label"),
         ("a,b\n1,2\n", {"label": "c"}, "no columns are named 'c'; the columns are 'a, b'"),
         ("a,b\n1,2\n", {"label": 2}, "no column 2"),

@@ -69,6 +69,7 @@ def test_one_matrix_however_saved(saved, variant):
         ("1,5;2\n3.5;4\n", "line 2, field 1: '3.5' does not fit the file's decimal mark"),
         ("1;1,234\n2;3\n", "line 1: '1,234' may hold a decimal mark or a thousands separator"),
         ("1;1.234\n2;3\n", "line 1: '1.234' may hold"),
+        ("cost\n1,5\n-2,25\n", "line 2 may be two whole numbers or one with a decimal comma"),
         ("0,1,2\n1.5,2,3\n", "header=True"),
         ('1,2\n3,"4\n5,6\n', "line 2: a quote is not closed"),
         ("a,b\n", "no rows of numbers"),

@@ -1,4 +1,4 @@
-"""NumPy and MATLAB files. Declared sizes are checked before anything is loaded, and nothing is unpickled."""
+"""NumPy files. Declared sizes are checked before anything is loaded, and nothing is unpickled."""
 
 import math
 import struct
@@ -17,14 +17,11 @@ import scipy.sparse as sp
 from torchfp.io import limits
 
 NPY_MAGIC = b"\x93NUMPY"
-ZIP_MAGIC = b"PK"
-MAT_MAGIC = b"MATLAB"
-SPARSE_PARTS = ("format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets")
-_MAT_COMPRESSED = 15
+_SPARSE_PARTS = ("format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets")
 
 
 @contextmanager
-def _decoding(kind: str) -> Iterator[None]:
+def decoding(kind: str) -> Iterator[None]:
     """NumPy, SciPy and zipfile meet damage with whatever exception comes first."""
     try:
         yield
@@ -56,7 +53,7 @@ def _check_npy(stream: IO[bytes], size: int, what: str) -> None:
 
 def read_npy(path: Path) -> np.ndarray:
     """The array, mapped and not copied."""
-    with path.open("rb") as file, _decoding(".npy"):
+    with path.open("rb") as file, decoding(".npy"):
         _check_npy(file, path.stat().st_size, "the array")
     try:
         # Copy-on-write leaves the file safe and gives torch the writable memory that it expects.
@@ -67,7 +64,7 @@ def read_npy(path: Path) -> np.ndarray:
 
 def read_npz(path: Path, wanted: Collection[str]) -> dict[str, Any]:
     """Every name in the archive, with its array if it is wanted and None if not."""
-    with path.open("rb") as file, _decoding(".npz"), zipfile.ZipFile(file) as archive:
+    with path.open("rb") as file, decoding(".npz"), zipfile.ZipFile(file) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
         chosen = {name: member for name, member in members.items() if name in wanted}
         limits.check_unpacked(sum(member.file_size for member in chosen.values()))
@@ -82,66 +79,27 @@ def read_npz(path: Path, wanted: Collection[str]) -> dict[str, Any]:
 
 def read_npz_matrix(path: Path) -> Any:
     """What scipy.sparse.save_npz wrote, or the archive's only array."""
-    parts = read_npz(path, SPARSE_PARTS)
+    parts = read_npz(path, _SPARSE_PARTS)
     if not {"format", "shape", "data"} <= parts.keys():
-        return _only(read_npz(path, list(parts) if len(parts) == 1 else ()))
-    with _decoding(".npz"):
+        return only_array(read_npz(path, list(parts) if len(parts) == 1 else ()))
+    with decoding(".npz"):
         limits.check_shape(tuple(map(int, parts["shape"])), "the matrix")
-        return _checked(sp.load_npz(path), "the matrix")
+        return checked_sparse(sp.load_npz(path), "the matrix")
 
 
-def read_mat(path: Path, wanted: Collection[str] | None) -> dict[str, Any]:
-    """As `read_npz`. None wants the only variable."""
-    with path.open("rb") as file, _decoding(".mat"):
-        start = file.read(128)
-        if start.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave")):
-            raise ValueError("HDF5 (-v7.3) and Octave's text are not read; save the file with the option -v7")
-        if start[126:] in (b"IM", b"MI"):
-            limits.check_unpacked(_unpacked_mat_size(file, "<" if start[126:] == b"IM" else ">"))
-        elif 0 not in start[:4]:  # version 4 begins with a small integer
-            raise ValueError("this is not a MATLAB file")
-        listed = scipy.io.whosmat(file)
-        arrays = {name: None for name, _, _ in listed}
-        if wanted is None:
-            wanted = list(arrays) if len(arrays) == 1 else ()
-        chosen = [entry for entry in listed if entry[0] in wanted]
-        for name, shape, kind in chosen or listed[:1]:
-            if kind in ("struct", "object", "function", "opaque"):
-                raise ValueError(f"{name} is a MATLAB {kind}, not a matrix; for a struct, use save -struct")
-            limits.check_shape(shape, name)
-        dense = (shape for _, shape, kind in chosen if kind not in ("sparse", "logical"))
-        limits.check_unpacked(8 * sum(map(math.prod, dense)))
-        loaded = scipy.io.loadmat(file, variable_names=[name for name, _, _ in chosen])
-        return arrays | {name: _checked(loaded[name], name) for name, _, _ in chosen}
-
-
-def read_mat_matrix(path: Path) -> Any:
-    return _only(read_mat(path, None))
-
-
-def _unpacked_mat_size(file: IO[bytes], order: str) -> int:
-    """A compressed variable states its unpacked size in its first eight bytes."""
-    total = 0
-    while tag := file.read(8):
-        kind, size = struct.unpack(order + "II", tag)
-        end = file.tell() + size
-        if kind == _MAT_COMPRESSED:
-            total += struct.unpack(order + "II", zlib.decompressobj().decompress(file.read(1024), 8))[1]
-        file.seek(end)
-    return total
-
-
-def _checked(matrix: Any, what: str) -> Any:
+def checked_sparse(matrix: Any, what: str) -> Any:
     """SciPy's compiled loops trust the indices of a sparse matrix."""
     if hasattr(matrix, "check_format"):
         try:
             matrix.check_format(full_check=True)
+            if (np.diff(matrix.indptr) < 0).any():  # SciPy skips this when the last pointer is 0
+                raise ValueError("its index pointers fall")
         except ValueError as error:
             raise ValueError(f"{what} is not a valid sparse matrix ({error})") from error
     return matrix
 
 
-def _only(arrays: dict[str, Any]) -> Any:
+def only_array(arrays: dict[str, Any]) -> Any:
     if len(arrays) != 1:
         raise ValueError(f"expected one matrix, found {', '.join(arrays) or 'none'}")
     return next(iter(arrays.values()))

@@ -151,7 +151,7 @@ def _named(table: Table, words: Sequence[str]) -> list[int]:
 
 
 def _guess_label(path: FilePath, table: Table, columns: list[int]) -> int:
-    """The column that is named as the label; else y, the last or the first, if it holds classes."""
+    """The column that is named as the label; else y, or whichever of the last and first has fewer classes."""
     named = [j for j in _named(table, _LABEL_NAMES) if j in columns]
     if len(named) == 1:
         return named[0]
@@ -170,11 +170,12 @@ def _guess_label(path: FilePath, table: Table, columns: list[int]) -> int:
     discrete = [j for j in values if not (numbers[j] != np.floor(numbers[j]))[~np.isnan(numbers[j])].any()]
     classes = [j for j in discrete if 1 < len(values[j]) <= max(2, 0.75 * count)]
     words = [j for j in classes if np.isnan(numbers[j]).all()]
-    if not classes and columns[-1] not in discrete:
+    if not classes:
         raise ValueError(
-            "no column is named label, and neither the first nor the last holds classes; pass label="
+            "no column is named label, and neither the first nor the last holds two or more classes; "
+            "pass label="
         )
-    best = (words or classes or columns[-1:])[0]
+    best = min(words or classes, key=lambda j: (j not in y, len(values[j])))
     if best not in y and not (best == columns[-1] and [best] in (classes, words)):
         warn(path, f"{table.describe(best)} is taken as the label; pass label= to choose")
     return best

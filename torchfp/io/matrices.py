@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from torchfp.io import binary, matrix_market
+from torchfp.io import binary, matlab, matrix_market
 from torchfp.io.errors import FilePath, naming
 from torchfp.io.source import first_bytes, format_suffix, read_utf8
 from torchfp.io.table import Table, TextOptions
@@ -39,7 +39,7 @@ def load_matrix(path: Path, options: TextOptions) -> tuple[Any, list[str] | None
         if suffix == ".npz":
             return as_real(binary.read_npz_matrix(path), "the array"), None
         if suffix == ".mat":
-            return as_real(binary.read_mat_matrix(path), "the variable"), None
+            return as_real(matlab.read_mat_matrix(path), "the variable"), None
         text = read_utf8(path, options.encoding)
         if suffix in (".mtx", ".mm") or matrix_market.BANNER.match(text):
             return matrix_market.read_matrix_market(text), None

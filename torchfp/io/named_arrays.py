@@ -58,8 +58,10 @@ class _NamedArrays:
             raise ValueError(f"expected arrays such as P, q, A, l and u, found {', '.join(arrays) or 'none'}")
         if unknown := [name for name in arrays if name not in ARRAY_NAMES and name not in _DESCRIPTIVE]:
             self.notes.append(f"ignored, as no part of a problem has such a name: {', '.join(unknown)}")
-        numbers = (array for role, array in self._arrays.items() if role not in ("r", "maximize", "names"))
-        self._dtype = np.result_type(*(array.dtype for array in numbers))
+        # A lone number, such as lb = 0, does not promote a float32 matrix.
+        numbers = [array for role, array in self._arrays.items() if role != "names"]
+        sized = [array for array in numbers if max(array.shape, default=1) > 1] or numbers
+        self._dtype = np.result_type(*(array.dtype for array in sized))
         source = next(role for role in ("q", "P", "A", "G", "Aeq") if role in self._arrays)
         shape = self._arrays[source].shape or (1,)
         self._n = max(shape) if source in ("q", "P") else shape[-1]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torchfp.io import binary
+from torchfp.io import binary, matlab
 from torchfp.io.errors import FilePath, naming, warn
 from torchfp.io.matrices import MATRIX_SUFFIXES, load_matrix
 from torchfp.io.mps import read_mps
@@ -58,8 +58,8 @@ def read_program_data(
             suffix, start = format_suffix(file), first_bytes(file)
             if suffix == ".npz":
                 arrays = binary.read_npz(file, ARRAY_NAMES)
-            elif suffix == ".mat" or start.startswith(binary.MAT_MAGIC):
-                arrays = binary.read_mat(file, ARRAY_NAMES)
+            elif suffix == ".mat" or start.startswith(matlab.MAT_MAGIC):
+                arrays = matlab.read_mat(file, ARRAY_NAMES)
             elif suffix in MATRIX_SUFFIXES and suffix != ".txt":
                 raise ValueError(
                     f"one matrix is not a problem; give the folder that holds P{suffix}, q{suffix}, "

@@ -16,7 +16,7 @@ from torchfp.io.errors import FilePath
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
 # Formulas; numbers, dates and times; truth values; and the apostrophe, so that the escape can be undone.
 _INTERPRETED = re.compile(
-    rf"[\s=+\-@'#＝＋－＠].*|[\W\d]*\d[\W\d]*(e[+-]?\d+|[ap]m?)?|[\W\d]*{_MONTH}[\W\d]*\d|\d+\W*{_MONTH}|true|false",
+    rf"[\s=+\-@'#＝＋－＠].*|\W*\d[\W\d]*(e[+-]?\d+|[ap]m?)?|[\W\d]*{_MONTH}[\W\d]*\d|\d+\W*{_MONTH}|true|false",
     re.IGNORECASE | re.DOTALL,
 )
 _SHOWN_UNCHANGED = re.compile(r"0|[1-9][0-9]{0,10}")
@@ -33,7 +33,7 @@ def write_solution(path: FilePath, x: Any, names: Sequence[str] | None = None) -
         names = [f"x{list(index or (0,))}" for index in np.ndindex(values.shape)]
     if len(names) != values.size:
         raise ValueError(f"names has {len(names)} entries, but x has {values.size}")
-    cells = [_as_text(str(name)) for name in names]
+    cells = [spreadsheet_text(str(name)) for name in names]
     target = Path(path).expanduser()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {target}: there is no folder {target.parent}")
@@ -52,5 +52,6 @@ def write_solution(path: FilePath, x: Any, names: Sequence[str] | None = None) -
         partial.unlink(missing_ok=True)
 
 
-def _as_text(name: str) -> str:
+def spreadsheet_text(name: str) -> str:
+    """The name as a CSV cell that a spreadsheet neither runs nor rewrites."""
     return "'" + name if _INTERPRETED.fullmatch(name) and not _SHOWN_UNCHANGED.fullmatch(name) else name

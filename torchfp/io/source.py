@@ -86,7 +86,7 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     if encoding or not data.isascii() or b"\0" in data:
         data = _decode(path, data, encoding).lstrip("\ufeff").encode()
     if b"\r" in data:
-        data = re.sub(rb"\r+\n", b"\n", data).replace(b"\r", b"\n")
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.rstrip(b"\x1a")  # the end-of-file mark of DOS
     if data.startswith(b"```"):  # pasted from Markdown; the lines stay, so that their numbers do
         data = re.sub(rb"(?m)^```.*", b"", data)

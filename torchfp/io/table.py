@@ -60,6 +60,8 @@ class Table:
         self._first_line = body[0][0]
         self._end = _usual_width(body)
         header = self._choose_header(above, options.header)
+        if header is None and options == TextOptions(options.encoding):
+            self._refuse_split_column(above, body)
         self._begin = min(_indent(cells) for _, cells in body)
         if header is not None:
             self._end = max(self._end, _width(header))
@@ -189,6 +191,16 @@ class Table:
                 "if it is a title, pass header=False"
             )
         return rows[-1]
+
+    def _refuse_split_column(self, above: list[Row], body: list[Row]) -> None:
+        """A spreadsheet that saves one column with decimal commas has no delimiter to show for it."""
+        named = above and above[-1][0] == self._first_line - 1 and not _is_comment(above[-1][1])
+        whole = all(re.fullmatch(r"-?\d+,\d+", ",".join(cells)) for _, cells in body)
+        if self._delimiter == "," and named and whole:
+            raise ValueError(
+                f"line {self._first_line} may be two whole numbers or one with a decimal comma; "
+                "pass decimal='.' or decimal=','"
+            )
 
     def _detect_decimal(self) -> str:
         # Semicolons are the delimiter of the countries that write 1.234 for a thousand and more.
