@@ -19,7 +19,7 @@ _DISCRETE_BOUNDS = {
 }
 BOUNDS_WITH_VALUE = ("LO", "UP", "FX")
 _BOUNDS_WITHOUT_VALUE = ("FR", "MI", "PL")
-_CONTINUOUS_ONLY = "torchfp solves convex problems in continuous variables only"
+_CONTINUOUS_ONLY = "torchfp solves convex problems, which have no integer or semi-continuous variables"
 
 
 class Unsupported(ValueError):
