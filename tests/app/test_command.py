@@ -112,6 +112,7 @@ def test_every_kind_of_setting_is_a_hyperparameter_of_one_run(command):
     assert json.loads(logged["tags"].string_value) == ["a", 2]
     assert logged["time_limit"].string_value == "null"
     assert logged["solver.beta.scale"].number_value == 0.5
+    assert logged["solver"].string_value == "MESCoM"
     assert "only recorded: tags" in run.err
 
 

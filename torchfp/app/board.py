@@ -82,7 +82,10 @@ class Board:
 def flatten(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, bool | float | str]]:
     """Dotted keys with the only kinds of value that TensorBoard takes; the others become JSON."""
     for name, value in config.items():
-        if isinstance(value, Mapping) and value:
+        if name == "_target_":
+            # The table cuts long text short, and the last part is the one that differs.
+            yield prefix.rstrip("."), str(value).rpartition(".")[2]
+        elif isinstance(value, Mapping) and value:
             yield from flatten(value, f"{prefix}{name}.")
         else:
             plain = isinstance(value, bool | int | float | str)

@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -55,7 +54,8 @@ def launch(task: Task, arguments: Sequence[str] | None = None, config_name: str 
         folder = Path(HydraConfig.get().runtime.output_dir)
         try:
             # A bad job is reported at once, and the rest of its sweep goes on.
-            with reporting(), patch.object(sys, "path", [*sys.path, *_user_folders()]):
+            with reporting():
+                sys.path.extend(place for place in _user_folders() if place not in sys.path)
                 resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
                 task(resolved, folder)
         finally:
@@ -64,10 +64,8 @@ def launch(task: Task, arguments: Sequence[str] | None = None, config_name: str 
 
     run_id = new_run_id()
     OmegaConf.register_new_resolver("run_id", lambda: run_id, replace=True)
-    # Hydra reads sys.argv, and prints its own long errors unless it is asked to raise them.
-    argv = [sys.argv[0], *map(_open_key, arguments)]
     try:
-        with reporting(), patch.object(sys, "argv", argv), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+        with reporting(), _hydra_command_line(arguments):
             job()
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
@@ -84,6 +82,21 @@ def config_folder() -> Path:
 def new_run_id() -> str:
     """Sorts by time, and differs between jobs that start in the same second."""
     return f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(3)}"
+
+
+@contextlib.contextmanager
+def _hydra_command_line(arguments: Sequence[str]) -> Iterator[None]:
+    """Hydra reads sys.argv, and prints its own long errors unless it is asked to raise them."""
+    argv, path, full_error = sys.argv, sys.path, os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv, sys.path = [argv[0], *map(_open_key, arguments)], list(path)
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        yield
+    finally:
+        sys.argv, sys.path = argv, path
+        del os.environ["HYDRA_FULL_ERROR"]
+        if full_error is not None:
+            os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
 def _open_key(argument: str) -> str:

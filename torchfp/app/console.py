@@ -80,17 +80,17 @@ def show_case(outcome: Outcome) -> None:
 def show_summary(record: Mapping[str, Any], tables: Mapping[str, Table], folder: Path) -> None:
     for table in tables.values():
         print(f"\n{format_table(table, LONGEST_TABLE)}")
-    lines = {
-        "status": _ending(record),
-        "": record["message"],
-        **{name: record[name] for name in ("method", "objective", "violation", "optimality")},
-        **record["metrics"],
-        "warning": record["data"].get("warning"),
-        "run folder": str(folder).removeprefix(os.getcwd() + os.sep),
-    }
-    width = max(map(len, lines))
+    lines = [
+        ("status", _ending(record)),
+        ("", record["message"]),
+        *((name, record[name]) for name in ("method", "objective", "violation", "optimality")),
+        *record["metrics"].items(),
+        ("warning", record["data"].get("warning")),
+        ("run folder", str(folder).removeprefix(os.getcwd() + os.sep)),
+    ]
+    width = max(len(name) for name, _ in lines)
     print()
-    for name, value in lines.items():
+    for name, value in lines:
         if value is not None:
             print(f"{name:{width}}  {_format(value, 9 if name == 'objective' else 6)}", flush=True)
 

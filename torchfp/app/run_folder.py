@@ -66,7 +66,7 @@ def write_figure(path: Path, drawing: Drawing) -> np.ndarray:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(6, 4.5), dpi=110, layout="constrained")
+    figure = Figure(figsize=(5, 3.8), dpi=130, layout="constrained")
     canvas = FigureCanvasAgg(figure)
     drawing(figure)
     canvas.draw()

@@ -40,15 +40,15 @@ class Custom(Experiment):
         if x0 is not None and not isinstance(x0, Tensor):
             x0 = self._start_tensor(x0, setup)
 
+        names = defined.get("variable_names")
+
         def measure(problem: fp.Problem, x: Tensor) -> Metrics:
+            # Checked here, so that the first iteration finds it and no long solve is lost.
+            if names is not None and len(names) != x.numel():
+                raise ValueError(f"{self.path} has {len(names)} `variable_names` for {x.numel()} variables")
             return self._metrics(defined["metrics"], x) if "metrics" in defined else {}
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
-            names = defined.get("variable_names")
-            if names is not None and len(names) != result.x.numel():
-                raise ValueError(
-                    f"{self.path} has {len(names)} `variable_names` for {result.x.numel()} variables"
-                )
             return replace(plain_report(problem, result, names), metrics=measure(problem, result.x))
 
         return Study.single(Case(lambda: problem, x0, report, measure), **data)
