@@ -67,7 +67,7 @@ def test_metrics_and_names_are_reported_and_names_stay_text(custom):
     assert run.result["metrics"] == {"total": pytest.approx(7, abs=1e-5)}
     assert run.events.Scalars("total")[-1].value == pytest.approx(7, abs=1e-5)
     with open(run.folder / "solution.csv", newline="") as file:
-        assert [row[0] for row in csv.reader(file)] == ["variable", "'=1+1", "<b>007</b>"]
+        assert [row[0] for row in csv.reader(file)] == ["name", "'=1+1", "<b>007</b>"]
     text = run.events.Tensors("solution/text_summary")[0].tensor_proto.string_val[0].decode()
     assert "<b>007</b>" in text and all(line.startswith("    ") for line in text.splitlines())
     assert (run.folder / "solution.png").read_bytes().startswith(b"\x89PNG")
@@ -83,10 +83,11 @@ def test_metrics_and_names_are_reported_and_names_stay_text(custom):
         ("constraints = fp.Box(3.0, 2.0)", "mine.py, line 3: ValueError"),
         ("def objective(x): return x.sum()", "of these it has objective"),
         (BALL + "objective = field = lambda x: x", "one of `objective(x)`"),
+        (BALL + "def objective(x): return x**2", "(in mine.py, f is `objective`)"),
         ("def problem(): pass", "it gave None"),
         ("def problem(size): pass", "problem.args.NAME=VALUE"),
         (BALL + "field = lambda x: x\nx0 = 'zero'", "`x0` in mine.py"),
-        (BALL + "field = lambda x: x\nmetrics = lambda x: x", "`metrics(x)` in mine.py"),
+        (BALL + "field = lambda x: x\nmetrics = lambda x: x", "`metrics(x)` must return a dict"),
         (BALL + "field = lambda x: x\nvariable_names = ['a']", "1 `variable_names` for 2"),
         ("raise SystemExit(0)", "mine.py exits"),
     ],

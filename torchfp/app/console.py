@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import shutil
 import sys
 import time
 import warnings
@@ -18,7 +19,7 @@ from torchfp.app.record import Outcome
 from torchfp.experiments.base import Metrics, Table
 
 LINE_SECONDS = 2.0
-SHOWN_VALUES = ("objective", "violation", "step")
+SHOWN_VALUES = ("objective", "violation")
 LONGEST_TABLE = 12
 
 
@@ -46,7 +47,18 @@ class Display:
 @contextlib.contextmanager
 def progress_display(name: str, total: int | None) -> Iterator[Display]:
     if sys.stderr.isatty():
-        with tqdm(desc=name or "solving", total=total, leave=False, dynamic_ncols=True, miniters=1) as bar:
+        layout = "{desc} {bar} {n}/{total}{postfix}" if total else "{desc} {n} [{elapsed}]{postfix}"
+        # Left to itself, tqdm shows nothing on a terminal that reports no size, as in many containers.
+        columns, rows = shutil.get_terminal_size()
+        with tqdm(
+            desc=name or "solving",
+            total=total,
+            leave=False,
+            ncols=columns - 1,
+            nrows=rows,
+            miniters=1,
+            bar_format=layout,
+        ) as bar:
             yield Display(name, bar)
     else:
         yield Display(name, None)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import os
 import re
 import site
 import sysconfig
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
@@ -26,6 +27,16 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"did you mean {by_lower_case[close[0]]}? ({listing})" if close else listing
 
 
+@contextlib.contextmanager
+def noting(origin: str) -> Iterator[None]:
+    try:
+        yield
+    except BAD_INPUT_ERRORS as error:
+        if origin:
+            error.add_note(origin)
+        raise
+
+
 def explain(error: BaseException) -> str:
     """What to print. Only a fault of the package itself gets a trace."""
     if isinstance(error, HydraException | OmegaConfBaseException):
@@ -39,9 +50,10 @@ def explain(error: BaseException) -> str:
             frame.filename, frame.lineno, inside, f"{type(error).__name__}: {message}", frame.line
         )
     if isinstance(error, RuntimeError) and re.search("can't allocate memory|out of memory", message):
-        return f"the problem does not fit in memory: {message}"
+        return f"the problem does not fit in memory: {message.rpartition('allocate memory: ')[2]}"
     if isinstance(error, (*BAD_INPUT_ERRORS, YAMLError)):
-        return message or type(error).__name__
+        notes = "".join(f" ({note})" for note in getattr(error, "__notes__", ()))
+        return (message or type(error).__name__) + notes
     return "unexpected failure\n" + "".join(traceback.format_exception(error)).rstrip()
 
 

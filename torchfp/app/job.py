@@ -11,6 +11,7 @@ import torchfp as fp
 from torchfp.app import console
 from torchfp.app.board import Board
 from torchfp.app.config import Settings, build_solver, job_defaults, load_study, read_settings
+from torchfp.app.errors import noting
 from torchfp.app.monitor import Monitor
 from torchfp.app.record import Outcome, job_record
 from torchfp.app.run_folder import RunFolder
@@ -77,7 +78,7 @@ class Job:
         if index == 0 and case.rehearsal is not None:
             fp.solve(case.rehearsal(), solver=self.solver, max_iter=2)
         max_iter = self.settings.iteration_limit(self.solver, self.study)
-        with console.progress_display(name, max_iter) as display:
+        with noting(case.origin), console.progress_display(name, max_iter) as display:
             monitor = Monitor(name, case, self.board, display, self.settings.log_every)
             started = time.perf_counter()
             problem = case.build()

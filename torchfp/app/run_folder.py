@@ -15,8 +15,7 @@ import numpy as np
 from omegaconf import OmegaConf
 
 from torchfp.experiments.base import Drawing, Report, Table
-
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+from torchfp.io.solutions import spreadsheet_text
 
 
 class RunFolder:
@@ -55,9 +54,14 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_table(path: Path, table: Table) -> None:
-    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerows([_csv_cell(cell) for cell in row] for row in (table.columns, *table.rows))
+    rows = [[_csv_cell(cell) for cell in row] for row in (table.columns, *table.rows)]
+    # Without a byte-order mark Excel reads UTF-8 as a legacy code page.
+    plain = all(cell.isascii() for row in rows for cell in row if isinstance(cell, str))
+    with (
+        replacing(path) as partial,
+        partial.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file,
+    ):
+        csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
 
 
 def write_figure(path: Path, drawing: Drawing) -> np.ndarray:
@@ -77,9 +81,8 @@ def write_figure(path: Path, drawing: Drawing) -> np.ndarray:
 
 
 def _csv_cell(cell: Any) -> Any:
-    """A spreadsheet would run a name such as =A1 as a formula; an apostrophe keeps it text."""
     if isinstance(cell, str):
-        return f"'{cell}" if cell.startswith(FORMULA_STARTS) else cell
+        return spreadsheet_text(cell)
     return cell.item() if isinstance(cell, np.generic) else cell
 
 

@@ -63,7 +63,7 @@ def plain_report(problem: fp.Problem, result: fp.Result, names: Sequence[str] | 
         names = [f"x{list(index)}" for index in np.ndindex(np.atleast_1d(x).shape)]
     tables = {}
     if names is not None:
-        tables["solution"] = Table(("variable", "value"), list(zip(names, x.ravel().tolist(), strict=True)))
+        tables["solution"] = Table(("name", "value"), list(zip(names, x.ravel().tolist(), strict=True)))
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
@@ -88,6 +88,8 @@ class Case:
     measure: Callable[[Any, Tensor], Metrics] | None = None
     # A tiny problem of the same kind. A step on it compiles or loads the kernels before the clock starts.
     rehearsal: Callable[[], fp.Problem] | None = None
+    # Added to the library's errors, to say where the problem comes from.
+    origin: str = ""
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ import torchfp as fp
 from torchfp.experiments.base import Case, Experiment, Metrics, Report, Setup, Study, plain_report
 
 MODULE_NAME = "torchfp_custom_problem"
-FUNCTIONS = ("objective", "field", "bifunction")
+# The names in a file, and what the library's messages call them.
+FUNCTIONS = {"objective": "f", "field": "F", "bifunction": "f"}
 EXPECTED = "`problem`, or `constraints` with one of `objective(x)`, `field(x)` and `bifunction(x, y)`"
 
 
@@ -45,13 +46,18 @@ class Custom(Experiment):
         def measure(problem: fp.Problem, x: Tensor) -> Metrics:
             # Checked here, so that the first iteration finds it and no long solve is lost.
             if names is not None and len(names) != x.numel():
-                raise ValueError(f"{self.path} has {len(names)} `variable_names` for {x.numel()} variables")
+                raise ValueError(f"there are {len(names)} `variable_names` for {x.numel()} variables")
             return self._metrics(defined["metrics"], x) if "metrics" in defined else {}
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             return replace(plain_report(problem, result, names), metrics=measure(problem, result.x))
 
-        return Study.single(Case(lambda: problem, x0, report, measure), **data)
+        origin = f"in {self.path}"
+        if "problem" not in defined:
+            origin += "".join(
+                f", {symbol} is `{name}`" for name, symbol in FUNCTIONS.items() if name in defined
+            )
+        return Study.single(Case(lambda: problem, x0, report, measure, origin=origin), **data)
 
     def _make(self, defined: dict[str, Any], setup: Setup) -> object:
         maker = defined.get("problem")
@@ -103,7 +109,7 @@ class Custom(Experiment):
                 return {str(name): float(value) for name, value in values.items()}
             except (TypeError, ValueError, RuntimeError):
                 pass
-        raise TypeError(f"`metrics(x)` in {self.path} must return a dict of single numbers, got {values!r}")
+        raise TypeError(f"`metrics(x)` must return a dict of single numbers, got {values!r}")
 
 
 def as_study(made: object, setup: Setup, origin: str) -> Study:
