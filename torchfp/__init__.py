@@ -13,10 +13,11 @@ if TYPE_CHECKING:
     from torchfp.operators import *  # noqa: F403
     from torchfp.problems import *  # noqa: F403
     from torchfp.solvers import *  # noqa: F403
+    from torchfp.solvers.papers import *  # noqa: F403
 
 __version__ = "0.1.0"
 
-_PACKAGES = ("operators", "problems", "solvers")  # all of their `__all__` is public here
+_PACKAGES = ("operators", "problems", "solvers", "solvers.papers")  # all of their `__all__` is public here
 _SINGLE_NAMES = {"read_problem": "io"}
 _SUBMODULES = (*_PACKAGES, "io")
 

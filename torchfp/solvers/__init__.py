@@ -3,13 +3,11 @@
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.callbacks import Progress, Record
 from torchfp.solvers.loop import solve
-from torchfp.solvers.mescom import MESCoM
 from torchfp.solvers.result import Certificate, Result, Status
 from torchfp.solvers.schedules import PowerDecay
 
 __all__ = [
     "Certificate",
-    "MESCoM",
     "PowerDecay",
     "Progress",
     "Record",

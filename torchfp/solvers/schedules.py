@@ -31,6 +31,13 @@ def at(schedule: Schedule, k: int) -> float:
     return float(schedule(k) if callable(schedule) else schedule)
 
 
+def as_power_decay(schedule: Schedule) -> PowerDecay | None:
+    """A schedule whose whole course is known, as a `PowerDecay`; None for a user's function."""
+    if isinstance(schedule, PowerDecay):
+        return schedule
+    return None if callable(schedule) else PowerDecay(schedule, 0.0)
+
+
 def require_schedule(schedule: Schedule, name: str, allow_zero: bool = False) -> None:
     """Refuse what cannot be a step at all. Users' functions are not called here, since they may count calls."""
     if callable(schedule) and not isinstance(schedule, PowerDecay):

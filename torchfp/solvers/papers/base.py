@@ -1,0 +1,131 @@
+"""What the papers' methods share: checks before a run, schedules, and stopping rules."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import warnings
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, ClassVar, TypeVar
+
+from torch import Tensor
+
+from torchfp.problems.base import Feasibility, Problem
+from torchfp.problems.equilibria import CommonSolution
+from torchfp.solvers.base import Solver, State, Verdict
+from torchfp.solvers.papers.hypotheses import Hypothesis, HypothesisWarning, known_moduli
+from torchfp.solvers.papers.stopping import StopWhen
+from torchfp.solvers.result import Status
+from torchfp.solvers.schedules import PowerDecay, Schedule, as_power_decay, require_schedule
+
+
+@dataclass(frozen=True)
+class Iterate(State):
+    previous: Tensor
+
+
+IterateT = TypeVar("IterateT", bound=Iterate)
+ClassT = TypeVar("ClassT", bound=type)
+
+
+@dataclass(frozen=True)
+class PaperMethod(Solver[IterateT]):
+    """A method as a paper states it. It claims `solved` only for a `Feasibility` problem."""
+
+    _: KW_ONLY
+    stop: StopWhen | None = None
+
+    scope: ClassVar[str] = "needs a direction field over the constraints and no further condition"
+    hypotheses: ClassVar[tuple[Hypothesis, ...]] = ()
+
+    def __post_init__(self) -> None:
+        if self.stop is not None and not isinstance(self.stop, StopWhen):
+            raise TypeError(f"stop must be a StopWhen, such as StopWhen(step=1e-6), but is {self.stop!r:.80}")
+
+    @classmethod
+    def solves(cls, problem: Problem) -> bool:
+        return not isinstance(problem, CommonSolution)
+
+    def check(self, problem: Problem, x0: Tensor) -> None:
+        """Refuse a problem that the method cannot solve, and warn of hypotheses that do not hold."""
+        if not self.solves(problem):
+            raise TypeError(
+                f"{type(self).__name__} cannot solve this {type(problem).__name__}: it {self.scope}. "
+                f"These can: {', '.join(_able_methods(problem))}"
+            )
+        if self.stop is not None:
+            self.stop.check_shape(x0)
+        broken: dict[str, list[str]] = {}
+        for hypothesis in self.hypotheses:
+            decay = as_power_decay(self._schedule(hypothesis.setting))
+            if decay is not None and not hypothesis.holds(decay):
+                broken.setdefault(hypothesis.setting, []).append(hypothesis.statement)
+        for name, statements in broken.items():
+            self.warn(name, f"{name} = {self._schedule(name)}", " and ".join(statements))
+
+    def check_contraction(self, problem: Problem, name: str | None = None, value: float = 0.0) -> None:
+        """The field must be strongly monotone, and `I - value·field` a contraction."""
+        moduli = known_moduli(problem)
+        if moduli is None:
+            return
+        eta, lipschitz = moduli
+        if eta == 0:
+            self.warn("objective", "A zero on the diagonal of P", "a strongly convex objective")
+        elif name is not None and value >= 2 * eta / lipschitz**2:
+            self.warn(name, f"{name} = {value:g}", f"{name} < 2η/L² = {2 * eta / lipschitz**2:g}")
+
+    def value(self, name: str, k: int) -> float:
+        """The schedule with this name at iteration k. The values of a user's function are checked."""
+        schedule = self._schedule(name)
+        if isinstance(schedule, PowerDecay):
+            return schedule(k)
+        if not callable(schedule):
+            return float(schedule)
+        value = float(schedule(k))
+        if not 0 <= value < math.inf:
+            raise ValueError(f"{name}({k}) is {value}, but it must be finite and not negative")
+        for hypothesis in self.hypotheses:
+            if hypothesis.setting == name and not hypothesis.admits(value):
+                self.warn(name, f"{name}({k}) = {value:g}", hypothesis.statement)
+        return value
+
+    def warn(self, name: str, finding: str, statement: str) -> None:
+        if name not in self._warned:
+            self._warned.add(name)
+            message = f"{finding} breaks a hypothesis of {type(self).__name__}'s convergence theorem: "
+            warnings.warn(f"{message}it needs {statement}", HypothesisWarning, stacklevel=2)
+
+    def verdict(self, problem: Problem, state: IterateT, step: float, tol: float) -> Verdict | None:
+        if isinstance(problem, Feasibility) and (solved := super().verdict(problem, state, step, tol)):
+            return solved
+        if self.stop is not None and (reason := self.stop.reason(state.x, state.previous, step)):
+            return Verdict(Status.STOPPED, f"{reason}. Nothing is claimed about accuracy.")
+        return None
+
+    @cached_property
+    def _warned(self) -> set[str]:
+        return set()
+
+    def _schedule(self, name: str) -> Schedule:
+        return getattr(self, "step_size" if name == "step" else name)
+
+    def _keep_step(self, step: Any) -> None:
+        if inspect.ismethod(step) and isinstance(step.__self__, PaperMethod):  # from `dataclasses.replace`
+            step = step.__self__._schedule("step")
+        require_schedule(step, "step")
+        object.__setattr__(self, "step_size", step)
+
+
+def takes_step(cls: ClassT) -> ClassT:
+    """`step` names both an argument and every solver's method. The argument is kept as `step_size`."""
+    delattr(cls, "step")
+    return cls
+
+
+def _able_methods(problem: Problem) -> list[str]:
+    from torchfp.solvers import papers
+
+    public = (getattr(papers, name) for name in papers.__all__)
+    able = [each.__name__ for each in public if issubclass(each, PaperMethod) and each.solves(problem)]
+    return able if isinstance(problem, CommonSolution) else ["ActiveCuts (the default)", *able]

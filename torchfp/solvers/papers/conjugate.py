@@ -1,0 +1,171 @@
+"""Hybrid steepest descent and its conjugate gradient descendants: a step along a direction, then a sweep.
+
+M. Prangprakhon and N. Nimana, Extrapolated sequential constraint method for variational inequality over the
+intersection of fixed-point sets, Numerical Algorithms 88, 2021: (2) to (5), and Algorithms 1 and 2.
+
+D. Rakjarungkiat and N. Nimana, An extrapolated fixed-point optimization method for strongly convex smooth
+optimizations, AIMS Mathematics 9(2), 2024: Algorithms 1 and 2.
+
+The defaults from the first paper are those of its Figure 1. Its Table 2 has mu = 1e-4, which all but ignores
+the field and suits only a problem whose constraints alone lead to the solution.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.autodiff import Function
+from torchfp.problems.base import Problem
+from torchfp.solvers.papers import hypotheses as needs
+from torchfp.solvers.papers.hypotheses import Hypothesis
+from torchfp.solvers.papers.orders import CutterMethod, Sweeper, SweepState
+from torchfp.solvers.schedules import PowerDecay, Schedule, require_schedule
+from torchfp.tensors import norm, require_callable, require_number
+
+
+@dataclass(frozen=True)
+class DirectionState(SweepState):
+    direction: Tensor
+    sigma: float | None = None
+
+
+@dataclass(frozen=True)
+class _Hybrid(CutterMethod[DirectionState]):
+    mu: float = 1.0
+    beta: Schedule = PowerDecay(1.0, 0.5)
+
+    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (
+        needs.at_most_one("beta"),
+        needs.vanishes("beta"),
+        needs.sum_diverges("beta"),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_number(self.mu, "mu")
+        require_schedule(self.beta, "beta")
+
+    def first_state(self, problem: Problem, x0: Tensor, T: Sweeper) -> DirectionState:
+        self.check_contraction(problem, "mu", self.mu)
+        return DirectionState(x0, x0, -problem.field(x0), sweeper=T)
+
+    def _ahead(self, x: Tensor, direction: Tensor, k: int) -> Tensor:
+        return x.add(direction, alpha=self.mu * self.value("beta", k))
+
+
+@dataclass(frozen=True)
+class HSDM(_Hybrid):
+    """Yamada's hybrid steepest descent method: x ← T(x - μβₖF(x))."""
+
+    def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
+        x = T.sweep(self._ahead(state.x, state.direction, k), k).point
+        return DirectionState(x, state.x, -problem.field(x), sweeper=T)
+
+
+@dataclass(frozen=True)
+class _Conjugate(_Hybrid):
+    phi: Schedule = PowerDecay(1.0, 0.1)
+
+    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (*_Hybrid.hypotheses, needs.vanishes("phi"))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_schedule(self.phi, "phi", allow_zero=True)
+
+    def _next_direction(self, field: Tensor, direction: Tensor, k: int) -> Tensor:
+        return self.value("phi", k + 1) * direction - field
+
+
+@dataclass(frozen=True)
+class HCGM(_Conjugate):
+    """Iiduka and Yamada's hybrid conjugate gradient method: x ← T(x + μβₖd), d ← φₖ₊₁d - F(x)."""
+
+    def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
+        x = T.sweep(self._ahead(state.x, state.direction, k), k).point
+        direction = self._next_direction(problem.field(x), state.direction, k)
+        return DirectionState(x, state.x, direction, sweeper=T)
+
+
+@dataclass(frozen=True)
+class HTCGM(_Conjugate):
+    """Iiduka's three-term method: HCGM with d ← φₖ₊₁d - F(x) - φ⁽²⁾ₖ₊₁w.
+
+    Any bounded w will do. It is `third_term(x)`, or by default F(x).
+    """
+
+    phi2: Schedule = PowerDecay(1.0, 0.1)
+    third_term: Function | None = None
+
+    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (*_Conjugate.hypotheses, needs.vanishes("phi2"))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_schedule(self.phi2, "phi2", allow_zero=True)
+        if self.third_term is not None:
+            require_callable(self.third_term, "third_term")
+
+    def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
+        x = T.sweep(self._ahead(state.x, state.direction, k), k).point
+        field = problem.field(x)
+        w = field if self.third_term is None else autodiff.call_like(self.third_term, x, "third_term")
+        direction = self._next_direction(field, state.direction, k) - self.value("phi2", k + 1) * w
+        return DirectionState(x, state.x, direction, sweeper=T)
+
+
+@dataclass(frozen=True)
+class _Extrapolating(_Conjugate):
+    relaxation: Schedule = 0.7
+
+    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (
+        *_Conjugate.hypotheses,
+        needs.stays_inside("relaxation", 2),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_schedule(self.relaxation, "relaxation")
+
+
+@dataclass(frozen=True)
+class ESCoM(_Extrapolating):
+    """ESCoM-CGD, the extrapolated sequential constraint method with conjugate gradient direction.
+
+    Each iteration ends with the last constraint, Tₘ. Its theorem needs bounded iterates, so list a box or a
+    ball last. Over `Sublevel` constraints and such a set, this is the paper's Algorithm 2.
+    """
+
+    def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
+        y = self._ahead(state.x, state.direction, k)
+        z, sigma = T.extrapolate(y, k, self.value("relaxation", k))
+        x = T.last(z)
+        direction = self._next_direction(problem.field(x), state.direction, k)
+        return DirectionState(x, state.x, direction, sigma, sweeper=T)
+
+
+@dataclass(frozen=True)
+class MESCoM(_Extrapolating):
+    """MESCoM-CGD: ESCoM with its direction clipped to the unit ball, so that it needs no bounded set.
+
+    The defaults are those of the paper's support vector machine.
+    """
+
+    mu: float = 1.9
+    beta: Schedule = PowerDecay(0.5, 1.0)
+    phi: Schedule = PowerDecay(0.1, 1.0)
+    relaxation: Schedule = 1.0
+
+    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (
+        *_Extrapolating.hypotheses,
+        needs.squares_converge("beta"),
+    )
+
+    def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
+        clipped = state.direction / max(1.0, norm(state.direction))
+        y = self._ahead(state.x, clipped, k)
+        x, sigma = T.extrapolate(y, k, self.value("relaxation", k))
+        direction = self._next_direction(problem.field(x), clipped, k)
+        return DirectionState(x, state.x, direction, sigma, sweeper=T)

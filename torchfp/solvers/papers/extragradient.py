@@ -1,0 +1,148 @@
+"""The projected gradient method and three extragradient methods.
+
+The first is (1) of Prangprakhon and Nimana (2021). The others, and the self-adaptive step, are as Abbas and
+Iqbal (2020) state them in their section 1 and Algorithm 1.
+"""
+
+from __future__ import annotations
+
+from dataclasses import InitVar, dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfp.problems.base import Problem
+from torchfp.solvers.papers.base import takes_step
+from torchfp.solvers.papers.hypotheses import known_moduli
+from torchfp.solvers.papers.projected import ProjectedMethod, ProjectedState, Projection
+from torchfp.solvers.schedules import PowerDecay, Schedule, as_power_decay
+from torchfp.tensors import norm, require_number
+
+
+@takes_step
+@dataclass(frozen=True)
+class PGM(ProjectedMethod):
+    """The projected gradient method: x ← P(x - λₖF(x)), where λ is `step`.
+
+    A constant step below 2η/L² converges linearly. The default shrinks, and so needs neither constant.
+    """
+
+    step: InitVar[Schedule] = PowerDecay(1.0, 0.5)
+    step_size: Schedule = field(init=False)
+
+    def __post_init__(self, step: Schedule) -> None:
+        super().__post_init__()
+        self._keep_step(step)
+
+    def check(self, problem: Problem, x0: Tensor) -> None:
+        super().check(problem, x0)
+        decay = as_power_decay(self.step_size)
+        if decay and not 0 <= decay.exponent <= 1:
+            self.warn("step", f"step = {decay}", "a bounded step with Σ step = ∞")
+        self.check_contraction(problem, "step", decay.scale if decay and decay.exponent == 0 else 0.0)
+
+    def update(
+        self, problem: Problem, state: ProjectedState, k: int, project: Projection
+    ) -> tuple[Tensor, float]:
+        step = self.value("step", k)
+        return project(state.x - step * problem.field(state.x)), step
+
+
+class Prediction(NamedTuple):
+    """The half step y = P(w - λF(w)) that all extragradient methods share, and their ways to correct it."""
+
+    w: Tensor
+    y: Tensor
+    field_at_w: Tensor
+    field_at_y: Tensor
+    step: float
+
+    @classmethod
+    def at(cls, w: Tensor, step: float, problem: Problem, project: Projection) -> Prediction:
+        field_at_w = problem.field(w)
+        y = project(w - step * field_at_w)
+        return cls(w, y, field_at_w, problem.field(y), step)
+
+    def second_step(self) -> Tensor:
+        return self.w - self.step * self.field_at_y
+
+    def half_space_step(self) -> Tensor:
+        """The second step, projected on the half-space that supports the feasible set at y."""
+        normal, point = self.w - self.step * self.field_at_w - self.y, self.second_step()
+        length = norm(normal)
+        # Inside the set the normal is 0. Rounding in the projection must not turn that into a direction.
+        if length <= 64 * torch.finfo(normal.dtype).eps * norm(self.y):
+            return point
+        unit = normal / length
+        return point - (unit * (point - self.y)).sum().clamp(min=0) * unit
+
+    def forward_step(self) -> Tensor:
+        return self.y - self.step * (self.field_at_y - self.field_at_w)
+
+    def adapted_step(self, mu: float) -> float:
+        change = norm(self.field_at_w - self.field_at_y)
+        return min(self.step, mu * norm(self.w - self.y) / change) if change > 0 else self.step
+
+
+@takes_step
+@dataclass(frozen=True)
+class AdaptiveMethod(ProjectedMethod):
+    """The step starts at `step` and falls to mu·‖w - y‖ / ‖F(w) - F(y)‖ whenever that is smaller."""
+
+    step: InitVar[float] = 0.6
+    mu: float = 0.5
+    step_size: float = field(init=False)
+
+    def __post_init__(self, step: float) -> None:
+        super().__post_init__()
+        self._keep_step(step)
+        require_number(self.step_size, "step")
+        require_number(self.mu, "mu")
+
+    def check(self, problem: Problem, x0: Tensor) -> None:
+        super().check(problem, x0)
+        if self.mu >= 1:
+            self.warn("mu", f"mu = {self.mu:g}", "mu < 1")
+
+
+@dataclass(frozen=True)
+class Extragradient(AdaptiveMethod):
+    """Korpelevich's method: y = P(x - λF(x)), x ← P(x - λF(y)).
+
+    With `adaptive=False`, λ stays at `step`, which must then be below 1/L.
+    """
+
+    adaptive: bool = True
+
+    def check(self, problem: Problem, x0: Tensor) -> None:
+        super().check(problem, x0)
+        moduli = known_moduli(problem)
+        if not self.adaptive and moduli and self.step_size * moduli[1] >= 1:
+            self.warn("step", f"step = {self.step_size:g}", f"step < 1/L = {1 / moduli[1]:g}")
+
+    def update(
+        self, problem: Problem, state: ProjectedState, k: int, project: Projection
+    ) -> tuple[Tensor, float]:
+        prediction = Prediction.at(state.x, state.step_size, problem, project)
+        step = prediction.adapted_step(self.mu) if self.adaptive else state.step_size
+        return self._correct(prediction, project), step
+
+    def _correct(self, prediction: Prediction, project: Projection) -> Tensor:
+        return project(prediction.second_step())
+
+
+@dataclass(frozen=True)
+class SEG(Extragradient):
+    """Censor, Gibali and Reich's subgradient extragradient method: the second projection is on a half-space."""
+
+    def _correct(self, prediction: Prediction, project: Projection) -> Tensor:
+        return prediction.half_space_step()
+
+
+@dataclass(frozen=True)
+class Tseng(Extragradient):
+    """Tseng's method, which has no second projection: x ← y - λ(F(y) - F(x))."""
+
+    def _correct(self, prediction: Prediction, project: Projection) -> Tensor:
+        return prediction.forward_step()

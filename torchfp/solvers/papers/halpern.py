@@ -1,0 +1,55 @@
+"""Methods that apply one operator an iteration, as Rakjarungkiat and Nimana (2024) state them in (1.2), (1.4).
+
+One row of a block is one operator, so a pass over m rows takes m iterations.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchfp.problems.base import Problem
+from torchfp.problems.quadratic import NearestPoint
+from torchfp.solvers.papers import hypotheses as needs
+from torchfp.solvers.papers.hypotheses import Hypothesis
+from torchfp.solvers.papers.orders import CutterMethod, Sweeper, SweepState
+from torchfp.solvers.schedules import PowerDecay, Schedule, require_schedule
+
+
+@dataclass(frozen=True)
+class CyclicHSDM(CutterMethod[SweepState]):
+    """Yamada's method for several operators: y = T₍ₖ₊₁₎x, x ← y - βₖ₊₁F(y), with indices modulo m."""
+
+    beta: Schedule = PowerDecay(1.0, 1.0)
+
+    default_max_iter: ClassVar[int] = 10_000
+    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (
+        needs.below_one("beta"),
+        needs.vanishes("beta"),
+        needs.sum_diverges("beta"),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_schedule(self.beta, "beta")
+
+    def check(self, problem: Problem, x0: Tensor) -> None:
+        super().check(problem, x0)
+        self.check_contraction(problem)
+
+    def update(self, problem: Problem, state: SweepState, k: int, T: Sweeper) -> SweepState:
+        y = T.one(state.x, k)
+        return SweepState(y.sub(problem.field(y), alpha=self.value("beta", k + 1)), state.x, sweeper=T)
+
+
+@dataclass(frozen=True)
+class Halpern(CyclicHSDM):
+    """Bauschke's cyclic form of Halpern's iteration: the case F(y) = y - point, for `NearestPoint`."""
+
+    scope: ClassVar[str] = "only projects a point, so it needs a NearestPoint"
+
+    @classmethod
+    def solves(cls, problem: Problem) -> bool:
+        return isinstance(problem, NearestPoint)

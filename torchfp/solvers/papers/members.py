@@ -1,0 +1,120 @@
+"""A problem's constraints as the papers' list T₁, …, Tₘ: each row of a block, and each other operator."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfp.operators.base import Operator, Sweep
+from torchfp.operators.compositions import Composition, Cyclic
+from torchfp.operators.rows import RowBlock
+from torchfp.tensors import norm, require_number
+
+
+class RelaxedRows(Composition):
+    """Move `factor` times the way to each row of a block in turn; `Relaxed` scales the whole sweep instead.
+
+    With factor ½, each move is the subgradient projection of half the squared distance to the row.
+    """
+
+    def __init__(self, rows: RowBlock, factor: float) -> None:
+        if not isinstance(rows, RowBlock):
+            raise TypeError(f"rows must be a row block such as HalfSpaces, but is a {type(rows).__name__}")
+        super().__init__(rows)
+        self.factor = require_number(factor, "factor", below=2)
+
+    def sweep(self, x: Tensor) -> Sweep:
+        return cast(RowBlock, self.parts[0]).sweep(x, None, self.factor)
+
+
+class Group(NamedTuple):
+    """An operator and the members that it holds."""
+
+    operator: Operator
+    size: int
+    factor: float = 1.0
+
+    def sweep(self, x: Tensor, rows: Tensor | None) -> Sweep:
+        if isinstance(self.operator, RowBlock):
+            return self.operator.sweep(x, rows, self.factor)
+        return self.operator.sweep(x)
+
+    def weighted_moves(self, x: Tensor, weights: Tensor) -> tuple[Tensor, float]:
+        """Σ wᵢ(Tᵢx - x), and Σ wᵢ(sᵢ + ‖Tᵢx - x‖²) for the members' squared steps sᵢ."""
+        block = self.operator
+        if not isinstance(block, RowBlock):
+            (point, squared_steps), weight = block.sweep(x), weights.item()
+            return weight * (point - x), weight * (squared_steps + norm(point - x) ** 2)
+        index, distances = block.violated(x)
+        norms = block.kernels.norms[index]
+        steps = torch.where(norms > 0, self.factor * distances, 0)  # a zero row moves nothing
+        weighted = weights.to(steps.device)[index] * steps
+        shares = steps.new_zeros(self.size).index_put_((index,), weighted / norms.where(norms > 0, 1))
+        spread = 2 * (weighted @ steps).item() / max(self.factor, 1)
+        return -block.combine(shares).reshape(x.shape).to(x.dtype), spread
+
+
+Run = tuple[Group, Tensor | None]  # some rows of a block in an order, or a whole operator
+
+
+class Members:
+    """The members are numbered from 0 in the order of the constraints. Only `Cyclic` is taken apart."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.groups = [group for group in _groups(operator) if group.size]
+        self.firsts = [0, *itertools.accumulate(group.size for group in self.groups)]
+        self.count = self.firsts[-1]
+
+    def apply(self, x: Tensor, member: int) -> Tensor:
+        position = bisect.bisect_right(self.firsts, member) - 1
+        return self.groups[position].sweep(x, torch.tensor([member - self.firsts[position]])).point
+
+    def runs(self, string: np.ndarray) -> list[Run]:
+        """A list of members, cut where it leaves an operator, so that a kernel takes each piece."""
+        owners = np.searchsorted(self.firsts, string, side="right") - 1
+        runs: list[Run] = []
+        for start, stop in itertools.pairwise([0, *np.flatnonzero(np.diff(owners)) + 1, len(string)]):
+            group, first = self.groups[owners[start]], self.firsts[owners[start]]
+            if isinstance(group.operator, RowBlock):
+                runs.append((group, torch.from_numpy(string[start:stop] - first)))
+            else:
+                runs += [(group, None)] * (stop - start)
+        return runs
+
+    def shuffled(self, random: np.random.Generator) -> np.ndarray:
+        """The operators in a random order, and within each block its rows."""
+        positions = random.permutation(len(self.groups))
+        return np.concatenate([self.firsts[i] + random.permutation(self.groups[i].size) for i in positions])
+
+    def average(self, x: Tensor, weights: Tensor) -> Sweep:
+        """The weighted mean of all the members' values at x."""
+        move, spread = torch.zeros_like(x), 0.0
+        for group, first in zip(self.groups, self.firsts, strict=False):
+            own_move, own_spread = group.weighted_moves(x, weights[first : first + group.size])
+            move, spread = move + own_move, spread + own_spread
+        return Sweep(x + move, spread - norm(move) ** 2)
+
+
+def sweep_runs(runs: Sequence[Run], x: Tensor) -> Sweep:
+    total = 0.0
+    for group, rows in runs:
+        x, squared_steps = group.sweep(x, rows)
+        total += squared_steps
+    return Sweep(x, total)
+
+
+def _groups(operator: Operator) -> Iterator[Group]:
+    if type(operator) is Cyclic:
+        for part in operator.parts:
+            yield from _groups(part)
+    elif isinstance(operator, RelaxedRows):
+        block = cast(RowBlock, operator.parts[0])
+        yield Group(block, block.count, operator.factor)
+    else:
+        yield Group(operator, operator.count if isinstance(operator, RowBlock) else 1)

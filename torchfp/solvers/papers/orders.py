@@ -1,0 +1,171 @@
+"""The order in which a method visits the constraints, and the base of the methods that take one."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal, TypeVar, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfp.operators.base import Extrapolation, Sweep, extrapolation_factor
+from torchfp.operators.compositions import average, convex_weights
+from torchfp.problems.base import Problem
+from torchfp.solvers.papers.base import Iterate, PaperMethod
+from torchfp.solvers.papers.members import Members, Run, sweep_runs
+from torchfp.tensors import as_tensor, norm, refuse, require_count
+
+Order = Literal["cyclic", "shuffled", "simultaneous", "strings"]
+Strings = int | Sequence[Sequence[int]]
+
+
+@dataclass(frozen=True)
+class SweepState(Iterate):
+    _: KW_ONLY
+    sweeper: Sweeper | None = field(default=None, repr=False, metadata={"checkpoint": False})
+
+
+SweepStateT = TypeVar("SweepStateT", bound=SweepState)
+
+
+@dataclass(frozen=True)
+class CutterMethod(PaperMethod[SweepStateT]):
+    """A method that reaches the constraints only through their operators. A subclass defines `update`.
+
+    Args:
+        order: "cyclic"; "shuffled", anew in each iteration; "simultaneous", the mean of all members' values;
+            or "strings", the mean of several sweeps. A member is a row of a block, or any other operator.
+        strings: How many strings to cut the members into (2 by default), lists of members, or a function of
+            k that gives either.
+        weights: Of the members or the strings in the mean, or a function of k that gives them. They are
+            scaled to sum to 1. Only a function may give 0, or strings that leave members out.
+        seed: Of the shuffled order.
+    """
+
+    _: KW_ONLY
+    order: Order = "cyclic"
+    strings: Strings | Callable[[int], Strings] | None = None
+    weights: Sequence[float] | Callable[[int], Sequence[float]] | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count(self.seed, "seed")
+        if self.order not in get_args(Order):
+            raise ValueError(f"order must be one of {', '.join(get_args(Order))}, but is {self.order!r}")
+        if self.strings is not None and self.order != "strings":
+            raise ValueError(f"strings needs order='strings', but the order is {self.order!r}")
+        if self.weights is not None and self.order not in ("simultaneous", "strings"):
+            raise ValueError(f"weights needs order='simultaneous' or 'strings', not {self.order!r}")
+
+    def init(self, problem: Problem, x0: Tensor) -> SweepStateT:
+        self.check(problem, x0)
+        return self.first_state(problem, x0, Sweeper(problem, self))
+
+    def step(self, problem: Problem, state: SweepStateT, k: int) -> SweepStateT:
+        sweeper = state.sweeper
+        if sweeper is None or sweeper.operator is not problem.operator or sweeper.method is not self:
+            sweeper = Sweeper(problem, self)
+        return self.update(problem, state, k, sweeper)
+
+    def first_state(self, problem: Problem, x0: Tensor, T: Sweeper) -> SweepStateT:
+        return SweepState(x0, x0, sweeper=T)  # type: ignore[return-value]
+
+    def update(self, problem: Problem, state: SweepStateT, k: int, T: Sweeper) -> SweepStateT:
+        raise NotImplementedError
+
+
+class Sweeper:
+    """The papers' operator T, for one problem and one method's order. It depends on k and on nothing earlier."""
+
+    def __init__(self, problem: Problem, method: CutterMethod) -> None:
+        self.operator, self.method, self.members = problem.operator, method, Members(problem.operator)
+        self.order = method.order if self.members.count else "cyclic"
+        self._strings: list[list[Run]] | None = None
+        self._weights: Tensor | None = None
+        self._shuffle = (-1, np.empty(0))
+        if self.order == "strings" and not callable(method.strings):
+            self._strings = self._cut(2 if method.strings is None else method.strings, "strings", whole=True)
+        count = self.members.count if self.order == "simultaneous" else len(self._strings or ())
+        if count and not callable(method.weights):
+            self._weights = torch.tensor(convex_weights(method.weights, count), dtype=torch.float64)
+
+    def sweep(self, x: Tensor, k: int, extrapolating: bool = False) -> Sweep:
+        """Tx. For a method that goes on to extrapolate, each string is extrapolated too."""
+        if self.order == "cyclic":
+            return self.operator.sweep(x)
+        if self.order == "shuffled":
+            return sweep_runs(self.members.runs(self._shuffled(k)), x)
+        if self.order == "simultaneous":
+            return self.members.average(x, self._weights_at(k, self.members.count))
+        choose: Any = self.method.strings
+        strings = self._strings or self._cut(choose(k), f"strings({k})", whole=False)
+        ends = [sweep_runs(string, x) for string in strings]
+        if extrapolating:
+            points = [_extrapolated(x, end, 1.0).point for end in ends]
+            ends = [Sweep(point, norm(point - x) ** 2) for point in points]
+        return average(x, ends, self._weights_at(k, len(ends)).tolist())
+
+    def extrapolate(self, x: Tensor, k: int, relaxation: float) -> Extrapolation:
+        """x + relaxation·σ(x)(Tx - x)."""
+        if self.order == "cyclic":
+            return self.operator.extrapolate(x, relaxation)
+        return _extrapolated(x, self.sweep(x, k, extrapolating=True), relaxation)
+
+    def last(self, x: Tensor) -> Tensor:
+        """Tₘx, for the last member in the order of the problem's constraints."""
+        return self.members.apply(x, self.members.count - 1) if self.members.count else x
+
+    def one(self, x: Tensor, k: int) -> Tensor:
+        """The one member whose turn it is in iteration k. A mean counts as a single operator."""
+        if self.order in ("simultaneous", "strings") or not self.members.count:
+            return self.sweep(x, k).point
+        cycle, turn = divmod(k, self.members.count)
+        return self.members.apply(x, turn if self.order == "cyclic" else int(self._shuffled(cycle)[turn]))
+
+    def _shuffled(self, k: int) -> np.ndarray:
+        if self._shuffle[0] != k:
+            self._shuffle = k, self.members.shuffled(np.random.default_rng([int(self.method.seed), k]))
+        return self._shuffle[1]
+
+    def _weights_at(self, k: int, count: int) -> Tensor:
+        if self._weights is not None:
+            return self._weights
+        given = self.method.weights
+        if not callable(given):
+            return torch.tensor(convex_weights(given, count), dtype=torch.float64)
+        name = f"weights({k})"
+        weights = as_tensor(given(k), name).double()
+        if weights.shape != (count,):
+            raise ValueError(f"{name} must have {count} entries, but has shape {tuple(weights.shape)}")
+        refuse(~((weights >= 0) & (weights < math.inf)), weights, name, "it must be finite and not negative")
+        if not weights.any():
+            raise ValueError(f"{name} must have a positive entry")
+        return weights / weights.sum()
+
+    def _cut(self, strings: Any, name: str, whole: bool) -> list[list[Run]]:
+        count = self.members.count
+        if isinstance(strings, numbers.Real):
+            pieces = min(require_count(strings, name, least=1), count)
+            return [self.members.runs(string) for string in np.array_split(np.arange(count), pieces)]
+        lists = [np.asarray(string) for string in strings]
+        if not lists:
+            raise ValueError(f"{name} must hold at least one string")
+        for i, string in enumerate(lists):
+            usable = string.ndim == 1 and string.size and string.dtype.kind in "iu"
+            if not (usable and 0 <= string.min() <= string.max() < count):
+                raise ValueError(
+                    f"{name}[{i}] must list members from 0 to {count - 1}, but is {string!s:.60}"
+                )
+        if whole and len(missing := np.setdiff1d(np.arange(count), np.concatenate(lists))):
+            raise ValueError(f"{name} must hold every member, but member {missing[0]} is in no string")
+        return [self.members.runs(string.astype(np.int64)) for string in lists]
+
+
+def _extrapolated(x: Tensor, sweep: Sweep, relaxation: float) -> Extrapolation:
+    sigma = extrapolation_factor(x, norm(sweep.point - x), sweep.squared_steps)
+    return Extrapolation(torch.lerp(x, sweep.point.to(x.dtype), relaxation * sigma), sigma)

@@ -1,0 +1,94 @@
+"""The exact projection on a problem's feasible set, and the base of the methods that need it."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp.operators.rows import RowBlock
+from torchfp.operators.sets import ConvexSet
+from torchfp.problems.base import Problem
+from torchfp.problems.quadratic import NearestPoint
+from torchfp.solvers.base import Verdict
+from torchfp.solvers.loop import solve
+from torchfp.solvers.papers.base import Iterate, PaperMethod
+from torchfp.solvers.result import Result, Status
+
+# What is asked of the default solver, and what is still accepted where rounding stalls it.
+_TOLERANCES = {torch.float64: (1e-12, 1e-7), torch.float32: (1e-6, 1e-3)}
+
+
+class _ProjectionFailed(Exception):
+    pass
+
+
+class Projection:
+    """In closed form for one simple set or one row. Otherwise the default solver's, warm started."""
+
+    def __init__(self, problem: Problem, latest: Result | None) -> None:
+        self.constraints, self.latest = problem.constraints, latest
+        self.leaves = list(problem.operator.leaves())
+
+    def __call__(self, point: Tensor) -> Tensor:
+        if not self.leaves:
+            return point
+        only = self.leaves[0] if len(self.leaves) == 1 else None
+        if isinstance(only, ConvexSet) or (isinstance(only, RowBlock) and only.count <= 1):
+            return only(point)
+        if not point.isfinite().all():
+            raise FloatingPointError("the point to project is not finite")
+        asked, accepted = _TOLERANCES[point.dtype]
+        self.latest = result = solve(NearestPoint(point, self.constraints), tol=asked, warm_start=self.latest)
+        if result.status == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        close = result.optimality is not None and result.optimality <= accepted >= result.violation
+        if result.status == Status.INFEASIBLE or not (result.status == Status.SOLVED or close):
+            raise _ProjectionFailed
+        return result.x
+
+
+@dataclass(frozen=True)
+class ProjectedState(Iterate):
+    step_size: float
+    _: KW_ONLY
+    projection: Result | None = field(default=None, repr=False, metadata={"checkpoint": False})
+    failed: bool = field(default=False, metadata={"checkpoint": False})
+
+
+@dataclass(frozen=True)
+class ProjectedMethod(PaperMethod[ProjectedState]):
+    """A method that projects exactly. A subclass defines `update`, which gives the next x and step size."""
+
+    def init(self, problem: Problem, x0: Tensor) -> ProjectedState:
+        self.check(problem, x0)
+        return ProjectedState(x0, x0, self.value("step", 1))
+
+    def step(self, problem: Problem, state: ProjectedState, k: int) -> ProjectedState:
+        project = Projection(problem, state.projection)
+        try:
+            x, step_size = self.update(problem, state, k, project)
+        except _ProjectionFailed:
+            return replace(state, projection=project.latest, failed=True)
+        return ProjectedState(x, state.x, step_size, projection=project.latest)
+
+    def update(
+        self, problem: Problem, state: ProjectedState, k: int, project: Projection
+    ) -> tuple[Tensor, float]:
+        raise NotImplementedError
+
+    def verdict(self, problem: Problem, state: ProjectedState, step: float, tol: float) -> Verdict | None:
+        if not state.failed or state.projection is None:
+            return super().verdict(problem, state, step, tol)
+        inner = state.projection
+        if inner.status == Status.INFEASIBLE:
+            return Verdict(Status.INFEASIBLE, inner.message)
+        status = Status.DIVERGED if inner.status == Status.DIVERGED else Status.STALLED
+        return Verdict(status, f"A projection on the constraints ended as {inner.status}: {inner.message}")
+
+    def report(self, problem: Problem, state: ProjectedState) -> dict[str, Any]:
+        if state.failed and state.projection is not None:
+            return {"certificate": state.projection.certificate}
+        return super().report(problem, state)

@@ -1,0 +1,68 @@
+"""The subgradient-type extrapolation cyclic method.
+
+P. Promsinchai and N. Nimana, A subgradient-type extrapolation cyclic method for solving an equilibrium problem
+over the common fixed-point sets, Symmetry 14, 992, 2022: Algorithm 1 and Remark 1.
+"""
+
+from __future__ import annotations
+
+from dataclasses import InitVar, dataclass, field
+from typing import ClassVar
+
+from torch import Tensor
+
+from torchfp.operators.base import extrapolation_factor
+from torchfp.problems.base import Problem
+from torchfp.solvers.papers import hypotheses as needs
+from torchfp.solvers.papers.base import takes_step
+from torchfp.solvers.papers.feasibility import SigmaState
+from torchfp.solvers.papers.hypotheses import Hypothesis
+from torchfp.solvers.papers.orders import CutterMethod, Sweeper
+from torchfp.solvers.schedules import PowerDecay, Schedule, as_power_decay, require_schedule
+from torchfp.tensors import norm, require_number
+
+
+@takes_step
+@dataclass(frozen=True)
+class SECM(CutterMethod[SigmaState]):
+    """d = σ(x)(x - Tx) + αₖw for a diagonal subgradient w, and x ← x - λₖd / max(μ, ‖d‖), where λ is `step`.
+
+    With `extrapolate=False`, σ is 1, and it is Thuy and Hai's method. The defaults are the longest steps of the
+    paper's Table 1: no move is longer than λₖ, so short ones reach only a solution close to the start.
+    """
+
+    mu: float = 1.0
+    alpha: Schedule = PowerDecay(0.5, 0.4)
+    step: InitVar[Schedule] = PowerDecay(0.9, 0.6)
+    extrapolate: bool = True
+    step_size: Schedule = field(init=False)
+
+    default_max_iter: ClassVar[int] = 10_000
+    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (
+        needs.vanishes("alpha"),
+        needs.sum_diverges("step"),
+        needs.squares_converge("step"),
+    )
+
+    def __post_init__(self, step: Schedule) -> None:
+        super().__post_init__()
+        require_number(self.mu, "mu")
+        require_schedule(self.alpha, "alpha")
+        self._keep_step(step)
+
+    def first_state(self, problem: Problem, x0: Tensor, T: Sweeper) -> SigmaState:
+        self.check_contraction(problem)
+        alpha, step = as_power_decay(self.alpha), as_power_decay(self.step_size)
+        if alpha and step and alpha.exponent + step.exponent > 1 + 1e-12:
+            self.warn("step", f"alpha = {alpha} with step = {step}", "Σ alpha·step = ∞")
+        return SigmaState(x0, x0, sweeper=T)
+
+    def update(self, problem: Problem, state: SigmaState, k: int, T: Sweeper) -> SigmaState:
+        x = state.x
+        end, squared_steps = T.sweep(x, k, self.extrapolate)
+        move = x - end
+        sigma = extrapolation_factor(x, norm(move), squared_steps) if self.extrapolate else 1.0
+        # This is d / σ, which saves a pass over x.
+        direction = move.add_(problem.field(x), alpha=self.value("alpha", k) / sigma)
+        length = self.value("step", k) / max(self.mu / sigma, norm(direction))
+        return SigmaState(x.sub(direction, alpha=length), x, sigma, sweeper=T)

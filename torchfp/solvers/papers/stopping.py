@@ -1,0 +1,48 @@
+"""The papers' stopping rules. None of them says how far x is from an unknown solution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from torchfp.tensors import Data, as_tensor, norm, require_finite, require_number
+
+
+@dataclass(frozen=True)
+class StopWhen:
+    """Ends a run as `stopped` once any rule that is given holds.
+
+    Args:
+        step: ‖xₖ₊₁ - xₖ‖ < step (Rakjarungkiat and Nimana 2024).
+        relative_step: ‖xₖ₊₁ - xₖ‖ / (‖xₖ‖ + 1) <= relative_step (Promsinchai and Nimana 2022).
+        distance: ‖xₖ₊₁ - solution‖ <= distance (Prangprakhon and Nimana 2021; Abbas and Iqbal 2020).
+        solution: The known solution that `distance` is measured from: a point, or one number for all entries.
+    """
+
+    step: float | None = None
+    relative_step: float | None = None
+    distance: float | None = None
+    solution: Data = 0.0
+    _target: Tensor = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        for name in ("step", "relative_step", "distance"):
+            if getattr(self, name) is not None:
+                require_number(getattr(self, name), name)
+        object.__setattr__(self, "_target", require_finite(as_tensor(self.solution, "solution"), "solution"))
+
+    def check_shape(self, x: Tensor) -> None:
+        if self._target.ndim and self._target.shape != x.shape:
+            raise ValueError(
+                f"stop.solution has shape {tuple(self._target.shape)}, but x has shape {tuple(x.shape)}"
+            )
+
+    def reason(self, x: Tensor, previous: Tensor, step: float) -> str | None:
+        if self.step is not None and step < self.step:
+            return f"The step fell below {self.step:g}"
+        if self.relative_step is not None and step / (norm(previous) + 1) <= self.relative_step:
+            return f"The relative step fell to {self.relative_step:g}"
+        if self.distance is not None and norm(x - self._target.to(x.device)) <= self.distance:
+            return f"x came within {self.distance:g} of the given solution"
+        return None
