@@ -1,0 +1,141 @@
+"""Products and weighted sums over chosen rows of a data matrix, in float64 whatever the data are."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from numpy import ndarray
+from threadpoolctl import ThreadpoolController
+from torch import Tensor
+
+from torchfp.kernels import hinge
+from torchfp.kernels import rows as loops
+from torchfp.kernels.jit import Kernel, over_range
+from torchfp.kernels.storage import Storage
+
+_BLOCK_ENTRIES = 2**19  # rows are gathered in pieces of this size
+_LEAST_BLOCK_ROWS = 256
+_THREADED_GRAM_WORK = 5e7  # multiplications
+_blas_is_ours = threading.Lock()  # the limit on BLAS is global, so two solves must not restore each other's
+
+
+class TensorFeatures:
+    """On any device. `chosen` lists rows, and `weights` has an entry for each of those."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.storage = Storage(matrix)
+        self.count, self.width = matrix.shape
+
+    def times(self, vector: Tensor, chosen: Tensor | None = None) -> Tensor:
+        chosen = torch.arange(self.count, device=vector.device) if chosen is None else chosen
+        if self.storage.sparse:
+            row, column, values = self.storage._entries_of(chosen)
+            return vector.new_zeros(len(chosen)).index_add_(0, row, values * vector[column])
+        return torch.cat([self.storage.matrix[part].double() @ vector for part in self._pieces(chosen)])
+
+    def combine(self, chosen: Tensor, weights: Tensor) -> Tensor:
+        """Σ weight·a."""
+        return self._sum_of_powers(chosen, weights, 1)
+
+    def diagonal(self, chosen: Tensor, weights: Tensor) -> Tensor:
+        """The diagonal of Σ weight·aaᵀ."""
+        return self._sum_of_powers(chosen, weights, 2)
+
+    def gram(self, chosen: Tensor, weights: Tensor) -> Tensor:
+        """Σ weight·aaᵀ, for weights of either sign. Only the lower triangle is sure to be filled."""
+        total = weights.new_zeros(self.width, self.width)
+        for part, share in zip(self._pieces(chosen), self._pieces(weights), strict=True):
+            block, columns = self.storage.gather(part)
+            block = block.double()
+            total[columns[:, None], columns] += (block.T * share) @ block
+        return total
+
+    def line_sums(self, costs: Tensor, shortfalls: Tensor, gains: Tensor, length: float) -> Tensor:
+        """Σ cost·shortfall·gain and Σ cost·gain² over the rows that still fall short after a step."""
+        left = shortfalls - length * gains
+        weights = costs * gains * (left > 0)
+        return torch.stack([weights @ left, weights @ gains])
+
+    def _sum_of_powers(self, chosen: Tensor, weights: Tensor, power: int) -> Tensor:
+        total = weights.new_zeros(self.width)
+        if self.storage.sparse:
+            row, column, values = self.storage._entries_of(chosen)
+            return total.index_add_(0, column, weights[row] * values.double() ** power)
+        for part, share in zip(self._pieces(chosen), self._pieces(weights), strict=True):
+            total += share @ self.storage.matrix[part].double() ** power
+        return total
+
+    def _pieces(self, by_row: Tensor) -> tuple[Tensor, ...]:
+        return by_row.split(max(1, 8 * _BLOCK_ENTRIES // max(1, self.width)))
+
+
+class HostFeatures(TensorFeatures):
+    """The same on the CPU, by compiled loops that read the rows where they are."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__(matrix)
+        self.rows = self.storage.kernel_rows()
+        self.sparse, self.row_length = self.storage.sparse, self.storage.entries // max(self.count, 1)
+
+    def times(self, vector: Tensor, chosen: Tensor | None = None) -> Tensor:
+        index = None if chosen is None else chosen.numpy()
+        out = np.empty(self.count if index is None else len(index))
+        work = len(out) * self.row_length
+        over_range(
+            loops.products, loops.parallel_products, len(out), work, self.rows, index, vector.numpy(), out
+        )
+        return torch.from_numpy(out)
+
+    def combine(self, chosen: Tensor, weights: Tensor) -> Tensor:
+        return self._sum(hinge.combine, hinge.parallel_combine, chosen, weights, order=1)
+
+    def diagonal(self, chosen: Tensor, weights: Tensor) -> Tensor:
+        total = np.zeros(self.width)
+        loop = hinge.sparse_diagonal if self.sparse else hinge.dense_diagonal
+        loop(self.rows, chosen.numpy(), weights.numpy(), total)
+        return torch.from_numpy(total)
+
+    def gram(self, chosen: Tensor, weights: Tensor) -> Tensor:
+        if self.sparse:
+            return self._sum(hinge.sparse_gram, hinge.parallel_sparse_gram, chosen, weights, order=2)
+        parts = torch.get_num_threads() if len(chosen) * self.width**2 > _THREADED_GRAM_WORK else 1
+        shares = [np.array_split(by_row.numpy(), parts) for by_row in (chosen, weights)]
+        # BLAS's own threads spin long after a call, on the cores that the next loop needs. Ours just end.
+        with _blas_is_ours, _thread_pools().limit(limits=1, user_api="blas"):
+            if parts == 1:
+                return torch.from_numpy(self._dense_gram(chosen.numpy(), weights.numpy()))
+            with ThreadPoolExecutor(parts) as pool:
+                return torch.from_numpy(functools.reduce(np.add, pool.map(self._dense_gram, *shares)))
+
+    def line_sums(self, costs: Tensor, shortfalls: Tensor, gains: Tensor, length: float) -> Tensor:
+        return torch.from_numpy(hinge.line_sums(costs.numpy(), shortfalls.numpy(), gains.numpy(), length))
+
+    def _sum(self, serial: Kernel, parallel: Kernel, chosen: Tensor, weights: Tensor, order: int) -> Tensor:
+        work = len(chosen) * self.row_length**order
+        parts = torch.get_num_threads()
+        if work < 4 * parts * self.width**order:  # a total for each thread would cost more than it saves
+            parts, work = 1, 0
+        out = np.zeros((parts, *[self.width] * order))
+        over_range(serial, parallel, len(chosen), work, self.rows, chosen.numpy(), weights.numpy(), out)
+        return torch.from_numpy(functools.reduce(np.add, out))
+
+    def _dense_gram(self, chosen: ndarray, weights: ndarray) -> ndarray:
+        size = max(_LEAST_BLOCK_ROWS, _BLOCK_ENTRIES // max(1, self.width))
+        total, product = np.zeros((self.width, self.width)), np.empty((self.width, self.width))
+        buffer = np.empty((min(size, len(chosen)), self.width))
+        for side, accumulate in ((weights > 0, np.add), (weights < 0, np.subtract)):
+            index, scales = chosen[side], np.sqrt(np.abs(weights[side]))
+            for start in range(0, len(index), size):
+                block = buffer[: len(index) - start]
+                hinge.scaled_rows(self.rows, index[start : start + size], scales[start : start + size], block)
+                accumulate(total, np.matmul(block.T, block, out=product), out=total)
+        return total
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")

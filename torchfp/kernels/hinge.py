@@ -1,0 +1,80 @@
+"""Loops for the squared hinge loss. Those that sum over rows add to `out[0]`, and thread p to `out[p]`."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import ndarray, uintp
+
+from torchfp.kernels.jit import kernel, parallel_kernel, prange
+from torchfp.kernels.rows import Rows, row_add
+
+
+@kernel
+def combine(start: int, stop: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray) -> None:
+    total = out[0]
+    for k in range(start, stop):
+        row_add(rows, chosen[k], weights[k], total)
+
+
+@parallel_kernel
+def parallel_combine(
+    parts: int, count: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray
+) -> None:
+    for part in prange(parts):
+        combine(part * count // parts, (part + 1) * count // parts, rows, chosen, weights, out[part:])
+
+
+@kernel
+def sparse_gram(start: int, stop: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray) -> None:
+    """The lower triangle of Σ weight·aaᵀ. Each row's indices are sorted."""
+    indptr, indices, values = rows
+    for k in range(start, stop):
+        first, last = uintp(indptr[chosen[k]]), uintp(indptr[chosen[k] + 1])
+        for p in range(first, last):
+            line, scale = out[0, uintp(indices[p])], weights[k] * values[p]
+            for q in range(first, p + uintp(1)):
+                line[uintp(indices[q])] += scale * values[q]
+
+
+@parallel_kernel
+def parallel_sparse_gram(
+    parts: int, count: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray
+) -> None:
+    for part in prange(parts):
+        sparse_gram(part * count // parts, (part + 1) * count // parts, rows, chosen, weights, out[part:])
+
+
+@kernel
+def sparse_diagonal(rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray) -> None:
+    indptr, indices, values = rows
+    for k in range(len(chosen)):
+        for p in range(uintp(indptr[chosen[k]]), uintp(indptr[chosen[k] + 1])):
+            out[uintp(indices[p])] += weights[k] * values[p] * values[p]
+
+
+@kernel
+def dense_diagonal(rows: ndarray, chosen: ndarray, weights: ndarray, out: ndarray) -> None:
+    for k in range(len(chosen)):
+        row, weight = rows[chosen[k]], weights[k]
+        for j in range(len(row)):
+            out[j] += weight * row[j] * row[j]
+
+
+@kernel
+def scaled_rows(rows: ndarray, chosen: ndarray, scales: ndarray, out: ndarray) -> None:
+    for k in range(len(chosen)):
+        row, scale, target = rows[chosen[k]], scales[k], out[k]
+        for j in range(len(row)):
+            target[j] = scale * row[j]
+
+
+@kernel
+def line_sums(costs: ndarray, shortfalls: ndarray, gains: ndarray, length: float) -> ndarray:
+    """Σ cost·shortfall·gain and Σ cost·gain² over the rows that still fall short after a step."""
+    pull = curvature = 0.0
+    for i in range(len(costs)):
+        left = shortfalls[i] - length * gains[i]
+        weight = costs[i] * gains[i] if left > 0 else 0.0
+        pull += weight * left
+        curvature += weight * gains[i]
+    return np.array([pull, curvature])
