@@ -131,6 +131,14 @@ def require_number(value: Any, name: str, above: float = 0.0, below: float = mat
     return float(value)
 
 
+def single_number(value: Tensor, name: str) -> Tensor:
+    if value.numel() != 1:
+        raise ValueError(
+            f"{name} must be one number, but has shape {tuple(value.shape)}; only project() takes a batch"
+        )
+    return value.reshape(())
+
+
 def require_count(value: Any, name: str, least: int = 0) -> int:
     if isinstance(value, float) and value.is_integer():
         value = int(value)

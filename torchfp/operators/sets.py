@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfp.operators.base import Operator
-from torchfp.tensors import Data, as_tensor, norm, refuse, require_bounds, require_finite
+from torchfp.tensors import Data, as_tensor, norm, refuse, require_bounds, require_finite, single_number
 
 Derivative = Callable[[Tensor], Tensor]
 
@@ -103,7 +103,7 @@ class Ball(ConvexSet):
         _check_fits(self.shape or (), shape, "the Ball's center has")
 
     def project(self, x: Tensor) -> Tensor:
-        center, radius = _fitted(self.center, x), _single(self.radius, x, "radius")
+        center, radius = _fitted(self.center, x), single_number(self.radius, "radius").to(x)
         offset = x - center
         length = torch.linalg.vector_norm(offset)
         return x.clone() if length <= radius else center + offset * (radius / length)
@@ -136,7 +136,7 @@ class Simplex(ConvexSet):
         _require_size(require_finite(self.total, "total"), "total")
 
     def project(self, x: Tensor) -> Tensor:
-        return _on_simplex(x, _single(self.total, x, "total"))
+        return _on_simplex(x, single_number(self.total, "total").to(x))
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Derivative]:
         point = self(x)
@@ -160,7 +160,7 @@ class L1Ball(ConvexSet):
         _require_size(self.radius, "radius")
 
     def project(self, x: Tensor) -> Tensor:
-        radius, sizes = _single(self.radius, x, "radius"), x.abs()
+        radius, sizes = single_number(self.radius, "radius").to(x), x.abs()
         return x.clone() if sizes.sum() <= radius else x.sign() * _on_simplex(sizes, radius)
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Derivative]:
@@ -189,14 +189,6 @@ def _along_face(point: Tensor) -> Derivative:
 
 def _require_size(size: Tensor, name: str) -> None:
     refuse(~(size >= 0), size, name, "it must be at least 0")
-
-
-def _single(value: Tensor, x: Tensor, name: str) -> Tensor:
-    if value.numel() != 1:
-        raise ValueError(
-            f"{name} must be one number, but has shape {tuple(value.shape)}; only project() takes a batch"
-        )
-    return value.reshape(()).to(x)
 
 
 def _fitted(data: Tensor, x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Solvers, the loop that drives them, and its result."""
 
+from torchfp.solvers.active_cuts import ActiveCuts
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.callbacks import Progress, Record
 from torchfp.solvers.loop import solve
@@ -7,6 +8,7 @@ from torchfp.solvers.result import Certificate, Result, Status
 from torchfp.solvers.schedules import PowerDecay
 
 __all__ = [
+    "ActiveCuts",
     "Certificate",
     "PowerDecay",
     "Progress",

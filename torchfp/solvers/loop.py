@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from torchfp.problems.base import Problem
+from torchfp.solvers.active_cuts import ActiveCuts
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.callbacks import Callback, Progress, append_row
 from torchfp.solvers.result import Result, Status
@@ -38,10 +39,7 @@ def solve(
         warm_start: The result of a similar problem. Its x is the start unless x0 is given.
     """
     began = time.perf_counter()
-    if solver is None:
-        from torchfp.solvers.active_cuts import ActiveCuts
-
-        solver = ActiveCuts()
+    solver = ActiveCuts() if solver is None else solver
     _require_instance(problem, Problem, "problem", "such as Minimize(f, constraints)")
     _require_instance(solver, Solver, "solver", "such as MESCoM()")
     if warm_start is not None:

@@ -25,14 +25,13 @@ class Certificate:
     """A proof of infeasibility: half-spaces `A @ x.flatten() <= b`, each implied by one constraint.
 
     The `weights` are positive, `weights @ A` is zero to rounding, and `weights @ b` is negative. `sources` gives
-    each half-space's position in the constraints, and `multipliers` has the same proof by constraint.
+    each half-space's position in the constraints. All are on the CPU in float64, and A may be sparse.
     """
 
     A: Tensor
     b: Tensor
     weights: Tensor
     sources: Tensor
-    multipliers: list[Any]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,221 @@
+"""Projection on `lower <= N u <= upper` through its dual, for unit rows N. Always u = target - Nᵀy."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import ndarray
+
+from torchfp.kernels.jit import kernel
+from torchfp.kernels.rows import Rows, row_add, row_dot
+
+OPTIMAL, INFEASIBLE, UNFINISHED = 0, 1, 2
+_DEPENDENT = 1e-22  # the squared distance of a unit row from the span of the active ones
+
+
+@kernel
+def ascend(
+    rows: Rows, lower: ndarray, upper: ndarray, order: ndarray, relaxation: float, y: ndarray, u: ndarray
+) -> float:
+    """One pass of Hildreth's coordinate ascent, in place. Returns the longest step."""
+    longest = 0.0
+    for i in order:
+        shifted = row_dot(rows, i, u) + y[i] / relaxation
+        multiplier = relaxation * (shifted - min(max(shifted, lower[i]), upper[i]))
+        if multiplier != y[i]:
+            row_add(rows, i, y[i] - multiplier, u)
+            longest = max(longest, abs(y[i] - multiplier))
+            y[i] = multiplier
+    return longest
+
+
+@kernel
+def pivot(
+    N: ndarray,
+    lower: ndarray,
+    upper: ndarray,
+    slack: ndarray,
+    target: ndarray,
+    active: ndarray,
+    count: int,
+    R: ndarray,
+    most_steps: int,
+    y: ndarray,
+    u: ndarray,
+) -> tuple[int, int]:
+    """Goldfarb and Idnani's dual active-set method. Returns the outcome and the size of the active set.
+
+    On entry the first `count` of `active` are independent rows, RᵀR is their Gram matrix, and the signs of y tell
+    their sides. A row counts as violated beyond its `slack`. If the outcome is INFEASIBLE, y is a ray of the dual.
+    """
+    side = np.where(lower == upper, 0.0, np.sign(y))
+    skipped = np.zeros(len(N), dtype=np.bool_)
+    w, r, z = np.empty(len(R)), np.empty(len(R)), np.empty(len(u))
+    y[:], u[:] = 0.0, target
+    count = _settle(N, lower, upper, side, active, count, R, y, u)
+    skipped[active[:count]] = True
+    settled, patience = True, 1.0
+    for steps in range(most_steps):
+        if steps > 2 * (len(N) + len(R)):
+            patience *= 1.02  # rounding can make degenerate rows swap for ever
+        entering, excess = _most_violated(N, lower, upper, slack, patience, skipped, u)
+        if entering < 0:
+            if settled:
+                return OPTIMAL, count
+            skipped[active[:count]] = False
+            count, settled = _settle(N, lower, upper, side, active, count, R, y, u), True
+            skipped[active[:count]] = True
+            continue
+        sign, excess, settled = np.sign(excess), abs(excess), False
+        for j in range(count):
+            w[j] = row_dot(N, active[j], N[entering])
+        _solve_transposed(R, count, w)
+        while True:
+            squared = _split(N, entering, active, count, R, w, r, z)
+            independent = squared > _DEPENDENT and count < len(R)
+            length, leaving = excess / squared if independent else np.inf, -1
+            for j in range(count):
+                rate = sign * r[j] * side[active[j]]
+                if rate > 1e-14 and max(y[active[j]] * side[active[j]], 0.0) < length * rate:
+                    length, leaving = max(y[active[j]] * side[active[j]], 0.0) / rate, j
+            if length == np.inf:
+                if y[entering] == 0 and excess < 1e3 * slack[entering]:
+                    break  # a repeated row, off by rounding
+                y[:], y[entering] = 0.0, sign
+                for j in range(count):
+                    y[active[j]] = -sign * r[j]
+                return INFEASIBLE, count
+            for j in range(count):
+                y[active[j]] -= sign * length * r[j]
+            y[entering] += sign * length
+            if independent:
+                excess -= length * squared
+                for j in range(len(u)):
+                    u[j] -= sign * length * z[j]
+            if leaving < 0:
+                R[:count, count], R[count, count], active[count] = w[:count], np.sqrt(squared), entering
+                side[entering] = 0.0 if lower[entering] == upper[entering] else sign
+                count += 1
+                break
+            y[active[leaving]], skipped[active[leaving]] = 0.0, False
+            count = _remove(R, active, count, leaving, w)
+        skipped[entering] = True
+    return UNFINISHED, count
+
+
+@kernel
+def _most_violated(
+    N: ndarray, lower: ndarray, upper: ndarray, slack: ndarray, patience: float, skipped: ndarray, u: ndarray
+) -> tuple[int, float]:
+    entering, worst = -1, 0.0
+    for i in range(len(N)):
+        if not skipped[i]:
+            value = row_dot(N, i, u)
+            excess = value - min(max(value, lower[i]), upper[i])
+            if abs(excess) > max(abs(worst), patience * slack[i]):
+                entering, worst = i, excess
+    return entering, worst
+
+
+@kernel
+def _split(
+    N: ndarray, row: int, active: ndarray, count: int, R: ndarray, w: ndarray, r: ndarray, z: ndarray
+) -> float:
+    """Write a row as Σ r[j]·N[active[j]] + z, with z orthogonal to the active rows. Returns ‖z‖²."""
+    for j in range(count):
+        r[j] = w[j]
+    _solve(R, count, r)
+    for j in range(len(z)):
+        z[j] = N[row, j]
+    for j in range(count):
+        row_add(N, active[j], -r[j], z)
+    squared = _dot(z, z)
+    for _ in range(2):
+        if squared > 1e-6:
+            break
+        correction = np.empty(count)  # cancellation has left z far from orthogonal
+        for j in range(count):
+            correction[j] = row_dot(N, active[j], z)
+        _solve_transposed(R, count, correction)
+        w[:count] += correction
+        _solve(R, count, correction)
+        for j in range(count):
+            r[j] += correction[j]
+            row_add(N, active[j], -correction[j], z)
+        squared = _dot(z, z)
+    return squared
+
+
+@kernel
+def _settle(
+    N: ndarray,
+    lower: ndarray,
+    upper: ndarray,
+    side: ndarray,
+    active: ndarray,
+    count: int,
+    R: ndarray,
+    y: ndarray,
+    u: ndarray,
+) -> int:
+    """Put u on the active rows to full precision, releasing those whose multiplier gets the wrong sign."""
+    change, clean_passes = np.empty(count), 0
+    while clean_passes < 2:
+        for j in range(count):
+            i = active[j]
+            change[j] = row_dot(N, i, u) - (upper[i] if side[i] > 0 else lower[i])
+        _solve_transposed(R, count, change)
+        _solve(R, count, change)
+        for j in range(count):
+            y[active[j]] += change[j]
+            row_add(N, active[j], -change[j], u)
+        clean_passes += 1
+        for j in range(count - 1, -1, -1):
+            i = active[j]
+            if y[i] * side[i] < 0:
+                row_add(N, i, y[i], u)
+                y[i], clean_passes = 0.0, 0
+                count = _remove(R, active, count, j, change)
+    return count
+
+
+@kernel
+def _remove(R: ndarray, active: ndarray, count: int, position: int, w: ndarray) -> int:
+    """Delete a column of R and rotate it back to a triangle; w, a solution of Rᵀw = v, stays one."""
+    for i in range(count):
+        tail = R[i, max(position, i - 1) : count]
+        for j in range(len(tail) - 1):
+            tail[j] = tail[j + 1]
+    for i in range(position, count - 1):
+        active[i] = active[i + 1]
+        top, bottom = R[i, i : count - 1], R[i + 1, i : count - 1]
+        radius = np.sqrt(top[0] ** 2 + bottom[0] ** 2)
+        cosine, sine = top[0] / radius, bottom[0] / radius
+        for j in range(len(top)):
+            top[j], bottom[j] = cosine * top[j] + sine * bottom[j], cosine * bottom[j] - sine * top[j]
+        w[i], w[i + 1] = cosine * w[i] + sine * w[i + 1], cosine * w[i + 1] - sine * w[i]
+    return count - 1
+
+
+@kernel
+def _solve_transposed(R: ndarray, count: int, v: ndarray) -> None:
+    for i in range(np.uintp(count)):
+        v[i] = value = v[i] / R[i, i]
+        for j in range(i + np.uintp(1), np.uintp(count)):
+            v[j] -= value * R[i, j]
+
+
+@kernel
+def _solve(R: ndarray, count: int, v: ndarray) -> None:
+    for i in range(count - 1, -1, -1):
+        total = 0.0
+        for j in range(np.uintp(i + 1), np.uintp(count)):
+            total += R[np.uintp(i), j] * v[j]
+        v[i] = (v[i] - total) / R[i, i]
+
+
+@kernel
+def _dot(a: ndarray, b: ndarray) -> float:
+    total = 0.0
+    for j in range(len(a)):
+        total += a[j] * b[j]
+    return total

@@ -1,0 +1,80 @@
+"""The measurements behind `solved`. They take nothing on trust from the method that found the point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from torchfp.solvers.active_cuts.arrays import peak, pressed_bounds
+from torchfp.solvers.active_cuts.constraints import Constraints
+from torchfp.solvers.active_cuts.subproblem import Solution, length_of
+from torchfp.solvers.active_cuts.working_set import WorkingSet
+
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Evidence:
+    solution: Solution  # the point, with the multipliers that were measured
+    rows: WorkingSet
+    violation: float
+    stationarity: float
+    gap: float
+
+    @property
+    def optimality(self) -> float:
+        return float(np.max([self.stationarity, self.gap]))
+
+    @property
+    def error(self) -> float:
+        error = float(np.max([self.violation, self.optimality]))
+        return error if np.isfinite(error) else np.inf
+
+
+def force_scales(field: ndarray, terms: ndarray) -> ndarray:
+    """What each variable's residual is measured against. `terms` are the sizes of what cancels in the field."""
+    return np.maximum(np.maximum(np.abs(field), terms), max(1e-2 * peak(field), 1e-6 * peak(terms), _TINY))
+
+
+def measure(
+    constraints: Constraints,
+    rows: WorkingSet,
+    solution: Solution,
+    field: ndarray,
+    terms: ndarray,
+    objective: float | None,
+    violation: float,
+    tol: float,
+) -> Evidence:
+    """Stationarity and the duality gap at a point, given the field there and multipliers of rows and sets."""
+    x, length = solution.x, length_of(solution.x)
+    y = np.where(np.isfinite(pressed_bounds(solution.y, rows.lower, rows.upper)), solution.y, 0.0)
+    scales = force_scales(field, terms)
+    held = rows[y != 0] if 2 * np.count_nonzero(y) < len(y) else rows
+    held_y = y if held is rows else y[y != 0]
+    bounds, sizes = pressed_bounds(held_y, held.lower, held.upper), abs(held.A)
+    slacks, residual = bounds - held.A @ x, field + held.A.T @ held_y
+    rounding = 4 * constraints.space.eps * (sizes @ np.abs(x) + np.abs(bounds))
+    gap = max(abs(held_y @ slacks), np.abs(held_y) @ np.maximum(np.abs(slacks) - rounding, 0))
+
+    normals, give = [], length / peak(scales)
+    for member, normal in zip(constraints.sets, solution.normals, strict=True):
+        if normal.any():  # x + v - P(x + v) is a true normal of the set at P(x + v), whatever v is
+            reach = min(give, length / peak(normal))
+            point = member.project(x + reach * normal)
+            normal = (x + reach * normal - point) / reach
+            residual, gap = residual + normal, gap + abs(normal @ (point - x))
+        normals.append(normal)
+
+    distances = np.where(residual > 0, x - constraints.floor, constraints.ceiling - x)
+    bound_y = np.where(distances <= tol * length, -residual, 0.0)
+    gap += np.abs(bound_y) @ np.where(bound_y != 0, np.abs(distances), 0.0)
+
+    stationarity = peak((residual + bound_y) / np.maximum(scales, 1e-4 * (sizes.T @ np.abs(held_y))))
+    work = np.maximum(np.abs(field), terms) @ np.abs(x) + 1e-2 * peak(scales) * length
+    known = objective is not None and np.isfinite(objective)
+    gap_scale = max(min(abs(objective), work), 1e-4 * work) if known and objective is not None else work
+    measured = Solution(x, y, bound_y, tuple(normals))
+    return Evidence(measured, replace(rows, y=y), violation, stationarity, float(gap) / max(gap_scale, _TINY))

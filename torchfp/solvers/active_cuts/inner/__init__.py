@@ -1,0 +1,1 @@
+"""Methods for the affine subproblem over the working set."""

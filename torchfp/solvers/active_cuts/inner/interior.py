@@ -1,0 +1,103 @@
+"""Sparse or ill-conditioned working sets go to PIQP, an interior-point solver."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import piqp
+import scipy.sparse as sp
+from numpy import ndarray
+
+from torchfp.solvers.active_cuts.arrays import Matrix, dense, excess, peak, pressed_bounds
+from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem, length_of
+
+_FACE_TRIALS = 4
+
+
+class InteriorPoint:
+    name = "interior point (PIQP)"
+
+    def solve(self, sub: Subproblem, guess: Solution) -> Solution | None:
+        is_dense = not sp.issparse(sub.A) and sub.size <= 3000 and len(sub.lower) * 20 > sub.size
+        is_dense |= sub.H.matrix is not None and not sp.issparse(sub.H.matrix)
+        P, A = (sub.H.to_dense(), dense(sub.A)) if is_dense else (sub.H.to_sparse(), sp.csr_array(sub.A))
+        q = sub.field(np.zeros(sub.size))
+        if guess.y.any() or guess.bound_y.any():
+            found = _on_face(sub, P, q, A, guess, sub.accuracy)
+            if found is not None:
+                return found
+        solution = _piqp(P, q, A, sub.lower, sub.upper, sub.floor, sub.ceiling, sub.accuracy)
+        if solution.is_ray:
+            return solution
+        # An interior point is off by the square root of its gap where a constraint is tight but idle.
+        error = sub.error(solution)
+        if error > sub.accuracy and not sub.expired():
+            return _on_face(sub, P, q, A, solution, error) or solution
+        return solution
+
+
+def _on_face(
+    sub: Subproblem, P: Matrix, q: ndarray, A: Matrix, guess: Solution, better_than: float
+) -> Solution | None:
+    """Guess which constraints are tight and solve with them as equations, correcting the guess a few times."""
+    last_error = np.inf
+    for _ in range(_FACE_TRIALS):
+        x = guess.x
+        give = length_of(x) / peak(sub.force_units(x, sub.field(x)))
+        sides = np.where(sub.lower == sub.upper, 1.0, excess(A @ x + give * guess.y, sub.lower, sub.upper))
+        bound_sides = np.where(
+            sub.floor == sub.ceiling, 1.0, excess(x + give * guess.bound_y, sub.floor, sub.ceiling)
+        )
+        tight, free = np.flatnonzero(sides), np.flatnonzero(bound_sides == 0)
+        x, y, rows = pressed_bounds(bound_sides, sub.floor, sub.ceiling), np.zeros(len(sides)), A[tight]
+        if len(free):
+            b, far = pressed_bounds(sides, sub.lower, sub.upper)[tight] - rows @ x, np.full(len(free), np.inf)
+            face = _piqp(P[free][:, free], (q + P @ x)[free], rows[:, free], b, b, -far, far, sub.accuracy, 8)
+            x[free], y[tight] = face.x, face.y
+        guess = Solution(x, y, np.where(bound_sides != 0, -(q + P @ x + A.T @ y), 0.0))
+        error = sub.error(guess)
+        if error <= better_than:
+            return _without_wrong_signs(sub, guess, sides, bound_sides)
+        if not error < last_error:
+            break
+        last_error = error
+    return None
+
+
+def _without_wrong_signs(
+    sub: Subproblem, solution: Solution, sides: ndarray, bound_sides: ndarray
+) -> Solution:
+    y = solution.y * ((solution.y * sides > 0) | (sub.lower == sub.upper))
+    bound_y = solution.bound_y * ((solution.bound_y * bound_sides > 0) | (sub.floor == sub.ceiling))
+    return Solution(solution.x, y, bound_y)
+
+
+def _piqp(
+    P: Matrix,
+    q: ndarray,
+    A: Matrix,
+    lower: ndarray,
+    upper: ndarray,
+    floor: ndarray,
+    ceiling: ndarray,
+    accuracy: float,
+    max_iter: int = 300,
+) -> Solution:
+    scale = float(np.median(P.diagonal())) if P.diagonal().min() > 1e-6 * peak(q) else peak(q)
+    scale = max(scale, 1e-6 * peak(P.diagonal())) or 1.0
+    solver: Any = piqp.SparseSolver() if sp.issparse(P) else piqp.DenseSolver()
+    columnwise = sp.csc_matrix if sp.issparse(P) else np.asfortranarray
+    settings = solver.settings
+    settings.max_iter = max_iter
+    settings.eps_abs = settings.eps_duality_gap_abs = accuracy * 1e-1
+    settings.eps_rel = settings.eps_duality_gap_rel = accuracy * 1e-2
+    equal = lower == upper
+    ranged = ~equal & (np.isfinite(lower) | np.isfinite(upper))
+    rows = (columnwise(A[equal]), lower[equal], columnwise(A[ranged]), lower[ranged], upper[ranged])
+    solver.setup(columnwise(P / scale), q / scale, *rows, floor, ceiling)
+    status, result = solver.solve(), solver.result
+    y = np.zeros(len(lower))
+    y[equal], y[ranged] = result.y, result.z_u - result.z_l
+    is_ray = status == piqp.PIQP_PRIMAL_INFEASIBLE
+    return Solution(np.array(result.x), scale * y, scale * (result.z_bu - result.z_bl), is_ray=is_ray)

@@ -1,0 +1,115 @@
+"""The Newton systems `(H + AᵀWA + Σ bends) d = r`, by factorisation or by a Krylov method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+from numpy import ndarray
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from torchfp.operators.cuts import row_norms
+from torchfp.solvers.active_cuts.arrays import Matrix, dense, scale_columns, scale_rows
+from torchfp.solvers.active_cuts.curvature import Curvature, Product
+
+Bend = Callable[[ndarray], ndarray]  # a symmetric positive semidefinite map on the rows of a matrix
+
+_DENSE_SIZE = 400
+_DENSE_SCHUR_ROWS = 2000
+_KRYLOV_STEPS = 400
+
+
+def solve_newton(
+    H: Curvature,
+    A: Matrix,
+    weights: ndarray,
+    bends: Sequence[Bend],
+    right: ndarray,
+    tolerance: float,
+    factors: bool,
+) -> tuple[ndarray, bool]:
+    """The step, and whether it meets the relative tolerance. `factors` allows a sparse factorisation."""
+    size, rows = len(right), scale_rows(A, np.sqrt(weights))
+    dense_hessian = H.matrix is not None and not sp.issparse(H.matrix)
+    if not H.products and (size <= _DENSE_SIZE or (dense_hessian and not bends)):
+        matrix = H.to_dense() + dense(rows.T @ rows) + sum(bend(np.eye(size)) for bend in bends)
+        return _factor_dense(matrix, H.symmetric)(right), True
+    probe = np.random.default_rng(0).choice([-1.0, 1.0], (1, size)) if bends else None
+    known = H.shifted(H.hidden + sum(max(0.0, float(np.mean(probe * bend(probe)))) for bend in bends))
+    precondition = _preconditioner(known, rows, factors)
+
+    def product(vector: ndarray) -> ndarray:
+        return H @ vector + rows.T @ (rows @ vector) + sum(bend(vector[None])[0] for bend in bends)
+
+    system, inverse = (
+        sla.LinearOperator((size, size), action, dtype=float) for action in (product, precondition)
+    )
+    if H.symmetric:
+        step, unfinished = sla.cg(system, right, rtol=tolerance, maxiter=_KRYLOV_STEPS, M=inverse)
+    else:
+        step, unfinished = sla.gmres(
+            system, right, rtol=tolerance, restart=50, maxiter=_KRYLOV_STEPS // 50, M=inverse
+        )
+    return step, not unfinished
+
+
+def fills_in(H: Curvature, A: Matrix) -> bool:
+    """Whether a sparse factorisation would be nearly dense and take minutes, as on a random graph."""
+    total = sum(A.shape)
+    if total <= 3000 or not (sp.issparse(A) or sp.issparse(H.matrix)):
+        return False
+    rows = sp.csr_array(A) if sp.issparse(A) else sp.csr_array((0, A.shape[1]))
+    graph = sp.block_array(
+        [[H.matrix if sp.issparse(H.matrix) else None, rows.T], [rows, None]], format="csr"
+    )
+    ordinary = np.diff(graph.indptr) <= 10 * total**0.5  # an ordering puts the few dense rows last
+    graph = graph[ordinary][:, ordinary] + sp.eye_array(np.count_nonzero(ordinary), format="csr")
+    position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    first = np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
+    front = np.cumsum(np.bincount(first, minlength=len(first)) - 1.0)  # the rows that elimination keeps open
+    return bool(front @ front > 1e11)
+
+
+def _preconditioner(H: Curvature, rows: Matrix, factors: bool) -> Product:
+    """The inverse of H + rowsᵀrows, leaving out H's products and whatever is too costly to factor."""
+    if H.matrix is not None and not sp.issparse(H.matrix):
+        return _factor_dense(H.to_dense() + dense(rows.T @ rows), H.symmetric)
+    if H.matrix is not None and factors:
+        return _factor_saddle(H.to_sparse(), sp.csr_array(rows))
+    diagonal, count = H.diagonal + (0 if H.matrix is None else np.abs(H.matrix.diagonal())), rows.shape[0]
+    if not sp.issparse(rows) and count > len(diagonal):
+        return _factor_dense(np.diag(diagonal) + rows.T @ rows, True)
+    if count <= _DENSE_SCHUR_ROWS or not sp.issparse(rows):
+        scaled = scale_columns(rows, 1 / diagonal)
+        schur = _factor_dense(np.eye(count) + dense(scaled @ rows.T), True)
+        return lambda vector: vector / diagonal - scaled.T @ schur(scaled @ vector)
+    if factors:
+        return _factor_saddle(sp.diags_array(diagonal), rows)
+    diagonal = diagonal + row_norms(sp.csr_array(rows.T)) ** 2
+    return lambda vector: vector / diagonal
+
+
+def _factor_dense(matrix: ndarray, symmetric: bool) -> Product:
+    if len(matrix) == 0:
+        return lambda vector: vector
+    if symmetric:
+        factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True)
+        if not failed:
+            return lambda vector: scipy.linalg.lapack.dpotrs(factor, vector, lower=True)[0]
+    lu, pivots, _ = scipy.linalg.lapack.dgetrf(matrix)
+    return lambda vector: scipy.linalg.lapack.dgetrs(lu, pivots, vector)[0]
+
+
+def _factor_saddle(H: Matrix, rows: Matrix) -> Product:
+    """rowsᵀrows may be dense where the rows are sparse, so the rows keep unknowns of their own."""
+    count, size = rows.shape
+    matrix = sp.block_array([[H, rows.T], [rows, -sp.eye_array(count)]], format="csc")
+    has_dense_rows = (
+        np.diff(matrix.indptr).max() > 10 * (count + size) ** 0.5
+    )  # minimum degree crawls on those
+    ordering = "COLAMD" if has_dense_rows else "MMD_AT_PLUS_A"
+    factor = sla.splu(matrix, permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return lambda vector: factor.solve(np.concatenate([vector, np.zeros(count)]))[:size]

@@ -1,0 +1,186 @@
+"""The outer loop: an affine model of the field, with a proximal term where it needs one, and a line search."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from torchfp.solvers.active_cuts.arrays import peak
+from torchfp.solvers.active_cuts.constraints import Constraints
+from torchfp.solvers.active_cuts.curvature import Curvature
+from torchfp.solvers.active_cuts.field import Field
+from torchfp.solvers.active_cuts.subproblem import SHORTEST_LENGTH, length_of
+
+LEAST_DAMPING = 1e-8
+_SHORT_OF_THE_EDGE = 0.99
+
+
+class Model:
+    """`value + H(z - x)`, where H is the Jacobian at x plus the proximal term."""
+
+    def __init__(
+        self, field: Field, constraints: Constraints, x: ndarray, length: float, damping: float
+    ) -> None:
+        self.field, self.constraints, self.first_length, self.damping = field, constraints, length, damping
+        self.step = np.inf  # the length of the last full step, relative to x
+        self.fitted = field.is_affine  # whether the Jacobian held over that step
+        self.met_kink = False
+        self.fixed_proximity: float | None = None  # makes every step a plain proximal subgradient step
+        self._runaway, self._last_move = 0, np.inf
+        inside = constraints.interior_point(x)
+        for share in (0.0, 0.1, 1.0):
+            start = x + share * (inside - x)
+            if self._move_to(start, field(start)):
+                return
+        raise FloatingPointError(
+            "the function or its derivative is not finite at the start, nor inside the bounds"
+        )
+
+    @property
+    def is_exact(self) -> bool:
+        return self.field.is_affine and not self.is_proximal
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether the iterates run away although the proximal term has all but vanished."""
+        growth = peak(self.x) / max(1.0, self.first_length)
+        return self.is_proximal and (growth > 1e15 or (self._runaway >= 6 and growth > 1e6))
+
+    def relinearize(self) -> None:
+        self._move_to(self.x, self.field(self.x))
+
+    def advance(self, target: ndarray) -> None:
+        """Move toward the solution of the model."""
+        move = target - self.x
+        size = peak(move)
+        self.step = size / length_of(target)
+        self._runaway = self._runaway + 1 if size >= 0.99 * self._last_move and self.step > 1e-3 else 0
+        self._last_move = size
+        value, predicted = self.field(target), self.jacobian @ move
+        if not self.field.is_affine:
+            noise = (
+                100 * self.constraints.space.eps * (np.abs(self.value) + self.jacobian.sizes * np.abs(target))
+            )
+            self.fitted = bool(
+                (np.abs(value - self.value - predicted) <= 1e-7 * np.abs(predicted) + noise).all()
+            )
+        if self.fitted:
+            self.damping = max(0.01 * self.damping, LEAST_DAMPING) if self.step > 1e-3 else LEAST_DAMPING
+            self._move_to(target, value, self.jacobian)
+            return
+        t, value = self._line_search(target, value, predicted)
+        if t > 0.5:
+            self.damping = max(0.1 * min(self.damping, 10 * self.step), LEAST_DAMPING)
+        elif t < 0.1:
+            self.damping = max(self.damping, 1e-2 / self.step) / max(t, 1e-3)
+        for _ in range(30):
+            if self._move_to(self._along(target, t), value):
+                return
+            t *= _SHORT_OF_THE_EDGE if t == 1 else 0.5
+            value = self.field(self._along(target, t))
+        raise FloatingPointError("the function or its derivative is not finite along the step")
+
+    def terms(self) -> ndarray:
+        """The size of the terms that cancel in the field at x, as far as the Jacobian can be trusted to tell."""
+        x, sizes = self.x, self.jacobian.sizes
+        if self.is_proximal and self.step > 1e-5:
+            return np.zeros_like(
+                x
+            )  # x may be drifting off, and must not pass for accurate because it is large
+        if self.field.is_affine:
+            return sizes * length_of(x)
+        if (
+            peak(x) < SHORTEST_LENGTH
+        ):  # curvature at one point can be arbitrarily large, so measure a real change
+            nearby = self.constraints.inside_bounds(x + 1e-4 * SHORTEST_LENGTH)
+            return np.minimum(
+                sizes * SHORTEST_LENGTH, np.nan_to_num(np.abs(self.field(nearby) - self.value)) * 1e4
+            )
+        terms = sizes * np.abs(x)
+        return np.maximum(terms, np.minimum(sizes * peak(x), peak(terms)))
+
+    def _along(self, target: ndarray, t: float) -> ndarray:
+        point = target if t == 1 else self.x + t * (target - self.x)
+        return np.clip(point, self.constraints.floor, self.constraints.ceiling)
+
+    def _line_search(self, target: ndarray, value: ndarray, predicted: ndarray) -> tuple[float, ndarray]:
+        """Shorten the step while the model's error outweighs the change that it predicts.
+
+        This is a search on the Lagrangian with the new multipliers, so it needs neither values of an objective nor a
+        feasible x.
+        """
+        move, weights = target - self.x, self.stiffness**-0.5
+        total = self.H @ move
+        is_blind = self.fixed_proximity is not None or self.step < 100 * self.constraints.space.eps
+        low, high, t, kept = 0.0, 1.0, 1.0, self.value
+        for turn in range(60):
+            error = value - self.value - t * predicted
+            if not np.isfinite(value).all():
+                overshoot = np.inf
+            elif is_blind or (self.jacobian.symmetric and t > 0.9 and value @ move <= 0):
+                return t, value
+            elif self.jacobian.symmetric:
+                overshoot = error @ move / max(total @ move, 1e-300) - (1 - t)
+            else:
+                overshoot = (
+                    np.linalg.norm(weights * error) / max(np.linalg.norm(weights * total), 1e-300) / t - 0.5
+                )
+            if overshoot <= 0.3 and (overshoot >= -0.6 or t > 0.9 or not self.jacobian.symmetric):
+                return t, value
+            if overshoot <= 0.3:
+                low, kept = t, value
+            else:
+                high, is_jump = t, overshoot < np.inf
+            if high - low <= 1e-7 * high or high * self.step < self.constraints.space.eps:
+                break
+            if turn == 0 and overshoot == np.inf:
+                t = _SHORT_OF_THE_EDGE
+            else:
+                t = (
+                    (low + high) / 2
+                    if low > 0.1 * high
+                    else (low * high) ** 0.5
+                    if low
+                    else high / 2 ** (1 + turn / 2)
+                )
+            value = self.field(self._along(target, t))
+        if low == 0 and not is_jump:
+            raise FloatingPointError("the function is not finite along the step")
+        self.met_kink |= is_jump
+        return low, kept
+
+    def _move_to(self, x: ndarray, value: ndarray, jacobian: Curvature | None = None) -> bool:
+        if not np.isfinite(value).all():
+            return False
+        jacobian = jacobian or self.field.curvature(x)
+        if jacobian is None:
+            return False
+        self.x, self.value, self.jacobian = x, value, jacobian
+        sizes = jacobian.sizes
+        steepness = peak(value) / max(peak(x), self.first_length if self.step > 1e-3 else SHORTEST_LENGTH)
+        typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
+        self.stiffness = np.maximum(sizes, max(1e-2 * steepness, 1e-6 * typical) or 1.0)
+        least = max(1e-10, 100 * self.constraints.space.eps)
+        is_damped = self.fixed_proximity is not None or (self.damping > 1 and not self.fitted)
+        self.is_proximal = (
+            is_damped or not (jacobian.least_curvatures() > 1e3 * min(least, 1e-9) * self.stiffness).all()
+        )
+        self.H = jacobian
+        if self.is_proximal:
+            proximity = (self.fixed_proximity or self.damping * steepness) + least * self.stiffness
+            self.H = _convexified(jacobian, proximity, self.stiffness)
+        return True
+
+
+def _convexified(jacobian: Curvature, proximity: ndarray, stiffness: ndarray) -> Curvature:
+    """The Jacobian plus the proximal term, which grows if rounding or a non-convex function needs it to."""
+    H = jacobian.shifted(proximity)
+    if H.is_diagonal:
+        return Curvature(np.abs(jacobian.diagonal) + proximity)
+    if H.symmetric and not H.products and not sp.issparse(H.matrix):
+        for power in range(-8, 9):
+            if H.cholesky is not None:
+                break
+            H = jacobian.shifted(proximity + 10.0**power * stiffness)
+    return H

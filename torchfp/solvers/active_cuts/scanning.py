@@ -1,0 +1,159 @@
+"""Keeping the working set: the first rows, the cuts that each round adds, and the rows that it drops."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from torchfp.operators import Cuts
+from torchfp.solvers.active_cuts.arrays import EPS, excess, peak
+from torchfp.solvers.active_cuts.constraints import Constraints
+from torchfp.solvers.active_cuts.curvature import Curvature
+from torchfp.solvers.active_cuts.subproblem import Solution
+from torchfp.solvers.active_cuts.working_set import WorkingSet
+
+_MEMORY_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Scan:
+    violation: float  # of the rows and cuts; sets are left to the inner method
+    new_members: int  # of row blocks and families, which must all be found
+    new_tangents: int  # of curved sets, which never run out
+
+    @property
+    def is_clear(self) -> bool:
+        return not (self.new_members or self.new_tangents)
+
+
+class Scanner:
+    def __init__(self, constraints: Constraints) -> None:
+        self.constraints, self.rounds, self._next_serial = constraints, 0, 0
+        self.rows = WorkingSet.of(Cuts.none(constraints.size), 0)
+        self._extend(constraints.fixed_rows)
+
+    def scan(self, x: ndarray, y: ndarray, level: float, tol: float) -> Scan:
+        """Take the multipliers y of a round that ended at x, and add the constraints violated beyond `level`."""
+        constraints, rows = self.constraints, self.rows.after_round(y)
+        self.rounds += 1
+        slacks = excess(rows.A @ x, rows.lower, rows.upper)
+        held = violation = peak(slacks)
+        level = max(level, held, 4 * EPS * float(np.linalg.norm(x)))
+        # Cuts leave x wrong by the square root of the violation, so curved sets are followed much more closely.
+        curved_level = max(held, max(tol**2, 8 * constraints.space.eps) * peak(x))
+        additions, counts = [], {True: 0, False: 0}
+        superseded = np.zeros(len(rows), dtype=bool)
+        for source in constraints.scanned:
+            polyhedral = constraints.is_polyhedral(source)
+            cuts = constraints.scan(source, x, level if polyhedral else curved_level)
+            if polyhedral and cuts.keys is not None and len(cuts):
+                known = np.isin(cuts.keys, rows.keys[rows.sources == source])
+                cuts = cuts[np.flatnonzero(~known)] if known.any() else cuts
+            additions.append(WorkingSet.of(cuts, source))
+            counts[polyhedral] += len(cuts)
+        for source, sublevel in constraints.sublevels.items():
+            keys, multipliers = rows.multipliers_of(source)
+            tangents = sublevel.tangents(x, np.unique(keys[multipliers != 0]), curved_level)
+            additions.append(_succeeding(rows, WorkingSet.of(tangents, source), superseded))
+            counts[False] += np.count_nonzero(tangents.distances(x) > curved_level)
+        for part in additions:
+            violation = max(violation, peak(excess(part.A @ x, part.lower, part.upper)))
+        self.rows = rows[~superseded & (rows.pinned | (rows.idle < self._patience(rows)))]
+        self._extend(additions)
+        return Scan(violation, counts[True], counts[False])
+
+    def sublevel_curvature(self, center: ndarray) -> tuple[Curvature | None, ndarray | float]:
+        """What the curved constraints add to the model's Jacobian, and to its value at the center."""
+        total, offset, constraints = None, 0.0, self.constraints
+        for source, sublevel in constraints.sublevels.items():
+            own = sublevel.curvature(
+                *self.rows.multipliers_of(source), constraints.floor, constraints.ceiling
+            )
+            if own is not None and own.sizes.any():
+                total, offset = (
+                    own if total is None else total + own,
+                    offset + own @ (center - sublevel.point),
+                )
+        return total, offset
+
+    def recall(self, memory: Any, x: ndarray) -> Solution | None:
+        """Rebuild the working set of an earlier run from today's data. None if that run was of another kind."""
+        constraints = self.constraints
+        if not isinstance(memory, dict) or memory.get("signature") != _signature(constraints):
+            return None
+        sources, keys, multipliers = (memory[name].numpy() for name in ("sources", "keys", "multipliers"))
+
+        def with_multipliers(rows: WorkingSet) -> WorkingSet:
+            y = np.zeros(len(rows))
+            for source in np.unique(rows.sources):
+                own, earlier = rows.sources == source, sources == source
+                distinct, position = np.unique(
+                    np.concatenate([rows.keys[own], keys[earlier]]), return_inverse=True
+                )
+                totals = np.bincount(position[own.sum() :], multipliers[earlier], minlength=len(distinct))
+                y[own] = totals[position[: own.sum()]] * rows.norms[own]
+            return replace(rows, y=y * np.isfinite(np.where(y > 0, rows.upper, rows.lower)))
+
+        additions = []
+        for source, leaf in constraints.scanned.items():
+            members = leaf.members(np.unique(keys[(sources == source) & (keys >= 0)]))
+            additions += [] if members is None else [WorkingSet.of(members, source)]
+        for source, sublevel in constraints.sublevels.items():
+            active = np.unique(
+                keys[(sources == source) & (multipliers != 0) & (keys < np.prod(sublevel.shape))]
+            )
+            additions.append(WorkingSet.of(sublevel.tangents(x, active, 0.0), source))
+        self._extend(additions)
+        self.rows = with_multipliers(self.rows)
+        bound_y = memory["bound_multipliers"].numpy()
+        bound_y = bound_y * np.isfinite(np.where(bound_y > 0, constraints.ceiling, constraints.floor))
+        return Solution(x, self.rows.y, bound_y, tuple(normal.numpy() for normal in memory["normals"]))
+
+    def _patience(self, rows: WorkingSet) -> ndarray:
+        """The rounds that each row may idle. It grows, so that no row comes and goes for ever."""
+        leaves = range(len(self.constraints.leaves))
+        by_source = np.array(
+            [2 if self.constraints.is_polyhedral(source) else 10 for source in leaves], dtype=int
+        )
+        return by_source[rows.sources] + (self.rounds // 10 if len(rows) < 20_000 else 0)
+
+    def _extend(self, additions: list[WorkingSet]) -> None:
+        self.rows = self.rows.extended(additions, self._next_serial)
+        self._next_serial += sum(map(len, additions))
+
+
+def remember(constraints: Constraints, rows: WorkingSet, solution: Solution) -> dict[str, Any]:
+    """What a warm start needs, as plain values and tensors. Rows are named, not copied: the data may change."""
+    arrays = {
+        "sources": rows.sources,
+        "keys": rows.keys,
+        "multipliers": rows.y / rows.norms,
+        "bound_multipliers": solution.bound_y,
+    }
+    return {
+        "signature": _signature(constraints),
+        "normals": [torch.from_numpy(normal) for normal in solution.normals],
+        **{name: torch.from_numpy(array) for name, array in arrays.items()},
+    }
+
+
+def _signature(constraints: Constraints) -> list[Any]:
+    return [_MEMORY_VERSION, constraints.size, *(type(leaf).__name__ for leaf in constraints.leaves)]
+
+
+def _succeeding(rows: WorkingSet, tangents: WorkingSet, superseded: ndarray) -> WorkingSet:
+    """Let each tangent take over from older ones that it all but repeats, which would make the rows singular."""
+    if len(tangents) == 0:
+        return tangents
+    older = np.flatnonzero((rows.sources == tangents.sources[0]) & np.isin(rows.keys, tangents.keys))
+    newer = np.searchsorted(tangents.keys, rows.keys[older])
+    a, b = rows.A[older], tangents.A[newer]
+    cosines = np.asarray((b * a if isinstance(a, np.ndarray) else a * b).sum(axis=1)).ravel()
+    older, newer = older[cosines > 1 - 1e-8], newer[cosines > 1 - 1e-8]
+    superseded[older] = True
+    inherited = np.bincount(newer, rows.y[older] / rows.norms[older], minlength=len(tangents))
+    return replace(tangents, y=inherited * tangents.norms)

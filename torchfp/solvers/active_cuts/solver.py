@@ -1,0 +1,78 @@
+"""ActiveCuts: scan for the most violated cuts, solve over a small working set, drop idle cuts, repeat."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from torchfp.problems import Problem
+from torchfp.solvers.active_cuts.inner.choice import INNER_METHODS
+from torchfp.solvers.active_cuts.scanning import remember
+from torchfp.solvers.active_cuts.search import Round, Search
+from torchfp.solvers.base import Request, Solver, State, Verdict
+from torchfp.solvers.threads import single_threaded_blas
+
+
+@dataclass(frozen=True)
+class CutsState(State):
+    """`search` holds factorisations and moves on with each step, so only the newest state can be stepped."""
+
+    search: Search = field(repr=False)
+    last: Round = field(repr=False)
+
+    def scalars(self) -> dict[str, float]:
+        scalars, evidence = {"working_set": float(len(self.last.rows))}, self.last.evidence
+        return scalars if evidence is None else {**scalars, "optimality": evidence.optimality}
+
+
+@dataclass(frozen=True)
+class ActiveCuts(Solver[CutsState]):
+    """The default solver. It needs no step size, and says `solved` only on measured evidence.
+
+    `inner` names the method to try first on the working set, where the problem allows it: "active_set",
+    "coordinate", "interior" or "newton". By default it is chosen from the structure; `Result.method` tells which.
+    """
+
+    inner: str = "auto"
+
+    certifies: ClassVar[bool] = True
+    default_max_iter: ClassVar[int] = 2000
+
+    def __post_init__(self) -> None:
+        if self.inner not in INNER_METHODS:
+            raise ValueError(f"inner must be one of {', '.join(INNER_METHODS)}, but is {self.inner!r}")
+
+    def init(self, problem: Problem, x0: Tensor) -> CutsState:
+        return self.start(problem, x0, Request())
+
+    def start(self, problem: Problem, x0: Tensor, request: Request) -> CutsState:
+        with single_threaded_blas():
+            search = Search(problem, x0, request, self.inner)
+        return _state(search, Round(search.guess, search.scanner.rows))
+
+    def step(self, problem: Problem, state: CutsState, k: int) -> CutsState:
+        # Overflow and NaN are found by the checks that follow them, so NumPy need not warn.
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            return _state(state.search, state.search.round())
+
+    def verdict(self, problem: Problem, state: CutsState, step: float, tol: float) -> Verdict | None:
+        return state.last.verdict
+
+    def report(self, problem: Problem, state: CutsState) -> dict[str, Any]:
+        constraints, last = state.search.constraints, state.last
+        fields = {"method": f"ActiveCuts: {state.search.method}", "certificate": last.certificate}
+        if last.certificate is not None:
+            return fields
+        if last.evidence is not None:
+            fields |= {"optimality": last.evidence.optimality, "violation": last.evidence.violation}
+        return fields | {
+            "multipliers": constraints.multipliers(last.rows, last.solution),
+            "working_set": remember(constraints, last.rows, last.solution),
+        }
+
+
+def _state(search: Search, last: Round) -> CutsState:
+    return CutsState(search.space.tensor(last.solution.x.copy()), search, last)

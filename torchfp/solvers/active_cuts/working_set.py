@@ -1,0 +1,75 @@
+"""The few constraints that the solver holds as explicit rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from numpy import ndarray
+
+from torchfp.operators.cuts import Cuts
+from torchfp.solvers.active_cuts.arrays import Matrix, best_format, inverse, scale_rows, stack
+
+NO_KEY = -1
+
+
+@dataclass(frozen=True)
+class WorkingSet:
+    """Unit rows `lower <= A x <= upper`, each with its multiplier y and where it came from."""
+
+    A: Matrix
+    lower: ndarray
+    upper: ndarray
+    y: ndarray
+    norms: ndarray  # of the rows as their operators gave them
+    sources: ndarray  # positions among the leaves of the constraints
+    keys: ndarray
+    serials: ndarray  # increasing numbers that tell rows apart for as long as they stay
+    idle: ndarray  # rounds without a multiplier
+    pinned: ndarray  # never dropped
+
+    @classmethod
+    def of(cls, cuts: Cuts, source: int, pinned: bool = False, y: ndarray | None = None) -> WorkingSet:
+        """The rows of `cuts`, with y as their multipliers before scaling."""
+        count, A = len(cuts), best_format(cuts.A)
+        scaling = inverse(cuts.norms())
+        return cls(
+            A=scale_rows(A, scaling),
+            lower=cuts.lower * scaling,
+            upper=cuts.upper * scaling,
+            y=np.zeros(count) if y is None else y / scaling,
+            norms=1 / scaling,
+            sources=np.full(count, source, dtype=np.int32),
+            keys=np.full(count, NO_KEY) if cuts.keys is None else cuts.keys,
+            serials=np.zeros(count, dtype=np.int64),
+            idle=np.zeros(count, dtype=np.int32),
+            pinned=np.full(count, pinned) | (cuts.lower == cuts.upper),
+        )
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, chosen: ndarray) -> WorkingSet:
+        if chosen.all():
+            return self
+        return WorkingSet(*(getattr(self, column.name)[chosen] for column in fields(self)))
+
+    def extended(self, additions: Sequence[WorkingSet], first_serial: int) -> WorkingSet:
+        parts = [self, *(part for part in additions if len(part))]
+        if len(parts) == 1:
+            return self
+        columns = [
+            np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(self)[1:]
+        ]
+        joined = WorkingSet(stack([part.A for part in parts]), *columns)
+        joined.serials[len(self) :] = first_serial + np.arange(len(joined) - len(self))
+        return joined
+
+    def after_round(self, y: ndarray) -> WorkingSet:
+        return replace(self, y=y, idle=np.where(y == 0, self.idle + 1, 0).astype(np.int32))
+
+    def multipliers_of(self, source: int) -> tuple[ndarray, ndarray]:
+        """The keys of one leaf's rows, and their multipliers for the rows as that leaf gave them."""
+        own = self.sources == source
+        return self.keys[own], self.y[own] / self.norms[own]
