@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -12,13 +13,17 @@ from numpy import ndarray
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from torchfp.kernels import hinge
+from torchfp.kernels import hinge, overlap
 from torchfp.kernels import rows as loops
 from torchfp.kernels.jit import Kernel, over_range
 from torchfp.kernels.storage import Storage
 
+Map = Callable[[Tensor], Tensor]
+
 _BLOCK_ENTRIES = 2**19  # rows are gathered in pieces of this size
 _LEAST_BLOCK_ROWS = 256
+_SKIPPING_WIDTH, _SKIPPING_DENSITY = 200, 0.3  # narrower or fuller rows are faster through BLAS
+_PACKED_ENTRIES = 500_000  # more would not stay in cache, and are better read in place by all threads
 _THREADED_GRAM_WORK = 5e7  # multiplications
 _blas_is_ours = threading.Lock()  # the limit on BLAS is global, so two solves must not restore each other's
 
@@ -54,11 +59,18 @@ class TensorFeatures:
             total[columns[:, None], columns] += (block.T * share) @ block
         return total
 
+    def overlaps(self, chosen: Tensor, signs: Tensor, total: Map) -> Map:
+        """The product with BBᵀ, where B holds the chosen rows times their signs. Sums over rows pass `total`."""
+        return lambda vector: self.times(total(self.combine(chosen, signs * vector)), chosen).mul_(signs)
+
     def line_sums(self, costs: Tensor, shortfalls: Tensor, gains: Tensor, length: float) -> Tensor:
         """Σ cost·shortfall·gain and Σ cost·gain² over the rows that still fall short after a step."""
         left = shortfalls - length * gains
         weights = costs * gains * (left > 0)
         return torch.stack([weights @ left, weights @ gains])
+
+    def where(self, mask: Tensor) -> Tensor:
+        return mask.nonzero().flatten()
 
     def _sum_of_powers(self, chosen: Tensor, weights: Tensor, power: int) -> Tensor:
         total = weights.new_zeros(self.width)
@@ -102,6 +114,8 @@ class HostFeatures(TensorFeatures):
     def gram(self, chosen: Tensor, weights: Tensor) -> Tensor:
         if self.sparse:
             return self._sum(hinge.sparse_gram, hinge.parallel_sparse_gram, chosen, weights, order=2)
+        if self._mostly_zeros:
+            return self._sum(hinge.skipping_gram, hinge.parallel_skipping_gram, chosen, weights, order=2)
         parts = torch.get_num_threads() if len(chosen) * self.width**2 > _THREADED_GRAM_WORK else 1
         shares = [np.array_split(by_row.numpy(), parts) for by_row in (chosen, weights)]
         # BLAS's own threads spin long after a call, on the cores that the next loop needs. Ours just end.
@@ -111,8 +125,31 @@ class HostFeatures(TensorFeatures):
             with ThreadPoolExecutor(parts) as pool:
                 return torch.from_numpy(functools.reduce(np.add, pool.map(self._dense_gram, *shares)))
 
+    def overlaps(self, chosen: Tensor, signs: Tensor, total: Map) -> Map:
+        if not self.sparse:
+            return super().overlaps(chosen, signs, total)
+        counts = total(torch.from_numpy(overlap.column_counts(self.rows, chosen.numpy(), self.width)))
+        if counts.sum() > _PACKED_ENTRIES:
+            return super().overlaps(chosen, signs, total)
+        packed, width, alone = overlap.pack(self.rows, chosen.numpy(), signs.numpy(), counts.numpy())
+
+        def product(vector: Tensor) -> Tensor:
+            entries = vector.numpy()
+            sums = total(torch.from_numpy(overlap.spread(packed, width, entries)))
+            return torch.from_numpy(overlap.collect(packed, sums.numpy(), alone, entries))
+
+        return product
+
     def line_sums(self, costs: Tensor, shortfalls: Tensor, gains: Tensor, length: float) -> Tensor:
         return torch.from_numpy(hinge.line_sums(costs.numpy(), shortfalls.numpy(), gains.numpy(), length))
+
+    def where(self, mask: Tensor) -> Tensor:
+        return torch.from_numpy(np.flatnonzero(mask.numpy()))
+
+    @functools.cached_property
+    def _mostly_zeros(self) -> bool:
+        sample = self.rows[:: max(1, self.count // 100)]
+        return self.width >= _SKIPPING_WIDTH and np.count_nonzero(sample) < _SKIPPING_DENSITY * sample.size
 
     def _sum(self, serial: Kernel, parallel: Kernel, chosen: Tensor, weights: Tensor, order: int) -> Tensor:
         work = len(chosen) * self.row_length**order

@@ -8,6 +8,8 @@ from numpy import ndarray, uintp
 from torchfp.kernels.jit import kernel, parallel_kernel, prange
 from torchfp.kernels.rows import Rows, row_add
 
+_CACHED_BYTES = 2**19
+
 
 @kernel
 def combine(start: int, stop: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray) -> None:
@@ -42,6 +44,45 @@ def parallel_sparse_gram(
 ) -> None:
     for part in prange(parts):
         sparse_gram(part * count // parts, (part + 1) * count // parts, rows, chosen, weights, out[part:])
+
+
+@kernel
+def skipping_gram(
+    start: int, stop: int, rows: ndarray, chosen: ndarray, weights: ndarray, out: ndarray
+) -> None:
+    """`sparse_gram` for dense rows that are mostly zeros.
+
+    A block of rows stays in cache. Line j of the sum takes only the rows that are nonzero in column j, four at once.
+    """
+    width = rows.shape[1]
+    size = max(16, min(256, _CACHED_BYTES // (rows.itemsize * width)))
+    members, scales = np.empty(size + 3, np.uintp), np.empty(size + 3)
+    for block in range(start, stop, size):
+        first = width  # the block's first column that is not all zeros
+        for j in range(width):
+            found = 0
+            for k in range(block, min(block + size, stop)):
+                value = rows[uintp(chosen[k]), j]
+                members[found], scales[found] = chosen[k], weights[k] * value
+                found += value != 0
+            if found == 0:
+                continue
+            first = min(first, j)
+            for k in range(found, found + 3):
+                members[k], scales[k] = members[0], 0.0
+            for k in range(0, found, 4):
+                a, b, c, d = members[k], members[k + 1], members[k + 2], members[k + 3]
+                p, q, r, s = scales[k], scales[k + 1], scales[k + 2], scales[k + 3]
+                for i in range(uintp(first), uintp(j + 1)):
+                    out[0, j, i] += p * rows[a, i] + q * rows[b, i] + r * rows[c, i] + s * rows[d, i]
+
+
+@parallel_kernel
+def parallel_skipping_gram(
+    parts: int, count: int, rows: ndarray, chosen: ndarray, weights: ndarray, out: ndarray
+) -> None:
+    for part in prange(parts):
+        skipping_gram(part * count // parts, (part + 1) * count // parts, rows, chosen, weights, out[part:])
 
 
 @kernel

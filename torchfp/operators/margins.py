@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchfp.kernels.bordered_sparse import BorderedStorage
 from torchfp.kernels.storage import Storage
 from torchfp.operators.rows import RowBlock
 from torchfp.tensors import Data, refuse
@@ -47,7 +48,9 @@ class Margins(RowBlock):
         return self.labels.where(positive, -math.inf), self.labels.where(~positive, math.inf)
 
     def storage(self) -> Storage:
-        return Storage(self.A.detach(), self.bias, (self.labels * self.softness).detach().expand(self.count))
+        return BorderedStorage(
+            self.A.detach(), self.bias, (self.labels * self.softness).detach().expand(self.count)
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:

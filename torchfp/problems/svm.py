@@ -34,6 +34,16 @@ class SupportVectorMachine(NearestPoint):
         refuse(
             ~((weight > 0) & (weight < math.inf)), weight, "sample_weight", "it must be positive and finite"
         )
+        features = as_matrix(features, "features")
+        if features.ndim != 2:
+            raise ValueError(
+                f"features must be a matrix with a row for each sample, but has shape {tuple(features.shape)}"
+            )
+        if weight.shape not in ((), (len(features),), (len(features), 1)):
+            raise ValueError(
+                f"sample_weight must have an entry for each of the {len(features)} rows of features, "
+                f"but has shape {tuple(weight.shape)}"
+            )
         bias = require_number(intercept_scaling, "intercept_scaling") if fit_intercept else 0.0
         self.margins = Margins(features, labels, (2 * self.C * weight).rsqrt(), bias)
         self.first_slack = self.margins.width + bool(fit_intercept)
@@ -46,7 +56,19 @@ class SupportVectorMachine(NearestPoint):
         return x[: self.margins.width]
 
     def intercept(self, x: Tensor) -> float:
-        return self.margins.bias * x[self.first_slack - 1].item()
+        return self.margins.bias * x[self.first_slack - 1].item() if self.margins.bias else 0.0
+
+    def point_of(self, weights: Data, intercept: float = 0.0) -> Tensor:
+        """The x, in float64, that has these weights and the least slacks that they need."""
+        margins, weights = self.margins, as_tensor(weights, "weights").detach()
+        if weights.shape != (margins.width,):
+            raise ValueError(f"weights must have shape ({margins.width},), but has {tuple(weights.shape)}")
+        x = margins.entries.new_zeros(margins.shape, dtype=torch.float64)
+        x[: margins.width] = weights
+        if margins.bias:
+            x[margins.width] = intercept / margins.bias
+        x[self.first_slack :] = (1 - margins.labels * margins.values(x)).clamp(min=0) / margins.softness
+        return x
 
     def decision(self, x: Tensor, features: Data) -> Tensor:
         """⟨a, w⟩ + intercept for each row a; positive for the label +1."""
@@ -59,9 +81,4 @@ class SupportVectorMachine(NearestPoint):
 
     def loss(self, x: Tensor) -> float:
         """The squared-hinge objective of the weights in x, whatever its slacks are."""
-        model = x.detach().double().clone()
-        model[self.first_slack :] = 0
-        shortfall = (1 - self.margins.labels * self.margins.values(model)).clamp(
-            min=0
-        ) / self.margins.softness
-        return 0.5 * torch.cat([model, shortfall]).square().sum().item()
+        return self.objective(self.point_of(self.weights(x), self.intercept(x)))

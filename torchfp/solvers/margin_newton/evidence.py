@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfp.solvers.margin_newton.iterate import TINY, Iterate
+from torchfp.solvers.margin_newton.iterate import TINY, Iterate, gradient_scale
 from torchfp.solvers.margin_newton.samples import Samples
 from torchfp.tensors import norm
 
@@ -18,12 +18,10 @@ class Evidence:
     multipliers: Tensor  # one for each row, none negative
     distances: Tensor  # from x to each row's half-space
     violated: int  # the number of rows that are farther than tol
-    stationarity: float
-    gap: float
+    optimality: float  # the larger of the relative stationarity and the relative duality gap
 
-    @property
-    def optimality(self) -> float:
-        return max(self.stationarity, self.gap) if math.isfinite(self.stationarity + self.gap) else math.inf
+    def proves(self, tol: float) -> bool:
+        return self.optimality <= tol and not self.violated
 
 
 def point_of(samples: Samples, iterate: Iterate, dtype: torch.dtype) -> Tensor:
@@ -45,15 +43,25 @@ def measure(
     excess = shortfalls - samples.softness * slacks
     distances = excess.clamp(min=0) / samples.norms
     multipliers = torch.zeros_like(slacks).index_copy_(0, iterate.active, iterate.multipliers)
-    slack_residual, slack_square, complementarity, violated_rows = samples.sums(
-        (slacks - samples.softness * multipliers).square().sum(),
+    implied, least = samples.softness * multipliers, shortfalls.clamp(min=0) / samples.softness
+    slack_square, loss, terms, slack_residual, complementarity, loss_gap, violated_rows = samples.sums(
         slacks @ slacks,
+        least @ least,
+        multipliers.square() @ samples.squares,
+        (slacks - implied).square().sum(),
         multipliers @ excess.abs(),
+        (least - implied).square().sum() - 2 * multipliers @ shortfalls.clamp(max=0),
         (~(distances <= tol)).sum(),
     )
-    # The gradient is iterate.w - Σ multiplier·z, summed afresh from the data at every iterate.
-    weight_residual = norm(iterate.gradient + (w - iterate.w))
-    square = max(norm(w) ** 2 + slack_square, TINY)
-    stationarity = math.hypot(weight_residual / iterate.scale, math.sqrt(slack_residual / square))
-    gap = (weight_residual * weight_residual + slack_residual + 2 * complementarity) / square
-    return x, Evidence(multipliers, distances, int(violated_rows), stationarity, gap)
+    square, residual = (w @ w).item(), norm(w - samples.combine(iterate.active, iterate.multipliers))
+    size = max(square + slack_square, TINY)
+    stationarity = math.hypot(
+        residual / gradient_scale(square, slack_square, terms), math.sqrt(slack_residual / size)
+    )
+    # Both gaps are sums of terms that are never negative, so nothing cancels. The second gives w its exact slacks:
+    # beside a long row, a violation within tol could hide a large loss.
+    gap = (residual * residual + slack_residual + 2 * complementarity) / size
+    weights_gap = (residual * residual + loss_gap) / max(square + loss, TINY)
+    errors = (stationarity, gap, weights_gap)
+    optimality = max(errors) if math.isfinite(sum(errors) + size) else math.inf
+    return x, Evidence(multipliers, distances, int(violated_rows), optimality)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
 
 import torch
 from torch import Tensor
 
-from torchfp.kernels.features import HostFeatures, TensorFeatures
+from torchfp.kernels.features import HostFeatures, Map, TensorFeatures
 from torchfp.operators.margins import Margins
-
-Total = Callable[[Tensor], Tensor]
 
 
 class Samples:
@@ -20,7 +18,7 @@ class Samples:
     processes hold a share of the rows each, a `total` that adds over them keeps them all in step.
     """
 
-    def __init__(self, margins: Margins, total: Total) -> None:
+    def __init__(self, margins: Margins, total: Map) -> None:
         host = margins.entries.is_cpu and margins.backend == "auto"
         self.features = (HostFeatures if host else TensorFeatures)(margins.A.detach())
         self.total, self.bias, self.width = total, margins.bias, margins.width + (margins.bias != 0)
@@ -31,7 +29,18 @@ class Samples:
         self.costs = self.softness.square().reciprocal()
         self.norms = margins.kernels.norms  # of the constraints, whose rows hold the softness too
         self.squares = (self.norms.square() - self.softness.square()).clamp(min=0)
+        self.subset: Tensor | None = None
         self.count, self.entries = self.sums(margins.count, margins.entries.numel())
+
+    def thinned(self, share: float, cost_factor: float) -> Samples:
+        """A random share of the rows, the same in every run. No data are copied."""
+        draws = torch.rand(len(self.costs), generator=torch.Generator().manual_seed(0), device="cpu")
+        part = copy.copy(self)
+        part.subset = kept = (draws < share).nonzero().flatten().to(self.costs.device)
+        part.labels, part.squares, part.norms = self.labels[kept], self.squares[kept], self.norms[kept]
+        part.costs, part.softness = cost_factor * self.costs[kept], self.softness[kept] / cost_factor**0.5
+        part.count, part.entries = share * self.count, share * self.entries
+        return part
 
     def sums(self, *shares: Tensor | float) -> list[float]:
         """The totals of several numbers that were each summed over the rows held here."""
@@ -39,34 +48,52 @@ class Samples:
 
     def times(self, w: Tensor, chosen: Tensor | None = None) -> Tensor:
         """⟨zᵢ, w⟩ for the chosen rows, or for all."""
-        values = self.features.times(w, chosen) if not self.bias else self.features.times(w[:-1], chosen)
+        rows = self.subset if chosen is None else self._rows(chosen)
+        values = self.features.times(w[:-1] if self.bias else w, rows)
         if self.bias:
-            values += self.bias * w[-1]
-        return values.mul_(self.labels if chosen is None else self.labels[chosen])
+            values.add_(w[-1], alpha=self.bias)
+        return values.mul_(self.labels if chosen is None else self.labels.index_select(0, chosen))
 
     def combine(self, chosen: Tensor, weights: Tensor) -> Tensor:
         """Σ weight·z."""
-        return self.total(self._unsigned_sum(chosen, weights * self.labels[chosen]))
+        return self.total(self._unsigned_sum(chosen, weights * self.labels.index_select(0, chosen)))
 
     def diagonal(self, chosen: Tensor, weights: Tensor) -> Tensor:
         """The diagonal of Σ weight·zzᵀ."""
-        diagonal = self.features.diagonal(chosen, weights)
+        diagonal = self.features.diagonal(self._rows(chosen), weights)
         if self.bias:
             diagonal = torch.cat([diagonal, self.bias**2 * weights.sum(0, keepdim=True)])
         return self.total(diagonal)
 
     def gram(self, chosen: Tensor, weights: Tensor) -> Tensor:
         """Σ weight·zzᵀ in the lower triangle."""
-        gram = self.features.gram(chosen, weights)
+        gram = self.features.gram(self._rows(chosen), weights)
         if self.bias:
             gram = torch.nn.functional.pad(gram, (0, 1, 0, 1))
             gram[-1] = self.bias * self._unsigned_sum(chosen, weights)
         return self.total(gram)
 
+    def overlaps(self, chosen: Tensor) -> Map:
+        """The product with the matrix of ⟨zᵢ, zⱼ⟩ for the chosen rows."""
+        labels = self.labels[chosen]
+        product = self.features.overlaps(self._rows(chosen), labels, self.total)
+        if not self.bias:
+            return product
+        return lambda vector: product(vector).addcmul_(
+            labels, self.total(labels @ vector), value=self.bias**2
+        )
+
+    def where(self, mask: Tensor) -> Tensor:
+        """The rows for which the mask holds."""
+        return self.features.where(mask)
+
     def line_sums(self, shortfalls: Tensor, gains: Tensor, length: float) -> list[float]:
         """Minus the loss's slope, and its curvature, where the shortfalls are `shortfalls - length * gains`."""
         return self.total(self.features.line_sums(self.costs, shortfalls, gains, length)).tolist()
 
+    def _rows(self, chosen: Tensor) -> Tensor:
+        return chosen if self.subset is None else self.subset.index_select(0, chosen)
+
     def _unsigned_sum(self, chosen: Tensor, weights: Tensor) -> Tensor:
-        total = self.features.combine(chosen, weights)
+        total = self.features.combine(self._rows(chosen), weights)
         return torch.cat([total, self.bias * weights.sum(0, keepdim=True)]) if self.bias else total

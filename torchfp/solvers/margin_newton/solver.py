@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -12,27 +13,43 @@ from torch import Tensor
 from torchfp.problems.base import Problem
 from torchfp.problems.svm import SupportVectorMachine
 from torchfp.solvers.base import Request, Solver, State, Verdict
+from torchfp.solvers.margin_newton.choice import begin, successor
 from torchfp.solvers.margin_newton.evidence import Evidence, measure, point_of
-from torchfp.solvers.margin_newton.iterate import Iterate
+from torchfp.solvers.margin_newton.iterate import Iterate, Method
+from torchfp.solvers.margin_newton.primal import best_on_ray
 from torchfp.solvers.margin_newton.samples import Samples
-from torchfp.solvers.margin_newton.systems import GramSystem, ProductSystem
 from torchfp.solvers.result import Status
 
-_PATIENCE = 5  # iterations that lower neither the objective nor the gradient
+_PATIENCE = 5  # iterations that lower neither the merit nor the gradient
 
 
 @dataclass(frozen=True)
 class MarginState(State):
     iterate: Iterate
-    system: GramSystem | ProductSystem
-    tol: float
-    least_objective: float = math.inf
+    method: Method
+    request: Request
+    objective: (
+        float  # at x, which is the best point so far: steps on the multipliers may raise it for a while
+    )
+    least_merit: float = math.inf
     least_stationarity: float = math.inf
     idle: int = 0
     evidence: Evidence | None = None
 
     def scalars(self) -> dict[str, float]:
         return {"optimality": self.evidence.optimality if self.evidence else self.iterate.stationarity}
+
+    def after(self, iterate: Iterate) -> MarginState:
+        merit, stationarity = iterate.merit, iterate.stationarity
+        better = merit + 1e-14 * abs(merit) < self.least_merit or stationarity < 0.9 * self.least_stationarity
+        return replace(
+            self,
+            iterate=iterate,
+            least_merit=min(merit, self.least_merit),
+            least_stationarity=min(stationarity, self.least_stationarity),
+            idle=0 if better else self.idle + 1,
+            evidence=None,
+        )
 
     @property
     def exhausted(self) -> bool:
@@ -46,7 +63,7 @@ class MarginNewton(Solver[MarginState]):
 
     certifies: ClassVar[bool] = True
 
-    def total(self, share: Tensor) -> Tensor:
+    def total(self, problem: Problem, share: Tensor) -> Tensor:
         """A sum over all rows, given the sum over those that this process holds."""
         return share
 
@@ -59,39 +76,37 @@ class MarginNewton(Solver[MarginState]):
                 f"MarginNewton solves only a SupportVectorMachine, but the problem is a {type(problem).__name__}; "
                 "use ActiveCuts"
             )
-        samples = Samples(problem.margins, self.total)
-        system = GramSystem(samples) if samples.width <= 2000 else ProductSystem(samples, request.expired)
-        iterate = Iterate.on_ray(samples, x0.detach()[: samples.width].double())
-        return MarginState(point_of(samples, iterate, x0.dtype), iterate, system, request.tol)
+        samples = Samples(problem.margins, functools.partial(self.total, problem))
+        method, iterate = begin(samples, x0.detach().double(), request)
+        return MarginState(point_of(samples, iterate, x0.dtype), iterate, method, request, iterate.objective)
 
     def step(self, problem: Problem, state: MarginState, k: int) -> MarginState:
-        samples = state.system.samples
-        iterate = state.iterate.moved(samples, state.system.direction(state.iterate))
-        objective, stationarity = iterate.objective, iterate.stationarity
-        if not math.isfinite(objective + stationarity):
-            raise FloatingPointError("the features times C overflow")
-        better = (
-            objective < (1 - 1e-14) * state.least_objective or stationarity < 0.9 * state.least_stationarity
-        )
-        state = replace(
-            state,
-            x=point_of(samples, iterate, state.x.dtype),
-            iterate=iterate,
-            least_objective=min(objective, state.least_objective),
-            least_stationarity=min(stationarity, state.least_stationarity),
-            idle=0 if better else state.idle + 1,
-            evidence=None,
-        )
-        if stationarity > state.tol and not state.exhausted:
-            return state
-        x, evidence = measure(samples, iterate, state.x, state.tol, mend=True)
-        return replace(state, x=x, evidence=evidence)
+        samples, tol = state.method.samples, state.request.tol
+        iterate = state.method.advance(state.iterate)
+        if not math.isfinite(iterate.objective + iterate.stationarity):
+            raise FloatingPointError("the squared features times C overflow")
+        state = state.after(iterate)
+        worth_measuring = iterate.stationarity <= tol or state.exhausted
+        if worth_measuring or iterate.objective <= state.objective:
+            state = replace(state, x=point_of(samples, iterate, state.x.dtype), objective=iterate.objective)
+        if worth_measuring:
+            x, evidence = measure(samples, iterate, state.x, tol, mend=True)
+            state = replace(state, x=x, evidence=evidence)
+            if evidence.proves(tol):
+                return state
+        if state.method.struggling or state.idle >= _PATIENCE:
+            method = successor(state.method, state.request)
+            if method is not None:
+                return MarginState(
+                    state.x, best_on_ray(samples, iterate.w), method, state.request, state.objective
+                )
+        return state
 
     def verdict(self, problem: Problem, state: MarginState, step: float, tol: float) -> Verdict | None:
         evidence = state.evidence
         if evidence is None:
             return None
-        if evidence.optimality <= tol and not evidence.violated and state.tol <= tol:
+        if evidence.proves(tol):
             return Verdict(Status.SOLVED, f"Violation, stationarity and the duality gap are within {tol:g}.")
         if not state.exhausted:
             return None
@@ -102,12 +117,13 @@ class MarginNewton(Solver[MarginState]):
         )
 
     def report(self, problem: Problem, state: MarginState) -> dict[str, Any]:
-        samples = state.system.samples
-        evidence = state.evidence or measure(samples, state.iterate, state.x, state.tol)[1]
+        samples = state.method.samples
+        evidence = state.evidence or measure(samples, state.iterate, state.x, state.request.tol)[1]
         return {
-            "method": state.system.name,
+            "method": state.method.name,
             "violation": evidence.distances.max().item() if len(evidence.distances) else 0.0,
             "optimality": evidence.optimality,
+            "working_set": evidence.multipliers,
             # No slack is ever negative, so their bounds exert no force.
             "multipliers": [
                 -samples.labels * evidence.multipliers,

@@ -1,0 +1,94 @@
+"""Projected Newton steps on the multipliers, for data wider than tall.
+
+They lower ½‖Σ αᵢzᵢ‖² + ½ Σ αᵢ²/cᵢ - Σ αᵢ over α >= 0. With fewer rows than features the rows are nearly independent,
+so this system is well conditioned once each row is scaled, where the one in the weights is not.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfp.solvers.base import Request
+from torchfp.solvers.margin_newton.conjugate import conjugate_gradients
+from torchfp.solvers.margin_newton.iterate import TINY, Iterate
+from torchfp.solvers.margin_newton.samples import Samples
+
+_REDUCTION = 0.3
+_FIRST_PRODUCTS, _MOST_PRODUCTS = 3, 500  # in one step; the first steps only find out which rows matter
+_MOST_STEPS = 200
+_HALVINGS = 30
+_BINDING = (
+    0.01  # a row that this share of a gradient step takes to 0 goes there, or it would block every step
+)
+
+
+class DualNewton:
+    name = "Newton on the multipliers, conjugate gradients"
+
+    def __init__(self, samples: Samples, request: Request) -> None:
+        self.samples, self.request, self.struggling = samples, request, False
+        self.diagonal, self.softness_squared = samples.norms.square(), samples.softness.square()
+        self.steps, self.limit = 0, _FIRST_PRODUCTS
+
+    def best_on_ray(self, multipliers: Tensor) -> Iterate:
+        """The best multiple of these multipliers, so that no start is worse than 0."""
+        samples, multipliers = self.samples, multipliers.clamp(min=0)
+        active = samples.where(multipliers > 0)
+        w = samples.combine(active, multipliers[active])
+        linear, square = samples.sums(multipliers.sum(), multipliers.square() @ self.softness_squared)
+        length = linear / max(square + (w @ w).item(), TINY)
+        if not 0 < length < math.inf:
+            return self._at(torch.zeros_like(w), torch.ones_like(multipliers), torch.zeros_like(multipliers))
+        self.limit = _MOST_PRODUCTS
+        return self._at(length * w, 1 - samples.times(length * w), length * multipliers)
+
+    def advance(self, iterate: Iterate) -> Iterate:
+        samples = self.samples
+        multipliers = torch.zeros_like(samples.costs).index_copy_(0, iterate.active, iterate.multipliers)
+        descent = iterate.shortfalls - self.softness_squared * multipliers
+        direction = descent / self.diagonal
+        free = samples.where(multipliers + _BINDING * direction > 0)
+        direction[free] = self._newton(free, descent[free])
+        self.steps += 1
+        self.struggling = self.steps >= _MOST_STEPS
+        moving = samples.where((multipliers > 0) | (direction > 0))
+        held, direction, descent = multipliers[moving], direction[moving], descent[moving]
+        for halvings in range(_HALVINGS):
+            change = (direction * 0.5**halvings).maximum(-held)
+            move = samples.combine(moving, change)
+            gain, square = samples.sums(descent @ change, change.square() @ self.softness_squared[moving])
+            if square + (move @ move).item() <= 1.99 * gain:  # Armijo's test, free of cancellation
+                multipliers[moving] = held + change
+                return self._at(iterate.w + move, iterate.shortfalls - samples.times(move), multipliers)
+        self.struggling = True
+        return iterate
+
+    def _newton(self, free: Tensor, descent: Tensor) -> Tensor:
+        samples, ridge, overlaps = self.samples, self.softness_squared[free], self.samples.overlaps(free)
+        direction, products = conjugate_gradients(
+            lambda v: overlaps(v).addcmul_(ridge, v),
+            descent,
+            self.diagonal[free],
+            dot=lambda u, v: samples.total(u @ v).item(),
+            reduction=_REDUCTION,
+            limit=self.limit,
+            expired=lambda: samples.sums(self.request.expired())[0] > 0,
+        )
+        if products == self.limit:
+            self.limit = min(2 * self.limit, _MOST_PRODUCTS)
+        return direction
+
+    def _at(self, w: Tensor, shortfalls: Tensor, multipliers: Tensor) -> Iterate:
+        samples = self.samples
+        slacks, implied = shortfalls.clamp(min=0) / samples.softness, samples.softness * multipliers
+        loss, residual, dual = samples.sums(
+            slacks @ slacks, (slacks - implied).square().sum(), multipliers.sum() - implied @ implied / 2
+        )
+        active, square = samples.where(multipliers > 0), (w @ w).item()
+        stationarity = math.sqrt(residual / max(square + loss, TINY))
+        return Iterate(
+            w, shortfalls, active, multipliers[active], (square + loss) / 2, square / 2 - dual, stationarity
+        )

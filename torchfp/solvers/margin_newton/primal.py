@@ -1,0 +1,149 @@
+"""Newton steps on the weights: solve (I + Σ cᵢzᵢzᵢᵀ) d = -gradient over the rows that fall short, then search."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfp.solvers.base import Request
+from torchfp.solvers.margin_newton.conjugate import conjugate_gradients
+from torchfp.solvers.margin_newton.iterate import TINY, Iterate, gradient_scale
+from torchfp.solvers.margin_newton.samples import Samples
+from torchfp.tensors import norm
+
+_LINE_STEPS = 60
+_MOST_PRODUCTS = 500  # in one step
+_DIAGONAL_SHARE = 0.01  # the whole diagonal would scatter the many eigenvalues that are 1
+
+
+@dataclass(frozen=True)
+class PrimalIterate(Iterate):
+    gradient: Tensor
+
+
+def iterate_at(samples: Samples, w: Tensor, shortfalls: Tensor) -> PrimalIterate:
+    active = samples.where(shortfalls > 0)
+    short = shortfalls.index_select(0, active)
+    multipliers = samples.costs.index_select(0, active) * short
+    loss, terms = samples.sums(
+        multipliers @ short, multipliers.square() @ samples.squares.index_select(0, active)
+    )
+    square, gradient = (w @ w).item(), w - samples.combine(active, multipliers)
+    objective, stationarity = (square + loss) / 2, norm(gradient) / gradient_scale(square, loss, terms)
+    return PrimalIterate(w, shortfalls, active, multipliers, objective, objective, stationarity, gradient)
+
+
+def best_on_ray(samples: Samples, w: Tensor) -> PrimalIterate:
+    """The best multiple of w, so that no start is worse than 0."""
+    origin, shortfalls = torch.zeros_like(w), torch.ones_like(samples.costs)
+    if not w.any():
+        return iterate_at(samples, origin, shortfalls)
+    return _best_along(samples, origin, shortfalls, w / w.abs().max())
+
+
+class GramNewton:
+    """Factorises the matrix, which it keeps up to date by the rows that enter and leave."""
+
+    name = "Newton on the weights, Cholesky"
+    struggling = False
+
+    def __init__(self, samples: Samples) -> None:
+        self.samples = samples
+        self.held = torch.zeros_like(samples.costs, dtype=torch.bool)
+        self.gram = samples.costs.new_zeros(samples.width, samples.width)
+        self.peak = samples.costs.new_zeros(samples.width)  # of the diagonal, since the last fresh sum
+        self.factor: Tensor | None = None
+
+    def advance(self, iterate: Iterate) -> Iterate:
+        assert isinstance(iterate, PrimalIterate)
+        if self._update(iterate) or self.factor is None:
+            self.factor = self._factorise()
+        half = torch.linalg.solve_triangular(self.factor.T, -iterate.gradient[:, None], upper=False)
+        direction = torch.linalg.solve_triangular(self.factor, half, upper=True)[:, 0].contiguous()
+        return _best_along(self.samples, iterate.w, iterate.shortfalls, direction)
+
+    def _update(self, iterate: Iterate) -> bool:
+        samples, wanted = self.samples, iterate.shortfalls > 0
+        changed = samples.where(wanted ^ self.held)
+        changes, active = samples.sums(len(changed), len(iterate.active))
+        self.held = wanted
+        if not changes:
+            return False
+        if changes < active:
+            costs = samples.costs[changed]
+            self.gram += samples.gram(changed, costs.where(wanted[changed], -costs))
+            self.peak = self.peak.maximum(self.gram.diagonal())
+            # Rows that left have left their rounding behind. It must be small beside the rest, or beside I.
+            if (self.peak <= 1e4 * self.gram.diagonal() + 1e10).all():
+                return True
+        self.gram = samples.gram(iterate.active, samples.costs[iterate.active])
+        self.peak = self.gram.diagonal().clone()
+        return True
+
+    def _factorise(self) -> Tensor:
+        diagonal = self.gram.diagonal().clone()
+        try:
+            # Beside huge dependent features the identity is lost in rounding, and a shift must stand in for it.
+            for shift in (0.0, 1e-15, 1e-13, 1e-11, 1e-8, 1e-4):
+                self.gram.diagonal().copy_(diagonal + 1 + shift * self.peak)
+                factor, failed = torch.linalg.cholesky_ex(self.gram.T, upper=True)  # as LAPACK lays it out
+                if not failed:
+                    return factor
+        finally:
+            self.gram.diagonal().copy_(diagonal)
+        raise FloatingPointError("the squared features times C overflow")
+
+
+class ProductNewton:
+    """Conjugate gradients, which need only products with the rows that fall short."""
+
+    name = "Newton on the weights, conjugate gradients"
+
+    def __init__(self, samples: Samples, request: Request) -> None:
+        self.samples, self.request, self.struggling = samples, request, False
+
+    def advance(self, iterate: Iterate) -> Iterate:
+        assert isinstance(iterate, PrimalIterate)
+        samples, active = self.samples, iterate.active
+        costs = samples.costs[active]
+        direction, products = conjugate_gradients(
+            lambda v: samples.combine(active, samples.times(v, active).mul_(costs)).add_(v),
+            -iterate.gradient,
+            1 + _DIAGONAL_SHARE * samples.diagonal(active, costs),
+            dot=lambda u, v: (u @ v).item(),
+            reduction=0.1,
+            limit=_MOST_PRODUCTS,
+            expired=lambda: samples.sums(self.request.expired())[0] > 0,
+        )
+        self.struggling = products == _MOST_PRODUCTS
+        return _best_along(samples, iterate.w, iterate.shortfalls, direction)
+
+
+def _best_along(samples: Samples, w: Tensor, shortfalls: Tensor, direction: Tensor) -> PrimalIterate:
+    gains = samples.times(direction)
+    length = _line_search(samples, shortfalls, gains, (w @ direction).item(), (direction @ direction).item())
+    return iterate_at(samples, w.add(direction, alpha=length), shortfalls.sub(gains, alpha=length))
+
+
+def _line_search(samples: Samples, shortfalls: Tensor, gains: Tensor, inner: float, square: float) -> float:
+    """The zero of the slope along a line, which is increasing and piecewise linear: Newton in a bracket."""
+    low, high, length = 0.0, math.inf, 1.0
+    for _ in range(_LINE_STEPS):
+        pull, curvature = samples.line_sums(shortfalls, gains, length)
+        slope = inner + length * square - pull
+        guess = length - slope / max(square + curvature, TINY)
+        if abs(guess - length) <= 1e-9 * length:
+            return guess
+        low, high = (length, high) if slope < 0 else (low, length)
+        if guess <= 0 and low == 0 and length > 0:
+            length = (
+                0.0  # Newton from the far end misleads; this end also tells whether the line descends at all
+            )
+        elif high == 0:
+            break
+        else:
+            length = guess if low < guess < high else (low + high) / 2
+    return low
