@@ -83,13 +83,11 @@ def test_t_selects_among_the_solutions_of_the_inequality(solver):
     np.testing.assert_allclose(fp.solve(problem, solver=solver, max_iter=2000).x, [2, 3], atol=0.02)
 
 
-def test_the_default_solver_does_not_call_a_missing_common_solution_solved():
-    def problem(solution):
-        return fp.CommonSolution(lambda x: 2 * (x - solution), fp.Box(-1, 2), lambda x: (x + 7) / 8, shape=1)
-
-    assert fp.solve(problem(0)).status != "solved"
-    result = fp.solve(problem(1))
-    assert result.status == "solved" and result.x.item() == pytest.approx(1)
+def test_the_default_solver_does_not_ignore_t():
+    problem = fp.CommonSolution(lambda x: 2 * x, fp.Box(-1, 2), lambda x: (x + 7) / 8, shape=1)
+    with pytest.raises(TypeError, match="These can: InertialSEG, InertialTseng"):
+        fp.solve(problem)
+    assert problem.violation(fp.solve(problem.inequality).x) == pytest.approx(7 / 8)
 
 
 def test_a_failed_projection_ends_the_run_with_its_certificate():

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchfp import autodiff
 from torchfp.autodiff import Function
 from torchfp.operators.base import worst
-from torchfp.problems.base import Constraints, Shape
+from torchfp.problems.base import Constraints, Problem, Shape
 from torchfp.problems.functions import Equilibrium, VariationalInequality
 from torchfp.tensors import (
     Data,
@@ -37,10 +37,10 @@ class AffineEquilibrium(Equilibrium):
                 f"A and B must be square and of one size, but have shapes {tuple(self.A.shape)} "
                 f"and {tuple(self.B.shape)}"
             )
-        n, A_host, B_host = len(self.A), to_host(self.A), to_host(self.B)
-        diagonal = torch.tensor(B_host.diagonal())
+        n, diagonal = len(self.A), torch.tensor(to_host(self.B).diagonal())
         refuse(diagonal < 0, diagonal, "the diagonal entry B", "that sign keeps f from being convex in y")
-        self._matrix = as_matrix(A_host + B_host, "A + B").to(self.A.device)
+        self._matrix = self._sum()
+        self._is_dense = self._matrix.layout == torch.strided
         zeros = torch.zeros(n, dtype=self._matrix.dtype, device=self.A.device)
         self.q = zeros if q is None else require_finite(as_tensor(q, "q"), "q").detach()
         if self.q.shape != (n,):
@@ -54,16 +54,19 @@ class AffineEquilibrium(Equilibrium):
         return self.traced_field(x.detach() if x.requires_grad else x)
 
     def traced_field(self, x: Tensor) -> Tensor:
-        matrix, q = self._matrix, self.q
-        if not (matrix.dtype == q.dtype == x.dtype and matrix.device == q.device == x.device):
-            matrix, q = matrix.to(x), q.to(x)
-        return torch.addmv(q, matrix, x) if matrix.layout == torch.strided else matrix @ x + q
+        if x.dtype != self._matrix.dtype or x.device != self._matrix.device:
+            self._matrix = self._sum().to(x)
+        q = self.q if self.q.dtype == x.dtype and self.q.device == x.device else self.q.to(x)
+        return torch.addmv(q, self._matrix, x) if self._is_dense else self._matrix @ x + q
+
+    def _sum(self) -> Tensor:
+        return as_matrix(to_host(self.A) + to_host(self.B), "A + B").to(self.A.device)
 
     def _bifunction(self, x: Tensor, y: Tensor) -> Tensor:
         return (self.A.to(x) @ x + self.B.to(y) @ y + self.q.to(x)) @ (y - x)
 
 
-class CommonSolution(VariationalInequality):
+class CommonSolution(Problem):
     """Find a solution of the variational inequality of a monotone F over C that is also a fixed point of T.
 
     That is not the inequality over C ∩ Fix T, and there may be no such point. T is an operator or a function
@@ -71,11 +74,19 @@ class CommonSolution(VariationalInequality):
     """
 
     def __init__(self, F: Function, C: Constraints, T: Function, shape: Shape = None) -> None:
-        super().__init__(F, C, shape)
+        self.inequality = VariationalInequality(F, C, shape)
         self._map = require_callable(T, "T")
+        super().__init__(self.inequality.constraints, shape)
 
     def T(self, x: Tensor) -> Tensor:
         return autodiff.call_like(self._map, x, "T")
+
+    def field(self, x: Tensor) -> Tensor:
+        # A solver that knows only of a field and constraints would ignore T, and could call that solved.
+        raise TypeError(
+            "this solver cannot solve a CommonSolution: it would ignore T. These can: InertialSEG, InertialTseng. "
+            "The inequality alone is problem.inequality"
+        )
 
     def violation(self, x: Tensor) -> float:
         return worst([super().violation(x), norm(self.T(x) - x)])

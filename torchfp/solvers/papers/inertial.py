@@ -69,8 +69,11 @@ class _Inertial(AdaptiveMethod):
         self, problem: Problem, state: ProjectedState, k: int, project: Projection
     ) -> tuple[Tensor, float]:
         w = state.x + self.value("gamma", k) * (self._S(state.x) - self._S(state.previous))
+        T: Function = _same
+        if isinstance(problem, CommonSolution):
+            problem, T = problem.inequality, problem.T
         prediction = Prediction.at(w, state.step_size, problem, project)
-        z, t = self._correct(prediction, problem.T if isinstance(problem, CommonSolution) else _same, k)
+        z, t = self._correct(prediction, T, k)
         return torch.lerp(t, self._f(z), self.value("alpha", k)), prediction.adapted_step(self.mu)
 
     def _correct(self, prediction: Prediction, T: Function, k: int) -> tuple[Tensor, Tensor]:

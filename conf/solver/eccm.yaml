@@ -1,0 +1,6 @@
+# Cegielski and Censor's extrapolated cyclic cutter method, for feasibility problems.
+_target_: torchfp.ECCM
+relaxation: 1.0
+order: cyclic  # shuffled, simultaneous (with weights) or strings (with strings and weights)
+seed: ${seed}
+stop: null     # or any of stop.step, stop.relative_step, and stop.distance with stop.solution

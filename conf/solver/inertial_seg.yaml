@@ -1,0 +1,8 @@
+# The inertial viscosity subgradient extragradient method (Abbas and Iqbal 2020).
+_target_: torchfp.InertialSEG
+step: 0.6
+mu: 0.5
+alpha: {scale: 1.0, exponent: 1.0}
+gamma: {scale: 1.0, exponent: 2.0}
+contraction: 0.75
+stop: null  # or any of stop.step, stop.relative_step, and stop.distance with stop.solution

@@ -1,0 +1,130 @@
+"""`torchfp compare`: several solvers on one problem, by true error against iterations and against time."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import hydra
+from omegaconf import OmegaConf
+from torch import Tensor
+
+import torchfp as fp
+from torchfp.app import console
+from torchfp.app.binding import TARGET
+from torchfp.app.config import build_solver, job_defaults, load_study, read_settings
+from torchfp.app.reference import true_error
+from torchfp.app.run_folder import RunFolder, write_table
+from torchfp.experiments.base import Drawing, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SPACING = 1.02  # each point of a curve lies this factor further on than the last
+SMALLEST_DRAWN = 1e-16
+SUMMARY = ("solver", "status", "iterations", "seconds", "true_error", "objective", "violation")
+
+
+@dataclass
+class Curve:
+    """A callback that records the error. The time that it takes is not counted as the solver's."""
+
+    error: Callable[[Tensor], float]
+    points: list[tuple[int, float, float]] = field(default_factory=list)  # iteration, seconds, error
+    own_seconds: float = 0.0
+
+    def __call__(self, progress: fp.Progress) -> None:
+        if not self.points or progress.iteration >= self.points[-1][0] * SPACING:
+            self.add(progress.iteration, progress.seconds, progress.x)
+
+    def add(self, iteration: int, seconds: float, x: Tensor) -> None:
+        began = time.perf_counter()
+        if self.points and self.points[-1][0] == iteration:
+            self.points.pop()
+        self.points.append((iteration, seconds - self.own_seconds, self.error(x)))
+        self.own_seconds += time.perf_counter() - began
+
+
+def run_comparison(config: dict[str, Any], path: Path) -> None:
+    config = dict(config)
+    entries = _entries(config.pop("solvers"))
+    with console.short_warnings():
+        settings = read_settings(config)
+        with job_defaults(settings.setup):
+            built = {entry: build_solver(_solver_config(entry, settings.seed)) for entry in entries}
+            study, problem_config = load_study(config["problem"], settings.setup)
+            if "warning" in study.data:
+                console.warn(study.data["warning"])
+            case = study.load_case(0)
+            problem = case.build()
+            for solver, _ in built.values():  # finds a refusal early, and loads kernels before the clock runs
+                fp.solve(problem, case.x0, solver=solver, max_iter=2)
+            error = true_error(problem, case.x0, settings.tol)
+
+            folder = RunFolder(path)
+            del config["solver"]
+            solvers = {entry: solver_config for entry, (_, solver_config) in built.items()}
+            folder.write_config({**config, "problem": problem_config, "solvers": solvers})
+            rows: list[Any] = []
+            curves = {}
+            for entry, (solver, _) in built.items():
+                curves[entry] = curve = Curve(error)
+                result = fp.solve(
+                    problem,
+                    case.x0,
+                    solver=solver,
+                    tol=settings.tol,
+                    max_iter=settings.iteration_limit(solver, study),
+                    time_limit=settings.time_limit,
+                    callbacks=[curve],
+                )
+                curve.add(result.iterations, result.seconds, result.x)
+                objective = "" if result.objective is None else result.objective
+                rows.append([entry, result.status.value, *curve.points[-1], objective, result.violation])
+                _write_tables(path, rows, curves)
+                print(f"{entry}: {result.status} after {result.iterations} iterations", flush=True)
+                if result.status == "interrupted":
+                    raise KeyboardInterrupt
+            if settings.plots:
+                folder.write_figure("comparison", _drawing(curves))
+            print(f"\n{console.format_table(Table(SUMMARY, rows), len(rows))}\n\nrun folder  {path}")
+
+
+def _entries(solvers: Any) -> list[str]:
+    solvers = [solvers] if isinstance(solvers, str) else solvers
+    if not (isinstance(solvers, list) and solvers and all(isinstance(s, str) and s.strip() for s in solvers)):
+        raise ValueError(f"solvers must be a list of names, such as solvers=[mescom,escom], got {solvers!r}")
+    return list(dict.fromkeys(solvers))
+
+
+def _solver_config(entry: str, seed: int) -> Any:
+    """An entry is a `solver=` choice or MODULE.CLASS, and then any settings as KEY=VALUE."""
+    name, *settings = entry.split()
+    choice = ["~solver", f"++solver.{TARGET}={name}"] if "." in name else [f"solver={name}"]
+    overrides = [*choice, f"seed={seed}", *(f"++solver.{setting}" for setting in settings)]
+    return OmegaConf.to_container(hydra.compose("config", overrides).solver, resolve=True)
+
+
+def _write_tables(path: Path, rows: Sequence[Any], curves: dict[str, Curve]) -> None:
+    points: list[Any] = [(entry, *point) for entry, curve in curves.items() for point in curve.points]
+    write_table(path / "curves.csv", Table(("solver", "iteration", "seconds", "true_error"), points))
+    write_table(path / "comparison.csv", Table(SUMMARY, rows))
+
+
+def _drawing(curves: dict[str, Curve]) -> Drawing:
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(9, 3.6)
+        left, right = figure.subplots(1, 2, sharey=True)
+        for entry, curve in curves.items():
+            iterations, seconds, errors = zip(*curve.points, strict=True)
+            drawn = [max(error, SMALLEST_DRAWN) for error in errors]
+            left.loglog([max(k, 1) for k in iterations], drawn, "o-", markevery=[-1], label=entry)
+            right.loglog(seconds, drawn, "o-", markevery=[-1])
+        left.set(xlabel="iterations", ylabel="true error")
+        right.set(xlabel="seconds")
+        left.legend(fontsize="small")
+
+    return draw

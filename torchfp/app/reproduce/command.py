@@ -1,0 +1,86 @@
+"""`torchfp reproduce`: run the papers' experiments, and write a CSV file and a plot for each."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torchfp.app.cli import BAD_INPUT, INTERRUPTED, new_run_id
+from torchfp.app.errors import explain, suggest
+
+if TYPE_CHECKING:
+    from torchfp.app.reproduce.base import Recipe
+
+LONGEST_TABLE, EXCERPT = 60, 5
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        _reproduce(options)
+    except KeyboardInterrupt:
+        print("interrupted; the finished experiments are saved", file=sys.stderr)
+        return INTERRUPTED
+    except (ValueError, OSError, MemoryError) as error:
+        print(f"error: {explain(error)}", file=sys.stderr)
+        return BAD_INPUT
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("torchfp reproduce", description="Run the four papers' experiments.")
+    add = parser.add_argument
+    add("names", nargs="*", help="experiments such as 2022-table-1, or their beginnings such as 2021")
+    add("--list", action="store_true", help="show the names, and run nothing")
+    add("--full", action="store_true", help="the papers' sizes and ten repeats; takes about an hour")
+    add("--repeats", type=int, help="random instances to average over")
+    add("--max-iter", type=int, help="cut every run short, for a look at the output")
+    add("--seed", type=int, default=0)
+    add("--out", type=Path, help="the folder for the results; by default a new one under runs/")
+    return parser
+
+
+def _reproduce(options: argparse.Namespace) -> None:
+    import torchfp as fp
+    from torchfp.app.console import format_table
+    from torchfp.app.reproduce import escom_2021, inertial_2020, mescom_2024, secm_2022
+    from torchfp.app.reproduce.base import Scale
+    from torchfp.app.run_folder import write_figure, write_table
+    from torchfp.experiments.base import require
+    from torchfp.experiments.min_norm import MinNorm
+
+    for name, least in (("repeats", 1), ("max_iter", 1), ("seed", 0)):
+        value = getattr(options, name)
+        require(value is None or value >= least, f"--{name.replace('_', '-')}", f"at least {least}", value)
+    papers = (inertial_2020, escom_2021, secm_2022, mescom_2024)
+    chosen = _choose({name: each for paper in papers for name, each in paper.RECIPES.items()}, options.names)
+    if options.list:
+        print("\n".join(chosen))
+        return
+    scale = Scale(options.full, options.repeats, options.max_iter, options.seed)
+    folder = options.out or Path("runs", f"{new_run_id()}_reproduce")
+    folder.mkdir(parents=True, exist_ok=True)
+    scale.solve(next(scale.instances(MinNorm())), fp.ESCoM(), 5)  # loads the kernels before any clock starts
+    for name, recipe in chosen.items():
+        print(f"\n{name}", flush=True)
+        began = time.perf_counter()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", fp.HypothesisWarning)  # the papers' own settings break some
+            found = recipe(scale)
+        write_table(folder / f"{name}.csv", found.table)
+        write_figure(folder / f"{name}.png", found.drawing)
+        print(format_table(found.table, LONGEST_TABLE if len(found.rows) <= LONGEST_TABLE else EXCERPT))
+        print(f"{found.note.strip()} ({time.perf_counter() - began:.1f} s)", flush=True)
+    print(f"\nresults in {folder}")
+
+
+def _choose(recipes: Mapping[str, Recipe], names: Sequence[str]) -> dict[str, Recipe]:
+    for name in names:
+        if not any(each.startswith(name) for each in recipes):
+            raise ValueError(f"there is no experiment {name}; {suggest(name, recipes)}")
+    return {name: recipe for name, recipe in recipes.items() if not names or name.startswith(tuple(names))}
