@@ -32,10 +32,10 @@ def test_help_lists_the_choices_without_importing_torch(tmp_path):
 
 
 def test_the_command_gives_the_librarys_answer(command):
-    run = command(*SMALL, "solver.mu=1.5", "solver.beta.scale=0.6", "solver.phi=0.05", "seed=3")
+    run = command(*SMALL, "solver.mu=1.5", "solver.beta.scale=0.6", "solver.phi=0", "seed=3")
     experiment, setup = Projection(60, 8), Setup(seed=3)
     problem = fp.NearestPoint(experiment.point(setup), fp.HalfSpaces(*experiment.row_range(setup, 0, 60)))
-    expected = fp.solve(problem, solver=fp.MESCoM(1.5, fp.PowerDecay(0.6, 1), 0.05), max_iter=20)
+    expected = fp.solve(problem, solver=fp.MESCoM(1.5, fp.PowerDecay(0.6, 1), 0.0), max_iter=20)
     np.testing.assert_allclose(run.solution, expected.x, atol=1e-12)
     result = run.result
     assert (result["format_version"], result["status"], result["iterations"]) == (1, "max_iter", 20)
@@ -161,5 +161,6 @@ def test_a_users_folder_adds_a_solver_and_a_problem(command, tmp_path):
              "problem/nearest_correlation", "problem/cournot", "problem/river_basin", "problem/isotonic"]
 )  # fmt: skip
 def test_yaml_files_state_their_targets_defaults(name):
-    built = instantiate(OmegaConf.to_container(OmegaConf.load(cli.config_folder() / f"{name}.yaml")), name)
+    config = OmegaConf.create({"seed": 0, "choice": OmegaConf.load(cli.config_folder() / f"{name}.yaml")})
+    built = instantiate(OmegaConf.to_container(config.choice, resolve=True), name)
     assert dataclasses.asdict(built) == dataclasses.asdict(type(built)())

@@ -1,5 +1,6 @@
 import csv
 import itertools
+import json
 
 import numpy as np
 import pytest
@@ -50,6 +51,12 @@ def test_each_problem_draws_its_answer_with_a_papers_method_too(command, argumen
     run = command(*arguments.split(), "solver=mescom", "max_iter=5", plots=True)
     assert run.result["status"] == "max_iter"
     assert run.events.Tags()["images"] == [picture] and (run.folder / f"{picture}.png").is_file()
+
+
+def test_an_infeasible_problem_is_a_result_in_strict_json(command):
+    run = command("problem=river_basin", "problem.limits=[-1,100]")
+    assert run.code == 0 and run.result["status"] == "infeasible"
+    json.loads((run.folder / "result.json").read_text(), parse_constant=pytest.fail)
 
 
 def test_isotonic_matches_scipy(command):
