@@ -9,7 +9,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchfp.distributed import Sharded as Sharded
     from torchfp.io import read_problem as read_problem
+    from torchfp.layer import ProjectionError as ProjectionError
+    from torchfp.layer import project as project
     from torchfp.operators import *  # noqa: F403
     from torchfp.problems import *  # noqa: F403
     from torchfp.solvers import *  # noqa: F403
@@ -18,8 +21,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _PACKAGES = ("operators", "problems", "solvers", "solvers.papers")  # all of their `__all__` is public here
-_SINGLE_NAMES = {"read_problem": "io"}
-_SUBMODULES = (*_PACKAGES, "io")
+_SINGLE_NAMES = {"Sharded": "distributed", "project": "layer", "ProjectionError": "layer", "read_problem": "io"}
+_SUBMODULES = (*_PACKAGES, "distributed", "io", "svm")
 
 
 def _homes() -> dict[str, str]:

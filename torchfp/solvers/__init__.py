@@ -3,6 +3,7 @@
 from torchfp.solvers.active_cuts import ActiveCuts
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.callbacks import Progress, Record
+from torchfp.solvers.checkpoints.file import CheckpointError
 from torchfp.solvers.loop import solve
 from torchfp.solvers.result import Certificate, Result, Status
 from torchfp.solvers.schedules import PowerDecay
@@ -10,6 +11,7 @@ from torchfp.solvers.schedules import PowerDecay
 __all__ = [
     "ActiveCuts",
     "Certificate",
+    "CheckpointError",
     "PowerDecay",
     "Progress",
     "Record",

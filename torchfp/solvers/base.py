@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
@@ -31,9 +32,10 @@ class Request:
     tol: float = 1e-6
     deadline: float = math.inf  # on the clock of `time.perf_counter`
     warm_start: Result | None = None
+    cancelled: Callable[[], bool] = bool  # whether a signal has asked the run to end
 
     def expired(self) -> bool:
-        return time.perf_counter() >= self.deadline
+        return time.perf_counter() >= self.deadline or self.cancelled()
 
 
 class Verdict(NamedTuple):
@@ -71,3 +73,23 @@ class Solver(Generic[StateT]):
     def report(self, problem: Problem, state: StateT) -> dict[str, Any]:
         """Fields of the `Result` that only the solver knows, such as `optimality` and `multipliers`."""
         return {"optimality": 0.0} if isinstance(problem, Feasibility) else {}
+
+    def snapshot(self, problem: Problem, state: StateT) -> dict[str, Any]:
+        """What a checkpoint keeps besides x: tensors, numbers, text, and lists and dicts of them.
+
+        By default, the state's fields, except those with the metadata `{"checkpoint": False}`. A solver that
+        measures optimality needs no exact replay, and keeps what a warm start would use.
+        """
+        if self.certifies:
+            return {"working_set": self.report(problem, state).get("working_set")}
+        kept = (
+            each.name for each in fields(state) if each.name != "x" and each.metadata.get("checkpoint", True)
+        )
+        return {name: getattr(state, name) for name in kept}
+
+    def restore(self, problem: Problem, x: Tensor, snapshot: dict[str, Any], request: Request) -> StateT:
+        """The state from which a run goes on after a checkpoint."""
+        if self.certifies:
+            earlier = Result(x, Status.INTERRUPTED, "", 0, 0.0, None, math.nan, "", **snapshot)
+            return self.start(problem, x, replace(request, warm_start=earlier))
+        return replace(self.start(problem, x, request), x=x, **snapshot)

@@ -1,4 +1,4 @@
-"""The one loop. It alone owns limits, stopping, non-finite values, callbacks and the result."""
+"""`solve`: checking what was asked, and choosing the kind of run."""
 
 from __future__ import annotations
 
@@ -11,9 +11,12 @@ import torch
 
 from torchfp.problems.base import Problem
 from torchfp.solvers.active_cuts import ActiveCuts
-from torchfp.solvers.base import Request, Solver, State, Verdict
-from torchfp.solvers.callbacks import Callback, Progress, append_row
-from torchfp.solvers.result import Result, Status
+from torchfp.solvers.base import Request, Solver
+from torchfp.solvers.callbacks import Callback
+from torchfp.solvers.checkpoints.keeper import DEFAULT_INTERVAL_SECONDS, FilePath, Keeper
+from torchfp.solvers.ranks import RankRun, team_of
+from torchfp.solvers.result import Result
+from torchfp.solvers.run import Run
 from torchfp.tensors import Data, require_callable, require_count, require_number
 
 
@@ -27,6 +30,9 @@ def solve(
     time_limit: float | None = None,
     callbacks: Callback | Iterable[Callback] = (),
     warm_start: Result | None = None,
+    checkpoint: FilePath | None = None,
+    checkpoint_every: float = DEFAULT_INTERVAL_SECONDS,
+    resume: FilePath | bool = False,
 ) -> Result:
     """Solve a problem, by default with `ActiveCuts`.
 
@@ -37,6 +43,9 @@ def solve(
         time_limit: Seconds after which no further iteration starts.
         callbacks: Functions of a `Progress`, called after each iteration. True ends the run as `stopped`.
         warm_start: The result of a similar problem. Its x is the start unless x0 is given.
+        checkpoint: A file to save the run in: at intervals, on SIGINT or SIGTERM, and at the end.
+        checkpoint_every: Seconds between checkpoints; 0 saves after every iteration.
+        resume: A checkpoint to go on from, or True to go on from `checkpoint` if that file exists.
     """
     began = time.perf_counter()
     solver = ActiveCuts() if solver is None else solver
@@ -51,88 +60,15 @@ def solve(
     limit = solver.default_max_iter if max_iter is None else require_count(max_iter, "max_iter")
     listed = [callbacks] if callable(callbacks) else list(callbacks)
     watchers = [require_callable(callback, f"callbacks[{i}]") for i, callback in enumerate(listed)]
-    with torch.no_grad():
-        run = _Run(problem, solver, solver.start(problem, problem.start(x0), request), request, began)
-        try:
-            verdict = run.iterate(limit, watchers)
-        except KeyboardInterrupt:
-            verdict = Verdict(Status.INTERRUPTED, "The run was interrupted; x is the last iterate.")
-        except FloatingPointError as error:
-            verdict = _diverged(run.iterations + 1, str(error))
-        return run.result(verdict)
-
-
-class _Run:
-    def __init__(
-        self, problem: Problem, solver: Solver, state: State, request: Request, began: float
-    ) -> None:
-        self.problem, self.solver, self.state, self.request, self.began = (
-            problem,
-            solver,
-            state,
-            request,
-            began,
-        )
-        self.iterations = 0
-        self.history: dict[str, list[float]] = {"iteration": [], "seconds": [], "step": []}
-
-    def iterate(self, limit: int, callbacks: list[Callback]) -> Verdict:
-        problem, solver = self.problem, self.solver
-        for k in range(self.iterations + 1, limit + 1):
-            if self.request.expired():
-                return Verdict(
-                    Status.TIME_LIMIT, f"time_limit ran out after {k - 1} iterations. {self._advice()}"
-                )
-            state = solver.step(problem, self.state, k)
-            step = torch.dist(state.x, self.state.x).item()
-            if not math.isfinite(step):
-                return _diverged(k, "the iterate is not finite")
-            self.state, self.iterations = state, k
-            seconds, scalars = time.perf_counter() - self.began, state.scalars()
-            stop = None
-            if callbacks:
-                progress = Progress(problem, solver, state, k, seconds, step, scalars, self.history)
-                answers = [callback(progress) for callback in callbacks]  # all of them see the last iterate
-                stop = next(filter(None, answers), None)
-            append_row(self.history, {"iteration": k, "seconds": seconds, "step": step, **scalars})
-            verdict = solver.verdict(problem, state, step, self.request.tol)
-            if verdict is not None:
-                return verdict
-            if stop:
-                reason = stop if isinstance(stop, str) else "A callback ended the run"
-                return Verdict(
-                    Status.STOPPED, f"{reason} at iteration {k}. Nothing is claimed about accuracy."
-                )
-        return Verdict(Status.MAX_ITER, f"max_iter = {limit} was reached. {self._advice()}")
-
-    def result(self, verdict: Verdict) -> Result:
-        x = self.state.x
-        fields = {"method": type(self.solver).__name__, **self.solver.report(self.problem, self.state)}
-        if "violation" not in fields:
-            fields["violation"] = self.problem.violation(x)
-        return Result(
-            x=x,
-            status=verdict.status,
-            message=verdict.message,
-            iterations=self.iterations,
-            objective=self.problem.objective(x),
-            seconds=time.perf_counter() - self.began,
-            history=self.history,
-            **fields,
-        )
-
-    def _advice(self) -> str:
-        if self.solver.certifies:
-            return "Raise the limit, or go on with warm_start=result."
-        return "This method does not measure optimality; the default solver, ActiveCuts, does."
-
-
-def _diverged(k: int, cause: str) -> Verdict:
-    return Verdict(
-        Status.DIVERGED,
-        f"In iteration {k} {cause}; x is the last finite iterate. Check that the functions are defined there, "
-        "and that any step size is small enough.",
+    team = team_of(problem)
+    keeper = Keeper.of(checkpoint, checkpoint_every, resume)
+    run = (
+        Run(problem, solver, request, began, keeper)
+        if team is None
+        else RankRun(problem, solver, request, began, keeper, team)
     )
+    with torch.no_grad():
+        return run.execute(x0, limit, watchers)
 
 
 def _require_instance(value: Any, kind: type, name: str, hint: str) -> None:

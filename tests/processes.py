@@ -1,0 +1,96 @@
+"""Real processes and process groups on loopback, forked from one server that has paid for the imports."""
+
+import contextlib
+import functools
+import multiprocessing
+import multiprocessing.forkserver
+import os
+import pickle
+import tempfile
+import time
+import traceback
+from datetime import timedelta
+from pathlib import Path
+from unittest import mock
+
+import torch.distributed as dist
+
+PATIENCE = 60  # seconds; reaching it means a hang
+
+
+@functools.cache
+def _context():
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["preloaded"])
+    with mock.patch.dict(os.environ, PYTHONPATH=str(Path(__file__).parent), OMP_NUM_THREADS="1"):
+        multiprocessing.forkserver.ensure_running()
+    return context
+
+
+def _work(function, arguments, rank, size, folder, timeout):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo" if Path("/proc").is_dir() else "lo0"
+    try:
+        if size:
+            store = dist.FileStore(str(folder / "store"), size)
+            dist.init_process_group(
+                "gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=timeout)
+            )
+        outcome = function(*arguments)
+    except BaseException as error:
+        error.add_note(f"rank {rank}: {traceback.format_exc()}")
+        outcome = error
+    (folder / f"{rank}.pickle").write_bytes(pickle.dumps(outcome))
+
+
+class Group:
+    """`size` ranks that call a function; for size 0, one process without a process group."""
+
+    def __init__(self, folder, size, function, arguments, timeout):
+        self.folder = folder
+        self.processes = [
+            _context().Process(target=_work, args=(function, arguments, rank, size, folder, timeout))
+            for rank in range(size or 1)
+        ]
+
+    def outcome(self, rank=0):
+        """What the rank returned or raised."""
+        self.processes[rank].join(PATIENCE)
+        assert self.processes[rank].exitcode == 0, f"rank {rank} hung or crashed"
+        return pickle.loads((self.folder / f"{rank}.pickle").read_bytes())
+
+    def values(self):
+        outcomes = [self.outcome(rank) for rank in range(len(self.processes))]
+        if errors := [outcome for outcome in outcomes if isinstance(outcome, BaseException)]:
+            raise BaseExceptionGroup("ranks failed", errors)
+        return outcomes
+
+    def signal(self, number, rank=0):
+        os.kill(self.processes[rank].pid, number)
+
+
+@contextlib.contextmanager
+def started(size, function, *arguments, timeout=60):
+    with tempfile.TemporaryDirectory() as folder:
+        group = Group(Path(folder), size, function, arguments, timeout)
+        try:
+            for process in group.processes:
+                process.start()
+            yield group
+        finally:
+            for process in filter(lambda each: each.pid, group.processes):
+                process.kill()
+                process.join()
+
+
+def on_ranks(size, function, *arguments):
+    """Each rank's value."""
+    with started(size, function, *arguments) as group:
+        return group.values()
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.005)
+    return value

@@ -1,0 +1,65 @@
+"""Rank 0 runs a solver as it would alone, while the others answer what it asks of their shards.
+
+Ranks that each ran the solver would part ways at the first branch on a clock or on a rounded number. Here only
+one of them branches, so they cannot.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+
+from torchfp.distributed.team import Failure, Team, attempt
+
+T = TypeVar("T")
+
+_shards: ContextVar[Sequence[object] | None] = ContextVar("shards", default=None)
+
+
+class _Question(NamedTuple):
+    shard: int
+    method: str
+    arguments: tuple[Any, ...]
+
+
+def is_leading() -> bool:
+    return _shards.get() is not None
+
+
+def announce(team: Team, shard: object, method: str, *arguments: Any) -> None:
+    """Under `lead`, have the other ranks make the same call. Elsewhere they make it by themselves."""
+    shards = _shards.get()
+    if shards is not None:
+        if shard not in shards:
+            raise ValueError("a Sharded that is used during a run must be one of the problem's constraints")
+        team.broadcast(_Question(shards.index(shard), method, arguments))
+
+
+def lead(team: Team, shards: Sequence[object], device: torch.device, work: Callable[[], T]) -> T:
+    """Like `Team.first`, for work that uses the shards."""
+    if team.rank == 0:
+        token = _shards.set(shards)
+        try:
+            value, error = attempt(work)
+        finally:
+            _shards.reset(token)
+        value, failure = team.broadcast((value, error and Failure.of(error, 0)))
+    else:
+        error = None
+        while isinstance(message := team.broadcast(), _Question):
+            error = _answer(shards, message, device)
+        value, failure = message
+    if failure:
+        failure.throw(error if error and Failure.of(error, 0) == failure else None)
+    return value
+
+
+def _answer(shards: Sequence[object], question: _Question, device: torch.device) -> BaseException | None:
+    arguments = [each.to(device) if torch.is_tensor(each) else each for each in question.arguments]
+    _, error = attempt(lambda: getattr(shards[question.shard], question.method)(*arguments))
+    if error is not None and not hasattr(error, "failure"):
+        raise error  # rank 0 has not heard of it, so it cannot decide what follows
+    return error

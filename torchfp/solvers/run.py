@@ -1,0 +1,194 @@
+"""The one loop. It alone owns limits, stopping, non-finite values, callbacks and the result."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchfp.distributed.team import Alone, Team
+from torchfp.problems.base import Problem
+from torchfp.solvers.base import Request, Solver, State, Verdict
+from torchfp.solvers.callbacks import Callback, Progress, append_row
+from torchfp.solvers.checkpoints.keeper import Keeper, Saved
+from torchfp.solvers.result import Result, Status
+from torchfp.solvers.signals import Signals
+from torchfp.tensors import Data
+
+T = TypeVar("T")
+Move = tuple[float, dict[str, float]]  # the length of a step, and the new state's scalars
+
+
+class Run:
+    """One call of `solve`, in one process. `RankRun` overrides the steps at which ranks must agree."""
+
+    team: Team = Alone()
+    state: State
+
+    def __init__(
+        self, problem: Problem, solver: Solver, request: Request, began: float, keeper: Keeper | None
+    ) -> None:
+        self.problem, self.solver, self.request, self.keeper = problem, solver, request, keeper
+        self.began = began  # moves with a resumed run's earlier time, and past the time spent on checkpoints
+        self.signals = Signals(terminate=True) if keeper and keeper.path else None
+        self.iterations = 0
+        self.history: dict[str, list[float]] = {"iteration": [], "seconds": [], "step": []}
+
+    def execute(self, x0: Data, limit: int, callbacks: list[Callback]) -> Result:
+        if self.signals:
+            self.request = replace(self.request, cancelled=self.signals.caught)
+        with self.signals or nullcontext():
+            self.begin(self.starting_point(x0))
+            try:
+                verdict = self.earlier_verdict() or self.iterate(limit, callbacks)
+            except KeyboardInterrupt:
+                verdict = _INTERRUPTED
+            except FloatingPointError as error:
+                verdict = _diverged(self.iterations + 1, str(getattr(error, "failure", error)))
+            if (
+                self.keeper
+                and self.keeper.path
+                and verdict.status not in (Status.DIVERGED, Status.INFEASIBLE)
+            ):
+                self.save(self.keeper)
+                if verdict.status == Status.INTERRUPTED:
+                    verdict = Verdict(verdict.status, f"{verdict.message} {self.keeper.news}")
+            return self.result(verdict)
+
+    def begin(self, x: Tensor) -> None:
+        problem, solver, keeper = self.problem, self.solver, self.keeper
+        opened = time.perf_counter()
+        saved = keeper.open(problem, solver, x, self.team) if keeper else None
+        self.began += time.perf_counter() - opened
+        if saved is None:
+            self.adopt(lambda: solver.start(problem, x, self.request))
+            return
+        self.adopt(lambda: solver.restore(problem, saved.x, saved.snapshot, self.request))
+        self.iterations, self.history = saved.iterations, saved.history
+        self.began -= saved.seconds
+
+    def iterate(self, limit: int, callbacks: list[Callback]) -> Verdict:
+        keeper = self.keeper
+        for k in range(self.iterations + 1, limit + 1):
+            if self.is_over():
+                if self.is_signalled():
+                    return _INTERRUPTED
+                return Verdict(
+                    Status.TIME_LIMIT, f"time_limit ran out after {k - 1} iterations. {self._advice()}"
+                )
+            step, scalars = self.advance(k)
+            seconds = time.perf_counter() - self.began
+            stop = self.watch(callbacks, seconds, step, scalars)
+            append_row(self.history, {"iteration": k, "seconds": seconds, "step": step, **scalars})
+            verdict = self.judge(step)
+            if verdict is not None:
+                return verdict
+            if stop:
+                reason = stop if isinstance(stop, str) else "A callback ended the run"
+                return Verdict(
+                    Status.STOPPED, f"{reason} at iteration {k}. Nothing is claimed about accuracy."
+                )
+            if keeper and self.is_saving_due(keeper):
+                self.save(keeper)
+        return Verdict(Status.MAX_ITER, f"max_iter = {limit} was reached. {self._advice()}")
+
+    def earlier_verdict(self) -> Verdict | None:
+        """A run that its own rule had ended stays ended when it is resumed."""
+        if self.iterations == 0 or self.solver.certifies or not self.history["step"]:
+            return None
+        return self.central(lambda: Run.judge(self, self.history["step"][-1]))
+
+    def save(self, keeper: Keeper) -> None:
+        entered, own = time.perf_counter(), []
+
+        def snapshot() -> None:
+            x, kept = self.state.x, self.solver.snapshot(self.problem, self.state)
+            own.append(Saved(x, kept, self.iterations, entered - self.began, self.history))
+
+        self.central(snapshot)
+        keeper.save(self.problem, own[0] if own else None, self.team)
+        self.began += time.perf_counter() - entered
+
+    def result(self, verdict: Verdict) -> Result:
+        fields = self.findings()
+        return Result(
+            status=verdict.status,
+            message=verdict.message,
+            iterations=self.iterations,
+            seconds=time.perf_counter() - self.began,
+            history=self.history,
+            **fields,
+        )
+
+    def central(self, work: Callable[[], T]) -> T:
+        """The value of some work that needs the solver's own state."""
+        return work()
+
+    def starting_point(self, x0: Data) -> Tensor:
+        return self.problem.start(x0)
+
+    def adopt(self, first_state: Callable[[], State]) -> None:
+        self.state = first_state()
+
+    def is_over(self) -> bool:
+        return self.request.expired()
+
+    def is_signalled(self) -> bool:
+        return self.signals is not None and self.signals.caught()
+
+    def is_saving_due(self, keeper: Keeper) -> bool:
+        return keeper.is_due()
+
+    def advance(self, k: int) -> Move:
+        state = self.solver.step(self.problem, self.state, k)
+        step = torch.dist(state.x, self.state.x).item()
+        if not math.isfinite(step):
+            raise FloatingPointError("the iterate is not finite")
+        self.state, self.iterations = state, k
+        return step, state.scalars()
+
+    def watch(
+        self, callbacks: list[Callback], seconds: float, step: float, scalars: dict[str, float]
+    ) -> bool | str | None:
+        if not callbacks:
+            return None
+        progress = self.progress(
+            self.problem, self.solver, self.state, self.iterations, seconds, step, scalars, self.history
+        )
+        answers = [callback(progress) for callback in callbacks]  # all of them see the last iterate
+        return next(filter(None, answers), None)
+
+    def progress(self, *fields: Any) -> Progress:
+        return Progress(*fields)
+
+    def judge(self, step: float) -> Verdict | None:
+        return self.solver.verdict(self.problem, self.state, step, self.request.tol)
+
+    def findings(self) -> dict[str, Any]:
+        x = self.state.x
+        fields = {"method": type(self.solver).__name__, **self.solver.report(self.problem, self.state)}
+        if "violation" not in fields:
+            fields["violation"] = self.problem.violation(x)
+        return {**fields, "x": x, "objective": self.problem.objective(x)}
+
+    def _advice(self) -> str:
+        if self.solver.certifies:
+            return "Raise the limit, or go on with warm_start=result."
+        return "This method does not measure optimality; the default solver, ActiveCuts, does."
+
+
+_INTERRUPTED = Verdict(Status.INTERRUPTED, "The run was interrupted; x is the last iterate.")
+
+
+def _diverged(k: int, cause: str) -> Verdict:
+    return Verdict(
+        Status.DIVERGED,
+        f"In iteration {k} {cause}; x is the last finite iterate. Check that the functions are defined there, "
+        "and that any step size is small enough.",
+    )
