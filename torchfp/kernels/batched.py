@@ -1,0 +1,146 @@
+"""A batch of exact projections on unit rows and balls. Data with one leading entry are shared by all items."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import ndarray
+
+from torchfp.kernels.dual import OPTIMAL, pivot
+from torchfp.kernels.jit import kernel, over_range, parallel_kernel, prange
+from torchfp.kernels.rows import row_dot
+
+_EPS = np.finfo(np.float64).eps
+_NEWTON_STEPS = 60
+
+
+def project_batch(arrays: list[ndarray], eps: float) -> tuple[ndarray, ndarray]:
+    """The projections, and the multipliers of the rows and then of the balls. The caller must check them.
+
+    The arrays are the points, the rows, their lower and upper bounds, and the balls' centers and radii.
+    A row counts as violated beyond a few times `eps`, relative to the point.
+    """
+    points, N, *_, radii = arrays
+    (count, size), rows = points.shape, N.shape[1] + radii.shape[1]
+    x, y = np.empty((count, size)), np.empty((count, rows))
+    data = tuple(np.require(part, np.float64, "CW") for part in arrays)
+    over_range(_project_range, _project_parts, count, count * rows * size * min(rows, size), data, eps, x, y)
+    return x, y
+
+
+@parallel_kernel
+def _project_parts(
+    parts: int, count: int, data: tuple[ndarray, ...], eps: float, x: ndarray, y: ndarray
+) -> None:
+    for part in prange(parts):
+        _project_range(count * part // parts, count * (part + 1) // parts, data, eps, x, y)
+
+
+@kernel
+def _project_range(
+    start: int, stop: int, data: tuple[ndarray, ...], eps: float, x: ndarray, y: ndarray
+) -> None:
+    points, rows, row_lower, row_upper, centers, radii = data
+    total, size = y.shape[1], x.shape[1]
+    N, lower, upper = np.zeros((total, size)), np.empty(total), np.empty(total)
+    for item in range(start, stop):
+        if item == start or len(rows) > 1:
+            own = rows[item % len(rows)]
+            for i in range(len(own)):
+                for j in range(size):
+                    N[i, j] = own[i, j]
+        for i in range(total):
+            is_row = i < rows.shape[1]
+            lower[i] = row_lower[item % len(row_lower), i] if is_row else -np.inf
+            upper[i] = row_upper[item % len(row_upper), i] if is_row else np.inf
+        center, radius = centers[item % len(centers)], radii[item % len(radii)]
+        _project(points[item], N, lower, upper, center, radius, eps, x[item], y[item])
+
+
+@kernel
+def _project(
+    point: ndarray,
+    N: ndarray,
+    lower: ndarray,
+    upper: ndarray,
+    centers: ndarray,
+    radii: ndarray,
+    eps: float,
+    x: ndarray,
+    y: ndarray,
+) -> None:
+    """Newton's method, in which the last rows of N are the balls' tangents.
+
+    The Lagrangian's Hessian is `stiffness` times the identity, so each step is a projection on rows alone.
+    """
+    size, first_ball, capacity = len(x), len(N) - len(radii), min(N.shape)
+    R, active = np.zeros((capacity, capacity)), np.zeros(capacity, dtype=np.int64)
+    target, previous, slack = point.copy(), point.copy(), np.empty(len(N))
+    stiffness, count, last_step = 1.0, np.int64(0), np.inf
+    for i in range(len(N)):
+        y[i] = 0.0
+    for turn in range(_NEWTON_STEPS):
+        scale = _length(target)
+        for i in range(len(N)):
+            value = row_dot(N, i, target)
+            scale = max(scale, lower[i] - value, value - upper[i])
+        for i in range(len(N)):
+            slack[i] = 4 * (eps if i < first_ball else _EPS) * scale
+        outcome, count = pivot(N, lower, upper, slack, target, active, count, R, 10 * (len(N) + size), y, x)
+        for i in range(len(N)):
+            y[i] *= stiffness
+        for j in range(size):
+            previous[j] -= x[j]
+        step = _length(previous)
+        if outcome != OPTIMAL or (turn > 0 and (step <= 1e-14 * scale or last_step <= step <= 1e-9 * scale)):
+            return
+        stiffness, last_step, is_inside = 1.0, step, True
+        for ball in range(len(radii)):
+            distance = _touch(centers[ball], radii[ball], x, N, first_ball + ball, upper)
+            stiffness += y[first_ball + ball] / max(distance, radii[ball])
+            is_inside &= distance <= radii[ball]
+        if is_inside and turn == 0:
+            return
+        for j in range(size):
+            previous[j], target[j] = x[j], x[j] + (point[j] - x[j]) / stiffness
+        count = _factor_rows(N, first_ball, active, count, R)
+
+
+@kernel
+def _touch(center: ndarray, radius: float, x: ndarray, N: ndarray, row: int, upper: ndarray) -> float:
+    """Make a row the ball's tangent that faces x. Returns the distance from the center to x."""
+    for j in range(len(x)):
+        N[row, j] = x[j] - center[j]
+    distance = _length(N[row])
+    if distance > 0:
+        for j in range(len(x)):
+            N[row, j] /= distance
+    upper[row] = row_dot(N, row, center) + radius
+    return distance
+
+
+@kernel
+def _factor_rows(N: ndarray, first_ball: int, active: ndarray, count: int, R: ndarray) -> int:
+    """Factor the active rows again without the tangents, which have moved. Returns how many stay."""
+    kept = 0
+    for position in range(count):
+        row, squared = active[position], 1.0
+        if row >= first_ball:
+            continue
+        for i in range(kept):
+            value = row_dot(N, active[i], N[row])
+            for j in range(i):
+                value -= R[j, i] * R[j, kept]
+            R[i, kept] = value / R[i, i]
+            squared -= R[i, kept] ** 2
+        if squared > 1e-8:
+            active[kept], R[kept, kept] = row, np.sqrt(squared)
+            kept += 1
+    return kept
+
+
+@kernel
+def _length(vector: ndarray) -> float:
+    total = 0.0
+    for value in vector:
+        total += value * value
+    return np.sqrt(total)

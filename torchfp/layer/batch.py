@@ -1,0 +1,119 @@
+"""A batch of projection problems in one form: unit rows, one box, balls, and whatever else there is.
+
+All tensors are float64 and keep the graph of the user's data. Each has a leading dimension, which is 1 where the
+items share it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfp.operators import Operator
+
+
+class UnitRows(NamedTuple):
+    A: Tensor  # (items, rows, size)
+    lower: Tensor  # (items, rows)
+    upper: Tensor
+
+    @classmethod
+    def scaled(cls, A: Tensor, lower: Tensor, upper: Tensor) -> UnitRows:
+        """The scaling is a constant to autograd, which is exact: it does not change the set."""
+        peaks = A.detach().abs().amax(dim=2, keepdim=True)
+        norms = peaks[..., 0] * lengths(A.detach() / peaks)  # no square overflows
+        scale = torch.where(peaks[..., 0] > 0, 1 / norms, 1e150)  # a zero row tolerates no violation
+        return cls(A * scale[..., None], lower * scale, upper * scale)
+
+    def values(self, x: Tensor) -> Tensor:
+        return x @ self.A[0].T if len(self.A) == 1 else (self.A @ x[..., None])[..., 0]
+
+    def combine(self, weights: Tensor) -> Tensor:
+        return weights @ self.A[0] if len(self.A) == 1 else (weights[:, None] @ self.A)[:, 0]
+
+
+@dataclass(frozen=True)
+class Batch:
+    points: Tensor  # (items, size)
+    blocks: tuple[UnitRows, ...]
+    floor: Tensor  # (items, size)
+    ceiling: Tensor
+    centers: Tensor  # (items, balls, size)
+    radii: Tensor  # (items, balls)
+    others: tuple[Callable[[int], Operator], ...]  # each gives its operator for an item's number
+    numbers: Tensor  # of the items in the user's batch
+    shape: tuple[int, ...]  # of one point
+    dtype: torch.dtype  # in which the other operators are called
+    eps: float  # the rounding of the user's data
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, items: Tensor | slice) -> Batch:
+        def chosen(tensor: Tensor) -> Tensor:
+            return tensor if len(tensor) == 1 else tensor[items]
+
+        return replace(
+            self,
+            points=self.points[items],
+            numbers=self.numbers[items],
+            blocks=tuple(UnitRows(*map(chosen, block)) for block in self.blocks),
+            floor=chosen(self.floor),
+            ceiling=chosen(self.ceiling),
+            centers=chosen(self.centers),
+            radii=chosen(self.radii),
+        )
+
+    @property
+    def size(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def row_counts(self) -> list[int]:
+        return [block.A.shape[1] for block in self.blocks]
+
+    @property
+    def bounded(self) -> Tensor:
+        """The entries that have a bound in some item."""
+        return ((self.floor > -math.inf) | (self.ceiling < math.inf)).any(dim=0).nonzero()[:, 0]
+
+    def argument(self, x: Tensor) -> Tensor:
+        """A flat point as the other operators take it."""
+        return x.detach().reshape(self.shape).to(self.dtype)
+
+
+class Answer(NamedTuple):
+    """Projections with the multipliers of unit normals, which are positive at upper bounds."""
+
+    x: Tensor
+    rows: Tensor  # of all blocks, side by side
+    bounds: Tensor
+    balls: Tensor
+    precision: Tensor  # (items, 1): how far x may be from a constraint that it lies on
+
+    @classmethod
+    def blank(cls, batch: Batch) -> Answer:
+        widths = (batch.size, sum(batch.row_counts), batch.size, batch.radii.shape[1], 1)
+        return cls(*(batch.points.new_zeros(len(batch), width) for width in widths))
+
+    def take(self, items: Tensor | slice) -> Answer:
+        return Answer(*(part[items] for part in self))
+
+    def put(self, items: Tensor | slice, answer: Answer) -> None:
+        for part, values in zip(self, answer, strict=True):
+            part[items] = values
+
+
+def side_by_side(parts: Sequence[Tensor]) -> Tensor:
+    """Join shared and per-item tensors along their second dimension."""
+    items = max(len(part) for part in parts)
+    return torch.cat([part.expand(items, *part.shape[1:]) for part in parts], dim=1)
+
+
+def lengths(vectors: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(vectors, dim=-1)

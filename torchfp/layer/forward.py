@@ -1,0 +1,174 @@
+"""Finding the projections: the batched kernel where it fits, and the default solver for every other item."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfp.kernels.batched import project_batch
+from torchfp.layer.batch import Answer, Batch, lengths, side_by_side
+from torchfp.operators import Ball, Box, ConvexSet, Operator, Slabs
+from torchfp.problems import NearestPoint
+from torchfp.solvers import Status, solve
+from torchfp.tensors import entry_name, norm, to_host
+
+_KERNEL_WORK = 1e8  # rows × size × pivots; beyond it the default solver's working set pays
+_CHUNK_ENTRIES = 2**23  # bounds the copy of matrices that differ by item
+_EPS = torch.finfo(torch.float64).eps
+_ROUNDING = 64 * _EPS
+
+
+class Failure(NamedTuple):
+    status: Status
+    message: str
+
+
+class Solved(NamedTuple):
+    answer: Answer
+    multipliers: list[Any]  # of the other operators, as the default solver gives them
+
+
+@torch.no_grad()
+def find(batch: Batch, tol: float) -> tuple[Answer, dict[int, list[Any]], dict[int, Failure]]:
+    """The answers; by item, the multipliers of the other operators; and the items that have no answer."""
+    answer, multipliers, failures = Answer.blank(batch), {}, {}
+    pending, verified = batch.numbers, torch.zeros_like(batch.numbers, dtype=torch.bool)
+    # Rows that repeat others up to float32's rounding must count as repeats, or they cut the set anywhere. Far
+    # from the set that leniency is too much for tol, and those items are done again without it.
+    for eps in sorted({batch.eps, _EPS}, reverse=True) if _suits_kernel(batch) else ():
+        for items in pending.split(_chunk_size(batch)) if len(pending) else ():
+            part = batch if len(items) == len(batch) else batch[items]
+            found = _by_kernel(part, eps)
+            answer.put(items, found)
+            verified[items] = is_verified(part, found, tol)
+        pending = batch.numbers[~verified]
+    for item in pending.tolist():
+        outcome = solve_item(batch[item : item + 1], tol)
+        if isinstance(outcome, Failure):
+            failures[item] = outcome
+        else:
+            answer.put(slice(item, item + 1), outcome.answer)
+            multipliers[item] = outcome.multipliers
+    return answer, multipliers, failures
+
+
+def is_verified(batch: Batch, answer: Answer, tol: float) -> Tensor:
+    """Whether each item meets the optimality conditions. Nothing is taken on trust from the kernel."""
+    x, point_lengths = answer.x, lengths(batch.points)
+    offsets = x[:, None] - batch.centers
+    distances = lengths(offsets)
+    parts = [
+        (x, batch.floor, batch.ceiling, answer.bounds),
+        (distances, x.new_tensor(-math.inf), batch.radii, answer.balls),
+    ]
+    for block, y in zip(batch.blocks, answer.rows.split(batch.row_counts, dim=1), strict=True):
+        parts.append((block.values(x), block.lower, block.upper, y))
+    allowed = (tol * lengths(x) + _ROUNDING * point_lengths)[:, None]
+    verified = lengths(unbalanced(batch, answer) - answer.bounds) <= tol * (lengths(x) + point_lengths)
+    for values, lower, upper, y in parts:
+        # A constraint with a multiplier must hold as an equation, on the side that the sign names.
+        least, most = upper.where(y > 0, lower), lower.where(y < 0, upper)
+        holds = (values >= torch.maximum(least, lower) - allowed) & (
+            values <= torch.minimum(most, upper) + allowed
+        )
+        verified &= holds.all(dim=1)
+    return verified & (x.isfinite() & (batch.floor <= batch.ceiling)).all(dim=1) & point_lengths.isfinite()
+
+
+def unbalanced(batch: Batch, answer: Answer) -> Tensor:
+    """What the rows and balls leave of `point - x`, with the graph of the data."""
+    offsets = answer.x[:, None] - batch.centers
+    pulls = torch.where(answer.balls != 0, answer.balls / lengths(offsets.detach()), 0.0)
+    force = batch.points - answer.x - (pulls[..., None] * offsets).sum(dim=1)
+    for block, y in zip(batch.blocks, answer.rows.split(batch.row_counts, dim=1), strict=True):
+        force = force - block.combine(y)
+    return force
+
+
+@torch.no_grad()
+def solve_item(item: Batch, tol: float) -> Solved | Failure:
+    """Project a batch of one with the default solver, whose `solved` is the verification."""
+    point = item.argument(item.points)
+    if not point.isfinite().all():
+        entry, index = entry_name("point", ~point.isfinite())
+        return Failure(Status.DIVERGED, f"Its {entry} is {point[index].item()}, but must be finite.")
+    if (item.floor > item.ceiling).any():
+        entry, _ = entry_name("x", (item.floor > item.ceiling).reshape(item.shape))
+        return Failure(Status.INFEASIBLE, f"The bounds on {entry} do not meet.")
+    others = [other(int(item.numbers)) for other in item.others]
+    if is_lone_set(item) and isinstance(others[0], ConvexSet):
+        return _on_one_set(item, others[0], tol)
+    for block in item.blocks:
+        if (block.lower == math.inf).any() or (block.upper == -math.inf).any():
+            return Failure(Status.INFEASIBLE, "The bound of a row is out of every point's reach.")
+    balls = (item.radii[0] < math.inf).nonzero()[:, 0].tolist()
+    standard: list[Operator] = [
+        Box(item.argument(item.floor), item.argument(item.ceiling)),
+        *(Slabs(*(part[0].detach().to(item.dtype) for part in block)) for block in item.blocks),
+        *(Ball(item.argument(item.centers[0, j]), item.radii[0, j].detach()) for j in balls),
+    ]
+    result = solve(NearestPoint(point, [*standard, *others]), tol=tol)
+    if result.status == Status.INFEASIBLE:
+        return Failure(result.status, "Its constraints do not meet.")
+    if result.status != Status.SOLVED or result.multipliers is None:
+        return Failure(result.status, result.message)
+    answer, found = _answer_at(item, result.x, tol), iter(result.multipliers)
+    answer.bounds[0] = next(found).flatten()
+    for y in answer.rows[0].split(item.row_counts):
+        y.copy_(next(found))
+    for j in balls:
+        answer.balls[0, j] = norm(next(found))
+    return Solved(answer, list(found))
+
+
+def is_lone_set(batch: Batch) -> bool:
+    return len(batch.others) == 1 and not (batch.blocks or batch.radii.shape[1] or len(batch.bounded))
+
+
+def _on_one_set(item: Batch, convex_set: ConvexSet, tol: float) -> Solved | Failure:
+    point = item.argument(item.points)
+    x, name = convex_set(point), type(convex_set).__name__
+    if not x.isfinite().all():
+        return Failure(Status.DIVERGED, f"The {name} returned non-finite values.")
+    rounding = 64 * torch.finfo(x.dtype).eps * norm(point)
+    if not convex_set.violation(x) <= tol * norm(x) + rounding:
+        return Failure(Status.STALLED, f"The {name} moves its own value, so it is not an exact projection.")
+    return Solved(_answer_at(item, x, tol), [point - x])
+
+
+def _answer_at(item: Batch, x: Tensor, tol: float) -> Answer:
+    answer = Answer.blank(item)
+    answer.x[0] = x.flatten()
+    answer.precision[0] = max(1e-2 * tol, 4 * torch.finfo(item.dtype).eps) * x.abs().max()
+    return answer
+
+
+def _suits_kernel(batch: Batch) -> bool:
+    rows = sum(batch.row_counts) + batch.radii.shape[1]
+    rows += len(batch.bounded) if rows else 0
+    return not batch.others and rows * batch.size * min(rows, batch.size) <= _KERNEL_WORK
+
+
+def _chunk_size(batch: Batch) -> int:
+    if all(len(block.A) == 1 for block in batch.blocks):
+        return len(batch)
+    return max(1, _CHUNK_ENTRIES // ((sum(batch.row_counts) + len(batch.bounded)) * batch.size))
+
+
+def _by_kernel(batch: Batch, eps: float) -> Answer:
+    answer, points, bounded = Answer.blank(batch), batch.points, batch.bounded
+    if not (batch.blocks or batch.radii.shape[1]):
+        x = points.clamp(batch.floor, batch.ceiling)
+        return answer._replace(x=x, bounds=points - x)
+    axes = points.new_zeros(1, len(bounded), batch.size).scatter_(2, bounded[None, :, None], 1.0)
+    box = (axes, batch.floor[:, bounded], batch.ceiling[:, bounded])
+    rows = [side_by_side(parts) for parts in zip(*batch.blocks, box, strict=True)]
+    found = project_batch([to_host(part) for part in (points, *rows, batch.centers, batch.radii)], eps)
+    x, y = (torch.from_numpy(array).to(points.device) for array in found)
+    of_rows, of_bounds, of_balls = y.split([sum(batch.row_counts), len(bounded), batch.radii.shape[1]], dim=1)
+    answer.bounds[:, bounded] = of_bounds
+    precision = ((_ROUNDING + eps) * lengths(x) + _ROUNDING * lengths(points))[:, None]
+    return Answer(x.clamp(batch.floor, batch.ceiling), of_rows, answer.bounds, of_balls, precision)
