@@ -69,6 +69,13 @@ class TensorFeatures:
         weights = costs * gains * (left > 0)
         return torch.stack([weights @ left, weights @ gains])
 
+    def falling_short(self, costs: Tensor, squares: Tensor, shortfalls: Tensor) -> tuple[Tensor, ...]:
+        """The rows that fall short, their α = cost·shortfall, and the pair Σ α·shortfall, Σ α²·square."""
+        active = self.where(shortfalls > 0)
+        multipliers = costs[active] * shortfalls[active]
+        sums = [multipliers @ shortfalls[active], multipliers.square() @ squares[active]]
+        return active, multipliers, torch.stack(sums)
+
     def where(self, mask: Tensor) -> Tensor:
         return mask.nonzero().flatten()
 
@@ -142,6 +149,11 @@ class HostFeatures(TensorFeatures):
 
     def line_sums(self, costs: Tensor, shortfalls: Tensor, gains: Tensor, length: float) -> Tensor:
         return torch.from_numpy(hinge.line_sums(costs.numpy(), shortfalls.numpy(), gains.numpy(), length))
+
+    def falling_short(self, costs: Tensor, squares: Tensor, shortfalls: Tensor) -> tuple[Tensor, ...]:
+        return tuple(
+            map(torch.from_numpy, hinge.falling_short(costs.numpy(), squares.numpy(), shortfalls.numpy()))
+        )
 
     def where(self, mask: Tensor) -> Tensor:
         return torch.from_numpy(np.flatnonzero(mask.numpy()))

@@ -119,3 +119,18 @@ def line_sums(costs: ndarray, shortfalls: ndarray, gains: ndarray, length: float
         pull += weight * left
         curvature += weight * gains[i]
     return np.array([pull, curvature])
+
+
+@kernel
+def falling_short(costs: ndarray, squares: ndarray, shortfalls: ndarray) -> tuple[ndarray, ndarray, ndarray]:
+    active, found = np.empty(len(costs), np.int64), 0
+    for i in range(len(costs)):
+        active[uintp(found)] = i  # without a branch, which no processor could predict
+        found += shortfalls[i] > 0
+    multipliers, loss, terms = np.empty(found), 0.0, 0.0
+    for k in range(found):
+        i = uintp(active[k])
+        multipliers[k] = multiplier = costs[i] * shortfalls[i]
+        loss += multiplier * shortfalls[i]
+        terms += multiplier * multiplier * squares[i]
+    return active[:found], multipliers, np.array([loss, terms])

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
+
 from torch import Tensor
 
 from torchfp.solvers.base import Request
+from torchfp.solvers.margin_newton.continuation import Continuation
 from torchfp.solvers.margin_newton.dual import DualNewton
 from torchfp.solvers.margin_newton.iterate import Iterate, Method
 from torchfp.solvers.margin_newton.primal import GramNewton, ProductNewton, best_on_ray
@@ -13,6 +16,7 @@ from torchfp.solvers.margin_newton.samples import Samples
 _NARROW = 600  # features; up to here a factorisation takes milliseconds
 _WIDEST_GRAM = 4096
 _FACTOR_WORK = 5000  # width³ for each stored entry at which factorising costs as much as conjugate gradients
+_PRIMAL_STEPS, _DUAL_STEPS = 30, 80  # three times as many where no Gram matrix can take over
 _THINNED_ENTRIES = 200_000  # smaller data are solved before a start from a subsample pays
 _THINNED_STEPS = 3
 _THINNED_COST = 0.05  # a subsample overfits, so its weights carry over better if they are held down
@@ -28,11 +32,19 @@ def begin(samples: Samples, x0: Tensor, request: Request) -> tuple[Method, Itera
     return GramNewton(samples), best_on_ray(samples, w if w.any() else _from_subsample(samples, w, request))
 
 
-def successor(method: Method, request: Request) -> Method | None:
-    """A method on the weights that is less troubled by ill conditioning, if there is one."""
-    if method.samples.width <= _WIDEST_GRAM:
-        return None if isinstance(method, GramNewton) else GramNewton(method.samples)
-    return None if isinstance(method, ProductNewton) else ProductNewton(method.samples, request)
+def successor(method: Method, iterate: Iterate, steps: int, stuck: bool, request: Request) -> Method | None:
+    """The method that is slower but surer, if this one is stuck or has had enough steps."""
+    samples, factorises = method.samples, method.samples.width <= _WIDEST_GRAM
+    if isinstance(method, Continuation):
+        return None
+    if isinstance(method, DualNewton):
+        stuck = stuck or steps >= (_DUAL_STEPS if factorises else 3 * _DUAL_STEPS)
+    else:
+        stuck = stuck or steps >= (_PRIMAL_STEPS if factorises else 3 * _PRIMAL_STEPS)
+    if not (stuck or (factorises and method.struggling)):
+        return None
+    newton = GramNewton if factorises else functools.partial(ProductNewton, request=request)
+    return Continuation(samples, newton, iterate.w)
 
 
 def _first_multipliers(samples: Samples, x0: Tensor, request: Request) -> Tensor:
@@ -48,7 +60,7 @@ def _from_subsample(samples: Samples, origin: Tensor, request: Request) -> Tenso
     share = max(1 / 16, 4 * samples.width / max(samples.count, 1))
     if share > 1 / 4 or samples.entries < _THINNED_ENTRIES:
         return origin
-    part = samples.thinned(share, _THINNED_COST)
+    part = samples.with_costs(_THINNED_COST * samples.costs).thinned(share)
     method: Method = GramNewton(part)
     iterate: Iterate = best_on_ray(part, origin)
     for _ in range(_THINNED_STEPS):

@@ -18,7 +18,6 @@ from torchfp.solvers.margin_newton.samples import Samples
 
 _REDUCTION = 0.3
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 3, 500  # in one step; the first steps only find out which rows matter
-_MOST_STEPS = 200
 _HALVINGS = 30
 _BINDING = (
     0.01  # a row that this share of a gradient step takes to 0 goes there, or it would block every step
@@ -31,7 +30,7 @@ class DualNewton:
     def __init__(self, samples: Samples, request: Request) -> None:
         self.samples, self.request, self.struggling = samples, request, False
         self.diagonal, self.softness_squared = samples.norms.square(), samples.softness.square()
-        self.steps, self.limit = 0, _FIRST_PRODUCTS
+        self.limit = _FIRST_PRODUCTS
 
     def best_on_ray(self, multipliers: Tensor) -> Iterate:
         """The best multiple of these multipliers, so that no start is worse than 0."""
@@ -52,8 +51,6 @@ class DualNewton:
         direction = descent / self.diagonal
         free = samples.where(multipliers + _BINDING * direction > 0)
         direction[free] = self._newton(free, descent[free])
-        self.steps += 1
-        self.struggling = self.steps >= _MOST_STEPS
         moving = samples.where((multipliers > 0) | (direction > 0))
         held, direction, descent = multipliers[moving], direction[moving], descent[moving]
         for halvings in range(_HALVINGS):

@@ -26,14 +26,14 @@ class Iterate:
     active: Tensor  # the rows that have a multiplier
     multipliers: Tensor  # of those rows
     objective: float
-    merit: float  # what the method lowers in every step
+    merit: float  # what the method lowers in every step; infinite while it is on the way by another measure
     stationarity: float  # the method's own estimate, which only tells when to measure
 
 
 class Method(Protocol):
     name: str
     samples: Samples
-    struggling: bool  # whether another method should take over
+    struggling: bool  # whether its last system or search was left unfinished
 
     def advance(self, iterate: Iterate) -> Iterate: ...
 

@@ -25,12 +25,7 @@ class PrimalIterate(Iterate):
 
 
 def iterate_at(samples: Samples, w: Tensor, shortfalls: Tensor) -> PrimalIterate:
-    active = samples.where(shortfalls > 0)
-    short = shortfalls.index_select(0, active)
-    multipliers = samples.costs.index_select(0, active) * short
-    loss, terms = samples.sums(
-        multipliers @ short, multipliers.square() @ samples.squares.index_select(0, active)
-    )
+    active, multipliers, loss, terms = samples.falling_short(shortfalls)
     square, gradient = (w @ w).item(), w - samples.combine(active, multipliers)
     objective, stationarity = (square + loss) / 2, norm(gradient) / gradient_scale(square, loss, terms)
     return PrimalIterate(w, shortfalls, active, multipliers, objective, objective, stationarity, gradient)
@@ -66,20 +61,20 @@ class GramNewton:
         return _best_along(self.samples, iterate.w, iterate.shortfalls, direction)
 
     def _update(self, iterate: Iterate) -> bool:
-        samples, wanted = self.samples, iterate.shortfalls > 0
+        samples, wanted = self.samples, torch.zeros_like(self.held).index_fill_(0, iterate.active, True)
         changed = samples.where(wanted ^ self.held)
         changes, active = samples.sums(len(changed), len(iterate.active))
         self.held = wanted
         if not changes:
             return False
         if changes < active:
-            costs = samples.costs[changed]
-            self.gram += samples.gram(changed, costs.where(wanted[changed], -costs))
+            costs = samples.costs.index_select(0, changed)
+            self.gram += samples.gram(changed, costs.where(wanted.index_select(0, changed), -costs))
             self.peak = self.peak.maximum(self.gram.diagonal())
             # Rows that left have left their rounding behind. It must be small beside the rest, or beside I.
             if (self.peak <= 1e4 * self.gram.diagonal() + 1e10).all():
                 return True
-        self.gram = samples.gram(iterate.active, samples.costs[iterate.active])
+        self.gram = samples.gram(iterate.active, samples.costs.index_select(0, iterate.active))
         self.peak = self.gram.diagonal().clone()
         return True
 

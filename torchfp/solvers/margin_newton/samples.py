@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,15 +31,24 @@ class Samples:
         self.norms = margins.kernels.norms  # of the constraints, whose rows hold the softness too
         self.squares = (self.norms.square() - self.softness.square()).clamp(min=0)
         self.subset: Tensor | None = None
-        self.count, self.entries = self.sums(margins.count, margins.entries.numel())
+        self.count, self.entries, trace = self.sums(
+            margins.count, margins.entries.numel(), self.costs @ self.squares
+        )
+        if not trace < 1e300:
+            raise ValueError("C times the squares of the features overflows; scale the features, or lower C")
 
-    def thinned(self, share: float, cost_factor: float) -> Samples:
-        """A random share of the rows, the same in every run. No data are copied."""
-        draws = torch.rand(len(self.costs), generator=torch.Generator().manual_seed(0), device="cpu")
+    def with_costs(self, costs: Tensor) -> Samples:
+        """The same rows at other costs, for steps on the weights."""
+        other = copy.copy(self)
+        other.costs = costs
+        return other
+
+    def thinned(self, share: float) -> Samples:
+        """A random share of the rows, the same in every run, for steps on the weights. No data are copied."""
+        draws = torch.from_numpy(np.random.default_rng(0).random(len(self.costs)) < share)
         part = copy.copy(self)
-        part.subset = kept = (draws < share).nonzero().flatten().to(self.costs.device)
-        part.labels, part.squares, part.norms = self.labels[kept], self.squares[kept], self.norms[kept]
-        part.costs, part.softness = cost_factor * self.costs[kept], self.softness[kept] / cost_factor**0.5
+        part.subset = kept = self.where(draws.to(self.costs.device))
+        part.labels, part.costs, part.squares = self.labels[kept], self.costs[kept], self.squares[kept]
         part.count, part.entries = share * self.count, share * self.entries
         return part
 
@@ -86,6 +96,12 @@ class Samples:
     def where(self, mask: Tensor) -> Tensor:
         """The rows for which the mask holds."""
         return self.features.where(mask)
+
+    def falling_short(self, shortfalls: Tensor) -> tuple[Tensor, Tensor, float, float]:
+        """The rows that fall short, their multipliers αᵢ = cᵢ·shortfall, Σ αᵢ·shortfall, and Σ ‖αᵢzᵢ‖²."""
+        active, multipliers, sums = self.features.falling_short(self.costs, self.squares, shortfalls)
+        loss, terms = self.total(sums).tolist()
+        return active, multipliers, loss, terms
 
     def line_sums(self, shortfalls: Tensor, gains: Tensor, length: float) -> list[float]:
         """Minus the loss's slope, and its curvature, where the shortfalls are `shortfalls - length * gains`."""

@@ -16,7 +16,6 @@ from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.margin_newton.choice import begin, successor
 from torchfp.solvers.margin_newton.evidence import Evidence, measure, point_of
 from torchfp.solvers.margin_newton.iterate import Iterate, Method
-from torchfp.solvers.margin_newton.primal import best_on_ray
 from torchfp.solvers.margin_newton.samples import Samples
 from torchfp.solvers.result import Status
 
@@ -47,7 +46,7 @@ class MarginState(State):
             iterate=iterate,
             least_merit=min(merit, self.least_merit),
             least_stationarity=min(stationarity, self.least_stationarity),
-            idle=0 if better else self.idle + 1,
+            idle=0 if better or merit == math.inf else self.idle + 1,
             evidence=None,
         )
 
@@ -94,13 +93,10 @@ class MarginNewton(Solver[MarginState]):
             state = replace(state, x=x, evidence=evidence)
             if evidence.proves(tol):
                 return state
-        if state.method.struggling or state.idle >= _PATIENCE:
-            method = successor(state.method, state.request)
-            if method is not None:
-                return MarginState(
-                    state.x, best_on_ray(samples, iterate.w), method, state.request, state.objective
-                )
-        return state
+        method = successor(state.method, iterate, k, state.idle >= _PATIENCE, state.request)
+        return (
+            state if method is None else MarginState(state.x, iterate, method, state.request, state.objective)
+        )
 
     def verdict(self, problem: Problem, state: MarginState, step: float, tol: float) -> Verdict | None:
         evidence = state.evidence
