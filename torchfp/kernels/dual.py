@@ -47,12 +47,13 @@ def pivot(
     On entry the first `count` of `active` are independent rows, RᵀR is their Gram matrix, and the signs of y tell
     their sides. A row counts as violated beyond its `slack`. If the outcome is INFEASIBLE, y is a ray of the dual.
     """
-    side = np.where(lower == upper, 0.0, np.sign(y))
-    skipped = np.zeros(len(N), dtype=np.bool_)
-    w, r, z = np.empty(len(R)), np.empty(len(R)), np.empty(len(u))
-    y[:], u[:] = 0.0, target
-    count = _settle(N, lower, upper, side, active, count, R, y, u)
-    skipped[active[:count]] = True
+    side, w, r, z = np.empty(len(N)), np.empty(len(R)), np.empty(len(R)), np.empty(len(u))
+    skipped = np.empty(len(N), dtype=np.bool_)
+    for i in range(len(N)):  # loops compile many times faster than array expressions
+        side[i], y[i], skipped[i] = 0.0 if lower[i] == upper[i] else np.sign(y[i]), 0.0, False
+    for j in range(len(u)):
+        u[j] = target[j]
+    count = _settle(N, lower, upper, side, skipped, active, count, R, y, u)
     settled, patience = True, 1.0
     for steps in range(most_steps):
         if steps > 2 * (len(N) + len(R)):
@@ -61,9 +62,7 @@ def pivot(
         if entering < 0:
             if settled:
                 return OPTIMAL, count
-            skipped[active[:count]] = False
-            count, settled = _settle(N, lower, upper, side, active, count, R, y, u), True
-            skipped[active[:count]] = True
+            count, settled = _settle(N, lower, upper, side, skipped, active, count, R, y, u), True
             continue
         sign, excess, settled = np.sign(excess), abs(excess), False
         for j in range(count):
@@ -80,7 +79,7 @@ def pivot(
             if length == np.inf:
                 if y[entering] == 0 and excess < 1e3 * slack[entering]:
                     break  # a repeated row, off by rounding
-                y[:], y[entering] = 0.0, sign
+                y[entering] = sign
                 for j in range(count):
                     y[active[j]] = -sign * r[j]
                 return INFEASIBLE, count
@@ -92,7 +91,9 @@ def pivot(
                 for j in range(len(u)):
                     u[j] -= sign * length * z[j]
             if leaving < 0:
-                R[:count, count], R[count, count], active[count] = w[:count], np.sqrt(squared), entering
+                for j in range(count):
+                    R[j, count] = w[j]
+                R[count, count], active[count] = np.sqrt(squared), entering
                 side[entering] = 0.0 if lower[entering] == upper[entering] else sign
                 count += 1
                 break
@@ -136,7 +137,8 @@ def _split(
         for j in range(count):
             correction[j] = row_dot(N, active[j], z)
         _solve_transposed(R, count, correction)
-        w[:count] += correction
+        for j in range(count):
+            w[j] += correction[j]
         _solve(R, count, correction)
         for j in range(count):
             r[j] += correction[j]
@@ -151,6 +153,7 @@ def _settle(
     lower: ndarray,
     upper: ndarray,
     side: ndarray,
+    skipped: ndarray,
     active: ndarray,
     count: int,
     R: ndarray,
@@ -171,7 +174,8 @@ def _settle(
         clean_passes += 1
         for j in range(count - 1, -1, -1):
             i = active[j]
-            if y[i] * side[i] < 0:
+            skipped[i] = y[i] * side[i] >= 0
+            if not skipped[i]:
                 row_add(N, i, y[i], u)
                 y[i], clean_passes = 0.0, 0
                 count = _remove(R, active, count, j, change)

@@ -56,17 +56,13 @@ class Operator(torch.nn.Module):
         normal, offset, depth = self._cut_at(x, x)
         if not depth > threshold:
             return Cuts.none(x.numel())
-        # Close to the set, x - Tx is mostly rounding. The cut from a point farther out is as valid and has an
-        # accurate normal, so it is preferred if it removes x nearly as well.
-        length = norm(x)
-        for distance in (length * 10.0**-power for power in (1, 3, 5, 6, 7, 8)):
-            if distance < 10 * depth:
-                break
-            outward = torch.from_numpy(normal).reshape(x.shape).to(x)
-            candidate = self._cut_at(x + distance * outward, x)
+        # Close to the set, x - Tx is mostly rounding. The cut from a point a little farther out is as valid and
+        # has an accurate normal, so it is preferred if it removes x nearly as well.
+        height = math.sqrt(torch.finfo(x.dtype).eps) * norm(x)
+        if depth < height / 4:
+            candidate = self._cut_at(x + height * torch.from_numpy(normal).reshape(x.shape).to(x), x)
             if candidate[2] > max(depth / 2, threshold):
                 normal, offset, _ = candidate
-                break
         return Cuts(normal[None], np.array([-np.inf]), np.array([offset]))
 
     def members(self, keys: np.ndarray) -> Cuts | None:
@@ -103,7 +99,10 @@ class Operator(torch.nn.Module):
         return next((tensor.device for tensor in self._arrays()), None)
 
     def _arrays(self) -> Iterator[Tensor]:
-        return (tensor for tensor in itertools.chain(self.buffers(), self.parameters()) if tensor.ndim)
+        tensors = itertools.chain(self._buffers.values(), self._parameters.values())
+        if self._modules:  # torch's own walk is slow for something that every call asks
+            tensors = itertools.chain(self.buffers(), self.parameters())
+        return (tensor for tensor in tensors if tensor is not None and tensor.ndim)
 
     def _hold(self, **tensors: Tensor) -> None:
         """Register data, so that `.to()` and `state_dict` reach it."""
@@ -122,10 +121,8 @@ class Operator(torch.nn.Module):
             raise FloatingPointError(f"{type(self).__name__} returned non-finite values")
         if length == 0:
             return move, 0.0, 0.0
-        normal, reach = move / length, extrapolation_factor(probe, length, squared_steps) * length
-        offset = float(normal @ flat_host(point)) - (reach - length if reach > 1.001 * length else 0.0)
-        if reach < 0.999 * length:  # an over-relaxed map steps past its cut
-            offset += length - reach
+        normal, sigma = move / length, extrapolation_factor(probe, length, squared_steps)
+        offset = float(normal @ flat_host(point)) - (sigma - 1) * length
         return normal, offset, float(normal @ flat_host(x)) - offset
 
 

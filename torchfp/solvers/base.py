@@ -52,6 +52,10 @@ class Solver(Generic[StateT]):
     certifies: ClassVar[bool] = False  # whether it measures optimality
     default_max_iter: ClassVar[int] = 1000
 
+    def for_problem(self, problem: Problem) -> Solver:
+        """The solver that `solve` runs in this one's place, where the problem's structure allows a faster one."""
+        return self
+
     def init(self, problem: Problem, x0: Tensor) -> StateT:
         return State(x0)  # type: ignore[return-value]
 

@@ -51,6 +51,7 @@ def solve(
     solver = ActiveCuts() if solver is None else solver
     _require_instance(problem, Problem, "problem", "such as Minimize(f, constraints)")
     _require_instance(solver, Solver, "solver", "such as MESCoM()")
+    solver = solver.for_problem(problem)
     if warm_start is not None:
         _require_instance(warm_start, Result, "warm_start", "from an earlier solve; a point goes in x0")
         x0 = warm_start.x if x0 is None else x0

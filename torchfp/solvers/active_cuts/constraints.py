@@ -13,6 +13,7 @@ from torchfp.operators import Box, ConvexSet, Cuts, Family, Operator, RowBlock, 
 from torchfp.operators.base import worst
 from torchfp.operators.compositions import Composition
 from torchfp.problems import Problem
+from torchfp.solvers.active_cuts.cutters import CutterCuts
 from torchfp.solvers.active_cuts.field import Space
 from torchfp.solvers.active_cuts.sublevels import SublevelCuts
 from torchfp.solvers.active_cuts.subproblem import HostSet, Solution
@@ -38,11 +39,12 @@ class Constraints:
         self.floor_sources, self.ceiling_sources = np.zeros(size, np.int32), np.zeros(size, np.int32)
         self.total: float | None = None
         self.sets: list[HostSet] = []
-        self.sublevels: dict[int, SublevelCuts] = {}
+        self.curved: dict[int, SublevelCuts | CutterCuts] = {}
         self.scanned: dict[int, Operator] = {}
         self.fixed_rows: list[WorkingSet] = []
         for source, leaf in enumerate(self.leaves):
             self._sort(source, leaf)
+        self.holds_all_rows = not (self.scanned or self.curved)
 
     def _sort(self, source: int, leaf: Operator) -> None:
         if type(leaf) is Box:
@@ -56,7 +58,9 @@ class Constraints:
         elif isinstance(leaf, ConvexSet):
             self.sets.append(HostSet(leaf, source, self.space))
         elif isinstance(leaf, Sublevel):
-            self.sublevels[source] = SublevelCuts(leaf, source, self.space)
+            self.curved[source] = SublevelCuts(leaf, self.space)
+        elif type(leaf).cuts is Operator.cuts:
+            self.curved[source] = CutterCuts(leaf, self.space)
         elif isinstance(leaf, RowBlock) and self._is_small(leaf):
             self.fixed_rows.append(WorkingSet.of(leaf.members(np.arange(leaf.count)), source, pinned=True))
         else:
@@ -74,6 +78,11 @@ class Constraints:
     def _bound(self, source: int, lower: ndarray, upper: ndarray) -> None:
         self.floor_sources[lower > self.floor], self.ceiling_sources[upper < self.ceiling] = source, source
         self.floor, self.ceiling = np.maximum(self.floor, lower), np.minimum(self.ceiling, upper)
+
+    def begin(self, x: ndarray) -> None:
+        for curved in self.curved.values():
+            if isinstance(curved, SublevelCuts):
+                curved.begin([x, self.interior_point(x)])
 
     def is_polyhedral(self, source: int) -> bool:
         """Whether the leaf's cuts are its own members, of which only finitely many matter."""
@@ -130,8 +139,8 @@ class Constraints:
 
         if isinstance(leaf, RowBlock):
             return tensor(np.bincount(keys, values, minlength=leaf.count).astype(float))
-        if source in self.sublevels:
-            shape = self.sublevels[source].shape
+        if isinstance(curved := self.curved.get(source), SublevelCuts):
+            shape = curved.shape
             return tensor(np.bincount(keys, values, minlength=int(np.prod(shape))).astype(float)).reshape(
                 shape
             )

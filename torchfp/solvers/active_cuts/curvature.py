@@ -13,6 +13,7 @@ from numpy import ndarray
 
 from torchfp.operators.cuts import row_norms
 from torchfp.solvers.active_cuts.arrays import Matrix, best_format, dense, peak
+from torchfp.solvers.active_cuts.sparsity import factor_without_pivoting, fills_in
 
 Product = Callable[[ndarray], ndarray]
 
@@ -91,13 +92,30 @@ class Curvature:
         factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
         return None if failed else factor
 
-    def least_curvatures(self) -> ndarray:
-        """For each variable, the curvature that is known to be there; 0 where that would be costly to know."""
-        if self.matrix is None and not self.products:
+    @cached_property
+    def least_curvatures(self) -> ndarray | None:
+        """For each variable, curvature that is certainly there: all positive only if the symmetric part is definite.
+
+        None if that would be costly to find out.
+        """
+        if self.products:
+            return None
+        if self.matrix is None:
             return self.diagonal
-        if self.products or (sp.issparse(self.matrix) and len(self.diagonal) > 300) or self.cholesky is None:
+        if not sp.issparse(self.matrix) or len(self.diagonal) <= 300:
+            return np.zeros_like(self.diagonal) if self.cholesky is None else self.cholesky.diagonal() ** 2
+        matrix = self.to_sparse()
+        matrix = matrix if self.symmetric else (matrix + matrix.T) / 2
+        dominance = 2 * matrix.diagonal() - abs(matrix).sum(axis=1)
+        if (dominance > 0).all():
+            return dominance
+        if fills_in(matrix):
+            return None
+        try:
+            factor = factor_without_pivoting(matrix)
+        except RuntimeError:  # exactly singular
             return np.zeros_like(self.diagonal)
-        return self.cholesky.diagonal() ** 2
+        return factor.U.diagonal()[factor.perm_c] * np.array_equal(factor.perm_r, factor.perm_c)
 
 
 def probe_curvature(

@@ -32,10 +32,8 @@ class Evidence:
         error = float(np.max([self.violation, self.optimality]))
         return error if np.isfinite(error) else np.inf
 
-
-def force_scales(field: ndarray, terms: ndarray) -> ndarray:
-    """What each variable's residual is measured against. `terms` are the sizes of what cancels in the field."""
-    return np.maximum(np.maximum(np.abs(field), terms), max(1e-2 * peak(field), 1e-6 * peak(terms), _TINY))
+    def __str__(self) -> str:
+        return f"violation {self.violation:.1e}, stationarity {self.stationarity:.1e}, gap {self.gap:.1e}"
 
 
 def measure(
@@ -43,7 +41,7 @@ def measure(
     rows: WorkingSet,
     solution: Solution,
     field: ndarray,
-    terms: ndarray,
+    scales: ndarray,
     objective: float | None,
     violation: float,
     tol: float,
@@ -51,7 +49,6 @@ def measure(
     """Stationarity and the duality gap at a point, given the field there and multipliers of rows and sets."""
     x, length = solution.x, length_of(solution.x)
     y = np.where(np.isfinite(pressed_bounds(solution.y, rows.lower, rows.upper)), solution.y, 0.0)
-    scales = force_scales(field, terms)
     held = rows[y != 0] if 2 * np.count_nonzero(y) < len(y) else rows
     held_y = y if held is rows else y[y != 0]
     bounds, sizes = pressed_bounds(held_y, held.lower, held.upper), abs(held.A)
@@ -68,12 +65,15 @@ def measure(
             residual, gap = residual + normal, gap + abs(normal @ (point - x))
         normals.append(normal)
 
-    distances = np.where(residual > 0, x - constraints.floor, constraints.ceiling - x)
-    bound_y = np.where(distances <= tol * length, -residual, 0.0)
-    gap += np.abs(bound_y) @ np.where(bound_y != 0, np.abs(distances), 0.0)
+    # A bound that x rests on takes up all that it can; any other keeps the multiplier it was given.
+    floor, ceiling = constraints.floor, constraints.ceiling
+    rests = np.where(residual > 0, x - floor, ceiling - x) <= tol * length
+    given = np.where(np.isfinite(pressed_bounds(solution.bound_y, floor, ceiling)), solution.bound_y, 0.0)
+    bound_y = np.where(rests, -residual, np.where(np.abs(residual + given) < np.abs(residual), given, 0.0))
+    gap += np.abs(bound_y) @ np.abs(pressed_bounds(bound_y, floor, ceiling) - x)
 
     stationarity = peak((residual + bound_y) / np.maximum(scales, 1e-4 * (sizes.T @ np.abs(held_y))))
-    work = np.maximum(np.abs(field), terms) @ np.abs(x) + 1e-2 * peak(scales) * length
+    work = scales @ np.abs(x) + 1e-2 * peak(scales) * length
     known = objective is not None and np.isfinite(objective)
     gap_scale = max(min(abs(objective), work), 1e-4 * work) if known and objective is not None else work
     measured = Solution(x, y, bound_y, tuple(normals))

@@ -25,15 +25,23 @@ class Proof:
     scale: float  # the size of the bounds that add up to it
 
 
-def crossed_bounds(constraints: Constraints) -> Proof | None:
-    """The proof for two boxes that exclude each other."""
+class Infeasible(Exception):
+    def __init__(self, proof: Proof) -> None:
+        self.certificate = proof.certificate
+        super().__init__(
+            f"The constraints do not meet: every point violates one of them by at least {proof.depth:.3g}. "
+            f"result.certificate shows it, from constraints {proof.certificate.sources.unique().tolist()}."
+        )
+
+
+def check_bounds(constraints: Constraints) -> None:
+    """Raise for two boxes that exclude each other."""
     column = int(np.argmax(constraints.floor - constraints.ceiling))
     floor, ceiling = constraints.floor[column], constraints.ceiling[column]
-    if floor <= ceiling:
-        return None
-    A = scale_rows(unit_rows(np.array([column, column]), constraints.size), np.array([1.0, -1.0]))
-    sources = np.array([constraints.ceiling_sources[column], constraints.floor_sources[column]])
-    return _proof(constraints, A, np.array([ceiling, -floor]), np.ones(2), sources)
+    if floor > ceiling:
+        A = scale_rows(unit_rows(np.array([column, column]), constraints.size), np.array([1.0, -1.0]))
+        sources = np.array([constraints.ceiling_sources[column], constraints.floor_sources[column]])
+        raise Infeasible(_proof(constraints, A, np.array([ceiling, -floor]), np.ones(2), sources))
 
 
 def prove(constraints: Constraints, rows: WorkingSet, ray: Solution) -> Proof | None:

@@ -23,6 +23,7 @@ class KinkStages:
         model.relinearize()
         self.smooths = field.smoothing.used
         if not self.smooths:
+            model.damping = 0.0
             field.smoothing, model.fixed_proximity = None, (peak(model.value) or 1.0) / self.length
             model.relinearize()
 

@@ -10,7 +10,7 @@ from torchfp.solvers.active_cuts.arrays import peak
 from torchfp.solvers.active_cuts.constraints import Constraints
 from torchfp.solvers.active_cuts.curvature import Curvature
 from torchfp.solvers.active_cuts.field import Field
-from torchfp.solvers.active_cuts.subproblem import SHORTEST_LENGTH, length_of
+from torchfp.solvers.active_cuts.subproblem import SHORTEST_LENGTH, length_of, variable_scales
 
 LEAST_DAMPING = 1e-8
 _SHORT_OF_THE_EDGE = 0.99
@@ -26,6 +26,7 @@ class Model:
         self.step = np.inf  # the length of the last full step, relative to x
         self.fitted = field.is_affine  # whether the Jacobian held over that step
         self.met_kink = False
+        self.field_moved = False  # whether the last step, however short, changed the field
         self.fixed_proximity: float | None = None  # makes every step a plain proximal subgradient step
         self._runaway, self._last_move = 0, np.inf
         inside = constraints.interior_point(x)
@@ -45,7 +46,9 @@ class Model:
     def is_unbounded(self) -> bool:
         """Whether the iterates run away although the proximal term has all but vanished."""
         growth = peak(self.x) / max(1.0, self.first_length)
-        return self.is_proximal and (growth > 1e15 or (self._runaway >= 6 and growth > 1e6))
+        if self.is_proximal:
+            return growth > 1e15 or (self._runaway >= 6 and growth > 1e6)
+        return self._runaway >= 20 and growth > 1e15
 
     def relinearize(self) -> None:
         self._move_to(self.x, self.field(self.x))
@@ -65,6 +68,7 @@ class Model:
             self.fitted = bool(
                 (np.abs(value - self.value - predicted) <= 1e-7 * np.abs(predicted) + noise).all()
             )
+            self.field_moved = not peak(value - self.value) <= 1e-3 * peak(self.value) + peak(noise)
         if self.fitted:
             self.damping = max(0.01 * self.damping, LEAST_DAMPING) if self.step > 1e-3 else LEAST_DAMPING
             self._move_to(target, value, self.jacobian)
@@ -157,19 +161,23 @@ class Model:
         if jacobian is None:
             return False
         self.x, self.value, self.jacobian = x, value, jacobian
-        sizes = jacobian.sizes
-        steepness = peak(value) / max(peak(x), self.first_length if self.step > 1e-3 else SHORTEST_LENGTH)
-        typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
-        self.stiffness = np.maximum(sizes, max(1e-2 * steepness, 1e-6 * typical) or 1.0)
+        sizes, length = (
+            jacobian.sizes,
+            max(peak(x), self.first_length if self.step > 1e-3 else SHORTEST_LENGTH),
+        )
+        slopes = np.abs(value) / length
+        self.stiffness = variable_scales(slopes, sizes, sizes > 0)
         least = max(1e-10, 100 * self.constraints.space.eps)
         is_damped = self.fixed_proximity is not None or (self.damping > 1 and not self.fitted)
-        self.is_proximal = (
-            is_damped or not (jacobian.least_curvatures() > 1e3 * min(least, 1e-9) * self.stiffness).all()
+        known = jacobian.least_curvatures
+        is_curved = (np.zeros_like(x) if known is None else known) > 1e3 * min(least, 1e-9) * np.maximum(
+            sizes, 1e-2 * slopes
         )
+        self.is_proximal = is_damped or not is_curved.all()
         self.H = jacobian
         if self.is_proximal:
-            proximity = (self.fixed_proximity or self.damping * steepness) + least * self.stiffness
-            self.H = _convexified(jacobian, proximity, self.stiffness)
+            proximity = self.damping * np.minimum(peak(slopes), 100 * self.stiffness) + least * self.stiffness
+            self.H = _convexified(jacobian, proximity + (self.fixed_proximity or 0.0), self.stiffness)
         return True
 
 

@@ -24,6 +24,9 @@ class Scan:
     violation: float  # of the rows and cuts; sets are left to the inner method
     new_members: int  # of row blocks and families, which must all be found
     new_tangents: int  # of curved sets, which never run out
+    rests_on_bare_cuts: (
+        bool  # whether a cut with a multiplier may be of a curved set whose curvature is unknown
+    )
 
     @property
     def is_clear(self) -> bool:
@@ -55,30 +58,39 @@ class Scanner:
                 cuts = cuts[np.flatnonzero(~known)] if known.any() else cuts
             additions.append(WorkingSet.of(cuts, source))
             counts[polyhedral] += len(cuts)
-        for source, sublevel in constraints.sublevels.items():
+        for source, curved in constraints.curved.items():
             keys, multipliers = rows.multipliers_of(source)
-            tangents = sublevel.tangents(x, np.unique(keys[multipliers != 0]), curved_level)
-            additions.append(_succeeding(rows, WorkingSet.of(tangents, source), superseded))
+            tangents = curved.tangents(x, np.unique(keys[multipliers != 0]), curved_level)
+            fresh = WorkingSet.of(tangents, source)
+            angle = (
+                0.0 if not curved.is_smooth else 1e-2 if self.rounds < 50 else 1e-6
+            )  # pieces may meet at a thin one
+            additions.append(_succeeding(rows, fresh, angle, superseded))
             counts[False] += np.count_nonzero(tangents.distances(x) > curved_level)
         for part in additions:
             violation = max(violation, peak(excess(part.A @ x, part.lower, part.upper)))
         self.rows = rows[~superseded & (rows.pinned | (rows.idle < self._patience(rows)))]
         self._extend(additions)
-        return Scan(violation, counts[True], counts[False])
+        return Scan(violation, counts[True], counts[False], self._rests_on_bare_cuts())
 
-    def sublevel_curvature(self, center: ndarray) -> tuple[Curvature | None, ndarray | float]:
+    def curvature(self, center: ndarray) -> tuple[Curvature | None, ndarray | float]:
         """What the curved constraints add to the model's Jacobian, and to its value at the center."""
         total, offset, constraints = None, 0.0, self.constraints
-        for source, sublevel in constraints.sublevels.items():
-            own = sublevel.curvature(
-                *self.rows.multipliers_of(source), constraints.floor, constraints.ceiling
-            )
-            if own is not None and own.sizes.any():
+        for source, curved in constraints.curved.items():
+            own = curved.curvature(*self.rows.multipliers_of(source), constraints.floor, constraints.ceiling)
+            if own is not None:
                 total, offset = (
                     own if total is None else total + own,
-                    offset + own @ (center - sublevel.point),
+                    offset + own @ (center - curved.point),
                 )
         return total, offset
+
+    def _rests_on_bare_cuts(self) -> bool:
+        constraints, holding = self.constraints, np.unique(self.rows.sources[self.rows.y != 0])
+        curved = constraints.curved
+        return any(
+            not (curved[i].is_smooth if i in curved else constraints.is_polyhedral(i)) for i in holding
+        )
 
     def recall(self, memory: Any, x: ndarray) -> Solution | None:
         """Rebuild the working set of an earlier run from today's data. None if that run was of another kind."""
@@ -102,11 +114,9 @@ class Scanner:
         for source, leaf in constraints.scanned.items():
             members = leaf.members(np.unique(keys[(sources == source) & (keys >= 0)]))
             additions += [] if members is None else [WorkingSet.of(members, source)]
-        for source, sublevel in constraints.sublevels.items():
-            active = np.unique(
-                keys[(sources == source) & (multipliers != 0) & (keys < np.prod(sublevel.shape))]
-            )
-            additions.append(WorkingSet.of(sublevel.tangents(x, active, 0.0), source))
+        for source, curved in constraints.curved.items():
+            active = np.unique(keys[(sources == source) & (multipliers != 0)])
+            additions.append(WorkingSet.of(curved.tangents(x, active, 0.0), source))
         self._extend(additions)
         self.rows = with_multipliers(self.rows)
         bound_y = memory["bound_multipliers"].numpy()
@@ -145,15 +155,16 @@ def _signature(constraints: Constraints) -> list[Any]:
     return [_MEMORY_VERSION, constraints.size, *(type(leaf).__name__ for leaf in constraints.leaves)]
 
 
-def _succeeding(rows: WorkingSet, tangents: WorkingSet, superseded: ndarray) -> WorkingSet:
+def _succeeding(rows: WorkingSet, tangents: WorkingSet, angle: float, superseded: ndarray) -> WorkingSet:
     """Let each tangent take over from older ones that it all but repeats, which would make the rows singular."""
-    if len(tangents) == 0:
+    if len(tangents) == 0 or angle == 0:
         return tangents
     older = np.flatnonzero((rows.sources == tangents.sources[0]) & np.isin(rows.keys, tangents.keys))
     newer = np.searchsorted(tangents.keys, rows.keys[older])
     a, b = rows.A[older], tangents.A[newer]
     cosines = np.asarray((b * a if isinstance(a, np.ndarray) else a * b).sum(axis=1)).ravel()
-    older, newer = older[cosines > 1 - 1e-8], newer[cosines > 1 - 1e-8]
+    repeated = cosines > np.cos(angle)
+    older, newer = older[repeated], newer[repeated]
     superseded[older] = True
     inherited = np.bincount(newer, rows.y[older] / rows.norms[older], minlength=len(tangents))
     return replace(tangents, y=inherited * tangents.norms)

@@ -8,11 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from torchfp.problems import Problem
+from torchfp.problems import Problem, SupportVectorMachine
 from torchfp.solvers.active_cuts.inner.choice import INNER_METHODS
 from torchfp.solvers.active_cuts.scanning import remember
 from torchfp.solvers.active_cuts.search import Round, Search
 from torchfp.solvers.base import Request, Solver, State, Verdict
+from torchfp.solvers.margin_newton import MarginNewton
 from torchfp.solvers.threads import single_threaded_blas
 
 
@@ -45,6 +46,9 @@ class ActiveCuts(Solver[CutsState]):
         if self.inner not in INNER_METHODS:
             raise ValueError(f"inner must be one of {', '.join(INNER_METHODS)}, but is {self.inner!r}")
 
+    def for_problem(self, problem: Problem) -> Solver:
+        return MarginNewton() if self.inner == "auto" and isinstance(problem, SupportVectorMachine) else self
+
     def init(self, problem: Problem, x0: Tensor) -> CutsState:
         return self.start(problem, x0, Request())
 
@@ -63,7 +67,7 @@ class ActiveCuts(Solver[CutsState]):
 
     def report(self, problem: Problem, state: CutsState) -> dict[str, Any]:
         constraints, last = state.search.constraints, state.last
-        fields = {"method": f"ActiveCuts: {state.search.method}", "certificate": last.certificate}
+        fields = {"method": f"ActiveCuts: {state.search.inner.method}", "certificate": last.certificate}
         if last.certificate is not None:
             return fields
         if last.evidence is not None:

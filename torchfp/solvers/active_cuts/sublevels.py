@@ -7,6 +7,7 @@ import contextlib
 import numpy as np
 import torch
 from numpy import ndarray
+from torch import Tensor
 
 from torchfp import autodiff
 from torchfp.operators import Cuts, Sublevel
@@ -18,8 +19,9 @@ from torchfp.tensors import flat_host
 
 
 class SublevelCuts:
-    def __init__(self, operator: Sublevel, source: int, space: Space) -> None:
-        self.operator, self.source, self.space = operator, source, space
+    def __init__(self, operator: Sublevel, space: Space) -> None:
+        self.operator, self.space = operator, space
+        self.is_smooth = False  # whether c showed curvature
         self.shape: tuple[int, ...] = ()
         self.known: ndarray | None = None  # a point where c and its gradient are finite
         self.point: ndarray | None = None  # where the last tangents were taken
@@ -54,11 +56,16 @@ class SublevelCuts:
         self, keys: ndarray, multipliers: ndarray, floor: ndarray, ceiling: ndarray
     ) -> Curvature | None:
         """The Hessian of Σ multipliers·c where the last tangents were taken."""
-        if self.point is None or not multipliers.any():
-            return None
-        weights = torch.from_numpy(np.bincount(keys, multipliers, minlength=int(np.prod(self.shape))))
+        found = None
+        if self.point is not None and multipliers.any():
+            weights = torch.from_numpy(np.bincount(keys, multipliers, minlength=int(np.prod(self.shape))))
+            found = self._hessian(self.point, weights, floor, ceiling)
+        self.is_smooth = found is not None and bool(found.sizes.any())
+        return found if self.is_smooth else None
+
+    def _hessian(self, point: ndarray, weights: Tensor, floor: ndarray, ceiling: ndarray) -> Curvature | None:
         if self.operator.gradient is None:
-            with contextlib.suppress(RuntimeError), autodiff.recording(self.space.tensor(self.point)) as leaf:
+            with contextlib.suppress(RuntimeError), autodiff.recording(self.space.tensor(point)) as leaf:
                 values = autodiff.trace(self.operator.c, leaf.clone()).flatten()
                 (slope,) = torch.autograd.grad(values, leaf, weights.to(values).clone(), create_graph=True)
                 return traced_curvature(slope, leaf, symmetric=True) if slope.requires_grad else None
@@ -66,11 +73,11 @@ class SublevelCuts:
         def slope_at(x: ndarray) -> ndarray:
             return flat_host(LocalSublevel(self.operator, self.space.tensor(x)).combine(weights[None]))
 
-        return differenced_curvature(slope_at, self.point, floor, ceiling, True, self.space.eps)
+        return differenced_curvature(slope_at, point, floor, ceiling, True, self.space.eps)
 
     def _tangents_at(self, point: ndarray, x: ndarray, active: ndarray, threshold: float) -> Cuts:
         local = LocalSublevel(self.operator, self.space.tensor(point))
-        cuts = local.tangents(np.union1d(local.violated(), active))
+        cuts = local.tangents(np.union1d(local.violated(), active[active < len(local.values)]))
         assert cuts.keys is not None
         wanted = np.isin(cuts.keys, active)
         wanted[largest(cuts.distances(x), max(len(x), 50), threshold)] = True

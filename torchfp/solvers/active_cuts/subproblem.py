@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 
 from torchfp.operators import ConvexSet
-from torchfp.solvers.active_cuts.arrays import EPS, Matrix, excess, peak
+from torchfp.solvers.active_cuts.arrays import EPS, Matrix, excess, peak, pressed_bounds
 from torchfp.solvers.active_cuts.curvature import Curvature
 from torchfp.solvers.active_cuts.field import Space
 from torchfp.tensors import flat_host, to_host
@@ -21,6 +21,18 @@ SHORTEST_LENGTH = 1e-4  # relative measures need a floor where the solution is 0
 
 def length_of(x: ndarray) -> float:
     return max(peak(x), SHORTEST_LENGTH)
+
+
+def variable_scales(slopes: ndarray, terms: ndarray, is_curved: ndarray) -> ndarray:
+    """What each entry of the field is measured against: its own size, or that of the terms that cancel in it.
+
+    A variable with curvature is held close to its own scale, so that a steep neighbour cannot hide its error.
+    """
+    own, steepest = np.maximum(slopes, terms), peak(slopes)
+    shared = max(1e-2 * steepest, 1e-6 * float(np.median(terms[is_curved])) if is_curved.any() else 0.0)
+    floors = np.where(is_curved, np.maximum(np.minimum(shared, 100 * own), 1e-6 * steepest), shared)
+    scales = np.maximum(own, floors)
+    return np.where(scales > 0, scales, peak(scales) or 1.0)
 
 
 class HostSet:
@@ -95,10 +107,13 @@ class Subproblem:
 
     def force_units(self, x: ndarray, field: ndarray) -> ndarray:
         """The residual of each variable that counts as an error of 1."""
-        return np.maximum(self.stiffness * length_of(x), 1e-2 * peak(field))
+        return np.maximum(self.stiffness * length_of(x), np.maximum(np.abs(field), 1e-6 * peak(field)))
 
-    def error(self, solution: Solution) -> float:
-        """The natural residual of the optimality conditions, in the units above."""
+    def error(self, solution: Solution, sharp: bool = False) -> float:
+        """The residual of the optimality conditions, in the units above.
+
+        Slack times multiplier measures the objective. With `sharp`, the smaller of the two is taken, which measures x.
+        """
         x, y, field = solution.x, solution.y, self.field(solution.x)
         unit, forces = self.distance_unit(x), self.force_units(x, field)
         residual = field + self.A.T @ y + solution.bound_y + sum(solution.normals)
@@ -109,7 +124,10 @@ class Subproblem:
             (x, solution.bound_y, self.floor, self.ceiling),
         ):
             errors.append(peak(excess(values, lower, upper)) / unit)
-            errors.append(peak(values - np.clip(values + give * multipliers, lower, upper)) / length_of(x))
+            smaller = np.abs(values - np.clip(values + give * multipliers, lower, upper)) / length_of(x)
+            slacks = np.abs(pressed_bounds(multipliers, lower, upper) - values)
+            product = np.abs(multipliers) * slacks * (give / length_of(x) ** 2)
+            errors.append(peak(smaller if sharp else np.minimum(smaller, product)))
         for member, normal in zip(self.sets, solution.normals, strict=True):
             errors.append(peak(x - member.project(x + give * normal)) / unit)
         error = float(np.max(errors))

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Protocol
 
 import scipy.sparse as sp
 
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent, DualActiveSet
 from torchfp.solvers.active_cuts.inner.interior import InteriorPoint
-from torchfp.solvers.active_cuts.inner.linear import fills_in
 from torchfp.solvers.active_cuts.inner.newton import AugmentedLagrangian
+from torchfp.solvers.active_cuts.inner.one_set import DualNewton, fits_one_set
+from torchfp.solvers.active_cuts.sparsity import fills_in
 from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem
 
 INNER_METHODS = ("auto", "active_set", "coordinate", "interior", "newton")
+_DENSE_SIZE = 2000  # the most variables for which sparse data may be treated as dense
 
 
 class InnerMethod(Protocol):
@@ -29,36 +32,45 @@ class InnerMethods:
             "coordinate": CoordinateAscent(),
             "interior": InteriorPoint(),
             "newton": AugmentedLagrangian(),
+            "one_set": DualNewton(),
         }
         self.given_up: set[str] = set()
 
-    def candidates(self, sub: Subproblem) -> list[str]:
-        """The methods that can take this subproblem, the most promising first."""
+    def attempts(self, sub: Subproblem, guess: Solution) -> Iterator[tuple[str, Solution]]:
+        """The answers of the methods that can take this subproblem, the most promising first."""
+        for key in self._candidates(sub):
+            if key not in self.given_up:
+                solution = self.methods[key].solve(sub, guess)
+                if solution is not None:
+                    yield self.methods[key].name, solution
+                elif key != "active_set":  # which fails for one model, not for the problem
+                    self.given_up.add(key)
+
+    def _candidates(self, sub: Subproblem) -> list[str]:
         if sub.sets or sub.H.products or not sub.H.symmetric:
-            return ["newton"]
-        names = [name for name in self._by_structure(sub) if name not in self.given_up]
-        fits = sub.H.is_diagonal or sub.size <= 5000
+            return ["one_set", "newton"] if fits_one_set(sub) and self.preferred != "newton" else ["newton"]
+        keys = self._by_structure(sub)
+        fits = sub.size <= _DENSE_SIZE or (self.preferred != "active_set" and sub.H.is_diagonal)
         if self.preferred != "auto" and (fits or self.preferred in ("interior", "newton")):
-            return [self.preferred, *(name for name in names if name != self.preferred)]
-        return names
+            return [self.preferred, *(key for key in keys if key != self.preferred)]
+        return keys
 
     def _by_structure(self, sub: Subproblem) -> list[str]:
-        rows, bounds, size = len(sub.lower), len(sub.bounded), sub.size
-        if size <= 300 or (sub.H.matrix is not None and not sp.issparse(sub.H.matrix)):
+        rows, size, H = len(sub.lower), sub.size, sub.H
+        has_dense_rows = not sp.issparse(sub.A)
+        if size <= 300 or (H.matrix is not None and not sp.issparse(H.matrix)):
             return ["active_set", "interior", "newton"]
-        if (not sp.issparse(sub.A) and sub.H.is_diagonal) or (rows == 0 and sub.H.is_diagonal):
-            if bounds > 300 and 10 * rows < size:
+        if H.is_diagonal and (has_dense_rows or rows == 0):
+            if len(sub.bounded) > 300 and 10 * rows < size:
                 return ["newton", "interior"]
             return ["active_set", "newton", "interior"]
-        if not sp.issparse(sub.A) and size <= 2000 and 10 * rows >= size:
+        if has_dense_rows and size <= min(_DENSE_SIZE, 10 * rows):
             return ["active_set", "interior", "newton"]
-        well_curved = sub.H.is_diagonal and bool((sub.H.diagonal >= 1e-4 * sub.stiffness).all())
-        if well_curved and not self.has_all_rows and "coordinate" not in self.given_up:
-            return (
-                ["coordinate", "newton", "interior"]
-                if size > 20_000
-                else ["coordinate", "interior", "newton"]
-            )
-        if fills_in(sub.H, sub.A):
-            return ["coordinate"] * well_curved + ["newton", "interior"]
-        return ["interior", "newton"]
+        exact = ["interior", "active_set", "newton"] if size <= _DENSE_SIZE else ["interior", "newton"]
+        is_well_curved = H.is_diagonal and bool((H.diagonal >= 1e-4 * sub.stiffness).all())
+        cheap = ["coordinate"] if is_well_curved and "coordinate" not in self.given_up else []
+        if (
+            cheap and not self.has_all_rows
+        ):  # rounds are many, and only this method starts where the last one ended
+            return [*cheap, *(exact if size <= 20_000 else reversed(exact))]
+        return [*cheap, *reversed(exact)] if fills_in(H.matrix, sub.A) else exact

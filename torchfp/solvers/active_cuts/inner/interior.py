@@ -24,15 +24,15 @@ class InteriorPoint:
         P, A = (sub.H.to_dense(), dense(sub.A)) if is_dense else (sub.H.to_sparse(), sp.csr_array(sub.A))
         q = sub.field(np.zeros(sub.size))
         if guess.y.any() or guess.bound_y.any():
-            found = _on_face(sub, P, q, A, guess, sub.accuracy)
+            found = _on_face(sub, P, q, A, guess, min(sub.accuracy, 1e-7))
             if found is not None:
                 return found
-        solution = _piqp(P, q, A, sub.lower, sub.upper, sub.floor, sub.ceiling, sub.accuracy)
+        solution = _piqp(P, q, A, sub.lower, sub.upper, sub.floor, sub.ceiling, min(sub.accuracy, 1e-7))
         if solution.is_ray:
             return solution
         # An interior point is off by the square root of its gap where a constraint is tight but idle.
-        error = sub.error(solution)
-        if error > sub.accuracy and not sub.expired():
+        error = sub.error(solution, sharp=True)
+        if error > 100 * sub.accuracy and not sub.expired():
             return _on_face(sub, P, q, A, solution, error) or solution
         return solution
 
@@ -53,13 +53,23 @@ def _on_face(
         x, y, rows = pressed_bounds(bound_sides, sub.floor, sub.ceiling), np.zeros(len(sides)), A[tight]
         if len(free):
             b, far = pressed_bounds(sides, sub.lower, sub.upper)[tight] - rows @ x, np.full(len(free), np.inf)
-            face = _piqp(P[free][:, free], (q + P @ x)[free], rows[:, free], b, b, -far, far, sub.accuracy, 8)
+            face = _piqp(
+                P[free][:, free],
+                (q + P @ x)[free],
+                rows[:, free],
+                b,
+                b,
+                -far,
+                far,
+                min(sub.accuracy, 1e-10),
+                8,
+            )
             x[free], y[tight] = face.x, face.y
         guess = Solution(x, y, np.where(bound_sides != 0, -(q + P @ x + A.T @ y), 0.0))
-        error = sub.error(guess)
+        error = sub.error(guess, sharp=True)
         if error <= better_than:
             return _without_wrong_signs(sub, guess, sides, bound_sides)
-        if not error < last_error:
+        if not error < 0.3 * last_error:
             break
         last_error = error
     return None
@@ -90,8 +100,8 @@ def _piqp(
     columnwise = sp.csc_matrix if sp.issparse(P) else np.asfortranarray
     settings = solver.settings
     settings.max_iter = max_iter
-    settings.eps_abs = settings.eps_duality_gap_abs = accuracy * 1e-1
-    settings.eps_rel = settings.eps_duality_gap_rel = accuracy * 1e-2
+    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_rel = 0.1 * accuracy
+    settings.eps_duality_gap_abs = accuracy
     equal = lower == upper
     ranged = ~equal & (np.isfinite(lower) | np.isfinite(upper))
     rows = (columnwise(A[equal]), lower[equal], columnwise(A[ranged]), lower[ranged], upper[ranged])

@@ -9,11 +9,11 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from numpy import ndarray
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from torchfp.operators.cuts import row_norms
 from torchfp.solvers.active_cuts.arrays import Matrix, dense, scale_columns, scale_rows
 from torchfp.solvers.active_cuts.curvature import Curvature, Product
+from torchfp.solvers.active_cuts.sparsity import factor_without_pivoting
 
 Bend = Callable[[ndarray], ndarray]  # a symmetric positive semidefinite map on the rows of a matrix
 
@@ -56,23 +56,6 @@ def solve_newton(
     return step, not unfinished
 
 
-def fills_in(H: Curvature, A: Matrix) -> bool:
-    """Whether a sparse factorisation would be nearly dense and take minutes, as on a random graph."""
-    total = sum(A.shape)
-    if total <= 3000 or not (sp.issparse(A) or sp.issparse(H.matrix)):
-        return False
-    rows = sp.csr_array(A) if sp.issparse(A) else sp.csr_array((0, A.shape[1]))
-    graph = sp.block_array(
-        [[H.matrix if sp.issparse(H.matrix) else None, rows.T], [rows, None]], format="csr"
-    )
-    ordinary = np.diff(graph.indptr) <= 10 * total**0.5  # an ordering puts the few dense rows last
-    graph = graph[ordinary][:, ordinary] + sp.eye_array(np.count_nonzero(ordinary), format="csr")
-    position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
-    first = np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
-    front = np.cumsum(np.bincount(first, minlength=len(first)) - 1.0)  # the rows that elimination keeps open
-    return bool(front @ front > 1e11)
-
-
 def _preconditioner(H: Curvature, rows: Matrix, factors: bool) -> Product:
     """The inverse of H + rowsᵀrows, leaving out H's products and whatever is too costly to factor."""
     if H.matrix is not None and not sp.issparse(H.matrix):
@@ -106,10 +89,7 @@ def _factor_dense(matrix: ndarray, symmetric: bool) -> Product:
 def _factor_saddle(H: Matrix, rows: Matrix) -> Product:
     """rowsᵀrows may be dense where the rows are sparse, so the rows keep unknowns of their own."""
     count, size = rows.shape
-    matrix = sp.block_array([[H, rows.T], [rows, -sp.eye_array(count)]], format="csc")
-    has_dense_rows = (
-        np.diff(matrix.indptr).max() > 10 * (count + size) ** 0.5
-    )  # minimum degree crawls on those
-    ordering = "COLAMD" if has_dense_rows else "MMD_AT_PLUS_A"
-    factor = sla.splu(matrix, permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    factor = factor_without_pivoting(
+        sp.block_array([[H, rows.T], [rows, -sp.eye_array(count)]], format="csc")
+    )
     return lambda vector: factor.solve(np.concatenate([vector, np.zeros(count)]))[:size]

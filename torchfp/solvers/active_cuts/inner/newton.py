@@ -13,7 +13,8 @@ from numpy import ndarray
 from torchfp.operators.cuts import row_norms
 from torchfp.solvers.active_cuts.arrays import excess, inverse, peak, scale_columns
 from torchfp.solvers.active_cuts.curvature import Curvature
-from torchfp.solvers.active_cuts.inner.linear import Bend, fills_in, solve_newton
+from torchfp.solvers.active_cuts.inner.linear import Bend, solve_newton
+from torchfp.solvers.active_cuts.sparsity import fills_in
 from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem, length_of
 
 _FIRST_PENALTY, _LARGEST_PENALTY, _LARGEST_SET_PENALTY = 10.0, 1e8, 1e5
@@ -28,16 +29,23 @@ class AugmentedLagrangian:
         self._penalty = _FIRST_PENALTY
 
     def solve(self, sub: Subproblem, guess: Solution) -> Solution:
-        factors = not fills_in(sub.H, sub.A)
-        penalty = max(_FIRST_PENALTY, min(self._penalty / 100, 1e3))
-        current, best, least, setbacks = guess, guess, sub.error(guess), 0
+        best, error = self._iterate(sub, guess, max(_FIRST_PENALTY, min(self._penalty / 100, 1e3)))
+        # Where the constraints barely meet, multipliers from a rough round can be huge and shrink only slowly.
+        if error > 100 * max(sub.accuracy, 1e-11) and peak(guess.y) > 1e3 * peak(sub.field(best.x)):
+            again, other = self._iterate(sub, _without_multipliers(best), _FIRST_PENALTY)
+            return again if other < error else best
+        return best
+
+    def _iterate(self, sub: Subproblem, guess: Solution, penalty: float) -> tuple[Solution, float]:
+        factors = not fills_in(sub.H.matrix, sub.A)
+        current, best, least, setbacks = guess, guess, sub.error(guess, sharp=True), 0
         last_error = least
         for _ in range(_MULTIPLIER_UPDATES):
             if least <= sub.accuracy or setbacks >= 6 or sub.expired():
                 break
             equation = PenaltyEquation(sub, current, penalty, penalty**-1.5, factors)
             following, steps = equation.solve(0.1 * sub.accuracy, relative=0.03)
-            error = sub.error(following)
+            error = sub.error(following, sharp=True)
             if steps < _NEWTON_STEPS or sub.H.symmetric or error < last_error:
                 current = following
             if steps == _NEWTON_STEPS and error > 1e3 * sub.accuracy:
@@ -52,20 +60,23 @@ class AugmentedLagrangian:
                 best, least = following, error
             last_error = error
         self._penalty = penalty
-        return best
+        return best, least
 
 
-def least_violation(sub: Subproblem, x: ndarray) -> Solution:
+def _without_multipliers(solution: Solution) -> Solution:
+    zeros = np.zeros_like(solution.x)
+    return Solution(solution.x, np.zeros_like(solution.y), zeros, (zeros,) * len(solution.normals))
+
+
+def least_violation(sub: Subproblem, guess: Solution) -> Solution:
     """Minimise the squared distances to the constraints. What is left of them is a candidate ray."""
     zeros = np.zeros(sub.size)
     bare = replace(sub, gradient=zeros, H=Curvature(zeros), stiffness=zeros + 1)
-    found, factors = (
-        Solution(x, np.zeros(len(sub.lower)), zeros, (zeros,) * len(sub.sets)),
-        not fills_in(bare.H, sub.A),
-    )
-    start = found
+    found, factors = guess, not fills_in(None, sub.A)
     for proximity in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-10, 1e-10):
-        found, _ = PenaltyEquation(bare, replace(start, x=found.x), 1.0, proximity, factors).solve(1e-16, 0.0)
+        found, _ = PenaltyEquation(bare, _without_multipliers(found), 1.0, proximity, factors).solve(
+            1e-16, 0.0
+        )
     return replace(found, is_ray=True)
 
 
@@ -114,7 +125,9 @@ class PenaltyEquation:
             bent = self.H @ step
             length = self._line_search(move, pull, step, bent, residual)
             move, pull = move + length * step, pull + length * bent
-            self.at_rounding = stale >= 2 and peak(step) <= 1e-12 * length_of(solution.x)
+            self.at_rounding = stale >= 2 and peak(step) <= min(10.0 ** (stale - 16), 1e-11) * length_of(
+                solution.x
+            )
         return solution, steps
 
     def _change(self, solution: Solution, move: ndarray) -> float:
@@ -159,9 +172,9 @@ class PenaltyEquation:
             return base + t * growth + y @ row_step + (bound_y + sum(normals)) @ step
 
         low, high, at_low, at_high = 0.0, 1.0, first, slope(1.0)
-        if first >= 0 or at_high <= -0.05 * first:
+        if first >= 0 or peak(step) <= 1e-13 * peak(self.anchor.x) or at_high <= -0.05 * first:
             return 1.0
-        for turn in range(50):
+        for turn in range(30):
             secant = low + (high - low) * at_low / (at_low - at_high)
             t = secant if turn % 2 == 0 else (low * high) ** 0.5 if low else high / 2
             value = slope(t)

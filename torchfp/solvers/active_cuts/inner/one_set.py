@@ -1,0 +1,67 @@
+"""Projection on one set and some equations, by Newton's method on their multipliers.
+
+The set holds exactly at every step, so a nearest correlation matrix takes a handful of eigendecompositions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse.linalg as sla
+from numpy import ndarray
+
+from torchfp.solvers.active_cuts.arrays import Matrix, excess, peak, stack, unit_rows
+from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem
+
+_NEWTON_STEPS = 30
+
+
+def fits_one_set(sub: Subproblem) -> bool:
+    return len(sub.sets) == 1 and sub.H.is_diagonal and sub.H.diagonal.min() == sub.H.diagonal.max() > 0
+
+
+class DualNewton:
+    """It leaves inequalities out, and gives up if its answer violates one."""
+
+    name = "dual Newton"
+
+    def solve(self, sub: Subproblem, guess: Solution) -> Solution | None:
+        curvature, equations = sub.H.diagonal[0], sub.lower == sub.upper
+        fixed = np.flatnonzero(sub.floor == sub.ceiling)
+        A = stack([sub.A[equations], unit_rows(fixed, sub.size)])
+        b = np.concatenate([sub.lower[equations], sub.floor[fixed]])
+        target = sub.center - sub.gradient / curvature
+        y = np.concatenate([guess.y[equations], guess.bound_y[fixed]]) / curvature
+        if not y.any():
+            y = A @ target - b  # exact for orthogonal rows and no set
+        x, derivative = sub.sets[0].linearize(target - A.T @ y)
+        for _ in range(_NEWTON_STEPS):
+            residual = A @ x - b
+            error = peak(residual) / sub.distance_unit(x)
+            if error <= sub.accuracy or sub.expired():
+                break
+            tolerance = min(0.03, max(error, 0.1 * sub.accuracy / error))
+            step, _ = sla.cg(
+                _hessian(A, derivative, 1e-6 * min(1.0, error)), residual, rtol=tolerance, maxiter=100
+            )
+            for length in 0.25 ** np.arange(12):
+                x, derivative = sub.sets[0].linearize(target - A.T @ (y + length * step))
+                if (A @ x - b) @ step >= -0.5 * residual @ step:
+                    break
+            y = y + length * step
+        else:
+            return None
+        outside = max(peak(excess(sub.A @ x, sub.lower, sub.upper)), peak(excess(x, sub.floor, sub.ceiling)))
+        if outside > sub.accuracy * sub.distance_unit(x):
+            return None
+        row_y, bound_y = np.zeros(len(equations)), np.zeros(sub.size)
+        row_y[equations], bound_y[fixed] = np.split(curvature * y, [np.count_nonzero(equations)])
+        return Solution(x, row_y, bound_y, (curvature * (target - A.T @ y - x),))
+
+
+def _hessian(A: Matrix, derivative: Callable[[ndarray], ndarray], shift: float) -> sla.LinearOperator:
+    def product(vector: ndarray) -> ndarray:
+        return A @ derivative((A.T @ vector)[None])[0] + shift * vector
+
+    return sla.LinearOperator((A.shape[0],) * 2, product, dtype=float)

@@ -1,0 +1,49 @@
+"""Sparse factorisations, and when to avoid them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from torchfp.solvers.active_cuts.arrays import Matrix
+
+
+def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
+    """Whether a factorisation would be nearly dense and take minutes, as it does on a random graph."""
+    hessian = hessian if sp.issparse(hessian) else None
+    graph = (
+        sp.block_array([[hessian, A.T], [A, None]], format="csr")
+        if A is not None and _is_large(A)
+        else hessian
+    )
+    if graph is None or not _is_large(graph):
+        return False
+    ordinary = ~_is_dense_row(graph)
+    graph = abs(graph[ordinary][:, ordinary]) + sp.eye_array(np.count_nonzero(ordinary), format="csr")
+    position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    first = np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
+    front = np.cumsum(np.bincount(first, minlength=len(first)) - 1.0)  # the rows that elimination keeps open
+    return bool(front @ front > 1e11)
+
+
+def factor_without_pivoting(matrix: Matrix) -> Any:
+    """The LU factors of a definite or quasi-definite matrix, in an order chosen for its symmetric pattern."""
+    matrix = sp.csc_array(matrix)
+    ordering = (
+        "COLAMD" if _is_dense_row(matrix).any() else "MMD_AT_PLUS_A"
+    )  # minimum degree crawls on dense rows
+    return sla.splu(matrix, permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+def _is_large(matrix: Matrix) -> bool:
+    """Below this size even a full factorisation is within the limit."""
+    return sp.issparse(matrix) and sum(matrix.shape) > 6000
+
+
+def _is_dense_row(matrix: Matrix) -> np.ndarray:
+    """An ordering puts these few rows last, where they do no harm."""
+    return np.diff(matrix.indptr) > 10 * matrix.shape[0] ** 0.5
