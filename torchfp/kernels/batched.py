@@ -22,7 +22,7 @@ def project_batch(arrays: list[ndarray], eps: float) -> tuple[ndarray, ndarray]:
     points, N, *_, radii = arrays
     (count, size), rows = points.shape, N.shape[1] + radii.shape[1]
     x, y = np.empty((count, size)), np.empty((count, rows))
-    data = tuple(np.require(part, np.float64, "CW") for part in arrays)
+    data = tuple(np.require(part, np.float64, ("C", "W")) for part in arrays)
     over_range(_project_range, _project_parts, count, count * rows * size * min(rows, size), data, eps, x, y)
     return x, y
 

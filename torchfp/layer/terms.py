@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -45,7 +44,7 @@ class Term:
         """Tensors on which the operator depends, but in which this term gives no derivative."""
         if self.residual is not None:
             return []
-        tensors = list(itertools.chain(self.operator.parameters(), self.operator.buffers()))
+        tensors = [*self.operator.parameters(), *self.operator.buffers(), *vars(self.operator).values()]
         if self.is_opaque:
             function = self.operator.c if isinstance(self.operator, Sublevel) else self.operator
             tensors.append(function(self.x.clone()))

@@ -1,0 +1,102 @@
+"""The scripts of examples/, and the Python code of the tutorial and of the layer's page."""
+
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.special
+import torch
+from matplotlib.image import imread
+from torch.testing import assert_close
+
+import torchfp as fp
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def fresh_folder_and_dtype(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    before = torch.get_default_dtype()
+    yield
+    torch.set_default_dtype(before)
+
+
+def run_example(name):
+    """The script's names, and what its `main` returns."""
+    script = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    outcome = script["main"]()
+    assert (imread(f"{name}.png")[..., :3].min(axis=2) < 0.95).mean() > 0.08  # more ink than empty axes have
+    return script, outcome
+
+
+def run_page(name):
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / name).read_text("utf-8"), re.DOTALL):
+        exec(code, names)
+    return names
+
+
+def test_custom_objective():
+    _, result = run_example("custom_objective")
+    minutes = np.arange(41)
+    features = np.stack([minutes - 10, (minutes >= 20) - 0.05])
+    weights = scipy.optimize.fsolve(
+        lambda w: features @ scipy.special.softmax(w @ features), [0, -1], xtol=1e-12
+    )
+    assert result.status == "solved"
+    np.testing.assert_allclose(result.x, scipy.special.softmax(weights @ features), atol=1e-7)
+
+
+def test_market_equilibrium():
+    script, results = run_example("market_equilibrium")
+    for result, toll in zip(results, (0.0, results[1].multipliers[1].item()), strict=True):
+        margins = 120 - 0.6 * (result.x.sum() - result.x) - script["unit_cost"] - toll
+        assert result.status == "solved"
+        assert_close(result.x, (margins / 1.4).clamp(min=0).minimum(script["capacity"]))  # the best replies
+    assert results[0].x.sum() > 91 and results[1].x.sum().item() == pytest.approx(90)
+
+
+def test_constrained_layer():
+    _, (learned, path) = run_example("constrained_layer")
+    assert learned.norm(dim=1).max() <= 1 + 1e-6
+    assert learned.sum(dim=1).max() <= 0.9 + 1e-6 and learned[:, 1].min() >= -0.6 - 1e-6
+    assert (learned - path).square().mean().sqrt() < 0.05  # nearer than the measurements are
+
+
+def test_tomography():
+    script, (result, images) = run_example("tomography")
+    truth, least_squares, found = images.values()
+    assert result.status == "solved" and 0 <= found.min() <= found.max() <= 1
+    assert result.objective <= script["roughness"](torch.from_numpy(truth))  # the truth is feasible
+    assert np.linalg.norm(found - truth) < 0.7 * np.linalg.norm(least_squares - truth)
+
+
+def test_tutorial():
+    names = run_page("tutorial.md")
+    covariance, returns = names["covariance"].numpy(), names["returns"].numpy()
+
+    def peer(objective, inequality):
+        rules = [{"type": "eq", "fun": lambda x: x.sum() - 1}, {"type": "ineq", "fun": inequality}]
+        options = {"bounds": [(0, 0.4)] * 4, "constraints": rules, "tol": 1e-15}
+        return scipy.optimize.minimize(objective, np.full(4, 0.25), **options).x
+
+    safest = peer(lambda x: x @ covariance @ x, lambda x: returns @ x - 0.06)
+    boldest = peer(lambda x: -returns @ x, lambda x: 0.12**2 - x @ covariance @ x)
+    for result, expected in [
+        (names["result"], safest),
+        (fp.solve(names["problem"]()), safest),
+        (names["bold"], boldest),
+    ]:
+        assert result.status == "solved"
+        np.testing.assert_allclose(result.x, expected, atol=1e-5)
+    assert (names["portfolios"] @ names["returns"]).min() >= 0.06 - 1e-9 and names["scores"].grad.any()
+
+
+def test_layer_page():
+    names = run_page("layer.md")
+    assert names["A"].grad.any() and names["b"].grad.any()
+    assert names["x"][names["good"]].flatten().tolist() == [1, 3]
