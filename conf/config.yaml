@@ -12,6 +12,8 @@ dtype: float64
 seed: 0
 log_every: null   # iterations between TensorBoard points; null: as often as costs little
 plots: true
+checkpoint_every: 60  # seconds; null: no checkpoints
+resume: null          # a run folder to go on from
 
 hydra:
   output_subdir: null
@@ -35,6 +37,8 @@ hydra:
         torchfp -m solver=mescom solver.mu=1.0,1.9      sweep over values
         torchfp solver=mescom problem=cournot --help    list the keys of these choices
         torchfp --config-dir DIR solver=mine            also look in DIR/solver and DIR/problem
+        torchfp resume=runs/FOLDER                      go on with a run that was stopped
+        torchrun --nproc-per-node 2 --no-python torchfp split the constraints over two ranks
         tensorboard --logdir runs                       look at the runs
 
       Choices:

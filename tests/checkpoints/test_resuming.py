@@ -124,7 +124,8 @@ def test_killed_at_random_moments(solver, pause, path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_saves_the_run(number, path):
+@pytest.mark.parametrize("limit", [7, 50])
+def test_a_signal_saves_the_run(number, limit, path):
     def send(progress):
         if progress.iteration == 7:
             os.kill(os.getpid(), number)
@@ -132,7 +133,7 @@ def test_a_signal_saves_the_run(number, path):
     heard = []
     before = signal.signal(number, lambda *_: heard.append(saved_iterations(path)))
     try:
-        result = fp.solve(PROBLEM, solver=fp.MESCoM(), checkpoint=path, callbacks=send)
+        result = fp.solve(PROBLEM, solver=fp.MESCoM(), max_iter=limit, checkpoint=path, callbacks=send)
         os.kill(os.getpid(), number)
     finally:
         signal.signal(number, before)

@@ -17,6 +17,8 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from torchfp.app.errors import explain
+from torchfp.app.launcher import common_run_id, has_ranks, is_own, on_first_rank
+from torchfp.app.resume import job_inputs
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -24,7 +26,20 @@ Task = Callable[[dict[str, Any], Path], object]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments and arguments[0] == "compare":
+        return launch(_run_comparison, arguments[1:], "compare")
+    if arguments and arguments[0] == "reproduce":
+        from torchfp.app.reproduce import command
+
+        return command.main(arguments[1:])
     return launch(_run_job, arguments)
+
+
+def _run_comparison(config: dict[str, Any], folder: Path) -> None:
+    from torchfp.app.compare import run_comparison
+
+    run_comparison(config, folder)
 
 
 def _run_job(config: dict[str, Any], folder: Path) -> None:
@@ -46,26 +61,33 @@ def launch(task: Task, arguments: Sequence[str] | None = None, config_name: str 
         except Exception as error:
             if full_trace:
                 raise
-            print(f"error: {explain(error)}", file=sys.stderr)
+            if is_own(error):
+                print(f"error: {explain(error)}", file=sys.stderr)
             failures.append(error)
 
     @hydra.main(str(config_folder()), config_name, version_base="1.3")
     def job(config: DictConfig) -> None:
         folder = Path(HydraConfig.get().runtime.output_dir)
         try:
+            if has_ranks() and not all(hasattr(error, "failure") for error in failures):
+                return  # the other ranks know nothing of that error, and are elsewhere
             # A bad job is reported at once, and the rest of its sweep goes on.
             with reporting():
                 sys.path.extend(place for place in _user_folders() if place not in sys.path)
-                resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-                task(resolved, folder)
+                overrides = HydraConfig.get().overrides
+                resolved, place = on_first_rank(
+                    lambda: job_inputs(config, folder, [*overrides.task, *overrides.hydra], is_restart)
+                )
+                if place != folder:
+                    _remove_if_empty(folder)
+                task(resolved, place)
         finally:
-            with contextlib.suppress(OSError):
-                folder.rmdir()  # only if it is empty: a refused config leaves nothing behind
+            _remove_if_empty(folder)  # a refused config leaves nothing behind
 
-    run_id = new_run_id()
-    OmegaConf.register_new_resolver("run_id", lambda: run_id, replace=True)
     try:
         with reporting(), _hydra_command_line(arguments):
+            run_id, is_restart = common_run_id(new_run_id())
+            OmegaConf.register_new_resolver("run_id", lambda: run_id, replace=True)
             job()
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
@@ -97,6 +119,11 @@ def _hydra_command_line(arguments: Sequence[str]) -> Iterator[None]:
         del os.environ["HYDRA_FULL_ERROR"]
         if full_error is not None:
             os.environ["HYDRA_FULL_ERROR"] = full_error
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()
 
 
 def _open_key(argument: str) -> str:

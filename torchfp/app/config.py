@@ -9,6 +9,7 @@ import random
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -16,8 +17,10 @@ import torch
 
 import torchfp as fp
 from torchfp.app.binding import bind, instantiate, with_defaults
+from torchfp.app.ranks import choose_gpu
 from torchfp.experiments.base import Setup, Study, require
 from torchfp.experiments.custom import as_study
+from torchfp.solvers.checkpoints.keeper import DEFAULT_INTERVAL_SECONDS
 
 GROUPS = ("solver", "problem")
 
@@ -34,6 +37,9 @@ class Settings:
     seed: int
     log_every: int | None
     plots: bool
+    reference: bool
+    checkpoint_every: float | None = DEFAULT_INTERVAL_SECONDS
+    resume: Path | None = None
 
     def __post_init__(self) -> None:
         require(0 < self.tol < math.inf, "tol", "positive and finite", self.tol)
@@ -41,6 +47,8 @@ class Settings:
         require(self.time_limit is None or self.time_limit > 0, "time_limit", "positive", self.time_limit)
         require(0 <= self.seed < 2**32, "seed", "from 0 to 2^32 - 1", self.seed)
         require(self.log_every is None or self.log_every >= 1, "log_every", "at least 1", self.log_every)
+        require((self.checkpoint_every or 0) >= 0, "checkpoint_every", "0 or more", self.checkpoint_every)
+        choose_gpu(self.device)
         try:
             torch.zeros(1, dtype=self.setup.dtype, device=self.device).item()
         except (RuntimeError, AssertionError, ImportError, TypeError) as error:

@@ -9,6 +9,7 @@ from torch import Tensor
 import torchfp as fp
 from torchfp.app.board import Board
 from torchfp.app.console import Display
+from torchfp.app.ranks import WORLD
 from torchfp.experiments.base import Case, Metrics
 
 # Each point lies this factor further on than the last, so curves are even on a log scale.
@@ -30,7 +31,7 @@ class Monitor:
 
     def __call__(self, progress: fp.Progress) -> None:
         entered, k = time.perf_counter(), progress.iteration
-        cheap_due, costly_due = self._due(k, progress.seconds)
+        cheap_due, costly_due = WORLD.broadcast(self._due(k, progress.seconds))  # a measure takes all ranks
         values = self._unlogged = {"step": progress.step, **progress.scalars}
         if costly_due:
             values |= self._costly(progress.problem, progress.x, progress)

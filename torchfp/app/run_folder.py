@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 import csv
 import json
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +14,15 @@ import numpy as np
 from omegaconf import OmegaConf
 
 from torchfp.experiments.base import Drawing, Report, Table
+from torchfp.files import replacing
 from torchfp.io.solutions import spreadsheet_text
 
 
 class RunFolder:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, is_resumed: bool = False) -> None:
         self.path = path
         path.mkdir(parents=True, exist_ok=True)
-        if (path / "result.json").exists():
+        if (path / "result.json").exists() and not is_resumed:
             warnings.warn(f"{path} holds an earlier run, whose result will be replaced", stacklevel=2)
 
     def write_config(self, config: Mapping[str, Any]) -> None:
@@ -40,17 +40,6 @@ class RunFolder:
 
     def write_figure(self, name: str, drawing: Drawing) -> np.ndarray:
         return write_figure(self.path / f"{name}.png", drawing)
-
-
-@contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` once it is complete."""
-    partial = path.with_name(f".partial-{path.name}")
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def write_table(path: Path, table: Table) -> None:

@@ -48,9 +48,9 @@ def lead(team: Team, shards: Sequence[object], device: torch.device, work: Calla
             _shards.reset(token)
         value, failure = team.broadcast((value, error and Failure.of(error, 0)))
     else:
-        error = None
-        while isinstance(message := team.broadcast(), _Question):
-            error = _answer(shards, message, device)
+        error, message = None, team.broadcast(None)
+        while isinstance(message, _Question):
+            error, message = _answer(shards, message, device), team.broadcast(None)
         value, failure = message
     if failure:
         failure.throw(error if error and Failure.of(error, 0) == failure else None)

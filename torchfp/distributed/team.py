@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import pickle
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -63,9 +64,7 @@ class Team:
 
     group: Any = None
 
-    bytes_passed: ClassVar[int] = (
-        0  # the size of all that this process has put into or taken from collectives
-    )
+    traffic: ClassVar[Counter[str]] = Counter()  # this process's "messages" and "bytes", sent or received
 
     @property
     def rank(self) -> int:
@@ -93,16 +92,16 @@ class Team:
         is_lost, value = self._reduce(pair, "MAX").tolist()
         return np.nan if is_lost else value
 
-    def broadcast(self, message: T | None = None) -> T:
+    def broadcast(self, message: Any) -> Any:
         """What rank 0 passes. Tensors arrive on the CPU."""
         if self.size == 1:
-            return message  # type: ignore[return-value]
+            return message
         data = _pack(message) if self.rank == 0 else b""
         head = (len(data).to_bytes(_LENGTH_BYTES) + data[: _FRAME_BYTES - _LENGTH_BYTES]).ljust(_FRAME_BYTES)
         head = self._broadcast_bytes(head, _FRAME_BYTES)
         missing = int.from_bytes(head[:_LENGTH_BYTES]) + _LENGTH_BYTES - _FRAME_BYTES
         tail = self._broadcast_bytes(data[-missing:], missing) if missing > 0 else b""
-        return message if self.rank == 0 else pickle.loads(head[_LENGTH_BYTES:] + tail)  # type: ignore[return-value]
+        return message if self.rank == 0 else pickle.loads(head[_LENGTH_BYTES:] + tail)
 
     def gather(self, message: T) -> list[T]:
         """On rank 0 every rank's message, elsewhere nothing. Long messages do not pad short ones."""
@@ -138,11 +137,11 @@ class Team:
         value, failure = self.broadcast((value, error and Failure.of(error, 0)))
         if failure:
             failure.throw(error)
-        return value  # type: ignore[return-value]
+        return value
 
     def fail(self, own: BaseException | None) -> NoReturn:
         """Once all know that some rank has an exception, raise the first everywhere."""
-        failure = next(filter(None, self.everyone(own and Failure.of(own, self.rank))))
+        failure = next(filter(None, self.everyone(Failure.of(own, self.rank) if own else None)))
         failure.throw(own if failure.rank == self.rank else None)
 
     def _reduce(self, share: Tensor, operation: str) -> Tensor:
@@ -166,7 +165,7 @@ class Team:
         try:
             launch.join()
             devices: Sequence[str] = re.findall(r"(\w+):", dist.get_backend_config(self.group))
-            Team.bytes_passed += tensor.nbytes
+            Team.traffic.update(messages=1, bytes=tensor.nbytes)
             yield tensor if tensor.device.type in devices else tensor.to(devices[0])
         except RuntimeError as error:
             cause = re.sub(r"^\[\S+:\d+\] |\. This is typically.*", "", str(error).partition("\n")[0])

@@ -11,6 +11,7 @@ import numpy as np
 import torchfp as fp
 from torchfp.experiments.base import Experiment, Setup, Study, require
 from torchfp.experiments.known import known_case, plant_rows
+from torchfp.experiments.shards import spread, uniform_share
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,13 @@ class RandomEquilibrium(Experiment):
 
     def load(self, setup: Setup) -> Study:
         random, n = setup.random(), self.columns
-        N, M, C = (random.uniform(0, 1, (rows, n)) for rows in (n, n, self.rows))
+        N, M = random.uniform(0, 1, (2, n, n))
+        C = uniform_share(random, 0, 1, self.rows, n)
         B = N.T @ N + n * np.eye(n)
         A = B + M.T @ M + n * np.eye(n)
-        d, q, solution = np.zeros(self.rows), np.zeros(n), np.zeros(n)
+        d, q, solution = np.zeros(len(C)), np.zeros(n), np.zeros(n)
         if self.planted:
-            slack, pull = plant_rows(C, random)
+            slack, pull = plant_rows(C, self.rows, random)
             solution = random.uniform(-1, 1, n)
             d, q = C @ solution + slack, -(A + B) @ solution - pull / np.linalg.norm(pull)
         data, rows_data = [setup.tensor(each) for each in (A, B, q)], (setup.tensor(C), setup.tensor(d))
@@ -46,7 +48,7 @@ class RandomEquilibrium(Experiment):
         def build() -> fp.Problem:
             rows = fp.HalfSpaces(*rows_data)
             constraints = rows if self.operators == "metric" else fp.RelaxedRows(rows, 0.5)
-            return fp.AffineEquilibrium(*data, constraints=constraints)
+            return fp.AffineEquilibrium(*data, constraints=spread(constraints))
 
         x0 = np.full(n, 1 if self.start == "ones" else 1 / math.sqrt(n))
         case = known_case(build, setup.tensor(x0), setup.tensor(solution))

@@ -11,7 +11,9 @@ import scipy.optimize
 import scipy.sparse
 
 import torchfp as fp
+from torchfp.distributed import share
 from torchfp.experiments.base import Case, Experiment, Report, Setup, Study, require, to_numpy
+from torchfp.experiments.shards import spread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,8 +39,9 @@ class Isotonic(Experiment):
             drops = scipy.sparse.diags_array(
                 [1.0, -1.0], offsets=[0, 1], shape=(self.size - 1, self.size), dtype=to_numpy(point).dtype
             )
-            rising = fp.HalfSpaces(drops.tocsr(), point.new_zeros(self.size - 1).cpu())
-            return fp.NearestPoint(point, rising.to(setup.device))
+            own = drops.tocsr()[share(self.size - 1)]
+            rising = fp.HalfSpaces(own, point.new_zeros(own.shape[0]).cpu())
+            return fp.NearestPoint(point, spread(rising.to(setup.device)))
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             x = to_numpy(result.x)

@@ -6,19 +6,27 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 import torchfp as fp
+from torchfp.distributed import share
+from torchfp.distributed.team import Team
 from torchfp.experiments.base import Case, Metrics, Report, plain_report
+from torchfp.experiments.shards import uniform_share
 
 
-def plant_rows(A: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Slacks b - Ax* that are 0 for some rows, and Aᵀy for positive multipliers y of those rows."""
-    rows, columns = A.shape
-    active = random.choice(rows, max(1, min(rows, columns) // 4), replace=False)
-    slack = np.sqrt(np.einsum("ij,ij->i", A, A)) * random.uniform(0.1, 1, rows)
-    slack[active] = 0
-    return slack, random.uniform(0.5, 1, len(active)) @ A[active]
+def plant_rows(A: np.ndarray, rows: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Slacks b - Ax* that are 0 for some rows, and Aᵀy for positive multipliers y of those rows.
+
+    A is this rank's share of `rows` rows.
+    """
+    active = random.choice(rows, max(1, min(rows, A.shape[1]) // 4), replace=False) - share(rows).start
+    slack = np.sqrt(np.einsum("ij,ij->i", A, A)) * uniform_share(random, 0.1, 1, rows, 1)[:, 0]
+    is_own = (active >= 0) & (active < len(A))
+    slack[active[is_own]] = 0
+    pull = random.uniform(0.5, 1, len(active))[is_own] @ A[active[is_own]]
+    return slack, Team().total(torch.from_numpy(pull)).numpy()
 
 
 def known_case(build: Callable[[], fp.Problem], x0: Tensor, solution: Tensor | None) -> Case:

@@ -10,6 +10,7 @@ import numpy as np
 import torchfp as fp
 from torchfp.experiments.base import Experiment, Setup, Study, require
 from torchfp.experiments.known import known_case, plant_rows
+from torchfp.experiments.shards import spread, uniform_share
 
 
 @dataclass(frozen=True)
@@ -33,17 +34,17 @@ class MinNorm(Experiment):
 
     def load(self, setup: Setup) -> Study:
         random = setup.random()
-        A, x0 = random.uniform(-5, 5, (self.rows, self.columns)), random.uniform(0, 1, self.columns)
-        b, solution = np.zeros(self.rows), np.zeros(self.columns)
+        A, x0 = uniform_share(random, -5, 5, self.rows, self.columns), random.uniform(0, 1, self.columns)
+        b, solution = np.zeros(len(A)), np.zeros(self.columns)
         if self.planted:
-            slack, pull = plant_rows(A, random)
+            slack, pull = plant_rows(A, self.rows, random)
             solution = -pull / np.abs(pull).max() * (self.box or 1) / 2
             b = A @ solution + slack
         matrix, bound, origin = setup.tensor(A), setup.tensor(b), setup.tensor(np.zeros(self.columns))
 
         def build() -> fp.Problem:
             box = [] if self.box is None else [fp.Box(-self.box, self.box)]
-            constraints = [fp.HalfSpaces(matrix, bound), *box]
+            constraints = [spread(fp.HalfSpaces(matrix, bound)), *box]
             return fp.Feasibility(constraints) if self.feasibility else fp.NearestPoint(origin, constraints)
 
         case = known_case(build, setup.tensor(x0), None if self.feasibility else setup.tensor(solution))

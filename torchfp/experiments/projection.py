@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 import torchfp as fp
+from torchfp.distributed import share
 from torchfp.experiments.base import Case, Experiment, Report, Setup, Study, require, to_numpy
+from torchfp.experiments.shards import spread
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,7 +50,8 @@ class Projection(Experiment):
 
     def load(self, setup: Setup) -> Study:
         point = self.point(setup)
-        A, b = self.row_range(setup, 0, self.rows)
+        own = share(self.rows)
+        A, b = self.row_range(setup, own.start, own.stop)
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             margins = to_numpy((b - A @ result.x) / torch.linalg.vector_norm(A, dim=1))
@@ -56,13 +59,16 @@ class Projection(Experiment):
             def draw(figure: Figure) -> None:
                 axes = figure.subplots()
                 axes.hist(margins, bins=80, log=True)
-                axes.set(xlabel="distance from x to the boundary (negative: violated)", ylabel="rows")
+                axes.set(
+                    xlabel="distance from x to the boundary (negative: violated)",
+                    ylabel="rows" if len(b) == self.rows else "rows of rank 0",
+                )
 
             metrics = {"distance": float((result.x - point).norm())}
             return Report(to_numpy(result.x), metrics, figures={"margins": draw})
 
         case = Case(
-            lambda: fp.NearestPoint(point, fp.HalfSpaces(A, b)),
+            lambda: fp.NearestPoint(point, spread(fp.HalfSpaces(A, b))),
             report=report,
             rehearsal=lambda: fp.NearestPoint(point, fp.HalfSpaces(A[:8], b[:8])),
         )

@@ -41,6 +41,7 @@ class Run:
         self.history: dict[str, list[float]] = {"iteration": [], "seconds": [], "step": []}
 
     def execute(self, x0: Data, limit: int, callbacks: list[Callback]) -> Result:
+        keeper = self.keeper if self.keeper and self.keeper.path else None
         if self.signals:
             self.request = replace(self.request, cancelled=self.signals.caught)
         with self.signals or nullcontext():
@@ -51,15 +52,14 @@ class Run:
                 verdict = _INTERRUPTED
             except FloatingPointError as error:
                 verdict = _diverged(self.iterations + 1, str(getattr(error, "failure", error)))
-            if (
-                self.keeper
-                and self.keeper.path
-                and verdict.status not in (Status.DIVERGED, Status.INFEASIBLE)
-            ):
-                self.save(self.keeper)
-                if verdict.status == Status.INTERRUPTED:
-                    verdict = Verdict(verdict.status, f"{verdict.message} {self.keeper.news}")
-            return self.result(verdict)
+            if keeper and verdict.status not in (Status.DIVERGED, Status.INFEASIBLE):
+                self.save(keeper)
+            result = self.result(verdict)
+            # A signal during the last iteration must still reach the caller, who may have more work lined up.
+            if verdict is _INTERRUPTED or (self.signals and self.team.any(self.signals.caught())[0]):
+                message = f"{_INTERRUPTED.message} {keeper.news if keeper else ''}".rstrip()
+                return replace(result, status=Status.INTERRUPTED, message=message)
+            return result
 
     def begin(self, x: Tensor) -> None:
         problem, solver, keeper = self.problem, self.solver, self.keeper

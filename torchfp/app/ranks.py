@@ -1,0 +1,73 @@
+"""A job on several ranks: all of them solve, and rank 0 alone prints and writes."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+
+import torchfp as fp
+from torchfp.app.board import Board
+from torchfp.distributed.sharded import shards_of
+from torchfp.distributed.team import Team
+
+WORLD = Team()
+_MAY_DIFFER = ("source", "warning")  # nodes may keep the same data in different places
+
+
+@contextlib.contextmanager
+def one_voice() -> Iterator[None]:
+    if WORLD.rank == 0:
+        yield
+        return
+    with open(os.devnull, "w") as void, contextlib.redirect_stdout(void), contextlib.redirect_stderr(void):
+        yield
+
+
+class NoBoard(Board):
+    """In place of TensorBoard on the other ranks."""
+
+    def __init__(self) -> None:
+        pass
+
+    def __exit__(self, *exception: object) -> None:
+        pass
+
+    def add_scalars(self, *arguments: Any, **more: Any) -> None:
+        pass
+
+
+def choose_gpu(device: object) -> None:
+    """`device=cuda` is each rank's own GPU."""
+    if device == "cuda" and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
+        own, count = int(os.environ["LOCAL_RANK"]), torch.cuda.device_count()
+        if own >= count:
+            raise ValueError(f"device=cuda needs a GPU for each rank, but this node has {count}")
+        torch.cuda.set_device(own)
+
+
+def require_same_data(data: Mapping[str, Any]) -> None:
+    """One node may have found a data set where another fell back on a sample."""
+    first, *others = WORLD.everyone({name: str(data[name]) for name in data if name not in _MAY_DIFFER})
+
+    def compare() -> None:
+        for rank, other in enumerate(others, 1):
+            for name in (name for name in first | other if first.get(name) != other.get(name)):
+                raise ValueError(
+                    f"the ranks loaded different data: {name} is {first.get(name)} on rank 0, "
+                    f"but {other.get(name)} on rank {rank}"
+                )
+
+    WORLD.first(compare)
+
+
+def on_all_ranks(problem: fp.Problem) -> fp.Problem:
+    """Even with nothing to split, the ranks must share one run, one clock and one checkpoint."""
+    if WORLD.size > 1 and not shards_of(problem.operator):
+        warnings.warn("this problem has no Sharded constraints, so rank 0 solves it alone", stacklevel=2)
+        problem.team = WORLD  # type: ignore[attr-defined]
+    return problem
