@@ -20,7 +20,6 @@ import torch
 
 import torchfp as fp
 from torchfp.io import read_labelled
-from torchfp.solvers.margin_newton import MarginNewton
 
 C, ACCURACY = 0.5, 1e-6
 DUAL, PRIMAL = 1, 2  # LIBLINEAR's two solvers for this objective, as its option -s numbers them
@@ -72,7 +71,7 @@ def lower_bound(case: Case, weights: np.ndarray) -> float:
 def run_ours(case: Case, tol: float = 1e-6) -> Run:
     started = time.perf_counter()
     problem = fp.SupportVectorMachine(case.features, case.labels, C=C)
-    result = fp.solve(problem, solver=MarginNewton(), tol=tol)
+    result = fp.solve(problem, tol=tol)
     seconds = time.perf_counter() - started
     if result.status != "solved":
         raise RuntimeError(f"{case.name}: {result.message}")

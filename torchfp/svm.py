@@ -73,6 +73,7 @@ class LinearSVC(ClassifierMixin, BaseEstimator):
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=_DTYPES, order="C")
         check_classification_targets(y)
         weights = _sample_weights(sample_weight, len(y))
+        given = y
         if not weights.all():
             X, y, weights = X[weights > 0], y[weights > 0], weights[weights > 0]
         classes, codes = np.unique(y, return_inverse=True)
@@ -81,7 +82,7 @@ class LinearSVC(ClassifierMixin, BaseEstimator):
                 f"y must have at least two classes among the samples that have weight, but has one class: "
                 f"{classes.tolist()[0]!r}"
             )
-        factors = self._class_factors(classes, y, weights)
+        factors = self._class_factors(given, classes, np.bincount(codes, weights))
         features, binary = as_matrix(X, "X"), len(classes) == 2
         positives = [1] if binary else range(len(classes))
         starts = self._starts(len(positives), X.shape[1])
@@ -154,13 +155,14 @@ class LinearSVC(ClassifierMixin, BaseEstimator):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, but is {getattr(self, name)!r}")
 
-    def _class_factors(self, classes: ndarray, y: ndarray, weights: ndarray) -> ndarray:
+    def _class_factors(self, y: ndarray, classes: ndarray, totals: ndarray) -> ndarray:
+        """A factor for each of the classes that have weight, whose sample weights add up to `totals`."""
         if isinstance(self.class_weight, str) and self.class_weight == "balanced":
-            totals = np.bincount(np.searchsorted(classes, y), weights)
             return totals.mean() / totals
         if not (self.class_weight is None or isinstance(self.class_weight, dict)):
             raise ValueError(f"class_weight must be a dict, 'balanced' or None, but is {self.class_weight!r}")
-        factors = compute_class_weight(self.class_weight, classes=classes, y=y)
+        labels = np.unique(y)
+        factors = compute_class_weight(self.class_weight, classes=labels, y=y)[np.isin(labels, classes)]
         for label, factor in zip(classes.tolist(), factors, strict=True):
             if not 0 <= factor < np.inf:
                 raise ValueError(

@@ -83,7 +83,7 @@ def test_one_class_is_an_error():
 
 def test_zero_weights_leave_samples_out():
     kept = CLASSES != 1
-    weighted = LinearSVC().fit(WINE, CLASSES, kept)
+    weighted = LinearSVC(class_weight={1: 5.0}).fit(WINE, CLASSES, kept)
     assert weighted.classes_.tolist() == [0, 2]
     assert_same_model(weighted, LinearSVC().fit(WINE[kept], CLASSES[kept]), 1e-12)
     assert 1 not in LinearSVC(class_weight={1: 0}).fit(WINE, CLASSES).predict(WINE[kept])

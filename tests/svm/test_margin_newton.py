@@ -1,3 +1,4 @@
+import gzip
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -98,10 +99,11 @@ def test_tiny_features_get_their_weights_right():
 
 
 def test_a_hard_margin_follows_rising_costs():
-    features, labels = noisy(300, 200)
-    result = solve(fp.SupportVectorMachine(features + 100, labels, C=1e6))
-    assert result.status == "solved" and "rising C" in result.method
-    assert gap_of(result, features + 100, labels, 1e6) < 1e-6
+    features, labels = noisy(200, 100)
+    features *= np.logspace(-2, 2, 100)
+    result = solve(fp.SupportVectorMachine(features, labels, C=1e6))
+    assert result.status == "solved" and "rising C" in result.method and result.iterations < 100
+    assert gap_of(result, features, labels, 1e6) < 1e-6
 
 
 @pytest.mark.parametrize("method", SHAPES)
@@ -165,6 +167,10 @@ def test_overflow_is_not_called_solved():
     assert solve(fp.SupportVectorMachine(features, labels, C=1e200)).status in ("diverged", "stalled")
 
 
+def test_the_default_solver_uses_it():
+    assert fp.solve(fp.SupportVectorMachine(*noisy(20, 3))).method == "Newton on the weights, Cholesky"
+
+
 def test_bad_input_is_named():
     with pytest.raises(TypeError, match="only a SupportVectorMachine"):
         solve(fp.NearestPoint([1.0], fp.Box(0, 1)))
@@ -224,10 +230,12 @@ def test_public_data(outside_data, name, optimum):
     assert result.status == "solved" and result.objective == pytest.approx(optimum, abs=1e-8)
 
 
-def test_all_of_mnist(outside_data, monkeypatch):
-    from torchfp.experiments.mnist_data import load_mnist
-
-    monkeypatch.setenv("TORCHFP_DATA", str(outside_data))
-    digits = load_mnist()
-    result = solve(fp.SupportVectorMachine(digits.images / 255, np.where(digits.labels == 9, 1, -1)))
+def test_all_of_mnist(outside_data):
+    images, digits = (
+        np.frombuffer(gzip.decompress((outside_data / "mnist/MNIST/raw" / name).read_bytes()), np.uint8)[
+            header:
+        ]
+        for name, header in (("train-images-idx3-ubyte.gz", 16), ("train-labels-idx1-ubyte.gz", 8))
+    )
+    result = solve(fp.SupportVectorMachine(images.reshape(-1, 784) / 255, np.where(digits == 9, 1, -1)))
     assert result.status == "solved" and result.objective == pytest.approx(4063.98359394, abs=1e-7)

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import functools
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
 from numpy import ndarray
-from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from torchfp.kernels import hinge, overlap
@@ -25,7 +23,6 @@ _LEAST_BLOCK_ROWS = 256
 _SKIPPING_WIDTH, _SKIPPING_DENSITY = 200, 0.3  # narrower or fuller rows are faster through BLAS
 _PACKED_ENTRIES = 500_000  # more would not stay in cache, and are better read in place by all threads
 _THREADED_GRAM_WORK = 5e7  # multiplications
-_blas_is_ours = threading.Lock()  # the limit on BLAS is global, so two solves must not restore each other's
 
 
 class TensorFeatures:
@@ -123,14 +120,13 @@ class HostFeatures(TensorFeatures):
             return self._sum(hinge.sparse_gram, hinge.parallel_sparse_gram, chosen, weights, order=2)
         if self._mostly_zeros:
             return self._sum(hinge.skipping_gram, hinge.parallel_skipping_gram, chosen, weights, order=2)
-        parts = torch.get_num_threads() if len(chosen) * self.width**2 > _THREADED_GRAM_WORK else 1
+        parts = self._parts(len(chosen), order=2) if len(chosen) * self.width**2 > _THREADED_GRAM_WORK else 1
         shares = [np.array_split(by_row.numpy(), parts) for by_row in (chosen, weights)]
-        # BLAS's own threads spin long after a call, on the cores that the next loop needs. Ours just end.
-        with _blas_is_ours, _thread_pools().limit(limits=1, user_api="blas"):
-            if parts == 1:
-                return torch.from_numpy(self._dense_gram(chosen.numpy(), weights.numpy()))
-            with ThreadPoolExecutor(parts) as pool:
-                return torch.from_numpy(functools.reduce(np.add, pool.map(self._dense_gram, *shares)))
+        if parts == 1:
+            return torch.from_numpy(self._dense_gram(chosen.numpy(), weights.numpy()))
+        # The caller keeps BLAS to one thread: its own would spin long after a call, whereas these just end.
+        with ThreadPoolExecutor(parts) as pool:
+            return torch.from_numpy(functools.reduce(np.add, pool.map(self._dense_gram, *shares)))
 
     def overlaps(self, chosen: Tensor, signs: Tensor, total: Map) -> Map:
         if not self.sparse:
@@ -163,13 +159,24 @@ class HostFeatures(TensorFeatures):
         sample = self.rows[:: max(1, self.count // 100)]
         return self.width >= _SKIPPING_WIDTH and np.count_nonzero(sample) < _SKIPPING_DENSITY * sample.size
 
+    def _parts(self, count: int, order: int) -> int:
+        """How many threads share a sum. Each has a total of its own, which must be worth its time and memory."""
+        size = max(1, self.width**order)
+        room = max(4 * _BLOCK_ENTRIES, self.count * self.row_length // 8)
+        return max(
+            1, min(torch.get_num_threads(), count * self.row_length**order // (4 * size), room // size)
+        )
+
     def _sum(self, serial: Kernel, parallel: Kernel, chosen: Tensor, weights: Tensor, order: int) -> Tensor:
-        work = len(chosen) * self.row_length**order
-        parts = torch.get_num_threads()
-        if work < 4 * parts * self.width**order:  # a total for each thread would cost more than it saves
-            parts, work = 1, 0
+        parts = self._parts(len(chosen), order)
         out = np.zeros((parts, *[self.width] * order))
-        over_range(serial, parallel, len(chosen), work, self.rows, chosen.numpy(), weights.numpy(), out)
+        over_range(
+            serial,
+            lambda threads, *arguments: parallel(min(threads, parts), *arguments),
+            len(chosen),
+            len(chosen) * self.row_length**order if parts > 1 else 0,
+            *(self.rows, chosen.numpy(), weights.numpy(), out),
+        )
         return torch.from_numpy(functools.reduce(np.add, out))
 
     def _dense_gram(self, chosen: ndarray, weights: ndarray) -> ndarray:
@@ -183,8 +190,3 @@ class HostFeatures(TensorFeatures):
                 hinge.scaled_rows(self.rows, index[start : start + size], scales[start : start + size], block)
                 accumulate(total, np.matmul(block.T, block, out=product), out=total)
         return total
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")

@@ -34,14 +34,12 @@ class SupportVectorMachine(NearestPoint):
         refuse(
             ~((weight > 0) & (weight < math.inf)), weight, "sample_weight", "it must be positive and finite"
         )
-        features = as_matrix(features, "features")
-        if features.ndim != 2:
+        shape = tuple((features if hasattr(features, "shape") else as_matrix(features, "features")).shape)
+        if len(shape) != 2:
+            raise ValueError(f"features must be a matrix with a row for each sample, but has shape {shape}")
+        if weight.shape not in ((), (shape[0],), (shape[0], 1)):
             raise ValueError(
-                f"features must be a matrix with a row for each sample, but has shape {tuple(features.shape)}"
-            )
-        if weight.shape not in ((), (len(features),), (len(features), 1)):
-            raise ValueError(
-                f"sample_weight must have an entry for each of the {len(features)} rows of features, "
+                f"sample_weight must have an entry for each of the {shape[0]} rows of features, "
                 f"but has shape {tuple(weight.shape)}"
             )
         bias = require_number(intercept_scaling, "intercept_scaling") if fit_intercept else 0.0

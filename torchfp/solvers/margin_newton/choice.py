@@ -18,8 +18,10 @@ _WIDEST_GRAM = 4096
 _FACTOR_WORK = 5000  # width³ for each stored entry at which factorising costs as much as conjugate gradients
 _PRIMAL_STEPS, _DUAL_STEPS = 30, 80  # three times as many where no Gram matrix can take over
 _THINNED_ENTRIES = 200_000  # smaller data are solved before a start from a subsample pays
-_THINNED_STEPS = 3
-_THINNED_COST = 0.05  # a subsample overfits, so its weights carry over better if they are held down
+_THINNED_STEPS = 2
+_THINNED_STIFFNESS = (
+    5.0  # the most for the mean of cᵢ‖zᵢ‖²: weights that overfit the subsample carry over badly
+)
 
 
 def begin(samples: Samples, x0: Tensor, request: Request) -> tuple[Method, Iterate]:
@@ -60,7 +62,8 @@ def _from_subsample(samples: Samples, origin: Tensor, request: Request) -> Tenso
     share = max(1 / 16, 4 * samples.width / max(samples.count, 1))
     if share > 1 / 4 or samples.entries < _THINNED_ENTRIES:
         return origin
-    part = samples.with_costs(_THINNED_COST * samples.costs).thinned(share)
+    factor = _THINNED_STIFFNESS / max(samples.trace / samples.count, _THINNED_STIFFNESS)
+    part = samples.with_costs(factor * samples.costs).thinned(share)
     method: Method = GramNewton(part)
     iterate: Iterate = best_on_ray(part, origin)
     for _ in range(_THINNED_STEPS):

@@ -17,6 +17,7 @@ from torchfp.solvers.margin_newton.iterate import TINY, Iterate
 from torchfp.solvers.margin_newton.samples import Samples
 
 _REDUCTION = 0.3
+_CLOSE, _CLOSE_REDUCTION = 1e-2, 0.03  # once the rows are known, a restart would only lose what CG has learnt
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 3, 500  # in one step; the first steps only find out which rows matter
 _HALVINGS = 30
 _BINDING = (
@@ -50,27 +51,31 @@ class DualNewton:
         descent = iterate.shortfalls - self.softness_squared * multipliers
         direction = descent / self.diagonal
         free = samples.where(multipliers + _BINDING * direction > 0)
-        direction[free] = self._newton(free, descent[free])
+        reduction = _REDUCTION if iterate.stationarity > _CLOSE else _CLOSE_REDUCTION
+        direction.index_copy_(0, free, self._newton(free, descent.index_select(0, free), reduction))
         moving = samples.where((multipliers > 0) | (direction > 0))
-        held, direction, descent = multipliers[moving], direction[moving], descent[moving]
+        held, direction, descent, ridge = (
+            by_row.index_select(0, moving)
+            for by_row in (multipliers, direction, descent, self.softness_squared)
+        )
         for halvings in range(_HALVINGS):
             change = (direction * 0.5**halvings).maximum(-held)
             move = samples.combine(moving, change)
-            gain, square = samples.sums(descent @ change, change.square() @ self.softness_squared[moving])
+            gain, square = samples.sums(descent @ change, change.square() @ ridge)
             if square + (move @ move).item() <= 1.99 * gain:  # Armijo's test, free of cancellation
-                multipliers[moving] = held + change
+                multipliers.index_copy_(0, moving, held + change)
                 return self._at(iterate.w + move, iterate.shortfalls - samples.times(move), multipliers)
         self.struggling = True
         return iterate
 
-    def _newton(self, free: Tensor, descent: Tensor) -> Tensor:
+    def _newton(self, free: Tensor, descent: Tensor, reduction: float) -> Tensor:
         samples, ridge, overlaps = self.samples, self.softness_squared[free], self.samples.overlaps(free)
         direction, products = conjugate_gradients(
             lambda v: overlaps(v).addcmul_(ridge, v),
             descent,
             self.diagonal[free],
             dot=lambda u, v: samples.total(u @ v).item(),
-            reduction=_REDUCTION,
+            reduction=reduction,
             limit=self.limit,
             expired=lambda: samples.sums(self.request.expired())[0] > 0,
         )

@@ -25,7 +25,9 @@ class Evidence:
 
 
 def point_of(samples: Samples, iterate: Iterate, dtype: torch.dtype) -> Tensor:
-    return torch.cat([iterate.w, iterate.shortfalls.clamp(min=0).div_(samples.softness)]).to(dtype)
+    x = torch.cat([iterate.w, iterate.shortfalls])
+    x[samples.width :].clamp_(min=0).div_(samples.softness)
+    return x.to(dtype)
 
 
 def measure(
@@ -48,10 +50,10 @@ def measure(
         slacks @ slacks,
         least @ least,
         multipliers.square() @ samples.squares,
-        (slacks - implied).square().sum(),
+        torch.dist(slacks, implied) ** 2,
         multipliers @ excess.abs(),
-        (least - implied).square().sum() - 2 * multipliers @ shortfalls.clamp(max=0),
-        (~(distances <= tol)).sum(),
+        torch.dist(least, implied) ** 2 - 2 * multipliers @ shortfalls.clamp(max=0),
+        len(distances) - torch.count_nonzero(distances <= tol),
     )
     square, residual = (w @ w).item(), norm(w - samples.combine(iterate.active, iterate.multipliers))
     size = max(square + slack_square, TINY)

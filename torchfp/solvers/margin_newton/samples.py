@@ -31,10 +31,10 @@ class Samples:
         self.norms = margins.kernels.norms  # of the constraints, whose rows hold the softness too
         self.squares = (self.norms.square() - self.softness.square()).clamp(min=0)
         self.subset: Tensor | None = None
-        self.count, self.entries, trace = self.sums(
+        self.count, self.entries, self.trace = self.sums(
             margins.count, margins.entries.numel(), self.costs @ self.squares
         )
-        if not trace < 1e300:
+        if not self.trace < 1e300:
             raise ValueError("C times the squares of the features overflows; scale the features, or lower C")
 
     def with_costs(self, costs: Tensor) -> Samples:

@@ -18,6 +18,7 @@ from torchfp.solvers.margin_newton.evidence import Evidence, measure, point_of
 from torchfp.solvers.margin_newton.iterate import Iterate, Method
 from torchfp.solvers.margin_newton.samples import Samples
 from torchfp.solvers.result import Status
+from torchfp.solvers.threads import single_threaded_blas
 
 _PATIENCE = 5  # iterations that lower neither the merit nor the gradient
 
@@ -76,12 +77,14 @@ class MarginNewton(Solver[MarginState]):
                 "use ActiveCuts"
             )
         samples = Samples(problem.margins, functools.partial(self.total, problem))
-        method, iterate = begin(samples, x0.detach().double(), request)
+        with single_threaded_blas():
+            method, iterate = begin(samples, x0.detach().double(), request)
         return MarginState(point_of(samples, iterate, x0.dtype), iterate, method, request, iterate.objective)
 
     def step(self, problem: Problem, state: MarginState, k: int) -> MarginState:
         samples, tol = state.method.samples, state.request.tol
-        iterate = state.method.advance(state.iterate)
+        with single_threaded_blas():
+            iterate = state.method.advance(state.iterate)
         if not math.isfinite(iterate.objective + iterate.stationarity):
             raise FloatingPointError("the squared features times C overflow")
         state = state.after(iterate)
@@ -89,7 +92,7 @@ class MarginNewton(Solver[MarginState]):
         if worth_measuring or iterate.objective <= state.objective:
             state = replace(state, x=point_of(samples, iterate, state.x.dtype), objective=iterate.objective)
         if worth_measuring:
-            x, evidence = measure(samples, iterate, state.x, tol, mend=True)
+            x, evidence = measure(samples, iterate, state.x, tol, mend=state.x.dtype != torch.float64)
             state = replace(state, x=x, evidence=evidence)
             if evidence.proves(tol):
                 return state
