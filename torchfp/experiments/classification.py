@@ -27,13 +27,13 @@ class Samples:
     positive: np.ndarray  # one boolean a row
 
 
-def stratified_folds(positive: np.ndarray, folds: int) -> np.ndarray:
+def stratified_folds(classes: np.ndarray, folds: int) -> np.ndarray:
     """Each row's fold. The rows of each class are dealt out in turn, like cards."""
-    smaller = int(min(positive.sum(), (~positive).sum()))
+    smaller = int(np.bincount(classes, minlength=2).min())
     if smaller < folds:
         raise ValueError(f"folds={folds} needs as many rows of each class, but one class has {smaller}")
-    fold_of = np.empty(len(positive), dtype=np.int64)
-    fold_of[np.argsort(positive, kind="stable")] = np.arange(len(positive)) % folds
+    fold_of = np.empty(len(classes), dtype=np.int64)
+    fold_of[np.argsort(classes, kind="stable")] = np.arange(len(classes)) % folds
     return fold_of
 
 
@@ -151,8 +151,8 @@ class CrossValidation:
         for (row, column), count in np.ndenumerate(confusion):
             color = "white" if count > confusion.max() / 2 else "black"
             axes.text(column, row, f"{count:,}", ha="center", va="center", color=color, size=16)
-        axes.set_xticks([0, 1], self.class_names)
-        axes.set_yticks([0, 1], self.class_names)
+        axes.set_xticks([0, 1], self.class_names, parse_math=False)
+        axes.set_yticks([0, 1], self.class_names, parse_math=False)
         axes.set(xlabel="predicted", ylabel="actual", title="Confusion matrix")
 
     def _draw_weights(self, figure: Figure, weights: np.ndarray) -> None:
