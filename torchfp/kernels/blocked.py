@@ -67,6 +67,12 @@ class TensorRows:
         index = excess.nonzero().flatten()
         return index, excess[index] / self.norms[index]
 
+    def margins(self, x: Tensor, reach: float) -> tuple[Tensor, Tensor]:
+        values = self.values(x)
+        margins = torch.minimum(self.upper - values, values - self.lower) / self.norms
+        index = (margins <= reach).nonzero().flatten()
+        return index, margins[index]
+
     def combine(self, weights: Tensor) -> Tensor:
         storage, weights = self.storage, weights.double()
         total = weights.new_zeros(storage.matrix.shape[1])

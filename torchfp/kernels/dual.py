@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
+from torchfp.kernels import gram
 from torchfp.kernels.jit import kernel
 from torchfp.kernels.rows import Rows, row_add, row_dot
 
@@ -41,11 +42,12 @@ def pivot(
     most_steps: int,
     y: ndarray,
     u: ndarray,
+    Z: ndarray | None = None,
 ) -> tuple[int, int]:
     """Goldfarb and Idnani's dual active-set method. Returns the outcome and the size of the active set.
 
-    On entry the first `count` of `active` are independent rows, RᵀR is their Gram matrix, and the signs of y tell
-    their sides. A row counts as violated beyond its `slack`. If the outcome is INFEASIBLE, y is a ray of the dual.
+    On entry the first `count` of `active` are independent rows, R and Z are as in `gram`, and the signs of y tell the
+    rows' sides. A row counts as violated beyond its `slack`. If the outcome is INFEASIBLE, y is a ray of the dual.
     """
     side, w, r, z = np.empty(len(N)), np.empty(len(R)), np.empty(len(R)), np.empty(len(u))
     skipped = np.empty(len(N), dtype=np.bool_)
@@ -53,7 +55,7 @@ def pivot(
         side[i], y[i], skipped[i] = 0.0 if lower[i] == upper[i] else np.sign(y[i]), 0.0, False
     for j in range(len(u)):
         u[j] = target[j]
-    count = _settle(N, lower, upper, side, skipped, active, count, R, y, u)
+    count = _settle(N, Z, lower, upper, side, skipped, active, count, R, y, u)
     settled, patience = True, 1.0
     for steps in range(most_steps):
         if steps > 2 * (len(N) + len(R)):
@@ -62,14 +64,14 @@ def pivot(
         if entering < 0:
             if settled:
                 return OPTIMAL, count
-            count, settled = _settle(N, lower, upper, side, skipped, active, count, R, y, u), True
+            count, settled = _settle(N, Z, lower, upper, side, skipped, active, count, R, y, u), True
             continue
         sign, excess, settled = np.sign(excess), abs(excess), False
         for j in range(count):
-            w[j] = row_dot(N, active[j], N[entering])
-        _solve_transposed(R, count, w)
+            w[j] = row_dot(N, active[j], (N if Z is None else Z)[entering])
+        gram.begin_solve(R, Z, count, w)
         while True:
-            squared = _split(N, entering, active, count, R, w, r, z)
+            squared = _split(N, Z, entering, active, count, R, w, r, z)
             independent = squared > _DEPENDENT and count < len(R)
             length, leaving = excess / squared if independent else np.inf, -1
             for j in range(count):
@@ -91,14 +93,13 @@ def pivot(
                 for j in range(len(u)):
                     u[j] -= sign * length * z[j]
             if leaving < 0:
-                for j in range(count):
-                    R[j, count] = w[j]
-                R[count, count], active[count] = np.sqrt(squared), entering
+                active[count] = entering
+                gram.append(N, Z, R, active, count, w, r, squared)
                 side[entering] = 0.0 if lower[entering] == upper[entering] else sign
                 count += 1
                 break
             y[active[leaving]], skipped[active[leaving]] = 0.0, False
-            count = _remove(R, active, count, leaving, w)
+            count = gram.remove(R, Z, active, count, leaving, w)
         skipped[entering] = True
     return UNFINISHED, count
 
@@ -119,37 +120,48 @@ def _most_violated(
 
 @kernel
 def _split(
-    N: ndarray, row: int, active: ndarray, count: int, R: ndarray, w: ndarray, r: ndarray, z: ndarray
+    N: ndarray,
+    Z: ndarray | None,
+    row: int,
+    active: ndarray,
+    count: int,
+    R: ndarray,
+    w: ndarray,
+    r: ndarray,
+    z: ndarray,
 ) -> float:
-    """Write a row as Σ r[j]·N[active[j]] + z, with z orthogonal to the active rows. Returns ‖z‖²."""
-    for j in range(count):
-        r[j] = w[j]
-    _solve(R, count, r)
+    """The move z that a row's multiplier makes while the active ones change by -r to keep their rows tight.
+
+    Returns how fast that changes the row's own value; 0 if it depends on the active rows.
+    """
+    gram.finish_solve(R, Z, count, w, r)
     for j in range(len(z)):
-        z[j] = N[row, j]
+        z[j] = 0.0
+    gram.move(N, Z, row, -1.0, z)
+    whole = _dot(z, z)
     for j in range(count):
-        row_add(N, active[j], -r[j], z)
-    squared = _dot(z, z)
+        gram.move(N, Z, active[j], r[j], z)
     for _ in range(2):
-        if squared > 1e-6:
+        if _dot(z, z) > 1e-6 * whole:
             break
-        correction = np.empty(count)  # cancellation has left z far from orthogonal
+        left, correction = np.empty(count), np.empty(count)  # cancellation has left z far from orthogonal
         for j in range(count):
-            correction[j] = row_dot(N, active[j], z)
-        _solve_transposed(R, count, correction)
+            left[j] = row_dot(N, active[j], z)
+        gram.begin_solve(R, Z, count, left)
+        gram.finish_solve(R, Z, count, left, correction)
         for j in range(count):
-            w[j] += correction[j]
-        _solve(R, count, correction)
-        for j in range(count):
+            w[j] += left[j] if Z is None else 0.0
             r[j] += correction[j]
-            row_add(N, active[j], -correction[j], z)
-        squared = _dot(z, z)
-    return squared
+            gram.move(N, Z, active[j], correction[j], z)
+    if Z is None:
+        return _dot(z, z)
+    return row_dot(N, row, z) if _dot(z, z) > 1e-14 * whole else 0.0
 
 
 @kernel
 def _settle(
     N: ndarray,
+    Z: ndarray | None,
     lower: ndarray,
     upper: ndarray,
     side: ndarray,
@@ -161,60 +173,25 @@ def _settle(
     u: ndarray,
 ) -> int:
     """Put u on the active rows to full precision, releasing those whose multiplier gets the wrong sign."""
-    change, clean_passes = np.empty(count), 0
+    left, change, clean_passes = np.empty(count), np.empty(count), 0
     while clean_passes < 2:
         for j in range(count):
             i = active[j]
-            change[j] = row_dot(N, i, u) - (upper[i] if side[i] > 0 else lower[i])
-        _solve_transposed(R, count, change)
-        _solve(R, count, change)
+            left[j] = row_dot(N, i, u) - (upper[i] if side[i] > 0 else lower[i])
+        gram.begin_solve(R, Z, count, left)
+        gram.finish_solve(R, Z, count, left, change)
         for j in range(count):
             y[active[j]] += change[j]
-            row_add(N, active[j], -change[j], u)
+            gram.move(N, Z, active[j], change[j], u)
         clean_passes += 1
         for j in range(count - 1, -1, -1):
             i = active[j]
             skipped[i] = y[i] * side[i] >= 0
             if not skipped[i]:
-                row_add(N, i, y[i], u)
+                gram.move(N, Z, i, -y[i], u)
                 y[i], clean_passes = 0.0, 0
-                count = _remove(R, active, count, j, change)
+                count = gram.remove(R, Z, active, count, j, left)
     return count
-
-
-@kernel
-def _remove(R: ndarray, active: ndarray, count: int, position: int, w: ndarray) -> int:
-    """Delete a column of R and rotate it back to a triangle; w, a solution of Rᵀw = v, stays one."""
-    for i in range(count):
-        tail = R[i, max(position, i - 1) : count]
-        for j in range(len(tail) - 1):
-            tail[j] = tail[j + 1]
-    for i in range(position, count - 1):
-        active[i] = active[i + 1]
-        top, bottom = R[i, i : count - 1], R[i + 1, i : count - 1]
-        radius = np.sqrt(top[0] ** 2 + bottom[0] ** 2)
-        cosine, sine = top[0] / radius, bottom[0] / radius
-        for j in range(len(top)):
-            top[j], bottom[j] = cosine * top[j] + sine * bottom[j], cosine * bottom[j] - sine * top[j]
-        w[i], w[i + 1] = cosine * w[i] + sine * w[i + 1], cosine * w[i + 1] - sine * w[i]
-    return count - 1
-
-
-@kernel
-def _solve_transposed(R: ndarray, count: int, v: ndarray) -> None:
-    for i in range(np.uintp(count)):
-        v[i] = value = v[i] / R[i, i]
-        for j in range(i + np.uintp(1), np.uintp(count)):
-            v[j] -= value * R[i, j]
-
-
-@kernel
-def _solve(R: ndarray, count: int, v: ndarray) -> None:
-    for i in range(count - 1, -1, -1):
-        total = 0.0
-        for j in range(np.uintp(i + 1), np.uintp(count)):
-            total += R[np.uintp(i), j] * v[j]
-        v[i] = (v[i] - total) / R[i, i]
 
 
 @kernel

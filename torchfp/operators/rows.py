@@ -125,6 +125,12 @@ class RowBlock(SweptOperator):
         index, distances = map(to_host, self.violated(x))
         return self.members(index[largest(np.abs(distances), limit, threshold)])
 
+    def nearby(self, x: Tensor, reach: float, limit: int, known: np.ndarray) -> Cuts:
+        """Up to `limit` rows, apart from the `known` ones, that x violates or is within `reach` of violating."""
+        index, margins = map(to_host, self.kernels.margins(self._accept(x).detach(), reach))
+        fresh = ~np.isin(index, known, kind="table")
+        return self.members(index[fresh][largest(-margins[fresh], limit, -math.inf)])
+
     def members(self, keys: np.ndarray) -> Cuts:
         keys = keys[(keys >= 0) & (keys < self.count)]
         lower, upper = (flat_host(bound[torch.from_numpy(keys)]) for bound in self._full_bounds())

@@ -20,6 +20,7 @@ from torchfp.solvers.active_cuts.subproblem import HostSet, Solution
 from torchfp.solvers.active_cuts.working_set import NO_KEY, WorkingSet
 from torchfp.tensors import flat_host, single_number
 
+REACH = 1.0  # rows within this many times the violation of x count as near
 _DENSE_CUT_ENTRIES = 2**24  # bounds the memory of one round's cuts
 
 
@@ -115,12 +116,23 @@ class Constraints:
         high = np.minimum(self.ceiling, np.maximum(x, low) + 2 * step)
         return self.inside_bounds((low + high) / 2)
 
-    def scan(self, source: int, x: ndarray, threshold: float) -> Cuts:
-        leaf = self.scanned[source]
-        limit = max(self.size, 50)
-        if isinstance(leaf, RowBlock) and not leaf.is_sparse:
-            limit = min(limit, max(100, _DENSE_CUT_ENTRIES // self.size))
-        return leaf.cuts(self.space.argument(leaf, x), limit, threshold)
+    def scan(self, source: int, x: ndarray, threshold: float, known: ndarray) -> Cuts:
+        """The constraints of one leaf that should join the working set, whose keys there are `known`."""
+        leaf, limit = self.scanned[source], max(self.size, 50)
+        point = self.space.argument(leaf, x)
+        if isinstance(leaf, RowBlock):
+            limit = limit if leaf.is_sparse else min(limit, max(100, _DENSE_CUT_ENTRIES // self.size))
+            worst_row = leaf.violation(point)
+            if worst_row <= threshold:
+                return Cuts.none(self.size)
+            if (
+                worst_row < np.inf
+            ):  # x will move about that far, so rows that near would be the next rounds' cuts
+                return leaf.nearby(point, REACH * worst_row, limit, known)
+        cuts = leaf.cuts(point, limit, threshold)
+        if self.is_polyhedral(source) and cuts.keys is not None and (seen := np.isin(cuts.keys, known)).any():
+            return cuts[np.flatnonzero(~seen)]
+        return cuts
 
     def multipliers(self, rows: WorkingSet, solution: Solution) -> list[Any]:
         """One entry for each of the problem's constraints; for a composition, a list over its leaves."""

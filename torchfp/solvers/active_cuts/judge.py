@@ -76,7 +76,7 @@ class Judge:
             and not is_convex(model.jacobian, self.space.eps)
         ):
             return Verdict(
-                Status.STALLED, "x is a stationary point, but f is not convex there, so it may be no minimum."
+                Status.STALLED, "x is a stationary point, but may be no minimum: f is not convex there."
             )
         return Verdict(Status.SOLVED, f"Solved to {self.tol:g}: {evidence}.")
 

@@ -69,7 +69,7 @@ class Model:
                 (np.abs(value - self.value - predicted) <= 1e-7 * np.abs(predicted) + noise).all()
             )
             self.field_moved = not peak(value - self.value) <= 1e-3 * peak(self.value) + peak(noise)
-        if self.fitted:
+        if self.fitted or (self.fixed_proximity is not None and np.isfinite(value).all()):
             self.damping = max(0.01 * self.damping, LEAST_DAMPING) if self.step > 1e-3 else LEAST_DAMPING
             self._move_to(target, value, self.jacobian)
             return
@@ -170,10 +170,8 @@ class Model:
         least = max(1e-10, 100 * self.constraints.space.eps)
         is_damped = self.fixed_proximity is not None or (self.damping > 1 and not self.fitted)
         known = jacobian.least_curvatures
-        is_curved = (np.zeros_like(x) if known is None else known) > 1e3 * min(least, 1e-9) * np.maximum(
-            sizes, 1e-2 * slopes
-        )
-        self.is_proximal = is_damped or not is_curved.all()
+        needed = 1e3 * min(least, 1e-9) * np.maximum(sizes, 1e-2 * slopes)
+        self.is_proximal = is_damped or known is None or not (known > needed).all()
         self.H = jacobian
         if self.is_proximal:
             proximity = self.damping * np.minimum(peak(slopes), 100 * self.stiffness) + least * self.stiffness

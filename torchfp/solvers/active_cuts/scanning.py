@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from numpy import ndarray
 
 from torchfp.operators import Cuts
 from torchfp.solvers.active_cuts.arrays import EPS, excess, peak
-from torchfp.solvers.active_cuts.constraints import Constraints
+from torchfp.solvers.active_cuts.constraints import REACH, Constraints
 from torchfp.solvers.active_cuts.curvature import Curvature
 from torchfp.solvers.active_cuts.subproblem import Solution
 from torchfp.solvers.active_cuts.working_set import WorkingSet
@@ -43,34 +44,36 @@ class Scanner:
         """Take the multipliers y of a round that ended at x, and add the constraints violated beyond `level`."""
         constraints, rows = self.constraints, self.rows.after_round(y)
         self.rounds += 1
-        slacks = excess(rows.A @ x, rows.lower, rows.upper)
-        held = violation = peak(slacks)
+        values = rows.A @ x
+        margins = np.minimum(rows.upper - values, values - rows.lower)
+        held = violation = -margins.min(initial=0.0)
         level = max(level, held, 4 * EPS * float(np.linalg.norm(x)))
         # Cuts leave x wrong by the square root of the violation, so curved sets are followed much more closely.
         curved_level = max(held, max(tol**2, 8 * constraints.space.eps) * peak(x))
-        additions, counts = [], {True: 0, False: 0}
-        superseded = np.zeros(len(rows), dtype=bool)
+        additions, superseded = [], np.zeros(len(rows), dtype=bool)
         for source in constraints.scanned:
-            polyhedral = constraints.is_polyhedral(source)
-            cuts = constraints.scan(source, x, level if polyhedral else curved_level)
-            if polyhedral and cuts.keys is not None and len(cuts):
-                known = np.isin(cuts.keys, rows.keys[rows.sources == source])
-                cuts = cuts[np.flatnonzero(~known)] if known.any() else cuts
-            additions.append(WorkingSet.of(cuts, source))
-            counts[polyhedral] += len(cuts)
+            threshold = level if constraints.is_polyhedral(source) else curved_level
+            cuts = constraints.scan(source, x, threshold, rows.keys[rows.sources == source])
+            additions.append((source, threshold, WorkingSet.of(cuts, source)))
+        angle = 1e-2 if self.rounds < 50 else 1e-6  # a long run may be cycling between pieces at a thin angle
         for source, curved in constraints.curved.items():
             keys, multipliers = rows.multipliers_of(source)
-            tangents = curved.tangents(x, np.unique(keys[multipliers != 0]), curved_level)
-            fresh = WorkingSet.of(tangents, source)
-            angle = (
-                0.0 if not curved.is_smooth else 1e-2 if self.rounds < 50 else 1e-6
-            )  # pieces may meet at a thin one
-            additions.append(_succeeding(rows, fresh, angle, superseded))
-            counts[False] += np.count_nonzero(tangents.distances(x) > curved_level)
-        for part in additions:
-            violation = max(violation, peak(excess(part.A @ x, part.lower, part.upper)))
-        self.rows = rows[~superseded & (rows.pinned | (rows.idle < self._patience(rows)))]
-        self._extend(additions)
+            fresh = WorkingSet.of(curved.tangents(x, np.unique(keys[multipliers != 0]), curved_level), source)
+            additions.append(
+                (source, curved_level, _succeeding(rows, fresh, angle * curved.is_smooth, superseded))
+            )
+        counts = {True: 0, False: 0}
+        for source, threshold, part in additions:
+            distances = np.abs(excess(part.A @ x, part.lower, part.upper))
+            counts[constraints.is_polyhedral(source)] += int(np.count_nonzero(distances > threshold))
+            violation = max(violation, peak(distances))
+        is_near = (
+            (margins < REACH * violation)
+            & (rows.idle < 10)
+            & (len(rows) < 2 * len(x) and not sp.issparse(rows.A))
+        )
+        self.rows = rows[~superseded & (rows.pinned | is_near | (rows.idle < self._patience(rows)))]
+        self._extend([part for _, _, part in additions])
         return Scan(violation, counts[True], counts[False], self._rests_on_bare_cuts())
 
     def curvature(self, center: ndarray) -> tuple[Curvature | None, ndarray | float]:

@@ -13,7 +13,7 @@ from torchfp.solvers.active_cuts.arrays import Matrix
 
 
 def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
-    """Whether a factorisation would be nearly dense and take minutes, as it does on a random graph."""
+    """Whether a factorisation would be nearly dense and slow, as it does on a random graph."""
     hessian = hessian if sp.issparse(hessian) else None
     graph = (
         sp.block_array([[hessian, A.T], [A, None]], format="csr")
@@ -27,7 +27,9 @@ def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
     position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
     first = np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
     front = np.cumsum(np.bincount(first, minlength=len(first)) - 1.0)  # the rows that elimination keeps open
-    return bool(front @ front > 1e11)
+    work = front @ front
+    # This order overstates the work on a grid, whose front stays narrow, but not where the front takes in everything.
+    return bool(work > 2e11 or (work > 2e8 and work > 0.01 * len(front) ** 3))
 
 
 def factor_without_pivoting(matrix: Matrix) -> Any:
@@ -41,7 +43,7 @@ def factor_without_pivoting(matrix: Matrix) -> Any:
 
 def _is_large(matrix: Matrix) -> bool:
     """Below this size even a full factorisation is within the limit."""
-    return sp.issparse(matrix) and sum(matrix.shape) > 6000
+    return sp.issparse(matrix) and sum(matrix.shape) > 1000
 
 
 def _is_dense_row(matrix: Matrix) -> np.ndarray:

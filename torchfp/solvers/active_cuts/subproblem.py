@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from torchfp.operators import ConvexSet
 from torchfp.solvers.active_cuts.arrays import EPS, Matrix, excess, peak, pressed_bounds
 from torchfp.solvers.active_cuts.curvature import Curvature
 from torchfp.solvers.active_cuts.field import Space
+from torchfp.solvers.active_cuts.sparsity import fills_in
 from torchfp.tensors import flat_host, to_host
 
 SHORTEST_LENGTH = 1e-4  # relative measures need a floor where the solution is 0
@@ -40,13 +42,19 @@ class HostSet:
 
     def __init__(self, operator: ConvexSet, source: int, space: Space) -> None:
         self.operator, self.source, self.space = operator, source, space
+        if (
+            space.dtype != torch.float64
+        ):  # a penalty magnifies rounding, so use float64 if the user's code takes it
+            with contextlib.suppress(RuntimeError, TypeError):
+                operator(torch.ones(space.shape, dtype=torch.float64, device=space.device))
+                self.space = replace(space, dtype=torch.float64)
 
     def project(self, x: ndarray) -> ndarray:
-        return self._checked(self.operator(self.space.argument(self.operator, x)))
+        return self._checked(self.operator(self.space.tensor(x)))
 
     def linearize(self, x: ndarray) -> tuple[ndarray, Callable[[ndarray], ndarray]]:
         """The projection, and its derivative as a map on the rows of a matrix."""
-        point, derivative = self.operator.linearize(self.space.argument(self.operator, x))
+        point, derivative = self.operator.linearize(self.space.tensor(x))
         return self._checked(point), lambda rows: to_host(
             derivative(torch.from_numpy(rows).to(point)).double()
         )
@@ -96,6 +104,10 @@ class Subproblem:
     @cached_property
     def bounded(self) -> ndarray:
         return np.flatnonzero(np.isfinite(self.floor) | np.isfinite(self.ceiling))
+
+    @cached_property
+    def fills_in(self) -> bool:
+        return fills_in(self.H.matrix, self.A)
 
     def field(self, x: ndarray) -> ndarray:
         return self.gradient + self.H @ (x - self.center)

@@ -8,10 +8,9 @@ from typing import Protocol
 import scipy.sparse as sp
 
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent, DualActiveSet
-from torchfp.solvers.active_cuts.inner.interior import InteriorPoint
+from torchfp.solvers.active_cuts.inner.interior import DENSE_INTERIOR_SIZE, InteriorPoint
 from torchfp.solvers.active_cuts.inner.newton import AugmentedLagrangian
 from torchfp.solvers.active_cuts.inner.one_set import DualNewton, fits_one_set
-from torchfp.solvers.active_cuts.sparsity import fills_in
 from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem
 
 INNER_METHODS = ("auto", "active_set", "coordinate", "interior", "newton")
@@ -43,11 +42,13 @@ class InnerMethods:
                 solution = self.methods[key].solve(sub, guess)
                 if solution is not None:
                     yield self.methods[key].name, solution
-                elif key != "active_set":  # which fails for one model, not for the problem
+                elif key != "active_set" or not sub.H.symmetric:  # otherwise it fails for one model alone
                     self.given_up.add(key)
 
     def _candidates(self, sub: Subproblem) -> list[str]:
-        if sub.sets or sub.H.products or not sub.H.symmetric:
+        if not (sub.sets or sub.H.products or sub.H.symmetric):
+            return ["active_set", "newton"] if _can_pivot(sub) and self.preferred != "newton" else ["newton"]
+        if sub.sets or sub.H.products:
             return ["one_set", "newton"] if fits_one_set(sub) and self.preferred != "newton" else ["newton"]
         keys = self._by_structure(sub)
         fits = sub.size <= _DENSE_SIZE or (self.preferred != "active_set" and sub.H.is_diagonal)
@@ -73,4 +74,11 @@ class InnerMethods:
             cheap and not self.has_all_rows
         ):  # rounds are many, and only this method starts where the last one ended
             return [*cheap, *(exact if size <= 20_000 else reversed(exact))]
-        return [*cheap, *reversed(exact)] if fills_in(H.matrix, sub.A) else exact
+        return [*cheap, *reversed(exact)] if size > DENSE_INTERIOR_SIZE and sub.fills_in else exact
+
+
+def _can_pivot(sub: Subproblem) -> bool:
+    """Pivoting on a field that is not a gradient is accurate only if it is strongly monotone."""
+    is_small = sub.size <= 300 or (sub.size <= _DENSE_SIZE and not sp.issparse(sub.H.matrix))
+    least = sub.H.least_curvatures if is_small else None
+    return least is not None and bool((least > 1e-5 * sub.H.sizes).all())

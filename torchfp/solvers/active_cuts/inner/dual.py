@@ -16,6 +16,7 @@ from torchfp.solvers.active_cuts.inner.whitened import Projection, Whitening
 from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem, length_of
 
 _PIVOTING_ALONE = 250  # up to this many active rows, a rough pass first does not pay
+_ROUGH = 1e-3  # the accuracy beyond which pivoting is faster than more passes
 _PASSES_A_CHECK = 10
 _ROUND_ENTRIES = 2e9  # the most matrix entries that one round reads
 _PATIENCE = 3000  # passes; a rate that needs more than these calls for a factorisation
@@ -91,6 +92,12 @@ class DualActiveSet(_DualMethod):
 
     name = "dual active set"
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._factored: tuple[Whitening, ndarray, ndarray] | None = (
+            None  # the names of the active rows, and R
+        )
+
     def solve(self, sub: Subproblem, guess: Solution) -> Solution | None:
         whitening = self.whitening(sub)
         if not whitening.exists:
@@ -108,37 +115,69 @@ class DualActiveSet(_DualMethod):
 
     def _solve(self, view: Projection, guess: Solution) -> Solution | None:
         sub, N = view.sub, np.ascontiguousarray(dense(view.N))
-        view.N, capacity = N, min(N.shape)
-        if capacity > _PIVOTING_ALONE and not sub.is_final:
+        view.N, inverse = N, view.whitening.inverse
+        if (
+            min(N.shape) > _PIVOTING_ALONE
+            and sub.accuracy >= _ROUGH
+            and inverse is None
+            and self._factored is None
+        ):
             u, needed = self.ascend(view, sub.accuracy * sub.distance_unit(guess.x), 200, cautious=False)
             if needed < 200:
                 return view.solution(u, is_partial=needed > 0)
-        R, active = np.zeros((capacity, capacity)), np.zeros(capacity, dtype=np.int64)
-        count = _factor_guess(N, view.y, R, active)
-        rounding = 4 * EPS * max(np.linalg.norm(guess.x), np.linalg.norm(sub.center), 1e-8)
-        u, steps = np.empty(sub.size), 10 * sum(N.shape) + 100
-        outcome, _ = kernels.pivot(
-            N, view.lower, view.upper, rounding / view.norms, view.target, active, count, R, steps, view.y, u
+        Z = None if inverse is None else N @ inverse.T
+        chosen, R = self._last_factor(view) or _factor_guess(N, Z, view.y)
+        active = np.concatenate([chosen, np.zeros(len(R) - len(chosen), dtype=np.int64)])
+        slack = 4 * EPS * max(np.linalg.norm(guess.x), np.linalg.norm(sub.center), 1e-8) / view.norms
+        u, steps, self._factored = np.empty(sub.size), 10 * sum(N.shape) + 100, None
+        outcome, count = kernels.pivot(
+            N, view.lower, view.upper, slack, view.target, active, len(chosen), R, steps, view.y, u, Z
         )
+        if outcome == kernels.OPTIMAL and count:
+            self._factored = (view.whitening, view.names[active[:count]], R)
         return (
             None if outcome == kernels.UNFINISHED else view.solution(u, is_ray=outcome == kernels.INFEASIBLE)
         )
 
+    def _last_factor(self, view: Projection) -> tuple[ndarray, ndarray] | None:
+        """The last round's active rows and factor, if they are still the ones with a multiplier."""
+        if self._factored is None or self._factored[0] is not view.whitening or view.sub.size < 30:
+            return None
+        _, names, R = self._factored
+        holding = np.flatnonzero(view.y)
+        order, held = np.argsort(view.names[holding]), np.sort(view.names[holding])
+        if not np.array_equal(held, np.sort(names)):
+            return None
+        return holding[order[np.searchsorted(held, names)]], _with_room(
+            R[: len(names), : len(names)], view.N, R
+        )
 
-def _factor_guess(N: ndarray, y: ndarray, R: ndarray, active: ndarray) -> int:
-    """Start from independent rows among those with a multiplier. Fills R and `active`, and returns their number."""
+
+def _factor_guess(N: ndarray, Z: ndarray | None, y: ndarray) -> tuple[ndarray, ndarray]:
+    """Independent rows among those with a multiplier, and the factor of their Gram matrix."""
     chosen = np.flatnonzero(y)
     chosen = chosen[np.argsort(-np.abs(y[chosen]))][
-        : len(R)
+        : N.shape[1]
     ]  # the doubtful ones last, where removal is cheap
     if len(chosen) == 0:
-        return 0
-    rows = N[chosen]
-    gram = rows @ rows.T
-    factor, failed = scipy.linalg.lapack.dpotrf(gram.T, lower=True)
-    count = len(chosen)
+        return chosen, _with_room(np.empty((0, 0)), N)
+    factor, failed = scipy.linalg.lapack.dpotrf(_gram(N, chosen), lower=True, overwrite_a=True, clean=False)
     if failed or factor.diagonal().min() < 1e-5:
-        factor, order, count, _ = scipy.linalg.lapack.dpstrf(gram.T, tol=1e-10, lower=True)
-        chosen = chosen[order[:count] - 1]
-    R[:count, :count], active[:count] = factor[:count, :count].T, chosen
-    return count
+        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(
+            _gram(N, chosen), tol=1e-10, lower=True, overwrite_a=True
+        )
+        chosen, factor = chosen[order[:rank] - 1], factor[:rank, :rank]
+    return chosen, _with_room(factor.T if Z is None else np.linalg.inv(N[chosen] @ Z[chosen].T), N)
+
+
+def _gram(N: ndarray, chosen: ndarray) -> ndarray:
+    return scipy.linalg.blas.dsyrk(1.0, N[chosen].T, trans=True, lower=True)
+
+
+def _with_room(factor: ndarray, N: ndarray, around: ndarray | None = None) -> ndarray:
+    """The factor in the corner of an array that can hold that of any independent rows of N."""
+    if around is not None and len(around) >= min(N.shape):
+        return around
+    R = np.empty((min(2 * len(N), N.shape[1]),) * 2)
+    R[: len(factor), : len(factor)] = factor
+    return R

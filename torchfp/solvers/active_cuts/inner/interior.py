@@ -12,6 +12,7 @@ from numpy import ndarray
 from torchfp.solvers.active_cuts.arrays import Matrix, dense, excess, peak, pressed_bounds
 from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem, length_of
 
+DENSE_INTERIOR_SIZE = 3000  # the most variables for which sparse data may be factored as dense
 _FACE_TRIALS = 4
 
 
@@ -19,7 +20,8 @@ class InteriorPoint:
     name = "interior point (PIQP)"
 
     def solve(self, sub: Subproblem, guess: Solution) -> Solution | None:
-        is_dense = not sp.issparse(sub.A) and sub.size <= 3000 and len(sub.lower) * 20 > sub.size
+        has_many_dense_rows = not sp.issparse(sub.A) and 20 * len(sub.lower) > sub.size
+        is_dense = sub.size <= DENSE_INTERIOR_SIZE and (has_many_dense_rows or sub.fills_in)
         is_dense |= sub.H.matrix is not None and not sp.issparse(sub.H.matrix)
         P, A = (sub.H.to_dense(), dense(sub.A)) if is_dense else (sub.H.to_sparse(), sp.csr_array(sub.A))
         q = sub.field(np.zeros(sub.size))
@@ -53,16 +55,9 @@ def _on_face(
         x, y, rows = pressed_bounds(bound_sides, sub.floor, sub.ceiling), np.zeros(len(sides)), A[tight]
         if len(free):
             b, far = pressed_bounds(sides, sub.lower, sub.upper)[tight] - rows @ x, np.full(len(free), np.inf)
+            accuracy = min(sub.accuracy, 1e-10)
             face = _piqp(
-                P[free][:, free],
-                (q + P @ x)[free],
-                rows[:, free],
-                b,
-                b,
-                -far,
-                far,
-                min(sub.accuracy, 1e-10),
-                8,
+                P[free][:, free], (q + P @ x)[free], rows[:, free], b, b, -far, far, accuracy, max_iter=8
             )
             x[free], y[tight] = face.x, face.y
         guess = Solution(x, y, np.where(bound_sides != 0, -(q + P @ x + A.T @ y), 0.0))

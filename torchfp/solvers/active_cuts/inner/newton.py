@@ -11,13 +11,12 @@ import numpy as np
 from numpy import ndarray
 
 from torchfp.operators.cuts import row_norms
-from torchfp.solvers.active_cuts.arrays import excess, inverse, peak, scale_columns
+from torchfp.solvers.active_cuts.arrays import EPS, excess, inverse, peak, scale_columns
 from torchfp.solvers.active_cuts.curvature import Curvature
 from torchfp.solvers.active_cuts.inner.linear import Bend, solve_newton
-from torchfp.solvers.active_cuts.sparsity import fills_in
 from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem, length_of
 
-_FIRST_PENALTY, _LARGEST_PENALTY, _LARGEST_SET_PENALTY = 10.0, 1e8, 1e5
+_FIRST_PENALTY, _LARGEST_PENALTY = 10.0, 1e8
 _NEWTON_STEPS = 40
 _MULTIPLIER_UPDATES = 60
 
@@ -37,7 +36,7 @@ class AugmentedLagrangian:
         return best
 
     def _iterate(self, sub: Subproblem, guess: Solution, penalty: float) -> tuple[Solution, float]:
-        factors = not fills_in(sub.H.matrix, sub.A)
+        factors = not sub.fills_in
         current, best, least, setbacks = guess, guess, sub.error(guess, sharp=True), 0
         last_error = least
         for _ in range(_MULTIPLIER_UPDATES):
@@ -72,7 +71,7 @@ def least_violation(sub: Subproblem, guess: Solution) -> Solution:
     """Minimise the squared distances to the constraints. What is left of them is a candidate ray."""
     zeros = np.zeros(sub.size)
     bare = replace(sub, gradient=zeros, H=Curvature(zeros), stiffness=zeros + 1)
-    found, factors = guess, not fills_in(None, sub.A)
+    found, factors = guess, not bare.fills_in
     for proximity in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-10, 1e-10):
         found, _ = PenaltyEquation(bare, _without_multipliers(found), 1.0, proximity, factors).solve(
             1e-16, 0.0
@@ -94,7 +93,8 @@ class PenaltyEquation:
         self.H, self.field = sub.H.shifted(proximity * stiffness), sub.field(x)
         self.row_weights = penalty * inverse(row_norms(scale_columns(sub.A, stiffness**-0.5)) ** 2)
         self.bound_weights = penalty * stiffness
-        self.set_weight = min(penalty, _LARGEST_SET_PENALTY) * float(np.median(stiffness))
+        self.eps = max([EPS, *(member.space.eps for member in sub.sets)])
+        self.set_weight = min(penalty, 0.1 * self.eps**-0.5) * float(np.median(stiffness))
         values = sub.A @ x
         self.row_room = (sub.lower - values, sub.upper - values)
         self.bound_room = (sub.floor - x, sub.ceiling - x)
@@ -125,9 +125,9 @@ class PenaltyEquation:
             bent = self.H @ step
             length = self._line_search(move, pull, step, bent, residual)
             move, pull = move + length * step, pull + length * bent
-            self.at_rounding = stale >= 2 and peak(step) <= min(10.0 ** (stale - 16), 1e-11) * length_of(
-                solution.x
-            )
+            self.at_rounding = stale >= 2 and peak(step) <= self.eps * min(
+                10.0**stale, self.eps**-0.3
+            ) * length_of(solution.x)
         return solution, steps
 
     def _change(self, solution: Solution, move: ndarray) -> float:
@@ -172,7 +172,7 @@ class PenaltyEquation:
             return base + t * growth + y @ row_step + (bound_y + sum(normals)) @ step
 
         low, high, at_low, at_high = 0.0, 1.0, first, slope(1.0)
-        if first >= 0 or peak(step) <= 1e-13 * peak(self.anchor.x) or at_high <= -0.05 * first:
+        if first >= 0 or peak(step) <= 100 * self.eps * peak(self.anchor.x) or at_high <= -0.05 * first:
             return 1.0
         for turn in range(30):
             secant = low + (high - low) * at_low / (at_low - at_high)

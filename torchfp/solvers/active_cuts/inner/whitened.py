@@ -24,14 +24,20 @@ from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem
 
 
 class Whitening:
-    """u = Lᵀ(x - center) for H = LLᵀ. It remembers the rows that it has mapped, since most of them stay."""
+    """u = Lᵀ(x - center) for H = LLᵀ. It remembers the rows that it has mapped, since most of them stay.
+
+    If H is not symmetric, L is only the root of its rows' sizes, and `inverse` undoes the rest.
+    """
 
     def __init__(self, H: Curvature) -> None:
         self.H = H
-        self.factor = None if H.is_diagonal else H.cholesky
-        self.exists = bool((H.diagonal > 0).all()) if H.is_diagonal else self.factor is not None
-        self.roots = np.sqrt(np.abs(H.diagonal))
+        self.factor = H.cholesky if H.symmetric and not H.is_diagonal else None
+        self.exists = bool((H.diagonal > 0).all()) if H.is_diagonal else H.cholesky is not None
+        self.roots = np.sqrt(H.sizes)
         self.is_uniform = H.is_diagonal and H.diagonal.min() == H.diagonal.max()
+        self.inverse = None
+        if self.exists and not H.symmetric:
+            self.inverse = np.linalg.inv(H.to_dense() / np.outer(self.roots, self.roots))
         self._serials, self._rows, self._norms = (
             np.empty(0, np.int64),
             np.empty((0, len(self.roots))),
@@ -91,7 +97,14 @@ class Projection:
         lower = (np.concatenate([sub.lower, sub.floor[columns]]) - values) / norms
         upper = (np.concatenate([sub.upper, sub.ceiling[columns]]) - values) / norms
         y = np.concatenate([guess.y, guess.bound_y[columns]]) * norms
-        return cls(sub, whitening, columns, N, norms, lower, upper, -whitening.to_dual(sub.gradient), y)
+        target = -whitening.to_dual(sub.gradient)
+        target = target if whitening.inverse is None else whitening.inverse @ target
+        return cls(sub, whitening, columns, N, norms, lower, upper, target, y)
+
+    @property
+    def names(self) -> ndarray:
+        """A number for each row that it keeps from round to round."""
+        return np.concatenate([self.sub.serials, -1 - self.columns])
 
     def solution(self, u: ndarray, is_ray: bool = False, is_partial: bool = False) -> Solution:
         y, bound_y, count = self.y / self.norms, np.zeros(self.sub.size), len(self.sub.lower)
