@@ -28,6 +28,7 @@ class LabelledData:
     labels: np.ndarray
     feature_names: list[str] | None = None
     label_column: str | int | None = None
+    zero_based: bool | None = None  # for svmlight, how the indices were counted
 
 
 def read_labelled(
@@ -82,9 +83,7 @@ def _read_svmlight(text: bytes, n_features: int | None, zero_based: bool | None)
 
     lines = _CountedLines(text)
     try:
-        features, labels = load_svmlight_file(
-            lines, n_features=n_features, zero_based="auto" if zero_based is None else zero_based
-        )
+        features, labels = load_svmlight_file(lines, zero_based=zero_based is not False)
     except (ValueError, OverflowError) as error:
         if not lines.number:
             raise ValueError(str(error)) from error
@@ -92,9 +91,19 @@ def _read_svmlight(text: bytes, n_features: int | None, zero_based: bool | None)
             f"line {lines.number}: expected one label, then index:value pairs with rising indices up to "
             f"{limits.MAX_DIMENSION:,}, found {shown(lines.line.decode().strip())} ({str(error)[:100]})"
         ) from error
-    limits.check_shape(features.shape, "the largest index")
     if not len(labels):
         raise ValueError("there are no examples")
+    width = features.shape[1]
+    if zero_based is None:
+        zero_based = not features.indices.all()
+        if not zero_based and features.nnz:
+            features.indices -= 1
+            width -= 1
+    if n_features is not None and n_features < width:
+        raise ValueError(f"it has {width} features, more than n_features={n_features}")
+    shape = (len(labels), n_features or width)
+    limits.check_shape(shape, "the largest index" if n_features is None else "n_features")
+    features.resize(shape)
     entries = np.flatnonzero(~np.isfinite(features.data))
     bad = [
         *np.flatnonzero(~np.isfinite(labels))[:1],
@@ -108,7 +117,7 @@ def _read_svmlight(text: bytes, n_features: int | None, zero_based: bool | None)
             features.indices.astype(np.int32),
             features.indptr.astype(np.int32),
         )
-    return LabelledData(sp.csr_array(features), _whole_if_possible(labels))
+    return LabelledData(sp.csr_array(features), _whole_if_possible(labels), zero_based=zero_based)
 
 
 def _read_table(

@@ -1,9 +1,7 @@
 """Solutions as CSV that a spreadsheet opens safely."""
 
 import csv
-import os
 import re
-import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchfp.files import replacing
 from torchfp.io.errors import FilePath
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
@@ -37,19 +36,12 @@ def write_solution(path: FilePath, x: Any, names: Sequence[str] | None = None) -
     target = Path(path).expanduser()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {target}: there is no folder {target.parent}")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     # Without a byte-order mark Excel reads UTF-8 as a legacy code page.
     encoding = "utf-8" if all(map(str.isascii, cells)) else "utf-8-sig"
-    try:
-        with partial.open("w", encoding=encoding, newline="") as file:
-            file.write("name,value\n")
-            writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-            writer.writerows(zip(cells, values.ravel().tolist(), strict=True))
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    finally:
-        partial.unlink(missing_ok=True)
+    with replacing(target, durable=True) as partial, partial.open("w", encoding=encoding, newline="") as file:
+        file.write("name,value\n")
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerows(zip(cells, values.ravel().tolist(), strict=True))
 
 
 def spreadsheet_text(name: str) -> str:

@@ -1,0 +1,81 @@
+"""A linear or quadratic program from a user's file."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import torchfp as fp
+from torchfp.distributed import share, world_size
+from torchfp.experiments.base import Case, Report, Setup, Study, Table, plain_report, to_numpy
+from torchfp.experiments.reading import FileExperiment
+from torchfp.experiments.shards import spread
+from torchfp.io import ProgramData, read_program_data
+from torchfp.io.errors import naming
+from torchfp.tensors import as_matrix
+
+
+@dataclass(frozen=True)
+class ProgramFile(FileExperiment):
+    def load(self, setup: Setup) -> Study:
+        with self.reading() as data:
+            if self.path.suffix == ".py":
+                raise ValueError(f"{self.path} is Python code: run it with problem=custom")
+            program = read_program_data(self.path, **self.text_options)
+            with naming(self.path):
+                problem = _problem(program, setup)
+        data |= {
+            "variables": len(program.q),
+            "rows": len(program.row_lower),
+            "sense": "maximize" if program.maximize else "minimize",
+        }
+
+        def report(problem: fp.Problem, result: fp.Result) -> Report:
+            plain = plain_report(problem, result, program.names)
+            if not program.row_names or world_size() > 1:
+                return plain
+            return replace(plain, tables={**plain.tables, "rows": _rows_table(program, result)})
+
+        return Study.single(Case(lambda: problem, report=report, origin=f"in {self.path}"), **data)
+
+
+def _problem(program: ProgramData, setup: Setup) -> fp.QuadraticProgram:
+    """In the job's dtype, on its device, and with this rank's rows."""
+
+    def placed(array: Any, name: str) -> Tensor:
+        tensor = as_matrix(array, name)
+        if isinstance(array, np.memmap) and array.ndim == 2 and tensor.dtype != setup.dtype:
+            stored = str(tensor.dtype).removeprefix("torch.")
+            warnings.warn(f"{name} is copied into memory; dtype={stored} leaves it on disk", stacklevel=2)
+        return tensor.to(setup.device, setup.dtype)
+
+    own = share(len(program.row_lower))
+    A = program.A[own] if world_size() > 1 else program.A  # a slice of a sparse matrix is a copy
+    rows = fp.Slabs(placed(A, "A"), placed(program.row_lower[own], "l"), placed(program.row_upper[own], "u"))
+    return fp.QuadraticProgram(
+        None if program.P is None else placed(program.P, "P"),
+        placed(program.q, "q"),
+        [spread(rows), fp.Box(placed(program.lower, "lb"), placed(program.upper, "ub"))],
+        program.constant,
+        program.maximize,
+        program.names,
+    )
+
+
+def _rows_table(program: ProgramData, result: fp.Result) -> Table:
+    columns = {
+        "row": program.row_names or [],
+        "lower": program.row_lower.tolist(),
+        "value": (program.A @ to_numpy(result.x)).tolist(),
+        "upper": program.row_upper.tolist(),
+    }
+    if result.status == fp.Status.SOLVED and result.multipliers and torch.is_tensor(result.multipliers[0]):
+        # Multipliers belong to the minimised objective. Adding 0 turns -0 into 0.
+        sign = 1 if program.maximize else -1
+        columns["shadow_price"] = (sign * result.multipliers[0] + 0.0).tolist()
+    return Table(list(columns), list(zip(*columns.values(), strict=True)))
