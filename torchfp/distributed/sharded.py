@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +18,6 @@ from torchfp.operators.compositions import Cyclic
 from torchfp.operators.cuts import Cuts, largest
 from torchfp.operators.rows import RowBlock
 from torchfp.tensors import as_tensor, flat_host, norm
-
-_GATHERED_ENTRIES = 2**24  # bounds the dense cuts that one scan sends
 
 
 class Census(NamedTuple):
@@ -67,6 +65,10 @@ class Sharded(SweptOperator):
     def cuts(self, x: Tensor, limit: int, threshold: float = 0.0) -> Cuts:
         return self._on_all(self._cuts, x, limit, threshold)
 
+    def nearby(self, x: Tensor, reach: float, limit: int, known: np.ndarray) -> Cuts:
+        """As for a row block, if `holds_rows`."""
+        return self._on_all(self._nearby, x, reach, limit, known)
+
     def members(self, keys: np.ndarray) -> Cuts | None:
         return self._on_all(self._members, keys) if self.census.has_members else None
 
@@ -86,6 +88,15 @@ class Sharded(SweptOperator):
         if self._census is None:
             self._census = self._count()
         return self._census
+
+    @property
+    def holds_rows(self) -> bool:
+        """Whether every rank has row blocks and nothing else."""
+        return self.census.rows is not None
+
+    @property
+    def is_sparse(self) -> bool:
+        return not self.census.is_dense
 
     def own_multipliers(self, keys: Tensor, values: Tensor) -> list[tuple[Operator, Tensor, Tensor]]:
         """For each leaf on this rank, the members among `keys` that are its own, under its own keys."""
@@ -125,18 +136,28 @@ class Sharded(SweptOperator):
         return cuts if is_leading() else self.team.broadcast(cuts)
 
     def _cuts(self, x: Tensor, limit: int, threshold: float) -> Cuts | None:
-        """Distances travel first, so that rank 0 is sent only the rows that it keeps."""
-        if self.census.is_dense:
-            limit = min(limit, max(100, _GATHERED_ENTRIES // x.numel()))
+        return self._deepest(x, limit, lambda leaf, point, first: leaf.cuts(point, limit, threshold))
+
+    def _nearby(self, x: Tensor, reach: float, limit: int, known: np.ndarray) -> Cuts | None:
+        return self._deepest(
+            x,
+            limit,
+            lambda leaf, point, first: leaf.nearby(point, reach, limit, self._select(leaf, first, known)[1]),
+        )
+
+    def _deepest(self, x: Tensor, limit: int, find: Callable[[Any, Tensor, int], Cuts]) -> Cuts | None:
+        """Depths travel first, so that rank 0 is sent only the rows that it keeps."""
+        firsts = self.census.firsts
 
         def scan() -> tuple[Cuts, np.ndarray]:
-            own = self._keyed(
-                [leaf.cuts(point, limit, threshold) for leaf, point in self._visits(x)], x.numel()
-            )
-            return own, own.distances(flat_host(x))
+            found = [find(*visit, first) for visit, first in zip(self._visits(x), firsts, strict=True)]
+            own = self._keyed(found, x.numel())
+            values = own.A @ flat_host(x)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return own, np.maximum(own.lower - values, values - own.upper) / own.norms()
 
-        own, distances = self.team.jointly(scan)
-        offers = self.team.gather(distances)
+        own, depths = self.team.jointly(scan)
+        offers = self.team.gather(depths)
         kept = self.team.broadcast(_best_of(offers, limit) if offers else None)[self.team.rank]
         return self._gathered(own[kept])
 
@@ -151,7 +172,7 @@ class Sharded(SweptOperator):
         parts = self.team.gather(own)
         return _joined(parts) if parts else None
 
-    def _keyed(self, by_leaf: list[Cuts | None], size: int) -> Cuts:
+    def _keyed(self, by_leaf: Sequence[Cuts | None], size: int) -> Cuts:
         census, parts = self.census, []
         for cuts, first in zip(by_leaf, census.firsts, strict=True):
             if cuts is not None:
@@ -212,7 +233,7 @@ def shards_of(operator: Operator) -> list[Sharded]:
 
 
 def _best_of(offers: list[np.ndarray], limit: int) -> list[np.ndarray]:
-    """For each rank, the positions of its distances that are among the `limit` largest of all."""
+    """For each rank, the positions of its depths that are among the `limit` largest of all."""
     best, ends = largest(np.concatenate(offers), limit, -np.inf), np.cumsum([0, *map(len, offers)])
     return [best[(start <= best) & (best < stop)] - start for start, stop in itertools.pairwise(ends)]
 

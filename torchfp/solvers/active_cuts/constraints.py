@@ -9,6 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchfp.distributed import Sharded
 from torchfp.operators import Box, ConvexSet, Cuts, Family, Operator, RowBlock, Simplex, Sublevel
 from torchfp.operators.base import worst
 from torchfp.operators.compositions import Composition
@@ -120,7 +121,7 @@ class Constraints:
         """The constraints of one leaf that should join the working set, whose keys there are `known`."""
         leaf, limit = self.scanned[source], max(self.size, 50)
         point = self.space.argument(leaf, x)
-        if isinstance(leaf, RowBlock):
+        if isinstance(leaf, RowBlock) or (isinstance(leaf, Sharded) and leaf.holds_rows):
             limit = limit if leaf.is_sparse else min(limit, max(100, _DENSE_CUT_ENTRIES // self.size))
             worst_row = leaf.violation(point)
             if worst_row <= threshold:
