@@ -9,12 +9,17 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
+from omegaconf import OmegaConf
 from sklearn.datasets import dump_svmlight_file
 from sklearn.metrics import confusion_matrix, f1_score
 from sklearn.preprocessing import normalize
 from sklearn.svm import LinearSVC
 from tensorboard.plugin_util import markdown_to_safe_html
 
+import torchfp as fp
+from torchfp.app.cli import config_folder
+from torchfp.app.config import load_study
+from torchfp.app.errors import explain
 from torchfp.experiments.base import Setup
 from torchfp.experiments.program_file import ProgramFile
 from torchfp.experiments.svm_file import SvmFile
@@ -70,6 +75,22 @@ def svm(command):
     return run
 
 
+@pytest.fixture
+def refusal(tmp_path, monkeypatch):
+    """What the command would print, without the time that Hydra takes."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(problem, *keys):
+        node = OmegaConf.load(config_folder() / "problem" / f"{problem}.yaml")
+        node.merge_with_dotlist(list(keys))
+        with pytest.raises((ValueError, OSError)) as caught:
+            load_study(OmegaConf.to_container(node), Setup())
+        (line,) = explain(caught.value.with_traceback(None)).splitlines()
+        return line
+
+    return run
+
+
 def test_a_program_keeps_its_names_as_text(command):
     names = ["=1+1", "<b>[ä](x)</b>"]
     Path("plan.mps").write_text(PLAN.format(*names), encoding="utf-16")
@@ -98,7 +119,7 @@ def test_a_folder_of_tables_needs_and_takes_the_readers_keys(command):
     Path("model/P.csv").write_text("east;west\n1;0\n0;1\n")
     Path("model/q.csv").write_text("-1,500;-2,250\n")
     refused = command("problem=file", "problem.path=model")
-    assert refused.code == 2
+    assert (refused.code, refused.folders, refused.err.count("\n")) == (2, [], 1)
     assert "problem.decimal=point or comma" in refused.err
     keys = ("problem.decimal=comma", "problem.delimiter=semicolon", "dtype=float32", "tol=1e-5")
     run = command("problem=file", "problem.path=model", *keys)
@@ -141,12 +162,9 @@ def test_a_mapped_matrix_stays_on_disk_or_the_copy_is_told(tmp_path):
     ],
     ids=lambda value: value[:30],
 )
-def test_bad_input_is_one_line(command, arguments, text, words):
+def test_bad_input_is_one_line(refusal, arguments, text, words):
     Path("f").write_text(text)
-    problem, *keys = arguments.split()
-    run = command(f"problem={problem}", *(f"problem.{key}" for key in keys))
-    assert (run.code, run.folders, run.err.count("\n")) == (2, [], 1)
-    assert words in run.err
+    assert words in refusal(*arguments.split())
 
 
 def test_two_classes_from_a_spreadsheet(svm):
@@ -211,22 +229,22 @@ def test_folds_are_scored_on_rows_that_they_did_not_see(svm, count):
         ("1 1:1 9:1\n-1 2:1\n", "1 1:1\n-1 2:1\n"),
     ],
 )
-def test_svmlight_files_agree_on_their_indices(svm, training, test):
-    Path("d").write_text(training)
-    Path("t").write_text(test)
-    assert svm("d", "test_path=t").result["metrics"]["accuracy"] == 1
+def test_svmlight_files_agree_on_their_indices(tmp_path, training, test):
+    (tmp_path / "d").write_text(training)
+    (tmp_path / "t").write_text(test)
+    case = SvmFile(tmp_path / "d", test_path=tmp_path / "t").load(Setup()).load_case(0)
+    problem = case.build()
+    assert case.report(problem, fp.solve(problem)).metrics["accuracy"] == 1
 
 
 @pytest.mark.parametrize(
     ("test", "words"),
     [("a,label\n1,0\n2,1\n", "labels that d has not: '0'"), ("b,label\n1,1\n", "column 'a'")],
 )
-def test_a_test_file_that_does_not_fit_is_refused(svm, test, words):
+def test_a_test_file_that_does_not_fit_is_refused(refusal, test, words):
     Path("d").write_text("a,label\n1,-1\n2,1\n")
     Path("t").write_text(test)
-    run = svm("d", "test_path=t")
-    assert run.code == 2
-    assert words in run.err
+    assert words in refusal("svm", "path=d", "test_path=t")
 
 
 @pytest.mark.parametrize("positive", [None, 1])

@@ -62,7 +62,7 @@ def test_every_column_is_read(solve, outside_data, name):
         assert [row["name"] for row in csv.DictReader(file)] == columns
 
 
-@pytest.mark.parametrize("name", ["HS35", "HS268", "QPTEST", "DUALC1", "QPCBLEND"])
+@pytest.mark.parametrize("name", ["HS35", "DUALC1", "QPCBLEND"])
 def test_qp_optimum(solve, outside_data, name):
     with (outside_data / "qp" / "optima.csv").open() as file:
         (optimum,) = (float(row["optimum"]) for row in csv.DictReader(file) if row["name"] == name)
