@@ -100,3 +100,23 @@ def test_layer_page():
     names = run_page("layer.md")
     assert names["A"].grad.any() and names["b"].grad.any()
     assert names["x"][names["good"]].flatten().tolist() == [1, 3]
+
+
+def test_readme_example(capsys):
+    torch.manual_seed(0)
+    names = run_page("../README.md")
+    result, A, target = names["result"], names["A"], names["target"]
+    x, (rows, ball) = result.x, result.multipliers
+    assert capsys.readouterr().out.startswith("solved")
+    assert (A @ x).max() <= 1 + 1e-6 and x.norm() <= 0.3 + 1e-6 and rows.min() >= 0
+    assert_close(2 * (x - target) + x.softmax(0), -rows @ A - ball, atol=1e-5, rtol=0)
+    assert abs(rows @ (A @ x - 1)) + abs(ball @ x - 0.3 * ball.norm()) < 1e-5
+
+
+def test_the_default_solvers_page():
+    assert run_page("default-solver.md")["result"].status == "solved"
+
+
+def test_the_interface_page_names_everything_public():
+    pages = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "methods.md"))
+    assert [name for name in fp.__all__ if not re.search(rf"`(fp\.)?{name}\b", pages)] == []
