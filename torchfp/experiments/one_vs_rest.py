@@ -115,7 +115,7 @@ class OneVsRest:
             axes = figure.subplots()
             figure.colorbar(axes.imshow(confusion, cmap="Blues", vmin=0), label="samples")
             if count <= MOST_NAMED_TICKS:
-                style = {"parse_math": False, "size": 7}
+                style: dict[str, Any] = {"parse_math": False, "size": 7}
                 axes.set_xticks(range(count), [name[:20] for name in self.class_names], rotation=90, **style)
                 axes.set_yticks(range(len(confusion)), [name[:20] for name in actual_names], **style)
             axes.set(xlabel="predicted", ylabel="actual", title="Confusion matrix")

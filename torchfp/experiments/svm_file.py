@@ -76,7 +76,7 @@ class SvmFile(FileExperiment):
             self.folds,
             self.C,
             self.intercept,
-            tested and tested.against_rest(chosen, place),
+            None if tested is None else tested.against_rest(chosen, place),
             class_names=(names[chosen], rest),
             feature_names=columns,
         ).study(data | {"positive": names[chosen]})
