@@ -35,7 +35,7 @@ class TensorFeatures:
     def times(self, vector: Tensor, chosen: Tensor | None = None) -> Tensor:
         chosen = torch.arange(self.count, device=vector.device) if chosen is None else chosen
         if self.storage.sparse:
-            row, column, values = self.storage._entries_of(chosen)
+            row, column, values = self.storage.entries_of(chosen)
             return vector.new_zeros(len(chosen)).index_add_(0, row, values * vector[column])
         return torch.cat([self.storage.matrix[part].double() @ vector for part in self._pieces(chosen)])
 
@@ -79,7 +79,7 @@ class TensorFeatures:
     def _sum_of_powers(self, chosen: Tensor, weights: Tensor, power: int) -> Tensor:
         total = weights.new_zeros(self.width)
         if self.storage.sparse:
-            row, column, values = self.storage._entries_of(chosen)
+            row, column, values = self.storage.entries_of(chosen)
             return total.index_add_(0, column, weights[row] * values.double() ** power)
         for part, share in zip(self._pieces(chosen), self._pieces(weights), strict=True):
             total += share @ self.storage.matrix[part].double() ** power

@@ -1,8 +1,8 @@
 """Loops over the rows `lower <= a·x <= upper`, compiled once for each way of storing them.
 
-`rows` is a dense matrix, a CSR triple `(indptr, indices, values)`, or a bordered matrix
-`(rows, first, bias, own)` whose row i also holds `bias` in column `first - 1` and `own[i]` in column
-`first + i`. Points are float64 whatever the rows are.
+`rows` is a dense matrix or a CSR triple `(indptr, indices, values)`. Followed by `first, bias, own` in one flat tuple
+(Numba cannot hand a nested one to a parallel loop) it is a bordered matrix, whose row i also holds `bias` in column
+`first - 1` and `own[i]` in column `first + i`. Points are float64 whatever the rows are.
 """
 
 from __future__ import annotations
@@ -35,6 +35,22 @@ def row_square(rows: Rows, i: int) -> float:
     raise NotImplementedError
 
 
+def _unpack(rows: Rows) -> Any:
+    """The matrix inside a border, then `first`, `bias` and `own`."""
+    raise NotImplementedError
+
+
+@overload(_unpack, **_INLINED)
+def _unpack_either(rows: Rows) -> Any:
+    def dense(rows: Rows) -> Any:
+        return rows
+
+    def sparse(rows: Rows) -> Any:
+        return rows[:3], rows[3], rows[4], rows[5]
+
+    return dense if len(rows) == 4 else sparse
+
+
 def _by_storage(rows: Any, dense: Any, sparse: Any, bordered: Any) -> Any:
     if isinstance(rows, types.Array):
         return dense
@@ -58,7 +74,7 @@ def _row_dot(rows: Rows, i: int, x: ndarray) -> Any:
         return total
 
     def bordered(rows: Rows, i: int, x: ndarray) -> float:
-        inner, first, bias, own = rows
+        inner, first, bias, own = _unpack(rows)
         return row_dot(inner, i, x) + bias * x[first - 1] + own[i] * x[first + i]
 
     return _by_storage(rows, dense, sparse, bordered)
@@ -76,7 +92,7 @@ def _row_add(rows: Rows, i: int, scale: float, x: ndarray) -> Any:
             x[uintp(indices[k])] += scale * values[k]
 
     def bordered(rows: Rows, i: int, scale: float, x: ndarray) -> None:
-        inner, first, bias, own = rows
+        inner, first, bias, own = _unpack(rows)
         row_add(inner, i, scale, x)
         x[first - 1] += scale * bias
         x[first + i] += scale * own[i]
@@ -100,7 +116,7 @@ def _row_square(rows: Rows, i: int) -> Any:
         return total
 
     def bordered(rows: Rows, i: int) -> float:
-        inner, _, bias, own = rows
+        inner, _, bias, own = _unpack(rows)
         return row_square(inner, i) + bias**2 + own[i] ** 2
 
     return _by_storage(rows, dense, sparse, bordered)

@@ -41,12 +41,14 @@ class Storage:
     def kernel_rows(self) -> Rows:
         """Views of the data in the form that the CPU kernels read."""
         rows = kernel_rows(to_host(self.matrix))
-        return rows if self.own is None else (rows, self.first_own, self.bias, to_host(self.own.double()))
+        if self.own is None:
+            return rows
+        return (*(rows if self.sparse else (rows,)), self.first_own, self.bias, to_host(self.own.double()))
 
     def gather(self, index: Tensor) -> tuple[Tensor, Tensor]:
         """The chosen rows as a dense block over the columns that they touch, and those columns."""
         if self.sparse:
-            row, column, values = self._entries_of(index)
+            row, column, values = self.entries_of(index)
             columns, position = torch.unique(column, return_inverse=True)
             block = values.new_zeros(len(index), len(columns)).index_put_((row, position), values)
         else:
@@ -69,7 +71,7 @@ class Storage:
             rows = to_host(self.matrix)[index]
         elif self.sparse:
             row, column, values = map(
-                to_host, self._entries_of(torch.from_numpy(index).to(self.matrix.device))
+                to_host, self.entries_of(torch.from_numpy(index).to(self.matrix.device))
             )
             rows = sp.csr_array((values, (row, column)), shape=(len(index), self.matrix.shape[1]))
         else:
@@ -81,7 +83,8 @@ class Storage:
         own = sp.diags_array(to_host(self.own.double()), format="csr")[index]
         return sp.hstack([sp.csr_array(rows), sp.csr_array(bias), own], format="csr")
 
-    def _entries_of(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def entries_of(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The position among the chosen sparse rows, the column and the value of each of their entries."""
         indptr = self.matrix.crow_indices()
         starts = indptr[index].long()
         lengths = indptr[index + 1].long() - starts

@@ -5,7 +5,6 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchfp.kernels.bordered_sparse import BorderedStorage
 from torchfp.kernels.storage import Storage
 from torchfp.operators.rows import RowBlock
 from torchfp.tensors import Data, refuse
@@ -46,9 +45,7 @@ class Margins(RowBlock):
         return self.labels / self.labels.clamp(min=0), self.labels / (-self.labels).clamp(min=0)
 
     def storage(self) -> Storage:
-        return BorderedStorage(
-            self.A.detach(), self.bias, (self.labels * self.softness).detach().expand(self.count)
-        )
+        return Storage(self.A.detach(), self.bias, (self.labels * self.softness).detach().expand(self.count))
 
     @property
     def shape(self) -> tuple[int, ...]:
