@@ -23,7 +23,8 @@ def is_convex(H: Curvature, eps: float) -> bool:
 
 def _least_ritz_value(H: Curvature, sizes: ndarray, steps: int = 20) -> float:
     """An upper bound on the least eigenvalue of the scaled Hessian, from a small Krylov space."""
-    basis, images, roots = [], [], np.sqrt(sizes)
+    basis: list[ndarray] = []
+    images, roots = [], np.sqrt(sizes)
     vector = np.random.default_rng(0).standard_normal(len(sizes))
     for _ in range(steps):
         before = np.linalg.norm(vector)

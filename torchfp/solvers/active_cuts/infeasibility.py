@@ -10,6 +10,7 @@ import scipy.sparse.linalg as sla
 import torch
 from numpy import ndarray
 
+from torchfp.operators import ConvexSet
 from torchfp.solvers.active_cuts.arrays import EPS, Matrix, peak, pressed_bounds, scale_rows, stack, unit_rows
 from torchfp.solvers.active_cuts.constraints import Constraints
 from torchfp.solvers.active_cuts.subproblem import Solution, length_of
@@ -136,7 +137,7 @@ def _absorb(
     reaches = [
         (leaf.reach(constraints.space.shape), source)
         for source, leaf in enumerate(constraints.leaves)
-        if hasattr(leaf, "reach")
+        if isinstance(leaf, ConvexSet)
     ]
     reach, source = min(reaches, default=(np.inf, 0))
     if reach == np.inf:

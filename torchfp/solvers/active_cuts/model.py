@@ -127,9 +127,8 @@ class Model:
             elif self.jacobian.symmetric:
                 overshoot = error @ move / max(total @ move, 1e-300) - (1 - t)
             else:
-                overshoot = (
-                    np.linalg.norm(weights * error) / max(np.linalg.norm(weights * total), 1e-300) / t - 0.5
-                )
+                missed, expected = (float(np.linalg.norm(weights * part)) for part in (error, t * total))
+                overshoot = missed / max(expected, 1e-300) - 0.5
             if overshoot <= 0.3 and (overshoot >= -0.6 or t > 0.9 or not self.jacobian.symmetric):
                 return t, value
             if overshoot <= 0.3:

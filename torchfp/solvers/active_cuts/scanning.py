@@ -67,11 +67,8 @@ class Scanner:
             distances = np.abs(excess(part.A @ x, part.lower, part.upper))
             counts[constraints.is_polyhedral(source)] += int(np.count_nonzero(distances > threshold))
             violation = max(violation, peak(distances))
-        is_near = (
-            (margins < REACH * violation)
-            & (rows.idle < 10)
-            & (len(rows) < 2 * len(x) and not sp.issparse(rows.A))
-        )
+        has_room = len(rows) < 2 * len(x) and not sp.issparse(rows.A)
+        is_near = (margins < REACH * violation) & (rows.idle < 10) & has_room
         self.rows = rows[~superseded & (rows.pinned | is_near | (rows.idle < self._patience(rows)))]
         self._extend([part for _, _, part in additions])
         return Scan(violation, counts[True], counts[False], self._rests_on_bare_cuts())

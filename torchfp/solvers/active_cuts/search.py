@@ -82,14 +82,12 @@ class Search:
 
     def _round(self, model: Model) -> Round:
         scanner, judge, sub = self.scanner, self.judge, self._subproblem(model)
-        solution, error = self.inner.solve(sub, scanner.rows, replace(self.guess, y=scanner.rows.y))
+        solution, error, noise = self.inner.solve(sub, scanner.rows, replace(self.guess, y=scanner.rows.y))
         x = self.constraints.inside_bounds(solution.x)
         self.guess = solution = replace(solution, x=x)
         rows = replace(scanner.rows, y=solution.y)
         is_accurate = not solution.is_partial and (sub.is_final or error <= judge.accuracy)
-        # An exact answer is followed down to rounding; an iterative one would only find its own noise there.
-        level = error if error < 1e-13 else min(30 * error, sub.accuracy)
-        scan = scanner.scan(x, solution.y, level * sub.distance_unit(x), self.tol)
+        scan = scanner.scan(x, solution.y, noise * sub.distance_unit(x), self.tol)
         is_near = scan.violation <= max(self.tol, 0 if model.is_exact else 1e-2 * peak(x - model.x))
         if solution.is_partial or not (scan.is_clear or is_near):
             self.roughness = min(0.1 * scan.violation / length_of(x), 10 * sub.accuracy, 1e-2)

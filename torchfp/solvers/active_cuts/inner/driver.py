@@ -10,6 +10,7 @@ from torchfp.solvers.active_cuts.arrays import EPS
 from torchfp.solvers.active_cuts.constraints import Constraints
 from torchfp.solvers.active_cuts.infeasibility import Infeasible, prove
 from torchfp.solvers.active_cuts.inner.choice import InnerMethods
+from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent
 from torchfp.solvers.active_cuts.inner.newton import least_violation
 from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem
 from torchfp.solvers.active_cuts.working_set import WorkingSet
@@ -18,6 +19,7 @@ from torchfp.solvers.active_cuts.working_set import WorkingSet
 class Answer(NamedTuple):
     solution: Solution
     error: float
+    noise: float  # violations below this would be lost in the method's own error
 
 
 class InnerDriver:
@@ -32,7 +34,10 @@ class InnerDriver:
         sub = exact
         if self.widening:
             sub = replace(exact, lower=exact.lower - self.widening, upper=exact.upper + self.widening)
-        best, good_enough = Answer(guess, math.inf), max(10 * sub.accuracy, 0.1 * self.tol, 1e-10)
+        best, good_enough = (
+            Answer(guess, math.inf, sub.accuracy),
+            max(10 * sub.accuracy, 0.1 * self.tol, 1e-10),
+        )
         for name, solution in self.methods.attempts(sub, guess):
             if solution.is_ray:
                 if self._widens(rows, solution) or self._widens(rows, self._search(sub, guess)):
@@ -40,7 +45,10 @@ class InnerDriver:
                 continue
             error = sub.error(solution)
             if error < best.error:
-                best, self.method = Answer(solution, error), name
+                noise = (
+                    sub.accuracy if name == CoordinateAscent.name else error if error < 1e-13 else 30 * error
+                )
+                best, self.method = Answer(solution, error, min(noise, sub.accuracy)), name
             if solution.is_partial or error <= good_enough or sub.expired():
                 return best
         if self._widens(rows, self._search(sub, guess)):

@@ -128,7 +128,7 @@ class DualActiveSet(_DualMethod):
         Z = None if inverse is None else N @ inverse.T
         chosen, R = self._last_factor(view) or _factor_guess(N, Z, view.y)
         active = np.concatenate([chosen, np.zeros(len(R) - len(chosen), dtype=np.int64)])
-        slack = 4 * EPS * max(np.linalg.norm(guess.x), np.linalg.norm(sub.center), 1e-8) / view.norms
+        slack = 4 * EPS * np.max([np.linalg.norm(guess.x), np.linalg.norm(sub.center), 1e-8]) / view.norms
         u, steps, self._factored = np.empty(sub.size), 10 * sum(N.shape) + 100, None
         outcome, count = kernels.pivot(
             N, view.lower, view.upper, slack, view.target, active, len(chosen), R, steps, view.y, u, Z

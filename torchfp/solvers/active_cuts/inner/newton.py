@@ -62,6 +62,10 @@ class AugmentedLagrangian:
         return best, least
 
 
+def _bend(weight: float, derivative: Bend) -> Bend:
+    return lambda rows: weight * (rows - derivative(rows))
+
+
 def _without_multipliers(solution: Solution) -> Solution:
     zeros = np.zeros_like(solution.x)
     return Solution(solution.x, np.zeros_like(solution.y), zeros, (zeros,) * len(solution.normals))
@@ -157,7 +161,7 @@ class PenaltyEquation:
             point, derivative = member.linearize(shifted) if with_bends else (member.project(shifted), None)
             normals.append(weight * (shifted - point))
             if derivative is not None and normals[-1].any():
-                bends.append(lambda rows, derivative=derivative: weight * (rows - derivative(rows)))
+                bends.append(_bend(weight, derivative))
         return y, bound_y, normals, bends
 
     def _line_search(
