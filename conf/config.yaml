@@ -2,6 +2,7 @@ defaults:
   - _self_
   - solver: active_cuts
   - problem: mnist_svm
+  - experiment: null
   - override hydra/job_logging: none
 
 tol: 1.0e-6
@@ -12,6 +13,7 @@ dtype: float64
 seed: 0
 log_every: null   # iterations between TensorBoard points; null: as often as costs little
 plots: true
+reference: false  # true: also log the distance from the default solver's answer
 checkpoint_every: 60  # seconds; null: no checkpoints
 resume: null          # a run folder to go on from
 
@@ -39,6 +41,9 @@ hydra:
         torchfp --config-dir DIR solver=mine            also look in DIR/solver and DIR/problem
         torchfp resume=runs/FOLDER                      go on with a run that was stopped
         torchrun --nproc-per-node 2 --no-python torchfp split the constraints over two ranks
+        torchfp experiment=escom_2021                   a paper's problem with its settings
+        torchfp compare solvers=[mescom,escom]          compare solvers by their true error
+        torchfp reproduce                               run the papers' tables and figures
         tensorboard --logdir runs                       look at the runs
 
       Choices:

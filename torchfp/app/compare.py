@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SPACING = 1.02  # each point of a curve lies this factor further on than the last
-SMALLEST_DRAWN = 1e-16
+SMALLEST_DRAWN = 1e-9  # the reference is no more accurate
 SUMMARY = ("solver", "status", "iterations", "seconds", "true_error", "objective", "violation")
 
 
@@ -50,11 +50,13 @@ class Curve:
 
 def run_comparison(config: dict[str, Any], path: Path) -> None:
     config = dict(config)
-    entries = _entries(config.pop("solvers"))
+    listed, single = config.pop("solvers"), config.pop("solver", None)
+    if single is not None and not single[TARGET].endswith("ActiveCuts"):
+        raise ValueError("compare takes solvers=[NAME,...] in place of solver=NAME")
     with console.short_warnings():
         settings = read_settings(config)
         with job_defaults(settings.setup):
-            built = {entry: build_solver(_solver_config(entry, settings.seed)) for entry in entries}
+            built = {entry: build_solver(node) for entry, node in _configs(listed, settings.seed).items()}
             study, problem_config = load_study(config["problem"], settings.setup)
             if "warning" in study.data:
                 console.warn(study.data["warning"])
@@ -65,7 +67,6 @@ def run_comparison(config: dict[str, Any], path: Path) -> None:
             error = true_error(problem, case.x0, settings.tol)
 
             folder = RunFolder(path)
-            del config["solver"]
             solvers = {entry: solver_config for entry, (_, solver_config) in built.items()}
             folder.write_config({**config, "problem": problem_config, "solvers": solvers})
             rows: list[Any] = []
@@ -93,11 +94,13 @@ def run_comparison(config: dict[str, Any], path: Path) -> None:
             print(f"\n{console.format_table(Table(SUMMARY, rows), len(rows))}\n\nrun folder  {path}")
 
 
-def _entries(solvers: Any) -> list[str]:
+def _configs(solvers: Any, seed: int) -> dict[str, Any]:
+    if isinstance(solvers, dict) and solvers:  # as the config.yaml of an earlier comparison has them
+        return solvers
     solvers = [solvers] if isinstance(solvers, str) else solvers
     if not (isinstance(solvers, list) and solvers and all(isinstance(s, str) and s.strip() for s in solvers)):
         raise ValueError(f"solvers must be a list of names, such as solvers=[mescom,escom], got {solvers!r}")
-    return list(dict.fromkeys(solvers))
+    return {entry: _solver_config(entry, seed) for entry in solvers}
 
 
 def _solver_config(entry: str, seed: int) -> Any:

@@ -37,7 +37,7 @@ class Settings:
     seed: int
     log_every: int | None
     plots: bool
-    reference: bool
+    reference: bool = False
     checkpoint_every: float | None = DEFAULT_INTERVAL_SECONDS
     resume: Path | None = None
 

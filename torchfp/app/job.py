@@ -15,6 +15,7 @@ from torchfp.app.errors import noting
 from torchfp.app.monitor import Monitor
 from torchfp.app.ranks import WORLD, NoBoard, on_all_ranks, one_voice, require_same_data
 from torchfp.app.record import Outcome, job_record
+from torchfp.app.reference import with_true_error
 from torchfp.app.resume import checkpoint_path, config_kept_if_refused, prepare_folder
 from torchfp.app.run_folder import RunFolder
 from torchfp.experiments.base import Study
@@ -94,6 +95,8 @@ class Job:
 
     def solve_case(self, index: int, time_limit: float | None) -> Outcome:
         name, case = self.study.names[index], WORLD.jointly(lambda: self.study.load_case(index))
+        if self.settings.reference:
+            case = with_true_error(case, self.settings.tol)
         if index == 0 and case.rehearsal is not None:
             fp.solve(case.rehearsal(), solver=self.solver, max_iter=2)
         max_iter = self.settings.iteration_limit(self.solver, self.study)

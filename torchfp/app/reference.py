@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 import torchfp as fp
+from torchfp.app.launcher import has_ranks
 from torchfp.experiments.base import Case, Metrics, Report
 
 _TIGHT = {torch.float64: 1e-9, torch.float32: 1e-5}
@@ -17,6 +18,8 @@ _TIGHT = {torch.float64: 1e-9, torch.float32: 1e-5}
 
 def true_error(problem: fp.Problem, x0: Tensor | None, tol: float) -> Callable[[Tensor], float]:
     """x -> ‖x - x*‖ / max(1, ‖x*‖). Any feasible point solves a `Feasibility`, so there it is the violation."""
+    if has_ranks():
+        raise ValueError("reference=true and compare run in one process only; launch them without torchrun")
     if isinstance(problem, fp.Feasibility):
         return problem.violation
     solvable = problem.inequality if isinstance(problem, fp.CommonSolution) else problem

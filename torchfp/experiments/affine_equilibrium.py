@@ -48,7 +48,7 @@ class RandomEquilibrium(Experiment):
         def build() -> fp.Problem:
             rows = fp.HalfSpaces(*rows_data)
             constraints = rows if self.operators == "metric" else fp.RelaxedRows(rows, 0.5)
-            return fp.AffineEquilibrium(*data, constraints=spread(constraints))
+            return fp.AffineEquilibrium(data[0], data[1], data[2], spread(constraints))
 
         x0 = np.full(n, 1 if self.start == "ones" else 1 / math.sqrt(n))
         case = known_case(build, setup.tensor(x0), setup.tensor(solution))

@@ -37,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("names", nargs="*", help="experiments such as 2022-table-1, or their beginnings such as 2021")
     add("--list", action="store_true", help="show the names, and run nothing")
-    add("--full", action="store_true", help="the papers' sizes and ten repeats; takes about an hour")
+    add("--full", action="store_true", help="the papers' sizes and ten repeats; far slower")
     add("--repeats", type=int, help="random instances to average over")
     add("--max-iter", type=int, help="cut every run short, for a look at the output")
     add("--seed", type=int, default=0)

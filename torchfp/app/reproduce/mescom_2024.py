@@ -17,7 +17,7 @@ PREPARATIONS = {
     "unit norm": MnistSvm(),
     "pixels / 255": MnistSvm(scaling="unit_interval"),
     "raw pixels": MnistSvm(scaling="none"),
-    "pixels / 255, sorted": MnistSvm(scaling="unit_interval", shuffle=False),
+    "sorted pixels / 255": MnistSvm(scaling="unit_interval", shuffle=False),
 }
 
 
@@ -71,7 +71,7 @@ def preparations(scale: Scale) -> Reproduction:
     for name, data in PREPARATIONS.items():
         (scores,), warning = _cross_validate(scale, data, [fp.MESCoM()])
         rows.append({"images": name, **scores, "printed_accuracy": accuracy})
-    drawn = [{**row, "method": "MESCoM"} for row in rows]
+    drawn = [{**row, "images": row["images"].replace(" ", "\n", 1), "method": "MESCoM"} for row in rows]
     drawing = panels(drawn, "images", ["accuracy"], "method", against="printed_accuracy")
     return Reproduction(rows, drawing, f"The first row of Table 1, by preparation of the images. {warning}")
 

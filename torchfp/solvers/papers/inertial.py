@@ -71,7 +71,7 @@ class _Inertial(AdaptiveMethod):
         w = state.x + self.value("gamma", k) * (self._S(state.x) - self._S(state.previous))
         T: Function = _same
         if isinstance(problem, CommonSolution):
-            problem, T = problem.inequality, problem.T
+            T, problem = problem.T, problem.inequality
         prediction = Prediction.at(w, state.step_size, problem, project)
         z, t = self._correct(prediction, T, k)
         return torch.lerp(t, self._f(z), self.value("alpha", k)), prediction.adapted_step(self.mu)

@@ -1,0 +1,21 @@
+import sys
+
+import pytest
+
+from torchfp.app.cli import main
+
+
+@pytest.fixture
+def torchfp_command(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, and gives its exit status, new run folder and errors."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TORCHFP_DATA", str(tmp_path / "data"))
+    monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
+
+    def run(*arguments):
+        before = set(tmp_path.glob("runs/*"))
+        code = main(arguments)
+        return code, next(iter(set(tmp_path.glob("runs/*")) - before), None), capsys.readouterr().err
+
+    yield run
+    sys.modules.pop("mine", None)
