@@ -113,6 +113,14 @@ def test_the_same_problem_in_another_form_is_accepted(path):
     assert torch.allclose(resumed.x, run().x, atol=1e-12)
 
 
+def test_rounding_in_a_steep_function_is_no_other_problem(tmp_path):
+    def steep(error):
+        return fp.VariationalInequality(lambda x: 1e9 * x - 1e9 * (1 + error) * TARGET, shape=10)
+
+    assert fp.solve(steep(0), checkpoint=tmp_path / "run.pt").status == "solved"
+    assert fp.solve(steep(4e-16), resume=tmp_path / "run.pt").status == "solved"
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

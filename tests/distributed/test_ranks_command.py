@@ -27,6 +27,8 @@ JOBS = [
     ["problem=isotonic", "problem.size=30"],
     ["problem=river_basin"],
     ["problem=mnist_svm", "problem.size=200", "problem.folds=2"],
+    ["problem=file", "problem.path=../arrays"],
+    ["problem=svm", "problem.path=../classes.csv", "problem.folds=2"],
 ]
 
 
@@ -47,6 +49,17 @@ def test_built_in_problems_give_the_answer_of_one_process(tmp_path, monkeypatch)
     monkeypatch.setenv("TORCHFP_DATA", "")
     one, two = tmp_path / "one", tmp_path / "two"
     one.mkdir(), two.mkdir()
+    (tmp_path / "arrays").mkdir()
+    A, b, point = dense_instance(501, 10)
+    for name, array in {"P": np.eye(10), "q": -point, "A": A, "u": b}.items():
+        np.save(tmp_path / "arrays" / name, array)
+    np.savetxt(
+        tmp_path / "classes.csv",
+        np.c_[A[:61], A[:61, :3].argmax(1)],
+        delimiter=",",
+        header=",".join([*"abcdefghij", "label"]),
+        comments="",
+    )
     run_each_job(one)
     first, second = on_ranks(2, run_each_job, two)
     assert second == [(0, "")] * len(JOBS)

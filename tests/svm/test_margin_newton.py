@@ -1,7 +1,4 @@
 import gzip
-import threading
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -11,7 +8,6 @@ from svm_cases import gap_of, noisy, planted, solve
 
 import torchfp as fp
 from torchfp.io import read_labelled
-from torchfp.solvers.margin_newton import MarginNewton
 
 # Rows, columns and density, by the words that the method's name must hold.
 SHAPES = {
@@ -178,36 +174,6 @@ def test_bad_input_is_named():
         fp.SupportVectorMachine(np.eye(2), [1, -1], sample_weight=[1, 1, 1])
     with pytest.raises(ValueError, match="features must be a matrix"):
         fp.SupportVectorMachine([1.0, 2.0], [1, -1])
-
-
-@pytest.mark.parametrize("method", SHAPES)
-def test_shares_of_the_rows_need_only_sums(method):
-    features, labels = noisy(*SHAPES[method])
-    barrier, shares = threading.Barrier(3, timeout=60), {}
-
-    @dataclass(frozen=True)
-    class Member(MarginNewton):
-        rank: int
-
-        def total(self, problem, share):
-            shares[self.rank] = share
-            barrier.wait()
-            total = shares[0] + shares[1] + shares[2]
-            barrier.wait()
-            return total
-
-    def problem_of(rows):
-        return fp.SupportVectorMachine(sp.csr_array(features[rows]), labels[rows], fit_intercept=True)
-
-    def run(rank, rows):
-        return fp.solve(problem_of(rows), solver=Member(rank), tol=1e-9)
-
-    whole, width = solve(problem_of(slice(None)), tol=1e-9), features.shape[1] + 1
-    with ThreadPoolExecutor(3) as pool:
-        results = list(pool.map(run, range(3), [slice(30), slice(0), slice(30, None)]))
-    assert {(result.status, result.iterations) for result in results} == {("solved", results[0].iterations)}
-    x = torch.cat([results[1].x, *(result.x[width:] for result in results)])
-    assert torch.dist(x, whole.x) < 1e-7
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")

@@ -10,6 +10,8 @@ import numpy as np
 from torch import Tensor
 
 import torchfp as fp
+from torchfp.distributed import share, world_size
+from torchfp.distributed.team import Alone, Team
 from torchfp.experiments.base import Case, Metrics, Report, Study, Table, to_numpy
 
 if TYPE_CHECKING:
@@ -27,6 +29,10 @@ class Samples:
     positive: np.ndarray  # one boolean a row
 
 
+def _own(rows: np.ndarray) -> np.ndarray:
+    return rows[share(len(rows))]
+
+
 def stratified_folds(classes: np.ndarray, folds: int) -> np.ndarray:
     """Each row's fold. The rows of each class are dealt out in turn, like cards."""
     smaller = int(np.bincount(classes, minlength=2).min())
@@ -37,11 +43,13 @@ def stratified_folds(classes: np.ndarray, folds: int) -> np.ndarray:
     return fold_of
 
 
-def classification_metrics(actual: np.ndarray, predicted: np.ndarray) -> Metrics:
+def classification_metrics(actual: np.ndarray, predicted: np.ndarray, team: Team | None = None) -> Metrics:
     """The scores and the counts behind them. A score whose denominator is 0 is 0."""
-    tn, fp_, fn, tp = np.bincount(2 * actual + predicted, minlength=4).tolist()
+    tn, fp_, fn, tp = map(
+        int, (team or Alone()).sums(*np.bincount(2 * actual + predicted, minlength=4).tolist())
+    )
     ratios = (
-        (tp + tn, len(actual)),
+        (tp + tn, tp + tn + fp_ + fn),
         (tp, tp + fp_),
         (tp, tp + fn),
         (tn, tn + fp_),
@@ -78,19 +86,20 @@ class CrossValidation:
         )
 
     def _case(self, in_fold: np.ndarray) -> Case:
-        train_rows = np.flatnonzero(~in_fold if self.folds > 1 else in_fold)
+        train_rows = _own(np.flatnonzero(~in_fold if self.folds > 1 else in_fold))
         features = self.samples.features(train_rows)
         labels = np.where(self.samples.positive[train_rows], 1, -1)
         if self.folds > 1:
-            test_features = self.samples.features(np.flatnonzero(in_fold))
-            actual = self.samples.positive[in_fold]
+            test_rows = _own(np.flatnonzero(in_fold))
+            test_features, actual = self.samples.features(test_rows), self.samples.positive[test_rows]
         elif self.test is not None:
-            test_features, actual = self.test.features(np.arange(len(self.test.positive))), self.test.positive
+            test_rows = _own(np.arange(len(self.test.positive)))
+            test_features, actual = self.test.features(test_rows), self.test.positive[test_rows]
         else:
-            test_features, actual = features, self.samples.positive
+            test_features, actual = features, labels > 0
 
         def score(svm: fp.SupportVectorMachine, x: Tensor) -> Metrics:
-            return classification_metrics(actual, to_numpy(svm.decision(x, test_features)) > 0)
+            return classification_metrics(actual, to_numpy(svm.decision(x, test_features)) > 0, Team())
 
         def measure(svm: fp.SupportVectorMachine, x: Tensor) -> Metrics:
             metrics = score(svm, x)
@@ -103,10 +112,12 @@ class CrossValidation:
             return Report(model, {**score(svm, result.x), "training_loss": float(svm.loss(result.x))})
 
         def build() -> fp.Problem:
-            return fp.SupportVectorMachine(features, labels, C=self.C, fit_intercept=self.intercept)
+            return fp.SupportVectorMachine(
+                features, labels, C=self.C, fit_intercept=self.intercept, sharded=world_size() > 1
+            )
 
         def rehearsal() -> fp.Problem:
-            rows = self.samples.features(train_rows[:2])
+            rows = self.samples.features(np.arange(2))
             return fp.SupportVectorMachine(rows, [1, -1], fit_intercept=self.intercept)
 
         return Case(build, report=report, measure=measure, rehearsal=rehearsal)

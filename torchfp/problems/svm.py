@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchfp.distributed.split import ShardedMargins
 from torchfp.operators.margins import Margins
 from torchfp.operators.sets import Box
 from torchfp.problems.quadratic import NearestPoint
@@ -18,6 +20,9 @@ class SupportVectorMachine(NearestPoint):
 
     x is (w, ξ) with ξᵢ the i-th shortfall times √(2Csᵢ), so that the objective is ½‖x‖². An intercept is the
     weight of one more feature that is always `intercept_scaling`, and is penalised like the others.
+
+    With `sharded`, True or a process group, the data are this rank's samples and x holds only their slacks.
+    Every rank must then make each call of `solve`, `objective`, `violation` and `loss`.
     """
 
     def __init__(
@@ -28,6 +33,8 @@ class SupportVectorMachine(NearestPoint):
         fit_intercept: bool = False,
         sample_weight: Data = None,
         intercept_scaling: float = 1.0,
+        *,
+        sharded: Any = False,
     ) -> None:
         self.C = require_number(C, "C")
         weight = as_tensor(1.0 if sample_weight is None else sample_weight, "sample_weight").double()
@@ -48,7 +55,14 @@ class SupportVectorMachine(NearestPoint):
         origin = self.margins.entries.new_zeros(self.margins.shape)
         lower = origin.clone()
         lower[: self.first_slack] = -math.inf
-        super().__init__(origin, [self.margins, Box(lower, None)])
+        self.shard = ShardedMargins(self.margins, None if sharded is True else sharded) if sharded else None
+        super().__init__(origin, [self.shard or self.margins, Box(lower, None)])
+
+    def objective(self, x: Tensor) -> float:
+        return super().objective(self.shard.split(x) if self.shard else x)
+
+    def violation(self, x: Tensor) -> float:
+        return super().violation(self.shard.split(x) if self.shard else x)
 
     def weights(self, x: Tensor) -> Tensor:
         return x[: self.margins.width]

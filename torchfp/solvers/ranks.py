@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import signal
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+import torch
 from torch import Tensor
 
 from torchfp.distributed.leading import is_leading, lead
@@ -16,6 +18,7 @@ from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.split import plain, split_of
 from torchfp.distributed.team import Alone, RankError, Team, attempt
 from torchfp.operators.compositions import Composition
+from torchfp.operators.margins import Margins
 from torchfp.operators.rows import RowBlock
 from torchfp.problems.base import Problem
 from torchfp.solvers.active_cuts.constraints import MemberMultipliers
@@ -69,6 +72,8 @@ class RankRun(Run):
     ) -> None:
         super().__init__(problem, solver, request, began, keeper)
         self.team, self.shards, self.split = team, shards_of(problem.operator), split_of(problem.operator)
+        if split := self.split:
+            self.distance = lambda x, y: torch.dist(split.split(x), y)
         self.holds_state = team.rank == 0 or self.split is not None
         # An exception in the middle of a collective would leave the others waiting.
         self.signals = Signals(terminate=self.signals is not None, impatient=signal.SIG_DFL)
@@ -81,6 +86,11 @@ class RankRun(Run):
         own = self.team.jointly(lambda: common_identity(self.problem, self.solver, x))
         own["the number of Sharded constraints"] = len(self.shards)
         own |= {"tol": self.request.tol, "the use of checkpoints": self.keeper and bool(self.keeper.path)}
+        if self.split:  # there every rank takes the steps, so all must take the same kind
+            margins = cast(Margins, self.split.local)
+            own["the form of the features"] = "sparse" if margins.is_sparse else "dense"
+            own |= {"the device": x.device.type, "the scaling of the intercept": margins.bias}
+            own["the setting of the solver"] = re.sub(r" at 0x\w+|, device='[^']*'", "", repr(self.solver))
         first = self.team.broadcast(own)
 
         def compare() -> None:

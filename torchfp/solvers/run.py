@@ -37,6 +37,7 @@ class Run:
         self.problem, self.solver, self.request, self.keeper = problem, solver, request, keeper
         self.began = began  # moves with a resumed run's earlier time, and past the time spent on checkpoints
         self.signals = Signals(terminate=True) if keeper and keeper.path else None
+        self.distance: Callable[[Tensor, Tensor], Tensor] = torch.dist
         self.iterations = 0
         self.history: dict[str, list[float]] = {"iteration": [], "seconds": [], "step": []}
 
@@ -147,7 +148,7 @@ class Run:
 
     def advance(self, k: int) -> Move:
         state = self.solver.step(self.problem, self.state, k)
-        step = torch.dist(state.x, self.state.x).item()
+        step = self.distance(state.x, self.state.x).item()
         if not math.isfinite(step):
             raise FloatingPointError("the iterate is not finite")
         self.state, self.iterations = state, k

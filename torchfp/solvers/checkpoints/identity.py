@@ -63,7 +63,16 @@ def identity(problem: Problem, solver: Solver, x: Tensor) -> Identity:
 
 def field_sketch(problem: Problem, x: Tensor) -> Sketch | None:
     """What the user's function does at x, which is all that can be known of it. None if it is random."""
-    return _probe(problem.field, plain(x))
+    return None if problem.data() else _probe(problem.field, plain(x))
+
+
+def is_same_field(problem: Problem, x: Tensor, saved: Sketch | None) -> bool:
+    found = saved and field_sketch(problem, x)
+    if not (saved and found) or alike(saved, found):
+        return True
+    # Near a solution the field is what is left when large terms cancel. A nudge of x shows how large they are.
+    nudged = field_sketch(problem, x * (1 - found[2])) or found
+    return abs(saved[0] - found[0]) <= 10 * abs(nudged[0] - found[0])
 
 
 def first_difference(expected: Identity, found: Identity, places: tuple[str, str]) -> str | None:
@@ -81,9 +90,9 @@ def first_difference(expected: Identity, found: Identity, places: tuple[str, str
     return None
 
 
-def alike(one: Sketch, other: Sketch, floor: float = 0.0) -> bool:
+def alike(one: Sketch, other: Sketch) -> bool:
     sizes = math.sqrt(one[1]), math.sqrt(other[1])
-    slack = max(one[2], other[2]) * max(*sizes, floor)
+    slack = max(one[2], other[2]) * max(sizes)
     return abs(one[0] - other[0]) <= slack and abs(sizes[0] - sizes[1]) <= slack
 
 

@@ -19,7 +19,13 @@ from torchfp.files import remove_partials
 from torchfp.problems.base import Problem
 from torchfp.solvers.base import Solver
 from torchfp.solvers.checkpoints.file import CheckpointError, map_tensors, read_checkpoint, write_checkpoint
-from torchfp.solvers.checkpoints.identity import Identity, alike, field_sketch, first_difference, identity
+from torchfp.solvers.checkpoints.identity import (
+    Identity,
+    field_sketch,
+    first_difference,
+    identity,
+    is_same_field,
+)
 from torchfp.tensors import require_number
 
 DEFAULT_INTERVAL_SECONDS = 60.0
@@ -62,7 +68,7 @@ class Keeper:
         self._identity = identity(problem, solver, x)
         if split:
             self._identity["the number of slacks on each rank"] = tuple(team.everyone(len(x) - split.shared))
-        contents = team.first(lambda: self._read(problem, x.device, is_split=split is not None))
+        contents = team.first(lambda: self._read(problem, x.device))
         self._postpone()
         if contents is None:
             return None
@@ -89,7 +95,7 @@ class Keeper:
     def _postpone(self) -> None:
         self._due = time.perf_counter() + self.interval if self.path else math.inf
 
-    def _read(self, problem: Problem, device: torch.device, is_split: bool) -> dict[str, Any] | None:
+    def _read(self, problem: Problem, device: torch.device) -> dict[str, Any] | None:
         source = self.resume if isinstance(self.resume, Path) else None
         if self.path and self.path.exists():
             if self.path.is_dir():
@@ -102,13 +108,9 @@ class Keeper:
         contents = None if source is None else read_checkpoint(source)
         if contents is not None:
             difference = first_difference(contents["identity"], self._identity, ("there", "here"))
-            if difference is None and contents["field"] and not is_split:
-                found = field_sketch(problem, contents["parts"][0]["x"].to(device))
-                # Near a solution the field is what is left when larger terms cancel, so x sets a floor.
-                if found and not alike(
-                    contents["field"], found, floor=contents["parts"][0]["x"].norm().item()
-                ):
-                    difference = "the function gives another value at the saved x"
+            x = contents["parts"][0]["x"].to(device)
+            if difference is None and not is_same_field(problem, x, contents["field"]):
+                difference = "the function gives another value at the saved x"
             if difference is not None:
                 raise CheckpointError(f"{source} is the checkpoint of another problem: {difference}")
         if self.path:

@@ -39,7 +39,7 @@ class DualNewton:
         active = samples.where(multipliers > 0)
         w = samples.combine(active, multipliers[active])
         linear, square = samples.sums(multipliers.sum(), multipliers.square() @ self.softness_squared)
-        length = linear / max(square + (w @ w).item(), TINY)
+        length = linear / max(square + samples.dot(w, w), TINY)
         if not 0 < length < math.inf:
             return self._at(torch.zeros_like(w), torch.ones_like(multipliers), torch.zeros_like(multipliers))
         self.limit = _MOST_PRODUCTS
@@ -62,7 +62,7 @@ class DualNewton:
             change = (direction * 0.5**halvings).maximum(-held)
             move = samples.combine(moving, change)
             gain, square = samples.sums(descent @ change, change.square() @ ridge)
-            if square + (move @ move).item() <= 1.99 * gain:  # Armijo's test, free of cancellation
+            if square + samples.dot(move, move) <= 1.99 * gain:  # Armijo's test, free of cancellation
                 multipliers.index_copy_(0, moving, held + change)
                 return self._at(iterate.w + move, iterate.shortfalls - samples.times(move), multipliers)
         self.struggling = True
@@ -89,7 +89,7 @@ class DualNewton:
         loss, residual, dual = samples.sums(
             slacks @ slacks, (slacks - implied).square().sum(), multipliers.sum() - implied @ implied / 2
         )
-        active, square = samples.where(multipliers > 0), (w @ w).item()
+        active, square = samples.where(multipliers > 0), samples.dot(w, w)
         stationarity = math.sqrt(residual / max(square + loss, TINY))
         return Iterate(
             w, shortfalls, active, multipliers[active], (square + loss) / 2, square / 2 - dual, stationarity

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchfp.solvers.margin_newton.iterate import TINY, Iterate, gradient_scale
 from torchfp.solvers.margin_newton.samples import Samples
-from torchfp.tensors import norm
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,8 @@ def measure(
         torch.dist(least, implied) ** 2 - 2 * multipliers @ shortfalls.clamp(max=0),
         len(distances) - torch.count_nonzero(distances <= tol),
     )
-    square, residual = (w @ w).item(), norm(w - samples.combine(iterate.active, iterate.multipliers))
+    left = w - samples.combine(iterate.active, iterate.multipliers)
+    square, residual = samples.dot(w, w), math.sqrt(samples.dot(left, left))
     size = max(square + slack_square, TINY)
     stationarity = math.hypot(
         residual / gradient_scale(square, slack_square, terms), math.sqrt(slack_residual / size)

@@ -12,7 +12,6 @@ from torchfp.solvers.base import Request
 from torchfp.solvers.margin_newton.conjugate import conjugate_gradients
 from torchfp.solvers.margin_newton.iterate import TINY, Iterate, gradient_scale
 from torchfp.solvers.margin_newton.samples import Samples
-from torchfp.tensors import norm
 
 _LINE_STEPS = 60
 _MOST_PRODUCTS = 500  # in one step
@@ -26,8 +25,11 @@ class PrimalIterate(Iterate):
 
 def iterate_at(samples: Samples, w: Tensor, shortfalls: Tensor) -> PrimalIterate:
     active, multipliers, loss, terms = samples.falling_short(shortfalls)
-    square, gradient = (w @ w).item(), w - samples.combine(active, multipliers)
-    objective, stationarity = (square + loss) / 2, norm(gradient) / gradient_scale(square, loss, terms)
+    square, gradient = samples.dot(w, w), w - samples.combine(active, multipliers)
+    objective, stationarity = (
+        (square + loss) / 2,
+        math.sqrt(samples.dot(gradient, gradient)) / gradient_scale(square, loss, terms),
+    )
     return PrimalIterate(w, shortfalls, active, multipliers, objective, objective, stationarity, gradient)
 
 
@@ -85,7 +87,7 @@ class GramNewton:
             for shift in (0.0, 1e-15, 1e-13, 1e-11, 1e-8, 1e-4):
                 self.gram.diagonal().copy_(diagonal + 1 + shift * self.peak)
                 factor, failed = torch.linalg.cholesky_ex(self.gram.T, upper=True)  # as LAPACK lays it out
-                if not failed:
+                if not self.samples.sums(failed != 0)[0]:
                     return factor
         finally:
             self.gram.diagonal().copy_(diagonal)
@@ -108,7 +110,7 @@ class ProductNewton:
             lambda v: samples.combine(active, samples.times(v, active).mul_(costs)).add_(v),
             -iterate.gradient,
             1 + _DIAGONAL_SHARE * samples.diagonal(active, costs),
-            dot=lambda u, v: (u @ v).item(),
+            dot=samples.dot,
             reduction=0.1,
             limit=_MOST_PRODUCTS,
             expired=lambda: samples.sums(self.request.expired())[0] > 0,
@@ -118,8 +120,11 @@ class ProductNewton:
 
 
 def _best_along(samples: Samples, w: Tensor, shortfalls: Tensor, direction: Tensor) -> PrimalIterate:
+    direction = samples.common(direction)
     gains = samples.times(direction)
-    length = _line_search(samples, shortfalls, gains, (w @ direction).item(), (direction @ direction).item())
+    length = _line_search(
+        samples, shortfalls, gains, samples.dot(w, direction), samples.dot(direction, direction)
+    )
     return iterate_at(samples, w.add(direction, alpha=length), shortfalls.sub(gains, alpha=length))
 
 

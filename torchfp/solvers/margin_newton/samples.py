@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.distributed.team import Team
 from torchfp.kernels.features import HostFeatures, Map, TensorFeatures
 from torchfp.operators.margins import Margins
 
@@ -15,14 +16,15 @@ from torchfp.operators.margins import Margins
 class Samples:
     """The rows zᵢ = yᵢ(aᵢ, bias) and their costs cᵢ, in the objective ½‖w‖² + ½ Σ cᵢ max(0, 1 - ⟨zᵢ, w⟩)².
 
-    Every sum over rows passes through `total`, and the method decides nothing from a single row. So where
-    processes hold a share of the rows each, a `total` that adds over them keeps them all in step.
+    Every sum over rows passes through `total`, and the method decides nothing from a single row, nor from a
+    number that a rank has rounded by itself. So ranks that hold a share of the rows each stay in step.
     """
 
-    def __init__(self, margins: Margins, total: Map) -> None:
+    def __init__(self, margins: Margins, team: Team) -> None:
         host = margins.entries.is_cpu and margins.backend == "auto"
         self.features = (HostFeatures if host else TensorFeatures)(margins.A.detach())
-        self.total, self.bias, self.width = total, margins.bias, margins.width + (margins.bias != 0)
+        self.team, self.total = team, team.total
+        self.bias, self.width = margins.bias, margins.width + (margins.bias != 0)
         self.labels, self.softness = (
             by_row.detach().double().expand(margins.count).contiguous()
             for by_row in (margins.labels, margins.softness)
@@ -55,6 +57,14 @@ class Samples:
     def sums(self, *shares: Tensor | float) -> list[float]:
         """The totals of several numbers that were each summed over the rows held here."""
         return self.total(self.costs.new_tensor([float(share) for share in shares])).tolist()
+
+    def common(self, value: Tensor) -> Tensor:
+        """Rank 0's version of what every rank has worked out."""
+        return self.total(torch.zeros_like(value) if self.team.rank else value)
+
+    def dot(self, u: Tensor, v: Tensor) -> float:
+        """Of two vectors of weights."""
+        return self.common(u @ v).item()
 
     def times(self, w: Tensor, chosen: Tensor | None = None) -> Tensor:
         """⟨zᵢ, w⟩ for the chosen rows, or for all."""

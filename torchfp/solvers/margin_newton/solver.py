@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -10,6 +9,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchfp.distributed.split import plain
+from torchfp.distributed.team import Alone
 from torchfp.problems.base import Problem
 from torchfp.problems.svm import SupportVectorMachine
 from torchfp.solvers.base import Request, Solver, State, Verdict
@@ -63,10 +64,6 @@ class MarginNewton(Solver[MarginState]):
 
     certifies: ClassVar[bool] = True
 
-    def total(self, problem: Problem, share: Tensor) -> Tensor:
-        """A sum over all rows, given the sum over those that this process holds."""
-        return share
-
     def init(self, problem: Problem, x0: Tensor) -> MarginState:
         return self.start(problem, x0, Request())
 
@@ -76,9 +73,9 @@ class MarginNewton(Solver[MarginState]):
                 f"MarginNewton solves only a SupportVectorMachine, but the problem is a {type(problem).__name__}; "
                 "use ActiveCuts"
             )
-        samples = Samples(problem.margins, functools.partial(self.total, problem))
+        samples = Samples(problem.margins, problem.shard.team if problem.shard else Alone())
         with single_threaded_blas():
-            method, iterate = begin(samples, x0.detach().double(), request)
+            method, iterate = begin(samples, plain(x0).detach().double(), request)
         return MarginState(point_of(samples, iterate, x0.dtype), iterate, method, request, iterate.objective)
 
     def step(self, problem: Problem, state: MarginState, k: int) -> MarginState:
