@@ -48,7 +48,10 @@ BALLS = {
 
 @pytest.mark.parametrize(
     "ball, dtype, error",
-    [*((ball, torch.float64, 1e-5) for ball in BALLS), ("sublevel", torch.float32, 5e-3)],
+    [
+        *((ball, torch.float64, 1e-5) for ball in BALLS),
+        *((ball, torch.float32, 5e-3) for ball in ("sublevel", "projector")),
+    ],
 )
 def test_a_ball_in_other_words(ball, dtype, error, either_system):
     data = [

@@ -15,17 +15,45 @@ _DEPENDENT = 1e-22  # the squared distance of a unit row from the span of the ac
 
 @kernel
 def ascend(
-    rows: Rows, lower: ndarray, upper: ndarray, order: ndarray, relaxation: float, y: ndarray, u: ndarray
+    rows: Rows,
+    lower: ndarray,
+    upper: ndarray,
+    passes: int,
+    pace: ndarray,
+    y: ndarray,
+    u: ndarray,
+    last_y: ndarray,
+    last_u: ndarray,
 ) -> float:
-    """One pass of Hildreth's coordinate ascent, in place. Returns the longest step."""
+    """Passes of Hildreth's coordinate ascent with momentum between them, in place. Returns the last one's longest step.
+
+    Only the last pass looks at rows without a multiplier. `pace` holds the passes since momentum last restarted, the
+    least squared length of a pass since then, and the most momentum allowed.
+    """
     longest = 0.0
-    for i in order:
-        shifted = row_dot(rows, i, u) + y[i] / relaxation
-        multiplier = relaxation * (shifted - min(max(shifted, lower[i]), upper[i]))
-        if multiplier != y[i]:
-            row_add(rows, i, y[i] - multiplier, u)
-            longest = max(longest, abs(y[i] - multiplier))
-            y[i] = multiplier
+    for turn in range(passes):
+        momentum = min(pace[0] / (pace[0] + 3), pace[2])
+        for j in range(len(u)):
+            u[j], last_u[j] = u[j] + momentum * (u[j] - last_u[j]), u[j]
+        longest = squared = agreement = 0.0
+        for i in range(len(y)):
+            ahead = y[i] + momentum * (y[i] - last_y[i])
+            last_y[i] = y[i]
+            if ahead != 0 or y[i] != 0 or turn == passes - 1:
+                shifted = row_dot(rows, i, u) + ahead
+                y[i] = shifted - min(max(shifted, lower[i]), upper[i])
+                step = y[i] - ahead
+                if step != 0:
+                    row_add(rows, i, -step, u)
+                    longest, squared = max(longest, abs(step)), squared + step * step
+                    agreement += step * (y[i] - last_y[i])
+        # A pass is not symmetric, so momentum can make it spiral outwards. Each time it does, less is allowed.
+        spirals = turn < passes - 1 and squared > 10 * pace[1] > 0
+        if spirals:
+            pace[2] = momentum**2
+        restarts = spirals or agreement < 0
+        pace[0] = 0 if restarts else pace[0] + 1
+        pace[1] = squared if restarts or squared > 10 * pace[1] else min(pace[1], squared)
     return longest
 
 

@@ -21,7 +21,7 @@ from torchfp.solvers.active_cuts.subproblem import HostSet, Solution
 from torchfp.solvers.active_cuts.working_set import NO_KEY, WorkingSet
 from torchfp.tensors import flat_host, single_number
 
-REACH = 1.0  # rows within this many times the violation of x count as near
+REACH = 2.0  # rows within this many times the violation of x count as near
 _DENSE_CUT_ENTRIES = 2**24  # bounds the memory of one round's cuts
 
 

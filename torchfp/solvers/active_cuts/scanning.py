@@ -113,7 +113,11 @@ class Scanner:
         additions = []
         for source, leaf in constraints.scanned.items():
             members = leaf.members(np.unique(keys[(sources == source) & (keys >= 0)]))
-            additions += [] if members is None else [WorkingSet.of(members, source)]
+            if members is not None and members.keys is not None:
+                fresh = constraints.scan(
+                    source, x, 0.0, members.keys
+                )  # what the change of data has brought near
+                additions += [WorkingSet.of(members, source), WorkingSet.of(fresh, source)]
         for source, curved in constraints.curved.items():
             active = np.unique(keys[(sources == source) & (multipliers != 0)])
             additions.append(WorkingSet.of(curved.tangents(x, active, 0.0), source))

@@ -16,8 +16,8 @@ from torchfp.solvers.active_cuts.inner.whitened import Projection, Whitening
 from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem, length_of
 
 _PIVOTING_ALONE = 250  # up to this many active rows, a rough pass first does not pay
-_ROUGH = 1e-3  # the accuracy beyond which pivoting is faster than more passes
-_PASSES_A_CHECK = 10
+_ROUGH = 1e-4  # the accuracy beyond which pivoting is faster than more passes
+_PASSES_A_CHECK = 4
 _ROUND_ENTRIES = 2e9  # the most matrix entries that one round reads
 _PATIENCE = 3000  # passes; a rate that needs more than these calls for a factorisation
 
@@ -25,7 +25,6 @@ _PATIENCE = 3000  # passes; a rate that needs more than these calls for a factor
 class _DualMethod:
     def __init__(self) -> None:
         self._whitening: Whitening | None = None
-        self._rng = np.random.default_rng(0)
 
     def whitening(self, sub: Subproblem) -> Whitening:
         if self._whitening is None or self._whitening.H is not sub.H:
@@ -39,24 +38,15 @@ class _DualMethod:
 
         With `cautious` the sum of all later steps, at the rate seen so far, must be that short.
         """
-        rows, y, everything = kernel_rows(view.N), view.y, np.arange(len(view.y))
-        u, goal = view.target - view.N.T @ y, distance / view.norms.max(initial=1e-300)
-        shuffles, steps, needed = len(y) < 50_000, [], math.inf  # a large set is read in order, for the cache
+        u, goal = view.target - view.N.T @ view.y, distance / view.norms.max(initial=1e-300)
+        state = (np.array([0.0, 0.0, 1.0]), view.y, u, view.y.copy(), u.copy())
+        steps, needed = [], math.inf
         for check in range(max(1, most_passes // _PASSES_A_CHECK)):
-            order = everything
-            for turn in range(_PASSES_A_CHECK):
-                if turn == 1:
-                    order = np.flatnonzero(y)
-                if shuffles:
-                    self._rng.shuffle(order)
-                step = kernels.ascend(rows, view.lower, view.upper, order, 1.0, y, u)
-                if turn == 0:
-                    steps.append(step)
-                if step <= (0 if cautious else goal):
-                    break
+            passes = _PASSES_A_CHECK if check else 1
+            steps.append(kernels.ascend(kernel_rows(view.N), view.lower, view.upper, passes, *state))
             step, half = steps[-1], (check + 1) // 2
             rate = math.log(steps[check - half] / step) / (half * _PASSES_A_CHECK) if half and step else 0.0
-            error = step / min(1.0, max(rate, 1e-3)) if cautious else step
+            error = step / min(1.0, max(rate, 1e-2)) if cautious else step
             if error <= goal or step <= 4 * EPS * np.abs(u).max():
                 return u, 0.0
             needed = math.log(error / goal) / rate if rate > 0 else math.inf
@@ -116,17 +106,14 @@ class DualActiveSet(_DualMethod):
     def _solve(self, view: Projection, guess: Solution) -> Solution | None:
         sub, N = view.sub, np.ascontiguousarray(dense(view.N))
         view.N, inverse = N, view.whitening.inverse
-        if (
-            min(N.shape) > _PIVOTING_ALONE
-            and sub.accuracy >= _ROUGH
-            and inverse is None
-            and self._factored is None
-        ):
-            u, needed = self.ascend(view, sub.accuracy * sub.distance_unit(guess.x), 200, cautious=False)
-            if needed < 200:
+        factored = self._last_factor(view)
+        if factored is None and inverse is None and min(N.shape) > _PIVOTING_ALONE:
+            distance = max(sub.accuracy, _ROUGH) * length_of(guess.x)
+            u, needed = self.ascend(view, distance, 200, cautious=False)
+            if needed < 200 and sub.accuracy >= _ROUGH:
                 return view.solution(u, is_partial=needed > 0)
         Z = None if inverse is None else N @ inverse.T
-        chosen, R = self._last_factor(view) or _factor_guess(N, Z, view.y)
+        chosen, R = factored or _factor_guess(N, Z, view.y)
         active = np.concatenate([chosen, np.zeros(len(R) - len(chosen), dtype=np.int64)])
         slack = 4 * EPS * np.max([np.linalg.norm(guess.x), np.linalg.norm(sub.center), 1e-8]) / view.norms
         u, steps, self._factored = np.empty(sub.size), 10 * sum(N.shape) + 100, None
