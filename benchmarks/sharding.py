@@ -47,12 +47,14 @@ def solve(point, A, b, options):
 
 def measure_solver(point, A, b, options, repeats):
     WORLD.traffic.clear()
+    began = time.process_time()
     runs = [timed(lambda: solve(point, A, b, options)) for _ in range(repeats)]
     traffic = {name: WORLD.traffic[name] / repeats for name in ("messages", "bytes")}
-    result = runs[0][1]
+    result, busy = runs[0][1], WORLD.largest(time.process_time() - began) / repeats
     seconds = statistics.median(seconds for seconds, _ in runs)
     return {
         "seconds": seconds,
+        "cpu": busy,
         "status": result.status,
         "rounds": result.iterations,
         "x": result.x.numpy(),
@@ -111,6 +113,7 @@ def show_runs(runs, rows):
         one, two = runs[1][name, rows], runs[2][name, rows]
         print(f"{name}: {one['seconds']:.2f} s on one rank, {two['seconds']:.2f} s on two: ", end="")
         print(f"{one['seconds'] / two['seconds']:.2f} times as fast ({one['status']}, {two['status']})")
+        print(f"  CPU time of the busier rank: {one['cpu']:.2f} s and {two['cpu']:.2f} s")
     one, two = (runs[size]["ActiveCuts", rows]["x"] for size in (1, 2))
     print(f"ActiveCuts' answers differ by {np.abs(one - two).max():.1e}")
     print(f"each of two ranks holds {runs[2]['held'] / data:.1%} of the data; ", end="")
