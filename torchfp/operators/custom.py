@@ -57,17 +57,15 @@ class Sublevel(Operator):
         x = as_tensor(x, "x")
         local = LocalSublevel(self, x)
         excess = local.values.clamp(min=0)
-        size = norm(excess)
-        if size == 0:
+        if not excess.any():
             return x.clone()
-        slope = local.combine(excess[None] / size).reshape(x.shape)
-        steepness = norm(slope)
-        # A zero subgradient where c > 0 means that the set is empty; `violation` reports that.
-        return (
-            x.clone()
-            if steepness == 0 and math.isfinite(size)
-            else x - (size / steepness) * (slope / steepness)
-        )
+        # Squares overflow long before c does, so the largest entries are divided out first.
+        weights = excess / excess.max()
+        slope = local.combine(weights[None]).reshape(x.shape)
+        if not slope.any() and excess.isfinite().all():
+            return x.clone()  # the set is empty, which `violation` reports
+        direction = slope / slope.abs().max()
+        return x - (excess.max() / slope.abs().max() * (norm(weights) / norm(direction)) ** 2) * direction
 
     def violation(self, x: Tensor) -> float:
         local = LocalSublevel(self, as_tensor(x, "x"))

@@ -68,10 +68,18 @@ class Cuts:
 
 
 def row_norms(matrix: Any) -> ndarray:
-    if not sp.issparse(matrix):
-        return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
-    squares = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
-    return np.sqrt(squares @ np.ones(matrix.shape[1]))
+    with np.errstate(over="ignore"):
+        if sp.issparse(matrix):
+            squares = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
+            norms = np.sqrt(squares.sum(axis=1))
+        else:
+            norms = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    extreme = np.flatnonzero((norms == np.inf) | (norms < 1e-150))  # their squares overflow or vanish
+    if len(extreme):
+        entries = sp.coo_array(matrix[extreme])
+        norms[extreme] = 0
+        np.hypot.at(norms, extreme[entries.row], entries.data)
+    return norms
 
 
 def largest(scores: ndarray, limit: int, threshold: float) -> ndarray:

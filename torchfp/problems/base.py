@@ -43,6 +43,11 @@ class Problem:
         return self.operator.violation(x)
 
     @property
+    def seeks_feasibility(self) -> bool:
+        """Whether any feasible point will do. A subclass of `Feasibility` with a field of its own asks for more."""
+        return type(self).field is Feasibility.field
+
+    @property
     def shape(self) -> tuple[int, ...] | None:
         return self.operator.shape if self._shape is None else self._shape
 

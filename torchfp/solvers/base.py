@@ -10,7 +10,8 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
-from torchfp.problems.base import Feasibility, Problem
+from torchfp.operators.nearness import is_really_near
+from torchfp.problems.base import Problem
 from torchfp.solvers.result import Result, Status
 
 
@@ -70,13 +71,14 @@ class Solver(Generic[StateT]):
     def verdict(self, problem: Problem, state: StateT, step: float, tol: float) -> Verdict | None:
         """Why the run should end at this state, reached by a move of length `step`, if it should."""
         # A short step proves nothing; it only tells when measuring is worth a pass over the data.
-        if step <= 10 * tol and isinstance(problem, Feasibility) and problem.violation(state.x) <= tol:
+        x, is_worth_measuring = state.x, step <= 10 * tol and problem.seeks_feasibility
+        if is_worth_measuring and problem.violation(x) <= tol and is_really_near(problem.operator, x, tol):
             return Verdict(Status.SOLVED, f"x is within {tol:g} of every constraint.")
         return None
 
     def report(self, problem: Problem, state: StateT) -> dict[str, Any]:
         """Fields of the `Result` that only the solver knows, such as `optimality` and `multipliers`."""
-        return {"optimality": 0.0} if isinstance(problem, Feasibility) else {}
+        return {"optimality": 0.0} if problem.seeks_feasibility else {}
 
     def snapshot(self, problem: Problem, state: StateT) -> dict[str, Any]:
         """What a checkpoint keeps besides x: tensors, numbers, text, and lists and dicts of them.

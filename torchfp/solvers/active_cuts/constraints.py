@@ -13,6 +13,7 @@ from torchfp.distributed import Sharded
 from torchfp.operators import Box, ConvexSet, Cuts, Family, Operator, RowBlock, Simplex, Sublevel
 from torchfp.operators.base import worst
 from torchfp.operators.compositions import Composition
+from torchfp.operators.nearness import is_really_near
 from torchfp.problems import Problem
 from torchfp.solvers.active_cuts.cutters import CutterCuts
 from torchfp.solvers.active_cuts.field import Space
@@ -21,7 +22,7 @@ from torchfp.solvers.active_cuts.subproblem import HostSet, Solution
 from torchfp.solvers.active_cuts.working_set import NO_KEY, WorkingSet
 from torchfp.tensors import flat_host, single_number
 
-REACH = 2.0  # rows within this many times the violation of x count as near
+NEAR = 2.0  # rows within this many times the violation of x count as near
 _DENSE_CUT_ENTRIES = 2**24  # bounds the memory of one round's cuts
 
 
@@ -95,6 +96,12 @@ class Constraints:
         """Measured by the operators themselves, on the user's data."""
         return worst(leaf.violation(self.space.argument(leaf, x)) for leaf in self.leaves)
 
+    def are_really_near(self, x: ndarray, tol: float) -> bool:
+        def confine(point: Tensor) -> Tensor:
+            return self.space.tensor(self.inside_bounds(flat_host(point)))
+
+        return is_really_near(self.problem.operator, self.space.tensor(x), tol, confine)
+
     def inside_bounds(self, x: ndarray) -> ndarray:
         """x moved so that every Box and Simplex holds exactly."""
         x = np.minimum(np.maximum(x, self.floor), self.ceiling)
@@ -129,7 +136,7 @@ class Constraints:
             if (
                 worst_row < np.inf
             ):  # x will move about that far, so rows that near would be the next rounds' cuts
-                return leaf.nearby(point, REACH * worst_row, limit, known)
+                return leaf.nearby(point, NEAR * worst_row, limit, known)
         cuts = leaf.cuts(point, limit, threshold)
         if self.is_polyhedral(source) and cuts.keys is not None and (seen := np.isin(cuts.keys, known)).any():
             return cuts[np.flatnonzero(~seen)]

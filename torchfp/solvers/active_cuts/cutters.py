@@ -25,7 +25,8 @@ class CutterCuts:
         self.is_smooth = False
 
     def tangents(self, x: ndarray, active: ndarray, threshold: float) -> Cuts:
-        cuts = self._cut(x, threshold)
+        cuts = self._deepened(self._cut(x, 0.0), x)
+        cuts = cuts[np.flatnonzero(cuts.distances(x) > threshold)]
         if self.is_smooth and len(active) and self.point is not None and self.normal is not None:
             height = self.space.eps**0.5 * np.linalg.norm(x)
             if np.linalg.norm(x - self.point) <= height:
@@ -76,6 +77,20 @@ class CutterCuts:
         return found and found.shifted(
             np.full(size, 1e-3 * weight * bend)
         )  # covers the error of the differences
+
+    def _deepened(self, cuts: Cuts, x: ndarray) -> Cuts:
+        """A timid cutter moves a small share of the way. Its cut from a point nearer to the set removes much more."""
+        if len(cuts) == 0:
+            return cuts
+        normal, depth = cuts.A[0], cuts.distances(x)[0]
+        if depth < 1e4 * self.space.eps * np.linalg.norm(x):
+            return cuts
+        argument = self.space.argument(self.operator, x - depth * normal)
+        left = np.linalg.norm(flat_host(argument) - flat_host(self.operator(argument))) / depth
+        if not 0.5 < left < 1:
+            return cuts
+        deeper = self._cut(x - 0.9 * depth / (1 - left) * normal, 0.0)
+        return deeper if (deeper.distances(x) > depth).any() else cuts
 
     def _cut(self, x: ndarray, threshold: float) -> Cuts:
         return self.operator.cuts(self.space.argument(self.operator, x), 1, threshold)

@@ -22,6 +22,7 @@ class Evidence:
     violation: float
     stationarity: float
     gap: float
+    residual: ndarray
 
     @property
     def optimality(self) -> float:
@@ -67,14 +68,30 @@ def measure(
 
     # A bound that x rests on takes up all that it can; any other keeps the multiplier it was given.
     floor, ceiling = constraints.floor, constraints.ceiling
-    rests = np.where(residual > 0, x - floor, ceiling - x) <= tol * length
+    rests = np.where(residual > 0, x - floor, ceiling - x) <= np.maximum(
+        tol * min(1.0, length), 8 * constraints.space.eps * np.abs(x)
+    )
     given = np.where(np.isfinite(pressed_bounds(solution.bound_y, floor, ceiling)), solution.bound_y, 0.0)
     bound_y = np.where(rests, -residual, np.where(np.abs(residual + given) < np.abs(residual), given, 0.0))
     gap += np.abs(bound_y) @ np.abs(pressed_bounds(bound_y, floor, ceiling) - x)
 
     stationarity = peak((residual + bound_y) / np.maximum(scales, 1e-4 * (sizes.T @ np.abs(held_y))))
-    work = scales @ np.abs(x) + 1e-2 * peak(scales) * length
-    known = objective is not None and np.isfinite(objective)
-    gap_scale = max(min(abs(objective), work), 1e-4 * work) if known and objective is not None else work
     measured = Solution(x, y, bound_y, tuple(normals))
-    return Evidence(measured, replace(rows, y=y), violation, stationarity, float(gap) / max(gap_scale, _TINY))
+    return Evidence(
+        measured,
+        replace(rows, y=y),
+        violation,
+        stationarity,
+        float(gap) / _objective_scale(objective, x, field, scales),
+        residual + bound_y,
+    )
+
+
+def _objective_scale(objective: float | None, x: ndarray, field: ndarray, scales: ndarray) -> float:
+    """The objective's size, kept within limits that neither an added constant nor a far-off origin can move."""
+    sizes, length = np.abs(x), length_of(x)
+    most = scales @ sizes + 1e-2 * peak(scales) * length
+    if objective is None or not np.isfinite(objective):
+        return max(most, _TINY)
+    nearby = scales @ np.minimum(sizes, 1) + 1e-2 * peak(scales) * min(length, 1)
+    return max(min(abs(objective), most), 1e-4 * nearby, 1e-6 * np.abs(field) @ sizes, _TINY)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchfp import autodiff
 from torchfp.operators import Cutter, Operator, Projector, Sublevel
-from torchfp.problems import Feasibility, Minimize, NearestPoint, Problem, QuadraticProgram
+from torchfp.problems import Minimize, NearestPoint, Problem, QuadraticProgram
 from torchfp.solvers.active_cuts.arrays import peak
 from torchfp.solvers.active_cuts.curvature import Curvature, probe_curvature
 from torchfp.solvers.active_cuts.smoothing import Smoothing
@@ -113,7 +113,7 @@ def field_of(problem: Problem, space: Space, x0: ndarray, lower: ndarray, upper:
         return AffineField(H, zeros, problem.sign * flat_host(problem.q), problem.sign * problem.constant)
     if method is NearestPoint.field and isinstance(problem, NearestPoint):
         return AffineField(Curvature(zeros + 1), flat_host(problem.point), zeros)
-    if method is Feasibility.field:  # any point will do, so head for the one nearest to the start
+    if problem.seeks_feasibility:  # any point will do, so head for the one nearest to the start
         return AffineField(Curvature(zeros + 1), x0, zeros)
     return UserField(problem, space, lower, upper)
 

@@ -10,7 +10,7 @@ import scipy.sparse.linalg as sla
 import torch
 from numpy import ndarray
 
-from torchfp.operators import ConvexSet
+from torchfp.operators import ConvexSet, Sublevel
 from torchfp.solvers.active_cuts.arrays import EPS, Matrix, peak, pressed_bounds, scale_rows, stack, unit_rows
 from torchfp.solvers.active_cuts.constraints import Constraints
 from torchfp.solvers.active_cuts.subproblem import Solution, length_of
@@ -99,8 +99,13 @@ def _check(
             b, weights, sources = map(np.concatenate, zip((b, weights, sources), absorbed[1:], strict=True))
         else:
             # The normal of a curved set is known only to rounding over depth, so the sum cannot cancel exactly.
-            is_curved = not all(map(constraints.is_polyhedral, np.unique(sources)))
-            if not (is_curved and -(weights @ b) > 1e10 * np.linalg.norm(left) * max(1.0, peak(b), peak(x))):
+            curved = [source for source in np.unique(sources) if not constraints.is_polyhedral(source)]
+            is_noisy = any(not isinstance(constraints.leaves[source], Sublevel) for source in curved)
+            nearly_cancels = np.abs(left) <= np.maximum(
+                1e-6 * sizes, is_noisy * 64 * EPS * np.linalg.norm(sizes)
+            )
+            excludes_much = -(weights @ b) > 1e10 * np.linalg.norm(left) * max(1.0, peak(b), peak(x))
+            if not (curved and nearly_cancels.all() and excludes_much):
                 return None
     return _proof(constraints, A, b, weights, sources) if weights @ b < 0 else None
 

@@ -37,8 +37,10 @@ class Judge:
             if scan.is_clear or evidence.violation <= tol * length_of(model.x):
                 self.passed = evidence
                 return Verdict(Status.SOLVED, f"x is within {tol:g} of every constraint.")
-        # A tiny violation can buy a large gain, and has no multiplier to show it until its row has joined.
+        elif model.is_drifting:
+            self.passed = None
         elif evidence.error <= tol and not scan.new_members:
+            # A tiny violation can buy a large gain, and has no multiplier to show it until its row has joined.
             self.passed, self.first_pass = evidence, self.first_pass or rounds
         if self.passed is None:
             if (
@@ -81,13 +83,17 @@ class Judge:
         return Verdict(Status.SOLVED, f"Solved to {self.tol:g}: {evidence}.")
 
     def _keep_score(self, evidence: Evidence, model: Model, scan: Scan) -> None:
-        if self.best is None or evidence.error < 0.9 * self.best.error:
+        if (
+            self.best is None
+            or evidence.error < 0.9 * self.best.error
+            or (model.is_drifting and model.field.is_affine)
+        ):
             self.fruitless = 0.0
         elif scan.is_clear and model.step <= 1e-3:
             self.fruitless += 0.1 if model.field_moved else 1.0
         elif scan.is_clear and model.field.is_affine:
             self.fruitless += 0.2  # drifting, which may yet turn out to be unboundedness
-        if self.best is None or evidence.error <= self.best.error:
+        if self.best is None or evidence.error <= self.best.error or model.is_drifting:
             self.best = evidence
 
     def _stalled(self) -> Verdict:

@@ -28,7 +28,7 @@ class Model:
         self.met_kink = False
         self.field_moved = False  # whether the last step, however short, changed the field
         self.fixed_proximity: float | None = None  # makes every step a plain proximal subgradient step
-        self._runaway, self._last_move = 0, np.inf
+        self._runaway, self._steady, self._last_move = 0, -1, np.inf
         inside = constraints.interior_point(x)
         for share in (0.0, 0.1, 1.0):
             start = x + share * (inside - x)
@@ -47,8 +47,13 @@ class Model:
         """Whether the iterates run away although the proximal term has all but vanished."""
         growth = peak(self.x) / max(1.0, self.first_length)
         if self.is_proximal:
-            return growth > 1e15 or (self._runaway >= 6 and growth > 1e6)
+            return growth > 1e15 or (self._runaway >= 10 and growth > 1e6)
         return self._runaway >= 20 and growth > 1e15
+
+    @property
+    def is_drifting(self) -> bool:
+        """Whether the proximal term may still be hiding a direction in which the field is very weak."""
+        return self.is_proximal and self.step > 1e-5 and self._steady < 2
 
     def relinearize(self) -> None:
         self._move_to(self.x, self.field(self.x))
@@ -58,19 +63,24 @@ class Model:
         move = target - self.x
         size = peak(move)
         self.step = size / length_of(target)
-        self._runaway = self._runaway + 1 if size >= 0.99 * self._last_move and self.step > 1e-3 else 0
+        is_open = np.isinf(np.where(move > 0, self.constraints.ceiling, self.constraints.floor))
+        keeps_going = size >= 0.99 * self._last_move and self.step > 1e-5
+        self._runaway = self._runaway + 1 if keeps_going and peak(move[is_open]) > 1e-3 * size else 0
+        self._steady = self._steady + 1 if self.damping <= LEAST_DAMPING and size < 2 * self._last_move else 0
         self._last_move = size
         value, predicted = self.field(target), self.jacobian @ move
+        holds = True  # beyond what rounding could explain
         if not self.field.is_affine:
-            noise = (
-                100 * self.constraints.space.eps * (np.abs(self.value) + self.jacobian.sizes * np.abs(target))
-            )
-            self.fitted = bool(
-                (np.abs(value - self.value - predicted) <= 1e-7 * np.abs(predicted) + noise).all()
-            )
-            self.field_moved = not peak(value - self.value) <= 1e-3 * peak(self.value) + peak(noise)
-        if self.fitted or (self.fixed_proximity is not None and np.isfinite(value).all()):
-            self.damping = max(0.01 * self.damping, LEAST_DAMPING) if self.step > 1e-3 else LEAST_DAMPING
+            error, eps = np.abs(value - self.value - predicted), self.constraints.space.eps
+            noise = 100 * eps * (np.abs(self.value) + self.jacobian.sizes * np.abs(target))
+            self.fitted = bool((error <= 1e-7 * np.abs(predicted) + noise).all())
+            self.field_moved = not peak(value - self.value) <= 1e-3 * peak(self.value) + 0.01 * peak(noise)
+            holds = not self.field_moved or peak(error) <= 1e-3 * peak(predicted)
+        if (self.fitted and holds) or (self.fixed_proximity is not None and np.isfinite(value).all()):
+            if self.damping > LEAST_DAMPING:
+                self.damping = max(0.01 * self.damping, LEAST_DAMPING) if self.step > 1e-3 else LEAST_DAMPING
+            elif self.step > 1e-5:
+                self.damping = max(0.01 * self.damping, LEAST_DAMPING**2)
             self._move_to(target, value, self.jacobian)
             return
         t, value = self._line_search(target, value, predicted)
@@ -84,25 +94,6 @@ class Model:
             t *= _SHORT_OF_THE_EDGE if t == 1 else 0.5
             value = self.field(self._along(target, t))
         raise FloatingPointError("the function or its derivative is not finite along the step")
-
-    def terms(self) -> ndarray:
-        """The size of the terms that cancel in the field at x, as far as the Jacobian can be trusted to tell."""
-        x, sizes = self.x, self.jacobian.sizes
-        if self.is_proximal and self.step > 1e-5:
-            return np.zeros_like(
-                x
-            )  # x may be drifting off, and must not pass for accurate because it is large
-        if self.field.is_affine:
-            return sizes * length_of(x)
-        if (
-            peak(x) < SHORTEST_LENGTH
-        ):  # curvature at one point can be arbitrarily large, so measure a real change
-            nearby = self.constraints.inside_bounds(x + 1e-4 * SHORTEST_LENGTH)
-            return np.minimum(
-                sizes * SHORTEST_LENGTH, np.nan_to_num(np.abs(self.field(nearby) - self.value)) * 1e4
-            )
-        terms = sizes * np.abs(x)
-        return np.maximum(terms, np.minimum(sizes * peak(x), peak(terms)))
 
     def _along(self, target: ndarray, t: float) -> ndarray:
         point = target if t == 1 else self.x + t * (target - self.x)
@@ -165,7 +156,7 @@ class Model:
             max(peak(x), self.first_length if self.step > 1e-3 else SHORTEST_LENGTH),
         )
         slopes = np.abs(value) / length
-        self.stiffness = variable_scales(slopes, sizes, sizes > 0)
+        self.stiffness = variable_scales(slopes, sizes, peak(slopes))
         least = max(1e-10, 100 * self.constraints.space.eps)
         is_damped = self.fixed_proximity is not None or (self.damping > 1 and not self.fitted)
         known = jacobian.least_curvatures

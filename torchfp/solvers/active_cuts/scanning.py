@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from torchfp.operators import Cuts
 from torchfp.solvers.active_cuts.arrays import EPS, excess, peak
-from torchfp.solvers.active_cuts.constraints import REACH, Constraints
+from torchfp.solvers.active_cuts.constraints import NEAR, Constraints
 from torchfp.solvers.active_cuts.curvature import Curvature
 from torchfp.solvers.active_cuts.subproblem import Solution
 from torchfp.solvers.active_cuts.working_set import WorkingSet
@@ -68,7 +68,7 @@ class Scanner:
             counts[constraints.is_polyhedral(source)] += int(np.count_nonzero(distances > threshold))
             violation = max(violation, peak(distances))
         has_room = len(rows) < 2 * len(x) and not sp.issparse(rows.A)
-        is_near = (margins < REACH * violation) & (rows.idle < 10) & has_room
+        is_near = (margins < NEAR * violation) & (rows.idle < 10) & has_room
         self.rows = rows[~superseded & (rows.pinned | is_near | (rows.idle < self._patience(rows)))]
         self._extend([part for _, _, part in additions])
         return Scan(violation, counts[True], counts[False], self._rests_on_bare_cuts())

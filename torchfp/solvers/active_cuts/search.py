@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.problems import Feasibility, Problem, QuadraticProgram
+from torchfp.operators.nearness import REACH
+from torchfp.problems import Problem, QuadraticProgram
 from torchfp.solvers.active_cuts.arrays import excess, peak
 from torchfp.solvers.active_cuts.constraints import Constraints
 from torchfp.solvers.active_cuts.convexity import is_convex
@@ -19,8 +20,9 @@ from torchfp.solvers.active_cuts.inner.driver import InnerDriver
 from torchfp.solvers.active_cuts.judge import Judge
 from torchfp.solvers.active_cuts.kinks import KinkStages
 from torchfp.solvers.active_cuts.model import LEAST_DAMPING, Model
+from torchfp.solvers.active_cuts.scales import Scales
 from torchfp.solvers.active_cuts.scanning import Scanner
-from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem, length_of, variable_scales
+from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem, length_of
 from torchfp.solvers.active_cuts.working_set import WorkingSet
 from torchfp.solvers.base import Request, Verdict
 from torchfp.solvers.result import Certificate, Status
@@ -53,7 +55,7 @@ class Search:
             _require_convex(problem, self.field)
         constraints.begin(x)
         self.scanner, self.inner = Scanner(constraints), InnerDriver(constraints, inner, self.tol)
-        self.judge = Judge(self.tol, self.space, type(problem).field is Feasibility.field)
+        self.judge = Judge(self.tol, self.space, problem.seeks_feasibility)
         zeros = np.zeros_like(x)
         self.guess = Solution(x, self.scanner.rows.y, zeros, (zeros,) * len(constraints.sets))
         self.model: Model | None = None
@@ -142,14 +144,25 @@ class Search:
             violation is None or violation <= self.tol
         ):  # only now is a pass over the user's own data worth its cost
             violation = self.constraints.violation(x)
+        if violation <= self.tol and not self.constraints.are_really_near(x, self.tol):
+            violation = REACH * self.tol  # at least
         if self.judge.seeks_feasibility:
             idle = Solution(x, 0 * solution.y, 0 * x, tuple(0 * normal for normal in solution.normals))
-            return Evidence(idle, replace(rows, y=idle.y), violation, 0.0, 0.0)
+            return Evidence(idle, replace(rows, y=idle.y), violation, 0.0, 0.0, 0 * x)
         value = model.value if x is model.x or not self.field.is_affine else self.field(x)
-        scales = variable_scales(np.abs(value), model.terms(), model.jacobian.sizes > 0)
-        objective = self.field.potential(x, value)
-        return measure(
-            self.constraints, rows, replace(solution, x=x), value, scales, objective, violation, self.tol
+        scales, objective = Scales(model, x, value, self.tol), self.field.potential(x, value)
+
+        def measured() -> Evidence:
+            point = replace(solution, x=x)
+            return measure(
+                self.constraints, rows, point, value, scales.by_variable(), objective, violation, self.tol
+            )
+
+        evidence = measured()
+        return (
+            measured()
+            if evidence.error <= self.tol and scales.shrinks_when_probed(evidence.residual)
+            else evidence
         )
 
     def _follow_kinks(self, kinks: KinkStages, model: Model, solution: Solution, rows: WorkingSet) -> Round:

@@ -25,14 +25,14 @@ def length_of(x: ndarray) -> float:
     return max(peak(x), SHORTEST_LENGTH)
 
 
-def variable_scales(slopes: ndarray, terms: ndarray, is_curved: ndarray) -> ndarray:
+def variable_scales(slopes: ndarray, terms: ndarray, steepest: float) -> ndarray:
     """What each entry of the field is measured against: its own size, or that of the terms that cancel in it.
 
-    A variable with curvature is held close to its own scale, so that a steep neighbour cannot hide its error.
+    A variable that has a scale of its own is held close to it, so that a steep neighbour cannot hide its error.
     """
-    own, steepest = np.maximum(slopes, terms), peak(slopes)
-    shared = max(1e-2 * steepest, 1e-6 * float(np.median(terms[is_curved])) if is_curved.any() else 0.0)
-    floors = np.where(is_curved, np.maximum(np.minimum(shared, 100 * own), 1e-6 * steepest), shared)
+    own = np.maximum(slopes, terms)
+    shared = max(1e-2 * steepest, 1e-6 * float(np.median(terms[terms > 0])) if terms.any() else 0.0)
+    floors = np.where(own > 0, np.maximum(np.minimum(shared, 100 * own), 1e-6 * steepest), shared)
     scales = np.maximum(own, floors)
     return np.where(scales > 0, scales, peak(scales) or 1.0)
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, TypeVar
 
 from torch import Tensor
 
-from torchfp.problems.base import Feasibility, Problem
+from torchfp.problems.base import Problem
 from torchfp.problems.equilibria import CommonSolution
 from torchfp.solvers.base import Solver, State, Verdict
 from torchfp.solvers.papers.hypotheses import Hypothesis, HypothesisWarning, known_moduli
@@ -97,7 +97,7 @@ class PaperMethod(Solver[IterateT]):
             warnings.warn(f"{message}it needs {statement}", HypothesisWarning, stacklevel=2)
 
     def verdict(self, problem: Problem, state: IterateT, step: float, tol: float) -> Verdict | None:
-        if isinstance(problem, Feasibility) and (solved := super().verdict(problem, state, step, tol)):
+        if problem.seeks_feasibility and (solved := super().verdict(problem, state, step, tol)):
             return solved
         if self.stop is not None and (reason := self.stop.reason(state.x, state.previous, step)):
             return Verdict(Status.STOPPED, f"{reason}. Nothing is claimed about accuracy.")

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchfp.problems.base import Feasibility, Problem
+from torchfp.problems.base import Problem
 from torchfp.solvers.papers import hypotheses as needs
 from torchfp.solvers.papers.hypotheses import Hypothesis
 from torchfp.solvers.papers.orders import CutterMethod, Sweeper, SweepState
@@ -30,7 +30,7 @@ class _FeasibilityMethod(CutterMethod[SigmaState]):
 
     @classmethod
     def solves(cls, problem: Problem) -> bool:
-        return isinstance(problem, Feasibility)
+        return problem.seeks_feasibility
 
     def first_state(self, problem: Problem, x0: Tensor, T: Sweeper) -> SigmaState:
         return SigmaState(x0, x0, sweeper=T)

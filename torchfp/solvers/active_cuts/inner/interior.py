@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,24 +25,26 @@ class InteriorPoint:
         is_dense = sub.size <= DENSE_INTERIOR_SIZE and (has_many_dense_rows or sub.fills_in)
         is_dense |= sub.H.matrix is not None and not sp.issparse(sub.H.matrix)
         P, A = (sub.H.to_dense(), dense(sub.A)) if is_dense else (sub.H.to_sparse(), sp.csr_array(sub.A))
-        q = sub.field(np.zeros(sub.size))
+        q = sub.gradient
         if guess.y.any() or guess.bound_y.any():
-            found = _on_face(sub, P, q, A, guess, min(sub.accuracy, 1e-7))
+            found = _on_face(sub, P, A, guess, min(sub.accuracy, 1e-7))
             if found is not None:
                 return found
-        solution = _piqp(P, q, A, sub.lower, sub.upper, sub.floor, sub.ceiling, min(sub.accuracy, 1e-7))
+        # PIQP's tolerances are relative, so it solves for the move from the center, which may be far from 0.
+        values, center = A @ sub.center, sub.center
+        room = (sub.lower - values, sub.upper - values, sub.floor - center, sub.ceiling - center)
+        solution = _piqp(P, q, A, *room, min(sub.accuracy, 1e-7))
+        solution = replace(solution, x=center + solution.x)
         if solution.is_ray:
             return solution
         # An interior point is off by the square root of its gap where a constraint is tight but idle.
         error = sub.error(solution, sharp=True)
         if error > 100 * sub.accuracy and not sub.expired():
-            return _on_face(sub, P, q, A, solution, error) or solution
+            return _on_face(sub, P, A, solution, error) or solution
         return solution
 
 
-def _on_face(
-    sub: Subproblem, P: Matrix, q: ndarray, A: Matrix, guess: Solution, better_than: float
-) -> Solution | None:
+def _on_face(sub: Subproblem, P: Matrix, A: Matrix, guess: Solution, better_than: float) -> Solution | None:
     """Guess which constraints are tight and solve with them as equations, correcting the guess a few times."""
     last_error = np.inf
     for _ in range(_FACE_TRIALS):
@@ -52,15 +55,21 @@ def _on_face(
             sub.floor == sub.ceiling, 1.0, excess(x + give * guess.bound_y, sub.floor, sub.ceiling)
         )
         tight, free = np.flatnonzero(sides), np.flatnonzero(bound_sides == 0)
-        x, y, rows = pressed_bounds(bound_sides, sub.floor, sub.ceiling), np.zeros(len(sides)), A[tight]
+        x, y = (
+            np.where(bound_sides == 0, x, pressed_bounds(bound_sides, sub.floor, sub.ceiling)),
+            np.zeros(len(sides)),
+        )
         if len(free):
-            b, far = pressed_bounds(sides, sub.lower, sub.upper)[tight] - rows @ x, np.full(len(free), np.inf)
-            accuracy = min(sub.accuracy, 1e-10)
-            face = _piqp(
-                P[free][:, free], (q + P @ x)[free], rows[:, free], b, b, -far, far, accuracy, max_iter=8
+            rows, far = A[tight], np.full(len(free), np.inf)
+            b, accuracy = (
+                pressed_bounds(sides, sub.lower, sub.upper)[tight] - rows @ x,
+                min(sub.accuracy, 1e-10),
             )
-            x[free], y[tight] = face.x, face.y
-        guess = Solution(x, y, np.where(bound_sides != 0, -(q + P @ x + A.T @ y), 0.0))
+            face = _piqp(
+                P[free][:, free], sub.field(x)[free], rows[:, free], b, b, -far, far, accuracy, max_iter=8
+            )
+            x[free], y[tight] = x[free] + face.x, face.y
+        guess = Solution(x, y, np.where(bound_sides != 0, -(sub.field(x) + A.T @ y), 0.0))
         error = sub.error(guess, sharp=True)
         if error <= better_than:
             return _without_wrong_signs(sub, guess, sides, bound_sides)

@@ -1,0 +1,108 @@
+"""Problems on which a plausible test of optimality or feasibility passes far from the answer."""
+
+from math import inf
+
+import numpy as np
+import pytest
+import torch
+
+import torchfp as fp
+
+
+def tensor(*values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def likelihood(p):
+    return (-3 * p.log() - 7 * (1 - p).log()).sum()
+
+
+def timid(share):
+    return fp.Cutter(lambda x: x + share * (fp.Ball(0, 1)(x) - x))
+
+
+FAR, CAPACITY = 1e6, tensor(3, 2)
+PRODUCT_AT_LEAST_1 = fp.Sublevel(lambda x: -x.log().sum())
+ANSWERS = {
+    "beside a pole": (fp.Minimize(likelihood, fp.Box(1e-9, 1 - 1e-9)), [1], [0.3]),
+    "a queue": (
+        fp.Minimize(
+            lambda x: (1 / (CAPACITY - x)).sum(), [fp.Box(0, CAPACITY - 1e-9), fp.Hyperplanes([[1, 1]], 4)]
+        ),
+        [3, 1],
+        [2.5, 1.5],
+    ),
+    "far from 0": (
+        fp.Minimize(lambda x: ((x - FAR) * (x - FAR).log()).sum(), fp.Box(FAR, FAR + 1)),
+        [FAR, FAR + 1],
+        [FAR + 1 / np.e] * 2,
+    ),
+    "steep and far from 0": (fp.Minimize(lambda x: (x - 1e8).cosh().sum()), [1e8 + 8, 1e8 - 3], [1e8, 1e8]),
+    "beside a large entry": (
+        fp.Minimize(lambda x: (x[0] - FAR) ** 2 + (x[1] - 0.5) ** 4, fp.Box(0, [inf, 1])),
+        [0, 0],
+        [FAR, 0.5],
+    ),
+    "a big cost": (fp.QuadraticProgram(None, [1e9, -1], fp.Box(0, [1, 1000])), None, [0, 1000]),
+    "a big cost on a row": (
+        fp.QuadraticProgram(
+            None, [1e11, -1, 0], fp.HalfSpaces([[-1, 0, 0], [0, 1, -1], [0, 0, 1]], [0, 0, 1000])
+        ),
+        None,
+        [0, 1000, 1000],
+    ),
+    "a small cost": (fp.QuadraticProgram(None, [-1, -1e-8], fp.Box(0, [1, 1e8])), None, [1, 1e8]),
+    "a timid cutter": (fp.NearestPoint([3, 4], timid(1e-2)), None, [0.6, 0.8]),
+}
+
+
+@pytest.mark.parametrize(("problem", "start", "expected"), ANSWERS.values(), ids=ANSWERS.keys())
+def test_the_answer_is_right(problem, start, expected):
+    result = fp.solve(problem, start)
+    assert result.status == "solved", result.message
+    np.testing.assert_allclose(result.x, expected, rtol=0, atol=1e-6 if max(expected) < 1e6 else 1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "tol"), [(torch.float64, 1e-3), (torch.float32, 1e-4)])
+def test_a_pole_at_a_loose_tolerance(dtype, tol):
+    result = fp.solve(fp.Minimize(likelihood, fp.Box(1e-6, 1 - 1e-6)), torch.ones(1, dtype=dtype), tol=tol)
+    assert result.status == "solved" and result.x.item() == pytest.approx(0.3, abs=tol)
+
+
+def test_a_weak_cost_can_be_unbounded():
+    assert fp.solve(fp.QuadraticProgram(None, [-1, -1e-9], fp.Box(0, [1, inf]))).status == "diverged"
+
+
+@pytest.mark.parametrize("solver", [fp.ActiveCuts(), fp.ECCM()], ids=["default", "eccm"])
+@pytest.mark.parametrize(
+    ("constraint", "start", "holds"),
+    [
+        (fp.Sublevel(lambda x: x.exp().sum() - 3), [400, 0], lambda x: x[0] < 1.1),
+        (PRODUCT_AT_LEAST_1, [1e-9, 1e-9], lambda x: x.prod() > 0.9999),
+        (fp.Sublevel(lambda x: 1e14 * x[0] ** 2 + x[1] ** 2 - 1), [1, 5], lambda x: x[1] < 1.0001),
+        (timid(1e-7), [3, 4], lambda x: x.norm() < 1.0001),
+    ],
+    ids=["overflow", "steep", "thin", "timid"],
+)
+def test_a_small_first_order_violation_is_not_enough(constraint, start, holds, solver):
+    result = fp.solve(fp.Feasibility(constraint), start, solver=solver, max_iter=60)
+    assert result.status != "solved" or holds(result.x)
+
+
+def test_a_steep_constraint_can_be_infeasible():
+    assert fp.solve(fp.Feasibility([PRODUCT_AT_LEAST_1, fp.Box(1e-12, 0.5)], shape=2)).status == "infeasible"
+
+
+@pytest.mark.parametrize("c", [lambda x: (27 + x[0]).exp() - x[1], lambda x: x[0] - 1e-12 * x[1]])
+def test_a_far_feasible_point_is_not_excluded(c):
+    assert fp.solve(fp.Feasibility([fp.Sublevel(c), fp.Box([1, -inf], inf)])).status in ("solved", "stalled")
+
+
+def test_a_subclass_with_its_own_field_is_no_feasibility_problem():
+    class Pulled(fp.Feasibility):
+        def field(self, x):
+            return x - 0.5
+
+    assert fp.solve(Pulled(fp.Box(0, 1)), [0, 0]).x.tolist() == pytest.approx([0.5, 0.5])
+    with pytest.raises(TypeError, match="cannot solve this Pulled"):
+        fp.solve(Pulled(fp.Box(0, 1)), [0, 0], solver=fp.CyclicCutter())
