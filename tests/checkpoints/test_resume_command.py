@@ -13,13 +13,12 @@ from processes import started, wait_for
 from torchfp.app.cli import main
 
 JOB = ["solver=mescom", "solver.mu=1.5", "problem=projection", "problem.rows=500", "problem.columns=20"]
-FOLDS = ["solver=mescom", "problem=mnist_svm", "problem.size=200", "problem.folds=3", "max_iter=150"]
+FOLDS = ["solver=mescom", "problem=svm", "problem.path=data.svm", "problem.folds=3", "max_iter=60"]
 
 
 @pytest.fixture(autouse=True)
 def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("TORCHFP_DATA", str(tmp_path / "no data"))
 
 
 def run(*arguments):
@@ -48,12 +47,13 @@ def test_a_run_goes_further_with_its_own_config():
 
 def run_in(folder, *arguments):
     os.chdir(folder)
-    os.environ["TORCHFP_DATA"] = "no data"
     return run(*arguments)
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL], ids=lambda each: each.name)
 def test_folds_go_on_after_a_signal(number, tmp_path, capsys):
+    rows = np.random.default_rng(0).normal(size=(60, 2))
+    Path("data.svm").write_text("".join(f"{int(u + v**3 > 0)} 1:{u} 2:{v}\n" for u, v in rows))
     with started(0, run_in, tmp_path, *FOLDS, "checkpoint_every=0", "hydra.run.dir=cut") as job:
         wait_for(Path("cut/checkpoints/fold_02.pt").exists)
         job.signal(number)

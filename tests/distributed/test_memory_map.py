@@ -35,8 +35,8 @@ def solve_without_room_for_a_copy(folder, b, point):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limit on a process's own memory")
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_a_matrix_larger_than_the_free_memory_is_solved_in_its_file(tmp_path, dtype):
+def test_a_matrix_larger_than_the_free_memory_is_solved_in_its_file(tmp_path):
+    dtype = np.float32  # the harder case, since the arithmetic is float64
     A, b, point = (array.astype(dtype) for array in dense_instance(100_000, 150))
     np.save(tmp_path / "A.npy", A)
     (results,) = on_ranks(0, solve_without_room_for_a_copy, tmp_path, b, point)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import atexit
+import contextlib
 import math
 import os
 import secrets
+import sys
 import time
 from datetime import timedelta
+from pathlib import Path
 
 import torch
 import torch.distributed as dist
@@ -51,6 +54,18 @@ def join() -> None:
     backend = "cpu:gloo,cuda:nccl" if has_nccl else "gloo"
     dist.init_process_group(backend, store=store, rank=position, world_size=size, timeout=timeout)
     atexit.register(_leave)
+
+
+def calm_gloo() -> None:
+    """Keep gloo's polling thread from preempting the others, on Linux.
+
+    With no core to spare, it takes the core from the thread whose lock it needs and spins for a whole time slice.
+    A message then takes 4 ms instead of 0.2.
+    """
+    for thread in Path("/proc/self/task").glob("*") if sys.platform == "linux" else ():
+        with contextlib.suppress(OSError):
+            if (thread / "comm").read_text().startswith("gloo_tcp_loop"):
+                os.sched_setscheduler(int(thread.name), os.SCHED_BATCH, os.sched_param(0))
 
 
 def timeout_seconds() -> float:

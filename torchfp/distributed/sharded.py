@@ -59,8 +59,11 @@ class Sharded(SweptOperator):
 
     def violation(self, x: Tensor) -> float:
         announce(self.team, self, "violation", x)
-        own = self.team.jointly(lambda: worst(leaf.violation(point) for leaf, point in self._visits(x)))
-        return self.team.largest(own)
+        own, error = attempt(lambda: worst(leaf.violation(point) for leaf, point in self._visits(x)))
+        violation = self.team.largest(np.nan if error else own)
+        if np.isnan(violation) and self.team.any(error is not None)[0]:
+            self.team.fail(error)
+        return violation
 
     def cuts(self, x: Tensor, limit: int, threshold: float = 0.0) -> Cuts:
         return self._on_all(self._cuts, x, limit, threshold)

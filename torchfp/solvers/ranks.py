@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from torchfp.distributed.launch import calm_gloo
 from torchfp.distributed.leading import is_leading, lead
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.split import plain, split_of
@@ -83,6 +84,7 @@ class RankRun(Run):
 
     def starting_point(self, x0: Data) -> Tensor:
         x = self.team.jointly(lambda: self.problem.start(x0))
+        calm_gloo()
         own = self.team.jointly(lambda: common_identity(self.problem, self.solver, x))
         own["the number of Sharded constraints"] = len(self.shards)
         own |= {"tol": self.request.tol, "the use of checkpoints": self.keeper and bool(self.keeper.path)}
