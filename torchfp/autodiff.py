@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -83,21 +83,20 @@ def pull_back(output: Tensor, x: Tensor, weights: Tensor) -> Tensor:
     if not output.requires_grad or len(weights) == 0:
         return x.new_zeros(len(weights), x.numel())
 
-    def backward(seed: Tensor, batched: bool) -> Tensor:
+    def backward(root: Tensor, batch: Tensor | None = None) -> Tensor:
         (rows,) = torch.autograd.grad(
-            output, x, seed, retain_graph=True, allow_unused=True, is_grads_batched=batched
+            root, x, batch, retain_graph=True, allow_unused=True, is_grads_batched=batch is not None
         )
-        count = len(seed) if batched else 1
+        count = 1 if batch is None else len(batch)
         return x.new_zeros(count, x.numel()) if rows is None else rows.reshape(count, -1)
 
     seeds = weights.to(output).reshape(len(weights), *output.shape)
-    if len(seeds) > 2:
-        try:
-            size = max(1, min(128, _BATCH_ENTRIES // max(x.numel(), output.numel())))
-            return torch.cat([backward(batch, True) for batch in seeds.split(size)])
-        except RuntimeError:
-            pass  # not every operation can be batched
-    return torch.cat([backward(seed, False) for seed in seeds])
+    if len(seeds) > 8:
+        size = max(1, min(128, _BATCH_ENTRIES // max(x.numel(), output.numel())))
+        with suppress(RuntimeError):  # not every operation can be batched
+            return torch.cat([backward(output, batch) for batch in seeds.split(size)])
+    with torch.inference_mode(False), torch.enable_grad():  # a scalar spares autograd a slow first import
+        return torch.cat([backward((output * seed.clone()).sum()) for seed in seeds])
 
 
 def _detached(name: str, remedy: str) -> ValueError:

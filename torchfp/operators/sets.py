@@ -102,14 +102,18 @@ class Ball(ConvexSet):
     def check_shape(self, shape: tuple[int, ...]) -> None:
         _check_fits(self.shape or (), shape, "the Ball's center has")
 
+    def center_like(self, x: Tensor) -> Tensor:
+        """The center, ready to broadcast against x."""
+        return _fitted(self.center, x)
+
     def project(self, x: Tensor) -> Tensor:
-        center, radius = _fitted(self.center, x), single_number(self.radius, "radius").to(x)
+        center, radius = self.center_like(x), single_number(self.radius, "radius").to(x)
         offset = x - center
         length = torch.linalg.vector_norm(offset)
         return x.clone() if length <= radius else center + offset * (radius / length)
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Derivative]:
-        offset = (x - _fitted(self.center, x)).flatten()
+        offset = (x - self.center_like(x)).flatten()
         length, radius = norm(offset), self.radius.item()
         if length <= radius:
             return x, lambda directions: directions if radius else 0 * directions

@@ -10,11 +10,12 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.distributed import Sharded
-from torchfp.operators import Box, ConvexSet, Cuts, Family, Operator, RowBlock, Simplex, Sublevel
+from torchfp.operators import Ball, Box, ConvexSet, Cuts, Family, Operator, RowBlock, Simplex, Sublevel
 from torchfp.operators.base import worst
 from torchfp.operators.compositions import Composition
 from torchfp.operators.nearness import is_really_near
 from torchfp.problems import Problem
+from torchfp.solvers.active_cuts.balls import BallCuts
 from torchfp.solvers.active_cuts.cutters import CutterCuts
 from torchfp.solvers.active_cuts.field import Space
 from torchfp.solvers.active_cuts.sublevels import SublevelCuts
@@ -42,7 +43,7 @@ class Constraints:
         self.floor_sources, self.ceiling_sources = np.zeros(size, np.int32), np.zeros(size, np.int32)
         self.total: float | None = None
         self.sets: list[HostSet] = []
-        self.curved: dict[int, SublevelCuts | CutterCuts] = {}
+        self.curved: dict[int, SublevelCuts | CutterCuts | BallCuts] = {}
         self.scanned: dict[int, Operator] = {}
         self.fixed_rows: list[WorkingSet] = []
         for source, leaf in enumerate(self.leaves):
@@ -58,6 +59,8 @@ class Constraints:
             self._bound(source, np.zeros(self.size), np.full(self.size, np.inf))
             total = np.array([self.total])
             self.fixed_rows.append(WorkingSet.of(Cuts(np.ones((1, self.size)), total, total), source))
+        elif type(leaf) is Ball and 0 < single_number(leaf.radius, "radius") < np.inf:
+            self.curved[source] = BallCuts(leaf, self.space)
         elif isinstance(leaf, ConvexSet):
             self.sets.append(HostSet(leaf, source, self.space))
         elif isinstance(leaf, Sublevel):

@@ -43,11 +43,8 @@ class Judge:
             # A tiny violation can buy a large gain, and has no multiplier to show it until its row has joined.
             self.passed, self.first_pass = evidence, self.first_pass or rounds
         if self.passed is None:
-            if (
-                scan.is_clear
-                and is_accurate
-                and ((model.field.is_affine and self.fruitless) or model.step <= tol)
-            ):
+            has_converged = model.step <= tol or (model.field.is_affine and self.fruitless > 0)
+            if has_converged and is_accurate and not scan.new_members:
                 self.accuracy = max(_MARGIN * self.accuracy, self.finest)
             return self._stalled() if self.is_stuck(model) else None
         if scan.rests_on_bare_cuts and self.accuracy > max(tol**2, self.finest):
@@ -58,7 +55,7 @@ class Judge:
         )
         is_settled = model.fitted or model.step <= tol**0.5
         if (is_sharp and is_settled) or self.fruitless >= 2 or rounds > 3 * self.first_pass + 30:
-            return self.solved(self.passed, model)
+            return self._solved(self.passed, model)
         return None
 
     def is_stuck(self, model: Model) -> bool:
@@ -70,7 +67,7 @@ class Judge:
             return False
         return model.met_kink or (self.is_stuck(model) and self.best.violation <= self.tol)
 
-    def solved(self, evidence: Evidence, model: Model) -> Verdict:
+    def _solved(self, evidence: Evidence, model: Model) -> Verdict:
         field = model.field
         if (
             isinstance(field, UserField)
@@ -89,7 +86,7 @@ class Judge:
             or (model.is_drifting and model.field.is_affine)
         ):
             self.fruitless = 0.0
-        elif scan.is_clear and model.step <= 1e-3:
+        elif model.step <= (1e-3 if scan.is_clear else 1e-15):
             self.fruitless += 0.1 if model.field_moved else 1.0
         elif scan.is_clear and model.field.is_affine:
             self.fruitless += 0.2  # drifting, which may yet turn out to be unboundedness

@@ -45,5 +45,6 @@ class KinkStages:
         else:
             finished = self.stage == _SUBGRADIENT_STAGES
             model.fixed_proximity = None if finished else 2 * (model.fixed_proximity or 1.0)
+        model.damping = 1.0 if finished else model.damping
         model.relinearize()
         return finished

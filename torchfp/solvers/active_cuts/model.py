@@ -25,7 +25,7 @@ class Model:
         self.field, self.constraints, self.first_length, self.damping = field, constraints, length, damping
         self.step = np.inf  # the length of the last full step, relative to x
         self.fitted = field.is_affine  # whether the Jacobian held over that step
-        self.met_kink = False
+        self.met_kink, self._hard_steps = False, 0
         self.field_moved = False  # whether the last step, however short, changed the field
         self.fixed_proximity: float | None = None  # makes every step a plain proximal subgradient step
         self._runaway, self._steady, self._last_move = 0, -1, np.inf
@@ -56,6 +56,8 @@ class Model:
         return self.is_proximal and self.step > 1e-5 and self._steady < 2
 
     def relinearize(self) -> None:
+        """Begin anew at x, with a field that has changed."""
+        self.met_kink, self._hard_steps = False, 0
         self._move_to(self.x, self.field(self.x))
 
     def advance(self, target: ndarray) -> None:
@@ -88,6 +90,8 @@ class Model:
             self.damping = max(0.1 * min(self.damping, 10 * self.step), LEAST_DAMPING)
         elif t < 0.1:
             self.damping = max(self.damping, 1e-2 / self.step) / max(t, 1e-3)
+        self._hard_steps = self._hard_steps + 1 if self.damping >= 10 else 0
+        self.met_kink |= self._hard_steps >= 6  # zigzagging across one
         for _ in range(30):
             if self._move_to(self._along(target, t), value):
                 return

@@ -49,7 +49,7 @@ class Scanner:
         held = violation = -margins.min(initial=0.0)
         level = max(level, held, 4 * EPS * float(np.linalg.norm(x)))
         # Cuts leave x wrong by the square root of the violation, so curved sets are followed much more closely.
-        curved_level = max(held, max(tol**2, 8 * constraints.space.eps) * peak(x))
+        curved_level = max(2 * held, max(tol**2, 8 * constraints.space.eps) * peak(x))
         additions, superseded = [], np.zeros(len(rows), dtype=bool)
         for source in constraints.scanned:
             threshold = level if constraints.is_polyhedral(source) else curved_level

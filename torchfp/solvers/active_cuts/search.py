@@ -60,6 +60,7 @@ class Search:
         self.guess = Solution(x, self.scanner.rows.y, zeros, (zeros,) * len(constraints.sets))
         self.model: Model | None = None
         self.kinks: KinkStages | None = None
+        self.unproved: Round | None = None  # where following the kinks has led
         # Rounds that only find cuts or move the model need no accurate answer.
         self.roughness = 0.0 if constraints.holds_all_rows and self.field.is_affine else 1e-4
 
@@ -110,6 +111,8 @@ class Search:
         evidence = self._measure(model, solution, rows, scan.violation if model.x is x else None)
         verdict = judge.hear(evidence, model, scan, scanner.rounds, is_accurate)
         if isinstance(self.field, UserField) and judge.suspects_kinks(model):
+            if self.unproved is not None:
+                return self.unproved
             self.kinks, verdict = KinkStages(model, self.field, self.tol), None
         return Round.measured(
             evidence if verdict is None else judge.passed or judge.best or evidence, verdict
@@ -169,13 +172,14 @@ class Search:
         if not kinks.after_step():
             return Round(solution, rows)
         evidence = self._measure(model, solution, rows, None)
-        if evidence.error <= self.tol:
-            return Round.measured(evidence, self.judge.solved(evidence, model))
         message = (
             f"The function does not seem to be smooth. x comes from {kinks.description} and is usually close, but "
             f"that cannot be proved: {evidence}. Stating the kinks as constraints gives a proof."
         )
-        return Round.measured(evidence, Verdict(Status.STALLED, message))
+        self.unproved = Round.measured(evidence, Verdict(Status.STALLED, message))
+        # The function may be smooth here after all, so Newton's method gets one more try.
+        self.kinks, self.judge = None, Judge(self.tol, self.space, seeks_feasibility=False)
+        return Round.measured(evidence, None)
 
 
 def _require_convex(problem: QuadraticProgram, field: AffineField) -> None:

@@ -141,6 +141,8 @@ class Subproblem:
             product = np.abs(multipliers) * slacks * (give / length_of(x) ** 2)
             errors.append(peak(smaller if sharp else np.minimum(smaller, product)))
         for member, normal in zip(self.sets, solution.normals, strict=True):
-            errors.append(peak(x - member.project(x + give * normal)) / unit)
+            errors.append(peak(x - member.project(x + give * normal)) / length_of(x))
+            if unit < 0.1 * length_of(x):
+                errors.append(float(np.linalg.norm(x - member.project(x))) / unit)
         error = float(np.max(errors))
         return error if np.isfinite(error) else np.inf

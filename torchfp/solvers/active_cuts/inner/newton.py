@@ -38,26 +38,28 @@ class AugmentedLagrangian:
     def _iterate(self, sub: Subproblem, guess: Solution, penalty: float) -> tuple[Solution, float]:
         factors = not sub.fills_in
         current, best, least, setbacks = guess, guess, sub.error(guess, sharp=True), 0
-        last_error = least
+        last_error, ceiling = least, _LARGEST_PENALTY
         for _ in range(_MULTIPLIER_UPDATES):
             if least <= sub.accuracy or setbacks >= 6 or sub.expired():
                 break
             equation = PenaltyEquation(sub, current, penalty, penalty**-1.5, factors)
             following, steps = equation.solve(0.1 * sub.accuracy, relative=0.03)
             error = sub.error(following, sharp=True)
-            if steps < _NEWTON_STEPS or sub.H.symmetric or error < last_error:
+            has_failed = steps == _NEWTON_STEPS
+            if not has_failed or error < last_error * (3 if sub.H.symmetric else 1):
                 current = following
-            if steps == _NEWTON_STEPS and error > 1e3 * sub.accuracy:
-                penalty /= 4
+            ceiling = penalty / 4 if has_failed else min(ceiling * (2 if steps <= 8 else 1), _LARGEST_PENALTY)
+            if has_failed:
+                penalty = ceiling
             elif error > 0.03 * last_error and not equation.at_rounding:
-                penalty = min(penalty * (10 if steps <= 8 else 3), _LARGEST_PENALTY)
+                penalty = min(penalty * (10 if steps <= 8 else 3), ceiling)
             elif equation.at_rounding and error > 0.3 * last_error:
                 penalty = max(_FIRST_PENALTY, penalty / 10)  # the penalty magnifies rounding
-            has_tried_all = penalty == _LARGEST_PENALTY or equation.at_rounding
+            has_tried_all = penalty == _LARGEST_PENALTY or equation.at_rounding or has_failed
             setbacks = 0 if error < 0.7 * least else setbacks + has_tried_all
             if error < least:
                 best, least = following, error
-            last_error = error
+            last_error = error if current is following else last_error
         self._penalty = penalty
         return best, least
 
@@ -104,6 +106,7 @@ class PenaltyEquation:
         self.bound_room = (sub.floor - x, sub.ceiling - x)
         self.units = sub.force_units(x, self.field)
         self.at_rounding = False
+        self.noise = 100 * self.eps * self.set_weight * peak(x) / self.units.min() if sub.sets else 0.0
 
     def solve(self, absolute: float, relative: float) -> tuple[Solution, int]:
         """Newton steps until the residual is small, also beside the change that it brings to the multipliers."""
@@ -116,6 +119,7 @@ class PenaltyEquation:
             size = peak(residual / self.units)
             enough = max(absolute, relative * self._change(solution, move) * bool(steps))
             stale, least = 0 if size < 0.5 * least else stale + 1, min(size, least)
+            self.at_rounding |= stale >= 2 and size <= self.noise
             if size <= enough or steps == _NEWTON_STEPS or self.at_rounding or sub.expired():
                 break
             tight = (y != 0) | (sub.lower == sub.upper)
