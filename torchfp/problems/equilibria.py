@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -45,6 +46,10 @@ class AffineEquilibrium(Equilibrium):
         self.q = zeros if q is None else require_finite(as_tensor(q, "q"), "q").detach()
         if self.q.shape != (n,):
             raise ValueError(f"q must have shape ({n},) to go with A, but has {tuple(self.q.shape)}")
+        is_small = (
+            n <= 600 and self._matrix.is_cpu
+        )  # beyond that, torch's threads gain more than its calls cost
+        self._host = (to_host(self._matrix), to_host(self.q)) if is_small else None
         super().__init__(self._bifunction, constraints, shape=n)
 
     def data(self) -> dict[str, Tensor]:
@@ -58,6 +63,14 @@ class AffineEquilibrium(Equilibrium):
             self._matrix = self._sum().to(x)
         q = self.q if self.q.dtype == x.dtype and self.q.device == x.device else self.q.to(x)
         return torch.addmv(q, self._matrix, x) if self._is_dense else self._matrix @ x + q
+
+    def is_on_host(self, x: Tensor) -> bool:
+        """Whether `host_field` can stand in for `field` at this x."""
+        return self._host is not None and x.dtype == torch.float64 and x.is_cpu and not x.requires_grad
+
+    def host_field(self, x: np.ndarray) -> np.ndarray:
+        assert self._host is not None
+        return self._host[0].dot(x) + self._host[1]
 
     def _sum(self) -> Tensor:
         return as_matrix(to_host(self.A) + to_host(self.B), "A + B").to(self.A.device)

@@ -12,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.kernels.host import HostRows
 from torchfp.operators.base import Extrapolation, Sweep, extrapolation_factor
 from torchfp.operators.compositions import average, convex_weights
+from torchfp.operators.rows import RowBlock
 from torchfp.problems.base import Problem
 from torchfp.solvers.papers.base import Iterate, PaperMethod
 from torchfp.solvers.papers.members import Members, Run, sweep_runs
@@ -90,6 +92,11 @@ class Sweeper:
         self._shuffle = (-1, np.empty(0))
         if self.order == "strings" and not callable(method.strings):
             self._strings = self._cut(2 if method.strings is None else method.strings, "strings", whole=True)
+        self.host_rows: HostRows | None = None  # set where a sweep is one call of a CPU kernel
+        if self.order == "cyclic" and len(self.members.groups) == 1:
+            block, _, self._factor = self.members.groups[0]
+            if isinstance(block, RowBlock) and self._factor <= 1 and isinstance(block.kernels, HostRows):
+                self.host_rows = block.kernels
         count = self.members.count if self.order == "simultaneous" else len(self._strings or ())
         if count and not callable(method.weights):
             self._weights = torch.tensor(convex_weights(method.weights, count), dtype=torch.float64)
@@ -109,6 +116,11 @@ class Sweeper:
             points = [_extrapolated(x, end, 1.0).point for end in ends]
             ends = [Sweep(point, norm(point - x) ** 2) for point in points]
         return average(x, ends, self._weights_at(k, len(ends)).tolist())
+
+    def sweep_on_host(self, x: np.ndarray) -> tuple[np.ndarray, float]:
+        assert self.host_rows is not None
+        end = x.copy()
+        return end, self.host_rows.sweep_in_place(end, None, self._factor)
 
     def extrapolate(self, x: Tensor, k: int, relaxation: float) -> Extrapolation:
         """x + relaxation·σ(x)(Tx - x)."""

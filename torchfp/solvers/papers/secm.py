@@ -6,13 +6,17 @@ over the common fixed-point sets, Symmetry 14, 992, 2022: Algorithm 1 and Remark
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import InitVar, dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from torchfp.operators.base import extrapolation_factor
 from torchfp.problems.base import Problem
+from torchfp.problems.equilibria import AffineEquilibrium
 from torchfp.solvers.papers import hypotheses as needs
 from torchfp.solvers.papers.base import takes_step
 from torchfp.solvers.papers.feasibility import SigmaState
@@ -58,11 +62,23 @@ class SECM(CutterMethod[SigmaState]):
         return SigmaState(x0, x0, sweeper=T)
 
     def update(self, problem: Problem, state: SigmaState, k: int, T: Sweeper) -> SigmaState:
-        x = state.x
-        end, squared_steps = T.sweep(x, k, self.extrapolate)
+        x: Any = state.x
+        end: Any
+        w: Any
+        # It takes many thousands of short iterations, in which NumPy's calls cost a third of torch's.
+        if T.host_rows is not None and type(problem) is AffineEquilibrium and problem.is_on_host(x):
+            x = x.numpy()
+            size: Callable[[Any], float] = _host_norm
+            end, squared_steps = T.sweep_on_host(x)
+            w = problem.host_field(x)
+        else:
+            (end, squared_steps), w, size = T.sweep(x, k, self.extrapolate), problem.field(x), norm
         move = x - end
-        sigma = extrapolation_factor(x, norm(move), squared_steps) if self.extrapolate else 1.0
-        # This is d / σ, which saves a pass over x.
-        direction = move.add_(problem.field(x), alpha=self.value("alpha", k) / sigma)
-        length = self.value("step", k) / max(self.mu / sigma, norm(direction))
-        return SigmaState(x.sub(direction, alpha=length), x, sigma, sweeper=T)
+        sigma = extrapolation_factor(state.x, size(move), squared_steps) if self.extrapolate else 1.0
+        move += self.value("alpha", k) / sigma * w  # this is d / σ
+        move *= self.value("step", k) / max(self.mu / sigma, size(move))
+        return SigmaState(x - move if x is state.x else torch.from_numpy(x - move), state.x, sigma, sweeper=T)
+
+
+def _host_norm(x: Any) -> float:
+    return math.sqrt(x.dot(x))
