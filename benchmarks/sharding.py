@@ -26,7 +26,7 @@ from torchfp.experiments.shards import spread
 
 COLUMNS = 200
 SOLVERS = {"ActiveCuts": {}, "MESCoM, 100 iterations": {"solver": fp.MESCoM(), "max_iter": 100}}
-SIZES = (1 / 8, 1 / 4, 1 / 2, 1)  # of the rows, for the fit
+SIZES = (1 / 256, 1 / 8, 1 / 4, 1 / 2, 1)  # of the rows, for the fit
 WORLD = Team()
 
 
@@ -130,7 +130,8 @@ def show_model(runs, rows):
     print(f"latency {latency * 1e3:.2f} ms, bandwidth {bandwidth / 1e9:.2f} GB/s")
     for name in SOLVERS:
         seconds = [runs[1][name, count]["seconds"] for count in counts]
-        passes, serial = np.polyfit([8 * COLUMNS * count / rate for count in counts], seconds, 1)
+        scans = [8 * COLUMNS * count / rate for count in counts]
+        passes, serial = np.polyfit(scans, seconds, 1, w=1 / np.array(seconds))  # by relative error
         serial, talk = max(serial, 0.0), runs[2][name, rows]
 
         def model(count, ranks, passes=passes, serial=serial, talk=talk):
