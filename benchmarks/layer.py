@@ -36,9 +36,7 @@ def reference(data, upstream):
     identity = torch.eye(A.shape[1], dtype=A.dtype)
     projections, gradients = [], []
     for point, seed in zip(batch, upstream, strict=True):
-        x, _, flag, info = daqp.solve(
-            identity.numpy(), -point.numpy(), A.numpy(), b.numpy(), primal_tol=1e-11
-        )
+        x, _, flag, info = daqp.solve(identity.numpy(), -point.numpy(), A.numpy(), b.numpy(), primal_tol=1e-11)
         assert flag == 1
         active = A[torch.from_numpy(info["lam"] != 0)]
         projections.append(torch.from_numpy(x))
@@ -78,8 +76,7 @@ def cvxpylayers_layers(variables, rows):
     yield [(f"SCS eps=1e-{k}", layer(solve_method="SCS", eps=10.0**-k)) for k in (6, 7, 8, 9)]
     names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
     yield [
-        (f"Clarabel tol=1e-{k}", layer(solve_method="Clarabel", **dict.fromkeys(names, 10.0**-k)))
-        for k in (10, 12, 14)
+        (f"Clarabel tol=1e-{k}", layer(solve_method="Clarabel", **dict.fromkeys(names, 10.0**-k))) for k in (10, 12, 14)
     ]
 
 
@@ -104,9 +101,7 @@ def measure(settings, data, upstream, exact, repeats):
     tried = []
     for setting, layer in settings:
         seconds, x, gradient = run(layer, data, upstream)
-        tried.append(
-            (layer, {"setting": setting, "x": error(x, exact[0]), "gradient": error(gradient, exact[1])})
-        )
+        tried.append((layer, {"setting": setting, "x": error(x, exact[0]), "gradient": error(gradient, exact[1])}))
         print(f"  tried {setting}: {seconds:.2f} s, error {error(x, exact[0]):.1e}", file=sys.stderr)
         if error(x, exact[0]) <= ACCURACY:
             break
@@ -129,9 +124,7 @@ def compare(points=256, variables=50, rows=200, seed=0, repeats=3, libraries=tup
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name, default in {"points": 256, "variables": 50, "rows": 200, "seed": 0, "repeats": 3}.items():
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--libraries", nargs="+", choices=LIBRARIES, default=list(LIBRARIES))

@@ -42,9 +42,7 @@ def main() -> None:
         solving.append(result["seconds"])
         products.append(time_products(samples - samples // folds if folds > 1 else samples))
     ours, yardstick = statistics.median(solving), statistics.median(products)
-    peak_bytes = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak_bytes = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     print(f"threads              {torch.get_num_threads()}")
     print(f"accuracy             {result['metrics']['accuracy']:.4f}")
     print(f"solving, all folds   {ours:.2f} s")

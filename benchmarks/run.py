@@ -42,9 +42,7 @@ def compare(name, work, arguments):
     rows = []
     print(f"{name}: {work.title}")
     for position, contender in enumerate(contenders):
-        outcome = in_own_process(
-            time_contender, arguments.data, name, position, truths, limit=arguments.limit
-        )
+        outcome = in_own_process(time_contender, arguments.data, name, position, truths, limit=arguments.limit)
         outcome = outcome or Outcome(contender.name, failure=f"no answer within {arguments.limit:g} s")
         seconds = None if outcome.failure else work.average(outcome.seconds)
         rows.append({**dataclasses.asdict(outcome), "average": seconds})
@@ -54,11 +52,7 @@ def compare(name, work, arguments):
     ours, *peers = (row["average"] for row in rows)
     ratio = min(filter(None, peers)) / ours if ours and any(peers) else None
     if ratio:
-        verdict = (
-            f"; target {work.target:.3g}: {'met' if ratio >= work.target else 'MISSED'}"
-            if work.target
-            else ""
-        )
+        verdict = f"; target {work.target:.3g}: {'met' if ratio >= work.target else 'MISSED'}" if work.target else ""
         print(f"  {ratio:.3g} times as fast{verdict}")
     return {"title": work.title, "target": work.target, "ratio": ratio, "contenders": rows}
 
@@ -67,16 +61,11 @@ def plot(results, path):
     from matplotlib.figure import Figure
 
     shown = [
-        (
-            result,
-            min((row for row in result["contenders"][1:] if row["average"]), key=lambda row: row["average"]),
-        )
+        (result, min((row for row in result["contenders"][1:] if row["average"]), key=lambda row: row["average"]))
         for result in results.values()
         if result["ratio"]
     ]
-    shown = sorted(
-        (pair for pair in shown if "torchfp" not in pair[1]["contender"]), key=lambda pair: pair[0]["ratio"]
-    )
+    shown = sorted((pair for pair in shown if "torchfp" not in pair[1]["contender"]), key=lambda pair: pair[0]["ratio"])
     figure = Figure(figsize=(8, 1 + 0.3 * len(shown)), layout="constrained")
     axes, ratios = figure.subplots(), [result["ratio"] for result, _ in shown]
     labels = [f"{result['title']} ({peer['contender']})" for result, peer in shown]
@@ -90,16 +79,10 @@ def plot(results, path):
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument(
-        "works", nargs="*", metavar="WORK", help="a name, or the start of several; all by default"
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("works", nargs="*", metavar="WORK", help="a name, or the start of several; all by default")
     parser.add_argument("--data", type=Path, help="the folder of public data sets")
-    parser.add_argument(
-        "--out", type=Path, default=Path("runs/benchmarks"), help="for results.json and ratios.png"
-    )
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="for results.json and ratios.png")
     parser.add_argument("--limit", type=float, default=90, help="seconds for one solve")
     parser.add_argument("--alone", action="store_true", help="leave the peers out")
     arguments = parser.parse_args()
@@ -112,9 +95,7 @@ def main():
     for name, work in works.items():
         if name.startswith(tuple(arguments.works or [""])):
             results[name] = compare(name, work, arguments)
-            (arguments.out / "results.json").write_text(
-                json.dumps({"format_version": 1, "works": results}, indent=1)
-            )
+            (arguments.out / "results.json").write_text(json.dumps({"format_version": 1, "works": results}, indent=1))
     plot(results, arguments.out / "ratios.png")
 
 

@@ -69,9 +69,7 @@ def scan_rate(point, A, b):
 
 def measure_links():
     small, large = torch.zeros(COLUMNS + 2, dtype=torch.float64), torch.zeros(2**21, dtype=torch.float64)
-    latency = statistics.median(
-        timed(lambda: [WORLD.total(small) for _ in range(50)])[0] / 50 for _ in range(9)
-    )
+    latency = statistics.median(timed(lambda: [WORLD.total(small) for _ in range(50)])[0] / 50 for _ in range(9))
     return latency, large.nbytes / statistics.median(timed(lambda: WORLD.total(large))[0] for _ in range(9))
 
 
@@ -106,9 +104,7 @@ def launch(size, rows, repeats):
 
 def show_runs(runs, rows):
     data = 8 * rows * (COLUMNS + 1)
-    print(
-        f"{rows:,} x {COLUMNS} dense rows, {data / 1e9:.2f} GB; medians, with the set-up of the constraints\n"
-    )
+    print(f"{rows:,} x {COLUMNS} dense rows, {data / 1e9:.2f} GB; medians, with the set-up of the constraints\n")
     for name in SOLVERS:
         one, two = runs[1][name, rows], runs[2][name, rows]
         print(f"{name}: {one['seconds']:.2f} s on one rank, {two['seconds']:.2f} s on two: ", end="")
@@ -123,10 +119,7 @@ def show_runs(runs, rows):
 def show_model(runs, rows):
     latency, bandwidth = runs[2]["links"]
     rate, counts = runs[1]["scan rate"], [round(part * rows) for part in SIZES]
-    print(
-        f"\nscan rate {rate / 1e9:.1f} GB/s a rank ({runs[2]['scan rate'] / 1e9:.1f} while both scan), ",
-        end="",
-    )
+    print(f"\nscan rate {rate / 1e9:.1f} GB/s a rank ({runs[2]['scan rate'] / 1e9:.1f} while both scan), ", end="")
     print(f"latency {latency * 1e3:.2f} ms, bandwidth {bandwidth / 1e9:.2f} GB/s")
     for name in SOLVERS:
         seconds = [runs[1][name, count]["seconds"] for count in counts]
@@ -144,9 +137,7 @@ def show_model(runs, rows):
         for count in counts:
             one, two = runs[1][name, count], runs[2][name, count]
             times = (one["seconds"], model(count, 1), two["seconds"], model(count, 2))
-            print(
-                f"| {count:,} | {two['rounds']} | {two['bytes'] / 1e6:.2f} |", *(f"{t:.2f} |" for t in times)
-            )
+            print(f"| {count:,} | {two['rounds']} | {two['bytes'] / 1e6:.2f} |", *(f"{t:.2f} |" for t in times))
         print("| rows | data, GB | 1 rank, s | 8 | 64 | 512 | fastest at |")
         for count in (10**power for power in range(4, 10)):
             best = min((2**power for power in range(16)), key=lambda ranks: model(count, ranks))

@@ -39,9 +39,7 @@ def dense_sweep():
     product, sweep = seconds(lambda: torch.mv(A, point), 15), seconds(lambda: block(point), 15)
     print(f"torch.mv {product * 1e3:.1f} ms, sweep {sweep * 1e3:.1f} ms: {sweep / product:.2f} (target <= 1)")
     screened = seconds(lambda: mescom(A, b, point, 500), 5)
-    print(
-        f"500 screened iterations {screened:.3f} s: {500 * sweep / screened:.1f} times faster (target >= 15)"
-    )
+    print(f"500 screened iterations {screened:.3f} s: {500 * sweep / screened:.1f} times faster (target >= 15)")
     difference = (mescom(A, b, point, 500) - mescom(A, b, point, 500, screening=False)).abs().max()
     print(f"largest difference from the unscreened run: {difference:.1e}")
     tensor_block = fp.HalfSpaces(A, b, backend="tensor")

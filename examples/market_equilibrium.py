@@ -36,9 +36,7 @@ def main(picture="market_equilibrium.png"):
     axes, places = figure.subplots(), np.arange(4)
     axes.bar(places - 0.2, free.x.numpy(), 0.4, label=f"no limit: {free.x.sum():.0f} MW")
     axes.bar(places + 0.2, congested.x.numpy(), 0.4, label=f"a line of 90 MW, worth {toll:.2f} a MWh")
-    axes.set(
-        title="Cournot equilibrium", xticks=places, xticklabels=plants, ylabel="output, MW", ylim=(0, 58)
-    )
+    axes.set(title="Cournot equilibrium", xticks=places, xticklabels=plants, ylabel="output, MW", ylim=(0, 58))
     axes.legend()
     figure.savefig(picture)
     return free, congested

@@ -44,9 +44,7 @@ def rows(rng, x, size, count):
 def box(rng, x, size):
     side = rng.choice([-1, 0, 1], x.shape, p=[0.15, 0.7, 0.15])
     room = np.where(rng.random(x.shape) < 0.3, np.inf, size * rng.uniform(0.1, 2, x.shape))
-    return fp.Box(np.where(side < 0, x, x - room), np.where(side > 0, x, x + room)), side * rng.random(
-        x.shape
-    )
+    return fp.Box(np.where(side < 0, x, x - room), np.where(side > 0, x, x + room)), side * rng.random(x.shape)
 
 
 def curved(rng, x, size, kind):
@@ -60,9 +58,7 @@ def curved(rng, x, size, kind):
         normal = B.mean(0)
 
         def c(z):
-            return factor * (
-                (T(B) @ (z - T(x)).flatten() / size).logsumexp(0) - np.log(5) - float(not is_tight)
-            )
+            return factor * ((T(B) @ (z - T(x)).flatten() / size).logsumexp(0) - np.log(5) - float(not is_tight))
 
         return fp.Sublevel(c), normal * is_tight / np.linalg.norm(normal)
     squared = fp.Sublevel(lambda z: factor * ((z - center).square().sum() - radius**2))
@@ -82,9 +78,7 @@ def solution_on_a_set(rng, shape, size):
     kinds = [None, None, None, fp.Simplex(size), fp.L1Ball(size), fp.SecondOrderCone()]
     operator = fp.PSDCone() if len(shape) == 2 and rng.random() < 0.5 else kinds[rng.integers(len(kinds))]
     for _ in range(100):
-        point = (
-            size * rng.standard_normal(shape) * (0.3 if isinstance(operator, fp.Simplex | fp.L1Ball) else 1)
-        )
+        point = size * rng.standard_normal(shape) * (0.3 if isinstance(operator, fp.Simplex | fp.L1Ball) else 1)
         if operator is None:
             return point, []
         x = operator(T(point)).numpy()

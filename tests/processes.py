@@ -32,9 +32,7 @@ def _work(function, arguments, rank, size, folder, timeout):
     try:
         if size:
             store = dist.FileStore(str(folder / "store"), size)
-            dist.init_process_group(
-                "gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=timeout)
-            )
+            dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=timeout))
         outcome = function(*arguments)
     except BaseException as error:
         error.add_note(f"rank {rank}: {traceback.format_exc()}")

@@ -44,9 +44,7 @@ def test_custom_objective():
     _, result = run_example("custom_objective")
     minutes = np.arange(41)
     features = np.stack([minutes - 10, (minutes >= 20) - 0.05])
-    weights = scipy.optimize.fsolve(
-        lambda w: features @ scipy.special.softmax(w @ features), [0, -1], xtol=1e-12
-    )
+    weights = scipy.optimize.fsolve(lambda w: features @ scipy.special.softmax(w @ features), [0, -1], xtol=1e-12)
     assert result.status == "solved"
     np.testing.assert_allclose(result.x, scipy.special.softmax(weights @ features), atol=1e-7)
 

@@ -63,9 +63,7 @@ def require_graph(value: Any, name: str, remedy: str) -> Tensor:
 
 def require_scalar(value: Any, name: str) -> Any:
     if isinstance(value, Tensor) and value.numel() != 1:
-        raise ValueError(
-            f"{name} must return a scalar, but returned shape {tuple(value.shape)}; is a .sum() missing?"
-        )
+        raise ValueError(f"{name} must return a scalar, but returned shape {tuple(value.shape)}; is a .sum() missing?")
     return value
 
 

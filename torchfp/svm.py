@@ -131,9 +131,7 @@ class LinearSVC(ClassifierMixin, BaseEstimator):
         """The weights followed by the intercept, and how the solve ended."""
         if not weights.all():
             features, labels, weights = X[weights > 0], labels[weights > 0], weights[weights > 0]
-        problem = SupportVectorMachine(
-            features, labels, self.C, self.fit_intercept, weights, self.intercept_scaling
-        )
+        problem = SupportVectorMachine(features, labels, self.C, self.fit_intercept, weights, self.intercept_scaling)
         # A float64 start gives float64 coefficients while float32 features stay as they are.
         x0 = problem.point.double() if start is None else problem.point_of(start[:-1], start[-1])
         result = solve(problem, x0, solver=MarginNewton(), tol=self.tol, max_iter=self.max_iter)
@@ -165,9 +163,7 @@ class LinearSVC(ClassifierMixin, BaseEstimator):
         factors = compute_class_weight(self.class_weight, classes=labels, y=y)[np.isin(labels, classes)]
         for label, factor in zip(classes.tolist(), factors, strict=True):
             if not 0 <= factor < np.inf:
-                raise ValueError(
-                    f"class_weight[{label!r}] is {factor}, but it must be finite and not negative"
-                )
+                raise ValueError(f"class_weight[{label!r}] is {factor}, but it must be finite and not negative")
         if not factors.any():
             raise ValueError("class_weight is zero for every class")
         return factors

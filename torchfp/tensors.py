@@ -36,9 +36,7 @@ def as_matrix(value: Data, name: str) -> Tensor:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # torch calls its CSR support beta
             blocked = value.layout in (torch.sparse_bsr, torch.sparse_bsc)
-            compressed = _floating(
-                (value.to_sparse_coo() if blocked else value).detach(), name
-            ).to_sparse_csr()
+            compressed = _floating((value.to_sparse_coo() if blocked else value).detach(), name).to_sparse_csr()
         return _from_scipy(to_host(compressed), name).to(value.device)
     if sp.issparse(value):
         return _from_scipy(value, name)
@@ -96,9 +94,7 @@ def require_finite(tensor: Tensor, name: str) -> Tensor:
     elif not data.values().isfinite().all():
         entries = to_host(data).tocoo()
         k = np.flatnonzero(~np.isfinite(entries.data))[0]
-        raise ValueError(
-            f"{name}[{entries.row[k]}, {entries.col[k]}] is {entries.data[k]}, but it must be finite"
-        )
+        raise ValueError(f"{name}[{entries.row[k]}, {entries.col[k]}] is {entries.data[k]}, but it must be finite")
     return tensor
 
 
@@ -117,9 +113,7 @@ def require_bounds(lower: Tensor, upper: Tensor, names: tuple[str, str] = ("lowe
     crossed = lower > upper
     if crossed.any():
         entry, index = entry_name("", crossed)
-        raise ValueError(
-            f"{names[0]}{entry} = {lower[index].item()} exceeds {names[1]}{entry} = {upper[index].item()}"
-        )
+        raise ValueError(f"{names[0]}{entry} = {lower[index].item()} exceeds {names[1]}{entry} = {upper[index].item()}")
 
 
 def require_number(value: Any, name: str, above: float = 0.0, below: float = math.inf) -> float:
@@ -135,9 +129,7 @@ def require_number(value: Any, name: str, above: float = 0.0, below: float = mat
 
 def single_number(value: Tensor, name: str) -> Tensor:
     if value.numel() != 1:
-        raise ValueError(
-            f"{name} must be one number, but has shape {tuple(value.shape)}; only project() takes a batch"
-        )
+        raise ValueError(f"{name} must be one number, but has shape {tuple(value.shape)}; only project() takes a batch")
     return value.reshape(())
 
 

@@ -73,9 +73,7 @@ def warm_started():
         earlier = System(*(part * random.normal(1, 0.01, part.shape) for part in data))
         return data, solved(projection(earlier))
 
-    return Contender(
-        "torchfp", lambda pair, _: solved(projection(pair[0]), warm_start=pair[1]).x, convert=convert
-    )
+    return Contender("torchfp", lambda pair, _: solved(projection(pair[0]), warm_start=pair[1]).x, convert=convert)
 
 
 def works(folder):

@@ -96,9 +96,7 @@ def bare_secm(A, B, C, x, iterations):
 
 
 def secm(A, B, C, x, iterations):
-    solver = fp.SECM(
-        1, fp.PowerDecay(0.3, 0.4), fp.PowerDecay(0.5, 0.6), stop=fp.StopWhen(relative_step=1e-9)
-    )
+    solver = fp.SECM(1, fp.PowerDecay(0.3, 0.4), fp.PowerDecay(0.5, 0.6), stop=fp.StopWhen(relative_step=1e-9))
     problem = fp.AffineEquilibrium(A, B, None, fp.HalfSpaces(C, 0))
     result = fp.solve(problem, x, solver=solver, max_iter=iterations)
     assert result.iterations == iterations

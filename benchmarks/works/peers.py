@@ -73,8 +73,6 @@ def clarabel_on(system):
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-        return np.array(
-            clarabel.DefaultSolver(*data, [clarabel.NonnegativeConeT(len(data[3]))], settings).solve().x
-        )
+        return np.array(clarabel.DefaultSolver(*data, [clarabel.NonnegativeConeT(len(data[3]))], settings).solve().x)
 
     return Contender("Clarabel", solve, (1e-7, 1e-8, 1e-9, 1e-10, 1e-12), _sparse(system))

@@ -28,9 +28,7 @@ def load_case(name: str, folder: Path, positive: int | None = None) -> Case:
     if name == "mnist":
         raw = Path(folder, "mnist", "MNIST", "raw")
         images, classes = (
-            np.frombuffer(
-                gzip.decompress((raw / f"train-{kind}-ubyte.gz").read_bytes()), np.uint8, offset=header
-            )
+            np.frombuffer(gzip.decompress((raw / f"train-{kind}-ubyte.gz").read_bytes()), np.uint8, offset=header)
             for kind, header in (("images-idx3", 16), ("labels-idx1", 8))
         )
         features, default = images.reshape(-1, 784) / 255, 9
@@ -78,11 +76,7 @@ def works(folder):
     if folder is None:
         return {}
     both = [liblinear(PRIMAL, 1e-2), liblinear(DUAL, 1e-1)]
-    rows = {
-        "mnist": ("MNIST", [liblinear(PRIMAL, 1e-3)], 3),
-        "w8a": ("w8a", both, 1),
-        "news20": ("news20", both, 1),
-    }
+    rows = {"mnist": ("MNIST", [liblinear(PRIMAL, 1e-3)], 3), "w8a": ("w8a", both, 1), "news20": ("news20", both, 1)}
     return {
         f"svm-{name}": Work(
             f"support vector machine, {title}",

@@ -10,9 +10,7 @@ from plain import dense_instance
 
 import torchfp as fp
 
-INNER = pytest.mark.parametrize(
-    "solver", [fp.ActiveCuts(inner) for inner in ("auto", "interior", "newton")], ids=str
-)
+INNER = pytest.mark.parametrize("solver", [fp.ActiveCuts(inner) for inner in ("auto", "interior", "newton")], ids=str)
 
 
 def tensor(values):
@@ -118,9 +116,7 @@ def test_a_thin_angle_is_not_infeasible(angle, turn, solver):
     rotation = np.array([[math.cos(turn), -math.sin(turn)], [math.sin(turn), math.cos(turn)]])
     rows = fp.HalfSpaces(np.array([[0, 1], [-angle, -1]]) @ rotation, [0, -1])
     result = fp.solve(fp.NearestPoint([0, 0], rows), solver=solver)
-    assert result.status in (
-        ("solved",) if angle >= 1e-6 and solver.inner == "auto" else ("solved", "stalled")
-    )
+    assert result.status in (("solved",) if angle >= 1e-6 and solver.inner == "auto" else ("solved", "stalled"))
     if result.status == "solved":
         np.testing.assert_allclose((rotation @ result.x.numpy())[0], 1 / angle, rtol=1e-3)
 
@@ -140,9 +136,7 @@ def test_unbounded_problems_diverge(problem):
     assert result.status == "diverged" and result.x.isfinite().all()
 
 
-@pytest.mark.parametrize(
-    "is_nan", [lambda call: call >= 3, lambda call: call == 3], ids=["from then on", "once"]
-)
+@pytest.mark.parametrize("is_nan", [lambda call: call >= 3, lambda call: call == 3], ids=["from then on", "once"])
 def test_nan_on_the_third_call(is_nan):
     calls = []
 

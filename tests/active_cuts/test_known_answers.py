@@ -31,10 +31,7 @@ def cournot(q):
     total = q.sum()
     price = (5000 / total) ** (1 / 1.1)
     return (
-        tensor([10, 8, 6, 4, 2])
-        + (q / 5) ** (1 / tensor([1.2, 1.1, 1, 0.9, 0.8]))
-        - price
-        + q * price / (1.1 * total)
+        tensor([10, 8, 6, 4, 2]) + (q / 5) ** (1 / tensor([1.2, 1.1, 1, 0.9, 0.8])) - price + q * price / (1.1 * total)
     )
 
 
@@ -45,19 +42,14 @@ def test_cournot(start):
 
 
 def test_cournot_with_a_cap():
-    result = solved(
-        fp.VariationalInequality(cournot, [fp.Box(0, None), fp.HalfSpaces([[1] * 5], [75])]), [10] * 5
-    )
+    result = solved(fp.VariationalInequality(cournot, [fp.Box(0, None), fp.HalfSpaces([[1] * 5], [75])]), [10] * 5)
     close(result.x, [10.40384808, 13.03588333, 15.40739053, 17.38154966, 18.77132840])
     close(result.multipliers[1], [27.92856495])
 
 
 def test_river_basin():
     M, q = tensor([[0.04, 0.01, 0.01], [0.01, 0.12, 0.01], [0.01, 0.01, 0.04]]), tensor([2.9, 2.88, 2.85])
-    constraints = [
-        fp.HalfSpaces([[3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]], [100, 100]),
-        fp.Box(0, None),
-    ]
+    constraints = [fp.HalfSpaces([[3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]], [100, 100]), fp.Box(0, None)]
     for problem in (
         fp.VariationalInequality(lambda x: M @ x - q, constraints),
         fp.Equilibrium(lambda x, y: (M @ (x + y) / 2 - q) @ (y - x), constraints),
@@ -95,9 +87,7 @@ def test_metric_nearness():
 def test_metric_nearness_equals_its_written_out_rows():
     n = 24
     point = np.triu(np.random.default_rng(0).random((n, n)), 1)
-    i, j, k = np.array(
-        [(i, j, k) for i in range(n) for j in range(i + 1, n) for k in range(n) if k not in (i, j)]
-    ).T
+    i, j, k = np.array([(i, j, k) for i in range(n) for j in range(i + 1, n) for k in range(n) if k not in (i, j)]).T
     pair = np.zeros((n, n), int)
     pair[np.triu_indices(n, 1)] = range(n * (n - 1) // 2)
     pair += pair.T
@@ -113,10 +103,7 @@ def test_metric_nearness_equals_its_written_out_rows():
 def test_isotonic_regression(n):
     y = np.linspace(0, 3, n) + np.random.default_rng(0).standard_normal(n)
     rising = fp.HalfSpaces(sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(n - 1, n)), 0)
-    for problem in (
-        fp.NearestPoint(y, rising),
-        fp.Minimize(lambda x: (x - tensor(y)).square().sum(), rising),
-    ):
+    for problem in (fp.NearestPoint(y, rising), fp.Minimize(lambda x: (x - tensor(y)).square().sum(), rising)):
         close(solved(problem).x, scipy.optimize.isotonic_regression(y).x)
 
 

@@ -68,9 +68,7 @@ def test_warm_starts_work_over_every_kind(seed):
 
 def test_the_tensor_kernels_give_the_same_answer():
     A, b, point = dense_instance(3000, 20)
-    host, device = (
-        fp.solve(fp.NearestPoint(point, fp.HalfSpaces(A, b, backend=name))) for name in ("auto", "tensor")
-    )
+    host, device = (fp.solve(fp.NearestPoint(point, fp.HalfSpaces(A, b, backend=name))) for name in ("auto", "tensor"))
     assert device.status == "solved" and torch.allclose(host.x, device.x, atol=1e-10)
 
 
@@ -79,11 +77,7 @@ def test_cuda_equals_cpu():
     A, b, point = map(torch.tensor, dense_instance(3000, 20))
 
     def solve(device):
-        constraints = [
-            fp.HalfSpaces(A, b).to(device),
-            fp.Ball(0, 0.2),
-            fp.Sublevel(lambda x: x.logsumexp(0) - 3),
-        ]
+        constraints = [fp.HalfSpaces(A, b).to(device), fp.Ball(0, 0.2), fp.Sublevel(lambda x: x.logsumexp(0) - 3)]
         return fp.solve(fp.Minimize(lambda x: (x - point.to(device)).cosh().sum(), constraints)).x
 
     assert torch.allclose(solve("cuda").cpu(), solve("cpu"), atol=1e-6)

@@ -26,9 +26,7 @@ PRODUCT_AT_LEAST_1 = fp.Sublevel(lambda x: -x.log().sum())
 ANSWERS = {
     "beside a pole": (fp.Minimize(likelihood, fp.Box(1e-9, 1 - 1e-9)), [1], [0.3]),
     "a queue": (
-        fp.Minimize(
-            lambda x: (1 / (CAPACITY - x)).sum(), [fp.Box(0, CAPACITY - 1e-9), fp.Hyperplanes([[1, 1]], 4)]
-        ),
+        fp.Minimize(lambda x: (1 / (CAPACITY - x)).sum(), [fp.Box(0, CAPACITY - 1e-9), fp.Hyperplanes([[1, 1]], 4)]),
         [3, 1],
         [2.5, 1.5],
     ),
@@ -45,9 +43,7 @@ ANSWERS = {
     ),
     "a big cost": (fp.QuadraticProgram(None, [1e9, -1], fp.Box(0, [1, 1000])), None, [0, 1000]),
     "a big cost on a row": (
-        fp.QuadraticProgram(
-            None, [1e11, -1, 0], fp.HalfSpaces([[-1, 0, 0], [0, 1, -1], [0, 0, 1]], [0, 0, 1000])
-        ),
+        fp.QuadraticProgram(None, [1e11, -1, 0], fp.HalfSpaces([[-1, 0, 0], [0, 1, -1], [0, 0, 1]], [0, 0, 1000])),
         None,
         [0, 1000, 1000],
     ),

@@ -48,8 +48,6 @@ def command(tmp_path, monkeypatch, capsys):
         before = set(tmp_path.rglob("result.json"))
         code = main([*arguments, f"plots={plots}"])
         out, err = capsys.readouterr()
-        return Run(
-            code, out, err, sorted(path.parent for path in set(tmp_path.rglob("result.json")) - before)
-        )
+        return Run(code, out, err, sorted(path.parent for path in set(tmp_path.rglob("result.json")) - before))
 
     return run

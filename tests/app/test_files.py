@@ -238,8 +238,7 @@ def test_svmlight_files_agree_on_their_indices(tmp_path, training, test):
 
 
 @pytest.mark.parametrize(
-    ("test", "words"),
-    [("a,label\n1,0\n2,1\n", "labels that d has not: '0'"), ("b,label\n1,1\n", "column 'a'")],
+    ("test", "words"), [("a,label\n1,0\n2,1\n", "labels that d has not: '0'"), ("b,label\n1,1\n", "column 'a'")]
 )
 def test_a_test_file_that_does_not_fit_is_refused(refusal, test, words):
     Path("d").write_text("a,label\n1,-1\n2,1\n")

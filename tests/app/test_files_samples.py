@@ -27,9 +27,7 @@ SVM_OPTIMA = {"heart_scale": 60.75144114, "a1a": 322.28810871, "w8a": 3959.38286
 
 @pytest.fixture
 def solve(command, outside_data):
-    return lambda problem, name, *more: command(
-        f"problem={problem}", f"problem.path='{outside_data / name}'", *more
-    )
+    return lambda problem, name, *more: command(f"problem={problem}", f"problem.path='{outside_data / name}'", *more)
 
 
 @pytest.mark.parametrize("name", MPS_OPTIMA)

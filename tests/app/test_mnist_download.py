@@ -48,9 +48,7 @@ def server(tmp_path, monkeypatch):
         server.url = f"http://127.0.0.1:{server.server_port}"
         server.files, server.requests, server.closing = ARCHIVES, [], threading.Event()
         monkeypatch.setattr(MNIST, "mirrors", [server.url])
-        monkeypatch.setattr(
-            MNIST, "resources", [(n, hashlib.md5(a).hexdigest()) for n, a in ARCHIVES.items()]
-        )
+        monkeypatch.setattr(MNIST, "resources", [(n, hashlib.md5(a).hexdigest()) for n, a in ARCHIVES.items()])
         monkeypatch.setenv("no_proxy", "*")
         monkeypatch.setenv("TORCHFP_DATA", str(tmp_path))
         monkeypatch.delenv("TORCHFP_OFFLINE")

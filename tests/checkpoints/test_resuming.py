@@ -44,9 +44,7 @@ def test_a_method_of_the_papers_goes_on_exactly(solver, path):
     unbroken = fp.solve(problem, -POINT, max_iter=6, **options)
     first = fp.solve(problem, -POINT, max_iter=2, checkpoint=path, **options)
     resumed = fp.solve(problem, max_iter=6, resume=path, **options)
-    assert (
-        not torch.allclose(first.x, unbroken.x, atol=1e-6) and resumed.seconds > first.history["seconds"][-1]
-    )
+    assert not torch.allclose(first.x, unbroken.x, atol=1e-6) and resumed.seconds > first.history["seconds"][-1]
     assert torch.allclose(resumed.x, unbroken.x, rtol=0, atol=1e-11) and resumed.iterations == 6
     assert resumed.history["iteration"] == [1, 2, 3, 4, 5, 6]
     assert resumed.history["step"] == pytest.approx(unbroken.history["step"])
@@ -55,9 +53,7 @@ def test_a_method_of_the_papers_goes_on_exactly(solver, path):
 def test_a_run_that_its_rule_ended_stays_ended(path):
     options = {"solver": fp.MESCoM(stop=fp.StopWhen(step=1e-2)), "checkpoint": path, "resume": True}
     first, again = fp.solve(PROBLEM, **options), fp.solve(PROBLEM, **options)
-    assert (
-        (first.status, first.iterations) == (again.status, again.iterations) == ("stopped", first.iterations)
-    )
+    assert (first.status, first.iterations) == (again.status, again.iterations) == ("stopped", first.iterations)
     assert torch.equal(first.x, again.x)
 
 
@@ -96,9 +92,7 @@ def slowly(path, solver, every, sharded=False, pause=0.004):
         path.with_suffix(".begun").touch()
         time.sleep(pause)
 
-    problem = fp.NearestPoint(
-        POINT, fp.Sharded(fp.HalfSpaces(A[share(2000)], b[share(2000)])) if sharded else ROWS
-    )
+    problem = fp.NearestPoint(POINT, fp.Sharded(fp.HalfSpaces(A[share(2000)], b[share(2000)])) if sharded else ROWS)
     options = {"checkpoint": path, "checkpoint_every": every, "resume": True}
     return fp.solve(problem, solver=solver, tol=1e-8, max_iter=80, callbacks=dawdle, **options)
 
@@ -146,13 +140,9 @@ def two_strings():
     return fp.solve(fp.NearestPoint(POINT, fp.StringAveraging(halves)), solver=fp.MESCoM(), max_iter=80)
 
 
-@pytest.mark.parametrize(
-    "number", [signal.SIGTERM, signal.SIGKILL, signal.SIGSTOP], ids=lambda each: each.name
-)
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL, signal.SIGSTOP], ids=lambda each: each.name)
 def test_losing_one_rank_ends_the_other_and_the_job_goes_on(number, path):
-    with started(
-        2, slowly, path, fp.MESCoM(), 60, True, timeout=2 if number == signal.SIGSTOP else 60
-    ) as ranks:
+    with started(2, slowly, path, fp.MESCoM(), 60, True, timeout=2 if number == signal.SIGSTOP else 60) as ranks:
         wait_for(path.with_suffix(".begun").exists)
         ranks.signal(number, rank=1)
         survivor = ranks.outcome(0)
@@ -173,6 +163,4 @@ def test_the_default_solver_goes_on_with_another_number_of_ranks(path):
         ranks.signal(signal.SIGKILL, rank=0)
         assert all(isinstance(ranks.outcome(rank), RankError) for rank in (1, 2))
     for result in [*on_ranks(2, slowly, path, None, 60, True, 0), slowly(path, None, 60, pause=0)]:
-        assert result.status == "solved" and torch.allclose(
-            result.x, fp.solve(PROBLEM, tol=1e-8).x, atol=1e-8
-        )
+        assert result.status == "solved" and torch.allclose(result.x, fp.solve(PROBLEM, tol=1e-8).x, atol=1e-8)

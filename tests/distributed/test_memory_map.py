@@ -17,9 +17,7 @@ import torchfp as fp
 def solutions(A, b, point, folder):
     problem = fp.NearestPoint(point, fp.HalfSpaces(A, b))
     return [
-        fp.solve(
-            problem, solver=solver, max_iter=30, tol=1e-4, checkpoint=folder and folder / f"{position}.pt"
-        )
+        fp.solve(problem, solver=solver, max_iter=30, tol=1e-4, checkpoint=folder and folder / f"{position}.pt")
         for position, solver in enumerate([None, fp.MESCoM()])
     ]
 

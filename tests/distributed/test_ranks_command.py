@@ -142,8 +142,6 @@ def test_torchrun_restarts_a_killed_job_from_its_checkpoint(tmp_path):
             torchrun.terminate()
     assert torchrun.returncode == 0 and "resuming checkpoints/run.pt" in text, text
     (folder,) = (tmp_path / "runs").iterdir()
-    strings = fp.StringAveraging(
-        [[fp.HalfSpaces(A[part], b[part])] for part in (slice(200), slice(200, None))]
-    )
+    strings = fp.StringAveraging([[fp.HalfSpaces(A[part], b[part])] for part in (slice(200), slice(200, None))])
     expected = fp.solve(fp.NearestPoint(point, strings), torch.zeros(20), solver=fp.MESCoM(), max_iter=60)
     assert np.allclose(np.load(folder / "solution.npy"), expected.x, rtol=0, atol=1e-10)

@@ -50,15 +50,9 @@ def test_the_default_solver_matches_one_process(size):
         assert expected.status == "solved" and expected.x.norm() > 0.1 and expected.multipliers[0].any()
         assert torch.allclose(first.x, expected.x, rtol=0, atol=1e-7)
         for result in results:
-            assert (result.status, result.iterations, result.violation) == (
-                "solved",
-                first.iterations,
-                first.violation,
-            )
+            assert (result.status, result.iterations, result.violation) == ("solved", first.iterations, first.violation)
             assert torch.equal(result.x, first.x)
-        assert torch.allclose(
-            torch.cat([each.multipliers[0] for each in results]), expected.multipliers[0], atol=1e-6
-        )
+        assert torch.allclose(torch.cat([each.multipliers[0] for each in results]), expected.multipliers[0], atol=1e-6)
     assert all(each.status == "solved" and each.iterations < by_rank[0][0].iterations for each in warm)
 
 
@@ -70,12 +64,7 @@ def iterates(problem, solver):
 
 def every_iterate(rows=None):
     projection, inequality = problems(rows or own_rows())
-    runs = [
-        (projection, fp.MESCoM()),
-        (projection, fp.ESCoM()),
-        (inequality, fp.SECM()),
-        (projection, fp.HSDM()),
-    ]
+    runs = [(projection, fp.MESCoM()), (projection, fp.ESCoM()), (inequality, fp.SECM()), (projection, fp.HSDM())]
     return torch.stack([iterates(*run) for run in runs])
 
 
@@ -95,9 +84,7 @@ def direct_calls():
 def test_direct_calls_answer_for_all_rows():
     whole, x = fp.HalfSpaces(A, b), torch.from_numpy(POINT)
     for point, violation, cuts, members in [*on_ranks(3, direct_calls)]:
-        assert torch.allclose(point, strings(3)(x), atol=1e-12) and violation == pytest.approx(
-            whole.violation(x)
-        )
+        assert torch.allclose(point, strings(3)(x), atol=1e-12) and violation == pytest.approx(whole.violation(x))
         assert cuts.keys.tolist() == whole.cuts(x, 40).keys.tolist() and np.array_equal(cuts.A, A[cuts.keys])
         assert members.upper.tolist() == b[[0, 1500, 3000]].tolist()
 
@@ -127,9 +114,7 @@ def solve_mixed():
 
 def test_ranks_may_hold_constraints_of_any_kind():
     first, second, third = mixed_parts()
-    linear, curved = (
-        fp.solve(fp.NearestPoint(POINT, first + second + more), tol=1e-8) for more in ([], third)
-    )
+    linear, curved = (fp.solve(fp.NearestPoint(POINT, first + second + more), tol=1e-8) for more in ([], third))
     projected = fp.solve(fp.NearestPoint(POINT, fp.HalfSpaces(A, b)), solver=fp.PGM(step=0.5), max_iter=3)
     by_rank = on_ranks(3, solve_mixed)
     for results in by_rank:
@@ -190,9 +175,7 @@ def trouble_on_rank_one():
         "nan start": outcome(problem, POINT * (math.nan if rank() == 1 else 1)),
         "other point": outcome(fp.NearestPoint(POINT + rank() * 1e-6, own_rows())),
         "not sharded": outcome(fp.NearestPoint(POINT, [own_rows(), fp.HalfSpaces(A[rank()][None], [1.0])])),
-        "stop": outcome(
-            problem, callbacks=at_third(lambda progress: progress.violation < 9 and "Enough"), **paper
-        ),
+        "stop": outcome(problem, callbacks=at_third(lambda progress: progress.violation < 9 and "Enough"), **paper),
         "callback": outcome(problem, callbacks=at_third(lambda progress: {}["missing"]), **paper),
         "interrupt": outcome(problem, callbacks=at_third(interrupt), **paper),
         "clock": outcome(problem, time_limit=0.05 if rank() == 1 else None, **paper),

@@ -45,12 +45,8 @@ def test_the_default_solver_matches_one_process(size):
     assert len({result.method for result, _ in alone}) == len(SHAPES)
     for shape, (expected, loss), found in zip(SHAPES, alone, by_shape, strict=True):
         results = [result for result, _ in found]
-        assert torch.allclose(
-            joined([each.x for each in results], shape[1] + 1), expected.x, rtol=0, atol=1e-6
-        )
-        assert torch.allclose(
-            torch.cat([each.multipliers[0] for each in results]), expected.multipliers[0], atol=1e-5
-        )
+        assert torch.allclose(joined([each.x for each in results], shape[1] + 1), expected.x, rtol=0, atol=1e-6)
+        assert torch.allclose(torch.cat([each.multipliers[0] for each in results]), expected.multipliers[0], atol=1e-5)
         assert len({(each.iterations, each.violation, each.objective) for each in results}) == 1
         for result, own_loss in found:
             assert result.status == "solved" and type(result.x) is torch.Tensor
@@ -91,9 +87,7 @@ def bytes_of_a_run(count, solver):
 def corners(folder):
     data, paper = samples(401, 12), {"solver": fp.MESCoM()}
     found = {
-        "traffic": [
-            [bytes_of_a_run(count, solver) for count in (200, 20_000)] for solver in (None, fp.MESCoM())
-        ],
+        "traffic": [[bytes_of_a_run(count, solver) for count in (200, 20_000)] for solver in (None, fp.MESCoM())],
         "empty": fp.solve(machine(data, own=slice(401 * rank())), tol=1e-8).x[:12],
         "empty, paper": fp.solve(machine(data, own=slice(401 * rank())), max_iter=10, **paper).x[:12],
         "empty, wide": fp.solve(machine(samples(*SHAPES[1]), own=slice(60 * rank()))).status,

@@ -61,12 +61,7 @@ def test_layouts(tmp_path, layout, kind):
 def test_names_sense_and_a_diagonal(tmp_path, kind, dtype):
     arrays = {"P": [-1, -2], "maximize": True, "names": np.array(["a", "long name"], dtype)}
     data = read_program_data(save(tmp_path, kind, arrays))
-    assert (data.names, data.maximize, data.P.tolist(), data.A.shape) == (
-        ["a", "long name"],
-        True,
-        [-1, -2],
-        (0, 2),
-    )
+    assert (data.names, data.maximize, data.P.tolist(), data.A.shape) == (["a", "long name"], True, [-1, -2], (0, 2))
 
 
 def test_a_mapping_mixes_files_and_arrays(saved):
@@ -147,9 +142,7 @@ def test_nothing_is_unpickled(tmp_path, saved):
 
 def test_declared_sizes_are_checked_before_loading(tmp_path, saved, monkeypatch):
     header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(
-        header, {"descr": "<f8", "fortran_order": False, "shape": (10**7,) * 2}
-    )
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**7,) * 2})
     with zipfile.ZipFile(tmp_path / "claims.npz", "w") as archive:
         archive.writestr("A.npy", header.getvalue())
     for path in (tmp_path / "claims.npz", saved(header.getvalue(), "claims.npy")):

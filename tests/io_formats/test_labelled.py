@@ -11,12 +11,7 @@ SVMLIGHT = "# two features of three\n+1 1:0.5 3:-2\n\n-1 qid:4 2:7 # remark\n-1\
 
 @pytest.mark.parametrize(
     "content",
-    [
-        SVMLIGHT,
-        SVMLIGHT.encode("utf-16"),
-        SVMLIGHT.replace("\n", "\r"),
-        bz2.compress(SVMLIGHT.encode("utf-8-sig")),
-    ],
+    [SVMLIGHT, SVMLIGHT.encode("utf-16"), SVMLIGHT.replace("\n", "\r"), bz2.compress(SVMLIGHT.encode("utf-8-sig"))],
     ids=["plain", "utf-16", "cr", "bz2"],
 )
 def test_svmlight(saved, content):
@@ -34,10 +29,7 @@ def test_svmlight_files_can_be_made_to_agree(saved):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        *[
-            (bad, "line 6")
-            for bad in ("1 2:1 1:1", "1 1:0,5", "1,2 1:1", "1 1:", "1 1:1_0", "1 1:nan", "inf 1:1")
-        ],
+        *[(bad, "line 6") for bad in ("1 2:1 1:1", "1 1:0,5", "1,2 1:1", "1 1:", "1 1:1_0", "1 1:nan", "inf 1:1")],
         ("1 99999999999:1", "line 6.*up to 100,000,000"),
         ("1 2000000000:1", "limit is 100,000,000"),
     ],

@@ -83,9 +83,7 @@ def test_columns_named_like_sections(saved, name, indent):
     assert_array_equal(data.P.toarray(), [[2, 1], [1, 4]])
 
 
-@pytest.mark.parametrize(
-    "start", ["OBJSENSE MAX\n", "OBJSENSE\n  MAXIMIZE\n", "OBJSENSE\nMAX\n", "*SENSE:Maximize\n"]
-)
+@pytest.mark.parametrize("start", ["OBJSENSE MAX\n", "OBJSENSE\n  MAXIMIZE\n", "OBJSENSE\nMAX\n", "*SENSE:Maximize\n"])
 def test_maximisation_keeps_the_sign(read, start):
     data = read("NAME small\n", start + "NAME small\n")
     assert data.maximize

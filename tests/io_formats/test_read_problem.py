@@ -41,10 +41,7 @@ def test_the_constraints_use_the_mapped_file_itself(tmp_path, dtype):
 
 @pytest.mark.parametrize(
     ("arrays", "message"),
-    [
-        ({"P": [[2.0, 1.0], [0.0, 2.0]]}, "P must be symmetric"),
-        ({"A": [[1.0, np.nan]], "u": 1}, r"A\[0, 1\]"),
-    ],
+    [({"P": [[2.0, 1.0], [0.0, 2.0]]}, "P must be symmetric"), ({"A": [[1.0, np.nan]], "u": 1}, r"A\[0, 1\]")],
 )
 def test_faults_that_the_problem_finds_name_the_file(tmp_path, arrays, message):
     np.savez(tmp_path / "mine.npz", **arrays)

@@ -33,9 +33,7 @@ def sparse_quarters(rng, *shape):
 
 def mps_text(rng, fixed, names, rows, P, q, A, row_bounds, bounds, constant):
     def record(kind, first, second="", value=""):
-        return (
-            f" {kind:2} {first:8}  {second:8}  {value:>12}" if fixed else f" {kind} {first} {second} {value}"
-        )
+        return f" {kind:2} {first:8}  {second:8}  {value:>12}" if fixed else f" {kind} {first} {second} {value}"
 
     group = pick(rng, "", "SET", "1")
     kinds, rhs, ranges = [], [], []
@@ -70,18 +68,7 @@ def random_bounds(rng, size):
 def test_mps(saved):
     for rng in map(np.random.default_rng, SEEDS):
         fixed, m, n = pick(rng, True, False), rng.integers(5), rng.integers(1, 6)
-        pool = [
-            "1",
-            "2",
-            "3",
-            "RHS",
-            "ROWS",
-            "x(1)",
-            "é",
-            "$a",
-            "*b",
-            *(["A 1", "1 2"] if fixed else ["n" * 40]),
-        ]
+        pool = ["1", "2", "3", "RHS", "ROWS", "x(1)", "é", "$a", "*b", *(["A 1", "1 2"] if fixed else ["n" * 40])]
         names, rows = rng.permutation(pool)[:n].tolist(), rng.permutation(pool)[:m].tolist()
         P, q, A = sparse_quarters(rng, n, n), sparse_quarters(rng, n), sparse_quarters(rng, m, n)
         P, row_bounds, bounds = P + P.T, random_bounds(rng, m), random_bounds(rng, n)
@@ -101,9 +88,7 @@ def test_tables(saved):
         delimiter, decimal = pick(rng, ",", ";", "\t", "|"), pick(rng, ".", ",")
         classes = pick(rng, [0, 1], [-1, 1], ["a b", "c,d"], ["ä;1", 'say "no"'], ["class 1", "class 2"])
         labels = [classes[i % 2] for i in range(m)]
-        rows = [[f"x{j}" for j in range(n)]] + [
-            [repr(v).replace(".", decimal) for v in row] for row in X.tolist()
-        ]
+        rows = [[f"x{j}" for j in range(n)]] + [[repr(v).replace(".", decimal) for v in row] for row in X.tolist()]
         title, quoting = (
             pick(rng, "", "Trial 7\n", "Trial 7, May 2024\n\n"),
             pick(rng, csv.QUOTE_ALL, csv.QUOTE_MINIMAL),

@@ -22,21 +22,7 @@ def test_names_and_every_digit_survive(tmp_path):
 
 
 def test_names_that_a_spreadsheet_would_interpret_are_escaped(tmp_path):
-    names = [
-        "=1+1",
-        "+A1",
-        "-x",
-        "@SUM(A1)",
-        "\t=1",
-        "007",
-        "1E5",
-        "1.50",
-        "1-2",
-        "MAR1",
-        "2-Sep",
-        "TRUE",
-        "'a",
-    ]
+    names = ["=1+1", "+A1", "-x", "@SUM(A1)", "\t=1", "007", "1E5", "1.50", "1-2", "MAR1", "2-Sep", "TRUE", "'a"]
     names += ["1234567890123456"]
     write_solution(tmp_path / "x.csv", range(len(names)), names)
     assert [name for name, _ in rows_of(tmp_path / "x.csv")] == ["'" + name for name in names]

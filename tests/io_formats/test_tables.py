@@ -19,10 +19,7 @@ SAVED_AS = {
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "mark before a number": BODY.encode("utf-8-sig"),
     **{module.__name__: module.compress(CLEAN.encode()) for module in (gzip, bz2, lzma)},
-    **{
-        f"ends {end!r}": CLEAN.replace("\n", end)
-        for end in ("\r\n", "\r", "\r\r\n", "\n \n", ",\n", "\n,,\n")
-    },
+    **{f"ends {end!r}": CLEAN.replace("\n", end) for end in ("\r\n", "\r", "\r\r\n", "\n \n", ",\n", "\n,,\n")},
     **{f"delimiter {mark!r}": CLEAN.replace(",", mark) for mark in (";", "\t", "|", " ", "   ", ", ", " ; ")},
     "decimal commas": GERMAN,
     "decimal commas and tabs": GERMAN.replace(";", "\t"),

@@ -32,8 +32,7 @@ def layer_and_inputs(kinds, own):
     def layer(points, *tensors):
         given = iter(tensors)
         return fp.project(
-            points,
-            [KINDS[kind][0](*(next(given) for _ in part)) for kind, part in zip(kinds, data, strict=True)],
+            points, [KINDS[kind][0](*(next(given) for _ in part)) for kind, part in zip(kinds, data, strict=True)]
         )
 
     inputs = [1.5 * torch.randn(3, 4), *(tensor for part in data for tensor in part)]

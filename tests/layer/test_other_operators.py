@@ -54,13 +54,9 @@ BALLS = {
     ],
 )
 def test_a_ball_in_other_words(ball, dtype, error, either_system):
-    data = [
-        t.to(dtype) for t in (2 * torch.randn(3, 5), torch.randn(2, 5), torch.tensor(-0.3), torch.tensor(1.0))
-    ]
+    data = [t.to(dtype) for t in (2 * torch.randn(3, 5), torch.randn(2, 5), torch.tensor(-0.3), torch.tensor(1.0))]
     found, expected = (
-        value_and_gradients(
-            lambda A, lower, r, last=last: [fp.HalfSpaces(A, 0.1), fp.Box(lower), last(r)], *data
-        )
+        value_and_gradients(lambda A, lower, r, last=last: [fp.HalfSpaces(A, 0.1), fp.Box(lower), last(r)], *data)
         for last in (BALLS[ball], lambda radius: fp.Ball(0, radius))
     )
     assert expected[-1] != 0
@@ -84,9 +80,7 @@ def test_a_ball_as_a_black_box(ball):
     assert_close(found, expected, atol=2e-3, rtol=0)
 
 
-@pytest.mark.parametrize(
-    "kind", [Rows, lambda A: fp.Sublevel(lambda x: (A @ x).max() - 1)], ids=["family", "kinks"]
-)
+@pytest.mark.parametrize("kind", [Rows, lambda A: fp.Sublevel(lambda x: (A @ x).max() - 1)], ids=["family", "kinks"])
 def test_rows_as_a_black_box(kind):
     A, points = torch.randn(8, 4), 4 * torch.randn(2, 4)
     expected = value_and_gradients(lambda: fp.HalfSpaces(A, 1), points)
@@ -130,10 +124,7 @@ def test_equal_eigenvalues():
 def test_triangle_inequalities_equal_their_rows(symmetric, either_system):
     unit = torch.eye(25).reshape(5, 5, 25)
     triangles = [unit[i, j] - unit[i, k] - unit[k, j] for i, j, k in itertools.permutations(range(5), 3)]
-    rows = [
-        fp.HalfSpaces(torch.stack(triangles), 0),
-        fp.Hyperplanes((unit - unit.transpose(0, 1)).flatten(0, 1), 0),
-    ]
+    rows = [fp.HalfSpaces(torch.stack(triangles), 0), fp.Hyperplanes((unit - unit.transpose(0, 1)).flatten(0, 1), 0)]
     points = torch.rand(2, 5, 5) ** 3
     points = points + points.mT if symmetric else points
     found = value_and_gradients(lambda: fp.TriangleInequalities(5), points)
@@ -146,9 +137,7 @@ def test_a_large_sparse_block_is_isotonic_regression():
     differences = sp.eye_array(size - 1, size) - sp.eye_array(size - 1, size, k=1)
     x, seed = fp.project(points, fp.HalfSpaces(differences, 0)), torch.randn(size)
     fit = scipy.optimize.isotonic_regression(points.detach().numpy())
-    pooled = torch.cat(
-        [pool.mean().expand(len(pool)) for pool in seed.tensor_split(fit.blocks[1:-1].tolist())]
-    )
+    pooled = torch.cat([pool.mean().expand(len(pool)) for pool in seed.tensor_split(fit.blocks[1:-1].tolist())])
     assert_close(x, torch.from_numpy(fit.x), atol=1e-7, rtol=0)
     assert_close(torch.autograd.grad(x, points, seed)[0], pooled, atol=1e-6, rtol=0)
 
@@ -165,6 +154,4 @@ def test_margins():
     fixed = value_and_gradients(lambda: fp.Margins(features, labels, bias=1), points)
     learned = value_and_gradients(lambda own: fp.Margins(own, labels, bias=1), points, features)
     assert_close(fixed, learned[:2])
-    assert gradcheck(
-        lambda own: fp.project(points, fp.Margins(own, labels, bias=1)), features.requires_grad_()
-    )
+    assert gradcheck(lambda own: fp.project(points, fp.Margins(own, labels, bias=1)), features.requires_grad_())

@@ -125,9 +125,7 @@ def test_sets_that_do_not_meet(constraints):
     assert not torch.autograd.grad(x.sum(), points)[0].any()
 
 
-@pytest.mark.parametrize(
-    "constraints", [fp.Box(0, 1), fp.Simplex(), fp.L1Ball(1), [fp.Ball(0, 1), fp.Box(0)]]
-)
+@pytest.mark.parametrize("constraints", [fp.Box(0, 1), fp.Simplex(), fp.L1Ball(1), [fp.Ball(0, 1), fp.Box(0)]])
 @pytest.mark.parametrize("value", [math.nan, math.inf])
 def test_a_point_that_is_not_finite(constraints, value):
     points = torch.tensor([[2.0, 0.0], [0.0, value]])
@@ -182,11 +180,7 @@ def test_one_point_on_a_batch_of_constraints():
 @pytest.mark.parametrize(
     "constraints, options, message",
     [
-        (
-            fp.HalfSpaces(np.ones((2, 1, 4)), 0),
-            {},
-            "matrix of HalfSpaces is given for 2 items, but the batch has 3",
-        ),
+        (fp.HalfSpaces(np.ones((2, 1, 4)), 0), {}, "matrix of HalfSpaces is given for 2 items, but the batch has 3"),
         (fp.HalfSpaces(np.ones((1, 5)), 0), {}, "acts on 5"),
         (fp.Box(np.zeros(3)), {}, r"Box's lower has shape \(3,\)"),
         (fp.Ball(0, [1, 2]), {}, "radius is given for 2 items"),

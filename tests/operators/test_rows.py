@@ -89,9 +89,7 @@ def test_changed_data_is_seen():
     bounds[7] = -np.linalg.norm(A[7])
     assert block.violation(origin) == pytest.approx(1)
     b[9] = -2 * np.linalg.norm(A[9])  # behind torch's back
-    assert fp.solve(
-        fp.NearestPoint(point, block), origin, solver=fp.MESCoM(), max_iter=0
-    ).violation == pytest.approx(2)
+    assert fp.solve(fp.NearestPoint(point, block), origin, solver=fp.MESCoM(), max_iter=0).violation == pytest.approx(2)
 
 
 def unsorted(A):

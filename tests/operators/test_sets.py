@@ -59,9 +59,7 @@ def test_psd_gradient_at_equal_eigenvalues():
 
 def test_sublevel_violation_ignores_scaling():
     for scale in (1e-8, 1.0, 1e8):
-        operator = fp.Sublevel(
-            lambda x, scale=scale: torch.stack([scale * (3 * x[0] + 4 * x[1]), x[0] - 2.5])
-        )
+        operator = fp.Sublevel(lambda x, scale=scale: torch.stack([scale * (3 * x[0] + 4 * x[1]), x[0] - 2.5]))
         assert operator.violation(tensor([3, 4])) == pytest.approx(5)
 
 
@@ -79,12 +77,8 @@ def test_triangles_equal_their_written_out_rows():
     end, sigma = sweep_with_sigma(maps, x.ravel())
     np.testing.assert_allclose(operator(tensor(x)).flatten(), end, atol=1e-12)
     assert operator.extrapolate(tensor(x)).sigma == pytest.approx(sigma)
-    assert operator.violation(tensor(x)) == pytest.approx(
-        max(np.linalg.norm(m(x.ravel()) - x.ravel()) for m in maps)
-    )
-    for host, device in zip(
-        triangles.worst_detours(tensor(x)), triangles.tensor_detours(tensor(x)), strict=True
-    ):
+    assert operator.violation(tensor(x)) == pytest.approx(max(np.linalg.norm(m(x.ravel()) - x.ravel()) for m in maps))
+    for host, device in zip(triangles.worst_detours(tensor(x)), triangles.tensor_detours(tensor(x)), strict=True):
         np.testing.assert_allclose(host, device, atol=1e-15)
 
 
@@ -117,10 +111,7 @@ def test_string_averaging_extrapolates_strings_and_their_mean():
         (lambda: fp.Simultaneous([fp.Simplex()] * 2, [1, 0]), r"weights\[1\] is 0.0"),
         (lambda: fp.Cyclic([fp.Simplex(), abs]), r"ops\[1\] must be an operator.*Sublevel"),
         (lambda: fp.Cutter(torch.sum)(torch.ones(2)), r"the Cutter's fn must return a tensor of x's shape"),
-        (
-            lambda: fp.Sublevel(lambda x: x.detach().sum())(torch.ones(2)),
-            r"cannot differentiate the Sublevel's c",
-        ),
+        (lambda: fp.Sublevel(lambda x: x.detach().sum())(torch.ones(2)), r"cannot differentiate the Sublevel's c"),
     ],
 )
 def test_bad_data_is_named(make, message):

@@ -43,9 +43,7 @@ def test_every_method_is_a_choice_with_its_class_defaults_and_is_in_the_table():
     assert found == {name for name in papers.__all__ if issubclass(getattr(fp, name), fp.Solver)}
 
 
-@pytest.mark.parametrize(
-    "experiment", [MinNorm(60, 12, planted=True), RandomEquilibrium(20, 12, planted=True)]
-)
+@pytest.mark.parametrize("experiment", [MinNorm(60, 12, planted=True), RandomEquilibrium(20, 12, planted=True)])
 def test_a_planted_solution_is_the_solution_and_needs_the_constraints(experiment):
     case = experiment.load(Setup()).load_case(0)
     problem = case.build()
@@ -62,11 +60,7 @@ def test_a_planted_solution_is_the_solution_and_needs_the_constraints(experiment
         ("experiment=mescom_2024", "stopped", range(5, 200)),
         ("experiment=inertial_tseng_2020", "stopped", [20]),
         ("experiment=inertial_seg_2020 max_iter=50", "max_iter", [50]),
-        (
-            "problem=min_norm problem.feasibility=true solver=eccm solver.order=strings",
-            "solved",
-            range(2, 200),
-        ),
+        ("problem=min_norm problem.feasibility=true solver=eccm solver.order=strings", "solved", range(2, 200)),
         ("problem=river_basin solver=tseng solver.step=5 solver.stop.step=0.1", "stopped", range(2, 200)),
     ],
 )
@@ -88,9 +82,7 @@ def test_reference_logs_the_true_error(torchfp_command):
     curves, metrics = EventAccumulator(str(folder)).Reload(), result_of(folder)["metrics"]
     size = max(1, fp.solve(MinNorm(40, 8, planted=True).load(Setup()).load_case(0).build()).x.norm().item())
     assert metrics["true_error"] * size == pytest.approx(metrics["distance_to_solution"], abs=1e-7)
-    errors, distances = (
-        [e.value for e in curves.Scalars(tag)] for tag in ("true_error", "distance_to_solution")
-    )
+    errors, distances = ([e.value for e in curves.Scalars(tag)] for tag in ("true_error", "distance_to_solution"))
     assert len(errors) == 20 and np.allclose(np.array(errors) * size, distances, atol=1e-5)
 
 

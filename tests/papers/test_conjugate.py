@@ -102,9 +102,7 @@ def test_kaczmarz_solves_a_linear_system():
     np.testing.assert_allclose(result.x, P.solution, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "name", ["HSDM", "HCGM", "HTCGM", "ESCoM", "MESCoM", "SECM", "CyclicHSDM", "Halpern"]
-)
+@pytest.mark.parametrize("name", ["HSDM", "HCGM", "HTCGM", "ESCoM", "MESCoM", "SECM", "CyclicHSDM", "Halpern"])
 def test_defaults_approach_the_solution_and_claim_nothing(name):
     problem, errors = P.projection() if name == "Halpern" else P.inequality(), []
 

@@ -54,9 +54,7 @@ def test_inertial_methods_equal_the_paper(feasible, beta):
     settings = (2.0, 0.6, fp.PowerDecay(0.9, 0.8), 0.3, lambda x: x.cos() / 2, torch.sin, P.x0 + 1)
     solver = fp.InertialSEG(*settings) if beta is None else fp.InertialTseng(*settings, beta=beta)
     maps = (lambda x: (x + centre) / 2, np.sin, lambda x: np.cos(x) / 2)
-    formula = formulas.inertial(
-        P.F, feasible[1], *maps, P.x0 + 1, P.x0, 2.0, 0.6, decay(0.9, 0.8), lambda n: 0.3, beta
-    )
+    formula = formulas.inertial(P.F, feasible[1], *maps, P.x0 + 1, P.x0, 2.0, 0.6, decay(0.9, 0.8), lambda n: 0.3, beta)
     assert_follows(problem, solver, P.x0, formula, 15)
 
 

@@ -49,10 +49,7 @@ def changing(n):
 ORDERS = {
     "shuffled": ({"order": "shuffled", "seed": 7}, lambda extrapolating: shuffled),
     "simultaneous": ({"order": "simultaneous"}, lambda e: averaged(singles, lambda n: [1] * COUNT, e)),
-    "changing weights": (
-        {"order": "simultaneous", "weights": changing},
-        lambda e: averaged(singles, changing, e),
-    ),
+    "changing weights": ({"order": "simultaneous", "weights": changing}, lambda e: averaged(singles, changing, e)),
     "strings": (
         {"order": "strings", "strings": 2, "weights": [1, 3]},
         lambda e: averaged(lambda n: [range(5), range(5, 10)], lambda n: [1, 3], e),

@@ -21,9 +21,7 @@ def test_escom_needs_the_fewest_iterations():
 
 @pytest.mark.parametrize(("step", "alpha", "count"), [(0.5, 0.2, 1674), (0.5, 0.3, 2443), (0.9, 0.2, 2928)])
 def test_the_2022_cells_with_long_steps(step, alpha, count):
-    found = secm_2022.cell(
-        Scale(), RandomEquilibrium(operators="subgradient"), {"lambda": step, "alpha": alpha}
-    )
+    found = secm_2022.cell(Scale(), RandomEquilibrium(operators="subgradient"), {"lambda": step, "alpha": alpha})
     assert found["iterations"] == pytest.approx(count, rel=0.03)
 
 
@@ -57,7 +55,5 @@ def test_the_command_writes_a_table_and_a_plot_for_each_experiment(torchfp_comma
     names = ["2020-figure-2", "2021-figure-4", "2022-table-3", "2024-figure-1"]
     code, folder, errors = torchfp_command("reproduce", *names, "--max-iter=30", "--repeats=1")
     assert code == 0, errors
-    assert sorted(path.name for path in folder.iterdir()) == [
-        f"{n}.{e}" for n in names for e in ("csv", "png")
-    ]
+    assert sorted(path.name for path in folder.iterdir()) == [f"{n}.{e}" for n in names for e in ("csv", "png")]
     assert '"printed"' in (folder / "2022-table-3.csv").read_text()

@@ -12,10 +12,7 @@ pytestmark = pytest.mark.filterwarnings("error::torchfp.HypothesisWarning")
 P = Planted()
 B = np.diag(np.linspace(0.1, 0.4, 5))
 A = P.M - B
-SETTINGS, PLAIN = (
-    (0.7, fp.PowerDecay(0.4, 0.3), fp.PowerDecay(0.8, 0.7)),
-    (0.7, decay(0.4, 0.3), decay(0.8, 0.7)),
-)
+SETTINGS, PLAIN = ((0.7, fp.PowerDecay(0.4, 0.3), fp.PowerDecay(0.8, 0.7)), (0.7, decay(0.4, 0.3), decay(0.8, 0.7)))
 
 
 def bifunction(x, y):
@@ -56,16 +53,13 @@ def test_relaxed_rows_are_subgradient_projections_of_half_the_squared_distance()
 def test_a_bifunction_that_is_not_smooth():
     point = np.array([2.0, 0.3, -1.2, 3.0])
     problem = fp.Equilibrium(
-        lambda x, y: (x - torch.tensor(point)) @ (y - x) + 0.5 * (y.abs().sum() - x.abs().sum()),
-        fp.Box(-2, 2),
+        lambda x, y: (x - torch.tensor(point)) @ (y - x) + 0.5 * (y.abs().sum() - x.abs().sum()), fp.Box(-2, 2)
     )
     T, x0 = cyclic([lambda x: x.clip(-2, 2)]), np.zeros(4)
     formula = formulas.secm(lambda x: x - point + 0.5 * np.sign(x), T, x0, *PLAIN)
     assert_follows(problem, fp.SECM(*SETTINGS), x0, formula)
     soft_thresholded, solver = [1.5, 0, -0.7, 2], fp.SECM(1, fp.PowerDecay(1, 0.4), fp.PowerDecay(1, 0.6))
-    np.testing.assert_allclose(
-        fp.solve(problem, x0, solver=solver, max_iter=3000).x, soft_thresholded, atol=0.03
-    )
+    np.testing.assert_allclose(fp.solve(problem, x0, solver=solver, max_iter=3000).x, soft_thresholded, atol=0.03)
 
 
 def test_the_affine_bifunction_is_the_stated_one_and_the_default_solver_takes_it():

@@ -72,10 +72,7 @@ def test_types_promote():
     single = fp.HalfSpaces(A.astype(np.float32), b.astype(np.float32))
     assert run(fp.Feasibility([single, fp.Box(-1, 1)])).x.dtype == torch.float32
     assert run(fp.Feasibility(single), POINT).x.dtype == torch.float64
-    assert (
-        run(fp.Feasibility(fp.HalfSpaces(A.astype(np.float32), np.ones(30, int))), POINT).x.dtype
-        == torch.float64
-    )
+    assert run(fp.Feasibility(fp.HalfSpaces(A.astype(np.float32), np.ones(30, int))), POINT).x.dtype == torch.float64
     assert run(fp.NearestPoint([1, 2], fp.Simplex())).x.dtype == torch.float64
 
 
@@ -87,9 +84,7 @@ def test_autograd_works_in_every_mode_and_leaves_parameters_alone(mode, solver):
     def solve():
         target, scale = torch.tensor(POINT), torch.ones(5, dtype=torch.float64)
         constraints = [fp.HalfSpaces(A, b), fp.Sublevel(lambda x: (scale * x).square().sum() - 0.1)]
-        return run(
-            fp.Minimize(lambda x: (scale * weight * (x - target) ** 2).sum(), constraints), solver=solver
-        )
+        return run(fp.Minimize(lambda x: (scale * weight * (x - target) ** 2).sum(), constraints), solver=solver)
 
     expected = solve()
     with mode():
@@ -99,9 +94,7 @@ def test_autograd_works_in_every_mode_and_leaves_parameters_alone(mode, solver):
 
 
 def test_a_hand_written_gradient_is_used():
-    problem = fp.Minimize(
-        lambda x: x.numpy().sum(), PROBLEM.constraints, gradient=lambda x: x.numpy() - POINT
-    )
+    problem = fp.Minimize(lambda x: x.numpy().sum(), PROBLEM.constraints, gradient=lambda x: x.numpy() - POINT)
     assert torch.equal(run(problem, POINT).x, run().x)
 
 
@@ -133,7 +126,4 @@ def test_bad_input_is_named(call, message):
 def test_the_library_loads_no_application_package():
     heavy = ("hydra", "tensorboard", "torchvision", "matplotlib", "sklearn", "pandas")
     code = f"import sys; from torchfp import *; print([name for name in {heavy} if name in sys.modules])"
-    assert (
-        subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-        == "[]\n"
-    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"

@@ -49,9 +49,7 @@ def test_matches_scikit_learn(settings, store, classes):
     X, y = store(WINE[:, :6]), CLASSES % classes
     weights = np.random.default_rng(0).integers(0, 4, len(y)).astype(float)
     ours = LinearSVC(**settings).fit(X, y, weights)
-    theirs = svm.LinearSVC(**settings, dual=True, tol=1e-11, max_iter=10**6, random_state=0).fit(
-        X, y, weights
-    )
+    theirs = svm.LinearSVC(**settings, dual=True, tol=1e-11, max_iter=10**6, random_state=0).fit(X, y, weights)
     assert ours.status_ == "solved" and ours.optimality_ <= 1e-6
     assert_same_model(ours, theirs, 1e-8)
     np.testing.assert_array_equal(ours.predict(X), theirs.predict(X))
@@ -64,9 +62,7 @@ def test_wide_float32_data_match_scikit_learn():
     assert_same_model(LinearSVC(tol=1e-10).fit(X, labels), theirs, 1e-9)
 
 
-@pytest.mark.parametrize(
-    "names", [(0, 1), (3, 8), (8, 3), (False, True), ("spam", "ham"), (-1.0, 1.0)], ids=str
-)
+@pytest.mark.parametrize("names", [(0, 1), (3, 8), (8, 3), (False, True), ("spam", "ham"), (-1.0, 1.0)], ids=str)
 @pytest.mark.parametrize("order", [1, -1], ids=["forward", "reversed"])
 def test_predicts_in_the_users_labels(names, order):
     X, y = np.array([[-2.0], [-1.0], [1.0], [2.0]]), np.repeat(names, 2)

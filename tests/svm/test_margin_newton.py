@@ -10,11 +10,7 @@ import torchfp as fp
 from torchfp.io import read_labelled
 
 # Rows, columns and density, by the words that the method's name must hold.
-SHAPES = {
-    "weights, Cholesky": (200, 12, 0.6),
-    "multipliers": (80, 700, 0.05),
-    "weights, conjugate": (900, 800, 0.01),
-}
+SHAPES = {"weights, Cholesky": (200, 12, 0.6), "multipliers": (80, 700, 0.05), "weights, conjugate": (900, 800, 0.01)}
 
 
 @pytest.fixture
@@ -198,9 +194,7 @@ def test_public_data(outside_data, name, optimum):
 
 def test_all_of_mnist(outside_data):
     images, digits = (
-        np.frombuffer(gzip.decompress((outside_data / "mnist/MNIST/raw" / name).read_bytes()), np.uint8)[
-            header:
-        ]
+        np.frombuffer(gzip.decompress((outside_data / "mnist/MNIST/raw" / name).read_bytes()), np.uint8)[header:]
         for name, header in (("train-images-idx3-ubyte.gz", 16), ("train-labels-idx1-ubyte.gz", 8))
     )
     result = solve(fp.SupportVectorMachine(images.reshape(-1, 784) / 255, np.where(digits == 9, 1, -1)))

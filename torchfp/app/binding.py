@@ -48,9 +48,7 @@ def bind(target: Callable[..., Any], values: Mapping[str, Any], key: str = "") -
     """`target(**values)`, after checking the names and types. Errors name the key."""
     prefix = f"{key}." if key else ""
     everything = inspect.signature(target).parameters.values()
-    parameters = {
-        each.name: each for each in everything if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
-    }
+    parameters = {each.name: each for each in everything if each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)}
     takes_any = any(each.kind is each.VAR_KEYWORD for each in everything)
     arguments = {}
     for name, value in values.items():
@@ -58,9 +56,7 @@ def bind(target: Callable[..., Any], values: Mapping[str, Any], key: str = "") -
             raise ValueError(f"there is no key {prefix}{name}; {suggest(str(name), parameters)}")
         parameter = parameters.get(name, inspect.Parameter("any", inspect.Parameter.KEYWORD_ONLY))
         try:
-            arguments[name] = _convert(
-                value, _annotation(target, parameter), f"{prefix}{name}", parameter.default
-            )
+            arguments[name] = _convert(value, _annotation(target, parameter), f"{prefix}{name}", parameter.default)
         except _Mismatch as expected:
             raise TypeError(f"{prefix}{name} must be {expected}, got {value!r}") from None
     for name, parameter in parameters.items():
@@ -163,10 +159,7 @@ def _convert_sequence(value: Any, origin: type, arguments: tuple[Any, ...], key:
         raise _Mismatch(f"a list of {len(arguments)}" if fixed else "a list")
     kinds = arguments if fixed else [arguments[0] if arguments else Any] * len(value)
     try:
-        items = [
-            _convert(item, kind, f"{key}.{i}")
-            for i, (item, kind) in enumerate(zip(value, kinds, strict=True))
-        ]
+        items = [_convert(item, kind, f"{key}.{i}") for i, (item, kind) in enumerate(zip(value, kinds, strict=True))]
     except _Mismatch as expected:
         raise _Mismatch(f"a list, each entry {expected}") from None
     return items if origin is list else tuple(items)

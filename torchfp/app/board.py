@@ -51,8 +51,7 @@ class Board:
     def add_outcome(self, record: Mapping[str, Any], tables: Mapping[str, Table]) -> None:
         final = {**record["metrics"], **{name: record[name] for name in FINAL_SCALARS}}
         self.add_scalars(
-            {f"_result/{name}": value for name, value in final.items() if value is not None},
-            record["iterations"],
+            {f"_result/{name}": value for name, value in final.items() if value is not None}, record["iterations"]
         )
         self._add_text("status", f"{record['status']}: {record['message']}")
         self._add_text("data", json.dumps(record["data"], indent=2, default=str, ensure_ascii=False))

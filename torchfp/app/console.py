@@ -121,14 +121,10 @@ def _ending(scalars: Mapping[str, Any]) -> str:
 
 
 def _pairs(values: Mapping[str, Any], digits: int = 6) -> str:
-    return ", ".join(
-        f"{name} {_format(value, digits)}" for name, value in values.items() if value is not None
-    )
+    return ", ".join(f"{name} {_format(value, digits)}" for name, value in values.items() if value is not None)
 
 
 def _format(value: Any, digits: int) -> str:
-    text = (
-        f"{value:.{digits}g}" if hasattr(value, "is_integer") and not isinstance(value, int) else str(value)
-    )
+    text = f"{value:.{digits}g}" if hasattr(value, "is_integer") and not isinstance(value, int) else str(value)
     # A name from a user's file must not steer the terminal.
     return "".join(letter if letter.isprintable() else " " for letter in text)

@@ -46,9 +46,7 @@ def explain(error: BaseException) -> str:
     message = " ".join(str(error).split())
     if frame := _user_frame(error):
         inside = "" if frame.name == "<module>" else f", in {frame.name}"
-        return _at_source(
-            frame.filename, frame.lineno, inside, f"{type(error).__name__}: {message}", frame.line
-        )
+        return _at_source(frame.filename, frame.lineno, inside, f"{type(error).__name__}: {message}", frame.line)
     if isinstance(error, RuntimeError) and re.search("can't allocate memory|out of memory", message):
         return f"the problem does not fit in memory: {message.rpartition('allocate memory: ')[2]}"
     if isinstance(error, (*BAD_INPUT_ERRORS, YAMLError)):
@@ -72,9 +70,7 @@ def _explain_config(error: HydraException | OmegaConfBaseException) -> str:
     if unknown := re.match(r"Could not override '(.+)'\.$", lines[0]):
         return f"there is no key {unknown[1]}; --help lists the keys"
     if ambiguous := re.match(r"Ambiguous value for argument '\+*(.+)'", lines[0]):
-        return (
-            f"{ambiguous[1]} has several values: add --multirun to sweep over them, or write a list as [a,b]"
-        )
+        return f"{ambiguous[1]} has several values: add --multirun to sweep over them, or write a list as [a,b]"
     if isinstance(error, OmegaConfBaseException) and error.full_key:
         return f"{error.full_key}: {lines[0]}"
     return lines[0]
@@ -92,11 +88,7 @@ def _user_frame(error: BaseException | None) -> traceback.FrameSummary | None:
     while error is not None:
         for frame in reversed(traceback.extract_tb(error.__traceback__)):
             path = Path(frame.filename).resolve()
-            if (
-                path.is_file()
-                and "site-packages" not in path.parts
-                and not any(map(path.is_relative_to, roots))
-            ):
+            if path.is_file() and "site-packages" not in path.parts and not any(map(path.is_relative_to, roots)):
                 return frame
         error = error.__cause__
     return None

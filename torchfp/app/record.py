@@ -11,16 +11,7 @@ from torchfp.experiments.base import Metrics, Report, Study
 
 FORMAT_VERSION = 1
 # A job with several cases has the status of its worst.
-WORST_FIRST = (
-    "interrupted",
-    "diverged",
-    "infeasible",
-    "stalled",
-    "time_limit",
-    "max_iter",
-    "stopped",
-    "solved",
-)
+WORST_FIRST = ("interrupted", "diverged", "infeasible", "stalled", "time_limit", "max_iter", "stopped", "solved")
 
 
 @dataclass(frozen=True)
@@ -46,9 +37,7 @@ class Outcome:
         return cls(name, scalars, report)
 
 
-def job_record(
-    outcomes: list[Outcome], study: Study, metrics: Metrics, total_seconds: float
-) -> dict[str, Any]:
+def job_record(outcomes: list[Outcome], study: Study, metrics: Metrics, total_seconds: float) -> dict[str, Any]:
     record = {
         "format_version": FORMAT_VERSION,
         **_combined([outcome.scalars for outcome in outcomes]),
@@ -60,21 +49,13 @@ def job_record(
         record["status"] = "interrupted"
         record["message"] = f"Interrupted; the figures cover {len(outcomes)} of {len(study.names)} cases."
     if len(study.names) > 1:
-        record["cases"] = [
-            {"name": each.name, **each.scalars, "metrics": each.report.metrics} for each in outcomes
-        ]
+        record["cases"] = [{"name": each.name, **each.scalars, "metrics": each.report.metrics} for each in outcomes]
     return record
 
 
 def _combined(cases: list[dict[str, Any]]) -> dict[str, Any]:
     combined = dict(min(cases, key=lambda case: WORST_FIRST.index(case["status"])))
-    rules: dict[str, Any] = {
-        "iterations": max,
-        "seconds": sum,
-        "objective": fmean,
-        "violation": max,
-        "optimality": max,
-    }
+    rules: dict[str, Any] = {"iterations": max, "seconds": sum, "objective": fmean, "violation": max, "optimality": max}
     for name, rule in rules.items():
         values = [case[name] for case in cases]
         combined[name] = None if None in values else rule(values)

@@ -28,9 +28,7 @@ def true_error(problem: fp.Problem, x0: Tensor | None, tol: float) -> Callable[[
     if result.status != "solved" and tight < tol:
         result = fp.solve(solvable, x0, tol=tol)
     if result.status != "solved":
-        raise ValueError(
-            f"there is no reference: the default solver ended as {result.status}. {result.message}"
-        )
+        raise ValueError(f"there is no reference: the default solver ended as {result.status}. {result.message}")
     solution, size = result.x, max(1.0, result.x.norm().item())
     if solvable is not problem and not problem.violation(solution) <= tol * size:
         raise ValueError("there is no reference: T does not fix the solution of the variational inequality")

@@ -63,9 +63,7 @@ def _resumed_config(folder: Path, given: DictConfig, overrides: Sequence[str]) -
                 f"{key.removesuffix('._target_')} is {before} there, but {after} here"
             )
     plain: Any = OmegaConf.to_container(config, resolve=True)
-    return {
-        name: given[name] for name in given if name not in plain and not OmegaConf.is_config(given[name])
-    } | plain
+    return {name: given[name] for name in given if name not in plain and not OmegaConf.is_config(given[name])} | plain
 
 
 def prepare_folder(folder: Path, source: Path | None) -> None:

@@ -46,10 +46,7 @@ def write_table(path: Path, table: Table) -> None:
     rows = [[_csv_cell(cell) for cell in row] for row in (table.columns, *table.rows)]
     # Without a byte-order mark Excel reads UTF-8 as a legacy code page.
     plain = all(cell.isascii() for row in rows for cell in row if isinstance(cell, str))
-    with (
-        replacing(path) as partial,
-        partial.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file,
-    ):
+    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
         csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
 
 

@@ -143,9 +143,7 @@ class Sharded(SweptOperator):
 
     def _nearby(self, x: Tensor, reach: float, limit: int, known: np.ndarray) -> Cuts | None:
         return self._deepest(
-            x,
-            limit,
-            lambda leaf, point, first: leaf.nearby(point, reach, limit, self._select(leaf, first, known)[1]),
+            x, limit, lambda leaf, point, first: leaf.nearby(point, reach, limit, self._select(leaf, first, known)[1])
         )
 
     def _deepest(self, x: Tensor, limit: int, find: Callable[[Any, Tensor, int], Cuts]) -> Cuts | None:
@@ -179,11 +177,7 @@ class Sharded(SweptOperator):
         census, parts = self.census, []
         for cuts, first in zip(by_leaf, census.firsts, strict=True):
             if cuts is not None:
-                keys = (
-                    first + census.stride * cuts.keys
-                    if census.has_members and cuts.keys is not None
-                    else None
-                )
+                keys = first + census.stride * cuts.keys if census.has_members and cuts.keys is not None else None
                 parts.append(Cuts(cuts.A, cuts.lower, cuts.upper, keys))
         return _joined(parts or [Cuts.none(size)])
 

@@ -49,11 +49,7 @@ class SplitVector(Tensor):
             return (total.sqrt() if func in (*_NORMS, *_OLD_NORMS, torch.dist) else total).to(args[0].dtype)
         value = func(*args, **kwargs)
         is_entrywise = isinstance(value, Tensor) and func is not Tensor.__getitem__
-        return (
-            cls.of(value, like.team, like.shared)
-            if is_entrywise and value.shape == plain(like).shape
-            else value
-        )
+        return cls.of(value, like.team, like.shared) if is_entrywise and value.shape == plain(like).shape else value
 
 
 def split_of(operator: Operator) -> ShardedMargins | None:

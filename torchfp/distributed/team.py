@@ -86,9 +86,7 @@ class Team:
 
     def largest(self, share: float) -> float:
         """NaN if any share is, which the backends do not promise."""
-        pair = torch.tensor(
-            [np.isnan(share), 0 if np.isnan(share) else share], dtype=torch.float64, device="cpu"
-        )
+        pair = torch.tensor([np.isnan(share), 0 if np.isnan(share) else share], dtype=torch.float64, device="cpu")
         is_lost, value = self._reduce(pair, "MAX").tolist()
         return np.nan if is_lost else value
 

@@ -45,16 +45,8 @@ def stratified_folds(classes: np.ndarray, folds: int) -> np.ndarray:
 
 def classification_metrics(actual: np.ndarray, predicted: np.ndarray, team: Team | None = None) -> Metrics:
     """The scores and the counts behind them. A score whose denominator is 0 is 0."""
-    tn, fp_, fn, tp = map(
-        int, (team or Alone()).sums(*np.bincount(2 * actual + predicted, minlength=4).tolist())
-    )
-    ratios = (
-        (tp + tn, tp + tn + fp_ + fn),
-        (tp, tp + fp_),
-        (tp, tp + fn),
-        (tn, tn + fp_),
-        (2 * tp, 2 * tp + fp_ + fn),
-    )
+    tn, fp_, fn, tp = map(int, (team or Alone()).sums(*np.bincount(2 * actual + predicted, minlength=4).tolist()))
+    ratios = ((tp + tn, tp + tn + fp_ + fn), (tp, tp + fp_), (tp, tp + fn), (tn, tn + fp_), (2 * tp, 2 * tp + fp_ + fn))
     scores = [part / whole if whole else 0.0 for part, whole in ratios]
     return dict(zip(SCORES + COUNTS, [*scores, tp, fn, fp_, tn], strict=True))
 
@@ -81,9 +73,7 @@ class CrossValidation:
         else:
             names, scored_on = [""], "training set" if self.test is None else "test set"
         data = {**data, **counts, "folds": self.folds, "scored_on": scored_on}
-        return Study(
-            lambda fold: self._case(fold_of == fold), data, names, self._combine, protocol_iterations
-        )
+        return Study(lambda fold: self._case(fold_of == fold), data, names, self._combine, protocol_iterations)
 
     def _case(self, in_fold: np.ndarray) -> Case:
         train_rows = _own(np.flatnonzero(~in_fold if self.folds > 1 else in_fold))
@@ -124,9 +114,7 @@ class CrossValidation:
 
     def _combine(self, reports: list[Report]) -> Report:
         models = np.stack([report.solution for report in reports])
-        by_fold = {
-            name: np.array([report.metrics[name] for report in reports]) for name in reports[0].metrics
-        }
+        by_fold = {name: np.array([report.metrics[name] for report in reports]) for name in reports[0].metrics}
         averaged = (*SCORES, "training_loss")
         metrics = {name: float(by_fold[name].mean()) for name in averaged}
         mean_model = models.mean(0)
@@ -134,9 +122,7 @@ class CrossValidation:
         tables = {}
         if self.folds > 1:
             metrics["accuracy_std"] = float(by_fold["accuracy"].std())
-            rows = [
-                [fold, *(each.metrics[name] for name in averaged)] for fold, each in enumerate(reports, 1)
-            ]
+            rows = [[fold, *(each.metrics[name] for name in averaged)] for fold, each in enumerate(reports, 1)]
             tables["folds"] = Table(("fold", *averaged), rows)
         confusion = np.array([by_fold[name].sum() for name in COUNTS]).reshape(2, 2)
         tables["confusion"] = Table(
@@ -145,9 +131,7 @@ class CrossValidation:
         )
         if self.feature_names is not None:
             names = [*self.feature_names, *["(intercept)"] * self.intercept]
-            tables["weights"] = Table(
-                ("feature", "weight"), list(zip(names, mean_model.tolist(), strict=True))
-            )
+            tables["weights"] = Table(("feature", "weight"), list(zip(names, mean_model.tolist(), strict=True)))
 
         weights = mean_model[:-1] if self.intercept else mean_model
         figures = {

@@ -54,9 +54,7 @@ class Custom(Experiment):
 
         origin = f"in {self.path}"
         if "problem" not in defined:
-            origin += "".join(
-                f", {symbol} is `{name}`" for name, symbol in FUNCTIONS.items() if name in defined
-            )
+            origin += "".join(f", {symbol} is `{name}`" for name, symbol in FUNCTIONS.items() if name in defined)
         return Study.single(Case(lambda: problem, x0, report, measure, origin=origin), **data)
 
     def _make(self, defined: dict[str, Any], setup: Setup) -> object:
@@ -64,9 +62,7 @@ class Custom(Experiment):
         if callable(maker) and not isinstance(maker, fp.Problem):
             return self._call(maker, setup)
         if self.args:
-            raise ValueError(
-                f"problem.args is given, but {self.path} has no function `problem(...)` to take it"
-            )
+            raise ValueError(f"problem.args is given, but {self.path} has no function `problem(...)` to take it")
         return self._assemble(defined) if maker is None else maker
 
     def _call(self, maker: Callable[..., object], setup: Setup) -> object:

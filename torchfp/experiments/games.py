@@ -59,9 +59,7 @@ class Cournot(Experiment):
             if self.capacity is not None and result.multipliers is not None:
                 metrics["capacity_price"] = float(result.multipliers[1][0])
             costs, outputs = to_numpy(cost), to_numpy(result.x)
-            rows = zip(
-                range(1, self.firms + 1), costs, to_numpy(beta), outputs, to_numpy(profit), strict=True
-            )
+            rows = zip(range(1, self.firms + 1), costs, to_numpy(beta), outputs, to_numpy(profit), strict=True)
             table = Table(("firm", "cost", "beta", "output", "profit"), list(rows))
 
             def draw(figure: Figure) -> None:

@@ -55,9 +55,7 @@ class Isotonic(Experiment):
 
             metrics = {
                 "rms_residual": float(np.sqrt(np.mean((x - observed) ** 2))),
-                "error_against_scipy": float(
-                    np.abs(x - scipy.optimize.isotonic_regression(observed).x).max()
-                ),
+                "error_against_scipy": float(np.abs(x - scipy.optimize.isotonic_regression(observed).x).max()),
             }
             return Report(x, metrics, figures={"fit": draw})
 

@@ -69,9 +69,7 @@ class OneVsRest:
             fold, chosen = divmod(index, count)
             training = self.examples.take(fold_of != fold) if self.folds > 1 else self.examples
             scored = self._scored(fold_of == fold).against_rest(chosen, self.place)
-            binary = CrossValidation(
-                training.against_rest(chosen, self.place), 1, self.C, self.intercept, scored
-            )
+            binary = CrossValidation(training.against_rest(chosen, self.place), 1, self.C, self.intercept, scored)
             return binary.study({}).load_case(0)
 
         return Study(load_case, data, names, lambda reports: self._combine(reports, fold_of))
@@ -99,10 +97,7 @@ class OneVsRest:
             tables["folds"] = Table(("fold", "accuracy"), list(enumerate(accuracies.tolist(), 1)))
         tables["classes"] = Table(
             ("number", "class", *BY_CLASS),
-            [
-                [k + 1, name, *map(by_class[k].__getitem__, BY_CLASS)]
-                for k, name in enumerate(self.class_names)
-            ],
+            [[k + 1, name, *map(by_class[k].__getitem__, BY_CLASS)] for k, name in enumerate(self.class_names)],
         )
         actual_names = [*self.class_names, *["(other)"] * int(actual.max() == count)]
         confusion = np.bincount(actual * count + predicted, minlength=len(actual_names) * count)

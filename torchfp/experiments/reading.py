@@ -55,9 +55,7 @@ class FileExperiment(Experiment):
         names = [field.name for field in dataclasses.fields(self)]
         spelt = {"decimal": "point or comma", "header": "true or false"}
         keys = [
-            f"problem.{name}={spelt.get(name, '...')}"
-            for name in names
-            if re.search(rf"(?<![\w.]){name}=", str(error))
+            f"problem.{name}={spelt.get(name, '...')}" for name in names if re.search(rf"(?<![\w.]){name}=", str(error))
         ]
         if keys:
             error.add_note(f"in the command: {', '.join(keys)}")

@@ -13,9 +13,7 @@ def spread(own: fp.Operator) -> fp.Operator:
     return fp.Sharded(own) if world_size() > 1 else own
 
 
-def uniform_share(
-    random: np.random.Generator, low: float, high: float, rows: int, columns: int
-) -> np.ndarray:
+def uniform_share(random: np.random.Generator, low: float, high: float, rows: int, columns: int) -> np.ndarray:
     """This rank's rows of `random.uniform(low, high, (rows, columns))`. The generator skips the others."""
     own, bits = share(rows), random.bit_generator
     assert isinstance(bits, np.random.PCG64)

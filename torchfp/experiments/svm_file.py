@@ -107,9 +107,7 @@ class SvmFile(FileExperiment):
         column = training.label_column
         where = "" if column is None else f" in column {column!r}; problem.label=... chooses another"
         if len(names) < 2:
-            raise ValueError(
-                f"{self.path}: an SVM needs two classes, but every label is {shown(names[0])}{where}"
-            )
+            raise ValueError(f"{self.path}: an SVM needs two classes, but every label is {shown(names[0])}{where}")
         if self.positive is None and len(names) > max(FEW_CLASSES, len(classes) / 2):
             raise ValueError(
                 f"{self.path}: an SVM needs classes, but {len(classes):,} rows have "
@@ -134,10 +132,7 @@ class SvmFile(FileExperiment):
 
     def _test_classes(self, test: LabelledData, names: list[str]) -> np.ndarray:
         values, inverse = np.unique(test.labels, return_inverse=True)
-        own, known = (
-            [_label_text(value) for value in values.tolist()],
-            {name: k for k, name in enumerate(names)},
-        )
+        own, known = ([_label_text(value) for value in values.tolist()], {name: k for k, name in enumerate(names)})
         if unknown := [name for name in own if name not in known]:
             message = f"{self.test_path} has labels that {self.path} has not: {shown(', '.join(unknown))}"
             if len(unknown) == len(own) or (len(names) == 2 and self.positive is None):
@@ -151,9 +146,7 @@ class SvmFile(FileExperiment):
         own, wanted = test.feature_names, training.feature_names
         if own and wanted and own != wanted:
             if differing := sorted(set(own) ^ set(wanted)):
-                raise ValueError(
-                    f"only one of {self.path} and {self.test_path} has the column {shown(differing[0])}"
-                )
+                raise ValueError(f"only one of {self.path} and {self.test_path} has the column {shown(differing[0])}")
             if len(set(own)) < max(len(own), len(wanted)):
                 raise ValueError(f"{self.path} and {self.test_path} repeat a column's name, in other orders")
             position = {name: j for j, name in enumerate(own)}

@@ -105,33 +105,23 @@ def _read_svmlight(text: bytes, n_features: int | None, zero_based: bool | None)
     limits.check_shape(shape, "the largest index" if n_features is None else "n_features")
     features.resize(shape)
     entries = np.flatnonzero(~np.isfinite(features.data))
-    bad = [
-        *np.flatnonzero(~np.isfinite(labels))[:1],
-        *np.searchsorted(features.indptr, entries[:1], "right") - 1,
-    ]
+    bad = [*np.flatnonzero(~np.isfinite(labels))[:1], *np.searchsorted(features.indptr, entries[:1], "right") - 1]
     if bad:
         examples = [i for i, line in enumerate(text.split(b"\n"), 1) if line.partition(b"#")[0].strip()]
         raise ValueError(f"line {examples[min(bad)]} holds NaN or an infinite value")
     if features.nnz < 2**31:  # scikit-learn's own estimators refuse the 64-bit indices of its reader
-        features.indices, features.indptr = (
-            features.indices.astype(np.int32),
-            features.indptr.astype(np.int32),
-        )
+        features.indices, features.indptr = (features.indices.astype(np.int32), features.indptr.astype(np.int32))
     return LabelledData(sp.csr_array(features), _whole_if_possible(labels), zero_based=zero_based)
 
 
-def _read_table(
-    path: FilePath, table: Table, label: str | int | None, ignore: Sequence[str | int]
-) -> LabelledData:
+def _read_table(path: FilePath, table: Table, label: str | int | None, ignore: Sequence[str | int]) -> LabelledData:
     ignored = {_find_column(table, key) for key in ([ignore] if isinstance(ignore, str | int) else ignore)}
     columns = [j for j in range(table.width) if j not in ignored]
     if len(columns) < 2:
         raise ValueError("a table needs a label column and at least one other; is the delimiter right?")
     target = _guess_label(path, table, columns) if label is None else _find_column(table, label)
     columns = [j for j in columns if j != target]
-    features = table.read(
-        columns, finite=True, hint="; use label= for the label, ignore= to leave a column out"
-    )
+    features = table.read(columns, finite=True, hint="; use label= for the label, ignore= to leave a column out")
     labels = _labels(path, table, [(line, [cells[target]]) for line, cells in table.rows()])
     if table.names is None:
         return LabelledData(features, labels, None, target)
@@ -173,16 +163,13 @@ def _guess_label(path: FilePath, table: Table, columns: list[int]) -> int:
         count += 1
         for j, seen in values.items():
             seen.add(cells[j].strip())
-    numbers = {
-        j: np.array([numerals.parse(cell, table.decimal) for cell in seen]) for j, seen in values.items()
-    }
+    numbers = {j: np.array([numerals.parse(cell, table.decimal) for cell in seen]) for j, seen in values.items()}
     discrete = [j for j in values if not (numbers[j] != np.floor(numbers[j]))[~np.isnan(numbers[j])].any()]
     classes = [j for j in discrete if 1 < len(values[j]) <= max(2, 0.75 * count)]
     words = [j for j in classes if np.isnan(numbers[j]).all()]
     if not classes:
         raise ValueError(
-            "no column is named label, and neither the first nor the last holds two or more classes; "
-            "pass label="
+            "no column is named label, and neither the first nor the last holds two or more classes; pass label="
         )
     best = min(words or classes, key=lambda j: (j not in y, len(values[j])))
     if best not in y and not (best == columns[-1] and [best] in (classes, words)):
@@ -204,25 +191,13 @@ def _labels(path: FilePath, table: Table, rows: list[Row]) -> np.ndarray:
             raise ValueError(f"line {line}: the label is missing ({shown(word)})")
         if len(words) == 1 and len(values) > 2 and cells.count(word) == 1:
             hint = "; if that line is the header, pass header=True" if line == rows[0][0] else ""
-            raise ValueError(
-                f"line {line}: the label {shown(word)} is the only one that is not a number{hint}"
-            )
-    if (
-        table.names is None
-        and cells[0] in words
-        and cells.count(cells[0]) == 1
-        and len(values) < len(cells) / 2
-    ):
-        warn(
-            path,
-            f"only line {rows[0][0]} has the label {shown(cells[0])}; if it is the header, pass header=True",
-        )
+            raise ValueError(f"line {line}: the label {shown(word)} is the only one that is not a number{hint}")
+    if table.names is None and cells[0] in words and cells.count(cells[0]) == 1 and len(values) < len(cells) / 2:
+        warn(path, f"only line {rows[0][0]} has the label {shown(cells[0])}; if it is the header, pass header=True")
     spellings: dict[str, str] = {}
     for word in words:
         if (other := spellings.setdefault(word.casefold(), word)) != word:
-            warn(
-                path, f"the labels {shown(other)} and {shown(word)} differ only in case, and are two classes"
-            )
+            warn(path, f"the labels {shown(other)} and {shown(word)} differ only in case, and are two classes")
             break
     return np.array(cells)
 

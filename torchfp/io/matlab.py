@@ -25,10 +25,7 @@ _COMPLEX_FLAG = 0x800
 def read_mat(path: Path, wanted: Collection[str] | None) -> dict[str, Any]:
     """Every name in the file, with its array if it is wanted and None if not. None wants the only one."""
     content = path.read_bytes()
-    if (
-        content.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave"))
-        or content[512:516] == b"\x89HDF"
-    ):
+    if content.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave")) or content[512:516] == b"\x89HDF":
         raise ValueError("HDF5 (-v7.3) and Octave's text are not read; save the file with the option -v7")
     is_version_4 = 0 in content[:4]
     order = {b"IM": "<", b"MI": ">"}.get(content[_HEADER_BYTES - 2 : _HEADER_BYTES], "")

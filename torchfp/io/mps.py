@@ -138,9 +138,7 @@ class _Parser:
             line = line if self._is_name(line[comment.end() - 1 :][:8].strip()) else comment[1]
         match = _FIXED_FIELDS.fullmatch(line.rstrip()[:72].ljust(72))
         if not match:
-            raise ValueError(
-                "names hold spaces or fields are blank, but this line is not in the fixed columns"
-            )
+            raise ValueError("names hold spaces or fields are blank, but this line is not in the fixed columns")
         kind, *fields = (field.strip() for field in match.groups())
         while fields and not fields[-1]:
             fields.pop()
@@ -186,9 +184,7 @@ class _Parser:
         if kind in BOUNDS_WITH_VALUE:
             named = len(fields) != 3 or (fields[1] not in columns and fields[2] in columns)
         else:
-            named = len(fields) > 3 or (
-                len(fields) == 3 and (fields[2] in columns or fields[1] not in columns)
-            )
+            named = len(fields) > 3 or (len(fields) == 3 and (fields[2] in columns or fields[1] not in columns))
         if not (named or self._fixed):
             fields = [kind, "", *fields[1:]]
         if kind not in BOUNDS_WITH_VALUE and len(fields) == 3:

@@ -10,13 +10,7 @@ import scipy.sparse as sp
 from torchfp.io.errors import shown
 from torchfp.io.program import ProgramData, with_infinities
 
-_DISCRETE_BOUNDS = {
-    "BV": "binary",
-    "LI": "integer",
-    "UI": "integer",
-    "SC": "semi-continuous",
-    "SI": "semi-integer",
-}
+_DISCRETE_BOUNDS = {"BV": "binary", "LI": "integer", "UI": "integer", "SC": "semi-continuous", "SI": "semi-integer"}
 BOUNDS_WITH_VALUE = ("LO", "UP", "FX")
 _BOUNDS_WITHOUT_VALUE = ("FR", "MI", "PL")
 _CONTINUOUS_ONLY = "torchfp solves convex problems, which have no integer or semi-continuous variables"
@@ -123,9 +117,7 @@ class Model:
 
     def add_bound(self, kind: str, set_name: str, column: str, text: str) -> None:
         if kind in _DISCRETE_BOUNDS:
-            raise Unsupported(
-                f"{shown(column)} is {_DISCRETE_BOUNDS[kind]} (bound {kind}); {_CONTINUOUS_ONLY}"
-            )
+            raise Unsupported(f"{shown(column)} is {_DISCRETE_BOUNDS[kind]} (bound {kind}); {_CONTINUOUS_ONLY}")
         if kind not in BOUNDS_WITH_VALUE + _BOUNDS_WITHOUT_VALUE:
             raise ValueError(f"the type of a bound must be LO, UP, FX, FR, MI or PL, not {shown(kind)}")
         index = self._column(column)

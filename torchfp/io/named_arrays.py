@@ -120,13 +120,9 @@ class _NamedArrays:
             if matrix.shape in ((), (self._n,), (self._n, 1)):  # a single row, however it was saved
                 matrix = as_real(matrix.reshape(1, -1), name)
             if matrix.shape[1:] != (self._n,):
-                raise ValueError(
-                    f"{name} has shape {matrix.shape}; it needs a column for each {self._variables}"
-                )
+                raise ValueError(f"{name} has shape {matrix.shape}; it needs a column for each {self._variables}")
             m, each = matrix.shape[0], f"row of {name}"
-            blocks.append(
-                (matrix, self._bound(sides[0], m, each, -np.inf), self._bound(sides[1], m, each, np.inf))
-            )
+            blocks.append((matrix, self._bound(sides[0], m, each, -np.inf), self._bound(sides[1], m, each, np.inf)))
         return blocks
 
     def _b_is_equality(self) -> bool:
@@ -147,8 +143,7 @@ class _NamedArrays:
             return P
         if not _is_vector(P):
             raise ValueError(
-                f"{self._spelling['P']} has shape {P.shape}; "
-                f"it needs a row and a column for each {self._variables}"
+                f"{self._spelling['P']} has shape {P.shape}; it needs a row and a column for each {self._variables}"
             )
         return self._vector("P", self._n, self._variables, 0.0)
 

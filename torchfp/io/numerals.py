@@ -19,10 +19,7 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
-_TO_PYTHON = {
-    ".": str.maketrans("dD", "ee", "," + _GROUP_MARKS),
-    ",": str.maketrans("dD,", "ee.", "." + _GROUP_MARKS),
-}
+_TO_PYTHON = {".": str.maketrans("dD", "ee", "," + _GROUP_MARKS), ",": str.maketrans("dD,", "ee.", "." + _GROUP_MARKS)}
 
 
 def parse(cell: str, decimal: str) -> float:

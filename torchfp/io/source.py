@@ -139,7 +139,5 @@ def _decode_code_page(path: Path, data: bytes, position: int) -> str:
     except UnicodeDecodeError:
         guess, text = "latin-1", data.decode("latin-1")
     line = data.count(b"\n", 0, position) + 1
-    warn(
-        path, f"line {line} is not UTF-8, so the file was read as {guess}; pass encoding= if names look wrong"
-    )
+    warn(path, f"line {line} is not UTF-8, so the file was read as {guess}; pass encoding= if names look wrong")
     return text

@@ -115,9 +115,7 @@ class Table:
     def _all_rows(self) -> Iterator[Row]:
         skipped = self._first_line - 1
         lines = islice(text_lines(self._text), skipped, None)
-        reader = csv.reader(
-            _prepared(lines, self._delimiter), delimiter=self._delimiter, skipinitialspace=True
-        )
+        reader = csv.reader(_prepared(lines, self._delimiter), delimiter=self._delimiter, skipinitialspace=True)
         line = skipped + 1
         try:
             for cells in reader:
@@ -138,9 +136,7 @@ class Table:
     def _sniff(self, options: TextOptions) -> str:
         """The delimiter that sets most numbers apart. Commas lose ties, since they may be decimal marks."""
         stripped = (line.strip() for line in text_lines(self._text))
-        lines = list(
-            islice((s for s in stripped if s[:1] != "#" and re.search(r"(?i)\d|inf|∞", s)), _SAMPLE_ROWS)
-        )
+        lines = list(islice((s for s in stripped if s[:1] != "#" and re.search(r"(?i)\d|inf|∞", s)), _SAMPLE_ROWS))
         best, best_score = " ", 0
         bare_commas = options.decimal == "," and not any(re.search(r'"[^"]*\d,\d', line) for line in lines)
         for delimiter in "\t;|" if bare_commas else "\t;|,":
@@ -187,8 +183,7 @@ class Table:
             return None  # a title
         if _width(cells) < self._end:
             raise ValueError(
-                f"line {line} has {_width(cells)} names for {self._end} columns; "
-                "if it is a title, pass header=False"
+                f"line {line} has {_width(cells)} names for {self._end} columns; if it is a title, pass header=False"
             )
         return rows[-1]
 

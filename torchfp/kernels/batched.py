@@ -28,17 +28,13 @@ def project_batch(arrays: list[ndarray], eps: float) -> tuple[ndarray, ndarray]:
 
 
 @parallel_kernel
-def _project_parts(
-    parts: int, count: int, data: tuple[ndarray, ...], eps: float, x: ndarray, y: ndarray
-) -> None:
+def _project_parts(parts: int, count: int, data: tuple[ndarray, ...], eps: float, x: ndarray, y: ndarray) -> None:
     for part in prange(parts):
         _project_range(count * part // parts, count * (part + 1) // parts, data, eps, x, y)
 
 
 @kernel
-def _project_range(
-    start: int, stop: int, data: tuple[ndarray, ...], eps: float, x: ndarray, y: ndarray
-) -> None:
+def _project_range(start: int, stop: int, data: tuple[ndarray, ...], eps: float, x: ndarray, y: ndarray) -> None:
     points, rows, row_lower, row_upper, centers, radii = data
     total, size = y.shape[1], x.shape[1]
     N, lower, upper = np.zeros((total, size)), np.empty(total), np.empty(total)

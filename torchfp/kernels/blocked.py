@@ -112,9 +112,7 @@ def _step_lengths(gram: Tensor, values: Tensor, lower: Tensor, upper: Tensor, fa
     for _ in range(len(values) + 1):
         moves = guess != 0
         excess = torch.where(moves, values - torch.where(guess > 0, upper, lower), 0)
-        steps = torch.linalg.solve_triangular(
-            earlier * moves[:, None] + scaling, excess[:, None], upper=False
-        )
+        steps = torch.linalg.solve_triangular(earlier * moves[:, None] + scaling, excess[:, None], upper=False)
         correction = sides(values - earlier @ steps[:, 0])
         if torch.equal(correction, guess):
             break

@@ -148,15 +148,7 @@ def _most_violated(
 
 @kernel
 def _split(
-    N: ndarray,
-    Z: ndarray | None,
-    row: int,
-    active: ndarray,
-    count: int,
-    R: ndarray,
-    w: ndarray,
-    r: ndarray,
-    z: ndarray,
+    N: ndarray, Z: ndarray | None, row: int, active: ndarray, count: int, R: ndarray, w: ndarray, r: ndarray, z: ndarray
 ) -> float:
     """The move z that a row's multiplier makes while the active ones change by -r to keep their rows tight.
 

@@ -101,9 +101,7 @@ class HostFeatures(TensorFeatures):
         index = None if chosen is None else chosen.numpy()
         out = np.empty(self.count if index is None else len(index))
         work = len(out) * self.row_length
-        over_range(
-            loops.products, loops.parallel_products, len(out), work, self.rows, index, vector.numpy(), out
-        )
+        over_range(loops.products, loops.parallel_products, len(out), work, self.rows, index, vector.numpy(), out)
         return torch.from_numpy(out)
 
     def combine(self, chosen: Tensor, weights: Tensor) -> Tensor:
@@ -147,9 +145,7 @@ class HostFeatures(TensorFeatures):
         return torch.from_numpy(hinge.line_sums(costs.numpy(), shortfalls.numpy(), gains.numpy(), length))
 
     def falling_short(self, costs: Tensor, squares: Tensor, shortfalls: Tensor) -> tuple[Tensor, ...]:
-        return tuple(
-            map(torch.from_numpy, hinge.falling_short(costs.numpy(), squares.numpy(), shortfalls.numpy()))
-        )
+        return tuple(map(torch.from_numpy, hinge.falling_short(costs.numpy(), squares.numpy(), shortfalls.numpy())))
 
     def where(self, mask: Tensor) -> Tensor:
         return torch.from_numpy(np.flatnonzero(mask.numpy()))
@@ -163,9 +159,7 @@ class HostFeatures(TensorFeatures):
         """How many threads share a sum. Each has a total of its own, which must be worth its time and memory."""
         size = max(1, self.width**order)
         room = max(4 * _BLOCK_ENTRIES, self.count * self.row_length // 8)
-        return max(
-            1, min(torch.get_num_threads(), count * self.row_length**order // (4 * size), room // size)
-        )
+        return max(1, min(torch.get_num_threads(), count * self.row_length**order // (4 * size), room // size))
 
     def _sum(self, serial: Kernel, parallel: Kernel, chosen: Tensor, weights: Tensor, order: int) -> Tensor:
         parts = self._parts(len(chosen), order)

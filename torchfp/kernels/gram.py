@@ -44,14 +44,7 @@ def finish_solve(R: ndarray, Z: ndarray | None, count: int, w: ndarray, out: nda
 
 @kernel
 def append(
-    N: ndarray,
-    Z: ndarray | None,
-    R: ndarray,
-    active: ndarray,
-    count: int,
-    w: ndarray,
-    r: ndarray,
-    pivot: float,
+    N: ndarray, Z: ndarray | None, R: ndarray, active: ndarray, count: int, w: ndarray, r: ndarray, pivot: float
 ) -> None:
     """Take in `active[count]`. Solving for its column of G gave w halfway, then r; `pivot` is its Schur complement."""
     if Z is None:

@@ -19,9 +19,7 @@ def combine(start: int, stop: int, rows: Rows, chosen: ndarray, weights: ndarray
 
 
 @parallel_kernel
-def parallel_combine(
-    parts: int, count: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray
-) -> None:
+def parallel_combine(parts: int, count: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray) -> None:
     for part in prange(parts):
         combine(part * count // parts, (part + 1) * count // parts, rows, chosen, weights, out[part:])
 
@@ -39,17 +37,13 @@ def sparse_gram(start: int, stop: int, rows: Rows, chosen: ndarray, weights: nda
 
 
 @parallel_kernel
-def parallel_sparse_gram(
-    parts: int, count: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray
-) -> None:
+def parallel_sparse_gram(parts: int, count: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray) -> None:
     for part in prange(parts):
         sparse_gram(part * count // parts, (part + 1) * count // parts, rows, chosen, weights, out[part:])
 
 
 @kernel
-def skipping_gram(
-    start: int, stop: int, rows: ndarray, chosen: ndarray, weights: ndarray, out: ndarray
-) -> None:
+def skipping_gram(start: int, stop: int, rows: ndarray, chosen: ndarray, weights: ndarray, out: ndarray) -> None:
     """`sparse_gram` for dense rows that are mostly zeros.
 
     A block of rows stays in cache. Line j of the sum takes only the rows that are nonzero in column j, four at once.

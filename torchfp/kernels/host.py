@@ -42,9 +42,7 @@ class HostRows:
         over_range(loops.squares, loops.parallel_squares, self.count, self.entries, self.rows, squares)
         self.norms = torch.from_numpy(np.sqrt(squares))
         self.inverse = np.divide(1, self.norms.numpy(), out=np.zeros(self.count), where=squares > 0)
-        self.screening = screening and self.entries >= max(
-            _SCREENED_ENTRIES, _SCREENED_ROW_LENGTH * self.count
-        )
+        self.screening = screening and self.entries >= max(_SCREENED_ENTRIES, _SCREENED_ROW_LENGTH * self.count)
         self.reference: Reference | None = None
         self.rows_read = 0  # in all, renewals included
         self._read_at_renewal = 0

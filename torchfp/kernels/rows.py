@@ -124,13 +124,7 @@ def _row_square(rows: Rows, i: int) -> Any:
 
 @kernel
 def sweep(
-    rows: Rows,
-    lower: ndarray,
-    upper: ndarray,
-    inverse: ndarray,
-    factor: float,
-    order: ndarray | None,
-    x: ndarray,
+    rows: Rows, lower: ndarray, upper: ndarray, inverse: ndarray, factor: float, order: ndarray | None, x: ndarray
 ) -> float:
     """Project x in place on each row in turn; `inverse` is 1/‖a‖. Returns the sum of squared steps."""
     squared = 0.0
@@ -184,9 +178,7 @@ def products(start: int, stop: int, rows: Rows, chosen: ndarray | None, x: ndarr
 
 
 @parallel_kernel
-def parallel_products(
-    parts: int, count: int, rows: Rows, chosen: ndarray | None, x: ndarray, out: ndarray
-) -> None:
+def parallel_products(parts: int, count: int, rows: Rows, chosen: ndarray | None, x: ndarray, out: ndarray) -> None:
     for part in prange(parts):
         products(part * count // parts, (part + 1) * count // parts, rows, chosen, x, out)
 

@@ -59,10 +59,7 @@ class Storage:
         if self.own is not None:
             distinct, position = torch.unique(index, return_inverse=True)
             border = torch.nn.functional.one_hot(position, len(distinct)) * self.own[index, None]
-            block, columns = (
-                torch.cat([block, border], dim=1),
-                torch.cat([columns, self.first_own + distinct]),
-            )
+            block, columns = (torch.cat([block, border], dim=1), torch.cat([columns, self.first_own + distinct]))
         return block, columns
 
     def take(self, index: np.ndarray) -> Any:
@@ -70,9 +67,7 @@ class Storage:
         if self.matrix.is_cpu:
             rows = to_host(self.matrix)[index]
         elif self.sparse:
-            row, column, values = map(
-                to_host, self.entries_of(torch.from_numpy(index).to(self.matrix.device))
-            )
+            row, column, values = map(to_host, self.entries_of(torch.from_numpy(index).to(self.matrix.device)))
             rows = sp.csr_array((values, (row, column)), shape=(len(index), self.matrix.shape[1]))
         else:
             rows = to_host(self.matrix[torch.from_numpy(index)])

@@ -40,9 +40,7 @@ def _detours(start: int, stop: int, matrix: ndarray, excess: ndarray, via: ndarr
     n = len(matrix)
     shortest = np.empty(n)
     for turn in range(start, stop):
-        i = (
-            turn // 2 if turn % 2 == 0 else n - 1 - turn // 2
-        )  # long and short rows alternate, to share the work
+        i = turn // 2 if turn % 2 == 0 else n - 1 - turn // 2  # long and short rows alternate, to share the work
         count, best = n - i - 1, via[i, i + 1 :]
         shortest[:count] = matrix[i, i + 1 :]
         for k in range(n):

@@ -46,11 +46,7 @@ class Face:
         for matrix, all_active in zip(self.matrices, self.active, strict=True):
             active = all_active[items]
             kept, index = active.to(matrix).topk(int(active.sum(dim=1).max()), dim=1)
-            rows = (
-                matrix[0][index]
-                if len(matrix) == 1
-                else matrix[items].take_along_dim(index[..., None], dim=1)
-            )
+            rows = matrix[0][index] if len(matrix) == 1 else matrix[items].take_along_dim(index[..., None], dim=1)
             normals.append(rows * kept[..., None])
             positions.append(index + first)
             first += active.shape[1]
@@ -60,9 +56,7 @@ class Face:
         """Split the gradient into a part along the face and a weight for each active constraint."""
         widest = sum(int(active.sum(dim=1).max()) for active in self.active)
         step = max(1, _CHUNK_ENTRIES // max(1, widest * gradient.shape[1]))
-        pieces = [
-            self._split(gradient, slice(start, start + step)) for start in range(0, len(gradient), step)
-        ]
+        pieces = [self._split(gradient, slice(start, start + step)) for start in range(0, len(gradient), step)]
         return [torch.cat(parts) for parts in zip(*pieces, strict=True)]
 
     def spread(self, weights: Tensor, positions: Tensor) -> Tensor:
@@ -78,9 +72,7 @@ class Face:
         return rest * ~pinned / self.stiffness[items], rest * pinned, self.spread(weights, positions)
 
 
-def touching(
-    values: Tensor, lower: Tensor, upper: Tensor, y: Tensor, precision: Tensor
-) -> tuple[Tensor, Tensor]:
+def touching(values: Tensor, lower: Tensor, upper: Tensor, y: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
     """Which constraints are active, and `bound - value` for those, with the graph of both."""
     at_upper = torch.where((lower == upper) & (y != 0), y > 0, upper - values <= values - lower)
     slack = torch.where(at_upper, upper - values, values - lower)

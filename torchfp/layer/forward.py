@@ -71,9 +71,7 @@ def is_verified(batch: Batch, answer: Answer, tol: float) -> Tensor:
     for values, lower, upper, y in parts:
         # A constraint with a multiplier must hold as an equation, on the side that the sign names.
         least, most = upper.where(y > 0, lower), lower.where(y < 0, upper)
-        holds = (values >= torch.maximum(least, lower) - allowed) & (
-            values <= torch.minimum(most, upper) + allowed
-        )
+        holds = (values >= torch.maximum(least, lower) - allowed) & (values <= torch.minimum(most, upper) + allowed)
         verified &= holds.all(dim=1)
     return verified & (x.isfinite() & (batch.floor <= batch.ceiling)).all(dim=1) & point_lengths.isfinite()
 

@@ -34,9 +34,7 @@ class Linearization:
             # One gradient does not describe a kink of c, so such a constraint is a black box too.
             has_cause = any(term.is_opaque for term in self.terms)
             self.terms = [
-                Term(term.operator, item, self.answer)
-                if isinstance(term, SublevelTerm) and not has_cause
-                else term
+                Term(term.operator, item, self.answer) if isinstance(term, SublevelTerm) and not has_cause else term
                 for term in self.terms
             ]
         self.opaque_force = self._unexplained(item, solved, self.terms)
@@ -79,9 +77,7 @@ class Linearization:
             for term, weights in zip(self.terms, of_terms, strict=True)
             if term.residual is not None
         ]
-        along, bounds, rows, *others = (
-            torch.from_numpy(part).to(gradient) for part in (d, rest, of_face, *own)
-        )
+        along, bounds, rows, *others = (torch.from_numpy(part).to(gradient) for part in (d, rest, of_face, *own))
         return [along[None], bounds * self.face.pinned, self.face.spread(rows[None], positions), *others]
 
     def _solve(self, gradient: ndarray, face_normals: Any) -> tuple[ndarray, ndarray, list[ndarray], ndarray]:
@@ -119,13 +115,9 @@ class Linearization:
                     f"which ended as {solved.status}. {solved.message}"
                 )
             known = [
-                term
-                for term, own in zip(self._terms(moved, solved), self.terms, strict=True)
-                if not own.is_opaque
+                term for term, own in zip(self._terms(moved, solved), self.terms, strict=True) if not own.is_opaque
             ]
-            ends.append(
-                np.stack([flat_host(solved.answer.x), flat_host(self._unexplained(moved, solved, known))])
-            )
+            ends.append(np.stack([flat_host(solved.answer.x), flat_host(self._unexplained(moved, solved, known))]))
         along, opaque_part = (ends[0] - ends[1]) / (2 * step)
         return along, opaque_part
 

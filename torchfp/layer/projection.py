@@ -84,9 +84,7 @@ def _with_graph(batch: Batch, answer: Answer, multipliers: dict[int, list[Any]],
     projections = []
     for position, number in enumerate(batch.numbers.tolist()):
         one = slice(position, position + 1)
-        projections.append(
-            Linearization(batch[one], Solved(answer.take(one), multipliers[number]), tol).attached()
-        )
+        projections.append(Linearization(batch[one], Solved(answer.take(one), multipliers[number]), tol).attached())
     return torch.cat(projections)
 
 
@@ -94,8 +92,6 @@ def _error(failures: dict[int, Failure], count: int) -> ProjectionError:
     (first, failure), *later = failures.items()
     message = f"item {first} of {count} has no verified projection ({failure.status}). {failure.message}"
     if later:
-        message += (
-            f" Also failed: {', '.join(str(item) for item, _ in later[:10])}{', …' * (len(later) > 10)}."
-        )
+        message += f" Also failed: {', '.join(str(item) for item, _ in later[:10])}{', …' * (len(later) > 10)}."
     advice = ' With errors="nan" such items are marked and the others returned.'
     return ProjectionError(message + advice, {item: failure.status for item, failure in failures.items()})

@@ -67,9 +67,7 @@ class Reader:
         for leaf in leaves:
             leaf.refresh()
             if type(leaf) is Box:
-                self._bound(
-                    self._entries(leaf.lower, "the Box's lower"), self._entries(leaf.upper, "the Box's upper")
-                )
+                self._bound(self._entries(leaf.lower, "the Box's lower"), self._entries(leaf.upper, "the Box's upper"))
             elif type(leaf) is Ball:
                 self._ball(leaf)
             elif type(leaf) is Simplex and (len(leaves) > 1 or self.size <= _SORTED_SIZE):
@@ -112,9 +110,7 @@ class Reader:
     def _rows(self, block: RowBlock) -> None:
         name = type(block).__name__
         lower, upper = (
-            self._by_item(
-                bound.expand(*bound.shape[:-1], block.count).reshape(-1, block.count), f"the bound of {name}"
-            )
+            self._by_item(bound.expand(*bound.shape[:-1], block.count).reshape(-1, block.count), f"the bound of {name}")
             for bound in block.bounds()
         )
         if isinstance(block, Margins):
@@ -122,13 +118,9 @@ class Reader:
                 self.others.append(lambda item: block)
                 return
             own = torch.diag((block.labels * block.softness).expand(block.count))
-            A = torch.cat(
-                [block.A.to_dense(), own.new_full((block.count, int(block.bias != 0)), block.bias), own], 1
-            )
+            A = torch.cat([block.A.to_dense(), own.new_full((block.count, int(block.bias != 0)), block.bias), own], 1)
         elif block.is_sparse and block.count * self.size > _DENSIFIED_ENTRIES:
-            self.others.append(
-                lambda item: Slabs(block.A, lower[item % len(lower)], upper[item % len(upper)])
-            )
+            self.others.append(lambda item: Slabs(block.A, lower[item % len(lower)], upper[item % len(upper)]))
             return
         else:
             A = block.A.to_dense()
@@ -157,9 +149,7 @@ class Reader:
         elif len(own) == len(self.shape) + 1 and _broadcasts(own[1:], self.shape):
             data = data.expand(len(data), *self.shape)
         elif own[-1:] != (self.size,) and (len(self.shape) > 1 or data.numel() != self.size):
-            raise ValueError(
-                f"{name} has shape {own}, which does not broadcast against points of shape {full}"
-            )
+            raise ValueError(f"{name} has shape {own}, which does not broadcast against points of shape {full}")
         return self._by_item(data.reshape(-1, self.size), name)
 
     def _numbers(self, data: Tensor, name: str) -> Tensor:

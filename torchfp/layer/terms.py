@@ -75,9 +75,7 @@ class SetTerm(Term):
         self.residual = operator(outside).flatten().double()
         with torch.no_grad():
             _, derivative = operator.linearize(outside)
-        self.derivative = lambda directions: to_host(
-            derivative(self._tensor(directions).to(item.dtype)).double()
-        )
+        self.derivative = lambda directions: to_host(derivative(self._tensor(directions).to(item.dtype)).double())
 
 
 class RowTerm(Term):

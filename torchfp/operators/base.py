@@ -153,16 +153,12 @@ def as_operators(operators: Operator | Iterable[Operator] | None, name: str) -> 
     if operators is None or isinstance(operators, Operator):
         return () if operators is None else (operators,)
     if not isinstance(operators, Iterable) or isinstance(operators, Tensor | np.ndarray | str):
-        raise TypeError(
-            f"{name} must be an operator or a list of them, but is of type {type(operators).__name__}"
-        )
+        raise TypeError(f"{name} must be an operator or a list of them, but is of type {type(operators).__name__}")
     listed = tuple(operators)
     for position, operator in enumerate(listed):
         if not isinstance(operator, Operator):
             hint = "; wrap a function in Sublevel, Cutter or Projector" if callable(operator) else ""
-            raise TypeError(
-                f"{name}[{position}] must be an operator, but is of type {type(operator).__name__}{hint}"
-            )
+            raise TypeError(f"{name}[{position}] must be an operator, but is of type {type(operator).__name__}{hint}")
     return listed
 
 

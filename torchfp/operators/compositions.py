@@ -133,20 +133,14 @@ def average(x: Tensor, sweeps: Sequence[Sweep], weights: Sequence[float]) -> Swe
 
 def convex_weights(weights: Data, count: int) -> tuple[float, ...]:
     """Positive weights scaled to sum to 1; equal ones for None."""
-    values = (
-        torch.ones(count, dtype=torch.float64) if weights is None else as_tensor(weights, "weights").double()
-    )
+    values = torch.ones(count, dtype=torch.float64) if weights is None else as_tensor(weights, "weights").double()
     if values.shape != (count,):
-        raise ValueError(
-            f"weights must have {count} entries, one a member, but has shape {tuple(values.shape)}"
-        )
+        raise ValueError(f"weights must have {count} entries, one a member, but has shape {tuple(values.shape)}")
     refuse(~((values > 0) & (values < math.inf)), values, "weights", "it must be positive and finite")
     return cast(tuple[float, ...], tuple((values / values.sum()).tolist()))
 
 
 def _single(op: Operator) -> Operator:
     if not isinstance(op, Operator):
-        raise TypeError(
-            f"op must be one operator, but is of type {type(op).__name__}; wrap several in Cyclic"
-        )
+        raise TypeError(f"op must be one operator, but is of type {type(op).__name__}; wrap several in Cyclic")
     return op

@@ -39,9 +39,7 @@ class Cuts:
         if keys is not None:
             keys = np.asarray(keys.cpu() if hasattr(keys, "cpu") else keys)
             if keys.shape != (len(bound),) or (keys.size and keys.dtype.kind not in "iu"):
-                raise ValueError(
-                    f"keys must be {len(bound)} integers, but is {keys.dtype} of shape {keys.shape}"
-                )
+                raise ValueError(f"keys must be {len(bound)} integers, but is {keys.dtype} of shape {keys.shape}")
             keys = keys.astype(np.int64)
         return cls(to_host(matrix).astype(np.float64), np.full(len(bound), -np.inf), flat_host(bound), keys)
 

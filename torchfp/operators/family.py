@@ -47,9 +47,7 @@ class Family(SweptOperator):
             return Cuts.none(x.numel())
         name = f"{type(self).__name__}.find"
         if not isinstance(found, Cuts):
-            raise TypeError(
-                f"{name} must return Cuts.halfspaces(A, b) or None, but returned {type(found).__name__}"
-            )
+            raise TypeError(f"{name} must return Cuts.halfspaces(A, b) or None, but returned {type(found).__name__}")
         if found.A.shape[1] != x.numel():
             raise ValueError(f"{name} returned rows of {found.A.shape[1]} entries, but x has {x.numel()}")
         return found

@@ -14,16 +14,7 @@ from torchfp.kernels.host import HostRows
 from torchfp.kernels.storage import Storage
 from torchfp.operators.base import Sweep, SweptOperator
 from torchfp.operators.cuts import Cuts, largest
-from torchfp.tensors import (
-    Data,
-    as_matrix,
-    as_tensor,
-    csr_tensor,
-    flat_host,
-    require_bounds,
-    require_finite,
-    to_host,
-)
+from torchfp.tensors import Data, as_matrix, as_tensor, csr_tensor, flat_host, require_bounds, require_finite, to_host
 
 _BACKENDS = ("auto", "tensor")
 
@@ -246,9 +237,7 @@ class Slabs(RowBlock):
     lower: Tensor
     upper: Tensor
 
-    def __init__(
-        self, A: Data, lower: Data, upper: Data, *, screening: bool = True, backend: str = "auto"
-    ) -> None:
+    def __init__(self, A: Data, lower: Data, upper: Data, *, screening: bool = True, backend: str = "auto") -> None:
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
         super().__init__(A, lower=lower, upper=upper, screening=screening, backend=backend)
 

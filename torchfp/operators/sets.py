@@ -118,9 +118,7 @@ class Ball(ConvexSet):
         if length <= radius:
             return x, lambda directions: directions if radius else 0 * directions
         unit = offset / length
-        return self(
-            x
-        ), lambda directions: radius / length * (directions - torch.outer(directions @ unit, unit))
+        return self(x), lambda directions: radius / length * (directions - torch.outer(directions @ unit, unit))
 
     def reach(self, shape: tuple[int, ...]) -> float:
         return norm(self.center) * math.sqrt(math.prod(shape) / self.center.numel()) + self.radius.item()
@@ -201,8 +199,6 @@ def _fitted(data: Tensor, x: Tensor) -> Tensor:
 
 def _check_fits(own: tuple[int, ...], shape: tuple[int, ...], subject: str) -> None:
     flattens = min(len(own), len(shape)) <= 1 and math.prod(own) == math.prod(shape)
-    broadcasts = len(own) <= len(shape) and all(
-        a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False)
-    )
+    broadcasts = len(own) <= len(shape) and all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
     if not (flattens or broadcasts):
         raise ValueError(f"x has shape {tuple(shape)}, but {subject} shape {own}")

@@ -20,9 +20,7 @@ class Problem:
 
     def __init__(self, constraints: Constraints, shape: Shape = None) -> None:
         self.constraints = as_operators(constraints, "constraints")
-        self.operator: Operator = (
-            self.constraints[0] if len(self.constraints) == 1 else Cyclic(self.constraints)
-        )
+        self.operator: Operator = self.constraints[0] if len(self.constraints) == 1 else Cyclic(self.constraints)
         if shape is not None:
             sizes = shape if isinstance(shape, Sequence) else (shape,)
             shape = tuple(require_count(size, "shape", least=1) for size in sizes)

@@ -11,16 +11,7 @@ from torchfp.autodiff import Function
 from torchfp.operators.base import worst
 from torchfp.problems.base import Constraints, Problem, Shape
 from torchfp.problems.functions import Equilibrium, VariationalInequality
-from torchfp.tensors import (
-    Data,
-    as_matrix,
-    as_tensor,
-    norm,
-    refuse,
-    require_callable,
-    require_finite,
-    to_host,
-)
+from torchfp.tensors import Data, as_matrix, as_tensor, norm, refuse, require_callable, require_finite, to_host
 
 
 class AffineEquilibrium(Equilibrium):
@@ -46,9 +37,7 @@ class AffineEquilibrium(Equilibrium):
         self.q = zeros if q is None else require_finite(as_tensor(q, "q"), "q").detach()
         if self.q.shape != (n,):
             raise ValueError(f"q must have shape ({n},) to go with A, but has {tuple(self.q.shape)}")
-        is_small = (
-            n <= 600 and self._matrix.is_cpu
-        )  # beyond that, torch's threads gain more than its calls cost
+        is_small = n <= 600 and self._matrix.is_cpu  # beyond that, torch's threads gain more than its calls cost
         self._host = (to_host(self._matrix), to_host(self.q)) if is_small else None
         super().__init__(self._bifunction, constraints, shape=n)
 

@@ -16,11 +16,7 @@ class Minimize(Problem):
     """Minimise a convex torch function f. Its gradient comes from autograd unless `gradient` is given."""
 
     def __init__(
-        self,
-        f: Function,
-        constraints: Constraints = None,
-        gradient: Function | None = None,
-        shape: Shape = None,
+        self, f: Function, constraints: Constraints = None, gradient: Function | None = None, shape: Shape = None
     ) -> None:
         super().__init__(constraints, shape)
         self.f = require_callable(f, "f")

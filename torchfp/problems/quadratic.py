@@ -55,9 +55,7 @@ class QuadraticProgram(Problem):
         if self.P.ndim == 0:
             self.P = self.P.to(self.q).expand(n)
         if self.P.shape not in ((n,), (n, n)):
-            raise ValueError(
-                f"P must have shape ({n}, {n}) or ({n},) to go with q, but has {tuple(self.P.shape)}"
-            )
+            raise ValueError(f"P must have shape ({n}, {n}) or ({n},) to go with q, but has {tuple(self.P.shape)}")
         if names is not None and len(names) != n:
             raise ValueError(f"names has {len(names)} entries, but q has {n}")
         self.constant = require_number(constant, "constant", above=-np.inf)

@@ -38,9 +38,7 @@ class SupportVectorMachine(NearestPoint):
     ) -> None:
         self.C = require_number(C, "C")
         weight = as_tensor(1.0 if sample_weight is None else sample_weight, "sample_weight").double()
-        refuse(
-            ~((weight > 0) & (weight < math.inf)), weight, "sample_weight", "it must be positive and finite"
-        )
+        refuse(~((weight > 0) & (weight < math.inf)), weight, "sample_weight", "it must be positive and finite")
         shape = tuple((features if hasattr(features, "shape") else as_matrix(features, "features")).shape)
         if len(shape) != 2:
             raise ValueError(f"features must be a matrix with a row for each sample, but has shape {shape}")
@@ -86,9 +84,7 @@ class SupportVectorMachine(NearestPoint):
         """⟨a, w⟩ + intercept for each row a; positive for the label +1."""
         matrix = as_matrix(features, "features")
         if matrix.ndim != 2 or matrix.shape[1] != self.margins.width:
-            raise ValueError(
-                f"features must have {self.margins.width} columns, but has shape {tuple(matrix.shape)}"
-            )
+            raise ValueError(f"features must have {self.margins.width} columns, but has shape {tuple(matrix.shape)}")
         return matrix.to(x) @ self.weights(x) + self.intercept(x)
 
     def loss(self, x: Tensor) -> float:

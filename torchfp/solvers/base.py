@@ -88,9 +88,7 @@ class Solver(Generic[StateT]):
         """
         if self.certifies:
             return {"working_set": self.report(problem, state).get("working_set")}
-        kept = (
-            each.name for each in fields(state) if each.name != "x" and each.metadata.get("checkpoint", True)
-        )
+        kept = (each.name for each in fields(state) if each.name != "x" and each.metadata.get("checkpoint", True))
         return {name: getattr(state, name) for name in kept}
 
     def restore(self, problem: Problem, x: Tensor, snapshot: dict[str, Any], request: Request) -> StateT:

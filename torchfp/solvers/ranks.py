@@ -63,13 +63,7 @@ class RankRun(Run):
     """Rank 0 holds the solver's state, and the others only x. Where x itself is split, each steps its part."""
 
     def __init__(
-        self,
-        problem: Problem,
-        solver: Solver,
-        request: Request,
-        began: float,
-        keeper: Keeper | None,
-        team: Team,
+        self, problem: Problem, solver: Solver, request: Request, began: float, keeper: Keeper | None, team: Team
     ) -> None:
         super().__init__(problem, solver, request, began, keeper)
         self.team, self.shards, self.split = team, shards_of(problem.operator), split_of(problem.operator)

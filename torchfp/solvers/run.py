@@ -31,9 +31,7 @@ class Run:
     team: Team = Alone()
     state: State
 
-    def __init__(
-        self, problem: Problem, solver: Solver, request: Request, began: float, keeper: Keeper | None
-    ) -> None:
+    def __init__(self, problem: Problem, solver: Solver, request: Request, began: float, keeper: Keeper | None) -> None:
         self.problem, self.solver, self.request, self.keeper = problem, solver, request, keeper
         self.began = began  # moves with a resumed run's earlier time, and past the time spent on checkpoints
         self.signals = Signals(terminate=True) if keeper and keeper.path else None
@@ -80,9 +78,7 @@ class Run:
             if self.is_over():
                 if self.is_signalled():
                     return _INTERRUPTED
-                return Verdict(
-                    Status.TIME_LIMIT, f"time_limit ran out after {k - 1} iterations. {self._advice()}"
-                )
+                return Verdict(Status.TIME_LIMIT, f"time_limit ran out after {k - 1} iterations. {self._advice()}")
             step, scalars = self.advance(k)
             seconds = time.perf_counter() - self.began
             stop = self.watch(callbacks, seconds, step, scalars)
@@ -92,9 +88,7 @@ class Run:
                 return verdict
             if stop:
                 reason = stop if isinstance(stop, str) else "A callback ended the run"
-                return Verdict(
-                    Status.STOPPED, f"{reason} at iteration {k}. Nothing is claimed about accuracy."
-                )
+                return Verdict(Status.STOPPED, f"{reason} at iteration {k}. Nothing is claimed about accuracy.")
             if keeper and self.is_saving_due(keeper):
                 self.save(keeper)
         return Verdict(Status.MAX_ITER, f"max_iter = {limit} was reached. {self._advice()}")

@@ -39,9 +39,7 @@ class Scale:
             yield case.build(), case.x0
 
     def solve(self, instance: Instance, solver: fp.Solver, max_iter: int, **options: Any) -> fp.Result:
-        return fp.solve(
-            *instance, solver=solver, max_iter=min(max_iter, self.max_iter or max_iter), **options
-        )
+        return fp.solve(*instance, solver=solver, max_iter=min(max_iter, self.max_iter or max_iter), **options)
 
 
 @dataclass(frozen=True)
@@ -54,9 +52,7 @@ class Reproduction:
 
     @property
     def table(self) -> Table:
-        return Table(
-            list(self.rows[0]), [["" if v is None else v for v in row.values()] for row in self.rows]
-        )
+        return Table(list(self.rows[0]), [["" if v is None else v for v in row.values()] for row in self.rows])
 
 
 Recipe = Callable[[Scale], Reproduction]

@@ -14,9 +14,7 @@ MAX_ITER, QUICK_ROWS, QUICK_REPEATS = 20_000, 5000, 3
 EFFORT = ("iterations", "seconds")
 
 
-def methods(
-    mu: float = 1e-4, a: float = 0.1, b: float | None = None, relaxation: float = 1.2
-) -> dict[str, fp.Solver]:
+def methods(mu: float = 1e-4, a: float = 0.1, b: float | None = None, relaxation: float = 1.2) -> dict[str, fp.Solver]:
     """By default the settings of Table 2, in which each method has its own best b."""
     phi, beta = fp.PowerDecay(1, a), fp.PowerDecay(1, b or 0.5)
     return {
@@ -36,18 +34,13 @@ def race(scale: Scale, problem: MinNorm, solvers: Sequence[fp.Solver]) -> list[R
 
 
 def _influence(
-    name: str,
-    values: Sequence[float],
-    solvers: Callable[[float], Mapping[str, fp.Solver]],
-    log: str,
-    note: str,
+    name: str, values: Sequence[float], solvers: Callable[[float], Mapping[str, fp.Solver]], log: str, note: str
 ) -> Recipe:
     def recipe(scale: Scale) -> Reproduction:
         entries = [(value, *entry) for value in values for entry in solvers(value).items()]
         efforts = race(scale, MinNorm(), [solver for *_, solver in entries])
         rows = [
-            {name: value, "method": method, **each}
-            for (value, method, _), each in zip(entries, efforts, strict=True)
+            {name: value, "method": method, **each} for (value, method, _), each in zip(entries, efforts, strict=True)
         ]
         return Reproduction(rows, panels(rows, name, EFFORT, "method", log), note)
 

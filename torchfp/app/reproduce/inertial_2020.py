@@ -63,9 +63,7 @@ def example_2(scale: Scale) -> Reproduction:
     return Reproduction(rows, panels(rows, "epsilon", ["iterations"], "step", "x"), "Only times are printed.")
 
 
-def _paths(
-    scale: Scale, example: CommonSolutionExample, solver: Any, variants: Mapping[str, Row]
-) -> list[Row]:
+def _paths(scale: Scale, example: CommonSolutionExample, solver: Any, variants: Mapping[str, Row]) -> list[Row]:
     rows: list[Row] = []
     solution = float(example.example == 1)
     for (name, settings), S in itertools.product(variants.items(), ("x", "sin")):
@@ -73,9 +71,7 @@ def _paths(
 
         def watch(progress: fp.Progress, label: str = label) -> None:
             x = progress.x.item()
-            rows.append(
-                {"run": label, "iteration": progress.iteration, "x": x, "distance": abs(x - solution)}
-            )
+            rows.append({"run": label, "iteration": progress.iteration, "x": x, "distance": abs(x - solution)})
 
         variant = replace(solver, **settings, inertia_map=inertia_map(S))  # type: ignore[arg-type]
         scale.solve(_instance(scale, example), variant, DRAWN_ITERATIONS, callbacks=[watch])
@@ -95,9 +91,7 @@ def figure_2(scale: Scale) -> Reproduction:
         "α = 0.1, β = 0.4": {"alpha": 0.1, "beta": 0.4},
     }
     rows = _paths(scale, CommonSolutionExample(2), SECOND, variants)
-    return Reproduction(
-        rows, panels(rows, "iteration", ["distance"], "run", "y"), "Example 4.2, solved by 0."
-    )
+    return Reproduction(rows, panels(rows, "iteration", ["distance"], "run", "y"), "Example 4.2, solved by 0.")
 
 
 RECIPES: dict[str, Recipe] = {

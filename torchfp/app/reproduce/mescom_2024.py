@@ -76,8 +76,4 @@ def preparations(scale: Scale) -> Reproduction:
     return Reproduction(rows, drawing, f"The first row of Table 1, by preparation of the images. {warning}")
 
 
-RECIPES: dict[str, Recipe] = {
-    "2024-figure-1": figure_1,
-    "2024-table-1": table_1,
-    "2024-preparations": preparations,
-}
+RECIPES: dict[str, Recipe] = {"2024-figure-1": figure_1, "2024-table-1": table_1, "2024-preparations": preparations}

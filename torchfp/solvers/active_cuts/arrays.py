@@ -64,9 +64,7 @@ def scale_rows(matrix: Matrix, factors: ndarray) -> Matrix:
 def scale_columns(matrix: Matrix, factors: ndarray) -> Matrix:
     if not sp.issparse(matrix):
         return matrix * factors
-    return sp.csr_array(
-        (matrix.data * factors[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape
-    )
+    return sp.csr_array((matrix.data * factors[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def unit_rows(columns: ndarray, size: int) -> Matrix:

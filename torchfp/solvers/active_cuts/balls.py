@@ -26,13 +26,9 @@ class BallCuts:
             return Cuts.none(len(x))
         normal = (x - self.center) / length
         self.point = self.center + self.radius * normal
-        return Cuts(
-            normal[None], np.array([-np.inf]), np.array([normal @ self.point]), np.zeros(1, dtype=np.int64)
-        )
+        return Cuts(normal[None], np.array([-np.inf]), np.array([normal @ self.point]), np.zeros(1, dtype=np.int64))
 
-    def curvature(
-        self, keys: ndarray, multipliers: ndarray, floor: ndarray, ceiling: ndarray
-    ) -> Curvature | None:
+    def curvature(self, keys: ndarray, multipliers: ndarray, floor: ndarray, ceiling: ndarray) -> Curvature | None:
         if self.point is None or not multipliers.any():
             return None
         return Curvature(np.full(len(self.center), multipliers.sum() / self.radius))

@@ -136,9 +136,7 @@ class Constraints:
             worst_row = leaf.violation(point)
             if worst_row <= threshold:
                 return Cuts.none(self.size)
-            if (
-                worst_row < np.inf
-            ):  # x will move about that far, so rows that near would be the next rounds' cuts
+            if worst_row < np.inf:  # x will move about that far, so rows that near would be the next rounds' cuts
                 return leaf.nearby(point, NEAR * worst_row, limit, known)
         cuts = leaf.cuts(point, limit, threshold)
         if self.is_polyhedral(source) and cuts.keys is not None and (seen := np.isin(cuts.keys, known)).any():
@@ -164,19 +162,11 @@ class Constraints:
             return tensor(np.bincount(keys, values, minlength=leaf.count).astype(float))
         if isinstance(curved := self.curved.get(source), SublevelCuts):
             shape = curved.shape
-            return tensor(np.bincount(keys, values, minlength=int(np.prod(shape))).astype(float)).reshape(
-                shape
-            )
-        if (
-            source in self.scanned
-            and (isinstance(leaf, Family) or self.is_polyhedral(source))
-            and NO_KEY not in keys
-        ):
+            return tensor(np.bincount(keys, values, minlength=int(np.prod(shape))).astype(float)).reshape(shape)
+        if source in self.scanned and (isinstance(leaf, Family) or self.is_polyhedral(source)) and NO_KEY not in keys:
             return MemberMultipliers(torch.from_numpy(keys[values != 0]), tensor(values[values != 0]))
         bound_y = solution.bound_y
         normal = rows.A.T @ (rows.y * (rows.sources == source))
         normal += bound_y * (np.where(bound_y > 0, self.ceiling_sources, self.floor_sources) == source)
-        normal += sum(
-            own for own, member in zip(solution.normals, self.sets, strict=True) if member.source == source
-        )
+        normal += sum(own for own, member in zip(solution.normals, self.sets, strict=True) if member.source == source)
         return self.space.tensor(normal)

@@ -163,6 +163,4 @@ def _tidied(matrix: Matrix, symmetric: bool, noise: float) -> Curvature:
         symmetric = peak(entries) <= noise * np.abs(matrix.diagonal()).min()
     if symmetric:
         matrix = (matrix + matrix.T) / 2
-    return replace(
-        Curvature.of_matrix(sp.csr_array(matrix) if sp.issparse(matrix) else matrix, symmetric), noise=noise
-    )
+    return replace(Curvature.of_matrix(sp.csr_array(matrix) if sp.issparse(matrix) else matrix, symmetric), noise=noise)

@@ -30,9 +30,7 @@ class CutterCuts:
         if self.is_smooth and len(active) and self.point is not None and self.normal is not None:
             height = self.space.eps**0.5 * np.linalg.norm(x)
             if np.linalg.norm(x - self.point) <= height:
-                cuts = cuts[
-                    np.flatnonzero(cuts.distances(x) > 1e-6 * height)
-                ]  # a new normal would be no better
+                cuts = cuts[np.flatnonzero(cuts.distances(x) > 1e-6 * height)]  # a new normal would be no better
             elif len(cuts) == 0:
                 cuts = self._cut(x + height * self.normal, 0.0)
             self.point = x
@@ -40,9 +38,7 @@ class CutterCuts:
             self.point, self.normal = x, cuts.A[0]
         return replace(cuts, keys=np.zeros(len(cuts), dtype=np.int64))
 
-    def curvature(
-        self, keys: ndarray, multipliers: ndarray, floor: ndarray, ceiling: ndarray
-    ) -> Curvature | None:
+    def curvature(self, keys: ndarray, multipliers: ndarray, floor: ndarray, ceiling: ndarray) -> Curvature | None:
         self.is_smooth = False
         if self.point is None or self.normal is None or not multipliers.any():
             return None
@@ -62,21 +58,14 @@ class CutterCuts:
         trial = np.random.default_rng(0).standard_normal(len(probe))
         forward, backward = turn(trial), turn(-trial)
         bend = np.linalg.norm(forward) / (weight * np.linalg.norm(trial))
-        is_flat, is_corner = (
-            bend * step < 100 * self.space.eps**0.75,
-            bend * height > 0.02 / len(probe) ** 0.5,
-        )
+        is_flat, is_corner = (bend * step < 100 * self.space.eps**0.75, bend * height > 0.02 / len(probe) ** 0.5)
         is_linear = np.linalg.norm(forward + backward) < 0.01 * np.linalg.norm(forward)
         if is_flat or is_corner or not (is_linear and trial @ forward > 0):
             return None
         size = len(probe)
-        found = probe_curvature(
-            turn, lambda: np.array([turn(unit) for unit in np.eye(size)]), size, True, noise
-        )
+        found = probe_curvature(turn, lambda: np.array([turn(unit) for unit in np.eye(size)]), size, True, noise)
         self.is_smooth = found is not None
-        return found and found.shifted(
-            np.full(size, 1e-3 * weight * bend)
-        )  # covers the error of the differences
+        return found and found.shifted(np.full(size, 1e-3 * weight * bend))  # covers the error of the differences
 
     def _deepened(self, cuts: Cuts, x: ndarray) -> Cuts:
         """A timid cutter moves a small share of the way. Its cut from a point nearer to the set removes much more."""

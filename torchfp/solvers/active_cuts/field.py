@@ -77,9 +77,7 @@ class UserField:
     def __call__(self, x: ndarray) -> ndarray:
         value = self._evaluate(x)
         if not np.isfinite(value).all() and np.isfinite(self._evaluate(x)).all():
-            raise FloatingPointError(
-                "the function gave a non-finite value at a point where it also gives a finite one"
-            )
+            raise FloatingPointError("the function gave a non-finite value at a point where it also gives a finite one")
         return value
 
     def curvature(self, x: ndarray) -> Curvature | None:
@@ -135,12 +133,7 @@ def traced_curvature(output: Tensor, leaf: Tensor, symmetric: bool) -> Curvature
 
 
 def differenced_curvature(
-    function: Callable[[ndarray], ndarray],
-    x: ndarray,
-    lower: ndarray,
-    upper: ndarray,
-    symmetric: bool,
-    eps: float,
+    function: Callable[[ndarray], ndarray], x: ndarray, lower: ndarray, upper: ndarray, symmetric: bool, eps: float
 ) -> Curvature | None:
     value, length = function(x), eps**0.5 * (peak(x) or 1.0)
     room_above = upper - x >= np.minimum(x - lower, length)

@@ -59,9 +59,7 @@ def prove(constraints: Constraints, rows: WorkingSet, ray: Solution) -> Proof | 
     return None
 
 
-def _halfspaces(
-    constraints: Constraints, rows: WorkingSet, ray: Solution
-) -> tuple[Matrix, ndarray, ndarray, ndarray]:
+def _halfspaces(constraints: Constraints, rows: WorkingSet, ray: Solution) -> tuple[Matrix, ndarray, ndarray, ndarray]:
     held, columns = np.flatnonzero(ray.y), np.flatnonzero(ray.bound_y)
     y = np.concatenate([ray.y[held], ray.bound_y[columns]])
     lower = np.concatenate([rows.lower[held], constraints.floor[columns]])
@@ -101,9 +99,7 @@ def _check(
             # The normal of a curved set is known only to rounding over depth, so the sum cannot cancel exactly.
             curved = [source for source in np.unique(sources) if not constraints.is_polyhedral(source)]
             is_noisy = any(not isinstance(constraints.leaves[source], Sublevel) for source in curved)
-            nearly_cancels = np.abs(left) <= np.maximum(
-                1e-6 * sizes, is_noisy * 64 * EPS * np.linalg.norm(sizes)
-            )
+            nearly_cancels = np.abs(left) <= np.maximum(1e-6 * sizes, is_noisy * 64 * EPS * np.linalg.norm(sizes))
             excludes_much = -(weights @ b) > 1e10 * np.linalg.norm(left) * max(1.0, peak(b), peak(x))
             if not (curved and nearly_cancels.all() and excludes_much):
                 return None

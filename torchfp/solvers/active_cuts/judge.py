@@ -28,9 +28,7 @@ class Judge:
         self.first_pass = 0
         self.fruitless = 0.0
 
-    def hear(
-        self, evidence: Evidence, model: Model, scan: Scan, rounds: int, is_accurate: bool
-    ) -> Verdict | None:
+    def hear(self, evidence: Evidence, model: Model, scan: Scan, rounds: int, is_accurate: bool) -> Verdict | None:
         self._keep_score(evidence, model, scan)
         tol = self.tol
         if self.seeks_feasibility and evidence.error <= tol:
@@ -50,9 +48,7 @@ class Judge:
         if scan.rests_on_bare_cuts and self.accuracy > max(tol**2, self.finest):
             self.accuracy = max(tol**2, self.finest)
             return None
-        is_sharp = (
-            self.passed is evidence and scan.is_clear and is_accurate and evidence.optimality <= _MARGIN * tol
-        )
+        is_sharp = self.passed is evidence and scan.is_clear and is_accurate and evidence.optimality <= _MARGIN * tol
         is_settled = model.fitted or model.step <= tol**0.5
         if (is_sharp and is_settled) or self.fruitless >= 2 or rounds > 3 * self.first_pass + 30:
             return self._solved(self.passed, model)
@@ -69,22 +65,12 @@ class Judge:
 
     def _solved(self, evidence: Evidence, model: Model) -> Verdict:
         field = model.field
-        if (
-            isinstance(field, UserField)
-            and field.is_gradient
-            and not is_convex(model.jacobian, self.space.eps)
-        ):
-            return Verdict(
-                Status.STALLED, "x is a stationary point, but may be no minimum: f is not convex there."
-            )
+        if isinstance(field, UserField) and field.is_gradient and not is_convex(model.jacobian, self.space.eps):
+            return Verdict(Status.STALLED, "x is a stationary point, but may be no minimum: f is not convex there.")
         return Verdict(Status.SOLVED, f"Solved to {self.tol:g}: {evidence}.")
 
     def _keep_score(self, evidence: Evidence, model: Model, scan: Scan) -> None:
-        if (
-            self.best is None
-            or evidence.error < 0.9 * self.best.error
-            or (model.is_drifting and model.field.is_affine)
-        ):
+        if self.best is None or evidence.error < 0.9 * self.best.error or (model.is_drifting and model.field.is_affine):
             self.fruitless = 0.0
         elif model.step <= (1e-3 if scan.is_clear else 1e-15):
             self.fruitless += 0.1 if model.field_moved else 1.0
@@ -95,6 +81,4 @@ class Judge:
 
     def _stalled(self) -> Verdict:
         advice = "use float64 data" if self.space.dtype == torch.float32 else "rescale the variables"
-        return Verdict(
-            Status.STALLED, f"No further progress at {self.best}. Ask for a larger tol, or {advice}."
-        )
+        return Verdict(Status.STALLED, f"No further progress at {self.best}. Ask for a larger tol, or {advice}.")

@@ -19,9 +19,7 @@ _SHORT_OF_THE_EDGE = 0.99
 class Model:
     """`value + H(z - x)`, where H is the Jacobian at x plus the proximal term."""
 
-    def __init__(
-        self, field: Field, constraints: Constraints, x: ndarray, length: float, damping: float
-    ) -> None:
+    def __init__(self, field: Field, constraints: Constraints, x: ndarray, length: float, damping: float) -> None:
         self.field, self.constraints, self.first_length, self.damping = field, constraints, length, damping
         self.step = np.inf  # the length of the last full step, relative to x
         self.fitted = field.is_affine  # whether the Jacobian held over that step
@@ -34,9 +32,7 @@ class Model:
             start = x + share * (inside - x)
             if self._move_to(start, field(start)):
                 return
-        raise FloatingPointError(
-            "the function or its derivative is not finite at the start, nor inside the bounds"
-        )
+        raise FloatingPointError("the function or its derivative is not finite at the start, nor inside the bounds")
 
     @property
     def is_exact(self) -> bool:
@@ -135,13 +131,7 @@ class Model:
             if turn == 0 and overshoot == np.inf:
                 t = _SHORT_OF_THE_EDGE
             else:
-                t = (
-                    (low + high) / 2
-                    if low > 0.1 * high
-                    else (low * high) ** 0.5
-                    if low
-                    else high / 2 ** (1 + turn / 2)
-                )
+                t = (low + high) / 2 if low > 0.1 * high else (low * high) ** 0.5 if low else high / 2 ** (1 + turn / 2)
             value = self.field(self._along(target, t))
         if low == 0 and not is_jump:
             raise FloatingPointError("the function is not finite along the step")
@@ -155,10 +145,7 @@ class Model:
         if jacobian is None:
             return False
         self.x, self.value, self.jacobian = x, value, jacobian
-        sizes, length = (
-            jacobian.sizes,
-            max(peak(x), self.first_length if self.step > 1e-3 else SHORTEST_LENGTH),
-        )
+        sizes, length = (jacobian.sizes, max(peak(x), self.first_length if self.step > 1e-3 else SHORTEST_LENGTH))
         slopes = np.abs(value) / length
         self.stiffness = variable_scales(slopes, sizes, peak(slopes))
         least = max(1e-10, 100 * self.constraints.space.eps)

@@ -25,9 +25,7 @@ class Scan:
     violation: float  # of the rows and cuts; sets are left to the inner method
     new_members: int  # of row blocks and families, which must all be found
     new_tangents: int  # of curved sets, which never run out
-    rests_on_bare_cuts: (
-        bool  # whether a cut with a multiplier may be of a curved set whose curvature is unknown
-    )
+    rests_on_bare_cuts: bool  # whether a cut with a multiplier may be of a curved set whose curvature is unknown
 
     @property
     def is_clear(self) -> bool:
@@ -59,9 +57,7 @@ class Scanner:
         for source, curved in constraints.curved.items():
             keys, multipliers = rows.multipliers_of(source)
             fresh = WorkingSet.of(curved.tangents(x, np.unique(keys[multipliers != 0]), curved_level), source)
-            additions.append(
-                (source, curved_level, _succeeding(rows, fresh, angle * curved.is_smooth, superseded))
-            )
+            additions.append((source, curved_level, _succeeding(rows, fresh, angle * curved.is_smooth, superseded)))
         counts = {True: 0, False: 0}
         for source, threshold, part in additions:
             distances = np.abs(excess(part.A @ x, part.lower, part.upper))
@@ -79,18 +75,13 @@ class Scanner:
         for source, curved in constraints.curved.items():
             own = curved.curvature(*self.rows.multipliers_of(source), constraints.floor, constraints.ceiling)
             if own is not None:
-                total, offset = (
-                    own if total is None else total + own,
-                    offset + own @ (center - curved.point),
-                )
+                total, offset = (own if total is None else total + own, offset + own @ (center - curved.point))
         return total, offset
 
     def _rests_on_bare_cuts(self) -> bool:
         constraints, holding = self.constraints, np.unique(self.rows.sources[self.rows.y != 0])
         curved = constraints.curved
-        return any(
-            not (curved[i].is_smooth if i in curved else constraints.is_polyhedral(i)) for i in holding
-        )
+        return any(not (curved[i].is_smooth if i in curved else constraints.is_polyhedral(i)) for i in holding)
 
     def recall(self, memory: Any, x: ndarray) -> Solution | None:
         """Rebuild the working set of an earlier run from today's data. None if that run was of another kind."""
@@ -103,9 +94,7 @@ class Scanner:
             y = np.zeros(len(rows))
             for source in np.unique(rows.sources):
                 own, earlier = rows.sources == source, sources == source
-                distinct, position = np.unique(
-                    np.concatenate([rows.keys[own], keys[earlier]]), return_inverse=True
-                )
+                distinct, position = np.unique(np.concatenate([rows.keys[own], keys[earlier]]), return_inverse=True)
                 totals = np.bincount(position[own.sum() :], multipliers[earlier], minlength=len(distinct))
                 y[own] = totals[position[: own.sum()]] * rows.norms[own]
             return replace(rows, y=y * np.isfinite(np.where(y > 0, rows.upper, rows.lower)))
@@ -114,9 +103,7 @@ class Scanner:
         for source, leaf in constraints.scanned.items():
             members = leaf.members(np.unique(keys[(sources == source) & (keys >= 0)]))
             if members is not None and members.keys is not None:
-                fresh = constraints.scan(
-                    source, x, 0.0, members.keys
-                )  # what the change of data has brought near
+                fresh = constraints.scan(source, x, 0.0, members.keys)  # what the change of data has brought near
                 additions += [WorkingSet.of(members, source), WorkingSet.of(fresh, source)]
         for source, curved in constraints.curved.items():
             active = np.unique(keys[(sources == source) & (multipliers != 0)])
@@ -130,9 +117,7 @@ class Scanner:
     def _patience(self, rows: WorkingSet) -> ndarray:
         """The rounds that each row may idle. It grows, so that no row comes and goes for ever."""
         leaves = range(len(self.constraints.leaves))
-        by_source = np.array(
-            [2 if self.constraints.is_polyhedral(source) else 10 for source in leaves], dtype=int
-        )
+        by_source = np.array([2 if self.constraints.is_polyhedral(source) else 10 for source in leaves], dtype=int)
         return by_source[rows.sources] + (self.rounds // 10 if len(rows) < 20_000 else 0)
 
     def _extend(self, additions: list[WorkingSet]) -> None:

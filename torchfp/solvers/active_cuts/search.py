@@ -114,9 +114,7 @@ class Search:
             if self.unproved is not None:
                 return self.unproved
             self.kinks, verdict = KinkStages(model, self.field, self.tol), None
-        return Round.measured(
-            evidence if verdict is None else judge.passed or judge.best or evidence, verdict
-        )
+        return Round.measured(evidence if verdict is None else judge.passed or judge.best or evidence, verdict)
 
     def _subproblem(self, model: Model) -> Subproblem:
         constraints, rows = self.constraints, self.scanner.rows
@@ -138,14 +136,10 @@ class Search:
             expired=self.request.expired,
         )
 
-    def _measure(
-        self, model: Model, solution: Solution, rows: WorkingSet, violation: float | None
-    ) -> Evidence:
+    def _measure(self, model: Model, solution: Solution, rows: WorkingSet, violation: float | None) -> Evidence:
         """The evidence at the point as the user would get it, rounded to their dtype."""
         x = self.space.rounded(solution.x)
-        if (
-            violation is None or violation <= self.tol
-        ):  # only now is a pass over the user's own data worth its cost
+        if violation is None or violation <= self.tol:  # only now is a pass over the user's own data worth its cost
             violation = self.constraints.violation(x)
         if violation <= self.tol and not self.constraints.are_really_near(x, self.tol):
             violation = REACH * self.tol  # at least
@@ -157,16 +151,10 @@ class Search:
 
         def measured() -> Evidence:
             point = replace(solution, x=x)
-            return measure(
-                self.constraints, rows, point, value, scales.by_variable(), objective, violation, self.tol
-            )
+            return measure(self.constraints, rows, point, value, scales.by_variable(), objective, violation, self.tol)
 
         evidence = measured()
-        return (
-            measured()
-            if evidence.error <= self.tol and scales.shrinks_when_probed(evidence.residual)
-            else evidence
-        )
+        return measured() if evidence.error <= self.tol and scales.shrinks_when_probed(evidence.residual) else evidence
 
     def _follow_kinks(self, kinks: KinkStages, model: Model, solution: Solution, rows: WorkingSet) -> Round:
         if not kinks.after_step():
@@ -185,6 +173,4 @@ class Search:
 def _require_convex(problem: QuadraticProgram, field: AffineField) -> None:
     if not is_convex(field.H, torch.finfo(problem.P.dtype).eps):
         sign = "negative" if problem.maximize else "positive"
-        raise ValueError(
-            f"P must be {sign} semidefinite: the solver proves its answers only for convex problems"
-        )
+        raise ValueError(f"P must be {sign} semidefinite: the solver proves its answers only for convex problems")

@@ -86,9 +86,7 @@ def _norm(
     return _amax(width, _abs(width, x), dim, keepdim) if p == math.inf else None
 
 
-def _linalg_norm(
-    width: float, x: Tensor, ord: Any = None, dim: Any = None, keepdim: bool = False
-) -> Tensor | None:
+def _linalg_norm(width: float, x: Tensor, ord: Any = None, dim: Any = None, keepdim: bool = False) -> Tensor | None:
     of_vectors = ord in (None, "fro") or x.ndim == 1 or isinstance(dim, int)
     return _norm(width, x, ord, dim, keepdim) if of_vectors else None
 

@@ -67,10 +67,7 @@ class ActiveCuts(Solver[CutsState]):
 
     def report(self, problem: Problem, state: CutsState) -> dict[str, Any]:
         constraints, last = state.search.constraints, state.last
-        fields: dict[str, Any] = {
-            "method": f"ActiveCuts: {state.search.inner.method}",
-            "certificate": last.certificate,
-        }
+        fields: dict[str, Any] = {"method": f"ActiveCuts: {state.search.inner.method}", "certificate": last.certificate}
         if last.certificate is not None:
             return fields
         if last.evidence is not None:

@@ -15,11 +15,7 @@ from torchfp.solvers.active_cuts.arrays import Matrix
 def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
     """Whether a factorisation would be nearly dense and slow, as it does on a random graph."""
     hessian = hessian if sp.issparse(hessian) else None
-    graph = (
-        sp.block_array([[hessian, A.T], [A, None]], format="csr")
-        if A is not None and _is_large(A)
-        else hessian
-    )
+    graph = sp.block_array([[hessian, A.T], [A, None]], format="csr") if A is not None and _is_large(A) else hessian
     if graph is None or not _is_large(graph):
         return False
     ordinary = ~_is_dense_row(graph)
@@ -35,9 +31,7 @@ def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
 def factor_without_pivoting(matrix: Matrix) -> Any:
     """The LU factors of a definite or quasi-definite matrix, in an order chosen for its symmetric pattern."""
     matrix = sp.csc_array(matrix)
-    ordering = (
-        "COLAMD" if _is_dense_row(matrix).any() else "MMD_AT_PLUS_A"
-    )  # minimum degree crawls on dense rows
+    ordering = "COLAMD" if _is_dense_row(matrix).any() else "MMD_AT_PLUS_A"  # minimum degree crawls on dense rows
     return sla.splu(matrix, permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
 
 

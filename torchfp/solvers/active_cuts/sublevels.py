@@ -52,9 +52,7 @@ class SublevelCuts:
                 finite = middle
         raise FloatingPointError("a Sublevel's c or its gradient is not finite")
 
-    def curvature(
-        self, keys: ndarray, multipliers: ndarray, floor: ndarray, ceiling: ndarray
-    ) -> Curvature | None:
+    def curvature(self, keys: ndarray, multipliers: ndarray, floor: ndarray, ceiling: ndarray) -> Curvature | None:
         """The Hessian of Σ multipliers·c where the last tangents were taken."""
         found = None
         if self.point is not None and multipliers.any():

@@ -42,9 +42,7 @@ class HostSet:
 
     def __init__(self, operator: ConvexSet, source: int, space: Space) -> None:
         self.operator, self.source, self.space = operator, source, space
-        if (
-            space.dtype != torch.float64
-        ):  # a penalty magnifies rounding, so use float64 if the user's code takes it
+        if space.dtype != torch.float64:  # a penalty magnifies rounding, so use float64 if the user's code takes it
             with contextlib.suppress(RuntimeError, TypeError):
                 operator(torch.ones(space.shape, dtype=torch.float64, device=space.device))
                 self.space = replace(space, dtype=torch.float64)
@@ -55,9 +53,7 @@ class HostSet:
     def linearize(self, x: ndarray) -> tuple[ndarray, Callable[[ndarray], ndarray]]:
         """The projection, and its derivative as a map on the rows of a matrix."""
         point, derivative = self.operator.linearize(self.space.tensor(x))
-        return self._checked(point), lambda rows: to_host(
-            derivative(torch.from_numpy(rows).to(point)).double()
-        )
+        return self._checked(point), lambda rows: to_host(derivative(torch.from_numpy(rows).to(point)).double())
 
     def _checked(self, point: torch.Tensor) -> ndarray:
         flat = flat_host(point)

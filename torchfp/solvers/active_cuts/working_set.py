@@ -59,9 +59,7 @@ class WorkingSet:
         parts = [self, *(part for part in additions if len(part))]
         if len(parts) == 1:
             return self
-        columns = [
-            np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(self)[1:]
-        ]
+        columns = [np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(self)[1:]]
         joined = WorkingSet(stack([part.A for part in parts]), *columns)
         joined.serials[len(self) :] = first_serial + np.arange(len(joined) - len(self))
         return joined

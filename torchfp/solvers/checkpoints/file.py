@@ -61,11 +61,7 @@ def storable(value: Any, name: str) -> Any:
     """The value in the types that `weights_only=True` loads."""
     if isinstance(value, Tensor):
         # The copy keeps a view from bringing along all that it is a view of.
-        return (
-            value.as_subclass(Tensor).detach().to("cpu", copy=True)
-            if value.layout == torch.strided
-            else value
-        )
+        return value.as_subclass(Tensor).detach().to("cpu", copy=True) if value.layout == torch.strided else value
     if value is None or type(value) in (bool, str):
         return value
     if isinstance(value, numbers.Real):
@@ -93,9 +89,7 @@ def _digest(contents: dict[str, Any]) -> str:
 
     def absorb(tensor: Tensor) -> Any:
         values = tensor if tensor.layout == torch.strided else tensor.to_sparse_coo().coalesce().values()
-        digest.update(
-            (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True).tobytes()
-        )
+        digest.update((values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True).tobytes())
         return str(tensor.dtype), tuple(tensor.shape)
 
     digest.update(ascii(map_tensors(contents, absorb)).encode())

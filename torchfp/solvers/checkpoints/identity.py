@@ -83,8 +83,7 @@ def first_difference(expected: Identity, found: Identity, places: tuple[str, str
                 return f"{name} is not the same {places[0]} and {places[1]}"
         elif one != other:
             one, other = (
-                "given" if isinstance(each, list) else "absent" if each is None else each
-                for each in (one, other)
+                "given" if isinstance(each, list) else "absent" if each is None else each for each in (one, other)
             )
             return f"{name} is {one} {places[0]}, but {other} {places[1]}"
     return None
@@ -104,9 +103,7 @@ def sketch(tensor: Tensor, first: int = 0, dtype: torch.dtype | None = None) -> 
     total = square = 0.0
     for start in range(0, tensor.numel(), _PIECE):
         # With arcsinh a bound of 1e20 does not drown the rest.
-        values = np.arcsinh(
-            np.nan_to_num(flat_host(tensor.reshape(-1)[start : start + _PIECE]), True, 0.7, 9.9, -9.9)
-        )
+        values = np.arcsinh(np.nan_to_num(flat_host(tensor.reshape(-1)[start : start + _PIECE]), True, 0.7, 9.9, -9.9))
         total += float((values * _weights(first + start, len(values)).numpy()).sum())
         square += float(np.square(values).sum())
     return [total, square, rounding]

@@ -19,13 +19,7 @@ from torchfp.files import remove_partials
 from torchfp.problems.base import Problem
 from torchfp.solvers.base import Solver
 from torchfp.solvers.checkpoints.file import CheckpointError, map_tensors, read_checkpoint, write_checkpoint
-from torchfp.solvers.checkpoints.identity import (
-    Identity,
-    field_sketch,
-    first_difference,
-    identity,
-    is_same_field,
-)
+from torchfp.solvers.checkpoints.identity import Identity, field_sketch, first_difference, identity, is_same_field
 from torchfp.tensors import require_number
 
 DEFAULT_INTERVAL_SECONDS = 60.0
@@ -121,8 +115,7 @@ class Keeper:
         assert own is not None and self.path is not None
         try:
             history = {
-                name: torch.tensor(column, dtype=torch.float64, device="cpu")
-                for name, column in own.history.items()
+                name: torch.tensor(column, dtype=torch.float64, device="cpu") for name, column in own.history.items()
             }
             write_checkpoint(
                 self.path,

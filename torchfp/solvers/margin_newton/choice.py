@@ -19,9 +19,7 @@ _FACTOR_WORK = 5000  # width³ for each stored entry at which factorising costs 
 _PRIMAL_STEPS, _DUAL_STEPS = 30, 80  # three times as many where no Gram matrix can take over
 _THINNED_ENTRIES = 200_000  # smaller data are solved before a start from a subsample pays
 _THINNED_STEPS = 2
-_THINNED_STIFFNESS = (
-    5.0  # the most for the mean of cᵢ‖zᵢ‖²: weights that overfit the subsample carry over badly
-)
+_THINNED_STIFFNESS = 5.0  # the most for the mean of cᵢ‖zᵢ‖²: weights that overfit the subsample carry over badly
 
 
 def begin(samples: Samples, x0: Tensor, request: Request) -> tuple[Method, Iterate]:

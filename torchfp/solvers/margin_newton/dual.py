@@ -20,9 +20,7 @@ _REDUCTION = 0.3
 _CLOSE, _CLOSE_REDUCTION = 1e-2, 0.03  # once the rows are known, a restart would only lose what CG has learnt
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 3, 500  # in one step; the first steps only find out which rows matter
 _HALVINGS = 30
-_BINDING = (
-    0.01  # a row that this share of a gradient step takes to 0 goes there, or it would block every step
-)
+_BINDING = 0.01  # a row that this share of a gradient step takes to 0 goes there, or it would block every step
 
 
 class DualNewton:
@@ -55,8 +53,7 @@ class DualNewton:
         direction.index_copy_(0, free, self._newton(free, descent.index_select(0, free), reduction))
         moving = samples.where((multipliers > 0) | (direction > 0))
         held, direction, descent, ridge = (
-            by_row.index_select(0, moving)
-            for by_row in (multipliers, direction, descent, self.softness_squared)
+            by_row.index_select(0, moving) for by_row in (multipliers, direction, descent, self.softness_squared)
         )
         for halvings in range(_HALVINGS):
             change = (direction * 0.5**halvings).maximum(-held)
@@ -91,6 +88,4 @@ class DualNewton:
         )
         active, square = samples.where(multipliers > 0), samples.dot(w, w)
         stationarity = math.sqrt(residual / max(square + loss, TINY))
-        return Iterate(
-            w, shortfalls, active, multipliers[active], (square + loss) / 2, square / 2 - dual, stationarity
-        )
+        return Iterate(w, shortfalls, active, multipliers[active], (square + loss) / 2, square / 2 - dual, stationarity)

@@ -29,9 +29,7 @@ def point_of(samples: Samples, iterate: Iterate, dtype: torch.dtype) -> Tensor:
     return x.to(dtype)
 
 
-def measure(
-    samples: Samples, iterate: Iterate, x: Tensor, tol: float, mend: bool = False
-) -> tuple[Tensor, Evidence]:
+def measure(samples: Samples, iterate: Iterate, x: Tensor, tol: float, mend: bool = False) -> tuple[Tensor, Evidence]:
     """x and its evidence. With `mend`, slacks first grow where rounding has left a row violated."""
     w, slacks = x[: samples.width].double(), x[samples.width :]
     shortfalls = 1 - samples.times(w)
@@ -57,9 +55,7 @@ def measure(
     left = w - samples.combine(iterate.active, iterate.multipliers)
     square, residual = samples.dot(w, w), math.sqrt(samples.dot(left, left))
     size = max(square + slack_square, TINY)
-    stationarity = math.hypot(
-        residual / gradient_scale(square, slack_square, terms), math.sqrt(slack_residual / size)
-    )
+    stationarity = math.hypot(residual / gradient_scale(square, slack_square, terms), math.sqrt(slack_residual / size))
     # Both gaps are sums of terms that are never negative, so nothing cancels. The second gives w its exact slacks:
     # beside a long row, a violation within tol could hide a large loss.
     gap = (residual * residual + slack_residual + 2 * complementarity) / size

@@ -122,9 +122,7 @@ class ProductNewton:
 def _best_along(samples: Samples, w: Tensor, shortfalls: Tensor, direction: Tensor) -> PrimalIterate:
     direction = samples.common(direction)
     gains = samples.times(direction)
-    length = _line_search(
-        samples, shortfalls, gains, samples.dot(w, direction), samples.dot(direction, direction)
-    )
+    length = _line_search(samples, shortfalls, gains, samples.dot(w, direction), samples.dot(direction, direction))
     return iterate_at(samples, w.add(direction, alpha=length), shortfalls.sub(gains, alpha=length))
 
 
@@ -139,9 +137,7 @@ def _line_search(samples: Samples, shortfalls: Tensor, gains: Tensor, inner: flo
             return guess
         low, high = (length, high) if slope < 0 else (low, length)
         if guess <= 0 and low == 0 and length > 0:
-            length = (
-                0.0  # Newton from the far end misleads; this end also tells whether the line descends at all
-            )
+            length = 0.0  # Newton from the far end misleads; this end also tells whether the line descends at all
         elif high == 0:
             break
         else:

@@ -26,8 +26,7 @@ class Samples:
         self.team, self.total = team, team.total
         self.bias, self.width = margins.bias, margins.width + (margins.bias != 0)
         self.labels, self.softness = (
-            by_row.detach().double().expand(margins.count).contiguous()
-            for by_row in (margins.labels, margins.softness)
+            by_row.detach().double().expand(margins.count).contiguous() for by_row in (margins.labels, margins.softness)
         )
         self.costs = self.softness.square().reciprocal()
         self.norms = margins.kernels.norms  # of the constraints, whose rows hold the softness too
@@ -99,9 +98,7 @@ class Samples:
         product = self.features.overlaps(self._rows(chosen), labels, self.total)
         if not self.bias:
             return product
-        return lambda vector: product(vector).addcmul_(
-            labels, self.total(labels @ vector), value=self.bias**2
-        )
+        return lambda vector: product(vector).addcmul_(labels, self.total(labels @ vector), value=self.bias**2)
 
     def where(self, mask: Tensor) -> Tensor:
         """The rows for which the mask holds."""

@@ -29,9 +29,7 @@ class MarginState(State):
     iterate: Iterate
     method: Method
     request: Request
-    objective: (
-        float  # at x, which is the best point so far: steps on the multipliers may raise it for a while
-    )
+    objective: float  # at x, which is the best point so far: steps on the multipliers may raise it for a while
     least_merit: float = math.inf
     least_stationarity: float = math.inf
     idle: int = 0
@@ -94,9 +92,7 @@ class MarginNewton(Solver[MarginState]):
             if evidence.proves(tol):
                 return state
         method = successor(state.method, iterate, k, state.idle >= _PATIENCE, state.request)
-        return (
-            state if method is None else MarginState(state.x, iterate, method, state.request, state.objective)
-        )
+        return state if method is None else MarginState(state.x, iterate, method, state.request, state.objective)
 
     def verdict(self, problem: Problem, state: MarginState, step: float, tol: float) -> Verdict | None:
         evidence = state.evidence
@@ -121,8 +117,5 @@ class MarginNewton(Solver[MarginState]):
             "optimality": evidence.optimality,
             "working_set": evidence.multipliers,
             # No slack is ever negative, so their bounds exert no force.
-            "multipliers": [
-                -samples.labels * evidence.multipliers,
-                torch.zeros_like(state.x, dtype=torch.float64),
-            ],
+            "multipliers": [-samples.labels * evidence.multipliers, torch.zeros_like(state.x, dtype=torch.float64)],
         }

@@ -120,10 +120,7 @@ class HTCGM(_Conjugate):
 class _Extrapolating(_Conjugate):
     relaxation: Schedule = 0.7
 
-    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (
-        *_Conjugate.hypotheses,
-        needs.stays_inside("relaxation", 2),
-    )
+    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (*_Conjugate.hypotheses, needs.stays_inside("relaxation", 2))
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -158,10 +155,7 @@ class MESCoM(_Extrapolating):
     phi: Schedule = PowerDecay(0.1, 1.0)
     relaxation: Schedule = 1.0
 
-    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (
-        *_Extrapolating.hypotheses,
-        needs.squares_converge("beta"),
-    )
+    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (*_Extrapolating.hypotheses, needs.squares_converge("beta"))
 
     def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
         clipped = state.direction / max(1.0, norm(state.direction))

@@ -42,9 +42,7 @@ class PGM(ProjectedMethod):
             self.warn("step", f"step = {decay}", "a bounded step with Σ step = ∞")
         self.check_contraction(problem, "step", decay.scale if decay and decay.exponent == 0 else 0.0)
 
-    def update(
-        self, problem: Problem, state: ProjectedState, k: int, project: Projection
-    ) -> tuple[Tensor, float]:
+    def update(self, problem: Problem, state: ProjectedState, k: int, project: Projection) -> tuple[Tensor, float]:
         step = self.value("step", k)
         return project(state.x - step * problem.field(state.x)), step
 
@@ -121,9 +119,7 @@ class Extragradient(AdaptiveMethod):
         if not self.adaptive and moduli and self.step_size * moduli[1] >= 1:
             self.warn("step", f"step = {self.step_size:g}", f"step < 1/L = {1 / moduli[1]:g}")
 
-    def update(
-        self, problem: Problem, state: ProjectedState, k: int, project: Projection
-    ) -> tuple[Tensor, float]:
+    def update(self, problem: Problem, state: ProjectedState, k: int, project: Projection) -> tuple[Tensor, float]:
         prediction = Prediction.at(state.x, state.step_size, problem, project)
         step = prediction.adapted_step(self.mu) if self.adaptive else state.step_size
         return self._correct(prediction, project), step

@@ -65,9 +65,7 @@ class _Inertial(AdaptiveMethod):
             raise ValueError(f"previous has shape {tuple(previous.shape)}, but x has {tuple(x0.shape)}")
         return replace(state, previous=previous.expand_as(x0).clone())
 
-    def update(
-        self, problem: Problem, state: ProjectedState, k: int, project: Projection
-    ) -> tuple[Tensor, float]:
+    def update(self, problem: Problem, state: ProjectedState, k: int, project: Projection) -> tuple[Tensor, float]:
         w = state.x + self.value("gamma", k) * (self._S(state.x) - self._S(state.previous))
         T: Function = _same
         if isinstance(problem, CommonSolution):

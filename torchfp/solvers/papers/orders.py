@@ -170,9 +170,7 @@ class Sweeper:
         for i, string in enumerate(lists):
             usable = string.ndim == 1 and string.size and string.dtype.kind in "iu"
             if not (usable and 0 <= string.min() <= string.max() < count):
-                raise ValueError(
-                    f"{name}[{i}] must list members from 0 to {count - 1}, but is {string!s:.60}"
-                )
+                raise ValueError(f"{name}[{i}] must list members from 0 to {count - 1}, but is {string!s:.60}")
         if whole and len(missing := np.setdiff1d(np.arange(count), np.concatenate(lists))):
             raise ValueError(f"{name} must hold every member, but member {missing[0]} is in no string")
         return [self.members.runs(string.astype(np.int64)) for string in lists]

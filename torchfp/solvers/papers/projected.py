@@ -74,9 +74,7 @@ class ProjectedMethod(PaperMethod[ProjectedState]):
             return replace(state, projection=project.latest, failed=True)
         return ProjectedState(x, state.x, step_size, projection=project.latest)
 
-    def update(
-        self, problem: Problem, state: ProjectedState, k: int, project: Projection
-    ) -> tuple[Tensor, float]:
+    def update(self, problem: Problem, state: ProjectedState, k: int, project: Projection) -> tuple[Tensor, float]:
         raise NotImplementedError
 
     def verdict(self, problem: Problem, state: ProjectedState, step: float, tol: float) -> Verdict | None:

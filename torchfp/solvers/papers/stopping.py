@@ -34,9 +34,7 @@ class StopWhen:
 
     def check_shape(self, x: Tensor) -> None:
         if self._target.ndim and self._target.shape != x.shape:
-            raise ValueError(
-                f"stop.solution has shape {tuple(self._target.shape)}, but x has shape {tuple(x.shape)}"
-            )
+            raise ValueError(f"stop.solution has shape {tuple(self._target.shape)}, but x has shape {tuple(x.shape)}")
 
     def reason(self, x: Tensor, previous: Tensor, step: float) -> str | None:
         if self.step is not None and step < self.step:

@@ -70,9 +70,7 @@ class InnerMethods:
         exact = ["interior", "active_set", "newton"] if size <= _DENSE_SIZE else ["interior", "newton"]
         is_well_curved = H.is_diagonal and bool((H.diagonal >= 1e-4 * sub.stiffness).all())
         cheap = ["coordinate"] if is_well_curved and "coordinate" not in self.given_up else []
-        if (
-            cheap and not self.has_all_rows
-        ):  # rounds are many, and only this method starts where the last one ended
+        if cheap and not self.has_all_rows:  # rounds are many, and only this method starts where the last one ended
             return [*cheap, *(exact if size <= 20_000 else reversed(exact))]
         return [*cheap, *reversed(exact)] if size > DENSE_INTERIOR_SIZE and sub.fills_in else exact
 

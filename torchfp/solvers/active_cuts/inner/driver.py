@@ -34,10 +34,7 @@ class InnerDriver:
         sub = exact
         if self.widening:
             sub = replace(exact, lower=exact.lower - self.widening, upper=exact.upper + self.widening)
-        best, good_enough = (
-            Answer(guess, math.inf, sub.accuracy),
-            max(10 * sub.accuracy, 0.1 * self.tol, 1e-10),
-        )
+        best, good_enough = (Answer(guess, math.inf, sub.accuracy), max(10 * sub.accuracy, 0.1 * self.tol, 1e-10))
         for name, solution in self.methods.attempts(sub, guess):
             if solution.is_ray:
                 if self._widens(rows, solution) or self._widens(rows, self._search(sub, guess)):
@@ -45,9 +42,7 @@ class InnerDriver:
                 continue
             error = sub.error(solution)
             if error < best.error:
-                noise = (
-                    sub.accuracy if name == CoordinateAscent.name else error if error < 1e-13 else 30 * error
-                )
+                noise = sub.accuracy if name == CoordinateAscent.name else error if error < 1e-13 else 30 * error
                 best, self.method = Answer(solution, error, min(noise, sub.accuracy)), name
             if solution.is_partial or error <= good_enough or sub.expired():
                 return best

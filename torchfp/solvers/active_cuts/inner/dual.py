@@ -31,9 +31,7 @@ class _DualMethod:
             self._whitening = Whitening(sub.H)
         return self._whitening
 
-    def ascend(
-        self, view: Projection, distance: float, most_passes: int, cautious: bool
-    ) -> tuple[ndarray, float]:
+    def ascend(self, view: Projection, distance: float, most_passes: int, cautious: bool) -> tuple[ndarray, float]:
         """Coordinate ascent until steps are shorter than `distance`. Returns u and the passes still needed.
 
         With `cautious` the sum of all later steps, at the rate seen so far, must be that short.
@@ -84,9 +82,7 @@ class DualActiveSet(_DualMethod):
 
     def __init__(self) -> None:
         super().__init__()
-        self._factored: tuple[Whitening, ndarray, ndarray] | None = (
-            None  # the names of the active rows, and R
-        )
+        self._factored: tuple[Whitening, ndarray, ndarray] | None = None  # the names of the active rows, and R
 
     def solve(self, sub: Subproblem, guess: Solution) -> Solution | None:
         whitening = self.whitening(sub)
@@ -122,9 +118,7 @@ class DualActiveSet(_DualMethod):
         )
         if outcome == kernels.OPTIMAL and count:
             self._factored = (view.whitening, view.names[active[:count]], R)
-        return (
-            None if outcome == kernels.UNFINISHED else view.solution(u, is_ray=outcome == kernels.INFEASIBLE)
-        )
+        return None if outcome == kernels.UNFINISHED else view.solution(u, is_ray=outcome == kernels.INFEASIBLE)
 
     def _last_factor(self, view: Projection) -> tuple[ndarray, ndarray] | None:
         """The last round's active rows and factor, if they are still the ones with a multiplier."""
@@ -135,24 +129,18 @@ class DualActiveSet(_DualMethod):
         order, held = np.argsort(view.names[holding]), np.sort(view.names[holding])
         if not np.array_equal(held, np.sort(names)):
             return None
-        return holding[order[np.searchsorted(held, names)]], _with_room(
-            R[: len(names), : len(names)], view.N, R
-        )
+        return holding[order[np.searchsorted(held, names)]], _with_room(R[: len(names), : len(names)], view.N, R)
 
 
 def _factor_guess(N: ndarray, Z: ndarray | None, y: ndarray) -> tuple[ndarray, ndarray]:
     """Independent rows among those with a multiplier, and the factor of their Gram matrix."""
     chosen = np.flatnonzero(y)
-    chosen = chosen[np.argsort(-np.abs(y[chosen]))][
-        : N.shape[1]
-    ]  # the doubtful ones last, where removal is cheap
+    chosen = chosen[np.argsort(-np.abs(y[chosen]))][: N.shape[1]]  # the doubtful ones last, where removal is cheap
     if len(chosen) == 0:
         return chosen, _with_room(np.empty((0, 0)), N)
     factor, failed = scipy.linalg.lapack.dpotrf(_gram(N, chosen), lower=True, overwrite_a=True, clean=False)
     if failed or factor.diagonal().min() < 1e-5:
-        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(
-            _gram(N, chosen), tol=1e-10, lower=True, overwrite_a=True
-        )
+        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(_gram(N, chosen), tol=1e-10, lower=True, overwrite_a=True)
         chosen, factor = chosen[order[:rank] - 1], factor[:rank, :rank]
     return chosen, _with_room(factor.T if Z is None else np.linalg.inv(N[chosen] @ Z[chosen].T), N)
 

@@ -51,9 +51,7 @@ def _on_face(sub: Subproblem, P: Matrix, A: Matrix, guess: Solution, better_than
         x = guess.x
         give = length_of(x) / peak(sub.force_units(x, sub.field(x)))
         sides = np.where(sub.lower == sub.upper, 1.0, excess(A @ x + give * guess.y, sub.lower, sub.upper))
-        bound_sides = np.where(
-            sub.floor == sub.ceiling, 1.0, excess(x + give * guess.bound_y, sub.floor, sub.ceiling)
-        )
+        bound_sides = np.where(sub.floor == sub.ceiling, 1.0, excess(x + give * guess.bound_y, sub.floor, sub.ceiling))
         tight, free = np.flatnonzero(sides), np.flatnonzero(bound_sides == 0)
         x, y = (
             np.where(bound_sides == 0, x, pressed_bounds(bound_sides, sub.floor, sub.ceiling)),
@@ -61,13 +59,8 @@ def _on_face(sub: Subproblem, P: Matrix, A: Matrix, guess: Solution, better_than
         )
         if len(free):
             rows, far = A[tight], np.full(len(free), np.inf)
-            b, accuracy = (
-                pressed_bounds(sides, sub.lower, sub.upper)[tight] - rows @ x,
-                min(sub.accuracy, 1e-10),
-            )
-            face = _piqp(
-                P[free][:, free], sub.field(x)[free], rows[:, free], b, b, -far, far, accuracy, max_iter=8
-            )
+            b, accuracy = (pressed_bounds(sides, sub.lower, sub.upper)[tight] - rows @ x, min(sub.accuracy, 1e-10))
+            face = _piqp(P[free][:, free], sub.field(x)[free], rows[:, free], b, b, -far, far, accuracy, max_iter=8)
             x[free], y[tight] = x[free] + face.x, face.y
         guess = Solution(x, y, np.where(bound_sides != 0, -(sub.field(x) + A.T @ y), 0.0))
         error = sub.error(guess, sharp=True)
@@ -79,9 +72,7 @@ def _on_face(sub: Subproblem, P: Matrix, A: Matrix, guess: Solution, better_than
     return None
 
 
-def _without_wrong_signs(
-    sub: Subproblem, solution: Solution, sides: ndarray, bound_sides: ndarray
-) -> Solution:
+def _without_wrong_signs(sub: Subproblem, solution: Solution, sides: ndarray, bound_sides: ndarray) -> Solution:
     y = solution.y * ((solution.y * sides > 0) | (sub.lower == sub.upper))
     bound_y = solution.bound_y * ((solution.bound_y * bound_sides > 0) | (sub.floor == sub.ceiling))
     return Solution(solution.x, y, bound_y)

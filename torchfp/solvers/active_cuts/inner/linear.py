@@ -23,13 +23,7 @@ _KRYLOV_STEPS = 400
 
 
 def solve_newton(
-    H: Curvature,
-    A: Matrix,
-    weights: ndarray,
-    bends: Sequence[Bend],
-    right: ndarray,
-    tolerance: float,
-    factors: bool,
+    H: Curvature, A: Matrix, weights: ndarray, bends: Sequence[Bend], right: ndarray, tolerance: float, factors: bool
 ) -> tuple[ndarray, bool]:
     """The step, and whether it meets the relative tolerance. `factors` allows a sparse factorisation."""
     size, rows = len(right), scale_rows(A, np.sqrt(weights))
@@ -45,15 +39,11 @@ def solve_newton(
     def product(vector: ndarray) -> ndarray:
         return H @ vector + rows.T @ (rows @ vector) + sum(bend(vector[None])[0] for bend in bends)
 
-    system, inverse = (
-        sla.LinearOperator((size, size), action, dtype=float) for action in (product, precondition)
-    )
+    system, inverse = (sla.LinearOperator((size, size), action, dtype=float) for action in (product, precondition))
     if H.symmetric:
         step, unfinished = sla.cg(system, right, rtol=tolerance, maxiter=_KRYLOV_STEPS, M=inverse)
     else:
-        step, unfinished = sla.gmres(
-            system, right, rtol=tolerance, restart=50, maxiter=_KRYLOV_STEPS // 50, M=inverse
-        )
+        step, unfinished = sla.gmres(system, right, rtol=tolerance, restart=50, maxiter=_KRYLOV_STEPS // 50, M=inverse)
     return step, not unfinished
 
 
@@ -90,7 +80,5 @@ def _factor_dense(matrix: ndarray, symmetric: bool) -> Product:
 def _factor_saddle(H: Matrix, rows: Matrix) -> Product:
     """rowsᵀrows may be dense where the rows are sparse, so the rows keep unknowns of their own."""
     count, size = rows.shape
-    factor = factor_without_pivoting(
-        sp.block_array([[H, rows.T], [rows, -sp.eye_array(count)]], format="csc")
-    )
+    factor = factor_without_pivoting(sp.block_array([[H, rows.T], [rows, -sp.eye_array(count)]], format="csc"))
     return lambda vector: factor.solve(np.concatenate([vector, np.zeros(count)]))[:size]

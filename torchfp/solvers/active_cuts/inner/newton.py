@@ -79,9 +79,7 @@ def least_violation(sub: Subproblem, guess: Solution) -> Solution:
     bare = replace(sub, gradient=zeros, H=Curvature(zeros), stiffness=zeros + 1)
     found, factors = guess, not bare.fills_in
     for proximity in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-10, 1e-10):
-        found, _ = PenaltyEquation(bare, _without_multipliers(found), 1.0, proximity, factors).solve(
-            1e-16, 0.0
-        )
+        found, _ = PenaltyEquation(bare, _without_multipliers(found), 1.0, proximity, factors).solve(1e-16, 0.0)
     return replace(found, is_ray=True)
 
 
@@ -91,9 +89,7 @@ class PenaltyEquation:
     Values at the anchor are computed once, so that rounding in them is not multiplied by the penalty at each step.
     """
 
-    def __init__(
-        self, sub: Subproblem, anchor: Solution, penalty: float, proximity: float, factors: bool
-    ) -> None:
+    def __init__(self, sub: Subproblem, anchor: Solution, penalty: float, proximity: float, factors: bool) -> None:
         self.sub, self.anchor, self.factors = sub, anchor, factors
         x, stiffness = anchor.x, sub.stiffness
         self.H, self.field = sub.H.shifted(proximity * stiffness), sub.field(x)
@@ -125,29 +121,22 @@ class PenaltyEquation:
             tight = (y != 0) | (sub.lower == sub.upper)
             H = self.H.shifted(self.bound_weights * ((bound_y != 0) | (sub.floor == sub.ceiling)))
             tolerance = max(min(1e-3, 0.3 * enough / size if steps else 1e-3), 1e-8)
-            step, _ = solve_newton(
-                H, sub.A[tight], self.row_weights[tight], bends, -residual, tolerance, self.factors
-            )
+            step, _ = solve_newton(H, sub.A[tight], self.row_weights[tight], bends, -residual, tolerance, self.factors)
             if not np.isfinite(step).all():
                 return solution, _NEWTON_STEPS
             bent = self.H @ step
             length = self._line_search(move, pull, step, bent, residual)
             move, pull = move + length * step, pull + length * bent
-            self.at_rounding = stale >= 2 and peak(step) <= self.eps * min(
-                10.0**stale, self.eps**-0.3
-            ) * length_of(solution.x)
+            self.at_rounding = stale >= 2 and peak(step) <= self.eps * min(10.0**stale, self.eps**-0.3) * length_of(
+                solution.x
+            )
         return solution, steps
 
     def _change(self, solution: Solution, move: ndarray) -> float:
         """How far the anchor is from meeting the constraints with its multipliers."""
         anchor = self.anchor
-        moves = [
-            (solution.y - anchor.y) / self.row_weights,
-            (solution.bound_y - anchor.bound_y) / self.bound_weights,
-        ]
-        moves += [
-            (new - old) / self.set_weight for new, old in zip(solution.normals, anchor.normals, strict=True)
-        ]
+        moves = [(solution.y - anchor.y) / self.row_weights, (solution.bound_y - anchor.bound_y) / self.bound_weights]
+        moves += [(new - old) / self.set_weight for new, old in zip(solution.normals, anchor.normals, strict=True)]
         proximal = peak((self.H.diagonal - self.sub.H.diagonal) * move / self.units)
         return min(1.0, max(proximal, max(map(peak, moves)) / length_of(solution.x)))
 
@@ -168,9 +157,7 @@ class PenaltyEquation:
                 bends.append(_bend(weight, derivative))
         return y, bound_y, normals, bends
 
-    def _line_search(
-        self, move: ndarray, pull: ndarray, step: ndarray, bent: ndarray, residual: ndarray
-    ) -> float:
+    def _line_search(self, move: ndarray, pull: ndarray, step: ndarray, bent: ndarray, residual: ndarray) -> float:
         """Where the residual is orthogonal to the step: for a gradient, the minimum along it."""
         row_move, row_step = self.sub.A @ move, self.sub.A @ step
         base, growth, first = pull @ step, bent @ step, residual @ step

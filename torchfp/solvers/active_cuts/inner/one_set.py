@@ -42,9 +42,7 @@ class DualNewton:
             if error <= sub.accuracy or sub.expired():
                 break
             tolerance = min(0.03, max(error, 0.1 * sub.accuracy / error))
-            step, _ = sla.cg(
-                _hessian(A, derivative, 1e-6 * min(1.0, error)), residual, rtol=tolerance, maxiter=100
-            )
+            step, _ = sla.cg(_hessian(A, derivative, 1e-6 * min(1.0, error)), residual, rtol=tolerance, maxiter=100)
             for length in 0.25 ** np.arange(12):
                 x, derivative = sub.sets[0].linearize(target - A.T @ (y + length * step))
                 if (A @ x - b) @ step >= -0.5 * residual @ step:

@@ -10,15 +10,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.operators.cuts import row_norms
-from torchfp.solvers.active_cuts.arrays import (
-    Matrix,
-    dense,
-    inverse,
-    scale_columns,
-    scale_rows,
-    stack,
-    unit_rows,
-)
+from torchfp.solvers.active_cuts.arrays import Matrix, dense, inverse, scale_columns, scale_rows, stack, unit_rows
 from torchfp.solvers.active_cuts.curvature import Curvature
 from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem
 
@@ -38,11 +30,7 @@ class Whitening:
         self.inverse = None
         if self.exists and not H.symmetric:
             self.inverse = np.linalg.inv(H.to_dense() / np.outer(self.roots, self.roots))
-        self._serials, self._rows, self._norms = (
-            np.empty(0, np.int64),
-            np.empty((0, len(self.roots))),
-            np.empty(0),
-        )
+        self._serials, self._rows, self._norms = (np.empty(0, np.int64), np.empty((0, len(self.roots))), np.empty(0))
 
     def to_dual(self, vector: ndarray) -> ndarray:
         """L⁻¹ vector."""
@@ -109,6 +97,4 @@ class Projection:
     def solution(self, u: ndarray, is_ray: bool = False, is_partial: bool = False) -> Solution:
         y, bound_y, count = self.y / self.norms, np.zeros(self.sub.size), len(self.sub.lower)
         bound_y[self.columns] = y[count:]
-        return Solution(
-            self.sub.center + self.whitening.to_primal(u), y[:count], bound_y, (), is_ray, is_partial
-        )
+        return Solution(self.sub.center + self.whitening.to_primal(u), y[:count], bound_y, (), is_ray, is_partial)
