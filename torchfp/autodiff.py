@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
+from warnings import catch_warnings
 
 import torch
 from torch import Tensor
@@ -81,20 +83,16 @@ def pull_back(output: Tensor, x: Tensor, weights: Tensor) -> Tensor:
     if not output.requires_grad or len(weights) == 0:
         return x.new_zeros(len(weights), x.numel())
 
-    def backward(root: Tensor, batch: Tensor | None = None) -> Tensor:
-        (rows,) = torch.autograd.grad(
-            root, x, batch, retain_graph=True, allow_unused=True, is_grads_batched=batch is not None
-        )
-        count = 1 if batch is None else len(batch)
-        return x.new_zeros(count, x.numel()) if rows is None else rows.reshape(count, -1)
+    def backward(root: Tensor, seed: Tensor | None = None) -> Tensor:
+        return torch.autograd.grad(root, x, seed, retain_graph=True, materialize_grads=True)[0].flatten()
 
     seeds = weights.to(output).reshape(len(weights), *output.shape)
     if len(seeds) > 8:
-        size = max(1, min(128, _BATCH_ENTRIES // max(x.numel(), output.numel())))
-        with suppress(RuntimeError):  # not every operation can be batched
-            return torch.cat([backward(output, batch) for batch in seeds.split(size)])
+        size = max(1, min(256, _BATCH_ENTRIES // max(x.numel(), output.numel())))
+        with suppress(RuntimeError), catch_warnings(action="ignore"):  # not every operation can be batched
+            return torch.vmap(partial(backward, output), chunk_size=size)(seeds)
     with torch.inference_mode(False), torch.enable_grad():  # a scalar spares autograd a slow first import
-        return torch.cat([backward((output * seed.clone()).sum()) for seed in seeds])
+        return torch.stack([backward((output * seed.clone()).sum()) for seed in seeds])
 
 
 def _detached(name: str, remedy: str) -> ValueError:

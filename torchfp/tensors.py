@@ -68,7 +68,7 @@ def common_dtype(dtypes: Iterable[torch.dtype | None]) -> torch.dtype | None:
 
 
 def norm(x: Tensor) -> float:
-    if type(x) is Tensor and x.ndim == 1 and x.dtype == torch.float64:  # the same, with half the overhead
+    if type(x) is Tensor and x.ndim == 1 and x.dtype == torch.float64 and x.numel() <= 1000:  # half the overhead
         return math.sqrt(x.dot(x).item())
     return torch.linalg.vector_norm(x).item()
 

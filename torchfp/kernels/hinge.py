@@ -123,8 +123,8 @@ def falling_short(costs: ndarray, squares: ndarray, shortfalls: ndarray) -> tupl
         found += shortfalls[i] > 0
     multipliers, loss, terms = np.empty(found), 0.0, 0.0
     for k in range(found):
-        i = uintp(active[k])
-        multipliers[k] = multiplier = costs[i] * shortfalls[i]
-        loss += multiplier * shortfalls[i]
-        terms += multiplier * multiplier * squares[i]
+        row = uintp(active[k])
+        multipliers[k] = multiplier = costs[row] * shortfalls[row]
+        loss += multiplier * shortfalls[row]
+        terms += multiplier * multiplier * squares[row]
     return active[:found], multipliers, np.array([loss, terms])

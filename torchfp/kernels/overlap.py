@@ -37,10 +37,10 @@ def pack(rows: Rows, chosen: ndarray, signs: ndarray, counts: ndarray) -> tuple[
     for k, i in enumerate(chosen):
         square = 0.0
         for p in range(uintp(indptr[i]), uintp(indptr[i + 1])):
-            j, value = uintp(indices[p]), signs[k] * values[p]
-            columns[uintp(end)], entries[uintp(end)] = places[j], value
-            end += counts[j] > 1
-            square += value * value * (counts[j] == 1)
+            column, value = uintp(indices[p]), signs[k] * values[p]
+            columns[uintp(end)], entries[uintp(end)] = places[column], value
+            end += counts[column] > 1
+            square += value * value * (counts[column] == 1)
         starts[k + 1], alone[k] = end, square
     return (starts, columns, entries), width, alone
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfp.operators.sets import ConvexSet, Derivative
-from torchfp.tensors import norm
+from torchfp.tensors import as_tensor, norm
 
 
 class SecondOrderCone(ConvexSet):
@@ -51,6 +51,16 @@ class PSDCone(ConvexSet):
 
     def project(self, x: Tensor) -> Tensor:
         return _PSDProjection.apply(x)
+
+    def violation(self, x: Tensor) -> float:
+        """Eigenvalues alone cost less than half of a projection."""
+        x = as_tensor(x, "x").detach()
+        self.check_shape(tuple(x.shape))
+        matrix = x.reshape(math.isqrt(x.numel()), -1)
+        if not matrix.isfinite().all():
+            return math.nan
+        symmetric = _symmetric(matrix)
+        return math.hypot(norm(matrix - symmetric), norm(torch.linalg.eigvalsh(symmetric).clamp(max=0)))
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Derivative]:
         spectrum = _Spectrum(x)

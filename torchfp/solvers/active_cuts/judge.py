@@ -48,7 +48,8 @@ class Judge:
         if scan.rests_on_bare_cuts and self.accuracy > max(tol**2, self.finest):
             self.accuracy = max(tol**2, self.finest)
             return None
-        is_sharp = self.passed is evidence and scan.is_clear and is_accurate and evidence.optimality <= _MARGIN * tol
+        has_margin = evidence.optimality <= _MARGIN * tol or (model.is_exact and model.constraints.holds_all_rows)
+        is_sharp = self.passed is evidence and scan.is_clear and is_accurate and has_margin
         is_settled = model.fitted or model.step <= tol**0.5
         if (is_sharp and is_settled) or self.fruitless >= 2 or rounds > 3 * self.first_pass + 30:
             return self._solved(self.passed, model)

@@ -13,15 +13,18 @@ from torchfp.solvers.active_cuts.arrays import Matrix
 
 
 def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
-    """Whether a factorisation would be nearly dense and slow, as it does on a random graph."""
-    hessian = hessian if sp.issparse(hessian) else None
-    graph = sp.block_array([[hessian, A.T], [A, None]], format="csr") if A is not None and _is_large(A) else hessian
-    if graph is None or not _is_large(graph):
+    """Whether a factorisation would be nearly dense and slow, as it is on a random graph."""
+    parts = [matrix for matrix in (hessian, A) if matrix is not None and _is_large(matrix)]
+    if all(map(_is_narrow_band, parts)):
         return False
-    ordinary = ~_is_dense_row(graph)
-    graph = abs(graph[ordinary][:, ordinary]) + sp.eye_array(np.count_nonzero(ordinary), format="csr")
-    position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
-    first = np.minimum.reduceat(position[graph.indices], graph.indptr[:-1])
+    hessian = hessian if sp.issparse(hessian) else None
+    graph = sp.block_array([[hessian, A.T], [A, None]], format="csr") if A is not None and sp.issparse(A) else hessian
+    assert graph is not None
+    ordinary = np.flatnonzero(~_is_dense_row(graph))
+    graph = graph if len(ordinary) == graph.shape[0] else graph[ordinary][:, ordinary]
+    first = position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    filled = np.flatnonzero(np.diff(graph.indptr))
+    first[filled] = np.minimum(position[filled], np.minimum.reduceat(position[graph.indices], graph.indptr[filled]))
     front = np.cumsum(np.bincount(first, minlength=len(first)) - 1.0)  # the rows that elimination keeps open
     work = front @ front
     # This order overstates the work on a grid, whose front stays narrow, but not where the front takes in everything.
@@ -38,6 +41,17 @@ def factor_without_pivoting(matrix: Matrix) -> Any:
 def _is_large(matrix: Matrix) -> bool:
     """Below this size even a full factorisation is within the limit."""
     return sp.issparse(matrix) and sum(matrix.shape) > 1000
+
+
+def _is_narrow_band(matrix: Matrix) -> bool:
+    """Whether every row, and with it the entry of the diagonal that a square matrix has, spans few columns."""
+    rows = np.flatnonzero(np.diff(matrix.indptr))
+    if len(rows) == 0:
+        return True
+    low, high = (extreme.reduceat(matrix.indices, matrix.indptr[rows]) for extreme in (np.minimum, np.maximum))
+    if matrix.shape[0] == matrix.shape[1]:
+        low, high = np.minimum(low, rows), np.maximum(high, rows)
+    return bool((high - low).max() <= 120)
 
 
 def _is_dense_row(matrix: Matrix) -> np.ndarray:

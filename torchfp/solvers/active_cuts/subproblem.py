@@ -72,6 +72,7 @@ class Solution:
     normals: tuple[ndarray, ...] = ()
     is_ray: bool = False  # the multipliers are a candidate proof of infeasibility instead
     is_partial: bool = False  # the method is doing well but has used its share of work for this round
+    error: float | None = None  # if the method knows it, which spares a costly projection
 
 
 @dataclass(frozen=True)

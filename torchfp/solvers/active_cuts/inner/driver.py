@@ -40,7 +40,7 @@ class InnerDriver:
                 if self._widens(rows, solution) or self._widens(rows, self._search(sub, guess)):
                     return self.solve(exact, rows, guess)
                 continue
-            error = sub.error(solution)
+            error = sub.error(solution) if solution.error is None else solution.error
             if error < best.error:
                 noise = sub.accuracy if name == CoordinateAscent.name else error if error < 1e-13 else 30 * error
                 best, self.method = Answer(solution, error, min(noise, sub.accuracy)), name

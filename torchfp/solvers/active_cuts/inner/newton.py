@@ -61,7 +61,7 @@ class AugmentedLagrangian:
                 best, least = following, error
             last_error = error if current is following else last_error
         self._penalty = penalty
-        return best, least
+        return replace(best, error=None), least
 
 
 def _bend(weight: float, derivative: Bend) -> Bend:

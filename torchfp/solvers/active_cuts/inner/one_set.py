@@ -55,7 +55,7 @@ class DualNewton:
             return None
         row_y, bound_y = np.zeros(len(equations)), np.zeros(sub.size)
         row_y[equations], bound_y[fixed] = np.split(curvature * y, [np.count_nonzero(equations)])
-        return Solution(x, row_y, bound_y, (curvature * (target - A.T @ y - x),))
+        return Solution(x, row_y, bound_y, (curvature * (target - A.T @ y - x),), error=error)
 
 
 def _hessian(A: Matrix, derivative: Callable[[ndarray], ndarray], shift: float) -> sla.LinearOperator:
