@@ -32,6 +32,7 @@ def trace(function: Callable[..., Any], *arguments: Tensor) -> Any:
         return function(*arguments)
     except RuntimeError as error:
         if "nference tensors" not in str(error):
+            _explain_dtypes(error, arguments[0])
             raise
     with _CopyInferenceTensors():
         return function(*arguments)
@@ -40,8 +41,12 @@ def trace(function: Callable[..., Any], *arguments: Tensor) -> Any:
 def call_like(function: Function, x: Tensor, name: str) -> Tensor:
     """The value of a user's map from points to points, detached and checked."""
     # The copy protects x from in-place edits, and the function may use autograd itself.
-    with torch.enable_grad():
-        value = function(x.detach().clone())
+    try:
+        with torch.enable_grad():
+            value = function(x.detach().clone())
+    except RuntimeError as error:
+        _explain_dtypes(error, x)
+        raise
     return shaped_like(value, x, name).detach()
 
 
@@ -93,6 +98,15 @@ def pull_back(output: Tensor, x: Tensor, weights: Tensor) -> Tensor:
             return torch.vmap(partial(backward, output), chunk_size=size)(seeds)
     with torch.inference_mode(False), torch.enable_grad():  # a scalar spares autograd a slow first import
         return torch.stack([backward((output * seed.clone()).sum()) for seed in seeds])
+
+
+def _explain_dtypes(error: RuntimeError, x: Tensor) -> None:
+    text = str(error).lower()
+    if "double" in text and "float" in text:
+        raise TypeError(
+            f"your function mixes float32 and float64 ({error}). x is {x.dtype}, the common type of x0 and the "
+            "constraints' data, where lists, integers and a missing x0 count as float64. Give all of them one dtype"
+        ) from error
 
 
 def _detached(name: str, remedy: str) -> ValueError:

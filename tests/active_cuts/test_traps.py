@@ -102,3 +102,49 @@ def test_a_subclass_with_its_own_field_is_no_feasibility_problem():
     assert fp.solve(Pulled(fp.Box(0, 1)), [0, 0]).x.tolist() == pytest.approx([0.5, 0.5])
     with pytest.raises(TypeError, match="cannot solve this Pulled"):
         fp.solve(Pulled(fp.Box(0, 1)), [0, 0], solver=fp.CyclicCutter())
+
+
+@pytest.mark.parametrize("constraints", [[], fp.Ball(0, 10), fp.L1Ball(10), fp.HalfSpaces(-np.eye(3), 0)], ids=str)
+def test_steps_stay_where_the_objective_is_defined(constraints):
+    """The gradient of a logarithm is finite beyond its domain."""
+    cost = tensor(1, 3, 10)
+    result = fp.solve(fp.Minimize(lambda x: cost @ x - x.log().sum(), constraints), [1, 1, 1])
+    assert result.status == "solved" and torch.allclose(result.x, 1 / cost, atol=1e-6)
+
+
+@pytest.mark.parametrize("order", [2, 3, 4, 6])
+@pytest.mark.parametrize("shift", [0.3, 3])
+@pytest.mark.parametrize("symmetrise", [lambda X: X, lambda X: (X + X.T) / 2], ids=["plain", "symmetrised"])
+def test_log_det_is_not_followed_across_its_pole(order, shift, symmetrise):
+    identity = torch.eye(order, dtype=torch.float64)
+    problem = fp.Minimize(lambda X: ((identity + shift) * X).sum() - symmetrise(X).logdet(), fp.PSDCone())
+    result = fp.solve(problem, identity)
+    assert result.status == "solved" and torch.allclose(result.x, (identity + shift).inverse(), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("f", "gradient"),
+    [
+        (lambda x: (x.detach() - 1).square().sum() + 0.1 * x @ x, None),
+        (lambda x: (x - 1).square().sum(), lambda x: 2 * x - 1),
+    ],
+    ids=["partly detached", "a wrong gradient"],
+)
+def test_a_gradient_that_is_not_the_objectives_is_refused(f, gradient):
+    with pytest.raises(ValueError, match="does not change as its gradient says"):
+        fp.solve(fp.Minimize(f, fp.Box(-2, 2), gradient), [0, 0])
+
+
+def test_mixed_dtypes_in_a_function_are_explained():
+    with pytest.raises(TypeError, match="mixes float32 and float64"):
+        fp.solve(fp.Minimize(lambda x: torch.ones(2) @ x, fp.Box([0, 0], 1)), torch.zeros(2))
+
+
+def test_a_large_objective_over_bounds_alone():
+    rng = np.random.default_rng(0)
+    x, B = tensor(*rng.standard_normal(400)).clamp(-1, 1), torch.tensor(rng.standard_normal((50, 400)))
+    pull = -x * (x.abs() == 1)
+    result = fp.solve(
+        fp.Minimize(lambda z: (z - x).cosh().sum() + (B @ (z - x)).square().sum() + pull @ z, fp.Box(-1, 1)), 0 * x
+    )
+    assert result.status == "solved" and torch.allclose(result.x, x, atol=1e-6)

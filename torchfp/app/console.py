@@ -90,13 +90,14 @@ def show_case(outcome: Outcome) -> None:
 
 
 def show_summary(record: Mapping[str, Any], tables: Mapping[str, Table], folder: Path) -> None:
-    for table in tables.values():
+    has_answer = record["status"] != "infeasible"
+    for table in tables.values() if has_answer else ():
         print(f"\n{format_table(table, LONGEST_TABLE)}")
     lines = [
         ("status", _ending(record)),
         ("", record["message"]),
-        *((name, record[name]) for name in ("method", "objective", "violation", "optimality")),
-        *record["metrics"].items(),
+        *((name, record[name]) for name in ("method", "objective", "violation", "optimality") if has_answer),
+        *(record["metrics"].items() if has_answer else ()),
         ("warning", record["data"].get("warning")),
         ("run folder", str(folder).removeprefix(os.getcwd() + os.sep)),
     ]
@@ -117,7 +118,8 @@ def format_table(table: Table, most_rows: int) -> str:
 
 
 def _ending(scalars: Mapping[str, Any]) -> str:
-    return f"{scalars['status']} after {scalars['iterations']} iterations, {scalars['seconds']:.3g} s"
+    count = scalars["iterations"]
+    return f"{scalars['status']} after {count} iteration{'s' * (count != 1)}, {scalars['seconds']:.3g} s"
 
 
 def _pairs(values: Mapping[str, Any], digits: int = 6) -> str:

@@ -54,6 +54,17 @@ def stack(matrices: Sequence[Matrix]) -> Matrix:
     return best_format(sp.vstack([sp.csr_array(matrix) for matrix in filled], format="csr"))
 
 
+def keep_and_stack(matrix: Matrix, kept: ndarray, others: Sequence[Matrix]) -> Matrix:
+    """`stack([matrix[kept], *others])`, without a copy of the kept rows on the way."""
+    if not kept.any() or any(map(sp.issparse, (matrix, *others))):
+        return stack([matrix[kept], *others])
+    count = np.count_nonzero(kept)
+    joined = np.empty((count + sum(map(len, others)), matrix.shape[1]))
+    np.take(matrix, np.flatnonzero(kept), axis=0, out=joined[:count], mode="clip")
+    np.concatenate(others, out=joined[count:])
+    return joined
+
+
 def scale_rows(matrix: Matrix, factors: ndarray) -> Matrix:
     if not sp.issparse(matrix):
         return matrix * factors[:, None]

@@ -132,7 +132,8 @@ class Constraints:
         leaf, limit = self.scanned[source], max(self.size, 50)
         point = self.space.argument(leaf, x)
         if isinstance(leaf, RowBlock) or (isinstance(leaf, Sharded) and leaf.holds_rows):
-            limit = limit if leaf.is_sparse else min(limit, max(100, _DENSE_CUT_ENTRIES // self.size))
+            if not leaf.is_sparse:
+                limit = min(limit, max(300, self.size // 2), max(100, _DENSE_CUT_ENTRIES // self.size))
             worst_row = leaf.violation(point)
             if worst_row <= threshold:
                 return Cuts.none(self.size)

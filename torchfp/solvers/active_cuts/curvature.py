@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,7 +13,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.operators.cuts import row_norms
-from torchfp.solvers.active_cuts.arrays import Matrix, best_format, dense, peak
+from torchfp.solvers.active_cuts.arrays import Matrix, best_format, dense, peak, unit_rows
 from torchfp.solvers.active_cuts.sparsity import factor_without_pivoting, fills_in
 
 Product = Callable[[ndarray], ndarray]
@@ -63,6 +64,21 @@ class Curvature:
 
     def shifted(self, diagonal: ndarray) -> Curvature:
         return replace(self, diagonal=self.diagonal + diagonal)
+
+    def on_symmetric_matrices(self) -> Curvature:
+        """The same where x is a symmetric matrix, and definite across: log det, say, is convex only on those."""
+        if self.is_diagonal:
+            return self
+        size, order = len(self.diagonal), math.isqrt(len(self.diagonal))
+        transposed = np.arange(size).reshape(order, order).T.ravel()
+        mean = (sp.eye_array(size) + unit_rows(transposed, size)) / 2
+        typical = float(np.mean(np.abs(mean @ (self @ (mean @ np.cos(np.arange(size)))))))
+        across = typical * (sp.eye_array(size) - mean)
+        if self.products:
+            product = (lambda vector: mean @ (self @ (mean @ vector)) + across @ vector,)
+            return replace(self, diagonal=np.zeros(size), matrix=None, products=product, hidden=self.sizes)
+        matrix = self.to_sparse() if sp.issparse(self.matrix) else self.to_dense()
+        return replace(self, diagonal=np.zeros(size), matrix=best_format(mean @ matrix @ mean + across))
 
     def to_dense(self) -> ndarray:
         """The diagonal and the matrix, without the products."""

@@ -12,8 +12,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp import autodiff
-from torchfp.operators import Cutter, Operator, Projector, Sublevel
-from torchfp.problems import Minimize, NearestPoint, Problem, QuadraticProgram
+from torchfp.operators import Cutter, Operator, Projector, PSDCone, Sublevel, TriangleInequalities
+from torchfp.problems import Equilibrium, Minimize, NearestPoint, Problem, QuadraticProgram
 from torchfp.solvers.active_cuts.arrays import peak
 from torchfp.solvers.active_cuts.curvature import Curvature, probe_curvature
 from torchfp.solvers.active_cuts.smoothing import Smoothing
@@ -73,14 +73,21 @@ class UserField:
         self.problem, self.space, self.lower, self.upper = problem, space, lower, upper
         self.is_gradient = isinstance(problem, Minimize)
         self.smoothing: Smoothing | None = None
+        self._objectives: list[tuple[ndarray, float | None]] = []  # at the latest points, which are asked for again
+        leaves = problem.operator.leaves()
+        self._is_symmetric = any(isinstance(leaf, PSDCone | TriangleInequalities) for leaf in leaves)
 
     def __call__(self, x: ndarray) -> ndarray:
         value = self._evaluate(x)
-        if not np.isfinite(value).all() and np.isfinite(self._evaluate(x)).all():
+        if not np.isfinite(value).all() and np.isfinite(self._evaluate(x.copy())).all():
             raise FloatingPointError("the function gave a non-finite value at a point where it also gives a finite one")
         return value
 
     def curvature(self, x: ndarray) -> Curvature | None:
+        jacobian = self._jacobian(x)
+        return jacobian.on_symmetric_matrices() if jacobian is not None and self._is_symmetric else jacobian
+
+    def _jacobian(self, x: ndarray) -> Curvature | None:
         """The Jacobian by autograd or, for functions that autograd cannot follow, by differences."""
         with contextlib.suppress(RuntimeError, TypeError):
             with autodiff.recording(self.space.tensor(x)) as leaf, self.smoothing or contextlib.nullcontext():
@@ -90,12 +97,19 @@ class UserField:
         return differenced_curvature(self, x, self.lower, self.upper, self.is_gradient, self.space.eps)
 
     def potential(self, x: ndarray, value: ndarray) -> float | None:
-        return self.problem.objective(self.space.tensor(x))
+        known = next((pair for pair in self._objectives if pair[0] is x), None)
+        known = known or (x, self.problem.objective(self.space.tensor(x)))
+        self._objectives = [known, *(pair for pair in self._objectives if pair[0] is not x)][:3]
+        return known[1]
 
     def _evaluate(self, x: ndarray) -> ndarray:
+        """NaN outside the function's domain, where the gradient of a logarithm would be finite."""
+        point = self.space.tensor(x)
         with self.smoothing or contextlib.nullcontext():
-            value = self.problem.field(self.space.tensor(x))
-        return flat_host(value).copy()
+            value = flat_host(self.problem.field(point)).copy()
+        level = self.problem.f(point.clone(), point.clone()) if type(self.problem) is Equilibrium else None
+        level = self.potential(x, value) if level is None else torch.as_tensor(level).sum().item()
+        return value if level is None or np.isfinite(level) else value * np.nan
 
 
 Field = AffineField | UserField

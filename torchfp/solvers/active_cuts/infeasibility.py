@@ -30,8 +30,8 @@ class Infeasible(Exception):
     def __init__(self, proof: Proof) -> None:
         self.certificate = proof.certificate
         super().__init__(
-            f"The constraints do not meet: every point violates one of them by at least {proof.depth:.3g}. "
-            f"result.certificate shows it, from constraints {proof.certificate.sources.unique().tolist()}."
+            f"Constraints {proof.certificate.sources.unique().tolist()} do not meet: "
+            f"a certificate shows that every point violates one of them by at least {proof.depth:.3g}."
         )
 
 

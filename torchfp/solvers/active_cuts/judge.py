@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import torch
 
+from torchfp.solvers.active_cuts.consistency import MISMATCH
 from torchfp.solvers.active_cuts.convexity import is_convex
 from torchfp.solvers.active_cuts.evidence import Evidence
 from torchfp.solvers.active_cuts.field import Space, UserField
@@ -68,6 +69,8 @@ class Judge:
         field = model.field
         if isinstance(field, UserField) and field.is_gradient and not is_convex(model.jacobian, self.space.eps):
             return Verdict(Status.STALLED, "x is a stationary point, but may be no minimum: f is not convex there.")
+        if not model.matches_gradient():
+            return Verdict(Status.STALLED, f"The gradient vanishes at x, but {MISMATCH}.")
         return Verdict(Status.SOLVED, f"Solved to {self.tol:g}: {evidence}.")
 
     def _keep_score(self, evidence: Evidence, model: Model, scan: Scan) -> None:

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.solvers.active_cuts.arrays import peak
+from torchfp.solvers.active_cuts.consistency import MISMATCH, gradient_matches, rise_fits_slopes
 from torchfp.solvers.active_cuts.constraints import Constraints
 from torchfp.solvers.active_cuts.curvature import Curvature
 from torchfp.solvers.active_cuts.field import Field
@@ -31,8 +32,13 @@ class Model:
         for share in (0.0, 0.1, 1.0):
             start = x + share * (inside - x)
             if self._move_to(start, field(start)):
+                if not self.matches_gradient():
+                    raise ValueError(MISMATCH)
                 return
         raise FloatingPointError("the function or its derivative is not finite at the start, nor inside the bounds")
+
+    def matches_gradient(self) -> bool:
+        return gradient_matches(self.field, self.constraints, self.x, self.value, max(peak(self.x), self.first_length))
 
     @property
     def is_exact(self) -> bool:
@@ -66,7 +72,7 @@ class Model:
         self._runaway = self._runaway + 1 if keeps_going and peak(move[is_open]) > 1e-3 * size else 0
         self._steady = self._steady + 1 if self.damping <= LEAST_DAMPING and size < 2 * self._last_move else 0
         self._last_move = size
-        value, predicted = self.field(target), self.jacobian @ move
+        value, predicted = self._reached(target), self.jacobian @ move
         holds = True  # beyond what rounding could explain
         if not self.field.is_affine:
             error, eps = np.abs(value - self.value - predicted), self.constraints.space.eps
@@ -92,8 +98,15 @@ class Model:
             if self._move_to(self._along(target, t), value):
                 return
             t *= _SHORT_OF_THE_EDGE if t == 1 else 0.5
-            value = self.field(self._along(target, t))
+            value = self._reached(self._along(target, t))
         raise FloatingPointError("the function or its derivative is not finite along the step")
+
+    def _reached(self, point: ndarray) -> ndarray:
+        """The field at a trial point; NaN if the way there leaves the function's domain."""
+        value = self.field(point)
+        if np.isfinite(value).all() and not rise_fits_slopes(self.field, self.x, self.value, point, value):
+            return value * np.nan
+        return value
 
     def _along(self, target: ndarray, t: float) -> ndarray:
         point = target if t == 1 else self.x + t * (target - self.x)
@@ -132,7 +145,7 @@ class Model:
                 t = _SHORT_OF_THE_EDGE
             else:
                 t = (low + high) / 2 if low > 0.1 * high else (low * high) ** 0.5 if low else high / 2 ** (1 + turn / 2)
-            value = self.field(self._along(target, t))
+            value = self._reached(self._along(target, t))
         if low == 0 and not is_jump:
             raise FloatingPointError("the function is not finite along the step")
         self.met_kink |= is_jump

@@ -63,10 +63,10 @@ class Scanner:
             distances = np.abs(excess(part.A @ x, part.lower, part.upper))
             counts[constraints.is_polyhedral(source)] += int(np.count_nonzero(distances > threshold))
             violation = max(violation, peak(distances))
-        has_room = len(rows) < 2 * len(x) and not sp.issparse(rows.A)
+        has_room = len(rows) < 1.25 * len(x) and not sp.issparse(rows.A)
         is_near = (margins < NEAR * violation) & (rows.idle < 10) & has_room
-        self.rows = rows[~superseded & (rows.pinned | is_near | (rows.idle < self._patience(rows)))]
-        self._extend([part for _, _, part in additions])
+        self.rows, kept = rows, ~superseded & (rows.pinned | is_near | (rows.idle < self._patience(rows)))
+        self._extend([part for _, _, part in additions], kept)
         return Scan(violation, counts[True], counts[False], self._rests_on_bare_cuts())
 
     def curvature(self, center: ndarray) -> tuple[Curvature | None, ndarray | float]:
@@ -117,11 +117,13 @@ class Scanner:
     def _patience(self, rows: WorkingSet) -> ndarray:
         """The rounds that each row may idle. It grows, so that no row comes and goes for ever."""
         leaves = range(len(self.constraints.leaves))
-        by_source = np.array([2 if self.constraints.is_polyhedral(source) else 10 for source in leaves], dtype=int)
+        linear = 1 if rows.A.size > 10**6 and not sp.issparse(rows.A) else 2  # reading a large dense set is the cost
+        by_source = np.array([linear if self.constraints.is_polyhedral(source) else 10 for source in leaves], dtype=int)
         return by_source[rows.sources] + (self.rounds // 10 if len(rows) < 20_000 else 0)
 
-    def _extend(self, additions: list[WorkingSet]) -> None:
-        self.rows = self.rows.extended(additions, self._next_serial)
+    def _extend(self, additions: list[WorkingSet], kept: ndarray | None = None) -> None:
+        kept = np.ones(len(self.rows), dtype=bool) if kept is None else kept
+        self.rows = self.rows.renewed(kept, additions, self._next_serial)
         self._next_serial += sum(map(len, additions))
 
 

@@ -13,6 +13,7 @@ from torchfp.problems import Problem, QuadraticProgram
 from torchfp.solvers.active_cuts.arrays import excess, peak
 from torchfp.solvers.active_cuts.constraints import Constraints
 from torchfp.solvers.active_cuts.convexity import is_convex
+from torchfp.solvers.active_cuts.descent import descend
 from torchfp.solvers.active_cuts.evidence import Evidence, measure
 from torchfp.solvers.active_cuts.field import AffineField, Space, UserField, field_of
 from torchfp.solvers.active_cuts.infeasibility import Infeasible, check_bounds
@@ -80,7 +81,11 @@ class Search:
         damping = 1.0 if recalled is None else 1e-3
         if self.field.is_affine and all(map(constraints.is_polyhedral, range(len(constraints.leaves)))):
             damping = LEAST_DAMPING if constraints.holds_all_rows else 1e-3
-        self.model = Model(self.field, constraints, x, length, damping)
+        nearer = descend(self.field, constraints, x, self.request.expired)
+        self.model = Model(self.field, constraints, nearer, length, damping if nearer is x else 1e-3)
+        if nearer is not x:
+            is_held = np.where(self.model.value > 0, nearer <= constraints.floor, nearer >= constraints.ceiling)
+            self.guess = Solution(nearer, rows.y, -self.model.value * is_held)
         return self.model
 
     def _round(self, model: Model) -> Round:
@@ -94,11 +99,11 @@ class Search:
         is_near = scan.violation <= max(self.tol, 0 if model.is_exact else 1e-2 * peak(x - model.x))
         if solution.is_partial or not (scan.is_clear or is_near):
             self.roughness = min(0.1 * scan.violation / length_of(x), 10 * sub.accuracy, 1e-2)
-            return Round(solution, rows)
+            return Round(solution, scanner.rows)
         if model.is_exact and not is_accurate:
             self.roughness = 0.0
             if not judge.seeks_feasibility:
-                return Round(solution, rows)
+                return Round(solution, scanner.rows)
 
         model.advance(x)
         solution = replace(solution, x=model.x)
@@ -127,6 +132,7 @@ class Search:
             lower=rows.lower,
             upper=rows.upper,
             serials=rows.serials,
+            norms=rows.norms,
             floor=constraints.floor,
             ceiling=constraints.ceiling,
             sets=tuple(constraints.sets),

@@ -86,6 +86,7 @@ class Subproblem:
     lower: ndarray
     upper: ndarray
     serials: ndarray
+    norms: ndarray  # of the rows as the user gave them
     floor: ndarray
     ceiling: ndarray
     sets: tuple[HostSet, ...]

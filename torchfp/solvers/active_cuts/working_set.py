@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchfp.operators.cuts import Cuts
-from torchfp.solvers.active_cuts.arrays import Matrix, best_format, inverse, scale_rows, stack
+from torchfp.solvers.active_cuts.arrays import Matrix, best_format, inverse, keep_and_stack, scale_rows
 
 NO_KEY = -1
 
@@ -55,13 +55,18 @@ class WorkingSet:
             return self
         return WorkingSet(*(getattr(self, column.name)[chosen] for column in fields(self)))
 
-    def extended(self, additions: Sequence[WorkingSet], first_serial: int) -> WorkingSet:
-        parts = [self, *(part for part in additions if len(part))]
-        if len(parts) == 1:
-            return self
-        columns = [np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(self)[1:]]
-        joined = WorkingSet(stack([part.A for part in parts]), *columns)
-        joined.serials[len(self) :] = first_serial + np.arange(len(joined) - len(self))
+    def renewed(self, kept: ndarray, additions: Sequence[WorkingSet], first_serial: int) -> WorkingSet:
+        """The kept rows, then the additions."""
+        additions = [part for part in additions if len(part)]
+        if not additions:
+            return self[kept]
+        columns = [
+            np.concatenate([getattr(self, column.name)[kept], *(getattr(part, column.name) for part in additions)])
+            for column in fields(self)[1:]
+        ]
+        joined = WorkingSet(keep_and_stack(self.A, kept, [part.A for part in additions]), *columns)
+        count = np.count_nonzero(kept)
+        joined.serials[count:] = first_serial + np.arange(len(joined) - count)
         return joined
 
     def after_round(self, y: ndarray) -> WorkingSet:

@@ -26,7 +26,7 @@ class InnerDriver:
     def __init__(self, constraints: Constraints, preferred: str, tol: float) -> None:
         self.constraints, self.tol = constraints, tol
         self.methods = InnerMethods(preferred, constraints.holds_all_rows)
-        self.method = "no inner method"
+        self.method = "before any inner solve"
         self.widening = 0.0
         self._searched: int | None = None  # the newest row when a proof was last sought in vain
 

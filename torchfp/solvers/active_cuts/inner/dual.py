@@ -146,7 +146,12 @@ def _factor_guess(N: ndarray, Z: ndarray | None, y: ndarray) -> tuple[ndarray, n
 
 
 def _gram(N: ndarray, chosen: ndarray) -> ndarray:
-    return scipy.linalg.blas.dsyrk(1.0, N[chosen].T, trans=True, lower=True)
+    """Its lower triangle, summed over a few columns at a time so that the rows are not copied whole."""
+    gram = np.zeros((len(chosen),) * 2, order="F")
+    for start in range(0, N.shape[1], 256):
+        columns = N[chosen, start : start + 256].T
+        gram = scipy.linalg.blas.dsyrk(1.0, columns, 1.0, gram, trans=True, lower=True, overwrite_c=True)
+    return gram
 
 
 def _with_room(factor: ndarray, N: ndarray, around: ndarray | None = None) -> ndarray:

@@ -10,7 +10,7 @@ import piqp
 import scipy.sparse as sp
 from numpy import ndarray
 
-from torchfp.solvers.active_cuts.arrays import Matrix, dense, excess, peak, pressed_bounds
+from torchfp.solvers.active_cuts.arrays import Matrix, dense, excess, peak, pressed_bounds, scale_rows
 from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem, length_of
 
 DENSE_INTERIOR_SIZE = 3000  # the most variables for which sparse data may be factored as dense
@@ -25,16 +25,15 @@ class InteriorPoint:
         is_dense = sub.size <= DENSE_INTERIOR_SIZE and (has_many_dense_rows or sub.fills_in)
         is_dense |= sub.H.matrix is not None and not sp.issparse(sub.H.matrix)
         P, A = (sub.H.to_dense(), dense(sub.A)) if is_dense else (sub.H.to_sparse(), sp.csr_array(sub.A))
-        q = sub.gradient
         if guess.y.any() or guess.bound_y.any():
             found = _on_face(sub, P, A, guess, min(sub.accuracy, 1e-7))
             if found is not None:
                 return found
-        # PIQP's tolerances are relative, so it solves for the move from the center, which may be far from 0.
-        values, center = A @ sub.center, sub.center
-        room = (sub.lower - values, sub.upper - values, sub.floor - center, sub.ceiling - center)
-        solution = _piqp(P, q, A, *room, min(sub.accuracy, 1e-7))
-        solution = replace(solution, x=center + solution.x)
+        solution = _in_our_units(sub, P, A)
+        if solution.is_ray or sub.error(solution) > max(1e3 * sub.accuracy, 1e-7):
+            # PIQP's own scaling may suit a hard problem better than ours.
+            again = solution if sub.expired() else _in_the_users_units(sub, P, A)
+            solution = min(solution, again, key=lambda each: np.inf if each.is_ray else sub.error(each))
         if solution.is_ray:
             return solution
         # An interior point is off by the square root of its gap where a constraint is tight but idle.
@@ -42,6 +41,21 @@ class InteriorPoint:
         if error > 100 * sub.accuracy and not sub.expired():
             return _on_face(sub, P, A, solution, error) or solution
         return solution
+
+
+def _in_our_units(sub: Subproblem, P: Matrix, A: Matrix) -> Solution:
+    """PIQP's tolerances are relative, so it solves for the move from the center, which may be far from 0."""
+    values, center = A @ sub.center, sub.center
+    room = (sub.lower - values, sub.upper - values, sub.floor - center, sub.ceiling - center)
+    solution = _piqp(P, sub.gradient, A, *room, min(sub.accuracy, 1e-7))
+    return replace(solution, x=center + solution.x)
+
+
+def _in_the_users_units(sub: Subproblem, P: Matrix, A: Matrix) -> Solution:
+    rows = (scale_rows(A, sub.norms), sub.lower * sub.norms, sub.upper * sub.norms)
+    q = sub.field(np.zeros(sub.size))
+    solution = _piqp(P, q, *rows, sub.floor, sub.ceiling, min(sub.accuracy, 1e-8), scale=1.0)
+    return replace(solution, y=solution.y * sub.norms)
 
 
 def _on_face(sub: Subproblem, P: Matrix, A: Matrix, guess: Solution, better_than: float) -> Solution | None:
@@ -88,9 +102,11 @@ def _piqp(
     ceiling: ndarray,
     accuracy: float,
     max_iter: int = 300,
+    scale: float | None = None,
 ) -> Solution:
-    scale = float(np.median(P.diagonal())) if P.diagonal().min() > 1e-6 * peak(q) else peak(q)
-    scale = max(scale, 1e-6 * peak(P.diagonal())) or 1.0
+    if scale is None:
+        typical = float(np.median(P.diagonal())) if P.diagonal().min() > 1e-6 * peak(q) else peak(q)
+        scale = max(typical, 1e-6 * peak(P.diagonal())) or 1.0
     solver: Any = piqp.SparseSolver() if sp.issparse(P) else piqp.DenseSolver()
     columnwise = sp.csc_matrix if sp.issparse(P) else np.asfortranarray
     settings = solver.settings
