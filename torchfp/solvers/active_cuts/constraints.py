@@ -133,7 +133,7 @@ class Constraints:
         point = self.space.argument(leaf, x)
         if isinstance(leaf, RowBlock) or (isinstance(leaf, Sharded) and leaf.holds_rows):
             if not leaf.is_sparse:
-                limit = min(limit, max(300, self.size // 2), max(100, _DENSE_CUT_ENTRIES // self.size))
+                limit = min(limit, max(300, self.size // 3), max(100, _DENSE_CUT_ENTRIES // self.size))
             worst_row = leaf.violation(point)
             if worst_row <= threshold:
                 return Cuts.none(self.size)

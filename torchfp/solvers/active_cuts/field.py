@@ -75,7 +75,9 @@ class UserField:
         self.smoothing: Smoothing | None = None
         self._objectives: list[tuple[ndarray, float | None]] = []  # at the latest points, which are asked for again
         leaves = problem.operator.leaves()
-        self._is_symmetric = any(isinstance(leaf, PSDCone | TriangleInequalities) for leaf in leaves)
+        self._is_symmetric = self.is_gradient and any(
+            isinstance(leaf, PSDCone | TriangleInequalities) for leaf in leaves
+        )
 
     def __call__(self, x: ndarray) -> ndarray:
         value = self._evaluate(x)

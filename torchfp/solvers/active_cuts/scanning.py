@@ -51,8 +51,8 @@ class Scanner:
         additions, superseded = [], np.zeros(len(rows), dtype=bool)
         for source in constraints.scanned:
             threshold = level if constraints.is_polyhedral(source) else curved_level
-            cuts = constraints.scan(source, x, threshold, rows.keys[rows.sources == source])
-            additions.append((source, threshold, WorkingSet.of(cuts, source)))
+            known = rows.keys[rows.sources == source]
+            additions.append((source, threshold, WorkingSet.of(constraints.scan(source, x, threshold, known), source)))
         angle = 1e-2 if self.rounds < 50 else 1e-6  # a long run may be cycling between pieces at a thin angle
         for source, curved in constraints.curved.items():
             keys, multipliers = rows.multipliers_of(source)

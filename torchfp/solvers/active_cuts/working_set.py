@@ -56,10 +56,10 @@ class WorkingSet:
         return WorkingSet(*(getattr(self, column.name)[chosen] for column in fields(self)))
 
     def renewed(self, kept: ndarray, additions: Sequence[WorkingSet], first_serial: int) -> WorkingSet:
-        """The kept rows, then the additions."""
+        """The kept rows, then the additions. Without additions none is dropped, which spares a copy."""
         additions = [part for part in additions if len(part)]
         if not additions:
-            return self[kept]
+            return self
         columns = [
             np.concatenate([getattr(self, column.name)[kept], *(getattr(part, column.name) for part in additions)])
             for column in fields(self)[1:]

@@ -16,7 +16,7 @@ from torchfp.solvers.active_cuts.inner.whitened import Projection, Whitening
 from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem, length_of
 
 _PIVOTING_ALONE = 250  # up to this many active rows, a rough pass first does not pay
-_ROUGH = 1e-4  # the accuracy beyond which pivoting is faster than more passes
+_ROUGH = 3e-4  # the accuracy beyond which pivoting is faster than more passes
 _PASSES_A_CHECK = 4
 _ROUND_ENTRIES = 2e9  # the most matrix entries that one round reads
 _PATIENCE = 3000  # passes; a rate that needs more than these calls for a factorisation
