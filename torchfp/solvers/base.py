@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchfp.operators.nearness import is_really_near
@@ -67,6 +68,10 @@ class Solver(Generic[StateT]):
     def start(self, problem: Problem, x0: Tensor, request: Request) -> StateT:
         """The first state of a run."""
         return self.init(problem, x0)
+
+    def step_length(self, state: StateT, previous: StateT) -> float:
+        """How far x has moved. It must not be finite if x is not."""
+        return torch.dist(state.x, previous.x).item()
 
     def verdict(self, problem: Problem, state: StateT, step: float, tol: float) -> Verdict | None:
         """Why the run should end at this state, reached by a move of length `step`, if it should."""

@@ -66,5 +66,6 @@ def append_row(history: dict[str, list[float]], row: dict[str, float]) -> None:
         for name in row:
             if name not in history:
                 history[name] = [math.nan] * length
-    for name, column in history.items():
-        column.append(row.get(name, math.nan))
+        row = {name: row.get(name, math.nan) for name in history}
+    for name, value in row.items():
+        history[name].append(value)

@@ -67,8 +67,6 @@ class RankRun(Run):
     ) -> None:
         super().__init__(problem, solver, request, began, keeper)
         self.team, self.shards, self.split = team, shards_of(problem.operator), split_of(problem.operator)
-        if split := self.split:
-            self.distance = lambda x, y: torch.dist(split.split(x), y)
         self.holds_state = team.rank == 0 or self.split is not None
         # An exception in the middle of a collective would leave the others waiting.
         self.signals = Signals(terminate=self.signals is not None, impatient=signal.SIG_DFL)
@@ -128,6 +126,11 @@ class RankRun(Run):
         move, self._verdict = self._evolve(step_and_judge)
         self.iterations, self._measured = k, {}
         return move
+
+    def step_length(self, state: State) -> float:
+        if self.split is None:
+            return super().step_length(state)
+        return torch.dist(self.split.split(state.x), self.state.x).item()
 
     def judge(self, step: float) -> Verdict | None:
         return self._verdict

@@ -9,7 +9,6 @@ from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
 
 from torchfp.distributed.team import Alone, Team
@@ -35,7 +34,6 @@ class Run:
         self.problem, self.solver, self.request, self.keeper = problem, solver, request, keeper
         self.began = began  # moves with a resumed run's earlier time, and past the time spent on checkpoints
         self.signals = Signals(terminate=True) if keeper and keeper.path else None
-        self.distance: Callable[[Tensor, Tensor], Tensor] = torch.dist
         self.iterations = 0
         self.history: dict[str, list[float]] = {"iteration": [], "seconds": [], "step": []}
 
@@ -142,11 +140,14 @@ class Run:
 
     def advance(self, k: int) -> Move:
         state = self.solver.step(self.problem, self.state, k)
-        step = self.distance(state.x, self.state.x).item()
+        step = self.step_length(state)
         if not math.isfinite(step):
             raise FloatingPointError("the iterate is not finite")
         self.state, self.iterations = state, k
         return step, state.scalars()
+
+    def step_length(self, state: State) -> float:
+        return self.solver.step_length(state, self.state)
 
     def watch(
         self, callbacks: list[Callback], seconds: float, step: float, scalars: dict[str, float]

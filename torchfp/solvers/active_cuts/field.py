@@ -74,10 +74,8 @@ class UserField:
         self.is_gradient = isinstance(problem, Minimize)
         self.smoothing: Smoothing | None = None
         self._objectives: list[tuple[ndarray, float | None]] = []  # at the latest points, which are asked for again
-        leaves = problem.operator.leaves()
-        self._is_symmetric = self.is_gradient and any(
-            isinstance(leaf, PSDCone | TriangleInequalities) for leaf in leaves
-        )
+        has_symmetry = any(isinstance(leaf, PSDCone | TriangleInequalities) for leaf in problem.operator.leaves())
+        self._is_symmetric = self.is_gradient and has_symmetry
 
     def __call__(self, x: ndarray) -> ndarray:
         value = self._evaluate(x)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import warnings
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
@@ -23,6 +23,9 @@ from torchfp.solvers.schedules import PowerDecay, Schedule, as_power_decay, requ
 @dataclass(frozen=True)
 class Iterate(State):
     previous: Tensor
+    _: KW_ONLY
+    # ‖x - previous‖ and ‖previous‖, where the step has them at hand.
+    lengths: tuple[float, float] | None = field(default=None, repr=False, metadata={"checkpoint": False})
 
 
 IterateT = TypeVar("IterateT", bound=Iterate)
@@ -96,10 +99,13 @@ class PaperMethod(Solver[IterateT]):
             message = f"{finding} breaks a hypothesis of {type(self).__name__}'s convergence theorem: "
             warnings.warn(f"{message}it needs {statement}", HypothesisWarning, stacklevel=2)
 
+    def step_length(self, state: IterateT, previous: IterateT) -> float:
+        return super().step_length(state, previous) if state.lengths is None else state.lengths[0]
+
     def verdict(self, problem: Problem, state: IterateT, step: float, tol: float) -> Verdict | None:
         if problem.seeks_feasibility and (solved := super().verdict(problem, state, step, tol)):
             return solved
-        if self.stop is not None and (reason := self.stop.reason(state.x, state.previous, step)):
+        if self.stop is not None and (reason := self.stop.reason(state.x, state.previous, step, state.lengths)):
             return Verdict(Status.STOPPED, f"{reason}. Nothing is claimed about accuracy.")
         return None
 

@@ -21,6 +21,9 @@ from torchfp.solvers.schedules import Schedule, require_schedule
 class SigmaState(SweepState):
     sigma: float | None = None
 
+    def scalars(self) -> dict[str, float]:
+        return {} if self.sigma is None else {"sigma": self.sigma}
+
 
 @dataclass(frozen=True)
 class _FeasibilityMethod(CutterMethod[SigmaState]):

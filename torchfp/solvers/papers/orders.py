@@ -92,6 +92,7 @@ class Sweeper:
         self._shuffle = (-1, np.empty(0))
         if self.order == "strings" and not callable(method.strings):
             self._strings = self._cut(2 if method.strings is None else method.strings, "strings", whole=True)
+        self.last_point: tuple[Any, Any] = (None, None)  # a tensor, and the array that shares its memory
         self.host_rows: HostRows | None = None  # set where a sweep is one call of a CPU kernel
         if self.order == "cyclic" and len(self.members.groups) == 1:
             block, _, self._factor = self.members.groups[0]

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import InitVar, dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -62,22 +63,28 @@ class SECM(CutterMethod[SigmaState]):
         return SigmaState(x0, x0, sweeper=T)
 
     def update(self, problem: Problem, state: SigmaState, k: int, T: Sweeper) -> SigmaState:
-        x: Any = state.x
-        end: Any
-        w: Any
+        x = state.x
+        if T.host_rows is None or type(problem) is not AffineEquilibrium or not problem.is_on_host(x):
+            move, sigma, _ = self._move(x, k, x, *T.sweep(x, k, self.extrapolate), problem.field(x), norm)
+            return SigmaState(x - move, x, sigma, sweeper=T)
         # It takes many thousands of short iterations, in which NumPy's calls cost a third of torch's.
-        if T.host_rows is not None and type(problem) is AffineEquilibrium and problem.is_on_host(x):
-            x = x.numpy()
-            size: Callable[[Any], float] = _host_norm
-            end, squared_steps = T.sweep_on_host(x)
-            w = problem.host_field(x)
-        else:
-            (end, squared_steps), w, size = T.sweep(x, k, self.extrapolate), problem.field(x), norm
-        move = x - end
-        sigma = extrapolation_factor(state.x, size(move), squared_steps) if self.extrapolate else 1.0
-        move += self.value("alpha", k) / sigma * w  # this is d / σ
-        move *= self.value("step", k) / max(self.mu / sigma, size(move))
-        return SigmaState(x - move if x is state.x else torch.from_numpy(x - move), state.x, sigma, sweeper=T)
+        point = T.last_point[1] if T.last_point[0] is x else x.numpy()
+        move, sigma, length = self._move(x, k, point, *T.sweep_on_host(point), problem.host_field(point), _host_norm)
+        moved = np.subtract(point, move, out=move)
+        T.last_point = (following := torch.from_numpy(moved), moved)
+        return SigmaState(following, x, sigma, sweeper=T, lengths=(length, _host_norm(point)))
+
+    def _move(
+        self, like: Tensor, k: int, x: Any, end: Any, squared_steps: float, w: Any, size: Callable[[Any], float]
+    ) -> tuple[Any, float, float]:
+        """λd / max(μ, ‖d‖), σ, and the length of the first. The points may be tensors or arrays."""
+        d = x - end
+        sigma = extrapolation_factor(like, size(d), squared_steps) if self.extrapolate else 1.0
+        d += self.value("alpha", k) / sigma * w  # this is the paper's d over σ
+        length = size(d)
+        factor = self.value("step", k) / max(self.mu / sigma, length)
+        d *= factor
+        return d, sigma, factor * length
 
 
 def _host_norm(x: Any) -> float:

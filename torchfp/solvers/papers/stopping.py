@@ -36,11 +36,15 @@ class StopWhen:
         if self._target.ndim and self._target.shape != x.shape:
             raise ValueError(f"stop.solution has shape {tuple(self._target.shape)}, but x has shape {tuple(x.shape)}")
 
-    def reason(self, x: Tensor, previous: Tensor, step: float) -> str | None:
+    def reason(
+        self, x: Tensor, previous: Tensor, step: float, lengths: tuple[float, float] | None = None
+    ) -> str | None:
         if self.step is not None and step < self.step:
             return f"The step fell below {self.step:g}"
-        if self.relative_step is not None and step / (norm(previous) + 1) <= self.relative_step:
-            return f"The relative step fell to {self.relative_step:g}"
+        if self.relative_step is not None:
+            size = norm(previous) if lengths is None else lengths[1]
+            if step / (size + 1) <= self.relative_step:
+                return f"The relative step fell to {self.relative_step:g}"
         if self.distance is not None and norm(x - self._target.to(x.device)) <= self.distance:
             return f"x came within {self.distance:g} of the given solution"
         return None
