@@ -70,7 +70,7 @@ def measure(work, contender, truths, still_alive):
         for seed, truth in zip(work.seeds, truths, strict=True):
             data = work.instance(seed)
             converted, times = contender.convert(data), []
-            if first_call is None and contender is work.ours:
+            if first_call is None and contender.name.startswith("torchfp"):
                 first_call = _run(contender, converted, setting)[0]
             _release_memory()  # so that the first run cannot hide its memory in what an earlier one freed
             time.sleep(0.2)  # the threads of NumPy's BLAS spin for a while after making the data
