@@ -8,7 +8,7 @@ run: .venv/.installed
 	$(BIN)/python scripts/run.py solver=mescom problem=mnist_svm $(ARGS)
 
 test: lint
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -73,7 +73,7 @@ def plot(results, path):
     bars = axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color=colours)
     axes.bar_label(bars, [f"{ratio:.3g}" for ratio in ratios], padding=3)
     axes.set(xscale="log", xlabel="the fastest peer's time over torchfp's")
-    axes.set_xlim(min([1, *ratios]) / 6, max([1, *ratios]) * 4)
+    axes.set_xlim(min([1, *ratios]) / 15, max([1, *ratios]) * 4)
     axes.axvline(1, color="black", linewidth=0.8)
     figure.savefig(path, dpi=90)
 

@@ -41,8 +41,8 @@ def test_each_way_to_define_a_problem(custom, definition):
 def test_the_manuals_example_sweeps_over_its_arguments(command, tmp_path):
     manual = (Path(__file__).parents[2] / "docs" / "command.md").read_text()
     (source,) = re.findall(r"```python\n(# spread\.py\n.*?)```", manual, re.DOTALL)
-    (tmp_path / "portfolio.py").write_text(source)
-    run = command("-m", "problem=custom", "problem.path=portfolio.py", "problem.args.cap=0.5,1.0")
+    (tmp_path / "spread.py").write_text(source)
+    run = command("-m", "problem=custom", "problem.path=spread.py", "problem.args.cap=0.5,1.0")
     assert run.code == 0, run.err
     capped, free = (np.load(folder / "solution.npy") for folder in run.folders)
     # With independent returns, the weights of least variance go as 1 / variance.
