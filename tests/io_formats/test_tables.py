@@ -74,7 +74,7 @@ def test_one_matrix_however_saved(saved, variant):
         ("<!DOCTYPE html><p>404", "web page"),
         (b"PK\x03\x04\0\0", "workbook"),
         (bytes(range(256)), "not a text file"),
-        (gzip.compress(CLEAN.encode())[:-9], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),
     ],
     ids=lambda value: repr(value)[:24],
 )
@@ -114,4 +114,4 @@ def test_a_guessed_code_page_is_announced(saved):
 def test_an_archive_that_unpacks_too_far_is_refused(saved, monkeypatch):
     monkeypatch.setattr(limits, "ALWAYS_UNPACKED_BYTES", 10_000)
     with pytest.raises(FileFormatError, match="unpacks to more than"):
-        read_matrix(saved(gzip.compress(b"0\n" * 10**6)))
+        read_matrix(saved(gzip.compress(b"0\n" * 10**6, mtime=0)))
