@@ -6,27 +6,11 @@ import numpy as np
 import piqp
 import pytest
 import scipy.sparse as sp
+from published import MPS_OPTIMA
 
 from torchfp.io import FileFormatError, read_labelled, read_program_data
 
 pytestmark = pytest.mark.filterwarnings("error::torchfp.io.FileFormatWarning")
-OPTIMA = {
-    "highs_afiro.mps": -464.753143,
-    "highs_blending.mps": -3200,
-    "highs_qjh.mps": -5.25,
-    "highs_qjh_qmatrix.mps": -5.25,
-    "highs_qjh_quadobj.mps": -5.25,
-    "highs_test.mps": -4.75,
-    "highs_dD2e.mps": -3000,
-    "highs_comment.mps": -4,
-    "qpsreader_qp-example.qps": 8.371875,
-    "mm_HS21.qps": -99.96,
-    "mm_HS35MOD.qps": 0.25,
-    "mm_HS118.qps": 664.82045,
-    "mm_HS51.sif": 0,
-    "mm_QFORPLAN.qps": 7.4566315e9,
-    "mm_DPKLO1.qps": 0.37009622,
-}
 
 
 def solve_with_piqp(path):
@@ -43,11 +27,11 @@ def solve_with_piqp(path):
     return solver.solve(), solver.result.info.primal_obj + data.constant
 
 
-@pytest.mark.parametrize("name", OPTIMA)
+@pytest.mark.parametrize("name", MPS_OPTIMA)
 def test_optimum(outside_data, name):
     status, value = solve_with_piqp(outside_data / "mps" / name)
     assert status == piqp.PIQP_SOLVED
-    assert value == pytest.approx(OPTIMA[name], rel=1e-7, abs=1e-7)
+    assert value == pytest.approx(MPS_OPTIMA[name], rel=1e-7, abs=1e-7)
 
 
 def test_infeasible_and_unbounded(outside_data):

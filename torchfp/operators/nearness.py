@@ -24,11 +24,12 @@ def is_really_near(
     c/‖∇c‖ and ‖Tx - x‖ only bound the distance from below: a steep c or a timid T makes them tiny far from the set.
     `confine` keeps the trial points where the functions are defined.
     """
-    estimated = (leaf for leaf in operator.leaves() if isinstance(leaf, Sublevel) or _is_black_box(leaf))
+    estimated = (leaf for leaf in operator.leaves() if isinstance(leaf, Sublevel) or is_black_box(leaf))
     return all(_arrives(leaf, x, tol, confine or (lambda point: point)) for leaf in estimated)
 
 
-def _is_black_box(leaf: Operator) -> bool:
+def is_black_box(leaf: Operator) -> bool:
+    """Whether the leaf is a cutter that offers nothing but its value."""
     return type(leaf).cuts is Operator.cuts and not isinstance(leaf, ConvexSet)
 
 

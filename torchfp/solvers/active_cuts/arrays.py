@@ -31,6 +31,11 @@ def pressed_bounds(multipliers: ndarray, lower: ndarray, upper: ndarray) -> ndar
     return np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, 0.0))
 
 
+def admissible(multipliers: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
+    """The multipliers, with 0 for each that points at an infinite bound."""
+    return np.where(np.isfinite(pressed_bounds(multipliers, lower, upper)), multipliers, 0.0)
+
+
 def dense(matrix: Matrix) -> ndarray:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 

@@ -13,7 +13,7 @@ from torchfp.distributed import Sharded
 from torchfp.operators import Ball, Box, ConvexSet, Cuts, Family, Operator, RowBlock, Simplex, Sublevel
 from torchfp.operators.base import worst
 from torchfp.operators.compositions import Composition
-from torchfp.operators.nearness import is_really_near
+from torchfp.operators.nearness import is_black_box, is_really_near
 from torchfp.problems import Problem
 from torchfp.solvers.active_cuts.balls import BallCuts
 from torchfp.solvers.active_cuts.cutters import CutterCuts
@@ -65,7 +65,7 @@ class Constraints:
             self.sets.append(HostSet(leaf, source, self.space))
         elif isinstance(leaf, Sublevel):
             self.curved[source] = SublevelCuts(leaf, self.space)
-        elif type(leaf).cuts is Operator.cuts:
+        elif is_black_box(leaf):
             self.curved[source] = CutterCuts(leaf, self.space)
         elif isinstance(leaf, RowBlock) and self._is_small(leaf):
             self.fixed_rows.append(WorkingSet.of(leaf.members(np.arange(leaf.count)), source, pinned=True))
@@ -104,6 +104,10 @@ class Constraints:
             return self.space.tensor(self.inside_bounds(flat_host(point)))
 
         return is_really_near(self.problem.operator, self.space.tensor(x), tol, confine)
+
+    def held_by_bounds(self, x: ndarray, field: ndarray) -> ndarray:
+        """Where x sits on the bound that the field pushes it against."""
+        return np.where(field > 0, x <= self.floor, x >= self.ceiling)
 
     def inside_bounds(self, x: ndarray) -> ndarray:
         """x moved so that every Box and Simplex holds exactly."""

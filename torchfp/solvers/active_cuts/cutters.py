@@ -25,14 +25,14 @@ class CutterCuts:
         self.is_smooth = False
 
     def tangents(self, x: ndarray, active: ndarray, threshold: float) -> Cuts:
-        cuts = self._deepened(self._cut(x, 0.0), x)
+        cuts = self._deepened(self._cut(x), x)
         cuts = cuts[np.flatnonzero(cuts.distances(x) > threshold)]
         if self.is_smooth and len(active) and self.point is not None and self.normal is not None:
             height = self.space.eps**0.5 * np.linalg.norm(x)
             if np.linalg.norm(x - self.point) <= height:
                 cuts = cuts[np.flatnonzero(cuts.distances(x) > 1e-6 * height)]  # a new normal would be no better
             elif len(cuts) == 0:
-                cuts = self._cut(x + height * self.normal, 0.0)
+                cuts = self._cut(x + height * self.normal)
             self.point = x
         if len(cuts):
             self.point, self.normal = x, cuts.A[0]
@@ -74,17 +74,19 @@ class CutterCuts:
         normal, depth = cuts.A[0], cuts.distances(x)[0]
         if depth < 1e4 * self.space.eps * np.linalg.norm(x):
             return cuts
-        argument = self.space.argument(self.operator, x - depth * normal)
-        left = np.linalg.norm(flat_host(argument) - flat_host(self.operator(argument))) / depth
+        left = np.linalg.norm(self._move(x - depth * normal)) / depth
         if not 0.5 < left < 1:
             return cuts
-        deeper = self._cut(x - 0.9 * depth / (1 - left) * normal, 0.0)
+        deeper = self._cut(x - 0.9 * depth / (1 - left) * normal)
         return deeper if (deeper.distances(x) > depth).any() else cuts
 
-    def _cut(self, x: ndarray, threshold: float) -> Cuts:
-        return self.operator.cuts(self.space.argument(self.operator, x), 1, threshold)
+    def _cut(self, x: ndarray) -> Cuts:
+        return self.operator.cuts(self.space.argument(self.operator, x), 1)
+
+    def _move(self, x: ndarray) -> ndarray:
+        argument = self.space.argument(self.operator, x)
+        return flat_host(argument) - flat_host(self.operator(argument))
 
     def _direction(self, x: ndarray) -> ndarray:
-        argument = self.space.argument(self.operator, x)
-        move = flat_host(argument) - flat_host(self.operator(argument))
+        move = self._move(x)
         return move / np.linalg.norm(move)

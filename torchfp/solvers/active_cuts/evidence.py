@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
-from torchfp.solvers.active_cuts.arrays import peak, pressed_bounds
+from torchfp.solvers.active_cuts.arrays import admissible, peak, pressed_bounds
 from torchfp.solvers.active_cuts.constraints import Constraints
 from torchfp.solvers.active_cuts.subproblem import Solution, length_of
 from torchfp.solvers.active_cuts.working_set import WorkingSet
@@ -49,7 +49,7 @@ def measure(
 ) -> Evidence:
     """Stationarity and the duality gap at a point, given the field there and multipliers of rows and sets."""
     x, length = solution.x, length_of(solution.x)
-    y = np.where(np.isfinite(pressed_bounds(solution.y, rows.lower, rows.upper)), solution.y, 0.0)
+    y = admissible(solution.y, rows.lower, rows.upper)
     held = rows[y != 0] if 2 * np.count_nonzero(y) < len(y) else rows
     held_y = y if held is rows else y[y != 0]
     bounds, sizes = pressed_bounds(held_y, held.lower, held.upper), abs(held.A)
@@ -71,7 +71,7 @@ def measure(
     rests = np.where(residual > 0, x - floor, ceiling - x) <= np.maximum(
         tol * min(1.0, length), 8 * constraints.space.eps * np.abs(x)
     )
-    given = np.where(np.isfinite(pressed_bounds(solution.bound_y, floor, ceiling)), solution.bound_y, 0.0)
+    given = admissible(solution.bound_y, floor, ceiling)
     bound_y = np.where(rests, -residual, np.where(np.abs(residual + given) < np.abs(residual), given, 0.0))
     gap += np.abs(bound_y) @ np.abs(pressed_bounds(bound_y, floor, ceiling) - x)
 

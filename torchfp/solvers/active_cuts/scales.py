@@ -28,9 +28,8 @@ class Scales:
             self.terms = np.minimum(sizes * length, peak(own)) * (self.length / length)
 
     def by_variable(self) -> ndarray:
-        constraints, x, value = self.model.constraints, self.x, self.value
-        is_held = np.where(value > 0, x <= constraints.floor, x >= constraints.ceiling)
-        return variable_scales(np.abs(value), self.terms, peak(value[~is_held]))
+        is_held = self.model.constraints.held_by_bounds(self.x, self.value)
+        return variable_scales(np.abs(self.value), self.terms, peak(self.value[~is_held]))
 
     def shrinks_when_probed(self, residual: ndarray) -> bool:
         """Curvature at one point can be arbitrarily large, as beside a pole. Count only what lasts for 100·tol."""

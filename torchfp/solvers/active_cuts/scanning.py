@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 
 from torchfp.operators import Cuts
-from torchfp.solvers.active_cuts.arrays import EPS, excess, peak
+from torchfp.solvers.active_cuts.arrays import EPS, admissible, excess, peak
 from torchfp.solvers.active_cuts.constraints import NEAR, Constraints
 from torchfp.solvers.active_cuts.curvature import Curvature
 from torchfp.solvers.active_cuts.subproblem import Solution
@@ -97,7 +97,7 @@ class Scanner:
                 distinct, position = np.unique(np.concatenate([rows.keys[own], keys[earlier]]), return_inverse=True)
                 totals = np.bincount(position[own.sum() :], multipliers[earlier], minlength=len(distinct))
                 y[own] = totals[position[: own.sum()]] * rows.norms[own]
-            return replace(rows, y=y * np.isfinite(np.where(y > 0, rows.upper, rows.lower)))
+            return replace(rows, y=admissible(y, rows.lower, rows.upper))
 
         additions = []
         for source, leaf in constraints.scanned.items():
@@ -110,8 +110,7 @@ class Scanner:
             additions.append(WorkingSet.of(curved.tangents(x, active, 0.0), source))
         self._extend(additions)
         self.rows = with_multipliers(self.rows)
-        bound_y = memory["bound_multipliers"].numpy()
-        bound_y = bound_y * np.isfinite(np.where(bound_y > 0, constraints.ceiling, constraints.floor))
+        bound_y = admissible(memory["bound_multipliers"].numpy(), constraints.floor, constraints.ceiling)
         return Solution(x, self.rows.y, bound_y, tuple(normal.numpy() for normal in memory["normals"]))
 
     def _patience(self, rows: WorkingSet) -> ndarray:

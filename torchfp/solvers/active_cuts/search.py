@@ -84,7 +84,7 @@ class Search:
         nearer = descend(self.field, constraints, x, self.request.expired)
         self.model = Model(self.field, constraints, nearer, length, damping if nearer is x else 1e-3)
         if nearer is not x:
-            is_held = np.where(self.model.value > 0, nearer <= constraints.floor, nearer >= constraints.ceiling)
+            is_held = constraints.held_by_bounds(nearer, self.model.value)
             self.guess = Solution(nearer, rows.y, -self.model.value * is_held)
         return self.model
 
@@ -150,7 +150,7 @@ class Search:
         if violation <= self.tol and not self.constraints.are_really_near(x, self.tol):
             violation = REACH * self.tol  # at least
         if self.judge.seeks_feasibility:
-            idle = Solution(x, 0 * solution.y, 0 * x, tuple(0 * normal for normal in solution.normals))
+            idle = replace(solution, x=x).without_multipliers()
             return Evidence(idle, replace(rows, y=idle.y), violation, 0.0, 0.0, 0 * x)
         value = model.value if x is model.x or not self.field.is_affine else self.field(x)
         scales, objective = Scales(model, x, value, self.tol), self.field.potential(x, value)

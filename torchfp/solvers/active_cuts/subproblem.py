@@ -74,6 +74,10 @@ class Solution:
     is_partial: bool = False  # the method is doing well but has used its share of work for this round
     error: float | None = None  # if the method knows it, which spares a costly projection
 
+    def without_multipliers(self) -> Solution:
+        zeros = np.zeros_like(self.x)
+        return Solution(self.x, np.zeros_like(self.y), zeros, (zeros,) * len(self.normals))
+
 
 @dataclass(frozen=True)
 class Subproblem:

@@ -31,7 +31,7 @@ class AugmentedLagrangian:
         best, error = self._iterate(sub, guess, max(_FIRST_PENALTY, min(self._penalty / 100, 1e3)))
         # Where the constraints barely meet, multipliers from a rough round can be huge and shrink only slowly.
         if error > 100 * max(sub.accuracy, 1e-11) and peak(guess.y) > 1e3 * peak(sub.field(best.x)):
-            again, other = self._iterate(sub, _without_multipliers(best), _FIRST_PENALTY)
+            again, other = self._iterate(sub, best.without_multipliers(), _FIRST_PENALTY)
             return again if other < error else best
         return best
 
@@ -68,18 +68,13 @@ def _bend(weight: float, derivative: Bend) -> Bend:
     return lambda rows: weight * (rows - derivative(rows))
 
 
-def _without_multipliers(solution: Solution) -> Solution:
-    zeros = np.zeros_like(solution.x)
-    return Solution(solution.x, np.zeros_like(solution.y), zeros, (zeros,) * len(solution.normals))
-
-
 def least_violation(sub: Subproblem, guess: Solution) -> Solution:
     """Minimise the squared distances to the constraints. What is left of them is a candidate ray."""
     zeros = np.zeros(sub.size)
     bare = replace(sub, gradient=zeros, H=Curvature(zeros), stiffness=zeros + 1)
     found, factors = guess, not bare.fills_in
     for proximity in (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-10, 1e-10):
-        found, _ = PenaltyEquation(bare, _without_multipliers(found), 1.0, proximity, factors).solve(1e-16, 0.0)
+        found, _ = PenaltyEquation(bare, found.without_multipliers(), 1.0, proximity, factors).solve(1e-16, 0.0)
     return replace(found, is_ray=True)
 
 
