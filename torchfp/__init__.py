@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchfp.distributed import Sharded as Sharded
+    from torchfp.evidence import Evidence as Evidence
+    from torchfp.evidence import verify as verify
     from torchfp.io import read_problem as read_problem
     from torchfp.layer import ProjectionError as ProjectionError
     from torchfp.layer import project as project
@@ -21,8 +23,15 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _PACKAGES = ("operators", "problems", "solvers", "solvers.papers")  # all of their `__all__` is public here
-_SINGLE_NAMES = {"Sharded": "distributed", "project": "layer", "ProjectionError": "layer", "read_problem": "io"}
-_SUBMODULES = (*_PACKAGES, "distributed", "io", "svm")
+_SINGLE_NAMES = {
+    "Sharded": "distributed",
+    "Evidence": "evidence",
+    "verify": "evidence",
+    "project": "layer",
+    "ProjectionError": "layer",
+    "read_problem": "io",
+}
+_SUBMODULES = (*_PACKAGES, "distributed", "evidence", "io", "svm")
 
 
 def _homes() -> dict[str, str]:

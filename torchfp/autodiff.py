@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 from warnings import catch_warnings
@@ -17,6 +17,7 @@ from torchfp.tensors import as_tensor
 Function = Callable[[Tensor], Tensor]
 
 _BATCH_ENTRIES = 2**22  # bounds the memory of one batched backward pass
+_AUTOCAST_DEVICES = ("cpu", "cuda", "xpu")
 
 
 @contextmanager
@@ -24,6 +25,15 @@ def recording(x: Tensor) -> Iterator[Tensor]:
     """Switch autograd on, also under `no_grad` or `inference_mode`, and give a leaf copy of x."""
     with torch.inference_mode(False), torch.enable_grad():
         yield x.detach().clone().requires_grad_()
+
+
+@contextmanager
+def without_autocast() -> Iterator[None]:
+    """Autocast would round products to three digits, in the user's functions and in ours."""
+    with ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
 
 
 def trace(function: Callable[..., Any], *arguments: Tensor) -> Any:

@@ -71,11 +71,13 @@ def pivot(
     y: ndarray,
     u: ndarray,
     Z: ndarray | None = None,
+    steps_done: int = 0,
 ) -> tuple[int, int]:
     """Goldfarb and Idnani's dual active-set method. Returns the outcome and the size of the active set.
 
     On entry the first `count` of `active` are independent rows, R and Z are as in `gram`, and the signs of y tell the
     rows' sides. A row counts as violated beyond its `slack`. If the outcome is INFEASIBLE, y is a ray of the dual.
+    If it is UNFINISHED, another call can go on from there.
     """
     side, w, r, z = np.empty(len(N)), np.empty(len(R)), np.empty(len(R)), np.empty(len(u))
     skipped = np.empty(len(N), dtype=np.bool_)
@@ -84,10 +86,9 @@ def pivot(
     for j in range(len(u)):
         u[j] = target[j]
     count = _settle(N, Z, lower, upper, side, skipped, active, count, R, y, u)
-    settled, patience = True, 1.0
-    for steps in range(most_steps):
-        if steps > 2 * (len(N) + len(R)):
-            patience *= 1.02  # rounding can make degenerate rows swap for ever
+    settled = True
+    for steps in range(steps_done, most_steps):
+        patience = 1.02 ** max(0.0, steps - 2.0 * (len(N) + len(R)))  # rounding can make degenerate rows swap for ever
         entering, excess = _most_violated(N, lower, upper, slack, patience, skipped, u)
         if entering < 0:
             if settled:
@@ -129,6 +130,9 @@ def pivot(
             y[active[leaving]], skipped[active[leaving]] = 0.0, False
             count = gram.remove(R, Z, active, count, leaving, w)
         skipped[entering] = True
+    for j in range(count):
+        if y[active[j]] * side[active[j]] <= 0:
+            y[active[j]] = 1e-300 * side[active[j]]
     return UNFINISHED, count
 
 

@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchfp.layer.batch import Answer, Batch, lengths
-from torchfp.layer.forward import unbalanced
+from torchfp.evidence.projections import unbalanced
+from torchfp.structure.batch import Answer, Batch, lengths
 
 _CHUNK_ENTRIES = 2**23  # bounds the memory of the gathered normals
 _WELL_APART = 1e-3  # unit normals this far from the span of the others suit a Cholesky factor

@@ -8,17 +8,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchfp.evidence.projections import ROUNDING, are_verified, contradiction, is_own_projection
 from torchfp.kernels.batched import project_batch
-from torchfp.layer.batch import Answer, Batch, lengths, side_by_side
 from torchfp.operators import Ball, Box, ConvexSet, Operator, Slabs
 from torchfp.problems import NearestPoint
 from torchfp.solvers import Status, solve
+from torchfp.solvers.active_cuts.aim import MARGIN
+from torchfp.structure.batch import Answer, Batch, lengths, side_by_side
 from torchfp.tensors import entry_name, norm, to_host
 
 _KERNEL_WORK = 1e8  # rows × size × pivots; beyond it the default solver's working set pays
 _CHUNK_ENTRIES = 2**23  # bounds the copy of matrices that differ by item
 _EPS = torch.finfo(torch.float64).eps
-_ROUNDING = 64 * _EPS
+_ON_IT = 4  # eps: how far from a constraint the rounding of x can leave a point that lies on it
 
 
 class Failure(NamedTuple):
@@ -43,7 +45,7 @@ def find(batch: Batch, tol: float) -> tuple[Answer, dict[int, list[Any]], dict[i
             part = batch if len(items) == len(batch) else batch[items]
             found = _by_kernel(part, eps)
             answer.put(items, found)
-            verified[items] = is_verified(part, found, tol)
+            verified[items] = are_verified(part, found, tol)
         pending = batch.numbers[~verified]
     for item in pending.tolist():
         outcome = solve_item(batch[item : item + 1], tol)
@@ -55,37 +57,6 @@ def find(batch: Batch, tol: float) -> tuple[Answer, dict[int, list[Any]], dict[i
     return answer, multipliers, failures
 
 
-def is_verified(batch: Batch, answer: Answer, tol: float) -> Tensor:
-    """Whether each item meets the optimality conditions. Nothing is taken on trust from the kernel."""
-    x, point_lengths = answer.x, lengths(batch.points)
-    offsets = x[:, None] - batch.centers
-    distances = lengths(offsets)
-    parts = [
-        (x, batch.floor, batch.ceiling, answer.bounds),
-        (distances, x.new_tensor(-math.inf), batch.radii, answer.balls),
-    ]
-    for block, y in zip(batch.blocks, answer.rows.split(batch.row_counts, dim=1), strict=True):
-        parts.append((block.values(x), block.lower, block.upper, y))
-    allowed = (tol * lengths(x) + _ROUNDING * point_lengths)[:, None]
-    verified = lengths(unbalanced(batch, answer) - answer.bounds) <= tol * (lengths(x) + point_lengths)
-    for values, lower, upper, y in parts:
-        # A constraint with a multiplier must hold as an equation, on the side that the sign names.
-        least, most = upper.where(y > 0, lower), lower.where(y < 0, upper)
-        holds = (values >= torch.maximum(least, lower) - allowed) & (values <= torch.minimum(most, upper) + allowed)
-        verified &= holds.all(dim=1)
-    return verified & (x.isfinite() & (batch.floor <= batch.ceiling)).all(dim=1) & point_lengths.isfinite()
-
-
-def unbalanced(batch: Batch, answer: Answer) -> Tensor:
-    """What the rows and balls leave of `point - x`, with the graph of the data."""
-    offsets = answer.x[:, None] - batch.centers
-    pulls = torch.where(answer.balls != 0, answer.balls / lengths(offsets.detach()), 0.0)
-    force = batch.points - answer.x - (pulls[..., None] * offsets).sum(dim=1)
-    for block, y in zip(batch.blocks, answer.rows.split(batch.row_counts, dim=1), strict=True):
-        force = force - block.combine(y)
-    return force
-
-
 @torch.no_grad()
 def solve_item(item: Batch, tol: float) -> Solved | Failure:
     """Project a batch of one with the default solver, whose `solved` is the verification."""
@@ -93,15 +64,11 @@ def solve_item(item: Batch, tol: float) -> Solved | Failure:
     if not point.isfinite().all():
         entry, index = entry_name("point", ~point.isfinite())
         return Failure(Status.DIVERGED, f"Its {entry} is {point[index].item()}, but must be finite.")
-    if (item.floor > item.ceiling).any():
-        entry, _ = entry_name("x", (item.floor > item.ceiling).reshape(item.shape))
-        return Failure(Status.INFEASIBLE, f"The bounds on {entry} do not meet.")
+    if reason := contradiction(item):
+        return Failure(Status.INFEASIBLE, reason)
     others = [other(int(item.numbers)) for other in item.others]
     if is_lone_set(item) and isinstance(others[0], ConvexSet):
         return _on_one_set(item, others[0], tol)
-    for block in item.blocks:
-        if (block.lower == math.inf).any() or (block.upper == -math.inf).any():
-            return Failure(Status.INFEASIBLE, "The bound of a row is out of every point's reach.")
     balls = (item.radii[0] < math.inf).nonzero()[:, 0].tolist()
     standard: list[Operator] = [
         Box(item.argument(item.floor), item.argument(item.ceiling)),
@@ -131,8 +98,7 @@ def _on_one_set(item: Batch, convex_set: ConvexSet, tol: float) -> Solved | Fail
     x, name = convex_set(point), type(convex_set).__name__
     if not x.isfinite().all():
         return Failure(Status.DIVERGED, f"The {name} returned non-finite values.")
-    rounding = 64 * torch.finfo(x.dtype).eps * norm(point)
-    if not convex_set.violation(x) <= tol * norm(x) + rounding:
+    if not is_own_projection(convex_set, point, x, tol):
         return Failure(Status.STALLED, f"The {name} moves its own value, so it is not an exact projection.")
     return Solved(_answer_at(item, x, tol), [point - x])
 
@@ -140,7 +106,7 @@ def _on_one_set(item: Batch, convex_set: ConvexSet, tol: float) -> Solved | Fail
 def _answer_at(item: Batch, x: Tensor, tol: float) -> Answer:
     answer = Answer.blank(item)
     answer.x[0] = x.flatten()
-    answer.precision[0] = max(1e-2 * tol, 4 * torch.finfo(item.dtype).eps) * x.abs().max()
+    answer.precision[0] = max(MARGIN * tol, _ON_IT * torch.finfo(item.dtype).eps) * x.abs().max()
     return answer
 
 
@@ -168,5 +134,5 @@ def _by_kernel(batch: Batch, eps: float) -> Answer:
     x, y = (torch.from_numpy(array).to(points.device) for array in found)
     of_rows, of_bounds, of_balls = y.split([sum(batch.row_counts), len(bounded), batch.radii.shape[1]], dim=1)
     answer.bounds[:, bounded] = of_bounds
-    precision = ((_ROUNDING + eps) * lengths(x) + _ROUNDING * lengths(points))[:, None]
+    precision = ((ROUNDING + eps) * lengths(x) + ROUNDING * lengths(points))[:, None]
     return Answer(x.clamp(batch.floor, batch.ceiling), of_rows, answer.bounds, of_balls, precision)

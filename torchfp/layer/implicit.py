@@ -12,6 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfp.autodiff import without_autocast
+
 Adjoint = Callable[[Tensor], Sequence[Tensor]]
 
 
@@ -38,7 +40,7 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.no_grad():
+        with torch.no_grad(), without_autocast():
             results = ctx.adjoint(gradients[0])
         if torch.is_grad_enabled():
             sources = [*gradients, *ctx.saved_tensors]

@@ -11,13 +11,14 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp.layer.batch import Batch
+from torchfp.evidence.projections import unbalanced
 from torchfp.layer.face import Face
-from torchfp.layer.forward import Failure, Solved, is_lone_set, solve_item, unbalanced
+from torchfp.layer.forward import Failure, Solved, is_lone_set, solve_item
 from torchfp.layer.implicit import attach, refusing
 from torchfp.layer.saddle import solve_saddle
 from torchfp.layer.terms import SublevelTerm, Term, term_of
 from torchfp.solvers.threads import single_threaded_blas
+from torchfp.structure.batch import Batch
 from torchfp.tensors import flat_host, norm, to_host
 
 _MOST_ROUNDS = 100  # of looking for a family's active members

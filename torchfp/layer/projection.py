@@ -9,15 +9,18 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchfp.layer.batch import Answer, Batch
+from torchfp.autodiff import without_autocast
 from torchfp.layer.face import Face
 from torchfp.layer.forward import Failure, Solved, find
 from torchfp.layer.implicit import attach
 from torchfp.layer.item import Linearization
+from torchfp.layer.masks import Masks
 from torchfp.layer.reading import Reader, count_batch_dims
+from torchfp.operators import Simplex
 from torchfp.operators.base import as_operators
 from torchfp.problems.base import Constraints
 from torchfp.solvers import Status
+from torchfp.structure.batch import Answer, Batch
 from torchfp.tensors import Data, as_tensor, common_dtype, require_number
 
 _DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
@@ -50,6 +53,13 @@ def project(
             "nan" a result of NaN that passes no gradient.
         batch_dims: How many leading dimensions count items, such as 0 for one image.
     """
+    # The solver branches on its data and calls compiled kernels, so torch.compile must leave it as it is.
+    run = torch.compiler.disable(_project) if torch.compiler.is_compiling() else _project
+    return run(points, constraints, tol, errors, batch_dims)
+
+
+@without_autocast()
+def _project(points: Data, constraints: Constraints, tol: float | None, errors: str, batch_dims: int | None) -> Tensor:
     if errors not in _ERRORS:
         raise ValueError(f"errors must be one of {_ERRORS}, but is {errors!r}")
     points = as_tensor(points, "points")
@@ -61,8 +71,11 @@ def project(
 
     working_device = torch.device("cpu") if device.type == "mps" else device  # MPS has no float64
     reader = Reader(points.to(working_device, dtype), count_batch_dims(points, leaves, batch_dims))
-    batch = reader.read(leaves)
-    answer, multipliers, failures = find(batch, tol)
+    total = next((leaf.total.detach() for leaf in leaves if type(leaf) is Simplex), None)
+    masks = Masks(reader.read(leaves), total)
+    answer, multipliers, failures = find(batch := masks.tame, tol)
+    if not (holds := masks.hold(answer)).all():
+        answer, multipliers, failures = find(batch := masks.only_for(holds), tol)
     if failures and errors == "raise":
         raise _error(failures, len(batch))
     if len(batch) and not failures:

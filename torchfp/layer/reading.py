@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchfp.layer.batch import Batch, UnitRows, side_by_side
 from torchfp.operators import (
     Ball,
     Box,
@@ -24,6 +23,7 @@ from torchfp.operators import (
     Slabs,
     TriangleInequalities,
 )
+from torchfp.structure.batch import Batch, UnitRows, side_by_side
 from torchfp.tensors import require_count
 
 _DENSIFIED_ENTRIES = 2**20  # a sparse block up to this size is faster as a dense one

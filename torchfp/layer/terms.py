@@ -14,13 +14,13 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp import autodiff
-from torchfp.layer.batch import Answer, Batch
+from torchfp.evidence.multipliers import MemberMultipliers
 from torchfp.layer.face import touching
 from torchfp.operators import ConvexSet, Cuts, Operator, RowBlock, Sublevel
 from torchfp.operators.custom import LocalSublevel
 from torchfp.operators.cuts import row_norms
-from torchfp.solvers.active_cuts.arrays import inverse
-from torchfp.solvers.active_cuts.constraints import MemberMultipliers
+from torchfp.structure.arrays import inverse
+from torchfp.structure.batch import Answer, Batch
 from torchfp.tensors import flat_host, norm, to_host
 
 LinearMap = Callable[[ndarray], ndarray]  # symmetric, on a batch of flat directions

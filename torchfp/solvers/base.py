@@ -11,9 +11,13 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchfp.operators.nearness import is_really_near
+from torchfp.evidence import Evidence
+from torchfp.evidence.certificate import Refutation
+from torchfp.evidence.feasibility import feasibility_of
 from torchfp.problems.base import Problem
 from torchfp.solvers.result import Result, Status
+
+_WORTH_MEASURING = 10  # times tol; after a longer step x is rarely within tol
 
 
 @dataclass(frozen=True)
@@ -39,10 +43,26 @@ class Request:
     def expired(self) -> bool:
         return time.perf_counter() >= self.deadline or self.cancelled()
 
+    def check_clock(self) -> None:
+        """For work deep inside a step, which has no result of its own to return."""
+        if self.expired():
+            raise Expired
+
+
+class Expired(Exception):
+    """The run's time is up, or a signal has asked it to end."""
+
 
 class Verdict(NamedTuple):
     status: Status
     message: str
+
+    @classmethod
+    def of(cls, found: Evidence | Refutation) -> Verdict:
+        """The way to `solved` and `infeasible`: what the verifier has not granted is `stalled`."""
+        if isinstance(found, Evidence):
+            return cls(Status.SOLVED if found.is_solved else Status.STALLED, found.message)
+        return cls(Status.INFEASIBLE if found.is_infeasible else Status.STALLED, found.message)
 
 
 StateT = TypeVar("StateT", bound=State)
@@ -76,10 +96,14 @@ class Solver(Generic[StateT]):
     def verdict(self, problem: Problem, state: StateT, step: float, tol: float) -> Verdict | None:
         """Why the run should end at this state, reached by a move of length `step`, if it should."""
         # A short step proves nothing; it only tells when measuring is worth a pass over the data.
-        x, is_worth_measuring = state.x, step <= 10 * tol and problem.seeks_feasibility
-        if is_worth_measuring and problem.violation(x) <= tol and is_really_near(problem.operator, x, tol):
-            return Verdict(Status.SOLVED, f"x is within {tol:g} of every constraint.")
+        if step <= _WORTH_MEASURING * tol and problem.seeks_feasibility:
+            evidence = feasibility_of(problem, state.x, tol)
+            return Verdict.of(evidence) if evidence.is_solved else None
         return None
+
+    def best_state(self, problem: Problem, state: StateT) -> StateT:
+        """The state to report when a run ends without a verdict of the solver's own. By default, the last one."""
+        return state
 
     def report(self, problem: Problem, state: StateT) -> dict[str, Any]:
         """Fields of the `Result` that only the solver knows, such as `optimality` and `multipliers`."""

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from torchfp import autodiff
 from torchfp.problems.base import Problem
 from torchfp.solvers.active_cuts import ActiveCuts
 from torchfp.solvers.base import Request, Solver
@@ -68,7 +69,7 @@ def solve(
         if team is None
         else RankRun(problem, solver, request, began, keeper, team)
     )
-    with torch.no_grad():
+    with torch.no_grad(), autodiff.without_autocast():
         return run.execute(x0, limit, watchers)
 
 

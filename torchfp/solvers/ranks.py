@@ -18,11 +18,11 @@ from torchfp.distributed.leading import is_leading, lead
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.split import plain, split_of
 from torchfp.distributed.team import Alone, RankError, Team, attempt
+from torchfp.evidence.multipliers import MemberMultipliers
 from torchfp.operators.compositions import Composition
 from torchfp.operators.margins import Margins
 from torchfp.operators.rows import RowBlock
 from torchfp.problems.base import Problem
-from torchfp.solvers.active_cuts.constraints import MemberMultipliers
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.callbacks import Callback, Progress
 from torchfp.solvers.checkpoints.file import map_tensors

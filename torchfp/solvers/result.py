@@ -8,6 +8,8 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfp.evidence.certificate import Certificate as Certificate
+
 
 class Status(StrEnum):
     SOLVED = "solved"  # feasibility and optimality were measured on the user's data and are within tol
@@ -18,20 +20,6 @@ class Status(StrEnum):
     STALLED = "stalled"  # no further progress at this precision
     INFEASIBLE = "infeasible"  # there is a certificate that the sets do not meet
     DIVERGED = "diverged"  # non-finite or unbounded values; x is the last finite iterate
-
-
-@dataclass(frozen=True)
-class Certificate:
-    """A proof of infeasibility: half-spaces `A @ x.flatten() <= b`, each implied by one constraint.
-
-    The `weights` are positive, `weights @ A` is zero to rounding, and `weights @ b` is negative. `sources` gives
-    each half-space's position in the constraints. All are on the CPU in float64, and A may be sparse.
-    """
-
-    A: Tensor
-    b: Tensor
-    weights: Tensor
-    sources: Tensor
 
 
 @dataclass(frozen=True)

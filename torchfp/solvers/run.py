@@ -51,6 +51,8 @@ class Run:
                 verdict = _diverged(self.iterations + 1, str(getattr(error, "failure", error)))
             if keeper and verdict.status not in (Status.DIVERGED, Status.INFEASIBLE):
                 self.save(keeper)
+            if self.solver.certifies and verdict.status in _CUT_SHORT:
+                self.adopt(lambda: self.solver.best_state(self.problem, self.state))
             result = self.result(verdict)
             # A signal during the last iteration must still reach the caller, who may have more work lined up.
             if verdict is _INTERRUPTED or (self.signals and self.team.any(self.signals.caught())[0]):
@@ -179,7 +181,8 @@ class Run:
         return "This method does not measure optimality; the default solver, ActiveCuts, does."
 
 
-_INTERRUPTED = Verdict(Status.INTERRUPTED, "The run was interrupted; x is the last iterate.")
+_INTERRUPTED = Verdict(Status.INTERRUPTED, "The run was interrupted; x is as far as it got.")
+_CUT_SHORT = (Status.MAX_ITER, Status.TIME_LIMIT, Status.INTERRUPTED)
 
 
 def _diverged(k: int, cause: str) -> Verdict:

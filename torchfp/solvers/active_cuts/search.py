@@ -1,182 +1,181 @@
-"""One run of ActiveCuts, a round at a time: solve over the working set, scan, move the model, measure."""
+"""One run of ActiveCuts, a round at a time: solve over the working set, scan, move the model, ask the verifier."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchfp.operators.nearness import REACH
-from torchfp.problems import Problem, QuadraticProgram
-from torchfp.solvers.active_cuts.arrays import excess, peak
-from torchfp.solvers.active_cuts.constraints import Constraints
-from torchfp.solvers.active_cuts.convexity import is_convex
-from torchfp.solvers.active_cuts.descent import descend
-from torchfp.solvers.active_cuts.evidence import Evidence, measure
-from torchfp.solvers.active_cuts.field import AffineField, Space, UserField, field_of
-from torchfp.solvers.active_cuts.infeasibility import Infeasible, check_bounds
-from torchfp.solvers.active_cuts.inner.driver import InnerDriver
-from torchfp.solvers.active_cuts.judge import Judge
-from torchfp.solvers.active_cuts.kinks import KinkStages
-from torchfp.solvers.active_cuts.model import LEAST_DAMPING, Model
-from torchfp.solvers.active_cuts.scales import Scales
-from torchfp.solvers.active_cuts.scanning import Scanner
-from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem, length_of
-from torchfp.solvers.active_cuts.working_set import WorkingSet
-from torchfp.solvers.base import Request, Verdict
-from torchfp.solvers.result import Certificate, Status
+from torchfp.evidence import Evidence
+from torchfp.evidence.verifier import examine
+from torchfp.problems import Problem
+from torchfp.solvers.active_cuts.best import Best
+from torchfp.solvers.active_cuts.constraints.infeasibility import refute, refute_bounds
+from torchfp.solvers.active_cuts.constraints.memory import recall
+from torchfp.solvers.active_cuts.constraints.scanning import Scan, Scanner
+from torchfp.solvers.active_cuts.constraints.sorting import Constraints
+from torchfp.solvers.active_cuts.constraints.sublevels import NotConvex
+from torchfp.solvers.active_cuts.ending import Ending, stalled
+from torchfp.solvers.active_cuts.inner.driver import Contradiction, InnerDriver
+from torchfp.solvers.active_cuts.inner.subproblem import MovedSet, Solution, Subproblem
+from torchfp.solvers.active_cuts.model.field import UserField, host_field
+from torchfp.solvers.active_cuts.model.kinks import KinkStages
+from torchfp.solvers.active_cuts.model.newton import Model
+from torchfp.solvers.active_cuts.model.start import first_model
+from torchfp.solvers.active_cuts.rounds import Round
+from torchfp.solvers.base import Expired, Request, Verdict
+from torchfp.solvers.result import Status
+from torchfp.structure.arrays import peak
+from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host
 
-
-@dataclass(frozen=True)
-class Round:
-    """Where a round ended. `evidence` is there if it was measured at this very point."""
-
-    solution: Solution
-    rows: WorkingSet
-    evidence: Evidence | None = None
-    verdict: Verdict | None = None
-    certificate: Certificate | None = None
-
-    @classmethod
-    def measured(cls, evidence: Evidence, verdict: Verdict | None) -> Round:
-        return cls(evidence.solution, evidence.rows, evidence, verdict)
+_NEAR_SHARE = 1e-2  # of the step: a smaller violation does not spoil it, and the next round will remove it
+_UNBOUNDED = "The iterates grow without bound, so the problem seems to have no solution. Is a bound missing?"
 
 
 class Search:
+    model: Model
+    ending: Ending
+
     def __init__(self, problem: Problem, x0: Tensor, request: Request, inner: str) -> None:
-        self.request, self.tol = request, request.tol
-        self.space = Space(tuple(x0.shape), x0.dtype, x0.device)
-        self.constraints = constraints = Constraints(problem, self.space, x0.numel())
-        x = constraints.inside_bounds(flat_host(x0))
-        self.field = field_of(problem, self.space, x, constraints.floor, constraints.ceiling)
-        if isinstance(problem, QuadraticProgram) and isinstance(self.field, AffineField):
-            _require_convex(problem, self.field)
-        constraints.begin(x)
-        self.scanner, self.inner = Scanner(constraints), InnerDriver(constraints, inner, self.tol)
-        self.judge = Judge(self.tol, self.space, problem.seeks_feasibility)
-        zeros = np.zeros_like(x)
-        self.guess = Solution(x, self.scanner.rows.y, zeros, (zeros,) * len(constraints.sets))
-        self.model: Model | None = None
+        self.structure, self.request = Structure(problem, x0), request
+        self.constraints = constraints = Constraints(self.structure, flat_host(x0), request)
+        self.aim, self.field = constraints.aim, host_field(self.structure, constraints.start, request)
+        self.scanner = scanner = Scanner(constraints)
+        self.inner = InnerDriver(inner, constraints.holds_all_rows, lambda ray: refute(constraints, scanner.rows, ray))
+        zeros = np.zeros(constraints.size)
+        self.guess = Solution(constraints.start, scanner.rows.y, zeros, (zeros,) * len(self.structure.sets))
+        self.last = Round(self.guess, scanner.rows)
+        self.best = Best(constraints, self.last)
         self.kinks: KinkStages | None = None
         self.unproved: Round | None = None  # where following the kinks has led
-        # Rounds that only find cuts or move the model need no accurate answer.
-        self.roughness = 0.0 if constraints.holds_all_rows and self.field.is_affine else 1e-4
 
-    def round(self) -> Round:
+    def advance(self) -> Round:
         try:
-            return self._round(self.model or self._first_model())
-        except Infeasible as found:
-            verdict = Verdict(Status.INFEASIBLE, str(found))
-            return Round(self.guess, self.scanner.rows, None, verdict, found.certificate)
+            if self.scanner.rounds == 0:
+                self._begin()
+            self.last = self._round()
+        except Expired:
+            pass  # the loop sees the same clock, and ends the run
+        except Contradiction as found:
+            verdict = Verdict.of(found.refutation)
+            certificate = found.refutation.certificate if found.refutation.is_infeasible else None
+            self.last = Round(self.last.solution, self.last.rows, None, verdict, certificate)
+        except NotConvex as found:
+            self.last = replace(self.best.choose(self.last), verdict=Verdict(Status.STALLED, str(found)))
+        return self.last
 
-    def _first_model(self) -> Model:
-        constraints, x, warm_start = self.constraints, self.guess.x, self.request.warm_start
-        check_bounds(constraints)
-        recalled = None if warm_start is None else self.scanner.recall(warm_start.working_set, x)
-        self.guess, rows = recalled or self.guess, self.scanner.rows
-        length = max(peak(x), peak(excess(rows.A @ x, rows.lower, rows.upper))) or 1.0
-        damping = 1.0 if recalled is None else 1e-3
-        if self.field.is_affine and all(map(constraints.is_polyhedral, range(len(constraints.leaves)))):
-            damping = LEAST_DAMPING if constraints.holds_all_rows else 1e-3
-        nearer = descend(self.field, constraints, x, self.request.expired)
-        self.model = Model(self.field, constraints, nearer, length, damping if nearer is x else 1e-3)
-        if nearer is not x:
-            is_held = constraints.held_by_bounds(nearer, self.model.value)
-            self.guess = Solution(nearer, rows.y, -self.model.value * is_held)
-        return self.model
+    def _round(self) -> Round:
+        model, scanner, aim = self.model, self.scanner, self.aim
 
-    def _round(self, model: Model) -> Round:
-        scanner, judge, sub = self.scanner, self.judge, self._subproblem(model)
-        solution, error, noise = self.inner.solve(sub, scanner.rows, replace(self.guess, y=scanner.rows.y))
-        x = self.constraints.inside_bounds(solution.x)
-        self.guess = solution = replace(solution, x=x)
-        rows = replace(scanner.rows, y=solution.y)
-        is_accurate = not solution.is_partial and (sub.is_final or error <= judge.accuracy)
-        scan = scanner.scan(x, solution.y, noise * sub.distance_unit(x), self.tol)
-        is_near = scan.violation <= max(self.tol, 0 if model.is_exact else 1e-2 * peak(x - model.x))
-        if solution.is_partial or not (scan.is_clear or is_near):
-            self.roughness = min(0.1 * scan.violation / length_of(x), 10 * sub.accuracy, 1e-2)
-            return Round(solution, scanner.rows)
-        if model.is_exact and not is_accurate:
-            self.roughness = 0.0
-            if not judge.seeks_feasibility:
-                return Round(solution, scanner.rows)
+        # 1. Solve the model over the working set.
+        answer = self.inner.solve(self._subproblem(), replace(self.guess, y=scanner.rows.y))
+        x = self.constraints.inside_bounds(answer.solution.x)
+        self.guess = replace(answer.solution, x=x)
+        last = Round(self.guess, replace(scanner.rows, y=self.guess.y))
 
+        # 2. Scan all constraints. While that finds cuts that matter, the model stays where it is.
+        scan = scanner.scan(x, self.guess.y, answer.noise)
+        is_near = scan.violation <= max(aim.tol, 0 if model.is_exact else _NEAR_SHARE * peak(x - model.x))
+        if self.guess.is_partial or not (scan.is_in_domain and (scan.is_clear or is_near)):
+            aim.follow_violation(scan.violation, x)
+            self.best.offer(last, scan.violation if scan.is_in_domain else math.inf)
+            return last
+        if model.is_exact and not (answer.is_accurate or self.structure.problem.seeks_feasibility):
+            aim.finish()
+            return last
+
+        # 3. Move the model by a Newton step.
+        is_first_step = model.step == math.inf
         model.advance(x)
-        solution = replace(solution, x=model.x)
+        last = replace(last, solution=replace(self.guess, x=model.x)).balanced(model.equations, model.point.value)
         if model.is_unbounded:
-            message = "The iterates grow without bound, so the problem seems to have no solution. Is a bound missing?"
-            return Round(solution, rows, verdict=Verdict(Status.DIVERGED, message))
-        self.roughness = min(1e-4, 1e-2 * min(model.step, 1) ** 2, 0.1 * self.roughness)
-        if self.kinks is not None:
-            return self._follow_kinks(self.kinks, model, solution, rows)
-        evidence = self._measure(model, solution, rows, scan.violation if model.x is x else None)
-        verdict = judge.hear(evidence, model, scan, scanner.rounds, is_accurate)
-        if isinstance(self.field, UserField) and judge.suspects_kinks(model):
-            if self.unproved is not None:
-                return self.unproved
-            self.kinks, verdict = KinkStages(model, self.field, self.tol), None
-        return Round.measured(evidence if verdict is None else judge.passed or judge.best or evidence, verdict)
+            return replace(last, verdict=Verdict(Status.DIVERGED, _UNBOUNDED))
+        if is_first_step and not model.is_exact:  # only now does x lie on the equations
+            model.take_out_equations(last.rows)
+        aim.follow_step(model.step)
 
-    def _subproblem(self, model: Model) -> Subproblem:
-        constraints, rows = self.constraints, self.scanner.rows
-        bending, offset = self.scanner.curvature(model.x)
-        return Subproblem(
-            center=model.x,
-            gradient=model.value + offset,
-            H=model.H if bending is None else model.H + bending,
-            A=rows.A,
-            lower=rows.lower,
-            upper=rows.upper,
-            serials=rows.serials,
-            norms=rows.norms,
-            floor=constraints.floor,
-            ceiling=constraints.ceiling,
-            sets=tuple(constraints.sets),
-            stiffness=model.stiffness if bending is None else model.stiffness + bending.sizes,
-            accuracy=max(self.roughness, self.judge.accuracy),
-            is_final=self.roughness <= self.judge.accuracy,
+        # 4. Ask the verifier, and decide whether to go on.
+        return self._follow_kinks(self.kinks, last) if self.kinks else self._judge(last, scan, answer.is_accurate)
+
+    def examine(self, some: Round, closer_below: float = math.inf) -> Evidence:
+        flat = self.structure.space.flat
+        return examine(
+            self.structure,
+            flat(some.solution.x),
+            some.claims(self.constraints),
+            self.aim.tol,
+            witnesses=[flat(witness) for witness in self.best.witnesses()],
+            closer_below=closer_below,
             expired=self.request.expired,
         )
 
-    def _measure(self, model: Model, solution: Solution, rows: WorkingSet, violation: float | None) -> Evidence:
-        """The evidence at the point as the user would get it, rounded to their dtype."""
-        x = self.space.rounded(solution.x)
-        if violation is None or violation <= self.tol:  # only now is a pass over the user's own data worth its cost
-            violation = self.constraints.violation(x)
-        if violation <= self.tol and not self.constraints.are_really_near(x, self.tol):
-            violation = REACH * self.tol  # at least
-        if self.judge.seeks_feasibility:
-            idle = replace(solution, x=x).without_multipliers()
-            return Evidence(idle, replace(rows, y=idle.y), violation, 0.0, 0.0, 0 * x)
-        value = model.value if x is model.x or not self.field.is_affine else self.field(x)
-        scales, objective = Scales(model, x, value, self.tol), self.field.potential(x, value)
+    def _begin(self) -> None:
+        constraints, warm_start = self.constraints, self.request.warm_start
+        if crossed := refute_bounds(constraints):
+            raise Contradiction(crossed)
+        recalled = warm_start and recall(self.scanner, warm_start.working_set, constraints.start)
+        self.model = model = first_model(self.field, constraints, self.scanner.rows, is_warm=bool(recalled))
+        self.ending, self.guess = Ending(model), recalled or self.guess
+        if model.x is not constraints.start:
+            self.guess = replace(self.guess, x=model.x, bound_y=-model.gradient * model.is_held)
+        if constraints.holds_all_rows and self.field.is_affine:  # one round may be all that it takes
+            self.aim.finish()
 
-        def measured() -> Evidence:
-            point = replace(solution, x=x)
-            return measure(self.constraints, rows, point, value, scales.by_variable(), objective, violation, self.tol)
-
-        evidence = measured()
-        return measured() if evidence.error <= self.tol and scales.shrinks_when_probed(evidence.residual) else evidence
-
-    def _follow_kinks(self, kinks: KinkStages, model: Model, solution: Solution, rows: WorkingSet) -> Round:
-        if not kinks.after_step():
-            return Round(solution, rows)
-        evidence = self._measure(model, solution, rows, None)
-        message = (
-            f"The function does not seem to be smooth. x comes from {kinks.description} and is usually close, but "
-            f"that cannot be proved: {evidence}. Stating the kinks as constraints gives a proof."
+    def _subproblem(self) -> Subproblem:
+        model, rows, center = self.model, self.scanner.rows, self.model.x
+        bending, offset = self.scanner.curvature(center)
+        values = rows.A @ center
+        return Subproblem(
+            center=center,
+            gradient=model.gradient + offset,
+            H=model.H if bending is None else model.H + bending,
+            A=rows.A,
+            lower=rows.lower - values,
+            upper=rows.upper - values,
+            serials=rows.serials,
+            norms=rows.norms,
+            floor=self.constraints.floor - center,
+            ceiling=self.constraints.ceiling - center,
+            sets=tuple(MovedSet(self.structure, source, center) for source in self.structure.sets),
+            stiffness=model.stiffness if bending is None else model.stiffness + bending.sizes,
+            aim=self.aim,
+            request=self.request,
         )
-        self.unproved = Round.measured(evidence, Verdict(Status.STALLED, message))
-        # The function may be smooth here after all, so Newton's method gets one more try.
-        self.kinks, self.judge = None, Judge(self.tol, self.space, seeks_feasibility=False)
-        return Round.measured(evidence, None)
 
+    def _judge(self, last: Round, scan: Scan, is_accurate: bool) -> Round:
+        ending = self.ending
+        evidence = self.examine(last, ending.worth_a_closer_look if not scan.new_members else 0.0)
+        last = replace(last, evidence=evidence)
+        self.best.offer(last, evidence.violation, self.model.point)
+        longest = self.aim.longest
+        if (passed := ending.hear(last, evidence, scan, is_accurate, self.scanner.rounds)) and passed.evidence:
+            return replace(passed, verdict=Verdict.of(passed.evidence))
+        if self.aim.longest != longest:
+            self.model.move_to(self.model.point, self.model.jacobian)
+        if isinstance(self.field, UserField) and ending.suspects_kinks():
+            if self.unproved is not None:
+                return self._give_up(self.unproved, kinks=self.unproved.verdict)
+            self.kinks = KinkStages(self.model, self.field, self.aim.tol)
+        elif ending.is_stuck and ending.passed is None:
+            return self._give_up(ending.best or last)
+        return last
 
-def _require_convex(problem: QuadraticProgram, field: AffineField) -> None:
-    if not is_convex(field.H, torch.finfo(problem.P.dtype).eps):
-        sign = "negative" if problem.maximize else "positive"
-        raise ValueError(f"P must be {sign} semidefinite: the solver proves its answers only for convex problems")
+    def _give_up(self, best: Round, kinks: Verdict | None = None) -> Round:
+        if self.best.is_worse_than_start(best):
+            best = self.best.choose(best)
+        ended = stalled(best, self.examine(best), self.structure.space.dtype)
+        return replace(ended, verdict=kinks) if kinks and not (ended.evidence and ended.evidence.is_solved) else ended
+
+    def _follow_kinks(self, kinks: KinkStages, last: Round) -> Round:
+        if kinks.after_step():
+            message = (
+                f"The function does not seem to be smooth. x comes from {kinks.description} and is usually close, "
+                "but that cannot be proved. Stating the kinks as constraints gives a proof."
+            )
+            self.unproved = replace(last, verdict=Verdict(Status.STALLED, message))
+            # The function may be smooth here after all, so Newton's method gets one more try.
+            self.kinks, self.ending = None, Ending(self.model)
+        return last

@@ -9,9 +9,10 @@ import numpy as np
 from torch import Tensor
 
 from torchfp.problems import Problem, SupportVectorMachine
+from torchfp.solvers.active_cuts.constraints.memory import remember
 from torchfp.solvers.active_cuts.inner.choice import INNER_METHODS
-from torchfp.solvers.active_cuts.scanning import remember
-from torchfp.solvers.active_cuts.search import Round, Search
+from torchfp.solvers.active_cuts.rounds import Round
+from torchfp.solvers.active_cuts.search import Search
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.margin_newton import MarginNewton
 from torchfp.solvers.threads import single_threaded_blas
@@ -55,28 +56,33 @@ class ActiveCuts(Solver[CutsState]):
     def start(self, problem: Problem, x0: Tensor, request: Request) -> CutsState:
         with single_threaded_blas():
             search = Search(problem, x0, request, self.inner)
-        return _state(search, Round(search.guess, search.scanner.rows))
+        return _state(search, search.last)
 
     def step(self, problem: Problem, state: CutsState, k: int) -> CutsState:
         # Overflow and NaN are found by the checks that follow them, so NumPy need not warn.
         with single_threaded_blas(), np.errstate(all="ignore"):
-            return _state(state.search, state.search.round())
+            return _state(state.search, state.search.advance())
 
     def verdict(self, problem: Problem, state: CutsState, step: float, tol: float) -> Verdict | None:
         return state.last.verdict
 
+    def best_state(self, problem: Problem, state: CutsState) -> CutsState:
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            return _state(state.search, state.search.best.choose(state.last))
+
+    def snapshot(self, problem: Problem, state: CutsState) -> dict[str, Any]:
+        return {"working_set": remember(state.search.constraints, state.last.rows, state.last.solution)}
+
     def report(self, problem: Problem, state: CutsState) -> dict[str, Any]:
-        constraints, last = state.search.constraints, state.last
-        fields: dict[str, Any] = {"method": f"ActiveCuts: {state.search.inner.method}", "certificate": last.certificate}
+        search, last = state.search, state.last
+        fields: dict[str, Any] = {"method": f"ActiveCuts: {search.inner.method}", "certificate": last.certificate}
         if last.certificate is not None:
             return fields
-        if last.evidence is not None:
-            fields |= {"optimality": last.evidence.optimality, "violation": last.evidence.violation}
-        return fields | {
-            "multipliers": constraints.multipliers(last.rows, last.solution),
-            "working_set": remember(constraints, last.rows, last.solution),
-        }
+        with np.errstate(all="ignore"):
+            evidence = last.evidence or search.examine(last, closer_below=0.0)
+        measured = {name: getattr(evidence, name) for name in ("violation", "optimality", "multipliers")}
+        return fields | measured | self.snapshot(problem, state)
 
 
 def _state(search: Search, last: Round) -> CutsState:
-    return CutsState(search.space.tensor(last.solution.x.copy()), search, last)
+    return CutsState(search.structure.space.shaped(last.solution.x.copy()), search, last)

@@ -11,7 +11,7 @@ from torchfp.solvers.margin_newton.continuation import Continuation
 from torchfp.solvers.margin_newton.dual import DualNewton
 from torchfp.solvers.margin_newton.iterate import Iterate, Method
 from torchfp.solvers.margin_newton.primal import GramNewton, ProductNewton, best_on_ray
-from torchfp.solvers.margin_newton.samples import Samples
+from torchfp.structure.samples import Samples
 
 _NARROW = 600  # features; up to here a factorisation takes milliseconds
 _WIDEST_GRAM = 4096

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchfp.solvers.margin_newton.iterate import Iterate, Method
 from torchfp.solvers.margin_newton.primal import best_on_ray, iterate_at
-from torchfp.solvers.margin_newton.samples import Samples
+from torchfp.structure.samples import Samples
 
 _FIRST_STIFFNESS = 100.0  # the limit on cᵢ‖zᵢ‖² in the first stage
 _GROWTH = 10.0

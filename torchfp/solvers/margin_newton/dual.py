@@ -11,15 +11,17 @@ import math
 import torch
 from torch import Tensor
 
+from torchfp.kernels.krylov import conjugate_gradients
 from torchfp.solvers.base import Request
-from torchfp.solvers.margin_newton.conjugate import conjugate_gradients
-from torchfp.solvers.margin_newton.iterate import TINY, Iterate
-from torchfp.solvers.margin_newton.samples import Samples
+from torchfp.solvers.margin_newton.iterate import Iterate
+from torchfp.structure.arrays import TINY
+from torchfp.structure.samples import Samples
 
 _REDUCTION = 0.3
 _CLOSE, _CLOSE_REDUCTION = 1e-2, 0.03  # once the rows are known, a restart would only lose what CG has learnt
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 3, 500  # in one step; the first steps only find out which rows matter
 _HALVINGS = 30
+_ARMIJO = 1.99  # his test in a form that is free of cancellation: at 2 a step gains nothing
 _BINDING = 0.01  # a row that this share of a gradient step takes to 0 goes there, or it would block every step
 
 
@@ -59,7 +61,7 @@ class DualNewton:
             change = (direction * 0.5**halvings).maximum(-held)
             move = samples.combine(moving, change)
             gain, square = samples.sums(descent @ change, change.square() @ ridge)
-            if square + samples.dot(move, move) <= 1.99 * gain:  # Armijo's test, free of cancellation
+            if square + samples.dot(move, move) <= _ARMIJO * gain:
                 multipliers.index_copy_(0, moving, held + change)
                 return self._at(iterate.w + move, iterate.shortfalls - samples.times(move), multipliers)
         self.struggling = True

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Protocol
 
 from torch import Tensor
 
-from torchfp.solvers.margin_newton.samples import Samples
-
-TINY = 1e-300
+from torchfp.structure.samples import Samples
 
 
 @dataclass(frozen=True)
@@ -36,11 +33,3 @@ class Method(Protocol):
     struggling: bool  # whether its last system or search was left unfinished
 
     def advance(self, iterate: Iterate) -> Iterate: ...
-
-
-def gradient_scale(square: float, slack_square: float, terms: float) -> float:
-    """What w - Σ αᵢzᵢ is measured against, given ‖w‖², ‖ξ‖² and Σ ‖αᵢzᵢ‖².
-
-    It is ‖x‖, unless the features are so small that w would be lost beside the slacks.
-    """
-    return max(math.sqrt(square + min(slack_square, terms)), TINY)

@@ -8,12 +8,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchfp.evidence.classifier import gradient_scale
+from torchfp.kernels.krylov import conjugate_gradients
 from torchfp.solvers.base import Request
-from torchfp.solvers.margin_newton.conjugate import conjugate_gradients
-from torchfp.solvers.margin_newton.iterate import TINY, Iterate, gradient_scale
-from torchfp.solvers.margin_newton.samples import Samples
+from torchfp.solvers.margin_newton.iterate import Iterate
+from torchfp.structure.arrays import TINY
+from torchfp.structure.samples import Samples
 
-_LINE_STEPS = 60
+_LINE_STEPS, _LINE_ACCURACY = 60, 1e-9
+_SHIFTS = (0.0, 1e-15, 1e-13, 1e-11, 1e-8, 1e-4)  # of the diagonal, until the factorisation succeeds
+_REDUCTION = 0.1  # of the residual in one step, while the rows that fall short still change
 _MOST_PRODUCTS = 500  # in one step
 _DIAGONAL_SHARE = 0.01  # the whole diagonal would scatter the many eigenvalues that are 1
 
@@ -84,7 +88,7 @@ class GramNewton:
         diagonal = self.gram.diagonal().clone()
         try:
             # Beside huge dependent features the identity is lost in rounding, and a shift must stand in for it.
-            for shift in (0.0, 1e-15, 1e-13, 1e-11, 1e-8, 1e-4):
+            for shift in _SHIFTS:
                 self.gram.diagonal().copy_(diagonal + 1 + shift * self.peak)
                 factor, failed = torch.linalg.cholesky_ex(self.gram.T, upper=True)  # as LAPACK lays it out
                 if not self.samples.sums(failed != 0)[0]:
@@ -111,7 +115,7 @@ class ProductNewton:
             -iterate.gradient,
             1 + _DIAGONAL_SHARE * samples.diagonal(active, costs),
             dot=samples.dot,
-            reduction=0.1,
+            reduction=_REDUCTION,
             limit=_MOST_PRODUCTS,
             expired=lambda: samples.sums(self.request.expired())[0] > 0,
         )
@@ -133,7 +137,7 @@ def _line_search(samples: Samples, shortfalls: Tensor, gains: Tensor, inner: flo
         pull, curvature = samples.line_sums(shortfalls, gains, length)
         slope = inner + length * square - pull
         guess = length - slope / max(square + curvature, TINY)
-        if abs(guess - length) <= 1e-9 * length:
+        if abs(guess - length) <= _LINE_ACCURACY * length:
             return guess
         low, high = (length, high) if slope < 0 else (low, length)
         if guess <= 0 and low == 0 and length > 0:

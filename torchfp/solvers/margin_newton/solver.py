@@ -10,18 +10,20 @@ import torch
 from torch import Tensor
 
 from torchfp.distributed.split import plain
-from torchfp.distributed.team import Alone
+from torchfp.evidence import Evidence
+from torchfp.evidence.classifier import examine_classifier
 from torchfp.problems.base import Problem
 from torchfp.problems.svm import SupportVectorMachine
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.margin_newton.choice import begin, successor
-from torchfp.solvers.margin_newton.evidence import Evidence, measure, point_of
 from torchfp.solvers.margin_newton.iterate import Iterate, Method
-from torchfp.solvers.margin_newton.samples import Samples
 from torchfp.solvers.result import Status
 from torchfp.solvers.threads import single_threaded_blas
+from torchfp.structure.samples import Samples
 
 _PATIENCE = 5  # iterations that lower neither the merit nor the gradient
+_MERIT_ROUNDING, _PROGRESS = 1e-14, 0.9  # what counts as lower
+_BELOW_ROUNDING = 1e-2  # eps of x's dtype: a smaller gradient cannot change x
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,10 @@ class MarginState(State):
 
     def after(self, iterate: Iterate) -> MarginState:
         merit, stationarity = iterate.merit, iterate.stationarity
-        better = merit + 1e-14 * abs(merit) < self.least_merit or stationarity < 0.9 * self.least_stationarity
+        better = (
+            merit + _MERIT_ROUNDING * abs(merit) < self.least_merit
+            or stationarity < _PROGRESS * self.least_stationarity
+        )
         return replace(
             self,
             iterate=iterate,
@@ -53,7 +58,7 @@ class MarginState(State):
     @property
     def exhausted(self) -> bool:
         """Whether further steps would be lost in rounding."""
-        return self.idle >= _PATIENCE or self.iterate.stationarity <= 1e-2 * torch.finfo(self.x.dtype).eps
+        return self.idle >= _PATIENCE or self.iterate.stationarity <= _BELOW_ROUNDING * torch.finfo(self.x.dtype).eps
 
 
 @dataclass(frozen=True)
@@ -71,10 +76,10 @@ class MarginNewton(Solver[MarginState]):
                 f"MarginNewton solves only a SupportVectorMachine, but the problem is a {type(problem).__name__}; "
                 "use ActiveCuts"
             )
-        samples = Samples(problem.margins, problem.shard.team if problem.shard else Alone())
+        samples = Samples.of(problem)
         with single_threaded_blas():
             method, iterate = begin(samples, plain(x0).detach().double(), request)
-        return MarginState(point_of(samples, iterate, x0.dtype), iterate, method, request, iterate.objective)
+        return MarginState(_point_of(samples, iterate, x0.dtype), iterate, method, request, iterate.objective)
 
     def step(self, problem: Problem, state: MarginState, k: int) -> MarginState:
         samples, tol = state.method.samples, state.request.tol
@@ -85,11 +90,11 @@ class MarginNewton(Solver[MarginState]):
         state = state.after(iterate)
         worth_measuring = iterate.stationarity <= tol or state.exhausted
         if worth_measuring or iterate.objective <= state.objective:
-            state = replace(state, x=point_of(samples, iterate, state.x.dtype), objective=iterate.objective)
+            state = replace(state, x=_point_of(samples, iterate, state.x.dtype), objective=iterate.objective)
         if worth_measuring:
-            x, evidence = measure(samples, iterate, state.x, tol, mend=state.x.dtype != torch.float64)
+            x, evidence = _measure(samples, iterate, state.x, tol, mend=state.x.dtype != torch.float64)
             state = replace(state, x=x, evidence=evidence)
-            if evidence.proves(tol):
+            if evidence.is_solved:
                 return state
         method = successor(state.method, iterate, k, state.idle >= _PATIENCE, state.request)
         return state if method is None else MarginState(state.x, iterate, method, state.request, state.objective)
@@ -98,8 +103,8 @@ class MarginNewton(Solver[MarginState]):
         evidence = state.evidence
         if evidence is None:
             return None
-        if evidence.proves(tol):
-            return Verdict(Status.SOLVED, f"Violation, stationarity and the duality gap are within {tol:g}.")
+        if evidence.is_solved:
+            return Verdict.of(evidence)
         if not state.exhausted:
             return None
         advice = "use float64 data" if state.x.dtype == torch.float32 else "scale the features, or lower C"
@@ -110,12 +115,32 @@ class MarginNewton(Solver[MarginState]):
 
     def report(self, problem: Problem, state: MarginState) -> dict[str, Any]:
         samples = state.method.samples
-        evidence = state.evidence or measure(samples, state.iterate, state.x, state.request.tol)[1]
+        evidence = state.evidence or _measure(samples, state.iterate, state.x, state.request.tol)[1]
         return {
             "method": state.method.name,
-            "violation": evidence.distances.max().item() if len(evidence.distances) else 0.0,
+            "violation": evidence.violation,
             "optimality": evidence.optimality,
-            "working_set": evidence.multipliers,
-            # No slack is ever negative, so their bounds exert no force.
-            "multipliers": [-samples.labels * evidence.multipliers, torch.zeros_like(state.x, dtype=torch.float64)],
+            "working_set": _multipliers_of(samples, state.iterate),
+            "multipliers": evidence.multipliers,
         }
+
+
+def _point_of(samples: Samples, iterate: Iterate, dtype: torch.dtype) -> Tensor:
+    x = torch.cat([iterate.w, iterate.shortfalls])
+    x[samples.width :].clamp_(min=0).div_(samples.softness)
+    return x.to(dtype)
+
+
+def _multipliers_of(samples: Samples, iterate: Iterate) -> Tensor:
+    return torch.zeros_like(samples.costs).index_copy_(0, iterate.active, iterate.multipliers)
+
+
+def _measure(samples: Samples, iterate: Iterate, x: Tensor, tol: float, mend: bool = False) -> tuple[Tensor, Evidence]:
+    """x and its evidence. With `mend`, slacks first grow where rounding has left a row violated."""
+    w, slacks = x[: samples.width], x[samples.width :]
+    shortfalls = 1 - samples.times(w.double())
+    if mend:
+        needed = (shortfalls / samples.softness).to(x.dtype)
+        violated = shortfalls - samples.softness * slacks > tol * samples.norms
+        x = torch.cat([w, torch.where(violated, needed.nextafter(needed.new_tensor(math.inf)), slacks)])
+    return x, examine_classifier(samples, x, shortfalls, _multipliers_of(samples, iterate), tol)

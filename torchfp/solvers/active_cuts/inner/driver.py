@@ -3,69 +3,86 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from torchfp.solvers.active_cuts.arrays import EPS
-from torchfp.solvers.active_cuts.constraints import Constraints
-from torchfp.solvers.active_cuts.infeasibility import Infeasible, prove
+from torchfp.evidence.certificate import Refutation
 from torchfp.solvers.active_cuts.inner.choice import InnerMethods
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent
 from torchfp.solvers.active_cuts.inner.newton import least_violation
-from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem
-from torchfp.solvers.active_cuts.working_set import WorkingSet
+from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
+
+_NEAR_MISS = 10  # times the accuracy, or that much below tol: not worth a second method
+_AT_ROUNDING = 1e-10  # no other method would do better
+_EXACT = 1e-13  # an error this small is the rounding of a direct method, and means what it says
+_UNDERSTATED = 30  # a larger error may move a row outside the working set by this many times as much
+
+
+class Contradiction(Exception):
+    """The rows of the working set have no common point, and not by rounding."""
+
+    def __init__(self, refutation: Refutation) -> None:
+        super().__init__(refutation.message)
+        self.refutation = refutation
 
 
 class Answer(NamedTuple):
-    solution: Solution
-    error: float
+    solution: Solution  # its x is a point
+    is_accurate: bool  # enough to become the result
     noise: float  # violations below this would be lost in the method's own error
 
 
 class InnerDriver:
-    def __init__(self, constraints: Constraints, preferred: str, tol: float) -> None:
-        self.constraints, self.tol = constraints, tol
-        self.methods = InnerMethods(preferred, constraints.holds_all_rows)
+    def __init__(self, preferred: str, has_all_rows: bool, refute: Callable[[Solution], Refutation | None]) -> None:
+        """`refute` tells what a candidate ray of the current working set proves."""
+        self.methods, self.refute = InnerMethods(preferred, has_all_rows), refute
         self.method = "before any inner solve"
         self.widening = 0.0
         self._searched: int | None = None  # the newest row when a proof was last sought in vain
 
-    def solve(self, exact: Subproblem, rows: WorkingSet, guess: Solution) -> Answer:
+    def solve(self, sub: Subproblem, guess: Solution) -> Answer:
+        solution, error, noise = self._best(sub, replace(guess, x=guess.x - sub.center))
+        is_accurate = not solution.is_partial and (sub.aim.is_final or error <= sub.aim.final)
+        return Answer(replace(solution, x=sub.center + solution.x), is_accurate, noise * sub.distance_unit(solution.x))
+
+    def _best(self, exact: Subproblem, guess: Solution) -> tuple[Solution, float, float]:
         sub = exact
         if self.widening:
             sub = replace(exact, lower=exact.lower - self.widening, upper=exact.upper + self.widening)
-        best, good_enough = (Answer(guess, math.inf, sub.accuracy), max(10 * sub.accuracy, 0.1 * self.tol, 1e-10))
+        best, least, noise = guess, math.inf, sub.accuracy
+        good_enough = max(_NEAR_MISS * sub.accuracy, sub.aim.tol / _NEAR_MISS, _AT_ROUNDING)
         for name, solution in self.methods.attempts(sub, guess):
             if solution.is_ray:
-                if self._widens(rows, solution) or self._widens(rows, self._search(sub, guess)):
-                    return self.solve(exact, rows, guess)
+                if self._widens(sub, solution) or self._widens(sub, self._search(sub, guess)):
+                    return self._best(exact, guess)
                 continue
             error = sub.error(solution) if solution.error is None else solution.error
-            if error < best.error:
-                noise = sub.accuracy if name == CoordinateAscent.name else error if error < 1e-13 else 30 * error
-                best, self.method = Answer(solution, error, min(noise, sub.accuracy)), name
+            if error < least:
+                best, least, self.method = solution, error, name
+                noise = math.inf if name == CoordinateAscent.name else error * (1 if error < _EXACT else _UNDERSTATED)
             if solution.is_partial or error <= good_enough or sub.expired():
-                return best
-        if self._widens(rows, self._search(sub, guess)):
-            return self.solve(exact, rows, guess)
-        return best
+                break
+        else:
+            if self._widens(sub, self._search(sub, guess)):
+                return self._best(exact, guess)
+        return best, least, min(noise, sub.accuracy)
 
     def _search(self, sub: Subproblem, guess: Solution) -> Solution | None:
         newest = int(sub.serials.max(initial=-1))
-        if newest == self._searched:
+        if newest == self._searched or sub.expired():
             return None
         self._searched = newest
         return least_violation(sub, guess)
 
-    def _widens(self, rows: WorkingSet, ray: Solution | None) -> bool:
-        """Raise if the ray proves infeasibility. If the rows miss each other only by rounding, widen them."""
-        proof = None if ray is None else prove(self.constraints, rows, ray)
-        if proof is None:
+    def _widens(self, sub: Subproblem, ray: Solution | None) -> bool:
+        """Raise if the ray shows a contradiction. If the rows miss each other only by rounding, widen them."""
+        found = None if ray is None else self.refute(replace(ray, x=sub.center + ray.x))
+        if found is None:
             return False
-        rounding = max(1e3 * EPS, 4 * self.constraints.space.eps) * proof.scale
-        if proof.depth > max(rounding, 0.1 * self.tol * min(1.0, proof.scale)):
-            raise Infeasible(proof)
-        if self.widening >= proof.depth or len(rows) == 0:
+        if found.is_deep:
+            raise Contradiction(found)
+        if self.widening >= found.depth or len(sub.lower) == 0:
             return False
-        self.widening, self._searched = 2 * proof.depth, None
+        self.widening, self._searched = 2 * found.depth, None
         return True

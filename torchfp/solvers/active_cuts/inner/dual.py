@@ -11,15 +11,23 @@ from numpy import ndarray
 
 from torchfp.kernels import dual as kernels
 from torchfp.kernels.storage import kernel_rows
-from torchfp.solvers.active_cuts.arrays import EPS, dense, excess
+from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING, Solution, Subproblem
 from torchfp.solvers.active_cuts.inner.whitened import Projection, Whitening
-from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem, length_of
+from torchfp.structure.arrays import TINY, dense, excess
 
 _PIVOTING_ALONE = 250  # up to this many active rows, a rough pass first does not pay
 _ROUGH = 3e-4  # the accuracy beyond which pivoting is faster than more passes
 _PASSES_A_CHECK = 4
 _ROUND_ENTRIES = 2e9  # the most matrix entries that one round reads
 _PATIENCE = 3000  # passes; a rate that needs more than these calls for a factorisation
+_FEWEST_PASSES, _MOST_PASSES, _ROUGH_PASSES = 50, 600, 200
+_SLOWEST_RATE = 1e-2  # of one pass, for the estimate of all later steps
+_SLOW_ROUNDS, _SLOW_LARGE_ROUNDS, _LARGE_ENTRIES = 2, 20, 1e6  # on large rows the other methods are dear too
+_PIVOTS_A_ROW, _SPARE_PIVOTS = 10, 100  # beyond these the method is cycling
+_ENTRIES_A_CHECK = 2e8  # that pivoting reads between two looks at the clock
+_REUSED_SIZE = 30  # variables; a smaller factor is made faster than it is found again
+_DEPENDENT = 1e-5  # a unit row this near to the span of the others is left out of a first guess
+_GRAM_COLUMNS = 256
 
 
 class _DualMethod:
@@ -36,7 +44,7 @@ class _DualMethod:
 
         With `cautious` the sum of all later steps, at the rate seen so far, must be that short.
         """
-        u, goal = view.target - view.N.T @ view.y, distance / view.norms.max(initial=1e-300)
+        u, goal = view.target - view.N.T @ view.y, distance / view.norms.max(initial=TINY)
         state = (np.array([0.0, 0.0, 1.0]), view.y, u, view.y.copy(), u.copy())
         steps, needed = [], math.inf
         for check in range(max(1, most_passes // _PASSES_A_CHECK)):
@@ -44,8 +52,8 @@ class _DualMethod:
             steps.append(kernels.ascend(kernel_rows(view.N), view.lower, view.upper, passes, *state))
             step, half = steps[-1], (check + 1) // 2
             rate = math.log(steps[check - half] / step) / (half * _PASSES_A_CHECK) if half and step else 0.0
-            error = step / min(1.0, max(rate, 1e-2)) if cautious else step
-            if error <= goal or step <= 4 * EPS * np.abs(u).max():
+            error = step / min(1.0, max(rate, _SLOWEST_RATE)) if cautious else step
+            if error <= goal or step <= SLACK_ROUNDING * np.abs(u).max():
                 return u, 0.0
             needed = math.log(error / goal) / rate if rate > 0 else math.inf
             if view.sub.expired():
@@ -68,10 +76,10 @@ class CoordinateAscent(_DualMethod):
             return None
         view = Projection.of(sub, whitening, sub.bounded, guess)
         entries = view.N.nnz if sp.issparse(view.N) else view.N.size
-        passes = int(min(600, max(50, _ROUND_ENTRIES / max(entries, 1))))
-        u, needed = self.ascend(view, sub.accuracy * sub.distance_unit(guess.x), passes, sub.is_final)
+        passes = int(min(_MOST_PASSES, max(_FEWEST_PASSES, _ROUND_ENTRIES / max(entries, 1))))
+        u, needed = self.ascend(view, sub.accuracy * sub.distance_unit(guess.x), passes, sub.aim.is_final)
         self._slow_rounds = self._slow_rounds + 1 if needed > _PATIENCE else 0
-        gives_up = self._slow_rounds >= (2 if entries < 1e6 else 20)
+        gives_up = self._slow_rounds >= (_SLOW_ROUNDS if entries < _LARGE_ENTRIES else _SLOW_LARGE_ROUNDS)
         return None if gives_up else view.solution(u, is_partial=needed > 0)
 
 
@@ -93,9 +101,9 @@ class DualActiveSet(_DualMethod):
             solution = self._solve(Projection.of(sub, whitening, columns, guess), guess)
             if solution is None or solution.is_ray:
                 return solution
-            outside = np.abs(excess(solution.x, sub.floor, sub.ceiling)) > 8 * EPS * length_of(solution.x)
+            outside = np.abs(excess(solution.x, sub.floor, sub.ceiling)) > 2 * SLACK_ROUNDING * sub.length(solution.x)
             joined = np.union1d(columns, np.flatnonzero(outside))
-            if len(joined) == len(columns):
+            if len(joined) == len(columns) or sub.expired():
                 return solution
             columns, guess = joined, solution
 
@@ -104,25 +112,32 @@ class DualActiveSet(_DualMethod):
         view.N, inverse = N, view.whitening.inverse
         factored = self._last_factor(view)
         if factored is None and inverse is None and min(N.shape) > _PIVOTING_ALONE:
-            distance = max(sub.accuracy, _ROUGH) * length_of(guess.x)
-            u, needed = self.ascend(view, distance, 200, cautious=False)
-            if needed < 200 and sub.accuracy >= _ROUGH:
+            distance = max(sub.accuracy, _ROUGH) * sub.length(guess.x)
+            u, needed = self.ascend(view, distance, _ROUGH_PASSES, cautious=False)
+            if needed < _ROUGH_PASSES and sub.accuracy >= _ROUGH:
                 return view.solution(u, is_partial=needed > 0)
         Z = None if inverse is None else N @ inverse.T
         chosen, R = factored or _factor_guess(N, Z, view.y)
         active = np.concatenate([chosen, np.zeros(len(R) - len(chosen), dtype=np.int64)])
-        slack = 4 * EPS * np.max([np.linalg.norm(guess.x), np.linalg.norm(sub.center), 1e-8]) / view.norms
-        u, steps, self._factored = np.empty(sub.size), 10 * sum(N.shape) + 100, None
-        outcome, count = kernels.pivot(
-            N, view.lower, view.upper, slack, view.target, active, len(chosen), R, steps, view.y, u, Z
-        )
+        of_rows, of_bounds = sub.roundings(guess.x)
+        rows = (N, view.lower, view.upper, np.concatenate([of_rows, of_bounds[view.columns]]) / view.norms)
+        u, count, self._factored = np.empty(sub.size), len(chosen), None
+        most, share = _PIVOTS_A_ROW * sum(N.shape) + _SPARE_PIVOTS, int(_ENTRIES_A_CHECK / (N.size + 1)) + _SPARE_PIVOTS
+        for done in range(0, most, share):
+            outcome, count = kernels.pivot(
+                *rows, view.target, active, count, R, min(done + share, most), view.y, u, Z, done
+            )
+            if outcome != kernels.UNFINISHED:
+                break
+            if sub.expired():
+                return view.solution(u, is_partial=True)
         if outcome == kernels.OPTIMAL and count:
             self._factored = (view.whitening, view.names[active[:count]], R)
         return None if outcome == kernels.UNFINISHED else view.solution(u, is_ray=outcome == kernels.INFEASIBLE)
 
     def _last_factor(self, view: Projection) -> tuple[ndarray, ndarray] | None:
         """The last round's active rows and factor, if they are still the ones with a multiplier."""
-        if self._factored is None or self._factored[0] is not view.whitening or view.sub.size < 30:
+        if self._factored is None or self._factored[0] is not view.whitening or view.sub.size < _REUSED_SIZE:
             return None
         _, names, R = self._factored
         holding = np.flatnonzero(view.y)
@@ -139,8 +154,9 @@ def _factor_guess(N: ndarray, Z: ndarray | None, y: ndarray) -> tuple[ndarray, n
     if len(chosen) == 0:
         return chosen, _with_room(np.empty((0, 0)), N)
     factor, failed = scipy.linalg.lapack.dpotrf(_gram(N, chosen), lower=True, overwrite_a=True, clean=False)
-    if failed or factor.diagonal().min() < 1e-5:
-        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(_gram(N, chosen), tol=1e-10, lower=True, overwrite_a=True)
+    if failed or factor.diagonal().min() < _DEPENDENT:
+        gram = _gram(N, chosen)
+        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(gram, tol=_DEPENDENT**2, lower=True, overwrite_a=True)
         chosen, factor = chosen[order[:rank] - 1], factor[:rank, :rank]
     return chosen, _with_room(factor.T if Z is None else np.linalg.inv(N[chosen] @ Z[chosen].T), N)
 
@@ -148,8 +164,8 @@ def _factor_guess(N: ndarray, Z: ndarray | None, y: ndarray) -> tuple[ndarray, n
 def _gram(N: ndarray, chosen: ndarray) -> ndarray:
     """Its lower triangle, summed over a few columns at a time so that the rows are not copied whole."""
     gram = np.zeros((len(chosen),) * 2, order="F")
-    for start in range(0, N.shape[1], 256):
-        columns = N[chosen, start : start + 256].T
+    for start in range(0, N.shape[1], _GRAM_COLUMNS):
+        columns = N[chosen, start : start + _GRAM_COLUMNS].T
         gram = scipy.linalg.blas.dsyrk(1.0, columns, 1.0, gram, trans=True, lower=True, overwrite_c=True)
     return gram
 

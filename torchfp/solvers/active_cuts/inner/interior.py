@@ -2,85 +2,100 @@
 
 from __future__ import annotations
 
+import math
+import time
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import piqp
 import scipy.sparse as sp
 from numpy import ndarray
 
-from torchfp.solvers.active_cuts.arrays import Matrix, dense, excess, peak, pressed_bounds, scale_rows
-from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem, length_of
+from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
+from torchfp.structure.arrays import Matrix, dense, excess, peak, pressed_bounds, scale_rows
 
 DENSE_INTERIOR_SIZE = 3000  # the most variables for which sparse data may be factored as dense
-_FACE_TRIALS = 4
+_DENSE_ROW_SHARE = 0.05  # of the variables: this many dense rows fill a sparse factorisation
+_LOOSEST = 1e-7  # the last digits cost PIQP an iteration or two, and tell which constraints are tight
+_FAILED, _UNPOLISHED = 1e3, 1e2  # times the accuracy
+_TIGHTER = 0.1  # PIQP's norms differ from ours
+_ITERATIONS = 300
+_FACE_TRIALS, _FACE_ITERATIONS = 4, 8  # with equations alone, PIQP only refines one linear solve
+_FACE_ACCURACY = 1e-10
+_FACE_PROGRESS = 0.3  # a corrected guess must shrink the error to this share
+_FLAT = 1e-6  # curvature below this share of the gradient is no scale for the objective
+_TIMED_SIZE, _TIMED_ITERATIONS = 1000, 2  # variables and rows, beyond which one call can outlast a time limit
+
+
+class _Program(NamedTuple):
+    P: Matrix
+    q: ndarray
+    A: Matrix
+    lower: ndarray
+    upper: ndarray
+    floor: ndarray
+    ceiling: ndarray
 
 
 class InteriorPoint:
     name = "interior point (PIQP)"
 
     def solve(self, sub: Subproblem, guess: Solution) -> Solution | None:
-        has_many_dense_rows = not sp.issparse(sub.A) and 20 * len(sub.lower) > sub.size
+        has_many_dense_rows = not sp.issparse(sub.A) and len(sub.lower) > _DENSE_ROW_SHARE * sub.size
         is_dense = sub.size <= DENSE_INTERIOR_SIZE and (has_many_dense_rows or sub.fills_in)
         is_dense |= sub.H.matrix is not None and not sp.issparse(sub.H.matrix)
         P, A = (sub.H.to_dense(), dense(sub.A)) if is_dense else (sub.H.to_sparse(), sp.csr_array(sub.A))
-        if guess.y.any() or guess.bound_y.any():
-            found = _on_face(sub, P, A, guess, min(sub.accuracy, 1e-7))
-            if found is not None:
-                return found
-        solution = _in_our_units(sub, P, A)
-        if solution.is_ray or sub.error(solution) > max(1e3 * sub.accuracy, 1e-7):
-            # PIQP's own scaling may suit a hard problem better than ours.
-            again = solution if sub.expired() else _in_the_users_units(sub, P, A)
+        program = _Program(P, sub.gradient, A, sub.lower, sub.upper, sub.floor, sub.ceiling)
+        accuracy = min(sub.accuracy, _LOOSEST)
+        if (guess.y.any() or guess.bound_y.any()) and (found := _on_face(sub, program, guess, accuracy)):
+            return found
+        solution = _piqp(program, accuracy, sub.request.deadline)
+        if (solution.is_ray or sub.error(solution) > max(_FAILED * sub.accuracy, _LOOSEST)) and not sub.expired():
+            again = _in_the_users_units(sub, program, _TIGHTER * _LOOSEST)
             solution = min(solution, again, key=lambda each: np.inf if each.is_ray else sub.error(each))
         if solution.is_ray:
             return solution
         # An interior point is off by the square root of its gap where a constraint is tight but idle.
         error = sub.error(solution, sharp=True)
-        if error > 100 * sub.accuracy and not sub.expired():
-            return _on_face(sub, P, A, solution, error) or solution
+        if error > _UNPOLISHED * sub.accuracy:
+            return _on_face(sub, program, solution, error) or solution
         return solution
 
 
-def _in_our_units(sub: Subproblem, P: Matrix, A: Matrix) -> Solution:
-    """PIQP's tolerances are relative, so it solves for the move from the center, which may be far from 0."""
-    values, center = A @ sub.center, sub.center
-    room = (sub.lower - values, sub.upper - values, sub.floor - center, sub.ceiling - center)
-    solution = _piqp(P, sub.gradient, A, *room, min(sub.accuracy, 1e-7))
-    return replace(solution, x=center + solution.x)
+def _in_the_users_units(sub: Subproblem, program: _Program, accuracy: float) -> Solution:
+    """PIQP's own scaling may suit a hard problem better than ours."""
+    center, values = sub.center, program.A @ sub.center
+    rows = (scale_rows(program.A, sub.norms), (sub.lower + values) * sub.norms, (sub.upper + values) * sub.norms)
+    original = _Program(program.P, sub.field(-center), *rows, sub.floor + center, sub.ceiling + center)
+    solution = _piqp(original, min(sub.accuracy, accuracy), sub.request.deadline, scale=1.0)
+    return replace(solution, x=solution.x - center, y=solution.y * sub.norms)
 
 
-def _in_the_users_units(sub: Subproblem, P: Matrix, A: Matrix) -> Solution:
-    rows = (scale_rows(A, sub.norms), sub.lower * sub.norms, sub.upper * sub.norms)
-    q = sub.field(np.zeros(sub.size))
-    solution = _piqp(P, q, *rows, sub.floor, sub.ceiling, min(sub.accuracy, 1e-8), scale=1.0)
-    return replace(solution, y=solution.y * sub.norms)
-
-
-def _on_face(sub: Subproblem, P: Matrix, A: Matrix, guess: Solution, better_than: float) -> Solution | None:
+def _on_face(sub: Subproblem, program: _Program, guess: Solution, better_than: float) -> Solution | None:
     """Guess which constraints are tight and solve with them as equations, correcting the guess a few times."""
-    last_error = np.inf
+    P, A, last_error = program.P, program.A, np.inf
     for _ in range(_FACE_TRIALS):
+        if sub.expired():
+            break
         x = guess.x
-        give = length_of(x) / peak(sub.force_units(x, sub.field(x)))
+        give = sub.length(x) / peak(sub.force_units(x, sub.field(x)))
         sides = np.where(sub.lower == sub.upper, 1.0, excess(A @ x + give * guess.y, sub.lower, sub.upper))
         bound_sides = np.where(sub.floor == sub.ceiling, 1.0, excess(x + give * guess.bound_y, sub.floor, sub.ceiling))
         tight, free = np.flatnonzero(sides), np.flatnonzero(bound_sides == 0)
-        x, y = (
-            np.where(bound_sides == 0, x, pressed_bounds(bound_sides, sub.floor, sub.ceiling)),
-            np.zeros(len(sides)),
-        )
+        x = np.where(bound_sides == 0, x, pressed_bounds(bound_sides, sub.floor, sub.ceiling))
+        y = np.zeros(len(sides))
         if len(free):
             rows, far = A[tight], np.full(len(free), np.inf)
-            b, accuracy = (pressed_bounds(sides, sub.lower, sub.upper)[tight] - rows @ x, min(sub.accuracy, 1e-10))
-            face = _piqp(P[free][:, free], sub.field(x)[free], rows[:, free], b, b, -far, far, accuracy, max_iter=8)
+            b = pressed_bounds(sides, sub.lower, sub.upper)[tight] - rows @ x
+            equations = _Program(P[free][:, free], sub.field(x)[free], rows[:, free], b, b, -far, far)
+            face = _piqp(equations, min(sub.accuracy, _FACE_ACCURACY), math.inf, _FACE_ITERATIONS)
             x[free], y[tight] = x[free] + face.x, face.y
         guess = Solution(x, y, np.where(bound_sides != 0, -(sub.field(x) + A.T @ y), 0.0))
         error = sub.error(guess, sharp=True)
         if error <= better_than:
             return _without_wrong_signs(sub, guess, sides, bound_sides)
-        if not error < 0.3 * last_error:
+        if not error < _FACE_PROGRESS * last_error:
             break
         last_error = error
     return None
@@ -93,32 +108,35 @@ def _without_wrong_signs(sub: Subproblem, solution: Solution, sides: ndarray, bo
 
 
 def _piqp(
-    P: Matrix,
-    q: ndarray,
-    A: Matrix,
-    lower: ndarray,
-    upper: ndarray,
-    floor: ndarray,
-    ceiling: ndarray,
-    accuracy: float,
-    max_iter: int = 300,
-    scale: float | None = None,
+    program: _Program, accuracy: float, deadline: float, iterations: int = _ITERATIONS, scale: float | None = None
 ) -> Solution:
+    P, q, A, lower, upper, floor, ceiling = program
     if scale is None:
-        typical = float(np.median(P.diagonal())) if P.diagonal().min() > 1e-6 * peak(q) else peak(q)
-        scale = max(typical, 1e-6 * peak(P.diagonal())) or 1.0
+        typical = float(np.median(P.diagonal())) if P.diagonal().min() > _FLAT * peak(q) else peak(q)
+        scale = max(typical, _FLAT * peak(P.diagonal())) or 1.0
     solver: Any = piqp.SparseSolver() if sp.issparse(P) else piqp.DenseSolver()
     columnwise = sp.csc_matrix if sp.issparse(P) else np.asfortranarray
     settings = solver.settings
-    settings.max_iter = max_iter
-    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_rel = 0.1 * accuracy
+    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_rel = _TIGHTER * accuracy
     settings.eps_duality_gap_abs = accuracy
     equal = lower == upper
     ranged = ~equal & (np.isfinite(lower) | np.isfinite(upper))
     rows = (columnwise(A[equal]), lower[equal], columnwise(A[ranged]), lower[ranged], upper[ranged])
     solver.setup(columnwise(P / scale), q / scale, *rows, floor, ceiling)
-    status, result = solver.solve(), solver.result
-    y = np.zeros(len(lower))
+    status = _solve_by(solver, iterations, deadline if sum(A.shape) > _TIMED_SIZE else math.inf)
+    result, y = solver.result, np.zeros(len(lower))
     y[equal], y[ranged] = result.y, result.z_u - result.z_l
     is_ray = status == piqp.PIQP_PRIMAL_INFEASIBLE
     return Solution(np.array(result.x), scale * y, scale * (result.z_bu - result.z_bl), is_ray=is_ray)
+
+
+def _solve_by(solver: Any, iterations: int, deadline: float) -> Any:
+    """PIQP has no clock and cannot be stopped, so a short trial tells how many iterations there is time for."""
+    if deadline < math.inf:
+        solver.settings.max_iter, began = _TIMED_ITERATIONS, time.perf_counter()
+        status, now = solver.solve(), time.perf_counter()
+        iterations = min(iterations, int((deadline - now) / (now - began) * (_TIMED_ITERATIONS + 1)) - 1)
+        if iterations <= _TIMED_ITERATIONS:
+            return status
+    solver.settings.max_iter = iterations
+    return solver.solve()

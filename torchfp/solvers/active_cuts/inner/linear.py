@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -11,40 +12,44 @@ import scipy.sparse.linalg as sla
 from numpy import ndarray
 
 from torchfp.operators.cuts import row_norms
-from torchfp.solvers.active_cuts.arrays import Matrix, dense, scale_columns, scale_rows
-from torchfp.solvers.active_cuts.curvature import Curvature, Product
-from torchfp.solvers.active_cuts.sparsity import factor_without_pivoting
+from torchfp.solvers.active_cuts.inner.subproblem import Subproblem
+from torchfp.solvers.base import Expired
+from torchfp.structure.arrays import Matrix, dense, scale_columns, scale_rows
+from torchfp.structure.curvature import Curvature, Product
+from torchfp.structure.sparsity import factor_without_pivoting
 
 Bend = Callable[[ndarray], ndarray]  # a symmetric positive semidefinite map on the rows of a matrix
 
-_DENSE_SIZE = 400
-_DENSE_SCHUR_ROWS = 2000
-_KRYLOV_STEPS = 400
+_DENSE_SIZE = 400  # variables, up to which a dense factorisation beats any iteration
+_DENSE_SCHUR_ROWS = 2000  # the same for the rows of a Schur complement
+_KRYLOV_STEPS, _RESTART = 400, 50
 
 
 def solve_newton(
-    H: Curvature, A: Matrix, weights: ndarray, bends: Sequence[Bend], right: ndarray, tolerance: float, factors: bool
-) -> tuple[ndarray, bool]:
-    """The step, and whether it meets the relative tolerance. `factors` allows a sparse factorisation."""
+    sub: Subproblem, H: Curvature, A: Matrix, weights: ndarray, bends: Sequence[Bend], right: ndarray, tolerance: float
+) -> ndarray:
+    """The step, to the relative tolerance if that can be had. It is 0 once the time is up."""
     size, rows = len(right), scale_rows(A, np.sqrt(weights))
     dense_hessian = H.matrix is not None and not sp.issparse(H.matrix)
     if not H.products and (size <= _DENSE_SIZE or (dense_hessian and not bends)):
         matrix = H.to_dense() + dense(rows.T @ rows) + sum(bend(np.eye(size)) for bend in bends)
-        return _factor_dense(matrix, H.symmetric)(right), True
+        return _factor_dense(matrix, H.symmetric)(right)
     probe = np.random.default_rng(0).choice([-1.0, 1.0], (1, size * bool(bends)))
     mean_bend = sum(max(0.0, float(np.mean(probe * bend(probe)))) for bend in bends)
     known = H.shifted(np.full(size, mean_bend) + H.hidden)
-    precondition = _preconditioner(known, rows, factors)
+    precondition = _preconditioner(known, rows, not sub.fills_in)
 
     def product(vector: ndarray) -> ndarray:
+        sub.request.check_clock()
         return H @ vector + rows.T @ (rows @ vector) + sum(bend(vector[None])[0] for bend in bends)
 
     system, inverse = (sla.LinearOperator((size, size), action, dtype=float) for action in (product, precondition))
-    if H.symmetric:
-        step, unfinished = sla.cg(system, right, rtol=tolerance, maxiter=_KRYLOV_STEPS, M=inverse)
-    else:
-        step, unfinished = sla.gmres(system, right, rtol=tolerance, restart=50, maxiter=_KRYLOV_STEPS // 50, M=inverse)
-    return step, not unfinished
+    with contextlib.suppress(Expired):
+        if H.symmetric:
+            return sla.cg(system, right, rtol=tolerance, maxiter=_KRYLOV_STEPS, M=inverse)[0]
+        cycles = _KRYLOV_STEPS // _RESTART
+        return sla.gmres(system, right, rtol=tolerance, restart=_RESTART, maxiter=cycles, M=inverse)[0]
+    return np.zeros(size)
 
 
 def _preconditioner(H: Curvature, rows: Matrix, factors: bool) -> Product:

@@ -11,10 +11,14 @@ import numpy as np
 import scipy.sparse.linalg as sla
 from numpy import ndarray
 
-from torchfp.solvers.active_cuts.arrays import Matrix, excess, peak, stack, unit_rows
-from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem
+from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
+from torchfp.structure.arrays import Matrix, excess, peak, stack, unit_rows
 
-_NEWTON_STEPS = 30
+_NEWTON_STEPS, _CG_STEPS = 30, 100
+_LOOSEST_SOLVE = 0.03  # of a linear system; nearer to the answer the error itself is the tolerance
+_OVERSOLVE = 0.1  # of the accuracy, below which a linear system need not go
+_SHIFT = 1e-6  # times the error: the Hessian is singular where the set is flat
+_LENGTHS = 0.25 ** np.arange(12)
 
 
 def fits_one_set(sub: Subproblem) -> bool:
@@ -31,7 +35,7 @@ class DualNewton:
         fixed = np.flatnonzero(sub.floor == sub.ceiling)
         A = stack([sub.A[equations], unit_rows(fixed, sub.size)])
         b = np.concatenate([sub.lower[equations], sub.floor[fixed]])
-        target = sub.center - sub.gradient / curvature
+        target = -sub.gradient / curvature
         y = np.concatenate([guess.y[equations], guess.bound_y[fixed]]) / curvature
         if not y.any():
             y = A @ target - b  # exact for orthogonal rows and no set
@@ -41,9 +45,10 @@ class DualNewton:
             error = peak(residual) / sub.distance_unit(x)
             if error <= sub.accuracy or sub.expired():
                 break
-            tolerance = min(0.03, max(error, 0.1 * sub.accuracy / error))
-            step, _ = sla.cg(_hessian(A, derivative, 1e-6 * min(1.0, error)), residual, rtol=tolerance, maxiter=100)
-            for length in 0.25 ** np.arange(12):
+            tolerance = min(_LOOSEST_SOLVE, max(error, _OVERSOLVE * sub.accuracy / error))
+            hessian = _hessian(sub, A, derivative, _SHIFT * min(1.0, error))
+            step, _ = sla.cg(hessian, residual, rtol=tolerance, maxiter=_CG_STEPS)
+            for length in _LENGTHS:
                 x, derivative = sub.sets[0].linearize(target - A.T @ (y + length * step))
                 if (A @ x - b) @ step >= -0.5 * residual @ step:
                     break
@@ -58,8 +63,9 @@ class DualNewton:
         return Solution(x, row_y, bound_y, (curvature * (target - A.T @ y - x),), error=error)
 
 
-def _hessian(A: Matrix, derivative: Callable[[ndarray], ndarray], shift: float) -> sla.LinearOperator:
+def _hessian(sub: Subproblem, A: Matrix, derivative: Callable[[ndarray], ndarray], shift: float) -> sla.LinearOperator:
     def product(vector: ndarray) -> ndarray:
+        sub.request.check_clock()
         return A @ derivative((A.T @ vector)[None])[0] + shift * vector
 
     return sla.LinearOperator((A.shape[0],) * 2, product, dtype=float)

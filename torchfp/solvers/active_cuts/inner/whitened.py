@@ -10,13 +10,13 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.operators.cuts import row_norms
-from torchfp.solvers.active_cuts.arrays import Matrix, dense, inverse, scale_columns, scale_rows, stack, unit_rows
-from torchfp.solvers.active_cuts.curvature import Curvature
-from torchfp.solvers.active_cuts.subproblem import Solution, Subproblem
+from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
+from torchfp.structure.arrays import Matrix, dense, inverse, scale_columns, scale_rows, stack, unit_rows
+from torchfp.structure.curvature import Curvature
 
 
 class Whitening:
-    """u = Lᵀ(x - center) for H = LLᵀ. It remembers the rows that it has mapped, since most of them stay.
+    """u = Lᵀd for H = LLᵀ. It remembers the rows that it has mapped, since most of them stay.
 
     If H is not symmetric, L is only the root of its rows' sizes, and `inverse` undoes the rest.
     """
@@ -81,9 +81,8 @@ class Projection:
         if len(columns):
             rows, more = whitening.map_rows(unit_rows(columns, sub.size))
             N, norms = stack([N, rows if sp.issparse(N) else dense(rows)]), np.concatenate([norms, more])
-        values = np.concatenate([sub.A @ sub.center, sub.center[columns]])
-        lower = (np.concatenate([sub.lower, sub.floor[columns]]) - values) / norms
-        upper = (np.concatenate([sub.upper, sub.ceiling[columns]]) - values) / norms
+        lower = np.concatenate([sub.lower, sub.floor[columns]]) / norms
+        upper = np.concatenate([sub.upper, sub.ceiling[columns]]) / norms
         y = np.concatenate([guess.y, guess.bound_y[columns]]) * norms
         target = -whitening.to_dual(sub.gradient)
         target = target if whitening.inverse is None else whitening.inverse @ target
@@ -97,4 +96,4 @@ class Projection:
     def solution(self, u: ndarray, is_ray: bool = False, is_partial: bool = False) -> Solution:
         y, bound_y, count = self.y / self.norms, np.zeros(self.sub.size), len(self.sub.lower)
         bound_y[self.columns] = y[count:]
-        return Solution(self.sub.center + self.whitening.to_primal(u), y[:count], bound_y, (), is_ray, is_partial)
+        return Solution(self.whitening.to_primal(u), y[:count], bound_y, (), is_ray, is_partial)

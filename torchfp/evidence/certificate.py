@@ -1,0 +1,101 @@
+"""The check of a proof that the constraints do not meet."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfp.evidence.convexity import lies_above_a_chord, not_convex
+from torchfp.evidence.feasibility import violation_of
+from torchfp.evidence.ruler import peak
+from torchfp.evidence.witnesses import is_member, probes
+from torchfp.structure.reading import Structure
+from torchfp.structure.space import runs_user_code
+
+_EPS = torch.finfo(torch.float64).eps
+_SUM_ROUNDING = 64 * _EPS  # of all terms
+_COLUMN_ROUNDING = 1e-9  # of one column's own terms: rows that meet at a thin angle, far away, leave more
+_CURVED_ROUNDING = 1e-6  # the same for the normal of a curved set, which is known only to rounding over depth
+_EXCLUDED_RADIUS = 1e10  # times the size of the data, for a sum that does not cancel exactly
+_DEPTH_ROUNDING, _DATA_ROUNDING = 1e3 * _EPS, 4  # of the bounds; the second in eps of the user's dtype
+_MARGIN = 0.1  # of tol. Constraints that miss each other by less have a point within tol of all
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """A proof of infeasibility: half-spaces `A @ x.flatten() <= b`, each implied by one constraint.
+
+    The `weights` are positive, `weights @ A` is zero to rounding, and `weights @ b` is negative. `sources` gives
+    each half-space's position in the constraints. All are on the CPU in float64, and A may be sparse.
+    """
+
+    A: Tensor
+    b: Tensor
+    weights: Tensor
+    sources: Tensor
+
+
+class Refutation(NamedTuple):
+    """What a certificate shows."""
+
+    certificate: Certificate
+    depth: float  # every point violates one of its half-spaces by at least this
+    is_deep: bool  # whether that is more than rounding and the tolerance explain
+    objection: str
+
+    @property
+    def is_infeasible(self) -> bool:
+        return self.is_deep and not self.objection
+
+    @property
+    def message(self) -> str:
+        return self.objection or (
+            f"Constraints {self.certificate.sources.unique().tolist()} do not meet: "
+            f"a certificate shows that every point violates one of them by at least {self.depth:.3g}."
+        )
+
+
+def is_unbalanced(left: Tensor, sizes: Tensor) -> Tensor:
+    """The columns of `weights @ A` that do not cancel, given the sums of their terms' sizes."""
+    return left.abs() > (_COLUMN_ROUNDING * sizes).clamp(max=_SUM_ROUNDING * sizes.norm())
+
+
+def check_certificate(
+    structure: Structure, certificate: Certificate, leaves: Sequence[int], tol: float, witnesses: Sequence[Tensor]
+) -> Refutation | None:
+    """None unless the half-spaces add up to a contradiction. `leaves` gave them; the first witness is the newest."""
+    A, b, weights = certificate.A, certificate.b, certificate.weights
+    left, sizes, depth = weights @ A, weights @ A.abs(), -(weights @ b).item() / weights.sum().item()
+    if not (depth > 0 and (weights > 0).all()):
+        return None
+    if is_unbalanced(left, sizes).any():
+        curved = [source for source in leaves if not structure.is_polyhedral(source)]
+        shared = _SUM_ROUNDING * sizes.norm() * any(source not in structure.sublevels for source in curved)
+        nearly_cancels = (left.abs() <= (_CURVED_ROUNDING * sizes).clamp(min=shared)).all()
+        excludes_much = depth > _EXCLUDED_RADIUS * left.norm() * max(1.0, peak(b), peak(witnesses[0]))
+        if not (curved and nearly_cancels and excludes_much):
+            return None
+    scale = (weights @ b.abs()).item()
+    rounding = max(_DEPTH_ROUNDING, _DATA_ROUNDING * structure.space.data_eps) * scale
+    is_deep = depth > max(rounding, _MARGIN * tol * min(1.0, scale))
+    return Refutation(certificate, depth, is_deep, _objection(structure, leaves, depth, witnesses) if is_deep else "")
+
+
+def _objection(structure: Structure, leaves: Sequence[int], depth: float, witnesses: Sequence[Tensor]) -> str:
+    """Only a constraint that is not convex, or a cutter that is none, can give half-spaces that do not contain it."""
+    unknown = [source for source in leaves if runs_user_code(structure.leaves[source])]
+    if not unknown:
+        return ""
+    points = [*reversed(witnesses), *probes(structure, witnesses[-1])]
+    for source in unknown:
+        if source in structure.sublevels and lies_above_a_chord(structure.sublevels[source], points):
+            return not_convex(structure, source)
+    for z in points:
+        is_inside = all(is_member(structure, source, z, witnesses[-1]) for source in unknown)
+        if is_inside and violation_of(structure, z, depth / 2) <= depth / 2:
+            return not_convex(structure, unknown[0])
+    return ""

@@ -1,0 +1,82 @@
+"""Signs that a function is not convex. Local tests prove nothing about one that is not."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfp.evidence.rows import Part
+from torchfp.evidence.ruler import peak
+from torchfp.kernels.krylov import least_eigenvalue
+from torchfp.structure.arrays import dense
+from torchfp.structure.field import Field
+from torchfp.structure.jacobian import Jacobian, Map
+from torchfp.structure.reading import Structure
+from torchfp.structure.sublevel import SublevelFunction
+
+_EXACT_SIZE = 200  # variables, up to which all eigenvalues cost less than a Krylov space
+_BENT_DOWN = 1e-7  # of the largest eigenvalue; less may be the rounding of a semidefinite Hessian
+_WEAKEST = 1e-6  # of the steepest slope, so that scaling does not magnify the rounding in a flat variable
+_MOST_NORMALS = 2**22  # entries; more are not made dense
+_VALUE_NOISE = 1e-6  # of c's values, which may cancel large terms
+
+
+def not_convex(structure: Structure, source: int) -> str:
+    return f"Constraint {structure.owners[source]} is not convex, so its tangents prove nothing."
+
+
+def level_bends_down(field: Field, x: Tensor, value: Tensor, slopes: Tensor) -> bool:
+    """Whether the objective, or a bifunction's f(x, ·), has negative curvature at x."""
+    hessian = field.level_hessian(x, value)
+    return hessian is not None and _bends_down(hessian, field.bounds.symmetric_part, slopes, field.bounds.pattern())
+
+
+def boundary_bends_in(structure: Structure, tangents: Part, x: Tensor) -> bool:
+    """Whether c has negative curvature along its boundary. Across it, as for 1 - xy, that leaves the set convex."""
+    function, bounds, normals = structure.sublevels[tangents.source], structure.bounds, tangents.cuts.A[tangents.y != 0]
+    assert tangents.cuts.keys is not None
+    hessian = function.hessian(x, function.weights(tangents.cuts.keys, tangents.y))
+    if hessian is None or math.prod(normals.shape) > _MOST_NORMALS:
+        return False
+    basis = torch.linalg.qr(bounds.symmetric_part(torch.from_numpy(np.array(dense(normals))).to(x.device)).T).Q
+
+    def along(vectors: Tensor) -> Tensor:
+        return bounds.symmetric_part(vectors) - bounds.symmetric_part(vectors) @ basis @ basis.T
+
+    # A bend counts beside the Hessian's size, and beside the force, over a length of 1.
+    size = max(peak(_finite(hessian.product(bounds.pattern()))), float(np.abs(tangents.cuts.A.T @ tangents.y).max()))
+    return _bends_down(hessian, along, torch.full_like(x, size), bounds.pattern())
+
+
+def lies_above_a_chord(function: SublevelFunction, points: Sequence[Tensor]) -> bool:
+    """Halfway between two of the points that are in c's domain, as seen from the first that is."""
+    inside = [(z, values) for z in points if (values := function.values(z)).isfinite().all()]
+    for (a, at_a), (b, at_b) in itertools.combinations(inside, 2):
+        is_above = function.values((a + b) / 2) - (at_a + at_b) / 2 > _VALUE_NOISE * (at_a.abs() + at_b.abs() + 1)
+        if is_above.any() and not any(function.leaves_domain(*inside[0], *end) for end in ((a, at_a), (b, at_b))):
+            return True
+    return False
+
+
+def _bends_down(hessian: Jacobian, restrict: Map, sizes: Tensor, start: Tensor) -> bool:
+    """Along the directions that `restrict` keeps. `sizes` are those of the Hessian's rows."""
+    roots = sizes.clamp(min=_WEAKEST * peak(sizes)).sqrt()
+    if not roots.all():
+        return False
+    if len(roots) > _EXACT_SIZE:
+        least = least_eigenvalue(lambda v: restrict(hessian.product(restrict(v / roots))) / roots, start)
+    else:
+        matrix = _finite(restrict(restrict(_finite(hessian.matrix())).T) / roots / roots[:, None])
+        values = torch.linalg.eigvalsh(matrix / 2 + matrix.T / 2)
+        least = (values[0] / values[-1].clamp(min=1)).item()
+    return least < -max(_BENT_DOWN, hessian.noise * len(roots) ** 0.5)
+
+
+def _finite(values: Tensor) -> Tensor:
+    """On the edge of its domain a function may have no second derivative, which says nothing against it."""
+    return values.nan_to_num(0, 0, 0)

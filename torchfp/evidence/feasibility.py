@@ -1,0 +1,74 @@
+"""How far x is from the constraints, as the operators themselves measure it on the user's data."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchfp.evidence.findings import Evidence
+from torchfp.operators import ConvexSet, Operator, Sublevel
+from torchfp.operators.base import worst
+from torchfp.problems import Problem
+from torchfp.structure.domain import excusing
+from torchfp.structure.reading import Structure
+from torchfp.tensors import norm
+
+_REACH = 10  # times tol: how far a set may lie, although its first-order distance is within tol
+_STEPS = 60
+_OVERSHOOT = 1.5  # a step beyond the cut ends inside the set, where the cutter stands still
+_ARRIVED = 1e-6  # of the first move
+_SLOWED, _NEGLIGIBLE = 0.1, 1e-3  # of the first move and of tol, after all the steps
+_ROUNDING = 8  # eps
+
+
+def violation_of(structure: Structure, x: Tensor, tol: float) -> float:
+    """The largest distance from the flat x to a constraint; infinite outside a constraint's domain."""
+    space, bounds = structure.space, structure.bounds
+
+    def confine(point: Tensor) -> Tensor:
+        return bounds.clip(space.flat(point)).reshape(point.shape).to(point.dtype)
+
+    with excusing():
+        violation = worst(space.ask(leaf, leaf.violation, x) for leaf in structure.leaves)
+        estimated = filter(_is_estimated, structure.leaves) if violation <= tol else ()
+        is_near = all(space.ask(leaf, partial(_arrives, leaf, tol=tol, confine=confine), x) for leaf in estimated)
+        return violation if is_near else _REACH * tol
+    return math.inf
+
+
+def feasibility_of(problem: Problem, x: Tensor, tol: float) -> Evidence:
+    """For a method that asks in every iteration, of a problem in which any feasible point will do."""
+    violation = problem.violation(x)
+    estimated = filter(_is_estimated, problem.operator.leaves()) if violation <= tol else ()
+    is_near = all(_arrives(leaf, x, tol, lambda point: point) for leaf in estimated)
+    return Evidence(violation if is_near else _REACH * tol, 0.0, tol)
+
+
+def is_black_box(leaf: Operator) -> bool:
+    """Whether the leaf is a cutter that offers nothing but its value."""
+    return type(leaf).cuts is Operator.cuts and not isinstance(leaf, ConvexSet)
+
+
+def _is_estimated(leaf: Operator) -> bool:
+    """c/‖∇c‖ and ‖Tx - x‖ only bound the distance from below: a steep c or a timid T makes them tiny far away."""
+    return isinstance(leaf, Sublevel) or is_black_box(leaf)
+
+
+def _arrives(leaf: Operator, x: Tensor, tol: float, confine: Callable[[Tensor], Tensor]) -> bool:
+    """Whether following the cutter to its set stays near x. `confine` keeps to where the functions are defined."""
+    point, move, relaxation = x, leaf(x) - x, _OVERSHOOT
+    first, rounding = norm(move), _ROUNDING * torch.finfo(x.dtype).eps
+    for _ in range(_STEPS):
+        length = norm(move)
+        if not length > _ARRIVED * first or length**2 <= rounding * (move * point).abs().sum():
+            return True
+        point = confine(point + relaxation * move)
+        if norm(point - x) > _REACH * tol:
+            return False
+        last, move = move, leaf(point) - point
+        relaxation = 2 * relaxation if (move * last).sum() > length**2 / 2 else _OVERSHOOT
+    return norm(move) <= max(_SLOWED * first, _NEGLIGIBLE * tol)

@@ -1,0 +1,194 @@
+"""The move from x to the solution of the problem linearised there, with that solution's multipliers.
+
+Where a residual is not plainly negligible, only this tells what it means: curvature that is huge in one direction
+says nothing about another. The method is an augmented Lagrangian with semismooth Newton steps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfp.evidence.balance import Balance, Forces
+from torchfp.evidence.ruler import peak, shrunk
+from torchfp.kernels.krylov import conjugate_gradients, minimal_residuals
+from torchfp.structure.jacobian import Jacobian, Map
+
+DENSE_SIZE = 1000  # variables; beyond it only products are taken
+_FIRST_PENALTY, _PENALTY_GROWTH = 1e2, 30.0  # relative to each variable's stiffness
+_LARGEST_PENALTY = 1e12  # it resolves rows that meet at an angle of 1e-6
+_LARGEST_KRYLOV_PENALTY = 1e4  # the penalty is the condition number that a Krylov method must overcome
+_UPDATES, _NEWTON_STEPS, _LINE_STEPS = 12, 40, 40
+_SETTLED = 1e-3  # of the move, or of the reach if the move is shorter
+_FLAT_ENOUGH = 1e-3  # of the first slope, for the line search
+_REDUCTION, _PRODUCTS_A_STEP, _PRODUCTS = 1e-6, 1000, 5000
+
+
+class Step(NamedTuple):
+    move: Tensor
+    forces: Forces
+    doubt: float  # how far the move may be from the true one
+
+
+class _Weights(NamedTuple):
+    rows: Tensor
+    bounds: Tensor
+    sets: float
+
+
+class LocalModel:
+    """`value + Σ jacobians·d + resistance·d + forces = 0`, with forces that the supports can exert at x + d."""
+
+    def __init__(self, balance: Balance, jacobians: Sequence[Jacobian], symmetric: bool, expired: Callable[[], bool]):
+        self.balance, self.rows, self.ruler, self.x = balance, balance.rows, balance.ruler, balance.x
+        self.jacobians, self.symmetric, self.expired = jacobians, symmetric, expired
+        self.is_dense, self.products_left = len(self.x) <= DENSE_SIZE, _PRODUCTS
+
+    def solve(self, forces: Forces) -> Step:
+        step, penalty = Step(torch.zeros_like(self.x), forces, math.inf), _FIRST_PENALTY
+        largest = _LARGEST_PENALTY if self.is_dense else _LARGEST_KRYLOV_PENALTY
+        rounding = (
+            self.ruler.blur.norm().item() if forces.normals else 0.0
+        )  # a projection's, which the penalty magnifies
+        if rounding:
+            largest = min(largest, max(_FIRST_PENALTY, _SETTLED * self.ruler.reach / rounding))
+        self._adopt(forces)
+        for _ in range(_UPDATES):
+            weights, before, resistance = self._weights(penalty), step.forces, self.resistance
+            step = self._newton(step.move, before, weights)
+            mismatch = max(0.0, _mismatch(step.forces, before, weights) - rounding)
+            self._adopt(step.forces)
+            is_steady = bool((2 * self.resistance >= resistance).all())
+            step = step._replace(doubt=step.doubt + mismatch if is_steady else math.inf)
+            if (is_steady and mismatch <= _SETTLED * self._length(step.move)) or self._is_spent():
+                break
+            penalty = min(penalty * _PENALTY_GROWTH, largest)
+        return step
+
+    def _adopt(self, forces: Forces) -> None:
+        self.noise, resistance = self.balance.tolerances(forces)
+        is_set = resistance > 0
+        self.resistance = resistance.where(is_set, resistance[is_set].min() if is_set.any() else 1.0)
+        self.stiffness = self.resistance + self.balance.sensitivity.slopes
+
+    def _weights(self, penalty: float) -> _Weights:
+        give = self.rows.times_squares(1 / self.stiffness)
+        of_sets = penalty * self.stiffness.median().item()
+        return _Weights(penalty / give.where(give > 0, 1.0), penalty * self.stiffness, of_sets)
+
+    def _length(self, move: Tensor) -> float:
+        return max(peak(move), _SETTLED * self.ruler.reach)
+
+    def _is_spent(self) -> bool:
+        return self.products_left <= 0 or self.expired()
+
+    def _newton(self, move: Tensor, anchor: Forces, weights: _Weights) -> Step:
+        """It ends after two short steps, since one may only have been held back by a constraint that it has left."""
+        doubts = [math.inf, math.inf]
+        for _ in range(_NEWTON_STEPS):
+            forces, pull = self._forces(move, anchor, weights), self._pull(move)
+            residual = self.balance.residual(forces) + pull
+            if max(doubts[-2:]) <= _SETTLED * self._length(move):
+                return Step(move, forces, max(doubts[-2:]))
+            if self._is_spent() or not residual.any():
+                break
+            direction = self._direction(move, anchor, forces, weights, residual)
+            if not direction.isfinite().all():
+                return Step(move, forces, math.inf)
+            doubts.append(max(peak(direction), peak(shrunk(residual, self.noise) / self.stiffness)))
+            move = move + direction * self._step_length(move, direction, anchor, weights, pull, residual)
+        forces = self._forces(move, anchor, weights)
+        left = shrunk(self.balance.residual(forces) + self._pull(move), self.noise)
+        certain = peak(left / (self.resistance + self.balance.sensitivity.modulus))
+        return Step(move, forces, certain if self._is_spent() else min(certain, max(doubts[-2:])))
+
+    def _pull(self, move: Tensor) -> Tensor:
+        if self.is_dense:
+            return self._matrix @ move + self.resistance * move
+        return sum((jacobian.product(move) for jacobian in self.jacobians), self.resistance * move)
+
+    def _forces(self, move: Tensor, anchor: Forces, weights: _Weights) -> Forces:
+        def pushed(values: Tensor, y: Tensor, weight: Tensor, below: Tensor, above: Tensor) -> Tensor:
+            shifted = values + y / weight
+            return weight * (shifted - shifted.clamp(below, above))
+
+        rows, balance, normals = self.rows, self.balance, {}
+        for source, normal in anchor.normals.items():
+            outside = self.x + move + normal / weights.sets
+            normals[source] = weights.sets * (outside - balance.structure.project(source, outside))
+        y = pushed(rows.times(move), anchor.y, weights.rows, rows.below, rows.above)
+        return Forces(y, pushed(move, anchor.bound_y, weights.bounds, balance.below, balance.above), normals)
+
+    def _direction(self, move: Tensor, anchor: Forces, forces: Forces, weights: _Weights, residual: Tensor) -> Tensor:
+        rows, balance = self.rows, self.balance
+        of_rows = weights.rows * ((forces.y != 0) | rows.is_equation)
+        of_bounds = weights.bounds * ((forces.bound_y != 0) | (balance.below == balance.above))
+        bends = [
+            self._bend(source, self.x + move + normal / weights.sets, weights.sets)
+            for source, normal in anchor.normals.items()
+            if forces.normals[source].any()
+        ]
+        diagonal = self.stiffness + of_bounds + rows.combine_squares(of_rows) + len(bends) * weights.sets / 2
+        if self.is_dense:
+            tight, identity = self._dense_rows[of_rows > 0], torch.diag(torch.ones_like(move))
+            matrix = self._matrix + torch.diag(self.resistance + of_bounds) + tight.T * of_rows[of_rows > 0] @ tight
+            roots = diagonal.maximum(matrix.diagonal().abs()).sqrt()
+            matrix = sum((bend(identity) for bend in bends), matrix) / roots / roots[:, None]
+            return torch.linalg.solve_ex(matrix, -residual / roots)[0] / roots
+
+        def product(vector: Tensor) -> Tensor:
+            total = self._pull(vector) + of_bounds * vector + rows.combine(of_rows * rows.times(vector))
+            return sum((bend(vector[None])[0] for bend in bends), total)
+
+        method = conjugate_gradients if self.symmetric else minimal_residuals
+        limit = min(_PRODUCTS_A_STEP, self.products_left)
+        direction, used = method(product, -residual, diagonal, reduction=_REDUCTION, limit=limit, expired=self.expired)
+        self.products_left = self.products_left - used if used < limit else 0
+        return direction
+
+    def _bend(self, source: int, outside: Tensor, weight: float) -> Map:
+        """The derivative of a set's force, as a map on the rows of a matrix."""
+        space, leaf = self.balance.structure.space, self.balance.structure.sets[source]
+        _, derivative = space.ask(leaf, leaf.linearize, outside)
+        return lambda vectors: weight * (vectors - space.ask(leaf, lambda like: derivative(vectors.to(like)), outside))
+
+    def _step_length(
+        self, move: Tensor, direction: Tensor, anchor: Forces, weights: _Weights, pull: Tensor, residual: Tensor
+    ) -> float:
+        """Where the residual is orthogonal to the step: for a gradient, the minimum along it."""
+        first, base, growth = (float(each @ direction) for each in (residual, pull, self._pull(direction)))
+
+        def slope(t: float) -> float:
+            forces = self._forces(move + t * direction, anchor, weights)
+            return float(self.balance.residual(forces) @ direction) + base + t * growth
+
+        low, high, at_low, at_high = 0.0, 1.0, first, slope(1.0)
+        if first >= 0 or at_high <= -_FLAT_ENOUGH * first or peak(direction) <= _SETTLED * self._length(move):
+            return 1.0
+        for turn in range(_LINE_STEPS):
+            t = (low + high) / 2 if turn % 2 else low + (high - low) * at_low / (at_low - at_high)
+            at_t = slope(t)
+            if abs(at_t) <= -_FLAT_ENOUGH * first:
+                return t
+            low, at_low, high, at_high = (t, at_t, high, at_high) if at_t < 0 else (low, at_low, t, at_t)
+        return high
+
+    @cached_property
+    def _matrix(self) -> Tensor:
+        return sum((jacobian.matrix() for jacobian in self.jacobians), self.x.new_zeros(len(self.x), len(self.x)))
+
+    @cached_property
+    def _dense_rows(self) -> Tensor:
+        return self.rows.dense()
+
+
+def _mismatch(forces: Forces, anchor: Forces, weights: _Weights) -> float:
+    """How far the point is from the constraints whose forces these are."""
+    changes = [(forces.y - anchor.y) / weights.rows, (forces.bound_y - anchor.bound_y) / weights.bounds]
+    changes += [(normal - anchor.normals[source]) / weights.sets for source, normal in forces.normals.items()]
+    return max(map(peak, changes))

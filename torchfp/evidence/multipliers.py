@@ -1,0 +1,95 @@
+"""Multipliers as the user sees them: one entry for each constraint, and for a composition a list over its leaves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfp.distributed.sharded import shards_of
+from torchfp.evidence.balance import Balance, Forces
+from torchfp.evidence.rows import Part
+from torchfp.evidence.supports import Claim, Claims
+from torchfp.operators import Family, Operator, RowBlock
+from torchfp.operators.compositions import Composition
+from torchfp.structure.reading import Structure
+from torchfp.tensors import as_tensor, flat_host, require_finite
+
+
+class MemberMultipliers(NamedTuple):
+    """The multipliers of a family: the keys of the members that have one, and their values."""
+
+    keys: Tensor
+    values: Tensor
+
+
+def read_claims(structure: Structure, multipliers: Sequence[Any], x: Tensor) -> Claims:
+    """From the form of `Result.multipliers`. None stands for an entry that is not known."""
+    constraints = structure.problem.constraints
+    by_leaf: list[tuple[Any, str]] = []
+    for i, (constraint, entry) in enumerate(zip(constraints, _listed(multipliers, len(constraints), ""), strict=True)):
+        count = structure.owners.count(i)
+        if entry is None or shards_of(constraint):  # each rank has only its own share of those
+            by_leaf += [(None, "")] * count
+        elif isinstance(constraint, Composition):
+            by_leaf += [(own, f"multipliers[{i}][{j}]") for j, own in enumerate(_listed(entry, count, f"[{i}]"))]
+        else:
+            by_leaf.append((entry, f"multipliers[{i}]"))
+    known = ((source, entry, name) for source, (entry, name) in enumerate(by_leaf) if entry is not None)
+    return {source: _claim(structure, source, entry, name, x) for source, entry, name in known}
+
+
+def _listed(entries: Any, count: int, index: str) -> Sequence[Any]:
+    if not isinstance(entries, list | tuple) or len(entries) != count:
+        given = f"has {len(entries)}" if isinstance(entries, list | tuple) else f"is of type {type(entries).__name__}"
+        raise ValueError(f"multipliers{index} must be a list of {count} entries, one for each constraint, but {given}")
+    return entries
+
+
+def _claim(structure: Structure, source: int, entry: Any, name: str, x: Tensor) -> Claim | Tensor:
+    leaf, function = structure.leaves[source], structure.sublevels.get(source)
+    if isinstance(entry, MemberMultipliers):
+        return Claim(flat_host(require_finite(entry.values, name)), entry.keys.numpy(force=True))
+    values = structure.space.flat(require_finite(as_tensor(entry, name), name))
+    count = leaf.count if isinstance(leaf, RowBlock) else len(function.values(x) if function else x)
+    if len(values) != count:
+        raise ValueError(
+            f"{name} must have {count} entries to go with its {type(leaf).__name__}, but has {len(values)}"
+        )
+    if not (isinstance(leaf, RowBlock) or function):
+        return values
+    keys = values.nonzero()[:, 0]
+    return Claim(flat_host(values[keys]), keys.numpy(force=True))
+
+
+def write_multipliers(balance: Balance, forces: Forces) -> list[Any]:
+    structure, parts = balance.structure, balance.rows.with_multipliers(forces.y)
+    grouped: list[list[Any]] = [[] for _ in structure.problem.constraints]
+    for source, owner in enumerate(structure.owners):
+        grouped[owner].append(_of_leaf(structure, source, [part for part in parts if part.source == source], forces))
+    pairs = zip(structure.problem.constraints, grouped, strict=True)
+    return [own if isinstance(constraint, Composition) else own[0] for constraint, own in pairs]
+
+
+def _of_leaf(structure: Structure, source: int, parts: list[Part], forces: Forces) -> Any:
+    leaf, space, bounds = structure.leaves[source], structure.space, structure.bounds
+    named = [part.cuts.keys for part in parts if part.cuts.keys is not None]
+    keys, y = np.concatenate([np.empty(0, np.int64), *named]), np.concatenate([[], *(part.y for part in parts)])
+
+    def by_member(count: int) -> Tensor:
+        return space.flat(np.bincount(keys, y, minlength=count).astype(float)).to(space.dtype)
+
+    if isinstance(leaf, RowBlock):
+        return by_member(leaf.count)
+    if function := structure.sublevels.get(source):
+        return by_member(math.prod(function.shape)).reshape(function.shape)
+    has_members = isinstance(leaf, Family) or type(leaf).members is not Operator.members
+    if has_members and len(named) == len(parts):
+        return MemberMultipliers(torch.from_numpy(keys[y != 0]), space.flat(y[y != 0]).to(space.dtype))
+    is_own = bounds.ceiling_sources.where(forces.bound_y > 0, bounds.floor_sources) == source
+    normal = sum((space.flat(part.cuts.A.T @ part.y) for part in parts), forces.bound_y * is_own)
+    return space.shaped(normal + forces.normals.get(source, 0.0))

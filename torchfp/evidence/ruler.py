@@ -1,0 +1,32 @@
+"""The lengths against which everything is measured. None of them grows with x, except by its rounding."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchfp.structure.reading import SHORTEST_LENGTH
+
+ROUNDING = 16 * torch.finfo(torch.float64).eps  # of a sum, relative to its terms
+
+
+class Ruler:
+    """x is solved if a solution lies within `reach` of each entry, beyond that entry's `blur`."""
+
+    def __init__(self, x: Tensor, tol: float, eps: float = 0.0) -> None:
+        """`eps` is that of a dtype to which x has been rounded."""
+        self.tol = tol
+        self.unit = min(max(peak(x), SHORTEST_LENGTH), 1.0)  # a small x gets as many digits as one of size 1
+        self.reach = tol * self.unit
+        self.most_blur = tol**0.5  # a larger error would show in the objective even where the gradient is 0
+        self.blur = ((ROUNDING + eps) * x.abs()).clamp_(max=self.most_blur)
+
+
+def peak(values: Tensor) -> float:
+    """The ∞-norm; 0 for no entries, NaN if any entry is."""
+    return values.abs().max().item() if values.numel() else 0.0
+
+
+def shrunk(values: Tensor, rounding: Tensor) -> Tensor:
+    """Each value moved toward 0 by as much as rounding explains."""
+    return values - values.clamp(-rounding, rounding)

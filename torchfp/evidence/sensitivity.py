@@ -1,0 +1,42 @@
+"""How the field changes around x, from its values alone."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfp.evidence.ruler import ROUNDING, Ruler, peak
+from torchfp.structure.field import Field
+
+_MAGNIFIED = 64  # times the rounding of x, so that the change in the field stands out from its own rounding
+_SHORTER, _TRIES = 1 / 64, 4  # for a probe that leaves the domain
+
+
+class Sensitivity(NamedTuple):
+    slopes: Tensor  # how fast each entry changes within reach of x. Unlike a derivative, this is finite at a pole
+    noise: Tensor  # how much of each entry is the rounding of x
+    modulus: Tensor | float  # curvature that is certainly there in every direction
+
+    @classmethod
+    def of(cls, field: Field, x: Tensor, value: Tensor, ruler: Ruler) -> Sensitivity:
+        if field.diagonal is not None:
+            return cls(field.diagonal, field.diagonal * ruler.blur, field.diagonal.clamp(min=0))
+        rounding = (_MAGNIFIED * (ruler.blur + ROUNDING * ruler.unit)).clamp_(max=ruler.most_blur)
+        reach = rounding.clamp(min=ruler.reach)
+        slopes = _change(field, x, value, reach, 0).maximum(_change(field, x, value, reach, 1)) / reach
+        # The second limit holds where a jump lies within rounding of x.
+        noise = (_change(field, x, value, rounding, 1) / _MAGNIFIED).minimum(slopes * (peak(rounding) / _MAGNIFIED))
+        return cls(slopes, noise, 0.0)
+
+
+def _change(field: Field, x: Tensor, value: Tensor, lengths: Tensor, seed: int) -> Tensor:
+    """Over a move of about these lengths; 0 if no move stays in the domain."""
+    move = field.bounds.pattern(seed) * lengths
+    for _ in range(_TRIES):
+        change = field(field.bounds.clip(x + field.bounds.inward(x, move))) - value
+        if change.isfinite().all():
+            return change.abs_()
+        move = -_SHORTER * move
+    return torch.zeros_like(x)

@@ -1,0 +1,55 @@
+"""`verify`: the evidence for any point, from any solver."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.distributed.leading import is_leading, lead
+from torchfp.distributed.sharded import shards_of
+from torchfp.evidence.classifier import verify_classifier
+from torchfp.evidence.findings import Evidence
+from torchfp.evidence.multipliers import read_claims
+from torchfp.evidence.verifier import examine
+from torchfp.problems import CommonSolution, Problem, SupportVectorMachine
+from torchfp.structure.reading import Structure
+from torchfp.tensors import Data, as_tensor, norm, require_finite, require_number
+
+
+def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, tol: float = 1e-6) -> Evidence:
+    """Measure how far x is from the constraints and from a solution.
+
+    Args:
+        x: Any point. With `Sharded` constraints every rank must make the call.
+        multipliers: As in `Result.multipliers`. They save work; missing or wrong ones are found anew.
+        tol: The accuracy that `is_solved` stands for.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem such as Minimize(f, constraints), but is {problem!r:.80}")
+    if x is None or hasattr(x, "status"):
+        raise TypeError(f"x must be a point, such as result.x, but is of type {type(x).__name__}")
+    tol, point = require_number(tol, "tol"), problem.start(require_finite(as_tensor(x, "x"), "x"))
+    with torch.no_grad(), autodiff.without_autocast():
+        if isinstance(problem, SupportVectorMachine):
+            return verify_classifier(problem, point, multipliers, tol)
+        shards = shards_of(problem.operator)
+        if not shards or is_leading():
+            return _verify(problem, point, multipliers, tol)
+        for shard in shards:
+            shard.begin(point.dtype)
+        return lead(shards[0].team, shards, point.device, lambda: _verify(problem, point, multipliers, tol))
+
+
+def _verify(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence:
+    if isinstance(problem, CommonSolution):
+        found = _verify(problem.inequality, point, multipliers, tol)
+        violation = max(norm(problem.T(point) - point), found.violation)
+        return Evidence(violation, found.optimality, tol, found.objection, found.multipliers)
+    structure = Structure(problem, point)
+    flat = structure.space.flat(point)
+    claims = {} if multipliers is None else read_claims(structure, multipliers, structure.bounds.clip(flat))
+    return examine(structure, flat, claims, tol, searches=True)

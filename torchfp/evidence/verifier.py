@@ -1,0 +1,74 @@
+"""The verifier's rules, in the order in which they are applied."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from torchfp.evidence import optimality
+from torchfp.evidence.feasibility import violation_of
+from torchfp.evidence.findings import Evidence
+from torchfp.evidence.multipliers import write_multipliers
+from torchfp.evidence.ruler import Ruler, peak, shrunk
+from torchfp.evidence.sensitivity import Sensitivity
+from torchfp.evidence.supports import Claims, Supports
+from torchfp.evidence.witnesses import Hearing
+from torchfp.structure.reading import Structure
+
+OUTSIDE = "x is outside the domain of the function."
+UNCHECKED = "That optimality is only an estimate."
+
+
+def examine(
+    structure: Structure,
+    point: Tensor,
+    claims: Claims,
+    tol: float,
+    *,
+    witnesses: Sequence[Tensor] = (),
+    closer_below: float = math.inf,
+    searches: bool = False,
+    expired: Callable[[], bool] = bool,
+) -> Evidence:
+    """The evidence for a flat float64 point, once it is rounded to the user's dtype.
+
+    Args:
+        claims: Where to look for the forces that hold x. Wrong ones cannot make a wrong x pass.
+        witnesses: Other points that are known, such as the start of a run.
+        closer_below: The local model is solved only if a guess at the optimality is at most this.
+        searches: Whether the point is all that is known: it has no more digits, and the claims may be incomplete.
+    """
+    space, field = structure.space, structure.field
+    returned = space.flat(space.shaped(point))
+    violation = violation_of(structure, returned, tol)
+    x = structure.bounds.clip(point)
+    ruler = Ruler(x, tol, space.data_eps if searches else 0.0)
+    value = x.new_zeros(len(x)) if structure.problem.seeks_feasibility else field(x)
+    if not value.isfinite().all():
+        return Evidence(violation, math.inf, tol, OUTSIDE)
+    if structure.problem.seeks_feasibility:
+        idle, _ = optimality.bound(Supports(structure, x, ruler, {}), value, Sensitivity(value, value, 0.0), 0.0)
+        return Evidence(violation, 0.0, tol, "", write_multipliers(idle.balance, idle.forces))
+
+    supports = Supports(structure, x, ruler, claims)
+    exact_violation = (
+        violation if x.equal(returned) or not supports.has_foreign_cuts else violation_of(structure, x, tol)
+    )
+    found, guess = optimality.bound(supports, value, Sensitivity.of(field, x, value, ruler), exact_violation)
+    is_proved = found.distance <= ruler.reach
+    if not is_proved and guess > closer_below * ruler.unit:
+        return Evidence(violation, guess / ruler.unit, tol, UNCHECKED, write_multipliers(found.balance, found.forces))
+    # A constraint that x violates a little and that has no multiplier may meet another at a thin angle, far from x.
+    is_doubtful = searches and violation > peak(ruler.blur) and optimality.is_cheap(x)
+    if is_doubtful or not is_proved:
+        closer = optimality.look_closer(found, supports, exact_violation, searches, expired)
+        found = closer if is_doubtful or closer.distance < found.distance or searches else found
+
+    rounding = shrunk(returned - x, Ruler(x, tol, space.data_eps).blur)
+    distance = (found.distance + peak(rounding)) / ruler.unit
+    reason = (
+        Hearing(found.balance, found.forces).objection(witnesses, found.move) if max(violation, distance) <= tol else ""
+    )
+    return Evidence(violation, distance, tol, reason, write_multipliers(found.balance, found.forces))

@@ -1,0 +1,122 @@
+"""Points that overrule the local tests: one that is better than x, or two that show a function not to be convex."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor
+
+from torchfp.evidence import convexity
+from torchfp.evidence.balance import Balance, Forces
+from torchfp.evidence.feasibility import violation_of
+from torchfp.evidence.ruler import peak
+from torchfp.structure.field import MISMATCH, QuadraticField
+from torchfp.structure.jacobian import ERROR_GROWTH
+from torchfp.structure.reading import Structure
+from torchfp.structure.space import runs_user_code
+
+_PROBE_LENGTHS = (1e-2, 1.0, 1e2)  # of x's own length: beside x, as far as x is large, and at the far bounds
+_SHARES = (1e-3, 0.1, 0.5)  # of the way to a witness; these points are feasible if it is
+_BEYOND = (1e3, 1e6)  # times the reach, along the local model's move, which a weak slope may go on rewarding
+_BESIDE = 100  # times the reach: near enough that no pole lies between, and far enough to see over a clamp
+_EXCLUDED = 10  # times tol: a point so far beyond a half-space cannot be within tol of the set inside it
+
+
+def probes(structure: Structure, x: Tensor) -> list[Tensor]:
+    """A few cheap points around x, within the bounds."""
+    bounds, length = structure.bounds, max(peak(x), 1.0)
+    steps = [share * length * bounds.pattern(turn % 2) for turn, share in enumerate(_PROBE_LENGTHS)]
+    return [bounds.clip(x + sign * step) for step in steps for sign in (1, -1)]
+
+
+def is_member(structure: Structure, source: int, z: Tensor, inside: Tensor) -> bool:
+    """Whether z satisfies a leaf. Beyond a pole, as seen from the point `inside`, a low value does not count."""
+    function = structure.sublevels.get(source)
+    if function is None:
+        leaf = structure.leaves[source]
+        return structure.space.ask(leaf, leaf.violation, z) == 0
+    values = function.values(z)
+    return bool((values <= 0).all()) and not function.leaves_domain(inside, function.values(inside), z, values)
+
+
+class Hearing:
+    """The case against a point that has passed the local tests."""
+
+    def __init__(self, balance: Balance, forces: Forces) -> None:
+        self.balance, self.forces, self.x, self.tol = balance, forces, balance.x, balance.ruler.tol
+        self.structure, self.field = balance.structure, balance.structure.field
+        self.parts = [part for part in balance.rows.with_multipliers(forces.y) if part.y.any()]
+        self.normals = {source: normal for source, normal in forces.normals.items() if normal.any()}
+
+    def objection(self, witnesses: Sequence[Tensor], move: Tensor | None) -> str:
+        """Why x is no solution after all, or nothing. `move` is the local model's."""
+        structure, x, points = self.structure, self.x, list(witnesses)
+        pressing = sorted({*self.normals, *(part.source for part in self.parts)})
+        unknown = [source for source in pressing if runs_user_code(structure.leaves[source])]
+        if unknown or not isinstance(self.field, QuadraticField):
+            points += [x.lerp(witness, share) for witness in witnesses[:1] for share in _SHARES] + probes(structure, x)
+        if move is not None and move.any():
+            points += [structure.bounds.clip(x + far * self.balance.ruler.reach / peak(move) * move) for far in _BEYOND]
+        for source in unknown:
+            if self._shows_no_convex_set(source, points):
+                return convexity.not_convex(structure, source)
+        return next(self._against_field(points), "")
+
+    def _shows_no_convex_set(self, source: int, points: Sequence[Tensor]) -> bool:
+        structure, x, tol = self.structure, self.x, self.tol
+        for z in points:
+            is_excluded = self._excess(z, source) > _EXCLUDED * tol * max(1.0, (z - x).norm().item())
+            if is_excluded and is_member(structure, source, z, x) and violation_of(structure, z, tol) <= tol:
+                return True
+        own = [part for part in self.parts if part.source == source and source in structure.sublevels]
+        return any(convexity.boundary_bends_in(structure, part, x) for part in own if not part.is_foreign)
+
+    def _against_field(self, points: Sequence[Tensor]) -> Iterator[str]:
+        x, field, balance = self.x, self.field, self.balance
+        level = field.level(x, x)
+        if level is None:
+            return
+        allowed = self._allowed_gain(level)
+        name, goal = ("f", "minimum") if field.is_gradient else ("f(x, ·)", "equilibrium")
+        if isinstance(field, QuadraticField):
+            if not field.is_convex:
+                yield "P is not semidefinite, so a stationary point may be no optimum."
+        else:
+            move = (
+                field.bounds.clip(x + field.bounds.inward(x, _BESIDE * balance.ruler.reach * field.bounds.pattern()))
+                - x
+            )
+            drops = level + (balance.value @ move).item() - self._level(x + move) > _BESIDE * allowed
+            if drops or convexity.level_bends_down(field, x, balance.value, balance.sensitivity.slopes):
+                yield f"x is a stationary point, but may be no {goal}: {name} is not convex there."
+            if not field.matches_values(x, max(peak(x), balance.ruler.unit)):
+                yield f"The gradient vanishes at x, but {MISMATCH}."
+        price = self.forces.y.abs().sum().item() + sum(normal.norm().item() for normal in self.normals.values())
+        for z in points:
+            if self._excess(z) > self.tol or (gain := level - self._level(z)) <= allowed:
+                continue
+            violation = violation_of(self.structure, z, self.tol)
+            if violation <= self.tol and gain > allowed + price * violation and not field.leaves_domain(x, z):
+                cause = "" if gain <= -2 * (balance.value @ (z - x)).item() else f", so {name} is not convex"
+                yield f"x is no {goal}: at another feasible point {name} is lower by {gain:.3g}{cause}."
+
+    def _allowed_gain(self, level: float) -> float:
+        """What a move within reach may gain, with the rounding of the two values."""
+        balance = self.balance
+        reach, (slopes, noise, _) = balance.ruler.reach + balance.ruler.blur, balance.sensitivity
+        rounding = self.structure.space.eps * abs(level) + (noise @ (self.x.abs() + reach)).item()
+        return ((balance.value.abs() + slopes * reach) @ reach).item() + ERROR_GROWTH * rounding
+
+    def _level(self, z: Tensor) -> float:
+        level = self.field.level(self.x, z)
+        return math.inf if level is None or not math.isfinite(level) else level
+
+    def _excess(self, z: Tensor, source: int | None = None) -> float:
+        """How far z is outside the half-spaces that press on x: those of one leaf, or all."""
+        rows, move = self.balance.rows, z - self.x
+        excess = rows.excess(move) * (self.forces.y != 0)
+        by_part = zip(rows.parts, excess.split(rows.counts), strict=True) if rows.parts else ()
+        depths = [peak(own) for part, own in by_part if source in (None, part.source)]
+        normals = (normal for own, normal in self.normals.items() if source in (None, own))
+        return max([0.0, *depths, *((normal @ move / normal.norm()).item() for normal in normals)])

@@ -1,0 +1,83 @@
+"""Krylov methods in tensor operations, which need only products."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Map = Callable[[Tensor], Tensor]
+
+_CLOCK_INTERVAL = 16  # products
+_BASIS_SIZE = 30  # vectors that are kept orthogonal at once
+_EXHAUSTED = 1e-8  # of a product: if no more lies outside the basis, the space is invariant
+
+
+def conjugate_gradients(
+    product: Map,
+    target: Tensor,
+    diagonal: Tensor,
+    *,
+    dot: Callable[[Tensor, Tensor], float] = lambda u, v: (u @ v).item(),
+    reduction: float,
+    limit: int,
+    expired: Callable[[], bool],
+) -> tuple[Tensor, int]:
+    """Solve `product(v) = target` until the residual has shrunk by `reduction`. Also counts the products.
+
+    With a `dot` that sums over processes, the vectors may be spread over them.
+    """
+    solution, residual, search = torch.zeros_like(target), target.clone(), target / diagonal
+    size = dot(residual, search)
+    goal, products = reduction**2 * size, 0
+    while size > goal and products < limit:
+        image, products = product(search), products + 1
+        curvature = dot(search, image)
+        if not curvature > 0:
+            break
+        solution.add_(search, alpha=size / curvature)
+        scaled = residual.sub_(image, alpha=size / curvature) / diagonal
+        size, before = dot(residual, scaled), size
+        search = scaled.add_(search, alpha=size / before)
+        if products % _CLOCK_INTERVAL == 0 and expired():
+            break
+    return solution, products
+
+
+def minimal_residuals(
+    product: Map, target: Tensor, diagonal: Tensor, *, reduction: float, limit: int, expired: Callable[[], bool]
+) -> tuple[Tensor, int]:
+    """The same for a matrix that is not symmetric: restarted GMRES."""
+    roots = diagonal.sqrt()
+    solution, residual, products = torch.zeros_like(target), target / roots, 0
+    goal = reduction * residual.norm()
+    while residual.norm() > goal and products < limit and not expired():
+        basis, images = _arnoldi(lambda v: product(v / roots) / roots, residual)
+        weights = torch.linalg.lstsq(images.T, residual[:, None]).solution[:, 0]
+        solution, residual, products = solution + weights @ basis, residual - weights @ images, products + len(basis)
+    return solution / roots, products
+
+
+def least_eigenvalue(product: Map, start: Tensor) -> float:
+    """An upper bound on that of a symmetric matrix, over the largest one if that exceeds 1."""
+    basis, images = _arnoldi(product, start)
+    projected = basis @ images.T
+    if not projected.isfinite().all():
+        return 0.0
+    values = torch.linalg.eigvalsh(projected)
+    return (values[0] / values[-1].clamp(min=1)).item()
+
+
+def _arnoldi(product: Map, vector: Tensor) -> tuple[Tensor, Tensor]:
+    """An orthonormal basis of a small Krylov space, and the products with it, as rows."""
+    basis, images = vector.new_zeros(2, min(_BASIS_SIZE, len(vector)), len(vector))
+    for count in range(len(basis)):
+        before = vector.norm()
+        for _ in range(2):
+            vector = vector - (basis[:count] @ vector) @ basis[:count]
+        if count and not vector.norm() > _EXHAUSTED * before:
+            return basis[:count], images[:count]
+        basis[count] = vector / vector.norm()
+        images[count] = vector = product(basis[count])
+    return basis, images

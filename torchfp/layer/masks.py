@@ -1,0 +1,51 @@
+"""Points with huge or infinite entries, as masked scores have, replaced by tame ones with the same projection."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchfp.structure.batch import Answer, Batch
+
+_FAR = 1e3  # times the size of the rest: far enough beyond a bound to stay on it, and near enough to cost few digits
+
+
+class Masks:
+    """An entry that ends on a bound may lie any distance beyond it. `hold` tells whether it did."""
+
+    def __init__(self, batch: Batch, total: Tensor | None) -> None:
+        """`total` is that of a Simplex among the constraints."""
+        self.original, points, floor = batch, batch.points.detach(), batch.floor.detach()
+        self.is_masked = torch.zeros_like(points, dtype=torch.bool)
+        self.tame = batch
+        if total is None and len(batch.bounded) == 0:
+            return
+        bounds = [bound.detach().nan_to_num(0, 0, 0) for block in batch.blocks for bound in block[1:]]
+        size = max(
+            (bound.abs().max().item() for bound in [*bounds, total] if bound is not None and bound.numel()), default=0.0
+        )
+        shift = points.new_zeros(())
+        if total is not None:  # a constant in all scores changes nothing
+            top, floor = points.amax(dim=1, keepdim=True), floor.clamp(min=0)
+            shift = top.where(top.isfinite() & (top.abs() > _FAR * size), 0.0)
+        self.nearest = (points - shift).clamp(floor, batch.ceiling.detach())
+        beyond = points - shift - self.nearest
+        rest = self.nearest.abs().amax(dim=1, keepdim=True).maximum(beyond.abs().amin(dim=1, keepdim=True))
+        limit = _FAR * rest.clamp(min=size)
+        self.is_masked = (beyond.abs() > limit.where(limit > 0, math.inf)) & (points < math.inf)  # +inf is no mask
+        if self.is_masked.any() or shift.any():
+            tame = (self.nearest + beyond.sign() * limit).where(self.is_masked, batch.points - shift)
+            self.tame = replace(batch, points=tame)
+
+    def hold(self, answer: Answer) -> Tensor:
+        """For each item, whether all its masked entries ended on their bounds."""
+        if not self.is_masked.any():
+            return ~self.is_masked.any(dim=1)
+        return (~self.is_masked | ((answer.x - self.nearest).abs() <= answer.precision)).all(dim=1)
+
+    def only_for(self, items: Tensor) -> Batch:
+        """With the other items' points as they were given."""
+        return replace(self.tame, points=self.tame.points.where(items[:, None], self.original.points))

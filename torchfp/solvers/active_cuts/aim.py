@@ -1,0 +1,55 @@
+"""How accurately a round works: roughly while cuts are still being found, and ever more finely at the end."""
+
+from __future__ import annotations
+
+import math
+
+from numpy import ndarray
+
+from torchfp.structure.arrays import peak
+from torchfp.structure.reading import SHORTEST_LENGTH
+
+MARGIN = 1e-2  # the search aims this far below tol, so that the verifier has room for its own rounding
+_FINEST = 1e-14  # no inner method does better in float64
+_ROUGH, _ROUGHEST = 1e-4, 1e-2  # for a round that will move the model, and one that only looks for cuts
+_AHEAD = 0.1  # a round is this much more accurate than the violation that it must remove, or than the last move
+
+
+class Aim:
+    """`accuracy` is relative to `length(x)`."""
+
+    def __init__(self, tol: float, eps: float) -> None:
+        self.tol, self.finest = tol, max(_FINEST, MARGIN * eps)
+        self.final = max(MARGIN * tol, self.finest)
+        self.roughness = _ROUGH
+        self.longest = math.inf
+
+    @property
+    def accuracy(self) -> float:
+        return max(self.roughness, self.final)
+
+    @property
+    def is_final(self) -> bool:
+        """Whether the answer may become the result, or only tells where to look."""
+        return self.roughness <= self.final
+
+    def length(self, x: ndarray) -> float:
+        """The size of x, until that proves too coarse: x may be large only because the origin is far away."""
+        return min(max(peak(x), SHORTEST_LENGTH), self.longest)
+
+    def follow_violation(self, violation: float, x: ndarray) -> None:
+        self.roughness = min(_AHEAD * violation / self.length(x), self.accuracy / _AHEAD, _ROUGHEST)
+
+    def follow_step(self, step: float) -> None:
+        """Newton's method squares the error in each step, and the next round must not be what holds it back."""
+        self.roughness = min(_ROUGH, MARGIN * min(step, 1) ** 2, _AHEAD * self.roughness)
+
+    def finish(self) -> None:
+        self.roughness = 0.0
+
+    def sharpen(self, x: ndarray, error: float) -> None:
+        """After a point that met this aim, but that the verifier found to be off by `error`."""
+        length, factor = self.length(x), min(MARGIN, MARGIN * self.tol / error) if error else MARGIN
+        if length > 1:
+            self.longest = max(1.0, factor * length)
+        self.final = max(self.final * min(1.0, max(MARGIN, factor * max(length, 1.0))), self.finest)

@@ -1,0 +1,96 @@
+"""The best point of a run, which is what the run returns if it is cut short."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchfp.evidence.feasibility import violation_of
+from torchfp.solvers.active_cuts.constraints.sorting import Constraints
+from torchfp.solvers.active_cuts.model.absorbed import Equations
+from torchfp.solvers.active_cuts.model.field import Point
+from torchfp.solvers.active_cuts.rounds import Round
+from torchfp.structure.arrays import admissible, peak, pressed_bounds
+from torchfp.tensors import flat_host
+
+_ROUNDING = 8  # eps of x's dtype: a violation within it is as good as none
+_SHARES_BACK = (1e-3, 1e-2, 0.1, 0.3, 0.6, 0.9)  # of the way from the last point to a feasible one
+
+
+class Rank(NamedTuple):
+    """Lower is better: a feasible point beats one that is not."""
+
+    violation: float  # 0 if it is within tol
+    merit: float
+
+
+class Best:
+    def __init__(self, constraints: Constraints, first: Round) -> None:
+        self.constraints, self.space, self.first = constraints, constraints.space, first
+        self.round, self.rank = first, Rank(math.inf, math.inf)  # the start is ranked only if that is needed
+
+    def witnesses(self) -> list[ndarray]:
+        """The start, and the best feasible point since."""
+        return [self.first.solution.x, *([self.round.solution.x] if self.rank.violation == 0 else [])]
+
+    def offer(self, last: Round, violation: float, point: Point | None = None) -> None:
+        """`point` has the field there, if that is known."""
+        excess = self._excess(violation, last.solution.x)
+        rank = Rank(excess, math.inf if point is None or excess else self._merit(last, point))
+        if rank <= self.rank:
+            self.round, self.rank = last, rank
+
+    def choose(self, last: Round) -> Round:
+        """Measure the start, the best round and the last one in full. Multipliers are the last round's."""
+        equations = Equations.of(self.first.rows)
+        ranked = [(self._measure(each), each) for each in {id(each): each for each in (last, self.round)}.values()]
+        ranked += [(self._measure(self.first, each), self.first) for each in {None, equations}]
+        rank, best = min(ranked, key=lambda pair: pair[0])
+        if best is last:
+            return last
+        # Cuts approach the answer from outside. By convexity, a feasible point on the way back keeps part of the gain.
+        for share in _SHARES_BACK if rank.violation == 0 and self.constraints.structure.field.is_gradient else ():
+            between = _moved(last, last.solution.x + share * (best.solution.x - last.solution.x))
+            if self._measure(between) < rank:
+                return between
+        return _moved(last, best.solution.x) if best is self.first else best
+
+    def is_worse_than_start(self, last: Round) -> bool:
+        """In its merit, without being any nearer to the constraints."""
+        start, rank = self._measure(self.first, Equations.of(self.first.rows)), self._measure(last, always=True)
+        return start.violation == 0 and start.merit < rank.merit
+
+    def _excess(self, violation: float, x: ndarray) -> float:
+        allowed = max(self.constraints.aim.tol, _ROUNDING * self.space.data_eps * peak(x))
+        return 0.0 if violation <= allowed else violation if violation < math.inf else math.inf
+
+    def _measure(self, some: Round, equations: Equations | None = None, always: bool = False) -> Rank:
+        structure, x = self.constraints.structure, some.solution.x
+        excess = self._excess(violation_of(structure, self.space.flat(x), self.constraints.aim.tol), x)
+        if excess and not always:
+            return Rank(excess, math.inf)
+        value, objective = structure.field.evaluate(self.space.flat(x))
+        point = Point(x, flat_host(value), objective)
+        if not point.is_inside:
+            return Rank(math.inf, math.inf)
+        return Rank(excess, self._merit(some.balanced(equations, point.value), point))
+
+    def _merit(self, some: Round, point: Point) -> float:
+        """The objective. Without one, a bound on ⟨F(x), x - z⟩ over feasible z that are no larger than x."""
+        if point.objective is not None:
+            return point.objective
+        constraints, rows, x = self.constraints, some.rows, point.x
+        residual, y = some.residual(point.value), admissible(rows.y, rows.lower, rows.upper)
+        room = np.where(residual > 0, x - constraints.floor, constraints.ceiling - x)
+        size = max(np.abs(x).sum(), np.abs(constraints.start).sum(), 1.0)
+        is_open = room > peak(x)
+        slacks = np.abs(y) @ np.abs(pressed_bounds(y, rows.lower, rows.upper) - rows.A @ x)
+        return float(slacks + np.abs(residual[~is_open]) @ room[~is_open] + size * peak(residual[is_open]))
+
+
+def _moved(last: Round, x: ndarray) -> Round:
+    return Round(replace(last.solution, x=x), last.rows)

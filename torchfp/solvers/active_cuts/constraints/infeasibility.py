@@ -1,0 +1,125 @@
+"""Turning a candidate ray into a certificate that the constraints do not meet, for the verifier to check."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+import torch
+from numpy import ndarray
+
+from torchfp.evidence.certificate import Certificate, Refutation, check_certificate, is_unbalanced
+from torchfp.operators import ConvexSet
+from torchfp.solvers.active_cuts.constraints.sorting import Constraints
+from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
+from torchfp.solvers.active_cuts.inner.subproblem import MovedSet, Solution
+from torchfp.structure.arrays import Matrix, peak, pressed_bounds, scale_rows, stack, unit_rows
+from torchfp.tensors import as_matrix, to_host
+
+_CUTOFFS = (1e-13, 1e-7, 1e-3)  # of the largest weight: small ones may be noise, or may be needed
+_DAMPING = 1e-9  # singular values below it belong to the ray itself, which must not be removed
+_EXACTLY, _LSMR_STEPS = 1e-12, 2000
+
+
+class _Sum(NamedTuple):
+    """Weights on half-spaces `A x <= b`, and the leaf that implies each."""
+
+    A: Matrix
+    b: ndarray
+    weights: ndarray
+    sources: ndarray
+
+    def joined(self, other: _Sum) -> _Sum:
+        return _Sum(stack([self.A, other.A]), *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
+
+
+def refute_bounds(constraints: Constraints) -> Refutation | None:
+    """For two boxes that exclude each other."""
+    column = np.argmax(constraints.floor - constraints.ceiling, keepdims=True)
+    if constraints.floor[column] <= constraints.ceiling[column]:
+        return None
+    found = _checked(constraints, _of_bounds(constraints, column.repeat(2), np.array([1.0, -1.0])), constraints.start)
+    return found and found._replace(is_deep=True)  # bounds must hold exactly, so no overlap is too small
+
+
+def refute(constraints: Constraints, rows: WorkingSet, ray: Solution) -> Refutation | None:
+    """Write the ray as weights on half-spaces that the constraints imply, and clean them."""
+    if not all(np.isfinite(part).all() for part in (ray.x, ray.y, ray.bound_y, *ray.normals)):
+        return None
+    A, b, weights, sources = _halfspaces(constraints, rows, ray)
+    for cutoff in _CUTOFFS:
+        kept = weights > cutoff * peak(weights)
+        if kept.any() and weights[kept] @ b[kept] < 0:
+            cleaned = _Sum(A[kept], b[kept], _balanced(A[kept], weights[kept] / peak(weights)), sources[kept])
+            if found := _checked(constraints, _completed(constraints, cleaned), ray.x):
+                return found
+    return None
+
+
+def _halfspaces(constraints: Constraints, rows: WorkingSet, ray: Solution) -> _Sum:
+    held, columns = rows[ray.y != 0], np.flatnonzero(ray.bound_y)
+    y = ray.y[ray.y != 0]
+    b = np.sign(y) * pressed_bounds(y, held.lower, held.upper)
+    total = _Sum(scale_rows(held.A, np.sign(y)), b, np.abs(y), held.sources)
+    total = total.joined(_of_bounds(constraints, columns, ray.bound_y[columns]))
+    for source, normal in zip(constraints.structure.sets, ray.normals, strict=False):
+        if normal.any():
+            member = MovedSet(constraints.structure, source, 0 * normal)
+            probe = member.project(ray.x) + normal * (constraints.aim.length(ray.x) / peak(normal))
+            point = member.project(probe)
+            if (probe != point).any():
+                unit = (probe - point) / np.linalg.norm(probe - point)
+                total = total.joined(_one(unit, unit @ point, float(np.linalg.norm(normal)), source))
+    return total._replace(weights=total.weights * np.isfinite(total.b))
+
+
+def _balanced(A: Matrix, weights: ndarray) -> ndarray:
+    """The weights with what Aᵀ leaves of them removed, if that changes them only a little."""
+    for _ in range(2):
+        scaled, left = scale_rows(A, weights).T, A.T @ weights
+        if sp.issparse(A):
+            change = sla.lsmr(scaled, left, damp=_DAMPING, atol=_EXACTLY, btol=_EXACTLY, maxiter=_LSMR_STEPS)[0]
+        else:
+            change = np.linalg.lstsq(scaled, left, rcond=_DAMPING)[0]
+            if peak(change) > 0.5:  # holding one weight rules out the answer 0
+                change = np.linalg.lstsq(scaled * (np.arange(len(weights)) != weights.argmax()), left, _EXACTLY)[0]
+        if peak(change) > 0.5:
+            break
+        weights = weights * (1 - change)
+    return weights
+
+
+def _completed(constraints: Constraints, total: _Sum) -> _Sum:
+    """With half-spaces of a bounded constraint that cancel what is left of the sum, if there is one."""
+    left, sizes = total.A.T @ total.weights, abs(total.A).T @ total.weights
+    columns = np.flatnonzero(is_unbalanced(torch.from_numpy(left), torch.from_numpy(sizes)))
+    if len(columns) == 0:
+        return total
+    of_bounds = _of_bounds(constraints, columns, -left[columns])
+    if np.isfinite(of_bounds.b).all():
+        return total.joined(of_bounds)
+    sets = [(source, leaf) for source, leaf in enumerate(constraints.leaves) if isinstance(leaf, ConvexSet)]
+    reach, source = min(((leaf.reach(constraints.space.shape), source) for source, leaf in sets), default=(np.inf, 0))
+    size = float(np.linalg.norm(left))
+    return total if reach == np.inf else total.joined(_one(-left / size, reach, size, source))
+
+
+def _one(normal: ndarray, b: float, weight: float, source: int) -> _Sum:
+    return _Sum(normal[None], np.array([b]), np.array([weight]), np.array([source]))
+
+
+def _of_bounds(constraints: Constraints, columns: ndarray, y: ndarray) -> _Sum:
+    bounds = constraints.structure.bounds
+    b = np.sign(y) * pressed_bounds(y, constraints.floor[columns], constraints.ceiling[columns])
+    sources = np.where(y > 0, to_host(bounds.ceiling_sources)[columns], to_host(bounds.floor_sources)[columns])
+    return _Sum(scale_rows(unit_rows(columns, constraints.size), np.sign(y)), b, np.abs(y), sources)
+
+
+def _checked(constraints: Constraints, total: _Sum, x: ndarray) -> Refutation | None:
+    structure, weights = constraints.structure, total.weights / total.weights.sum()
+    owners = torch.tensor(structure.owners)[torch.from_numpy(total.sources).long()]
+    certificate = Certificate(as_matrix(total.A, "A"), torch.from_numpy(total.b), torch.from_numpy(weights), owners)
+    witnesses = [structure.space.flat(point) for point in (constraints.inside_bounds(x), constraints.start)]
+    return check_certificate(structure, certificate, np.unique(total.sources).tolist(), constraints.aim.tol, witnesses)

@@ -1,0 +1,103 @@
+"""Tangents and curvature of a Sublevel. With both, the rounds are Newton's method on its boundary."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import ndarray
+from torch import Tensor
+
+from torchfp.operators import Cuts
+from torchfp.operators.cuts import largest
+from torchfp.solvers.base import Request
+from torchfp.structure.curvature import Curvature, curvature_of
+from torchfp.structure.sublevel import SublevelFunction
+from torchfp.tensors import flat_host
+
+FEWEST_CUTS = 50  # that one scan of a constraint may bring; for more variables, one for each
+_HALVINGS = 60  # of the way back to the origin, which reaches the rounding of x
+_ABOVE = 1e-6  # of the terms of c's value: a tangent that lies higher above c is not one of a convex function
+
+
+class NotConvex(Exception):
+    """Every tangent that removes x also removes a point that satisfies the constraint."""
+
+
+class SublevelCuts:
+    def __init__(self, function: SublevelFunction, starts: list[ndarray], request: Request) -> None:
+        """The first of the `starts` at which c is finite tells which side of its poles is meant."""
+        self.function, self.space, self.request = function, function.space, request
+        self.is_smooth = False  # whether c showed curvature
+        self.point: ndarray | None = None  # where the last tangents were taken
+        self.values: ndarray | None = None  # c at the last x, if that was inside its domain
+        self.known: list[tuple[Tensor, Tensor]] = []  # points inside the domain, with their values
+        for start in map(self.space.flat, starts):
+            values = function.values(start)
+            if values.isfinite().all() and not (self.known and function.leaves_domain(*self.known[0], start, values)):
+                self.known.append((start, values))
+        self.known.sort(key=lambda pair: pair[1].max().item() if len(pair[1]) else 0.0)
+
+    def tangents(self, x: ndarray, active: ndarray, threshold: float) -> Cuts:
+        """Tangents of the active entries of c and of the most violated ones, at x or as near as they are valid."""
+        self.values, cuts = self._tangents_at(x, active)
+        point, is_convex = x, self.values is None or cuts is None or not self._removes_member(cuts)
+        if cuts is None or not is_convex:
+            point, cuts = self._on_the_way_to(x, active, threshold, is_convex)
+        assert cuts.keys is not None
+        wanted = np.isin(cuts.keys, active)
+        wanted[largest(cuts.distances(x), max(len(x), FEWEST_CUTS), threshold)] = True
+        self.point = point
+        return cuts[np.flatnonzero(wanted)]
+
+    def curvature(self, keys: ndarray, multipliers: ndarray) -> Curvature | None:
+        """The Hessian of Σ multipliers·c where the last tangents were taken."""
+        found = None
+        if self.point is not None and multipliers.any():
+            hessian = self.function.hessian(self.space.flat(self.point), self.function.weights(keys, multipliers))
+            found = hessian and curvature_of(hessian, self.space, symmetric=True)
+        self.is_smooth = found is not None and bool(found.sizes.any())
+        return found if self.is_smooth else None
+
+    def lie_above(self, keys: ndarray, heights: ndarray, terms: ndarray) -> ndarray:
+        """Which older tangents lie above c at the last x. They may cut into the set, as those of 1 - xy do."""
+        if self.values is None:
+            return np.zeros(len(keys), dtype=bool)
+        return heights - self.values[keys] > _ABOVE * (terms + np.abs(self.values[keys]))
+
+    def _on_the_way_to(self, x: ndarray, active: ndarray, threshold: float, is_convex: bool) -> tuple[ndarray, Cuts]:
+        """Valid tangents that remove x, from between it and a point inside the domain."""
+        if self.known:
+            inside, beyond = flat_host(self.known[0][0]), x
+            for _ in range(_HALVINGS):
+                self.request.check_clock()
+                middle = (inside + beyond) / 2
+                _, cuts = self._tangents_at(middle, active)
+                if cuts is None or self._removes_member(cuts):
+                    beyond = middle
+                elif (cuts.distances(x) > threshold).any():
+                    return middle, cuts
+                else:
+                    inside = middle
+            if self.values is not None and is_convex and (cuts := self._tangents_at(inside, active)[1]) is not None:
+                return inside, cuts  # only the gradient fails at x, as that of a root does at 0
+        raise FloatingPointError("a Sublevel's c or its gradient is not finite") if is_convex else NotConvex
+
+    def _tangents_at(self, x: ndarray, active: ndarray) -> tuple[ndarray | None, Cuts | None]:
+        """The values and the tangents, each None outside its domain."""
+        function, point = self.function, self.space.flat(x)
+        values = function.values(point)
+        if not (values < np.inf).all() or (self.known and function.leaves_domain(*self.known[0], point, values)):
+            return None, None
+        levels = flat_host(values)
+        cuts = function.tangents(point, np.union1d(np.flatnonzero(levels > 0), active[active < len(levels)]))
+        if cuts is not None and self.known:  # on an edge autograd may give 0, though c is lower inside
+            is_flat = (cuts.norms() == 0) & (flat_host(self.known[0][1])[cuts.keys] < levels[cuts.keys])
+            return levels, None if is_flat.any() else cuts
+        return levels, cuts
+
+    def _removes_member(self, cuts: Cuts) -> bool:
+        for point, values in self.known:
+            z = flat_host(point)
+            heights, terms = cuts.A @ z - cuts.upper, abs(cuts.A) @ np.abs(z) + np.abs(cuts.upper)
+            if ((flat_host(values)[cuts.keys] <= 0) & (heights > _ABOVE * terms)).any():
+                return True
+        return False

@@ -1,0 +1,94 @@
+"""When a run ends. Only the verifier grants `solved`; this decides when to accept that, and when to give up."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+
+from torchfp.evidence import Evidence
+from torchfp.solvers.active_cuts.aim import MARGIN
+from torchfp.solvers.active_cuts.constraints.scanning import Scan
+from torchfp.solvers.active_cuts.model.newton import Model
+from torchfp.solvers.active_cuts.model.proximal import NEARLY_THERE
+from torchfp.solvers.active_cuts.rounds import Round
+from torchfp.solvers.base import Verdict
+from torchfp.solvers.result import Status
+from torchfp.structure.arrays import EPS
+from torchfp.structure.jacobian import ERROR_GROWTH
+
+_PROGRESS = 0.9  # a round that leaves more of the error than this is fruitless
+_PATIENCE = 3  # fruitless rounds; twice as many while the model is still inexact
+_FIELD_MOVED, _SLIDING = 0.1, 0.2  # what a round counts that changes the field, or that may yet prove unbounded
+_POLISH_FACTOR, _POLISH_ROUNDS = 3, 30  # bound the rounds spent on more digits after the first that passed
+
+
+class Ending:
+    """A point that passes is kept, and the run goes on for as long as it cheaply gains accuracy."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.aim, self.tol = model, model.aim, model.aim.tol
+        self.best: Round | None = None
+        self.passed: Round | None = None
+        self.least_error, self.fruitless, self.first_pass = float("inf"), 0.0, 0
+
+    @property
+    def worth_a_closer_look(self) -> float:
+        """The optimality below which that is cheaper than another round: always, once rounds gain nothing."""
+        return self.tol / MARGIN if self.fruitless >= 1 else self.tol * (1 if self.model.is_exact else MARGIN)
+
+    @property
+    def is_stuck(self) -> bool:
+        return self.fruitless >= _PATIENCE * (1 if self.model.fitted else 2)
+
+    def hear(self, last: Round, evidence: Evidence, scan: Scan, is_accurate: bool, rounds: int) -> Round | None:
+        """The round to return, if the run should end as solved."""
+        model, tol = self.model, self.tol
+        self._keep_score(last, evidence, scan)
+        if model.constraints.structure.problem.seeks_feasibility:
+            is_near = scan.is_clear or evidence.violation <= tol * self.aim.length(model.x)
+            if evidence.is_solved and is_near:
+                return last
+        elif model.is_drifting:
+            self.passed = None
+        elif evidence.is_solved and not scan.new_members:
+            # A tiny violation can buy a large gain, and has no multiplier to show it until its row has joined.
+            self.passed, self.first_pass = last, self.first_pass or rounds
+        if self.passed is None:
+            has_converged = model.step <= tol or model.is_exact or (model.field.is_affine and self.fruitless > 0)
+            if has_converged and is_accurate and not scan.new_members:
+                self.aim.sharpen(model.x, evidence.error)
+            return None
+        has_margin = evidence.optimality <= MARGIN * tol or (model.is_exact and model.constraints.holds_all_rows)
+        is_sharp = self.passed is last and scan.is_clear and is_accurate and has_margin
+        is_settled = model.fitted or model.step <= tol**0.5
+        has_polished = self.fruitless >= 2 or rounds > _POLISH_FACTOR * self.first_pass + _POLISH_ROUNDS
+        return self.passed if (is_sharp and is_settled) or has_polished else None
+
+    def suspects_kinks(self) -> bool:
+        """Whether progress has ended far above rounding, although the constraints are met."""
+        best, rounding = self.best and self.best.evidence, ERROR_GROWTH * self.model.constraints.space.eps**0.5
+        if best is None or best.optimality <= max(self.tol, rounding) or self.passed is not None:
+            return False
+        return self.model.met_jump or self.model.damping.zigzags or (self.is_stuck and best.violation <= self.tol)
+
+    def _keep_score(self, last: Round, evidence: Evidence, scan: Scan) -> None:
+        model = self.model
+        if evidence.error < _PROGRESS * self.least_error or (model.is_drifting and model.field.is_affine):
+            self.fruitless = 0.0
+        elif model.step <= (NEARLY_THERE if scan.is_clear else 2 * EPS):
+            self.fruitless += _FIELD_MOVED if model.field_moved else 1.0
+        elif scan.is_clear and model.field.is_affine:
+            self.fruitless += _SLIDING
+        if evidence.error <= self.least_error or model.is_drifting:
+            self.best, self.least_error = last, evidence.error
+
+
+def stalled(last: Round, evidence: Evidence, dtype: torch.dtype) -> Round:
+    """The end of a run that gets no further, unless this last look has found it solved."""
+    verdict = Verdict.of(evidence)
+    if not (evidence.is_solved or evidence.objection):
+        cause = "The rounding of float32 may hide the answer: use float64 data" if dtype == torch.float32 else ""
+        advice = f"{cause or 'Rounding may hide the answer: centre and scale the variables'}, or ask for a larger tol"
+        verdict = Verdict(Status.STALLED, f"No further progress at {evidence.figures}. {advice}.")
+    return replace(last, evidence=evidence, verdict=verdict)

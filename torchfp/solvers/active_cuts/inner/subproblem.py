@@ -1,0 +1,157 @@
+"""What an inner method is asked, and what it answers. Its unknown is the move from the model's center."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from torchfp.solvers.active_cuts.aim import Aim
+from torchfp.solvers.base import Request
+from torchfp.structure.arrays import EPS, TINY, Matrix, excess, peak, pressed_bounds
+from torchfp.structure.curvature import Curvature
+from torchfp.structure.reading import Structure
+from torchfp.structure.sparsity import fills_in
+from torchfp.tensors import flat_host, to_host
+
+SLACK_ROUNDING = 4 * EPS  # of the terms of a row's value
+_FIELD_SHARE = 1e-6  # of the largest entry of the field: no residual is measured against less
+_MULTIPLIER_SHARE = 1e-5  # the same for the largest multiplier, since large ones cancel only to rounding
+_FAR_FROM_ZERO = 10  # times the unit of distance; beyond it a relative error no longer bounds a set's violation
+
+
+@dataclass(frozen=True)
+class MovedSet:
+    """A set with an exact projection, on flat vectors of the host that count from `center`."""
+
+    structure: Structure
+    source: int
+    center: ndarray
+
+    def project(self, move: ndarray) -> ndarray:
+        return self._checked(self.structure.project(self.source, self.structure.space.flat(self.center + move)))
+
+    def linearize(self, move: ndarray) -> tuple[ndarray, Callable[[ndarray], ndarray]]:
+        """The projection, and its derivative as a map on the rows of a matrix."""
+        space, leaf, x = self.structure.space, self.structure.sets[self.source], self.center + move
+        point, derivative = space.ask(leaf, leaf.linearize, x)
+
+        def apply(rows: ndarray) -> ndarray:
+            return to_host(space.ask(leaf, lambda like: derivative(torch.from_numpy(rows).to(like)), x).double())
+
+        return self._checked(point), apply
+
+    def _checked(self, point: torch.Tensor) -> ndarray:
+        flat = flat_host(point)
+        if not np.isfinite(flat).all():
+            raise FloatingPointError(f"{type(self.structure.leaves[self.source]).__name__} returned non-finite values")
+        return flat - self.center
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A point or a move, with multipliers for the rows, the bounds and each set, positive at an upper bound."""
+
+    x: ndarray
+    y: ndarray
+    bound_y: ndarray
+    normals: tuple[ndarray, ...] = ()
+    is_ray: bool = False  # the multipliers are a candidate proof of infeasibility instead
+    is_partial: bool = False  # the method is doing well but has used its share of work for this round
+    error: float | None = None  # if the method knows it, which spares a costly projection
+
+    def without_multipliers(self) -> Solution:
+        zeros = np.zeros_like(self.x)
+        return Solution(self.x, np.zeros_like(self.y), zeros, (zeros,) * len(self.normals))
+
+
+@dataclass(frozen=True)
+class Subproblem:
+    """The variational inequality of `gradient + H d` over unit rows, bounds and sets, in the move d from `center`."""
+
+    center: ndarray
+    gradient: ndarray
+    H: Curvature
+    A: Matrix
+    lower: ndarray
+    upper: ndarray
+    serials: ndarray
+    norms: ndarray  # of the rows as the user gave them
+    floor: ndarray
+    ceiling: ndarray
+    sets: tuple[MovedSet, ...]
+    stiffness: ndarray  # a positive typical curvature for each variable, also where H has none
+    aim: Aim
+    request: Request
+
+    @property
+    def size(self) -> int:
+        return len(self.center)
+
+    @property
+    def accuracy(self) -> float:
+        return self.aim.accuracy
+
+    @cached_property
+    def bounded(self) -> ndarray:
+        return np.flatnonzero(np.isfinite(self.floor) | np.isfinite(self.ceiling))
+
+    @cached_property
+    def fills_in(self) -> bool:
+        return fills_in(self.H.matrix, self.A)
+
+    def expired(self) -> bool:
+        return self.request.expired()
+
+    def field(self, move: ndarray) -> ndarray:
+        return self.gradient + self.H @ move
+
+    def length(self, move: ndarray) -> float:
+        return self.aim.length(self.center + move)
+
+    def roundings(self, move: ndarray) -> tuple[ndarray, ndarray]:
+        """How much of each row's violation, and of each bound's, may be rounding."""
+        shared = float(np.linalg.norm(move)) + EPS**0.5 * self.length(move)
+        if self.aim.longest == np.inf:  # one norm for all spares a pass over the rows
+            shared += float(np.linalg.norm(self.center))
+            return np.full(len(self.lower), SLACK_ROUNDING * shared), np.full(self.size, SLACK_ROUNDING * shared)
+        sizes = np.abs(self.center)
+        return SLACK_ROUNDING * (abs(self.A) @ sizes + shared), SLACK_ROUNDING * (sizes + shared)
+
+    def distance_unit(self, move: ndarray) -> float:
+        """The distance that counts as an error of 1. Violations are absolute, so a large x does not widen it."""
+        length = self.length(move)
+        return max(min(1.0, length), 2 * SLACK_ROUNDING * length / self.accuracy) if self.aim.is_final else length
+
+    def force_units(self, move: ndarray, field: ndarray) -> ndarray:
+        """The residual of each variable that counts as an error of 1."""
+        return np.maximum(self.stiffness * self.length(move), np.maximum(np.abs(field), _FIELD_SHARE * peak(field)))
+
+    def error(self, solution: Solution, sharp: bool = False) -> float:
+        """The residual of the optimality conditions, in the units above.
+
+        Slack times multiplier measures the objective. With `sharp`, the smaller of the two is taken, which measures x.
+        """
+        move, y, field, length = solution.x, solution.y, self.field(solution.x), self.length(solution.x)
+        unit, forces = self.distance_unit(move), self.force_units(move, field)
+        residual = field + self.A.T @ y + solution.bound_y + sum(solution.normals)
+        give = length / max(peak(forces), TINY)
+        errors = [peak(residual / np.maximum(forces, _MULTIPLIER_SHARE * peak(y)))]
+        for values, multipliers, lower, upper in (
+            (self.A @ move, y, self.lower, self.upper),
+            (move, solution.bound_y, self.floor, self.ceiling),
+        ):
+            errors.append(peak(excess(values, lower, upper)) / unit)
+            smaller = np.abs(values - np.clip(values + give * multipliers, lower, upper)) / length
+            product = np.abs(multipliers * (pressed_bounds(multipliers, lower, upper) - values)) * (give / length**2)
+            errors.append(peak(smaller if sharp else np.minimum(smaller, product)))
+        for member, normal in zip(self.sets, solution.normals, strict=True):
+            errors.append(peak(move - member.project(move + give * normal)) / length)
+            if length > _FAR_FROM_ZERO * unit:
+                errors.append(float(np.linalg.norm(move - member.project(move))) / unit)
+        error = float(np.max(errors))
+        return error if np.isfinite(error) else np.inf

@@ -1,0 +1,1 @@
+"""The affine model of the field, and how it moves."""

@@ -1,0 +1,118 @@
+"""A problem's field and its derivatives, on flat float64 vectors of the host."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from torch import Tensor
+
+from torchfp.solvers.base import Request
+from torchfp.structure.curvature import Curvature, curvature_of
+from torchfp.structure.domain import Sample, concavity
+from torchfp.structure.field import QuadraticField
+from torchfp.structure.reading import Structure
+from torchfp.structure.smoothing import Smoothing
+from torchfp.tensors import flat_host
+
+_NEARLY_ALL = 0.999  # of a step
+
+
+class Point(NamedTuple):
+    x: ndarray
+    value: ndarray  # of the field; NaN outside its domain
+    objective: float | None
+
+    @property
+    def is_inside(self) -> bool:
+        return bool(np.isfinite(self.value).all())
+
+
+class AffineField:
+    """offset + H(x - origin), known exactly."""
+
+    is_affine = is_gradient = True
+
+    def __init__(self, H: Curvature, origin: ndarray, offset: ndarray) -> None:
+        self.H, self.origin, self.offset = H, origin, offset
+
+    def at(self, x: ndarray) -> Point:
+        value = self.offset + self.H @ (x - self.origin)
+        return Point(x, value, float((value + self.offset) @ (x - self.origin)) / 2)
+
+    def curvature(self, point: Point) -> Curvature:
+        return self.H
+
+    def leaves_domain(self, start: Point, end: Point) -> bool:
+        return False
+
+
+class UserField:
+    """A field that only the user's function knows. It is never called outside the bounds."""
+
+    is_affine = False
+
+    def __init__(self, structure: Structure, request: Request) -> None:
+        self.function, self.space, self.request = structure.field, structure.space, request
+        self.is_gradient = self.function.is_gradient
+        self.smoothing: Smoothing | None = None
+        self._floor, self._ceiling = flat_host(structure.bounds.floor), flat_host(structure.bounds.ceiling)
+        self._is_symmetric = self.is_gradient and structure.bounds.is_symmetric
+
+    def at(self, x: ndarray) -> Point:
+        point = self._evaluate(x)
+        if not point.is_inside and self._evaluate(x).is_inside:
+            raise FloatingPointError("the function gave a non-finite value at a point where it also gives a finite one")
+        return point
+
+    def curvature(self, point: Point) -> Curvature | None:
+        with self.smoothing or contextlib.nullcontext():
+            traced = self.function.traced_jacobian(x := self.space.flat(point.x))
+        jacobian = self.function.checked_jacobian(traced, self._field, x, self.space.flat(point.value))
+        found = curvature_of(jacobian, self.space, self.is_gradient)
+        return found.on_symmetric_matrices() if found is not None and self._is_symmetric else found
+
+    def leaves_domain(self, start: Point, end: Point) -> bool:
+        """Whether a pole lies between two points at which the function is finite.
+
+        The last bit of the way is looked at by itself: steps often end on a bound, where a clamp may hide a pole.
+        """
+        if self.smoothing is not None:  # a smoothed slope does not go with the true value
+            return False
+        is_on_bound = (end.x != start.x) & ((end.x == self._floor) | (end.x == self._ceiling))
+        before = self.at(start.x + _NEARLY_ALL * (end.x - start.x)) if is_on_bound.any() else None
+        return self._crosses_pole(start, end) or (before is not None and self._crosses_pole(before, end))
+
+    def _crosses_pole(self, start: Point, end: Point) -> bool:
+        move = end.x - start.x
+        ends = Sample(0, start.value @ move, start.objective), Sample(1, end.value @ move, end.objective)
+        flat = self.space.flat
+        return not start.is_inside or (
+            concavity(*ends) > 0 and self.function.leaves_domain(flat(start.x), flat(end.x), ends)
+        )
+
+    def _field(self, x: Tensor) -> Tensor:
+        return self.space.flat(self.at(flat_host(x)).value)
+
+    def _evaluate(self, x: ndarray) -> Point:
+        self.request.check_clock()
+        with self.smoothing or contextlib.nullcontext():
+            value, objective = self.function.evaluate(self.space.flat(x))
+        return Point(x, flat_host(value).copy(), objective)
+
+
+Field = AffineField | UserField
+
+
+def host_field(structure: Structure, x0: ndarray, request: Request) -> Field:
+    field = structure.field
+    if isinstance(field, QuadraticField):
+        if not field.is_convex:
+            sign = "negative" if getattr(structure.problem, "maximize", False) else "positive"
+            raise ValueError(f"P must be {sign} semidefinite: the solver proves its answers only for convex problems")
+        return AffineField(field.H, flat_host(field.origin), flat_host(field.offset))
+    if structure.problem.seeks_feasibility:  # any point will do, so head for the one nearest to the start
+        return AffineField(Curvature(np.ones_like(x0)), x0, np.zeros_like(x0))
+    return UserField(structure, request)

@@ -1,0 +1,155 @@
+"""The outer loop: an affine model of the field, with a proximal term where it needs one."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from numpy import ndarray
+
+from torchfp.solvers.active_cuts.constraints.sorting import Constraints
+from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
+from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING
+from torchfp.solvers.active_cuts.model import line_search
+from torchfp.solvers.active_cuts.model.absorbed import Equations, tamed
+from torchfp.solvers.active_cuts.model.drift import MOVING, Drift
+from torchfp.solvers.active_cuts.model.field import Field, Point
+from torchfp.solvers.active_cuts.model.proximal import (
+    LEAST_DAMPING,
+    NEARLY_THERE,
+    Damping,
+    is_definite,
+    stiffness_of,
+    with_proximal_term,
+)
+from torchfp.structure.arrays import TINY, peak
+from torchfp.structure.curvature import Curvature
+from torchfp.structure.jacobian import ERROR_GROWTH
+
+_FITTED = 1e-7  # of the predicted change: with a smaller error the field is affine for all that matters
+_UNCHANGED = 1e-3  # of the field
+_RETREATS = 30  # from a point where the value is finite but the derivative is not
+
+
+class Model:
+    """`gradient + H(z - x)`, where H is the Jacobian at x plus the proximal term."""
+
+    point: Point
+
+    def __init__(self, field: Field, constraints: Constraints, length: float, damping: float) -> None:
+        self.field, self.constraints, self.aim, self.first_length = field, constraints, constraints.aim, length
+        self.damping, self.drift = Damping(damping), Drift()
+        self.step = np.inf  # the length of the last full step, relative to x
+        self.fitted = field.is_affine  # whether the Jacobian held over that step
+        self.field_moved = False  # whether that step, however short, changed the field
+        self.met_jump = False
+        self.equations: Equations | None = None  # those whose normals are taken out of the field
+        self._tames = True
+
+    @property
+    def x(self) -> ndarray:
+        return self.point.x
+
+    @property
+    def is_exact(self) -> bool:
+        return self.field.is_affine and not self.is_proximal
+
+    @property
+    def is_unbounded(self) -> bool:
+        return self.drift.is_unbounded(peak(self.x) / max(1.0, self.first_length), self.is_proximal)
+
+    @property
+    def is_drifting(self) -> bool:
+        """Whether the proximal term may still be hiding a direction in which the field is very weak."""
+        return self.is_proximal and self.step > MOVING and not self.drift.is_steady
+
+    def move_to(self, point: Point, jacobian: Curvature | None = None) -> bool:
+        """Build the model there. False, and no change, if the field or its derivative is not finite."""
+        jacobian = jacobian or (self.field.curvature(point) if point.is_inside else None)
+        if jacobian is None:
+            return False
+        self.point, self.jacobian = point, jacobian
+        self.gradient, H = self._along(point.value), self.equations.restricted(jacobian) if self.equations else jacobian
+        length = max(self.aim.length(point.x), min(self.first_length, self.aim.longest) * (self.step > NEARLY_THERE))
+        self.is_held = self.constraints.held_by_bounds(point.x, self.gradient)
+        gradient = tamed(self.gradient, self.is_held, peak(H.sizes) * length) if self._tames else self.gradient
+        self._is_tamed, self.gradient = gradient != self.gradient, gradient
+        slopes = np.abs(self.gradient) / length
+        self.stiffness = stiffness_of(slopes, H.sizes)
+        self.is_proximal = self.damping.is_needed(self.fitted) or not is_definite(H, slopes)
+        eps = self.constraints.space.eps
+        self.H = with_proximal_term(H, self.damping, slopes, self.stiffness, eps) if self.is_proximal else H
+        return True
+
+    def take_out_equations(self, rows: WorkingSet) -> None:
+        """From now on, if the field is mostly a multiple of their normals."""
+        equations = None if self.equations else Equations.of(rows)
+        if equations and (equations.drown(self.gradient) or equations.restricted(self.jacobian) is not self.jacobian):
+            self.equations = equations
+            self.move_to(self.point, self.jacobian)
+
+    def advance(self, target: ndarray) -> None:
+        """Move toward the solution of the model."""
+        move = target - self.x
+        size = peak(np.maximum(np.abs(move) - SLACK_ROUNDING * np.abs(target), 0))
+        is_open = np.isinf(np.where(move > 0, self.constraints.ceiling, self.constraints.floor))
+        self.step = size / self.aim.length(target)
+        self.drift.record(size, peak(move[is_open]), self.step, self.damping.weight <= LEAST_DAMPING)
+        self._tames &= peak(move[self._is_tamed]) <= self.aim.tol * self.aim.length(target)  # or the push did matter
+        predicted = self.jacobian @ move
+        reach = partial(self._reach, target, predicted)
+        end = reach(1.0)
+        if self._holds_up_to(end, predicted) or (self.damping.fixed is not None and end.is_inside):
+            self.damping.after_exact_step(self.step)
+            self.move_to(end, self.jacobian)
+            return
+        overshoot = partial(self._overshoot, move, predicted)
+        found = line_search.search(self.point, end, reach, overshoot, self.constraints.space.eps / max(self.step, TINY))
+        self.damping.after_search(found.t, self.step)
+        self.met_jump |= found.is_at_jump
+        t, point = found.t, found.point
+        for _ in range(_RETREATS):
+            if self.move_to(point):
+                return
+            t *= line_search.SHORT_OF_THE_EDGE if t == 1 else 0.5
+            point = reach(t)
+        raise FloatingPointError("the function or its derivative is not finite along the step")
+
+    def _along(self, vector: ndarray) -> ndarray:
+        return self.equations.along(vector) if self.equations else vector
+
+    def _reach(self, target: ndarray, predicted: ndarray, t: float) -> Point:
+        """The point at the share t of the step. Its value is NaN if the way there leaves the function's domain."""
+        x = target if t == 1 else self.x + t * (target - self.x)
+        point = self.field.at(np.clip(x, self.constraints.floor, self.constraints.ceiling))
+        if point.is_inside and not self._fits(point, t * predicted) and self.field.leaves_domain(self.point, point):
+            return point._replace(value=point.value * np.nan)
+        return point
+
+    def _noise(self, point: Point) -> ndarray:
+        eps = self.constraints.space.eps
+        return ERROR_GROWTH * eps * (np.abs(self.point.value) + self.jacobian.sizes * np.abs(point.x))
+
+    def _fits(self, point: Point, predicted: ndarray) -> bool:
+        error = np.abs(point.value - self.point.value - predicted)
+        return self.field.is_affine or bool((error <= _FITTED * np.abs(predicted) + self._noise(point)).all())
+
+    def _holds_up_to(self, end: Point, predicted: ndarray) -> bool:
+        """Whether the Jacobian can stay. An error that looks like rounding is none if it is most of the change."""
+        if self.field.is_affine:
+            return True
+        change, value = end.value - self.point.value, self.point.value
+        self.fitted = self._fits(end, predicted)
+        self.field_moved = not peak(change) <= _UNCHANGED * peak(value) + peak(self._noise(end)) / ERROR_GROWTH
+        return self.fitted and (not self.field_moved or peak(change - predicted) <= _UNCHANGED * peak(predicted))
+
+    def _overshoot(self, move: ndarray, predicted: ndarray, t: float, point: Point) -> float:
+        if self.damping.fixed is not None or self.step < ERROR_GROWTH * self.constraints.space.eps:
+            return 0.0  # the step is taken blind
+        total, error = self.H @ move, self._along(point.value - self.point.value - t * predicted)
+        if self.jacobian.symmetric:
+            still_falls = t > line_search.NEARLY_FULL and self._along(point.value) @ move <= 0
+            return 0.0 if still_falls else error @ move / max(total @ move, TINY) - (1 - t)
+        weights = ~(self.is_held & (move == 0)) * self.stiffness**-0.5
+        missed, expected = (float(np.linalg.norm(weights * part)) for part in (error, t * total))
+        return missed / max(expected, TINY) - 0.5

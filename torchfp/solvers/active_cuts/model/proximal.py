@@ -1,0 +1,84 @@
+"""The proximal term, which makes a singular model solvable and keeps a poor one from stepping far."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from torchfp.solvers.active_cuts.model.drift import MOVING
+from torchfp.structure.arrays import peak
+from torchfp.structure.curvature import Curvature
+from torchfp.structure.jacobian import ERROR_GROWTH
+
+# With the damping 1, a step along a constant slope is as long as x.
+FULL_DAMPING, LIGHT_DAMPING, LEAST_DAMPING = 1.0, 1e-3, 1e-8
+NEARLY_THERE = 1e-3  # a relative step below which Newton's method needs no protection
+_AFTER_EXACT, _AFTER_GOOD = 0.01, 0.1  # what a step leaves of the damping
+_POOR_STEP = 0.1  # of the full one
+_TRUSTED_STEP = 1e-2  # after a poor step, the next is damped as if the last had been this long
+_MOST_GROWTH = 1e3
+_HARD, _HARD_STEPS = 10.0, 6  # this much damping so many times in a row is zigzagging across a kink
+_DEFINITE = 1e-7  # of a variable's own curvature; a smaller pivot may be rounding
+_LEAST_SHIFT = 1e-10  # of the stiffness, so that factorisations succeed
+_SHARED, _LEAST_SHARED = 1e-2, 1e-6  # of the steepest slope, as the stiffness of a variable with little of its own
+_CONVEXIFYING_SHIFTS = 10.0 ** np.arange(-8, 9)  # of the stiffness
+
+
+class Damping:
+    def __init__(self, weight: float) -> None:
+        self.weight, self.hard_steps = weight, 0
+        self.fixed: float | None = None  # a proximal term that makes every step a plain subgradient step
+
+    @property
+    def zigzags(self) -> bool:
+        return self.hard_steps >= _HARD_STEPS
+
+    def is_needed(self, fitted: bool) -> bool:
+        """Also where the Jacobian is definite."""
+        return self.fixed is not None or (self.weight > FULL_DAMPING and not fitted)
+
+    def after_exact_step(self, step: float) -> None:
+        if self.weight > LEAST_DAMPING:
+            self.weight = max(_AFTER_EXACT * self.weight, LEAST_DAMPING) if step > NEARLY_THERE else LEAST_DAMPING
+        elif step > MOVING:  # to bring out a very weak slope
+            self.weight = max(_AFTER_EXACT * self.weight, LEAST_DAMPING**2)
+
+    def after_search(self, t: float, step: float) -> None:
+        if t > 0.5:
+            self.weight = max(min(_AFTER_GOOD * self.weight, step), LEAST_DAMPING)
+        elif t < _POOR_STEP:
+            self.weight = max(self.weight, _TRUSTED_STEP / step) / max(t, 1 / _MOST_GROWTH)
+        self.hard_steps = self.hard_steps + 1 if self.weight >= _HARD or self.zigzags else 0
+
+
+def stiffness_of(slopes: ndarray, curvatures: ndarray) -> ndarray:
+    """A positive curvature for each variable. One with a scale of its own keeps close to it, beside steep others."""
+    own, steepest = np.maximum(slopes, curvatures), peak(slopes)
+    typical = float(np.median(curvatures[curvatures > 0])) if curvatures.any() else 0.0
+    shared = max(_SHARED * steepest, _LEAST_SHARED * typical)
+    floors = np.where(own > 0, np.maximum(np.minimum(shared, own / _SHARED), _LEAST_SHARED * steepest), shared)
+    scales = np.maximum(own, floors)
+    return np.where(scales > 0, scales, peak(scales) or 1.0)
+
+
+def is_definite(jacobian: Curvature, slopes: ndarray) -> bool:
+    known = jacobian.least_curvatures
+    return known is not None and bool((known > _DEFINITE * np.maximum(jacobian.sizes, _SHARED * slopes)).all())
+
+
+def with_proximal_term(
+    jacobian: Curvature, damping: Damping, slopes: ndarray, stiffness: ndarray, eps: float
+) -> Curvature:
+    """It grows beyond the damping if rounding or a function that is not convex needs it to."""
+    proximity = damping.weight * np.minimum(peak(slopes), stiffness / _SHARED) + (damping.fixed or 0.0)
+    proximity += max(_LEAST_SHIFT, ERROR_GROWTH * eps) * stiffness
+    H = jacobian.shifted(proximity)
+    if H.is_diagonal:
+        return Curvature(np.abs(jacobian.diagonal) + proximity)
+    if H.symmetric and not H.products and not sp.issparse(H.matrix):
+        for shift in _CONVEXIFYING_SHIFTS:
+            if H.cholesky is not None:
+                break
+            H = jacobian.shifted(proximity + shift * stiffness)
+    return H

@@ -1,0 +1,64 @@
+"""The first model: at the start, or as near to it as the function is defined."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+import scipy.optimize
+from numpy import ndarray
+
+from torchfp.solvers.active_cuts.constraints.sorting import Constraints
+from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
+from torchfp.solvers.active_cuts.inner.choice import SMALL_SIZE
+from torchfp.solvers.active_cuts.model.field import Field, Point
+from torchfp.solvers.active_cuts.model.newton import Model
+from torchfp.solvers.active_cuts.model.proximal import FULL_DAMPING, LEAST_DAMPING, LIGHT_DAMPING
+from torchfp.solvers.base import Expired
+from torchfp.structure.arrays import excess, peak
+from torchfp.structure.field import MISMATCH
+
+_SHARES_INWARD = (0.0, 0.1, 1.0)  # of the way from the start to a point well inside the bounds
+_DESCENT = {"ftol": 0, "gtol": 1e-10, "maxfun": 300}  # beyond that, Newton's steps are the cheaper way to more digits
+
+
+def first_model(field: Field, constraints: Constraints, rows: WorkingSet, is_warm: bool) -> Model:
+    x, structure = constraints.start, constraints.structure
+    length = max(peak(x), peak(excess(rows.A @ x, rows.lower, rows.upper))) or 1.0
+    damping = LIGHT_DAMPING if is_warm else FULL_DAMPING
+    if field.is_affine and all(map(constraints.is_polyhedral, range(len(constraints.leaves)))):
+        damping = LEAST_DAMPING if constraints.holds_all_rows else LIGHT_DAMPING
+    for share in _SHARES_INWARD:
+        start = field.at(x + share * (constraints.interior_point(x) - x) if share else x)
+        if not start.is_inside:
+            continue
+        if not (field.is_affine or structure.field.matches_values(structure.space.flat(start.x), length)):
+            raise ValueError(MISMATCH)
+        point = _descend(field, constraints, start)
+        model = Model(field, constraints, length, damping if point is start else LIGHT_DAMPING)
+        if model.move_to(point):
+            model.take_out_equations(rows)
+            return model
+    cause = f" ({structure.field.last_error})" if structure.field.last_error else ""
+    raise FloatingPointError(f"the function or its derivative is not finite at the start, nor inside the bounds{cause}")
+
+
+def _descend(field: Field, constraints: Constraints, start: Point) -> Point:
+    """Where SciPy's L-BFGS-B gets, for a large objective over bounds alone. It ends at the edge of the domain."""
+    has_only_bounds = constraints.holds_all_rows and not (constraints.structure.sets or constraints.fixed_rows)
+    if field.is_affine or not (field.is_gradient and has_only_bounds and constraints.size >= SMALL_SIZE):
+        return start
+    best, scale = start, peak(start.value) or 1.0
+
+    def evaluate(z: ndarray) -> tuple[float, ndarray]:
+        nonlocal best
+        point = field.at(np.clip(z, constraints.floor, constraints.ceiling))
+        if not point.is_inside or field.leaves_domain(best, point):
+            raise StopIteration
+        best = min(best, point, key=lambda each: each.objective or 0.0)
+        return (point.objective or 0.0) / scale, point.value / scale
+
+    bounds = scipy.optimize.Bounds(constraints.floor, constraints.ceiling)
+    with contextlib.suppress(StopIteration, Expired):
+        scipy.optimize.minimize(evaluate, start.x, jac=True, method="L-BFGS-B", bounds=bounds, options=_DESCENT)
+    return best

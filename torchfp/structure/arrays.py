@@ -1,0 +1,109 @@
+"""Small operations on host matrices that may be dense or CSR."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+Matrix = Any  # a NumPy array or a SciPy CSR array
+
+EPS = float(np.finfo(np.float64).eps)
+TINY = 1e-300  # stands in for 0 in a divisor
+SPARSE_BELOW = 0.1  # the share of non-zero entries
+_ALWAYS_DENSE = 150  # columns
+SAMPLED_ROWS = 16  # enough to tell whether a dense matrix is mostly zeros
+
+
+def peak(values: ndarray) -> float:
+    """The ∞-norm; 0 for no entries, NaN if any entry is."""
+    return float(np.abs(values).max(initial=0.0))
+
+
+def excess(values: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
+    """How far each value lies above its upper bound (positive) or below its lower one (negative)."""
+    return values - np.minimum(np.maximum(values, lower), upper)
+
+
+def pressed_bounds(multipliers: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
+    """The bound that each multiplier's sign points at; 0 where the multiplier is."""
+    return np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, 0.0))
+
+
+def admissible(multipliers: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
+    """The multipliers, with 0 for each that points at an infinite bound."""
+    return np.where(np.isfinite(pressed_bounds(multipliers, lower, upper)), multipliers, 0.0)
+
+
+def sums_by_key(wanted: ndarray, keys: ndarray, values: ndarray) -> ndarray:
+    """For each wanted key, the sum of the values that have it."""
+    if np.array_equal(wanted, keys) and (np.diff(keys) > 0).all():
+        return values
+    distinct, position = np.unique(np.concatenate([wanted, keys]), return_inverse=True)
+    return np.bincount(position[len(wanted) :], values, len(distinct)).astype(float)[position[: len(wanted)]]
+
+
+def dense(matrix: Matrix) -> ndarray:
+    return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def best_format(matrix: Matrix) -> Matrix:
+    rows, columns = matrix.shape
+    if columns <= _ALWAYS_DENSE:
+        return dense(matrix)
+    if sp.issparse(matrix):
+        return matrix if matrix.nnz < SPARSE_BELOW * rows * columns else matrix.toarray()
+    sample = matrix[:: max(1, rows // SAMPLED_ROWS)]
+    return sp.csr_array(matrix) if np.count_nonzero(sample) < SPARSE_BELOW * sample.size else matrix
+
+
+def stack(matrices: Sequence[Matrix]) -> Matrix:
+    filled = [matrix for matrix in matrices if matrix.shape[0]] or matrices[:1]
+    if len(filled) == 1:
+        return filled[0]
+    if not any(map(sp.issparse, filled)):
+        return np.concatenate(filled)
+    return best_format(sp.vstack([sp.csr_array(matrix) for matrix in filled], format="csr"))
+
+
+def keep_and_stack(matrix: Matrix, kept: ndarray, others: Sequence[Matrix]) -> Matrix:
+    """`stack([matrix[kept], *others])`, without a copy of the kept rows on the way."""
+    if not kept.any() or any(map(sp.issparse, (matrix, *others))):
+        return stack([matrix[kept], *others])
+    count = np.count_nonzero(kept)
+    joined = np.empty((count + sum(map(len, others)), matrix.shape[1]))
+    np.take(matrix, np.flatnonzero(kept), axis=0, out=joined[:count], mode="clip")
+    np.concatenate(others, out=joined[count:])
+    return joined
+
+
+def scale_rows(matrix: Matrix, factors: ndarray) -> Matrix:
+    if not sp.issparse(matrix):
+        return matrix * factors[:, None]
+    values = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def scale_columns(matrix: Matrix, factors: ndarray) -> Matrix:
+    if not sp.issparse(matrix):
+        return matrix * factors
+    return sp.csr_array((matrix.data * factors[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def row_products(a: Matrix, b: Matrix) -> ndarray:
+    """The inner product of each row of a with the same row of b."""
+    return np.asarray((b * a if isinstance(a, np.ndarray) else a * b).sum(axis=1)).ravel()
+
+
+def unit_rows(columns: ndarray, size: int) -> Matrix:
+    """Those rows of the identity."""
+    count = len(columns)
+    return sp.csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, size))
+
+
+def inverse(values: ndarray) -> ndarray:
+    """1 / values, and 1 where a value is 0."""
+    return 1 / np.where(values == 0, 1.0, values)

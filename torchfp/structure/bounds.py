@@ -1,0 +1,76 @@
+"""The bounds that every Box and Simplex put on x, and probes that keep to them, as users' functions may need."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfp.operators import Box, Operator, PSDCone, Simplex, TriangleInequalities
+from torchfp.structure.space import Space
+from torchfp.tensors import single_number
+
+
+class Bounds:
+    """`floor <= x <= ceiling` for the flat x. The sources tell which leaf gave each bound."""
+
+    def __init__(self, leaves: Sequence[Operator], space: Space) -> None:
+        self.floor = torch.full((space.size,), -math.inf, dtype=torch.float64, device=space.device)
+        self.ceiling = -self.floor
+        self.floor_sources = torch.zeros_like(self.floor, dtype=torch.int32)
+        self.ceiling_sources = torch.zeros_like(self.floor_sources)
+        self.totals: dict[int, float] = {}  # what each Simplex asks of the sum
+        self.exist = False
+        self.is_symmetric = any(isinstance(leaf, PSDCone | TriangleInequalities) for leaf in leaves)
+        for source, leaf in enumerate(leaves):
+            if type(leaf) is Box:
+                like = self.floor.reshape(space.shape)
+                self._add(source, *(space.flat(bound.expand(space.shape)) for bound in leaf.bounds(like)))
+            elif type(leaf) is Simplex:
+                self.totals[source] = single_number(leaf.total, "total").item()
+                self._add(source, torch.zeros_like(self.floor), self.ceiling)
+
+    def clip(self, x: Tensor) -> Tensor:
+        return x.clamp(self.floor, self.ceiling) if self.exist else x
+
+    def short_of(self, x: Tensor, move: Tensor) -> Tensor:
+        """x + move, but at most halfway to a bound, since many functions are undefined on theirs."""
+        return (x + move).clamp((x + self.floor) / 2, (x + self.ceiling) / 2) if self.exist else x + move
+
+    def inward(self, x: Tensor, move: Tensor) -> Tensor:
+        """The move, with those entries reversed for which the other way has more room."""
+        if not self.exist:
+            return move
+        ahead, back = self.clip(x + 2 * move) - x, self.clip(x - 2 * move) - x
+        return move.where(ahead.abs() >= back.abs() / 2, -move)
+
+    def pattern(self, seed: int = 0) -> Tensor:
+        """A direction with no structure, the same in every run. Its entries are between ½ and 1 in size."""
+        return torch.from_numpy(_pattern(len(self.floor), seed, self.is_symmetric)).to(self.floor.device, copy=True)
+
+    def symmetric_part(self, vectors: Tensor) -> Tensor:
+        """Of a flat matrix, or of each row, where the constraints keep x symmetric: log det is convex only there."""
+        order = math.isqrt(len(self.floor))
+        return (
+            (vectors + vectors.reshape(-1, order, order).mT.reshape(vectors.shape)) / 2
+            if self.is_symmetric
+            else vectors
+        )
+
+    def _add(self, source: int, lower: Tensor, upper: Tensor) -> None:
+        self.floor_sources.masked_fill_(lower > self.floor, source)
+        self.ceiling_sources.masked_fill_(upper < self.ceiling, source)
+        self.floor, self.ceiling, self.exist = self.floor.maximum(lower), self.ceiling.minimum(upper), True
+
+
+@functools.lru_cache(maxsize=4)
+def _pattern(size: int, seed: int, is_symmetric: bool) -> np.ndarray:
+    draws = np.random.default_rng(seed).uniform(-0.5, 0.5, size)
+    if is_symmetric:
+        matrix = draws.reshape(math.isqrt(size), -1)
+        draws = (np.triu(matrix) + np.triu(matrix, 1).T).ravel()
+    return draws + np.copysign(0.5, draws)

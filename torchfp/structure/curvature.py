@@ -1,0 +1,197 @@
+"""The Jacobian of a field, in the cheapest form that holds it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from numpy import ndarray
+
+from torchfp.operators.cuts import row_norms
+from torchfp.structure.arrays import Matrix, best_format, dense, peak, unit_rows
+from torchfp.structure.jacobian import Jacobian
+from torchfp.structure.space import Space
+from torchfp.structure.sparsity import factor_without_pivoting, fills_in
+from torchfp.tensors import flat_host, to_host
+
+Product = Callable[[ndarray], ndarray]
+
+DENSE_JACOBIAN_LIMIT = 1500  # variables; beyond it only products are taken
+_BANDWIDTHS = (0, 2, 8)
+_BANDED_SIZE = 200  # variables; a smaller Jacobian is built faster than its bands are tried
+_DENSE_FACTOR_SIZE = 300  # variables, up to which a dense factorisation beats a sparse one
+_SIZE_PROBES = 6  # products that estimate the rows of a Jacobian that is never built
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """`diag(diagonal) + matrix + Σ products`. `hidden` estimates the size of each row of the products."""
+
+    diagonal: ndarray
+    matrix: Matrix | None = None
+    products: tuple[Product, ...] = ()
+    hidden: ndarray | float = 0.0
+    symmetric: bool = True
+    noise: float = 0.0  # the relative error of its entries
+
+    @classmethod
+    def of_matrix(cls, matrix: Matrix, symmetric: bool = True) -> Curvature:
+        diagonal = np.array(matrix.diagonal())
+        if np.count_nonzero(matrix.data if sp.issparse(matrix) else matrix) == np.count_nonzero(diagonal):
+            return cls(diagonal)
+        return cls(np.zeros(len(diagonal)), best_format(matrix), symmetric=symmetric)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.matrix is None and not self.products
+
+    def __matmul__(self, vector: ndarray) -> ndarray:
+        total = self.diagonal * vector
+        if self.matrix is not None:
+            total += self.matrix @ vector
+        for product in self.products:
+            total += product(vector)
+        return total
+
+    def __add__(self, other: Curvature) -> Curvature:
+        matrices = [matrix for matrix in (self.matrix, other.matrix) if matrix is not None]
+        return Curvature(
+            self.diagonal + other.diagonal,
+            matrices[0] + matrices[1] if len(matrices) == 2 else next(iter(matrices), None),
+            self.products + other.products,
+            self.hidden + other.hidden,
+            self.symmetric and other.symmetric,
+        )
+
+    def shifted(self, diagonal: ndarray) -> Curvature:
+        return replace(self, diagonal=self.diagonal + diagonal)
+
+    def on_symmetric_matrices(self) -> Curvature:
+        """The same where x is a symmetric matrix, and definite across: log det, say, is convex only on those."""
+        if self.is_diagonal:
+            return self
+        size, order = len(self.diagonal), math.isqrt(len(self.diagonal))
+        transposed = np.arange(size).reshape(order, order).T.ravel()
+        mean = (sp.eye_array(size) + unit_rows(transposed, size)) / 2
+        typical = float(np.mean(np.abs(mean @ (self @ (mean @ np.cos(np.arange(size)))))))
+        across = typical * (sp.eye_array(size) - mean)
+        if self.products:
+            product = (lambda vector: mean @ (self @ (mean @ vector)) + across @ vector,)
+            return replace(self, diagonal=np.zeros(size), matrix=None, products=product, hidden=self.sizes)
+        matrix = self.to_sparse() if sp.issparse(self.matrix) else self.to_dense()
+        return replace(self, diagonal=np.zeros(size), matrix=best_format(mean @ matrix @ mean + across))
+
+    def to_dense(self) -> ndarray:
+        """The diagonal and the matrix, without the products."""
+        size = len(self.diagonal)
+        total = np.zeros((size, size)) if self.matrix is None else np.array(dense(self.matrix))
+        total.flat[:: size + 1] += self.diagonal
+        return total
+
+    def to_sparse(self) -> Matrix:
+        total = sp.diags_array(self.diagonal, format="csr")
+        return total if self.matrix is None else total + sp.csr_array(self.matrix)
+
+    @cached_property
+    def sizes(self) -> ndarray:
+        """How fast each entry of the field changes."""
+        if self.matrix is None:
+            return np.abs(self.diagonal) + self.hidden
+        if self.symmetric:
+            return np.abs(self.diagonal + self.matrix.diagonal()) + self.hidden
+        return np.abs(self.diagonal) + row_norms(self.matrix) + self.hidden
+
+    @cached_property
+    def cholesky(self) -> ndarray | None:
+        """The lower factor of the symmetric part, if that is positive definite."""
+        matrix = self.to_dense()
+        matrix = matrix if self.symmetric else (matrix + matrix.T) / 2
+        factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+        return None if failed else factor
+
+    @cached_property
+    def least_curvatures(self) -> ndarray | None:
+        """For each variable, curvature that is certainly there: all positive only if the symmetric part is definite.
+
+        None if that would be costly to find out.
+        """
+        if self.products:
+            return None
+        if self.matrix is None:
+            return self.diagonal
+        if not sp.issparse(self.matrix) or len(self.diagonal) <= _DENSE_FACTOR_SIZE:
+            return np.zeros_like(self.diagonal) if self.cholesky is None else self.cholesky.diagonal() ** 2
+        matrix = self.to_sparse()
+        matrix = matrix if self.symmetric else (matrix + matrix.T) / 2
+        dominance = 2 * matrix.diagonal() - abs(matrix).sum(axis=1)
+        if (dominance > 0).all():
+            return dominance
+        if fills_in(matrix):
+            return None
+        try:
+            factor = factor_without_pivoting(matrix)
+        except RuntimeError:  # exactly singular
+            return np.zeros_like(self.diagonal)
+        return factor.U.diagonal()[factor.perm_c] * np.array_equal(factor.perm_r, factor.perm_c)
+
+
+def curvature_of(jacobian: Jacobian, space: Space, symmetric: bool) -> Curvature | None:
+    """The same map on the host. None if it is not finite."""
+
+    def product(vector: ndarray) -> ndarray:
+        return flat_host(jacobian.product(space.flat(vector)))
+
+    return probe_curvature(product, lambda: to_host(jacobian.matrix()), space.size, symmetric, jacobian.noise)
+
+
+def probe_curvature(
+    product: Product, rows: Callable[[], ndarray], size: int, symmetric: bool, noise: float
+) -> Curvature | None:
+    """Find the structure of a Jacobian from products with it. None if it is not finite.
+
+    `rows()` builds it in full; `noise` is the relative error of a product.
+    """
+    rng = np.random.default_rng(0)
+    vector = rng.choice([-1.0, 1.0], size) * rng.uniform(1, 2, size)
+    image = product(vector)
+    if not np.isfinite(image).all():
+        return None
+    for bandwidth in _BANDWIDTHS[: 1 if size <= _BANDED_SIZE else None]:
+        band = _banded(product, size, bandwidth)
+        if (np.abs(band @ vector - image) <= noise * (abs(band) @ np.abs(vector))).all():
+            return _tidied(band, symmetric, noise)
+    if size <= DENSE_JACOBIAN_LIMIT:
+        matrix = rows()
+        return _tidied(matrix, symmetric, noise) if np.isfinite(matrix).all() else None
+    probes = rng.choice([-1.0, 1.0], (_SIZE_PROBES, size))
+    images = np.array([product(probe) for probe in probes])
+    mismatch = abs(probes[0] @ images[1] - probes[1] @ images[0])
+    symmetric = symmetric or bool(mismatch <= noise * np.linalg.norm(images[0]))
+    return Curvature(np.zeros(size), None, (product,), np.sqrt((images**2).mean(0)), symmetric, noise)
+
+
+def _banded(product: Product, size: int, bandwidth: int) -> Matrix:
+    """The band that the Jacobian would be if it had this width: columns that far apart share one product."""
+    if bandwidth == 0:
+        return sp.diags_array(product(np.ones(size)), format="csr")
+    period, index = 2 * bandwidth + 1, np.arange(size)
+    images = np.array([product((index % period == colour).astype(float)) for colour in range(period)])
+    offsets = range(-bandwidth, bandwidth + 1)
+    rows = [index[max(0, -offset) : size - max(0, offset)] for offset in offsets]
+    diagonals = [images[(row + offset) % period, row] for row, offset in zip(rows, offsets, strict=True)]
+    return sp.diags_array(diagonals, offsets=list(offsets), format="csr")
+
+
+def _tidied(matrix: Matrix, symmetric: bool, noise: float) -> Curvature:
+    if not symmetric:
+        difference = matrix - matrix.T
+        entries = difference.data if sp.issparse(matrix) else difference
+        symmetric = peak(entries) <= noise * np.abs(matrix.diagonal()).min()
+    if symmetric:
+        matrix = (matrix + matrix.T) / 2
+    return replace(Curvature.of_matrix(sp.csr_array(matrix) if sp.issparse(matrix) else matrix, symmetric), noise=noise)

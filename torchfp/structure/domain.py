@@ -1,0 +1,76 @@
+"""One notion of "outside the domain" for objectives, fields and constraints.
+
+A point is outside if the function is NaN or infinite there, if it raises as a factorisation or a logarithm does, or
+if the way to it from a point inside crosses a pole.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+_DOMAIN_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError, OverflowError, ZeroDivisionError)
+# What `math` and torch.distributions say, in a plain ValueError, of an argument that is out of range.
+_DOMAIN_MESSAGES = ("math domain error", "expected a positive", "expected a nonnegative", "but found invalid values")
+_HALVINGS = 30  # they bring a pole within 1e-9 of the way, where it outweighs any smooth term
+_FADED = 1 / 8  # of a bend: on a smooth function, each halving of the way halves it
+_BLOWN_UP = 100.0  # times the slope at the ends, which only a pole between them explains
+
+
+def is_outside(error: BaseException) -> bool:
+    """Whether an exception tells that the argument is outside the function's domain."""
+    if isinstance(error, _DOMAIN_ERRORS):
+        return True
+    return isinstance(error, ValueError) and any(text in str(error) for text in _DOMAIN_MESSAGES)
+
+
+class excusing:
+    """Suppresses the exceptions that mean "outside", and those of the kinds that it is given."""
+
+    def __init__(self, *kinds: type[Exception]) -> None:
+        self.kinds = kinds
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> bool:
+        return error is not None and (isinstance(error, self.kinds) or is_outside(error))
+
+
+class Sample(NamedTuple):
+    """A function at the share t of the way between two points. A field that is no gradient has only a slope."""
+
+    t: float
+    slope: float
+    value: float | None = None
+
+
+def concavity(left: Sample, right: Sample, noise: float = 0.0) -> float:
+    """By how much two samples contradict convexity, in units of slope. `noise` is the error of a value."""
+    if left.value is None or right.value is None:
+        return left.slope - right.slope
+    width = right.t - left.t
+    secant = (right.value - left.value) / width
+    return max(left.slope - right.slope, max(left.slope - secant, secant - right.slope) - noise / width)
+
+
+def crosses_pole(sample: Callable[[float], Sample], left: Sample, right: Sample, noise: float) -> bool:
+    """Whether the way between two samples leaves the domain.
+
+    A convex function cannot bend down, so the search follows whatever does. On a function that is merely not convex
+    the bend fades as the piece shrinks. Before a pole, or a clamp that stands in for one, the slope blows up instead.
+    """
+    steepest = max(abs(left.slope), right.slope) or abs(right.slope)
+    faded = max(_FADED * min(concavity(left, right, noise), steepest), 0.0)
+    for _ in range(_HALVINGS):
+        if not concavity(left, right, noise) > faded:
+            break
+        middle = sample((left.t + right.t) / 2)
+        if not math.isfinite(middle.slope) or middle.slope > _BLOWN_UP * steepest > 0:
+            return True
+        left, right = max((left, middle), (middle, right), key=lambda piece: concavity(*piece, noise))
+    return False

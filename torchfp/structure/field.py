@@ -1,0 +1,205 @@
+"""A problem's field and objective on flat float64 vectors, with their domain and derivatives."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+import torch
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.problems import Equilibrium, Minimize, NearestPoint, Problem, QuadraticProgram
+from torchfp.structure import jacobian
+from torchfp.structure.bounds import Bounds
+from torchfp.structure.curvature import Curvature
+from torchfp.structure.domain import Sample, concavity, crosses_pole, is_outside
+from torchfp.structure.jacobian import Jacobian, Map
+from torchfp.structure.quadratic import hessian_of
+from torchfp.structure.space import Space
+from torchfp.tensors import flat_host
+
+MISMATCH = (
+    "f does not change as its gradient says. A part of f may be hidden from autograd (by .detach(), .item(), NumPy, "
+    "torch.tensor([...]) or vector_to_parameters; for a module use torch.func.functional_call), or gradient= is wrong"
+)
+_VALUE_NOISE = 1e-6  # generous, since f may cancel large terms or compute in float32 inside
+_MATCH_STEPS = (1e-2, 1e-4)  # of x's length: a mismatch shows at one of them unless f bends on both scales
+_MATCH_ROOM = 0.1  # of a slope, for a function that is neither convex nor concave along the step
+
+
+class Field:
+    """Known only through the user's code. Values are NaN outside the domain."""
+
+    diagonal: Tensor | None = None  # the Jacobian, if it is known to be this constant diagonal
+
+    def __init__(self, problem: Problem, space: Space, bounds: Bounds) -> None:
+        self.problem, self.space, self.bounds = problem, space, bounds
+        self.is_gradient = isinstance(problem, Minimize)
+        self.last_error: BaseException | None = None  # the latest exception that meant "outside"
+        is_fixed = bounds.floor == bounds.ceiling
+        self._fixed = is_fixed if bounds.exist and is_fixed.any() else None
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.evaluate(x)[0]
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, float | None]:
+        """The field and the objective. The gradient of a logarithm is finite beyond its domain, so both decide."""
+        try:
+            value = self.space.flat(self.space.call(self.problem.field, x))
+        except Exception as error:
+            self._excuse(error)
+            return x * math.nan, math.nan
+        if self._fixed is not None:  # a fixed variable may sit where the slope is infinite
+            value = value.masked_fill(self._fixed & ~value.isfinite(), 0.0)
+        level = self.level(x, x)
+        is_inside = level is None or math.isfinite(level)
+        return value if is_inside else value * math.nan, level if self.is_gradient else None
+
+    def level(self, x: Tensor, z: Tensor) -> float | None:
+        """What a solution x minimises over z: the objective, or a bifunction's f(x, z). None if there is neither."""
+        problem, space = self.problem, self.space
+        try:
+            if not isinstance(problem, Equilibrium):
+                return space.call(problem.objective, z) if self.is_gradient else None
+            return space.call(lambda z: torch.as_tensor(problem.f(_like(x, z), z.clone())).sum().item(), z)
+        except Exception as error:
+            self._excuse(error)
+            return math.nan
+
+    def jacobian(self, x: Tensor, value: Tensor) -> Jacobian:
+        return self.checked_jacobian(self.traced_jacobian(x), self, x, value)
+
+    def traced_jacobian(self, x: Tensor) -> Jacobian | None:
+        """What autograd says, if it can follow the field."""
+        return self._traced(self.problem.traced_field, x, self.is_gradient)
+
+    def checked_jacobian(self, traced: Jacobian | None, values: Map, x: Tensor, value: Tensor) -> Jacobian:
+        """Autograd's, or differences of the field's `values` if there is none or they contradict it."""
+        found = traced and self._without_fixed(traced)
+        if found is None or jacobian.is_contradicted(found, values, x, value, self.bounds, self.space.data_eps):
+            return self._without_fixed(jacobian.differenced(values, x, value, self.bounds, self.space.data_eps))
+        return found
+
+    def level_hessian(self, x: Tensor, value: Tensor) -> Jacobian | None:
+        """Of `level(x, ·)` at x, where it can be had."""
+        problem = self.problem
+        if not isinstance(problem, Equilibrium):
+            return self.jacobian(x, value) if self.is_gradient else None
+
+        def slope(z: Tensor) -> Tensor:
+            return torch.autograd.grad(autodiff.trace(problem.f, _like(x, z), z.clone()), z, create_graph=True)[0]
+
+        found = self._traced(slope, x, symmetric=True)
+        return found and self._without_fixed(found)
+
+    def leaves_domain(self, x: Tensor, z: Tensor, ends: tuple[Sample, Sample] | None = None) -> bool:
+        """Whether a pole lies between x and z. `ends` are the samples at the two, if they are at hand."""
+
+        def sample(t: float) -> Sample:
+            value, objective = self.evaluate(self.bounds.clip(x.lerp(z, t)))
+            return Sample(t, (value @ (z - x)).item(), objective)
+
+        left, right = ends or (sample(0), sample(1))
+        return crosses_pole(sample, left, right, _VALUE_NOISE * abs(left.value or 0.0))
+
+    def matches_values(self, x: Tensor, length: float) -> bool:
+        """Whether f rises by something between what its slopes at the two ends of a short step predict.
+
+        A mismatch counts only if it shows on both sides of x, which a pole or a bump on one side does not explain.
+        """
+        if not self.is_gradient:
+            return True
+        (value, before), direction = self.evaluate(x), length * self.bounds.pattern()
+
+        def fits(step: float) -> bool:
+            move = self.bounds.short_of(x, step * direction) - x
+            at_end, after = self.evaluate(x + move)
+            low, high = sorted(((value @ move).item(), (at_end @ move).item()))
+            if not (math.isfinite(low + high) and move.any()):
+                return True
+            terms = value.abs() @ x.abs() + (at_end - value).abs().max() / move.abs().max() * (x @ x)
+            noise = max(_VALUE_NOISE, jacobian.ERROR_GROWTH * self.space.eps) * (abs(before or 0.0) + terms.item())
+            ends = Sample(0, low - _MATCH_ROOM * abs(low), before), Sample(1, high + _MATCH_ROOM * abs(high), after)
+            return concavity(*ends, noise) <= 0
+
+        return all(fits(step) or fits(-step) for step in _MATCH_STEPS)
+
+    def _traced(self, function: Map, x: Tensor, symmetric: bool) -> Jacobian | None:
+        def trace(point: Tensor) -> tuple[Tensor, Tensor]:
+            with autodiff.recording(point) as leaf:
+                return function(leaf), leaf
+
+        with contextlib.suppress(RuntimeError, TypeError):  # autograd cannot follow every function twice
+            output, leaf = self.space.call(trace, x)
+            if output.requires_grad:
+                found = jacobian.traced(output, leaf, symmetric)
+                found.product(x)
+                return found
+        return None
+
+    def _without_fixed(self, found: Jacobian) -> Jacobian:
+        fixed = self._fixed
+        if fixed is None:
+            return found
+        return Jacobian(
+            lambda vector: found.product(vector.masked_fill(fixed, 0.0)).masked_fill(fixed, 0.0),
+            lambda: found.matrix().masked_fill(fixed | fixed[:, None], 0.0),
+            found.noise,
+        )
+
+    def _excuse(self, error: Exception) -> None:
+        if not is_outside(error):
+            raise error
+        self.last_error = error
+
+
+class QuadraticField(Field):
+    """`offset + H(x - origin)`, known exactly. `shift` is what H's diagonal got for the rounding of a saved P."""
+
+    def __init__(self, problem: NearestPoint | QuadraticProgram, space: Space, bounds: Bounds) -> None:
+        super().__init__(problem, space, bounds)
+        self.is_gradient = True
+        zeros = torch.zeros_like(bounds.floor)
+        if isinstance(problem, NearestPoint):
+            self.origin, self.offset, self.constant = space.flat(problem.point), zeros, 0.0
+            self.H, self.shift, self.is_convex = Curvature(flat_host(zeros + 1)), 0.0, True
+        else:
+            self.origin, self.offset = zeros, problem.sign * space.flat(problem.q)
+            self.constant = problem.sign * problem.constant
+            self.H, self.shift, self.is_convex = hessian_of(problem)
+        if self.H.is_diagonal:
+            self.diagonal = space.flat(self.H.diagonal)
+        elif isinstance(problem, QuadraticProgram):
+            self._matrix, self._sign = problem.P.to(zeros), problem.sign
+
+    def evaluate(self, x: Tensor) -> tuple[Tensor, float]:
+        move = x - self.origin
+        value = self.offset + self._times(move)
+        return value, ((value + self.offset) @ move).item() / 2 + self.constant
+
+    def level(self, x: Tensor, z: Tensor) -> float:
+        return self.evaluate(z)[1]
+
+    def leaves_domain(self, x: Tensor, z: Tensor, ends: tuple[Sample, Sample] | None = None) -> bool:
+        return False
+
+    def jacobian(self, x: Tensor, value: Tensor) -> Jacobian:
+        return Jacobian(self._times, lambda: self.space.flat(self.H.to_dense()).reshape(len(x), -1), 0.0)
+
+    def _times(self, vector: Tensor) -> Tensor:
+        if self.diagonal is not None:
+            return self.diagonal * vector
+        return self._sign * (self._matrix @ vector) + self.shift * vector
+
+
+def field_of(problem: Problem, space: Space, bounds: Bounds) -> Field:
+    # A subclass with a field of its own is not what its base class says.
+    is_known = type(problem).field in (QuadraticProgram.field, NearestPoint.field)
+    if is_known and isinstance(problem, QuadraticProgram | NearestPoint):
+        return QuadraticField(problem, space, bounds)
+    return Field(problem, space, bounds)
+
+
+def _like(x: Tensor, z: Tensor) -> Tensor:
+    return x.reshape(z.shape).to(z.dtype, copy=True)

@@ -1,0 +1,78 @@
+"""Products with the Jacobian of a map: from autograd where its values agree with that, or else from differences."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.structure.bounds import Bounds
+
+Map = Callable[[Tensor], Tensor]
+
+ERROR_GROWTH = 100.0  # of one product, over the rounding of one operation
+_AGREEMENT = 1e-2  # Newton's method bears a Jacobian that is off by this share
+_SHORTER = 1 / 4  # a kink or a pole shows as a difference that changes with the length of the step
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """On flat float64 vectors. `matrix()` builds it in full, and `noise` is the relative error of a product."""
+
+    product: Map
+    matrix: Callable[[], Tensor]
+    noise: float
+
+
+def traced(output: Tensor, leaf: Tensor, symmetric: bool) -> Jacobian:
+    """Of an output that has a graph back to the leaf."""
+    source, argument = output, leaf
+    if not symmetric:  # autograd multiplies from the left; differentiating that once more gives Jv
+        with autodiff.recording(torch.zeros_like(output)) as argument:
+            (source,) = torch.autograd.grad(output, leaf, argument, create_graph=True)
+    return Jacobian(
+        lambda vector: autodiff.pull_back(source, argument, vector[None])[0].double(),
+        lambda: autodiff.pull_back(
+            output, leaf, torch.eye(leaf.numel(), dtype=leaf.dtype, device=leaf.device)
+        ).double(),
+        ERROR_GROWTH * torch.finfo(leaf.dtype).eps,
+    )
+
+
+def differenced(function: Map, x: Tensor, value: Tensor, bounds: Bounds, eps: float) -> Jacobian:
+    """One-sided differences that stay within the bounds."""
+    steps = _steps(x, eps)
+    has_room_above, has_room_below = bounds.inward(x, steps) > 0, bounds.inward(x, -steps) < 0
+
+    def one_way(vector: Tensor) -> Tensor:
+        scale = (vector / steps).abs().max().item()
+        return (function(bounds.clip(x + vector / scale)) - value) * scale if scale else torch.zeros_like(x)
+
+    def product(vector: Tensor) -> Tensor:
+        is_forward = has_room_above.where(vector > 0, has_room_below)
+        return one_way(vector * is_forward) - one_way(-vector * ~is_forward)
+
+    def matrix() -> Tensor:
+        return torch.stack([product(unit) for unit in torch.eye(len(x), dtype=x.dtype, device=x.device)], dim=1)
+
+    return Jacobian(product, matrix, ERROR_GROWTH * eps**0.5)
+
+
+def is_contradicted(jacobian: Jacobian, function: Map, x: Tensor, value: Tensor, bounds: Bounds, eps: float) -> bool:
+    """Whether the function is smooth at x with another derivative, as when a part of it is hidden from autograd."""
+    far = bounds.short_of(x, bounds.inward(x, bounds.pattern() * _steps(x, eps)))
+    change, predicted = function(far) - value, jacobian.product(far - x)
+    allowed = _AGREEMENT * change.abs().maximum(change.abs().median()) + ERROR_GROWTH * eps * value.abs()
+    if not ((change - predicted).abs() > allowed).any():
+        return False
+    near = function(x.lerp(far, _SHORTER)) - value
+    return bool(((near / _SHORTER - change).abs() <= allowed).all())
+
+
+def _steps(x: Tensor, eps: float) -> Tensor:
+    """Halfway, in logarithms, between the rounding of each entry and the length over which the function may bend."""
+    length = min(x.abs().max().item(), 1.0) or 1.0
+    return (eps * length * x.abs().clamp(min=length)).sqrt()

@@ -1,0 +1,68 @@
+"""The Hessian of a quadratic program, and whether it is convex up to the rounding that its entries show."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from numpy import ndarray
+
+from torchfp.kernels.krylov import least_eigenvalue
+from torchfp.problems import QuadraticProgram
+from torchfp.structure.arrays import EPS, Matrix, peak
+from torchfp.structure.curvature import Curvature
+from torchfp.tensors import to_host
+
+_COMPUTED_ROUNDING = 1e-7  # of the diagonal: what forming a product such as BᵀB may leave
+_EMPTY_DIAGONAL = 1e-6  # of the largest entry, for rows whose own diagonal is 0
+_MOST_SHIFT = 1e-2  # of the largest entry. Beyond it, few digits are no excuse: [[1, 2], [2, 1]] is not rounded
+_DIGITS = range(3, 16)
+_SHARES_OF_THE_BOUND = (1 / 64, 1 / 8, 1.0)  # rounding errors rarely add up, and a smaller shift changes P less
+
+
+def hessian_of(problem: QuadraticProgram) -> tuple[Curvature, float, bool]:
+    """The Hessian to minimise with, what was added to its diagonal to undo rounding, and whether it is convex."""
+    P = to_host(problem.P).astype(np.float64, copy=False)
+    P = -P if problem.maximize else P
+    H = Curvature(P.copy()) if P.ndim == 1 else Curvature.of_matrix(P)
+    if H.is_diagonal or _is_semidefinite(H):
+        return H, 0.0, True
+    bound = min(_rounding_of(P), _MOST_SHIFT * peak(H.sizes))
+    for shift in (share * bound for share in _SHARES_OF_THE_BOUND if bound):
+        shifted = H.shifted(np.full(len(H.diagonal), shift))
+        if _is_semidefinite(shifted):
+            return shifted, shift, True
+    return H, 0.0, False
+
+
+def _is_semidefinite(H: Curvature) -> bool:
+    if H.least_curvatures is not None and (H.least_curvatures > 0).all():
+        return True
+    sizes = np.maximum(H.sizes, _EMPTY_DIAGONAL * peak(H.sizes))
+    if H.least_curvatures is not None:
+        least = H.shifted(_COMPUTED_ROUNDING * sizes).least_curvatures
+        return least is not None and bool((least > 0).all())
+    roots = np.sqrt(sizes)
+    start = torch.from_numpy(np.random.default_rng(0).standard_normal(len(roots)))
+    return least_eigenvalue(lambda v: torch.from_numpy(H @ (v.numpy() / roots) / roots), start) >= -_COMPUTED_ROUNDING
+
+
+def _rounding_of(P: Matrix) -> float:
+    """How far rounding to the digits that P shows can have moved an eigenvalue: the largest sum of a row's errors."""
+    entries = sp.coo_array(P)
+    sizes = np.abs(entries.data[entries.data != 0])
+    decades = 10 ** np.floor(np.log10(sizes))
+    in_float32 = sizes * np.finfo(np.float32).eps * np.array_equal(sizes.astype(np.float32), sizes)
+    # A file has a fixed number of significant digits, or of decimals, which also turns small entries into zeros.
+    errors = np.maximum(_last_place(sizes, decades), in_float32)
+    by_row = np.bincount(entries.row[entries.data != 0], errors)
+    return max(peak(by_row), P.shape[0] * peak(_last_place(sizes, decades.max(keepdims=True)))) / 2
+
+
+def _last_place(sizes: ndarray, decades: ndarray) -> ndarray:
+    """The coarsest place below these decades of which all sizes are whole multiples; 0 if there is none."""
+    for digits in _DIGITS:
+        place = decades * 10.0 ** (1 - digits)
+        if (np.abs(sizes - place * np.round(sizes / place)) <= 2 * EPS * sizes).all():
+            return place
+    return 0 * decades

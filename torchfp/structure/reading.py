@@ -1,0 +1,46 @@
+"""A problem as the verifier and the solvers read it."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torchfp.operators import Ball, Box, ConvexSet, Operator, Simplex, Sublevel
+from torchfp.problems import Problem
+from torchfp.structure.bounds import Bounds
+from torchfp.structure.field import field_of
+from torchfp.structure.space import Space
+from torchfp.structure.sublevel import SublevelFunction
+from torchfp.tensors import single_number
+
+SHORTEST_LENGTH = 1e-4  # relative measures need a floor where the solution is 0
+
+
+class Structure:
+    """Constraints are known by their position among the `leaves`, which is called their source."""
+
+    def __init__(self, problem: Problem, like: Tensor) -> None:
+        self.problem, self.space = problem, Space(like)
+        self.leaves = list(problem.operator.leaves())
+        self.owners = [i for i, constraint in enumerate(problem.constraints) for _ in constraint.leaves()]
+        self.bounds = Bounds(self.leaves, self.space)
+        self.field = field_of(problem, self.space, self.bounds)
+        self.balls: dict[int, tuple[Tensor, float]] = {}  # the flat center and the radius
+        self.sets: dict[int, ConvexSet] = {}  # those that are known only by their projection
+        self.sublevels: dict[int, SublevelFunction] = {}
+        for source, leaf in enumerate(self.leaves):
+            if type(leaf) is Ball and 0 < (radius := single_number(leaf.radius, "radius").item()) < float("inf"):
+                center = leaf.center_like(self.bounds.floor.reshape(like.shape)).expand(like.shape)
+                self.balls[source] = (self.space.flat(center), radius)
+            elif isinstance(leaf, Sublevel):
+                self.sublevels[source] = SublevelFunction(leaf, self.space, self.bounds)
+            elif isinstance(leaf, ConvexSet) and type(leaf) not in (Box, Simplex):
+                self.sets[source] = leaf
+
+    def is_polyhedral(self, source: int) -> bool:
+        """Whether the leaf's cuts are its own members, of which only finitely many matter."""
+        leaf = self.leaves[source]
+        return type(leaf) in (Box, Simplex) or type(leaf).members is not Operator.members
+
+    def project(self, source: int, x: Tensor) -> Tensor:
+        leaf = self.leaves[source]
+        return self.space.flat(self.space.ask(leaf, leaf, x))

@@ -1,0 +1,94 @@
+"""How the user sees x, and how their code is called on the flat float64 vectors that we work with."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from numpy import ndarray
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from torchfp.operators import Cutter, Operator, Projector, Sublevel
+from torchfp.structure.domain import is_outside
+
+T = TypeVar("T")
+
+_WRAPPERS = (Cutter, Projector, Sublevel)
+
+
+class Space:
+    """The shape, dtype and device of x.
+
+    A formula over float32 tensors is evaluated in float64 where it allows that. In float32 its own rounding can
+    hide a gradient that matters, and no test could then tell a solution from a point far from it.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        self.shape, self.size, self.dtype, self.device = tuple(like.shape), like.numel(), like.dtype, like.device
+        self.data_eps = torch.finfo(like.dtype).eps
+        self._widening = None if like.dtype == torch.float64 else _Widening()
+
+    @property
+    def eps(self) -> float:
+        """The rounding in the values of the user's functions."""
+        return self.data_eps if self._widening is None else torch.finfo(torch.float64).eps
+
+    def flat(self, x: Tensor | ndarray) -> Tensor:
+        """A flat float64 tensor on the device, which may be a view."""
+        tensor = x.detach() if isinstance(x, Tensor) else torch.from_numpy(x)
+        return tensor.to(self.device, torch.float64).reshape(-1)
+
+    def shaped(self, x: Tensor | ndarray) -> Tensor:
+        """x as the user gets it."""
+        return self.flat(x).reshape(self.shape).to(self.dtype)
+
+    def call(self, function: Callable[[Tensor], T], x: Tensor | ndarray) -> T:
+        """The value of something that runs the user's code."""
+        if self._widening is None:
+            return function(self.shaped(x))
+        try:
+            with self._widening:
+                return function(self.flat(x).reshape(self.shape))
+        except (RuntimeError, TypeError, ValueError, AssertionError) as error:
+            if is_outside(error):
+                raise
+        value = function(self.shaped(x))
+        self._widening = None
+        return value
+
+    def ask(self, operator: Operator, method: Callable[[Tensor], T], x: Tensor | ndarray) -> T:
+        """The value of an operator's method. Our own operators take float64 whatever their data are."""
+        return self.call(method, x) if runs_user_code(operator) else method(self.flat(x).reshape(self.shape))
+
+
+def runs_user_code(operator: Operator) -> bool:
+    return isinstance(operator, _WRAPPERS) or not type(operator).__module__.startswith("torchfp.")
+
+
+class _Widening(TorchFunctionMode):
+    """While it is entered, every float32 tensor stands for its float64 copy."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._copies = WeakIdKeyDictionary()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        func = Tensor.double if func is Tensor.float else func
+        value = func(*self._wide(args), **{name: self._wide(each) for name, each in (kwargs or {}).items()})
+        return value.double() if isinstance(value, Tensor) and value.dtype == torch.float32 else value
+
+    def _wide(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._wide, value))
+        if not (isinstance(value, Tensor) and value.dtype == torch.float32):
+            return torch.float64 if value is torch.float32 else value
+        if value.grad_fn is not None:  # made out of this mode's sight, perhaps from x
+            return value.double()
+        version = value.is_inference() or value._version
+        if self._copies.get(value, (None,))[0] != version:
+            with torch.inference_mode(False):
+                self._copies[value] = (version, value.detach().double().requires_grad_(value.requires_grad))
+        return self._copies[value][1]

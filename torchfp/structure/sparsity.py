@@ -1,0 +1,64 @@
+"""Sparse factorisations, and when to avoid them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import scipy.sparse.linalg as sla
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from torchfp.structure.arrays import Matrix
+
+_HOPELESS_WORK, _NOTICEABLE_WORK = 2e11, 2e8  # multiplications in one factorisation
+_NEARLY_DENSE = 0.01  # of the cube of the size
+_LARGE = 1000  # rows and columns; below it even a full factorisation is quick
+_NARROW_BAND = 120  # columns
+_DENSE_ROW = 10  # times the root of the size, which is where minimum-degree orderings call a row dense
+
+
+def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
+    """Whether a factorisation would be nearly dense and slow, as it is on a random graph."""
+    parts = [matrix for matrix in (hessian, A) if matrix is not None and _is_large(matrix)]
+    if all(map(_is_narrow_band, parts)):
+        return False
+    hessian = hessian if sp.issparse(hessian) else None
+    graph = sp.block_array([[hessian, A.T], [A, None]], format="csr") if A is not None and sp.issparse(A) else hessian
+    assert graph is not None
+    ordinary = np.flatnonzero(~_is_dense_row(graph))
+    graph = graph if len(ordinary) == graph.shape[0] else graph[ordinary][:, ordinary]
+    first = position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    filled = np.flatnonzero(np.diff(graph.indptr))
+    first[filled] = np.minimum(position[filled], np.minimum.reduceat(position[graph.indices], graph.indptr[filled]))
+    front = np.cumsum(np.bincount(first, minlength=len(first)) - 1.0)  # the rows that elimination keeps open
+    work = front @ front
+    # This order overstates the work on a grid, whose front stays narrow, but not where the front takes in everything.
+    return bool(work > _HOPELESS_WORK or work > max(_NOTICEABLE_WORK, _NEARLY_DENSE * len(front) ** 3))
+
+
+def factor_without_pivoting(matrix: Matrix) -> Any:
+    """The LU factors of a definite or quasi-definite matrix, in an order chosen for its symmetric pattern."""
+    matrix = sp.csc_array(matrix)
+    ordering = "COLAMD" if _is_dense_row(matrix).any() else "MMD_AT_PLUS_A"  # minimum degree crawls on dense rows
+    return sla.splu(matrix, permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+def _is_large(matrix: Matrix) -> bool:
+    return sp.issparse(matrix) and sum(matrix.shape) > _LARGE
+
+
+def _is_narrow_band(matrix: Matrix) -> bool:
+    """Whether every row, and with it the entry of the diagonal that a square matrix has, spans few columns."""
+    rows = np.flatnonzero(np.diff(matrix.indptr))
+    if len(rows) == 0:
+        return True
+    low, high = (extreme.reduceat(matrix.indices, matrix.indptr[rows]) for extreme in (np.minimum, np.maximum))
+    if matrix.shape[0] == matrix.shape[1]:
+        low, high = np.minimum(low, rows), np.maximum(high, rows)
+    return bool((high - low).max() <= _NARROW_BAND)
+
+
+def _is_dense_row(matrix: Matrix) -> np.ndarray:
+    """An ordering puts these few rows last, where they do no harm."""
+    return np.diff(matrix.indptr) > _DENSE_ROW * matrix.shape[0] ** 0.5

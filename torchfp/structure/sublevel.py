@@ -1,0 +1,96 @@
+"""A Sublevel's c on flat float64 vectors, with its domain and derivatives."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from functools import partial
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.operators import Cuts, Sublevel
+from torchfp.operators.custom import LocalSublevel
+from torchfp.structure import jacobian
+from torchfp.structure.bounds import Bounds
+from torchfp.structure.domain import Sample, crosses_pole, excusing
+from torchfp.structure.jacobian import Jacobian
+from torchfp.structure.space import Space
+from torchfp.tensors import as_tensor
+
+_SLOPE_STEP = 1e-5  # of the way. Secants of a convex function rise at any length, so this need only beat rounding
+_BEND_NOISE = 1e-6  # of c's values and slopes; below it a bend is rounding
+
+
+class SublevelFunction:
+    def __init__(self, operator: Sublevel, space: Space, bounds: Bounds) -> None:
+        self.operator, self.space, self.bounds = operator, space, bounds
+        self.shape: tuple[int, ...] = ()  # of c's value, once it has given one
+
+    def values(self, x: Tensor) -> Tensor:
+        """Flat. Outside the domain some entry is not finite."""
+        with excusing():
+            output = self.space.call(lambda point: as_tensor(self.operator.c(point.clone()), "the value of c"), x)
+            self.shape = tuple(output.shape)
+            return self.space.flat(output)
+        return x.new_full((math.prod(self.shape),), math.nan)
+
+    def tangents(self, x: Tensor, entries: ndarray) -> Cuts | None:
+        """Of those entries of c. None where a gradient is not finite."""
+        with excusing(FloatingPointError):
+            return self.space.call(lambda point: LocalSublevel(self.operator, point).tangents(entries), x)
+        return None
+
+    def slope(self, x: Tensor, weights: Tensor) -> Tensor:
+        """The gradient of Σ weights·c."""
+        with excusing():
+            return self.space.flat(self.space.call(lambda z: LocalSublevel(self.operator, z).combine(weights[None]), x))
+        return x * math.nan
+
+    def hessian(self, x: Tensor, weights: Tensor) -> Jacobian | None:
+        """Of Σ weights·c. None if that is linear."""
+
+        def trace(point: Tensor) -> tuple[Tensor, Tensor]:
+            with autodiff.recording(point) as leaf:
+                values = autodiff.trace(self.operator.c, leaf.clone()).flatten()
+                return torch.autograd.grad(values, leaf, weights.to(values).clone(), create_graph=True)[0], leaf
+
+        if self.operator.gradient is None:
+            with contextlib.suppress(RuntimeError):
+                output, leaf = self.space.call(trace, x)
+                if not output.requires_grad:
+                    return None
+                found = jacobian.traced(output, leaf, symmetric=True)
+                found.product(x)  # raises where autograd cannot follow c twice
+                return found
+        slope = partial(self.slope, weights=weights)
+        return jacobian.differenced(slope, x, slope(x), self.bounds, self.space.data_eps)
+
+    def leaves_domain(self, x: Tensor, at_x: Tensor, z: Tensor, at_z: Tensor) -> bool:
+        """Whether z, or the way to it from the inside point x, is outside. `at_x` and `at_z` are c's values."""
+        if not (at_z < math.inf).all():
+            return True
+
+        def along(t: float) -> Tensor:
+            return self.values(self.bounds.clip(x.lerp(z, t)))
+
+        first, last = (along(_SLOPE_STEP) - at_x) / _SLOPE_STEP, (at_z - along(1 - _SLOPE_STEP)) / _SLOPE_STEP
+        rise, sizes = at_z - at_x, at_x.abs() + first.abs() + last.abs()
+        bends = ((first - rise).maximum(rise - last) / sizes).nan_to_num(0.0)
+        if len(bends) == 0 or bends.max() <= _BEND_NOISE:
+            return False
+        entry = int(bends.argmax())
+
+        def sample(t: float) -> Sample:
+            value = along(t)[entry].item()
+            return Sample(t, (along(min(t + _SLOPE_STEP, 1))[entry].item() - value) / _SLOPE_STEP, value)
+
+        ends = Sample(0, first[entry].item(), at_x[entry].item()), Sample(1, last[entry].item(), at_z[entry].item())
+        return crosses_pole(sample, *ends, _BEND_NOISE * abs(at_x[entry].item()))
+
+    def weights(self, entries: ndarray, multipliers: ndarray) -> Tensor:
+        """A multiplier for each entry of c."""
+        return self.space.flat(np.bincount(entries, multipliers, minlength=math.prod(self.shape)).astype(float))
