@@ -2,9 +2,10 @@ import gzip
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from torchfp.io import FileFormatError, FileFormatWarning, read_program_data
+from torchfp.io import FileFormatError, FileFormatWarning, read_matrix, read_program_data
 
 pytestmark = pytest.mark.filterwarnings("error::torchfp.io.FileFormatWarning")
 INF = np.inf
@@ -192,3 +193,22 @@ def test_a_number_that_overflows_its_fixed_field_is_not_cut(saved):
 def test_refusals_name_the_file_and_the_cause(read, old, new, message):
     with pytest.raises(FileFormatError, match=rf"small\.mps: .*{message}"):
         read(old, new)
+
+
+def test_repeated_entries_where_scipy_leaves_them_unsummed(read, saved, monkeypatch):
+    """As SciPy 1.13.0 does when it builds CSR from coordinates."""
+    build = sp.csr_array
+
+    def unsummed(given, shape=None):
+        if not isinstance(given, tuple):
+            return build(given, shape=shape)
+        values, (rows, columns) = given
+        order = np.argsort(rows, kind="stable")
+        return build((values[order], columns[order], np.searchsorted(rows[order], range(shape[0] + 1))), shape=shape)
+
+    monkeypatch.setattr(sp, "csr_array", unsummed)
+    for old, new in ("cap 4", "cap 4\n x cap 1"), (" y y 4", " y y 4\n y y 1"):
+        with pytest.raises(FileFormatError, match="given twice"):
+            read(old, new)
+    market = saved("%%MatrixMarket matrix coordinate real general\n1 1 2\n1 1 2\n1 1 3\n", "a.mtx")
+    assert read_matrix(market).data.tolist() == [5]

@@ -103,4 +103,6 @@ def _coordinate(entries: np.ndarray, shape: tuple[int, int], symmetry: str) -> A
         off = rows != columns
         values = np.concatenate([values, values[off] * (1 if symmetry == "symmetric" else -1)])
         rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
-    return sp.csr_array((values, (rows, columns)), shape=shape)
+    matrix = sp.csr_array((values, (rows, columns)), shape=shape)
+    matrix.sum_duplicates()  # SciPy 1.13.0 does not on its own
+    return matrix

@@ -53,6 +53,7 @@ class _Entries:
         rows, columns = np.asarray(self.rows), np.asarray(self.columns)
         shape = len(row_names), len(column_names)
         matrix = sp.csr_array((np.asarray(self.values), (rows, columns)), shape=shape)
+        matrix.sum_duplicates()  # SciPy 1.13.0 does not on its own, and they would pass the count
         if matrix.nnz < len(rows):
             _, firsts = np.unique(rows.astype(np.int64) * shape[1] + columns, return_index=True)
             k = np.setdiff1d(np.arange(len(rows)), firsts)[0]
