@@ -14,7 +14,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-Data = Any  # a tensor, a NumPy array, a SciPy sparse matrix, nested lists or a number
+from torchfp.frames import frame_values, is_frame, is_real
+
+Data = Any  # a tensor, a NumPy array, a SciPy sparse matrix, a pandas frame, nested lists or a number
 
 
 def as_tensor(value: Data, name: str) -> Tensor:
@@ -159,9 +161,13 @@ def _floating(tensor: Tensor, name: str) -> Tensor:
 
 def _from_array(value: Data, name: str) -> Tensor:
     try:
-        array = np.asarray(value)
+        array = None if is_frame(value) else np.asarray(value)
     except (ValueError, TypeError, RuntimeError) as error:
         raise ValueError(f"{name} is not an array of numbers: {error}") from None
+    if array is None:
+        array = frame_values(value, name)
+    elif array.dtype == object and all(map(is_real, array.flat)):  # such as a mixed frame's `.values`
+        array = array.astype(np.float64)
     if array.dtype.kind not in "fiub":
         raise TypeError(f"{name} must hold real numbers, but is {value!r:.60}")
     if array.dtype not in (np.float32, np.float64):
