@@ -48,8 +48,9 @@ class Isotonic(Experiment):
 
             def draw(figure: Figure) -> None:
                 axes = figure.subplots()
-                axes.plot(observed, ".", color="0.7", markersize=3, label="observed")
-                axes.plot(x, drawstyle="steps-mid", label="fit")
+                # Dots wider than the line stay in sight where the fit runs through them.
+                axes.plot(observed, "o", color="0.7", markersize=4.5, markeredgewidth=0, label="observed")
+                axes.plot(x, drawstyle="steps-mid", linewidth=1.2, label="fit")
                 axes.set(xlabel="position", ylabel="value")
                 axes.legend(loc="upper left")
 
