@@ -6,3 +6,4 @@ encoding: null
 delimiter: null  # a character, or comma, semicolon, tab, space, pipe
 decimal: null    # point or comma
 header: null
+row_labels: null  # true: the first column names the rows

@@ -67,8 +67,8 @@ def test_names_sense_and_a_diagonal(tmp_path, kind, dtype):
 def test_a_mapping_mixes_files_and_arrays(saved):
     data = read_program_data({"A": saved("wheat;rye\n1,5;2\n"), "u": [4], "q": q, "P": None})
     assert (data.names, data.A.tolist(), data.row_upper, data.P) == (["wheat", "rye"], [[1.5, 2]], 4, None)
-    with pytest.raises(FileFormatError, match="different orders"):
-        read_program_data({"A": saved("a,b\n1,2\n"), "u": 1, "q": saved("b,a\n1,2\n", "q.csv")})
+    data = read_program_data({"A": saved("a,b\n1,2\n"), "u": 1, "q": saved("b,a\n1,2\n", "q.csv")})
+    assert (data.names, data.q.tolist()) == (["a", "b"], [2, 1])
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from torch import Tensor
 import torchfp as fp
 from torchfp.distributed import share, world_size
 from torchfp.distributed.team import Alone, Team
+from torchfp.experiments import pictures
 from torchfp.experiments.base import Case, Metrics, Report, Study, Table, to_numpy
 
 if TYPE_CHECKING:
@@ -63,6 +64,8 @@ class CrossValidation:
     class_names: tuple[str, str] = ("positive", "negative")
     feature_names: Sequence[str] | None = None
     image_shape: tuple[int, int] | None = None
+    # The samples, filled in and scaled by the figures of these rows: those that a fold trains on.
+    prepared_by: Callable[[np.ndarray], Samples] | None = None
 
     def study(self, data: dict[str, Any], protocol_iterations: int | None = None) -> Study:
         fold_of = stratified_folds(self.samples.positive, self.folds)
@@ -77,11 +80,12 @@ class CrossValidation:
 
     def _case(self, in_fold: np.ndarray) -> Case:
         train_rows = _own(np.flatnonzero(~in_fold if self.folds > 1 else in_fold))
-        features = self.samples.features(train_rows)
+        samples = self.prepared_by(np.flatnonzero(~in_fold)) if self.prepared_by else self.samples
+        features = samples.features(train_rows)
         labels = np.where(self.samples.positive[train_rows], 1, -1)
         if self.folds > 1:
             test_rows = _own(np.flatnonzero(in_fold))
-            test_features, actual = self.samples.features(test_rows), self.samples.positive[test_rows]
+            test_features, actual = samples.features(test_rows), self.samples.positive[test_rows]
         elif self.test is not None:
             test_rows = _own(np.arange(len(self.test.positive)))
             test_features, actual = self.test.features(test_rows), self.test.positive[test_rows]
@@ -146,17 +150,18 @@ class CrossValidation:
         for (row, column), count in np.ndenumerate(confusion):
             color = "white" if count > confusion.max() / 2 else "black"
             axes.text(column, row, f"{count:,}", ha="center", va="center", color=color, size=16)
-        axes.set_xticks([0, 1], self.class_names, parse_math=False)
-        axes.set_yticks([0, 1], self.class_names, parse_math=False)
+        pictures.name_ticks(axes.xaxis, self.class_names, size=10)
+        pictures.name_ticks(axes.yaxis, self.class_names, size=10)
         axes.set(xlabel="predicted", ylabel="actual", title="Confusion matrix")
 
     def _draw_weights(self, figure: Figure, weights: np.ndarray) -> None:
-        axes = figure.subplots()
+        title = "Weights, mean of the folds" if self.folds > 1 else "Weights"
+        meaning = f"positive: speaks for {self.class_names[0]}"
         if self.image_shape is None:
-            axes.plot(weights, ".")
-            axes.set(xlabel="feature", ylabel="weight")
-        else:
-            reach = np.abs(weights).max() or 1
-            image = axes.imshow(weights.reshape(self.image_shape), cmap="RdBu_r", vmin=-reach, vmax=reach)
-            figure.colorbar(image, label=f"positive: speaks for {self.class_names[0]}")
-        axes.set_title("Weights, mean of the folds" if self.folds > 1 else "Weights")
+            names = self.feature_names or [str(j) for j in range(len(weights))]
+            pictures.draw_bars(figure, names, weights, title, meaning)
+            return
+        axes, reach = figure.subplots(), np.abs(weights).max() or 1
+        image = axes.imshow(weights.reshape(self.image_shape), cmap="RdBu_r", vmin=-reach, vmax=reach)
+        figure.colorbar(image, label=meaning)
+        axes.set_title(title)

@@ -15,6 +15,7 @@ from torch import Tensor
 
 import torchfp as fp
 from torchfp.experiments.base import Case, Experiment, Metrics, Report, Setup, Study, plain_report
+from torchfp.experiments.pictures import with_named_solution
 
 MODULE_NAME = "torchfp_custom_problem"
 # The names in a file, and what the library's messages call them.
@@ -50,7 +51,8 @@ class Custom(Experiment):
             return self._metrics(defined["metrics"], x) if "metrics" in defined else {}
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
-            return replace(plain_report(problem, result, names), metrics=measure(problem, result.x))
+            plain = with_named_solution(plain_report(problem, result, names), names)
+            return replace(plain, metrics=measure(problem, result.x))
 
         origin = f"in {self.path}"
         if "problem" not in defined:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchfp.experiments.base import Case, Report, Study, Table
+from torchfp.experiments import pictures
+from torchfp.experiments.base import Case, Drawing, Report, Study, Table
 from torchfp.experiments.classification import (
     SCORES,
     CrossValidation,
@@ -20,7 +22,6 @@ from torchfp.experiments.classification import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_NAMED_TICKS = 30
 BY_CLASS = SCORES[1:]
 
 
@@ -54,6 +55,8 @@ class OneVsRest:
     C: float = 0.5
     intercept: bool = False
     test: Examples | None = None
+    # The examples, filled in and scaled by the figures of these rows: those that a fold trains on.
+    prepared_by: Callable[[np.ndarray], Examples] | None = None
 
     def study(self, data: dict[str, Any]) -> Study:
         fold_of, count = stratified_folds(self.examples.classes, self.folds), len(self.class_names)
@@ -65,17 +68,23 @@ class OneVsRest:
             scored_on = "held-out folds"
         data = {**data, "samples": len(fold_of), "folds": self.folds, "scored_on": scored_on}
 
+        split = functools.lru_cache(maxsize=1)(lambda fold: self._split(fold_of == fold))  # its classes share it
+
         def load_case(index: int) -> Case:
             fold, chosen = divmod(index, count)
-            training = self.examples.take(fold_of != fold) if self.folds > 1 else self.examples
-            scored = self._scored(fold_of == fold).against_rest(chosen, self.place)
+            training, held_out = split(fold)
+            scored = held_out.against_rest(chosen, self.place)
             binary = CrossValidation(training.against_rest(chosen, self.place), 1, self.C, self.intercept, scored)
             return binary.study({}).load_case(0)
 
         return Study(load_case, data, names, lambda reports: self._combine(reports, fold_of))
 
-    def _scored(self, in_fold: np.ndarray) -> Examples:
-        return self.examples.take(in_fold) if self.folds > 1 else self.test or self.examples
+    def _split(self, in_fold: np.ndarray) -> tuple[Examples, Examples]:
+        """The examples to train on, and those to score."""
+        if self.folds == 1:
+            return self.examples, self.test or self.examples
+        examples = self.prepared_by(np.flatnonzero(~in_fold)) if self.prepared_by else self.examples
+        return examples.take(~in_fold), examples.take(in_fold)
 
     def _combine(self, reports: list[Report], fold_of: np.ndarray) -> Report:
         count = len(self.class_names)
@@ -83,7 +92,7 @@ class OneVsRest:
         if len(rows) < count:  # interrupted before every class had weights
             return Report(rows)
         models = rows[: len(rows) // count * count].reshape(-1, count, rows.shape[1])
-        outcomes = [self._predict(model, self._scored(fold_of == fold)) for fold, model in enumerate(models)]
+        outcomes = [self._predict(model, self._split(fold_of == fold)[1]) for fold, model in enumerate(models)]
         accuracies = np.array([(actual == predicted).mean() for actual, predicted in outcomes])
         actual, predicted = map(np.concatenate, zip(*outcomes, strict=True))
         by_class = [classification_metrics(actual == k, predicted == k) for k in range(count)]
@@ -109,13 +118,24 @@ class OneVsRest:
         def draw(figure: Figure) -> None:
             axes = figure.subplots()
             figure.colorbar(axes.imshow(confusion, cmap="Blues", vmin=0), label="samples")
-            if count <= MOST_NAMED_TICKS:
-                style: dict[str, Any] = {"parse_math": False, "size": 7}
-                axes.set_xticks(range(count), [name[:20] for name in self.class_names], rotation=90, **style)
-                axes.set_yticks(range(len(confusion)), [name[:20] for name in actual_names], **style)
+            pictures.name_ticks(axes.xaxis, self.class_names, rotation=90, size=7)
+            pictures.name_ticks(axes.yaxis, actual_names, size=7)
             axes.set(xlabel="predicted", ylabel="actual", title="Confusion matrix")
 
-        return Report(models if self.folds > 1 else models[0], metrics, tables, {"confusion": draw})
+        weights = models.mean(0)[:, : len(self.feature_names)].T
+        figures: dict[str, Drawing] = {"confusion": draw, "weights": lambda figure: self._draw_weights(figure, weights)}
+        return Report(models if self.folds > 1 else models[0], metrics, tables, figures)
+
+    def _draw_weights(self, figure: Figure, weights: np.ndarray) -> None:
+        shown, reach = pictures.largest(np.abs(weights).max(axis=1)), np.abs(weights).max() or 1
+        pictures.make_room(figure, len(shown))
+        axes = figure.subplots()
+        image = axes.imshow(weights[shown], cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+        figure.colorbar(image, label="positive: speaks for the class")
+        pictures.name_ticks(axes.xaxis, self.class_names, rotation=90, size=7)
+        pictures.name_ticks(axes.yaxis, [self.feature_names[j] for j in shown])
+        title = "Weights, mean of the folds" if self.folds > 1 else "Weights"
+        axes.set_title(pictures.title_of_part(title, len(shown), len(weights)), size=10)
 
     def _predict(self, model: np.ndarray, examples: Examples) -> tuple[np.ndarray, np.ndarray]:
         """The actual and the predicted classes."""

@@ -13,11 +13,14 @@ from torch import Tensor
 import torchfp as fp
 from torchfp.distributed import share, world_size
 from torchfp.experiments.base import Case, Report, Setup, Study, Table, plain_report, to_numpy
+from torchfp.experiments.pictures import with_named_solution
 from torchfp.experiments.reading import FileExperiment
 from torchfp.experiments.shards import spread
-from torchfp.io import ProgramData, read_program_data
-from torchfp.io.errors import naming
+from torchfp.io import ProgramData, conflicting_rows, read_program_data
+from torchfp.io.errors import naming, shown
 from torchfp.tensors import as_matrix
+
+MOST_TOLD = 12  # more would not fit a few lines of the summary
 
 
 @dataclass(frozen=True)
@@ -36,12 +39,35 @@ class ProgramFile(FileExperiment):
         }
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
-            plain = plain_report(problem, result, program.names)
-            if not program.row_names or world_size() > 1:
-                return plain
-            return replace(plain, tables={**plain.tables, "rows": _rows_table(program, result)})
+            plain = with_named_solution(plain_report(problem, result, program.names), program.names)
+            tables = dict(plain.tables)
+            if program.row_names and world_size() == 1:
+                tables["rows"] = _rows_table(program, result)
+            if result.certificate is not None:
+                tables |= _name_conflict(program, result, data)
+            return replace(plain, tables=tables)
 
-        return Study.single(Case(lambda: problem, report=report, origin=f"in {self.path}"), **data)
+        case = Case(lambda: problem, report=report, origin=f"in {self.path}")
+        return Study(lambda _: case, data)
+
+
+def _name_conflict(program: ProgramData, result: fp.Result, data: dict[str, Any]) -> dict[str, Table]:
+    """The table of conflict.csv. The job's warning names it too, since no table is shown without an answer."""
+    try:
+        conflict = conflicting_rows(program, result.certificate)
+    except ValueError as error:  # the verdict stands, and must not be lost over its explanation
+        told, tables = f"the conflicting rows cannot be named: {error}", {}
+    else:
+        parts = [f"{each.kind} {shown(each.name)} {each.relation} {each.bound:.10g}" for each in conflict]
+        more = f" and {len(parts) - MOST_TOLD:,} more" if len(parts) > MOST_TOLD else ""
+        told = f"these cannot all hold: {', '.join(parts[:MOST_TOLD])}{more}; conflict.csv lists them"
+        rows = [
+            (each.kind, each.name, "at most" if each.relation == "<=" else "at least", each.bound) for each in conflict
+        ]
+        tables = {"conflict": Table(("kind", "name", "relation", "bound"), rows)}
+    if told not in data.get("warning", ""):
+        data["warning"] = ". ".join(filter(None, (data.get("warning"), told)))
+    return tables
 
 
 def _problem(program: ProgramData, setup: Setup) -> fp.QuadraticProgram:

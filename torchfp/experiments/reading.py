@@ -26,39 +26,50 @@ class FileExperiment(Experiment):
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
+    row_labels: bool | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         TextOptions(**self.text_options)
 
     @property
     def text_options(self) -> dict[str, Any]:
-        delimiter, decimal = (MARKS.get(mark or "", mark) for mark in (self.delimiter, self.decimal))
-        return {"encoding": self.encoding, "delimiter": delimiter, "decimal": decimal, "header": self.header}
+        return text_options(self)
 
-    @contextlib.contextmanager
-    def reading(self) -> Iterator[dict[str, Any]]:
-        """Yields the job's `data`. Warnings end up in it, so that result.json keeps what was assumed."""
-        require_file(self.path, "path")
-        data: dict[str, Any] = {"source": str(self.path.absolute())}
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            try:
-                yield data
-            except FileFormatError as error:
-                self._point_to_keys(error)
-                raise
-        if caught:
-            data["warning"] = ". ".join(dict.fromkeys(str(each.message) for each in caught))
+    def reading(self) -> contextlib.AbstractContextManager[dict[str, Any]]:
+        return reading(self, self.path, "path")
 
-    def _point_to_keys(self, error: FileFormatError) -> None:
-        """The readers name their Python arguments."""
-        names = [field.name for field in dataclasses.fields(self)]
-        spelt = {"decimal": "point or comma", "header": "true or false"}
-        keys = [
-            f"problem.{name}={spelt.get(name, '...')}" for name in names if re.search(rf"(?<![\w.]){name}=", str(error))
-        ]
-        if keys:
-            error.add_note(f"in the command: {', '.join(keys)}")
+
+def text_options(experiment: Any) -> dict[str, Any]:
+    """The readers' arguments, from an experiment that has them as keys."""
+    options = {field.name: getattr(experiment, field.name) for field in dataclasses.fields(TextOptions)}
+    return options | {name: MARKS.get(options[name], options[name]) for name in ("delimiter", "decimal")}
+
+
+@contextlib.contextmanager
+def reading(experiment: Any, path: Path, key: str) -> Iterator[dict[str, Any]]:
+    """Yields the job's `data`. Warnings end up in it, so that result.json keeps what was assumed."""
+    require_file(path, key)
+    data: dict[str, Any] = {"source": str(path.absolute())}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            yield data
+        except FileFormatError as error:
+            if keys := _keys_named(experiment, str(error)):
+                error.add_note(keys)
+            raise
+    if caught:
+        told = ". ".join(dict.fromkeys(str(each.message) for each in caught))
+        data["warning"] = f"{told} ({keys})" if (keys := _keys_named(experiment, told)) else told
+
+
+def _keys_named(experiment: Any, message: str) -> str:
+    """The readers name their Python arguments, which the command spells otherwise."""
+    spelt = {"decimal": "point or comma", "header": "true or false", "row_labels": "true or false"}
+    spelt["missing"] = "drop, mean or median"
+    names = [field.name for field in dataclasses.fields(experiment)]
+    keys = [f"problem.{name}={spelt.get(name, '...')}" for name in names if re.search(rf"(?<![\w.]){name}=", message)]
+    return f"in the command: {', '.join(keys)}" if keys else ""
 
 
 def require_file(path: Path, key: str) -> None:

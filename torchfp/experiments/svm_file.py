@@ -4,25 +4,30 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
-import scipy.sparse as sp
 from torch import Tensor
 
-from torchfp.experiments.base import Setup, Study, require
-from torchfp.experiments.classification import CrossValidation
+from torchfp.experiments.base import Report, Setup, Study, Table, require
+from torchfp.experiments.classification import CrossValidation, Samples
 from torchfp.experiments.one_vs_rest import Examples, OneVsRest
 from torchfp.experiments.reading import FileExperiment, require_file
-from torchfp.io import LabelledData, read_labelled
+from torchfp.io import LabelledData, model_file
+from torchfp.io.classifier import Classifier, Layout
 from torchfp.io.errors import shown
+from torchfp.io.example_table import MissingValues
+from torchfp.io.examples import NewData
+from torchfp.io.features import FEW_CLASSES, describe
+from torchfp.io.labelled import as_list, read_unfilled
+from torchfp.io.preparation import Preparation, Scaling
+from torchfp.io.svmlight import has_index_zero
+from torchfp.io.table import TextOptions
 from torchfp.tensors import as_matrix
 
 Label = bool | int | float | str
-# With more classes than this, and under two rows for each, the labels are rather measurements or names.
-FEW_CLASSES = 20
 
 
 @dataclass(frozen=True)
@@ -34,10 +39,13 @@ class SvmFile(FileExperiment):
     positive: Label | None = None
     test_path: Path | None = None
     folds: int = 1
-    scaling: Literal["none", "unit_norm"] = "none"
+    scaling: Scaling = "none"
     shuffle: bool = True
     C: float = 0.5
     intercept: bool = False
+    categorical: list[str | int] | str | int = field(default_factory=list)
+    missing: Literal["error", "drop", "mean", "median"] = "error"
+    missing_marks: list[str | int | float] | str | int | float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -48,58 +56,95 @@ class SvmFile(FileExperiment):
 
     def load(self, setup: Setup) -> Study:
         with self.reading() as data:
-            training, test = self._read_both()
+            training = self._read_training()
             names, classes = self._classes(training)
             chosen = self._positive(names)
             width = training.features.shape[1]
-            examples = Examples(self._scaled(training.features, width), classes)
-            tested = None
-            if test is not None:
-                features = self._scaled(self._aligned(test, training), width)
-                tested = Examples(features, self._test_classes(test, names))
-                data |= {"test_source": str(self.test_path), "test_samples": len(test.labels)}
+            layout = Layout(width, tuple(names), training.encodings, self._missing_values, bool(training.zero_based))
+            preparation = Preparation.of(training.features, self.missing, self.scaling)
+            new, tested = None, None
+            if self.test_path is not None:
+                new = layout.read(self.test_path, TextOptions(**self.text_options))
+                new, tested = self._scored_rows(new, names, preparation)
+                data |= {"test_source": str(self.test_path), "test_samples": len(new.labels)}
+        data |= {"label": training.label_column, "features": width, "classes": len(names), **_what_became_of(training)}
+        examples = Examples(training.features, classes)
         if self.shuffle:
             examples = examples.take(setup.random().permutation(len(classes)))
-        data |= {"label": training.label_column, "features": width, "classes": len(names)}
+        outcomes = layout.labels
+        if chosen is not None:
+            outcomes = (names[1 - chosen] if len(names) == 2 else f"not {names[chosen]}", names[chosen])
+            data["positive"] = names[chosen]
+        study = self._validation(examples, tested, layout, preparation, outcomes, chosen, setup).study(data)
 
+        def combine(reports: list[Report]) -> Report:
+            report = study.combine(reports)
+            if "weights" not in report.tables:  # interrupted before every class had weights
+                return report
+            weights = model_file.mean_weights(report.solution, len(outcomes))
+            classifier = Classifier(layout, preparation, outcomes, weights)
+            tables = {"model": Table(model_file.HEADER, model_file.model_rows(classifier, report.solution))}
+            tables |= report.tables
+            if new is not None:
+                tables["predictions"] = Table(*classifier.predict_rows(new).table())
+            return replace(report, tables=tables)
+
+        return replace(study, combine=combine)
+
+    @property
+    def _missing_values(self) -> MissingValues:
+        return MissingValues(self.missing, None if self.missing_marks is None else as_list(self.missing_marks))
+
+    def _validation(
+        self,
+        given: Examples,
+        tested: Examples | None,
+        layout: Layout,
+        preparation: Preparation,
+        outcomes: tuple[str, ...],
+        chosen: int | None,
+        setup: Setup,
+    ) -> CrossValidation | OneVsRest:
         def place(features: Any) -> Tensor:
             return as_matrix(features, "features").to(setup.device, setup.dtype)
 
-        first = int(training.zero_based is False)
-        columns = training.feature_names or [str(first + j) for j in range(width)]
+        def prepared_by(rows: np.ndarray) -> Examples:
+            own = Preparation.of(given.features[rows], self.missing, self.scaling)
+            return Examples(own.apply(given.features), given.classes)
+
+        def samples_by(rows: np.ndarray) -> Samples:
+            return prepared_by(rows).against_rest(chosen or 0, place)
+
+        # A fold's means and scales must not know the rows that it is scored on.
+        by_fold = self.folds > 1 and (preparation.fill is not None or preparation.scale is not None)
+        examples = Examples(preparation.apply(given.features), given.classes)
+        columns = layout.feature_names()
         if chosen is None:
-            several = OneVsRest(examples, names, columns, place, self.folds, self.C, self.intercept, tested)
-            return several.study(data)
-        rest = names[1 - chosen] if len(names) == 2 else f"not {names[chosen]}"
+            settings = self.folds, self.C, self.intercept, tested
+            return OneVsRest(examples, outcomes, columns, place, *settings, prepared_by if by_fold else None)
         return CrossValidation(
             examples.against_rest(chosen, place),
             self.folds,
             self.C,
             self.intercept,
             None if tested is None else tested.against_rest(chosen, place),
-            class_names=(names[chosen], rest),
+            class_names=(outcomes[1], outcomes[0]),
             feature_names=columns,
-        ).study(data | {"positive": names[chosen]})
+            prepared_by=samples_by if by_fold else None,
+        )
 
-    def _read_both(self) -> tuple[LabelledData, LabelledData | None]:
-        def read(path: Path, label: str | int | None, zero_based: bool | None) -> LabelledData:
-            ignore = self.ignore if isinstance(self.ignore, list) else [self.ignore]
-            options = {"ignore": ignore, "n_features": self.n_features, **self.text_options}
-            return read_labelled(path, label=label, zero_based=zero_based, **options)
+    def _read_training(self) -> LabelledData:
+        def read(zero_based: bool | None) -> LabelledData:
+            columns = self.label, as_list(self.ignore), as_list(self.categorical)
+            options = TextOptions(**self.text_options)
+            return read_unfilled(self.path, options, self._missing_values, *columns, self.n_features, zero_based)
 
         if self.test_path is not None:
             require_file(self.test_path, "test_path")
-        training = read(self.path, self.label, self.zero_based)
-        if self.test_path is None:
-            return training, None
+        training = read(self.zero_based)
         # An index 0 in either file shows that both count from 0.
-        label = training.label_column if self.label is None else self.label
-        test = read(self.test_path, label, training.zero_based or self.zero_based)
-        if sp.issparse(test.features) != sp.issparse(training.features):
-            raise ValueError(f"{self.path} and {self.test_path} must both be svmlight files, or both tables")
-        if test.zero_based and not training.zero_based:
-            training = read(self.path, self.label, True)
-        return training, test
+        is_open = self.zero_based is None and training.zero_based is False
+        return read(True) if is_open and self.test_path and has_index_zero(self.test_path, self.encoding) else training
 
     def _classes(self, training: LabelledData) -> tuple[list[str], np.ndarray]:
         values, classes = np.unique(training.labels, return_inverse=True)
@@ -130,40 +175,29 @@ class SvmFile(FileExperiment):
             )
         return alike[0]
 
-    def _test_classes(self, test: LabelledData, names: list[str]) -> np.ndarray:
-        values, inverse = np.unique(test.labels, return_inverse=True)
-        own, known = ([_label_text(value) for value in values.tolist()], {name: k for k, name in enumerate(names)})
+    def _scored_rows(self, new: NewData, names: list[str], preparation: Preparation) -> tuple[NewData, Examples | None]:
+        """The test file, and those of its rows that have a label to be scored by."""
+        rows = [row for row, label in enumerate(new.labels) if label is not None]
+        own, known = sorted(set(filter(None, new.labels))), {name: k for k, name in enumerate(names)}
         if unknown := [name for name in own if name not in known]:
             message = f"{self.test_path} has labels that {self.path} has not: {shown(', '.join(unknown))}"
+            if len(own) == 1:
+                warnings.warn(f"{message}; as every row has it, it is taken for a placeholder", stacklevel=2)
+                return replace(new, labels=[None] * len(new.labels)), None
             if len(unknown) == len(own) or (len(names) == 2 and self.positive is None):
                 raise ValueError(f"{message}, against {shown(', '.join(names))}")
             counted = "errors" if self.positive is None else "the rest"
             warnings.warn(f"{message}; they count as {counted}", stacklevel=2)
-        return np.array([known.get(name, len(names)) for name in own])[inverse]
+        if not rows:
+            return new, None
+        classes = np.array([known.get(new.labels[row] or "", len(names)) for row in rows])
+        return new, Examples(preparation.apply(new.features[rows]), classes)
 
-    def _aligned(self, test: LabelledData, training: LabelledData) -> Any:
-        """The test features in the order of the training file's."""
-        own, wanted = test.feature_names, training.feature_names
-        if own and wanted and own != wanted:
-            if differing := sorted(set(own) ^ set(wanted)):
-                raise ValueError(f"only one of {self.path} and {self.test_path} has the column {shown(differing[0])}")
-            if len(set(own)) < max(len(own), len(wanted)):
-                raise ValueError(f"{self.path} and {self.test_path} repeat a column's name, in other orders")
-            position = {name: j for j, name in enumerate(own)}
-            return test.features[:, [position[name] for name in wanted]]
-        widths = test.features.shape[1], training.features.shape[1]
-        if not sp.issparse(test.features) and widths[0] != widths[1]:
-            raise ValueError(f"{self.test_path} has {widths[0]} features, but {self.path} has {widths[1]}")
-        return test.features
 
-    def _scaled(self, features: Any, width: int) -> Any:
-        if self.scaling == "unit_norm":
-            from sklearn.preprocessing import normalize
-
-            features = normalize(features, copy=False)
-        if sp.issparse(features):
-            features.resize(features.shape[0], width)  # a feature that training never saw has no weight
-        return features
+def _what_became_of(training: LabelledData) -> dict[str, str]:
+    """The columns that are not plain features, for the job's `data`."""
+    told = {"encoded": "; ".join(describe(training.encodings)), "not_features": ", ".join(training.identifiers)}
+    return {name: text for name, text in told.items() if text}
 
 
 def _label_text(label: Label) -> str:

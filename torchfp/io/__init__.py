@@ -1,8 +1,11 @@
 """Readers and writers of users' files."""
 
+from torchfp.io.conflict import conflicting_rows
 from torchfp.io.errors import FileFormatError, FileFormatWarning
-from torchfp.io.labelled import LabelledData, read_labelled
-from torchfp.io.matrices import read_matrix
+from torchfp.io.examples import LabelledData
+from torchfp.io.labelled import read_labelled
+from torchfp.io.matrices import read_matrix, read_named_matrix
+from torchfp.io.model_file import read_classifier
 from torchfp.io.problems import read_problem, read_program_data
 from torchfp.io.program import ProgramData
 from torchfp.io.solutions import write_solution
@@ -12,8 +15,11 @@ __all__ = [
     "FileFormatWarning",
     "LabelledData",
     "ProgramData",
+    "conflicting_rows",
+    "read_classifier",
     "read_labelled",
     "read_matrix",
+    "read_named_matrix",
     "read_problem",
     "read_program_data",
     "write_solution",

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from torchfp.frames import is_real
 from torchfp.io import binary, matlab, matrix_market
-from torchfp.io.errors import FilePath, naming
+from torchfp.io.errors import FilePath, naming, warn
+from torchfp.io.named_matrix import NamedMatrix, from_table
 from torchfp.io.source import first_bytes, format_suffix, read_utf8
-from torchfp.io.table import Table, TextOptions
+from torchfp.io.table import TextOptions
 
 MATRIX_SUFFIXES = (".npy", ".npz", ".mat", ".mtx", ".mm", ".csv", ".tsv", ".txt")
 
@@ -21,36 +23,49 @@ def read_matrix(
     delimiter: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    row_labels: bool | None = None,
 ) -> Any:
     """Read .npy (memory-mapped), Matrix Market, CSV, or the one matrix of a .npz or .mat file.
 
     Returns a NumPy array or a SciPy CSR array, in float64 unless the file holds float32. The options
     are for text and are found from the file when left out.
     """
-    return load_matrix(Path(path).expanduser(), TextOptions(encoding, delimiter, decimal, header))[0]
+    return read_named_matrix(
+        path, encoding=encoding, delimiter=delimiter, decimal=decimal, header=header, row_labels=row_labels
+    ).values
 
 
-def load_matrix(path: Path, options: TextOptions) -> tuple[Any, list[str] | None]:
-    """The matrix, and the names of its columns if the file has them."""
+def read_named_matrix(path: FilePath, **options: Any) -> NamedMatrix:
+    """As `read_matrix`, with the names of the rows and columns if the file has them."""
+    matrix = load_matrix(Path(path).expanduser(), TextOptions(**options))
+    for doubt in matrix.doubts():
+        warn(path, doubt)
+    return matrix
+
+
+def load_matrix(path: Path, options: TextOptions) -> NamedMatrix:
+    """Its `doubts` are left for the caller to settle or to tell."""
     with naming(path):
         suffix, start = format_suffix(path), first_bytes(path)
         if suffix == ".npy" or start.startswith(binary.NPY_MAGIC):
-            return as_real(binary.read_npy(path), "the array"), None
+            return NamedMatrix(as_real(binary.read_npy(path), "the array"))
         if suffix == ".npz":
-            return as_real(binary.read_npz_matrix(path), "the array"), None
+            return NamedMatrix(as_real(binary.read_npz_matrix(path), "the array"))
         if suffix == ".mat":
-            return as_real(matlab.read_mat_matrix(path), "the variable"), None
+            return NamedMatrix(as_real(matlab.read_mat_matrix(path), "the variable"))
         text = read_utf8(path, options.encoding)
         if suffix in (".mtx", ".mm") or matrix_market.BANNER.match(text):
-            return matrix_market.read_matrix_market(text), None
-        table = Table(text, options)
-        return table.read(range(table.width)), table.names
+            return NamedMatrix(matrix_market.read_matrix_market(text))
+        matrix, notes = from_table(text, options)
+    for note in notes:
+        warn(path, note)
+    return matrix
 
 
 def as_real(array: Any, what: str) -> Any:
     """Dense or CSR floating-point data; what already is so is not copied."""
     array = sp.csr_array(array) if sp.issparse(array) else np.asanyarray(array)
-    if array.dtype.kind not in "biuf":
+    if array.dtype.kind not in "biuf" and not (array.dtype == object and all(map(is_real, array.flat))):
         raise ValueError(f"{what} must hold real numbers, not {array.dtype}")
     if array.dtype in (np.float32, np.float64):
         return array

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from torchfp.frames import is_frame
 from torchfp.io.matrices import as_real
+from torchfp.io.named_matrix import NamedMatrix, from_frame
 from torchfp.io.program import ProgramData, with_infinities
+from torchfp.io.program_names import ProgramNames
 
 _ROLES = {
     "P": ("P", "H", "Q"),
@@ -31,7 +34,7 @@ _ROLES = {
 ARRAY_NAMES = {name: role for role, names in _ROLES.items() for name in names}
 _DESCRIPTIVE = ("n", "m", "name", "x", "x0", "format_version")
 
-Block = tuple[Any, np.ndarray, np.ndarray]
+Block = tuple[Any, np.ndarray, np.ndarray]  # a matrix of rows and its bounds
 
 
 def assemble(arrays: Mapping[str, Any]) -> tuple[ProgramData, list[str]]:
@@ -51,26 +54,30 @@ class _NamedArrays:
                 raise ValueError(f"{self._spelling[role]} and {name} both stand for {role}; keep one")
             if role is not None:
                 self._spelling[role] = name
-                array = np.asarray(value) if role == "names" else as_real(value, name)
-                if 0 not in array.shape:  # MATLAB's [] means "none"
+                array = NamedMatrix(np.asarray(value)) if role == "names" else _with_names(value, name)
+                if 0 not in array.values.shape:  # MATLAB's [] means "none"
                     self._arrays[role] = array
         if not self._arrays.keys() & {"P", "q", "A", "G", "Aeq"}:
             raise ValueError(f"expected arrays such as P, q, A, l and u, found {', '.join(arrays) or 'none'}")
         if unknown := [name for name in arrays if name not in ARRAY_NAMES and name not in _DESCRIPTIVE]:
             self.notes.append(f"ignored, as no part of a problem has such a name: {', '.join(unknown)}")
+        self._settle_bounds()
+        given = _as_names(self._arrays.pop("names").values) if "names" in self._arrays else None
+        self._matched = ProgramNames(self._arrays, self._spelling, given, self.notes)
+        self._arrays = {role: self._matched.values(role) for role in self._arrays}
         # A lone number, such as lb = 0, does not promote a float32 matrix.
-        numbers = [array for role, array in self._arrays.items() if role != "names"]
+        numbers = list(self._arrays.values())
         sized = [array for array in numbers if max(array.shape, default=1) > 1] or numbers
         self._dtype = np.result_type(*(array.dtype for array in sized))
         source = next(role for role in ("q", "P", "A", "G", "Aeq") if role in self._arrays)
         shape = self._arrays[source].shape or (1,)
         self._n = max(shape) if source in ("q", "P") else shape[-1]
         self._variables = f"variable, as {self._spelling[source]} has shape {shape}"
-        self._settle_bounds()
 
     def program(self) -> ProgramData:
         q = self._vector("q", self._n, self._variables, 0.0)
-        blocks = self._blocks() or [(sp.csr_array((0, self._n), dtype=self._dtype), q[:0], q[:0])]
+        by_role = self._blocks()
+        blocks = list(by_role.values()) or [(sp.csr_array((0, self._n), dtype=self._dtype), q[:0], q[:0])]
         matrices, lowers, uppers = zip(*blocks, strict=True)
         stack = sp.vstack if any(map(sp.issparse, matrices)) else np.vstack
         if "lb" not in self._spelling and {"A_ub", "A_eq"} & set(self._spelling.values()):
@@ -86,6 +93,7 @@ class _NamedArrays:
             constant=self._scalar("r"),
             maximize=bool(self._scalar("maximize")),
             names=self._names(),
+            row_names=self._row_names(by_role),
         )
 
     def _settle_bounds(self) -> None:
@@ -100,13 +108,13 @@ class _NamedArrays:
         if "b" in given and given & {"row_lower", "row_upper"}:
             raise ValueError("A has both b and bounds on its rows; keep one")
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self) -> dict[str, Block]:
         a_sides = ("row_lower", "row_upper")
         if "b" in self._arrays and "A" in self._arrays:
             a_sides = ("b" if self._b_is_equality() else "", "b")
         elif "b" in self._arrays:
             a_sides = ("", "b")
-        blocks = []
+        blocks = {}
         for role, sides in (("G", ("", "h")), ("A", a_sides), ("Aeq", ("beq", "beq"))):
             name = self._spelling.get(role, role)
             bounds = [side for side in sides if side in self._arrays]
@@ -122,7 +130,7 @@ class _NamedArrays:
             if matrix.shape[1:] != (self._n,):
                 raise ValueError(f"{name} has shape {matrix.shape}; it needs a column for each {self._variables}")
             m, each = matrix.shape[0], f"row of {name}"
-            blocks.append((matrix, self._bound(sides[0], m, each, -np.inf), self._bound(sides[1], m, each, np.inf)))
+            blocks[role] = matrix, self._bound(sides[0], m, each, -np.inf), self._bound(sides[1], m, each, np.inf)
         return blocks
 
     def _b_is_equality(self) -> bool:
@@ -172,13 +180,31 @@ class _NamedArrays:
         return float(array.sum())
 
     def _names(self) -> list[str] | None:
-        if "names" not in self._arrays:
-            return None
-        # MATLAB's cells wrap each name in an array, and its character matrices pad with spaces.
-        names = ["".join(np.ravel(name).astype(str)).rstrip() for name in self._arrays["names"].ravel()]
-        if len(names) != self._n:
+        names = self._matched.variables
+        if names is not None and len(names) != self._n:
             raise ValueError(f"names has {len(names)} entries; it needs one for each {self._variables}")
         return names
+
+    def _row_names(self, blocks: dict[str, Block]) -> list[str] | None:
+        """Once some rows have names, the others are called by their matrix and position."""
+        if not any(self._matched.rows.values()):
+            return None
+        return [
+            name
+            for role, (_, lower, _) in blocks.items()
+            for name in self._matched.rows.get(role) or (f"{self._spelling[role]}[{i}]" for i in range(len(lower)))
+        ]
+
+
+def _with_names(value: Any, name: str) -> NamedMatrix:
+    if isinstance(value, NamedMatrix):
+        return value
+    return from_frame(value, name) if is_frame(value) else NamedMatrix(as_real(value, name))
+
+
+def _as_names(array: np.ndarray) -> list[str]:
+    """MATLAB's cells wrap each name in an array, and its character matrices pad with spaces."""
+    return ["".join(np.ravel(name).astype(str)).rstrip() for name in array.ravel()]
 
 
 def _is_vector(array: Any) -> bool:

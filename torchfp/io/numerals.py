@@ -8,7 +8,6 @@ from torchfp.io.errors import shown
 
 _PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "－": "-", "＋": "+", "．": ".", "∞": "inf"})
 _GROUP_MARKS = "'’\u00a0\u2009\u202f"
-_MISSING = re.compile(r"|\?|-+|\.|[+-]?nan|n/?a|<na>|null|none|#[a-z/0]+[!?]?", re.IGNORECASE)
 
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
@@ -43,9 +42,9 @@ def is_number(cell: str) -> bool:
     return any(not math.isnan(parse(cell, decimal)) for decimal in ".,")
 
 
-def is_missing(cell: str) -> bool:
-    """Whether the cell is empty or one of the usual marks of a missing value."""
-    return _MISSING.fullmatch(cell.strip()) is not None
+def as_text(number: float) -> str:
+    """One spelling for a number that stands as a name, whether a file has 1 or 1.0."""
+    return str(int(number)) if float(number).is_integer() else repr(float(number))
 
 
 def detect_decimal(rows: Iterable[tuple[int, list[str]]], point_is_safe: bool) -> str:

@@ -25,14 +25,18 @@ def read_problem(
     delimiter: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    row_labels: bool | None = None,
 ) -> QuadraticProgram:
     """Read a linear or quadratic program. Its constraints are `[Slabs, Box]`.
 
     `path` is an MPS or QPS file; a .npz or .mat file with arrays named P, q, A, l, u and so on; a folder
-    with a file for each such array; or a mapping from those names to files or arrays. The options are for
-    text files and are found from each file when left out. Raises `FileFormatError`, a `ValueError`.
+    with a file for each such array; or a mapping from those names to files, arrays or pandas frames. Rows and
+    columns that have names are matched by them. The options are for text files and are found from each file
+    when left out. Raises `FileFormatError`, a `ValueError`.
     """
-    data = read_program_data(path, encoding=encoding, delimiter=delimiter, decimal=decimal, header=header)
+    data = read_program_data(
+        path, encoding=encoding, delimiter=delimiter, decimal=decimal, header=header, row_labels=row_labels
+    )
     with naming(_title(path)):
         return data.to_problem()
 
@@ -44,9 +48,10 @@ def read_program_data(
     delimiter: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    row_labels: bool | None = None,
 ) -> ProgramData:
     """As `read_problem`, but stop at the NumPy and SciPy arrays."""
-    options = TextOptions(encoding, delimiter, decimal, header)
+    options = TextOptions(encoding, delimiter, decimal, header, row_labels)
     with naming(_title(path)):
         if isinstance(path, Mapping):
             if unknown := [name for name in path if name not in ARRAY_NAMES]:
@@ -92,7 +97,6 @@ def _files_in(folder: Path) -> dict[str, Path]:
 
 def _load_each(sources: Mapping[str, Any], options: TextOptions) -> dict[str, Any]:
     arrays = {name: source for name, source in sources.items() if source is not None}
-    headers = {}
     for name, source in arrays.items():
         if name not in ARRAY_NAMES or not isinstance(source, str | os.PathLike):
             continue
@@ -102,19 +106,5 @@ def _load_each(sources: Mapping[str, Any], options: TextOptions) -> dict[str, An
                 lines = read_utf8(file, options.encoding).decode().splitlines()
             arrays[name] = [line.strip() for line in lines if line.strip()]
             continue
-        arrays[name], header = load_matrix(file, options)
-        if header and len(header) > 1 and ARRAY_NAMES[name] in ("P", "q", "A", "G", "Aeq", "lb", "ub"):
-            headers[name] = header
-    if headers:
-        arrays.setdefault("names", _common_header(headers))
+        arrays[name] = load_matrix(file, options)
     return arrays
-
-
-def _common_header(headers: dict[str, list[str]]) -> list[str]:
-    """Columns are matched by position, so the same names in another order would be a misread."""
-    first, *others = headers
-    folded = {name: [word.casefold() for word in header] for name, header in headers.items()}
-    for other in others:
-        if folded[other] != folded[first] and sorted(folded[other]) == sorted(folded[first]):
-            raise ValueError(f"{first} and {other} list the same columns in different orders")
-    return headers[first]

@@ -1,0 +1,85 @@
+"""The rows and bounds, by name, that make a program infeasible."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from torchfp.io.program import ProgramData
+from torchfp.operators.cuts import row_norms
+from torchfp.tensors import to_host
+
+# Rows with the same random projections are the same row, but for a chance that falls with each one.
+_PROJECTIONS = 3
+# A certificate holds the rows scaled, and perhaps rounded to float32.
+_SAME_ROW = 1e-4
+# What may be left of a column, relative to its terms, when half-spaces add up to a contradiction.
+_CANCELLED = 1e-9
+# Paring the certificate down is a courtesy, and must not outlast a typical solve.
+_PARING_SECONDS = 10.0
+
+
+class Conflict(NamedTuple):
+    kind: str  # "row" or "variable"
+    name: str
+    relation: str  # "<=" or ">="
+    bound: float
+
+
+def conflicting_rows(program: ProgramData, certificate: Any) -> list[Conflict]:
+    """The sides of rows and the bounds of variables that cannot all hold, from the certificate of `program`."""
+    A, b, sources = sp.csr_array(to_host(certificate.A)), to_host(certificate.b), to_host(certificate.sources)
+    kept = _fewest(A, b)
+    size = len(program.q)
+    probes = np.random.default_rng(0).normal(size=(size, _PROJECTIONS))
+    wanted = _signatures(A[kept] @ probes, row_norms(A[kept]), b[kept])
+    parts = [
+        ("row", program.row_names, program.A, program.row_lower, program.row_upper),
+        ("variable", program.names, sp.eye_array(size, format="csr"), program.lower, program.upper),
+    ]
+    found = []
+    for source, (kind, names, matrix, lower, upper) in enumerate(parts):
+        if (own := wanted[sources[kept] == source]).size:
+            for i, is_upper in _nearest_sides(matrix, lower, upper, probes, own):
+                name = names[i] if names else f"{'row' if kind == 'row' else 'x'}[{i}]"
+                found.append(Conflict(kind, name, "<=" if is_upper else ">=", float((upper if is_upper else lower)[i])))
+    return found
+
+
+def _fewest(A: Any, b: np.ndarray) -> np.ndarray:
+    """A vertex among the certificates needs each of its half-spaces (Gleeson and Ryan, 1990)."""
+    from scipy.optimize import linprog
+
+    equations = sp.vstack([A.T, sp.csr_array(b[None] / np.abs(b).max())])
+    target = np.append(np.zeros(A.shape[1]), -1.0)
+    vertex = linprog(
+        np.ones(len(b)), A_eq=equations, b_eq=target, method="highs-ds", options={"time_limit": _PARING_SECONDS}
+    )
+    if vertex.status == 0:
+        weights = vertex.x.clip(min=0)
+        # HiGHS takes a small remainder for zero, and a row that only cancels it is still needed.
+        if (np.abs(A.T @ weights) <= _CANCELLED * (abs(A).T @ weights)).all():
+            return np.flatnonzero(weights)
+    return np.arange(len(b))
+
+
+def _nearest_sides(
+    matrix: Any, lower: np.ndarray, upper: np.ndarray, probes: np.ndarray, wanted: np.ndarray
+) -> list[tuple[int, bool]]:
+    """A certificate tells the constraint of each half-space but not the row, so that is found by its content."""
+    from scipy.spatial import KDTree
+
+    projections, norms = matrix @ probes.astype(matrix.dtype), row_norms(matrix)
+    sides = np.vstack([_signatures(-projections, norms, -lower), _signatures(projections, norms, upper)])
+    finite = np.flatnonzero(np.isfinite(sides[:, -1]))
+    distances, nearest = KDTree(sides[finite]).query(wanted)
+    if distances.max() > _SAME_ROW:
+        raise ValueError("certificate has a half-space that is no row of this program")
+    return sorted({(int(k % len(lower)), bool(k >= len(lower))) for k in finite[nearest]})
+
+
+def _signatures(projections: np.ndarray, norms: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """The same few numbers for a half-space however it is scaled. Of a row of zeros, only the bound's sign counts."""
+    lengths = np.where(norms > 0, norms, 1.0)
+    reach = np.where((norms > 0) | np.isinf(bounds), bounds / lengths, np.sign(bounds))
+    return np.column_stack([projections / lengths[:, None], np.arcsinh(reach)])

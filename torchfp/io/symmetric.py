@@ -1,0 +1,44 @@
+"""A symmetric matrix from a file, with its rows in the order of its columns."""
+
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from torchfp.io.errors import FilePath, noting, shown
+from torchfp.io.matching import Matcher, Side
+from torchfp.io.matrices import load_matrix
+from torchfp.io.named_matrix import COLUMNS, ROWS
+from torchfp.io.table import TextOptions
+
+# Mirror entries that were computed apart, as by numpy.corrcoef, differ by a few roundings.
+_ROUNDINGS = 100
+_NAME = "the matrix"
+
+
+def read_symmetric(path: FilePath, options: TextOptions) -> tuple[np.ndarray, list[str] | None]:
+    """The dense float64 matrix, and its names if it has any."""
+    with noting(path) as notes:
+        matrices = {_NAME: load_matrix(Path(path).expanduser(), options)}
+        if matrices[_NAME].values.ndim != 2:
+            raise ValueError(f"a square matrix is needed, but this has shape {matrices[_NAME].values.shape}")
+        matcher = Matcher(matrices, notes)
+        matcher.square_up(_NAME)
+        names = matcher.match([Side(_NAME, COLUMNS), Side(_NAME, ROWS)])
+        notes += matrices[_NAME].doubts()
+        values = matrices[_NAME].values
+        if values.shape[0] != values.shape[1] or not values.shape[0]:
+            raise ValueError(f"a square matrix is needed, but this has shape {values.shape}")
+        values = values.toarray() if sp.issparse(values) else np.asarray(values)
+
+        def entry(i: int, j: int) -> str:
+            place = f"({shown(names[i])}, {shown(names[j])})" if names else f"[{i}, {j}]"
+            return f"the entry {place} is {values[i, j]}"
+
+        if not np.isfinite(values).all():
+            raise ValueError(f"{entry(*np.argwhere(~np.isfinite(values))[0])}, but it must be finite")
+        gaps = np.abs(values - values.T)
+        if gaps.max() > _ROUNDINGS * np.finfo(values.dtype).eps * np.abs(values).max():
+            i, j = map(int, np.unravel_index(gaps.argmax(), gaps.shape))
+            raise ValueError(f"the matrix must be symmetric, but {entry(i, j)} and {entry(j, i)}")
+        return (values.astype(np.float64) + values.T) / 2, names
