@@ -1,7 +1,11 @@
 """The scripts of examples/, and the Python code of the tutorial and of the layer's page."""
 
+import csv
+import json
 import re
 import runpy
+import shlex
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +17,8 @@ from matplotlib.image import imread
 from torch.testing import assert_close
 
 import torchfp as fp
+from torchfp import predict
+from torchfp.app.cli import main
 
 ROOT = Path(__file__).parents[1]
 
@@ -92,6 +98,21 @@ def test_tutorial():
         assert result.status == "solved"
         np.testing.assert_allclose(result.x, expected, atol=1e-5)
     assert (names["portfolios"] @ names["returns"]).min() >= 0.06 - 1e-9 and names["scores"].grad.any()
+
+
+def test_the_tutorials_commands_run_on_the_files_that_are_shipped():
+    shutil.copytree(ROOT / "examples", "examples")
+    page, expected = (ROOT / "docs" / "tutorial.md").read_text("utf-8"), run_page("tutorial.md")["result"].x
+    for line in "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).replace("\\\n", "").splitlines():
+        program, *arguments = shlex.split(line, comments=True)
+        if program != "tensorboard":
+            assert (main([*arguments, "plots=false"]) if program == "torchfp" else predict.main(arguments[2:])) == 0
+    assert [json.loads(path.read_text())["status"] for path in Path("runs").rglob("result.json")] == ["solved"] * 6
+    for pattern in "*_custom_*/solution.npy", "*_file_*/solution.npy":
+        (path,) = Path("runs").glob(pattern)
+        np.testing.assert_allclose(np.load(path), expected, atol=1e-5)
+    now, later = (Path(folder, "predictions.csv").read_text() for folder in ("runs/loans", "."))
+    assert now == later and len(list(csv.DictReader(now.splitlines()))) == 8
 
 
 def test_layer_page():
