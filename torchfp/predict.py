@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +17,8 @@ def main(arguments: Sequence[str] | None = None, prog: str = "python -m torchfp.
     from torchfp.app import console  # after parsing, so that --help need not wait for torch
     from torchfp.app.errors import BAD_INPUT_ERRORS, explain
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label need not fit the console's code page
     try:
         with console.short_warnings():
             _predict(options)

@@ -180,6 +180,10 @@ def test_a_slip_far_down_a_column_of_numbers(saved):
         read_labelled(saved(text(HEADER, *ROWS * 3, "1,2O,3,sick")))
 
 
+def test_a_header_of_numbers_is_known_by_its_label(saved):
+    assert read_labelled(saved("outcome,0,1\na,1,3\nb,3,2\n")).labels.tolist() == ["a", "b"]
+
+
 def test_a_repeated_header_is_no_example(saved):
     with pytest.raises(FileFormatError, match="line 4 repeats the header"):
         read_labelled(saved("c,label\nx,a\ny,b\n" * 2))

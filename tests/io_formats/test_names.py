@@ -53,6 +53,7 @@ def assert_is_the_plan(data):
         {"q": '"x"\n"tables" -5\n"chairs" -1\n'},
         {"q": "product;cost\ntables;-5,0\nchairs;-1,0\n"},
         {"q": ",0\n0,-1\n1,-5\n", "u": "14\n9\n"},
+        {"q": 'Costs\n"","0"\n"tables","-5"\n"chairs","-1"\n'},
         {"u": "resource,cap\ntime,9\nwood,14\n"},
         {"A": "resource,chairs,tables\n7,1,2\n3,3,1\n", "u": "resource,cap\n3,9\n7,14\n"},
         {"A": ",0,1\n0,1,2\n1,3,1\n", "q": ",0\n1,-5\n0,-1\n", "u": ",0\n1,9\n0,14\n"},
@@ -111,6 +112,11 @@ def test_a_constraint_that_is_called_total_stays(plan):
     with pytest.warns(FileFormatWarning, match="'total', is read as data"):
         data = plan(A=PLAN["A"] + "total,4,3\n", u=",cap\ntotal,10\ntime,9\nwood,14\n")
     assert (data.row_names, data.row_upper.tolist()) == (["wood", "time", "total"], [14, 9, 10])
+
+
+def test_a_single_row_is_matched_too(plan):
+    with pytest.warns(FileFormatWarning, match="share no name"):
+        plan(A=",chairs,tables\nwood,1,2\n", u=",cap\ntime,9\n")
 
 
 def test_a_list_of_names_orders_the_files_that_have_none(plan):

@@ -9,7 +9,7 @@ from torchfp.io.errors import FilePath, noting
 from torchfp.io.example_table import ExampleTable, Key, Missing, MissingValues
 from torchfp.io.examples import LabelledData
 from torchfp.io.features import Mark
-from torchfp.io.labels import LABEL_NAMES
+from torchfp.io.labels import HEADER_WORDS
 from torchfp.io.preparation import Preparation
 from torchfp.io.source import read_utf8
 from torchfp.io.table import Table, TextOptions
@@ -62,7 +62,7 @@ def read_unfilled(
             if label is not None or ignore or categorical:
                 raise ValueError("label, ignore and categorical are for tables, and this is an svmlight file")
             return svmlight.read_svmlight(text, n_features, zero_based)
-        table = Table(text, options, (label.strip().casefold(),) if isinstance(label, str) else LABEL_NAMES)
+        table = Table(text, options, (label.strip().casefold(),) if isinstance(label, str) else HEADER_WORDS)
         data = ExampleTable(table, missing, notes).for_training(label, ignore, categorical)
         if n_features not in (None, data.features.shape[1]):
             raise ValueError(f"it has {data.features.shape[1]} features, not n_features={n_features}")

@@ -14,6 +14,8 @@ from torchfp.io.table import Table
 LABEL_NAMES = ("label", "labels", "class", "target")
 # These name the label only if they hold classes.
 LIKELY_NAMES = ("y", "outcome", "response", "diagnosis")
+# A row with one of these is a header. A y may as well be a yes.
+HEADER_WORDS = tuple(name for name in LABEL_NAMES + LIKELY_NAMES if name != "y")
 # Classes repeat: a column with more different values than this share of its rows has none.
 _SHARE_OF_DISTINCT = 0.75
 

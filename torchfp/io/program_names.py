@@ -92,12 +92,13 @@ class ProgramNames:
             for side in sides
             if self._matrices[side.owner].values.ndim == 2 or side.axis == COLUMNS
         ]
-        single = [role for role in present if max(self.values(role).shape) == 1]
+        is_long = any(self._matrices[side.owner].values.shape[side.axis] > 1 for side in sides)
+        is_long = is_long or any(max(self.values(role).shape) > 1 for role in present)
+        single = [role for role in present if is_long and max(self.values(role).shape) == 1]
         sides += [Side(self._spelling[role], _along(self._get(role))) for role in present if role not in single]
         names = self._matcher.match(sides, given)
         for role in single:
-            if sides and self._matrices[sides[0].owner].values.shape[sides[0].axis] > 1:
-                self._check_single(role, names or [])
+            self._check_single(role, names or [])
         return names
 
     def _check_single(self, role: str, names: list[str]) -> None:

@@ -193,13 +193,23 @@ class Table:
             return None
         if len(names) == len(body[0][1]) or any(width(cells) > width(names) for _, cells in sample[: start - 1]):
             return None  # a padded title, or a row below the real header
-        labels, first = column(body, 0), next(islice(text_lines(self._text), body[0][0] - 1, None)).strip()
-        only_label_is_quoted = re.match(r'"\d+"', first) and not first.endswith(f'"{body[0][1][-1]}"')
-        # One name above 1,5 and 2,5 may head decimal commas.
-        is_counted = count_rows(labels) and width(names) > 1
-        if options.row_labels or only_label_is_quoted or is_counted or are_names(labels):
+        labels = column(body, 0)
+        above, first = (self._raw_line(line) for line in (sample[start - 1][0], body[0][0]))
+        # R quotes names and labels, but not numbers.
+        is_quoted = above.startswith('"') and first.startswith('"') and first.count('"') < 2 * len(body[0][1])
+        # A lone word may be a title, or head decimal commas as in 1,5 and 2,5.
+        is_plain_header = sample[start - 1][0] + 1 == body[0][0] and width(names) > 1
+        is_quoted = is_quoted and all(labels) and len(set(labels)) == len(labels)
+        if (
+            options.row_labels
+            or is_quoted
+            or (is_plain_header and all(labels) and (count_rows(labels) or are_names(labels)))
+        ):
             return ["", *(name.strip() for name in names)]
         return None
+
+    def _raw_line(self, line: int) -> str:
+        return next(islice(text_lines(self._text), line - 1, None)).strip()
 
     def _labels_rows(self, header: list[str] | None, body: list[Row], wanted: bool | None) -> bool:
         """Unless told, whether the first column is the unnamed index of pandas or R."""

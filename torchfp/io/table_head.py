@@ -114,7 +114,8 @@ class Head:
             has_gaps = bool(numeric) and all(words.is_missing(cells[j]) for j in numeric)
             is_marked = has_gaps and any(cells[j] and not words.may_be_meant(cells[j]) for j in numeric)
             # The only number of a row is damaged, as in "wood,about 14".
-            follows = index > 0 and self.sample[index - 1][0] + 1 == self.sample[index][0]
+            line_above, above = self.sample[index - 1]
+            follows = line_above + 1 == self.sample[index][0] and width(above) == usual
             is_damaged = follows and len(numeric) == 1 < usual and _has_loose_number(cells[numeric[0]])
             # Below two rows of names, pandas gives the name of the index a row of its own.
             names_index = headers > 1 and width(cells) == 1
