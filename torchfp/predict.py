@@ -10,6 +10,7 @@ from pathlib import Path
 
 BAD_INPUT = 2
 DEFAULT_OUTPUT = Path("predictions.csv")
+SHOWN_ROWS = 12  # enough to see that the file was read as meant
 
 
 def main(arguments: Sequence[str] | None = None, prog: str = "python -m torchfp.predict") -> int:
@@ -63,7 +64,7 @@ def _predict(options: argparse.Namespace) -> None:
     )
     table = Table(*predictions.table())
     write_table(output, table)
-    print(console.format_table(table, console.LONGEST_TABLE))
+    print(console.format_table(table, SHOWN_ROWS))
     if hits := classifier.hits(predictions):
         print(f"\naccuracy {sum(hits) / len(hits):.6g} on {len(hits):,} labelled rows")
     print(f"\nwrote {output}")
