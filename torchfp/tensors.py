@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import numbers
@@ -103,6 +104,9 @@ def require_finite(tensor: Tensor, name: str) -> Tensor:
 def require_bounds(lower: Tensor, upper: Tensor, names: tuple[str, str] = ("lower", "upper")) -> None:
     """Bounds may be infinite, but some number must lie between them."""
     lower, upper = lower.detach(), upper.detach()
+    with contextlib.suppress(RuntimeError):  # one pass in the usual case; the difference of equal infinities is NaN
+        if (upper - lower).min() >= 0:
+            return
     refuse(~(lower < math.inf), lower, names[0], "no number satisfies such a bound")
     refuse(~(upper > -math.inf), upper, names[1], "no number satisfies such a bound")
     try:

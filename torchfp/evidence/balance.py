@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfp.evidence.rows import Rows
-from torchfp.evidence.ruler import ROUNDING, Ruler, peak, shrunk
+from torchfp.evidence.ruler import ROUNDING, peak, shrunk
 from torchfp.evidence.sensitivity import Sensitivity
 from torchfp.evidence.supports import Supports
 from torchfp.structure.arrays import TINY
@@ -33,81 +33,28 @@ class Balance:
     """The optimality conditions at x, over some supports."""
 
     def __init__(self, supports: Supports, value: Tensor, sensitivity: Sensitivity) -> None:
-        self.structure, self.x, self.value, self.sensitivity = supports.structure, supports.x, value, sensitivity
-        self.ruler: Ruler = supports.ruler
-        self.rows = Rows(supports.parts, self.x, self.ruler)
-        bounds, blur = self.structure.bounds, self.ruler.blur
-        self.below, self.above = shrunk(bounds.floor - self.x, blur), shrunk(bounds.ceiling - self.x, blur)
-        self.is_linear = sensitivity.slopes == 0
+        self.structure, self.x, self.ruler = supports.structure, supports.x, supports.ruler
+        self.value, self.sensitivity = value, sensitivity
+        self.rows, bounds = Rows(supports.parts, self.x, self.ruler), self.structure.bounds
+        self.below, self.above = bounds.floor, bounds.ceiling  # of the move from x
+        if bounds.exist:
+            self.below, self.above = shrunk(torch.stack([self.below, self.above]) - self.x, self.ruler.blur)
+        self.is_linear = None if sensitivity.slopes.all() else sensitivity.slopes == 0
 
-    def admitted(self, y: Tensor, claimed_normals: dict[int, Tensor]) -> tuple[Forces, float]:
-        """The claimed forces that constraints within reach of x can really exert, and how far those are from x."""
-        y = y.where(self.rows.slacks(y) <= self.ruler.reach, 0.0)
-        apart, normals = peak(self.rows.slacks(y)), {}
+    def admitted(self, y: Tensor, claimed_normals: dict[int, Tensor]) -> tuple[Residual, float]:
+        """With those claimed forces that constraints within reach of x can really exert. Also how far they are."""
+        slacks, normals = self.rows.slacks(y), {}
+        if not (apart := peak(slacks)) <= self.ruler.reach:
+            is_far = ~(slacks <= self.ruler.reach)
+            y, apart = y.masked_fill(is_far, 0.0), peak(slacks.masked_fill_(is_far, 0.0))
         for source, claimed in claimed_normals.items():
             normals[source], distance = self._normal(source, claimed)
             apart = max(apart, distance)
-        left = self.residual(Forces(y, torch.zeros_like(self.x), normals))
-        return Forces(y, (-left).where(self.room(left) <= self.ruler.reach, 0.0), normals), apart
+        return Residual(self, y, normals), apart
 
-    def residual(self, forces: Forces) -> Tensor:
-        return sum(forces.normals.values(), self.value + self.rows.combine(forces.y)) + forces.bound_y
-
-    def room(self, residual: Tensor) -> Tensor:
-        """How far the bounds let each variable go the way that the residual pushes it."""
-        return self.below.where(residual > 0, self.above).abs()
-
-    def tolerances(self, forces: Forces) -> tuple[Tensor, Tensor]:
-        """For each entry of the residual: its rounding, and how much of it counts as a move of length 1.
-
-        Both come from that entry's own terms, so no other variable can hide it.
-        """
-        rows, ruler, own, weights = self.rows, self.ruler, self.value.abs(), forces.y.abs()
-        pushes = sum(map(torch.abs, forces.normals.values()), rows.combine_sizes(weights * ~rows.is_equation))
-        pulls = rows.combine_sizes(weights * rows.is_equation)
-        terms, largest = own + pushes + pulls, peak(own)
-        shared = sum(map(peak, forces.normals.values()))  # a projection spreads its rounding over all entries
-        noise = self.sensitivity.noise + (ROUNDING * (terms + shared)).clamp_(max=ruler.tol * largest)
-        sizes = terms.clamp(max=largest)  # multipliers that cancel each other are no scale
-        if largest and (is_costless := self.is_linear & (own == 0)).any():
-            sizes = sizes.where(~is_costless, sizes.clamp(min=own[own > 0].median()))
-        if (is_tied := pulls > 0).any():  # an equation absorbs any multiple of its normal, so that is no scale either
-            sizes = sizes.where(~is_tied, sizes.clamp(max=peak((pushes + forces.bound_y.abs()) * is_tied)))
-        return noise, sizes.where(self.is_linear, _CURVED_SHARE * sizes) / ruler.unit + noise / ruler.reach
-
-    def distances(self, forces: Forces) -> tuple[float, float]:
-        """A bound on how far the residual can move x, and a guess that takes the field's slopes at face value."""
-        noise, resistance = self.tolerances(forces)
-        left = self.residual(forces._replace(bound_y=torch.zeros_like(self.x)))
-        excess, room = shrunk(left, noise).abs_(), self.room(left)
-
-        def moves(curvature: Tensor | float) -> Tensor:
-            return (excess / (resistance + curvature)).masked_fill_(excess == 0, 0.0).minimum(room)
-
-        certain = moves(self.sensitivity.modulus)
-        together = certain.masked_fill(self.is_linear, 0.0).norm().item()  # constraints may gather these in one entry
-        return max(peak(certain), together), peak(moves(self.sensitivity.slopes))
-
-    def gap(self, forces: Forces) -> float:
-        """What the objective could gain, as the move of every variable that would change it by as much.
-
-        Beside large multipliers a tiny slack is worth much, and so is a tiny residual over a wide range.
-        """
-        noise, _ = self.tolerances(forces)
-        left = shrunk(self.residual(forces._replace(bound_y=torch.zeros_like(self.x))), noise)
-        room = self.room(left)
-        counts = (self.is_linear | (forces.bound_y != 0)) & (room < math.inf)
-        gain = forces.y.abs() @ self.rows.slacks(forces.y) + left.abs() @ room.where(counts, 0.0)
-        scale = (self.value.abs() + self.sensitivity.slopes * self.ruler.reach).sum()
-        return (gain / scale).item() if scale else 0.0
-
-    def leaning(self, forces: Forces, violation: float) -> float:
-        """How far x may be off because it rests on cuts that were taken elsewhere on a curved set."""
-        is_foreign = self.rows.foreign()
-        if is_foreign is None or not (y := forces.y * is_foreign).any():
-            return 0.0
-        slack = max(peak(self.rows.slacks(y)), violation - self.ruler.blur.norm().item())
-        return math.sqrt(slack * self.ruler.unit) / _LEANING
+    def left_by(self, y: Tensor, normals: dict[int, Tensor]) -> Tensor:
+        """The field plus the forces of the rows and sets."""
+        return sum(normals.values(), self.value + self.rows.combine(y))
 
     def _normal(self, source: int, claimed: Tensor) -> tuple[Tensor, float]:
         """x + v - P(x + v) is a true normal of the set at P(x + v), whatever v is. Also how far that is from x."""
@@ -119,3 +66,80 @@ class Balance:
         point = self.structure.project(source, outside)
         apart = peak(shrunk(point - self.x, self.ruler.blur.norm() + ROUNDING * step * claimed.norm()))
         return ((outside - point) / step, apart) if apart <= self.ruler.reach else (torch.zeros_like(claimed), 0.0)
+
+
+class Residual:
+    """What some forces leave of the field. Each entry is judged by its own terms, so no other variable can hide it.
+
+    `noise` is its rounding, `excess` its size beyond that, and `resistance` how much of it counts as a move of 1.
+    Unless `bound_y` is given, the bounds within reach of x take up all that they can.
+    """
+
+    def __init__(self, balance: Balance, y: Tensor, normals: dict[int, Tensor], bound_y: Tensor | None = None) -> None:
+        self.balance, self.ruler, self.left = balance, balance.ruler, balance.left_by(y, normals)
+        self.room: Tensor | None = None  # how far the bounds let each variable go the way that it is pushed
+        if balance.structure.bounds.exist:
+            self.room = balance.below.where(self.left > 0, balance.above).abs_()
+            bound_y = (-self.left).masked_fill_(self.room > self.ruler.reach, 0.0) if bound_y is None else bound_y
+        self.forces = Forces(y, torch.zeros_like(self.left) if bound_y is None else bound_y, normals)
+        self.own, self.weights = balance.value.abs(), y.abs()
+        self.noise, self.resistance = self._tolerances()
+        self.excess = self.left.abs().sub_(self.noise).clamp_(min=0)
+
+    def bound(self) -> float:
+        """On how far the residual can move x."""
+        moves, is_linear = self._moves(self.balance.sensitivity.modulus), self.balance.is_linear
+        if is_linear is None:
+            return moves.norm().item()  # constraints may gather the moves in one entry
+        return max(peak(moves), moves.masked_fill_(is_linear, 0.0).norm().item())
+
+    def guess(self) -> float:
+        """The same if the field's slopes could be taken at face value."""
+        return peak(self._moves(self.balance.sensitivity.slopes))
+
+    def gap(self) -> float:
+        """What the objective could gain, as the move of every variable that would change it by as much.
+
+        Beside large multipliers a tiny slack is worth much, and so is a tiny residual over a wide range.
+        """
+        balance, gain = self.balance, self.weights @ self.balance.rows.slacks(self.forces.y)
+        if self.room is not None:
+            counts = (
+                self.forces.bound_y != 0
+                if balance.is_linear is None
+                else (self.forces.bound_y != 0) | balance.is_linear
+            )
+            gain = gain + self.excess @ self.room.nan_to_num(posinf=0.0).mul_(counts)
+        if not gain:
+            return 0.0
+        return (gain / self.own.add(balance.sensitivity.slopes, alpha=self.ruler.reach).sum().clamp(min=TINY)).item()
+
+    def leaning(self, violation: float) -> float:
+        """How far x may be off because it rests on cuts that were taken elsewhere on a curved set."""
+        is_foreign = self.balance.rows.foreign()
+        if is_foreign is None or not (y := self.forces.y * is_foreign).any():
+            return 0.0
+        slack = max(peak(self.balance.rows.slacks(y)), violation - self.ruler.blur.norm().item())
+        return math.sqrt(slack * self.ruler.unit) / _LEANING
+
+    def _moves(self, curvature: Tensor | float) -> Tensor:
+        moves = self.excess / (self.resistance + curvature).clamp_(min=TINY)
+        return moves if self.room is None else moves.minimum(self.room)
+
+    def _tolerances(self) -> tuple[Tensor, Tensor]:
+        balance, rows, ruler, own, normals = self.balance, self.balance.rows, self.ruler, self.own, self.forces.normals
+        of_inequalities = self.weights if rows.is_equation is None else self.weights * ~rows.is_equation
+        pushes = sum(map(torch.abs, normals.values()), rows.combine_sizes(of_inequalities))
+        pulls = None if rows.is_equation is None else rows.combine_sizes(self.weights * rows.is_equation)
+        terms, largest = own + (pushes if pulls is None else pushes + pulls), peak(own)
+        rounded = terms + sum(map(peak, normals.values())) if normals else terms  # a projection spreads its rounding
+        noise = balance.sensitivity.noise.add(rounded.clamp(max=ruler.tol / ROUNDING * largest), alpha=ROUNDING)
+        sizes = terms.clamp_(max=largest)  # multipliers that cancel each other are no scale
+        if balance.is_linear is not None and largest and (is_costless := balance.is_linear & (own == 0)).any():
+            sizes = sizes.where(~is_costless, sizes.clamp(min=own[own > 0].median()))
+        if pulls is not None:  # an equation absorbs any multiple of its normal, so that is no scale either
+            is_tied = pulls > 0
+            sizes = sizes.clamp(max=peak((pushes + self.forces.bound_y.abs()) * is_tied)).where(is_tied, sizes)
+        if balance.is_linear is not None:
+            sizes = (sizes / _CURVED_SHARE).where(balance.is_linear, sizes)
+        return noise, (noise / ruler.reach).add_(sizes, alpha=_CURVED_SHARE / ruler.unit)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfp.evidence.balance import Balance, Forces
+from torchfp.evidence.balance import Balance, Forces, Residual
 from torchfp.evidence.ruler import peak, shrunk
 from torchfp.kernels.krylov import conjugate_gradients, minimal_residuals
 from torchfp.structure.jacobian import Jacobian, Map
@@ -27,6 +27,7 @@ _UPDATES, _NEWTON_STEPS, _LINE_STEPS = 12, 40, 40
 _SETTLED = 1e-3  # of the move, or of the reach if the move is shorter
 _FLAT_ENOUGH = 1e-3  # of the first slope, for the line search
 _REDUCTION, _PRODUCTS_A_STEP, _PRODUCTS = 1e-6, 1000, 5000
+_FREE_PRODUCTS = 100  # a Jacobian that needs more is probably singular, and needs the constraints
 
 
 class Step(NamedTuple):
@@ -70,8 +71,25 @@ class LocalModel:
             penalty = min(penalty * _PENALTY_GROWTH, largest)
         return step
 
+    def free_move(self, forces: Forces) -> float:
+        """The length of the move that removes the residual while the forces stay. It bounds that of `solve`.
+
+        At its end lies the exact solution over constraints that have moved along. This takes one linear system.
+        """
+        self._adopt(forces)
+        residual = shrunk(self._residual(forces), self.noise)
+        if self.is_dense:
+            return peak(_solve(self._matrix + torch.diag(self.resistance), self.stiffness, residual))
+        method = conjugate_gradients if self.symmetric else minimal_residuals
+        move, _ = method(
+            self._pull, residual, self.stiffness, reduction=_REDUCTION, limit=_FREE_PRODUCTS, expired=self.expired
+        )
+        left = shrunk(residual - self._pull(move), self.noise)
+        return peak(move) + peak(left / (self.resistance + self.balance.sensitivity.modulus))
+
     def _adopt(self, forces: Forces) -> None:
-        self.noise, resistance = self.balance.tolerances(forces)
+        residual = Residual(self.balance, forces.y, forces.normals, forces.bound_y)
+        self.noise, resistance = residual.noise, residual.resistance
         is_set = resistance > 0
         self.resistance = resistance.where(is_set, resistance[is_set].min() if is_set.any() else 1.0)
         self.stiffness = self.resistance + self.balance.sensitivity.slopes
@@ -92,7 +110,7 @@ class LocalModel:
         doubts = [math.inf, math.inf]
         for _ in range(_NEWTON_STEPS):
             forces, pull = self._forces(move, anchor, weights), self._pull(move)
-            residual = self.balance.residual(forces) + pull
+            residual = self._residual(forces) + pull
             if max(doubts[-2:]) <= _SETTLED * self._length(move):
                 return Step(move, forces, max(doubts[-2:]))
             if self._is_spent() or not residual.any():
@@ -103,9 +121,12 @@ class LocalModel:
             doubts.append(max(peak(direction), peak(shrunk(residual, self.noise) / self.stiffness)))
             move = move + direction * self._step_length(move, direction, anchor, weights, pull, residual)
         forces = self._forces(move, anchor, weights)
-        left = shrunk(self.balance.residual(forces) + self._pull(move), self.noise)
+        left = shrunk(self._residual(forces) + self._pull(move), self.noise)
         certain = peak(left / (self.resistance + self.balance.sensitivity.modulus))
         return Step(move, forces, certain if self._is_spent() else min(certain, max(doubts[-2:])))
+
+    def _residual(self, forces: Forces) -> Tensor:
+        return self.balance.left_by(forces.y, forces.normals) + forces.bound_y
 
     def _pull(self, move: Tensor) -> Tensor:
         if self.is_dense:
@@ -126,7 +147,7 @@ class LocalModel:
 
     def _direction(self, move: Tensor, anchor: Forces, forces: Forces, weights: _Weights, residual: Tensor) -> Tensor:
         rows, balance = self.rows, self.balance
-        of_rows = weights.rows * ((forces.y != 0) | rows.is_equation)
+        of_rows = weights.rows * ((forces.y != 0) | (rows.below == rows.above))
         of_bounds = weights.bounds * ((forces.bound_y != 0) | (balance.below == balance.above))
         bends = [
             self._bend(source, self.x + move + normal / weights.sets, weights.sets)
@@ -137,9 +158,7 @@ class LocalModel:
         if self.is_dense:
             tight, identity = self._dense_rows[of_rows > 0], torch.diag(torch.ones_like(move))
             matrix = self._matrix + torch.diag(self.resistance + of_bounds) + tight.T * of_rows[of_rows > 0] @ tight
-            roots = diagonal.maximum(matrix.diagonal().abs()).sqrt()
-            matrix = sum((bend(identity) for bend in bends), matrix) / roots / roots[:, None]
-            return torch.linalg.solve_ex(matrix, -residual / roots)[0] / roots
+            return _solve(sum((bend(identity) for bend in bends), matrix), diagonal, -residual)
 
         def product(vector: Tensor) -> Tensor:
             total = self._pull(vector) + of_bounds * vector + rows.combine(of_rows * rows.times(vector))
@@ -165,7 +184,7 @@ class LocalModel:
 
         def slope(t: float) -> float:
             forces = self._forces(move + t * direction, anchor, weights)
-            return float(self.balance.residual(forces) @ direction) + base + t * growth
+            return float(self._residual(forces) @ direction) + base + t * growth
 
         low, high, at_low, at_high = 0.0, 1.0, first, slope(1.0)
         if first >= 0 or at_high <= -_FLAT_ENOUGH * first or peak(direction) <= _SETTLED * self._length(move):
@@ -185,6 +204,11 @@ class LocalModel:
     @cached_property
     def _dense_rows(self) -> Tensor:
         return self.rows.dense()
+
+
+def _solve(matrix: Tensor, sizes: Tensor, target: Tensor) -> Tensor:
+    roots = sizes.maximum(matrix.diagonal().abs()).sqrt()
+    return torch.linalg.solve_ex(matrix / roots / roots[:, None], target / roots)[0] / roots
 
 
 def _mismatch(forces: Forces, anchor: Forces, weights: _Weights) -> float:

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfp.evidence.balance import Balance, Forces
-from torchfp.evidence.local_model import DENSE_SIZE, LocalModel, Step
+from torchfp.evidence.balance import Balance, Forces, Residual
+from torchfp.evidence.local_model import DENSE_SIZE, LocalModel
 from torchfp.evidence.ruler import peak, shrunk
 from torchfp.evidence.sensitivity import Sensitivity
 from torchfp.evidence.supports import Supports
@@ -28,34 +28,42 @@ class Optimality(NamedTuple):
     distance: float
     balance: Balance
     forces: Forces
+    apart: float = 0.0  # how far x is from the constraints that exert the claimed forces
     move: Tensor | None = None  # toward the solution, if the local model was solved
 
 
-def bound(supports: Supports, value: Tensor, sensitivity: Sensitivity, violation: float) -> tuple[Optimality, float]:
-    """What the claimed multipliers prove as they stand, and a guess at what a closer look would find."""
+def bound(supports: Supports, value: Tensor, sensitivity: Sensitivity, violation: float) -> tuple[Optimality, Residual]:
+    """What the claimed multipliers prove as they stand."""
     balance = Balance(supports, value, sensitivity)
-    forces, apart = balance.admitted(balance.rows.claimed, supports.normals)
-    certain, guessed = balance.distances(forces)
-    others = max(apart, balance.gap(forces), balance.leaning(forces, violation))
-    return Optimality(max(certain, others), balance, forces), max(guessed, apart)
+    residual, apart = balance.admitted(balance.rows.claimed, supports.normals)
+    distance = max(residual.bound(), apart, residual.gap(), residual.leaning(violation))
+    return Optimality(distance, balance, residual.forces, apart), residual
 
 
 def look_closer(
-    first: Optimality, supports: Supports, violation: float, searches: bool, expired: Callable[[], bool]
+    first: Optimality, supports: Supports, violation: float, searches: bool, insists: bool, expired: Callable[[], bool]
 ) -> Optimality:
-    """Solve the local model. With `searches`, also find the constraints that the multipliers do not name."""
+    """Solve the local model. With `searches`, also find the constraints that the multipliers do not name.
+
+    Unless it `insists`, the constraints are left out where the Jacobian alone explains the residual.
+    """
     balance, forces, ruler, field = first.balance, first.forces, supports.ruler, supports.structure.field
     jacobian = field.jacobian(balance.x, balance.value)
     jacobian = replace(jacobian, matrix=functools.cache(jacobian.matrix))
+    if not insists:
+        free = LocalModel(balance, [jacobian], field.is_gradient, expired).free_move(forces)
+        if (distance := _checked(balance, forces, max(free, first.apart), jacobian, violation)) <= ruler.reach:
+            return first._replace(distance=distance)
     best, idle = first._replace(distance=math.inf), 0
     if searches and supports.look_around(torch.zeros_like(balance.x)):
         balance, forces = _extended(balance, forces, supports)
     for _ in range(_LOOKS):
         bends = _constraint_hessians(balance, forces)
         step = LocalModel(balance, [jacobian, *bends], field.is_gradient, expired).solve(forces)
-        distance = _distance(balance, step, jacobian, violation)
+        length = peak(shrunk(step.move, ruler.blur)) + step.doubt
+        distance = _checked(balance, step.forces, length, jacobian, violation)
         idle = 0 if distance < _PROGRESS * best.distance else idle + 1
-        best = min(best, Optimality(distance, balance, step.forces, step.move), key=lambda each: each.distance)
+        best = min(best, Optimality(distance, balance, step.forces, move=step.move), key=lambda each: each.distance)
         if not searches or distance <= ruler.reach or idle > _IDLE_LOOKS or expired() or not step.move.isfinite().all():
             break
         supports.parts = balance.rows.with_multipliers(step.forces.y)
@@ -70,29 +78,29 @@ def is_cheap(x: Tensor) -> bool:
     return len(x) <= DENSE_SIZE
 
 
-def _extended(balance: Balance, forces: Forces, supports: Supports) -> tuple[Balance, Forces]:
+def _extended(balance: Balance, forces: Forces, supports: Supports) -> tuple[Balance, Forces, Residual]:
     """The same forces over more supports."""
     wider = Balance(supports, balance.value, balance.sensitivity)
     return wider, forces._replace(y=torch.cat([forces.y, forces.y.new_zeros(len(wider.rows) - len(forces.y))]))
 
 
-def _distance(balance: Balance, step: Step, jacobian: Jacobian, violation: float) -> float:
-    ruler, forces = balance.ruler, step.forces
-    length = peak(shrunk(step.move, ruler.blur)) + step.doubt
+def _checked(balance: Balance, forces: Forces, length: float, jacobian: Jacobian, violation: float) -> float:
+    """The length of a move, or more if something else speaks against so short a one."""
     if not length < math.inf:
         return math.inf
-    if length > ruler.reach:
+    if length > balance.ruler.reach:
         return length
-    if _is_beside_pole(balance, forces, jacobian):
-        return math.inf
-    return max(length, balance.gap(forces), balance.leaning(forces, violation))
+    residual = Residual(balance, forces.y, forces.normals, forces.bound_y)
+    return math.inf if _is_beside_pole(residual, jacobian) else max(length, residual.gap(), residual.leaning(violation))
 
 
-def _is_beside_pole(balance: Balance, forces: Forces, jacobian: Jacobian) -> bool:
+def _is_beside_pole(found: Residual, jacobian: Jacobian) -> bool:
     """There a huge derivative makes Newton's step tiny, but fades before the residual is gone."""
+    balance = found.balance
     x, field, reach = balance.x, balance.structure.field, balance.ruler.reach
-    noise, resistance = balance.tolerances(forces)
-    residual = shrunk(balance.residual(forces), noise + reach * resistance)
+    residual = shrunk(found.left + found.forces.bound_y, found.noise + reach * found.resistance)
+    if found.room is not None:  # a bound may stop the move before it is gone
+        residual = residual * (found.room > 2 * reach)
     if not residual.any():
         return False
     wanted = -residual.sign() * (reach + balance.ruler.blur)
@@ -102,7 +110,7 @@ def _is_beside_pole(balance: Balance, forces: Forces, jacobian: Jacobian) -> boo
         if change.isfinite().all():
             fades = change.abs() < jacobian.product(move).abs() / 2
             remains = ((residual + change) * residual > 0) & (change.abs() < 2 * residual.abs())
-            return bool((fades & remains & (balance.room(residual) > 2 * reach)).any())
+            return bool((fades & remains).any())
         wanted = _SHORTER * wanted
     return True
 

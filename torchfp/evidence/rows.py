@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from torchfp.evidence.ruler import Ruler, shrunk
 from torchfp.operators import Cuts
+from torchfp.operators.cuts import row_norms
 from torchfp.structure.arrays import inverse, stack
 
 
@@ -30,22 +32,22 @@ class Rows:
 
     def __init__(self, parts: Sequence[Part], x: Tensor, ruler: Ruler) -> None:
         self.parts, self.size = list(parts), len(x)
-        every = [Cuts.none(self.size), *(part.cuts for part in parts)]
+        every = [part.cuts for part in parts] or [Cuts.none(self.size)]
         A, self.counts = stack([cuts.A for cuts in every]), [len(part.y) for part in parts]
-        scaling = inverse(np.concatenate([cuts.norms() for cuts in every]))
         lower, upper = np.concatenate([cuts.lower for cuts in every]), np.concatenate([cuts.upper for cuts in every])
-        y = np.concatenate([np.empty(0), *(part.y for part in parts)])
-        columns = np.stack([scaling, lower * scaling, upper * scaling, y / scaling])
-        self.scaling, lower, upper, self.claimed = torch.from_numpy(columns).to(x.device)
+        y = np.concatenate([part.y for part in parts] or [lower])
+        self._scaling = scaling = inverse(row_norms(A))
+        on_device = torch.from_numpy(np.array([lower * scaling, upper * scaling, scaling, y / scaling])).to(x.device)
+        self.scaling, self.claimed = on_device[2], on_device[-1]
+        self.is_equation = torch.from_numpy(lower == upper).to(x.device) if (lower == upper).any() else None
         self._positions: tuple[Tensor, Tensor] | None = None
         if sp.issparse(A):
             rows = np.repeat(np.arange(A.shape[0], dtype=A.indices.dtype), np.diff(A.indptr))
             self._positions = torch.from_numpy(rows).to(x.device), torch.from_numpy(A.indices).to(x.device)
         self._entries = torch.from_numpy(A.data if sp.issparse(A) else A).to(x.device)
         self._sizes = self._entries.abs()
-        values, rounding = self.times(x), self._times(self._sizes, ruler.blur) * self.scaling
-        self.below, self.above = shrunk(lower - values, rounding), shrunk(upper - values, rounding)
-        self.is_equation = lower == upper
+        rounding = self._times(self._sizes, ruler.blur).mul_(self.scaling)
+        self.below, self.above = shrunk(on_device[:2] - self.times(x), rounding)
 
     def __len__(self) -> int:
         return len(self.scaling)
@@ -74,7 +76,7 @@ class Rows:
 
     def slacks(self, y: Tensor) -> Tensor:
         """How far x is from the side that each multiplier presses on; 0 where there is none."""
-        return self.above.where(y > 0, self.below).abs().masked_fill_(y == 0, 0.0)
+        return self.above.where(y > 0, self.below).abs_().masked_fill_(y == 0, 0.0)
 
     def excess(self, move: Tensor) -> Tensor:
         """How far x + move is outside each row."""
@@ -87,8 +89,8 @@ class Rows:
         return torch.from_numpy(np.repeat(flags, self.counts)).to(self.scaling.device) if any(flags) else None
 
     def with_multipliers(self, y: Tensor) -> list[Part]:
-        pieces = np.split((y * self.scaling).numpy(force=True), np.cumsum(self.counts)[:-1]) if self.parts else []
-        return [part._replace(y=piece) for part, piece in zip(self.parts, pieces, strict=True)]
+        given, ends = y.numpy(force=True) * self._scaling, itertools.accumulate(self.counts)
+        return [part._replace(y=given[end - len(part.y) : end]) for part, end in zip(self.parts, ends, strict=True)]
 
     def _times(self, entries: Tensor, vector: Tensor) -> Tensor:
         if self._positions is None:

@@ -16,10 +16,12 @@ class Ruler:
     def __init__(self, x: Tensor, tol: float, eps: float = 0.0) -> None:
         """`eps` is that of a dtype to which x has been rounded."""
         self.tol = tol
-        self.unit = min(max(peak(x), SHORTEST_LENGTH), 1.0)  # a small x gets as many digits as one of size 1
+        sizes = x.abs()
+        self.size = sizes.max().item()
+        self.unit = min(max(self.size, SHORTEST_LENGTH), 1.0)  # a small x gets as many digits as one of size 1
         self.reach = tol * self.unit
         self.most_blur = tol**0.5  # a larger error would show in the objective even where the gradient is 0
-        self.blur = ((ROUNDING + eps) * x.abs()).clamp_(max=self.most_blur)
+        self.blur = sizes.mul_(ROUNDING + eps).clamp_(max=self.most_blur)
 
 
 def peak(values: Tensor) -> float:

@@ -40,35 +40,31 @@ def examine(
         closer_below: The local model is solved only if a guess at the optimality is at most this.
         searches: Whether the point is all that is known: it has no more digits, and the claims may be incomplete.
     """
-    space, field = structure.space, structure.field
-    returned = space.flat(space.shaped(point))
-    violation = violation_of(structure, returned, tol)
-    x = structure.bounds.clip(point)
-    ruler = Ruler(x, tol, space.data_eps if searches else 0.0)
-    value = x.new_zeros(len(x)) if structure.problem.seeks_feasibility else field(x)
-    if not value.isfinite().all():
-        return Evidence(violation, math.inf, tol, OUTSIDE)
+    space, field, x = structure.space, structure.field, structure.bounds.clip(point)
+    returned = point if space.dtype == point.dtype else space.flat(space.shaped(point))
+    violation, ruler = violation_of(structure, returned, tol), Ruler(x, tol, space.data_eps if searches else 0.0)
     if structure.problem.seeks_feasibility:
-        idle, _ = optimality.bound(Supports(structure, x, ruler, {}), value, Sensitivity(value, value, 0.0), 0.0)
+        nothing = x.new_zeros(len(x))
+        idle, _ = optimality.bound(Supports(structure, x, ruler, {}), nothing, Sensitivity(nothing, nothing, 0.0), 0.0)
         return Evidence(violation, 0.0, tol, "", write_multipliers(idle.balance, idle.forces))
+    value, objective = field.evaluate(x)
+    if not math.isfinite(peak(value)):
+        return Evidence(violation, math.inf, tol, OUTSIDE)
 
     supports = Supports(structure, x, ruler, claims)
-    exact_violation = (
-        violation if x.equal(returned) or not supports.has_foreign_cuts else violation_of(structure, x, tol)
-    )
-    found, guess = optimality.bound(supports, value, Sensitivity.of(field, x, value, ruler), exact_violation)
+    unrounded = violation_of(structure, x, tol) if returned is not point and supports.has_foreign_cuts else violation
+    found, residual = optimality.bound(supports, value, Sensitivity.of(field, x, value, ruler), unrounded)
     is_proved = found.distance <= ruler.reach
-    if not is_proved and guess > closer_below * ruler.unit:
-        return Evidence(violation, guess / ruler.unit, tol, UNCHECKED, write_multipliers(found.balance, found.forces))
+    if not is_proved and (guess := max(residual.guess(), found.apart) / ruler.unit) > closer_below:
+        return Evidence(violation, guess, tol, UNCHECKED, write_multipliers(found.balance, found.forces))
     # A constraint that x violates a little and that has no multiplier may meet another at a thin angle, far from x.
     is_doubtful = searches and violation > peak(ruler.blur) and optimality.is_cheap(x)
     if is_doubtful or not is_proved:
-        closer = optimality.look_closer(found, supports, exact_violation, searches, expired)
-        found = closer if is_doubtful or closer.distance < found.distance or searches else found
+        closer = optimality.look_closer(found, supports, unrounded, searches, is_doubtful, expired)
+        found = closer if searches or closer.distance < found.distance else found
 
-    rounding = shrunk(returned - x, Ruler(x, tol, space.data_eps).blur)
-    distance = (found.distance + peak(rounding)) / ruler.unit
-    reason = (
-        Hearing(found.balance, found.forces).objection(witnesses, found.move) if max(violation, distance) <= tol else ""
-    )
+    moved = 0.0 if returned is x else peak(shrunk(returned - x, Ruler(x, tol, space.data_eps).blur))
+    distance, reason = (found.distance + moved) / ruler.unit, ""
+    if max(violation, distance) <= tol:
+        reason = Hearing(found.balance, found.forces, objective).objection(witnesses, found.move)
     return Evidence(violation, distance, tol, reason, write_multipliers(found.balance, found.forces))

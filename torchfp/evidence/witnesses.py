@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchfp.evidence import convexity
@@ -43,8 +45,9 @@ def is_member(structure: Structure, source: int, z: Tensor, inside: Tensor) -> b
 class Hearing:
     """The case against a point that has passed the local tests."""
 
-    def __init__(self, balance: Balance, forces: Forces) -> None:
+    def __init__(self, balance: Balance, forces: Forces, objective: float | None) -> None:
         self.balance, self.forces, self.x, self.tol = balance, forces, balance.x, balance.ruler.tol
+        self.objective = objective
         self.structure, self.field = balance.structure, balance.structure.field
         self.parts = [part for part in balance.rows.with_multipliers(forces.y) if part.y.any()]
         self.normals = {source: normal for source, normal in forces.normals.items() if normal.any()}
@@ -74,10 +77,9 @@ class Hearing:
 
     def _against_field(self, points: Sequence[Tensor]) -> Iterator[str]:
         x, field, balance = self.x, self.field, self.balance
-        level = field.level(x, x)
+        level = field.level(x, x) if self.objective is None else self.objective
         if level is None:
             return
-        allowed = self._allowed_gain(level)
         name, goal = ("f", "minimum") if field.is_gradient else ("f(x, ·)", "equilibrium")
         if isinstance(field, QuadraticField):
             if not field.is_convex:
@@ -87,17 +89,18 @@ class Hearing:
                 field.bounds.clip(x + field.bounds.inward(x, _BESIDE * balance.ruler.reach * field.bounds.pattern()))
                 - x
             )
-            drops = level + (balance.value @ move).item() - self._level(x + move) > _BESIDE * allowed
+            drops = level + (balance.value @ move).item() - self._level(x + move) > _BESIDE * self._allowed_gain(level)
             if drops or convexity.level_bends_down(field, x, balance.value, balance.sensitivity.slopes):
                 yield f"x is a stationary point, but may be no {goal}: {name} is not convex there."
             if not field.matches_values(x, max(peak(x), balance.ruler.unit)):
                 yield f"The gradient vanishes at x, but {MISMATCH}."
-        price = self.forces.y.abs().sum().item() + sum(normal.norm().item() for normal in self.normals.values())
         for z in points:
-            if self._excess(z) > self.tol or (gain := level - self._level(z)) <= allowed:
+            if self._excess(z) > self.tol or (gain := level - self._level(z)) <= self._allowed_gain(level):
                 continue
             violation = violation_of(self.structure, z, self.tol)
-            if violation <= self.tol and gain > allowed + price * violation and not field.leaves_domain(x, z):
+            price = self.forces.y.abs().sum().item() + sum(normal.norm().item() for normal in self.normals.values())
+            is_bought = gain <= self._allowed_gain(level) + price * violation
+            if violation <= self.tol and not is_bought and not field.leaves_domain(x, z):
                 cause = "" if gain <= -2 * (balance.value @ (z - x)).item() else f", so {name} is not convex"
                 yield f"x is no {goal}: at another feasible point {name} is lower by {gain:.3g}{cause}."
 
@@ -116,7 +119,8 @@ class Hearing:
         """How far z is outside the half-spaces that press on x: those of one leaf, or all."""
         rows, move = self.balance.rows, z - self.x
         excess = rows.excess(move) * (self.forces.y != 0)
-        by_part = zip(rows.parts, excess.split(rows.counts), strict=True) if rows.parts else ()
-        depths = [peak(own) for part, own in by_part if source in (None, part.source)]
+        if source is not None and rows.parts:
+            own = [part.source == source for part in rows.parts]
+            excess = excess[torch.from_numpy(np.repeat(own, rows.counts)).to(z.device)]
         normals = (normal for own, normal in self.normals.items() if source in (None, own))
-        return max([0.0, *depths, *((normal @ move / normal.norm()).item() for normal in normals)])
+        return max([peak(excess), *((normal @ move / normal.norm()).item() for normal in normals)])

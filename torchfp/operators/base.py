@@ -170,4 +170,5 @@ def common_shape(operators: Iterable[Operator]) -> tuple[int, ...] | None:
 
 def worst(violations: Iterable[float]) -> float:
     """The largest violation; NaN if any is, which `max` would not promise."""
-    return float(np.max([0.0, *violations]))
+    listed = [0.0, *map(float, violations)]
+    return math.nan if any(map(math.isnan, listed)) else max(listed)

@@ -171,9 +171,11 @@ class RowBlock(SweptOperator):
     def _check_norms(self, storage: Storage, norms: Tensor) -> None:
         """A row's norm is not finite if any entry is not, so no pass of its own is needed to find NaN."""
         suspects = (~((norms > 1e-150) & (norms < math.inf))).nonzero().flatten()
+        if len(suspects) == 0:
+            return
         if not norms[suspects].isfinite().all():
             require_finite(self.A, self._matrix_name)
-        for index in suspects.split(4096) if len(suspects) else ():
+        for index in suspects.split(4096):
             nonzero = storage.gather(index)[0].any(dim=1)
             if nonzero.any():
                 raise ValueError(

@@ -40,7 +40,7 @@ def admissible(multipliers: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
 
 def sums_by_key(wanted: ndarray, keys: ndarray, values: ndarray) -> ndarray:
     """For each wanted key, the sum of the values that have it."""
-    if np.array_equal(wanted, keys) and (np.diff(keys) > 0).all():
+    if np.array_equal(wanted, keys) and (keys[1:] > keys[:-1]).all():
         return values
     distinct, position = np.unique(np.concatenate([wanted, keys]), return_inverse=True)
     return np.bincount(position[len(wanted) :], values, len(distinct)).astype(float)[position[: len(wanted)]]

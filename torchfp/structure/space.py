@@ -38,8 +38,9 @@ class Space:
 
     def flat(self, x: Tensor | ndarray) -> Tensor:
         """A flat float64 tensor on the device, which may be a view."""
-        tensor = x.detach() if isinstance(x, Tensor) else torch.from_numpy(x)
-        return tensor.to(self.device, torch.float64).reshape(-1)
+        tensor = x if isinstance(x, Tensor) else torch.from_numpy(x)
+        tensor = (tensor.detach() if tensor.requires_grad else tensor).to(self.device, torch.float64)
+        return tensor if tensor.ndim == 1 else tensor.reshape(-1)
 
     def shaped(self, x: Tensor | ndarray) -> Tensor:
         """x as the user gets it."""

@@ -27,7 +27,7 @@ from torchfp.solvers.active_cuts.model.start import first_model
 from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.base import Expired, Request, Verdict
 from torchfp.solvers.result import Status
-from torchfp.structure.arrays import peak
+from torchfp.structure.arrays import EPS, peak
 from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host
 
@@ -49,14 +49,13 @@ class Search:
         self.guess = Solution(constraints.start, scanner.rows.y, zeros, (zeros,) * len(self.structure.sets))
         self.last = Round(self.guess, scanner.rows)
         self.best = Best(constraints, self.last)
+        self.has_begun = False
         self.kinks: KinkStages | None = None
         self.unproved: Round | None = None  # where following the kinks has led
 
     def advance(self) -> Round:
         try:
-            if self.scanner.rounds == 0:
-                self._begin()
-            self.last = self._round()
+            self.last = self._round() if self.has_begun else self._begin() or self._round()
         except Expired:
             pass  # the loop sees the same clock, and ends the run
         except Contradiction as found:
@@ -112,17 +111,37 @@ class Search:
             expired=self.request.expired,
         )
 
-    def _begin(self) -> None:
+    def _begin(self) -> Round | None:
+        """Build the first model. Returns the first round if that was of another kind than the rest."""
         constraints, warm_start = self.constraints, self.request.warm_start
         if crossed := refute_bounds(constraints):
             raise Contradiction(crossed)
         recalled = warm_start and recall(self.scanner, warm_start.working_set, constraints.start)
         self.model = model = first_model(self.field, constraints, self.scanner.rows, is_warm=bool(recalled))
-        self.ending, self.guess = Ending(model), recalled or self.guess
+        self.ending, self.guess, self.has_begun = Ending(model), recalled or self.guess, True
         if model.x is not constraints.start:
             self.guess = replace(self.guess, x=model.x, bound_y=-model.gradient * model.is_held)
-        if constraints.holds_all_rows and self.field.is_affine:  # one round may be all that it takes
-            self.aim.finish()
+        if not (constraints.holds_all_rows and self.field.is_affine):
+            return None
+        self.aim.finish()  # one round may be all that it takes
+        return None if recalled else self._as_a_whole()
+
+    def _as_a_whole(self) -> Round | None:
+        """A sparse program needs no proximal term and no rounds, if PIQP's answer to it passes."""
+        found = self.inner.solve_whole(
+            replace(self._subproblem(), H=self.model.jacobian, gradient=self.model.point.value)
+        )
+        if found is None:
+            return None
+        last = Round(replace(found, x=self.constraints.inside_bounds(found.x)), replace(self.scanner.rows, y=found.y))
+        evidence = self.examine(last, self.aim.tol)
+        if evidence.is_solved:
+            return replace(last, evidence=evidence, verdict=Verdict.of(evidence))
+        if evidence.violation <= self.aim.tol and peak(found.x) * EPS < self.aim.tol:  # rounds may finish from there
+            self.guess, self.scanner.rows = last.solution, last.rows
+            self.model.move_to(self.field.at(last.solution.x), self.model.jacobian)
+            self.best.offer(last, evidence.violation, self.model.point)
+        return None
 
     def _subproblem(self) -> Subproblem:
         model, rows, center = self.model, self.scanner.rows, self.model.x

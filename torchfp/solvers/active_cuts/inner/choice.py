@@ -50,6 +50,9 @@ class InnerMethods:
                 elif key != "active_set" or not sub.H.symmetric:  # otherwise it fails for one model alone
                     self.given_up.add(key)
 
+    def begins_with_interior(self, sub: Subproblem) -> bool:
+        return self._candidates(sub)[0] == "interior"
+
     def _candidates(self, sub: Subproblem) -> list[str]:
         if not (sub.sets or sub.H.products or sub.H.symmetric):
             return ["active_set", "newton"] if _can_pivot(sub) and self.preferred != "newton" else ["newton"]

@@ -7,9 +7,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from torchfp.evidence.certificate import Refutation
 from torchfp.solvers.active_cuts.inner.choice import InnerMethods
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent
+from torchfp.solvers.active_cuts.inner.interior import InteriorPoint, solve_as_given
 from torchfp.solvers.active_cuts.inner.newton import least_violation
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 
@@ -45,6 +48,14 @@ class InnerDriver:
         solution, error, noise = self._best(sub, replace(guess, x=guess.x - sub.center))
         is_accurate = not solution.is_partial and (sub.aim.is_final or error <= sub.aim.final)
         return Answer(replace(solution, x=sub.center + solution.x), is_accurate, noise * sub.distance_unit(solution.x))
+
+    def solve_whole(self, sub: Subproblem) -> Solution | None:
+        """A program that suits PIQP, as the user gave it. Its answer is only a candidate, whatever PIQP says of it."""
+        if not self.methods.begins_with_interior(sub):
+            return None
+        self.method, found = InteriorPoint.name, solve_as_given(sub)
+        is_usable = all(np.isfinite(part).all() for part in (found.x, found.y, found.bound_y))
+        return replace(found, x=sub.center + found.x, is_ray=False) if is_usable else None
 
     def _best(self, exact: Subproblem, guess: Solution) -> tuple[Solution, float, float]:
         sub = exact

@@ -15,12 +15,15 @@ from numpy import ndarray
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.structure.arrays import Matrix, dense, excess, peak, pressed_bounds, scale_rows
 
-DENSE_INTERIOR_SIZE = 3000  # the most variables for which sparse data may be factored as dense
+DENSE_INTERIOR_SIZE = 3000  # the most variables for which a factorisation may be dense
 _DENSE_ROW_SHARE = 0.05  # of the variables: this many dense rows fill a sparse factorisation
 _LOOSEST = 1e-7  # the last digits cost PIQP an iteration or two, and tell which constraints are tight
+_AS_GIVEN = 1e-9  # absolute. Each further digit costs about one iteration, and a polish far more
+_RELATIVE = 1e-3  # of the absolute tolerance, in the user's units: the verifier makes no allowance for large data
 _FAILED, _UNPOLISHED = 1e3, 1e2  # times the accuracy
 _TIGHTER = 0.1  # PIQP's norms differ from ours
 _ITERATIONS = 300
+_INFINITE = 1e30  # PIQP takes such a bound for none, and prints a warning for a row without one
 _FACE_TRIALS, _FACE_ITERATIONS = 4, 8  # with equations alone, PIQP only refines one linear solve
 _FACE_ACCURACY = 1e-10
 _FACE_PROGRESS = 0.3  # a corrected guess must shrink the error to this share
@@ -42,17 +45,13 @@ class InteriorPoint:
     name = "interior point (PIQP)"
 
     def solve(self, sub: Subproblem, guess: Solution) -> Solution | None:
-        has_many_dense_rows = not sp.issparse(sub.A) and len(sub.lower) > _DENSE_ROW_SHARE * sub.size
-        is_dense = sub.size <= DENSE_INTERIOR_SIZE and (has_many_dense_rows or sub.fills_in)
-        is_dense |= sub.H.matrix is not None and not sp.issparse(sub.H.matrix)
-        P, A = (sub.H.to_dense(), dense(sub.A)) if is_dense else (sub.H.to_sparse(), sp.csr_array(sub.A))
-        program = _Program(P, sub.gradient, A, sub.lower, sub.upper, sub.floor, sub.ceiling)
+        program = _program_of(sub)
         accuracy = min(sub.accuracy, _LOOSEST)
         if (guess.y.any() or guess.bound_y.any()) and (found := _on_face(sub, program, guess, accuracy)):
             return found
         solution = _piqp(program, accuracy, sub.request.deadline)
         if (solution.is_ray or sub.error(solution) > max(_FAILED * sub.accuracy, _LOOSEST)) and not sub.expired():
-            again = _in_the_users_units(sub, program, _TIGHTER * _LOOSEST)
+            again = solve_as_given(sub)
             solution = min(solution, again, key=lambda each: np.inf if each.is_ray else sub.error(each))
         if solution.is_ray:
             return solution
@@ -63,13 +62,23 @@ class InteriorPoint:
         return solution
 
 
-def _in_the_users_units(sub: Subproblem, program: _Program, accuracy: float) -> Solution:
-    """PIQP's own scaling may suit a hard problem better than ours."""
-    center, values = sub.center, program.A @ sub.center
+def solve_as_given(sub: Subproblem) -> Solution:
+    """In the user's own units, whose scaling may suit PIQP better than ours, and to all the digits that it gives."""
+    program, center = _program_of(sub), sub.center
+    values = program.A @ center
     rows = (scale_rows(program.A, sub.norms), (sub.lower + values) * sub.norms, (sub.upper + values) * sub.norms)
     original = _Program(program.P, sub.field(-center), *rows, sub.floor + center, sub.ceiling + center)
-    solution = _piqp(original, min(sub.accuracy, accuracy), sub.request.deadline, scale=1.0)
+    solution = _piqp(original, min(sub.accuracy, _AS_GIVEN), sub.request.deadline, scale=1.0)
     return replace(solution, x=solution.x - center, y=solution.y * sub.norms)
+
+
+def _program_of(sub: Subproblem) -> _Program:
+    size, count = sub.size, len(sub.lower)
+    is_dense = sub.H.matrix is not None and not sp.issparse(sub.H.matrix)
+    if size <= DENSE_INTERIOR_SIZE and not sp.issparse(sub.A):
+        is_dense |= count > _DENSE_ROW_SHARE * size
+    P, A = (sub.H.to_dense(), dense(sub.A)) if is_dense else (sub.H.to_sparse(), sp.csr_array(sub.A))
+    return _Program(P, sub.gradient, A, sub.lower, sub.upper, sub.floor, sub.ceiling)
 
 
 def _on_face(sub: Subproblem, program: _Program, guess: Solution, better_than: float) -> Solution | None:
@@ -111,16 +120,17 @@ def _piqp(
     program: _Program, accuracy: float, deadline: float, iterations: int = _ITERATIONS, scale: float | None = None
 ) -> Solution:
     P, q, A, lower, upper, floor, ceiling = program
+    relative = _TIGHTER * accuracy * (1 if scale is None else _RELATIVE)
     if scale is None:
         typical = float(np.median(P.diagonal())) if P.diagonal().min() > _FLAT * peak(q) else peak(q)
         scale = max(typical, _FLAT * peak(P.diagonal())) or 1.0
     solver: Any = piqp.SparseSolver() if sp.issparse(P) else piqp.DenseSolver()
     columnwise = sp.csc_matrix if sp.issparse(P) else np.asfortranarray
     settings = solver.settings
-    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_rel = _TIGHTER * accuracy
-    settings.eps_duality_gap_abs = accuracy
+    settings.eps_abs, settings.eps_duality_gap_abs = _TIGHTER * accuracy, accuracy
+    settings.eps_rel = settings.eps_duality_gap_rel = relative
     equal = lower == upper
-    ranged = ~equal & (np.isfinite(lower) | np.isfinite(upper))
+    ranged = ~equal & ((lower > -_INFINITE) | (upper < _INFINITE))
     rows = (columnwise(A[equal]), lower[equal], columnwise(A[ranged]), lower[ranged], upper[ranged])
     solver.setup(columnwise(P / scale), q / scale, *rows, floor, ceiling)
     status = _solve_by(solver, iterations, deadline if sum(A.shape) > _TIMED_SIZE else math.inf)

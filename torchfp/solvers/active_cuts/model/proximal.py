@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.solvers.active_cuts.model.drift import MOVING
-from torchfp.structure.arrays import peak
+from torchfp.structure.arrays import TINY, peak
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.jacobian import ERROR_GROWTH
 
@@ -55,6 +55,8 @@ class Damping:
 def stiffness_of(slopes: ndarray, curvatures: ndarray) -> ndarray:
     """A positive curvature for each variable. One with a scale of its own keeps close to it, beside steep others."""
     own, steepest = np.maximum(slopes, curvatures), peak(slopes)
+    if own.min() >= max(_SHARED * steepest, _LEAST_SHARED * peak(curvatures), TINY):
+        return own
     typical = float(np.median(curvatures[curvatures > 0])) if curvatures.any() else 0.0
     shared = max(_SHARED * steepest, _LEAST_SHARED * typical)
     floors = np.where(own > 0, np.maximum(np.minimum(shared, own / _SHARED), _LEAST_SHARED * steepest), shared)
