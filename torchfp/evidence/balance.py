@@ -135,11 +135,19 @@ class Residual:
         rounded = terms + sum(map(peak, normals.values())) if normals else terms  # a projection spreads its rounding
         noise = balance.sensitivity.noise.add(rounded.clamp(max=ruler.tol / ROUNDING * largest), alpha=ROUNDING)
         sizes = terms.clamp_(max=largest)  # multipliers that cancel each other are no scale
-        if balance.is_linear is not None and largest and (is_costless := balance.is_linear & (own == 0)).any():
-            sizes = sizes.where(~is_costless, sizes.clamp(min=own[own > 0].median()))
-        if pulls is not None:  # an equation absorbs any multiple of its normal, so that is no scale either
-            is_tied = pulls > 0
-            sizes = sizes.clamp(max=peak((pushes + self.forces.bound_y.abs()) * is_tied)).where(is_tied, sizes)
-        if balance.is_linear is not None:
-            sizes = (sizes / _CURVED_SHARE).where(balance.is_linear, sizes)
-        return noise, (noise / ruler.reach).add_(sizes, alpha=_CURVED_SHARE / ruler.unit)
+        of_curved, of_linear = sizes, sizes
+        if balance.is_linear is not None:  # a variable without a cost of its own goes by what is typical of the others
+            of_linear = sizes.where(own > 0, sizes.clamp(min=_typical(own)))
+        if pulls is not None:  # an equation absorbs any multiple of its normal, so only what it leaves is a scale
+            is_tied, reduced = pulls > 0, pushes + self.forces.bound_y.abs()
+            of_curved = sizes.minimum(reduced).where(is_tied, sizes)
+            if balance.is_linear is not None:
+                of_linear = of_linear.clamp(max=_typical(reduced * is_tied)).where(is_tied, of_linear)
+        sizes = _CURVED_SHARE * of_curved
+        sizes = sizes if balance.is_linear is None else of_linear.where(balance.is_linear, sizes)
+        return noise, sizes.add_(noise, alpha=1 / ruler.tol).div_(ruler.unit)
+
+
+def _typical(sizes: Tensor) -> float:
+    """The median of those that are not 0."""
+    return sizes.where(sizes > 0, math.nan).nanmedian().nan_to_num(0.0).item()

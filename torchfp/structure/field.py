@@ -15,6 +15,7 @@ from torchfp.structure.bounds import Bounds
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.domain import Sample, concavity, crosses_pole, is_outside
 from torchfp.structure.jacobian import Jacobian, Map
+from torchfp.structure.poles import PoleWatch
 from torchfp.structure.quadratic import hessian_of
 from torchfp.structure.space import Space
 from torchfp.tensors import flat_host
@@ -37,6 +38,7 @@ class Field:
         self.problem, self.space, self.bounds = problem, space, bounds
         self.is_gradient = isinstance(problem, Minimize)
         self.last_error: BaseException | None = None  # the latest exception that meant "outside"
+        self._poles = PoleWatch(self)
         is_fixed = bounds.floor == bounds.ceiling
         self._fixed = is_fixed if bounds.exist and is_fixed.any() else None
 
@@ -101,7 +103,8 @@ class Field:
             return Sample(t, (value @ (z - x)).item(), objective)
 
         left, right = ends or (sample(0), sample(1))
-        return crosses_pole(sample, left, right, _VALUE_NOISE * abs(left.value or 0.0))
+        noise = _VALUE_NOISE * abs(left.value or 0.0)
+        return self._poles.lies_between(x, z) or crosses_pole(sample, left, right, noise)
 
     def matches_values(self, x: Tensor, length: float) -> bool:
         """Whether f rises by something between what its slopes at the two ends of a short step predict.

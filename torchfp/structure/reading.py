@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
+from torchfp import autodiff
 from torchfp.operators import Ball, Box, ConvexSet, Operator, Simplex, Sublevel
 from torchfp.problems import Problem
 from torchfp.structure.bounds import Bounds
-from torchfp.structure.field import field_of
-from torchfp.structure.space import Space
+from torchfp.structure.domain import excusing
+from torchfp.structure.field import QuadraticField, field_of
+from torchfp.structure.space import Space, runs_user_code
 from torchfp.structure.sublevel import SublevelFunction
 from torchfp.tensors import single_number
 
@@ -35,6 +38,17 @@ class Structure:
                 self.sublevels[source] = SublevelFunction(leaf, self.space, self.bounds)
             elif isinstance(leaf, ConvexSet) and type(leaf) not in (Box, Simplex):
                 self.sets[source] = leaf
+        if like.dtype != torch.float64:
+            self._call_once(self.space.shaped(self.bounds.clip(self.space.flat(like))))
+
+    def _call_once(self, x: Tensor) -> None:
+        """In x's own dtype, so that whatever the user's code builds on first use, and keeps, is built in that."""
+        calls = [
+            leaf.c if isinstance(leaf, Sublevel) else leaf.violation for leaf in filter(runs_user_code, self.leaves)
+        ]
+        for call in calls if isinstance(self.field, QuadraticField) else [*calls, self.problem.field]:
+            with excusing(FloatingPointError):
+                autodiff.trace(call, x.clone())
 
     def is_polyhedral(self, source: int) -> bool:
         """Whether the leaf's cuts are its own members, of which only finitely many matter."""

@@ -18,6 +18,7 @@ from torchfp.structure import jacobian
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.domain import Sample, crosses_pole, excusing
 from torchfp.structure.jacobian import Jacobian
+from torchfp.structure.poles import PoleWatch
 from torchfp.structure.space import Space
 from torchfp.tensors import as_tensor
 
@@ -29,6 +30,7 @@ class SublevelFunction:
     def __init__(self, operator: Sublevel, space: Space, bounds: Bounds) -> None:
         self.operator, self.space, self.bounds = operator, space, bounds
         self.shape: tuple[int, ...] = ()  # of c's value, once it has given one
+        self._poles = PoleWatch(self.values)
 
     def values(self, x: Tensor) -> Tensor:
         """Flat. Outside the domain some entry is not finite."""
@@ -71,7 +73,7 @@ class SublevelFunction:
 
     def leaves_domain(self, x: Tensor, at_x: Tensor, z: Tensor, at_z: Tensor) -> bool:
         """Whether z, or the way to it from the inside point x, is outside. `at_x` and `at_z` are c's values."""
-        if not (at_z < math.inf).all():
+        if not (at_z < math.inf).all() or self._poles.lies_between(x, z):
             return True
 
         def along(t: float) -> Tensor:

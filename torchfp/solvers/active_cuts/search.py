@@ -185,8 +185,10 @@ class Search:
     def _give_up(self, best: Round, kinks: Verdict | None = None) -> Round:
         if self.best.is_worse_than_start(best):
             best = self.best.choose(best)
-        ended = stalled(best, self.examine(best), self.structure.space.dtype)
-        return replace(ended, verdict=kinks) if kinks and not (ended.evidence and ended.evidence.is_solved) else ended
+        ended = stalled(best, evidence := self.examine(best), self.structure.space.dtype)
+        doubted = next((curved for curved in self.constraints.sublevels if curved.doubts), None)
+        cause = Verdict(Status.STALLED, str(doubted.refusal())) if doubted else kinks
+        return replace(ended, verdict=cause) if cause and not (evidence.is_solved or evidence.objection) else ended
 
     def _follow_kinks(self, kinks: KinkStages, last: Round) -> Round:
         if kinks.after_step():

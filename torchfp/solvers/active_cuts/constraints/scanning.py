@@ -8,11 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from torchfp.evidence.convexity import not_convex
 from torchfp.operators import Cuts
 from torchfp.solvers.active_cuts.aim import MARGIN
 from torchfp.solvers.active_cuts.constraints.sorting import NEAR, Constraints
-from torchfp.solvers.active_cuts.constraints.sublevels import NotConvex, SublevelCuts
+from torchfp.solvers.active_cuts.constraints.sublevels import SublevelCuts
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING
 from torchfp.structure.arrays import EPS, excess, peak, row_products
@@ -70,8 +69,9 @@ class Scanner:
         self.extend([part for _, _, part in found], kept)
         if self.rows is rows and superseded.any():
             self.rows = rows[~superseded]
-        sublevels = (curved for curved in constraints.curved.values() if isinstance(curved, SublevelCuts))
-        return Scan(violation, counts[True], counts[False], all(curved.values is not None for curved in sublevels))
+        return Scan(
+            violation, counts[True], counts[False], all(curved.values is not None for curved in constraints.sublevels)
+        )
 
     def curvature(self, center: ndarray) -> tuple[Curvature | None, ndarray | float]:
         """What the curved constraints add to the model's Jacobian, and to its value at the center."""
@@ -104,10 +104,7 @@ class Scanner:
     def _tangents(self, source: int, rows: WorkingSet, x: ndarray, level: float, superseded: ndarray) -> WorkingSet:
         """New tangents of a curved leaf. Older ones that must go are marked in `superseded`."""
         curved, (keys, multipliers) = self.constraints.curved[source], rows.multipliers_of(source)
-        try:
-            fresh = WorkingSet.of(curved.tangents(x, np.unique(keys[multipliers != 0]), level), source)
-        except NotConvex:
-            raise NotConvex(not_convex(self.constraints.structure, source)) from None
+        fresh = WorkingSet.of(curved.tangents(x, np.unique(keys[multipliers != 0]), level), source)
         if isinstance(curved, SublevelCuts) and len(keys):
             own = rows[rows.sources == source]
             heights, terms = own.A @ x - own.upper, abs(own.A) @ np.abs(x) + np.abs(own.upper)

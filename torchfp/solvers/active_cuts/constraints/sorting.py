@@ -47,7 +47,7 @@ class Constraints:
                 self.curved[source] = BallCuts(flat_host(center), radius)
             elif source in structure.sublevels:
                 starts = [self.start, self.interior_point(self.start)]
-                self.curved[source] = SublevelCuts(structure.sublevels[source], starts, request)
+                self.curved[source] = SublevelCuts(structure, source, starts, request)
             elif is_black_box(leaf):
                 self.curved[source] = CutterCuts(leaf, self.space, self.aim)
             elif isinstance(leaf, RowBlock) and self._is_small(leaf):
@@ -64,6 +64,10 @@ class Constraints:
             return False
         sample = block.entries[:: max(1, block.count // SAMPLED_ROWS)]
         return block.is_sparse or torch.count_nonzero(sample).item() < SPARSE_BELOW * sample.numel()
+
+    @property
+    def sublevels(self) -> list[SublevelCuts]:
+        return [curved for curved in self.curved.values() if isinstance(curved, SublevelCuts)]
 
     def held_by_bounds(self, x: ndarray, field: ndarray) -> ndarray:
         """Where x sits on the bound that the field pushes it against."""

@@ -6,26 +6,31 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from torchfp.evidence.convexity import boundary_bends_in, not_convex
+from torchfp.evidence.rows import Part
 from torchfp.operators import Cuts
 from torchfp.operators.cuts import largest
 from torchfp.solvers.base import Request
 from torchfp.structure.curvature import Curvature, curvature_of
-from torchfp.structure.sublevel import SublevelFunction
+from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host
 
 FEWEST_CUTS = 50  # that one scan of a constraint may bring; for more variables, one for each
 _HALVINGS = 60  # of the way back to the origin, which reaches the rounding of x
 _ABOVE = 1e-6  # of the terms of c's value: a tangent that lies higher above c is not one of a convex function
+_DOUBTS = 5  # such tangents in a run, before it is worth asking whether the set itself is convex
 
 
 class NotConvex(Exception):
-    """Every tangent that removes x also removes a point that satisfies the constraint."""
+    """The tangents of a Sublevel cut into its set, and cannot be made not to."""
 
 
 class SublevelCuts:
-    def __init__(self, function: SublevelFunction, starts: list[ndarray], request: Request) -> None:
+    def __init__(self, structure: Structure, source: int, starts: list[ndarray], request: Request) -> None:
         """The first of the `starts` at which c is finite tells which side of its poles is meant."""
-        self.function, self.space, self.request = function, function.space, request
+        self.structure, self.source, self.space, self.request = structure, source, structure.space, request
+        self.function = function = structure.sublevels[source]
+        self.doubts = 0  # rounds in which c showed that it is not convex
         self.is_smooth = False  # whether c showed curvature
         self.point: ndarray | None = None  # where the last tangents were taken
         self.values: ndarray | None = None  # c at the last x, if that was inside its domain
@@ -45,7 +50,14 @@ class SublevelCuts:
         assert cuts.keys is not None
         wanted = np.isin(cuts.keys, active)
         wanted[largest(cuts.distances(x), max(len(x), FEWEST_CUTS), threshold)] = True
-        self.point = point
+        self.point, self.doubts = point, self.doubts + (not is_convex)
+        pressed = Part(self.source, cuts, 1.0 * np.isin(cuts.keys, active))
+        if (
+            self.doubts >= _DOUBTS
+            and pressed.y.any()
+            and boundary_bends_in(self.structure, pressed, self.space.flat(point))
+        ):
+            raise self.refusal()
         return cuts[np.flatnonzero(wanted)]
 
     def curvature(self, keys: ndarray, multipliers: ndarray) -> Curvature | None:
@@ -61,7 +73,12 @@ class SublevelCuts:
         """Which older tangents lie above c at the last x. They may cut into the set, as those of 1 - xy do."""
         if self.values is None:
             return np.zeros(len(keys), dtype=bool)
-        return heights - self.values[keys] > _ABOVE * (terms + np.abs(self.values[keys]))
+        is_above = heights - self.values[keys] > _ABOVE * (terms + np.abs(self.values[keys]))
+        self.doubts += bool(is_above.any())
+        return is_above
+
+    def refusal(self) -> NotConvex:
+        return NotConvex(not_convex(self.structure, self.source))
 
     def _on_the_way_to(self, x: ndarray, active: ndarray, threshold: float, is_convex: bool) -> tuple[ndarray, Cuts]:
         """Valid tangents that remove x, from between it and a point inside the domain."""
@@ -79,7 +96,7 @@ class SublevelCuts:
                     inside = middle
             if self.values is not None and is_convex and (cuts := self._tangents_at(inside, active)[1]) is not None:
                 return inside, cuts  # only the gradient fails at x, as that of a root does at 0
-        raise FloatingPointError("a Sublevel's c or its gradient is not finite") if is_convex else NotConvex
+        raise FloatingPointError("a Sublevel's c or its gradient is not finite") if is_convex else self.refusal()
 
     def _tangents_at(self, x: ndarray, active: ndarray) -> tuple[ndarray | None, Cuts | None]:
         """The values and the tangents, each None outside its domain."""

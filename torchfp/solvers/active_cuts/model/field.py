@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfp.solvers.base import Request
 from torchfp.structure.curvature import Curvature, curvature_of
-from torchfp.structure.domain import Sample, concavity
+from torchfp.structure.domain import Sample
 from torchfp.structure.field import QuadraticField
 from torchfp.structure.reading import Structure
 from torchfp.structure.smoothing import Smoothing
@@ -86,12 +86,9 @@ class UserField:
         return self._crosses_pole(start, end) or (before is not None and self._crosses_pole(before, end))
 
     def _crosses_pole(self, start: Point, end: Point) -> bool:
-        move = end.x - start.x
+        move, flat = end.x - start.x, self.space.flat
         ends = Sample(0, start.value @ move, start.objective), Sample(1, end.value @ move, end.objective)
-        flat = self.space.flat
-        return not start.is_inside or (
-            concavity(*ends) > 0 and self.function.leaves_domain(flat(start.x), flat(end.x), ends)
-        )
+        return not start.is_inside or self.function.leaves_domain(flat(start.x), flat(end.x), ends)
 
     def _field(self, x: Tensor) -> Tensor:
         return self.space.flat(self.at(flat_host(x)).value)

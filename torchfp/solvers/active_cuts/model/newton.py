@@ -83,10 +83,10 @@ class Model:
 
     def take_out_equations(self, rows: WorkingSet) -> None:
         """From now on, if the field is mostly a multiple of their normals."""
-        equations = None if self.equations else Equations.of(rows)
-        if equations and (equations.drown(self.gradient) or equations.restricted(self.jacobian) is not self.jacobian):
-            self.equations = equations
-            self.move_to(self.point, self.jacobian)
+        if self.equations is None:
+            self.equations = Equations.drowning(rows, self.point.value, self.jacobian, self.is_held)
+            if self.equations:
+                self.move_to(self.point, self.jacobian)
 
     def advance(self, target: ndarray) -> None:
         """Move toward the solution of the model."""

@@ -46,7 +46,7 @@ class Damping:
 
     def after_search(self, t: float, step: float) -> None:
         if t > 0.5:
-            self.weight = max(min(_AFTER_GOOD * self.weight, step), LEAST_DAMPING)
+            self.weight = max(min(_AFTER_GOOD * self.weight, step), min(self.weight, LEAST_DAMPING))
         elif t < _POOR_STEP:
             self.weight = max(self.weight, _TRUSTED_STEP / step) / max(t, 1 / _MOST_GROWTH)
         self.hard_steps = self.hard_steps + 1 if self.weight >= _HARD or self.zigzags else 0
@@ -74,7 +74,7 @@ def with_proximal_term(
 ) -> Curvature:
     """It grows beyond the damping if rounding or a function that is not convex needs it to."""
     proximity = damping.weight * np.minimum(peak(slopes), stiffness / _SHARED) + (damping.fixed or 0.0)
-    proximity += max(_LEAST_SHIFT, ERROR_GROWTH * eps) * stiffness
+    proximity += max(_LEAST_SHIFT * min(1.0, damping.weight / LEAST_DAMPING), ERROR_GROWTH * eps) * stiffness
     H = jacobian.shifted(proximity)
     if H.is_diagonal:
         return Curvature(np.abs(jacobian.diagonal) + proximity)

@@ -1,0 +1,52 @@
+"""A search for false verdicts over generated problems, each checked against an independent answer.
+
+    python benchmarks/verdicts.py [--count 2000] [--first 0]
+
+It exits with 1 if a wrong x was called solved, a feasible problem infeasible, or the solver raised.
+"""
+
+import argparse
+import collections
+import time
+
+from generated.families import generate
+
+import torchfp as fp
+
+
+def outcome(case, time_limit):
+    """A word for the result, and its message."""
+    try:
+        result = fp.solve(case.problem, case.start, time_limit=time_limit)
+    except Exception as error:
+        return "RAISED", f"{type(error).__name__}: {error}"
+    is_false = (
+        not case.is_right(result.x) if result.status == "solved" else result.status == "infeasible" and case.is_feasible
+    )
+    return ("FALSE " if is_false else "") + result.status, result.message
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--count", type=int, default=2000)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--limit", type=float, default=10, help="seconds for one solve")
+    arguments = parser.parse_args()
+    counts, solvable, began = collections.defaultdict(collections.Counter), collections.Counter(), time.perf_counter()
+    for seed in range(arguments.first, arguments.first + arguments.count):
+        family, case = generate(seed)
+        word, message = outcome(case, arguments.limit)
+        counts[family][word] += 1
+        solvable[word == "solved"] += case.is_solvable
+        if word[0].isupper() or (case.is_solvable and word != "solved"):
+            print(f"{seed} {family} {case.label}: {word}. {message}", flush=True)
+    for family, words in counts.items():
+        print(f"{family:16}{', '.join(f'{count} {word}' for word, count in words.most_common())}")
+    faults = sum(count for words in counts.values() for word, count in words.items() if word[0].isupper())
+    print(f"{faults} faults in {arguments.count} problems, in {time.perf_counter() - began:.0f} s")
+    print(f"{solvable[True]} of the {solvable.total()} that have a solution and are convex were solved")
+    return int(faults > 0)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
