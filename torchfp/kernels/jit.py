@@ -10,13 +10,13 @@ from typing import Any
 import numba
 import torch
 
+from torchfp.kernels.cache import with_cache
+
 # Reordered sums let dot products vectorise. The other fast-math flags would break infinite bounds and NaN.
 FAST_MATH = {"reassoc", "contract", "nsz"}
-_OPTIONS = {"cache": True, "nogil": True, "fastmath": FAST_MATH, "error_model": "numpy"}
+_OPTIONS = {"nogil": True, "fastmath": FAST_MATH, "error_model": "numpy"}
 
 Kernel = Callable[..., Any]
-kernel: Callable[[Kernel], Kernel] = numba.njit(**_OPTIONS)
-parallel_kernel: Callable[[Kernel], Kernel] = numba.njit(parallel=True, **_OPTIONS)
 prange = numba.prange
 
 _PARALLEL_WORK = 200_000  # entries; below this, waking a thread costs more than it saves
@@ -25,6 +25,14 @@ _pool_is_free = threading.Lock()  # one of Numba's threading layers aborts when 
 # OpenMP's threads do not survive a fork, so a child keeps to the serial kernels.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _pool_is_free.acquire(blocking=False))
+
+
+def kernel(function: Kernel) -> Kernel:
+    return with_cache(numba.njit(**_OPTIONS)(function), function)
+
+
+def parallel_kernel(function: Kernel) -> Kernel:
+    return with_cache(numba.njit(parallel=True, **_OPTIONS)(function), function)
 
 
 def over_range(serial: Kernel, parallel: Kernel, count: int, work: int, *arguments: Any) -> None:
