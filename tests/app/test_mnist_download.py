@@ -10,6 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import numpy as np
 import pytest
 from torchvision.datasets import MNIST
+from torchvision.datasets.mnist import read_image_file, read_label_file
 
 from torchfp.experiments import mnist_data
 from torchfp.experiments.mnist_data import MnistUnavailable, load_mnist
@@ -20,7 +21,7 @@ ARCHIVES = {
     "train-images-idx3-ubyte.gz": gzip.compress(struct.pack(">4i", 2051, 6, 28, 28) + IMAGES.tobytes()),
     "train-labels-idx1-ubyte.gz": gzip.compress(struct.pack(">2i", 2049, 6) + LABELS.tobytes()),
 }
-REAL_RESOURCES = MNIST.resources
+REAL_MD5 = mnist_data.MD5
 
 
 class Mirror(BaseHTTPRequestHandler):
@@ -48,7 +49,7 @@ def server(tmp_path, monkeypatch):
         server.url = f"http://127.0.0.1:{server.server_port}"
         server.files, server.requests, server.closing = ARCHIVES, [], threading.Event()
         monkeypatch.setattr(MNIST, "mirrors", [server.url])
-        monkeypatch.setattr(MNIST, "resources", [(n, hashlib.md5(a).hexdigest()) for n, a in ARCHIVES.items()])
+        monkeypatch.setattr(mnist_data, "MD5", {n: hashlib.md5(a).hexdigest() for n, a in ARCHIVES.items()})
         monkeypatch.setenv("no_proxy", "*")
         monkeypatch.setenv("TORCHFP_DATA", str(tmp_path))
         monkeypatch.delenv("TORCHFP_OFFLINE")
@@ -114,11 +115,24 @@ def test_of_two_at_once_one_downloads(server, tmp_path, monkeypatch):
 
 
 def test_the_real_archives_download_and_load_unpacked_too(server, outside_data, tmp_path, monkeypatch):
-    monkeypatch.setattr(MNIST, "resources", REAL_RESOURCES)
+    monkeypatch.setattr(mnist_data, "MD5", REAL_MD5)
     server.files = {path.name: path.read_bytes() for path in (outside_data / "mnist").rglob("t10k*.gz")}
     assert load_mnist("t10k").labels[:5].tolist() == [7, 2, 1, 0, 4]
     for archive in list(tmp_path.rglob("*.gz")):
         archive.with_suffix("").write_bytes(gzip.decompress(archive.read_bytes()))
         archive.unlink()
     monkeypatch.setenv("TORCHFP_OFFLINE", "1")
-    assert load_mnist("t10k").images.shape == (10_000, 784)
+    digits, raw = load_mnist("t10k"), tmp_path / "MNIST" / "raw"
+    assert np.array_equal(digits.images, read_image_file(raw / "t10k-images-idx3-ubyte").reshape(10_000, 784))
+    assert np.array_equal(digits.labels, read_label_file(raw / "t10k-labels-idx1-ubyte"))
+
+
+def test_the_checksums_are_torchvisions():
+    assert dict(MNIST.resources).items() <= REAL_MD5.items()
+
+
+def test_a_folder_that_cannot_be_made_names_the_way_out(server, tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("TORCHFP_DATA", str(tmp_path / "file" / "data"))
+    with pytest.raises(MnistUnavailable, match="TORCHFP_DATA can name another folder"):
+        load_mnist()
