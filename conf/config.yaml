@@ -16,6 +16,8 @@ plots: true
 reference: false  # true: also log the distance from the default solver's answer
 checkpoint_every: 60  # seconds; null: no checkpoints
 resume: null          # a run folder to go on from
+sweep_metric: objective  # what a sweeper such as Optuna optimises: a figure or metric of result.json
+python_path: []          # more folders in which a _target_ may live
 
 hydra:
   output_subdir: null
@@ -53,4 +55,4 @@ hydra:
 
       $CONFIG
       Environment: TORCHFP_DATA names the data folder; TORCHFP_OFFLINE=1 forbids downloads.
-      --hydra-help lists the other flags.
+      --version shows the version, and --hydra-help lists the other flags.

@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 from tensorboard.plugins.hparams import metadata
 
 import torchfp as fp
-from torchfp.app import cli, console
+from torchfp.app import cli, console, launcher
 from torchfp.app.binding import instantiate
 from torchfp.experiments.base import Setup
 from torchfp.experiments.projection import Projection
@@ -93,7 +93,7 @@ def test_two_jobs_in_one_second_get_two_folders(command, monkeypatch):
     class StoppedClock:
         now = staticmethod(lambda: datetime(2024, 1, 1))
 
-    monkeypatch.setattr(cli, "datetime", StoppedClock)
+    monkeypatch.setattr(launcher, "datetime", StoppedClock)
     first, second = command(*SMALL).folder, command(*SMALL).folder
     assert first != second
     assert first.name[:19] == second.name[:19] == "2024-01-01_00-00-00"
@@ -110,7 +110,6 @@ def test_every_kind_of_setting_is_a_hyperparameter_of_one_run(command):
     content = run.events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     logged = metadata.parse_session_start_info_plugin_data(content).hparams
     assert json.loads(logged["tags"].string_value) == ["a", 2]
-    assert logged["time_limit"].string_value == "null"
     assert logged["solver.beta.scale"].number_value == 0.5
     assert logged["solver"].string_value == "MESCoM"
     assert "only recorded: tags" in run.err

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import torchfp as fp
-from torchfp.app.errors import suggest
+from torchfp.app.hints import meaning_of_stray_key, suggest
 
 TARGET = "_target_"
 PLAIN_TYPES = {
@@ -53,7 +53,8 @@ def bind(target: Callable[..., Any], values: Mapping[str, Any], key: str = "") -
     arguments = {}
     for name, value in values.items():
         if name not in parameters and not takes_any:
-            raise ValueError(f"there is no key {prefix}{name}; {suggest(str(name), parameters)}")
+            advice = meaning_of_stray_key(key, str(name), value) or suggest(str(name), parameters)
+            raise ValueError(f"there is no key {prefix}{name}; {advice}")
         parameter = parameters.get(name, inspect.Parameter("any", inspect.Parameter.KEYWORD_ONLY))
         try:
             arguments[name] = _convert(value, _annotation(target, parameter), f"{prefix}{name}", parameter.default)
@@ -80,6 +81,12 @@ def with_defaults(node: Mapping[str, Any], built: object) -> dict[str, Any]:
             elif name not in node and type(value) in (bool, int, float, str, type(None)):
                 complete[name] = value
     return complete
+
+
+def declared_types(node: Mapping[str, Any]) -> dict[str, Any]:
+    """The annotation of each key that the `_target_` of a group takes."""
+    target = _locate(node[TARGET], "")
+    return {name: _annotation(target, each) for name, each in inspect.signature(target).parameters.items()}
 
 
 def _locate(name: object, key: str) -> Callable[..., Any]:

@@ -3,132 +3,154 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import os
-import re
-import secrets
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from datetime import datetime
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchfp.app.errors import explain
-from torchfp.app.launcher import common_run_id, has_ranks, is_own, on_first_rank
+from torchfp import __version__
+from torchfp.app.arguments import hydra_command_line, without_local_rank
+from torchfp.app.errors import BAD_INPUT, INTERRUPTED, explain
+from torchfp.app.hints import config_folder
+from torchfp.app.launcher import common_run_id, has_ranks, is_own, new_run_id, on_first_rank
+from torchfp.app.process import forgiving_console, import_for_good, say
+from torchfp.app.reproduce import command as reproduce
 from torchfp.app.resume import job_inputs
-
-BAD_INPUT, INTERRUPTED = 2, 130
+from torchfp.app.sweep import (
+    FAILED,
+    JobReport,
+    JobValue,
+    figures_of,
+    is_optimising,
+    sweep_value,
+    take_reports,
+    worst_value,
+)
 
 Task = Callable[[dict[str, Any], Path], object]
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    arguments = without_local_rank(sys.argv[1:] if arguments is None else arguments)
+    if "--version" in arguments:
+        say(f"torchfp {__version__}")
+        return 0
     if arguments and arguments[0] == "compare":
         return launch(_run_comparison, arguments[1:], "compare")
     if arguments and arguments[0] == "reproduce":
-        from torchfp.app.reproduce import command
-
-        return command.main(arguments[1:])
+        return reproduce.main(arguments[1:])
     return launch(_run_job, arguments)
 
 
 def _run_comparison(config: dict[str, Any], folder: Path) -> None:
-    from torchfp.app.compare import run_comparison
-
-    run_comparison(config, folder)
+    import_for_good("torchfp.app.compare").run_comparison(config, folder)
 
 
-def _run_job(config: dict[str, Any], folder: Path) -> None:
-    from torchfp.app.job import run_job
-
-    run_job(config, folder)
+def _run_job(config: dict[str, Any], folder: Path) -> object:
+    return import_for_good("torchfp.app.job").run_job(config, folder)
 
 
 def launch(task: Task, arguments: Sequence[str] | None = None, config_name: str = "config") -> int:
     """Call `task(config, run_folder)` for each job of the command line, and return the exit status."""
-    arguments = sys.argv[1:] if arguments is None else arguments
-    full_trace = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    failures: list[Exception] = []
-
-    @contextlib.contextmanager
-    def reporting() -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            if full_trace:
-                raise
-            if is_own(error):
-                print(f"error: {explain(error)}", file=sys.stderr)
-            failures.append(error)
+    arguments = without_local_rank(sys.argv[1:] if arguments is None else arguments)
+    jobs = _Jobs(task, new_run_id(), full_trace=os.environ.get("HYDRA_FULL_ERROR") == "1")
 
     @hydra.main(str(config_folder()), config_name, version_base="1.3")
-    def job(config: DictConfig) -> None:
-        folder = Path(HydraConfig.get().runtime.output_dir)
+    def job(config: DictConfig) -> float:
+        return jobs.run(config)
+
+    status = 0
+    with forgiving_console():
         try:
-            if has_ranks() and not all(hasattr(error, "failure") for error in failures):
-                return  # the other ranks know nothing of that error, and are elsewhere
-            # A bad job is reported at once, and the rest of its sweep goes on.
-            with reporting():
-                sys.path.extend(place for place in _user_folders() if place not in sys.path)
-                overrides = HydraConfig.get().overrides
-                resolved, place = on_first_rank(
-                    lambda: job_inputs(config, folder, [*overrides.task, *overrides.hydra], is_restart)
-                )
-                if place != folder:
-                    _remove_if_empty(folder)
-                task(resolved, place)
+            with hydra_command_line(arguments):
+                run_id, jobs.is_restart = common_run_id(jobs.launch_id)
+                OmegaConf.register_new_resolver("run_id", lambda: run_id, replace=True)
+                job()
+        except KeyboardInterrupt:
+            say("interrupted", is_error=True)
+            status = INTERRUPTED
+        except Exception as error:
+            jobs.report_error(error)
+            status = BAD_INPUT
+        reports = take_reports(jobs.launch_id)
+        if reports and reports[0].sweep_folder is not None and (len(reports) > 1 or status != INTERRUPTED):
+            import_for_good("torchfp.app.sweep_summary").publish_sweep(reports, reports[0].sweep_folder)
+    return status or (BAD_INPUT if any(report.status == FAILED for report in reports) else 0)
+
+
+@dataclass
+class _Jobs:
+    """Runs the jobs of one command. A launcher may copy it to other processes."""
+
+    task: Task
+    launch_id: str
+    full_trace: bool
+    is_restart: bool = False
+    is_out_of_step: bool = False  # the other ranks know nothing of an error here, and are elsewhere
+
+    def run(self, config: DictConfig) -> JobValue:
+        """A bad job is reported at once, and the rest of its sweep goes on."""
+        context = HydraConfig.get()
+        folder, is_sweep = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
+        report = JobReport(
+            self.launch_id,
+            context.job.num if is_sweep else 0,
+            _as_written(context.overrides.task),
+            Path(context.runtime.cwd, context.sweep.dir) if is_sweep else None,
+        )
+        worst = worst_value(context.sweeper)
+        try:
+            with forgiving_console():
+                return JobValue(worst, report) if self.is_out_of_step else self._attempt(config, folder, report, worst)
+        except KeyboardInterrupt:
+            JobValue(worst, replace(report, status="interrupted"))  # for the table
+            raise
+        except Exception as error:
+            self.is_out_of_step = has_ranks() and not hasattr(error, "failure")
+            self.report_error(error, f"job {report.number}: " if is_sweep else "")
+            return JobValue(worst, report)
         finally:
             _remove_if_empty(folder)  # a refused config leaves nothing behind
 
-    try:
-        with reporting(), _hydra_command_line(arguments):
-            run_id, is_restart = common_run_id(new_run_id())
-            OmegaConf.register_new_resolver("run_id", lambda: run_id, replace=True)
-            job()
-    except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
-        return INTERRUPTED
-    return BAD_INPUT if failures else 0
+    def report_error(self, error: Exception, place: str = "") -> None:
+        if self.full_trace:
+            raise error
+        if is_own(error):
+            say(f"error: {place}{explain(error)}", is_error=True)
+
+    def _attempt(self, given: DictConfig, folder: Path, report: JobReport, worst: float) -> JobValue:
+        context = HydraConfig.get()
+        logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra's logging would show its chatter
+        overrides = [*report.overrides, *_as_written(context.overrides.hydra)]
+        config, place = on_first_rank(lambda: job_inputs(given, folder, overrides, self.is_restart))
+        if place != folder:
+            _remove_if_empty(folder)
+        sys.path.extend(each for each in _user_folders() if each not in sys.path)
+        record = self.task(config, place)
+        if not isinstance(record, Mapping) or "metrics" not in record:
+            return JobValue(worst, replace(report, status="done"))
+        report = replace(report, status=record["status"], figures=figures_of(record))
+        if report.sweep_folder is None or not is_optimising(context.sweeper):
+            return JobValue(worst, report)  # nobody reads the value, so a problem need not have it
+        return JobValue(sweep_value(report, config.get("sweep_metric", "objective"), worst), report)
 
 
-def config_folder() -> Path:
-    """conf/ lies beside the package in a checkout, and inside it in a wheel."""
-    package = Path(__file__).resolve().parents[1]
-    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
-
-
-def new_run_id() -> str:
-    """Sorts by time, and differs between jobs that start in the same second."""
-    return f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(3)}"
-
-
-@contextlib.contextmanager
-def _hydra_command_line(arguments: Sequence[str]) -> Iterator[None]:
-    """Hydra reads sys.argv, and prints its own long errors unless it is asked to raise them."""
-    argv, path, full_error = sys.argv, sys.path, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv, sys.path = [argv[0], *map(_open_key, arguments)], list(path)
-    os.environ["HYDRA_FULL_ERROR"] = "1"
-    try:
-        yield
-    finally:
-        sys.argv, sys.path = argv, path
-        del os.environ["HYDRA_FULL_ERROR"]
-        if full_error is not None:
-            os.environ["HYDRA_FULL_ERROR"] = full_error
+def _as_written(overrides: Any) -> list[str]:
+    """Reading them one by one would resolve any `${` in them."""
+    return cast(list[str], OmegaConf.to_container(overrides, resolve=False))
 
 
 def _remove_if_empty(folder: Path) -> None:
     with contextlib.suppress(OSError):
         folder.rmdir()
-
-
-def _open_key(argument: str) -> str:
-    """A key of a solver or problem need not be in its YAML file: its target decides whether it exists."""
-    return f"++{argument}" if re.match(r"(solver|problem)\.[\w.]+=", argument) else argument
 
 
 def _user_folders() -> list[str]:

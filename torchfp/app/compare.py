@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,9 +15,13 @@ import torchfp as fp
 from torchfp.app import console
 from torchfp.app.binding import TARGET
 from torchfp.app.config import build_solver, job_defaults, load_study, read_settings
+from torchfp.app.lines import line_style
+from torchfp.app.portable import portable
+from torchfp.app.process import say
 from torchfp.app.reference import true_error
 from torchfp.app.run_folder import RunFolder, write_table
 from torchfp.experiments.base import Drawing, Table
+from torchfp.kernels.clock import KernelClock
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,19 +36,24 @@ class Curve:
     """A callback that records the error. The time that it takes is not counted as the solver's."""
 
     error: Callable[[Tensor], float]
+    clock: KernelClock
     points: list[tuple[int, float, float]] = field(default_factory=list)  # iteration, seconds, error
     own_seconds: float = 0.0
+
+    def __post_init__(self) -> None:
+        self._kernels_before = self.clock.kernel_seconds
 
     def __call__(self, progress: fp.Progress) -> None:
         if not self.points or progress.iteration >= self.points[-1][0] * SPACING:
             self.add(progress.iteration, progress.seconds, progress.x)
 
     def add(self, iteration: int, seconds: float, x: Tensor) -> None:
-        began = time.perf_counter()
+        began = self.clock.now()
+        seconds -= self.own_seconds + self.clock.kernel_seconds - self._kernels_before
         if self.points and self.points[-1][0] == iteration:
             self.points.pop()
-        self.points.append((iteration, seconds - self.own_seconds, self.error(x)))
-        self.own_seconds += time.perf_counter() - began
+        self.points.append((iteration, seconds, self.error(x)))
+        self.own_seconds += self.clock.now() - began
 
 
 def run_comparison(config: dict[str, Any], path: Path) -> None:
@@ -53,7 +61,7 @@ def run_comparison(config: dict[str, Any], path: Path) -> None:
     listed, single = config.pop("solvers"), config.pop("solver", None)
     if single is not None and not single[TARGET].endswith("ActiveCuts"):
         raise ValueError("compare takes solvers=[NAME,...] in place of solver=NAME")
-    with console.short_warnings():
+    with console.short_warnings(), console.kernel_clock() as clock:
         settings = read_settings(config)
         with job_defaults(settings.setup):
             built = {entry: build_solver(node) for entry, node in _configs(listed, settings.seed).items()}
@@ -68,11 +76,11 @@ def run_comparison(config: dict[str, Any], path: Path) -> None:
 
             folder = RunFolder(path)
             solvers = {entry: solver_config for entry, (_, solver_config) in built.items()}
-            folder.write_config({**config, "problem": problem_config, "solvers": solvers})
+            folder.write_config(portable({**config, "problem": problem_config, "solvers": solvers}))
             rows: list[Any] = []
             curves = {}
             for entry, (solver, _) in built.items():
-                curves[entry] = curve = Curve(error)
+                curves[entry] = curve = Curve(error, clock)
                 result = fp.solve(
                     problem,
                     case.x0,
@@ -86,12 +94,14 @@ def run_comparison(config: dict[str, Any], path: Path) -> None:
                 objective = "" if result.objective is None else result.objective
                 rows.append([entry, result.status.value, *curve.points[-1], objective, result.violation])
                 _write_tables(path, rows, curves)
-                print(f"{entry}: {result.status} after {result.iterations} iterations", flush=True)
+                say(f"{entry}: {result.status} after {result.iterations} iterations")
                 if result.status == "interrupted":
                     raise KeyboardInterrupt
             if settings.plots:
                 folder.write_figure("comparison", _drawing(curves))
-            print(f"\n{console.format_table(Table(SUMMARY, rows), len(rows))}\n\nrun folder  {path}")
+            say()
+            console.show_table(Table(SUMMARY, rows), len(rows))
+            say(f"\nrun folder  {console.short_path(path)}")
 
 
 def _configs(solvers: Any, seed: int) -> dict[str, Any]:
@@ -119,15 +129,17 @@ def _write_tables(path: Path, rows: Sequence[Any], curves: dict[str, Curve]) -> 
 
 def _drawing(curves: dict[str, Curve]) -> Drawing:
     def draw(figure: Figure) -> None:
-        figure.set_size_inches(9, 3.6)
+        figure.set_size_inches(10, 3.6)
         left, right = figure.subplots(1, 2, sharey=True)
-        for entry, curve in curves.items():
+        for position, (entry, curve) in enumerate(curves.items()):
             iterations, seconds, errors = zip(*curve.points, strict=True)
             drawn = [max(error, SMALLEST_DRAWN) for error in errors]
-            left.loglog([max(k, 1) for k in iterations], drawn, "o-", markevery=[-1], label=entry)
-            right.loglog(seconds, drawn, "o-", markevery=[-1])
+            style = line_style(position, len(curves)) | {"markevery": [-1]}
+            left.loglog([max(k, 1) for k in iterations], drawn, label=entry, **style)
+            right.loglog(seconds, drawn, **style)
         left.set(xlabel="iterations", ylabel="true error")
         right.set(xlabel="seconds")
-        left.legend(fontsize="small")
+        for text in figure.legend(loc="outside right upper", fontsize="small").get_texts():
+            text.set_parse_math(False)
 
     return draw

@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import math
 import random
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -17,12 +18,11 @@ import torch
 
 import torchfp as fp
 from torchfp.app.binding import bind, instantiate, with_defaults
+from torchfp.app.hints import GROUPS, nearest_key
 from torchfp.app.ranks import choose_gpu
 from torchfp.experiments.base import Setup, Study, require
 from torchfp.experiments.custom import as_study
 from torchfp.solvers.checkpoints.keeper import DEFAULT_INTERVAL_SECONDS
-
-GROUPS = ("solver", "problem")
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,8 @@ class Settings:
     reference: bool = False
     checkpoint_every: float | None = DEFAULT_INTERVAL_SECONDS
     resume: Path | None = None
+    sweep_metric: str = "objective"
+    python_path: tuple[Path, ...] = ()
 
     def __post_init__(self) -> None:
         require(0 < self.tol < math.inf, "tol", "positive and finite", self.tol)
@@ -68,8 +70,11 @@ class Settings:
 def read_settings(config: Mapping[str, Any]) -> Settings:
     names = [field.name for field in dataclasses.fields(Settings)]
     if extra := [name for name in config if name not in (*names, *GROUPS)]:
-        warnings.warn(f"not a setting, so only recorded: {', '.join(extra)}", stacklevel=2)
-    return bind(Settings, {name: config[name] for name in names if name in config})
+        hinted = (f"{name} (did you mean {key}?)" if (key := nearest_key(str(name))) else name for name in extra)
+        warnings.warn(f"not a setting, so only recorded: {', '.join(hinted)}", stacklevel=2)
+    settings = bind(Settings, {name: config[name] for name in names if name in config})
+    sys.path.extend(folder for folder in map(str, settings.python_path) if folder not in sys.path)
+    return settings
 
 
 def build_solver(node: Mapping[str, Any]) -> tuple[fp.Solver, dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""What the command prints: a bar on a terminal or else plain lines, and the summary."""
+"""What the command prints: a bar on a terminal or else plain lines, warnings, and tables."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import os
 import shutil
 import sys
 import time
+import unicodedata
 import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -14,13 +15,15 @@ from typing import Any
 
 from tqdm import tqdm
 
-import torchfp as fp
-from torchfp.app.record import Outcome
+from torchfp.app.process import say
 from torchfp.experiments.base import Metrics, Table
+from torchfp.kernels.clock import KernelClock
 
 LINE_SECONDS = 2.0
 SHOWN_VALUES = ("objective", "violation")
-LONGEST_TABLE = 12
+# A classifier's objective and violation are those of x, which holds slacks beside the weights. This metric is the
+# objective of the weights alone, which is what a user keeps, so it is shown in their place.
+MODEL_LOSS, HIDDEN_BY_MODEL_LOSS = "training_loss", ("objective", "violation")
 
 
 class Display:
@@ -37,11 +40,11 @@ class Display:
             self._bar.set_postfix_str(self._describe(), refresh=False)
             self._bar.update(iteration - self._bar.n)
         elif time.monotonic() - self._printed_at >= LINE_SECONDS:
-            print(f"{self._name}  iteration {iteration}: {self._describe()}".lstrip(), flush=True)
+            say(f"{self._name}  iteration {iteration}: {self._describe()}".lstrip())
             self._printed_at = time.monotonic()
 
     def _describe(self) -> str:
-        return _pairs({name: self._latest.get(name) for name in SHOWN_VALUES}, digits=4)
+        return format_pairs({name: self._latest.get(name) for name in SHOWN_VALUES}, digits=4)
 
 
 @contextlib.contextmanager
@@ -73,60 +76,57 @@ def short_warnings() -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    tqdm.write(f"warning: {message}", file=sys.stderr)
+    with tqdm.external_write_mode():
+        say(f"warning: {message}", is_error=True)
 
 
-def show_start(solver: fp.Solver, data: Mapping[str, Any]) -> None:
-    if "warning" in data:
-        warn(data["warning"])
-    print(f"solver   {type(solver).__name__}")
-    shown = {name: value for name, value in data.items() if name != "warning" and value is not False}
-    print(f"data     {_pairs(shown) or 'not described'}", flush=True)
+def kernel_clock() -> contextlib.AbstractContextManager[KernelClock]:
+    """A clock for solving time. It says when kernels are compiled, since nothing else happens for a while."""
+
+    def announce() -> None:
+        with tqdm.external_write_mode():
+            say("compiling kernels for this machine: up to a minute, once, and not counted as solving time")
+
+    return KernelClock().running(announce)
 
 
-def show_case(outcome: Outcome) -> None:
-    first_metric = dict(list(outcome.report.metrics.items())[:1])
-    print(f"{outcome.name}  {_ending(outcome.scalars)}  {_pairs(first_metric, digits=4)}", flush=True)
+def short_path(path: Path) -> str:
+    return str(path).removeprefix(os.getcwd() + os.sep)
 
 
-def show_summary(record: Mapping[str, Any], tables: Mapping[str, Table], folder: Path) -> None:
-    has_answer = record["status"] != "infeasible"
-    for table in tables.values() if has_answer else ():
-        print(f"\n{format_table(table, LONGEST_TABLE)}")
-    lines = [
-        ("status", _ending(record)),
-        ("", record["message"]),
-        *((name, record[name]) for name in ("method", "objective", "violation", "optimality") if has_answer),
-        *(record["metrics"].items() if has_answer else ()),
-        ("warning", record["data"].get("warning")),
-        ("run folder", str(folder).removeprefix(os.getcwd() + os.sep)),
+def show_table(table: Table, most_rows: int) -> None:
+    say(format_table(table, most_rows, getattr(sys.stdout, "encoding", None) or "utf-8"))
+
+
+def format_table(table: Table, most_rows: int, encoding: str = "utf-8") -> str:
+    """Letters that `encoding` lacks become escapes before the columns are lined up."""
+    cells = [
+        [format_value(cell, 7).encode(encoding, "backslashreplace").decode(encoding) for cell in row]
+        for row in (table.columns, *table.rows[:most_rows])
     ]
-    width = max(len(name) for name, _ in lines)
-    print()
-    for name, value in lines:
-        if value is not None:
-            print(f"{name:{width}}  {_format(value, 9 if name == 'objective' else 6)}", flush=True)
-
-
-def format_table(table: Table, most_rows: int) -> str:
-    cells = [[_format(cell, 7) for cell in row] for row in (table.columns, *table.rows[:most_rows])]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ["  ".join(map(str.rjust, row, widths)) for row in cells]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    lines = [
+        "  ".join(" " * (width - _width(cell)) + cell for cell, width in zip(row, widths, strict=True)).rstrip()
+        for row in cells
+    ]
     if len(table.rows) > most_rows:
         lines.append(f"... and {len(table.rows) - most_rows:,} more rows")
     return "\n".join(lines)
 
 
-def _ending(scalars: Mapping[str, Any]) -> str:
-    count = scalars["iterations"]
-    return f"{scalars['status']} after {count} iteration{'s' * (count != 1)}, {scalars['seconds']:.3g} s"
+def format_pairs(values: Mapping[str, Any], digits: int = 6) -> str:
+    return ", ".join(f"{name} {format_value(value, digits)}" for name, value in values.items() if value is not None)
 
 
-def _pairs(values: Mapping[str, Any], digits: int = 6) -> str:
-    return ", ".join(f"{name} {_format(value, digits)}" for name, value in values.items() if value is not None)
-
-
-def _format(value: Any, digits: int) -> str:
+def format_value(value: Any, digits: int) -> str:
     text = f"{value:.{digits}g}" if hasattr(value, "is_integer") and not isinstance(value, int) else str(value)
     # A name from a user's file must not steer the terminal.
     return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _width(text: str) -> int:
+    """On a terminal a Chinese letter takes two columns, and an accent none."""
+    return sum(
+        0 if unicodedata.combining(letter) else 2 if unicodedata.east_asian_width(letter) in "WF" else 1
+        for letter in text
+    )

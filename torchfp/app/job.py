@@ -8,33 +8,37 @@ from pathlib import Path
 from typing import Any
 
 import torchfp as fp
-from torchfp.app import console
+from torchfp.app import console, summary
 from torchfp.app.board import Board
 from torchfp.app.config import Settings, build_solver, job_defaults, load_study, read_settings
-from torchfp.app.errors import noting
+from torchfp.app.errors import explain, noting
 from torchfp.app.monitor import Monitor
+from torchfp.app.portable import portable
+from torchfp.app.process import say
 from torchfp.app.ranks import WORLD, NoBoard, on_all_ranks, one_voice, require_same_data
-from torchfp.app.record import Outcome, job_record
+from torchfp.app.record import Outcome, has_failed, job_record
 from torchfp.app.reference import with_true_error
 from torchfp.app.resume import checkpoint_path, config_kept_if_refused, prepare_folder
 from torchfp.app.run_folder import RunFolder
-from torchfp.experiments.base import Study
+from torchfp.experiments.base import Report, Study
+from torchfp.kernels.clock import KernelClock
 
 
 def run_job(config: dict[str, Any], path: Path) -> dict[str, Any]:
     """Run a resolved config in the folder `path`, and return the contents of its result.json."""
-    with console.short_warnings(), one_voice():
+    with console.short_warnings(), one_voice(), console.kernel_clock() as clock:
         settings = WORLD.jointly(lambda: read_settings(config))
         with job_defaults(settings.setup), config_kept_if_refused(path, fp.CheckpointError):
             started = time.perf_counter()
             solver, solver_config = WORLD.jointly(lambda: build_solver(config["solver"]))
             study, problem_config = WORLD.jointly(lambda: load_study(config["problem"], settings.setup))
             require_same_data(study.data)
-            complete = {**config, "solver": solver_config, "problem": problem_config, "resume": None}
-            console.show_start(solver, study.data)
+            complete = portable({**config, "solver": solver_config, "problem": problem_config, "resume": None})
+            protocol = summary.Protocol.of(study, solver, settings)
+            summary.show_start(solver, study, protocol)
 
-            with WORLD.jointly(lambda: _open_folder(path, complete, settings.resume)) as board:
-                job = Job(settings, solver, study, board, path)
+            with WORLD.jointly(lambda: _open_folder(path, complete, study, settings.resume)) as board:
+                job = Job(settings, solver, study, board, path, clock, protocol)
                 outcomes = job.solve_all()
                 record = WORLD.first(lambda: job.publish(outcomes, time.perf_counter() - started))
     if record["status"] == "interrupted":
@@ -42,12 +46,12 @@ def run_job(config: dict[str, Any], path: Path) -> dict[str, Any]:
     return record
 
 
-def _open_folder(path: Path, config: dict[str, Any], resume: Path | None) -> Board:
+def _open_folder(path: Path, config: dict[str, Any], study: Study, resume: Path | None) -> Board:
     if WORLD.rank:
         return NoBoard()
     prepare_folder(path, resume)
     RunFolder(path, is_resumed=resume is not None).write_config(config)
-    return Board(path, config)
+    return Board(path, config, study.names, is_resumed=resume is not None)
 
 
 @dataclass(frozen=True)
@@ -57,20 +61,35 @@ class Job:
     study: Study
     board: Board
     path: Path
+    clock: KernelClock
+    protocol: summary.Protocol | None
     spent: list[float] = field(default_factory=list)  # by each case, without what it took before a resume
 
     def publish(self, outcomes: list[Outcome], total_seconds: float) -> dict[str, Any]:
-        folder, report = (
-            RunFolder(self.path, is_resumed=True),
-            self.study.combine([outcome.report for outcome in outcomes]),
-        )
-        record = job_record(outcomes, self.study, report.metrics, total_seconds)
-        folder.write_outcome(record, report)
-        self.board.add_outcome(record, report.tables)
-        console.show_summary(record, report.tables, self.path)
-        for name, drawing in report.figures.items() if self.settings.plots else ():
-            self.board.add_picture(name, folder.write_figure(name, drawing))
+        folder = RunFolder(self.path, is_resumed=True)
+        report = self.study.combine([outcome.report for outcome in outcomes])
+        record = job_record(outcomes, self.study, report.metrics, total_seconds, self.clock.kernel_seconds)
+        if self.protocol and self.protocol.has_ended(record):
+            record["message"] = self.protocol.message
+        try:
+            folder.write_outcome(record, report)
+        except OSError as error:
+            if any(checkpoint_path(self.path, name).exists() for name in self.study.names):
+                error.add_note(f"resume={console.short_path(self.path)} then goes on from the last checkpoint")
+            raise
+        finally:  # on a full disk, the screen is the only place for the answer
+            summary.show_summary(record, report.tables, self.path, self.protocol)
+        self.board.add_outcome(record, report.tables, has_failed(record["status"], self.solver))
+        if self.settings.plots:
+            self._draw(report, folder)
         return record
+
+    def _draw(self, report: Report, folder: RunFolder) -> None:
+        try:
+            for name, drawing in report.figures.items():
+                self.board.add_picture(name, folder.write_figure(name, drawing))
+        except OSError as error:
+            console.warn(f"the result is saved, but not its pictures: {explain(error)}")
 
     def solve_all(self) -> list[Outcome]:
         """An outcome for every case or, after Ctrl-C, for those that were begun."""
@@ -88,7 +107,7 @@ class Job:
                     raise
                 break
             if count > 1:
-                console.show_case(outcomes[-1])
+                summary.show_case(outcomes[-1], self.protocol)
             if outcomes[-1].scalars["status"] == "interrupted":
                 break
         return outcomes
@@ -101,10 +120,10 @@ class Job:
             fp.solve(case.rehearsal(), solver=self.solver, max_iter=2)
         max_iter = self.settings.iteration_limit(self.solver, self.study)
         with noting(case.origin), console.progress_display(name, max_iter) as display:
-            monitor = Monitor(name, case, self.board, display, self.settings.log_every)
-            started = time.perf_counter()
+            monitor = Monitor(name, case, self.board, display, self.settings.log_every, self.clock)
+            started = self.clock.now()
             problem = on_all_ranks(WORLD.jointly(case.build))
-            building = time.perf_counter() - started
+            building, kernels_before = self.clock.now() - started, self.clock.kernel_seconds
             result = fp.solve(
                 problem,
                 case.x0,
@@ -115,8 +134,8 @@ class Job:
                 callbacks=[monitor],
                 **self._saving(name),
             )
-            seconds = building + result.seconds - monitor.seconds
-            self.spent.append(min(seconds, time.perf_counter() - started))
+            seconds = building + result.seconds - monitor.seconds - (self.clock.kernel_seconds - kernels_before)
+            self.spent.append(min(seconds, self.clock.now() - started))
             monitor.finish(problem, result)
         return Outcome.of(name, result, seconds, case.report(problem, result))
 
@@ -124,7 +143,7 @@ class Job:
         path, every = checkpoint_path(self.path, name), self.settings.checkpoint_every
         is_there = WORLD.first(path.exists)
         if is_there:
-            print(f"resuming {path.relative_to(self.path)}", flush=True)
+            say(f"resuming {path.relative_to(self.path)}")
         if every is None:
             return {"resume": is_there and path}
         return {"checkpoint": path, "checkpoint_every": every, "resume": True}

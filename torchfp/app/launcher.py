@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import os
+import secrets
 import sys
 from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
 from typing import TypeVar
 
@@ -36,6 +38,11 @@ def is_own(error: BaseException) -> bool:
     from torchfp.distributed import rank
 
     return bool(error.failure.rank == rank())
+
+
+def new_run_id() -> str:
+    """Sorts by time, and differs between jobs that start in the same second."""
+    return f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(3)}"
 
 
 def common_run_id(fresh: str) -> tuple[str, bool]:

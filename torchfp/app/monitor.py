@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import time
-
 from torch import Tensor
 
 import torchfp as fp
@@ -11,43 +9,48 @@ from torchfp.app.board import Board
 from torchfp.app.console import Display
 from torchfp.app.ranks import WORLD
 from torchfp.experiments.base import Case, Metrics
+from torchfp.kernels.clock import KernelClock
 
 # Each point lies this factor further on than the last, so curves are even on a log scale.
-CHEAP_SPACING, COSTLY_SPACING = 1.02, 1.4
+CHEAP_SPACING, COSTLY_SPACING = 1.02, 1.2
 LONGEST_GAP_SECONDS = 1.0
 # Objective, violation and metrics cost a pass over the data. They may take this much of the time.
-COSTLY_SHARE, COSTLY_ALLOWANCE_SECONDS = 0.1, 0.02
+COSTLY_SHARE, COSTLY_ALLOWANCE_SECONDS = 0.1, 0.2
+# Whatever they cost, they are measured when the iterations have doubled, or there would be no curve.
+WIDEST_SPACING = 2
 
 
 class Monitor:
     """`seconds` is the time spent in here, which is no part of the solving time."""
 
-    def __init__(self, name: str, case: Case, board: Board, display: Display, log_every: int | None) -> None:
+    def __init__(
+        self, name: str, case: Case, board: Board, display: Display, log_every: int | None, clock: KernelClock
+    ) -> None:
         self.name, self.case, self.board, self.display, self.log_every = name, case, board, display, log_every
-        self.seconds = 0.0
+        self.clock, self.seconds = clock, 0.0
         self._cheap_at = self._costly_at = 0
         self._costly_time = 0.0
         self._unlogged: Metrics = {}
 
     def __call__(self, progress: fp.Progress) -> None:
-        entered, k = time.perf_counter(), progress.iteration
+        entered, k = self.clock.now(), progress.iteration
         cheap_due, costly_due = WORLD.broadcast(self._due(k, progress.seconds))  # a measure takes all ranks
         values = self._unlogged = {"step": progress.step, **progress.scalars}
+        measured = self._costly(progress.problem, progress.x, progress) if costly_due else {}
+        values |= measured
         if costly_due:
-            values |= self._costly(progress.problem, progress.x, progress)
             self._costly_at, self._costly_time = k, progress.seconds
         if cheap_due or costly_due:
-            self.board.add_scalars(values, k, self.name)
+            self.board.add_scalars(values, k, self.name, list(measured))
             self.display.update(k, values)
             self._cheap_at, self._unlogged = k, {}
-        self.seconds += time.perf_counter() - entered
+        self.seconds += self.clock.now() - entered
 
     def finish(self, problem: fp.Problem, result: fp.Result) -> None:
         """Every curve ends at the result."""
-        values = self._unlogged
-        if self._costly_at != result.iterations or result.iterations == 0:
-            values |= self._costly(problem, result.x, result)
-        self.board.add_scalars(values, result.iterations, self.name)
+        is_measured = self._costly_at == result.iterations > 0
+        measured = {} if is_measured else self._costly(problem, result.x, result)
+        self.board.add_scalars(self._unlogged | measured, result.iterations, self.name, list(measured))
 
     def _due(self, k: int, elapsed: float) -> tuple[bool, bool]:
         if self.log_every is not None:
@@ -55,7 +58,7 @@ class Monitor:
         overdue = elapsed - self._costly_time > LONGEST_GAP_SECONDS
         affordable = self.seconds <= COSTLY_ALLOWANCE_SECONDS + COSTLY_SHARE * elapsed
         costly = affordable and (overdue or k >= self._costly_at * COSTLY_SPACING)
-        return k >= self._cheap_at * CHEAP_SPACING, costly
+        return k >= self._cheap_at * CHEAP_SPACING, costly or k >= self._costly_at * WIDEST_SPACING
 
     def _costly(self, problem: fp.Problem, x: Tensor, source: fp.Progress | fp.Result) -> Metrics:
         values = {"violation": source.violation}

@@ -37,11 +37,14 @@ class Outcome:
         return cls(name, scalars, report)
 
 
-def job_record(outcomes: list[Outcome], study: Study, metrics: Metrics, total_seconds: float) -> dict[str, Any]:
+def job_record(
+    outcomes: list[Outcome], study: Study, metrics: Metrics, total_seconds: float, kernel_seconds: float = 0.0
+) -> dict[str, Any]:
     record = {
         "format_version": FORMAT_VERSION,
         **_combined([outcome.scalars for outcome in outcomes]),
         "total_seconds": total_seconds,
+        "kernel_seconds": kernel_seconds,
         "metrics": metrics,
         "data": study.data,
     }
@@ -51,6 +54,13 @@ def job_record(outcomes: list[Outcome], study: Study, metrics: Metrics, total_se
     if len(study.names) > 1:
         record["cases"] = [{"name": each.name, **each.scalars, "metrics": each.report.metrics} for each in outcomes]
     return record
+
+
+def has_failed(status: str, solver: fp.Solver) -> bool:
+    """A limit is a failure only for a solver that could have said `solved`. The others are meant to run into one."""
+    return status in ("diverged", "infeasible", "stalled") or (
+        solver.certifies and status in ("time_limit", "max_iter")
+    )
 
 
 def _combined(cases: list[dict[str, Any]]) -> dict[str, Any]:

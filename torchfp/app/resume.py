@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import json
+import os
 import re
 import shutil
 from collections.abc import Iterator, Sequence
@@ -57,13 +58,18 @@ def _resumed_config(folder: Path, given: DictConfig, overrides: Sequence[str]) -
             continue
         OmegaConf.update(config, key, OmegaConf.select(given, key), force_add=True)
         before, after = OmegaConf.select(stored, key), OmegaConf.select(config, key)
-        if _FIXED.fullmatch(key) and before != after:
+        if _FIXED.fullmatch(key) and before != after and not _is_moved_file(before, after):
             raise ValueError(
                 f"resume: {folder} is a run of another problem or solver: "
                 f"{key.removesuffix('._target_')} is {before} there, but {after} here"
             )
     plain: Any = OmegaConf.to_container(config, resolve=True)
     return {name: given[name] for name in given if name not in plain and not OmegaConf.is_config(given[name])} | plain
+
+
+def _is_moved_file(stored: object, given: object) -> bool:
+    """A config holds whole paths, and the command line may name the same file in short, or its new place."""
+    return isinstance(stored, str) and os.path.isabs(stored) and os.path.exists(os.path.expanduser(str(given)))
 
 
 def prepare_folder(folder: Path, source: Path | None) -> None:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
+import io
 import json
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from omegaconf import OmegaConf
 
+from torchfp.app.pictures import Picture, render
+from torchfp.app.portable import without_interpolation
 from torchfp.experiments.base import Drawing, Report, Table
 from torchfp.files import replacing
 from torchfp.io.solutions import spreadsheet_text
@@ -26,19 +30,21 @@ class RunFolder:
             warnings.warn(f"{path} holds an earlier run, whose result will be replaced", stacklevel=2)
 
     def write_config(self, config: Mapping[str, Any]) -> None:
-        with replacing(self.path / "config.yaml") as partial:
-            OmegaConf.save(OmegaConf.create(dict(config)), partial)
+        with _writing(self.path / "config.yaml") as partial:
+            OmegaConf.save(OmegaConf.create(without_interpolation(dict(config))), partial)
 
     def write_outcome(self, record: Mapping[str, Any], report: Report) -> None:
-        with replacing(self.path / "solution.npy") as partial:
-            np.save(partial, report.solution, allow_pickle=False)
+        solution = io.BytesIO()  # not straight to the file, where NumPy would hide the reason for a failure
+        np.save(solution, report.solution, allow_pickle=False)
+        with _writing(self.path / "solution.npy") as partial:
+            partial.write_bytes(solution.getbuffer())
         for name, table in report.tables.items():
             write_table(self.path / f"{name}.csv", table)
         # Last, so that whoever finds it finds the solution too.
-        with replacing(self.path / "result.json") as partial:
+        with _writing(self.path / "result.json") as partial:
             partial.write_text(json.dumps(_strict_json(record), indent=2) + "\n")
 
-    def write_figure(self, name: str, drawing: Drawing) -> np.ndarray:
+    def write_figure(self, name: str, drawing: Drawing) -> Picture:
         return write_figure(self.path / f"{name}.png", drawing)
 
 
@@ -46,24 +52,25 @@ def write_table(path: Path, table: Table) -> None:
     rows = [[_csv_cell(cell) for cell in row] for row in (table.columns, *table.rows)]
     # Without a byte-order mark Excel reads UTF-8 as a legacy code page.
     plain = all(cell.isascii() for row in rows for cell in row if isinstance(cell, str))
-    with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
+    with _writing(path) as partial, partial.open("w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
         csv.writer(file, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
 
 
-def write_figure(path: Path, drawing: Drawing) -> np.ndarray:
-    """Save a drawing as a PNG file, and return its RGB pixels."""
-    import matplotlib.image
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
+def write_figure(path: Path, drawing: Drawing) -> Picture:
+    picture = render(drawing, path.name)
+    with _writing(path) as partial:
+        partial.write_bytes(picture.png)
+    return picture
 
-    figure = Figure(figsize=(5, 3.8), dpi=130, layout="constrained")
-    canvas = FigureCanvasAgg(figure)
-    drawing(figure)
-    canvas.draw()
-    pixels = np.array(canvas.buffer_rgba())
-    with replacing(path) as partial:
-        matplotlib.image.imsave(partial, pixels)
-    return pixels[..., :3]
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[Path]:
+    """As `replacing`, but a failure names `path`: the system names the partial file, or none."""
+    try:
+        with replacing(path) as partial:
+            yield partial
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
 
 
 def _csv_cell(cell: Any) -> Any:

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 Metrics = dict[str, float]
 Drawing = Callable[["Figure"], None]
 
+MOST_UNNAMED_ROWS = 20  # a longer table of bare numbers says less than solution.npy
+MOST_NAMED_BARS, LONGEST_LABEL = 22, 28  # what a picture has room for
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -56,10 +59,17 @@ def to_numpy(x: Tensor) -> np.ndarray:
     return x.detach().cpu().numpy()
 
 
+def _shortened(label: str) -> str:
+    """Without its middle, since names often differ only at their end."""
+    half = LONGEST_LABEL // 2
+    return label if len(label) <= LONGEST_LABEL else f"{label[:half]}…{label[-half:]}"
+
+
 def plain_report(problem: fp.Problem, result: fp.Result, names: Sequence[str] | None = None) -> Report:
     """x as a picture and, if it is short or its entries have names, as a table."""
     x = to_numpy(result.x)
-    if names is None and x.size <= 20:
+    labels = names if x.size <= MOST_NAMED_BARS else None
+    if names is None and x.size <= MOST_UNNAMED_ROWS:
         names = [f"x{list(index)}" for index in np.ndindex(np.atleast_1d(x).shape)]
     tables = {}
     if names is not None:
@@ -67,7 +77,13 @@ def plain_report(problem: fp.Problem, result: fp.Result, names: Sequence[str] | 
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
-        if x.ndim == 2:
+        if labels is not None:
+            axes.barh(range(x.size), x.ravel())
+            shortened = [_shortened(str(label)) for label in labels]
+            axes.set_yticks(range(x.size), shortened, parse_math=False, size="small")
+            axes.invert_yaxis()
+            axes.set(xlabel="value")
+        elif x.ndim == 2:
             figure.colorbar(axes.imshow(x, aspect="auto"))
         else:
             axes.plot(x.ravel(), ".")
@@ -93,6 +109,19 @@ class Case:
 
 
 @dataclass(frozen=True)
+class Published:
+    """The paper whose protocol a study follows."""
+
+    source: str  # its authors and year
+    method: str
+    metrics: Metrics  # as printed
+    # The keys that give this problem, so that the command can say how to solve it to the optimum.
+    keys: Sequence[str]
+    # How the problem differs from the paper's, if it does.
+    difference: str = ""
+
+
+@dataclass(frozen=True)
 class Study:
     """The cases of a job: one, or such as the folds of a cross-validation, each loaded when it is due."""
 
@@ -103,6 +132,7 @@ class Study:
     combine: Callable[[list[Report]], Report] = lambda reports: reports[0]
     # The iterations that a published protocol gives to methods that cannot tell when they are done.
     protocol_iterations: int | None = None
+    published: Published | None = None
 
     @classmethod
     def single(cls, case: Case, **data: Any) -> Study:

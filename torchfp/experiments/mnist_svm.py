@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
-from torchfp.experiments.base import Experiment, Setup, Study, require
+from torchfp.experiments.base import Experiment, Published, Setup, Study, require
 from torchfp.experiments.classification import CrossValidation, Samples
 from torchfp.experiments.mnist_data import Digits, MnistUnavailable, load_mlxtend_sample, load_mnist
 from torchfp.operators.cuts import row_norms
@@ -18,6 +18,10 @@ from torchfp.tensors import as_matrix
 
 PROTOCOL_ITERATIONS = 50
 TRAINING_IMAGES = 60_000
+# The first row of the paper's Table 1.
+PRINTED_SCORES = {"accuracy": 0.9325, "precision": 0.9507, "recall": 0.9173, "specificity": 0.9489, "f_measure": 0.9337}
+# The keys whose defaults the paper states. It says nothing of the images' order and scale.
+STATED_KEYS = ("digit", "size", "folds", "C", "intercept")
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,18 @@ class MnistSvm(Experiment):
             class_names=(str(self.digit), f"not {self.digit}"),
             image_shape=(28, 28),
         )
-        return validation.study(data, PROTOCOL_ITERATIONS)
+        return replace(validation.study(data, PROTOCOL_ITERATIONS), published=self._published(len(rows)))
+
+    def _published(self, images: int) -> Published:
+        changed = {
+            each.name: f"problem.{each.name}={str(value).lower() if isinstance(value, bool) else value}"
+            for each in fields(self)
+            if (value := getattr(self, each.name)) != each.default
+        }
+        differences = [changed[name] for name in STATED_KEYS if name in changed]
+        differences += [f"only {images:,} images"] if images < self.size else []
+        keys = ["problem=mnist_svm", *changed.values()]
+        return Published("Rakjarungkiat and Nimana (2024)", "MESCoM", PRINTED_SCORES, keys, ", ".join(differences))
 
     def _choose(self, is_digit: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """`size` rows, half of them of the digit as far as there are enough."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
@@ -13,13 +13,17 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 import torchfp as fp
+from torchfp.app.lines import line_style
 from torchfp.experiments.base import Drawing, Experiment, Setup, Table
+from torchfp.kernels.clock import KernelClock
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 PAPERS_REPEATS = 10
+CROSS_GROWTH = 3  # points by which a cross reaches past the marker that it may lie on
+LEGEND_INCHES = 1.4
 Row = dict[str, Any]
 Instance = tuple[fp.Problem, Tensor | None]
 
@@ -32,6 +36,7 @@ class Scale:
     repeats: int | None = None
     max_iter: int | None = None
     seed: int = 0
+    clock: KernelClock = field(default_factory=KernelClock, compare=False)
 
     def instances(self, experiment: Experiment, quick_repeats: int = 1) -> Iterator[Instance]:
         for repeat in range(self.repeats or (PAPERS_REPEATS if self.full else quick_repeats)):
@@ -39,7 +44,9 @@ class Scale:
             yield case.build(), case.x0
 
     def solve(self, instance: Instance, solver: fp.Solver, max_iter: int, **options: Any) -> fp.Result:
-        return fp.solve(*instance, solver=solver, max_iter=min(max_iter, self.max_iter or max_iter), **options)
+        kernels_before = self.clock.kernel_seconds
+        result = fp.solve(*instance, solver=solver, max_iter=min(max_iter, self.max_iter or max_iter), **options)
+        return replace(result, seconds=result.seconds - (self.clock.kernel_seconds - kernels_before))
 
 
 @dataclass(frozen=True)
@@ -79,12 +86,16 @@ def printed(name: str) -> list[Row]:
 
 def plot_lines(axes: Axes, rows: Sequence[Row], x: str, y: str, by: str, style: str = "o-") -> None:
     """One line for each value of the column `by`. A style of markers alone adds to such lines."""
-    for i, group in enumerate(dict.fromkeys(row[by] for row in rows)):
+    groups = dict.fromkeys(row[by] for row in rows)
+    for position, group in enumerate(groups):
         points = [(row[x], row[y]) for row in rows if row[by] == group and row[y] is not None]
-        label = None if "-" not in style else group if isinstance(group, str) else f"{by} = {group:g}"
+        look = line_style(position, len(groups))
+        if "-" in style:
+            look["label"] = group if isinstance(group, str) else f"{by} = {group:g}"
+        else:
+            look |= {"linestyle": "none", "marker": style, "markersize": look["markersize"] + CROSS_GROWTH}
         if points:
-            size = 3 if label else 7
-            axes.plot(*zip(*points, strict=True), style, color=f"C{i}", label=label, markersize=size)
+            axes.plot(*zip(*points, strict=True), **look)
 
 
 def panels(
@@ -93,7 +104,7 @@ def panels(
     """A panel for each of `ys`. `log` names logarithmic axes, and the column `against` is drawn as crosses."""
 
     def draw(figure: Figure) -> None:
-        figure.set_size_inches(4.2 * len(ys), 3.2)
+        figure.set_size_inches(4.2 * len(ys) + LEGEND_INCHES, 3.2)
         for axes, y in zip(figure.subplots(1, len(ys), squeeze=False)[0], ys, strict=True):
             plot_lines(axes, rows, x, y, by)
             if against is not None:
@@ -102,6 +113,6 @@ def panels(
             axes.set(xlabel=x, ylabel=y.replace("_", " "))
             if any(row[y] is not None and row[y] > 0 for row in rows):
                 axes.set(**{f"{axis}scale": "log" for axis in log})
-        figure.axes[0].legend(fontsize="x-small")
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper", fontsize="small")
 
     return draw

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import argparse
-import sys
 import time
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torchfp.app.cli import BAD_INPUT, INTERRUPTED, new_run_id
-from torchfp.app.errors import explain, suggest
+from torchfp.app.errors import BAD_INPUT, INTERRUPTED, explain
+from torchfp.app.hints import suggest
+from torchfp.app.launcher import new_run_id
+from torchfp.app.process import forgiving_console, say
 
 if TYPE_CHECKING:
     from torchfp.app.reproduce.base import Recipe
@@ -22,12 +23,13 @@ LONGEST_TABLE, EXCERPT = 60, 5
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        _reproduce(options)
+        with forgiving_console():
+            _reproduce(options)
     except KeyboardInterrupt:
-        print("interrupted; the finished experiments are saved", file=sys.stderr)
+        say("interrupted; the finished experiments are saved", is_error=True)
         return INTERRUPTED
     except (ValueError, OSError, MemoryError) as error:
-        print(f"error: {explain(error)}", file=sys.stderr)
+        say(f"error: {explain(error)}", is_error=True)
         return BAD_INPUT
     return 0
 
@@ -47,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _reproduce(options: argparse.Namespace) -> None:
     import torchfp as fp
-    from torchfp.app.console import format_table
+    from torchfp.app.console import kernel_clock, show_table
     from torchfp.app.reproduce import escom_2021, inertial_2020, mescom_2024, secm_2022
     from torchfp.app.reproduce.base import Scale
     from torchfp.app.run_folder import write_figure, write_table
@@ -60,23 +62,24 @@ def _reproduce(options: argparse.Namespace) -> None:
     papers = (inertial_2020, escom_2021, secm_2022, mescom_2024)
     chosen = _choose({name: each for paper in papers for name, each in paper.RECIPES.items()}, options.names)
     if options.list:
-        print("\n".join(chosen))
+        say("\n".join(chosen))
         return
-    scale = Scale(options.full, options.repeats, options.max_iter, options.seed)
     folder = options.out or Path("runs", f"{new_run_id()}_reproduce")
     folder.mkdir(parents=True, exist_ok=True)
-    scale.solve(next(scale.instances(MinNorm())), fp.ESCoM(), 5)  # loads the kernels before any clock starts
-    for name, recipe in chosen.items():
-        print(f"\n{name}", flush=True)
-        began = time.perf_counter()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", fp.HypothesisWarning)  # the papers' own settings break some
-            found = recipe(scale)
-        write_table(folder / f"{name}.csv", found.table)
-        write_figure(folder / f"{name}.png", found.drawing)
-        print(format_table(found.table, LONGEST_TABLE if len(found.rows) <= LONGEST_TABLE else EXCERPT))
-        print(f"{found.note.strip()} ({time.perf_counter() - began:.1f} s)", flush=True)
-    print(f"\nresults in {folder}")
+    with kernel_clock() as clock:
+        scale = Scale(options.full, options.repeats, options.max_iter, options.seed, clock)
+        scale.solve(next(scale.instances(MinNorm())), fp.ESCoM(), 5)  # the first solve of a process is slower
+        for name, recipe in chosen.items():
+            say(f"\n{name}")
+            began = time.perf_counter()
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", fp.HypothesisWarning)  # the papers' own settings break some
+                found = recipe(scale)
+            write_table(folder / f"{name}.csv", found.table)
+            write_figure(folder / f"{name}.png", found.drawing)
+            show_table(found.table, LONGEST_TABLE if len(found.rows) <= LONGEST_TABLE else EXCERPT)
+            say(f"{found.note.strip()} ({time.perf_counter() - began:.1f} s)")
+    say(f"\nresults in {folder}")
 
 
 def _choose(recipes: Mapping[str, Recipe], names: Sequence[str]) -> dict[str, Recipe]:

@@ -1,0 +1,62 @@
+"""A run's config in a form that means the same from any working folder."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+import typing
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from torchfp.app.binding import TARGET, declared_types
+from torchfp.app.errors import is_installed
+
+
+def portable(config: Mapping[str, Any]) -> dict[str, Any]:
+    """With whole paths, and with the folders of the user's own `_target_`s under `python_path`."""
+    whole = _with_whole_paths(config, Any)
+    folders = [*map(_whole, config.get("python_path", ())), *_module_folders(config)]
+    return whole | {"python_path": list(dict.fromkeys(folders))}
+
+
+def without_interpolation(value: Any) -> Any:
+    """A resolved config with its `${` escaped, so that a user's text is not resolved again when it is read."""
+    if isinstance(value, Mapping):
+        return {name: without_interpolation(each) for name, each in value.items()}
+    if isinstance(value, list):
+        return [without_interpolation(each) for each in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value
+
+
+def _with_whole_paths(value: Any, kind: Any) -> Any:
+    if isinstance(value, Mapping):
+        kinds = declared_types(value) if TARGET in value else {}
+        return {name: _with_whole_paths(each, kinds.get(name, Any)) for name, each in value.items()}
+    if isinstance(value, list):
+        return [_with_whole_paths(each, kind) for each in value]
+    if type(value) in (str, int) and _admits(kind, Path):
+        # Where a key takes both, a value that names no file is meant as it is.
+        is_path = not _admits(kind, type(value)) or (isinstance(value, str) and os.path.exists(value))
+        return _whole(value) if is_path else value
+    return value
+
+
+def _admits(kind: Any, wanted: type) -> bool:
+    return kind is wanted or any(_admits(part, wanted) for part in typing.get_args(kind))
+
+
+def _whole(path: object) -> str:
+    return str(Path(str(path)).expanduser().absolute())
+
+
+def _module_folders(node: Any) -> Iterator[str]:
+    if isinstance(node, Mapping):
+        module = sys.modules.get(re.split("[.:]", str(node.get(TARGET, "")))[0])
+        # A package has folders and a module has a file. Either lies in the folder to import from.
+        for place in getattr(module, "__path__", None) or filter(None, [getattr(module, "__file__", None)]):
+            if not is_installed(Path(place)):
+                yield str(Path(place).absolute().parent)
+    for each in node.values() if isinstance(node, Mapping) else node if isinstance(node, list) else ():
+        yield from _module_folders(each)
