@@ -65,13 +65,20 @@ def test_the_saved_config_repeats_the_run(command):
         ("problem.rows=2.5", "problem.rows must be a whole number"),
         ("problem.rows=0", "problem.rows must be at least 1, got 0"),
         ("problem._target_=no.such", "cannot import no.such"),
-        ("toll=1", "no key toll"),
+        ("toll=1", "no key toll; did you mean tol?"),
+        ("mu=1.5", "did you mean solver.mu?"),
+        ("time-limit=5", "did you mean time_limit?"),
+        ("problem.tol=0.1", "did you mean tol=0.1"),
+        ("--tol=0.1", "no flag --tol; did you mean tol=0.1?"),
+        ("problem=my_file.py", "write problem=custom problem.path=my_file.py"),
+        ("problem=models/afiro.mps.gz", "write problem=file problem.path=models/afiro.mps.gz"),
+        ("problem.path=loans.csv", "write problem=svm problem.path=loans.csv"),
         ("tol=nan", "tol must be a number"),
         ("tol=${nowhere}", "nowhere"),
         ("max_iter=true", "max_iter must be a whole number or null"),
         ("dtype=half", "dtype must be one of float32, float64"),
         ("device=abacus", "device=abacus cannot be used"),
-        ("mescom", "write KEY=VALUE"),
+        ("mescom", "write KEY=VALUE; did you mean solver=mescom?"),
     ],
 )
 def test_a_mistake_gives_one_line_and_no_folder(command, tmp_path, argument, message):
@@ -112,7 +119,7 @@ def test_every_kind_of_setting_is_a_hyperparameter_of_one_run(command):
     assert json.loads(logged["tags"].string_value) == ["a", 2]
     assert logged["solver.beta.scale"].number_value == 0.5
     assert logged["solver"].string_value == "MESCoM"
-    assert "only recorded: tags" in run.err
+    assert "only recorded: tags\n" in run.err
 
 
 def test_curves_are_thinned_and_end_at_the_result(command):

@@ -12,7 +12,7 @@ import yaml
 GROUPS = ("solver", "problem")
 SUBCOMMANDS = ("compare", "reproduce")
 # How alike two keys must be, from 0 to 1. At difflib's usual 0.6, most words are like one of some eighty keys.
-NEAR_MISS = 0.75
+NEAR_MISS = 0.8
 _PROBLEM_OF_SUFFIX = {
     ".py": "custom",
     **dict.fromkeys((".mps", ".qps", ".sif", ".npz", ".mat"), "file"),

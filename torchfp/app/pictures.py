@@ -7,7 +7,6 @@ import re
 import warnings
 from typing import NamedTuple
 
-from torchfp.app.process import import_for_good
 from torchfp.experiments.base import Drawing
 
 SIZE_INCHES, DOTS_PER_INCH = (5, 3.8), 130
@@ -33,16 +32,16 @@ def render(drawing: Drawing, name: str) -> Picture:
 
 def _render(drawing: Drawing, fonts: list[str]) -> tuple[Picture, set[int]]:
     """The picture, and the code points that could not be drawn."""
-    figures = import_for_good("matplotlib.figure")
     from matplotlib import rc_context, rcParams
     from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
 
     with (
         rc_context({"font.family": [*rcParams["font.family"], *fonts]}),
         warnings.catch_warnings(record=True) as raised,
     ):
         warnings.filterwarnings("always", "Glyph")
-        figure = figures.Figure(figsize=SIZE_INCHES, dpi=DOTS_PER_INCH, layout="constrained")
+        figure = Figure(figsize=SIZE_INCHES, dpi=DOTS_PER_INCH, layout="constrained")
         canvas, png = FigureCanvasAgg(figure), io.BytesIO()
         drawing(figure)
         canvas.print_png(png)

@@ -40,6 +40,7 @@ def import_for_good(name: str) -> ModuleType:
     """Import a large module, and hide what it made from the garbage collector.
 
     The collector would walk those objects again and again, during the import and at the exit, for a second in all.
+    Call it only between jobs: whatever is alive now is hidden too.
     """
     if name in sys.modules or not gc.isenabled():
         return importlib.import_module(name)

@@ -19,9 +19,6 @@ if TYPE_CHECKING:
 Metrics = dict[str, float]
 Drawing = Callable[["Figure"], None]
 
-MOST_UNNAMED_ROWS = 20  # a longer table of bare numbers says less than solution.npy
-MOST_NAMED_BARS, LONGEST_LABEL = 22, 28  # what a picture has room for
-
 
 @dataclass(frozen=True)
 class Setup:
@@ -59,17 +56,10 @@ def to_numpy(x: Tensor) -> np.ndarray:
     return x.detach().cpu().numpy()
 
 
-def _shortened(label: str) -> str:
-    """Without its middle, since names often differ only at their end."""
-    half = LONGEST_LABEL // 2
-    return label if len(label) <= LONGEST_LABEL else f"{label[:half]}…{label[-half:]}"
-
-
 def plain_report(problem: fp.Problem, result: fp.Result, names: Sequence[str] | None = None) -> Report:
     """x as a picture and, if it is short or its entries have names, as a table."""
     x = to_numpy(result.x)
-    labels = names if x.size <= MOST_NAMED_BARS else None
-    if names is None and x.size <= MOST_UNNAMED_ROWS:
+    if names is None and x.size <= 20:
         names = [f"x{list(index)}" for index in np.ndindex(np.atleast_1d(x).shape)]
     tables = {}
     if names is not None:
@@ -77,13 +67,7 @@ def plain_report(problem: fp.Problem, result: fp.Result, names: Sequence[str] | 
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
-        if labels is not None:
-            axes.barh(range(x.size), x.ravel())
-            shortened = [_shortened(str(label)) for label in labels]
-            axes.set_yticks(range(x.size), shortened, parse_math=False, size="small")
-            axes.invert_yaxis()
-            axes.set(xlabel="value")
-        elif x.ndim == 2:
+        if x.ndim == 2:
             figure.colorbar(axes.imshow(x, aspect="auto"))
         else:
             axes.plot(x.ravel(), ".")
