@@ -121,7 +121,9 @@ def _explain_choice(group: str, choice: str, options: Sequence[str]) -> str:
     if group == "problem" and (keys := keys_for_file(choice)):
         advice = f"for a file of your own, write {keys}"
     elif group == "solver" and "." in choice:
-        advice = "for a class of your own, write ~solver +solver._target_=MODULE.CLASS"
+        advice = (
+            "for a class of your own, put `_target_: MODULE.CLASS` in DIR/solver/NAME.yaml, and add --config-dir DIR"
+        )
     else:
         advice = suggest(choice, options) if options else "--help lists the choices"
     return f"there is no {group}={choice}; {advice}"

@@ -5,12 +5,13 @@ from __future__ import annotations
 import os
 import re
 import sys
+import types
 import typing
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from torchfp.app.binding import TARGET, declared_types
+from torchfp.app.binding import SEQUENCES, TARGET, declared_types
 from torchfp.app.errors import is_installed
 
 
@@ -31,20 +32,35 @@ def without_interpolation(value: Any) -> Any:
 
 
 def _with_whole_paths(value: Any, kind: Any) -> Any:
+    options = _options(kind)
     if isinstance(value, Mapping):
-        kinds = declared_types(value) if TARGET in value else {}
+        kinds = _kinds_of_keys(value)
         return {name: _with_whole_paths(each, kinds.get(name, Any)) for name, each in value.items()}
     if isinstance(value, list):
-        return [_with_whole_paths(each, kind) for each in value]
-    if type(value) in (str, int) and _admits(kind, Path):
-        # Where a key takes both, a value that names no file is meant as it is.
-        is_path = not _admits(kind, type(value)) or (isinstance(value, str) and os.path.exists(value))
-        return _whole(value) if is_path else value
-    return value
+        entry = next((typing.get_args(each)[0] for each in options if _is_typed_list(each)), Any)
+        return [_with_whole_paths(each, entry) for each in value]
+    if type(value) not in (str, int) or Path not in options:
+        return value
+    if isinstance(value, int):
+        return value if int in options or float in options else _whole(value)
+    # Where a key takes text too, a value that names no file is meant as it is.
+    takes_text = any(each is str or typing.get_origin(each) is typing.Literal for each in options)
+    return value if takes_text and not os.path.exists(value) else _whole(value)
 
 
-def _admits(kind: Any, wanted: type) -> bool:
-    return kind is wanted or any(_admits(part, wanted) for part in typing.get_args(kind))
+def _kinds_of_keys(node: Mapping[str, Any]) -> dict[str, Any]:
+    try:
+        return declared_types(node) if TARGET in node else {}
+    except (ValueError, TypeError):  # a group that is only recorded need not name anything real
+        return {}
+
+
+def _options(kind: Any) -> tuple[Any, ...]:
+    return typing.get_args(kind) if typing.get_origin(kind) in (typing.Union, types.UnionType) else (kind,)
+
+
+def _is_typed_list(kind: Any) -> bool:
+    return typing.get_origin(kind) in SEQUENCES and bool(typing.get_args(kind))
 
 
 def _whole(path: object) -> str:
