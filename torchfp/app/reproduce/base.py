@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 PAPERS_REPEATS = 10
 CROSS_GROWTH = 3  # points by which a cross reaches past the marker that it may lie on
 LEGEND_INCHES = 1.4
+MOST_MARKERS = 20  # on one line; more would cover its neighbours
+AXIS_LABELS = {"from_unit": "iterations, from length 1"}
 Row = dict[str, Any]
 Instance = tuple[fp.Problem, Tensor | None]
 
@@ -92,6 +94,8 @@ def plot_lines(axes: Axes, rows: Sequence[Row], x: str, y: str, by: str, style: 
         look = line_style(position, len(groups))
         if "-" in style:
             look["label"] = group if isinstance(group, str) else f"{by} = {group:g}"
+            if len(points) > MOST_MARKERS:
+                look["markevery"] = (position, len(groups))
         else:
             look |= {"linestyle": "none", "marker": style, "markersize": look["markersize"] + CROSS_GROWTH}
         if points:
@@ -110,7 +114,7 @@ def panels(
             if against is not None:
                 plot_lines(axes, rows, x, against, by, "x")
                 axes.set_title("lines: ours; crosses: printed", size="medium")
-            axes.set(xlabel=x, ylabel=y.replace("_", " "))
+            axes.set(xlabel=x, ylabel=AXIS_LABELS.get(y, y))
             if any(row[y] is not None and row[y] > 0 for row in rows):
                 axes.set(**{f"{axis}scale": "log" for axis in log})
         figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper", fontsize="small")
