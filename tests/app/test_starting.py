@@ -173,7 +173,7 @@ def test_result_json_keeps_its_released_fields(command):
     assert {*released.split(), "metrics", "data"} <= set(result) and result["status"] in set(fp.Status)
 
 
-@pytest.mark.parametrize(("name", "faulty"), [("torch", "2.9.1"), ("scikit-learn", "1.6.0")])
+@pytest.mark.parametrize(("name", "faulty"), [("torch", "2.9.1"), ("scikit-learn", "1.6.1"), ("piqp", "0.6.0")])
 def test_releases_with_known_faults_are_not_accepted(name, faulty):
     requirements = map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
     (accepted,) = (each.specifier for each in requirements if each.name == name)
