@@ -93,6 +93,19 @@ class Case:
 
 
 @dataclass(frozen=True)
+class Published:
+    """The paper whose protocol a study follows."""
+
+    source: str  # its authors and year
+    method: str
+    metrics: Metrics  # as printed
+    # The keys that give this problem, so that the command can say how to solve it to the optimum.
+    keys: Sequence[str]
+    # How the problem differs from the paper's, if it does.
+    difference: str = ""
+
+
+@dataclass(frozen=True)
 class Study:
     """The cases of a job: one, or such as the folds of a cross-validation, each loaded when it is due."""
 
@@ -103,6 +116,7 @@ class Study:
     combine: Callable[[list[Report]], Report] = lambda reports: reports[0]
     # The iterations that a published protocol gives to methods that cannot tell when they are done.
     protocol_iterations: int | None = None
+    published: Published | None = None
 
     @classmethod
     def single(cls, case: Case, **data: Any) -> Study:
