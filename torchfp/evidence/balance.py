@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import torch
@@ -13,6 +15,7 @@ from torchfp.evidence.ruler import ROUNDING, peak, shrunk
 from torchfp.evidence.sensitivity import Sensitivity
 from torchfp.evidence.supports import Supports
 from torchfp.structure.arrays import TINY
+from torchfp.structure.jacobian import Jacobian
 
 # A residual of tol times its own terms leaves a linear objective right to tol. Where the field bends, the residual also
 # moves x, by up to the condition number times as much, so it must be this much smaller to pass unexplained.
@@ -40,6 +43,11 @@ class Balance:
         if bounds.exist:
             self.below, self.above = shrunk(torch.stack([self.below, self.above]) - self.x, self.ruler.blur)
         self.is_linear = None if sensitivity.slopes.all() else sensitivity.slopes == 0
+
+    @cached_property
+    def jacobian(self) -> Jacobian:
+        found = self.structure.field.jacobian(self.x, self.value)
+        return replace(found, matrix=cache(found.matrix))
 
     def admitted(self, y: Tensor, claimed_normals: dict[int, Tensor]) -> tuple[Residual, float]:
         """With those claimed forces that constraints within reach of x can really exert. Also how far they are."""
@@ -140,9 +148,11 @@ class Residual:
             of_linear = sizes.where(own > 0, sizes.clamp(min=_typical(own)))
         if pulls is not None:  # an equation absorbs any multiple of its normal, so only what it leaves is a scale
             is_tied, reduced = pulls > 0, pushes + self.forces.bound_y.abs()
-            of_curved = sizes.minimum(reduced).where(is_tied, sizes)
+            typical = _typical(reduced * is_tied)
+            borrowed = (ruler.unit * balance.sensitivity.slopes).clamp_(max=typical)
+            of_curved = sizes.minimum(reduced.maximum(borrowed)).where(is_tied, sizes)
             if balance.is_linear is not None:
-                of_linear = of_linear.clamp(max=_typical(reduced * is_tied)).where(is_tied, of_linear)
+                of_linear = of_linear.clamp(max=typical).where(is_tied, of_linear)
         sizes = _CURVED_SHARE * of_curved
         sizes = sizes if balance.is_linear is None else of_linear.where(balance.is_linear, sizes)
         return noise, sizes.add_(noise, alpha=1 / ruler.tol).div_(ruler.unit)

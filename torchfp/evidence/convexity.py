@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.evidence.balance import Balance
 from torchfp.evidence.rows import Part
 from torchfp.evidence.ruler import peak
 from torchfp.kernels.krylov import least_eigenvalue
 from torchfp.structure.arrays import dense
-from torchfp.structure.field import Field
 from torchfp.structure.jacobian import Jacobian, Map
 from torchfp.structure.reading import Structure
 from torchfp.structure.sublevel import SublevelFunction
@@ -30,9 +30,10 @@ def not_convex(structure: Structure, source: int) -> str:
     return f"Constraint {structure.owners[source]} is not convex, so its tangents prove nothing."
 
 
-def level_bends_down(field: Field, x: Tensor, value: Tensor, slopes: Tensor) -> bool:
+def level_bends_down(balance: Balance) -> bool:
     """Whether the objective, or a bifunction's f(x, ·), has negative curvature at x."""
-    hessian = field.level_hessian(x, value)
+    field, slopes = balance.structure.field, balance.sensitivity.slopes
+    hessian = balance.jacobian if field.is_gradient else field.bifunction_hessian(balance.x)
     return hessian is not None and _bends_down(hessian, field.bounds.symmetric_part, slopes, field.bounds.pattern())
 
 

@@ -19,6 +19,7 @@ class Evidence:
     tol: float
     objection: str = ""
     multipliers: list[Any] | None = field(default=None, repr=False, compare=False)
+    estimate: float = field(default=0.0, repr=False)  # of the optimality, from the residual alone: a search's guide
 
     @property
     def error(self) -> float:

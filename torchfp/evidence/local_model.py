@@ -22,12 +22,15 @@ from torchfp.structure.jacobian import Jacobian, Map
 DENSE_SIZE = 1000  # variables; beyond it only products are taken
 _FIRST_PENALTY, _PENALTY_GROWTH = 1e2, 30.0  # relative to each variable's stiffness
 _LARGEST_PENALTY = 1e12  # it resolves rows that meet at an angle of 1e-6
-_LARGEST_KRYLOV_PENALTY = 1e4  # the penalty is the condition number that a Krylov method must overcome
+_LARGEST_KRYLOV_PENALTY = 3e2  # the penalty is the condition number that a Krylov method must overcome
 _UPDATES, _NEWTON_STEPS, _LINE_STEPS = 12, 40, 40
 _SETTLED = 1e-3  # of the move, or of the reach if the move is shorter
+_THINNEST = 1e-7  # of the move: rows that meet at a thin angle are missed by little, far from where they meet
+_ENOUGH = 0.1  # of the reach, where each further digit costs many products
 _FLAT_ENOUGH = 1e-3  # of the first slope, for the line search
 _REDUCTION, _PRODUCTS_A_STEP, _PRODUCTS = 1e-6, 1000, 5000
-_FREE_PRODUCTS = 100  # a Jacobian that needs more is probably singular, and needs the constraints
+_FREE_PRODUCTS = 300  # a Jacobian that needs more is probably singular, and needs the constraints
+_WORST_CONDITION = 1e6  # assumed for what a Krylov method leaves over, since it cannot see the weakest directions
 
 
 class Step(NamedTuple):
@@ -45,9 +48,9 @@ class _Weights(NamedTuple):
 class LocalModel:
     """`value + Σ jacobians·d + resistance·d + forces = 0`, with forces that the supports can exert at x + d."""
 
-    def __init__(self, balance: Balance, jacobians: Sequence[Jacobian], symmetric: bool, expired: Callable[[], bool]):
+    def __init__(self, balance: Balance, jacobians: Sequence[Jacobian], expired: Callable[[], bool]):
         self.balance, self.rows, self.ruler, self.x = balance, balance.rows, balance.ruler, balance.x
-        self.jacobians, self.symmetric, self.expired = jacobians, symmetric, expired
+        self.jacobians, self.expired = jacobians, expired
         self.is_dense, self.products_left = len(self.x) <= DENSE_SIZE, _PRODUCTS
 
     def solve(self, forces: Forces) -> Step:
@@ -66,7 +69,9 @@ class LocalModel:
             self._adopt(step.forces)
             is_steady = bool((2 * self.resistance >= resistance).all())
             step = step._replace(doubt=step.doubt + mismatch if is_steady else math.inf)
-            if (is_steady and mismatch <= _SETTLED * self._length(step.move)) or self._is_spent():
+            length = max(peak(step.move), self.ruler.reach)
+            enough = (_THINNEST if self.is_dense else _ENOUGH) * length
+            if (is_steady and mismatch <= enough) or self._is_spent():
                 break
             penalty = min(penalty * _PENALTY_GROWTH, largest)
         return step
@@ -80,12 +85,26 @@ class LocalModel:
         residual = shrunk(self._residual(forces), self.noise)
         if self.is_dense:
             return peak(_solve(self._matrix + torch.diag(self.resistance), self.stiffness, residual))
-        method = conjugate_gradients if self.symmetric else minimal_residuals
-        move, _ = method(
-            self._pull, residual, self.stiffness, reduction=_REDUCTION, limit=_FREE_PRODUCTS, expired=self.expired
-        )
-        left = shrunk(residual - self._pull(move), self.noise)
-        return peak(move) + peak(left / (self.resistance + self.balance.sensitivity.modulus))
+        move, _ = self._iterate(self._pull, residual, self.stiffness, _FREE_PRODUCTS)
+        return peak(move) + self._bound_for(residual - self._pull(move))
+
+    def _bound_for(self, residual: Tensor) -> float:
+        """How far what a solve has left over can move x."""
+        slopes, _, modulus = self.balance.sensitivity
+        least = self.resistance + modulus + (0 if self.is_dense else slopes / _WORST_CONDITION)
+        return peak(shrunk(residual, self.noise) / least)
+
+    def _iterate(self, product: Map, target: Tensor, diagonal: Tensor, limit: int) -> tuple[Tensor, int]:
+        method = conjugate_gradients if self._is_symmetric else minimal_residuals
+        return method(product, target, diagonal, reduction=_REDUCTION, limit=limit, expired=self.expired)
+
+    @cached_property
+    def _is_symmetric(self) -> bool:
+        """Many a field is a gradient without saying so."""
+        bounds = self.balance.structure.bounds
+        u, v = bounds.pattern(0), bounds.pattern(1)
+        noise = max(_SETTLED * _REDUCTION, *(jacobian.noise for jacobian in self.jacobians))
+        return bool((u @ (image := self._pull(v)) - v @ self._pull(u)).abs() <= noise * image.norm())
 
     def _adopt(self, forces: Forces) -> None:
         residual = Residual(self.balance, forces.y, forces.normals, forces.bound_y)
@@ -111,6 +130,8 @@ class LocalModel:
         for _ in range(_NEWTON_STEPS):
             forces, pull = self._forces(move, anchor, weights), self._pull(move)
             residual = self._residual(forces) + pull
+            if not self.is_dense and (certain := self._bound_for(residual)) <= _ENOUGH * self.ruler.reach:
+                return Step(move, forces, certain)
             if max(doubts[-2:]) <= _SETTLED * self._length(move):
                 return Step(move, forces, max(doubts[-2:]))
             if self._is_spent() or not residual.any():
@@ -121,8 +142,7 @@ class LocalModel:
             doubts.append(max(peak(direction), peak(shrunk(residual, self.noise) / self.stiffness)))
             move = move + direction * self._step_length(move, direction, anchor, weights, pull, residual)
         forces = self._forces(move, anchor, weights)
-        left = shrunk(self._residual(forces) + self._pull(move), self.noise)
-        certain = peak(left / (self.resistance + self.balance.sensitivity.modulus))
+        certain = self._bound_for(self._residual(forces) + self._pull(move))
         return Step(move, forces, certain if self._is_spent() else min(certain, max(doubts[-2:])))
 
     def _residual(self, forces: Forces) -> Tensor:
@@ -164,9 +184,8 @@ class LocalModel:
             total = self._pull(vector) + of_bounds * vector + rows.combine(of_rows * rows.times(vector))
             return sum((bend(vector[None])[0] for bend in bends), total)
 
-        method = conjugate_gradients if self.symmetric else minimal_residuals
         limit = min(_PRODUCTS_A_STEP, self.products_left)
-        direction, used = method(product, -residual, diagonal, reduction=_REDUCTION, limit=limit, expired=self.expired)
+        direction, used = self._iterate(product, -residual, diagonal, limit)
         self.products_left = self.products_left - used if used < limit else 0
         return direction
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfp.evidence.balance import Balance, Forces, Residual
+from torchfp.evidence.fitting import fit_rows
 from torchfp.evidence.local_model import DENSE_SIZE, LocalModel
 from torchfp.evidence.ruler import peak, shrunk
 from torchfp.evidence.sensitivity import Sensitivity
@@ -36,35 +36,64 @@ def bound(supports: Supports, value: Tensor, sensitivity: Sensitivity, violation
     """What the claimed multipliers prove as they stand."""
     balance = Balance(supports, value, sensitivity)
     residual, apart = balance.admitted(balance.rows.claimed, supports.normals)
-    distance = max(residual.bound(), apart, residual.gap(), residual.leaning(violation))
-    return Optimality(distance, balance, residual.forces, apart), residual
+    return _as_it_stands(residual, apart, violation), residual
 
 
 def look_closer(
-    first: Optimality, supports: Supports, violation: float, searches: bool, insists: bool, expired: Callable[[], bool]
+    first: Optimality, supports: Supports, violation: float, searches: bool, expired: Callable[[], bool]
 ) -> Optimality:
-    """Solve the local model. With `searches`, also find the constraints that the multipliers do not name.
+    """The least of ever dearer bounds. With `searches`, constraints that the multipliers do not name are found too."""
+    best, reach = first, supports.ruler.reach
+    # A constraint that x violates a little and that has no multiplier may meet another at a thin angle, far from x.
+    if searches and violation > peak(supports.ruler.blur) and len(supports.x) <= DENSE_SIZE:
+        return _by_local_model(_with_near(first, supports, violation), supports, violation, searches, expired)
+    if best.distance > reach:
+        best = min(best, _by_free_move(best, violation, expired), key=_distance)
+    start = _with_near(first, supports, violation) if best.distance > reach and searches else first
+    if best.distance > reach and len(supports.x) > DENSE_SIZE and len(start.balance.rows):
+        residual, apart = start.balance.admitted(fit_rows(start.balance, start.forces, expired), supports.normals)
+        start = _as_it_stands(residual, apart, violation)
+        best = min(best, start, key=_distance)
+        best = min(best, _by_free_move(start, violation, expired), key=_distance) if best.distance > reach else best
+    if best.distance > reach:
+        best = min(best, _by_local_model(start, supports, violation, searches, expired), key=_distance)
+    return best
 
-    Unless it `insists`, the constraints are left out where the Jacobian alone explains the residual.
-    """
-    balance, forces, ruler, field = first.balance, first.forces, supports.ruler, supports.structure.field
-    jacobian = field.jacobian(balance.x, balance.value)
-    jacobian = replace(jacobian, matrix=functools.cache(jacobian.matrix))
-    if not insists:
-        free = LocalModel(balance, [jacobian], field.is_gradient, expired).free_move(forces)
-        if (distance := _checked(balance, forces, max(free, first.apart), jacobian, violation)) <= ruler.reach:
-            return first._replace(distance=distance)
-    best, idle = first._replace(distance=math.inf), 0
-    if searches and supports.look_around(torch.zeros_like(balance.x)):
-        balance, forces = _extended(balance, forces, supports)
+
+def _distance(found: Optimality) -> float:
+    return found.distance
+
+
+def _as_it_stands(residual: Residual, apart: float, violation: float) -> Optimality:
+    distance = max(residual.bound(), apart, residual.gap(), residual.leaning(violation))
+    return Optimality(distance, residual.balance, residual.forces, apart)
+
+
+def _with_near(found: Optimality, supports: Supports, violation: float) -> Optimality:
+    if not supports.add_near(violation):
+        return found
+    balance, forces = _extended(found.balance, found.forces, supports)
+    return found._replace(balance=balance, forces=forces)
+
+
+def _by_free_move(found: Optimality, violation: float, expired: Callable[[], bool]) -> Optimality:
+    balance = found.balance
+    length = LocalModel(balance, [balance.jacobian], expired).free_move(found.forces)
+    return found._replace(distance=_checked(balance, found.forces, max(length, found.apart), violation))
+
+
+def _by_local_model(
+    start: Optimality, supports: Supports, violation: float, searches: bool, expired: Callable[[], bool]
+) -> Optimality:
+    balance, forces, ruler = start.balance, start.forces, supports.ruler
+    best, idle = start._replace(distance=math.inf), 0
     for _ in range(_LOOKS):
         bends = _constraint_hessians(balance, forces)
-        step = LocalModel(balance, [jacobian, *bends], field.is_gradient, expired).solve(forces)
-        length = peak(shrunk(step.move, ruler.blur)) + step.doubt
-        distance = _checked(balance, step.forces, length, jacobian, violation)
+        step = LocalModel(balance, [balance.jacobian, *bends], expired).solve(forces)
+        distance = _checked(balance, step.forces, peak(shrunk(step.move, ruler.blur)) + step.doubt, violation)
         idle = 0 if distance < _PROGRESS * best.distance else idle + 1
-        best = min(best, Optimality(distance, balance, step.forces, move=step.move), key=lambda each: each.distance)
-        if not searches or distance <= ruler.reach or idle > _IDLE_LOOKS or expired() or not step.move.isfinite().all():
+        best = min(best, Optimality(distance, balance, step.forces, move=step.move), key=_distance)
+        if not (searches and ruler.reach < distance and step.move.isfinite().all()) or idle > _IDLE_LOOKS or expired():
             break
         supports.parts = balance.rows.with_multipliers(step.forces.y)
         if not supports.look_around(step.move) and len(_constraint_hessians(balance, step.forces)) == len(bends):
@@ -73,28 +102,24 @@ def look_closer(
     return best
 
 
-def is_cheap(x: Tensor) -> bool:
-    """Whether a closer look takes a factorisation, which is sure to finish."""
-    return len(x) <= DENSE_SIZE
-
-
-def _extended(balance: Balance, forces: Forces, supports: Supports) -> tuple[Balance, Forces, Residual]:
+def _extended(balance: Balance, forces: Forces, supports: Supports) -> tuple[Balance, Forces]:
     """The same forces over more supports."""
     wider = Balance(supports, balance.value, balance.sensitivity)
+    wider.jacobian = balance.jacobian
     return wider, forces._replace(y=torch.cat([forces.y, forces.y.new_zeros(len(wider.rows) - len(forces.y))]))
 
 
-def _checked(balance: Balance, forces: Forces, length: float, jacobian: Jacobian, violation: float) -> float:
+def _checked(balance: Balance, forces: Forces, length: float, violation: float) -> float:
     """The length of a move, or more if something else speaks against so short a one."""
     if not length < math.inf:
         return math.inf
     if length > balance.ruler.reach:
         return length
     residual = Residual(balance, forces.y, forces.normals, forces.bound_y)
-    return math.inf if _is_beside_pole(residual, jacobian) else max(length, residual.gap(), residual.leaning(violation))
+    return math.inf if _is_beside_pole(residual) else max(length, residual.gap(), residual.leaning(violation))
 
 
-def _is_beside_pole(found: Residual, jacobian: Jacobian) -> bool:
+def _is_beside_pole(found: Residual) -> bool:
     """There a huge derivative makes Newton's step tiny, but fades before the residual is gone."""
     balance = found.balance
     x, field, reach = balance.x, balance.structure.field, balance.ruler.reach
@@ -103,13 +128,15 @@ def _is_beside_pole(found: Residual, jacobian: Jacobian) -> bool:
         residual = residual * (found.room > 2 * reach)
     if not residual.any():
         return False
+    push = sum(found.forces.normals.values(), balance.rows.combine(found.forces.y)) + found.forces.bound_y
     wanted = -residual.sign() * (reach + balance.ruler.blur)
     for _ in range(_TRIES):
         move = field.bounds.short_of(x, wanted) - x
-        change = field(x + move) - balance.value
-        if change.isfinite().all():
-            fades = change.abs() < jacobian.product(move).abs() / 2
-            remains = ((residual + change) * residual > 0) & (change.abs() < 2 * residual.abs())
+        moved = field(x + move)
+        if moved.isfinite().all():
+            change = moved - balance.value
+            fades = change.abs().maximum(residual.abs()) < balance.jacobian.product(move).abs() / 2
+            remains = ((moved + push) * residual > 0) & (change.abs() < 2 * residual.abs())
             return bool((fades & remains).any())
         wanted = _SHORTER * wanted
     return True

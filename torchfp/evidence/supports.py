@@ -7,13 +7,14 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray
 from torch import Tensor
 
 from torchfp.evidence.feasibility import is_black_box
 from torchfp.evidence.rows import Part
 from torchfp.evidence.ruler import Ruler, peak
-from torchfp.operators import Box, Cuts
+from torchfp.operators import Box, Cuts, RowBlock
 from torchfp.operators.cuts import largest
 from torchfp.structure.arrays import inverse, row_products, sums_by_key
 from torchfp.structure.domain import excusing
@@ -21,6 +22,7 @@ from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host
 
 _SAME_PIECE = 1e-3  # radians; an older tangent this close to the one at x is of the same smooth piece
+_NEAR = 10  # times the reach, or the violation
 _FEWEST_CUTS = 50  # that one look at a constraint may bring
 
 
@@ -58,6 +60,16 @@ class Supports:
     @property
     def has_foreign_cuts(self) -> bool:
         return any(part.is_foreign for part in self.parts)
+
+    def add_near(self, violation: float) -> bool:
+        """Add the constraints that x violates or all but touches. Returns whether there were any."""
+        count, structure = len(self.parts), self.structure
+        reach = _NEAR * max(self.ruler.reach, violation if violation < np.inf else 0.0)
+        for source, leaf in enumerate(structure.leaves):
+            if isinstance(leaf, RowBlock):
+                limit, point = 2 * max(len(self.x), _FEWEST_CUTS), self.x.reshape(structure.space.shape)
+                self._add_new_members(source, leaf.nearby(point, reach, limit, self._keys_of(source)))
+        return self.look_around(torch.zeros_like(self.x)) or len(self.parts) > count
 
     def look_around(self, move: Tensor) -> bool:
         """Add the constraints that stand in the way of a move from x. Returns whether there were any."""
@@ -100,7 +112,10 @@ class Supports:
         if not is_black_box(self.structure.leaves[source]):
             return False
         local = self._cuts_along(source, self.structure.space.flat(normal))
-        return len(local) == 1 and np.linalg.norm(local.A[0] - normal / np.linalg.norm(normal)) <= self.ruler.tol / 2
+        return (
+            len(local) == 1
+            and peak(self.structure.space.flat(local.A[0] - normal / np.linalg.norm(normal))) <= self.ruler.tol / 2
+        )
 
     def _cuts_along(self, source: int, normal: Tensor) -> Cuts:
         size = normal.norm().item()
@@ -127,10 +142,9 @@ class Supports:
             twins = fresh[np.searchsorted(fresh.keys, claim.keys)]
             cosines = row_products(claim.cuts.A, twins.A) * inverse(claim.cuts.norms() * twins.norms())
             is_same = cosines > np.cos(_SAME_PIECE)
-            # A cut counts only while c still lies on it at x: one from where c is not convex may lie anywhere.
-            point = flat_host(self.x)
-            heights = (claim.cuts.A @ point - claim.cuts.upper) - (twins.A @ point - twins.upper)
-            is_kink = ~is_same & (heights <= self.ruler.reach * claim.cuts.norms())
+            is_kink = ~is_same
+            if is_kink.any():  # one from where c is not convex may cross the boundary anywhere
+                is_kink &= ~function.lie_above(self.x, claim.cuts, (claim.cuts.A - twins.A).T @ (claim.y * is_kink))
             self._append(source, claim.cuts[np.flatnonzero(is_kink)], claim.y[is_kink], is_foreign=True)
         self._append(source, fresh, sums_by_key(fresh.keys, claim.keys[is_same], claim.y[is_same]))
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from torchfp.evidence import optimality
+from torchfp.evidence.conditioning import weak_distance
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.multipliers import write_multipliers
@@ -49,22 +50,20 @@ def examine(
         return Evidence(violation, 0.0, tol, "", write_multipliers(idle.balance, idle.forces))
     value, objective = field.evaluate(x)
     if not math.isfinite(peak(value)):
-        return Evidence(violation, math.inf, tol, OUTSIDE)
+        return Evidence(violation, math.inf, tol, OUTSIDE, estimate=math.inf)
 
     supports = Supports(structure, x, ruler, claims)
     unrounded = violation_of(structure, x, tol) if returned is not point and supports.has_foreign_cuts else violation
     found, residual = optimality.bound(supports, value, Sensitivity.of(field, x, value, ruler), unrounded)
-    is_proved = found.distance <= ruler.reach
-    if not is_proved and (guess := max(residual.guess(), found.apart) / ruler.unit) > closer_below:
-        return Evidence(violation, guess, tol, UNCHECKED, write_multipliers(found.balance, found.forces))
-    # A constraint that x violates a little and that has no multiplier may meet another at a thin angle, far from x.
-    is_doubtful = searches and violation > peak(ruler.blur) and optimality.is_cheap(x)
-    if is_doubtful or not is_proved:
-        closer = optimality.look_closer(found, supports, unrounded, searches, is_doubtful, expired)
-        found = closer if searches or closer.distance < found.distance else found
+    guess = max(residual.guess(), residual.leaning(unrounded)) / ruler.unit
+    if not found.distance <= ruler.reach and guess > closer_below:
+        return Evidence(violation, guess, tol, UNCHECKED, write_multipliers(found.balance, found.forces), guess)
+    found = optimality.look_closer(found, supports, unrounded, searches, expired)
 
     moved = 0.0 if returned is x else peak(shrunk(returned - x, Ruler(x, tol, space.data_eps).blur))
     distance, reason = (found.distance + moved) / ruler.unit, ""
     if max(violation, distance) <= tol:
+        distance = max(distance, weak_distance(found.balance, found.forces, expired) / ruler.unit)
+    if max(violation, distance) <= tol:
         reason = Hearing(found.balance, found.forces, objective).objection(witnesses, found.move)
-    return Evidence(violation, distance, tol, reason, write_multipliers(found.balance, found.forces))
+    return Evidence(violation, distance, tol, reason, write_multipliers(found.balance, found.forces), guess)

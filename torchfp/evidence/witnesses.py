@@ -12,13 +12,13 @@ from torch import Tensor
 from torchfp.evidence import convexity
 from torchfp.evidence.balance import Balance, Forces
 from torchfp.evidence.feasibility import violation_of
-from torchfp.evidence.ruler import peak
+from torchfp.evidence.ruler import ROUNDING, peak, shrunk
 from torchfp.structure.field import MISMATCH, QuadraticField
 from torchfp.structure.jacobian import ERROR_GROWTH
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import runs_user_code
 
-_PROBE_LENGTHS = (1e-2, 1.0, 1e2)  # of x's own length: beside x, as far as x is large, and at the far bounds
+_PROBE_LENGTHS = (1e-2, 1.0, 3.0, 1e2)  # of x's own length: beside x, about as far as x is large, and at far bounds
 _SHARES = (1e-3, 0.1, 0.5)  # of the way to a witness; these points are feasible if it is
 _BEYOND = (1e3, 1e6)  # times the reach, along the local model's move, which a weak slope may go on rewarding
 _BESIDE = 100  # times the reach: near enough that no pole lies between, and far enough to see over a clamp
@@ -85,12 +85,7 @@ class Hearing:
             if not field.is_convex:
                 yield "P is not semidefinite, so a stationary point may be no optimum."
         else:
-            move = (
-                field.bounds.clip(x + field.bounds.inward(x, _BESIDE * balance.ruler.reach * field.bounds.pattern()))
-                - x
-            )
-            drops = level + (balance.value @ move).item() - self._level(x + move) > _BESIDE * self._allowed_gain(level)
-            if drops or convexity.level_bends_down(field, x, balance.value, balance.sensitivity.slopes):
+            if self._drops_beside_x(level) or convexity.level_bends_down(balance):
                 yield f"x is a stationary point, but may be no {goal}: {name} is not convex there."
             if not field.matches_values(x, max(peak(x), balance.ruler.unit)):
                 yield f"The gradient vanishes at x, but {MISMATCH}."
@@ -103,6 +98,17 @@ class Hearing:
             if violation <= self.tol and not is_bought and not field.leaves_domain(x, z):
                 cause = "" if gain <= -2 * (balance.value @ (z - x)).item() else f", so {name} is not convex"
                 yield f"x is no {goal}: at another feasible point {name} is lower by {gain:.3g}{cause}."
+
+    def _drops_beside_x(self, level: float) -> bool:
+        """Whether the value or the slope falls away just beside x, as it does on the flat part of a clamped pole."""
+        x, field, balance = self.x, self.field, self.balance
+        move = field.bounds.clip(x + field.bounds.inward(x, _BESIDE * balance.ruler.reach * field.bounds.pattern())) - x
+        if level + (balance.value @ move).item() - self._level(x + move) > _BESIDE * self._allowed_gain(level):
+            return True
+        if not field.is_gradient:
+            return False
+        change = shrunk(field(x + move) - balance.value, balance.sensitivity.noise + ROUNDING * balance.value.abs())
+        return (change @ move).item() < -(change.abs() @ move.abs()).item() / 2
 
     def _allowed_gain(self, level: float) -> float:
         """What a move within reach may gain, with the rounding of the two values."""

@@ -13,12 +13,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-_DOMAIN_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError, OverflowError, ZeroDivisionError)
+_DOMAIN_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError, OverflowError)
 # What `math` and torch.distributions say, in a plain ValueError, of an argument that is out of range.
 _DOMAIN_MESSAGES = ("math domain error", "expected a positive", "expected a nonnegative", "but found invalid values")
 _HALVINGS = 30  # they bring a pole within 1e-9 of the way, where it outweighs any smooth term
+_FIRST_LOOKS = 2  # they tell what an ordinary slope is, since both ends may be flat
 _FADED = 1 / 8  # of a bend: on a smooth function, each halving of the way halves it
-_BLOWN_UP = 100.0  # times the slope at the ends, which only a pole between them explains
+_BLOWN_UP = 100.0  # times an ordinary slope, which only a pole explains
 
 
 def is_outside(error: BaseException) -> bool:
@@ -66,11 +67,14 @@ def crosses_pole(sample: Callable[[float], Sample], left: Sample, right: Sample,
     """
     steepest = max(abs(left.slope), right.slope) or abs(right.slope)
     faded = max(_FADED * min(concavity(left, right, noise), steepest), 0.0)
-    for _ in range(_HALVINGS):
+    for halvings in range(_HALVINGS):
         if not concavity(left, right, noise) > faded:
             break
         middle = sample((left.t + right.t) / 2)
+        if halvings < _FIRST_LOOKS:
+            steepest = max(steepest, middle.slope)
         if not math.isfinite(middle.slope) or middle.slope > _BLOWN_UP * steepest > 0:
             return True
-        left, right = max((left, middle), (middle, right), key=lambda piece: concavity(*piece, noise))
+        goes_left = concavity(left, middle, noise) >= concavity(middle, right, noise)
+        left, right = (left, middle) if goes_left else (middle, right)
     return False

@@ -79,15 +79,15 @@ class Field:
     def checked_jacobian(self, traced: Jacobian | None, values: Map, x: Tensor, value: Tensor) -> Jacobian:
         """Autograd's, or differences of the field's `values` if there is none or they contradict it."""
         found = traced and self._without_fixed(traced)
-        if found is None or jacobian.is_contradicted(found, values, x, value, self.bounds, self.space.data_eps):
+        if found is None or jacobian.is_contradicted(found, values, x, value, self.bounds, self.space.eps):
             return self._without_fixed(jacobian.differenced(values, x, value, self.bounds, self.space.data_eps))
         return found
 
-    def level_hessian(self, x: Tensor, value: Tensor) -> Jacobian | None:
-        """Of `level(x, ·)` at x, where it can be had."""
+    def bifunction_hessian(self, x: Tensor) -> Jacobian | None:
+        """Of an equilibrium's f(x, ·) at x, where it can be had."""
         problem = self.problem
         if not isinstance(problem, Equilibrium):
-            return self.jacobian(x, value) if self.is_gradient else None
+            return None
 
         def slope(z: Tensor) -> Tensor:
             return torch.autograd.grad(autodiff.trace(problem.f, _like(x, z), z.clone()), z, create_graph=True)[0]

@@ -15,6 +15,7 @@ Map = Callable[[Tensor], Tensor]
 
 ERROR_GROWTH = 100.0  # of one product, over the rounding of one operation
 _AGREEMENT = 1e-2  # Newton's method bears a Jacobian that is off by this share
+_PROBED, _COARSEST = 1e-10, 1e-6  # roundings for which the steps of a probe, and the longest steps, are chosen
 _SHORTER = 1 / 4  # a kink or a pole shows as a difference that changes with the length of the step
 
 
@@ -44,6 +45,10 @@ def traced(output: Tensor, leaf: Tensor, symmetric: bool) -> Jacobian:
 
 def differenced(function: Map, x: Tensor, value: Tensor, bounds: Bounds, eps: float) -> Jacobian:
     """One-sided differences that stay within the bounds."""
+    far = _probe(x, bounds, eps)
+    slope = ((function(far) - value).abs().max() / (far - x).abs().max()).item()
+    if slope > 0:  # a large constant in the values adds to their rounding
+        eps = min(eps * max(1.0, value.abs().median().item() / slope), max(eps, _COARSEST))
     steps = _steps(x, eps)
     has_room_above, has_room_below = bounds.inward(x, steps) > 0, bounds.inward(x, -steps) < 0
 
@@ -63,13 +68,18 @@ def differenced(function: Map, x: Tensor, value: Tensor, bounds: Bounds, eps: fl
 
 def is_contradicted(jacobian: Jacobian, function: Map, x: Tensor, value: Tensor, bounds: Bounds, eps: float) -> bool:
     """Whether the function is smooth at x with another derivative, as when a part of it is hidden from autograd."""
-    far = bounds.short_of(x, bounds.inward(x, bounds.pattern() * _steps(x, eps)))
+    far = _probe(x, bounds, eps)
     change, predicted = function(far) - value, jacobian.product(far - x)
     allowed = _AGREEMENT * change.abs().maximum(change.abs().median()) + ERROR_GROWTH * eps * value.abs()
     if not ((change - predicted).abs() > allowed).any():
         return False
     near = function(x.lerp(far, _SHORTER)) - value
     return bool(((near / _SHORTER - change).abs() <= allowed).all())
+
+
+def _probe(x: Tensor, bounds: Bounds, eps: float) -> Tensor:
+    """A point at which the change of a function stands well clear of rounding."""
+    return bounds.short_of(x, bounds.inward(x, bounds.pattern() * _steps(x, max(eps, _PROBED))))
 
 
 def _steps(x: Tensor, eps: float) -> Tensor:

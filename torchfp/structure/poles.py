@@ -17,7 +17,7 @@ _WATCHED = {
     **dict.fromkeys(("reciprocal", "__rdiv__", "__rtruediv__", "prod"), 0),
 }
 _POWERS = ("pow", "__pow__", "float_power")
-_HALVINGS = 24
+_NARROWEST, _MOST_HALVINGS = 1e-7, 100  # of the way, or of a length of 1 if the way is longer
 _GROWTH = 100.0  # of the jump across a change of sign as the piece shrinks. Without a pole, the jump shrinks too
 
 
@@ -35,7 +35,8 @@ class PoleWatch:
         if not self._has_denominators or not _flipped(signs, (far := self._look(z))[0]):
             return False
         low, high, at_high, least = x, z, far[1], math.inf
-        for _ in range(_HALVINGS):
+        way = min(max((z - x).abs().max().item(), 1.0) / _NARROWEST, 2.0**_MOST_HALVINGS)
+        for _ in range(math.ceil(math.log2(way))):
             jump = (at_high - at_low).abs().max().item()
             if not jump <= _GROWTH * (least := min(least, jump) or jump):
                 return True

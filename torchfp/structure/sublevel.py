@@ -15,14 +15,16 @@ from torchfp import autodiff
 from torchfp.operators import Cuts, Sublevel
 from torchfp.operators.custom import LocalSublevel
 from torchfp.structure import jacobian
+from torchfp.structure.arrays import peak
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.domain import Sample, crosses_pole, excusing
 from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.poles import PoleWatch
 from torchfp.structure.space import Space
-from torchfp.tensors import as_tensor
+from torchfp.tensors import as_tensor, flat_host
 
 _SLOPE_STEP = 1e-5  # of the way. Secants of a convex function rise at any length, so this need only beat rounding
+_BESIDE = 1e-4  # of x's size, and the angle in radians that a probe so far from x can resolve
 _BEND_NOISE = 1e-6  # of c's values and slopes; below it a bend is rounding
 
 
@@ -92,6 +94,18 @@ class SublevelFunction:
 
         ends = Sample(0, first[entry].item(), at_x[entry].item()), Sample(1, last[entry].item(), at_z[entry].item())
         return crosses_pole(sample, *ends, _BEND_NOISE * abs(at_x[entry].item()))
+
+    def lie_above(self, x: Tensor, tangents: Cuts, direction: ndarray) -> ndarray:
+        """Which tangents from other points lie above c a little way from x, as none of a convex function can.
+
+        One that merely crosses c at x shows it in the direction in which it rises faster than c.
+        """
+        step = _BESIDE * min(max(x.abs().max().item(), _BESIDE), 1.0)
+        probe = self.bounds.clip(x + self.space.flat(direction * (step / (peak(direction) or 1.0))))
+        point, values = flat_host(probe), flat_host(self.values(probe))[tangents.keys]
+        terms = abs(tangents.A) @ np.abs(point) + np.abs(tangents.upper) + np.abs(values)
+        allowed = jacobian.ERROR_GROWTH * self.space.eps * terms + _BESIDE * step * tangents.norms()
+        return tangents.A @ point - tangents.upper - values > allowed
 
     def weights(self, entries: ndarray, multipliers: ndarray) -> Tensor:
         """A multiplier for each entry of c."""

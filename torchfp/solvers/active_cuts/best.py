@@ -80,13 +80,13 @@ class Best:
         return Rank(excess, self._merit(some.balanced(equations, point.value), point))
 
     def _merit(self, some: Round, point: Point) -> float:
-        """The objective. Without one, a bound on ⟨F(x), x - z⟩ over feasible z that are no larger than x."""
+        """The objective. Without one, a bound on ⟨F(x), x - z⟩ over feasible z that are no larger than the start."""
         if point.objective is not None:
             return point.objective
         constraints, rows, x = self.constraints, some.rows, point.x
         residual, y = some.residual(point.value), admissible(rows.y, rows.lower, rows.upper)
         room = np.where(residual > 0, x - constraints.floor, constraints.ceiling - x)
-        size = max(np.abs(x).sum(), np.abs(constraints.start).sum(), 1.0)
+        size = max(np.abs(constraints.start).sum(), 1.0)
         is_open = room > peak(x)
         slacks = np.abs(y) @ np.abs(pressed_bounds(y, rows.lower, rows.upper) - rows.A @ x)
         return float(slacks + np.abs(residual[~is_open]) @ room[~is_open] + size * peak(residual[is_open]))

@@ -59,7 +59,7 @@ class Ending:
             if has_converged and is_accurate and not scan.new_members:
                 self.aim.sharpen(model.x, evidence.error)
             return None
-        has_margin = evidence.optimality <= MARGIN * tol or (model.is_exact and model.constraints.holds_all_rows)
+        has_margin = evidence.estimate <= MARGIN * tol or (model.is_exact and model.constraints.holds_all_rows)
         is_sharp = self.passed is last and scan.is_clear and is_accurate and has_margin
         is_settled = model.fitted or model.step <= tol**0.5
         has_polished = self.fruitless >= 2 or rounds > _POLISH_FACTOR * self.first_pass + _POLISH_ROUNDS
@@ -67,21 +67,21 @@ class Ending:
 
     def suspects_kinks(self) -> bool:
         """Whether progress has ended far above rounding, although the constraints are met."""
-        best, rounding = self.best and self.best.evidence, ERROR_GROWTH * self.model.constraints.space.eps**0.5
+        best, rounding = self.best.evidence if self.best else None, ERROR_GROWTH * self.model.constraints.space.eps**0.5
         if best is None or best.optimality <= max(self.tol, rounding) or self.passed is not None:
             return False
         return self.model.met_jump or self.model.damping.zigzags or (self.is_stuck and best.violation <= self.tol)
 
     def _keep_score(self, last: Round, evidence: Evidence, scan: Scan) -> None:
-        model = self.model
-        if evidence.error < _PROGRESS * self.least_error or (model.is_drifting and model.field.is_affine):
+        model, error = self.model, max(evidence.violation, evidence.estimate)
+        if error < _PROGRESS * self.least_error or (model.is_drifting and model.field.is_affine):
             self.fruitless = 0.0
         elif model.step <= (NEARLY_THERE if scan.is_clear else 2 * EPS):
             self.fruitless += _FIELD_MOVED if model.field_moved else 1.0
         elif scan.is_clear and model.field.is_affine:
             self.fruitless += _SLIDING
-        if evidence.error <= self.least_error or model.is_drifting:
-            self.best, self.least_error = last, evidence.error
+        if error <= self.least_error or model.is_drifting:
+            self.best, self.least_error = last, error
 
 
 def stalled(last: Round, evidence: Evidence, dtype: torch.dtype) -> Round:

@@ -71,7 +71,7 @@ class Search:
 
         # 1. Solve the model over the working set.
         answer = self.inner.solve(self._subproblem(), replace(self.guess, y=scanner.rows.y))
-        x = self.constraints.inside_bounds(answer.solution.x)
+        x = self.constraints.moved(model.x, answer.solution)
         self.guess = replace(answer.solution, x=x)
         last = Round(self.guess, replace(scanner.rows, y=self.guess.y))
 
@@ -133,7 +133,9 @@ class Search:
         )
         if found is None:
             return None
-        last = Round(replace(found, x=self.constraints.inside_bounds(found.x)), replace(self.scanner.rows, y=found.y))
+        last = Round(
+            replace(found, x=self.constraints.moved(self.model.x, found)), replace(self.scanner.rows, y=found.y)
+        )
         evidence = self.examine(last, self.aim.tol)
         if evidence.is_solved:
             return replace(last, evidence=evidence, verdict=Verdict.of(evidence))

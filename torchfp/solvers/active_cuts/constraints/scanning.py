@@ -104,11 +104,10 @@ class Scanner:
     def _tangents(self, source: int, rows: WorkingSet, x: ndarray, level: float, superseded: ndarray) -> WorkingSet:
         """New tangents of a curved leaf. Older ones that must go are marked in `superseded`."""
         curved, (keys, multipliers) = self.constraints.curved[source], rows.multipliers_of(source)
-        fresh = WorkingSet.of(curved.tangents(x, np.unique(keys[multipliers != 0]), level), source)
+        cuts, own = curved.tangents(x, np.unique(keys[multipliers != 0]), level), rows.sources == source
         if isinstance(curved, SublevelCuts) and len(keys):
-            own = rows[rows.sources == source]
-            heights, terms = own.A @ x - own.upper, abs(own.A) @ np.abs(x) + np.abs(own.upper)
-            superseded[rows.sources == source] = curved.lie_above(keys, heights * own.norms, terms * own.norms)
+            superseded[own] = curved.cut_in(x, rows.cuts_of(own), multipliers, cuts)
+        fresh = WorkingSet.of(cuts, source)
         if len(fresh) == 0 or not curved.is_smooth:
             return fresh
         return _succeeding(rows, fresh, _REPEATING_ANGLE if self.rounds < _LONG_RUN else _LATE_ANGLE, superseded)

@@ -15,8 +15,9 @@ from torchfp.solvers.active_cuts.constraints.cutters import CutterCuts
 from torchfp.solvers.active_cuts.constraints.sublevels import FEWEST_CUTS, SublevelCuts
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.choice import FEW_ROWS, SMALL_SIZE
+from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING, Solution
 from torchfp.solvers.base import Request
-from torchfp.structure.arrays import SAMPLED_ROWS, SPARSE_BELOW, peak
+from torchfp.structure.arrays import EPS, SAMPLED_ROWS, SPARSE_BELOW, peak, pressed_bounds
 from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host
 
@@ -88,9 +89,21 @@ class Constraints:
                 x = np.clip(x + missing * (room / room.sum()), self.floor, self.ceiling)
         return x
 
+    def moved(self, center: ndarray, move: Solution) -> ndarray:
+        """The point that a move reaches. Where a bound holds it within rounding, it lies exactly on that bound."""
+        x = center + move.x
+        if self.structure.bounds.exist:
+            pressed = pressed_bounds(move.bound_y, self.floor, self.ceiling)
+            x = np.where(
+                (move.bound_y != 0) & (np.abs(x - pressed) <= 2 * SLACK_ROUNDING * self.aim.length(move.x)), pressed, x
+            )
+        return self.inside_bounds(x)
+
     def interior_point(self, x: ndarray) -> ndarray:
         """A point well inside the bounds, for functions that are undefined on them."""
-        step = (peak(x) or 1.0) * np.random.default_rng(0).uniform(0.5, 1.0, self.size)
+        step = np.maximum(min(peak(x), 1.0) or 1.0, EPS**0.5 * np.abs(x)) * np.random.default_rng(0).uniform(
+            0.5, 1.0, self.size
+        )
         low = np.where(np.isfinite(self.floor), self.floor, np.minimum(x, self.ceiling - 2 * step))
         high = np.minimum(self.ceiling, np.maximum(x, low) + 2 * step)
         return self.inside_bounds((low + high) / 2)

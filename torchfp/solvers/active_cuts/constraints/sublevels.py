@@ -11,6 +11,7 @@ from torchfp.evidence.rows import Part
 from torchfp.operators import Cuts
 from torchfp.operators.cuts import largest
 from torchfp.solvers.base import Request
+from torchfp.structure.arrays import sums_by_key
 from torchfp.structure.curvature import Curvature, curvature_of
 from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host
@@ -44,7 +45,7 @@ class SublevelCuts:
     def tangents(self, x: ndarray, active: ndarray, threshold: float) -> Cuts:
         """Tangents of the active entries of c and of the most violated ones, at x or as near as they are valid."""
         self.values, cuts = self._tangents_at(x, active)
-        point, is_convex = x, self.values is None or cuts is None or not self._removes_member(cuts)
+        point, is_convex = x, self.values is None or cuts is None or not self._removes_member(cuts, x)
         if cuts is None or not is_convex:
             point, cuts = self._on_the_way_to(x, active, threshold, is_convex)
         assert cuts.keys is not None
@@ -65,15 +66,15 @@ class SublevelCuts:
         found = None
         if self.point is not None and multipliers.any():
             hessian = self.function.hessian(self.space.flat(self.point), self.function.weights(keys, multipliers))
-            found = hessian and curvature_of(hessian, self.space, symmetric=True)
+            found = None if hessian is None else curvature_of(hessian, self.space, symmetric=True)
         self.is_smooth = found is not None and bool(found.sizes.any())
         return found if self.is_smooth else None
 
-    def lie_above(self, keys: ndarray, heights: ndarray, terms: ndarray) -> ndarray:
-        """Which older tangents lie above c at the last x. They may cut into the set, as those of 1 - xy do."""
-        if self.values is None:
-            return np.zeros(len(keys), dtype=bool)
-        is_above = heights - self.values[keys] > _ABOVE * (terms + np.abs(self.values[keys]))
+    def cut_in(self, x: ndarray, older: Cuts, y: ndarray, fresh: Cuts) -> ndarray:
+        """Which older tangents lie above c beside x. They may cut into the set, as those of 1 - xy do."""
+        assert older.keys is not None and fresh.keys is not None
+        direction = older.A.T @ y - fresh.A.T @ sums_by_key(fresh.keys, older.keys, y)
+        is_above = self.function.lie_above(self.space.flat(x), older, direction) & (self.values is not None)
         self.doubts += bool(is_above.any())
         return is_above
 
@@ -88,7 +89,7 @@ class SublevelCuts:
                 self.request.check_clock()
                 middle = (inside + beyond) / 2
                 _, cuts = self._tangents_at(middle, active)
-                if cuts is None or self._removes_member(cuts):
+                if cuts is None or self._removes_member(cuts, middle):
                     beyond = middle
                 elif (cuts.distances(x) > threshold).any():
                     return middle, cuts
@@ -111,10 +112,10 @@ class SublevelCuts:
             return levels, None if is_flat.any() else cuts
         return levels, cuts
 
-    def _removes_member(self, cuts: Cuts) -> bool:
+    def _removes_member(self, cuts: Cuts, taken_at: ndarray) -> bool:
         for point, values in self.known:
             z = flat_host(point)
-            heights, terms = cuts.A @ z - cuts.upper, abs(cuts.A) @ np.abs(z) + np.abs(cuts.upper)
+            heights, terms = cuts.A @ z - cuts.upper, abs(cuts.A) @ (np.abs(z) + np.abs(taken_at)) + np.abs(cuts.upper)
             if ((flat_host(values)[cuts.keys] <= 0) & (heights > _ABOVE * terms)).any():
                 return True
         return False

@@ -31,7 +31,7 @@ class Contradiction(Exception):
 
 
 class Answer(NamedTuple):
-    solution: Solution  # its x is a point
+    solution: Solution  # its x is the move
     is_accurate: bool  # enough to become the result
     noise: float  # violations below this would be lost in the method's own error
 
@@ -47,7 +47,7 @@ class InnerDriver:
     def solve(self, sub: Subproblem, guess: Solution) -> Answer:
         solution, error, noise = self._best(sub, replace(guess, x=guess.x - sub.center))
         is_accurate = not solution.is_partial and (sub.aim.is_final or error <= sub.aim.final)
-        return Answer(replace(solution, x=sub.center + solution.x), is_accurate, noise * sub.distance_unit(solution.x))
+        return Answer(solution, is_accurate, noise * sub.distance_unit(solution.x))
 
     def solve_whole(self, sub: Subproblem) -> Solution | None:
         """A program that suits PIQP, as the user gave it. Its answer is only a candidate, whatever PIQP says of it."""
@@ -55,7 +55,7 @@ class InnerDriver:
             return None
         self.method, found = InteriorPoint.name, solve_as_given(sub)
         is_usable = all(np.isfinite(part).all() for part in (found.x, found.y, found.bound_y))
-        return replace(found, x=sub.center + found.x, is_ray=False) if is_usable else None
+        return replace(found, is_ray=False) if is_usable else None
 
     def _best(self, exact: Subproblem, guess: Solution) -> tuple[Solution, float, float]:
         sub = exact

@@ -17,7 +17,7 @@ from torchfp.structure.reading import Structure
 from torchfp.structure.smoothing import Smoothing
 from torchfp.tensors import flat_host
 
-_NEARLY_ALL = 0.999  # of a step
+_LAST_BIT = 1e-3  # of a step
 
 
 class Point(NamedTuple):
@@ -82,7 +82,7 @@ class UserField:
         if self.smoothing is not None:  # a smoothed slope does not go with the true value
             return False
         is_on_bound = (end.x != start.x) & ((end.x == self._floor) | (end.x == self._ceiling))
-        before = self.at(start.x + _NEARLY_ALL * (end.x - start.x)) if is_on_bound.any() else None
+        before = self.at(end.x + _LAST_BIT * (start.x - end.x) * is_on_bound) if is_on_bound.any() else None
         return self._crosses_pole(start, end) or (before is not None and self._crosses_pole(before, end))
 
     def _crosses_pole(self, start: Point, end: Point) -> bool:

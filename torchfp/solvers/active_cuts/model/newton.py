@@ -15,6 +15,7 @@ from torchfp.solvers.active_cuts.model.absorbed import Equations, tamed
 from torchfp.solvers.active_cuts.model.drift import MOVING, Drift
 from torchfp.solvers.active_cuts.model.field import Field, Point
 from torchfp.solvers.active_cuts.model.proximal import (
+    CLIMBS,
     LEAST_DAMPING,
     NEARLY_THERE,
     Damping,
@@ -35,6 +36,7 @@ class Model:
     """`gradient + H(z - x)`, where H is the Jacobian at x plus the proximal term."""
 
     point: Point
+    _foot: Point  # where steps began to go against the field
 
     def __init__(self, field: Field, constraints: Constraints, length: float, damping: float) -> None:
         self.field, self.constraints, self.aim, self.first_length = field, constraints, constraints.aim, length
@@ -97,6 +99,11 @@ class Model:
         self.drift.record(size, peak(move[is_open]), self.step, self.damping.weight <= LEAST_DAMPING)
         self._tames &= peak(move[self._is_tamed]) <= self.aim.tol * self.aim.length(target)  # or the push did matter
         predicted = self.jacobian @ move
+        self.damping.after_direction(predicted @ move < -_UNCHANGED * self.gradient @ move < 0, self.step)
+        if self.damping.climbs == 1:
+            self._foot = self.point
+        elif self.damping.climbs == CLIMBS and self.move_to(self._foot):
+            return
         reach = partial(self._reach, target, predicted)
         end = reach(1.0)
         if self._holds_up_to(end, predicted) or (self.damping.fixed is not None and end.is_inside):

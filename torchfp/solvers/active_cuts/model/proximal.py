@@ -19,6 +19,7 @@ _POOR_STEP = 0.1  # of the full one
 _TRUSTED_STEP = 1e-2  # after a poor step, the next is damped as if the last had been this long
 _MOST_GROWTH = 1e3
 _HARD, _HARD_STEPS = 10.0, 6  # this much damping so many times in a row is zigzagging across a kink
+CLIMBS = 4  # Newton's method is then chasing a field that fades far away, and must be made to follow it instead
 _DEFINITE = 1e-7  # of a variable's own curvature; a smaller pivot may be rounding
 _LEAST_SHIFT = 1e-10  # of the stiffness, so that factorisations succeed
 _SHARED, _LEAST_SHARED = 1e-2, 1e-6  # of the steepest slope, as the stiffness of a variable with little of its own
@@ -28,6 +29,7 @@ _CONVEXIFYING_SHIFTS = 10.0 ** np.arange(-8, 9)  # of the stiffness
 class Damping:
     def __init__(self, weight: float) -> None:
         self.weight, self.hard_steps = weight, 0
+        self.climbs = 0  # long steps in a row that went against the field
         self.fixed: float | None = None  # a proximal term that makes every step a plain subgradient step
 
     @property
@@ -38,6 +40,10 @@ class Damping:
         """Also where the Jacobian is definite."""
         return self.fixed is not None or (self.weight > FULL_DAMPING and not fitted)
 
+    def after_direction(self, is_against_field: bool, step: float) -> None:
+        keeps_count = step > NEARLY_THERE and (is_against_field or self.climbs >= CLIMBS)
+        self.climbs = self.climbs + 1 if keeps_count else 0
+
     def after_exact_step(self, step: float) -> None:
         if self.weight > LEAST_DAMPING:
             self.weight = max(_AFTER_EXACT * self.weight, LEAST_DAMPING) if step > NEARLY_THERE else LEAST_DAMPING
@@ -46,7 +52,7 @@ class Damping:
 
     def after_search(self, t: float, step: float) -> None:
         if t > 0.5:
-            self.weight = max(min(_AFTER_GOOD * self.weight, step), min(self.weight, LEAST_DAMPING))
+            self.weight = max(min(_AFTER_GOOD * self.weight, step), LEAST_DAMPING)
         elif t < _POOR_STEP:
             self.weight = max(self.weight, _TRUSTED_STEP / step) / max(t, 1 / _MOST_GROWTH)
         self.hard_steps = self.hard_steps + 1 if self.weight >= _HARD or self.zigzags else 0
@@ -74,11 +80,11 @@ def with_proximal_term(
 ) -> Curvature:
     """It grows beyond the damping if rounding or a function that is not convex needs it to."""
     proximity = damping.weight * np.minimum(peak(slopes), stiffness / _SHARED) + (damping.fixed or 0.0)
-    proximity += max(_LEAST_SHIFT * min(1.0, damping.weight / LEAST_DAMPING), ERROR_GROWTH * eps) * stiffness
+    proximity += max(_LEAST_SHIFT, ERROR_GROWTH * eps) * stiffness
     H = jacobian.shifted(proximity)
     if H.is_diagonal:
         return Curvature(np.abs(jacobian.diagonal) + proximity)
-    if H.symmetric and not H.products and not sp.issparse(H.matrix):
+    if (H.symmetric or damping.climbs >= CLIMBS) and not H.products and not sp.issparse(H.matrix):
         for shift in _CONVEXIFYING_SHIFTS:
             if H.cholesky is not None:
                 break

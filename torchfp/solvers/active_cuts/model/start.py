@@ -39,8 +39,9 @@ def first_model(field: Field, constraints: Constraints, rows: WorkingSet, is_war
         if model.move_to(point):
             model.take_out_equations(rows)
             return model
-    cause = f" ({structure.field.last_error})" if structure.field.last_error else ""
-    raise FloatingPointError(f"the function or its derivative is not finite at the start, nor inside the bounds{cause}")
+    if structure.field.last_error is not None:  # a function that raises wherever it is tried may just be wrong
+        raise structure.field.last_error
+    raise FloatingPointError("the function or its derivative is not finite at the start, nor inside the bounds")
 
 
 def _descend(field: Field, constraints: Constraints, start: Point) -> Point:
