@@ -17,6 +17,7 @@ from torchfp.tensors import as_tensor
 Function = Callable[[Tensor], Tensor]
 
 _BATCH_ENTRIES = 2**22  # bounds the memory of one batched backward pass
+ERROR_GROWTH = 100.0  # of the rounding in one product, over that of one operation
 _AUTOCAST_DEVICES = ("cpu", "cuda", "xpu")
 
 
