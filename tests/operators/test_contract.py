@@ -21,6 +21,7 @@ INSIDE = np.array([[2.0, 0.5, 0.4], [0.5, 0.9, 0.3], [0.4, 0.3, 0.8]])
 AT = A @ INSIDE.ravel()
 LABELS = np.array([1.0, -1, 1, -1])
 SLACK = 1e-9
+MEMBERS = {}  # by case, since finding them takes hundreds of steps
 
 
 class Case(NamedTuple):
@@ -69,6 +70,11 @@ def rows(t, **options):
 
 def ball(t):
     return fp.Ball(t(INSIDE - 0.1), 1.0)
+
+
+def square(x):
+    """The contract also passes x flat."""
+    return x.reshape(SHAPE)
 
 
 CASES = {
@@ -122,6 +128,36 @@ CASES = {
     "Extrapolated": Case(lambda t: fp.Extrapolated(fp.Cyclic([rows(t), ball(t)])), in_both),
     "Relaxed": Case(lambda t: fp.Relaxed(ball(t), 0.6), in_ball),
     "Relaxed-beyond": Case(lambda t: fp.Relaxed(rows(t), 1.7), below, is_cutter=False),
+    "On": Case(
+        lambda t: fp.On(square, fp.On(([0, 1, 2], [0, 1, 2]), fp.Ball(t(np.array([2.0, 1, 1])), 1.0))),
+        lambda x: np.linalg.norm(x.diagonal() - [2, 1, 1]) <= 1 + SLACK,
+    ),
+    "On-rows": Case(
+        lambda t: fp.On(lambda x: x.flatten()[2:], fp.HalfSpaces(t(A[:, 2:]), t(A[:, 2:] @ INSIDE.flat[2:] + 0.5))),
+        lambda x: (A[:, 2:] @ (x - INSIDE).flat[2:] <= 0.5 + SLACK).all(),
+        is_cutter=False,
+    ),
+    "On-affine": Case(
+        lambda t: fp.On(lambda x: x.flatten()[:3].cumsum(0) - 2, fp.Box(t(np.array([-1.0, 0, 0])), 1.5)),
+        lambda x: (abs(x[0].cumsum() - 2 - [0.25, 0.75, 0.75]) <= np.array([1.25, 0.75, 0.75]) + SLACK).all(),
+    ),
+    "Each": Case(
+        lambda t: fp.On(square, fp.Each(fp.Simplex(t(INSIDE.sum(0))), dim=0)),
+        lambda x: x.min() >= 0 and np.allclose(x.sum(0), INSIDE.sum(0), rtol=0, atol=SLACK),
+    ),
+    "Each-rows": Case(
+        lambda t: fp.On(square, fp.Each(fp.HalfSpaces(t(np.array([[1.0, 1, 0], [0, -1, 2]])), t(np.array([3.0, 2]))))),
+        lambda x: (x @ [[1, 0], [1, -1], [0, 2]] <= np.array([3, 2]) + SLACK).all(),
+        is_cutter=False,
+    ),
+    "Each-Sublevel": Case(
+        lambda t: fp.On(square, fp.Each(fp.Sublevel(lambda row: row.square().sum() - 5))),
+        lambda x: ((x**2).sum(1) <= 5 + SLACK).all(),
+    ),
+    "Each-Projector": Case(
+        lambda t: fp.On(square, fp.Each(fp.Projector(lambda row: row - row.mean().clamp(max=0)))),
+        lambda x: x.sum(1).min() >= -SLACK,
+    ),
 }  # fmt: skip
 
 
@@ -141,6 +177,8 @@ def samples(case, count=12):
 
 def members(case):
     """Points of the set, the boundary included."""
+    if case.build in MEMBERS:
+        return MEMBERS[case.build]
     operator, found = fp.Extrapolated(build(case)), [torch.tensor(case.inside)]
     for x in samples(case, 6):
         for _ in range(300):
@@ -149,6 +187,7 @@ def members(case):
                 found.append(x)
                 break
     assert len(found) > 3
+    MEMBERS[case.build] = found
     return found
 
 

@@ -44,6 +44,7 @@ class Sharded(SweptOperator):
         self.local: Operator = parts[0] if len(parts) == 1 else Cyclic(parts)
         if shards_of(self.local):
             raise ValueError("op must be this rank's own constraints, but holds another Sharded")
+        self.needs_shape = self.local.needs_shape
         self.team = Team(group)
         self.point_dtype = torch.float64  # the one in which users' functions expect x
         self._census: Census | None = None
@@ -77,6 +78,12 @@ class Sharded(SweptOperator):
 
     def leaves(self) -> Iterator[Operator]:
         yield self if self.census.has_members else Tangents(self)
+
+    def with_members(self, change: Callable[[Operator], Operator]) -> Operator:
+        twin = self._twin()
+        twin.local = change(self.local)
+        twin.needs_shape, twin._census = twin.local.needs_shape, None
+        return twin
 
     def refresh(self) -> None:
         if not is_leading():  # a solve inside a run's step need not check the data again

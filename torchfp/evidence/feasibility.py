@@ -12,6 +12,7 @@ from torch import Tensor
 from torchfp.evidence.findings import Evidence
 from torchfp.operators import ConvexSet, Operator, Sublevel
 from torchfp.operators.base import worst
+from torchfp.operators.pieces import matrix_free_leaves
 from torchfp.problems import Problem
 from torchfp.structure.domain import excusing
 from torchfp.structure.reading import Structure
@@ -43,7 +44,7 @@ def violation_of(structure: Structure, x: Tensor, tol: float) -> float:
 def feasibility_of(problem: Problem, x: Tensor, tol: float) -> Evidence:
     """For a method that asks in every iteration, of a problem in which any feasible point will do."""
     violation = problem.violation(x)
-    estimated = filter(_is_estimated, problem.operator.leaves()) if violation <= tol else ()
+    estimated = filter(_is_estimated, matrix_free_leaves(problem.operator)) if violation <= tol else ()
     is_near = all(_arrives(leaf, x, tol, lambda point: point) for leaf in estimated)
     return Evidence(violation if is_near else _REACH * tol, 0.0, tol)
 

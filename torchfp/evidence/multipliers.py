@@ -31,19 +31,21 @@ def read_claims(structure: Structure, multipliers: Sequence[Any], x: Tensor) -> 
     """From the form of `Result.multipliers`. None stands for an entry that is not known."""
     constraints = structure.problem.constraints
     by_leaf: list[tuple[Any, str]] = []
-    for i, (constraint, entry) in enumerate(zip(constraints, _listed(multipliers, len(constraints), ""), strict=True)):
+    for i, (constraint, entry) in enumerate(
+        zip(constraints, listed_entries(multipliers, len(constraints), ""), strict=True)
+    ):
         count = structure.owners.count(i)
         if entry is None or shards_of(constraint):  # each rank has only its own share of those
             by_leaf += [(None, "")] * count
         elif isinstance(constraint, Composition):
-            by_leaf += [(own, f"multipliers[{i}][{j}]") for j, own in enumerate(_listed(entry, count, f"[{i}]"))]
+            by_leaf += [(own, f"multipliers[{i}][{j}]") for j, own in enumerate(listed_entries(entry, count, f"[{i}]"))]
         else:
             by_leaf.append((entry, f"multipliers[{i}]"))
     known = ((source, entry, name) for source, (entry, name) in enumerate(by_leaf) if entry is not None)
     return {source: _claim(structure, source, entry, name, x) for source, entry, name in known}
 
 
-def _listed(entries: Any, count: int, index: str) -> Sequence[Any]:
+def listed_entries(entries: Any, count: int, index: str) -> Sequence[Any]:
     if not isinstance(entries, list | tuple) or len(entries) != count:
         given = f"has {len(entries)}" if isinstance(entries, list | tuple) else f"is of type {type(entries).__name__}"
         raise ValueError(f"multipliers{index} must be a list of {count} entries, one for each constraint, but {given}")

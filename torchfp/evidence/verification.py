@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,8 +15,10 @@ from torchfp.distributed.sharded import shards_of
 from torchfp.evidence.classifier import verify_classifier
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.multipliers import read_claims
+from torchfp.evidence.stated import as_stated, by_leaf
 from torchfp.evidence.verifier import examine
 from torchfp.problems import CommonSolution, Problem, SupportVectorMachine
+from torchfp.problems.posing import pose
 from torchfp.structure.reading import Structure
 from torchfp.tensors import Data, as_tensor, norm, require_finite, require_number
 
@@ -24,7 +27,7 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
     """Measure how far x is from the constraints and from a solution.
 
     Args:
-        x: Any point. With `Sharded` constraints every rank must make the call.
+        x: Any point, or a dict of named ones. With `Sharded` constraints every rank must make the call.
         multipliers: As in `Result.multipliers`. They save work; missing or wrong ones are found anew.
         tol: The accuracy that `is_solved` stands for.
     """
@@ -32,6 +35,15 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
         raise TypeError(f"problem must be a Problem such as Minimize(f, constraints), but is {problem!r:.80}")
     if x is None or hasattr(x, "status"):
         raise TypeError(f"x must be a point, such as result.x, but is of type {type(x).__name__}")
+    posed, x = pose(problem, x, "x")
+    if posed is problem:
+        return _verify_posed(problem, x, multipliers, tol)
+    with torch.no_grad(), autodiff.without_autocast():
+        found = _verify_posed(posed, x, by_leaf(posed, multipliers, x), tol)
+        return replace(found, multipliers=as_stated(posed, found.multipliers, x))
+
+
+def _verify_posed(problem: Problem, x: Data, multipliers: Sequence[Any] | None, tol: float) -> Evidence:
     tol, point = require_number(tol, "tol"), problem.start(require_finite(as_tensor(x, "x"), "x"))
     with torch.no_grad(), autodiff.without_autocast():
         if isinstance(problem, SupportVectorMachine):

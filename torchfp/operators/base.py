@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -33,6 +34,8 @@ class Operator(torch.nn.Module):
     A cutter T satisfies ⟨x - Tx, z - Tx⟩ <= 0 for every x and every fixed point z. A subclass that is one
     needs only `forward`; every other method has a default built on it.
     """
+
+    needs_shape = False  # whether it is, or holds, an On or Each, whose leaves depend on the shape of x
 
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
@@ -73,6 +76,10 @@ class Operator(torch.nn.Module):
         """The operators, free of composition, whose common fixed points are this one's."""
         yield self
 
+    def with_members(self, change: Callable[[Operator], Operator]) -> Operator | None:
+        """The same composition of changed members. None for an operator that is not made of others."""
+        return None
+
     def refresh(self) -> None:
         """Check the data again and forget what was derived from it. `solve` calls this first."""
 
@@ -97,6 +104,12 @@ class Operator(torch.nn.Module):
     @property
     def data_device(self) -> torch.device | None:
         return next((tensor.device for tensor in self._arrays()), None)
+
+    def _twin(self) -> Self:
+        """A copy that shares the data, but may be given other members."""
+        twin = copy.copy(self)
+        twin._modules = dict(self._modules)
+        return twin
 
     def _arrays(self) -> Iterator[Tensor]:
         tensors = itertools.chain(self._buffers.values(), self._parameters.values())

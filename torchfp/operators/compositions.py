@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import cast
 
 import torch
@@ -26,8 +26,17 @@ Operators = Operator | Iterable[Operator]
 class Composition(SweptOperator):
     def __init__(self, ops: Operators, name: str = "ops") -> None:
         super().__init__()
-        self.parts = as_operators(ops, name)
-        self.ops = torch.nn.ModuleList(self.parts)
+        self._compose(as_operators(ops, name))
+
+    def _compose(self, parts: tuple[Operator, ...]) -> None:
+        self.parts, self.ops = parts, torch.nn.ModuleList(parts)
+        if self.needs_shape != any(part.needs_shape for part in parts):  # setting a module's attribute is slow
+            self.needs_shape = not self.needs_shape
+
+    def with_members(self, change: Callable[[Operator], Operator]) -> Operator | None:
+        twin = self._twin()
+        twin._compose(tuple(map(change, self.parts)))
+        return twin
 
     def violation(self, x: Tensor) -> float:
         return worst(part.violation(x) for part in self.parts)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,21 +12,50 @@ from torch import Tensor
 from torchfp.operators.base import Operator, as_operators
 from torchfp.operators.compositions import Cyclic
 from torchfp.tensors import Data, as_tensor, common_dtype, require_count, require_finite
+from torchfp.variables import Variables
 
 Constraints = Operator | Iterable[Operator] | None
-Shape = int | Sequence[int] | None
+Shape = int | Sequence[int] | Mapping[str, int | Sequence[int]] | None
 
 
 class Problem:
     """Find a common fixed point x of the constraints with ⟨field(x), z - x⟩ >= 0 for every other one z."""
 
+    variables: Variables | None = None  # if they are named, and `shape` or a point has told how
+    is_posed = False  # whether this is the form that `pose` makes for solvers
+
     def __init__(self, constraints: Constraints, shape: Shape = None) -> None:
-        self.constraints = as_operators(constraints, "constraints")
-        self.operator: Operator = self.constraints[0] if len(self.constraints) == 1 else Cyclic(self.constraints)
-        if shape is not None:
-            sizes = shape if isinstance(shape, Sequence) else (shape,)
-            shape = tuple(require_count(size, "shape", least=1) for size in sizes)
-        self._shape = shape
+        self._constrain(as_operators(constraints, "constraints"))
+        if isinstance(shape, Mapping):
+            self.variables = Variables({key: _sizes(own, f"shape[{key!r}]") for key, own in shape.items()}, "shape")
+            shape = self.variables.size
+        self._shape = None if shape is None else _sizes(shape, "shape")
+
+    def posed(self, constraints: Sequence[Operator], variables: Variables | None) -> Self:
+        """A copy with these constraints, whose functions take the variables as one flat tensor."""
+        twin = copy.copy(self)
+        twin._constrain(tuple(constraints))
+        twin.variables, twin.is_posed = variables, True
+        if variables:
+            if self._shape not in (None, (variables.size,)):
+                raise ValueError(
+                    f"the variables {list(variables.shapes)} have {variables.size} entries in all, "
+                    f"but the problem's x has shape {self._shape}"
+                )
+            twin._shape = (variables.size,)
+            twin.flatten_functions(variables)
+        return twin
+
+    def flatten_functions(self, variables: Variables) -> None:
+        """Replace each function of the named variables by one of the flat tensor. `posed` calls this on its copy."""
+
+    def at_named(self, method: str, x: Mapping[str, Data]) -> Any:
+        """The value of a method at named variables; a field is named too."""
+        from torchfp.problems.posing import pose
+
+        posed, flat = pose(self, x, "x")
+        value = getattr(posed, method)(flat)
+        return posed.variables.unpack(value) if posed.variables and isinstance(value, Tensor) else value
 
     def field(self, x: Tensor) -> Tensor:
         """∇f(x), F(x) or a diagonal subgradient, without a graph."""
@@ -38,7 +69,7 @@ class Problem:
         return None
 
     def violation(self, x: Tensor) -> float:
-        return self.operator.violation(x)
+        return self.at_named("violation", x) if isinstance(x, dict) else self.operator.violation(x)
 
     @property
     def seeks_feasibility(self) -> bool:
@@ -67,6 +98,10 @@ class Problem:
             raise ValueError(f"x0 has no entries: its shape is {tuple(x.shape)}")
         self.check_shape(tuple(x.shape))
         self.operator.refresh()
+        return self.converted(x)
+
+    def converted(self, x: Tensor) -> Tensor:
+        """A copy of x in the common dtype and on the data's device."""
         devices = [x.device, self.operator.data_device, *(tensor.device for tensor in self.data().values())]
         device = next((device for device in devices if device and device.type != "cpu"), x.device)
         return x.to(device, common_dtype([x.dtype, self._dtype()]), copy=True).contiguous()
@@ -76,6 +111,10 @@ class Problem:
             raise ValueError(f"x0 has shape {shape}, but the problem's x has shape {self._shape}")
         self.operator.check_shape(shape)
 
+    def _constrain(self, constraints: tuple[Operator, ...]) -> None:
+        self.constraints = constraints
+        self.operator: Operator = constraints[0] if len(constraints) == 1 else Cyclic(constraints)
+
     def _dtype(self) -> torch.dtype | None:
         return common_dtype([self.operator.data_dtype, *(tensor.dtype for tensor in self.data().values())])
 
@@ -84,4 +123,8 @@ class Feasibility(Problem):
     """Find any common fixed point of the constraints."""
 
     def field(self, x: Tensor) -> Tensor:
-        return torch.zeros_like(x)
+        return self.at_named("field", x) if isinstance(x, dict) else torch.zeros_like(x)
+
+
+def _sizes(shape: int | Sequence[int], name: str) -> tuple[int, ...]:
+    return tuple(require_count(size, name, least=1) for size in (shape if isinstance(shape, Sequence) else (shape,)))

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfp import autodiff
 from torchfp.autodiff import Function
-from torchfp.operators.base import worst
+from torchfp.operators.base import Operator, worst
 from torchfp.problems.base import Constraints, Problem, Shape
 from torchfp.problems.functions import Equilibrium, VariationalInequality
 from torchfp.tensors import Data, as_matrix, as_tensor, norm, refuse, require_callable, require_finite, to_host
+from torchfp.variables import Variables
 
 
 class AffineEquilibrium(Equilibrium):
@@ -44,7 +48,12 @@ class AffineEquilibrium(Equilibrium):
     def data(self) -> dict[str, Tensor]:
         return {"A": self.A, "B": self.B, "q": self.q}
 
+    def flatten_functions(self, variables: Variables) -> None:
+        """The matrices act on the flat tensor as it is."""
+
     def field(self, x: Tensor) -> Tensor:
+        if isinstance(x, dict):
+            return self.at_named("field", x)
         return self.traced_field(x.detach() if x.requires_grad else x)
 
     def traced_field(self, x: Tensor) -> Tensor:
@@ -80,6 +89,14 @@ class CommonSolution(Problem):
         self._map = require_callable(T, "T")
         super().__init__(self.inequality.constraints, shape)
 
+    def posed(self, constraints: Sequence[Operator], variables: Variables | None) -> Self:
+        twin = super().posed(constraints, variables)
+        twin.inequality = self.inequality.posed(constraints, variables)
+        return twin
+
+    def flatten_functions(self, variables: Variables) -> None:
+        self._map = variables.mapping(self._map, "T")
+
     def T(self, x: Tensor) -> Tensor:
         return autodiff.call_like(self._map, x, "T")
 
@@ -91,4 +108,6 @@ class CommonSolution(Problem):
         )
 
     def violation(self, x: Tensor) -> float:
+        if isinstance(x, dict):
+            return self.at_named("violation", x)
         return worst([super().violation(x), norm(self.T(x) - x)])

@@ -10,6 +10,7 @@ from torchfp import autodiff
 from torchfp.autodiff import Function
 from torchfp.problems.base import Constraints, Problem, Shape
 from torchfp.tensors import require_callable
+from torchfp.variables import Variables
 
 
 class Minimize(Problem):
@@ -22,11 +23,19 @@ class Minimize(Problem):
         self.f = require_callable(f, "f")
         self.gradient = None if gradient is None else require_callable(gradient, "gradient")
 
+    def flatten_functions(self, variables: Variables) -> None:
+        self.f = variables.taking(self.f)
+        self.gradient = self.gradient and variables.mapping(self.gradient, "gradient")
+
     def objective(self, x: Tensor) -> float:
+        if isinstance(x, dict):
+            return self.at_named("objective", x)
         value = autodiff.require_scalar(self.f(x.detach().clone()), "f")
         return float(value.detach() if isinstance(value, Tensor) else value)
 
     def field(self, x: Tensor) -> Tensor:
+        if isinstance(x, dict):
+            return self.at_named("field", x)
         if self.gradient is not None:
             return autodiff.call_like(self.gradient, x, "gradient")
         with autodiff.recording(x) as leaf:
@@ -48,8 +57,11 @@ class VariationalInequality(Problem):
         super().__init__(constraints, shape)
         self.F = require_callable(F, "F")
 
+    def flatten_functions(self, variables: Variables) -> None:
+        self.F = variables.mapping(self.F, "F")
+
     def field(self, x: Tensor) -> Tensor:
-        return autodiff.call_like(self.F, x, "F")
+        return self.at_named("field", x) if isinstance(x, dict) else autodiff.call_like(self.F, x, "F")
 
     def traced_field(self, x: Tensor) -> Tensor:
         return _traced(self.F, x, "F")
@@ -72,7 +84,13 @@ class Equilibrium(Problem):
         self.f = require_callable(f, "f")
         self.subgradient = None if subgradient is None else require_callable(subgradient, "subgradient")
 
+    def flatten_functions(self, variables: Variables) -> None:
+        self.f = variables.taking(self.f)
+        self.subgradient = self.subgradient and variables.mapping(self.subgradient, "subgradient")
+
     def field(self, x: Tensor) -> Tensor:
+        if isinstance(x, dict):
+            return self.at_named("field", x)
         if self.subgradient is not None:
             return autodiff.call_like(self.subgradient, x, "subgradient")
         with autodiff.recording(x) as leaf:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,12 +11,16 @@ from torch import Tensor
 
 from torchfp.problems.base import Constraints, Problem
 from torchfp.tensors import Data, as_matrix, as_tensor, refuse, require_finite, require_number, to_host
+from torchfp.variables import Variables
 
 
 class NearestPoint(Problem):
     """The projection of a point on the constraints: minimise ½‖x - point‖²."""
 
     def __init__(self, point: Data, constraints: Constraints = None) -> None:
+        if isinstance(point, Mapping):
+            self.variables = Variables.of(point, "point")
+            point = self.variables.pack_finite(point, "point")
         self.point = require_finite(as_tensor(point, "point"), "point").detach()
         super().__init__(constraints, tuple(self.point.shape))
 
@@ -27,9 +31,11 @@ class NearestPoint(Problem):
         return self.point
 
     def field(self, x: Tensor) -> Tensor:
-        return x - self.point.to(x.device)
+        return self.at_named("field", x) if isinstance(x, dict) else x - self.point.to(x.device)
 
     def objective(self, x: Tensor) -> float:
+        if isinstance(x, dict):
+            return self.at_named("objective", x)
         return 0.5 * self.field(x).double().square().sum().item()
 
 
@@ -68,9 +74,13 @@ class QuadraticProgram(Problem):
         return {"P": self.P, "q": self.q}
 
     def field(self, x: Tensor) -> Tensor:
+        if isinstance(x, dict):
+            return self.at_named("field", x)
         return self.sign * (self._times(x) + self.q.to(x.device))
 
     def objective(self, x: Tensor) -> float:
+        if isinstance(x, dict):
+            return self.at_named("objective", x)
         x = x.double()
         return (x * (0.5 * self._times(x) + self.q.to(x.device))).sum().item() + self.constant
 

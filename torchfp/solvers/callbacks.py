@@ -6,8 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-
-from torch import Tensor
+from typing import Any
 
 from torchfp.problems.base import Problem
 from torchfp.solvers.base import Solver, State
@@ -28,16 +27,17 @@ class Progress:
     history: dict[str, list[float]]  # up to the iteration before
 
     @property
-    def x(self) -> Tensor:
-        return self.state.x
+    def x(self) -> Any:
+        """A tensor, or a dict of them if the variables are named. `state.x` is always one tensor."""
+        return self.problem.variables.unpack(self.state.x) if self.problem.variables else self.state.x
 
     @cached_property
     def objective(self) -> float | None:
-        return self.problem.objective(self.x)
+        return self.problem.objective(self.state.x)
 
     @cached_property
     def violation(self) -> float:
-        return self.scalars["violation"] if "violation" in self.scalars else self.problem.violation(self.x)
+        return self.scalars["violation"] if "violation" in self.scalars else self.problem.violation(self.state.x)
 
 
 Callback = Callable[[Progress], bool | str | None]  # True, or a reason, ends the run as `stopped`

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import torch
 
 from torchfp import autodiff
+from torchfp.evidence.stated import as_stated
 from torchfp.problems.base import Problem
+from torchfp.problems.posing import pose
 from torchfp.solvers.active_cuts import ActiveCuts
 from torchfp.solvers.base import Request, Solver
 from torchfp.solvers.callbacks import Callback
@@ -19,6 +22,7 @@ from torchfp.solvers.ranks import RankRun, team_of
 from torchfp.solvers.result import Result
 from torchfp.solvers.run import Run
 from torchfp.tensors import Data, require_callable, require_count, require_number
+from torchfp.variables import Variables
 
 
 def solve(
@@ -38,7 +42,7 @@ def solve(
     """Solve a problem, by default with `ActiveCuts`.
 
     Args:
-        x0: The start. It may be left out where the problem knows the shape of x.
+        x0: The start: a tensor, or a dict of named ones. It may be left out where the problem knows the shape of x.
         tol: The accuracy that `solved` stands for.
         max_iter: The most iterations; each solver has its own default.
         time_limit: Seconds after which no further iteration starts.
@@ -52,17 +56,22 @@ def solve(
     solver = ActiveCuts() if solver is None else solver
     _require_instance(problem, Problem, "problem", "such as Minimize(f, constraints)")
     _require_instance(solver, Solver, "solver", "such as MESCoM()")
-    solver = solver.for_problem(problem)
     if warm_start is not None:
         _require_instance(warm_start, Result, "warm_start", "from an earlier solve; a point goes in x0")
         x0 = warm_start.x if x0 is None else x0
+    team, stated = team_of(problem), problem
+    problem, x0 = pose(stated, x0) if team is None else team.jointly(lambda: pose(stated, x0))
+    solver = solver.for_problem(problem)
+    if warm_start is not None and isinstance(warm_start.x, dict):
+        warm_start = replace(
+            warm_start, x=Variables.of(warm_start.x, "warm_start.x").pack(warm_start.x, "warm_start.x")
+        )
     unlimited = time_limit is None or time_limit == math.inf
     seconds = math.inf if unlimited else 0.0 if time_limit == 0 else require_number(time_limit, "time_limit")
     request = Request(require_number(tol, "tol"), began + seconds, warm_start)
     limit = solver.default_max_iter if max_iter is None else require_count(max_iter, "max_iter")
     listed = [callbacks] if callable(callbacks) else list(callbacks)
     watchers = [require_callable(callback, f"callbacks[{i}]") for i, callback in enumerate(listed)]
-    team = team_of(problem)
     keeper = Keeper.of(checkpoint, checkpoint_every, resume)
     run = (
         Run(problem, solver, request, began, keeper)
@@ -70,7 +79,13 @@ def solve(
         else RankRun(problem, solver, request, began, keeper, team)
     )
     with torch.no_grad(), autodiff.without_autocast():
-        return run.execute(x0, limit, watchers)
+        result = run.execute(x0, limit, watchers)
+        return result if problem is stated else _as_stated(problem, result)
+
+
+def _as_stated(problem: Problem, result: Result) -> Result:
+    x = problem.variables.unpack(result.x) if problem.variables else result.x
+    return replace(result, x=x, multipliers=as_stated(problem, result.multipliers, result.x))
 
 
 def _require_instance(value: Any, kind: type, name: str, hint: str) -> None:

@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
-from torch import Tensor
-
 from torchfp.evidence.certificate import Certificate as Certificate
 
 
@@ -24,7 +22,7 @@ class Status(StrEnum):
 
 @dataclass(frozen=True)
 class Result:
-    x: Tensor
+    x: Any  # a tensor, or a dict of them if the variables are named
     status: Status
     message: str
     iterations: int

@@ -59,6 +59,13 @@ def _flipped(signs: list[Tensor], others: list[Tensor]) -> bool:
     return any(a.shape == b.shape and bool((a * b < 0).any()) for a, b in zip(signs, others, strict=False))
 
 
+def _outside_vmap(tensor: Tensor) -> Tensor:
+    """The whole batch, since a tensor of `torch.vmap` cannot be used after it."""
+    while torch._C._functorch.is_batchedtensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
 class _Denominators(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
@@ -69,5 +76,5 @@ class _Denominators(TorchFunctionMode):
         is_inverse_power = name in _POWERS and len(args) == 2 and bool(torch.as_tensor(args[1] < 0).any())
         position = 0 if is_inverse_power else _WATCHED.get(name, len(args))
         if position < len(args) and isinstance(args[position], Tensor) and args[position].layout == torch.strided:
-            self.signs.append(args[position].detach().sign())
+            self.signs.append(_outside_vmap(args[position].detach().sign()))
         return func(*args, **(kwargs or {}))

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from numpy import ndarray
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
-from torch.utils.weak import WeakIdKeyDictionary
 
 from torchfp.operators import Cutter, Operator, Projector, Sublevel
+from torchfp.operators.parts import WRAPPING
 from torchfp.structure.domain import is_outside
+from torchfp.widening import Widening
 
 T = TypeVar("T")
 
@@ -29,7 +29,7 @@ class Space:
     def __init__(self, like: Tensor) -> None:
         self.shape, self.size, self.dtype, self.device = tuple(like.shape), like.numel(), like.dtype, like.device
         self.data_eps = torch.finfo(like.dtype).eps
-        self._widening = None if like.dtype == torch.float64 else _Widening()
+        self._widening = None if like.dtype == torch.float64 else Widening()
 
     @property
     def eps(self) -> float:
@@ -66,30 +66,6 @@ class Space:
 
 
 def runs_user_code(operator: Operator) -> bool:
+    if isinstance(operator, WRAPPING):
+        return runs_user_code(operator.op)
     return isinstance(operator, _WRAPPERS) or not type(operator).__module__.startswith("torchfp.")
-
-
-class _Widening(TorchFunctionMode):
-    """While it is entered, every float32 tensor stands for its float64 copy."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._copies = WeakIdKeyDictionary()
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        func = Tensor.double if func is Tensor.float else func
-        value = func(*self._wide(args), **{name: self._wide(each) for name, each in (kwargs or {}).items()})
-        return value.double() if isinstance(value, Tensor) and value.dtype == torch.float32 else value
-
-    def _wide(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self._wide, value))
-        if not (isinstance(value, Tensor) and value.dtype == torch.float32):
-            return torch.float64 if value is torch.float32 else value
-        if value.grad_fn is not None:  # made out of this mode's sight, perhaps from x
-            return value.double()
-        version = value.is_inference() or value._version
-        if self._copies.get(value, (None,))[0] != version:
-            with torch.inference_mode(False):
-                self._copies[value] = (version, value.detach().double().requires_grad_(value.requires_grad))
-        return self._copies[value][1]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import bisect
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchfp.operators.base import Operator, Sweep
 from torchfp.operators.compositions import Composition, Cyclic
+from torchfp.operators.pieces import Piece
 from torchfp.operators.rows import RowBlock
 from torchfp.tensors import norm, require_number
 
@@ -31,6 +32,9 @@ class RelaxedRows(Composition):
 
     def sweep(self, x: Tensor) -> Sweep:
         return cast(RowBlock, self.parts[0]).sweep(x, None, self.factor)
+
+    def with_members(self, change: Callable[[Operator], Operator]) -> None:
+        """It needs the rows themselves, so an On or Each around it must keep it whole."""
 
 
 class Group(NamedTuple):
@@ -116,5 +120,8 @@ def _groups(operator: Operator) -> Iterator[Group]:
     elif isinstance(operator, RelaxedRows):
         block = cast(RowBlock, operator.parts[0])
         yield Group(block, block.count, operator.factor)
+    elif isinstance(operator, Piece) and operator.is_rows_on_entries:
+        block = cast(RowBlock, next(operator.leaves()))
+        yield Group(block, block.count, operator.inner.factor if isinstance(operator.inner, RelaxedRows) else 1.0)
     else:
         yield Group(operator, operator.count if isinstance(operator, RowBlock) else 1)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfp.operators.pieces import Piece, units_of
 from torchfp.operators.rows import RowBlock
 from torchfp.operators.sets import ConvexSet
 from torchfp.problems.base import Problem
@@ -30,13 +31,15 @@ class Projection:
 
     def __init__(self, problem: Problem, latest: Result | None) -> None:
         self.constraints, self.latest = problem.constraints, latest
-        self.leaves = list(problem.operator.leaves())
+        self.units = list(units_of(problem.operator))
 
     def __call__(self, point: Tensor) -> Tensor:
-        if not self.leaves:
+        if not self.units:
             return point
-        only = self.leaves[0] if len(self.leaves) == 1 else None
+        only = self.units[0] if len(self.units) == 1 else None
         if isinstance(only, ConvexSet) or (isinstance(only, RowBlock) and only.count <= 1):
+            return only(point)
+        if isinstance(only, Piece) and only.is_projection:
             return only(point)
         if not point.isfinite().all():
             raise FloatingPointError("the point to project is not finite")

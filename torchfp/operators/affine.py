@@ -1,0 +1,104 @@
+"""A user's function that is said to be affine: whether it is, and whether it only picks entries."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.autodiff import Function
+from torchfp.widening import Widening
+
+_SCALES = (1.0, 1e6, 1e12)  # a clamp far from the origin shows only on a line that reaches it
+_SHARE = 0.375  # of the way along a line. Off the middle, or an odd function would pass through the origin
+_OWN_NOISE = {torch.float64: 1e-9, torch.float32: 1e-4}  # of an entry's values, which may be what long sums leave
+_REMEDY = "For a convex function c, write Sublevel(c)"
+
+
+class AffineFunction:
+    """Checked on tensors of `like`'s shape. It takes float64 even if the user's formula is over float32 tensors."""
+
+    def __init__(self, function: Function, like: Tensor) -> None:
+        self.function, self.dtype = function, like.dtype
+        self._widening = None if like.dtype == torch.float64 else Widening()
+        self._origin, self._random = torch.zeros_like(like, dtype=torch.float64), np.random.default_rng(0)
+        at_origin = self(self._origin.to(like.dtype))
+        self.shape, self.has_parameters = tuple(at_origin.shape), at_origin.requires_grad
+        if at_origin.numel() == 0:
+            raise ValueError(f"On's part has no entries: its shape is {self.shape}")
+        with torch.no_grad():
+            self._offset = self(self._origin)
+            self._is_exact = self._offset.dtype == torch.float64
+            for scale in _SCALES:
+                self._require_straight(scale)
+            self._require_derivative()
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if x.dtype != self.dtype and self._widening is not None:
+            try:
+                with self._widening:
+                    return self._value(x)
+            except (RuntimeError, TypeError, ValueError, AssertionError):
+                self._widening = None  # the formula insists on its own dtype
+        return self._value(x.to(self.dtype))
+
+    def picked(self) -> Tensor | None:
+        """The flat positions of the value's entries, if the function does nothing but pick and arrange them."""
+        if self.has_parameters or self._offset.any():
+            return None
+        size, probe = self._origin.numel(), self._draw(1.0).to(self._offset.dtype)
+        with torch.no_grad():
+            numbers = torch.arange(size, device=probe.device).reshape(probe.shape)
+            index = self(numbers.double()).long().clamp(0, size - 1)
+            return index if torch.equal(self(probe), probe.take(index)) else None
+
+    def _value(self, x: Tensor) -> Tensor:
+        value: Any = autodiff.trace(self.function, x.clone())  # the copy protects x from in-place edits
+        if not (isinstance(value, Tensor) and value.is_floating_point()):
+            kind = f"dtype {value.dtype}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
+            raise TypeError(
+                f"On's part must return one real tensor, but returned {kind}. Join several with torch.cat, and "
+                "take a complex one apart with torch.view_as_real"
+            )
+        return value
+
+    def _draw(self, scale: float) -> Tensor:
+        return torch.as_tensor(scale * self._random.standard_normal(self._origin.shape)).to(self._origin)
+
+    def _require_straight(self, scale: float) -> None:
+        one, other = self._draw(scale), self._draw(scale)
+        opposite = one * (1 - 1 / _SHARE)
+        values = [self._offset, *map(self, (one, other, one.lerp(other, _SHARE), opposite))]
+        if any(value.shape != self.shape or not value.isfinite().all() for value in values):
+            raise ValueError(f"On's part must be affine, but is not finite and of one shape for every x. {_REMEDY}")
+        at_origin, at_one, at_other, between, at_opposite = values
+        bend = (at_one.lerp(at_other, _SHARE) - between).abs() + (at_one.lerp(at_opposite, _SHARE) - at_origin).abs()
+        if (bend > self._noise(torch.stack(values).abs().sum(dim=0))).any():
+            raise ValueError(
+                f"On's part must be an affine function of x, but it leaves a straight line by {bend.max():.3g} "
+                f"where x's entries are about {scale:g}. {_REMEDY}"
+            )
+
+    def _require_derivative(self) -> None:
+        """What is hidden from autograd would be missing from the matrix."""
+        probe = self._draw(max(1.0, self._offset.abs().max().item()))
+        with autodiff.recording(probe) as leaf:
+            value = self(leaf)
+        weights = torch.as_tensor(self._random.standard_normal(self.shape)).to(value)
+        slope = autodiff.pull_back(value, leaf, weights.reshape(1, -1))
+        terms = weights * (value.detach() - self._offset)
+        products = slope.flatten() * probe.flatten()
+        if not slope.any() or (terms.sum() - products.sum()).abs() > self._noise(terms.norm() + products.norm()):
+            raise ValueError(
+                "On's part must depend on x, and only through torch operations that autograd can follow: "
+                "without .detach(), .item() or NumPy"
+            )
+
+    def _noise(self, sizes: Tensor) -> Tensor:
+        dtype = torch.float64 if self._is_exact else torch.float32
+        shared = autodiff.ERROR_GROWTH * torch.finfo(dtype).eps * math.sqrt(sizes.numel())
+        return _OWN_NOISE[dtype] * sizes + min(shared, _OWN_NOISE[dtype]) * sizes.max()

@@ -1,0 +1,155 @@
+"""Leaves over the whole x for a set, or a family, that holds only a part of it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from numpy import ndarray
+from scipy.sparse.linalg import lsqr
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.operators.base import Operator
+from torchfp.operators.cuts import Cuts
+from torchfp.operators.each import EachSet
+from torchfp.operators.family import Family
+from torchfp.operators.sets import ConvexSet, Derivative
+from torchfp.operators.views import View
+from torchfp.tensors import as_tensor, flat_host, norm
+
+_REORDERED_MEMBERS = 1000  # an affine map changes which member is farthest, so that many are compared
+_NORMAL_STEPS, _NORMAL_ACCURACY = 2000, 1e-9  # of the search for a normal in the part's own space
+
+
+class IndexedSet(ConvexSet):
+    """`x.flatten()[index]` lies in the set `op`. No position occurs twice."""
+
+    index: Tensor
+
+    def __init__(self, index: Tensor, op: ConvexSet) -> None:
+        super().__init__()
+        self.op = op
+        self.register_buffer("index", index, persistent=False)
+
+    def project(self, x: Tensor) -> Tensor:
+        return with_entries(x, self.index, self.op(x.take(self.index)))
+
+    def violation(self, x: Tensor) -> float:
+        return self.op.violation(as_tensor(x, "x").take(self.index))
+
+    def linearize(self, x: Tensor) -> tuple[Tensor, Derivative]:
+        (point, derivative), flat = self.op.linearize(x.take(self.index)), self.index.flatten()
+        return with_entries(x, self.index, point), lambda d: d.index_copy(1, flat, derivative(d[:, flat]).to(d))
+
+    def refresh(self) -> None:
+        self.op.refresh()
+
+
+class MappedSet(Operator):
+    """`part(x)`, which is Kx + offset, lies in `op`'s set.
+
+    With the residual r = part(x) - P(part(x)), it is the cutter x - ‖r‖²/‖Kᵀr‖² · Kᵀr, which needs only products.
+    """
+
+    def __init__(self, part: View, op: Operator) -> None:
+        super().__init__()
+        self.part, self.op = part, op
+
+    def matrix(self) -> tuple[Any, ndarray, tuple[int, ...]]:
+        """K as a CSR array, the flat offset, and the shape of the part."""
+        return self.part.matrix, flat_host(self.part.offset), self.part.shape
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = as_tensor(x, "x")
+        return x - self._step(x)
+
+    def violation(self, x: Tensor) -> float:
+        x = as_tensor(x, "x")
+        with torch.no_grad():
+            if length := norm(self._step(x)):
+                return length
+            y = self.part(x)  # no step helps where the map misses the set
+            return (
+                0.0 if self.op.violation(y) <= autodiff.ERROR_GROWTH * torch.finfo(y.dtype).eps * norm(y) else math.inf
+            )
+
+    def refresh(self) -> None:
+        self.op.refresh()
+
+    def normal_of_part(self, x: Tensor, normal: Tensor) -> Tensor:
+        """The normal λ of the set at part(x) with Kᵀλ = normal.
+
+        It is the multiplier of the projection of x + normal, found by accelerated steps on that problem's dual.
+        """
+        K, target, y = self.part.matrix, flat_host(normal), self.part(x)
+        if not target.any():
+            return torch.zeros_like(y)
+        # At unit length the normal neither drowns in the rounding of y nor makes that look small.
+        scale = float(np.linalg.norm(target)) / max(1.0, norm(x))
+        target, step = target / scale, 1 / (abs(K).sum(axis=0).max() * abs(K).sum(axis=1).max())
+        found = ahead = lsqr(K.T, target, atol=0.0, btol=0.0, conlim=0.0)[0]
+        accuracy, since_restart = max(_NORMAL_ACCURACY, torch.finfo(y.dtype).eps), 0
+        for _ in range(_NORMAL_STEPS):
+            outside = y + torch.from_numpy(ahead / step + K @ (target - K.T @ ahead)).reshape(y.shape).to(y)
+            last, found = found, step * flat_host(outside - self.op(outside))
+            if np.linalg.norm(found - ahead) <= accuracy * np.linalg.norm(found):
+                break
+            since_restart = 0 if (ahead - found) @ (found - last) > 0 else since_restart + 1
+            ahead = found + since_restart / (since_restart + 3) * (found - last)
+        return torch.from_numpy(scale * found).reshape(y.shape).to(y)
+
+    def _step(self, x: Tensor) -> Tensor:
+        with autodiff.recording(x) as leaf:
+            traced = self.part(leaf)
+        y = self.part(x) if torch.is_grad_enabled() else traced.detach()
+        residual = y - (self.op(y) if isinstance(self.op, ConvexSet) else self.op.extrapolate(y).point)
+        largest = residual.detach().abs().max()
+        unit = residual / largest if largest else residual  # squares would overflow or vanish
+        with torch.inference_mode(False), torch.enable_grad():
+            (slope,) = torch.autograd.grad(traced, leaf, unit.to(traced).clone(), create_graph=unit.requires_grad)
+        if not slope.any():
+            return slope
+        return (largest * (unit.norm() / slope.norm()) ** 2 * slope).to(x.dtype)
+
+
+class MappedCuts(Family):
+    """An operator that finds its own cuts, on a part."""
+
+    def __init__(self, part: View, op: Operator) -> None:
+        super().__init__()
+        self.part, self.op = part, op
+
+    def find(self, x: Tensor, limit: int) -> Cuts:
+        asked = limit if self.part.index is not None else max(limit, _REORDERED_MEMBERS)
+        return self._over_x(self.op.cuts(self.part(x), asked))
+
+    def violation(self, x: Tensor) -> float:
+        return super().violation(x) if self.part.index is None else self.op.violation(self.part(x))
+
+    def refresh(self) -> None:
+        self.op.refresh()
+
+    def _over_x(self, cuts: Cuts) -> Cuts:
+        shift = cuts.A @ flat_host(self.part.offset)
+        return Cuts(sp.csr_array(cuts.A) @ self.part.matrix, cuts.lower - shift, cuts.upper - shift, cuts.keys)
+
+
+class MappedMembers(MappedCuts):
+    """The same for one whose cuts have keys."""
+
+    def members(self, keys: ndarray) -> Cuts | None:
+        cuts = self.op.members(keys)
+        return None if cuts is None else self._over_x(cuts)
+
+
+WRAPPING = (EachSet, IndexedSet, MappedSet, MappedCuts)  # they take float64 wherever their `op` does
+
+
+def with_entries(x: Tensor, index: Tensor, values: Tensor) -> Tensor:
+    """A copy of x with those flat positions replaced."""
+    dtype = torch.promote_types(x.dtype, values.dtype)
+    return x.reshape(-1).to(dtype).index_copy(0, index.flatten(), values.reshape(-1).to(dtype)).reshape(x.shape)

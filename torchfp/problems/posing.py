@@ -1,0 +1,39 @@
+"""A problem as solvers and the verifier see it: over one tensor x, with every On and Each at its place."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import torch
+
+from torchfp import autodiff
+from torchfp.operators.placement import place
+from torchfp.operators.views import View
+from torchfp.problems.base import Problem
+from torchfp.tensors import Data, as_tensor
+from torchfp.variables import Variables
+
+
+def pose(problem: Problem, x0: Data, name: str = "x0") -> tuple[Problem, Data]:
+    """The problem and the point themselves, unless there are named variables or parts."""
+    variables = problem.variables
+    if variables is None and isinstance(x0, Mapping):
+        variables = Variables.of(x0, name)
+    if variables is None and not problem.operator.needs_shape:
+        return problem, x0
+    read = variables.pack_finite if variables else as_tensor
+    x = problem.default_start() if x0 is None else read(x0, name)
+    if problem.is_posed:
+        return problem, x
+    x = problem.converted(x)
+    with torch.no_grad(), autodiff.without_autocast():
+        view = View.whole(x, variables)
+        constraints = []
+        for position, constraint in enumerate(problem.constraints):
+            try:
+                constraints.append(place(constraint, view))
+            except (TypeError, ValueError) as error:
+                if error.args and type(error) in (TypeError, ValueError):
+                    error.args = (f"constraints[{position}]: {error.args[0]}", *error.args[1:])
+                raise
+    return problem.posed(constraints, variables), x

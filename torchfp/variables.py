@@ -1,0 +1,89 @@
+"""Named variables, and the one flat tensor that solvers see in their place."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.tensors import Data, as_tensor, common_dtype, require_finite
+
+Named = dict[str, Tensor]
+
+
+class Variables:
+    """The variables lie one after another in the order of their names, each flattened."""
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]], name: str) -> None:
+        if not shapes:
+            raise ValueError(f"{name} has no variables")
+        for key, shape in shapes.items():
+            if not isinstance(key, str):
+                raise TypeError(f"the names in {name} must be strings, but one is {key!r}")
+            if math.prod(shape) == 0:
+                raise ValueError(f"{name}[{key!r}] has no entries: its shape is {shape}")
+        self.shapes = dict(shapes)
+        ends = [0, *itertools.accumulate(map(math.prod, shapes.values()))]
+        self.spans = {key: slice(*span) for key, span in zip(shapes, itertools.pairwise(ends), strict=True)}
+        self.size = ends[-1]
+
+    @classmethod
+    def of(cls, values: Mapping[str, Data], name: str, batch_dims: int = 0) -> Variables:
+        return cls({key: tuple(each.shape[batch_dims:]) for key, each in as_named(values, name).items()}, name)
+
+    def pack(self, values: Any, name: str, batch_shape: tuple[int, ...] = ()) -> Tensor:
+        """The flat tensor, or a batch of them, in the common dtype. As in torch, a Python number has no say in that."""
+        tensors = as_named(self._require_names(values, name), name)
+        for key, shape in self.shapes.items():
+            if tensors[key].shape != (*batch_shape, *shape):
+                raise ValueError(
+                    f"{name}[{key!r}] must have shape {(*batch_shape, *shape)}, but has {tuple(tensors[key].shape)}"
+                )
+        dtype = common_dtype(tensors[key].dtype for key in self.shapes if type(values[key]) not in (int, float))
+        device = next((each.device for each in tensors.values() if not each.is_cpu), torch.device("cpu"))
+        sizes = {key: math.prod(shape) for key, shape in self.shapes.items()}
+        return torch.cat([tensors[key].to(device, dtype).reshape(*batch_shape, sizes[key]) for key in sizes], dim=-1)
+
+    def pack_finite(self, values: Any, name: str) -> Tensor:
+        """A point that the user gave."""
+        for key, tensor in as_named(self._require_names(values, name), name).items():
+            require_finite(tensor, f"{name}[{key!r}]")
+        return self.pack(values, name).detach()
+
+    def unpack(self, flat: Tensor) -> Named:
+        """Views of the flat tensor, or of a batch of them."""
+        return {key: flat[..., span].reshape((*flat.shape[:-1], *self.shapes[key])) for key, span in self.spans.items()}
+
+    def taking(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of the named variables as one of the flat tensor."""
+        return lambda *points: function(*map(self.unpack, points))
+
+    def mapping(self, function: Callable[..., Any], name: str) -> autodiff.Function:
+        """The same for a function that returns a tensor for each variable."""
+        return lambda x: self.pack(function(self.unpack(x)), f"{name}(x)")
+
+    def entry_names(self) -> list[str]:
+        """How a user would write each entry of the flat tensor."""
+        return [
+            f"{key}{list(index) if index else ''}"
+            for key, shape in self.shapes.items()
+            for index in itertools.product(*map(range, shape))
+        ]
+
+    def _require_names(self, values: Any, name: str) -> Mapping[str, Data]:
+        if not isinstance(values, Mapping):
+            raise TypeError(
+                f"{name} must be a dict with the variables {list(self.shapes)}, but is of type {type(values).__name__}"
+            )
+        if values.keys() != self.shapes.keys():
+            raise ValueError(f"{name} must have the variables {list(self.shapes)}, but has {list(values)}")
+        return values
+
+
+def as_named(values: Mapping[str, Data], name: str) -> Named:
+    return {key: as_tensor(value, f"{name}[{key!r}]") for key, value in values.items()}
