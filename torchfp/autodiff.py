@@ -94,6 +94,12 @@ def gradient(value: Any, x: Tensor, name: str, remedy: str, create_graph: bool =
     return result
 
 
+def transposed(output: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """An output and a leaf with the transposed Jacobian. Autograd multiplies from the left, so this gives Jv."""
+    with recording(torch.zeros_like(output)) as weights:
+        return torch.autograd.grad(output, x, weights, create_graph=True, materialize_grads=True)[0], weights
+
+
 def pull_back(output: Tensor, x: Tensor, weights: Tensor) -> Tensor:
     """`weights @ J` for the Jacobian J of the flattened output in the flattened x."""
     if not output.requires_grad or len(weights) == 0:

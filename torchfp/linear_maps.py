@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -36,28 +36,33 @@ class LinearMap:
     noise: float
 
     @classmethod
-    def of_graph(cls, output: Tensor, leaf: Tensor) -> LinearMap:
-        """The Jacobian of an output that has a graph back to the leaf."""
+    def of_graph(cls, output: Tensor, leaf: Tensor, turned: tuple[Tensor, Tensor] | None = None) -> LinearMap:
+        """The Jacobian of an output that has a graph back to the leaf. `turned` is its transpose, if that is at hand."""
+        transposed = cache(lambda: turned or autodiff.transposed(output, leaf))
 
         def products(source: Tensor, argument: Tensor, vectors: ndarray) -> ndarray:
             return to_host(autodiff.pull_back(source, argument, torch.from_numpy(vectors)).double())
 
-        def forward(vectors: ndarray) -> ndarray:
-            if not turned:  # autograd multiplies from the left; differentiating that once more gives Jv
-                with autodiff.recording(torch.zeros_like(output)) as weights:
-                    turned.extend([*torch.autograd.grad(output, leaf, weights, create_graph=True), weights])
-            return products(turned[0], turned[1], vectors)
+        noise, shape = autodiff.ERROR_GROWTH * torch.finfo(leaf.dtype).eps, (output.numel(), leaf.numel())
+        return cls(lambda vectors: products(*transposed(), vectors), partial(products, output, leaf), shape, noise)
 
-        turned: list[Tensor] = []
-        noise = autodiff.ERROR_GROWTH * torch.finfo(leaf.dtype).eps
-        return cls(forward, partial(products, output, leaf), (output.numel(), leaf.numel()), noise)
+    def without(self, is_dropped: ndarray) -> LinearMap:
+        """A square map with those rows and columns made 0, even where they were not finite."""
+
+        def masked(products: Products) -> Products:
+            return lambda vectors: np.where(is_dropped, 0.0, products(vectors * ~is_dropped))
+
+        return LinearMap(masked(self.forward), masked(self.backward), self.shape, self.noise)
 
     def matrix(self) -> Any:
         """As a CSR array if that is cheaper to find, or else as a dense one."""
         try:
             found = self.sparse(budget=min(self.shape))
             if found is None and self.shape[1] < self.shape[0]:
-                return _in_chunks(self.forward, np.arange(self.shape[1]), *self.shape[::-1]).T
+                columns = _in_chunks(self.forward, np.arange(self.shape[1]), *self.shape[::-1])
+                found = sp.csr_array(columns.T) if sp.issparse(columns) else np.ascontiguousarray(columns.T)
+                # At a kink a second pass of autograd may give NaN where the first gives a subgradient.
+                found = found if np.isfinite(found.sum()) else None
         except RuntimeError:  # autograd cannot follow every function twice
             found = None
         return self.rows(np.arange(self.shape[0])) if found is None else found

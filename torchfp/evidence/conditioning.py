@@ -13,11 +13,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchfp.autodiff import ERROR_GROWTH
 from torchfp.evidence.balance import Balance, Forces
 from torchfp.evidence.local_model import LocalModel
 from torchfp.evidence.ruler import ROUNDING, peak, shrunk
 from torchfp.structure.field import QuadraticField
-from torchfp.structure.jacobian import ERROR_GROWTH
 
 _LARGEST_SIZE = 300  # variables; beyond it this look would cost more than the search
 _WEAK, _FLAT = 1e-7, 1e-14  # of the largest singular value. Below the second, a Jacobian's rounding is all there is

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.autodiff import ERROR_GROWTH
 from torchfp.evidence import convexity
 from torchfp.evidence.balance import Balance, Forces
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.ruler import ROUNDING, peak, shrunk
 from torchfp.structure.field import MISMATCH, QuadraticField
-from torchfp.structure.jacobian import ERROR_GROWTH
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import runs_user_code
 

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from torchfp import autodiff
 from torchfp.autodiff import Function
+from torchfp.linear_maps import LinearMap
 from torchfp.operators.base import Operator, worst
 from torchfp.operators.cuts import Cuts, largest
+from torchfp.operators.entries import agree, trace_entries
 from torchfp.operators.sets import ConvexSet
 from torchfp.tensors import as_tensor, flat_host, norm, require_callable, to_host
 
-_JACOBIAN_ENTRIES = 2**22  # gradients of a vector-valued c are taken in pieces of this size
+_LONG = 500  # entries of c; a shorter one is differentiated whole faster than it is cut
 
 
 class Cutter(Operator):
@@ -48,6 +50,8 @@ class Sublevel(Operator):
     `gradient(x)`, which returns one of x's shape for each entry of c.
     """
 
+    treats_rows_apart: bool | None = None  # whether c can be run on some rows of its data, once that is known
+
     def __init__(self, c: Function, gradient: Function | None = None) -> None:
         super().__init__()
         self.c = require_callable(c, "c")
@@ -61,11 +65,14 @@ class Sublevel(Operator):
             return x.clone()
         # Squares overflow long before c does, so the largest entries are divided out first.
         weights = excess / excess.max()
-        slope = local.combine(weights[None]).reshape(x.shape)
+        slope = local.combine(weights).reshape(x.shape)
         if not slope.any() and excess.isfinite().all():
             return x.clone()  # the set is empty, which `violation` reports
         direction = slope / slope.abs().max()
         return x - (excess.max() / slope.abs().max() * (norm(weights) / norm(direction)) ** 2) * direction
+
+    def refresh(self) -> None:
+        self.treats_rows_apart = None
 
     def violation(self, x: Tensor) -> float:
         local = LocalSublevel(self, as_tensor(x, "x"))
@@ -83,46 +90,67 @@ class Sublevel(Operator):
 class LocalSublevel:
     """The values of a Sublevel's c at one point, and its derivatives there on request."""
 
-    def __init__(self, operator: Sublevel, x: Tensor) -> None:
+    def __init__(self, operator: Sublevel, x: Tensor, values: Tensor | None = None) -> None:
+        """`values`, if they are at hand, may spare a pass over all of c."""
         self.operator, self.x = operator, x.detach()
-        if operator.gradient is None:
-            with autodiff.recording(x) as self.leaf:
-                self.output = autodiff.require_graph(autodiff.trace(operator.c, self.leaf), *_NAME_AND_REMEDY)
-        else:
-            self.output = as_tensor(operator.c(self.x.clone()), "the value of c").to(x.device)
-        self.values = self.output.detach().flatten()
+        if values is None and operator.gradient is not None:
+            values = as_tensor(operator.c(self.x.clone()), "the value of c")
+        self.values = (self._graph[0] if values is None else values).detach().flatten().to(x.device)
 
     def violated(self) -> np.ndarray:
         return np.flatnonzero(~(to_host(self.values) <= 0))
 
     def combine(self, weights: Tensor) -> Tensor:
-        """For each row of weights, that combination of the flat subgradients."""
+        """The combination of the flat subgradients with one weight for each entry."""
+        if self.operator.gradient is not None:
+            return weights.to(self.x) @ self._given_gradients()
+        index = weights.nonzero()[:, 0]
+        return autodiff.pull_back(*self.trace(index), weights[index][None])[0]
+
+    def trace(self, index: Tensor) -> tuple[Tensor, Tensor]:
+        """Those entries of c with a graph, and its leaf."""
+        operator, count = self.operator, len(self.values)
+        is_worth_it = count >= _LONG and 0 < 2 * len(index) < count and operator.treats_rows_apart is not False
+        part = trace_entries(operator.c, self.x, self.values, index) if is_worth_it else None
+        if part is not None and operator.treats_rows_apart:
+            return part
+        with autodiff.recording(self.x):
+            whole = self._graph[0].flatten()[index], self._graph[1]
+        if is_worth_it and operator.treats_rows_apart is None:  # equal values may be chance, as at x = 0
+            weights = torch.linspace(1, 2, len(index), dtype=self.x.dtype, device=self.x.device)[None]
+            slopes = [autodiff.pull_back(*each, weights) for each in (part, whole) if each is not None]
+            operator.treats_rows_apart = part is not None and agree(slopes[0], slopes[1], slopes[1])
+        return part if part is not None and operator.treats_rows_apart else whole
+
+    def tangents(self, components: np.ndarray) -> Cuts:
+        """The half-spaces `c_i(x) + ⟨∇c_i(x), z - x⟩ <= 0`, keyed by i."""
+        if len(components) == 0:
+            return Cuts.none(self.x.numel())
+        index = torch.from_numpy(components).to(self.x.device)
         if self.operator.gradient is None:
-            return autodiff.pull_back(self.output, self.leaf, weights)
+            A = LinearMap.of_graph(*self.trace(index)).matrix()
+        else:
+            A = to_host(self._given_gradients()[index].double())
+        with np.errstate(invalid="ignore"):
+            upper = A @ flat_host(self.x) - flat_host(self.values[index])
+        if not np.isfinite(upper).all():
+            raise FloatingPointError("a Sublevel's c or its gradient is not finite")
+        return Cuts(A, np.full(len(components), -np.inf), upper, components)
+
+    @cached_property
+    def _graph(self) -> tuple[Tensor, Tensor]:
+        with autodiff.recording(self.x) as leaf:
+            return autodiff.require_graph(autodiff.trace(self.operator.c, leaf.clone()), *_NAME_AND_REMEDY), leaf
+
+    def _given_gradients(self) -> Tensor:
+        assert self.operator.gradient is not None
         rows = as_tensor(self.operator.gradient(self.x.clone()), "the value of gradient").detach().to(self.x)
         if rows.numel() != len(self.values) * self.x.numel():
             raise ValueError(
                 f"gradient must return one subgradient of shape {tuple(self.x.shape)} for each of the "
                 f"{len(self.values)} values of c, but returned shape {tuple(rows.shape)}"
             )
-        return weights.to(rows) @ rows.reshape(len(self.values), -1)
-
-    def tangents(self, components: np.ndarray) -> Cuts:
-        """The half-spaces `c_i(x) + ⟨∇c_i(x), z - x⟩ <= 0`, keyed by i."""
-        size = self.x.numel()
-        if len(components) == 0:
-            return Cuts.none(size)
-        index = torch.from_numpy(components).to(self.x.device)
-        pieces = []
-        for part in index.split(max(1, _JACOBIAN_ENTRIES // max(size, len(self.values)))):
-            rows = to_host(self.combine(torch.nn.functional.one_hot(part, len(self.values))).double())
-            pieces.append(rows if len(part) == len(index) else sp.csr_array(rows))
-        A = pieces[0] if len(pieces) == 1 else sp.vstack(pieces, format="csr")
-        with np.errstate(invalid="ignore"):
-            upper = A @ flat_host(self.x) - flat_host(self.values[index])
-        if not np.isfinite(upper).all():
-            raise FloatingPointError("a Sublevel's c or its gradient is not finite")
-        return Cuts(A, np.full(len(components), -np.inf), upper, components)
+        return rows.reshape(len(self.values), -1)
 
 
 _NAME_AND_REMEDY = ("the Sublevel's c", "pass gradient=")

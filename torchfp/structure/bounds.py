@@ -25,7 +25,8 @@ class Bounds:
         self.ceiling_sources = torch.zeros_like(self.floor_sources)
         self.totals: dict[int, float] = {}  # what each Simplex asks of the sum
         self.exist = False
-        self.is_symmetric = any(isinstance(leaf, PSDCone | TriangleInequalities) for leaf in leaves)
+        # The position of each entry's transpose, where the constraints keep matrices symmetric.
+        self.mirror = _mirror_of(leaves, space.size, space.device)
         for source, leaf in enumerate(leaves):
             if type(leaf) is Box:
                 like = self.floor.reshape(space.shape)
@@ -50,16 +51,12 @@ class Bounds:
 
     def pattern(self, seed: int = 0) -> Tensor:
         """A direction with no structure, the same in every run. Its entries are between ½ and 1 in size."""
-        return torch.from_numpy(_pattern(len(self.floor), seed, self.is_symmetric)).to(self.floor.device, copy=True)
+        pattern = torch.from_numpy(_pattern(len(self.floor), seed)).to(self.floor.device, copy=True)
+        return pattern if self.mirror is None else pattern.maximum(pattern[self.mirror])
 
     def symmetric_part(self, vectors: Tensor) -> Tensor:
-        """Of a flat matrix, or of each row, where the constraints keep x symmetric: log det is convex only there."""
-        order = math.isqrt(len(self.floor))
-        return (
-            (vectors + vectors.reshape(-1, order, order).mT.reshape(vectors.shape)) / 2
-            if self.is_symmetric
-            else vectors
-        )
+        """Of a flat x, or of each row."""
+        return vectors if self.mirror is None else (vectors + vectors[..., self.mirror]) / 2
 
     def _add(self, source: int, lower: Tensor, upper: Tensor) -> None:
         self.floor_sources.masked_fill_(lower > self.floor, source)
@@ -68,9 +65,14 @@ class Bounds:
 
 
 @functools.lru_cache(maxsize=4)
-def _pattern(size: int, seed: int, is_symmetric: bool) -> np.ndarray:
+def _pattern(size: int, seed: int) -> np.ndarray:
     draws = np.random.default_rng(seed).uniform(-0.5, 0.5, size)
-    if is_symmetric:
-        matrix = draws.reshape(math.isqrt(size), -1)
-        draws = (np.triu(matrix) + np.triu(matrix, 1).T).ravel()
     return draws + np.copysign(0.5, draws)
+
+
+def _mirror_of(leaves: Sequence[Operator], size: int, device: torch.device) -> Tensor | None:
+    mirror = None
+    for leaf in leaves:
+        if isinstance(leaf, PSDCone | TriangleInequalities):
+            mirror = torch.arange(size, device=device).reshape(math.isqrt(size), -1).T.flatten()
+    return mirror

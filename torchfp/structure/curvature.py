@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +11,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.linear_maps import LinearMap
 from torchfp.operators.cuts import row_norms
 from torchfp.structure.arrays import Matrix, best_format, dense, peak, unit_rows
 from torchfp.structure.jacobian import Jacobian
@@ -25,6 +25,7 @@ DENSE_JACOBIAN_LIMIT = 1500  # variables; beyond it only products are taken
 _BANDWIDTHS = (0, 2, 8)
 _BANDED_SIZE = 200  # variables; a smaller Jacobian is built faster than its bands are tried
 _DENSE_FACTOR_SIZE = 300  # variables, up to which a dense factorisation beats a sparse one
+_SPARSE_PRODUCTS = 2000  # the most that are spent on finding a sparse Jacobian
 _SIZE_PROBES = 6  # products that estimate the rows of a Jacobian that is never built
 
 
@@ -71,13 +72,12 @@ class Curvature:
     def shifted(self, diagonal: ndarray) -> Curvature:
         return replace(self, diagonal=self.diagonal + diagonal)
 
-    def on_symmetric_matrices(self) -> Curvature:
-        """The same where x is a symmetric matrix, and definite across: log det, say, is convex only on those."""
+    def on_symmetric_matrices(self, mirror: ndarray) -> Curvature:
+        """The same where x equals `x[mirror]`, and definite across: log det, say, is convex only on those matrices."""
         if self.is_diagonal:
             return self
-        size, order = len(self.diagonal), math.isqrt(len(self.diagonal))
-        transposed = np.arange(size).reshape(order, order).T.ravel()
-        mean = (sp.eye_array(size) + unit_rows(transposed, size)) / 2
+        size = len(self.diagonal)
+        mean = (sp.eye_array(size) + unit_rows(mirror, size)) / 2
         typical = float(np.mean(np.abs(mean @ (self @ (mean @ np.cos(np.arange(size)))))))
         across = typical * (sp.eye_array(size) - mean)
         if self.products:
@@ -146,25 +146,37 @@ def curvature_of(jacobian: Jacobian, space: Space, symmetric: bool) -> Curvature
     def product(vector: ndarray) -> ndarray:
         return flat_host(jacobian.product(space.flat(vector)))
 
-    return probe_curvature(product, lambda: to_host(jacobian.matrix()), space.size, symmetric, jacobian.noise)
+    def rows() -> ndarray:
+        return to_host(jacobian.matrix())
+
+    return probe_curvature(product, rows, space.size, symmetric, jacobian.noise, jacobian.exact)
 
 
 def probe_curvature(
-    product: Product, rows: Callable[[], ndarray], size: int, symmetric: bool, noise: float
+    product: Product,
+    rows: Callable[[], ndarray],
+    size: int,
+    symmetric: bool,
+    noise: float,
+    exact: LinearMap | None = None,
 ) -> Curvature | None:
     """Find the structure of a Jacobian from products with it. None if it is not finite.
 
-    `rows()` builds it in full; `noise` is the relative error of a product.
+    `rows()` builds it in full; `noise` is the relative error of a product. Any sparse pattern is found from `exact`
+    products, and a narrow band from others.
     """
     rng = np.random.default_rng(0)
     vector = rng.choice([-1.0, 1.0], size) * rng.uniform(1, 2, size)
     image = product(vector)
     if not np.isfinite(image).all():
         return None
-    for bandwidth in _BANDWIDTHS[: 1 if size <= _BANDED_SIZE else None]:
+    for bandwidth in _BANDWIDTHS[: 1 if size <= _BANDED_SIZE or exact else None]:
         band = _banded(product, size, bandwidth)
         if (np.abs(band @ vector - image) <= noise * (abs(band) @ np.abs(vector))).all():
             return _tidied(band, symmetric, noise)
+    budget = min(size // 2, _SPARSE_PRODUCTS)
+    if exact is not None and size > _BANDED_SIZE and (found := exact.sparse(budget)) is not None:
+        return _tidied(found, symmetric, noise) if np.isfinite(found.data).all() else None
     if size <= DENSE_JACOBIAN_LIMIT:
         matrix = rows()
         return _tidied(matrix, symmetric, noise) if np.isfinite(matrix).all() else None

@@ -18,7 +18,7 @@ from torchfp.structure.jacobian import Jacobian, Map
 from torchfp.structure.poles import PoleWatch
 from torchfp.structure.quadratic import hessian_of
 from torchfp.structure.space import Space
-from torchfp.tensors import flat_host
+from torchfp.tensors import flat_host, to_host
 
 MISMATCH = (
     "f does not change as its gradient says. A part of f may be hidden from autograd (by .detach(), .item(), NumPy, "
@@ -122,7 +122,7 @@ class Field:
             if not (math.isfinite(low + high) and move.any()):
                 return True
             terms = value.abs() @ x.abs() + (at_end - value).abs().max() / move.abs().max() * (x @ x)
-            noise = max(_VALUE_NOISE, jacobian.ERROR_GROWTH * self.space.eps) * (abs(before or 0.0) + terms.item())
+            noise = max(_VALUE_NOISE, autodiff.ERROR_GROWTH * self.space.eps) * (abs(before or 0.0) + terms.item())
             ends = Sample(0, low - _MATCH_ROOM * abs(low), before), Sample(1, high + _MATCH_ROOM * abs(high), after)
             return concavity(*ends, noise) <= 0
 
@@ -149,6 +149,7 @@ class Field:
             lambda vector: found.product(vector.masked_fill(fixed, 0.0)).masked_fill(fixed, 0.0),
             lambda: found.matrix().masked_fill(fixed | fixed[:, None], 0.0),
             found.noise,
+            found.exact and found.exact.without(to_host(fixed)),
         )
 
     def _excuse(self, error: Exception) -> None:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchfp import autodiff
+from torchfp.autodiff import ERROR_GROWTH
+from torchfp.linear_maps import LinearMap
 from torchfp.structure.bounds import Bounds
 
 Map = Callable[[Tensor], Tensor]
 
-ERROR_GROWTH = 100.0  # of one product, over the rounding of one operation
 _AGREEMENT = 1e-2  # Newton's method bears a Jacobian that is off by this share
 _PROBED, _COARSEST = 1e-10, 1e-6  # roundings for which the steps of a probe, and the longest steps, are chosen
 _SHORTER = 1 / 4  # a kink or a pole shows as a difference that changes with the length of the step
@@ -26,20 +28,19 @@ class Jacobian:
     product: Map
     matrix: Callable[[], Tensor]
     noise: float
+    exact: LinearMap | None = None  # the same in batches on the host, if its products are right to rounding
 
 
 def traced(output: Tensor, leaf: Tensor, symmetric: bool) -> Jacobian:
     """Of an output that has a graph back to the leaf."""
-    source, argument = output, leaf
-    if not symmetric:  # autograd multiplies from the left; differentiating that once more gives Jv
-        with autodiff.recording(torch.zeros_like(output)) as argument:
-            (source,) = torch.autograd.grad(output, leaf, argument, create_graph=True)
+    source, argument = (output, leaf) if symmetric else autodiff.transposed(output, leaf)
+    identity = partial(torch.eye, leaf.numel(), dtype=leaf.dtype, device=leaf.device)
+    exact = LinearMap.of_graph(output, leaf, (source, argument))
     return Jacobian(
         lambda vector: autodiff.pull_back(source, argument, vector[None])[0].double(),
-        lambda: autodiff.pull_back(
-            output, leaf, torch.eye(leaf.numel(), dtype=leaf.dtype, device=leaf.device)
-        ).double(),
-        ERROR_GROWTH * torch.finfo(leaf.dtype).eps,
+        lambda: autodiff.pull_back(output, leaf, identity()).double(),
+        exact.noise,
+        exact,
     )
 
 

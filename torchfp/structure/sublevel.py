@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -23,6 +25,8 @@ from torchfp.structure.poles import PoleWatch
 from torchfp.structure.space import Space
 from torchfp.tensors import as_tensor, flat_host
 
+T = TypeVar("T")
+
 _SLOPE_STEP = 1e-5  # of the way. Secants of a convex function rise at any length, so this need only beat rounding
 _BESIDE = 1e-4  # of x's size, and the angle in radians that a probe so far from x can resolve
 _BEND_NOISE = 1e-6  # of c's values and slopes; below it a bend is rounding
@@ -32,39 +36,39 @@ class SublevelFunction:
     def __init__(self, operator: Sublevel, space: Space, bounds: Bounds) -> None:
         self.operator, self.space, self.bounds = operator, space, bounds
         self.shape: tuple[int, ...] = ()  # of c's value, once it has given one
-        self._poles = PoleWatch(self.values)
+        self._poles = PoleWatch(self._evaluate)
+        self._last: tuple[Tensor, Tensor] | None = None  # a point and its values, which are asked for again
 
     def values(self, x: Tensor) -> Tensor:
         """Flat. Outside the domain some entry is not finite."""
-        with excusing():
-            output = self.space.call(lambda point: as_tensor(self.operator.c(point.clone()), "the value of c"), x)
-            self.shape = tuple(output.shape)
-            return self.space.flat(output)
-        return x.new_full((math.prod(self.shape),), math.nan)
+        if self._last is None or not self._last[0].equal(x):
+            self._last = x.clone(), self._evaluate(x)
+        return self._last[1]
 
     def tangents(self, x: Tensor, entries: ndarray) -> Cuts | None:
         """Of those entries of c. None where a gradient is not finite."""
         with excusing(FloatingPointError):
-            return self.space.call(lambda point: LocalSublevel(self.operator, point).tangents(entries), x)
+            return self._locally(lambda local: local.tangents(entries), x)
         return None
 
     def slope(self, x: Tensor, weights: Tensor) -> Tensor:
         """The gradient of Σ weights·c."""
         with excusing():
-            return self.space.flat(self.space.call(lambda z: LocalSublevel(self.operator, z).combine(weights[None]), x))
+            return self.space.flat(self._locally(lambda local: local.combine(weights), x))
         return x * math.nan
 
     def hessian(self, x: Tensor, weights: Tensor) -> Jacobian | None:
         """Of Σ weights·c. None if that is linear."""
+        index = weights.nonzero()[:, 0]
 
-        def trace(point: Tensor) -> tuple[Tensor, Tensor]:
-            with autodiff.recording(point) as leaf:
-                values = autodiff.trace(self.operator.c, leaf.clone()).flatten()
-                return torch.autograd.grad(values, leaf, weights.to(values).clone(), create_graph=True)[0], leaf
+        def trace(local: LocalSublevel) -> tuple[Tensor, Tensor]:
+            output, leaf = local.trace(index)
+            with autodiff.recording(leaf):
+                return torch.autograd.grad(output, leaf, weights[index].to(output).clone(), create_graph=True)[0], leaf
 
         if self.operator.gradient is None:
             with contextlib.suppress(RuntimeError):
-                output, leaf = self.space.call(trace, x)
+                output, leaf = self._locally(trace, x)
                 if not output.requires_grad:
                     return None
                 found = jacobian.traced(output, leaf, symmetric=True)
@@ -79,7 +83,7 @@ class SublevelFunction:
             return True
 
         def along(t: float) -> Tensor:
-            return self.values(self.bounds.clip(x.lerp(z, t)))
+            return self._evaluate(self.bounds.clip(x.lerp(z, t)))
 
         first, last = (along(_SLOPE_STEP) - at_x) / _SLOPE_STEP, (at_z - along(1 - _SLOPE_STEP)) / _SLOPE_STEP
         rise, sizes = at_z - at_x, at_x.abs() + first.abs() + last.abs()
@@ -102,11 +106,22 @@ class SublevelFunction:
         """
         step = _BESIDE * min(max(x.abs().max().item(), _BESIDE), 1.0)
         probe = self.bounds.clip(x + self.space.flat(direction * (step / (peak(direction) or 1.0))))
-        point, values = flat_host(probe), flat_host(self.values(probe))[tangents.keys]
+        point, values = flat_host(probe), flat_host(self._evaluate(probe))[tangents.keys]
         terms = abs(tangents.A) @ np.abs(point) + np.abs(tangents.upper) + np.abs(values)
-        allowed = jacobian.ERROR_GROWTH * self.space.eps * terms + _BESIDE * step * tangents.norms()
+        allowed = autodiff.ERROR_GROWTH * self.space.eps * terms + _BESIDE * step * tangents.norms()
         return tangents.A @ point - tangents.upper - values > allowed
 
     def weights(self, entries: ndarray, multipliers: ndarray) -> Tensor:
         """A multiplier for each entry of c."""
         return self.space.flat(np.bincount(entries, multipliers, minlength=math.prod(self.shape)).astype(float))
+
+    def _locally(self, work: Callable[[LocalSublevel], T], x: Tensor) -> T:
+        values = self.values(x)
+        return self.space.call(lambda point: work(LocalSublevel(self.operator, point, values.to(point.dtype))), x)
+
+    def _evaluate(self, x: Tensor) -> Tensor:
+        with excusing():
+            output = self.space.call(lambda point: as_tensor(self.operator.c(point.clone()), "the value of c"), x)
+            self.shape = tuple(output.shape)
+            return self.space.flat(output)
+        return x.new_full((math.prod(self.shape),), math.nan)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 
+from torchfp.autodiff import ERROR_GROWTH
 from torchfp.evidence import Evidence
 from torchfp.solvers.active_cuts.aim import MARGIN
 from torchfp.solvers.active_cuts.constraints.scanning import Scan
@@ -15,7 +16,6 @@ from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.base import Verdict
 from torchfp.solvers.result import Status
 from torchfp.structure.arrays import EPS
-from torchfp.structure.jacobian import ERROR_GROWTH
 
 _PROGRESS = 0.9  # a round that leaves more of the error than this is fruitless
 _PATIENCE = 3  # fruitless rounds; twice as many while the model is still inexact

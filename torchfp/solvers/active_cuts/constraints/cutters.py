@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
+from torchfp.autodiff import ERROR_GROWTH
 from torchfp.operators import Cuts, Operator
 from torchfp.solvers.active_cuts.aim import Aim
 from torchfp.structure.curvature import Curvature, probe_curvature
-from torchfp.structure.jacobian import ERROR_GROWTH
 from torchfp.structure.space import Space
 from torchfp.tensors import flat_host
 

@@ -11,7 +11,7 @@ from torchfp.evidence.rows import Part
 from torchfp.operators import Cuts
 from torchfp.operators.cuts import largest
 from torchfp.solvers.base import Request
-from torchfp.structure.arrays import sums_by_key
+from torchfp.structure.arrays import peak, sums_by_key
 from torchfp.structure.curvature import Curvature, curvature_of
 from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host
@@ -106,7 +106,15 @@ class SublevelCuts:
         if not (values < np.inf).all() or (self.known and function.leaves_domain(*self.known[0], point, values)):
             return None, None
         levels = flat_host(values)
-        cuts = function.tangents(point, np.union1d(np.flatnonzero(levels > 0), active[active < len(levels)]))
+        # Only the largest values are differentiated. Smaller ones may be of farther sets, and join once those are gone.
+        chosen = largest(levels, max(len(x), FEWEST_CUTS), 0.0)
+        cuts = function.tangents(point, np.union1d(chosen, active[active < len(levels)]))
+        if (
+            cuts is not None
+            and np.count_nonzero(levels > 0) > len(chosen)
+            and peak(cuts.distances(x)) <= self.request.tol
+        ):
+            cuts = function.tangents(point, np.union1d(np.flatnonzero(levels > 0), active[active < len(levels)]))
         if cuts is not None and self.known:  # on an edge autograd may give 0, though c is lower inside
             is_flat = (cuts.norms() == 0) & (flat_host(self.known[0][1])[cuts.keys] < levels[cuts.keys])
             return levels, None if is_flat.any() else cuts

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
+from torchfp.autodiff import ERROR_GROWTH
 from torchfp.operators.cuts import row_norms
 from torchfp.solvers.active_cuts.inner.linear import Bend, solve_newton
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.structure.arrays import EPS, excess, inverse, peak, scale_columns
-from torchfp.structure.jacobian import ERROR_GROWTH
 
 NEWTON_STEPS = 40
 _SET_PENALTY = 0.1  # over √eps: a larger one would magnify the rounding of a projection beyond √eps

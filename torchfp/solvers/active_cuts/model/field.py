@@ -15,7 +15,7 @@ from torchfp.structure.domain import Sample
 from torchfp.structure.field import QuadraticField
 from torchfp.structure.reading import Structure
 from torchfp.structure.smoothing import Smoothing
-from torchfp.tensors import flat_host
+from torchfp.tensors import flat_host, to_host
 
 _LAST_BIT = 1e-3  # of a step
 
@@ -59,7 +59,8 @@ class UserField:
         self.is_gradient = self.function.is_gradient
         self.smoothing: Smoothing | None = None
         self._floor, self._ceiling = flat_host(structure.bounds.floor), flat_host(structure.bounds.ceiling)
-        self._is_symmetric = self.is_gradient and structure.bounds.is_symmetric
+        mirror = structure.bounds.mirror
+        self._mirror = to_host(mirror) if self.is_gradient and mirror is not None else None
 
     def at(self, x: ndarray) -> Point:
         point = self._evaluate(x)
@@ -72,7 +73,7 @@ class UserField:
             traced = self.function.traced_jacobian(x := self.space.flat(point.x))
         jacobian = self.function.checked_jacobian(traced, self._field, x, self.space.flat(point.value))
         found = curvature_of(jacobian, self.space, self.is_gradient)
-        return found.on_symmetric_matrices() if found is not None and self._is_symmetric else found
+        return found if found is None or self._mirror is None else found.on_symmetric_matrices(self._mirror)
 
     def leaves_domain(self, start: Point, end: Point) -> bool:
         """Whether a pole lies between two points at which the function is finite.

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
+from torchfp.autodiff import ERROR_GROWTH
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING
@@ -25,7 +26,6 @@ from torchfp.solvers.active_cuts.model.proximal import (
 )
 from torchfp.structure.arrays import TINY, peak
 from torchfp.structure.curvature import Curvature
-from torchfp.structure.jacobian import ERROR_GROWTH
 
 _FITTED = 1e-7  # of the predicted change: with a smaller error the field is affine for all that matters
 _UNCHANGED = 1e-3  # of the field

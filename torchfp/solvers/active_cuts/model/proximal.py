@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.autodiff import ERROR_GROWTH
 from torchfp.solvers.active_cuts.model.drift import MOVING
 from torchfp.structure.arrays import TINY, peak
 from torchfp.structure.curvature import Curvature
-from torchfp.structure.jacobian import ERROR_GROWTH
 
 # With the damping 1, a step along a constant slope is as long as x.
 FULL_DAMPING, LIGHT_DAMPING, LEAST_DAMPING = 1.0, 1e-3, 1e-8
