@@ -71,6 +71,30 @@ def test_constrained_layer():
     assert (learned - path).square().mean().sqrt() < 0.05  # nearer than the measurements are
 
 
+def test_named_variables():
+    script, result = run_example("named_variables")
+
+    def named(x):
+        return {"site": torch.tensor(x[:6]).reshape(3, 2), "range": torch.tensor(x[6:9]), "hub": torch.tensor(x[9:])}
+
+    def room(x):
+        v = named(x)
+        spread, near = v["range"] - v["range"].mean(), 2.8 - v["site"].norm(dim=1)
+        return torch.cat([-script["excess_distance"](v).flatten(), near, 0.1 - spread, 0.1 + spread]).numpy()
+
+    options = {"bounds": [(None, None)] * 9 + [(-1, 1), (0.5, 1.5)], "constraints": {"type": "ineq", "fun": room}}
+    peer = scipy.optimize.minimize(lambda x: script["cost"](named(x)).item(), np.ones(11), tol=1e-12, **options)
+    assert result.status == "solved"
+    assert_close(result.x, named(peer.x), atol=1e-4, rtol=0)
+
+
+def test_parts_page():
+    names = run_page("parts.md")
+    W, result = names["result"].x["W"], names["result"]
+    assert result.status == "solved" and result.multipliers[2].shape == (4, 2)
+    assert W.min() >= 0 and (W.sum(0) - 1).abs().max() <= 1e-6 and W.diff(dim=1).abs().max() <= 0.1 + 1e-6
+
+
 def test_tomography():
     script, (result, images) = run_example("tomography")
     truth, least_squares, found = images.values()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import sys
 from collections.abc import Callable, Mapping
@@ -16,6 +17,8 @@ from torch import Tensor
 import torchfp as fp
 from torchfp.experiments.base import Case, Experiment, Metrics, Report, Setup, Study, plain_report
 from torchfp.experiments.pictures import with_named_solution
+from torchfp.problems.posing import pose
+from torchfp.variables import Variables
 
 MODULE_NAME = "torchfp_custom_problem"
 # The names in a file, and what the library's messages call them.
@@ -39,16 +42,20 @@ class Custom(Experiment):
 
         problem, x0 = _problem_and_start(made, f"`problem` in {self.path}")
         x0 = defined.get("x0") if x0 is None else x0
-        if x0 is not None and not isinstance(x0, Tensor):
+        if isinstance(x0, Mapping):
+            x0 = {name: self._start_tensor(value, setup) for name, value in x0.items()}
+        elif x0 is not None:
             x0 = self._start_tensor(x0, setup)
-
-        names = defined.get("variable_names")
+        problem, x0, variables = _over_one_tensor(problem, x0)
+        names = defined.get("variable_names", variables and variables.entry_names())
 
         def measure(problem: fp.Problem, x: Tensor) -> Metrics:
             # Checked here, so that the first iteration finds it and no long solve is lost.
             if names is not None and len(names) != x.numel():
                 raise ValueError(f"there are {len(names)} `variable_names` for {x.numel()} variables")
-            return self._metrics(defined["metrics"], x) if "metrics" in defined else {}
+            if "metrics" not in defined:
+                return {}
+            return self._metrics(variables.taking(defined["metrics"]) if variables else defined["metrics"], x)
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             plain = with_named_solution(plain_report(problem, result, names), names)
@@ -95,9 +102,11 @@ class Custom(Experiment):
 
     def _start_tensor(self, x0: object, setup: Setup) -> Tensor:
         try:
-            return setup.tensor(x0)
+            return x0 if isinstance(x0, Tensor) else setup.tensor(x0)
         except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(f"`x0` in {self.path} must be a tensor, an array or a list of numbers") from error
+            raise TypeError(
+                f"`x0` in {self.path} must be a tensor, an array, a list of numbers or a dict of such"
+            ) from error
 
     def _metrics(self, function: Callable[[Tensor], Any], x: Tensor) -> Metrics:
         with torch.no_grad():
@@ -118,8 +127,18 @@ def as_study(made: object, setup: Setup, origin: str) -> Study:
         return made
     if isinstance(made, Case):
         return Study.single(made)
-    problem, x0 = _problem_and_start(made, origin)
+    problem, x0, _ = _over_one_tensor(*_problem_and_start(made, origin))
     return Study.single(Case(lambda: problem, x0))
+
+
+def _over_one_tensor(problem: fp.Problem, x0: Any) -> tuple[fp.Problem, Any, Variables | None]:
+    """The command measures, stores and draws x as one tensor."""
+    if problem.variables is None and not isinstance(x0, Mapping):
+        return problem, x0, None
+    posed, x = pose(problem, x0)
+    flat = copy.copy(posed)
+    flat.variables = None
+    return flat, x, posed.variables
 
 
 def _problem_and_start(made: object, origin: str) -> tuple[fp.Problem, Any]:

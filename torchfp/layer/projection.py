@@ -15,6 +15,7 @@ from torchfp.layer.forward import Failure, Solved, find
 from torchfp.layer.implicit import attach
 from torchfp.layer.item import Linearization
 from torchfp.layer.masks import Masks
+from torchfp.layer.posing import pack_points, placed_leaves
 from torchfp.layer.reading import Reader, count_batch_dims
 from torchfp.operators import Simplex
 from torchfp.operators.base import as_operators
@@ -42,11 +43,11 @@ def project(
     tol: float | None = None,
     errors: Literal["raise", "nan"] = "raise",
     batch_dims: int | None = None,
-) -> Tensor:
+) -> Any:
     """Project each point on the intersection, differentiably in the points and in the constraints' tensors.
 
     Args:
-        points: A batch along the first dimension, or one vector.
+        points: A batch along the first dimension, or one vector; or a dict of named ones, and then so is the result.
         constraints: One operator or a list. Data with a leading batch dimension differ by item.
         tol: The accuracy to which each item is verified; by default 1e-8 in float64 and 1e-5 in float32.
         errors: What an item without a verified projection gives: a `ProjectionError` that names it, or with
@@ -59,11 +60,15 @@ def project(
 
 
 @without_autocast()
-def _project(points: Data, constraints: Constraints, tol: float | None, errors: str, batch_dims: int | None) -> Tensor:
+def _project(points: Data, constraints: Constraints, tol: float | None, errors: str, batch_dims: int | None) -> Any:
     if errors not in _ERRORS:
         raise ValueError(f"errors must be one of {_ERRORS}, but is {errors!r}")
+    variables, operators = None, as_operators(constraints, "constraints")
+    if isinstance(points, Mapping):
+        points, variables = pack_points(points, batch_dims)
+        batch_dims = points.ndim - 1
     points = as_tensor(points, "points")
-    leaves = [leaf for operator in as_operators(constraints, "constraints") for leaf in operator.leaves()]
+    leaves = [leaf for operator in operators for leaf in operator.leaves()]
     dtype = common_dtype([points.dtype, *(leaf.data_dtype for leaf in leaves)]) or points.dtype
     devices = [points.device, *(leaf.data_device for leaf in leaves)]
     device = next((device for device in devices if device and device.type != "cpu"), points.device)
@@ -71,6 +76,8 @@ def _project(points: Data, constraints: Constraints, tol: float | None, errors: 
 
     working_device = torch.device("cpu") if device.type == "mps" else device  # MPS has no float64
     reader = Reader(points.to(working_device, dtype), count_batch_dims(points, leaves, batch_dims))
+    if variables or any(operator.needs_shape for operator in operators):
+        leaves = placed_leaves(operators, points.to(working_device, dtype), reader.shape, variables)
     total = next((leaf.total.detach() for leaf in leaves if type(leaf) is Simplex), None)
     masks = Masks(reader.read(leaves), total)
     answer, multipliers, failures = find(batch := masks.tame, tol)
@@ -85,7 +92,8 @@ def _project(points: Data, constraints: Constraints, tol: float | None, errors: 
         good = batch.numbers[[item not in failures for item in range(len(batch))]]
         if len(good):
             x = x.index_copy(0, good, _with_graph(batch[good], answer.take(good), multipliers, tol))
-    return x.to(dtype).to(device).reshape((*reader.batch_shape, *batch.shape))
+    x = x.to(dtype).to(device).reshape((*reader.batch_shape, *batch.shape))
+    return variables.unpack(x) if variables else x
 
 
 def _with_graph(batch: Batch, answer: Answer, multipliers: dict[int, list[Any]], tol: float) -> Tensor:

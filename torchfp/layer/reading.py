@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,6 +24,9 @@ from torchfp.operators import (
     Slabs,
     TriangleInequalities,
 )
+from torchfp.operators.each import EachSet
+from torchfp.operators.parts import IndexedSet, MappedSet
+from torchfp.operators.placement import Placing
 from torchfp.structure.batch import Batch, UnitRows, side_by_side
 from torchfp.tensors import require_count
 
@@ -42,6 +46,8 @@ def count_batch_dims(points: Tensor, leaves: Sequence[Operator], batch_dims: int
         if isinstance(leaf, RowBlock | TriangleInequalities):
             candidates = (usual, *range(points.ndim + 1))
             return next((k for k in candidates if points.shape[k:].numel() == math.prod(leaf.shape)), usual)
+    least = max((leaf.least_dims for leaf in leaves if isinstance(leaf, Placing)), default=0)
+    usual = min(usual, max(0, points.ndim - least))
     is_square = points.ndim > 1 and points.shape[-1] == points.shape[-2]
     return points.ndim - 2 if is_square and any(isinstance(leaf, PSDCone) for leaf in leaves) else usual
 
@@ -104,8 +110,20 @@ class Reader:
             totals = self._numbers(leaf.total, "the Simplex's total")
             self.others.append(lambda item: Simplex(totals[item % len(totals), 0]))
         else:
-            self.has_functions |= not isinstance(leaf, _ANY_DTYPE)
-            self.others.append(lambda item: leaf)
+            self.has_functions |= not _takes_any_dtype(leaf)
+            is_ball_on_part = isinstance(leaf, IndexedSet | MappedSet) and type(leaf.op) in (Ball, L1Ball)
+            self.others.append(self._ball_on_part(leaf) if is_ball_on_part else lambda item: leaf)
+
+    def _ball_on_part(self, leaf: Any) -> Callable[[int], Operator]:
+        ball, part = leaf.op, leaf.index if isinstance(leaf, IndexedSet) else leaf.part
+        radii = self._numbers(ball.radius, f"the {type(ball).__name__}'s radius")
+        if type(ball) is L1Ball:
+            return lambda item: type(leaf)(part, L1Ball(radii[item % len(radii), 0]))
+        own_dims = min(ball.center.ndim, len(part.shape))
+        centers = ball.center.reshape((-1, *ball.center.shape[ball.center.ndim - own_dims :]))
+        centers = self._by_item(centers, "the Ball's center")
+        centers = centers.to(ball.center.dtype)  # float64 would promote the points that the user's functions get
+        return lambda item: type(leaf)(part, Ball(centers[item % len(centers)], radii[item % len(radii), 0]))
 
     def _rows(self, block: RowBlock) -> None:
         name = type(block).__name__
@@ -165,6 +183,12 @@ class Reader:
                 raise ValueError(f"{name} is given for {len(data)} items, but the batch has {count}")
             self.batch_shape = (len(data),)
         return data.to(self.points)
+
+
+def _takes_any_dtype(leaf: Operator) -> bool:
+    if isinstance(leaf, EachSet | IndexedSet):
+        return type(leaf.op) in (Ball, Box) or _takes_any_dtype(leaf.op)
+    return isinstance(leaf, _ANY_DTYPE)
 
 
 def _broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:

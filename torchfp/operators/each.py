@@ -89,7 +89,7 @@ class EachSublevel(Operator):
         # Squares overflow long before c does, so the largest entries are divided out first.
         most = excess.amax(dim=1, keepdim=True)
         weights = excess / _nonzero(most)
-        slopes = local.combine(weights.reshape(1, -1)).reshape(len(excess), -1)
+        slopes = local.combine(weights.flatten()).reshape(len(excess), -1)
         steepest = _nonzero(slopes.abs().amax(dim=1, keepdim=True))
         directions = slopes / steepest
         shares = (_lengths(weights) / _nonzero(_lengths(directions))) ** 2
@@ -101,7 +101,7 @@ class EachSublevel(Operator):
         for entry in excess.any(dim=0).nonzero()[:, 0].tolist():  # the vectors' gradients do not overlap
             weights = torch.zeros_like(excess)
             weights[:, entry] = own = excess[:, entry] != 0
-            slopes = local.combine(weights.reshape(1, -1)).reshape(len(excess), -1)[own].double().norm(dim=1)
+            slopes = local.combine(weights.flatten()).reshape(len(excess), -1)[own].double().norm(dim=1)
             distances.append((excess[own, entry] / slopes).where(slopes.isfinite(), math.inf).max().item())
         return worst(distances)
 

@@ -35,6 +35,11 @@ class Placing(SweptOperator):
     def inside(self, view: View) -> View:
         raise NotImplementedError
 
+    @property
+    def least_dims(self) -> int:
+        """How many dimensions it shows x to have."""
+        raise NotImplementedError
+
     def sweep(self, x: Any) -> Sweep:
         placed, point, variables = self._at(x)
         moved, squared_steps = placed.sweep(point)
@@ -81,6 +86,11 @@ class On(Placing):
     def inside(self, view: View) -> View:
         return view.part(self.part)
 
+    @property
+    def least_dims(self) -> int:
+        entries = self.part if isinstance(self.part, tuple) else ()
+        return sum(entry is not None and entry is not ... for entry in entries)
+
     def extra_repr(self) -> str:
         return f"{self.part!r:.60}"
 
@@ -99,6 +109,10 @@ class Each(Placing):
 
     def inside(self, view: View) -> View:
         return view.vectors(self.dim)
+
+    @property
+    def least_dims(self) -> int:
+        return max(2, self.dim + 1, -self.dim)  # of one vector alone, nobody says "each"
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}"

@@ -186,20 +186,21 @@ class View:
 
 def for_each(function: Callable[[Tensor], Any], dims: int) -> Function:
     """The function over so many leading dimensions: at once if `torch.vmap` can follow it, and else one by one."""
-    can_batch = True
+    can_batch: bool | None = None  # decided by the first call that succeeds
 
     def mapped(x: Tensor) -> Tensor:
         nonlocal can_batch
         items, values = x.reshape(-1, *x.shape[dims:]), None
-        if can_batch:
+        if can_batch is not False:
             try:
                 values = torch.vmap(function)(items.clone())
+                can_batch = True
             except (RuntimeError, TypeError, ValueError):  # an error of the function's own comes again below
                 values = None
         if values is None:
             each = (function(item.clone()) for item in items)
             values = torch.stack([v if isinstance(v, Tensor) else torch.as_tensor(np.asarray(v)).to(x) for v in each])
-            can_batch = False
+            can_batch = bool(can_batch)
         return values.reshape((*x.shape[:dims], *values.shape[1:]))
 
     return mapped if dims else function

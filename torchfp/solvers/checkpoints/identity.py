@@ -21,6 +21,7 @@ from torchfp.operators.base import Operator
 from torchfp.operators.compositions import Composition
 from torchfp.operators.custom import Cutter, Projector, Sublevel
 from torchfp.operators.margins import Margins
+from torchfp.operators.pieces import Piece
 from torchfp.operators.rows import RowBlock
 from torchfp.problems.base import Problem
 from torchfp.solvers.base import Solver
@@ -44,6 +45,8 @@ def common_identity(problem: Problem, solver: Solver, x: Tensor) -> Identity:
         "the shape of x": (split.shared,) if split else tuple(x.shape),
         "the number of constraints": len(problem.constraints),
     }
+    if problem.variables:
+        facts["the list of variables"] = repr(problem.variables.shapes)
     if not split:  # there the rest follows from the shard
         facts |= {name: sketch(tensor) for name, tensor in problem.data().items()}
         for name, operator in _named(problem):
@@ -119,7 +122,7 @@ def _named(problem: Problem) -> Iterator[tuple[str, Operator]]:
 
 
 def _parts(operator: Operator, name: str) -> Iterator[tuple[str, Operator]]:
-    if not isinstance(operator, Composition):
+    if isinstance(operator, Piece) or not isinstance(operator, Composition):
         yield name, operator
         return
     for position, part in enumerate(operator.parts):
@@ -127,6 +130,8 @@ def _parts(operator: Operator, name: str) -> Iterator[tuple[str, Operator]]:
 
 
 def _describe(operator: Operator, name: str, x: Tensor, first: int = 0) -> Identity:
+    if isinstance(operator, Piece):
+        return _describe_piece(operator, name, x)
     facts: Identity = {name: type(operator).__name__}
     if isinstance(operator, RowBlock):
         point = _weights(0, operator.shape[0]).to(x.device)
@@ -143,11 +148,22 @@ def _describe(operator: Operator, name: str, x: Tensor, first: int = 0) -> Ident
         if isinstance(tensor, Tensor):
             facts[f"{name}.{key}"] = sketch(tensor)
     if isinstance(operator, Cutter | Projector | Sublevel):
-        # Positive, since most functions with a domain are defined there, and far enough to be moved.
-        point = (3 * (1.5 + _weights(0, x.numel()))).reshape(x.shape).to(x)
         function = operator.c if isinstance(operator, Sublevel) else operator
-        facts[f"the function of {name}"] = _probe(function, point)
+        facts[f"the function of {name}"] = _probe(function, _point_like(x))
     return facts
+
+
+def _describe_piece(piece: Piece, name: str, x: Tensor) -> Identity:
+    part, stated = piece.view(_point_like(x)), next(piece.parts[0].leaves())
+    facts = {f"the part of {name}": sketch(part), f"the shape of the part of {name}": repr(piece.view.shape)}
+    if piece.view.vector_dims and not isinstance(stated, RowBlock):
+        return facts | _describe(stated, name, part[(0,) * piece.view.vector_dims])
+    return facts | _describe(next(piece.inner.leaves()), name, part)
+
+
+def _point_like(x: Tensor) -> Tensor:
+    """Positive, since most functions with a domain are defined there, and far enough to be moved."""
+    return (3 * (1.5 + _weights(0, x.numel()))).reshape(x.shape).to(x)
 
 
 def _describe_shards(shard: Sharded, name: str, x: Tensor) -> Identity:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import warnings
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
@@ -49,6 +49,11 @@ class PaperMethod(Solver[IterateT]):
     @classmethod
     def solves(cls, problem: Problem) -> bool:
         return not isinstance(problem, CommonSolution)
+
+    def for_problem(self, problem: Problem) -> Solver:
+        if self.stop is None or problem.variables is None:
+            return self
+        return replace(self, stop=self.stop.in_order_of(problem.variables))
 
     def check(self, problem: Problem, x0: Tensor) -> None:
         """Refuse a problem that the method cannot solve, and warn of hypotheses that do not hold."""

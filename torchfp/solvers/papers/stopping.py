@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
 from torchfp.tensors import Data, as_tensor, norm, require_finite, require_number
+from torchfp.variables import Variables
 
 
 @dataclass(frozen=True)
@@ -17,7 +19,7 @@ class StopWhen:
         step: ‖xₖ₊₁ - xₖ‖ < step (Rakjarungkiat and Nimana 2024).
         relative_step: ‖xₖ₊₁ - xₖ‖ / (‖xₖ‖ + 1) <= relative_step (Promsinchai and Nimana 2022).
         distance: ‖xₖ₊₁ - solution‖ <= distance (Prangprakhon and Nimana 2021; Abbas and Iqbal 2020).
-        solution: The known solution that `distance` is measured from: a point, or one number for all entries.
+        solution: The known solution that `distance` is measured from: a point, named as x is, or one number for all entries.
     """
 
     step: float | None = None
@@ -30,7 +32,15 @@ class StopWhen:
         for name in ("step", "relative_step", "distance"):
             if getattr(self, name) is not None:
                 require_number(getattr(self, name), name)
-        object.__setattr__(self, "_target", require_finite(as_tensor(self.solution, "solution"), "solution"))
+        solution = self.solution
+        if isinstance(solution, Mapping):
+            solution = Variables.of(solution, "solution").pack_finite(solution, "solution")
+        object.__setattr__(self, "_target", require_finite(as_tensor(solution, "solution"), "solution"))
+
+    def in_order_of(self, variables: Variables) -> StopWhen:
+        """With a named solution laid out as these variables are."""
+        is_named = isinstance(self.solution, Mapping)
+        return replace(self, solution=variables.pack(self.solution, "stop.solution")) if is_named else self
 
     def check_shape(self, x: Tensor) -> None:
         if self._target.ndim and self._target.shape != x.shape:
