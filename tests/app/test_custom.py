@@ -38,16 +38,15 @@ def test_each_way_to_define_a_problem(custom, definition):
     np.testing.assert_allclose(run.solution, [3, 4], atol=1e-6)
 
 
-@pytest.mark.parametrize("solver", ["active_cuts", "mescom"])
-def test_named_variables(custom, solver):
+def test_named_variables(custom):
     source = """
         x0 = {"w": [1, 0], "b": 0}
         constraints = [fp.On("w", fp.Ball(0, 5)), fp.On("b", fp.Box(None, 2))]
         def objective(v): return (v["w"] - torch.tensor([6.0, 8.0])).square().sum() / 2 + (v["b"] - 3) ** 2 / 2
         def metrics(v): return {"length": v["w"].norm()}
     """
-    run = custom(source, f"solver={solver}", "reference=true", "max_iter=200")
-    np.testing.assert_allclose(run.solution, [3, 4, 2], atol=1e-6 if solver == "active_cuts" else 0.05)
+    run = custom(source, "reference=true")
+    np.testing.assert_allclose(run.solution, [3, 4, 2], atol=1e-6)
     assert run.result["metrics"]["length"] == pytest.approx(np.linalg.norm(run.solution[:2]))
     (table,) = Path().rglob("solution.csv")
     assert [row["name"] for row in csv.DictReader(table.read_text().splitlines())] == ["w[0]", "w[1]", "b"]

@@ -49,11 +49,16 @@ def test_the_papers_methods_need_no_matrix(monkeypatch):
     assert result.status == "solved" and (POINT @ A.T).max() > 2 and (result.x @ A.T).max() <= 1 + 1e-5
 
 
-def test_a_short_step_of_a_badly_scaled_map_is_not_solved():
-    scales = torch.tensor([1e7, 1], dtype=torch.float64)
-    problem = fp.Feasibility(fp.On(lambda x: scales * x, fp.Box(0, 0)))
-    result = fp.solve(problem, [1e-8, 0.1], solver=fp.ECCM(relaxation=0.5), max_iter=3)
-    assert result.x[1] > 0.01 and result.status == "max_iter"
+@pytest.mark.parametrize(
+    "op",
+    [fp.Box(0, 0), fp.Each(fp.Ball(0, 0)), fp.Hyperplanes(torch.eye(40), 0), fp.Each(fp.Sublevel(torch.abs))],
+)
+def test_a_short_step_of_a_badly_scaled_map_is_not_solved(op):
+    scales = torch.tensor([1e7] * 39 + [1], dtype=torch.float64)
+    problem, x = fp.Feasibility(fp.On(lambda x: (scales * x)[:, None], op)), 0.1 / scales
+    assert problem.violation(x) == pytest.approx(0.1) and not fp.verify(problem, x).is_solved
+    result = fp.solve(problem, x, solver=fp.ECCM(relaxation=0.5), max_iter=3)
+    assert result.x[-1] > 0.01 and result.status == "max_iter"
 
 
 def solve_on_ranks():

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchfp.operators.base import Operator, Sweep, SweptOperator, worst
 from torchfp.operators.cones import SecondOrderCone
 from torchfp.operators.custom import LocalSublevel, Sublevel
+from torchfp.operators.cuts import Cuts
 from torchfp.operators.rows import HalfSpaces, Hyperplanes, RowBlock, Slabs
 from torchfp.operators.sets import Ball, ConvexSet, Derivative, L1Ball, Simplex
 from torchfp.operators.views import for_each
@@ -104,6 +105,9 @@ class EachSublevel(Operator):
             slopes = local.combine(weights.flatten()).reshape(len(excess), -1)[own].double().norm(dim=1)
             distances.append((excess[own, entry] / slopes).where(slopes.isfinite(), math.inf).max().item())
         return worst(distances)
+
+    def cuts(self, x: Tensor, limit: int, threshold: float = 0.0) -> Cuts:
+        return self.all.cuts(x, limit, threshold)
 
     def _excess(self, x: Tensor) -> tuple[LocalSublevel, Tensor]:
         local = LocalSublevel(self.all, x)

@@ -13,15 +13,16 @@ from scipy.sparse.linalg import lsqr
 from torch import Tensor
 
 from torchfp import autodiff
-from torchfp.operators.base import Operator
-from torchfp.operators.cuts import Cuts
+from torchfp.operators.base import Operator, worst
+from torchfp.operators.cuts import Cuts, largest
 from torchfp.operators.each import EachSet
 from torchfp.operators.family import Family
-from torchfp.operators.sets import ConvexSet, Derivative
+from torchfp.operators.sets import Box, ConvexSet, Derivative
 from torchfp.operators.views import View
 from torchfp.tensors import as_tensor, flat_host, norm
 
 _REORDERED_MEMBERS = 1000  # an affine map changes which member is farthest, so that many are compared
+_PROBES, _EXACT_MEMBERS = 16, 16  # so many probes rarely miss a norm by a factor of 3
 _NORMAL_STEPS, _NORMAL_ACCURACY = 2000, 1e-9  # of the search for a normal in the part's own space
 
 
@@ -68,14 +69,13 @@ class MappedSet(Operator):
         return x - self._step(x)
 
     def violation(self, x: Tensor) -> float:
-        x = as_tensor(x, "x")
+        x = as_tensor(x, "x").detach()
         with torch.no_grad():
-            if length := norm(self._step(x)):
-                return length
-            y = self.part(x)  # no step helps where the map misses the set
-            return (
-                0.0 if self.op.violation(y) <= autodiff.ERROR_GROWTH * torch.finfo(y.dtype).eps * norm(y) else math.inf
-            )
+            y, length = self.part(x), norm(self._step(x))
+            rounding = autodiff.ERROR_GROWTH * torch.finfo(y.dtype).eps
+            if length == 0:  # x is inside, or the map misses the set
+                return 0.0 if self.op.violation(y) <= rounding * norm(y) else math.inf
+            return max(length, self._farthest_member(y, rounding)) if math.isfinite(length) else length
 
     def refresh(self) -> None:
         self.op.refresh()
@@ -102,18 +102,35 @@ class MappedSet(Operator):
             ahead = found + since_restart / (since_restart + 3) * (found - last)
         return torch.from_numpy(scale * found).reshape(y.shape).to(y)
 
+    def _farthest_member(self, y: Tensor, rounding: float) -> float:
+        """A steep entry or vector keeps the step short, however far x is from another, so each is measured alone.
+
+        Products with random vectors estimate all the norms of Kᵀn. The members that seem farthest get the exact one.
+        """
+        normals, depths = _violated_members(self.op, y)
+        real = np.flatnonzero(depths > rounding * (abs(normals) @ np.abs(flat_host(y))))
+        if len(real) > _EXACT_MEMBERS:
+            like, offset = self.part.like, flat_host(self.part.offset)
+            scale = max(1.0, np.abs(offset).max())  # or the products would drown in the offset
+            probes = np.random.default_rng(0).standard_normal((_PROBES, like.numel()))
+            images = [flat_host(self.part(torch.from_numpy(scale * z).to(like.device))) - offset for z in probes]
+            slopes = np.linalg.norm(normals[real] @ np.transpose(images), axis=1)
+            real = real[largest(-slopes / depths[real], _EXACT_MEMBERS, -math.inf)]
+        slopes = self.part.pulled_back(torch.from_numpy(normals[real].toarray()).to(y.device)).norm(dim=1)
+        return worst((torch.from_numpy(depths[real]) / slopes.cpu()).tolist())
+
     def _step(self, x: Tensor) -> Tensor:
         with autodiff.recording(x) as leaf:
             traced = self.part(leaf)
         y = self.part(x) if torch.is_grad_enabled() else traced.detach()
         residual = y - (self.op(y) if isinstance(self.op, ConvexSet) else self.op.extrapolate(y).point)
-        largest = residual.detach().abs().max()
-        unit = residual / largest if largest else residual  # squares would overflow or vanish
+        peak = residual.detach().abs().max()
+        unit = residual / peak if peak else residual  # squares would overflow or vanish
         with torch.inference_mode(False), torch.enable_grad():
             (slope,) = torch.autograd.grad(traced, leaf, unit.to(traced).clone(), create_graph=unit.requires_grad)
         if not slope.any():
             return slope
-        return (largest * (unit.norm() / slope.norm()) ** 2 * slope).to(x.dtype)
+        return (peak * (unit.norm() / slope.norm()) ** 2 * slope).to(x.dtype)
 
 
 class MappedCuts(Family):
@@ -144,6 +161,18 @@ class MappedMembers(MappedCuts):
     def members(self, keys: ndarray) -> Cuts | None:
         cuts = self.op.members(keys)
         return None if cuts is None else self._over_x(cuts)
+
+
+def _violated_members(op: Operator, y: Tensor) -> tuple[Any, ndarray]:
+    """A sparse normal n for each constraint in `op` that y violates, and how far nᵀy must fall."""
+    if type(op) is Box or (isinstance(op, EachSet) and op.dim == -1):
+        residuals = flat_host(y - op(y)).reshape(-1, 1 if type(op) is Box else y.shape[-1])
+        starts = residuals.shape[1] * np.arange(len(residuals) + 1)
+        return sp.csr_array((residuals.ravel(), np.arange(residuals.size), starts)), (residuals**2).sum(axis=1)
+    if isinstance(op, ConvexSet):  # its one normal is the step's
+        return sp.csr_array((0, y.numel())), np.empty(0)
+    cuts = next(op.leaves()).cuts(y, max(y.numel(), getattr(op, "count", _REORDERED_MEMBERS)))
+    return sp.csr_array(cuts.A), cuts.distances(flat_host(y)) * cuts.norms()
 
 
 WRAPPING = (EachSet, IndexedSet, MappedSet, MappedCuts)  # they take float64 wherever their `op` does

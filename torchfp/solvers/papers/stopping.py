@@ -19,7 +19,7 @@ class StopWhen:
         step: ‖xₖ₊₁ - xₖ‖ < step (Rakjarungkiat and Nimana 2024).
         relative_step: ‖xₖ₊₁ - xₖ‖ / (‖xₖ‖ + 1) <= relative_step (Promsinchai and Nimana 2022).
         distance: ‖xₖ₊₁ - solution‖ <= distance (Prangprakhon and Nimana 2021; Abbas and Iqbal 2020).
-        solution: The known solution that `distance` is measured from: a point, named as x is, or one number for all entries.
+        solution: The known solution that `distance` is measured from: a point like x, or one number for all entries.
     """
 
     step: float | None = None
