@@ -89,6 +89,13 @@ def test_a_python_number_adapts_to_the_other_variables():
     assert_close(fp.solve(problem, {"w": torch.zeros(2), "b": 0}).x, {"w": torch.ones(2), "b": torch.tensor(1.0)})
 
 
+def test_a_named_matrix_is_known_to_be_symmetric():
+    """log det is concave only over symmetric matrices."""
+    S = T([[2, 1], [1, 3]])
+    problem = fp.Minimize(lambda v: (S * v["X"]).sum() - v["X"].logdet() + (v["t"] - 1) ** 2, fp.On("X", fp.PSDCone()))
+    assert fp.verify(problem, {"t": 1, "X": S.inverse()}).is_solved
+
+
 def test_callbacks_see_names():
     seen = []
     result = fp.solve(PROBLEMS["Minimize"](), START, callbacks=[lambda p: seen.append((p.x, p.objective)), fp.Record()])
@@ -124,12 +131,13 @@ def test_checkpoints(solver, tmp_path):
 
 
 def test_a_common_solution_and_a_named_stopping_rule():
-    problem = fp.CommonSolution(field, constraints(), lambda v: {name: (v[name] + ANSWER[name]) / 2 for name in v})
-    stop = fp.StopWhen(distance=0.05, solution=dict(reversed(ANSWER.items())))
+    answer = TARGET | {"w": ANSWER["w"]}
+    problem = fp.CommonSolution(field, constraints()[0], lambda v: {name: (v[name] + answer[name]) / 2 for name in v})
+    stop = fp.StopWhen(distance=0.05, solution=dict(reversed(answer.items())))
     result = fp.solve(problem, START, solver=fp.InertialTseng(stop=stop))
     assert result.status == "stopped"
-    assert_close(result.x, ANSWER, rtol=0, atol=0.05)
-    assert fp.verify(problem, ANSWER).is_solved
+    assert_close(result.x, answer, rtol=0, atol=0.05)
+    assert fp.verify(problem, answer).is_solved
 
 
 @pytest.mark.parametrize(

@@ -185,6 +185,12 @@ def test_parts_that_do_not_meet_have_a_certificate():
     assert result.certificate.sources.unique().tolist() == [1, 2]
 
 
+def test_no_rows_constrain_nothing():
+    none = fp.HalfSpaces(np.zeros((0, 3)), 0)
+    result = fp.solve(fp.NearestPoint(X, [fp.On(0, none), fp.Each(none)]))
+    assert torch.equal(result.x, X) and [each.shape for each in result.multipliers] == [(0,), (2, 0)]
+
+
 def test_one_operator_serves_any_shape():
     each = fp.Each(fp.Simplex())
     for shape in [(2, 4), (3, 1, 2), (5,)]:

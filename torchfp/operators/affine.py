@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from typing import Any
 
@@ -38,13 +39,13 @@ class AffineFunction:
             self._require_derivative()
 
     def __call__(self, x: Tensor) -> Tensor:
-        if x.dtype != self.dtype and self._widening is not None:
-            try:
-                with self._widening:
-                    return self._value(x)
-            except (RuntimeError, TypeError, ValueError, AssertionError):
-                self._widening = None  # the formula insists on its own dtype
-        return self._value(x.to(self.dtype))
+        if x.dtype == self.dtype or self._widening is None:
+            return self._value(x.to(self.dtype))
+        with contextlib.suppress(RuntimeError, TypeError, ValueError, AssertionError), self._widening:
+            return self._value(x)
+        value = self._value(x.to(self.dtype))
+        self._widening = None  # the formula insists on its own dtype
+        return value
 
     def picked(self) -> Tensor | None:
         """The flat positions of the value's entries, if the function does nothing but pick and arrange them."""

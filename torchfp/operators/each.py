@@ -142,7 +142,7 @@ def rows_of_each(block: RowBlock, counts: tuple[int, ...]) -> RowBlock:
         stacked: Any = sp.kron(sp.eye_array(count, dtype=A.dtype), A, format="csr")
     else:
         blocks = require_fit(A, (*counts, *A.shape[-2:]), f"matrix of {name}").reshape(count, *A.shape[-2:])
-        if blocks.requires_grad:
+        if blocks.requires_grad or block.count == 0:
             stacked = torch.block_diag(*blocks)
         else:
             shape = (count * block.count, count * block.shape[0])

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 from torchfp.operators import Box, Operator, PSDCone, Simplex, TriangleInequalities
+from torchfp.operators.each import EachSet
+from torchfp.operators.parts import IndexedSet
 from torchfp.structure.space import Space
 from torchfp.tensors import single_number
 
@@ -26,7 +28,7 @@ class Bounds:
         self.totals: dict[int, float] = {}  # what each Simplex asks of the sum
         self.exist = False
         # The position of each entry's transpose, where the constraints keep matrices symmetric.
-        self.mirror = _mirror_of(leaves, space.size, space.device)
+        self.mirror = _mirror_of(leaves, space.shape, space.device)
         for source, leaf in enumerate(leaves):
             if type(leaf) is Box:
                 like = self.floor.reshape(space.shape)
@@ -70,9 +72,15 @@ def _pattern(size: int, seed: int) -> np.ndarray:
     return draws + np.copysign(0.5, draws)
 
 
-def _mirror_of(leaves: Sequence[Operator], size: int, device: torch.device) -> Tensor | None:
+def _mirror_of(leaves: Sequence[Operator], shape: tuple[int, ...], device: torch.device) -> Tensor | None:
     mirror = None
     for leaf in leaves:
-        if isinstance(leaf, PSDCone | TriangleInequalities):
-            mirror = torch.arange(size, device=device).reshape(math.isqrt(size), -1).T.flatten()
+        index, op = (leaf.index, leaf.op) if isinstance(leaf, IndexedSet) else (None, leaf)
+        is_stack = isinstance(op, EachSet) and isinstance(op.op, PSDCone) and op.dim == -1
+        if is_stack or isinstance(op, PSDCone | TriangleInequalities):
+            positions = torch.arange(math.prod(shape), device=device)
+            index = positions.reshape(shape) if index is None else index
+            order = math.isqrt(index.shape[-1] if is_stack else index.numel())
+            mirror = positions.clone() if mirror is None else mirror
+            mirror[index.flatten()] = index.reshape(-1, order, order).mT.flatten()
     return mirror
