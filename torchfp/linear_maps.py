@@ -37,7 +37,7 @@ class LinearMap:
 
     @classmethod
     def of_graph(cls, output: Tensor, leaf: Tensor, turned: tuple[Tensor, Tensor] | None = None) -> LinearMap:
-        """The Jacobian of an output that has a graph back to the leaf. `turned` is its transpose, if that is at hand."""
+        """The Jacobian of an output that has a graph back to the leaf. `turned` is its transpose, if at hand."""
         transposed = cache(lambda: turned or autodiff.transposed(output, leaf))
 
         def products(source: Tensor, argument: Tensor, vectors: ndarray) -> ndarray:

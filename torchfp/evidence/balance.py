@@ -18,7 +18,8 @@ from torchfp.structure.arrays import TINY
 from torchfp.structure.jacobian import Jacobian
 
 # A residual of tol times its own terms leaves a linear objective right to tol. Where the field bends, the residual also
-# moves x, by up to the condition number times as much, so it must be this much smaller to pass unexplained.
+# moves x, by up to the condition number times as much, so it must be this much smaller to pass unexplained, and
+# however large the terms are, it may not pass for more than the bend itself.
 _CURVED_SHARE = 1e-4
 # A cut that misses x by s may lean by √s, and x is then off by as much. Cuts close in slowly, and get this leeway.
 _LEANING = 10.0
@@ -153,7 +154,7 @@ class Residual:
             of_curved = sizes.minimum(reduced.maximum(borrowed)).where(is_tied, sizes)
             if balance.is_linear is not None:
                 of_linear = of_linear.clamp(max=typical).where(is_tied, of_linear)
-        sizes = _CURVED_SHARE * of_curved
+        sizes = (_CURVED_SHARE * of_curved).minimum(ruler.unit * balance.sensitivity.slopes)
         sizes = sizes if balance.is_linear is None else of_linear.where(balance.is_linear, sizes)
         return noise, sizes.add_(noise, alpha=1 / ruler.tol).div_(ruler.unit)
 

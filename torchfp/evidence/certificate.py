@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfp.evidence.convexity import lies_above_a_chord, not_convex
+from torchfp.evidence.convexity import is_saturated, lies_above_a_chord, not_convex
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.ruler import peak
 from torchfp.evidence.witnesses import is_member, probes
@@ -94,6 +94,11 @@ def _objection(structure: Structure, leaves: Sequence[int], depth: float, witnes
     for source in unknown:
         if source in structure.sublevels and lies_above_a_chord(structure.sublevels[source], points):
             return not_convex(structure, source)
+        if source in structure.sublevels and is_saturated(structure.sublevels[source], points):
+            return (
+                f"Constraint {structure.owners[source]} is flat at every point seen, as a probability is in its tail, "
+                "so its tangents prove nothing. Start nearer to its set, or state it through a convex function."
+            )
     for z in points:
         is_inside = all(is_member(structure, source, z, witnesses[-1]) for source in unknown)
         if is_inside and violation_of(structure, z, depth / 2) <= depth / 2:

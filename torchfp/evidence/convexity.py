@@ -64,6 +64,13 @@ def lies_above_a_chord(function: SublevelFunction, points: Sequence[Tensor]) -> 
     return False
 
 
+def is_saturated(function: SublevelFunction, points: Sequence[Tensor]) -> bool:
+    """Whether a violated entry has one value at all the points, although c is not linear."""
+    values = torch.stack([function.values(z) for z in points])
+    is_flat = (values[0] > 0) & ((values - values[0]).abs() <= _VALUE_NOISE * values[0]).all(0)
+    return bool(is_flat.any()) and function.hessian(points[0], is_flat.to(values)) is not None
+
+
 def _bends_down(hessian: Jacobian, restrict: Map, sizes: Tensor, start: Tensor) -> bool:
     """Along the directions that `restrict` keeps. `sizes` are those of the Hessian's rows."""
     roots = sizes.clamp(min=_WEAKEST * peak(sizes)).sqrt()

@@ -7,12 +7,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfp.evidence.balance import Balance, Forces, Residual
 from torchfp.evidence.fitting import fit_rows
-from torchfp.evidence.local_model import DENSE_SIZE, LocalModel
+from torchfp.evidence.local_model import DENSE_SIZE, LocalModel, Step
 from torchfp.evidence.ruler import peak, shrunk
 from torchfp.evidence.sensitivity import Sensitivity
 from torchfp.evidence.supports import Supports
@@ -21,6 +22,8 @@ from torchfp.structure.jacobian import Jacobian
 _LOOKS = 200  # for constraints in the way. A kink shows one of its pieces at a time
 _IDLE_LOOKS, _PROGRESS = 4, 0.99  # looks in a row that shorten the move by less than this factor end the search
 _LASTING = 100  # times the reach: how far a constraint's curvature must hold to be believed
+_FADED = 0.75  # of the predicted change. Over a Newton step from any pole, at most 1 - 1/e of it comes about
+_OVERSTATED = 1.1  # a constraint's curvature grows with its multiplier, which may exceed the true one by this factor
 _SHORTER, _TRIES = 1 / 16, 6  # for a probe that leaves the domain
 
 
@@ -88,18 +91,30 @@ def _by_local_model(
     balance, forces, ruler = start.balance, start.forces, supports.ruler
     best, idle = start._replace(distance=math.inf), 0
     for _ in range(_LOOKS):
-        bends = _constraint_hessians(balance, forces)
-        step = LocalModel(balance, [balance.jacobian, *bends], expired).solve(forces)
+        step, bends = _step_with_bends(balance, forces, expired)
         distance = _checked(balance, step.forces, peak(shrunk(step.move, ruler.blur)) + step.doubt, violation)
         idle = 0 if distance < _PROGRESS * best.distance else idle + 1
         best = min(best, Optimality(distance, balance, step.forces, move=step.move), key=_distance)
         if not (searches and ruler.reach < distance and step.move.isfinite().all()) or idle > _IDLE_LOOKS or expired():
             break
         supports.parts = balance.rows.with_multipliers(step.forces.y)
-        if not supports.look_around(step.move) and len(_constraint_hessians(balance, step.forces)) == len(bends):
+        if not supports.look_around(step.move) and len(_constraint_hessians(balance, step.forces.y)) == bends:
             break
         balance, forces = _extended(balance, step.forces, supports)
     return best
+
+
+def _step_with_bends(balance: Balance, forces: Forces, expired: Callable[[], bool]) -> tuple[Step, int]:
+    """Also how many constraints lent it their curvature. They lend no more than the step's own multipliers warrant."""
+    is_curved = [not balance.structure.is_polyhedral(part.source) for part in balance.rows.parts]
+    y = forces.y * forces.y.new_tensor(np.repeat(is_curved, balance.rows.counts))
+    for _ in range(_TRIES):
+        bends = _constraint_hessians(balance, y)
+        step = LocalModel(balance, [balance.jacobian, *bends], expired).solve(forces)
+        if not bends or (y <= _OVERSTATED * step.forces.y.clamp(min=0)).all():
+            return step, len(bends)
+        y, forces = y.minimum(step.forces.y.clamp(min=0)), step.forces
+    return step._replace(doubt=math.inf), len(bends)
 
 
 def _extended(balance: Balance, forces: Forces, supports: Supports) -> tuple[Balance, Forces]:
@@ -135,17 +150,18 @@ def _is_beside_pole(found: Residual) -> bool:
         moved = field(x + move)
         if moved.isfinite().all():
             change = moved - balance.value
-            fades = change.abs().maximum(residual.abs()) < balance.jacobian.product(move).abs() / 2
+            predicted = balance.jacobian.product(move).abs()
+            fades = (change.abs() < _FADED * predicted) & (2 * predicted > residual.abs())
             remains = ((moved + push) * residual > 0) & (change.abs() < 2 * residual.abs())
             return bool((fades & remains).any())
         wanted = _SHORTER * wanted
     return True
 
 
-def _constraint_hessians(balance: Balance, forces: Forces) -> list[Jacobian]:
+def _constraint_hessians(balance: Balance, y: Tensor) -> list[Jacobian]:
     """Of the curved constraints that press on x. Leaving one out only lengthens the move."""
     structure, x, found = balance.structure, balance.x, []
-    for part in balance.rows.with_multipliers(forces.y):
+    for part in balance.rows.with_multipliers(y):
         if part.is_foreign or not part.y.any():
             continue
         if part.source in structure.balls:

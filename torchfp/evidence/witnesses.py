@@ -22,6 +22,9 @@ _PROBE_LENGTHS = (1e-2, 1.0, 3.0, 1e2)  # of x's own length: beside x, about as 
 _SHARES = (1e-3, 0.1, 0.5)  # of the way to a witness; these points are feasible if it is
 _BEYOND = (1e3, 1e6)  # times the reach, along the local model's move, which a weak slope may go on rewarding
 _BESIDE = 100  # times the reach: near enough that no pole lies between, and far enough to see over a clamp
+_HAIR, _HAIRS = 1e-8, (0.3, 2.3, 6.1)  # of x's length, and multiples of that: too short for curvature to show
+_STEADY = 1e-2  # slopes over those lengths that agree this well are no rounding
+_HALVINGS, _UNDERFLOWING = 30, 1e-200  # no power of a distance gets so small within so many halvings
 _EXCLUDED = 10  # times tol: a point so far beyond a half-space cannot be within tol of the set inside it
 
 
@@ -64,6 +67,8 @@ class Hearing:
         for source in unknown:
             if self._shows_no_convex_set(source, points):
                 return convexity.not_convex(structure, source)
+        if witnesses and not isinstance(self.field, QuadraticField) and self._has_underflowed(witnesses[0]):
+            return "The field is 0 at x only because it underflows, so there may be no solution. Is a bound missing?"
         return next(self._against_field(points), "")
 
     def _shows_no_convex_set(self, source: int, points: Sequence[Tensor]) -> bool:
@@ -87,7 +92,9 @@ class Hearing:
         else:
             if self._drops_beside_x(level) or convexity.level_bends_down(balance):
                 yield f"x is a stationary point, but may be no {goal}: {name} is not convex there."
-            if not field.matches_values(x, max(peak(x), balance.ruler.unit)):
+            if not field.matches_values(x, max(peak(x), balance.ruler.unit)) or (
+                field.is_gradient and self._misses_a_slope()
+            ):
                 yield f"The gradient vanishes at x, but {MISMATCH}."
         for z in points:
             if self._excess(z) > self.tol or (gain := level - self._level(z)) <= self._allowed_gain(level):
@@ -108,7 +115,39 @@ class Hearing:
         if not field.is_gradient:
             return False
         change = shrunk(field(x + move) - balance.value, balance.sensitivity.noise + ROUNDING * balance.value.abs())
-        return (change @ move).item() < -(change.abs() @ move.abs()).item() / 2
+        if not (change @ move).item() < -(change.abs() @ move.abs()).item() / 2:
+            return False
+        # Terms that cancel inside the field leave rounding that x does not show. A longer move dwarfs it.
+        farther = field(field.bounds.short_of(x, move / peak(move))) - balance.value
+        return not peak(change) <= self.tol * peak(farther)
+
+    def _misses_a_slope(self) -> bool:
+        """Whether f's values have a steady slope beside x that is not the gradient's. Rounding gives no steady one."""
+        x, field, balance = self.x, self.field, self.balance
+        direction = field.bounds.inward(x, _BESIDE * balance.ruler.reach * field.bounds.pattern())
+        move = field.bounds.clip(x + _HAIR * max(peak(x), balance.ruler.unit) / peak(direction) * direction) - x
+        claimed = (field(x + move) @ move).item()
+        allowed = abs(claimed) / 2 + (balance.sensitivity.slopes * balance.ruler.reach @ move.abs()).item()
+        rises = (self._level(field.bounds.clip(x + share * move)) - self._level(x + move) for share in _HAIRS)
+        first = None
+        for share, rise in zip(_HAIRS, rises, strict=True):
+            slope = rise / (share - 1)
+            first = slope if first is None else first
+            if not (abs(slope - claimed) > allowed and abs(slope - first) < _STEADY * abs(first)):
+                return False
+        return True
+
+    def _has_underflowed(self, start: Tensor) -> bool:
+        """Whether entries of the field that are 0 around x have merely become too small to hold, as exp(-x) does."""
+        is_flat = (self.balance.value == 0) & (self.balance.sensitivity.slopes == 0)
+        if not is_flat.any() or not (least := peak(self.field(start) * is_flat)) > 0:
+            return False
+        flat = self.x
+        for _ in range(_HALVINGS):
+            middle = (start + flat) / 2
+            size = peak(self.field(middle) * is_flat)
+            start, flat, least = (middle, flat, size) if size > 0 else (start, middle, least)
+        return least < _UNDERFLOWING
 
     def _allowed_gain(self, level: float) -> float:
         """What a move within reach may gain, with the rounding of the two values."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Any, NamedTuple
 
 import torch
@@ -79,7 +80,8 @@ def solve_item(item: Batch, tol: float) -> Solved | Failure:
     if result.status == Status.INFEASIBLE:
         return Failure(result.status, "Its constraints do not meet.")
     if result.status != Status.SOLVED or result.multipliers is None:
-        return Failure(result.status, result.message)
+        # The solver counts the constraints as they were regrouped here, which is not the user's order.
+        return Failure(result.status, re.sub(r"Constraint \d+", "One of its constraints", result.message))
     answer, found = _answer_at(item, result.x, tol), iter(result.multipliers)
     answer.bounds[0] = next(found).flatten()
     for y in answer.rows[0].split(item.row_counts):

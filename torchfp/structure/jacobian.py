@@ -70,7 +70,10 @@ def differenced(function: Map, x: Tensor, value: Tensor, bounds: Bounds, eps: fl
 def is_contradicted(jacobian: Jacobian, function: Map, x: Tensor, value: Tensor, bounds: Bounds, eps: float) -> bool:
     """Whether the function is smooth at x with another derivative, as when a part of it is hidden from autograd."""
     far = _probe(x, bounds, eps)
-    change, predicted = function(far) - value, jacobian.product(far - x)
+    if not (change := function(far) - value).any():  # terms that cancel inside it may have rounded the step away
+        far = bounds.short_of(x, bounds.inward(x, bounds.pattern() * _steps(x.abs() + 1, _PROBED)))
+        change = function(far) - value
+    predicted = jacobian.product(far - x)
     allowed = _AGREEMENT * change.abs().maximum(change.abs().median()) + ERROR_GROWTH * eps * value.abs()
     if not ((change - predicted).abs() > allowed).any():
         return False

@@ -10,6 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchfp.evidence.feasibility import violation_of
+from torchfp.operators.cuts import largest
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.model.absorbed import Equations
 from torchfp.solvers.active_cuts.model.field import Point
@@ -47,15 +48,16 @@ class Best:
     def choose(self, last: Round) -> Round:
         """Measure the start, the best round and the last one in full. Multipliers are the last round's."""
         equations = Equations.of(self.first.rows)
-        ranked = [(self._measure(each), each) for each in {id(each): each for each in (last, self.round)}.values()]
-        ranked += [(self._measure(self.first, each), self.first) for each in {None, equations}]
-        rank, best = min(ranked, key=lambda pair: pair[0])
+        start = min(self._measure(self.first, each) for each in {None, equations})
+        rounds = {id(each): each for each in (last, self.round)}.values()
+        ranked = [(self._measure(each), each) for each in rounds if start.violation or not self._is_cut_off(each)]
+        rank, best = min([*ranked, (start, self.first)], key=lambda pair: pair[0])
         if best is last:
             return last
         # Cuts approach the answer from outside. By convexity, a feasible point on the way back keeps part of the gain.
         for share in _SHARES_BACK if rank.violation == 0 and self.constraints.structure.field.is_gradient else ():
             between = _moved(last, last.solution.x + share * (best.solution.x - last.solution.x))
-            if self._measure(between) < rank:
+            if not self._is_cut_off(between) and self._measure(between) < rank:
                 return between
         return _moved(last, best.solution.x) if best is self.first else best
 
@@ -63,6 +65,16 @@ class Best:
         """In its merit, without being any nearer to the constraints."""
         start, rank = self._measure(self.first, Equations.of(self.first.rows)), self._measure(last, always=True)
         return start.violation == 0 and start.merit < rank.merit
+
+    def _is_cut_off(self, some: Round) -> bool:
+        """Whether one tangent shows that x is not feasible. Measuring by how much takes those of all entries."""
+        x = some.solution.x
+        for function in self.constraints.structure.sublevels.values():
+            values = function.values(point := self.space.flat(x))
+            cuts = function.tangents(point, largest(flat_host(values), 1, 0.0))
+            if cuts is not None and values.isfinite().all() and self._excess(peak(cuts.distances(x)), x):
+                return True
+        return False
 
     def _excess(self, violation: float, x: ndarray) -> float:
         allowed = max(self.constraints.aim.tol, _ROUNDING * self.space.data_eps * peak(x))

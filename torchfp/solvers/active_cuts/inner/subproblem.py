@@ -147,7 +147,9 @@ class Subproblem:
         ):
             errors.append(peak(excess(values, lower, upper)) / unit)
             smaller = np.abs(values - np.clip(values + give * multipliers, lower, upper)) / length
-            product = np.abs(multipliers * (pressed_bounds(multipliers, lower, upper) - values)) * (give / length**2)
+            product = np.abs(multipliers * (pressed_bounds(multipliers, lower, upper) - values)) * (
+                give / length / length
+            )
             errors.append(peak(smaller if sharp else np.minimum(smaller, product)))
         for member, normal in zip(self.sets, solution.normals, strict=True):
             errors.append(peak(move - member.project(move + give * normal)) / length)

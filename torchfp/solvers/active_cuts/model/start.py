@@ -28,17 +28,21 @@ def first_model(field: Field, constraints: Constraints, rows: WorkingSet, is_war
     damping = LIGHT_DAMPING if is_warm else FULL_DAMPING
     if field.is_affine and all(map(constraints.is_polyhedral, range(len(constraints.leaves)))):
         damping = LEAST_DAMPING if constraints.holds_all_rows else LIGHT_DAMPING
+    is_mismatched = False
     for share in _SHARES_INWARD:
         start = field.at(x + share * (constraints.interior_point(x) - x) if share else x)
         if not start.is_inside:
             continue
         if not (field.is_affine or structure.field.matches_values(structure.space.flat(start.x), length)):
-            raise ValueError(MISMATCH)
+            is_mismatched = True  # or a clamp lies beside a start on the bounds
+            continue
         point = _descend(field, constraints, start)
         model = Model(field, constraints, length, damping if point is start else LIGHT_DAMPING)
         if model.move_to(point):
             model.take_out_equations(rows)
             return model
+    if is_mismatched:
+        raise ValueError(MISMATCH)
     if structure.field.last_error is not None:  # a function that raises wherever it is tried may just be wrong
         raise structure.field.last_error
     raise FloatingPointError("the function or its derivative is not finite at the start, nor inside the bounds")
