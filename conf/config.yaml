@@ -14,6 +14,7 @@ seed: 0
 log_every: null   # iterations between TensorBoard points; null: as often as costs little
 plots: true
 reference: false  # true: also log the distance from the default solver's answer
+verify: false     # true: also measure how far the last iterate is from a solution
 checkpoint_every: 60  # seconds; null: no checkpoints
 resume: null          # a run folder to go on from
 sweep_metric: objective  # what a sweeper such as Optuna optimises: a figure or metric of result.json
@@ -43,6 +44,7 @@ hydra:
         torchfp --config-dir DIR solver=mine            also look in DIR/solver and DIR/problem
         torchfp resume=runs/FOLDER                      go on with a run that was stopped
         torchrun --nproc-per-node 2 --no-python torchfp split the constraints over two ranks
+        torchfp predict runs/FOLDER new.csv             predict with a classifier of problem=svm
         torchfp experiment=escom_2021                   a paper's problem with its settings
         torchfp compare solvers=[mescom,escom]          compare solvers by their true error
         torchfp reproduce                               run the papers' tables and figures

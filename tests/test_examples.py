@@ -17,7 +17,6 @@ from matplotlib.image import imread
 from torch.testing import assert_close
 
 import torchfp as fp
-from torchfp import predict
 from torchfp.app.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -106,7 +105,7 @@ def test_the_tutorials_commands_run_on_the_files_that_are_shipped():
     for line in "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).replace("\\\n", "").splitlines():
         program, *arguments = shlex.split(line, comments=True)
         if program != "tensorboard":
-            assert (main([*arguments, "plots=false"]) if program == "torchfp" else predict.main(arguments[2:])) == 0
+            assert main(arguments if arguments[0] == "predict" else [*arguments, "plots=false"]) == 0
     assert [json.loads(path.read_text())["status"] for path in Path("runs").rglob("result.json")] == ["solved"] * 6
     for pattern in "*_custom_*/solution.npy", "*_file_*/solution.npy":
         (path,) = Path("runs").glob(pattern)

@@ -1,4 +1,4 @@
-"""Predict the rows of a file with the classifier of a run folder: `python -m torchfp.predict RUN FILE`."""
+"""Predict the rows of a file with the classifier of a run folder: `torchfp predict RUN FILE`."""
 
 from __future__ import annotations
 

@@ -45,6 +45,20 @@ def test_the_command_gives_the_librarys_answer(command):
     assert "max_iter after 20 iterations" in run.out and run.folder.name in run.out
 
 
+def test_verify_adds_the_distance_from_the_solution_and_changes_nothing_else(command):
+    Path("corner.py").write_text(
+        "import torchfp as fp\nproblem = fp.NearestPoint([2, 1], fp.HalfSpaces([[0, 1], [1, 1]], 0))"
+    )
+    keys = ("problem=custom", "problem.path=corner.py")
+    plain, run = (command(*keys, "solver=mescom", "max_iter=20", f"verify={each}") for each in (False, True))
+    evidence = run.result["evidence"]
+    assert run.result.keys() - plain.result.keys() == {"evidence"}
+    assert all(run.result[name] == plain.result[name] for name in ("status", "message", "optimality", "objective"))
+    assert not evidence["is_solved"] and evidence["message"] in run.out
+    assert 0.3 < evidence["optimality"] / np.abs(run.solution - [0.5, -0.5]).max() < 3
+    assert command(*keys, "verify=true").result["evidence"]["is_solved"]
+
+
 def test_the_saved_config_repeats_the_run(command):
     first = command(*SMALL, "seed=5", "dtype=float32")
     again = command("--config-path", str(first.folder))

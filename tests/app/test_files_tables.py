@@ -17,6 +17,7 @@ from sklearn.svm import LinearSVC
 
 import torchfp as fp
 from torchfp import predict
+from torchfp.app.cli import main
 from torchfp.app.run_folder import RunFolder
 from torchfp.experiments.base import Setup
 from torchfp.experiments.isotonic import Isotonic
@@ -102,6 +103,21 @@ def test_the_matrix_may_be_a_file(command):
     assert command("problem=metric_nearness", "problem.matrix=d.npy").solution[0] == pytest.approx([0, 2, 4], abs=1e-5)
 
 
+def test_a_wide_matrix_is_cut_on_screen_and_whole_in_its_file(command):
+    names = [f"asset{k}" for k in range(30)]
+    np.savetxt("c.csv", 0.5 + np.eye(30) / 2, delimiter=",", header=",".join(names), comments="")
+    run = command("problem=nearest_correlation", "problem.matrix=c.csv")
+    assert "asset29" not in run.out and "22 more columns in matrix.csv" in run.out and "18 more rows" in run.out
+    assert float(rows_of(run.folder / "matrix.csv")[0]["asset29"]) == pytest.approx(0.5)
+
+
+def test_predict_is_a_subcommand(command, capsys):
+    with pytest.raises(SystemExit):
+        main(["predict", "runs"])
+    assert "usage: torchfp predict" in capsys.readouterr().err
+    assert "torchfp predict" in command("predcit").err
+
+
 @pytest.mark.parametrize(
     ("name", "field", "words"),
     [
@@ -141,7 +157,8 @@ def test_predictions_now_and_later_are_those_of_a_pipeline(command, people, clas
 
     Path("d.csv").unlink()
     shutil.move(run.folder, "moved")
-    assert predict.main(["moved", "t.csv"]) == 0
+    assert "format_version" in Path("moved/model.csv").read_text("utf-8") and "format_version" not in run.out
+    assert main(["predict", "moved", "t.csv"]) == 0
     assert rows_of("predictions.csv") == rows
     features[70:].assign(label=labels[70:]).to_csv("t.csv", sep=";", decimal=",")
     assert predict.main(["moved", "t.csv"]) == 2 and "predictions.csv exists" in capsys.readouterr().err

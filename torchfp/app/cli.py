@@ -16,7 +16,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchfp import __version__
+from torchfp import __version__, predict
 from torchfp.app.arguments import hydra_command_line, without_local_rank
 from torchfp.app.errors import BAD_INPUT, INTERRUPTED, explain
 from torchfp.app.hints import config_folder
@@ -47,6 +47,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return launch(_run_comparison, arguments[1:], "compare")
     if arguments and arguments[0] == "reproduce":
         return reproduce.main(arguments[1:])
+    if arguments and arguments[0] == "predict":
+        return predict.main(arguments[1:], "torchfp predict")
     return launch(_run_job, arguments)
 
 

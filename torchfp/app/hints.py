@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 GROUPS = ("solver", "problem")
-SUBCOMMANDS = ("compare", "reproduce")
+SUBCOMMANDS = ("compare", "predict", "reproduce")
 # How alike two keys must be, from 0 to 1. At difflib's usual 0.6, most words are like one of some eighty keys.
 NEAR_MISS = 0.8
 _PROBLEM_OF_SUFFIX = {

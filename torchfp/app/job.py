@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,6 +21,7 @@ from torchfp.app.record import Outcome, has_failed, job_record
 from torchfp.app.reference import with_true_error
 from torchfp.app.resume import checkpoint_path, config_kept_if_refused, prepare_folder
 from torchfp.app.run_folder import RunFolder
+from torchfp.app.sweep import NO_ANSWER
 from torchfp.experiments.base import Report, Study
 from torchfp.kernels.clock import KernelClock
 
@@ -137,7 +139,16 @@ class Job:
             seconds = building + result.seconds - monitor.seconds - (self.clock.kernel_seconds - kernels_before)
             self.spent.append(min(seconds, self.clock.now() - started))
             monitor.finish(problem, result)
-        return Outcome.of(name, result, seconds, case.report(problem, result))
+            evidence = self._evidence(problem, result)
+        return Outcome.of(name, result, seconds, case.report(problem, result), evidence)
+
+    def _evidence(self, problem: fp.Problem, result: fp.Result) -> fp.Evidence | None:
+        if not self.settings.verify or result.status in NO_ANSWER:
+            return None
+        try:
+            return fp.verify(problem, result.x, result.multipliers, self.settings.tol)
+        except (ValueError, FloatingPointError) as error:  # the result must not be lost over its check
+            return fp.Evidence(result.violation, math.inf, self.settings.tol, f"It cannot be measured: {error}")
 
     def _saving(self, name: str) -> dict[str, Any]:
         path, every = checkpoint_path(self.path, name), self.settings.checkpoint_every

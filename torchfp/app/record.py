@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Any
 
@@ -21,9 +21,12 @@ class Outcome:
     name: str
     scalars: dict[str, Any]
     report: Report
+    evidence: fp.Evidence | None = None
 
     @classmethod
-    def of(cls, name: str, result: fp.Result, seconds: float, report: Report) -> Outcome:
+    def of(
+        cls, name: str, result: fp.Result, seconds: float, report: Report, evidence: fp.Evidence | None = None
+    ) -> Outcome:
         scalars = {
             "status": result.status.value,
             "message": result.message,
@@ -34,7 +37,7 @@ class Outcome:
             "violation": result.violation,
             "optimality": result.optimality,
         }
-        return cls(name, scalars, report)
+        return cls(name, scalars, report, evidence and replace(evidence, multipliers=None))
 
 
 def job_record(
@@ -43,6 +46,7 @@ def job_record(
     record = {
         "format_version": FORMAT_VERSION,
         **_combined([outcome.scalars for outcome in outcomes]),
+        **_worst_evidence(outcomes),
         "total_seconds": total_seconds,
         "kernel_seconds": kernel_seconds,
         "metrics": metrics,
@@ -52,7 +56,10 @@ def job_record(
         record["status"] = "interrupted"
         record["message"] = f"Interrupted; the figures cover {len(outcomes)} of {len(study.names)} cases."
     if len(study.names) > 1:
-        record["cases"] = [{"name": each.name, **each.scalars, "metrics": each.report.metrics} for each in outcomes]
+        record["cases"] = [
+            {"name": each.name, **each.scalars, **_worst_evidence([each]), "metrics": each.report.metrics}
+            for each in outcomes
+        ]
     return record
 
 
@@ -61,6 +68,15 @@ def has_failed(status: str, solver: fp.Solver) -> bool:
     return status in ("diverged", "infeasible", "stalled") or (
         solver.certifies and status in ("time_limit", "max_iter")
     )
+
+
+def _worst_evidence(outcomes: list[Outcome]) -> dict[str, Any]:
+    """The field `evidence`, if every case was verified."""
+    found = [each.evidence for each in outcomes if each.evidence is not None]
+    if len(found) < len(outcomes):
+        return {}
+    worst = max(found, key=lambda evidence: (not evidence.is_solved, evidence.error))
+    return {"evidence": {name: getattr(worst, name) for name in ("is_solved", "violation", "optimality", "message")}}
 
 
 def _combined(cases: list[dict[str, Any]]) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from torchfp.app.record import Outcome
 from torchfp.experiments.base import Metrics, Published, Study, Table
 
 LONGEST_TABLE = 12
+WIDEST_TABLE = 9  # columns of seven digits that fit a terminal
 SCORE_DIGITS = 4  # as the paper prints them
 
 
@@ -69,9 +70,9 @@ def show_summary(
     record: Mapping[str, Any], tables: Mapping[str, Table], folder: Path, protocol: Protocol | None
 ) -> None:
     has_answer = record["status"] != "infeasible"
-    for table in tables.values() if has_answer else ():
-        say()
-        console.show_table(table, LONGEST_TABLE)
+    for name, table in tables.items() if has_answer else ():
+        if table.is_shown:
+            _show_excerpt(name, table)
     figures = {name: record[name] for name in ("method", "objective", "violation", "optimality")}
     metrics = dict(record["metrics"])
     if console.MODEL_LOSS in metrics:
@@ -86,11 +87,20 @@ def show_summary(
             ("status", _ending(record, protocol)),
             ("", record["message"]),
             *((*figures.items(), *metrics.items()) if has_answer else ()),
+            ("verifier", record["evidence"]["message"] if "evidence" in record else None),
             ("for the optimum", optimum),
             ("warning", record["data"].get("warning")),
             ("run folder", console.short_path(folder)),
         ]
     )
+
+
+def _show_excerpt(name: str, table: Table) -> None:
+    rows = [*(row[:WIDEST_TABLE] for row in table.rows[:LONGEST_TABLE]), *table.rows[LONGEST_TABLE:]]
+    say()
+    console.show_table(Table(table.columns[:WIDEST_TABLE], rows), LONGEST_TABLE)
+    if (more := len(table.columns) - WIDEST_TABLE) > 0:
+        say(f"... and {more:,} more column{'s' * (more > 1)} in {name}.csv")
 
 
 def _show_beside_paper(metrics: Metrics, method: str, paper: Published) -> None:

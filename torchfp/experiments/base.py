@@ -40,6 +40,7 @@ class Setup:
 class Table:
     columns: Sequence[str]
     rows: Sequence[Sequence[str | float]]
+    is_shown: bool = True  # False for one that only a program reads
 
 
 @dataclass(frozen=True)

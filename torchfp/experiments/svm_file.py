@@ -83,8 +83,8 @@ class SvmFile(FileExperiment):
                 return report
             weights = model_file.mean_weights(report.solution, len(outcomes))
             classifier = Classifier(layout, preparation, outcomes, weights)
-            tables = {"model": Table(model_file.HEADER, model_file.model_rows(classifier, report.solution))}
-            tables |= report.tables
+            model = Table(model_file.HEADER, model_file.model_rows(classifier, report.solution), is_shown=False)
+            tables = {"model": model, **report.tables}
             if new is not None:
                 tables["predictions"] = Table(*classifier.predict_rows(new).table())
             return replace(report, tables=tables)
