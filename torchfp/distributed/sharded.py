@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchfp.alignment import require_one_order
 from torchfp.distributed.leading import announce, is_leading
 from torchfp.distributed.team import Team, attempt
 from torchfp.operators.base import Operator, Sweep, SweptOperator, as_operators, extrapolation_factor, worst
@@ -44,6 +45,7 @@ class Sharded(SweptOperator):
         self.local: Operator = parts[0] if len(parts) == 1 else Cyclic(parts)
         if shards_of(self.local):
             raise ValueError("op must be this rank's own constraints, but holds another Sharded")
+        self.variable_labels = require_one_order(parts)
         self.team = Team(group)
         self.point_dtype = torch.float64  # the one in which users' functions expect x
         self._census: Census | None = None

@@ -17,7 +17,8 @@ from torchfp.experiments.pictures import with_named_solution
 from torchfp.experiments.reading import FileExperiment
 from torchfp.experiments.shards import spread
 from torchfp.io import ProgramData, conflicting_rows, read_program_data
-from torchfp.io.errors import naming, shown
+from torchfp.io.errors import naming
+from torchfp.quoting import shown
 from torchfp.tensors import as_matrix
 
 MOST_TOLD = 12  # more would not fit a few lines of the summary

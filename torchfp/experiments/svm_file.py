@@ -17,7 +17,6 @@ from torchfp.experiments.one_vs_rest import Examples, OneVsRest
 from torchfp.experiments.reading import FileExperiment, require_file
 from torchfp.io import LabelledData, model_file
 from torchfp.io.classifier import Classifier, Layout
-from torchfp.io.errors import shown
 from torchfp.io.example_table import MissingValues
 from torchfp.io.examples import NewData
 from torchfp.io.features import FEW_CLASSES, describe
@@ -25,6 +24,7 @@ from torchfp.io.labelled import as_list, read_unfilled
 from torchfp.io.preparation import Preparation, Scaling
 from torchfp.io.svmlight import has_index_zero
 from torchfp.io.table import TextOptions
+from torchfp.quoting import shown
 from torchfp.tensors import as_matrix
 
 Label = bool | int | float | str

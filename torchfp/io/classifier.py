@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from torchfp.io import numerals, svmlight
+from torchfp import numerals
+from torchfp.io import svmlight
 from torchfp.io.errors import FilePath, noting
 from torchfp.io.example_table import ExampleTable, MissingValues, feature_names, open_like
 from torchfp.io.examples import NewData

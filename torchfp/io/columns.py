@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchfp.io import numerals, words
+from torchfp import numerals
+from torchfp.io import words
 from torchfp.io.table import Table
 
 

@@ -6,14 +6,15 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from torchfp.io import labels, limits, numerals, patterns, words
+from torchfp import numerals
+from torchfp.io import labels, limits, patterns, words
 from torchfp.io.columns import Cells, read_cells
-from torchfp.io.errors import listed, shown
 from torchfp.io.examples import LabelledData, NewData
 from torchfp.io.features import Encoder, Encoding, Gaps, Mark
-from torchfp.io.matching import name_key
 from torchfp.io.table import Table, TextOptions
 from torchfp.io.totals import without_totals
+from torchfp.names import name_key
+from torchfp.quoting import listed, shown
 
 Key = str | int
 Missing = Literal["error", "drop", "mean", "median", "keep"]

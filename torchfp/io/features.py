@@ -9,10 +9,11 @@ from typing import Literal
 
 import numpy as np
 
-from torchfp.io import numerals, patterns, words
+from torchfp import numerals
+from torchfp.io import patterns, words
 from torchfp.io.columns import Cells, Column
-from torchfp.io.errors import listed, shown
 from torchfp.io.table import Table
+from torchfp.quoting import listed, shown
 
 Kind = Literal["number", "boolean", "category", "label", "ignored"]
 Mark = str | int | float

@@ -7,9 +7,9 @@ import numpy as np
 
 from torchfp.io import patterns, words
 from torchfp.io.columns import Cells
-from torchfp.io.errors import listed, shown
 from torchfp.io.features import differing_in_case
 from torchfp.io.table import Table
+from torchfp.quoting import listed, shown
 
 LABEL_NAMES = ("label", "labels", "class", "target")
 # These name the label only if they hold classes.

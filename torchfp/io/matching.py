@@ -1,17 +1,13 @@
 """Putting the rows or columns of several matrices in one order, by their names."""
 
-import re
-import unicodedata
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import scipy.sparse as sp
 
-from torchfp.io import numerals
-from torchfp.io.errors import listed, shown
 from torchfp.io.named_matrix import COLUMNS, ROWS, NamedMatrix
+from torchfp.names import only_count, places_of, share_names, true_names
+from torchfp.quoting import listed, shown
 
 
 @dataclass(frozen=True)
@@ -33,13 +29,7 @@ class Matcher:
         self._settle_headers(sides)
         self._drop_totals(sides)
         labels = {side: names for side in sides if (names := self._names(side))}
-        own = [names for names in (given, *labels.values()) if names and not _only_count(names)]
-        # 0, 1, 2 are names only beside 2, 0, 1; elsewhere they are what pandas and R write for none.
-        named = {
-            side: names
-            for side, names in labels.items()
-            if not _only_count(names) or any(set(names) == set(other) for other in own)
-        }
+        named = {side: labels[side] for side in true_names(labels, given)}
         if not named:
             return given or next(iter(labels.values()), None)
         first = next(iter(named))
@@ -69,9 +59,9 @@ class Matcher:
         if matrix.values.shape[0] == matrix.values.shape[1]:
             matrix = NamedMatrix(matrix.values, matrix.row_names, matrix.column_names)
             down, across = matrix.row_names, matrix.column_names
-            if across and (not down or (_only_count(down) and set(down) != set(across))):
+            if across and (not down or (only_count(down) and set(down) != set(across))):
                 matrix = replace(matrix, row_names=across)
-            elif down and (not across or (_only_count(across) and set(down) != set(across))):
+            elif down and (not across or (only_count(across) and set(down) != set(across))):
                 matrix = replace(matrix, column_names=down)
         self.matrices[name] = matrix
 
@@ -129,57 +119,8 @@ class Matcher:
                 f"{title} and {self._title(moved)} have the same names in different orders, so the order of "
                 f"{self._title(side)} cannot be told; give {side.owner} those names too"
             )
-        if all(map(str.isdecimal, order)) and not _only_count(order) and _only_count(sorted(order, key=int)):
+        if all(map(str.isdecimal, order)) and not only_count(order) and only_count(sorted(order, key=int)):
             self.notes.append(
                 f"the labels of {title} are shuffled numbers ({listed('', order)}), but those of {self._title(side)} "
                 "are not, so they are matched by position"
             )
-
-
-def places_of(wanted: Sequence[str], names: Sequence[str], wanted_in: str, names_in: str) -> list[int]:
-    """Where each of the `wanted` is among `names`, which must be the same ones."""
-    if list(wanted) == list(names):
-        return list(range(len(names)))
-    key = name_key(wanted, names)
-    keys, places = [key(name) for name in wanted], {key(name): k for k, name in enumerate(names)}
-    if keys == [key(name) for name in names]:
-        return list(range(len(names)))
-    for title, each in (wanted_in, wanted), (names_in, names):
-        if repeated := [name for name, count in Counter(each).items() if count > 1]:
-            raise ValueError(f"{shown(repeated[0])} occurs twice in {title}, so it cannot be matched by name")
-    known = set(keys)
-    lacking = [name for name in wanted if key(name) not in places]
-    extra = [name for name in names if key(name) not in known]
-    faults = [f"only in {title}: {listed('', odd)}" for title, odd in ((wanted_in, lacking), (names_in, extra)) if odd]
-    if faults:
-        raise ValueError(f"{wanted_in} and {names_in} must have the same names, in any order; {'; '.join(faults)}")
-    return [places[each] for each in keys]
-
-
-def name_key(*lists: Sequence[str]) -> Callable[[str], str]:
-    """The most forgiving way to compare names under which each list's names still differ."""
-    return next((key for key in (_loose, _folded) if all(len(set(map(key, n))) == len(set(n)) for n in lists)), str)
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", " ".join(name.split())).casefold()
-
-
-def _loose(name: str) -> str:
-    """R turns the column "oak chairs" into oak.chairs and 2024 into X2024, but leaves row names alone."""
-    if not np.isnan(number := numerals.parse(name.removeprefix("X"), ".")) and abs(number) < 2**53:
-        return numerals.as_text(number)
-    return re.sub(r"(?<=\w)[ ._-](?=\w)", ".", _folded(name))
-
-
-def share_names(some: Sequence[str], others: Sequence[str]) -> bool:
-    key = name_key(some, others)
-    return not set(map(key, some)).isdisjoint(map(key, others))
-
-
-def _only_count(names: Sequence[str]) -> bool:
-    """Whether these are what pandas or R write where there are no names."""
-    return any(
-        all(name == f"{prefix}{k}" for k, name in enumerate(names, first))
-        for prefix, first in (("", 0), ("", 1), ("V", 1))
-    )

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from torchfp.io import limits, numerals
-from torchfp.io.errors import shown
+from torchfp import numerals
+from torchfp.io import limits
 from torchfp.io.source import text_lines
+from torchfp.quoting import shown
 
 BANNER = re.compile(rb"\s*%%?MatrixMarket\b", re.IGNORECASE)
 _HEADER = re.compile(

@@ -4,10 +4,11 @@ import re
 from collections.abc import Callable, Container
 from pathlib import Path
 
-from torchfp.io.errors import shown, warn
+from torchfp.io.errors import warn
 from torchfp.io.mps_model import BOUNDS_WITH_VALUE, Model, Unsupported
 from torchfp.io.program import ProgramData
 from torchfp.io.source import read_utf8, text_lines
+from torchfp.quoting import shown
 
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
 _SYNONYMS = {"HESSIAN": "QUADOBJ", "QUADS": "QUADOBJ", "LAZYCONS": "ROWS", "OBJSENS": "OBJSENSE"}

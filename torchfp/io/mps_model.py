@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from torchfp.io.errors import shown
 from torchfp.io.program import ProgramData, with_infinities
+from torchfp.quoting import shown
 
 _DISCRETE_BOUNDS = {"BV": "binary", "LI": "integer", "UI": "integer", "SC": "semi-continuous", "SI": "semi-integer"}
 BOUNDS_WITH_VALUE = ("LO", "UP", "FX")

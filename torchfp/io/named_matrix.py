@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from torchfp import numerals
 from torchfp.frames import frame_values
-from torchfp.io import numerals, patterns, words
-from torchfp.io.errors import shown
+from torchfp.io import patterns, words
 from torchfp.io.table import Table, TextOptions
 from torchfp.io.table_head import are_names, column
+from torchfp.quoting import shown
 
 ROWS, COLUMNS = 0, 1
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from torchfp.io.errors import shown
 from torchfp.operators import Box, Slabs
 from torchfp.problems import QuadraticProgram
+from torchfp.quoting import shown
 
 # Files write infinity as 1e20 or more. Converters that add a right-hand side to it leave a little less.
 INFINITY = 9.99e19

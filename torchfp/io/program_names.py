@@ -3,9 +3,10 @@
 from typing import Any
 
 from torchfp.io import words
-from torchfp.io.errors import listed, shown
-from torchfp.io.matching import Matcher, Side, share_names
+from torchfp.io.matching import Matcher, Side
 from torchfp.io.named_matrix import COLUMNS, ROWS, NamedMatrix
+from torchfp.names import share_names
+from torchfp.quoting import listed, shown
 
 _BOUNDS_OF = {"G": ("h",), "A": ("b", "row_lower", "row_upper"), "Aeq": ("beq",)}
 _FOR_EACH_VARIABLE = ("q", "lb", "ub")

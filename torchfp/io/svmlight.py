@@ -9,10 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from torchfp.io import limits
-from torchfp.io.errors import FilePath, naming, shown
+from torchfp.io.errors import FilePath, naming
 from torchfp.io.examples import LabelledData
 from torchfp.io.labels import whole_if_possible
 from torchfp.io.source import format_suffix, read_utf8
+from torchfp.quoting import shown
 
 _LINE = re.compile(rb"^[ \t]*[-+.,\deE]+[ \t]+(qid|\d+):[^\s:;]+(\s|$)", re.MULTILINE)
 _SUFFIXES = (".svm", ".svmlight", ".libsvm")

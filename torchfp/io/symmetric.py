@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from torchfp.io.errors import FilePath, noting, shown
+from torchfp.io.errors import FilePath, noting
 from torchfp.io.matching import Matcher, Side
 from torchfp.io.matrices import load_matrix
 from torchfp.io.named_matrix import COLUMNS, ROWS
 from torchfp.io.table import TextOptions
+from torchfp.quoting import shown
 
 # Mirror entries that were computed apart, as by numpy.corrcoef, differ by a few roundings.
 _ROUNDINGS = 100

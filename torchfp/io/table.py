@@ -9,10 +9,11 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
-from torchfp.io import numerals, words
-from torchfp.io.errors import listed, shown
+from torchfp import numerals
+from torchfp.io import words
 from torchfp.io.source import text_lines
 from torchfp.io.table_head import Head, Row, are_names, column, count_rows, indent, is_comment, usual_width, width
+from torchfp.quoting import listed, shown
 
 _SAMPLE_ROWS = 100
 _SAMPLE_CELLS = 50

@@ -6,8 +6,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from torchfp.io import numerals, words
-from torchfp.io.errors import shown
+from torchfp import numerals
+from torchfp.io import words
+from torchfp.quoting import shown
 
 Row = tuple[int, list[str]]  # the line's number and its cells
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from torchfp.io import patterns, words
 from torchfp.io.columns import Cells
-from torchfp.io.errors import listed, shown
+from torchfp.quoting import listed, shown
 
 # A table may end in a few such rows: a total, a mean.
 _MOST_SUMMARIES = 3

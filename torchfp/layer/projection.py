@@ -9,6 +9,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from torchfp.alignment import column_labels, require_one_order
 from torchfp.autodiff import without_autocast
 from torchfp.layer.face import Face
 from torchfp.layer.forward import Failure, Solved, find
@@ -62,8 +63,9 @@ def project(
 def _project(points: Data, constraints: Constraints, tol: float | None, errors: str, batch_dims: int | None) -> Tensor:
     if errors not in _ERRORS:
         raise ValueError(f"errors must be one of {_ERRORS}, but is {errors!r}")
-    points = as_tensor(points, "points")
+    labels, points = column_labels(points), as_tensor(points, "points")
     leaves = [leaf for operator in as_operators(constraints, "constraints") for leaf in operator.leaves()]
+    require_one_order(leaves, labels, "points")
     dtype = common_dtype([points.dtype, *(leaf.data_dtype for leaf in leaves)]) or points.dtype
     devices = [points.device, *(leaf.data_device for leaf in leaves)]
     device = next((device for device in devices if device and device.type != "cpu"), points.device)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.alignment import Labels
 from torchfp.operators.cuts import Cuts
 from torchfp.tensors import common_dtype, flat_host, norm
 
@@ -33,6 +34,8 @@ class Operator(torch.nn.Module):
     A cutter T satisfies ⟨x - Tx, z - Tx⟩ <= 0 for every x and every fixed point z. A subclass that is one
     needs only `forward`; every other method has a default built on it.
     """
+
+    variable_labels: Labels | None = None  # if the data came from pandas
 
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.alignment import match_rows
 from torchfp.tensors import Data, as_matrix, as_tensor, flat_host, require_bounds, require_finite, to_host
 
 
@@ -27,7 +28,7 @@ class Cuts:
     @classmethod
     def halfspaces(cls, A: Data, b: Data, keys: Data = None) -> Cuts:
         """The constraints `A @ x.flatten() <= b`, from torch, NumPy or SciPy data, dense or sparse."""
-        bound = as_tensor(b, "b").reshape(-1)
+        bound = as_tensor(match_rows("A", A, b=b)["b"], "b").reshape(-1)
         require_bounds(bound.new_tensor(-np.inf), bound, ("lower", "b"))
         matrix = require_finite(as_matrix(A, "A"), "A")
         if matrix.ndim > 2:

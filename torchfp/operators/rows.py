@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.alignment import column_labels, match_rows
 from torchfp.kernels.blocked import TensorRows
 from torchfp.kernels.host import HostRows
 from torchfp.kernels.storage import Storage
@@ -46,6 +47,7 @@ class RowBlock(SweptOperator):
             self._hold(indptr=matrix.crow_indices(), indices=matrix.col_indices(), entries=matrix.values())
         else:
             self._hold(entries=matrix)
+        self.variable_labels, vectors = column_labels(A), match_rows(self._matrix_name, A, **vectors)
         self._hold(**{name: self._by_row(value, name, matrix.device) for name, value in vectors.items()})
         self._prepared: tuple[tuple[Any, ...], HostRows | TensorRows] | None = None
         self.refresh()

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchfp.alignment import labels_of, match_entries
 from torchfp.operators.base import Operator
 from torchfp.tensors import Data, as_tensor, norm, refuse, require_bounds, require_finite, single_number
 
@@ -49,6 +50,7 @@ class Box(ConvexSet):
 
     def __init__(self, lower: Data = None, upper: Data = None) -> None:
         super().__init__()
+        (lower, upper), self.variable_labels = match_entries(lower=lower, upper=upper)
         low = as_tensor(-math.inf if lower is None else lower, "lower")
         high = as_tensor(math.inf if upper is None else upper, "upper")
         device = (low if low.ndim else high).device
@@ -88,6 +90,7 @@ class Ball(ConvexSet):
 
     def __init__(self, center: Data, radius: Data) -> None:
         super().__init__()
+        self.variable_labels = labels_of(center)
         self._hold(center=as_tensor(center, "center"), radius=as_tensor(radius, "radius"))
         self.refresh()
 

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from torchfp.alignment import Labels, require_one_order
 from torchfp.operators.base import Operator, as_operators
 from torchfp.operators.compositions import Cyclic
 from torchfp.tensors import Data, as_tensor, common_dtype, require_count, require_finite
@@ -18,8 +19,11 @@ Shape = int | Sequence[int] | None
 class Problem:
     """Find a common fixed point x of the constraints with ⟨field(x), z - x⟩ >= 0 for every other one z."""
 
+    variable_labels: Labels | None = None  # of each axis of x, if any data came from pandas
+
     def __init__(self, constraints: Constraints, shape: Shape = None) -> None:
         self.constraints = as_operators(constraints, "constraints")
+        self.variable_labels = require_one_order(self.constraints, self.variable_labels, type(self).__name__)
         self.operator: Operator = self.constraints[0] if len(self.constraints) == 1 else Cyclic(self.constraints)
         if shape is not None:
             sizes = shape if isinstance(shape, Sequence) else (shape,)

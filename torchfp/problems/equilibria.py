@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfp import autodiff
+from torchfp.alignment import match_variables
 from torchfp.autodiff import Function
 from torchfp.operators.base import worst
 from torchfp.problems.base import Constraints, Problem, Shape
@@ -22,6 +23,7 @@ class AffineEquilibrium(Equilibrium):
     """
 
     def __init__(self, A: Data, B: Data, q: Data = None, constraints: Constraints = None) -> None:
+        (A, B, q), self.variable_labels = match_variables(A=A, B=B, q=q)
         self.A = require_finite(as_matrix(A, "A"), "A").detach()
         self.B = require_finite(as_matrix(B, "B"), "B").detach()
         if self.A.ndim != 2 or self.A.shape[0] != self.A.shape[1] or self.B.shape != self.A.shape:

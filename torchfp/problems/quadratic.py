@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchfp.alignment import labels_of, match_variables
 from torchfp.problems.base import Constraints, Problem
 from torchfp.tensors import Data, as_matrix, as_tensor, refuse, require_finite, require_number, to_host
 
@@ -18,6 +19,7 @@ class NearestPoint(Problem):
 
     def __init__(self, point: Data, constraints: Constraints = None) -> None:
         self.point = require_finite(as_tensor(point, "point"), "point").detach()
+        self.variable_labels = labels_of(point)
         super().__init__(constraints, tuple(self.point.shape))
 
     def data(self) -> dict[str, Tensor]:
@@ -49,6 +51,7 @@ class QuadraticProgram(Problem):
         maximize: bool = False,
         names: Sequence[str] | None = None,
     ) -> None:
+        (P, q), self.variable_labels = match_variables(names, P=P, q=q)
         self.q = require_finite(as_tensor(q, "q"), "q").detach()
         n = self.q.numel()
         self.P = self.q.new_zeros(n) if P is None else require_finite(as_matrix(P, "P"), "P").detach()

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfp.alignment import match_columns, match_rows
 from torchfp.distributed.split import ShardedMargins
 from torchfp.operators.margins import Margins
 from torchfp.operators.sets import Box
@@ -37,6 +38,7 @@ class SupportVectorMachine(NearestPoint):
         sharded: Any = False,
     ) -> None:
         self.C = require_number(C, "C")
+        labels, sample_weight = match_rows("features", features, labels=labels, sample_weight=sample_weight).values()
         weight = as_tensor(1.0 if sample_weight is None else sample_weight, "sample_weight").double()
         refuse(~((weight > 0) & (weight < math.inf)), weight, "sample_weight", "it must be positive and finite")
         shape = tuple((features if hasattr(features, "shape") else as_matrix(features, "features")).shape)
@@ -82,6 +84,7 @@ class SupportVectorMachine(NearestPoint):
 
     def decision(self, x: Tensor, features: Data) -> Tensor:
         """⟨a, w⟩ + intercept for each row a; positive for the label +1."""
+        features = match_columns("features", features, self.margins.variable_labels, "the training features")
         matrix = as_matrix(features, "features")
         if matrix.ndim != 2 or matrix.shape[1] != self.margins.width:
             raise ValueError(f"features must have {self.margins.width} columns, but has shape {tuple(matrix.shape)}")

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from torchfp.io.errors import shown
+from torchfp.quoting import shown
 
 _PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "－": "-", "＋": "+", "．": ".", "∞": "inf"})
 _GROUP_MARKS = "'’\u00a0\u2009\u202f"
