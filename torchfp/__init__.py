@@ -31,7 +31,7 @@ _SINGLE_NAMES = {
     "ProjectionError": "layer",
     "read_problem": "io",
 }
-_SUBMODULES = (*_PACKAGES, "distributed", "evidence", "io", "svm")
+_SUBMODULES = (*_PACKAGES, "cvxpy", "distributed", "evidence", "io", "svm")
 
 
 def _homes() -> dict[str, str]:

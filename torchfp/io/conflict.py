@@ -31,16 +31,15 @@ def conflicting_rows(program: ProgramData, certificate: Any) -> list[Conflict]:
     A, b, sources = sp.csr_array(to_host(certificate.A)), to_host(certificate.b), to_host(certificate.sources)
     kept = _fewest(A, b)
     size = len(program.q)
-    probes = np.random.default_rng(0).normal(size=(size, _PROJECTIONS))
-    wanted = _signatures(A[kept] @ probes, row_norms(A[kept]), b[kept])
     parts = [
         ("row", program.row_names, program.A, program.row_lower, program.row_upper),
         ("variable", program.names, sp.eye_array(size, format="csr"), program.lower, program.upper),
     ]
     found = []
     for source, (kind, names, matrix, lower, upper) in enumerate(parts):
-        if (own := wanted[sources[kept] == source]).size:
-            for i, is_upper in _nearest_sides(matrix, lower, upper, probes, own):
+        if (own := kept[sources[kept] == source]).size:
+            rows, sides = matching_sides(matrix, lower, upper, A[own], b[own])
+            for i, is_upper in sorted(set(zip(rows.tolist(), sides.tolist(), strict=True))):
                 name = names[i] if names else f"{'row' if kind == 'row' else 'x'}[{i}]"
                 found.append(Conflict(kind, name, "<=" if is_upper else ">=", float((upper if is_upper else lower)[i])))
     return found
@@ -63,19 +62,24 @@ def _fewest(A: Any, b: np.ndarray) -> np.ndarray:
     return np.arange(len(b))
 
 
-def _nearest_sides(
-    matrix: Any, lower: np.ndarray, upper: np.ndarray, probes: np.ndarray, wanted: np.ndarray
-) -> list[tuple[int, bool]]:
-    """A certificate tells the constraint of each half-space but not the row, so that is found by its content."""
+def matching_sides(
+    matrix: Any, lower: np.ndarray, upper: np.ndarray, A: Any, b: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The row of `matrix` for each half-space Ax <= b, and whether it is that row's upper side.
+
+    A certificate tells the constraint of each half-space but not the row, so that is found by its content.
+    """
     from scipy.spatial import KDTree
 
+    probes = np.random.default_rng(0).normal(size=(A.shape[1], _PROJECTIONS))
+    wanted = _signatures(A @ probes, row_norms(A), b)
     projections, norms = matrix @ probes.astype(matrix.dtype), row_norms(matrix)
     sides = np.vstack([_signatures(-projections, norms, -lower), _signatures(projections, norms, upper)])
     finite = np.flatnonzero(np.isfinite(sides[:, -1]))
     distances, nearest = KDTree(sides[finite]).query(wanted)
     if distances.max() > _SAME_ROW:
         raise ValueError("certificate has a half-space that is no row of this program")
-    return sorted({(int(k % len(lower)), bool(k >= len(lower))) for k in finite[nearest]})
+    return finite[nearest] % len(lower), finite[nearest] >= len(lower)
 
 
 def _signatures(projections: np.ndarray, norms: np.ndarray, bounds: np.ndarray) -> np.ndarray:

@@ -1,0 +1,52 @@
+"""A quadratic program as CVXPY hands it over."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+
+class Rows(NamedTuple):
+    """The rows of a SciPy CSR matrix without stored zeros, and their right-hand sides."""
+
+    A: Any
+    b: ndarray
+
+    def take(self, index: ndarray) -> Rows:
+        return self if len(index) == len(self.b) else Rows(self.A[index], self.b[index])
+
+    @property
+    def lengths(self) -> ndarray:
+        return np.diff(self.A.indptr)
+
+
+class Duals(NamedTuple):
+    """Signed so that Px + q + Aᵀy, over both kinds of rows, is zero where no bound holds x."""
+
+    equations: ndarray
+    inequalities: ndarray
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise ½xᵀPx + qᵀx under Ax = b, Ax <= b and bounds. P is symmetric, and stored like the rows."""
+
+    P: Any
+    q: ndarray
+    equations: Rows
+    inequalities: Rows
+    lower: ndarray
+    upper: ndarray
+
+    def objective(self, x: ndarray) -> float:
+        return float(x @ (self.P @ x / 2 + self.q))
+
+    @property
+    def has_impossible_bound(self) -> bool:
+        """CVXPY lets such data through, and torchfp's operators refuse them."""
+        rows = np.isinf(self.equations.b).any() or np.isneginf(self.inequalities.b).any()
+        bounds = (self.lower > self.upper) | np.isposinf(self.lower) | np.isneginf(self.upper)
+        return bool(rows or bounds.any())

@@ -1,0 +1,54 @@
+"""The proof that an objective has no lower bound. Iterates that run away are only a hint of that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from torchfp.cvxpy.posing import Posed
+from torchfp.cvxpy.program import Program, Rows
+from torchfp.solvers import Result
+from torchfp.tensors import to_host
+
+_CUTOFFS = (0.0, 1e-13, 1e-9, 1e-6)  # of the largest entry: small ones may be noise, or may be needed
+_ROUNDING = 1e-12  # of a row's own terms: one that stops the ray only far away leaves more
+_LEAST_DESCENT = 1e-9  # of the slope's own terms, well above what that rounding could buy
+
+
+def has_ray(program: Program, solve: Callable[..., Result]) -> bool:
+    """Whether the objective falls for ever along a direction that no constraint stops.
+
+    The projection of −q on the cone of such directions is one, unless it is zero.
+    """
+    if not program.q.any():
+        return False
+    cone = _recession_cone(program)
+    direction = to_host(solve(Posed(cone).problem, tol=_ROUNDING).x)
+    sizes = np.abs(direction)
+    return any(_is_ray(cone, direction * (sizes > cutoff * sizes.max())) for cutoff in _CUTOFFS)
+
+
+def _recession_cone(program: Program) -> Program:
+    flat = sp.vstack([program.equations.A, program.P[np.flatnonzero(np.diff(program.P.indptr))]], format="csr")
+    limits = program.inequalities.take(np.flatnonzero(np.isfinite(program.inequalities.b))).A
+    return Program(
+        sp.eye_array(len(program.q), format="csr"),
+        program.q / np.abs(program.q).max(),
+        Rows(flat, np.zeros(flat.shape[0])),
+        Rows(limits, np.zeros(limits.shape[0])),
+        np.where(np.isinf(program.lower), -np.inf, 0.0),
+        np.where(np.isinf(program.upper), np.inf, 0.0),
+    )
+
+
+def _is_ray(cone: Program, direction: ndarray) -> bool:
+    flat, limits, sizes = cone.equations.A, cone.inequalities.A, np.abs(direction)
+    return bool(
+        cone.q @ direction < -_LEAST_DESCENT * (np.abs(cone.q) @ sizes)
+        and ((cone.lower <= direction) & (direction <= cone.upper)).all()
+        and (np.abs(flat @ direction) <= _ROUNDING * (abs(flat) @ sizes)).all()
+        and (limits @ direction <= _ROUNDING * (abs(limits) @ sizes)).all()
+    )
