@@ -29,7 +29,7 @@ def through_cvxpy(data, solver, options):
     x = cp.Variable(len(data.q))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x + data.q)), [data.A @ x <= data.b])
     began = time.process_time()
-    compiled, chain, inverse = problem.get_problem_data(solver)
+    compiled, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
     middle = time.process_time()
     problem.unpack_results(chain.solve_via_data(problem, compiled, solver_opts=dict(options)), chain, inverse)
     return middle - began, time.process_time() - middle, x.value

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from torchfp.cvxpy.program import Duals, Program, Rows
+from torchfp.cvxpy.program import Duals, Program
 from torchfp.cvxpy.substitution import DENSE_SHARE
 from torchfp.evidence.certificate import Certificate
 from torchfp.io.conflict import matching_sides
@@ -19,22 +19,20 @@ from torchfp.tensors import to_host
 
 
 class Posed:
-    """`problem` has the equations, the inequalities and a `Box`, which also takes the rows with a single variable."""
+    """`problem` has the equations, the inequalities and a `Box`, which also takes the inequalities in one variable.
+
+    Equations in one variable stay rows: bounds that coincide leave an interior-point method no interior.
+    """
 
     def __init__(self, program: Program) -> None:
-        self.program, self.kinds = program, (program.equations, program.inequalities)
-        self.singles = [np.flatnonzero(rows.lengths == 1) for rows in self.kinds]
-        self._gather_bounds()
+        self.program = program
+        self._make_bounds(np.flatnonzero(program.inequalities.lengths == 1))
         # Bounds must hold exactly, and rows within tol. So those that cross, perhaps by rounding, stay rows.
         is_bad = (self.lower > self.upper) | np.isposinf(self.lower) | np.isneginf(self.upper)
         if is_bad.any():
-            pairs = zip(self.kinds, self.singles, strict=True)
-            self.singles = [index[~is_bad[_single_entries(rows, index)[0]]] for rows, index in pairs]
-            self._gather_bounds()
-        self.others = [
-            np.delete(np.arange(len(rows.b)), own) for rows, own in zip(self.kinds, self.singles, strict=True)
-        ]
-        equations, inequalities = (rows.take(index) for rows, index in zip(self.kinds, self.others, strict=True))
+            self._make_bounds(self.singles[~is_bad[self.columns]])
+        self.others = np.delete(np.arange(len(program.inequalities.b)), self.singles)
+        equations, inequalities = program.equations, program.inequalities.take(self.others)
         self.blocks: list[RowBlock] = [
             Hyperplanes(_stored(equations.A), equations.b),
             HalfSpaces(_stored(inequalities.A), inequalities.b),
@@ -63,40 +61,28 @@ class Posed:
         of_box = A.T.multiply(weights * (sources == len(self.blocks)))
         return self._duals(of_blocks, of_box.minimum(0).sum(axis=1), of_box.maximum(0).sum(axis=1))
 
-    def _gather_bounds(self) -> None:
-        self.lower, self.upper = self.program.lower.copy(), self.program.upper.copy()
-        for columns, _, floors, ceilings in map(self._single_bounds, range(len(self.kinds))):
-            np.maximum.at(self.lower, columns, floors)
-            np.minimum.at(self.upper, columns, ceilings)
-
-    def _single_bounds(self, kind: int) -> tuple[ndarray, ndarray, ndarray, ndarray]:
-        """Each single row's variable and coefficient, and the bounds that it puts on that variable."""
-        rows, index = self.kinds[kind], self.singles[kind]
-        columns, entries = _single_entries(rows, index)
+    def _make_bounds(self, singles: ndarray) -> None:
+        """Add what these inequalities, each of one variable, say to the variables' own bounds."""
+        A, b = self.program.inequalities
+        self.singles, self.columns, self.entries = singles, A.indices[A.indptr[singles]], A.data[A.indptr[singles]]
         with np.errstate(over="ignore"):
-            bounds = rows.b[index] / entries
-        is_equation = rows is self.program.equations
-        floors = np.where(is_equation | (entries < 0), bounds, -np.inf)
-        return columns, entries, floors, np.where(is_equation | (entries > 0), bounds, np.inf)
+            self.limits = b[singles] / self.entries
+        self.lower, self.upper = self.program.lower.copy(), self.program.upper.copy()
+        np.maximum.at(self.lower, self.columns, np.where(self.entries < 0, self.limits, -np.inf))
+        np.minimum.at(self.upper, self.columns, np.where(self.entries > 0, self.limits, np.inf))
 
     def _duals(self, of_blocks: list[ndarray], at_lower: ndarray, at_upper: ndarray) -> Duals:
         """The force on each bound goes to the first row that sets it. Without one, the variable's own bound has it."""
-        found = []
-        for kind, rows in enumerate(self.kinds):
-            y, (columns, entries, floors, ceilings) = np.zeros(len(rows.b)), self._single_bounds(kind)
-            y[self.others[kind]] = of_blocks[kind]
-            for forces, own, bounds in (at_lower, floors, self.lower), (at_upper, ceilings, self.upper):
-                setting = np.flatnonzero((own == bounds[columns]) & np.isfinite(own))
-                first = setting[np.unique(columns[setting], return_index=True)[1]]
-                y[self.singles[kind][first]] += forces[columns[first]] / entries[first]
-                forces[columns[first]] = 0
-            found.append(y)
-        return Duals(*found)
-
-
-def _single_entries(rows: Rows, index: ndarray) -> tuple[ndarray, ndarray]:
-    starts = rows.A.indptr[index]
-    return rows.A.indices[starts], rows.A.data[starts]
+        y = np.zeros(len(self.program.inequalities.b))
+        y[self.others] = of_blocks[1]
+        for forces, bounds, is_side in (
+            (at_lower, self.lower, self.entries < 0),
+            (at_upper, self.upper, self.entries > 0),
+        ):
+            setting = np.flatnonzero(is_side & (self.limits == bounds[self.columns]))
+            first = setting[np.unique(self.columns[setting], return_index=True)[1]]
+            y[self.singles[first]] = forces[self.columns[first]] / self.entries[first]
+        return Duals(of_blocks[0], y)
 
 
 def _stored(matrix: sp.csr_array) -> Any:

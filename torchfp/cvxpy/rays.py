@@ -13,6 +13,7 @@ from torchfp.cvxpy.program import Program, Rows
 from torchfp.solvers import Result
 from torchfp.tensors import to_host
 
+_TOLERANCES = (1e-6, 1e-12)  # the first is often exact already, where the second may stall
 _CUTOFFS = (0.0, 1e-13, 1e-9, 1e-6)  # of the largest entry: small ones may be noise, or may be needed
 _ROUNDING = 1e-12  # of a row's own terms: one that stops the ray only far away leaves more
 _LEAST_DESCENT = 1e-9  # of the slope's own terms, well above what that rounding could buy
@@ -26,9 +27,13 @@ def has_ray(program: Program, solve: Callable[..., Result]) -> bool:
     if not program.q.any():
         return False
     cone = _recession_cone(program)
-    direction = to_host(solve(Posed(cone).problem, tol=_ROUNDING).x)
-    sizes = np.abs(direction)
-    return any(_is_ray(cone, direction * (sizes > cutoff * sizes.max())) for cutoff in _CUTOFFS)
+    projection = Posed(cone).problem
+    for tol in _TOLERANCES:
+        direction = to_host(solve(projection, tol=tol).x)
+        sizes = np.abs(direction)
+        if any(_is_ray(cone, direction * (sizes > cutoff * sizes.max())) for cutoff in _CUTOFFS):
+            return True
+    return False
 
 
 def _recession_cone(program: Program) -> Program:
