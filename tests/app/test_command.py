@@ -13,6 +13,8 @@ from tensorboard.plugins.hparams import metadata
 import torchfp as fp
 from torchfp.app import cli, console, launcher
 from torchfp.app.binding import instantiate
+from torchfp.app.hints import nearest_key
+from torchfp.app.sweep import figures_of
 from torchfp.experiments.base import Setup
 from torchfp.experiments.projection import Projection
 
@@ -56,7 +58,13 @@ def test_verify_adds_the_distance_from_the_solution_and_changes_nothing_else(com
     assert all(run.result[name] == plain.result[name] for name in ("status", "message", "optimality", "objective"))
     assert not evidence["is_solved"] and evidence["message"] in run.out
     assert 0.3 < evidence["optimality"] / np.abs(run.solution - [0.5, -0.5]).max() < 3
+    assert figures_of(run.result)["verified_optimality"] == evidence["optimality"]
     assert command(*keys, "verify=true").result["evidence"]["is_solved"]
+
+
+@pytest.mark.parametrize(("word", "key"), [("tolerance", "tol"), ("max_iterations", "max_iter"), ("note", None)])
+def test_a_key_that_is_written_out_gets_a_hint(word, key):
+    assert nearest_key(word) == key
 
 
 def test_the_saved_config_repeats_the_run(command):

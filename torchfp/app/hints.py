@@ -36,13 +36,16 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 def nearest_key(name: str) -> str | None:
     """The key of conf/ that `name` misspells, or lacks the beginning of."""
-    keys = [*_keys(_load(config_folder() / "config.yaml")), *GROUPS, "experiment"]
+    own = list(_keys(_load(config_folder() / "config.yaml")))
+    keys = [*own, *GROUPS, "experiment"]
     for group in GROUPS:
         for path in sorted((config_folder() / group).glob("*.yaml")):
             keys += _keys(_load(path), f"{group}.")
     # Backwards, so that of two keys with one ending the top-level one stays.
     spellings = {spelling.lower(): key for key in reversed(keys) for spelling in (key, key.split(".", 1)[-1])}
     close = difflib.get_close_matches(name.lower().replace("-", "_"), spellings, n=1, cutoff=NEAR_MISS)
+    # A word written out, such as tolerance, is too long to be like its key.
+    close = close or [key for key in own if name.lower().startswith(key)]
     return spellings[close[0]] if close else None
 
 

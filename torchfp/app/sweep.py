@@ -53,7 +53,8 @@ def take_reports(launch_id: str) -> list[JobReport]:
 def figures_of(record: Mapping[str, Any]) -> dict[str, float | None]:
     """The numbers of a result.json, by name."""
     metrics = {name: float(value) for name, value in record["metrics"].items() if name not in FIGURES}
-    return {name: record[name] for name in FIGURES} | metrics
+    verified = {"verified_optimality": record["evidence"]["optimality"]} if "evidence" in record else {}
+    return {name: record[name] for name in FIGURES} | verified | metrics
 
 
 def is_optimising(sweeper: Mapping[str, Any]) -> bool:
