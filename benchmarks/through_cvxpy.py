@@ -13,6 +13,7 @@ import torchfp as fp
 from torchfp.cvxpy import TorchFP
 
 ROWS, COLUMNS, SEEDS, ACCURACY = 20_000, 200, (0, 1, 2), 1e-6
+PATIENCE_SECONDS = 30  # for an answer that is still inaccurate; a tighter setting only takes longer
 CLARABEL_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 SOLVERS = {
     "TorchFP": (TorchFP(), [{}]),
@@ -42,13 +43,13 @@ def directly(data):
 
 
 def report(name, run, cases):
-    """Print the times, and return True, if every answer is accurate."""
+    """Print the times if every answer is accurate. Return whether a tighter setting is not worth trying."""
     times = []
     for data, truth in cases:
         compiling, solving, x = run(data)
         if not (error := dense.error(data, truth, x)) <= ACCURACY:
             print(f"{name}: off by {error:.0e} after {solving:.2f} s", flush=True)
-            return False
+            return solving > PATIENCE_SECONDS
         times.append((compiling, solving, compiling + solving))
     compiling, solving, total = map(statistics.median, zip(*times, strict=True))
     print(f"{name}: compiling {compiling:.2f} s, solving {solving:.3f} s, in all {total:.2f} s", flush=True)
