@@ -1,0 +1,90 @@
+"""A program as torchfp's operators, and their multipliers as the duals of its rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from torchfp.cvxpy.program import Duals, Program
+from torchfp.cvxpy.substitution import DENSE_SHARE
+from torchfp.evidence.certificate import Certificate
+from torchfp.io.conflict import matching_sides
+from torchfp.operators import Box, HalfSpaces, Hyperplanes, RowBlock
+from torchfp.operators.cuts import row_norms
+from torchfp.problems import QuadraticProgram
+from torchfp.tensors import to_host
+
+
+class Posed:
+    """`problem` has the equations, the inequalities and a `Box`, which also takes the inequalities in one variable.
+
+    Equations in one variable stay rows: bounds that coincide leave an interior-point method no interior.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self._make_bounds(np.flatnonzero(program.inequalities.lengths == 1))
+        # Bounds must hold exactly, and rows within tol. So those that cross, perhaps by rounding, stay rows.
+        is_bad = (self.lower > self.upper) | np.isposinf(self.lower) | np.isneginf(self.upper)
+        if is_bad.any():
+            self._make_bounds(self.singles[~is_bad[self.columns]])
+        self.others = np.delete(np.arange(len(program.inequalities.b)), self.singles)
+        equations, inequalities = program.equations, program.inequalities.take(self.others)
+        self.blocks: list[RowBlock] = [
+            Hyperplanes(_stored(equations.A), equations.b),
+            HalfSpaces(_stored(inequalities.A), inequalities.b),
+        ]
+        P = program.P
+        P = None if P.nnz == 0 else P.diagonal() if P.nnz == np.count_nonzero(P.diagonal()) else _stored(P)
+        self.problem = QuadraticProgram(P, program.q, [*self.blocks, Box(self.lower, self.upper)])
+
+    def duals(self, multipliers: list[Any]) -> Duals:
+        equations, inequalities, normal = map(to_host, multipliers)
+        return self._duals([equations, inequalities], normal.clip(max=0), normal.clip(min=0))
+
+    def farkas(self, certificate: Certificate) -> Duals:
+        """Weights under which the rows add up to a contradiction."""
+        A, b, weights = sp.csr_array(to_host(certificate.A)), to_host(certificate.b), to_host(certificate.weights)
+        sources, norms, of_blocks = to_host(certificate.sources), row_norms(A), []
+        for source, block in enumerate(self.blocks):
+            own, y = np.flatnonzero(sources == source), np.zeros(block.count)
+            if len(own):
+                matrix, (lower, upper) = to_host(block.A), np.broadcast_arrays(*map(to_host, block.bounds()))
+                rows, is_upper = matching_sides(matrix, lower, upper, A[own], b[own])
+                lengths = row_norms(matrix[rows])
+                scales = np.where(lengths > 0, norms[own] / np.where(lengths > 0, lengths, 1), 1)
+                np.add.at(y, rows, np.where(is_upper, 1, -1) * weights[own] * scales)
+            of_blocks.append(y)
+        of_box = A.T.multiply(weights * (sources == len(self.blocks)))
+        return self._duals(of_blocks, of_box.minimum(0).sum(axis=1), of_box.maximum(0).sum(axis=1))
+
+    def _make_bounds(self, singles: ndarray) -> None:
+        """Add what these inequalities, each of one variable, say to the variables' own bounds."""
+        A, b = self.program.inequalities
+        self.singles, self.columns, self.entries = singles, A.indices[A.indptr[singles]], A.data[A.indptr[singles]]
+        with np.errstate(over="ignore"):
+            self.limits = b[singles] / self.entries
+        self.lower, self.upper = self.program.lower.copy(), self.program.upper.copy()
+        np.maximum.at(self.lower, self.columns, np.where(self.entries < 0, self.limits, -np.inf))
+        np.minimum.at(self.upper, self.columns, np.where(self.entries > 0, self.limits, np.inf))
+
+    def _duals(self, of_blocks: list[ndarray], at_lower: ndarray, at_upper: ndarray) -> Duals:
+        """The force on each bound goes to the first row that sets it. Without one, the variable's own bound has it."""
+        y = np.zeros(len(self.program.inequalities.b))
+        y[self.others] = of_blocks[1]
+        for forces, bounds, is_side in (
+            (at_lower, self.lower, self.entries < 0),
+            (at_upper, self.upper, self.entries > 0),
+        ):
+            setting = np.flatnonzero(is_side & (self.limits == bounds[self.columns]))
+            first = setting[np.unique(self.columns[setting], return_index=True)[1]]
+            y[self.singles[first]] = forces[self.columns[first]] / self.entries[first]
+        return Duals(of_blocks[0], y)
+
+
+def _stored(matrix: sp.csr_array) -> Any:
+    """CVXPY makes every matrix sparse, but the solver scans and factorises dense rows much faster as such."""
+    return matrix.toarray() if matrix.nnz > DENSE_SHARE * matrix.shape[0] * matrix.shape[1] else matrix
