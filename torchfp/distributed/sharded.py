@@ -46,6 +46,7 @@ class Sharded(SweptOperator):
         if shards_of(self.local):
             raise ValueError("op must be this rank's own constraints, but holds another Sharded")
         self.variable_labels = require_one_order(parts)
+        self.needs_shape = self.local.needs_shape
         self.team = Team(group)
         self.point_dtype = torch.float64  # the one in which users' functions expect x
         self._census: Census | None = None
@@ -79,6 +80,12 @@ class Sharded(SweptOperator):
 
     def leaves(self) -> Iterator[Operator]:
         yield self if self.census.has_members else Tangents(self)
+
+    def with_members(self, change: Callable[[Operator], Operator]) -> Operator:
+        twin = self._twin()
+        twin.local = change(self.local)
+        twin.needs_shape, twin._census = twin.local.needs_shape, None
+        return twin
 
     def refresh(self) -> None:
         if not is_leading():  # a solve inside a run's step need not check the data again
