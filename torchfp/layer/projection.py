@@ -9,6 +9,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from torchfp.alignment import column_labels, require_one_order
 from torchfp.autodiff import without_autocast
 from torchfp.layer.face import Face
 from torchfp.layer.forward import Failure, Solved, find
@@ -67,8 +68,9 @@ def _project(points: Data, constraints: Constraints, tol: float | None, errors: 
     if isinstance(points, Mapping):
         points, variables = pack_points(points, batch_dims)
         batch_dims = points.ndim - 1
-    points = as_tensor(points, "points")
+    labels, points = column_labels(points), as_tensor(points, "points")
     leaves = [leaf for operator in operators for leaf in operator.leaves()]
+    require_one_order(leaves, labels, "points")
     dtype = common_dtype([points.dtype, *(leaf.data_dtype for leaf in leaves)]) or points.dtype
     devices = [points.device, *(leaf.data_device for leaf in leaves)]
     device = next((device for device in devices if device and device.type != "cpu"), points.device)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.alignment import Labels
 from torchfp.operators.cuts import Cuts
 from torchfp.tensors import common_dtype, flat_host, norm
 
@@ -35,6 +36,7 @@ class Operator(torch.nn.Module):
     needs only `forward`; every other method has a default built on it.
     """
 
+    variable_labels: Labels | None = None  # if the data came from pandas
     needs_shape = False  # whether it is, or holds, an On or Each, whose leaves depend on the shape of x
 
     def forward(self, x: Tensor) -> Tensor:

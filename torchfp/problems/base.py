@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchfp.alignment import Labels, require_one_order
 from torchfp.operators.base import Operator, as_operators
 from torchfp.operators.compositions import Cyclic
 from torchfp.tensors import Data, as_tensor, common_dtype, require_count, require_finite
@@ -21,11 +22,13 @@ Shape = int | Sequence[int] | Mapping[str, int | Sequence[int]] | None
 class Problem:
     """Find a common fixed point x of the constraints with ⟨field(x), z - x⟩ >= 0 for every other one z."""
 
+    variable_labels: Labels | None = None  # of each axis of x, if any data came from pandas
     variables: Variables | None = None  # if they are named, and `shape` or a point has told how
     is_posed = False  # whether this is the form that `pose` makes for solvers
 
     def __init__(self, constraints: Constraints, shape: Shape = None) -> None:
         self._constrain(as_operators(constraints, "constraints"))
+        self.variable_labels = require_one_order(self.constraints, self.variable_labels, type(self).__name__)
         if isinstance(shape, Mapping):
             self.variables = Variables({key: _sizes(own, f"shape[{key!r}]") for key, own in shape.items()}, "shape")
             shape = self.variables.size
