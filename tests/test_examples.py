@@ -14,6 +14,7 @@ import scipy.optimize
 import scipy.special
 import torch
 from matplotlib.image import imread
+from sklearn.linear_model import Lasso
 from torch.testing import assert_close
 
 import torchfp as fp
@@ -52,6 +53,13 @@ def test_custom_objective():
     weights = scipy.optimize.fsolve(lambda w: features @ scipy.special.softmax(w @ features), [0, -1], xtol=1e-12)
     assert result.status == "solved"
     np.testing.assert_allclose(result.x, scipy.special.softmax(weights @ features), atol=1e-7)
+
+
+def test_lasso():
+    script, result = run_example("lasso")
+    peer = Lasso(script["penalty"], fit_intercept=False, tol=1e-12).fit(script["A"].numpy(), script["b"].numpy())
+    assert result.status == "solved"
+    np.testing.assert_allclose(result.x, peer.coef_, atol=1e-6)
 
 
 def test_market_equilibrium():

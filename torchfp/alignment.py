@@ -78,7 +78,8 @@ def require_one_order(constraints: Sequence[Any], own: Labels | None = None, tit
     """Refuse operators whose labels put the variables in different orders, since x can have only one."""
     found = {title: own} if own else {}
     for position, constraint in enumerate(constraints):
-        for number, leaf in enumerate(constraint.leaves()):
+        # What is spread over ranks has compared its own members, and may not list them.
+        for number, leaf in enumerate([constraint] if hasattr(constraint, "team") else constraint.leaves()):
             if leaf.variable_labels:
                 member = "" if leaf is constraint else f", member {number}"
                 found[f"constraints[{position}]{member} ({type(leaf).__name__})"] = leaf.variable_labels

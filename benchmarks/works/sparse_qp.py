@@ -1,6 +1,6 @@
-"""Sparse quadratic programs from QPS files, such as those of Maros and Mészáros.
+"""Sparse quadratic programs from files, such as those of Maros and Mészáros.
 
-The folder's qp/optima.csv lists them, with the columns `name` and `optimum`.
+In each of the folder's sets optima.csv lists them, with the columns `name` and `optimum`.
 """
 
 import csv
@@ -12,6 +12,7 @@ from harness import Contender, Work
 from torchfp.io import read_program_data
 from works.peers import solved
 
+SETS = {"qp": ".qps.gz", "qp_singular": ".mat"}
 SHIFT = 0.01  # seconds
 
 
@@ -51,14 +52,21 @@ def piqp_solve(arguments, tolerance):
     return np.array(solver.result.x)
 
 
+def listed(folder):
+    """The file and the optimum of each program, by name."""
+    for name, suffix in SETS.items():
+        if folder is not None and (folder / name / "optima.csv").exists():
+            with open(folder / name / "optima.csv") as table:
+                for row in csv.DictReader(table):
+                    yield row["name"], (folder / name / f"{row['name']}{suffix}", float(row["optimum"]))
+
+
 def works(folder):
-    if folder is None or not (folder / "qp" / "optima.csv").exists():
+    if not (optima := dict(listed(folder))):
         return {}
-    with open(folder / "qp" / "optima.csv") as table:
-        optima = {row["name"]: float(row["optimum"]) for row in csv.DictReader(table)}
     work = Work(
         f"{len(optima)} sparse quadratic programs",
-        lambda name: (read_program_data(folder / "qp" / f"{name}.qps.gz"), optima[name]),
+        lambda name: (read_program_data(optima[name][0]), optima[name][1]),
         lambda data: data[1],
         error,
         Contender("torchfp", lambda data, _: solved(data[0].to_problem()).x.numpy()),

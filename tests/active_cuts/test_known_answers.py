@@ -182,16 +182,16 @@ def soft_threshold(point, weight):
 
 
 @pytest.mark.parametrize(
-    ("penalty", "accuracy"),
+    "penalty",
     [
-        (lambda x: x.abs().sum(), 1e-6),
-        (lambda x: torch.linalg.norm(x, 1), 1e-6),
-        (lambda x: (x.relu() + (-x).clamp(min=0)).sum(), 1e-6),
-        (lambda x: torch.where(x > 0, x, -x).sum(), 1e-3),
+        lambda x: x.abs().sum(),
+        lambda x: torch.linalg.norm(x, 1),
+        lambda x: (x.relu() + (-x).clamp(min=0)).sum(),
+        lambda x: torch.where(x > 0, x, -x).sum(),
     ],
     ids=["abs", "norm", "relu", "where"],
 )
-def test_an_l1_term_gets_a_good_answer_and_no_false_claim(penalty, accuracy):
+def test_an_l1_term(penalty):
     point = np.random.default_rng(0).standard_normal(20)
     expected, box, p = soft_threshold(point, 0.5).clip(-1, 1), fp.Box(-1, 1), tensor(point)
     for problem in (
@@ -199,14 +199,22 @@ def test_an_l1_term_gets_a_good_answer_and_no_false_claim(penalty, accuracy):
         fp.Equilibrium(lambda x, y: (x - p) @ (y - x) + (penalty(y) - penalty(x)) / 2, box),
     ):
         result = fp.solve(problem, np.ones(20))
-        assert result.status == "stalled" and "not seem to be smooth" in result.message
-        close(result.x, expected, atol=accuracy)
+        assert result.status == "solved"
+        close(result.x, expected, atol=1e-6)
 
 
 def test_a_non_smooth_constraint():
     point = np.random.default_rng(0).standard_normal(12)
     result = solved(fp.NearestPoint(point, fp.Sublevel(lambda x: x.abs().sum() - 2)))
     close(result.x, fp.L1Ball(2)(tensor(point)))
+
+
+def test_maros_meszaros_with_a_singular_hessian(outside_data):
+    with open(outside_data / "qp_singular" / "optima.csv") as table:
+        for row in csv.DictReader(table):
+            result = fp.solve(fp.read_problem(outside_data / "qp_singular" / f"{row['name']}.mat"))
+            assert result.status == "solved", row["name"]
+            assert result.objective == pytest.approx(float(row["optimum"]), rel=1e-6), row["name"]
 
 
 @pytest.mark.parametrize(("tol", "accuracy"), [(1e-8, 1e-5), (1e-6, 1e-3)])

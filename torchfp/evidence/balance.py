@@ -23,6 +23,7 @@ from torchfp.structure.jacobian import Jacobian
 _CURVED_SHARE = 1e-4
 # A cut that misses x by s may lean by √s, and x is then off by as much. Cuts close in slowly, and get this leeway.
 _LEANING = 10.0
+_FEW_VARIABLES = 100  # their whole Jacobian costs about as much as the test for a diagonal one
 
 
 class Forces(NamedTuple):
@@ -48,6 +49,7 @@ class Balance:
     @cached_property
     def jacobian(self) -> Jacobian:
         found = self.structure.field.jacobian(self.x, self.value)
+        found = found.simplified(self.structure.bounds.pattern()) if len(self.x) > _FEW_VARIABLES else found
         return replace(found, matrix=cache(found.matrix))
 
     def admitted(self, y: Tensor, claimed_normals: dict[int, Tensor]) -> tuple[Residual, float]:

@@ -96,7 +96,7 @@ def _objection(structure: Structure, leaves: Sequence[int], depth: float, witnes
             return not_convex(structure, source)
         if source in structure.sublevels and is_saturated(structure.sublevels[source], points):
             return (
-                f"Constraint {structure.owners[source]} is flat at every point seen, as a probability is in its tail, "
+                f"{structure.titles[source]} is flat at every point seen, as a probability is in its tail, "
                 "so its tangents prove nothing. Start nearer to its set, or state it through a convex function."
             )
     for z in points:

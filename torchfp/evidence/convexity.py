@@ -27,7 +27,7 @@ _VALUE_NOISE = 1e-6  # of c's values, which may cancel large terms
 
 
 def not_convex(structure: Structure, source: int) -> str:
-    return f"Constraint {structure.owners[source]} is not convex, so its tangents prove nothing."
+    return f"{structure.titles[source]} is not convex, so its tangents prove nothing."
 
 
 def level_bends_down(balance: Balance) -> bool:
@@ -75,6 +75,8 @@ def _bends_down(hessian: Jacobian, restrict: Map, sizes: Tensor, start: Tensor) 
     """Along the directions that `restrict` keeps. `sizes` are those of the Hessian's rows."""
     roots = sizes.clamp(min=_WEAKEST * peak(sizes)).sqrt()
     if not roots.all():
+        return False
+    if hessian.diagonal is not None and restrict(start).equal(start) and (hessian.diagonal >= 0).all():
         return False
     if len(roots) > _EXACT_SIZE:
         least = least_eigenvalue(lambda v: restrict(hessian.product(restrict(v / roots))) / roots, start)

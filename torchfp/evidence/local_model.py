@@ -83,6 +83,8 @@ class LocalModel:
         """
         self._adopt(forces)
         residual = shrunk(self._residual(forces), self.noise)
+        if len(self.jacobians) == 1 and (diagonal := self.jacobians[0].diagonal) is not None:
+            return peak(residual / (diagonal + self.resistance))
         if self.is_dense:
             return peak(_solve(self._matrix + torch.diag(self.resistance), self.stiffness, residual))
         move, _ = self._iterate(self._pull, residual, self.stiffness, _FREE_PRODUCTS)
@@ -111,7 +113,10 @@ class LocalModel:
         self.noise, resistance = residual.noise, residual.resistance
         is_set = resistance > 0
         self.resistance = resistance.where(is_set, resistance[is_set].min() if is_set.any() else 1.0)
-        self.stiffness = self.resistance + self.balance.sensitivity.slopes
+        slopes, diagonal = self.balance.sensitivity.slopes, self.jacobians[0].diagonal
+        self.stiffness = self.resistance + (
+            slopes if diagonal is None else slopes.maximum(diagonal.nan_to_num(0, 0, 0))
+        )
 
     def _weights(self, penalty: float) -> _Weights:
         give = self.rows.times_squares(1 / self.stiffness)

@@ -70,9 +70,14 @@ def _claim(structure: Structure, source: int, entry: Any, name: str, x: Tensor) 
 
 def write_multipliers(balance: Balance, forces: Forces) -> list[Any]:
     structure, parts = balance.structure, balance.rows.with_multipliers(forces.y)
+    by_source = ([part for part in parts if part.source == source] for source in range(len(structure.leaves)))
+    return by_constraint(structure, [_of_leaf(structure, *pair, forces) for pair in enumerate(by_source)])
+
+
+def by_constraint(structure: Structure, by_leaf: Sequence[Any]) -> list[Any]:
     grouped: list[list[Any]] = [[] for _ in structure.problem.constraints]
-    for source, owner in enumerate(structure.owners):
-        grouped[owner].append(_of_leaf(structure, source, [part for part in parts if part.source == source], forces))
+    for owner, entry in zip(structure.owners, by_leaf, strict=True):
+        grouped[owner].append(entry)
     pairs = zip(structure.problem.constraints, grouped, strict=True)
     return [own if isinstance(constraint, Composition) else own[0] for constraint, own in pairs]
 

@@ -16,9 +16,11 @@ from torchfp.evidence.classifier import verify_classifier
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.multipliers import read_claims
 from torchfp.evidence.stated import as_stated, by_leaf
+from torchfp.evidence.statement import Statement
 from torchfp.evidence.verifier import examine
 from torchfp.problems import CommonSolution, Problem, SupportVectorMachine
 from torchfp.problems.posing import pose
+from torchfp.structure.lifting import Form
 from torchfp.structure.reading import Structure
 from torchfp.tensors import Data, as_tensor, norm, require_finite, require_number
 
@@ -64,4 +66,12 @@ def _verify(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, 
     structure = Structure(problem, point)
     flat = structure.space.flat(point)
     claims = {} if multipliers is None else read_claims(structure, multipliers, structure.bounds.clip(flat))
-    return examine(structure, flat, claims, tol, searches=True)
+    found = examine(structure, flat, claims, tol, searches=True)
+    cuts = -1
+    for form in (Form.LINEAR, Form.EAGER) if found.violation <= tol else ():
+        if found.is_solved or (statement := Statement(structure, flat, form)).lift is None:
+            continue
+        if statement.cuts > cuts:  # on a kink, only the lifted problem shows all the forces that may hold x
+            lifted, cuts = statement.examine(statement.start, {}, tol, searches=True), statement.cuts
+            found = lifted if lifted.is_solved or lifted.optimality < found.optimality else found
+    return found

@@ -115,7 +115,7 @@ class LocalSublevel:
         if part is not None and operator.treats_rows_apart:
             return part
         with autodiff.recording(self.x):
-            whole = self._graph[0].flatten()[index], self._graph[1]
+            whole = self._graph[0].flatten()[index.clone()], self._graph[1]
         if is_worth_it and operator.treats_rows_apart is None:  # equal values may be chance, as at x = 0
             weights = torch.linspace(1, 2, len(index), dtype=self.x.dtype, device=self.x.device)[None]
             slopes = [autodiff.pull_back(*each, weights) for each in (part, whole) if each is not None]

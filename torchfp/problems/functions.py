@@ -12,6 +12,8 @@ from torchfp.problems.base import Constraints, Problem, Shape
 from torchfp.tensors import require_callable
 from torchfp.variables import Variables
 
+_REMEDY = "pass gradient="
+
 
 class Minimize(Problem):
     """Minimise a convex torch function f. Its gradient comes from autograd unless `gradient` is given."""
@@ -41,13 +43,24 @@ class Minimize(Problem):
         with autodiff.recording(x) as leaf:
             return self._differentiate(leaf, create_graph=False)
 
+    def field_and_objective(self, x: Tensor) -> tuple[Tensor, float]:
+        """From one call of f, where that gives both."""
+        if self.gradient is not None or (type(self).field, type(self).objective) != (
+            Minimize.field,
+            Minimize.objective,
+        ):
+            return self.field(x), self.objective(x)
+        with autodiff.recording(x) as leaf:
+            value = autodiff.trace(self.f, leaf.clone())
+            return autodiff.gradient(value, leaf, "f", _REMEDY), value.item()
+
     def traced_field(self, x: Tensor) -> Tensor:
         if self.gradient is not None:
             return _traced(self.gradient, x, "gradient")
         return self._differentiate(x, create_graph=True)
 
     def _differentiate(self, x: Tensor, create_graph: bool) -> Tensor:
-        return autodiff.gradient(autodiff.trace(self.f, x.clone()), x, "f", "pass gradient=", create_graph)
+        return autodiff.gradient(autodiff.trace(self.f, x.clone()), x, "f", _REMEDY, create_graph)
 
 
 class VariationalInequality(Problem):

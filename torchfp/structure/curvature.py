@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from torchfp.linear_maps import LinearMap
 from torchfp.operators.cuts import row_norms
-from torchfp.structure.arrays import Matrix, best_format, dense, peak, unit_rows
+from torchfp.structure.arrays import Matrix, best_format, dense, unit_rows
 from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.space import Space
 from torchfp.structure.sparsity import factor_without_pivoting, fills_in
@@ -22,10 +22,11 @@ from torchfp.tensors import flat_host, to_host
 Product = Callable[[ndarray], ndarray]
 
 DENSE_JACOBIAN_LIMIT = 1500  # variables; beyond it only products are taken
-_BANDWIDTHS = (0, 2, 8)
+_BANDWIDTHS = (2, 8)
 _BANDED_SIZE = 200  # variables; a smaller Jacobian is built faster than its bands are tried
 _DENSE_FACTOR_SIZE = 300  # variables, up to which a dense factorisation beats a sparse one
-_SPARSE_PRODUCTS = 2000  # the most that are spent on finding a sparse Jacobian
+_SPARSE_PRODUCTS = 600  # spent on finding a sparse Jacobian; with fuller rows, products are cheaper than the matrix
+_MOSTLY = 0.6  # of the variables; a dense block over fewer is cheaper to keep as a sparse matrix
 _SIZE_PROBES = 6  # products that estimate the rows of a Jacobian that is never built
 
 
@@ -45,7 +46,10 @@ class Curvature:
         diagonal = np.array(matrix.diagonal())
         if np.count_nonzero(matrix.data if sp.issparse(matrix) else matrix) == np.count_nonzero(diagonal):
             return cls(diagonal)
-        return cls(np.zeros(len(diagonal)), best_format(matrix), symmetric=symmetric)
+        is_block = sp.issparse(matrix) and _DENSE_FACTOR_SIZE < len(diagonal) >= np.count_nonzero(diagonal) / _MOSTLY
+        return cls(
+            np.zeros(len(diagonal)), matrix if is_block and symmetric else best_format(matrix), symmetric=symmetric
+        )
 
     @property
     def is_diagonal(self) -> bool:
@@ -170,12 +174,14 @@ def probe_curvature(
     image = product(vector)
     if not np.isfinite(image).all():
         return None
-    for bandwidth in _BANDWIDTHS[: 1 if size <= _BANDED_SIZE or exact else None]:
+    diagonal = product(np.ones(size))
+    if (np.abs(diagonal * vector - image) <= noise * np.abs(diagonal * vector)).all():
+        return Curvature(diagonal.copy(), noise=noise)
+    for bandwidth in _BANDWIDTHS if size > _BANDED_SIZE and not exact else ():
         band = _banded(product, size, bandwidth)
         if (np.abs(band @ vector - image) <= noise * (abs(band) @ np.abs(vector))).all():
             return _tidied(band, symmetric, noise)
-    budget = min(size // 2, _SPARSE_PRODUCTS)
-    if exact is not None and size > _BANDED_SIZE and (found := exact.sparse(budget)) is not None:
+    if exact is not None and size > _BANDED_SIZE and (found := _sparse(exact, np.flatnonzero(image))) is not None:
         return _tidied(found, symmetric, noise) if np.isfinite(found.data).all() else None
     if size <= DENSE_JACOBIAN_LIMIT:
         matrix = rows()
@@ -187,10 +193,17 @@ def probe_curvature(
     return Curvature(np.zeros(size), None, (product,), np.sqrt((images**2).mean(0)), symmetric, noise)
 
 
+def _sparse(exact: LinearMap, filled: ndarray) -> Matrix | None:
+    """If its pattern is sparse, or if the rows that are `filled` leave many variables out."""
+    size = exact.shape[0]
+    found = exact.sparse(min(len(filled) // 2, _SPARSE_PRODUCTS))
+    if found is None and len(filled) <= min(DENSE_JACOBIAN_LIMIT, _MOSTLY * size):
+        return sp.csr_array(unit_rows(filled, size).T @ sp.csr_array(exact.rows(filled)))
+    return found
+
+
 def _banded(product: Product, size: int, bandwidth: int) -> Matrix:
     """The band that the Jacobian would be if it had this width: columns that far apart share one product."""
-    if bandwidth == 0:
-        return sp.diags_array(product(np.ones(size)), format="csr")
     period, index = 2 * bandwidth + 1, np.arange(size)
     images = np.array([product((index % period == colour).astype(float)) for colour in range(period)])
     offsets = range(-bandwidth, bandwidth + 1)
@@ -201,9 +214,7 @@ def _banded(product: Product, size: int, bandwidth: int) -> Matrix:
 
 def _tidied(matrix: Matrix, symmetric: bool, noise: float) -> Curvature:
     if not symmetric:
-        difference = matrix - matrix.T
-        entries = difference.data if sp.issparse(matrix) else difference
-        symmetric = peak(entries) <= noise * np.abs(matrix.diagonal()).min()
+        symmetric = bool((row_norms(matrix - matrix.T) <= noise * row_norms(matrix)).all())
     if symmetric:
         matrix = (matrix + matrix.T) / 2
     return replace(Curvature.of_matrix(sp.csr_array(matrix) if sp.issparse(matrix) else matrix, symmetric), noise=noise)

@@ -13,7 +13,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-_DOMAIN_ERRORS = (torch.linalg.LinAlgError, np.linalg.LinAlgError, OverflowError)
+
+class OutsideDomain(ValueError):
+    """For a function of our own that is not defined at a point."""
+
+
+_DOMAIN_ERRORS = (OutsideDomain, torch.linalg.LinAlgError, np.linalg.LinAlgError, OverflowError)
 # What `math` and torch.distributions say, in a plain ValueError, of an argument that is out of range.
 _DOMAIN_MESSAGES = ("math domain error", "expected a positive", "expected a nonnegative", "but found invalid values")
 _HALVINGS = 30  # they bring a pole within 1e-9 of the way, where it outweighs any smooth term

@@ -48,15 +48,21 @@ class Field:
     def evaluate(self, x: Tensor) -> tuple[Tensor, float | None]:
         """The field and the objective. The gradient of a logarithm is finite beyond its domain, so both decide."""
         try:
-            value = self.space.flat(self.space.call(self.problem.field, x))
+            value, level = self._with_level(x)
         except Exception as error:
             self._excuse(error)
             return x * math.nan, math.nan
         if self._fixed is not None:  # a fixed variable may sit where the slope is infinite
             value = value.masked_fill(self._fixed & ~value.isfinite(), 0.0)
-        level = self.level(x, x)
         is_inside = level is None or math.isfinite(level)
         return value if is_inside else value * math.nan, level if self.is_gradient else None
+
+    def _with_level(self, x: Tensor) -> tuple[Tensor, float | None]:
+        problem, space = self.problem, self.space
+        if not isinstance(problem, Minimize):
+            return space.flat(space.call(problem.field, x)), self.level(x, x)
+        value, objective = space.call(problem.field_and_objective, x)
+        return space.flat(value), objective
 
     def level(self, x: Tensor, z: Tensor) -> float | None:
         """What a solution x minimises over z: the objective, or a bifunction's f(x, z). None if there is neither."""
@@ -69,15 +75,9 @@ class Field:
             self._excuse(error)
             return math.nan
 
-    def jacobian(self, x: Tensor, value: Tensor) -> Jacobian:
-        return self.checked_jacobian(self.traced_jacobian(x), self, x, value)
-
-    def traced_jacobian(self, x: Tensor) -> Jacobian | None:
-        """What autograd says, if it can follow the field."""
-        return self._traced(self.problem.traced_field, x, self.is_gradient)
-
-    def checked_jacobian(self, traced: Jacobian | None, values: Map, x: Tensor, value: Tensor) -> Jacobian:
-        """Autograd's, or differences of the field's `values` if there is none or they contradict it."""
+    def jacobian(self, x: Tensor, value: Tensor, values: Map | None = None) -> Jacobian:
+        """Autograd's, or else differences if there is none or the field's `values` contradict it."""
+        traced, values = self._traced(self.problem.traced_field, x, self.is_gradient), values or self
         found = traced and self._without_fixed(traced)
         if found is None or jacobian.is_contradicted(found, values, x, value, self.bounds, self.space.eps):
             return self._without_fixed(jacobian.differenced(values, x, value, self.bounds, self.space.data_eps))
@@ -188,7 +188,7 @@ class QuadraticField(Field):
     def leaves_domain(self, x: Tensor, z: Tensor, ends: tuple[Sample, Sample] | None = None) -> bool:
         return False
 
-    def jacobian(self, x: Tensor, value: Tensor) -> Jacobian:
+    def jacobian(self, x: Tensor, value: Tensor, values: Map | None = None) -> Jacobian:
         return Jacobian(self._times, lambda: self.space.flat(self.H.to_dense()).reshape(len(x), -1), 0.0)
 
     def _times(self, vector: Tensor) -> Tensor:

@@ -29,6 +29,14 @@ class Jacobian:
     matrix: Callable[[], Tensor]
     noise: float
     exact: LinearMap | None = None  # the same in batches on the host, if its products are right to rounding
+    diagonal: Tensor | None = None  # if that is known to be all there is
+
+    def simplified(self, pattern: Tensor) -> Jacobian:
+        """With its diagonal, if two products show that it has nothing else."""
+        diagonal = self.product(torch.ones_like(pattern))
+        if not ((self.product(pattern) - diagonal * pattern).abs() <= self.noise * diagonal.abs()).all():
+            return self
+        return Jacobian(diagonal.mul, diagonal.diag, self.noise, diagonal=diagonal)
 
 
 def traced(output: Tensor, leaf: Tensor, symmetric: bool) -> Jacobian:

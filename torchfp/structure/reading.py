@@ -25,6 +25,7 @@ class Structure:
         self.problem, self.space = problem, Space(like)
         self.leaves = list(problem.operator.leaves())
         self.owners = [i for i, constraint in enumerate(problem.constraints) for _ in constraint.leaves()]
+        self.titles = [f"Constraint {owner}" for owner in self.owners]  # for messages
         self.bounds = Bounds(self.leaves, self.space)
         self.field = field_of(problem, self.space, self.bounds)
         self.balls: dict[int, tuple[Tensor, float]] = {}  # the flat center and the radius

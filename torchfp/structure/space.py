@@ -48,15 +48,19 @@ class Space:
 
     def call(self, function: Callable[[Tensor], T], x: Tensor | ndarray) -> T:
         """The value of something that runs the user's code."""
+        return self.apply(function, self.flat(x))
+
+    def apply(self, function: Callable[[Tensor], T], x: Tensor) -> T:
+        """The same for a flat float64 x whose graph is kept."""
         if self._widening is None:
-            return function(self.shaped(x))
+            return function(x.reshape(self.shape).to(self.dtype))
         try:
             with self._widening:
-                return function(self.flat(x).reshape(self.shape))
+                return function(x.reshape(self.shape))
         except (RuntimeError, TypeError, ValueError, AssertionError) as error:
             if is_outside(error):
                 raise
-        value = function(self.shaped(x))
+        value = function(x.reshape(self.shape).to(self.dtype))
         self._widening = None
         return value
 

@@ -20,6 +20,8 @@ from torchfp.structure.arrays import EPS
 _PROGRESS = 0.9  # a round that leaves more of the error than this is fruitless
 _PATIENCE = 3  # fruitless rounds; twice as many while the model is still inexact
 _FIELD_MOVED, _SLIDING = 0.1, 0.2  # what a round counts that changes the field, or that may yet prove unbounded
+_HARD_STEPS = 40  # heavily damped ones, which a smooth function needs only far from its solution
+_LONG_STEP = 1e-2  # relative to x; its square, which Newton's method leaves, is far above any tol
 _POLISH_FACTOR, _POLISH_ROUNDS = 3, 30  # bound the rounds spent on more digits after the first that passed
 
 
@@ -35,11 +37,21 @@ class Ending:
     @property
     def worth_a_closer_look(self) -> float:
         """The optimality below which that is cheaper than another round: always, once rounds gain nothing."""
-        return self.tol / MARGIN if self.fruitless >= 1 else self.tol * (1 if self.model.is_exact else MARGIN)
+        return self.tol / MARGIN if self.fruitless >= 1 else self.tol * (1 if self._has_converged else MARGIN)
+
+    @property
+    def is_far(self) -> bool:
+        """Whether the last step was too long, for a field that bends, to have been the last one."""
+        return not self.model.fitted and self.model.step > _LONG_STEP
+
+    @property
+    def _has_converged(self) -> bool:
+        return self.model.step <= self.tol or self.model.is_exact
 
     @property
     def is_stuck(self) -> bool:
-        return self.fruitless >= _PATIENCE * (1 if self.model.fitted else 2)
+        is_on_kink = self.model.jumps > 2 * _PATIENCE or self.model.damping.hard_steps > _HARD_STEPS
+        return is_on_kink or self.fruitless >= _PATIENCE * (1 if self.model.fitted else 2)
 
     def hear(self, last: Round, evidence: Evidence, scan: Scan, is_accurate: bool, rounds: int) -> Round | None:
         """The round to return, if the run should end as solved."""
@@ -55,11 +67,11 @@ class Ending:
             # A tiny violation can buy a large gain, and has no multiplier to show it until its row has joined.
             self.passed, self.first_pass = last, self.first_pass or rounds
         if self.passed is None:
-            has_converged = model.step <= tol or model.is_exact or (model.field.is_affine and self.fruitless > 0)
+            has_converged = self._has_converged or (model.field.is_affine and self.fruitless > 0)
             if has_converged and is_accurate and not scan.new_members:
                 self.aim.sharpen(model.x, evidence.error)
             return None
-        has_margin = evidence.estimate <= MARGIN * tol or (model.is_exact and model.constraints.holds_all_rows)
+        has_margin = evidence.estimate <= MARGIN * tol or (self._has_converged and model.constraints.holds_all_rows)
         is_sharp = self.passed is last and scan.is_clear and is_accurate and has_margin
         is_settled = model.fitted or model.step <= tol**0.5
         has_polished = self.fruitless >= 2 or rounds > _POLISH_FACTOR * self.first_pass + _POLISH_ROUNDS
@@ -68,9 +80,9 @@ class Ending:
     def suspects_kinks(self) -> bool:
         """Whether progress has ended far above rounding, although the constraints are met."""
         best, rounding = self.best.evidence if self.best else None, ERROR_GROWTH * self.model.constraints.space.eps**0.5
-        if best is None or best.optimality <= max(self.tol, rounding) or self.passed is not None:
+        if best is None or best.estimate <= max(self.tol, rounding) or self.passed is not None:
             return False
-        return self.model.met_jump or self.model.damping.zigzags or (self.is_stuck and best.violation <= self.tol)
+        return self.model.meets_kinks or (self.is_stuck and best.violation <= self.tol)
 
     def _keep_score(self, last: Round, evidence: Evidence, scan: Scan) -> None:
         model, error = self.model, max(evidence.violation, evidence.estimate)
@@ -80,7 +92,7 @@ class Ending:
             self.fruitless += _FIELD_MOVED if model.field_moved else 1.0
         elif scan.is_clear and model.field.is_affine:
             self.fruitless += _SLIDING
-        if error <= self.least_error or model.is_drifting:
+        if error <= self.least_error or (model.is_drifting and not model.meets_kinks):
             self.best, self.least_error = last, error
 
 

@@ -6,11 +6,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from torch import Tensor
 
 from torchfp.evidence import Evidence
-from torchfp.evidence.verifier import examine
-from torchfp.problems import Problem
+from torchfp.evidence.statement import Statement
 from torchfp.solvers.active_cuts.best import Best
 from torchfp.solvers.active_cuts.constraints.infeasibility import refute, refute_bounds
 from torchfp.solvers.active_cuts.constraints.memory import recall
@@ -20,15 +18,13 @@ from torchfp.solvers.active_cuts.constraints.sublevels import NotConvex
 from torchfp.solvers.active_cuts.ending import Ending, stalled
 from torchfp.solvers.active_cuts.inner.driver import Contradiction, InnerDriver
 from torchfp.solvers.active_cuts.inner.subproblem import MovedSet, Solution, Subproblem
-from torchfp.solvers.active_cuts.model.field import UserField, host_field
-from torchfp.solvers.active_cuts.model.kinks import KinkStages
+from torchfp.solvers.active_cuts.model.field import host_field
 from torchfp.solvers.active_cuts.model.newton import Model
 from torchfp.solvers.active_cuts.model.start import first_model
 from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.base import Expired, Request, Verdict
 from torchfp.solvers.result import Status
 from torchfp.structure.arrays import EPS, peak
-from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host
 
 _NEAR_SHARE = 1e-2  # of the step: a smaller violation does not spoil it, and the next round will remove it
@@ -39,9 +35,9 @@ class Search:
     model: Model
     ending: Ending
 
-    def __init__(self, problem: Problem, x0: Tensor, request: Request, inner: str) -> None:
-        self.structure, self.request = Structure(problem, x0), request
-        self.constraints = constraints = Constraints(self.structure, flat_host(x0), request)
+    def __init__(self, statement: Statement, request: Request, inner: str) -> None:
+        self.statement, self.structure, self.request = statement, statement.structure, request
+        self.constraints = constraints = Constraints(self.structure, flat_host(statement.start), request)
         self.aim, self.field = constraints.aim, host_field(self.structure, constraints.start, request)
         self.scanner = scanner = Scanner(constraints)
         self.inner = InnerDriver(inner, constraints.holds_all_rows, lambda ray: refute(constraints, scanner.rows, ray))
@@ -50,8 +46,12 @@ class Search:
         self.last = Round(self.guess, scanner.rows)
         self.best = Best(constraints, self.last)
         self.has_begun = False
-        self.kinks: KinkStages | None = None
-        self.unproved: Round | None = None  # where following the kinks has led
+        self.met_kink, self.tried = False, [statement.form]
+
+    @property
+    def has_kink(self) -> bool:
+        """Whether the formula, or the steps so far, have shown one."""
+        return bool(self.statement.unread) or self.model.meets_kinks
 
     def advance(self) -> Round:
         try:
@@ -59,11 +59,14 @@ class Search:
         except Expired:
             pass  # the loop sees the same clock, and ends the run
         except Contradiction as found:
-            verdict = Verdict.of(found.refutation)
-            certificate = found.refutation.certificate if found.refutation.is_infeasible else None
-            self.last = Round(self.last.solution, self.last.rows, None, verdict, certificate)
+            proof = self.statement.refutation(found.refutation)
+            certificate = proof.certificate if proof.is_infeasible else None
+            self.last = Round(self.last.solution, self.last.rows, None, Verdict.of(proof), certificate)
         except NotConvex as found:
             self.last = replace(self.best.choose(self.last), verdict=Verdict(Status.STALLED, str(found)))
+        except FloatingPointError:
+            if self.statement.lift is None or not self.statement.lift.is_misread:  # or the plain form takes over
+                raise
         return self.last
 
     def _round(self) -> Round:
@@ -97,17 +100,17 @@ class Search:
         aim.follow_step(model.step)
 
         # 4. Ask the verifier, and decide whether to go on.
-        return self._follow_kinks(self.kinks, last) if self.kinks else self._judge(last, scan, answer.is_accurate)
+        return self._judge(last, scan, answer.is_accurate)
 
-    def examine(self, some: Round, closer_below: float = math.inf) -> Evidence:
+    def examine(self, some: Round, closer_below: float = math.inf, is_far: bool = False) -> Evidence:
         flat = self.structure.space.flat
-        return examine(
-            self.structure,
+        return self.statement.examine(
             flat(some.solution.x),
             some.claims(self.constraints),
             self.aim.tol,
             witnesses=[flat(witness) for witness in self.best.witnesses()],
             closer_below=closer_below,
+            slopes=flat(self.model.jacobian.sizes) if is_far else None,
             expired=self.request.expired,
         )
 
@@ -121,16 +124,15 @@ class Search:
         self.ending, self.guess, self.has_begun = Ending(model), recalled or self.guess, True
         if model.x is not constraints.start:
             self.guess = replace(self.guess, x=model.x, bound_y=-model.gradient * model.is_held)
-        if not (constraints.holds_all_rows and self.field.is_affine):
+        if not (constraints.holds_all_rows and model.fitted):
             return None
         self.aim.finish()  # one round may be all that it takes
         return None if recalled else self._as_a_whole()
 
     def _as_a_whole(self) -> Round | None:
-        """A sparse program needs no proximal term and no rounds, if PIQP's answer to it passes."""
-        found = self.inner.solve_whole(
-            replace(self._subproblem(), H=self.model.jacobian, gradient=self.model.point.value)
-        )
+        """A sparse or conic program needs no proximal term and no rounds, if an interior method's answer passes."""
+        whole = replace(self._subproblem(), H=self.model.jacobian, gradient=self.model.point.value)
+        found = self.inner.solve_whole(whole, replace(self.guess, x=0 * self.guess.x), self.model.is_proximal)
         if found is None:
             return None
         last = Round(
@@ -141,7 +143,7 @@ class Search:
             return replace(last, evidence=evidence, verdict=Verdict.of(evidence))
         if evidence.violation <= self.aim.tol and peak(found.x) * EPS < self.aim.tol:  # rounds may finish from there
             self.guess, self.scanner.rows = last.solution, last.rows
-            self.model.move_to(self.field.at(last.solution.x), self.model.jacobian)
+            self.model.jump_to(self.field.at(last.solution.x))
             self.best.offer(last, evidence.violation, self.model.point)
         return None
 
@@ -168,7 +170,7 @@ class Search:
 
     def _judge(self, last: Round, scan: Scan, is_accurate: bool) -> Round:
         ending = self.ending
-        evidence = self.examine(last, ending.worth_a_closer_look if not scan.new_members else 0.0)
+        evidence = self.examine(last, ending.worth_a_closer_look if not scan.new_members else 0.0, ending.is_far)
         last = replace(last, evidence=evidence)
         self.best.offer(last, evidence.violation, self.model.point)
         longest = self.aim.longest
@@ -176,29 +178,16 @@ class Search:
             return replace(passed, verdict=Verdict.of(passed.evidence))
         if self.aim.longest != longest:
             self.model.move_to(self.model.point, self.model.jacobian)
-        if isinstance(self.field, UserField) and ending.suspects_kinks():
-            if self.unproved is not None:
-                return self._give_up(self.unproved, kinks=self.unproved.verdict)
-            self.kinks = KinkStages(self.model, self.field, self.aim.tol)
-        elif ending.is_stuck and ending.passed is None:
-            return self._give_up(ending.best or last)
-        return last
+        self.met_kink |= ending.suspects_kinks()
+        return self._give_up(ending.best or last) if ending.is_stuck and ending.passed is None else last
 
-    def _give_up(self, best: Round, kinks: Verdict | None = None) -> Round:
+    def _give_up(self, best: Round) -> Round:
         if self.best.is_worse_than_start(best):
             best = self.best.choose(best)
-        ended = stalled(best, evidence := self.examine(best), self.structure.space.dtype)
+        ended = stalled(best, evidence := self.examine(best), self.statement.given.space.dtype)
         doubted = next((curved for curved in self.constraints.sublevels if curved.doubts), None)
-        cause = Verdict(Status.STALLED, str(doubted.refusal())) if doubted else kinks
-        return replace(ended, verdict=cause) if cause and not (evidence.is_solved or evidence.objection) else ended
-
-    def _follow_kinks(self, kinks: KinkStages, last: Round) -> Round:
-        if kinks.after_step():
-            message = (
-                f"The function does not seem to be smooth. x comes from {kinks.description} and is usually close, "
-                "but that cannot be proved. Stating the kinks as constraints gives a proof."
-            )
-            self.unproved = replace(last, verdict=Verdict(Status.STALLED, message))
-            # The function may be smooth here after all, so Newton's method gets one more try.
-            self.kinks, self.ending = None, Ending(self.model)
-        return last
+        cause = (
+            str(doubted.refusal()) if doubted else self.statement.kink_advice if self.has_kink and self.met_kink else ""
+        )
+        is_unexplained = not (evidence.is_solved or evidence.objection)
+        return replace(ended, verdict=Verdict(Status.STALLED, cause)) if cause and is_unexplained else ended

@@ -8,14 +8,18 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
+from torchfp.evidence.feasibility import violation_of
+from torchfp.evidence.statement import Statement
 from torchfp.problems import Problem, SupportVectorMachine
 from torchfp.solvers.active_cuts.constraints.memory import remember
 from torchfp.solvers.active_cuts.inner.choice import INNER_METHODS
+from torchfp.solvers.active_cuts.restating import restated
 from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.active_cuts.search import Search
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.margin_newton import MarginNewton
 from torchfp.solvers.threads import single_threaded_blas
+from torchfp.structure.reading import Structure
 
 
 @dataclass(frozen=True)
@@ -55,13 +59,16 @@ class ActiveCuts(Solver[CutsState]):
 
     def start(self, problem: Problem, x0: Tensor, request: Request) -> CutsState:
         with single_threaded_blas():
-            search = Search(problem, x0, request, self.inner)
+            given = Structure(problem, x0)
+            search = Search(Statement(given, given.space.flat(x0)), request, self.inner)
         return _state(search, search.last)
 
     def step(self, problem: Problem, state: CutsState, k: int) -> CutsState:
         # Overflow and NaN are found by the checks that follow them, so NumPy need not warn.
         with single_threaded_blas(), np.errstate(all="ignore"):
-            return _state(state.search, state.search.advance())
+            state.search.advance()
+            search = restated(state.search) or state.search
+            return _state(search, search.last)
 
     def verdict(self, problem: Problem, state: CutsState, step: float, tol: float) -> Verdict | None:
         return state.last.verdict
@@ -81,8 +88,10 @@ class ActiveCuts(Solver[CutsState]):
         with np.errstate(all="ignore"):
             evidence = last.evidence or search.examine(last, closer_below=0.0)
         measured = {name: getattr(evidence, name) for name in ("violation", "optimality", "multipliers")}
+        if (lift := search.statement.lift) is not None and not evidence.is_solved:
+            measured["violation"] = violation_of(lift.structure, lift.space.flat(state.x), evidence.tol)
         return fields | measured | self.snapshot(problem, state)
 
 
 def _state(search: Search, last: Round) -> CutsState:
-    return CutsState(search.structure.space.shaped(last.solution.x.copy()), search, last)
+    return CutsState(search.statement.below(search.structure.space.flat(last.solution.x.copy())), search, last)

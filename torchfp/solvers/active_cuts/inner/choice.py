@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Protocol
 
+import numpy as np
 import scipy.sparse as sp
 
+from torchfp.solvers.active_cuts.inner.conic import ConicInteriorPoint, fits_conic
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent, DualActiveSet
 from torchfp.solvers.active_cuts.inner.interior import DENSE_INTERIOR_SIZE, InteriorPoint
 from torchfp.solvers.active_cuts.inner.newton import AugmentedLagrangian
@@ -18,6 +21,8 @@ _DENSE_SIZE = 2000  # the most variables for which sparse data may be treated as
 SMALL_SIZE = 300  # variables, up to which dense pivoting beats any method that uses sparsity
 FEW_ROWS = 0.1  # of the variables
 _INTERIOR_SIZE = 20_000  # variables, beyond which a cold start in every round costs more than Newton's warm one
+_MANY_BOUNDS = 200
+_NEAR = 1e-3  # an error from which Newton's method converges in a few steps
 _WELL_CURVED = 1e-4  # of the stiffness; with less, coordinate ascent crawls
 _STRONGLY_MONOTONE = 1e-5  # of the Jacobian's rows
 
@@ -34,30 +39,56 @@ class InnerMethods:
         self.methods: dict[str, InnerMethod] = {
             "active_set": DualActiveSet(),
             "coordinate": CoordinateAscent(),
+            "conic": ConicInteriorPoint(),
             "interior": InteriorPoint(),
             "newton": AugmentedLagrangian(),
             "one_set": DualNewton(),
         }
         self.given_up: set[str] = set()
+        self._sets_may_be_idle = True  # as the semidefinite cone is under a log det
 
     def attempts(self, sub: Subproblem, guess: Solution) -> Iterator[tuple[str, Solution]]:
         """The answers of the methods that can take this subproblem, the most promising first."""
-        for key in self._candidates(sub):
+        keys = self._candidates(sub, guess)
+        if keys[0] == "conic" and self._sets_may_be_idle and sub.H.matrix is not None:
+            self._sets_may_be_idle = False  # until the answer without them proves to lie inside
+            for name, bare in self.attempts(replace(sub, sets=()), replace(guess, normals=())):
+                found = replace(bare, normals=(0 * bare.x,) * len(sub.sets), error=None)
+                if not found.is_ray and sub.error(found, sharp=True) <= sub.accuracy:
+                    self._sets_may_be_idle = True
+                    yield name, found
+                break
+        for key in keys:
             if key not in self.given_up and not sub.expired():
                 solution = self.methods[key].solve(sub, guess)
                 if solution is not None:
                     yield self.methods[key].name, solution
+                    guess = solution if key == "conic" and not solution.is_ray else guess
                 elif key != "active_set" or not sub.H.symmetric:  # otherwise it fails for one model alone
                     self.given_up.add(key)
 
-    def begins_with_interior(self, sub: Subproblem) -> bool:
-        return self._candidates(sub)[0] == "interior"
+    def for_whole(self, sub: Subproblem, guess: Solution, is_singular: bool) -> str:
+        """Pivots win unless they are many: one for each tight bound, and again in each round of a singular problem."""
+        keys = self._candidates(sub, guess)
+        has_many_pivots = len(sub.bounded) > _MANY_BOUNDS and (is_singular or sub.size <= 2 * SMALL_SIZE)
+        return (
+            "interior"
+            if has_many_pivots and "interior" in keys and keys[0] == "active_set" != self.preferred
+            else keys[0]
+        )
 
-    def _candidates(self, sub: Subproblem) -> list[str]:
-        if not (sub.sets or sub.H.products or sub.H.symmetric):
-            return ["active_set", "newton"] if _can_pivot(sub) and self.preferred != "newton" else ["newton"]
-        if sub.sets or sub.H.products:
-            return ["one_set", "newton"] if fits_one_set(sub) and self.preferred != "newton" else ["newton"]
+    def _candidates(self, sub: Subproblem, guess: Solution) -> list[str]:
+        if self.preferred == "newton" and (sub.sets or not sub.H.symmetric):
+            return ["newton"]
+        if sub.sets:
+            if not fits_conic(sub):
+                return ["one_set", "newton"] if fits_one_set(sub) else ["newton"]
+            is_near = any(map(np.any, guess.normals)) and sub.error(guess, sharp=True) <= _NEAR
+            return (["one_set"] if fits_one_set(sub) else []) + (
+                ["newton", "conic"] if is_near else ["conic", "newton"]
+            )
+        if sub.H.products or not sub.H.symmetric:
+            return ["active_set", "newton"] if not sub.H.products and _can_pivot(sub) else ["newton"]
         keys = self._by_structure(sub)
         fits = sub.size <= _DENSE_SIZE or (self.preferred != "active_set" and sub.H.is_diagonal)
         if self.preferred != "auto" and (fits or self.preferred in ("interior", "newton")):
@@ -80,7 +111,9 @@ class InnerMethods:
         cheap = ["coordinate"] if is_well_curved and "coordinate" not in self.given_up else []
         if cheap and not self.has_all_rows:  # rounds are many, and only this method starts where the last one ended
             return [*cheap, *(exact if size <= _INTERIOR_SIZE else reversed(exact))]
-        return [*cheap, *reversed(exact)] if size > DENSE_INTERIOR_SIZE and sub.fills_in else exact
+        if size <= DENSE_INTERIOR_SIZE or not sub.fills_in:
+            return exact
+        return [*cheap, *reversed(exact)]
 
 
 def _can_pivot(sub: Subproblem) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from torchfp.evidence.certificate import Refutation
 from torchfp.solvers.active_cuts.inner.choice import InnerMethods
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent
-from torchfp.solvers.active_cuts.inner.interior import InteriorPoint, solve_as_given
+from torchfp.solvers.active_cuts.inner.interior import solve_as_given
 from torchfp.solvers.active_cuts.inner.newton import least_violation
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 
@@ -49,11 +49,15 @@ class InnerDriver:
         is_accurate = not solution.is_partial and (sub.aim.is_final or error <= sub.aim.final)
         return Answer(solution, is_accurate, noise * sub.distance_unit(solution.x))
 
-    def solve_whole(self, sub: Subproblem) -> Solution | None:
-        """A program that suits PIQP, as the user gave it. Its answer is only a candidate, whatever PIQP says of it."""
-        if not self.methods.begins_with_interior(sub):
+    def solve_whole(self, sub: Subproblem, guess: Solution, is_singular: bool) -> Solution | None:
+        """A program that suits an interior method, as it stands. The answer is a candidate, whatever is said of it."""
+        key = self.methods.for_whole(sub, guess, is_singular)
+        if key not in ("interior", "conic"):
             return None
-        self.method, found = InteriorPoint.name, solve_as_given(sub)
+        method = self.methods.methods[key]
+        self.method, found = method.name, solve_as_given(sub) if key == "interior" else method.solve(sub, guess)
+        if found is None:
+            return None
         is_usable = all(np.isfinite(part).all() for part in (found.x, found.y, found.bound_y))
         return replace(found, is_ray=False) if is_usable else None
 

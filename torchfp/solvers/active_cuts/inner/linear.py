@@ -39,9 +39,11 @@ def solve_newton(
     known = H.shifted(np.full(size, mean_bend) + H.hidden)
     precondition = _preconditioner(known, rows, not sub.fills_in)
 
+    columns = rows.T
+
     def product(vector: ndarray) -> ndarray:
         sub.request.check_clock()
-        return H @ vector + rows.T @ (rows @ vector) + sum(bend(vector[None])[0] for bend in bends)
+        return H @ vector + columns @ (rows @ vector) + sum(bend(vector[None])[0] for bend in bends)
 
     system, inverse = (sla.LinearOperator((size, size), action, dtype=float) for action in (product, precondition))
     with contextlib.suppress(Expired):
@@ -64,7 +66,8 @@ def _preconditioner(H: Curvature, rows: Matrix, factors: bool) -> Product:
     if count <= _DENSE_SCHUR_ROWS or not sp.issparse(rows):
         scaled = scale_columns(rows, 1 / diagonal)
         schur = _factor_dense(np.eye(count) + dense(scaled @ rows.T), True)
-        return lambda vector: vector / diagonal - scaled.T @ schur(scaled @ vector)
+        back = scaled.T
+        return lambda vector: vector / diagonal - back @ schur(scaled @ vector)
     if factors:
         return _factor_saddle(sp.diags_array(diagonal), rows)
     diagonal = diagonal + row_norms(sp.csr_array(rows.T)) ** 2

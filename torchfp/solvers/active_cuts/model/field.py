@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ from torchfp.structure.curvature import Curvature, curvature_of
 from torchfp.structure.domain import Sample
 from torchfp.structure.field import QuadraticField
 from torchfp.structure.reading import Structure
-from torchfp.structure.smoothing import Smoothing
 from torchfp.tensors import flat_host, to_host
 
 _LAST_BIT = 1e-3  # of a step
@@ -57,7 +55,6 @@ class UserField:
     def __init__(self, structure: Structure, request: Request) -> None:
         self.function, self.space, self.request = structure.field, structure.space, request
         self.is_gradient = self.function.is_gradient
-        self.smoothing: Smoothing | None = None
         self._floor, self._ceiling = flat_host(structure.bounds.floor), flat_host(structure.bounds.ceiling)
         mirror = structure.bounds.mirror
         self._mirror = to_host(mirror) if self.is_gradient and mirror is not None else None
@@ -69,9 +66,7 @@ class UserField:
         return point
 
     def curvature(self, point: Point) -> Curvature | None:
-        with self.smoothing or contextlib.nullcontext():
-            traced = self.function.traced_jacobian(x := self.space.flat(point.x))
-        jacobian = self.function.checked_jacobian(traced, self._field, x, self.space.flat(point.value))
+        jacobian = self.function.jacobian(self.space.flat(point.x), self.space.flat(point.value), self._field)
         found = curvature_of(jacobian, self.space, self.is_gradient)
         return found if found is None or self._mirror is None else found.on_symmetric_matrices(self._mirror)
 
@@ -80,8 +75,6 @@ class UserField:
 
         The last bit of the way is looked at by itself: steps often end on a bound, where a clamp may hide a pole.
         """
-        if self.smoothing is not None:  # a smoothed slope does not go with the true value
-            return False
         is_on_bound = (end.x != start.x) & ((end.x == self._floor) | (end.x == self._ceiling))
         before = self.at(end.x + _LAST_BIT * (start.x - end.x) * is_on_bound) if is_on_bound.any() else None
         return self._crosses_pole(start, end) or (before is not None and self._crosses_pole(before, end))
@@ -96,8 +89,7 @@ class UserField:
 
     def _evaluate(self, x: ndarray) -> Point:
         self.request.check_clock()
-        with self.smoothing or contextlib.nullcontext():
-            value, objective = self.function.evaluate(self.space.flat(x))
+        value, objective = self.function.evaluate(self.space.flat(x))
         return Point(x, flat_host(value).copy(), objective)
 
 

@@ -44,7 +44,7 @@ class Model:
         self.step = np.inf  # the length of the last full step, relative to x
         self.fitted = field.is_affine  # whether the Jacobian held over that step
         self.field_moved = False  # whether that step, however short, changed the field
-        self.met_jump = False
+        self.jumps = 0  # long steps that ended where the slope jumps
         self.equations: Equations | None = None  # those whose normals are taken out of the field
         self._tames = True
 
@@ -55,6 +55,10 @@ class Model:
     @property
     def is_exact(self) -> bool:
         return self.field.is_affine and not self.is_proximal
+
+    @property
+    def meets_kinks(self) -> bool:
+        return self.jumps > 0 or self.damping.zigzags
 
     @property
     def is_unbounded(self) -> bool:
@@ -83,6 +87,12 @@ class Model:
         self.H = with_proximal_term(H, self.damping, slopes, self.stiffness, eps) if self.is_proximal else H
         return True
 
+    def jump_to(self, point: Point) -> None:
+        """To a point that was found without the model, if that is inside the domain."""
+        if point.is_inside and not self.field.leaves_domain(self.point, point):
+            self.damping.weight = LEAST_DAMPING
+            self.move_to(point, self.jacobian if self._fits(point, self.jacobian @ (point.x - self.x)) else None)
+
     def take_out_equations(self, rows: WorkingSet) -> None:
         """From now on, if the field is mostly a multiple of their normals."""
         if self.equations is None:
@@ -106,14 +116,14 @@ class Model:
             return
         reach = partial(self._reach, target, predicted)
         end = reach(1.0)
-        if self._holds_up_to(end, predicted) or (self.damping.fixed is not None and end.is_inside):
+        if self._holds_up_to(end, predicted):
             self.damping.after_exact_step(self.step)
             self.move_to(end, self.jacobian)
             return
         overshoot = partial(self._overshoot, move, predicted)
         found = line_search.search(self.point, end, reach, overshoot, self.constraints.space.eps / max(self.step, TINY))
         self.damping.after_search(found.t, self.step)
-        self.met_jump |= found.is_at_jump
+        self.jumps += found.is_at_jump and self.step > MOVING
         t, point = found.t, found.point
         for _ in range(_RETREATS):
             if self.move_to(point):
@@ -151,7 +161,7 @@ class Model:
         return self.fitted and (not self.field_moved or peak(change - predicted) <= _UNCHANGED * peak(predicted))
 
     def _overshoot(self, move: ndarray, predicted: ndarray, t: float, point: Point) -> float:
-        if self.damping.fixed is not None or self.step < ERROR_GROWTH * self.constraints.space.eps:
+        if self.step < ERROR_GROWTH * self.constraints.space.eps:
             return 0.0  # the step is taken blind
         total, error = self.H @ move, self._along(point.value - self.point.value - t * predicted)
         if self.jacobian.symmetric:

@@ -18,7 +18,7 @@ _AFTER_EXACT, _AFTER_GOOD = 0.01, 0.1  # what a step leaves of the damping
 _POOR_STEP = 0.1  # of the full one
 _TRUSTED_STEP = 1e-2  # after a poor step, the next is damped as if the last had been this long
 _MOST_GROWTH = 1e3
-_HARD, _HARD_STEPS = 10.0, 6  # this much damping so many times in a row is zigzagging across a kink
+_HARD, _HARD_STEPS = 10.0, 4  # this much damping so many times may be zigzagging across a kink
 CLIMBS = 4  # Newton's method is then chasing a field that fades far away, and must be made to follow it instead
 _DEFINITE = 1e-7  # of a variable's own curvature; a smaller pivot may be rounding
 _LEAST_SHIFT = 1e-10  # of the stiffness, so that factorisations succeed
@@ -30,7 +30,6 @@ class Damping:
     def __init__(self, weight: float) -> None:
         self.weight, self.hard_steps = weight, 0
         self.climbs = 0  # long steps in a row that went against the field
-        self.fixed: float | None = None  # a proximal term that makes every step a plain subgradient step
 
     @property
     def zigzags(self) -> bool:
@@ -38,7 +37,7 @@ class Damping:
 
     def is_needed(self, fitted: bool) -> bool:
         """Also where the Jacobian is definite."""
-        return self.fixed is not None or (self.weight > FULL_DAMPING and not fitted)
+        return self.weight > FULL_DAMPING and not fitted
 
     def after_direction(self, is_against_field: bool, step: float) -> None:
         keeps_count = step > NEARLY_THERE and (is_against_field or self.climbs >= CLIMBS)
@@ -55,7 +54,7 @@ class Damping:
             self.weight = max(min(_AFTER_GOOD * self.weight, step), LEAST_DAMPING)
         elif t < _POOR_STEP:
             self.weight = max(self.weight, _TRUSTED_STEP / step) / max(t, 1 / _MOST_GROWTH)
-        self.hard_steps = self.hard_steps + 1 if self.weight >= _HARD or self.zigzags else 0
+        self.hard_steps += self.weight >= _HARD
 
 
 def stiffness_of(slopes: ndarray, curvatures: ndarray) -> ndarray:
@@ -79,7 +78,7 @@ def with_proximal_term(
     jacobian: Curvature, damping: Damping, slopes: ndarray, stiffness: ndarray, eps: float
 ) -> Curvature:
     """It grows beyond the damping if rounding or a function that is not convex needs it to."""
-    proximity = damping.weight * np.minimum(peak(slopes), stiffness / _SHARED) + (damping.fixed or 0.0)
+    proximity = damping.weight * np.minimum(peak(slopes), stiffness / _SHARED)
     proximity += max(_LEAST_SHIFT, ERROR_GROWTH * eps) * stiffness
     H = jacobian.shifted(proximity)
     if H.is_diagonal:

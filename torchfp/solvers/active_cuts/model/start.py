@@ -8,6 +8,7 @@ import numpy as np
 import scipy.optimize
 from numpy import ndarray
 
+from torchfp.autodiff import ERROR_GROWTH
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.choice import SMALL_SIZE
@@ -15,19 +16,18 @@ from torchfp.solvers.active_cuts.model.field import Field, Point
 from torchfp.solvers.active_cuts.model.newton import Model
 from torchfp.solvers.active_cuts.model.proximal import FULL_DAMPING, LEAST_DAMPING, LIGHT_DAMPING
 from torchfp.solvers.base import Expired
-from torchfp.structure.arrays import excess, peak
+from torchfp.structure.arrays import EPS, excess, peak
 from torchfp.structure.field import MISMATCH
+from torchfp.tensors import flat_host
 
 _SHARES_INWARD = (0.0, 0.1, 1.0)  # of the way from the start to a point well inside the bounds
+_STRAIGHT = 1e-9  # of the field's change along a line
 _DESCENT = {"ftol": 0, "gtol": 1e-10, "maxfun": 300}  # beyond that, Newton's steps are the cheaper way to more digits
 
 
 def first_model(field: Field, constraints: Constraints, rows: WorkingSet, is_warm: bool) -> Model:
     x, structure = constraints.start, constraints.structure
     length = max(peak(x), peak(excess(rows.A @ x, rows.lower, rows.upper))) or 1.0
-    damping = LIGHT_DAMPING if is_warm else FULL_DAMPING
-    if field.is_affine and all(map(constraints.is_polyhedral, range(len(constraints.leaves)))):
-        damping = LEAST_DAMPING if constraints.holds_all_rows else LIGHT_DAMPING
     is_mismatched = False
     for share in _SHARES_INWARD:
         start = field.at(x + share * (constraints.interior_point(x) - x) if share else x)
@@ -36,8 +36,13 @@ def first_model(field: Field, constraints: Constraints, rows: WorkingSet, is_war
         if not (field.is_affine or structure.field.matches_values(structure.space.flat(start.x), length)):
             is_mismatched = True  # or a clamp lies beside a start on the bounds
             continue
-        point = _descend(field, constraints, start)
-        model = Model(field, constraints, length, damping if point is start else LIGHT_DAMPING)
+        is_straight = field.is_affine or _looks_affine(field, constraints, start, length)
+        point = start if is_straight else _descend(field, constraints, start)
+        damping = FULL_DAMPING if point is start and not is_warm else LIGHT_DAMPING
+        if is_straight and all(map(constraints.is_polyhedral, range(len(constraints.leaves)))):
+            damping = LEAST_DAMPING if constraints.holds_all_rows else LIGHT_DAMPING
+        model = Model(field, constraints, length, damping)
+        model.fitted = is_straight
         if model.move_to(point):
             model.take_out_equations(rows)
             return model
@@ -48,10 +53,18 @@ def first_model(field: Field, constraints: Constraints, rows: WorkingSet, is_war
     raise FloatingPointError("the function or its derivative is not finite at the start, nor inside the bounds")
 
 
+def _looks_affine(field: Field, constraints: Constraints, start: Point, length: float) -> bool:
+    """Along one line. That only decides how boldly the search begins."""
+    bounds, x = constraints.structure.bounds, constraints.space.flat(start.x)
+    move = flat_host(bounds.short_of(x, bounds.inward(x, length * bounds.pattern()))) - start.x
+    middle, end = (field.at(start.x + share * move).value for share in (0.5, 1.0))
+    return peak(start.value + end - 2 * middle) <= _STRAIGHT * peak(end - start.value) + ERROR_GROWTH * EPS * peak(end)
+
+
 def _descend(field: Field, constraints: Constraints, start: Point) -> Point:
     """Where SciPy's L-BFGS-B gets, for a large objective over bounds alone. It ends at the edge of the domain."""
     has_only_bounds = constraints.holds_all_rows and not (constraints.structure.sets or constraints.fixed_rows)
-    if field.is_affine or not (field.is_gradient and has_only_bounds and constraints.size >= SMALL_SIZE):
+    if not (field.is_gradient and has_only_bounds and constraints.size >= SMALL_SIZE):
         return start
     best, scale = start, peak(start.value) or 1.0
 

@@ -1,0 +1,150 @@
+"""Non-smooth functions in their usual spellings, against CVXPY or a closed form."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from torch.testing import assert_close
+
+import torchfp as fp
+
+rng = np.random.default_rng(0)
+A, b, c = (torch.from_numpy(rng.normal(size=shape)) for shape in ((40, 12), 40, 12))
+w = cp.Variable(12)
+R, W, near = A.numpy() @ w - b.numpy(), cp.reshape(w, (3, 4), "C"), cp.sum_squares(w - c.numpy())
+START = torch.zeros(12, dtype=torch.float64)
+
+
+def residual(x):
+    return A @ x - b
+
+
+def nearness(x):
+    return (x - c).square().sum()
+
+
+def shrunk(x, by):
+    return x.sign() * (x.abs() - by).clamp(min=0)
+
+
+def by_cvxpy(objective, *constraints):
+    cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+    return torch.tensor(w.value)
+
+
+def assert_proved(problem, expected, start=START):
+    result = fp.solve(problem, start)
+    assert result.status == "solved", result.message
+    assert_close(result.x, expected, atol=2e-6, rtol=0)
+    assert fp.verify(problem, result.x).is_solved
+    assert not fp.verify(problem, result.x + 1e-4 * c).is_solved
+    return result
+
+
+TERMS = {
+    "l1_loss": (lambda x: F.l1_loss(A @ x, b, reduction="sum"), cp.norm1(R)),
+    "builtin abs": (lambda x: sum(abs(entry) for entry in x), cp.norm1(w)),
+    "infinity norm": (lambda x: 9 * torch.linalg.norm(residual(x), torch.inf), 9 * cp.norm_inf(R)),
+    "largest abs": (lambda x: 9 * residual(x).abs().max(), 9 * cp.norm_inf(R)),
+    "a norm at its tip": (lambda x: 20 * (x - 1).norm(), 20 * cp.norm(w - 1)),
+    "group norms": (lambda x: 3 * x.view(3, 4).norm(dim=0).sum(), 3 * cp.sum(cp.norm(W, 2, 0))),
+    "root of squares": (lambda x: 3 * (x.view(3, 4) ** 2).sum(0).sqrt().sum(), 3 * cp.sum(cp.norm(W, 2, 0))),
+    "clamp from above": (lambda x: -residual(x).clamp(max=0).sum(), cp.sum(cp.neg(R))),
+    "spread": (lambda x: residual(x).max() - residual(x).min(), cp.max(R) - cp.min(R)),
+    "max of rows": (lambda x: x.view(3, 4).max(dim=1).values.sum(), cp.sum(cp.max(W, 1))),
+    "max of curves": (
+        lambda x: 5 * torch.maximum(x @ x, (x + 0.2).square().sum()),
+        5 * cp.maximum(cp.sum_squares(w), cp.sum_squares(w + 0.2)),
+    ),
+    "topk": (lambda x: 10 * residual(x).topk(5)[0].mean(), 2 * cp.sum_largest(R, 5)),
+    "sort": (lambda x: residual(x).abs().sort().values[-7:].sum(), cp.sum_largest(cp.abs(R), 7)),
+    "nuclear": (lambda x: 3 * torch.linalg.svdvals(x.view(3, 4)).sum(), 3 * cp.normNuc(W)),
+    "spectral": (lambda x: 4 * torch.linalg.matrix_norm(x.view(3, 4), 2), 4 * cp.sigma_max(W)),
+    "fused": (lambda x: x.diff().abs().sum() + 0.3 * x.norm(1), cp.tv(w) + 0.3 * cp.norm1(w)),
+    "nested": (lambda x: (residual(x).abs() - 0.3).relu().sum(), cp.sum(cp.pos(cp.abs(R) - 0.3))),
+    "where": (lambda x: torch.where(x > 0, 2 * x, -x).sum(), cp.sum(cp.maximum(2 * w, -w))),
+    "leaky_relu": (lambda x: F.leaky_relu(residual(x), 0.1).sum(), cp.sum(cp.maximum(R, 0.1 * R))),
+    "under a square": (lambda x: 0.2 * x.abs().sum() ** 2, 0.2 * cp.norm1(w) ** 2),
+}
+
+
+@pytest.mark.parametrize("name", TERMS)
+def test_in_an_objective(name):
+    term, twin = TERMS[name]
+    assert_proved(fp.Minimize(lambda x: nearness(x) + term(x)), by_cvxpy(near + twin))
+
+
+@pytest.mark.parametrize("name", ["l1_loss", "infinity norm", "group norms", "topk", "nuclear", "nested"])
+def test_in_a_sublevel(name):
+    term, twin = TERMS[name]
+    level = term(c / 4).item()
+    problem = fp.Minimize(nearness, fp.Sublevel(lambda x: term(x) - level))
+    result = assert_proved(problem, by_cvxpy(near, limit := twin <= level))
+    assert result.multipliers[0].item() == pytest.approx(limit.dual_value, rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["l1_loss", "group norms", "where"])
+def test_in_a_bifunction(name):
+    term, twin = TERMS[name]
+    problem = fp.Equilibrium(lambda x, y: 2 * (x - c) @ (y - x) + term(y) - term(x), fp.Box(-1, 1))
+    assert_proved(problem, by_cvxpy(near + twin, cp.abs(w) <= 1))
+
+
+@pytest.mark.parametrize("scale", [1e-7, 1e7])
+def test_the_unit_of_a_kinks_argument_does_not_matter(scale):
+    assert_proved(fp.Minimize(lambda x: (scale * residual(x)).abs().sum()), by_cvxpy(cp.norm1(R)))
+
+
+def test_curved_pieces_that_are_far_steeper_at_the_start():
+    problem = fp.Minimize(lambda x: torch.maximum((x - 1e3).square().sum(), (x - 1e3 - c).square().sum()))
+    assert_proved(problem, 1e3 + c / 2)
+
+
+def test_float32_data():
+    single = c.float()
+    result = fp.solve(fp.Minimize(lambda x: (x - single).square().sum() + x.abs().sum()), torch.zeros(12))
+    assert result.status == "solved"
+    assert_close(result.x, shrunk(single, 0.5))
+
+
+def test_the_other_constraints_get_their_multipliers():
+    constraints = [fp.Simplex(), fp.Box(upper=0.2), fp.HalfSpaces(A[:3], -0.4)]
+    result = fp.solve(fp.Minimize(lambda x: nearness(x) + (x + 1).abs().sum(), constraints))
+    simplex, box, rows = result.multipliers
+    assert result.status == "solved" and box.any() and rows.any()
+    assert_close(2 * (result.x - c) + 1, -simplex - box - rows @ A[:3], atol=1e-6, rtol=0)
+
+
+def test_a_certificate_is_in_the_users_variables():
+    constraints = [fp.Box(-5, 5), fp.Sublevel(lambda x: x.abs().sum() - 1), fp.HalfSpaces(-torch.ones(1, 12), -3)]
+    proof = (result := fp.solve(fp.NearestPoint(c, constraints))).certificate
+    assert result.status == "infeasible" and set(proof.sources.tolist()) == {1, 2}
+    assert (proof.weights @ proof.A.to_dense()).abs().max() < 1e-12 and proof.weights @ proof.b < -0.01
+
+
+def test_a_concave_kink_is_no_minimum():
+    problem = fp.Minimize(lambda x: (x - 1).square().sum() - 3 * (x - 1).abs().sum())
+    assert not fp.verify(problem, START + 1).is_solved
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_a_kink_that_cannot_be_read_is_closed_in_on_by_tangents(given):
+    def gradient(x):
+        return 2 * (x - c[:4]) + x.sign()
+
+    problem = fp.Minimize(lambda x: (x - c[:4]).square().sum() + x @ x.sign(), gradient=gradient if given else None)
+    result = fp.solve(problem, START[:4] + 1)
+    assert result.status == "solved", result.message
+    assert_close(result.x, shrunk(c[:4], 0.5), atol=1e-5, rtol=0)
+
+
+def test_a_jump_in_a_field_keeps_an_honest_status():
+    result = fp.solve(fp.VariationalInequality(lambda x: 2 * (x - c) + x.sign()), START + 1)
+    assert result.status == "stalled" and "smooth" in result.message
+
+
+def test_the_message_names_a_kink_that_cannot_be_read():
+    problem = fp.Equilibrium(lambda x, y: 2 * (x - c) @ (y - x) + y @ y.sign() - x @ x.sign())
+    result = fp.solve(problem, START + 1)
+    assert result.status == "stalled" and "at sign" in result.message

@@ -1,0 +1,131 @@
+"""The way back from a lifted problem. Whatever was read of the user's functions, these are what decides."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torchfp.evidence.certificate import Certificate, Refutation
+from torchfp.evidence.feasibility import violation_of
+from torchfp.evidence.findings import Evidence
+from torchfp.evidence.multipliers import MemberMultipliers, by_constraint
+from torchfp.evidence.ruler import ROUNDING, Ruler, peak, shrunk
+from torchfp.evidence.verifier import UNCHECKED
+from torchfp.operators import RowBlock, Simplex
+from torchfp.structure.arrays import TINY, stack
+from torchfp.structure.domain import excusing
+from torchfp.structure.lifting import OBJECTIVE, Lift, Reading, is_mapped_set
+from torchfp.structure.reading import Structure
+from torchfp.tensors import as_matrix, flat_host, to_host
+
+MISREAD = "The function is not what it was read as, so its kinks cannot be proved optimal."
+COARSE = "The function is much flatter here than where it was read."
+_STEEPEST = 8  # slope that an atom has in its own units
+_BESIDE = 1e2  # times the reach: a reading must hold this far around x, so that its slopes are the function's
+_CLOSE = 1e-3  # of what the probe changes
+
+
+def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) -> Evidence:
+    """For the x at the head of z, given the evidence for z."""
+    space, x, tol = lift.space, z[: lift.size], found.tol
+    returned = space.flat(space.shaped(x))
+    moved = peak(shrunk(returned - x, (ruler := Ruler(x, tol, space.data_eps)).blur)) / ruler.unit
+    violation = found.violation if found.objection == UNCHECKED else violation_of(lift.structure, returned, tol)
+    below = replace(found, violation=violation, optimality=max(found.optimality, moved))
+    if found.multipliers is not None:
+        below = replace(below, multipliers=_multipliers_below(lift, found.multipliers))
+    if not found.is_solved:  # x may be feasible while z is not
+        return replace(
+            below, optimality=max(below.optimality, found.violation), estimate=max(found.estimate, found.violation)
+        )
+    holds = all(_holds_around(reading, x, lift, ruler) for reading in lift.readings.values()) and not lift.is_misread
+    if holds and lift.has_coarse_units(x):
+        return replace(below, objection=COARSE)
+    if not holds:
+        return replace(below, objection=MISREAD)
+    loss = _loss(lift, lifted, z) / ruler.unit
+    return replace(below, optimality=max(below.optimality, loss))
+
+
+def _loss(lift: Lift, lifted: Structure, z: Tensor) -> float:
+    """What the objective loses with the atoms' true values, as the move of their variables that would cost as much."""
+    if OBJECTIVE not in lift.readings:
+        return 0.0
+    columns = lift.readings[OBJECTIVE].columns
+    weights, level = lifted.field(z)[columns].abs(), lifted.field.level(z, z) or 0.0
+    loss = (lifted.field.level(z, lift.point(z[: lift.size])) or 0.0) - level
+    loss -= ROUNDING * (abs(level) + (weights @ z[columns].abs()).item())
+    return 0.0 if loss <= 0 else loss / max(_STEEPEST * weights.sum().item(), TINY) if loss < math.inf else math.inf
+
+
+def _holds_around(reading: Reading, x: Tensor, lift: Lift, ruler: Ruler) -> bool:
+    """Whether the cut function is the user's, and its atoms' arguments are the affine maps, on both sides of x."""
+    cut, bounds, space = reading.cut, lift.structure.bounds, lift.space
+    move = _BESIDE * (ruler.reach + ruler.blur) * bounds.pattern()
+    for point in (bounds.short_of(x, move), bounds.short_of(x, -move)):
+        with excusing():
+            outputs, t = cut.arguments(point)
+            own = space.flat(torch.as_tensor(space.call(lambda x: cut.function(x.clone()), point)))
+            if peak(own - outputs[-1].flatten()) > math.sqrt(ROUNDING) * ruler.reach**0.5 * max(peak(own), peak(t)):
+                return False
+            for output, part in zip(outputs, reading.parts, strict=False):
+                if part is not None:
+                    read = (
+                        part.of_x @ flat_host(point)
+                        + part.offset
+                        + (0 if part.of_t is None else part.of_t @ flat_host(t))
+                    )
+                    sizes = abs(part.of_x) @ flat_host(_CLOSE * move.abs()) + _BESIDE * ROUNDING * np.abs(part.offset)
+                    if (np.abs(read - flat_host(output)) > sizes + _CLOSE * ruler.reach).any():
+                        return False
+    return True
+
+
+def _multipliers_below(lift: Lift, lifted: list[Any]) -> list[Any]:
+    by_leaf: list[list[Any]] = [[] for _ in lift.structure.leaves]
+    for entry, origin in zip(lifted, lift.origins, strict=True):
+        if origin != OBJECTIVE:
+            by_leaf[origin].append(entry)
+    return by_constraint(lift.structure, [_of_leaf(lift, *pair) for pair in enumerate(by_leaf)])
+
+
+def _of_leaf(lift: Lift, source: int, own: list[Any]) -> Any:
+    """From the multipliers of the constraints that the leaf became."""
+    space, leaf, first = lift.space, lift.structure.leaves[source], own[0]
+    if isinstance(first, MemberMultipliers):
+        keys, values = first.keys, first.values.to(space.dtype)
+        if isinstance(leaf, RowBlock):
+            return values.new_zeros(leaf.count).index_add(0, keys.to(values.device), values)
+        return MemberMultipliers(keys, values)
+    if isinstance(leaf, RowBlock):
+        return first.to(space.dtype)
+    if function := lift.structure.sublevels.get(source):
+        return first.to(space.dtype).reshape(function.shape)
+    if type(leaf) is Simplex:
+        return space.shaped(first + own[1][: lift.size])
+    return space.shaped(leaf.matrix()[0].T @ flat_host(own[1]) if is_mapped_set(leaf) else first[: lift.size])
+
+
+def refutation_below(lift: Lift, found: Refutation) -> Refutation:
+    """The half-spaces of a constraint that has variables of its own add up to one in which those cancel."""
+    lifted, owners = found.certificate, lift.structure.owners
+    A, b, weights = sp.csr_array(to_host(lifted.A)), to_host(lifted.b), to_host(lifted.weights)
+    origins = np.array(lift.origins)[to_host(lifted.sources)]
+    has_own = np.isin(origins, origins[np.diff(A[:, lift.size :].indptr) > 0])
+    parts = [(A[~has_own], b[~has_own], weights[~has_own], origins[~has_own])]
+    for origin in np.unique(origins[has_own & (origins != OBJECTIVE)]):
+        shares = weights * (origins == origin) / (total := weights[origins == origin].sum())
+        parts.append((sp.csr_array(shares[None] @ A), np.array([shares @ b]), np.array([total]), np.array([origin])))
+    matrices, *vectors = zip(*parts, strict=True)
+    b, weights, origins = map(np.concatenate, vectors)
+    A = as_matrix(stack(matrices)[:, : lift.size], "A")
+    sources = torch.tensor(owners)[torch.from_numpy(origins)]
+    return found._replace(
+        certificate=Certificate(A, torch.from_numpy(b), torch.from_numpy(weights / weights.sum()), sources)
+    )

@@ -1,0 +1,50 @@
+"""The form in which a problem is searched and examined: as the user gave it, or lifted."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from torchfp.evidence.certificate import Refutation
+from torchfp.evidence.findings import Evidence
+from torchfp.evidence.lifted import evidence_below, refutation_below
+from torchfp.evidence.supports import Claims
+from torchfp.evidence.verifier import examine
+from torchfp.structure.lifting import OBJECTIVE, Form, Lift
+from torchfp.structure.reading import Structure
+
+
+class Statement:
+    """`structure` and `start` are the form's own. Findings are in terms of the user's problem, which is `given`."""
+
+    def __init__(self, given: Structure, x: Tensor, form: Form = Form.LINEAR) -> None:
+        self.given, self.structure, self.start, self.form = given, given, x, form
+        x = given.bounds.clip(x)
+        lift = Lift(given, x, form) if form != Form.PLAIN and Lift.may_help(given) else None
+        self.unread, self.cuts = ([], 0) if lift is None else (sorted(set(lift.unread)), lift.cuts)
+        self.lift = lift if lift is not None and lift.is_needed else None
+        if self.lift is not None:
+            self.start = self.lift.point(x)
+            self.structure = Structure(self.lift.problem, self.start)
+            self.structure.titles = ["f" if own == OBJECTIVE else given.titles[own] for own in self.lift.origins]
+
+    def below(self, z: Tensor) -> Tensor:
+        """The user's x."""
+        return self.given.space.shaped(z[: self.given.space.size])
+
+    def examine(self, z: Tensor, claims: Claims, tol: float, **options: Any) -> Evidence:
+        found = examine(self.structure, z, claims, tol, **options)
+        return found if self.lift is None else evidence_below(self.lift, self.structure, z, found)
+
+    def refutation(self, found: Refutation) -> Refutation:
+        return found if self.lift is None else refutation_below(self.lift, found)
+
+    @property
+    def kink_advice(self) -> str:
+        """For a point that cannot be proved although it may be right."""
+        names = f" at {', '.join(self.unread)}" if self.unread else ""
+        return (
+            f"The function does not seem to be smooth{names}, in a way that cannot be read, so x cannot be proved "
+            "optimal. Write it with abs, relu, max or a norm, or state the kink as constraints."
+        )

@@ -1,0 +1,141 @@
+"""Working sets with cones and balls go to Clarabel, an interior-point solver.
+
+A penalty method crawls where a set meets many tight rows, and on semidefinite programs. It does well from near the
+answer, though, and adds the last digits after this one.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any, NamedTuple
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from torchfp.operators import Ball, ConvexSet, L1Ball, PSDCone, SecondOrderCone
+from torchfp.operators.each import EachSet
+from torchfp.operators.parts import IndexedSet
+from torchfp.solvers.active_cuts.inner.subproblem import MovedSet, Solution, Subproblem
+from torchfp.structure.arrays import Matrix, peak, unit_rows
+from torchfp.tensors import flat_host, to_host
+
+_LARGEST_ORDER = 70  # of a semidefinite matrix; each iteration costs the sixth power
+_MOST_ENTRIES = 10**6  # of the Hessian and the rows; Clarabel's factorisation is sparse, and slow on dense ones
+_FINEST = 1e-12  # it then goes on until it stops gaining, which takes a few iterations more
+
+
+class _Block(NamedTuple):
+    """`b - A d - B e` lies in the cones, for the move d and variables e of the block's own."""
+
+    A: Matrix
+    b: ndarray
+    cones: list[Any]
+    B: Matrix | None = None
+
+
+def fits_conic(sub: Subproblem) -> bool:
+    entries = sum(
+        0 if matrix is None else matrix.nnz if sp.issparse(matrix) else matrix.size for matrix in (sub.H.matrix, sub.A)
+    )
+    is_plain = sub.H.symmetric and not sub.H.products and entries <= _MOST_ENTRIES
+    return is_plain and all(_is_conic(*_parts_of(member)) for member in sub.sets)
+
+
+class ConicInteriorPoint:
+    name = "conic interior point (Clarabel)"
+
+    def solve(self, sub: Subproblem, guess: Solution) -> Solution | None:
+        every = sp.vstack([sp.csr_array(sub.A), unit_rows(sub.bounded, sub.size)], format="csr")
+        lower, upper = np.r_[sub.lower, sub.floor[sub.bounded]], np.r_[sub.upper, sub.ceiling[sub.bounded]]
+        equal, above, below = (
+            lower == upper,
+            (lower < upper) & (upper < math.inf),
+            (lower < upper) & (lower > -math.inf),
+        )
+        blocks = [
+            _Block(every[equal], upper[equal], [clarabel.ZeroConeT(int(equal.sum()))]),
+            _Block(every[above], upper[above], [clarabel.NonnegativeConeT(int(above.sum()))]),
+            _Block(-every[below], -lower[below], [clarabel.NonnegativeConeT(int(below.sum()))]),
+            *(_block_of(*_parts_of(member), sub.center) for member in sub.sets),
+        ]
+        found = _clarabel(sub, blocks)
+        if found is None:
+            return None
+        move, duals, is_ray = found
+        y, bound_y = np.zeros(len(lower)), np.zeros(sub.size)
+        for chosen, sign, dual in zip((equal, above, below), (1, 1, -1), duals, strict=False):
+            y[chosen] += sign * dual
+        bound_y[sub.bounded] = y[len(sub.lower) :]
+        of_sets = list(zip(blocks, duals, strict=True))[len(blocks) - len(sub.sets) :]
+        return Solution(move, y[: len(sub.lower)], bound_y, tuple(block.A.T @ dual for block, dual in of_sets), is_ray)
+
+
+def _clarabel(sub: Subproblem, blocks: list[_Block]) -> tuple[ndarray, list[ndarray], bool] | None:
+    """The move, each block's multipliers, and whether they are a ray."""
+    own = sp.block_diag([sp.csr_array((len(block.b), 0)) if block.B is None else block.B for block in blocks])
+    A = sp.hstack([sp.vstack([block.A for block in blocks]), own], format="csc")
+    scale = max(peak(sub.gradient), peak(sub.H.sizes)) or 1.0
+    P = sp.block_diag([sp.triu(sub.H.to_sparse()) / scale, sp.csr_array((own.shape[1],) * 2)], format="csc")
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _FINEST if sub.aim.is_final else sub.accuracy**2
+    settings.time_limit = max(sub.request.deadline - time.perf_counter(), 0.0)
+    q, b = np.pad(sub.gradient / scale, (0, own.shape[1])), np.concatenate([block.b for block in blocks])
+    solver = clarabel.DefaultSolver(
+        P, q, A, b, [cone for block in blocks if len(block.b) for cone in block.cones], settings
+    )
+    solver.set_termination_callback(lambda info: sub.expired())
+    found = solver.solve()
+    move, duals, status = np.array(found.x[: sub.size]), scale * np.array(found.z), str(found.status)
+    if "DualInfeasible" in status or not (np.isfinite(move).all() and np.isfinite(duals).all()):
+        return None
+    is_ray = "PrimalInfeasible" in status
+    return move * (not is_ray), np.split(duals, np.cumsum([len(block.b) for block in blocks])[:-1]), is_ray
+
+
+def _parts_of(member: MovedSet) -> tuple[ConvexSet, ndarray]:
+    """The set, and in each row the positions in x of one vector that lies in it."""
+    space, leaf = member.structure.space, member.structure.sets[member.source]
+    op, index = (
+        (leaf.op, to_host(leaf.index))
+        if isinstance(leaf, IndexedSet)
+        else (leaf, np.arange(space.size).reshape(space.shape))
+    )
+    if isinstance(op, EachSet):
+        return op.op, np.moveaxis(index, op.dim, -1).reshape(-1, index.shape[op.dim])
+    return op, index.reshape(1, -1)
+
+
+def _is_conic(op: Any, index: ndarray) -> bool:
+    if type(op) is PSDCone:
+        return index.shape[1] <= _LARGEST_ORDER**2
+    is_ball = type(op) is L1Ball or (type(op) is Ball and op.center.numel() in (1, index.shape[1]))
+    return type(op) is SecondOrderCone or (is_ball and op.radius.numel() == 1 and op.radius.item() < math.inf)
+
+
+def _block_of(op: Any, index: ndarray, center: ndarray) -> _Block:
+    (count, width), entries = index.shape, unit_rows(index.ravel(), len(center))
+    if type(op) is SecondOrderCone:
+        return _Block(-entries, entries @ center, [clarabel.SecondOrderConeT(width)] * count)
+    if type(op) is Ball:
+        after_radius = sp.kron(sp.eye_array(count), sp.eye_array(width + 1, width, k=-1), format="csr") @ entries
+        constants = np.tile(np.r_[op.radius.item(), -flat_host(op.center) * np.ones(width)], count)
+        return _Block(-after_radius, after_radius @ center + constants, [clarabel.SecondOrderConeT(width + 1)] * count)
+    if type(op) is L1Ball:
+        A, sizes = (
+            sp.vstack([entries, -entries, sp.csr_array((count, len(center)))], format="csr"),
+            sp.eye_array(index.size),
+        )
+        B = sp.vstack([-sizes, -sizes, sp.kron(sp.eye_array(count), np.ones((1, width)))])
+        b = np.r_[np.zeros(2 * index.size), np.full(count, op.radius.item())] - A @ center
+        return _Block(A, b, [clarabel.NonnegativeConeT(len(b))], B)
+    order = math.isqrt(width)
+    j, i = np.tril_indices(order)  # Clarabel takes the upper triangle by columns, and √2 times each pair's mean
+    upper, lower = (unit_rows(index[:, a * order + b].ravel(), len(center)) for a, b in ((i, j), (j, i)))
+    means = sp.diags_array(np.tile(np.where(i == j, 0.5, 0.5**0.5), count)) @ (upper + lower)
+    A = sp.vstack([(upper - lower)[np.tile(i != j, count)], -means], format="csr")
+    cones = [clarabel.ZeroConeT(count * (width - order) // 2), *[clarabel.PSDTriangleConeT(order)] * count]
+    return _Block(A, -A @ center, cones)

@@ -1,0 +1,52 @@
+"""Going on with another form of the problem, where one has shown itself to be the wrong one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from torchfp.evidence.lifted import COARSE, MISREAD
+from torchfp.evidence.statement import Statement
+from torchfp.problems import Minimize
+from torchfp.solvers.active_cuts.search import Search
+from torchfp.solvers.result import Status
+from torchfp.structure.lifting import Form
+
+_READINGS = 4  # of one form, each where the last one has led
+
+
+def restated(search: Search) -> Search | None:
+    """The search that takes over, if any. `search.tried` lists the forms so far, so that none comes back."""
+    statement, last = search.statement, search.last
+    given, form = statement.given, _next_form(search)
+    if form is None:
+        return None
+    search.tried.append(form)
+    keeps_point = form != Form.PLAIN
+    if keeps_point and form != statement.form:
+        last = search.best.choose(last)
+    x = given.space.flat(last.solution.x.copy()) if keeps_point else statement.start
+    other = Statement(given, x[: given.space.size], form)
+    if form == Form.EAGER != statement.form and other.cuts <= statement.cuts:
+        return restated(search)
+    other.unread = other.unread or statement.unread
+    following = Search(other, replace(search.request, warm_start=None), search.inner.methods.preferred)
+    following.tried, following.met_kink = search.tried, form == Form.EPIGRAPH
+    return following
+
+
+def _next_form(search: Search) -> Form | None:
+    statement, last, tried = search.statement, search.last, search.tried
+    status, objection = last.verdict and last.verdict.status, last.evidence and last.evidence.objection
+    if objection == COARSE and tried.count(statement.form) < _READINGS:
+        return statement.form
+    if statement.lift is not None and statement.lift.readings and Form.PLAIN not in tried:
+        is_misread = status == Status.DIVERGED or objection == MISREAD or statement.lift.is_misread
+        if is_misread and statement.form != Form.EPIGRAPH:
+            return Form.PLAIN
+    is_hindered = status == Status.STALLED or (status is None and search.met_kink)
+    if is_hindered and statement.unread and {*tried} == {Form.LINEAR}:
+        return Form.EAGER
+    is_stuck_on_kink = status == Status.STALLED and search.met_kink and not objection and search.has_kink
+    if is_stuck_on_kink and isinstance(statement.given.problem, Minimize) and Form.EPIGRAPH not in tried:
+        return Form.EPIGRAPH
+    return None

@@ -1,0 +1,137 @@
+"""Cutting a function at its kinks: f(x) = g(x, t) with t = atom(u), where u is made of x and earlier t."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
+
+from torchfp.structure.kinks.spellings import MAX, NORM, NUCLEAR, ORDERED, RULES, SPECTRAL, UNREAD, Kink, last
+from torchfp.structure.kinks.squares import Squares, is_root
+
+FREE = "free"  # a new variable that no constraint ties; its argument is only where it starts
+
+_ATOMS: dict[str, Callable[[Tensor], Tensor]] = {
+    MAX: lambda u: u.amax(-1),
+    NORM: lambda u: u.norm(dim=-1),
+    NUCLEAR: lambda u: torch.linalg.matrix_norm(u, "nuc"),
+    SPECTRAL: lambda u: torch.linalg.matrix_norm(u, 2),
+    ORDERED: lambda u: u.sort(descending=True).values,
+    FREE: lambda u: u,
+}
+
+
+def atom_value(kind: str, argument: Tensor) -> Tensor:
+    argument = argument.detach()
+    return _ATOMS[kind](argument if kind in (MAX, NORM) else argument.nan_to_num(0, 0, 0))
+
+
+@dataclass
+class Atom:
+    site: int
+    kind: str
+    argument: Callable[[], Tensor]
+    value: Tensor
+
+
+@dataclass
+class Site:
+    """A call of a non-smooth operation that was left as it is."""
+
+    number: int  # among all such calls, whatever their arguments are
+    name: str
+    kink: Kink | None
+    value: Any
+
+
+@dataclass
+class Plan:
+    """The sites to cut at. For a sorting, also the counts of largest entries whose sums are needed."""
+
+    sites: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    follows_squares: bool = True
+    is_whole: bool = False  # the function is one atom, whatever it is made of
+
+
+class Cutting(TorchFunctionMode):
+    """While it is entered, the planned sites give their atoms' values, or else the next of the `variables`."""
+
+    def __init__(
+        self, plan: Plan, variables: Iterator[Tensor] | None = None, units: Iterator[Tensor] | None = None
+    ) -> None:
+        """Each atom is measured in its `units`. That changes nothing else, since all atoms are homogeneous."""
+        super().__init__()
+        self.plan, self.variables, self.units, self._count = plan, variables, units, 0
+        self.atoms: list[Atom] = []
+        self.left: list[Site] = []
+        self._squares, self._maxima = Squares(), WeakIdKeyDictionary()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if not (name in RULES or name in UNREAD or is_root(name, args)):
+            value = func(*args, **kwargs)
+            if self.plan.follows_squares:
+                self._squares.note(name, args, kwargs, value)
+            return value
+        number, self._count, kink = self._count, self._count + 1, self._read(name, args, kwargs)
+        if kink is not None and number in self.plan.sites:
+            return self._cut(number, kink)
+        value = func(*args, **kwargs)
+        self.left.append(Site(number, name, kink, value))
+        if kink is not None and kink.kind == MAX and kink.sign > 0 and isinstance(value, Tensor):
+            self._maxima[value] = kink
+        return value
+
+    def whole(self, value: Tensor) -> Tensor:
+        """Take a function's value for an atom: the largest of one piece."""
+        return self._atom(0, MAX, lambda: value.reshape(1))
+
+    def _read(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Kink | None:
+        if is_root(name, args):
+            return self._squares.norm_of(args[0])
+        try:
+            kink = RULES[name](*args, **kwargs) if name in RULES else None
+        except TypeError:  # a form of the call that the rule does not know
+            return None
+        if kink is None or name not in ("max", "amax") or len(args) > 1 or kwargs or args[0] not in self._maxima:
+            return kink
+        inner = self._maxima[args[0]]  # the largest of maxima, as in r.abs().max(), needs no variable for each of them
+        return kink._replace(argument=lambda: last(inner.argument(), None)) if _is_entrywise(inner, args[0]) else kink
+
+    def _cut(self, number: int, kink: Kink) -> Any:
+        if kink.kind != ORDERED:
+            return kink.finish(self._atom(number, kink.kind, kink.argument))
+        # The sum of the k largest entries is the least of k·s + Σ max(u - s, 0). Each stands for its block's mean.
+        u, before, blocks = kink.argument(), 0, []
+        total = u.new_zeros(())
+        for count in (*self.plan.sites[number], u.shape[-1]):
+            own = u.sum(-1) if count == u.shape[-1] else self._sum_of_largest(number, u, count)
+            blocks.append(((own - total) / (count - before))[..., None].expand(*own.shape, count - before))
+            before, total = count, own
+        return kink.finish(torch.cat(blocks, -1))
+
+    def _sum_of_largest(self, number: int, u: Tensor, count: int) -> Tensor:
+        level = self._atom(number, FREE, lambda: u.detach().topk(count).values[..., -1])
+        excess = self._atom(number, MAX, lambda: torch.stack([u - level[..., None], 0 * u.detach()], -1))
+        return count * level + excess.sum(-1)
+
+    def _atom(self, number: int, kind: str, argument: Callable[[], Tensor]) -> Tensor:
+        unit = None if self.units is None else next(self.units)
+
+        def scaled() -> Tensor:
+            u = argument()
+            return u if unit is None else u / unit.reshape(unit.shape + (1,) * (u.ndim - unit.ndim)).to(u.dtype)
+
+        value = atom_value(kind, scaled()) if self.variables is None else next(self.variables)
+        self.atoms.append(Atom(number, kind, scaled, value))
+        return value if unit is None else unit.to(value.dtype) * value
+
+
+def _is_entrywise(kink: Kink, value: Tensor) -> bool:
+    """Whether the operation's value is its atom's, and not a sum or a mean of those."""
+    return kink.argument().shape[:-1].numel() == value.numel()

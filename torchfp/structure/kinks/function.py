@@ -1,0 +1,136 @@
+"""A user's function of x as a smooth one of x and a variable for each atom."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.linear_maps import LinearMap
+from torchfp.structure.arrays import TINY, Matrix
+from torchfp.structure.domain import OutsideDomain, is_outside
+from torchfp.structure.kinks.cutting import FREE, Atom, Cutting, Plan
+from torchfp.structure.space import Space
+from torchfp.tensors import flat_host
+
+_STRAIGHT = 1e-7  # of the change along a probe: a map that bends by less is affine
+_UNIT_BITS = 5
+
+
+class Affine(NamedTuple):
+    """`of_x @ x + of_t @ t + offset`, flat. `of_t` is None where it would be 0."""
+
+    of_x: Matrix
+    of_t: Matrix | None
+    offset: ndarray
+
+
+class CutFunction:
+    """Each atom's variable is in a unit that makes it change about as fast as x, so that one tolerance suits both."""
+
+    def __init__(self, function: Callable[..., Any], plan: Plan, space: Space, points: Sequence[Tensor]) -> None:
+        """`function` takes x in the user's shape as its last argument. The other points lie around the first."""
+        self.function, self.plan, self.space = function, plan, space
+        self.is_misread = False  # whether the function has shown other atoms somewhere, as a mask or a branch makes it
+        self.units: list[Tensor] | None = None
+        self._shapes: list[torch.Size] | None = None
+        self.atoms = self.run(points[0])[1]
+        self._shapes = [atom.value.shape for atom in self.atoms]
+        self.size = sum(map(math.prod, self._shapes))
+        units = [_unit_for(slopes) for slopes in self.slopes(points)]
+        self.units = units if any((unit != 1).any() for unit in units) else None
+
+    def run(self, x: Tensor, t: Tensor | None = None, *before: Tensor) -> tuple[Any, list[Atom]]:
+        """The value and the atoms, on flat vectors and with their graph. Without t, atoms take their true values."""
+
+        def call(point: Tensor) -> tuple[Any, list[Atom]]:
+            others = (each.reshape(point.shape).to(point.dtype) for each in before)
+            variables = None if t is None else self._pieces(t.to(point.dtype))
+            cutting = Cutting(self.plan, variables, None if self.units is None else iter(self.units))
+            with cutting if self.plan.sites else contextlib.nullcontext():
+                value = autodiff.trace(self.function, *others, point.clone())
+            return cutting.whole(value) if self.plan.is_whole else value, cutting.atoms
+
+        try:
+            value, atoms = self.space.apply(call, x)
+            if self._shapes in (None, [atom.value.shape for atom in atoms]):
+                return value, atoms
+        except (RuntimeError, StopIteration, IndexError) as error:
+            if is_outside(error):
+                raise
+        self.is_misread = True
+        raise OutsideDomain("the function has other kinks here than where it was read")
+
+    def slopes(self, points: Sequence[Tensor]) -> list[Tensor]:
+        """For each entry of each atom, how fast its argument changes between the first point and the others."""
+        first, *others = (self.arguments(point)[0][:-1] for point in points)
+        lengths = [(point - points[0]).abs().max().clamp(min=TINY) for point in points[1:]]
+        slopes = []
+        for position, atom in enumerate(self.atoms):
+            changes = [(own[position] - first[position]).detach() / h for own, h in zip(others, lengths, strict=True)]
+            slopes.append(torch.stack(changes, -1).reshape(*atom.value.shape, -1).abs().nan_to_num(0, 0).amax(-1))
+        return slopes
+
+    def arguments(self, x: Tensor, t: Tensor | None = None) -> tuple[list[Tensor], Tensor]:
+        """Those of the atoms, then the function's own value. Also the atoms' values, flat."""
+        value, atoms = self.run(x, t)
+        outputs = self.space.apply(lambda _: [*(atom.argument() for atom in atoms), torch.as_tensor(value)], x)
+        return [each.double() for each in outputs], torch.cat([x[:0], *(atom.value.flatten() for atom in atoms)])
+
+    def affine_parts(self, points: Sequence[Tensor], with_value: bool) -> list[Affine | None]:
+        """For each argument, and the value if it is asked for, the affine map that it is between the two points."""
+        (first, t), (second, _) = self.arguments(points[0]), self.arguments(points[1])
+        shift = torch.linspace(1, 2, len(t), dtype=t.dtype, device=t.device) * (points[1] - points[0]).abs().max()
+        second = self.arguments(points[1], t + shift)[0] if len(t) else second
+        middles = self.arguments((points[0] + points[1]) / 2, t + shift / 2)[0]
+        may_be = [atom.kind != FREE and not self.plan.is_whole for atom in self.atoms] + [True] * with_value
+        is_straight = [may and _is_straight(*each) for may, *each in zip(may_be, first, middles, second, strict=False)]
+        if not any(is_straight):
+            return [None] * len(is_straight)
+        with autodiff.recording(points[0]) as x, autodiff.recording(t) as t:
+            outputs = self.arguments(x, t)[0]
+        return [
+            _affine(output, x, t) if is_affine else None
+            for output, is_affine in zip(outputs, is_straight, strict=False)
+        ]
+
+    def _pieces(self, t: Tensor) -> Iterator[Tensor]:
+        shapes = [atom.value.shape for atom in self.atoms]
+        return (
+            piece.reshape(shape) for piece, shape in zip(t.split(list(map(math.prod, shapes))), shapes, strict=True)
+        )
+
+
+def _unit_for(slopes: Tensor) -> Tensor:
+    """A power of 2, which rounds nothing. The steps between them are wide, so that most units are 1."""
+    slopes = slopes.where(slopes > 0, slopes.max() if slopes.any() else 1.0)
+    return 2.0 ** (_UNIT_BITS * ((slopes.log2() + 2) / _UNIT_BITS).floor())
+
+
+def _is_straight(first: Tensor, middle: Tensor, last: Tensor) -> bool:
+    change, rounding = (last - first).abs(), autodiff.ERROR_GROWTH * torch.finfo(first.dtype).eps * first.abs()
+    return bool(((first + last - 2 * middle).abs() <= _STRAIGHT * change.maximum(change.mean()) + rounding).all())
+
+
+def _affine(output: Tensor, x: Tensor, t: Tensor) -> Affine:
+    def matrix(leaf: Tensor) -> Matrix | None:
+        with autodiff.recording(leaf):
+            is_used = (
+                output.requires_grad
+                and torch.autograd.grad(output.sum(), leaf, retain_graph=True, allow_unused=True)[0] is not None
+            )
+        return LinearMap.of_graph(output, leaf).matrix() if is_used and len(leaf) else None
+
+    of_x, of_t = matrix(x), matrix(t)
+    of_x = sp.csr_array((output.numel(), len(x))) if of_x is None else of_x
+    return Affine(
+        of_x, of_t, flat_host(output) - of_x @ flat_host(x) - (np.zeros(1) if of_t is None else of_t @ flat_host(t))
+    )
