@@ -13,6 +13,8 @@ from generated.families import generate
 
 import torchfp as fp
 
+_WARM_UP = 5
+
 
 def outcome(case, time_limit):
     """A word for the result, and its message."""
@@ -32,6 +34,8 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--limit", type=float, default=10, help="seconds for one solve")
     arguments = parser.parse_args()
+    for seed in range(_WARM_UP):  # or the first problems would spend their time limit on compiling
+        outcome(generate(seed)[1], arguments.limit)
     counts, solvable, began = collections.defaultdict(collections.Counter), collections.Counter(), time.perf_counter()
     for seed in range(arguments.first, arguments.first + arguments.count):
         family, case = generate(seed)

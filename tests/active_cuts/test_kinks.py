@@ -109,11 +109,11 @@ def test_float32_data():
 
 
 def test_the_other_constraints_get_their_multipliers():
-    constraints = [fp.Simplex(), fp.Box(upper=0.2), fp.HalfSpaces(A[:3], -0.4)]
+    constraints = [fp.Simplex(), fp.Box(upper=0.2), fp.HalfSpaces(torch.eye(12).double()[c.argsort()[-2:]], 0.1)]
     result = fp.solve(fp.Minimize(lambda x: nearness(x) + (x + 1).abs().sum(), constraints))
     simplex, box, rows = result.multipliers
     assert result.status == "solved" and box.any() and rows.any()
-    assert_close(2 * (result.x - c) + 1, -simplex - box - rows @ A[:3], atol=1e-6, rtol=0)
+    assert_close(2 * (result.x - c) + 1, -simplex - box - rows @ constraints[2].A, atol=1e-6, rtol=0)
 
 
 def test_a_certificate_is_in_the_users_variables():

@@ -53,6 +53,22 @@ def test_stale_multipliers_lend_a_constraint_no_curvature(ball, far):
     assert fp.verify(problem, t(1, 0), stale).is_solved
 
 
+def test_a_small_violation_at_a_thin_vertex_stands_for_a_long_way():
+    rows = fp.HalfSpaces([[1e-3, 1], [1e-3, -1]], 1e-3)
+    problem = fp.NearestPoint(t(2, 0), rows)
+    assert not fp.verify(problem, t(1 + 1e-4, 0), fp.solve(problem).multipliers).is_solved
+
+
+def test_traces_of_multipliers_on_variables_without_a_cost_do_not_stall():
+    """Huber's loss as a modelling tool states it, where the fit is exact."""
+    X, y = t([1, 2, 0, 1], [0, 1, 3, -1]), t(1, 2)
+    minus = -torch.eye(2, dtype=torch.float64)
+    rows = torch.cat([torch.cat([sign * X, sign * minus, minus], dim=1) for sign in (1, -1)])
+    problem = fp.QuadraticProgram(t(0, 0, 0, 0, 2, 2, 0, 0), t(0, 0, 0, 0, 0, 0, 2, 2), fp.HalfSpaces(rows, [*y, *-y]))
+    result = fp.solve(problem)
+    assert result.status == "solved" and (X @ result.x[:4] - y).abs().max() <= 1e-6
+
+
 def test_a_large_price_on_an_inequality_hides_no_bend():
     best = t(0.3, 0.7)
     problem = fp.Minimize(lambda x: 1e7 * x.sum() + (x - best).square().sum(), fp.HalfSpaces([[-1, -1]], -1))
@@ -101,6 +117,11 @@ def test_a_constraint_that_is_flat_at_the_start_is_not_infeasible(c, box):
 @pytest.mark.parametrize("c", [lambda x: x.square().sum() + 1, lambda x: t(0, 0) @ x + 1])
 def test_a_convex_constraint_whose_least_value_is_positive_is_infeasible(c):
     assert fp.solve(fp.NearestPoint(t(0, 0), fp.Sublevel(c))).status == "infeasible"
+
+
+def test_bounds_that_are_the_rounding_of_zero_are_not_infeasible():
+    rows = fp.Slabs([[1, 1, 0], [1, 0, 0], [0, 1, 0]], [-1, 2e-16, 0], [0, 5, 5])
+    assert_solved_at(fp.solve(fp.NearestPoint(t(3, 3, 3), rows), tol=1e-10), t(0, 0, 3))
 
 
 def test_the_layer_gives_a_constraint_no_number_of_its_own():

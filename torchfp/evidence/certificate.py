@@ -13,7 +13,7 @@ from torchfp.evidence.convexity import is_saturated, lies_above_a_chord, not_con
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.ruler import peak
 from torchfp.evidence.witnesses import is_member, probes
-from torchfp.structure.reading import Structure
+from torchfp.structure.reading import SHORTEST_LENGTH, Structure
 from torchfp.structure.space import runs_user_code
 
 _EPS = torch.finfo(torch.float64).eps
@@ -81,7 +81,7 @@ def check_certificate(
             return None
     scale = (weights @ b.abs()).item()
     rounding = max(_DEPTH_ROUNDING, _DATA_ROUNDING * structure.space.data_eps) * scale
-    is_deep = depth > max(rounding, _MARGIN * tol * min(1.0, scale))
+    is_deep = depth > max(rounding, _MARGIN * tol * min(1.0, max(scale, SHORTEST_LENGTH)))
     return Refutation(certificate, depth, is_deep, _objection(structure, leaves, depth, witnesses) if is_deep else "")
 
 

@@ -21,6 +21,9 @@ from torchfp.structure.jacobian import Jacobian
 
 _LOOKS = 200  # for constraints in the way. A kink shows one of its pieces at a time
 _IDLE_LOOKS, _PROGRESS = 4, 0.99  # looks in a row that shorten the move by less than this factor end the search
+_LOOSE = 1e-2  # of the reach. Where constraints meet at thin angles, a slack stands for a way that is many times longer
+_CHEAP_SIZE = 300  # variables, up to which the local model is solved merely to rule that out
+_FAINT = (1e-12, 1e-9, 1e-6)  # of the largest multiplier
 _LASTING = 100  # times the reach: how far a constraint's curvature must hold to be believed
 _FADED = 0.75  # of the predicted change. Over a Newton step from any pole, at most 1 - 1/e of it comes about
 _OVERSTATED = 1.1  # a constraint's curvature grows with its multiplier, which may exceed the true one by this factor
@@ -50,6 +53,12 @@ def look_closer(
     # A constraint that x violates a little and that has no multiplier may meet another at a thin angle, far from x.
     if searches and violation > peak(supports.ruler.blur) and len(supports.x) <= DENSE_SIZE:
         return _by_local_model(_with_near(first, supports, violation), supports, violation, searches, expired)
+    is_loose = max(violation, first.apart) > max(_LOOSE * reach, peak(supports.ruler.blur))
+    if is_loose and len(supports.x) <= _CHEAP_SIZE and not supports.has_foreign_cuts and first.forces.y.any():
+        return _by_local_model(first, supports, violation, searches, expired)
+    for share in _FAINT if best.distance > reach else ():
+        if best.distance > reach and (fewer := _without_faint_forces(first, share, violation)):
+            best = min(best, fewer, key=_distance)
     if best.distance > reach:
         best = min(best, _by_free_move(best, violation, expired), key=_distance)
     start = _with_near(first, supports, violation) if best.distance > reach and searches else first
@@ -70,6 +79,15 @@ def _distance(found: Optimality) -> float:
 def _as_it_stands(residual: Residual, apart: float, violation: float) -> Optimality:
     distance = max(residual.bound(), apart, residual.gap(), residual.leaning(violation))
     return Optimality(distance, residual.balance, residual.forces, apart)
+
+
+def _without_faint_forces(found: Optimality, share: float, violation: float) -> Optimality | None:
+    """A solver leaves traces where multipliers should be 0, and a variable without a cost has no other scale."""
+    y = found.forces.y
+    is_faint = (y != 0) & (y.abs() < share * peak(y))
+    if not is_faint.any():
+        return None
+    return _as_it_stands(Residual(found.balance, y * ~is_faint, found.forces.normals), found.apart, violation)
 
 
 def _with_near(found: Optimality, supports: Supports, violation: float) -> Optimality:

@@ -59,6 +59,7 @@ class InnerDriver:
         if found is None:
             return None
         is_usable = all(np.isfinite(part).all() for part in (found.x, found.y, found.bound_y))
+        is_usable = is_usable and (not found.is_ray or sub.error(found) <= sub.accuracy)
         return replace(found, is_ray=False) if is_usable else None
 
     def _best(self, exact: Subproblem, guess: Solution) -> tuple[Solution, float, float]:

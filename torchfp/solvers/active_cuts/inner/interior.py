@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
-from torchfp.structure.arrays import Matrix, dense, excess, peak, pressed_bounds, scale_rows
+from torchfp.structure.arrays import Matrix, dense, excess, peak, pressed_bounds, scale_rows, unit_rows
 
 DENSE_INTERIOR_SIZE = 3000  # the most variables for which a factorisation may be dense
 _DENSE_ROW_SHARE = 0.05  # of the variables: this many dense rows fill a sparse factorisation
@@ -22,7 +22,7 @@ _AS_GIVEN = 1e-9  # absolute. Each further digit costs about one iteration, and 
 _RELATIVE = 1e-3  # of the absolute tolerance, in the user's units: the verifier makes no allowance for large data
 _FAILED, _UNPOLISHED = 1e3, 1e2  # times the accuracy
 _TIGHTER = 0.1  # PIQP's norms differ from ours
-_ITERATIONS = 300
+_ITERATIONS, _WARM_ITERATIONS = 300, 80  # near the answer, PIQP often reaches its rounding and then goes on in vain
 _INFINITE = 1e30  # PIQP takes such a bound for none, and prints a warning for a row without one
 _FACE_TRIALS, _FACE_ITERATIONS = 4, 8  # with equations alone, PIQP only refines one linear solve
 _FACE_ACCURACY = 1e-10
@@ -47,9 +47,10 @@ class InteriorPoint:
     def solve(self, sub: Subproblem, guess: Solution) -> Solution | None:
         program = _program_of(sub)
         accuracy = min(sub.accuracy, _LOOSEST)
-        if (guess.y.any() or guess.bound_y.any()) and (found := _on_face(sub, program, guess, accuracy)):
+        is_warm = bool(guess.y.any() or guess.bound_y.any())
+        if is_warm and (found := _on_face(sub, program, guess, accuracy)):
             return found
-        solution = _piqp(program, accuracy, sub.request.deadline)
+        solution = _piqp(program, accuracy, sub.request.deadline, _WARM_ITERATIONS if is_warm else _ITERATIONS)
         if (solution.is_ray or sub.error(solution) > max(_FAILED * sub.accuracy, _LOOSEST)) and not sub.expired():
             again = solve_as_given(sub)
             solution = min(solution, again, key=lambda each: np.inf if each.is_ray else sub.error(each))
@@ -120,6 +121,13 @@ def _piqp(
     program: _Program, accuracy: float, deadline: float, iterations: int = _ITERATIONS, scale: float | None = None
 ) -> Solution:
     P, q, A, lower, upper, floor, ceiling = program
+    if len(fixed := np.flatnonzero(floor == ceiling)):  # bounds that meet leave no interior, unlike an equation
+        values, is_free, rows = floor[fixed], floor != ceiling, unit_rows(fixed, len(q))
+        A = sp.vstack([A, rows], format="csr") if sp.issparse(A) else np.vstack([A, dense(rows)])
+        sides = np.r_[lower, values], np.r_[upper, values], *np.where(is_free, [floor, ceiling], [[-np.inf], [np.inf]])
+        found = _piqp(_Program(P, q, A, *sides), accuracy, deadline, iterations, scale)
+        found.bound_y[fixed] = found.y[len(lower) :]
+        return replace(found, y=found.y[: len(lower)])
     relative = _TIGHTER * accuracy * (1 if scale is None else _RELATIVE)
     if scale is None:
         typical = float(np.median(P.diagonal())) if P.diagonal().min() > _FLAT * peak(q) else peak(q)
@@ -131,8 +139,8 @@ def _piqp(
     settings.eps_rel = settings.eps_duality_gap_rel = relative
     equal = lower == upper
     ranged = ~equal & ((lower > -_INFINITE) | (upper < _INFINITE))
-    rows = (columnwise(A[equal]), lower[equal], columnwise(A[ranged]), lower[ranged], upper[ranged])
-    solver.setup(columnwise(P / scale), q / scale, *rows, floor, ceiling)
+    parts = (columnwise(A[equal]), lower[equal], columnwise(A[ranged]), lower[ranged], upper[ranged])
+    solver.setup(columnwise(P / scale), q / scale, *parts, floor, ceiling)
     status = _solve_by(solver, iterations, deadline if sum(A.shape) > _TIMED_SIZE else math.inf)
     result, y = solver.result, np.zeros(len(lower))
     y[equal], y[ranged] = result.y, result.z_u - result.z_l
