@@ -10,8 +10,8 @@ from warnings import catch_warnings
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
+from torchfp.modes import Watching
 from torchfp.tensors import as_tensor
 
 Function = Callable[[Tensor], Tensor]
@@ -133,13 +133,13 @@ def _detached(name: str, remedy: str) -> ValueError:
     )
 
 
-class _CopyInferenceTensors(TorchFunctionMode):
+class _CopyInferenceTensors(Watching):
     """Autograd refuses to save an inference tensor, but accepts a copy of one."""
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         def usable(value: Any) -> Any:
             if type(value) in (list, tuple):
                 return type(value)(map(usable, value))
             return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
 
-        return func(*usable(args), **{key: usable(value) for key, value in (kwargs or {}).items()})
+        return func(*usable(args), **{key: usable(value) for key, value in kwargs.items()})

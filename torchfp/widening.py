@@ -6,20 +6,21 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchfp.modes import Watching
 
-class Widening(TorchFunctionMode):
+
+class Widening(Watching):
     """While it is entered, every float32 tensor stands for its float64 copy."""
 
     def __init__(self) -> None:
         super().__init__()
         self._copies = WeakIdKeyDictionary()
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         func = Tensor.double if func is Tensor.float else func
-        value = func(*self._wide(args), **{name: self._wide(each) for name, each in (kwargs or {}).items()})
+        value = func(*self._wide(args), **{name: self._wide(each) for name, each in kwargs.items()})
         return value.double() if isinstance(value, Tensor) and value.dtype == torch.float32 else value
 
     def _wide(self, value: Any) -> Any:

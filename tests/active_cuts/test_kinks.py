@@ -63,6 +63,7 @@ TERMS = {
     "spectral": (lambda x: 4 * torch.linalg.matrix_norm(x.view(3, 4), 2), 4 * cp.sigma_max(W)),
     "fused": (lambda x: x.diff().abs().sum() + 0.3 * x.norm(1), cp.tv(w) + 0.3 * cp.norm1(w)),
     "nested": (lambda x: (residual(x).abs() - 0.3).relu().sum(), cp.sum(cp.pos(cp.abs(R) - 0.3))),
+    "std": (lambda x: 30 * x.std(), 30 * cp.norm(w - cp.mean(w)) / 11**0.5),
     "where": (lambda x: torch.where(x > 0, 2 * x, -x).sum(), cp.sum(cp.maximum(2 * w, -w))),
     "leaky_relu": (lambda x: F.leaky_relu(residual(x), 0.1).sum(), cp.sum(cp.maximum(R, 0.1 * R))),
     "under a square": (lambda x: 0.2 * x.abs().sum() ** 2, 0.2 * cp.norm1(w) ** 2),
@@ -148,3 +149,58 @@ def test_the_message_names_a_kink_that_cannot_be_read():
     problem = fp.Equilibrium(lambda x, y: 2 * (x - c) @ (y - x) + y @ y.sign() - x @ x.sign())
     result = fp.solve(problem, START + 1)
     assert result.status == "stalled" and "at sign" in result.message
+
+
+def test_kinks_that_cancel_each_other():
+    labels = (b > 0).double()
+
+    def stable_cross_entropy(x):
+        z = A @ x
+        return (z.relu() - z * labels + (-z.abs()).exp().log1p()).sum() + nearness(x)
+
+    smooth = fp.Minimize(lambda x: F.binary_cross_entropy_with_logits(A @ x, labels, reduction="sum") + nearness(x))
+    assert_proved(fp.Minimize(stable_cross_entropy), fp.solve(smooth, START).x)
+
+
+@pytest.mark.parametrize(("degree", "loss", "twin"), [(5, torch.max, cp.norm_inf), (6, torch.sum, cp.norm1)])
+def test_a_steep_column_does_not_hide_the_others(degree, loss, twin):
+    times = torch.linspace(0, 100, 40, dtype=torch.float64)
+    powers, y, v = torch.arange(degree + 1), (times / 20).sin() + 0.1 * b, cp.Variable(degree + 1)
+    best = cp.Problem(cp.Minimize(twin(((times[:, None] / 100) ** powers).numpy() @ v - y.numpy()))).solve("CLARABEL")
+    problem = fp.Minimize(lambda x: loss((times[:, None] ** powers @ x - y).abs()))
+    result = fp.solve(problem, START[: degree + 1], max_iter=30)
+    assert result.status != "solved" or result.objective == pytest.approx(best, rel=1e-5)
+
+
+@pytest.mark.parametrize("weight", [1e6, 1e7])
+def test_a_heavy_kink_does_not_hide_light_ones(weight):
+    problem = fp.Minimize(lambda x: weight * (x[0] - x[1]).abs() + (x[0] - 1).abs() + 2 * (x[1] - 3).abs())
+    assert [fp.verify(problem, START[:2] + each).is_solved for each in (1, 2, 3, 100)] == [False, False, True, False]
+
+
+@pytest.mark.parametrize("f", [lambda x: (x.relu() - 2 * (x - 0.5).relu()).sum(), lambda x: (2 * F.relu6(x) - x).sum()])
+def test_a_local_minimum_on_a_kink_is_not_solved(f):
+    result = fp.solve(fp.Minimize(f, fp.Box(-1, 100)), START[:1], max_iter=100)
+    assert result.status != "solved" or result.x.item() == 100
+
+
+def test_a_mask_that_selects_nothing():
+    assert_proved(fp.Minimize(lambda x: (x - c).abs().sum() + x[c > 9].abs().sum()), c)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("reduction", ["sum", "mean"])
+def test_the_weights_of_l1_loss_count(dtype, reduction):
+    weights, rows, targets = (each.to(dtype) for each in (b.exp(), A, b))
+    problem = fp.Minimize(lambda x: F.l1_loss(rows @ x, targets, weight=weights, reduction=reduction))
+    result = fp.solve(problem, START.to(dtype))
+    assert result.status == "solved"
+    assert_close(result.x.double(), by_cvxpy(b.exp().numpy() @ cp.abs(R)), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_a_ball_on_a_scaled_map(scale):
+    result = fp.solve(fp.NearestPoint(c, fp.On(lambda x: scale * x, fp.Ball(0, scale))))
+    assert result.status == "solved"
+    assert_close(result.x, c / c.norm(), atol=1e-6, rtol=0)
+    assert_close(scale * result.multipliers[0], c - result.x, atol=1e-5, rtol=0)

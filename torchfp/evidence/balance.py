@@ -23,6 +23,7 @@ from torchfp.structure.jacobian import Jacobian
 _CURVED_SHARE = 1e-4
 # A cut that misses x by s may lean by √s, and x is then off by as much. Cuts close in slowly, and get this leeway.
 _LEANING = 10.0
+_KINK_SHARE = 1e-3  # the same for the forces of a kink, which cancel; an interior method gives no more digits
 _FEW_VARIABLES = 100  # their whole Jacobian costs about as much as the test for a diagonal one
 
 
@@ -149,6 +150,11 @@ class Residual:
         of_curved, of_linear = sizes, sizes
         if balance.is_linear is not None:  # a variable without a cost of its own goes by what is typical of the others
             of_linear = sizes.where(own > 0, sizes.clamp(min=_typical(own)))
+            if balance.structure.is_lifted:  # a heavy kink must not hide what is light
+                least = own
+                if balance.structure.sets:  # their normals have fewer digits
+                    least = own.where(own > 0, own.where(balance.is_linear & (own > 0), math.inf).min())
+                of_linear = least.clamp(_KINK_SHARE * of_linear, of_linear)
         if pulls is not None:  # an equation absorbs any multiple of its normal, so only what it leaves is a scale
             is_tied, reduced = pulls > 0, pushes + self.forces.bound_y.abs()
             typical = _typical(reduced * is_tied)

@@ -17,10 +17,11 @@ from torchfp.evidence.findings import Evidence
 from torchfp.evidence.multipliers import MemberMultipliers, by_constraint
 from torchfp.evidence.ruler import ROUNDING, Ruler, peak, shrunk
 from torchfp.evidence.verifier import UNCHECKED
+from torchfp.evidence.witnesses import probes
 from torchfp.operators import RowBlock, Simplex
 from torchfp.structure.arrays import TINY, stack
 from torchfp.structure.domain import excusing
-from torchfp.structure.lifting import OBJECTIVE, Lift, Reading, is_mapped_set
+from torchfp.structure.lifting import OBJECTIVE, Lift, Reading, in_own_unit, is_mapped_set
 from torchfp.structure.reading import Structure
 from torchfp.tensors import as_matrix, flat_host, to_host
 
@@ -50,7 +51,21 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
     if not holds:
         return replace(below, objection=MISREAD)
     loss = _loss(lift, lifted, z) / ruler.unit
-    return replace(below, optimality=max(below.optimality, loss))
+    return replace(below, optimality=max(below.optimality, loss), objection=_better_point(lift, lifted, z, tol))
+
+
+def _better_point(lift: Lift, lifted: Structure, z: Tensor, tol: float) -> str:
+    """Probes of the lifted problem mostly fall below a kink, so the user's objective gets some of its own."""
+    given, x = lift.structure, z[: lift.size]
+    if OBJECTIVE not in lift.readings or not given.field.is_gradient:
+        return ""
+    level = given.field.level(x, x) or 0.0
+    allowed = _BESIDE * (tol * lifted.field(z).abs().sum().item() + ROUNDING * abs(level))
+    for other in probes(given, x):
+        gain = level - (given.field.level(x, other) or 0.0)
+        if gain > allowed and violation_of(given, other, tol) == 0 and not given.field.leaves_domain(x, other):
+            return f"x is no minimum: at another feasible point f is lower by {gain:.3g}."
+    return ""
 
 
 def _loss(lift: Lift, lifted: Structure, z: Tensor) -> float:
@@ -109,7 +124,9 @@ def _of_leaf(lift: Lift, source: int, own: list[Any]) -> Any:
         return first.to(space.dtype).reshape(function.shape)
     if type(leaf) is Simplex:
         return space.shaped(first + own[1][: lift.size])
-    return space.shaped(leaf.matrix()[0].T @ flat_host(own[1]) if is_mapped_set(leaf) else first[: lift.size])
+    if is_mapped_set(leaf):
+        return space.shaped(leaf.matrix()[0].T @ flat_host(own[1]) / in_own_unit(leaf)[0])
+    return space.shaped(first[: lift.size])
 
 
 def refutation_below(lift: Lift, found: Refutation) -> Refutation:

@@ -11,6 +11,7 @@ from torchfp.evidence.ruler import ROUNDING, Ruler, peak
 from torchfp.structure.field import Field
 
 _MAGNIFIED = 64  # times the rounding of x, so that the change in the field stands out from its own rounding
+_JUMP = 1 / 4  # of the change over the reach: a far shorter move shows so much of it only across a jump
 _SHORTER, _TRIES = 1 / 64, 4  # for a probe that leaves the domain
 
 
@@ -26,8 +27,9 @@ class Sensitivity(NamedTuple):
         rounding = (_MAGNIFIED * (ruler.blur + ROUNDING * ruler.unit)).clamp_(max=ruler.most_blur)
         reach = rounding.clamp(min=ruler.reach)
         slopes = _change(field, x, value, reach, 0).maximum(_change(field, x, value, reach, 1)) / reach
-        # The second limit holds where a jump lies within rounding of x.
-        noise = (_change(field, x, value, rounding, 1) / _MAGNIFIED).minimum(slopes * (peak(rounding) / _MAGNIFIED))
+        near = _change(field, x, value, rounding, 1)
+        is_jump = (near > _JUMP * slopes * reach) & (_MAGNIFIED * peak(rounding) < reach)  # a kink lies at x
+        noise = near.minimum(slopes * peak(rounding)).div_(_MAGNIFIED).masked_fill_(is_jump, 0.0)
         return cls(slopes, noise, 0.0)
 
 

@@ -18,7 +18,7 @@ from torchfp.evidence.multipliers import read_claims
 from torchfp.evidence.stated import as_stated, by_leaf
 from torchfp.evidence.statement import Statement
 from torchfp.evidence.verifier import examine
-from torchfp.problems import CommonSolution, Problem, SupportVectorMachine
+from torchfp.problems import CommonSolution, Minimize, Problem, SupportVectorMachine
 from torchfp.problems.posing import pose
 from torchfp.structure.lifting import Form
 from torchfp.structure.reading import Structure
@@ -67,11 +67,18 @@ def _verify(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, 
     flat = structure.space.flat(point)
     claims = {} if multipliers is None else read_claims(structure, multipliers, structure.bounds.clip(flat))
     found = examine(structure, flat, claims, tol, searches=True)
-    cuts = -1
-    for form in (Form.LINEAR, Form.EAGER) if found.violation <= tol else ():
-        if found.is_solved or (statement := Statement(structure, flat, form)).lift is None:
-            continue
-        if statement.cuts > cuts:  # on a kink, only the lifted problem shows all the forces that may hold x
-            lifted, cuts = statement.examine(statement.start, {}, tol, searches=True), statement.cuts
+    return found if found.is_solved or not found.violation <= tol else _on_kinks(structure, flat, found)
+
+
+def _on_kinks(structure: Structure, x: Tensor, found: Evidence) -> Evidence:
+    """There only a lifted problem shows all the forces that may hold x."""
+    cuts, has_kinks = -1, False
+    for form in (Form.LINEAR, Form.EAGER, Form.EPIGRAPH):
+        if found.is_solved or (form == Form.EPIGRAPH and not (has_kinks and isinstance(structure.problem, Minimize))):
+            break
+        statement = Statement(structure, x, form)
+        has_kinks |= bool(statement.cuts or statement.unread)
+        if statement.lift is not None and (statement.cuts > cuts or form == Form.EPIGRAPH):
+            lifted, cuts = statement.examine(statement.start, {}, found.tol, searches=True), statement.cuts
             found = lifted if lifted.is_solved or lifted.optimality < found.optimality else found
     return found

@@ -23,6 +23,7 @@ _SHARES = (1e-3, 0.1, 0.5)  # of the way to a witness; these points are feasible
 _BEYOND = (1e3, 1e6)  # times the reach, along the local model's move, which a weak slope may go on rewarding
 _BESIDE = 100  # times the reach: near enough that no pole lies between, and far enough to see over a clamp
 _HAIR, _HAIRS = 1e-8, (0.3, 2.3, 6.1)  # of x's length, and multiples of that: too short for curvature to show
+_AGAINST = 1e-2  # of the terms of a slope's change, which a convex function never makes negative
 _STEADY = 1e-2  # slopes over those lengths that agree this well are no rounding
 _HALVINGS, _UNDERFLOWING = 30, 1e-200  # no power of a distance gets so small within so many halvings
 _EXCLUDED = 10  # times tol: a point so far beyond a half-space cannot be within tol of the set inside it
@@ -115,7 +116,7 @@ class Hearing:
         if not field.is_gradient:
             return False
         change = shrunk(field(x + move) - balance.value, balance.sensitivity.noise + ROUNDING * balance.value.abs())
-        if not (change @ move).item() < -(change.abs() @ move.abs()).item() / 2:
+        if not (change @ move).item() < -(change.abs() @ move.abs()).item() * _AGAINST:
             return False
         # Terms that cancel inside the field leave rounding that x does not show. A longer move dwarfs it.
         farther = field(field.bounds.short_of(x, move / peak(move))) - balance.value

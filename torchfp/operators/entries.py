@@ -11,10 +11,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from torchfp import autodiff
 from torchfp.autodiff import Function
+from torchfp.modes import Watching
 
 
 def trace_entries(function: Function, x: Tensor, values: Tensor, index: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -33,13 +33,13 @@ def agree(found: Tensor, expected: Tensor, scale: Tensor) -> bool:
     return found.shape == expected.shape and bool(((found - expected).abs() <= rounding).all())
 
 
-class _ChosenRows(TorchFunctionMode):
+class _ChosenRows(Watching):
     def __init__(self, count: int, index: Tensor) -> None:
         super().__init__()
         self.count, self.index = count, index
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return func(*self._chosen(args), **{name: self._chosen(each) for name, each in (kwargs or {}).items()})
+    def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        return func(*self._chosen(args), **{name: self._chosen(each) for name, each in kwargs.items()})
 
     def _chosen(self, value: Any) -> Any:
         if type(value) in (list, tuple):

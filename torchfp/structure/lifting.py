@@ -19,15 +19,28 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp.operators import Box, ConvexSet, Operator, RowBlock, Simplex, Sublevel
+from torchfp.operators import (
+    Ball,
+    Box,
+    ConvexSet,
+    L1Ball,
+    Operator,
+    PSDCone,
+    RowBlock,
+    SecondOrderCone,
+    Simplex,
+    Sublevel,
+)
+from torchfp.operators.each import EachSet
 from torchfp.operators.parts import IndexedSet, MappedSet
 from torchfp.problems import AffineEquilibrium, Equilibrium, Minimize, Problem
+from torchfp.structure.arrays import peak
 from torchfp.structure.domain import excusing
 from torchfp.structure.head import CutsOnHead, MembersOnHead, OnHead, on_head
 from torchfp.structure.kinks import epigraphs
 from torchfp.structure.kinks.cutting import FREE, Plan, Site
 from torchfp.structure.kinks.epigraphs import Image, Maker, Variables
-from torchfp.structure.kinks.function import Affine, CutFunction
+from torchfp.structure.kinks.function import Affine, CutFunction, unit_for
 from torchfp.structure.kinks.spellings import MAX, NORM
 from torchfp.structure.kinks.survey import survey
 from torchfp.structure.reading import Structure
@@ -35,7 +48,7 @@ from torchfp.tensors import flat_host, to_host
 
 OBJECTIVE = -1  # stands in for a leaf's source
 _PROBE = 1e-2  # of x's size: how far apart the points lie at which functions are read
-_FLATTEST = 1 / 64  # in its own units; a fresh reading gives an atom a slope of at least 1/4
+_FLATTEST = 1 / 128  # in its own units; a fresh reading gives an atom a slope of at least twice that
 _LONG_AFFINE = 50  # entries; a shorter affine Sublevel is no slower through its tangents
 _MOST_ENTRIES = 2**24  # of a matrix that is copied or built; larger ones stay with their operators
 
@@ -118,12 +131,12 @@ class Lift:
         return False
 
     def _around(self, x: Tensor) -> list[Tensor]:
-        """A point near x, which may itself lie on the edge of the domain, and two around that."""
+        """A point near x, which may itself lie on the edge of the domain, and a few around that."""
         bounds, length = self.structure.bounds, _PROBE * (x.abs().max().item() or 1.0)
         first = bounds.short_of(x, bounds.inward(x, length * bounds.pattern()))
         return [
             first,
-            *(bounds.short_of(first, bounds.inward(first, length * bounds.pattern(seed))) for seed in (1, 2)),
+            *(bounds.short_of(first, bounds.inward(first, length * bounds.pattern(seed))) for seed in (1, 2, 3)),
         ]
 
     def _read_objective(self) -> Reading | None:
@@ -157,9 +170,10 @@ class Lift:
     def _read(
         self, function: Callable[..., Any], is_wanted: Callable[[Site], bool], may_be_affine: bool, count: int = 1
     ) -> Reading | None:
-        plan, left = survey(function, self.space, self._points, is_wanted, self.eager)
-        is_plain = may_be_affine and count >= _LONG_AFFINE and not left
-        with excusing():
+        left: list[str] = []
+        with excusing(RuntimeError, IndexError):  # a function that cannot be read is left as it is
+            plan, left = survey(function, self.space, self._points, is_wanted, self.eager)
+            is_plain = may_be_affine and count >= _LONG_AFFINE and not left
             while plan.sites or is_plain:
                 cut = CutFunction(function, plan, self.space, self._points)
                 parts = cut.affine_parts(self._points, may_be_affine)
@@ -226,9 +240,9 @@ class Lift:
             return [epigraphs.rows(Image(members.A, np.zeros(leaf.count)), members.lower, members.upper)]
         if is_mapped_set(leaf):
             K, offset, shape = leaf.matrix()
-            columns, equations = self.variables.equal_to(Image(K, offset), tuple(shape))
-            assert isinstance(leaf.op, ConvexSet)
-            return [epigraphs.in_set(columns, leaf.op), equations]
+            unit, op = in_own_unit(leaf)
+            columns, equations = self.variables.equal_to(Image(K / unit, offset / unit), tuple(shape))
+            return [epigraphs.in_set(columns, op), equations]
         if isinstance(leaf, IndexedSet):
             return [epigraphs.in_set(to_host(leaf.index), leaf.op)]
         if isinstance(leaf, ConvexSet):
@@ -272,6 +286,24 @@ class Lift:
 
 def is_mapped_set(leaf: Operator) -> TypeGuard[MappedSet]:
     return isinstance(leaf, MappedSet) and isinstance(leaf.op, ConvexSet)
+
+
+def in_own_unit(leaf: MappedSet) -> tuple[float, ConvexSet]:
+    """A unit in which the part changes about as fast as x, and the set in it. It is 1 for a set that cannot scale."""
+    assert isinstance(leaf.op, ConvexSet)
+    unit = unit_for(torch.tensor(peak(leaf.matrix()[0].data))).item()
+    scaled = _divided(leaf.op, unit) if unit != 1 else None
+    return (1.0, leaf.op) if scaled is None else (unit, scaled)
+
+
+def _divided(op: ConvexSet, unit: float) -> ConvexSet | None:
+    if type(op) is EachSet:
+        return None if (inner := _divided(op.op, unit)) is None else EachSet(inner, op.dim)
+    if type(op) is Ball:
+        return Ball(op.center / unit, op.radius / unit)
+    if type(op) is L1Ball:
+        return L1Ball(op.radius / unit)
+    return op if type(op) in (SecondOrderCone, PSDCone) else None
 
 
 def _with_its_gradient(problem: Minimize) -> Callable[[Tensor], Tensor]:

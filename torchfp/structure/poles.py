@@ -8,7 +8,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+
+from torchfp.modes import Watching
 
 # The argument whose sign tells the side of a pole. A product's factors count too: under a root or a logarithm, two
 # negative ones give a finite value on the far side of a gap.
@@ -66,15 +67,15 @@ def _outside_vmap(tensor: Tensor) -> Tensor:
     return tensor
 
 
-class _Denominators(TorchFunctionMode):
+class _Denominators(Watching):
     def __init__(self) -> None:
         super().__init__()
         self.signs: list[Tensor] = []
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name = getattr(func, "__name__", "")
         is_inverse_power = name in _POWERS and len(args) == 2 and bool(torch.as_tensor(args[1] < 0).any())
         position = 0 if is_inverse_power else _WATCHED.get(name, len(args))
         if position < len(args) and isinstance(args[position], Tensor) and args[position].layout == torch.strided:
             self.signs.append(_outside_vmap(args[position].detach().sign()))
-        return func(*args, **(kwargs or {}))
+        return func(*args, **kwargs)

@@ -21,6 +21,8 @@ SHORTEST_LENGTH = 1e-4  # relative measures need a floor where the solution is 0
 class Structure:
     """Constraints are known by their position among the `leaves`, which is called their source."""
 
+    is_lifted = False  # whether rows stand for kinks, at which they cancel each other
+
     def __init__(self, problem: Problem, like: Tensor) -> None:
         self.problem, self.space = problem, Space(like)
         self.leaves = list(problem.operator.leaves())

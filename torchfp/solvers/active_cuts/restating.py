@@ -41,6 +41,7 @@ def _next_form(search: Search) -> Form | None:
         return statement.form
     if statement.lift is not None and statement.lift.readings and Form.PLAIN not in tried:
         is_misread = status == Status.DIVERGED or objection == MISREAD or statement.lift.is_misread
+        is_misread |= status == Status.STALLED and "not convex" in last.verdict.message if last.verdict else False
         if is_misread and statement.form != Form.EPIGRAPH:
             return Form.PLAIN
     is_hindered = status == Status.STALLED or (status is None and search.met_kink)

@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchfp.modes import Watching
 from torchfp.structure.kinks.spellings import MAX, NORM, NUCLEAR, ORDERED, RULES, SPECTRAL, UNREAD, Kink, last
 from torchfp.structure.kinks.squares import Squares, is_root
 
@@ -58,7 +58,7 @@ class Plan:
     is_whole: bool = False  # the function is one atom, whatever it is made of
 
 
-class Cutting(TorchFunctionMode):
+class Cutting(Watching):
     """While it is entered, the planned sites give their atoms' values, or else the next of the `variables`."""
 
     def __init__(
@@ -71,8 +71,8 @@ class Cutting(TorchFunctionMode):
         self.left: list[Site] = []
         self._squares, self._maxima = Squares(), WeakIdKeyDictionary()
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+    def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        name = getattr(func, "__name__", "")
         if not (name in RULES or name in UNREAD or is_root(name, args)):
             value = func(*args, **kwargs)
             if self.plan.follows_squares:

@@ -23,6 +23,10 @@ from torchfp.tensors import flat_host
 
 _STRAIGHT = 1e-7  # of the change along a probe: a map that bends by less is affine
 _UNIT_BITS = 5
+_DRAWS = 5  # random sums over a column, of which the largest is hardly ever small by chance
+_STEEP = 0.98  # the quantile that stands for the steepest column, since a few entries get a small unit by chance
+_UNEVEN = 1 / 4  # the weight of every other entry, so that the two pieces of an absolute value never cancel
+_ALIKE, _LEAST_SHARE = 2**-8, 1e-15  # of the steepest column: random sums differ by the first, rounding by the second
 
 
 class Affine(NamedTuple):
@@ -45,7 +49,9 @@ class CutFunction:
         self.atoms = self.run(points[0])[1]
         self._shapes = [atom.value.shape for atom in self.atoms]
         self.size = sum(map(math.prod, self._shapes))
-        units = [_unit_for(slopes) for slopes in self.slopes(points)]
+        units = [unit_for(slopes) for slopes in self.slopes(points)]
+        self.units = units
+        units = [unit * share for unit, share in zip(units, self._weakest_shares(points[0]), strict=True)]
         self.units = units if any((unit != 1).any() for unit in units) else None
 
     def run(self, x: Tensor, t: Tensor | None = None, *before: Tensor) -> tuple[Any, list[Atom]]:
@@ -102,6 +108,23 @@ class CutFunction:
             for output, is_affine in zip(outputs, is_straight, strict=False)
         ]
 
+    def _weakest_shares(self, x: Tensor) -> Iterator[float]:
+        """For each atom, a power of 2 that suits its unit to the entry of x on which it depends least.
+
+        A unit that suited only the steepest would let a change within tol hide all that the others do.
+        """
+        generator, t = torch.Generator().manual_seed(0), self.arguments(x)[1]
+        with autodiff.recording(x) as leaf:
+            outputs = self.arguments(leaf, t)[0][:-1]
+        for output in outputs:
+            draws = torch.rand(_DRAWS, output.numel(), generator=generator, dtype=x.dtype).to(x.device) - 0.5
+            weights = draws + draws.sign() / 2
+            weights[:, 1::2] *= _UNEVEN
+            columns = autodiff.pull_back(output, leaf, weights).abs().amax(0).nan_to_num(0, 0)
+            used = columns[columns > 0].sort().values
+            share = (used[0] / used[int(_STEEP * len(used))]).item() if len(used) else 1.0
+            yield 1.0 if share > _ALIKE else 2.0 ** math.ceil(math.log2(max(share, _LEAST_SHARE)))
+
     def _pieces(self, t: Tensor) -> Iterator[Tensor]:
         shapes = [atom.value.shape for atom in self.atoms]
         return (
@@ -109,9 +132,10 @@ class CutFunction:
         )
 
 
-def _unit_for(slopes: Tensor) -> Tensor:
+def unit_for(slopes: Tensor) -> Tensor:
     """A power of 2, which rounds nothing. The steps between them are wide, so that most units are 1."""
-    slopes = slopes.where(slopes > 0, slopes.max() if slopes.any() else 1.0)
+    typical = slopes[slopes > 0].median() if slopes.any() else slopes.new_ones(())
+    slopes = slopes.where((slopes > 0) & ((slopes / typical).log2().abs() > _UNIT_BITS - 1), typical)
     return 2.0 ** (_UNIT_BITS * ((slopes.log2() + 2) / _UNIT_BITS).floor())
 
 

@@ -148,8 +148,19 @@ def _loss(kink: Kink, reduction: str, others: dict[str, Any]) -> Kink | None:
     return kink if reduction == "none" else kink._replace(finish=lambda value: getattr(kink.finish(value), reduction)())
 
 
-def _l1_loss(x: Tensor, target: Tensor, reduction: str = "mean", **others: Any) -> Kink | None:
-    return _loss(_abs(x - target), reduction, others)
+def _l1_loss(x: Tensor, target: Tensor, reduction: str = "mean", weight: Any = None, **others: Any) -> Kink | None:
+    if weight is None:
+        return _loss(_abs(x - target), reduction, others)
+    shares = weight / weight.mean() if reduction == "mean" else weight
+    return _loss(_abs(x - target)._replace(finish=shares.mul), reduction, others)
+
+
+def _std(x: Tensor, dim: Any = None, correction: int = 1, keepdim: bool = False) -> Kink:
+    def deviations() -> Tensor:
+        entries = last(x, dim)
+        return (entries - entries.mean(-1, keepdim=True)) / (entries.shape[-1] - correction) ** 0.5
+
+    return Kink(NORM, deviations, kept(x, dim, keepdim))
 
 
 def _smooth_l1_loss(
@@ -204,6 +215,7 @@ RULES: dict[str, Callable[..., Kink | None]] = {
     "dist": lambda a, other, p=2: _vector_norm(a - other, p),
     "cdist": lambda a, b, p=2.0, compute_mode=None: _vector_norm(a[..., :, None, :] - b[..., None, :, :], p, -1),
     "pairwise_distance": _distance,
+    "std": _std,
     "topk": _topk,
     "sort": _sort,
     "l1_loss": _l1_loss,

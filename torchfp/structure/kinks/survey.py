@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfp import autodiff
 from torchfp.structure.domain import excusing
 from torchfp.structure.kinks.cutting import FREE, Cutting, Plan, Site, atom_value
-from torchfp.structure.kinks.spellings import ORDERED
+from torchfp.structure.kinks.spellings import MAX, ORDERED
 from torchfp.structure.kinks.squares import ROOTS
 from torchfp.structure.space import Space
 
@@ -41,6 +41,8 @@ def survey(
         first, count = _weights(function, space, points[0], plan), len(plan.sites)
         names |= {number: site.name for number, (site, _) in first.items() if site.kink or site.name not in ROOTS}
         wanted = {number: pair for number, pair in first.items() if pair[0].kink and is_wanted(pair[0])}
+        if any(_is_concave(site, weights) for site, weights in first.values()):
+            return Survey(Plan(), list(names.values()))
         second = _weights(function, space, points[1], plan) if wanted else {}
         for number, (site, weights) in wanted.items():
             other = second.get(number)
@@ -64,7 +66,7 @@ def _weights(function: Callable[[Tensor], Any], space: Space, x: Tensor, plan: P
 
     with excusing(), autodiff.recording(x) as leaf:
         value, cutting = space.apply(call, leaf)
-        sites = [site for site in cutting.left if _values_of(site).requires_grad]
+        sites = [site for site in cutting.left if _values_of(site).requires_grad and _values_of(site).numel()]
         if not (sites and isinstance(value, Tensor)):
             return {}
         total = sum((atom.argument().sum() for atom in cutting.atoms if atom.kind != FREE), value.sum())
@@ -77,6 +79,15 @@ def _weights(function: Callable[[Tensor], Any], space: Space, x: Tensor, plan: P
 
 def _values_of(site: Site) -> Tensor:
     return site.value if isinstance(site.value, Tensor) else site.value[0]
+
+
+def _is_concave(site: Site, weights: Tensor) -> bool:
+    """A convex function can hold such a kink only where another cancels it, and then neither may be cut.
+
+    A clamp that guards a logarithm is never reached, and `where` may be either kind.
+    """
+    is_plain = site.kink is not None and site.kink.kind == MAX and not site.name.startswith(("clamp", "clip", "where"))
+    return is_plain and site.kink is not None and bool((site.kink.sign * weights < 0).any())
 
 
 def _is_same_kink(site: Site, other: Site) -> bool:
