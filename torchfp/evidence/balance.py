@@ -16,6 +16,7 @@ from torchfp.evidence.sensitivity import Sensitivity
 from torchfp.evidence.supports import Supports
 from torchfp.structure.arrays import TINY
 from torchfp.structure.jacobian import Jacobian
+from torchfp.structure.reading import SHORTEST_LENGTH
 
 # A residual of tol times its own terms leaves a linear objective right to tol. Where the field bends, the residual also
 # moves x, by up to the condition number times as much, so it must be this much smaller to pass unexplained, and
@@ -124,7 +125,11 @@ class Residual:
             gain = gain + self.excess @ self.room.nan_to_num(posinf=0.0).mul_(counts)
         if not gain:
             return 0.0
-        return (gain / self.own.add(balance.sensitivity.slopes, alpha=self.ruler.reach).sum().clamp(min=TINY)).item()
+        scales = self.own.add(balance.sensitivity.slopes, alpha=self.ruler.reach)
+        if balance.structure.is_lifted and balance.is_linear is not None:
+            of_kinks = worth_of_kinks(self.own * balance.is_linear, balance.x / self.ruler.unit)
+            scales = of_kinks.where(balance.is_linear, scales)
+        return (gain / scales.sum().clamp(min=TINY)).item()
 
     def leaning(self, violation: float) -> float:
         """How far x may be off because it rests on cuts that were taken elsewhere on a curved set."""
@@ -165,6 +170,12 @@ class Residual:
         sizes = (_CURVED_SHARE * of_curved).minimum(ruler.unit * balance.sensitivity.slopes)
         sizes = sizes if balance.is_linear is None else of_linear.where(balance.is_linear, sizes)
         return noise, sizes.add_(noise, alpha=1 / ruler.tol).div_(ruler.unit)
+
+
+def worth_of_kinks(weights: Tensor, values: Tensor) -> Tensor:
+    """What a move of 1 in each kink's variable counts for. Its unit may dwarf its value, which then is the scale."""
+    lightest = weights.where(weights > 0, math.inf).min().nan_to_num(posinf=0.0)
+    return weights * values.abs().clamp(max=1.0) + SHORTEST_LENGTH * lightest * (weights > 0)
 
 
 def _typical(sizes: Tensor) -> float:

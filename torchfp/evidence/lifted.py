@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchfp.evidence.balance import worth_of_kinks
 from torchfp.evidence.certificate import Certificate, Refutation
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.findings import Evidence
@@ -50,7 +51,7 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
         return replace(below, objection=COARSE)
     if not holds:
         return replace(below, objection=MISREAD)
-    loss = _loss(lift, lifted, z) / ruler.unit
+    loss = _loss(lift, lifted, z, ruler.unit)
     return replace(below, optimality=max(below.optimality, loss), objection=_better_point(lift, lifted, z, tol))
 
 
@@ -68,15 +69,18 @@ def _better_point(lift: Lift, lifted: Structure, z: Tensor, tol: float) -> str:
     return ""
 
 
-def _loss(lift: Lift, lifted: Structure, z: Tensor) -> float:
+def _loss(lift: Lift, lifted: Structure, z: Tensor, unit: float) -> float:
     """What the objective loses with the atoms' true values, as the move of their variables that would cost as much."""
     if OBJECTIVE not in lift.readings:
         return 0.0
-    columns = lift.readings[OBJECTIVE].columns
-    weights, level = lifted.field(z)[columns].abs(), lifted.field.level(z, z) or 0.0
-    loss = (lifted.field.level(z, lift.point(z[: lift.size])) or 0.0) - level
-    loss -= ROUNDING * (abs(level) + (weights @ z[columns].abs()).item())
-    return 0.0 if loss <= 0 else loss / max(_STEEPEST * weights.sum().item(), TINY) if loss < math.inf else math.inf
+    columns, bounds = lift.readings[OBJECTIVE].columns, lift.structure.bounds
+    slopes, level = lifted.field(z).abs(), lifted.field.level(z, z) or 0.0
+    loss = (lifted.field.level(z, true := lift.point(z[: lift.size])) or 0.0) - level
+    blurred = lift.point(bounds.clip(z[: lift.size] * (1 + ROUNDING * bounds.pattern()))) - true
+    loss -= ROUNDING * abs(level) + (slopes[columns] @ (ROUNDING * z.abs() + blurred.abs())[columns]).item()
+    worth = worth_of_kinks(slopes[columns], z[columns] / unit).sum() + slopes[: lift.size].sum()
+    worth = max(_STEEPEST * unit * worth.item(), TINY)
+    return 0.0 if loss <= 0 else loss / worth if loss < math.inf else math.inf
 
 
 def _holds_around(reading: Reading, x: Tensor, lift: Lift, ruler: Ruler) -> bool:

@@ -67,14 +67,16 @@ def _verify(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, 
     flat = structure.space.flat(point)
     claims = {} if multipliers is None else read_claims(structure, multipliers, structure.bounds.clip(flat))
     found = examine(structure, flat, claims, tol, searches=True)
-    return found if found.is_solved or not found.violation <= tol else _on_kinks(structure, flat, found)
+    is_settled = found.is_solved or not found.violation <= tol
+    return found if is_settled else _on_kinks(structure, flat, found)
 
 
 def _on_kinks(structure: Structure, x: Tensor, found: Evidence) -> Evidence:
     """There only a lifted problem shows all the forces that may hold x."""
     cuts, has_kinks = -1, False
+    takes_tangents = isinstance(structure.problem, Minimize) and not found.objection  # they presume convexity
     for form in (Form.LINEAR, Form.EAGER, Form.EPIGRAPH):
-        if found.is_solved or (form == Form.EPIGRAPH and not (has_kinks and isinstance(structure.problem, Minimize))):
+        if found.is_solved or (form == Form.EPIGRAPH and not (has_kinks and takes_tangents)):
             break
         statement = Statement(structure, x, form)
         has_kinks |= bool(statement.cuts or statement.unread)

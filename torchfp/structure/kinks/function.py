@@ -114,8 +114,8 @@ class CutFunction:
         A unit that suited only the steepest would let a change within tol hide all that the others do.
         """
         generator, t = torch.Generator().manual_seed(0), self.arguments(x)[1]
-        with autodiff.recording(x) as leaf:
-            outputs = self.arguments(leaf, t)[0][:-1]
+        with autodiff.recording(x) as leaf, autodiff.recording(t) as inner:
+            outputs, least = self.arguments(leaf, inner)[0][:-1], 1.0
         for output in outputs:
             draws = torch.rand(_DRAWS, output.numel(), generator=generator, dtype=x.dtype).to(x.device) - 0.5
             weights = draws + draws.sign() / 2
@@ -123,7 +123,11 @@ class CutFunction:
             columns = autodiff.pull_back(output, leaf, weights).abs().amax(0).nan_to_num(0, 0)
             used = columns[columns > 0].sort().values
             share = (used[0] / used[int(_STEEP * len(used))]).item() if len(used) else 1.0
-            yield 1.0 if share > _ALIKE else 2.0 ** math.ceil(math.log2(max(share, _LEAST_SHARE)))
+            share = min(1.0, 2.0 ** math.ceil(math.log2(max(share, _LEAST_SHARE) / _ALIKE)))
+            if least < share and autodiff.pull_back(output, inner, weights[:1]).any():  # it holds an earlier atom
+                share = least
+            least = min(least, share)
+            yield share
 
     def _pieces(self, t: Tensor) -> Iterator[Tensor]:
         shapes = [atom.value.shape for atom in self.atoms]
