@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchfp.autodiff import ERROR_GROWTH
-from torchfp.evidence.balance import Balance, Forces
+from torchfp.evidence.balance import Balance, Forces, Residual
 from torchfp.evidence.local_model import LocalModel
 from torchfp.evidence.ruler import ROUNDING, peak, shrunk
 from torchfp.structure.field import QuadraticField
@@ -26,10 +26,12 @@ _WEAK, _FLAT = 1e-7, 1e-14  # of the largest singular value. Below the second, a
 def weak_distance(balance: Balance, forces: Forces, expired: Callable[[], bool]) -> float:
     """How far the solution lies along weak directions; 0 if there are none, or the objective gains nothing there."""
     x, field, slopes = balance.x, balance.structure.field, balance.sensitivity.slopes
-    if len(x) > _LARGEST_SIZE or field.diagonal is not None or not slopes.any() or not _has_weak_direction(balance):
+    if len(x) > _LARGEST_SIZE or field.diagonal is not None or not slopes.any():
         return 0.0
     strict = copy.copy(balance)
     strict.sensitivity = balance.sensitivity._replace(noise=ROUNDING * balance.ruler.reach * slopes)
+    if Residual(strict, forces.y, forces.normals).bound() <= balance.ruler.reach or not _has_weak_direction(balance):
+        return 0.0
     move = LocalModel(strict, [balance.jacobian], expired).solve(forces).move
     length = peak(shrunk(move, balance.ruler.blur))
     if (

@@ -82,7 +82,10 @@ def _bends_down(hessian: Jacobian, restrict: Map, sizes: Tensor, start: Tensor) 
         least = least_eigenvalue(lambda v: restrict(hessian.product(restrict(v / roots))) / roots, start)
     else:
         matrix = _finite(restrict(restrict(_finite(hessian.matrix())).T) / roots / roots[:, None])
-        values = torch.linalg.eigvalsh(matrix / 2 + matrix.T / 2)
+        matrix = matrix / 2 + matrix.T / 2
+        if not torch.linalg.cholesky_ex(matrix).info:  # this is cheaper
+            return False
+        values = torch.linalg.eigvalsh(matrix)
         least = (values[0] / values[-1].clamp(min=1)).item()
     return least < -max(_BENT_DOWN, hessian.noise * len(roots) ** 0.5)
 
