@@ -9,6 +9,7 @@ import numpy as np
 
 from torchfp.evidence import Evidence
 from torchfp.evidence.statement import Statement
+from torchfp.solvers.active_cuts.aim import MARGIN
 from torchfp.solvers.active_cuts.best import Best
 from torchfp.solvers.active_cuts.constraints.infeasibility import refute, refute_bounds
 from torchfp.solvers.active_cuts.constraints.memory import recall
@@ -138,7 +139,7 @@ class Search:
         last = Round(
             replace(found, x=self.constraints.moved(self.model.x, found)), replace(self.scanner.rows, y=found.y)
         )
-        evidence = self.examine(last, self.aim.tol)
+        evidence = self.examine(last, self.aim.tol / MARGIN)
         if evidence.is_solved:
             return replace(last, evidence=evidence, verdict=Verdict.of(evidence))
         if evidence.violation <= self.aim.tol and peak(found.x) * EPS < self.aim.tol:  # rounds may finish from there

@@ -74,6 +74,12 @@ class InnerDriver:
                     return self._best(exact, guess)
                 continue
             error = sub.error(solution) if solution.error is None else solution.error
+            if (
+                error > good_enough
+                and not solution.is_partial
+                and (own := sub.error(guess, sharp=True)) <= sub.accuracy
+            ):
+                solution, error = replace(guess, is_partial=False, error=None), own  # no other method need try
             if error < least:
                 best, least, self.method = solution, error, name
                 noise = math.inf if name == CoordinateAscent.name else error * (1 if error < _EXACT else _UNDERSTATED)
