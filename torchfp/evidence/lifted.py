@@ -22,7 +22,9 @@ from torchfp.evidence.witnesses import probes
 from torchfp.operators import RowBlock, Simplex
 from torchfp.structure.arrays import TINY, stack
 from torchfp.structure.domain import excusing
-from torchfp.structure.lifting import OBJECTIVE, Lift, Reading, in_own_unit, is_mapped_set
+from torchfp.structure.kinks.readings import OBJECTIVE, Reading
+from torchfp.structure.lifting import Lift
+from torchfp.structure.mapped import in_own_unit, is_mapped_set
 from torchfp.structure.reading import Structure
 from torchfp.tensors import as_matrix, flat_host, to_host
 
@@ -79,8 +81,7 @@ def _loss(lift: Lift, lifted: Structure, z: Tensor, unit: float) -> float:
     blurred = lift.point(bounds.clip(z[: lift.size] * (1 + ROUNDING * bounds.pattern()))) - true
     loss -= ROUNDING * abs(level) + (slopes[columns] @ (ROUNDING * z.abs() + blurred.abs())[columns]).item()
     worth = worth_of_kinks(slopes[columns], z[columns] / unit).sum() + slopes[: lift.size].sum()
-    worth = max(_STEEPEST * unit * worth.item(), TINY)
-    return 0.0 if loss <= 0 else loss / worth if loss < math.inf else math.inf
+    return max(loss, 0.0) / max(_STEEPEST * unit * worth.item(), TINY) if loss < math.inf else math.inf
 
 
 def _holds_around(reading: Reading, x: Tensor, lift: Lift, ruler: Ruler) -> bool:

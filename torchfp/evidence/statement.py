@@ -11,7 +11,8 @@ from torchfp.evidence.findings import Evidence
 from torchfp.evidence.lifted import evidence_below, refutation_below
 from torchfp.evidence.supports import Claims
 from torchfp.evidence.verifier import examine
-from torchfp.structure.lifting import OBJECTIVE, Form, Lift
+from torchfp.structure.kinks.readings import OBJECTIVE, Form
+from torchfp.structure.lifting import Lift
 from torchfp.structure.reading import Structure
 
 

@@ -20,7 +20,7 @@ from torchfp.evidence.statement import Statement
 from torchfp.evidence.verifier import examine
 from torchfp.problems import CommonSolution, Minimize, Problem, SupportVectorMachine
 from torchfp.problems.posing import pose
-from torchfp.structure.lifting import Form
+from torchfp.structure.kinks.readings import Form
 from torchfp.structure.reading import Structure
 from torchfp.tensors import Data, as_tensor, norm, require_finite, require_number
 

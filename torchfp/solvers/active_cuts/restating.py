@@ -9,7 +9,7 @@ from torchfp.evidence.statement import Statement
 from torchfp.problems import Minimize
 from torchfp.solvers.active_cuts.search import Search
 from torchfp.solvers.result import Status
-from torchfp.structure.lifting import Form
+from torchfp.structure.kinks.readings import Form
 
 _READINGS = 4  # of one form, each where the last one has led
 
@@ -41,7 +41,7 @@ def _next_form(search: Search) -> Form | None:
         return statement.form
     if statement.lift is not None and statement.lift.readings and Form.PLAIN not in tried:
         is_misread = status == Status.DIVERGED or objection == MISREAD or statement.lift.is_misread
-        is_misread |= status == Status.STALLED and "not convex" in last.verdict.message if last.verdict else False
+        is_misread |= status == Status.STALLED and bool(objection)  # cutting may be what made it not convex
         if is_misread and statement.form != Form.EPIGRAPH:
             return Form.PLAIN
     is_hindered = status == Status.STALLED or (status is None and search.met_kink)
