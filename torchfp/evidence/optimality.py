@@ -129,7 +129,8 @@ def _step_with_bends(balance: Balance, forces: Forces, expired: Callable[[], boo
     for _ in range(_TRIES):
         bends = _constraint_hessians(balance, y)
         step = LocalModel(balance, [balance.jacobian, *bends], expired).solve(forces)
-        if not bends or (y <= _OVERSTATED * step.forces.y.clamp(min=0)).all():
+        is_refused = peak(shrunk(step.move, balance.ruler.blur)) > balance.ruler.reach  # less curvature would not help
+        if is_refused or not bends or (y <= _OVERSTATED * step.forces.y.clamp(min=0)).all():
             return step, len(bends)
         y, forces = y.minimum(step.forces.y.clamp(min=0)), step.forces
     return step._replace(doubt=math.inf), len(bends)

@@ -24,6 +24,7 @@ class Statement:
         x = given.bounds.clip(x)
         lift = Lift(given, x, form) if form != Form.PLAIN and Lift.may_help(given) else None
         self.unread, self.cuts = ([], 0) if lift is None else (sorted(set(lift.unread)), lift.cuts)
+        self.objective_has_kinks = lift is not None and lift.objective_has_kinks
         self.lift = lift if lift is not None and lift.is_needed else None
         if self.lift is not None:
             self.start = self.lift.point(x)

@@ -79,7 +79,7 @@ def _on_kinks(structure: Structure, x: Tensor, found: Evidence) -> Evidence:
         if found.is_solved or (form == Form.EPIGRAPH and not (has_kinks and takes_tangents)):
             break
         statement = Statement(structure, x, form)
-        has_kinks |= bool(statement.cuts or statement.unread)
+        has_kinks |= statement.objective_has_kinks
         if statement.lift is not None and (statement.cuts > cuts or form == Form.EPIGRAPH):
             lifted, cuts = statement.examine(statement.start, {}, found.tol, searches=True), statement.cuts
             found = lifted if lifted.is_solved or lifted.optimality < found.optimality else found

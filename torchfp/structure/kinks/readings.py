@@ -57,10 +57,9 @@ class Readings:
         self.structure, self.space, self.size, self.form = structure, structure.space, len(x), form
         self.eager, self.points = form != Form.LINEAR, self._around(x)
         self.unread: list[str] = []  # the names of the non-smooth operations that stay
-        readings = {
-            OBJECTIVE: self._read_objective(),
-            **{source: self._read_sublevel(source) for source in structure.sublevels},
-        }
+        readings = {OBJECTIVE: self._read_objective()}
+        self.objective_has_kinks = bool(readings[OBJECTIVE] or self.unread)
+        readings |= {source: self._read_sublevel(source) for source in structure.sublevels}
         self.readings = {source: reading for source, reading in readings.items() if reading is not None}
 
     @property
