@@ -62,3 +62,14 @@ def test_rows_that_are_spread_over_ranks():
         assert status == "solved"
         np.testing.assert_allclose(x, best, atol=1e-6)
         np.testing.assert_allclose(multipliers, rows.dual_value[rank::2], atol=1e-4)
+
+
+@pytest.mark.parametrize("term", [torch.square, torch.abs])
+def test_a_cutter_is_doubted_with_or_without_a_kink(term):
+    """It maps to the nearer of two intervals, of which only the other one meets the box."""
+
+    def nearer(x):
+        return torch.where(x > 1, x.clamp(2.5, 3.5), x.clamp(max=-0.5))
+
+    problem = fp.Minimize(lambda x: term(x - 0.3).sum(), [fp.Cutter(nearer), fp.Box(-2, 2)])
+    assert fp.solve(problem, [2.0]).status != "infeasible"

@@ -15,11 +15,11 @@ from torchfp.problems import Equilibrium, Feasibility, Minimize, Problem, Quadra
 from torchfp.structure.field import QuadraticField
 from torchfp.structure.kinks.epigraphs import padded
 from torchfp.structure.reading import Structure
-from torchfp.structure.space import Space
+from torchfp.structure.space import Space, StandIn
 from torchfp.tensors import flat_host
 
 
-class OnHead(Operator):
+class OnHead(StandIn):
     """For a cutter that offers nothing but its value."""
 
     def __init__(self, leaf: Operator, space: Space, size: int) -> None:

@@ -69,7 +69,15 @@ class Space:
         return self.call(method, x) if runs_user_code(operator) else method(self.flat(x).reshape(self.shape))
 
 
+class StandIn(Operator):
+    """An operator of ours that only passes its work on to `leaf`, and is to be trusted no more than that."""
+
+    leaf: Operator
+
+
 def runs_user_code(operator: Operator) -> bool:
     if isinstance(operator, WRAPPING):
         return runs_user_code(operator.op)
+    if isinstance(operator, StandIn):
+        return runs_user_code(operator.leaf)
     return isinstance(operator, _WRAPPERS) or not type(operator).__module__.startswith("torchfp.")
