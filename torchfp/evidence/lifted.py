@@ -49,10 +49,10 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
             below, optimality=max(below.optimality, found.violation), estimate=max(found.estimate, found.violation)
         )
     holds = all(_holds_around(reading, x, lift, ruler) for reading in lift.readings.values()) and not lift.is_misread
-    if holds and lift.has_coarse_units(x):
-        return replace(below, objection=COARSE)
     if not holds:
         return replace(below, objection=MISREAD)
+    if lift.has_coarse_units(x):
+        return replace(below, objection=COARSE)
     loss = _loss(lift, lifted, z, ruler.unit)
     return replace(below, optimality=max(below.optimality, loss), objection=_better_point(lift, lifted, z, tol))
 
@@ -96,13 +96,8 @@ def _holds_around(reading: Reading, x: Tensor, lift: Lift, ruler: Ruler) -> bool
                 return False
             for output, part in zip(outputs, reading.parts, strict=False):
                 if part is not None:
-                    read = (
-                        part.of_x @ flat_host(point)
-                        + part.offset
-                        + (0 if part.of_t is None else part.of_t @ flat_host(t))
-                    )
                     sizes = abs(part.of_x) @ flat_host(_CLOSE * move.abs()) + _BESIDE * ROUNDING * np.abs(part.offset)
-                    if (np.abs(read - flat_host(output)) > sizes + _CLOSE * ruler.reach).any():
+                    if (np.abs(part.at(point, t) - flat_host(output)) > sizes + _CLOSE * ruler.reach).any():
                         return False
     return True
 

@@ -116,14 +116,9 @@ class Lift(Readings):
             return [epigraphs.in_set(head.reshape(space.shape), leaf)]
         if isinstance(leaf, Sublevel):
             return [self._of_sublevel(leaf, self.readings.get(source))]
-        kind = (
-            OnHead
-            if type(leaf).cuts is Operator.cuts
-            else MembersOnHead
-            if structure.is_polyhedral(source)
-            else CutsOnHead
-        )
-        return [partial(kind, leaf, space)]
+        if type(leaf).cuts is Operator.cuts:
+            return [partial(OnHead, leaf, space)]
+        return [partial(MembersOnHead if structure.is_polyhedral(source) else CutsOnHead, leaf, space)]
 
     def _of_sublevel(self, leaf: Sublevel, reading: Reading | None) -> Maker:
         space, size = self.space, self.size

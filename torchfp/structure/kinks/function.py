@@ -22,7 +22,7 @@ from torchfp.structure.space import Space
 from torchfp.tensors import flat_host
 
 _STRAIGHT = 1e-7  # of the change along a probe: a map that bends by less is affine
-_UNIT_BITS = 5
+_UNIT_BITS = 5  # between one unit and the next, so that slopes of about 1 keep the unit 1
 _DRAWS = 5  # random sums over a column, of which the largest is hardly ever small by chance
 _STEEP = 0.98  # the quantile that stands for the steepest column, since a few entries get a small unit by chance
 _UNEVEN = 1 / 4  # the weight of every other entry, so that the two pieces of an absolute value never cancel
@@ -35,6 +35,9 @@ class Affine(NamedTuple):
     of_x: Matrix
     of_t: Matrix | None
     offset: ndarray
+
+    def at(self, x: Tensor, t: Tensor) -> ndarray:
+        return self.of_x @ flat_host(x) + self.offset + (0 if self.of_t is None else self.of_t @ flat_host(t))
 
 
 class CutFunction:
@@ -49,9 +52,8 @@ class CutFunction:
         self.atoms = self.run(points[0])[1]
         self._shapes = [atom.value.shape for atom in self.atoms]
         self.size = sum(map(math.prod, self._shapes))
-        units = [unit_for(slopes) for slopes in self.slopes(points)]
-        self.units = units
-        units = [unit * share for unit, share in zip(units, self._weakest_shares(points[0]), strict=True)]
+        self.units = [unit_for(slopes) for slopes in self.slopes(points)]  # the shares are measured in these
+        units = [unit * share for unit, share in zip(self.units, self._weakest_shares(points[0]), strict=True)]
         self.units = units if any((unit != 1).any() for unit in units) else None
 
     def run(self, x: Tensor, t: Tensor | None = None, *before: Tensor) -> tuple[Any, list[Atom]]:

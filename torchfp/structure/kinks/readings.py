@@ -99,15 +99,18 @@ class Readings:
                 CutFunction(_with_its_gradient(problem), Plan(is_whole=True), self.space, self.points), [None]
             )
         if type(problem).field is Minimize.field and isinstance(problem, Minimize) and problem.gradient is None:
-            return self._read(problem.f, lambda site: self.eager or not _is_one_norm(site), may_be_affine=False)
+            return self._read(problem.f, self._is_worth_cutting, may_be_affine=False)
         is_plain = type(problem).field is Equilibrium.field and not isinstance(problem, AffineEquilibrium)
         if is_plain and isinstance(problem, Equilibrium) and problem.subgradient is None:
 
             def f(*points: Tensor) -> Any:
                 return problem.f(points[0] if len(points) == 2 else points[0].detach(), points[-1])
 
-            return self._read(f, lambda site: self.eager or not _is_one_norm(site), may_be_affine=False)
+            return self._read(f, self._is_worth_cutting, may_be_affine=False)
         return None
+
+    def _is_worth_cutting(self, site: Site) -> bool:
+        return self.eager or not _is_one_norm(site)
 
     def _read_sublevel(self, source: int) -> Reading | None:
         function = self.structure.sublevels[source]

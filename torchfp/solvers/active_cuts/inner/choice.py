@@ -21,7 +21,7 @@ _DENSE_SIZE = 2000  # the most variables for which sparse data may be treated as
 SMALL_SIZE = 300  # variables, up to which dense pivoting beats any method that uses sparsity
 FEW_ROWS = 0.1  # of the variables
 _INTERIOR_SIZE = 20_000  # variables, beyond which a cold start in every round costs more than Newton's warm one
-_MANY_BOUNDS = 200
+_MANY_BOUNDS = 200  # a pivot for each then costs more than the dozen factorisations of an interior method
 _NEAR = 1e-3  # an error from which Newton's method converges in a few steps
 _WELL_CURVED = 1e-4  # of the stiffness; with less, coordinate ascent crawls
 _STRONGLY_MONOTONE = 1e-5  # of the Jacobian's rows
@@ -71,11 +71,8 @@ class InnerMethods:
         """Pivots win unless they are many: one for each tight bound, and again in each round of a singular problem."""
         keys = self._candidates(sub, guess)
         has_many_pivots = len(sub.bounded) > _MANY_BOUNDS and (is_singular or sub.size <= 2 * SMALL_SIZE)
-        return (
-            "interior"
-            if has_many_pivots and "interior" in keys and keys[0] == "active_set" != self.preferred
-            else keys[0]
-        )
+        would_pivot = keys[0] == "active_set" and self.preferred != "active_set"
+        return "interior" if would_pivot and has_many_pivots and "interior" in keys else keys[0]
 
     def _candidates(self, sub: Subproblem, guess: Solution) -> list[str]:
         if self.preferred == "newton" and (sub.sets or not sub.H.symmetric):
