@@ -2,13 +2,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint
+DEVICE ?= cuda
+
+.PHONY: run test device lint
 
 run: .venv/.installed
 	$(BIN)/python scripts/run.py solver=mescom problem=mnist_svm $(ARGS)
 
 test: lint
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+
+device: .venv/.installed
+	TORCHFP_TEST_DEVICE=$(DEVICE) $(BIN)/python -m pytest -m device $(ARGS)
+	$(BIN)/python benchmarks/device.py $(DEVICE)
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

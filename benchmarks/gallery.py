@@ -1,6 +1,6 @@
 """Textbook problems as one would type them, against CVXPY with Clarabel.
 
-    OMP_NUM_THREADS=1 python benchmarks/gallery.py [lasso huber:f32 ...]
+    OMP_NUM_THREADS=1 python benchmarks/gallery.py [--variants | lasso huber:f32 ...]
 
 Times are CPU seconds, and CVXPY's include its compilation. It exits with 1 if an answer is not solved and right.
 """
@@ -42,7 +42,7 @@ def main(labels):
     for label in ("lasso", "convex_regression", "logistic_ball"):  # they load the kernels and what is imported late
         run(label)
     ratios, right = [], 0
-    for label in labels or [*CASES, *(f"{name}:f32" for name in IN_FLOAT32.split())]:
+    for label in labels:
         is_right, ours, theirs = run(label)
         ratios.append((ours + SHIFT) / (theirs + SHIFT))
         right += is_right
@@ -56,4 +56,6 @@ def main(labels):
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    variants = [name for name, make in CASES.items() if make.__module__.endswith("variants")]
+    usual = [name for name in CASES if name not in variants] + [f"{name}:f32" for name in IN_FLOAT32.split()]
+    sys.exit(main([*variants, "robust_pca:f32"] if sys.argv[1:] == ["--variants"] else sys.argv[1:] or usual))

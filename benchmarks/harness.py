@@ -91,12 +91,16 @@ def measure(work, contender, truths, still_alive):
 
 
 def _run(contender, data, setting):
-    """Memory is measured on Linux only."""
+    return timed_with_memory(lambda: contender.solve(data, setting))
+
+
+def timed_with_memory(work, clock=time.perf_counter):
+    """Its seconds, its peak megabytes beyond those before, and its value. Memory is measured on Linux only."""
     with contextlib.suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")
-    before, began = _megabytes("VmRSS"), time.perf_counter()
-    answer = contender.solve(data, setting)
-    return time.perf_counter() - began, _megabytes("VmHWM") - before, answer
+    before, began = _megabytes("VmRSS"), clock()
+    answer = work()
+    return clock() - began, _megabytes("VmHWM") - before, answer
 
 
 def _release_memory():

@@ -1,142 +1,126 @@
-"""Forward and backward through a batch of projections: `project` beside qpth and cvxpylayers.
+"""Forward and backward through a batch of quadratic programs: `project` beside Moreau, on one thread.
 
     python benchmarks/layer.py
 
-Each layer projects the same points on A x <= b and returns the gradients in the points, A and b. A peer is timed
-at the loosest of its settings that reaches the accuracy, and its one-off compilation of the problem is left out.
+Each layer finds the nearest points with A x <= b, and returns the gradients in the points, A, b and any metric.
+Moreau's solver is built once, outside the time. Each step gets new data, as in training, and counts in CPU seconds.
 """
 
 import argparse
+import os
 import statistics
-import sys
 import time
-import warnings
+
+os.environ["RAYON_NUM_THREADS"] = "1"  # Moreau's
 
 import torch
 
 import torchfp as fp
 
 ACCURACY = 1e-6  # of x, relative to its largest entry
+DRIFT = 1e-12  # of A from step to step, so that no layer can keep what it derived from it
+WORKS = [  # points, variables, rows, metric, and how many times faster `project` is to be
+    (256, 50, 200, "none", 10),
+    (1024, 10, 30, "none", 10),
+    (256, 50, 200, "shared", 5),
+    (1024, 10, 30, "shared", 5),
+    (256, 50, 200, "by point", 5),
+    (1024, 10, 30, "by point", 5),
+]
 
 
-def instance(points, variables, rows, seed):
+def instance(points, variables, rows, metric):
     """The data, and the gradient that arrives from above."""
-    torch.manual_seed(seed)
+    torch.manual_seed(0)
     A = torch.rand(rows, variables, dtype=torch.float64) * 10 - 5
     b = A.norm(dim=1) * (0.1 + 0.9 * torch.rand(rows, dtype=torch.float64))
     batch = 2 * torch.randn(points, variables, dtype=torch.float64)
-    return (batch, A, b), torch.randn_like(batch)
+    roots = torch.randn(*[points] * (metric == "by point"), variables, variables, dtype=torch.float64)
+    P = roots @ roots.mT / variables + 0.1 * torch.eye(variables)
+    return (batch, A, b, P)[: 3 + (metric != "none")], torch.randn_like(batch)
 
 
-def reference(data, upstream):
+def reference(upstream, batch, A, b, P=None):
     """x from DAQP, and the gradient in the points from the rows that it finds active."""
     import daqp
 
-    batch, A, b = data
-    identity = torch.eye(A.shape[1], dtype=A.dtype)
+    metrics = (torch.eye(A.shape[1], dtype=A.dtype) if P is None else P).expand(len(batch), -1, -1)
     projections, gradients = [], []
-    for point, seed in zip(batch, upstream, strict=True):
-        x, _, flag, info = daqp.solve(identity.numpy(), -point.numpy(), A.numpy(), b.numpy(), primal_tol=1e-11)
+    for point, seed, H in zip(batch, upstream, metrics, strict=True):
+        x, _, flag, info = daqp.solve(H.numpy().copy(), -(H @ point).numpy(), A.numpy(), b.numpy(), primal_tol=1e-11)
         assert flag == 1
         active = A[torch.from_numpy(info["lam"] != 0)]
+        turned = torch.linalg.solve(H, active.T).T
         projections.append(torch.from_numpy(x))
-        gradients.append(seed - torch.linalg.pinv(active) @ (active @ seed))
+        gradients.append(seed - torch.linalg.solve(turned @ active.T, turned @ seed) @ active)
     return torch.stack(projections), torch.stack(gradients)
 
 
-def torchfp_layers(variables, rows):
-    yield [("default", lambda batch, A, b: fp.project(batch, fp.HalfSpaces(A, b)))]
+def torchfp_layer(batch, A, b, P=None):
+    return fp.project(batch, fp.HalfSpaces(A, b), metric=P)
 
 
-def qpth_layers(variables, rows):
-    from qpth.qp import QPFunction
+def moreau_layer(method, points, variables, rows, metric):
+    import moreau
+    from moreau.torch import Solver
 
-    identity, none = torch.eye(variables, dtype=torch.float64), torch.empty(0, dtype=torch.float64)
+    def dense(height):
+        return variables * torch.arange(height + 1), torch.arange(variables).repeat(height)
 
-    def layer(steps):
-        function = QPFunction(verbose=-1, maxIter=steps, check_Q_spd=False)
-        return lambda batch, A, b: function(identity, -batch, A, b, none, none)
+    pattern = (torch.arange(variables + 1), torch.arange(variables)) if metric == "none" else dense(variables)
+    settings = moreau.Settings(solver=method, device="cpu", batch_size=points, enable_grad=True)
+    solver = Solver(variables, rows, *pattern, *dense(rows), moreau.Cones(num_nonneg_cones=rows), settings)
+    ones = torch.ones(variables, dtype=torch.float64)
 
-    yield [(f"maxIter={steps}", layer(steps)) for steps in (14, 16, 17, 18, 20, 25, 40)]
+    def layer(batch, A, b, P=None):
+        q = -batch if P is None else -(batch[:, None] @ P)[:, 0]
+        entries = A.flatten().expand(points, -1) if metric == "by point" else A.flatten()  # as its backward needs
+        return solver.solve(ones if P is None else P.flatten(-2), entries, q, b.expand(points, -1)).x
 
-
-def cvxpylayers_layers(variables, rows):
-    import cvxpy as cp
-    from cvxpylayers.torch import CvxpyLayer
-
-    x, point = cp.Variable(variables), cp.Parameter(variables)
-    A, b = cp.Parameter((rows, variables)), cp.Parameter(rows)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x) / 2 - point @ x), [A @ x <= b])
-    compiled = CvxpyLayer(problem, parameters=[point, A, b], variables=[x])
-
-    def layer(**settings):  # at this size the dense derivative is faster than the default, and right
-        threads = {"n_jobs_forward": torch.get_num_threads(), "n_jobs_backward": torch.get_num_threads()}
-        return lambda *data: compiled(*data, solver_args={"mode": "dense", **threads, **settings})[0]
-
-    yield [(f"SCS eps=1e-{k}", layer(solve_method="SCS", eps=10.0**-k)) for k in (6, 7, 8, 9)]
-    names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-    yield [
-        (f"Clarabel tol=1e-{k}", layer(solve_method="Clarabel", **dict.fromkeys(names, 10.0**-k))) for k in (10, 12, 14)
-    ]
+    return layer
 
 
-LIBRARIES = {"torchfp": torchfp_layers, "qpth": qpth_layers, "cvxpylayers": cvxpylayers_layers}
-
-
-def run(layer, data, upstream):
+def step(layer, data, upstream, number):
     """Seconds, x and the gradient in the points."""
-    leaves = [tensor.clone().requires_grad_() for tensor in data]
-    began = time.perf_counter()
+    leaves = [(tensor * (1 + DRIFT * number)).requires_grad_() for tensor in data]
+    began = time.process_time()
     x = layer(*leaves)
     gradients = torch.autograd.grad(x, leaves, upstream)
-    return time.perf_counter() - began, x.detach(), gradients[0]
+    return time.process_time() - began, x.detach(), gradients[0]
 
 
-def error(found, exact):
-    return ((found - exact).abs().max() / exact.abs().max()).nan_to_num(torch.inf).item()
-
-
-def measure(settings, data, upstream, exact, repeats):
-    """Time the first setting that is accurate enough; if there is none, the first that is about the best."""
-    tried = []
-    for setting, layer in settings:
-        seconds, x, gradient = run(layer, data, upstream)
-        tried.append((layer, {"setting": setting, "x": error(x, exact[0]), "gradient": error(gradient, exact[1])}))
-        print(f"  tried {setting}: {seconds:.2f} s, error {error(x, exact[0]):.1e}", file=sys.stderr)
-        if error(x, exact[0]) <= ACCURACY:
-            break
-    least = min(outcome["x"] for _, outcome in tried)
-    goal = ACCURACY if least <= ACCURACY else 2 * least
-    layer, outcome = next(pair for pair in tried if pair[1]["x"] <= goal)
-    return outcome | {"seconds": statistics.median(run(layer, data, upstream)[0] for _ in range(repeats))}
-
-
-def compare(points=256, variables=50, rows=200, seed=0, repeats=3, libraries=tuple(LIBRARIES)):
-    """Yield a result for each library and each of its solvers."""
-    data, upstream = instance(points, variables, rows, seed)
-    exact = reference(data, upstream)
-    for library in libraries:
-        try:
-            for settings in LIBRARIES[library](variables, rows):
-                yield {"library": library, **measure(settings, data, upstream, exact, repeats)}
-        except ImportError as missing:
-            print(f"{library} is left out: {missing}")
+def measure(layers, data, upstream, exact, seconds):
+    """For each layer the median time of a step after the first, and the errors of x and of the gradient."""
+    errors, times = [], [[] for _ in layers]
+    for layer in layers:
+        _, *found = step(layer, data, upstream, 0)
+        errors.append(
+            [((own - true).abs().max() / true.abs().max()).item() for own, true in zip(found, exact, strict=True)]
+        )
+    while min(map(sum, times)) < seconds:  # in turns, so that a change in the machine's load hits both
+        layer, own = min(zip(layers, times, strict=True), key=lambda pair: sum(pair[1]))
+        own.append(step(layer, data, upstream, len(own) + 1)[0])
+    return [(statistics.median(own), *error) for own, error in zip(times, errors, strict=True)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    for name, default in {"points": 256, "variables": 50, "rows": 200, "seed": 0, "repeats": 3}.items():
-        parser.add_argument(f"--{name}", type=int, default=default)
-    parser.add_argument("--libraries", nargs="+", choices=LIBRARIES, default=list(LIBRARIES))
-    arguments = vars(parser.parse_args())
-    warnings.simplefilter("ignore")
-    print(f"{'library':12} {'setting':20} {'seconds':>8} {'error of x':>11} {'of gradient':>12}")
-    ours, peers = [], []
-    for row in compare(**arguments):
-        print("{library:12} {setting:20} {seconds:8.3f} {x:11.1e} {gradient:12.1e}".format(**row), flush=True)
-        (ours if row["library"] == "torchfp" else peers).append(row["seconds"])
-    if ours and peers:
-        print(f"{min(peers) / ours[0]:.1f} times faster than the fastest peer (target >= 5)")
+    parser.add_argument("--method", choices=["active_set", "ipm"], default="active_set", help="Moreau's")
+    parser.add_argument("--seconds", type=float, default=1.0, help="for which each layer is repeated")
+    parser.add_argument("--works", type=int, nargs="+", choices=range(len(WORKS)), default=range(len(WORKS)))
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    print(f"{'work':30} {'layer':8} {'ms':>8} {'error of x':>11} {'of gradient':>12}")
+    for *sizes, metric, target in (WORKS[number] for number in arguments.works):
+        data, upstream = instance(*sizes, metric)
+        exact, work, times = reference(upstream, *data), f"{' x '.join(map(str, sizes))}, {metric}", []
+        layers = {"torchfp": torchfp_layer, "Moreau": moreau_layer(arguments.method, *sizes, metric)}
+        outcomes = measure(list(layers.values()), data, upstream, exact, arguments.seconds)
+        for name, (seconds, of_x, of_gradient) in zip(layers, outcomes, strict=True):
+            note = "" if of_x <= ACCURACY else "  misses the accuracy"
+            print(f"{work:30} {name:8} {1e3 * seconds:8.1f} {of_x:11.1e} {of_gradient:12.1e}{note}", flush=True)
+            times.append(seconds)
+        print(f"{'':30} {times[1] / times[0]:.1f} times faster (target >= {target})")
 
 
 if __name__ == "__main__":

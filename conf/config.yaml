@@ -1,6 +1,6 @@
 defaults:
   - _self_
-  - solver: active_cuts
+  - solver: auto
   - problem: mnist_svm
   - experiment: null
   - override hydra/job_logging: none

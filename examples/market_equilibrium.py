@@ -1,4 +1,4 @@
-"""A market equilibrium from a bifunction: four generators sell through one line of limited capacity.
+"""A market equilibrium from each firm's cost: four generators sell through one line of limited capacity.
 
 python examples/market_equilibrium.py
 """
@@ -14,23 +14,20 @@ unit_cost = torch.tensor([5.0, 20.0, 35.0, 60.0], dtype=torch.float64)
 capacity = torch.tensor([30.0, 80.0, 80.0, 80.0], dtype=torch.float64)
 
 
-def profits(own, x):
-    """What each firm earns with the output `own` while its rivals keep to x."""
-    price = 120 - 0.6 * (x.sum() - x + own)
-    return (price - unit_cost) * own - 0.1 * own**2
-
-
-def regret(x, y):
-    """Nikaido and Isoda's bifunction. At an equilibrium x it is at least 0 for every feasible y."""
-    return (profits(x, x) - profits(y, x)).sum()
+def losses(output):
+    """What each firm pays for its output, less what it earns."""
+    price = 120 - 0.6 * output.sum()
+    return (unit_cost - price) * output + 0.1 * output**2
 
 
 def main(picture="market_equilibrium.png"):
     limits, line = fp.Box(0, capacity), fp.HalfSpaces(torch.ones(1, 4), [90.0])
-    free = fp.solve(fp.Equilibrium(regret, limits))
-    congested = fp.solve(fp.Equilibrium(regret, [limits, line]), warm_start=free)
-    toll = congested.multipliers[1].item()  # the fee a unit that would make the firms respect the line
+    free = fp.solve(fp.Game(losses, limits))
+    congested = fp.solve(fp.Game(losses, [limits, line]), warm_start=free)
+    toll = congested.prices[1].item()  # the fee a unit that would make the firms respect the line
     print(congested.message, f"The line is worth {toll:.2f} a MWh.")
+    for plant, loss, gain in zip(plants, congested.costs, congested.gains, strict=True):
+        print(f"{plant} earns {0 - loss:.0f}, and could gain {gain:.1g} by changing its output alone")
 
     figure = Figure(figsize=(7, 3.5), layout="constrained")
     axes, places = figure.subplots(), np.arange(4)

@@ -78,6 +78,11 @@ def test_constrained_layer():
     assert (learned - path).square().mean().sqrt() < 0.05  # nearer than the measurements are
 
 
+def test_tolls():
+    _, (times, best) = run_example("tolls")
+    assert times == sorted(times, reverse=True) and 0 < times[-1] - best < (times[0] - best) / 2
+
+
 def test_named_variables():
     script, result = run_example("named_variables")
 
@@ -148,7 +153,7 @@ def test_the_tutorials_commands_run_on_the_files_that_are_shipped():
 
 def test_layer_page():
     names = run_page("layer.md")
-    assert names["A"].grad.any() and names["b"].grad.any()
+    assert all(names[name].grad.any() for name in ("A", "b", "roots", "log_weight"))
     assert names["x"][names["good"]].flatten().tolist() == [1, 3]
 
 
@@ -163,8 +168,14 @@ def test_readme_example(capsys):
     assert abs(rows @ (A @ x - 1)) + abs(ball @ x - 0.3 * ball.norm()) < 1e-5
 
 
+def test_the_page_on_equilibria():
+    assert run_page("equilibria.md")["result"].status == "solved"
+
+
 def test_the_default_solvers_page():
     assert run_page("default-solver.md")["result"].status == "solved"
+    result = run_page("primal-dual.md")["result"]
+    assert (result.status, result.method) == ("solved", "PrimalDual")
 
 
 def test_the_interface_page_names_everything_public():

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from torchfp.evidence import verify as verify
     from torchfp.io import read_problem as read_problem
     from torchfp.layer import ProjectionError as ProjectionError
+    from torchfp.layer import SolutionError as SolutionError
     from torchfp.layer import project as project
+    from torchfp.layer import solution as solution
     from torchfp.operators import *  # noqa: F403
     from torchfp.problems import *  # noqa: F403
     from torchfp.solvers import *  # noqa: F403
@@ -29,6 +31,8 @@ _SINGLE_NAMES = {
     "verify": "evidence",
     "project": "layer",
     "ProjectionError": "layer",
+    "solution": "layer",
+    "SolutionError": "layer",
     "read_problem": "io",
 }
 _SUBMODULES = (*_PACKAGES, "cvxpy", "distributed", "evidence", "io", "svm")

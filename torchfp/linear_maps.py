@@ -23,6 +23,7 @@ _PRODUCTS_AN_ENTRY = 12  # about what decoding takes for each entry of a row
 _ALWAYS_DENSE = 64  # products; so few are not worth saving
 _WHOLE = 1e-6  # how near to a whole number a decoded column must be
 _ROUNDS = 30
+_PERIODS = 3  # times the fewest buckets: with more, dealing at random is as quick
 _CHUNK_ENTRIES = 2**22  # bounds the memory of the products that are held at once
 
 
@@ -41,7 +42,7 @@ class LinearMap:
         transposed = cache(lambda: turned or autodiff.transposed(output, leaf))
 
         def products(source: Tensor, argument: Tensor, vectors: ndarray) -> ndarray:
-            return to_host(autodiff.pull_back(source, argument, torch.from_numpy(vectors)).double())
+            return to_host(autodiff.pull_back(source, argument, torch.from_numpy(vectors)).cpu().double())
 
         noise, shape = autodiff.ERROR_GROWTH * torch.finfo(leaf.dtype).eps, (output.numel(), leaf.numel())
         return cls(lambda vectors: products(*transposed(), vectors), partial(products, output, leaf), shape, noise)
@@ -79,8 +80,9 @@ class LinearMap:
         (count, size), random = self.shape, np.random.default_rng(0)
         if budget <= _ALWAYS_DENSE:
             return None
-        sampled = np.diff(sp.csr_array(self.rows(random.integers(count, size=_SAMPLED_ROWS))).indptr)
-        buckets = int(np.median(sampled)) + 1
+        sampled = sp.csr_array(self.rows(random.integers(count, size=_SAMPLED_ROWS)))
+        buckets = int(np.median(np.diff(sampled.indptr))) + 1
+        period = _period(sampled, range(buckets, _PERIODS * buckets))
         probes = random.uniform(1, 2, (2, size)) * random.choice([-1.0, 1.0], (2, size))
         images, known = self.forward(probes), sp.csr_array((count, size))
         if _PRODUCTS_AN_ENTRY * buckets > budget or not np.isfinite(images).all():
@@ -90,18 +92,19 @@ class LinearMap:
             left = np.flatnonzero((np.abs(images - (known @ probes.T).T) > self.noise * scales).any(axis=0))
             if len(left) <= 2 * buckets:  # the last rows, and dense ones, are cheaper one by one
                 return _with_rows(known, left, sp.csr_array(self.rows(left)))
-            if (budget := budget - 2 * buckets) < 0:
+            if (budget := budget - 2 * (period or buckets)) < 0:
                 break
-            found = self._decode(known, left, buckets, self.noise * scales[left], random)
+            homes, period = np.arange(size) % period if period else random.permutation(size) % buckets, None
+            found = self._decode(known, left, homes, self.noise * scales[left], random)
             known, buckets = known + found, buckets * (2 if found.nnz < len(left) / 2 else 1)
             known.data[np.abs(known.data) <= np.repeat(self.noise * scales, np.diff(known.indptr))] = 0
             known.eliminate_zeros()
         return None
 
-    def _decode(self, known: Any, rows: ndarray, buckets: int, noise: ndarray, random: np.random.Generator) -> Any:
+    def _decode(self, known: Any, rows: ndarray, homes: ndarray, noise: ndarray, random: np.random.Generator) -> Any:
         """Entries of these rows that `known` lacks. A rare wrong one is taken out again by a later round."""
         size, known = self.shape[1], known[rows]
-        homes, weights, numbers = random.permutation(size) % buckets, random.uniform(1, 2, size), np.arange(size)
+        buckets, weights, numbers = homes.max() + 1, random.uniform(1, 2, size), np.arange(size)
         entries, step = [], max(1, _CHUNK_ENTRIES // (2 * max(self.shape)))
         for first in range(0, buckets, step):
             own = np.arange(first, min(first + step, buckets))
@@ -124,6 +127,12 @@ def sparse_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Any:
     if not output.requires_grad:
         return sp.csr_array((output.numel(), x.numel()))
     return sp.csr_array(LinearMap.of_graph(output, leaf).matrix())
+
+
+def _period(rows: Any, candidates: range) -> int | None:
+    """Dealt in turn into so many buckets, no two entries of these rows meet. On a grid that holds for all rows."""
+    lines = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    return next((each for each in candidates if len(np.unique(lines * each + rows.indices % each)) == rows.nnz), None)
 
 
 def _in_chunks(products: Products, index: ndarray, size: int, width: int) -> Any:

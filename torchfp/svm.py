@@ -15,10 +15,11 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from torchfp.devices import HOST, common_device, require_float64
 from torchfp.problems.svm import SupportVectorMachine
 from torchfp.solvers import Status, solve
 from torchfp.solvers.margin_newton import MarginNewton
-from torchfp.tensors import Data, as_matrix, as_tensor, refuse, require_count, require_number
+from torchfp.tensors import Data, as_matrix, as_tensor, refuse, require_count, require_number, to_host
 
 __all__ = ["LinearSVC"]
 
@@ -68,8 +69,14 @@ class LinearSVC(ClassifierMixin, BaseEstimator):
         self.warm_start = warm_start
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Samples of weight 0 are left out, and so is a class that has no others."""
+        """Samples of weight 0 are left out, and so is a class that has no others.
+
+        It trains on the device of a tensor X, or else on torch's default one. The model is kept on the host.
+        """
         self._check_parameters()
+        device = common_device([X.device if isinstance(X, torch.Tensor) else None, torch.empty(0).device]) or HOST
+        require_float64(device)
+        X, y, sample_weight = map(_on_host, (X, y, sample_weight))
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=_DTYPES, order="C")
         check_classification_targets(y)
         weights = _sample_weights(sample_weight, len(y))
@@ -83,7 +90,7 @@ class LinearSVC(ClassifierMixin, BaseEstimator):
                 f"{classes.tolist()[0]!r}"
             )
         factors = self._class_factors(given, classes, np.bincount(codes, weights))
-        features, binary = as_matrix(X, "X"), len(classes) == 2
+        features, binary = as_matrix(X, "X").to(device), len(classes) == 2
         positives = [1] if binary else range(len(classes))
         starts = self._starts(len(positives), X.shape[1])
         rows, outcomes = [], []
@@ -112,13 +119,16 @@ class LinearSVC(ClassifierMixin, BaseEstimator):
     def decision_function(self, X: Data) -> ndarray:
         """A score for each sample and class; with two classes, one score, which is positive for the second."""
         check_is_fitted(self, "coef_")
-        X = validate_data(self, X, accept_sparse="csr", dtype=_DTYPES, reset=False)
+        X = validate_data(self, _on_host(X), accept_sparse="csr", dtype=_DTYPES, reset=False)
         scores = X @ self.coef_.T + self.intercept_
         return scores[:, 0] if len(self.coef_) == 1 else scores
 
     def predict(self, X: Data) -> ndarray:
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
+
+    def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+        return super().score(X, _on_host(y), _on_host(sample_weight))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -130,14 +140,15 @@ class LinearSVC(ClassifierMixin, BaseEstimator):
     ) -> tuple[ndarray, Status, str, float | None, int]:
         """The weights followed by the intercept, and how the solve ended."""
         if not weights.all():
-            features, labels, weights = X[weights > 0], labels[weights > 0], weights[weights > 0]
+            features = as_matrix(X[weights > 0], "X").to(features.device)
+            labels, weights = labels[weights > 0], weights[weights > 0]
         problem = SupportVectorMachine(features, labels, self.C, self.fit_intercept, weights, self.intercept_scaling)
         # A float64 start gives float64 coefficients while float32 features stay as they are.
         x0 = problem.point.double() if start is None else problem.point_of(start[:-1], start[-1])
         result = solve(problem, x0, solver=MarginNewton(), tol=self.tol, max_iter=self.max_iter)
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt  # or a grid search would just go on to its next fit
-        row = np.append(problem.weights(result.x).numpy(), problem.intercept(result.x))
+        row = np.append(to_host(problem.weights(result.x)), problem.intercept(result.x))
         return row, result.status, result.message, result.optimality, result.iterations
 
     def _starts(self, count: int, width: int) -> list[ndarray | None]:
@@ -167,6 +178,13 @@ class LinearSVC(ClassifierMixin, BaseEstimator):
         if not factors.any():
             raise ValueError("class_weight is zero for every class")
         return factors
+
+
+def _on_host(data: Data) -> Data:
+    """scikit-learn's checks cannot read a device's memory."""
+    if not isinstance(data, torch.Tensor) or data.is_cpu:
+        return data
+    return to_host(data if data.layout == torch.strided else as_matrix(data, "X"))
 
 
 def _sample_weights(sample_weight: Data, count: int) -> ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import math
 import numbers
@@ -49,7 +50,7 @@ def as_matrix(value: Data, name: str) -> Tensor:
 def csr_tensor(indptr: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        return torch.sparse_csr_tensor(indptr, indices, values, shape, check_invariants=False)
+        return torch.sparse_csr_tensor(indptr, indices, values, shape, device=values.device, check_invariants=False)
 
 
 def to_host(tensor: Tensor) -> Any:
@@ -60,9 +61,26 @@ def to_host(tensor: Tensor) -> Any:
     return sp.csr_array(tuple(to_host(part) for part in parts), shape=tuple(tensor.shape))
 
 
+def with_values(matrix: Any, values: np.ndarray) -> Any:
+    """A SciPy CSR array of the same pattern, without the constructor's checks, which dwarf the work on a small one."""
+    twin = copy.copy(matrix)
+    twin.data = values
+    return twin
+
+
 def flat_host(tensor: Tensor) -> np.ndarray:
     """The entries as a contiguous float64 vector, which may be a view."""
     return np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64).reshape(-1)
+
+
+def is_transformed() -> bool:
+    """Under `torch.vmap` and `torch.func`, where tensors have no values to look at."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def learned(**values: Data) -> dict[str, Tensor]:
+    """Those that are tensors with a graph."""
+    return {name: each for name, each in values.items() if isinstance(each, Tensor) and each.requires_grad}
 
 
 def common_dtype(dtypes: Iterable[torch.dtype | None]) -> torch.dtype | None:

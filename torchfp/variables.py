@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfp import autodiff
+from torchfp.devices import HOST, common_device, has_float64
 from torchfp.tensors import Data, as_tensor, common_dtype, require_finite
 
 Named = dict[str, Tensor]
@@ -45,7 +46,8 @@ class Variables:
                     f"{name}[{key!r}] must have shape {(*batch_shape, *shape)}, but has {tuple(tensors[key].shape)}"
                 )
         dtype = common_dtype(tensors[key].dtype for key in self.shapes if type(values[key]) not in (int, float))
-        device = next((each.device for each in tensors.values() if not each.is_cpu), torch.device("cpu"))
+        device = common_device(each.device for each in tensors.values()) or HOST
+        dtype = dtype if has_float64(device) else torch.float32
         sizes = {key: math.prod(shape) for key, shape in self.shapes.items()}
         return torch.cat([tensors[key].to(device, dtype).reshape(*batch_shape, sizes[key]) for key in sizes], dim=-1)
 

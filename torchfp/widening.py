@@ -10,6 +10,8 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torchfp.modes import Watching
 
+_FACTS = tuple(getattr(Tensor, name) for name in ("shape", "ndim", "grad_fn", "_version", "layout", "device"))
+
 
 class Widening(Watching):
     """While it is entered, every float32 tensor stands for its float64 copy."""
@@ -19,19 +21,25 @@ class Widening(Watching):
         self._copies = WeakIdKeyDictionary()
 
     def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if getattr(func, "__self__", None) in _FACTS:  # these need no copy
+            return func(*args)
         func = Tensor.double if func is Tensor.float else func
-        value = func(*self._wide(args), **{name: self._wide(each) for name, each in kwargs.items()})
-        return value.double() if isinstance(value, Tensor) and value.dtype == torch.float32 else value
+        kwargs = kwargs and {name: self._wide(each) for name, each in kwargs.items()}
+        value = func(*map(self._wide, args), **kwargs)
+        return value.double() if isinstance(value, Tensor) and value.dtype is torch.float32 else value
 
     def _wide(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return self._copy(value) if value.dtype is torch.float32 else value
         if type(value) in (list, tuple):
             return type(value)(map(self._wide, value))
-        if not (isinstance(value, Tensor) and value.dtype == torch.float32):
-            return torch.float64 if value is torch.float32 else value
+        return torch.float64 if value is torch.float32 else value
+
+    def _copy(self, value: Tensor) -> Tensor:
         if value.grad_fn is not None:  # made out of this mode's sight, perhaps from x
             return value.double()
-        version = value.is_inference() or value._version
-        if self._copies.get(value, (None,))[0] != version:
-            with torch.inference_mode(False):
-                self._copies[value] = (version, value.detach().double().requires_grad_(value.requires_grad))
-        return self._copies[value][1]
+        version, known = value.is_inference() or value._version, self._copies.get(value)
+        if known is None or known[0] != version:
+            with torch.inference_mode(False), torch.enable_grad():  # a later call may want the gradient in it
+                known = self._copies[value] = (version, value.double())
+        return known[1]

@@ -8,6 +8,7 @@ import scipy.optimize
 import torch
 
 import torchfp as fp
+from generated.kinked import kinked_fit, wide_fit
 from generated.planting import DISGUISES, disguise, plant
 
 
@@ -159,8 +160,19 @@ def no_minimum(random):
     return Case(f"{kind} n={n} {weak:.0e}", fp.Minimize(f, fp.Box(1)), np.full(n, 2.0), lambda x: False, True, False)
 
 
+def kinks(random):
+    size = int(random.integers(2, 30))
+    label, problem, solution = kinked_fit(random, size, 2 * int(random.integers(1, 3 * size)))
+    return Case(label, problem, None, near(solution))
+
+
+def wide(random):
+    label, problem, solution = wide_fit(random)
+    return Case(label, problem, None, near(solution))
+
+
 FAMILIES = [*10 * [planted], masked_simplex, masked_simplex, log_det, matrix_game, polynomial_fit, linear_program]
-FAMILIES += [narrow_passage, narrow_passage, not_convex, no_minimum]
+FAMILIES += [narrow_passage, narrow_passage, not_convex, no_minimum, kinks, kinks, kinks, kinks, wide]
 
 
 def generate(seed):

@@ -13,6 +13,7 @@ rng = np.random.default_rng(0)
 A, b, c = (torch.from_numpy(rng.normal(size=shape)) for shape in ((40, 12), 40, 12))
 w = cp.Variable(12)
 R, W, near = A.numpy() @ w - b.numpy(), cp.reshape(w, (3, 4), "C"), cp.sum_squares(w - c.numpy())
+SYMMETRIC = W.T @ A[:3, :4].numpy() + A[:3, :4].numpy().T @ W
 START = torch.zeros(12, dtype=torch.float64)
 
 
@@ -22,6 +23,11 @@ def residual(x):
 
 def nearness(x):
     return (x - c).square().sum()
+
+
+def eigenvalues(x):
+    product = x.view(3, 4).T @ A[:3, :4]
+    return torch.linalg.eigvalsh(product + product.T)
 
 
 def shrunk(x, by):
@@ -44,12 +50,20 @@ def assert_proved(problem, expected, start=START):
 
 TERMS = {
     "l1_loss": (lambda x: F.l1_loss(A @ x, b, reduction="sum"), cp.norm1(R)),
+    "huber_loss": (lambda x: F.huber_loss(A @ x, b, "sum", delta=0.1), cp.sum(cp.huber(R, 0.1)) / 2),
+    "smooth_l1_loss": (lambda x: 40 * F.smooth_l1_loss(A @ x, b, beta=0.05), cp.sum(cp.huber(R, 0.05)) / 0.1),
     "builtin abs": (lambda x: sum(abs(entry) for entry in x), cp.norm1(w)),
     "infinity norm": (lambda x: 9 * torch.linalg.norm(residual(x), torch.inf), 9 * cp.norm_inf(R)),
     "largest abs": (lambda x: 9 * residual(x).abs().max(), 9 * cp.norm_inf(R)),
     "a norm at its tip": (lambda x: 20 * (x - 1).norm(), 20 * cp.norm(w - 1)),
     "group norms": (lambda x: 3 * x.view(3, 4).norm(dim=0).sum(), 3 * cp.sum(cp.norm(W, 2, 0))),
     "root of squares": (lambda x: 3 * (x.view(3, 4) ** 2).sum(0).sqrt().sum(), 3 * cp.sum(cp.norm(W, 2, 0))),
+    "norms in a loop": (
+        lambda x: sum(k * (x[k : k + 3] - 1).norm() for k in range(5)) + x[0].abs(),
+        sum(k * cp.norm(w[k : k + 3] - 1) for k in range(5)) + cp.abs(w[0]),
+    ),
+    "least eigenvalue": (lambda x: -5 * eigenvalues(x).min(), -5 * cp.lambda_min(SYMMETRIC)),
+    "two largest eigenvalues": (lambda x: 5 * eigenvalues(x)[-2:].sum(), 5 * cp.lambda_sum_largest(SYMMETRIC, 2)),
     "clamp from above": (lambda x: -residual(x).clamp(max=0).sum(), cp.sum(cp.neg(R))),
     "spread": (lambda x: residual(x).max() - residual(x).min(), cp.max(R) - cp.min(R)),
     "max of rows": (lambda x: x.view(3, 4).max(dim=1).values.sum(), cp.sum(cp.max(W, 1))),

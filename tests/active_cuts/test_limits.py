@@ -29,10 +29,10 @@ def run_until_asked(monkeypatch, looks, problem, start=None, **options):
     return fp.solve(problem, start, **options), next(counter) - looks
 
 
-@pytest.mark.parametrize("looks", [2, 5, 20, 60, 150])
-def test_a_game_never_ends_worse_than_it_began(monkeypatch, looks):
+@pytest.mark.parametrize(("inner", "looks"), [("auto", 2), ("auto", 5), ("auto", 20), ("newton", 60), ("newton", 150)])
+def test_a_game_never_ends_worse_than_it_began(monkeypatch, inner, looks):
     (problem, exploitability), start = game(40), torch.full((80,), 1 / 40, dtype=torch.float64)
-    result, later = run_until_asked(monkeypatch, looks, problem, start)
+    result, later = run_until_asked(monkeypatch, looks, problem, start, solver=fp.ActiveCuts(inner))
     assert result.status == "time_limit" and later < 20
     assert result.violation <= 1e-6 and exploitability(result.x) <= exploitability(start)
 

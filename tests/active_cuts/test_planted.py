@@ -72,12 +72,11 @@ def test_the_tensor_kernels_give_the_same_answer():
     assert device.status == "solved" and torch.allclose(host.x, device.x, atol=1e-10)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_cuda_equals_cpu():
+def test_a_device_equals_the_cpu(device):
     A, b, point = map(torch.tensor, dense_instance(3000, 20))
 
     def solve(device):
         constraints = [fp.HalfSpaces(A, b).to(device), fp.Ball(0, 0.2), fp.Sublevel(lambda x: x.logsumexp(0) - 3)]
         return fp.solve(fp.Minimize(lambda x: (x - point.to(device)).cosh().sum(), constraints)).x
 
-    assert torch.allclose(solve("cuda").cpu(), solve("cpu"), atol=1e-6)
+    assert torch.allclose(solve(device).cpu(), solve("cpu"), atol=1e-6)

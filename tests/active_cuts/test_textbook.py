@@ -2,6 +2,7 @@
 
 import cones
 import numpy as np
+import programs
 import pytest
 import torch
 from textbook import CASES, converter
@@ -9,7 +10,8 @@ from textbook import CASES, converter
 import torchfp as fp
 
 QUICK = """lasso group_lasso nnls quantile svm_hinge logistic_ball poisson convex_regression_sublevel tv_2d maxcut_sdp
-lovasz_theta d_optimal markowitz risk_parity max_entropy entropic_ot mpc network_flow"""
+lovasz_theta d_optimal markowitz risk_parity max_entropy entropic_ot mpc network_flow facilities
+market_impact pursuit_denoising battery unscaled_groups faintly_smoothed largest_eigenvalue"""
 
 
 @pytest.fixture(autouse=True)
@@ -26,6 +28,15 @@ def test_the_objective_is_cvxpys(name):
     value, violation = case.check(result.x.numpy())
     assert result.status == "solved", result.message
     assert value == pytest.approx(case.reference.solve("CLARABEL"), rel=1e-5) and violation <= 1e-5
+
+
+@pytest.mark.parametrize("seed", [30, 14, 18])
+def test_a_degenerate_or_badly_scaled_program_needs_no_rounds(seed):
+    program = programs.generate(seed)[1]
+    result, (optimum, _) = programs.ours(program, None), programs.peer(program)
+    assert result.status == "solved" and result.iterations == 1, result.message
+    assert programs.objective(program, result.x.numpy()) == pytest.approx(optimum, rel=1e-6)
+    assert programs.violation(program, result.x.numpy()) <= 1e-6
 
 
 def test_many_cones_as_one_sublevel():

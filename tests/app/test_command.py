@@ -186,7 +186,8 @@ def test_a_users_folder_adds_a_solver_and_a_problem(command, tmp_path):
 
 @pytest.mark.parametrize(
     "name", ["solver/mescom", "problem/mnist_svm", "problem/projection", "problem/metric_nearness",
-             "problem/nearest_correlation", "problem/cournot", "problem/river_basin", "problem/isotonic"]
+             "problem/nearest_correlation", "problem/cournot", "problem/river_basin", "problem/isotonic",
+             "problem/tomography", "problem/traffic"]
 )  # fmt: skip
 def test_yaml_files_state_their_targets_defaults(name):
     config = OmegaConf.create({"seed": 0, "choice": OmegaConf.load(cli.config_folder() / f"{name}.yaml")})

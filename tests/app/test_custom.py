@@ -27,6 +27,8 @@ def custom(command, tmp_path):
         "def field(x): return x - target",
         "def bifunction(x, y): return (x - target) @ (y - x)",
         "from dataclasses import field\ndef objective(x): return (x - target).square().sum()",
+        "def costs(x): return (x - target).square()",
+        "costs = target\ndef field(x): return x - costs",
         "problem = fp.NearestPoint(target, constraints)",
         "def problem(): return fp.VariationalInequality(lambda x: x - target, constraints), torch.ones(2)",
     ],
@@ -131,3 +133,14 @@ def test_ctrl_c_saves_the_iterate_and_ends_a_sweep(custom):
     run = custom(source, "-m", "solver=mescom", "seed=1,2")
     assert run.code == 130 and run.result["status"] == "interrupted"
     assert 0.25 <= run.solution[0] < 0.9
+
+
+def test_a_game(custom):
+    run = custom("""
+        costs = {"a": lambda v: v["a"] * (v["a"] + v["b"] - 4), "b": lambda v: v["b"] * (v["a"] + v["b"] - 5)}
+        constraints, x0 = fp.Box(0, None), {"a": 0, "b": 0}
+    """)
+    np.testing.assert_allclose(run.solution, [1, 2], atol=1e-6)
+    players = list(csv.DictReader((run.folder / "players.csv").read_text().splitlines()))
+    assert {row["player"]: float(row["cost"]) for row in players} == pytest.approx({"a": -1, "b": -4})
+    assert run.result["status"] == "solved" and run.result["metrics"]["largest_gain"] < 1e-9

@@ -25,6 +25,8 @@ JOBS = [
     ["problem=min_norm", "problem.rows=301", "problem.columns=20", "problem.planted=true"],
     ["problem=affine_equilibrium", "problem.rows=51", "problem.columns=20", "problem.planted=true"],
     ["problem=isotonic", "problem.size=30"],
+    ["problem=tomography", "problem.size=6", "problem.views=3", "problem.noise=0.1", "problem.form=slabs"],
+    ["problem=traffic", "problem.origins=3", "problem.links=7"],
     ["problem=river_basin"],
     ["problem=mnist_svm", "problem.size=200", "problem.folds=2"],
     ["problem=file", "problem.path=../arrays"],

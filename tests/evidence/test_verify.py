@@ -174,3 +174,14 @@ def test_thresholds_have_names():
             if isinstance(node, ast.Constant) and type(node.value) in (int, float) and node.value not in (0, 1, 2, 0.5):
                 unnamed.add(f"{path.relative_to(PACKAGE)}:{node.lineno}:{node.col_offset} {node.value}")
     assert len(unnamed) <= 25, sorted(unnamed)
+
+
+def test_the_forces_of_badly_scaled_groups_are_found():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(24, 12)) * np.repeat([100, 0.01, 100, 1], 3)
+    x, slopes = rng.normal(size=(4, 3)) * np.c_[[1, 1, 0, 0]], rng.uniform(-0.4, 0.4, (4, 3))
+    slopes[:2] = x[:2] / np.linalg.norm(x[:2], axis=1, keepdims=True)
+    b = A @ x.ravel() + np.linalg.lstsq(A.T, slopes.ravel())[0]
+    A, b, x = map(torch.from_numpy, (A, b, x))
+    problem = fp.Minimize(lambda x: (A @ x.flatten() - b).square().sum() / 2 + x.norm(dim=1).sum())
+    assert fp.verify(problem, x).is_solved

@@ -114,6 +114,14 @@ def test_gradcheck_over_sets(constraints, shape):
     assert gradcheck(lambda points, t: fp.project(points, constraints(t)), inputs, eps=1e-5, fast_mode=True)
 
 
+def test_there_is_a_graph_only_if_something_is_learned():
+    points, radius = torch.tensor([[2.0, 0.5, -0.1]]).double(), torch.tensor(1.0).double()
+    assert not fp.project(points, [fp.L1Ball(radius), fp.Box(-0.7, 0.7)]).requires_grad
+    x = fp.project(points, [fp.L1Ball(radius.requires_grad_()), fp.Box(-0.7, 0.7)])
+    assert_close(x.detach(), torch.tensor([[0.7, 0.3, 0]]).double())
+    assert torch.autograd.grad(x[0, 1], radius)[0] == pytest.approx(1)
+
+
 def test_equal_eigenvalues():
     matrix = (2 * torch.eye(4)).requires_grad_()
     fp.project(matrix, fp.PSDCone()).trace().backward()

@@ -75,12 +75,13 @@ def test_values_and_gradients(constraints, formula, dtype, error):
     assert_close(*gradients, rtol=error, atol=10 * error)
 
 
-def test_a_set_on_a_map_refuses_a_derivative_that_it_does_not_have():
+@pytest.mark.parametrize(
+    "ball", [lambda s: fp.On(lambda x: s * x, fp.L1Ball(4)), lambda s: fp.Sublevel(lambda x: (s * x).abs().sum() - 4)]
+)
+def test_a_set_on_a_map_and_a_kink_have_derivatives_in_their_tensors(ball):
     x, scale = torch.tensor([3.0, 2.5, 0.1], requires_grad=True), torch.tensor(2.0, requires_grad=True)
-    found, expected = fp.project(x, fp.On(lambda x: 2 * x, fp.L1Ball(4))), fp.L1Ball(2)(x)
-    assert_close(*(torch.autograd.grad(y[0], x) for y in (found, expected)), rtol=0, atol=1e-3)
-    with pytest.raises(RuntimeError, match="no derivative in its own tensors"):
-        fp.project(x, fp.On(lambda x: scale * x, fp.L1Ball(4)))[0].backward()
+    found, expected = fp.project(x, ball(scale)), fp.L1Ball(4 / scale)(x)
+    assert_close(*(torch.autograd.grad(y[0], (x, scale)) for y in (found, expected)))
 
 
 def test_each_makes_a_matrix_one_point():

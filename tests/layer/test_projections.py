@@ -213,13 +213,12 @@ def test_equations_that_repeat_only_to_float32_rounding(kernel_only):
     assert_close(*(torch.autograd.grad(y.sum(), points)[0] for y in (x, expected)), atol=1e-4, rtol=0)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 @pytest.mark.parametrize("last", [fp.Ball(0, 1), fp.L1Ball(1)])
-def test_cuda_matches_the_cpu(last):
+def test_a_device_matches_the_cpu(last, device):
     A, points, outcomes = torch.randn(9, 4), torch.randn(5, 4), []
-    for device in ("cpu", "cuda"):
-        leaves = [tensor.to(device).requires_grad_() for tensor in (points.clone(), A.clone())]
+    for place in (torch.device("cpu"), device):
+        leaves = [tensor.to(place).requires_grad_() for tensor in (points.clone(), A.clone())]
         x = fp.project(leaves[0], [fp.HalfSpaces(leaves[1], 0.5), last])
-        assert x.device.type == device
+        assert x.device == place
         outcomes.append([x, *torch.autograd.grad(x.sum(), leaves)])
     assert_close(*outcomes, check_device=False)

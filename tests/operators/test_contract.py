@@ -111,7 +111,7 @@ CASES = {
     ),
     "Sublevel-vector": Case(lambda t: fp.Sublevel(lambda x: x**2 - 5), lambda x: (x**2 <= 5 + SLACK).all()),
     "Sublevel-gradient": Case(
-        lambda t: fp.Sublevel(lambda x: (x.numpy() ** 2).sum() - 9, gradient=lambda x: 2 * x),
+        lambda t: fp.Sublevel(lambda x: (x.cpu().numpy() ** 2).sum() - 9, gradient=lambda x: 2 * x),
         lambda x: (x**2).sum() <= 9 + SLACK,
     ),
     "Cutter": Case(lambda t: fp.Cutter(lambda x: x.sub_(x.clamp(max=0) / 2)), lambda x: x.min() >= -SLACK),
@@ -276,9 +276,17 @@ def test_nan_is_never_feasible(case):
     assert not build(case).violation(x) <= 1
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_cuda_equals_cpu(case):
+def test_a_device_equals_the_cpu(case, device):
     x = samples(case)[0]
-    value = build(case).to("cuda")(x.cuda())
-    assert value.is_cuda
-    assert torch.allclose(value.cpu(), build(case)(x), atol=1e-10)
+    for operator in build(case).to(device), build(case):  # data on the host follow x
+        value = operator(x.to(device))
+        assert value.device == device
+        assert torch.allclose(value.cpu(), build(case)(x), atol=1e-10)
+    assert operator.violation(x.to(device)) == pytest.approx(operator.violation(x))
+
+
+def test_a_device_without_float64_equals_the_cpu(case, device_without_float64):
+    x = samples(case)[0]
+    operator, there = build(case, torch.float32).to(device_without_float64), x.float().to(device_without_float64)
+    assert torch.allclose(operator(there).cpu().double(), build(case)(x), atol=1e-4)
+    assert operator.violation(there) == pytest.approx(build(case).violation(x), rel=1e-4)

@@ -75,7 +75,7 @@ def test_a_linear_program_warns_and_the_edge_of_a_hypothesis_does_not():
 @pytest.mark.parametrize(
     ("solver", "kind", "able", "unable"),
     [
-        (fp.ECCM(), fp.Minimize, "ActiveCuts.*MESCoM", "Halpern"),
+        (fp.ECCM(), fp.Minimize, "the default solver.*MESCoM", "Halpern"),
         (fp.CyclicCutter(), fp.VariationalInequality, "ESCoM.*Tseng", "MECSPM"),
         (fp.Halpern(), fp.Minimize, "CyclicHSDM", "ECCM"),
         (fp.MESCoM(), fp.CommonSolution, "InertialSEG, InertialTseng$", "ESCoM"),

@@ -172,13 +172,12 @@ def test_bad_input_is_named():
         fp.SupportVectorMachine([1.0, 2.0], [1, -1])
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 @pytest.mark.parametrize("method", SHAPES)
-def test_cuda(method):
+def test_on_a_device(method, device):
     features, labels, weights, solution = planted(*SHAPES[method])
-    problem = fp.SupportVectorMachine(torch.tensor(features).cuda(), labels, sample_weight=weights)
+    problem = fp.SupportVectorMachine(torch.tensor(features).to(device), labels, sample_weight=weights)
     result = solve(problem, tol=1e-10)
-    assert result.status == "solved" and result.x.is_cuda
+    assert result.status == "solved" and result.x.device == device
     np.testing.assert_allclose(problem.weights(result.x).cpu(), solution, atol=1e-8)
 
 

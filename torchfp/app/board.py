@@ -25,7 +25,6 @@ from torchfp.experiments.base import Metrics, Table
 
 FLUSH_SECONDS = 2
 LONGEST_TABLE = 200
-RGBA = 4  # TensorBoard's number for that colour space
 _RUN_FOLDER = re.compile(r"(?P<date>\d{4}-\d\d-\d\d)_(?P<time>\d\d-\d\d-\d\d)_(?P<rest>[0-9a-f]{6}_.*)")
 
 
@@ -78,11 +77,11 @@ class Board:
                 self._add_scalars({tag: value}, iteration, moment)
             self._add_session_end(has_failed, record["iterations"])
 
-    def add_picture(self, name: str, picture: Picture) -> None:
+    def add_picture(self, name: str, picture: Picture, iteration: int = 0) -> None:
         image = Summary.Image(
-            height=picture.height, width=picture.width, colorspace=RGBA, encoded_image_string=picture.png
+            height=picture.height, width=picture.width, colorspace=picture.channels, encoded_image_string=picture.png
         )
-        self._file.add(Summary(value=[Summary.Value(tag=name, image=image)]))
+        self._file.add(Summary(value=[Summary.Value(tag=name, image=image)]), iteration)
 
     def _add_scalars(self, tagged: Metrics, iteration: int, moment: float | None = None) -> None:
         values = [Summary.Value(tag=tag, simple_value=float(value)) for tag, value in tagged.items()]

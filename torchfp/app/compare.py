@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -59,13 +59,14 @@ class Curve:
 def run_comparison(config: dict[str, Any], path: Path) -> None:
     config = dict(config)
     listed, single = config.pop("solvers"), config.pop("solver", None)
-    if single is not None and not single[TARGET].endswith("ActiveCuts"):
+    if single is not None and not single[TARGET].endswith((".Auto", ".ActiveCuts")):
         raise ValueError("compare takes solvers=[NAME,...] in place of solver=NAME")
     with console.short_warnings(), console.kernel_clock() as clock:
         settings = read_settings(config)
         with job_defaults(settings.setup):
             built = {entry: build_solver(node) for entry, node in _configs(listed, settings.seed).items()}
-            study, problem_config = load_study(config["problem"], settings.setup)
+            setup = replace(settings.setup, solvers=tuple(solver for solver, _ in built.values()))
+            study, problem_config = load_study(config["problem"], setup)
             if "warning" in study.data:
                 console.warn(study.data["warning"])
             case = study.load_case(0)

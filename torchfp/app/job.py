@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,7 @@ from torchfp.app.reference import with_true_error
 from torchfp.app.resume import checkpoint_path, config_kept_if_refused, prepare_folder
 from torchfp.app.run_folder import RunFolder
 from torchfp.app.sweep import NO_ANSWER
-from torchfp.experiments.base import Report, Study
+from torchfp.experiments.base import Case, Report, Study
 from torchfp.kernels.clock import KernelClock
 
 
@@ -33,7 +33,8 @@ def run_job(config: dict[str, Any], path: Path) -> dict[str, Any]:
         with job_defaults(settings.setup), config_kept_if_refused(path, fp.CheckpointError):
             started = time.perf_counter()
             solver, solver_config = WORLD.jointly(lambda: build_solver(config["solver"]))
-            study, problem_config = WORLD.jointly(lambda: load_study(config["problem"], settings.setup))
+            setup = replace(settings.setup, solvers=(solver,))
+            study, problem_config = WORLD.jointly(lambda: load_study(config["problem"], setup))
             require_same_data(study.data)
             complete = portable({**config, "solver": solver_config, "problem": problem_config, "resume": None})
             protocol = summary.Protocol.of(study, solver, settings)
@@ -88,6 +89,8 @@ class Job:
 
     def _draw(self, report: Report, folder: RunFolder) -> None:
         try:
+            for name, levels in report.images.items():
+                self.board.add_picture(name, folder.write_image(name, levels))
             for name, drawing in report.figures.items():
                 self.board.add_picture(name, folder.write_figure(name, drawing))
         except OSError as error:
@@ -115,7 +118,14 @@ class Job:
         return outcomes
 
     def solve_case(self, index: int, time_limit: float | None) -> Outcome:
-        name, case = self.study.names[index], WORLD.jointly(lambda: self.study.load_case(index))
+        case = WORLD.jointly(lambda: self.study.load_case(index))
+        with case.surroundings():
+            return self._solve(index, case, time_limit)
+
+    def _solve(self, index: int, case: Case, time_limit: float | None) -> Outcome:
+        name = self.study.names[index]
+        if not self.settings.plots:
+            case = replace(case, preview=None)
         if self.settings.reference:
             case = with_true_error(case, self.settings.tol)
         if index == 0 and case.rehearsal is not None:

@@ -7,6 +7,7 @@ from torch import Tensor
 import torchfp as fp
 from torchfp.app.board import Board
 from torchfp.app.console import Display
+from torchfp.app.pictures import grey_picture
 from torchfp.app.ranks import WORLD
 from torchfp.experiments.base import Case, Metrics
 from torchfp.kernels.clock import KernelClock
@@ -18,6 +19,8 @@ LONGEST_GAP_SECONDS = 1.0
 COSTLY_SHARE, COSTLY_ALLOWANCE_SECONDS = 0.1, 0.2
 # Whatever they cost, they are measured when the iterations have doubled, or there would be no curve.
 WIDEST_SPACING = 2
+# Pictures are large, so however long a run takes, it writes only some dozens.
+PREVIEW_SPACING = 1.4
 
 
 class Monitor:
@@ -29,6 +32,7 @@ class Monitor:
         self.name, self.case, self.board, self.display, self.log_every = name, case, board, display, log_every
         self.clock, self.seconds = clock, 0.0
         self._cheap_at = self._costly_at = 0
+        self._previewed_at = -1
         self._costly_time = 0.0
         self._unlogged: Metrics = {}
 
@@ -40,6 +44,8 @@ class Monitor:
         values |= measured
         if costly_due:
             self._costly_at, self._costly_time = k, progress.seconds
+            if self.log_every is not None or k >= self._previewed_at * PREVIEW_SPACING:
+                self._preview(progress.x, k)
         if cheap_due or costly_due:
             self.board.add_scalars(values, k, self.name, list(measured))
             self.display.update(k, values)
@@ -51,6 +57,14 @@ class Monitor:
         is_measured = self._costly_at == result.iterations > 0
         measured = {} if is_measured else self._costly(problem, result.x, result)
         self.board.add_scalars(self._unlogged | measured, result.iterations, self.name, list(measured))
+        if self._previewed_at != result.iterations:
+            self._preview(result.x, result.iterations)
+
+    def _preview(self, x: Tensor, k: int) -> None:
+        if self.case.preview is not None and WORLD.rank == 0:
+            tag = f"progress/{self.name}" if self.name else "progress"
+            self.board.add_picture(tag, grey_picture(self.case.preview(x)), k)
+        self._previewed_at = k
 
     def _due(self, k: int, elapsed: float) -> tuple[bool, bool]:
         if self.log_every is not None:

@@ -7,9 +7,13 @@ import re
 import warnings
 from typing import NamedTuple
 
+import numpy as np
+
 from torchfp.experiments.base import Drawing
 
 SIZE_INCHES, DOTS_PER_INCH = (5, 3.8), 130
+GREY, RGBA = 1, 4  # channels, by which TensorBoard names a colour space
+WHITE = 255
 _MISSING_LETTER = re.compile(r"Glyph (\d+) .*missing from", re.DOTALL)
 
 
@@ -17,6 +21,7 @@ class Picture(NamedTuple):
     png: bytes
     width: int
     height: int
+    channels: int = RGBA
 
 
 def render(drawing: Drawing, name: str) -> Picture:
@@ -28,6 +33,15 @@ def render(drawing: Drawing, name: str) -> Picture:
         letters = "".join(map(chr, sorted(missing)))
         warnings.warn(f"{name} shows boxes for {letters!r:.40}: no installed font has these letters", stacklevel=2)
     return picture
+
+
+def grey_picture(levels: np.ndarray) -> Picture:
+    """A pixel for each entry, from black at 0 to white at 1."""
+    from PIL import Image
+
+    picture, png = Image.fromarray((WHITE * np.nan_to_num(levels).clip(0, 1)).round().astype(np.uint8)), io.BytesIO()
+    picture.save(png, "PNG")
+    return Picture(png.getvalue(), *picture.size, GREY)
 
 
 def _render(drawing: Drawing, fonts: list[str]) -> tuple[Picture, set[int]]:

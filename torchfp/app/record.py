@@ -31,6 +31,7 @@ class Outcome:
             "status": result.status.value,
             "message": result.message,
             "method": result.method,
+            "reason": result.reason,
             "iterations": result.iterations,
             "seconds": seconds,
             "objective": result.objective,

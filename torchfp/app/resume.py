@@ -19,6 +19,7 @@ from torchfp.files import replacing
 CHECKPOINTS = "checkpoints"
 # They decide the data or the iterates. Where a file lies does not: the checkpoint tells if it is another.
 _FIXED = re.compile(r"(solver|problem)\.(?!path$).*|seed|dtype")
+_DEFAULTS = ("torchfp.Auto", "torchfp.ActiveCuts")  # each goes on from the other's checkpoint
 
 
 def checkpoint_path(folder: Path, case: str) -> Path:
@@ -58,7 +59,8 @@ def _resumed_config(folder: Path, given: DictConfig, overrides: Sequence[str]) -
             continue
         OmegaConf.update(config, key, OmegaConf.select(given, key), force_add=True)
         before, after = OmegaConf.select(stored, key), OmegaConf.select(config, key)
-        if _FIXED.fullmatch(key) and before != after and not _is_moved_file(before, after):
+        is_same = before == after or (before in _DEFAULTS and after in _DEFAULTS)
+        if _FIXED.fullmatch(key) and not is_same and not _is_moved_file(before, after):
             raise ValueError(
                 f"resume: {folder} is a run of another problem or solver: "
                 f"{key.removesuffix('._target_')} is {before} there, but {after} here"

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from omegaconf import OmegaConf
 
-from torchfp.app.pictures import Picture, render
+from torchfp.app.pictures import Picture, grey_picture, render
 from torchfp.app.portable import without_interpolation
 from torchfp.experiments.base import Drawing, Report, Table
 from torchfp.files import replacing
@@ -47,6 +47,9 @@ class RunFolder:
     def write_figure(self, name: str, drawing: Drawing) -> Picture:
         return write_figure(self.path / f"{name}.png", drawing)
 
+    def write_image(self, name: str, levels: np.ndarray) -> Picture:
+        return _write_picture(self.path / f"{name}.png", grey_picture(levels))
+
 
 def write_table(path: Path, table: Table) -> None:
     rows = [[_csv_cell(cell) for cell in row] for row in (table.columns, *table.rows)]
@@ -57,7 +60,10 @@ def write_table(path: Path, table: Table) -> None:
 
 
 def write_figure(path: Path, drawing: Drawing) -> Picture:
-    picture = render(drawing, path.name)
+    return _write_picture(path, render(drawing, path.name))
+
+
+def _write_picture(path: Path, picture: Picture) -> Picture:
     with _writing(path) as partial:
         partial.write_bytes(picture.png)
     return picture

@@ -74,6 +74,7 @@ def show_summary(
         if table.is_shown:
             _show_excerpt(name, table)
     figures = {name: record[name] for name in ("method", "objective", "violation", "optimality")}
+    figures = {"method": figures.pop("method"), "chosen because": record.get("reason") or None, **figures}
     metrics = dict(record["metrics"])
     if console.MODEL_LOSS in metrics:
         figures = {name: value for name, value in figures.items() if name not in console.HIDDEN_BY_MODEL_LOSS}

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfp.alignment import require_one_order
+from torchfp.devices import moved, widened
 from torchfp.distributed.leading import announce, is_leading
 from torchfp.distributed.team import Team, attempt
 from torchfp.operators.base import Operator, Sweep, SweptOperator, as_operators, extrapolation_factor, worst
@@ -38,6 +39,8 @@ class Sharded(SweptOperator):
     rank. Like any collective, `solve` or a direct call must be made on all ranks of `group`. The default group
     is started from torchrun's variables if it does not exist; without them there is one rank.
     """
+
+    _shares_device = False  # whether every rank's x is known to be on the same kind of device
 
     def __init__(self, op: Operator | Iterable[Operator], group: Any = None) -> None:
         super().__init__()
@@ -91,9 +94,16 @@ class Sharded(SweptOperator):
         if not is_leading():  # a solve inside a run's step need not check the data again
             self.local.refresh()
 
-    def begin(self, point_dtype: torch.dtype) -> None:
+    def begin(self, point_dtype: torch.dtype, shares_device: bool = False) -> None:
         """Prepare for a run, on all ranks at once."""
-        self.point_dtype, self._census = point_dtype, self._count()
+        self.point_dtype, self._shares_device, self._census = point_dtype, shares_device, self._count()
+
+    def for_reduction(self, share: Tensor) -> Tensor:
+        """Where every rank will have its share. Its device picks the backend, and ranks on different ones hang.
+
+        A rank whose shard is empty has nothing to tell it of the others' device.
+        """
+        return widened(share if self._shares_device else share.cpu())
 
     @property
     def census(self) -> Census:
@@ -134,13 +144,13 @@ class Sharded(SweptOperator):
 
     def _mean(self, move: Tensor, error: BaseException | None, private: float = 0.0) -> tuple[Tensor, float]:
         """The means of the ranks' moves and squared lengths. `private` is the square of what does not travel."""
-        flat = move.flatten().double()
+        flat = self.for_reduction(move.flatten())
         square = (flat @ flat).item() + private
         sums = self.team.total(torch.cat([flat, flat.new_tensor([square, error is not None])]))
         if sums[-1]:
             self.team.fail(error)
         sums /= self.team.size
-        return sums[:-2].reshape(move.shape), sums[-2].item()
+        return moved(sums[:-2], move.device).reshape(move.shape), sums[-2].item()
 
     def _on_all(self, method: Any, *arguments: Any) -> Cuts:
         announce(self.team, self, method.__name__, *arguments)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfp.devices import widened
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.team import Team
 from torchfp.operators.base import Extrapolation, Operator
@@ -63,16 +64,16 @@ def plain(value: Any) -> Any:
 
 
 def _terms(func: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor | None:
-    """What a reduction over the whole vector adds up, in float64; None for any other operation."""
+    """What a reduction over the whole vector adds up, in the best precision; None for any other operation."""
     is_bare = len(args) == 1 and all(value in (None, False, "fro", 2) for value in kwargs.values())
     if func in (*_NORMS, *_OLD_NORMS) and is_bare:
-        return args[0].double().square()
+        return widened(args[0]).square()
     if func in (torch.sum, Tensor.sum) and is_bare and args[0].is_floating_point():
-        return args[0].double()
+        return widened(args[0])
     if func is torch.dist and len(args) == 2 and not kwargs:
-        return (args[0] - args[1]).double().square()
+        return widened(args[0] - args[1]).square()
     if func in _PRODUCTS and args[0].ndim == args[1].ndim == 1:
-        return args[0].double() * args[1]
+        return widened(args[0]) * args[1]
     return None
 
 
@@ -105,6 +106,6 @@ class ShardedMargins(Sharded):
         return super()._own_move(plain(x))
 
     def _mean(self, move: Tensor, error: BaseException | None, private: float = 0.0) -> tuple[Tensor, float]:
-        weights, slacks = plain(move).double().split([self.shared, len(move) - self.shared])
+        weights, slacks = widened(plain(move)).split([self.shared, len(move) - self.shared])
         mean, mean_square = super()._mean(weights, error, (slacks @ slacks).item())
         return self.split(torch.cat([mean, slacks / self.team.size])), mean_square

@@ -15,7 +15,9 @@ from torchfp.evidence.ruler import ROUNDING, peak, shrunk
 from torchfp.evidence.sensitivity import Sensitivity
 from torchfp.evidence.supports import Supports
 from torchfp.structure.arrays import TINY
+from torchfp.structure.curvature import Curvature
 from torchfp.structure.jacobian import Jacobian
+from torchfp.structure.normal_equations import NormalEquations
 from torchfp.structure.reading import SHORTEST_LENGTH
 
 # A residual of tol times its own terms leaves a linear objective right to tol. Where the field bends, the residual also
@@ -25,6 +27,7 @@ _CURVED_SHARE = 1e-4
 # A cut that misses x by s may lean by √s, and x is then off by as much. Cuts close in slowly, and get this leeway.
 _LEANING = 10.0
 _KINK_SHARE = 1e-3  # the same for the forces of a kink, which cancel; an interior method gives no more digits
+_NORMAL_TRIES, _SHORTEST_NORMAL = 3, 1e2  # times the reach. A claim that needs a shorter v is not merely a little off
 _FEW_VARIABLES = 100  # their whole Jacobian costs about as much as the test for a diagonal one
 
 
@@ -54,6 +57,17 @@ class Balance:
         found = found.simplified(self.structure.bounds.pattern()) if len(self.x) > _FEW_VARIABLES else found
         return replace(found, matrix=cache(found.matrix))
 
+    @cached_property
+    def curvature(self) -> Curvature | None:
+        """The same in a form that can be factored, if autograd's derivatives are known to be the true ones."""
+        field = self.structure.field
+        return field.curvature(self.x, self.value, takes_factor=True) if field.is_smooth else None
+
+    @cached_property
+    def normal_equations(self) -> NormalEquations | None:
+        """Of that and the rows, if they are sparse."""
+        return None if self.curvature is None else NormalEquations.of(self.curvature, self.rows.on_host)
+
     def admitted(self, y: Tensor, claimed_normals: dict[int, Tensor]) -> tuple[Residual, float]:
         """With those claimed forces that constraints within reach of x can really exert. Also how far they are."""
         slacks, normals = self.rows.slacks(y), {}
@@ -65,6 +79,14 @@ class Balance:
             apart = max(apart, distance)
         return Residual(self, y, normals), apart
 
+    def slack(self, forces: Forces) -> float:
+        """How far x is from the rows and the boundaries that exert these forces, if that is within reach."""
+        slacks = [peak(self.rows.slacks(forces.y))]
+        for source, normal in forces.normals.items():
+            outside = self.x + normal * (_SHORTEST_NORMAL * self.ruler.reach / (peak(normal) or 1.0))
+            slacks.append(peak(shrunk(self.structure.project(source, outside) - self.x, self.ruler.blur.norm())))
+        return max(slacks)
+
     def left_by(self, y: Tensor, normals: dict[int, Tensor]) -> Tensor:
         """The field plus the forces of the rows and sets."""
         return sum(normals.values(), self.value + self.rows.combine(y))
@@ -75,10 +97,16 @@ class Balance:
             return claimed, 0.0
         # A long v magnifies the error of a weak claim, and a short one the rounding of x.
         step = min(max(self.ruler.unit, peak(self.x)) / peak(claimed), 1 / (peak(self.sensitivity.slopes) or TINY))
-        outside = self.x + step * claimed
-        point = self.structure.project(source, outside)
-        apart = peak(shrunk(point - self.x, self.ruler.blur.norm() + ROUNDING * step * claimed.norm()))
-        return ((outside - point) / step, apart) if apart <= self.ruler.reach else (torch.zeros_like(claimed), 0.0)
+        for _ in range(_NORMAL_TRIES):
+            outside = self.x + step * claimed
+            point = self.structure.project(source, outside)
+            apart = peak(shrunk(point - self.x, self.ruler.blur.norm() + ROUNDING * step * claimed.norm()))
+            if apart <= self.ruler.reach:
+                return (outside - point) / step, apart
+            step *= self.ruler.reach / apart / 2
+            if not step * peak(claimed) > _SHORTEST_NORMAL * self.ruler.reach:
+                break
+        return torch.zeros_like(claimed), 0.0
 
 
 class Residual:

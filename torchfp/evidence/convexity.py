@@ -13,13 +13,16 @@ from torch import Tensor
 from torchfp.evidence.balance import Balance
 from torchfp.evidence.rows import Part
 from torchfp.evidence.ruler import peak
-from torchfp.kernels.krylov import least_eigenvalue
+from torchfp.kernels.krylov import has_negative_curvature, rough_norm
 from torchfp.structure.arrays import dense
+from torchfp.structure.curvature import Curvature, curvature_of
 from torchfp.structure.jacobian import Jacobian, Map
 from torchfp.structure.reading import Structure
 from torchfp.structure.sublevel import SublevelFunction
+from torchfp.tensors import flat_host, to_host
 
-_EXACT_SIZE = 200  # variables, up to which all eigenvalues cost less than a Krylov space
+EXACT_SIZE = 200  # variables, up to which all eigenvalues cost less than a Krylov space
+_BUILT_SIZE = 1000  # the same for a factorisation, after autograd has built the matrix in batches
 _BENT_DOWN = 1e-7  # of the largest eigenvalue; less may be the rounding of a semidefinite Hessian
 _WEAKEST = 1e-6  # of the steepest slope, so that scaling does not magnify the rounding in a flat variable
 _MOST_NORMALS = 2**22  # entries; more are not made dense
@@ -32,9 +35,24 @@ def not_convex(structure: Structure, source: int) -> str:
 
 def level_bends_down(balance: Balance) -> bool:
     """Whether the objective, or a bifunction's f(x, ·), has negative curvature at x."""
-    field, slopes = balance.structure.field, balance.sensitivity.slopes
-    hessian = balance.jacobian if field.is_gradient else field.bifunction_hessian(balance.x)
-    return hessian is not None and _bends_down(hessian, field.bounds.symmetric_part, slopes, field.bounds.pattern())
+    field, slopes, bounds = balance.structure.field, balance.sensitivity.slopes, balance.structure.bounds
+
+    def bends_down(hessian: Jacobian, known: Curvature | None) -> bool:
+        return _bends_down(hessian, bounds.symmetric_part, slopes, bounds.pattern(), known)
+
+    if not field.is_gradient:
+        hessian = field.bifunction_hessian(balance.x)
+        return hessian is not None and bends_down(hessian, None)
+    known, split = None, field.split(balance.x)
+    if len(slopes) > EXACT_SIZE and field.diagonal is None:
+        known = balance.curvature
+        if known is None and len(slopes) <= _BUILT_SIZE and balance.jacobian.exact is not None:
+            known = curvature_of(balance.jacobian, balance.structure.space, True)
+        if known is not None and bounds.mirror is not None:
+            known = known.on_symmetric_matrices(to_host(bounds.mirror))
+    if split and not bends_down(split.rest, known.without_factor() if known and known.factor is not None else None):
+        return False
+    return bends_down(balance.jacobian, known)
 
 
 def boundary_bends_in(structure: Structure, tangents: Part, x: Tensor) -> bool:
@@ -71,23 +89,32 @@ def is_saturated(function: SublevelFunction, points: Sequence[Tensor]) -> bool:
     return bool(is_flat.any()) and function.hessian(points[0], is_flat.to(values)) is not None
 
 
-def _bends_down(hessian: Jacobian, restrict: Map, sizes: Tensor, start: Tensor) -> bool:
-    """Along the directions that `restrict` keeps. `sizes` are those of the Hessian's rows."""
+def _bends_down(hessian: Jacobian, restrict: Map, sizes: Tensor, start: Tensor, known: Curvature | None = None) -> bool:
+    """Along the directions that `restrict` keeps. `sizes` are those of the Hessian's rows, `known` its host form."""
     roots = sizes.clamp(min=_WEAKEST * peak(sizes)).sqrt()
     if not roots.all():
         return False
     if hessian.diagonal is not None and restrict(start).equal(start) and (hessian.diagonal >= 0).all():
         return False
-    if len(roots) > _EXACT_SIZE:
-        least = least_eigenvalue(lambda v: restrict(hessian.product(restrict(v / roots))) / roots, start)
-    else:
+    share = max(_BENT_DOWN, hessian.noise * len(roots) ** 0.5)
+    if len(roots) <= EXACT_SIZE:
         matrix = _finite(restrict(restrict(_finite(hessian.matrix())).T) / roots / roots[:, None])
         matrix = matrix / 2 + matrix.T / 2
         if not torch.linalg.cholesky_ex(matrix).info:  # this is cheaper
             return False
         values = torch.linalg.eigvalsh(matrix)
-        least = (values[0] / values[-1].clamp(min=1)).item()
-    return least < -max(_BENT_DOWN, hessian.noise * len(roots) ** 0.5)
+        return (values[0] / values[-1].clamp(min=1)).item() < -share
+
+    def product(vector: Tensor) -> Tensor:
+        return restrict(hessian.product(restrict(vector / roots))) / roots
+
+    if known is not None and not known.products and (least := known.least_curvatures) is not None:
+        if not (least > 0).all():
+            shift = share * max(1.0, rough_norm(product, start))
+            least = known.shifted(shift * flat_host(roots) ** 2).least_curvatures
+        if least is not None:
+            return not (least > 0).all()
+    return has_negative_curvature(product, restrict(start), share)
 
 
 def _finite(values: Tensor) -> Tensor:

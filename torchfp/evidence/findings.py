@@ -6,9 +6,11 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from torchfp.evidence.particulars import Particulars
+
 
 @dataclass(frozen=True)
-class Evidence:
+class Evidence(Particulars):
     """`violation` is the largest distance to a constraint, and `optimality` the distance to a solution.
 
     An `objection` is a reason not to believe them, such as a better point or a function that is not convex.

@@ -18,6 +18,7 @@ from torchfp.kernels.krylov import conjugate_gradients
 _STEPS, _HALVINGS = 30, 20
 _REDUCTION, _PRODUCTS = 1e-6, 500
 _PROGRESS = 0.99  # a step that leaves more of the residual has reached what no force can take
+_ENOUGH = 0.1  # of the reach
 _RIDGE = 1e-12  # for rows that depend on each other
 
 
@@ -43,6 +44,8 @@ def fit_rows(balance: Balance, forces: Forces, expired: Callable[[], bool]) -> T
         if better is None or expired():
             break
         y, (left, is_free) = better, left_by(better)
+        if Residual(balance, y, forces.normals).bound() <= _ENOUGH * reach:
+            break
     return y
 
 

@@ -48,8 +48,9 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
         return replace(
             below, optimality=max(below.optimality, found.violation), estimate=max(found.estimate, found.violation)
         )
-    holds = all(_holds_around(reading, x, lift, ruler) for reading in lift.readings.values()) and not lift.is_misread
-    if not holds:
+    move = _BESIDE * (ruler.reach + ruler.blur) * lift.structure.bounds.pattern()
+    holds = all(_holds_around(reading, x, move, lift, ruler) for reading in lift.readings.values())
+    if not (holds and lift.holds_around(z, move)) or lift.is_misread:
         return replace(below, objection=MISREAD)
     if lift.has_coarse_units(x):
         return replace(below, objection=COARSE)
@@ -84,10 +85,9 @@ def _loss(lift: Lift, lifted: Structure, z: Tensor, unit: float) -> float:
     return max(loss, 0.0) / max(_STEEPEST * unit * worth.item(), TINY) if loss < math.inf else math.inf
 
 
-def _holds_around(reading: Reading, x: Tensor, lift: Lift, ruler: Ruler) -> bool:
+def _holds_around(reading: Reading, x: Tensor, move: Tensor, lift: Lift, ruler: Ruler) -> bool:
     """Whether the cut function is the user's, and its atoms' arguments are the affine maps, on both sides of x."""
     cut, bounds, space = reading.cut, lift.structure.bounds, lift.space
-    move = _BESIDE * (ruler.reach + ruler.blur) * bounds.pattern()
     for point in (bounds.short_of(x, move), bounds.short_of(x, -move)):
         with excusing():
             outputs, t = cut.arguments(point)
@@ -142,7 +142,7 @@ def refutation_below(lift: Lift, found: Refutation) -> Refutation:
     matrices, *vectors = zip(*parts, strict=True)
     b, weights, origins = map(np.concatenate, vectors)
     A = as_matrix(stack(matrices)[:, : lift.size], "A")
-    sources = torch.tensor(owners)[torch.from_numpy(origins)]
+    sources = torch.tensor(owners, device="cpu")[torch.from_numpy(origins)]
     return found._replace(
         certificate=Certificate(A, torch.from_numpy(b), torch.from_numpy(weights / weights.sum()), sources)
     )

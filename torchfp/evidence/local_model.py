@@ -6,6 +6,7 @@ says nothing about another. The method is an augmented Lagrangian with semismoot
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -18,17 +19,23 @@ from torchfp.evidence.balance import Balance, Forces, Residual
 from torchfp.evidence.ruler import peak, shrunk
 from torchfp.kernels.krylov import conjugate_gradients, minimal_residuals
 from torchfp.structure.jacobian import Jacobian, Map
+from torchfp.structure.normal_equations import NormalEquations
+from torchfp.tensors import flat_host
 
-DENSE_SIZE = 1000  # variables; beyond it only products are taken
+DENSE_SIZE = 1000  # variables; beyond it only products are taken, unless a sparse factorisation is cheap
+_SMALL_SIZE = 200  # variables; a larger system is solved as a sparse one, or first rid of those that stand alone
 _FIRST_PENALTY, _PENALTY_GROWTH = 1e2, 30.0  # relative to each variable's stiffness
 _LARGEST_PENALTY = 1e12  # it resolves rows that meet at an angle of 1e-6
 _LARGEST_KRYLOV_PENALTY = 3e2  # the penalty is the condition number that a Krylov method must overcome
+_CRAWLING = 0.1  # of the mismatch, if an update leaves more
 _UPDATES, _NEWTON_STEPS, _LINE_STEPS = 12, 40, 40
 _SETTLED = 1e-3  # of the move, or of the reach if the move is shorter
 _THINNEST = 1e-7  # of the move: rows that meet at a thin angle are missed by little, far from where they meet
 _ENOUGH = 0.1  # of the reach, where each further digit costs many products
 _FLAT_ENOUGH = 1e-3  # of the first slope, for the line search
 _REDUCTION, _PRODUCTS_A_STEP, _PRODUCTS = 1e-6, 1000, 5000
+_FACTORISATIONS = 60  # about as many as an interior method takes for the whole problem
+_EXHAUSTIVE = 1e-12  # weak directions move only once the strong ones have left next to nothing
 _FREE_PRODUCTS = 300  # a Jacobian that needs more is probably singular, and needs the constraints
 _WORST_CONDITION = 1e6  # assumed for what a Krylov method leaves over, since it cannot see the weakest directions
 
@@ -51,16 +58,21 @@ class LocalModel:
     def __init__(self, balance: Balance, jacobians: Sequence[Jacobian], expired: Callable[[], bool]):
         self.balance, self.rows, self.ruler, self.x = balance, balance.rows, balance.ruler, balance.x
         self.jacobians, self.expired = jacobians, expired
-        self.is_dense, self.products_left = len(self.x) <= DENSE_SIZE, _PRODUCTS
+        self.is_dense, self.products_left, self.factorisations_left = len(self.x) <= DENSE_SIZE, _PRODUCTS, math.inf
+        self._sparse: NormalEquations | None = None
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the last call solved its systems by factorisation."""
+        return self.is_dense or self._sparse is not None
 
     def solve(self, forces: Forces) -> Step:
+        self._choose_method(forces, with_constraints=True)
         step, penalty = Step(torch.zeros_like(self.x), forces, math.inf), _FIRST_PENALTY
-        largest = _LARGEST_PENALTY if self.is_dense else _LARGEST_KRYLOV_PENALTY
-        rounding = (
-            self.ruler.blur.norm().item() if forces.normals else 0.0
-        )  # a projection's, which the penalty magnifies
-        if rounding:
-            largest = min(largest, max(_FIRST_PENALTY, _SETTLED * self.ruler.reach / rounding))
+        largest = _LARGEST_PENALTY if self.is_direct else _LARGEST_KRYLOV_PENALTY
+        rounding = self.ruler.blur.norm().item() if forces.normals else 0.0  # a projection's
+        # The penalty magnifies that, so it stays gentle unless something stiff keeps x from the constraints.
+        gentle, last = max(_FIRST_PENALTY, _SETTLED * self.ruler.reach / rounding) if rounding else largest, math.inf
         self._adopt(forces)
         for _ in range(_UPDATES):
             weights, before, resistance = self._weights(penalty), step.forces, self.resistance
@@ -70,10 +82,13 @@ class LocalModel:
             is_steady = bool((2 * self.resistance >= resistance).all())
             step = step._replace(doubt=step.doubt + mismatch if is_steady else math.inf)
             length = max(peak(step.move), self.ruler.reach)
-            enough = (_THINNEST if self.is_dense else _ENOUGH) * length
+            enough = (_THINNEST if len(self.x) <= DENSE_SIZE else _ENOUGH) * length
             if (is_steady and mismatch <= enough) or self._is_spent():
                 break
-            penalty = min(penalty * _PENALTY_GROWTH, largest)
+            is_crawling = mismatch > max(_CRAWLING * last, _SETTLED * length)
+            may_grow = is_crawling and not self.balance.structure.sublevels  # those need many looks
+            ceiling = largest if may_grow else min(largest, max(gentle, penalty))
+            penalty, last = min(penalty * _PENALTY_GROWTH, ceiling), mismatch
         return step
 
     def free_move(self, forces: Forces) -> float:
@@ -83,22 +98,48 @@ class LocalModel:
         """
         self._adopt(forces)
         residual = shrunk(self._residual(forces), self.noise)
+        move, is_exact = self._undo(residual, forces, _REDUCTION)
+        return peak(move) + (0.0 if is_exact else self._bound_for(residual - self._pull(move)))
+
+    def weakest_move(self, forces: Forces) -> Tensor:
+        """The same move, with nothing forgiven, and followed as far into weak directions as the method can."""
+        self._adopt(forces)
+        return -self._undo(self._residual(forces), forces, _EXHAUSTIVE)[0]
+
+    def _undo(self, residual: Tensor, forces: Forces, reduction: float) -> tuple[Tensor, bool]:
+        """The move that causes the residual, and whether the method is stable enough to need no check."""
         if len(self.jacobians) == 1 and (diagonal := self.jacobians[0].diagonal) is not None:
-            return peak(residual / (diagonal + self.resistance))
+            return residual / (diagonal + self.resistance), True
+        self._choose_method(forces, with_constraints=False)
+        if self._sparse is not None:
+            return self._by_factors(self.resistance, residual[:0], residual), False
         if self.is_dense:
-            return peak(_solve(self._matrix + torch.diag(self.resistance), self.stiffness, residual))
-        move, _ = self._iterate(self._pull, residual, self.stiffness, _FREE_PRODUCTS)
-        return peak(move) + self._bound_for(residual - self._pull(move))
+            return _solve(self._matrix + torch.diag(self.resistance), self.stiffness, residual), True
+        return self._iterate(self._pull, residual, self.stiffness, _FREE_PRODUCTS, reduction)[0], False
+
+    def _choose_method(self, forces: Forces, with_constraints: bool) -> None:
+        is_plain = len(self.jacobians) == 1 and not (with_constraints and forces.normals)
+        self._sparse = None
+        if is_plain and len(self.x) > _SMALL_SIZE and (H := self.balance.curvature):
+            self._sparse = self.balance.normal_equations if with_constraints else NormalEquations.of(H)
+        self.is_dense = self._sparse is None and len(self.x) <= DENSE_SIZE
+        self.factorisations_left = _FACTORISATIONS if len(self.x) > _SMALL_SIZE and not forces.normals else math.inf
+
+    def _by_factors(self, shift: Tensor, of_rows: Tensor, target: Tensor) -> Tensor:
+        assert self._sparse is not None
+        return self.balance.structure.space.flat(self._sparse.solve(*map(flat_host, (shift, of_rows, target))))
 
     def _bound_for(self, residual: Tensor) -> float:
         """How far what a solve has left over can move x."""
         slopes, _, modulus = self.balance.sensitivity
-        least = self.resistance + modulus + (0 if self.is_dense else slopes / _WORST_CONDITION)
+        least = self.resistance + modulus + (0 if len(self.x) <= DENSE_SIZE else slopes / _WORST_CONDITION)
         return peak(shrunk(residual, self.noise) / least)
 
-    def _iterate(self, product: Map, target: Tensor, diagonal: Tensor, limit: int) -> tuple[Tensor, int]:
+    def _iterate(
+        self, product: Map, target: Tensor, diagonal: Tensor, limit: int, reduction: float = _REDUCTION
+    ) -> tuple[Tensor, int]:
         method = conjugate_gradients if self._is_symmetric else minimal_residuals
-        return method(product, target, diagonal, reduction=_REDUCTION, limit=limit, expired=self.expired)
+        return method(product, target, diagonal, reduction=reduction, limit=limit, expired=self.expired)
 
     @cached_property
     def _is_symmetric(self) -> bool:
@@ -127,7 +168,7 @@ class LocalModel:
         return max(peak(move), _SETTLED * self.ruler.reach)
 
     def _is_spent(self) -> bool:
-        return self.products_left <= 0 or self.expired()
+        return min(self.products_left, self.factorisations_left) <= 0 or self.expired()
 
     def _newton(self, move: Tensor, anchor: Forces, weights: _Weights) -> Step:
         """It ends after two short steps, since one may only have been held back by a constraint that it has left."""
@@ -135,7 +176,7 @@ class LocalModel:
         for _ in range(_NEWTON_STEPS):
             forces, pull = self._forces(move, anchor, weights), self._pull(move)
             residual = self._residual(forces) + pull
-            if not self.is_dense and (certain := self._bound_for(residual)) <= _ENOUGH * self.ruler.reach:
+            if not self.is_direct and (certain := self._bound_for(residual)) <= _ENOUGH * self.ruler.reach:
                 return Step(move, forces, certain)
             if max(doubts[-2:]) <= _SETTLED * self._length(move):
                 return Step(move, forces, max(doubts[-2:]))
@@ -174,6 +215,9 @@ class LocalModel:
         rows, balance = self.rows, self.balance
         of_rows = weights.rows * ((forces.y != 0) | (rows.below == rows.above))
         of_bounds = weights.bounds * ((forces.bound_y != 0) | (balance.below == balance.above))
+        self.factorisations_left -= self.is_direct
+        if self._sparse is not None:
+            return self._by_factors(self.resistance + of_bounds, of_rows, -residual)
         bends = [
             self._bend(source, self.x + move + normal / weights.sets, weights.sets)
             for source, normal in anchor.normals.items()
@@ -223,16 +267,30 @@ class LocalModel:
 
     @cached_property
     def _matrix(self) -> Tensor:
-        return sum((jacobian.matrix() for jacobian in self.jacobians), self.x.new_zeros(len(self.x), len(self.x)))
+        return functools.reduce(torch.add, (jacobian.matrix() for jacobian in self.jacobians))
 
     @cached_property
     def _dense_rows(self) -> Tensor:
         return self.rows.dense()
 
 
+def can_factor(balance: Balance, forces: Forces) -> bool:
+    """Whether the local model, with its rows, has cheap sparse factors."""
+    return not forces.normals and balance.normal_equations is not None
+
+
 def _solve(matrix: Tensor, sizes: Tensor, target: Tensor) -> Tensor:
     roots = sizes.maximum(matrix.diagonal().abs()).sqrt()
-    return torch.linalg.solve_ex(matrix / roots / roots[:, None], target / roots)[0] / roots
+    is_coupled = torch.ones_like(sizes, dtype=torch.bool)
+    if len(sizes) > _SMALL_SIZE:
+        is_entry = (matrix != 0).fill_diagonal_(False)
+        is_coupled = is_entry.any(0) | is_entry.any(1)
+    if is_coupled.all():
+        return torch.linalg.solve_ex((matrix / roots).div_(roots[:, None]), target / roots)[0] / roots
+    index = is_coupled.nonzero()[:, 0]
+    return (target / matrix.diagonal()).index_copy_(
+        0, index, _solve(matrix[index[:, None], index], sizes[index], target[index])
+    )
 
 
 def _mismatch(forces: Forces, anchor: Forces, weights: _Weights) -> float:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchfp.evidence.balance import Balance, Forces, Residual
 from torchfp.evidence.fitting import fit_rows
-from torchfp.evidence.local_model import DENSE_SIZE, LocalModel, Step
+from torchfp.evidence.local_model import DENSE_SIZE, LocalModel, Step, can_factor
 from torchfp.evidence.ruler import peak, shrunk
 from torchfp.evidence.sensitivity import Sensitivity
 from torchfp.evidence.supports import Supports
@@ -53,16 +53,21 @@ def look_closer(
     # A constraint that x violates a little and that has no multiplier may meet another at a thin angle, far from x.
     if searches and violation > peak(supports.ruler.blur) and len(supports.x) <= DENSE_SIZE:
         return _by_local_model(_with_near(first, supports, violation), supports, violation, searches, expired)
-    is_loose = max(violation, first.apart) > max(_LOOSE * reach, peak(supports.ruler.blur))
-    if is_loose and len(supports.x) <= _CHEAP_SIZE and not supports.has_foreign_cuts and first.forces.y.any():
+    is_cheap = len(supports.x) <= _CHEAP_SIZE and not supports.has_foreign_cuts and first.forces.y.any()
+    if is_cheap and _is_loose(first, violation):
         return _by_local_model(first, supports, violation, searches, expired)
-    for share in _FAINT if best.distance > reach else ():
+    for share in _FAINT if first.balance.is_linear is not None else ():
         if best.distance > reach and (fewer := _without_faint_forces(first, share, violation)):
             best = min(best, fewer, key=_distance)
     if best.distance > reach:
         best = min(best, _by_free_move(best, violation, expired), key=_distance)
     start = _with_near(first, supports, violation) if best.distance > reach and searches else first
-    if best.distance > reach and len(supports.x) > DENSE_SIZE and len(start.balance.rows):
+    if (
+        best.distance > reach
+        and len(start.balance.rows)
+        and (searches or not can_factor(start.balance, start.forces))
+        and len(supports.x) > DENSE_SIZE
+    ):
         residual, apart = start.balance.admitted(fit_rows(start.balance, start.forces, expired), supports.normals)
         start = _as_it_stands(residual, apart, violation)
         best = min(best, start, key=_distance)
@@ -70,6 +75,13 @@ def look_closer(
     if best.distance > reach:
         best = min(best, _by_local_model(start, supports, violation, searches, expired), key=_distance)
     return best
+
+
+def _is_loose(found: Optimality, violation: float) -> bool:
+    """Whether x misses the constraints that hold it. A set's `apart` also has the error of its normal."""
+    ruler = found.balance.ruler
+    tight = max(_LOOSE * ruler.reach, peak(ruler.blur))
+    return violation > tight or (found.apart > tight and found.balance.slack(found.forces) > tight)
 
 
 def _distance(found: Optimality) -> float:
@@ -116,7 +128,7 @@ def _by_local_model(
         if not (searches and ruler.reach < distance and step.move.isfinite().all()) or idle > _IDLE_LOOKS or expired():
             break
         supports.parts = balance.rows.with_multipliers(step.forces.y)
-        if not supports.look_around(step.move) and len(_constraint_hessians(balance, step.forces.y)) == bends:
+        if not supports.look_around(step.move) and len(constraint_hessians(balance, step.forces.y)) == bends:
             break
         balance, forces = _extended(balance, step.forces, supports)
     return best
@@ -127,7 +139,7 @@ def _step_with_bends(balance: Balance, forces: Forces, expired: Callable[[], boo
     is_curved = [not balance.structure.is_polyhedral(part.source) for part in balance.rows.parts]
     y = forces.y * forces.y.new_tensor(np.repeat(is_curved, balance.rows.counts))
     for _ in range(_TRIES):
-        bends = _constraint_hessians(balance, y)
+        bends = constraint_hessians(balance, y)
         step = LocalModel(balance, [balance.jacobian, *bends], expired).solve(forces)
         is_refused = peak(shrunk(step.move, balance.ruler.blur)) > balance.ruler.reach  # less curvature would not help
         if is_refused or not bends or (y <= _OVERSTATED * step.forces.y.clamp(min=0)).all():
@@ -153,8 +165,11 @@ def _checked(balance: Balance, forces: Forces, length: float, violation: float) 
     return math.inf if _is_beside_pole(residual) else max(length, residual.gap(), residual.leaning(violation))
 
 
-def _is_beside_pole(found: Residual) -> bool:
-    """There a huge derivative makes Newton's step tiny, but fades before the residual is gone."""
+def _is_beside_pole(found: Residual, backward: bool = False) -> bool:
+    """There a huge derivative makes Newton's step tiny, but fades before the residual is gone.
+
+    A field that is not monotone may push x toward its pole. Newton's step then goes `backward`, against the push.
+    """
     balance = found.balance
     x, field, reach = balance.x, balance.structure.field, balance.ruler.reach
     residual = shrunk(found.left + found.forces.bound_y, found.noise + reach * found.resistance)
@@ -163,7 +178,7 @@ def _is_beside_pole(found: Residual) -> bool:
     if not residual.any():
         return False
     push = sum(found.forces.normals.values(), balance.rows.combine(found.forces.y)) + found.forces.bound_y
-    wanted = -residual.sign() * (reach + balance.ruler.blur)
+    wanted = (1 if backward else -1) * residual.sign() * (reach + balance.ruler.blur)
     for _ in range(_TRIES):
         move = field.bounds.short_of(x, wanted) - x
         moved = field(x + move)
@@ -172,12 +187,14 @@ def _is_beside_pole(found: Residual) -> bool:
             predicted = balance.jacobian.product(move).abs()
             fades = (change.abs() < _FADED * predicted) & (2 * predicted > residual.abs())
             remains = ((moved + push) * residual > 0) & (change.abs() < 2 * residual.abs())
-            return bool((fades & remains).any())
+            if backward:
+                return bool((fades & remains & (change * residual < 0)).any())
+            return bool((fades & remains).any()) or (not field.is_affine and _is_beside_pole(found, backward=True))
         wanted = _SHORTER * wanted
-    return True
+    return not backward
 
 
-def _constraint_hessians(balance: Balance, y: Tensor) -> list[Jacobian]:
+def constraint_hessians(balance: Balance, y: Tensor) -> list[Jacobian]:
     """Of the curved constraints that press on x. Leaving one out only lengthens the move."""
     structure, x, found = balance.structure, balance.x, []
     for part in balance.rows.with_multipliers(y):

@@ -1,6 +1,6 @@
 """The evidence for a batch of projections on rows, bounds and balls, all at once.
 
-The modulus of a projection is 1, so the residual is a true bound on the error of x.
+The modulus of a projection is 1, and no less in a scaled metric, so the residual is a true bound on the error of x.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfp.operators import ConvexSet
-from torchfp.structure.batch import Answer, Batch, lengths
+from torchfp.structure.batch import Answer, Batch, lengths, times
 from torchfp.structure.reading import SHORTEST_LENGTH
 from torchfp.tensors import entry_name
 
@@ -21,42 +21,60 @@ _DATA_ROUNDING = 8  # eps of the user's dtype: rows that differ by less repeat e
 
 def are_verified(batch: Batch, answer: Answer, tol: float) -> Tensor:
     """Whether each item meets the optimality conditions. Nothing is taken on trust from the method."""
-    x, sizes, reach = answer.x, answer.x.abs(), _reach(batch.points, answer.x, tol)
-    blur = sizes * (ROUNDING + _DATA_ROUNDING * batch.eps)
-    distances = lengths(x[:, None] - batch.centers)
-    parts = [
-        (x, batch.floor, batch.ceiling, answer.bounds, blur),
-        (distances, x.new_tensor(-math.inf), batch.radii, answer.balls, lengths(blur)[:, None] + ROUNDING * distances),
-    ]
-    terms = batch.points.abs() + sizes + answer.balls.sum(dim=1, keepdim=True)
-    for block, y in zip(batch.blocks, answer.rows.split(batch.row_counts, dim=1), strict=True):
-        absolute = block._replace(A=block.A.abs())
-        parts.append((block.values(x), block.lower, block.upper, y, absolute.values(blur)))
-        terms = terms + absolute.combine(y.abs())
-    left = (unbalanced(batch, answer) - answer.bounds).abs() - _forgiven(ROUNDING * terms, x, tol)
-    verified = lengths(left.clamp(min=0)) <= reach[:, 0]
-    for values, lower, upper, y, rounding in parts:
-        # A constraint with a multiplier must hold as an equation, on the side that the sign names.
-        least, most = upper.where(y > 0, lower).maximum(lower), lower.where(y < 0, upper).minimum(upper)
-        verified &= ((values >= least - reach - rounding) & (values <= most + reach + rounding)).all(dim=1)
-    return verified & (x.isfinite() & batch.points.isfinite() & (batch.floor <= batch.ceiling)).all(dim=1)
+    x, peaks = answer.x, (_peaks(batch.points), _peaks(answer.x))
+    reach = _reach(*peaks, tol)
+    ys = answer.rows.split(batch.row_counts, dim=1)
+    gaps = [_gaps(block.values(x), block.lower, block.upper, y) for block, y in zip(batch.blocks, ys, strict=True)]
+    distances = lengths(x[:, None] - batch.centers) if batch.radii.shape[1] else answer.balls
+    gaps += [_gaps(distances, x.new_tensor(-math.inf), batch.radii, answer.balls)]
+    left = unbalanced(batch, answer)
+    if len(batch.bounded):
+        gaps, left = [*gaps, _gaps(x, batch.floor, batch.ceiling, answer.bounds)], left - answer.bounds
+    error = lengths(left if batch.whitening is None else times(left, batch.whitening.mT))
+    is_sound = (torch.add(*peaks) < math.inf)[:, 0] & (batch.floor <= batch.ceiling).all(dim=1)
+
+    def holds(error: Tensor, gaps: list[Tensor]) -> Tensor:
+        worst = torch.stack([error, *(gap.amax(dim=1) for gap in gaps if gap.shape[1])]).amax(dim=0)
+        return is_sound & (worst <= reach[:, 0])
+
+    if (verified := holds(error, gaps)).all():  # mostly no rounding needs to be forgiven
+        return verified
+    blur, sizes = x.abs() * (ROUNDING + _DATA_ROUNDING * batch.eps), batch.points.abs() + x.abs()
+    terms = (sizes if batch.metric is None else times(sizes, batch.metric.abs())) + answer.balls.sum(1, keepdim=True)
+    absolute = [block._replace(A=block.A.abs()) for block in batch.blocks]
+    terms = sum((block.combine(y.abs()) for block, y in zip(absolute, ys, strict=True)), terms)
+    roundings = [*(block.values(blur) for block in absolute), lengths(blur)[:, None] + ROUNDING * distances, blur]
+    error = error.minimum(lengths((left.abs() - _forgiven(ROUNDING * terms, x, tol)).clamp(min=0)))
+    return holds(error, [gap - rounding for gap, rounding in zip(gaps, roundings, strict=False)])
 
 
 def unbalanced(batch: Batch, answer: Answer) -> Tensor:
-    """What the rows and balls leave of `point - x`, with the graph of the data."""
-    offsets = answer.x[:, None] - batch.centers
-    pulls = torch.where(answer.balls != 0, answer.balls / lengths(offsets.detach()), 0.0)
-    force = batch.points - answer.x - (pulls[..., None] * offsets).sum(dim=1)
+    """What the rows and balls leave of the point's pull on x, with the graph of the data."""
+    force = batch.weighted(batch.points - answer.x)
+    if batch.radii.shape[1]:
+        offsets = answer.x[:, None] - batch.centers
+        pulls = torch.where(answer.balls != 0, answer.balls / lengths(offsets.detach()), 0.0)
+        force = force - (pulls[..., None] * offsets).sum(dim=1)
     for block, y in zip(batch.blocks, answer.rows.split(batch.row_counts, dim=1), strict=True):
-        force = force - block.combine(y)
+        force = force.addmm(y, block.A[0], alpha=-1) if len(block.A) == 1 else force - block.combine(y)
     return force
+
+
+def _gaps(values: Tensor, lower: Tensor, upper: Tensor, y: Tensor) -> Tensor:
+    """A constraint with a multiplier must hold as an equation, on the side that the sign names."""
+    pushed = y.sign().mul_(torch.finfo(y.dtype).max).add_(values)
+    return pushed.clamp_(min=lower, max=upper).sub_(values).abs_()
 
 
 def is_own_projection(convex_set: ConvexSet, point: Tensor, x: Tensor, tol: float) -> bool:
     """Whether the set's projection x of the point lies in it."""
     point, flat = point.reshape(1, -1), x.reshape(1, -1)
     rounding = ROUNDING / torch.finfo(torch.float64).eps * torch.finfo(x.dtype).eps
-    allowed = _reach(point, flat, tol) + rounding * lengths(flat) + _forgiven(rounding * lengths(point), flat, tol)
+    allowed = (
+        _reach(_peaks(point), _peaks(flat), tol)
+        + rounding * lengths(flat)
+        + _forgiven(rounding * lengths(point), flat, tol)
+    )
     return convex_set.violation(x) <= allowed.item()
 
 
@@ -70,9 +88,9 @@ def contradiction(item: Batch) -> str:
     return ""
 
 
-def _reach(points: Tensor, x: Tensor, tol: float) -> Tensor:
+def _reach(peak_of_points: Tensor, peak_of_x: Tensor, tol: float) -> Tensor:
     """tol, or less for an x that is smaller than 1."""
-    return tol * _peaks(x).maximum(SHORTEST_LENGTH * _peaks(points)).clamp(max=1)
+    return tol * peak_of_x.maximum(SHORTEST_LENGTH * peak_of_points).clamp(max=1)
 
 
 def _forgiven(rounding: Tensor, x: Tensor, tol: float) -> Tensor:

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from torchfp.evidence.ruler import Ruler, shrunk
+from torchfp.kernels.held import HeldMatrix
 from torchfp.operators import Cuts
 from torchfp.operators.cuts import row_norms
-from torchfp.structure.arrays import inverse, stack
+from torchfp.structure.arrays import Matrix, dense, inverse, scale_rows, stack
 
 
 class Part(NamedTuple):
@@ -40,39 +41,35 @@ class Rows:
         on_device = torch.from_numpy(np.array([lower * scaling, upper * scaling, scaling, y / scaling])).to(x.device)
         self.scaling, self.claimed = on_device[2], on_device[-1]
         self.is_equation = torch.from_numpy(lower == upper).to(x.device) if (lower == upper).any() else None
-        self._positions: tuple[Tensor, Tensor] | None = None
-        if sp.issparse(A):
-            rows = np.repeat(np.arange(A.shape[0], dtype=A.indices.dtype), np.diff(A.indptr))
-            self._positions = torch.from_numpy(rows).to(x.device), torch.from_numpy(A.indices).to(x.device)
-        self._entries = torch.from_numpy(A.data if sp.issparse(A) else A).to(x.device)
-        self._sizes = self._entries.abs()
-        rounding = self._times(self._sizes, ruler.blur).mul_(self.scaling)
+        self._entries = HeldMatrix(A, x.device)
+        self._sizes = self._entries.mapped(np.abs)
+        rounding = self._sizes.times(ruler.blur).mul_(self.scaling)
         self.below, self.above = shrunk(on_device[:2] - self.times(x), rounding)
 
     def __len__(self) -> int:
         return len(self.scaling)
 
     def times(self, move: Tensor) -> Tensor:
-        return self._times(self._entries, move) * self.scaling
+        return self._entries.times(move) * self.scaling
 
     def combine(self, y: Tensor) -> Tensor:
-        return self._combine(self._entries, y * self.scaling)
+        return self._entries.combine(y * self.scaling)
 
     def combine_sizes(self, weights: Tensor) -> Tensor:
-        return self._combine(self._sizes, weights * self.scaling)
+        return self._sizes.combine(weights * self.scaling)
 
     def times_squares(self, weights: Tensor) -> Tensor:
-        return self._times(self._sizes.square(), weights) * self.scaling.square()
+        return self._squares.times(weights) * self.scaling.square()
 
     def combine_squares(self, weights: Tensor) -> Tensor:
-        return self._combine(self._sizes.square(), weights * self.scaling.square())
+        return self._squares.combine(weights * self.scaling.square())
+
+    @cached_property
+    def on_host(self) -> Matrix:
+        return scale_rows(self._entries.matrix, self._scaling)
 
     def dense(self) -> Tensor:
-        matrix = self._entries
-        if self._positions is not None:
-            rows, columns = self._positions
-            matrix = matrix.new_zeros(len(self), self.size).index_put_((rows.long(), columns.long()), matrix)
-        return matrix * self.scaling[:, None]
+        return torch.from_numpy(dense(self._entries.matrix)).to(self.scaling.device) * self.scaling[:, None]
 
     def slacks(self, y: Tensor) -> Tensor:
         """How far x is from the side that each multiplier presses on; 0 where there is none."""
@@ -92,14 +89,6 @@ class Rows:
         given, ends = y.numpy(force=True) * self._scaling, itertools.accumulate(self.counts)
         return [part._replace(y=given[end - len(part.y) : end]) for part, end in zip(self.parts, ends, strict=True)]
 
-    def _times(self, entries: Tensor, vector: Tensor) -> Tensor:
-        if self._positions is None:
-            return entries @ vector
-        rows, columns = self._positions
-        return vector.new_zeros(len(self)).index_add_(0, rows, vector.index_select(0, columns).mul_(entries))
-
-    def _combine(self, entries: Tensor, weights: Tensor) -> Tensor:
-        if self._positions is None:
-            return weights @ entries
-        rows, columns = self._positions
-        return weights.new_zeros(self.size).index_add_(0, columns, weights.index_select(0, rows).mul_(entries))
+    @cached_property
+    def _squares(self) -> HeldMatrix:
+        return self._entries.mapped(np.square)

@@ -18,6 +18,7 @@ from torchfp.operators import Operator, RowBlock, Sublevel
 from torchfp.operators.compositions import Composition
 from torchfp.operators.pieces import Piece, units_of
 from torchfp.problems import Problem
+from torchfp.splitting.reading.constraints import OfPiece
 from torchfp.tensors import as_tensor, require_finite
 from torchfp.variables import Variables
 
@@ -37,6 +38,8 @@ def by_leaf(problem: Problem, multipliers: Sequence[Any] | None, x: Tensor) -> l
 
 
 def _joined(operator: Operator, entry: Any, x: Tensor, variables: Variables | None) -> Any:
+    if isinstance(entry, OfPiece):
+        return entry.value
     if isinstance(operator, Piece):
         return operator.lowered.join(x, *entry)
     if isinstance(operator, Composition):
@@ -49,8 +52,9 @@ def _joined(operator: Operator, entry: Any, x: Tensor, variables: Variables | No
 
 def _by_unit(composition: Composition, entries: Iterator[Any]) -> Iterator[tuple[Operator, Any]]:
     for unit in units_of(composition):
-        is_piece = isinstance(unit, Piece)
-        yield unit, list(itertools.islice(entries, len(list(unit.leaves())))) if is_piece else next(entries)
+        first = next(entries)
+        has_leaves = isinstance(unit, Piece) and not isinstance(first, OfPiece)
+        yield unit, [first, *itertools.islice(entries, len(list(unit.leaves())) - 1)] if has_leaves else first
 
 
 def _split(operator: Operator, entry: Any, index: str, x: Tensor, variables: Variables | None) -> Any:

@@ -13,6 +13,7 @@ from torchfp.evidence.supports import Claims
 from torchfp.evidence.verifier import examine
 from torchfp.structure.kinks.readings import OBJECTIVE, Form
 from torchfp.structure.lifting import Lift
+from torchfp.structure.pricing import PricedLift
 from torchfp.structure.reading import Structure
 
 
@@ -22,7 +23,8 @@ class Statement:
     def __init__(self, given: Structure, x: Tensor, form: Form = Form.LINEAR) -> None:
         self.given, self.structure, self.start, self.form = given, given, x, form
         x = given.bounds.clip(x)
-        lift = Lift(given, x, form) if form != Form.PLAIN and Lift.may_help(given) else None
+        kind = PricedLift if form == Form.PRICED else Lift
+        lift = kind(given, x, form) if form != Form.PLAIN and Lift.may_help(given) else None
         self.unread, self.cuts = ([], 0) if lift is None else (sorted(set(lift.unread)), lift.cuts)
         self.objective_has_kinks = lift is not None and lift.objective_has_kinks
         self.lift = lift if lift is not None and lift.is_needed else None

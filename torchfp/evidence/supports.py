@@ -16,7 +16,7 @@ from torchfp.evidence.rows import Part
 from torchfp.evidence.ruler import Ruler, peak
 from torchfp.operators import Box, Cuts, RowBlock
 from torchfp.operators.cuts import largest
-from torchfp.structure.arrays import inverse, row_products, sums_by_key
+from torchfp.structure.arrays import distinct, inverse, row_products, sums_by_key
 from torchfp.structure.domain import excusing
 from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host
@@ -103,7 +103,7 @@ class Supports:
                 claim.y,
                 not (self.structure.is_polyhedral(source) or self._is_smooth(source, claim.cuts.A.T @ claim.y)),
             )
-        elif (members := self.structure.leaves[source].members(np.unique(claim.keys))) is not None:
+        elif (members := self.structure.members(source, distinct(claim.keys))) is not None:
             assert members.keys is not None
             self._append(source, members, sums_by_key(members.keys, claim.keys, claim.y))
 
@@ -134,7 +134,7 @@ class Supports:
         """Tangents at x take over the multipliers, except where an older one is of another piece of a kink."""
         function = self.structure.sublevels[source]
         function.values(self.x)
-        fresh = function.tangents(self.x, np.unique(claim.keys))
+        fresh = function.tangents(self.x, distinct(claim.keys))
         if fresh is None or fresh.keys is None:
             return
         is_same = np.ones(len(claim.y), dtype=bool)

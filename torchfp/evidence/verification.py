@@ -10,19 +10,28 @@ import torch
 from torch import Tensor
 
 from torchfp import autodiff
+from torchfp.devices import has_float64
 from torchfp.distributed.leading import is_leading, lead
 from torchfp.distributed.sharded import shards_of
 from torchfp.evidence.classifier import verify_classifier
+from torchfp.evidence.dual_search import by_proof, by_search
+from torchfp.evidence.equilibria import with_particulars
 from torchfp.evidence.findings import Evidence
+from torchfp.evidence.local_model import DENSE_SIZE
 from torchfp.evidence.multipliers import read_claims
+from torchfp.evidence.split import Multipliers, Split
 from torchfp.evidence.stated import as_stated, by_leaf
 from torchfp.evidence.statement import Statement
 from torchfp.evidence.verifier import examine
 from torchfp.problems import CommonSolution, Minimize, Problem, SupportVectorMachine
 from torchfp.problems.posing import pose
+from torchfp.splitting.composite import Unreadable
 from torchfp.structure.kinks.readings import Form
 from torchfp.structure.reading import Structure
 from torchfp.tensors import Data, as_tensor, norm, require_finite, require_number
+
+FEW_VARIABLES = 200  # up to here the distance to a solution is cheap to bound, whatever found the point
+_MOST_LIFTED = 20_000  # variables and kinks, beyond which a refusal by the gap is final
 
 
 def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, tol: float = 1e-6) -> Evidence:
@@ -38,24 +47,47 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
     if x is None or hasattr(x, "status"):
         raise TypeError(f"x must be a point, such as result.x, but is of type {type(x).__name__}")
     posed, x = pose(problem, x, "x")
-    if posed is problem:
-        return _verify_posed(problem, x, multipliers, tol)
     with torch.no_grad(), autodiff.without_autocast():
-        found = _verify_posed(posed, x, by_leaf(posed, multipliers, x), tol)
-        return replace(found, multipliers=as_stated(posed, found.multipliers, x))
-
-
-def _verify_posed(problem: Problem, x: Data, multipliers: Sequence[Any] | None, tol: float) -> Evidence:
-    tol, point = require_number(tol, "tol"), problem.start(require_finite(as_tensor(x, "x"), "x"))
-    with torch.no_grad(), autodiff.without_autocast():
-        if isinstance(problem, SupportVectorMachine):
-            return verify_classifier(problem, point, multipliers, tol)
-        shards = shards_of(problem.operator)
-        if not shards or is_leading():
-            return _verify(problem, point, multipliers, tol)
-        for shard in shards:
+        point = posed.start(require_finite(as_tensor(x, "x"), "x"))
+        for shard in () if is_leading() else shards_of(posed.operator):
             shard.begin(point.dtype)
-        return lead(shards[0].team, shards, point.device, lambda: _verify(problem, point, multipliers, tol))
+        found = _by_gap(posed, point, multipliers, tol := require_number(tol, "tol"))
+        found = found or by_distance(
+            posed, point, multipliers if posed is problem else by_leaf(posed, multipliers, x), tol
+        )
+        found = with_particulars(posed, point, found)
+        return found if posed is problem else replace(found, multipliers=as_stated(posed, found.multipliers, x))
+
+
+def _by_gap(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence | None:
+    """None where the distance is to decide: for a small problem, and for a smooth one unless PrimalDual solved it."""
+    size, has_proof = point.numel(), isinstance(multipliers, Multipliers)
+    is_forced = not has_float64(point.device)
+    is_open = size > (FEW_VARIABLES * point.is_cpu if has_proof else DENSE_SIZE)
+    if isinstance(problem, SupportVectorMachine) or is_leading() or not (is_forced or is_open):
+        return None
+    if problem.data() and not (has_proof or is_forced):
+        return None
+    try:
+        split = Split(problem, point, lifts=has_proof)
+    except Unreadable:
+        return None
+    found = by_proof(split, point, multipliers, tol)
+    is_final = found is not None and found.is_solved
+    if not is_final and (is_forced or any(term.is_kinked for term in split.composite.terms)):
+        found, is_final = by_search(split, point, tol)
+    is_too_large = size + split.composite.dual_size > _MOST_LIFTED and not shards_of(problem.operator)
+    return found if is_final or is_forced or is_too_large else None
+
+
+def by_distance(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence:
+    """For a posed problem, and multipliers by leaf."""
+    if isinstance(problem, SupportVectorMachine):
+        return verify_classifier(problem, point, multipliers, tol)
+    shards = shards_of(problem.operator)
+    if not shards or is_leading():
+        return _verify(problem, point, multipliers, tol)
+    return lead(shards[0].team, shards, point.device, lambda: _verify(problem, point, multipliers, tol))
 
 
 def _verify(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence:

@@ -31,7 +31,6 @@ def examine(
     witnesses: Sequence[Tensor] = (),
     closer_below: float = math.inf,
     searches: bool = False,
-    slopes: Tensor | None = None,
     expired: Callable[[], bool] = bool,
 ) -> Evidence:
     """The evidence for a flat float64 point, once it is rounded to the user's dtype.
@@ -41,7 +40,6 @@ def examine(
         witnesses: Other points that are known, such as the start of a run.
         closer_below: The local model is solved only if a guess at the optimality is at most this.
         searches: Whether the point is all that is known: it has no more digits, and the claims may be incomplete.
-        slopes: Of the field's entries, if only a cheap guess is wanted. It never passes.
     """
     space, field, x = structure.space, structure.field, structure.bounds.clip(point)
     returned = point if space.dtype == point.dtype else space.flat(space.shaped(point))
@@ -56,10 +54,10 @@ def examine(
 
     supports = Supports(structure, x, ruler, claims)
     unrounded = violation_of(structure, x, tol) if returned is not point and supports.has_foreign_cuts else violation
-    sensitivity = Sensitivity.of(field, x, value, ruler) if slopes is None else Sensitivity(slopes, 0 * slopes, 0.0)
+    sensitivity = Sensitivity.of(field, x, value, ruler)
     found, residual = optimality.bound(supports, value, sensitivity, unrounded)
     guess = max(residual.guess(), residual.leaning(unrounded)) / ruler.unit
-    if slopes is not None or (not found.distance <= ruler.reach and guess > closer_below):
+    if not found.distance <= ruler.reach and guess > closer_below:
         return Evidence(violation, guess, tol, UNCHECKED, write_multipliers(found.balance, found.forces), guess)
     found = optimality.look_closer(found, supports, unrounded, searches, expired)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from torchfp.evidence.balance import Balance, Forces
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.ruler import ROUNDING, peak, shrunk
 from torchfp.structure.field import MISMATCH, QuadraticField
+from torchfp.structure.poles import PoleWatch
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import runs_user_code
 
@@ -26,6 +28,7 @@ _HAIR, _HAIRS = 1e-8, (0.3, 2.3, 6.1)  # of x's length, and multiples of that: t
 _AGAINST = 1e-2  # of the terms of a slope's change, which a convex function never makes negative
 _STEADY = 1e-2  # slopes over those lengths that agree this well are no rounding
 _HALVINGS, _UNDERFLOWING = 30, 1e-200  # no power of a distance gets so small within so many halvings
+_STAIR, _FADED = 4, 1e-2  # so many equal values, after a fall to that share, are the last step of rounding
 _EXCLUDED = 10  # times tol: a point so far beyond a half-space cannot be within tol of the set inside it
 
 
@@ -61,16 +64,28 @@ class Hearing:
         structure, x, points = self.structure, self.x, list(witnesses)
         pressing = sorted({*self.normals, *(part.source for part in self.parts)})
         unknown = [source for source in pressing if runs_user_code(structure.leaves[source])]
-        if unknown or not isinstance(self.field, QuadraticField):
+        if unknown or not self._is_convex_quadratic:
             points += [x.lerp(witness, share) for witness in witnesses[:1] for share in _SHARES] + probes(structure, x)
         if move is not None and move.any():
             points += [structure.bounds.clip(x + far * self.balance.ruler.reach / peak(move) * move) for far in _BEYOND]
         for source in unknown:
             if self._shows_no_convex_set(source, points):
                 return convexity.not_convex(structure, source)
-        if witnesses and not isinstance(self.field, QuadraticField) and self._has_underflowed(witnesses[0]):
-            return "The field is 0 at x only because it underflows, so there may be no solution. Is a bound missing?"
+        if witnesses and not self.field.is_affine and self._has_underflowed(witnesses[0]):
+            return "The field is 0 at x only by rounding or underflow, so there may be no solution. Is a bound missing?"
         return next(self._against_field(points), "")
+
+    @cached_property
+    def _bends_down(self) -> bool:
+        field = self.field
+        return not field.is_convex if isinstance(field, QuadraticField) else convexity.level_bends_down(self.balance)
+
+    @property
+    def _is_convex_quadratic(self) -> bool:
+        """Then no probe can tell more than the local tests have. A Krylov space may miss negative curvature, though."""
+        field, is_small = self.field, len(self.x) <= convexity.EXACT_SIZE
+        is_certain = isinstance(field, QuadraticField) or field.diagonal is not None or is_small
+        return field.is_affine and field.is_gradient and is_certain and not self._bends_down
 
     def _shows_no_convex_set(self, source: int, points: Sequence[Tensor]) -> bool:
         structure, x, tol = self.structure, self.x, self.tol
@@ -88,13 +103,13 @@ class Hearing:
             return
         name, goal = ("f", "minimum") if field.is_gradient else ("f(x, ·)", "equilibrium")
         if isinstance(field, QuadraticField):
-            if not field.is_convex:
+            if self._bends_down:
                 yield "P is not semidefinite, so a stationary point may be no optimum."
         else:
-            if self._drops_beside_x(level) or convexity.level_bends_down(balance):
+            if self._bends_down or (not field.is_affine and self._drops_beside_x(level)):
                 yield f"x is a stationary point, but may be no {goal}: {name} is not convex there."
             if not field.matches_values(x, max(peak(x), balance.ruler.unit)) or (
-                field.is_gradient and self._misses_a_slope()
+                field.is_gradient and not field.is_smooth and self._misses_a_slope()
             ):
                 yield f"The gradient vanishes at x, but {MISMATCH}."
         for z in points:
@@ -103,9 +118,19 @@ class Hearing:
             violation = violation_of(self.structure, z, self.tol)
             price = self.forces.y.abs().sum().item() + sum(normal.norm().item() for normal in self.normals.values())
             is_bought = gain <= self._allowed_gain(level) + price * violation
-            if violation <= self.tol and not is_bought and not field.leaves_domain(x, z):
+            if (
+                violation <= self.tol
+                and not is_bought
+                and not field.leaves_domain(x, z)
+                and not self._level_has_pole(z)
+            ):
                 cause = "" if gain <= -2 * (balance.value @ (z - x)).item() else f", so {name} is not convex"
                 yield f"x is no {goal}: at another feasible point {name} is lower by {gain:.3g}{cause}."
+
+    def _level_has_pole(self, z: Tensor) -> bool:
+        """f(x, ·) may have one on the way to z although the field, which sees only f(z, ·) at z, has none."""
+        watch = PoleWatch(lambda point: point.new_tensor([self._level(point)]))
+        return not self.field.is_gradient and watch.lies_between(self.x, z)
 
     def _drops_beside_x(self, level: float) -> bool:
         """Whether the value or the slope falls away just beside x, as it does on the flat part of a clamped pole."""
@@ -139,16 +164,16 @@ class Hearing:
         return True
 
     def _has_underflowed(self, start: Tensor) -> bool:
-        """Whether entries of the field that are 0 around x have merely become too small to hold, as exp(-x) does."""
-        is_flat = (self.balance.value == 0) & (self.balance.sensitivity.slopes == 0)
-        if not is_flat.any() or not (least := peak(self.field(start) * is_flat)) > 0:
+        """Whether entries of the field that are 0 around x have merely faded, as exp(-x) and 1 - tanh(x) do."""
+        is_flat = self.balance.value.abs().maximum(self.balance.sensitivity.slopes) <= _UNDERFLOWING
+        if not is_flat.any() or not (first := peak(self.field(start) * is_flat)) > 0:
             return False
-        flat = self.x
+        flat, sizes = self.x, [first]
         for _ in range(_HALVINGS):
             middle = (start + flat) / 2
             size = peak(self.field(middle) * is_flat)
-            start, flat, least = (middle, flat, size) if size > 0 else (start, middle, least)
-        return least < _UNDERFLOWING
+            start, flat, sizes = (middle, flat, [*sizes, size]) if size > 0 else (start, middle, sizes)
+        return sizes[-1] < _UNDERFLOWING or (sizes[-1] < _FADED * first and sizes.count(sizes[-1]) >= _STAIR)
 
     def _allowed_gain(self, level: float) -> float:
         """What a move within reach may gain, with the rounding of the two values."""

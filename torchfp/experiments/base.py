@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -27,9 +28,15 @@ class Setup:
     seed: int = 0
     dtype: torch.dtype = torch.float64
     device: str = "cpu"
+    # Those that will run, for a problem that has a form for each kind.
+    solvers: tuple[fp.Solver, ...] = ()
 
     def tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=self.dtype, device=self.device)
+
+    def default_device(self) -> AbstractContextManager[Any]:
+        """Tensors that are made inside are on the device. That slows each call of torch, so the CPU is spared it."""
+        return nullcontext() if torch.device(self.device).type == "cpu" else torch.device(self.device)
 
     def random(self, *stream: int) -> np.random.Generator:
         """A generator that depends on the seed and on `stream`, but not on the device or dtype."""
@@ -51,6 +58,8 @@ class Report:
     metrics: Metrics = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
     figures: dict[str, Drawing] = field(default_factory=dict)
+    # Grey levels from 0 to 1, which are saved pixel for pixel.
+    images: dict[str, np.ndarray] = field(default_factory=dict)
 
 
 def to_numpy(x: Tensor) -> np.ndarray:
@@ -65,6 +74,13 @@ def plain_report(problem: fp.Problem, result: fp.Result, names: Sequence[str] | 
     tables = {}
     if names is not None:
         tables["solution"] = Table(("name", "value"), list(zip(names, x.ravel().tolist(), strict=True)))
+    metrics = {} if result.residual is None else {"natural_residual": result.residual}
+    if result.gains is not None:
+        costs, gains = (
+            own if isinstance(own, dict) else dict(enumerate(own.tolist())) for own in (result.costs, result.gains)
+        )
+        tables["players"] = Table(("player", "cost", "gain"), [(name, costs[name], gains[name]) for name in costs])
+        metrics["largest_gain"] = max(gains.values())
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
@@ -75,7 +91,7 @@ def plain_report(problem: fp.Problem, result: fp.Result, names: Sequence[str] | 
             axes.set(xlabel="entry", ylabel="value")
         axes.set_title("Solution")
 
-    return Report(x, tables=tables, figures={"solution": draw})
+    return Report(x, metrics, tables=tables, figures={"solution": draw})
 
 
 @dataclass(frozen=True)
@@ -91,6 +107,10 @@ class Case:
     rehearsal: Callable[[], fp.Problem] | None = None
     # Added to the library's errors, to say where the problem comes from.
     origin: str = ""
+    # Entered while the case is solved, for the sake of the user's functions.
+    surroundings: Callable[[], AbstractContextManager[Any]] = nullcontext
+    # The current x as grey levels from 0 to 1, which TensorBoard shows as the run goes on.
+    preview: Callable[[Tensor], np.ndarray] | None = None
 
 
 @dataclass(frozen=True)

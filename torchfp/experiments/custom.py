@@ -15,15 +15,17 @@ import torch
 from torch import Tensor
 
 import torchfp as fp
+from torchfp.devices import HOST, moved
 from torchfp.experiments.base import Case, Experiment, Metrics, Report, Setup, Study, plain_report
 from torchfp.experiments.pictures import with_named_solution
 from torchfp.problems.posing import pose
+from torchfp.tensors import as_tensor
 from torchfp.variables import Variables
 
 MODULE_NAME = "torchfp_custom_problem"
 # The names in a file, and what the library's messages call them.
 FUNCTIONS = {"objective": "f", "field": "F", "bifunction": "f"}
-EXPECTED = "`problem`, or `constraints` with one of `objective(x)`, `field(x)` and `bifunction(x, y)`"
+EXPECTED = "`problem`, or `constraints` with one of `objective(x)`, `field(x)`, `bifunction(x, y)` and `costs`"
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,8 @@ class Custom(Experiment):
     args: dict[str, Any] = field(default_factory=dict)
 
     def load(self, setup: Setup) -> Study:
-        with torch.device(setup.device):
-            defined = _run_file(self.path)
+        with setup.default_device():
+            defined = _run_file(self.path, setup)
             made = self._make(defined, setup)
         data = {"source": str(self.path.absolute())}
         if not isinstance(made, fp.Problem | tuple):
@@ -46,7 +48,7 @@ class Custom(Experiment):
             x0 = {name: self._start_tensor(value, setup) for name, value in x0.items()}
         elif x0 is not None:
             x0 = self._start_tensor(x0, setup)
-        problem, x0, variables = _over_one_tensor(problem, x0)
+        problem, x0, variables = _over_one_tensor(problem, x0, setup)
         names = defined.get("variable_names", variables and variables.entry_names())
 
         def measure(problem: fp.Problem, x: Tensor) -> Metrics:
@@ -59,12 +61,13 @@ class Custom(Experiment):
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             plain = with_named_solution(plain_report(problem, result, names), names)
-            return replace(plain, metrics=measure(problem, result.x))
+            return replace(plain, metrics=plain.metrics | measure(problem, result.x))
 
         origin = f"in {self.path}"
         if "problem" not in defined:
             origin += "".join(f", {symbol} is `{name}`" for name, symbol in FUNCTIONS.items() if name in defined)
-        return Study.single(Case(lambda: problem, x0, report, measure, origin=origin), **data)
+        case = Case(lambda: problem, x0, report, measure, origin=origin, surroundings=setup.default_device)
+        return Study.single(case, **data)
 
     def _make(self, defined: dict[str, Any], setup: Setup) -> object:
         maker = defined.get("problem")
@@ -76,7 +79,7 @@ class Custom(Experiment):
 
     def _call(self, maker: Callable[..., object], setup: Setup) -> object:
         signature = inspect.signature(maker)
-        arguments = {name: value for name, value in vars(setup).items() if name in signature.parameters}
+        arguments = {name: getattr(setup, name) for name in ("seed", "dtype", "device") if name in signature.parameters}
         try:
             bound = signature.bind(**(arguments | self.args))
         except TypeError as error:
@@ -87,13 +90,16 @@ class Custom(Experiment):
 
     def _assemble(self, defined: dict[str, Any]) -> fp.Problem:
         given = [name for name in FUNCTIONS if name in defined]
+        given = given or [name for name in ("costs",) if name in defined]  # beside one of those, it is only data
         if len(given) != 1 or "constraints" not in defined:
-            found = ", ".join(name for name in (*FUNCTIONS, "constraints") if name in defined)
+            found = ", ".join(name for name in (*FUNCTIONS, "costs", "constraints") if name in defined)
             raise ValueError(f"{self.path} must define {EXPECTED}; of these it has {found or 'none'}")
         function, constraints = defined[given[0]], defined["constraints"]
         try:
             if given == ["objective"]:
                 return fp.Minimize(function, constraints, gradient=defined.get("gradient"))
+            if given == ["costs"]:
+                return fp.Game(function, constraints)
             if given == ["field"]:
                 return fp.VariationalInequality(function, constraints)
             return fp.Equilibrium(function, constraints, subgradient=defined.get("subgradient"))
@@ -127,18 +133,28 @@ def as_study(made: object, setup: Setup, origin: str) -> Study:
         return made
     if isinstance(made, Case):
         return Study.single(made)
-    problem, x0, _ = _over_one_tensor(*_problem_and_start(made, origin))
-    return Study.single(Case(lambda: problem, x0))
+    problem, x0, _ = _over_one_tensor(*_problem_and_start(made, origin), setup)
+    return Study.single(Case(lambda: problem, x0, surroundings=setup.default_device))
 
 
-def _over_one_tensor(problem: fp.Problem, x0: Any) -> tuple[fp.Problem, Any, Variables | None]:
-    """The command measures, stores and draws x as one tensor."""
+def _over_one_tensor(problem: fp.Problem, x0: Any, setup: Setup) -> tuple[fp.Problem, Any, Variables | None]:
+    """The command measures, stores and draws x as one tensor. The start takes all data to the job's device."""
+    x0 = _on_device(x0, torch.device(setup.device))
     if problem.variables is None and not isinstance(x0, Mapping):
         return problem, x0, None
-    posed, x = pose(problem, x0)
+    with setup.default_device():
+        posed, x = pose(problem, x0)
     flat = copy.copy(posed)
     flat.variables = None
     return flat, x, posed.variables
+
+
+def _on_device(x0: Any, device: torch.device) -> Any:
+    if x0 is None or device == HOST:
+        return x0
+    if isinstance(x0, Mapping):
+        return {name: _on_device(value, device) for name, value in x0.items()}
+    return moved(as_tensor(x0, "x0"), device)
 
 
 def _problem_and_start(made: object, origin: str) -> tuple[fp.Problem, Any]:
@@ -151,7 +167,7 @@ def _problem_and_start(made: object, origin: str) -> tuple[fp.Problem, Any]:
     return problem, x0
 
 
-def _run_file(path: Path) -> dict[str, Any]:
+def _run_file(path: Path, setup: Setup) -> dict[str, Any]:
     if not path.is_file():
         raise FileNotFoundError(f"problem.path: there is no file {path}")
     if path.suffix != ".py":
@@ -167,6 +183,9 @@ def _run_file(path: Path) -> dict[str, Any]:
         raise ValueError(
             f'{path} exits when it is loaded; put its script part under `if __name__ == "__main__":`'
         ) from None
+    # The default device does not reach `torch.from_numpy` and `torch.load`, whose tensors the functions would meet.
+    strays = {name: value for name, value in vars(module).items() if isinstance(value, Tensor) and value.is_cpu}
+    vars(module).update({name: moved(value, torch.device(setup.device)) for name, value in strays.items()})
     # `from dataclasses import field` or `from sklearn import metrics` defines nothing of ours.
     return {name: value for name, value in vars(module).items() if not _borrowed(name, value)}
 

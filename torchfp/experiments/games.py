@@ -1,4 +1,4 @@
-"""Nash equilibria with shared constraints, as variational inequalities."""
+"""Nash equilibria with shared constraints."""
 
 from __future__ import annotations
 
@@ -41,25 +41,28 @@ class Cournot(Experiment):
         def price(q: Tensor) -> Tensor:
             return (DEMAND_PER_FIRM * self.firms / q.sum()) ** (1 / DEMAND_ELASTICITY)
 
-        def marginal_loss(q: Tensor) -> Tensor:
-            # The cutter methods step outside q >= 0, where the power has no value.
-            q = q.clamp_min(0)
-            return cost + (q / 5) ** (1 / beta) - price(q) * (1 - q / (DEMAND_ELASTICITY * q.sum()))
+        def losses(q: Tensor) -> Tensor:
+            return cost * q + 5 * beta / (1 + beta) * (q / 5) ** (1 + 1 / beta) - price(q) * q
+
+        def extended(q: Tensor) -> Tensor:
+            # The cutter methods step outside q >= 0, where the power has no value. There they get the slopes at 0.
+            return losses(q - q.detach().clamp_max(0))
+
+        stays_inside = bool(setup.solvers) and all(solver.certifies for solver in setup.solvers)
 
         def build() -> fp.Problem:
             constraints: list[fp.Operator] = [fp.Box(0.0, math.inf)]
             if self.capacity is not None:
                 constraints.append(fp.HalfSpaces(cost.new_ones(1, self.firms), setup.tensor([self.capacity])))
-            return fp.VariationalInequality(marginal_loss, constraints, shape=(self.firms,))
+            return fp.Game(losses if stays_inside else extended, constraints, shape=(self.firms,))
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             q = result.x.clamp_min(0)
-            profit = q * (price(q) - cost - beta / (1 + beta) * (q / 5) ** (1 / beta))
             metrics = {"price": float(price(q)), "total_output": float(q.sum())}
             if self.capacity is not None and result.multipliers is not None:
                 metrics["capacity_price"] = float(result.multipliers[1][0])
             costs, outputs = to_numpy(cost), to_numpy(result.x)
-            rows = zip(range(1, self.firms + 1), costs, to_numpy(beta), outputs, to_numpy(profit), strict=True)
+            rows = zip(range(1, self.firms + 1), costs, to_numpy(beta), outputs, to_numpy(-losses(q)), strict=True)
             table = Table(("firm", "cost", "beta", "output", "profit"), list(rows))
 
             def draw(figure: Figure) -> None:
@@ -80,13 +83,12 @@ class RiverBasin(Experiment):
     limits: tuple[float, float] = (100.0, 100.0)
 
     def load(self, setup: Setup) -> Study:
-        M = setup.tensor([[0.04, 0.01, 0.01], [0.01, 0.12, 0.01], [0.01, 0.01, 0.04]])
-        margin = setup.tensor([2.9, 2.88, 2.85])
+        unit_cost, rising_cost = setup.tensor([0.1, 0.12, 0.15]), setup.tensor([0.01, 0.05, 0.01])
         emissions = setup.tensor([[3.25, 1.25, 4.125], [2.2915, 1.5625, 2.8125]])
 
         def build() -> fp.Problem:
             constraints = [fp.Box(0.0, math.inf), fp.HalfSpaces(emissions, setup.tensor(self.limits))]
-            return fp.VariationalInequality(lambda x: M @ x - margin, constraints, shape=(3,))
+            return fp.Game(lambda x: x * (unit_cost + rising_cost * x - (3 - 0.01 * x.sum())), constraints, shape=(3,))
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             x = to_numpy(result.x)
@@ -112,4 +114,4 @@ class RiverBasin(Experiment):
 
             return Report(x, metrics, tables, {"pollution": draw})
 
-        return Study.single(Case(build, margin.new_zeros(3), report), source="built in", players=3)
+        return Study.single(Case(build, unit_cost.new_zeros(3), report), source="built in", players=3)

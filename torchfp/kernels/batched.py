@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
+from torchfp.kernels import quick
 from torchfp.kernels.dual import OPTIMAL, pivot
 from torchfp.kernels.jit import kernel, over_range, parallel_kernel, prange
 from torchfp.kernels.rows import row_dot
@@ -16,7 +17,8 @@ _NEWTON_STEPS = 60
 def project_batch(arrays: list[ndarray], eps: float) -> tuple[ndarray, ndarray]:
     """The projections, and the multipliers of the rows and then of the balls. The caller must check them.
 
-    The arrays are the points, the rows, their lower and upper bounds, and the balls' centers and radii.
+    The arrays are the points, the rows, their lower and upper bounds, the metrics' whitenings, and the balls' centers
+    and radii. With a whitening W there are no balls, and the points and projections are the u of x = Wᵀu.
     A row counts as violated beyond a few times `eps`, relative to the point.
     """
     points, N, *_, radii = arrays
@@ -35,21 +37,31 @@ def _project_parts(parts: int, count: int, data: tuple[ndarray, ...], eps: float
 
 @kernel
 def _project_range(start: int, stop: int, data: tuple[ndarray, ...], eps: float, x: ndarray, y: ndarray) -> None:
-    points, rows, row_lower, row_upper, centers, radii = data
+    points, rows, row_lower, row_upper, whitenings, centers, radii = data
     total, size = y.shape[1], x.shape[1]
-    N, lower, upper = np.zeros((total, size)), np.empty(total), np.empty(total)
+    N, lower, upper = np.zeros((total, size)), np.full(total, -np.inf), np.full(total, np.inf)
+    work = quick.new_work(total, size)
+    given = quick.tiled(len(work.values), size) if len(whitenings) else work.columns
+    scales = np.ones(len(work.values))
     for item in range(start, stop):
         if item == start or len(rows) > 1:
             own = rows[item % len(rows)]
             for i in range(len(own)):
                 for j in range(size):
                     N[i, j] = own[i, j]
+            quick.transpose(N, given)
+        if len(whitenings) and (item == start or len(rows) > 1 or len(whitenings) > 1):
+            quick.whiten(given, whitenings[item % len(whitenings)], N, work.columns, scales)
+        of_lower, of_upper = item % len(row_lower), item % len(row_upper)
+        for i in range(rows.shape[1]):
+            lower[i], upper[i] = row_lower[of_lower, i] * scales[i], row_upper[of_upper, i] * scales[i]
+        for i in range(rows.shape[1], total):
+            upper[i] = np.inf
+        if radii.shape[1] or not quick.project(points[item], N, lower, upper, eps, work, x[item], y[item]):
+            center, radius = centers[item % len(centers)], radii[item % len(radii)]
+            _project(points[item], N, lower, upper, center, radius, eps, x[item], y[item])
         for i in range(total):
-            is_row = i < rows.shape[1]
-            lower[i] = row_lower[item % len(row_lower), i] if is_row else -np.inf
-            upper[i] = row_upper[item % len(row_upper), i] if is_row else np.inf
-        center, radius = centers[item % len(centers)], radii[item % len(radii)]
-        _project(points[item], N, lower, upper, center, radius, eps, x[item], y[item])
+            y[item, i] *= scales[i]
 
 
 @kernel

@@ -31,6 +31,11 @@ def kernel(function: Kernel) -> Kernel:
     return with_cache(numba.njit(**_OPTIONS)(function), function)
 
 
+def inlined(function: Kernel) -> Kernel:
+    """For a part of a kernel, which then sees its caller's constants."""
+    return numba.njit(inline="always", **_OPTIONS)(function)
+
+
 def parallel_kernel(function: Kernel) -> Kernel:
     return with_cache(numba.njit(parallel=True, **_OPTIONS)(function), function)
 

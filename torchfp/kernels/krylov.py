@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -11,6 +12,9 @@ Map = Callable[[Tensor], Tensor]
 
 _CLOCK_INTERVAL = 16  # products
 _BASIS_SIZE = 30  # vectors that are kept orthogonal at once
+_POWER_STEPS = 4  # for the order of the largest eigenvalue
+_UNSEEN = 1e-3  # of a random vector's typical part along one direction; it has less about once in a thousand times
+_CURVATURE_PRODUCTS = 400
 _EXHAUSTED = 1e-8  # of a product: if no more lies outside the basis, the space is invariant
 
 
@@ -54,6 +58,8 @@ def minimal_residuals(
     goal = reduction * residual.norm()
     while residual.norm() > goal and products < limit and not expired():
         basis, images = _arnoldi(lambda v: product(v / roots) / roots, residual)
+        if not images.isfinite().all():
+            break
         weights = torch.linalg.lstsq(images.T, residual[:, None]).solution[:, 0]
         solution, residual, products = solution + weights @ basis, residual - weights @ images, products + len(basis)
     return solution / roots, products
@@ -67,6 +73,47 @@ def least_eigenvalue(product: Map, start: Tensor) -> float:
         return 0.0
     values = torch.linalg.eigvalsh(projected)
     return (values[0] / values[-1].clamp(min=1)).item()
+
+
+def rough_norm(product: Map, vector: Tensor) -> float:
+    """Roughly, and by size. Infinite if a product is not finite."""
+    for _ in range(_POWER_STEPS):
+        vector = product(vector / (vector.norm().item() or 1.0))
+    return vector.norm().nan_to_num(math.inf, math.inf).item()
+
+
+def has_negative_curvature(product: Map, start: Tensor, share: float) -> bool:
+    """Whether a symmetric map shows an eigenvalue below minus this share of its largest one, or of 1 if it is more.
+
+    Conjugate gradients cannot shrink the start's part along such a direction without meeting negative curvature. So if
+    they converge there is none, however many other eigenvalues there are.
+    """
+    shift, is_seen = share * max(1.0, rough_norm(product, start)), False
+
+    def shifted(search: Tensor) -> Tensor:
+        nonlocal is_seen
+        image = product(search).add(search, alpha=shift)
+        is_seen = -math.inf < (search @ image).item() < 0
+        return image
+
+    if shift < math.inf:
+        reduction, ones = _UNSEEN / len(start) ** 0.5, torch.ones_like(start)
+        conjugate_gradients(shifted, start, ones, reduction=reduction, limit=_CURVATURE_PRODUCTS, expired=bool)
+    return is_seen
+
+
+def largest_eigenvalue(product: Map, start: Tensor, steps: int) -> Tensor:
+    """A lower bound on that of a semidefinite matrix, by Lanczos's method, which keeps only two vectors."""
+    vector, before, length = start / start.norm(), torch.zeros_like(start), start.new_zeros(())
+    tridiagonal = start.new_zeros(steps + 1, steps + 1)
+    for k in range(steps):
+        image = product(vector)
+        tridiagonal[k, k] = share = image @ vector
+        image = image - share * vector - length * before
+        length = image.norm()
+        tridiagonal[k + 1, k] = length = length * (length > _EXHAUSTED * share)
+        before, vector = vector, (image / length).nan_to_num(0, 0, 0)
+    return torch.linalg.eigvalsh(tridiagonal[:steps, :steps].nan_to_num(0, 0, 0))[-1]
 
 
 def _arnoldi(product: Map, vector: Tensor) -> tuple[Tensor, Tensor]:

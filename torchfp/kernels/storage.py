@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfp.kernels.rows import Rows
-from torchfp.tensors import to_host
+from torchfp.tensors import flat_host, to_host
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,8 @@ class Storage:
     def take(self, index: np.ndarray) -> Any:
         """The chosen rows on the host in float64, as a NumPy or SciPy CSR array."""
         if self.matrix.is_cpu:
-            rows = to_host(self.matrix)[index]
+            is_whole = self.sparse and len(index) == len(self.matrix) and np.array_equal(index, np.arange(len(index)))
+            rows = to_host(self.matrix.clone()) if is_whole else to_host(self.matrix)[index]
         elif self.sparse:
             row, column, values = map(to_host, self.entries_of(torch.from_numpy(index).to(self.matrix.device)))
             rows = sp.csr_array((values, (row, column)), shape=(len(index), self.matrix.shape[1]))
@@ -75,7 +76,7 @@ class Storage:
         if self.own is None:
             return rows
         bias = np.full((len(index), int(self.bias != 0)), self.bias)
-        own = sp.diags_array(to_host(self.own.double()), format="csr")[index]
+        own = sp.diags_array(flat_host(self.own), format="csr")[index]
         return sp.hstack([sp.csr_array(rows), sp.csr_array(bias), own], format="csr")
 
     def entries_of(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,6 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchfp.devices import widest_dtype
 from torchfp.kernels.jit import kernel, over_range, parallel_kernel, prange
 
 _CHUNK_ENTRIES = 2**24
@@ -32,7 +33,7 @@ def tensor_detours(distances: Tensor) -> tuple[Tensor, Tensor]:
 
 def _without_diagonal(distances: Tensor) -> Tensor:
     """An infinite diagonal keeps k from being i or j, without a test in the inner loop."""
-    return distances.to(torch.float64, copy=True).contiguous().fill_diagonal_(np.inf)
+    return distances.to(widest_dtype(distances.device), copy=True).contiguous().fill_diagonal_(np.inf)
 
 
 @kernel

@@ -1,5 +1,6 @@
-"""The projection on an intersection as a batched, differentiable layer."""
+"""Derivatives of answers: the projection as a batched layer, and the solution of any problem."""
 
+from torchfp.layer.answers import SolutionError, solution
 from torchfp.layer.projection import ProjectionError, project
 
-__all__ = ["ProjectionError", "project"]
+__all__ = ["ProjectionError", "SolutionError", "project", "solution"]

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfp.evidence.projections import unbalanced
-from torchfp.structure.batch import Answer, Batch, lengths
+from torchfp.kernels.faces import split_batch
+from torchfp.layer.implicit import attach
+from torchfp.structure.batch import Answer, Batch, lengths, side_by_side
+from torchfp.tensors import to_host
 
-_CHUNK_ENTRIES = 2**23  # bounds the memory of the gathered normals
-_WELL_APART = 1e-3  # unit normals this far from the span of the others suit a Cholesky factor
+_CHUNK_ENTRIES = 2**23  # bounds the copy of matrices that differ by item
+
+
+class _Limits(NamedTuple):
+    values: Tensor
+    lower: Tensor
+    upper: Tensor
+    y: Tensor
 
 
 class Face:
@@ -22,80 +33,69 @@ class Face:
     """
 
     def __init__(self, batch: Batch, answer: Answer) -> None:
-        x, precision = answer.x, answer.precision
-        self.matrices = [block.A.detach() for block in batch.blocks]
-        self.active, gaps = [], []
-        self.dependent = max(1e-10, 8 * batch.eps)  # singular values below this are rounding
-        for block, y in zip(batch.blocks, answer.rows.split(batch.row_counts, dim=1), strict=True):
-            active, gap = touching(block.values(x), block.lower, block.upper, y, precision)
-            self.active.append(active)
-            gaps.append(gap)
-        offsets = x[:, None] - batch.centers
-        distances = lengths(offsets)
-        active, gap = touching(distances, x.new_tensor(-math.inf), batch.radii, answer.balls, precision)
-        safe_distances = distances.detach().clamp(min=1e-300)
-        self.matrices.append(offsets.detach() / safe_distances[..., None])
-        self.active.append(active)
-        self.stiffness = 1 + (answer.balls / safe_distances).sum(dim=1, keepdim=True)
-        self.pinned, bound_gap = touching(x, batch.floor, batch.ceiling, answer.bounds, precision)
-        self.residuals = [unbalanced(batch, answer), bound_gap, torch.cat([*gaps, gap], dim=1)]
+        self.batch, self.answer, x = batch, answer, answer.x
+        pairs = zip(batch.blocks, answer.rows.split(batch.row_counts, dim=1), strict=True)
+        self.limits = [_Limits(block.values(x), block.lower, block.upper, y) for block, y in pairs]
+        self.normals = x.new_zeros(len(x), 0, batch.size)
+        self.stiffness: Tensor | None = None
+        if batch.radii.shape[1]:
+            distances = lengths(offsets := x[:, None] - batch.centers)
+            self.limits.append(_Limits(distances, x.new_tensor(-math.inf), batch.radii, answer.balls))
+            safe_distances = distances.detach().clamp(min=1e-300)
+            self.normals = offsets.detach() / safe_distances[..., None]
+            self.stiffness = 1 + (answer.balls / safe_distances).sum(dim=1, keepdim=True)
+        self.has_bounds = len(batch.bounded) > 0 or batch.floor.requires_grad or batch.ceiling.requires_grad
+        self.limits += [_Limits(x, batch.floor, batch.ceiling, answer.bounds)] * self.has_bounds
 
-    def normals(self, items: slice) -> tuple[Tensor, Tensor]:
-        """The active unit normals, padded with zero rows, and their positions among all rows and balls."""
-        normals, positions, first = [], [], 0
-        for matrix, all_active in zip(self.matrices, self.active, strict=True):
-            active = all_active[items]
-            kept, index = active.to(matrix).topk(int(active.sum(dim=1).max()), dim=1)
-            rows = matrix[0][index] if len(matrix) == 1 else matrix[items].take_along_dim(index[..., None], dim=1)
-            normals.append(rows * kept[..., None])
-            positions.append(index + first)
-            first += active.shape[1]
-        return torch.cat(normals, dim=1), torch.cat(positions, dim=1)
+    def attached(self) -> Tensor:
+        """The projections, with a graph to the points and to the data."""
+        parts = (part.expand_as(own.y) for own in self.limits for part in own[:3])
+        return attach(self.answer.x, [unbalanced(self.batch, self.answer), *parts], self._adjoint)
 
-    def adjoint(self, gradient: Tensor) -> list[Tensor]:
-        """Split the gradient into a part along the face and a weight for each active constraint."""
-        widest = sum(int(active.sum(dim=1).max()) for active in self.active)
-        step = max(1, _CHUNK_ENTRIES // max(1, widest * gradient.shape[1]))
-        pieces = [self._split(gradient, slice(start, start + step)) for start in range(0, len(gradient), step)]
-        return [torch.cat(parts) for parts in zip(*pieces, strict=True)]
+    def _adjoint(self, gradient: Tensor) -> list[Tensor | None]:
+        along, of_normals, of_bounds = self._split(gradient)
+        counts = [own.y.shape[1] for own in self.limits[: len(self.limits) - self.has_bounds]]
+        found: list[Tensor | None] = [along if self.stiffness is None else along / self.stiffness]
+        for own, (at_upper, _), w in zip(
+            self.limits, self._sides, [*of_normals.split(counts, dim=1), of_bounds], strict=False
+        ):
+            found.append(-w if own.values.requires_grad else None)
+            of_upper = w if at_upper is None else w.where(at_upper, 0.0)
+            found.append(w - of_upper if own.lower.requires_grad else None)
+            found.append(of_upper if own.upper.requires_grad else None)
+        return found
 
-    def spread(self, weights: Tensor, positions: Tensor) -> Tensor:
-        """The weights of the active normals as one for each row and ball."""
-        total = sum(active.shape[1] for active in self.active)
-        return weights.new_zeros(len(weights), total).scatter(1, positions, weights)
+    @cached_property
+    def _sides(self) -> list[tuple[Tensor | None, Tensor]]:
+        return [_side_of(own, self.answer.precision) for own in self.limits]
 
-    def _split(self, gradient: Tensor, items: slice) -> tuple[Tensor, Tensor, Tensor]:
-        normals, positions = self.normals(items)
-        gradient, pinned = gradient[items], self.pinned[items]
-        weights = _least_squares(normals * ~pinned[:, None], gradient * ~pinned, self.dependent)
-        rest = gradient - (weights[:, None] @ normals)[:, 0]
-        return rest * ~pinned / self.stiffness[items], rest * pinned, self.spread(weights, positions)
-
-
-def touching(values: Tensor, lower: Tensor, upper: Tensor, y: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-    """Which constraints are active, and `bound - value` for those, with the graph of both."""
-    at_upper = torch.where((lower == upper) & (y != 0), y > 0, upper - values <= values - lower)
-    slack = torch.where(at_upper, upper - values, values - lower)
-    active = (slack <= y.abs() + precision) | (lower == upper)
-    return active, torch.where(active, upper.where(at_upper, lower) - values, 0.0)
+    def _split(self, gradient: Tensor) -> list[Tensor]:
+        batch, marks = self.batch, [is_active for _, is_active in self._sides]
+        is_pinned = marks.pop() if self.has_bounds else torch.zeros_like(gradient, dtype=torch.bool)
+        is_active = marks[0] if len(marks) == 1 else torch.cat([is_pinned[:, :0], *marks], dim=1)
+        dependent = max(1e-10, 8 * batch.eps)  # distances between normals below this are rounding
+        is_copied = any(len(block.A) > 1 for block in batch.blocks)
+        step = max(1, _CHUNK_ENTRIES // (sum(batch.row_counts) * batch.size)) if is_copied else len(batch)
+        pieces = []
+        for items in (slice(start, start + step) for start in range(0, len(batch), step)):
+            part = batch if step >= len(batch) else batch[items]
+            rows = side_by_side([block.A for block in part.blocks] or [self.normals[:1, :0]])
+            whitening = self.normals[:0] if part.whitening is None else part.whitening
+            numbers = [to_host(each) for each in (gradient[items], rows, self.normals[items], whitening)]
+            found = split_batch(numbers, to_host(is_active[items]), to_host(is_pinned[items]), dependent)
+            pieces.append([torch.from_numpy(array).to(gradient.device) for array in found])
+        return pieces[0] if len(pieces) == 1 else [torch.cat(parts) for parts in zip(*pieces, strict=True)]
 
 
-def _least_squares(rows: Tensor, targets: Tensor, dependent: float) -> Tensor:
-    """For each item the shortest w that minimises ‖w @ rows - target‖, so repeated rows share their weight."""
-    weights = targets.new_zeros(rows.shape[:2])
-    is_doubtful = torch.ones(len(rows), dtype=torch.bool, device=rows.device)
-    if rows.shape[1] == 0:
-        return weights
-    if rows.shape[1] <= 2 * rows.shape[2]:
-        gram = rows @ rows.mT
-        diagonal = gram.diagonal(dim1=1, dim2=2)
-        diagonal += diagonal == 0
-        factor, failed = torch.linalg.cholesky_ex(gram)
-        is_doubtful = (failed != 0) | (factor.diagonal(dim1=1, dim2=2).amin(dim=1) < _WELL_APART)
-        for _ in range(2):  # the second pass wins back the digits that the Gram matrix lost
-            rest = targets - (weights[:, None] @ rows)[:, 0]
-            weights = weights + torch.cholesky_solve(rows @ rest[..., None], factor)[..., 0]
-    if is_doubtful.any():
-        inverses = torch.linalg.pinv(rows[is_doubtful], atol=dependent, rtol=0.0)
-        weights[is_doubtful] = (targets[is_doubtful, None] @ inverses)[:, 0]
-    return weights
+def _side_of(own: _Limits, precision: Tensor) -> tuple[Tensor | None, Tensor]:
+    """Whether each constraint is at its upper bound, or None if none has a lower one; and whether it is active."""
+    if not (own.lower > -math.inf).any():
+        return None, (own.upper - own.values).sub_(own.y) <= precision
+    at_upper, slack = nearer_side(*own)
+    return at_upper, slack.sub_(own.y.abs()) <= precision
+
+
+def nearer_side(values: Tensor, lower: Tensor, upper: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether the upper bound is the nearer one, or of two equal ones presses; and the slack."""
+    above, below = upper - values, values - lower
+    return above - below <= y, torch.minimum(above, below)

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchfp.evidence.projections import ROUNDING, are_verified, contradiction, is_own_projection
 from torchfp.kernels.batched import project_batch
 from torchfp.operators import Ball, Box, ConvexSet, Operator, Slabs
-from torchfp.problems import NearestPoint
+from torchfp.problems import NearestPoint, Problem, QuadraticProgram
 from torchfp.solvers import Status, solve
 from torchfp.solvers.active_cuts.aim import MARGIN
-from torchfp.structure.batch import Answer, Batch, lengths, side_by_side
+from torchfp.structure.batch import Answer, Batch, lengths, side_by_side, times
 from torchfp.tensors import entry_name, norm, to_host
 
 _KERNEL_WORK = 1e8  # rows × size × pivots; beyond it the default solver's working set pays
@@ -37,7 +37,7 @@ class Solved(NamedTuple):
 @torch.no_grad()
 def find(batch: Batch, tol: float) -> tuple[Answer, dict[int, list[Any]], dict[int, Failure]]:
     """The answers; by item, the multipliers of the other operators; and the items that have no answer."""
-    answer, multipliers, failures = Answer.blank(batch), {}, {}
+    answer, multipliers, failures = None, {}, {}
     pending, verified = batch.numbers, torch.zeros_like(batch.numbers, dtype=torch.bool)
     # Rows that repeat others up to float32's rounding must count as repeats, or they cut the set anywhere. Far
     # from the set that leniency is too much for tol, and those items are done again without it.
@@ -45,9 +45,13 @@ def find(batch: Batch, tol: float) -> tuple[Answer, dict[int, list[Any]], dict[i
         for items in pending.split(_chunk_size(batch)) if len(pending) else ():
             part = batch if len(items) == len(batch) else batch[items]
             found = _by_kernel(part, eps)
-            answer.put(items, found)
-            verified[items] = are_verified(part, found, tol)
-        pending = batch.numbers[~verified]
+            if part is batch:
+                answer, verified = found, are_verified(part, found, tol)
+            else:
+                (answer := answer or Answer.blank(batch)).put(items, found)
+                verified[items] = are_verified(part, found, tol)
+        pending = (~verified).nonzero()[:, 0]
+    answer = answer or Answer.blank(batch)
     for item in pending.tolist():
         outcome = solve_item(batch[item : item + 1], tol)
         if isinstance(outcome, Failure):
@@ -76,7 +80,12 @@ def solve_item(item: Batch, tol: float) -> Solved | Failure:
         *(Slabs(*(part[0].detach().to(item.dtype) for part in block)) for block in item.blocks),
         *(Ball(item.argument(item.centers[0, j]), item.radii[0, j].detach()) for j in balls),
     ]
-    result = solve(NearestPoint(point, [*standard, *others]), tol=tol)
+    problem: Problem = NearestPoint(point, [*standard, *others])
+    if item.metric is not None:
+        problem = QuadraticProgram(
+            item.metric[0].to(item.dtype), -item.argument(item.weighted(item.points)), problem.constraints
+        )
+    result = solve(problem, point, tol=tol)
     if result.status == Status.INFEASIBLE:
         return Failure(result.status, "Its constraints do not meet.")
     if result.status != Status.SOLVED or result.multipliers is None:
@@ -92,7 +101,13 @@ def solve_item(item: Batch, tol: float) -> Solved | Failure:
 
 
 def is_lone_set(batch: Batch) -> bool:
-    return len(batch.others) == 1 and not (batch.blocks or batch.radii.shape[1] or len(batch.bounded))
+    is_alone = len(batch.others) == 1 and not (batch.blocks or batch.radii.shape[1] or len(batch.bounded))
+    return is_alone and batch.metric is None
+
+
+def is_standard(batch: Batch) -> bool:
+    """Whether the kernels know all of it. In a metric, a ball bends the problem unevenly, which they do not."""
+    return not batch.others and (batch.metric is None or not batch.radii.shape[1])
 
 
 def _on_one_set(item: Batch, convex_set: ConvexSet, tol: float) -> Solved | Failure:
@@ -114,8 +129,8 @@ def _answer_at(item: Batch, x: Tensor, tol: float) -> Answer:
 
 def _suits_kernel(batch: Batch) -> bool:
     rows = sum(batch.row_counts) + batch.radii.shape[1]
-    rows += len(batch.bounded) if rows else 0
-    return not batch.others and rows * batch.size * min(rows, batch.size) <= _KERNEL_WORK
+    rows += len(batch.bounded) if rows or batch.metric is not None else 0
+    return is_standard(batch) and rows * batch.size * min(rows, batch.size) <= _KERNEL_WORK
 
 
 def _chunk_size(batch: Batch) -> int:
@@ -125,16 +140,25 @@ def _chunk_size(batch: Batch) -> int:
 
 
 def _by_kernel(batch: Batch, eps: float) -> Answer:
-    answer, points, bounded = Answer.blank(batch), batch.points, batch.bounded
-    if not (batch.blocks or batch.radii.shape[1]):
+    points, bounded, W = batch.points, batch.bounded, batch.whitening
+    if not (batch.blocks or batch.radii.shape[1]) and (W is None or not len(bounded)):
         x = points.clamp(batch.floor, batch.ceiling)
-        return answer._replace(x=x, bounds=points - x)
-    axes = points.new_zeros(1, len(bounded), batch.size).scatter_(2, bounded[None, :, None], 1.0)
-    box = (axes, batch.floor[:, bounded], batch.ceiling[:, bounded])
-    rows = [side_by_side(parts) for parts in zip(*batch.blocks, box, strict=True)]
-    found = project_batch([to_host(part) for part in (points, *rows, batch.centers, batch.radii)], eps)
-    x, y = (torch.from_numpy(array).to(points.device) for array in found)
-    of_rows, of_bounds, of_balls = y.split([sum(batch.row_counts), len(bounded), batch.radii.shape[1]], dim=1)
-    answer.bounds[:, bounded] = of_bounds
-    precision = ((ROUNDING + eps) * lengths(x) + ROUNDING * lengths(points))[:, None]
-    return Answer(x.clamp(batch.floor, batch.ceiling), of_rows, answer.bounds, of_balls, precision)
+        return Answer.blank(batch)._replace(x=x, bounds=points - x)
+    blocks: list[tuple[Tensor, ...]] = [*batch.blocks]
+    if len(bounded) or not blocks:
+        axes = points.new_zeros(1, len(bounded), batch.size).scatter_(2, bounded[None, :, None], 1.0)
+        blocks.append((axes, batch.floor[:, bounded], batch.ceiling[:, bounded]))
+    A, lower, upper = (side_by_side(parts) for parts in zip(*blocks, strict=True))
+    targets = points
+    if W is not None:  # in whitened coordinates the norm is the plain one
+        targets = times(batch.weighted(points), W.mT)
+        targets += times(batch.weighted(points - times(targets, W)), W.mT)  # W inverts a factor only to rounding
+    parts = (targets, A, lower, upper, A[:0] if W is None else W, batch.centers, batch.radii)
+    x, y = (torch.from_numpy(array).to(points.device) for array in project_batch(list(map(to_host, parts)), eps))
+    x = x if W is None else points + times(x - targets, W)
+    of_rows, of_bounded, of_balls = y.split([sum(batch.row_counts), len(bounded), batch.radii.shape[1]], dim=1)
+    of_bounds = torch.zeros_like(x)
+    precision = ((ROUNDING + eps) * lengths(x) + ROUNDING * lengths(targets))[:, None]
+    if len(bounded):
+        of_bounds[:, bounded], x = of_bounded, x.clamp(batch.floor, batch.ceiling)
+    return Answer(x, of_rows, of_bounds, of_balls, precision)

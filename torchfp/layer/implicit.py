@@ -6,7 +6,9 @@ solves their adjoint system, and autograd carries the result to whatever tensors
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -14,7 +16,11 @@ from torch import Tensor
 
 from torchfp.autodiff import without_autocast
 
-Adjoint = Callable[[Tensor], Sequence[Tensor]]
+Adjoint = Callable[[Tensor], Sequence[Tensor | None]]
+
+NO_SECOND = "project() and solution() have no second derivative"
+# What the user's code must run under. A backward pass may call it again, so each node keeps this.
+surroundings: ContextVar[AbstractContextManager[Any] | None] = ContextVar("surroundings", default=None)
 
 
 def attach(x: Tensor, residuals: Sequence[Tensor], adjoint: Adjoint) -> Tensor:
@@ -31,18 +37,30 @@ def refusing(value: Tensor, sources: Sequence[Tensor], message: str) -> Tensor:
     return attach(value, sources, refuse)
 
 
+def leaves_of(tensors: Sequence[Tensor]) -> Iterator[Tensor]:
+    """The tensors whose `.grad` a backward pass from these would fill."""
+    yield from (each for each in tensors if each.requires_grad and each.grad_fn is None)
+    pending = [each.grad_fn for each in tensors]
+    seen: set[Any] = {None}
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen.add(node)
+            pending += [parent for parent, _ in node.next_functions]  # type: ignore[union-attr]
+            yield from [node.variable] if hasattr(node, "variable") else []  # type: ignore[union-attr]
+
+
 class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, adjoint: Adjoint, *residuals: Tensor) -> Tensor:
-        ctx.adjoint = adjoint
+        ctx.adjoint, ctx.surroundings = adjoint, surroundings.get() or nullcontext()
         ctx.save_for_backward(*residuals)
         return x.clone()
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.no_grad(), without_autocast():
+        sources = [*gradients, *ctx.saved_tensors]  # raises first if an earlier pass has freed the graph
+        with torch.no_grad(), without_autocast(), ctx.surroundings:
             results = ctx.adjoint(gradients[0])
         if torch.is_grad_enabled():
-            sources = [*gradients, *ctx.saved_tensors]
-            results = [refusing(result, sources, "project() has no second derivative") for result in results]
+            results = [None if result is None else refusing(result, sources, NO_SECOND) for result in results]
         return None, None, *results

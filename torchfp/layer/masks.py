@@ -13,6 +13,17 @@ from torchfp.structure.batch import Answer, Batch
 _FAR = 1e3  # times the size of the rest: far enough beyond a bound to stay on it, and near enough to cost few digits
 
 
+def without_infinities(batch: Batch) -> Batch:
+    """In a metric an infinite entry would drag all others along, so it is fixed at its bound and pulls at nothing."""
+    points, floor, ceiling = batch.points, batch.floor, batch.ceiling
+    is_masked = (points == -math.inf) & (floor > -math.inf)
+    if not is_masked.any():
+        return batch
+    return replace(
+        batch, points=floor.where(is_masked, points), ceiling=floor.where(is_masked & (floor <= ceiling), ceiling)
+    )
+
+
 class Masks:
     """An entry that ends on a bound may lie any distance beyond it. `hold` tells whether it did."""
 
@@ -21,7 +32,7 @@ class Masks:
         self.original, points, floor = batch, batch.points.detach(), batch.floor.detach()
         self.is_masked = torch.zeros_like(points, dtype=torch.bool)
         self.tame = batch
-        if total is None and len(batch.bounded) == 0:
+        if batch.metric is not None or (total is None and len(batch.bounded) == 0):
             return
         bounds = [bound.detach().nan_to_num(0, 0, 0) for block in batch.blocks for bound in block[1:]]
         size = max(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -11,19 +12,21 @@ from torch import Tensor
 
 from torchfp.alignment import column_labels, require_one_order
 from torchfp.autodiff import without_autocast
+from torchfp.devices import HOST, common_device, has_float64, moved, promoted
 from torchfp.layer.face import Face
-from torchfp.layer.forward import Failure, Solved, find
-from torchfp.layer.implicit import attach
-from torchfp.layer.item import Linearization
-from torchfp.layer.masks import Masks
+from torchfp.layer.forward import Failure, Solved, find, is_standard
+from torchfp.layer.item import attached
+from torchfp.layer.masks import Masks, without_infinities
+from torchfp.layer.metric import factored
 from torchfp.layer.posing import pack_points, placed_leaves
-from torchfp.layer.reading import Reader, count_batch_dims
+from torchfp.layer.reading import Reader, count_batch_dims, is_plain
+from torchfp.layer.transforms import by_item, uncompiled, unwrapped
 from torchfp.operators import Simplex
 from torchfp.operators.base import as_operators
 from torchfp.problems.base import Constraints
 from torchfp.solvers import Status
 from torchfp.structure.batch import Answer, Batch
-from torchfp.tensors import Data, as_tensor, common_dtype, require_number
+from torchfp.tensors import Data, as_tensor, common_dtype, is_transformed, require_number
 
 _DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
 _ERRORS = ("raise", "nan")
@@ -41,6 +44,7 @@ def project(
     points: Data,
     constraints: Constraints,
     *,
+    metric: Data = None,
     tol: float | None = None,
     errors: Literal["raise", "nan"] = "raise",
     batch_dims: int | None = None,
@@ -50,64 +54,83 @@ def project(
     Args:
         points: A batch along the first dimension, or one vector; or a dict of named ones, and then so is the result.
         constraints: One operator or a list. Data with a leading batch dimension differ by item.
+        metric: A positive definite P, or one for each point. x then minimises (x - point)ᵀP(x - point).
         tol: The accuracy to which each item is verified; by default 1e-8 in float64 and 1e-5 in float32.
         errors: What an item without a verified projection gives: a `ProjectionError` that names it, or with
             "nan" a result of NaN that passes no gradient.
         batch_dims: How many leading dimensions count items, such as 0 for one image.
     """
-    # The solver branches on its data and calls compiled kernels, so torch.compile must leave it as it is.
-    run = torch.compiler.disable(_project) if torch.compiler.is_compiling() else _project
-    return run(points, constraints, tol, errors, batch_dims)
+    return uncompiled("project", partial(_project, points, constraints, metric, tol, errors, batch_dims))
 
 
 @without_autocast()
-def _project(points: Data, constraints: Constraints, tol: float | None, errors: str, batch_dims: int | None) -> Any:
+def _project(
+    points: Data, constraints: Constraints, metric: Data, tol: float | None, errors: str, batch_dims: int | None
+) -> Any:
     if errors not in _ERRORS:
         raise ValueError(f"errors must be one of {_ERRORS}, but is {errors!r}")
     variables, operators = None, as_operators(constraints, "constraints")
+    again = partial(_project, points, operators, metric, tol, errors, batch_dims)
+    leaves = [leaf for operator in operators for leaf in operator.leaves()]
+    if is_transformed() and (isinstance(points, Mapping) or not all(map(is_plain, leaves))):
+        return unwrapped(again)
     if isinstance(points, Mapping):
         points, variables = pack_points(points, batch_dims)
         batch_dims = points.ndim - 1
     labels, points = column_labels(points), as_tensor(points, "points")
-    leaves = [leaf for operator in operators for leaf in operator.leaves()]
+    own = [] if metric is None else [as_tensor(metric, "metric")]
     require_one_order(leaves, labels, "points")
-    dtype = common_dtype([points.dtype, *(leaf.data_dtype for leaf in leaves)]) or points.dtype
-    devices = [points.device, *(leaf.data_device for leaf in leaves)]
-    device = next((device for device in devices if device and device.type != "cpu"), points.device)
+    device = common_device([*(each.device for each in (points, *own)), *(leaf.data_device for leaf in leaves)]) or HOST
+    dtype = common_dtype([*(each.dtype for each in own), *(leaf.data_dtype for leaf in leaves)])
+    points = promoted(moved(points, device), dtype)
+    dtype = points.dtype
     tol = _DEFAULT_TOL[dtype] if tol is None else require_number(tol, "tol", below=1)
 
-    working_device = torch.device("cpu") if device.type == "mps" else device  # MPS has no float64
-    reader = Reader(points.to(working_device, dtype), count_batch_dims(points, leaves, batch_dims))
+    if device != HOST:
+        points = points if has_float64(device) else points.cpu()
+        operators = tuple(operator.on_device(points.device) for operator in operators)
+        leaves = [leaf for operator in operators for leaf in operator.leaves()]
+    reader = Reader(points, count_batch_dims(points, leaves, batch_dims))
     if variables or any(operator.needs_shape for operator in operators):
-        leaves = placed_leaves(operators, points.to(working_device, dtype), reader.shape, variables)
+        leaves = placed_leaves(operators, points, reader.shape, variables)
     total = next((leaf.total.detach() for leaf in leaves if type(leaf) is Simplex), None)
-    masks = Masks(reader.read(leaves), total)
+    batch = reader.read(leaves, moved(own[0], points.device) if own else None)
+    if not is_transformed():
+        x = _projections(batch, total, tol, errors)
+    elif batch.others:
+        return unwrapped(again)
+    else:  # the simplex is among the rows, which tell its total
+        x = by_item(
+            lambda *own: _projections(batch.with_tensors(own), None if total is None else own[0][:0], tol, errors),
+            batch.tensors(),
+        )
+    x = x.to(dtype).to(device).reshape((*reader.batch_shape, *batch.shape))
+    return variables.unpack(x) if variables else x
+
+
+def _projections(batch: Batch, total: Tensor | None, tol: float, errors: str) -> Tensor:
+    masks = Masks(batch if batch.metric is None else without_infinities(factored(batch)), total)
     answer, multipliers, failures = find(batch := masks.tame, tol)
     if not (holds := masks.hold(answer)).all():
         answer, multipliers, failures = find(batch := masks.only_for(holds), tol)
     if failures and errors == "raise":
         raise _error(failures, len(batch))
     if len(batch) and not failures:
-        x = _with_graph(batch, answer, multipliers, tol)
-    else:
-        x = batch.points.masked_fill(batch.numbers[:, None] >= 0, math.nan)  # keeps the graph, passes nothing
-        good = batch.numbers[[item not in failures for item in range(len(batch))]]
-        if len(good):
-            x = x.index_copy(0, good, _with_graph(batch[good], answer.take(good), multipliers, tol))
-    x = x.to(dtype).to(device).reshape((*reader.batch_shape, *batch.shape))
-    return variables.unpack(x) if variables else x
+        return _with_graph(batch, answer, multipliers, tol)
+    x = batch.points.masked_fill(batch.numbers[:, None] >= 0, math.nan)  # keeps the graph, passes nothing
+    good = batch.numbers[[item not in failures for item in range(len(batch))]]
+    return x.index_copy(0, good, _with_graph(batch[good], answer.take(good), multipliers, tol)) if len(good) else x
 
 
 def _with_graph(batch: Batch, answer: Answer, multipliers: dict[int, list[Any]], tol: float) -> Tensor:
     if not torch.is_grad_enabled():
         return answer.x
-    if not batch.others:
-        face = Face(batch, answer)
-        return attach(answer.x, face.residuals, face.adjoint)
+    if is_standard(batch):
+        return Face(batch, answer).attached()
     projections = []
     for position, number in enumerate(batch.numbers.tolist()):
         one = slice(position, position + 1)
-        projections.append(Linearization(batch[one], Solved(answer.take(one), multipliers[number]), tol).attached())
+        projections.append(attached(batch[one], Solved(answer.take(one), multipliers[number]), tol))
     return torch.cat(projections)
 
 

@@ -28,7 +28,7 @@ from torchfp.operators.each import EachSet
 from torchfp.operators.parts import IndexedSet, MappedSet
 from torchfp.operators.placement import Placing
 from torchfp.structure.batch import Batch, UnitRows, side_by_side
-from torchfp.tensors import require_count
+from torchfp.tensors import is_transformed, require_count
 
 _DENSIFIED_ENTRIES = 2**20  # a sparse block up to this size is faster as a dense one
 _SORTED_SIZE = 64  # beyond this, sorting projects on a lone simplex faster than pivoting
@@ -69,14 +69,16 @@ class Reader:
         self.others: list[Callable[[int], Operator]] = []
         self.has_functions = False
 
-    def read(self, leaves: Sequence[Operator]) -> Batch:
+    def read(self, leaves: Sequence[Operator], metric: Tensor | None) -> Batch:
+        metric = None if metric is None else self._metric(metric)
         for leaf in leaves:
-            leaf.refresh()
+            if not (is_plain(leaf) and isinstance(leaf, RowBlock) and leaf.is_checked):  # its tensors are read anew
+                leaf.check_data()
             if type(leaf) is Box:
                 self._bound(self._entries(leaf.lower, "the Box's lower"), self._entries(leaf.upper, "the Box's upper"))
             elif type(leaf) is Ball:
                 self._ball(leaf)
-            elif type(leaf) is Simplex and (len(leaves) > 1 or self.size <= _SORTED_SIZE):
+            elif type(leaf) is Simplex and (len(leaves) > 1 or self.size <= _SORTED_SIZE or metric is not None):
                 total = self._numbers(leaf.total, "the Simplex's total")
                 self.blocks.append(UnitRows.scaled(total.new_ones(1, 1, self.size), total, total))
                 self._bound(total.new_zeros(1, 1), total.new_full((1, 1), math.inf))
@@ -96,7 +98,18 @@ class Reader:
             shape=self.shape,
             dtype=self.dtype if self.has_functions else torch.float64,
             eps=torch.finfo(self.dtype).eps,
+            metric=metric,
         )
+
+    def _metric(self, metric: Tensor) -> Tensor:
+        if metric.shape[-2:] != (self.size, self.size):
+            raise ValueError(
+                f"metric must have shape ({self.size}, {self.size}), or one such matrix for each point, "
+                f"but has shape {tuple(metric.shape)}"
+            )
+        if metric.shape[:-2].numel() > 1 and _broadcasts(tuple(metric.shape[:-2]), self.batch_shape):
+            metric = metric.expand(*self.batch_shape, -1, -1)
+        return self._by_item(metric.reshape(-1, self.size, self.size), "metric")
 
     def _other(self, leaf: Operator) -> None:
         if type(leaf) in (HalfSpaces, Hyperplanes, Slabs, Margins):
@@ -141,7 +154,7 @@ class Reader:
             self.others.append(lambda item: Slabs(block.A, lower[item % len(lower)], upper[item % len(upper)]))
             return
         else:
-            A = block.A.to_dense()
+            A = block.A.to_dense() if block.is_sparse else block.A
         A = self._by_item(A.reshape(-1, block.count, self.size), f"the matrix of {name}")
         self.blocks.append(UnitRows.scaled(A, lower, upper))
 
@@ -149,7 +162,7 @@ class Reader:
         center = self._entries(ball.center, "the Ball's center")
         radius = self._numbers(ball.radius, "the Ball's radius")
         is_point = radius == 0
-        if is_point.any():  # it has no normal, but bounds describe it
+        if is_transformed() or is_point.any():  # it has no normal, but bounds describe it
             self._bound(center.where(is_point, -math.inf), center.where(is_point, math.inf))
         self.centers.append(center[:, None])
         self.radii.append(radius.where(~is_point, math.inf))
@@ -183,6 +196,11 @@ class Reader:
                 raise ValueError(f"{name} is given for {len(data)} items, but the batch has {count}")
             self.batch_shape = (len(data),)
         return data.to(self.points)
+
+
+def is_plain(leaf: Operator) -> bool:
+    """Whether torch operations alone read it."""
+    return type(leaf) in (Box, Ball, Simplex) or (type(leaf) in (HalfSpaces, Hyperplanes, Slabs) and not leaf.is_sparse)
 
 
 def _takes_any_dtype(leaf: Operator) -> bool:

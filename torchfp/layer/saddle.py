@@ -1,75 +1,183 @@
-"""The adjoint system of one item, for any mix of rows, curvature and sets. It is symmetric and may be singular.
+"""The linearised optimality conditions of one problem. They may be singular, and need not be symmetric.
 
-With the Hessian H, the active normals G and the derivative Dⱼ of each set's projection, it reads
+With the Jacobian H of the force, that G of the held constraints and the derivative D of each set's projection, they are
 
-    H d + Gᵀw + Σ (I - Dⱼ) sⱼ = gradient,    G d = 0,    (I - Dⱼ)(d - Dⱼ sⱼ) = 0.
+    H d + Gᵀw = a,    G d = b;    and for a set    w = (I - D) s,    (I - D)(G d - c D s) = (I - D) b.
+
+A small system is factored. A large one is known only by its products, of which a fixed number is kept.
 """
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 import scipy.sparse.linalg
 from numpy import ndarray
+from numpy.linalg import norm
 
-from torchfp.layer.terms import LinearMap
+from torchfp.linear_maps import LinearMap, Products
 
-_DENSE_UNKNOWNS = 600
-
-
-def solve_saddle(
-    hessian: LinearMap, G: Any, derivatives: Sequence[LinearMap], free: ndarray, gradient: ndarray
-) -> tuple[ndarray, ndarray, list[ndarray], ndarray]:
-    """d, which is 0 outside `free`; w; each set's (I - Dⱼ) sⱼ; and what they leave of the gradient."""
-    size, count = len(gradient), G.shape[0]
-    cuts = np.cumsum([size, count, *[size] * len(derivatives)])
-    unknowns = int(cuts[-1])
-    if unknowns <= _DENSE_UNKNOWNS:
-        derivatives = [_tabulated(derivative, size) for derivative in derivatives]
-
-    def parts(vectors: ndarray) -> tuple[ndarray, ndarray, list[ndarray], ndarray]:
-        d, w, *shifts = np.split(vectors, cuts[:-1], axis=1)
-        d = d * free
-        normals = [s - derivative(s) for s, derivative in zip(shifts, derivatives, strict=True)]
-        return d, w, normals, hessian(d) + w @ G + sum(normals)
-
-    def apply(vectors: ndarray) -> ndarray:
-        d, _, normals, force = parts(vectors)
-        sets = [d - derivative(d + e) for e, derivative in zip(normals, derivatives, strict=True)]
-        return np.hstack([force * free, d @ G.T, *sets])
-
-    target = np.concatenate([gradient * free, np.zeros(unknowns - size)])
-    if unknowns <= _DENSE_UNKNOWNS:
-        solution = scipy.linalg.lstsq(apply(np.eye(unknowns)).T, target, cond=1e-12, lapack_driver="gelsy")[0]
-    else:
-        solution = _iterate(apply, target)
-    error = np.linalg.norm(apply(solution[None])[0] - target)
-    if not error <= 1e-3 * np.linalg.norm(target):
-        raise FloatingPointError(f"its linear system was solved only to {error / np.linalg.norm(target):.1e}")
-    d, w, normals, force = parts(solution[None])
-    return d[0], w[0], [normal[0] for normal in normals], gradient - force[0]
+_DENSE_UNKNOWNS = 1500
+_CHUNK_ENTRIES = 2**22  # bounds the memory of the products that fill a matrix
+_SINGULAR = 1e-12  # of the largest singular value, after scaling
+_WELL_POSED = 1e-9  # an estimate of that ratio from which on elimination is safe
+_PROBES = 8  # products that estimate the norms of all rows
+_ALIKE = 8.0  # times the median: norms within it differ by chance, and equal scales keep eigenvalues clustered
+_WEAKEST = 1e-4  # of the median curvature: a variable scaled by less would swamp every row that it is in
+_SLIGHT = 1e-6  # of the field over x's size: less curvature than that says nothing about the scale of forces
+_SYMMETRIC = 1e-10
+_PASSES, _PASS_ACCURACY, _PASS_PRODUCTS = 4, 1e-8, 5000  # Krylov methods drift if pressed further, so they restart
+_KEPT_VECTORS = 40
 
 
-def _tabulated(derivative: LinearMap, size: int) -> LinearMap:
-    """A derivative from differences is linear and symmetric only once it is a matrix."""
-    matrix = derivative(np.eye(size))
-    matrix = (matrix + matrix.T) / 2
-    return lambda directions: directions @ matrix
+class Bend(NamedTuple):
+    """A set's unknowns, the derivative of its projection, and its c."""
+
+    span: slice
+    derivative: Products
+    compliance: float
 
 
-def _iterate(apply: LinearMap, target: ndarray) -> ndarray:
-    system = scipy.sparse.linalg.LinearOperator((len(target),) * 2, lambda v: apply(v[None])[0], dtype=float)
-    solution, rest = np.zeros_like(target), target
-    for _ in range(4):  # MINRES drifts on a singular system if pressed too far, so refine instead
-        length = np.linalg.norm(rest)
-        if length <= 1e-10 * np.linalg.norm(target):
-            break
-        trial = solution + length * scipy.sparse.linalg.minres(system, rest / length, rtol=1e-8)[0]
-        trial_rest = target - system @ trial
-        if not np.linalg.norm(trial_rest) < length:
-            break
-        solution, rest = trial, trial_rest
-    return solution
+class Saddle:
+    """Vectors have an entry for each of x's, of which some are pinned, and then one for each multiplier."""
+
+    def __init__(self, jacobian: LinearMap, is_pinned: ndarray, bends: Sequence[Bend], least_stiffness: float) -> None:
+        self.jacobian, self.size, self.least_stiffness = jacobian, len(is_pinned), least_stiffness
+        self.is_pinned, self.all_bends, self.bends = is_pinned, bends, []
+        self.is_used = np.r_[~is_pinned, np.ones(jacobian.shape[0] - self.size, dtype=bool)]
+        self._random = np.random.default_rng(0)
+        for bend in bends:
+            probe = self._random.standard_normal((1, bend.span.stop - bend.span.start))
+            if np.array_equal(bend.derivative(probe), probe):  # x is inside
+                self.is_used[bend.span] = False
+            else:
+                self.bends.append(bend)
+        self.count = int(self.is_used.sum())
+        self.is_small = is_small(self.count)
+
+    def with_rows(self, rows: Any) -> Saddle:
+        """With further constant constraints, whose multipliers come last."""
+        old, total = self.jacobian.shape[0], self.jacobian.shape[0] + rows.shape[0]
+        rows = sp.csr_array((rows.data, rows.indices, rows.indptr), shape=(rows.shape[0], old))
+
+        def bordered(products: Products) -> Products:
+            return lambda v: np.hstack([products(v[:, :old].copy()) + v[:, old:] @ rows, v[:, :old] @ rows.T])
+
+        jacobian = LinearMap(bordered(self.jacobian.forward), bordered(self.jacobian.backward), (total, total), 0.0)
+        return Saddle(jacobian, self.is_pinned, self.all_bends, self.least_stiffness)
+
+    def scaled(self, vector: ndarray) -> ndarray:
+        """A right side, such that all entries are comparable. Those that no unknown can change are 0."""
+        return self.scales * np.where(self.is_used, self._normal_parts(vector[None])[0], 0.0)
+
+    def solve(self, target: ndarray, transposed: bool, enough: float = 0.0) -> tuple[ndarray, ndarray]:
+        """A solution of least squares, and what it leaves of the scaled target. That may be as long as `enough`."""
+        right = self.scaled(target)[self.is_used]
+        if not norm(right) > enough:
+            found, left = np.zeros_like(right), right
+        elif self.is_small:
+            matrix = self._matrix.T if transposed else self._matrix
+            if self._factors is None:
+                found = scipy.linalg.lstsq(matrix, right, cond=_SINGULAR, lapack_driver="gelsy", check_finite=False)[0]
+            else:
+                found = scipy.linalg.lu_solve(self._factors, right, trans=int(transposed), check_finite=False)
+            left = right - matrix @ found
+        else:
+            found, left = self._iterate(right, transposed, enough)
+        return self._normal_parts(self._spread(found[None]) * self.scales)[0], self._spread(left[None])[0]
+
+    @cached_property
+    def scales(self) -> ndarray:
+        """They bring the rows of H, and then those of G, to about unit length."""
+        size, scales = self.size, np.zeros(len(self.is_used))
+        is_free = self.is_used[:size]
+        scales[:size] = is_free
+        for least in self.least_stiffness, 1.0:
+            norms = (scales * self._row_norms(scales))[:size][is_free]
+            norms = _levelled(norms) if norms.max(initial=0) > _SLIGHT * least else np.full_like(norms, least)
+            scales[:size][is_free] /= np.sqrt(np.maximum(norms, _WEAKEST * np.median(norms)) if len(norms) else norms)
+        norms = self._row_norms(scales)
+        for bend in self.bends:
+            norms[bend.span] = norms[bend.span].max()
+        scales[size:] = 1 / _levelled(norms[size:] * (norms[size:] > _SINGULAR * norms[size:].max(initial=0)))
+        return scales
+
+    def _row_norms(self, scales: ndarray) -> ndarray:
+        images = self.jacobian.backward(self._random.standard_normal((_PROBES, len(scales))) * scales)
+        images = np.where(self.is_used, images, 0.0)
+        if not np.isfinite(images).all():
+            raise FloatingPointError("the derivatives there are not finite")
+        return np.sqrt((images**2).mean(axis=0))
+
+    def _spread(self, vectors: ndarray) -> ndarray:
+        whole = np.zeros((len(vectors), len(self.is_used)))
+        whole[:, self.is_used] = vectors
+        return whole
+
+    def _normal_parts(self, vectors: ndarray) -> ndarray:
+        vectors = vectors.copy()
+        for span, derivative, _ in self.bends:
+            vectors[:, span] -= derivative(vectors[:, span])
+        return vectors
+
+    def _apply(self, products: Products, vectors: ndarray) -> ndarray:
+        moves = self._normal_parts(self._spread(vectors) * self.scales)
+        images = products(moves)
+        for span, derivative, compliance in self.bends:
+            images[:, span] -= derivative(images[:, span] + compliance * moves[:, span])
+        return images[:, self.is_used] * self.scales[self.is_used]
+
+    @cached_property
+    def _matrix(self) -> ndarray:
+        step = max(1, _CHUNK_ENTRIES // len(self.is_used))
+        units = np.eye(self.count)
+        return np.vstack([self._apply(self.jacobian.backward, units[i : i + step]) for i in range(0, self.count, step)])
+
+    @cached_property
+    def _factors(self) -> Any:
+        with warnings.catch_warnings(action="ignore"):  # of a singular matrix
+            factors = scipy.linalg.lu_factor(self._matrix, check_finite=False)
+        return factors if scipy.linalg.lapack.dgecon(factors[0], norm(self._matrix, 1))[0] > _WELL_POSED else None
+
+    @cached_property
+    def _is_symmetric(self) -> bool:
+        vectors = self._random.standard_normal((2, len(self.is_used))) * self.scales * self.is_used
+        terms = np.where(self.is_used, self.jacobian.backward(vectors), 0.0) * vectors[::-1]
+        return abs(terms[0].sum() - terms[1].sum()) <= _SYMMETRIC * norm(terms)
+
+    def _iterate(self, right: ndarray, transposed: bool, enough: float) -> tuple[ndarray, ndarray]:
+        products = self.jacobian.backward if transposed or self._is_symmetric else self.jacobian.forward
+        system = scipy.sparse.linalg.LinearOperator(
+            (self.count, self.count), lambda v: self._apply(products, v.reshape(1, -1))[0], dtype=float
+        )
+        if self._is_symmetric:
+            method = partial(scipy.sparse.linalg.minres, maxiter=_PASS_PRODUCTS)
+        else:
+            method = partial(scipy.sparse.linalg.gcrotmk, m=_KEPT_VECTORS, maxiter=_PASS_PRODUCTS // _KEPT_VECTORS)
+        found, left = np.zeros_like(right), right
+        for _ in range(_PASSES):
+            if (length := norm(left)) <= enough:
+                break
+            trial = found + length * method(system, left / length, rtol=max(_PASS_ACCURACY, enough / length / 100))[0]
+            trial_left = right - system @ trial
+            if norm(trial_left) < length:
+                found, left = trial, trial_left
+            if not norm(trial_left) < length / 2:
+                break
+        return found, left
+
+
+def is_small(unknowns: int) -> bool:
+    return unknowns <= _DENSE_UNKNOWNS
+
+
+def _levelled(norms: ndarray) -> ndarray:
+    """Those that are 0, or like the median, are made the median."""
+    typical = np.median(norms[norms > 0]) if norms.any() else 1.0
+    return np.where((norms > _ALIKE * typical) | ((norms > 0) & (norms < typical / _ALIKE)), norms, typical)

@@ -1,177 +1,244 @@
-"""What each operator other than dense rows, boxes and balls adds to one item's linearised optimality conditions."""
+"""Constraints as their optimality conditions need them: bounds on x, limits on a function of x, and sets.
+
+Everything is flat and in float64, and keeps the graph of the user's tensors.
+"""
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from numpy import ndarray
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from torchfp import autodiff
+from torchfp.autodiff import Function
 from torchfp.evidence.multipliers import MemberMultipliers
-from torchfp.layer.face import touching
-from torchfp.operators import ConvexSet, Cuts, Operator, RowBlock, Sublevel
-from torchfp.operators.custom import LocalSublevel
-from torchfp.operators.cuts import row_norms
+from torchfp.modes import Watching
+from torchfp.operators import Box, ConvexSet, Cuts, HalfSpaces, Hyperplanes, Margins, Operator, RowBlock, Simplex, Slabs
+from torchfp.operators.custom import Sublevel
+from torchfp.operators.parts import MappedSet
+from torchfp.operators.pieces import Piece
+from torchfp.operators.placement import place
+from torchfp.operators.views import View, for_each
 from torchfp.structure.arrays import inverse
-from torchfp.structure.batch import Answer, Batch
-from torchfp.tensors import flat_host, norm, to_host
+from torchfp.structure.kinks.cutting import Cutting, Plan
+from torchfp.structure.space import Space, runs_user_code
+from torchfp.tensors import as_matrix, flat_host, to_host
 
-LinearMap = Callable[[ndarray], ndarray]  # symmetric, on a batch of flat directions
-
-
-class Term:
-    """An operator at the solution. This base class knows nothing of it, and stands for a black box."""
-
-    is_opaque = True
-    curvature: LinearMap | None = None  # its part of the Lagrangian's Hessian
-    derivative: LinearMap | None = None  # of the projection on it, at x + force
-
-    def __init__(self, operator: Operator, item: Batch, answer: Answer) -> None:
-        self.operator, self.item, self.precision = operator, item, answer.precision[0]
-        self.x = item.argument(answer.x)
-        self.force = answer.x.new_zeros(item.size)  # its share of point - x
-        self.normals = sp.csr_array((0, item.size))  # unit rows that a direction must keep to
-        self.residual: Tensor | None = None  # one entry for each normal, or for a set its projection
-
-    def hidden_tensors(self) -> list[Tensor]:
-        """Tensors on which the operator depends, but in which this term gives no derivative."""
-        if self.residual is not None:
-            return []
-        tensors = [*self.operator.parameters(), *self.operator.buffers(), *vars(self.operator).values()]
-        if self.is_opaque:
-            function = self.operator.c if isinstance(self.operator, Sublevel) else self.operator
-            tensors.append(function(self.x.clone()))
-        return [tensor for tensor in tensors if isinstance(tensor, Tensor) and tensor.requires_grad]
-
-    def grow(self, direction: ndarray) -> bool:
-        """Add the active constraints that a direction does not keep to. Returns whether there were any."""
-        return False
-
-    def _tensor(self, array: ndarray) -> Tensor:
-        return torch.from_numpy(array).to(self.force)
-
-    def _append(self, A: Any) -> ndarray:
-        scale = inverse(row_norms(A))
-        self.normals = sp.vstack([self.normals, sp.diags_array(scale) @ sp.csr_array(A)], format="csr")
-        return scale
+_MOST_VECTORS_IN_TURN = 1000  # of an Each, whose kinks can be read only if its function is called on one at a time
+_STEP_ACROSS = 1e-5  # of x's size: how far a family is probed for the members that x lies on
+_ACROSS = 1e-6  # the cosine from which on a direction leaves a member
+_LEAST_MEMBERS = 50  # that a family is asked for
 
 
-class SetTerm(Term):
-    """x = P(x + normal) says both that x lies in the set and that the normal is one."""
+class Limits(NamedTuple):
+    """`lower <= values(x) <= upper`. A user's function takes x in its shape, and may have kinks."""
 
-    is_opaque = False
-
-    def __init__(self, operator: ConvexSet, item: Batch, answer: Answer, normal: Tensor) -> None:
-        super().__init__(operator, item, answer)
-        self.force = normal.flatten().to(self.force)
-        outside = item.argument(answer.x + self.force)
-        self.residual = operator(outside).flatten().double()
-        with torch.no_grad():
-            _, derivative = operator.linearize(outside)
-        self.derivative = lambda directions: to_host(derivative(self._tensor(directions).to(item.dtype)).double())
+    values: Function
+    lower: Tensor
+    upper: Tensor
+    y: Tensor
+    is_users: bool = False
 
 
-class RowTerm(Term):
-    """A block that is too large to be made dense."""
+class InSet(NamedTuple):
+    """`part(x)` lies in the set, which presses on it with the normal y."""
 
-    is_opaque = False
-
-    def __init__(self, operator: RowBlock, item: Batch, answer: Answer, y: Tensor) -> None:
-        super().__init__(operator, item, answer)
-        y, norms = y.double(), operator.kernels.norms.double()
-        scale = torch.where(norms > 0, 1 / norms, 1.0)
-        lower, upper = (bound * scale for bound in operator.bounds())
-        active, gaps = touching(operator.values(self.x) * scale, lower, upper, y * norms, self.precision)
-        self.force, self.residual = operator.combine(y), gaps[active]
-        self._append(operator.members(np.flatnonzero(to_host(active))).A)
+    part: View
+    op: ConvexSet
+    y: Tensor
 
 
-class FamilyTerm(Term):
-    """The members that have a multiplier, and then those without one that x lies on, such as equations."""
+class Unknown(NamedTuple):
+    """An operator that gives no derivative in its own `tensors`. A black box gives none in x either."""
 
-    is_opaque = False
+    name: str
+    tensors: list[Tensor]
+    is_pressed: bool
+    is_black_box: bool
 
-    def __init__(self, operator: Operator, item: Batch, answer: Answer, members: Cuts, y: Tensor) -> None:
-        super().__init__(operator, item, answer)
-        self.force = self._tensor(members.A.T @ flat_host(y))
-        self._append(members.A[self._lies_on(members, flat_host(y) * members.norms())])
-
-    def grow(self, direction: ndarray) -> bool:
-        peak, count = np.abs(direction).max(), self.normals.shape[0]
-        if peak == 0:
-            return False
-        scale = max(self.x.abs().max().item(), self.item.points.abs().max().item()) or 1.0
-        step = max(1e-5, torch.finfo(self.item.dtype).eps ** 0.5) * scale
-        for sign in (1, -1):
-            probe = self.item.argument(self.x.flatten() + self._tensor(sign * step / peak * direction))
-            cuts = self.operator.cuts(probe, max(self.item.size, 50), 0.0)
-            crossed = np.abs(cuts.A @ direction) > 1e-6 * peak * cuts.norms()
-            self._append(cuts.A[np.flatnonzero(crossed & self._lies_on(cuts, 0.0))])
-        return self.normals.shape[0] > count
-
-    def _lies_on(self, cuts: Cuts, y: ndarray | float) -> ndarray:
-        values = cuts.A @ flat_host(self.x)
-        slacks = np.minimum(cuts.upper - values, values - cuts.lower)
-        return slacks <= (np.abs(y) + self.precision.item()) * cuts.norms()
+    @property
+    def complaint(self) -> str:
+        lacking = "no derivative in its own tensors. Detach them, or state" if self.tensors else "no derivative. State"
+        return f"lies on a {self.name} that gives {lacking} the constraint as rows, a Projector or a Sublevel in torch"
 
 
-class SublevelTerm(Term):
-    """A smooth c, with its gradients and Hessian from autograd. Raises where autograd cannot give them."""
+class Terms:
+    """Collects the constraints at x. Rows that are farther from it than `reach` are left out."""
 
-    is_opaque = False
+    def __init__(self, space: Space, x: Tensor, reach: float) -> None:
+        self.space, self.x, self.reach = space, x, reach
+        self.floor, self.ceiling, self.bound_y = x.new_full(x.shape, -math.inf), x.new_full(x.shape, math.inf), 0 * x
+        self.limits: list[Limits] = []
+        self.sets: list[InSet] = []
+        self.families: list[Operator] = []
+        self.unknown: list[Unknown] = []
 
-    def __init__(self, operator: Sublevel, item: Batch, answer: Answer, y: Tensor) -> None:
-        super().__init__(operator, item, answer)
-        self.y = y.flatten()
-        local = LocalSublevel(Sublevel(operator.c), self.x)
-        pressed = np.flatnonzero(to_host((self.y != 0) | (local.values >= 0)))
-        tangents = local.tangents(pressed)
-        norms = tangents.norms()
-        slacks = -flat_host(local.values)[pressed] * inverse(norms)
-        active = np.flatnonzero(slacks <= flat_host(self.y)[pressed] * norms + self.precision.item())
-        scale = self._append(tangents.A[active])
+    def add(self, view: View, op: Operator, multiplier: Any) -> None:
+        """An operator that is not a composition, with its multiplier as `Result` has it."""
+        op = place(op, view) if view.is_whole else op
+        if type(op) is Box:
+            lower, upper = (bound.expand(view.shape) for bound in op.bounds(self.x.new_empty(view.shape)))
+            self._between(view, lower, upper, self._shaped(view, multiplier))
+        elif type(op) is Simplex:
+            self._simplex(view, op.total.to(self.x), self._shaped(view, multiplier))
+        elif isinstance(op, ConvexSet):
+            inner: Any = Piece(view, op).inner
+            self.sets.append(InSet(view, inner, self._shaped(view, multiplier).flatten()))
+        elif isinstance(op, MappedSet) and isinstance(op.op, ConvexSet):
+            normal = op.normal_of_part(self.x.reshape(self.space.shape), multiplier)
+            self.sets.append(InSet(op.part, op.op, self.space.flat(normal)))
+        elif type(op) in (HalfSpaces, Hyperplanes, Slabs, Margins):
+            assert isinstance(op, RowBlock)
+            self._rows(view, op, self.space.flat(multiplier))
+        elif not (isinstance(op, Sublevel) and self._sublevel(view, op, multiplier)):
+            self.add_unknown(op if view.is_whole else next(Piece(view, op).leaves()), multiplier, type(op).__name__)
 
-        values, slope, _ = self._trace(self.x)
-        has_parameters = operator.c(self.x.clone()).requires_grad
-        self.force = (slope if has_parameters else slope.detach()).flatten().double()
-        if has_parameters:
-            self.residual = -values[torch.from_numpy(pressed[active])].double() * self._tensor(scale)
-        _, slope, leaf = self._trace(self.x)  # a graph of its own, which the user's backward pass cannot free
-        if slope.requires_grad:
-            self.curvature = lambda directions: to_host(
-                autodiff.pull_back(slope, leaf, self._tensor(directions)).double()
-            )
-            self.curvature(np.ones((1, item.size)))
-        elif norm(self._trace(self.x + 1e-4 * self.force.detach().reshape(item.shape).to(self.x))[1] - slope):
-            raise RuntimeError("the gradient of c varies, but has no graph")
+    def add_bounds(self, lower: Tensor, upper: Tensor, y: Tensor) -> None:
+        self.floor, self.ceiling = torch.maximum(self.floor, lower), torch.minimum(self.ceiling, upper)
+        self.bound_y = self.bound_y + y
 
-    def _trace(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        assert isinstance(self.operator, Sublevel)
-        with autodiff.recording(x) as leaf:
-            values = autodiff.trace(self.operator.c, leaf.clone()).flatten()
-            (slope,) = torch.autograd.grad(values, leaf, self.y.to(values), create_graph=True)
-        if not math.isfinite(slope.detach().sum()):
-            raise FloatingPointError("the gradient of c is not finite")
-        return values, slope, leaf
-
-
-def term_of(operator: Operator, item: Batch, answer: Answer, multiplier: Any) -> Term:
-    if isinstance(operator, ConvexSet):
-        return SetTerm(operator, item, answer, multiplier)
-    if isinstance(operator, RowBlock):
-        return RowTerm(operator, item, answer, multiplier)
-    if isinstance(operator, Sublevel):
-        with contextlib.suppress(RuntimeError, ValueError, FloatingPointError):
-            return SublevelTerm(operator, item, answer, multiplier)
-    elif isinstance(multiplier, MemberMultipliers):
-        members = operator.members(to_host(multiplier.keys))
+    def add_unknown(self, leaf: Operator, multiplier: Any, name: str) -> None:
+        if isinstance(leaf, RowBlock):
+            keys = multiplier.flatten().nonzero()[:, 0]
+            multiplier = MemberMultipliers(keys, multiplier.flatten()[keys])
+        has_keys, x = isinstance(multiplier, MemberMultipliers), self.space.shaped(self.x)
+        members = leaf.members(to_host(multiplier.keys)) if has_keys else None
+        y = self.space.flat(multiplier.values if has_keys else multiplier)
         if members is not None:
-            return FamilyTerm(operator, item, answer, members, multiplier.values)
-    return Term(operator, item, answer)
+            A, bounds = as_matrix(members.A, "A").to(y.device), map(self.space.flat, (members.lower, members.upper))
+            self.limits.append(Limits(matrix_product(A), next(bounds), next(bounds), y))
+            self.families.append(leaf)
+        tensors = [*leaf.parameters(), *leaf.buffers(), *vars(leaf).values()]
+        with _Reading() as reading:
+            self.space.apply(leaf.c if isinstance(leaf, Sublevel) else leaf.violation, x.double().flatten())
+        learned = [each for each in (*tensors, *reading.tensors) if isinstance(each, Tensor) and each.requires_grad]
+        self.unknown.append(Unknown(name, learned, bool(y.any()), members is None))
+
+    def members_across(self, direction: ndarray, size: float, width: float) -> Any:
+        """As unit rows, members of the families that x lies on and the direction leaves. They need no multiplier."""
+        found, x, peak = [sp.csr_array((0, len(direction)))], flat_host(self.x), np.abs(direction).max()
+        step = max(_STEP_ACROSS, self.space.data_eps**0.5) * size / peak
+        for family in self.families:
+            for probe in x + step * direction, x - step * direction:
+                cuts: Cuts = family.cuts(self.space.shaped(probe), max(len(x), _LEAST_MEMBERS), 0.0)
+                values, norms = cuts.A @ x, cuts.norms()
+                lies_on = np.minimum(cuts.upper - values, values - cuts.lower) <= width * norms
+                chosen = np.flatnonzero(lies_on & (np.abs(cuts.A @ direction) > _ACROSS * peak * norms))
+                found.append(sp.diags_array(inverse(norms[chosen])) @ sp.csr_array(cuts.A[chosen]))
+        return sp.vstack(found, format="csr")
+
+    def ask(self, op: Operator, method: Callable[[Tensor], Any], argument: Tensor) -> Any:
+        """The value of a set's method, in float64 as far as the user's code allows."""
+        if not runs_user_code(op):
+            return method(argument)
+        return self.space.apply(lambda like: method(argument.to(like.dtype)), self.x)
+
+    def _shaped(self, view: View, multiplier: Tensor) -> Tensor:
+        return view.unoriented(self.space.flat(multiplier))
+
+    def _between(self, view: View, lower: Tensor, upper: Tensor, y: Tensor) -> None:
+        if view.index is None:
+            self.limits.append(Limits(view, lower.flatten(), upper.flatten(), y.flatten()))
+            return
+        index, pairs = view.index.flatten(), ((lower, -math.inf), (upper, math.inf), (y, 0.0))
+        self.add_bounds(*(torch.full_like(self.x, rest).index_copy(0, index, own.flatten()) for own, rest in pairs))
+
+    def _simplex(self, view: View, total: Tensor, normal: Tensor) -> None:
+        count = math.prod(view.counts)
+        totals = (total.reshape(()) if total.numel() == 1 else total).expand(view.counts).flatten()
+        normals = normal.reshape(count, -1)
+        of_sums = normals.amax(dim=1)  # a positive entry has no other force, and the rest have less
+        self._between(view, 0 * normals, normals + math.inf, normals - of_sums[:, None])
+        self.limits.append(Limits(lambda x: view(x).reshape(count, -1).sum(dim=1), totals, totals, of_sums))
+
+    def _rows(self, view: View, block: RowBlock, y: Tensor) -> None:
+        lower, upper = (bound.to(y).expand(*view.counts, block.count).flatten() for bound in block.bounds())
+        index = torch.arange(block.count, device=y.device)
+        if not view.vector_dims:
+            with torch.no_grad():
+                values, reach = block.values(view(self.x)), self.reach * block.kernels_on(y.device).norms
+                reach = reach if view.index is not None else reach + math.inf  # a map changes what is near
+                index = ((y != 0) | ~(torch.minimum(upper - values, values - lower) > reach)).nonzero()[:, 0]
+            lower, upper, y = lower[index], upper[index], y[index]
+        if block.is_sparse:
+            product = _sparse_product(block.indptr, block.indices, block.entries, index)
+        else:
+            product = matrix_product(block.entries if view.vector_dims else block.entries[index])
+
+        def values_of(x: Tensor) -> Tensor:
+            u = view(x).double().reshape(*view.counts, -1)
+            if not isinstance(block, Margins):
+                return product(u)
+            own = (block.labels * block.softness).expand(block.count) * u[..., -block.count :]
+            return product(u[..., : block.width]) + block.bias * u[..., block.width, None] + own[..., index]
+
+        self.limits.append(Limits(values_of, lower, upper, y))
+
+    def _sublevel(self, view: View, op: Sublevel, y: Tensor) -> bool:
+        """False if autograd cannot follow c."""
+        at_once, count = for_each(op.c, view.vector_dims), math.prod(view.counts)
+
+        def c(x: Tensor) -> Tensor:
+            return at_once(x if view.is_whole else view(x).to(x.dtype))
+
+        def in_turn(x: Tensor) -> Tensor:
+            return torch.stack([op.c(each.clone()) for each in view(x).to(x.dtype).reshape(-1, *view.own_shape)])
+
+        try:
+            with autodiff.recording(self.x) as leaf, Cutting(Plan()) as cutting:
+                values = self.space.apply(lambda x: autodiff.trace(c, x.clone()), leaf)
+            torch.autograd.grad(values.sum(), leaf, retain_graph=True)
+        except (RuntimeError, TypeError, AttributeError):
+            return False
+        y = self.space.flat(y)
+        is_read_in_turn = view.vector_dims and cutting.left and count <= _MOST_VECTORS_IN_TURN
+        self.limits.append(Limits(in_turn if is_read_in_turn else c, y - math.inf, 0 * y, y, is_users=True))
+        return True
+
+
+def matrix_product(A: Tensor, transposed: bool = False) -> Function:
+    """With vectors along the last dimension, in float64. Autograd can follow it twice, also for a sparse A."""
+    if A.layout == torch.strided:
+        A = A.double().mT if transposed else A.double()
+        return lambda u: u @ A.T if A.ndim == 2 else (A @ u[..., None])[..., 0]
+    if A.layout == torch.sparse_csr and not transposed:
+        return _sparse_product(A.crow_indices(), A.col_indices(), A.values(), torch.arange(len(A), device=A.device))
+    A = A.to_sparse_coo().coalesce()
+    owners, columns = A.indices().flip(0) if transposed else A.indices()
+    return _entry_product(owners, columns, A.values().double(), A.shape[transposed])
+
+
+def _sparse_product(indptr: Tensor, indices: Tensor, entries: Tensor, rows: Tensor) -> Function:
+    starts = indptr.long()[rows]
+    lengths = indptr.long()[rows + 1] - starts
+    owners = torch.repeat_interleave(lengths)
+    stored = torch.arange(len(owners), device=rows.device) + (starts - lengths.cumsum(0) + lengths)[owners]
+    return _entry_product(owners, indices[stored].long(), entries[stored].double(), len(rows))
+
+
+def _entry_product(owners: Tensor, columns: Tensor, values: Tensor, count: int) -> Function:
+    return lambda u: u.new_zeros(*u.shape[:-1], count).index_add(-1, owners, values * u.index_select(-1, columns))
+
+
+class _Reading(Watching):
+    """Notes the tensors that some code reads, unless it only detaches them. Its own results are not among them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tensors: list[Tensor] = []
+        self._seen: dict[int, Tensor] = {}
+
+    def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if func is not Tensor.requires_grad_ and func is not Tensor.detach:
+            given = [each for each in tree_leaves((args, kwargs)) if isinstance(each, Tensor)]
+            self.tensors += [each for each in given if each.requires_grad and id(each) not in self._seen]
+        value = func(*args, **kwargs)
+        self._seen |= {id(each): each for each in tree_leaves(value) if isinstance(each, Tensor)}
+        return value

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchfp import autodiff
 from torchfp.autodiff import Function
+from torchfp.devices import widened
 from torchfp.widening import Widening
 
 _SCALES = (1.0, 1e6, 1e12)  # a clamp far from the origin shows only on a line that reaches it
@@ -26,7 +27,7 @@ class AffineFunction:
     def __init__(self, function: Function, like: Tensor) -> None:
         self.function, self.dtype = function, like.dtype
         self._widening = None if like.dtype == torch.float64 else Widening()
-        self._origin, self._random = torch.zeros_like(like, dtype=torch.float64), np.random.default_rng(0)
+        self._origin, self._random = widened(torch.zeros_like(like)), np.random.default_rng(0)
         at_origin = self(self._origin.to(like.dtype))
         self.shape, self.has_parameters = tuple(at_origin.shape), at_origin.requires_grad
         if at_origin.numel() == 0:
@@ -54,7 +55,7 @@ class AffineFunction:
         size, probe = self._origin.numel(), self._draw(1.0).to(self._offset.dtype)
         with torch.no_grad():
             numbers = torch.arange(size, device=probe.device).reshape(probe.shape)
-            index = self(numbers.double()).long().clamp(0, size - 1)
+            index = self(widened(numbers)).long().clamp(0, size - 1)
             return index if torch.equal(self(probe), probe.take(index)) else None
 
     def _value(self, x: Tensor) -> Tensor:
@@ -68,7 +69,7 @@ class AffineFunction:
         return value
 
     def _draw(self, scale: float) -> Tensor:
-        return torch.as_tensor(scale * self._random.standard_normal(self._origin.shape)).to(self._origin)
+        return torch.as_tensor(scale * self._random.standard_normal(self._origin.shape), device="cpu").to(self._origin)
 
     def _require_straight(self, scale: float) -> None:
         one, other = self._draw(scale), self._draw(scale)
@@ -89,7 +90,7 @@ class AffineFunction:
         probe = self._draw(max(1.0, self._offset.abs().max().item()))
         with autodiff.recording(probe) as leaf:
             value = self(leaf)
-        weights = torch.as_tensor(self._random.standard_normal(self.shape)).to(value)
+        weights = torch.as_tensor(self._random.standard_normal(self.shape), device="cpu").to(value)
         slope = autodiff.pull_back(value, leaf, weights.reshape(1, -1))
         terms = weights * (value.detach() - self._offset)
         products = slope.flatten() * probe.flatten()

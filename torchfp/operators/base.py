@@ -6,15 +6,16 @@ import copy
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfp.alignment import Labels
+from torchfp.devices import common_device, moved
 from torchfp.operators.cuts import Cuts
-from torchfp.tensors import common_dtype, flat_host, norm
+from torchfp.tensors import common_dtype, flat_host, is_transformed, norm
 
 
 class Sweep(NamedTuple):
@@ -85,6 +86,11 @@ class Operator(torch.nn.Module):
     def refresh(self) -> None:
         """Check the data again and forget what was derived from it. `solve` calls this first."""
 
+    def check_data(self) -> None:
+        """`refresh`, except where torch traces or transforms it. There the solver checks what it is given."""
+        if not (torch.compiler.is_compiling() or is_transformed()):
+            self.refresh()
+
     @property
     def shape(self) -> tuple[int, ...] | None:
         """The shape of x, if the data tell it."""
@@ -105,7 +111,35 @@ class Operator(torch.nn.Module):
 
     @property
     def data_device(self) -> torch.device | None:
-        return next((tensor.device for tensor in self._arrays()), None)
+        return common_device(tensor.device for tensor in self._arrays())
+
+    def on_device(self, device: torch.device) -> Self:
+        """Itself if its data are there, and else a copy whose data are. Unlike `to`, it leaves this one as it is."""
+        own = {**self._buffers, **self._parameters}
+        data = {name: moved(each, device) for name, each in own.items() if each is not None and each.device != device}
+        members = {name: each.on_device(device) for name, each in self._modules.items() if isinstance(each, Operator)}
+        if not data and all(each is self._modules[name] for name, each in members.items()):
+            return self
+        twin = self._twin()
+        twin._modules.update(members)
+        twin._buffers = {name: data.get(name, each) for name, each in self._buffers.items()}
+        parameters: dict[str, Any] = {name: data.get(name, each) for name, each in self._parameters.items()}
+        twin._parameters = parameters  # as plain tensors, through which gradients reach the user's own
+        return twin
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Numbers and labels are held in float64, which must not keep float32 data off a device that lacks it."""
+        is_wide = self.data_dtype == torch.float64
+
+        def apply(tensor: Tensor) -> Tensor:
+            try:
+                return fn(tensor)
+            except TypeError:
+                if tensor.dtype != torch.float64 or (is_wide and tensor.ndim):
+                    raise
+                return fn(tensor.float())
+
+        return super()._apply(apply, recurse)
 
     def _twin(self) -> Self:
         """A copy that shares the data, but may be given other members."""

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import cast
+from typing import Self, cast
 
 import torch
 from torch import Tensor
 
+from torchfp.devices import common_device
 from torchfp.operators.base import (
     Operator,
     Sweep,
@@ -38,6 +39,13 @@ class Composition(SweptOperator):
         twin._compose(tuple(map(change, self.parts)))
         return twin
 
+    def on_device(self, device: torch.device) -> Self:
+        twin, parts = super().on_device(device), tuple(part.on_device(device) for part in self.parts)
+        if parts != self.parts:
+            twin = twin._twin()
+            twin._compose(parts)
+        return twin
+
     def violation(self, x: Tensor) -> float:
         return worst(part.violation(x) for part in self.parts)
 
@@ -60,6 +68,10 @@ class Composition(SweptOperator):
     @property
     def data_dtype(self) -> torch.dtype | None:
         return common_dtype(part.data_dtype for part in self.parts)
+
+    @property
+    def data_device(self) -> torch.device | None:
+        return common_device(part.data_device for part in self.parts)
 
 
 class Cyclic(Composition):
@@ -142,7 +154,7 @@ def average(x: Tensor, sweeps: Sequence[Sweep], weights: Sequence[float]) -> Swe
 
 def convex_weights(weights: Data, count: int) -> tuple[float, ...]:
     """Positive weights scaled to sum to 1; equal ones for None."""
-    values = torch.ones(count, dtype=torch.float64) if weights is None else as_tensor(weights, "weights").double()
+    values = as_tensor([1.0] * count if weights is None else weights, "weights").cpu().double()
     if values.shape != (count,):
         raise ValueError(f"weights must have {count} entries, one a member, but has shape {tuple(values.shape)}")
     refuse(~((values > 0) & (values < math.inf)), values, "weights", "it must be positive and finite")

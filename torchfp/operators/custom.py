@@ -130,7 +130,7 @@ class LocalSublevel:
         if self.operator.gradient is None:
             A = LinearMap.of_graph(*self.trace(index)).matrix()
         else:
-            A = to_host(self._given_gradients()[index].double())
+            A = to_host(self._given_gradients()[index].cpu().double())
         with np.errstate(invalid="ignore"):
             upper = A @ flat_host(self.x) - flat_host(self.values[index])
         if not np.isfinite(upper).all():

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.alignment import match_rows
-from torchfp.tensors import Data, as_matrix, as_tensor, flat_host, require_bounds, require_finite, to_host
+from torchfp.tensors import Data, as_matrix, as_tensor, flat_host, require_bounds, require_finite, to_host, with_values
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,7 @@ class Cuts:
 def row_norms(matrix: Any) -> ndarray:
     with np.errstate(over="ignore"):
         if sp.issparse(matrix):
-            squares = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), shape=matrix.shape)
-            norms = np.sqrt(squares.sum(axis=1))
+            norms = np.sqrt(with_values(matrix, matrix.data**2) @ np.ones(matrix.shape[1]))
         else:
             norms = np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
     extreme = np.flatnonzero((norms == np.inf) | (norms < 1e-150))  # their squares overflow or vanish

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchfp.devices import widened
 from torchfp.operators.base import Operator, Sweep, SweptOperator, worst
 from torchfp.operators.cones import SecondOrderCone
 from torchfp.operators.custom import LocalSublevel, Sublevel
@@ -102,7 +103,7 @@ class EachSublevel(Operator):
         for entry in excess.any(dim=0).nonzero()[:, 0].tolist():  # the vectors' gradients do not overlap
             weights = torch.zeros_like(excess)
             weights[:, entry] = own = excess[:, entry] != 0
-            slopes = local.combine(weights.flatten()).reshape(len(excess), -1)[own].double().norm(dim=1)
+            slopes = widened(local.combine(weights.flatten()).reshape(len(excess), -1)[own]).norm(dim=1)
             distances.append((excess[own, entry] / slopes).where(slopes.isfinite(), math.inf).max().item())
         return worst(distances)
 
@@ -151,16 +152,16 @@ def rows_of_each(block: RowBlock, counts: tuple[int, ...]) -> RowBlock:
             ).tocsr()
             stacked.eliminate_zeros()
     rows = Hyperplanes(stacked, upper) if type(block) is Hyperplanes else Slabs(stacked, lower, upper)
-    return rows.to(block.entries.device)
+    return rows.on_device(block.entries.device)
 
 
 def matrix_of(block: RowBlock) -> Any:
     """A dense tensor, which keeps its graph and any batch dimension, or a CSR array on the host."""
     if type(block) not in (HalfSpaces, Hyperplanes, Slabs):  # their rows have more than what they store
         return sp.csr_array(block.members(np.arange(block.count)).A).astype(to_host(block.entries).dtype)
-    if block.is_sparse:
+    if block.is_sparse and not (block.entries.requires_grad and torch.is_grad_enabled()):
         return to_host(block.A.detach())
-    return block.A if torch.is_grad_enabled() else block.A.detach()
+    return block.A.to_dense() if torch.is_grad_enabled() else block.A.detach()
 
 
 def require_fit(data: Tensor, shape: tuple[int, ...], name: str) -> Tensor:

@@ -35,10 +35,10 @@ class Family(SweptOperator):
         return worst(self._found(x, 1).distances(flat_host(x)))
 
     def sweep(self, x: Tensor) -> Sweep:
-        """Project in turn on the members that x violates."""
+        """Project in turn on the members that x violates. They come as rows on the host, and are swept there."""
         found = self.cuts(x, _SWEPT_MEMBERS)
-        point, squared_steps = Slabs(found.A, found.lower, found.upper).to(x.device).sweep(x)
-        return Sweep(point.to(x.dtype), squared_steps)
+        point, squared_steps = Slabs(found.A, found.lower, found.upper).sweep(x.cpu())
+        return Sweep(point.to(x), squared_steps)
 
     def _found(self, x: Tensor, limit: int) -> Cuts:
         with torch.no_grad():

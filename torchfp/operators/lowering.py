@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from torchfp.autodiff import Function
+from torchfp.devices import moved, widened
 from torchfp.operators.base import Operator
 from torchfp.operators.cones import PSDCone, SecondOrderCone
 from torchfp.operators.custom import Cutter, Sublevel
 from torchfp.operators.each import matrix_of, require_fit
 from torchfp.operators.parts import IndexedSet, MappedCuts, MappedMembers, MappedSet, with_entries
 from torchfp.operators.rows import Hyperplanes, RowBlock, Slabs
-from torchfp.operators.sets import Ball, Box, ConvexSet, L1Ball, Simplex
+from torchfp.operators.sets import Box, ConvexSet, L1Ball, Simplex
 from torchfp.operators.views import View, for_each
 from torchfp.tensors import as_tensor, single_number, to_host
 
@@ -82,7 +83,7 @@ def _simplex(view: View, simplex: Simplex) -> Lowered:
     else:
         totals = single_number(simplex.total, "total")[None]
     zeros = view.like.new_zeros(view.size)
-    signs, totals = _box(view, zeros, zeros + math.inf), totals.to(zeros.device)
+    signs, totals = _box(view, zeros, zeros + math.inf), moved(totals, zeros.device)
     sums = sp.csr_array((np.ones(view.size), np.arange(view.size), length * np.arange(count + 1)))
 
     def join(x: Tensor, of_signs: Tensor, of_sums: Tensor) -> Tensor:
@@ -103,22 +104,9 @@ def _row_block(view: View, op: RowBlock, block: Any) -> Lowered:
 
 def _set(view: View, op: Operator, inner: ConvexSet) -> Lowered:
     if view.index is None:
-        is_smooth = view.is_for_layer and len(view.own_shape) == 1 and type(op) in (Ball, SecondOrderCone)
-        if is_smooth and not _differs_by_item(view, op):  # the layer differentiates a Sublevel in all its tensors
-            return Lowered([Sublevel(lambda x: _excess(op, view(x)))], _same, _alone)
         return _with_normal(view, MappedSet(view, inner), inner)
     fits = view.shape == view.like.shape or type(inner) in (*_SHAPELESS, Simplex)
     return _with_normal(view, inner if view.is_everything and fits else IndexedSet(view.index, inner), inner)
-
-
-def _differs_by_item(view: View, op: Operator) -> bool:
-    return isinstance(op, Ball) and not view.vector_dims and (op.center.ndim > 1 or op.radius.numel() > 1)
-
-
-def _excess(op: Operator, y: Tensor) -> Tensor:
-    if isinstance(op, Ball):
-        return (y - op.center.to(y)).norm(dim=-1) - op.radius.to(y)
-    return y[..., 1:].norm(dim=-1) - y[..., 0]
 
 
 def _with_normal(view: View, leaf: Operator, inner: Operator) -> Lowered:
@@ -132,7 +120,7 @@ def _with_normal(view: View, leaf: Operator, inner: Operator) -> Lowered:
         return view.oriented(MappedSet(view, inner).normal_of_part(x, normal))
 
     def split(normal: Tensor) -> list[Any]:
-        return [view.pulled_back(view.unoriented(normal).reshape(1, -1).double())[0]]
+        return [view.pulled_back(widened(view.unoriented(normal).reshape(1, -1)))[0]]
 
     return Lowered([leaf], join, split, view.size)
 
@@ -143,16 +131,16 @@ def _rows(view: View, A: Any, lower: Tensor, upper: Tensor) -> RowBlock:
     if view.index is not None:
         matrix = _padded(view, A)
     elif view.offset.requires_grad or (isinstance(A, Tensor) and (A.requires_grad or A.ndim > 2)):
-        A = as_tensor(A, "A").to(device, torch.float64)
+        A = widened(moved(as_tensor(A, "A"), device))
         matrix, shift = A @ view.dense_matrix(), A @ view.offset
     else:
         A, K = to_host(A) if isinstance(A, Tensor) else A, view.matrix
-        matrix, shift = A @ K, torch.from_numpy(A @ to_host(view.offset)).to(device)
+        matrix, shift = A @ K, moved(torch.from_numpy(A @ to_host(view.offset)), device)
         if sp.issparse(matrix) and matrix.nnz >= _DENSE_SHARE * math.prod(matrix.shape):
             matrix = matrix.toarray()
     if view.index is None:
-        lower, upper = lower.to(device) - shift, upper.to(device) - shift
-    return (Hyperplanes(matrix, upper) if is_equation else Slabs(matrix, lower, upper)).to(device)
+        lower, upper = moved(lower, device) - shift, moved(upper, device) - shift
+    return (Hyperplanes(matrix, upper) if is_equation else Slabs(matrix, lower, upper)).on_device(device)
 
 
 def _padded(view: View, A: Any) -> Any:
@@ -167,7 +155,7 @@ def _padded(view: View, A: Any) -> Any:
 
 
 def _by_entry(view: View, bound: Tensor) -> Tensor:
-    bound = bound.to(view.like.device)
+    bound = moved(bound, view.like.device)
     if view.is_for_layer and not view.vector_dims and bound.ndim > len(view.shape):
         items = bound.shape[: bound.ndim - len(view.shape)]
         return bound.expand((*items, *view.shape)).reshape(*items, -1)

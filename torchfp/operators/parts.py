@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.sparse.linalg import lsqr
 from torch import Tensor
 
 from torchfp import autodiff
+from torchfp.devices import moved, widened
 from torchfp.operators.base import Operator, worst
 from torchfp.operators.cuts import Cuts, largest
 from torchfp.operators.each import EachSet
@@ -107,17 +109,39 @@ class MappedSet(Operator):
 
         Products with random vectors estimate all the norms of Kᵀn. The members that seem farthest get the exact one.
         """
-        normals, depths = _violated_members(self.op, y)
+        if isinstance(self.op, ConvexSet):
+            return self._farthest_vector(y, rounding)
+        cuts = next(self.op.leaves()).cuts(y, max(y.numel(), getattr(self.op, "count", _REORDERED_MEMBERS)))
+        normals, depths = sp.csr_array(cuts.A), cuts.distances(flat_host(y)) * cuts.norms()
         real = np.flatnonzero(depths > rounding * (abs(normals) @ np.abs(flat_host(y))))
         if len(real) > _EXACT_MEMBERS:
-            like, offset = self.part.like, flat_host(self.part.offset)
-            scale = max(1.0, np.abs(offset).max())  # or the products would drown in the offset
-            probes = np.random.default_rng(0).standard_normal((_PROBES, like.numel()))
-            images = [flat_host(self.part(torch.from_numpy(scale * z).to(like.device))) - offset for z in probes]
-            slopes = np.linalg.norm(normals[real] @ np.transpose(images), axis=1)
+            slopes = np.linalg.norm(normals[real] @ np.transpose(list(map(flat_host, self._probed()))), axis=1)
             real = real[largest(-slopes / depths[real], _EXACT_MEMBERS, -math.inf)]
-        slopes = self.part.pulled_back(torch.from_numpy(normals[real].toarray()).to(y.device)).norm(dim=1)
+        slopes = self.part.pulled_back(moved(torch.from_numpy(normals[real].toarray()), y.device)).norm(dim=1)
         return worst((torch.from_numpy(depths[real]) / slopes.cpu()).tolist())
+
+    def _farthest_vector(self, y: Tensor, rounding: float) -> float:
+        """The same for a product of sets, without leaving the device. Any other set's one normal is the step's."""
+        if not (type(self.op) is Box or (isinstance(self.op, EachSet) and self.op.dim == -1)):
+            return 0.0
+        shape = -1, 1 if type(self.op) is Box else y.shape[-1]
+        normals = widened(y - self.op(y)).reshape(shape)
+        depths = normals.square().sum(1)
+        real = (depths > rounding * (normals * y.reshape(shape)).abs().sum(1)).nonzero()[:, 0]
+        if len(real) > _EXACT_MEMBERS:
+            slopes = torch.stack([(normals * image.reshape(shape))[real].sum(1) for image in self._probed()]).norm(
+                dim=0
+            )
+            real = real[(depths[real] / slopes).topk(_EXACT_MEMBERS).indices]
+        is_own = real[:, None] == torch.arange(len(depths), device=y.device)
+        slopes = self.part.pulled_back((is_own[:, :, None] * normals).flatten(1)).norm(dim=1)
+        return (depths[real] / slopes).max().item() if len(real) else 0.0
+
+    def _probed(self) -> Iterator[Tensor]:
+        like, offset = self.part.like, self.part.offset.detach()
+        scale = offset.abs().max().clamp(min=1.0)  # or the products would drown in the offset
+        for probe in np.random.default_rng(0).standard_normal((_PROBES, like.numel())):
+            yield self.part(scale * moved(torch.from_numpy(probe), like.device)).flatten() - offset
 
     def _step(self, x: Tensor) -> Tensor:
         with autodiff.recording(x) as leaf:
@@ -161,18 +185,6 @@ class MappedMembers(MappedCuts):
     def members(self, keys: ndarray) -> Cuts | None:
         cuts = self.op.members(keys)
         return None if cuts is None else self._over_x(cuts)
-
-
-def _violated_members(op: Operator, y: Tensor) -> tuple[Any, ndarray]:
-    """A sparse normal n for each constraint in `op` that y violates, and how far nᵀy must fall."""
-    if type(op) is Box or (isinstance(op, EachSet) and op.dim == -1):
-        residuals = flat_host(y - op(y)).reshape(-1, 1 if type(op) is Box else y.shape[-1])
-        starts = residuals.shape[1] * np.arange(len(residuals) + 1)
-        return sp.csr_array((residuals.ravel(), np.arange(residuals.size), starts)), (residuals**2).sum(axis=1)
-    if isinstance(op, ConvexSet):  # its one normal is the step's
-        return sp.csr_array((0, y.numel())), np.empty(0)
-    cuts = next(op.leaves()).cuts(y, max(y.numel(), getattr(op, "count", _REORDERED_MEMBERS)))
-    return sp.csr_array(cuts.A), cuts.distances(flat_host(y)) * cuts.norms()
 
 
 WRAPPING = (EachSet, IndexedSet, MappedSet, MappedCuts)  # they take float64 wherever their `op` does

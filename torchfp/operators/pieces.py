@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -61,16 +62,16 @@ class Piece(Composition):
     def with_members(self, change: Callable[[Operator], Operator]) -> Operator:
         return self
 
+    def on_device(self, device: torch.device) -> Self:
+        """It was made for the device of its view."""
+        return self
+
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.view.like.shape)
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         Operator.check_shape(self, shape)
-
-    @property
-    def data_device(self) -> torch.device | None:
-        return self.parts[0].data_device
 
 
 def units_of(operator: Operator) -> Iterator[Operator]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfp.autodiff import Function
+from torchfp.devices import promoted
 from torchfp.operators.base import Operator, Sweep, SweptOperator, as_operators
 from torchfp.operators.compositions import Cyclic
 from torchfp.operators.custom import Cutter, Projector, Sublevel
@@ -63,7 +64,7 @@ class Placing(SweptOperator):
     def _at(self, x: Any) -> tuple[Operator, Tensor, Variables | None]:
         variables = Variables.of(x, "x") if isinstance(x, Mapping) else None
         point = variables.pack(x, "x") if variables else as_tensor(x, "x")
-        point = point.to(torch.promote_types(point.dtype, self.data_dtype or point.dtype))
+        point = promoted(point, self.data_dtype)
         return place(self, View.whole(point, variables)), point, variables
 
 

@@ -10,20 +10,32 @@ import torch
 from torch import Tensor
 
 from torchfp.alignment import column_labels, match_rows
+from torchfp.devices import moved, promoted, widened
 from torchfp.kernels.blocked import TensorRows
 from torchfp.kernels.host import HostRows
 from torchfp.kernels.storage import Storage
 from torchfp.operators.base import Sweep, SweptOperator
 from torchfp.operators.cuts import Cuts, largest
-from torchfp.tensors import Data, as_matrix, as_tensor, csr_tensor, flat_host, require_bounds, require_finite, to_host
+from torchfp.tensors import (
+    Data,
+    as_matrix,
+    as_tensor,
+    csr_tensor,
+    flat_host,
+    learned,
+    require_bounds,
+    require_finite,
+    to_host,
+)
 
 _BACKENDS = ("auto", "tensor")
+_LEAST_NORM = {torch.float64: 1e-150, torch.float32: 1e-18}  # its square, and the inverse of that, are in range
 
 
 class RowBlock(SweptOperator):
     """The rows `lower <= A @ x.flatten() <= upper`. Applying it projects on each row in turn.
 
-    `screening` lets CPU sweeps skip rows that cannot be violated, which changes no iterate. `backend="tensor"`
+    `screening` lets sweeps skip rows that cannot be violated, which changes no iterate. `backend="tensor"`
     runs on the CPU the code that other devices run. A leading batch dimension is for `project` alone.
     """
 
@@ -44,17 +56,19 @@ class RowBlock(SweptOperator):
         self.count, self.width = matrix.shape[-2:]
         self.is_sparse = matrix.layout != torch.strided
         if self.is_sparse:
-            self._hold(indptr=matrix.crow_indices(), indices=matrix.col_indices(), entries=matrix.values())
+            entries = A.to_sparse_coo().coalesce().values().to(matrix.dtype) if learned(A=A) else matrix.values()
+            self._hold(indptr=matrix.crow_indices(), indices=matrix.col_indices(), entries=entries)
         else:
             self._hold(entries=matrix)
         self.variable_labels, vectors = column_labels(A), match_rows(self._matrix_name, A, **vectors)
         self._hold(**{name: self._by_row(value, name, matrix.device) for name, value in vectors.items()})
         self._prepared: tuple[tuple[Any, ...], HostRows | TensorRows] | None = None
-        self.refresh()
+        self.check_data()
 
     entries: Tensor
     indptr: Tensor
     indices: Tensor
+    _visitor: tuple[tuple[Any, ...], Any] | None = None  # a copy on the device of the last x that was elsewhere
 
     @property
     def A(self) -> Tensor:
@@ -78,37 +92,54 @@ class RowBlock(SweptOperator):
         return (self.width,)
 
     @property
+    def is_checked(self) -> bool:
+        """Whether torch has seen no change of the data since `refresh`."""
+        return self._prepared is not None and self._prepared[0] == self._fingerprint()
+
+    @property
     def kernels(self) -> HostRows | TensorRows:
         """The loops over these rows, prepared again whenever torch has seen the data change."""
         if self._prepared is None or self._prepared[0] != self._fingerprint():
             self._prepared = (self._fingerprint(), self._prepare())
         return self._prepared[1]
 
+    def kernels_on(self, device: torch.device) -> HostRows | TensorRows:
+        """The same for a point that may be elsewhere than the rows. They are copied there once."""
+        kernels = self.kernels
+        if device == self._device:
+            return kernels
+        if self._visitor is None or self._visitor[0] != (kernels, device):
+            self._visitor = ((kernels, device), self.on_device(device))
+        return self._visitor[1].kernels
+
     def sweep(self, x: Tensor, order: Tensor | None = None, factor: float = 1.0) -> Sweep:
         """Move `factor` times the way to each row in turn; `order` lists the rows to visit."""
-        kernels, x = self.kernels, self._accept(x)
+        kernels, x = self._beside(x)
         if order is not None:
-            order = torch.as_tensor(order, dtype=torch.int64, device=x.device).contiguous()
+            order = torch.as_tensor(order, dtype=torch.int64, device="cpu").contiguous()
             if order.ndim != 1 or (len(order) and not 0 <= order.min() <= order.max() < self.count):
                 raise ValueError(f"order must list rows from 0 to {self.count - 1}")
         if x.requires_grad and torch.is_grad_enabled():
-            kernels = TensorRows(self.storage(), *self._full_bounds())
+            rows = self.on_device(x.device)
+            kernels = TensorRows(rows.storage(), *rows._full_bounds(), keeps=False)
         point, squared = kernels.sweep(x, order, float(factor))
         return Sweep(point, squared if factor <= 1 else squared * (2 - factor) / factor)
 
     def values(self, x: Tensor) -> Tensor:
-        """`A @ x.flatten()` in float64."""
-        return self.kernels.values(self._accept(x))
+        """`A @ x.flatten()` in the best precision of x's device."""
+        kernels, x = self._beside(x)
+        return kernels.values(_exact(x))
 
     def combine(self, weights: Tensor) -> Tensor:
-        """`A.T @ weights` in float64."""
+        """`A.T @ weights` in the best precision of their device."""
         if weights.shape != (self.count,):
             raise ValueError(f"weights must have shape ({self.count},), but has {tuple(weights.shape)}")
-        return self.kernels.combine(weights)
+        return self.kernels_on(weights.device).combine(_exact(weights))
 
     def violated(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The rows that x violates, and its signed distance to each: negative below the lower bound."""
-        return self.kernels.violated(self._accept(x).detach())
+        kernels, x = self._beside(x)
+        return kernels.violated(_exact(x.detach()))
 
     def violation(self, x: Tensor) -> float:
         _, distances = self.violated(x)
@@ -120,7 +151,8 @@ class RowBlock(SweptOperator):
 
     def nearby(self, x: Tensor, reach: float, limit: int, known: np.ndarray) -> Cuts:
         """Up to `limit` rows, apart from the `known` ones, that x violates or is within `reach` of violating."""
-        index, margins = map(to_host, self.kernels.margins(self._accept(x).detach(), reach))
+        kernels, x = self._beside(x)
+        index, margins = map(to_host, kernels.margins(_exact(x.detach()), reach))
         fresh = ~np.isin(index, known, kind="table")
         return self.members(index[fresh][largest(-margins[fresh], limit, -math.inf)])
 
@@ -130,7 +162,7 @@ class RowBlock(SweptOperator):
         return Cuts(self.storage().take(keys), lower, upper, keys)
 
     def refresh(self) -> None:
-        self._prepared = None
+        self._prepared = self._visitor = None
         if self.is_batched:
             require_finite(self.A, self._matrix_name)
             require_bounds(*self.bounds(), self._bound_names)
@@ -141,10 +173,10 @@ class RowBlock(SweptOperator):
         return f"{self.count} x {self.width}, {'sparse' if self.is_sparse else 'dense'}"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_prepared": None}
+        return {**self.__dict__, "_prepared": None, "_visitor": None}
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
-        self._prepared = None  # it would keep the old data alive
+        self._prepared = self._visitor = None  # they would keep the old data alive
         return super()._apply(*args, **kwargs)
 
     def _fingerprint(self) -> tuple[Any, ...]:
@@ -162,17 +194,18 @@ class RowBlock(SweptOperator):
             raise TypeError(f"{self._matrix_name} must be float32 or float64, but is {self.entries.dtype}")
         require_bounds(*self.bounds(), self._bound_names)
         storage, (lower, upper) = self.storage(), self._full_bounds()
-        self._dtype, self._size = self.data_dtype, storage.columns
+        self._dtype, self._size, self._device = self.data_dtype, storage.columns, self.entries.device
         if self.entries.is_cpu and self.backend == "auto":
             kernels: HostRows | TensorRows = HostRows(storage, lower, upper, self.screening)
         else:
-            kernels = TensorRows(storage, lower, upper)
+            kernels = TensorRows(storage, lower, upper, self.screening)
         self._check_norms(storage, kernels.norms)
         return kernels
 
     def _check_norms(self, storage: Storage, norms: Tensor) -> None:
         """A row's norm is not finite if any entry is not, so no pass of its own is needed to find NaN."""
-        suspects = (~((norms > 1e-150) & (norms < math.inf))).nonzero().flatten()
+        least = _LEAST_NORM[norms.dtype]
+        suspects = (~((norms > least) & (norms < math.inf))).nonzero().flatten()
         if len(suspects) == 0:
             return
         if not norms[suspects].isfinite().all():
@@ -182,7 +215,7 @@ class RowBlock(SweptOperator):
             if nonzero.any():
                 raise ValueError(
                     f"row {index[nonzero][0].item()} of {self._matrix_name} is too large or too small to square; "
-                    "scale it, with its bounds, to a norm between 1e-150 and 1e150"
+                    f"scale it, with its bounds, to a norm between {least:g} and {1 / least:g}"
                 )
 
     def _full_bounds(self) -> tuple[Tensor, Tensor]:
@@ -198,15 +231,21 @@ class RowBlock(SweptOperator):
                 f"{name} must have an entry for each of the {self.count} rows of {self._matrix_name}, "
                 f"but has shape {tuple(vector.shape)}"
             )
-        return vector.to(device)
+        return moved(vector, device)
 
-    def _accept(self, x: Tensor) -> Tensor:
+    def _beside(self, x: Tensor) -> tuple[HostRows | TensorRows, Tensor]:
+        """The loops on x's device, and x in the common dtype."""
         if not isinstance(x, Tensor) or x.dtype != torch.float64:
             x = as_tensor(x, "x")
-            x = x.to(torch.promote_types(x.dtype, self._dtype or x.dtype))
+        kernels, x = self.kernels_on(x.device), promoted(x, self._dtype)
         if x.numel() != self._size:
             self.check_shape(tuple(x.shape))
-        return x
+        return kernels, x
+
+
+def _exact(x: Tensor) -> Tensor:
+    """A measure may decide a status, so unlike a sweep it is not left to float32."""
+    return x if x.is_cpu else widened(x)
 
 
 class HalfSpaces(RowBlock):

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfp.alignment import labels_of, match_entries
+from torchfp.devices import common_device, moved, promoted
 from torchfp.operators.base import Operator
 from torchfp.tensors import Data, as_tensor, norm, refuse, require_bounds, require_finite, single_number
 
@@ -21,7 +22,7 @@ class ConvexSet(Operator):
     def forward(self, x: Tensor) -> Tensor:
         x = as_tensor(x, "x")
         self.check_shape(tuple(x.shape))
-        return self.project(x.to(torch.promote_types(x.dtype, self.data_dtype or x.dtype)))
+        return self.project(promoted(x, self.data_dtype))
 
     def project(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define project(x)")
@@ -53,9 +54,9 @@ class Box(ConvexSet):
         (lower, upper), self.variable_labels = match_entries(lower=lower, upper=upper)
         low = as_tensor(-math.inf if lower is None else lower, "lower")
         high = as_tensor(math.inf if upper is None else upper, "upper")
-        device = (low if low.ndim else high).device
-        self._hold(lower=low.to(device), upper=high.to(device))
-        self.refresh()
+        device = common_device([low.device, high.device]) or low.device
+        self._hold(lower=moved(low, device), upper=moved(high, device))
+        self.check_data()
 
     def refresh(self) -> None:
         require_bounds(self.lower, self.upper)
@@ -92,7 +93,7 @@ class Ball(ConvexSet):
         super().__init__()
         self.variable_labels = labels_of(center)
         self._hold(center=as_tensor(center, "center"), radius=as_tensor(radius, "radius"))
-        self.refresh()
+        self.check_data()
 
     def refresh(self) -> None:
         require_finite(self.center, "center")
@@ -135,7 +136,7 @@ class Simplex(ConvexSet):
     def __init__(self, total: Data = 1) -> None:
         super().__init__()
         self._hold(total=as_tensor(total, "total"))
-        self.refresh()
+        self.check_data()
 
     def refresh(self) -> None:
         _require_size(require_finite(self.total, "total"), "total")
@@ -159,7 +160,7 @@ class L1Ball(ConvexSet):
     def __init__(self, radius: Data) -> None:
         super().__init__()
         self._hold(radius=as_tensor(radius, "radius"))
-        self.refresh()
+        self.check_data()
 
     def refresh(self) -> None:
         _require_size(self.radius, "radius")

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchfp.devices import widened
 from torchfp.kernels import triangles
 from torchfp.operators.base import Sweep, worst
 from torchfp.operators.cuts import Cuts, largest
@@ -62,7 +63,7 @@ class TriangleInequalities(Family):
     def sweep(self, x: Tensor) -> Sweep:
         """Project on the symmetric matrices, then on every inequality in turn. This runs on the CPU."""
         x = as_tensor(x, "x")
-        matrix = self._matrix(x)
+        matrix = self._matrix(x.cpu())
         symmetric = (matrix + matrix.T) / 2
         squared_steps = norm(matrix - symmetric) ** 2
         distances = np.ascontiguousarray(to_host(symmetric))
@@ -74,7 +75,7 @@ class TriangleInequalities(Family):
 
     def _matrix(self, x: Tensor) -> Tensor:
         self.check_shape(tuple(x.shape))
-        return x.detach().reshape(self.n, self.n).double()
+        return widened(x.detach().reshape(self.n, self.n))
 
     def _distances(self, x: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         matrix = self._matrix(as_tensor(x, "x"))

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchfp import autodiff
 from torchfp.autodiff import Function
+from torchfp.devices import moved, widened
 from torchfp.linear_maps import sparse_jacobian
 from torchfp.operators.affine import AffineFunction
 from torchfp.tensors import to_host
@@ -84,8 +85,8 @@ class View:
             raise ValueError(f"Each needs one tensor, but x has the variables {self._names}; write On(name, Each(op))")
         if not -len(self.own_shape) <= dim < len(self.own_shape):
             raise ValueError(f"Each's dim is {dim}, but it acts on a tensor of shape {self.own_shape}")
-        moved = self.vector_dims + dim % len(self.own_shape)
-        order = (*(axis for axis in range(len(self.shape)) if axis != moved), moved)
+        last = self.vector_dims + dim % len(self.own_shape)
+        order = (*(axis for axis in range(len(self.shape)) if axis != last), last)
         axes = order if self.axes is None else tuple(self.axes[axis] for axis in order)
         view = self.arranged(lambda y: y.permute(order), tuple(self.shape[axis] for axis in order))
         return replace(view, vector_dims=len(order) - 1, axes=axes)
@@ -118,20 +119,20 @@ class View:
     def matrix(self) -> Any:
         """K in `K @ x.flatten() + offset`, as a CSR array on the host."""
         if self.index is None:
-            return sparse_jacobian(self, self.like.new_zeros(self.like.numel(), dtype=torch.float64))
+            return sparse_jacobian(self, widened(self.like.new_zeros(self.like.numel())))
         entries = (np.ones(self.size), to_host(self.index).ravel(), np.arange(self.size + 1))
         return sp.csr_array(entries, shape=(self.size, self.like.numel()))
 
     @cached_property
     def offset(self) -> Tensor:
-        """Flat and in float64, with a graph to the tensors that the function closes over."""
+        """Flat and in the device's best precision, with a graph to the tensors that the function closes over."""
         with torch.no_grad():
-            exact = self(torch.zeros_like(self.like, dtype=torch.float64)).flatten().double()
+            exact = widened(self(widened(torch.zeros_like(self.like))).flatten())
         return _with_graph(exact, self(torch.zeros_like(self.like)).flatten())
 
     def dense_matrix(self) -> Tensor:
         """K with such a graph."""
-        exact = torch.from_numpy(self.matrix.toarray()).to(self.like.device)
+        exact = moved(torch.from_numpy(self.matrix.toarray()), self.like.device)
         if not self.offset.requires_grad:
             return exact
         units = torch.eye(self.like.numel(), dtype=self.like.dtype, device=self.like.device)

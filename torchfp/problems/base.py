@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfp.alignment import Labels, require_one_order
+from torchfp.devices import HOST, common_device, moved, promoted
 from torchfp.operators.base import Operator, as_operators
 from torchfp.operators.compositions import Cyclic
 from torchfp.tensors import Data, as_tensor, common_dtype, require_count, require_finite
@@ -24,6 +25,7 @@ class Problem:
 
     variable_labels: Labels | None = None  # of each axis of x, if any data came from pandas
     variables: Variables | None = None  # if they are named, and `shape` or a point has told how
+    learned: Mapping[str, Tensor] = {}  # of `data`, which has no graph, the originals that have one
     is_posed = False  # whether this is the form that `pose` makes for solvers
 
     def __init__(self, constraints: Constraints, shape: Shape = None) -> None:
@@ -90,13 +92,14 @@ class Problem:
     def default_start(self) -> Tensor:
         if self.shape is None:
             raise ValueError("x0 is needed: neither the problem nor its constraints tell the shape of x")
-        return torch.zeros(self.shape, dtype=self._dtype() or torch.float64)
+        return torch.zeros(self.shape, dtype=self._dtype() or torch.float64, device=HOST)
 
     def start(self, x0: Data = None) -> Tensor:
         """Check all data, and return a copy of x0 in the common dtype and on the data's device."""
         for name, tensor in self.data().items():
             require_finite(tensor, name)
-        x = require_finite(self.default_start() if x0 is None else as_tensor(x0, "x0"), "x0").detach()
+        x = moved(self.default_start(), self.device_with(None)) if x0 is None else as_tensor(x0, "x0")
+        x = require_finite(x, "x0").detach()
         if x.numel() == 0:
             raise ValueError(f"x0 has no entries: its shape is {tuple(x.shape)}")
         self.check_shape(tuple(x.shape))
@@ -105,9 +108,24 @@ class Problem:
 
     def converted(self, x: Tensor) -> Tensor:
         """A copy of x in the common dtype and on the data's device."""
-        devices = [x.device, self.operator.data_device, *(tensor.device for tensor in self.data().values())]
-        device = next((device for device in devices if device and device.type != "cpu"), x.device)
-        return x.to(device, common_dtype([x.dtype, self._dtype()]), copy=True).contiguous()
+        return promoted(moved(x, self.device_with(x)), self._dtype()).clone(memory_format=torch.contiguous_format)
+
+    def device_with(self, x: Data) -> torch.device:
+        """Where the problem is solved from this point. A missing one is on torch's default device."""
+        given = (*(x.values() if isinstance(x, Mapping) else [x]), *self.data().values())
+        devices = [*(each.device for each in given if isinstance(each, Tensor)), self.operator.data_device]
+        return common_device([*devices, torch.empty(0).device if x is None else None]) or HOST
+
+    def on_device(self, device: torch.device) -> Self:
+        """Itself if all its data are there, and else a copy whose data are."""
+        constraints = tuple(constraint.on_device(device) for constraint in self.constraints)
+        strays = {name: each for name, each in self.data().items() if each.device != device}
+        if constraints == self.constraints and not strays:
+            return self
+        twin = copy.copy(self)
+        twin._constrain(constraints)
+        vars(twin).update({name: moved(each, device) for name, each in strays.items() if vars(self).get(name) is each})
+        return twin
 
     def check_shape(self, shape: tuple[int, ...]) -> None:
         if self._shape is not None and shape != self._shape:

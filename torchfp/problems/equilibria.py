@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Self
 
@@ -15,7 +16,7 @@ from torchfp.autodiff import Function
 from torchfp.operators.base import Operator, worst
 from torchfp.problems.base import Constraints, Problem, Shape
 from torchfp.problems.functions import Equilibrium, VariationalInequality
-from torchfp.tensors import Data, as_matrix, as_tensor, norm, refuse, require_callable, require_finite, to_host
+from torchfp.tensors import Data, as_matrix, as_tensor, learned, norm, refuse, require_callable, require_finite, to_host
 from torchfp.variables import Variables
 
 
@@ -28,6 +29,7 @@ class AffineEquilibrium(Equilibrium):
 
     def __init__(self, A: Data, B: Data, q: Data = None, constraints: Constraints = None) -> None:
         (A, B, q), self.variable_labels = match_variables(A=A, B=B, q=q)
+        self.learned = learned(A=A, B=B, q=q)
         self.A = require_finite(as_matrix(A, "A"), "A").detach()
         self.B = require_finite(as_matrix(B, "B"), "B").detach()
         if self.A.ndim != 2 or self.A.shape[0] != self.A.shape[1] or self.B.shape != self.A.shape:
@@ -35,7 +37,7 @@ class AffineEquilibrium(Equilibrium):
                 f"A and B must be square and of one size, but have shapes {tuple(self.A.shape)} "
                 f"and {tuple(self.B.shape)}"
             )
-        n, diagonal = len(self.A), torch.tensor(to_host(self.B).diagonal())
+        n, diagonal = len(self.A), torch.tensor(to_host(self.B).diagonal(), device="cpu")
         refuse(diagonal < 0, diagonal, "the diagonal entry B", "that sign keeps f from being convex in y")
         self._matrix = self._sum()
         self._is_dense = self._matrix.layout == torch.strided
@@ -44,11 +46,16 @@ class AffineEquilibrium(Equilibrium):
         if self.q.shape != (n,):
             raise ValueError(f"q must have shape ({n},) to go with A, but has {tuple(self.q.shape)}")
         is_small = n <= 600 and self._matrix.is_cpu  # beyond that, torch's threads gain more than its calls cost
-        self._host = (to_host(self._matrix), to_host(self.q)) if is_small else None
+        self._host = (to_host(self._matrix), to_host(self.q)) if is_small and not self.learned else None
         super().__init__(self._bifunction, constraints, shape=n)
 
     def data(self) -> dict[str, Tensor]:
         return {"A": self.A, "B": self.B, "q": self.q}
+
+    def start(self, x0: Data = None) -> Tensor:
+        if self.learned:  # an optimizer may have changed them
+            self._matrix = self._sum()
+        return super().start(x0)
 
     def flatten_functions(self, variables: Variables) -> None:
         """The matrices act on the flat tensor as it is."""
@@ -94,6 +101,13 @@ class CommonSolution(Problem):
     def posed(self, constraints: Sequence[Operator], variables: Variables | None) -> Self:
         twin = super().posed(constraints, variables)
         twin.inequality = self.inequality.posed(constraints, variables)
+        return twin
+
+    def on_device(self, device: torch.device) -> Self:
+        twin = super().on_device(device)
+        if twin is not self:
+            twin.inequality = copy.copy(self.inequality)
+            twin.inequality._constrain(twin.constraints)
         return twin
 
     def flatten_functions(self, variables: Variables) -> None:

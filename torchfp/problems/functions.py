@@ -29,6 +29,14 @@ class Minimize(Problem):
         self.f = variables.taking(self.f)
         self.gradient = self.gradient and variables.mapping(self.gradient, "gradient")
 
+    @property
+    def is_differentiated(self) -> bool:
+        """Whether f alone states the problem. A subclass may have a field or an objective of its own."""
+        return self.gradient is None and (type(self).field, type(self).objective) == (
+            Minimize.field,
+            Minimize.objective,
+        )
+
     def objective(self, x: Tensor) -> float:
         if isinstance(x, dict):
             return self.at_named("objective", x)
@@ -45,10 +53,7 @@ class Minimize(Problem):
 
     def field_and_objective(self, x: Tensor) -> tuple[Tensor, float]:
         """From one call of f, where that gives both."""
-        if self.gradient is not None or (type(self).field, type(self).objective) != (
-            Minimize.field,
-            Minimize.objective,
-        ):
+        if not self.is_differentiated:
             return self.field(x), self.objective(x)
         with autodiff.recording(x) as leaf:
             value = autodiff.trace(self.f, leaf.clone())

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import torch
 
 from torchfp import autodiff
+from torchfp.devices import HOST, moved
 from torchfp.operators.placement import place
 from torchfp.operators.views import View
 from torchfp.problems.base import Problem
@@ -15,14 +16,16 @@ from torchfp.variables import Variables
 
 
 def pose(problem: Problem, x0: Data, name: str = "x0") -> tuple[Problem, Data]:
-    """The problem and the point themselves, unless there are named variables or parts."""
+    """The problem and the point themselves, unless there are named variables or parts, or data to move to a device."""
+    if (device := problem.device_with(x0)) != HOST:
+        problem = problem.on_device(device)
     variables = problem.variables
     if variables is None and isinstance(x0, Mapping):
         variables = Variables.of(x0, name)
     if variables is None and not problem.operator.needs_shape:
         return problem, x0
     read = variables.pack_finite if variables else as_tensor
-    x = problem.default_start() if x0 is None else read(x0, name)
+    x = moved(problem.default_start(), device) if x0 is None else read(x0, name)
     if problem.is_posed:
         return problem, x
     x = problem.converted(x)

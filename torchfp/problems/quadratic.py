@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchfp.alignment import labels_of, match_variables
+from torchfp.devices import moved, widened
 from torchfp.problems.base import Constraints, Problem
-from torchfp.tensors import Data, as_matrix, as_tensor, refuse, require_finite, require_number, to_host
+from torchfp.tensors import Data, as_matrix, as_tensor, learned, refuse, require_finite, require_number, to_host
 from torchfp.variables import Variables
 
 
@@ -21,7 +23,9 @@ class NearestPoint(Problem):
     def __init__(self, point: Data, constraints: Constraints = None) -> None:
         if isinstance(point, Mapping):
             self.variables = Variables.of(point, "point")
-            point = self.variables.pack_finite(point, "point")
+            self.variables.pack_finite(point, "point")
+            point = self.variables.pack(point, "point")
+        self.learned = learned(point=point)
         self.point = require_finite(as_tensor(point, "point"), "point").detach()
         self.variable_labels = labels_of(point)
         super().__init__(constraints, tuple(self.point.shape))
@@ -33,12 +37,12 @@ class NearestPoint(Problem):
         return self.point
 
     def field(self, x: Tensor) -> Tensor:
-        return self.at_named("field", x) if isinstance(x, dict) else x - self.point.to(x.device)
+        return self.at_named("field", x) if isinstance(x, dict) else x - moved(self.point, x.device)
 
     def objective(self, x: Tensor) -> float:
         if isinstance(x, dict):
             return self.at_named("objective", x)
-        return 0.5 * self.field(x).double().square().sum().item()
+        return 0.5 * widened(self.field(x)).square().sum().item()
 
 
 class QuadraticProgram(Problem):
@@ -58,6 +62,7 @@ class QuadraticProgram(Problem):
         names: Sequence[str] | None = None,
     ) -> None:
         (P, q), self.variable_labels = match_variables(names, P=P, q=q)
+        self.learned = learned(P=P, q=q)
         self.q = require_finite(as_tensor(q, "q"), "q").detach()
         n = self.q.numel()
         self.P = self.q.new_zeros(n) if P is None else require_finite(as_matrix(P, "P"), "P").detach()
@@ -79,13 +84,13 @@ class QuadraticProgram(Problem):
     def field(self, x: Tensor) -> Tensor:
         if isinstance(x, dict):
             return self.at_named("field", x)
-        return self.sign * (self._times(x) + self.q.to(x.device))
+        return self.sign * (self._times(x) + moved(self.q, x.device))
 
     def objective(self, x: Tensor) -> float:
         if isinstance(x, dict):
             return self.at_named("objective", x)
-        x = x.double()
-        return (x * (0.5 * self._times(x) + self.q.to(x.device))).sum().item() + self.constant
+        x = widened(x)
+        return (x * (0.5 * self._times(x) + moved(self.q, x.device))).sum().item() + self.constant
 
     def _times(self, x: Tensor) -> Tensor:
         P, flat = self.P.to(x), x.flatten()
@@ -93,7 +98,7 @@ class QuadraticProgram(Problem):
 
     def _check_curvature(self) -> None:
         P = to_host(self.P)
-        if P.ndim == 2 and P.shape[0]:
+        if P.ndim == 2 and P.shape[0] and not _is_exactly_symmetric(P):
             difference = abs(P - P.T)
             if difference.max() > torch.finfo(self.P.dtype).eps ** 0.5 * abs(P).max():
                 entries = sp.coo_array(difference)
@@ -106,3 +111,10 @@ class QuadraticProgram(Problem):
         wrong = self.sign * diagonal < -1e-12 * np.abs(diagonal.numpy()).max(initial=0)
         shape = "concave" if self.maximize else "convex"
         refuse(wrong, diagonal, "the diagonal entry P", f"that sign keeps the objective from being {shape}")
+
+
+def _is_exactly_symmetric(P: Any) -> bool:
+    if not sp.issparse(P):
+        return np.array_equal(P, P.T)
+    columns = P.tocsc()
+    return all(np.array_equal(getattr(P, part), getattr(columns, part)) for part in ("indptr", "indices", "data"))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchfp.alignment import match_columns, match_rows
+from torchfp.devices import moved, widened
 from torchfp.distributed.split import ShardedMargins
 from torchfp.operators.margins import Margins
 from torchfp.operators.sets import Box
@@ -39,7 +40,7 @@ class SupportVectorMachine(NearestPoint):
     ) -> None:
         self.C = require_number(C, "C")
         labels, sample_weight = match_rows("features", features, labels=labels, sample_weight=sample_weight).values()
-        weight = as_tensor(1.0 if sample_weight is None else sample_weight, "sample_weight").double()
+        weight = as_tensor(1.0 if sample_weight is None else sample_weight, "sample_weight").cpu().double()
         refuse(~((weight > 0) & (weight < math.inf)), weight, "sample_weight", "it must be positive and finite")
         shape = tuple((features if hasattr(features, "shape") else as_matrix(features, "features")).shape)
         if len(shape) != 2:
@@ -50,13 +51,21 @@ class SupportVectorMachine(NearestPoint):
                 f"but has shape {tuple(weight.shape)}"
             )
         bias = require_number(intercept_scaling, "intercept_scaling") if fit_intercept else 0.0
-        self.margins = Margins(features, labels, (2 * self.C * weight).rsqrt(), bias)
+        self.margins = Margins(
+            features, labels, (2 * (C.cpu() if isinstance(C, Tensor) else self.C) * weight).rsqrt(), bias
+        )
         self.first_slack = self.margins.width + bool(fit_intercept)
         origin = self.margins.entries.new_zeros(self.margins.shape)
         lower = origin.clone()
         lower[: self.first_slack] = -math.inf
         self.shard = ShardedMargins(self.margins, None if sharded is True else sharded) if sharded else None
         super().__init__(origin, [self.shard or self.margins, Box(lower, None)])
+
+    def on_device(self, device: torch.device) -> Self:
+        twin = super().on_device(device)
+        rows: Any = twin.constraints[0]
+        twin.margins, twin.shard = (rows.local, rows) if self.shard else (rows, None)
+        return twin
 
     def objective(self, x: Tensor) -> float:
         return super().objective(self.shard.split(x) if self.shard else x)
@@ -71,12 +80,12 @@ class SupportVectorMachine(NearestPoint):
         return self.margins.bias * x[self.first_slack - 1].item() if self.margins.bias else 0.0
 
     def point_of(self, weights: Data, intercept: float = 0.0) -> Tensor:
-        """The x, in float64, that has these weights and the least slacks that they need."""
+        """The x, in the device's best precision, that has these weights and the least slacks that they need."""
         margins, weights = self.margins, as_tensor(weights, "weights").detach()
         if weights.shape != (margins.width,):
             raise ValueError(f"weights must have shape ({margins.width},), but has {tuple(weights.shape)}")
-        x = margins.entries.new_zeros(margins.shape, dtype=torch.float64)
-        x[: margins.width] = weights
+        x = widened(margins.entries.new_zeros(margins.shape))
+        x[: margins.width] = moved(weights, x.device)
         if margins.bias:
             x[margins.width] = intercept / margins.bias
         x[self.first_slack :] = (1 - margins.labels * margins.values(x)).clamp(min=0) / margins.softness
@@ -85,10 +94,12 @@ class SupportVectorMachine(NearestPoint):
     def decision(self, x: Tensor, features: Data) -> Tensor:
         """⟨a, w⟩ + intercept for each row a; positive for the label +1."""
         features = match_columns("features", features, self.margins.variable_labels, "the training features")
-        matrix = as_matrix(features, "features")
+        # Checking sparse rows would take them to the host and back, and a product needs no order in them.
+        is_ready = isinstance(features, Tensor) and features.layout == torch.sparse_csr and not features.is_cpu
+        matrix = features if is_ready else as_matrix(features, "features")
         if matrix.ndim != 2 or matrix.shape[1] != self.margins.width:
             raise ValueError(f"features must have {self.margins.width} columns, but has shape {tuple(matrix.shape)}")
-        return matrix.to(x) @ self.weights(x) + self.intercept(x)
+        return matrix.to(x.dtype).to(x.device) @ self.weights(x) + self.intercept(x)
 
     def loss(self, x: Tensor) -> float:
         """The squared-hinge objective of the weights in x, whatever its slacks are."""

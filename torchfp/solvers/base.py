@@ -39,6 +39,7 @@ class Request:
     deadline: float = math.inf  # on the clock of `time.perf_counter`
     warm_start: Result | None = None
     cancelled: Callable[[], bool] = bool  # whether a signal has asked the run to end
+    max_iter: int | None = None
 
     def expired(self) -> bool:
         return time.perf_counter() >= self.deadline or self.cancelled()
@@ -65,6 +66,11 @@ class Verdict(NamedTuple):
         return cls(Status.INFEASIBLE if found.is_infeasible else Status.STALLED, found.message)
 
 
+class Choice(NamedTuple):
+    engine: Solver
+    reason: str = ""
+
+
 StateT = TypeVar("StateT", bound=State)
 
 
@@ -72,11 +78,21 @@ class Solver(Generic[StateT]):
     """Subclass it as a frozen dataclass and define `step`, and `init` if the state holds more than x."""
 
     certifies: ClassVar[bool] = False  # whether it measures optimality
+    runs_on_all_ranks: ClassVar[bool] = False  # or else rank 0 takes the steps, and the others answer for their shards
     default_max_iter: ClassVar[int] = 1000
 
     def for_problem(self, problem: Problem) -> Solver:
         """The solver that `solve` runs in this one's place, where the problem's structure allows a faster one."""
         return self
+
+    def choose(self, problem: Problem, x0: Tensor, memory: Any) -> Choice:
+        """The same once the start is known, and the `working_set` that comes with it. Every rank makes this call."""
+        return Choice(self)
+
+    @property
+    def stored_name(self) -> str:
+        """By which a checkpoint knows the solver."""
+        return type(self).__name__
 
     def init(self, problem: Problem, x0: Tensor) -> StateT:
         return State(x0)  # type: ignore[return-value]

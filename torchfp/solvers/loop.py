@@ -11,10 +11,11 @@ from typing import Any
 import torch
 
 from torchfp import autodiff
+from torchfp.evidence.split import Multipliers
 from torchfp.evidence.stated import as_stated
 from torchfp.problems.base import Problem
 from torchfp.problems.posing import pose
-from torchfp.solvers.active_cuts import ActiveCuts
+from torchfp.solvers.auto import Auto
 from torchfp.solvers.base import Request, Solver
 from torchfp.solvers.callbacks import Callback
 from torchfp.solvers.checkpoints.keeper import DEFAULT_INTERVAL_SECONDS, FilePath, Keeper
@@ -39,7 +40,7 @@ def solve(
     checkpoint_every: float = DEFAULT_INTERVAL_SECONDS,
     resume: FilePath | bool = False,
 ) -> Result:
-    """Solve a problem, by default with `ActiveCuts`.
+    """Solve a problem, by default with the engine that `Auto` chooses.
 
     Args:
         x0: The start: a tensor, or a dict of named ones. It may be left out where the problem knows the shape of x.
@@ -53,7 +54,7 @@ def solve(
         resume: A checkpoint to go on from, or True to go on from `checkpoint` if that file exists.
     """
     began = time.perf_counter()
-    solver = ActiveCuts() if solver is None else solver
+    solver = Auto() if solver is None else solver
     _require_instance(problem, Problem, "problem", "such as Minimize(f, constraints)")
     _require_instance(solver, Solver, "solver", "such as MESCoM()")
     if warm_start is not None:
@@ -68,8 +69,8 @@ def solve(
         )
     unlimited = time_limit is None or time_limit == math.inf
     seconds = math.inf if unlimited else 0.0 if time_limit == 0 else require_number(time_limit, "time_limit")
-    request = Request(require_number(tol, "tol"), began + seconds, warm_start)
-    limit = solver.default_max_iter if max_iter is None else require_count(max_iter, "max_iter")
+    limit = None if max_iter is None else require_count(max_iter, "max_iter")
+    request = Request(require_number(tol, "tol"), began + seconds, warm_start, max_iter=limit)
     listed = [callbacks] if callable(callbacks) else list(callbacks)
     watchers = [require_callable(callback, f"callbacks[{i}]") for i, callback in enumerate(listed)]
     keeper = Keeper.of(checkpoint, checkpoint_every, resume)
@@ -79,13 +80,17 @@ def solve(
         else RankRun(problem, solver, request, began, keeper, team)
     )
     with torch.no_grad(), autodiff.without_autocast():
-        result = run.execute(x0, limit, watchers)
+        result = run.execute(x0, watchers)
         return result if problem is stated else _as_stated(problem, result)
 
 
 def _as_stated(problem: Problem, result: Result) -> Result:
     x = problem.variables.unpack(result.x) if problem.variables else result.x
-    return replace(result, x=x, multipliers=as_stated(problem, result.multipliers, result.x))
+    return replace(
+        result,
+        x=x,
+        multipliers=Multipliers.with_proof_of(as_stated(problem, result.multipliers, result.x), result.multipliers),
+    )
 
 
 def _require_instance(value: Any, kind: type, name: str, hint: str) -> None:

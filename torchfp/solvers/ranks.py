@@ -60,19 +60,22 @@ class _RankProgress(Progress):
 
 
 class RankRun(Run):
-    """Rank 0 holds the solver's state, and the others only x. Where x itself is split, each steps its part."""
+    """Rank 0 holds the solver's state, and the others only x. Where x or the multipliers are split, each steps."""
 
     def __init__(
         self, problem: Problem, solver: Solver, request: Request, began: float, keeper: Keeper | None, team: Team
     ) -> None:
         super().__init__(problem, solver, request, began, keeper)
         self.team, self.shards, self.split = team, shards_of(problem.operator), split_of(problem.operator)
-        self.holds_state = team.rank == 0 or self.split is not None
         # An exception in the middle of a collective would leave the others waiting.
         self.signals = Signals(terminate=self.signals is not None, impatient=signal.SIG_DFL)
         self._flags: dict[str, bool] = {}
         self._measured: dict[str, Any] = {}
         self._verdict: Verdict | None = None
+
+    @property
+    def all_step(self) -> bool:
+        return self.split is not None or self.solver.runs_on_all_ranks
 
     def starting_point(self, x0: Data) -> Tensor:
         x = self.team.jointly(lambda: self.problem.start(x0))
@@ -95,8 +98,9 @@ class RankRun(Run):
                 )
 
         self.team.jointly(compare)
+        shares_device = len(set(self.team.everyone(x.device.type))) == 1
         for shard in self.shards:
-            shard.begin(x.dtype)
+            shard.begin(x.dtype, shares_device)
         self.device, shared = x.device, slice(self.split.shared) if self.split else ...
         x[shared] = self.team.broadcast(x[shared]).to(x.device)
         return self.split.split(x) if self.split else x
@@ -106,14 +110,14 @@ class RankRun(Run):
             self._meet()
             return super().iterate(self.team.broadcast(limit), callbacks)
         except RankError:
-            if self.keeper and self.keeper.path and self.team.rank == 0 and not self.split:
+            if self.keeper and self.keeper.path and self.team.rank == 0 and not self.all_step:
                 self.team = Alone()  # rank 0 has the whole state, so no iteration need be lost
                 with contextlib.suppress(RankError):
                     self.save(self.keeper)
             raise
 
     def central(self, work: Callable[[], T]) -> T:
-        return work() if self.split else lead(self.team, self.shards, self.device, work)
+        return work() if self.all_step else lead(self.team, self.shards, self.device, work)
 
     def adopt(self, first_state: Callable[[], State]) -> None:
         self._evolve(lambda: Run.adopt(self, first_state))
@@ -163,7 +167,10 @@ class RankRun(Run):
             agreed = self.team.broadcast({name: fields.get(name) for name in ("objective", "optimality")})
             return map_tensors(fields, plain) | agreed | {"violation": self.team.largest(fields["violation"])}
         fields["x"] = self.state.x
-        if fields.get("multipliers") is not None:
+        if self.all_step:
+            fields |= self.team.broadcast({name: fields[name] for name in ("x", "objective")})
+            fields["x"] = fields["x"].to(self.device)
+        elif fields.get("multipliers") is not None:
             pairs = zip(self.problem.constraints, fields["multipliers"], strict=True)
             own = [_own_multipliers(constraint, values) for constraint, values in pairs]
             fields["multipliers"] = map_tensors(own, lambda tensor: tensor.to(self.device))
@@ -180,7 +187,7 @@ class RankRun(Run):
                 weights.copy_(agreed)
             return value
         value, x = self.central(lambda: (change(), self.state.x))
-        if not self.holds_state:
+        if self.team.rank and not self.all_step:
             self.state = State(x.to(self.device))
         return value
 

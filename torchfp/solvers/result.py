@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import Any
 
 from torchfp.evidence.certificate import Certificate as Certificate
+from torchfp.evidence.particulars import Particulars
 
 
 class Status(StrEnum):
@@ -21,7 +22,7 @@ class Status(StrEnum):
 
 
 @dataclass(frozen=True)
-class Result:
+class Result(Particulars):
     x: Any  # a tensor, or a dict of them if the variables are named
     status: Status
     message: str
@@ -35,3 +36,4 @@ class Result:
     certificate: Certificate | None = field(default=None, repr=False)
     history: dict[str, list[float]] = field(default_factory=dict, repr=False)
     working_set: Any = field(default=None, repr=False)  # what `warm_start` reuses besides x
+    reason: str = ""  # why the default solver chose this method

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchfp.distributed.team import Alone, Team
 from torchfp.problems.base import Problem
+from torchfp.solvers.appraisal import appraisal, needs_appraisal
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.callbacks import Callback, Progress, append_row
 from torchfp.solvers.checkpoints.keeper import Keeper, Saved
@@ -34,15 +35,16 @@ class Run:
         self.problem, self.solver, self.request, self.keeper = problem, solver, request, keeper
         self.began = began  # moves with a resumed run's earlier time, and past the time spent on checkpoints
         self.signals = Signals(terminate=True) if keeper and keeper.path else None
-        self.iterations = 0
+        self.iterations, self.reason = 0, ""
         self.history: dict[str, list[float]] = {"iteration": [], "seconds": [], "step": []}
 
-    def execute(self, x0: Data, limit: int, callbacks: list[Callback]) -> Result:
+    def execute(self, x0: Data, callbacks: list[Callback]) -> Result:
         keeper = self.keeper if self.keeper and self.keeper.path else None
         if self.signals:
             self.request = replace(self.request, cancelled=self.signals.caught)
         with self.signals or nullcontext():
-            self.begin(self.starting_point(x0))
+            self.begin(start := self.starting_point(x0))
+            limit = self.solver.default_max_iter if self.request.max_iter is None else self.request.max_iter
             try:
                 verdict = self.earlier_verdict() or self.iterate(limit, callbacks)
             except KeyboardInterrupt:
@@ -54,6 +56,9 @@ class Run:
             if self.solver.certifies and verdict.status in _CUT_SHORT:
                 self.adopt(lambda: self.solver.best_state(self.problem, self.state))
             result = self.result(verdict)
+            if needs_appraisal(self.problem):
+                fields = appraisal(self.problem, result, start, self.request)
+                result = replace(result, seconds=time.perf_counter() - self.began, **fields)
             # A signal during the last iteration must still reach the caller, who may have more work lined up.
             if verdict is _INTERRUPTED or (self.signals and self.team.any(self.signals.caught())[0]):
                 message = f"{_INTERRUPTED.message} {keeper.news if keeper else ''}".rstrip()
@@ -61,10 +66,12 @@ class Run:
             return result
 
     def begin(self, x: Tensor) -> None:
-        problem, solver, keeper = self.problem, self.solver, self.keeper
+        problem, keeper, warm_start = self.problem, self.keeper, self.request.warm_start
         opened = time.perf_counter()
-        saved = keeper.open(problem, solver, x, self.team) if keeper else None
+        saved = keeper.open(problem, self.solver, x, self.team) if keeper else None
         self.began += time.perf_counter() - opened
+        memory = saved.snapshot.get("working_set") if saved else warm_start and warm_start.working_set
+        self.solver, self.reason = solver, _ = self.solver.choose(problem, saved.x if saved else x, memory)
         if saved is None:
             self.adopt(lambda: solver.start(problem, x, self.request))
             return
@@ -170,7 +177,11 @@ class Run:
 
     def findings(self) -> dict[str, Any]:
         x = self.state.x
-        fields = {"method": type(self.solver).__name__, **self.solver.report(self.problem, self.state)}
+        fields = {
+            "method": type(self.solver).__name__,
+            "reason": self.reason,
+            **self.solver.report(self.problem, self.state),
+        }
         if "violation" not in fields:
             fields["violation"] = self.problem.violation(x)
         return {**fields, "x": x, "objective": self.problem.objective(x)}
@@ -178,7 +189,7 @@ class Run:
     def _advice(self) -> str:
         if self.solver.certifies:
             return "Raise the limit, or go on with warm_start=result."
-        return "This method does not measure optimality; the default solver, ActiveCuts, does."
+        return "This method does not measure optimality; the default solver does."
 
 
 _INTERRUPTED = Verdict(Status.INTERRUPTED, "The run was interrupted; x is as far as it got.")

@@ -9,6 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.tensors import with_values
+
 Matrix = Any  # a NumPy array or a SciPy CSR array
 
 EPS = float(np.finfo(np.float64).eps)
@@ -42,8 +44,8 @@ def sums_by_key(wanted: ndarray, keys: ndarray, values: ndarray) -> ndarray:
     """For each wanted key, the sum of the values that have it."""
     if np.array_equal(wanted, keys) and (keys[1:] > keys[:-1]).all():
         return values
-    distinct, position = np.unique(np.concatenate([wanted, keys]), return_inverse=True)
-    return np.bincount(position[len(wanted) :], values, len(distinct)).astype(float)[position[: len(wanted)]]
+    every, position = np.unique(np.concatenate([wanted, keys]), return_inverse=True)
+    return np.bincount(position[len(wanted) :], values, len(every)).astype(float)[position[: len(wanted)]]
 
 
 def dense(matrix: Matrix) -> ndarray:
@@ -66,7 +68,11 @@ def stack(matrices: Sequence[Matrix]) -> Matrix:
         return filled[0]
     if not any(map(sp.issparse, filled)):
         return np.concatenate(filled)
-    return best_format(sp.vstack([sp.csr_array(matrix) for matrix in filled], format="csr"))
+    return best_format(sparse_stack(filled))
+
+
+def sparse_stack(matrices: Sequence[Matrix]) -> Matrix:
+    return sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr")
 
 
 def keep_and_stack(matrix: Matrix, kept: ndarray, others: Sequence[Matrix]) -> Matrix:
@@ -80,17 +86,31 @@ def keep_and_stack(matrix: Matrix, kept: ndarray, others: Sequence[Matrix]) -> M
     return joined
 
 
+def compact(matrix: Matrix) -> Matrix:
+    """With 32-bit indices where they suffice. Those are read faster, and by kernels that are already loaded."""
+    if not sp.issparse(matrix) or max(matrix.nnz, *matrix.shape) > np.iinfo(np.int32).max:
+        return matrix
+    indices, indptr = (each.astype(np.int32, copy=False) for each in (matrix.indices, matrix.indptr))
+    return sp.csr_array((matrix.data, indices, indptr), shape=matrix.shape)
+
+
+def padded(A: Matrix, size: int) -> Matrix:
+    """With columns of zeros, up to this many."""
+    if sp.issparse(A):
+        return sp.csr_array((A.data, A.indices, A.indptr), shape=(A.shape[0], size))
+    return A if size == A.shape[1] else np.pad(A, ((0, 0), (0, size - A.shape[1])))
+
+
 def scale_rows(matrix: Matrix, factors: ndarray) -> Matrix:
     if not sp.issparse(matrix):
         return matrix * factors[:, None]
-    values = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
-    return sp.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+    return with_values(matrix, matrix.data * np.repeat(factors, np.diff(matrix.indptr)))
 
 
 def scale_columns(matrix: Matrix, factors: ndarray) -> Matrix:
     if not sp.issparse(matrix):
         return matrix * factors
-    return sp.csr_array((matrix.data * factors[matrix.indices], matrix.indices, matrix.indptr), shape=matrix.shape)
+    return with_values(matrix, matrix.data * factors[matrix.indices])
 
 
 def row_products(a: Matrix, b: Matrix) -> ndarray:
@@ -102,6 +122,18 @@ def unit_rows(columns: ndarray, size: int) -> Matrix:
     """Those rows of the identity."""
     count = len(columns)
     return sp.csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, size))
+
+
+def diagonal_matrix(values: ndarray) -> Matrix:
+    """Without its zeros. This is several times faster than SciPy's way through another format."""
+    columns, ends = np.flatnonzero(values).astype(np.int32), np.zeros(len(values) + 1, dtype=np.int32)
+    np.cumsum(values != 0, out=ends[1:])
+    return sp.csr_array((values[columns], columns, ends), shape=(len(values),) * 2)
+
+
+def distinct(keys: ndarray) -> ndarray:
+    """In ascending order, as they mostly are already."""
+    return keys if (keys[1:] > keys[:-1]).all() else np.unique(keys)
 
 
 def inverse(values: ndarray) -> ndarray:

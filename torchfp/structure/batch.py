@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -34,7 +35,7 @@ class UnitRows(NamedTuple):
         return x @ self.A[0].T if len(self.A) == 1 else (self.A @ x[..., None])[..., 0]
 
     def combine(self, weights: Tensor) -> Tensor:
-        return weights @ self.A[0] if len(self.A) == 1 else (weights[:, None] @ self.A)[:, 0]
+        return times(weights, self.A)
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class Batch:
     shape: tuple[int, ...]  # of one point
     dtype: torch.dtype  # in which the other operators are called
     eps: float  # the rounding of the user's data
+    metric: Tensor | None = None  # (items, size, size); once it has a whitening, no eigenvalue is below 1
+    whitening: Tensor | None = None  # the inverse of its Cholesky factor
 
     def __len__(self) -> int:
         return len(self.points)
@@ -67,7 +70,27 @@ class Batch:
             ceiling=chosen(self.ceiling),
             centers=chosen(self.centers),
             radii=chosen(self.radii),
+            metric=None if self.metric is None else chosen(self.metric),
+            whitening=None if self.whitening is None else chosen(self.whitening),
         )
+
+    def tensors(self) -> list[Tensor]:
+        rows = (part for block in self.blocks for part in block)
+        metric = [] if self.metric is None else [self.metric]
+        return [self.points, self.floor, self.ceiling, self.centers, self.radii, *rows, *metric]
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> Batch:
+        """They may be those of another number of items."""
+        points, floor, ceiling, centers, radii, *rest = tensors
+        blocks = tuple(UnitRows(*rest[3 * i : 3 * i + 3]) for i in range(len(self.blocks)))
+        metric, numbers = None if self.metric is None else rest[-1], torch.arange(len(points), device=points.device)
+        return Batch(
+            points, blocks, floor, ceiling, centers, radii, (), numbers, self.shape, self.dtype, self.eps, metric
+        )
+
+    def weighted(self, moves: Tensor) -> Tensor:
+        """The forces that go with them."""
+        return moves if self.metric is None else times(moves, self.metric)
 
     @property
     def size(self) -> int:
@@ -77,7 +100,7 @@ class Batch:
     def row_counts(self) -> list[int]:
         return [block.A.shape[1] for block in self.blocks]
 
-    @property
+    @cached_property
     def bounded(self) -> Tensor:
         """The entries that have a bound in some item."""
         return ((self.floor > -math.inf) | (self.ceiling < math.inf)).any(dim=0).nonzero()[:, 0]
@@ -111,8 +134,15 @@ class Answer(NamedTuple):
 
 def side_by_side(parts: Sequence[Tensor]) -> Tensor:
     """Join shared and per-item tensors along their second dimension."""
+    if len(parts) == 1:
+        return parts[0]
     items = max(len(part) for part in parts)
     return torch.cat([part.expand(items, *part.shape[1:]) for part in parts], dim=1)
+
+
+def times(vectors: Tensor, matrices: Tensor) -> Tensor:
+    """Each item's vector times its own matrix, or the shared one."""
+    return vectors @ matrices[0] if len(matrices) == 1 else (vectors[:, None] @ matrices)[:, 0]
 
 
 def lengths(vectors: Tensor) -> Tensor:

@@ -16,12 +16,14 @@ from torchfp.operators.parts import IndexedSet
 from torchfp.structure.space import Space
 from torchfp.tensors import single_number
 
+_PROBE = 1e-2  # of x's size: how far apart the points lie at which functions are read
+
 
 class Bounds:
     """`floor <= x <= ceiling` for the flat x. The sources tell which leaf gave each bound."""
 
     def __init__(self, leaves: Sequence[Operator], space: Space) -> None:
-        self.floor = torch.full((space.size,), -math.inf, dtype=torch.float64, device=space.device)
+        self.floor = torch.full((space.size,), -math.inf, dtype=space.precision, device=space.device)
         self.ceiling = -self.floor
         self.floor_sources = torch.zeros_like(self.floor, dtype=torch.int32)
         self.ceiling_sources = torch.zeros_like(self.floor_sources)
@@ -53,8 +55,16 @@ class Bounds:
 
     def pattern(self, seed: int = 0) -> Tensor:
         """A direction with no structure, the same in every run. Its entries are between ½ and 1 in size."""
-        pattern = torch.from_numpy(_pattern(len(self.floor), seed)).to(self.floor.device, copy=True)
+        pattern = (
+            torch.from_numpy(_pattern(len(self.floor), seed)).to(self.floor.dtype, copy=True).to(self.floor.device)
+        )
         return pattern if self.mirror is None else pattern.maximum(pattern[self.mirror])
+
+    def around(self, x: Tensor) -> list[Tensor]:
+        """A point near x, which may itself lie on the edge of the domain, and a few around that."""
+        length = _PROBE * (x.abs().max().item() or 1.0)
+        first = self.short_of(x, self.inward(x, length * self.pattern()))
+        return [first, *(self.short_of(first, self.inward(first, length * self.pattern(seed))) for seed in (1, 2, 3))]
 
     def symmetric_part(self, vectors: Tensor) -> Tensor:
         """Of a flat x, or of each row."""

@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from torchfp.linear_maps import LinearMap
 from torchfp.operators.cuts import row_norms
-from torchfp.structure.arrays import Matrix, best_format, dense, unit_rows
+from torchfp.structure.arrays import SPARSE_BELOW, Matrix, best_format, dense, diagonal_matrix, unit_rows
 from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.space import Space
 from torchfp.structure.sparsity import factor_without_pivoting, fills_in
@@ -32,7 +32,10 @@ _SIZE_PROBES = 6  # products that estimate the rows of a Jacobian that is never 
 
 @dataclass(frozen=True)
 class Curvature:
-    """`diag(diagonal) + matrix + Σ products`. `hidden` estimates the size of each row of the products."""
+    """`diag(diagonal) + matrix + Σ products`. `hidden` estimates the size of each row of the products.
+
+    If there is a `factor` F, the one product is FᵀF.
+    """
 
     diagonal: ndarray
     matrix: Matrix | None = None
@@ -40,6 +43,7 @@ class Curvature:
     hidden: ndarray | float = 0.0
     symmetric: bool = True
     noise: float = 0.0  # the relative error of its entries
+    factor: Matrix | None = None
 
     @classmethod
     def of_matrix(cls, matrix: Matrix, symmetric: bool = True) -> Curvature:
@@ -71,7 +75,16 @@ class Curvature:
             self.products + other.products,
             self.hidden + other.hidden,
             self.symmetric and other.symmetric,
+            factor=other.factor if not self.products else None if other.products else self.factor,
         )
+
+    def with_factor(self, F: Matrix) -> Curvature:
+        columns = F.T
+        product = (lambda vector: columns @ (F @ vector),)
+        return self + Curvature(0 * self.diagonal, None, product, np.asarray((F * F).sum(axis=0)), factor=F)
+
+    def without_factor(self) -> Curvature:
+        return self if self.factor is None else replace(self, products=(), hidden=0.0, factor=None)
 
     def shifted(self, diagonal: ndarray) -> Curvature:
         return replace(self, diagonal=self.diagonal + diagonal)
@@ -80,15 +93,21 @@ class Curvature:
         """The same where x equals `x[mirror]`, and definite across: log det, say, is convex only on those matrices."""
         if self.is_diagonal:
             return self
+
+        def mean(rows: Matrix) -> Matrix:
+            return (rows + rows[mirror]) / 2
+
         size = len(self.diagonal)
-        mean = (sp.eye_array(size) + unit_rows(mirror, size)) / 2
-        typical = float(np.mean(np.abs(mean @ (self @ (mean @ np.cos(np.arange(size)))))))
-        across = typical * (sp.eye_array(size) - mean)
+        typical = float(np.mean(np.abs(mean(self @ mean(np.cos(np.arange(size)))))))
         if self.products:
-            product = (lambda vector: mean @ (self @ (mean @ vector)) + across @ vector,)
+            product = (lambda vector: mean(self @ mean(vector)) + typical * (vector - mean(vector)),)
             return replace(self, diagonal=np.zeros(size), matrix=None, products=product, hidden=self.sizes)
-        matrix = self.to_sparse() if sp.issparse(self.matrix) else self.to_dense()
-        return replace(self, diagonal=np.zeros(size), matrix=best_format(mean @ matrix @ mean + across))
+        is_sparse = getattr(self.matrix, "nnz", size**2) < SPARSE_BELOW * size**2
+        matrix, identity = (
+            (self.to_sparse(), sp.eye_array(size, format="csr")) if is_sparse else (self.to_dense(), np.eye(size))
+        )
+        matrix = mean(mean(matrix).T) + typical * (identity - mean(identity))
+        return replace(self, diagonal=np.zeros(size), matrix=best_format(sp.csr_array(matrix) if is_sparse else matrix))
 
     def to_dense(self) -> ndarray:
         """The diagonal and the matrix, without the products."""
@@ -98,7 +117,9 @@ class Curvature:
         return total
 
     def to_sparse(self) -> Matrix:
-        total = sp.diags_array(self.diagonal, format="csr")
+        if self.matrix is not None and not self.diagonal.any():
+            return sp.csr_array(self.matrix)
+        total = diagonal_matrix(self.diagonal)
         return total if self.matrix is None else total + sp.csr_array(self.matrix)
 
     @cached_property
@@ -125,11 +146,13 @@ class Curvature:
         None if that would be costly to find out.
         """
         if self.products:
-            return None
+            return None if self.factor is None else self.without_factor().least_curvatures
         if self.matrix is None:
             return self.diagonal
         if not sp.issparse(self.matrix) or len(self.diagonal) <= _DENSE_FACTOR_SIZE:
             return np.zeros_like(self.diagonal) if self.cholesky is None else self.cholesky.diagonal() ** 2
+        if not (self.diagonal + self.matrix.diagonal() > 0).all():
+            return np.zeros_like(self.diagonal)
         matrix = self.to_sparse()
         matrix = matrix if self.symmetric else (matrix + matrix.T) / 2
         dominance = 2 * matrix.diagonal() - abs(matrix).sum(axis=1)
@@ -146,6 +169,14 @@ class Curvature:
 
 def curvature_of(jacobian: Jacobian, space: Space, symmetric: bool) -> Curvature | None:
     """The same map on the host. None if it is not finite."""
+    if jacobian.diagonal is not None:
+        return (
+            Curvature(flat_host(jacobian.diagonal), noise=jacobian.noise)
+            if jacobian.diagonal.isfinite().all()
+            else None
+        )
+    if held := jacobian.held and jacobian.held():
+        return held
 
     def product(vector: ndarray) -> ndarray:
         return flat_host(jacobian.product(space.flat(vector)))
@@ -153,6 +184,8 @@ def curvature_of(jacobian: Jacobian, space: Space, symmetric: bool) -> Curvature
     def rows() -> ndarray:
         return to_host(jacobian.matrix())
 
+    if jacobian.is_full and space.size <= _BANDED_SIZE:
+        return _tidied(matrix, symmetric, jacobian.noise) if np.isfinite(matrix := rows()).all() else None
     return probe_curvature(product, rows, space.size, symmetric, jacobian.noise, jacobian.exact)
 
 
@@ -196,8 +229,9 @@ def probe_curvature(
 def _sparse(exact: LinearMap, filled: ndarray) -> Matrix | None:
     """If its pattern is sparse, or if the rows that are `filled` leave many variables out."""
     size = exact.shape[0]
-    found = exact.sparse(min(len(filled) // 2, _SPARSE_PRODUCTS))
-    if found is None and len(filled) <= min(DENSE_JACOBIAN_LIMIT, _MOSTLY * size):
+    is_block = len(filled) <= min(DENSE_JACOBIAN_LIMIT, _MOSTLY * size)
+    found = None if is_block and len(filled) <= _BANDED_SIZE else exact.sparse(min(len(filled) // 2, _SPARSE_PRODUCTS))
+    if found is None and is_block:
         return sp.csr_array(unit_rows(filled, size).T @ sp.csr_array(exact.rows(filled)))
     return found
 

@@ -4,17 +4,34 @@ from __future__ import annotations
 
 import contextlib
 import math
+import weakref
+from dataclasses import replace
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from torchfp import autodiff
-from torchfp.problems import Equilibrium, Minimize, NearestPoint, Problem, QuadraticProgram
+from torchfp.problems import (
+    Complementarity,
+    Equilibrium,
+    Game,
+    Minimize,
+    NearestPoint,
+    Problem,
+    QuadraticProgram,
+    VariationalInequality,
+)
 from torchfp.structure import jacobian
+from torchfp.structure.aggregates import with_aggregates
 from torchfp.structure.bounds import Bounds
-from torchfp.structure.curvature import Curvature
-from torchfp.structure.domain import Sample, concavity, crosses_pole, is_outside
+from torchfp.structure.curvature import Curvature, curvature_of
+from torchfp.structure.degrees import AFFINE, QUADRATIC, ROUGH, SMOOTH, Degrees
+from torchfp.structure.domain import Sample, concavity, crosses_pole, excusing, is_outside
 from torchfp.structure.jacobian import Jacobian, Map
+from torchfp.structure.latest import Latest
+from torchfp.structure.low_rank import LowRank, Split
+from torchfp.structure.matrices import of_matrix
 from torchfp.structure.poles import PoleWatch
 from torchfp.structure.quadratic import hessian_of
 from torchfp.structure.space import Space
@@ -33,6 +50,8 @@ class Field:
     """Known only through the user's code. Values are NaN outside the domain."""
 
     diagonal: Tensor | None = None  # the Jacobian, if it is known to be this constant diagonal
+    is_affine = False  # for certain, by the operations that it is made of
+    is_smooth = False  # the same for autograd's derivatives being the true ones
 
     def __init__(self, problem: Problem, space: Space, bounds: Bounds) -> None:
         self.problem, self.space, self.bounds = problem, space, bounds
@@ -41,14 +60,34 @@ class Field:
         self._poles = PoleWatch(self)
         is_fixed = bounds.floor == bounds.ceiling
         self._fixed = is_fixed if bounds.exist and is_fixed.any() else None
+        self._is_read, self._was_full, self._low_rank = False, False, None
+        # The solver and the verifier ask at the same points, and a smooth function gives the same answers.
+        self._values, self._jacobians, self._splits = (
+            Latest[tuple[Tensor, float | None]](),
+            Latest[Jacobian](),
+            Latest[Split | None](),
+        )
+        self._on_host: tuple[weakref.ref[Jacobian], Curvature | None] | None = None
+        if (
+            isinstance(problem, Minimize)
+            and problem.is_differentiated
+            and self._fixed is None
+            and bounds.mirror is None
+        ):
+            self._low_rank = LowRank(problem.f, space, bounds)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.evaluate(x)[0]
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, float | None]:
         """The field and the objective. The gradient of a logarithm is finite beyond its domain, so both decide."""
+        value, objective = self._values.at(x, self._evaluate) if self.is_smooth else self._evaluate(x)
+        return value.clone() if self.is_smooth else value, objective
+
+    def _evaluate(self, x: Tensor) -> tuple[Tensor, float | None]:
         try:
             value, level = self._with_level(x)
+            self._read(x)
         except Exception as error:
             self._excuse(error)
             return x * math.nan, math.nan
@@ -56,6 +95,30 @@ class Field:
             value = value.masked_fill(self._fixed & ~value.isfinite(), 0.0)
         is_inside = level is None or math.isfinite(level)
         return value if is_inside else value * math.nan, level if self.is_gradient else None
+
+    def _read(self, x: Tensor) -> None:
+        """Once, at a point where the function has been seen to work."""
+        problem, is_read, self._is_read = self.problem, self._is_read, True
+        if is_read or self.space.eps > torch.finfo(x.dtype).eps:
+            return
+        if isinstance(problem, Minimize) and problem.is_differentiated:
+            function, highest = problem.f, QUADRATIC
+        elif isinstance(problem, VariationalInequality) and type(problem).field is VariationalInequality.field:
+            function, highest = problem.F, AFFINE
+        elif isinstance(problem, Game) and type(problem).field is Game.field:
+            function, highest = problem.players.at, QUADRATIC
+        else:
+            return
+
+        def degree_at(point: Tensor) -> int:
+            with autodiff.recording(point) as leaf, Degrees(leaf) as degrees:
+                value = autodiff.trace(function, leaf.clone())
+            return degrees.of(value)
+
+        degree = ROUGH
+        with excusing(RuntimeError, TypeError):  # F need not bear autograd
+            degree = self.space.call(degree_at, x)
+        self.is_affine, self.is_smooth = degree <= highest, degree <= SMOOTH
 
     def _with_level(self, x: Tensor) -> tuple[Tensor, float | None]:
         problem, space = self.problem, self.space
@@ -77,11 +140,56 @@ class Field:
 
     def jacobian(self, x: Tensor, value: Tensor, values: Map | None = None) -> Jacobian:
         """Autograd's, or else differences if there is none or the field's `values` contradict it."""
+        if self.is_smooth:
+            return self._jacobians.at(x, lambda x: self._smooth_jacobian(x, value), self.is_affine)
         traced, values = self._traced(self.problem.traced_field, x, self.is_gradient), values or self
         found = traced and self._without_fixed(traced)
         if found is None or jacobian.is_contradicted(found, values, x, value, self.bounds, self.space.eps):
-            return self._without_fixed(jacobian.differenced(values, x, value, self.bounds, self.space.data_eps))
+            return self._differenced(values, x, value)
         return found
+
+    def split(self, x: Tensor) -> Split | None:
+        """The Hessian at x as a rest and a factor, if it has that form."""
+        low_rank = self._low_rank
+        is_sought = self.is_smooth and low_rank and low_rank.may_exist
+        return self._splits.at(x, low_rank.split, self.is_affine) if low_rank and is_sought else None
+
+    def _checked_split(self, x: Tensor, value: Tensor, values: Map | None) -> Split | None:
+        """The same for a function that is not known to be smooth, unless its `values` contradict it."""
+        split = self._low_rank.split(x) if self._low_rank and self._low_rank.may_exist else None
+        if split is None:
+            return None
+        rest, F = split
+
+        def product(vector: Tensor) -> Tensor:
+            return rest.product(vector) + self.space.flat(F @ flat_host(vector) @ F)
+
+        whole = replace(rest, product=product)
+        return None if jacobian.is_contradicted(whole, values or self, x, value, self.bounds, self.space.eps) else split
+
+    def curvature(self, x: Tensor, value: Tensor, takes_factor: bool, values: Map | None = None) -> Curvature | None:
+        """The Jacobian on the host, in its cheapest form. None if it is not finite."""
+        if split := takes_factor and (self.split(x) if self.is_smooth else self._checked_split(x, value, values)):
+            rest = self._hosted(split.rest)
+            if rest is not None and not rest.products and math.isfinite(split.factor.sum()):
+                return rest.with_factor(split.factor)
+        return self._hosted(self.jacobian(x, value, values))
+
+    def _hosted(self, found: Jacobian) -> Curvature | None:
+        if self._on_host is None or self._on_host[0]() is not found:
+            self._on_host = weakref.ref(found), curvature_of(found, self.space, self.is_gradient)
+        return self._on_host[1]
+
+    def _smooth_jacobian(self, x: Tensor, value: Tensor) -> Jacobian:
+        M = self.problem.M if isinstance(self.problem, Complementarity) else None
+        traced = self._traced(self.problem.traced_field, x, self.is_gradient) if M is None else of_matrix(M, self.space)
+        found = self._differenced(self, x, value) if traced is None else self._without_fixed(traced)
+        found = replace(found, matrix=cache(found.matrix), is_full=self._was_full).simplified(self.bounds.pattern())
+        self.diagonal, self._was_full = found.diagonal if self.is_affine else None, found.is_full
+        return found
+
+    def _differenced(self, values: Map, x: Tensor, value: Tensor) -> Jacobian:
+        return self._without_fixed(jacobian.differenced(values, x, value, self.bounds, self.space.data_eps))
 
     def bifunction_hessian(self, x: Tensor) -> Jacobian | None:
         """Of an equilibrium's f(x, ·) at x, where it can be had."""
@@ -97,6 +205,8 @@ class Field:
 
     def leaves_domain(self, x: Tensor, z: Tensor, ends: tuple[Sample, Sample] | None = None) -> bool:
         """Whether a pole lies between x and z. `ends` are the samples at the two, if they are at hand."""
+        if self.is_affine:
+            return False
 
         def sample(t: float) -> Sample:
             value, objective = self.evaluate(self.bounds.clip(x.lerp(z, t)))
@@ -111,7 +221,7 @@ class Field:
 
         A mismatch counts only if it shows on both sides of x, which a pole or a bump on one side does not explain.
         """
-        if not self.is_gradient:
+        if self.is_smooth or not self.is_gradient:
             return True
         (value, before), direction = self.evaluate(x), length * self.bounds.pattern()
 
@@ -135,10 +245,10 @@ class Field:
 
         with contextlib.suppress(RuntimeError, TypeError):  # autograd cannot follow every function twice
             output, leaf = self.space.call(trace, x)
-            if output.requires_grad:
+            if output.requires_grad or self.is_affine:
                 found = jacobian.traced(output, leaf, symmetric)
                 found.product(x)
-                return found
+                return found if symmetric else with_aggregates(found, output, leaf, self.problem, self.space)
         return None
 
     def _without_fixed(self, found: Jacobian) -> Jacobian:
@@ -163,7 +273,7 @@ class QuadraticField(Field):
 
     def __init__(self, problem: NearestPoint | QuadraticProgram, space: Space, bounds: Bounds) -> None:
         super().__init__(problem, space, bounds)
-        self.is_gradient = True
+        self.is_gradient = self.is_affine = self.is_smooth = True
         zeros = torch.zeros_like(bounds.floor)
         if isinstance(problem, NearestPoint):
             self.origin, self.offset, self.constant = space.flat(problem.point), zeros, 0.0
@@ -179,21 +289,23 @@ class QuadraticField(Field):
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, float]:
         move = x - self.origin
-        value = self.offset + self._times(move)
+        value = self.offset + self.times(move)
         return value, ((value + self.offset) @ move).item() / 2 + self.constant
 
     def level(self, x: Tensor, z: Tensor) -> float:
         return self.evaluate(z)[1]
 
-    def leaves_domain(self, x: Tensor, z: Tensor, ends: tuple[Sample, Sample] | None = None) -> bool:
-        return False
-
     def jacobian(self, x: Tensor, value: Tensor, values: Map | None = None) -> Jacobian:
-        return Jacobian(self._times, lambda: self.space.flat(self.H.to_dense()).reshape(len(x), -1), 0.0)
+        return Jacobian(self.times, lambda: self.space.flat(self.H.to_dense()).reshape(len(x), -1), 0.0)
 
-    def _times(self, vector: Tensor) -> Tensor:
+    def curvature(self, x: Tensor, value: Tensor, takes_factor: bool, values: Map | None = None) -> Curvature:
+        return self.H
+
+    def times(self, vector: Tensor) -> Tensor:
         if self.diagonal is not None:
             return self.diagonal * vector
+        if vector.is_cpu and self._matrix.layout != torch.strided:  # SciPy's sparse product is the faster
+            return self.space.flat(self.H @ flat_host(vector))
         return self._sign * (self._matrix @ vector) + self.shift * vector
 
 

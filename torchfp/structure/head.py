@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchfp.operators import Cuts, Operator
 from torchfp.problems import Equilibrium, Feasibility, Minimize, Problem, QuadraticProgram, VariationalInequality
+from torchfp.structure.arrays import padded
 from torchfp.structure.field import QuadraticField
-from torchfp.structure.kinks.epigraphs import padded
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import Space, StandIn
 from torchfp.tensors import flat_host
@@ -68,11 +68,15 @@ def on_head(structure: Structure, constraints: list[Operator], size: int) -> Pro
         return torch.nn.functional.pad(value.flatten().double(), (0, size - n))
 
     if isinstance(problem, Minimize):
-        return Minimize(lambda z: space.apply(problem.f, z[:n]), constraints, problem.gradient and F)
+        if problem.is_differentiated:
+            return Minimize(lambda z: space.apply(problem.f, z[:n]), constraints)
+        return Minimize(lambda z: z.new_tensor(space.apply(problem.objective, z[:n])), constraints, F)
     if isinstance(problem, Equilibrium):
 
         def f(z: Tensor, w: Tensor) -> Tensor:
             return space.apply(lambda y: problem.f(z[:n].reshape(y.shape).to(y.dtype), y), w[:n])
 
-        return Equilibrium(f, constraints, problem.subgradient and F)
+        return Equilibrium(
+            f, constraints, F if problem.subgradient or type(problem).field is not Equilibrium.field else None
+        )
     return VariationalInequality(F, constraints)

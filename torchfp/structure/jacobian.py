@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,18 +31,22 @@ class Jacobian:
     noise: float
     exact: LinearMap | None = None  # the same in batches on the host, if its products are right to rounding
     diagonal: Tensor | None = None  # if that is known to be all there is
+    is_full: bool = False  # whether to look for that is in vain
+    held: Callable[[], Any] | None = None  # gives it as a `Curvature` without probing, if it has a known form
 
     def simplified(self, pattern: Tensor) -> Jacobian:
         """With its diagonal, if two products show that it has nothing else."""
+        if self.diagonal is not None or self.is_full:
+            return self
         diagonal = self.product(torch.ones_like(pattern))
         if not ((self.product(pattern) - diagonal * pattern).abs() <= self.noise * diagonal.abs()).all():
-            return self
+            return replace(self, is_full=True)
         return Jacobian(diagonal.mul, diagonal.diag, self.noise, diagonal=diagonal)
 
 
 def traced(output: Tensor, leaf: Tensor, symmetric: bool) -> Jacobian:
     """Of an output that has a graph back to the leaf."""
-    source, argument = (output, leaf) if symmetric else autodiff.transposed(output, leaf)
+    source, argument = (output, leaf) if symmetric or not output.requires_grad else autodiff.transposed(output, leaf)
     identity = partial(torch.eye, leaf.numel(), dtype=leaf.dtype, device=leaf.device)
     exact = LinearMap.of_graph(output, leaf, (source, argument))
     return Jacobian(

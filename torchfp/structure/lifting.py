@@ -7,6 +7,7 @@ that loses nothing on the way back, which the verifier checks with the user's ow
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from functools import partial
 
 import numpy as np
@@ -42,7 +43,7 @@ class Lift(Readings):
 
     def __init__(self, structure: Structure, x: Tensor, form: Form) -> None:
         super().__init__(structure, x, form)
-        self.is_needed = bool(self.readings) or any(map(is_mapped_set, structure.leaves))
+        self.is_needed = self._has_work()
         if self.is_needed:
             self._build()
 
@@ -60,12 +61,23 @@ class Lift(Readings):
                 z[reading.columns] = np.nan_to_num(flat_host(reading.cut.arguments(x)[1]), posinf=0, neginf=0)
         return self.space.flat(self.variables.complete(z))
 
+    def holds_around(self, z: Tensor, move: Tensor) -> bool:
+        """Whether all that was read besides the `readings` is true within that move of z's head."""
+        return True
+
+    def _has_work(self) -> bool:
+        return bool(self.readings) or any(map(is_mapped_set, self.structure.leaves))
+
+    def _of_field(self) -> list[Maker]:
+        return []
+
     def _build(self) -> None:
         self.variables = variables = Variables(self.size)
         for reading in self.readings.values():
             reading.columns = slice(variables.size, variables.size + variables.add((reading.cut.size,)).size)
         made = [(source, maker) for source in range(len(self.structure.leaves)) for maker in self._of_leaf(source)]
         made += [(source, maker) for source, reading in self.readings.items() for maker in self._of_atoms(reading)]
+        made += [(OBJECTIVE, maker) for maker in self._of_field()]
         self.origins = [source for source, _ in made]
         constraints = [maker(variables.size) for _, maker in made]
         if self.space.device.type != "cpu":
@@ -73,14 +85,19 @@ class Lift(Readings):
         self.problem = self._with_field(constraints)
 
     def _of_atoms(self, reading: Reading) -> list[Maker]:
-        makers, first = [], reading.columns.start
+        """Atoms of one kind and size are stated together, so a sum written as a loop costs no more constraints."""
+        makers: list[Maker] = []
+        alike, first = defaultdict(list), reading.columns.start
         shapes = [tuple(argument.shape) for argument in reading.cut.arguments(self.points[0])[0]]
         for position, (atom, part) in enumerate(zip(reading.cut.atoms, reading.parts, strict=False)):
             t, first = np.arange(first, first + atom.value.numel()), first + atom.value.numel()
             if atom.kind != FREE and part is not None:
-                makers += epigraphs.epigraph(atom.kind, reading.image(part), shapes[position], t, self.variables)
+                alike[atom.kind, shapes[position][atom.value.ndim :]].append((reading.image(part), t))
             elif atom.kind != FREE:
                 makers.append(partial(self._above_pieces, reading, position, t))
+        for (kind, shape), atoms in alike.items():
+            images, ts = zip(*atoms, strict=True)
+            makers += epigraphs.epigraph(kind, Image.stacked(images), shape, np.concatenate(ts), self.variables)
         return makers
 
     def _above_pieces(self, reading: Reading, position: int, t: ndarray, size: int) -> Operator:

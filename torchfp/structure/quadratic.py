@@ -7,7 +7,7 @@ import scipy.sparse as sp
 import torch
 from numpy import ndarray
 
-from torchfp.kernels.krylov import least_eigenvalue
+from torchfp.kernels.krylov import has_negative_curvature
 from torchfp.problems import QuadraticProgram
 from torchfp.structure.arrays import EPS, Matrix, peak
 from torchfp.structure.curvature import Curvature
@@ -36,6 +36,10 @@ def hessian_of(problem: QuadraticProgram) -> tuple[Curvature, float, bool]:
 
 
 def _is_semidefinite(H: Curvature) -> bool:
+    matrix: Matrix = H.matrix
+    if sp.issparse(matrix) and not (is_coupled := np.diff(matrix.indptr) > 0).all():
+        own = np.flatnonzero(is_coupled)  # the other variables often are most of them
+        return _is_semidefinite(Curvature(H.diagonal[own], matrix[own][:, own]))
     if H.least_curvatures is not None and (H.least_curvatures > 0).all():
         return True
     sizes = np.maximum(H.sizes, _EMPTY_DIAGONAL * peak(H.sizes))
@@ -44,7 +48,9 @@ def _is_semidefinite(H: Curvature) -> bool:
         return least is not None and bool((least > 0).all())
     roots = np.sqrt(sizes)
     start = torch.from_numpy(np.random.default_rng(0).standard_normal(len(roots)))
-    return least_eigenvalue(lambda v: torch.from_numpy(H @ (v.numpy() / roots) / roots), start) >= -_COMPUTED_ROUNDING
+    return not has_negative_curvature(
+        lambda v: torch.from_numpy(H @ (v.numpy() / roots) / roots), start, _COMPUTED_ROUNDING
+    )
 
 
 def _rounding_of(P: Matrix) -> float:

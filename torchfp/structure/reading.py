@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfp import autodiff
-from torchfp.operators import Ball, Box, ConvexSet, Operator, Simplex, Sublevel
+from torchfp.operators import Ball, Box, ConvexSet, Cuts, Operator, RowBlock, Simplex, Sublevel
 from torchfp.problems import Problem
+from torchfp.structure.arrays import best_format
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.domain import excusing
 from torchfp.structure.field import QuadraticField, field_of
@@ -33,6 +37,7 @@ class Structure:
         self.balls: dict[int, tuple[Tensor, float]] = {}  # the flat center and the radius
         self.sets: dict[int, ConvexSet] = {}  # those that are known only by their projection
         self.sublevels: dict[int, SublevelFunction] = {}
+        self._blocks: dict[int, Cuts] = {}
         for source, leaf in enumerate(self.leaves):
             if type(leaf) is Ball and 0 < (radius := single_number(leaf.radius, "radius").item()) < float("inf"):
                 center = leaf.center_like(self.bounds.floor.reshape(like.shape)).expand(like.shape)
@@ -57,6 +62,22 @@ class Structure:
         """Whether the leaf's cuts are its own members, of which only finitely many matter."""
         leaf = self.leaves[source]
         return type(leaf) in (Box, Simplex) or type(leaf).members is not Operator.members
+
+    def whole_block(self, source: int) -> Cuts:
+        """All members of a row block, which are then kept."""
+        block = self.leaves[source]
+        assert isinstance(block, RowBlock)
+        members = block.members(np.arange(block.count))
+        self._blocks[source] = replace(members, A=best_format(members.A))
+        return self._blocks[source]
+
+    def members(self, source: int, keys: np.ndarray) -> Cuts | None:
+        """Those of a leaf that have these keys, which are distinct and in order."""
+        whole = self._blocks.get(source)
+        if whole is None:
+            return self.leaves[source].members(keys)
+        keys = keys[(keys >= 0) & (keys < len(whole))]
+        return whole if len(keys) == len(whole) else whole[keys]
 
     def project(self, source: int, x: Tensor) -> Tensor:
         leaf = self.leaves[source]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.devices import require_float64
 from torchfp.distributed.team import Alone, Team
 from torchfp.kernels.features import HostFeatures, Map, TensorFeatures
 from torchfp.operators.margins import Margins
@@ -24,6 +25,7 @@ class Samples:
     """
 
     def __init__(self, margins: Margins, team: Team) -> None:
+        require_float64(margins.entries.device)
         host = margins.entries.is_cpu and margins.backend == "auto"
         self.features = (HostFeatures if host else TensorFeatures)(margins.A.detach())
         self.team, self.total = team, team.total

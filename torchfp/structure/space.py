@@ -9,6 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchfp.devices import require_float64
 from torchfp.operators import Cutter, Operator, Projector, Sublevel
 from torchfp.operators.parts import WRAPPING
 from torchfp.structure.domain import is_outside
@@ -26,10 +27,14 @@ class Space:
     hide a gradient that matters, and no test could then tell a solution from a point far from it.
     """
 
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, like: Tensor, precision: torch.dtype = torch.float64) -> None:
+        """With another `precision`, that stands for float64 throughout."""
+        if precision == torch.float64:
+            require_float64(like.device)
+        self.precision = precision
         self.shape, self.size, self.dtype, self.device = tuple(like.shape), like.numel(), like.dtype, like.device
         self.data_eps = torch.finfo(like.dtype).eps
-        self._widening = None if like.dtype == torch.float64 else Widening()
+        self._widening = None if precision in (like.dtype, torch.float32) else Widening()
 
     @property
     def eps(self) -> float:
@@ -39,7 +44,7 @@ class Space:
     def flat(self, x: Tensor | ndarray) -> Tensor:
         """A flat float64 tensor on the device, which may be a view."""
         tensor = x if isinstance(x, Tensor) else torch.from_numpy(x)
-        tensor = (tensor.detach() if tensor.requires_grad else tensor).to(self.device, torch.float64)
+        tensor = (tensor.detach() if tensor.requires_grad else tensor).to(self.device, self.precision)
         return tensor if tensor.ndim == 1 else tensor.reshape(-1)
 
     def shaped(self, x: Tensor | ndarray) -> Tensor:

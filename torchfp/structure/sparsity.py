@@ -13,6 +13,7 @@ from torchfp.structure.arrays import Matrix
 
 _HOPELESS_WORK, _NOTICEABLE_WORK = 2e11, 2e8  # multiplications in one factorisation
 _NEARLY_DENSE = 0.01  # of the cube of the size
+_DISSECTED = 10  # times the cube of the widest front: the work on a grid, in the best order
 _LARGE = 1000  # rows and columns; below it even a full factorisation is quick
 _NARROW_BAND = 120  # columns
 _DENSE_ROW = 10  # times the root of the size, which is where minimum-degree orderings call a row dense
@@ -24,17 +25,28 @@ def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
     if all(map(_is_narrow_band, parts)):
         return False
     hessian = hessian if sp.issparse(hessian) else None
-    graph = sp.block_array([[hessian, A.T], [A, None]], format="csr") if A is not None and sp.issparse(A) else hessian
+    graph = _saddle_pattern(hessian, A) if A is not None and sp.issparse(A) else hessian
     assert graph is not None
+    front = _front(graph)
+    work = front @ front
+    # This order overstates the work on a grid, whose front stays narrow, but not where the front takes in everything.
+    return bool(work > _HOPELESS_WORK or work > max(_NOTICEABLE_WORK, _NEARLY_DENSE * len(front) ** 3))
+
+
+def factor_work(A: Matrix) -> float:
+    """Roughly the multiplications in one factorisation with these sparse rows under a diagonal Hessian."""
+    front = _front(_saddle_pattern(None, A))
+    return float(min(front @ front, _DISSECTED * front.max(initial=0) ** 3))
+
+
+def _front(graph: Matrix) -> np.ndarray:
+    """The number of rows that elimination keeps open at each step, in an order that keeps it small."""
     ordinary = np.flatnonzero(~_is_dense_row(graph))
     graph = graph if len(ordinary) == graph.shape[0] else graph[ordinary][:, ordinary]
     first = position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
     filled = np.flatnonzero(np.diff(graph.indptr))
     first[filled] = np.minimum(position[filled], np.minimum.reduceat(position[graph.indices], graph.indptr[filled]))
-    front = np.cumsum(np.bincount(first, minlength=len(first)) - 1.0)  # the rows that elimination keeps open
-    work = front @ front
-    # This order overstates the work on a grid, whose front stays narrow, but not where the front takes in everything.
-    return bool(work > _HOPELESS_WORK or work > max(_NOTICEABLE_WORK, _NEARLY_DENSE * len(front) ** 3))
+    return np.cumsum(np.bincount(first, minlength=len(first)) - 1.0)
 
 
 def factor_without_pivoting(matrix: Matrix) -> Any:
@@ -42,6 +54,17 @@ def factor_without_pivoting(matrix: Matrix) -> Any:
     matrix = sp.csc_array(matrix)
     ordering = "COLAMD" if _is_dense_row(matrix).any() else "MMD_AT_PLUS_A"  # minimum degree crawls on dense rows
     return sla.splu(matrix, permc_spec=ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+def _saddle_pattern(hessian: Matrix | None, A: Matrix) -> Matrix:
+    """Of [[H, Aᵀ], [A, 0]]."""
+    columns, (count, size) = A.tocsc(), A.shape
+    indptr, indices = np.r_[columns.indptr, A.nnz + A.indptr[1:]], np.r_[columns.indices + size, A.indices]
+    graph = sp.csr_array((np.ones(len(indices), dtype=bool), indices, indptr), shape=(count + size,) * 2)
+    if hessian is None:
+        return graph
+    indptr = np.pad(hessian.indptr, (0, count), mode="edge")
+    return graph + sp.csr_array((np.ones(hessian.nnz, dtype=bool), hessian.indices, indptr), shape=graph.shape)
 
 
 def _is_large(matrix: Matrix) -> bool:

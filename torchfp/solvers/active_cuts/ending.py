@@ -33,6 +33,7 @@ class Ending:
         self.best: Round | None = None
         self.passed: Round | None = None
         self.least_error, self.fruitless, self.first_pass = float("inf"), 0.0, 0
+        self._was_near = False
 
     @property
     def worth_a_closer_look(self) -> float:
@@ -41,8 +42,8 @@ class Ending:
 
     @property
     def is_far(self) -> bool:
-        """Whether the last step was too long, for a field that bends, to have been the last one."""
-        return not self.model.fitted and self.model.step > _LONG_STEP
+        """Whether the last step was too long, for a field that bends or under a proximal term, to be the last one."""
+        return self.model.is_drifting or (not self.model.fitted and self.model.step > _LONG_STEP)
 
     @property
     def _has_converged(self) -> bool:
@@ -86,6 +87,8 @@ class Ending:
 
     def _keep_score(self, last: Round, evidence: Evidence, scan: Scan) -> None:
         model, error = self.model, max(evidence.violation, evidence.estimate)
+        if not (self.is_far or self._was_near):  # the verifier's measure takes over from the model's
+            self.least_error, self._was_near = float("inf"), True
         if error < _PROGRESS * self.least_error or (model.is_drifting and model.field.is_affine):
             self.fruitless = 0.0
         elif model.step <= (NEARLY_THERE if scan.is_clear else 2 * EPS):

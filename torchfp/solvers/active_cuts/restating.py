@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torchfp.evidence.lifted import COARSE, MISREAD
 from torchfp.evidence.statement import Statement
-from torchfp.problems import Minimize
+from torchfp.problems import Equilibrium, Minimize
 from torchfp.solvers.active_cuts.search import Search
 from torchfp.solvers.result import Status
 from torchfp.structure.kinks.readings import Form
@@ -21,12 +21,13 @@ def restated(search: Search) -> Search | None:
     if form is None:
         return None
     search.tried.append(form)
-    keeps_point = form != Form.PLAIN
+    keeps_point = form not in (Form.PLAIN, Form.PRICED)
     if keeps_point and form != statement.form:
         last = search.best.choose(last)
     x = given.space.flat(last.solution.x.copy()) if keeps_point else statement.start
     other = Statement(given, x[: given.space.size], form)
-    if form == Form.EAGER != statement.form and other.cuts <= statement.cuts:
+    adds_nothing = form == Form.EAGER != statement.form and other.cuts <= statement.cuts
+    if adds_nothing or (form == Form.PRICED and other.lift is None):
         return restated(search)
     other.unread = other.unread or statement.unread
     following = Search(other, replace(search.request, warm_start=None), search.inner.methods.preferred)
@@ -39,14 +40,17 @@ def _next_form(search: Search) -> Form | None:
     status, objection = last.verdict and last.verdict.status, last.evidence and last.evidence.objection
     if objection == COARSE and tried.count(statement.form) < _READINGS:
         return statement.form
+    may_price = isinstance(statement.given.problem, Equilibrium) and Form.PRICED not in tried
     if statement.lift is not None and statement.lift.readings and Form.PLAIN not in tried:
         is_misread = status == Status.DIVERGED or objection == MISREAD or statement.lift.is_misread
         is_misread |= status == Status.STALLED and bool(objection)  # cutting may be what made it not convex
         if is_misread and statement.form != Form.EPIGRAPH:
-            return Form.PLAIN
+            return Form.PRICED if may_price else Form.PLAIN
     is_hindered = status == Status.STALLED or (status is None and search.met_kink)
     if is_hindered and statement.unread and {*tried} == {Form.LINEAR}:
         return Form.EAGER
+    if is_hindered and statement.unread and may_price:
+        return Form.PRICED
     is_stuck_on_kink = status == Status.STALLED and search.met_kink and not objection and search.has_kink
     if is_stuck_on_kink and isinstance(statement.given.problem, Minimize) and Form.EPIGRAPH not in tried:
         return Form.EPIGRAPH

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchfp.evidence import Evidence
 from torchfp.evidence.statement import Statement
+from torchfp.evidence.verifier import UNCHECKED
 from torchfp.solvers.active_cuts.aim import MARGIN
 from torchfp.solvers.active_cuts.best import Best
 from torchfp.solvers.active_cuts.constraints.infeasibility import refute, refute_bounds
@@ -39,14 +40,18 @@ class Search:
     def __init__(self, statement: Statement, request: Request, inner: str) -> None:
         self.statement, self.structure, self.request = statement, statement.structure, request
         self.constraints = constraints = Constraints(self.structure, flat_host(statement.start), request)
-        self.aim, self.field = constraints.aim, host_field(self.structure, constraints.start, request)
+        is_sparse_program = constraints.holds_all_rows and not self.structure.sets and inner in ("auto", "interior")
+        self.aim, self.field = (
+            constraints.aim,
+            host_field(self.structure, constraints.start, request, is_sparse_program),
+        )
         self.scanner = scanner = Scanner(constraints)
         self.inner = InnerDriver(inner, constraints.holds_all_rows, lambda ray: refute(constraints, scanner.rows, ray))
         zeros = np.zeros(constraints.size)
         self.guess = Solution(constraints.start, scanner.rows.y, zeros, (zeros,) * len(self.structure.sets))
         self.last = Round(self.guess, scanner.rows)
         self.best = Best(constraints, self.last)
-        self.has_begun = False
+        self.has_begun = self.is_rescued = False
         self.met_kink, self.tried = False, [statement.form]
 
     @property
@@ -103,7 +108,7 @@ class Search:
         # 4. Ask the verifier, and decide whether to go on.
         return self._judge(last, scan, answer.is_accurate)
 
-    def examine(self, some: Round, closer_below: float = math.inf, is_far: bool = False) -> Evidence:
+    def examine(self, some: Round, closer_below: float = math.inf) -> Evidence:
         flat = self.structure.space.flat
         return self.statement.examine(
             flat(some.solution.x),
@@ -111,7 +116,6 @@ class Search:
             self.aim.tol,
             witnesses=[flat(witness) for witness in self.best.witnesses()],
             closer_below=closer_below,
-            slopes=flat(self.model.jacobian.sizes) if is_far else None,
             expired=self.request.expired,
         )
 
@@ -125,27 +129,30 @@ class Search:
         self.ending, self.guess, self.has_begun = Ending(model), recalled or self.guess, True
         if model.x is not constraints.start:
             self.guess = replace(self.guess, x=model.x, bound_y=-model.gradient * model.is_held)
-        if not (constraints.holds_all_rows and model.fitted):
-            return None
-        self.aim.finish()  # one round may be all that it takes
-        return None if recalled else self._as_a_whole()
+        if constraints.holds_all_rows and model.fitted:
+            self.aim.finish()  # one round may be all that it takes
+            if not recalled and (whole := self._as_a_whole()):
+                return whole
+        model.take_out_equations(self.scanner.rows)
+        return None
 
     def _as_a_whole(self) -> Round | None:
         """A sparse or conic program needs no proximal term and no rounds, if an interior method's answer passes."""
         whole = replace(self._subproblem(), H=self.model.jacobian, gradient=self.model.point.value)
-        found = self.inner.solve_whole(whole, replace(self.guess, x=0 * self.guess.x), self.model.is_proximal)
-        if found is None:
-            return None
-        last = Round(
-            replace(found, x=self.constraints.moved(self.model.x, found)), replace(self.scanner.rows, y=found.y)
-        )
-        evidence = self.examine(last, self.aim.tol / MARGIN)
-        if evidence.is_solved:
-            return replace(last, evidence=evidence, verdict=Verdict.of(evidence))
-        if evidence.violation <= self.aim.tol and peak(found.x) * EPS < self.aim.tol:  # rounds may finish from there
-            self.guess, self.scanner.rows = last.solution, last.rows
-            self.model.jump_to(self.field.at(last.solution.x))
-            self.best.offer(last, evidence.violation, self.model.point)
+        best: Round | None = None
+        for found in self.inner.solve_whole(whole, replace(self.guess, x=0 * self.guess.x), self.model.is_proximal):
+            solution = replace(found, x=self.constraints.moved(self.model.x, found))
+            last = Round(solution, replace(self.scanner.rows, y=found.y))
+            evidence = self.examine(last, self.aim.tol / MARGIN if self.structure.sets else self.aim.tol)
+            if evidence.is_solved:
+                return replace(last, evidence=evidence, verdict=Verdict.of(evidence))
+            is_usable = evidence.violation <= self.aim.tol and peak(found.x) * EPS < self.aim.tol
+            if is_usable and not (best and best.evidence and best.evidence.estimate <= evidence.estimate):
+                best = replace(last, evidence=evidence)
+        if best and best.evidence:  # rounds may finish from there
+            self.guess, self.scanner.rows = best.solution, best.rows
+            self.model.jump_to(self.field.at(best.solution.x))
+            self.best.offer(replace(best, evidence=None), best.evidence.violation, self.model.point)
         return None
 
     def _subproblem(self) -> Subproblem:
@@ -171,7 +178,10 @@ class Search:
 
     def _judge(self, last: Round, scan: Scan, is_accurate: bool) -> Round:
         ending = self.ending
-        evidence = self.examine(last, ending.worth_a_closer_look if not scan.new_members else 0.0, ending.is_far)
+        if ending.is_far:
+            evidence = self._guess(last, scan)
+        else:
+            evidence = self.examine(last, ending.worth_a_closer_look if not scan.new_members else 0.0)
         last = replace(last, evidence=evidence)
         self.best.offer(last, evidence.violation, self.model.point)
         longest = self.aim.longest
@@ -181,6 +191,14 @@ class Search:
             self.model.move_to(self.model.point, self.model.jacobian)
         self.met_kink |= ending.suspects_kinks()
         return self._give_up(ending.best or last) if ending.is_stuck and ending.passed is None else last
+
+    def _guess(self, last: Round, scan: Scan) -> Evidence:
+        """Far from the end, the model's own estimate tells progress well enough. It never passes."""
+        model, constraints = self.model, self.constraints
+        residual = last.residual(model.point.value)
+        room = np.where(residual > 0, model.x - constraints.floor, constraints.ceiling - model.x)
+        distance = peak(np.minimum(np.abs(residual) / model.stiffness, room)) / min(self.aim.length(model.x), 1.0)
+        return Evidence(scan.violation, distance, self.aim.tol, UNCHECKED, estimate=distance)
 
     def _give_up(self, best: Round) -> Round:
         if self.best.is_worse_than_start(best):

@@ -13,6 +13,7 @@ from torchfp.evidence.statement import Statement
 from torchfp.problems import Problem, SupportVectorMachine
 from torchfp.solvers.active_cuts.constraints.memory import remember
 from torchfp.solvers.active_cuts.inner.choice import INNER_METHODS
+from torchfp.solvers.active_cuts.inner.rescue import advance_or_rescue
 from torchfp.solvers.active_cuts.restating import restated
 from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.active_cuts.search import Search
@@ -66,7 +67,7 @@ class ActiveCuts(Solver[CutsState]):
     def step(self, problem: Problem, state: CutsState, k: int) -> CutsState:
         # Overflow and NaN are found by the checks that follow them, so NumPy need not warn.
         with single_threaded_blas(), np.errstate(all="ignore"):
-            state.search.advance()
+            advance_or_rescue(state.search)
             search = restated(state.search) or state.search
             return _state(search, search.last)
 
@@ -86,7 +87,8 @@ class ActiveCuts(Solver[CutsState]):
         if last.certificate is not None:
             return fields
         with np.errstate(all="ignore"):
-            evidence = last.evidence or search.examine(last, closer_below=0.0)
+            is_measured = last.evidence is not None and last.evidence.multipliers is not None
+            evidence = last.evidence if last.evidence and is_measured else search.examine(last, closer_below=0.0)
         measured = {name: getattr(evidence, name) for name in ("violation", "optimality", "multipliers")}
         if (lift := search.statement.lift) is not None and not evidence.is_solved:
             measured["violation"] = violation_of(lift.structure, lift.space.flat(state.x), evidence.tol)

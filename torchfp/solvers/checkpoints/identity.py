@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.devices import moved
 from torchfp.distributed.sharded import Sharded
 from torchfp.distributed.split import plain, split_of
 from torchfp.operators.base import Operator
@@ -23,8 +24,9 @@ from torchfp.operators.custom import Cutter, Projector, Sublevel
 from torchfp.operators.margins import Margins
 from torchfp.operators.pieces import Piece
 from torchfp.operators.rows import RowBlock
-from torchfp.problems.base import Problem
+from torchfp.problems import Game, Problem
 from torchfp.solvers.base import Solver
+from torchfp.splitting.products import Rerouting
 from torchfp.tensors import flat_host
 
 Identity = dict[str, Any]  # by the name of each fact, its value or its sketch
@@ -38,9 +40,10 @@ _PIECE = 2**20
 def common_identity(problem: Problem, solver: Solver, x: Tensor) -> Identity:
     """All that every rank must have alike."""
     x, split = plain(x), split_of(problem.operator)
+    # A game is solved as the inequality of its field, so each may go on from the other's checkpoint.
     facts: Identity = {
-        "the solver": type(solver).__name__,
-        "the kind of problem": type(problem).__name__,
+        "the solver": solver.stored_name,
+        "the kind of problem": "VariationalInequality" if type(problem) is Game else type(problem).__name__,
         "the dtype": str(x.dtype),
         "the shape of x": (split.shared,) if split else tuple(x.shape),
         "the number of constraints": len(problem.constraints),
@@ -66,7 +69,10 @@ def identity(problem: Problem, solver: Solver, x: Tensor) -> Identity:
 
 def field_sketch(problem: Problem, x: Tensor) -> Sketch | None:
     """What the user's function does at x, which is all that can be known of it. None if it is random."""
-    return None if problem.data() else _probe(problem.field, plain(x))
+    if problem.data():
+        return None
+    with Rerouting():  # or the gradient of a sparse product would copy its matrix several times
+        return _probe(problem.field, plain(x))
 
 
 def is_same_field(problem: Problem, x: Tensor, saved: Sketch | None) -> bool:
@@ -134,7 +140,7 @@ def _describe(operator: Operator, name: str, x: Tensor, first: int = 0) -> Ident
         return _describe_piece(operator, name, x)
     facts: Identity = {name: type(operator).__name__}
     if isinstance(operator, RowBlock):
-        point = _weights(0, operator.shape[0]).to(x.device)
+        point = moved(_weights(0, operator.shape[0]), x.device)
         if isinstance(operator, Margins):
             point[len(point) - operator.count :] = 1  # the slacks' places depend on the split
         lower, upper = (bound.expand(operator.count) for bound in operator.bounds())

@@ -19,6 +19,7 @@ _FACTOR_WORK = 5000  # width³ for each stored entry at which factorising costs 
 _PRIMAL_STEPS, _DUAL_STEPS = 30, 80  # three times as many where no Gram matrix can take over
 _THINNED_ENTRIES = 200_000  # smaller data are solved before a start from a subsample pays
 _THINNED_STEPS = 2
+_LEAST_SHARE, _MOST_SHARE, _ROWS_A_FEATURE = 1 / 16, 1 / 4, 4  # of a subsample that is cheap, and fixes the weights
 _THINNED_STIFFNESS = 5.0  # the most for the mean of cᵢ‖zᵢ‖²: weights that overfit the subsample carry over badly
 
 
@@ -57,8 +58,8 @@ def _first_multipliers(samples: Samples, x0: Tensor, request: Request) -> Tensor
 
 def _from_subsample(samples: Samples, origin: Tensor, request: Request) -> Tensor:
     """At 0 every row falls short. Rough weights spare most rows their place in the first Gram matrix."""
-    share = max(1 / 16, 4 * samples.width / max(samples.count, 1))
-    if share > 1 / 4 or samples.entries < _THINNED_ENTRIES:
+    share = max(_LEAST_SHARE, _ROWS_A_FEATURE * samples.width / max(samples.count, 1))
+    if share > _MOST_SHARE or samples.entries < _THINNED_ENTRIES:
         return origin
     factor = _THINNED_STIFFNESS / max(samples.trace / samples.count, _THINNED_STIFFNESS)
     part = samples.with_costs(factor * samples.costs).thinned(share)

@@ -18,6 +18,7 @@ from torchfp.structure.samples import Samples
 _LINE_STEPS, _LINE_ACCURACY = 60, 1e-9
 _SHIFTS = (0.0, 1e-15, 1e-13, 1e-11, 1e-8, 1e-4)  # of the diagonal, until the factorisation succeeds
 _REDUCTION = 0.1  # of the residual in one step, while the rows that fall short still change
+_OF_THE_REST, _OF_THE_IDENTITY = 1e4, 1e10  # the most that rows which have left may weigh, since their rounding stays
 _MOST_PRODUCTS = 500  # in one step
 _DIAGONAL_SHARE = 0.01  # the whole diagonal would scatter the many eigenvalues that are 1
 
@@ -77,8 +78,7 @@ class GramNewton:
             costs = samples.costs.index_select(0, changed)
             self.gram += samples.gram(changed, costs.where(wanted.index_select(0, changed), -costs))
             self.peak = self.peak.maximum(self.gram.diagonal())
-            # Rows that left have left their rounding behind. It must be small beside the rest, or beside I.
-            if (self.peak <= 1e4 * self.gram.diagonal() + 1e10).all():
+            if (self.peak <= _OF_THE_REST * self.gram.diagonal() + _OF_THE_IDENTITY).all():
                 return True
         self.gram = samples.gram(iterate.active, samples.costs.index_select(0, iterate.active))
         self.peak = self.gram.diagonal().clone()

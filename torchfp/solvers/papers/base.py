@@ -139,4 +139,4 @@ def _able_methods(problem: Problem) -> list[str]:
 
     public = (getattr(papers, name) for name in papers.__all__)
     able = [each.__name__ for each in public if issubclass(each, PaperMethod) and each.solves(problem)]
-    return able if isinstance(problem, CommonSolution) else ["ActiveCuts (the default)", *able]
+    return able if isinstance(problem, CommonSolution) else ["the default solver", *able]

@@ -55,13 +55,14 @@ class Group(NamedTuple):
         if not isinstance(block, RowBlock):
             (point, squared_steps), weight = block.sweep(x), weights.item()
             return weight * (point - x), weight * (squared_steps + norm(point - x) ** 2)
-        index, distances = block.violated(x)
-        norms = block.kernels.norms[index]
+        kernels = block.kernels_on(x.device)
+        index, distances = kernels.violated(x.detach())
+        norms = kernels.norms[index].to(distances)
         steps = torch.where(norms > 0, self.factor * distances, 0)  # a zero row moves nothing
-        weighted = weights.to(steps.device)[index] * steps
+        weighted = weights.to(steps)[index] * steps
         shares = steps.new_zeros(self.size).index_put_((index,), weighted / norms.where(norms > 0, 1))
         spread = 2 * (weighted @ steps).item() / max(self.factor, 1)
-        return -block.combine(shares).reshape(x.shape).to(x.dtype), spread
+        return -kernels.combine(shares).reshape(x.shape).to(x.dtype), spread
 
 
 Run = tuple[Group, Tensor | None]  # some rows of a block in an order, or a whole operator
@@ -77,7 +78,7 @@ class Members:
 
     def apply(self, x: Tensor, member: int) -> Tensor:
         position = bisect.bisect_right(self.firsts, member) - 1
-        return self.groups[position].sweep(x, torch.tensor([member - self.firsts[position]])).point
+        return self.groups[position].sweep(x, torch.tensor([member - self.firsts[position]], device="cpu")).point
 
     def runs(self, string: np.ndarray) -> list[Run]:
         """A list of members, cut where it leaves an operator, so that a kernel takes each piece."""

@@ -100,7 +100,7 @@ class Sweeper:
                 self.host_rows = block.kernels
         count = self.members.count if self.order == "simultaneous" else len(self._strings or ())
         if count and not callable(method.weights):
-            self._weights = torch.tensor(convex_weights(method.weights, count), dtype=torch.float64)
+            self._weights = as_tensor(convex_weights(method.weights, count), "weights")
 
     def sweep(self, x: Tensor, k: int, extrapolating: bool = False) -> Sweep:
         """Tx. For a method that goes on to extrapolate, each string is extrapolated too."""
@@ -150,9 +150,9 @@ class Sweeper:
             return self._weights
         given = self.method.weights
         if not callable(given):
-            return torch.tensor(convex_weights(given, count), dtype=torch.float64)
+            return as_tensor(convex_weights(given, count), "weights")
         name = f"weights({k})"
-        weights = as_tensor(given(k), name).double()
+        weights = as_tensor(given(k), name).cpu().double()
         if weights.shape != (count,):
             raise ValueError(f"{name} must have {count} entries, but has shape {tuple(weights.shape)}")
         refuse(~((weights >= 0) & (weights < math.inf)), weights, name, "it must be finite and not negative")

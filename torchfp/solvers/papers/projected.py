@@ -8,15 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfp.devices import HOST, has_float64
+from torchfp.distributed.sharded import Sharded
+from torchfp.operators.base import Operator
 from torchfp.operators.pieces import Piece, units_of
 from torchfp.operators.rows import RowBlock
 from torchfp.operators.sets import ConvexSet
 from torchfp.problems.base import Problem
 from torchfp.problems.quadratic import NearestPoint
+from torchfp.solvers.active_cuts import ActiveCuts
 from torchfp.solvers.base import Verdict
 from torchfp.solvers.loop import solve
 from torchfp.solvers.papers.base import Iterate, PaperMethod
 from torchfp.solvers.result import Result, Status
+from torchfp.structure.space import runs_user_code
 
 # What is asked of the default solver, and what is still accepted where rounding stalls it.
 _TOLERANCES = {torch.float64: (1e-12, 1e-7), torch.float32: (1e-6, 1e-3)}
@@ -24,6 +29,11 @@ _TOLERANCES = {torch.float64: (1e-12, 1e-7), torch.float32: (1e-6, 1e-3)}
 
 class _ProjectionFailed(Exception):
     pass
+
+
+def _can_move(unit: Operator) -> bool:
+    """Users' functions, parts and other ranks are tied to x's device."""
+    return not (isinstance(unit, Piece | Sharded) or runs_user_code(unit))
 
 
 class Projection:
@@ -44,13 +54,17 @@ class Projection:
         if not point.isfinite().all():
             raise FloatingPointError("the point to project is not finite")
         asked, accepted = _TOLERANCES[point.dtype]
-        self.latest = result = solve(NearestPoint(point, self.constraints), tol=asked, warm_start=self.latest)
+        problem = NearestPoint(point, self.constraints)
+        if not has_float64(point.device) and all(map(_can_move, self.units)):  # the default solver needs it
+            problem = problem.on_device(HOST)
+        start = self.latest.x if self.latest else problem.point
+        self.latest = result = solve(problem, start, solver=ActiveCuts(), tol=asked, warm_start=self.latest)
         if result.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
         close = result.optimality is not None and result.optimality <= accepted >= result.violation
         if result.status == Status.INFEASIBLE or not (result.status == Status.SOLVED or close):
             raise _ProjectionFailed
-        return result.x
+        return result.x.to(point.device)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
+from torchfp.devices import moved
 from torchfp.tensors import Data, as_tensor, norm, require_finite, require_number
 from torchfp.variables import Variables
 
@@ -55,6 +56,6 @@ class StopWhen:
             size = norm(previous) if lengths is None else lengths[1]
             if step / (size + 1) <= self.relative_step:
                 return f"The relative step fell to {self.relative_step:g}"
-        if self.distance is not None and norm(x - self._target.to(x.device)) <= self.distance:
+        if self.distance is not None and norm(x - moved(self._target, x.device)) <= self.distance:
             return f"x came within {self.distance:g} of the given solution"
         return None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +12,20 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchfp.modes import Watching
-from torchfp.structure.kinks.spellings import MAX, NORM, NUCLEAR, ORDERED, RULES, SPECTRAL, UNREAD, Kink, last
+from torchfp.structure.kinks.spellings import (
+    EIGEN,
+    HUBER,
+    MAX,
+    NORM,
+    NUCLEAR,
+    ORDERED,
+    RULES,
+    SPECTRAL,
+    UNREAD,
+    Kink,
+    last,
+    of_complex,
+)
 from torchfp.structure.kinks.squares import Squares, is_root
 
 FREE = "free"  # a new variable that no constraint ties; its argument is only where it starts
@@ -21,7 +35,9 @@ _ATOMS: dict[str, Callable[[Tensor], Tensor]] = {
     NORM: lambda u: u.norm(dim=-1),
     NUCLEAR: lambda u: torch.linalg.matrix_norm(u, "nuc"),
     SPECTRAL: lambda u: torch.linalg.matrix_norm(u, 2),
+    EIGEN: lambda u: torch.linalg.eigvalsh(u)[..., -1],
     ORDERED: lambda u: u.sort(descending=True).values,
+    HUBER: lambda u: torch.nn.functional.huber_loss(u, torch.zeros_like(u), reduction="none"),
     FREE: lambda u: u,
 }
 
@@ -80,7 +96,7 @@ class Cutting(Watching):
             return value
         number, self._count, kink = self._count, self._count + 1, self._read(name, args, kwargs)
         if kink is not None and number in self.plan.sites:
-            return self._cut(number, kink)
+            return self.cut(number, kink)
         value = func(*args, **kwargs)
         self.left.append(Site(number, name, kink, value))
         if kink is not None and kink.kind == MAX and kink.sign > 0 and isinstance(value, Tensor):
@@ -89,7 +105,7 @@ class Cutting(Watching):
 
     def whole(self, value: Tensor) -> Tensor:
         """Take a function's value for an atom: the largest of one piece."""
-        return self._atom(0, MAX, lambda: value.reshape(1))
+        return self.atom(0, MAX, lambda: value.reshape(1))
 
     def _read(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Kink | None:
         if is_root(name, args):
@@ -98,29 +114,46 @@ class Cutting(Watching):
             kink = RULES[name](*args, **kwargs) if name in RULES else None
         except TypeError:  # a form of the call that the rule does not know
             return None
+        if kink is not None and any(isinstance(each, Tensor) and each.is_complex() for each in args):
+            return of_complex(kink)
         if kink is None or name not in ("max", "amax") or len(args) > 1 or kwargs or args[0] not in self._maxima:
             return kink
         inner = self._maxima[args[0]]  # the largest of maxima, as in r.abs().max(), needs no variable for each of them
         return kink._replace(argument=lambda: last(inner.argument(), None)) if _is_entrywise(inner, args[0]) else kink
 
-    def _cut(self, number: int, kink: Kink) -> Any:
+    def cut(self, number: int, kink: Kink) -> Any:
+        if kink.kind == HUBER:  # the least of s²/2 + |u - s|
+            u = kink.argument()
+            s = self.atom(number, FREE, lambda: u.detach().clamp(-1, 1))
+            return kink.finish(s.square() / 2 + self.atom(number, MAX, lambda: torch.stack([u - s, s - u], -1)))
         if kink.kind != ORDERED:
-            return kink.finish(self._atom(number, kink.kind, kink.argument))
+            return kink.finish(self.atom(number, kink.kind, kink.argument))
         # The sum of the k largest entries is the least of k·s + Σ max(u - s, 0). Each stands for its block's mean.
-        u, before, blocks = kink.argument(), 0, []
+        u, before, blocks = kink.argument() if kink.matrix is None else kink.matrix(), 0, []
+        largest = partial(self._sum_of_largest if kink.matrix is None else self._sum_of_eigenvalues, number, u)
+        u = u if kink.matrix is None else u.diagonal(0, -2, -1)
         total = u.new_zeros(())
         for count in (*self.plan.sites[number], u.shape[-1]):
-            own = u.sum(-1) if count == u.shape[-1] else self._sum_of_largest(number, u, count)
+            own = u.sum(-1) if count == u.shape[-1] else largest(count)
             blocks.append(((own - total) / (count - before))[..., None].expand(*own.shape, count - before))
             before, total = count, own
         return kink.finish(torch.cat(blocks, -1))
 
     def _sum_of_largest(self, number: int, u: Tensor, count: int) -> Tensor:
-        level = self._atom(number, FREE, lambda: u.detach().topk(count).values[..., -1])
-        excess = self._atom(number, MAX, lambda: torch.stack([u - level[..., None], 0 * u.detach()], -1))
+        level = self.atom(number, FREE, lambda: u.detach().topk(count).values[..., -1])
+        excess = self.atom(number, MAX, lambda: torch.stack([u - level[..., None], 0 * u.detach()], -1))
         return count * level + excess.sum(-1)
 
-    def _atom(self, number: int, kind: str, argument: Callable[[], Tensor]) -> Tensor:
+    def _sum_of_eigenvalues(self, number: int, U: Tensor, count: int) -> Tensor:
+        """Of the largest. The positive parts of all add up to the mean of the trace and the nuclear norm."""
+        trace, order = U.diagonal(0, -2, -1).sum(-1), U.shape[-1]
+        if count in (1, order - 1):
+            return self.atom(number, EIGEN, lambda: U) if count == 1 else trace + self.atom(number, EIGEN, U.neg)
+        level = self.atom(number, FREE, lambda: torch.linalg.eigvalsh(U.detach())[..., -count])
+        shifted = U - torch.diag_embed(level[..., None].expand(U.shape[:-1]))
+        return count * level + (trace - order * level + self.atom(number, NUCLEAR, lambda: shifted)) / 2
+
+    def atom(self, number: int, kind: str, argument: Callable[[], Tensor]) -> Tensor:
         unit = None if self.units is None else next(self.units)
 
         def scaled() -> Tensor:

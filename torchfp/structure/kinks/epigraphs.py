@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +14,8 @@ from numpy import ndarray
 from torchfp.operators import Box, ConvexSet, Operator, PSDCone, SecondOrderCone, Slabs
 from torchfp.operators.each import EachSet
 from torchfp.operators.parts import IndexedSet
-from torchfp.structure.arrays import Matrix, best_format, unit_rows
-from torchfp.structure.kinks.spellings import MAX, NORM, NUCLEAR
+from torchfp.structure.arrays import Matrix, best_format, compact, padded, scale_rows, stack, unit_rows
+from torchfp.structure.kinks.spellings import EIGEN, MAX, NORM, NUCLEAR
 
 Maker = Callable[[int], Operator]  # of the final number of variables
 
@@ -26,6 +26,11 @@ class Image:
 
     A: Matrix
     offset: ndarray
+
+    @classmethod
+    def stacked(cls, images: Sequence[Image]) -> Image:
+        size = max(image.A.shape[1] for image in images)
+        return cls(stack([padded(image.A, size) for image in images]), np.concatenate([each.offset for each in images]))
 
     def __getitem__(self, rows: ndarray) -> Image:
         return Image(self.A[rows], self.offset[rows])
@@ -43,16 +48,10 @@ class Image:
         return Image(padded(sp.csr_array(self.A), size) - unit_rows(columns, size), self.offset)
 
 
-def padded(A: Matrix, size: int) -> Matrix:
-    if sp.issparse(A):
-        return sp.csr_array((A.data, A.indices, A.indptr), shape=(A.shape[0], size))
-    return A if size == A.shape[1] else np.pad(A, ((0, 0), (0, size - A.shape[1])))
-
-
 def rows(image: Image, lower: ndarray | float, upper: ndarray | float) -> Maker:
     def make(size: int) -> Operator:
         A = sp.csr_array(image.A) if size > 2 * image.A.shape[1] else image.A
-        return Slabs(best_format(padded(A, size)), lower - image.offset, upper - image.offset)
+        return Slabs(compact(best_format(padded(A, size))), lower - image.offset, upper - image.offset)
 
     return make
 
@@ -96,7 +95,7 @@ class Variables:
 
 
 def epigraph(kind: str, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
-    """For an atom whose argument is the image, in this shape, and whose value the variables t stand for."""
+    """For atoms whose arguments, each of this shape, make up the image, and whose values the variables t stand for."""
     if kind == MAX:
         owners, is_constant = np.repeat(t, shape[-1]), np.diff(sp.csr_array(image.A).indptr) == 0
         pieces = rows(image[np.flatnonzero(~is_constant)].minus(owners[~is_constant]), -math.inf, 0.0)
@@ -109,6 +108,11 @@ def epigraph(kind: str, image: Image, shape: tuple[int, ...], t: ndarray, variab
         copies, equations = variables.equal_to(image, (len(t), shape[-1]))
         return [equations, in_set(np.c_[t, copies], EachSet(SecondOrderCone()))]
     height, width = shape[-2:]
+    if kind == EIGEN:  # t·I - U is semidefinite
+        of_t = scale_rows(unit_rows(np.repeat(t, height**2), variables.size), np.tile(np.eye(height).ravel(), len(t)))
+        slack = Image(of_t - padded(sp.csr_array(image.A), variables.size), -image.offset)
+        copies, equations = variables.equal_to(slack, (len(t), height**2))
+        return [equations, *(in_set(own.reshape(height, height), PSDCone()) for own in copies)]
     matrices = np.arange(len(image.offset)).reshape(len(t), height * width)
     return [
         maker

@@ -119,7 +119,7 @@ class CutFunction:
         with autodiff.recording(x) as leaf, autodiff.recording(t) as inner:
             outputs, least = self.arguments(leaf, inner)[0][:-1], 1.0
         for output in outputs:
-            draws = torch.rand(_DRAWS, output.numel(), generator=generator, dtype=x.dtype).to(x.device) - 0.5
+            draws = torch.rand(_DRAWS, output.numel(), generator=generator, dtype=x.dtype, device="cpu").to(x) - 0.5
             weights = draws + draws.sign() / 2
             weights[:, 1::2] *= _UNEVEN
             columns = autodiff.pull_back(output, leaf, weights).abs().amax(0).nan_to_num(0, 0)

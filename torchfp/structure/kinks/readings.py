@@ -5,24 +5,27 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from enum import Enum
+from functools import cached_property
 from typing import Any
 
 import scipy.sparse as sp
 from torch import Tensor
 
-from torchfp.problems import AffineEquilibrium, Equilibrium, Minimize
+from torchfp.problems import AffineEquilibrium, Equilibrium, Minimize, Problem
 from torchfp.structure.domain import excusing
 from torchfp.structure.kinks.cutting import FREE, Plan, Site
 from torchfp.structure.kinks.epigraphs import Image
 from torchfp.structure.kinks.function import Affine, CutFunction
-from torchfp.structure.kinks.spellings import MAX, NORM
-from torchfp.structure.kinks.survey import survey
+from torchfp.structure.kinks.spellings import HUBER, MAX, NORM
+from torchfp.structure.kinks.survey import count_kinks, survey
 from torchfp.structure.reading import Structure
 
 OBJECTIVE = -1  # stands in for a leaf's source
-_PROBE = 1e-2  # of x's size: how far apart the points lie at which functions are read
 _FLATTEST = 1 / 128  # in its own units; a fresh reading gives an atom a slope of at least twice that
 _LONG_AFFINE = 50  # entries; a shorter affine Sublevel is no slower through its tangents
+_MOSTLY_BENT, _MOST_HUBER_ENTRIES = 0.25, 2**16  # with many more rows than variables, enough of them are in the bend
+_SHARP_TIP = 5e-3  # of a norm with a constant under its root; a rounder one takes Newton's method few steps
+_MOST_CONE_ENTRIES, _FEW_SUBLEVELS = 3 * 10**5, 3  # with more, an interior method is slower than tangents
 MOST_ENTRIES = 2**24  # of a matrix that is copied or built; larger ones stay with their operators
 
 
@@ -32,6 +35,7 @@ class Form(Enum):
     PLAIN = "nothing"
     LINEAR = "kinks that enter linearly"
     EAGER = "also kinks that are dear to cut and often smooth at the solution, such as a single norm"
+    PRICED = "the kinks of a bifunction by their slopes, since they hold both of its arguments"
     EPIGRAPH = "the objective as a whole, which tangents then close in on"
 
 
@@ -55,11 +59,18 @@ class Readings:
 
     def __init__(self, structure: Structure, x: Tensor, form: Form) -> None:
         self.structure, self.space, self.size, self.form = structure, structure.space, len(x), form
-        self.eager, self.points = form != Form.LINEAR, self._around(x)
+        self.eager, self.points = form != Form.LINEAR, structure.bounds.around(x)
+        self._may_join, self._has_joined = len(structure.sublevels) <= _FEW_SUBLEVELS, False
+        self._read_all()
+        if self._has_joined and (self.unread or structure.sublevels.keys() - self.readings.keys()):
+            self._may_join = False  # rounds are needed anyway, and a cone would only burden them
+            self._read_all()
+
+    def _read_all(self) -> None:
         self.unread: list[str] = []  # the names of the non-smooth operations that stay
         readings = {OBJECTIVE: self._read_objective()}
         self.objective_has_kinks = bool(readings[OBJECTIVE] or self.unread)
-        readings |= {source: self._read_sublevel(source) for source in structure.sublevels}
+        readings |= {source: self._read_sublevel(source) for source in self.structure.sublevels}
         self.readings = {source: reading for source, reading in readings.items() if reading is not None}
 
     @property
@@ -78,19 +89,14 @@ class Readings:
                 part is None and atom.kind != FREE for atom, part in zip(reading.cut.atoms, reading.parts, strict=False)
             ]
             with excusing():
-                slopes = itertools.compress(reading.cut.slopes(self._around(x)), curved) if any(curved) else ()
+                slopes = (
+                    itertools.compress(reading.cut.slopes(self.structure.bounds.around(x)), curved)
+                    if any(curved)
+                    else ()
+                )
                 if any(((own > 0) & (own < _FLATTEST)).any() for own in slopes):
                     return True
         return False
-
-    def _around(self, x: Tensor) -> list[Tensor]:
-        """A point near x, which may itself lie on the edge of the domain, and a few around that."""
-        bounds, length = self.structure.bounds, _PROBE * (x.abs().max().item() or 1.0)
-        first = bounds.short_of(x, bounds.inward(x, length * bounds.pattern()))
-        return [
-            first,
-            *(bounds.short_of(first, bounds.inward(first, length * bounds.pattern(seed))) for seed in (1, 2, 3)),
-        ]
 
     def _read_objective(self) -> Reading | None:
         problem = self.structure.problem
@@ -98,19 +104,37 @@ class Readings:
             return Reading(
                 CutFunction(_with_its_gradient(problem), Plan(is_whole=True), self.space, self.points), [None]
             )
-        if type(problem).field is Minimize.field and isinstance(problem, Minimize) and problem.gradient is None:
+        if isinstance(problem, Minimize) and problem.is_differentiated:
             return self._read(problem.f, self._is_worth_cutting, may_be_affine=False)
-        is_plain = type(problem).field is Equilibrium.field and not isinstance(problem, AffineEquilibrium)
-        if is_plain and isinstance(problem, Equilibrium) and problem.subgradient is None:
-
-            def f(*points: Tensor) -> Any:
-                return problem.f(points[0] if len(points) == 2 else points[0].detach(), points[-1])
-
-            return self._read(f, self._is_worth_cutting, may_be_affine=False)
-        return None
+        f = bifunction_of(problem)
+        return f and self._read(f, self._is_worth_cutting, may_be_affine=False)
 
     def _is_worth_cutting(self, site: Site) -> bool:
-        return self.eager or not _is_one_norm(site)
+        return not self._is_mild(site) and (self.eager or not _is_one_norm(site) or self._joins_other_kinks(site))
+
+    def _joins_other_kinks(self, site: Site) -> bool:
+        """A small norm then costs less as a cone than in rounds of Newton's method, each over the others' rows."""
+        assert site.kink is not None
+        is_small = site.kink.argument().numel() * self.size <= _MOST_CONE_ENTRIES
+        joins = self._may_join and is_small and self._kink_count > 1
+        self._has_joined |= joins
+        return joins
+
+    @cached_property
+    def _kink_count(self) -> int:
+        problem, functions = self.structure.problem, [own.operator.c for own in self.structure.sublevels.values()]
+        functions += [problem.f] if isinstance(problem, Minimize) else []
+        return sum(count_kinks(function, self.space, self.points[0]) for function in functions)
+
+    def _is_mild(self, site: Site) -> bool:
+        """Huber's loss has no kink. Yet with few entries in its bend it takes Newton's method as many steps as one."""
+        if site.kink is not None and site.kink.floor:
+            return not self.eager and site.kink.floor > _SHARP_TIP
+        if site.kink is None or site.kink.kind != HUBER:
+            return False
+        entries = site.kink.argument().detach()
+        is_mostly_bent = (entries.abs() < 1).double().mean().item() > _MOSTLY_BENT
+        return is_mostly_bent or entries.numel() * self.size > _MOST_HUBER_ENTRIES
 
     def _read_sublevel(self, source: int) -> Reading | None:
         function = self.structure.sublevels[source]
@@ -119,7 +143,7 @@ class Readings:
             return None
 
         def is_wanted(site: Site) -> bool:  # tangents serve many entries better, since few of them matter
-            return self.eager or (count <= self.size and not _is_one_norm(site))
+            return (self.eager or count <= self.size) and self._is_worth_cutting(site)
 
         return self._read(function.operator.c, is_wanted, may_be_affine=True, count=count)
 
@@ -150,6 +174,14 @@ class Readings:
         return None
 
 
+def bifunction_of(problem: Problem) -> Callable[..., Any] | None:
+    """If autograd makes the field of it. One point stands for both, of which only the second has a graph."""
+    is_plain = type(problem).field is Equilibrium.field and not isinstance(problem, AffineEquilibrium)
+    if not (is_plain and isinstance(problem, Equilibrium) and problem.subgradient is None):
+        return None
+    return lambda *points: problem.f(points[0] if len(points) == 2 else points[0].detach(), points[-1])
+
+
 def _with_its_gradient(problem: Minimize) -> Callable[[Tensor], Tensor]:
     """The objective, such that autograd finds the problem's own gradient for it."""
 
@@ -157,7 +189,7 @@ def _with_its_gradient(problem: Minimize) -> Callable[[Tensor], Tensor]:
         slope, value = problem.field_and_objective(x.detach())
         return value + (slope * (x - x.detach())).sum()
 
-    return problem.f if problem.gradient is None and type(problem).field is Minimize.field else f
+    return problem.f if problem.is_differentiated else f
 
 
 def _is_one_norm(site: Site) -> bool:

@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-# Atoms act on the last dimension; the two matrix norms on the last two.
+# Atoms act on the last dimension; those of matrices on the last two.
 MAX, NORM, NUCLEAR, SPECTRAL, ORDERED = "max", "norm", "nuclear", "spectral", "ordered"
+EIGEN = "eigen"  # the largest eigenvalue of a symmetric matrix
+HUBER = "huber"  # of each entry, with its bend between -1 and 1
 
 
 class Kink(NamedTuple):
@@ -24,6 +26,8 @@ class Kink(NamedTuple):
     argument: Callable[[], Tensor]
     finish: Callable[[Tensor], Any] = lambda value: value
     sign: int = 1
+    matrix: Callable[[], Tensor] | None = None  # the one whose eigenvalues are sorted
+    floor: float = 0.0  # the length of the constant part of a norm's argument, which rounds its tip
 
 
 def last(x: Tensor, dim: Any) -> Tensor:
@@ -53,7 +57,13 @@ def _pieces(*pieces: Any, sign: int = 1) -> Kink:
 
 
 def _abs(x: Tensor) -> Kink:
-    return Kink(MAX, lambda: torch.stack([x, -x], -1))
+    return Kink(NORM, lambda: x[..., None]) if x.is_complex() else Kink(MAX, lambda: torch.stack([x, -x], -1))
+
+
+def of_complex(kink: Kink) -> Kink | None:
+    """Atoms are real. A norm, such as a modulus, takes both parts of each number, and other kinks stay unread."""
+    as_real = kink._replace(argument=lambda: torch.view_as_real(kink.argument().resolve_conj()).flatten(-2))
+    return as_real if kink.kind == NORM else None
 
 
 def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Kink | None:
@@ -142,6 +152,14 @@ def _sort(x: Tensor, dim: int = -1, descending: bool = False, stable: bool = Fal
     return _ordered(x, dim, 1, lambda value: value if descending else value.flip(-1), torch.return_types.sort, indices)
 
 
+def _eigenvalues(x: Tensor, UPLO: str = "L") -> Kink:
+    def matrix() -> Tensor:
+        lower = x if UPLO == "L" else x.mT
+        return lower.tril() + lower.tril(-1).mT
+
+    return Kink(ORDERED, lambda: torch.linalg.eigvalsh(x.detach(), UPLO), lambda value: value.flip(-1), matrix=matrix)
+
+
 def _loss(kink: Kink, reduction: str, others: dict[str, Any]) -> Kink | None:
     if any(value is not None for value in others.values()):
         return None
@@ -166,7 +184,13 @@ def _std(x: Tensor, dim: Any = None, correction: int = 1, keepdim: bool = False)
 def _smooth_l1_loss(
     x: Tensor, target: Tensor, reduction: str = "mean", beta: float = 1.0, **others: Any
 ) -> Kink | None:
-    return _l1_loss(x, target, reduction, **others) if beta == 0 else None
+    if beta == 0:
+        return _l1_loss(x, target, reduction, **others)
+    return _loss(Kink(HUBER, lambda: (x - target) / beta, lambda value: beta * value), reduction, others)
+
+
+def _huber_loss(x: Tensor, target: Tensor, reduction: str = "mean", delta: float = 1.0, **others: Any) -> Kink | None:
+    return _loss(Kink(HUBER, lambda: (x - target) / delta, lambda value: delta**2 * value), reduction, others)
 
 
 def _hinge_embedding_loss(
@@ -211,6 +235,7 @@ RULES: dict[str, Callable[..., Kink | None]] = {
     "linalg_vector_norm": _vector_norm,
     "linalg_matrix_norm": _matrix_norm,
     "linalg_svdvals": _singular_values,
+    "linalg_eigvalsh": _eigenvalues,
     "hypot": lambda a, other: _pieces(a, other)._replace(kind=NORM),
     "dist": lambda a, other, p=2: _vector_norm(a - other, p),
     "cdist": lambda a, b, p=2.0, compute_mode=None: _vector_norm(a[..., :, None, :] - b[..., None, :, :], p, -1),
@@ -219,6 +244,7 @@ RULES: dict[str, Callable[..., Kink | None]] = {
     "topk": _topk,
     "sort": _sort,
     "l1_loss": _l1_loss,
+    "huber_loss": _huber_loss,
     "smooth_l1_loss": _smooth_l1_loss,
     "hinge_embedding_loss": _hinge_embedding_loss,
     "margin_ranking_loss": _margin_ranking_loss,
@@ -227,6 +253,6 @@ RULES: dict[str, Callable[..., Kink | None]] = {
 # Other operations with kinks or jumps, which a message can at least name.
 UNREAD = (
     "sign", "sgn", "median", "quantile", "kthvalue", "cummax", "cummin", "hardtanh", "relu6", "threshold", "softshrink",
-    "floor", "ceil", "round", "max_pool1d", "max_pool2d", "linalg_eigvalsh", "linalg_eigh", "linalg_svd", "svd", "abs_",
+    "floor", "ceil", "round", "max_pool1d", "max_pool2d", "linalg_eigh", "linalg_svd", "svd", "abs_",
     "relu_", "clamp_", "heaviside", "multilabel_margin_loss", "triplet_margin_loss",
 )  # fmt: skip

@@ -24,14 +24,17 @@ def is_root(name: str, args: tuple[Any, ...]) -> bool:
 
 class Squares:
     def __init__(self) -> None:
-        self._roots = WeakIdKeyDictionary()
+        self._roots, self._floors = WeakIdKeyDictionary(), WeakIdKeyDictionary()
 
     def norm_of(self, total: Any) -> Kink | None:
-        return Kink(NORM, roots) if (roots := self._of(total)) else None
+        return Kink(NORM, roots, floor=self._floors.get(total, 0.0)) if (roots := self._of(total)) else None
 
     def note(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any], value: Any) -> None:
         if args and isinstance(value, Tensor) and (roots := self._after(name, args, kwargs, value.shape)):
             self._roots[value] = roots
+            constant = _constant(args) if name in _SUMS else 0.0
+            floors = (self._floors.get(each, 0.0) for each in args if isinstance(each, Tensor))
+            self._floors[value] = max(constant**0.5, *floors)
 
     def _of(self, value: Any) -> Roots | None:
         return self._roots.get(value) if isinstance(value, Tensor) else None
@@ -46,6 +49,8 @@ class Squares:
         first, second = self._of(x), self._of(other)
         if first and second and name in _SUMS and not kwargs:
             return lambda: torch.cat([first().expand(*shape, -1), second().expand(*shape, -1)], -1)
+        if (own := first or second) and name in _SUMS and not kwargs and (constant := _constant(args)):
+            return lambda: torch.nn.functional.pad(own(), (0, 1), value=constant**0.5)
         if first and name in ("sum", "mean"):
             dim = kwargs.get("dim", args[1] if len(args) > 1 else None)
             share = shape.numel() / x.numel() if name == "mean" else 1.0
@@ -61,6 +66,11 @@ class Squares:
 def _after_first(dim: Any, ndim: int) -> tuple[int, ...]:
     """The same dimensions once another has been put before them."""
     return tuple(axis % ndim + 1 for axis in (range(ndim) if dim is None else (dim,) if isinstance(dim, int) else dim))
+
+
+def _constant(args: tuple[Any, ...]) -> float:
+    """The positive number among them, or 0."""
+    return next((each for each in args if isinstance(each, int | float) and each > 0), 0.0)
 
 
 def _is_number(value: Any, number: float) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from torchfp import autodiff
 from torchfp.structure.domain import excusing
 from torchfp.structure.kinks.cutting import FREE, Cutting, Plan, Site, atom_value
-from torchfp.structure.kinks.spellings import MAX, ORDERED
+from torchfp.structure.kinks.spellings import HUBER, MAX, ORDERED
 from torchfp.structure.kinks.squares import ROOTS
 from torchfp.structure.space import Space
 
@@ -52,9 +53,21 @@ def survey(
         if len(plan.sites) == count or names.keys() <= plan.sites.keys():
             break
     plan.follows_squares = any(names[number] in ROOTS for number in plan.sites)
-    return Survey(
-        plan, [site.name for number, (site, _) in first.items() if number in names.keys() - plan.sites.keys()]
-    )
+    left = (site for number, (site, _) in first.items() if number in names.keys() - plan.sites.keys())
+    return Survey(plan, [site.name for site in left if not (site.kink and site.kink.kind == HUBER)])
+
+
+def count_kinks(function: Callable[[Tensor], Any], space: Space, x: Tensor) -> int:
+    """How many calls of the function could be cut."""
+    cutting = Cutting(Plan())
+
+    def call(point: Tensor) -> None:
+        with cutting:
+            autodiff.trace(function, point.clone())
+
+    with excusing():
+        space.apply(call, x)
+    return sum(site.kink is not None for site in cutting.left)
 
 
 def _weights(function: Callable[[Tensor], Any], space: Space, x: Tensor, plan: Plan) -> dict[int, tuple[Site, Tensor]]:
@@ -72,8 +85,13 @@ def _weights(function: Callable[[Tensor], Any], space: Space, x: Tensor, plan: P
         total = sum((atom.argument().sum() for atom in cutting.atoms if atom.kind != FREE), value.sum())
         if not total.requires_grad:
             return {}
-        weights = torch.autograd.grad(total, list(map(_values_of, sites)), allow_unused=True, retain_graph=True)
-        return {site.number: (site, own) for site, own in zip(sites, weights, strict=True) if own is not None}
+        # Only hooks on the way to x are called, which leaves out kinks in data that have a graph of their own.
+        weights: dict[int, Tensor | None] = {}
+        hooks = [_values_of(site).register_hook(partial(weights.__setitem__, site.number)) for site in sites]
+        torch.autograd.grad(total, leaf, allow_unused=True, retain_graph=True)
+        for hook in hooks:
+            hook.remove()
+        return {site.number: (site, own) for site in sites if (own := weights.get(site.number)) is not None}
     return {}
 
 

@@ -119,7 +119,7 @@ def _of_bounds(constraints: Constraints, columns: ndarray, y: ndarray) -> _Sum:
 
 def _checked(constraints: Constraints, total: _Sum, x: ndarray) -> Refutation | None:
     structure, weights = constraints.structure, total.weights / total.weights.sum()
-    owners = torch.tensor(structure.owners)[torch.from_numpy(total.sources).long()]
+    owners = torch.tensor(structure.owners, device="cpu")[torch.from_numpy(total.sources).long()]
     certificate = Certificate(as_matrix(total.A, "A"), torch.from_numpy(total.b), torch.from_numpy(weights), owners)
     witnesses = [structure.space.flat(point) for point in (constraints.inside_bounds(x), constraints.start)]
     return check_certificate(structure, certificate, np.unique(total.sources).tolist(), constraints.aim.tol, witnesses)

@@ -23,6 +23,7 @@ from torchfp.tensors import flat_host
 
 NEAR = 2.0  # rows within this many times the violation of x count as near
 _SMALL_ENTRIES = 20_000  # a block this small is held faster than it is scanned
+_CONIC_ENTRIES = 10**6  # the same beside the cones of kinks, where each round starts cold
 _ROWS_A_VARIABLE, _SPARE_ROWS = 4, 2000  # with fewer sparse rows than this, most will be needed anyway
 _DENSE_CUT_SHARE = 1 / 3  # of the variables: more dense cuts at once would mostly be dropped again
 _DENSE_CUT_ENTRIES, _FEWEST_DENSE_CUTS = 2**24, 100  # bound the memory of one round's cuts
@@ -52,7 +53,7 @@ class Constraints:
             elif is_black_box(leaf):
                 self.curved[source] = CutterCuts(leaf, self.space, self.aim)
             elif isinstance(leaf, RowBlock) and self._is_small(leaf):
-                self.fixed_rows.append(WorkingSet.of(leaf.members(np.arange(leaf.count)), source, pinned=True))
+                self.fixed_rows.append(WorkingSet.of(structure.whole_block(source), source, pinned=True))
             elif type(leaf) is not Box and source not in structure.sets:
                 self.scanned[source] = leaf
         self.holds_all_rows = not (self.scanned or self.curved)
@@ -61,8 +62,10 @@ class Constraints:
         """Whether selecting among the rows would cost more than holding them all."""
         if block.count * self.size <= _SMALL_ENTRIES or block.count <= FEW_ROWS * self.size:
             return True
-        if self.size <= SMALL_SIZE or block.count > _ROWS_A_VARIABLE * self.size + _SPARE_ROWS:
+        if block.count > _ROWS_A_VARIABLE * self.size + (_SPARE_ROWS if self.size > SMALL_SIZE else 0):
             return False
+        if self.structure.sets and self.structure.is_lifted and block.count * self.size <= _CONIC_ENTRIES:
+            return True
         sample = block.entries[:: max(1, block.count // SAMPLED_ROWS)]
         return block.is_sparse or torch.count_nonzero(sample).item() < SPARSE_BELOW * sample.numel()
 

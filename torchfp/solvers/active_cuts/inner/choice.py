@@ -9,12 +9,17 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from torchfp.solvers.active_cuts.inner.central_path import CentralPath
 from torchfp.solvers.active_cuts.inner.conic import ConicInteriorPoint, fits_conic
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent, DualActiveSet
+from torchfp.solvers.active_cuts.inner.faces import BlockPivoting
 from torchfp.solvers.active_cuts.inner.interior import DENSE_INTERIOR_SIZE, InteriorPoint
+from torchfp.solvers.active_cuts.inner.lemke import PIVOTING_SIZE, Lemke
 from torchfp.solvers.active_cuts.inner.newton import AugmentedLagrangian
 from torchfp.solvers.active_cuts.inner.one_set import DualNewton, fits_one_set
+from torchfp.solvers.active_cuts.inner.saddle import can_factor
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
+from torchfp.structure.arrays import peak
 
 INNER_METHODS = ("auto", "active_set", "coordinate", "interior", "newton")
 _DENSE_SIZE = 2000  # the most variables for which sparse data may be treated as dense
@@ -43,6 +48,10 @@ class InnerMethods:
             "interior": InteriorPoint(),
             "newton": AugmentedLagrangian(),
             "one_set": DualNewton(),
+            "faces": BlockPivoting(),
+            "central_path": CentralPath(),
+            "lemke": Lemke(),
+            "brief_lemke": Lemke(is_brief=True),
         }
         self.given_up: set[str] = set()
         self._sets_may_be_idle = True  # as the semidefinite cone is under a log det
@@ -62,6 +71,7 @@ class InnerMethods:
             if key not in self.given_up and not sub.expired():
                 solution = self.methods[key].solve(sub, guess)
                 if solution is not None:
+                    self._sets_may_be_idle |= key == "conic" and _has_idle_sets(sub, solution)
                     yield self.methods[key].name, solution
                     guess = solution if key == "conic" and not solution.is_ray else guess
                 elif key != "active_set" or not sub.H.symmetric:  # otherwise it fails for one model alone
@@ -70,7 +80,8 @@ class InnerMethods:
     def for_whole(self, sub: Subproblem, guess: Solution, is_singular: bool) -> str:
         """Pivots win unless they are many: one for each tight bound, and again in each round of a singular problem."""
         keys = self._candidates(sub, guess)
-        has_many_pivots = len(sub.bounded) > _MANY_BOUNDS and (is_singular or sub.size <= 2 * SMALL_SIZE)
+        has_many_pivots = len(sub.bounded) > _MANY_BOUNDS and sub.size <= 2 * SMALL_SIZE
+        has_many_pivots |= is_singular and min(sub.size, len(sub.bounded) + len(sub.lower)) > _MANY_BOUNDS
         would_pivot = keys[0] == "active_set" and self.preferred != "active_set"
         return "interior" if would_pivot and has_many_pivots and "interior" in keys else keys[0]
 
@@ -84,13 +95,30 @@ class InnerMethods:
             return (["one_set"] if fits_one_set(sub) else []) + (
                 ["newton", "conic"] if is_near else ["conic", "newton"]
             )
+        if sub.H.factor is not None and sub.H.symmetric and self.preferred != "newton" and not sub.fills_in:
+            return ["interior", "newton"]
         if sub.H.products or not sub.H.symmetric:
-            return ["active_set", "newton"] if not sub.H.products and _can_pivot(sub) else ["newton"]
+            return self._without_potential(sub, guess)
         keys = self._by_structure(sub)
         fits = sub.size <= _DENSE_SIZE or (self.preferred != "active_set" and sub.H.is_diagonal)
         if self.preferred != "auto" and (fits or self.preferred in ("interior", "newton")):
             return [self.preferred, *(key for key in keys if key != self.preferred)]
         return keys
+
+    def _without_potential(self, sub: Subproblem, guess: Solution) -> list[str]:
+        """For a field that is no gradient, or whose Jacobian is held as products."""
+        is_cheap = self.has_all_rows or sub.size <= SMALL_SIZE or bool(sub.H.products)  # or rounds are many and dear
+        is_direct = self.preferred != "newton" and is_cheap and can_factor(sub)
+        direct = ["faces", "central_path"] if is_direct else []
+        is_cold = not (guess.y.any() or guess.bound_y.any()) and len(sub.bounded) == sub.size > SMALL_SIZE
+        is_singular = isinstance(sub.H.matrix, np.ndarray) and sub.H.diagonal.all()  # a dense H with a proximal term
+        if is_direct and is_cold and is_singular:
+            direct = ["brief_lemke", "central_path"]  # block pivots would cycle, at a dense factorisation each
+        if is_direct and sub.size > SMALL_SIZE and self.preferred != "active_set":
+            return [*direct, *(["lemke"] if sub.size + len(sub.lower) <= PIVOTING_SIZE else []), "newton"]
+        if not sub.H.products and _can_pivot(sub):
+            return ["active_set", "newton"]
+        return [*direct, "lemke", "newton"] if is_direct else ["newton"]
 
     def _by_structure(self, sub: Subproblem) -> list[str]:
         rows, size, H = len(sub.lower), sub.size, sub.H
@@ -111,6 +139,10 @@ class InnerMethods:
         if size <= DENSE_INTERIOR_SIZE or not sub.fills_in:
             return exact
         return [*cheap, *reversed(exact)]
+
+
+def _has_idle_sets(sub: Subproblem, solution: Solution) -> bool:
+    return not solution.is_ray and all(peak(normal) <= _NEAR * peak(sub.gradient) for normal in solution.normals)
 
 
 def _can_pivot(sub: Subproblem) -> bool:

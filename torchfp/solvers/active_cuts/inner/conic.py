@@ -24,7 +24,10 @@ from torchfp.tensors import flat_host, to_host
 
 _LARGEST_ORDER = 70  # of a semidefinite matrix; each iteration costs the sixth power
 _MOST_ENTRIES = 10**6  # of the Hessian and the rows; Clarabel's factorisation is sparse, and slow on dense ones
-_FINEST = 1e-12  # it then goes on until it stops gaining, which takes a few iterations more
+_STEP_SHARE = 0.9  # of the way to the boundary. Off the central path, x is only as good as the root of the gap
+_CAREFUL_SHARE, _CAREFUL_RIDGE = 0.8, 1e-17  # of the largest pivot; for a second run, if the first broke off early
+_FINEST = 1e-13  # x is then right to about 1e-7
+_CLOSED, _DRIFTED = 1e-11, 100  # a gap, and the primal residual as a multiple of it
 
 
 class _Block(NamedTuple):
@@ -47,7 +50,7 @@ def fits_conic(sub: Subproblem) -> bool:
 class ConicInteriorPoint:
     name = "conic interior point (Clarabel)"
 
-    def solve(self, sub: Subproblem, guess: Solution) -> Solution | None:
+    def solve(self, sub: Subproblem, guess: Solution, is_careful: bool = False) -> Solution | None:
         every = sp.vstack([sp.csr_array(sub.A), unit_rows(sub.bounded, sub.size)], format="csr")
         lower, upper = np.r_[sub.lower, sub.floor[sub.bounded]], np.r_[sub.upper, sub.ceiling[sub.bounded]]
         equal, above, below = (
@@ -61,7 +64,7 @@ class ConicInteriorPoint:
             _Block(-every[below], -lower[below], [clarabel.NonnegativeConeT(int(below.sum()))]),
             *(_block_of(*_parts_of(member), sub.center) for member in sub.sets),
         ]
-        found = _clarabel(sub, blocks)
+        found = _clarabel(sub, blocks, is_careful)
         if found is None:
             return None
         move, duals, is_ray = found
@@ -73,7 +76,7 @@ class ConicInteriorPoint:
         return Solution(move, y[: len(sub.lower)], bound_y, tuple(block.A.T @ dual for block, dual in of_sets), is_ray)
 
 
-def _clarabel(sub: Subproblem, blocks: list[_Block]) -> tuple[ndarray, list[ndarray], bool] | None:
+def _clarabel(sub: Subproblem, blocks: list[_Block], is_careful: bool) -> tuple[ndarray, list[ndarray], bool] | None:
     """The move, each block's multipliers, and whether they are a ray."""
     own = sp.block_diag([sp.csr_array((len(block.b), 0)) if block.B is None else block.B for block in blocks])
     A = sp.hstack([sp.vstack([block.A for block in blocks]), own], format="csc")
@@ -81,19 +84,34 @@ def _clarabel(sub: Subproblem, blocks: list[_Block]) -> tuple[ndarray, list[ndar
     P = sp.block_diag([sp.triu(sub.H.to_sparse()) / scale, sp.csr_array((own.shape[1],) * 2)], format="csc")
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = _FINEST if sub.aim.is_final else sub.accuracy**2
+    accuracy = _FINEST if sub.aim.is_final else max(sub.accuracy**2, _FINEST)
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
+    # Near the end a semidefinite cone has tiny pivots that are right, and replacing them ends the run digits short.
+    settings.dynamic_regularization_enable, settings.max_step_fraction = False, _STEP_SHARE
+    if is_careful:
+        settings.max_step_fraction, settings.static_regularization_proportional = _CAREFUL_SHARE, _CAREFUL_RIDGE
     settings.time_limit = max(sub.request.deadline - time.perf_counter(), 0.0)
     q, b = np.pad(sub.gradient / scale, (0, own.shape[1])), np.concatenate([block.b for block in blocks])
     solver = clarabel.DefaultSolver(
         P, q, A, b, [cone for block in blocks if len(block.b) for cone in block.cones], settings
     )
-    solver.set_termination_callback(lambda info: sub.expired())
-    found = solver.solve()
+    solver.set_termination_callback(lambda info: sub.expired() or _is_past_its_best(info))
+    try:
+        found = solver.solve()
+    except BaseException as error:  # Rust's panics are no `Exception`, and their class cannot be imported
+        if type(error).__name__ != "PanicException":
+            raise
+        return None
     move, duals, status = np.array(found.x[: sub.size]), scale * np.array(found.z), str(found.status)
     if "DualInfeasible" in status or not (np.isfinite(move).all() and np.isfinite(duals).all()):
         return None
     is_ray = "PrimalInfeasible" in status
     return move * (not is_ray), np.split(duals, np.cumsum([len(block.b) for block in blocks])[:-1]), is_ray
+
+
+def _is_past_its_best(info: Any) -> bool:
+    """Once the gap has closed, rounding makes each further step leave the constraints by more."""
+    return bool(info.gap_rel < _CLOSED and info.res_primal > _DRIFTED * max(info.gap_rel, _FINEST))
 
 
 def _parts_of(member: MovedSet) -> tuple[ConvexSet, ndarray]:

@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from torchfp.evidence.certificate import Refutation
 from torchfp.solvers.active_cuts.inner.choice import InnerMethods
+from torchfp.solvers.active_cuts.inner.conic import ConicInteriorPoint
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent
-from torchfp.solvers.active_cuts.inner.interior import solve_as_given
+from torchfp.solvers.active_cuts.inner.interior import has_stray_forces, polished, solve_as_given
 from torchfp.solvers.active_cuts.inner.newton import least_violation
+from torchfp.solvers.active_cuts.inner.refinement import refined
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 
 _NEAR_MISS = 10  # times the accuracy, or that much below tol: not worth a second method
 _AT_ROUNDING = 1e-10  # no other method would do better
 _EXACT = 1e-13  # an error this small is the rounding of a direct method, and means what it says
+_REFINEMENTS, _REFINABLE = 3, 1e-3  # with a larger error the method has failed, and did not merely stop early
 _UNDERSTATED = 30  # a larger error may move a row outside the working set by this many times as much
 
 
@@ -49,18 +50,20 @@ class InnerDriver:
         is_accurate = not solution.is_partial and (sub.aim.is_final or error <= sub.aim.final)
         return Answer(solution, is_accurate, noise * sub.distance_unit(solution.x))
 
-    def solve_whole(self, sub: Subproblem, guess: Solution, is_singular: bool) -> Solution | None:
-        """A program that suits an interior method, as it stands. The answer is a candidate, whatever is said of it."""
+    def solve_whole(self, sub: Subproblem, guess: Solution, is_singular: bool) -> Iterator[Solution]:
+        """A program that suits an interior method, as it stands: ever finer candidates, whatever is said of them."""
         key = self.methods.for_whole(sub, guess, is_singular)
         if key not in ("interior", "conic"):
-            return None
+            return
         method = self.methods.methods[key]
         self.method, found = method.name, solve_as_given(sub) if key == "interior" else method.solve(sub, guess)
-        if found is None:
-            return None
-        is_usable = all(np.isfinite(part).all() for part in (found.x, found.y, found.bound_y))
-        is_usable = is_usable and (not found.is_ray or sub.error(found) <= sub.accuracy)
-        return replace(found, is_ray=False) if is_usable else None
+        if found is None or not found.is_finite or (found.is_ray and sub.error(found) > sub.accuracy):
+            return
+        found = replace(found, is_ray=False)
+        yield from _ever_finer(sub, found) if key == "interior" else [found]
+        if isinstance(method, ConicInteriorPoint) and not sub.expired():
+            again = method.solve(sub, guess, is_careful=True)
+            yield from [again] if again and not again.is_ray else []
 
     def _best(self, exact: Subproblem, guess: Solution) -> tuple[Solution, float, float]:
         sub = exact
@@ -108,3 +111,18 @@ class InnerDriver:
             return False
         self.widening, self._searched = 2 * found.depth, None
         return True
+
+
+def _ever_finer(sub: Subproblem, found: Solution) -> Iterator[Solution]:
+    """From the cheapest to the dearest. A face may be wrongly guessed, so refinement starts from the interior point."""
+    is_stray = has_stray_forces(sub, found)
+    if not is_stray:
+        yield found
+    if on_face := polished(sub, found):
+        yield on_face
+    elif is_stray:
+        yield found
+    for _ in range(_REFINEMENTS):
+        if sub.expired() or sub.error(found) > _REFINABLE or not (found := refined(sub, found)).is_finite:
+            return
+        yield found

@@ -9,23 +9,41 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import piqp
+import scipy.linalg
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.operators.cuts import row_norms
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
-from torchfp.structure.arrays import Matrix, dense, excess, peak, pressed_bounds, scale_rows, unit_rows
+from torchfp.structure.arrays import (
+    Matrix,
+    dense,
+    excess,
+    inverse,
+    padded,
+    peak,
+    pressed_bounds,
+    scale_columns,
+    scale_rows,
+    sparse_stack,
+    unit_rows,
+)
 
 DENSE_INTERIOR_SIZE = 3000  # the most variables for which a factorisation may be dense
 _DENSE_ROW_SHARE = 0.05  # of the variables: this many dense rows fill a sparse factorisation
 _LOOSEST = 1e-7  # the last digits cost PIQP an iteration or two, and tell which constraints are tight
 _AS_GIVEN = 1e-9  # absolute. Each further digit costs about one iteration, and a polish far more
-_RELATIVE = 1e-3  # of the absolute tolerance, in the user's units: the verifier makes no allowance for large data
 _FAILED, _UNPOLISHED = 1e3, 1e2  # times the accuracy
-_TIGHTER = 0.1  # PIQP's norms differ from ours
+# PIQP's tolerances as shares of the accuracy, since its norms differ from ours. In the user's units, the verifier makes
+# no allowance for large data. A tight gap tells which constraints hold x; tighter residuals are often out of reach.
+_SHARES = {"eps_abs": 0.1, "eps_rel": 0.1, "eps_duality_gap_abs": 1.0, "eps_duality_gap_rel": 0.1}
+_SHARES_AS_GIVEN = {"eps_abs": 1.0, "eps_rel": 1e-2, "eps_duality_gap_abs": 0.1, "eps_duality_gap_rel": 1e-3}
 _ITERATIONS, _WARM_ITERATIONS = 300, 80  # near the answer, PIQP often reaches its rounding and then goes on in vain
 _INFINITE = 1e30  # PIQP takes such a bound for none, and prints a warning for a row without one
 _FACE_TRIALS, _FACE_ITERATIONS = 4, 8  # with equations alone, PIQP only refines one linear solve
 _FACE_ACCURACY = 1e-10
+_SCHUR_ROWS = 300  # equations, up to which a dense Schur complement is solved before PIQP has been set up
+_RIDGE, _REFINEMENTS = 1e-10, 3  # for equations that depend on each other; refinement takes the ridge out again
 _FACE_PROGRESS = 0.3  # a corrected guess must shrink the error to this share
 _FLAT = 1e-6  # curvature below this share of the gradient is no scale for the objective
 _TIMED_SIZE, _TIMED_ITERATIONS = 1000, 2  # variables and rows, beyond which one call can outlast a time limit
@@ -39,13 +57,14 @@ class _Program(NamedTuple):
     upper: ndarray
     floor: ndarray
     ceiling: ndarray
+    F: Matrix | None = None  # the Hessian is P + FᵀF
 
 
 class InteriorPoint:
     name = "interior point (PIQP)"
 
     def solve(self, sub: Subproblem, guess: Solution) -> Solution | None:
-        program = _program_of(sub)
+        program = program_of(sub)
         accuracy = min(sub.accuracy, _LOOSEST)
         is_warm = bool(guess.y.any() or guess.bound_y.any())
         if is_warm and (found := _on_face(sub, program, guess, accuracy)):
@@ -65,27 +84,53 @@ class InteriorPoint:
 
 def solve_as_given(sub: Subproblem) -> Solution:
     """In the user's own units, whose scaling may suit PIQP better than ours, and to all the digits that it gives."""
-    program, center = _program_of(sub), sub.center
+    program, center = program_of(sub), sub.center
     values = program.A @ center
     rows = (scale_rows(program.A, sub.norms), (sub.lower + values) * sub.norms, (sub.upper + values) * sub.norms)
-    original = _Program(program.P, sub.field(-center), *rows, sub.floor + center, sub.ceiling + center)
-    solution = _piqp(original, min(sub.accuracy, _AS_GIVEN), sub.request.deadline, scale=1.0)
+    original = _Program(program.P, sub.field(-center), *rows, sub.floor + center, sub.ceiling + center, program.F)
+    solution = solve_unscaled(sub, original)
     return replace(solution, x=solution.x - center, y=solution.y * sub.norms)
 
 
-def _program_of(sub: Subproblem) -> _Program:
+def solve_unscaled(sub: Subproblem, program: _Program, iterations: int = _ITERATIONS) -> Solution:
+    return _piqp(program, min(sub.accuracy, _AS_GIVEN), sub.request.deadline, iterations, scale=1.0)
+
+
+def has_stray_forces(sub: Subproblem, solution: Solution) -> bool:
+    """Whether the forces matter that an interior point leaves on constraints which it does not touch."""
+    values, x, reach = sub.A @ solution.x, solution.x, sub.aim.tol * sub.distance_unit(solution.x)
+    y = solution.y * (np.abs(pressed_bounds(solution.y, sub.lower, sub.upper) - values) > reach)
+    bound_y = solution.bound_y * (np.abs(pressed_bounds(solution.bound_y, sub.floor, sub.ceiling) - x) > reach)
+    scales = sub.H.sizes
+    if not scales.all():  # a linear variable goes by its cost, or by that of the others
+        costs = np.abs(sub.field(x))
+        scales = np.where(
+            scales > 0, scales, np.where(costs > 0, costs, np.median(costs[costs > 0] if costs.any() else 1))
+        )
+    return peak((y @ sub.A + bound_y) / scales) > reach
+
+
+def polished(sub: Subproblem, solution: Solution) -> Solution | None:
+    """The solution on the face that an interior point lies near, if that is no worse."""
+    return _on_face(sub, program_of(sub), solution, sub.error(solution, sharp=True))
+
+
+def program_of(sub: Subproblem) -> _Program:
     size, count = sub.size, len(sub.lower)
     is_dense = sub.H.matrix is not None and not sp.issparse(sub.H.matrix)
     if size <= DENSE_INTERIOR_SIZE and not sp.issparse(sub.A):
         is_dense |= count > _DENSE_ROW_SHARE * size
     P, A = (sub.H.to_dense(), dense(sub.A)) if is_dense else (sub.H.to_sparse(), sp.csr_array(sub.A))
-    return _Program(P, sub.gradient, A, sub.lower, sub.upper, sub.floor, sub.ceiling)
+    F = sub.H.factor
+    if is_dense and F is not None:
+        P, F = P + dense(F.T @ F), None
+    return _Program(P, sub.gradient, A, sub.lower, sub.upper, sub.floor, sub.ceiling, F)
 
 
 def _on_face(sub: Subproblem, program: _Program, guess: Solution, better_than: float) -> Solution | None:
     """Guess which constraints are tight and solve with them as equations, correcting the guess a few times."""
-    P, A, last_error = program.P, program.A, np.inf
-    for _ in range(_FACE_TRIALS):
+    A, last_error = program.A, np.inf
+    for trial in range(_FACE_TRIALS):
         if sub.expired():
             break
         x = guess.x
@@ -94,21 +139,44 @@ def _on_face(sub: Subproblem, program: _Program, guess: Solution, better_than: f
         bound_sides = np.where(sub.floor == sub.ceiling, 1.0, excess(x + give * guess.bound_y, sub.floor, sub.ceiling))
         tight, free = np.flatnonzero(sides), np.flatnonzero(bound_sides == 0)
         x = np.where(bound_sides == 0, x, pressed_bounds(bound_sides, sub.floor, sub.ceiling))
-        y = np.zeros(len(sides))
+        y = guess.y * (sides != 0)  # the least change keeps their signs where the rows depend on each other
         if len(free):
-            rows, far = A[tight], np.full(len(free), np.inf)
+            rows = A if len(tight) == len(sides) else A[tight]
             b = pressed_bounds(sides, sub.lower, sub.upper)[tight] - rows @ x
-            equations = _Program(P[free][:, free], sub.field(x)[free], rows[:, free], b, b, -far, far)
-            face = _piqp(equations, min(sub.accuracy, _FACE_ACCURACY), math.inf, _FACE_ITERATIONS)
-            x[free], y[tight] = x[free] + face.x, face.y
+            move, change = _under_equations(sub, program, sub.field(x) + A.T @ y, rows, b, free)
+            x[free], y[tight] = x[free] + move, y[tight] + change
         guess = Solution(x, y, np.where(bound_sides != 0, -(sub.field(x) + A.T @ y), 0.0))
         error = sub.error(guess, sharp=True)
         if error <= better_than:
-            return _without_wrong_signs(sub, guess, sides, bound_sides)
+            found = _without_wrong_signs(sub, guess, sides, bound_sides)
+            if (error := sub.error(found)) <= max(better_than, sub.accuracy) or trial == _FACE_TRIALS - 1:
+                return replace(found, error=error)
+            last_error = np.inf
         if not error < _FACE_PROGRESS * last_error:
             break
         last_error = error
     return None
+
+
+def _under_equations(
+    sub: Subproblem, program: _Program, q: ndarray, rows: Matrix, b: ndarray, free: ndarray
+) -> tuple[ndarray, ndarray]:
+    """The move of the free variables, and the multipliers."""
+    diagonal = sub.H.diagonal[free]
+    if sub.H.is_diagonal and 0 < len(b) <= _SCHUR_ROWS and diagonal.min() >= _FLAT * np.median(sub.stiffness):
+        gives = np.zeros(sub.size)
+        gives[free] = 1 / diagonal
+        schur = dense(scale_columns(rows, gives) @ rows.T)
+        factor, failed = scipy.linalg.lapack.dpotrf(schur + np.diag(_RIDGE * schur.diagonal()))
+        y, columns = np.zeros(len(b)), rows.T
+        for _ in range(0 if failed else _REFINEMENTS):
+            y -= scipy.linalg.lapack.dpotrs(factor, b + rows @ (gives * (q + columns @ y)))[0]
+        if not failed:
+            return -(gives * (q + columns @ y))[free], y
+    F, far = None if program.F is None else program.F[:, free], np.full(len(free), np.inf)
+    equations = _Program(program.P[free][:, free], q[free], rows[:, free], b, b, -far, far, F)
+    face = _piqp(equations, min(sub.accuracy, _FACE_ACCURACY), math.inf, _FACE_ITERATIONS)
+    return face.x, face.y
 
 
 def _without_wrong_signs(sub: Subproblem, solution: Solution, sides: ndarray, bound_sides: ndarray) -> Solution:
@@ -120,7 +188,10 @@ def _without_wrong_signs(sub: Subproblem, solution: Solution, sides: ndarray, bo
 def _piqp(
     program: _Program, accuracy: float, deadline: float, iterations: int = _ITERATIONS, scale: float | None = None
 ) -> Solution:
-    P, q, A, lower, upper, floor, ceiling = program
+    P, q, A, lower, upper, floor, ceiling, F = program
+    if F is not None:
+        found = _piqp(_with_variables_for_factor(program), accuracy, deadline, iterations, scale)
+        return replace(found, x=found.x[: len(q)], y=found.y[: len(lower)], bound_y=found.bound_y[: len(q)])
     if len(fixed := np.flatnonzero(floor == ceiling)):  # bounds that meet leave no interior, unlike an equation
         values, is_free, rows = floor[fixed], floor != ceiling, unit_rows(fixed, len(q))
         A = sp.vstack([A, rows], format="csr") if sp.issparse(A) else np.vstack([A, dense(rows)])
@@ -128,24 +199,42 @@ def _piqp(
         found = _piqp(_Program(P, q, A, *sides), accuracy, deadline, iterations, scale)
         found.bound_y[fixed] = found.y[len(lower) :]
         return replace(found, y=found.y[: len(lower)])
-    relative = _TIGHTER * accuracy * (1 if scale is None else _RELATIVE)
+    shares = _SHARES if scale is None else _SHARES_AS_GIVEN
     if scale is None:
         typical = float(np.median(P.diagonal())) if P.diagonal().min() > _FLAT * peak(q) else peak(q)
         scale = max(typical, _FLAT * peak(P.diagonal())) or 1.0
     solver: Any = piqp.SparseSolver() if sp.issparse(P) else piqp.DenseSolver()
     columnwise = sp.csc_matrix if sp.issparse(P) else np.asfortranarray
     settings = solver.settings
-    settings.eps_abs, settings.eps_duality_gap_abs = _TIGHTER * accuracy, accuracy
-    settings.eps_rel = settings.eps_duality_gap_rel = relative
+    for name, share in shares.items():
+        setattr(settings, name, share * accuracy)
     equal = lower == upper
     ranged = ~equal & ((lower > -_INFINITE) | (upper < _INFINITE))
-    parts = (columnwise(A[equal]), lower[equal], columnwise(A[ranged]), lower[ranged], upper[ranged])
-    solver.setup(columnwise(P / scale), q / scale, *parts, floor, ceiling)
+
+    def chosen(rows: ndarray, *sides: ndarray) -> tuple[Any, ...]:
+        if not rows.any():
+            return (None,) * (1 + len(sides))
+        return columnwise(A if rows.all() else A[rows]), *(side[rows] for side in sides)
+
+    P = columnwise(P if scale == 1 else P / scale)
+    solver.setup(P, q / scale, *chosen(equal, lower), *chosen(ranged, lower, upper), floor, ceiling)
     status = _solve_by(solver, iterations, deadline if sum(A.shape) > _TIMED_SIZE else math.inf)
     result, y = solver.result, np.zeros(len(lower))
     y[equal], y[ranged] = result.y, result.z_u - result.z_l
     is_ray = status == piqp.PIQP_PRIMAL_INFEASIBLE
     return Solution(np.array(result.x), scale * y, scale * (result.z_bu - result.z_bl), is_ray=is_ray)
+
+
+def _with_variables_for_factor(program: _Program) -> _Program:
+    """Each stands for a unit row of F times x."""
+    P, q, A, lower, upper, floor, ceiling, F = program
+    norms = row_norms(F)
+    zeros, far = np.zeros(len(norms)), np.full(len(norms), np.inf)
+    ties = sp.hstack([sp.csr_array(scale_rows(F, inverse(norms))), -sp.eye_array(len(norms), format="csr")])
+    P, A = sp.block_diag([P, sp.diags_array(norms**2)], format="csr"), sparse_stack([padded(A, ties.shape[1]), ties])
+    return _Program(
+        P, np.r_[q, zeros], A, np.r_[lower, zeros], np.r_[upper, zeros], np.r_[floor, -far], np.r_[ceiling, far]
+    )
 
 
 def _solve_by(solver: Any, iterations: int, deadline: float) -> Any:

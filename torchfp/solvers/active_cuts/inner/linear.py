@@ -14,7 +14,7 @@ from numpy import ndarray
 from torchfp.operators.cuts import row_norms
 from torchfp.solvers.active_cuts.inner.subproblem import Subproblem
 from torchfp.solvers.base import Expired
-from torchfp.structure.arrays import Matrix, dense, scale_columns, scale_rows
+from torchfp.structure.arrays import Matrix, dense, scale_columns, scale_rows, stack
 from torchfp.structure.curvature import Curvature, Product
 from torchfp.structure.sparsity import factor_without_pivoting
 
@@ -30,6 +30,8 @@ def solve_newton(
 ) -> ndarray:
     """The step, to the relative tolerance if that can be had. It is 0 once the time is up."""
     size, rows = len(right), scale_rows(A, np.sqrt(weights))
+    if H.factor is not None:
+        H, rows = H.without_factor(), stack([rows, H.factor])
     dense_hessian = H.matrix is not None and not sp.issparse(H.matrix)
     if not H.products and (size <= _DENSE_SIZE or (dense_hessian and not bends)):
         matrix = H.to_dense() + dense(rows.T @ rows) + sum(bend(np.eye(size)) for bend in bends)

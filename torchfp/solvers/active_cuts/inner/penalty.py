@@ -32,6 +32,9 @@ class PenaltyEquation:
     def __init__(self, sub: Subproblem, anchor: Solution, penalty: float, proximity: float) -> None:
         self.sub, self.anchor = sub, anchor
         x, stiffness = anchor.x, sub.stiffness
+        if sub.sets and (size := peak(sub.center + x)) > sub.length(x) and sub.H.sizes.all():
+            # A slope over a length below x's own overstates the stiffness, and with it a projection's rounding.
+            stiffness = np.maximum(sub.H.sizes, stiffness * sub.length(x) / size)
         self.H, self.field = sub.H.shifted(proximity * stiffness), sub.field(x)
         self.row_weights = penalty * inverse(row_norms(scale_columns(sub.A, stiffness**-0.5)) ** 2)
         self.bound_weights = penalty * stiffness

@@ -12,7 +12,7 @@ from numpy import ndarray
 
 from torchfp.solvers.active_cuts.aim import Aim
 from torchfp.solvers.base import Request
-from torchfp.structure.arrays import EPS, TINY, Matrix, excess, peak, pressed_bounds
+from torchfp.structure.arrays import EPS, TINY, Matrix, excess, peak, pressed_bounds, sparse_stack
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.reading import Structure
 from torchfp.structure.sparsity import fills_in
@@ -21,6 +21,7 @@ from torchfp.tensors import flat_host, to_host
 SLACK_ROUNDING = 4 * EPS  # of the terms of a row's value
 _FIELD_SHARE = 1e-6  # of the largest entry of the field: no residual is measured against less
 _MULTIPLIER_SHARE = 1e-5  # the same for the largest multiplier, since large ones cancel only to rounding
+_SLIM_WORK = 5e8  # multiplications that a dense factor adds to a sparse factorisation
 _FAR_FROM_ZERO = 10  # times the unit of distance; beyond it a relative error no longer bounds a set's violation
 
 
@@ -64,6 +65,10 @@ class Solution:
     is_partial: bool = False  # the method is doing well but has used its share of work for this round
     error: float | None = None  # if the method knows it, which spares a costly projection
 
+    @property
+    def is_finite(self) -> bool:
+        return all(np.isfinite(part).all() for part in (self.x, self.y, self.bound_y))
+
     def without_multipliers(self) -> Solution:
         zeros = np.zeros_like(self.x)
         return Solution(self.x, np.zeros_like(self.y), zeros, (zeros,) * len(self.normals))
@@ -102,7 +107,9 @@ class Subproblem:
 
     @cached_property
     def fills_in(self) -> bool:
-        return fills_in(self.H.matrix, self.A)
+        F = self.H.factor
+        is_slim = F is None or F.shape[0] ** 2 * self.size <= _SLIM_WORK  # its rows go last, whatever their pattern
+        return fills_in(self.H.matrix, self.A if is_slim else sparse_stack([self.A, F]))
 
     def expired(self) -> bool:
         return self.request.expired()

@@ -51,6 +51,9 @@ class Whitening:
     def map_working_set(self, A: Matrix, serials: ndarray) -> tuple[Matrix, ndarray]:
         if self.factor is None:
             return self.map_rows(A)
+        if len(self._serials) == 0:
+            self._serials, (self._rows, self._norms) = serials, self.map_rows(A)
+            return self._rows, self._norms
         kept = np.isin(self._serials, serials, assume_unique=True)
         rows, norms = self.map_rows(A[np.count_nonzero(kept) :])  # new rows come last
         self._rows, self._norms = stack([self._rows[kept], rows]), np.concatenate([self._norms[kept], norms])
@@ -58,7 +61,7 @@ class Whitening:
         return self._rows, self._norms
 
     def _solve(self, right: ndarray, transposed: int) -> ndarray:
-        return scipy.linalg.solve_triangular(self.factor, right, transposed, lower=True, check_finite=False)
+        return scipy.linalg.lapack.dtrtrs(self.factor, right, lower=True, trans=transposed)[0] if right.size else right
 
 
 @dataclass
@@ -79,8 +82,9 @@ class Projection:
     def of(cls, sub: Subproblem, whitening: Whitening, columns: ndarray, guess: Solution) -> Projection:
         N, norms = whitening.map_working_set(sub.A, sub.serials)
         if len(columns):
-            rows, more = whitening.map_rows(unit_rows(columns, sub.size))
-            N, norms = stack([N, rows if sp.issparse(N) else dense(rows)]), np.concatenate([norms, more])
+            rows = unit_rows(columns, sub.size) if sp.issparse(N) else 1.0 * (columns[:, None] == np.arange(sub.size))
+            rows, more = whitening.map_rows(rows)
+            N, norms = stack([N, rows]), np.concatenate([norms, more])
         lower = np.concatenate([sub.lower, sub.floor[columns]]) / norms
         upper = np.concatenate([sub.upper, sub.ceiling[columns]]) / norms
         y = np.concatenate([guess.y, guess.bound_y[columns]]) * norms

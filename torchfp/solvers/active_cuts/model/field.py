@@ -9,7 +9,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.solvers.base import Request
-from torchfp.structure.curvature import Curvature, curvature_of
+from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
 from torchfp.structure.domain import Sample
 from torchfp.structure.field import QuadraticField
 from torchfp.structure.reading import Structure
@@ -50,14 +50,17 @@ class AffineField:
 class UserField:
     """A field that only the user's function knows. It is never called outside the bounds."""
 
-    is_affine = False
-
-    def __init__(self, structure: Structure, request: Request) -> None:
+    def __init__(self, structure: Structure, request: Request, takes_factor: bool) -> None:
+        self.takes_factor = takes_factor or structure.space.size > DENSE_JACOBIAN_LIMIT
         self.function, self.space, self.request = structure.field, structure.space, request
         self.is_gradient = self.function.is_gradient
         self._floor, self._ceiling = flat_host(structure.bounds.floor), flat_host(structure.bounds.ceiling)
         mirror = structure.bounds.mirror
         self._mirror = to_host(mirror) if self.is_gradient and mirror is not None else None
+
+    @property
+    def is_affine(self) -> bool:
+        return self.function.is_affine
 
     def at(self, x: ndarray) -> Point:
         point = self._evaluate(x)
@@ -66,8 +69,8 @@ class UserField:
         return point
 
     def curvature(self, point: Point) -> Curvature | None:
-        jacobian = self.function.jacobian(self.space.flat(point.x), self.space.flat(point.value), self._field)
-        found = curvature_of(jacobian, self.space, self.is_gradient)
+        flat = self.space.flat
+        found = self.function.curvature(flat(point.x), flat(point.value), self.takes_factor, self._field)
         return found if found is None or self._mirror is None else found.on_symmetric_matrices(self._mirror)
 
     def leaves_domain(self, start: Point, end: Point) -> bool:
@@ -96,7 +99,8 @@ class UserField:
 Field = AffineField | UserField
 
 
-def host_field(structure: Structure, x0: ndarray, request: Request) -> Field:
+def host_field(structure: Structure, x0: ndarray, request: Request, takes_factor: bool) -> Field:
+    """`takes_factor` tells whether the constraints suit a method that keeps a Hessian of low rank in that form."""
     field = structure.field
     if isinstance(field, QuadraticField):
         if not field.is_convex:
@@ -105,4 +109,4 @@ def host_field(structure: Structure, x0: ndarray, request: Request) -> Field:
         return AffineField(field.H, flat_host(field.origin), flat_host(field.offset))
     if structure.problem.seeks_feasibility:  # any point will do, so head for the one nearest to the start
         return AffineField(Curvature(np.ones_like(x0)), x0, np.zeros_like(x0))
-    return UserField(structure, request)
+    return UserField(structure, request, takes_factor)

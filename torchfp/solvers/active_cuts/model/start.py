@@ -44,7 +44,6 @@ def first_model(field: Field, constraints: Constraints, rows: WorkingSet, is_war
         model = Model(field, constraints, length, damping)
         model.fitted = is_straight
         if model.move_to(point):
-            model.take_out_equations(rows)
             return model
     if is_mismatched:
         raise ValueError(MISMATCH)

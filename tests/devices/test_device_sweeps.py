@@ -1,0 +1,112 @@
+"""Sweeps on a device against the plain row loop, and what they cost there."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from plain import dense_instance, row_projections, svm_matrix, sweep_with_sigma
+
+import torchfp as fp
+from torchfp.experiments.base import Setup
+from torchfp.experiments.mnist_svm import MnistSvm
+from torchfp.kernels import blocked
+
+STORAGES = pytest.mark.parametrize("store", [np.asarray, sp.csr_array], ids=["dense", "sparse"])
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(blocked, "_FEWEST_ROWS", 40)
+    monkeypatch.setattr(blocked, "_MOST_ROWS", 40)
+
+
+def slabs(scales):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((110, 60)) * (rng.random((110, 60)) < 0.1) * 10.0 ** rng.uniform(-scales, scales, (110, 1))
+    A[5] = 0
+    values, width = A @ rng.standard_normal(60), np.linalg.norm(A, axis=1) * rng.random(110)
+    lower, upper = values - width, values + width
+    lower[::3], upper[1::7] = -np.inf, np.inf
+    lower[2::20] = upper[2::20] = values[2::20]
+    return A, lower, upper, 5 * rng.standard_normal(60)
+
+
+@STORAGES
+@pytest.mark.parametrize(("factor", "room"), [(1.0, 2**25), (1.5, 0)], ids=["kept overlaps", "no room"])
+def test_a_sweep_equals_the_row_loop(device, small_blocks, monkeypatch, store, factor, room):
+    monkeypatch.setattr(blocked, "_KEPT_OVERLAPS", room)
+    A, lower, upper, x = slabs(3)
+    block, maps = fp.Slabs(store(A), lower, upper).to(device), row_projections(A, lower, upper, factor)
+    for order in (None, np.random.default_rng(1).integers(len(A), size=70), None):
+        expected, _ = sweep_with_sigma(maps if order is None else [maps[i] for i in order], x)
+        point = block.sweep(torch.tensor(x, device=device), order, factor).point
+        np.testing.assert_allclose(point.cpu(), expected, rtol=0, atol=1e-10)
+
+
+@STORAGES
+def test_margins_equal_the_built_matrix_when_rows_repeat(device, small_blocks, store):
+    rng = np.random.default_rng(0)
+    features, labels = rng.random((70, 7)), rng.choice([-1.0, 1.0], 70)
+    A, b = svm_matrix(np.c_[features, np.ones(70)], labels)
+    maps, x = row_projections(A[:70], -np.inf, b[:70]), rng.standard_normal(A.shape[1])
+    margins = fp.Margins(store(features), labels, bias=1.0).to(device)
+    for order in (None, rng.integers(20, size=60)):
+        expected, sigma = sweep_with_sigma(maps if order is None else [maps[i] for i in order], x)
+        point, squared_steps = margins.sweep(torch.tensor(x, device=device), order)
+        np.testing.assert_allclose(point.cpu(), expected, rtol=0, atol=1e-10)
+        assert 0.5 + squared_steps / (2 * np.sum((expected - x) ** 2)) == pytest.approx(sigma, abs=1e-10)
+
+
+@STORAGES
+def test_float32_is_swept_in_float32_even_if_its_squares_overflow(simulated, store):
+    A, lower, upper, x = (part.astype(np.float32) for part in slabs(25))
+    expected, _ = sweep_with_sigma(
+        row_projections(*(part.astype(float) for part in (A, lower, upper))), x.astype(float)
+    )
+    block, start = fp.Slabs(store(A), lower, upper).to("sim"), torch.tensor(x, device="sim")
+    block(start)
+    simulated.counts.clear()
+    np.testing.assert_allclose(block(start).cpu(), expected, rtol=0, atol=1e-4)
+    assert simulated.counts["float64 launch"] == 0 < simulated.counts["launch"]
+
+
+def test_screening_follows_a_path_that_leaves_its_reach(device, small_blocks):
+    """Nine steps of 1 end 3 from the start, beyond a row that was 2.9 away."""
+    A, b = np.zeros((400, 10)), np.full(400, 100.0)
+    A[:9, :9], b[:9] = np.eye(9), -1
+    A[9, :9], b[9] = -1 / 3, 2.9
+    A[10:, 9] = 1
+    expected, _ = sweep_with_sigma(row_projections(A, -np.inf, b), np.zeros(10))
+    assert expected[0] == pytest.approx(-2.9 / 3)
+    point = fp.HalfSpaces(A, b)(torch.zeros(10, dtype=torch.float64, device=device))
+    np.testing.assert_allclose(point.cpu(), expected, rtol=0, atol=1e-12)
+
+
+def test_screening_spares_launches_and_changes_no_iterate(simulated, small_blocks):
+    A, b, point = dense_instance(1200, 8)
+    near, launches = fp.solve(fp.NearestPoint(point, fp.HalfSpaces(A, b))).x, []
+    expected = fp.solve(fp.NearestPoint(point, fp.HalfSpaces(A, b)), near, solver=fp.MESCoM(mu=0.05), max_iter=2).x
+    for screening in (True, False):
+        simulated.counts.clear()
+        problem = fp.NearestPoint(point, fp.HalfSpaces(A, b, screening=screening))
+        x = fp.solve(problem, near.to("sim"), solver=fp.MESCoM(mu=0.05), max_iter=2).x
+        np.testing.assert_allclose(x.cpu(), expected, rtol=0, atol=1e-12)
+        launches.append(simulated.counts["launch"])
+    assert launches[0] < launches[1] / 3
+
+
+def test_a_changed_bound_reaches_the_copy_on_the_device(device):
+    b, x = torch.ones(2, dtype=torch.float64), torch.full((2,), 3.0, device=device)
+    block = fp.HalfSpaces(np.eye(2), b)
+    assert block(x).tolist() == [1, 1]
+    b[0] = 2
+    assert block(x).tolist() == [2, 1] and block.entries.is_cpu
+
+
+def test_the_main_job_keeps_to_its_launches_and_syncs(simulated, outside_data, monkeypatch):
+    monkeypatch.setenv("TORCHFP_DATA", str(outside_data / "mnist"))
+    problem, totals = MnistSvm(fallback=False).load(Setup(device="sim")).load_case(0).build(), []
+    fp.solve(problem, solver=fp.MESCoM(), max_iter=2, callbacks=lambda _: totals.append(simulated.counts.copy()))
+    second = totals[1] - totals[0]
+    assert 0 < second["launch"] <= 400 and second["sync"] <= 30
+    assert second["to host"] == second["to device"] == 0

@@ -1,0 +1,150 @@
+"""`solution` on every kind of problem, against differences of its own values and against closed forms."""
+
+import math
+import pickle
+
+import pytest
+import scipy.sparse as sp
+import torch
+from derivatives import PROBLEMS, Rows, data, on_ball, slopes, solved
+from torch.autograd import gradcheck
+from torch.testing import assert_close
+
+import torchfp as fp
+from torchfp.layer import saddle
+
+KINDS = [
+    *("entropy", "sparse", "linear", "affine equilibrium", "complementarity", "game by name", "game of one function"),
+    *("classifier", "ties that repeat", "largest two", "groups", "nuclear", "spectral", "kinks in the data"),
+    *("sublevel with kinks", "kinks that do not press", "family", "named", "map that only picks", "each rows"),
+]
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_derivatives(name):
+    found, expected = slopes(solved(name), data())
+    assert abs(expected) > 1e-3 and found == pytest.approx(expected, rel=1e-6, abs=1e-6)
+
+
+def test_gradcheck():
+    assert gradcheck(solved("quadratic"), data(), fast_mode=True)
+
+
+@pytest.mark.parametrize("name", ["lasso", "inequality"])
+def test_neither_the_engine_nor_products_nor_float32_change_the_gradient(name, monkeypatch):
+    def outcome(dtype=torch.float64, **options):
+        x = solved(name, **options)(*(inputs := data(dtype)))
+        assert x.dtype == dtype
+        return x, *torch.autograd.grad(x.sin().sum(), inputs, materialize_grads=True)
+
+    expected = outcome()
+    assert_close(outcome(solver=fp.PrimalDual()), expected, atol=1e-6, rtol=0)
+    assert_close(outcome(torch.float32), expected, atol=1e-5, rtol=0, check_dtype=False)
+    monkeypatch.setattr(saddle, "_DENSE_UNKNOWNS", 0)
+    assert_close(outcome(), expected, atol=1e-7, rtol=0)
+
+
+def test_a_large_lasso_is_soft_thresholding(monkeypatch):
+    monkeypatch.setattr(saddle.Saddle, "_matrix", property(lambda _: pytest.fail("a matrix was built")))
+    target, weight = torch.randn(3000, requires_grad=True), torch.tensor(0.5, requires_grad=True)
+    x = fp.solution(fp.Minimize(lambda x: (x - target).square().sum() / 2 + weight * x.abs().sum(), shape=3000))
+    expected, seed = target - target.clamp(-weight, weight), torch.randn(3000)
+    assert_close(*([y, *torch.autograd.grad(y, (target, weight), seed)] for y in (x, expected)), atol=1e-6, rtol=0)
+
+
+def test_the_graph_does_not_grow_with_the_iterations():
+    def count_nodes(tol):
+        nodes, problem = [], PROBLEMS["smooth"](*data())
+        pending = [fp.solution(problem, solver=fp.PrimalDual(), tol=tol).grad_fn]
+        while pending:
+            if (node := pending.pop()) is not None and node not in nodes:
+                nodes.append(node)
+                pending += [parent for parent, _ in node.next_functions]
+        return len(nodes)
+
+    assert count_nodes(1e-4) == count_nodes(1e-9)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_module_and_a_persistent_problem_are_trained(dtype):
+    net, upper = torch.nn.Linear(2, 3, dtype=dtype), torch.nn.Parameter(torch.full((3,), 9.0, dtype=dtype))
+    features, wanted = torch.tensor([1.0, -2.0], dtype=dtype), torch.tensor([0.3, -0.2, 0.1], dtype=dtype)
+    problem = fp.Minimize(lambda x: (x - net(features)).square().sum(), fp.Box(None, upper))
+    optimizer = torch.optim.SGD([*net.parameters(), upper], lr=1 / 12)  # which lands in one step
+    for _ in range(2):
+        optimizer.zero_grad()
+        (x := fp.solution(problem)).sub(wanted).square().sum().backward()
+        optimizer.step()
+    assert_close(x, wanted)
+    assert not upper.grad.any()
+
+
+def test_an_answer_that_is_not_unique():
+    total = torch.tensor(2.0, requires_grad=True)
+    x = fp.solution(fp.Minimize(lambda x: (x.sum() - total) ** 2, shape=3))
+    assert_close(torch.autograd.grad(x.sum(), total, retain_graph=True)[0], torch.tensor(1.0))
+    with pytest.raises(RuntimeError, match="not unique"):
+        x[0].backward()
+
+
+def hidden_field(t):
+    def field(x):
+        leaf = x.detach().requires_grad_()
+        return torch.autograd.grad((leaf**4).sum(), leaf)[0] + x - t
+
+    return fp.VariationalInequality(field, shape=2)
+
+
+@pytest.mark.parametrize(
+    "problem, message",
+    [
+        (hidden_field, "hidden from autograd"),
+        (lambda t: fp.NearestPoint(t * torch.ones(2), fp.Cutter(lambda x: on_ball(x, 1))), "lies on a Cutter"),
+        (lambda t: fp.NearestPoint([3, 4], Rows(t * torch.eye(2))), "Rows that gives no derivative in its own"),
+        (lambda t: fp.Minimize(lambda x: x @ x + 3 * (x - t).cummax(0)[0][-1], shape=2), "kink that cannot be read"),
+    ],
+)
+def test_a_derivative_that_cannot_be_had_is_refused(problem, message):
+    x = fp.solution(problem(torch.tensor(2.0, requires_grad=True)))
+    with pytest.raises(RuntimeError, match=message):
+        x.sum().backward()
+
+
+def test_a_field_outside_torch():
+    problem = fp.VariationalInequality(lambda x: x.numpy() - 2, fp.Box(0, torch.ones(2, requires_grad=True)))
+    with pytest.raises(TypeError, match="autograd can follow"):
+        fp.solution(problem)
+    with torch.no_grad():
+        assert_close(fp.solution(problem), torch.ones(2))
+
+
+def test_a_run_that_is_not_solved_raises():
+    with pytest.raises(fp.SolutionError, match="infeasible") as caught:
+        fp.solution(fp.Feasibility([fp.Box(0, 1), fp.HalfSpaces(sp.csr_array([[1.0, 1.0]]), -1)]))
+    assert pickle.loads(pickle.dumps(caught.value)).result.status == "infeasible"
+
+
+def test_autograd_modes():
+    inputs, function = data(), solved("quadratic")
+    x = function(*inputs)
+    for mode in (torch.no_grad, torch.inference_mode):
+        with mode():
+            plain = function(*inputs)
+        assert torch.equal(plain, x) and not plain.requires_grad
+    assert not function(*(each.detach() for each in inputs)).requires_grad
+    assert all(each.grad is None for each in inputs)
+    assert torch.autograd.grad(x, inputs[1], x * math.nan, retain_graph=True)[0].isnan().all()
+    (first,) = torch.autograd.grad(x.sum(), inputs[1], create_graph=True)
+    with pytest.raises(RuntimeError, match="no second derivative"):
+        first.sum().backward()
+
+
+@pytest.mark.parametrize("name", ["lasso"])
+def test_a_device_matches_the_cpu(name, device):
+    outcomes = []
+    for place in (torch.device("cpu"), device):
+        inputs = [each.detach().to(place).requires_grad_() for each in data()]
+        x = solved(name)(*inputs)
+        assert x.device == place
+        outcomes.append([x, *torch.autograd.grad(x.sum(), inputs)])
+    assert_close(*outcomes, check_device=False)

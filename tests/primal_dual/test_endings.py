@@ -1,0 +1,130 @@
+"""How a run ends where there is no answer, or only a wrong one; and how it goes on later."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+import wide_problems as wide
+from wide_problems import DENSE, IMAGE
+
+import torchfp as fp
+from torchfp.solvers.auto import relay
+
+ALONE = fp.PrimalDual(newton=False)
+X, A = torch.tensor(IMAGE.ravel()), torch.tensor(DENSE)
+CLASHES = {
+    "rows": [fp.Hyperplanes(DENSE, 1.0), fp.HalfSpaces(DENSE[:5].sum(0, keepdims=True), [4.5])],
+    "bounds": [fp.Hyperplanes(np.abs(DENSE), -0.1), fp.Box(0)],
+    "ball": [fp.Hyperplanes(DENSE, 1.0), fp.Ball(0.0, 3.0)],
+    "simplex": [fp.On(lambda x: x.cumsum(0), fp.Box(lower=1.5)), fp.Simplex()],
+    "boxes": [fp.Box(0, 1), fp.Box(2, 3)],
+}
+
+
+@pytest.mark.parametrize("name", CLASHES)
+def test_infeasible_comes_with_a_certificate(name):
+    result = fp.solve(fp.Minimize(lambda x: (x - X).abs().sum(), CLASHES[name]), X, solver=ALONE)
+    assert result.status == "infeasible", result.message
+    proof = result.certificate
+    assert (proof.weights > 0).all() and proof.weights @ proof.b < -1e-3
+    assert (proof.weights @ proof.A.to_dense()).abs().max() < 1e-12
+
+
+def test_unbounded():
+    problem = fp.Minimize(lambda x: (A @ x).abs().sum() - x.sum(), fp.Box(0))
+    assert fp.solve(problem, X, solver=ALONE).status == "diverged"
+
+
+DECEPTIVE = {
+    "saddle": lambda x: (x - X).square().sum() - 2 * (A[0] @ (x - X)).square() / (A[0] @ A[0]),
+    "hidden part": lambda x: (x - X).square().sum() + x.detach().sum(),
+    "light term": lambda x: 1e5 * (A @ (x - X)).square().sum() + 1e-6 * (x - 1).square().sum(),
+}
+
+
+@pytest.mark.parametrize("name", DECEPTIVE)
+def test_a_point_that_only_looks_optimal_does_not_pass(name):
+    problem = fp.Minimize(DECEPTIVE[name], fp.Box(-3, 3))
+    result = fp.solve(problem, X, solver=ALONE, max_iter=30)
+    assert result.status in ("stalled", "max_iter")
+
+
+COSTS = torch.tensor(np.random.default_rng(0).uniform(1, 2, (12, 12)))
+
+
+@pytest.mark.parametrize("penalty", [torch.abs, torch.square])
+@pytest.mark.parametrize("weight", [1e6, 1e12])
+def test_a_heavy_term_does_not_drown_a_linear_cost(penalty, weight):
+    c = COSTS[0]
+    problem = fp.Minimize(lambda x: weight * penalty(x.sum() - 1) + c @ x, fp.Box(0))
+    result = fp.solve(problem, 0 * c, solver=ALONE)
+    assert result.status == "solved" or weight > 1e6
+    assert result.status != "solved" or result.x[c.argmin()] > 0.999
+
+
+@pytest.mark.parametrize("prohibitive", [1e6, 1e12])
+def test_prohibitive_costs_do_not_drown_the_others(prohibitive):
+    costs = COSTS.where(COSTS < 1.7, prohibitive)
+    margins = [fp.On(lambda x, dim=dim: x.sum(dim), fp.Box(1, 1)) for dim in (0, 1)]
+    result = fp.solve(fp.Minimize(lambda x: (costs * x).sum(), [fp.Box(0), *margins]), 0 * costs, solver=ALONE)
+    best = costs[scipy.optimize.linear_sum_assignment(costs)].sum().item()
+    assert result.status == "solved" or prohibitive > 1e6
+    assert result.status != "solved" or result.objective == pytest.approx(best, rel=1e-5)
+
+
+def test_multipliers_cannot_make_a_wrong_point_pass():
+    problem, x0 = wide.with_objective("variation")
+    result = fp.solve(problem, x0, solver=ALONE)
+    assert not fp.verify(problem, result.x + 1e-3 * torch.tensor(wide.SIGNS > 0), result.multipliers).is_solved
+    other = fp.Minimize(lambda x: problem.f(x) + 0.01 * x.sum(), fp.Box(0))
+    assert not fp.verify(other, result.x, result.multipliers).is_solved
+
+
+def test_what_it_cannot_take_is_named():
+    problem = fp.NearestPoint(X, [fp.Box(0), fp.Sublevel(lambda x: x.exp().sum() - 300)])
+    with pytest.raises(ValueError, match=r"PrimalDual cannot take this problem: constraints\[1\] holds a Sublevel"):
+        fp.solve(problem, solver=fp.PrimalDual())
+    with pytest.raises(TypeError, match="newton must be True or False, but is 'no'"):
+        fp.PrimalDual("no")
+
+
+@pytest.mark.parametrize("later", [ALONE, None])
+def test_a_warm_start_keeps_the_multipliers(later):
+    problem, x0 = wide.with_objective("blur")
+    cold = fp.solve(problem, x0, solver=ALONE)
+    warm = fp.solve(problem, solver=later, warm_start=cold)
+    assert (warm.status, warm.method) == ("solved", "PrimalDual") and warm.iterations < cold.iterations / 10
+
+
+def test_a_checkpoint_goes_on(tmp_path):
+    (problem, x0), options = wide.with_objective("blur"), {"solver": ALONE, "checkpoint": tmp_path / "run.pt"}
+    cut = fp.solve(problem, x0, max_iter=60, **options)
+    assert cut.status == "max_iter" and 1e-6 < cut.optimality < 0.1
+    result = fp.solve(problem, x0, resume=True, **options)
+    assert result.status == "solved" and result.history["optimality"][60] < 0.1
+    np.testing.assert_allclose(result.x, IMAGE, rtol=0, atol=1e-5)
+
+
+def tiled(problem, count):
+    return fp.Minimize(lambda x: sum(problem.f(each) for each in x), fp.Box(0)), torch.ones(count, 16, 16).double()
+
+
+def test_the_default_chooses_and_says_why():
+    problem, x0 = wide.with_objective("variation")
+    small, large = fp.solve(problem, x0), fp.solve(*tiled(problem, 7))
+    assert small.method.startswith("ActiveCuts") and "256 variables are cheap" in small.reason
+    assert (large.status, large.method) == ("solved", "PrimalDual") and "1,792 kinks" in large.reason
+    np.testing.assert_allclose(large.x, np.tile(IMAGE, (7, 1, 1)), rtol=0, atol=1e-5)
+    assert fp.verify(tiled(problem, 7)[0], large.x).is_solved
+    assert not fp.verify(tiled(problem, 7)[0], large.x + 0.01).is_solved
+
+
+def test_the_default_changes_over(monkeypatch):
+    monkeypatch.setattr(relay, "_PATIENCE_SECONDS", 0.0)
+    monkeypatch.setattr(relay, "_WORTH_A_TURN", 0)
+    monkeypatch.setattr(relay, "_LONGER", np.inf)
+    planted = X.repeat(7)
+    problem = fp.Minimize(lambda x: (x - planted).diff().cosh().sum() + (x - planted).square().sum(), fp.Ball(0, 99))
+    result = fp.solve(problem, 3 * planted.roll(1))
+    assert (result.status, result.method) == ("solved", "PrimalDual") and "ActiveCuts was slow" in result.reason
+    assert torch.allclose(result.x, planted, rtol=0, atol=1e-5)

@@ -1,0 +1,55 @@
+"""Which device some data call for, and what can be computed there."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+HOST = torch.device("cpu")
+
+
+def common_device(devices: Iterable[torch.device | None]) -> torch.device | None:
+    """The first that is not the CPU: data on the host follow any on a device, as float32 follows float64."""
+    known = [device for device in devices if device is not None]
+    return next((device for device in known if device != HOST), HOST if known else None)
+
+
+def has_float64(device: torch.device) -> bool:
+    if device == HOST:
+        return True
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def require_float64(device: torch.device) -> None:
+    if not has_float64(device):
+        raise ValueError(
+            f"ActiveCuts and its verifier compute in float64, which the device {device.type} lacks. "
+            "Keep the data on the CPU, or choose PrimalDual or one of the papers' methods, such as MESCoM"
+        )
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float64 if has_float64(device) else torch.float32
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """In the best precision that its device has."""
+    return tensor.to(widest_dtype(tensor.device))
+
+
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """On the device, and rounded to float32 if that has nothing better."""
+    if tensor.dtype == torch.float64 and not has_float64(device):
+        tensor = tensor.float()
+    return tensor.to(device)
+
+
+def promoted(x: Tensor, dtype: torch.dtype | None) -> Tensor:
+    """x in the dtype that it has in common with some data, as far as its device allows."""
+    return widened(x) if dtype == torch.float64 != x.dtype else x

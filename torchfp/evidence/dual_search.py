@@ -1,0 +1,57 @@
+"""The gap of a large problem's point, with multipliers that came with it or that the iteration finds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from torchfp.devices import moved
+from torchfp.evidence.findings import Evidence
+from torchfp.evidence.split import Multipliers, Split
+from torchfp.splitting.iteration import Iteration
+
+_MOST_STEPS, _SPACING = 20_000, 1.25
+_OUTDONE = 10  # a point whose gap is so many times another's, under the same multipliers, lacks more than those
+
+
+def by_proof(split: Split, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence | None:
+    """None unless the multipliers are PrimalDual's own, for a problem of this form."""
+    composite, proof = split.composite, multipliers.proof if isinstance(multipliers, Multipliers) else None
+    fits = proof is not None and (len(proof[0]), len(proof[1])) == (split.space.size, composite.dual_size)
+    if composite.team.any(not fits)[0] or proof is None:
+        return None
+    unrounded, y = (split.space.flat(moved(each, point.device)) for each in proof)
+    is_own = split.own_space.shaped(unrounded[: point.numel()]).equal(point)
+    return _examine(split, unrounded if is_own else split.flat(point), y, tol)
+
+
+def by_search(split: Split, point: Tensor, tol: float) -> tuple[Evidence, bool]:
+    """Also whether that is conclusive. It costs about as much as a solve from that point."""
+    composite, flat = split.composite, split.flat(point)
+    x, y = composite.parted(flat, flat.new_zeros(composite.dual_size))
+    best = _examine(split, flat, y, tol)
+    if not best.violation <= tol:
+        return best, True
+    iteration, due, x = Iteration(composite, x, y), 0.0, composite.region.project(x)
+    while not best.is_solved and iteration.count < _MOST_STEPS and len(y) and len(x) == len(flat):
+        if (found := iteration.step()) is None or not (iteration.count >= due or iteration.seeks_duals):
+            continue
+        given, due = split.gap_at(x, found.y, tol), _SPACING * iteration.count
+        if given.relative < best.optimality:
+            best = min(best, _examine(split, flat, found.y, tol), key=lambda evidence: evidence.error)
+        if not iteration.seeks_duals and _OUTDONE * split.gap_at(found.x, found.y, tol).relative < given.relative:
+            return best, True
+        if given.lacks_only_duals():
+            iteration.seek_duals(found.x, found.y)
+    return best, best.is_solved
+
+
+def _examine(split: Split, flat: Tensor, y: Tensor, tol: float) -> Evidence:
+    """The gap is that of the nearest point in the region, so the way there counts as a violation."""
+    x, y = split.composite.parted(flat, y)
+    gap = split.gap_at(split.composite.region.project(x), y, tol)
+    found = split.examine(gap, y, in_full=True)
+    violation = max(found.violation, split.problem.violation(split.space.shaped(flat)))
+    return found if violation == found.violation else Evidence(violation, found.optimality, tol, found.objection)

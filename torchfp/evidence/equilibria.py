@@ -1,0 +1,116 @@
+"""The last look at a complementarity problem or a game. Every solver's result passes through it, as `verify` does."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+from torch import Tensor
+
+from torchfp.devices import has_float64
+from torchfp.distributed.leading import is_leading, lead
+from torchfp.distributed.sharded import shards_of
+from torchfp.evidence import convexity
+from torchfp.evidence.findings import Evidence
+from torchfp.evidence.gains import gains_at
+from torchfp.evidence.monotony import is_not_monotone
+from torchfp.evidence.ruler import Ruler, peak
+from torchfp.evidence.sensitivity import Sensitivity
+from torchfp.problems import Complementarity, Game, Problem
+from torchfp.structure.reading import Structure
+
+T = TypeVar("T")
+
+NOT_MONOTONE = (
+    "The field is not monotone, so a failed search does not tell whether a solution exists: try another start."
+)
+_BENT = "A player's cost is not convex in that player's own variable."
+_CLAIM = re.compile(r",? so [^.]*no solution")  # whatever a solver has concluded from monotonicity
+
+
+def particulars_of(
+    problem: Problem, x: Tensor, tol: float, has_passed: bool, expired: Callable[[], bool] = bool
+) -> tuple[dict[str, Any], str]:
+    """The fields of `Particulars`, and an objection if a player gains. A point that `has_passed` gets all the time."""
+    if not isinstance(problem, Complementarity | Game):
+        return {}, ""
+    if not has_float64(x.device):
+        return _without_float64(problem, x)
+    return _led(problem, x, lambda: _measured(problem, x, tol, has_passed, expired))
+
+
+def _measured(
+    problem: Complementarity | Game, x: Tensor, tol: float, has_passed: bool, expired: Callable[[], bool]
+) -> tuple[dict[str, Any], str]:
+    structure = Structure(problem, x)
+    space, bounds, point = structure.space, structure.bounds, structure.space.flat(x)
+    inside = bounds.clip(point)
+    value = structure.field(inside)
+    if isinstance(problem, Complementarity):
+        return {"residual": peak(value.clamp(point - bounds.ceiling, point - bounds.floor))}, ""
+    bends_down = has_passed and _bends_down(structure, inside, value, tol)
+    is_convex = has_passed and structure.field.is_affine and not bends_down
+    with np.errstate(all="ignore"):
+        found = gains_at(structure, inside, tol, is_convex, bool if has_passed else expired)
+    names = problem.names
+
+    def by_player(values: np.ndarray) -> Any:
+        return dict(zip(names, values.tolist(), strict=True)) if names else space.flat(values).to(space.dtype)
+
+    shared = tuple(sorted({structure.owners[source] for source in found.shared}))
+    fields = {"costs": by_player(found.costs), "gains": by_player(found.gains), "shared": shared}
+    if found.winner is None:
+        return fields, _BENT if bends_down else ""
+    cause = (
+        ", so that cost is not convex in the player's own variable, or autograd misses a part of it"
+        if has_passed
+        else ""
+    )
+    player = repr(names[found.winner]) if names else found.winner
+    return fields, f"Player {player} gains {found.gains[found.winner]:.3g} by deviating{cause}."
+
+
+def _bends_down(structure: Structure, x: Tensor, value: Tensor, tol: float) -> bool:
+    """Not every proof of x has looked at that."""
+    field, bounds = structure.field, structure.bounds
+    hessian, slopes = field.bifunction_hessian(x), Sensitivity.of(field, x, value, Ruler(x, tol)).slopes
+    return hessian is not None and convexity._bends_down(hessian, bounds.symmetric_part, slopes, bounds.pattern())
+
+
+def _without_float64(problem: Complementarity | Game, x: Tensor) -> tuple[dict[str, Any], str]:
+    if isinstance(problem, Complementarity):
+        return {"residual": peak(x - problem.operator(x - problem.field(x)))}, ""
+    return {}, f"Players' deviations cannot be searched for on {x.device.type}, which has no float64."
+
+
+def _led(problem: Problem, x: Tensor, work: Callable[[], T]) -> T:
+    """One rank does the work, and the others measure their constraints for it."""
+    shards = shards_of(problem.operator)
+    return lead(shards[0].team, shards, x.device, work) if shards and not is_leading() else work()
+
+
+def with_particulars(problem: Problem, x: Tensor, found: Evidence) -> Evidence:
+    fields, objection = particulars_of(problem, x, found.tol, found.is_solved)
+    return replace(found, objection=reworded(problem, f"{found.objection} {objection}".strip()), **fields)
+
+
+def reworded(problem: Problem, message: str) -> str:
+    """The user of a game has written no bifunction."""
+    return message.replace("f(x, ·)", "a player's cost") if isinstance(problem, Game) else message
+
+
+def after_failure(problem: Problem, points: Sequence[Tensor], message: str) -> str:
+    """The message of a run that has stalled or diverged, with no more claimed than its field allows."""
+    if not has_float64(points[0].device):
+        return _CLAIM.sub("", message)
+    return _led(problem, points[0], lambda: _hedged(Structure(problem, points[0]), points, message))
+
+
+def _hedged(structure: Structure, points: Sequence[Tensor], message: str) -> str:
+    if is_not_monotone(structure, [structure.space.flat(point) for point in points]):
+        return f"{_CLAIM.sub('', message)} {NOT_MONOTONE}"
+    is_unsure = _CLAIM.search(message) and not structure.field.is_affine
+    return f"{message} That presumes a monotone field." if is_unsure else message

@@ -1,0 +1,198 @@
+"""What each player of a game could gain by moving alone: a search for deviations, for all players at once.
+
+The local tests show that no short move pays. A cost that is not convex may still fall beyond a hill, so each player's
+options are scanned along rays, and projected gradient steps go down from x and from what lies beyond a hill.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.autodiff import ERROR_GROWTH
+from torchfp.evidence.feasibility import violation_of
+from torchfp.evidence.options import Options
+from torchfp.evidence.ruler import Ruler
+from torchfp.problems import Game
+from torchfp.problems.deviations.costs import Moves
+from torchfp.structure.arrays import TINY
+from torchfp.structure.domain import excusing
+from torchfp.structure.reading import Structure
+from torchfp.tensors import flat_host
+
+_FARTHEST = 1e3  # times a player's length: where a ray ends that no constraint ends
+_EVEN_WITHIN = 0.3  # of that length; beyond it the points of a ray spread out
+_WIDER = 10  # times that length: bounds on such a scale get rays of their own
+_RAY_POINTS = 24
+_NEAR_POINTS = (1e-3, 1e-2, 1e-1)  # of the way to the first; they show a slope that autograd has missed
+_AXES, _PATTERNS = 4, 2  # directions of rays, each both ways. Axes are for players with no more variables than this
+_STEPS = 60
+_FIRST_STEP = 0.1  # of a player's length
+_LONGER, _SHORTER = 10.0, 0.25  # the step after a move along which the cost did not bend up, and after a failed one
+_SETTLED = 1e-6  # of a gain
+_CHECKED_PLAYERS = 16  # with the largest gains. If all their moves are allowed, the others' are taken to be
+_HALVINGS = 20
+_UNBOUGHT = 1e-3  # of tol: so little more violation buys less than the gain that is allowed
+
+
+class Gains(NamedTuple):
+    costs: ndarray
+    gains: ndarray
+    winner: int | None  # the player who certainly gains most, if any gains more than tol explains
+    shared: set[int]  # sources
+
+
+def gains_at(structure: Structure, x: Tensor, tol: float, is_convex: bool, expired: Callable[[], bool]) -> Gains:
+    """With `is_convex`, no hills are looked for."""
+    search = _Search(structure, x, tol)
+    gains, proved = np.zeros(search.count), np.zeros(search.count)
+    if not np.isfinite(search.costs).all():
+        return Gains(search.costs, gains * np.nan, None, search.options.shared)
+    for start in (0 * search.x, None if is_convex or expired() else search.beyond_hills()):
+        if start is not None:
+            found, is_checked = search.checked(*search.descended(start, expired))
+            gains, proved = (
+                np.maximum(gains, found),
+                np.maximum(proved, found * (is_checked & (found > search.allowed))),
+            )
+    return Gains(search.costs, gains, int(proved.argmax()) if proved.any() else None, search.options.shared)
+
+
+class _Search:
+    """A move has an entry for each variable, and stands for every player's own part of it, made alone."""
+
+    def __init__(self, structure: Structure, x: Tensor, tol: float) -> None:
+        assert isinstance(structure.problem, Game)
+        self.structure, self.space, self.players, self.tol = structure, structure.space, structure.problem.players, tol
+        self.x, self.owners = flat_host(x), self.players.owners(self.space.shape)
+        self.count, self.options = int(self.owners.max()) + 1, Options(structure, self.x, self.owners)
+        self.lengths = np.maximum(self._largest(self.x), np.abs(self.x).mean())
+        self.lengths[self.lengths < tol] = 1.0
+        self._moves: dict[torch.dtype, Moves] = {}
+        self.costs, slopes = self._at(0 * self.x, with_slopes=True)
+        # What a move within reach may gain, with what such a move shows of curvature and of the costs' rounding.
+        ruler = Ruler(x, tol, self.space.data_eps)
+        reach, noise = ruler.reach + ruler.blur, self.space.eps * np.abs(self.costs)
+        for seed in (0, 1):
+            near, far = (self._probe(x, length, seed) for length in (reach, _FIRST_STEP * self.lengths[self.owners]))
+            missed = np.abs(self._at(near)[0] - self.costs - self._sum(slopes * near))
+            # A short move that changes more than its share of a long one has met a jump.
+            share = self._largest(near) / np.maximum(self._largest(far), TINY)
+            with np.errstate(invalid="ignore"):
+                missed = np.fmin(missed, share * np.abs(self._at(far)[0] - self.costs))
+            noise = np.maximum(noise, np.nan_to_num(missed, posinf=0.0))
+        self.allowed = self._sum(np.abs(slopes) * flat_host(reach)) + ERROR_GROWTH * noise
+
+    def _probe(self, x: Tensor, lengths: Tensor | ndarray, seed: int) -> ndarray:
+        bounds = self.structure.bounds
+        return flat_host(bounds.clip(x + bounds.inward(x, self.space.flat(lengths) * bounds.pattern(seed))) - x)
+
+    def beyond_hills(self) -> ndarray | None:
+        """For each player, the lowest point of all rays at which the cost has turned down again."""
+        best, least = 0 * self.x, np.full(self.count, np.inf)
+        for lengths, direction in itertools.product(self._scales(), self._directions()):
+            end = self.options.nearest(_FARTHEST * lengths[self.owners] * direction)
+            even = _EVEN_WITHIN * lengths / np.maximum(self._largest(end), self.tol * lengths)
+            last, top, is_inside = self.costs, self.costs, np.ones(self.count, dtype=bool)
+            for point in (*_NEAR_POINTS, *range(1, _RAY_POINTS + 1)) if end.any() else ():
+                move = end * (even * np.expm1(np.log1p(1 / even) * point / _RAY_POINTS))[self.owners]
+                costs = self._at(move)[0]
+                is_inside &= np.isfinite(costs)
+                is_lower = is_inside & (costs < np.minimum(top - self.allowed, least)) & (costs < last)
+                best, least = np.where(is_lower[self.owners], move, best), np.where(is_lower, costs, least)
+                last, top = costs, np.maximum(top, costs)
+        return best if best.any() else None
+
+    def descended(self, move: ndarray, expired: Callable[[], bool]) -> tuple[ndarray, ndarray]:
+        """The move and the gains that Barzilai and Borwein's steps reach."""
+        costs, slopes = self._at(move, with_slopes=True)
+        steps = _FIRST_STEP * self.lengths / np.maximum(self._largest(slopes), TINY)
+        far = _FARTHEST**2 * self.lengths[self.owners]  # on a longer way no pole could be found
+        for _ in range(_STEPS):
+            change = self.options.nearest(np.clip(move - steps[self.owners] * slopes, -far, far)) - move
+            is_moving = -self._sum(slopes * change) > np.maximum(_SETTLED * (self.costs - costs), self.allowed)
+            if not is_moving.any():
+                break
+            reached, there = self._at(move + change, with_slopes=True)
+            is_lower, bends = reached < costs, self._sum(change * (there - slopes))
+            fitted = np.where(bends > 0, self._sum(change**2) / np.maximum(bends, TINY), _LONGER * steps)
+            steps = np.where(is_moving, np.where(is_lower, fitted, np.minimum(fitted, _SHORTER * steps)), steps)
+            move, slopes = move + change * is_lower[self.owners], np.where(is_lower[self.owners], there, slopes)
+            costs = np.minimum(costs, reached)
+            if expired():
+                break
+        return move, np.maximum(self.costs - costs, 0.0)
+
+    def checked(self, move: ndarray, gains: ndarray) -> tuple[ndarray, ndarray]:
+        """The gains after the constraints themselves, and the user's own function, have had the last word."""
+        doubtful = np.flatnonzero(gains > self.allowed)
+        chosen, found = doubtful[np.argsort(-gains[doubtful])[:_CHECKED_PLAYERS]], gains.copy()
+        for player in chosen:
+            found[player] = self._true_gain(player, move * (self.owners == player))
+        if (found[chosen] < gains[chosen] / 2).any():
+            found[np.setdiff1d(doubtful, chosen)] = 0.0
+        return found, np.isin(np.arange(self.count), chosen)
+
+    def _true_gain(self, player: int, move: ndarray) -> float:
+        structure, x, way = self.structure, self.space.flat(self.x), self.space.flat(move)
+        most = violation_of(structure, x, self.tol) + _UNBOUGHT * self.tol
+
+        def is_feasible(share: float) -> bool:
+            return violation_of(structure, structure.bounds.clip(x + share * way), self.tol) <= most
+
+        low, high = float(is_feasible(1.0)), 1.0
+        for _ in range(0 if low else _HALVINGS):
+            low, high = ((low + high) / 2, high) if is_feasible((low + high) / 2) else (low, (low + high) / 2)
+        z = structure.bounds.clip(x + low * way)
+        with excusing():
+            gain = self.costs[player] - self.space.call(self.players.at, z)[player].item()
+            return gain if gain > 0 and not structure.field.leaves_domain(x, z) else 0.0
+        return 0.0
+
+    def _scales(self) -> list[ndarray]:
+        """Of the players. x may be 0, or small beside what its bounds allow."""
+        room = self._largest(np.nan_to_num(self.options.ceiling - self.options.floor, posinf=0.0))
+        wide = np.maximum(self.lengths, _FIRST_STEP * room)
+        return [self.lengths, wide] if (wide > _WIDER * self.lengths).any() else [self.lengths]
+
+    def _directions(self) -> Iterator[ndarray]:
+        order, sizes = np.argsort(self.owners, kind="stable"), np.bincount(self.owners)
+        places = np.argsort(order) - (np.cumsum(sizes) - sizes)[self.owners]  # among the player's own variables
+        found = [1.0 * (places == place) for place in range(min(sizes.max(), _AXES) if sizes.min() <= _AXES else 0)]
+        found += [flat_host(self.structure.bounds.pattern(seed)) for seed in range(_PATTERNS) if sizes.max() > 1]
+        return (sign * direction for direction in found for sign in (1, -1))
+
+    def _at(self, move: ndarray, with_slopes: bool = False) -> tuple[ndarray, ndarray]:
+        """Each player's cost, which is infinite outside the domain, and its slope."""
+
+        def evaluate(y: Tensor) -> tuple[ndarray, ndarray]:
+            x, costs, slopes = self.space.flat(self.x).reshape(y.shape).to(y.dtype), [], 0 * move
+            with autodiff.recording(y) as leaf:
+                if y.dtype not in self._moves:
+                    self._moves[y.dtype] = self.players.starting_from(x)
+                for part in self._moves[y.dtype](leaf if with_slopes else y):
+                    costs.append(flat_host(part))
+                    if part.requires_grad and with_slopes:
+                        (own,) = torch.autograd.grad(part.sum(), leaf, retain_graph=True, materialize_grads=True)
+                        slopes = slopes + flat_host(own)
+            joined = np.concatenate(costs)
+            return np.where(np.isfinite(joined), joined, np.inf), np.where(np.isfinite(slopes), slopes, 0.0)
+
+        with excusing():
+            return self.space.call(evaluate, self.structure.bounds.clip(self.space.flat(self.x + move)))
+        return np.full(self.count, np.inf), 0 * move
+
+    def _sum(self, values: ndarray) -> ndarray:
+        return np.bincount(self.owners, values, self.count)
+
+    def _largest(self, values: ndarray) -> ndarray:
+        found = np.zeros(self.count)
+        np.maximum.at(found, self.owners, np.abs(values))
+        return found

@@ -1,0 +1,181 @@
+"""A problem as a sum of terms, and the evidence that products alone can give for it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp.autodiff import ERROR_GROWTH
+from torchfp.distributed.sharded import shards_of
+from torchfp.evidence.findings import Evidence
+from torchfp.evidence.gap import Gap
+from torchfp.evidence.lifted import MISREAD, evidence_below
+from torchfp.evidence.stated import as_stated, by_leaf
+from torchfp.evidence.statement import Statement
+from torchfp.evidence.verifier import OUTSIDE, UNCHECKED
+from torchfp.kernels.krylov import least_eigenvalue
+from torchfp.problems import CommonSolution, Problem
+from torchfp.splitting.composite import Composite, Unreadable
+from torchfp.splitting.curved import Curved, derivatives
+from torchfp.splitting.reading import read
+from torchfp.splitting.terms import Function, peak_of
+from torchfp.structure.domain import excusing
+from torchfp.structure.field import MISMATCH
+from torchfp.structure.kinks.readings import Form
+from torchfp.structure.reading import Structure
+from torchfp.structure.space import Space
+
+NOT_CONVEX = "x is a stationary point, but may be no minimum: f is not convex there."
+_BESIDE, _AWAY = 1e-4, 0.5  # of the way to a probe
+_BENT_DOWN = 1e-5  # of the largest curvature; less may be the error of a difference
+
+
+class Multipliers(list[Any]):
+    """Those of the constraints. A proof also needs those of the kinks, and x before rounding, which ride along."""
+
+    proof: tuple[Tensor, Tensor] | None = None
+
+    @classmethod
+    def with_proof_of(cls, entries: list[Any] | None, other: Any) -> list[Any] | None:
+        if entries is None or not isinstance(other, Multipliers):
+            return entries
+        found = cls(entries)
+        found.proof = other.proof
+        return found
+
+
+class Split:
+    """`composite` is read from the problem itself, or else from its lifted form, which is built on the host."""
+
+    def __init__(self, problem: Problem, x: Tensor, lifts: bool = True) -> None:
+        self.given, self.problem, self.like = problem, problem, x
+        self.statement: Statement | None = None
+        try:
+            self.composite, self.constraints = read(problem, x)
+        except Unreadable:
+            if not lifts or shards_of(problem.operator) or isinstance(problem, CommonSolution) or not self._lift(x):
+                raise
+            self.composite, self.constraints = read(self.problem, self.like)
+        self.space = self.constraints.space
+        self.own_space = self.space if self.statement is None else self.statement.given.space
+
+    def _lift(self, x: Tensor) -> bool:
+        given = Structure(self.given, x)
+        self.statement = statement = Statement(given, given.space.flat(x), Form.EAGER)
+        self.problem, self.like = statement.structure.problem, statement.start
+        return statement.lift is not None
+
+    def flat(self, point: Tensor) -> Tensor:
+        """The user's point, with any variables that lifting has added."""
+        lift = self.statement and self.statement.lift
+        return lift.point(self.own_space.flat(point)) if lift else self.space.flat(point)
+
+    def point(self, x: Tensor, y: Tensor) -> Tensor:
+        """As the user gets it."""
+        return self.own_space.shaped(self.composite.joined(x, y)[: self.own_space.size])
+
+    def examine(self, gap: Gap, y: Tensor, in_full: bool = False) -> Evidence:
+        """Unless it is wanted `in_full`, a point with a wide gap gets no further look."""
+        composite, tol, is_free = self.composite, gap.tol, self.problem.seeks_feasibility
+        misses = [
+            term.miss(image, scaling.sizes)
+            for term, image, scaling in zip(composite.terms, gap.images, composite.scalings, strict=True)
+        ]
+        violation = max(composite.numbers([], [misses], max), default=0.0)
+        optimality = 0.0 if is_free else gap.relative
+        if not (in_full or max(violation, optimality) <= tol):
+            return Evidence(violation, optimality, tol, UNCHECKED, estimate=optimality)
+        point, optimality = composite.joined(gap.x, y), 0.0 if is_free else gap.optimality
+        violation = self.problem.violation(self.space.shaped(point))
+        objection = composite.team.broadcast(next(_objections(gap, self.space), "")) if optimality <= tol else ""
+        y = torch.cat([y[:0], *gap.duals])
+        entries = composite.multipliers(gap.x, y * (not is_free), gap.residual * (not is_free))
+        found = Evidence(violation, optimality, tol, objection, entries, optimality)
+        if self.statement and self.statement.lift:
+            found = evidence_below(self.statement.lift, self.statement.structure, point, found)
+        multipliers = Multipliers(found.multipliers or ())
+        multipliers.proof = point, y
+        return replace(found, multipliers=multipliers)
+
+    def lowered(self, evidence: Evidence, point: Tensor) -> list[Any] | None:
+        """Its multipliers with an entry for each leaf."""
+        return by_leaf(self.given, as_stated(self.given, evidence.multipliers, point), point)
+
+    def gap_at(self, x: Tensor, y: Tensor, tol: float, images: list[Tensor] | None = None) -> Gap:
+        """Just inside the bounds, if a function has no slope on them."""
+        composite, region = self.composite, self.composite.region
+        gap = Gap(composite, x, y, tol, images)
+        if gap.relative < math.inf or not (composite.force or any(isinstance(t, Curved) for t in composite.terms)):
+            return gap
+        hair = (tol**2 * gap.unit + self.space.data_eps * x.abs()).minimum((region.ceiling - region.floor) / 2)
+        return Gap(composite, x.clamp(region.floor + hair, region.ceiling - hair), y, tol)
+
+
+def _objections(gap: Gap, space: Space) -> Iterator[str]:
+    composite, x = gap.composite, gap.x
+    if composite.objective is not None:
+        yield from _against_reading(gap, space.eps)
+    beside = [x.lerp(probe, _BESIDE) for probe in gap.probes]
+    for term, image in zip(composite.terms, gap.images, strict=True):
+        if isinstance(term, Curved):
+            slope = lambda u, term=term: derivatives(term.function, u)[0]  # noqa: E731
+            yield from _against_slopes(term.function, slope, image, [term.K.times(z) for z in beside], space.eps)
+    if (force := composite.force) and force.potential:
+        if _bends_down(composite, x, gap.unit):
+            yield NOT_CONVEX
+        yield from _against_slopes(force.potential, force.field, x, beside, space.eps)
+
+
+def _against_reading(gap: Gap, eps: float) -> Iterator[str]:
+    """The user's own objective must change as the terms do."""
+    composite, objective, own = gap.composite, gap.composite.objective, math.nan
+    assert objective is not None
+    with excusing():
+        own = objective(gap.x)
+    if not math.isfinite(own):
+        yield OUTSIDE
+    read = composite.value(gap.x, gap.images).item()
+    for z in (gap.x.lerp(probe, _AWAY) for probe in gap.probes):
+        with excusing():
+            rise, read_there = objective(z) - own, composite.value(z, composite.images(z)).item()
+            rounding = ERROR_GROWTH * eps * (abs(own) + abs(read) + abs(read_there))
+            if abs(rise - (read_there - read)) > max(gap.tol, math.sqrt(eps)) * abs(rise) + rounding:
+                yield MISREAD
+
+
+def _against_slopes(function: Function, slope: Function, at: Tensor, others: list[Tensor], eps: float) -> Iterator[str]:
+    """A convex function rises by more than its slope at the start tells, and by less than that at the end."""
+    for other in others:
+        with excusing():
+            move, slopes = other - at, slope(at)
+            parts = function(at), function(other), slopes @ move, slope(other) @ move, slopes.abs() @ at.abs()
+            before, after, least, most, size = torch.stack(parts).tolist()
+            slack = abs(most - least) + ERROR_GROWTH * eps * (abs(before) + size)
+            if most - least < -ERROR_GROWTH * eps * (abs(before) + size):
+                yield NOT_CONVEX
+            elif after - before < least - slack or after - before > most + slack:
+                yield f"The gradient vanishes at x, but {MISMATCH}."
+
+
+def _bends_down(composite: Composite, x: Tensor, unit: Tensor) -> bool:
+    """Among the entries that have room to move both ways, or among all if the force is affine."""
+    force, region, eps = composite.force, composite.region, torch.finfo(x.dtype).eps
+    assert force is not None
+    length = unit * (1.0 if force.is_affine else math.cbrt(eps))
+    is_free = ((x - region.floor > length) & (region.ceiling - x > length)) | force.is_affine
+
+    def product(vector: Tensor) -> Tensor:
+        step = length / peak_of(vector).clamp(min=eps)
+        move = step * vector * is_free
+        return (force.field(x + move) - force.field(x - move)) * is_free / (2 * step) + region.bend * vector
+
+    with excusing():
+        start = composite.pattern(0)
+        size = (product(start).norm() / start.norm()).item()
+        return size > 0 and least_eigenvalue(lambda v: product(v) / size, start) < -max(_BENT_DOWN, math.sqrt(eps))
+    return False

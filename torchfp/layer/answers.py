@@ -1,0 +1,161 @@
+"""`solution`: solve a problem, and attach the derivative of its answer."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.evidence import verify
+from torchfp.evidence.ruler import Ruler, peak
+from torchfp.layer.conditions import Conditions, Field
+from torchfp.layer.implicit import leaves_of, refusing
+from torchfp.layer.projection import ProjectionError
+from torchfp.layer.saddle import is_small
+from torchfp.layer.settling import NoDerivative, settle
+from torchfp.layer.terms import Terms, matrix_product
+from torchfp.layer.transforms import uncompiled, unwrapped
+from torchfp.operators import Operator
+from torchfp.operators.placement import Placing
+from torchfp.operators.views import View
+from torchfp.problems import AffineEquilibrium, CommonSolution, Equilibrium, Minimize, NearestPoint, Problem
+from torchfp.problems.quadratic import QuadraticProgram
+from torchfp.solvers import Result, Status, solve
+from torchfp.solvers.ranks import team_of
+from torchfp.structure.reading import SHORTEST_LENGTH
+from torchfp.structure.space import Space
+from torchfp.tensors import Data
+from torchfp.variables import Variables
+
+
+class SolutionError(ProjectionError):
+    """The run did not end as `solved`. `result` is what it returned."""
+
+    def __init__(self, message: str, result: Result | None = None) -> None:
+        super().__init__(message, None if result is None else {0: result.status})
+        self.result = result
+
+
+def solution(problem: Problem, x0: Data = None, *, tol: float = 1e-6, **options: Any) -> Any:
+    """The answer as a tensor, or a dict of them, differentiable in every tensor that the problem is made of.
+
+    The arguments are those of `solve`. A run that does not end as `solved` raises a `SolutionError`.
+    """
+    return uncompiled("solution", lambda: unwrapped(partial(_solution, problem, x0, tol, options)))
+
+
+@autodiff.without_autocast()
+def _solution(problem: Problem, x0: Data, tol: float, options: dict[str, Any]) -> Any:
+    if isinstance(problem, Problem) and team_of(problem) is not None:
+        raise ValueError(
+            "solution() cannot differentiate a sharded problem, since each rank holds only its share of the "
+            "constraints. Use solve() for the answer, or state the problem without Sharded"
+        )
+    result = solve(problem, x0, tol=tol, **options)
+    if result.status != Status.SOLVED:
+        raise SolutionError(f"the problem has no verified solution ({result.status}). {result.message}", result)
+    variables = problem.variables or (Variables.of(result.x, "x") if isinstance(result.x, Mapping) else None)
+    like = variables.pack(result.x, "x") if variables else result.x
+    wants_graph = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        x = _Answer(problem, result, like.clone(), variables, tol).settled(wants_graph)
+    x = x.reshape(like.shape).to(like.dtype)
+    return variables.unpack(x) if variables else x
+
+
+class _Answer:
+    def __init__(self, problem: Problem, result: Result, like: Tensor, variables: Variables | None, tol: float) -> None:
+        self.stated, self.variables, self.tol, self.space = problem, variables, tol, Space(like)
+        problem = problem.on_device(like.device)
+        self.problem = problem.inequality if isinstance(problem, CommonSolution) else problem
+        self.x, self.view = self.space.flat(like), View.whole(like, variables)
+        known = result if result.multipliers is not None else verify(self.problem, result.x, tol=tol)
+        self.multipliers = known.multipliers or []
+        self.reach = Ruler(self.x, tol).reach
+
+    def settled(self, wants_graph: bool) -> Tensor:
+        conditions = self._conditions()
+        try:
+            ours, *sources = conditions.sources()
+        except (RuntimeError, TypeError) as error:
+            if not wants_graph:
+                return self.x
+            raise TypeError(
+                f"solution() needs functions that autograd can follow, but they raised: {error}. "
+                "Write them in torch, or use solve() for the answer alone"
+            ) from error
+        wants_graph = wants_graph and any(leaf is not ours for leaf in leaves_of(sources))
+        if not wants_graph and not is_small(conditions.narrowest.unknown_count):
+            return self.x  # Newton's steps could cost more than the solver did
+        try:
+            for own in conditions.terms.unknown:
+                if own.is_pressed and (own.is_black_box or own.tensors):
+                    raise NoDerivative(f"x {own.complaint}")
+            found = settle(conditions, self.tol)
+        except NoDerivative as reason:
+            return refusing(self.x, sources, f"the solution has no derivative: {reason}") if wants_graph else self.x
+        x = found.x.clamp(conditions.terms.floor, conditions.terms.ceiling).detach()
+        is_vouched_for = peak(x - self.x) <= self.reach / 2 or (found.system.is_small and self._is_solved(x))
+        x = x if is_vouched_for else self.x
+        if not wants_graph:
+            return x
+
+        def adjoint(gradient: Tensor) -> list[Tensor]:
+            try:
+                return found.solve_adjoint(gradient)
+            except NoDerivative as reason:
+                raise RuntimeError(f"the solution has no derivative: {reason}") from None
+
+        return found.attached(x, adjoint)
+
+    def _is_solved(self, x: Tensor) -> bool:
+        point = self.space.shaped(x)
+        return verify(
+            self.stated, self.variables.unpack(point) if self.variables else point, self.multipliers, self.tol
+        ).is_solved
+
+    def _conditions(self) -> Conditions:
+        size = max(peak(self.x), SHORTEST_LENGTH)
+        terms = Terms(self.space, self.x, self.tol**0.5 * size)
+        for constraint, entry in zip(self.problem.constraints, self.multipliers, strict=True):
+            entries = entry if isinstance(entry, list) else [entry]
+            for (view, op), own in zip(_placed(constraint, self.view), entries, strict=True):
+                terms.add(view, op, self.variables.pack(own, "y") if self.variables and isinstance(own, dict) else own)
+        return Conditions(self._field(), terms, size, self.reach)
+
+    def _field(self) -> Field:
+        problem, kind = self.problem.posed((), self.variables), type(self.problem)
+        data = {name: each.to(self.x.device) for name, each in {**problem.data(), **problem.learned}.items()}
+        if kind.field is NearestPoint.field:
+            return Field(lambda x: x - data["point"].flatten())
+        if kind.field is QuadraticProgram.field and isinstance(problem, QuadraticProgram):
+            P, sign = _symmetric_product(data["P"]), problem.sign
+            return Field(lambda x: sign * (P(x) + data["q"].flatten()))
+        if kind.field is AffineEquilibrium.field:
+            A, B = matrix_product(data["A"]), matrix_product(data["B"])
+            return Field(lambda x: A(x) + B(x) + data["q"])
+        if isinstance(problem, Minimize) and problem.is_differentiated:
+            return Field(problem.f, arity=1)
+        if kind.field is Equilibrium.field and isinstance(problem, Equilibrium) and problem.subgradient is None:
+            return Field(problem.f, arity=2)
+        return Field(lambda x: self.space.apply(problem.traced_field, x).double().flatten())
+
+
+def _placed(operator: Operator, view: View) -> Iterator[tuple[View, Operator]]:
+    """The operators inside it in the order of their multipliers, each with what it sees of x."""
+    for leaf in operator.leaves():
+        yield from _placed(leaf.op, leaf.inside(view)) if isinstance(leaf, Placing) else [(view, leaf)]
+
+
+def _symmetric_product(P: Tensor) -> autodiff.Function:
+    """The objective sees only the symmetric part, so the gradient in P is symmetric."""
+    if P.ndim < 2:
+        return lambda x: P * x
+    if not P.requires_grad:
+        return matrix_product(P)
+    one, other = matrix_product(P), matrix_product(P, transposed=True)
+    return lambda x: (one(x) + other(x)) / 2

@@ -1,0 +1,179 @@
+"""Running a solver under torch's transforms, none of which can follow it: it branches on data and leaves torch.
+
+Under `torch.vmap`, `grad` and `jacrev` tensors are wrappers without storage. One opaque node unwraps them, runs the
+solver with ordinary autograd, and hands the gradients back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._C._functorch import get_unwrapped, is_functorch_wrapped_tensor
+from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
+from torch.utils.weak import WeakIdKeyDictionary
+
+from torchfp.layer.implicit import NO_SECOND, leaves_of, surroundings
+from torchfp.modes import Watching
+from torchfp.tensors import is_transformed
+
+Graph = tuple[Sequence[Tensor], Sequence[Tensor]]  # outputs, and what stands for each input in their graph
+
+
+def uncompiled(name: str, run: Callable[[], Any]) -> Any:
+    """The value of `run`, which `torch.compile` leaves as it is. What would silently misread it is refused."""
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(run)()
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            f"{name}() cannot be traced: torch.jit.trace would keep this example's answer for every input. "
+            "Use torch.compile, or keep it outside the traced part"
+        )
+    if torch.autograd.forward_ad._current_level >= 0:
+        raise RuntimeError(f"{name}() has no forward-mode derivative. Use backward, torch.func.vjp or jacrev")
+    return run()
+
+
+def by_item(function: Callable[..., Tensor], tensors: Sequence[Tensor]) -> Tensor:
+    """Under transforms, for a function whose tensors all count items along their first dimension, or have one there."""
+
+    def graph(*leaves: Tensor) -> Graph:
+        return [function(*leaves)], leaves
+
+    return _Opaque.apply(_Call(graph, list(map(_is_learned, tensors)), is_by_item=True), *tensors)[0]
+
+
+def unwrapped(run: Callable[[], Any]) -> Any:
+    """The value of any function, also under transforms. It starts again for each wrapper that it turns out to read."""
+    if not is_transformed():
+        return run()
+    known: list[Tensor] = []
+    layouts = []
+
+    def graph(*leaves: Tensor) -> Graph:
+        mode = _Substituting(known, leaves)
+        token = surroundings.set(mode)
+        try:
+            with mode:
+                outputs, layout = tree_flatten(run())
+        finally:
+            surroundings.reset(token)
+        layouts.append(layout)
+        inputs = [leaf if is_functorch_wrapped_tensor(own) else own for own, leaf in zip(known, leaves, strict=True)]
+        others = [leaf for leaf in leaves_of(outputs) if leaf not in mode.made and all(leaf is not i for i in inputs)]
+        if any(map(is_functorch_wrapped_tensor, others)):
+            raise RuntimeError("under torch.func, a torch.autograd.Function cannot take a tensor that is closed over")
+        if others:  # such as parameters, which an ordinary backward pass may ask for afterwards
+            raise _Unknown(others)
+        return outputs, inputs
+
+    while True:
+        try:
+            return tree_unflatten(_Opaque.apply(_Call(graph, list(map(_is_learned, known))), *known), layouts[-1])
+        except _Unknown as unknown:
+            known += unknown.args[0]
+
+
+class _Unknown(BaseException):
+    """Not an Exception, so that no fallback inside the solver swallows it."""
+
+
+class _Substituting(Watching):
+    """While it is entered, each wrapper stands for a plain tensor."""
+
+    def __init__(self, wrappers: Sequence[Tensor], plain: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.plain, self.made = dict(zip(map(id, wrappers), plain, strict=True)), WeakIdKeyDictionary()
+
+    def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if is_transformed():  # its wrappers could not be told from the outer ones. Our own callers then loop
+            raise RuntimeError("under torch.func, the functions of a problem cannot use torch.func themselves")
+        args, kwargs = tree_map_only(Tensor, self._substitute, (args, kwargs))
+        if func is Tensor.requires_grad_:
+            self.made[args[0]] = True
+        return func(*args, **kwargs)
+
+    def _substitute(self, tensor: Tensor) -> Tensor:
+        if not is_functorch_wrapped_tensor(tensor):
+            return tensor
+        if id(tensor) not in self.plain:
+            raise _Unknown([tensor])
+        return self.plain[id(tensor)]
+
+
+@dataclass
+class _Call:
+    """With `gradients` above 0 it is the backward pass, whose first so many tensors are those of the outputs."""
+
+    graph: Callable[..., Graph]
+    is_learned: list[bool]
+    is_by_item: bool = False
+    gradients: int = 0
+    latest: list[Any] = field(default_factory=list)  # the tensors and their graph, which jacrev asks many times
+
+    def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
+        seeds, given = tensors[: self.gradients], tensors[self.gradients :]
+        if not self.latest or any(a is not b for a, b in zip(self.latest[0], given, strict=True)):
+            with torch.enable_grad():
+                leaves = [own.detach().requires_grad_(flag) for own, flag in zip(given, self.is_learned, strict=True)]
+                self.latest[:] = given, self.graph(*leaves)
+        outputs, inputs = self.latest[1]
+        if not self.gradients:
+            return tuple(output.detach().clone() for output in outputs)
+        wanted = [own for own, flag in zip(inputs, self.is_learned, strict=True) if flag]
+        pairs = [(output, seed) for output, seed in zip(outputs, seeds, strict=True) if output.requires_grad]
+        if not pairs:
+            return tuple(map(torch.zeros_like, wanted))
+        roots, weights = zip(*pairs, strict=True)
+        return torch.autograd.grad(roots, wanted, weights, retain_graph=True, materialize_grads=True)
+
+
+class _Opaque(torch.autograd.Function):
+    @staticmethod
+    def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return call(*tensors)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.call = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        if ctx.call.gradients:
+            raise RuntimeError(NO_SECOND)
+        found = iter(_Opaque.apply(replace(ctx.call, gradients=len(gradients)), *gradients, *ctx.saved_tensors))
+        return None, *(next(found) if flag else None for flag in ctx.call.is_learned)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], call: _Call, *tensors: Tensor) -> tuple[Any, ...]:
+        dims, count = in_dims[1:], info.batch_size
+        if call.is_by_item and any(dim is not None for dim in dims[call.gradients :]):
+            outputs = _as_one_batch(call, tensors, dims, count)
+        else:
+            pairs = list(zip(tensors, dims, strict=True))
+            each = (_Opaque.apply(call, *(t if d is None else t.select(d, i) for t, d in pairs)) for i in range(count))
+            outputs = tuple(map(torch.stack, zip(*each, strict=True)))
+        return outputs, (0,) * len(outputs)
+
+
+def _as_one_batch(call: _Call, tensors: Sequence[Tensor], dims: Sequence[int | None], count: int) -> tuple[Tensor, ...]:
+    stacks = [own[None] if dim is None else own.movedim(dim, 0) for own, dim in zip(tensors, dims, strict=True)]
+    items = stacks[0].shape[1]
+    is_wanted = [False] * call.gradients + [flag and call.gradients > 0 for flag in call.is_learned]
+    merged = [
+        own[0]
+        if own.shape[:2] == (1, 1) and i > call.gradients and not wanted
+        else own.expand(count, items, *own.shape[2:]).flatten(0, 1)
+        for i, (own, wanted) in enumerate(zip(stacks, is_wanted, strict=True))
+    ]
+    outputs = [output.unflatten(0, (count, items)) for output in _Opaque.apply(call, *merged)]
+    shapes = [(count, *own.shape[1:]) for own, wanted in zip(stacks, is_wanted, strict=True) if wanted]
+    return tuple(map(Tensor.sum_to_size, outputs, shapes) if call.gradients else outputs)
+
+
+def _is_learned(tensor: Tensor) -> bool:
+    return tensor.requires_grad or (is_functorch_wrapped_tensor(tensor) and _is_learned(get_unwrapped(tensor)))

@@ -1,0 +1,74 @@
+"""Complementarity problems, linear or not, with bounds on either side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp.alignment import match_variables
+from torchfp.autodiff import Function
+from torchfp.operators import Box, On, Operator
+from torchfp.problems.base import Shape
+from torchfp.problems.functions import VariationalInequality
+from torchfp.tensors import Data, as_matrix, as_tensor, require_finite
+from torchfp.variables import Variables
+
+
+class Complementarity(VariationalInequality):
+    """Find x between the bounds with F(x) >= 0 where x is at `lower`, F(x) <= 0 at `upper`, and F(x) = 0 between.
+
+    F is a function, or a pair (M, q) for Mx + q with M dense or sparse. It need not be monotone. Bounds may be
+    infinite or None. Over named variables a bound may be a dict with an entry for each.
+    """
+
+    M: Tensor | None = None
+    q: Tensor | None = None
+
+    def __init__(
+        self, F: Function | tuple[Data, Data], lower: Data = 0, upper: Data = None, shape: Shape = None
+    ) -> None:
+        if isinstance(F, tuple | list) and len(F) == 2:
+            size = self._hold(*F)
+            F, shape = self._affine, size if shape is None else shape
+        elif not callable(F):
+            raise TypeError(f"F must be a function or a pair (M, q), but is of type {type(F).__name__}")
+        self._named = [bound for bound in (lower, upper) if isinstance(bound, Mapping)]
+        super().__init__(F, _bounds(lower, upper), shape)
+
+    def data(self) -> dict[str, Tensor]:
+        return {} if self.M is None or self.q is None else {"M": self.M, "q": self.q}
+
+    def flatten_functions(self, variables: Variables) -> None:
+        """A matrix acts on the flat tensor as it is."""
+        for bounds in self._named:
+            if bounds.keys() != variables.shapes.keys():
+                raise ValueError(f"a bound must have the variables {list(variables.shapes)}, but has {list(bounds)}")
+        if self.M is None:
+            super().flatten_functions(variables)
+
+    def _hold(self, M: Any, q: Any) -> int:
+        (M, q), self.variable_labels = match_variables(M=M, q=q)
+        self.M, self.q = require_finite(as_matrix(M, "M"), "M"), require_finite(as_tensor(q, "q"), "q")
+        if self.M.ndim != 2 or self.M.shape[0] != self.M.shape[1]:
+            raise ValueError(f"M must be a square matrix, but has shape {tuple(self.M.shape)}")
+        if self.q.shape != (len(self.M),):
+            raise ValueError(f"q must have shape ({len(self.M)},) to go with M, but has {tuple(self.q.shape)}")
+        self._learned = M if isinstance(M, Tensor) and M.requires_grad else self.M  # a sparse copy has no graph
+        return len(self.q)
+
+    def _affine(self, x: Tensor) -> Tensor:
+        assert self.q is not None
+        M = self._learned.to(x)
+        return (M @ x if M.layout == torch.strided else torch.sparse.mm(M, x[:, None])[:, 0]) + self.q.to(x)
+
+
+def _bounds(lower: Data, upper: Data) -> list[Operator]:
+    names = {name: None for bound in (lower, upper) if isinstance(bound, Mapping) for name in bound}
+
+    def of(name: str) -> Box:
+        return Box(*(bound.get(name) if isinstance(bound, Mapping) else bound for bound in (lower, upper)))
+
+    return [On(name, of(name)) for name in names] or [Box(lower, upper)]

@@ -1,0 +1,166 @@
+"""Two searches that need no monotonicity, on the optimality conditions as a smooth system of equations.
+
+With the projection P on the bounds of the variables and rows, (x, s) = P(w) and the multipliers are w - P(w). The
+equations are F(x) + forces = 0 and Ax = s: Robinson's normal map. P is smoothed, so x stays inside its bounds.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+from numpy import ndarray
+
+from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
+from torchfp.structure.arrays import dense, peak
+
+_SMOOTHING = 0.1  # of x's length, where the path begins
+_END = math.log(1e-15)  # of the share of the simple field
+_RIDGE = 1e-8  # for rows that depend on each other
+_STEPS, _CORRECTIONS = 400, 7
+_FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 0.1, 1e-9, 3.0
+_ON_PATH = 1e-3  # of the step, or of the smoothing if that is less
+_ROUNDING = 1e-13
+_CONTRACTION, _STRAYED = 0.6, 0.5  # of a correction beside the last one, and of the first beside the step
+_EASY = 4  # corrections, after which the next step is longer
+_FAR = 1e8  # times x's length
+_DESCENT_LEVELS = np.log([1e-1, 1e-3, 1e-7, 1e-14])  # of the smoothing
+_DESCENT_STEPS = 40  # for each
+
+
+class NormalMap:
+    """Over the constraints of a subproblem, but in x itself. w is in units of x's `length`."""
+
+    def __init__(
+        self,
+        sub: Subproblem,
+        field: Callable[[ndarray], ndarray],
+        jacobian: Callable[[ndarray], ndarray],
+        start: ndarray,
+    ) -> None:
+        self.field, self.jacobian, self.A, self.size = field, jacobian, dense(sub.A), sub.size
+        self.length, center = peak(start) or 1.0, np.r_[sub.center, self.A @ sub.center]
+        self.lower = (np.r_[sub.floor, sub.lower] + center) / self.length
+        self.upper = (np.r_[sub.ceiling, sub.upper] + center) / self.length
+        self.start = np.r_[start, self.A @ start] / self.length
+        first = self.length * self._projected(self.start, 1.0)[0][: self.size]
+        self.force = max(peak(field(first)), self.length * float(np.median(np.abs(jacobian(first)).max(1)))) or 1.0
+        self.offset = np.zeros(len(self.start))
+        self.offset = self._equations(self.start, 1.0, 1.0)
+
+    def follow(self) -> Solution | None:
+        """From the field x - start, whose solution is known, to F, along the curve of solutions and around its turns.
+
+        For almost every start the curve is smooth and does not end, so over a bounded set it arrives.
+        """
+        point, step = np.r_[self.start, 0.0], _FIRST_STEP  # its last entry is the logarithm of the share
+        tangent, orientation = self._tangent(
+            self._derivative(point, self._bent(point[:-1], 1.0)), -np.eye(len(point))[-1]
+        )
+        for _ in range(_STEPS):
+            reach = step * max(1.0, peak(point[:-1]))
+            ahead = point + reach * tangent
+            jacobian = self._bent(ahead[:-1], _share(ahead))  # the dear part of a step, so the corrections share it
+            found, corrections = self._corrected(ahead, tangent, reach, jacobian)
+            turned = None if found is None else self._tangent(self._derivative(found, jacobian), tangent)
+            if found is None or turned is None or turned[1] != orientation:  # or it has jumped to another branch
+                step /= 2
+            else:
+                point, tangent = found, turned[0]
+                step = min(step * (2 if corrections <= _EASY else 1), _LONGEST_STEP)
+            if point[-1] <= _END or step < _SHORTEST_STEP or peak(point) > _FAR:
+                break
+        return self._solution(point[:-1], math.exp(point[-1])) if point[-1] < _END / 2 else None
+
+    def descend(self) -> Solution | None:
+        """Least squares, which also find solutions that repel every path."""
+        w = self.start
+        for share in np.exp(_DESCENT_LEVELS):
+            try:
+                w = scipy.optimize.least_squares(
+                    lambda w, share=share: self._equations(w, share, 0.0),
+                    w,
+                    lambda w, share=share: self._slopes(w, share, 0.0, self._bent(w, share))[0],
+                    x_scale="jac",
+                    xtol=_ROUNDING,
+                    gtol=None,
+                    max_nfev=_DESCENT_STEPS,
+                ).x
+            except ValueError:  # outside the domain
+                return None
+        return self._solution(w, share)
+
+    def _solution(self, w: ndarray, share: float) -> Solution:
+        inside = self._projected(w, share)[0]
+        forces = self.force * (w - np.clip(w, self.lower, self.upper))
+        return Solution(self.length * inside[: self.size], forces[self.size :], forces[: self.size])
+
+    def _corrected(
+        self, point: ndarray, tangent: ndarray, reach: float, jacobian: ndarray
+    ) -> tuple[ndarray | None, int]:
+        last = _STRAYED * reach / _CONTRACTION
+        for corrections in range(1, _CORRECTIONS + 1):
+            share = _share(point)
+            residual = self._equations(point[:-1], share, share)
+            if not np.isfinite(residual).all():
+                break
+            system = np.r_[self._derivative(point, jacobian), [tangent]]
+            change = scipy.linalg.lapack.dgesv(system, np.r_[-residual, 0.0])[2]
+            size, point = peak(change), point + change
+            if peak(change[:-1]) <= _ON_PATH * min(reach, share) + _ROUNDING * peak(point) and size <= last:
+                return point, corrections
+            if not size <= _CONTRACTION * last:
+                return (point if peak(residual) <= _ROUNDING and size <= reach else None), corrections
+            last = size
+        return None, _CORRECTIONS
+
+    def _tangent(self, derivative: ndarray, last: ndarray) -> tuple[ndarray, float]:
+        """Also the sign that stays the same along one branch."""
+        lu, pivots, tangent, _ = scipy.linalg.lapack.dgesv(np.r_[derivative, [last]], np.eye(len(last))[-1])
+        sign = np.sign(lu.diagonal()).prod() * (-1) ** np.count_nonzero(pivots != np.arange(len(last)))
+        return tangent / np.linalg.norm(tangent), float(sign)
+
+    def _derivative(self, point: ndarray, jacobian: ndarray) -> ndarray:
+        share = _share(point)
+        in_w, in_share = self._slopes(point[:-1], share, share, jacobian)
+        return np.c_[in_w, share * in_share]
+
+    def _bent(self, w: ndarray, smoothing: float) -> ndarray:
+        """The field's Jacobian, in our units."""
+        return self.length / self.force * self.jacobian(self.length * self._projected(w, smoothing)[0][: self.size])
+
+    def _equations(self, w: ndarray, smoothing: float, share: float) -> ndarray:
+        inside, size = self._projected(w, smoothing)[0], self.size
+        x, forces = inside[:size], w - inside
+        field = (1 - share) * self.field(self.length * x) / self.force + share * (x - self.start[:size])
+        rows = self.A @ x - inside[size:] - _RIDGE * share * forces[size:]
+        return np.r_[field + forces[:size] + self.A.T @ forces[size:], rows] - share * self.offset
+
+    def _slopes(self, w: ndarray, smoothing: float, share: float, jacobian: ndarray) -> tuple[ndarray, ndarray]:
+        """In w, and in the share if the smoothing goes with it."""
+        (inside, slopes, drift), size, count = self._projected(w, smoothing), self.size, len(self.A)
+        x = inside[:size]
+        field = (1 - share) * jacobian + share * np.eye(size)
+        in_inside = np.block([[field, np.zeros((size, count))], [self.A, -np.eye(count)]])
+        in_forces = np.block([[np.eye(size), self.A.T], [0 * self.A, -_RIDGE * share * np.eye(count)]])
+        own = np.r_[x - self.start[:size] - self.field(self.length * x) / self.force, _RIDGE * (inside - w)[size:]]
+        return in_inside * slopes + in_forces * (1 - slopes), own - self.offset + (in_inside - in_forces) @ drift
+
+    def _projected(self, w: ndarray, smoothing: float) -> tuple[ndarray, ndarray, ndarray]:
+        """Chen, Harker, Kanzow and Smale's smooth P, with its derivatives in w and in the smoothing."""
+        width = _SMOOTHING * smoothing
+        inside, slopes, drift = np.clip(w, self.lower, self.upper), np.ones_like(w), np.zeros_like(w)
+        for bound, sign in ((self.lower, 1.0), (self.upper, -1.0)):
+            root = np.hypot(w - bound, 2 * width)
+            inside = inside + sign * 2 * width**2 / (root + np.abs(w - bound))
+            gap = np.where(np.isfinite(bound), w - bound, 0.0)
+            slopes -= np.isfinite(bound) * (1 - sign * gap / root) / 2
+            drift += sign * 2 * width * _SMOOTHING / root
+        return np.clip(inside, self.lower, self.upper), slopes, drift
+
+
+def _share(point: ndarray) -> float:
+    return math.exp(min(point[-1], 1.0))

@@ -1,0 +1,32 @@
+"""What is added to any solver's result for an equilibrium problem. It may take `solved` back, and never grants it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from torchfp.evidence.equilibria import after_failure, particulars_of, reworded
+from torchfp.problems import Equilibrium, Problem, VariationalInequality
+from torchfp.solvers.base import Request
+from torchfp.solvers.result import Result, Status
+
+
+def needs_appraisal(problem: Problem) -> bool:
+    return isinstance(problem, VariationalInequality | Equilibrium)
+
+
+def appraisal(problem: Problem, result: Result, start: Tensor, request: Request) -> dict[str, Any]:
+    """The fields of the result to replace."""
+    has_passed, message = result.status == Status.SOLVED, reworded(problem, result.message)
+    fields, objection = particulars_of(problem, result.x, request.tol, has_passed, request.expired)
+    if has_passed and objection:
+        return fields | {
+            "status": Status.STALLED,
+            "message": f"x is stationary, but not shown to be an equilibrium. {objection}",
+        }
+    if result.status == Status.STALLED and objection:
+        message = f"{message} {objection}"
+    if result.status in (Status.STALLED, Status.DIVERGED) and result.optimality is not None:
+        message = after_failure(problem, [start, result.x], message)
+    return fields | {"message": message}

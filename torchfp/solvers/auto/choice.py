@@ -1,0 +1,109 @@
+"""Which engine goes first. Whatever can be told without reading the problem's functions is tried first."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from torchfp.devices import has_float64
+from torchfp.distributed.leading import is_leading
+from torchfp.distributed.sharded import Sharded, shards_of
+from torchfp.distributed.split import split_of
+from torchfp.evidence.split import Split
+from torchfp.evidence.verification import FEW_VARIABLES
+from torchfp.operators import ConvexSet, Operator, RowBlock, Simplex
+from torchfp.operators.pieces import Piece, units_of
+from torchfp.problems import CommonSolution, Game, Problem
+from torchfp.solvers.primal_dual.matrix_game import MatrixGame
+from torchfp.solvers.threads import single_threaded_blas
+from torchfp.splitting.composite import Unreadable
+from torchfp.splitting.costs import Costs
+from torchfp.splitting.reading.constraints import leaves_of
+from torchfp.structure.domain import excusing
+
+_DENSE_SIZE = 1500  # variables, up to which Newton steps are quick whatever the structure
+_PROGRAM_SIZE = 20_000  # the same for a program of matrices, which ActiveCuts hands to an interior method whole
+_TALL = 10  # rows for each variable: then few of them matter, which is what a working set is for
+_MANY_ROWS = 1000  # with fewer constraints, Newton steps on a smooth function need only products too
+_STEPS_AT_KINKS, _STEPS = 500, 5000  # that PrimalDual takes when it goes well; otherwise Newton steps finish its run
+
+
+def choose(problem: Problem, x: Tensor, goes_on: bool) -> tuple[Split | None, str]:
+    """The reading for PrimalDual, if that goes first, and the reason. `goes_on` is for a start from its memory."""
+    size = x.numel()
+    variables = f"{size:,} variable{'s' * (size != 1)}"
+    if not has_float64(x.device):
+        return _read(problem, x, lifts=False), f"the device {x.device.type} has no float64"
+    if size <= FEW_VARIABLES and not goes_on:
+        return None, f"Newton steps in {variables} are cheap"
+    if is_leading() and shards_of(problem.operator):
+        return None, "the other ranks are only answering for their shards"
+    leaves = [leaf for _, leaf in leaves_of(problem)]
+    if not _is_made_of_terms(problem, leaves):
+        return None, "a constraint is known only by its cuts"
+    rows = sum(map(_rows_of, leaves))
+    if rows > _TALL * size and not goes_on:
+        return None, f"few of {rows:,} rows can matter to {variables}"
+    is_game = all(isinstance(_stated(unit), Simplex) for unit in units_of(problem.operator)) and bool(leaves)
+    is_small = size <= (_PROGRAM_SIZE if problem.data() or problem.seeks_feasibility else _DENSE_SIZE)
+    if is_small and x.is_cpu and not (goes_on or (is_game and not problem.data())):
+        return None, f"Newton steps in {variables} are cheap"
+    if (split := _read(problem, x, lifts=goes_on)) is None:
+        return None, "the objective is no sum of simple terms"
+    if goes_on:
+        return split, "it goes on from an earlier run of its own"
+    if not x.is_cpu:
+        return split, f"it keeps all {variables} on the device"
+    if MatrixGame.of(split.composite):
+        return split, "this is a matrix game"
+    return (None, f"Newton steps in {variables} are cheap") if is_small else _by_costs(split, variables, rows)
+
+
+def may_change_over(problem: Problem, x: Tensor) -> bool:
+    if isinstance(problem, Game):  # each of PrimalDual's many steps would follow and differentiate all the costs
+        return False
+    if x.numel() <= _DENSE_SIZE or shards_of(problem.operator):
+        return False
+    leaves = [leaf for _, leaf in leaves_of(problem)]
+    return _is_made_of_terms(problem, leaves) and sum(map(_rows_of, leaves)) <= _TALL * x.numel()
+
+
+def _by_costs(split: Split, variables: str, rows: int) -> tuple[Split | None, str]:
+    composite = split.composite
+    kinks = sum(term.size // term.width for term in composite.terms if term.is_kinked)
+    mapped = sum(term.size for term in composite.terms if term.is_constraint and not term.is_spread)
+    parts = sum(len(part.index) for part in composite.region.parts if part.index.ndim > 1)
+    rows, is_kinked = max(rows, mapped + parts), any(term.is_kinked for term in composite.terms)
+    if not is_kinked and rows < _MANY_ROWS:
+        return None, "the problem is smooth, and has few constraints"
+    if any(term.is_spread for term in composite.terms):
+        return split, f"a working set of many of the {rows:,} sharded rows would all be on one rank"
+    costs, what = Costs(composite), f"{kinks:,} kink{'s' * (kinks != 1)}" if is_kinked else f"{rows:,} constraints"
+    if (costs.has_sparse_factors and not is_kinked) or costs.newton < costs.step * (
+        _STEPS_AT_KINKS if is_kinked else _STEPS
+    ):
+        return None, f"Newton steps in {variables} with {what} are cheaper than products"
+    return split, f"Newton steps in {variables} with {what} would cost more than products"
+
+
+def _read(problem: Problem, x: Tensor, lifts: bool) -> Split | None:
+    """Whatever is wrong with the user's functions is for ActiveCuts to report."""
+    with excusing(Unreadable, FloatingPointError, RuntimeError, TypeError, ValueError), single_threaded_blas():
+        return Split(problem, x, lifts)
+    return None
+
+
+def _is_made_of_terms(problem: Problem, leaves: list[Operator]) -> bool:
+    if isinstance(problem, CommonSolution) or split_of(problem.operator):
+        return False
+    return all(
+        leaf.holds_rows if isinstance(leaf, Sharded) else isinstance(leaf, RowBlock | ConvexSet | Piece)
+        for leaf in leaves
+    )
+
+
+def _rows_of(leaf: Operator) -> int:
+    return leaf.census.rows or 0 if isinstance(leaf, Sharded) else leaf.count if isinstance(leaf, RowBlock) else 0
+
+
+def _stated(unit: Operator) -> Operator:
+    return unit.parts[0] if isinstance(unit, Piece) else unit

@@ -1,0 +1,200 @@
+"""One run of PrimalDual: iterate, ask the verifier now and then, and decide whether to go on."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfp.distributed.sharded import shards_of
+from torchfp.evidence import Evidence
+from torchfp.evidence.certificate import Certificate
+from torchfp.evidence.gap import Gap
+from torchfp.evidence.split import Split
+from torchfp.evidence.verification import FEW_VARIABLES, by_distance
+from torchfp.evidence.verifier import UNCHECKED
+from torchfp.solvers.base import Request, Verdict
+from torchfp.solvers.primal_dual.finishing import Finished, Finishing
+from torchfp.solvers.primal_dual.memory import recall
+from torchfp.solvers.primal_dual.pace import Pace
+from torchfp.solvers.primal_dual.rays import UNBOUNDED, Rays
+from torchfp.solvers.result import Status
+from torchfp.splitting.iteration import Candidate, Iteration
+from torchfp.splitting.reading import read
+from torchfp.splitting.terms import peak_of
+
+_SETBACK = 1.5  # of the error, after which a detour will not get there
+_MOST_FAILURES = 40  # in a row; each one shortens the steps fourfold
+
+
+class Examined(NamedTuple):
+    x: Tensor
+    y: Tensor
+    evidence: Evidence | None = None
+
+
+class Course:
+    """Every number that it branches on is the same on all ranks."""
+
+    def __init__(self, split: Split, x0: Tensor, request: Request, newton: bool) -> None:
+        self.split, self.request, composite = split, request, split.composite
+        y, weights = recall(split, request.warm_start and request.warm_start.working_set)
+        x, y = composite.parted(split.flat(x0), y)
+        self.last = self.best = Examined(composite.region.project(x), y)
+        # On the CPU a step is bound by reading the matrices, which stay as they are; a device is faster in float32.
+        is_narrow = not x.is_cpu and split.space.dtype != x.dtype
+        self.iteration = Iteration(
+            read(split.problem, split.like, torch.float32)[0] if is_narrow else composite, x, y, weights
+        )
+        costs = self.iteration.costs
+        self.pace, self.rays = Pace(request.tol, costs), Rays(split, request, x)
+        may_finish = newton and x.is_cpu and not shards_of(split.problem.operator)
+        self.finishing = Finishing(split, request, costs) if may_finish else None
+        self.is_small = may_finish and x0.numel() <= FEW_VARIABLES
+        self.count, self.move, self.figures = 0, 0.0, dict[str, float]()
+        self.verdict: Verdict | None = self.rays.of_bounds()
+        self.finished: Finished | None = None
+
+    def point(self) -> Tensor:
+        return self.finished.x if self.finished else self.split.point(self.last.x, self.last.y)
+
+    def advance(self) -> bool:
+        """Whether this step was checked."""
+        if self.verdict is not None:
+            return False
+        self.count += 1
+        if (found := self.iteration.step()) is None:
+            if self.iteration.failures > _MOST_FAILURES:
+                self._give_up("No step is short enough: the function may be undefined near x, or not convex.")
+            return self.verdict is not None
+        if self.iteration.seeks_duals:
+            return self._try_duals(found)
+        self.last, self.move = Examined(self.split.space.flat(found.x), self.split.space.flat(found.y)), found.length
+        self.figures = {"residual": found.residual}
+        if self.pace.is_due(self.count, found.residual):
+            self._judge(found)
+        return True
+
+    def settle(self) -> None:
+        """Go back to the best point, once the newest has had its chance."""
+        if self.finished is None:
+            if self.count and (found := self.iteration.step(check=True)):
+                self._examine(self._gap(found), found)
+            self.last = self.best
+
+    def report(self) -> dict[str, Any]:
+        if self.finished:
+            return self.finished.fields
+        certificate: Certificate | None = self.rays.certificate
+        if certificate is not None:
+            return {"certificate": certificate}
+        evidence = self._in_full(self.last)
+        return {name: getattr(evidence, name) for name in ("violation", "optimality", "multipliers")}
+
+    def _gap(self, found: Candidate) -> Gap:
+        split, tol = self.split, self.request.tol
+        if self.iteration.composite is split.composite:
+            return split.gap_at(found.x, found.y, tol, found.images)
+        return split.gap_at(split.composite.region.project(split.space.flat(found.x)), split.space.flat(found.y), tol)
+
+    def _examine(self, gap: Gap, found: Candidate) -> Evidence:
+        evidence = self.split.examine(gap, y := self.split.space.flat(found.y))
+        self.last = Examined(gap.x, y, evidence)
+        known = self.best.evidence
+        if known is None or (not evidence.is_solved, evidence.error) <= (not known.is_solved, known.error):
+            self.best = self.last
+        return evidence
+
+    def _in_full(self, some: Examined) -> Evidence:
+        if some.evidence is not None and some.evidence.multipliers is not None:
+            return some.evidence
+        return self.split.examine(self.split.gap_at(some.x, some.y, self.request.tol), some.y, in_full=True)
+
+    def _judge(self, found: Candidate) -> None:
+        before, composite, pace = self.best.x, self.split.composite, self.pace
+        evidence = self._examine(gap := self._gap(found), found)
+        self.figures |= {"optimality": evidence.optimality, "infeasibility": evidence.violation}
+        drift, size = composite.numbers([peak_of(self.last.x - before), peak_of(self.last.x)])
+        pace.is_at_rounding = self.iteration.is_at_rounding(found)
+        pace.hear(self.count, found.residual, evidence, drift / min(size or 1.0, 1.0))
+        assert self.best.evidence is not None
+        if self.best.evidence.is_solved:
+            if pace.has_polished or self.split.problem.seeks_feasibility:
+                self._accept()
+        elif evidence.objection not in ("", UNCHECKED) and evidence.error <= self.request.tol:
+            self._give_up(evidence.objection)
+        elif self.rays.is_far(size):
+            if self.rays.has_gained(self.last.x):
+                self.verdict = Verdict(Status.DIVERGED, UNBOUNDED)
+            else:
+                self._give_up("")
+        elif refuted := self.rays.refutation(self.last.x, self.last.y, evidence.violation, pace.is_stuck):
+            self.verdict = refuted
+        elif self.iteration.composite is not composite and (pace.is_stuck or pace.is_at_rounding):
+            self.iteration = Iteration(composite, self.last.x, self.last.y, self.iteration.steps.weights)
+            pace.start_anew()
+        elif pace.is_stuck:
+            self._give_up("")
+        elif self.finishing and self.finishing.is_due(self.count, pace.steps_left):
+            self._finish(self.finishing, is_last_try=False)
+        elif self.finishing and (better := self.finishing.of_game(self.last.x, self.last.y, self.count, evidence)):
+            self.iteration.restart(*better)
+            pace.hurry()
+        elif gap.lacks_only_duals() and evidence.violation <= self.request.tol:
+            self.iteration.seek_duals(found.x, found.y)
+        elif gap.lacks_only_duals(soon=True):
+            pace.hurry()
+
+    def _try_duals(self, found: Candidate) -> bool:
+        """For the x at which the detour began; or else for its own."""
+        before = self.last.evidence
+        gap = self.split.gap_at(self.last.x, self.split.space.flat(found.y), self.request.tol)
+        evidence = self._examine(gap, found)
+        if not evidence.is_solved and (own := self._gap(found)).relative <= gap.tol:
+            evidence = self._examine(own, found)
+        self.figures = self.figures | {"optimality": evidence.optimality}
+        self.pace.note(self.count, evidence)
+        if evidence.is_solved and self.pace.has_polished:
+            self._accept()
+        elif evidence.is_solved or (before and evidence.error > _SETBACK * before.error):
+            self.iteration.end_detour()
+        elif gap.blames_x:
+            self.iteration.end_detour(found)
+        return True
+
+    def _accept(self) -> None:
+        """A small problem can afford the stricter rules, which bound the distance to a solution."""
+        self.last = self.best
+        evidence = self._in_full(self.best)
+        if self.is_small and not self.split.problem.seeks_feasibility:
+            evidence = by_distance(
+                self.split.given, self.point(), self.split.lowered(evidence, self.point()), self.request.tol
+            )
+            self.last = self.best = self.best._replace(evidence=evidence)
+        if evidence.is_solved:
+            self.verdict = Verdict.of(evidence)
+        else:
+            self._give_up(evidence.objection)
+
+    def _give_up(self, cause: str) -> None:
+        self.last = self.best
+        if self.finishing and self.finishing.is_affordable(self.count):
+            self._finish(self.finishing, is_last_try=True)
+        if self.verdict is None:
+            is_narrow = self.split.space.dtype == torch.float32
+            advice = (
+                f"{'Use float64 data' if is_narrow else 'Scale the variables'}, ask for a larger tol, or try ActiveCuts"
+            )
+            self.verdict = Verdict(
+                Status.STALLED, cause or f"No further progress at {self._in_full(self.best).figures}. {advice}."
+            )
+
+    def _finish(self, finishing: Finishing, is_last_try: bool) -> None:
+        x = self.split.point(self.best.x, self.best.y)
+        multipliers = self._in_full(self.best).multipliers or []
+        self.finished = finishing.attempt(
+            x, multipliers, self.count, math.inf if is_last_try and self.is_small else None
+        )
+        self.verdict = self.finished and self.finished.verdict

@@ -1,0 +1,50 @@
+"""The constraints that some multipliers press on, as ActiveCuts holds them on the host."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchfp.distributed.sharded import Sharded
+from torchfp.evidence.multipliers import read_claims
+from torchfp.evidence.stated import as_stated, by_leaf
+from torchfp.evidence.supports import Claim
+from torchfp.operators import Box, Cuts
+from torchfp.solvers.active_cuts.constraints.sorting import Constraints
+from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
+from torchfp.solvers.active_cuts.inner.subproblem import Solution
+from torchfp.tensors import flat_host
+
+
+def face_of(
+    constraints: Constraints, x: Tensor, multipliers: list[Any], of_shards: Sequence[Claim] = ()
+) -> tuple[WorkingSet, Solution]:
+    structure, size = constraints.structure, constraints.size
+    problem, point = structure.problem, structure.space.shaped(x)
+    claims = read_claims(structure, by_leaf(problem, as_stated(problem, multipliers, point), point) or [], x)
+    sharded = (source for source, leaf in enumerate(structure.leaves) if isinstance(leaf, Sharded))
+    parts, bound_y, normals = [], np.zeros(size), dict.fromkeys(structure.sets, np.zeros(size))
+    for source, claim in {**claims, **dict(zip(sharded, of_shards, strict=True))}.items():
+        leaf = structure.leaves[source]
+        if isinstance(claim, Claim):
+            if (members := leaf.members(claim.keys)) is not None:
+                parts.append(WorkingSet.of(members, source, y=claim.y))
+            continue
+        normal = flat_host(claim)
+        if type(leaf) is Box:
+            bound_y += normal
+        elif source in structure.bounds.totals:
+            level, total = normal.max(keepdims=True), np.array([structure.bounds.totals[source]])
+            parts.append(WorkingSet.of(Cuts(np.ones((1, size)), total, total), source, y=level))
+            bound_y += normal - level
+        elif source in normals:
+            normals[source] = normal
+        elif source in structure.balls and normal.any():
+            center, radius = structure.balls[source]
+            top = np.array([normal @ flat_host(center) + radius * np.linalg.norm(normal)])
+            parts.append(WorkingSet.of(Cuts(normal[None], top - np.inf, top), source, y=np.ones(1)))
+    rows = WorkingSet.of(Cuts.none(size), 0).renewed(np.zeros(0, dtype=bool), parts, 0)
+    return rows, Solution(flat_host(x), rows.y, bound_y, tuple(normals.values()))

@@ -1,0 +1,90 @@
+"""PrimalDual: Halpern's iteration on the primal-dual step, until the verifier accepts its gap."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from torchfp.evidence.split import Split
+from torchfp.problems import Problem
+from torchfp.solvers.base import Request, Solver, State, Verdict
+from torchfp.solvers.primal_dual.course import Course
+from torchfp.solvers.primal_dual.memory import remember
+from torchfp.solvers.threads import single_threaded_blas
+from torchfp.splitting.composite import Unreadable
+
+
+@dataclass(frozen=True)
+class CourseState(State):
+    """x and the figures are those of the last check. `course` moves on, so only the newest state can be stepped."""
+
+    course: Course = field(repr=False)
+    move: float = 0.0
+    figures: dict[str, float] = field(default_factory=dict)
+
+    def scalars(self) -> dict[str, float]:
+        return dict(self.figures)
+
+
+@dataclass(frozen=True)
+class PrimalDual(Solver[CourseState]):
+    """For many variables and many active constraints, on the data's device. It needs no step size.
+
+    With `newton`, ActiveCuts finishes a run that has slowed down, where that looks affordable and x is on the CPU.
+    """
+
+    newton: bool = True
+
+    certifies: ClassVar[bool] = True
+    runs_on_all_ranks: ClassVar[bool] = True
+    default_max_iter: ClassVar[int] = 1_000_000
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.newton, bool):
+            raise TypeError(f"newton must be True or False, but is {self.newton!r}")
+
+    def init(self, problem: Problem, x0: Tensor) -> CourseState:
+        return self.start(problem, x0, Request())
+
+    def start(self, problem: Problem, x0: Tensor, request: Request) -> CourseState:
+        course = Course(self.read(problem, x0), x0, request, self.newton)
+        return CourseState(course.point(), course)
+
+    def read(self, problem: Problem, x0: Tensor) -> Split:
+        try:
+            with single_threaded_blas():
+                return Split(problem, x0)
+        except Unreadable as error:
+            raise ValueError(f"PrimalDual cannot take this problem: {error}. Try the default solver") from None
+
+    def step(self, problem: Problem, state: CourseState, k: int) -> CourseState:
+        course = state.course
+        return CourseState(course.point(), course, course.move, course.figures) if course.advance() else state
+
+    def step_length(self, state: CourseState, previous: CourseState) -> float:
+        return state.move
+
+    def verdict(self, problem: Problem, state: CourseState, step: float, tol: float) -> Verdict | None:
+        return state.course.verdict
+
+    def best_state(self, problem: Problem, state: CourseState) -> CourseState:
+        state.course.settle()
+        return replace(state, x=state.course.point())
+
+    def snapshot(self, problem: Problem, state: CourseState) -> dict[str, Any]:
+        return {"working_set": remember(state.course, gathers=True)}
+
+    def report(self, problem: Problem, state: CourseState) -> dict[str, Any]:
+        return {"method": "PrimalDual", "working_set": remember(state.course), **state.course.report()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadPrimalDual(PrimalDual):
+    """For one run, of a problem that has been read already."""
+
+    split: Split = field(repr=False)
+
+    def read(self, problem: Problem, x0: Tensor) -> Split:
+        return self.split

@@ -1,0 +1,113 @@
+"""A problem as `force + region + Σ terms`, with one flat vector y for the multipliers of all terms."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp.distributed.team import Alone, Team
+from torchfp.splitting.maps import Map
+from torchfp.splitting.products import Product
+from torchfp.splitting.region import Region
+from torchfp.splitting.scaling import Scaling, scaling_of
+from torchfp.splitting.terms import Function, Term
+from torchfp.structure.domain import excusing
+
+
+class Unreadable(ValueError):
+    """The problem has a part that is no such term."""
+
+
+@dataclass
+class Force:
+    """A field that is known only by its values. `potential` is the function whose gradient it is, if any."""
+
+    field: Function
+    potential: Function | None = None
+    is_affine: bool = False
+    maps: tuple[Map, ...] = ()  # that it multiplies with, as far as they are known
+
+    def __post_init__(self) -> None:
+        self.field = _total(self.field, lambda x: torch.full_like(x, math.nan))
+        self.potential = self.potential and _total(self.potential, lambda x: x.new_full((), math.nan))
+
+
+def _total(function: Function, outside: Function) -> Function:
+    """With a value where it raises because x is outside its domain."""
+
+    def call(x: Tensor) -> Tensor:
+        with excusing():
+            return function(x)
+        return outside(x)
+
+    return call
+
+
+@dataclass
+class Composite:
+    """x may be only one side of a game. `joined` then makes the user's point of x and y; `parted` is the reverse."""
+
+    region: Region
+    pattern: Callable[[int], Tensor]  # a vector with no structure, for each seed
+    terms: list[Term] = field(default_factory=list)
+    force: Force | None = None
+    team: Team = field(default_factory=Alone)
+    joined: Callable[[Tensor, Tensor], Tensor] = lambda x, y: x
+    parted: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] = lambda point, y: (point, y)
+    multipliers: Callable[[Tensor, Tensor, Tensor], list[Any]] = lambda x, y, residual: []
+    objective: Callable[[Tensor], float] | None = None  # the user's own, if the terms were read from it
+    _scalings: list[Scaling] | None = None
+
+    @property
+    def dual_size(self) -> int:
+        return sum(term.size for term in self.terms)
+
+    @property
+    def products(self) -> list[Product]:
+        maps = [*(term.K for term in self.terms), *(self.force.maps if self.force else ())]
+        return [product for K in maps for product in K.products]
+
+    @property
+    def scalings(self) -> list[Scaling]:
+        if self._scalings is None:
+            self._scalings = [scaling_of(term, self.region, self.pattern) for term in self.terms]
+        return self._scalings
+
+    def split(self, y: Tensor) -> Sequence[Tensor]:
+        return y.split([term.size for term in self.terms]) if self.terms else ()
+
+    def images(self, x: Tensor) -> list[Tensor]:
+        return [term.K.times(x) for term in self.terms]
+
+    def push(self, x: Tensor, duals: Sequence[Tensor]) -> Tensor:
+        """Of the force and the terms on x."""
+        total = torch.zeros_like(x) if self.force is None else self.force.field(x).clone()
+        for term, y in zip(self.terms, duals, strict=True):
+            total += term.K.combine(y)
+        return total
+
+    def value(self, x: Tensor, images: Sequence[Tensor]) -> Tensor:
+        """The objective, up to a constant."""
+        total = self.region.cost(x) + (self.force.potential(x) if self.force and self.force.potential else 0)
+        return sum((term.value(image) for term, image in zip(self.terms, images, strict=True)), total)
+
+    def numbers(
+        self, shared: Sequence[Tensor], by_term: Sequence[Sequence[Tensor]] = (), combine: Any = sum
+    ) -> list[float]:
+        """0-dim tensors as floats, in one transfer, and alike on all ranks so that they can branch on them.
+
+        Each list of `by_term` has one for each term. A spread term's are combined over the ranks.
+        """
+        tensors = [*shared, *itertools.chain.from_iterable(by_term)]
+        own = torch.stack(tensors).tolist() if tensors else []
+        if self.team.size == 1:
+            return own
+        is_spread = [False] * len(shared) + [term.is_spread for term in self.terms] * len(by_term)
+        shares = zip(is_spread, *self.team.everyone(own), strict=True)
+        return [combine(values) if spread else values[0] for spread, *values in shares]

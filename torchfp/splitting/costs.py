@@ -1,0 +1,54 @@
+"""Rough seconds on one core for a step of either engine. Only their ratio decides anything."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import scipy.sparse as sp
+
+from torchfp.splitting.composite import Composite
+from torchfp.splitting.maps import Traced
+from torchfp.structure.sparsity import factor_work
+
+_OF_A_TERM, _OF_AN_ENTRY, _OF_A_PRODUCT = 3e-5, 2e-9, 2e-9  # in a step: for Python, an entry of x or y, one of a matrix
+_OF_A_CHECK = 20  # times those first two, since a check is not fused
+_UNSTORED = 20  # entries in each row of a map that is not stored
+# With all the Newton steps of a solve: for Python, a variable, and a multiplication in dense and in sparse factors.
+_OF_A_SOLVE, _OF_A_SPARSE_ENTRY, _OF_THE_CUBE, _OF_SPARSE_WORK = 0.1, 1e-4, 1e-10, 5e-9
+_HARDLY_MORE = 3
+
+
+class Costs:
+    def __init__(self, composite: Composite) -> None:
+        self.composite, self.size = composite, len(composite.region.floor)
+        entries = sum(product.matrix.entries for product in composite.products if not product.matrix.is_light)
+        entries += sum(_UNSTORED * term.size for term in composite.terms if isinstance(term.K, Traced))
+        own = _OF_A_TERM * (1 + len(composite.terms)) + _OF_AN_ENTRY * (self.size + composite.dual_size)
+        of_vectors, of_products = map(composite.team.largest, (own, _OF_A_PRODUCT * entries))
+        self.step, self.check = of_vectors + of_products, _OF_A_CHECK * of_vectors + of_products / 2
+
+    @property
+    def least_newton(self) -> float:
+        return _OF_A_SOLVE + _OF_A_SPARSE_ENTRY * (self.size + self._lifted)
+
+    @property
+    def has_sparse_factors(self) -> bool:
+        return self.newton <= _HARDLY_MORE * self.least_newton
+
+    @cached_property
+    def newton(self) -> float:
+        """Of a whole solve by Newton steps, with sparse factors if the maps allow them."""
+        composite = self.composite
+        matrices = [term.K.on_host() for term in composite.terms]
+        if composite.force:
+            matrices += [each.on_host() for each in composite.force.maps] or [None]
+        is_small_side = composite.force is None and all(each is None for each in matrices)
+        order = min(self.size, composite.dual_size) if is_small_side else self.size
+        seconds = _OF_THE_CUBE * order**2 * (self.size + self._lifted)
+        if all(each is not None for each in matrices):
+            seconds = min(seconds, _OF_SPARSE_WORK * factor_work(sp.vstack(matrices, "csr")) if matrices else 0.0)
+        return self.least_newton + seconds
+
+    @property
+    def _lifted(self) -> int:
+        return sum(term.size for term in self.composite.terms if term.is_kinked)

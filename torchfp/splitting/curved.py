@@ -1,0 +1,88 @@
+"""A smooth convex function that is a sum over the entries of Kx, and is known only through autograd."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.splitting.maps import Map
+from torchfp.splitting.terms import Entrywise, Function, faint_step
+
+_NEWTON_STEPS, _SETTLED = 12, 1e-12  # an entry that needs more goes on at the next renewal
+
+
+class Curved(Entrywise):
+    """Between renewals it is its parabola at the point `lower`, which always lies in its domain."""
+
+    bend: Tensor
+    slope: Tensor
+
+    def __init__(self, K: Map, function: Function, image: Tensor) -> None:
+        self.function = function
+        slope, bend = derivatives(function, image)
+        super().__init__(K, image, image, slope=slope, bend=bend.clamp(min=0))
+        # The edges of the domain lie between the farthest points that were inside and the nearest that were not.
+        self._inside = torch.stack([image, image])
+        self._outside = torch.stack([image - torch.inf, image + torch.inf])
+
+    def value(self, image: Tensor) -> Tensor:
+        return self.function(image)
+
+    def extent(self, image: Tensor) -> Tensor:
+        """Each entry counts as its tangent from 0, or as its parabola from the vertex, whichever is less."""
+        sizes = self.slope.abs()
+        return sizes @ image.abs().minimum((sizes / self.bend).nan_to_num(0, torch.inf))
+
+    def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
+        return (derivatives(self.function, image)[0] - y).abs() @ (image - touch).abs()
+
+    def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        sigma = faint_step(image, y)
+        self.renew(y + sigma * image, sigma)
+        return self.lower, self.slope
+
+    def renew(self, pull: Tensor, sigma: Tensor) -> bool:
+        """Solve slope(s) + sigma·s = pull for every entry, by Newton's method within brackets."""
+        s, slope, bend = self.lower, self.slope, self.bend
+        low, high, settled = s - torch.inf, s + torch.inf, max(_SETTLED, 8 * torch.finfo(s.dtype).eps)
+        for _ in range(_NEWTON_STEPS):
+            excess = slope + sigma * s - pull
+            low, high = s.where(excess <= 0, low), s.where(excess >= 0, high)
+            trial = s - excess / (bend + sigma)
+            trial = trial.where((low <= trial) & (trial <= high), (low + high) / 2).clamp(
+                *(self._inside + self._outside) / 2
+            )
+            is_open = (excess.abs() > settled * (slope.abs() + pull.abs())) & (
+                (trial - s).abs() > settled * s.abs().mean()
+            )
+            if not is_open.any():
+                break
+            trial = trial.where(is_open, s)
+            at_trial, bend_there = derivatives(self.function, trial)
+            # Beyond a pole the slope may be finite, but it has turned back or bends down.
+            goes_on = (at_trial - slope) * (trial - s).sign() >= -settled * slope.abs()
+            is_inside = (at_trial + bend_there).isfinite() & goes_on & (bend_there >= 0)
+            self._note(trial, is_inside)
+            s, slope, bend = (
+                trial.where(is_inside, s),
+                at_trial.where(is_inside, slope),
+                bend_there.where(is_inside, bend),
+            )
+        self.lower = self.upper = s
+        self.slope, self.bend = slope, bend
+        return True
+
+    def _note(self, trial: Tensor, is_inside: Tensor) -> None:
+        least, most = self._inside
+        self._inside = torch.stack([least.minimum(trial), most.maximum(trial)]).where(is_inside, self._inside)
+        self._outside = trial.where(~is_inside & torch.stack([trial < least, trial > most]), self._outside)
+
+
+def derivatives(function: Function, image: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradient, and the sums of the Hessian's rows."""
+    with autodiff.recording(image) as leaf:
+        (slope,) = torch.autograd.grad(function(leaf), leaf, create_graph=True, materialize_grads=True)
+        if not slope.requires_grad:
+            return slope, torch.zeros_like(slope)
+        return slope.detach(), torch.autograd.grad(slope.sum(), leaf, materialize_grads=True)[0]

@@ -1,0 +1,244 @@
+"""Halpern's iteration, with restarts, on the primal-dual step T. For z = (x, y):
+
+    x⁺ = prox(x − τ(force(x) + Kᵀy))        y⁺ = prox(y + σK(2x⁺ − x))
+    z ← (k + 1)/(k + 2) · (z + ρ(z⁺ − z)) + 1/(k + 2) · anchor
+
+A field that is no gradient is taken at a first guess of x⁺, as in the extragradient method.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfp.splitting.composite import Composite
+from torchfp.splitting.costs import Costs
+from torchfp.splitting.curved import Curved
+from torchfp.splitting.fused import Fused, Mix
+from torchfp.splitting.products import hurry
+from torchfp.splitting.restarts import Epoch
+from torchfp.splitting.steps import Steps
+
+_REFLECTION, _WITH_GRADIENT = 2.0, 1.5  # ρ. Any other force gets 1, which also keeps x within its bounds
+_FEWEST_STEPS, _MOST_STEPS, _CHECKED_SHARE = 8, 256, 1 / 12  # between two checks; the last is of all steps so far
+_CHECKING = 0.1  # of the time
+_ROUNDING = 1e2  # eps: a residual this small wobbles
+_DETOUR_EPOCHS, _DETOUR_SHARE, _DETOUR_SPACING = 6, 1 / 15, 3  # an epoch, and the wait for another, in steps so far
+_LIGHTER, _LIGHTER_KINK = 0.2, 0.05  # what each of those epochs leaves of a weight, and the first of a kink's
+_STALE = 0.5  # of the residual: a model of a curved term that is off by more was kept too long
+
+
+class Candidate(NamedTuple):
+    """The result of a plain step, which unlike z lies in the region."""
+
+    x: Tensor
+    y: Tensor
+    images: list[Tensor]
+    length: float  # of x's move in that step
+    residual: float
+
+
+class _Detour(NamedTuple):
+    """Where the iteration goes on after it."""
+
+    x: Tensor
+    y: Tensor
+    weights: list[float]
+    length: int  # of each epoch
+    end: int
+
+
+class Iteration:
+    """Only a step that is checked waits for the device."""
+
+    def __init__(self, composite: Composite, x: Tensor, y: Tensor, weights: Sequence[float] | None = None) -> None:
+        self.composite, force = composite, composite.force
+        x, y = x.to(composite.region.floor), y.to(composite.region.floor)
+        self.x, self.y = composite.region.project(x), y.clone()
+        self.anchor, self.dual_anchor, self.ahead = self.x.clone(), y.clone(), self.x.clone()
+        self.duals, self.dual_anchors = composite.split(self.y), composite.split(self.dual_anchor)
+        self.steps, self.epoch = Steps(composite, self.x, weights), Epoch()
+        self.count = self.restarts = self.failures = self._next_check = 0
+        self._longest = _MOST_STEPS  # steps for which the models of the curved terms are kept
+        self.costs = Costs(composite)
+        self._fewest = self.costs.check / self.costs.step / _CHECKING
+        self._detour: _Detour | None = None
+        self._next_detour = self._last_check = 0
+        self._reflection = (
+            _REFLECTION if force is None else _WITH_GRADIENT if force.is_affine and force.potential else 1.0
+        )
+        self._curved = [i for i, term in enumerate(composite.terms) if isinstance(term, Curved)]
+        self._fused = Fused(composite, (self.x, self.anchor, self.ahead)) if Fused.takes(composite) else None
+        self._products, self._is_hurried = composite.products, False
+        if self._fused:
+            self._fused.prepare(self.steps)
+
+    def step(self, check: bool = False) -> Candidate | None:
+        self.count += 1
+        if check or self.count >= self._next_check:
+            self._hurry(False)
+            return self._checked_step()
+        self._hurry(True)
+        self._quick_step(self._mix())
+        return None
+
+    def _hurry(self, is_on: bool) -> None:
+        if is_on != self._is_hurried:
+            self._is_hurried = is_on
+            hurry(self._products, is_on)
+            if self._fused:
+                self._fused.load(self.duals, self.dual_anchors) if is_on else self._fused.store(self.duals)
+
+    @property
+    def seeks_duals(self) -> bool:
+        return self._detour is not None
+
+    def seek_duals(self, x: Tensor, y: Tensor) -> None:
+        """A detour from a point whose x is good. The short steps that settle x leave noise in y; long ones clear it."""
+        if self.count >= self._next_detour:
+            self._next_detour = _DETOUR_SPACING * self.count
+            length, pairs = (
+                max(_FEWEST_STEPS, int(_DETOUR_SHARE * self.count)),
+                zip(self.composite.terms, self.steps.weights, strict=True),
+            )
+            self._detour = _Detour(x, y, self.steps.weights, length, self.count + _DETOUR_EPOCHS * length)
+            self.restart(x, y, [weight * (_LIGHTER_KINK if term.is_kinked else _LIGHTER) for term, weight in pairs])
+
+    def end_detour(self, better: Candidate | None = None) -> None:
+        """Back to where it began, unless its long steps have led to a `better` point."""
+        if detour := self._detour:
+            self._detour, start = None, better or detour
+            self._next_detour = self.count if better else self._next_detour
+            self.restart(start.x, start.y, detour.weights)
+
+    def _mix(self) -> Mix:
+        self.epoch.steps += 1
+        share = self.epoch.steps / (self.epoch.steps + 1)
+        return share * self._reflection, share * (1 - self._reflection), 1 - share
+
+    def _quick_step(self, mix: Mix) -> None:
+        composite, fused = self.composite, self._fused
+        if fused:
+            pushes = [
+                term.K.combine(y)
+                for i, (term, y) in enumerate(zip(composite.terms, self.duals, strict=True))
+                if i not in fused.duals
+            ]
+            pushes += fused.pushes() + ([composite.force.field(self.x)] if composite.force else [])
+            fused.primal(mix, sum(pushes[1:], pushes[0]) if pushes else None)
+        else:
+            new = self._primal()
+            torch.lerp(self.x, new, 2.0, out=self.ahead)
+            _blend(self.x, new, self.anchor, mix)
+        for i, (term, y, anchor) in enumerate(zip(composite.terms, self.duals, self.dual_anchors, strict=True)):
+            if fused and i in fused.duals:
+                fused.duals[i](mix)
+            else:
+                sigma = self.steps.sigmas[i]
+                _blend(y, term.prox(y.addcmul(sigma, term.K.times(self.ahead)), sigma), anchor, mix)
+
+    def _primal(self) -> Tensor:
+        composite, steps, force = self.composite, self.steps, self.composite.force
+        pushes = (term.K.combine(y) for term, y in zip(composite.terms, self.duals, strict=True))
+        slope = sum(pushes, composite.region.linear)
+
+        def along(total: Tensor) -> Tensor:
+            return composite.region.project(self.x.addcmul(steps.tau, total, value=-1).mul_(steps.shrink))
+
+        if force is None:
+            return along(slope)
+        new = along(slope + force.field(self.x))
+        return new if force.potential else along(slope + force.field(new))
+
+    def _checked_step(self) -> Candidate | None:
+        """None if the steps have proved too long."""
+        composite, steps, x = self.composite, self.steps, self._primal()
+        move, images = x - self.x, composite.images(x)
+        duals, squares, errors = [], [], []
+        for term, y, sigma, image in zip(composite.terms, self.duals, steps.sigmas, images, strict=True):
+            change = term.K.times(move)
+            pull = y.addcmul(sigma, image + change)
+            modelled = term.prox(pull, sigma)
+            duals.append(term.prox(pull, sigma) if term.renew(pull, sigma) else modelled)
+            dual_move = duals[-1] - y
+            squares.append(dual_move @ (dual_move / sigma).sub_(change, alpha=2))
+            errors += [(duals[-1] - modelled).square() @ (1 / sigma)] if isinstance(term, Curved) else []
+        y = torch.cat([x[:0], *duals])
+        away = (x - self.anchor).square() @ (1 / steps.tau) if composite.force else x.new_zeros(())
+        own = move.norm(), away.sqrt(), sum(errors, x.new_zeros(())), move @ (move / steps.tau)
+        length, distance, error, *numbers = composite.numbers(own, [squares])
+        residual = math.sqrt(abs(sum(numbers)))
+        found = Candidate(x, y, images, length, residual)
+        has_failed = self.epoch.has_failed(residual, distance) and not self.is_at_rounding(found)
+        has_failed = has_failed or self._is_outside(x)
+        is_stale = self._plan_check(math.sqrt(error), residual)
+        if self._detour and (has_failed or self.count > self._detour.end):
+            self.end_detour()
+            return None
+        if has_failed:
+            if not is_stale:
+                self.failures += 1
+                steps.shorten()
+            self.restart(self.anchor, self.dual_anchor)
+            return None
+        if self._detour and self.epoch.steps >= self._detour.length:
+            self.restart(x, y, [_LIGHTER * weight for weight in steps.weights])
+            return found
+        if self._detour is None and self.epoch.is_over(residual, self.count):
+            self.failures = 0
+            steps.adapt(x, x - self.anchor, composite.split(y - self.dual_anchor))
+            self.restart(x, y)
+            return found
+        mix = self._mix()
+        _blend(self.x, x, self.anchor, mix)
+        _blend(self.y, y, self.dual_anchor, mix)
+        if self._fused:
+            self._fused.prepare(steps, self._curved)
+        return found
+
+    def _is_outside(self, x: Tensor) -> bool:
+        """Of the force's domain, whose edge may be that of the region."""
+        force = self.composite.force
+        return bool(
+            force and not force.is_affine and not math.isfinite(*self.composite.numbers([force.field(x).sum()]))
+        )
+
+    def _plan_check(self, model_error: float, residual: float) -> bool:
+        """Whether the models of the curved terms have been kept too long."""
+        taken, self._last_check = self.count - self._last_check, self.count
+        is_stale = bool(self._curved) and taken > 1 and not model_error <= _STALE * residual * math.sqrt(taken)
+        self._longest = taken // 2 if is_stale else min(_MOST_STEPS, self._longest + 1 + self._longest // 4)
+        wanted = min(max(self._fewest, _CHECKED_SHARE * self.count), self.epoch.steps_left(self.count))
+        wanted = self._detour.length - self.epoch.steps if self._detour else max(wanted, _FEWEST_STEPS)
+        self._next_check = self.count + min(math.ceil(wanted), self._longest)
+        return is_stale
+
+    def is_at_rounding(self, found: Candidate) -> bool:
+        (size,) = self.composite.numbers([found.x @ (found.x / self.steps.tau)])
+        return found.residual <= _ROUNDING * torch.finfo(found.x.dtype).eps * math.sqrt(size) < math.inf
+
+    def restart(self, x: Tensor, y: Tensor, weights: Sequence[float] | None = None) -> None:
+        composite = self.composite
+        self._hurry(False)
+        if weights is not None:
+            self.steps.reweigh(weights)
+        for target, source in ((self.anchor, x), (self.x, x), (self.dual_anchor, y), (self.y, y)):
+            target.copy_(source)
+        if composite.team.size > 1:  # ranks on different CPUs round differently, and must not drift apart
+            own = [self.x, *(y for term, y in zip(composite.terms, self.duals, strict=True) if not term.is_spread)]
+            for target, source in zip(own, composite.team.broadcast([each.clone() for each in own]), strict=True):
+                target.copy_(source)
+            self.anchor.copy_(self.x), self.dual_anchor.copy_(self.y)
+        self.epoch, self.restarts, self._next_check = Epoch(), self.restarts + 1, self.count + 1
+        if self._detour:
+            self._next_check = self.count + min(self._detour.length + 1, self._longest)
+        if self._fused:
+            self._fused.prepare(self.steps)
+
+
+def _blend(z: Tensor, new: Tensor, anchor: Tensor, mix: Mix) -> None:
+    z.mul_(mix[1]).add_(new, alpha=mix[0]).add_(anchor, alpha=mix[2])

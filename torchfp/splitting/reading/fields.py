@@ -1,0 +1,80 @@
+"""A field as a force, or as one player's cost and an opponent if it is that of a zero-sum game."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.problems import Problem
+from torchfp.splitting.composite import Composite, Force
+from torchfp.splitting.maps import Traced
+from torchfp.splitting.reading.reader import Reader
+from torchfp.splitting.region import Opponent, Region
+from torchfp.structure.degrees import AFFINE, Degrees
+from torchfp.structure.domain import excusing
+
+_SPREADS = 6  # from one variable to all those of its side; a payoff matrix that needs more is very sparse
+
+
+def read_field(problem: Problem, reader: Reader, composite: Composite) -> None:
+    def trace(x: Tensor) -> tuple[Tensor, Tensor, bool]:
+        with autodiff.recording(x) as leaf, Degrees(leaf) as degrees:
+            value = problem.traced_field(leaf)
+        return value, leaf, degrees.of(value) == AFFINE
+
+    is_affine = False
+    with excusing(RuntimeError, TypeError):  # a field need not bear autograd
+        value, leaf, is_affine = reader.call(trace, reader.point)
+    if not is_affine:
+        composite.force = Force(lambda x: reader.space.flat(reader.call(problem.field, x)))
+        return
+    M, offset = reader.affine(value, leaf)
+    force = composite.force = Force(lambda x: M.times(x) + offset, None, True, (M,))
+    side = None if composite.terms else _one_side(force, offset, reader, composite.region)
+    if side is not None:
+        _as_game(problem, side, offset, reader, composite)
+
+
+def _one_side(force: Force, offset: Tensor, reader: Reader, region: Region) -> Tensor | None:
+    """The variables of one player, if the field is skew and each side's depends only on the other's variables."""
+
+    def image(vector: Tensor) -> Tensor:
+        return force.field(vector) - offset
+
+    first, second = reader.bounds.pattern(0), reader.bounds.pattern(1)
+    side = region.evened((torch.arange(len(first), device=first.device) == 0).to(first)) > 0
+    for _ in range(_SPREADS):
+        other = region.evened((image(first * side) != 0).to(first)) > 0
+        side, before = region.evened((side | (image(first * other) != 0)).to(first)) > 0, side
+        if side.equal(before) or (side & other).any():
+            break
+    own, others = image(second * side), image(second * ~side)
+    if side.all() or own[side].any() or others[~side].any():
+        return None
+    terms = first * image(first)
+    return side if terms.sum().abs() <= torch.finfo(terms.dtype).eps ** 0.75 * terms.abs().sum() else None
+
+
+def _as_game(problem: Problem, side: Tensor, offset: Tensor, reader: Reader, composite: Composite) -> None:
+    own, others, whole = side.nonzero()[:, 0], (~side).nonzero()[:, 0], composite.region
+    field, pattern, multipliers = (
+        composite.force.field if composite.force else None,
+        composite.pattern,
+        composite.multipliers,
+    )
+    assert field is not None
+
+    def joined(x: Tensor, y: Tensor) -> Tensor:
+        return x.new_zeros(len(side)).index_copy(0, own, x).index_copy(0, others, y)
+
+    with autodiff.recording(reader.point[own]) as leaf:
+        payoffs = -reader.call(problem.traced_field, joined(leaf, reader.point[others])).flatten()[others]
+    K = Traced(payoffs, leaf)
+    K.prune(pattern(0)[own], pattern(0)[others])
+    composite.region, composite.force = whole.restricted(own), None
+    composite.region.linear = offset[own]
+    composite.terms = [Opponent(K.as_stored(pattern(0)[own]), -offset[others], whole.restricted(others))]
+    composite.pattern = lambda seed: pattern(seed)[own]
+    composite.joined, composite.parted = joined, lambda point, y: (point[own], point[others])
+    composite.multipliers = lambda x, y, residual: multipliers(joined(x, y), y[:0], field(joined(x, y)))

@@ -1,0 +1,94 @@
+"""Diagonal weights under which a term's map has the norm 1."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfp.kernels.krylov import largest_eigenvalue
+from torchfp.splitting.maps import Map
+from torchfp.splitting.region import Region
+from torchfp.splitting.terms import Function, Term
+
+_PASSES = 4  # of Ruiz's equilibration; the first alone gives Pock and Chambolle's steps
+_PROBES = 8  # estimate the size of each row of a map that is not stored
+_ALIKE = 6.0  # estimates within this factor of their median are taken to differ by chance
+_SAME, _MOST, _EDGE = 0.02, 0.8, 1.3  # so near the median lie so many weights, and none exceeds that multiple of it
+_LANCZOS_STEPS, _MARGIN = 16, 1.04  # so many steps fall short of the norm by less than that
+
+
+class Scaling(NamedTuple):
+    """‖K / √rows / √columns‖ <= 1. `sizes` tell how much each row can change when every entry of x moves by 1.
+
+    They are at least the rows' lengths, so a miss over its row's size is at most a distance.
+    """
+
+    rows: Tensor
+    columns: Tensor
+    sizes: Tensor
+
+
+def scaling_of(term: Term, region: Region, pattern: Callable[[int], Tensor]) -> Scaling:
+    K, ones = term.K, torch.ones_like(region.floor)
+    magnitudes = K if not term.is_spread and _has_one_sign(K, pattern) else K.magnitudes()
+    times, combine = (
+        (magnitudes.times, magnitudes.combine) if magnitudes else (_estimate(K.times), _estimate(K.combine))
+    )
+    rows, columns, sizes = ones.new_ones(term.size), ones, None
+    for _ in range(_PASSES if magnitudes else 1):
+        across, down = times(1 / columns).abs() / rows, combine(1 / rows).abs() / columns
+        sizes = across if sizes is None else sizes
+        rows, columns = rows * across.where(across > 0, 1.0).sqrt(), columns * down.where(down > 0, 1.0).sqrt()
+    assert sizes is not None
+    is_used, rows, columns = (across > 0).reshape(-1, term.width), rows.square(), columns.square()
+    groups = (rows.reshape(-1, term.width) * is_used).amax(1)
+    groups = groups.where(groups > 0, _typical(groups))
+    rows, columns = _levelled(groups).repeat_interleave(term.width), region.evened(_levelled(columns * (down > 0)))
+    inverse = columns.where(columns > 0, torch.inf).rsqrt()
+
+    def gram(vector: Tensor) -> Tensor:  # what a simplex absorbs, such as a constant in all payoffs, does not count
+        return inverse * region.along(K.combine(term.along(K.times(region.along(inverse * vector))) / rows))
+
+    norm = (_MARGIN * largest_eigenvalue(gram, pattern(0), _LANCZOS_STEPS)).sqrt()
+    norm = norm.where(norm > 0, 1.0)
+    return Scaling(norm * rows, norm * columns, sizes)
+
+
+def snapped(estimates: Tensor) -> Tensor:
+    typical = _typical(estimates)
+    return typical.where((estimates * _ALIKE > typical) & (estimates < _ALIKE * typical), estimates)
+
+
+def _levelled(weights: Tensor) -> Tensor:
+    """One value for all, where only the edge of a grid differs. A step then reads fewer vectors."""
+    typical = _typical(weights)
+    is_inner = (weights - typical).abs() <= _SAME * typical
+    is_level = (is_inner.sum() >= _MOST * len(weights)) & ((weights > 0) & (weights <= _EDGE * typical)).all()
+    return typical.where(is_level, weights)
+
+
+def _typical(values: Tensor) -> Tensor:
+    """The median of those that are not 0."""
+    return values.where(values > 0, torch.nan).nanmedian().nan_to_num(1.0) if len(values) else values.new_ones(())
+
+
+def _has_one_sign(K: Map, pattern: Callable[[int], Tensor]) -> bool:
+    """As a blur or a scan has. Such a map is its own magnitude."""
+    most = K.times(torch.ones_like(pattern(0))).abs()
+    return bool((K.times(pattern(0)).abs() <= most).all() and (K.times(pattern(1)).abs() <= most).all())
+
+
+def _estimate(product: Function) -> Function:
+    """Of the 2-norm of each row, with the columns weighted."""
+
+    def norms(weights: Tensor) -> Tensor:
+        generator, total = torch.Generator().manual_seed(0), weights.new_zeros(())
+        for _ in range(_PROBES):
+            draws = torch.randn(len(weights), generator=generator, dtype=weights.dtype, device="cpu")
+            total = total + product(draws.to(weights.device) * weights).square()
+        return snapped((total / _PROBES).sqrt())
+
+    return norms

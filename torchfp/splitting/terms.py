@@ -1,0 +1,260 @@
+"""Convex functions h of u = Kx + offset, each known by the proximal map of its conjugate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfp.splitting.maps import Map
+
+Function = Callable[[Tensor], Tensor]
+
+_OF_EQUATIONS = 1e-6  # their multipliers hardly count: a multiple of a normal changes those, but not the problem
+
+
+class Term:
+    """Vectors are flat. Methods take and give the `image` Kx, which is u without the offset."""
+
+    is_constraint = False
+    is_kinked = False
+    is_spread = False  # whether each rank holds other rows
+    width = 1  # of the groups of consecutive entries that must share a step size
+
+    def __init__(self, K: Map) -> None:
+        self.K, self.size = K, K.shape[0]
+
+    def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
+        """The multipliers that follow y, for the pull y + sigma·Kx."""
+        raise NotImplementedError
+
+    def value(self, image: Tensor) -> Tensor:
+        """Up to a constant. A constraint's is 0, whether it holds or not."""
+        return image.new_zeros(())
+
+    def extent(self, image: Tensor) -> Tensor:
+        """How large the term is, in a way that no constant changes."""
+        return self.value(image)
+
+    def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
+        """How far h lies above its tangent at `touch`, where its slope is y."""
+        if self.is_constraint:
+            return (y * (image - touch)).reshape(-1, self.width).sum(1).abs().sum()
+        return self.value(image) - self.value(touch) - y @ (image - touch)
+
+    def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
+        """About how large each slope gets when the image moves by those lengths."""
+        return y.abs()
+
+    def change(self, move: Tensor, y: Tensor) -> Tensor:
+        """About how much that move of the image changes the term, if no entry makes up for another."""
+        return self.strengths(move.abs(), y) @ move.abs()
+
+    def miss(self, image: Tensor, sizes: Tensor) -> Tensor:
+        """How far the farthest entry is outside a constraint, over its size."""
+        if not self.is_constraint:
+            return image.new_zeros(())
+        return peak_of((self.prox(image, torch.ones_like(image)) / self.evened(sizes)).nan_to_num(0, 1, 1))
+
+    def evened(self, values: Tensor) -> Tensor:
+        """With the largest of each group in all its entries."""
+        return values if self.width == 1 else values.reshape(-1, self.width).amax(1).repeat_interleave(self.width)
+
+    def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """An image and a slope that h truly has there, as near to these as may be. Any y will do."""
+        sigma = faint_step(image, y)
+        slopes = self.prox(y + sigma * image, sigma)
+        return image + (y - slopes) / sigma, slopes
+
+    def typical_slopes(self, image: Tensor) -> Tensor:
+        """A subgradient, or 0 for a constraint."""
+        if self.is_constraint:
+            return torch.zeros_like(image)
+        sigma = image.new_tensor(1 / torch.finfo(image.dtype).eps)
+        return self.prox(sigma * image, sigma)
+
+    def along(self, y: Tensor) -> Tensor:
+        """The part of a change that the multipliers can make."""
+        return y
+
+    def renew(self, pull: Tensor, sigma: Tensor) -> bool:
+        """Make `prox` exact for this pull. False if it always is."""
+        return False
+
+
+class Entrywise(Term):
+    """`slope·u`, plus a parabola or a wall outside [lower, upper] whose slope is at most `most`.
+
+    That is a block of rows, or a weighted sum of squares, of Huber's losses, or of absolute values and hinges.
+    """
+
+    def __init__(
+        self,
+        K: Map,
+        lower: Tensor,
+        upper: Tensor,
+        *,
+        slope: Tensor | None = None,
+        bend: Tensor | None = None,
+        most: Tensor | None = None,
+    ) -> None:
+        super().__init__(K)
+        self.lower, self.upper, self.slope, self.bend, self.most = lower, upper, slope, bend, most
+        self.is_constraint, self.is_kinked = bend is None and most is None, most is not None
+
+    def share(self, sigma: Tensor) -> Tensor | None:
+        return None if self.bend is None else self.bend / (self.bend + sigma)
+
+    def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
+        pull = pull if self.slope is None else pull - self.slope
+        y = pull - pull.clamp(sigma * self.lower, sigma * self.upper)
+        y = y if (share := self.share(sigma)) is None else y.mul_(share)
+        y = y if self.most is None else y.clamp_(-self.most, self.most)
+        return y if self.slope is None else y.add_(self.slope)
+
+    def value(self, image: Tensor) -> Tensor:
+        if self.is_constraint:
+            return super().value(image)
+        apart = image - self.lower
+        linear = 0 if self.slope is None else self.slope @ apart
+        if self.most is None:
+            return linear + self.bend @ apart.square() / 2  # type: ignore[operator]
+        if self.bend is None:
+            return linear + self.most @ apart.abs()
+        slopes = (self.bend * apart).clamp(-self.most, self.most)
+        return linear + slopes @ (apart - (slopes / self.bend).nan_to_num(0, 0, 0) / 2)
+
+    def typical_slopes(self, image: Tensor) -> Tensor:
+        if self.most is not None or self.bend is None:
+            return torch.zeros_like(image) if self.most is None else self.most
+        return self.bend * (image - self.lower) + (0 if self.slope is None else self.slope)
+
+    def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
+        if self.bend is None:
+            return y.abs() if self.most is None else self.most
+        strengths = y.abs() + self.bend * lengths
+        return strengths if self.most is None else strengths.minimum(self.most)
+
+    def change(self, move: Tensor, y: Tensor) -> Tensor:
+        if self.is_constraint:
+            y = y.where(self.lower < self.upper, _OF_EQUATIONS * y)
+        return super().change(move, y)
+
+    def extent(self, image: Tensor) -> Tensor:
+        if self.bend is None or self.slope is None:
+            return super().extent(image).abs()
+        return (self.typical_slopes(image).square() / self.bend).nan_to_num(0, 0).sum() / 2
+
+    def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
+        if self.bend is None or self.most is not None:
+            return super().gap(image, touch, y)
+        return self.bend @ (image - touch).square() / 2
+
+
+class Grouped(Term):
+    """A weighted sum of a function of each group."""
+
+    is_kinked = True
+
+    def __init__(self, K: Map, offset: Tensor, weights: Tensor, shape: tuple[int, ...]) -> None:
+        super().__init__(K)
+        self.offset, self.weights, self.shape, self.width = offset, weights, shape, math.prod(shape)
+
+    def of_groups(self, groups: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def nearest_slopes(self, groups: Tensor) -> Tensor:
+        """The projection on the set of all slopes."""
+        raise NotImplementedError
+
+    def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
+        return self.nearest_slopes(pull.addcmul(sigma, self.offset).reshape(-1, *self.shape)).reshape(-1)
+
+    def value(self, image: Tensor) -> Tensor:
+        return self.weights @ self.of_groups((image + self.offset).reshape(-1, *self.shape))
+
+    def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
+        return y.abs().maximum((self.weights / self.width).repeat_interleave(self.width))
+
+
+class Norms(Grouped):
+    def of_groups(self, groups: Tensor) -> Tensor:
+        return (groups.square() @ groups.new_ones(self.width)).sqrt_()  # torch is slow to sum along a short axis
+
+    def nearest_slopes(self, groups: Tensor) -> Tensor:
+        return groups * (self.weights / self.of_groups(groups)).nan_to_num_(0.0).clamp_(max=1.0)[:, None]
+
+
+class Maxima(Grouped):
+    def of_groups(self, groups: Tensor) -> Tensor:
+        return groups.amax(1)
+
+    def nearest_slopes(self, groups: Tensor) -> Tensor:
+        return on_simplices(groups, self.weights)
+
+    def along(self, y: Tensor) -> Tensor:
+        groups = y.reshape(-1, self.width)
+        return (groups - groups.mean(1, keepdim=True)).reshape(-1)
+
+    def extent(self, image: Tensor) -> Tensor:
+        groups = (image + self.offset).reshape(-1, self.width)
+        return self.weights @ (groups.amax(1) - groups.amin(1))
+
+
+class NuclearNorms(Grouped):
+    def of_groups(self, groups: Tensor) -> Tensor:
+        return torch.linalg.svdvals(groups.nan_to_num(0, 0, 0)).sum(1)
+
+    def nearest_slopes(self, groups: Tensor) -> Tensor:
+        left, values, right = torch.linalg.svd(groups.nan_to_num(0, 0, 0), full_matrices=False)
+        return left * self._nearest_values(values)[:, None] @ right
+
+    def _nearest_values(self, values: Tensor) -> Tensor:
+        return values.minimum(self.weights[:, None])
+
+
+class SpectralNorms(NuclearNorms):
+    def of_groups(self, groups: Tensor) -> Tensor:
+        return torch.linalg.svdvals(groups.nan_to_num(0, 0, 0))[:, 0]
+
+    def _nearest_values(self, values: Tensor) -> Tensor:
+        return on_simplices(values, self.weights.minimum(values.sum(1)))
+
+
+class InSet(Term):
+    """u lies in a set that is known by its projection."""
+
+    is_constraint = True
+
+    def __init__(self, K: Map, offset: Tensor, project: Function, width: int) -> None:
+        super().__init__(K)
+        self.offset, self.project, self.width = offset, project, width
+
+    def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
+        outside = pull / sigma + self.offset
+        return sigma * (outside - self.project(outside))
+
+
+def peak_of(values: Tensor) -> Tensor:
+    return values.abs().max() if values.numel() else values.new_zeros(())
+
+
+def faint_step(image: Tensor, y: Tensor) -> Tensor:
+    """So short that it hardly changes y, and so long that rounding does not hide where it points."""
+    kind, size = torch.finfo(y.dtype), peak_of(image)
+    return (kind.eps**0.25 * peak_of(y) / size.where(size > 0, 1.0)).clamp(min=faintest(y))
+
+
+def faintest(like: Tensor) -> float:
+    """A step that stands for 0, and whose powers do not underflow."""
+    return torch.finfo(like.dtype).tiny ** 0.25
+
+
+def on_simplices(groups: Tensor, totals: Tensor) -> Tensor:
+    """The projection of each row on the simplex with its total."""
+    shifted = groups - groups.amax(1, keepdim=True)  # keeps a total from drowning in large entries
+    sums = shifted.sort(descending=True).values.cumsum(1) - totals[:, None]
+    counts = torch.arange(1, groups.shape[1] + 1, device=groups.device)
+    return shifted.sub_((sums / counts).amax(1, keepdim=True)).clamp_(min=0)
