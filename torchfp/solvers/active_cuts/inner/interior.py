@@ -16,6 +16,7 @@ from numpy import ndarray
 from torchfp.operators.cuts import row_norms
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.structure.arrays import (
+    TINY,
     Matrix,
     dense,
     excess,
@@ -58,6 +59,7 @@ class _Program(NamedTuple):
     floor: ndarray
     ceiling: ndarray
     F: Matrix | None = None  # the Hessian is P + FᵀF
+    is_feasible: bool = False  # for certain
 
 
 class InteriorPoint:
@@ -188,7 +190,7 @@ def _without_wrong_signs(sub: Subproblem, solution: Solution, sides: ndarray, bo
 def _piqp(
     program: _Program, accuracy: float, deadline: float, iterations: int = _ITERATIONS, scale: float | None = None
 ) -> Solution:
-    P, q, A, lower, upper, floor, ceiling, F = program
+    P, q, A, lower, upper, floor, ceiling, F, is_feasible = program
     if F is not None:
         found = _piqp(_with_variables_for_factor(program), accuracy, deadline, iterations, scale)
         return replace(found, x=found.x[: len(q)], y=found.y[: len(lower)], bound_y=found.bound_y[: len(q)])
@@ -196,7 +198,8 @@ def _piqp(
         values, is_free, rows = floor[fixed], floor != ceiling, unit_rows(fixed, len(q))
         A = sp.vstack([A, rows], format="csr") if sp.issparse(A) else np.vstack([A, dense(rows)])
         sides = np.r_[lower, values], np.r_[upper, values], *np.where(is_free, [floor, ceiling], [[-np.inf], [np.inf]])
-        found = _piqp(_Program(P, q, A, *sides), accuracy, deadline, iterations, scale)
+        with_equations = _Program(P, q, A, *sides)._replace(is_feasible=is_feasible)
+        found = _piqp(with_equations, accuracy, deadline, iterations, scale)
         found.bound_y[fixed] = found.y[len(lower) :]
         return replace(found, y=found.y[: len(lower)])
     shares = _SHARES if scale is None else _SHARES_AS_GIVEN
@@ -208,6 +211,8 @@ def _piqp(
     settings = solver.settings
     for name, share in shares.items():
         setattr(settings, name, share * accuracy)
+    if is_feasible and hasattr(settings, "eps_primal_inf"):  # from 0.7 on, rows that depend on each other can trip it
+        settings.eps_primal_inf = TINY
     equal = lower == upper
     ranged = ~equal & ((lower > -_INFINITE) | (upper < _INFINITE))
 
@@ -227,14 +232,13 @@ def _piqp(
 
 def _with_variables_for_factor(program: _Program) -> _Program:
     """Each stands for a unit row of F times x."""
-    P, q, A, lower, upper, floor, ceiling, F = program
+    P, q, A, lower, upper, floor, ceiling, F, is_feasible = program
     norms = row_norms(F)
     zeros, far = np.zeros(len(norms)), np.full(len(norms), np.inf)
     ties = sp.hstack([sp.csr_array(scale_rows(F, inverse(norms))), -sp.eye_array(len(norms), format="csr")])
     P, A = sp.block_diag([P, sp.diags_array(norms**2)], format="csr"), sparse_stack([padded(A, ties.shape[1]), ties])
-    return _Program(
-        P, np.r_[q, zeros], A, np.r_[lower, zeros], np.r_[upper, zeros], np.r_[floor, -far], np.r_[ceiling, far]
-    )
+    sides = np.r_[lower, zeros], np.r_[upper, zeros], np.r_[floor, -far], np.r_[ceiling, far]
+    return _Program(P, np.r_[q, zeros], A, *sides, None, is_feasible)
 
 
 def _solve_by(solver: Any, iterations: int, deadline: float) -> Any:

@@ -8,14 +8,28 @@ Unlike a solve on one face, this guesses nothing, so a degenerate program does n
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+from scipy.sparse.linalg import lsqr
 
 from torchfp.solvers.active_cuts.inner.interior import program_of, solve_unscaled
 from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING, Solution, Subproblem
-from torchfp.structure.arrays import EPS, admissible, excess, peak, pressed_bounds
+from torchfp.structure.arrays import (
+    EPS,
+    Matrix,
+    admissible,
+    excess,
+    peak,
+    pressed_bounds,
+    scale_columns,
+    scale_rows,
+    unit_rows,
+)
 
 _ROOM = 1e3  # times the error: the length that becomes 1, since the solution may lie much farther than its residual
 _FARTHEST = 10.0  # such lengths; an interior method would start halfway to a far bound
 _ITERATIONS = 40
+_PASSES = 30  # the units need only be right to a factor of a few
 
 
 def refined(sub: Subproblem, solution: Solution) -> Solution:
@@ -24,28 +38,53 @@ def refined(sub: Subproblem, solution: Solution) -> Solution:
     values, field, y = np.r_[sub.A @ x, x], sub.field(x), np.r_[solution.y, solution.bound_y]
     lower, upper = np.r_[sub.lower, sub.floor] - values, np.r_[sub.upper, sub.ceiling] - values
     # Magnified, the rounding of rows that depend on each other would be a contradiction.
-    rounding, outside = SLACK_ROUNDING * (abs(sub.A) @ (np.abs(sub.center) + np.abs(x))), excess(0 * y, lower, upper)
-    forgiven = np.clip(outside[:count], -rounding, rounding)
+    rounding = SLACK_ROUNDING * (abs(sub.A) @ (np.abs(sub.center) + np.abs(x)))
+    forgiven = np.clip(excess(0 * y, lower, upper)[:count], -rounding, rounding)
     lower[:count], upper[:count] = lower[:count] + forgiven, upper[:count] + forgiven
     y = admissible(y, lower, upper)
 
-    def left_by(y: np.ndarray) -> np.ndarray:
-        return field + sub.A.T @ y[:count] + y[count:]
+    # From here on in units in which all rows and variables are alike, so that one glass suits them all.
+    rows, columns = _equilibrated(sub.H.sizes, sub.A)
+    units = np.r_[1 / rows, columns]
 
-    force = float(np.median(np.abs(field[field != 0]))) if field.any() else 1.0
+    def left_by(y: ndarray) -> ndarray:
+        return (field + sub.A.T @ y[:count] + y[count:]) * columns
+
+    forces, outside = np.abs(field * columns), excess(0 * y, lower, upper) / units
+    force = float(np.median(forces[forces != 0])) if field.any() else 1.0
     gap = peak(y * pressed_bounds(y, lower, upper) * (lower < upper))
     length = _ROOM * max((gap / force) ** 0.5, peak(left_by(y)) / force, peak(outside), EPS)
-    force *= length
-    kept = np.where(lower == upper, y, y - np.clip(y, -force, force))
-    lower, upper = np.maximum(lower / length, -_FARTHEST), np.minimum(upper / length, _FARTHEST)
+    lengths, force = length * units, force * length
+    kept = np.where(lower == upper, y, y - np.clip(y, -force / units, force / units))
+    lower, upper = np.maximum(lower / lengths, -_FARTHEST), np.minimum(upper / lengths, _FARTHEST)
+    roots = columns * (length / force) ** 0.5
     magnified = program._replace(
-        P=program.P * (length / force),
-        F=None if program.F is None else program.F * (length / force) ** 0.5,
+        P=scale_rows(scale_columns(program.P, roots), roots),
+        F=None if program.F is None else scale_columns(program.F, roots),
+        A=scale_rows(scale_columns(program.A, columns), rows),
         q=left_by(kept) / force,
         lower=np.where(sub.lower > -np.inf, lower[:count], -np.inf),
         upper=np.where(sub.upper < np.inf, upper[:count], np.inf),
         floor=lower[count:],
         ceiling=upper[count:],
+        is_feasible=True,
     )
     found = solve_unscaled(sub, magnified, _ITERATIONS)
-    return Solution(x + length * found.x, kept[:count] + force * found.y, kept[count:] + force * found.bound_y)
+    y = kept + force * np.r_[found.y, found.bound_y] / units
+    return Solution(x + lengths[count:] * found.x, y[:count], y[count:])
+
+
+def _equilibrated(curvatures: ndarray, A: Matrix) -> tuple[ndarray, ndarray]:
+    """Factors for the rows and the variables, after Curtis and Reid: they bring the entries' logarithms nearest to 0.
+
+    Unlike Ruiz's, they do not depend on the units that the program came in.
+    """
+    entries = sp.coo_array(A)
+    is_set, curved = entries.data != 0, np.flatnonzero(curvatures > 0)
+    i, j, logs = entries.row[is_set], entries.col[is_set], np.log(np.abs(entries.data[is_set]))
+    count, size = A.shape
+    pairs = sp.vstack(
+        [unit_rows(i, count + size) + unit_rows(count + j, count + size), 2 * unit_rows(count + curved, count + size)]
+    )
+    factors = np.exp(lsqr(pairs, -np.r_[logs, np.log(curvatures[curved])], iter_lim=_PASSES)[0])
+    return factors[:count], factors[count:]
