@@ -62,6 +62,43 @@ def test_a_heavy_term_does_not_drown_a_linear_cost(penalty, weight):
     assert result.status != "solved" or result.x[c.argmin()] > 0.999
 
 
+@pytest.mark.parametrize(("weight", "scale"), [(1e4, 1), (1, 100)])
+def test_a_heavy_hinge_that_ends_at_0_is_no_measure_of_the_objective(weight, scale):
+    """The samples are separable, so the answer is that of hard margins, whose dual SciPy solves."""
+    M = scale * 16 * DENSE
+    root = np.linalg.cholesky(M @ M.T)
+    best = M.T @ scipy.optimize.nnls(root.T, np.linalg.solve(root, np.ones(len(M))))[0]
+    problem = fp.Minimize(lambda w: w.square().sum() / 2 + weight * (1 - torch.tensor(M) @ w).relu().sum())
+    result = fp.solve(problem, 0 * X, solver=ALONE)
+    assert result.status == "solved" and result.objective == pytest.approx(best @ best / 2, rel=1e-5)
+    assert not fp.verify(problem, 1.001 * result.x, result.multipliers).is_solved
+
+
+SPIKES = torch.zeros_like(X).index_fill(0, torch.tensor([3, 90, 200]), 1.0)
+
+
+@pytest.mark.parametrize("is_one_term", [False, True])
+def test_nor_is_an_exact_penalty(is_one_term):
+    stacked, weights = torch.cat([torch.eye(len(X)), A]), torch.tensor([1.0] * len(X) + [1e5] * len(A)).double()
+    targets = torch.cat([0 * X, A @ SPIKES])
+
+    def f(x):
+        return (
+            weights @ (stacked @ x - targets).abs()
+            if is_one_term
+            else x.abs().sum() + 1e5 * (A @ (x - SPIKES)).abs().sum()
+        )
+
+    result = fp.solve(fp.Minimize(f), 0 * X, solver=ALONE)
+    assert result.status == "solved" and result.objective == pytest.approx(3, rel=1e-5)
+
+
+def test_a_small_signal_is_not_taken_for_0():
+    problem = fp.Minimize(lambda x: x.abs().sum(), fp.Hyperplanes(A, 1e-4 * A @ SPIKES))
+    result = fp.solve(problem, 0 * X, solver=ALONE, tol=1e-4)
+    assert result.status == "solved" and torch.allclose(1e4 * result.x, SPIKES, rtol=0, atol=1e-3)
+
+
 @pytest.mark.parametrize("prohibitive", [1e6, 1e12])
 def test_prohibitive_costs_do_not_drown_the_others(prohibitive):
     costs = COSTS.where(COSTS < 1.7, prohibitive)

@@ -18,8 +18,9 @@ from torchfp.splitting.curved import Curved
 from torchfp.splitting.terms import Entrywise, Term, faintest, peak_of
 from torchfp.structure.reading import SHORTEST_LENGTH
 
-# Where the objective is 0 at the solution, it is measured against these shares of what a move of x would change.
-_OF_KINKS, _OF_ANYTHING = 1e-3, 1e-6
+# Where the objective is 0 at the solution, it is measured against these shares of what a move of x would change in its
+# lightest part. A heavy part must not count: it may be a penalty that stands for a constraint.
+_WITH_KINKS, _WITHOUT_KINKS = 1e-3, 1e-6
 _OF_A_SLOPE = 1e-3  # the same for the slope of a smooth function, which hides a distance up to its condition number
 _ROUNDING = 30  # eps: no slope is known better
 _BESIDE_STRAIN = 10  # times the move, where the strain holds every entry to tol as well
@@ -80,20 +81,21 @@ class Gap:
         change = bend + force + hold + sum(by_term)
         loose, linear = self._loose_changes()
         change = min(change, _OF_LOOSE * max(loose, extent if extent < math.inf else 0) or self.tol * change)
-        of_kinks = min(change, sum(own for term, own in zip(terms, by_term, strict=True) if term.is_kinked))
-        size = max(extent, _OF_KINKS * of_kinks, _OF_ANYTHING * change)
+        parts = [own * term.evenness for term, own in zip(terms, by_term, strict=True) if not term.is_constraint]
+        lightest = min(change, _least([bend or linear, force, *parts]))
+        size = max(extent, (_WITH_KINKS if self.is_kinked else _WITHOUT_KINKS) * lightest)
         size = min(size, change if self.is_kinked else _BESIDE_STRAIN * change)
 
         weights = self._weights(by_term, force)
         radius = (weights * x).norm() + self.unit * weights.mean()
         (gain,) = composite.numbers([region.gain(x, self.residual, radius, weights)])
-        for_slope = change * min(1.0, max(_OF_A_SLOPE, _ROUNDING * torch.finfo(x.dtype).eps / self.tol))
+        for_slope = min(_OF_A_SLOPE * change, max(size, _OF_A_SLOPE * lightest))
+        for_slope = max(for_slope, change * min(1.0, _ROUNDING * torch.finfo(x.dtype).eps / self.tol))
         if not self.is_kinked and any(term.is_constraint for term in terms):
             for_slope = max(for_slope, size)
         # A light term decides x wherever the heavy ones are flat, so it must get half the digits.
         steady = [own for term, own in zip(terms, by_term, strict=True) if _is_steady(term)]
-        lightest = min((own for own in (bend or linear, *steady) if own > 0), default=math.inf)
-        most = lightest / math.sqrt(self.tol)
+        most = _least([bend or linear, *steady]) / math.sqrt(self.tol)
         return _share(height, min(size, most)), _share(gain, min(size if self.is_kinked else for_slope, most))
 
     def _loose_changes(self) -> tuple[float, float]:
@@ -175,6 +177,10 @@ class Gap:
 def _is_steady(term: Term) -> bool:
     """Whether it weighs the same everywhere, unlike a constraint or a function that levels off."""
     return term.is_kinked or (isinstance(term, Entrywise) and not (term.is_constraint or isinstance(term, Curved)))
+
+
+def _least(changes: Sequence[float]) -> float:
+    return min((own for own in changes if own > 0), default=math.inf)
 
 
 def _share(part: float, whole: float) -> float:

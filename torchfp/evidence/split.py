@@ -87,10 +87,12 @@ class Split:
             for term, image, scaling in zip(composite.terms, gap.images, composite.scalings, strict=True)
         ]
         violation = max(composite.numbers([], [misses], max), default=0.0)
-        optimality = 0.0 if is_free else gap.relative
+        # However small x is, the way to the constraints must be short beside it.
+        apart = violation / composite.numbers([gap.unit])[0] if violation else 0.0
+        optimality = 0.0 if is_free else max(gap.relative, apart)
         if not (in_full or max(violation, optimality) <= tol):
             return Evidence(violation, optimality, tol, UNCHECKED, estimate=optimality)
-        point, optimality = composite.joined(gap.x, y), 0.0 if is_free else gap.optimality
+        point, optimality = composite.joined(gap.x, y), 0.0 if is_free else max(gap.optimality, apart)
         violation = self.problem.violation(self.space.shaped(point))
         objection = composite.team.broadcast(next(_objections(gap, self.space), "")) if optimality <= tol else ""
         y = torch.cat([y[:0], *gap.duals])

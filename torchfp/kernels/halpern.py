@@ -66,14 +66,13 @@ def _primal(new: Any, x: Any, ahead: Any, force: Any, linear: Any, tau: Any, shr
 @inlined
 def _entrywise(new: Any, y: Any, sigma: Any, lower: Any, upper: Any, slope: Any, share: Any, most: Any) -> None:
     for i in range(uintp(len(new))):
-        pull = y[i] - slope[i] + sigma[i] * new[i]
-        new[i] = _prox(pull, sigma[i], lower[i], upper[i], slope[i], share[i], most[i])
+        new[i] = _prox(y[i] + sigma[i] * new[i], sigma[i], lower[i], upper[i], slope[i], share[i], most[i])
 
 
 @inlined
 def _prox(pull: float, sigma: float, lower: float, upper: float, slope: float, share: float, most: float) -> float:
-    excess = pull - min(max(pull, sigma * lower), sigma * upper)
-    return slope + min(max(share * excess, -most), most)
+    excess = pull - min(max(pull - slope, sigma * lower), sigma * upper)
+    return min(max(share * excess + (1 - share) * slope, slope - most), slope + most)
 
 
 @inlined
@@ -124,7 +123,7 @@ def there_and_back(start: int, stop: int, rows: Rows, x: ndarray, own: Vectors, 
                 product += values[k] * source[_skewed(columns[k])]
             for k in range(behind, behind_end):
                 push[_skewed(columns[k])] += weight * values[k]
-            pull = y[i] - slope[i] + sigma[i] * factor * (product + other)
+            pull = y[i] + sigma[i] * factor * (product + other)
             new = _prox(pull, sigma[i], lower[i], upper[i], slope[i], share[i], most[i])
             y[i] = of_new * new + of_old * y[i] + of_anchor * anchor[i]
             behind, behind_end, weight = uintp(starts[i]) if y[i] != 0 else end, end, factor * y[i]

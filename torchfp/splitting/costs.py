@@ -42,8 +42,7 @@ class Costs:
         matrices = [term.K.on_host() for term in composite.terms]
         if composite.force:
             matrices += [each.on_host() for each in composite.force.maps] or [None]
-        is_small_side = composite.force is None and all(each is None for each in matrices)
-        order = min(self.size, composite.dual_size) if is_small_side else self.size
+        order = self.size if composite.force else min(self.size, composite.dual_size)
         seconds = _OF_THE_CUBE * order**2 * (self.size + self._lifted)
         if all(each is not None for each in matrices):
             seconds = min(seconds, _OF_SPARSE_WORK * factor_work(sp.vstack(matrices, "csr")) if matrices else 0.0)

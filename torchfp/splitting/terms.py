@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -25,6 +26,17 @@ class Term:
 
     def __init__(self, K: Map) -> None:
         self.K, self.size = K, K.shape[0]
+
+    @cached_property
+    def evenness(self) -> float:
+        """The typical weight of an entry over the mean one, which a few heavy entries pull far apart."""
+        if (weights := self._weights()) is None:
+            return 1.0
+        weights = weights.where(weights > 0, math.nan)
+        return (weights.nanmedian() / weights.nanmean()).nan_to_num(1.0).clamp(max=1.0).item()
+
+    def _weights(self) -> Tensor | None:
+        return None
 
     def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
         """The multipliers that follow y, for the pull y + sigma·Kx."""
@@ -104,10 +116,15 @@ class Entrywise(Term):
         self.lower, self.upper, self.slope, self.bend, self.most = lower, upper, slope, bend, most
         self.is_constraint, self.is_kinked = bend is None and most is None, most is not None
 
+    def _weights(self) -> Tensor | None:
+        return self.bend if self.most is None else self.most
+
     def share(self, sigma: Tensor) -> Tensor | None:
         return None if self.bend is None else self.bend / (self.bend + sigma)
 
     def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
+        if self.bend is None and self.most is not None:
+            return self._among_slopes(pull.addcmul(sigma, self.lower, value=-1))
         pull = pull if self.slope is None else pull - self.slope
         y = pull - pull.clamp(sigma * self.lower, sigma * self.upper)
         y = y if (share := self.share(sigma)) is None else y.mul_(share)
@@ -118,13 +135,31 @@ class Entrywise(Term):
         if self.is_constraint:
             return super().value(image)
         apart = image - self.lower
+        if self.bend is None:
+            return self._kink_slopes(apart) @ apart
         linear = 0 if self.slope is None else self.slope @ apart
         if self.most is None:
-            return linear + self.bend @ apart.square() / 2  # type: ignore[operator]
-        if self.bend is None:
-            return linear + self.most @ apart.abs()
+            return linear + self.bend @ apart.square() / 2
         slopes = (self.bend * apart).clamp(-self.most, self.most)
         return linear + slopes @ (apart - (slopes / self.bend).nan_to_num(0, 0, 0) / 2)
+
+    @cached_property
+    def _sides(self) -> tuple[Tensor, Tensor]:
+        """A kink's two slopes. That of a hinge's flat side is exactly 0, so a small y keeps all its digits."""
+        assert self.most is not None
+        return (-self.most, self.most) if self.slope is None else (self.slope - self.most, self.slope + self.most)
+
+    def _among_slopes(self, y: Tensor) -> Tensor:
+        return y.clamp(*self._sides)
+
+    def _kink_slopes(self, apart: Tensor) -> Tensor:
+        return torch.where(apart < 0, *self._sides)
+
+    def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Every slope of a kink holds at its tip. A step from y would lose that in the rounding of a heavy weight."""
+        if self.most is None or self.bend is not None:
+            return super().contact(image, y)
+        return self.lower, self._among_slopes(y)
 
     def typical_slopes(self, image: Tensor) -> Tensor:
         if self.most is not None or self.bend is None:
@@ -148,6 +183,8 @@ class Entrywise(Term):
         return (self.typical_slopes(image).square() / self.bend).nan_to_num(0, 0).sum() / 2
 
     def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
+        if self.bend is None and self.most is not None:
+            return (self._kink_slopes(apart := image - touch) - y) @ apart
         if self.bend is None or self.most is not None:
             return super().gap(image, touch, y)
         return self.bend @ (image - touch).square() / 2
@@ -162,6 +199,9 @@ class Grouped(Term):
         super().__init__(K)
         self.offset, self.weights, self.shape, self.width = offset, weights, shape, math.prod(shape)
 
+    def _weights(self) -> Tensor:
+        return self.weights
+
     def of_groups(self, groups: Tensor) -> Tensor:
         raise NotImplementedError
 
@@ -174,6 +214,12 @@ class Grouped(Term):
 
     def value(self, image: Tensor) -> Tensor:
         return self.weights @ self.of_groups((image + self.offset).reshape(-1, *self.shape))
+
+    def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return -self.offset, self.nearest_slopes(y.reshape(-1, *self.shape)).reshape(-1)
+
+    def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
+        return self.value(image) - y @ (image - touch)
 
     def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
         return y.abs().maximum((self.weights / self.width).repeat_interleave(self.width))

@@ -61,7 +61,7 @@ def choose(problem: Problem, x: Tensor, goes_on: bool) -> tuple[Split | None, st
 def may_change_over(problem: Problem, x: Tensor) -> bool:
     if isinstance(problem, Game):  # each of PrimalDual's many steps would follow and differentiate all the costs
         return False
-    if x.numel() <= _DENSE_SIZE or shards_of(problem.operator):
+    if x.numel() <= FEW_VARIABLES or shards_of(problem.operator):
         return False
     leaves = [leaf for _, leaf in leaves_of(problem)]
     return _is_made_of_terms(problem, leaves) and sum(map(_rows_of, leaves)) <= _TALL * x.numel()

@@ -126,7 +126,7 @@ class Course:
         elif evidence.objection not in ("", UNCHECKED) and evidence.error <= self.request.tol:
             self._give_up(evidence.objection)
         elif self.rays.is_far(size):
-            if self.rays.has_gained(self.last.x):
+            if self.rays.has_gained(self.last.x, size, evidence.violation):
                 self.verdict = Verdict(Status.DIVERGED, UNBOUNDED)
             else:
                 self._give_up("")

@@ -27,6 +27,7 @@ from torchfp.tensors import flat_host
 
 UNBOUNDED = "The iterates grow without bound, so the problem seems to have no solution. Is a bound missing?"
 _ENDLESS = 1e16  # times the start: there a step of its size is lost in rounding
+_ALONG = 1e-10  # of the size of x: a larger violation shows a direction that the constraints close, if only far out
 _GROWTH = 1e3  # of the multipliers while the violation stays; what is left of the objective in them is then small
 
 
@@ -41,11 +42,11 @@ class Rays:
     def is_far(self, size: float) -> bool:
         return size > _ENDLESS * max(self.size, 1.0)
 
-    def has_gained(self, x: Tensor) -> bool:
-        """Or else the steps were too long. A field that is no gradient gets the benefit of the doubt."""
+    def has_gained(self, x: Tensor, size: float, violation: float) -> bool:
+        """Within the constraints; or else the steps were too long. A field gets the benefit of the doubt."""
         composite = self.split.composite
         before, after = composite.numbers([composite.value(z, composite.images(z)) for z in (self._start, x)])
-        return not (after > before)
+        return not (after > before) and violation <= _ALONG * size
 
     def of_bounds(self) -> Verdict | None:
         return self._verdict(self._centrally(lambda: refute_bounds(self._constraints))) if self.overlap > 0 else None

@@ -195,4 +195,6 @@ def _add_kink(atom: Atom, weights: Tensor, leaf: Tensor, reader: Reader, composi
     if not reader.agree(ratio * K.times(second), mean.times(second)):  # it is for an absolute value or a hinge
         composite.region.linear += mean.combine(weights)
         ratio = torch.zeros_like(ratio)
+    elif reader.agree(ratio, ratio.round()):  # or rounding would tilt the flat side of a hinge
+        ratio = ratio.round()
     composite.terms.append(Entrywise(K, -offset, -offset, slope=weights * ratio, most=weights))
