@@ -246,3 +246,18 @@ def test_the_page():
     x, y, rows = names["x"].value, names["rows"].dual_value, names["A"]
     assert names["problem"].status == "optimal" and (rows @ x).max() <= 1 + 1e-6 and y.min() >= 0
     assert np.abs(2 * (x - names["point"]) + y @ rows).max() < 1e-6 and abs(y @ (rows @ x - 1)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda r: cp.pos(1 - cp.multiply(np.sign(A[:, 0]), r)),
+        lambda r: cp.abs(2 * r - b),
+        lambda r: cp.maximum(r, -r / 9),
+    ],
+)
+def test_the_bounds_that_cvxpy_infers_are_not_used(loss):
+    x, solver = cp.Variable(6, bounds=[-np.inf, 0.5]), TorchFP()
+    projection()[0].solve(solver=solver)
+    problem = cp.Problem(cp.Minimize(cp.sum(loss(A @ x)) + cp.sum_squares(x - point)))
+    assert problem.solve("CLARABEL", **TIGHT) == pytest.approx(problem.solve(solver=solver), rel=1e-7)

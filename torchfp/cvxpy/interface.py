@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
+from cvxpy.atoms import QuadForm, quad_over_lin
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.qp_solvers.qp_solver import QpSolver
@@ -28,7 +30,7 @@ class TorchFP(QpSolver):
     `tol`, `max_iter` and `time_limit` are as in `torchfp.solve`. `problem.solver_stats.extra_stats` is its `Result`.
     """
 
-    BOUNDED_VARIABLES = True
+    BOUNDED_VARIABLES = False  # until `can_solve` has seen the problem
 
     def __init__(self, **options: Any) -> None:
         if options:
@@ -55,6 +57,7 @@ class TorchFP(QpSolver):
     def can_solve(self, problem_form: Any) -> bool:
         """CVXPY's own refusal would not say what is wrong."""
         if super().can_solve(problem_form):
+            self.BOUNDED_VARIABLES = _has_only_own_bounds(getattr(problem_form, "_problem", None))
             return True
         cones = problem_form.cones(quad_obj=problem_form.has_quadratic_objective()) - set(self.SUPPORTED_CONSTRAINTS)
         needs = ", ".join(sorted(cone.__name__ for cone in cones))
@@ -90,6 +93,14 @@ class TorchFP(QpSolver):
             return failure_solution(answer.status, stats, duals)
         value = objective + inverse_data[settings.OFFSET]
         return Solution(answer.status, value, {inverse_data[self.VAR_ID]: answer.x}, duals, stats)
+
+
+def _has_only_own_bounds(problem: Any) -> bool:
+    """For a solver that takes bounds, CVXPY infers some for the variables that stand for atoms.
+
+    Version 1.9 gets them wrong wherever an `A @ x` is scaled, which changes the problem. As rows, bounds lose nothing.
+    """
+    return problem is not None and all(issubclass(atom, AffAtom | QuadForm | quad_over_lin) for atom in problem.atoms())
 
 
 def _options(given: dict[str, Any]) -> dict[str, Any]:
