@@ -200,3 +200,17 @@ def test_limits_leave_a_usable_x_to_go_on_from():
     assert early.status == "max_iter" and early.violation > 1e-3
     assert fp.solve(problem, time_limit=1e-9).status == "time_limit"
     assert torch.allclose(fp.solve(problem, warm_start=early).x, fp.solve(problem).x, atol=1e-10)
+
+
+def test_a_far_solution_is_not_taken_for_none():
+    result = fp.solve(fp.Complementarity(([[1.0]], [-1e12])))
+    assert result.status != "diverged" and result.x.item() == pytest.approx(1e12)
+
+
+@pytest.mark.parametrize(("sign", "solver"), [(1, None), (-1, fp.PrimalDual(newton=False))])
+def test_growth_that_does_not_pay_or_leaves_the_constraints_is_not_unbounded(sign, solver):
+    """Compound interest, whose last balance is at least or at most 1.05²⁹⁹."""
+    rows, (first, last) = np.eye(300) - 1.05 * np.eye(300, k=-1), np.eye(300)[[0, -1]]
+    problem = fp.QuadraticProgram(None, sign * last, [fp.HalfSpaces(-sign * rows, -sign * first), fp.Box(0)])
+    result = fp.solve(problem, solver=solver)
+    assert result.status == "stalled" or result.objective == pytest.approx(sign * 1.05**299)

@@ -8,6 +8,9 @@ import torch.nn.functional as F
 from torch.testing import assert_close
 
 import torchfp as fp
+from torchfp.evidence.lifted import evidence_below
+from torchfp.evidence.statement import Statement
+from torchfp.structure.reading import Structure
 
 rng = np.random.default_rng(0)
 A, b, c = (torch.from_numpy(rng.normal(size=shape)) for shape in ((40, 12), 40, 12))
@@ -80,6 +83,18 @@ TERMS = {
     "std": (lambda x: 30 * x.std(), 30 * cp.norm(w - cp.mean(w)) / 11**0.5),
     "where": (lambda x: torch.where(x > 0, 2 * x, -x).sum(), cp.sum(cp.maximum(2 * w, -w))),
     "leaky_relu": (lambda x: F.leaky_relu(residual(x), 0.1).sum(), cp.sum(cp.maximum(R, 0.1 * R))),
+    "masked topk": (
+        lambda x: residual(x).masked_fill(torch.arange(40) < 9, -torch.inf).topk(5)[0].sum(),
+        cp.sum_largest(R[9:], 5),
+    ),
+    "largest column": (lambda x: 3 * torch.linalg.matrix_norm(x.view(3, 4), 1), 3 * cp.max(cp.sum(cp.abs(W), 0))),
+    "largest row": (lambda x: 3 * torch.linalg.norm(x.view(3, 4), torch.inf), 3 * cp.max(cp.sum(cp.abs(W), 1))),
+    "pdist": (lambda x: 2 * torch.pdist(x.view(3, 4)).sum(), 2 * sum(cp.norm(W[i] - W[i - 1]) for i in range(3))),
+    "builtin sum": (lambda x: 3 * sum(row**2 for row in x.view(3, 4)).sqrt().sum(), 3 * cp.sum(cp.norm(W, 2, 0))),
+    "guarded root": (
+        lambda x: 3 * (x.view(3, 4) ** 2).sum(0).clamp(min=0.01).sqrt().sum(),
+        3 * cp.sum(cp.maximum(cp.norm(W, 2, 0), 0.1)),
+    ),
     "under a square": (lambda x: 0.2 * x.abs().sum() ** 2, 0.2 * cp.norm1(w) ** 2),
 }
 
@@ -218,3 +233,42 @@ def test_a_ball_on_a_scaled_map(scale):
     assert result.status == "solved"
     assert_close(result.x, c / c.norm(), atol=1e-6, rtol=0)
     assert_close(scale * result.multipliers[0], c - result.x, atol=1e-5, rtol=0)
+
+
+def test_a_kink_around_a_dead_zone():
+    """Cut at the outer kink alone, its pieces are not convex."""
+    scaled = A[:, :6] * torch.logspace(-1, 1, 6)
+    result = fp.solve(fp.Minimize(lambda x: F.softshrink(scaled @ x - b / 1e3, 3e-4).abs().sum()), START[:6])
+    loss = cp.sum(cp.pos(cp.abs(scaled.numpy() @ w[:6] - b.numpy()) - 0.3))
+    assert result.status == "solved", result.message
+    assert result.objective == pytest.approx(cp.Problem(cp.Minimize(loss)).solve("CLARABEL") / 1e3, rel=1e-6)
+
+
+def test_heavy_rows_do_not_make_a_huber_budget_look_linear():
+    weights = torch.logspace(-3, 3, 40, dtype=A.dtype)
+    M, y = 1e-3 * weights[:, None] * A, weights * b
+    budget = 1.02 * F.smooth_l1_loss(M @ torch.linalg.lstsq(M, y).solution, y, reduction="sum", beta=0.01).item()
+    limit = fp.Sublevel(lambda x: F.smooth_l1_loss(M @ x, y, reduction="sum", beta=0.01) - budget)
+    result = fp.solve(fp.Minimize(lambda x: x.abs().sum(), limit), START)
+    twin = cp.sum(cp.huber(M.numpy() @ w - y.numpy(), 0.01)) / 0.02 <= budget
+    assert result.status == "solved", result.message
+    assert result.objective == pytest.approx(cp.Problem(cp.Minimize(cp.norm1(w)), [twin]).solve("CLARABEL"), rel=1e-5)
+
+
+@pytest.mark.parametrize(("excess", "passes"), [(0, True), (1e-3, False)])
+def test_heavy_pieces_do_not_excuse_a_loss_in_the_largest(excess, passes):
+    """Their unit dwarfs the objective, so the variable of the maximum is all but right at either point."""
+    rows, levels = torch.tensor([[1e8, 1e8], [1.0, -1], [1, -1]]).double(), torch.tensor([1e8, -1, 1]).double()
+    structure = Structure(fp.Minimize(lambda x: (rows @ x - levels).norm(torch.inf)), START[:2])
+    statement = Statement(structure, START[:2])
+    z = statement.lift.point(torch.full((2,), 0.5).double())
+    z[:2] += torch.tensor([excess, -excess])
+    assert evidence_below(statement.lift, statement.structure, z, fp.Evidence(0, 0, 1e-6)).is_solved == passes
+
+
+def test_the_edge_of_a_cone_is_no_pole():
+    points = torch.from_numpy(np.random.default_rng(2).normal(size=(8, 4)))
+    cones = fp.Each(fp.Sublevel(lambda v: v[1:].norm() - v[0]))
+    result = fp.solve(fp.Minimize(lambda x: (x - points).square().sum(), cones), 0 * points)
+    assert result.status == "solved", result.message
+    assert_close(result.x, fp.Each(fp.SecondOrderCone())(points), atol=2e-6, rtol=0)

@@ -28,6 +28,7 @@ _CURVED_SHARE = 1e-4
 _LEANING = 10.0
 _KINK_SHARE = 1e-3  # the same for the forces of a kink, which cancel; an interior method gives no more digits
 _NORMAL_TRIES, _SHORTEST_NORMAL = 3, 1e2  # times the reach. A claim that needs a shorter v is not merely a little off
+_NEARLY_ZERO = 10  # times tol
 _FEW_VARIABLES = 100  # their whole Jacobian costs about as much as the test for a diagonal one
 
 
@@ -155,7 +156,7 @@ class Residual:
             return 0.0
         scales = self.own.add(balance.sensitivity.slopes, alpha=self.ruler.reach)
         if balance.structure.is_lifted and balance.is_linear is not None:
-            of_kinks = worth_of_kinks(self.own * balance.is_linear, balance.x / self.ruler.unit)
+            of_kinks = worth_of_kinks(self.own * balance.is_linear, balance.x / self.ruler.unit, self.ruler.tol)
             scales = of_kinks.where(balance.is_linear, scales)
         return (gain / scales.sum().clamp(min=TINY)).item()
 
@@ -200,10 +201,14 @@ class Residual:
         return noise, sizes.add_(noise, alpha=1 / ruler.tol).div_(ruler.unit)
 
 
-def worth_of_kinks(weights: Tensor, values: Tensor) -> Tensor:
-    """What a move of 1 in each kink's variable counts for. Its unit may dwarf its value, which then is the scale."""
+def worth_of_kinks(weights: Tensor, values: Tensor, tol: float) -> Tensor:
+    """What a move of 1 in each kink's variable counts for. Its unit may dwarf its value, which then is the scale.
+
+    Only where all values are 0, as far as tol can tell, does the unit lend them one.
+    """
     lightest = weights.where(weights > 0, math.inf).min().nan_to_num(posinf=0.0)
-    return weights * values.abs().clamp(max=1.0) + SHORTEST_LENGTH * lightest * (weights > 0)
+    own, lent = weights * values.abs().clamp(max=1.0), SHORTEST_LENGTH * lightest * (weights > 0)
+    return own + lent * (own.sum() <= _NEARLY_ZERO * tol * lent.sum())
 
 
 def _typical(sizes: Tensor) -> float:

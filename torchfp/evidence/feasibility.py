@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
@@ -34,8 +35,9 @@ def violation_of(structure: Structure, x: Tensor, tol: float) -> float:
         return bounds.clip(space.flat(point)).reshape(point.shape).to(point.dtype)
 
     with excusing():
-        violation = worst(space.ask(leaf, leaf.violation, x) for leaf in structure.leaves)
-        estimated = filter(_is_estimated, structure.leaves) if violation <= tol else ()
+        misses = [space.ask(leaf, leaf.violation, x) for leaf in structure.leaves]
+        violation, missed = worst(misses), itertools.compress(structure.leaves, misses)
+        estimated = filter(_is_estimated, missed) if violation <= tol else ()
         is_near = all(space.ask(leaf, partial(_arrives, leaf, tol=tol, confine=confine), x) for leaf in estimated)
         return violation if is_near else _REACH * tol
     return math.inf

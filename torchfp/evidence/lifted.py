@@ -54,7 +54,7 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
         return replace(below, objection=MISREAD)
     if lift.has_coarse_units(x):
         return replace(below, objection=COARSE)
-    loss = _loss(lift, lifted, z, ruler.unit)
+    loss = _loss(lift, lifted, z, ruler)
     return replace(below, optimality=max(below.optimality, loss), objection=_better_point(lift, lifted, z, tol))
 
 
@@ -72,7 +72,7 @@ def _better_point(lift: Lift, lifted: Structure, z: Tensor, tol: float) -> str:
     return ""
 
 
-def _loss(lift: Lift, lifted: Structure, z: Tensor, unit: float) -> float:
+def _loss(lift: Lift, lifted: Structure, z: Tensor, ruler: Ruler) -> float:
     """What the objective loses with the atoms' true values, as the move of their variables that would cost as much."""
     if OBJECTIVE not in lift.readings:
         return 0.0
@@ -81,8 +81,8 @@ def _loss(lift: Lift, lifted: Structure, z: Tensor, unit: float) -> float:
     loss = (lifted.field.level(z, true := lift.point(z[: lift.size])) or 0.0) - level
     blurred = lift.point(bounds.clip(z[: lift.size] * (1 + ROUNDING * bounds.pattern()))) - true
     loss -= ROUNDING * abs(level) + (slopes[columns] @ (ROUNDING * z.abs() + blurred.abs())[columns]).item()
-    worth = worth_of_kinks(slopes[columns], z[columns] / unit).sum() + slopes[: lift.size].sum()
-    return max(loss, 0.0) / max(_STEEPEST * unit * worth.item(), TINY) if loss < math.inf else math.inf
+    worth = worth_of_kinks(slopes[columns], z[columns] / ruler.unit, ruler.tol).sum() + slopes[: lift.size].sum()
+    return max(loss, 0.0) / max(_STEEPEST * ruler.unit * worth.item(), TINY) if loss < math.inf else math.inf
 
 
 def _holds_around(reading: Reading, x: Tensor, move: Tensor, lift: Lift, ruler: Ruler) -> bool:

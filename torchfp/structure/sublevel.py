@@ -90,6 +90,10 @@ class SublevelFunction:
         bends = ((first - rise).maximum(rise - last) / sizes).nan_to_num(0.0)
         if len(bends) == 0 or bends.max() <= _BEND_NOISE:
             return False
+        # Along a boundary that is straight, such as the edge of a cone, c is nothing but the rounding of its terms.
+        bends = bends - (self._rounding(z, at_z) / _SLOPE_STEP / sizes).nan_to_num(0.0)
+        if bends.max() <= _BEND_NOISE:
+            return False
         entry = int(bends.argmax())
 
         def sample(t: float) -> Sample:
@@ -114,6 +118,12 @@ class SublevelFunction:
     def weights(self, entries: ndarray, multipliers: ndarray) -> Tensor:
         """A multiplier for each entry of c."""
         return self.space.flat(np.bincount(entries, multipliers, minlength=math.prod(self.shape)).astype(float))
+
+    def _rounding(self, x: Tensor, values: Tensor) -> Tensor:
+        """Of each value, from how it changes with every entry of x."""
+        points = (self.bounds.clip(x + _BESIDE * x * self.bounds.pattern(seed)) for seed in (0, 1))
+        changes = torch.stack([self._evaluate(point) - values for point in points]).abs().nan_to_num(0, 0)
+        return autodiff.ERROR_GROWTH * self.space.eps / _BESIDE * changes.amax(0)
 
     def _locally(self, work: Callable[[LocalSublevel], T], x: Tensor) -> T:
         values = self.values(x)

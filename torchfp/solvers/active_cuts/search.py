@@ -27,6 +27,7 @@ from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.base import Expired, Request, Verdict
 from torchfp.solvers.result import Status
 from torchfp.structure.arrays import EPS, peak
+from torchfp.structure.kinks.readings import Form
 from torchfp.tensors import flat_host
 
 _NEAR_SHARE = 1e-2  # of the step: a smaller violation does not spoil it, and the next round will remove it
@@ -52,6 +53,7 @@ class Search:
         self.last = Round(self.guess, scanner.rows)
         self.best = Best(constraints, self.last)
         self.has_begun = self.is_rescued = False
+        self._after_first_step = constraints.start
         self.met_kink, self.tried = False, [statement.form]
 
     @property
@@ -71,7 +73,14 @@ class Search:
         except NotConvex as found:
             self.last = replace(self.best.choose(self.last), verdict=Verdict(Status.STALLED, str(found)))
         except FloatingPointError:
-            if self.statement.lift is None or not self.statement.lift.is_misread:  # or the plain form takes over
+            if (lift := self.statement.lift) is None or not lift.readings:
+                raise
+            # What failed may be a function that cutting has made, and then the user's own must not get the blame.
+            if Form.PLAIN not in self.tried and self.statement.form != Form.EPIGRAPH:
+                lift.has_failed = True
+            elif self.has_begun:
+                self.last = self._give_up(self.best.choose(self.last))
+            else:
                 raise
         return self.last
 
@@ -100,7 +109,8 @@ class Search:
         model.advance(x)
         last = replace(last, solution=replace(self.guess, x=model.x)).balanced(model.equations, model.point.value)
         if model.is_unbounded:
-            return replace(last, verdict=Verdict(Status.DIVERGED, _UNBOUNDED))
+            return self._run_away(last)
+        self._after_first_step = model.x if is_first_step else self._after_first_step
         if is_first_step and not model.is_exact:  # only now does x lie on the equations
             model.take_out_equations(last.rows)
         aim.follow_step(model.step)
@@ -199,6 +209,14 @@ class Search:
         room = np.where(residual > 0, model.x - constraints.floor, constraints.ceiling - model.x)
         distance = peak(np.minimum(np.abs(residual) / model.stiffness, room)) / min(self.aim.length(model.x), 1.0)
         return Evidence(scan.violation, distance, self.aim.tol, UNCHECKED, estimate=distance)
+
+    def _run_away(self, last: Round) -> Round:
+        """Growth suggests that there is no solution only if it pays. Otherwise the steps have failed."""
+        given = self.statement.given
+        first, now = (given.space.flat(x[: given.space.size]) for x in (self._after_first_step, self.model.x))
+        if given.field.is_gradient and (given.field.level(now, now) or 0) > (given.field.level(first, first) or 0):
+            return self._give_up(self.ending.best or self.best.choose(last))
+        return replace(last, verdict=Verdict(Status.DIVERGED, _UNBOUNDED))
 
     def _give_up(self, best: Round) -> Round:
         if self.best.is_worse_than_start(best):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,8 +14,10 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torchfp.modes import Watching
 from torchfp.structure.kinks.spellings import (
+    CLAMPS,
     EIGEN,
     HUBER,
+    IN_STEPS,
     MAX,
     NORM,
     NUCLEAR,
@@ -89,6 +92,9 @@ class Cutting(Watching):
 
     def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name = getattr(func, "__name__", "")
+        if steps := self._in_steps(name, args, kwargs):
+            with self:
+                return steps()
         if not (name in RULES or name in UNREAD or is_root(name, args)):
             value = func(*args, **kwargs)
             if self.plan.follows_squares:
@@ -98,6 +104,8 @@ class Cutting(Watching):
         if kink is not None and number in self.plan.sites:
             return self.cut(number, kink)
         value = func(*args, **kwargs)
+        if self.plan.follows_squares and name in CLAMPS:
+            self._squares.note_clamp(args, kwargs, value)
         self.left.append(Site(number, name, kink, value))
         if kink is not None and kink.kind == MAX and kink.sign > 0 and isinstance(value, Tensor):
             self._maxima[value] = kink
@@ -106,6 +114,14 @@ class Cutting(Watching):
     def whole(self, value: Tensor) -> Tensor:
         """Take a function's value for an atom: the largest of one piece."""
         return self.atom(0, MAX, lambda: value.reshape(1))
+
+    def _in_steps(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Callable[[], Tensor] | None:
+        """The same call by simpler ones, if it holds more than one kink."""
+        if is_root(name, args):
+            return self._squares.root_of_clamp(args[0])
+        with contextlib.suppress(TypeError):  # a form of the call that the rule does not know
+            return IN_STEPS[name](*args, **kwargs) if name in IN_STEPS else None
+        return None
 
     def _read(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Kink | None:
         if is_root(name, args):
@@ -141,7 +157,7 @@ class Cutting(Watching):
 
     def _sum_of_largest(self, number: int, u: Tensor, count: int) -> Tensor:
         level = self.atom(number, FREE, lambda: u.detach().topk(count).values[..., -1])
-        excess = self.atom(number, MAX, lambda: torch.stack([u - level[..., None], 0 * u.detach()], -1))
+        excess = self.atom(number, MAX, lambda: torch.stack([u - level[..., None], torch.zeros_like(u)], -1))
         return count * level + excess.sum(-1)
 
     def _sum_of_eigenvalues(self, number: int, U: Tensor, count: int) -> Tensor:

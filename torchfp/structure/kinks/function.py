@@ -105,6 +105,8 @@ class CutFunction:
             return [None] * len(is_straight)
         with autodiff.recording(points[0]) as x, autodiff.recording(t) as t:
             outputs = self.arguments(x, t)[0]
+            if with_value and is_straight[-1]:
+                is_straight[-1] = not _bends(outputs[-1], (x, t))
         return [
             _affine(output, x, t) if is_affine else None
             for output, is_affine in zip(outputs, is_straight, strict=False)
@@ -148,6 +150,18 @@ def unit_for(slopes: Tensor) -> Tensor:
 def _is_straight(first: Tensor, middle: Tensor, last: Tensor) -> bool:
     change, rounding = (last - first).abs(), autodiff.ERROR_GROWTH * torch.finfo(first.dtype).eps * first.abs()
     return bool(((first + last - 2 * middle).abs() <= _STRAIGHT * change.maximum(change.mean()) + rounding).all())
+
+
+def _bends(output: Tensor, leaves: tuple[Tensor, ...]) -> bool:
+    """By autograd, since a heavy linear part hides a light square from any probe."""
+    if not output.requires_grad:
+        return False
+    slopes = torch.autograd.grad(output.sum(), leaves, create_graph=True, allow_unused=True)
+    total = sum(own @ torch.arange(len(own)).to(own).cos() for own in slopes if own is not None)
+    if not (isinstance(total, Tensor) and total.requires_grad):
+        return False
+    changes = torch.autograd.grad(total, leaves, retain_graph=True, allow_unused=True)
+    return any(own is not None and bool(own.nan_to_num(0).any()) for own in changes)
 
 
 def _affine(output: Tensor, x: Tensor, t: Tensor) -> Affine:

@@ -57,6 +57,8 @@ class Reading:
 class Readings:
     """`readings` has those of the objective and of the Sublevels, by source."""
 
+    has_failed = False  # whether a search over the cut functions met values that are not finite
+
     def __init__(self, structure: Structure, x: Tensor, form: Form) -> None:
         self.structure, self.space, self.size, self.form = structure, structure.space, len(x), form
         self.eager, self.points = form != Form.LINEAR, structure.bounds.around(x)
@@ -80,7 +82,7 @@ class Readings:
 
     @property
     def is_misread(self) -> bool:
-        return any(reading.cut.is_misread for reading in self.readings.values())
+        return self.has_failed or any(reading.cut.is_misread for reading in self.readings.values())
 
     def has_coarse_units(self, x: Tensor) -> bool:
         """Whether a curved atom is so much flatter at x than where it was read that its variable hides errors in x."""

@@ -217,9 +217,31 @@ def _distance(a: Tensor, b: Tensor, p: float = 2.0, eps: float = 1e-6, keepdim: 
     return _vector_norm(a - b + eps, p, -1, keepdim)
 
 
+def _largest_sum(
+    x: Tensor, ord: Any = None, dim: Any = None, keepdim: bool = False, dtype: None = None
+) -> Callable[[], Tensor] | None:
+    """The 1-norm or the ∞-norm of a matrix."""
+    if ord not in (1, math.inf) or len(dims := _dims(x, dim)) != 2:
+        return None
+    summed, other = dims if ord == 1 else reversed(dims)
+    return lambda: kept(x, dims, keepdim)(x.abs().sum(summed).amax(other - (other > summed)))
+
+
+def _all_distances(x: Tensor, p: float = 2.0) -> Callable[[], Tensor]:
+    first, second = torch.triu_indices(len(x), len(x), 1, device=x.device)
+    return lambda: torch.linalg.vector_norm(x[first] - x[second], p, -1)
+
+
+CLAMPS = ("clamp", "clip", "clamp_min")
+# Operations that are read as the calls that these make instead.
+IN_STEPS: dict[str, Callable[..., Callable[[], Tensor] | None]] = {
+    "linalg_norm": _largest_sum,
+    "linalg_matrix_norm": lambda x, ord="fro", dim=(-2, -1), keepdim=False: _largest_sum(x, ord, dim, keepdim),
+    "pdist": _all_distances,
+}
 RULES: dict[str, Callable[..., Kink | None]] = {
     **dict.fromkeys(("abs", "absolute", "__abs__"), _abs),
-    **dict.fromkeys(("clamp", "clip", "clamp_min"), _clamp),
+    **dict.fromkeys(CLAMPS, _clamp),
     **dict.fromkeys(("maximum", "fmax"), lambda a, other: _pieces(a, other)),
     **dict.fromkeys(("minimum", "fmin"), lambda a, other: _pieces(a, other, sign=-1)),
     "clamp_max": lambda x, max: _clamp(x, max=max),

@@ -24,10 +24,23 @@ def is_root(name: str, args: tuple[Any, ...]) -> bool:
 
 class Squares:
     def __init__(self) -> None:
-        self._roots, self._floors = WeakIdKeyDictionary(), WeakIdKeyDictionary()
+        self._roots, self._floors, self._clamped = (WeakIdKeyDictionary() for _ in range(3))
 
     def norm_of(self, total: Any) -> Kink | None:
         return Kink(NORM, roots, floor=self._floors.get(total, 0.0)) if (roots := self._of(total)) else None
+
+    def note_clamp(self, args: tuple[Any, ...], kwargs: dict[str, Any], value: Tensor) -> None:
+        given = dict(zip(("input", "min", "max"), args, strict=False)) | kwargs
+        least, roots = given.get("min"), self._of(given.get("input"))
+        if roots and isinstance(least, int | float) and least > 0 and given.get("max") is None:
+            self._clamped[value] = roots, least
+
+    def root_of_clamp(self, total: Any) -> Callable[[], Tensor] | None:
+        """A clamp that guards a root is one of the norm."""
+        if not (isinstance(total, Tensor) and total in self._clamped):
+            return None
+        roots, least = self._clamped[total]
+        return lambda: roots().norm(dim=-1).clamp(min=least**0.5)
 
     def note(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any], value: Any) -> None:
         if args and isinstance(value, Tensor) and (roots := self._after(name, args, kwargs, value.shape)):
@@ -51,6 +64,8 @@ class Squares:
             return lambda: torch.cat([first().expand(*shape, -1), second().expand(*shape, -1)], -1)
         if (own := first or second) and name in _SUMS and not kwargs and (constant := _constant(args)):
             return lambda: torch.nn.functional.pad(own(), (0, 1), value=constant**0.5)
+        if name in _SUMS and any(_is_number(each, 0) for each in args):  # as Python's own sum begins
+            return first or second
         if first and name in ("sum", "mean"):
             dim = kwargs.get("dim", args[1] if len(args) > 1 else None)
             share = shape.numel() / x.numel() if name == "mean" else 1.0

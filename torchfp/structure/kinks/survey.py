@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfp import autodiff
 from torchfp.structure.domain import excusing
 from torchfp.structure.kinks.cutting import FREE, Cutting, Plan, Site, atom_value
-from torchfp.structure.kinks.spellings import HUBER, MAX, ORDERED
+from torchfp.structure.kinks.spellings import CLAMPS, HUBER, MAX, ORDERED
 from torchfp.structure.kinks.squares import ROOTS
 from torchfp.structure.space import Space
 
@@ -52,7 +52,8 @@ def survey(
                 plan.sites |= {} if blocks is None else {number: blocks}
         if len(plan.sites) == count or names.keys() <= plan.sites.keys():
             break
-    plan.follows_squares = any(names[number] in ROOTS for number in plan.sites)
+    may_guard_root = any(name in CLAMPS for name in names.values())
+    plan.follows_squares = may_guard_root or any(names[number] in ROOTS for number in plan.sites)
     left = (site for number, (site, _) in first.items() if number in names.keys() - plan.sites.keys())
     return Survey(plan, [site.name for site in left if not (site.kink and site.kink.kind == HUBER)])
 

@@ -13,7 +13,7 @@ from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING
 from torchfp.solvers.active_cuts.model import line_search
 from torchfp.solvers.active_cuts.model.absorbed import Equations, tamed
-from torchfp.solvers.active_cuts.model.drift import MOVING, Drift
+from torchfp.solvers.active_cuts.model.drift import BEYOND_DIGITS, MOVING, Drift
 from torchfp.solvers.active_cuts.model.field import Field, Point
 from torchfp.solvers.active_cuts.model.proximal import (
     CLIMBS,
@@ -29,6 +29,7 @@ from torchfp.structure.curvature import Curvature
 
 _FITTED = 1e-7  # of the predicted change: with a smaller error the field is affine for all that matters
 _UNCHANGED = 1e-3  # of the field
+_CURVED = 1e-10  # of the Jacobian's own sizes; a smaller bend along a move may be rounding
 _RETREATS = 30  # from a point where the value is finite but the derivative is not
 
 
@@ -77,6 +78,7 @@ class Model:
         self.point, self.jacobian = point, jacobian
         self.gradient, H = self._along(point.value), self.equations.restricted(jacobian) if self.equations else jacobian
         length = max(self.aim.length(point.x), min(self.first_length, self.aim.longest) * (self.step > NEARLY_THERE))
+        length = max(length, self.drift.runaway_size)
         self.is_held = self.constraints.held_by_bounds(point.x, self.gradient)
         gradient = tamed(self.gradient, self.is_held, peak(H.sizes) * length) if self._tames else self.gradient
         self._is_tamed, self.gradient = gradient != self.gradient, gradient
@@ -106,9 +108,9 @@ class Model:
         size = peak(np.maximum(np.abs(move) - SLACK_ROUNDING * np.abs(target), 0))
         is_open = np.isinf(np.where(move > 0, self.constraints.ceiling, self.constraints.floor))
         self.step = size / self.aim.length(target)
-        self.drift.record(size, peak(move[is_open]), self.step, self.damping.weight <= LEAST_DAMPING)
+        predicted, is_undamped = self.jacobian @ move, self.damping.weight <= LEAST_DAMPING
+        self.drift.record(size, peak(move[is_open]), self.step, is_undamped, self._has_end(move, predicted))
         self._tames &= peak(move[self._is_tamed]) <= self.aim.tol * self.aim.length(target)  # or the push did matter
-        predicted = self.jacobian @ move
         self.damping.after_direction(predicted @ move < -_UNCHANGED * self.gradient @ move < 0, self.step)
         if self.damping.climbs == 1:
             self._foot = self.point
@@ -131,6 +133,12 @@ class Model:
             t *= line_search.SHORT_OF_THE_EDGE if t == 1 else 0.5
             point = reach(t)
         raise FloatingPointError("the function or its derivative is not finite along the step")
+
+    def _has_end(self, move: ndarray, predicted: ndarray) -> bool:
+        """Whether an affine field stops pushing along the move before x has lost all its digits."""
+        bend, push = predicted @ move, -self.gradient @ move
+        is_bent = self.fitted and bend > _CURVED * (self.jacobian.sizes @ move**2)
+        return bool(is_bent and push * peak(move) < BEYOND_DIGITS * max(1.0, self.first_length) * bend)
 
     def _along(self, vector: ndarray) -> ndarray:
         return self.equations.along(vector) if self.equations else vector
