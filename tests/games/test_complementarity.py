@@ -157,3 +157,13 @@ def test_the_field_has_a_graph_to_the_data(is_sparse):
 def test_bad_input(arguments, text):
     with pytest.raises((TypeError, ValueError), match=text):
         fp.solve(fp.Complementarity(*arguments))
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_textbook_form_of_a_bimatrix_game(seed):
+    A, B = np.random.default_rng(seed).random((2, 60, 60)) + 0.1
+    M = np.block([[0 * A, A], [B.T, 0 * A]])
+    result = fp.solve(fp.Complementarity((M, -np.ones(120))))
+    assert result.status == "solved", result.message
+    z = result.x.numpy()
+    assert np.abs(np.minimum(z, M @ z - 1)).max() < 1e-9

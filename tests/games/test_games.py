@@ -260,3 +260,23 @@ def test_float32_on_a_device(device):
 def test_bad_input(costs, x0, text):
     with pytest.raises((TypeError, ValueError), match=text):
         fp.solve(fp.Game(costs), x0)
+
+
+@pytest.mark.parametrize(
+    ("spelled", "plain"),
+    [
+        (lambda x: x.logsumexp(axis=0), lambda x: x.logsumexp(0)),
+        (lambda x: torch.softmax(input=x, dim=0), lambda x: x.softmax(0)),
+    ],
+)
+def test_keywords_that_the_record_does_not_know(spelled, plain):
+    c = tensor([0.5, 1, 2])
+    found, expected = (fp.solve(fp.Game(lambda x, h=h: (x - c) ** 2 + h(x) / 2), c) for h in (spelled, plain))
+    assert found.status == "solved" and (found.x - c).abs().min() > 0.01
+    assert_close(found.x, expected.x, atol=1e-6, rtol=0)
+
+
+def test_gains_that_were_not_searched_for_are_not_0():
+    game = fp.Game(lambda p: (1 - p) * torch.cat([6 - 2 * p, p.new_zeros(1)]).softmax(0)[:2], fp.Box(0))
+    result = fp.solve(game, tensor([100, 100]), time_limit=0)
+    assert fp.verify(game, result.x).gains.min() > 1 and not (result.gains < 1).any()

@@ -163,3 +163,10 @@ def test_margins():
     learned = value_and_gradients(lambda own: fp.Margins(own, labels, bias=1), points, features)
     assert_close(fixed, learned[:2])
     assert gradcheck(lambda own: fp.project(points, fp.Margins(own, labels, bias=1)), features.requires_grad_())
+
+
+@pytest.mark.parametrize("orthant", [fp.Box(0), fp.HalfSpaces(-torch.eye(5), 0)])
+def test_beyond_a_vertex_at_0_there_is_no_gradient(orthant):
+    points = (-0.2 - torch.rand(8, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))).requires_grad_()
+    fp.project(points, [orthant, fp.L1Ball(1.0)]).sum().backward()
+    assert points.grad.abs().max() < 1e-9

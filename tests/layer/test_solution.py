@@ -148,3 +148,26 @@ def test_a_device_matches_the_cpu(name, device):
         assert x.device == place
         outcomes.append([x, *torch.autograd.grad(x.sum(), inputs)])
     assert_close(*outcomes, check_device=False)
+
+
+@pytest.mark.parametrize("limit", [4.0, 100.0])
+@pytest.mark.parametrize("form", ["outer", "builtin", "bifunction"])
+def test_a_choice_between_equal_branches_is_no_kink(form, limit):
+    """Each firm's costs take its own move from y and the others' from x, which are the same at the answer."""
+    c, ones, own = torch.ones(4).double().requires_grad_(), torch.ones(4, 4).double(), torch.eye(4).bool()
+    constraints = [fp.Box(0), fp.HalfSpaces(ones[:1], limit)]
+
+    def costs(q, total):
+        return (c - 20 + q / 2 + total) * q
+
+    def changes(x, y):
+        return (costs(y, torch.where(own, y, x).sum(1)) - costs(x, x.sum())).sum()
+
+    problem = {
+        "outer": fp.Game(lambda q: costs(q, 0) + torch.outer(q, q).sum(1), constraints),
+        "builtin": fp.Game(lambda q: costs(q, sum(q)), constraints),
+        "bifunction": fp.Equilibrium(changes, constraints),
+    }[form]
+    fp.solution(problem, ones[0])[0].backward()
+    expected = (ones / 4 - 1.0 * own) / 2 if limit == 4 else -torch.linalg.inv(2 * own + ones)
+    assert_close(c.grad, expected[0])

@@ -116,3 +116,32 @@ def test_bad_data_are_found_under_vmap():
         vmap(lambda A: fp.project(torch.ones(2), fp.HalfSpaces(A, 0)))(torch.tensor([[[1.0, 1.0]], [[1.0, math.nan]]]))
     with pytest.raises(ValueError, match="radius"):
         vmap(lambda r: fp.project(torch.ones(2), fp.Ball(0, r)))(torch.tensor([1.0, -1.0]))
+
+
+def test_under_vmap_a_function_may_read_the_variable_of_a_loop():
+    def total(t):
+        return sum(fp.solution(fp.Minimize(lambda x: k * x @ x / 2 - t @ x), t).sum() for k in (1, 2, 4))  # noqa: B023
+
+    points = torch.tensor([[3.0, 4], [1, 2]], dtype=torch.float64)
+    assert_close(vmap(grad(total))(points), torch.full_like(points, 1.75))
+    assert_close(jacobian(lambda t: vmap(total)(t).sum(), points), torch.full_like(points, 1.75))
+
+
+@pytest.mark.parametrize(
+    "layer",
+    [
+        lambda p, f: fp.project(p, fp.Projector(f)),
+        lambda p, f: fp.project(p, [fp.Projector(f), fp.Box(-9, 9)]),
+        lambda p, f: fp.project(p, fp.Cutter(f)),
+        lambda p, f: fp.solution(fp.NearestPoint(p, fp.Projector(f))),
+    ],
+)
+def test_an_operator_that_has_changed_before_backward_is_refused(layer):
+    p, radius = torch.tensor([3.0, 4], dtype=torch.float64, requires_grad=True), 1.0
+    x = layer(p, lambda x: x * (radius / x.norm().clamp(min=radius)))
+    assert_close(
+        torch.autograd.grad(x.sum(), p, retain_graph=True)[0], p.new_tensor([0.032, -0.024]), atol=1e-5, rtol=0
+    )
+    radius = 4.0
+    with pytest.raises(RuntimeError, match="other values in the backward pass"):
+        x.sum().backward()

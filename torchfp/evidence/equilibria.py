@@ -61,7 +61,8 @@ def _measured(
         return dict(zip(names, values.tolist(), strict=True)) if names else space.flat(values).to(space.dtype)
 
     shared = tuple(sorted({structure.owners[source] for source in found.shared}))
-    fields = {"costs": by_player(found.costs), "gains": by_player(found.gains), "shared": shared}
+    gains = found.gains if has_passed or not expired() else found.gains * np.nan  # a short search finds too little
+    fields = {"costs": by_player(found.costs), "gains": by_player(gains), "shared": shared}
     if found.winner is None:
         return fields, _BENT if bends_down else ""
     cause = (

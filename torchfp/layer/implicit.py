@@ -17,15 +17,38 @@ from torch import Tensor
 from torchfp.autodiff import without_autocast
 
 Adjoint = Callable[[Tensor], Sequence[Tensor | None]]
+Check = Callable[[], None]
 
 NO_SECOND = "project() and solution() have no second derivative"
 # What the user's code must run under. A backward pass may call it again, so each node keeps this.
 surroundings: ContextVar[AbstractContextManager[Any] | None] = ContextVar("surroundings", default=None)
 
 
-def attach(x: Tensor, residuals: Sequence[Tensor], adjoint: Adjoint) -> Tensor:
-    """x with a graph. `adjoint` maps the gradient in x to one for each residual."""
-    return _Implicit.apply(x, adjoint, *residuals)
+def attach(x: Tensor, residuals: Sequence[Tensor], adjoint: Adjoint, checks: Sequence[Check] = ()) -> Tensor:
+    """x with a graph. `adjoint` maps the gradient in x to one for each residual, once the `checks` have passed."""
+
+    def checked(gradient: Tensor) -> Sequence[Tensor | None]:
+        for check in checks:
+            check()
+        return adjoint(gradient)
+
+    return _Implicit.apply(x, checked, *residuals)
+
+
+def unchanged(operator: object, call: Callable[[], Tensor]) -> Check:
+    """For an operator that the backward pass runs again, when what it closes over may have moved on."""
+    with torch.no_grad():
+        before = call().clone()
+
+    def check() -> None:
+        allowed = torch.finfo(before.dtype).eps ** 0.5 * before.nan_to_num(0, 0, 0).abs().max()
+        if ((call() - before).abs() > allowed).any():
+            raise RuntimeError(
+                f"a {type(operator).__name__} gives other values in the backward pass than it did in the forward pass. "
+                "If its function reads the variable of a loop, bind that, as in lambda x, radius=radius: ..."
+            )
+
+    return check
 
 
 def refusing(value: Tensor, sources: Sequence[Tensor], message: str) -> Tensor:

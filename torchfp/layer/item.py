@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchfp.layer.conditions import Conditions, Field, Stratum
 from torchfp.layer.forward import Failure, Solved, is_lone_set, solve_item
-from torchfp.layer.implicit import attach, leaves_of, refusing
+from torchfp.layer.implicit import attach, leaves_of, refusing, unchanged
 from torchfp.layer.settling import Linearization, NoDerivative, settle
 from torchfp.layer.terms import Limits, Terms
 from torchfp.operators import ConvexSet, Sublevel
 from torchfp.operators.views import View
 from torchfp.structure.batch import Batch
-from torchfp.structure.space import Space
+from torchfp.structure.reading import SHORTEST_LENGTH
+from torchfp.structure.space import Space, runs_user_code
 from torchfp.tensors import norm
 
 
@@ -28,7 +30,8 @@ def attached(item: Batch, solved: Solved, tol: float) -> Tensor:
         with torch.no_grad():
             derivative = first.linearize(point)[1]
         residuals = [item.points, first(point).reshape(1, -1).double()]
-        return attach(solved.answer.x, residuals, lambda g: [derivative(g.to(item.dtype)).double(), g])
+        checks = [unchanged(first, lambda: first(point))] if runs_user_code(first) else []
+        return attach(solved.answer.x, residuals, lambda g: [derivative(g.to(item.dtype)).double(), g], checks)
     try:
         return _Projection(item, solved, tol, follows_sublevels=True).attached()
     except NoDerivative:  # as at a kink that cannot be read
@@ -46,6 +49,9 @@ class _Projection:
         if self.has_black_box:
             field, rest = self.conditions.field.function, self.conditions.unbalanced()
             self.conditions.field = Field(lambda x: field(x) - rest)
+            point = item.argument(item.points).detach()
+            for leaf in filter(runs_user_code, (other(self.number) for other in item.others)):  # backward solves again
+                self.conditions.terms.checks.append(unchanged(leaf, partial(leaf, point)))
 
     def attached(self) -> Tensor:
         x, conditions = self.x[0], self.conditions
@@ -100,7 +106,7 @@ class _Projection:
     def _conditions(self, item: Batch, solved: Solved) -> Conditions:
         answer, like = solved.answer, item.argument(solved.answer.x)
         x, view = answer.x[0], View.whole(like, is_for_layer=True)
-        size = x.abs().max().item() or self.scale
+        size = max(x.abs().max().item(), SHORTEST_LENGTH * self.scale)  # an x of 0 comes with the point's rounding
         terms = Terms(Space(like), x, self.tol**0.5 * size)
         terms.add_bounds(item.floor[0], item.ceiling[0], answer.bounds[0])
         for block, y in zip(item.blocks, answer.rows[0].split(item.row_counts), strict=True):

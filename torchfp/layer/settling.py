@@ -114,7 +114,7 @@ class Linearization:
         def weights(gradient: Tensor) -> list[Tensor | None]:
             return [*adjoint(gradient), *map(torch.zeros_like, self.equations.idle)]
 
-        return attach(x, self.sources, weights)
+        return attach(x, self.sources, weights, self.conditions.terms.checks)
 
     def solve_adjoint(self, gradient: Tensor) -> list[Tensor]:
         """The gradients in the residual and in the bounds."""

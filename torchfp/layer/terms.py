@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from torch.utils._pytree import tree_leaves
 from torchfp import autodiff
 from torchfp.autodiff import Function
 from torchfp.evidence.multipliers import MemberMultipliers
+from torchfp.layer.implicit import Check, unchanged
 from torchfp.modes import Watching
 from torchfp.operators import Box, ConvexSet, Cuts, HalfSpaces, Hyperplanes, Margins, Operator, RowBlock, Simplex, Slabs
 from torchfp.operators.custom import Sublevel
@@ -79,6 +81,7 @@ class Terms:
         self.sets: list[InSet] = []
         self.families: list[Operator] = []
         self.unknown: list[Unknown] = []
+        self.checks: list[Check] = []
 
     def add(self, view: View, op: Operator, multiplier: Any) -> None:
         """An operator that is not a composition, with its multiplier as `Result` has it."""
@@ -90,10 +93,10 @@ class Terms:
             self._simplex(view, op.total.to(self.x), self._shaped(view, multiplier))
         elif isinstance(op, ConvexSet):
             inner: Any = Piece(view, op).inner
-            self.sets.append(InSet(view, inner, self._shaped(view, multiplier).flatten()))
+            self._in_set(InSet(view, inner, self._shaped(view, multiplier).flatten()))
         elif isinstance(op, MappedSet) and isinstance(op.op, ConvexSet):
             normal = op.normal_of_part(self.x.reshape(self.space.shape), multiplier)
-            self.sets.append(InSet(op.part, op.op, self.space.flat(normal)))
+            self._in_set(InSet(op.part, op.op, self.space.flat(normal)))
         elif type(op) in (HalfSpaces, Hyperplanes, Slabs, Margins):
             assert isinstance(op, RowBlock)
             self._rows(view, op, self.space.flat(multiplier))
@@ -139,6 +142,12 @@ class Terms:
         if not runs_user_code(op):
             return method(argument)
         return self.space.apply(lambda like: method(argument.to(like.dtype)), self.x)
+
+    def _in_set(self, own: InSet) -> None:
+        self.sets.append(own)
+        if runs_user_code(own.op):
+            part = own.part(self.x).detach()
+            self.checks.append(unchanged(own.op, partial(self.ask, own.op, own.op, part + own.y.reshape(part.shape))))
 
     def _shaped(self, view: View, multiplier: Tensor) -> Tensor:
         return view.unoriented(self.space.flat(multiplier))

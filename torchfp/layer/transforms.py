@@ -112,15 +112,18 @@ class _Call:
     is_learned: list[bool]
     is_by_item: bool = False
     gradients: int = 0
-    latest: list[Any] = field(default_factory=list)  # the tensors and their graph, which jacrev asks many times
+    # By the tensors, which are kept too. Under vmap each sample has its own, since a closure may change later.
+    graphs: dict[Any, tuple[Sequence[Tensor], Graph]] = field(default_factory=dict)
 
     def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         seeds, given = tensors[: self.gradients], tensors[self.gradients :]
-        if not self.latest or any(a is not b for a, b in zip(self.latest[0], given, strict=True)):
+        if (key := tuple(map(_identity, given))) not in self.graphs:
+            if self.is_by_item:  # it calls none of the user's code, and gets copies
+                self.graphs.clear()
             with torch.enable_grad():
                 leaves = [own.detach().requires_grad_(flag) for own, flag in zip(given, self.is_learned, strict=True)]
-                self.latest[:] = given, self.graph(*leaves)
-        outputs, inputs = self.latest[1]
+                self.graphs[key] = given, self.graph(*leaves)
+        outputs, inputs = self.graphs[key][1]
         if not self.gradients:
             return tuple(output.detach().clone() for output in outputs)
         wanted = [own for own, flag in zip(inputs, self.is_learned, strict=True) if flag]
@@ -173,6 +176,12 @@ def _as_one_batch(call: _Call, tensors: Sequence[Tensor], dims: Sequence[int | N
     outputs = [output.unflatten(0, (count, items)) for output in _Opaque.apply(call, *merged)]
     shapes = [(count, *own.shape[1:]) for own, wanted in zip(stacks, is_wanted, strict=True) if wanted]
     return tuple(map(Tensor.sum_to_size, outputs, shapes) if call.gradients else outputs)
+
+
+def _identity(tensor: Tensor) -> Any:
+    """The same for every view of the same numbers."""
+    is_dense = tensor.layout == torch.strided
+    return (tensor.data_ptr(), tensor.shape, tensor.stride()) if is_dense else id(tensor)
 
 
 def _is_learned(tensor: Tensor) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,8 +97,9 @@ class Tape(Watching):
             value = func(*args, **kwargs)
             self._seen.update((id(each), each) for each in _results(value).values())
             return value
-        if name in REWRITTEN and (rewritten := REWRITTEN[name](self, *args, **kwargs)) is not None:
-            return rewritten
+        with suppress(TypeError):  # a form of the call that the rule does not know
+            if name in REWRITTEN and (rewritten := REWRITTEN[name](self, *args, **kwargs)) is not None:
+                return rewritten
         operands = [self._makers.get(id(each), each) if k < len(inputs) else each for k, each in enumerate(tensors)]
         if is_in_place:
             operands = self._before_change(operands, tensors[0])

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchfp.autodiff import ERROR_GROWTH
 from torchfp.modes import Watching
 from torchfp.structure.kinks.spellings import (
     CLAMPS,
@@ -89,6 +90,7 @@ class Cutting(Watching):
         self.atoms: list[Atom] = []
         self.left: list[Site] = []
         self._squares, self._maxima = Squares(), WeakIdKeyDictionary()
+        self._conditions = WeakIdKeyDictionary()  # the masks that are made from a tensor with a graph
 
     def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name = getattr(func, "__name__", "")
@@ -97,6 +99,8 @@ class Cutting(Watching):
                 return steps()
         if not (name in RULES or name in UNREAD or is_root(name, args)):
             value = func(*args, **kwargs)
+            if isinstance(value, Tensor) and value.dtype == torch.bool and any(map(self._varies, args)):
+                self._conditions[value] = True
             if self.plan.follows_squares:
                 self._squares.note(name, args, kwargs, value)
             return value
@@ -104,6 +108,8 @@ class Cutting(Watching):
         if kink is not None and number in self.plan.sites:
             return self.cut(number, kink)
         value = func(*args, **kwargs)
+        if name == "where" and kink is not None and not any(map(self._varies, _masks(args, kwargs))):
+            kink = None if _is_tied(kink) else kink  # equal branches, as a bifunction has at y = x, show no kink
         if self.plan.follows_squares and name in CLAMPS:
             self._squares.note_clamp(args, kwargs, value)
         self.left.append(Site(number, name, kink, value))
@@ -114,6 +120,9 @@ class Cutting(Watching):
     def whole(self, value: Tensor) -> Tensor:
         """Take a function's value for an atom: the largest of one piece."""
         return self.atom(0, MAX, lambda: value.reshape(1))
+
+    def _varies(self, value: Any) -> bool:
+        return isinstance(value, Tensor) and (value.requires_grad or value in self._conditions)
 
     def _in_steps(self, name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Callable[[], Tensor] | None:
         """The same call by simpler ones, if it holds more than one kink."""
@@ -179,6 +188,15 @@ class Cutting(Watching):
         value = atom_value(kind, scaled()) if self.variables is None else next(self.variables)
         self.atoms.append(Atom(number, kind, scaled, value))
         return value if unit is None else unit.to(value.dtype) * value
+
+
+def _masks(args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Tensor]:
+    return [each for each in (*args, *kwargs.values()) if isinstance(each, Tensor) and each.dtype == torch.bool]
+
+
+def _is_tied(kink: Kink) -> bool:
+    first, second = kink.argument().detach().unbind(-1)
+    return torch.allclose(first, second, rtol=ERROR_GROWTH * torch.finfo(first.dtype).eps, atol=0)
 
 
 def _is_entrywise(kink: Kink, value: Tensor) -> bool:

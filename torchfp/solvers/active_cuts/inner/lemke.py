@@ -46,20 +46,39 @@ class Lemke:
 def by_pivoting(sub: Subproblem) -> Iterator[Solution]:
     """The ends of several paths, and then what a search through all faces of a small problem finds."""
     form = _StandardForm(sub)
+    yield from _of_bimatrix(form)
     yield from _ends(form, _ROUNDS, _PIVOTS_A_ROW)
     if len(form.q) <= _SEARCHED_SIZE and (found := _search(form.M, form.q, sub.request.deadline)) is not None:
         yield form.solution(found)
 
 
 def _ends(form: _StandardForm, rounds: int, pivots_a_row: float) -> Iterator[Solution]:
-    size, random = len(form.q), np.random.default_rng(0)
+    return map(form.solution, _paths(form.M, form.q, len(form.axes), rounds, pivots_a_row, form.sub))
+
+
+def _paths(M: ndarray, q: ndarray, axes: int, rounds: int, pivots_a_row: float, sub: Subproblem) -> Iterator[ndarray]:
+    """The first so many `axes` are variables, and the rest are the multipliers of rows."""
+    size, random = len(q), np.random.default_rng(0)
     for turn in range(rounds):
-        cover = np.where(np.arange(size) < len(form.axes), 1.0, _ROWS_COVER if turn % 3 < 2 else 1.0)
+        cover = np.where(np.arange(size) < axes, 1.0, _ROWS_COVER if turn % 3 < 2 else 1.0)
         cover *= random.lognormal(0, 1, size) if turn else 1.0
-        q = form.q + _PERTURBATION * peak(form.q) * random.uniform(0.5, 1, size)
-        found = _path(form.M, q, cover, int(pivots_a_row * size * 2**turn), form.sub)
+        perturbed = q + _PERTURBATION * peak(q) * random.uniform(0.5, 1, size)
+        found = _path(M, perturbed, cover, int(pivots_a_row * size * 2**turn), sub)
         if found is not None:
-            yield form.solution(found)
+            yield found
+
+
+def _of_bimatrix(form: _StandardForm) -> Iterator[Solution]:
+    """The textbook form of a game with positive costs, whose paths all end on rays. Over two simplices none does."""
+    M, q = form.M, form.q
+    is_first = M[0] == 0
+    if not ((q < 0).all() and np.array_equal(np.sign(M), is_first[:, None] != is_first)):
+        return
+    sums, costs = np.array([is_first, ~is_first], dtype=float), M / -q[:, None]
+    unit = peak(costs)
+    game = np.block([[costs / unit, -sums.T], [sums, np.zeros((2, 2))]])
+    for found in _paths(game, np.r_[0 * q, -1.0, -1.0], len(q), _ROUNDS, _PIVOTS_A_ROW, form.sub):
+        yield form.solution(found[:-2] / (unit * np.where(is_first, found[-1], found[-2])))
 
 
 class _StandardForm:
