@@ -54,7 +54,8 @@ def run(path, last=None):
         if progress.iteration == last and rank() == 1:
             os.kill(os.getpid(), signal.SIGKILL)
 
-    return fp.solve(nearest(), solver=fp.PrimalDual(), checkpoint=path, checkpoint_every=0, resume=True, callbacks=die)
+    saving = {"checkpoint": path, "checkpoint_every": 0 if last else 60, "resume": True}
+    return fp.solve(nearest(), solver=fp.PrimalDual(), callbacks=die, **saving)
 
 
 def test_a_killed_run_goes_on_with_another_number_of_ranks(tmp_path):
