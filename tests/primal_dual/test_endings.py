@@ -94,9 +94,9 @@ def test_nor_is_an_exact_penalty(is_one_term):
 
 
 def test_a_small_signal_is_not_taken_for_0():
-    problem = fp.Minimize(lambda x: x.abs().sum(), fp.Hyperplanes(A, 1e-4 * A @ SPIKES))
+    problem = fp.Minimize(lambda x: x.abs().sum(), fp.Hyperplanes(A, 1e-5 * A @ SPIKES))
     result = fp.solve(problem, 0 * X, solver=ALONE, tol=1e-4)
-    assert result.status == "solved" and torch.allclose(1e4 * result.x, SPIKES, rtol=0, atol=1e-3)
+    assert result.status == "solved" and torch.allclose(1e5 * result.x, SPIKES, rtol=0, atol=1e-3)
 
 
 @pytest.mark.parametrize("prohibitive", [1e6, 1e12])
@@ -154,6 +154,14 @@ def test_the_default_chooses_and_says_why():
     np.testing.assert_allclose(large.x, np.tile(IMAGE, (7, 1, 1)), rtol=0, atol=1e-5)
     assert fp.verify(tiled(problem, 7)[0], large.x).is_solved
     assert not fp.verify(tiled(problem, 7)[0], large.x + 0.01).is_solved
+
+
+def test_a_wide_linear_program_with_dense_kinks_goes_to_products():
+    M = torch.tensor(np.random.default_rng(0).normal(size=(120, 1600)))
+    planted = (torch.arange(1600) < 4).double()
+    result = fp.solve(fp.Minimize(lambda x: x.sum() + 100 * (M @ (x - planted)).abs().sum(), fp.Box(0)), 0 * planted)
+    assert (result.status, result.method) == ("solved", "PrimalDual")
+    assert torch.allclose(result.x, planted, rtol=0, atol=1e-6)
 
 
 def test_the_default_changes_over(monkeypatch):

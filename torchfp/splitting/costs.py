@@ -35,6 +35,13 @@ class Costs:
     def has_sparse_factors(self) -> bool:
         return self.newton <= _HARDLY_MORE * self.least_newton
 
+    @property
+    def needs_many_pivots(self) -> bool:
+        """Without curvature, a few dense rows leave most variables on bounds, which `newton` does not count."""
+        composite = self.composite
+        is_flat = composite.force is None and not composite.region.bend.any()
+        return is_flat and composite.dual_size < self.size and any(term.K.on_host() is None for term in composite.terms)
+
     @cached_property
     def newton(self) -> float:
         """Of a whole solve by Newton steps, with sparse factors if the maps allow them."""

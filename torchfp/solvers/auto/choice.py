@@ -78,9 +78,11 @@ def _by_costs(split: Split, variables: str, rows: int) -> tuple[Split | None, st
     if any(term.is_spread for term in composite.terms):
         return split, f"a working set of many of the {rows:,} sharded rows would all be on one rank"
     costs, what = Costs(composite), f"{kinks:,} kink{'s' * (kinks != 1)}" if is_kinked else f"{rows:,} constraints"
-    if (costs.has_sparse_factors and not is_kinked) or costs.newton < costs.step * (
-        _STEPS_AT_KINKS if is_kinked else _STEPS
-    ):
+    if is_kinked:
+        is_cheaper = costs.newton < _STEPS_AT_KINKS * costs.step and not costs.needs_many_pivots
+    else:
+        is_cheaper = costs.has_sparse_factors or costs.newton < _STEPS * costs.step
+    if is_cheaper:
         return None, f"Newton steps in {variables} with {what} are cheaper than products"
     return split, f"Newton steps in {variables} with {what} would cost more than products"
 
