@@ -8,6 +8,7 @@ import wide_problems as wide
 from wide_problems import DENSE, IMAGE
 
 import torchfp as fp
+from torchfp.evidence.split import Split
 from torchfp.solvers.auto import relay
 
 ALONE = fp.PrimalDual(newton=False)
@@ -91,6 +92,37 @@ def test_nor_is_an_exact_penalty(is_one_term):
 
     result = fp.solve(fp.Minimize(f), 0 * X, solver=ALONE)
     assert result.status == "solved" and result.objective == pytest.approx(3, rel=1e-5)
+
+
+LIGHT_PARTS = {  # each is least at X, which meets the rows
+    "curved": lambda x: (x - X).cosh().mean(),
+    "coupled": lambda x: torch.cat([x - X, X - x]).logsumexp(0),
+}
+
+
+@pytest.mark.parametrize("light", LIGHT_PARTS)
+def test_nor_does_a_penalty_at_the_start_lend_its_size_to_a_smooth_part(light):
+    problem = fp.Minimize(lambda x: LIGHT_PARTS[light](x) + 1e6 * (A @ (x - X)).abs().sum(), fp.Box(-3, 3))
+    result = fp.solve(problem, 0 * X, solver=ALONE, tol=1e-4, max_iter=1000)
+    assert result.status != "solved" or result.objective == pytest.approx(problem.objective(X), rel=1e-3)
+
+
+@pytest.mark.parametrize("light", LIGHT_PARTS)
+def test_nor_do_the_slack_pieces_of_a_maximum(light):
+    split = Split(fp.Minimize(lambda x: LIGHT_PARTS[light](x) + 1e6 * torch.cat([A @ x - 9, 0 * x[:1]]).max()), X)
+
+    def optimality(x):
+        terms = zip(split.composite.terms, split.composite.images(x), strict=True)
+        return split.gap_at(x, torch.cat([term.typical_slopes(image) for term, image in terms]), 1e-4).optimality
+
+    assert optimality(X) <= 1e-4 < optimality(X + 0.5)
+
+
+def test_stiff_entries_do_not_drown_the_others():
+    P, best = np.diag(np.where(np.arange(len(X)) < 30, 1e8, 1.0)) + DENSE.T @ DENSE, 0.25 + X / 2
+    split = Split(fp.QuadraticProgram(P, -P @ best.numpy(), fp.Box(0, 1)), X)
+    assert split.gap_at(best, X[:0], 1e-4).optimality <= 1e-4
+    assert split.gap_at(best + 0.2 * (torch.arange(len(X)) == 99), X[:0], 1e-4).optimality > 1e-4
 
 
 def test_a_small_signal_is_not_taken_for_0():

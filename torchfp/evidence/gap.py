@@ -15,12 +15,14 @@ from torch import Tensor
 
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.curved import Curved
+from torchfp.splitting.scaling import typical_of
 from torchfp.splitting.terms import Entrywise, Term, faintest, peak_of
 from torchfp.structure.reading import SHORTEST_LENGTH
 
 # Where the objective is 0 at the solution, it is measured against these shares of what a move of x would change in its
 # lightest part. A heavy part must not count: it may be a penalty that stands for a constraint.
 _WITH_KINKS, _WITHOUT_KINKS = 1e-3, 1e-6
+_NEARLY_ZERO = 10  # times the gap
 _OF_A_SLOPE = 1e-3  # the same for the slope of a smooth function, which hides a distance up to its condition number
 _ROUNDING = 30  # eps: no slope is known better
 _BESIDE_STRAIN = 10  # times the move, where the strain holds every entry to tol as well
@@ -73,22 +75,26 @@ class Gap:
         changes = [term.change(term.K.times(self.move), y) for term, y in zip(terms, self.duals, strict=True)]
         heights = [term.gap(*at) for term, *at in zip(terms, self.images, self.touches, self.duals, strict=True)]
         extents = [term.extent(image) for term, image in zip(terms, self.images, strict=True)]
+        spreads = [term.spread(image) for term, image in zip(terms, self.images, strict=True)]
         bending, of_force = region.bend @ self.move.square(), self._force_change.abs() @ self.move.abs()
         held = region.along(self.residual).abs() @ self.move.abs()
         shared, count = [bending, of_force, held, self._own_extent()], len(terms)
-        bend, force, hold, extent, *numbers = composite.numbers(shared, [changes, heights, extents])
-        by_term, height, extent = numbers[:count], sum(numbers[count : 2 * count]), sum(numbers[2 * count :], extent)
-        change = bend + force + hold + sum(by_term)
+        bend, force, hold, extent, *numbers = composite.numbers(shared, [changes, heights, extents, spreads])
+        by_term, *sums = (numbers[k * count : (k + 1) * count] for k in range(4))
+        height, of_terms, spread = map(sum, sums)
+        change, extent = bend + force + hold + sum(by_term), extent + of_terms
         loose, linear = self._loose_changes()
         change = min(change, _OF_LOOSE * max(loose, extent if extent < math.inf else 0) or self.tol * change)
-        parts = [own * term.evenness for term, own in zip(terms, by_term, strict=True) if not term.is_constraint]
-        lightest = min(change, _least([bend or linear, force, *parts]))
-        size = max(extent, (_WITH_KINKS if self.is_kinked else _WITHOUT_KINKS) * lightest)
-        size = min(size, change if self.is_kinked else _BESIDE_STRAIN * change)
 
         weights = self._weights(by_term, force)
         radius = (weights * x).norm() + self.unit * weights.mean()
         (gain,) = composite.numbers([region.gain(x, self.residual, radius, weights)])
+
+        of_bend, *evenness = composite.evenness
+        parts = [own * even for term, own, even in zip(terms, by_term, evenness, strict=True) if not term.is_constraint]
+        lightest = min(change, _least([of_bend * bend or linear, force, *parts]))
+        size = self._size(max(extent, min(spread, lightest)), lightest, height + gain)
+        size = min(size, change if self.is_kinked else _BESIDE_STRAIN * change)
         for_slope = min(_OF_A_SLOPE * change, max(size, _OF_A_SLOPE * lightest))
         for_slope = max(for_slope, change * min(1.0, _ROUNDING * torch.finfo(x.dtype).eps / self.tol))
         if not self.is_kinked and any(term.is_constraint for term in terms):
@@ -97,6 +103,13 @@ class Gap:
         steady = [own for term, own in zip(terms, by_term, strict=True) if _is_steady(term)]
         most = _least([bend or linear, *steady]) / math.sqrt(self.tol)
         return _share(height, min(size, most)), _share(gain, min(size if self.is_kinked else for_slope, most))
+
+    def _size(self, extent: float, lightest: float, gap: float) -> float:
+        """The objective's own, unless that may be 0: then it is not much larger than the gap."""
+        may_be_zero = min(1.0, _NEARLY_ZERO * gap / extent) if extent > 0 else 1.0
+        rounding = _ROUNDING * torch.finfo(self.x.dtype).eps / self.tol
+        share = _WITH_KINKS if self.is_kinked else _WITHOUT_KINKS
+        return max(extent, share * lightest * max(may_be_zero, min(1.0, rounding / share)))
 
     def _loose_changes(self) -> tuple[float, float]:
         """What the move would change if all entries were like those that no bound holds, and of the linear cost alone.
@@ -129,7 +142,7 @@ class Gap:
             sigma = (strengths[-1] / lengths).clamp(min=faintest(y))
             moves.append(peak_of((term.prox(y + sigma * image, sigma) - y) / (sigma * lengths)))
         own = region.along(region.slope(self.x)).abs() + unit * region.bend
-        own = own + self._force_change.abs() + self._force_change.abs().mean()
+        own = own + self._force_change.abs() + typical_of(self._force_change.abs(), 0.0)
         generator = torch.Generator().manual_seed(0)
         for term, strength in zip(self.terms, strengths, strict=True):
             signs = (torch.rand(term.size, generator=generator, device="cpu") - 0.5 for _ in range(_PATTERNS))
@@ -159,9 +172,9 @@ class Gap:
 
     def _own_extent(self) -> Tensor:
         region, force, x = self.composite.region, self.composite.force, self.x
-        if force is not None:
-            return x.new_full((), math.inf) if force.potential is None else (force.potential(x) + region.cost(x)).abs()
-        slopes = region.slope(x).abs()
+        if force is not None and force.potential is None:
+            return x.new_full((), math.inf)
+        slopes = (region.slope(x) if force is None else region.slope(x) + force.field(x)).abs()
         return slopes @ x.abs().minimum((slopes / (2 * region.bend)).nan_to_num(0, math.inf))
 
     def _weights(self, changes: Sequence[float], of_force: float) -> Tensor:

@@ -29,6 +29,7 @@ from torchfp.structure.reading import Structure
 from torchfp.tensors import as_matrix, flat_host, to_host
 
 MISREAD = "The function is not what it was read as, so its kinks cannot be proved optimal."
+LOCAL = "The constraints do not meet as they were read, but one has a mask or a branch and may differ elsewhere."
 COARSE = "The function is much flatter here than where it was read."
 _STEEPEST = 8  # slope that an atom has in its own units
 _BESIDE = 1e2  # times the reach: a reading must hold this far around x, so that its slopes are the function's
@@ -143,6 +144,7 @@ def refutation_below(lift: Lift, found: Refutation) -> Refutation:
     b, weights, origins = map(np.concatenate, vectors)
     A = as_matrix(stack(matrices)[:, : lift.size], "A")
     sources = torch.tensor(owners, device="cpu")[torch.from_numpy(origins)]
-    return found._replace(
-        certificate=Certificate(A, torch.from_numpy(b), torch.from_numpy(weights / weights.sum()), sources)
-    )
+    certificate = Certificate(A, torch.from_numpy(b), torch.from_numpy(weights / weights.sum()), sources)
+    # A certificate speaks of every point, and a function that branches has been read around one.
+    is_local = any(own in lift.readings and lift.readings[own].cut.plan.branches for own in origins.tolist())
+    return found._replace(certificate=certificate, objection=found.objection or (LOCAL if is_local else ""))

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -18,6 +19,8 @@ from torchfp.splitting.region import Region
 from torchfp.splitting.scaling import Scaling, scaling_of
 from torchfp.splitting.terms import Function, Term
 from torchfp.structure.domain import excusing
+
+_LIGHT = 0.1  # the share of the entries that counts as light, since a single one may be so by chance
 
 
 class Unreadable(ValueError):
@@ -36,6 +39,15 @@ class Force:
     def __post_init__(self) -> None:
         self.field = _total(self.field, lambda x: torch.full_like(x, math.nan))
         self.potential = self.potential and _total(self.potential, lambda x: x.new_full((), math.nan))
+
+
+def _evenness(weights: Tensor) -> Tensor:
+    used = weights[weights > 0]
+    return (
+        used.kthvalue(math.ceil(_LIGHT * len(used))).values.div(used.mean()).clamp(max=1)
+        if len(used)
+        else weights.new_ones(())
+    )
 
 
 def _total(function: Function, outside: Function) -> Function:
@@ -78,6 +90,13 @@ class Composite:
         if self._scalings is None:
             self._scalings = [scaling_of(term, self.region, self.pattern) for term in self.terms]
         return self._scalings
+
+    @cached_property
+    def evenness(self) -> list[float]:
+        """For the region's bend and then each term: the weight of its light entries over the mean one."""
+        pairs = zip(self.terms, self.scalings, strict=True)
+        weights = [self.region.bend, *(term.weights_by_entry(scaling.sizes) for term, scaling in pairs)]
+        return self.numbers([self.region.bend.new_ones(()) if own is None else _evenness(own) for own in weights])
 
     def split(self, y: Tensor) -> Sequence[Tensor]:
         return y.split([term.size for term in self.terms]) if self.terms else ()

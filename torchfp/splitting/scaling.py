@@ -45,7 +45,7 @@ def scaling_of(term: Term, region: Region, pattern: Callable[[int], Tensor]) -> 
     assert sizes is not None
     is_used, rows, columns = (across > 0).reshape(-1, term.width), rows.square(), columns.square()
     groups = (rows.reshape(-1, term.width) * is_used).amax(1)
-    groups = groups.where(groups > 0, _typical(groups))
+    groups = groups.where(groups > 0, typical_of(groups))
     rows, columns = _levelled(groups).repeat_interleave(term.width), region.evened(_levelled(columns * (down > 0)))
     inverse = columns.where(columns > 0, torch.inf).rsqrt()
 
@@ -58,21 +58,25 @@ def scaling_of(term: Term, region: Region, pattern: Callable[[int], Tensor]) -> 
 
 
 def snapped(estimates: Tensor) -> Tensor:
-    typical = _typical(estimates)
+    typical = typical_of(estimates)
     return typical.where((estimates * _ALIKE > typical) & (estimates < _ALIKE * typical), estimates)
 
 
 def _levelled(weights: Tensor) -> Tensor:
     """One value for all, where only the edge of a grid differs. A step then reads fewer vectors."""
-    typical = _typical(weights)
+    typical = typical_of(weights)
     is_inner = (weights - typical).abs() <= _SAME * typical
     is_level = (is_inner.sum() >= _MOST * len(weights)) & ((weights > 0) & (weights <= _EDGE * typical)).all()
     return typical.where(is_level, weights)
 
 
-def _typical(values: Tensor) -> Tensor:
+def typical_of(values: Tensor, default: float = 1.0) -> Tensor:
     """The median of those that are not 0."""
-    return values.where(values > 0, torch.nan).nanmedian().nan_to_num(1.0) if len(values) else values.new_ones(())
+    return (
+        values.where(values > 0, torch.nan).nanmedian().nan_to_num(default)
+        if len(values)
+        else values.new_full((), default)
+    )
 
 
 def _has_one_sign(K: Map, pattern: Callable[[int], Tensor]) -> bool:

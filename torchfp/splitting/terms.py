@@ -27,15 +27,8 @@ class Term:
     def __init__(self, K: Map) -> None:
         self.K, self.size = K, K.shape[0]
 
-    @cached_property
-    def evenness(self) -> float:
-        """The typical weight of an entry over the mean one, which a few heavy entries pull far apart."""
-        if (weights := self._weights()) is None:
-            return 1.0
-        weights = weights.where(weights > 0, math.nan)
-        return (weights.nanmedian() / weights.nanmean()).nan_to_num(1.0).clamp(max=1.0).item()
-
-    def _weights(self) -> Tensor | None:
+    def weights_by_entry(self, sizes: Tensor) -> Tensor | None:
+        """How much each entry changes the term when its image moves by those sizes, if that is the same everywhere."""
         return None
 
     def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
@@ -49,6 +42,10 @@ class Term:
     def extent(self, image: Tensor) -> Tensor:
         """How large the term is, in a way that no constant changes."""
         return self.value(image)
+
+    def spread(self, image: Tensor) -> Tensor:
+        """How large its pieces are, where the term itself may be 0 by chance, as the value of a game is."""
+        return image.new_zeros(())
 
     def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
         """How far h lies above its tangent at `touch`, where its slope is y."""
@@ -116,8 +113,10 @@ class Entrywise(Term):
         self.lower, self.upper, self.slope, self.bend, self.most = lower, upper, slope, bend, most
         self.is_constraint, self.is_kinked = bend is None and most is None, most is not None
 
-    def _weights(self) -> Tensor | None:
-        return self.bend if self.most is None else self.most
+    def weights_by_entry(self, sizes: Tensor) -> Tensor | None:
+        if self.most is not None:
+            return self.most * sizes
+        return None if self.bend is None else self.bend * sizes.square()
 
     def share(self, sigma: Tensor) -> Tensor | None:
         return None if self.bend is None else self.bend / (self.bend + sigma)
@@ -199,8 +198,8 @@ class Grouped(Term):
         super().__init__(K)
         self.offset, self.weights, self.shape, self.width = offset, weights, shape, math.prod(shape)
 
-    def _weights(self) -> Tensor:
-        return self.weights
+    def weights_by_entry(self, sizes: Tensor) -> Tensor:
+        return self.weights.repeat_interleave(self.width) * sizes
 
     def of_groups(self, groups: Tensor) -> Tensor:
         raise NotImplementedError
@@ -245,6 +244,9 @@ class Maxima(Grouped):
         return (groups - groups.mean(1, keepdim=True)).reshape(-1)
 
     def extent(self, image: Tensor) -> Tensor:
+        return self.value(image).abs().minimum(self.spread(image))
+
+    def spread(self, image: Tensor) -> Tensor:
         groups = (image + self.offset).reshape(-1, self.width)
         return self.weights @ (groups.amax(1) - groups.amin(1))
 

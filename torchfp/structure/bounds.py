@@ -17,6 +17,7 @@ from torchfp.structure.space import Space
 from torchfp.tensors import single_number
 
 _PROBE = 1e-2  # of x's size: how far apart the points lie at which functions are read
+_FAR = 1e4  # the same for those that test a reading elsewhere
 
 
 class Bounds:
@@ -65,6 +66,11 @@ class Bounds:
         length = _PROBE * (x.abs().max().item() or 1.0)
         first = self.short_of(x, self.inward(x, length * self.pattern()))
         return [first, *(self.short_of(first, self.inward(first, length * self.pattern(seed))) for seed in (1, 2, 3))]
+
+    def far_from(self, x: Tensor) -> list[Tensor]:
+        """On both sides of it."""
+        move = _FAR * max(x.abs().max().item(), 1.0) * self.pattern()
+        return [self.short_of(x, move), self.short_of(x, -move)]
 
     def symmetric_part(self, vectors: Tensor) -> Tensor:
         """Of a flat x, or of each row."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from torchfp.evidence.lifted import COARSE, MISREAD
+from torchfp.evidence.lifted import COARSE, LOCAL, MISREAD
 from torchfp.evidence.statement import Statement
 from torchfp.problems import Equilibrium, Minimize
 from torchfp.solvers.active_cuts.search import Search
@@ -44,6 +44,7 @@ def _next_form(search: Search) -> Form | None:
     if statement.lift is not None and statement.lift.readings and Form.PLAIN not in tried:
         is_misread = status == Status.DIVERGED or objection == MISREAD or statement.lift.is_misread
         is_misread |= status == Status.STALLED and bool(objection)  # cutting may be what made it not convex
+        is_misread |= last.verdict is not None and last.verdict.message == LOCAL
         if is_misread and statement.form != Form.EPIGRAPH:
             return Form.PRICED if may_price else Form.PLAIN
     is_hindered = status == Status.STALLED or (status is None and search.met_kink)

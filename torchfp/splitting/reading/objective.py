@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -44,7 +45,8 @@ class _Marking(Cutting):
 
 
 def read_objective(f: Callable[[Tensor], Tensor], reader: Reader, composite: Composite) -> None:
-    plan, _ = survey(reader.rerouted(f), reader.space, reader.points, lambda site: site.kink is not None, False)
+    far = partial(reader.bounds.far_from, reader.point)
+    plan, _ = survey(reader.rerouted(f), reader.space, reader.points, lambda site: site.kink is not None, False, far)
 
     def record(x: Tensor) -> tuple[Tensor, Tensor, Recording, list[Atom]]:
         with autodiff.recording(x) as leaf:

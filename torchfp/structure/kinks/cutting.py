@@ -33,6 +33,7 @@ from torchfp.structure.kinks.spellings import (
 from torchfp.structure.kinks.squares import Squares, is_root
 
 FREE = "free"  # a new variable that no constraint ties; its argument is only where it starts
+_CHOOSING = ("where", "item", "tolist", "numpy", "__bool__", "__float__", "__int__", "argmax", "argmin", "argsort")
 
 _ATOMS: dict[str, Callable[[Tensor], Tensor]] = {
     MAX: lambda u: u.amax(-1),
@@ -67,6 +68,7 @@ class Site:
     name: str
     kink: Kink | None
     value: Any
+    is_switch: bool = False  # a `where` whose condition depends on x
 
 
 @dataclass
@@ -76,6 +78,9 @@ class Plan:
     sites: dict[int, tuple[int, ...]] = field(default_factory=dict)
     follows_squares: bool = True
     is_whole: bool = False  # the function is one atom, whatever it is made of
+    branches: bool = (
+        False  # whether it was seen to choose, so that it may be another function far from where it was read
+    )
 
 
 class Cutting(Watching):
@@ -94,13 +99,16 @@ class Cutting(Watching):
 
     def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name = getattr(func, "__name__", "")
+        self.plan.branches |= name in _CHOOSING or name in UNREAD
         if steps := self._in_steps(name, args, kwargs):
             with self:
                 return steps()
         if not (name in RULES or name in UNREAD or is_root(name, args)):
             value = func(*args, **kwargs)
-            if isinstance(value, Tensor) and value.dtype == torch.bool and any(map(self._varies, args)):
-                self._conditions[value] = True
+            if isinstance(value, Tensor) and value.dtype == torch.bool:
+                self.plan.branches = True
+                if any(map(self._varies, args)):
+                    self._conditions[value] = True
             if self.plan.follows_squares:
                 self._squares.note(name, args, kwargs, value)
             return value
@@ -108,11 +116,12 @@ class Cutting(Watching):
         if kink is not None and number in self.plan.sites:
             return self.cut(number, kink)
         value = func(*args, **kwargs)
-        if name == "where" and kink is not None and not any(map(self._varies, _masks(args, kwargs))):
+        is_switch = name == "where" and any(map(self._varies, _masks(args, kwargs)))
+        if name == "where" and kink is not None and not is_switch:
             kink = None if _is_tied(kink) else kink  # equal branches, as a bifunction has at y = x, show no kink
         if self.plan.follows_squares and name in CLAMPS:
             self._squares.note_clamp(args, kwargs, value)
-        self.left.append(Site(number, name, kink, value))
+        self.left.append(Site(number, name, kink, value, is_switch))
         if kink is not None and kink.kind == MAX and kink.sign > 0 and isinstance(value, Tensor):
             self._maxima[value] = kink
         return value

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from enum import Enum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import scipy.sparse as sp
@@ -154,7 +155,8 @@ class Readings:
     ) -> Reading | None:
         left: list[str] = []
         with excusing(RuntimeError, IndexError):  # a function that cannot be read is left as it is
-            plan, left = survey(function, self.space, self.points, is_wanted, self.eager)
+            far = partial(self.structure.bounds.far_from, self.points[0])
+            plan, left = survey(function, self.space, self.points, is_wanted, self.eager, far)
             is_plain = may_be_affine and count >= _LONG_AFFINE and not left
             while plan.sites or is_plain:
                 cut = CutFunction(function, plan, self.space, self.points)
@@ -171,7 +173,7 @@ class Readings:
                     self.unread += left
                     return Reading(cut, parts) if plan.sites or parts[-1] is not None else None
                 left, is_plain = [*left, "a norm or kink of a function that is not affine"], False
-                plan = Plan({site: own for site, own in plan.sites.items() if site not in curved}, plan.follows_squares)
+                plan = replace(plan, sites={site: own for site, own in plan.sites.items() if site not in curved})
         self.unread += left
         return None
 

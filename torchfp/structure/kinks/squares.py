@@ -15,6 +15,7 @@ Roots = Callable[[], Tensor]  # of the terms that add up to each entry, along a 
 
 _POWERS, _PRODUCTS, _SUMS = ("pow", "__pow__"), ("mul", "__mul__", "__rmul__"), ("add", "__add__", "__radd__")
 ROOTS = ("sqrt", *_POWERS)
+_QUOTIENTS = ("div", "__truediv__")
 _INNER_PRODUCTS = ("dot", "matmul", "__matmul__")
 
 
@@ -32,8 +33,11 @@ class Squares:
     def note_clamp(self, args: tuple[Any, ...], kwargs: dict[str, Any], value: Tensor) -> None:
         given = dict(zip(("input", "min", "max"), args, strict=False)) | kwargs
         least, roots = given.get("min"), self._of(given.get("input"))
-        if roots and isinstance(least, int | float) and least > 0 and given.get("max") is None:
-            self._clamped[value] = roots, least
+        if roots and isinstance(least, int | float) and given.get("max") is None:
+            if least > 0:
+                self._clamped[value] = roots, least
+            else:
+                self._roots[value], self._floors[value] = roots, self._floors.get(given["input"], 0.0)
 
     def root_of_clamp(self, total: Any) -> Callable[[], Tensor] | None:
         """A clamp that guards a root is one of the norm."""
@@ -72,6 +76,8 @@ class Squares:
             return lambda: (
                 share**0.5 * last(first().movedim(-1, 0), _after_first(dim, x.ndim)).movedim(0, -1).reshape(*shape, -1)
             )
+        if first and name in _QUOTIENTS and not (second or kwargs):
+            return lambda: first() / torch.as_tensor(other, dtype=x.dtype, device=x.device).sqrt()[..., None]
         roots, factor = (first, other) if first else (second, x)
         if roots and name in _PRODUCTS and not (first and second):  # a factor that depends on x shows as not affine
             return lambda: roots() * torch.as_tensor(factor, dtype=x.dtype, device=x.device).sqrt()[..., None]

@@ -32,10 +32,12 @@ def survey(
     points: Sequence[Tensor],
     is_wanted: Callable[[Site], bool],
     eager: bool,
+    far: Callable[[], Sequence[Tensor]] = tuple,
 ) -> Survey:
     """A kink is cut where the function grows with it, and unless `eager` only where it grows linearly.
 
-    That leaves out the square of a norm, which is smooth, and a clamp under a logarithm. It is judged at two points.
+    That leaves out the square of a norm, which is smooth, and a clamp under a logarithm. It is judged at two points,
+    and a `where` also at the `far` ones.
     """
     plan, names = Plan(), dict[int, str]()
     for _ in range(_DEPTH):
@@ -43,8 +45,12 @@ def survey(
         names |= {number: site.name for number, (site, _) in first.items() if site.kink or site.name not in ROOTS}
         wanted = {number: pair for number, pair in first.items() if pair[0].kink and is_wanted(pair[0])}
         if any(_is_concave(site, weights) for site, weights in first.values()):
-            return Survey(Plan(), list(names.values()))
-        second = _weights(function, space, points[1], plan) if wanted else {}
+            return Survey(Plan(branches=plan.branches), list(names.values()))
+        second = _weights(function, space, points[1], plan, marks_branches=True) if wanted else {}
+        for point in far() if any(site.name == "where" for site, _ in wanted.values()) else ():
+            for number, (site, _) in _weights(function, space, point, plan).items():
+                if site.is_switch and not _is_same_kink(site, site):  # both points lay where one branch is the larger
+                    wanted.pop(number, None)
         for number, (site, weights) in wanted.items():
             other = second.get(number)
             if other and _is_same_kink(site, other[0]) and (eager or _agree(weights, other[1])):
@@ -71,8 +77,13 @@ def count_kinks(function: Callable[[Tensor], Any], space: Space, x: Tensor) -> i
     return sum(site.kink is not None for site in cutting.left)
 
 
-def _weights(function: Callable[[Tensor], Any], space: Space, x: Tensor, plan: Plan) -> dict[int, tuple[Site, Tensor]]:
-    """For each site that is left, how the function and the atoms that are cut change with its value."""
+def _weights(
+    function: Callable[[Tensor], Any], space: Space, x: Tensor, plan: Plan, marks_branches: bool = False
+) -> dict[int, tuple[Site, Tensor]]:
+    """For each site that is left, how the function and the atoms that are cut change with its value.
+
+    `marks_branches` doubles that inside the branches of a `where`, whose weights hold only until it switches.
+    """
 
     def call(point: Tensor) -> tuple[Any, Cutting]:
         with Cutting(plan) as cutting:
@@ -89,6 +100,7 @@ def _weights(function: Callable[[Tensor], Any], space: Space, x: Tensor, plan: P
         # Only hooks on the way to x are called, which leaves out kinks in data that have a graph of their own.
         weights: dict[int, Tensor | None] = {}
         hooks = [_values_of(site).register_hook(partial(weights.__setitem__, site.number)) for site in sites]
+        hooks += [site.value.register_hook(lambda g: 2 * g) for site in sites if marks_branches and site.is_switch]
         torch.autograd.grad(total, leaf, allow_unused=True, retain_graph=True)
         for hook in hooks:
             hook.remove()
