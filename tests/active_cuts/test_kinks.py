@@ -91,6 +91,10 @@ TERMS = {
     "largest row": (lambda x: 3 * torch.linalg.norm(x.view(3, 4), torch.inf), 3 * cp.max(cp.sum(cp.abs(W), 1))),
     "pdist": (lambda x: 2 * torch.pdist(x.view(3, 4)).sum(), 2 * sum(cp.norm(W[i] - W[i - 1]) for i in range(3))),
     "builtin sum": (lambda x: 3 * sum(row**2 for row in x.view(3, 4)).sqrt().sum(), 3 * cp.sum(cp.norm(W, 2, 0))),
+    "root of a quotient": (
+        lambda x: 6 * ((x.view(3, 4) ** 2).sum(0) / 4).clamp(min=0).sqrt().sum(),
+        3 * cp.sum(cp.norm(W, 2, 0)),
+    ),
     "guarded root": (
         lambda x: 3 * (x.view(3, 4) ** 2).sum(0).clamp(min=0.01).sqrt().sum(),
         3 * cp.sum(cp.maximum(cp.norm(W, 2, 0), 0.1)),
@@ -272,3 +276,46 @@ def test_the_edge_of_a_cone_is_no_pole():
     result = fp.solve(fp.Minimize(lambda x: (x - points).square().sum(), cones), 0 * points)
     assert result.status == "solved", result.message
     assert_close(result.x, fp.Each(fp.SecondOrderCone())(points), atol=2e-6, rtol=0)
+
+
+SHORTFALLS = {  # below 10, each a convex function
+    "where": lambda x: torch.where(x < 10, (10 - x) ** 2, 0),
+    "index": lambda x: (x - 10)[x < 10].abs(),
+    "product": lambda x: (x.detach() < 10) * (x - 10).abs(),
+    "branch": lambda x: torch.stack([(each - 10).abs() if each < 10 else 0 * each for each in x]),
+}
+
+
+@pytest.mark.parametrize("name", SHORTFALLS)
+def test_a_function_that_branches_is_not_infeasible_for_how_it_was_read(name):
+    limit = fp.Sublevel(lambda x: SHORTFALLS[name](x).sum() - 1)
+
+    def with_total(total):
+        return fp.solve(fp.Minimize(lambda x: x @ x, [limit, fp.Hyperplanes([[1, 1, 1]], total)]), START[:3])
+
+    result = with_total(90)
+    assert result.status == "solved" and (result.x - 30).abs().max() < 1e-6
+    assert with_total(9).status == "infeasible"
+
+
+def test_the_kink_inside_a_handwritten_huber_loss_stays():
+    y = b + 100
+
+    def by_hand(x):
+        r = (A @ x + 30 * x[0] - y).abs()
+        return torch.where(r < 1, r**2 / 2, r - 0.5).sum()
+
+    twin = cp.sum(cp.huber(A.numpy() @ w + 30 * w[0] - y.numpy())) / 2
+    budget = 1.2 * cp.Problem(cp.Minimize(twin)).solve("CLARABEL")
+    result = fp.solve(fp.Minimize(lambda x: x.abs().sum(), fp.Sublevel(lambda x: by_hand(x) - budget)), START)
+    assert result.status == "solved", result.message
+    assert_close(result.x, by_cvxpy(cp.norm1(w), twin <= budget), atol=1e-5, rtol=0)
+
+
+def test_rows_that_form_a_tree_are_factored():
+    """Each row of the answer is the projection on a 1-norm ball."""
+    points = torch.from_numpy(np.random.default_rng(0).normal(size=(45, 45)))
+    bound = fp.Sublevel(lambda x: torch.linalg.matrix_norm(x, torch.inf) - 1)
+    result = fp.solve(fp.NearestPoint(points, bound))
+    assert result.status == "solved" and "PIQP" in result.method
+    assert_close(result.x, fp.Each(fp.L1Ball(1.0))(points), atol=1e-6, rtol=0)

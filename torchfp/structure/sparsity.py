@@ -15,6 +15,7 @@ _HOPELESS_WORK, _NOTICEABLE_WORK = 2e11, 2e8  # multiplications in one factorisa
 _NEARLY_DENSE = 0.01  # of the cube of the size
 _DISSECTED = 10  # times the cube of the widest front: the work on a grid, in the best order
 _LARGE = 1000  # rows and columns; below it even a full factorisation is quick
+_TWIG, _PRUNINGS = 3, 8  # neighbours, up to which eliminating a node adds no more links than it removes
 _NARROW_BAND = 120  # columns
 _DENSE_ROW = 10  # times the root of the size, which is where minimum-degree orderings call a row dense
 
@@ -27,10 +28,28 @@ def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
     hessian = hessian if sp.issparse(hessian) else None
     graph = _saddle_pattern(hessian, A) if A is not None and sp.issparse(A) else hessian
     assert graph is not None
+    return _is_costly(graph) and _is_costly(_without_twigs(graph))
+
+
+def _is_costly(graph: Matrix) -> bool:
     front = _front(graph)
     work = front @ front
     # This order overstates the work on a grid, whose front stays narrow, but not where the front takes in everything.
     return bool(work > _HOPELESS_WORK or work > max(_NOTICEABLE_WORK, _NEARLY_DENSE * len(front) ** 3))
+
+
+def _without_twigs(graph: Matrix) -> Matrix:
+    """What is left once the nodes with few neighbours are eliminated. Those cost nothing, yet they widen a front."""
+    random = np.random.default_rng(0)
+    for _ in range(_PRUNINGS):
+        graph = sp.csr_array(graph + sp.eye_array(graph.shape[0], dtype=bool))
+        ranks = np.where(np.diff(graph.indptr) <= _TWIG + 1, random.random(graph.shape[0]), np.inf)
+        goes = (ranks < np.inf) & (ranks == np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1]))
+        if goes.all() or not goes.any():
+            break
+        links = graph[~goes][:, goes]
+        graph = graph[~goes][:, ~goes] + links @ links.T
+    return graph
 
 
 def factor_work(A: Matrix) -> float:

@@ -40,9 +40,8 @@ class _Block(NamedTuple):
 
 
 def fits_conic(sub: Subproblem) -> bool:
-    entries = sum(
-        0 if matrix is None else matrix.nnz if sp.issparse(matrix) else matrix.size for matrix in (sub.H.matrix, sub.A)
-    )
+    matrices = [matrix for matrix in (sub.H.matrix, sub.A) if matrix is not None]
+    entries = sum(matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix)) for matrix in matrices)
     is_plain = sub.H.symmetric and not sub.H.products and entries <= _MOST_ENTRIES
     return is_plain and all(_is_conic(*_parts_of(member)) for member in sub.sets)
 
