@@ -9,6 +9,7 @@ from wide_problems import IMAGE, PRICES, SIZE
 
 import torchfp as fp
 from torchfp.evidence.split import Split
+from torchfp.solvers.primal_dual import matrix_game
 from torchfp.splitting.fused import Fused
 from torchfp.splitting.iteration import Iteration
 
@@ -144,3 +145,11 @@ def test_the_kernels_take_the_same_steps_as_the_tensor_operations(name, monkeypa
     fused = iterate()
     monkeypatch.setattr(Fused, "takes", lambda composite: False)
     assert torch.allclose(torch.cat(fused[:2]), torch.cat(iterate()[:2]), rtol=0, atol=1e-11)
+
+
+def test_a_games_newton_system_stays_definite_at_the_answer():
+    payoffs, x, y = wide.matrix_game(60)
+    x, y, played = x[:30], y[:30], payoffs[:30, :30]
+    for shift in range(8):  # each rounds in another way
+        direction = matrix_game._newton(played + shift, x, y, 1e-13 / x, 1e-13 / y)
+        assert np.abs(direction(0 * x, 0 * y)[0]).max() < 1e-9
