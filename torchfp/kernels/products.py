@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numba import uintp
 from numpy import ndarray
 from torch import Tensor
 
@@ -16,6 +17,7 @@ from torchfp.kernels.storage import kernel_rows
 from torchfp.tensors import csr_tensor, to_host
 
 _LIGHT = 24  # entries for each row and column. With more, the passes over the vectors cost little beside a product
+_SHORT = 8  # entries in a row, on average: a vectorised loop takes longer to begin than these take to add
 _ENTRIES_A_SHARE = 8  # for each column; with fewer, adding up the threads' shares costs more than they save
 
 
@@ -56,7 +58,10 @@ class Matrix:
         count = self.shape[0]
         if not turned:
             out = np.empty(count)
-            over_range(loops.products, loops.parallel_products, count, self.entries, self.rows, None, vector, out)
+            if self.is_sparse and self.entries <= _SHORT * count:
+                over_range(_short_products, _parallel_short_products, count, self.entries, self.rows, vector, out)
+            else:
+                over_range(loops.products, loops.parallel_products, count, self.entries, self.rows, None, vector, out)
             return torch.from_numpy(out)
         shares = self.blank_shares()
         over_range(_combine, _parallel_combine, len(shares), self.entries, self.rows, vector, shares)
@@ -86,6 +91,24 @@ def _transposed(A: Tensor) -> Tensor:
     return csr_tensor(
         torch.searchsorted(ordered, edges).to(columns.dtype), rows[order], A.values()[order], A.shape[::-1]
     )
+
+
+@kernel
+def _short_products(start: int, stop: int, rows: Rows, x: ndarray, out: ndarray) -> None:
+    indptr, indices, values = rows
+    k = uintp(indptr[start])
+    for i in range(uintp(start), uintp(stop)):
+        total, end = 0.0, uintp(indptr[i + uintp(1)])
+        while k < end:
+            total += values[k] * x[uintp(indices[k])]
+            k += uintp(1)
+        out[i] = total
+
+
+@parallel_kernel
+def _parallel_short_products(parts: int, count: int, rows: Rows, x: ndarray, out: ndarray) -> None:
+    for part in prange(parts):
+        _short_products(part * count // parts, (part + 1) * count // parts, rows, x, out)
 
 
 @kernel

@@ -79,7 +79,8 @@ def _by_costs(split: Split, variables: str, rows: int) -> tuple[Split | None, st
         return split, f"a working set of many of the {rows:,} sharded rows would all be on one rank"
     costs, what = Costs(composite), f"{kinks:,} kink{'s' * (kinks != 1)}" if is_kinked else f"{rows:,} constraints"
     if is_kinked:
-        is_cheaper = costs.newton < _STEPS_AT_KINKS * costs.step and not costs.needs_many_pivots
+        budget = _STEPS_AT_KINKS * costs.step
+        is_cheaper = costs.least_newton < budget and costs.newton < budget and not costs.needs_many_pivots
     else:
         is_cheaper = costs.has_sparse_factors or costs.newton < _STEPS * costs.step
     if is_cheaper:

@@ -37,7 +37,7 @@ _CHOOSING = ("where", "item", "tolist", "numpy", "__bool__", "__float__", "__int
 
 _ATOMS: dict[str, Callable[[Tensor], Tensor]] = {
     MAX: lambda u: u.amax(-1),
-    NORM: lambda u: u.norm(dim=-1),
+    NORM: lambda u: (u.square() @ u.new_ones(u.shape[-1])).sqrt(),  # torch is slow to reduce along a short axis
     NUCLEAR: lambda u: torch.linalg.matrix_norm(u, "nuc"),
     SPECTRAL: lambda u: torch.linalg.matrix_norm(u, 2),
     EIGEN: lambda u: torch.linalg.eigvalsh(u)[..., -1],
