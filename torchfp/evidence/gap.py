@@ -83,7 +83,7 @@ class Gap:
         by_term, *sums = (numbers[k * count : (k + 1) * count] for k in range(4))
         height, of_terms, spread = map(sum, sums)
         change, extent = bend + force + hold + sum(by_term), extent + of_terms
-        loose, linear = self._loose_changes()
+        loose, linear = self._loose_changes(changes)
         change = min(change, _OF_LOOSE * max(loose, extent if extent < math.inf else 0) or self.tol * change)
 
         weights = self._weights(by_term, force)
@@ -111,17 +111,19 @@ class Gap:
         share = _WITH_KINKS if self.is_kinked else _WITHOUT_KINKS
         return max(extent, share * lightest * max(may_be_zero, min(1.0, rounding / share)))
 
-    def _loose_changes(self) -> tuple[float, float]:
+    def _loose_changes(self, changes: list[Tensor]) -> tuple[float, float]:
         """What the move would change if all entries were like those that no bound holds, and of the linear cost alone.
 
         A prohibitive cost keeps its entry at the bound, and must not make the choice among the others look trifling.
         """
         composite, region, x = self.composite, self.composite.region, self.x
         held = region.pressure(x, self.residual).sign()
-        step = self.unit * composite.pattern(0) * (held == 0)
-        probes = [region.project(x - 2 * self.unit * held + sign * step) for sign in (1, -1)]
-        move = (probes[0] - probes[1]) / 2
-        changes = [term.change(term.K.times(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
+        probes, move = self.probes, self.move
+        if composite.numbers([held.abs().max()])[0]:
+            step = self.unit * composite.pattern(0) * (held == 0)
+            probes = [region.project(x - 2 * self.unit * held + sign * step) for sign in (1, -1)]
+            move = (probes[0] - probes[1]) / 2
+            changes = [term.change(term.K.times(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
         costs, length = region.linear.abs(), self.move.abs().sum()
         own = (costs + region.bend * move.abs() + self._force_change_between(probes).abs() * (held == 0)) @ move.abs()
         cheapest = costs.where(costs > 0, math.inf).min().nan_to_num(posinf=0.0)

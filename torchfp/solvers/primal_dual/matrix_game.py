@@ -132,7 +132,7 @@ def _newton(B: ndarray, x: ndarray, y: ndarray, z: ndarray, s: ndarray) -> Calla
     mean = weights @ B / weights.sum()
     scaled = (B - mean) * np.sqrt(weights)[:, None]
     system = scipy.linalg.blas.dsyrk(1.0, scaled.T)
-    # Near the answer it is singular along x. The sum of x's move is given, so a constant in all entries changes nothing.
+    # Near the answer it is singular along x. The sum of x's move is given, so adding a constant changes nothing.
     system += np.median(system.diagonal()) / len(x)
     system[np.diag_indices_from(system)] += z / x
     factor = scipy.linalg.cho_factor(system, overwrite_a=True, check_finite=False)
