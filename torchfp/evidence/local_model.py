@@ -18,6 +18,7 @@ from torch import Tensor
 from torchfp.evidence.balance import Balance, Forces, Residual
 from torchfp.evidence.ruler import peak, shrunk
 from torchfp.kernels.krylov import conjugate_gradients, minimal_residuals
+from torchfp.structure.arrays import EPS
 from torchfp.structure.jacobian import Jacobian, Map
 from torchfp.structure.normal_equations import NormalEquations
 from torchfp.tensors import flat_host
@@ -257,7 +258,11 @@ class LocalModel:
         low, high, at_low, at_high = 0.0, 1.0, first, slope(1.0)
         if first >= 0 or at_high <= -_FLAT_ENOUGH * first or peak(direction) <= _SETTLED * self._length(move):
             return 1.0
+        # A set sees x + move, so it cannot tell apart moves that differ by less than the rounding of x.
+        finest = EPS * peak(self.x) / peak(direction) if anchor.normals else 0.0
         for turn in range(_LINE_STEPS):
+            if high - low <= finest:
+                break
             t = (low + high) / 2 if turn % 2 else low + (high - low) * at_low / (at_low - at_high)
             at_t = slope(t)
             if abs(at_t) <= -_FLAT_ENOUGH * first:
