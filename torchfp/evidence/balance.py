@@ -183,7 +183,7 @@ class Residual:
         sizes = terms.clamp_(max=largest)  # multipliers that cancel each other are no scale
         of_curved, of_linear = sizes, sizes
         if balance.is_linear is not None:  # a variable without a cost of its own goes by what is typical of the others
-            of_linear = sizes.where(own > 0, sizes.clamp(min=_typical(own)))
+            of_linear = sizes.where(own > 0, sizes.clamp(min=_typical(own) * balance.structure.force_shares))
             if balance.structure.is_lifted:  # a heavy kink must not hide what is light
                 least = own
                 if balance.structure.sets:  # their normals have fewer digits
@@ -206,7 +206,7 @@ def worth_of_kinks(weights: Tensor, values: Tensor, tol: float) -> Tensor:
 
     Only where all values are 0, as far as tol can tell, does the unit lend them one.
     """
-    lightest = weights.where(weights > 0, math.inf).min().nan_to_num(posinf=0.0)
+    lightest = weights.where(weights > 0, math.inf).min().nan_to_num(posinf=0.0) if len(weights) else 0.0
     own, lent = weights * values.abs().clamp(max=1.0), SHORTEST_LENGTH * lightest * (weights > 0)
     return own + lent * (own.sum() <= _NEARLY_ZERO * tol * lent.sum())
 

@@ -27,6 +27,7 @@ _DRAWS = 5  # random sums over a column, of which the largest is hardly ever sma
 _STEEP = 0.98  # the quantile that stands for the steepest column, since a few entries get a small unit by chance
 _UNEVEN = 1 / 4  # the weight of every other entry, so that the two pieces of an absolute value never cancel
 _ALIKE, _LEAST_SHARE = 2**-8, 1e-15  # of the steepest column: random sums differ by the first, rounding by the second
+_FINEST_WITHOUT_COST = 2.0**-20  # only x's forces move such a variable, and they reach it weakened by this share
 
 
 class Affine(NamedTuple):
@@ -43,7 +44,9 @@ class Affine(NamedTuple):
 class CutFunction:
     """Each atom's variable is in a unit that makes it change about as fast as x, so that one tolerance suits both."""
 
-    def __init__(self, function: Callable[..., Any], plan: Plan, space: Space, points: Sequence[Tensor]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], plan: Plan, space: Space, points: Sequence[Tensor], is_cost: bool
+    ) -> None:
         """`function` takes x in the user's shape as its last argument. The other points lie around the first."""
         self.function, self.plan, self.space = function, plan, space
         self.is_misread = False  # whether the function has shown other atoms somewhere, as a mask or a branch makes it
@@ -53,7 +56,8 @@ class CutFunction:
         self._shapes = [atom.value.shape for atom in self.atoms]
         self.size = sum(map(math.prod, self._shapes))
         self.units = [unit_for(slopes) for slopes in self.slopes(points)]  # the shares are measured in these
-        units = [unit * share for unit, share in zip(self.units, self._weakest_shares(points[0]), strict=True)]
+        self.shares = list(self._weakest_shares(points[0], is_cost))
+        units = [unit * share for unit, share in zip(self.units, self.shares, strict=True)]
         self.units = units if any((unit != 1).any() for unit in units) else None
 
     def run(self, x: Tensor, t: Tensor | None = None, *before: Tensor) -> tuple[Any, list[Atom]]:
@@ -112,15 +116,16 @@ class CutFunction:
             for output, is_affine in zip(outputs, is_straight, strict=False)
         ]
 
-    def _weakest_shares(self, x: Tensor) -> Iterator[float]:
+    def _weakest_shares(self, x: Tensor, is_cost: bool) -> Iterator[float]:
         """For each atom, a power of 2 that suits its unit to the entry of x on which it depends least.
 
         A unit that suited only the steepest would let a change within tol hide all that the others do.
         """
         generator, t = torch.Generator().manual_seed(0), self.arguments(x)[1]
         with autodiff.recording(x) as leaf, autodiff.recording(t) as inner:
-            outputs, least = self.arguments(leaf, inner)[0][:-1], 1.0
-        for output in outputs:
+            (*outputs, value), least = self.arguments(leaf, inner)[0], 1.0
+        costs = autodiff.pull_back(value, inner, x.new_ones(1, value.numel()))[0] if is_cost else 0 * t
+        for output, cost in zip(outputs, self._pieces(costs), strict=True):
             draws = torch.rand(_DRAWS, output.numel(), generator=generator, dtype=x.dtype, device="cpu").to(x) - 0.5
             weights = draws + draws.sign() / 2
             weights[:, 1::2] *= _UNEVEN
@@ -128,6 +133,7 @@ class CutFunction:
             used = columns[columns > 0].sort().values
             share = (used[0] / used[int(_STEEP * len(used))]).item() if len(used) else 1.0
             share = min(1.0, 2.0 ** math.ceil(math.log2(max(share, _LEAST_SHARE) / _ALIKE)))
+            share = share if cost.any() else max(share, _FINEST_WITHOUT_COST)
             if least < share and autodiff.pull_back(output, inner, weights[:1]).any():  # it holds an earlier atom
                 share = least
             least = min(least, share)

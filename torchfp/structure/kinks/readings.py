@@ -104,9 +104,8 @@ class Readings:
     def _read_objective(self) -> Reading | None:
         problem = self.structure.problem
         if self.form == Form.EPIGRAPH and isinstance(problem, Minimize):
-            return Reading(
-                CutFunction(_with_its_gradient(problem), Plan(is_whole=True), self.space, self.points), [None]
-            )
+            whole = CutFunction(_with_its_gradient(problem), Plan(is_whole=True), self.space, self.points, is_cost=True)
+            return Reading(whole, [None])
         if isinstance(problem, Minimize) and problem.is_differentiated:
             return self._read(problem.f, self._is_worth_cutting, may_be_affine=False)
         f = bifunction_of(problem)
@@ -159,7 +158,7 @@ class Readings:
             plan, left = survey(function, self.space, self.points, is_wanted, self.eager, far)
             is_plain = may_be_affine and count >= _LONG_AFFINE and not left
             while plan.sites or is_plain:
-                cut = CutFunction(function, plan, self.space, self.points)
+                cut = CutFunction(function, plan, self.space, self.points, is_cost=not may_be_affine)
                 parts = cut.affine_parts(self.points, may_be_affine)
                 # Only a maximum may have pieces that are not affine, and not in a bifunction, where they may hold x.
                 is_bifunction = isinstance(self.structure.problem, Equilibrium) and not may_be_affine
