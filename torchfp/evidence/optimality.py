@@ -23,7 +23,7 @@ _LOOKS = 200  # for constraints in the way. A kink shows one of its pieces at a 
 _IDLE_LOOKS, _PROGRESS = 4, 0.99  # looks in a row that shorten the move by less than this factor end the search
 _LOOSE = 1e-2  # of the reach. Where constraints meet at thin angles, a slack stands for a way that is many times longer
 _CHEAP_SIZE = 300  # variables, up to which the local model is solved merely to rule that out
-_FAINT = (1e-12, 1e-9, 1e-6)  # of the largest multiplier
+_FAINT = (1e-12, 1e-9, 1e-6)  # of the largest multiplier, or of the force that a move of one unit meets
 _LASTING = 100  # times the reach: how far a constraint's curvature must hold to be believed
 _FADED = 0.75  # of the predicted change. Over a Newton step from any pole, at most 1 - 1/e of it comes about
 _OVERSTATED = 1.1  # a constraint's curvature grows with its multiplier, which may exceed the true one by this factor
@@ -56,11 +56,13 @@ def look_closer(
     is_cheap = len(supports.x) <= _CHEAP_SIZE and not supports.has_foreign_cuts and first.forces.y.any()
     if is_cheap and _is_loose(first, violation):
         return _by_local_model(first, supports, violation, searches, expired)
+    fewest = first
     for share in _FAINT if first.balance.is_linear is not None else ():
         if best.distance > reach and (fewer := _without_faint_forces(first, share, violation)):
-            best = min(best, fewer, key=_distance)
-    if best.distance > reach:
-        best = min(best, _by_free_move(best, violation, expired), key=_distance)
+            best, fewest = min(best, fewer, key=_distance), fewer
+    for some in (best,) if fewest is best or fewest is first else (best, fewest):
+        if best.distance > reach:
+            best = min(best, _by_free_move(some, violation, expired), key=_distance)
     start = _with_near(first, supports, violation) if best.distance > reach and searches else first
     if (
         best.distance > reach
@@ -95,11 +97,12 @@ def _as_it_stands(residual: Residual, apart: float, violation: float) -> Optimal
 
 def _without_faint_forces(found: Optimality, share: float, violation: float) -> Optimality | None:
     """A solver leaves traces where multipliers should be 0, and a variable without a cost has no other scale."""
-    y = found.forces.y
-    is_faint = (y != 0) & (y.abs() < share * peak(y))
-    if not is_faint.any():
+    balance, (y, _, normals) = found.balance, found.forces
+    least = share * max(balance.ruler.unit * peak(balance.sensitivity.slopes), *map(peak, (y, *normals.values())))
+    if not any(((own != 0) & (own.abs() < least)).any() for own in (y, *normals.values())):
         return None
-    return _as_it_stands(Residual(found.balance, y * ~is_faint, found.forces.normals), found.apart, violation)
+    kept = {source: normal * (normal.abs() >= least) for source, normal in normals.items()}
+    return _as_it_stands(*balance.admitted(y * (y.abs() >= least), kept), violation)
 
 
 def _with_near(found: Optimality, supports: Supports, violation: float) -> Optimality:
