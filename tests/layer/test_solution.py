@@ -171,3 +171,53 @@ def test_a_choice_between_equal_branches_is_no_kink(form, limit):
     fp.solution(problem, ones[0])[0].backward()
     expected = (ones / 4 - 1.0 * own) / 2 if limit == 4 else -torch.linalg.inv(2 * own + ones)
     assert_close(c.grad, expected[0])
+
+
+@pytest.mark.parametrize(
+    ("ranked", "weights"),
+    [
+        (lambda X: X.diagonal().topk(3).values, (1.0, 1, 1)),
+        (lambda X: X.diagonal().topk(3).values, (2.0, 1, 0)),
+        (lambda X: torch.linalg.eigvalsh((X + X.T) / 2).flip(0)[:3], (1.0, 1, 1)),
+    ],
+)
+def test_equal_weights_on_ranks_keep_their_own_gradients(ranked, weights):
+    """Each weight takes itself off its entry of the diagonal."""
+    y, t = torch.tensor([9.0, 6, 3, 0]).double().diag(), torch.tensor(weights).double().requires_grad_()
+    x = fp.solution(fp.Minimize(lambda x: (x - y).square().sum() / 2 + ranked(x) @ t), 0 * y)
+    (x.diagonal() @ torch.arange(1.0, 5).double()).backward()
+    assert t.grad.tolist() == pytest.approx([-1, -2, -3])
+
+
+def test_equal_weights_on_singular_values_keep_their_own_gradients():
+    y, t = torch.tensor([[0.0, 6, 0], [3, 0, 0]]).double(), torch.ones(2).double().requires_grad_()
+    x = fp.solution(fp.Minimize(lambda x: (x - y).square().sum() / 2 + torch.linalg.svdvals(x) @ t), y)
+    (x[0, 1] + 2 * x[1, 0]).backward()
+    assert t.grad.tolist() == pytest.approx([-1, -2])
+
+
+@pytest.mark.parametrize(("count", "weight"), [(1, 0.3), (1, 6), (2, 3)])
+def test_the_largest_eigenvalues_of_a_negative_matrix(count, weight):
+    """The larger weights make them tie."""
+    Y, D, V = torch.randn(3, 4, 4, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
+
+    def loss(s):
+        def f(X):
+            largest = torch.linalg.eigvalsh((X + X.T) / 2)[-count:].sum()
+            return (X - Y - s * D + 5 * torch.eye(4)).square().sum() / 2 + (weight + s) * largest
+
+        return (fp.solution(fp.Minimize(f), 0 * Y) * V).sum()
+
+    loss(s := Y.new_zeros(()).requires_grad_()).backward()
+    assert s.grad.item() == pytest.approx((loss(1e-4) - loss(-1e-4)).item() / 2e-4, rel=1e-5)
+
+
+def test_a_long_chain_of_constraints(monkeypatch):
+    """Isotonic regression on falling data gives their mean."""
+    y = torch.linspace(2, 1, 900, dtype=torch.float64, requires_grad=True)
+    x = fp.solution(fp.NearestPoint(y, fp.On(torch.diff, fp.Box(0))))
+    weights = torch.randn(900, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="too ill conditioned"):
+        patch.setattr(saddle.Saddle, "_sparse_factors", None)
+        torch.autograd.grad(x @ weights, y, retain_graph=True)
+    assert_close(torch.autograd.grad(x @ weights, y)[0], weights.mean().expand(900), atol=0, rtol=1e-5)

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from torchfp import autodiff
 from torchfp.evidence.ruler import ROUNDING, peak
+from torchfp.layer.spectra import Spectra
 from torchfp.structure.kinks.cutting import Cutting, Plan, atom_value
-from torchfp.structure.kinks.spellings import HUBER, MAX, NORM, NUCLEAR
+from torchfp.structure.kinks.spellings import EIGEN, HUBER, MAX, NORM, NUCLEAR, Kink
 from torchfp.structure.kinks.survey import survey
 from torchfp.structure.space import Space
 
@@ -82,54 +83,6 @@ class Apexes:
         return away.norm(dim=-1).where(~is_held, u.mean(-1) / 2), u[is_held].flatten()
 
 
-class Spectra:
-    """Matrix norms. A nuclear one keeps its rank, and a spectral one the ties among its largest singular values.
-
-    Each call expands them to second order, which is exact for the two derivatives that are taken.
-    """
-
-    def __init__(self, u: Tensor, rates: Tensor, width: Tensor, is_nuclear: bool) -> None:
-        reaches = (width * torch.linalg.matrix_norm(rates, 2).amax(0)).flatten()
-        pairs = zip(u.reshape(-1, *u.shape[-2:]), reaches.tolist(), strict=True)
-        self.expansions = [_expansion(matrix, reach, is_nuclear) for matrix, reach in pairs]
-        counts = [len(equations) for _, equations in self._of_each(u)]
-        self.count, self.is_on_kink = sum(counts), torch.tensor(counts, device=u.device).reshape(u.shape[:-2]) > 0
-
-    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        values, equations = zip(*self._of_each(u), strict=True)
-        return torch.stack(values).reshape(u.shape[:-2]), torch.cat(equations)
-
-    def _of_each(self, u: Tensor) -> list[tuple[Tensor, Tensor]]:
-        return [expand(M) for expand, M in zip(self.expansions, u.reshape(-1, *u.shape[-2:]), strict=True)]
-
-
-def _expansion(matrix: Tensor, reach: float, is_nuclear: bool) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-    """The equations are turned to this matrix's bases, so that their multipliers keep their meaning as it moves."""
-    left, values, right = torch.linalg.svd(matrix)
-    rank, ties = int((values >= reach).sum()), max(1, int((values > values[0] - reach).sum()))
-
-    def nuclear(M: Tensor) -> tuple[Tensor, Tensor]:
-        U, s, Vh = torch.linalg.svd(M.detach())
-        E, s = U.T @ M @ Vh.T, s[:rank].clamp(min=_OFF_CENTER)
-        A, B, C, D = E[:rank, :rank], E[:rank, rank:], E[rank:, :rank], E[rank:, rank:]
-        bends = ((A - A.T).square() / (s + s[:, None])).sum(1) / 4 + (B.square().sum(1) + C.square().sum(0)) / (2 * s)
-        rest = left[:, rank:].T @ U[:, rank:] @ (D - C / s @ B) @ Vh[rank:] @ right[rank:].T
-        return (A.diagonal() + bends).sum(), rest.flatten()
-
-    def spectral(M: Tensor) -> tuple[Tensor, Tensor]:
-        height, width = M.shape
-        S = torch.nn.functional.pad(M, (height, 0, 0, width))
-        levels, Q = torch.linalg.eigh((S + S.T).detach())
-        top, E = Q[:, -ties:], Q[:, -ties:].T @ (S + S.T) @ Q
-        gaps = (levels[-ties:].mean() - levels[:-ties]).clamp(min=_OFF_CENTER)
-        E = E[:, -ties:] + E[:, :-ties] / gaps @ E[:, :-ties].T
-        value, turn = E.diagonal().mean(), torch.cat([left[:, :ties].T, right[:ties]], dim=1) @ top
-        i, j = torch.triu_indices(ties, ties, device=M.device)[:, :-1]
-        return value, (turn @ (E - torch.diag(value.expand(ties))) @ turn.T)[i, j]
-
-    return nuclear if is_nuclear or rank == 0 else spectral
-
-
 class Atom(NamedTuple):
     kind: str
     largest: int
@@ -146,15 +99,30 @@ class _Holding(Cutting):
         self.seen: list[Atom] = []
         self.equations: list[Tensor] = []
 
+    def cut(self, number: int, kink: Kink) -> Any:
+        """Entries of equal weight may stand for their mean, except in the derivative in those weights."""
+        if kink.entries is None:
+            return super().cut(number, kink)
+        blocks = kink.entries().tensor_split(self.plan.sites[number], -1)
+        spread = torch.cat([block - block.mean(-1, keepdim=True) for block in blocks], -1)
+        if kink.kind == NUCLEAR:
+            return super().cut(number, kink) + spread
+        return super().cut(number, kink._replace(finish=lambda means: kink.finish(means + spread)))
+
     def _sum_of_largest(self, number: int, u: Tensor, count: int) -> Tensor:
         return self._value(MAX, u, count)
+
+    def _sum_of_eigenvalues(self, number: int, U: Tensor, count: int) -> Tensor:
+        return self._value(EIGEN, U, count)
 
     def atom(self, number: int, kind: str, argument: Callable[[], Tensor]) -> Tensor:
         return self._value(kind, argument(), 1)
 
     def _value(self, kind: str, argument: Tensor, largest: int) -> Tensor:
         u = argument.double()
-        if self.held is None:
+        if self.held is None and kind == EIGEN:
+            value = torch.linalg.eigvalsh(u.detach())[..., -largest:].sum(-1)
+        elif self.held is None:
             value = u.topk(largest).values.sum(-1) if kind == MAX else atom_value(kind, u)
         else:
             value, equations = next(self.held)(u)
@@ -235,7 +203,7 @@ def _held(atom: Atom, rates: Tensor, width: Tensor) -> Held:
         return Ties(atom.argument, rates, width, atom.largest)
     if atom.kind == NORM:
         return Apexes(atom.argument, rates, width)
-    return Spectra(atom.argument, rates, width, atom.kind == NUCLEAR)
+    return Spectra(atom.argument, rates, width, atom.kind, atom.largest)
 
 
 def _gradients(total: Any, values: Sequence[Tensor]) -> list[Tensor]:

@@ -5,10 +5,12 @@ With the Jacobian H of the force, that G of the held constraints and the derivat
     H d + Gᵀw = a,    G d = b;    and for a set    w = (I - D) s,    (I - D)(G d - c D s) = (I - D) b.
 
 A small system is factored. A large one is known only by its products, of which a fixed number is kept.
+Where Krylov's method crawls, as on long chains of constraints, a sparse matrix is sought in those products.
 """
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Sequence
 from functools import cached_property, partial
@@ -22,6 +24,7 @@ from numpy import ndarray
 from numpy.linalg import norm
 
 from torchfp.linear_maps import LinearMap, Products
+from torchfp.structure.sparsity import fills_in
 
 _DENSE_UNKNOWNS = 1500
 _CHUNK_ENTRIES = 2**22  # bounds the memory of the products that fill a matrix
@@ -34,6 +37,10 @@ _SLIGHT = 1e-6  # of the field over x's size: less curvature than that says noth
 _SYMMETRIC = 1e-10
 _PASSES, _PASS_ACCURACY, _PASS_PRODUCTS = 4, 1e-8, 5000  # Krylov methods drift if pressed further, so they restart
 _KEPT_VECTORS = 40
+_STALLED = 0.99  # of the residual: a pass that leaves more has only met the null space, and its move means nothing
+_NEGLIGIBLE = 1e-2  # of the target: a smaller part of the solution may rightly be 0
+_PATTERN_PRODUCTS = 500  # for finding a sparse matrix
+_RIDGE, _REFINEMENTS = 1e-12, 6  # for rows that depend on each other; refinement takes the ridge out again
 
 
 class Bend(NamedTuple):
@@ -42,6 +49,12 @@ class Bend(NamedTuple):
     span: slice
     derivative: Products
     compliance: float
+
+
+class Solved(NamedTuple):
+    weights: ndarray
+    left: ndarray  # of the scaled target
+    drift: float = 0.0  # how much the weights still changed, over their size, when the method was given up
 
 
 class Saddle:
@@ -76,9 +89,9 @@ class Saddle:
         """A right side, such that all entries are comparable. Those that no unknown can change are 0."""
         return self.scales * np.where(self.is_used, self._normal_parts(vector[None])[0], 0.0)
 
-    def solve(self, target: ndarray, transposed: bool, enough: float = 0.0) -> tuple[ndarray, ndarray]:
-        """A solution of least squares, and what it leaves of the scaled target. That may be as long as `enough`."""
-        right = self.scaled(target)[self.is_used]
+    def solve(self, target: ndarray, transposed: bool, enough: float = 0.0) -> Solved:
+        """A solution of least squares. What it leaves may be as long as `enough`."""
+        right, drift = self.scaled(target)[self.is_used], 0.0
         if not norm(right) > enough:
             found, left = np.zeros_like(right), right
         elif self.is_small:
@@ -89,8 +102,10 @@ class Saddle:
                 found = scipy.linalg.lu_solve(self._factors, right, trans=int(transposed), check_finite=False)
             left = right - matrix @ found
         else:
-            found, left = self._iterate(right, transposed, enough)
-        return self._normal_parts(self._spread(found[None]) * self.scales)[0], self._spread(left[None])[0]
+            found, left, drift = self._iterate(right, transposed, enough)
+        return Solved(
+            self._normal_parts(self._spread(found[None]) * self.scales)[0], self._spread(left[None])[0], drift
+        )
 
     @cached_property
     def scales(self) -> ndarray:
@@ -151,7 +166,35 @@ class Saddle:
         terms = np.where(self.is_used, self.jacobian.backward(vectors), 0.0) * vectors[::-1]
         return abs(terms[0].sum() - terms[1].sum()) <= _SYMMETRIC * norm(terms)
 
-    def _iterate(self, right: ndarray, transposed: bool, enough: float) -> tuple[ndarray, ndarray]:
+    @cached_property
+    def _sparse_factors(self) -> Any:
+        """Of the transposed system. None unless they are cheap."""
+        backward = self.jacobian.backward
+        forward = backward if self._is_symmetric else self.jacobian.forward
+        maps = (partial(self._apply, products) for products in (backward, forward))
+        matrix = LinearMap(next(maps), next(maps), (self.count,) * 2, _SINGULAR).sparse(_PATTERN_PRODUCTS)
+        if matrix is None or fills_in(sp.csr_array(abs(matrix) + abs(matrix.T))):
+            return None
+        ridge = np.where(np.flatnonzero(self.is_used) < self.size, _RIDGE, -_RIDGE)
+        with contextlib.suppress(RuntimeError):  # it is singular all the same
+            return scipy.sparse.linalg.splu(sp.csc_array(matrix + sp.diags_array(ridge)))
+        return None
+
+    def _by_factors(self, system: Any, right: ndarray, transposed: bool, enough: float) -> Solved | None:
+        """None unless it leaves no more than `enough`, since the ridge would blow up a part in the null space."""
+        found, left = np.zeros_like(right), right
+        for _ in range(0 if self._sparse_factors is None else _REFINEMENTS):
+            found = found + self._sparse_factors.solve(left, "N" if transposed else "T")
+            if norm(left := right - system @ found) <= enough:
+                return Solved(found, left)
+        return None
+
+    def _drift(self, move: ndarray, found: ndarray, right: ndarray) -> float:
+        """Of x's entries or of the multipliers, since either may be far smaller than the other."""
+        is_x, least = np.flatnonzero(self.is_used) < self.size, _NEGLIGIBLE * norm(right)
+        return max(float(norm(move[part]) / max(norm(found[part]), least)) for part in (is_x, ~is_x))
+
+    def _iterate(self, right: ndarray, transposed: bool, enough: float) -> Solved:
         products = self.jacobian.backward if transposed or self._is_symmetric else self.jacobian.forward
         system = scipy.sparse.linalg.LinearOperator(
             (self.count, self.count), lambda v: self._apply(products, v.reshape(1, -1))[0], dtype=float
@@ -160,17 +203,19 @@ class Saddle:
             method = partial(scipy.sparse.linalg.minres, maxiter=_PASS_PRODUCTS)
         else:
             method = partial(scipy.sparse.linalg.gcrotmk, m=_KEPT_VECTORS, maxiter=_PASS_PRODUCTS // _KEPT_VECTORS)
-        found, left = np.zeros_like(right), right
+        found, left, drift = np.zeros_like(right), right, 0.0
         for _ in range(_PASSES):
-            if (length := norm(left)) <= enough:
+            length = norm(left)
+            move = length * method(system, left / length, rtol=max(_PASS_ACCURACY, enough / length / 100))[0]
+            share = norm(trial_left := right - system @ (found + move)) / length
+            if share < 1:
+                found, left = found + move, trial_left
+            if norm(left) <= enough:
+                return Solved(found, left)
+            drift = self._drift(move, found, right) if share < _STALLED else 0.0
+            if not share < 1 / 2:
                 break
-            trial = found + length * method(system, left / length, rtol=max(_PASS_ACCURACY, enough / length / 100))[0]
-            trial_left = right - system @ trial
-            if norm(trial_left) < length:
-                found, left = trial, trial_left
-            if not norm(trial_left) < length / 2:
-                break
-        return found, left
+        return self._by_factors(system, right, transposed, enough) or Solved(found, left, drift)
 
 
 def is_small(unknowns: int) -> bool:

@@ -34,6 +34,7 @@ _LEFT_OVER = 10  # times tol: forces that small may stay unbalanced, as between 
 _KRYLOV_GOAL = 1e-2  # of the width, since every digit of a large system costs products
 _CROWDED, _BY_CHANCE = 1.02, 10  # a width lies within the solver's errors if a wider one holds that much more
 _ADJOINT_GOAL, _ADJOINT_LEFT_OVER = 1e-10, 1e-5  # of the gradient
+_DRIFT = 1e-4  # of the gradient, in the last pass. A small residual alone says little in a weak direction
 _AGREEMENT = 1e-3  # between autograd's derivative and a difference
 _MOST_ROUNDS = 100  # of looking for a family's members
 
@@ -49,6 +50,10 @@ NOT_SMOOTH = (
 NOT_UNIQUE = (
     "the answer is not unique, or too nearly so, and the loss depends on which one is taken. "
     "Add a strictly convex term, or let the loss see only what all answers share"
+)
+ILL_CONDITIONED = (
+    "its linear system is too ill conditioned for products alone, and too dense to factor, so the gradient would be "
+    "wrong. Scale the variables, or add a strictly convex term"
 )
 
 
@@ -85,7 +90,7 @@ class Linearization:
         force = max(length, np.abs(scales * self._field).max())
         if not system.is_small:
             goal = max(goal, _KRYLOV_GOAL * self.stratum.width / self.conditions.size) * system.count**0.5
-        step, left = system.solve(-self.residual, transposed=False, enough=goal * length)
+        step, left, _ = system.solve(-self.residual, transposed=False, enough=goal * length)
         return step, max(np.abs(left[:size]).max() / force, np.abs(left[size:]).max(initial=0) / length)
 
     def is_smooth(self) -> bool:
@@ -127,7 +132,7 @@ class Linearization:
             target = np.r_[flat, np.zeros(len(system.is_used) - size)]
             length = norm(system.scaled(target))
             with single_threaded_blas():
-                weights, left = system.solve(target, transposed=True, enough=goal * length)
+                weights, left, drift = system.solve(target, transposed=True, enough=goal * length)
             is_rounding = norm(weights[:size]) <= _ADJOINT_LEFT_OVER**2 * length * system.scales[:size].max()
             if is_rounding or not terms.families:
                 break
@@ -139,6 +144,8 @@ class Linearization:
             raise NoDerivative("a family keeps yielding new members that x lies on")
         if not norm(left) <= max(_ADJOINT_LEFT_OVER, blur, _LEFT_OVER * terms.space.eps**0.5) * length:
             raise NoDerivative(f"{NOT_UNIQUE} (the linear system was solved only to {norm(left) / length:.0e})")
+        if drift > max(_DRIFT, blur):
+            raise NoDerivative(f"{ILL_CONDITIONED} (it still changed by {drift:.0e} of its size)")
         rest = np.where(system.is_pinned, flat - system.jacobian.backward(weights[None])[0, :size], 0.0)
         return [terms.space.flat(each) for each in (-weights[: len(self.residual)], rest)]
 

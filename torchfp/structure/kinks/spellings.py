@@ -28,6 +28,7 @@ class Kink(NamedTuple):
     sign: int = 1
     matrix: Callable[[], Tensor] | None = None  # the one whose eigenvalues are sorted
     floor: float = 0.0  # the length of the constant part of a norm's argument, which rounds its tip
+    entries: Callable[[], Tensor] | None = None  # to first order, the falling values of which it gives only means
 
 
 def last(x: Tensor, dim: Any) -> Tensor:
@@ -80,7 +81,15 @@ def _where(first: Tensor, second: Any, other: Any) -> Kink:
 
 
 def _extreme(sign: int, x: Tensor, dim: Any = None, keepdim: bool = False) -> Kink:
-    return Kink(MAX, lambda: last(x if sign > 0 else -x, dim), lambda value: sign * kept(x, dim, keepdim)(value), sign)
+    def argument() -> Tensor:
+        """A piece that is masked by -inf repeats the first that is not, which keeps them all finite."""
+        pieces = last(x if sign > 0 else -x, dim)
+        with torch._C.DisableTorchFunction():  # a mode that watches would take this look for a branch on x
+            is_kept = pieces != -math.inf
+            first = None if is_kept.all() else is_kept.byte().argmax(-1, keepdim=True)
+        return pieces if first is None else pieces.where(is_kept, pieces.gather(-1, first))
+
+    return Kink(MAX, argument, lambda value: sign * kept(x, dim, keepdim)(value), sign)
 
 
 def _max_or_min(sign: int, x: Tensor, dim: Any = None, keepdim: bool = False, other: Any = None) -> Kink:
@@ -125,7 +134,14 @@ def _old_norm(
 def _singular_values(x: Tensor) -> Kink:
     """Only their sum is an atom, so each stands for their mean. That shows in the values if they are used apart."""
     count = min(x.shape[-2:])
-    return Kink(NUCLEAR, lambda: x, lambda total: (total / count)[..., None].expand(*total.shape, count))
+
+    def entries() -> Tensor:
+        left, _, right = torch.linalg.svd(x.detach(), full_matrices=False)
+        return (left.mT @ x @ right.mT).diagonal(0, -2, -1)
+
+    return Kink(
+        NUCLEAR, lambda: x, lambda total: (total / count)[..., None].expand(*total.shape, count), entries=entries
+    )
 
 
 def _ordered(
@@ -137,6 +153,7 @@ def _ordered(
         lambda: sign * x.movedim(dim, -1),
         lambda value: pair(((sign * finish(value)).movedim(-1, dim), indices())),
         sign,
+        entries=lambda: (sign * x.movedim(dim, -1)).sort(descending=True).values,
     )
 
 
@@ -157,7 +174,12 @@ def _eigenvalues(x: Tensor, UPLO: str = "L") -> Kink:
         lower = x if UPLO == "L" else x.mT
         return lower.tril() + lower.tril(-1).mT
 
-    return Kink(ORDERED, lambda: torch.linalg.eigvalsh(x.detach(), UPLO), lambda value: value.flip(-1), matrix=matrix)
+    def entries() -> Tensor:
+        vectors = torch.linalg.eigh(x.detach(), UPLO).eigenvectors.flip(-1)
+        return (vectors.mT @ matrix() @ vectors).diagonal(0, -2, -1)
+
+    values = partial(torch.linalg.eigvalsh, x.detach(), UPLO)
+    return Kink(ORDERED, values, lambda value: value.flip(-1), matrix=matrix, entries=entries)
 
 
 def _loss(kink: Kink, reduction: str, others: dict[str, Any]) -> Kink | None:
