@@ -167,3 +167,13 @@ def test_the_textbook_form_of_a_bimatrix_game(seed):
     assert result.status == "solved", result.message
     z = result.x.numpy()
     assert np.abs(np.minimum(z, M @ z - 1)).max() < 1e-9
+
+
+def test_a_sparse_matrix_that_fills_in_is_factored_as_a_dense_one():
+    random, size = np.random.default_rng(0), 1500
+    R = sp.random_array((size, size), density=4 / size, rng=random)
+    M = sp.csr_array(R - R.T + 0.01 * sp.eye_array(size) + 0.1 * R @ R.T)
+    x = random.uniform(1, 2, size) * (random.random(size) < 0.5)
+    result = fp.solve(fp.Complementarity((M, random.random(size) * (x == 0) - M @ x)), solver=fp.ActiveCuts())
+    assert result.status == "solved" and "Lagrangian" not in result.method
+    assert_close(result.x, torch.from_numpy(x), atol=1e-6, rtol=0)

@@ -39,6 +39,7 @@ class Saddle:
         (thin,) = sub.H.products or (ThinProduct(np.empty((sub.size, 0)), np.empty((0, sub.size))),)
         assert isinstance(thin, ThinProduct)
         matrix = sp.csr_array(sub.H.matrix) if sp.issparse(sub.H.matrix) else sub.H.matrix
+        matrix = dense(matrix) if sp.issparse(matrix) and _fits_dense(sub) and _fills_in(sub) else matrix
         return cls(sub.H.diagonal, matrix, thin.left, thin.right, sub.A)
 
     def restricted(self, free: ndarray, tight: ndarray) -> Saddle:
@@ -112,9 +113,20 @@ def can_factor(sub: Subproblem) -> bool:
     if sub.sets or len(H.products) > 1 or not all(isinstance(each, ThinProduct) for each in H.products):
         return False
     if isinstance(H.matrix, ndarray) or (rows and not sp.issparse(sub.A) and rows > _ALWAYS_DENSE):
-        return rows <= sub.size and sub.size + rows <= _MOST_DENSE  # more rows are better eliminated
-    pattern = None if H.matrix is None else sp.csr_array(abs(H.matrix) + abs(H.matrix.T))
-    return sub.size + rows <= _ALWAYS_DENSE or not fills_in(pattern, sp.csr_array(sub.A))
+        return _fits_dense(sub)
+    return (H.matrix is not None and _fits_dense(sub)) or not _fills_in(sub)
+
+
+def _fits_dense(sub: Subproblem) -> bool:
+    rows = len(sub.lower)
+    return rows <= sub.size and sub.size + rows <= _MOST_DENSE  # more rows are better eliminated
+
+
+def _fills_in(sub: Subproblem) -> bool:
+    if sub.size + len(sub.lower) <= _ALWAYS_DENSE:
+        return False
+    matrix = sub.H.matrix
+    return fills_in(None if matrix is None else sp.csr_array(abs(matrix) + abs(matrix.T)), sp.csr_array(sub.A))
 
 
 def _without_head(system: ndarray, count: int) -> Solve:
