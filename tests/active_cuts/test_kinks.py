@@ -87,6 +87,7 @@ TERMS = {
         lambda x: residual(x).masked_fill(torch.arange(40) < 9, -torch.inf).topk(5)[0].sum(),
         cp.sum_largest(R[9:], 5),
     ),
+    "masked max": (lambda x: 9 * residual(x).where(b > 0, -torch.inf).max(), 9 * cp.max(R[(b > 0).numpy()])),
     "largest column": (lambda x: 3 * torch.linalg.matrix_norm(x.view(3, 4), 1), 3 * cp.max(cp.sum(cp.abs(W), 0))),
     "largest row": (lambda x: 3 * torch.linalg.norm(x.view(3, 4), torch.inf), 3 * cp.max(cp.sum(cp.abs(W), 1))),
     "pdist": (lambda x: 2 * torch.pdist(x.view(3, 4)).sum(), 2 * sum(cp.norm(W[i] - W[i - 1]) for i in range(3))),

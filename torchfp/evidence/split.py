@@ -57,10 +57,13 @@ class Split:
         self.statement: Statement | None = None
         try:
             self.composite, self.constraints = read(problem, x)
-        except Unreadable:
+        except Unreadable as error:
             if not lifts or shards_of(problem.operator) or isinstance(problem, CommonSolution) or not self._lift(x):
                 raise
-            self.composite, self.constraints = read(self.problem, self.like)
+            try:
+                self.composite, self.constraints = read(self.problem, self.like)
+            except Unreadable:
+                raise error from None  # it names the user's constraint, and not a lifted one
         self.space = self.constraints.space
         self.own_space = self.space if self.statement is None else self.statement.given.space
 

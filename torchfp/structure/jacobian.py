@@ -88,7 +88,7 @@ def is_contradicted(jacobian: Jacobian, function: Map, x: Tensor, value: Tensor,
         change = function(far) - value
     predicted = jacobian.product(far - x)
     allowed = _AGREEMENT * change.abs().maximum(change.abs().median()) + ERROR_GROWTH * eps * value.abs()
-    if not ((change - predicted).abs() > allowed).any():
+    if ((change - predicted).abs() <= allowed).all():  # autograd has NaN for a norm whose argument stays 0
         return False
     near = function(x.lerp(far, _SHORTER)) - value
     return bool(((near / _SHORTER - change).abs() <= allowed).all())

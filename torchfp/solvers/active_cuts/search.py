@@ -215,6 +215,8 @@ class Search:
         given = self.statement.given
         first, now = (given.space.flat(x[: given.space.size]) for x in (self._after_first_step, self.model.x))
         if given.field.is_gradient and (given.field.level(now, now) or 0) > (given.field.level(first, first) or 0):
+            if self.statement.lift is not None:  # what fell without end was not the user's function
+                self.statement.lift.has_failed = True
             return self._give_up(self.ending.best or self.best.choose(last))
         return replace(last, verdict=Verdict(Status.DIVERGED, _UNBOUNDED))
 

@@ -122,7 +122,8 @@ class Cutting(Watching):
         if self.plan.follows_squares and name in CLAMPS:
             self._squares.note_clamp(args, kwargs, value)
         self.left.append(Site(number, name, kink, value, is_switch))
-        if kink is not None and kink.kind == MAX and kink.sign > 0 and isinstance(value, Tensor):
+        is_maximum = kink is not None and kink.kind == MAX and kink.sign > 0 and name != "where"  # that may be a mask
+        if is_maximum and isinstance(value, Tensor):
             self._maxima[value] = kink
         return value
 

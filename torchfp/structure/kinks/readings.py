@@ -58,7 +58,7 @@ class Reading:
 class Readings:
     """`readings` has those of the objective and of the Sublevels, by source."""
 
-    has_failed = False  # whether a search over the cut functions met values that are not finite
+    has_failed = False  # whether a search over the cut functions met values that cannot be the user's
 
     def __init__(self, structure: Structure, x: Tensor, form: Form) -> None:
         self.structure, self.space, self.size, self.form = structure, structure.space, len(x), form

@@ -155,4 +155,4 @@ def _blocks(site: Site, weights: Tensor, others: Tensor) -> tuple[int, ...] | No
 
 def _agree(a: Tensor, b: Tensor) -> bool:
     rounding = max(_SAME, autodiff.ERROR_GROWTH * torch.finfo(a.dtype).eps)
-    return a.shape == b.shape and bool(((a - b).abs() <= rounding * b.abs().max()).all())
+    return a.shape == b.shape and bool(((a == b) | ((a - b).abs() <= rounding * b.abs().nan_to_num(0, 0).max())).all())
