@@ -221,3 +221,21 @@ def test_a_long_chain_of_constraints(monkeypatch):
         patch.setattr(saddle.Saddle, "_sparse_factors", None)
         torch.autograd.grad(x @ weights, y, retain_graph=True)
     assert_close(torch.autograd.grad(x @ weights, y)[0], weights.mean().expand(900), atol=0, rtol=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e7])
+def test_slacks_in_another_unit(unit):
+    """They state the 1-norm ball."""
+    t = torch.tensor([1.0, 0.7, 0.1], dtype=torch.float64, requires_grad=True)
+    ball = [fp.Sublevel(lambda v: v["x"].abs() - unit * v["s"]), fp.Sublevel(lambda v: unit * v["s"].sum() - 1)]
+    fp.solution(fp.Minimize(lambda v: (v["x"] - t).square().sum(), ball, shape={"x": 3, "s": 3}))["x"][0].backward()
+    assert t.grad.tolist() == pytest.approx([0.5, -0.5, 0], abs=1e-9)
+
+
+def test_rows_that_are_nearly_dependent():
+    """The projection on cubic polynomials is its own derivative."""
+    y, weights = torch.randn(2, 200, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    basis = torch.linalg.qr(torch.vander(torch.linspace(-1, 1, 200, dtype=torch.float64), 4)).Q
+    cubic = fp.On(lambda x: x.diff(n=4), fp.Box(0, 0))
+    (fp.solution(fp.NearestPoint(y.requires_grad_(), cubic)) @ weights).backward()
+    assert_close(y.grad, basis @ (basis.T @ weights), atol=1e-7, rtol=0)

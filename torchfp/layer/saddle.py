@@ -24,6 +24,7 @@ from numpy import ndarray
 from numpy.linalg import norm
 
 from torchfp.linear_maps import LinearMap, Products
+from torchfp.structure.arrays import inverse
 from torchfp.structure.sparsity import fills_in
 
 _DENSE_UNKNOWNS = 1500
@@ -34,6 +35,9 @@ _PROBES = 8  # products that estimate the norms of all rows
 _ALIKE = 8.0  # times the median: norms within it differ by chance, and equal scales keep eigenvalues clustered
 _WEAKEST = 1e-4  # of the median curvature: a variable scaled by less would swamp every row that it is in
 _SLIGHT = 1e-6  # of the field over x's size: less curvature than that says nothing about the scale of forces
+_ODD_UNIT = 1e3  # its square is what a variable in such a unit adds to the condition number
+_SOFTENING = 1e-6  # of H. Rows that are nearly dependent then show their least singular value, and not its square
+_EXACT = 1e-11  # of the target: a factorisation leaves no more, unless it has dropped a direction that matters
 _SYMMETRIC = 1e-10
 _PASSES, _PASS_ACCURACY, _PASS_PRODUCTS = 4, 1e-8, 5000  # Krylov methods drift if pressed further, so they restart
 _KEPT_VECTORS = 40
@@ -89,15 +93,18 @@ class Saddle:
         """A right side, such that all entries are comparable. Those that no unknown can change are 0."""
         return self.scales * np.where(self.is_used, self._normal_parts(vector[None])[0], 0.0)
 
-    def solve(self, target: ndarray, transposed: bool, enough: float = 0.0) -> Solved:
-        """A solution of least squares. What it leaves may be as long as `enough`."""
+    def solve(self, target: ndarray, transposed: bool, enough: float = 0.0, rounding: float = np.inf) -> Solved:
+        """A solution of least squares. What it leaves may be as long as `enough`.
+
+        Rows count as dependent only if they are so up to their relative `rounding`.
+        """
         right, drift = self.scaled(target)[self.is_used], 0.0
         if not norm(right) > enough:
             found, left = np.zeros_like(right), right
         elif self.is_small:
             matrix = self._matrix.T if transposed else self._matrix
             if self._factors is None:
-                found = scipy.linalg.lstsq(matrix, right, cond=_SINGULAR, lapack_driver="gelsy", check_finite=False)[0]
+                found = self._least_squares(matrix, right, rounding)
             else:
                 found = scipy.linalg.lu_solve(self._factors, right, trans=int(transposed), check_finite=False)
             left = right - matrix @ found
@@ -113,15 +120,29 @@ class Saddle:
         size, scales = self.size, np.zeros(len(self.is_used))
         is_free = self.is_used[:size]
         scales[:size] = is_free
+        is_flat = None
         for least in self.least_stiffness, 1.0:
-            norms = (scales * self._row_norms(scales))[:size][is_free]
+            norms = curved = (scales * self._row_norms(scales))[:size][is_free]
             norms = _levelled(norms) if norms.max(initial=0) > _SLIGHT * least else np.full_like(norms, least)
             scales[:size][is_free] /= np.sqrt(np.maximum(norms, _WEAKEST * np.median(norms)) if len(norms) else norms)
+            is_flat = curved <= _SLIGHT**2 * curved.max(initial=0) if is_flat is None else is_flat
+        if is_flat is not None and 0 < is_flat.sum() < len(is_flat):
+            self._suit_units(scales, np.flatnonzero(is_free)[is_flat])
         norms = self._row_norms(scales)
         for bend in self.bends:
             norms[bend.span] = norms[bend.span].max()
         scales[size:] = 1 / _levelled(norms[size:] * (norms[size:] > _SINGULAR * norms[size:].max(initial=0)))
         return scales
+
+    def _suit_units(self, scales: ndarray, flat: ndarray) -> None:
+        """A variable without curvature has no unit of its own, so it takes that of the others in its rows."""
+        probe = scales.copy()
+        probe[flat] = 0
+        others = self._row_norms(probe)[self.size :]
+        is_shared = others > _SINGULAR * self._row_norms(scales)[self.size :]
+        probe[: self.size], probe[self.size :] = 0, is_shared * inverse(others)
+        entries = (scales * self._row_norms(probe))[flat]
+        scales[flat] /= np.where((entries > 0) & ((entries < 1 / _ODD_UNIT) | (entries > _ODD_UNIT)), entries, 1.0)
 
     def _row_norms(self, scales: ndarray) -> ndarray:
         images = self.jacobian.backward(self._random.standard_normal((_PROBES, len(scales))) * scales)
@@ -160,6 +181,24 @@ class Saddle:
             factors = scipy.linalg.lu_factor(self._matrix, check_finite=False)
         return factors if scipy.linalg.lapack.dgecon(factors[0], norm(self._matrix, 1))[0] > _WELL_POSED else None
 
+    def _least_squares(self, matrix: ndarray, right: ndarray, rounding: float) -> ndarray:
+        def solved(scales: ndarray) -> ndarray:
+            options = {"cond": _SINGULAR, "lapack_driver": "gelsy", "check_finite": False}
+            return scales * scipy.linalg.lstsq(scales[:, None] * matrix * scales, scales * right, **options)[0]
+
+        def missed(found: ndarray) -> float:
+            return float(norm((right - matrix @ found)[~self._is_x]))
+
+        found = solved(np.ones(self.count))
+        if missed(found) <= max(_EXACT, rounding) * norm(right):
+            return found
+        return min(found, solved(np.where(self._is_x, _SOFTENING**0.5, _SOFTENING**-0.5)), key=missed)
+
+    @cached_property
+    def _is_x(self) -> ndarray:
+        """For each unknown."""
+        return np.flatnonzero(self.is_used) < self.size
+
     @cached_property
     def _is_symmetric(self) -> bool:
         vectors = self._random.standard_normal((2, len(self.is_used))) * self.scales * self.is_used
@@ -175,7 +214,7 @@ class Saddle:
         matrix = LinearMap(next(maps), next(maps), (self.count,) * 2, _SINGULAR).sparse(_PATTERN_PRODUCTS)
         if matrix is None or fills_in(sp.csr_array(abs(matrix) + abs(matrix.T))):
             return None
-        ridge = np.where(np.flatnonzero(self.is_used) < self.size, _RIDGE, -_RIDGE)
+        ridge = np.where(self._is_x, _RIDGE, -_RIDGE)
         with contextlib.suppress(RuntimeError):  # it is singular all the same
             return scipy.sparse.linalg.splu(sp.csc_array(matrix + sp.diags_array(ridge)))
         return None
@@ -191,7 +230,7 @@ class Saddle:
 
     def _drift(self, move: ndarray, found: ndarray, right: ndarray) -> float:
         """Of x's entries or of the multipliers, since either may be far smaller than the other."""
-        is_x, least = np.flatnonzero(self.is_used) < self.size, _NEGLIGIBLE * norm(right)
+        is_x, least = self._is_x, _NEGLIGIBLE * norm(right)
         return max(float(norm(move[part]) / max(norm(found[part]), least)) for part in (is_x, ~is_x))
 
     def _iterate(self, right: ndarray, transposed: bool, enough: float) -> Solved:

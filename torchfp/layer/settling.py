@@ -127,12 +127,12 @@ class Linearization:
         if not np.isfinite(flat).all():
             return [torch.full_like(source, math.nan) for source in self.sources[:2]]
         system, blur = self.system, 0.0 if self.system.is_small else self.stratum.width / self.conditions.size
-        goal = max(_ADJOINT_GOAL, _KRYLOV_GOAL * blur)
+        goal, rounding = max(_ADJOINT_GOAL, _KRYLOV_GOAL * blur), autodiff.ERROR_GROWTH * terms.space.data_eps
         for _ in range(_MOST_ROUNDS):
             target = np.r_[flat, np.zeros(len(system.is_used) - size)]
             length = norm(system.scaled(target))
             with single_threaded_blas():
-                weights, left, drift = system.solve(target, transposed=True, enough=goal * length)
+                weights, left, drift = system.solve(target, transposed=True, enough=goal * length, rounding=rounding)
             is_rounding = norm(weights[:size]) <= _ADJOINT_LEFT_OVER**2 * length * system.scales[:size].max()
             if is_rounding or not terms.families:
                 break
