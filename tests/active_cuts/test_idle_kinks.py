@@ -77,3 +77,26 @@ def test_a_refusal_names_the_constraint_as_it_was_given():
     problem = fp.Minimize(lambda x: (x - 1).abs().sum(), fp.Sublevel(lambda x: drawdown(x) - 1))
     with pytest.raises(ValueError, match=r"constraints\[0\] holds a Sublevel"):
         fp.solve(problem, tensor(0, 0, 0), solver=fp.PrimalDual())
+
+
+@pytest.mark.parametrize("form", ["rows", "cone", "kink"])
+def test_a_variable_in_a_tiny_unit_does_not_hold_x(form):
+    """The last one costs nothing, and can make room for any x."""
+    y, unit = tensor(3, 4), 1e-9
+    constraints = {
+        "rows": [fp.HalfSpaces([[1, 0, -unit], [0, 1, -unit]], 0)],
+        "cone": [fp.Sublevel(lambda v: v[:2].norm() - unit * v[2])],
+        "kink": [],
+    }[form]
+
+    def f(v):
+        return (v[:2] - y).square().sum() + ((v[:2].sum() + unit * v[2] - 20).abs() if form == "kink" else 0)
+
+    result = fp.solve(problem := fp.Minimize(f, constraints), tensor(0, 0, 0), max_iter=60)
+    assert result.status != "solved" or (result.x[:2] - y).abs().max() < 1e-5
+    assert form == "kink" or not fp.verify(problem, tensor(0, 0, 0)).is_solved
+
+
+def test_a_choice_between_constants():
+    y, mask = tensor(1, -2), torch.tensor([True, False])
+    assert_solved(fp.Minimize(lambda x: (torch.where(mask, 1.0, 2.0) * (x - y) ** 2).sum()), y)

@@ -15,7 +15,7 @@ def tensor(*values):
 
 
 def nearest_feasible(problem, point):
-    result = fp.solve(fp.NearestPoint(point, problem.constraints), tol=1e-8)
+    result = fp.solve(fp.NearestPoint(point, problem.constraints), tol=1e-8, max_iter=20)
     return result.x if result.violation <= 1e-8 else None
 
 

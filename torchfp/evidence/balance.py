@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,7 @@ from torchfp.structure.reading import SHORTEST_LENGTH
 _CURVED_SHARE = 1e-4
 # A cut that misses x by s may lean by √s, and x is then off by as much. Cuts close in slowly, and get this leeway.
 _LEANING = 10.0
+_WEAK_ENTRY = 1e-2  # of its row's norm; an even row of many entries has no larger ones
 _KINK_SHARE = 1e-3  # the same for the forces of a kink, which cancel; an interior method gives no more digits
 _NORMAL_TRIES, _SHORTEST_NORMAL = 3, 1e2  # times the reach. A claim that needs a shorter v is not merely a little off
 _NEARLY_ZERO = 10  # times tol
@@ -68,6 +70,21 @@ class Balance:
     def normal_equations(self) -> NormalEquations | None:
         """Of that and the rows, if they are sparse."""
         return None if self.curvature is None else NormalEquations.of(self.curvature, self.rows.on_host)
+
+    @cached_property
+    def is_bent(self) -> Tensor:
+        """The variables whose entries in a tangent may be small only here, as they are where one is optimal."""
+        structure, x, found = self.structure, self.x, torch.zeros_like(self.x, dtype=torch.bool)
+        for source, cuts, y, _ in self.rows.parts:
+            if source in structure.sublevels and cuts.keys is not None:
+                function = structure.sublevels[source]
+                weights = function.weights(cuts.keys, 1 + np.cos(cuts.keys) / 2)  # uneven, so that none cancel
+                beside = structure.bounds.short_of(x, self.ruler.unit * structure.bounds.pattern())
+                here = function.slope(x, weights)
+                found |= ~((function.slope(beside, weights) - here).abs() <= here.abs())
+            elif y.any() and not structure.is_polyhedral(source):
+                found |= True
+        return found
 
     def admitted(self, y: Tensor, claimed_normals: dict[int, Tensor]) -> tuple[Residual, float]:
         """With those claimed forces that constraints within reach of x can really exert. Also how far they are."""
@@ -172,6 +189,14 @@ class Residual:
         moves = self.excess / (self.resistance + curvature).clamp_(min=TINY)
         return moves if self.room is None else moves.minimum(self.room)
 
+    def _force_shares(self) -> Tensor:
+        """How much of a row's force reaches each variable. One in a tiny unit holds back a large force by little."""
+        rows = self.balance.rows
+        entries = rows.combine_squares(self.weights) / rows.combine_sizes(self.weights)  # a mean, weighted by force
+        shares = (entries / _WEAK_ENTRY).nan_to_num_(1.0).clamp_(max=1.0)
+        is_weak = (shares < 1) & (self.own == 0)
+        return shares.masked_fill_(self.balance.is_bent, 1.0) if is_weak.any() else shares
+
     def _tolerances(self) -> tuple[Tensor, Tensor]:
         balance, rows, ruler, own, normals = self.balance, self.balance.rows, self.ruler, self.own, self.forces.normals
         of_inequalities = self.weights if rows.is_equation is None else self.weights * ~rows.is_equation
@@ -183,7 +208,7 @@ class Residual:
         sizes = terms.clamp_(max=largest)  # multipliers that cancel each other are no scale
         of_curved, of_linear = sizes, sizes
         if balance.is_linear is not None:  # a variable without a cost of its own goes by what is typical of the others
-            of_linear = sizes.where(own > 0, sizes.clamp(min=_typical(own) * balance.structure.force_shares))
+            of_linear = sizes.where(own > 0, sizes.clamp(min=_typical(own) * self._force_shares()))
             if balance.structure.is_lifted:  # a heavy kink must not hide what is light
                 least = own
                 if balance.structure.sets:  # their normals have fewer digits

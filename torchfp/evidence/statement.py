@@ -31,7 +31,7 @@ class Statement:
         if self.lift is not None:
             self.start = self.lift.point(x)
             self.structure = Structure(self.lift.problem, self.start)
-            self.structure.is_lifted, self.structure.force_shares = True, self.lift.force_shares()
+            self.structure.is_lifted = True
             self.structure.titles = ["f" if own == OBJECTIVE else given.titles[own] for own in self.lift.origins]
 
     def below(self, z: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torchfp.structure.space import Space
 from torchfp.tensors import single_number
 
 _PROBE = 1e-2  # of x's size: how far apart the points lie at which functions are read
+_CLOSEST = 1e-7  # of that, so that a move stays well clear of the rounding of x
 _FAR = 1e4  # the same for those that test a reading elsewhere
 
 
@@ -61,9 +62,13 @@ class Bounds:
         )
         return pattern if self.mirror is None else pattern.maximum(pattern[self.mirror])
 
-    def around(self, x: Tensor) -> list[Tensor]:
-        """A point near x, which may itself lie on the edge of the domain, and a few around that."""
+    def around(self, x: Tensor, is_close: bool = False) -> list[Tensor]:
+        """A point near x, which may itself lie on the edge of the domain, and a few around that.
+
+        Close ones lie within about 1, the longest length that x is judged in, however large some of its entries are.
+        """
         length = _PROBE * (x.abs().max().item() or 1.0)
+        length = min(length, max(1.0, _CLOSEST * length)) if is_close else length
         first = self.short_of(x, self.inward(x, length * self.pattern()))
         return [first, *(self.short_of(first, self.inward(first, length * self.pattern(seed))) for seed in (1, 2, 3))]
 

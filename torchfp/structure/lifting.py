@@ -61,13 +61,6 @@ class Lift(Readings):
                 z[reading.columns] = np.nan_to_num(flat_host(reading.cut.arguments(x)[1]), posinf=0, neginf=0)
         return self.space.flat(self.variables.complete(z))
 
-    def force_shares(self) -> Tensor:
-        """For each variable, how much of a force on x reaches it. That is less than all in a finer unit than x's."""
-        shares = np.ones(self.variables.size)
-        for reading in self.readings.values():
-            shares[reading.columns] = np.repeat(reading.cut.shares, [atom.value.numel() for atom in reading.cut.atoms])
-        return self.space.flat(shares)
-
     def holds_around(self, z: Tensor, move: Tensor) -> bool:
         """Whether all that was read besides the `readings` is true within that move of z's head."""
         return True

@@ -26,7 +26,6 @@ class Structure:
     """Constraints are known by their position among the `leaves`, which is called their source."""
 
     is_lifted = False  # whether rows stand for kinks, at which they cancel each other
-    force_shares: Tensor | float = 1.0  # as in `Lift.force_shares`
 
     def __init__(self, problem: Problem, like: Tensor) -> None:
         self.problem, self.space = problem, Space(like)

@@ -56,8 +56,8 @@ class CutFunction:
         self._shapes = [atom.value.shape for atom in self.atoms]
         self.size = sum(map(math.prod, self._shapes))
         self.units = [unit_for(slopes) for slopes in self.slopes(points)]  # the shares are measured in these
-        self.shares = list(self._weakest_shares(points[0], is_cost))
-        units = [unit * share for unit, share in zip(self.units, self.shares, strict=True)]
+        shares = self._weakest_shares(points[0], is_cost)
+        units = [unit * share for unit, share in zip(self.units, shares, strict=True)]
         self.units = units if any((unit != 1).any() for unit in units) else None
 
     def run(self, x: Tensor, t: Tensor | None = None, *before: Tensor) -> tuple[Any, list[Atom]]:

@@ -63,6 +63,7 @@ class Readings:
     def __init__(self, structure: Structure, x: Tensor, form: Form) -> None:
         self.structure, self.space, self.size, self.form = structure, structure.space, len(x), form
         self.eager, self.points = form != Form.LINEAR, structure.bounds.around(x)
+        self._close = structure.bounds.around(x, is_close=True)
         self._may_join, self._has_joined = len(structure.sublevels) <= _FEW_SUBLEVELS, False
         self._read_all()
         if self._has_joined and (self.unread or structure.sublevels.keys() - self.readings.keys()):
@@ -93,7 +94,7 @@ class Readings:
             ]
             with excusing():
                 slopes = (
-                    itertools.compress(reading.cut.slopes(self.structure.bounds.around(x)), curved)
+                    itertools.compress(reading.cut.slopes(self.structure.bounds.around(x, is_close=True)), curved)
                     if any(curved)
                     else ()
                 )
@@ -104,7 +105,7 @@ class Readings:
     def _read_objective(self) -> Reading | None:
         problem = self.structure.problem
         if self.form == Form.EPIGRAPH and isinstance(problem, Minimize):
-            whole = CutFunction(_with_its_gradient(problem), Plan(is_whole=True), self.space, self.points, is_cost=True)
+            whole = CutFunction(_with_its_gradient(problem), Plan(is_whole=True), self.space, self._close, is_cost=True)
             return Reading(whole, [None])
         if isinstance(problem, Minimize) and problem.is_differentiated:
             return self._read(problem.f, self._is_worth_cutting, may_be_affine=False)
@@ -158,7 +159,7 @@ class Readings:
             plan, left = survey(function, self.space, self.points, is_wanted, self.eager, far)
             is_plain = may_be_affine and count >= _LONG_AFFINE and not left
             while plan.sites or is_plain:
-                cut = CutFunction(function, plan, self.space, self.points, is_cost=not may_be_affine)
+                cut = CutFunction(function, plan, self.space, self._close, is_cost=not may_be_affine)
                 parts = cut.affine_parts(self.points, may_be_affine)
                 # Only a maximum may have pieces that are not affine, and not in a bifunction, where they may hold x.
                 is_bifunction = isinstance(self.structure.problem, Equilibrium) and not may_be_affine

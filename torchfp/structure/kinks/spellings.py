@@ -75,9 +75,10 @@ def _leaky_relu(x: Tensor, negative_slope: float = 0.01, inplace: bool = False) 
     return _pieces(x, negative_slope * x, sign=1 if negative_slope <= 1 else -1)
 
 
-def _where(first: Tensor, second: Any, other: Any) -> Kink:
+def _where(first: Tensor, second: Any, other: Any) -> Kink | None:
     """As the larger of its two branches. The survey finds out whether it is that."""
-    return _pieces(second if first.dtype == torch.bool else first, other)
+    branches = second if first.dtype == torch.bool else first, other
+    return _pieces(*branches) if any(isinstance(b, Tensor) and b.is_floating_point() for b in branches) else None
 
 
 def _extreme(sign: int, x: Tensor, dim: Any = None, keepdim: bool = False) -> Kink:
