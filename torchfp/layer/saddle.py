@@ -44,7 +44,7 @@ _KEPT_VECTORS = 40
 _STALLED = 0.99  # of the residual: a pass that leaves more has only met the null space, and its move means nothing
 _NEGLIGIBLE = 1e-2  # of the target: a smaller part of the solution may rightly be 0
 _PATTERN_PRODUCTS = 500  # for finding a sparse matrix
-_RIDGE, _REFINEMENTS = 1e-12, 6  # for rows that depend on each other; refinement takes the ridge out again
+_RIDGE = 1e-12  # for rows that depend on each other; GMRES takes it out again
 
 
 class Bend(NamedTuple):
@@ -221,12 +221,12 @@ class Saddle:
 
     def _by_factors(self, system: Any, right: ndarray, transposed: bool, enough: float) -> Solved | None:
         """None unless it leaves no more than `enough`, since the ridge would blow up a part in the null space."""
-        found, left = np.zeros_like(right), right
-        for _ in range(0 if self._sparse_factors is None else _REFINEMENTS):
-            found = found + self._sparse_factors.solve(left, "N" if transposed else "T")
-            if norm(left := right - system @ found) <= enough:
-                return Solved(found, left)
-        return None
+        if self._sparse_factors is None:
+            return None
+        undo = partial(self._sparse_factors.solve, trans="N" if transposed else "T")
+        eased = scipy.sparse.linalg.LinearOperator(system.shape, lambda v: system @ undo(v), dtype=float)
+        found = undo(scipy.sparse.linalg.gmres(eased, right, rtol=_SINGULAR, restart=_KEPT_VECTORS, maxiter=2)[0])
+        return Solved(found, left) if norm(left := right - system @ found) <= enough else None
 
     def _drift(self, move: ndarray, found: ndarray, right: ndarray) -> float:
         """Of x's entries or of the multipliers, since either may be far smaller than the other."""
