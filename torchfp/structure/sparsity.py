@@ -54,7 +54,9 @@ def _without_twigs(graph: Matrix) -> Matrix:
 
 def factor_work(A: Matrix) -> float:
     """Roughly the multiplications in one factorisation with these sparse rows under a diagonal Hessian."""
-    front = _front(_saddle_pattern(None, A))
+    graph = _saddle_pattern(None, A)
+    linked = np.flatnonzero(np.diff(graph.indptr))  # variables in no row cost nothing, except to be ordered
+    front = _front(graph[linked][:, linked] if 0 < 2 * len(linked) < graph.shape[0] else graph)
     return float(min(front @ front, _DISSECTED * front.max(initial=0) ** 3))
 
 
