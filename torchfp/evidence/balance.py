@@ -27,9 +27,9 @@ from torchfp.structure.reading import SHORTEST_LENGTH
 _CURVED_SHARE = 1e-4
 # A cut that misses x by s may lean by √s, and x is then off by as much. Cuts close in slowly, and get this leeway.
 _LEANING = 10.0
-_WEAK_ENTRY = 1e-2  # of its row's norm; an even row of many entries has no larger ones
 _KINK_SHARE = 1e-3  # the same for the forces of a kink, which cancel; an interior method gives no more digits
 _NORMAL_TRIES, _SHORTEST_NORMAL = 3, 1e2  # times the reach. A claim that needs a shorter v is not merely a little off
+_WEAK_ENTRY = 1e-2  # of its row's norm; an even row of many entries has no larger ones
 _NEARLY_ZERO = 10  # times tol
 _FEW_VARIABLES = 100  # their whole Jacobian costs about as much as the test for a diagonal one
 

@@ -120,13 +120,14 @@ class Saddle:
         size, scales = self.size, np.zeros(len(self.is_used))
         is_free = self.is_used[:size]
         scales[:size] = is_free
-        is_flat = None
+        curvatures = []
         for least in self.least_stiffness, 1.0:
-            norms = curved = (scales * self._row_norms(scales))[:size][is_free]
+            norms = (scales * self._row_norms(scales))[:size][is_free]
+            curvatures.append(norms)
             norms = _levelled(norms) if norms.max(initial=0) > _SLIGHT * least else np.full_like(norms, least)
             scales[:size][is_free] /= np.sqrt(np.maximum(norms, _WEAKEST * np.median(norms)) if len(norms) else norms)
-            is_flat = curved <= _SLIGHT**2 * curved.max(initial=0) if is_flat is None else is_flat
-        if is_flat is not None and 0 < is_flat.sum() < len(is_flat):
+        is_flat = curvatures[0] <= _SLIGHT**2 * curvatures[0].max(initial=0)
+        if 0 < is_flat.sum() < len(is_flat):
             self._suit_units(scales, np.flatnonzero(is_free)[is_flat])
         norms = self._row_norms(scales)
         for bend in self.bends:
@@ -210,8 +211,8 @@ class Saddle:
         """Of the transposed system. None unless they are cheap."""
         backward = self.jacobian.backward
         forward = backward if self._is_symmetric else self.jacobian.forward
-        maps = (partial(self._apply, products) for products in (backward, forward))
-        matrix = LinearMap(next(maps), next(maps), (self.count,) * 2, _SINGULAR).sparse(_PATTERN_PRODUCTS)
+        turned = LinearMap(partial(self._apply, backward), partial(self._apply, forward), (self.count,) * 2, _SINGULAR)
+        matrix = turned.sparse(_PATTERN_PRODUCTS)
         if matrix is None or fills_in(sp.csr_array(abs(matrix) + abs(matrix.T))):
             return None
         ridge = np.where(self._is_x, _RIDGE, -_RIDGE)

@@ -17,8 +17,8 @@ from torchfp.structure.space import Space
 from torchfp.tensors import single_number
 
 _PROBE = 1e-2  # of x's size: how far apart the points lie at which functions are read
-_CLOSEST = 1e-7  # of that, so that a move stays well clear of the rounding of x
 _FAR = 1e4  # the same for those that test a reading elsewhere
+_CLOSEST = 1e-7  # of the probe, so that a move stays well clear of the rounding of x
 
 
 class Bounds:

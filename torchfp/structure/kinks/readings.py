@@ -63,12 +63,17 @@ class Readings:
     def __init__(self, structure: Structure, x: Tensor, form: Form) -> None:
         self.structure, self.space, self.size, self.form = structure, structure.space, len(x), form
         self.eager, self.points = form != Form.LINEAR, structure.bounds.around(x)
-        self._close = structure.bounds.around(x, is_close=True)
+        self._x = x
         self._may_join, self._has_joined = len(structure.sublevels) <= _FEW_SUBLEVELS, False
         self._read_all()
         if self._has_joined and (self.unread or structure.sublevels.keys() - self.readings.keys()):
             self._may_join = False  # rounds are needed anyway, and a cone would only burden them
             self._read_all()
+
+    @cached_property
+    def _close(self) -> list[Tensor]:
+        """The points at which the units of kinks are read."""
+        return self.structure.bounds.around(self._x, is_close=True)
 
     def _read_all(self) -> None:
         self.unread: list[str] = []  # the names of the non-smooth operations that stay
