@@ -1,7 +1,11 @@
 """Kernels where Numba cannot keep them, and the time that compiling them takes."""
 
 import errno
+import os
 import runpy
+import shutil
+import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
@@ -52,6 +56,23 @@ def test_a_cache_that_was_cut_short_is_mended(new_kernel, tmp_path, suffix):
     assert new_kernel()(2) == 4
     again = new_kernel()
     assert again(2) == 4 and again.stats.cache_hits
+
+
+def test_an_upgrade_compiles_the_callers_of_a_changed_kernel_again(tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__")
+    kernels = shutil.copytree(Path(cache.__file__).parents[1], tmp_path / "torchfp", ignore=ignored) / "kernels"
+    (kernels / "caller.py").write_text(
+        "from torchfp.kernels.callee import kernel, twice\n@kernel\ndef caller(x):\n    return twice(x) + 1\n"
+    )
+
+    def run(callee):
+        (kernels / "callee.py").write_text(callee)
+        command = [sys.executable, "-B", "-c", "from torchfp.kernels.caller import caller; print(caller(5))"]
+        env = os.environ | {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        return int(subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, check=True).stdout)
+
+    assert run(SOURCE) == 11
+    assert run(SOURCE.replace("2 * x", "3 * x")) == 16
 
 
 def test_compiling_is_announced_and_is_no_solving_time(command, monkeypatch, new_kernel):

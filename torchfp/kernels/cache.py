@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import hashlib
 import pickle
 import threading
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from numba.core.caching import FunctionCache, NullCache
 
 _DAMAGE = (EOFError, pickle.UnpicklingError)  # what a file that was cut short raises
+_SOURCES = [hashlib.sha256(file.read_bytes()).digest() for file in sorted(Path(__file__).parent.glob("*.py"))]
 _not_yet_warned = threading.Lock()  # taken by the first warning, and never given back
 
 
@@ -25,6 +28,11 @@ def with_cache(compiled: Any, function: Callable[..., Any]) -> Any:
 
 
 class _DiskCache(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # A compiled kernel contains the kernels that it calls, but Numba watches only the file that defines it.
+        self._cache_file._source_stamp = (self._cache_file._source_stamp, _SOURCES)
+
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
