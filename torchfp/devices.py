@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 
 import torch
@@ -26,6 +27,25 @@ def has_float64(device: torch.device) -> bool:
     return True
 
 
+def has_csr(device: torch.device) -> bool:
+    """Whether it multiplies by CSR tensors. Where it does not, as on MPS, a sparse matrix is a coalesced COO tensor."""
+    if device == HOST:
+        return True
+    start, none = torch.zeros(1, dtype=torch.int64, device=device), torch.empty(0, dtype=torch.float32, device=device)
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # torch calls its CSR support beta
+            torch.sparse_csr_tensor(start, start[:0], none, (0, 0), device=device, check_invariants=False) @ none
+    except RuntimeError:
+        return False
+    return True
+
+
+def to_sparse(matrix: Tensor) -> Tensor:
+    """In the sparse layout that its device multiplies by."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return matrix.to_sparse_csr() if has_csr(matrix.device) else matrix.to_sparse_coo().coalesce()
+
+
 def require_float64(device: torch.device) -> None:
     if not has_float64(device):
         raise ValueError(
@@ -44,9 +64,11 @@ def widened(tensor: Tensor) -> Tensor:
 
 
 def moved(tensor: Tensor, device: torch.device) -> Tensor:
-    """On the device, and rounded to float32 if that has nothing better."""
+    """On the device, in float32 if that lacks float64, and in COO layout if it lacks CSR."""
     if tensor.dtype == torch.float64 and not has_float64(device):
         tensor = tensor.float()
+    if tensor.layout == torch.sparse_csr and not has_csr(device):
+        tensor = tensor.to_sparse_coo().coalesce()
     return tensor.to(device)
 
 

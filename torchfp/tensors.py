@@ -16,6 +16,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchfp.devices import has_csr, moved, to_sparse
 from torchfp.frames import frame_values, is_frame, is_real
 
 Data = Any  # a tensor, a NumPy array, a SciPy sparse matrix, a pandas frame, nested lists or a number
@@ -33,32 +34,41 @@ def as_tensor(value: Data, name: str) -> Tensor:
 
 
 def as_matrix(value: Data, name: str) -> Tensor:
-    """A row-major dense tensor, or a CSR tensor with sorted indices and no duplicates."""
+    """A row-major dense tensor, or a `csr_tensor` with sorted indices and no duplicates."""
     if isinstance(value, Tensor) and value.layout != torch.strided:
         if value.ndim != 2:
             raise ValueError(f"{name} must be a matrix, but has shape {tuple(value.shape)}")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # torch calls its CSR support beta
-            blocked = value.layout in (torch.sparse_bsr, torch.sparse_bsc)
-            compressed = _floating((value.to_sparse_coo() if blocked else value).detach(), name).to_sparse_csr()
-        return _from_scipy(to_host(compressed), name).to(value.device)
+        host = value.detach().cpu()
+        host = host.to_sparse_coo() if host.layout in (torch.sparse_bsr, torch.sparse_bsc) else host
+        return moved(_from_scipy(to_host(to_sparse(_floating(host, name))), name), value.device)
     if sp.issparse(value):
         return _from_scipy(value, name)
     return as_tensor(value, name).contiguous()
 
 
 def csr_tensor(indptr: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        return torch.sparse_csr_tensor(indptr, indices, values, shape, device=values.device, check_invariants=False)
+    """The matrix with these sorted CSR parts, in COO layout on a device without CSR. `csr_parts` reads both."""
+    options: dict[str, Any] = {"device": values.device, "check_invariants": False}
+    if not has_csr(values.device):
+        rows = torch.repeat_interleave(indptr.diff().long(), output_size=len(values))
+        return torch.sparse_coo_tensor(torch.stack([rows, indices.long()]), values, shape, is_coalesced=True, **options)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # torch calls its CSR support beta
+        return torch.sparse_csr_tensor(indptr, indices, values, shape, **options)
+
+
+def csr_parts(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The row pointers, column indices and values of a CSR or coalesced COO matrix."""
+    if matrix.layout == torch.sparse_csr:
+        return matrix.crow_indices(), matrix.col_indices(), matrix.values()
+    rows, columns = matrix.indices()
+    return torch.searchsorted(rows, torch.arange(len(matrix) + 1, device=rows.device)), columns, matrix.values()
 
 
 def to_host(tensor: Tensor) -> Any:
     """The tensor as a NumPy array or a SciPy CSR array; a view if it is on the CPU."""
     if tensor.layout == torch.strided:
         return tensor.numpy(force=True)
-    parts = (tensor.values(), tensor.col_indices(), tensor.crow_indices())
-    return sp.csr_array(tuple(to_host(part) for part in parts), shape=tuple(tensor.shape))
+    return sp.csr_array(tuple(map(to_host, reversed(csr_parts(tensor)))), shape=tuple(tensor.shape))
 
 
 def with_values(matrix: Any, values: np.ndarray) -> Any:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchfp.devices import to_sparse
 from torchfp.kernels.storage import Storage
 
 _DENSE_SHARE = 1 / 6  # of the entries; an emptier block is smaller as two CSR matrices
@@ -51,8 +51,7 @@ class Block:
         if with_overlaps:
             self._overlaps = self._find_overlaps()
         if self.columns is not None and self.matrix.count_nonzero() < _DENSE_SHARE * self.matrix.numel():
-            with warnings.catch_warnings(action="ignore", category=UserWarning):  # torch calls its CSR support beta
-                self.matrix, self._transposed = self.matrix.to_sparse_csr(), self.matrix.T.to_sparse_csr()
+            self.matrix, self._transposed = to_sparse(self.matrix), to_sparse(self.matrix.T)
 
     def sweep(self, x: Tensor, factor: float) -> tuple[Tensor, Steps]:
         """Move the flat x `factor` times the way to each row in turn."""

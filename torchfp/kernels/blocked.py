@@ -11,6 +11,7 @@ from torch import Tensor
 from torchfp.devices import widened
 from torchfp.kernels.block import Block, Steps, UnitBounds
 from torchfp.kernels.storage import Storage
+from torchfp.tensors import csr_parts
 
 # A block's work grows with the square of its rows, but its launches hardly grow. The CPU gets the fewest rows.
 _FEWEST_ROWS, _MOST_ROWS = 256, 2560
@@ -36,8 +37,9 @@ class TensorRows:
         self._index = torch.arange(self.count, device=lower.device)
         self._row_of_entry = None
         if storage.sparse:
-            self._row_of_entry = torch.repeat_interleave(storage.matrix.crow_indices().diff())
-            squares = self._sum_by_row(widened(storage.matrix.values()).square())
+            indptr, self._column_of_entry, values = csr_parts(storage.matrix)
+            self._row_of_entry = torch.repeat_interleave(indptr.diff())
+            squares = self._sum_by_row(widened(values).square())
         else:
             squares = torch.cat([widened(part).square().sum(1) for part in self._pieces(storage.matrix)])
         if storage.own is not None:
@@ -64,7 +66,7 @@ class TensorRows:
     def values(self, x: Tensor) -> Tensor:
         storage, point = self.storage, self._working(x)
         if storage.sparse:
-            values = self._sum_by_row(storage.matrix.values() * point[storage.matrix.col_indices()])
+            values = self._sum_by_row(storage.matrix.values() * point[self._column_of_entry])
         elif storage.matrix.dtype == point.dtype:
             values = storage.matrix @ point[: storage.matrix.shape[1]]
         else:
@@ -92,7 +94,7 @@ class TensorRows:
         total = weights.new_zeros(storage.matrix.shape[1])
         if self._row_of_entry is not None:
             entries = storage.matrix.values() * weights[self._row_of_entry]
-            total = total.index_add(0, storage.matrix.col_indices(), entries)
+            total = total.index_add(0, self._column_of_entry, entries)
         elif storage.matrix.dtype == weights.dtype:
             total = weights @ storage.matrix
         else:

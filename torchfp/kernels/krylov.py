@@ -60,7 +60,7 @@ def minimal_residuals(
         basis, images = _arnoldi(lambda v: product(v / roots) / roots, residual)
         if not images.isfinite().all():
             break
-        weights = torch.linalg.lstsq(images.T, residual[:, None]).solution[:, 0]
+        weights = residual @ torch.linalg.pinv(images)  # on CUDA, lstsq assumes full rank
         solution, residual, products = solution + weights @ basis, residual - weights @ images, products + len(basis)
     return solution / roots, products
 

@@ -14,7 +14,7 @@ from torchfp.kernels import rows as loops
 from torchfp.kernels.jit import kernel, over_range, parallel_kernel, prange
 from torchfp.kernels.rows import Rows, row_add
 from torchfp.kernels.storage import kernel_rows
-from torchfp.tensors import csr_tensor, to_host
+from torchfp.tensors import csr_parts, csr_tensor, to_host
 
 _LIGHT = 24  # entries for each row and column. With more, the passes over the vectors cost little beside a product
 _SHORT = 8  # entries in a row, on average: a vectorised loop takes longer to begin than these take to add
@@ -44,10 +44,10 @@ class Matrix:
         return self._as(vector.dtype, turned) @ vector
 
     def magnitudes(self) -> Matrix:
-        A = self.tensor
-        return Matrix(
-            csr_tensor(A.crow_indices(), A.col_indices(), A.values().abs(), A.shape) if self.is_sparse else A.abs()
-        )
+        if not self.is_sparse:
+            return Matrix(self.tensor.abs())
+        indptr, indices, values = csr_parts(self.tensor)
+        return Matrix(csr_tensor(indptr, indices, values.abs(), self.shape))
 
     def blank_shares(self) -> ndarray:
         """A row for each thread's share of a product with the transpose."""
@@ -84,13 +84,11 @@ class Matrix:
 
 def _transposed(A: Tensor) -> Tensor:
     """Without leaving the device."""
-    columns, starts = A.col_indices(), A.crow_indices()
+    starts, columns, values = csr_parts(A)
     ordered, order = columns.sort(stable=True)
     rows = torch.repeat_interleave(starts.diff(), output_size=len(columns)).to(columns.dtype)
     edges = torch.arange(A.shape[1] + 1, dtype=columns.dtype, device=A.device)
-    return csr_tensor(
-        torch.searchsorted(ordered, edges).to(columns.dtype), rows[order], A.values()[order], A.shape[::-1]
-    )
+    return csr_tensor(torch.searchsorted(ordered, edges).to(columns.dtype), rows[order], values[order], A.shape[::-1])
 
 
 @kernel

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfp.kernels.rows import Rows
-from torchfp.tensors import flat_host, to_host
+from torchfp.tensors import csr_parts, flat_host, to_host
 
 
 @dataclass(frozen=True)
@@ -81,12 +81,12 @@ class Storage:
 
     def entries_of(self, index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The position among the chosen sparse rows, the column and the value of each of their entries."""
-        indptr = self.matrix.crow_indices()
+        indptr, indices, values = csr_parts(self.matrix)
         starts = indptr[index].long()
         lengths = indptr[index + 1].long() - starts
         row = torch.repeat_interleave(lengths)
         entry = torch.arange(len(row), device=row.device) + (starts - lengths.cumsum(0) + lengths)[row]
-        return row, self.matrix.col_indices()[entry].long(), self.matrix.values()[entry]
+        return row, indices[entry].long(), values[entry]
 
 
 def kernel_rows(matrix: Any) -> Rows:
