@@ -1,7 +1,6 @@
 import io
 import os
 import pickle
-import zipfile
 
 import numpy as np
 import pytest
@@ -9,7 +8,7 @@ import scipy.io
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 
-from torchfp.io import FileFormatError, FileFormatWarning, limits, read_matrix, read_program_data
+from torchfp.io import FileFormatError, FileFormatWarning, read_matrix, read_program_data
 
 pytestmark = pytest.mark.filterwarnings("error::torchfp.io.FileFormatWarning")
 INF = np.inf
@@ -138,25 +137,6 @@ def test_nothing_is_unpickled(tmp_path, saved):
         with pytest.raises(FileFormatError, match="pickle"):
             read(path)
     assert not trace.path.exists()
-
-
-def test_declared_sizes_are_checked_before_loading(tmp_path, saved, monkeypatch):
-    header = io.BytesIO()
-    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**7,) * 2})
-    with zipfile.ZipFile(tmp_path / "claims.npz", "w") as archive:
-        archive.writestr("A.npy", header.getvalue())
-    for path in (tmp_path / "claims.npz", saved(header.getvalue(), "claims.npy")):
-        with pytest.raises(FileFormatError, match="cut short"):
-            read_matrix(path)
-    sp.save_npz(tmp_path / "tall.npz", sp.coo_array((10**12, 2)))
-    scipy.io.savemat(tmp_path / "tall.mat", {"A": sp.csc_array((2 * 10**9, 2))})
-    for name in ("tall.npz", "tall.mat"):
-        with pytest.raises(FileFormatError, match="limit is 100,000,000"):
-            read_matrix(tmp_path / name)
-    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 10_000)
-    for kind in ("npz", "mat"):
-        with pytest.raises(FileFormatError, match="unpacks to"):
-            read_program_data(save(tmp_path, kind, {"P": np.ones((100, 100))}))
 
 
 @pytest.mark.parametrize("kind", ["npz", "mat"])

@@ -30,8 +30,7 @@ def test_svmlight_files_can_be_made_to_agree(saved):
     ("line", "message"),
     [
         *[(bad, "line 6") for bad in ("1 2:1 1:1", "1 1:0,5", "1,2 1:1", "1 1:", "1 1:1_0", "1 1:nan", "inf 1:1")],
-        ("1 99999999999:1", "line 6.*up to 100,000,000"),
-        ("1 2000000000:1", "limit is 100,000,000"),
+        ("1 99999999999:1", "line 6.*up to 2,147,483,647"),
     ],
 )
 def test_bad_svmlight(saved, line, message):
@@ -89,6 +88,7 @@ def test_guesses_are_announced(saved, content, message):
         ("a,label\n1,0\n2,l\n3,1\n", {}, "line 3: the label 'l' is the only one"),
         ("a,label\ninf,0\n", {}, "line 2, column 'a': 'inf' is not finite"),
         ("who,a,label\nAl,1,0\n", {}, "column 'who'.*ignore="),
+        ("0,1\n3,0\n5,1\n", {}, "line 1 is like the header"),
         ("1\n2\n", {}, "at least one other"),
     ],
 )

@@ -54,6 +54,8 @@ def assert_is_the_plan(data):
         {"q": "product;cost\ntables;-5,0\nchairs;-1,0\n"},
         {"q": ",0\n0,-1\n1,-5\n", "u": "14\n9\n"},
         {"q": 'Costs\n"","0"\n"tables","-5"\n"chairs","-1"\n'},
+        {"q": "0\n-1.0\n-5.0\n", "u": "0\n14\n9\n"},
+        {"A": "0,1\n1,2\n3,1\n", "q": "0\n-1\n-5\n"},
         {"u": "resource,cap\ntime,9\nwood,14\n"},
         {"A": "resource,chairs,tables\n7,1,2\n3,3,1\n", "u": "resource,cap\n3,9\n7,14\n"},
         {"A": ",0,1\n0,1,2\n1,3,1\n", "q": ",0\n1,-5\n0,-1\n", "u": ",0\n1,9\n0,14\n"},
@@ -106,6 +108,16 @@ def test_what_is_assumed_is_said(plan, changes, message):
 def test_names_that_do_not_fit_are_refused(plan, changes, message):
     with pytest.raises(FileFormatError, match=message):
         plan(**changes)
+
+
+def test_a_first_zero_is_data_where_the_other_parts_have_room_for_it(plan):
+    data = plan(A="0,1\n1,1\n", lb="0\n0\n", ub="0\n4\n", P="0,1\n1,0\n")
+    assert (data.A.tolist(), data.P.tolist(), data.upper.tolist()) == ([[0, 1], [1, 1]], [[0, 1], [1, 0]], [0, 4])
+
+
+def test_a_first_zero_that_no_other_part_settles_is_refused(plan):
+    with pytest.raises(FileFormatError, match=r"in A, line 1 is like the header.*header=True"):
+        plan(A="0,1\n1,2\n3,1\n", u="0\n14\n9\n")
 
 
 def test_a_constraint_that_is_called_total_stays(plan):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from torchfp.io import FileFormatError, FileFormatWarning, limits, read_labelled, read_matrix
+from torchfp.io import FileFormatError, FileFormatWarning, read_labelled, read_matrix
 
 pytestmark = pytest.mark.filterwarnings("error::torchfp.io.FileFormatWarning")
 BODY = "1.5,-2000.25,3\n4,5.5,-6\n"
@@ -68,6 +68,7 @@ def test_one_matrix_however_saved(saved, variant):
         ("1;1.234\n2;3\n", "line 1: '1.234' may hold"),
         ("cost\n1,5\n-2,25\n", "line 2 may be two whole numbers or one with a decimal comma"),
         ("0,1,2\n1.5,2,3\n", "header=True"),
+        *[(text, "line 1 is like the header") for text in ("0\n1.5\n2.5\n", "0\n5\n7\n", "0\nTrue\n", "0,1\n3,4\n")],
         ('1,2\n3,"4\n5,6\n', "line 2: a quote is not closed"),
         ("a,b\n", "no rows of numbers"),
         (" \n", "empty"),
@@ -94,6 +95,10 @@ def test_refusals(saved, content, message):
         ('"q"\n1,5\n2,25\n', {"decimal": ","}, [[1.5], [2.25]]),
         ("0,1,2\n3,4,5\n", {"header": True}, [[3, 4, 5]]),
         ("0,1,2\n3,4,5\n", {"header": False}, [[0, 1, 2], [3, 4, 5]]),
+        ("0\n1.5\n", {"header": True}, [[1.5]]),
+        ("0\n1.5\n", {"header": False}, [[0], [1.5]]),
+        ("0.0\n1.5\n", {}, [[0], [1.5]]),
+        ("0\n", {}, [[0]]),
         ("1,5 2,5\n", {"decimal": ","}, [[1.5, 2.5]]),
         ("1:2\n", {"delimiter": ":"}, [[1, 2]]),
         ("-Inf,∞\n", {}, [[-np.inf, np.inf]]),
@@ -111,7 +116,6 @@ def test_a_guessed_code_page_is_announced(saved):
     assert read_labelled(saved("x,label\n1,да\n".encode("koi8-r")), encoding="koi8-r").labels == ["да"]
 
 
-def test_an_archive_that_unpacks_too_far_is_refused(saved, monkeypatch):
-    monkeypatch.setattr(limits, "ALWAYS_UNPACKED_BYTES", 10_000)
+def test_an_archive_that_unpacks_too_far_is_refused(saved):
     with pytest.raises(FileFormatError, match="unpacks to more than"):
-        read_matrix(saved(gzip.compress(b"0\n" * 10**6, mtime=0)))
+        read_matrix(saved(gzip.compress(b"0" * 2**20, mtime=0) * 257))

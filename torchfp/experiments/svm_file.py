@@ -15,8 +15,9 @@ from torchfp.experiments.base import Report, Setup, Study, Table, require
 from torchfp.experiments.classification import CrossValidation, Samples
 from torchfp.experiments.one_vs_rest import Examples, OneVsRest
 from torchfp.experiments.reading import FileExperiment, require_file
-from torchfp.io import LabelledData, model_file
+from torchfp.io import LabelledData, limits, model_file
 from torchfp.io.classifier import Classifier, Layout
+from torchfp.io.errors import naming
 from torchfp.io.example_table import MissingValues
 from torchfp.io.examples import NewData
 from torchfp.io.features import FEW_CLASSES, describe
@@ -60,6 +61,9 @@ class SvmFile(FileExperiment):
             names, classes = self._classes(training)
             chosen = self._positive(names)
             width = training.features.shape[1]
+            if self.n_features is None:
+                with naming(self.path):
+                    limits.check_shape((width,), training.features.size, "without n_features=, the largest index")
             layout = Layout(width, tuple(names), training.encodings, self._missing_values, bool(training.zero_based))
             preparation = Preparation.of(training.features, self.missing, self.scaling)
             new, tested = None, None

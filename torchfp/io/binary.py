@@ -48,7 +48,7 @@ def _check_npy(stream: IO[bytes], size: int, what: str) -> None:
     if declared > held:
         raise ValueError(f"{what} is cut short: its shape {shape} needs {declared:,} bytes, not {held:,}")
     if declared == 0:  # no bytes vouch for the other dimensions
-        limits.check_shape(shape, what)
+        limits.check_shape(shape, 0, what)
 
 
 def read_npy(path: Path) -> np.ndarray:
@@ -83,7 +83,6 @@ def read_npz_matrix(path: Path) -> Any:
     if not {"format", "shape", "data"} <= parts.keys():
         return only_array(read_npz(path, list(parts) if len(parts) == 1 else ()))
     with decoding(".npz"):
-        limits.check_shape(tuple(map(int, parts["shape"])), "the matrix")
         return checked_sparse(sp.load_npz(path), "the matrix")
 
 

@@ -12,6 +12,7 @@ from torchfp.io.columns import Cells, read_cells
 from torchfp.io.examples import LabelledData, NewData
 from torchfp.io.features import Encoder, Encoding, Gaps, Mark
 from torchfp.io.table import Table, TextOptions
+from torchfp.io.table_head import may_be_header
 from torchfp.io.totals import without_totals
 from torchfp.names import name_key
 from torchfp.quoting import listed, shown
@@ -37,6 +38,8 @@ class ExampleTable:
     """Adds to `notes` whatever it leaves out or assumes."""
 
     def __init__(self, table: Table, missing: MissingValues, notes: list[str]) -> None:
+        if table.counting_line:
+            raise may_be_header(table.counting_line)
         self._table, self._policy, self._notes = table, missing.policy, notes
         self._gaps = Gaps(missing.marks)
         self._encoder = Encoder(table, self._gaps, notes)

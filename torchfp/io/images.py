@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,10 +15,14 @@ if TYPE_CHECKING:
 
 # Not all that Pillow knows: for PostScript it would run another program on the file.
 FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000")
+_LUMA = (0.299, 0.587, 0.114)  # of red, green and blue, as Pillow has it
+_PNG_DEPTH_OFFSET = 24
+_ADVICE = "save it as PNG, or as an uncompressed TIFF of 8 or 16 bits in which 0 is black"
 
 
 def read_image(path: FilePath, size: int | None = None) -> np.ndarray:
     """Height × width grey levels from 0 to 1, scaled so that the longer side has `size` pixels."""
+    import png
     from PIL import Image, ImageOps
 
     size = None if size is None else require_count(size, "size", least=1)
@@ -28,12 +32,17 @@ def read_image(path: FilePath, size: int | None = None) -> np.ndarray:
                 # A camera's JPEG may hold a preview as its second picture.
                 if opened.format != "MPO" and (frames := getattr(opened, "n_frames", 1)) > 1:
                     notes.append(f"only the first of its {frames} pictures was read")
-                levels = _levels(ImageOps.exif_transpose(opened))
+                grey = Image.fromarray(_normalised(_brightness(opened, Path(path))))
+                grey.getexif().update(opened.getexif())
+                levels = np.asarray(ImageOps.exif_transpose(grey))
         except Image.UnidentifiedImageError:
-            raise ValueError(f"this is not a picture in any of the formats {', '.join(FORMATS)}") from None
+            raise ValueError(
+                f"this is not a picture in any of the formats {', '.join(FORMATS)}, or has an unusual type of pixel; "
+                f"{_ADVICE}"
+            ) from None
         except Image.DecompressionBombError as error:
             raise ValueError(f"the picture is too large ({error})") from error
-        except (OSError, SyntaxError, EOFError) as error:
+        except (OSError, SyntaxError, EOFError, png.Error) as error:
             raise ValueError(f"the picture is damaged or cut short ({error})") from error
         if size is not None:
             height, width = (max(1, round(side * size / max(levels.shape))) for side in levels.shape)
@@ -42,15 +51,48 @@ def read_image(path: FilePath, size: int | None = None) -> np.ndarray:
         return levels.astype(np.float64).clip(0, 1)
 
 
-def _levels(picture: Image) -> np.ndarray:
-    """The brightest pixel becomes 1, since scanners fill only a small part of the range of 16 bits."""
+def _brightness(picture: Image, path: Path) -> np.ndarray:
+    """On a black ground, in any unit."""
+    if picture.format == "PNG" and picture.has_transparency_data and picture.mode != "P":
+        content = path.read_bytes()
+        if content[_PNG_DEPTH_OFFSET] != 8:
+            return _transparent_png(content)
+    if picture.format == "TIFF" and picture.getbands() in (("L",), ("I",), ("F",)):
+        return _grey_tiff(picture)
     if picture.mode.startswith(("I", "F")):
-        levels = np.asarray(picture, dtype=np.float64)
-    elif picture.mode == "LAB":
-        levels = np.asarray(picture.getchannel("L"), dtype=np.float64)
-    else:
-        coloured = picture.convert("RGBA")
-        levels = np.asarray(coloured.convert("F")) * np.asarray(coloured.getchannel("A"))  # on black
+        return np.asarray(picture)
+    if picture.mode == "LAB":
+        return np.asarray(picture.getchannel("L"))
+    coloured = picture.convert("RGBA")
+    return np.asarray(coloured.convert("F")) * np.asarray(coloured.getchannel("A"))
+
+
+def _transparent_png(content: bytes) -> np.ndarray:
+    """Pillow is right about transparency only at 8 bits a sample."""
+    import png
+
+    width, height, rows, _ = png.Reader(bytes=content).asRGBA()
+    pixels = np.array(list(rows)).reshape(height, width, 4)
+    return pixels[..., :3] @ _LUMA * pixels[..., 3]
+
+
+def _grey_tiff(picture: Any) -> np.ndarray:
+    """Pillow ignores whether samples have a sign, and leaves some deep ones inverted or with swapped bytes."""
+    from PIL.ExifTags import Base
+
+    tags = picture.tag_v2
+    if picture.mode != "L" and tags.get(Base.PhotometricInterpretation) == 0:
+        raise ValueError(f"a TIFF of more than 8 bits in which 0 is white is not read; {_ADVICE}")
+    if picture.mode in ("I", "F") and tags.prefix == b"MM" and tags.get(Base.Compression, 1) != 1:
+        raise ValueError(f"a compressed big-endian TIFF of signed or 32-bit numbers is not read; {_ADVICE}")
+    samples = np.asarray(picture)
+    kind = {1: "u", 2: "i", 3: "f"}[tags.get(Base.SampleFormat, (1,))[0]]
+    return samples.astype(f"{kind}{samples.itemsize}")
+
+
+def _normalised(brightness: np.ndarray) -> np.ndarray:
+    """The brightest pixel becomes 1, since scanners fill only a small part of the range of 16 bits."""
+    levels = brightness.astype(np.float64)
     if not np.isfinite(levels).all():
         row, column = np.argwhere(~np.isfinite(levels))[0]
         raise ValueError(f"the pixel in row {row + 1}, column {column + 1} is {levels[row, column]}")

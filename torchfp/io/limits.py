@@ -1,16 +1,22 @@
 """Limits on what a small file may claim. Plain files have no limit of length: they cost what they show."""
 
-MAX_DIMENSION = 100_000_000
 MAX_UNPACKED_BYTES = 4 * 2**30
-# A stream does not declare its length, so only the ratio lets an archive bomb be refused early.
-MAX_STREAM_RATIO = 200
-ALWAYS_UNPACKED_BYTES = 256 * 2**20
+_ALWAYS_ALLOWED_BYTES = 128 * 2**20
+_MAX_EXPANSION = 200
+# Each row or column of a problem gets bounds, an index pointer and their copies.
+_NUMBERS_PER_INDEX = 8
 
 
-def check_shape(shape: tuple[int, ...], what: str) -> None:
-    if any(not 0 <= size <= MAX_DIMENSION for size in shape):
-        sizes = " x ".join(f"{size:,}" for size in shape)
-        raise ValueError(f"{what} declares the size {sizes}; the limit is {MAX_DIMENSION:,} a dimension")
+def check_expansion(needed: int, held: int, claim: str) -> None:
+    """Refuse a `claim` that takes memory for `needed` numbers, if that is out of proportion to the `held` ones."""
+    if 8 * needed > allowed_bytes(8 * held):
+        raise ValueError(f"{claim}, which takes too much memory for data that hold only {held:,} numbers")
+
+
+def check_shape(shape: tuple[int, ...], held: int, what: str) -> None:
+    """Refuse a shape that is far larger than the `held` entries can fill."""
+    sizes = " x ".join(f"{size:,}" for size in shape)
+    check_expansion(_NUMBERS_PER_INDEX * max(shape, default=0), held, f"{what} declares the size {sizes}")
 
 
 def check_unpacked(size: int) -> None:
@@ -21,6 +27,11 @@ def check_unpacked(size: int) -> None:
         )
 
 
+def allowed_bytes(held: int) -> int:
+    """The most memory that `held` bytes of a file may turn into."""
+    return max(_ALWAYS_ALLOWED_BYTES, _MAX_EXPANSION * held)
+
+
 def stream_limit(packed_size: int) -> int:
-    """The most bytes that a compressed stream of this size may unpack to."""
-    return min(MAX_UNPACKED_BYTES, max(ALWAYS_UNPACKED_BYTES, MAX_STREAM_RATIO * packed_size))
+    """A compressed stream does not declare its length, so only its ratio lets an archive bomb be refused early."""
+    return min(MAX_UNPACKED_BYTES, max(2 * _ALWAYS_ALLOWED_BYTES, allowed_bytes(packed_size)))

@@ -83,12 +83,12 @@ class Matcher:
         for side in doubtful:
             matrix, names = self.matrices[side.owner], self._names(side) or []
             others = [(self._size(other), self._names(other) or []) for other in sure or sides if other != side]
-            if any(size == len(names) - 1 and not share_names(names[:1], own) for size, own in others):
+            if any(size == self._size(side) - 1 and not share_names(names[:1], own) for size, own in others):
                 self.matrices[side.owner] = matrix.first_row_as_header()
                 # pandas heads a Series that has no name with 0.
-                if matrix.values[0].tolist() != list(range(matrix.values.shape[1])):
+                if names and matrix.values[0].tolist() != list(range(matrix.values.shape[1])):
                     self.notes.append(f"the first row of {side.owner}, {shown(names[0])}, is taken as its header")
-            elif sure and all(size == len(names) for size, _ in others):
+            elif sure and all(size == self._size(side) for size, _ in others):
                 self.matrices[side.owner] = replace(matrix, may_have_header=False)
 
     def _drop_totals(self, sides: Sequence[Side]) -> None:

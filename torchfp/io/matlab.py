@@ -37,10 +37,9 @@ def read_mat(path: Path, wanted: Collection[str] | None) -> dict[str, Any]:
         if wanted is None:
             wanted = list(arrays) if len(arrays) == 1 else ()
         chosen = [entry for entry in listed if entry[0] in wanted]
-        for name, shape, kind in chosen or listed[:1]:
+        for name, _, kind in chosen or listed[:1]:
             if kind in ("struct", "object", "function", "opaque"):
                 raise ValueError(f"{name} is a MATLAB {kind}, not a matrix; for a struct, use save -struct")
-            limits.check_shape(shape, name)
         dense = (shape for _, shape, kind in chosen if kind not in ("sparse", "logical"))
         limits.check_unpacked(8 * sum(map(math.prod, dense)))
         if not is_version_4:
@@ -96,6 +95,8 @@ def _check_matrix(data: memoryview, order: str) -> None:
         raise ValueError("a variable holds something other than numbers and text")
     if len(head[0][1]) != 8 or len(shape) < 2 or len(parts) != count or any(k not in types for k, _ in parts):
         raise TypeError("a variable's parts do not fit its class")
+    if array_class == _CHARACTERS:  # SciPy fills a text that has no bytes with spaces
+        limits.check_shape((math.prod(shape),), len(parts[0][1]), "a text")
     for kind, part in parts:
         if kind == _MATRIX and part:
             _check_matrix(part, order)

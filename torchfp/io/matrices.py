@@ -1,15 +1,16 @@
 """One matrix or vector from one file."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from torchfp.frames import is_real
-from torchfp.io import binary, matlab, matrix_market
-from torchfp.io.errors import FilePath, naming, warn
-from torchfp.io.named_matrix import NamedMatrix, from_table
+from torchfp.frames import is_frame, is_real
+from torchfp.io import binary, limits, matlab, matrix_market
+from torchfp.io.errors import FilePath, naming, noting, warn
+from torchfp.io.named_matrix import NamedMatrix, from_frame, from_table
 from torchfp.io.source import first_bytes, format_suffix, read_utf8
 from torchfp.io.table import TextOptions
 
@@ -37,29 +38,54 @@ def read_matrix(
 
 def read_named_matrix(path: FilePath, **options: Any) -> NamedMatrix:
     """As `read_matrix`, with the names of the rows and columns if the file has them."""
-    matrix = load_matrix(Path(path).expanduser(), TextOptions(**options))
-    for doubt in matrix.doubts():
-        warn(path, doubt)
-    return matrix
+    text_options = TextOptions(**options)
+    with noting(path) as notes:
+        (matrix,) = as_matrices({"the matrix": load_matrix(Path(path).expanduser(), text_options)}).values()
+        notes += matrix.doubts()
+        return matrix
 
 
-def load_matrix(path: Path, options: TextOptions) -> NamedMatrix:
-    """Its `doubts` are left for the caller to settle or to tell."""
+def load_matrix(path: Path, options: TextOptions) -> Any:
+    """The matrix as the file stores it, for `as_matrices`."""
     with naming(path):
         suffix, start = format_suffix(path), first_bytes(path)
         if suffix == ".npy" or start.startswith(binary.NPY_MAGIC):
-            return NamedMatrix(as_real(binary.read_npy(path), "the array"))
+            return binary.read_npy(path)
         if suffix == ".npz":
-            return NamedMatrix(as_real(binary.read_npz_matrix(path), "the array"))
+            return binary.read_npz_matrix(path)
         if suffix == ".mat":
-            return NamedMatrix(as_real(matlab.read_mat_matrix(path), "the variable"))
+            return matlab.read_mat_matrix(path)
         text = read_utf8(path, options.encoding)
         if suffix in (".mtx", ".mm") or matrix_market.BANNER.match(text):
-            return NamedMatrix(matrix_market.read_matrix_market(text))
+            return matrix_market.read_matrix_market(text)
         matrix, notes = from_table(text, options)
     for note in notes:
         warn(path, note)
     return matrix
+
+
+def as_matrices(arrays: Mapping[str, Any]) -> dict[str, NamedMatrix]:
+    """Each array, table or frame as floating-point data with its names.
+
+    A sparse matrix may have many empty rows and columns only if the arrays together hold enough to fill them.
+    """
+    matrices = {name: _with_names(array, name) for name, array in arrays.items() if not sp.issparse(array)}
+    sparse = {name: array for name, array in arrays.items() if name not in matrices}
+    held = sum(each.values.size for each in matrices.values()) + sum(map(_stored, sparse.values()))
+    for name, array in sparse.items():
+        limits.check_shape(array.shape, held, name)
+        matrices[name] = _with_names(array, name)
+    return {name: matrices[name] for name in arrays}
+
+
+def _stored(sparse: Any) -> int:
+    return sparse.data.size if sparse.format == "dia" else sparse.nnz  # the nnz of diagonals follows the shape
+
+
+def _with_names(value: Any, name: str) -> NamedMatrix:
+    if isinstance(value, NamedMatrix):
+        return value
+    return from_frame(value, name) if is_frame(value) else NamedMatrix(as_real(value, name))
 
 
 def as_real(array: Any, what: str) -> Any:

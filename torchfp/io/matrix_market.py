@@ -13,7 +13,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from torchfp import numerals
-from torchfp.io import limits
 from torchfp.io.source import text_lines
 from torchfp.quoting import shown
 
@@ -22,9 +21,11 @@ _HEADER = re.compile(
     rb"\s*%%?MatrixMarket\s+matrix\s+(coordinate|array)\s+(\w+)\s+(general|symmetric|skew-symmetric)[ \t]*\n",
     re.IGNORECASE,
 )
+_LARGEST_INDEX = np.iinfo(np.int32).max
 
 
 def read_matrix_market(text: bytes) -> Any:
+    """A NumPy array, or a SciPy COO array, whose memory does not grow with its declared shape."""
     header = _HEADER.match(text)
     if not header or header[2].lower() not in (b"real", b"double", b"integer", b"pattern"):
         raise ValueError(
@@ -38,7 +39,8 @@ def read_matrix_market(text: bytes) -> Any:
     if len(sizes) != (3 if layout == "coordinate" else 2) or not all(size.isdigit() for size in sizes):
         raise ValueError(f"expected the line of sizes, found {shown(b' '.join(sizes).decode())}")
     m, n = int(sizes[0]), int(sizes[1])
-    limits.check_shape((m, n), "the matrix")
+    if max(m, n) > _LARGEST_INDEX:
+        raise ValueError(f"the matrix declares the size {m:,} x {n:,}; the limit is {_LARGEST_INDEX:,} a dimension")
     if symmetry != "general" and m != n:
         raise ValueError(f"a {symmetry} matrix must be square, not {m} x {n}")
     if layout == "coordinate":
@@ -104,6 +106,4 @@ def _coordinate(entries: np.ndarray, shape: tuple[int, int], symmetry: str) -> A
         off = rows != columns
         values = np.concatenate([values, values[off] * (1 if symmetry == "symmetric" else -1)])
         rows, columns = np.concatenate([rows, columns[off]]), np.concatenate([columns, rows[off]])
-    matrix = sp.csr_array((values, (rows, columns)), shape=shape)
-    matrix.sum_duplicates()  # SciPy 1.13.0 does not on its own
-    return matrix
+    return sp.coo_array((values, (rows, columns)), shape=shape)

@@ -11,7 +11,7 @@ import numpy as np
 from torchfp.io import binary
 from torchfp.io.classifier import Classifier, Layout
 from torchfp.io.errors import FilePath, naming, warn
-from torchfp.io.example_table import MissingValues
+from torchfp.io.example_table import MissingValues, feature_names
 from torchfp.io.features import Encoding, Kind
 from torchfp.io.preparation import Preparation
 
@@ -100,8 +100,8 @@ def _classifier(rows: list[list[str]], solution: np.ndarray) -> Classifier:
         settings["zero_based"] == "1",
     )
     fill, centre, scale = steps = [np.array(values(step), float) if values(step) else None for step in _STEPS]
-    widths = {len(layout.feature_names()), *(len(step) for step in steps if step is not None)}
-    if widths != {layout.width} or len(classes) < 2:
+    lengths = [len(each) for each in (*steps, feature_names(layout.encodings) or None) if each is not None]
+    if set(lengths) - {layout.width} or solution.shape[-1] - layout.width not in (0, 1) or len(classes) < 2:
         raise LookupError("rows are missing")
     preparation = Preparation(fill, centre, scale, settings["unit_norm"] == "1")
     return Classifier(layout, preparation, classes, mean_weights(solution, len(classes)))

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from torchfp.frames import is_frame
-from torchfp.io.matrices import as_real
-from torchfp.io.named_matrix import NamedMatrix, from_frame
+from torchfp.io.matrices import as_matrices, as_real
 from torchfp.io.program import ProgramData, with_infinities
 from torchfp.io.program_names import ProgramNames
 
@@ -46,23 +44,24 @@ def assemble(arrays: Mapping[str, Any]) -> tuple[ProgramData, list[str]]:
 class _NamedArrays:
     def __init__(self, arrays: Mapping[str, Any]) -> None:
         self.notes: list[str] = []
-        self._arrays: dict[str, Any] = {}
         self._spelling: dict[str, str] = {}
-        for name, value in arrays.items():
+        for name in arrays:
             role = ARRAY_NAMES.get(name)
             if role in self._spelling:
                 raise ValueError(f"{self._spelling[role]} and {name} both stand for {role}; keep one")
             if role is not None:
                 self._spelling[role] = name
-                array = NamedMatrix(np.asarray(value)) if role == "names" else _with_names(value, name)
-                if 0 not in array.values.shape:  # MATLAB's [] means "none"
-                    self._arrays[role] = array
+        given = _as_names(np.asarray(arrays.get("names", ()))) or None
+        matrices = as_matrices({name: arrays[name] for role, name in self._spelling.items() if role != "names"})
+        # MATLAB's [] means "none".
+        self._arrays: dict[str, Any] = {
+            ARRAY_NAMES[name]: each for name, each in matrices.items() if 0 not in each.values.shape
+        }
         if not self._arrays.keys() & {"P", "q", "A", "G", "Aeq"}:
             raise ValueError(f"expected arrays such as P, q, A, l and u, found {', '.join(arrays) or 'none'}")
         if unknown := [name for name in arrays if name not in ARRAY_NAMES and name not in _DESCRIPTIVE]:
             self.notes.append(f"ignored, as no part of a problem has such a name: {', '.join(unknown)}")
         self._settle_bounds()
-        given = _as_names(self._arrays.pop("names").values) if "names" in self._arrays else None
         self._matched = ProgramNames(self._arrays, self._spelling, given, self.notes)
         self._arrays = {role: self._matched.values(role) for role in self._arrays}
         # A lone number, such as lb = 0, does not promote a float32 matrix.
@@ -194,12 +193,6 @@ class _NamedArrays:
             for role, (_, lower, _) in blocks.items()
             for name in self._matched.rows.get(role) or (f"{self._spelling[role]}[{i}]" for i in range(len(lower)))
         ]
-
-
-def _with_names(value: Any, name: str) -> NamedMatrix:
-    if isinstance(value, NamedMatrix):
-        return value
-    return from_frame(value, name) if is_frame(value) else NamedMatrix(as_real(value, name))
 
 
 def _as_names(array: np.ndarray) -> list[str]:

@@ -13,7 +13,7 @@ from torchfp import numerals
 from torchfp.frames import frame_values
 from torchfp.io import patterns, words
 from torchfp.io.table import Table, TextOptions
-from torchfp.io.table_head import are_names, column
+from torchfp.io.table_head import are_names, column, may_be_header
 from torchfp.quoting import shown
 
 ROWS, COLUMNS = 0, 1
@@ -28,6 +28,7 @@ class NamedMatrix:
     column_names: list[str] | None = None
     # Doubts that only another file can settle.
     may_have_header: bool = False  # a label and numbers, such as "product,0" or "year,2024,2025"
+    counting_line: int | None = None  # where that row is only 0, 1, 2, so that it must be settled
     may_have_row_numbers: bool = False  # a named first column of whole numbers that never repeat
 
     def names(self, axis: int) -> list[str] | None:
@@ -62,7 +63,9 @@ class NamedMatrix:
         return bool(patterns.sums_up(rows[-1], rows[:-1], or_averages=names[-1] != "").all())
 
     def doubts(self) -> list[str]:
-        """What was read as data, and may be none."""
+        """What was read as data, and may be none. Raises ValueError if that is as likely as not."""
+        if self.may_have_header and self.counting_line:
+            raise may_be_header(self.counting_line)
         notes = []
         if self.may_have_header and self.row_names:
             notes.append(
@@ -103,7 +106,11 @@ def from_table(text: bytes, options: TextOptions) -> tuple[NamedMatrix, list[str
         np.frombuffer(values).reshape(-1, len(columns)),
         labels if is_labelled else None,
         table.names and [table.names[j] for j in columns],
-        may_have_header=is_labelled and table.names is None and options.header is None and len(lines) > 1,
+        may_have_header=bool(is_labelled or table.counting_line)
+        and table.names is None
+        and options.header is None
+        and len(lines) > 1,
+        counting_line=table.counting_line,
     )
     return _with_doubt_on_row_numbers(matrix) if options.row_labels is None else matrix, notes + table.skipped(lines)
 

@@ -32,7 +32,11 @@ class ProgramNames:
         if self._has_square():
             sides += [Side(spelling["P"], COLUMNS), Side(spelling["P"], ROWS)]
         self.variables = self._match(sides, (*["P"] * (not self._has_square()), *_FOR_EACH_VARIABLE), given)
-        notes += [f"in {name}, {doubt}" for name, matrix in self._matrices.items() for doubt in matrix.doubts()]
+        for name, matrix in self._matrices.items():
+            try:
+                notes += [f"in {name}, {doubt}" for doubt in matrix.doubts()]
+            except ValueError as error:
+                raise ValueError(f"in {name}, {error}") from None
 
     def values(self, role: str) -> Any:
         return self._get(role).values

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from torchfp.io import limits
 from torchfp.io.errors import FilePath, naming
 from torchfp.io.examples import LabelledData
 from torchfp.io.labels import whole_if_possible
@@ -16,6 +15,7 @@ from torchfp.io.source import format_suffix, read_utf8
 from torchfp.quoting import shown
 
 _LINE = re.compile(rb"^[ \t]*[-+.,\deE]+[ \t]+(qid|\d+):[^\s:;]+(\s|$)", re.MULTILINE)
+_LARGEST_INDEX = np.iinfo(np.int32).max  # of scikit-learn's reader
 _SUFFIXES = (".svm", ".svmlight", ".libsvm")
 _STARTS_WITH_PAIR = re.compile(rb"^(?=[ \t]*(qid|\d+):)", re.MULTILINE)
 _INDEX_ZERO = re.compile(
@@ -74,7 +74,7 @@ def read_svmlight(text: bytes, n_features: int | None, zero_based: bool | None) 
             raise ValueError(str(error)) from error
         raise ValueError(
             f"line {lines.number}: expected one label, then index:value pairs with rising indices up to "
-            f"{limits.MAX_DIMENSION:,}, found {shown(lines.line.decode().strip())} ({str(error)[:100]})"
+            f"{_LARGEST_INDEX:,}, found {shown(lines.line.decode().strip())} ({str(error)[:100]})"
         ) from error
     if not len(labels):
         raise ValueError("there are no examples")
@@ -86,9 +86,7 @@ def read_svmlight(text: bytes, n_features: int | None, zero_based: bool | None) 
             width -= 1
     if n_features is not None and n_features < width:
         raise ValueError(f"it has {width} features, more than n_features={n_features}")
-    shape = (len(labels), n_features or width)
-    limits.check_shape(shape, "the largest index" if n_features is None else "n_features")
-    features.resize(shape)
+    features.resize(len(labels), n_features or width)
     entries = np.flatnonzero(~np.isfinite(features.data))
     bad = [*np.flatnonzero(~np.isfinite(labels))[:1], *np.searchsorted(features.indptr, entries[:1], "right") - 1]
     if bad:

@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
+from torchfp.io import limits
 from torchfp.io.errors import FilePath, noting
 from torchfp.io.matching import Matcher, Side
-from torchfp.io.matrices import load_matrix
+from torchfp.io.matrices import as_matrices, load_matrix
 from torchfp.io.named_matrix import COLUMNS, ROWS
 from torchfp.io.table import TextOptions
 from torchfp.quoting import shown
@@ -20,7 +21,7 @@ _NAME = "the matrix"
 def read_symmetric(path: FilePath, options: TextOptions) -> tuple[np.ndarray, list[str] | None]:
     """The dense float64 matrix, and its names if it has any."""
     with noting(path) as notes:
-        matrices = {_NAME: load_matrix(Path(path).expanduser(), options)}
+        matrices = as_matrices({_NAME: load_matrix(Path(path).expanduser(), options)})
         if matrices[_NAME].values.ndim != 2:
             raise ValueError(f"a square matrix is needed, but this has shape {matrices[_NAME].values.shape}")
         matcher = Matcher(matrices, notes)
@@ -30,6 +31,7 @@ def read_symmetric(path: FilePath, options: TextOptions) -> tuple[np.ndarray, li
         values = matrices[_NAME].values
         if values.shape[0] != values.shape[1] or not values.shape[0]:
             raise ValueError(f"a square matrix is needed, but this has shape {values.shape}")
+        limits.check_expansion(values.shape[0] ** 2, values.size, f"the matrix is needed in full, {values.shape}")
         values = values.toarray() if sp.issparse(values) else np.asarray(values)
 
         def entry(i: int, j: int) -> str:

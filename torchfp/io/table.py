@@ -59,6 +59,7 @@ class Table:
         self._head = Head(sample, options.header, header_words, known_names)
         header = self._short_header(options)
         start = self._head.find_start(has_short_header=header is not None)
+        self.counting_line = self._head.counting_line
         above, body = sample[:start], [row for row in sample[start:] if not is_comment(row[1])]
         if not body:
             raise ValueError("there are no rows of numbers")

@@ -30,6 +30,7 @@ class Head:
     any_of: Collection[str] = ()
     all_of: Collection[str] = ()
     notes: list[str] = field(default_factory=list)
+    counting_line: int | None = None  # a first row of just 0, 1, 2, which may be data or the header of pandas
 
     def find_start(self, has_short_header: bool = False) -> int:
         """The index of the first row of data. A row with a number is skipped only above a header."""
@@ -50,11 +51,10 @@ class Head:
         if self.wanted or is_corner or self._is_known_header(cells):
             return start + 1
         fractions = any("." in cell for _, later in sample[start + 1 :] for cell in later)
-        if len(sample) > start + 1 and counts >= (2 if fractions else 3):
-            raise ValueError(
-                f"line {line} counts 0, 1, ... like the header that pandas writes; "
-                "pass header=True if it is one, or header=False if it is data"
-            )
+        if len(sample) > start + 1 and counts == width(cells) - indent(cells) > 0:
+            self.counting_line = line
+        elif len(sample) > start + 1 and counts >= (2 if fractions else 3):
+            raise may_be_header(line)
         return self._with_rows_of_gaps(start, usual)
 
     def first_numbers(self) -> int | None:
@@ -143,6 +143,13 @@ class Head:
         if recurring:
             self.notes.append(f"line {line} is taken as the header; pass header=False if it is data")
         return first + 1
+
+
+def may_be_header(line: int) -> ValueError:
+    return ValueError(
+        f"line {line} is like the header 0, 1, ... that pandas writes for unnamed columns; "
+        "pass header=True if it is one, or header=False if it is data"
+    )
 
 
 def is_comment(cells: list[str]) -> bool:

@@ -10,6 +10,7 @@ from typing import Literal
 
 import numpy as np
 
+from torchfp.io import limits
 from torchfp.io.errors import FilePath, naming, noting
 from torchfp.io.road_network import RoadNetwork
 from torchfp.io.tntp_text import NEEDED, Text, Trips, parse_links, parse_trips
@@ -97,6 +98,9 @@ def _roads(text: Text, toll_factor: float, distance_factor: float, *, notes: lis
 def _with_trips(network: RoadNetwork, trips: Trips, unreachable: Unreachable, notes: list[str]) -> RoadNetwork:
     if not len(trips.amounts):
         raise ValueError("there are no trips between different zones")
+    starts, nodes = len(np.unique(trips.origins)), len(network.nodes)
+    held = len(NEEDED) * len(network.tails) + len(trips.amounts)
+    limits.check_expansion(starts * nodes, held, f"the trips need a table of {starts:,} origins by {nodes:,} nodes")
     has_path = _has_path(network, trips)
     if not has_path.all():
         lost = Trips(*(column[~has_path] for column in trips))
