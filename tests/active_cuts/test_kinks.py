@@ -8,9 +8,6 @@ import torch.nn.functional as F
 from torch.testing import assert_close
 
 import torchfp as fp
-from torchfp.evidence.lifted import evidence_below
-from torchfp.evidence.statement import Statement
-from torchfp.structure.reading import Structure
 
 rng = np.random.default_rng(0)
 A, b, c = (torch.from_numpy(rng.normal(size=shape)) for shape in ((40, 12), 40, 12))
@@ -264,11 +261,8 @@ def test_heavy_rows_do_not_make_a_huber_budget_look_linear():
 def test_heavy_pieces_do_not_excuse_a_loss_in_the_largest(excess, passes):
     """Their unit dwarfs the objective, so the variable of the maximum is all but right at either point."""
     rows, levels = torch.tensor([[1e8, 1e8], [1.0, -1], [1, -1]]).double(), torch.tensor([1e8, -1, 1]).double()
-    structure = Structure(fp.Minimize(lambda x: (rows @ x - levels).norm(torch.inf)), START[:2])
-    statement = Statement(structure, START[:2])
-    z = statement.lift.point(torch.full((2,), 0.5).double())
-    z[:2] += torch.tensor([excess, -excess])
-    assert evidence_below(statement.lift, statement.structure, z, fp.Evidence(0, 0, 1e-6)).is_solved == passes
+    problem = fp.Minimize(lambda x: (rows @ x - levels).norm(torch.inf))
+    assert fp.verify(problem, [0.5 + excess, 0.5 - excess]).is_solved == passes
 
 
 def test_the_edge_of_a_cone_is_no_pole():

@@ -1,15 +1,18 @@
 """A run that is cut short stops soon, and returns the best point that it saw."""
 
 import itertools
+import math
+import time
+from unittest import mock
 
 import numpy as np
+import piqp
 import pytest
 import scipy.sparse as sp
 import torch
 from plain import dense_instance
 
 import torchfp as fp
-from torchfp.solvers.active_cuts.inner import dual, interior
 
 
 def game(size):
@@ -22,18 +25,22 @@ def game(size):
     return fp.VariationalInequality(lambda z: torch.cat([-A @ z[size:], A.T @ z[:size]]), sets), exploitability
 
 
-def run_until_asked(monkeypatch, looks, problem, start=None, **options):
-    """The time runs out at the given look at the clock. Also returns how many looks came after it."""
-    counter = itertools.count(1)
-    monkeypatch.setattr(fp.Request, "expired", lambda self: next(counter) >= looks)
-    return fp.solve(problem, start, **options), next(counter) - looks
+def run_until_look(last, problem, start, inner):
+    """The clock stands still up to that look at it, and is then past the limit. Also returns the number of looks."""
+    looks = itertools.count(1)
+    with mock.patch.object(time, "perf_counter", lambda: 0.0 if next(looks) < last else 2.0):
+        result = fp.solve(problem, start, solver=fp.ActiveCuts(inner), time_limit=1)
+    return result, next(looks) - 1
 
 
-@pytest.mark.parametrize(("inner", "looks"), [("auto", 2), ("auto", 5), ("auto", 20), ("newton", 60), ("newton", 150)])
-def test_a_game_never_ends_worse_than_it_began(monkeypatch, inner, looks):
+@pytest.mark.parametrize(
+    ("inner", "share"), [("auto", 0.25), ("auto", 0.4), ("auto", 0.6), ("newton", 0.2), ("newton", 0.45)]
+)
+def test_a_game_never_ends_worse_than_it_began(inner, share):
     (problem, exploitability), start = game(40), torch.full((80,), 1 / 40, dtype=torch.float64)
-    result, later = run_until_asked(monkeypatch, looks, problem, start, solver=fp.ActiveCuts(inner))
-    assert result.status == "time_limit" and later < 20
+    last = round(share * run_until_look(math.inf, problem, start, inner)[1])
+    result, looks = run_until_look(last, problem, start, inner)
+    assert result.status == "time_limit" and looks < last + 20
     assert result.violation <= 1e-6 and exploitability(result.x) <= exploitability(start)
 
 
@@ -59,39 +66,45 @@ def test_ctrl_c_inside_a_function_returns_the_best_point():
     assert result.status == "interrupted" and result.objective < f(-2 * target) / 10
 
 
+def pressed_on_all_rows(rows, columns):
+    """A projection, and its answer."""
+    A, b, _ = dense_instance(rows, columns)
+    x = A.T @ np.linalg.solve(A @ A.T, b)
+    return fp.NearestPoint(x + np.linspace(1, 2, rows) @ A, fp.HalfSpaces(A, b)), x
+
+
+LONG_PIVOTING = 250, 6000  # it reads over 2e8 entries between two looks at the clock
+
+
 @pytest.mark.parametrize("inner", ["active_set", "coordinate", "interior", "newton"])
-def test_every_inner_method_looks_at_the_clock(monkeypatch, inner):
-    monkeypatch.setattr(dual, "_ENTRIES_A_CHECK", 1)
-    A, b, point = dense_instance(130, 150)
-    problem = fp.NearestPoint(5 * point + 10 * A.sum(0), fp.HalfSpaces(A, b))
-    result, later = run_until_asked(monkeypatch, 3, problem, np.zeros(150), solver=fp.ActiveCuts(inner))
-    assert result.status in ("time_limit", "solved" if inner == "interior" else "") and later < 10
+def test_every_inner_method_looks_at_the_clock(inner):
+    problem, x = pressed_on_all_rows(*(LONG_PIVOTING if inner == "active_set" else (130, 150)))
+    _, in_all = run_until_look(math.inf, problem, 0 * x, inner)
+    _, without_work = run_until_look(math.inf, fp.NearestPoint(1e-3 * x, problem.constraints), 0 * x, inner)
+    assert in_all > without_work or inner == "interior"
+    for last in {round(share * in_all) for share in (0.3, 0.5, 0.75)}:
+        result, looks = run_until_look(last, problem, 0 * x, inner)
+        assert result.status in ("time_limit", "solved" if inner == "interior" else "") and looks < last + 10
 
 
-def test_pivoting_goes_on_where_it_looked_at_the_clock(monkeypatch):
-    A, b, point = dense_instance(130, 150)
-    problem = fp.NearestPoint(5 * point + 10 * A.sum(0), fp.HalfSpaces(A, b))
-    whole = fp.solve(problem)
-    monkeypatch.setattr(dual, "_ENTRIES_A_CHECK", 1)
-    in_parts = fp.solve(problem)
-    assert np.count_nonzero(whole.multipliers[0]) > 100 and "active set" in in_parts.method
-    assert in_parts.status == "solved" and torch.allclose(in_parts.x, whole.x, atol=1e-9)
+def test_pivoting_goes_on_where_it_looked_at_the_clock():
+    problem, x = pressed_on_all_rows(*LONG_PIVOTING)
+    result = fp.solve(problem, solver=fp.ActiveCuts())
+    assert result.status == "solved" and "active set" in result.method
+    np.testing.assert_allclose(result.x, x, rtol=0, atol=1e-9)
 
 
 def test_piqp_gets_only_the_iterations_that_there_is_time_for(monkeypatch):
-    n, granted, solve_by = 2000, [], interior._solve_by
-    ticks = itertools.count(step=3.0)  # a second for each of the trial's factorisations
+    n, factorisations = 2000, []
 
-    class Clock:
-        perf_counter = staticmethod(lambda: next(ticks))
+    class Slow(piqp.SparseSolver):
+        def solve(self):
+            status = super().solve()
+            factorisations.append(self.result.info.iter + 1)
+            return status
 
-    def spy(solver, iterations, deadline):
-        status = solve_by(solver, iterations, 9.0 if deadline < np.inf else deadline)
-        granted.append(solver.settings.max_iter)
-        return status
-
-    monkeypatch.setattr(interior, "time", Clock)
-    monkeypatch.setattr(interior, "_solve_by", spy)
+    monkeypatch.setattr(piqp, "SparseSolver", Slow)
+    monkeypatch.setattr(time, "perf_counter", lambda: float(sum(factorisations)))  # a second for each
     rising = fp.HalfSpaces(sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(n - 1, n)), 0)
-    fp.solve(fp.NearestPoint(np.cos(np.arange(n)), rising), time_limit=100, max_iter=1)
-    assert granted[0] == 5
+    result = fp.solve(fp.NearestPoint(np.cos(np.arange(n)), rising), solver=fp.ActiveCuts(), time_limit=9)
+    assert result.status == "time_limit" and sum(factorisations) == 9

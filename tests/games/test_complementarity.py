@@ -1,7 +1,5 @@
 """Complementarity problems against planted and published answers."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -11,7 +9,6 @@ from markets.published import ALL
 from torch.testing import assert_close
 
 import torchfp as fp
-from torchfp.solvers.active_cuts.inner.homotopy import NormalMap
 
 SMALLER = {
     "murty": 320,
@@ -88,10 +85,12 @@ def test_neither_a_pole_nor_a_root_beyond_it_is_an_answer():
 
 
 def test_the_homotopy_passes_a_false_minimum_and_keeps_to_the_rows():
-    sides = {"floor": np.zeros(2), "ceiling": np.array([np.inf, 9]), "lower": np.zeros(1), "upper": np.zeros(1)}
-    sub = SimpleNamespace(A=np.array([[1.0, -1]]), size=2, center=np.zeros(2), **sides)
-    found = NormalMap(sub, lambda x: (x - 1) ** 2 - [1.0, 1.02], lambda x: np.diag(2 * x - 2), np.zeros(2)).follow()
-    np.testing.assert_allclose([*found.x, *found.y], [1 + 1.01**0.5] * 2 + [-0.01], atol=1e-9)
+    def F(x):
+        return torch.stack([(x[0] - 1) ** 2 - 1 + (x[1] - x[0]) / 2, (x[1] - 1) ** 2 - 1.02])
+
+    result = fp.solve(fp.VariationalInequality(F, [fp.Box(0), fp.Hyperplanes([[1, -1]], 0)]), [0, 0])
+    assert result.status == "solved", result.message
+    np.testing.assert_allclose([*result.x, *result.multipliers[1]], [1 + 1.01**0.5] * 2 + [-0.01], atol=1e-9)
 
 
 @pytest.mark.parametrize("F", [([[-1]], [-1]), lambda x: -1 - (x - 2) ** 2])

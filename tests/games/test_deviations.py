@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from measuring import batch_size
 
 import torchfp as fp
 
@@ -90,23 +91,46 @@ def alone(cost, x, y):
     return torch.stack([cost(torch.cat([x[:i], y[i : i + 1], x[i + 1 :]]))[i] for i in range(len(x))])
 
 
+def true_field(cost, x):
+    own = x.clone().requires_grad_()
+    return torch.autograd.grad(alone(cost, x, own).sum(), own, create_graph=True)[0]
+
+
 @pytest.mark.parametrize("name", [*FOLLOWED, *CALLED_FOR_EACH])
 @pytest.mark.filterwarnings("ignore:Sparse")
-def test_deviations_field_and_jacobian(name):
-    shape, cost = (FOLLOWED | CALLED_FOR_EACH)[name]
-    game, draws = fp.Game(cost), np.random.default_rng(1)
-    for _ in range(2):  # the second point takes the plan of the first
-        x, y, direction = (torch.tensor(draws.uniform(0.5, 1.5, shape)) for _ in range(3))
-        assert torch.allclose(torch.cat(list(game.players.after(x, y))), alone(cost, x, y), rtol=1e-10)
-    assert (game.players._plan is not None) == (name in FOLLOWED)
-    own = x.requires_grad_().clone()
-    (true,) = torch.autograd.grad(alone(cost, x, own).sum(), own, create_graph=True)
-    assert torch.allclose(game.field(x), true, rtol=1e-10)
-    found, expected = (torch.autograd.grad(each, x, direction)[0] for each in (game.traced_field(x), true))
-    assert torch.allclose(found, expected, rtol=1e-9)
+def test_deviations_and_field(name):
+    (shape, cost), points = (FOLLOWED | CALLED_FOR_EACH)[name], []
+    game, draws = fp.Game(lambda x: points.append(batch_size(x)) or cost(x)), np.random.default_rng(1)
+    for _ in range(2):  # the second point takes what was read at the first
+        x, y = (torch.tensor(draws.uniform(0.5, 1.5, shape)) for _ in range(2))
+        changes = alone(cost, x, y) - cost(x.clone())
+        one_by_one = torch.stack([game.f(x, torch.cat([x[:i], y[i : i + 1], x[i + 1 :]])) for i in range(N)])
+        assert torch.allclose(one_by_one, changes, rtol=1e-10)
+        assert torch.allclose(game.f(x, y), changes.sum(), rtol=1e-10)
+    points.clear()
+    assert torch.allclose(game.field(x), true_field(cost, x), rtol=1e-10)
+    assert sum(points) < N or name in CALLED_FOR_EACH
 
 
-def test_the_plan_follows_changed_data():
+@pytest.mark.parametrize("name", [*FOLLOWED, *CALLED_FOR_EACH])
+@pytest.mark.filterwarnings("ignore:Sparse")
+def test_the_jacobian_gives_the_derivative_of_an_equilibrium(name):
+    """Subsidies make x an equilibrium, and a stiff spring the only one nearby."""
+    (shape, cost), draws, spring = (FOLLOWED | CALLED_FOR_EACH)[name], np.random.default_rng(1), 1000
+    x, direction = (torch.tensor(draws.uniform(0.5, 1.5, shape)) for _ in range(2))
+    true = true_field(cost, leaf := x.clone().requires_grad_())
+    subsidies = true.detach().requires_grad_()
+
+    def costs(y):
+        return (spring * (y - x) ** 2 / 2 - subsidies * y).reshape(N, -1).sum(1) + cost(y.clone())
+
+    answer = fp.solution(fp.Game(costs, fp.Box(x - 1e-3, x + 1e-3)), x)
+    assert torch.allclose(answer, x, rtol=1e-10)
+    (adjoint,) = torch.autograd.grad(answer, subsidies, spring * direction)
+    assert torch.allclose(spring * (direction - adjoint), torch.autograd.grad(true, leaf, adjoint)[0], rtol=1e-9)
+
+
+def test_the_field_follows_changed_data():
     rivals, x = torch.arange(N).roll(1), w.clone()
     game = fp.Game(lambda x: x * x[rivals])
     assert torch.equal(game.field(x), x.roll(1))
@@ -114,13 +138,13 @@ def test_the_plan_follows_changed_data():
     assert torch.equal(game.field(x), 2 * x)
 
 
-def test_the_field_has_a_graph_to_what_the_costs_close_over():
-    def field(weights, matrix):
+def test_an_equilibrium_has_a_graph_to_what_the_costs_close_over():
+    def equilibrium(weights, matrix):
         scaled = weights.exp()
-        with torch.enable_grad():
-            return fp.Game(lambda x: x * (matrix @ x) + x / (scaled @ x)).traced_field(w.clone().requires_grad_())
+        return fp.solution(fp.Game(lambda x: x * (9 * x + matrix @ x - 20) + x / (scaled @ x), fp.Box(0.1, 9)), w)
 
-    assert torch.autograd.gradcheck(field, (w.clone().requires_grad_(), A.clone().requires_grad_()), fast_mode=True)
+    inputs = w.clone().requires_grad_(), A.clone().requires_grad_()
+    assert torch.autograd.gradcheck(equilibrium, inputs, atol=1e-8, fast_mode=True)
 
 
 def test_many_players_take_no_call_each():

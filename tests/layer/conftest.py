@@ -1,7 +1,8 @@
 import pytest
 import torch
+from padding import project_beyond_the_kernel
 
-from torchfp.layer import forward
+import torchfp as fp
 
 
 @pytest.fixture(autouse=True)
@@ -14,14 +15,22 @@ def seeded_float64():
 
 
 @pytest.fixture
-def kernel_only(monkeypatch):
+def solves(monkeypatch):
+    """The problems that a solver was started on."""
+    problems, start = [], fp.Problem.start
+    monkeypatch.setattr(fp.Problem, "start", lambda problem, *x0: problems.append(problem) or start(problem, *x0))
+    return problems
+
+
+@pytest.fixture
+def kernel_only(solves):
     """The default solver would hide a fault of the batched kernel, by repairing it slowly."""
-    monkeypatch.setattr(forward, "solve", lambda *_, **__: pytest.fail("an item fell back on the solver"))
+    yield
+    assert not solves, "an item fell back on the solver"
 
 
 @pytest.fixture(params=["kernel", "solver"])
-def either_route(request, monkeypatch):
-    if request.param == "kernel":
-        request.getfixturevalue("kernel_only")
-    else:
-        monkeypatch.setattr(forward, "_KERNEL_WORK", -1)
+def project(request, solves):
+    """`fp.project` by either route."""
+    yield fp.project if request.param == "kernel" else project_beyond_the_kernel
+    assert bool(solves) == (request.param == "solver")

@@ -2,12 +2,13 @@
 
 import pytest
 import torch
+import torch.nn.functional as F
+from padding import BEYOND_THE_KERNEL
 from torch.autograd import gradcheck
 from torch.autograd.functional import jacobian
 from torch.testing import assert_close
 
 import torchfp as fp
-from torchfp.layer import face
 
 KINDS = {
     "halfspaces": (fp.HalfSpaces, lambda *own: (torch.randn(*own, 6, 4), 0.2 + torch.rand(*own, 6))),
@@ -26,14 +27,23 @@ MIXES = [
 ]
 
 
+def widened(kind, data, count):
+    """For further entries that stay at 0, each on a bound."""
+    fills = {"box": (0.0, 1.0), "simplex": ()}.get(kind, (0.0,))
+    padded = [F.pad(tensor, (0, count), value=fill) for tensor, fill in zip(data, fills, strict=False)]
+    return *padded, *data[len(padded) :]
+
+
 def layer_and_inputs(kinds, own):
     data = [KINDS[kind][1](*own) for kind in kinds]
 
-    def layer(points, *tensors):
+    def layer(points, *tensors, idle=0):
         given = iter(tensors)
-        return fp.project(
-            points, [KINDS[kind][0](*(next(given) for _ in part)) for kind, part in zip(kinds, data, strict=True)]
-        )
+        constraints = [
+            KINDS[kind][0](*widened(kind, [next(given) for _ in part], idle))
+            for kind, part in zip(kinds, data, strict=True)
+        ]
+        return fp.project(F.pad(points, (0, idle), value=-9.0), constraints)[:, :4]
 
     inputs = [1.5 * torch.randn(3, 4), *(tensor for part in data for tensor in part)]
     return layer, [tensor.requires_grad_() for tensor in inputs]
@@ -46,13 +56,29 @@ def test_gradcheck(kinds, own, kernel_only):
 
 
 @pytest.mark.parametrize("kinds", MIXES[-3:], ids="+".join)
-def test_both_routes_and_chunks_give_one_gradient(kinds, monkeypatch):
+def test_both_routes_give_one_gradient(kinds, solves):
     layer, inputs = layer_and_inputs(kinds, (3,))
     seed = torch.randn(3, 4)
     expected = torch.autograd.grad(layer(*inputs), inputs, seed)
-    monkeypatch.setattr("torchfp.layer.forward._KERNEL_WORK", -1)
-    monkeypatch.setattr(face, "_CHUNK_ENTRIES", 1)
-    assert_close(torch.autograd.grad(layer(*inputs), inputs, seed), expected, atol=1e-6, rtol=1e-6)
+    assert not solves
+    found = torch.autograd.grad(layer(*inputs, idle=BEYOND_THE_KERNEL), inputs, seed)
+    assert solves
+    assert_close(found, expected, atol=1e-6, rtol=1e-6)
+
+
+def test_a_batch_of_many_matrices_has_the_gradient_of_each_item(kernel_only):
+    """They hold over 2²³ entries, which are not copied at once."""
+
+    def gradients(points, A, b):
+        leaves = [each.clone().requires_grad_() for each in (points, b)]
+        x = fp.project(leaves[0], [fp.HalfSpaces(A, leaves[1]), fp.Box(-0.3, 0.3), fp.Ball(0, 0.9)])
+        return torch.autograd.grad(x.sin().sum(), leaves)
+
+    data, copies = (torch.randn(3, 20), torch.randn(3, 400, 20), 1 + 9 * torch.rand(3, 400)), 350
+    expected = gradients(*data)
+    assert all(each.any() for each in expected)
+    found = gradients(*(torch.cat([each] * copies) for each in data))
+    assert_close(found, [torch.cat([each] * copies) for each in expected], atol=1e-6, rtol=1e-6)
 
 
 def test_the_inside_of_a_ball():
@@ -76,8 +102,8 @@ def test_the_inside_of_a_ball():
         ([3, 4], fp.Ball([1, 1], 0), [[0, 0], [0, 0]]),
     ],
 )
-def test_degenerate_active_sets_give_the_true_derivative(point, constraints, expected, either_route):
-    found = jacobian(lambda p: fp.project(p, constraints), torch.tensor(point, dtype=torch.float64))
+def test_degenerate_active_sets_give_the_true_derivative(point, constraints, expected, project):
+    found = jacobian(lambda p: project(p, constraints), torch.tensor(point, dtype=torch.float64))
     assert_close(found, torch.tensor(expected, dtype=torch.float64), atol=1e-7, rtol=0)
 
 

@@ -57,10 +57,10 @@ def test_a_black_box_in_a_metric():
     assert_close(*(torch.autograd.grad(x[0], inputs) for x in (found, expected)), atol=2e-3, rtol=0)
 
 
-def test_a_masked_score_leaves_the_norm(either_route):
+def test_a_masked_score_leaves_the_norm(project):
     scores, P = (torch.randn(3, 5) / 9).requires_grad_(), metrics(5).requires_grad_()
-    found = fp.project(scores.masked_fill(torch.arange(5) == 0, -math.inf), fp.Simplex(), metric=P)
-    expected = torch.nn.functional.pad(fp.project(scores[:, 1:], fp.Simplex(), metric=P[1:, 1:]), (1, 0))
+    found = project(scores.masked_fill(torch.arange(5) == 0, -math.inf), fp.Simplex(), metric=P)
+    expected = torch.nn.functional.pad(project(scores[:, 1:], fp.Simplex(), metric=P[1:, 1:]), (1, 0))
     assert_close(*([x, *torch.autograd.grad(x.square().sum(), (scores, P))] for x in (found, expected)))
 
 

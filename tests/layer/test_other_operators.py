@@ -6,16 +6,17 @@ import pytest
 import scipy.optimize
 import scipy.sparse as sp
 import torch
+import torch.nn.functional as F
+from padding import project_beyond_factoring
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torchfp as fp
-from torchfp.layer import reading, saddle
 
 
-def value_and_gradients(constraints, points, *data):
+def value_and_gradients(constraints, points, *data, project=fp.project):
     leaves = [tensor.clone().requires_grad_() for tensor in (points, *data)]
-    x = fp.project(leaves[0], constraints(*leaves[1:]))
+    x = project(leaves[0], constraints(*leaves[1:]))
     seed = torch.randn(x.shape, generator=torch.Generator().manual_seed(1), dtype=x.dtype)
     return x, *torch.autograd.grad(x, leaves, seed)
 
@@ -33,10 +34,7 @@ class Rows(fp.Family):
         return fp.Cuts.halfspaces(self.A, torch.ones(len(self.A)))
 
 
-@pytest.fixture(params=["dense", "iterative"])
-def either_system(request, monkeypatch):
-    if request.param == "iterative":
-        monkeypatch.setattr(saddle, "_DENSE_UNKNOWNS", 0)
+either_system = pytest.mark.parametrize("project", [fp.project, project_beyond_factoring], ids=["dense", "iterative"])
 
 
 BALLS = {
@@ -46,6 +44,7 @@ BALLS = {
 }
 
 
+@either_system
 @pytest.mark.parametrize(
     "ball, dtype, error",
     [
@@ -53,12 +52,13 @@ BALLS = {
         *((ball, torch.float32, 5e-3) for ball in ("sublevel", "projector")),
     ],
 )
-def test_a_ball_in_other_words(ball, dtype, error, either_system):
+def test_a_ball_in_other_words(ball, dtype, error, project):
+    def ending_in(last):
+        return lambda A, lower, radius: [fp.HalfSpaces(A, 0.1), fp.Box(lower), last(radius)]
+
     data = [t.to(dtype) for t in (2 * torch.randn(3, 5), torch.randn(2, 5), torch.tensor(-0.3), torch.tensor(1.0))]
-    found, expected = (
-        value_and_gradients(lambda A, lower, r, last=last: [fp.HalfSpaces(A, 0.1), fp.Box(lower), last(r)], *data)
-        for last in (BALLS[ball], lambda radius: fp.Ball(0, radius))
-    )
+    found = value_and_gradients(ending_in(BALLS[ball]), *data, project=project)
+    expected = value_and_gradients(ending_in(lambda radius: fp.Ball(0, radius)), *data)
     assert expected[-1] != 0
     assert_close(found, expected, atol=error, rtol=error)
 
@@ -128,14 +128,15 @@ def test_equal_eigenvalues():
     assert_close(matrix.grad, torch.eye(4))
 
 
+@either_system
 @pytest.mark.parametrize("symmetric", [True, False])
-def test_triangle_inequalities_equal_their_rows(symmetric, either_system):
+def test_triangle_inequalities_equal_their_rows(symmetric, project):
     unit = torch.eye(25).reshape(5, 5, 25)
     triangles = [unit[i, j] - unit[i, k] - unit[k, j] for i, j, k in itertools.permutations(range(5), 3)]
     rows = [fp.HalfSpaces(torch.stack(triangles), 0), fp.Hyperplanes((unit - unit.transpose(0, 1)).flatten(0, 1), 0)]
     points = torch.rand(2, 5, 5) ** 3
     points = points + points.mT if symmetric else points
-    found = value_and_gradients(lambda: fp.TriangleInequalities(5), points)
+    found = value_and_gradients(lambda: fp.TriangleInequalities(5), points, project=project)
     assert_close(found, value_and_gradients(lambda: rows, points), atol=1e-7, rtol=0)
 
 
@@ -150,11 +151,16 @@ def test_a_large_sparse_block_is_isotonic_regression():
     assert_close(torch.autograd.grad(x, points, seed)[0], pooled, atol=1e-6, rtol=0)
 
 
-def test_a_sparse_block_has_gradients_in_its_bounds(monkeypatch):
-    A, data = torch.randn(6, 4), (3 * torch.randn(2, 4), -torch.rand(6), torch.rand(2, 6))
-    expected = value_and_gradients(lambda *bounds: fp.Slabs(A, *bounds), *data)
-    monkeypatch.setattr(reading, "_DENSIFIED_ENTRIES", 0)
-    assert_close(value_and_gradients(lambda *bounds: fp.Slabs(sp.csr_array(A), *bounds), *data), expected)
+def test_a_sparse_block_has_gradients_in_its_bounds():
+    """With the idle rows and columns it has over 2²⁰ entries, and stays sparse."""
+    A, data, idle = torch.randn(6, 4), (3 * torch.randn(2, 4), -torch.rand(6), torch.rand(2, 6)), 1020
+
+    def block(lower, upper):
+        sides = F.pad(lower, (0, idle), value=-1.0), F.pad(upper, (0, idle), value=1.0)
+        return fp.Slabs(sp.block_diag([A.numpy(), sp.eye_array(idle)], format="csr"), *sides)
+
+    found = value_and_gradients(block, *data, project=lambda x, rows: fp.project(F.pad(x, (0, idle)), rows)[:, :4])
+    assert_close(found, value_and_gradients(lambda *bounds: fp.Slabs(A, *bounds), *data))
 
 
 def test_margins():

@@ -10,7 +10,6 @@ import torch
 from torch.testing import assert_close
 
 import torchfp as fp
-from torchfp.layer import forward
 
 
 def planted(items, size, rows, balls, shared):
@@ -49,9 +48,9 @@ def test_planted_projections(size, rows, balls, shared, kernel_only):
     assert torch.equal(points, given)
 
 
-def test_threads_and_chunks_change_nothing(monkeypatch, kernel_only):
-    points, constraints, expected = planted(33, 20, 40, 1, shared=False)
-    monkeypatch.setattr(forward, "_CHUNK_ENTRIES", 20_000)
+def test_threads_and_chunks_change_nothing(kernel_only):
+    """With the bounds, the matrices hold over 2²³ entries, which are not copied at once."""
+    points, constraints, expected = planted(2101, 50, 30, 1, shared=False)
     threads = torch.get_num_threads()
     torch.set_num_threads(2)
     try:
@@ -82,9 +81,9 @@ def test_a_standstill_is_not_the_answer_at_any_scale(scale, kernel_only):
         ([4, -4], [], [4, -4]),
     ],
 )
-def test_corner_cases(point, constraints, expected, either_route):
+def test_corner_cases(point, constraints, expected, project):
     point = torch.tensor(point, dtype=torch.float64, requires_grad=True)
-    x = fp.project(point, constraints)
+    x = project(point, constraints)
     assert_close(x, torch.tensor(expected, dtype=torch.float64), atol=1e-8, rtol=0)
     assert torch.autograd.grad(x.sum(), point)[0].isfinite().all()
 
@@ -142,12 +141,18 @@ def test_a_point_that_is_not_finite(constraints, value):
         ([1.0, -1.0], [0.0, 1.0]),  # feasible, but not stationary
         ([0.0, -1.0], [0.0, 2 * 2**0.5]),  # a multiplier on a slack row
         ([0.0, 0.0], [-1.0, 2 * 2**0.5]),  # a multiplier of the wrong sign
-        ([math.nan, 0.0], [0.0, 0.0]),
     ],
 )
-def test_a_wrong_answer_from_the_kernel_is_not_returned(x, y, monkeypatch):
-    monkeypatch.setattr(forward, "project_batch", lambda *_: (np.array([x]), np.array([y])))
-    assert_close(fp.project([2, 1], fp.HalfSpaces([[0, 1], [1, 1]], 0)), torch.tensor([0.5, -0.5]))
+def test_no_multipliers_make_a_wrong_projection_pass(x, y):
+    problem = fp.NearestPoint([2, 1], fp.HalfSpaces([[0, 1], [1, 1]], 0))
+    assert not fp.verify(problem, x, [torch.tensor(y) / torch.tensor([1, 2**0.5])]).is_solved
+
+
+@pytest.mark.parametrize("angle, distance", [(1e-7, 1e4), (1e-8, 1e7), (1e-9, 1e7)])
+def test_a_wrong_answer_from_the_kernel_is_not_returned(angle, distance):
+    """The sides of this wedge are parallel to float32's rounding, so the kernel's first answer misses its tip."""
+    A, point = (torch.tensor(each, dtype=torch.float32) for each in ([[angle, 1], [angle, -1]], [distance, 0.5]))
+    assert_close(fp.project(point, fp.HalfSpaces(A, A[:, 0])), point.new_tensor([1.0, 0.0]))
 
 
 def test_a_projector_that_is_none_is_refused():

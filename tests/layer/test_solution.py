@@ -5,13 +5,15 @@ import pickle
 
 import pytest
 import scipy.sparse as sp
+import scipy.sparse.linalg
 import torch
 from derivatives import PROBLEMS, Rows, data, on_ball, slopes, solved
+from measuring import peak_bytes
+from padding import BEYOND_FACTORING
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
 import torchfp as fp
-from torchfp.layer import saddle
 
 KINDS = [
     *("entropy", "sparse", "linear", "affine equilibrium", "complementarity", "game by name", "game of one function"),
@@ -30,26 +32,46 @@ def test_gradcheck():
     assert gradcheck(solved("quadratic"), data(), fast_mode=True)
 
 
+def among_idle_variables(name):
+    def function(*tensors):
+        small, size = PROBLEMS[name](*tensors), len(tensors[1])
+        constraints, shape = fp.On("x", list(small.constraints)), {"x": size, "idle": BEYOND_FACTORING}
+        if isinstance(small, fp.Minimize):
+            large = fp.Minimize(lambda v: small.f(v["x"]) + (v["idle"] - 1).square().sum(), constraints, shape=shape)
+        else:
+            large = fp.VariationalInequality(
+                lambda v: {"x": small.F(v["x"]), "idle": v["idle"] - 1}, constraints, shape
+            )
+        return fp.solution(large)["x"]
+
+    return function
+
+
 @pytest.mark.parametrize("name", ["lasso", "inequality"])
-def test_neither_the_engine_nor_products_nor_float32_change_the_gradient(name, monkeypatch):
-    def outcome(dtype=torch.float64, **options):
-        x = solved(name, **options)(*(inputs := data(dtype)))
+def test_neither_the_engine_nor_products_nor_float32_change_the_gradient(name):
+    def outcome(function, dtype=torch.float64):
+        x = function(*(inputs := data(dtype)))
         assert x.dtype == dtype
         return x, *torch.autograd.grad(x.sin().sum(), inputs, materialize_grads=True)
 
-    expected = outcome()
-    assert_close(outcome(solver=fp.PrimalDual()), expected, atol=1e-6, rtol=0)
-    assert_close(outcome(torch.float32), expected, atol=1e-5, rtol=0, check_dtype=False)
-    monkeypatch.setattr(saddle, "_DENSE_UNKNOWNS", 0)
-    assert_close(outcome(), expected, atol=1e-7, rtol=0)
+    expected = outcome(solved(name))
+    assert_close(outcome(solved(name, solver=fp.PrimalDual())), expected, atol=1e-6, rtol=0)
+    assert_close(outcome(solved(name), torch.float32), expected, atol=1e-5, rtol=0, check_dtype=False)
+    assert_close(outcome(among_idle_variables(name)), expected, atol=1e-7, rtol=0)
 
 
-def test_a_large_lasso_is_soft_thresholding(monkeypatch):
-    monkeypatch.setattr(saddle.Saddle, "_matrix", property(lambda _: pytest.fail("a matrix was built")))
+def test_a_large_lasso_is_soft_thresholding():
     target, weight = torch.randn(3000, requires_grad=True), torch.tensor(0.5, requires_grad=True)
-    x = fp.solution(fp.Minimize(lambda x: (x - target).square().sum() / 2 + weight * x.abs().sum(), shape=3000))
-    expected, seed = target - target.clamp(-weight, weight), torch.randn(3000)
-    assert_close(*([y, *torch.autograd.grad(y, (target, weight), seed)] for y in (x, expected)), atol=1e-6, rtol=0)
+    problem = fp.Minimize(lambda x: (x - target).square().sum() / 2 + weight * x.abs().sum(), shape=3000)
+    seed = torch.randn(3000)
+
+    def with_gradients(x):
+        return x, *torch.autograd.grad(x, (target, weight), seed)
+
+    expected = with_gradients(target - target.clamp(-weight, weight))
+    assert_close(with_gradients(fp.solution(problem)), expected, atol=1e-6, rtol=0)
+    _, peak = peak_bytes(lambda: with_gradients(fp.solution(problem)))
+    assert peak < 4 * 3000**2, "half of a dense matrix"
 
 
 def test_the_graph_does_not_grow_with_the_iterations():
@@ -212,15 +234,24 @@ def test_the_largest_eigenvalues_of_a_negative_matrix(count, weight):
     assert s.grad.item() == pytest.approx((loss(1e-4) - loss(-1e-4)).item() / 2e-4, rel=1e-5)
 
 
-def test_a_long_chain_of_constraints(monkeypatch):
+def test_a_long_chain_of_constraints():
     """Isotonic regression on falling data gives their mean."""
     y = torch.linspace(2, 1, 900, dtype=torch.float64, requires_grad=True)
     x = fp.solution(fp.NearestPoint(y, fp.On(torch.diff, fp.Box(0))))
     weights = torch.randn(900, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    with monkeypatch.context() as patch, pytest.raises(RuntimeError, match="too ill conditioned"):
-        patch.setattr(saddle.Saddle, "_sparse_factors", None)
-        torch.autograd.grad(x @ weights, y, retain_graph=True)
     assert_close(torch.autograd.grad(x @ weights, y)[0], weights.mean().expand(900), atol=0, rtol=1e-5)
+
+
+def test_a_long_chain_that_cannot_be_factored_gives_no_wrong_gradient(monkeypatch):
+    def singular(*_, **__):
+        raise RuntimeError("Factor is exactly singular")
+
+    y = torch.linspace(2, 1, 900, dtype=torch.float64, requires_grad=True)
+    x = fp.solution(fp.NearestPoint(y, fp.On(torch.diff, fp.Box(0))))
+    weights = torch.randn(900, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", singular)
+    with pytest.raises(RuntimeError, match="too ill conditioned"):
+        torch.autograd.grad(x @ weights, y)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e7])

@@ -1,11 +1,10 @@
-"""Each of a set against the same set applied to one vector at a time, and the leaves' derivatives."""
+"""Each of a set against the same set applied to one vector at a time, and its derivatives."""
 
 import numpy as np
 import pytest
 import torch
 
 import torchfp as fp
-from torchfp.problems.posing import pose
 
 SETS = {
     "Ball": fp.Ball([0.1, 0, 0.2, 0], 1.5),
@@ -21,11 +20,6 @@ X = torch.tensor(np.random.default_rng(0).standard_normal((5, 4, 6)))
 X[0, :, 0], X[0, :, 1] = torch.tensor([3, 0.1, 0.2, 0.1]), torch.tensor([-3, 0.1, 0.2, 0.1])
 
 
-def leaf_of(constraint, x):
-    (leaf,) = pose(fp.Feasibility(constraint), x)[0].operator.leaves()
-    return leaf
-
-
 @pytest.mark.parametrize("op", SETS.values(), ids=SETS.keys())
 def test_each_projects_as_a_loop_does(op):
     looped = torch.stack([torch.stack([op(vector) for vector in matrix.T], dim=1) for matrix in X])
@@ -35,16 +29,16 @@ def test_each_projects_as_a_loop_does(op):
 
 
 @pytest.mark.parametrize("op", SETS.values(), ids=SETS.keys())
-def test_linearize_and_autograd_agree_with_differences(op):
-    leaf = fp.operators.each.EachSet(op, dim=1)
-    leaves = [leaf] if type(op) is fp.Simplex else [leaf, leaf_of(fp.On(np.s_[:3], fp.Each(op, dim=1)), X)]
+def test_the_layer_and_autograd_agree_with_differences(op):
+    """A projection's derivative is symmetric."""
     directions = torch.tensor(np.random.default_rng(1).standard_normal((2, *X.shape)))
-    for leaf in leaves:
-        point, derivative = leaf.linearize(X)
-        expected = torch.stack([(leaf(X + 1e-6 * d) - leaf(X - 1e-6 * d)) / 2e-6 for d in directions])
-        torch.testing.assert_close(point, leaf(X))
-        torch.testing.assert_close(derivative(directions.flatten(1)), expected.flatten(1), rtol=0, atol=1e-5)
-        torch.testing.assert_close(torch.autograd.functional.vjp(leaf, X, directions[0])[1], expected[0])
+    for each in fp.Each(op, dim=1), fp.On(np.s_[:3], fp.Each(op, dim=1)):
+        expected = torch.stack([(each(X + 1e-6 * d) - each(X - 1e-6 * d)) / 2e-6 for d in directions])
+        point = fp.project(leaf := X.clone().requires_grad_(), each, batch_dims=0)
+        found = torch.stack([torch.autograd.grad(point, leaf, d, retain_graph=True)[0] for d in directions])
+        torch.testing.assert_close(point, each(X))
+        torch.testing.assert_close(found, expected, rtol=0, atol=1e-5)
+        torch.testing.assert_close(torch.autograd.functional.vjp(each, X, directions[0])[1], expected[0])
 
 
 def test_the_zero_vector_has_a_finite_gradient():
@@ -66,7 +60,12 @@ def test_a_users_set_is_called_once_for_all_vectors():
     assert len(calls) == 1
 
 
-def test_the_matrix_of_a_mapped_set():
-    K, offset, shape = leaf_of(fp.On(lambda x: x.diff()[:, None] + 2, fp.Ball(0, 1)), torch.zeros(200)).matrix()
-    assert shape == (199, 1) and K.nnz == 398 and (offset == 2).all()
-    np.testing.assert_allclose(K.toarray(), np.diff(np.eye(200), axis=0))
+def test_a_set_on_a_map_with_an_offset():
+    normal = torch.tensor(np.random.default_rng(2).standard_normal(199))
+    normal /= normal.norm()
+    x = torch.cat([normal.new_zeros(1), (normal - 2).cumsum(0)])
+    point = x + torch.tensor(np.diff(np.eye(200), axis=0)).T @ normal
+    result = fp.solve(fp.NearestPoint(point, fp.On(lambda x: x.diff()[:, None] + 2, fp.Ball(0, 1))))
+    assert result.status == "solved", result.message
+    torch.testing.assert_close(result.x, x, rtol=0, atol=1e-6)
+    torch.testing.assert_close(result.multipliers, [normal[:, None]], rtol=0, atol=1e-5)

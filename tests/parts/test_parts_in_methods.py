@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from measuring import CountedProduct
 from processes import on_ranks
 from torch.testing import assert_close
 
 import torchfp as fp
 from torchfp.distributed import rank, share
-from torchfp.operators import views
 
 rng = np.random.default_rng(0)
 A, POINT = torch.tensor(rng.standard_normal((12, 3))), torch.tensor(3 * rng.standard_normal((2, 3)))
@@ -43,10 +43,12 @@ def test_the_cutter_of_an_affine_part_is_its_formula():
     assert_close(fp.On(lambda x: A @ x[0] + 1, fp.Box(None, 0))(POINT), expected)
 
 
-def test_the_papers_methods_need_no_matrix(monkeypatch):
-    monkeypatch.setattr(views, "sparse_jacobian", None)
-    result = fp.solve(fp.Feasibility(fp.On(lambda x: x @ A.T, fp.Box(None, 1))), POINT, solver=fp.ECCM())
-    assert result.status == "solved" and (POINT @ A.T).max() > 2 and (result.x @ A.T).max() <= 1 + 1e-5
+def test_the_papers_methods_need_no_matrix():
+    K, start = np.linalg.qr(np.random.default_rng(1).standard_normal((400, 400)))[0], torch.ones(400).double() * 2
+    product = CountedProduct(K)
+    result = fp.solve(fp.Feasibility(fp.On(product, fp.Box(None, 1))), start, solver=fp.ECCM())
+    assert result.status == "solved" and (K @ start.numpy()).max() > 2 and (K @ result.x.numpy()).max() <= 1 + 1e-5
+    assert product.count < len(K) / 4
 
 
 @pytest.mark.parametrize(

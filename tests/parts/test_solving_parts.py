@@ -8,9 +8,6 @@ import scipy.sparse as sp
 import torch
 
 import torchfp as fp
-from torchfp.operators.each import EachSet
-from torchfp.operators.parts import IndexedSet, MappedSet
-from torchfp.problems.posing import pose
 
 
 def T(values):
@@ -20,13 +17,14 @@ def T(values):
 X = T([[0.6, 0.8, 0.0], [0.4, 0.2, 1.0]])
 K = T([[1, 2, 0, 0, 1, 0], [0, 1, -1, 0, 0, 3], [2, 0, 0, 1, 0, 0], [1, 1, 1, 1, 1, 1]])
 KX = K @ X.flatten()
+LINEAR = 1e-9  # the error over bounds and rows, which are solved as such and not approached by cuts
 
 
 class Planted(NamedTuple):
     constraint: object
     multiplier: torch.Tensor
     pushed: object  # what the multiplier weighs, as a function of x
-    leaves: tuple
+    error: float = 1e-5
 
 
 def mapped(x):
@@ -34,96 +32,76 @@ def mapped(x):
 
 
 CASES = {
-    "box": Planted(fp.On(0, fp.Box(0, 0.8)), T([0, 2, -1]), lambda x: x[0], (fp.Box,)),
-    "box-on-one-entry": Planted(fp.On((1, 2), fp.Box(None, 1)), T(3), lambda x: x[1, 2], (fp.Box,)),
-    "box-on-mask": Planted(fp.On(X > 0.7, fp.Box(None, [0.8, 2])), T([1, 0]), lambda x: x[X > 0.7], (fp.Box,)),
+    "box": Planted(fp.On(0, fp.Box(0, 0.8)), T([0, 2, -1]), lambda x: x[0], LINEAR),
+    "box-on-one-entry": Planted(fp.On((1, 2), fp.Box(None, 1)), T(3), lambda x: x[1, 2], LINEAR),
+    "box-on-mask": Planted(fp.On(X > 0.7, fp.Box(None, [0.8, 2])), T([1, 0]), lambda x: x[X > 0.7], LINEAR),
     "box-on-map": Planted(
-        fp.On(mapped, fp.Box(KX + T([1, 0, 0, 0]), KX + T([2, 1, 2, 2]))), T([-1, 2, 0, 0]), mapped, (fp.Slabs,)
+        fp.On(mapped, fp.Box(KX + T([1, 0, 0, 0]), KX + T([2, 1, 2, 2]))), T([-1, 2, 0, 0]), mapped, LINEAR
     ),
     "rows": Planted(
         fp.On(np.s_[:, 0], fp.HalfSpaces([[1, 1], [1, 0]], 1)),
         T([2, 0]),
         lambda x: x[:, 0] @ T([[1, 1], [1, 0]]),
-        (fp.Slabs,),
+        LINEAR,
     ),
     "rows-backwards": Planted(
         fp.On(np.s_[0, ::-1], fp.Hyperplanes(sp.csr_array([[1.0, 1, 0]]), 0.8)),
         T([-2]),
         lambda x: x[0, 1:].sum(),
-        (fp.Hyperplanes,),
+        LINEAR,
     ),
     "rows-on-map": Planted(
         fp.On(mapped, fp.HalfSpaces([[1, 1, 0, 0]], KX[:2].sum() + 2)),
         T([0.5]),
         lambda x: mapped(x)[:2].sum(),
-        (fp.Slabs,),
+        LINEAR,
     ),
-    "simplex": Planted(fp.On(0, fp.Simplex(1.4)), T([1, 1, -2]), lambda x: x[0], (fp.Box, fp.Hyperplanes)),
-    "simplex-on-map": Planted(
-        fp.On(lambda x: 2 * x[0], fp.Simplex(2.8)), T([1, 1, -2]), lambda x: 2 * x[0], (fp.Slabs, fp.Hyperplanes)
-    ),
-    "ball": Planted(fp.On(0, fp.Ball(0, 1)), 2 * X[0], lambda x: x[0], (IndexedSet,)),
-    "ball-on-picked": Planted(
-        fp.On(lambda x: x.T[:2, 0], fp.Ball(0, 1)), 2 * X[0, :2], lambda x: x[0, :2], (IndexedSet,)
-    ),
+    "simplex": Planted(fp.On(0, fp.Simplex(1.4)), T([1, 1, -2]), lambda x: x[0], LINEAR),
+    "simplex-on-map": Planted(fp.On(lambda x: 2 * x[0], fp.Simplex(2.8)), T([1, 1, -2]), lambda x: 2 * x[0], LINEAR),
+    "ball": Planted(fp.On(0, fp.Ball(0, 1)), 2 * X[0], lambda x: x[0]),
+    "ball-on-picked": Planted(fp.On(lambda x: x.T[:2, 0], fp.Ball(0, 1)), 2 * X[0, :2], lambda x: x[0, :2]),
     "ball-on-repeats": Planted(
-        fp.On(np.s_[0, [0, 0, 1]], fp.Ball(0, 1.36**0.5)), X[0, [0, 0, 1]], lambda x: x[0, [0, 0, 1]], (MappedSet,)
+        fp.On(np.s_[0, [0, 0, 1]], fp.Ball(0, 1.36**0.5)), X[0, [0, 0, 1]], lambda x: x[0, [0, 0, 1]]
     ),
-    "ball-on-map": Planted(
-        fp.On(mapped, fp.Ball(KX + 1 - T([3, 0, 4, 0]), 5)), T([0.3, 0, 0.4, 0]), mapped, (MappedSet,)
-    ),
-    "projector": Planted(
-        fp.On(0, fp.Projector(lambda y: y / y.norm().clamp(min=1))), X[0], lambda x: x[0], (IndexedSet,)
-    ),
-    "cutter": Planted(fp.On(0, fp.Cutter(lambda y: y.clamp(min=0))), T([0, 0, -2]), lambda x: x[0], (fp.Cutter,)),
-    "sublevel": Planted(fp.On(0, fp.Sublevel(lambda y: y @ y - 1)), T(2), lambda x: x[0] @ x[0], (fp.Sublevel,)),
+    "ball-on-map": Planted(fp.On(mapped, fp.Ball(KX + 1 - T([3, 0, 4, 0]), 5)), T([0.3, 0, 0.4, 0]), mapped),
+    "projector": Planted(fp.On(0, fp.Projector(lambda y: y / y.norm().clamp(min=1))), X[0], lambda x: x[0]),
+    "cutter": Planted(fp.On(0, fp.Cutter(lambda y: y.clamp(min=0))), T([0, 0, -2]), lambda x: x[0]),
+    "sublevel": Planted(fp.On(0, fp.Sublevel(lambda y: y @ y - 1)), T(2), lambda x: x[0] @ x[0]),
     "sublevel-gradient": Planted(
         fp.On(lambda x: 2 * x[0], fp.Sublevel(lambda y: (y.numpy() ** 2).sum() - 4, lambda y: 2 * y)),
         T(2),
         lambda x: 4 * x[0] @ x[0],
-        (fp.Sublevel,),
     ),
-    "each-box": Planted(
-        fp.Each(fp.Box([0, 0.2], [0.8, 1]), dim=0), T([[0, 1, -2], [0, -3, 4]]), lambda x: x, (fp.Box,)
-    ),
-    "each-simplex": Planted(
-        fp.Each(fp.Simplex(), dim=0), T([[1, -2, -4], [1, -2, 3]]), lambda x: x, (fp.Box, fp.Hyperplanes)
-    ),
-    "each-total": Planted(
-        fp.Each(fp.Simplex([1.4, 1.6])), T([[1, 1, 0.5], [-2, -2, -2]]), lambda x: x, (fp.Box, fp.Hyperplanes)
-    ),
+    "each-box": Planted(fp.Each(fp.Box([0, 0.2], [0.8, 1]), dim=0), T([[0, 1, -2], [0, -3, 4]]), lambda x: x, LINEAR),
+    "each-simplex": Planted(fp.Each(fp.Simplex(), dim=0), T([[1, -2, -4], [1, -2, 3]]), lambda x: x, LINEAR),
+    "each-total": Planted(fp.Each(fp.Simplex([1.4, 1.6])), T([[1, 1, 0.5], [-2, -2, -2]]), lambda x: x, LINEAR),
     "each-rows": Planted(
         fp.Each(fp.HalfSpaces([[1, 1], [0, 1]], 1), dim=0),
         T([[1, 0], [2, 0], [3, 1]]),
         lambda x: x.T @ T([[1, 0], [1, 1]]),
-        (fp.Slabs,),
+        LINEAR,
     ),
     "each-own-rows": Planted(
         fp.Each(fp.Hyperplanes([[[1, 0, 0]], [[0, 0, 2]]], [[0.6], [2]])),
         T([[1], [-1]]),
         lambda x: torch.stack([x[0, 0], 2 * x[1, 2]]),
-        (fp.Hyperplanes,),
+        LINEAR,
     ),
-    "each-ball": Planted(fp.Each(fp.Ball(0, [1, 2])), X * T([[2], [0]]), lambda x: x, (EachSet,)),
-    "each-l1": Planted(fp.Each(fp.L1Ball(1), dim=0), T([[1, 2, -0.5], [1, 2, 1]]), lambda x: x, (IndexedSet,)),
+    "each-ball": Planted(fp.Each(fp.Ball(0, [1, 2])), X * T([[2], [0]]), lambda x: x),
+    "each-l1": Planted(fp.Each(fp.L1Ball(1), dim=0), T([[1, 2, -0.5], [1, 2, 1]]), lambda x: x),
     "each-sublevel": Planted(
-        fp.Each(fp.Sublevel(lambda y: y @ y - 1), dim=0), T([0, 0, 2]), lambda x: x.square().sum(0), (fp.Sublevel,)
+        fp.Each(fp.Sublevel(lambda y: y @ y - 1), dim=0), T([0, 0, 2]), lambda x: x.square().sum(0)
     ),
     "each-with-a-pole": Planted(
-        fp.Each(fp.Sublevel(lambda y: 1 / (2 - y[2]) - 1)), T([0, 2]), lambda x: 1 / (2 - x[:, 2]), (fp.Sublevel,)
+        fp.Each(fp.Sublevel(lambda y: 1 / (2 - y[2]) - 1)), T([0, 2]), lambda x: 1 / (2 - x[:, 2])
     ),
     "each-branching": Planted(
         fp.Each(fp.Sublevel(lambda y: y[2] - 1 if y[2] > 0 else 0 * y[2] - 1)),
         T([0, 2]),
         lambda x: x[:, 2],
-        (fp.Sublevel,),
     ),
-    "each-on": Planted(
-        fp.Each(fp.On(np.s_[:2], fp.Ball(0, 1))), X[:, :2] * T([[2], [0]]), lambda x: x[:, :2], (IndexedSet,)
-    ),
-    "each-on-map": Planted(
-        fp.Each(fp.On(lambda y: y.sum(), fp.Box(1.4, 1.6))), T([-1, 2]), lambda x: x.sum(1), (fp.Slabs,)
-    ),
+    "each-on": Planted(fp.Each(fp.On(np.s_[:2], fp.Ball(0, 1))), X[:, :2] * T([[2], [0]]), lambda x: x[:, :2]),
+    "each-on-map": Planted(fp.Each(fp.On(lambda y: y.sum(), fp.Box(1.4, 1.6))), T([-1, 2]), lambda x: x.sum(1), LINEAR),
 }
 
 
@@ -136,10 +114,9 @@ def planted_problem(case):
 @pytest.mark.parametrize("case", CASES.values(), ids=CASES.keys())
 def test_the_answer_and_its_multiplier(case):
     problem = planted_problem(case)
-    assert tuple(map(type, pose(problem, X)[0].operator.leaves())) == case.leaves
     result = fp.solve(problem, torch.zeros_like(X))
     assert result.status == "solved", result.message
-    torch.testing.assert_close(result.x, X, rtol=0, atol=1e-5)
+    torch.testing.assert_close(result.x, X, rtol=0, atol=case.error)
     torch.testing.assert_close(result.multipliers, [case.multiplier], rtol=0, atol=1e-4)
     evidence = fp.verify(problem, X, [case.multiplier])
     assert evidence.is_solved, evidence.message

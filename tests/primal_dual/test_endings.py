@@ -1,5 +1,7 @@
 """How a run ends where there is no answer, or only a wrong one; and how it goes on later."""
 
+import time
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -8,8 +10,6 @@ import wide_problems as wide
 from wide_problems import DENSE, IMAGE
 
 import torchfp as fp
-from torchfp.evidence.split import Split
-from torchfp.solvers.auto import relay
 
 ALONE = fp.PrimalDual(newton=False)
 X, A = torch.tensor(IMAGE.ravel()), torch.tensor(DENSE)
@@ -109,20 +109,20 @@ def test_nor_does_a_penalty_at_the_start_lend_its_size_to_a_smooth_part(light):
 
 @pytest.mark.parametrize("light", LIGHT_PARTS)
 def test_nor_do_the_slack_pieces_of_a_maximum(light):
-    split = Split(fp.Minimize(lambda x: LIGHT_PARTS[light](x) + 1e6 * torch.cat([A @ x - 9, 0 * x[:1]]).max()), X)
-
-    def optimality(x):
-        terms = zip(split.composite.terms, split.composite.images(x), strict=True)
-        return split.gap_at(x, torch.cat([term.typical_slopes(image) for term, image in terms]), 1e-4).optimality
-
-    assert optimality(X) <= 1e-4 < optimality(X + 0.5)
+    problem = fp.Minimize(lambda x: LIGHT_PARTS[light](x) + 1e6 * torch.cat([A @ x - 9, 0 * x[:1]]).max())
+    assert fp.verify(problem, X, tol=1e-4).is_solved
+    for start in X, X + 0.5:
+        result = fp.solve(problem, start, solver=ALONE, tol=1e-4, max_iter=20)
+        assert result.optimality > 1e-4 or result.objective == pytest.approx(problem.objective(X), rel=1e-4)
 
 
 def test_stiff_entries_do_not_drown_the_others():
     P, best = np.diag(np.where(np.arange(len(X)) < 30, 1e8, 1.0)) + DENSE.T @ DENSE, 0.25 + X / 2
-    split = Split(fp.QuadraticProgram(P, -P @ best.numpy(), fp.Box(0, 1)), X)
-    assert split.gap_at(best, X[:0], 1e-4).optimality <= 1e-4
-    assert split.gap_at(best + 0.2 * (torch.arange(len(X)) == 99), X[:0], 1e-4).optimality > 1e-4
+    problem = fp.QuadraticProgram(P, -P @ best.numpy(), fp.Box(0, 1))
+    wrong = best + 0.2 * (torch.arange(len(X)) == 99)
+    at_best, beside = (fp.solve(problem, start, solver=ALONE, tol=1e-4, max_iter=1) for start in (best, wrong))
+    assert at_best.optimality <= 1e-4 < beside.optimality
+    assert not fp.verify(problem, wrong, at_best.multipliers, tol=1e-4).is_solved
 
 
 def test_a_small_signal_is_not_taken_for_0():
@@ -197,11 +197,16 @@ def test_a_wide_linear_program_with_dense_kinks_goes_to_products():
 
 
 def test_the_default_changes_over(monkeypatch):
-    monkeypatch.setattr(relay, "_PATIENCE_SECONDS", 0.0)
-    monkeypatch.setattr(relay, "_WORTH_A_TURN", 0)
-    monkeypatch.setattr(relay, "_LONGER", np.inf)
+    """The clock runs fast in the first round, and then stands still."""
+    seconds, rounds = [0.0], []
+
+    def clock():
+        seconds[0] += 0 if rounds else 10
+        return seconds[0]
+
+    monkeypatch.setattr(time, "perf_counter", clock)
     planted = X.repeat(7)
     problem = fp.Minimize(lambda x: (x - planted).diff().cosh().sum() + (x - planted).square().sum(), fp.Ball(0, 99))
-    result = fp.solve(problem, 3 * planted.roll(1))
+    result = fp.solve(problem, 3 * planted.roll(1), callbacks=rounds.append)
     assert (result.status, result.method) == ("solved", "PrimalDual") and "ActiveCuts was slow" in result.reason
     assert torch.allclose(result.x, planted, rtol=0, atol=1e-5)

@@ -8,10 +8,6 @@ import wide_problems as wide
 from wide_problems import IMAGE, PRICES, SIZE
 
 import torchfp as fp
-from torchfp.evidence.split import Split
-from torchfp.solvers.primal_dual import matrix_game
-from torchfp.splitting.fused import Fused
-from torchfp.splitting.iteration import Iteration
 
 ALONE = fp.PrimalDual(newton=False)
 
@@ -26,7 +22,13 @@ def test_objectives(name):
     problem, x0 = wide.with_objective(name)
     assert_solved(result := fp.solve(problem, x0, solver=ALONE), IMAGE)
     assert fp.verify(problem, result.x, result.multipliers).is_solved
-    assert (Split(problem, x0).statement is not None) == (name == "largest"), "only that needs more variables"
+
+
+@pytest.mark.parametrize("name", sorted(wide.objectives(torch.tensor).keys() - {"largest"}))
+def test_objectives_need_no_further_variables(name, device):
+    """Or else the default solver would not keep them on the device."""
+    problem, x0 = wide.with_objective(name, lambda array: torch.tensor(array).to(device))
+    assert fp.solve(problem, x0, max_iter=0).method == "PrimalDual"
 
 
 @pytest.mark.parametrize("name", wide.CONSTRAINTS)
@@ -130,26 +132,27 @@ def with_full_rows():
     rng = np.random.default_rng(0)
     A = torch.tensor(rng.normal(size=(300, 200)) * (rng.random((300, 200)) < rng.random((300, 1)))).to_sparse_csr()
     point = torch.tensor(rng.normal(size=200))
-    return fp.NearestPoint(point, fp.HalfSpaces(A, 1.0)), point
+    return fp.Minimize(lambda x: (x - point).square().sum() / 2, fp.HalfSpaces(A, 1.0)), point
 
 
 @pytest.mark.parametrize("name", ["variation", "blur", "hinge", "huber", "full rows"])
-def test_the_kernels_take_the_same_steps_as_the_tensor_operations(name, monkeypatch):
-    def iterate():
-        split = Split(*(with_full_rows() if name == "full rows" else wide.with_objective(name)))
-        iteration = Iteration(split.composite, split.flat(split.like), split.like.new_zeros(split.composite.dual_size))
-        for _ in range(15):
-            iteration.step()
-        return iteration.step(check=True)
+def test_the_kernels_take_the_same_steps_as_the_tensor_operations(name):
+    """The kernels project on bounds alone, so a ball around idle variables turns them off."""
+    problem, x0 = with_full_rows() if name == "full rows" else wide.with_objective(name)
 
-    fused = iterate()
-    monkeypatch.setattr(Fused, "takes", lambda composite: False)
-    assert torch.allclose(torch.cat(fused[:2]), torch.cat(iterate()[:2]), rtol=0, atol=1e-11)
+    def iterate(idle_set):
+        constraints = [fp.On("x", list(problem.constraints)), fp.On("idle", idle_set)]
+        larger = fp.Minimize(lambda v: problem.f(v["x"]) + v["idle"].square().sum() / 2, constraints)
+        result = fp.solve(larger, {"x": x0, "idle": x0.new_zeros(2)}, solver=ALONE, max_iter=20)
+        assert result.status == "max_iter" and not torch.equal(result.x["x"], x0)
+        return result.x, result.multipliers[0]
+
+    torch.testing.assert_close(iterate(fp.Box(-1, 1)), iterate(fp.Ball(0, 1)), rtol=0, atol=1e-11)
 
 
-def test_a_games_newton_system_stays_definite_at_the_answer():
-    payoffs, x, y = wide.matrix_game(60)
-    x, y, played = x[:30], y[:30], payoffs[:30, :30]
-    for shift in range(8):  # each rounds in another way
-        direction = matrix_game._newton(played + shift, x, y, 1e-13 / x, 1e-13 / y)
-        assert np.abs(direction(0 * x, 0 * y)[0]).max() < 1e-9
+@pytest.mark.parametrize("shift", range(8))  # each rounds in another way
+def test_newton_steps_finish_a_game_although_they_become_singular(shift):
+    payoffs, x, _ = wide.matrix_game(202)
+    A, even = torch.tensor(payoffs + shift), torch.full((202,), 1 / 202, dtype=torch.float64)
+    result = fp.solve(fp.Minimize(lambda x: (A @ x).max(), fp.Simplex()), even, solver=fp.PrimalDual())
+    assert_solved(result, x, within=1e-9)
