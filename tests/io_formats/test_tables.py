@@ -113,7 +113,14 @@ def test_a_guessed_code_page_is_announced(saved):
     path = saved("größe,label\n1.5,süß\n2,herb\n".encode("cp1252"))
     with pytest.warns(FileFormatWarning, match="line 1 is not UTF-8.*encoding="):
         assert read_labelled(path).labels.tolist() == ["süß", "herb"]
+    with pytest.warns(FileFormatWarning, match="line 2 is not UTF-8.*encoding="):
+        assert read_labelled(saved("x,label\n1.5,ねこ\n".encode("cp932"))).features == 1.5
     assert read_labelled(saved("x,label\n1,да\n".encode("koi8-r")), encoding="koi8-r").labels == ["да"]
+
+
+def test_the_only_accent_may_come_last(saved):
+    path = saved("x,label\n" + f"1.{'5' * 500},tea\n" * 1000 + "2,café\n" * 2)
+    assert read_labelled(path).labels[-1] == "café"
 
 
 def test_an_archive_that_unpacks_too_far_is_refused(saved):

@@ -1,7 +1,6 @@
 """The one place where files are unpacked and decoded."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
@@ -20,16 +19,10 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     rb"\xfd7zXZ\x00": lzma.open,
 }
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
-# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# A table has too few words to tell code pages apart, so only the commonest is a candidate. Latin-1 takes any byte.
+_CODE_PAGES = ("cp1252", "iso8859-1")
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", *_CODE_PAGES)
 _CHUNK = 2**22
-_KEPT_WHILE_COUNTING = 2**25
 
 
 def format_suffix(path: FilePath) -> str:
@@ -63,28 +56,20 @@ def read_bytes(path: Path) -> bytes:
 
 def _unpack(path: Path, unpack: Callable[..., Any]) -> bytes:
     limit = limits.stream_limit(path.stat().st_size)
-    chunks, size = [], 0
+    content = io.BytesIO()
     with unpack(path) as stream:
-        while chunk := stream.read(_CHUNK):
-            size += len(chunk)
-            if size > limit:
+        while content.write(stream.read(_CHUNK)):
+            if content.tell() > limit:
                 raise ValueError(
                     f"it unpacks to more than {limit:,} bytes, the limit for an archive of its size. "
                     "If you trust it, unpack it first: plain files have no limit"
                 )
-            if size <= _KEPT_WHILE_COUNTING:
-                chunks.append(chunk)
-    if size <= _KEPT_WHILE_COUNTING:
-        return b"".join(chunks)
-    with unpack(path) as stream:
-        return stream.read(size)
+    return content.getvalue()
 
 
 def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     """A text file as UTF-8 with no byte-order mark and with Unix line ends."""
-    data = read_bytes(path)
-    if encoding or not data.isascii() or b"\0" in data:
-        data = _decode(path, data, encoding).lstrip("\ufeff").encode()
+    data = _decode(path, read_bytes(path), encoding).lstrip("\ufeff").encode()
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     data = data.rstrip(b"\x1a")  # the end-of-file mark of DOS
@@ -100,44 +85,23 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    import chardet
+
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("this is a workbook or a zip archive, not text; save it as CSV, or unpack it")
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    known = marked or encoding or _unmarked_utf16(data[:4096])
+    found = (
+        encoding
+        or chardet.detect(data, max_bytes=len(data) + 1, compat_names=False, include_encodings=_ENCODINGS)["encoding"]
+    )
     try:
-        text = data.decode(known or "utf-8")
+        text = data.decode(found or "utf-8")
     except LookupError:
         raise ValueError(f"encoding={encoding!r} is not a known text encoding") from None
     except UnicodeDecodeError as error:
-        if known:
-            raise ValueError(f"byte {error.start} is not valid {known}") from error
-        text = "\0" if b"\0" in data else _decode_code_page(path, data, error.start)
+        raise ValueError(f"this is not a text file in {error.encoding} (byte {error.start}); pass encoding=") from error
     if "\0" in text:
         raise ValueError("this is not a text file: it holds null bytes")
-    return text
-
-
-def _unmarked_utf16(start: bytes) -> str | None:
-    """Digits and separators leave every other byte of UTF-16 zero."""
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 16:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
-def _decode_code_page(path: Path, data: bytes, position: int) -> str:
-    """Code pages agree on numbers and differ on names, so a guess that says so is safe."""
-    from charset_normalizer import from_bytes
-
-    foreign = b"\n".join([line for line in data.splitlines() if not line.isascii()][:1000])
-    matches = from_bytes(foreign, cp_isolation=["cp1252", "cp1250", "cp1251", "cp874", "cp932", "gb18030"])
-    best = matches.best()
-    western = any("cp1252" in match.could_be_from_charset for match in matches)
-    guess = "cp1252" if western or best is None else best.encoding
-    try:
-        text = data.decode(guess)
-    except UnicodeDecodeError:
-        guess, text = "latin-1", data.decode("latin-1")
-    line = data.count(b"\n", 0, position) + 1
-    warn(path, f"line {line} is not UTF-8, so the file was read as {guess}; pass encoding= if names look wrong")
+    if found in _CODE_PAGES and not encoding and not data.isascii():
+        line = next(number for number, each in enumerate(data.splitlines(), 1) if not each.isascii())
+        warn(path, f"line {line} is not UTF-8, so the file was read as {found}; pass encoding= if names look wrong")
     return text
