@@ -69,3 +69,39 @@ def operators(blank=False):
 
 
 PROBE = torch.tensor([2.0, -3.0, 1.0, 4.0], dtype=torch.float64)
+
+
+# Those of the folder a316125. A run is a problem, its start and the settings of `solve`.
+
+
+def denoising():
+    noisy = torch.tensor((np.arange(24) > 9) + 0.2 * wave(24, 24))
+
+    def f(x):
+        return (x - noisy).square().sum() / 2 + 0.3 * (x.diff(dim=0).abs().sum() + x.diff(dim=1).abs().sum())
+
+    return fp.Minimize(f, fp.Box(0, 1)), torch.zeros_like(noisy), {"solver": fp.PrimalDual()}
+
+
+def named_with_kink():
+    X, y = map(torch.tensor, samples())
+
+    def f(v):
+        return (X @ v["w"] + v["b"] - y).cosh().log().sum() + 4 * v["w"].abs().sum()
+
+    return fp.Minimize(f, fp.On("w", fp.Box(-0.8, 1.5))), {"w": X.new_zeros(5), "b": X.new_zeros(())}, {}
+
+
+def market():
+    costs = torch.linspace(1, 3, 6, dtype=torch.float64)
+    game = fp.Game(lambda q: q * (costs - 12 + q.sum()) + q**4, [fp.Box(0), fp.HalfSpaces(np.ones((1, 6)), 5.0)])
+    return game, torch.zeros_like(costs), {}
+
+
+def parts(blank=False):
+    s = 3.0 if blank else 1.0
+    totals, A = s * torch.tensor([1.0, 2.0]).double(), torch.tensor(wave(3, 4, s))
+    return torch.nn.ModuleDict({"each": fp.Each(fp.Simplex(totals)), "on": fp.On(0, fp.HalfSpaces(A, 0.1 * s))})
+
+
+PROBE_OF_PARTS = torch.tensor(3 * wave(2, 4, 0.3))
