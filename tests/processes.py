@@ -13,6 +13,7 @@ from datetime import timedelta
 from pathlib import Path
 from unittest import mock
 
+import torch
 import torch.distributed as dist
 
 PATIENCE = 60  # seconds; reaching it means a hang
@@ -85,6 +86,23 @@ def on_ranks(size, function, *arguments):
     """Each rank's value."""
     with started(size, function, *arguments) as group:
         return group.values()
+
+
+@contextlib.contextmanager
+def counting_bytes():
+    """Gives a list with the bytes of each tensor that this rank sends or receives."""
+    sizes = []
+
+    def counted(collective):
+        def call(*arguments, **options):
+            sizes.extend(each.nbytes for each in (*arguments, *options.values()) if isinstance(each, torch.Tensor))
+            return collective(*arguments, **options)
+
+        return call
+
+    names = "all_reduce", "reduce", "broadcast", "all_gather", "gather", "send", "recv"
+    with mock.patch.multiple(dist, **{name: counted(getattr(dist, name)) for name in names}):
+        yield sizes
 
 
 def wait_for(condition):

@@ -15,7 +15,6 @@ from plain import dense_instance
 from processes import on_ranks
 
 import torchfp as fp
-from torchfp.solvers.checkpoints.file import read_checkpoint
 
 A, b, POINT = dense_instance(200, 10)
 TARGET = torch.from_numpy(POINT)
@@ -69,13 +68,17 @@ def test_other_files_are_refused(path, tmp_path):
 
 
 def test_a_flipped_bit_is_refused_or_harmless(path):
-    whole, expected, places, refusals = path.read_bytes(), repr(read_checkpoint(path)), random.Random(0), 0
+    def resumed():
+        result = run(resume=path, max_iter=7)
+        return result.x.tolist(), {name: values[:5] for name, values in result.history.items()}
+
+    whole, expected, places, refusals = path.read_bytes(), resumed(), random.Random(0), 0
     for _ in range(150):
         damaged = bytearray(whole)
         damaged[places.randrange(len(whole))] ^= 1 << places.randrange(8)
         path.write_bytes(damaged)
         try:
-            assert repr(read_checkpoint(path)) == expected
+            assert resumed() == expected
         except fp.CheckpointError:
             refusals += 1
     assert refusals > 50

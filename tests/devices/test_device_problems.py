@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
+import torch.distributed as dist
 from processes import on_ranks
 
 import torchfp as fp
-from torchfp.distributed.team import Team
 from torchfp.svm import LinearSVC
 
 rng = np.random.default_rng(0)
@@ -127,9 +127,16 @@ def reduce_on_a_rank(rows_by_rank):
 
     own = rows_by_rank[fp.distributed.rank()]
     shard = fp.Sharded([] if own is None else fp.HalfSpaces(A[own], b[own]).to("sim"))
-    with mock.patch.object(Team, "_reduce", autospec=True, side_effect=Team._reduce) as reduce:
+    devices, all_reduce = [], dist.all_reduce
+
+    def on_either_device(tensor, *arguments, **options):
+        devices.append(tensor.device.type)
+        all_reduce(on_host := tensor.cpu(), *arguments, **options)
+        tensor.copy_(on_host)
+
+    with mock.patch.multiple(dist, all_reduce=on_either_device, get_backend_config=lambda *_: "cpu:gloo,sim:gloo"):
         x = fp.solve(fp.NearestPoint(q, shard), solver=fp.MESCoM(), max_iter=2).x
-    return [call.args[1].device.type for call in reduce.call_args_list], x.cpu().numpy()
+    return devices, x.cpu().numpy()
 
 
 def reduce_with_and_without_an_empty_shard():

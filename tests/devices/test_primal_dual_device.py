@@ -7,13 +7,6 @@ import torch
 import wide_problems as wide
 
 import torchfp as fp
-from torchfp.solvers.primal_dual import pace
-
-
-@pytest.fixture(autouse=True)
-def without_polish(monkeypatch):
-    """On the simulated device no step is cheap."""
-    monkeypatch.setattr(pace, "_POLISH_SECONDS", 0.0)
 
 
 def on(device, name, dtype=torch.float64):

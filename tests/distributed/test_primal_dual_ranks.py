@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 import torch
 import wide_problems as wide
-from processes import on_ranks, started
+from processes import counting_bytes, on_ranks, started
 
 import torchfp as fp
 from torchfp.distributed import rank, share
-from torchfp.distributed.team import Team
 
 COUNT = wide.SPARSE.shape[0]
 
@@ -41,7 +40,8 @@ def test_any_number_of_ranks_gives_the_planted_answer(size):
 
 def traffic():
     seen = []
-    fp.solve(nearest(), solver=fp.PrimalDual(), max_iter=40, callbacks=lambda _: seen.append(Team.traffic["bytes"]))
+    with counting_bytes() as sizes:
+        fp.solve(nearest(), solver=fp.PrimalDual(), max_iter=40, callbacks=lambda _: seen.append(sum(sizes)))
     return np.median(np.diff(seen))
 
 

@@ -5,11 +5,10 @@ import pytest
 import scipy.sparse as sp
 import torch
 from plain import svm_matrix
-from processes import on_ranks
+from processes import counting_bytes, on_ranks
 
 import torchfp as fp
 from torchfp.distributed import rank, share
-from torchfp.distributed.team import Team
 
 
 def samples(count, width, density=1.0):
@@ -79,9 +78,10 @@ def test_cutter_methods_equal_string_averaging_over_the_whole_matrix(size):
 
 
 def bytes_of_a_run(count, solver):
-    Team.traffic.clear()
-    fp.solve(machine(samples(count, 10)), solver=solver, max_iter=3)
-    return Team.traffic["bytes"]
+    with counting_bytes() as sizes:
+        fp.solve(machine(samples(count, 10)), solver=solver, max_iter=3)
+    assert sizes
+    return sum(sizes)
 
 
 def corners(folder):

@@ -11,8 +11,6 @@ import scipy.sparse as sp
 import torch
 
 import torchfp as fp
-from torchfp.operators.base import SweptOperator
-from torchfp.operators.compositions import Composition
 
 SHAPE = (3, 3)
 rng = np.random.default_rng(0)
@@ -192,10 +190,11 @@ def members(case):
 
 
 def test_every_public_operator_has_a_case():
-    abstract = {fp.RowBlock, fp.ConvexSet, SweptOperator, Composition}
-    public = [getattr(fp.operators, name) for name in fp.operators.__all__]
-    kinds = {kind.__name__ for kind in public if issubclass(kind, fp.Operator) and kind not in abstract}
-    assert kinds <= CASES.keys()
+    abstract = {"RowBlock", "ConvexSet", "SweptOperator", "Composition"}
+    tested_elsewhere = {"RelaxedRows", "Sharded"}
+    classes = {name: kind for name in fp.__all__ if isinstance(kind := getattr(fp, name), type)}
+    kinds = {name for name, kind in classes.items() if issubclass(kind, fp.Operator)} - abstract - tested_elsewhere
+    assert "Box" in kinds and kinds <= CASES.keys()
 
 
 def test_cutter_inequality(case):

@@ -6,7 +6,6 @@ import torch
 from plain import row_projections, sweep_with_sigma
 
 import torchfp as fp
-from torchfp.kernels import triangles
 
 SETS = [fp.Box(-0.5, 1), fp.Ball(0.3, 2), fp.L1Ball(2), fp.Simplex(3), fp.SecondOrderCone(), fp.PSDCone()]
 
@@ -78,8 +77,14 @@ def test_triangles_equal_their_written_out_rows():
     np.testing.assert_allclose(operator(tensor(x)).flatten(), end, atol=1e-12)
     assert operator.extrapolate(tensor(x)).sigma == pytest.approx(sigma)
     assert operator.violation(tensor(x)) == pytest.approx(max(np.linalg.norm(m(x.ravel()) - x.ravel()) for m in maps))
-    for host, device in zip(triangles.worst_detours(tensor(x)), triangles.tensor_detours(tensor(x)), strict=True):
-        np.testing.assert_allclose(host, device, atol=1e-15)
+
+
+def test_a_device_finds_the_same_triangles(device):
+    x = torch.rand(7, 7, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) ** 3
+    x, operator = x + x.T, fp.TriangleInequalities(7)
+    on_host, on_device = (operator.find(x.to(place), 100).keys.tolist() for place in ("cpu", device))
+    assert len(on_host) > 5 and sorted(on_host) == sorted(on_device)
+    assert operator.violation(x.to(device)) == pytest.approx(operator.violation(x), abs=1e-15)
 
 
 def test_string_averaging_extrapolates_strings_and_their_mean():

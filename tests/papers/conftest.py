@@ -7,7 +7,7 @@ from torchfp.app.cli import main
 
 @pytest.fixture
 def torchfp_command(tmp_path, monkeypatch, capsys):
-    """Runs the command in this process, and gives its exit status, new run folder and errors."""
+    """Runs the command in this process, and gives its exit status, new run folder and errors. It keeps the `output`."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TORCHFP_DATA", str(tmp_path / "data"))
     monkeypatch.delenv("HYDRA_FULL_ERROR", raising=False)
@@ -15,7 +15,8 @@ def torchfp_command(tmp_path, monkeypatch, capsys):
     def run(*arguments):
         before = set(tmp_path.glob("runs/*"))
         code = main(arguments)
-        return code, next(iter(set(tmp_path.glob("runs/*")) - before), None), capsys.readouterr().err
+        run.output, errors = capsys.readouterr()
+        return code, next(iter(set(tmp_path.glob("runs/*")) - before), None), errors
 
     yield run
     sys.modules.pop("mine", None)

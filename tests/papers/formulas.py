@@ -8,6 +8,9 @@ from plain import row_projections, sweep_with_sigma
 
 import torchfp as fp
 
+_CLASSES = [kind for name in fp.__all__ if isinstance(kind := getattr(fp, name), type) and issubclass(kind, fp.Solver)]
+METHODS = [kind for kind in _CLASSES if kind not in (fp.Solver, fp.Auto, fp.ActiveCuts, fp.PrimalDual)]
+
 norm = np.linalg.norm
 
 

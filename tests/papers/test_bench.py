@@ -2,22 +2,21 @@
 
 import csv
 import json
+import pkgutil
 import re
 import shlex
 from pathlib import Path
 
 import numpy as np
 import pytest
+from formulas import METHODS
 from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchfp as fp
-from torchfp.app.cli import config_folder
-from torchfp.app.config import build_solver
 from torchfp.experiments.affine_equilibrium import RandomEquilibrium
 from torchfp.experiments.base import Setup
 from torchfp.experiments.min_norm import MinNorm
-from torchfp.solvers import papers
 
 DOCS = Path(__file__).parents[2] / "docs"
 SMALL = ("problem=min_norm", "problem.rows=40", "problem.columns=8", "problem.planted=true", "plots=false")
@@ -34,13 +33,15 @@ def result_of(folder):
 
 def test_every_method_is_a_choice_with_its_class_defaults_and_is_in_the_table():
     table, found = (DOCS / "methods.md").read_text(), set()
-    for path in (config_folder() / "solver").glob("*.yaml"):
+    for path in (DOCS.parent / "conf" / "solver").glob("*.yaml"):
         config = OmegaConf.create({"seed": 0, "solver": OmegaConf.load(path)})
-        solver, _ = build_solver(OmegaConf.to_container(config.solver, resolve=True))
-        if type(solver).__name__ in papers.__all__:
-            found.add(type(solver).__name__)
-            assert solver == type(solver)() and f"| `{path.stem}`, `{type(solver).__name__}` |" in table
-    assert found == {name for name in papers.__all__ if issubclass(getattr(fp, name), fp.Solver)}
+        settings = OmegaConf.to_container(config.solver, resolve=True)
+        if (kind := pkgutil.resolve_name(settings.pop("_target_"))) in METHODS:
+            found.add(kind)
+            schedules = {key: fp.PowerDecay(**value) for key, value in settings.items() if isinstance(value, dict)}
+            assert kind(**settings | schedules) == kind()
+            assert f"| `{path.stem}`, `{kind.__name__}` |" in table
+    assert found == set(METHODS)
 
 
 @pytest.mark.parametrize("experiment", [MinNorm(60, 12, planted=True), RandomEquilibrium(20, 12, planted=True)])

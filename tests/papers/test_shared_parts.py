@@ -7,14 +7,12 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from formulas import Planted, iterates
+from formulas import METHODS, Planted, iterates
 
 import torchfp as fp
 from torchfp import PowerDecay
-from torchfp.solvers import papers
 
 P = Planted()
-METHODS = [each for each in (getattr(fp, name) for name in papers.__all__) if issubclass(each, fp.Solver)]
 
 
 @pytest.mark.parametrize("rule", ["step", "relative_step", "distance"])
