@@ -68,7 +68,7 @@ class RankRun(Run):
         super().__init__(problem, solver, request, began, keeper)
         self.team, self.shards, self.split = team, shards_of(problem.operator), split_of(problem.operator)
         # An exception in the middle of a collective would leave the others waiting.
-        self.signals = Signals(terminate=self.signals is not None, impatient=signal.SIG_DFL)
+        self.signals = Signals(terminate=bool(keeper and keeper.path), impatient=signal.SIG_DFL)
         self._flags: dict[str, bool] = {}
         self._measured: dict[str, Any] = {}
         self._verdict: Verdict | None = None

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -18,7 +17,7 @@ from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.callbacks import Callback, Progress, append_row
 from torchfp.solvers.checkpoints.keeper import Keeper, Saved
 from torchfp.solvers.result import Result, Status
-from torchfp.solvers.signals import Signals
+from torchfp.solvers.signals import Interrupts, Signals
 from torchfp.tensors import Data
 
 T = TypeVar("T")
@@ -34,15 +33,14 @@ class Run:
     def __init__(self, problem: Problem, solver: Solver, request: Request, began: float, keeper: Keeper | None) -> None:
         self.problem, self.solver, self.request, self.keeper = problem, solver, request, keeper
         self.began = began  # moves with a resumed run's earlier time, and past the time spent on checkpoints
-        self.signals = Signals(terminate=True) if keeper and keeper.path else None
+        self.signals = Signals(terminate=True) if keeper and keeper.path else Interrupts()
         self.iterations, self.reason = 0, ""
         self.history: dict[str, list[float]] = {"iteration": [], "seconds": [], "step": []}
 
     def execute(self, x0: Data, callbacks: list[Callback]) -> Result:
         keeper = self.keeper if self.keeper and self.keeper.path else None
-        if self.signals:
-            self.request = replace(self.request, cancelled=self.signals.caught)
-        with self.signals or nullcontext():
+        self.request = replace(self.request, cancelled=self.signals.caught)
+        with self.signals:
             self.begin(start := self.starting_point(x0))
             limit = self.solver.default_max_iter if self.request.max_iter is None else self.request.max_iter
             try:
@@ -60,7 +58,7 @@ class Run:
                 fields = appraisal(self.problem, result, start, self.request)
                 result = replace(result, seconds=time.perf_counter() - self.began, **fields)
             # A signal during the last iteration must still reach the caller, who may have more work lined up.
-            if verdict is _INTERRUPTED or (self.signals and self.team.any(self.signals.caught())[0]):
+            if verdict is _INTERRUPTED or self.team.any(self.signals.caught())[0]:
                 message = f"{_INTERRUPTED.message} {keeper.news if keeper else ''}".rstrip()
                 return replace(result, status=Status.INTERRUPTED, message=message)
             return result
@@ -142,7 +140,7 @@ class Run:
         return self.request.expired()
 
     def is_signalled(self) -> bool:
-        return self.signals is not None and self.signals.caught()
+        return self.signals.caught()
 
     def is_saving_due(self, keeper: Keeper) -> bool:
         return keeper.is_due()

@@ -1,4 +1,4 @@
-"""Holding SIGINT and SIGTERM back until a run can stop in good order."""
+"""Making sure that SIGINT and SIGTERM end a run, and holding them back until it can stop in good order."""
 
 from __future__ import annotations
 
@@ -36,3 +36,28 @@ class Signals:
         self._caught.add(number)
         if number == signal.SIGINT:
             signal.signal(signal.SIGINT, self._impatient)
+
+
+class Interrupts(Signals):
+    """Ctrl-C raises as usual, and sets the flag too.
+
+    Foreign code discards what is raised inside its callbacks, as Numba's compiler and every finaliser do.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(terminate=False)
+
+    def __enter__(self) -> None:
+        if callable(signal.getsignal(signal.SIGINT)):
+            super().__enter__()
+
+    def __exit__(self, *exception: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, handler)
+
+    def _note(self, number: int, frame: object) -> None:
+        try:
+            self._before[signal.SIGINT](number, frame)
+        except KeyboardInterrupt:
+            self._caught.add(number)
+            raise

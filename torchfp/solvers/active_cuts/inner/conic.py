@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Generator
 from typing import Any, NamedTuple
 
 import clarabel
@@ -94,18 +95,38 @@ def _clarabel(sub: Subproblem, blocks: list[_Block], is_careful: bool) -> tuple[
     solver = clarabel.DefaultSolver(
         P, q, A, b, [cone for block in blocks if len(block.b) for cone in block.cones], settings
     )
-    solver.set_termination_callback(lambda info: sub.expired() or _is_past_its_best(info))
+    raised: list[BaseException] = []
+    next(stopping := _stopping(sub, raised))
+    solver.set_termination_callback(stopping.send)
     try:
         found = solver.solve()
     except BaseException as error:  # Rust's panics are no `Exception`, and their class cannot be imported
         if type(error).__name__ != "PanicException":
             raise
         return None
+    if raised:
+        raise raised[0]
     move, duals, status = np.array(found.x[: sub.size]), scale * np.array(found.z), str(found.status)
     if "DualInfeasible" in status or not (np.isfinite(move).all() and np.isfinite(duals).all()):
         return None
     is_ray = "PrimalInfeasible" in status
     return move * (not is_ray), np.split(duals, np.cumsum([len(block.b) for block in blocks])[:-1]), is_ray
+
+
+def _stopping(sub: Subproblem, raised: list[BaseException]) -> Generator[bool, Any, None]:
+    """Tells whether Clarabel is to stop, and keeps any exception, since Clarabel would discard it.
+
+    A waiting signal's handler runs as soon as Python does: in a function before its `try`, but here inside it.
+    """
+    try:
+        info = yield False
+        while True:
+            info = yield sub.expired() or _is_past_its_best(info)
+    except GeneratorExit:
+        raise
+    except BaseException as error:
+        raised.append(error)
+    yield True
 
 
 def _is_past_its_best(info: Any) -> bool:
