@@ -261,3 +261,77 @@ def test_the_bounds_that_cvxpy_infers_are_not_used(loss):
     projection()[0].solve(solver=solver)
     problem = cp.Problem(cp.Minimize(cp.sum(loss(A @ x)) + cp.sum_squares(x - point)))
     assert problem.solve("CLARABEL", **TIGHT) == pytest.approx(problem.solve(solver=solver), rel=1e-7)
+
+
+def assert_like_clarabel(problem, x=None):
+    problem.solve(solver="CLARABEL", **TIGHT)
+    status, value, expected = problem.status, problem.value, None if x is None else x.value
+    problem.solve(solver=TorchFP())
+    assert (problem.status, problem.value) == (status, pytest.approx(value, rel=1e-6, abs=1e-8))
+    if x is not None:
+        assert_allclose(x.value, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("others", "status"),
+    [
+        (lambda x: [], "optimal"),
+        (lambda x: [x == np.zeros(0)], "optimal"),
+        (lambda x: [cp.Constant(1) <= 2], "optimal"),
+        (lambda x: [cp.Constant(3) <= 2], "infeasible"),
+        (lambda x: [cp.Constant(3) == 2], "infeasible"),
+        (lambda x: [cp.Variable(2) >= 1], "optimal"),
+    ],
+)
+def test_empty_constraints(others, status):
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(4), [x >= np.zeros(0), *others(x)])
+    problem.solve(solver=TorchFP())
+    assert (problem.status, problem.value) == (status, 4 if status == "optimal" else np.inf)
+
+
+def turned(eigenvalues):
+    vectors = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
+    return vectors * eigenvalues @ vectors.T
+
+
+@pytest.mark.parametrize("weight", [1, 1e4])
+@pytest.mark.parametrize(
+    "P",
+    [
+        np.diag([-5e-11, 0.04, 0.09]),
+        np.array([[-5e-11, 0, 0], [0, 0.04, 0.01], [0, 0.01, 0.09]]),
+        np.array([[0, 1e-6, 0], [1e-6, 0.04, 0.01], [0, 0.01, 0.09]]),
+        turned([-9e-11, 1e-4, 2e-4]),
+        cp.psd_wrap(np.diag([-1e-9, 0.04, 0.09])),
+    ],
+)
+def test_a_p_that_cvxpy_accepts_as_semidefinite(P, weight):
+    x = cp.Variable(3, nonneg=True)
+    objective = weight * (cp.quad_form(x, P) - np.array([0, 0.02, 0.03]) @ x)
+    assert_like_clarabel(cp.Problem(cp.Minimize(objective), [cp.sum(x) == 1]), x)
+
+
+def test_a_rounded_p_does_not_hide_that_there_is_no_minimum():
+    x = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, np.diag([-5e-11, 1, 1])) + cp.sum(x)), [x[1] >= 0])
+    problem.solve(solver=TorchFP())
+    assert problem.status == "unbounded"
+
+
+def test_an_indefinite_p_that_is_called_semidefinite_is_not_solved():
+    x = cp.Variable(3, bounds=[-1, 1])
+    with pytest.raises(ValueError, match="P must be positive semidefinite"):
+        cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(turned([-0.1, 1, 2]))))).solve(solver=TorchFP())
+
+
+@pytest.mark.parametrize("side", [5, 40])
+@pytest.mark.parametrize(
+    "objective",
+    [lambda x, y: 0, lambda x, y: cp.sum(x), lambda x, y: x[0, 0], lambda x, y: cp.square(y - 2)],
+    ids=["none", "sum", "entry", "another variable"],
+)
+def test_fixed_variables_with_redundant_sums(objective, side):
+    table, x, y = np.random.default_rng(0).random((side, side)), cp.Variable((side, side)), cp.Variable()
+    constraints = [x == table, cp.sum(x, 0) == table.sum(0), cp.sum(x, 1) == table.sum(1), y >= 1]
+    assert_like_clarabel(cp.Problem(cp.Minimize(objective(x, y)), constraints), x)

@@ -17,6 +17,7 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 
 from torchfp import __version__
 from torchfp.cvxpy.program import Program, Rows
+from torchfp.cvxpy.semidefinite import nearest_semidefinite
 from torchfp.cvxpy.solving import Answer, Attempt
 from torchfp.tensors import require_number
 
@@ -114,7 +115,7 @@ def _options(given: dict[str, Any]) -> dict[str, Any]:
 def _program(data: dict[str, Any]) -> Program:
     P, q, lower, upper = (data[key] for key in (settings.P, settings.Q, settings.LOWER_BOUNDS, settings.UPPER_BOUNDS))
     return Program(
-        _by_row((P + P.T) / 2),
+        nearest_semidefinite(_by_row((P + P.T) / 2)),
         q,
         Rows(_by_row(data[settings.A]), data[settings.B]),
         Rows(_by_row(data[settings.F]), data[settings.G]),

@@ -14,7 +14,7 @@ from torchfp.evidence.certificate import Certificate
 from torchfp.io.conflict import matching_sides
 from torchfp.operators import Box, HalfSpaces, Hyperplanes, RowBlock
 from torchfp.operators.cuts import row_norms
-from torchfp.problems import QuadraticProgram
+from torchfp.problems import Feasibility, QuadraticProgram
 from torchfp.tensors import to_host
 
 
@@ -39,7 +39,9 @@ class Posed:
         ]
         P = program.P
         P = None if P.nnz == 0 else P.diagonal() if P.nnz == np.count_nonzero(P.diagonal()) else _stored(P)
-        self.problem = QuadraticProgram(P, program.q, [*self.blocks, Box(self.lower, self.upper)])
+        constraints = [*self.blocks, Box(self.lower, self.upper)]
+        has_objective = P is not None or program.q.any()  # without one, optimality has no scale to be measured by
+        self.problem = QuadraticProgram(P, program.q, constraints) if has_objective else Feasibility(constraints)
 
     def duals(self, multipliers: list[Any]) -> Duals:
         equations, inequalities, normal = map(to_host, multipliers)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from numpy import ndarray
 
 
@@ -43,6 +44,11 @@ class Program:
 
     def objective(self, x: ndarray) -> float:
         return float(x @ (self.P @ x / 2 + self.q))
+
+    def with_idle_variable(self) -> Program:
+        """For a program without variables, whose rows may still be contradictions: a problem must have an x."""
+        equations, inequalities = (Rows(sp.csr_array((len(b), 1)), b) for _, b in (self.equations, self.inequalities))
+        return Program(sp.csr_array((1, 1)), np.zeros(1), equations, inequalities, np.zeros(1), np.ones(1))
 
     @property
     def has_impossible_bound(self) -> bool:

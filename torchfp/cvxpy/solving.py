@@ -43,6 +43,9 @@ class Attempt:
     def answer(self, program: Program, earlier: Result | None) -> Answer:
         if program.has_impossible_bound:
             return Answer(settings.INFEASIBLE, "No number satisfies one of the bounds.")
+        if len(program.q) == 0:
+            answer = self.answer(program.with_idle_variable(), None)
+            return answer if answer.x is None else replace(answer, x=answer.x[:0])
         substitution = Substitution(program, self.tol)
         posed = Posed(substitution.reduced)
         fits = earlier is not None and earlier.x.shape == posed.problem.shape
