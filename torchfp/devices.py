@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,6 +56,22 @@ def require_float64(device: torch.device) -> None:
         )
 
 
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """By default cuDNN rounds the float32 inputs of a convolution to three digits."""
+    cudnn: Any = torch.backends.cudnn
+    with ExitStack() as stack:
+        # torch has two switches for that, and refuses to read the older one once they disagree.
+        with suppress(RuntimeError):
+            if cudnn.allow_tf32:
+                cudnn.allow_tf32 = False
+                stack.callback(setattr, cudnn, "allow_tf32", True)
+        if cudnn.conv.fp32_precision == "tf32":
+            cudnn.conv.fp32_precision = "ieee"
+            stack.callback(setattr, cudnn.conv, "fp32_precision", "tf32")
+        yield
+
+
 def widest_dtype(device: torch.device) -> torch.dtype:
     return torch.float64 if has_float64(device) else torch.float32
 
@@ -70,6 +88,11 @@ def moved(tensor: Tensor, device: torch.device) -> Tensor:
     if tensor.layout == torch.sparse_csr and not has_csr(device):
         tensor = tensor.to_sparse_coo().coalesce()
     return tensor.to(device)
+
+
+def moved_like(tensor: Tensor, x: Tensor) -> Tensor:
+    """`tensor.to(x)`, also for a sparse matrix and a device that lacks CSR."""
+    return moved(tensor.to(x.dtype), x.device)
 
 
 def promoted(x: Tensor, dtype: torch.dtype | None) -> Tensor:

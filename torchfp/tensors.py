@@ -46,6 +46,18 @@ def as_matrix(value: Data, name: str) -> Tensor:
     return as_tensor(value, name).contiguous()
 
 
+def as_learned_matrix(value: Data, name: str) -> Tensor:
+    """`as_matrix`, except that a sparse tensor keeps its graph, for which it becomes a coalesced COO tensor."""
+    matrix = as_matrix(value, name)
+    if matrix.layout != torch.strided and isinstance(value, Tensor) and value.requires_grad:
+        return value.to_sparse_coo().coalesce().to(matrix.dtype)
+    return matrix
+
+
+def as_finite_tensor(value: Data, name: str) -> Tensor:
+    return require_finite(as_tensor(value, name), name)
+
+
 def csr_tensor(indptr: Tensor, indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     """The matrix with these sorted CSR parts, in COO layout on a device without CSR. `csr_parts` reads both."""
     options: dict[str, Any] = {"device": values.device, "check_invariants": False}
@@ -86,11 +98,6 @@ def flat_host(tensor: Tensor) -> np.ndarray:
 def is_transformed() -> bool:
     """Under `torch.vmap` and `torch.func`, where tensors have no values to look at."""
     return torch._C._are_functorch_transforms_active()
-
-
-def learned(**values: Data) -> dict[str, Tensor]:
-    """Those that are tensors with a graph."""
-    return {name: each for name, each in values.items() if isinstance(each, Tensor) and each.requires_grad}
 
 
 def common_dtype(dtypes: Iterable[torch.dtype | None]) -> torch.dtype | None:

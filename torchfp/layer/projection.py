@@ -71,6 +71,8 @@ def _project(
         raise ValueError(f"errors must be one of {_ERRORS}, but is {errors!r}")
     variables, operators = None, as_operators(constraints, "constraints")
     again = partial(_project, points, operators, metric, tol, errors, batch_dims)
+    for operator in operators:
+        operator.reread()
     leaves = [leaf for operator in operators for leaf in operator.leaves()]
     if is_transformed() and (isinstance(points, Mapping) or not all(map(is_plain, leaves))):
         return unwrapped(again)

@@ -56,7 +56,7 @@ class AffineFunction:
         with torch.no_grad():
             numbers = torch.arange(size, device=probe.device).reshape(probe.shape)
             index = self(widened(numbers)).long().clamp(0, size - 1)
-            return index if torch.equal(self(probe), probe.take(index)) else None
+            return index if torch.equal(self(probe), probe.flatten()[index]) else None
 
     def _value(self, x: Tensor) -> Tensor:
         value: Any = autodiff.trace(self.function, x.clone())  # the copy protects x from in-place edits

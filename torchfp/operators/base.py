@@ -15,6 +15,7 @@ from torch import Tensor
 from torchfp.alignment import Labels
 from torchfp.devices import common_device, moved
 from torchfp.operators.cuts import Cuts
+from torchfp.sources import Holder, Source
 from torchfp.tensors import common_dtype, flat_host, is_transformed, norm
 
 
@@ -30,7 +31,7 @@ class Extrapolation(NamedTuple):
     sigma: float
 
 
-class Operator(torch.nn.Module):
+class Operator(Holder, torch.nn.Module):
     """A map whose fixed points are a closed convex set: a cutter, or a sweep over cutters.
 
     A cutter T satisfies ⟨x - Tx, z - Tx⟩ <= 0 for every x and every fixed point z. A subclass that is one
@@ -84,7 +85,15 @@ class Operator(torch.nn.Module):
         return None
 
     def refresh(self) -> None:
-        """Check the data again and forget what was derived from it. `solve` calls this first."""
+        """Read and check the data again, and forget what was derived from them. `solve` calls this first."""
+        Holder.reread(self)
+        for member in _members(self):
+            member.refresh()
+
+    def reread(self) -> None:
+        super().reread()
+        for member in _members(self):
+            member.reread()
 
     def check_data(self) -> None:
         """`refresh`, except where torch traces or transforms it. There the solver checks what it is given."""
@@ -139,7 +148,19 @@ class Operator(torch.nn.Module):
                     raise
                 return fn(tensor.float())
 
-        return super()._apply(apply, recurse)
+        Holder.reread(self)
+        sources = {name: each for name, each in self._sources.items() if getattr(self, name) is each.tensor}
+        super()._apply(apply, recurse)
+        self._follow(**sources)
+        return self
+
+    def _save_to_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        Holder.reread(self)
+        super()._save_to_state_dict(*args, **kwargs)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        Holder.reread(self)  # or an earlier edit of an argument would later undo the loading
+        super()._load_from_state_dict(*args, **kwargs)
 
     def _twin(self) -> Self:
         """A copy that shares the data, but may be given other members."""
@@ -153,11 +174,17 @@ class Operator(torch.nn.Module):
             tensors = itertools.chain(self.buffers(), self.parameters())
         return (tensor for tensor in tensors if tensor is not None and tensor.ndim)
 
+    def _take(self, **sources: Source) -> None:
+        """Hold the data under these names, check them, and follow their changes."""
+        self._hold(**{name: source.tensor for name, source in sources.items()})
+        self.check_data()
+        self._follow(**sources)
+
     def _hold(self, **tensors: Tensor) -> None:
         """Register data, so that `.to()` and `state_dict` reach it."""
         for name, tensor in tensors.items():
             if isinstance(tensor, torch.nn.Parameter):
-                self.register_parameter(name, tensor)
+                setattr(self, name, tensor)
             else:
                 self.register_buffer(name, tensor)
 
@@ -183,6 +210,15 @@ class SweptOperator(Operator):
 
     def sweep(self, x: Tensor) -> Sweep:
         raise NotImplementedError
+
+
+def _members(module: torch.nn.Module) -> Iterator[Operator]:
+    """The outermost operators among its submodules."""
+    for each in module._modules.values():
+        if isinstance(each, Operator):
+            yield each
+        elif each is not None:
+            yield from _members(each)
 
 
 def extrapolation_factor(x: Tensor, move: float, squared_steps: float) -> float:

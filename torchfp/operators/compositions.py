@@ -53,10 +53,6 @@ class Composition(SweptOperator):
         for part in self.parts:
             yield from part.leaves()
 
-    def refresh(self) -> None:
-        for part in self.parts:
-            part.refresh()
-
     @property
     def shape(self) -> tuple[int, ...] | None:
         return common_shape(self.parts)

@@ -72,6 +72,7 @@ class Sublevel(Operator):
         return x - (excess.max() / slope.abs().max() * (norm(weights) / norm(direction)) ** 2) * direction
 
     def refresh(self) -> None:
+        super().refresh()
         self.treats_rows_apart = None
 
     def violation(self, x: Tensor) -> float:

@@ -75,9 +75,6 @@ class EachSet(ConvexSet):
             longest = op.reach((length,))
         return longest * math.sqrt(math.prod(shape) / length)
 
-    def refresh(self) -> None:
-        self.op.refresh()
-
 
 class EachSublevel(Operator):
     """A subgradient projection for each of the vectors that the leading `dims` dimensions count."""

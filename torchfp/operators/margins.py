@@ -5,8 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchfp.devices import moved
 from torchfp.kernels.storage import Storage
 from torchfp.operators.rows import RowBlock
+from torchfp.sources import Source
 from torchfp.tensors import Data, refuse
 
 
@@ -34,11 +36,15 @@ class Margins(RowBlock):
         self.bias = float(bias)
         super().__init__(features, labels=labels, softness=softness, screening=screening, backend=backend)
 
-    def refresh(self) -> None:
+    def take_softness(self, source: Source) -> None:
+        """Replace `softness` by one that is computed from other data, and follows their changes."""
+        self._hold(softness=moved(source.tensor, self.entries.device))
+        self._follow(softness=source)
+
+    def _check_vectors(self) -> None:
         refuse(self.labels.abs() != 1, self.labels, "labels", "a label must be +1 or -1")
         usable = (self.softness > 0) & self.softness.isfinite()
         refuse(~usable, self.softness, "softness", "it must be positive and finite")
-        super().refresh()
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         # Dividing by 0 gives each label its infinite bound, several times faster than `where` would.

@@ -39,17 +39,14 @@ class IndexedSet(ConvexSet):
         self.register_buffer("index", index, persistent=False)
 
     def project(self, x: Tensor) -> Tensor:
-        return with_entries(x, self.index, self.op(x.take(self.index)))
+        return with_entries(x, self.index, self.op(x.flatten()[self.index]))
 
     def violation(self, x: Tensor) -> float:
-        return self.op.violation(as_tensor(x, "x").take(self.index))
+        return self.op.violation(as_tensor(x, "x").flatten()[self.index])
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Derivative]:
-        (point, derivative), flat = self.op.linearize(x.take(self.index)), self.index.flatten()
+        (point, derivative), flat = self.op.linearize(x.flatten()[self.index]), self.index.flatten()
         return with_entries(x, self.index, point), lambda d: d.index_copy(1, flat, derivative(d[:, flat]).to(d))
-
-    def refresh(self) -> None:
-        self.op.refresh()
 
 
 class MappedSet(Operator):
@@ -78,9 +75,6 @@ class MappedSet(Operator):
             if length == 0:  # x is inside, or the map misses the set
                 return 0.0 if self.op.violation(y) <= rounding * norm(y) else math.inf
             return max(length, self._farthest_member(y, rounding)) if math.isfinite(length) else length
-
-    def refresh(self) -> None:
-        self.op.refresh()
 
     def normal_of_part(self, x: Tensor, normal: Tensor) -> Tensor:
         """The normal λ of the set at part(x) with Kᵀλ = normal.
@@ -170,9 +164,6 @@ class MappedCuts(Family):
 
     def violation(self, x: Tensor) -> float:
         return super().violation(x) if self.part.index is None else self.op.violation(self.part(x))
-
-    def refresh(self) -> None:
-        self.op.refresh()
 
     def _over_x(self, cuts: Cuts) -> Cuts:
         shift = cuts.A @ flat_host(self.part.offset)

@@ -59,6 +59,10 @@ class Piece(Composition):
     def leaves(self) -> Iterator[Operator]:
         return iter(self.lowered.leaves)
 
+    def refresh(self) -> None:
+        """`inner` was made for this call, from the data of the one part."""
+        self.parts[0].refresh()
+
     def with_members(self, change: Callable[[Operator], Operator]) -> Operator:
         return self
 

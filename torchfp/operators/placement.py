@@ -50,9 +50,6 @@ class Placing(SweptOperator):
         placed, point, _ = self._at(x)
         return placed.violation(point)
 
-    def refresh(self) -> None:
-        self.op.refresh()
-
     @property
     def data_dtype(self) -> torch.dtype | None:
         return self.op.data_dtype
@@ -62,6 +59,7 @@ class Placing(SweptOperator):
         return self.op.data_device
 
     def _at(self, x: Any) -> tuple[Operator, Tensor, Variables | None]:
+        self.reread()
         variables = Variables.of(x, "x") if isinstance(x, Mapping) else None
         point = variables.pack(x, "x") if variables else as_tensor(x, "x")
         point = promoted(point, self.data_dtype)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -16,13 +17,14 @@ from torchfp.kernels.host import HostRows
 from torchfp.kernels.storage import Storage
 from torchfp.operators.base import Sweep, SweptOperator
 from torchfp.operators.cuts import Cuts, largest
+from torchfp.sources import Source
 from torchfp.tensors import (
     Data,
-    as_matrix,
+    as_learned_matrix,
     as_tensor,
+    csr_parts,
     csr_tensor,
     flat_host,
-    learned,
     require_bounds,
     require_finite,
     to_host,
@@ -47,7 +49,8 @@ class RowBlock(SweptOperator):
         if backend not in _BACKENDS:
             raise ValueError(f"backend must be one of {_BACKENDS}, but is {backend!r}")
         self.screening, self.backend = screening, backend
-        matrix = as_matrix(A, self._matrix_name)
+        source = Source(A, self._matrix_name, as_learned_matrix, A)
+        matrix = source.tensor
         if matrix.ndim not in (2, 3):
             raise ValueError(
                 f"{self._matrix_name} must be a matrix with a row for each constraint, "
@@ -55,15 +58,10 @@ class RowBlock(SweptOperator):
             )
         self.count, self.width = matrix.shape[-2:]
         self.is_sparse = matrix.layout != torch.strided
-        if self.is_sparse:
-            entries = A.to_sparse_coo().coalesce().values().to(matrix.dtype) if learned(A=A) else matrix.values()
-            self._hold(indptr=matrix.crow_indices(), indices=matrix.col_indices(), entries=entries)
-        else:
-            self._hold(entries=matrix)
-        self.variable_labels, vectors = column_labels(A), match_rows(self._matrix_name, A, **vectors)
-        self._hold(**{name: self._by_row(value, name, matrix.device) for name, value in vectors.items()})
+        self.variable_labels, matched = column_labels(A), match_rows(self._matrix_name, A, **vectors)
         self._prepared: tuple[tuple[Any, ...], HostRows | TensorRows] | None = None
-        self.check_data()
+        by_row = partial(_by_row, self._matrix_name, self.count, matrix.device)
+        self._take(entries=source, **{name: Source(vectors[name], name, by_row, matched[name]) for name in vectors})
 
     entries: Tensor
     indptr: Tensor
@@ -99,6 +97,7 @@ class RowBlock(SweptOperator):
     @property
     def kernels(self) -> HostRows | TensorRows:
         """The loops over these rows, prepared again whenever torch has seen the data change."""
+        self._reread_tensors()
         if self._prepared is None or self._prepared[0] != self._fingerprint():
             self._prepared = (self._fingerprint(), self._prepare())
         return self._prepared[1]
@@ -162,6 +161,8 @@ class RowBlock(SweptOperator):
         return Cuts(self.storage().take(keys), lower, upper, keys)
 
     def refresh(self) -> None:
+        super().refresh()
+        self._check_vectors()
         self._prepared = self._visitor = None
         if self.is_batched:
             require_finite(self.A, self._matrix_name)
@@ -173,11 +174,21 @@ class RowBlock(SweptOperator):
         return f"{self.count} x {self.width}, {'sparse' if self.is_sparse else 'dense'}"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_prepared": None, "_visitor": None}
+        return {**super().__getstate__(), "_prepared": None, "_visitor": None}
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         self._prepared = self._visitor = None  # they would keep the old data alive
         return super()._apply(*args, **kwargs)
+
+    def _hold(self, **tensors: Tensor) -> None:
+        if self.is_sparse and "entries" in tensors:
+            indptr, indices, entries = csr_parts(tensors.pop("entries"))
+            tensors = {"indptr": indptr, "indices": indices, "entries": entries, **tensors}
+        self._prepared = None
+        super()._hold(**tensors)
+
+    def _check_vectors(self) -> None:
+        """Raise for data that are wrong although the bounds made of them may look right."""
 
     def _fingerprint(self) -> tuple[Any, ...]:
         tensors: list[Any] = [*self._buffers.values(), *self._parameters.values()]
@@ -222,17 +233,6 @@ class RowBlock(SweptOperator):
         lower, upper = self.bounds()
         return lower.detach().expand(self.count), upper.detach().expand(self.count)
 
-    def _by_row(self, value: Data, name: str, device: torch.device) -> Tensor:
-        vector = as_tensor(value, name)
-        if vector.shape == (self.count, 1) and self.count > 1:
-            vector = vector[:, 0]
-        if vector.ndim > 2 or (vector.ndim and vector.shape[-1] != self.count):
-            raise ValueError(
-                f"{name} must have an entry for each of the {self.count} rows of {self._matrix_name}, "
-                f"but has shape {tuple(vector.shape)}"
-            )
-        return moved(vector, device)
-
     def _beside(self, x: Tensor) -> tuple[HostRows | TensorRows, Tensor]:
         """The loops on x's device, and x in the common dtype."""
         if not isinstance(x, Tensor) or x.dtype != torch.float64:
@@ -241,6 +241,18 @@ class RowBlock(SweptOperator):
         if x.numel() != self._size:
             self.check_shape(tuple(x.shape))
         return kernels, x
+
+
+def _by_row(matrix_name: str, count: int, device: torch.device, value: Data, name: str) -> Tensor:
+    vector = as_tensor(value, name)
+    if vector.shape == (count, 1) and count > 1:
+        vector = vector[:, 0]
+    if vector.ndim > 2 or (vector.ndim and vector.shape[-1] != count):
+        raise ValueError(
+            f"{name} must have an entry for each of the {count} rows of {matrix_name}, "
+            f"but has shape {tuple(vector.shape)}"
+        )
+    return moved(vector, device)
 
 
 def _exact(x: Tensor) -> Tensor:

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchfp.alignment import labels_of, match_entries
-from torchfp.devices import common_device, moved, promoted
+from torchfp.devices import HOST, common_device, moved, promoted
 from torchfp.operators.base import Operator
+from torchfp.sources import Source
 from torchfp.tensors import Data, as_tensor, norm, refuse, require_bounds, require_finite, single_number
 
 Derivative = Callable[[Tensor], Tensor]
@@ -21,6 +22,7 @@ class ConvexSet(Operator):
 
     def forward(self, x: Tensor) -> Tensor:
         x = as_tensor(x, "x")
+        self._reread_tensors()
         self.check_shape(tuple(x.shape))
         return self.project(promoted(x, self.data_dtype))
 
@@ -51,14 +53,15 @@ class Box(ConvexSet):
 
     def __init__(self, lower: Data = None, upper: Data = None) -> None:
         super().__init__()
-        (lower, upper), self.variable_labels = match_entries(lower=lower, upper=upper)
-        low = as_tensor(-math.inf if lower is None else lower, "lower")
-        high = as_tensor(math.inf if upper is None else upper, "upper")
-        device = common_device([low.device, high.device]) or low.device
-        self._hold(lower=moved(low, device), upper=moved(high, device))
-        self.check_data()
+        matched, self.variable_labels = match_entries(lower=lower, upper=upper)
+        low = Source(-math.inf if lower is None else lower, "lower", matched=matched[0])
+        high = Source(math.inf if upper is None else upper, "upper", matched=matched[1])
+        device = common_device([low.tensor.device, high.tensor.device]) or HOST
+        low.tensor, high.tensor = moved(low.tensor, device), moved(high.tensor, device)
+        self._take(lower=low, upper=high)
 
     def refresh(self) -> None:
+        super().refresh()
         require_bounds(self.lower, self.upper)
 
     @property
@@ -92,10 +95,10 @@ class Ball(ConvexSet):
     def __init__(self, center: Data, radius: Data) -> None:
         super().__init__()
         self.variable_labels = labels_of(center)
-        self._hold(center=as_tensor(center, "center"), radius=as_tensor(radius, "radius"))
-        self.check_data()
+        self._take(center=Source(center, "center", matched=center), radius=Source(radius, "radius"))
 
     def refresh(self) -> None:
+        super().refresh()
         require_finite(self.center, "center")
         _require_size(self.radius, "radius")
 
@@ -135,10 +138,10 @@ class Simplex(ConvexSet):
 
     def __init__(self, total: Data = 1) -> None:
         super().__init__()
-        self._hold(total=as_tensor(total, "total"))
-        self.check_data()
+        self._take(total=Source(total, "total"))
 
     def refresh(self) -> None:
+        super().refresh()
         _require_size(require_finite(self.total, "total"), "total")
 
     def project(self, x: Tensor) -> Tensor:
@@ -159,10 +162,10 @@ class L1Ball(ConvexSet):
 
     def __init__(self, radius: Data) -> None:
         super().__init__()
-        self._hold(radius=as_tensor(radius, "radius"))
-        self.check_data()
+        self._take(radius=Source(radius, "radius"))
 
     def refresh(self) -> None:
+        super().refresh()
         _require_size(self.radius, "radius")
 
     def project(self, x: Tensor) -> Tensor:

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchfp.alignment import Labels, require_one_order
-from torchfp.devices import HOST, common_device, moved, promoted
+from torchfp.devices import HOST, common_device, moved, promoted, to_sparse
 from torchfp.operators.base import Operator, as_operators
 from torchfp.operators.compositions import Cyclic
+from torchfp.sources import Holder, Source
 from torchfp.tensors import Data, as_tensor, common_dtype, require_count, require_finite
 from torchfp.variables import Variables
 
@@ -20,7 +21,7 @@ Constraints = Operator | Iterable[Operator] | None
 Shape = int | Sequence[int] | Mapping[str, int | Sequence[int]] | None
 
 
-class Problem:
+class Problem(Holder):
     """Find a common fixed point x of the constraints with ⟨field(x), z - x⟩ >= 0 for every other one z."""
 
     variable_labels: Labels | None = None  # of each axis of x, if any data came from pandas
@@ -95,16 +96,25 @@ class Problem:
         return torch.zeros(self.shape, dtype=self._dtype() or torch.float64, device=HOST)
 
     def start(self, x0: Data = None) -> Tensor:
-        """Check all data, and return a copy of x0 in the common dtype and on the data's device."""
-        for name, tensor in self.data().items():
-            require_finite(tensor, name)
+        """Read and check all data, and return a copy of x0 in the common dtype and on the data's device."""
+        self.refresh()
         x = moved(self.default_start(), self.device_with(None)) if x0 is None else as_tensor(x0, "x0")
         x = require_finite(x, "x0").detach()
         if x.numel() == 0:
             raise ValueError(f"x0 has no entries: its shape is {tuple(x.shape)}")
         self.check_shape(tuple(x.shape))
-        self.operator.refresh()
         return self.converted(x)
+
+    def refresh(self) -> None:
+        """Read and check the data again, also those of the constraints."""
+        Holder.reread(self)
+        for name, tensor in self.data().items():
+            require_finite(tensor, name)
+        self.operator.refresh()
+
+    def reread(self) -> None:
+        super().reread()
+        self.operator.reread()
 
     def converted(self, x: Tensor) -> Tensor:
         """A copy of x in the common dtype and on the data's device."""
@@ -131,6 +141,16 @@ class Problem:
         if self._shape is not None and shape != self._shape:
             raise ValueError(f"x0 has shape {shape}, but the problem's x has shape {self._shape}")
         self.operator.check_shape(shape)
+
+    def _take(self, **sources: Source) -> None:
+        """Hold the data under these names, and follow their changes."""
+        self._hold(**{name: source.tensor for name, source in sources.items()})
+        self._follow(**sources)
+
+    def _hold(self, **tensors: Tensor) -> None:
+        self.learned = {name: each for name, each in {**self.learned, **tensors}.items() if each.requires_grad}
+        for name, tensor in tensors.items():
+            setattr(self, name, to_sparse(tensor.detach()) if tensor.is_sparse else tensor.detach())
 
     def _constrain(self, constraints: tuple[Operator, ...]) -> None:
         self.constraints = constraints

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from torchfp.alignment import match_variables
 from torchfp.autodiff import Function
+from torchfp.devices import moved_like
 from torchfp.operators import Box, On, Operator
 from torchfp.problems.base import Shape
 from torchfp.problems.functions import VariationalInequality
-from torchfp.tensors import Data, as_matrix, as_tensor, require_finite
+from torchfp.sources import Source
+from torchfp.tensors import Data, as_finite_tensor, as_learned_matrix, require_finite
 from torchfp.variables import Variables
 
 
@@ -31,7 +33,7 @@ class Complementarity(VariationalInequality):
         self, F: Function | tuple[Data, Data], lower: Data = 0, upper: Data = None, shape: Shape = None
     ) -> None:
         if isinstance(F, tuple | list) and len(F) == 2:
-            size = self._hold(*F)
+            size = self._take_pair(*F)
             F, shape = self._affine, size if shape is None else shape
         elif not callable(F):
             raise TypeError(f"F must be a function or a pair (M, q), but is of type {type(F).__name__}")
@@ -49,20 +51,21 @@ class Complementarity(VariationalInequality):
         if self.M is None:
             super().flatten_functions(variables)
 
-    def _hold(self, M: Any, q: Any) -> int:
-        (M, q), self.variable_labels = match_variables(M=M, q=q)
-        self.M, self.q = require_finite(as_matrix(M, "M"), "M"), require_finite(as_tensor(q, "q"), "q")
+    def _take_pair(self, M: Any, q: Any) -> int:
+        matched, self.variable_labels = match_variables(M=M, q=q)
+        self._take(M=Source(M, "M", as_learned_matrix, matched[0]), q=Source(q, "q", as_finite_tensor, matched[1]))
+        assert self.M is not None and self.q is not None
+        require_finite(self.M, "M")
         if self.M.ndim != 2 or self.M.shape[0] != self.M.shape[1]:
             raise ValueError(f"M must be a square matrix, but has shape {tuple(self.M.shape)}")
         if self.q.shape != (len(self.M),):
             raise ValueError(f"q must have shape ({len(self.M)},) to go with M, but has {tuple(self.q.shape)}")
-        self._learned = M if isinstance(M, Tensor) and M.requires_grad else self.M  # a sparse copy has no graph
         return len(self.q)
 
     def _affine(self, x: Tensor) -> Tensor:
-        assert self.q is not None
-        M = self._learned.to(x)
-        return (M @ x if M.layout == torch.strided else torch.sparse.mm(M, x[:, None])[:, 0]) + self.q.to(x)
+        data = {**self.data(), **self.learned}
+        M, q = (moved_like(data[name], x) for name in ("M", "q"))
+        return (M @ x if M.layout == torch.strided else torch.sparse.mm(M, x[:, None])[:, 0]) + q
 
 
 def _bounds(lower: Data, upper: Data) -> list[Operator]:

@@ -13,10 +13,22 @@ from torch import Tensor
 from torchfp import autodiff
 from torchfp.alignment import match_variables
 from torchfp.autodiff import Function
+from torchfp.devices import moved, moved_like
 from torchfp.operators.base import Operator, worst
 from torchfp.problems.base import Constraints, Problem, Shape
 from torchfp.problems.functions import Equilibrium, VariationalInequality
-from torchfp.tensors import Data, as_matrix, as_tensor, learned, norm, refuse, require_callable, require_finite, to_host
+from torchfp.sources import Source
+from torchfp.tensors import (
+    Data,
+    as_finite_tensor,
+    as_learned_matrix,
+    as_matrix,
+    norm,
+    refuse,
+    require_callable,
+    require_finite,
+    to_host,
+)
 from torchfp.variables import Variables
 
 
@@ -27,11 +39,17 @@ class AffineEquilibrium(Equilibrium):
     in y, and f is monotone if A - B is too.
     """
 
+    A: Tensor
+    B: Tensor
+    q: Tensor
+    _matrix: Tensor
+    _is_dense: bool
+
     def __init__(self, A: Data, B: Data, q: Data = None, constraints: Constraints = None) -> None:
-        (A, B, q), self.variable_labels = match_variables(A=A, B=B, q=q)
-        self.learned = learned(A=A, B=B, q=q)
-        self.A = require_finite(as_matrix(A, "A"), "A").detach()
-        self.B = require_finite(as_matrix(B, "B"), "B").detach()
+        matched, self.variable_labels = match_variables(A=A, B=B, q=q)
+        self._take(A=Source(A, "A", as_learned_matrix, matched[0]), B=Source(B, "B", as_learned_matrix, matched[1]))
+        require_finite(self.A, "A")
+        require_finite(self.B, "B")
         if self.A.ndim != 2 or self.A.shape[0] != self.A.shape[1] or self.B.shape != self.A.shape:
             raise ValueError(
                 f"A and B must be square and of one size, but have shapes {tuple(self.A.shape)} "
@@ -39,23 +57,19 @@ class AffineEquilibrium(Equilibrium):
             )
         n, diagonal = len(self.A), torch.tensor(to_host(self.B).diagonal(), device="cpu")
         refuse(diagonal < 0, diagonal, "the diagonal entry B", "that sign keeps f from being convex in y")
-        self._matrix = self._sum()
-        self._is_dense = self._matrix.layout == torch.strided
-        zeros = torch.zeros(n, dtype=self._matrix.dtype, device=self.A.device)
-        self.q = zeros if q is None else require_finite(as_tensor(q, "q"), "q").detach()
+        zeros = torch.zeros(n, dtype=torch.promote_types(self.A.dtype, self.B.dtype), device=self.A.device)
+        self._take(q=Source(zeros if q is None else q, "q", as_finite_tensor, matched[2]))
         if self.q.shape != (n,):
             raise ValueError(f"q must have shape ({n},) to go with A, but has {tuple(self.q.shape)}")
-        is_small = n <= 600 and self._matrix.is_cpu  # beyond that, torch's threads gain more than its calls cost
-        self._host = (to_host(self._matrix), to_host(self.q)) if is_small and not self.learned else None
+        self._add_matrices()
         super().__init__(self._bifunction, constraints, shape=n)
 
     def data(self) -> dict[str, Tensor]:
         return {"A": self.A, "B": self.B, "q": self.q}
 
-    def start(self, x0: Data = None) -> Tensor:
-        if self.learned:  # an optimizer may have changed them
-            self._matrix = self._sum()
-        return super().start(x0)
+    def refresh(self) -> None:
+        super().refresh()
+        self._add_matrices()
 
     def flatten_functions(self, variables: Variables) -> None:
         """The matrices act on the flat tensor as it is."""
@@ -67,7 +81,7 @@ class AffineEquilibrium(Equilibrium):
 
     def traced_field(self, x: Tensor) -> Tensor:
         if x.dtype != self._matrix.dtype or x.device != self._matrix.device:
-            self._matrix = self._sum().to(x)
+            self._matrix = moved_like(self._sum(), x)
         q = self.q if self.q.dtype == x.dtype and self.q.device == x.device else self.q.to(x)
         return torch.addmv(q, self._matrix, x) if self._is_dense else self._matrix @ x + q
 
@@ -79,11 +93,19 @@ class AffineEquilibrium(Equilibrium):
         assert self._host is not None
         return self._host[0].dot(x) + self._host[1]
 
+    def _add_matrices(self) -> None:
+        self._matrix = self._sum()
+        self._is_dense = self._matrix.layout == torch.strided
+        is_small = len(self.q) <= 600 and self._matrix.is_cpu  # beyond, torch's threads gain more than its calls cost
+        self._host = (to_host(self._matrix), to_host(self.q)) if is_small else None
+
     def _sum(self) -> Tensor:
-        return as_matrix(to_host(self.A) + to_host(self.B), "A + B").to(self.A.device)
+        if self.A.layout == self.B.layout == torch.strided:
+            return self.A + moved(self.B, self.A.device)
+        return moved(as_matrix(to_host(self.A) + to_host(self.B), "A + B"), self.A.device)
 
     def _bifunction(self, x: Tensor, y: Tensor) -> Tensor:
-        return (self.A.to(x) @ x + self.B.to(y) @ y + self.q.to(x)) @ (y - x)
+        return (moved_like(self.A, x) @ x + moved_like(self.B, y) @ y + self.q.to(x)) @ (y - x)
 
 
 class CommonSolution(Problem):
@@ -97,6 +119,11 @@ class CommonSolution(Problem):
         self.inequality = VariationalInequality(F, C, shape)
         self._map = require_callable(T, "T")
         super().__init__(self.inequality.constraints, shape)
+
+    def refresh(self) -> None:
+        super().refresh()
+        if isinstance(self._map, Operator):
+            self._map.refresh()
 
     def posed(self, constraints: Sequence[Operator], variables: Variables | None) -> Self:
         twin = super().posed(constraints, variables)

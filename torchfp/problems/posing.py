@@ -17,12 +17,15 @@ from torchfp.variables import Variables
 
 def pose(problem: Problem, x0: Data, name: str = "x0") -> tuple[Problem, Data]:
     """The problem and the point themselves, unless there are named variables or parts, or data to move to a device."""
-    if (device := problem.device_with(x0)) != HOST:
-        problem = problem.on_device(device)
-    variables = problem.variables
+    device, variables = problem.device_with(x0), problem.variables
     if variables is None and isinstance(x0, Mapping):
         variables = Variables.of(x0, name)
-    if variables is None and not problem.operator.needs_shape:
+    is_placed = variables is not None or problem.operator.needs_shape
+    if device != HOST or is_placed:
+        problem.reread()  # what is made of the data here is made before `start` reads them
+    if device != HOST:
+        problem = problem.on_device(device)
+    if not is_placed:
         return problem, x0
     read = variables.pack_finite if variables else as_tensor
     x = moved(problem.default_start(), device) if x0 is None else read(x0, name)

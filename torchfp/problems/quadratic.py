@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,22 +12,21 @@ import torch
 from torch import Tensor
 
 from torchfp.alignment import labels_of, match_variables
-from torchfp.devices import moved, widened
+from torchfp.devices import moved, moved_like, widened
 from torchfp.problems.base import Constraints, Problem
-from torchfp.tensors import Data, as_matrix, as_tensor, learned, refuse, require_finite, require_number, to_host
+from torchfp.sources import Source
+from torchfp.tensors import Data, as_finite_tensor, as_learned_matrix, refuse, require_finite, require_number, to_host
 from torchfp.variables import Variables
 
 
 class NearestPoint(Problem):
     """The projection of a point on the constraints: minimise ½‖x - point‖²."""
 
+    point: Tensor
+
     def __init__(self, point: Data, constraints: Constraints = None) -> None:
-        if isinstance(point, Mapping):
-            self.variables = Variables.of(point, "point")
-            self.variables.pack_finite(point, "point")
-            point = self.variables.pack(point, "point")
-        self.learned = learned(point=point)
-        self.point = require_finite(as_tensor(point, "point"), "point").detach()
+        self.variables = Variables.of(point, "point") if isinstance(point, Mapping) else None
+        self._take(point=Source(point, "point", partial(_point, self.variables), point))
         self.variable_labels = labels_of(point)
         super().__init__(constraints, tuple(self.point.shape))
 
@@ -52,6 +52,9 @@ class QuadraticProgram(Problem):
     `names` are the variables' names, as a file gives them.
     """
 
+    P: Tensor
+    q: Tensor
+
     def __init__(
         self,
         P: Data,
@@ -61,21 +64,15 @@ class QuadraticProgram(Problem):
         maximize: bool = False,
         names: Sequence[str] | None = None,
     ) -> None:
-        (P, q), self.variable_labels = match_variables(names, P=P, q=q)
-        self.learned = learned(P=P, q=q)
-        self.q = require_finite(as_tensor(q, "q"), "q").detach()
+        matched, self.variable_labels = match_variables(names, P=P, q=q)
+        self._take(q=Source(q, "q", as_finite_tensor, matched[1]))
+        self._take(P=Source(P, "P", partial(_curvature, self.q, maximize), matched[0]))
         n = self.q.numel()
-        self.P = self.q.new_zeros(n) if P is None else require_finite(as_matrix(P, "P"), "P").detach()
-        if self.P.ndim == 0:
-            self.P = self.P.to(self.q).expand(n)
-        if self.P.shape not in ((n,), (n, n)):
-            raise ValueError(f"P must have shape ({n}, {n}) or ({n},) to go with q, but has {tuple(self.P.shape)}")
         if names is not None and len(names) != n:
             raise ValueError(f"names has {len(names)} entries, but q has {n}")
         self.constant = require_number(constant, "constant", above=-np.inf)
         self.maximize, self.sign = maximize, -1.0 if maximize else 1.0
         self.names = None if names is None else list(names)
-        self._check_curvature()
         super().__init__(constraints, tuple(self.q.shape))
 
     def data(self) -> dict[str, Tensor]:
@@ -93,24 +90,38 @@ class QuadraticProgram(Problem):
         return (x * (0.5 * self._times(x) + moved(self.q, x.device))).sum().item() + self.constant
 
     def _times(self, x: Tensor) -> Tensor:
-        P, flat = self.P.to(x), x.flatten()
+        P, flat = moved_like(self.P, x), x.flatten()
         return (P * flat if P.ndim == 1 else P @ flat).reshape(x.shape)
 
-    def _check_curvature(self) -> None:
-        P = to_host(self.P)
-        if P.ndim == 2 and P.shape[0] and not _is_exactly_symmetric(P):
-            difference = abs(P - P.T)
-            if difference.max() > torch.finfo(self.P.dtype).eps ** 0.5 * abs(P).max():
-                entries = sp.coo_array(difference)
-                i, j = (int(axis[entries.data.argmax()]) for axis in entries.coords)
-                raise ValueError(
-                    f"P must be symmetric, but P[{i}, {j}] = {P[i, j]} and P[{j}, {i}] = {P[j, i]}; "
-                    "give both triangles, or use VariationalInequality for a field that is not a gradient"
-                )
-        diagonal = torch.from_numpy(np.array(P if P.ndim == 1 else P.diagonal()))
-        wrong = self.sign * diagonal < -1e-12 * np.abs(diagonal.numpy()).max(initial=0)
-        shape = "concave" if self.maximize else "convex"
-        refuse(wrong, diagonal, "the diagonal entry P", f"that sign keeps the objective from being {shape}")
+
+def _point(variables: Variables | None, point: Data, name: str) -> Tensor:
+    if variables is None:
+        return as_finite_tensor(point, name)
+    variables.pack_finite(point, name)
+    return variables.pack(point, name)
+
+
+def _curvature(q: Tensor, maximize: bool, P: Data, name: str) -> Tensor:
+    n = q.numel()
+    matrix = q.new_zeros(n) if P is None else require_finite(as_learned_matrix(P, name), name)
+    matrix = matrix.to(q).expand(n) if matrix.ndim == 0 else matrix
+    if matrix.shape not in ((n,), (n, n)):
+        raise ValueError(f"P must have shape ({n}, {n}) or ({n},) to go with q, but has {tuple(matrix.shape)}")
+    P = to_host(matrix.detach())
+    if P.ndim == 2 and P.shape[0] and not _is_exactly_symmetric(P):
+        difference = abs(P - P.T)
+        if difference.max() > torch.finfo(matrix.dtype).eps ** 0.5 * abs(P).max():
+            entries = sp.coo_array(difference)
+            i, j = (int(axis[entries.data.argmax()]) for axis in entries.coords)
+            raise ValueError(
+                f"P must be symmetric, but P[{i}, {j}] = {P[i, j]} and P[{j}, {i}] = {P[j, i]}; "
+                "give both triangles, or use VariationalInequality for a field that is not a gradient"
+            )
+    diagonal = torch.from_numpy(np.array(P if P.ndim == 1 else P.diagonal()))
+    wrong = (-diagonal if maximize else diagonal) < -1e-12 * np.abs(diagonal.numpy()).max(initial=0)
+    shape = "concave" if maximize else "convex"
+    refuse(wrong, diagonal, "the diagonal entry P", f"that sign keeps the objective from being {shape}")
+    return matrix
 
 
 def _is_exactly_symmetric(P: Any) -> bool:

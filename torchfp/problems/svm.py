@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchfp.alignment import match_columns, match_rows
-from torchfp.devices import moved, widened
+from torchfp.alignment import match_columns, match_rows, with_labels
+from torchfp.devices import moved, moved_like, widened
 from torchfp.distributed.split import ShardedMargins
+from torchfp.frames import is_frame
 from torchfp.operators.margins import Margins
 from torchfp.operators.sets import Box
 from torchfp.problems.quadratic import NearestPoint
+from torchfp.sources import Source
 from torchfp.tensors import Data, as_matrix, as_tensor, refuse, require_number
 
 
@@ -39,21 +43,15 @@ class SupportVectorMachine(NearestPoint):
         sharded: Any = False,
     ) -> None:
         self.C = require_number(C, "C")
-        labels, sample_weight = match_rows("features", features, labels=labels, sample_weight=sample_weight).values()
-        weight = as_tensor(1.0 if sample_weight is None else sample_weight, "sample_weight").cpu().double()
-        refuse(~((weight > 0) & (weight < math.inf)), weight, "sample_weight", "it must be positive and finite")
+        matched = match_rows("features", features, labels=labels, sample_weight=sample_weight)["sample_weight"]
         shape = tuple((features if hasattr(features, "shape") else as_matrix(features, "features")).shape)
         if len(shape) != 2:
             raise ValueError(f"features must be a matrix with a row for each sample, but has shape {shape}")
-        if weight.shape not in ((), (shape[0],), (shape[0], 1)):
-            raise ValueError(
-                f"sample_weight must have an entry for each of the {shape[0]} rows of features, "
-                f"but has shape {tuple(weight.shape)}"
-            )
+        convert = partial(_softness, shape[0], matched.axes if is_frame(matched) else None)
+        softness = Source({"C": C, "sample_weight": sample_weight}, "softness", convert)
         bias = require_number(intercept_scaling, "intercept_scaling") if fit_intercept else 0.0
-        self.margins = Margins(
-            features, labels, (2 * (C.cpu() if isinstance(C, Tensor) else self.C) * weight).rsqrt(), bias
-        )
+        self.margins = Margins(features, labels, bias=bias)
+        self.margins.take_softness(softness)
         self.first_slack = self.margins.width + bool(fit_intercept)
         origin = self.margins.entries.new_zeros(self.margins.shape)
         lower = origin.clone()
@@ -99,8 +97,24 @@ class SupportVectorMachine(NearestPoint):
         matrix = features if is_ready else as_matrix(features, "features")
         if matrix.ndim != 2 or matrix.shape[1] != self.margins.width:
             raise ValueError(f"features must have {self.margins.width} columns, but has shape {tuple(matrix.shape)}")
-        return matrix.to(x.dtype).to(x.device) @ self.weights(x) + self.intercept(x)
+        return moved_like(matrix, x) @ self.weights(x) + self.intercept(x)
 
     def loss(self, x: Tensor) -> float:
         """The squared-hinge objective of the weights in x, whatever its slacks are."""
         return self.objective(self.point_of(self.weights(x), self.intercept(x)))
+
+
+def _softness(count: int, axes: Sequence[Any] | None, given: Mapping[str, Data], name: str) -> Tensor:
+    """1 / √(2Csᵢ) for each of `count` samples. `axes` are the labels of pandas weights in the order of the samples."""
+    C, weight = given["C"], 1.0 if given["sample_weight"] is None else given["sample_weight"]
+    require_number(C, "C")
+    weight = as_tensor(with_labels(weight, axes, "sample_weight") if axes else weight, "sample_weight").cpu().double()
+    refuse(~((weight > 0) & (weight < math.inf)), weight, "sample_weight", "it must be positive and finite")
+    if weight.shape not in ((), (count,), (count, 1)):
+        raise ValueError(
+            f"sample_weight must have an entry for each of the {count} rows of features, "
+            f"but has shape {tuple(weight.shape)}"
+        )
+    return (
+        2 * (C.cpu() if isinstance(C, Tensor) else float(C)) * (weight.flatten() if weight.ndim else weight)
+    ).rsqrt()
