@@ -5,10 +5,12 @@ torch.func and CSR work, and torch itself refuses `.numpy()`. Each kernel checks
 of the same memory, and relabels the result. Like CUDA it refuses:
 
 - host and device tensors in one operation, except single numbers in entrywise ones, host indices, and copies;
-- a CPU generator, a product of integer matrices, and an operation for which this torch has no CUDA kernel.
+- a CPU generator, a product of integer matrices, and, if this torch was built for CUDA, an operation for which it has
+  no CUDA kernel.
 
-With `NO_FLOAT64`, which SIM_NO_FLOAT64=1 sets, it refuses float64 as MPS does. It says nothing of speed, memory,
-streams, the rounding of atomics, or the inside of cuSPARSE, cuSOLVER and NCCL.
+Also like CUDA, its `lstsq` assumes full rank, and its convolutions round to TF32 unless that is switched off.
+With `NO_FLOAT64`, which SIM_NO_FLOAT64=1 sets, it refuses float64, CSR tensors and `take` as MPS does. It says
+nothing of speed, memory, streams, the rounding of atomics, or the inside of cuSPARSE, cuSOLVER and NCCL.
 """
 
 import os
@@ -86,9 +88,28 @@ def _is_sim(value):
     return isinstance(value, torch.Tensor) and value.device.type == "sim"
 
 
+def _refuse_csr():
+    raise NotImplementedError("Could not run 'new_compressed_tensor' from the 'mps:0' device (simulated)")
+
+
+def _sparse_part(op, keys, *args, **kwargs):
+    """Whoever makes a CSR tensor from its parts, or uses one, asks for some of them."""
+    if NO_FLOAT64 and keys is _CSR:
+        _refuse_csr()
+    return op.redispatch(keys, *args, **kwargs)
+
+
+def _as_tf32(value):
+    if not (isinstance(value, torch.Tensor) and value.dtype == torch.float32):
+        return value
+    return (value.view(torch.int32) & -(2**13)).view(torch.float32)
+
+
 def _relabel(tensor, device):
     """The same memory under the other device's name."""
     kind = {"dtype": tensor.dtype, "layout": tensor.layout, "device": device}
+    if NO_FLOAT64 and device != CPU and tensor.layout in (torch.sparse_csr, torch.sparse_csc):
+        _refuse_csr()
     if tensor.layout == torch.sparse_csr:
         parts = (op.default.redispatch(_CSR, tensor) for op in (aten.crow_indices, aten.col_indices, aten.values))
         return aten._sparse_csr_tensor_unsafe(*(_relabel(part, device) for part in parts), tensor.shape, **kind)
@@ -138,8 +159,10 @@ def _check(op, name, args, leaves, tensors):
         raise RuntimeError("Expected a 'sim' device type for generator but found 'cpu'")
     if name in _PRODUCTS and not tensors[0].is_floating_point():
         raise RuntimeError(f'"{name}_cuda" not implemented for {tensors[0].dtype}')
+    if NO_FLOAT64 and name in ("take", "put_"):
+        raise NotImplementedError(f"{op} is not currently implemented for the MPS device (simulated)")
     key = "SparseCsr" if any(each.layout in (torch.sparse_csr, torch.sparse_csc) for each in tensors) else ""
-    if _has(op.name(), f"{key}CPU") and not _has(op.name(), f"{key}CUDA"):
+    if torch.backends.cuda.is_built() and _has(op.name(), f"{key}CPU") and not _has(op.name(), f"{key}CUDA"):
         raise NotImplementedError(f"{op} has no {key}CUDA kernel")
 
 
@@ -187,7 +210,12 @@ def _run(op, name, /, *args, **kwargs):
             return original if original.shape == value.shape else _aim(original, value, DEVICE)
         return value if target == CPU or (name == "copy_" and value is args[0]) else _relabel(value, DEVICE)
 
-    return tree_map(up, op(*tree_map(down, args), **tree_map(down, kwargs)))
+    on_host, options = tree_map(down, (args, kwargs))
+    if name == "linalg_lstsq":
+        options["driver"] = "gels"
+    if "convolution" in name and torch.backends.cudnn.conv.fp32_precision == "tf32":
+        on_host = tree_map(_as_tf32, on_host)
+    return tree_map(up, op(*on_host, **options))
 
 
 def _register(full_name):
@@ -199,7 +227,7 @@ def _register(full_name):
         op = getattr(getattr(aten, name), overload or "default")
         is_view = op.is_view or torch.Tag.inplace_view in op.tags or name in _SPARSE_PARTS or name == "_unsafe_view"
         if name in (_METADATA if theirs == "CPU" else _SPARSE_PARTS) and _has(full_name, theirs):
-            _library.impl(op, partial(op.redispatch, keys), ours)
+            _library.impl(op, partial(_sparse_part, op, keys), ours)
         elif not is_view or name == "resize_":
             _library.impl(op, partial(_run, op, name), ours)
 

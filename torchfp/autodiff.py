@@ -11,6 +11,7 @@ from warnings import catch_warnings
 import torch
 from torch import Tensor
 
+from torchfp.devices import without_tf32
 from torchfp.modes import Watching
 from torchfp.tensors import as_tensor
 
@@ -30,8 +31,8 @@ def recording(x: Tensor) -> Iterator[Tensor]:
 
 @contextmanager
 def without_autocast() -> Iterator[None]:
-    """Autocast would round products to three digits, in the user's functions and in ours."""
-    with ExitStack() as stack:
+    """Autocast and TF32 would round products to three digits, in the user's functions and in ours."""
+    with without_tf32(), ExitStack() as stack:
         for kind in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
             stack.enter_context(torch.autocast(kind, enabled=False))
         yield

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 import torchfp as fp
+from torchfp.devices import moved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,6 +34,10 @@ class Setup:
 
     def tensor(self, values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=self.dtype, device=self.device)
+
+    def placed(self, tensor: Tensor) -> Tensor:
+        """A dense or sparse tensor in the job's dtype and on its device."""
+        return moved(tensor.to(self.dtype), torch.device(self.device))
 
     def default_device(self) -> AbstractContextManager[Any]:
         """Tensors that are made inside are on the device. That slows each call of torch, so the CPU is spared it."""

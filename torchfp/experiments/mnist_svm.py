@@ -114,6 +114,6 @@ class MnistSvm(Experiment):
                 pixels.data /= np.repeat(row_norms(pixels), np.diff(pixels.indptr))
             elif self.scaling == "unit_interval":
                 pixels.data /= 255
-            return as_matrix(pixels, "images").to(setup.device, setup.dtype)
+            return setup.placed(as_matrix(pixels, "images"))
 
         return Samples(features, digits.labels[rows] == self.digit)

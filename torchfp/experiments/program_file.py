@@ -79,7 +79,7 @@ def _problem(program: ProgramData, setup: Setup) -> fp.QuadraticProgram:
         if isinstance(array, np.memmap) and array.ndim == 2 and tensor.dtype != setup.dtype:
             stored = str(tensor.dtype).removeprefix("torch.")
             warnings.warn(f"{name} is copied into memory; dtype={stored} leaves it on disk", stacklevel=2)
-        return tensor.to(setup.device, setup.dtype)
+        return setup.placed(tensor)
 
     own = share(len(program.row_lower))
     A = program.A[own] if world_size() > 1 else program.A  # a slice of a sparse matrix is a copy

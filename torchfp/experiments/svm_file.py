@@ -18,10 +18,10 @@ from torchfp.experiments.reading import FileExperiment, require_file
 from torchfp.io import LabelledData, limits, model_file
 from torchfp.io.classifier import Classifier, Layout
 from torchfp.io.errors import naming
-from torchfp.io.example_table import MissingValues
 from torchfp.io.examples import NewData
 from torchfp.io.features import FEW_CLASSES, describe
 from torchfp.io.labelled import as_list, read_unfilled
+from torchfp.io.missing import MissingValues
 from torchfp.io.preparation import Preparation, Scaling
 from torchfp.io.svmlight import has_index_zero
 from torchfp.io.table import TextOptions
@@ -110,7 +110,7 @@ class SvmFile(FileExperiment):
         setup: Setup,
     ) -> CrossValidation | OneVsRest:
         def place(features: Any) -> Tensor:
-            return as_matrix(features, "features").to(setup.device, setup.dtype)
+            return setup.placed(as_matrix(features, "features"))
 
         def prepared_by(rows: np.ndarray) -> Examples:
             own = Preparation.of(given.features[rows], self.missing, self.scaling)

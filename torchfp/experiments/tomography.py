@@ -72,14 +72,14 @@ class Tomography(Experiment):
         return truth, data
 
     def _penalty(self, truth: np.ndarray, setup: Setup) -> Callable[[], fp.Problem]:
-        A = scans.scan_matrix(truth.shape, self.views, setup.dtype).to(setup.device)
+        A = setup.placed(scans.scan_matrix(truth.shape, self.views, setup.dtype))
         rays = scans.noisy_rays(A, truth, self.noise, setup.seed)
         return lambda: scans.penalty_problem(A, rays, truth.shape, self.weight)
 
     def _slabs(self, truth: np.ndarray, setup: Setup, starts: np.ndarray, form: Form) -> Callable[[], fp.Problem]:
         """The noise is uniform, since no slab is sure to hold the truth under normal noise."""
         own, margin = share(self.views), UNIFORM_REACH * self.noise
-        A = scans.scan_matrix(truth.shape, self.views, setup.dtype, own).to(setup.device)
+        A = setup.placed(scans.scan_matrix(truth.shape, self.views, setup.dtype, own))
         errors = setup.random().uniform(-margin, margin, starts[-1])
         rays = scans.scanned(A, truth, errors[starts[own.start] : starts[own.stop]])
 

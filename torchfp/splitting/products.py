@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfp.devices import to_sparse
 from torchfp.kernels.products import Matrix
 from torchfp.modes import Watching
 from torchfp.tensors import csr_tensor
@@ -92,7 +93,7 @@ class Rerouting(Watching):
         entries = A if A.layout == torch.strided else A._values() if A.is_sparse else A.values()
         key = entries.data_ptr(), A.shape, entries.stride(), A.layout
         if key not in self._matrices:  # A is kept, or another could get its address
-            self._matrices[key] = A, Matrix(A.detach() if A.layout == torch.strided else A.detach().to_sparse_csr())
+            self._matrices[key] = A, Matrix(A.detach() if A.layout == torch.strided else to_sparse(A.detach()))
         return Product(self._matrices[key][1], turned)
 
 
