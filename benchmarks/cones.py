@@ -24,9 +24,14 @@ def instance(count):
     return rng.normal(size=SIZE), rng.normal(size=(count, SIZE)), rng.uniform(0.1, 1, (count, SIZE))
 
 
+def problem(point, A, S):
+    A, S = torch.from_numpy(A), torch.from_numpy(S)
+    return fp.NearestPoint(point, fp.Sublevel(lambda x: A @ x + (S * x).norm(dim=1) - 1))
+
+
 def ours(point, A, S):
-    A, S, began = torch.from_numpy(A), torch.from_numpy(S), time.process_time()
-    result = fp.solve(fp.NearestPoint(point, fp.Sublevel(lambda x: A @ x + (S * x).norm(dim=1) - 1)))
+    began = time.process_time()
+    result = fp.solve(problem(point, A, S))
     return result, time.process_time() - began
 
 

@@ -28,8 +28,11 @@ RUNS, LONG = 3, 2.0  # a run of more seconds than that is not repeated
 
 
 def ours(case):
-    problem, x0 = case.state()
-    result = fp.solve(problem, x0)
+    return primal_and_dual(case, fp.solve(*case.state()))
+
+
+def primal_and_dual(case, result):
+    """x, which is NaN unless solved, and the multipliers of the rows, as `case.is_answer` takes them."""
     x = torch.cat([each.flatten() for each in result.x.values()]) if isinstance(result.x, dict) else result.x.flatten()
     has_rows = case.residual is None and (case.G is not None or case.E is not None)
     y = torch.cat(result.multipliers[1:]).numpy() if has_rows and result.multipliers else None

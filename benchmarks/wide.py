@@ -20,10 +20,9 @@ from sklearn.datasets import load_sample_image
 
 import torchfp as fp
 from torchfp.experiments import assignment, city, scans
-from torchfp.tensors import to_host
 
-# `value` is NumPy's objective, `matrix` the one whose products are the unit of time, and each peer has its settings.
-Wide = namedtuple("Wide", "problem x0 tol value matrix peers")
+# `value` and `violation` are by NumPy. Products with `matrix` are the unit of time, and each peer has its settings.
+Wide = namedtuple("Wide", "problem x0 tol value matrix peers violation", defaults=[lambda x: 0.0])
 STEPS = (500, 1000, 2000, 4000, 8000, 16000)
 
 
@@ -51,14 +50,16 @@ def by_cvxpy(solver, A, data, shape, weight, is_boxed, tol):
 
 def tomography(side, views, tol=1e-6, has_peers=False):
     A = scans.scan_matrix(side, views)
-    rays, S = scans.noisy_rays(A, scans.phantom(side)), to_host(A)
+    rays = scans.noisy_rays(A, scans.phantom(side))
+    S = sp.csr_array((A.values().numpy(), A.col_indices().numpy(), A.crow_indices().numpy()), shape=A.shape)
 
     def value(x):
         return np.square(S @ x.ravel() - rays.numpy()).sum() / 2 + scans.WEIGHT * variation(x)
 
     conic = partial(by_cvxpy, A=S, data=rays.numpy(), shape=(side, side), weight=scans.WEIGHT, is_boxed=True)
     peers = {name: (lambda tol, name=name: conic(name.upper(), tol=tol), (1e-6, 1e-7)) for name in ("Clarabel", "SCS")}
-    return Wide(scans.penalty_problem(A, rays, side), None, tol, value, S, peers if has_peers else {})
+    problem = scans.penalty_problem(A, rays, side)
+    return Wide(problem, None, tol, value, S, peers if has_peers else {}, lambda x: np.abs(x - x.clip(0, 1)).max())
 
 
 def denoising(stride=1, weight=0.1):
@@ -94,18 +95,25 @@ def game(size=2000):
         bounds = [(0, None)] * size + [(None, None)]
         return scipy.optimize.linprog(np.r_[0 * ones, 1], **rows, bounds=bounds, method=method).x[:-1]
 
+    def violation(x):
+        return max(-x.min(), abs(x.sum() - 1))
+
     peers = {f"HiGHS, {name}": (partial(by_highs, f"highs-{name}"), (None,)) for name in ("ipm", "ds")}
     problem = fp.Minimize(lambda x: (A @ x).max(), fp.Simplex())
-    return Wide(problem, torch.tensor(ones / size), 1e-6, lambda x: 1 + (payoffs @ x).max(), None, peers)
+    return Wide(problem, torch.tensor(ones / size), 1e-6, lambda x: 1 + (payoffs @ x).max(), None, peers, violation)
 
 
 def traffic(origins=40, links=900):
     network = city.generate_network(origins, links)
+    A, b = assignment.conservation(network)
 
     def value(flows):
         return assignment.travel_metrics(network, torch.tensor(flows))["relative_gap"]
 
-    return Wide(assignment.equilibrium_problem(network), None, 1e-4, value, assignment.conservation(network)[0], {})
+    def violation(flows):
+        return max(-flows.min(), np.abs(A @ flows.ravel() - b).max()) / np.abs(b).max()
+
+    return Wide(assignment.equilibrium_problem(network), None, 1e-4, value, A, {}, violation)
 
 
 WORKS = {  # each with a small one of its kind, which loads the kernels, and its target

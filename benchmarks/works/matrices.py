@@ -32,8 +32,12 @@ def written_out(matrix):
     return sp.eye_array(A.shape[1]), -matrix[UPPER], A, np.zeros(A.shape[0])
 
 
+def metric_problem(matrix):
+    return fp.NearestPoint(matrix, fp.TriangleInequalities(POINTS))
+
+
 def nearest_metric(matrix, **options):
-    return solved(fp.NearestPoint(matrix, fp.TriangleInequalities(POINTS)), **options)
+    return solved(metric_problem(matrix), **options)
 
 
 def least_distance(matrix):
@@ -48,14 +52,19 @@ def metric_error(matrix, least, x):
     return max(abs(objective / least - 1), (written_out(matrix)[2] @ x).max())
 
 
-def almost_correlations(seed):
-    matrix = np.triu(np.random.default_rng(seed).uniform(-1, 1, (ORDER, ORDER)), 1)
-    return matrix + matrix.T + np.eye(ORDER)
+def almost_correlations(seed, order=ORDER):
+    matrix = np.triu(np.random.default_rng(seed).uniform(-1, 1, (order, order)), 1)
+    return matrix + matrix.T + np.eye(order)
+
+
+def correlation_problem(matrix):
+    order = len(matrix)
+    diagonal = sp.csr_array((np.ones(order), (range(order), range(0, order**2, order + 1))))
+    return fp.NearestPoint(matrix, [fp.PSDCone(), fp.Hyperplanes(diagonal, 1)])
 
 
 def nearest_correlation(matrix, **options):
-    diagonal = sp.csr_array((np.ones(ORDER), (range(ORDER), range(0, ORDER**2, ORDER + 1))))
-    return solved(fp.NearestPoint(matrix, [fp.PSDCone(), fp.Hyperplanes(diagonal, 1)]), **options)
+    return solved(correlation_problem(matrix), **options)
 
 
 def positive_part(matrix):

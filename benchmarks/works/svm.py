@@ -50,9 +50,13 @@ def lower_bound(case: Case, weights: np.ndarray) -> float:
     return multipliers.sum() - combined @ combined / 2 - multipliers @ multipliers / (4 * C)
 
 
+def problem(case):
+    return fp.SupportVectorMachine(case.features, case.labels, C=C)
+
+
 def train(case, _, tol=1e-6):
-    problem = fp.SupportVectorMachine(case.features, case.labels, C=C)
-    return problem.weights(solved(problem, tol=tol).x).numpy()
+    machine = problem(case)
+    return machine.weights(solved(machine, tol=tol).x).numpy()
 
 
 def liblinear(solver, loosest):
