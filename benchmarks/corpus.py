@@ -10,9 +10,8 @@ import fnmatch
 import sys
 
 from regression import report, schedule, versions
-from regression.comparison import Run
 from regression.groups import GROUPS
-from regression.side import Side
+from regression.pair import Pair
 
 
 def parse():
@@ -38,18 +37,14 @@ def as_glob(pattern):
     return f"{pattern}/*" if pattern in GROUPS else f"{pattern}*" if "/" in pattern else f"*/*{pattern}*"
 
 
-def chosen(patterns, sides):
-    """The names of the works that match. A group that only one side can load fails work by work on the other."""
+def chosen(patterns, pair):
+    """The names of the works that match."""
     globs, names = [as_glob(pattern) for pattern in patterns], []
     for group in GROUPS:
         if any(fnmatch.fnmatchcase(group, glob.partition("/")[0]) for glob in globs):
-            for side in sides:
-                if not isinstance(found := side.names(group), Run):
-                    break
-            else:
-                raise SystemExit(f"neither side can load the group {group}: {found.detail}")
-            names += found[0]
-            print(found[1], end="")
+            members, notes = pair.names(group)
+            names += members
+            print(notes, end="")
     for pattern, glob in zip(patterns, globs, strict=True):
         if not fnmatch.filter(names, glob):
             raise SystemExit(f"no work matches {pattern}; --list prints their names")
@@ -58,25 +53,22 @@ def chosen(patterns, sides):
 
 def main():
     options = parse()
-    before, now = sides = [Side(versions.find(name), options.limit) for name in (options.before, options.now)]
-    is_timed = not options.answers
+    before, now, is_timed = versions.find(options.before), versions.find(options.now), not options.answers
+    pair = Pair(before, now, options.limit, is_timed)
 
     def show(comparison):
         if options.verbose or comparison.finding in ("wrong", "lost"):
             print(report.line(comparison, is_timed), flush=True)
 
     try:
-        for side in sides:
-            side.start()
-        names = chosen(options.patterns, sides)
+        names = chosen(options.patterns, pair)
         if options.list:
             print(*names, sep="\n")
             return False
-        print(f"{len(names)} works. Before: {before.version.label}. Now: {now.version.label}.", flush=True)
-        comparisons = schedule.compare(names, before, now, is_timed, show)
+        print(f"{len(names)} works. Before: {before.label}. Now: {now.label}.", flush=True)
+        comparisons = schedule.compare(names, pair, is_timed, show)
     finally:
-        for side in sides:
-            side.stop()
+        pair.stop()
     text, has_failed = report.summary(comparisons, is_timed)
     print(f"\n{text}")
     return has_failed

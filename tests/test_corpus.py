@@ -17,10 +17,10 @@ def right(*times):
 
 
 class Scripted:
-    """A side that answers with these runs, and then with the last of them."""
+    """Two sides that answer with these runs, and then with the last of them."""
 
-    def __init__(self, runs):
-        self.runs = itertools.chain(runs, itertools.repeat(runs[-1]))
+    def __init__(self, *sides):
+        self.runs = zip(*(itertools.chain(runs, itertools.repeat(runs[-1])) for runs in sides), strict=True)
 
     def reference(self, name):
         return b"reference"
@@ -33,7 +33,7 @@ class Scripted:
 
 
 def compared(before, now, is_timed=True):
-    return schedule.compare(["group/work"], Scripted(before), Scripted(now), is_timed, lambda _: None)[0]
+    return schedule.compare(["group/work"], Scripted(before, now), is_timed, lambda _: None)[0]
 
 
 @pytest.mark.parametrize(

@@ -6,22 +6,26 @@ from dataclasses import dataclass, field
 SLOWER = 1.15
 FLOOR = 0.003  # seconds; a smaller difference is within the noise of any work
 FAILURES = ("wrong", "lost", "slower")
-BROKEN = ("raised", "crashed", "hung")
 
 
 @dataclass(frozen=True)
 class Run:
-    status: str  # the solver's, or one of BROKEN
+    status: str  # the solver's, or raised, crashed or hung
     seconds: float = 0.0
     is_right: bool | None = None  # None if the status claims nothing
     detail: str = ""
+    is_cold: bool = False  # whether its time includes compilation or an import
+
+    @property
+    def is_broken(self):
+        return self.status in ("raised", "crashed", "hung")
 
 
 @dataclass
 class Comparison:
     name: str
     before: list[Run] = field(default_factory=list)
-    now: list[Run] = field(default_factory=list)  # the k-th ran next to the k-th of `before`
+    now: list[Run] = field(default_factory=list)  # the k-th ran beside the k-th of `before`
 
     @property
     def finding(self):
@@ -29,7 +33,7 @@ class Comparison:
         before, now = typical(self.before), typical(self.now)
         if now.is_right is False:
             return "wrong"
-        if (before.is_right and not now.is_right) or (now.status in BROKEN and before.status not in BROKEN):
+        if (before.is_right and not now.is_right) or (now.is_broken and not before.is_broken):
             return "lost"
         if now.is_right and not before.is_right:
             return "gained"
@@ -41,7 +45,7 @@ class Comparison:
     def times(self):
         """The least time of each side, or None unless both reached the same end and neither is wrong."""
         before, now = typical(self.before), typical(self.now)
-        if before.status != now.status or now.status in (*BROKEN, "time_limit"):
+        if before.status != now.status or now.is_broken or now.status == "time_limit":
             return None
         if False in (before.is_right, now.is_right):
             return None

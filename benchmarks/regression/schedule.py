@@ -1,4 +1,4 @@
-"""The order of runs: the two sides take turns, and whatever seems to differ is run again."""
+"""The order of runs: every work once, and then whatever seems to differ is run again."""
 
 from regression.comparison import Comparison
 
@@ -7,29 +7,25 @@ ROUNDS = 3  # each later one in new processes, since a process can be slow throu
 PAIRS = 3  # of runs in a round
 
 
-def compare(names, before, now, is_timed, show):
+def compare(names, pair, is_timed, show):
     """A `Comparison` for each work. `show` gets each one after its first round."""
     comparisons, references = [], {}
-
-    def run_pair(each):
-        turns = [(before, each.before), (now, each.now)]
-        for side, runs in turns if len(each.now) % 2 else reversed(turns):
-            runs.append(side.run(each.name, references[each.name]))
 
     def settle(each):
         for _ in range(PAIRS):
             if each.now and not needs_more(each, is_timed):
                 break
-            run_pair(each)
+            before, now = pair.run(each.name, references[each.name])
+            each.before.append(before)
+            each.now.append(now)
 
     for name in names:
-        references[name] = before.reference(name) or now.reference(name)
+        references[name] = pair.reference(name)
         comparisons.append(each := Comparison(name))
         settle(each)
         show(each)
     for _ in range(ROUNDS - 1):
-        before.stop()
-        now.stop()
+        pair.stop()
         for each in comparisons:
             settle(each)
     return comparisons

@@ -1,5 +1,6 @@
 """Where a version of the package lies: in a folder, or exported from a commit into a cache that is kept."""
 
+import hashlib
 import io
 import subprocess
 import tarfile
@@ -14,6 +15,11 @@ class Version(NamedTuple):
     label: str
     root: Path  # holds `torchfp`
     is_exported: bool
+
+    @property
+    def lock(self):
+        """The file that a process locks while it compiles. Numba's cache is not safe for two writers at once."""
+        return _cache() / f"{hashlib.sha256(bytes(self.root)).hexdigest()[:12]}.lock"
 
 
 def find(name):

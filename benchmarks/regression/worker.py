@@ -1,4 +1,4 @@
-"""The process that runs works with one version of torchfp: `python -m regression.worker SOCKET ROOT`."""
+"""The process that runs works with one version of torchfp: `python -m regression.worker SOCKET ROOT LOCK`."""
 
 import contextlib
 import faulthandler
@@ -12,36 +12,39 @@ import sys
 import time
 import traceback
 import warnings
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from pathlib import Path
 
 import numpy as np
 import torch
+from filelock import FileLock, Timeout
 from numba.core import event
 
 from regression.comparison import Run
 
-ATTEMPTS = 6  # at a run that neither compiles nor imports
-
 
 class Compilations(event.Listener):
-    """Counts the times that Numba compiles a kernel or loads one from disk."""
+    """Counts the times that Numba compiles a kernel or loads one from disk, and holds a lock meanwhile."""
 
-    def __init__(self, still_alive):
-        self.count, self.still_alive = 0, still_alive
+    def __init__(self, lock, still_alive):
+        self.count, self.lock, self.still_alive = 0, FileLock(lock), still_alive
 
     def on_start(self, _):
         self.count += 1
-        self.still_alive()
+        while True:
+            self.still_alive()
+            with contextlib.suppress(Timeout):
+                return self.lock.acquire(timeout=1)
 
     def on_end(self, _):
-        pass
+        self.lock.release()
 
 
 class Worker:
-    def __init__(self, still_alive):
-        self.still_alive, self.compilations = still_alive, Compilations(still_alive)
-        event.register("numba:compiler_lock", self.compilations)
+    def __init__(self, compilations):
+        self.compilations = compilations
+        event.register("numba:compiler_lock", compilations)
 
     def names(self, group):
         with contextlib.redirect_stdout(io.StringIO()) as notes:
@@ -51,22 +54,21 @@ class Worker:
         work = _work(name)
         return pickle.dumps(work.reference(_instance(work)))
 
-    def run(self, name, reference, limit):
-        work = _work(name)
-        for _ in range(ATTEMPTS):
-            data = _instance(work)
-            self.still_alive()
-            loaded, began = self._loaded(), time.process_time()
-            result = work.solve(data, limit)
-            seconds, is_warm = time.process_time() - began, self._loaded() == loaded
-            if reference is None:
-                return Run(str(result.status), seconds, detail="its reference failed on both sides")
-            run = _judged(work, data, pickle.loads(reference), result, seconds)
-            if is_warm or run.is_right is False:
-                break
+    def prepare(self, name):
+        self.work = _work(name)
+        self.data = _instance(self.work)
+        return "ready"
+
+    def run(self, reference, limit):
+        loaded, began = self._loaded(), time.process_time()
+        result = self.work.solve(self.data, limit)
+        seconds, is_cold = time.process_time() - began, self._loaded() != loaded
+        if is_cold:
             gc.collect()
             gc.freeze()  # or every collection would walk through what was loaded
-        return run
+        if reference is None:
+            raise RuntimeError("the reference failed on both sides")
+        return replace(_judged(self.work, self.data, pickle.loads(reference), result, seconds), is_cold=is_cold)
 
     def _loaded(self):
         return len(sys.modules), self.compilations.count
@@ -109,7 +111,7 @@ def _raised(error):
     return Run("raised", detail=f"{type(error).__name__} at {where}: {' '.join(str(error).split()):.300}")
 
 
-def main(connection, root):
+def main(connection, root, lock):
     faulthandler.enable()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent ends this process
     warnings.simplefilter("ignore")
@@ -120,9 +122,9 @@ def main(connection, root):
     imported = Path(importlib.import_module("torchfp").__file__).resolve().parent
     if imported != (root / "torchfp").resolve():
         raise SystemExit(f"imported {imported} in place of {root / 'torchfp'}")
-    worker = Worker(lambda: connection.send(None))
-    connection.send("ready")
-    with contextlib.suppress(EOFError):
+    worker = Worker(Compilations(lock, lambda: connection.send(None)))
+    connection.send(None)
+    with contextlib.suppress(EOFError, ConnectionError):
         while True:
             method, *arguments = connection.recv()
             try:
@@ -133,4 +135,4 @@ def main(connection, root):
 
 
 if __name__ == "__main__":
-    main(Connection(int(sys.argv[1])), Path(sys.argv[2]))
+    main(Connection(int(sys.argv[1])), Path(sys.argv[2]), sys.argv[3])
