@@ -312,6 +312,13 @@ def test_pandas_data_are_followed_by_their_labels():
         fp.solve(problem)
 
 
+def test_a_square_frame_with_labels_on_one_side():
+    frame = pd.DataFrame(P.copy(), columns=list("xyz"))
+    problem = fp.QuadraticProgram(frame, pd.Series(-POINT, list("xyz")), names=list("zxy"))
+    frame.loc[2, "z"] = 3
+    assert_allclose(fp.solve(problem).x, np.linalg.solve(frame, POINT)[[2, 0, 1]], atol=1e-6)
+
+
 def test_a_new_entry_of_a_sparse_matrix():
     data = sp.csr_array(A)
     rows = fp.Hyperplanes(data, b)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
 import sys
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -31,6 +33,18 @@ def frame_values(frame: Any, name: str) -> np.ndarray:
         return cells.astype(np.float64)
     is_single = all(dtype.kind == "f" and np.dtype(dtype.type).itemsize <= 4 for dtype in dtypes)
     return frame.to_numpy(dtype=np.float32 if is_single else np.float64)
+
+
+def with_labels(frame: Any, axes: Sequence[Any], name: str) -> Any:
+    """The frame's entries at these labels, wherever an edit may have moved them."""
+    is_square = frame.ndim == 2 and frame.shape[0] == frame.shape[1]  # then one side's labels may serve both
+    for side in (None, 0, 1) if is_square else (None,):
+        labelled = frame if side is None else frame.set_axis(frame.axes[side], axis=1 - side)
+        if all(own.equals(axis) for own, axis in zip(labelled.axes, axes, strict=True)):
+            return labelled
+        with contextlib.suppress(KeyError):
+            return labelled.loc[axes[0]] if len(axes) == 1 else labelled.loc[axes[0], axes[1]]
+    raise ValueError(f"{name} lacks labels that it had when it was given; make its operator or problem again")
 
 
 def _refuse(frame: Any, mask: np.ndarray, name: str, kind: type[Exception], fault: str) -> None:

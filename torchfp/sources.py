@@ -12,9 +12,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp.alignment import with_labels
 from torchfp.devices import moved
-from torchfp.frames import frame_values, is_frame
+from torchfp.frames import frame_values, is_frame, with_labels
 from torchfp.tensors import Data, as_tensor, is_transformed
 
 
