@@ -67,7 +67,7 @@ def test_findings(before, now, finding, fails):
 
 
 def test_noise_is_no_difference():
-    assert compared([RIGHT], right(1.5, 1.4, 1.3, 1.3, 1.0)).finding == "same"
+    assert compared([RIGHT], right(1.5, 1.4, 1.3, 1.0)).finding == "same"
     assert compared(right(0.7, 1.0), [RIGHT]).finding == "same"
     assert compared([RIGHT], [Run("time_limit", 10.0), RIGHT]).finding == "same"
 
@@ -77,7 +77,7 @@ def test_noise_that_nearly_hides_a_slowdown_is_seen_through():
 
 
 def test_one_wrong_answer_among_right_ones_counts():
-    assert compared([RIGHT], [*right(2.0, 2.0), WRONG, RIGHT]).finding == "wrong"
+    assert compared([RIGHT], [*right(1.3, 1.3), WRONG, RIGHT]).finding == "wrong"
 
 
 def test_without_timing_a_slowdown_is_neither_repeated_nor_a_failure():

@@ -14,6 +14,7 @@ from regression.work import Work, beyond
 
 Answer = namedtuple("Answer", "status message x gradients")
 ACCURACY = 1e-5
+STEP = 1e-5  # a shorter one would magnify the error of x beyond that accuracy
 BY_PRIMAL_DUAL = ("quadratic", "inequality", "lasso", "groups", "nuclear", "game by name", "box on a map")
 SETS = {  # for the rows of A as points
     "kernel": lambda A, b, t: [*derivatives.rules(A, b, t), fp.Ball(b / 9, t)],
@@ -47,9 +48,9 @@ def work(function, make_inputs):
     def reference(inputs):
         x, ahead, behind = (
             function(*(each + step * move for each, move in zip(inputs, moves(inputs), strict=True)))
-            for step in (0, derivatives.STEP, -derivatives.STEP)
+            for step in (0, STEP, -STEP)
         )
-        return x.numpy(), (noise(x, 0) * (ahead - behind)).sum().item() / (2 * derivatives.STEP)
+        return x.numpy(), (noise(x, 0) * (ahead - behind)).sum().item() / (2 * STEP)
 
     def fault(inputs, expected, answer):
         x, slope = expected
