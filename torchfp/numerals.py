@@ -23,19 +23,10 @@ _TO_PYTHON = {".": str.maketrans("dD", "ee", "," + _GROUP_MARKS), ",": str.maket
 
 def parse(cell: str, decimal: str) -> float:
     """The cell's value, or NaN if it is not a number with this decimal mark."""
+    if cell.isdecimal():  # spares a column of row numbers the grammar
+        return float(cell)
     text = cell.strip().translate(_PLAIN_SIGNS)
     return float(text.translate(_TO_PYTHON[decimal])) if _GRAMMARS[decimal].fullmatch(text) else math.nan
-
-
-def parse_row(cells: list[str], decimal: str) -> list[float]:
-    """`parse` for each cell, at the speed of `float` where the row is plain."""
-    joined = "\0".join(cells)
-    if "_" not in joined and (decimal == "." or "." not in joined):
-        try:
-            return list(map(float, cells if decimal == "." else joined.replace(",", ".").split("\0")))
-        except ValueError:
-            pass
-    return [parse(cell, decimal) for cell in cells]
 
 
 def is_number(cell: str) -> bool:

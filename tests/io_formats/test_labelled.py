@@ -88,7 +88,7 @@ def test_guesses_are_announced(saved, content, message):
         ("a,label\n1,0\n2,l\n3,1\n", {}, "line 3: the label 'l' is the only one"),
         ("a,label\ninf,0\n", {}, "line 2, column 'a': 'inf' is not finite"),
         ("who,a,label\nAl,1,0\n", {}, "column 'who'.*ignore="),
-        ("0,1\n3,0\n5,1\n", {}, "line 1 is like the header"),
+        ("0,1\n3,0\n5,1\n", {}, "the first row is like the header"),
         ("1\n2\n", {}, "at least one other"),
     ],
 )

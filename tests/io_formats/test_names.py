@@ -116,7 +116,7 @@ def test_a_first_zero_is_data_where_the_other_parts_have_room_for_it(plan):
 
 
 def test_a_first_zero_that_no_other_part_settles_is_refused(plan):
-    with pytest.raises(FileFormatError, match=r"in A, line 1 is like the header.*header=True"):
+    with pytest.raises(FileFormatError, match=r"in A, the first row is like the header.*header=True"):
         plan(A="0,1\n1,2\n3,1\n", u="0\n14\n9\n")
 
 

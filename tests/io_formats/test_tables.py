@@ -1,6 +1,8 @@
 import bz2
 import gzip
 import lzma
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -68,8 +70,16 @@ def test_one_matrix_however_saved(saved, variant):
         ("1;1.234\n2;3\n", "line 1: '1.234' may hold"),
         ("cost\n1,5\n-2,25\n", "line 2 may be two whole numbers or one with a decimal comma"),
         ("0,1,2\n1.5,2,3\n", "header=True"),
-        *[(text, "line 1 is like the header") for text in ("0\n1.5\n2.5\n", "0\n5\n7\n", "0\nTrue\n", "0,1\n3,4\n")],
+        *[
+            (text, "the first row is like the header")
+            for text in ("0\n1.5\n2.5\n", "0\n5\n7\n", "0\nTrue\n", "0,1\n3,4\n")
+        ],
         ('1,2\n3,"4\n5,6\n', "line 2: a quote is not closed"),
+        ("1,2\n" * 200 + "1,2,,4\n", "line 201 has 4 fields"),
+        ("1,2\n" * 200 + '3,"4\n', "line 201: a quote is not closed"),
+        ("1,2\n" * 200 + "# a,b,c,d\n\n3,x\n", "line 203, field 2: 'x' is not a number"),
+        ("1;2\n" * 200 + "3;1.234\n", "line 201: '1.234' may hold"),
+        ("1," * 3000 + "1\n" + "\n" * 10**5, "too much memory"),
         ("a,b\n", "no rows of numbers"),
         (" \n", "empty"),
         ("<!DOCTYPE html><p>404", "web page"),
@@ -109,6 +119,29 @@ def test_options_settle_what_is_ambiguous(saved, content, options, expected):
     assert_array_equal(read_matrix(saved(content), **options), expected)
 
 
+@pytest.mark.parametrize(("cell", "value"), [("1\u00a0234,5", 1234.5), ("−2", -2), ("TRUE", 1)])
+def test_a_rare_spelling_far_down_a_long_column(saved, cell, value):
+    values = read_matrix(saved("0,25;7\n" * 300_000 + f"{cell};7\n"))
+    assert (values[:-1] == [0.25, 7]).all() and values[-1].tolist() == [value, 7]
+
+
+def test_lines_are_counted_past_comments_blanks_and_cells_of_several_lines(saved):
+    rows = 'note,x,label\n"one\n# two",1.5,a\n\n# remark, with, many, commas, in, it\n5" pipe,2.5,b\n'
+    data = read_labelled(saved(rows), ignore="note")
+    assert (data.lines.tolist(), data.identifiers) == ([2, 6], {"note": ["one\n# two", '5" pipe']})
+
+
+def test_a_short_row_has_no_missing_value(saved):
+    with pytest.raises(FileFormatError, match="line 202 has 2 fields"):
+        read_labelled(saved("label,x,y\n" + "a,1.5,2\nb,1,3\n" * 100 + "a,1\n"), missing="mean")
+
+
+def test_the_libraries_for_tables_load_only_with_a_table():
+    code = "import sys, torchfp.io, torchfp.app.job, torchfp.experiments.mnist_svm; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert not {"pandas", "sklearn", "chardet"} & set(loaded)
+
+
 def test_a_guessed_code_page_is_announced(saved):
     path = saved("größe,label\n1.5,süß\n2,herb\n".encode("cp1252"))
     with pytest.warns(FileFormatWarning, match="line 1 is not UTF-8.*encoding="):
@@ -119,7 +152,7 @@ def test_a_guessed_code_page_is_announced(saved):
 
 
 def test_the_only_accent_may_come_last(saved):
-    path = saved("x,label\n" + f"1.{'5' * 500},tea\n" * 1000 + "2,café\n" * 2)
+    path = saved("x,label\n" + f"1.{'5' * 500},tea\n" * 10_000 + "2,café\n" * 2)
     assert read_labelled(path).labels[-1] == "café"
 
 

@@ -21,7 +21,7 @@ from torchfp.io.errors import naming
 from torchfp.io.examples import NewData
 from torchfp.io.features import FEW_CLASSES, describe
 from torchfp.io.labelled import as_list, read_unfilled
-from torchfp.io.example_table import MissingValues
+from torchfp.io.missing import MissingValues
 from torchfp.io.preparation import Preparation, Scaling
 from torchfp.io.svmlight import has_index_zero
 from torchfp.io.table import TextOptions

@@ -11,10 +11,11 @@ import numpy as np
 
 from torchfp import numerals
 from torchfp.io import svmlight
-from torchfp.io.errors import FilePath, noting
-from torchfp.io.example_table import ExampleTable, MissingValues, feature_names, open_like
+from torchfp.io.errors import FilePath, naming, note
+from torchfp.io.example_table import read_new_table
 from torchfp.io.examples import NewData
-from torchfp.io.features import Encoding
+from torchfp.io.features import Encoding, feature_names
+from torchfp.io.missing import MissingValues
 from torchfp.io.preparation import Preparation
 from torchfp.io.source import read_utf8
 from torchfp.io.table import TextOptions
@@ -37,20 +38,19 @@ class Layout:
 
     def read(self, path: FilePath, options: TextOptions) -> NewData:
         """A new file's rows, labelled or not, with the training file's features in their order."""
-        with noting(path) as notes:
+        with naming(path):
             text = read_utf8(Path(path).expanduser(), options.encoding)
             is_svmlight = svmlight.is_svmlight(path, text, options.delimiter)
             is_bare = not self.encodings and svmlight.lacks_labels(text)
             if (is_svmlight or is_bare) == bool(self.encodings):
                 raise ValueError("it and the training file must both be svmlight files, or both tables")
             if self.encodings:
-                table = ExampleTable(open_like(text, options, self.encodings), self.missing, notes)
-                return table.for_prediction(self.encodings, self.labels)
+                return read_new_table(text, options, self.missing, self.encodings, self.labels)
             data = svmlight.read_svmlight(
                 svmlight.with_dummy_labels(text) if is_bare else text, None, self.zero_based or None
             )
             if data.zero_based and not self.zero_based:
-                notes.append("the index 0 has no weight, as the training file counts from 1")
+                note("the index 0 has no weight, as the training file counts from 1")
             features = data.features[:, 1:] if data.zero_based and not self.zero_based else data.features
             features.resize(features.shape[0], self.width)  # a feature that training never saw has no weight
             labels = [None if is_bare else numerals.as_text(label) for label in data.labels.tolist()]

@@ -2,103 +2,107 @@
 
 from __future__ import annotations
 
+import functools
 import math
-import sys
 import unicodedata
-from array import array
-from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from torchfp import numerals
 from torchfp.io import words
-from torchfp.io.table import Table
+from torchfp.quoting import shown
+
+IS_MISSING = "the value is missing ({})"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
+    name: str | None  # None if the table has no header
+    position: int
+    title: str  # as a message calls it
+    lines: np.ndarray
     numbers: np.ndarray  # NaN where a cell is no number
-    # The cells' text. To spare memory, a column that began with numbers has None for each number.
-    texts: np.ndarray | None = None
+    texts: Any  # a pandas Categorical; of a column that was parsed as numbers, it has only "" for each gap
 
-    def take(self, rows: np.ndarray) -> Column:
-        return Column(self.numbers[rows], None if self.texts is None else self.texts[rows])
+    @classmethod
+    def of(cls, cells: Any, decimal: str, name: str | None, position: int, title: str) -> Column:
+        """From a Series of numbers, of text or of both, which is indexed by line."""
+        import pandas as pd
 
-    def text(self, row: int) -> str:
-        text = None if self.texts is None else self.texts[row]
-        return numerals.as_text(self.numbers[row]) if text is None else text
+        if cells.dtype.kind in "iuf":
+            numbers = cells.to_numpy(float)
+            texts = pd.Categorical.from_codes(np.isnan(numbers) - np.int8(1), [""])
+        else:
+            codes, values = pd.factorize(cells.fillna("").to_numpy(object))
+            numbers = np.array([numerals.parse(str(v), decimal if isinstance(v, str) else ".") for v in values])[codes]
+            # An é is one letter or two, depending on the system that wrote it.
+            cleaned = np.array([unicodedata.normalize("NFC", str(value).strip()) for value in values], object)
+            texts = pd.Categorical.from_codes(*pd.factorize(cleaned))[codes]
+        return cls(name, position, title, cells.index.to_numpy(), numbers, texts)
 
-    def word_counts(self) -> Counter[str]:
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @property
+    def key(self) -> str | int:
+        """As an argument such as `label` would name it."""
+        return self.name or self.position
+
+    @functools.cached_property
+    def words(self) -> Counter[str]:
         """The cells that are no numbers, in the order of their first rows."""
-        return Counter() if self.texts is None else Counter(self.texts[np.isnan(self.numbers)].tolist())
+        return Counter(np.asarray(self.texts[np.isnan(self.numbers)]))
 
-    def holds(self, texts: Collection[str]) -> np.ndarray:
-        if self.texts is None or not texts:
-            return np.zeros(len(self.numbers), bool)
-        wanted = set(texts)
-        return np.array([text in wanted for text in self.texts.tolist()], bool)
+    @functools.cached_property
+    def present_words(self) -> list[str]:
+        """The different words, without the marks of missing values."""
+        return [word for word in self.words if not words.is_missing(word)]
 
+    @property
     def is_numeric(self) -> bool:
         """Whether most of its values are numbers."""
-        others = sum(count for word, count in self.word_counts().items() if not words.is_missing(word))
-        return int(np.count_nonzero(~np.isnan(self.numbers))) > others
+        return len(self) - self.words.total() > sum(self.words[word] for word in self.present_words)
+
+    def take(self, rows: np.ndarray) -> Column:
+        return replace(self, lines=self.lines[rows], numbers=self.numbers[rows], texts=self.texts[rows])
+
+    def holds(self, texts: Collection[str]) -> np.ndarray:
+        return self.texts.isin(texts) if texts else np.zeros(len(self), bool)
+
+    def numbers_with(self, values: Mapping[str, float]) -> np.ndarray:
+        """The numbers, with these values for these words in any case."""
+        numbers = self.numbers
+        for word in self.words:
+            if word.casefold() in values:
+                numbers = np.where(self.holds([word]), values[word.casefold()], numbers)
+        return numbers
+
+    def fault(self, rows: np.ndarray, cause: str | None = None, hint: str = "") -> ValueError:
+        """An error on the first of these cells. `cause` has {} for its text; by default, why it is no finite number."""
+        row = rows.argmax()
+        text = self.texts[row] if isinstance(self.texts[row], str) else numerals.as_text(self.numbers[row])
+        if cause is None and math.isinf(self.numbers[row]):
+            cause = "{} is not finite"
+        elif cause is None:
+            cause = "{} does not fit the file's decimal mark" if numerals.is_number(text) else "{} is not a number"
+        if self.name is None and row == 0:
+            hint += "; if this line is the header, pass header=True"
+        cause = cause.replace("{}", shown(text), 1) if text else "the value is missing"
+        return ValueError(f"line {self.lines[row]}, {self.title}: {cause}{hint}")
 
 
 @dataclass(frozen=True)
 class Cells:
-    lines: np.ndarray
     columns: list[Column]
     row_labels: Column | None
 
+    @property
+    def lines(self) -> np.ndarray:
+        return self.columns[0].lines
+
     def take(self, rows: np.ndarray) -> Cells:
-        labels = self.row_labels and self.row_labels.take(rows)
-        return replace(
-            self, lines=self.lines[rows], columns=[each.take(rows) for each in self.columns], row_labels=labels
-        )
-
-
-def read_cells(table: Table, verbatim: Collection[int]) -> Cells:
-    """One pass. Columns that begin with text, and the `verbatim` ones, keep the text of every cell."""
-    kept = set(verbatim)
-    for _, cells in table.first_rows():
-        numbers = numerals.parse_row(cells, table.decimal)
-        kept.update(j for j, number in enumerate(numbers) if math.isnan(number) and not words.is_missing(cells[j]))
-    parsed = [j for j in range(table.width) if j not in kept]
-    texts: dict[int, list[str]] = {j: [] for j in kept}
-    odd: dict[int, dict[int, str]] = defaultdict(dict)
-    values, lines, labels = array("d"), [], []
-    for row, (line, label, cells) in enumerate(table.labelled_rows()):
-        numbers = numerals.parse_row([cells[j] for j in parsed], table.decimal) if parsed else []
-        if math.isnan(sum(numbers)):
-            for j in (j for j, number in zip(parsed, numbers, strict=True) if math.isnan(number)):
-                odd[j][row] = _cleaned(cells[j])
-        for j, seen in texts.items():
-            seen.append(_cleaned(cells[j]))
-        values.fromlist(numbers)
-        lines.append(line)
-        labels.append(label)
-    matrix = np.frombuffer(values).reshape(len(lines), len(parsed))
-    columns = {j: _from_texts(seen, table.decimal) for j, seen in texts.items()}
-    columns |= {j: Column(matrix[:, k], _scattered(odd[j], len(lines))) for k, j in enumerate(parsed)}
-    row_labels = _from_texts(labels, table.decimal) if table.has_row_labels else None
-    return Cells(np.array(lines), [columns[j] for j in range(table.width)], row_labels)
-
-
-def _cleaned(cell: str) -> str:
-    """An é is one letter or two, depending on the system that wrote it. Equal cells share their memory."""
-    return sys.intern(unicodedata.normalize("NFC", cell.strip()))
-
-
-def _from_texts(texts: list[str], decimal: str) -> Column:
-    numbers = {text: numerals.parse(text, decimal) for text in set(texts)}
-    return Column(np.array([numbers[text] for text in texts]), np.array(texts, object))
-
-
-def _scattered(texts: dict[int, str], count: int) -> np.ndarray | None:
-    if not texts:
-        return None
-    column = np.full(count, None, object)
-    column[list(texts)] = list(texts.values())
-    return column
+        return Cells([each.take(rows) for each in self.columns], self.row_labels and self.row_labels.take(rows))

@@ -4,8 +4,11 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 FilePath = str | os.PathLike[str]
+
+_NOTES: ContextVar[list[str]] = ContextVar("notes")
 
 
 class FileFormatError(ValueError):
@@ -20,22 +23,23 @@ def warn(path: FilePath, message: str) -> None:
     warnings.warn(f"{os.fspath(path)}: {message}", FileFormatWarning, stacklevel=2)
 
 
+def note(message: str) -> None:
+    """Tell what was assumed about the file of the innermost `naming`."""
+    _NOTES.get().append(message)
+
+
 @contextmanager
 def naming(path: FilePath) -> Iterator[None]:
-    """Put the file's name in front of every complaint about its content."""
+    """Put the file's name in front of every ValueError and `note`. Notes become warnings if there is no error."""
+    notes: list[str] = []
+    token = _NOTES.set(notes)
     try:
         yield
     except FileFormatError:
         raise
     except ValueError as error:
         raise FileFormatError(f"{os.fspath(path)}: {error}") from error
-
-
-@contextmanager
-def noting(path: FilePath) -> Iterator[list[str]]:
-    """Names the file in errors. The notes become warnings if there is no error."""
-    notes: list[str] = []
-    with naming(path):
-        yield notes
-    for note in notes:
-        warn(path, note)
+    finally:
+        _NOTES.reset(token)
+    for message in notes:
+        warn(path, message)

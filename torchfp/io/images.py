@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchfp.io.errors import FilePath, noting
+from torchfp.io.errors import FilePath, naming, note
 from torchfp.tensors import require_count
 
 if TYPE_CHECKING:
@@ -26,12 +26,12 @@ def read_image(path: FilePath, size: int | None = None) -> np.ndarray:
     from PIL import Image, ImageOps
 
     size = None if size is None else require_count(size, "size", least=1)
-    with Path(path).open("rb") as file, noting(path) as notes:
+    with Path(path).open("rb") as file, naming(path):
         try:
             with Image.open(file, formats=FORMATS) as opened:
                 # A camera's JPEG may hold a preview as its second picture.
                 if opened.format != "MPO" and (frames := getattr(opened, "n_frames", 1)) > 1:
-                    notes.append(f"only the first of its {frames} pictures was read")
+                    note(f"only the first of its {frames} pictures was read")
                 grey = Image.fromarray(_normalised(_brightness(opened, Path(path))))
                 grey.getexif().update(opened.getexif())
                 levels = np.asarray(ImageOps.exif_transpose(grey))

@@ -5,14 +5,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from torchfp.io import svmlight
-from torchfp.io.errors import FilePath, noting
-from torchfp.io.example_table import ExampleTable, Key, Missing, MissingValues
+from torchfp.io.errors import FilePath, naming
+from torchfp.io.example_table import Key, read_training_table
 from torchfp.io.examples import LabelledData
-from torchfp.io.features import Mark
-from torchfp.io.labels import HEADER_WORDS
+from torchfp.io.missing import Mark, Missing, MissingValues
 from torchfp.io.preparation import Preparation
 from torchfp.io.source import read_utf8
-from torchfp.io.table import Table, TextOptions
+from torchfp.io.table import TextOptions
 
 
 def read_labelled(
@@ -56,14 +55,13 @@ def read_unfilled(
     zero_based: bool | None,
 ) -> LabelledData:
     """As `read_labelled`, but a missing number that is to be filled in is still NaN."""
-    with noting(path) as notes:
+    with naming(path):
         text = read_utf8(Path(path).expanduser(), options.encoding)
         if svmlight.is_svmlight(path, text, options.delimiter):
             if label is not None or ignore or categorical:
                 raise ValueError("label, ignore and categorical are for tables, and this is an svmlight file")
             return svmlight.read_svmlight(text, n_features, zero_based)
-        table = Table(text, options, (label.strip().casefold(),) if isinstance(label, str) else HEADER_WORDS)
-        data = ExampleTable(table, missing, notes).for_training(label, ignore, categorical)
+        data = read_training_table(text, options, missing, label, ignore, categorical)
         if n_features not in (None, data.features.shape[1]):
             raise ValueError(f"it has {data.features.shape[1]} features, not n_features={n_features}")
         return data

@@ -1,13 +1,12 @@
 """The label column of a table: which it is, and its values."""
 
-from collections import Counter
-from collections.abc import Sequence
-
 import numpy as np
 
+from torchfp import numerals
 from torchfp.io import patterns, words
-from torchfp.io.columns import Cells
-from torchfp.io.features import differing_in_case
+from torchfp.io.columns import Cells, Column
+from torchfp.io.errors import note
+from torchfp.io.features import note_differences_in_case
 from torchfp.io.table import Table
 from torchfp.quoting import listed, shown
 
@@ -20,28 +19,28 @@ HEADER_WORDS = tuple(name for name in LABEL_NAMES + LIKELY_NAMES if name != "y")
 _SHARE_OF_DISTINCT = 0.75
 
 
-def named(table: Table, names: Sequence[str]) -> list[int]:
-    return [j for j, name in enumerate(table.names or []) if name.casefold() in names]
-
-
 def named_label(table: Table, columns: list[int]) -> int | None:
-    found = [j for j in named(table, LABEL_NAMES) if j in columns]
+    found = [j for j in table.named(LABEL_NAMES) if j in columns]
     if len(found) > 1:
-        raise ValueError(f"{' and '.join(map(table.describe, found))} may each be the label; pass label=")
+        raise ValueError(
+            f"the {listed('column', [(table.names or [])[j] for j in found])} may each be the label; pass label="
+        )
     return found[0] if found else None
 
 
 def candidates(table: Table, columns: list[int]) -> list[int]:
-    return list(dict.fromkeys([*(j for j in named(table, LIKELY_NAMES) if j in columns), columns[-1], columns[0]]))
+    """The columns that may be the label, by their name or place, unless they begin with fractions."""
+    places = dict.fromkeys([*(j for j in table.named(LIKELY_NAMES) if j in columns), columns[-1], columns[0]])
+    return [j for j in places if not any(numerals.parse(cell, table.decimal) % 1 > 0 for cell in table.first_cells(j))]
 
 
-def guess_label(table: Table, cells: Cells, columns: list[int], notes: list[str]) -> int:
+def guess_label(table: Table, cells: Cells, columns: list[int]) -> int:
     """A column with a likely name; else the last or the first, preferring words and then fewer classes."""
     sizes, worded = {}, []
     for j in candidates(table, columns):
         column = cells.columns[j]
         numbers = np.unique(column.numbers[~np.isnan(column.numbers)])
-        texts = [word for word in column.word_counts() if not words.is_missing(word) or words.may_be_meant(word)]
+        texts = [word for word in column.words if not words.is_missing(word) or words.may_be_meant(word)]
         size = len(numbers) + len(texts)
         if (numbers == np.floor(numbers)).all() and 1 < size <= max(2, _SHARE_OF_DISTINCT * len(cells.lines)):
             sizes[j] = size
@@ -50,48 +49,40 @@ def guess_label(table: Table, cells: Cells, columns: list[int], notes: list[str]
         raise ValueError(
             "no column is named label, and neither the first nor the last holds two or more classes; pass label="
         )
-    likely, last = [j for j in named(table, LIKELY_NAMES) if j in sizes], columns[-1]
+    likely, last = [j for j in table.named(LIKELY_NAMES) if j in sizes], columns[-1]
     if likely:
         # Beside x, a y may be a coordinate.
-        best = last if last in worded and named(table, ("x",)) else likely[0]
+        best = last if last in worded and table.named(("x",)) else likely[0]
         is_clear = likely == [best] or best == last
     else:
         best = last if last in worded else min(worded or sizes, key=sizes.__getitem__)
-        is_alone = all(cells.columns[j].is_numeric() for j in columns if j != best)
+        is_alone = all(cells.columns[j].is_numeric for j in columns if j != best)
         is_clear = best == last and is_alone and [best] in (list(sizes), worded)
     if not is_clear:
-        notes.append(f"{table.describe(best)} is taken as the label; pass label= to choose")
+        note(f"{cells.columns[best].title} is taken as the label; pass label= to choose")
     return best
 
 
-def read_labels(table: Table, cells: Cells, j: int, notes: list[str]) -> np.ndarray:
+def read_labels(column: Column) -> np.ndarray:
     """Integers, floats or strings, from a column in which none is missing."""
-    column = cells.columns[j]
-    texts = [column.text(row) for row in range(len(cells.lines))]
-    counts = Counter(texts)
-    others = list(
-        dict.fromkeys(text for text, number in zip(texts, column.numbers, strict=True) if not np.isfinite(number))
-    )
-    if len(others) == 1 and len(counts) > 2 and counts[others[0]] == 1:
-        row = texts.index(others[0])
-        hint = "; if that line is the header, pass header=True" if row == 0 else ""
+    texts, classes = column.texts, len(column.texts.unique())
+    is_word = ~np.isfinite(column.numbers)
+    if is_word.sum() == 1 and classes > 2:
+        row = is_word.argmax()
+        hint = "; if that line is the header, pass header=True" * int(row == 0)
         raise ValueError(
-            f"line {cells.lines[row]}: the label {shown(others[0])} is the only one that is not a number{hint}"
+            f"line {column.lines[row]}: the label {shown(texts[row])} is the only one that is not a number{hint}"
         )
-    notes += differing_in_case(others, "the labels")
-    lone = [row for row, text in enumerate(texts) if counts[text] == 1]
-    if lone[:1] == [0] and table.names is None and texts[0] in others and len(counts) < len(texts) / 2:
-        notes.append(
-            f"only line {cells.lines[0]} has the label {shown(texts[0])}; if it is the header, pass header=True"
+    note_differences_in_case(texts[is_word].unique(), "the labels")
+    is_lone = np.bincount(texts.codes)[texts.codes] == 1
+    if is_lone[0] and is_word[0] and column.name is None and 2 * classes < len(column):
+        note(f"only line {column.lines[0]} has the label {shown(texts[0])}; if it is the header, pass header=True")
+    elif is_lone.any() and len(column) >= patterns.LEAST_ROWS * classes:
+        note(
+            f"a class has a single row, so it may be a slip: {listed('', texts[is_lone])} "
+            f"on {listed('line', column.lines[is_lone])}"
         )
-    elif lone and len(texts) >= patterns.LEAST_ROWS * len(counts):
-        notes.append(
-            f"a class has a single row, so it may be a slip: {listed('', [texts[row] for row in lone])} "
-            f"on {listed('line', cells.lines[lone].tolist())}"
-        )
-    if others or np.abs(column.numbers).max(initial=0) >= 2**53:
-        return np.array(texts)
-    return whole_if_possible(column.numbers)
+    return whole_if_possible(column.numbers) if (np.abs(column.numbers) < 2**53).all() else np.array(texts.tolist())
 
 
 def whole_if_possible(labels: np.ndarray) -> np.ndarray:

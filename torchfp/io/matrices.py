@@ -1,6 +1,7 @@
 """One matrix or vector from one file."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 
 from torchfp.frames import is_frame, is_real
 from torchfp.io import binary, limits, matlab, matrix_market
-from torchfp.io.errors import FilePath, naming, noting, warn
+from torchfp.io.errors import FilePath, naming
 from torchfp.io.named_matrix import NamedMatrix, from_frame, from_table
 from torchfp.io.source import first_bytes, format_suffix, read_utf8
 from torchfp.io.table import TextOptions
@@ -39,9 +40,9 @@ def read_matrix(
 def read_named_matrix(path: FilePath, **options: Any) -> NamedMatrix:
     """As `read_matrix`, with the names of the rows and columns if the file has them."""
     text_options = TextOptions(**options)
-    with noting(path) as notes:
+    with naming(path):
         (matrix,) = as_matrices({"the matrix": load_matrix(Path(path).expanduser(), text_options)}).values()
-        notes += matrix.doubts()
+        matrix.note_doubts()
         return matrix
 
 
@@ -58,10 +59,7 @@ def load_matrix(path: Path, options: TextOptions) -> Any:
         text = read_utf8(path, options.encoding)
         if suffix in (".mtx", ".mm") or matrix_market.BANNER.match(text):
             return matrix_market.read_matrix_market(text)
-        matrix, notes = from_table(text, options)
-    for note in notes:
-        warn(path, note)
-    return matrix
+        return from_table(text, options)
 
 
 def as_matrices(arrays: Mapping[str, Any]) -> dict[str, NamedMatrix]:
@@ -84,8 +82,8 @@ def _stored(sparse: Any) -> int:
 
 def _with_names(value: Any, name: str) -> NamedMatrix:
     if isinstance(value, NamedMatrix):
-        return value
-    return from_frame(value, name) if is_frame(value) else NamedMatrix(as_real(value, name))
+        return replace(value, title=name, names=list(value.names))
+    return from_frame(value, name) if is_frame(value) else NamedMatrix(name, as_real(value, name), [None, None])
 
 
 def as_real(array: Any, what: str) -> Any:

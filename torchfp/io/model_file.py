@@ -11,8 +11,8 @@ import numpy as np
 from torchfp.io import binary
 from torchfp.io.classifier import Classifier, Layout
 from torchfp.io.errors import FilePath, naming, warn
-from torchfp.io.example_table import MissingValues, feature_names
-from torchfp.io.features import Encoding, Kind
+from torchfp.io.features import Encoding, Kind, feature_names
+from torchfp.io.missing import MissingValues
 from torchfp.io.preparation import Preparation
 
 FORMAT_VERSION = 1

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Container
 from pathlib import Path
 
-from torchfp.io.errors import warn
+from torchfp.io.errors import note
 from torchfp.io.mps_model import BOUNDS_WITH_VALUE, Model, Unsupported
 from torchfp.io.program import ProgramData
 from torchfp.io.source import read_utf8, text_lines
@@ -47,8 +47,8 @@ def read_mps(path: Path, encoding: str | None = None) -> ProgramData:
             failures.append((parser.line, str(error)))
             continue
         program = parser.model.build()
-        for note in parser.model.notes:
-            warn(path, note)
+        for message in parser.model.notes:
+            note(message)
         return program
     line, message = max(failures, key=lambda failure: failure[0])  # the layout that got further
     raise ValueError(f"line {line}: {message}")

@@ -1,10 +1,9 @@
-"""A matrix with the names of its rows and columns, from a table or a pandas frame."""
+"""A matrix with the names of its rows and columns, from an array, a table or a pandas frame."""
 
 from __future__ import annotations
 
-import math
-from array import array
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,110 +11,134 @@ import numpy as np
 from torchfp import numerals
 from torchfp.frames import frame_values
 from torchfp.io import patterns, words
+from torchfp.io.columns import IS_MISSING, Column
+from torchfp.io.errors import note
 from torchfp.io.table import Table, TextOptions
-from torchfp.io.table_head import are_names, column, may_be_header
-from torchfp.quoting import shown
+from torchfp.io.table_head import MAY_BE_HEADER, are_names
+from torchfp.matching import COLUMNS, ROWS, NamedArray, Side, match, true_sides
+from torchfp.names import only_count, share_names
+from torchfp.quoting import listed, shown
 
-ROWS, COLUMNS = 0, 1
 
-
-@dataclass(frozen=True)
-class NamedMatrix:
+@dataclass(eq=False)
+class NamedMatrix(NamedArray):
     """`values` is a NumPy array or a SciPy CSR array. Names are None where the source has none."""
 
-    values: Any
-    row_names: list[str] | None = None
-    column_names: list[str] | None = None
-    # Doubts that only another file can settle.
-    may_have_header: bool = False  # a label and numbers, such as "product,0" or "year,2024,2025"
-    counting_line: int | None = None  # where that row is only 0, 1, 2, so that it must be settled
+    # Doubts that only another matrix can settle.
+    may_have_header: bool = False  # a first row such as "0,1,2", "product,0" or "year,2024,2025"
     may_have_row_numbers: bool = False  # a named first column of whole numbers that never repeat
 
-    def names(self, axis: int) -> list[str] | None:
-        return self.column_names if axis == COLUMNS else self.row_names
+    @property
+    def row_names(self) -> list[str] | None:
+        return self.names[ROWS]
 
-    def take(self, order: list[int], axis: int) -> NamedMatrix:
-        if order == list(range(self.values.shape[axis])):
-            return self
-        names = self.names(axis)
-        names = names and [names[k] for k in order]
-        if axis == ROWS:
-            return replace(self, values=self.values[order], row_names=names)
-        return replace(self, values=self.values[:, order], column_names=names)
+    @property
+    def column_names(self) -> list[str] | None:
+        return self.names[COLUMNS]
 
-    def transposed(self) -> NamedMatrix:
-        return NamedMatrix(self.values.T, self.column_names, self.row_names)
+    def transpose(self) -> None:
+        self.values, self.names = self.values.T, self.names[::-1]
+        self.may_have_header = self.may_have_row_numbers = False
 
-    def first_row_as_header(self) -> NamedMatrix:
-        labels = self.row_names and self.row_names[1:]
-        return NamedMatrix(self.values[1:], labels, [numerals.as_text(value) for value in self.values[0]])
+    def take_as_names(self, axis: int) -> None:
+        """Make the first row the header, or the first column the labels of the rows."""
+        self.names[~axis] = [numerals.as_text(value) for value in self.values.take(0, axis)]
+        self.values = np.delete(self.values, 0, axis)
+        self.names[axis] = self.names[axis] and self.names[axis][1:]
+        self.may_have_header = self.may_have_row_numbers = False
 
-    def first_column_as_labels(self) -> NamedMatrix:
-        header = self.column_names and self.column_names[1:]
-        return NamedMatrix(self.values[:, 1:], [numerals.as_text(value) for value in self.values[:, 0]], header)
+    def square_up(self) -> None:
+        rows, columns = self.values.shape
+        if self.may_have_header and rows == columns + 1:
+            self.take_as_names(ROWS)
+        elif self.may_have_row_numbers and columns == rows + 1:
+            self.take_as_names(COLUMNS)
+        elif rows == columns:
+            self.may_have_header = self.may_have_row_numbers = False
+        super().square_up()
 
     def ends_with_total(self, axis: int) -> bool:
         """Whether the last row or column is named as a total, or not at all, and sums up the others."""
-        names = self.names(axis)
-        if not names or len(names) < 3 or not (words.says_summary(names[-1]) or (names[-1] == "" and all(names[:-1]))):
+        names = self.names[axis] or []
+        if len(names) < 3 or not (words.says_summary(names[-1]) or (names[-1] == "" and all(names[:-1]))):
             return False
-        rows = self.values if axis == ROWS else self.values.T
+        rows = self.values.swapaxes(ROWS, axis)
         return bool(patterns.sums_up(rows[-1], rows[:-1], or_averages=names[-1] != "").all())
 
-    def doubts(self) -> list[str]:
-        """What was read as data, and may be none. Raises ValueError if that is as likely as not."""
-        if self.may_have_header and self.counting_line:
-            raise may_be_header(self.counting_line)
-        notes = []
-        if self.may_have_header and self.row_names:
-            notes.append(
-                f"the first row, {shown(self.row_names[0])}, is read as data; header= says if it is the header"
-            )
-        header = self.column_names or [""]
-        if self.may_have_row_numbers and patterns.numbers_rows(self.values[:, 0], header[0]):
-            notes.append(
-                f"column {shown(header[0])} is read as data, but seems only to number the rows; "
+    def note_doubts(self, place: str = "") -> None:
+        """Tell what was read as data, and may be none. Raises ValueError if that is as likely as not."""
+        if self.may_have_header:
+            if not self.row_names:
+                raise ValueError(place + MAY_BE_HEADER)
+            note(f"{place}the first row, {shown(self.row_names[0])}, is read as data; header= says if it is the header")
+        if self.may_have_row_numbers and patterns.numbers_rows(self.values[:, 0], name := self.names[COLUMNS][0]):
+            note(
+                f"{place}column {shown(name)} is read as data, but seems only to number the rows; "
                 "row_labels= says if it does"
             )
         for axis, noun in (ROWS, "row"), (COLUMNS, "column"):
             if self.ends_with_total(axis):
-                name = (self.names(axis) or [""])[-1]
-                notes.append(f"the last {noun}, {shown(name)}, is read as data, but sums up the others")
-        return notes
+                note(f"{place}the last {noun}, {shown(self.names[axis][-1])}, is read as data, but sums up the others")
 
 
-def from_table(text: bytes, options: TextOptions) -> tuple[NamedMatrix, list[str]]:
-    """The matrix, and notes on what was skipped."""
-    table, notes = Table(text, options), []
-    named = None if table.has_row_labels or options.row_labels is False else _column_of_names(table)
-    if named:
-        notes.append(f"{table.describe(named)} is taken as the rows' labels")
-    columns = [j for j in range(table.width) if j != named]
-    values, labels, lines = array("d"), [], []
-    for line, label, cells in table.labelled_rows():
-        numbers = numerals.parse_row(cells if named is None else [cells[j] for j in columns], table.decimal)
-        if math.isnan(sum(numbers)):
-            numbers = [
-                _truth(table, line, j, cells[j]) if math.isnan(x) else x for j, x in zip(columns, numbers, strict=True)
-            ]
-        values.fromlist(numbers)
-        labels.append(label if named is None else cells[named].strip())
-        lines.append(line)
-    is_labelled = table.has_row_labels or named is not None
+def match_matrices(sides: Sequence[Side], given: Sequence[str] = ()) -> list[str] | None:
+    """As `match`, once the sides have shown each other which first rows are headers and which last are totals."""
+    _settle_headers(sides)
+    _drop_totals(sides)
+    order = match(sides, note, given)
+    if all(map(str.isdecimal, order)) and not only_count(order) and only_count(sorted(order, key=int)):
+        for side in sides:
+            if side not in true_sides(sides) and side.array.order_matters():
+                note(
+                    f"the other labels are shuffled numbers ({listed('', order)}), but those of {side.title} "
+                    "are not, so they are matched by position"
+                )
+    return list(given or order) or None
+
+
+def _settle_headers(sides: Sequence[Side]) -> None:
+    """A first row that may be a header is one if the other sides have no place for it."""
+    doubtful = [side for side in sides if side.axis == ROWS and side.array.may_have_header]
+    sure = [side for side in sides if side not in doubtful]
+    for side in doubtful:
+        matrix, corner = side.array, side.names[:1]
+        if any(other.size == side.size - 1 and not share_names(corner, other.names) for other in sure or sides):
+            matrix.take_as_names(ROWS)
+            if corner and not only_count(matrix.column_names):  # pandas heads a Series that has no name with 0
+                note(f"the first row of {matrix.title}, {shown(corner[0])}, is taken as its header")
+        elif {other.size for other in sure} == {side.size}:
+            matrix.may_have_header = False
+
+
+def _drop_totals(sides: Sequence[Side]) -> None:
+    """Only if no other side gives the total a value of its own, for a constraint may well be called total."""
+    totals = [side for side in sides if side.array.ends_with_total(side.axis)]
+    if totals and len(sides) > 1 and len({side.size - (side in totals) for side in sides}) == 1:
+        note(f"{shown(totals[0].names[-1])} sums up the others in {totals[0].title}, and is left out")
+        for side in totals:
+            side.array.take(range(side.size - 1), side.axis)
+
+
+def from_table(text: bytes, options: TextOptions) -> NamedMatrix:
+    table = Table(text, options)
+    cells = table.read()
+    columns, labels = cells.columns, cells.row_labels
+    may_be_labelled = table.width > 1 and not labels
+    if may_be_labelled and options.row_labels is None and (j := _column_of_names(table)) is not None:
+        labels = columns.pop(j)
+        if j:
+            note(f"{labels.title} is taken as the rows' labels")
+    values = np.array([_numbers(each, may_be_labelled and each.position == 0) for each in columns]).T
     matrix = NamedMatrix(
-        np.frombuffer(values).reshape(-1, len(columns)),
-        labels if is_labelled else None,
-        table.names and [table.names[j] for j in columns],
-        may_have_header=bool(is_labelled or table.counting_line)
-        and table.names is None
-        and options.header is None
-        and len(lines) > 1,
-        counting_line=table.counting_line,
+        "", values, [labels and labels.texts.tolist(), table.names and [each.name for each in columns]]
     )
-    return _with_doubt_on_row_numbers(matrix) if options.row_labels is None else matrix, notes + table.skipped(lines)
+    is_headless = table.names is None and options.header is None and len(values) > 1
+    matrix.may_have_header = is_headless and bool(labels or table.may_be_header)
+    matrix.may_have_row_numbers = options.row_labels is None and _may_have_row_numbers(matrix)
+    return matrix
 
 
-def from_frame(frame: Any, name: str) -> NamedMatrix:
+def from_frame(frame: Any, title: str) -> NamedMatrix:
     """A Series is one column. A first column of text labels the rows, as where `index_col` was forgotten."""
     is_unlabelled = frame.index.tolist() == list(range(len(frame)))
     if frame.ndim == 2 and frame.shape[1] > 1 and is_unlabelled:
@@ -123,47 +146,41 @@ def from_frame(frame: Any, name: str) -> NamedMatrix:
         if all(isinstance(cell, str) for cell in first) and are_names(first):
             frame, is_unlabelled = frame.iloc[:, 1:].set_axis(first), False
     try:
-        values = frame_values(frame, name)
+        values = frame_values(frame, title)
     except TypeError as error:
         raise ValueError(str(error)) from None
-    rows = [str(label) for label in frame.index]
+    names = [list(map(str, axis)) for axis in frame.axes]
     if frame.ndim == 1:
-        return NamedMatrix(values[:, None], rows)
-    matrix = NamedMatrix(values, rows, [str(label) for label in frame.columns])
-    return _with_doubt_on_row_numbers(matrix) if is_unlabelled else matrix
-
-
-def _with_doubt_on_row_numbers(matrix: NamedMatrix) -> NamedMatrix:
-    is_counted = matrix.row_names in (None, [str(k) for k in range(len(matrix.values))])
-    if matrix.column_names and len(matrix.column_names) > 1 and is_counted:
-        first = matrix.values[:, 0]
-        is_doubtful = patterns.are_keys(first) or patterns.numbers_rows(first, matrix.column_names[0])
-        return replace(matrix, may_have_row_numbers=is_doubtful)
+        return NamedMatrix(title, values[:, None], [*names, None])
+    matrix = NamedMatrix(title, values, names)
+    matrix.may_have_row_numbers = is_unlabelled and _may_have_row_numbers(matrix)
     return matrix
+
+
+def _may_have_row_numbers(matrix: NamedMatrix) -> bool:
+    header = matrix.column_names or []
+    if len(header) < 2 or matrix.row_names not in (None, list(map(str, range(len(matrix.values))))):
+        return False
+    return patterns.are_keys(matrix.values[:, 0]) or patterns.numbers_rows(matrix.values[:, 0], header[0])
 
 
 def _column_of_names(table: Table) -> int | None:
     """The first column if it has a word of its own for each row; under a header, any one such column."""
-    rows = table.first_rows()
-    if table.width < 2:
-        return None
-    if _are_row_names(column(rows, 0)):
+    first = table.first_cells(0)
+    # Some may be numbers, as codes are; a column of numbers with a slip in it has mostly numbers.
+    others = [cell for cell in first if not cell.isdigit()]
+    if are_names(others) and 2 * len(others) > len(first) == len(set(first)):
         return 0
-    named = [j for j, cell in enumerate(rows[0][1]) if table.names and any(map(str.isalpha, cell))]
-    named = [j for j in named if len(rows) > 1 and are_names(column(rows, j))]
+    columns = enumerate(map(table.first_cells, range(table.width if table.names and len(first) > 1 else 0)))
+    named = [j for j, cells in columns if any(map(str.isalpha, cells[0])) and are_names(cells)]
     return named[0] if len(named) == 1 else None
 
 
-def _are_row_names(cells: list[str]) -> bool:
-    """Some may be numbers, as codes are; a column of numbers with a slip in it has mostly numbers."""
-    others = [cell for cell in cells if not cell.isdigit()]
-    return are_names(others) and 2 * len(others) > len(cells) and len(set(cells)) == len(cells)
-
-
-def _truth(table: Table, line: int, j: int, cell: str) -> float:
-    if words.is_truth(cell):
-        return words.TRUTH[cell.strip().casefold()]
-    if words.is_missing(cell):
-        raise table.fault(line, j, cell, "; write the number, which is inf or -inf where there is no bound")
-    may_label = j == 0 and table.width > 1 and not table.has_row_labels
-    raise table.fault(line, j, cell, "; if this column names the rows, pass row_labels=True" * may_label)
+def _numbers(column: Column, may_label: bool) -> np.ndarray:
+    numbers = column.numbers_with(words.TRUTH)
+    faulty = np.isnan(numbers)
+    if faulty.any() and words.is_missing(column.texts[faulty.argmax()]):
+        raise column.fault(faulty, IS_MISSING, "; write the number, which is inf or -inf where there is no bound")
+    if faulty.any():
+        raise column.fault(faulty, hint="; if this column names the rows, pass row_labels=True" * may_label)
+    return numbers

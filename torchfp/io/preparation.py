@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -26,9 +25,10 @@ class Preparation:
         """Sparse features are not centred, which would make them dense."""
         fill, is_sparse = None, sp.issparse(features)
         if missing in ("mean", "median") and not is_sparse:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", RuntimeWarning)  # a column with no value at all gets 0
-                fill = np.nan_to_num(np.nanmean(features, 0) if missing == "mean" else np.nanmedian(features, 0))
+            from sklearn.impute import SimpleImputer
+
+            # A column with no value at all gets 0.
+            fill = SimpleImputer(strategy=missing, keep_empty_features=True).fit(features).statistics_
         if scaling != "standard":
             return cls(fill, unit_norm=scaling == "unit_norm")
         from sklearn.preprocessing import StandardScaler

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchfp.io import binary, matlab
-from torchfp.io.errors import FilePath, naming, warn
+from torchfp.io.errors import FilePath, naming
 from torchfp.io.matrices import MATRIX_SUFFIXES, load_matrix
 from torchfp.io.mps import read_mps
 from torchfp.io.named_arrays import ARRAY_NAMES, assemble
@@ -74,10 +74,7 @@ def read_program_data(
                 raise ValueError("the LP format is not read; export the model as MPS")
             else:
                 return read_mps(file, encoding)
-        program, notes = assemble(arrays)
-    for note in notes:
-        warn(_title(path), note)
-    return program
+        return assemble(arrays)
 
 
 def _title(source: Source) -> FilePath:

@@ -71,7 +71,7 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     """A text file as UTF-8 with no byte-order mark and with Unix line ends."""
     data = _decode(path, read_bytes(path), encoding).lstrip("\ufeff").encode()
     if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = re.sub(rb"\r(?!\r?\n)", b"\n", data).replace(b"\r", b"")
     data = data.rstrip(b"\x1a")  # the end-of-file mark of DOS
     if data.startswith(b"```"):  # pasted from Markdown; the lines stay, so that their numbers do
         data = re.sub(rb"(?m)^```.*", b"", data)
@@ -90,11 +90,10 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("this is a workbook or a zip archive, not text; save it as CSV, or unpack it")
     found = (
-        encoding
-        or chardet.detect(data, max_bytes=len(data) + 1, compat_names=False, include_encodings=_ENCODINGS)["encoding"]
+        encoding or chardet.detect(data, max_bytes=_CHUNK, compat_names=False, include_encodings=_ENCODINGS)["encoding"]
     )
     try:
-        text = data.decode(found or "utf-8")
+        text = data.decode("utf-8" if found in (None, "ascii") else found)  # only the start was looked at
     except LookupError:
         raise ValueError(f"encoding={encoding!r} is not a known text encoding") from None
     except UnicodeDecodeError as error:

@@ -6,29 +6,27 @@ import numpy as np
 import scipy.sparse as sp
 
 from torchfp.io import limits
-from torchfp.io.errors import FilePath, noting
-from torchfp.io.matching import Matcher, Side
+from torchfp.io.errors import FilePath, naming
 from torchfp.io.matrices import as_matrices, load_matrix
-from torchfp.io.named_matrix import COLUMNS, ROWS
+from torchfp.io.named_matrix import match_matrices
 from torchfp.io.table import TextOptions
+from torchfp.matching import COLUMNS, ROWS, Side
 from torchfp.quoting import shown
 
 # Mirror entries that were computed apart, as by numpy.corrcoef, differ by a few roundings.
 _ROUNDINGS = 100
-_NAME = "the matrix"
 
 
 def read_symmetric(path: FilePath, options: TextOptions) -> tuple[np.ndarray, list[str] | None]:
     """The dense float64 matrix, and its names if it has any."""
-    with noting(path) as notes:
-        matrices = as_matrices({_NAME: load_matrix(Path(path).expanduser(), options)})
-        if matrices[_NAME].values.ndim != 2:
-            raise ValueError(f"a square matrix is needed, but this has shape {matrices[_NAME].values.shape}")
-        matcher = Matcher(matrices, notes)
-        matcher.square_up(_NAME)
-        names = matcher.match([Side(_NAME, COLUMNS), Side(_NAME, ROWS)])
-        notes += matrices[_NAME].doubts()
-        values = matrices[_NAME].values
+    with naming(path):
+        (matrix,) = as_matrices({"the matrix": load_matrix(Path(path).expanduser(), options)}).values()
+        if matrix.values.ndim != 2:
+            raise ValueError(f"a square matrix is needed, but this has shape {matrix.values.shape}")
+        matrix.square_up()
+        names = match_matrices([Side(matrix, COLUMNS), Side(matrix, ROWS)])
+        matrix.note_doubts()
+        values = matrix.values
         if values.shape[0] != values.shape[1] or not values.shape[0]:
             raise ValueError(f"a square matrix is needed, but this has shape {values.shape}")
         limits.check_expansion(values.shape[0] ** 2, values.size, f"the matrix is needed in full, {values.shape}")

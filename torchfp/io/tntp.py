@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from torchfp.io import limits
-from torchfp.io.errors import FilePath, naming, noting
+from torchfp.io.errors import FilePath, naming, note
 from torchfp.io.road_network import RoadNetwork
 from torchfp.io.tntp_text import NEEDED, Text, Trips, parse_links, parse_trips
 from torchfp.quoting import listed
@@ -48,10 +48,10 @@ def read_tntp(
     with naming(trips_path):
         table = Text.read(Path(trips_path), encoding)
         given = {name: _factor(table, name, factor) for name, factor in given.items()}
-    with noting(path) as notes:
-        network = _roads(roads, *(_factor(roads, name, factor) or 0.0 for name, factor in given.items()), notes=notes)
-    with noting(trips_path) as notes:
-        return _with_trips(network, parse_trips(table, notes), unreachable, notes)
+    with naming(path):
+        network = _roads(roads, *(_factor(roads, name, factor) or 0.0 for name, factor in given.items()))
+    with naming(trips_path):
+        return _with_trips(network, parse_trips(table), unreachable)
 
 
 def _trips_beside(path: Path) -> Path:
@@ -67,9 +67,9 @@ def _factor(text: Text, name: str, given: float | None) -> float | None:
     return text.number(f"{name.upper()} FACTOR") if given is None else given
 
 
-def _roads(text: Text, toll_factor: float, distance_factor: float, *, notes: list[str]) -> RoadNetwork:
+def _roads(text: Text, toll_factor: float, distance_factor: float) -> RoadNetwork:
     # Files put other things in the later columns, so the toll is read only where it counts.
-    links = parse_links(text, (*NEEDED, "toll") if toll_factor else NEEDED, notes)
+    links = parse_links(text, (*NEEDED, "toll") if toll_factor else NEEDED)
     nodes = np.union1d(links["init_node"], links["term_node"])  # files skip numbers, and Munich's reach two billion
     slows = (links["free_flow_time"] > 0) & (links["b"] > 0) & (links["power"] > 0)
     is_closed = np.isinf(links["free_flow_time"]) | (slows & (links["capacity"] == 0))
@@ -77,7 +77,7 @@ def _roads(text: Text, toll_factor: float, distance_factor: float, *, notes: lis
         raise ValueError("every link is closed, with an infinite time or a capacity of 0")
     if is_closed.any():
         where = listed("line", links["line"][is_closed].tolist())
-        notes.append(f"links with an infinite time or a capacity of 0 are closed, and were left out: {where}")
+        note(f"links with an infinite time or a capacity of 0 are closed, and were left out: {where}")
     links = {name: column[~is_closed] for name, column in links.items()}
     first_through = text.number("FIRST THRU NODE") or 1  # 1 means that there are no centroids, even with a node 0
     return RoadNetwork(
@@ -95,7 +95,7 @@ def _roads(text: Text, toll_factor: float, distance_factor: float, *, notes: lis
     )
 
 
-def _with_trips(network: RoadNetwork, trips: Trips, unreachable: Unreachable, notes: list[str]) -> RoadNetwork:
+def _with_trips(network: RoadNetwork, trips: Trips, unreachable: Unreachable) -> RoadNetwork:
     if not len(trips.amounts):
         raise ValueError("there are no trips between different zones")
     starts, nodes = len(np.unique(trips.origins)), len(network.nodes)
@@ -109,13 +109,13 @@ def _with_trips(network: RoadNetwork, trips: Trips, unreachable: Unreachable, no
             raise ValueError(f"{first}. No trip has a path, so these may be the trips of another network")
         if unreachable == "error":
             raise ValueError(f"{first}. unreachable='drop' leaves out all {total} trips without a path")
-        notes.append(f"{total} trips without a path were left out; the first are on {first}")
+        note(f"{total} trips without a path were left out; the first are on {first}")
         trips = Trips(*(column[has_path] for column in trips))
     origins, rows = np.unique(network.nodes.searchsorted(trips.origins), return_inverse=True)
     places = rows * len(network.nodes) + network.nodes.searchsorted(trips.destinations)
     repeats = np.delete(trips.lines, np.unique(places, return_index=True)[1])
     if len(repeats):
-        notes.append(f"trips between the same two zones were added up: {listed('line', np.unique(repeats).tolist())}")
+        note(f"trips between the same two zones were added up: {listed('line', np.unique(repeats).tolist())}")
     demand = np.bincount(places, trips.amounts, len(origins) * len(network.nodes)).reshape(len(origins), -1)
     return replace(network, origins=origins, demand=demand)
 

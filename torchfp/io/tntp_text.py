@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfp.io.errors import note
 from torchfp.io.source import read_utf8, text_lines
 from torchfp.quoting import listed, shown
 
@@ -66,7 +67,7 @@ class Trips(NamedTuple):
     lines: np.ndarray
 
 
-def parse_links(text: Text, names: tuple[str, ...], notes: list[str]) -> dict[str, np.ndarray]:
+def parse_links(text: Text, names: tuple[str, ...]) -> dict[str, np.ndarray]:
     """Those columns, and each link's `line`."""
     if not text.lines:
         raise ValueError("there are no links")
@@ -82,9 +83,9 @@ def parse_links(text: Text, names: tuple[str, ...], notes: list[str]) -> dict[st
             raise ValueError(f"line {line} has an empty field")
     if odd:
         where = listed("line", [line for line, _ in odd])
-        notes.append(f"links without the expected {usual} fields were read from the left: {where}")
+        note(f"links without the expected {usual} fields were read from the left: {where}")
     if (declared := text.number("NUMBER OF LINKS")) not in (None, len(rows)):
-        notes.append(f"<NUMBER OF LINKS> is {declared:g}, but the file has {len(rows)}; it may be cut short")
+        note(f"<NUMBER OF LINKS> is {declared:g}, but the file has {len(rows)}; it may be cut short")
     columns = {"line": np.array([line for line, _ in text.lines])}
     for name, place in places.items():
         read = _node if name.endswith("_node") else _limit if name in ("capacity", "free_flow_time") else _amount
@@ -94,7 +95,7 @@ def parse_links(text: Text, names: tuple[str, ...], notes: list[str]) -> dict[st
     return columns
 
 
-def parse_trips(text: Text, notes: list[str]) -> Trips:
+def parse_trips(text: Text) -> Trips:
     origins, destinations, amounts, lines = array("q"), array("q"), array("d"), array("q")
     origin, total = None, 0.0
     for line, data in text.lines:
@@ -114,7 +115,7 @@ def parse_trips(text: Text, notes: list[str]) -> Trips:
                 lines.append(line)
     declared = text.number("TOTAL OD FLOW")
     if declared is not None and not math.isclose(declared, total, rel_tol=TOTAL_TOLERANCE):
-        notes.append(f"<TOTAL OD FLOW> is {declared:.10g}, but the trips add up to {total:.10g}; it may be cut short")
+        note(f"<TOTAL OD FLOW> is {declared:.10g}, but the trips add up to {total:.10g}; it may be cut short")
     return Trips(*map(np.asarray, (origins, destinations, amounts, lines)))
 
 

@@ -4,70 +4,70 @@ import numpy as np
 
 from torchfp.io import patterns, words
 from torchfp.io.columns import Cells
+from torchfp.io.errors import note
 from torchfp.quoting import listed, shown
 
 # A table may end in a few such rows: a total, a mean.
 _MOST_SUMMARIES = 3
 
 
-def without_totals(cells: Cells, label: int | None, notes: list[str]) -> Cells:
+def without_totals(cells: Cells, label: int | None) -> Cells:
     """Leaves out a last or first row that provably sums up the others, and notes any that only may."""
-    count = len(cells.lines)
-    if count < 3:
-        return cells
-    numeric = [j for j, column in enumerate(cells.columns) if j != label and column.is_numeric()]
-    named = _named_rows(cells)
-    start, stop = 0, count
-    while count - stop < _MOST_SUMMARIES and stop - 1 in named and stop > 3:
-        stop -= 1
-    ends = [(row, slice(0, stop)) for row in range(stop, count)] or [(count - 1, slice(0, count - 1))]
-    dropped = [row for row, others in ends if _is_total(cells, numeric, label, row, others, row in named, notes)]
-    if start in named and _is_total(cells, numeric, label, start, slice(1, min(dropped, default=count)), True, notes):
-        dropped.append(start)
-    notes += [f"line {cells.lines[row]} sums up the other rows, and is left out" for row in dropped]
-    if others := sorted(row for row, word in named.items() if row not in dropped and words.says_total(word)):
-        notes.append(
-            f"{shown(named[others[0]])} on {listed('line', cells.lines[others].tolist())} is read as data; "
+    is_total, named = find_totals(cells, label)
+    for row in np.flatnonzero(is_total):
+        text = "" if label is None or row in named else cells.columns[label].texts[row]
+        if not words.is_missing(text) and cells.columns[label or 0].holds([text]).sum() > 1:
+            note(f"line {cells.lines[row]} sums up the other rows, but has a label, so it is read as data")
+            is_total[row] = False
+        else:
+            note(f"line {cells.lines[row]} sums up the other rows, and is left out")
+    if others := sorted(row for row, word in named.items() if not is_total[row] and words.says_total(word)):
+        note(
+            f"{shown(named[others[0]])} on {listed('line', cells.lines[others])} is read as data; "
             "delete such rows if they are totals"
         )
-    return cells.take(np.setdiff1d(np.arange(count), dropped)) if dropped else cells
+    return cells.take(~is_total) if is_total.any() else cells
+
+
+def find_totals(cells: Cells, label: int | None) -> tuple[np.ndarray, dict[int, str]]:
+    """Whether each row sums up the others; and the rows that call themselves a total or a mean, with that word."""
+    count = len(cells.lines)
+    is_total = np.zeros(count, bool)
+    if count < 3:
+        return is_total, {}
+    numeric = [column.numbers for column in cells.columns if column.position != label and column.is_numeric]
+    named, stop = _named_rows(cells), count
+    while count - stop < _MOST_SUMMARIES and stop - 1 in named and stop > 3:
+        stop -= 1
+    stop = min(stop, count - 1)
+    is_total[stop:] = [_sums_up(numeric, row, slice(stop), row in named) for row in range(stop, count)]
+    is_total[0] = 0 in named and _sums_up(numeric, 0, slice(1, is_total.argmax() or count), True)
+    return is_total, named
 
 
 def _named_rows(cells: Cells) -> dict[int, str]:
-    """The rows that call themselves a total or a mean. A word that many rows have is a category."""
+    """A word that many rows have is a category, and names no total."""
     named: dict[int, str] = {}
     most_subtotals = len(cells.lines) // patterns.LEAST_ROWS
-    for column in (*cells.columns, *filter(None, [cells.row_labels])):
-        counts = column.word_counts()
-        rare = [word for word, count in counts.items() if count == 1 and words.says_summary(word)]
-        rare += [word for word, count in counts.items() if count <= most_subtotals and words.says_total(word)]
-        named |= {row: column.text(row) for row in np.flatnonzero(column.holds(rare)).tolist()}
+    for column in filter(None, [*cells.columns, cells.row_labels]):
+        rare = [word for word, count in column.words.items() if count == 1 and words.says_summary(word)]
+        rare += [word for word, count in column.words.items() if count <= most_subtotals and words.says_total(word)]
+        named |= {row: column.texts[row] for row in np.flatnonzero(column.holds(rare)).tolist()}
     return named
 
 
-def _is_total(
-    cells: Cells, numeric: list[int], label: int | None, row: int, others: slice, is_named: bool, notes: list[str]
-) -> bool:
-    filled = [cells.columns[j].numbers for j in numeric if not np.isnan(cells.columns[j].numbers[row])]
-    # A row number goes on counting in the row of totals.
-    filled = [numbers for numbers in filled if not patterns.numbers_rows(numbers, "")] or filled
-    if not filled:
-        return False
-    if not all(patterns.sums_up(numbers[row], numbers[others], or_averages=is_named) for numbers in filled):
-        return False
-    if is_named:
-        return True
-    # Without the word, the sum must be one that no single example could pass for.
-    if not any(_is_large_sum(numbers[row], numbers[others]) for numbers in filled):
-        return False
-    if label is not None:
-        column = cells.columns[label]
-        if not words.is_missing(column.text(row)) and column.holds([column.text(row)]).sum() > 1:
-            notes.append(f"line {cells.lines[row]} sums up the other rows, but has a label, so it is read as data")
+def _sums_up(columns: list[np.ndarray], row: int, others: slice, is_named: bool) -> bool:
+    is_proved = False
+    for numbers in columns:
+        if patterns.sums_up(numbers[row], numbers[others], or_averages=is_named):
+            is_proved |= is_named or _is_large_sum(numbers[row], numbers[others])
+        # A row number goes on counting in the row of totals.
+        elif not np.isnan(numbers[row]) and not patterns.numbers_rows(numbers, ""):
             return False
-    return True
+    return is_proved
 
 
 def _is_large_sum(total: float, terms: np.ndarray) -> bool:
+    """Whether no single example could pass for the sum."""
     sizes = np.abs(terms[~np.isnan(terms)])
     return bool(np.count_nonzero(sizes) >= patterns.LEAST_ROWS - 1 and abs(total) > max(sizes.max(), sizes.sum() / 2))

@@ -2,6 +2,8 @@
 
 import re
 
+from torchfp import numerals
+
 # The spellings of pandas, R, SAS, Stata, SQL dumps, C libraries and spreadsheets' errors in several languages.
 _MISSING = re.compile(
     r"|\?+|[-–—−]+|\.+|…|[+-]?nan(\(\w*\))?|-?1\.#(ind|qnan)\d*|n[./]?a\.?|n[./]d\.?|k\.a\.|<n/?a>|na_\w+_|nat|\\n"
@@ -15,6 +17,7 @@ _TRUE_AND_FALSE = (("true", "false"), ("wahr", "falsch"), ("vrai", "faux"), ("ve
 TRUTH = {word: float(1 - k) for pair in _TRUE_AND_FALSE for k, word in enumerate(pair)}
 # As the values of one column, these pairs are booleans too.
 ANSWERS = (("yes", "no"), ("t", "f"), ("y", "n"))
+BOOLEANS = TRUTH | {word: float(1 - k) for pair in ANSWERS for k, word in enumerate(pair)}
 _TOTAL = re.compile(
     r"(.*\W)?(sub-?)?(totals?|totale|totaal|sum|summe|gesamt\w*|insgesamt|somme|suma|итого|всего|合计|总计|合計|รวม)(\W.*)?|[Σ∑]",
     re.IGNORECASE,
@@ -71,6 +74,16 @@ def is_date(cell: str) -> bool:
 
 def is_unit(cell: str) -> bool:
     return _UNIT.fullmatch(cell.strip()) is not None
+
+
+def is_numeral(cell: str) -> bool:
+    """A number, or digits and signs that may be a damaged one."""
+    return numerals.is_number(cell) or re.fullmatch(r"\W*\d[\W\d_]*", cell) is not None
+
+
+def has_loose_number(cell: str) -> bool:
+    """A number among words, as in "about 14"."""
+    return re.search(r"(^|\s)[-+~<>$€£]*\d", cell) is not None and not is_unit(cell)
 
 
 def is_identifier(name: str) -> bool:
