@@ -23,7 +23,7 @@ _TO_PYTHON = {".": str.maketrans("dD", "ee", "," + _GROUP_MARKS), ",": str.maket
 
 def parse(cell: str, decimal: str) -> float:
     """The cell's value, or NaN if it is not a number with this decimal mark."""
-    if cell.isdecimal():  # spares a column of row numbers the grammar
+    if cell.removeprefix("-").replace(".", "", decimal == ".").isdecimal():  # spares plain numbers the grammar
         return float(cell)
     text = cell.strip().translate(_PLAIN_SIGNS)
     return float(text.translate(_TO_PYTHON[decimal])) if _GRAMMARS[decimal].fullmatch(text) else math.nan

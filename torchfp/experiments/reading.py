@@ -26,7 +26,7 @@ class FileExperiment(Experiment):
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
-    row_labels: bool | None = dataclasses.field(default=None, kw_only=True)
+    row_labels: bool | None = None
 
     def __post_init__(self) -> None:
         TextOptions(**self.text_options)

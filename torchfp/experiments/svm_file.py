@@ -35,6 +35,9 @@ Label = bool | int | float | str
 class SvmFile(FileExperiment):
     label: str | int | None = None
     ignore: list[str | int] | str | int = field(default_factory=list)
+    categorical: list[str | int] | str | int = field(default_factory=list)
+    missing: Literal["error", "drop", "mean", "median"] = "error"
+    missing_marks: list[str | int | float] | str | int | float | None = None
     n_features: int | None = None
     zero_based: bool | None = None
     positive: Label | None = None
@@ -44,9 +47,6 @@ class SvmFile(FileExperiment):
     shuffle: bool = True
     C: float = 0.5
     intercept: bool = False
-    categorical: list[str | int] | str | int = field(default_factory=list)
-    missing: Literal["error", "drop", "mean", "median"] = "error"
-    missing_marks: list[str | int | float] | str | int | float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

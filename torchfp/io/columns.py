@@ -35,13 +35,12 @@ class Column:
 
         if cells.dtype.kind in "iuf":
             numbers = cells.to_numpy(float)
-            texts = pd.Categorical.from_codes(np.isnan(numbers) - np.int8(1), [""])
+            texts = pd.Categorical.from_codes(np.isnan(numbers) - np.int8(1), dtype=_gaps_only(), validate=False)
         else:
-            codes, values = pd.factorize(cells.fillna("").to_numpy(object))
-            numbers = np.array([numerals.parse(str(v), decimal if isinstance(v, str) else ".") for v in values])[codes]
-            # An é is one letter or two, depending on the system that wrote it.
-            cleaned = np.array([unicodedata.normalize("NFC", str(value).strip()) for value in values], object)
-            texts = pd.Categorical.from_codes(*pd.factorize(cleaned))[codes]
+            codes, values = pd.factorize(cells.to_numpy(object, na_value=""))
+            cleaned = [_as_text(value, decimal) for value in values]
+            numbers = np.array([numerals.parse(text, decimal) for text in cleaned])[codes]
+            texts = pd.Categorical.from_codes(*pd.factorize(np.array(cleaned, object)))[codes]
         return cls(name, position, title, cells.index.to_numpy(), numbers, texts)
 
     def __len__(self) -> int:
@@ -106,3 +105,15 @@ class Cells:
 
     def take(self, rows: np.ndarray) -> Cells:
         return Cells([each.take(rows) for each in self.columns], self.row_labels and self.row_labels.take(rows))
+
+
+def _as_text(cell: object, decimal: str) -> str:
+    """An é is one letter or two, depending on the system that wrote it. pandas may have parsed a part of a column."""
+    return unicodedata.normalize("NFC", cell.strip()) if isinstance(cell, str) else str(cell).replace(".", decimal)
+
+
+@functools.cache
+def _gaps_only() -> Any:
+    import pandas as pd
+
+    return pd.CategoricalDtype([""])

@@ -15,8 +15,9 @@ from torchfp import numerals
 from torchfp.io import limits, words
 from torchfp.io.source import text_lines
 
-SAMPLE_ROWS = 100  # that the layout of a table is found from
-_SAMPLE_CELLS = 50
+# The layout of a table is found from this much of its start.
+SAMPLE_ROWS, SAMPLE_COLUMNS = 100, 50
+_BLOCK = 2**19  # bytes that are searched at once, and so stay in the cache
 
 
 class Row(NamedTuple):
@@ -136,7 +137,9 @@ class DelimitedText:
 
 def _places(text: bytes, character: str) -> np.ndarray:
     """Where the character stands, other than at the very end."""
-    return np.flatnonzero(np.frombuffer(text, np.uint8)[:-1] == ord(character))
+    data = np.frombuffer(text, np.uint8)[:-1]
+    blocks = (k + np.flatnonzero(data[k : k + _BLOCK] == ord(character)) for k in range(0, len(text), _BLOCK))
+    return np.concatenate(list(blocks))
 
 
 def _find_delimiter(text: bytes, decimal: str | None) -> str:
@@ -167,4 +170,4 @@ def _delimiter_of_words(text: bytes, delimiters: str) -> str:
 
 
 def _first_cells(line: str, delimiter: str) -> list[str]:
-    return next(csv.reader([line[: 40 * _SAMPLE_CELLS]], delimiter=delimiter, skipinitialspace=True))[:_SAMPLE_CELLS]
+    return next(csv.reader([line[: 40 * SAMPLE_COLUMNS]], delimiter=delimiter, skipinitialspace=True))[:SAMPLE_COLUMNS]

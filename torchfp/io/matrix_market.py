@@ -1,6 +1,7 @@
 """Matrix Market files.
 
-SciPy's reader stops at the first character that it does not know, so it takes 1,5 for 1 and 1.5D3 for 1.5.
+This reader stands in for `scipy.io.mmread`, which misreads ordinary files without a word: it stops at the first
+character that it does not know, so it takes 1,5 for 1 and Fortran's 1.5D3 for 1.5.
 """
 
 import io

@@ -1,4 +1,8 @@
-"""MPS and QPS files, in free or fixed columns."""
+"""MPS and QPS files, in free or fixed columns.
+
+This reader stands in for that of HiGHS, which misreads or rejects ordinary files: those with comments after a record,
+with columns that are named like sections or by numbers, and with several objective rows.
+"""
 
 import re
 from collections.abc import Callable, Container

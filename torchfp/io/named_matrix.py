@@ -121,13 +121,13 @@ def _drop_totals(sides: Sequence[Side]) -> None:
 
 def from_table(text: bytes, options: TextOptions) -> NamedMatrix:
     table = Table(text, options)
-    cells = table.read()
-    columns, labels = cells.columns, cells.row_labels
-    may_be_labelled = table.width > 1 and not labels
-    if may_be_labelled and options.row_labels is None and (j := _column_of_names(table)) is not None:
-        labels = columns.pop(j)
-        if j:
-            note(f"{labels.title} is taken as the rows' labels")
+    may_be_labelled = table.width > 1 and not table.has_row_labels
+    named = _column_of_names(table) if may_be_labelled and options.row_labels is None else None
+    cells = table.read(verbatim=[] if named is None else [named])
+    columns = cells.columns
+    labels = cells.row_labels if named is None else columns.pop(named)
+    if named and labels:
+        note(f"{labels.title} is taken as the rows' labels")
     values = np.array([_numbers(each, may_be_labelled and each.position == 0) for each in columns]).T
     matrix = NamedMatrix(
         "", values, [labels and labels.texts.tolist(), table.names and [each.name for each in columns]]

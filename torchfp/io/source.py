@@ -69,7 +69,9 @@ def _unpack(path: Path, unpack: Callable[..., Any]) -> bytes:
 
 def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     """A text file as UTF-8 with no byte-order mark and with Unix line ends."""
-    data = _decode(path, read_bytes(path), encoding).lstrip("\ufeff").encode()
+    data = read_bytes(path)
+    if encoding or not data.isascii() or b"\0" in data:  # plain ASCII is UTF-8 already
+        data = _decode(path, data, encoding).lstrip("\ufeff").encode()
     if b"\r" in data:
         data = re.sub(rb"\r(?!\r?\n)", b"\n", data).replace(b"\r", b"")
     data = data.rstrip(b"\x1a")  # the end-of-file mark of DOS
@@ -100,7 +102,7 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
         raise ValueError(f"this is not a text file in {error.encoding} (byte {error.start}); pass encoding=") from error
     if "\0" in text:
         raise ValueError("this is not a text file: it holds null bytes")
-    if found in _CODE_PAGES and not encoding and not data.isascii():
+    if found in _CODE_PAGES and not encoding:
         line = next(number for number, each in enumerate(data.splitlines(), 1) if not each.isascii())
         warn(path, f"line {line} is not UTF-8, so the file was read as {found}; pass encoding= if names look wrong")
     return text

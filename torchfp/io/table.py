@@ -87,7 +87,8 @@ class Table:
         places = range(self._margin, self._end)
         is_odd = frame.drop(columns=places).notna().any(axis=1) | frame[places[-1]].isna()
         blank = [row for row in map(self._text.row, frame.index[is_odd]) if not self._holds_data(row)]
-        frame = frame.drop([row.line for row in blank])
+        if blank:
+            frame = frame.drop([row.line for row in blank])
         empty = [row.line for row in blank if len(row.cells) > 1 and row.line < frame.index[-1]]
         # pandas writes a row of missing values so. One after every row is only spacing.
         if 0 < len(empty) < len(frame) - 1:
@@ -104,9 +105,8 @@ class Table:
         return (row for row in self._text.rows(first) if not row.is_blank)
 
     def _begins_with_numbers(self, j: int) -> bool:
-        cells = set(self.first_cells(j))
-        others = {cell for cell in cells if math.isnan(numerals.parse(cell, self.decimal))}
-        return others < cells and all(map(words.is_missing, others))
+        first = next((cell for cell in self.first_cells(j) if not words.is_missing(cell)), "")
+        return not math.isnan(numerals.parse(first, self.decimal))
 
     def _holds_data(self, row: Row) -> bool:
         """False for a blank row. Raises ValueError for one that does not fit the table."""

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from torchfp import numerals
 from torchfp.io import words
-from torchfp.io.delimited import Row
+from torchfp.io.delimited import SAMPLE_COLUMNS, Row
 from torchfp.io.errors import note
 from torchfp.names import only_count
 from torchfp.quoting import shown
@@ -104,8 +104,8 @@ class Head:
 
     def _with_rows_of_gaps(self, start: int, usual: int) -> int:
         """A first row whose numbers are all missing is data, though it looks like a row of names or units."""
-        body = self.rows_from(start)
-        values = [{cell for cell in column(body, j) if not words.is_missing(cell)} for j in range(usual)]
+        body, places = self.rows_from(start), range(min(usual, SAMPLE_COLUMNS))
+        values = [{cell for cell in column(body, j) if not words.is_missing(cell)} for j in places]
         numeric = {j for j, seen in enumerate(values) if 2 * sum(map(numerals.is_number, seen)) > len(seen)}
         for index, row in reversed(list(enumerate(self.sample[:start]))):
             if row.is_comment:
@@ -113,7 +113,7 @@ class Head:
             if len(row.cells) < usual or self.is_known(row.cells):
                 break
             amounts = [row.cells[j] for j in numeric]
-            recurs = any(row.cells[j] in values[j] for j in range(usual) if j not in numeric)
+            recurs = any(row.cells[j] in values[j] for j in places if j not in numeric)
             has_gaps = bool(amounts) and all(map(words.is_missing, amounts))
             is_marked = any(cell and not words.may_be_meant(cell) for cell in amounts)
             # The only number of a row is damaged, as in "wood,about 14".
