@@ -15,6 +15,7 @@ log_every: null   # iterations between TensorBoard points; null: as often as cos
 plots: true
 reference: false  # true: also log the distance from the default solver's answer
 verify: false     # true: also measure how far the last iterate is from a solution
+explain: false    # true: first print how the problem is read
 checkpoint_every: 60  # seconds; null: no checkpoints
 resume: null          # a run folder to go on from
 sweep_metric: objective  # what a sweeper such as Optuna optimises: a figure or metric of result.json

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from torchfp.operators import *  # noqa: F403
     from torchfp.problems import *  # noqa: F403
     from torchfp.solvers import *  # noqa: F403
+    from torchfp.solvers.explain import explain as explain
     from torchfp.solvers.papers import *  # noqa: F403
 
 __version__ = "0.1.0"
@@ -29,6 +30,7 @@ _SINGLE_NAMES = {
     "Sharded": "distributed",
     "Evidence": "evidence",
     "verify": "evidence",
+    "explain": "solvers.explain",
     "project": "layer",
     "ProjectionError": "layer",
     "solution": "layer",

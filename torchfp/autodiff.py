@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
+from traceback import walk_tb
 from typing import Any
 from warnings import catch_warnings
 
@@ -12,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchfp.devices import without_tf32
-from torchfp.modes import Watching
 from torchfp.tensors import as_tensor
+from torchfp.trace.modes import Converting
 
 Function = Callable[[Tensor], Tensor]
 
@@ -38,15 +40,19 @@ def without_autocast() -> Iterator[None]:
         yield
 
 
-def trace(function: Callable[..., Any], *arguments: Tensor) -> Any:
+def call(function: Callable[..., Any], *arguments: Tensor) -> Any:
     """Call a function under `recording`, even if it closes over tensors made in inference mode."""
     try:
-        return function(*arguments)
-    except RuntimeError as error:
+        with (
+            Converting() if torch._C._len_torch_function_stack() else nullcontext()
+        ):  # another mode would lose arguments
+            return function(*arguments)
+    except (RuntimeError, TypeError) as error:
         if "nference tensors" not in str(error):
+            _explain_scipy(error)
             _explain_dtypes(error, arguments[0])
             raise
-    with _CopyInferenceTensors():
+    with Converting():
         return function(*arguments)
 
 
@@ -118,9 +124,20 @@ def pull_back(output: Tensor, x: Tensor, weights: Tensor) -> Tensor:
         return torch.stack([backward((output * seed.clone()).sum()) for seed in seeds])
 
 
-def _explain_dtypes(error: RuntimeError, x: Tensor) -> None:
+def _explain_scipy(error: Exception) -> None:
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__))
+    if any(name.startswith("scipy.sparse") for name in modules) or re.search(
+        r"\b(cs[rc]|coo)_(array|matrix)", str(error)
+    ):
+        raise TypeError(
+            "torch cannot multiply with a SciPy matrix. Convert it once, outside your function: A = A.tocsr(), and "
+            f"then A = torch.sparse_csr_tensor(A.indptr, A.indices, A.data, A.shape). The product raised: {error}"
+        ) from error
+
+
+def _explain_dtypes(error: Exception, x: Tensor) -> None:
     text = str(error).lower()
-    if "double" in text and "float" in text:
+    if isinstance(error, RuntimeError) and "double" in text and "float" in text:
         raise TypeError(
             f"your function mixes float32 and float64 ({error}). x is {x.dtype}, the common type of x0 and the "
             "constraints' data, where lists, integers and a missing x0 count as float64. Give all of them one dtype"
@@ -132,15 +149,3 @@ def _detached(name: str, remedy: str) -> ValueError:
         f"autograd cannot differentiate {name}: its value is not connected to x. Compute it from x with torch "
         f"operations, without .detach(), .item() or NumPy, or {remedy}"
     )
-
-
-class _CopyInferenceTensors(Watching):
-    """Autograd refuses to save an inference tensor, but accepts a copy of one."""
-
-    def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        def usable(value: Any) -> Any:
-            if type(value) in (list, tuple):
-                return type(value)(map(usable, value))
-            return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
-
-        return func(*usable(args), **{key: usable(value) for key, value in kwargs.items()})

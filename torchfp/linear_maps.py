@@ -123,7 +123,7 @@ class LinearMap:
 def sparse_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Any:
     """The Jacobian of the flattened value in the flattened x, as a CSR array on the host."""
     with autodiff.recording(x) as leaf:
-        output = autodiff.trace(function, leaf.clone())
+        output = autodiff.call(function, leaf.clone())
     if not output.requires_grad:
         return sp.csr_array((output.numel(), x.numel()))
     return sp.csr_array(LinearMap.of_graph(output, leaf).matrix())

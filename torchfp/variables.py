@@ -1,12 +1,13 @@
-"""Named variables, and the one flat tensor that solvers see in their place."""
+"""Named or complex variables, and the one flat tensor that solvers see in their place."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,13 +15,19 @@ from torchfp import autodiff
 from torchfp.devices import HOST, common_device, has_float64
 from torchfp.tensors import Data, as_tensor, common_dtype, require_finite
 
+BARE = "the complex x"
 Named = dict[str, Tensor]
 
 
 class Variables:
-    """The variables lie one after another in the order of their names, each flattened."""
+    """The variables lie one after another in the order of their names, each flattened.
 
-    def __init__(self, shapes: Mapping[str, tuple[int, ...]], name: str) -> None:
+    The `shapes` of those that are `complex` end with a 2, for the real and imaginary part. If x is one complex tensor,
+    it is the one variable `BARE`, and its user sees no dict.
+    """
+
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]], name: str, complex: Collection[str] = ()) -> None:
+        self.complex = frozenset(complex)
         if not shapes:
             raise ValueError(f"{name} has no variables")
         for key, shape in shapes.items():
@@ -35,11 +42,23 @@ class Variables:
 
     @classmethod
     def of(cls, values: Mapping[str, Data], name: str, batch_dims: int = 0) -> Variables:
-        return cls({key: tuple(each.shape[batch_dims:]) for key, each in as_named(values, name).items()}, name)
+        values = {BARE: values} if is_complex(values) else values
+        shapes = {key: tuple(each.shape[batch_dims:]) for key, each in as_named(values, name).items()}
+        return cls(shapes, name, [key for key in shapes if is_complex(values[key])])
+
+    @classmethod
+    def for_point(cls, x: Data, name: str) -> Variables | None:
+        """None for one real tensor."""
+        return cls.of(x, name) if isinstance(x, Mapping) or is_complex(x) else None
 
     def pack(self, values: Any, name: str, batch_shape: tuple[int, ...] = ()) -> Tensor:
         """The flat tensor, or a batch of them, in the common dtype. As in torch, a Python number has no say in that."""
-        tensors = as_named(self._require_names(values, name), name)
+        tensors = as_named(values := self._require_names(values, name), name)
+        for key in self.shapes:
+            if is_complex(values[key]) and key not in self.complex:
+                raise TypeError(f"{name}[{key!r}] is complex, but that variable is real")
+            if key in self.complex and not is_complex(values[key]):
+                tensors[key] = torch.stack([tensors[key], torch.zeros_like(tensors[key])], -1)
         for key, shape in self.shapes.items():
             if tensors[key].shape != (*batch_shape, *shape):
                 raise ValueError(
@@ -57,9 +76,15 @@ class Variables:
             require_finite(tensor, f"{name}[{key!r}]")
         return self.pack(values, name).detach()
 
-    def unpack(self, flat: Tensor) -> Named:
-        """Views of the flat tensor, or of a batch of them."""
-        return {key: flat[..., span].reshape((*flat.shape[:-1], *self.shapes[key])) for key, span in self.spans.items()}
+    def unpack(self, flat: Tensor) -> Any:
+        """Of the flat tensor, or of a batch of them. Real variables are views."""
+        named = {
+            key: flat[..., span].reshape((*flat.shape[:-1], *self.shapes[key])) for key, span in self.spans.items()
+        }
+        named |= {
+            key: torch.view_as_complex(named[key].clone(memory_format=torch.contiguous_format)) for key in self.complex
+        }
+        return named.get(BARE, named)
 
     def taking(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """A function of the named variables as one of the flat tensor."""
@@ -78,6 +103,8 @@ class Variables:
         ]
 
     def _require_names(self, values: Any, name: str) -> Mapping[str, Data]:
+        if BARE in self.shapes and not isinstance(values, Mapping):
+            return {BARE: values}
         if not isinstance(values, Mapping):
             raise TypeError(
                 f"{name} must be a dict with the variables {list(self.shapes)}, but is of type {type(values).__name__}"
@@ -87,5 +114,18 @@ class Variables:
         return values
 
 
+def is_complex(value: Any) -> bool:
+    return (
+        value.is_complex()
+        if isinstance(value, Tensor)
+        else isinstance(value, np.ndarray | complex) and np.iscomplexobj(value)
+    )
+
+
 def as_named(values: Mapping[str, Data], name: str) -> Named:
-    return {key: as_tensor(value, f"{name}[{key!r}]") for key, value in values.items()}
+    """With each complex number as a pair."""
+    pairs = {
+        key: torch.view_as_real(torch.as_tensor(own).resolve_conj()) if is_complex(own) else own
+        for key, own in values.items()
+    }
+    return {key: as_tensor(value, f"{name}[{key!r}]") for key, value in pairs.items()}

@@ -58,7 +58,7 @@ def test_ctrl_c_inside_a_function_returns_the_best_point():
     calls, target = itertools.count(), torch.linspace(1, 2, 5, dtype=torch.float64)
 
     def f(x):
-        if next(calls) == 60:
+        if next(calls) == 60 or x[0] > 9:  # the branch makes it a black box
             raise KeyboardInterrupt
         return (3 * (x - target)).cosh().sum()
 

@@ -141,7 +141,7 @@ def test_nan_on_the_third_call(is_nan):
     calls = []
 
     def field(x):
-        calls.append(x)
+        calls.append(x.tolist())  # so it is a black box
         return (x - 3) * (math.nan if is_nan(len(calls)) else 1)
 
     result = fp.solve(fp.VariationalInequality(field, SCALED))

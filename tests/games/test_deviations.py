@@ -160,6 +160,6 @@ def test_many_players_take_no_call_each():
 
 
 def test_a_slow_game_says_why():
-    x = torch.linspace(1, 2, 1600, dtype=torch.float64)
-    with pytest.warns(RuntimeWarning, match="once for each of 1600 players.*cumsum"):
-        assert torch.allclose(fp.Game(lambda x: x * x.cumsum(0)).field(x), x.cumsum(0) + x)
+    x = torch.linspace(0.99, 1.01, 1600, dtype=torch.float64)
+    with pytest.warns(RuntimeWarning, match="once for each of 1600 players.*cumprod"):
+        assert torch.allclose(fp.Game(lambda x: x * x.cumprod(0)).field(x), 2 * x.cumprod(0))

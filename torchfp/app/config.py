@@ -43,6 +43,7 @@ class Settings:
     sweep_metric: str = "objective"
     python_path: tuple[Path, ...] = ()
     verify: bool = False
+    explain: bool = False
 
     def __post_init__(self) -> None:
         require(0 < self.tol < math.inf, "tol", "positive and finite", self.tol)

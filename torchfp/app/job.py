@@ -136,6 +136,8 @@ class Job:
             started = self.clock.now()
             problem = on_all_ranks(WORLD.jointly(case.build))
             building, kernels_before = self.clock.now() - started, self.clock.kernel_seconds
+            if self.settings.explain and index == 0:
+                say(fp.explain(problem, case.x0, solver=self.solver))
             result = fp.solve(
                 problem,
                 case.x0,

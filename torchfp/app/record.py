@@ -12,6 +12,7 @@ from torchfp.experiments.base import Metrics, Report, Study
 FORMAT_VERSION = 1
 # A job with several cases has the status of its worst.
 WORST_FIRST = ("interrupted", "diverged", "infeasible", "stalled", "time_limit", "max_iter", "stopped", "solved")
+_LEAST_CONVEX_FIRST = ("refuted", "assumed", "proved")
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Outcome:
             "objective": result.objective,
             "violation": result.violation,
             "optimality": result.optimality,
+            "convexity": result.convexity,
         }
         return cls(name, scalars, report, evidence and replace(evidence, multipliers=None))
 
@@ -86,4 +88,4 @@ def _combined(cases: list[dict[str, Any]]) -> dict[str, Any]:
     for name, rule in rules.items():
         values = [case[name] for case in cases]
         combined[name] = None if None in values else rule(values)
-    return combined
+    return combined | {"convexity": min((case["convexity"] for case in cases), key=_LEAST_CONVEX_FIRST.index)}

@@ -90,7 +90,7 @@ def _objection(structure: Structure, leaves: Sequence[int], depth: float, witnes
     unknown = [source for source in leaves if runs_user_code(structure.leaves[source])]
     if not unknown:
         return ""
-    points = [*reversed(witnesses), *probes(structure, witnesses[-1])]
+    points = [*reversed(witnesses), *probes(structure.bounds, witnesses[-1])]
     for source in unknown:
         if source in structure.sublevels and lies_above_a_chord(structure.sublevels[source], points):
             return not_convex(structure, source)

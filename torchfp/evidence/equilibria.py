@@ -111,7 +111,7 @@ def after_failure(problem: Problem, points: Sequence[Tensor], message: str) -> s
 
 
 def _hedged(structure: Structure, points: Sequence[Tensor], message: str) -> str:
-    if is_not_monotone(structure, [structure.space.flat(point) for point in points]):
+    if is_not_monotone(structure.field, [structure.space.flat(point) for point in points]):
         return f"{_CLAIM.sub('', message)} {NOT_MONOTONE}"
     is_unsure = _CLAIM.search(message) and not structure.field.is_affine
     return f"{message} That presumes a monotone field." if is_unsure else message

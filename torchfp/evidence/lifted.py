@@ -11,6 +11,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchfp.canon.lifting import Lift
+from torchfp.canon.mapped import in_own_unit, is_mapped_set
+from torchfp.canon.readings import OBJECTIVE
 from torchfp.evidence.balance import worth_of_kinks
 from torchfp.evidence.certificate import Certificate, Refutation
 from torchfp.evidence.feasibility import violation_of
@@ -21,10 +24,6 @@ from torchfp.evidence.verifier import UNCHECKED
 from torchfp.evidence.witnesses import probes
 from torchfp.operators import RowBlock, Simplex
 from torchfp.structure.arrays import TINY, stack
-from torchfp.structure.domain import excusing
-from torchfp.structure.kinks.readings import OBJECTIVE, Reading
-from torchfp.structure.lifting import Lift
-from torchfp.structure.mapped import in_own_unit, is_mapped_set
 from torchfp.structure.reading import Structure
 from torchfp.tensors import as_matrix, flat_host, to_host
 
@@ -33,7 +32,6 @@ LOCAL = "The constraints do not meet as they were read, but one has a mask or a 
 COARSE = "The function is much flatter here than where it was read."
 _STEEPEST = 8  # slope that an atom has in its own units
 _BESIDE = 1e2  # times the reach: a reading must hold this far around x, so that its slopes are the function's
-_CLOSE = 1e-3  # of what the probe changes
 
 
 def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) -> Evidence:
@@ -50,10 +48,11 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
             below, optimality=max(below.optimality, found.violation), estimate=max(found.estimate, found.violation)
         )
     move = _BESIDE * (ruler.reach + ruler.blur) * lift.structure.bounds.pattern()
-    holds = all(_holds_around(reading, x, move, lift, ruler) for reading in lift.readings.values())
+    around = [lift.structure.bounds.short_of(x, own) for own in (move, -move)]
+    holds = all(reading.has_same_kinks(point) for reading in lift.readings.values() for point in around)
     if not (holds and lift.holds_around(z, move)) or lift.is_misread:
         return replace(below, objection=MISREAD)
-    if lift.has_coarse_units(x):
+    if any(reading.has_coarse_units(lift.structure.bounds.beside(x)) for reading in lift.readings.values()):
         return replace(below, objection=COARSE)
     loss = _loss(lift, lifted, z, ruler)
     return replace(below, optimality=max(below.optimality, loss), objection=_better_point(lift, lifted, z, tol))
@@ -66,7 +65,7 @@ def _better_point(lift: Lift, lifted: Structure, z: Tensor, tol: float) -> str:
         return ""
     level = given.field.level(x, x) or 0.0
     allowed = _BESIDE * (tol * lifted.field(z).abs().sum().item() + ROUNDING * abs(level))
-    for other in probes(given, x):
+    for other in probes(given.bounds, x):
         gain = level - (given.field.level(x, other) or 0.0)
         if gain > allowed and violation_of(given, other, tol) == 0 and not given.field.leaves_domain(x, other):
             return f"x is no minimum: at another feasible point f is lower by {gain:.3g}."
@@ -84,23 +83,6 @@ def _loss(lift: Lift, lifted: Structure, z: Tensor, ruler: Ruler) -> float:
     loss -= ROUNDING * abs(level) + (slopes[columns] @ (ROUNDING * z.abs() + blurred.abs())[columns]).item()
     worth = worth_of_kinks(slopes[columns], z[columns] / ruler.unit, ruler.tol).sum() + slopes[: lift.size].sum()
     return max(loss, 0.0) / max(_STEEPEST * ruler.unit * worth.item(), TINY) if loss < math.inf else math.inf
-
-
-def _holds_around(reading: Reading, x: Tensor, move: Tensor, lift: Lift, ruler: Ruler) -> bool:
-    """Whether the cut function is the user's, and its atoms' arguments are the affine maps, on both sides of x."""
-    cut, bounds, space = reading.cut, lift.structure.bounds, lift.space
-    for point in (bounds.short_of(x, move), bounds.short_of(x, -move)):
-        with excusing():
-            outputs, t = cut.arguments(point)
-            own = space.flat(torch.as_tensor(space.call(lambda x: cut.function(x.clone()), point)))
-            if peak(own - outputs[-1].flatten()) > math.sqrt(ROUNDING) * ruler.reach**0.5 * max(peak(own), peak(t)):
-                return False
-            for output, part in zip(outputs, reading.parts, strict=False):
-                if part is not None:
-                    sizes = abs(part.of_x) @ flat_host(_CLOSE * move.abs()) + _BESIDE * ROUNDING * np.abs(part.offset)
-                    if (np.abs(part.at(point, t) - flat_host(output)) > sizes + _CLOSE * ruler.reach).any():
-                        return False
-    return True
 
 
 def _multipliers_below(lift: Lift, lifted: list[Any]) -> list[Any]:
@@ -146,5 +128,5 @@ def refutation_below(lift: Lift, found: Refutation) -> Refutation:
     sources = torch.tensor(owners, device="cpu")[torch.from_numpy(origins)]
     certificate = Certificate(A, torch.from_numpy(b), torch.from_numpy(weights / weights.sum()), sources)
     # A certificate speaks of every point, and a function that branches has been read around one.
-    is_local = any(own in lift.readings and lift.readings[own].cut.plan.branches for own in origins.tolist())
+    is_local = any(own in lift.readings and not lift.readings[own].formula.is_exact for own in origins.tolist())
     return found._replace(certificate=certificate, objection=found.objection or (LOCAL if is_local else ""))

@@ -12,41 +12,41 @@ from torchfp.evidence.ruler import peak
 from torchfp.evidence.witnesses import probes
 from torchfp.kernels.krylov import least_eigenvalue
 from torchfp.structure.domain import excusing
-from torchfp.structure.reading import Structure
+from torchfp.structure.field import Field
 from torchfp.tensors import flat_host
 
 _AGAINST = 1e-7  # of the Jacobian's entries, or of a product's terms; less may be rounding
 
 
-def is_not_monotone(structure: Structure, points: Sequence[Tensor]) -> bool:
+def is_not_monotone(field: Field, points: Sequence[Tensor]) -> bool:
     """By the Jacobian at the points, and by the field's values between them and around the first."""
     with excusing(ArithmeticError, RuntimeError, ValueError):  # a probe must not turn a result into an error
-        return _is_contradicted(structure, points)
+        return _is_contradicted(field, points)
     return False
 
 
-def _is_contradicted(structure: Structure, points: Sequence[Tensor]) -> bool:
-    field, bounds = structure.field, structure.bounds
+def _is_contradicted(field: Field, points: Sequence[Tensor]) -> bool:
+    bounds = field.bounds
     points = [bounds.clip(point) for point in points]
-    inside = [(x, value) for x in (*points, *probes(structure, points[0])) if (value := field(x)).isfinite().all()]
+    inside = [(x, value) for x in (*points, *probes(bounds, points[0])) if (value := field(x)).isfinite().all()]
     for number, (x, value) in enumerate(inside):
         for z, other in inside[:number]:
             falls = (value - other) @ (x - z) < -_AGAINST * ((value.abs() + other.abs()) @ (x - z).abs())
             if falls and not field.leaves_domain(z, x):
                 return True
-    return any(_turns_back(structure, *pair) for pair in inside[: 1 if field.is_affine else len(points) + 1])
+    return any(_turns_back(field, *pair) for pair in inside[: 1 if field.is_affine else len(points) + 1])
 
 
-def _turns_back(structure: Structure, x: Tensor, value: Tensor) -> bool:
-    jacobian = structure.field.jacobian(x, value)
+def _turns_back(field: Field, x: Tensor, value: Tensor) -> bool:
+    jacobian = field.jacobian(x, value)
     allowed = max(_AGAINST, jacobian.noise * len(x) ** 0.5)
     if len(x) <= DENSE_SIZE or jacobian.exact is None:
         return len(x) <= DENSE_SIZE and _is_indefinite(jacobian.matrix(), allowed)
-    exact, start = jacobian.exact, structure.bounds.pattern()
+    exact, start = jacobian.exact, field.bounds.pattern()
     size = peak(jacobian.product(start)) or 1.0
 
     def symmetric(vector: Tensor) -> Tensor:
-        return (jacobian.product(vector) + structure.space.flat(exact.backward(flat_host(vector)[None]))) / (2 * size)
+        return (jacobian.product(vector) + field.space.flat(exact.backward(flat_host(vector)[None]))) / (2 * size)
 
     return least_eigenvalue(symmetric, start) < -allowed
 

@@ -1,4 +1,4 @@
-"""What a `Result` and an `Evidence` tell of a complementarity problem or a game. For other problems each is None."""
+"""What a `Result` and an `Evidence` tell of convexity, and of a complementarity problem or a game."""
 
 from __future__ import annotations
 
@@ -8,8 +8,12 @@ from typing import Any
 
 @dataclass(frozen=True, kw_only=True)
 class Particulars:
-    """`costs` and `gains` are dicts of numbers for named players, and else tensors with an entry for each player."""
+    """`costs` and `gains` are dicts of numbers for named players, and else tensors with an entry for each player.
 
+    They, `residual` and `shared` are None for a problem that has none.
+    """
+
+    convexity: str = "assumed"  # or "proved" or "refuted"; for a field, its monotonicity
     residual: float | None = field(default=None, repr=False)  # the natural one, ‖x - clip(x - F(x))‖∞
     costs: Any = field(default=None, repr=False, compare=False)
     gains: Any = field(default=None, repr=False, compare=False)  # by the best deviation that was found

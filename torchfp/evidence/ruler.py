@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
+from torchfp.structure.arrays import ROUNDING as ROUNDING
 from torchfp.structure.reading import SHORTEST_LENGTH
-
-ROUNDING = 16 * torch.finfo(torch.float64).eps  # of a sum, relative to its terms
 
 
 class Ruler:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfp.autodiff import ERROR_GROWTH
+from torchfp.canon.readings import Lifting
 from torchfp.distributed.sharded import shards_of
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.gap import Gap
@@ -26,7 +27,6 @@ from torchfp.splitting.reading import read
 from torchfp.splitting.terms import Function, peak_of
 from torchfp.structure.domain import excusing
 from torchfp.structure.field import MISMATCH
-from torchfp.structure.kinks.readings import Form
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import Space
 
@@ -69,7 +69,7 @@ class Split:
 
     def _lift(self, x: Tensor) -> bool:
         given = Structure(self.given, x)
-        self.statement = statement = Statement(given, given.space.flat(x), Form.EAGER)
+        self.statement = statement = Statement(given, given.space.flat(x), Lifting.EAGER)
         self.problem, self.like = statement.structure.problem, statement.start
         return statement.lift is not None
 

@@ -20,7 +20,7 @@ from torchfp.operators.pieces import Piece, units_of
 from torchfp.problems import Problem
 from torchfp.splitting.reading.constraints import OfPiece
 from torchfp.tensors import as_tensor, require_finite
-from torchfp.variables import Variables
+from torchfp.variables import Variables, is_complex
 
 
 def as_stated(problem: Problem, multipliers: Sequence[Any] | None, x: Tensor) -> list[Any] | None:
@@ -63,7 +63,11 @@ def _split(operator: Operator, entry: Any, index: str, x: Tensor, variables: Var
     if isinstance(operator, Piece):
         return _of_piece(operator, entry, f"multipliers{index}", x)
     if not isinstance(operator, Composition):
-        return variables.pack(entry, f"multipliers{index}") if variables and isinstance(entry, Mapping) else entry
+        return (
+            variables.pack(entry, f"multipliers{index}")
+            if variables and (isinstance(entry, Mapping) or is_complex(entry))
+            else entry
+        )
     units = list(units_of(operator))
     entries: list[Any] = []
     for j, (unit, own) in enumerate(zip(units, listed_entries(entry, len(units), index), strict=True)):

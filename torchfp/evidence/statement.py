@@ -6,25 +6,26 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfp.canon.lifting import Lift
+from torchfp.canon.pricing import PricedLift
+from torchfp.canon.readings import OBJECTIVE, Lifting
 from torchfp.evidence.certificate import Refutation
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.lifted import evidence_below, refutation_below
 from torchfp.evidence.supports import Claims
 from torchfp.evidence.verifier import examine
-from torchfp.structure.kinks.readings import OBJECTIVE, Form
-from torchfp.structure.lifting import Lift
-from torchfp.structure.pricing import PricedLift
 from torchfp.structure.reading import Structure
 
 
 class Statement:
     """`structure` and `start` are the form's own. Findings are in terms of the user's problem, which is `given`."""
 
-    def __init__(self, given: Structure, x: Tensor, form: Form = Form.LINEAR) -> None:
+    def __init__(self, given: Structure, x: Tensor, form: Lifting = Lifting.LINEAR) -> None:
+        form = Lifting.PRICED if form == Lifting.LINEAR and PricedLift.is_called_for(given) else form
         self.given, self.structure, self.start, self.form = given, given, x, form
         x = given.bounds.clip(x)
-        kind = PricedLift if form == Form.PRICED else Lift
-        lift = kind(given, x, form) if form != Form.PLAIN and Lift.may_help(given) else None
+        kind = PricedLift if form == Lifting.PRICED else Lift
+        lift = kind(given, x, form) if form != Lifting.PLAIN and Lift.may_help(given) else None
         self.unread, self.cuts = ([], 0) if lift is None else (sorted(set(lift.unread)), lift.cuts)
         self.objective_has_kinks = lift is not None and lift.objective_has_kinks
         self.lift = lift if lift is not None and lift.is_needed else None

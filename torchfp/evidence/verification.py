@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from torchfp import autodiff
+from torchfp.canon.readings import Lifting
 from torchfp.devices import has_float64
 from torchfp.distributed.leading import is_leading, lead
 from torchfp.distributed.sharded import shards_of
+from torchfp.evidence.assumptions import assumption_at, is_replayed
 from torchfp.evidence.classifier import verify_classifier
 from torchfp.evidence.dual_search import by_proof, by_search
 from torchfp.evidence.equilibria import with_particulars
@@ -26,9 +28,9 @@ from torchfp.evidence.verifier import examine
 from torchfp.problems import CommonSolution, Minimize, Problem, SupportVectorMachine
 from torchfp.problems.posing import pose
 from torchfp.splitting.composite import Unreadable
-from torchfp.structure.kinks.readings import Form
 from torchfp.structure.reading import Structure
 from torchfp.tensors import Data, as_tensor, norm, require_finite, require_number
+from torchfp.trace.cache import cached
 
 FEW_VARIABLES = 200  # up to here the distance to a solution is cheap to bound, whatever found the point
 _MOST_LIFTED = 20_000  # variables and kinks, beyond which a refusal by the gap is final
@@ -48,14 +50,19 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
         raise TypeError(f"x must be a point, such as result.x, but is of type {type(x).__name__}")
     posed, x = pose(problem, x, "x")
     with torch.no_grad(), autodiff.without_autocast():
-        point = posed.start(require_finite(as_tensor(x, "x"), "x"))
-        for shard in () if is_leading() else shards_of(posed.operator):
-            shard.begin(point.dtype)
-        found = _by_gap(posed, point, multipliers, tol := require_number(tol, "tol"))
-        found = found or by_distance(
-            posed, point, multipliers if posed is problem else by_leaf(posed, multipliers, x), tol
-        )
-        found = with_particulars(posed, point, found)
+        for is_tracing in (True, False):  # a function that differs from its replay is a black box
+            with cached(is_tracing):
+                point = posed.start(require_finite(as_tensor(x, "x"), "x"))
+                for shard in () if is_leading() else shards_of(posed.operator):
+                    shard.begin(point.dtype)
+                found = _by_gap(posed, point, multipliers, tol := require_number(tol, "tol"))
+                found = found or by_distance(
+                    posed, point, multipliers if posed is problem else by_leaf(posed, multipliers, x), tol
+                )
+                found, assumed = with_particulars(posed, point, found), assumption_at(posed, point)
+                if is_replayed(posed, point):
+                    break
+        found = replace(found, convexity=assumed.convexity, objection=found.objection or assumed.objection)
         return found if posed is problem else replace(found, multipliers=as_stated(posed, found.multipliers, x))
 
 
@@ -107,12 +114,12 @@ def _on_kinks(structure: Structure, x: Tensor, found: Evidence) -> Evidence:
     """There only a lifted problem shows all the forces that may hold x."""
     cuts, has_kinks = -1, False
     takes_tangents = isinstance(structure.problem, Minimize) and not found.objection  # they presume convexity
-    for form in (Form.LINEAR, Form.EAGER, Form.EPIGRAPH):
-        if found.is_solved or (form == Form.EPIGRAPH and not (has_kinks and takes_tangents)):
+    for form in (Lifting.LINEAR, Lifting.EAGER, Lifting.EPIGRAPH):
+        if found.is_solved or (form == Lifting.EPIGRAPH and not (has_kinks and takes_tangents)):
             break
         statement = Statement(structure, x, form)
         has_kinks |= statement.objective_has_kinks
-        if statement.lift is not None and (statement.cuts > cuts or form == Form.EPIGRAPH):
+        if statement.lift is not None and (statement.cuts > cuts or form == Lifting.EPIGRAPH):
             lifted, cuts = statement.examine(statement.start, {}, found.tol, searches=True), statement.cuts
             found = lifted if lifted.is_solved or lifted.optimality < found.optimality else found
     return found

@@ -15,10 +15,11 @@ from torchfp.evidence import convexity
 from torchfp.evidence.balance import Balance, Forces
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.ruler import ROUNDING, peak, shrunk
+from torchfp.structure.bounds import Bounds
 from torchfp.structure.field import MISMATCH, QuadraticField
-from torchfp.structure.poles import PoleWatch
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import runs_user_code
+from torchfp.trace.poles import PoleWatch
 
 _PROBE_LENGTHS = (1e-2, 1.0, 3.0, 1e2)  # of x's own length: beside x, about as far as x is large, and at far bounds
 _SHARES = (1e-3, 0.1, 0.5)  # of the way to a witness; these points are feasible if it is
@@ -32,9 +33,9 @@ _STAIR, _FADED = 4, 1e-2  # so many equal values, after a fall to that share, ar
 _EXCLUDED = 10  # times tol: a point so far beyond a half-space cannot be within tol of the set inside it
 
 
-def probes(structure: Structure, x: Tensor) -> list[Tensor]:
+def probes(bounds: Bounds, x: Tensor) -> list[Tensor]:
     """A few cheap points around x, within the bounds."""
-    bounds, length = structure.bounds, max(peak(x), 1.0)
+    length = max(peak(x), 1.0)
     steps = [share * length * bounds.pattern(turn % 2) for turn, share in enumerate(_PROBE_LENGTHS)]
     return [bounds.clip(x + sign * step) for step in steps for sign in (1, -1)]
 
@@ -65,7 +66,9 @@ class Hearing:
         pressing = sorted({*self.normals, *(part.source for part in self.parts)})
         unknown = [source for source in pressing if runs_user_code(structure.leaves[source])]
         if unknown or not self._is_convex_quadratic:
-            points += [x.lerp(witness, share) for witness in witnesses[:1] for share in _SHARES] + probes(structure, x)
+            points += [x.lerp(witness, share) for witness in witnesses[:1] for share in _SHARES] + probes(
+                structure.bounds, x
+            )
         if move is not None and move.any():
             points += [structure.bounds.clip(x + far * self.balance.ruler.reach / peak(move) * move) for far in _BEYOND]
         for source in unknown:
@@ -129,7 +132,11 @@ class Hearing:
 
     def _level_has_pole(self, z: Tensor) -> bool:
         """f(x, ·) may have one on the way to z although the field, which sees only f(z, ·) at z, has none."""
-        watch = PoleWatch(lambda point: point.new_tensor([self._level(point)]))
+
+        def level(point: Tensor) -> Tensor:
+            return point.new_tensor([self._level(point)])
+
+        watch = PoleWatch(level)
         return not self.field.is_gradient and watch.lies_between(self.x, z)
 
     def _drops_beside_x(self, level: float) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -29,7 +29,8 @@ from torchfp.solvers.ranks import team_of
 from torchfp.structure.reading import SHORTEST_LENGTH
 from torchfp.structure.space import Space
 from torchfp.tensors import Data
-from torchfp.variables import Variables
+from torchfp.trace.cache import cached
+from torchfp.variables import Variables, is_complex
 
 
 class SolutionError(ProjectionError):
@@ -58,10 +59,10 @@ def _solution(problem: Problem, x0: Data, tol: float, options: dict[str, Any]) -
     result = solve(problem, x0, tol=tol, **options)
     if result.status != Status.SOLVED:
         raise SolutionError(f"the problem has no verified solution ({result.status}). {result.message}", result)
-    variables = problem.variables or (Variables.of(result.x, "x") if isinstance(result.x, Mapping) else None)
+    variables = problem.variables or Variables.for_point(result.x, "x")
     like = variables.pack(result.x, "x") if variables else result.x
     wants_graph = torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), cached():
         x = _Answer(problem, result, like.clone(), variables, tol).settled(wants_graph)
     x = x.reshape(like.shape).to(like.dtype)
     return variables.unpack(x) if variables else x
@@ -124,7 +125,13 @@ class _Answer:
         for constraint, entry in zip(self.problem.constraints, self.multipliers, strict=True):
             entries = entry if isinstance(entry, list) else [entry]
             for (view, op), own in zip(_placed(constraint, self.view), entries, strict=True):
-                terms.add(view, op, self.variables.pack(own, "y") if self.variables and isinstance(own, dict) else own)
+                terms.add(
+                    view,
+                    op,
+                    self.variables.pack(own, "y")
+                    if self.variables and (isinstance(own, dict) or is_complex(own))
+                    else own,
+                )
         return Conditions(self._field(), terms, size, self.reach)
 
     def _field(self) -> Field:

@@ -12,12 +12,15 @@ import torch
 from torch import Tensor
 
 from torchfp import autodiff
+from torchfp.atoms.base import Held
+from torchfp.atoms.norm import Apexes
 from torchfp.autodiff import Function
 from torchfp.evidence.ruler import ROUNDING, peak
 from torchfp.layer.face import nearer_side
-from torchfp.layer.kinks import Apexes, Around, Evaluation, Formula, Held, crossing
+from torchfp.layer.kinks import Around, Evaluation, Kinked, crossing
 from torchfp.layer.saddle import Bend
 from torchfp.layer.terms import InSet, Limits, Terms
+from torchfp.structure.bounds import Bounds
 from torchfp.tensors import to_host
 
 _PROBES, _PROBE_STEP = 3, 1e-4  # the second is a share of x's size
@@ -39,9 +42,11 @@ class Conditions:
         self.field, self.terms, self.size, self.reach = field, terms, size, reach
         x, step = terms.x, max(_PROBE_STEP, terms.space.eps**0.5) * size
         probes = [self._inside(step * self.pattern(seed)) for seed in range(_PROBES)]
-        self.around = around = Around(terms.space, x, probes, step)
-        self.potential = Formula(field.function, around, reads_kinks, field.arity) if field.arity else None
-        self.formulas = [Formula(own.values, around, reads_kinks) if own.is_users else None for own in terms.limits]
+        bounds = Bounds((), terms.space)
+        bounds.floor, bounds.ceiling = terms.floor.detach(), terms.ceiling.detach()
+        self.around = around = Around(terms.space, bounds, x, probes, step)
+        self.potential = Kinked(field.function, around, reads_kinks, field.arity) if field.arity else None
+        self.formulas = [Kinked(own.values, around, reads_kinks) if own.is_users else None for own in terms.limits]
 
     def pattern(self, seed: int, count: int | None = None) -> Tensor:
         """Entries of either sign and about the size 1, always the same."""

@@ -21,7 +21,6 @@ from torchfp import autodiff
 from torchfp.autodiff import Function
 from torchfp.evidence.multipliers import MemberMultipliers
 from torchfp.layer.implicit import Check, unchanged
-from torchfp.modes import Watching
 from torchfp.operators import Box, ConvexSet, Cuts, HalfSpaces, Hyperplanes, Margins, Operator, RowBlock, Simplex, Slabs
 from torchfp.operators.custom import Sublevel
 from torchfp.operators.parts import MappedSet
@@ -29,11 +28,10 @@ from torchfp.operators.pieces import Piece
 from torchfp.operators.placement import place
 from torchfp.operators.views import View, for_each
 from torchfp.structure.arrays import inverse
-from torchfp.structure.kinks.cutting import Cutting, Plan
 from torchfp.structure.space import Space, runs_user_code
 from torchfp.tensors import as_matrix, flat_host, to_host
+from torchfp.trace.tape import Tape
 
-_MOST_VECTORS_IN_TURN = 1000  # of an Each, whose kinks can be read only if its function is called on one at a time
 _STEP_ACROSS = 1e-5  # of x's size: how far a family is probed for the members that x lies on
 _ACROSS = 1e-6  # the cosine from which on a direction leaves a member
 _LEAST_MEMBERS = 50  # that a family is asked for
@@ -119,9 +117,9 @@ class Terms:
             self.limits.append(Limits(matrix_product(A), next(bounds), next(bounds), y))
             self.families.append(leaf)
         tensors = [*leaf.parameters(), *leaf.buffers(), *vars(leaf).values()]
-        with _Reading() as reading:
-            self.space.apply(leaf.c if isinstance(leaf, Sublevel) else leaf.violation, x.double().flatten())
-        learned = [each for each in (*tensors, *reading.tensors) if isinstance(each, Tensor) and each.requires_grad]
+        function = leaf.c if isinstance(leaf, Sublevel) else leaf.violation
+        tensors += _tensors_read_by(lambda: self.space.apply(function, x.double().flatten()))
+        learned = [each for each in tensors if isinstance(each, Tensor) and each.requires_grad]
         self.unknown.append(Unknown(name, learned, bool(y.any()), members is None))
 
     def members_across(self, direction: ndarray, size: float, width: float) -> Any:
@@ -192,23 +190,19 @@ class Terms:
 
     def _sublevel(self, view: View, op: Sublevel, y: Tensor) -> bool:
         """False if autograd cannot follow c."""
-        at_once, count = for_each(op.c, view.vector_dims), math.prod(view.counts)
+        at_once = for_each(op.c, view.vector_dims)
 
         def c(x: Tensor) -> Tensor:
             return at_once(x if view.is_whole else view(x).to(x.dtype))
 
-        def in_turn(x: Tensor) -> Tensor:
-            return torch.stack([op.c(each.clone()) for each in view(x).to(x.dtype).reshape(-1, *view.own_shape)])
-
         try:
-            with autodiff.recording(self.x) as leaf, Cutting(Plan()) as cutting:
-                values = self.space.apply(lambda x: autodiff.trace(c, x.clone()), leaf)
+            with autodiff.recording(self.x) as leaf:
+                values = self.space.apply(lambda x: autodiff.call(c, x.clone()), leaf)
             torch.autograd.grad(values.sum(), leaf, retain_graph=True)
         except (RuntimeError, TypeError, AttributeError):
             return False
         y = self.space.flat(y)
-        is_read_in_turn = view.vector_dims and cutting.left and count <= _MOST_VECTORS_IN_TURN
-        self.limits.append(Limits(in_turn if is_read_in_turn else c, y - math.inf, 0 * y, y, is_users=True))
+        self.limits.append(Limits(c, y - math.inf, 0 * y, y, is_users=True))
         return True
 
 
@@ -236,18 +230,15 @@ def _entry_product(owners: Tensor, columns: Tensor, values: Tensor, count: int) 
     return lambda u: u.new_zeros(*u.shape[:-1], count).index_add(-1, owners, values * u.index_select(-1, columns))
 
 
-class _Reading(Watching):
-    """Notes the tensors that some code reads, unless it only detaches them. Its own results are not among them."""
+def _tensors_read_by(run: Callable[[], Any]) -> list[Tensor]:
+    """Unless it only detaches them. Its own results are not among them."""
+    read, made = list[Tensor](), dict[int, Tensor]()
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.tensors: list[Tensor] = []
-        self._seen: dict[int, Tensor] = {}
+    def note(name: str, args: Any, result: Any) -> None:
+        given = (each for each in tree_leaves(args) if isinstance(each, Tensor) and name != "detach")
+        read.extend(each for each in given if each.requires_grad and id(each) not in made)
+        made.update((id(each), each) for each in tree_leaves(result) if isinstance(each, Tensor))
 
-    def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if func is not Tensor.requires_grad_ and func is not Tensor.detach:
-            given = [each for each in tree_leaves((args, kwargs)) if isinstance(each, Tensor)]
-            self.tensors += [each for each in given if each.requires_grad and id(each) not in self._seen]
-        value = func(*args, **kwargs)
-        self._seen |= {id(each): each for each in tree_leaves(value) if isinstance(each, Tensor)}
-        return value
+    with Tape((), (), observe=note):
+        run()
+    return read

@@ -17,8 +17,8 @@ from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchfp.layer.implicit import NO_SECOND, leaves_of, surroundings
-from torchfp.modes import Watching
 from torchfp.tensors import is_transformed
+from torchfp.trace.modes import Mode
 
 Graph = tuple[Sequence[Tensor], Sequence[Tensor]]  # outputs, and what stands for each input in their graph
 
@@ -81,7 +81,7 @@ class _Unknown(BaseException):
     """Not an Exception, so that no fallback inside the solver swallows it."""
 
 
-class _Substituting(Watching):
+class _Substituting(Mode):
     """While it is entered, each wrapper stands for a plain tensor."""
 
     def __init__(self, wrappers: Sequence[Tensor], plain: Sequence[Tensor]) -> None:

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchfp import autodiff
 from torchfp.autodiff import Function
 from torchfp.devices import widened
-from torchfp.widening import Widening
+from torchfp.trace.matrices import affine_graph
+from torchfp.trace.modes import Converting
 
 _SCALES = (1.0, 1e6, 1e12)  # a clamp far from the origin shows only on a line that reaches it
 _SHARE = 0.375  # of the way along a line. Off the middle, or an odd function would pass through the origin
@@ -26,7 +27,7 @@ class AffineFunction:
 
     def __init__(self, function: Function, like: Tensor) -> None:
         self.function, self.dtype = function, like.dtype
-        self._widening = None if like.dtype == torch.float64 else Widening()
+        self._widening = None if like.dtype == torch.float64 else Converting(widens=True)
         self._origin, self._random = widened(torch.zeros_like(like)), np.random.default_rng(0)
         at_origin = self(self._origin.to(like.dtype))
         self.shape, self.has_parameters = tuple(at_origin.shape), at_origin.requires_grad
@@ -35,9 +36,10 @@ class AffineFunction:
         with torch.no_grad():
             self._offset = self(self._origin)
             self._is_exact = self._offset.dtype == torch.float64
-            for scale in _SCALES:
-                self._require_straight(scale)
-            self._require_derivative()
+            if affine_graph(function, self._origin.to(like.dtype)) is None:  # then only its values can tell
+                for scale in _SCALES:
+                    self._require_straight(scale)
+                self._require_derivative()
 
     def __call__(self, x: Tensor) -> Tensor:
         if x.dtype == self.dtype or self._widening is None:
@@ -59,7 +61,7 @@ class AffineFunction:
             return index if torch.equal(self(probe), probe.flatten()[index]) else None
 
     def _value(self, x: Tensor) -> Tensor:
-        value: Any = autodiff.trace(self.function, x.clone())  # the copy protects x from in-place edits
+        value: Any = autodiff.call(self.function, x.clone())  # the copy protects x from in-place edits
         if not (isinstance(value, Tensor) and value.is_floating_point()):
             kind = f"dtype {value.dtype}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
             raise TypeError(

@@ -14,7 +14,7 @@ from torchfp.autodiff import Function
 from torchfp.linear_maps import LinearMap
 from torchfp.operators.base import Operator, worst
 from torchfp.operators.cuts import Cuts, largest
-from torchfp.operators.entries import agree, trace_entries
+from torchfp.operators.entries import trace_entries
 from torchfp.operators.sets import ConvexSet
 from torchfp.tensors import as_tensor, flat_host, norm, require_callable, to_host
 
@@ -50,8 +50,6 @@ class Sublevel(Operator):
     `gradient(x)`, which returns one of x's shape for each entry of c.
     """
 
-    treats_rows_apart: bool | None = None  # whether c can be run on some rows of its data, once that is known
-
     def __init__(self, c: Function, gradient: Function | None = None) -> None:
         super().__init__()
         self.c = require_callable(c, "c")
@@ -70,10 +68,6 @@ class Sublevel(Operator):
             return x.clone()  # the set is empty, which `violation` reports
         direction = slope / slope.abs().max()
         return x - (excess.max() / slope.abs().max() * (norm(weights) / norm(direction)) ** 2) * direction
-
-    def refresh(self) -> None:
-        super().refresh()
-        self.treats_rows_apart = None
 
     def violation(self, x: Tensor) -> float:
         local = LocalSublevel(self, as_tensor(x, "x"))
@@ -110,18 +104,11 @@ class LocalSublevel:
 
     def trace(self, index: Tensor) -> tuple[Tensor, Tensor]:
         """Those entries of c with a graph, and its leaf."""
-        operator, count = self.operator, len(self.values)
-        is_worth_it = count >= _LONG and 0 < 2 * len(index) < count and operator.treats_rows_apart is not False
-        part = trace_entries(operator.c, self.x, self.values, index) if is_worth_it else None
-        if part is not None and operator.treats_rows_apart:
-            return part
+        is_worth_it = len(self.values) >= _LONG and 0 < 2 * len(index) < len(self.values)
+        if found := is_worth_it and trace_entries(self.operator.c, self.x, index):
+            return found
         with autodiff.recording(self.x):
-            whole = self._graph[0].flatten()[index.clone()], self._graph[1]
-        if is_worth_it and operator.treats_rows_apart is None:  # equal values may be chance, as at x = 0
-            weights = torch.linspace(1, 2, len(index), dtype=self.x.dtype, device=self.x.device)[None]
-            slopes = [autodiff.pull_back(*each, weights) for each in (part, whole) if each is not None]
-            operator.treats_rows_apart = part is not None and agree(slopes[0], slopes[1], slopes[1])
-        return part if part is not None and operator.treats_rows_apart else whole
+            return self._graph[0].flatten()[index.clone()], self._graph[1]
 
     def tangents(self, components: np.ndarray) -> Cuts:
         """The half-spaces `c_i(x) + ⟨∇c_i(x), z - x⟩ <= 0`, keyed by i."""
@@ -141,7 +128,7 @@ class LocalSublevel:
     @cached_property
     def _graph(self) -> tuple[Tensor, Tensor]:
         with autodiff.recording(self.x) as leaf:
-            return autodiff.require_graph(autodiff.trace(self.operator.c, leaf.clone()), *_NAME_AND_REMEDY), leaf
+            return autodiff.require_graph(autodiff.call(self.operator.c, leaf.clone()), *_NAME_AND_REMEDY), leaf
 
     def _given_gradients(self) -> Tensor:
         assert self.operator.gradient is not None

@@ -1,49 +1,67 @@
-"""A few entries of a long vector function, at the cost of those alone.
-
-Such a function usually treats each row of its data by itself. Run on the chosen rows of every tensor that has one
-for each entry, it then gives just those entries. Whether it does is checked, never assumed.
-"""
+"""A few entries of a long vector function, at the cost of those alone: the choice is moved back through its graph."""
 
 from __future__ import annotations
 
-import contextlib
-from typing import Any
+import math
+from functools import cache
 
 import torch
 from torch import Tensor
 
 from torchfp import autodiff
 from torchfp.autodiff import Function
-from torchfp.modes import Watching
+from torchfp.trace.entrywise import is_entrywise
+from torchfp.trace.graph import Graph, Node
+from torchfp.trace.spellings import dims_along
+from torchfp.trace.tape import record
 
 
-def trace_entries(function: Function, x: Tensor, values: Tensor, index: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Those entries with a graph, and its leaf. None unless they equal the same entries of the flat `values`."""
-    with contextlib.suppress(Exception), autodiff.recording(x) as leaf:  # whatever goes wrong, the whole still works
-        with _ChosenRows(len(values), index):
-            output = function(leaf.clone()).flatten()
-        if output.requires_grad and agree(output.detach(), values[index], values):
-            return output, leaf
-    return None
+def trace_entries(function: Function, x: Tensor, index: Tensor) -> tuple[Tensor, Tensor] | None:
+    """Those entries with a graph, and its leaf. None if the function hides a part, or its value is no vector."""
+    graph = function if isinstance(function, Graph) else record(function, x)
+    output = graph.outputs[-1]
+    if graph.escapes or output.numel not in output.shape:
+        return None
+    with autodiff.recording(x) as leaf:
+        index = index.clone()
+
+        @cache
+        def whole(node: Node) -> Tensor:
+            return graph.of(node)(leaf)
+
+        @cache
+        def chosen(node: Node, axis: int) -> Tensor:
+            if (axes := _axes_of_operands(node, axis)) is None:
+                return whole(node).index_select(axis, index)
+            values = {each: whole(each) if own is None else chosen(each, own) for each, own in axes.items()}
+            if node.name in ("reshape", "squeeze"):
+                return values[node.args[0]].reshape(*node.shape[:axis], len(index), *node.shape[axis + 1 :])
+            if node.name == "mv":  # the matrix may be in another dtype
+                return values[node.args[0]].to(node.dtype) @ values[node.args[1]]
+            return node.apply(values.__getitem__)
+
+        try:
+            return chosen(output, output.shape.index(output.numel)).flatten(), leaf
+        except RecursionError:
+            return None
 
 
-def agree(found: Tensor, expected: Tensor, scale: Tensor) -> bool:
-    """To the rounding of sums that were taken in another order."""
-    rounding = torch.finfo(found.dtype).eps ** 0.75 * scale.nan_to_num(0, 0, 0).abs().max()
-    return found.shape == expected.shape and bool(((found - expected).abs() <= rounding).all())
-
-
-class _ChosenRows(Watching):
-    def __init__(self, count: int, index: Tensor) -> None:
-        super().__init__()
-        self.count, self.index = count, index
-
-    def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        return func(*self._chosen(args), **{name: self._chosen(each) for name, each in kwargs.items()})
-
-    def _chosen(self, value: Any) -> Any:
-        if type(value) in (list, tuple):
-            return type(value)(map(self._chosen, value))
-        if isinstance(value, Tensor) and self.count in value.shape:
-            return value.index_select(value.shape.index(self.count), self.index)
-        return value
+def _axes_of_operands(node: Node, axis: int) -> dict[Node, int | None] | None:
+    """Along which the same choice must be made of each, if any. None if the choice cannot be moved to them."""
+    if node.op is None or not node.operands:
+        return None
+    first, ndim = node.operands[0], len(node.shape)
+    if is_entrywise(node):
+        places = {each: axis - ndim + len(each.shape) for each in node.operands}
+        return {each: own if own >= 0 and each.shape[own] > 1 else None for each, own in places.items()}
+    if node.name in ("reshape", "squeeze", "unsqueeze"):
+        place = math.prod(node.shape[:axis]), node.shape[axis]
+        same = [own for own, size in enumerate(first.shape) if (math.prod(first.shape[:own]), size) == place]
+        return {first: same[0]} if same else None
+    if node.name in ("mv", "mm") and len(set(node.operands)) == 2:
+        is_dense = node.args[axis].varies or node.args[axis].value.layout == torch.strided
+        return {node.args[axis]: axis, node.args[1 - axis]: None} if is_dense else None
+    if (dims := dims_along(node)) is None:
+        return None
+    kept = [own for own in range(len(first.shape)) if own not in dims or ndim == len(first.shape)]
+    return {first: kept[axis]} if axis < len(kept) and kept[axis] not in dims else None

@@ -22,6 +22,7 @@ from torchfp.operators.rows import Hyperplanes, RowBlock, Slabs
 from torchfp.operators.sets import Box, ConvexSet, L1Ball, Simplex
 from torchfp.operators.views import View, for_each
 from torchfp.tensors import as_tensor, single_number, to_host
+from torchfp.trace.matrices import is_long_sum
 
 _DENSE_SHARE = 0.5  # of the entries; from there on dense rows are smaller than sparse ones, and faster
 _SHAPELESS = (L1Ball, PSDCone, SecondOrderCone)
@@ -61,6 +62,8 @@ def lower(view: View, op: Operator, inner: Operator) -> Lowered:
 
 def _box(view: View, lower: Tensor, upper: Tensor) -> Lowered:
     """The bounds have an entry for each of the view's, after any dimensions that count the layer's items."""
+    if view.index is None and not view.is_for_layer and view.graph and any(map(is_long_sum, view.graph.nodes)):
+        return _unstored_box(view, lower, upper)
     if view.index is None:
         rows = _rows(view, sp.eye_array(view.size, format="csr"), lower, upper)
         return Lowered([rows], lambda x, y: view.oriented(y), lambda y: [view.unoriented(y).flatten()], view.size)
@@ -72,6 +75,35 @@ def _box(view: View, lower: Tensor, upper: Tensor) -> Lowered:
 
     box = Box(spread(lower, -math.inf), spread(upper, math.inf))
     return _with_normal(view, box, box)
+
+
+class _UnstoredRows(Sublevel):
+    """Bounds on a running sum, whose matrix would be dense. Lifting states them on variables for the sums."""
+
+    def __init__(self, c: Function, mapped: MappedSet) -> None:
+        super().__init__(c)
+        self.mapped = mapped
+
+    def violation(self, x: Tensor) -> float:
+        return self.mapped.violation(x)
+
+
+def _unstored_box(view: View, lower: Tensor, upper: Tensor) -> Lowered:
+    sides = torch.cat([upper, -lower]).detach()
+    kept = sides.isfinite().nonzero()[:, 0]
+
+    def c(x: Tensor) -> Tensor:
+        values = view(x).flatten()
+        return (torch.cat([values, -values]) - sides.to(values))[kept]
+
+    def join(x: Tensor, y: Tensor) -> Tensor:
+        return view.oriented(torch.sub(*y.new_zeros(len(sides)).index_copy(0, kept, y).chunk(2)))
+
+    def split(y: Tensor) -> list[Any]:
+        return [torch.cat([own := view.unoriented(y).flatten(), -own]).relu()[kept]]
+
+    mapped = MappedSet(view, Box(lower.reshape(view.shape), upper.reshape(view.shape)))
+    return Lowered([_UnstoredRows(c, mapped)], join, split, view.size)
 
 
 def _simplex(view: View, simplex: Simplex) -> Lowered:

@@ -16,7 +16,8 @@ from torchfp.operators.base import Operator, Sweep, SweptOperator, as_operators
 from torchfp.operators.compositions import Cyclic
 from torchfp.operators.custom import Cutter, Projector, Sublevel
 from torchfp.operators.pieces import Piece
-from torchfp.operators.views import View
+from torchfp.operators.sets import Ball
+from torchfp.operators.views import OF_COMPLEX, View
 from torchfp.tensors import as_tensor
 from torchfp.variables import Variables
 
@@ -136,6 +137,8 @@ def _over_flat(op: Operator, variables: Variables) -> Operator:
         return Sublevel(variables.taking(op.c), op.gradient and _subgradients(op.gradient, variables))
     if type(op) is Cutter or type(op) is Projector:
         return type(op)(variables.mapping(op.fn, "fn"))
+    if variables.complex and not (type(op) is Ball and not op.center.any()):
+        raise ValueError(f"a {type(op).__name__} holds real numbers, but x is complex. {OF_COMPLEX}")
     try:
         op.check_shape((variables.size,))
     except ValueError as error:

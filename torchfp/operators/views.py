@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,7 +20,11 @@ from torchfp.devices import moved, widened
 from torchfp.linear_maps import sparse_jacobian
 from torchfp.operators.affine import AffineFunction
 from torchfp.tensors import to_host
+from torchfp.trace.graph import Graph
+from torchfp.trace.matrices import FillsIn, Matrices, affine_graph
 from torchfp.variables import Variables
+
+OF_COMPLEX = "Constrain a real function of it, as in On(lambda x: x.real, op) or Sublevel(lambda x: x.abs() - 1)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +121,17 @@ class View:
             return autodiff.pull_back(self(leaf), leaf, weights)
 
     @cached_property
+    def graph(self) -> Graph | None:
+        """None if the function is a black box."""
+        return affine_graph(self, torch.zeros_like(self.like))
+
+    @cached_property
     def matrix(self) -> Any:
         """K in `K @ x.flatten() + offset`, as a CSR array on the host."""
         if self.index is None:
+            with contextlib.suppress(FillsIn):
+                if graph := self.graph:
+                    return sp.csr_array(Matrices({graph.inputs[0]: 0}).of(graph.outputs[0], self.like.numel()))
             return sparse_jacobian(self, widened(self.like.new_zeros(self.like.numel())))
         entries = (np.ones(self.size), to_host(self.index).ravel(), np.arange(self.size + 1))
         return sp.csr_array(entries, shape=(self.size, self.like.numel()))
@@ -165,6 +178,8 @@ class View:
             raise ValueError(f"On({name!r}, …) names a variable, but it acts on one tensor; give x as a dict")
         if name not in self.variables.shapes:
             raise ValueError(f"On({name!r}, …) names none of the variables {self._names}")
+        if name in self.variables.complex:
+            raise ValueError(f"On({name!r}, …) names a complex variable. {OF_COMPLEX}")
         span = self.variables.spans[name]
         return torch.arange(span.start, span.stop, device=self.like.device).reshape(self.variables.shapes[name])
 

@@ -56,7 +56,7 @@ class Minimize(Problem):
         if not self.is_differentiated:
             return self.field(x), self.objective(x)
         with autodiff.recording(x) as leaf:
-            value = autodiff.trace(self.f, leaf.clone())
+            value = autodiff.call(self.f, leaf.clone())
             return autodiff.gradient(value, leaf, "f", _REMEDY), value.item()
 
     def traced_field(self, x: Tensor) -> Tensor:
@@ -65,7 +65,7 @@ class Minimize(Problem):
         return self._differentiate(x, create_graph=True)
 
     def _differentiate(self, x: Tensor, create_graph: bool) -> Tensor:
-        return autodiff.gradient(autodiff.trace(self.f, x.clone()), x, "f", _REMEDY, create_graph)
+        return autodiff.gradient(autodiff.call(self.f, x.clone()), x, "f", _REMEDY, create_graph)
 
 
 class VariationalInequality(Problem):
@@ -120,9 +120,9 @@ class Equilibrium(Problem):
         return self._differentiate(x.clone(), x.clone(), create_graph=True)
 
     def _differentiate(self, x: Tensor, y: Tensor, create_graph: bool) -> Tensor:
-        value = autodiff.trace(self.f, x, y.clone())
+        value = autodiff.call(self.f, x, y.clone())
         return autodiff.gradient(value, y, "f(x, y) in y", "pass subgradient=", create_graph)
 
 
 def _traced(function: Function, x: Tensor, name: str) -> Tensor:
-    return autodiff.shaped_like(autodiff.trace(function, x.clone()), x, name)
+    return autodiff.shaped_like(autodiff.call(function, x.clone()), x, name)

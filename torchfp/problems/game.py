@@ -70,7 +70,7 @@ class Game(Equilibrium):
             for leaf in (each for each in self.constraints if type(each) is Box):
                 inside = leaf(inside).to(x)
             with suppress(ArithmeticError, RuntimeError, ValueError):  # a real fault shows again in the first step
-                players.read(inside)
+                players.plan(inside)
         return x
 
     def traced_field(self, x: Tensor) -> Tensor:

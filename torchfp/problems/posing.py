@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import torch
 
 from torchfp import autodiff
@@ -18,8 +16,7 @@ from torchfp.variables import Variables
 def pose(problem: Problem, x0: Data, name: str = "x0") -> tuple[Problem, Data]:
     """The problem and the point themselves, unless there are named variables or parts, or data to move to a device."""
     device, variables = problem.device_with(x0), problem.variables
-    if variables is None and isinstance(x0, Mapping):
-        variables = Variables.of(x0, name)
+    variables = variables or Variables.for_point(x0, name)
     is_placed = variables is not None or problem.operator.needs_shape
     if device != HOST or is_placed:
         problem.reread()  # what is made of the data here is made before `start` reads them

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -25,7 +25,7 @@ class NearestPoint(Problem):
     point: Tensor
 
     def __init__(self, point: Data, constraints: Constraints = None) -> None:
-        self.variables = Variables.of(point, "point") if isinstance(point, Mapping) else None
+        self.variables = Variables.for_point(point, "point")
         self._take(point=Source(point, "point", partial(_point, self.variables), point))
         self.variable_labels = labels_of(point)
         super().__init__(constraints, tuple(self.point.shape))

@@ -1,4 +1,4 @@
-"""What is added to any solver's result for an equilibrium problem. It may take `solved` back, and never grants it."""
+"""What is added to any solver's result at the end. It may take `solved` back, and never grants it."""
 
 from __future__ import annotations
 
@@ -6,18 +6,33 @@ from typing import Any
 
 from torch import Tensor
 
+from torchfp.evidence.assumptions import assumption_at
 from torchfp.evidence.equilibria import after_failure, particulars_of, reworded
 from torchfp.problems import Equilibrium, Problem, VariationalInequality
 from torchfp.solvers.base import Request
 from torchfp.solvers.result import Result, Status
 
 
-def needs_appraisal(problem: Problem) -> bool:
-    return isinstance(problem, VariationalInequality | Equilibrium)
+def appraisal(problem: Problem, result: Result, start: Tensor, request: Request, certifies: bool) -> dict[str, Any]:
+    """The fields of the result to replace. A method that certifies nothing reads no formula."""
+    fields = (
+        _of_equilibrium(problem, result, start, request)
+        if isinstance(problem, VariationalInequality | Equilibrium)
+        else {}
+    )
+    if not certifies:
+        return fields
+    found = assumption_at(problem, result.x, searches=result.status == Status.SOLVED or not request.expired())
+    if fields.get("status", result.status) == Status.SOLVED:
+        fields |= (
+            {"status": Status.STALLED, "message": found.objection}
+            if found.jumps
+            else {"message": f"{result.message} {found.remark}".rstrip()}
+        )
+    return fields | {"convexity": found.convexity}
 
 
-def appraisal(problem: Problem, result: Result, start: Tensor, request: Request) -> dict[str, Any]:
-    """The fields of the result to replace."""
+def _of_equilibrium(problem: Problem, result: Result, start: Tensor, request: Request) -> dict[str, Any]:
     has_passed, message = result.status == Status.SOLVED, reworded(problem, result.message)
     fields, objection = particulars_of(problem, result.x, request.tol, has_passed, request.expired)
     if has_passed and objection:

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchfp.evidence import Evidence
 from torchfp.evidence.certificate import Refutation
 from torchfp.evidence.feasibility import feasibility_of
+from torchfp.limits import Expired as Expired
 from torchfp.problems.base import Problem
 from torchfp.solvers.result import Result, Status
 
@@ -50,10 +51,6 @@ class Request:
             raise Expired
 
 
-class Expired(Exception):
-    """The run's time is up, or a signal has asked it to end."""
-
-
 class Verdict(NamedTuple):
     status: Status
     message: str
@@ -80,6 +77,11 @@ class Solver(Generic[StateT]):
     certifies: ClassVar[bool] = False  # whether it measures optimality
     runs_on_all_ranks: ClassVar[bool] = False  # or else rank 0 takes the steps, and the others answer for their shards
     default_max_iter: ClassVar[int] = 1000
+
+    @property
+    def title(self) -> str:
+        """Of the method that runs first."""
+        return type(self).__name__
 
     def for_problem(self, problem: Problem) -> Solver:
         """The solver that `solve` runs in this one's place, where the problem's structure allows a faster one."""

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from torchfp import autodiff
+from torchfp.evidence.assumptions import is_replayed
 from torchfp.evidence.split import Multipliers
 from torchfp.evidence.stated import as_stated
 from torchfp.problems.base import Problem
@@ -20,10 +21,13 @@ from torchfp.solvers.base import Request, Solver
 from torchfp.solvers.callbacks import Callback
 from torchfp.solvers.checkpoints.keeper import DEFAULT_INTERVAL_SECONDS, FilePath, Keeper
 from torchfp.solvers.ranks import RankRun, team_of
-from torchfp.solvers.result import Result
+from torchfp.solvers.result import Result, Status
 from torchfp.solvers.run import Run
 from torchfp.tensors import Data, require_callable, require_count, require_number
+from torchfp.trace.cache import cached
 from torchfp.variables import Variables
+
+_VERDICTS = (Status.SOLVED, Status.STALLED, Status.INFEASIBLE, Status.DIVERGED)
 
 
 def solve(
@@ -63,24 +67,22 @@ def solve(
     team, stated = team_of(problem), problem
     problem, x0 = pose(stated, x0) if team is None else team.jointly(lambda: pose(stated, x0))
     solver = solver.for_problem(problem)
-    if warm_start is not None and isinstance(warm_start.x, dict):
-        warm_start = replace(
-            warm_start, x=Variables.of(warm_start.x, "warm_start.x").pack(warm_start.x, "warm_start.x")
-        )
+    if warm_start is not None and (variables := Variables.for_point(warm_start.x, "warm_start.x")):
+        warm_start = replace(warm_start, x=variables.pack(warm_start.x, "warm_start.x"))
     unlimited = time_limit is None or time_limit == math.inf
     seconds = math.inf if unlimited else 0.0 if time_limit == 0 else require_number(time_limit, "time_limit")
     limit = None if max_iter is None else require_count(max_iter, "max_iter")
     request = Request(require_number(tol, "tol"), began + seconds, warm_start, max_iter=limit)
     listed = [callbacks] if callable(callbacks) else list(callbacks)
     watchers = [require_callable(callback, f"callbacks[{i}]") for i, callback in enumerate(listed)]
-    keeper = Keeper.of(checkpoint, checkpoint_every, resume)
-    run = (
-        Run(problem, solver, request, began, keeper)
-        if team is None
-        else RankRun(problem, solver, request, began, keeper, team)
-    )
     with torch.no_grad(), autodiff.without_autocast():
-        result = run.execute(x0, watchers)
+        for is_tracing in (True, False):  # a function that differs from its replay at the answer is a black box
+            with cached(is_tracing):
+                given = problem, solver, request, began, Keeper.of(checkpoint, checkpoint_every, resume)
+                result = (Run(*given) if team is None else RankRun(*given, team)).execute(x0, watchers)
+                is_misread = result.status in _VERDICTS and not is_replayed(problem, result.x)
+                if not (is_misread if team is None else team.any(is_misread)[0]):
+                    break
         return result if problem is stated else _as_stated(problem, result)
 
 

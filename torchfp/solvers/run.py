@@ -5,14 +5,16 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, TypeVar
 
 from torch import Tensor
 
 from torchfp.distributed.team import Alone, Team
+from torchfp.limits import Expired, limited
 from torchfp.problems.base import Problem
-from torchfp.solvers.appraisal import appraisal, needs_appraisal
+from torchfp.solvers.appraisal import appraisal
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.callbacks import Callback, Progress, append_row
 from torchfp.solvers.checkpoints.keeper import Keeper, Saved
@@ -41,10 +43,18 @@ class Run:
         keeper = self.keeper if self.keeper and self.keeper.path else None
         self.request = replace(self.request, cancelled=self.signals.caught)
         with self.signals:
-            self.begin(start := self.starting_point(x0))
+            start = self.starting_point(x0)
+            try:
+                with self.limited():
+                    self.begin(start)
+            except Expired:
+                return self.unstarted(start)
             limit = self.solver.default_max_iter if self.request.max_iter is None else self.request.max_iter
             try:
-                verdict = self.earlier_verdict() or self.iterate(limit, callbacks)
+                with self.limited():
+                    verdict = self.earlier_verdict() or self.iterate(limit, callbacks)
+            except Expired:
+                verdict = self._at_limit()
             except KeyboardInterrupt:
                 verdict = _INTERRUPTED
             except FloatingPointError as error:
@@ -54,14 +64,33 @@ class Run:
             if self.solver.certifies and verdict.status in _CUT_SHORT:
                 self.adopt(lambda: self.solver.best_state(self.problem, self.state))
             result = self.result(verdict)
-            if needs_appraisal(self.problem):
-                fields = appraisal(self.problem, result, start, self.request)
-                result = replace(result, seconds=time.perf_counter() - self.began, **fields)
+            fields = appraisal(self.problem, result, start, self.request, self.solver.certifies)
+            result = replace(result, seconds=time.perf_counter() - self.began, **fields)
             # A signal during the last iteration must still reach the caller, who may have more work lined up.
             if verdict is _INTERRUPTED or self.team.any(self.signals.caught())[0]:
                 message = f"{_INTERRUPTED.message} {keeper.news if keeper else ''}".rstrip()
                 return replace(result, status=Status.INTERRUPTED, message=message)
             return result
+
+    def limited(self) -> AbstractContextManager[None]:
+        """Reading a formula ends when the run must, except on ranks and before a checkpoint has been opened."""
+        is_alone = self.team.size == 1 and (self.keeper is None or hasattr(self, "state"))
+        return limited(self.request.expired if is_alone else bool)
+
+    def unstarted(self, x: Tensor) -> Result:
+        verdict, problem = self._at_limit(), self.problem
+        seconds, message = time.perf_counter() - self.began, f"{verdict.message} The formulas were still being read."
+        return Result(
+            x,
+            verdict.status,
+            message,
+            0,
+            seconds,
+            problem.objective(x),
+            problem.violation(x),
+            "none",
+            history=self.history,
+        )
 
     def begin(self, x: Tensor) -> None:
         problem, keeper, warm_start = self.problem, self.keeper, self.request.warm_start
@@ -81,9 +110,7 @@ class Run:
         keeper = self.keeper
         for k in range(self.iterations + 1, limit + 1):
             if self.is_over():
-                if self.is_signalled():
-                    return _INTERRUPTED
-                return Verdict(Status.TIME_LIMIT, f"time_limit ran out after {k - 1} iterations. {self._advice()}")
+                return self._at_limit()
             step, scalars = self.advance(k)
             seconds = time.perf_counter() - self.began
             stop = self.watch(callbacks, seconds, step, scalars)
@@ -121,7 +148,7 @@ class Run:
             status=verdict.status,
             message=verdict.message,
             iterations=self.iterations,
-            seconds=time.perf_counter() - self.began,
+            seconds=math.nan,  # until the appraisal is done
             history=self.history,
             **fields,
         )
@@ -183,6 +210,11 @@ class Run:
         if "violation" not in fields:
             fields["violation"] = self.problem.violation(x)
         return {**fields, "x": x, "objective": self.problem.objective(x)}
+
+    def _at_limit(self) -> Verdict:
+        if self.is_signalled():
+            return _INTERRUPTED
+        return Verdict(Status.TIME_LIMIT, f"time_limit ran out after {self.iterations} iterations. {self._advice()}")
 
     def _advice(self) -> str:
         if self.solver.certifies:

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from torchfp.distributed.team import Alone, Team
 from torchfp.splitting.maps import Map
-from torchfp.splitting.products import Product
 from torchfp.splitting.region import Region
 from torchfp.splitting.scaling import Scaling, scaling_of
 from torchfp.splitting.terms import Function, Term
 from torchfp.structure.domain import excusing
+from torchfp.trace.products import Product
 
 _LIGHT = 0.1  # the share of the entries that counts as light, since a single one may be so by chance
 

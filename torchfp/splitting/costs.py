@@ -7,7 +7,7 @@ from functools import cached_property
 import scipy.sparse as sp
 
 from torchfp.splitting.composite import Composite
-from torchfp.splitting.maps import Traced
+from torchfp.splitting.maps import Unstored
 from torchfp.structure.sparsity import factor_work
 
 _OF_A_TERM, _OF_AN_ENTRY, _OF_A_PRODUCT = 3e-5, 2e-9, 2e-9  # in a step: for Python, an entry of x or y, one of a matrix
@@ -22,7 +22,7 @@ class Costs:
     def __init__(self, composite: Composite) -> None:
         self.composite, self.size = composite, len(composite.region.floor)
         entries = sum(product.matrix.entries for product in composite.products if not product.matrix.is_light)
-        entries += sum(_UNSTORED * term.size for term in composite.terms if isinstance(term.K, Traced))
+        entries += sum(_UNSTORED * term.size for term in composite.terms if isinstance(term.K, Unstored))
         own = _OF_A_TERM * (1 + len(composite.terms)) + _OF_AN_ENTRY * (self.size + composite.dual_size)
         of_vectors, of_products = map(composite.team.largest, (own, _OF_A_PRODUCT * entries))
         self.step, self.check = of_vectors + of_products, _OF_A_CHECK * of_vectors + of_products / 2

@@ -12,13 +12,14 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchfp.atoms import Norm
 from torchfp.kernels import halpern
 from torchfp.kernels.jit import over_range
 from torchfp.kernels.stencils import CHUNK, Chunked, chunked
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.maps import Stored
 from torchfp.splitting.steps import Steps
-from torchfp.splitting.terms import Entrywise, Norms, Term
+from torchfp.splitting.terms import Entrywise, Grouped, Term
 
 Mix = tuple[float, float, float]  # the shares of the new point, the old one and the anchor
 _ENTRY_WORK = 6  # an entry's update costs about as much as so many of a product
@@ -77,14 +78,17 @@ class Fused:
         self.composite, size, y = composite, len(primals[0]), primals[0].new_zeros(composite.dual_size)
         self.duals, self._orders, blocks = dict[int, _Pass | _LargePass](), dict[int, Any](), [sp.csr_array((0, size))]
         for i, (term, own) in enumerate(zip(composite.terms, composite.split(y), strict=True)):
-            if not isinstance(term, Entrywise | Norms) or (A := term.K.on_host()) is None:
+            if (
+                not (isinstance(term, Entrywise) or (isinstance(term, Grouped) and isinstance(term.atom, Norm)))
+                or (A := term.K.on_host()) is None
+            ):
                 blocks.append(sp.csr_array((term.size, size)))
                 K = term.K
                 if isinstance(term, Entrywise) and isinstance(K, Stored) and K.matrix.is_sparse and not K.turned:
                     self.duals[i], self._orders[i] = _LargePass(K, primals[2], own), slice(None)
                 continue
             kind, chunk = (
-                halpern.NORMS if isinstance(term, Norms) else halpern.ENTRYWISE,
+                halpern.NORMS if isinstance(term, Grouped) else halpern.ENTRYWISE,
                 max(1, CHUNK // term.width) * term.width,
             )
             self._orders[i] = _by_position(term.size, term.width, chunk) if term.width > 1 else slice(None)
@@ -133,7 +137,7 @@ def _by_position(size: int, width: int, chunk: int) -> ndarray:
 
 
 def _parameters(term: Term, sigma: Tensor) -> list[Tensor | float]:
-    if isinstance(term, Norms):
+    if isinstance(term, Grouped):
         return [sigma, term.offset, term.weights.repeat_interleave(term.width), term.width, 0.0, 0.0]
     assert isinstance(term, Entrywise)
     optional = (term.slope, 0.0), (term.share(sigma), 1.0), (term.most, math.inf)

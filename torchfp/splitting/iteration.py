@@ -19,9 +19,9 @@ from torchfp.splitting.composite import Composite
 from torchfp.splitting.costs import Costs
 from torchfp.splitting.curved import Curved
 from torchfp.splitting.fused import Fused, Mix
-from torchfp.splitting.products import hurry
 from torchfp.splitting.restarts import Epoch
 from torchfp.splitting.steps import Steps
+from torchfp.trace.products import hurry
 
 _REFLECTION, _WITH_GRADIENT = 2.0, 1.5  # ρ. Any other force gets 1, which also keeps x within its bounds
 _FEWEST_STEPS, _MOST_STEPS, _CHECKED_SHARE = 8, 256, 1 / 12  # between two checks; the last is of all steps so far

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,16 @@ from torchfp import autodiff
 from torchfp.devices import moved
 from torchfp.distributed.sharded import Sharded
 from torchfp.kernels.products import Matrix
-from torchfp.linear_maps import LinearMap
 from torchfp.operators import RowBlock
-from torchfp.splitting.products import LARGE_ENTRIES, Product, products_in
 from torchfp.structure.arrays import compact, unit_rows
 from torchfp.tensors import csr_tensor, to_host
+from torchfp.trace import operations
+from torchfp.trace.graph import Graph, Node
+from torchfp.trace.matrices import FillsIn, Matrices
+from torchfp.trace.products import Product, with_products
+from torchfp.trace.rewriting import LARGE_ENTRIES
+from torchfp.trace.tape import call
 
-_RECOVERY_PRODUCTS = 160  # spent on finding a sparse matrix; a map with fuller rows is faster as it was written
-_MOST_DENSE = 2**18  # entries of a matrix that is found a row or a column at a time
 _ALIKE = 64  # eps: two ways to take the same product differ by less
 
 
@@ -78,10 +81,10 @@ class Stored(Map):
         return cls(Matrix(csr_tensor(indptr, indices, values, A.shape)))
 
     def times(self, x: Tensor) -> Tensor:
-        return self._scaled(self.products[0](x))
+        return self._scaled(self.products[0].matvec(x))
 
     def combine(self, y: Tensor) -> Tensor:
-        return self._scaled(self.products[0](y, backward=True))
+        return self._scaled(self.products[0].matvec(y, backward=True))
 
     def magnitudes(self) -> Map:
         return Stored(self.matrix.magnitudes(), self.turned, abs(self.factor))
@@ -133,22 +136,33 @@ class Spread(Map):
         return Spread([each.magnitudes() or each for each in self.maps], self.shape[1], self.shard)
 
 
-class Traced(Map):
-    """The linear part of an affine value, through its graph. Nothing of it is stored."""
+class Unstored(Map):
+    """A linear function of flat vectors, such as a convolution or an FFT. Autograd gives the transpose."""
 
-    def __init__(self, output: Tensor, leaf: Tensor) -> None:
-        self.output, self.leaf, self.shape = output, leaf, (output.numel(), leaf.numel())
-        self.products = tuple(products_in(output))
+    def __init__(self, function: Callable[[Tensor], Tensor], like: Tensor) -> None:
+        with autodiff.recording(torch.zeros_like(like)) as self._leaf:
+            self.function, self._output = function, function(self._leaf)
+        self.shape = self._output.numel(), len(like)
+
+    @classmethod
+    def of(cls, graph: Graph) -> Unstored:
+        """The linear part of an affine graph."""
+        graph = with_products(_without_constants(graph), takes_dense=True)
+        found = cls(graph, graph.inputs[0].zeros().flatten())
+        found.products = tuple(node.op for node in graph.nodes if isinstance(node.op, Product))
+        return found
 
     def times(self, x: Tensor) -> Tensor:
-        return _pulled(*self.turned, x)
+        return self.function(x).detach().reshape(-1)
 
     def combine(self, y: Tensor) -> Tensor:
-        return _pulled(self.output, self.leaf, y)
+        if not self._output.requires_grad:
+            return y.new_zeros(self.shape[1])
+        seed = y.reshape(self._output.shape).to(self._output.dtype)
+        return torch.autograd.grad(self._output, self._leaf, seed, retain_graph=True, materialize_grads=True)[0]
 
     def prune(self, x: Tensor, y: Tensor) -> None:
         """Leave out the blocks of its matrices that these two vectors, which have no structure, do not meet."""
-        _ = self.turned
         for product in self.products:
             product.seen = {}
         self.times(x), self.combine(y)
@@ -166,45 +180,43 @@ class Traced(Map):
                     return Stored(K.matrix, K.turned, factor)
         return self
 
-    @cached_property
-    def turned(self) -> tuple[Tensor, Tensor]:
-        return autodiff.transposed(self.output, self.leaf)
+
+def map_of(graph: Graph, matrices: Matrices, probe: Tensor) -> Map:
+    """The cheapest form of an affine graph's linear part. The probe's entries differ from each other."""
+    node, size = graph.outputs[-1], len(probe)
+    constants = [each.args[0] for each in graph.nodes if each.name == "mv" and each.args[0].numel >= LARGE_ENTRIES]
+    if any(each.name == "constant" for each in constants):
+        unstored = Unstored.of(graph)
+        large = [product.matrix for product in unstored.products if product.matrix.entries >= LARGE_ENTRIES]
+        if large and (
+            (stored := unstored.as_stored(probe)) is not unstored or not all(each.is_light for each in large)
+        ):
+            return stored
+    if probe.is_cpu or all(each.name in operations.GATHERING or not each.varies for each in graph.nodes):
+        with contextlib.suppress(FillsIn):
+            K, picks = matrices.of(node, size), matrices.picks(node)
+            if picks is not None and np.bincount(picks).max() == 1:
+                return Picking(
+                    None if np.array_equal(picks, np.arange(size)) else torch.from_numpy(picks).to(probe.device), size
+                )
+            if probe.is_cpu:
+                return Stored.of_host(K)
+    return Unstored.of(graph)
 
 
-def map_of(output: Tensor, leaf: Tensor, probe: Tensor) -> Map:
-    """The cheapest form of an affine value's linear part. The probe's entries differ from each other."""
-    traced, (count, size) = Traced(output, leaf), (output.numel(), leaf.numel())
-    large = [product.matrix for product in traced.products if product.matrix.entries >= LARGE_ENTRIES]
-    if large and ((stored := traced.as_stored(probe)) is not traced or not all(each.is_light for each in large)):
-        return stored
-    if count <= size and (picking := _as_picking(traced, probe)) is not None:
-        return picking
-    if not leaf.is_cpu:
-        return traced
-    exact = LinearMap.of_graph(output, leaf, traced.turned)
-    if min(count, size) <= _RECOVERY_PRODUCTS and count * size <= _MOST_DENSE:
-        return Stored.of_host(exact.matrix())
-    is_wide = count < size  # the longer side has fewer entries in each line
-    found = (LinearMap(exact.backward, exact.forward, (size, count), exact.noise) if is_wide else exact).sparse(
-        _RECOVERY_PRODUCTS
-    )
-    if found is None:
-        return traced
-    short = found.data.astype(np.float32)  # a difference of equal values must be 0, and not rounding
-    found.data = np.where(np.abs(short - found.data) <= exact.noise * np.abs(short), short, found.data)
-    return Stored.of_host(found.T if is_wide else found)
-
-
-def _as_picking(traced: Traced, probe: Tensor) -> Picking | None:
-    positions = torch.arange(len(probe), device=probe.device)
-    index = traced.times(positions.to(probe.dtype)).long().clamp(0, len(probe) - 1)
-    if not traced.times(probe).equal(probe[index]) or traced.combine(torch.ones_like(probe[index])).max() > 1:
-        return None
-    return Picking(None if index.equal(positions) else index, len(probe))
-
-
-def _pulled(output: Tensor, leaf: Tensor, weights: Tensor) -> Tensor:
-    if not output.requires_grad:
-        return weights.new_zeros(leaf.numel())
-    seed = weights.reshape(output.shape).to(output.dtype)
-    return torch.autograd.grad(output, leaf, seed, retain_graph=True, materialize_grads=True)[0].reshape(-1)
+def _without_constants(graph: Graph) -> Graph:
+    """Dropped, and not subtracted, so that they round nothing."""
+    copies = {node: node for node in graph.inputs}
+    for node in graph.nodes:
+        copies[node] = copy = node.with_operands(copies.__getitem__)
+        if node.name in ("add", "sub") and len(varying := [each for each in copy.operands if each.varies]) == 1:
+            is_negated = node.name == "sub" and varying[0] is copy.args[1]
+            copies[node] = call(
+                lambda u, own=(is_negated, node.shape, node.dtype): (-u if own[0] else u).to(own[2]).expand(own[1]),
+                varying[0],
+            )
+        elif node.name in operations.LINEAR:
+            copies[node] = copy.with_operands(
+                lambda each: Node.constant(each.zeros()) if each.is_numeric and not each.varies else each
+            )
+    return graph.of(copies[graph.outputs[-1]])

@@ -5,11 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchfp.splitting.maps import Map
+
+if TYPE_CHECKING:
+    from torchfp.atoms import Atom
 
 Function = Callable[[Tensor], Tensor]
 
@@ -25,7 +29,7 @@ class Term:
     width = 1  # of the groups of consecutive entries that must share a step size
 
     def __init__(self, K: Map) -> None:
-        self.K, self.size = K, K.shape[0]
+        self.K, self.size, self.name = K, K.shape[0], type(self).__name__  # the name is stored in checkpoints
 
     def weights_by_entry(self, sizes: Tensor) -> Tensor | None:
         """How much each entry changes the term when its image moves by those sizes, if that is the same everywhere."""
@@ -190,85 +194,49 @@ class Entrywise(Term):
 
 
 class Grouped(Term):
-    """A weighted sum of a function of each group."""
+    """Σ weights·h(group) for an atom h, whose conjugate is the indicator of a set. Groups have this shape."""
 
     is_kinked = True
 
-    def __init__(self, K: Map, offset: Tensor, weights: Tensor, shape: tuple[int, ...]) -> None:
+    def __init__(self, K: Map, offset: Tensor, weights: Tensor, shape: tuple[int, ...], atom: Atom) -> None:
         super().__init__(K)
-        self.offset, self.weights, self.shape, self.width = offset, weights, shape, math.prod(shape)
+        self.offset, self.weights, self.shape, self.width, self.atom = offset, weights, shape, math.prod(shape), atom
+        self.name, self._totals = atom.name, weights.sum(1) if weights.ndim > 1 else weights
 
     def weights_by_entry(self, sizes: Tensor) -> Tensor:
-        return self.weights.repeat_interleave(self.width) * sizes
-
-    def of_groups(self, groups: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def nearest_slopes(self, groups: Tensor) -> Tensor:
-        """The projection on the set of all slopes."""
-        raise NotImplementedError
+        return self._totals.repeat_interleave(self.width) * sizes
 
     def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
-        return self.nearest_slopes(pull.addcmul(sigma, self.offset).reshape(-1, *self.shape)).reshape(-1)
+        return self._nearest_slopes(pull.addcmul(sigma, self.offset))
 
     def value(self, image: Tensor) -> Tensor:
-        return self.weights @ self.of_groups((image + self.offset).reshape(-1, *self.shape))
+        return self.weights.flatten() @ self.atom((image + self.offset).reshape(-1, *self.shape)).flatten()
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return -self.offset, self.nearest_slopes(y.reshape(-1, *self.shape)).reshape(-1)
+        return -self.offset, self._nearest_slopes(y)
 
     def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
         return self.value(image) - y @ (image - touch)
 
     def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
-        return y.abs().maximum((self.weights / self.width).repeat_interleave(self.width))
-
-
-class Norms(Grouped):
-    def of_groups(self, groups: Tensor) -> Tensor:
-        return (groups.square() @ groups.new_ones(self.width)).sqrt_()  # torch is slow to sum along a short axis
-
-    def nearest_slopes(self, groups: Tensor) -> Tensor:
-        return groups * (self.weights / self.of_groups(groups)).nan_to_num_(0.0).clamp_(max=1.0)[:, None]
-
-
-class Maxima(Grouped):
-    def of_groups(self, groups: Tensor) -> Tensor:
-        return groups.amax(1)
-
-    def nearest_slopes(self, groups: Tensor) -> Tensor:
-        return on_simplices(groups, self.weights)
+        return y.abs().maximum((self._totals / self.width).repeat_interleave(self.width))
 
     def along(self, y: Tensor) -> Tensor:
         groups = y.reshape(-1, self.width)
-        return (groups - groups.mean(1, keepdim=True)).reshape(-1)
+        return (groups - groups.mean(1, keepdim=True)).reshape(-1) if self.atom.has_fixed_dual_sum else y
 
     def extent(self, image: Tensor) -> Tensor:
-        return self.value(image).abs().minimum(self.spread(image))
+        size = self.value(image).abs()
+        return size.minimum(self.spread(image)) if self.atom.has_fixed_dual_sum else size
 
     def spread(self, image: Tensor) -> Tensor:
+        if not self.atom.has_fixed_dual_sum:
+            return super().spread(image)
         groups = (image + self.offset).reshape(-1, self.width)
-        return self.weights @ (groups.amax(1) - groups.amin(1))
+        return self._totals @ (groups.amax(1) - groups.amin(1))
 
-
-class NuclearNorms(Grouped):
-    def of_groups(self, groups: Tensor) -> Tensor:
-        return torch.linalg.svdvals(groups.nan_to_num(0, 0, 0)).sum(1)
-
-    def nearest_slopes(self, groups: Tensor) -> Tensor:
-        left, values, right = torch.linalg.svd(groups.nan_to_num(0, 0, 0), full_matrices=False)
-        return left * self._nearest_values(values)[:, None] @ right
-
-    def _nearest_values(self, values: Tensor) -> Tensor:
-        return values.minimum(self.weights[:, None])
-
-
-class SpectralNorms(NuclearNorms):
-    def of_groups(self, groups: Tensor) -> Tensor:
-        return torch.linalg.svdvals(groups.nan_to_num(0, 0, 0))[:, 0]
-
-    def _nearest_values(self, values: Tensor) -> Tensor:
-        return on_simplices(values, self.weights.minimum(values.sum(1)))
+    def _nearest_slopes(self, y: Tensor) -> Tensor:
+        return self.atom.project_dual(y.reshape(-1, *self.shape), self.weights).reshape(-1)
 
 
 class InSet(Term):

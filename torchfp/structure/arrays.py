@@ -14,6 +14,7 @@ from torchfp.tensors import with_values
 Matrix = Any  # a NumPy array or a SciPy CSR array
 
 EPS = float(np.finfo(np.float64).eps)
+ROUNDING = 16 * EPS  # of a sum, relative to its terms
 TINY = 1e-300  # stands in for 0 in a divisor
 SPARSE_BELOW = 0.1  # the share of non-zero entries
 _ALWAYS_DENSE = 150  # columns

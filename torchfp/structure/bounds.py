@@ -16,8 +16,7 @@ from torchfp.operators.parts import IndexedSet
 from torchfp.structure.space import Space
 from torchfp.tensors import single_number
 
-_PROBE = 1e-2  # of x's size: how far apart the points lie at which functions are read
-_FAR = 1e4  # the same for those that test a reading elsewhere
+_PROBE = 1e-2  # of x's size: how far from it functions are traced
 _CLOSEST = 1e-7  # of the probe, so that a move stays well clear of the rounding of x
 
 
@@ -62,20 +61,13 @@ class Bounds:
         )
         return pattern if self.mirror is None else pattern.maximum(pattern[self.mirror])
 
-    def around(self, x: Tensor, is_close: bool = False) -> list[Tensor]:
-        """A point near x, which may itself lie on the edge of the domain, and a few around that.
+    def beside(self, x: Tensor) -> Tensor:
+        """A point with no structure near x, which may itself lie on the edge of the domain.
 
-        Close ones lie within about 1, the longest length that x is judged in, however large some of its entries are.
+        It is within about 1, the longest length that x is judged in, however large some of x's entries are.
         """
         length = _PROBE * (x.abs().max().item() or 1.0)
-        length = min(length, max(1.0, _CLOSEST * length)) if is_close else length
-        first = self.short_of(x, self.inward(x, length * self.pattern()))
-        return [first, *(self.short_of(first, self.inward(first, length * self.pattern(seed))) for seed in (1, 2, 3))]
-
-    def far_from(self, x: Tensor) -> list[Tensor]:
-        """On both sides of it."""
-        move = _FAR * max(x.abs().max().item(), 1.0) * self.pattern()
-        return [self.short_of(x, move), self.short_of(x, -move)]
+        return self.short_of(x, self.inward(x, min(length, max(1.0, _CLOSEST * length)) * self.pattern()))
 
     def symmetric_part(self, vectors: Tensor) -> Tensor:
         """Of a flat x, or of each row."""

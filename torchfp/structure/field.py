@@ -6,13 +6,18 @@ import contextlib
 import math
 import weakref
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property, partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfp import autodiff
+from torchfp.canon.formula import Formula
+from torchfp.canon.hessian import Hessian, Split
 from torchfp.problems import (
+    AffineEquilibrium,
     Complementarity,
     Equilibrium,
     Game,
@@ -20,22 +25,21 @@ from torchfp.problems import (
     NearestPoint,
     Problem,
     QuadraticProgram,
-    VariationalInequality,
 )
 from torchfp.structure import jacobian
 from torchfp.structure.aggregates import with_aggregates
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.curvature import Curvature, curvature_of
-from torchfp.structure.degrees import AFFINE, QUADRATIC, ROUGH, SMOOTH, Degrees
-from torchfp.structure.domain import Sample, concavity, crosses_pole, excusing, is_outside
+from torchfp.structure.domain import Sample, concavity, crosses_pole, is_outside
 from torchfp.structure.jacobian import Jacobian, Map
 from torchfp.structure.latest import Latest
-from torchfp.structure.low_rank import LowRank, Split
-from torchfp.structure.matrices import of_matrix
-from torchfp.structure.poles import PoleWatch
+from torchfp.structure.matrices import of_curvature, of_matrix
 from torchfp.structure.quadratic import hessian_of
 from torchfp.structure.space import Space
 from torchfp.tensors import flat_host, to_host
+from torchfp.trace.cache import once
+from torchfp.trace.operations import Degree
+from torchfp.trace.poles import PoleWatch
 
 MISMATCH = (
     "f does not change as its gradient says. A part of f may be hidden from autograd (by .detach(), .item(), NumPy, "
@@ -47,47 +51,52 @@ _MATCH_ROOM = 0.1  # of a slope, for a function that is neither convex nor conca
 
 
 class Field:
-    """Known only through the user's code. Values are NaN outside the domain."""
+    """Values are NaN outside the domain. `potential` is the objective or the bifunction that autograd makes it of.
+
+    `formula` is what is evaluated: an objective, or else the field itself.
+    """
 
     diagonal: Tensor | None = None  # the Jacobian, if it is known to be this constant diagonal
     is_affine = False  # for certain, by the operations that it is made of
     is_smooth = False  # the same for autograd's derivatives being the true ones
 
-    def __init__(self, problem: Problem, space: Space, bounds: Bounds) -> None:
+    def __init__(self, problem: Problem, space: Space, bounds: Bounds, x: Tensor) -> None:
         self.problem, self.space, self.bounds = problem, space, bounds
         self.is_gradient = isinstance(problem, Minimize)
         self.last_error: BaseException | None = None  # the latest exception that meant "outside"
-        self._poles = PoleWatch(self)
+        self.potential, self.formula = potential_of(problem, space, bounds, x), formula_of(problem, space, bounds, x)
+        self._replay = self.formula if self.formula and self.formula.is_exact else None
+        if self._replay:
+            self.is_affine = self._replay.degree <= (Degree.QUADRATIC if self.is_gradient else Degree.AFFINE)
+            self.is_smooth = self._replay.degree <= Degree.SMOOTH
+        self._poles = self._replay.poles(self) if self._replay else PoleWatch(self)
         is_fixed = bounds.floor == bounds.ceiling
         self._fixed = is_fixed if bounds.exist and is_fixed.any() else None
-        self._is_read, self._was_full, self._low_rank = False, False, None
-        # The solver and the verifier ask at the same points, and a smooth function gives the same answers.
+        self._was_full = False
+        # The solver and the verifier ask at the same points, and a replay gives the same answers.
         self._values, self._jacobians, self._splits = (
             Latest[tuple[Tensor, float | None]](),
             Latest[Jacobian](),
             Latest[Split | None](),
         )
         self._on_host: tuple[weakref.ref[Jacobian], Curvature | None] | None = None
-        if (
-            isinstance(problem, Minimize)
-            and problem.is_differentiated
-            and self._fixed is None
-            and bounds.mirror is None
-        ):
-            self._low_rank = LowRank(problem.f, space, bounds)
+
+    @cached_property
+    def _hessian(self) -> Hessian | None:
+        graph = self._replay.graph if self._replay and self.is_gradient else None
+        return Hessian(graph, self.space) if graph and graph.outputs[-1].numel == 1 else None
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.evaluate(x)[0]
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, float | None]:
         """The field and the objective. The gradient of a logarithm is finite beyond its domain, so both decide."""
-        value, objective = self._values.at(x, self._evaluate) if self.is_smooth else self._evaluate(x)
-        return value.clone() if self.is_smooth else value, objective
+        value, objective = self._values.at(x, self._evaluate) if self._replay else self._evaluate(x)
+        return value.clone() if self._replay else value, objective
 
     def _evaluate(self, x: Tensor) -> tuple[Tensor, float | None]:
         try:
             value, level = self._with_level(x)
-            self._read(x)
         except Exception as error:
             self._excuse(error)
             return x * math.nan, math.nan
@@ -96,34 +105,14 @@ class Field:
         is_inside = level is None or math.isfinite(level)
         return value if is_inside else value * math.nan, level if self.is_gradient else None
 
-    def _read(self, x: Tensor) -> None:
-        """Once, at a point where the function has been seen to work."""
-        problem, is_read, self._is_read = self.problem, self._is_read, True
-        if is_read or self.space.eps > torch.finfo(x.dtype).eps:
-            return
-        if isinstance(problem, Minimize) and problem.is_differentiated:
-            function, highest = problem.f, QUADRATIC
-        elif isinstance(problem, VariationalInequality) and type(problem).field is VariationalInequality.field:
-            function, highest = problem.F, AFFINE
-        elif isinstance(problem, Game) and type(problem).field is Game.field:
-            function, highest = problem.players.at, QUADRATIC
-        else:
-            return
-
-        def degree_at(point: Tensor) -> int:
-            with autodiff.recording(point) as leaf, Degrees(leaf) as degrees:
-                value = autodiff.trace(function, leaf.clone())
-            return degrees.of(value)
-
-        degree = ROUGH
-        with excusing(RuntimeError, TypeError):  # F need not bear autograd
-            degree = self.space.call(degree_at, x)
-        self.is_affine, self.is_smooth = degree <= highest, degree <= SMOOTH
-
     def _with_level(self, x: Tensor) -> tuple[Tensor, float | None]:
         problem, space = self.problem, self.space
         if not isinstance(problem, Minimize):
-            return space.flat(space.call(problem.field, x)), self.level(x, x)
+            return space.flat(self._replay(x) if self._replay else space.call(problem.field, x)), self.level(x, x)
+        if self._replay:
+            with autodiff.recording(x) as leaf:
+                level = self._replay(leaf)
+                return autodiff.gradient(level, leaf, "f", "pass gradient="), level.item()
         value, objective = space.call(problem.field_and_objective, x)
         return space.flat(value), objective
 
@@ -131,6 +120,8 @@ class Field:
         """What a solution x minimises over z: the objective, or a bifunction's f(x, z). None if there is neither."""
         problem, space = self.problem, self.space
         try:
+            if self.potential and self.potential.is_exact:
+                return self.potential(*(x, z)[self.is_gradient :]).sum().item()
             if not isinstance(problem, Equilibrium):
                 return space.call(problem.objective, z) if self.is_gradient else None
             return space.call(lambda z: torch.as_tensor(problem.f(_like(x, z), z.clone())).sum().item(), z)
@@ -142,7 +133,7 @@ class Field:
         """Autograd's, or else differences if there is none or the field's `values` contradict it."""
         if self.is_smooth:
             return self._jacobians.at(x, lambda x: self._smooth_jacobian(x, value), self.is_affine)
-        traced, values = self._traced(self.problem.traced_field, x, self.is_gradient), values or self
+        traced, values = self._derivative(x), values or self
         found = traced and self._without_fixed(traced)
         if found is None or jacobian.is_contradicted(found, values, x, value, self.bounds, self.space.eps):
             return self._differenced(values, x, value)
@@ -150,13 +141,18 @@ class Field:
 
     def split(self, x: Tensor) -> Split | None:
         """The Hessian at x as a rest and a factor, if it has that form."""
-        low_rank = self._low_rank
-        is_sought = self.is_smooth and low_rank and low_rank.may_exist
-        return self._splits.at(x, low_rank.split, self.is_affine) if low_rank and is_sought else None
+        return self._splits.at(x, self._split, self.is_affine) if self.is_smooth else None
+
+    def _split(self, x: Tensor) -> Split | None:
+        hessian = self._hessian if self._fixed is None and self.bounds.mirror is None else None
+        with contextlib.suppress(RuntimeError):  # autograd cannot follow every function twice
+            if split := hessian and hessian.has_factor and hessian.split(x):
+                return split._replace(rest=split.rest.simplified(self.bounds.pattern()))
+        return None
 
     def _checked_split(self, x: Tensor, value: Tensor, values: Map | None) -> Split | None:
         """The same for a function that is not known to be smooth, unless its `values` contradict it."""
-        split = self._low_rank.split(x) if self._low_rank and self._low_rank.may_exist else None
+        split = self._split(x)
         if split is None:
             return None
         rest, F = split
@@ -181,12 +177,27 @@ class Field:
         return self._on_host[1]
 
     def _smooth_jacobian(self, x: Tensor, value: Tensor) -> Jacobian:
-        M = self.problem.M if isinstance(self.problem, Complementarity) else None
-        traced = self._traced(self.problem.traced_field, x, self.is_gradient) if M is None else of_matrix(M, self.space)
+        traced = self._derivative(x)
         found = self._differenced(self, x, value) if traced is None else self._without_fixed(traced)
-        found = replace(found, matrix=cache(found.matrix), is_full=self._was_full).simplified(self.bounds.pattern())
+        found = replace(found, matrix=cache(found.matrix), is_full=self._was_full or found.is_full).simplified(
+            self.bounds.pattern()
+        )
         self.diagonal, self._was_full = found.diagonal if self.is_affine else None, found.is_full
         return found
+
+    def _derivative(self, x: Tensor) -> Jacobian | None:
+        """From the graph as far as that shows it, and else by autograd."""
+        problem, replay = self.problem, self._replay
+        if isinstance(problem, Complementarity) and problem.M is not None:
+            return of_matrix(problem.M, self.space)
+        if self._hessian and self._hessian.is_explicit:
+            with contextlib.suppress(RuntimeError), np.errstate(all="ignore"):
+                return of_curvature(self._hessian.curvature(x), self.space)
+        if replay is None:
+            return self._traced(partial(self.space.apply, problem.traced_field), x, self.is_gradient)
+        return self._traced(
+            partial(_slope, replay) if self.is_gradient else lambda x: replay(x).flatten(), x, self.is_gradient
+        )
 
     def _differenced(self, values: Map, x: Tensor, value: Tensor) -> Jacobian:
         return self._without_fixed(jacobian.differenced(values, x, value, self.bounds, self.space.data_eps))
@@ -197,15 +208,13 @@ class Field:
         if not isinstance(problem, Equilibrium):
             return None
 
-        def slope(z: Tensor) -> Tensor:
-            return torch.autograd.grad(autodiff.trace(problem.f, _like(x, z), z.clone()), z, create_graph=True)[0]
-
-        found = self._traced(slope, x, symmetric=True)
+        potential = self.potential or Formula.of(problem.f, self.space, self.bounds, x, arity=2)
+        found = self._traced(partial(_slope, partial(potential, x)), x, symmetric=True)
         return found and self._without_fixed(found)
 
     def leaves_domain(self, x: Tensor, z: Tensor, ends: tuple[Sample, Sample] | None = None) -> bool:
         """Whether a pole lies between x and z. `ends` are the samples at the two, if they are at hand."""
-        if self.is_affine:
+        if self.is_affine or (self._replay and not self._replay.may_have_poles):
             return False
 
         def sample(t: float) -> Sample:
@@ -239,12 +248,9 @@ class Field:
         return all(fits(step) or fits(-step) for step in _MATCH_STEPS)
 
     def _traced(self, function: Map, x: Tensor, symmetric: bool) -> Jacobian | None:
-        def trace(point: Tensor) -> tuple[Tensor, Tensor]:
-            with autodiff.recording(point) as leaf:
-                return function(leaf), leaf
-
-        with contextlib.suppress(RuntimeError, TypeError):  # autograd cannot follow every function twice
-            output, leaf = self.space.call(trace, x)
+        with contextlib.suppress(Exception):  # a function that has a value may still refuse a tensor with a graph
+            with autodiff.recording(x) as leaf:
+                output = function(leaf)
             if output.requires_grad or self.is_affine:
                 found = jacobian.traced(output, leaf, symmetric)
                 found.product(x)
@@ -271,17 +277,17 @@ class Field:
 class QuadraticField(Field):
     """`offset + H(x - origin)`, known exactly. `shift` is what H's diagonal got for the rounding of a saved P."""
 
-    def __init__(self, problem: NearestPoint | QuadraticProgram, space: Space, bounds: Bounds) -> None:
-        super().__init__(problem, space, bounds)
+    def __init__(self, problem: NearestPoint | QuadraticProgram, space: Space, bounds: Bounds, x: Tensor) -> None:
+        super().__init__(problem, space, bounds, x)
         self.is_gradient = self.is_affine = self.is_smooth = True
         zeros = torch.zeros_like(bounds.floor)
         if isinstance(problem, NearestPoint):
             self.origin, self.offset, self.constant = space.flat(problem.point), zeros, 0.0
-            self.H, self.shift, self.is_convex = Curvature(flat_host(zeros + 1)), 0.0, True
+            self.H, self.shift, self.is_convex, self.is_proved = Curvature(flat_host(zeros + 1)), 0.0, True, True
         else:
             self.origin, self.offset = zeros, problem.sign * space.flat(problem.q)
             self.constant = problem.sign * problem.constant
-            self.H, self.shift, self.is_convex = hessian_of(problem)
+            self.H, self.shift, self.is_convex, self.is_proved = hessian_of(problem)
         if self.H.is_diagonal:
             self.diagonal = space.flat(self.H.diagonal)
         elif isinstance(problem, QuadraticProgram):
@@ -309,12 +315,43 @@ class QuadraticField(Field):
         return self._sign * (self._matrix @ vector) + self.shift * vector
 
 
-def field_of(problem: Problem, space: Space, bounds: Bounds) -> Field:
-    # A subclass with a field of its own is not what its base class says.
-    is_known = type(problem).field in (QuadraticProgram.field, NearestPoint.field)
-    if is_known and isinstance(problem, QuadraticProgram | NearestPoint):
-        return QuadraticField(problem, space, bounds)
-    return Field(problem, space, bounds)
+def field_of(problem: Problem, space: Space, bounds: Bounds, x: Tensor) -> Field:
+    """One solve makes it once."""
+    kind: Any = QuadraticField if _is_quadratic(problem) else Field
+    return once(problem, ("field", space.shape, space.dtype), partial(kind, problem, space, bounds, x))
+
+
+def potential_of(problem: Problem, space: Space, bounds: Bounds, x: Tensor) -> Formula | None:
+    """The objective or the bifunction, if autograd makes the field of it."""
+    if isinstance(problem, Minimize):
+        return Formula.of(problem.f, space, bounds, x) if problem.is_differentiated else None
+    is_plain = type(problem).field is Equilibrium.field and not isinstance(problem, AffineEquilibrium)
+    if is_plain and isinstance(problem, Equilibrium) and problem.subgradient is None and _is_short(problem, space):
+        return Formula.of(problem.f, space, bounds, x, arity=2)
+    return None
+
+
+def formula_of(problem: Problem, space: Space, bounds: Bounds, x: Tensor) -> Formula | None:
+    """What gives the field: an objective, or else the field itself. None if there is nothing to trace."""
+    if isinstance(problem, Minimize):
+        return potential_of(problem, space, bounds, x)
+    if problem.seeks_feasibility or _is_quadratic(problem) or not _is_short(problem, space):
+        return None
+    return Formula.of(problem.field, space, bounds, x, is_differentiated=False)
+
+
+def _is_quadratic(problem: Problem) -> bool:
+    """A subclass with a field of its own is not what its base class says."""
+    return type(problem).field in (QuadraticProgram.field, NearestPoint.field)
+
+
+def _is_short(problem: Problem, space: Space) -> bool:
+    """A tape of a call of the costs for each of many players would fill the memory."""
+    return not isinstance(problem, Game) or problem.players.is_short(space.size)
+
+
+def _slope(function: Map, x: Tensor) -> Tensor:
+    return torch.autograd.grad(function(x), x, create_graph=True)[0]
 
 
 def _like(x: Tensor, z: Tensor) -> Tensor:

@@ -1,12 +1,14 @@
-"""The Jacobian of a field that is given as a matrix."""
+"""The Jacobian of a field that is given as a matrix, or whose graph shows it."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchfp.autodiff import ERROR_GROWTH
@@ -15,7 +17,7 @@ from torchfp.structure.arrays import EPS, dense
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.space import Space
-from torchfp.tensors import to_host
+from torchfp.tensors import flat_host, to_host
 
 
 def of_matrix(M: Tensor, space: Space) -> Jacobian:
@@ -32,3 +34,24 @@ def of_matrix(M: Tensor, space: Space) -> Jacobian:
     host, noise = cache(lambda: to_host(wide)), ERROR_GROWTH * EPS
     exact = LinearMap(lambda rows: rows @ host().T, lambda rows: rows @ host(), (space.size, space.size), noise)
     return Jacobian(wide.matmul, matrix, noise, exact, held=held)
+
+
+def of_curvature(H: Curvature, space: Space) -> Jacobian:
+    """Of a symmetric one, which may have a factor."""
+    noise = ERROR_GROWTH * EPS
+    if H.is_diagonal:
+        diagonal = space.flat(H.diagonal)
+        return Jacobian(diagonal.mul, diagonal.diag, noise, diagonal=diagonal)
+
+    def products(rows: ndarray) -> ndarray:
+        total = rows * H.diagonal + (0 if H.matrix is None else rows @ H.matrix)
+        return total if H.factor is None else total + rows @ H.factor.T @ H.factor
+
+    def matrix() -> Tensor:
+        whole = H.to_dense() if H.factor is None else H.to_dense() + dense(H.factor.T @ H.factor)
+        return space.flat(whole).reshape(space.size, -1)
+
+    exact = LinearMap(products, products, (space.size, space.size), noise)
+    is_held = H.factor is None and bool(np.isfinite(H.diagonal.sum() + H.matrix.sum()))  # type: ignore[union-attr]
+    held = (lambda: replace(H, noise=noise)) if is_held else None
+    return Jacobian(lambda vector: space.flat(H @ flat_host(vector)), matrix, noise, exact, is_full=True, held=held)

@@ -20,32 +20,49 @@ _DIGITS = range(3, 16)
 _SHARES_OF_THE_BOUND = (1 / 64, 1 / 8, 1.0)  # rounding errors rarely add up, and a smaller shift changes P less
 
 
-def hessian_of(problem: QuadraticProgram) -> tuple[Curvature, float, bool]:
-    """The Hessian to minimise with, what was added to its diagonal to undo rounding, and whether it is convex."""
+def hessian_of(problem: QuadraticProgram) -> tuple[Curvature, float, bool, bool]:
+    """The Hessian to minimise with, what was added to its diagonal to undo rounding, and whether it is convex.
+
+    Last, whether a factorisation has proved that of P itself.
+    """
     P = to_host(problem.P).astype(np.float64, copy=False)
     P = -P if problem.maximize else P
     H = Curvature(P.copy()) if P.ndim == 1 else Curvature.of_matrix(P)
-    if H.is_diagonal or _is_semidefinite(H):
-        return H, 0.0, True
+    if H.is_diagonal or is_proved_semidefinite(H):
+        return H, 0.0, True, True
+    if _is_semidefinite(H):
+        return H, 0.0, True, False
     bound = min(_rounding_of(P), _MOST_SHIFT * peak(H.sizes))
     for shift in (share * bound for share in _SHARES_OF_THE_BOUND if bound):
         shifted = H.shifted(np.full(len(H.diagonal), shift))
         if _is_semidefinite(shifted):
-            return shifted, shift, True
-    return H, 0.0, False
+            return shifted, shift, True, False
+    return H, 0.0, False, False
 
 
-def _is_semidefinite(H: Curvature) -> bool:
+def is_proved_semidefinite(H: Curvature) -> bool:
+    """Its symmetric part, up to rounding, by a factorisation. False also where that would be costly."""
+    H = H.without_factor()
+    return bool(
+        (H.diagonal >= 0).all() if H.is_diagonal else not H.products and _is_semidefinite(H, may_estimate=False)
+    )
+
+
+def _is_semidefinite(H: Curvature, may_estimate: bool = True) -> bool:
     matrix: Matrix = H.matrix
-    if sp.issparse(matrix) and not (is_coupled := np.diff(matrix.indptr) > 0).all():
+    if sp.issparse(matrix) and H.symmetric and not (is_coupled := np.diff(matrix.indptr) > 0).all():
         own = np.flatnonzero(is_coupled)  # the other variables often are most of them
-        return _is_semidefinite(Curvature(H.diagonal[own], matrix[own][:, own]))
+        return (H.diagonal >= 0).all() and _is_semidefinite(
+            Curvature(H.diagonal[own], matrix[own][:, own]), may_estimate
+        )
     if H.least_curvatures is not None and (H.least_curvatures > 0).all():
         return True
     sizes = np.maximum(H.sizes, _EMPTY_DIAGONAL * peak(H.sizes))
     if H.least_curvatures is not None:
         least = H.shifted(_COMPUTED_ROUNDING * sizes).least_curvatures
         return least is not None and bool((least > 0).all())
+    if not may_estimate:
+        return False
     roots = np.sqrt(sizes)
     start = torch.from_numpy(np.random.default_rng(0).standard_normal(len(roots)))
     return not has_negative_curvature(

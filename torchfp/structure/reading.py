@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torchfp import autodiff
 from torchfp.operators import Ball, Box, ConvexSet, Cuts, Operator, RowBlock, Simplex, Sublevel
-from torchfp.problems import Problem
+from torchfp.problems import Minimize, Problem
 from torchfp.structure.arrays import best_format
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.domain import excusing
-from torchfp.structure.field import QuadraticField, field_of
+from torchfp.structure.field import field_of
 from torchfp.structure.space import Space, runs_user_code
 from torchfp.structure.sublevel import SublevelFunction
 from torchfp.tensors import single_number
@@ -33,7 +33,10 @@ class Structure:
         self.owners = [i for i, constraint in enumerate(problem.constraints) for _ in constraint.leaves()]
         self.titles = [f"Constraint {owner}" for owner in self.owners]  # for messages
         self.bounds = Bounds(self.leaves, self.space)
-        self.field = field_of(problem, self.space, self.bounds)
+        x = self.bounds.clip(self.space.flat(like))
+        if like.dtype != torch.float64:
+            self._call_once(self.space.shaped(x))
+        self.field = field_of(problem, self.space, self.bounds, x)
         self.balls: dict[int, tuple[Tensor, float]] = {}  # the flat center and the radius
         self.sets: dict[int, ConvexSet] = {}  # those that are known only by their projection
         self.sublevels: dict[int, SublevelFunction] = {}
@@ -43,20 +46,19 @@ class Structure:
                 center = leaf.center_like(self.bounds.floor.reshape(like.shape)).expand(like.shape)
                 self.balls[source] = (self.space.flat(center), radius)
             elif isinstance(leaf, Sublevel):
-                self.sublevels[source] = SublevelFunction(leaf, self.space, self.bounds)
+                self.sublevels[source] = SublevelFunction(leaf, self.space, self.bounds, x)
             elif isinstance(leaf, ConvexSet) and type(leaf) not in (Box, Simplex):
                 self.sets[source] = leaf
-        if like.dtype != torch.float64:
-            self._call_once(self.space.shaped(self.bounds.clip(self.space.flat(like))))
 
     def _call_once(self, x: Tensor) -> None:
         """In x's own dtype, so that whatever the user's code builds on first use, and keeps, is built in that."""
-        calls = [
-            leaf.c if isinstance(leaf, Sublevel) else leaf.violation for leaf in filter(runs_user_code, self.leaves)
-        ]
-        for call in calls if isinstance(self.field, QuadraticField) else [*calls, self.problem.field]:
+        problem = self.problem  # whatever is traced is called by that
+        calls = [leaf.violation for leaf in self.leaves if runs_user_code(leaf) and not _is_traced(leaf)]
+        for call in (
+            [*calls, problem.field] if isinstance(problem, Minimize) and not problem.is_differentiated else calls
+        ):
             with excusing(FloatingPointError):
-                autodiff.trace(call, x.clone())
+                autodiff.call(call, x.clone())
 
     def is_polyhedral(self, source: int) -> bool:
         """Whether the leaf's cuts are its own members, of which only finitely many matter."""
@@ -82,3 +84,7 @@ class Structure:
     def project(self, source: int, x: Tensor) -> Tensor:
         leaf = self.leaves[source]
         return self.space.flat(self.space.ask(leaf, leaf, x))
+
+
+def _is_traced(leaf: Operator) -> bool:
+    return isinstance(leaf, Sublevel) and leaf.gradient is None

@@ -13,7 +13,7 @@ from torchfp.devices import require_float64
 from torchfp.operators import Cutter, Operator, Projector, Sublevel
 from torchfp.operators.parts import WRAPPING
 from torchfp.structure.domain import is_outside
-from torchfp.widening import Widening
+from torchfp.trace.modes import Converting
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ class Space:
         self.precision = precision
         self.shape, self.size, self.dtype, self.device = tuple(like.shape), like.numel(), like.dtype, like.device
         self.data_eps = torch.finfo(like.dtype).eps
-        self._widening = None if precision in (like.dtype, torch.float32) else Widening()
+        self._widening = None if precision in (like.dtype, torch.float32) else Converting(widens=True)
 
     @property
     def eps(self) -> float:

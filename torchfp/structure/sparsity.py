@@ -63,6 +63,8 @@ def factor_work(A: Matrix) -> float:
 def _front(graph: Matrix) -> np.ndarray:
     """The number of rows that elimination keeps open at each step, in an order that keeps it small."""
     ordinary = np.flatnonzero(~_is_dense_row(graph))
+    if not len(ordinary):
+        return np.arange(graph.shape[0], dtype=float)
     graph = graph if len(ordinary) == graph.shape[0] else graph[ordinary][:, ordinary]
     first = position = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
     filled = np.flatnonzero(np.diff(graph.indptr))

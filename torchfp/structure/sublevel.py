@@ -14,6 +14,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp import autodiff
+from torchfp.canon.formula import Formula
 from torchfp.operators import Cuts, Sublevel
 from torchfp.operators.custom import LocalSublevel
 from torchfp.structure import jacobian
@@ -21,9 +22,9 @@ from torchfp.structure.arrays import peak
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.domain import Sample, crosses_pole, excusing
 from torchfp.structure.jacobian import Jacobian
-from torchfp.structure.poles import PoleWatch
 from torchfp.structure.space import Space
 from torchfp.tensors import as_tensor, flat_host
+from torchfp.trace.poles import PoleWatch
 
 T = TypeVar("T")
 
@@ -33,10 +34,16 @@ _BEND_NOISE = 1e-6  # of c's values and slopes; below it a bend is rounding
 
 
 class SublevelFunction:
-    def __init__(self, operator: Sublevel, space: Space, bounds: Bounds) -> None:
+    def __init__(self, operator: Sublevel, space: Space, bounds: Bounds, x: Tensor) -> None:
+        self.formula = formula = Formula.of(operator.c, space, bounds, x) if operator.gradient is None else None
         self.operator, self.space, self.bounds = operator, space, bounds
-        self.shape: tuple[int, ...] = ()  # of c's value, once it has given one
-        self._poles = PoleWatch(self._evaluate)
+        self._may_have_poles = not (formula and formula.is_exact) or formula.may_have_poles
+        if formula and formula.graph and formula.is_exact:
+            self.operator, self.space = Sublevel(formula.graph), Space(x)
+        self.shape = (
+            formula.graph.outputs[-1].shape if formula and formula.graph else ()
+        )  # of c's value, once it is known
+        self._poles = formula.poles(self._evaluate) if formula else PoleWatch(self._evaluate)
         self._last: tuple[Tensor, Tensor] | None = None  # a point and its values, which are asked for again
 
     def values(self, x: Tensor) -> Tensor:
@@ -81,6 +88,8 @@ class SublevelFunction:
         """Whether z, or the way to it from the inside point x, is outside. `at_x` and `at_z` are c's values."""
         if not (at_z < math.inf).all() or self._poles.lies_between(x, z):
             return True
+        if not self._may_have_poles:
+            return False
 
         def along(t: float) -> Tensor:
             return self._evaluate(self.bounds.clip(x.lerp(z, t)))

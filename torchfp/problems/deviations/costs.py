@@ -15,9 +15,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp import autodiff
-from torchfp.problems.deviations.plan import Plan
-from torchfp.problems.deviations.tape import Tape, Unreadable, is_same, kept
+from torchfp.problems.deviations.plan import Plan, Unreadable
 from torchfp.tensors import as_tensor
+from torchfp.trace.cache import is_tracing, once
+from torchfp.trace.tape import is_same_at, record
 from torchfp.variables import Variables
 
 Moves = Callable[[Tensor], Iterator[Tensor]]  # from y to the costs after each player's move to it, in pieces
@@ -59,6 +60,12 @@ class NamedCosts:
                 stayed, moved = self.variables.unpack(copy := x.clone()), self.variables.unpack(y.clone())
         yield torch.stack(costs)
 
+    def is_short(self, size: int) -> bool:
+        return True
+
+    def is_replayed_at(self, x: Tensor) -> bool:
+        return True
+
     def starting_from(self, x: Tensor) -> Moves:
         return partial(self.after, x)
 
@@ -66,7 +73,7 @@ class NamedCosts:
         return next(self.after(x, y)) - self.at(x)
 
     def _cost(self, name: str, named: dict[str, Tensor]) -> Tensor:
-        value = autodiff.trace(lambda _: self.functions[name](named), named[name])
+        value = autodiff.call(lambda _: self.functions[name](named), named[name])
         title = f"costs[{name!r}]"
         return autodiff.require_scalar(as_tensor(value, f"the value of {title}"), title).reshape(()).to(named[name])
 
@@ -74,21 +81,19 @@ class NamedCosts:
 class JointCosts:
     """One function with a cost for each x[i], or for the i-th row of every named variable.
 
-    Its calls are recorded and followed by a `Plan`. Where that fails, it is called once for each player.
+    Its graph is followed by a `Plan`. Where that fails, it is called once for each player.
     """
 
     def __init__(self, function: Callable[..., Any], variables: Variables | None) -> None:
         self.function, self.variables = variables.taking(function) if variables else function, variables
-        self._plan: Plan | None = None
-        self._outline: Any = None
-        self._is_readable, self._takes_batches = True, True
+        self._is_followed, self._takes_batches = True, True
 
     def owners(self, shape: tuple[int, ...]) -> ndarray:
         players = np.arange(self._count(shape))
         return np.concatenate([np.repeat(players, math.prod(own[1:])) for own in self._shapes(shape)])
 
     def at(self, x: Tensor) -> Tensor:
-        return self._checked(autodiff.trace(self.function, x.clone()), x)
+        return self._checked(autodiff.call(self.function, x.clone()), x)
 
     def after(self, x: Tensor, y: Tensor) -> Iterator[Tensor]:
         return self.starting_from(x)(y)
@@ -102,61 +107,47 @@ class JointCosts:
         moves, stayed = self._followed(x) or (partial(self._one_by_one, x), self.at(x))
         return torch.cat(list(moves(y))) - stayed
 
-    def read(self, x: Tensor) -> None:
-        """Make the plan anew, and check it against autograd."""
-        self._plan, self._is_readable = None, True
+    def is_short(self, size: int) -> bool:
+        """Whether the costs after all players' moves take about one call of the function."""
+        return self._is_followed or size**2 <= _BATCH_ENTRIES
+
+    def is_replayed_at(self, x: Tensor) -> bool:
+        plan = self.plan(x)
+        return plan is None or is_same_at(self.function, plan.recorded, x)
+
+    def plan(self, x: Tensor) -> Plan | None:
+        """It is made once for a solve."""
+        return once(self, (x.shape, x.dtype, x.device), partial(self._planned, x.detach()))
+
+    def _planned(self, x: Tensor) -> Plan | None:
+        """Checked against autograd."""
         with autodiff.recording(x) as leaf:
-            tape, value = self._recorded(leaf)
-            costs = autodiff.require_graph(self._checked(value, x), "costs", "state a VariationalInequality")
+            costs = autodiff.require_graph(self.at(leaf), "costs", "state a VariationalInequality")
             owners, players = self.owners(tuple(x.shape)), np.linspace(0, len(costs) - 1, _CHECKED_PLAYERS).astype(int)
             try:
-                plan = Plan(tape.calls, tape.maker_of(value), owners)
-                y = leaf.detach().clone().requires_grad_()
-                found = _slopes(plan(tape.calls, y.clone()).sum(), y)
+                if (graph := record(self.function, x)).escapes or not is_tracing():
+                    raise Unreadable(", ".join(graph.escapes) or "a value that differs from its replay")
+                plan, y = Plan(graph, owners), leaf.detach().clone().requires_grad_()
+                found = _slopes(plan(plan.graph.values(leaf.detach()), y).sum(), y)
                 for player in np.unique(players):
                     own = torch.from_numpy(owners == player).to(x.device)
                     if not _agree(found[own], _slopes(costs[int(player)], leaf)[own], found):
                         raise Unreadable("a call that is not what its name says")
             except Exception as error:  # whatever a plan trips on, a call for each player is right
-                self._give_up(error, len(costs))
-            else:
-                self._plan, self._outline = plan, self._outline_of(tape, value, kept)
+                if len(costs) > _MANY_PLAYERS:
+                    message = f"costs is called once for each of {len(costs)} players, since it cannot be followed at"
+                    warnings.warn(f"{message}: {error}", RuntimeWarning, stacklevel=2)
+                self._is_followed = False
+                return None
+        self._is_followed = True
+        return plan
 
     def _followed(self, x: Tensor) -> tuple[Moves, Tensor] | None:
         """The costs after and before, by the plan."""
-        if self._plan is None and self._is_readable:
-            self.read(x)
-        if not self._is_readable:
+        if (plan := self.plan(x)) is None:
             return None
-        tape, value = self._recorded(x)
-        costs = self._checked(value, x)
-        try:
-            if not is_same(self._outline, self._outline_of(tape, value)):
-                self.read(x)
-                if self._is_readable and not is_same(self._outline, self._outline_of(tape, value)):
-                    raise Unreadable("calls that differ from one run to the next")
-        except Unreadable as error:
-            self._give_up(error, len(costs))
-        if (plan := self._plan) is None:
-            return None
-        return lambda y: iter([autodiff.trace(partial(plan, tape.calls), y.clone()).to(x)]), costs
-
-    def _recorded(self, x: Tensor) -> tuple[Tape, Any]:
-        def record(x: Tensor) -> tuple[Tape, Any]:
-            copy = x.clone()
-            with Tape(copy) as tape:
-                return tape, self.function(copy)
-
-        return autodiff.trace(record, x)
-
-    def _outline_of(self, tape: Tape, value: Tensor, keep: Callable[[Any], Any] = lambda outline: outline) -> Any:
-        return tape.maker_of(value).position, value.device, keep(tape.outline())
-
-    def _give_up(self, reason: Exception, players: int) -> None:
-        self._plan, self._is_readable = None, False
-        if players > _MANY_PLAYERS:
-            message = f"costs is called once for each of {players} players, since it cannot be followed at: {reason}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        stayed = plan.graph.values(x)
+        return lambda y: iter([plan(stayed, y)]), stayed[plan.graph.outputs[-1]].flatten()
 
     def _one_by_one(self, x: Tensor, y: Tensor) -> Iterator[Tensor]:
         owners = torch.from_numpy(self.owners(tuple(x.shape))).to(x.device).reshape(x.shape)

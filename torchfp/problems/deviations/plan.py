@@ -18,20 +18,34 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp.problems.deviations.spellings import ALONG_DIM, REARRANGING, is_entrywise
-from torchfp.problems.deviations.tape import Call, Unreadable, compressed
-from torchfp.problems.deviations.terms import NOBODY, SEVERAL, Terms, dims_of, gathered_owners, merged_owners, terms_of
-from torchfp.tensors import to_host
+from torchfp.problems.deviations.aggregates import FIXED, with_sums
+from torchfp.problems.deviations.terms import (
+    NOBODY,
+    SEVERAL,
+    Terms,
+    compressed,
+    gathered_owners,
+    merged_owners,
+    terms_of,
+)
+from torchfp.trace.entrywise import is_entrywise
+from torchfp.trace.graph import Graph, Node
+from torchfp.trace.matrices import sources_of
+from torchfp.trace.operations import GATHERING
+from torchfp.trace.spellings import dims_along
 
 _MOST_WORK = 32  # times the entries that the function itself computes; more grows with the square of the players
 _FREE_WORK = 2**21  # entries, which take no time to speak of
 _STEP_WORK = 2**8  # what one step costs besides its entries
-_FIRST_NUMBER = 2**40  # of the entries that are followed through a call, and far from any constant that it fills in
+
+
+class Unreadable(Exception):
+    """The function cannot be followed, or not in time linear in its own. The message tells at what."""
 
 
 @dataclass
 class _Run:
-    calls: Sequence[Call]
+    stayed: dict[Node, Tensor]  # the values at x
     y: Tensor
     values: list[Tensor] = field(default_factory=list)
 
@@ -40,136 +54,142 @@ Step = Callable[[_Run], Tensor]
 
 
 class Plan:
-    """It holds for every record with the same outline, and keeps none of their values."""
+    def __init__(self, recorded: Graph, owners: ndarray) -> None:
+        """From the graph of the costs, and the player of each entry of x."""
+        self.recorded, graph = recorded, with_sums(recorded)
+        planner, players = _Planner(graph, owners), np.arange(graph.outputs[-1].numel)
+        self.graph, self._costs, self._steps = (
+            graph,
+            planner.entries(graph.outputs[-1], players, players),
+            planner.steps,
+        )
 
-    def __init__(self, calls: Sequence[Call], costs: Call, owners: ndarray) -> None:
-        """`owners` has the player of each entry of x."""
-        planner, players = _Planner(calls, owners), np.arange(costs.value.numel())
-        self._costs, self._steps = planner.entries(costs, players, players), planner.steps
-
-    def __call__(self, calls: Sequence[Call], y: Tensor) -> Tensor:
-        run = _Run(calls, y)
+    def __call__(self, stayed: dict[Node, Tensor], y: Tensor) -> Tensor:
+        """`stayed` are the graph's values at x."""
+        run = _Run(stayed, y.reshape(self.graph.inputs[0].shape))
         for step in self._steps:
             run.values.append(step(run))
         return self._costs(run)
 
 
 class _Planner:
-    """Steps must not hold a `Call`, whose value is that of one record."""
-
-    def __init__(self, calls: Sequence[Call], owners: ndarray) -> None:
+    def __init__(self, graph: Graph, owners: ndarray) -> None:
         self.steps: list[Step] = []
-        self.device = calls[0].value.device
-        self.room = _FREE_WORK + _MOST_WORK * sum(call.value.numel() + _STEP_WORK for call in calls)
-        self._known: dict[tuple[int, bytes], Step] = {}
-        self._joints: dict[int, Step] = {0: lambda run: run.y}
+        self.device = graph.inputs[0].device
+        self.room = _FREE_WORK + _MOST_WORK * sum(node.numel + _STEP_WORK for node in graph.nodes if node.varies)
+        self._known: dict[tuple[Node, bytes], Step] = {}
+        self._joints: dict[Node, Step] = {graph.inputs[0]: lambda run: run.y}
         self._terms_of, self._sources_of = functools.cache(terms_of), functools.cache(_sources)
-        self.owners: list[ndarray | None] = [owners]  # None unless no entry depends on several players
-        for call in calls[1:]:
-            self.owners.append(self._owners_of(call))
+        self.owners: dict[Node, ndarray | None] = {
+            graph.inputs[0]: owners
+        }  # None if an entry depends on several players
+        for node in (each for each in graph.nodes if each.varies):
+            self.owners[node] = self._owners_of(node)
 
-    def entries(self, call: Call, players: ndarray, entries: ndarray) -> Step:
-        """Those of the call's flat value, each after the move of its player."""
-        keys = players * call.value.numel() + entries
+    def entries(self, node: Node, players: ndarray, entries: ndarray) -> Step:
+        """Those of the node's flat value, each after the move of its player."""
+        if not node.varies:
+            return self._stayed(node, entries)
+        keys = players * node.numel + entries
         if not (keys[1:] > keys[:-1]).all():
             distinct, inverse = np.unique(keys, return_inverse=True)
-            return self._picked(self.entries(call, *np.divmod(distinct, call.value.numel())), inverse, len(distinct))
-        if (known := (call.position, keys.tobytes())) not in self._known:
-            self._spend(len(keys), call)
-            self._known[known] = self._stored(self._rule_for(call)(call, players, entries))
+            return self._picked(self.entries(node, *np.divmod(distinct, node.numel)), inverse, len(distinct))
+        if (known := (node, keys.tobytes())) not in self._known:
+            self._spend(len(keys), node)
+            self._known[known] = self._stored(self._rule_for(node)(node, players, entries))
         return self._known[known]
 
-    def _rule_for(self, call: Call) -> Callable[[Call, ndarray, ndarray], Step]:
-        if self.owners[call.position] is not None:
+    def _rule_for(self, node: Node) -> Callable[[Node, ndarray, ndarray], Step]:
+        if self.owners[node] is not None:
             return self._private
-        if _is_entrywise(call):
+        if is_entrywise(node):
             return self._entrywise
-        return self._rearranged if _is_rearranging(call) else self._summed if self._terms_of(call) else self._by_fibre
+        return self._rearranged if _is_rearranging(node) else self._summed if self._terms_of(node) else self._by_fibre
 
-    def _owners_of(self, call: Call) -> ndarray | None:
-        moving = {k: self.owners[each.position] for k, each in enumerate(call.operands) if isinstance(each, Call)}
+    def _owners_of(self, node: Node) -> ndarray | None:
+        if node.name == FIXED:
+            return np.full(node.numel, NOBODY)
+        moving = {k: self.owners[each] for k, each in enumerate(node.operands) if each.varies}
         inputs = {k: own for k, own in moving.items() if own is not None}
         if len(inputs) < len(moving):
             return None
-        if _is_entrywise(call):
-            parts = [own[_broadcast(call, k)] for k, own in inputs.items()]
-        elif _is_rearranging(call):
-            sources = self._sources_of(call)
+        if is_entrywise(node):
+            parts = [own[_broadcast(node, k)] for k, own in inputs.items()]
+        elif _is_rearranging(node):
+            sources = self._sources_of(node)
             parts = [np.where(sources[k] < 0, NOBODY, own[sources[k]]) for k, own in inputs.items()]
-        elif terms := self._terms_of(call):
+        elif terms := self._terms_of(node):
             parts = [own if k == terms.addend else terms.owners(k, own) for k, own in inputs.items()]
         else:
-            dims, parts = _fibre_dims(call), []
+            dims, parts = _fibre_dims(node), []
             for k, own in inputs.items():
-                fibres = _fibres(call.given()[k].shape, dims)
+                fibres = _fibres(node.operands[k].shape, dims)
                 groups = np.repeat(np.arange(len(fibres)), fibres.shape[1])
-                parts.append(gathered_owners(own[fibres.ravel()], groups, len(fibres))[_places(call, dims)[0]])
+                parts.append(gathered_owners(own[fibres.ravel()], groups, len(fibres))[_places(node, dims)[0]])
         owners = functools.reduce(merged_owners, parts)
         return None if (owners == SEVERAL).any() else owners
 
-    def _private(self, call: Call, players: ndarray, entries: ndarray) -> Step:
-        owners, position, size = self.owners[call.position], call.position, call.value.numel()
+    def _private(self, node: Node, players: ndarray, entries: ndarray) -> Step:
+        owners = self.owners[node]
         assert owners is not None
-        is_own = owners[entries] == players
-        stayed = self._picked(lambda run: run.calls[position].value, entries, size)
-        if not is_own.any():
+        stayed = self._stayed(node, entries)
+        if not (is_own := owners[entries] == players).any():
             return stayed
-        moved, mask = self._picked(self._joint(call), entries, size), self._tensor(is_own)
+        moved, mask = self._picked(self._joint(node), entries, node.numel), self._tensor(is_own)
         return moved if is_own.all() else lambda run: torch.where(mask, moved(run), stayed(run))
 
-    def _joint(self, call: Call) -> Step:
+    def _joint(self, node: Node) -> Step:
         """The whole value after all players have moved."""
-        if call.position not in self._joints:
-            inputs = {k: self._joint(each) for k, each in enumerate(call.operands) if isinstance(each, Call)}
-            self._joints[call.position] = self._stored(_called(call.position, inputs))
-        return self._joints[call.position]
+        if node not in self._joints:
+            inputs = {each: self._joint(each) for each in node.operands if each.varies and each.name != FIXED}
+            self._joints[node] = self._stored(_called(node, inputs))
+        return self._joints[node]
 
-    def _entrywise(self, call: Call, players: ndarray, entries: ndarray) -> Step:
+    def _entrywise(self, node: Node, players: ndarray, entries: ndarray) -> Step:
         inputs = {
-            k: self._operand(call, k, players, _broadcast(call, k)[entries])
-            for k, each in enumerate(call.operands)
-            if isinstance(each, Call) or each.ndim or (k == 0 and call.is_in_place)
+            each: self.entries(each, players, _broadcast(node, k)[entries])
+            for k, each in enumerate(node.operands)
+            if each.varies or each.shape
         }
-        return _called(call.position, inputs)
+        return _called(node, inputs)
 
-    def _rearranged(self, call: Call, players: ndarray, entries: ndarray) -> Step:
+    def _rearranged(self, node: Node, players: ndarray, entries: ndarray) -> Step:
         pieces, places, is_left = [], [], np.ones(len(entries), dtype=bool)
-        for k, sources in self._sources_of(call).items():
+        for k, sources in self._sources_of(node).items():
             if len(own := np.flatnonzero(sources[entries] >= 0)):
-                pieces.append(self._operand(call, k, players[own], sources[entries[own]]))
+                pieces.append(self.entries(node.operands[k], players[own], sources[entries[own]]))
                 places.append(own)
                 is_left[own] = False
         if is_left.any() or not pieces:
-            pieces.append(self._stayed(call, entries[is_left]))
+            pieces.append(self._stayed(node, entries[is_left]))
             places.append(np.flatnonzero(is_left))
         if len(pieces) == 1:
             return pieces[0]
         order = np.argsort(np.concatenate(places))
         return self._picked(lambda run: torch.cat([piece(run) for piece in pieces]), order, len(order))
 
-    def _summed(self, call: Call, players: ndarray, entries: ndarray) -> Step:
-        terms, position = self._terms_of(call), call.position
+    def _summed(self, node: Node, players: ndarray, entries: ndarray) -> Step:
+        terms = self._terms_of(node)
         assert terms is not None
-        changed = self._changed(call, terms, players, entries)
+        changed = self._changed(node, terms, players, entries)
         if changed is None:
-            self._spend(terms.count(entries), call)
+            self._spend(terms.count(entries), node)
         rows, numbers = changed or terms.all_of(entries)
         wanted = {k: terms.entries(k, numbers) for k in terms.factors}
-        moved = [self._operand(call, k, players[rows], own) for k, own in wanted.items()]
-        stayed = [self._given(call, k, own) for k, own in wanted.items()] if changed else []
-        plus, minus = [self._stayed(call, entries)] if changed else [], []
-        if terms.addend is not None and (not changed or isinstance(call.operands[terms.addend], Call)):
-            own = _broadcast(call, terms.addend)[entries]
-            plus.append(self._operand(call, terms.addend, players, own))
-            minus += [self._given(call, terms.addend, own)] if changed else []
-        count, scale = len(entries), terms.scale
+        moved = [self.entries(node.operands[k], players[rows], own) for k, own in wanted.items()]
+        stayed = [self._stayed(node.operands[k], own) for k, own in wanted.items()] if changed else []
+        plus, minus = [self._stayed(node, entries)] if changed else [], []
+        if terms.addend is not None and (not changed or node.operands[terms.addend].varies):
+            own = _broadcast(node, terms.addend)[entries]
+            plus.append(self.entries(node.operands[terms.addend], players, own))
+            minus += [self._stayed(node.operands[terms.addend], own)] if changed else []
+        count = len(entries)
         index = None if np.array_equal(rows, np.arange(count)) else self._tensor(rows)
 
         def step(run: _Run) -> Tensor:
-            like = run.calls[position].value
+            like = run.stayed[node]
             total = _product(moved, run, like) - _product(stayed, run, like) if stayed else _product(moved, run, like)
             total = total if index is None else total.new_zeros(count).index_add(0, index, total)
-            total = total if scale == 1 else scale * total
             for sign, parts in ((-1, minus), (1, plus[::-1])):  # the changes first: they cancel exactly at y = x
                 for part in parts:
                     total = total.add(part(run), alpha=sign)
@@ -177,60 +197,44 @@ class _Planner:
 
         return step
 
-    def _changed(self, call: Call, terms: Terms, players: ndarray, entries: ndarray) -> tuple[ndarray, ndarray] | None:
-        moving = {k: self.owners[each.position] for k in terms.factors if isinstance(each := call.operands[k], Call)}
+    def _changed(self, node: Node, terms: Terms, players: ndarray, entries: ndarray) -> tuple[ndarray, ndarray] | None:
+        moving = {k: self.owners[each] for k in terms.factors if (each := node.operands[k]).varies}
         owners = {k: own for k, own in moving.items() if own is not None}
         return terms.changed(owners, players, entries) if owners and len(owners) == len(moving) else None
 
-    def _by_fibre(self, call: Call, players: ndarray, entries: ndarray) -> Step:
+    def _by_fibre(self, node: Node, players: ndarray, entries: ndarray) -> Step:
         """For an operation that is not known, the fibre is the whole operand."""
-        dims, position = _fibre_dims(call), call.position
-        fibres, places, count = _places(call, dims)
+        dims, given = _fibre_dims(node), node.operands[0].shape
+        fibres, places, count = _places(node, dims)
         distinct, inverse = np.unique(players * count + fibres[entries], return_inverse=True)
-        (movers, fibres), inputs, shapes = np.divmod(distinct, count), {}, {}
-        for k, each in enumerate(call.operands):
-            if isinstance(each, Call):
-                members, shapes[k] = _fibres(each.value.shape, dims), each.value.shape
-                self._spend(len(movers) * members.shape[1], call)
-                inputs[k] = self.entries(each, np.repeat(movers, members.shape[1]), members[fibres].ravel())
-        is_reduced = dims is not None and call.value.ndim < len(shapes[0])
+        (movers, fibres), inputs = np.divmod(distinct, count), {}
+        for each in (each for each in node.operands if each.varies):
+            members = _fibres(each.shape, dims)
+            self._spend(len(movers) * members.shape[1], node)
+            inputs[each] = self.entries(each, np.repeat(movers, members.shape[1]), members[fibres].ravel())
 
         def whole(run: _Run) -> Tensor:
-            own, given = run.calls[position], run.calls[position].given()
-
             def one(*tensors: Tensor) -> Tensor:
-                return own.on(list((dict(enumerate(given)) | dict(zip(inputs, tensors, strict=True))).values()))
+                return node.apply((run.stayed | dict(zip(inputs, tensors, strict=True))).__getitem__)
 
-            return torch.vmap(one)(*(step(run).reshape(-1, *shapes[k]) for k, step in inputs.items()))
+            return torch.vmap(one)(*(step(run).reshape(-1, *each.shape) for each, step in inputs.items()))
 
         def along(run: _Run) -> Tensor:  # the first free dimension takes all the fibres
             assert dims is not None
-            free = next(dim for dim in range(len(shapes[0])) if dim not in dims)
-            sizes = [size if dim in dims else 1 for dim, size in enumerate(shapes[0]) if dim != free]
-            value = run.calls[position].on([inputs[0](run).reshape(-1, *sizes).movedim(0, free)])
-            return value.movedim(0 if is_reduced else free, 0)
+            free = next(dim for dim in range(len(given)) if dim not in dims)
+            sizes = [size if dim in dims else 1 for dim, size in enumerate(given) if dim != free]
+            value = node.apply(lambda each: inputs[each](run).reshape(-1, *sizes).movedim(0, free))
+            return value.movedim(0 if len(node.shape) < len(given) else free, 0)
 
-        length = call.value.numel() // count
+        length = node.numel // count
         return self._picked(whole if dims is None else along, inverse * length + places[entries], len(movers) * length)
 
-    def _operand(self, call: Call, k: int, players: ndarray, entries: ndarray) -> Step:
-        operand = call.operands[k]
-        return self.entries(operand, players, entries) if isinstance(operand, Call) else self._given(call, k, entries)
-
-    def _given(self, call: Call, k: int, entries: ndarray) -> Step:
-        """Entries of an operand while nobody moves."""
-        position = call.position
-
-        def values(calls: Sequence[Call] | dict[int, Call]) -> Tensor:
-            operand = calls[position].operands[k]
-            tensor = operand.value if isinstance(operand, Call) else operand
-            return tensor if tensor.layout == torch.strided else compressed(tensor).values()
-
-        return self._picked(lambda run: values(run.calls), entries, values({position: call}).numel())
-
-    def _stayed(self, call: Call, entries: ndarray) -> Step:
-        position = call.position
-        return self._picked(lambda run: run.calls[position].value, entries, call.value.numel())
+    def _stayed(self, node: Node, entries: ndarray) -> Step:
+        """Entries of a value while nobody moves. Those of a sparse matrix count among the stored ones."""
+        if node.varies or node.value.layout == torch.strided:
+            return self._picked(lambda run: run.stayed[node], entries, node.numel)
+        stored = compressed(node.value).values()
+        return self._picked(lambda run: stored, entries, len(stored))
 
     def _picked(self, step: Step, entries: ndarray, size: int) -> Step:
         count = len(entries)
@@ -244,22 +248,18 @@ class _Planner:
         self.steps.append(step)
         return lambda run: run.values[slot]
 
-    def _spend(self, work: int, call: Call) -> None:
+    def _spend(self, work: int, node: Node) -> None:
         self.room -= work + _STEP_WORK
         if self.room < 0:
-            raise Unreadable(f"{call.name}, by which each player changes many terms")
+            raise Unreadable(f"{node.spelling}, by which each player changes many terms")
 
     def _tensor(self, values: ndarray) -> Tensor:
         with torch.inference_mode(False):
             return torch.from_numpy(values).to(self.device)
 
 
-def _called(position: int, inputs: dict[int, Step]) -> Step:
-    def step(run: _Run) -> Tensor:
-        call = run.calls[position]
-        return call.on([inputs[k](run) if k in inputs else given for k, given in enumerate(call.given())])
-
-    return step
+def _called(node: Node, inputs: dict[Node, Step]) -> Step:
+    return lambda run: node.apply(lambda each: inputs[each](run) if each in inputs else run.stayed[each])
 
 
 def _product(factors: Sequence[Step], run: _Run, like: Tensor) -> Tensor:
@@ -271,45 +271,30 @@ def _flat(values: Tensor, count: int) -> Tensor:
     return values if values.shape == (count,) else values.reshape(-1).expand(count)
 
 
-def _is_entrywise(call: Call) -> bool:
-    return is_entrywise(call) and all(each.layout == torch.strided for each in call.given())
-
-
-def _is_rearranging(call: Call) -> bool:
+def _is_rearranging(node: Node) -> bool:
     """An index that depends on x makes it more."""
-    is_index = (isinstance(each, Call) and not each.value.is_floating_point() for each in call.operands[1:])
-    return call.name in REARRANGING and not any(is_index)
+    return node.name in GATHERING and all(each.is_numeric or not each.varies for each in node.operands[1:])
 
 
-def _broadcast(call: Call, k: int) -> ndarray:
+def _broadcast(node: Node, k: int) -> ndarray:
     """For each entry of the value, the entry of an operand that it is made of."""
-    shape = call.given()[k].shape
-    if call.name in ("to", "type_as") and k:  # it only gives its form
-        return np.zeros(call.value.numel(), dtype=np.int64)
-    return np.broadcast_to(np.arange(math.prod(shape)).reshape(shape), call.value.shape).ravel()
+    operand = node.operands[k]
+    return np.broadcast_to(np.arange(operand.numel).reshape(operand.shape), node.shape).ravel()
 
 
-def _sources(call: Call) -> dict[int, ndarray]:
-    """For each operand that depends on x, the entry that each one of the value is, or -1. Numbers take their way."""
-    numbered, spans, first = [], {}, _FIRST_NUMBER
-    for k, (operand, given) in enumerate(zip(call.operands, call.given(), strict=True)):
-        if isinstance(operand, Call):
-            spans[k], first = (first, first + given.numel()), first + given.numel()
-            given = torch.arange(*spans[k], device=given.device).reshape(given.shape)
-        elif given.is_floating_point():
-            given = torch.zeros_like(given, dtype=torch.int64)
-        numbered.append(given)
-    numbers = to_host(call.on(numbered)).ravel()
-    return {k: np.where((low <= numbers) & (numbers < high), numbers - low, -1) for k, (low, high) in spans.items()}
+def _sources(node: Node) -> dict[int, ndarray]:
+    """For each operand that depends on x, the entry that each one of the value is, or -1."""
+    positions = {each: k for k, each in enumerate(node.operands) if each.varies}
+    numbers, found = sources_of(node, list(positions)), {}
+    for each, k in positions.items():
+        found[k], numbers = np.where((numbers >= 0) & (numbers < each.numel), numbers, -1), numbers - each.numel
+    return found
 
 
-def _fibre_dims(call: Call) -> list[int] | None:
+def _fibre_dims(node: Node) -> list[int] | None:
     """None for all of them."""
-    if call.name not in ALONG_DIM or len(call.operands) > 1:
-        return None
-    ndim = call.given()[0].ndim
-    dims = dims_of(*call.arguments(call.given()), ALONG_DIM[call.name], ndim)
-    return dims if len(dims) < ndim else None
+    dims = dims_along(node)
+    return list(dims) if dims is not None and len(dims) < len(node.operands[0].shape) else None
 
 
 def _fibres(shape: Sequence[int], dims: list[int] | None) -> ndarray:
@@ -321,9 +306,9 @@ def _fibres(shape: Sequence[int], dims: list[int] | None) -> ndarray:
     return moved.reshape(-1, math.prod(shape[dim] for dim in dims))
 
 
-def _places(call: Call, dims: list[int] | None) -> tuple[ndarray, ndarray, int]:
+def _places(node: Node, dims: list[int] | None) -> tuple[ndarray, ndarray, int]:
     """For each entry of the value, its fibre and its place there. Also the number of fibres."""
-    shape, given = call.value.shape, call.given()[0].shape
+    shape, given = node.shape, node.operands[0].shape
     is_reduced = dims is not None and len(shape) < len(given)
-    members = np.arange(call.value.numel())[:, None] if is_reduced else _fibres(shape, dims)
+    members = np.arange(node.numel)[:, None] if is_reduced else _fibres(shape, dims)
     return *np.divmod(np.argsort(members.ravel()), members.shape[1]), len(members)

@@ -3,31 +3,30 @@
 from __future__ import annotations
 
 import math
-import string
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from numpy import ndarray
 
-from torchfp.problems.deviations.spellings import MATRIX_PRODUCTS
-from torchfp.problems.deviations.tape import Call, compressed
 from torchfp.tensors import to_host
+from torchfp.trace.graph import Node
+from torchfp.trace.matrices import FEW_ENTRIES, local_matrix
+from torchfp.trace.operations import SCATTERING
+from torchfp.trace.spellings import dims_along
 
 NOBODY, SEVERAL = -1, -2  # in place of the one player on whom an entry depends
 Labels = Sequence[Hashable]
 
 
 class Terms:
-    """Each term has a number. `factors` and `addend` are positions among the call's operands.
+    """Each term has a number. `factors` and `addend` are positions among the node's operands.
 
     Terms come as two arrays: which of the wanted outputs each belongs to, and its number.
     """
 
     factors: list[int]
     addend: int | None = None  # it has the result's shape
-    scale = 1.0
 
     def count(self, outputs: ndarray) -> int:
         raise NotImplementedError
@@ -131,43 +130,67 @@ class Scattering(Terms):
         return gathered_owners(owners[self._entries[factor]], self.targets, self.size)
 
 
-def terms_of(call: Call) -> Terms | None:
-    """None for any other operation, and for a form of the call that is not known."""
-    tensors = call.given()
-    (args, kwargs), shapes = call.arguments(tensors), [tuple(each.shape) for each in tensors]
-    if call.name in ("sum", "mean") and len(tensors) == 1:
-        labels, dims = range(len(shapes[0])), dims_of(args, kwargs, 1, len(shapes[0]))
-        terms = Contraction(shapes, [list(labels)], [label for label in labels if label not in dims])
-        terms.scale = 1 / terms.length if call.name == "mean" else 1.0
+class RunningSum(Terms):
+    """A term's number is its entry of the operand."""
+
+    def __init__(self, shape: Sequence[int], dim: int) -> None:
+        self.factors, self.length, self.stride = [0], shape[dim], math.prod(shape[dim:][1:])
+
+    def count(self, outputs: ndarray) -> int:
+        return int(self._place(outputs).sum()) + len(outputs)
+
+    def all_of(self, outputs: ndarray) -> tuple[ndarray, ndarray]:
+        counts = self._place(outputs) + 1
+        rows = np.repeat(np.arange(len(outputs)), counts)
+        return rows, outputs[rows] - self.stride * (np.cumsum(counts)[rows] - 1 - np.arange(len(rows)))
+
+    def changed(self, owners: dict[int, ndarray], players: ndarray, outputs: ndarray) -> tuple[ndarray, ndarray] | None:
+        size, entries = len(owners[0]), np.flatnonzero(owners[0] != NOBODY)
+        rows, at = matches(players * size + self._first(outputs), owners[0][entries] * size + self._first(entries))
+        is_before = entries[at] <= outputs[rows]
+        return rows[is_before], entries[at][is_before]
+
+    def entries(self, factor: int, terms: ndarray) -> ndarray:
         return terms
-    if kwargs:
-        return None
-    if call.name in MATRIX_PRODUCTS and len(tensors) == 2:
-        is_sparse = [each.layout != torch.strided for each in tensors]
-        return _sparse_product(tensors, is_sparse.index(True)) if any(is_sparse) else _dense_product(shapes)
-    if call.name == "outer":
-        return Contraction(shapes, "ij", "ij")
-    if call.name == "linear" and len(shapes[1]) == 2 and not any(isinstance(each, Call) for each in call.operands[2:]):
-        batch = range(len(shapes[0]) - 1)
-        terms = Contraction(shapes[:2], [[*batch, "k"], "jk"], [*batch, "j"])
-        terms.addend = 2 if len(tensors) == 3 else None
-        return terms
-    if call.name == "einsum" and isinstance(args[0], str):
-        inputs, arrow, kept = args[0].replace(" ", "").partition("->")
-        named = inputs.split(",")
-        is_plain = all(set(own) <= set(string.ascii_letters) and len(set(own)) == len(own) for own in named)
-        single = sorted(label for label in inputs if label != "," and inputs.count(label) == 1)
-        return Contraction(shapes, named, kept if arrow else single) if is_plain else None
-    if call.name in ("index_add", "scatter_add") and len(tensors) == 3 and not isinstance(call.operands[1], Call):
-        return _scattered(call.name, shapes[0], args[1], to_host(tensors[1]), shapes[2])
+
+    def owners(self, factor: int, owners: ndarray) -> ndarray:
+        firsts = self._first(np.arange(len(owners)))
+        return gathered_owners(owners, firsts, len(owners))[firsts]
+
+    def _place(self, entries: ndarray) -> ndarray:
+        return entries // self.stride % self.length
+
+    def _first(self, entries: ndarray) -> ndarray:
+        return entries - self.stride * self._place(entries)
+
+
+def terms_of(node: Node) -> Terms | None:
+    """None for any other operation."""
+    shapes, numbers = (
+        [each.shape for each in node.operands],
+        [k for k, each in enumerate(node.operands) if each.is_numeric],
+    )
+    if node.name == "sum" and numbers:
+        labels, dims = range(len(shapes[0])), dims_along(node) or ()
+        return Contraction(shapes, [list(labels)], [label for label in labels if label not in dims])
+    if node.name == "cumsum" and shapes[0] and numbers:
+        return RunningSum(shapes[0], node.args[1])
+    if node.name in ("mv", "mm", "bmm"):
+        is_sparse = [not each.varies and each.value.layout != torch.strided for each in node.operands]
+        return _sparse_product(node, is_sparse.index(True)) if any(is_sparse) else _dense_product(shapes)
+    if node.name in SCATTERING and all(each.is_numeric or not each.varies for each in node.operands):
+        source = node.operands[numbers[-1]]
+        if len(numbers) == 1 or source is not node.operands[0]:
+            terms = local_matrix(node, source, FEW_ENTRIES).tocoo()
+            return Scattering(
+                node.numel, terms.row.astype(np.int64), {numbers[-1]: terms.col}, 0 if len(numbers) > 1 else None
+            )
     return None
 
 
-def dims_of(args: Sequence[Any], kwargs: dict[str, Any], position: int, ndim: int) -> list[int]:
-    """Those that a call works along: all, unless it names some."""
-    dims = kwargs.get("dim", kwargs.get("axis", args[position] if len(args) > position else None))
-    listed = [] if dims is None or ndim == 0 else dims if isinstance(dims, list | tuple) else [dims]
-    return sorted(int(dim) % ndim for dim in listed) or list(range(ndim))
+def compressed(matrix: torch.Tensor) -> torch.Tensor:
+    """A sparse matrix in a layout whose values have a graph and a fixed order."""
+    return matrix if matrix.layout == torch.sparse_csr else matrix.to_sparse_coo().coalesce()
 
 
 def matches(wanted: ndarray, keys: ndarray) -> tuple[ndarray, ndarray]:
@@ -199,24 +222,15 @@ def _dense_product(shapes: Sequence[tuple[int, ...]]) -> Terms:
     return Contraction(shapes, [left, right], [*batch, *(label for label in "ij" if label in left + right)])
 
 
-def _sparse_product(tensors: Sequence[torch.Tensor], side: int) -> Terms | None:
-    matrix, other = compressed(tensors[side]).detach(), tensors[1 - side]
-    if matrix.ndim != 2 or other.ndim > 2:
+def _sparse_product(node: Node, side: int) -> Terms | None:
+    matrix, other = compressed(node.operands[side].value).detach(), node.operands[1 - side]
+    if matrix.ndim != 2:
         return None
     rows, columns = (each[:, None] for each in to_host(matrix.to_sparse_coo()._indices()))
-    along = np.arange(other.numel() // matrix.shape[1 - side])
+    along = np.arange(other.numel // matrix.shape[1 - side])
     if side == 0:
         targets, entries = rows * len(along) + along, columns * len(along) + along
     else:
         targets, entries = along * matrix.shape[1] + columns, along * matrix.shape[0] + rows
     weights = np.repeat(np.arange(len(rows)), len(along))
     return Scattering(matrix.shape[side] * len(along), targets.ravel(), {side: weights, 1 - side: entries.ravel()})
-
-
-def _scattered(name: str, shape: tuple[int, ...], dim: int, index: ndarray, given: tuple[int, ...]) -> Terms | None:
-    if not shape or (name == "scatter_add" and index.shape != given):
-        return None
-    places = list(np.indices(given, sparse=True))
-    places[dim] = index if name == "scatter_add" else index.reshape(places[dim].shape)
-    targets = np.ravel_multi_index(np.broadcast_arrays(*places), shape).ravel()
-    return Scattering(math.prod(shape), targets, {2: np.arange(len(targets))}, addend=0)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from torchfp.evidence.lifted import COARSE, LOCAL, MISREAD
+from torchfp.canon.readings import Lifting
+from torchfp.evidence.lifted import COARSE, MISREAD
 from torchfp.evidence.statement import Statement
 from torchfp.problems import Equilibrium, Minimize
 from torchfp.solvers.active_cuts.search import Search
 from torchfp.solvers.result import Status
-from torchfp.structure.kinks.readings import Form
 
 _READINGS = 4  # of one form, each where the last one has led
 
@@ -21,38 +21,43 @@ def restated(search: Search) -> Search | None:
     if form is None:
         return None
     search.tried.append(form)
-    keeps_point = form not in (Form.PLAIN, Form.PRICED)
+    keeps_point = form not in (Lifting.PLAIN, Lifting.PRICED)
     if keeps_point and form != statement.form:
         last = search.best.choose(last)
     x = given.space.flat(last.solution.x.copy()) if keeps_point else statement.start
     other = Statement(given, x[: given.space.size], form)
-    adds_nothing = form == Form.EAGER != statement.form and other.cuts <= statement.cuts
-    if adds_nothing or (form == Form.PRICED and other.lift is None):
+    adds_nothing = form == Lifting.EAGER != statement.form and other.cuts <= statement.cuts
+    if adds_nothing or (form == Lifting.PRICED and other.lift is None):
         return restated(search)
     other.unread = other.unread or statement.unread
     following = Search(other, replace(search.request, warm_start=None), search.inner.methods.preferred)
-    following.tried, following.met_kink = search.tried, form == Form.EPIGRAPH
+    following.tried, following.met_kink = search.tried, form == Lifting.EPIGRAPH
     return following
 
 
-def _next_form(search: Search) -> Form | None:
+def _next_form(search: Search) -> Lifting | None:
     statement, last, tried = search.statement, search.last, search.tried
     status, objection = last.verdict and last.verdict.status, last.evidence and last.evidence.objection
     if objection == COARSE and tried.count(statement.form) < _READINGS:
         return statement.form
-    may_price = isinstance(statement.given.problem, Equilibrium) and Form.PRICED not in tried
-    if statement.lift is not None and statement.lift.readings and Form.PLAIN not in tried:
+    may_price = isinstance(statement.given.problem, Equilibrium) and Lifting.PRICED not in tried
+    if (
+        statement.lift is not None
+        and (statement.lift.readings or statement.form == Lifting.PRICED)
+        and Lifting.PLAIN not in tried
+    ):
         is_misread = status == Status.DIVERGED or objection == MISREAD or statement.lift.is_misread
         is_misread |= status == Status.STALLED and bool(objection)  # cutting may be what made it not convex
-        is_misread |= last.verdict is not None and last.verdict.message == LOCAL
-        if is_misread and statement.form != Form.EPIGRAPH:
-            return Form.PRICED if may_price else Form.PLAIN
+        is_local = any(not own.formula.is_exact for own in statement.lift.readings.values())
+        is_misread |= status == Status.STALLED and is_local  # a function that left the tape was read along one path
+        if is_misread and statement.form != Lifting.EPIGRAPH:
+            return Lifting.PRICED if may_price else Lifting.PLAIN
     is_hindered = status == Status.STALLED or (status is None and search.met_kink)
-    if is_hindered and statement.unread and {*tried} == {Form.LINEAR}:
-        return Form.EAGER
+    if is_hindered and statement.unread and {*tried} == {Lifting.LINEAR}:
+        return Lifting.EAGER
     if is_hindered and statement.unread and may_price:
-        return Form.PRICED
+        return Lifting.PRICED
     is_stuck_on_kink = status == Status.STALLED and search.met_kink and not objection and search.has_kink
-    if is_stuck_on_kink and isinstance(statement.given.problem, Minimize) and Form.EPIGRAPH not in tried:
-        return Form.EPIGRAPH
+    if is_stuck_on_kink and isinstance(statement.given.problem, Minimize) and Lifting.EPIGRAPH not in tried:
+        return Lifting.EPIGRAPH
     return None

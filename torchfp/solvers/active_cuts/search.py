@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchfp.canon.readings import Lifting
 from torchfp.evidence import Evidence
 from torchfp.evidence.statement import Statement
 from torchfp.evidence.verifier import UNCHECKED
@@ -27,7 +28,6 @@ from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.base import Expired, Request, Verdict
 from torchfp.solvers.result import Status
 from torchfp.structure.arrays import EPS, peak
-from torchfp.structure.kinks.readings import Form
 from torchfp.tensors import flat_host
 
 _NEAR_SHARE = 1e-2  # of the step: a smaller violation does not spoil it, and the next round will remove it
@@ -76,8 +76,8 @@ class Search:
             if (lift := self.statement.lift) is None or not lift.readings:
                 raise
             # What failed may be a function that cutting has made, and then the user's own must not get the blame.
-            if Form.PLAIN not in self.tried and self.statement.form != Form.EPIGRAPH:
-                lift.has_failed = True
+            if Lifting.PLAIN not in self.tried and self.statement.form != Lifting.EPIGRAPH:
+                lift.is_misread = True
             elif self.has_begun:
                 self.last = self._give_up(self.best.choose(self.last))
             else:
@@ -216,7 +216,7 @@ class Search:
         first, now = (given.space.flat(x[: given.space.size]) for x in (self._after_first_step, self.model.x))
         if given.field.is_gradient and (given.field.level(now, now) or 0) > (given.field.level(first, first) or 0):
             if self.statement.lift is not None:  # what fell without end was not the user's function
-                self.statement.lift.has_failed = True
+                self.statement.lift.is_misread = True
             return self._give_up(self.ending.best or self.best.choose(last))
         return replace(last, verdict=Verdict(Status.DIVERGED, _UNBOUNDED))
 

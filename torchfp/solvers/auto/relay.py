@@ -97,6 +97,7 @@ class RelayState(State):
 class Relay(Solver[RelayState]):
     reason: str
 
+    title: ClassVar[str] = "ActiveCuts"
     certifies: ClassVar[bool] = True
     default_max_iter: ClassVar[int] = PrimalDual.default_max_iter
 

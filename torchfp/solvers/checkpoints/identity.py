@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,11 @@ from torchfp.operators.custom import Cutter, Projector, Sublevel
 from torchfp.operators.margins import Margins
 from torchfp.operators.pieces import Piece
 from torchfp.operators.rows import RowBlock
-from torchfp.problems import Game, Problem
+from torchfp.problems import Game, Minimize, Problem
 from torchfp.solvers.base import Solver
-from torchfp.splitting.products import Rerouting
 from torchfp.tensors import flat_host
+from torchfp.trace.products import with_products
+from torchfp.trace.tape import record
 
 Identity = dict[str, Any]  # by the name of each fact, its value or its sketch
 Sketch = list[float]  # a weighted sum of the entries, the sum of their squares, and the relative rounding
@@ -71,8 +73,14 @@ def field_sketch(problem: Problem, x: Tensor) -> Sketch | None:
     """What the user's function does at x, which is all that can be known of it. None if it is random."""
     if problem.data():
         return None
-    with Rerouting():  # or the gradient of a sparse product would copy its matrix several times
-        return _probe(problem.field, plain(x))
+    return _probe(partial(_field, problem), plain(x))
+
+
+def _field(problem: Problem, x: Tensor) -> Tensor:
+    """With our own products, since torch's gradient of a sparse one would copy its matrix several times."""
+    if isinstance(problem, Minimize) and problem.is_differentiated and not (graph := record(problem.f, x)).escapes:
+        return Minimize(with_products(graph)).field(x)
+    return problem.field(x)
 
 
 def is_same_field(problem: Problem, x: Tensor, saved: Sketch | None) -> bool:

@@ -13,11 +13,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchfp.atoms import Max
 from torchfp.solvers.base import Request
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.maps import Stored
 from torchfp.splitting.region import Opponent, Region
-from torchfp.splitting.terms import Maxima
+from torchfp.splitting.terms import Grouped
 from torchfp.tensors import to_host
 
 _SPARE = 1.2  # times the strategies that are played: the next best ones join them
@@ -37,7 +38,7 @@ class MatrixGame:
         if composite.force or len(composite.terms) != 1 or not _is_one_simplex(composite.region):
             return None
         (term,) = composite.terms
-        is_player = (isinstance(term, Maxima) and term.width == term.size) or (
+        is_player = (isinstance(term, Grouped) and isinstance(term.atom, Max) and term.width == term.size) or (
             isinstance(term, Opponent) and _is_one_simplex(term.region)
         )
         is_dense = isinstance(term.K, Stored) and not term.K.matrix.is_sparse

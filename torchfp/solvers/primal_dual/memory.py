@@ -45,4 +45,4 @@ def is_of_primal_dual(memory: Any) -> bool:
 
 
 def _signature(split: Split) -> list[Any]:
-    return [_KIND, _VERSION, split.space.size, *(type(term).__name__ for term in split.composite.terms)]
+    return [_KIND, _VERSION, split.space.size, *(term.name for term in split.composite.terms)]

@@ -86,5 +86,7 @@ class ReadPrimalDual(PrimalDual):
 
     split: Split = field(repr=False)
 
+    title: ClassVar[str] = "PrimalDual"
+
     def read(self, problem: Problem, x0: Tensor) -> Split:
         return self.split

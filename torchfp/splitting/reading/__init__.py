@@ -7,6 +7,7 @@ import functools
 import torch
 from torch import Tensor
 
+from torchfp.canon.formula import Formula
 from torchfp.devices import moved, widest_dtype
 from torchfp.distributed.sharded import shards_of
 from torchfp.distributed.split import split_of
@@ -56,9 +57,8 @@ def _read_direction(problem: Problem, reader: Reader, composite: Composite) -> N
             H, sign, composite.region.linear = Stored(Matrix(P)), problem.sign, q
             composite.force = Force(lambda x: sign * H.times(x), lambda x: sign * x @ H.times(x) / 2, True, (H,))
     elif isinstance(problem, Minimize):
-        composite.objective = lambda x: reader.call(problem.objective, x)
         if problem.is_differentiated:
-            read_objective(problem.f, reader, composite)
+            read_objective(Formula.of(problem.f, space, reader.bounds, reader.x), reader, composite)
         else:
             composite.force = Force(
                 lambda x: space.flat(reader.call(problem.field, x)),

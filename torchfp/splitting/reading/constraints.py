@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
 from torchfp.devices import moved
 from torchfp.distributed.sharded import Sharded
 from torchfp.kernels.products import Matrix
@@ -129,8 +128,7 @@ class ReadConstraints:
     def _of_piece(self, piece: Piece) -> Term:
         view, op = piece.view, piece.inner
         assert isinstance(op, ConvexSet)
-        with autodiff.recording(torch.zeros_like(self.reader.point)) as leaf:
-            K, offset = self.reader.affine(self.reader.rerouted(view)(leaf).to(leaf.dtype), leaf)
+        K, offset = self.reader.part(view)
         if type(op) is not Box:
             return _in_set(K, offset, op, self._projection(op), view.shape)
         sides = (moved(bound, offset.device) for bound in (op.lower, op.upper))

@@ -5,35 +5,32 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
 from torchfp.problems import Problem
 from torchfp.splitting.composite import Composite, Force
-from torchfp.splitting.maps import Traced
+from torchfp.splitting.maps import Unstored
 from torchfp.splitting.reading.reader import Reader
 from torchfp.splitting.region import Opponent, Region
-from torchfp.structure.degrees import AFFINE, Degrees
-from torchfp.structure.domain import excusing
+from torchfp.structure.field import formula_of
+from torchfp.trace.graph import Graph, Node
+from torchfp.trace.operations import Degree
+from torchfp.trace.tape import call
 
 _SPREADS = 6  # from one variable to all those of its side; a payoff matrix that needs more is very sparse
 
 
 def read_field(problem: Problem, reader: Reader, composite: Composite) -> None:
-    def trace(x: Tensor) -> tuple[Tensor, Tensor, bool]:
-        with autodiff.recording(x) as leaf, Degrees(leaf) as degrees:
-            value = problem.traced_field(leaf)
-        return value, leaf, degrees.of(value) == AFFINE
-
-    is_affine = False
-    with excusing(RuntimeError, TypeError):  # a field need not bear autograd
-        value, leaf, is_affine = reader.call(trace, reader.point)
-    if not is_affine:
-        composite.force = Force(lambda x: reader.space.flat(reader.call(problem.field, x)))
+    formula = formula_of(problem, reader.space, reader.bounds, reader.x)
+    if formula is None or formula.graph is None or formula.degree != Degree.AFFINE:
+        is_exact = formula is not None and formula.is_exact
+        composite.force = Force(
+            lambda x: reader.space.flat(formula(x) if formula and is_exact else reader.call(problem.field, x))
+        )
         return
-    M, offset = reader.affine(value, leaf)
+    M, offset = reader.affine(formula.graph, formula.graph.outputs[-1])
     force = composite.force = Force(lambda x: M.times(x) + offset, None, True, (M,))
     side = None if composite.terms else _one_side(force, offset, reader, composite.region)
     if side is not None:
-        _as_game(problem, side, offset, reader, composite)
+        _as_game(formula.graph, side, offset, reader, composite)
 
 
 def _one_side(force: Force, offset: Tensor, reader: Reader, region: Region) -> Tensor | None:
@@ -56,7 +53,7 @@ def _one_side(force: Force, offset: Tensor, reader: Reader, region: Region) -> T
     return side if terms.sum().abs() <= torch.finfo(terms.dtype).eps ** 0.75 * terms.abs().sum() else None
 
 
-def _as_game(problem: Problem, side: Tensor, offset: Tensor, reader: Reader, composite: Composite) -> None:
+def _as_game(graph: Graph, side: Tensor, offset: Tensor, reader: Reader, composite: Composite) -> None:
     own, others, whole = side.nonzero()[:, 0], (~side).nonzero()[:, 0], composite.region
     field, pattern, multipliers = (
         composite.force.field if composite.force else None,
@@ -68,9 +65,10 @@ def _as_game(problem: Problem, side: Tensor, offset: Tensor, reader: Reader, com
     def joined(x: Tensor, y: Tensor) -> Tensor:
         return x.new_zeros(len(side)).index_copy(0, own, x).index_copy(0, others, y)
 
-    with autodiff.recording(reader.point[own]) as leaf:
-        payoffs = -reader.call(problem.traced_field, joined(leaf, reader.point[others])).flatten()[others]
-    K = Traced(payoffs, leaf)
+    mine = Node("input", offset, shape=own.shape)
+    x = call(lambda x: x.new_zeros(len(side)).index_copy(0, own, x).reshape(graph.inputs[0].shape), mine)
+    (value,) = graph.after({graph.inputs[0]: x})
+    K = Unstored.of(Graph([mine], [call(lambda value: -value.flatten()[others], value)]))
     K.prune(pattern(0)[own], pattern(0)[others])
     composite.region, composite.force = whole.restricted(own), None
     composite.region.linear = offset[own]

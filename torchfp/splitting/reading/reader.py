@@ -1,41 +1,36 @@
-"""What the parts of a reading share: how the user's code is called, and the points at which it is looked at."""
+"""What the parts of a reading share: the point at which functions are traced, and the maps of affine nodes."""
 
 from __future__ import annotations
-
-from collections.abc import Callable
-from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchfp.splitting.maps import Map, Picking, map_of
-from torchfp.splitting.products import Rerouting
+from torchfp.canon.formula import Formula
+from torchfp.operators.views import View
+from torchfp.splitting.maps import Map, Unstored, map_of
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.space import Space
-
-T = TypeVar("T")
+from torchfp.trace.graph import Graph, Node
+from torchfp.trace.matrices import Matrices
+from torchfp.trace.operations import Degree
 
 
 class Reader:
     def __init__(self, space: Space, bounds: Bounds, x: Tensor) -> None:
-        self.space, self.bounds, self.points = space, bounds, bounds.around(bounds.clip(x))
-        self.point, self.rerouting = self.points[0], Rerouting()
+        self.space, self.bounds, self.x, self.call = space, bounds, x, space.apply
+        self.point = bounds.beside(bounds.clip(x))
+        self._matrices: dict[Node, Matrices] = {}
 
-    def rerouted(self, function: Callable[..., T]) -> Callable[..., T]:
-        def call(*arguments: Any) -> T:
-            with self.rerouting:
-                return function(*arguments)
+    def affine(self, graph: Graph, node: Node) -> tuple[Map, Tensor]:
+        """K and b of a node that is Kx + b, where x is the graph's input."""
+        x, own = graph.inputs[0], graph.of(node)
+        K = map_of(own, self._matrices.setdefault(x, Matrices({x: 0})), self.bounds.pattern(1))
+        return K, self.space.flat(own(x.zeros()))
 
-        return call
-
-    def call(self, function: Callable[[Tensor], T], x: Tensor) -> T:
-        return self.space.apply(self.rerouted(function), x)
-
-    def affine(self, output: Tensor, leaf: Tensor) -> tuple[Map, Tensor]:
-        """K and the offset of a value that was traced at the leaf."""
-        K = Picking(None, leaf.numel()) if output is leaf else map_of(output, leaf, self.bounds.pattern(1))
-        return K, self.space.flat(output) - K.times(self.space.flat(leaf))
-
-    def agree(self, a: Tensor, b: Tensor) -> bool:
-        """To about half the digits."""
-        return not a.numel() or bool((a - b).abs().max() <= torch.finfo(a.dtype).eps ** 0.6 * b.abs().max())
+    def part(self, view: View) -> tuple[Map, Tensor]:
+        """The same for the affine function in an On, which may be a black box."""
+        formula, zeros = Formula.of(view, self.space, self.bounds, self.x), torch.zeros_like(self.x)
+        if formula.graph and formula.degree == Degree.AFFINE:
+            return self.affine(formula.graph, formula.graph.outputs[-1])
+        offset = self.space.flat(view(zeros))
+        return Unstored(lambda x: view(x).flatten().to(x.dtype) - offset, zeros), offset

@@ -55,7 +55,7 @@ def _rescue(search: Search) -> None:
     if search.constraints.size + len(search.scanner.rows) > PIVOTING_SIZE:
         return
     with suppress(Expired, FloatingPointError):
-        if not is_not_monotone(search.structure, [flat(search.constraints.start), flat(search.model.x)]):
+        if not is_not_monotone(search.structure.field, [flat(search.constraints.start), flat(search.model.x)]):
             return
         for method, found in _candidates(search):
             if not all(np.isfinite(part).all() for part in (found.x, found.y, found.bound_y)):

@@ -1,0 +1,90 @@
+"""Sorted norms, entropy and formulas that rounding would flatten, against CVXPY or a closed form."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from scipy.optimize import isotonic_regression
+from torch.testing import assert_close
+
+import torchfp as fp
+
+rng = np.random.default_rng(0)
+C = torch.from_numpy(rng.normal(size=(4, 4)))
+ENGINES = [fp.ActiveCuts(), fp.PrimalDual()]
+WEIGHTS = torch.tensor([1.0, 0.6, 0.5, 0.1], dtype=torch.float64)
+X = cp.Variable((4, 4))
+DILATION = cp.bmat([[np.zeros((4, 4)), X], [X.T, np.zeros((4, 4))]])
+FALLS = -np.diff(WEIGHTS.numpy(), append=0)
+
+
+@pytest.mark.parametrize("solver", ENGINES)
+@pytest.mark.parametrize(
+    ("term", "twin"),
+    [
+        (
+            lambda x: (x.sort(dim=0).values.T @ WEIGHTS.flip(0)).sum(),
+            sum(cp.dotsort(X[:, j], WEIGHTS.numpy()) for j in range(4)),
+        ),
+        (lambda x: -x.flatten().topk(3, largest=False).values.sum(), -cp.sum_smallest(X, 3)),
+        (lambda x: torch.linalg.svdvals(x)[:2].sum(), cp.lambda_sum_largest(DILATION, 2)),
+        (
+            lambda x: torch.linalg.svdvals(x) @ WEIGHTS,
+            sum(own * cp.lambda_sum_largest(DILATION, k + 1) for k, own in enumerate(FALLS)),
+        ),
+        (
+            lambda x: torch.linalg.eigvalsh(x + x.T).flip(0) @ WEIGHTS,
+            sum(own * cp.lambda_sum_largest(X + X.T, k + 1) for k, own in enumerate(FALLS)),
+        ),
+    ],
+)
+def test_falling_weights(term, twin, solver):
+    result = fp.solve(fp.Minimize(lambda x: (x - C).square().sum() + term(x)), 0 * C, solver=solver)
+    best = cp.Problem(cp.Minimize(cp.sum_squares(X - C.numpy()) + twin)).solve("CLARABEL")
+    assert (result.status, result.convexity) == ("solved", "proved"), result.message
+    assert result.objective == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [30, 1200])
+def test_a_sorted_norm_with_a_weight_for_each_entry(size):
+    y, weights = rng.normal(size=size), np.linspace(1.5, 0.1, size)
+    order, expected = np.argsort(-abs(y)), np.zeros(size)
+    expected[order] = isotonic_regression(abs(y)[order] - weights, increasing=False).x.clip(0)
+    y, weights, expected = map(torch.from_numpy, (y, weights, expected))
+    problem = fp.Minimize(lambda x: (x - y).square().sum() / 2 + weights @ x.abs().sort(descending=True).values)
+    result = fp.solve(problem, 0 * y)
+    assert (result.status, result.convexity) == ("solved", "proved"), result.message
+    assert_close(result.x, expected * y.sign(), atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("seed", range(10, 14))
+@pytest.mark.parametrize("terms", [lambda p: p * (150 * p).log(), lambda p: torch.xlogy(p, 150 * p)])
+def test_the_least_mean_loss_within_a_divergence(seed, terms):
+    loss = torch.from_numpy(np.random.default_rng(seed).normal(size=150))
+    best = (-loss).softmax(0)
+    ball = fp.Sublevel(lambda p: terms(p).sum() - terms(best).sum())
+    result = fp.solve(fp.Minimize(lambda p: loss @ p, [fp.Simplex(), ball]), 0 * loss + 1 / 150)
+    assert (result.status, result.convexity) == ("solved", "proved"), result.message
+    assert result.objective == pytest.approx(float(loss @ best), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda z, y: F.binary_cross_entropy(z.sigmoid(), y),
+        lambda z, y: -(y * z.sigmoid().log() + (1 - y) * (1 - z.sigmoid()).log()).mean(),
+        lambda z, y: torch.logaddexp(z.new_zeros(1), (1 - 2 * y) * z).mean(),
+        lambda z, y: (1 + ((1 - 2 * y) * z).exp()).log().mean(),
+        lambda z, y: F.nll_loss(torch.stack([0 * z, z], 1).softmax(1).log(), y.long()),
+    ],
+)
+def test_a_logistic_loss_from_a_start_where_it_saturates(loss):
+    random = np.random.default_rng(0)
+    A = torch.from_numpy(random.uniform(100, 900, (200, 3)))
+    y = (A[:, 0] + 100 * torch.from_numpy(random.normal(size=200)) > A[:, 1]).double()
+    w = cp.Variable(3)
+    best = cp.Problem(cp.Minimize(cp.mean(cp.logistic(((1 - 2 * y[:, None]) * A / 100).numpy() @ w)))).solve("CLARABEL")
+    result = fp.solve(fp.Minimize(lambda w: loss(A @ w, y)), torch.ones(3, dtype=torch.float64))
+    assert (result.status, result.convexity) == ("solved", "proved"), result.message
+    assert result.objective == pytest.approx(best, rel=1e-6)

@@ -1,0 +1,41 @@
+"""Affine values that get variables of their own, since their matrix would be dense although their equations are not."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from numpy import ndarray
+from torch import Tensor
+
+from torchfp.atoms.base import Atom
+from torchfp.atoms.epigraphs import Image, Maker, Variables, rows
+
+
+@dataclass(frozen=True)
+class Copy(Atom):
+    """t = u. With one for the mean, x - mean(x) is the identity and one more column."""
+
+    dims: ClassVar[int] = 0
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return u
+
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+        return [rows(image.minus(t), 0.0, 0.0)]
+
+
+@dataclass(frozen=True)
+class RunningSum(Atom):
+    """tᵢ = tᵢ₋₁ + uᵢ."""
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return u.cumsum(-1)
+
+    def shape_of(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return shape
+
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+        before = Image.of(np.roll(t, 1)) * (np.arange(len(t)) % shape[-1] > 0)
+        return [rows((image + before).minus(t), 0.0, 0.0)]

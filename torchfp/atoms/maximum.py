@@ -1,0 +1,198 @@
+"""The largest of some pieces, and its two common cases: the absolute value and the hinge."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchfp.atoms.base import Affine, Atom, Held, last
+from torchfp.atoms.epigraphs import Image, Maker, Variables, bounds, rows
+from torchfp.splitting.terms import Entrywise, Term, on_simplices, peak_of
+from torchfp.structure.arrays import ROUNDING
+from torchfp.trace.entrywise import line_of
+from torchfp.trace.graph import Node
+from torchfp.trace.rewriting import decomposes, rewrites
+from torchfp.trace.spellings import reduced, reshaped, unshaped
+from torchfp.trace.tape import call
+
+
+@dataclass(frozen=True)
+class Max(Atom):
+    """h(u) = max uᵢ. Its conjugate is the indicator of the simplex. A piece may be -inf."""
+
+    is_increasing: ClassVar[bool] = True
+    has_fixed_dual_sum: ClassVar[bool] = True
+    name: ClassVar[str] = "Maxima"
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return u.amax(-1)
+
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+        counts = np.diff(image.A.indptr) if sp.issparse(image.A) else image.A.any(axis=1)
+        owners, is_row = np.repeat(t, shape[-1]), (counts > 0) & (image.offset > -math.inf)
+        if is_row.all():
+            return [rows(image.minus(owners), -math.inf, 0.0)]
+        pieces = rows(image[np.flatnonzero(is_row)].minus(owners[is_row]), -math.inf, 0.0)
+        return [pieces, bounds(owners[~is_row], image.offset[~is_row], math.inf)]
+
+    def excess(self, u: Tensor, t: Tensor) -> Tensor:
+        return (u - t[..., None]).nan_to_num(math.nan, math.inf, -1.0)
+
+    def term(self, u: Node, weights: Tensor, affine: Affine) -> tuple[Term, Tensor | float]:
+        if u.name != "stack" or len(u.args[0]) != 2 or u.args[1] not in (-1, len(u.shape) - 1):
+            is_kept = affine(u)[1].reshape(u.shape) > -math.inf
+            return super().term(u if is_kept.all() else call(_without_masked, u, is_kept), weights, affine)
+        first, second = u.args[0]  # the larger of two is their mean plus half their distance
+        half, mean = (call(lambda a, b, sign=sign: (a + sign * b) / 2, first, second) for sign in (-1, 1))
+        (K, offset), ratio = affine(half), line_of(mean).over(line_of(half), half, with_offset=False)
+        slope = None if ratio is None else weights * ratio.flatten()
+        cost = affine(mean)[0].combine(weights) if ratio is None else 0.0
+        return Entrywise(K, -offset, -offset, slope=slope, most=weights), cost
+
+    def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
+        return on_simplices(y, weights)
+
+    def held(self, u: Tensor, rates: Tensor, width: Tensor) -> Held:
+        return Ties(u, rates, width, 1)
+
+
+@dataclass(frozen=True)
+class Abs(Atom):
+    """h(u) = |u|. Its conjugate is the indicator of |y| <= 1."""
+
+    dims: ClassVar[int] = 0
+    least: ClassVar[float] = 0.0
+    is_even: ClassVar[bool] = True
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return u.abs()
+
+    def expanded(self, u: Node) -> Node:
+        return Max().of(call(lambda u: torch.stack([u, -u], -1), u))
+
+    def term(self, u: Node, weights: Tensor, affine: Affine) -> tuple[Term, Tensor | float]:
+        K, offset = affine(u)
+        return Entrywise(K, -offset, -offset, most=weights), 0.0
+
+
+@dataclass(frozen=True)
+class Hinge(Atom):
+    """h(u) = max(u, least). Its conjugate is -least·(1 - y) on 0 <= y <= 1."""
+
+    least: float = 0.0  # type: ignore[misc]
+    dims: ClassVar[int] = 0
+    is_increasing: ClassVar[bool] = True
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return u.clamp(min=self.least) if self.least else u.relu()
+
+    def expanded(self, u: Node) -> Node:
+        return Max().of(call(lambda u: torch.stack([u, torch.full_like(u, self.least)], -1), u))
+
+    def term(self, u: Node, weights: Tensor, affine: Affine) -> tuple[Term, Tensor | float]:
+        K, offset = affine(u)
+        return Entrywise(K, self.least - offset, self.least - offset, slope=weights / 2, most=weights / 2), 0.0
+
+
+class Ties(Held):
+    """The sum of the `largest` pieces. Those that tie for the last place share it and stay equal."""
+
+    def __init__(self, u: Tensor, rates: Tensor, width: Tensor, largest: int) -> None:
+        top = u.topk(largest).indices
+        self.largest, self.last = largest, top[..., -1:]
+        is_top, level = torch.zeros_like(u, dtype=torch.bool).scatter(-1, top, True), u.gather(-1, self.last)
+        slopes = (rates - rates.take_along_dim(self.last[None], -1)).abs().amax(0)
+        is_near = ((u - level).abs() <= width[..., None] * slopes + ROUNDING * level.abs()) & (slopes > 0)
+        self.is_on_kink = (is_near & ~is_top).any(-1) & (width > 0)
+        self.others = is_near & self.is_on_kink[..., None]
+        tied = self.others.scatter(-1, self.last, True)
+        share = (tied & is_top).sum(-1, keepdim=True).to(u) / tied.sum(-1, keepdim=True)
+        self.shares, self.slopes, self.count = share.where(tied, is_top.to(u)), slopes.amax(-1), int(self.others.sum())
+
+    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        return (self.shares * u.where(self.shares > 0, 0.0)).sum(-1), (u - u.gather(-1, self.last))[self.others]
+
+    def crossing(self, u: Tensor, value: Tensor) -> float:
+        excess = u.topk(self.largest).values.sum(-1) - value - ROUNDING * value.abs()
+        return peak_of((excess.clamp(min=0) / self.slopes).where(self.slopes > 0, 0.0)).item()
+
+
+def _without_masked(u: Tensor, is_kept: Tensor) -> Tensor:
+    """A piece that is -inf repeats the first that is not, which keeps them all finite."""
+    own = torch.arange(u.shape[-1], device=u.device).expand(u.shape)
+    return u.gather(-1, own.where(is_kept, is_kept.byte().argmax(-1, keepdim=True)))
+
+
+def is_atom(node: Any, kind: type[Atom]) -> bool:
+    return isinstance(node, Node) and isinstance(node.op, kind)
+
+
+@rewrites("abs")
+def _abs(node: Node, u: Node) -> Node | None:
+    if u.dtype.is_complex:
+        return call(lambda u: torch.linalg.vector_norm(torch.view_as_real(u.resolve_conj()), dim=-1), u)
+    return Abs().of(u) if u.is_numeric else None
+
+
+@rewrites("maximum", "fmax", "clamp_min")
+def _larger(node: Node, a: Any, b: Any) -> Node | None:
+    a, b = (a, b) if a.varies else (b, a)
+    if not a.is_numeric:
+        return None
+    if isinstance(b, Node) and not (b.varies or b.value.requires_grad) and (b.value == b.value.max()).all():
+        b = b.value.max().item()
+    if not isinstance(b, Node):
+        return call(Tensor.expand, Hinge(float(b)).of(a) if b > -math.inf else a, node.shape)
+    return Max().of(call(lambda a, b: torch.stack(torch.broadcast_tensors(a, b.to(a)), -1), a, b))
+
+
+@rewrites("amax", "max")
+def _largest(node: Node, u: Node, dim: Any = None, keepdim: bool = False) -> Node | None:
+    if node.part or not u.is_numeric:
+        return None
+    inner = unshaped(u)
+    if node.numel == 1 and is_atom(inner, Abs | Hinge | Max):  # type: ignore[arg-type]
+        u, dim = inner.op.expanded(inner.args[0]).args[0], None  # the largest of maxima needs no variable for each
+    return reshaped(Max().of(call(last, u, dim)), node.shape)
+
+
+@rewrites("where")
+def _larger_branch(node: Node, condition: Node, a: Node, b: Node) -> Node | None:
+    """If the condition compares the branches, or the same multiple of their difference."""
+    if condition.name not in ("gt", "ge", "lt", "le") or not node.dtype.is_floating_point:
+        return None
+    left, right = map(line_of, condition.args)
+    lead = left - right if condition.name in ("gt", "ge") else right - left
+    ratio = (line_of(a) - line_of(b)).over(lead, node)
+    if ratio is None or not ((ratio >= 0).all() or (ratio <= 0).all()):
+        return None
+    return call(Tensor.expand, call(torch.maximum if (ratio >= 0).all() else torch.minimum, a, b), node.shape)
+
+
+@decomposes("clamp")
+def _one_sided(u: Tensor, least: Any = None, most: Any = None) -> Tensor | None:
+    if least is None or (isinstance(least, float) and least == -math.inf):
+        return None if most is None else u.clamp_max(most)
+    return u.clamp_min(least) if most is None or (isinstance(most, float) and most == math.inf) else None
+
+
+@decomposes("multi_margin_loss")
+def _margins(
+    u: Tensor, target: Tensor, p: int = 1, margin: float = 1, weight: Any = None, reduction: int = 1
+) -> Tensor:
+    is_other = torch.arange(u.shape[-1], device=u.device) != target[..., None]
+    hinges = ((margin + u - u.gather(-1, target[..., None])) * is_other).relu() ** p
+    return reduced(hinges.mean(-1) * (1 if weight is None else weight[target]), reduction)
+
+
+decomposes("relu")(lambda u: u.clamp_min(0))
+decomposes("minimum", "fmin", "clamp_max")(lambda a, b: -(-a).clamp_min(-b) if a.is_floating_point() else None)
+decomposes("amin", "min")(lambda u, dim=(), keepdim=False: -(-u).amax(dim, keepdim) if u.is_floating_point() else None)
+decomposes("leaky_relu")(lambda u, slope=0.01: (torch.maximum if slope <= 1 else torch.minimum)(u, slope * u))

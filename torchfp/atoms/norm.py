@@ -1,0 +1,142 @@
+"""The 2-norm, with its spellings as a distance and as the root of a sum of squares."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchfp.atoms.base import Atom, Held, last
+from torchfp.atoms.epigraphs import Image, Maker, Variables, in_set
+from torchfp.atoms.maximum import Abs, Hinge, is_atom
+from torchfp.operators import SecondOrderCone
+from torchfp.operators.each import EachSet
+from torchfp.trace.entrywise import line_of
+from torchfp.trace.graph import Node
+from torchfp.trace.rewriting import decomposes, rewrites
+from torchfp.trace.spellings import dims_along, dims_of, reshaped, unshaped
+from torchfp.trace.tape import call
+
+_OFF_CENTER = 1e-30  # keeps a quotient finite where its weight is 0, and changes no other
+_LONGEST_SUM = 200  # of squares that are added one by one
+
+
+@dataclass(frozen=True)
+class Norm(Atom):
+    """h(u) = ‖u‖₂. Its conjugate is the indicator of the unit ball. Constant entries of u keep it above `least`."""
+
+    least: float = 0.0  # type: ignore[misc]
+    is_even: ClassVar[bool] = True
+    name: ClassVar[str] = "Norms"
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.least > 0
+
+    def __call__(self, u: Tensor) -> Tensor:
+        if u.requires_grad:
+            return torch.linalg.vector_norm(u, dim=-1)
+        return (u.square() @ u.new_ones(u.shape[-1])).sqrt()  # torch is slow to reduce along a short axis
+
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+        copies, equations = variables.equal_to(image, (len(t), shape[-1]))
+        return [equations, in_set(np.c_[t, copies], EachSet(SecondOrderCone()))]
+
+    def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
+        return y * (weights / self(y)).nan_to_num_(0.0).clamp_(max=1.0)[:, None]
+
+    def held(self, u: Tensor, rates: Tensor, width: Tensor) -> Held:
+        return Apexes(u, rates, width)
+
+
+class Apexes(Held):
+    """Norms, of which those near 0 stay 0."""
+
+    def __init__(self, u: Tensor, rates: Tensor, width: Tensor) -> None:
+        self.is_on_kink = u.norm(dim=-1) < width * rates.norm(dim=-1).amax(0)
+        self.count = int(self.is_on_kink.sum()) * u.shape[-1]
+
+    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        is_held = self.is_on_kink
+        away = (u + _OFF_CENTER).where(~is_held[..., None], 1.0)
+        # Any linear function is as good there as 0, and this one passes a weight to the kinks inside.
+        return away.norm(dim=-1).where(~is_held, u.mean(-1) / 2), u[is_held].flatten()
+
+
+@rewrites("linalg_vector_norm", "norm")
+def _vector_norm(node: Node, u: Node, order: Any = 2, dim: Any = None, *args: Any, **kwargs: Any) -> Node | None:
+    if order in (1, math.inf):
+        reduce = Tensor.sum if order == 1 else Tensor.amax
+        return reshaped(call(lambda u: reduce(u.abs(), dims_of(u.ndim, dim)), u), node.shape)
+    if order not in (2, None):
+        return None
+    groups = call(
+        lambda u: torch.view_as_real(last(u, dim).resolve_conj()).flatten(-2) if u.is_complex() else last(u, dim), u
+    )
+    return reshaped(Norm().of(groups), node.shape)
+
+
+@rewrites("pow")
+def _square_of_norm(node: Node, u: Any, exponent: Any) -> Node | None:
+    inner = unshaped(u)
+    if exponent != 2 or not is_atom(inner, Norm | Abs):  # type: ignore[arg-type]
+        return None
+    return reshaped(call(lambda u: (u**2).sum(-1) if inner.op.dims else u**2, inner.args[0]), node.shape)
+
+
+@rewrites("sqrt")
+def _root_of_squares(node: Node, u: Node) -> Node | None:
+    if is_atom(u, Hinge) and (inner := _root_of_squares(node, u.args[0])) is not None:  # a guard against 0
+        return Hinge(u.op.least**0.5).of(inner) if u.op.least > 0 else inner
+    found = _roots(u)
+    return found and Norm(found[1] ** 0.5).of(found[0])
+
+
+def _roots(total: Node) -> tuple[Node, float] | None:
+    """The values whose squares add up to each entry, along a new last dimension, and its least constant term."""
+    if total.dtype.is_complex:
+        return None
+    if total.name == "pow" and total.args[1] == 2:
+        return reshaped(total.args[0], (*total.shape, 1)), 0.0
+    if total.name in ("reshape", "sum"):
+        if (inner := _roots(total.args[0])) is None:
+            return None
+        dims = dims_along(total) or ()
+        return call(lambda roots: last(roots, (*dims, -1)).reshape(*total.shape, -1), inner[0]), inner[1]
+    line = line_of(total, _LONGEST_SUM)
+    if total in line.slopes or not all(_least(each) >= 0 for each in (*line.slopes.values(), line.offset)):
+        return None
+    pieces, least = [], _least(line.offset)
+    for term, weight in line.slopes.items():
+        if (inner := _roots(term)) is None:
+            return None
+        factor = (weight**0.5)[..., None] if isinstance(weight, Tensor) else weight**0.5
+        pieces.append(call(lambda roots, factor=factor: (roots * factor).expand(*total.shape, -1), inner[0]))
+        least += _least(weight) * inner[1]
+    if (offsets := total.zeros() + line.offset).any():
+        pieces.append(Node.constant(offsets.sqrt()[..., None]))
+    return pieces[0] if len(pieces) == 1 else call(lambda *pieces: torch.cat(pieces, -1), *pieces), least
+
+
+def _least(values: Tensor | float) -> float:
+    return values.min().item() if isinstance(values, Tensor) else values
+
+
+@decomposes("_cdist_forward", "_euclidean_dist")
+def _distances(a: Tensor, b: Tensor, order: float = 2, mode: Any = None) -> Tensor:
+    return torch.linalg.vector_norm(a[..., :, None, :] - b[..., None, :, :], order, -1)
+
+
+@decomposes("_pdist_forward")
+def _pairwise(u: Tensor, order: float = 2) -> Tensor:
+    first, second = torch.triu_indices(len(u), len(u), 1, device=u.device)
+    return torch.linalg.vector_norm(u[first] - u[second], order, -1)
+
+
+decomposes("dist")(lambda a, b, order=2: torch.linalg.vector_norm(a - b, order))
+decomposes("hypot")(lambda a, b: torch.linalg.vector_norm(torch.stack(torch.broadcast_tensors(a, b), -1), dim=-1))

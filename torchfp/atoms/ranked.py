@@ -1,0 +1,315 @@
+"""Sums of the largest entries, eigenvalues or singular values, and so any weighted sum with falling weights."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.optimize
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchfp.atoms.base import Affine, Atom, Held
+from torchfp.atoms.epigraphs import Image, Maker, Variables, bounds, in_set, rows
+from torchfp.atoms.maximum import Abs, Max, Ties, is_atom
+from torchfp.atoms.spectra import HeldSpectrum, of_eigenvalues, of_singular_values
+from torchfp.operators import PSDCone
+from torchfp.splitting.terms import Term, on_simplices
+from torchfp.tensors import to_host
+from torchfp.trace.graph import Node
+from torchfp.trace.rewriting import rewrites
+from torchfp.trace.spellings import dims_of, reshaped
+from torchfp.trace.tape import call
+
+
+@dataclass(frozen=True)
+class Ranked(Atom):
+    """Without `counts`, all values in falling order, which are not convex one by one. With them, for each count k the
+    sum of the k largest, which is. `canon.convexity` finds the counts at which the weights of the values fall.
+    """
+
+    counts: tuple[int, ...] | None = None
+    has_affine_total: ClassVar[bool] = True
+
+    @property
+    def copies(self) -> int:
+        return len(self.counts or ())
+
+    def __call__(self, u: Tensor) -> Tensor:
+        values = self.values(u)
+        return values if self.counts is None else values.cumsum(-1)[..., [count - 1 for count in self.counts]]
+
+    def values(self, u: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def linearized(self, u: Tensor) -> Tensor:
+        """The values with their first derivative, which is finite also where they tie."""
+        raise NotImplementedError
+
+    def shape_of(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*super().shape_of(shape), min(shape[-self.dims :]) if self.counts is None else len(self.counts))
+
+    def means(self, u: Tensor, sums: Tensor) -> Tensor:
+        """Each value as the mean of those between the same two counts. They have one weight, so no result changes."""
+        assert self.counts is not None
+        ends, order = [0, *self.counts], min(u.shape[-self.dims :])
+        if self.has_affine_total:
+            total = (u if self.dims == 1 else u.diagonal(0, -2, -1)).sum(-1, keepdim=True)
+            sums = torch.cat([sums, total], -1)
+        elif ends[-1] < order:  # the rest have no weight
+            sums = torch.cat([sums, sums[..., -1:]], -1)
+        lengths = torch.tensor(np.diff([*ends, order])[: sums.shape[-1]], device=u.device)
+        blocks = (sums - torch.nn.functional.pad(sums[..., :-1], (1, 0))) / lengths
+        return blocks.index_select(-1, torch.repeat_interleave(lengths, output_size=order))
+
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+        assert self.counts is not None
+        pairs = zip(self.counts, t.reshape(-1, len(self.counts)).T, strict=True)
+        return [maker for count, own in pairs for maker in self.epigraph_of(count, image, shape, own, variables)]
+
+    def epigraph_of(
+        self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables
+    ) -> list[Maker]:
+        raise NotImplementedError
+
+    def term(self, u: Node, weights: Tensor, affine: Affine) -> tuple[Term, Tensor | float]:
+        return super().term(u, weights.reshape(-1, len(self.counts or ())), affine)
+
+    def project_values(self, values: Tensor, weights: Tensor) -> Tensor:
+        """`project_dual` for falling values: on the permutahedron of their weights w, by isotonic regression."""
+        assert self.counts is not None
+        if self.counts == (1,):
+            totals = weights[:, 0]
+            return on_simplices(values, totals if self.has_affine_total else totals.minimum(values.sum(1)))
+        w = torch.zeros_like(values)
+        w[:, [count - 1 for count in self.counts]] = weights
+        left = to_host(values - w.flip(1).cumsum(1).flip(1)).astype(float)
+        apart = np.ptp(left) * np.arange(len(left))[:, None]  # so that one regression serves all rows
+        fitted = scipy.optimize.isotonic_regression((left - apart).ravel(), increasing=False).x.reshape(left.shape)
+        return values - torch.from_numpy(fitted + apart).to(values).clamp(min=self.least)
+
+    def held(self, u: Tensor, rates: Tensor, width: Tensor) -> Held:
+        return _Several(
+            [
+                self.held_sum(count, u, rates, own)
+                for count, own in zip(self.counts or (), width.unbind(-1), strict=True)
+            ]
+        )
+
+    def held_sum(self, count: int, u: Tensor, rates: Tensor, width: Tensor) -> Held:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Sorted(Ranked):
+    """The sum of the k largest entries is the least of k·s + Σ max(uᵢ - s, 0)."""
+
+    is_increasing: ClassVar[bool] = True
+    has_fixed_dual_sum: ClassVar[bool] = True
+
+    def values(self, u: Tensor) -> Tensor:
+        return u.sort(descending=True).values
+
+    def linearized(self, u: Tensor) -> Tensor:
+        return self.values(u)
+
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+        counts, order = np.array(self.counts), shape[-1]
+        entries = np.arange(len(image.offset)).reshape(-1, 1, order).repeat(len(counts), 1)
+
+        def ordered(z: ndarray) -> ndarray:
+            return -np.sort(-image.at(z).reshape(-1, order))
+
+        levels = variables.add(entries.shape[:2], lambda z: ordered(z)[:, counts - 1])
+        excess = variables.add(entries.shape, lambda z: np.maximum(image.at(z)[entries] - z[levels][..., None], 0))
+        above = image[entries.ravel()] + Image.of(levels.repeat(order)) * -1.0
+        total = Image.of(levels) * np.tile(counts, len(levels)) + Image.sums(excess)
+        pieces = above.minus(excess.ravel())[np.flatnonzero(above.offset > -math.inf)]
+        return [rows(pieces, -math.inf, 0.0), bounds(excess.ravel(), 0.0, math.inf), rows(total.minus(t), 0.0, 0.0)]
+
+    def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
+        values, order = y.sort(descending=True)
+        return torch.empty_like(y).scatter_(1, order, self.project_values(values, weights))
+
+    def held_sum(self, count: int, u: Tensor, rates: Tensor, width: Tensor) -> Held:
+        return Ties(u, rates, width, count)
+
+
+@dataclass(frozen=True)
+class Eigenvalues(Ranked):
+    """Of a symmetric U. The sum of the k largest is the least of k·s + tr Z over Z ⪰ 0 with Z + s·I ⪰ U."""
+
+    dims: ClassVar[int] = 2
+
+    def values(self, u: Tensor) -> Tensor:
+        return torch.linalg.eigvalsh(u).flip(-1)
+
+    def linearized(self, u: Tensor) -> Tensor:
+        vectors = torch.linalg.eigh(u.detach()).eigenvectors.flip(-1)
+        return (vectors.mT @ u @ vectors).diagonal(0, -2, -1)
+
+    def epigraph_of(
+        self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables
+    ) -> list[Maker]:
+        order, count = shape[-1], len(t)
+        identities, diagonals = (
+            np.tile(np.eye(order).ravel(), count),
+            np.arange(count * order**2)[np.tile(np.eye(order, dtype=bool).ravel(), count)],
+        )
+
+        def semidefinite(slack: Image) -> list[Maker]:
+            copies, equations = variables.equal_to(slack, (count, order, order))
+            return [equations, *(in_set(own, PSDCone()) for own in copies)]
+
+        def times_identity(numbers: Image) -> Image:
+            return numbers[np.arange(count).repeat(order**2)] * identities
+
+        def spectrum(z: ndarray) -> Any:
+            return np.linalg.eigh(np.nan_to_num(image.at(z)).reshape(count, order, order))
+
+        def positive_part(z: ndarray) -> ndarray:
+            values, vectors = spectrum(z)
+            return vectors * np.maximum(values - z[level][:, None], 0)[:, None] @ vectors.swapaxes(1, 2)
+
+        if k == 1:
+            return semidefinite(times_identity(Image.of(t)) + image * -1.0)
+        if k == order - 1:  # all but the least
+            traces = Image.sums(diagonals.reshape(count, order)).A @ image.A[: diagonals[-1] + 1]
+            trace = Image(traces, image.offset[diagonals].reshape(count, order).sum(1))
+            return semidefinite(image + times_identity(Image.of(t) + trace * -1.0))
+        level = variables.add((count,), lambda z: spectrum(z)[0][:, -k])
+        Z = variables.add((count, order, order), positive_part)
+        total = Image.of(level) * float(k) + Image.sums(Z.diagonal(0, 1, 2))
+        above = semidefinite(Image.of(Z) + times_identity(Image.of(level)) + image * -1.0)
+        return [rows(total.minus(t), 0.0, 0.0), *above, *(in_set(own, PSDCone()) for own in Z)]
+
+    def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
+        values, vectors = (each.flip(-1) for each in torch.linalg.eigh((y + y.mT).nan_to_num(0, 0, 0) / 2))
+        return vectors * self.project_values(values, weights)[:, None] @ vectors.mT
+
+    def held_sum(self, count: int, u: Tensor, rates: Tensor, width: Tensor) -> Held:
+        return HeldSpectrum(u, rates, width, partial(of_eigenvalues, count=count))
+
+
+@dataclass(frozen=True)
+class SingularValues(Ranked):
+    """The largest is the spectral norm, and their sum the nuclear norm. They are eigenvalues of [[0, U], [Uᵀ, 0]]."""
+
+    dims: ClassVar[int] = 2
+    least: ClassVar[float] = 0.0
+    has_affine_total: ClassVar[bool] = False
+
+    @property
+    def name(self) -> str:
+        return "SpectralNorms" if self.counts == (1,) else "NuclearNorms"
+
+    def values(self, u: Tensor) -> Tensor:
+        return torch.linalg.svdvals(u if u.requires_grad else u.nan_to_num(0, 0, 0))
+
+    def linearized(self, u: Tensor) -> Tensor:
+        left, _, right = torch.linalg.svd(u.detach(), full_matrices=False)
+        return (left.mT @ u @ right.mT).diagonal(0, -2, -1)
+
+    def epigraph_of(
+        self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables
+    ) -> list[Maker]:
+        entries, height, order = np.arange(len(image.offset)).reshape(len(t), *shape), shape[0], sum(shape)
+        if k == min(shape):
+            return [
+                each
+                for own, matrix in zip(t, entries, strict=True)
+                for each in _nuclear(image[matrix.ravel()], shape, own, variables)
+            ]
+        places = np.pad(entries + 1, ((0, 0), (0, order - height), (height, 0)))
+        places = (places + places.swapaxes(1, 2)).ravel() - 1
+        dilation = image[np.maximum(places, 0)] * (places >= 0)
+        return Eigenvalues().epigraph_of(k, dilation, (order, order), t, variables)
+
+    def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
+        left, values, right = torch.linalg.svd(y.nan_to_num(0, 0, 0), full_matrices=False)
+        is_nuclear = self.counts == (values.shape[1],)
+        return left * (values.minimum(weights) if is_nuclear else self.project_values(values, weights))[:, None] @ right
+
+    def held_sum(self, count: int, u: Tensor, rates: Tensor, width: Tensor) -> Held:
+        return HeldSpectrum(u, rates, width, partial(of_singular_values, count=count))
+
+
+class _Several(Held):
+    def __init__(self, parts: list[Held]) -> None:
+        self.parts, self.count = parts, sum(part.count for part in parts)
+        self.is_on_kink = torch.stack([part.is_on_kink for part in parts], -1)
+
+    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        values, equations = zip(*(part(u) for part in self.parts), strict=True)
+        return torch.stack(values, -1), torch.cat(equations)
+
+    def crossing(self, u: Tensor, value: Tensor) -> float:
+        return float(np.max([part.crossing(u, own) for part, own in zip(self.parts, value.unbind(-1), strict=True)]))
+
+
+def _nuclear(image: Image, shape: tuple[int, ...], t: int, variables: Variables) -> list[Maker]:
+    """The nuclear norm is the least of (tr V + tr W)/2 for which [[V, U], [Uᵀ, W]] is semidefinite."""
+
+    def block(z: ndarray) -> ndarray:
+        left, values, right = np.linalg.svd(np.nan_to_num(U := image.at(z).reshape(shape)), full_matrices=False)
+        return np.block([[left * values @ left.T, U], [U.T, right.T * values @ right]])
+
+    M = variables.add((sum(shape), sum(shape)), block)
+    corner, trace = image.minus(M[: shape[0], shape[0] :].ravel()), Image.sums(M.diagonal()) * 0.5
+    return [rows(corner, 0.0, 0.0), rows(trace.minus(np.array([t])), 0.0, 0.0), in_set(M, PSDCone())]
+
+
+def _ranking(node: Node) -> tuple[Node, bool] | None:
+    """The ranked values that a node is, and whether they are reversed."""
+    is_reversed = node.name == "flip" and dims_of(len(node.shape), node.args[1]) == (len(node.shape) - 1,)
+    inner = node.args[0] if is_reversed else node
+    return (inner, is_reversed) if is_atom(inner, Ranked) else None
+
+
+def _falling(u: Node) -> Node:
+    """Along the last dimension. Sorted sizes are the larger half of u and -u, which needs no kink inside the kink."""
+    if found := _ranking(u):
+        return found[0]
+    if not is_atom(u, Abs):
+        return Sorted().of(u)
+    both = Sorted().of(call(lambda v: torch.cat([v, -v], -1), u.args[0]))
+    return call(lambda values: values[..., : u.shape[-1]], both)
+
+
+@rewrites("sort", "topk")
+def _sorted(node: Node, u: Node, *args: Any, **kwargs: Any) -> Node | None:
+    if node.part or not (u.is_numeric and u.shape):
+        return None
+    names = ("dim", "descending") if node.name == "sort" else ("k", "dim", "descending", "sorted")
+    options = {"dim": -1, "descending": node.name == "topk", **dict(zip(names, args, strict=False)), **kwargs}
+    dim, is_last = options["dim"], options["dim"] % len(u.shape) == len(u.shape) - 1
+
+    def finish(values: Tensor) -> Tensor:
+        return (values if options["descending"] else values.flip(-1))[..., : node.shape[dim]].movedim(-1, dim)
+
+    return call(finish, _falling(u if is_last else call(Tensor.movedim, u, dim, -1)))
+
+
+@rewrites("atom")
+def _largest_of_ranked(node: Node, u: Node) -> Node | None:
+    if not isinstance(node.op, Max) or not (found := _ranking(u.args[0] if u.name == "neg" else u)):
+        return None
+    return call(lambda values: -values[..., -1] if u.name == "neg" else values[..., 0], found[0])
+
+
+@rewrites("_linalg_eigh")
+def _eigenvalues(node: Node, U: Node, triangle: str = "L", *args: Any) -> Node | None:
+    def symmetric(U: Tensor) -> Tensor:
+        lower = U if triangle == "L" else U.mT
+        return lower.tril() + lower.tril(-1).mT
+
+    return None if node.part or U.dtype.is_complex else call(torch.flip, Eigenvalues().of(call(symmetric, U)), [-1])
+
+
+@rewrites("_linalg_svd")
+def _singular_values(node: Node, U: Node, *args: Any, **kwargs: Any) -> Node | None:
+    return reshaped(SingularValues().of(U), node.shape) if node.part == 1 and not U.dtype.is_complex else None

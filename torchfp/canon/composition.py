@@ -1,0 +1,227 @@
+"""The composition rule of disciplined convex programming (Grant, Boyd and Ye, 2006), on a graph.
+
+f(g₁, …, gₖ) is convex if f is, and each gᵢ is affine, or convex where f increases in it, or concave where f decreases.
+Read from the inputs up, that proves convexity. Read from the output down, it tells which kinks may be given variables.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from enum import Flag, auto
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from torch import Tensor
+
+from torchfp.atoms import Abs, Atom, Hinge, Max, Ranked
+from torchfp.canon.intervals import INCREASING, Intervals
+from torchfp.structure.arrays import ROUNDING
+from torchfp.trace import operations
+from torchfp.trace.graph import Graph, Node
+from torchfp.trace.matrices import FillsIn, Matrices
+from torchfp.trace.operations import names
+
+_CONVEX, _CONCAVE = names("exp expm1 exp2 softplus cosh logsumexp"), names("log log1p log2 log10 sqrt")
+_CONCAVE_IF_POSITIVE = names("sigmoid tanh atan asinh erf")
+_GUARDS = ("clamp", "clip", "where")  # these may only keep a logarithm's argument positive, and never be reached
+
+
+class Slope(Flag):
+    """The signs that the derivatives of one value in another may have."""
+
+    UP = auto()
+    DOWN = auto()
+    UNKNOWN = auto()
+
+    @classmethod
+    def of(cls, is_nonnegative: bool, is_nonpositive: bool) -> Slope:
+        return cls.UP if is_nonnegative else cls.DOWN if is_nonpositive else cls.UNKNOWN
+
+    def times(self, other: Slope) -> Slope:
+        if Slope.UNKNOWN in self | other:
+            return Slope.UNKNOWN
+        return (
+            self
+            if other == Slope.UP
+            else other
+            if self == Slope.UP
+            else Slope.UP
+            if self == other == Slope.DOWN
+            else self | Slope.UP
+        )
+
+
+class Bend(NamedTuple):
+    """An affine function is both."""
+
+    is_convex: bool
+    is_concave: bool
+
+    def times(self, slope: Slope) -> Bend:
+        if all(self) or slope == Slope.UP:
+            return self
+        return Bend(self.is_concave, self.is_convex) if slope == Slope.DOWN else NEITHER
+
+    def __and__(self, other: Bend) -> Bend:
+        return Bend(self.is_convex and other.is_convex, self.is_concave and other.is_concave)
+
+
+AFFINE, CONVEX, CONCAVE, NEITHER = Bend(True, True), Bend(True, False), Bend(False, True), Bend(False, False)
+
+
+class Ranks(NamedTuple):
+    """How ranked values are used: the `counts` after which their weights change, and for each of the last nodes that
+    are linear in them, whether the weights fall (UP: it grows with the sums of the largest) or rise.
+    """
+
+    counts: tuple[int, ...]
+    uses: dict[Node, Slope]
+
+
+class Composition:
+    def __init__(self, graph: Graph, floor: Tensor, ceiling: Tensor) -> None:
+        self.graph, self.sign = graph, Intervals(graph, floor, ceiling).sign
+        self.nodes = [node for node in graph.nodes if node.is_variable]
+        self.kinks = [node for node in self.nodes if isinstance(node.op, Atom) and node.op.has_kinks]
+
+    def bends(self, pattern: Callable[[Node], Bend]) -> dict[Node, Bend]:
+        """Of every node that depends on x. `pattern` is asked about those that the rule cannot tell."""
+        bends, of_ranks = dict.fromkeys(self.graph.inputs, AFFINE), defaultdict(lambda: AFFINE)
+        for node, slope in (use for ranks in self._ranks.values() for use in ranks.uses.items()):
+            of_ranks[node] &= CONVEX.times(slope)
+        for node in self.nodes:
+            bend = AFFINE if isinstance(node.op, Ranked) else self._own_bend(node)
+            for operand in (each for each in node.operands if each.is_variable and any(bend)):
+                bend &= AFFINE if all(bends[operand]) else bends[operand].times(self.slope(node, operand))
+            bend &= of_ranks[node]
+            bends[node] = bend if any(bend) else pattern(node)
+        return bends
+
+    def sites(self, is_wanted: Callable[[Node], bool], eager: bool) -> dict[Node, Atom]:
+        """The kinks with which the output grows, and unless `eager` only those with which it grows linearly.
+
+        A kink with the wrong sign is convex only where another cancels it, and then neither is a site.
+        """
+        holders, sites = set(self.kinks), {}
+        for node in self.nodes:
+            holders.update([node] if not holders.isdisjoint(node.operands) else [])
+        slopes, bent = dict.fromkeys(self.graph.outputs, Slope.UP), set()
+        for node in (each for each in reversed(self.nodes) if each in holders):
+            slope = slopes[node]
+            if isinstance(node.op, Abs | Hinge | Max) and Slope.DOWN in slope and not node.spelling.startswith(_GUARDS):
+                return {}
+            if isinstance(node.op, Atom) and node.op.has_kinks and (eager or node not in bent) and is_wanted(node):
+                if (ranks := self._ranks.get(node)) is None:
+                    sites |= {node: node.op} if slope == Slope.UP else {}
+                elif all(slopes[use].times(own) == Slope.UP for use, own in ranks.uses.items()):
+                    sites[node] = replace(node.op, counts=ranks.counts)  # type: ignore[call-arg]
+            is_bent = node in bent or not (node in sites or self.is_linear(node))
+            for operand in holders.intersection(node.operands):
+                own = slope.times(self.slope(node, operand))
+                slopes[operand] = slopes.get(operand, own) | own
+                bent.update([operand] if is_bent else [])
+        return sites
+
+    @cached_property
+    def rough(self) -> list[Node]:
+        """The nodes whose own operation may have a kink or a jump."""
+        known = operations.SMOOTH | operations.PRODUCTS | {"atom", "opaque"}
+        return [*self.kinks, *(node for node in self.nodes if node.name not in known and not self.is_linear(node))]
+
+    def is_linear(self, node: Node) -> bool:
+        """Whether the operation is affine in what depends on x, with any other input held fixed."""
+        variable = [each for each in node.operands if each.is_variable]
+        if not (node.is_numeric and all(each.is_numeric for each in variable)):
+            return False
+        is_alone = len(variable) == 1 and (node.name in operations.PRODUCTS or variable[0] is node.args[0])
+        return node.name in operations.LINEAR or (
+            is_alone and node.name in operations.PRODUCTS | operations.LINEAR_IN_FIRST
+        )
+
+    def slope(self, node: Node, operand: Node) -> Slope:
+        """Of the operation in one operand."""
+        name, op = node.name, node.op
+        if node.dtype.is_complex or operand.dtype.is_complex:
+            return Slope.UNKNOWN
+        if self.is_linear(node):
+            if name in ("sub", "neg"):
+                return (
+                    Slope.UNKNOWN
+                    if node.args.count(operand) > 1
+                    else Slope.DOWN
+                    if node.args[-1] is operand
+                    else Slope.UP
+                )
+            if name in operations.PRODUCTS or name == "div":
+                factor = node.args[node.args[0] is operand]
+                slope = Slope.of(*self.sign(factor))
+                return Slope.UP | Slope.DOWN if slope == Slope.UNKNOWN and not factor.varies else slope
+            return Slope.UP if name in operations.MONOTONE else Slope.UNKNOWN
+        if name in INCREASING or name == "logsumexp" or getattr(op, "is_increasing", False):
+            return Slope.UP
+        if name == "cosh" or getattr(op, "is_even", False):
+            return Slope.of(*self.sign(operand))
+        if (power := self._power(node)) is None:
+            return Slope.UNKNOWN
+        factor, p = power
+        if p > 0 and p % 2 == 0:
+            return Slope.of(*self.sign(operand))
+        is_monotone = (p < 1 and p % 1) or (p > 0 and p % 2 == 1) or self.sign(operand)[0]
+        return factor.times(Slope.of(p > 0, p < 0)) if is_monotone else Slope.UNKNOWN
+
+    def _own_bend(self, node: Node) -> Bend:
+        if self.is_linear(node):
+            return AFFINE
+        if any(each.dtype.is_complex for each in node.operands):
+            return NEITHER
+        if node.name in _CONVEX or node.name in _CONCAVE or isinstance(node.op, Atom):
+            return CONCAVE if node.name in _CONCAVE else CONVEX
+        if node.name in _CONCAVE_IF_POSITIVE:
+            return Bend(*self.sign(node.args[0])[::-1])
+        if (power := self._power(node)) is None:
+            return NEITHER
+        factor, p = power  # a fractional power is defined only where its base is not negative
+        is_defined = p % 1 or (p > 0 and p % 2 == 0) or self.sign(node.args[-1 if node.name == "div" else 0])[0]
+        return (CONCAVE if 0 < p < 1 else CONVEX).times(factor) if is_defined else NEITHER
+
+    def _power(self, node: Node) -> tuple[Slope, float] | None:
+        """The sign of c, and p, if the operation is c·uᵖ."""
+        if node.name == "pow" and isinstance(node.args[1], int | float):
+            return Slope.UP, node.args[1]
+        if node.name == "reciprocal" or (node.name == "div" and not getattr(node.args[0], "is_variable", False)):
+            return Slope.UP if node.name == "reciprocal" else Slope.of(*self.sign(node.args[0])), -1
+        return None
+
+    @cached_property
+    def _ranks(self) -> dict[Node, Ranks]:
+        ranked, users = [node for node in self.kinks if isinstance(node.op, Ranked)], defaultdict(list)
+        for node in self.nodes if ranked else ():
+            for operand in node.operands:
+                users[operand].append(node)
+        return {node: self._ranks_of(node, users) for node in ranked}
+
+    def _ranks_of(self, ranked: Node, users: dict[Node, list[Node]]) -> Ranks:
+        linear, waiting = {ranked}, [ranked]
+        while waiting:
+            fresh = {each for each in users[waiting.pop()] if each.is_linear} - linear
+            linear.update(fresh)
+            waiting += fresh
+        order, matrices = ranked.shape[-1], Matrices({ranked: 0})
+        kept = order - ranked.op.has_affine_total
+        falls = sp.eye_array(order, kept) - sp.eye_array(order, kept, k=-1)
+        falls, counts, uses = sp.kron(sp.eye_array(ranked.numel // order), falls, "csr"), set(), {}
+        for node in (each for each in linear if each in self.graph.outputs or not linear.issuperset(users[each])):
+            try:
+                weights = sp.csr_array(matrices.of(node, ranked.numel))
+            except FillsIn:
+                uses[node] = Slope.UNKNOWN
+                continue
+            own = sp.csr_array(weights @ falls)
+            own = sp.coo_array(own * (abs(own) > ROUNDING * abs(weights) @ abs(falls)))
+            counts.update((own.col[own.data != 0] % kept + 1).tolist())
+            uses |= {node: Slope.of(np.all(own.data >= 0), np.all(own.data <= 0))} if own.data.any() else {}
+        return Ranks(tuple(sorted(counts)), uses)

@@ -1,0 +1,78 @@
+"""Proofs of convexity from a formula: the composition rule, with tests for quadratic forms and for log det."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torchfp.canon.composition import CONCAVE, CONVEX, NEITHER, Bend
+from torchfp.canon.formula import Formula
+from torchfp.canon.hessian import Hessian
+from torchfp.structure.arrays import ROUNDING, peak
+from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
+from torchfp.structure.quadratic import is_proved_semidefinite
+from torchfp.tensors import to_host
+from torchfp.trace.graph import Graph, Node
+from torchfp.trace.matrices import FillsIn, Matrices, offsets_of
+from torchfp.trace.operations import Degree
+
+
+def obstacle_to_convexity(formula: Formula, x: Tensor) -> str:
+    """The first call at which the proof fails, or nothing if every entry of the value is convex within the bounds.
+
+    The domain of log det is taken to be the positive definite matrices, so the flat x must lie there.
+    """
+    graph = formula.graph
+    if graph is None or not formula.is_exact:
+        return formula.black_box
+    output, has_failed = graph.outputs[-1], False
+
+    def pattern(node: Node) -> Bend:
+        nonlocal has_failed  # after one failure, only the whole can still be a convex quadratic
+        if node.name == "logdet":
+            return CONCAVE if _is_definite(graph.of(node.args[0]), formula, x) else NEITHER
+        if (
+            node.degree == Degree.QUADRATIC
+            and node.numel == 1
+            and (node is output or (node.name == "sum" and not has_failed))
+        ):
+            found = _of_quadratic(graph.of(node), formula, x)
+            has_failed |= found == NEITHER
+            return found
+        return NEITHER
+
+    bends = formula.composition.bends(pattern)
+    if bends[output].is_convex:
+        return ""
+    return next((node for node in formula.composition.nodes if bends[node] == NEITHER), output).spelling
+
+
+def _of_quadratic(graph: Graph, formula: Formula, x: Tensor) -> Bend:
+    if (hessian := Hessian(graph, formula.space)).is_explicit:
+        H = hessian.curvature(x)
+    elif len(x) <= DENSE_JACOBIAN_LIMIT:
+        H = Curvature.of_matrix(to_host(torch.func.hessian(lambda x: graph(x).sum())(x)))
+    else:
+        return NEITHER
+    if is_proved_semidefinite(rest := H.without_factor()):
+        return CONVEX
+    negated = Curvature(-rest.diagonal, None if rest.matrix is None else -rest.matrix)
+    return CONCAVE if H.factor is None and is_proved_semidefinite(negated) else NEITHER
+
+
+def _is_definite(graph: Graph, formula: Formula, x: Tensor) -> bool:
+    """Whether the matrices are affine in x and symmetric, by their formula or by a constraint, and definite at x."""
+    node, mirror = graph.outputs[0], formula.bounds.mirror
+    if node.degree != Degree.AFFINE or torch.linalg.cholesky_ex(graph(x)).info.any():
+        return False
+    with contextlib.suppress(FillsIn):
+        K, (offset,) = Matrices({graph.inputs[0]: 0}).of(node, len(x)), offsets_of(graph)
+        K = K if mirror is None else K + K[:, to_host(mirror)]
+        turned = np.arange(node.numel).reshape(node.shape).swapaxes(-1, -2).ravel()
+        pairs = ((own.data if sp.issparse(own) else own for own in (each - each[turned], each)) for each in (K, offset))
+        return all(peak(difference) <= ROUNDING * peak(entries) for difference, entries in pairs)
+    return False

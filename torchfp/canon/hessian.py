@@ -1,0 +1,123 @@
+"""The Hessian of a formula from its summands: Σ Kᵀ diag(φ″) K and the products of affine values, and a rest."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.canon.summands import Summands, WeightedSum
+from torchfp.splitting.curved import derivatives
+from torchfp.structure import jacobian
+from torchfp.structure.arrays import Matrix, best_format, dense, diagonal_matrix, scale_rows, stack
+from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
+from torchfp.structure.jacobian import Jacobian
+from torchfp.structure.matrices import of_curvature
+from torchfp.structure.space import Space
+from torchfp.tensors import flat_host
+from torchfp.trace.graph import Graph, Node
+from torchfp.trace.matrices import FillsIn, Matrices
+from torchfp.trace.operations import Degree
+from torchfp.trace.tape import call
+
+_SMALLEST_SIZE = 200  # variables; a smaller Hessian is quickly built and factored whole
+_FEW = 1 / 4  # of the variables: so many long rows are better kept as a factor than multiplied out
+_SHORT_ROW = 50  # entries, on average
+
+
+class Split(NamedTuple):
+    """The Hessian as a rest plus FᵀF for a factor F with few rows, as in a wide fit or the link flows of a network."""
+
+    rest: Jacobian
+    factor: Matrix
+
+
+class Hessian:
+    """`is_explicit` tells that the graph shows all of it, so that nothing is left to autograd's products."""
+
+    def __init__(self, graph: Graph, space: Space) -> None:
+        self.graph, self.space, size = graph, space, space.size
+        summands, self._matrices = Summands(graph), Matrices({graph.inputs[0]: 0})
+        self._thin, self._square = dict[Node, Matrix](), dict[Node, Matrix]()
+        self._functions, self._products, self._others = summands.separable, list[Matrix](), dict[Node, Tensor]()
+        room = _FEW * size * (size > _SMALLEST_SIZE)
+        for root, function in summands.separable.items():
+            K = self._matrix(root)
+            if K is not None and not self._has_short_rows(K) and root.numel <= room:
+                self._thin[root], room = K, room - root.numel
+            elif K is not None and (size <= DENSE_JACOBIAN_LIMIT or self._has_short_rows(K)):
+                self._square[root] = K
+            else:
+                self._others |= function.weights
+        for node, weights in summands.rest.items():
+            if (product := self._of_product(node, weights)) is None:
+                self._others[node] = weights
+            else:
+                self._products.append(product)
+        self.is_explicit, self.has_factor = not self._others, bool(self._thin)
+
+    def curvature(self, x: Tensor) -> Curvature:
+        """On the host, of all that is explicit."""
+        rest, factor = self._explicit(x)
+        return rest if factor is None else rest.with_factor(factor)
+
+    def split(self, x: Tensor) -> Split | None:
+        """None unless there is a factor."""
+        explicit, factor = self._explicit(x)
+        if factor is None:
+            return None
+        if self.is_explicit:
+            return Split(of_curvature(explicit, self.space), factor)
+        weights = self._others.copy()
+        for root in self._square:
+            weights |= self._functions[root].weights
+        with autodiff.recording(x) as leaf:
+            value = WeightedSum(list(self.graph.inputs), weights)(leaf)
+            rest = jacobian.traced(autodiff.gradient(value, leaf, "f", "", create_graph=True), leaf, symmetric=True)
+        return None if self._products else Split(rest, factor)
+
+    def _explicit(self, x: Tensor) -> tuple[Curvature, Matrix | None]:
+        images = self.graph.of(*self._thin, *self._square).values(x)
+        diagonal, parts, factors = np.zeros(self.space.size), list(self._products), []
+        for root, K in (self._thin | self._square).items():
+            bends = flat_host(derivatives(self._functions[root], images[root])[1])
+            if (picks := self._matrices.picks(root)) is not None:
+                diagonal += np.bincount(picks, bends, len(diagonal))
+            elif root in self._thin and (bends >= 0).all():
+                factors.append(scale_rows(K, np.sqrt(bends))[np.flatnonzero(bends)])
+            else:
+                parts.append(K.T @ scale_rows(K, bends))
+        factor = best_format(stack(factors)) if factors else None
+        if not parts:
+            return Curvature(diagonal), factor
+        total = (
+            sum(parts, diagonal_matrix(diagonal))
+            if all(map(sp.issparse, parts))
+            else sum(map(dense, parts), np.diag(diagonal))
+        )
+        total = (total + total.T) / 2
+        return Curvature.of_matrix(sp.csr_array(total) if sp.issparse(total) else total), factor
+
+    def _matrix(self, node: Node) -> Matrix | None:
+        with contextlib.suppress(FillsIn):
+            return self._matrices.of(node, self.space.size)
+        return None
+
+    def _has_short_rows(self, K: Matrix) -> bool:
+        return sp.issparse(K) and np.square(np.diff(K.indptr), dtype=float).sum() <= _SHORT_ROW * K.nnz
+
+    def _of_product(self, node: Node, weights: Tensor) -> Matrix | None:
+        """Twice Aᵀ diag(weights) B for the entrywise product of Ax and Bx; its symmetric part is taken later."""
+        if node.name != "mul" or node.degree != Degree.QUADRATIC or node.dtype.is_complex:
+            return None
+        A, B = (self._matrix(call(Tensor.expand, each, node.shape)) for each in node.args)
+        if A is None or B is None:
+            return None
+        is_light = any(sp.issparse(each) and np.diff(each.indptr).max() <= 1 for each in (A, B))
+        if not (is_light or self.space.size <= DENSE_JACOBIAN_LIMIT or all(map(self._has_short_rows, (A, B)))):
+            return None
+        return A.T @ scale_rows(B, 2 * flat_host(weights))

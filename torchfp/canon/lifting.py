@@ -1,0 +1,157 @@
+"""A problem restated over more variables, in which its kinks, affine maps and mapped sets are plain constraints.
+
+Each point x gives a feasible point of the lifted problem with the same objective. So a solution of the lifted problem
+that loses nothing on the way back, which the verifier checks with the user's own functions, solves the user's.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfp.atoms import epigraphs
+from torchfp.atoms.epigraphs import Image, Maker, Variables
+from torchfp.atoms.huber import Free
+from torchfp.canon.head import CutsOnHead, MembersOnHead, OnHead, on_head
+from torchfp.canon.lifted import MOST_ENTRIES, LiftedFunction
+from torchfp.canon.mapped import in_own_unit, is_mapped_set
+from torchfp.canon.readings import OBJECTIVE, Lifting, Readings
+from torchfp.operators import (
+    Box,
+    ConvexSet,
+    Operator,
+    RowBlock,
+    Simplex,
+    Sublevel,
+)
+from torchfp.operators.parts import IndexedSet
+from torchfp.problems import Equilibrium, Minimize, Problem
+from torchfp.structure.domain import excusing
+from torchfp.structure.reading import Structure
+from torchfp.tensors import flat_host, to_host
+
+
+class Lift(Readings):
+    """`problem` is the lifted one. Its constraints come from the leaves that `origins` names, the main one first."""
+
+    problem: Problem
+
+    def __init__(self, structure: Structure, x: Tensor, lifting: Lifting) -> None:
+        super().__init__(structure, x, lifting)
+        self.is_needed = self._has_work()
+        if self.is_needed:
+            self._build()
+
+    @staticmethod
+    def may_help(structure: Structure) -> bool:
+        has_function = isinstance(structure.problem, Minimize | Equilibrium) or bool(structure.sublevels)
+        return has_function or any(map(is_mapped_set, structure.leaves))
+
+    def point(self, x: Tensor) -> Tensor:
+        """x with the true value of every atom."""
+        z = np.zeros(self.variables.size)
+        z[: self.size] = flat_host(x)
+        for reading in self.readings.values():
+            with excusing():
+                z[reading.columns] = np.nan_to_num(reading.variables_at(x), posinf=0, neginf=0)
+        return self.space.flat(self.variables.complete(z))
+
+    def holds_around(self, z: Tensor, move: Tensor) -> bool:
+        """Whether all that was read besides the `readings` is true within that move of z's head."""
+        return True
+
+    def _has_work(self) -> bool:
+        return bool(self.readings) or any(map(is_mapped_set, self.structure.leaves))
+
+    def _of_field(self) -> list[Maker]:
+        return []
+
+    def _build(self) -> None:
+        self.variables = variables = Variables(self.size)
+        for reading in self.readings.values():
+            reading.columns = slice(variables.size, variables.size + variables.add((reading.size,)).size)
+        made = [(source, maker) for source in range(len(self.structure.leaves)) for maker in self._of_leaf(source)]
+        made += [(source, maker) for source, reading in self.readings.items() for maker in self._of_atoms(reading)]
+        made += [(OBJECTIVE, maker) for maker in self._of_field()]
+        self.origins = [source for source, _ in made]
+        constraints = [maker(variables.size) for _, maker in made]
+        if self.space.device.type != "cpu":
+            constraints = [constraint.to(self.space.device) for constraint in constraints]
+        self.problem = self._with_field(constraints)
+
+    def _of_atoms(self, reading: LiftedFunction) -> list[Maker]:
+        """Atoms of one kind and size are stated together, so a sum written as a loop costs no more constraints."""
+        makers: list[Maker] = []
+        alike, shift = defaultdict(list), reading.columns.start - self.size
+        for position, (kink, image, span) in enumerate(zip(reading.kinks, reading.images, reading.spans, strict=True)):
+            if image is not None:
+                alike[kink.atom, kink.shape].append((reading.in_z(image), shift + np.arange(span.start, span.stop)))
+            elif not isinstance(kink.atom, Free):
+                makers.append(partial(_below_variable, reading, position))
+        for (atom, shape), atoms in alike.items():
+            images, ts = zip(*atoms, strict=True)
+            makers += atom.epigraph(Image.stacked(images), shape, np.concatenate(ts), self.variables)
+        return makers
+
+    def _of_leaf(self, source: int) -> list[Maker]:
+        structure, space, size = self.structure, self.space, self.size
+        leaf, head = structure.leaves[source], np.arange(size)
+        if type(leaf) is Box:
+            like = structure.bounds.floor.reshape(space.shape)
+            return [epigraphs.bounds(head, *(flat_host(bound.expand(space.shape)) for bound in leaf.bounds(like)))]
+        if type(leaf) is Simplex:
+            total = structure.bounds.totals[source]
+            return [
+                epigraphs.rows(Image(np.ones((1, size)), np.zeros(1)), total, total),
+                epigraphs.bounds(head, 0.0, math.inf),
+            ]
+        if isinstance(leaf, RowBlock) and leaf.entries.numel() <= MOST_ENTRIES:
+            members = leaf.members(np.arange(leaf.count))
+            return [epigraphs.rows(Image(members.A, np.zeros(leaf.count)), members.lower, members.upper)]
+        if is_mapped_set(leaf):
+            K, offset, shape = leaf.matrix()
+            unit, op = in_own_unit(leaf)
+            columns, equations = self.variables.equal_to(Image(K / unit, offset / unit), tuple(shape))
+            return [epigraphs.in_set(columns, op), equations]
+        if isinstance(leaf, IndexedSet):
+            return [epigraphs.in_set(to_host(leaf.index), leaf.op)]
+        if isinstance(leaf, ConvexSet):
+            return [epigraphs.in_set(head.reshape(space.shape), leaf)]
+        if isinstance(leaf, Sublevel):
+            return [self._of_sublevel(leaf, source)]
+        if type(leaf).cuts is Operator.cuts:
+            return [partial(OnHead, leaf, space)]
+        return [partial(MembersOnHead if structure.is_polyhedral(source) else CutsOnHead, leaf, space)]
+
+    def _of_sublevel(self, leaf: Sublevel, source: int) -> Maker:
+        space, size, reading = self.space, self.size, self.readings.get(source)
+        if reading is not None and reading.value_image is not None:
+            return epigraphs.rows(reading.in_z(reading.value_image), -math.inf, 0.0)
+        if reading is not None:
+            return lambda total: Sublevel(reading.function(total))
+        if formula := self.structure.sublevels[source].formula:
+            return lambda total: Sublevel(formula.on_head(total))
+
+        def gradient(z: Tensor) -> Tensor:
+            assert leaf.gradient is not None
+            rows = torch.as_tensor(space.apply(leaf.gradient, z[:size])).reshape(-1, size)
+            return torch.nn.functional.pad(rows, (0, len(z) - size))
+
+        return lambda _: Sublevel(lambda z: space.apply(leaf.c, z[:size]), gradient)
+
+    def _with_field(self, constraints: list[Operator]) -> Problem:
+        problem, reading = self.structure.problem, self.readings.get(OBJECTIVE)
+        if reading is None:
+            return on_head(self.structure, constraints, self.variables.size)
+        return (Equilibrium if isinstance(problem, Equilibrium) else Minimize)(
+            reading.function(self.variables.size), constraints
+        )
+
+
+def _below_variable(reading: LiftedFunction, position: int, size: int) -> Operator:
+    return Sublevel(reading.excess(position, size))

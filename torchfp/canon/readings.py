@@ -1,0 +1,155 @@
+"""Which kinks of a problem's functions get variables, for Newton's method over a working set."""
+
+from __future__ import annotations
+
+from enum import Enum
+from functools import cached_property, partial
+
+from torch import Tensor
+
+from torchfp.atoms import Huber, Max, Norm
+from torchfp.atoms.huber import Free
+from torchfp.canon.form import StandardForm
+from torchfp.canon.formula import Formula
+from torchfp.canon.lifted import MOST_ENTRIES, LiftedFunction
+from torchfp.problems import Minimize
+from torchfp.structure.domain import excusing
+from torchfp.structure.field import Field
+from torchfp.structure.reading import Structure
+from torchfp.trace.graph import Graph, Node
+from torchfp.trace.matrices import FillsIn, is_long_sum
+from torchfp.trace.operations import Degree
+
+OBJECTIVE = -1  # stands in for a leaf's source
+_LONG_AFFINE = 50  # entries; a shorter affine Sublevel is no slower through its tangents
+_MOSTLY_BENT, _MOST_HUBER_ENTRIES = 0.25, 2**16  # with many more rows than variables, enough of them are in the bend
+_SHARP_TIP = 5e-3  # of a norm with a constant under its root; a rounder one takes Newton's method few steps
+_MOST_CONE_ENTRIES, _FEW_SUBLEVELS = 3 * 10**5, 3  # with more, an interior method is slower than tangents
+
+
+class Lifting(Enum):
+    """How much of a problem is lifted."""
+
+    PLAIN = "nothing"
+    LINEAR = "kinks that enter linearly"
+    EAGER = "also kinks that are dear to cut and often smooth at the solution, such as a single norm"
+    PRICED = "the kinks of a bifunction by their slopes, since they hold both of its arguments"
+    EPIGRAPH = "the objective as a whole, which tangents then close in on"
+
+
+class Readings:
+    """`readings` has those of the objective and of the Sublevels, by source."""
+
+    is_misread = False  # whether a search over the lifted functions met values that cannot be the user's
+
+    def __init__(self, structure: Structure, x: Tensor, lifting: Lifting) -> None:
+        self.structure, self.space, self.size, self.lifting = structure, structure.space, len(x), lifting
+        self.eager, self._x = lifting != Lifting.LINEAR, x
+        self._may_join, self._has_joined = len(structure.sublevels) <= _FEW_SUBLEVELS, False
+        self._read_all()
+        if self._has_joined and (self.unread or structure.sublevels.keys() - self.readings.keys()):
+            self._may_join = False  # rounds are needed anyway, and a cone would only burden them
+            self._read_all()
+
+    @cached_property
+    def near(self) -> Tensor:
+        """The point at which the units of kinks are read."""
+        return self.structure.bounds.beside(self._x)
+
+    @property
+    def cuts(self) -> int:
+        """The number of atoms."""
+        return sum(len(reading.kinks) for reading in self.readings.values())
+
+    def _read_all(self) -> None:
+        self.unread: list[str] = []  # the names of the non-smooth operations that stay
+        readings = {OBJECTIVE: self._read_objective()}
+        self.objective_has_kinks = bool(readings[OBJECTIVE] or self.unread)
+        readings |= {source: self._read_sublevel(source) for source in self.structure.sublevels}
+        self.readings = {source: reading for source, reading in readings.items() if reading is not None}
+
+    def _read_objective(self) -> LiftedFunction | None:
+        formula, problem = self.structure.field.potential, self.structure.problem
+        if self.lifting == Lifting.EPIGRAPH and isinstance(problem, Minimize):
+            x = Node("input", self._x)
+            value = Node("f", x, partial(_with_its_gradient, self.structure.field), (x,), shape=(1,))
+            whole = Formula(Graph([x], [Max().of(value)]), self.space, self.structure.bounds, [])
+            return LiftedFunction(StandardForm(whole, bool), self.near, is_cost=True)
+        return formula and self._read(formula, True, True)
+
+    def _read_sublevel(self, source: int) -> LiftedFunction | None:
+        formula = self.structure.sublevels[source].formula
+        if formula is None or formula.graph is None:
+            return None
+        count = formula.graph.outputs[-1].numel
+        if count > self.size and count * self.size > MOST_ENTRIES and not any(map(is_long_sum, formula.graph.nodes)):
+            return None
+        # Tangents serve many entries better, since few of them matter.
+        is_plain = count >= _LONG_AFFINE and formula.degree == Degree.AFFINE
+        return self._read(formula, False, self.eager or count <= self.size, is_plain)
+
+    def _read(
+        self, formula: Formula, is_cost: bool, takes_kinks: bool, is_plain: bool = False
+    ) -> LiftedFunction | None:
+        if formula.graph is None:
+            return None
+        refused, defined = set[Node](), set(filter(is_long_sum, formula.graph.nodes))
+
+        def is_wanted(site: Node) -> bool:
+            return takes_kinks and site not in refused and self._is_worth_cutting(formula, site)
+
+        while formula.composition.kinks or defined or is_plain:
+            form = StandardForm(formula, is_wanted, self.eager, defined=defined)
+            # Only a maximum may have pieces that are not affine, and not in a bifunction, where they may hold x.
+            takes_curved = Free if len(formula.graph.inputs) > 1 else Free | Max
+            if curved := {own.site for own in form.kinks if not (own.is_affine or isinstance(own.atom, takes_curved))}:
+                refused, defined = refused | curved, defined - curved
+                continue
+            if not (form.kinks or is_plain):
+                break
+            try:
+                lifted = LiftedFunction(form, self.near, is_cost)
+            except FillsIn as error:
+                if (node := form.origins.get(error.node)) is None or node in defined | refused:  # type: ignore[arg-type]
+                    break
+                defined.add(node)
+            else:
+                self.unread += [node.spelling for node in form.left]
+                return lifted
+        self.unread += [node.spelling for node in formula.composition.rough if not isinstance(node.op, Huber)]
+        return None
+
+    def _is_worth_cutting(self, formula: Formula, site: Node) -> bool:
+        if isinstance(site.op, Huber):
+            return not self._is_mild(formula, site)
+        if self.eager or not isinstance(site.op, Norm):
+            return True
+        return site.op.least <= _SHARP_TIP and (site.numel > 1 or self._joins_other_kinks(site))
+
+    def _joins_other_kinks(self, site: Node) -> bool:
+        """Newton's method takes a single norm as it is, unless the solution lies just where it is 0.
+
+        But beside other kinks a small one costs less as a cone than in rounds, each over the others' rows.
+        """
+        formulas = [self.structure.field.potential, *(own.formula for own in self.structure.sublevels.values())]
+        count = sum(len(own.composition.kinks) for own in formulas if own and own.graph)
+        joins = self._may_join and count > 1 and site.args[0].numel * self.size <= _MOST_CONE_ENTRIES
+        self._has_joined |= joins
+        return joins
+
+    def _is_mild(self, formula: Formula, site: Node) -> bool:
+        """Huber's loss has no kink. Yet with few entries in its bend it takes Newton's method as many steps as one."""
+        assert formula.graph is not None
+        if site.numel * self.size <= _MOST_HUBER_ENTRIES:
+            with excusing():
+                entries = formula.graph.of(site.args[0])(*[self.near] * len(formula.graph.inputs))
+                return (entries.abs() < 1).double().mean().item() > _MOSTLY_BENT
+        return True
+
+
+def _with_its_gradient(field: Field, x: Tensor) -> Tensor:
+    """The objective, such that autograd finds the problem's own gradient for it."""
+    if field.potential is not None:
+        return field.potential(x).to(x).reshape(1)
+    slope, value = field.evaluate(x.detach())
+    return (slope @ (x - x.detach()) + value).reshape(1)

@@ -1,0 +1,65 @@
+"""A scalar function as a linear part, sums Σ φ((Kx + b)ᵢ) over the entries of affine values, and a rest."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.trace.entrywise import roots_of
+from torchfp.trace.graph import Graph, Node
+from torchfp.trace.operations import Degree
+
+
+class WeightedSum:
+    """Σ weights·node over some nodes, as a function of the `inputs`."""
+
+    def __init__(self, inputs: list[Node], weights: dict[Node, Tensor]) -> None:
+        self.weights, self.graph = weights, Graph(inputs, list(weights))
+        self.is_quadratic = all(node.degree <= Degree.QUADRATIC for node in weights)
+
+    def __call__(self, *tensors: Tensor) -> Tensor:
+        values = self.graph.values(*tensors)
+        first, *others = ((own * values[node]).sum() for node, own in self.weights.items())
+        return sum(others, first)
+
+
+class Summands:
+    """`separable` has each φ by the affine node that it is a function of. `rest` has the weights of all other nodes."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph, roots = graph, roots_of([*graph.inputs, *graph.nodes])
+        bent = self._frontier(lambda node: not node.is_linear)
+        affine = {roots[node] for node in bent if node.degree > Degree.AFFINE == roots[node].degree}
+        frontier = self._frontier(lambda node: not node.is_linear or roots[node] in affine)
+        self._linear, groups = dict[Node, Tensor](), defaultdict[Node, dict[Node, Tensor]](dict)
+        self.rest: dict[Node, Tensor] = {}
+        for node, weights in zip(frontier, self._weights(frontier), strict=True):
+            is_linear = node.degree == Degree.AFFINE
+            (groups[roots[node]] if roots[node] in affine else self._linear if is_linear else self.rest)[node] = weights
+        self.separable = {root: WeightedSum([root], own) for root, own in groups.items()}
+
+    def slope(self, leaf: Node) -> Tensor:
+        """Of the linear part in an input, flat."""
+        return self._linear[leaf].flatten() if leaf in self._linear else leaf.zeros().flatten()
+
+    def _frontier(self, is_end: Callable[[Node], bool]) -> list[Node]:
+        """The first nodes of this kind on every way back from the output."""
+        found, seen, waiting = [], set(), [self.graph.outputs[-1]]
+        while waiting:
+            if (node := waiting.pop()).varies and node not in seen:
+                seen.add(node)
+                if is_end(node):
+                    found.append(node)
+                else:
+                    waiting += node.operands
+        return sorted(found, key=lambda node: node.serial)
+
+    def _weights(self, frontier: list[Node]) -> tuple[Tensor, ...]:
+        with autodiff.recording(torch.zeros(())):
+            leaves = [node.zeros().requires_grad_() for node in frontier]
+            total = Graph(frontier, self.graph.outputs[-1:])(*leaves).sum()
+            return torch.autograd.grad(total, leaves, materialize_grads=True) if leaves else ()

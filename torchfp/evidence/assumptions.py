@@ -1,0 +1,190 @@
+"""What every verdict presumes: that the problem is convex, and that its functions are what was traced."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+from torch import Tensor
+
+from torchfp.canon.convexity import obstacle_to_convexity
+from torchfp.canon.formula import Formula
+from torchfp.devices import has_float64, widest_dtype
+from torchfp.distributed.sharded import Sharded
+from torchfp.evidence.convexity import lies_above_a_chord
+from torchfp.evidence.monotony import is_not_monotone
+from torchfp.evidence.witnesses import probes
+from torchfp.operators import Family, Operator, Sublevel
+from torchfp.operators.pieces import Piece, matrix_free_leaves, units_of
+from torchfp.problems import CommonSolution, Game, Minimize, Problem, SupportVectorMachine
+from torchfp.structure.bounds import Bounds
+from torchfp.structure.domain import excusing
+from torchfp.structure.field import Field, QuadraticField, field_of, formula_of
+from torchfp.structure.quadratic import is_proved_semidefinite
+from torchfp.structure.space import Space, runs_user_code
+from torchfp.structure.sublevel import SublevelFunction
+from torchfp.trace.cache import known
+from torchfp.trace.operations import STEPS, Degree
+
+Convexity = Literal["proved", "assumed", "refuted"]
+
+_SHARES = 4  # into which a segment is divided
+_HALVINGS = 44  # of a segment, after which a continuous function changes by far less than the root of rounding
+
+
+class Assumption(NamedTuple):
+    """`reason` tells what kept convexity from being proved. Where a function jumps, no derivative shows anything."""
+
+    convexity: Convexity
+    reason: str = ""
+    jumps: bool = False
+
+    @property
+    def objection(self) -> str:
+        return f"x is stationary, but that shows nothing: {self.reason}." if self.jumps else ""
+
+    @property
+    def remark(self) -> str:
+        """For the message of a point that has passed."""
+        if self.convexity == "refuted":
+            return f"But {self.reason}, so there may be other and better solutions."
+        return f"Convexity is assumed: {self.reason}." if self.reason else ""
+
+
+def assumption_at(problem: Problem, x: Tensor, searches: bool = True) -> Assumption:
+    """For a posed problem. Whatever the formulas do not prove is searched for a counterexample, within the bounds."""
+    found = [each for each in _assumptions(problem, x, searches) if each.convexity != "proved"]
+    return max(found, key=lambda each: (each.jumps, each.convexity == "refuted"), default=Assumption("proved"))
+
+
+def is_replayed(problem: Problem, x: Tensor) -> bool:
+    """Whether every function of a posed problem that was replayed gives the same itself at x."""
+    if isinstance(problem, SupportVectorMachine):
+        return True
+    owners = [
+        getattr(problem, "f", None),
+        problem.field,
+        *(own.c for own in _leaves(problem) if isinstance(own, Sublevel)),
+    ]
+    formulas = [each for owner in owners for each in known(owner) if isinstance(each, Formula)]
+    is_followed = not isinstance(problem, Game) or problem.players.is_replayed_at(x)
+    return is_followed and all(each.is_replayed_at(each.bounds.clip(each.space.flat(x))) for each in formulas)
+
+
+def bounds_of(problem: Problem, space: Space) -> Bounds:
+    return Bounds(list(matrix_free_leaves(problem.operator)), space)
+
+
+def _leaves(problem: Problem) -> list[Operator]:
+    """A set on an affine part of x is not lowered to a matrix for this."""
+    units = units_of(problem.operator)
+    return [own for unit in units for own in (unit.leaves() if _holds_function(unit) else [unit])]
+
+
+def _holds_function(unit: Operator) -> bool:
+    return not isinstance(unit, Piece) or isinstance(unit.parts[0], Sublevel)
+
+
+def _assumptions(problem: Problem, x: Tensor, searches: bool) -> Iterator[Assumption]:
+    if isinstance(problem, SupportVectorMachine):
+        return
+    if isinstance(problem, CommonSolution):
+        yield Assumption("assumed", "T is a black box")
+        return
+    space, leaves = Space(x, widest_dtype(x.device)), _leaves(problem)
+    bounds = bounds_of(problem, space)
+    point, searches = bounds.clip(space.flat(x)), searches and has_float64(x.device)
+    if not problem.seeks_feasibility:
+        yield _of_field(problem, space, bounds, point, searches)
+    for leaf in leaves:
+        if isinstance(leaf, Sublevel):
+            yield _of_sublevel(leaf, space, bounds, point, searches)
+        elif isinstance(leaf, Sharded):
+            yield Assumption("proved") if leaf.holds_rows else Assumption("assumed", "a shard holds more than rows")
+        elif runs_user_code(own := leaf.parts[0] if isinstance(leaf, Piece) else leaf) and not isinstance(own, Family):
+            yield Assumption("assumed", f"a {type(own).__name__} is a black box")
+
+
+def _of_field(problem: Problem, space: Space, bounds: Bounds, x: Tensor, searches: bool) -> Assumption:
+    if not has_float64(x.device):
+        formula = formula_of(problem, space, bounds, x) if isinstance(problem, Minimize) else None
+        is_proved = formula is not None and not obstacle_to_convexity(formula, x)
+        return Assumption("proved") if is_proved else Assumption("assumed", f"{x.device.type} has no float64")
+    field = field_of(problem, space, bounds, x)
+    if isinstance(field, QuadraticField):
+        if field.shift or not field.is_convex:
+            return Assumption("refuted", "P is not semidefinite")
+        return Assumption("proved") if field.is_proved else Assumption("assumed", "P is too large to factor")
+    if field.is_gradient:
+        obstacle = obstacle_to_convexity(field.formula, x) if field.formula else "gradient="
+        reason = f"f cannot be proved convex at {obstacle}" if obstacle else ""
+    else:
+        H = field.curvature(x, field(x), takes_factor=True) if field.is_affine and searches else None
+        is_smooth = field.potential is None or field.potential.degree <= Degree.SMOOTH  # autograd does not see a jump
+        reason = "" if H and is_smooth and is_proved_semidefinite(H) else "the field cannot be proved monotone"
+    if not (reason and searches):
+        return Assumption("assumed" if reason else "proved", reason)
+    with excusing(ArithmeticError, RuntimeError, ValueError):  # a probe must not turn a result into an error
+        ends = probes(bounds, x)
+        if step := field.potential and _jump(field.potential, x, ends):
+            return Assumption("refuted", f"the function jumps at {step}", jumps=True)
+        if field.is_gradient and any(_bends_down(field, x, end) for end in ends[2:]):
+            return Assumption("refuted", "f is not convex")
+        if (field.is_affine or not field.is_gradient) and is_not_monotone(field, [x]):
+            return Assumption("refuted", "f is not convex" if field.is_gradient else "the field is not monotone")
+    return Assumption("assumed", reason)
+
+
+def _of_sublevel(leaf: Sublevel, space: Space, bounds: Bounds, x: Tensor, searches: bool) -> Assumption:
+    obstacle = "gradient=" if leaf.gradient else obstacle_to_convexity(Formula.of(leaf.c, space, bounds, x), x)
+    if obstacle and searches:
+        with excusing(ArithmeticError, RuntimeError, ValueError):
+            if lies_above_a_chord(SublevelFunction(leaf, space, bounds, x), [x, *probes(bounds, x)[2:-2]]):
+                return Assumption("refuted", "a Sublevel's c is not convex")
+    return (
+        Assumption("assumed", f"a Sublevel's c cannot be proved convex at {obstacle}")
+        if obstacle
+        else Assumption("proved")
+    )
+
+
+def _bends_down(field: Field, x: Tensor, end: Tensor) -> bool:
+    """Whether f lies above a secant somewhere between x and that end."""
+    points = [x.lerp(end, share / _SHARES) for share in range(_SHARES + 1)]
+    values = list(itertools.takewhile(math.isfinite, (field.level(x, point) or 0.0 for point in points)))
+    allowed = math.sqrt(field.space.data_eps) * max(map(abs, values), default=0.0)
+    excesses = [
+        middle - (left + right) / 2 for left, middle, right in zip(values, values[1:], values[2:], strict=False)
+    ]
+    above = [number for number, excess in enumerate(excesses) if excess > allowed]
+    return bool(above) and not field.leaves_domain(x, points[above[0] + 2])
+
+
+def _jump(formula: Formula, x: Tensor, ends: list[Tensor]) -> str:
+    """The call at which the value jumps between x and one of the ends, if there is one."""
+    steps = [node for node in formula.composition.nodes if node.name in STEPS] if formula.is_exact else []
+    if not (steps and formula.graph):
+        return ""
+    graph = formula.graph.of(*steps, formula.graph.outputs[-1])
+
+    def at(z: Tensor) -> list[Tensor]:
+        values = graph.values(*[x] * (len(graph.inputs) - 1), z)
+        return [values[node] for node in graph.outputs]
+
+    for far, (number, step) in itertools.product(ends, enumerate(steps[:_SHARES])):
+        near, at_near, at_far = x, at(x), at(far)
+        allowed = math.sqrt(formula.space.eps) * (abs(at_near[-1]) + abs(at_far[-1]))
+        for _ in range(0 if at_near[number].equal(at_far[number]) else _HALVINGS):
+            at_middle = at(middle := (near + far) / 2)
+            if at_middle[number].equal(at_near[number]):
+                near, at_near = middle, at_middle
+            else:
+                far, at_far = middle, at_middle
+            if not (at_near[-1] - at_far[-1]).abs() > allowed:
+                break
+        else:
+            if not at_near[number].equal(at_far[number]) and (at_near[-1] - at_far[-1]).isfinite():
+                return step.spelling
+    return ""

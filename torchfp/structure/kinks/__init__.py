@@ -1,1 +1,0 @@
-"""Cutting a function at its kinks, and stating those as constraints on new variables."""

@@ -1,0 +1,58 @@
+"""What is computed once for one call of `solve` or `verify`, and forgotten after it, since data may change."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from types import MethodType
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+@dataclass
+class _Scope:
+    is_tracing: bool
+    known: dict[Hashable, tuple[Any, dict[Hashable, Any]]] = field(default_factory=dict)
+
+
+_scope: ContextVar[_Scope | None] = ContextVar("scope", default=None)
+
+
+@contextmanager
+def cached(is_tracing: bool = True) -> Iterator[None]:
+    """Without `is_tracing`, every function is a black box."""
+    token = _scope.set(_Scope(is_tracing))
+    try:
+        yield
+    finally:
+        _scope.reset(token)
+
+
+def is_tracing() -> bool:
+    return (scope := _scope.get()) is None or scope.is_tracing
+
+
+def once(owner: Any, key: Hashable, compute: Callable[[], T]) -> T:
+    """For this object and key. Outside `cached`, every time."""
+    if (scope := _scope.get()) is None:
+        return compute()
+    values = scope.known.setdefault(_identity(owner), (owner, {}))[
+        1
+    ]  # holding the owner keeps its id from being reused
+    if key not in values:
+        values[key] = compute()
+    return values[key]
+
+
+def known(owner: Any) -> list[Any]:
+    """All that has been computed for this object."""
+    scope = _scope.get()
+    return list(scope.known.get(_identity(owner), (owner, {}))[1].values()) if scope else []
+
+
+def _identity(owner: Any) -> Hashable:
+    """A method is a new object at each lookup."""
+    return (id(owner.__self__), id(owner.__func__)) if isinstance(owner, MethodType) else id(owner)

@@ -1,0 +1,94 @@
+"""Nodes as entrywise functions of earlier ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp.devices import widest_dtype
+from torchfp.trace import operations
+from torchfp.trace.graph import Node
+
+Number = Any  # a Python number, or a tensor that broadcasts
+
+_LINEAR = operations.names("add sub neg mul div")
+_UNTAGGED = operations.SMOOTH_ENTRYWISE | operations.names("_to_copy leaky_relu elu gelu hardtanh softshrink rsub")
+_DEEPEST = 12  # operations that are followed, or a long sum in a loop would be expanded again at each of its terms
+_PROPORTIONAL = 8  # eps
+
+
+@dataclass(frozen=True)
+class Line:
+    """`Σ slopes[node] * node + offset`, entry by entry."""
+
+    slopes: dict[Node, Number]
+    offset: Number = 0.0
+
+    def __add__(self, other: Line) -> Line:
+        slopes = {node: self.slopes.get(node, 0.0) + slope for node, slope in other.slopes.items()}
+        return Line(self.slopes | slopes, self.offset + other.offset)
+
+    def __sub__(self, other: Line) -> Line:
+        return self + other * -1.0
+
+    def __mul__(self, factor: Number) -> Line:
+        is_zero = not isinstance(self.offset, Tensor) and self.offset == 0
+        return Line({node: factor * own for node, own in self.slopes.items()}, 0.0 if is_zero else factor * self.offset)
+
+    def over(self, other: Line, like: Node, with_offset: bool = True) -> Tensor | None:
+        """The r with `self == r * other` in every entry, in the shape of `like`. None if there is none."""
+        pairs = [(self.slopes.get(node, 0.0), other.slopes.get(node, 0.0)) for node in self.slopes | other.slopes]
+        pairs += [(self.offset, other.offset)] * with_offset
+        zeros = like.zeros()
+        tops, bottoms = (torch.stack([zeros + each for each in side]) for side in zip(*pairs, strict=True))
+        if tops.requires_grad or bottoms.requires_grad:  # they would be proportional only for these values
+            return None
+        largest = bottoms.abs().argmax(0, keepdim=True)
+        ratio = (tops.gather(0, largest) / bottoms.gather(0, largest)).nan_to_num(0, 0, 0)
+        rounding = _PROPORTIONAL * torch.finfo(like.dtype).eps * tops.abs()
+        return ratio[0] if ((tops - ratio * bottoms).abs() <= rounding).all() else None
+
+
+def line_of(value: Node | float, depth: int = _DEEPEST) -> Line:
+    """Through sums and constant factors."""
+    if not isinstance(value, Node):
+        return Line({}, value)
+    if not value.varies:
+        return Line({}, value.value if value.is_numeric else value.value.to(widest_dtype(value.device)))
+    if not (depth and value.is_linear and value.name in _LINEAR):
+        return Line({value: 1.0})
+    first, *others = (line_of(each, depth - 1) for each in value.args[:2])
+    if value.name in ("neg", "add", "sub"):
+        return first * -1.0 if not others else first + others[0] if value.name == "add" else first - others[0]
+    if value.name == "div":
+        return first * (1 / others[0].offset)
+    return first * others[0].offset if first.slopes else others[0] * first.offset
+
+
+def is_entrywise(node: Node) -> bool:
+    """Whether each entry depends only on the same entry of the operands, which are broadcast."""
+    if node.part is not None:
+        return False
+    return node.op.dims == 0 if node.name == "atom" else node.name in _UNTAGGED or _is_pointwise(node.name)
+
+
+@cache
+def _is_pointwise(name: str) -> bool:
+    packet = getattr(torch.ops.aten, name, None) if name not in ("max", "min") else None
+    return packet is not None and any(torch.Tag.pointwise in getattr(packet, each).tags for each in packet.overloads())
+
+
+def roots_of(nodes: list[Node]) -> dict[Node, Node]:
+    """For each node that varies, the earliest one of which it is a function entry by entry, in the flat order."""
+    roots: dict[Node, Node] = {}
+    for node in (each for each in nodes if each.varies):
+        varying = [each for each in node.operands if each.varies]
+        own = {roots.get(each, each) for each in varying}
+        keeps_entries = all((each.numel, each.dtype.is_complex) == (node.numel, False) for each in varying)
+        is_own = len(own) == 1 and keeps_entries and not node.dtype.is_complex
+        roots[node] = own.pop() if is_own and (is_entrywise(node) or node.name == "reshape") else node
+    return roots

@@ -1,0 +1,180 @@
+"""A function as data: nodes that never change, each an operation on earlier ones."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp.trace import operations
+from torchfp.trace.operations import Degree
+
+_serials = itertools.count()
+
+
+class Node:
+    """The tensor `op(*args, **kwargs)`, or the `part`-th of several. The Nodes among the arguments are its operands.
+
+    A leaf is an "input", a "constant" with its `value`, or an "opaque" value, which depends on the inputs in a way that
+    was not recorded. `is_variable` tells that it depends on x, and `is_given` that it depends on another input, such as
+    the first argument of a bifunction. `spelling` is the call that the user wrote.
+    """
+
+    value: Tensor
+    wide: Tensor | None = None  # a float32 constant that the function computed, without that rounding
+
+    def __init__(
+        self,
+        name: str,
+        like: Tensor | Node,
+        op: Any = None,
+        args: Sequence[Any] = (),
+        kwargs: dict[str, Any] | None = None,
+        *,
+        part: int | None = None,
+        shape: Sequence[int] | None = None,
+    ) -> None:
+        self.name, self.op, self.args, self.part = name, op, tuple(args), part
+        self.kwargs = {} if kwargs is None else kwargs
+        self.shape: tuple[int, ...] = tuple(like.shape if shape is None else shape)
+        self.dtype: torch.dtype = like.dtype
+        self.device: torch.device = like.device
+        self.spelling, self.serial, self.numel = name, next(_serials), math.prod(self.shape)
+        self.operands = list(_nodes_in((*self.args, *self.kwargs.values())))
+        self.is_variable: bool = name in ("input", "opaque") or any(each.is_variable for each in self.operands)
+        self.is_given: bool = any(each.is_given for each in self.operands)
+        self.degree, self.is_linear = _degree_of(self)
+
+    @classmethod
+    def constant(cls, value: Tensor, name: str = "constant") -> Node:
+        node = cls(name, value)
+        node.value = value
+        return node
+
+    @classmethod
+    def given(cls, like: Tensor | Node) -> Node:
+        node = cls("input", like)
+        node.is_variable, node.is_given = False, True
+        return node
+
+    @property
+    def varies(self) -> bool:
+        return self.degree > Degree.CONSTANT
+
+    @property
+    def size(self) -> int:
+        """The number of real entries."""
+        return self.numel * (2 if self.dtype.is_complex else 1)
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether it is neither a mask nor an index."""
+        return self.dtype.is_floating_point or self.dtype.is_complex
+
+    def zeros(self) -> Tensor:
+        return torch.zeros(self.shape, dtype=self.dtype, device=self.device)
+
+    def apply(self, value_of: Callable[[Node], Any]) -> Tensor:
+        """The operation on these values of its operands."""
+        kwargs = self.kwargs and {name: substituted(each, value_of) for name, each in self.kwargs.items()}
+        result = self.op(*[substituted(each, value_of) for each in self.args], **kwargs)
+        return result if self.part is None else result[self.part]
+
+    def with_operands(self, replacement: Callable[[Node], Node]) -> Node:
+        if all(replacement(each) is each for each in self.operands):
+            return self
+        kwargs = {name: substituted(each, replacement) for name, each in self.kwargs.items()}
+        node = Node(self.name, self, self.op, substituted(self.args, replacement), kwargs, part=self.part)
+        node.spelling = self.spelling
+        return node
+
+
+class Graph:
+    """The `outputs` as functions of the `inputs`, which may be any nodes.
+
+    `escapes` names the calls by which the function left the tape. With any, the graph holds only where it was traced.
+    """
+
+    def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node], escapes: Iterable[str] = ()) -> None:
+        self.inputs, self.outputs, self.escapes = tuple(inputs), tuple(outputs), tuple(dict.fromkeys(escapes))
+
+    @cached_property
+    def nodes(self) -> list[Node]:
+        """Those that are needed besides the inputs, operands first."""
+        return ancestors(self.outputs, set(self.inputs))
+
+    def __call__(self, *tensors: Tensor) -> Tensor:
+        """The last output."""
+        return self.values(*tensors)[self.outputs[-1]]
+
+    def values(self, *tensors: Tensor, rules: Mapping[Node, Callable[..., Tensor]] = {}) -> dict[Node, Tensor]:
+        """Of all nodes, by a replay that autograd can follow. A rule takes the place of its node's operation."""
+        values = {
+            node: tensor if tensor.shape == node.shape else tensor.reshape(node.shape)
+            for node, tensor in zip(self.inputs, tensors, strict=True)
+        }
+        value_of = values.__getitem__
+        for node in self.nodes:
+            if node in rules:
+                values[node] = rules[node](*map(value_of, node.operands))
+            else:
+                values[node] = node.value if node.op is None else node.apply(value_of)
+        return values
+
+    def of(self, *outputs: Node) -> Graph:
+        """Other functions of the same inputs."""
+        return Graph(self.inputs, outputs, self.escapes)
+
+    def after(self, arguments: Mapping[Node, Node]) -> list[Node]:
+        """The outputs, with those nodes replaced."""
+        copies = dict(arguments)
+        for node in ancestors(self.outputs, arguments):
+            copies[node] = node.with_operands(copies.__getitem__)
+        return [copies[node] for node in self.outputs]
+
+
+def ancestors(last: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    """These nodes and all that they are made of, operands first, short of the known ones."""
+    found, waiting = set(), list(last)
+    while waiting:
+        if (node := waiting.pop()) not in found and node not in known:
+            found.add(node)
+            waiting += node.operands
+    return sorted(found, key=lambda node: node.serial)
+
+
+def substituted(argument: Any, replacement: Callable[[Node], Any]) -> Any:
+    if type(argument) is Node:
+        return replacement(argument)
+    return [substituted(each, replacement) for each in argument] if type(argument) in (list, tuple) else argument
+
+
+def _nodes_in(arguments: Iterable[Any]) -> Iterable[Node]:
+    for each in arguments:
+        if type(each) is Node:
+            yield each
+        elif type(each) in (list, tuple):
+            yield from _nodes_in(each)
+
+
+def _degree_of(node: Node) -> tuple[Degree, bool]:
+    """Also whether the operation is affine in the operands that vary."""
+    name, varying = node.name, [each for each in node.operands if each.degree]
+    if not varying:
+        return {"input": Degree.AFFINE, "opaque": Degree.ROUGH}.get(name, Degree.CONSTANT), False
+    highest, is_first = max(each.degree for each in varying), len(varying) == 1 and varying[0] is node.args[0]
+    if not (node.is_numeric and all(each.is_numeric for each in varying)):
+        return Degree.ROUGH, False
+    if name in operations.LINEAR or (name in operations.LINEAR_IN_FIRST and is_first):
+        return highest, True
+    if name in operations.PRODUCTS:
+        return Degree(max(highest, min(sum(each.degree for each in varying), Degree.SMOOTH))), len(varying) == 1
+    if name == "pow" and is_first and node.args[1] == 2 and highest == Degree.AFFINE:
+        return Degree.QUADRATIC, False
+    is_smooth = name in operations.SMOOTH or getattr(node.op, "is_smooth", False)
+    return max(highest, Degree.SMOOTH) if is_smooth else Degree.ROUGH, False

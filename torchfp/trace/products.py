@@ -1,0 +1,107 @@
+"""A user's products with large or sparse matrices, taken over by our kernels.
+
+torch transposes a sparse matrix anew in every backward pass, and would copy a float32 one to multiply in float64.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp.devices import to_sparse
+from torchfp.kernels.products import Matrix
+from torchfp.tensors import csr_tensor
+from torchfp.trace.graph import Graph, Node
+from torchfp.trace.rewriting import LARGE_ENTRIES
+
+_UNCACHED_ENTRIES = 2**18  # only a larger matrix is bound by reading its bytes
+
+
+class Product:
+    """One use of a matrix."""
+
+    def __init__(self, matrix: Matrix, turned: bool = False) -> None:
+        self.matrix, self.turned = matrix, turned
+        self.known: dict[bool, tuple[Tensor, Tensor]] | None = None  # while hurried: an exact product for each way
+        self.seen: dict[bool, Tensor] | None = None  # while it is pruned: where the vectors are not 0
+        self._shape = matrix.shape
+        self._block: tuple[Tensor, Tensor] | None = None  # the rows and columns that pruning has left
+
+    @classmethod
+    def of(cls, A: Tensor) -> Product:
+        """Without a copy, if A or its transpose is row-major or CSR."""
+        A = A.detach()
+        if A.layout == torch.sparse_csc:
+            return cls(Matrix(csr_tensor(A.ccol_indices(), A.row_indices(), A.values(), A.shape[::-1])), turned=True)
+        if A.layout != torch.strided:
+            return cls(Matrix(to_sparse(A)))
+        return cls(Matrix(A.T), turned=True) if A.T.is_contiguous() else cls(Matrix(A))
+
+    def __call__(self, matrix: Tensor, vector: Tensor) -> Tensor:
+        """As the operation of a node, which autograd can differentiate any number of times."""
+        return _Applied.apply(vector, self, False) if vector.requires_grad else self.matvec(vector)
+
+    def matvec(self, vector: Tensor, backward: bool = False) -> Tensor:
+        turned = backward != self.turned
+        if self.seen is not None:
+            self.seen[turned] = vector != 0
+        if self._block is None:
+            return self._of_matrix(vector, turned)
+        image = self._of_matrix(vector[self._block[not turned]], turned)
+        return vector.new_zeros(self._shape[turned]).index_copy_(0, self._block[turned], image)
+
+    def prune(self) -> None:
+        """Keep the block of a dense matrix that the vectors seen have met."""
+        seen, self.seen, A = self.seen or {}, None, self.matrix.tensor
+        if self.matrix.is_sparse or (len(seen) == 2 and all(each.all() for each in seen.values())):
+            return
+        rows, columns = (seen.get(turned, A.new_zeros(0)).nonzero()[:, 0] for turned in (True, False))
+        self.matrix, self._block = Matrix(A[rows[:, None], columns]), (rows, columns)
+
+    def _of_matrix(self, vector: Tensor, turned: bool) -> Tensor:
+        matrix = self.matrix
+        if self.known is None or matrix.is_sparse or matrix.entries < _UNCACHED_ENTRIES or not vector.is_cpu:
+            return matrix.product(vector, turned)
+        if turned not in self.known:
+            self.known[turned] = vector.clone(), matrix.product(vector, turned)
+            return self.known[turned][1].clone()
+        near, image = self.known[turned]
+        return image + matrix.product((vector - near).float(), turned)
+
+
+def hurry(products: Iterable[Product], is_on: bool) -> None:
+    """Then only the next product is taken in full. Later ones add the change in float32, with half the bytes."""
+    for product in products:
+        product.known = {} if is_on else None
+
+
+def with_products(graph: Graph, takes_dense: bool = False) -> Graph:
+    """With a `Product` of its own for each use of a sparse matrix, or of a large one in another dtype than x.
+
+    `takes_dense` adds the other large ones, for a method that takes very many products.
+    """
+    copies = {node: node for node in graph.inputs}
+    for node in graph.nodes:
+        copies[node] = copy = node.with_operands(copies.__getitem__)
+        A = node.args[0] if node.name in ("mv", "mm") else None
+        if A is None or A.varies or A.dtype.is_complex:
+            continue
+        is_large = node.name == "mv" and A.numel >= LARGE_ENTRIES and (takes_dense or A.dtype != node.dtype)
+        if is_large or A.value.layout != torch.strided:
+            product = Product(node.op.matrix, node.op.turned) if isinstance(node.op, Product) else Product.of(A.value)
+            copies[node] = Node(node.name, node, product, copy.args)
+    return Graph(graph.inputs, [copies[node] for node in graph.outputs], graph.escapes)
+
+
+class _Applied(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, vector: Tensor, product: Product, backward: bool) -> Tensor:
+        ctx.product, ctx.is_backward = product, backward
+        return product.matvec(vector.detach(), backward)
+
+    @staticmethod
+    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor, None, None]:
+        return _Applied.apply(weights[0], ctx.product, not ctx.is_backward), None, None
