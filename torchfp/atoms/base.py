@@ -69,8 +69,8 @@ class Atom:
 
     @property
     def copies(self) -> int:
-        """The variables in its epigraph for each entry of u, roughly."""
-        return 1
+        """Its epigraph has about one variable for each entry of u, and this many more."""
+        return 0
 
     def __call__(self, u: Tensor) -> Tensor:
         """h(u), with a graph."""

@@ -37,7 +37,7 @@ class Ranked(Atom):
 
     @property
     def copies(self) -> int:
-        return len(self.counts or ())
+        return max(len(self.counts or ()) - 1, 0)
 
     def __call__(self, u: Tensor) -> Tensor:
         values = self.values(u)

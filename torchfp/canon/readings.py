@@ -24,6 +24,7 @@ OBJECTIVE = -1  # stands in for a leaf's source
 _LONG_AFFINE = 50  # entries; a shorter affine Sublevel is no slower through its tangents
 _MOSTLY_BENT, _MOST_HUBER_ENTRIES = 0.25, 2**16  # with many more rows than variables, enough of them are in the bend
 _SHARP_TIP = 5e-3  # of a norm with a constant under its root; a rounder one takes Newton's method few steps
+_MOST_COPIES = 2**17  # of its argument's entries in an atom's epigraph, whose factorisation must fit in memory
 _MOST_CONE_ENTRIES, _FEW_SUBLEVELS = 3 * 10**5, 3  # with more, an interior method is slower than tangents
 
 
@@ -102,8 +103,10 @@ class Readings:
             form = StandardForm(formula, is_wanted, self.eager, defined=defined)
             # Only a maximum may have pieces that are not affine, and not in a bifunction, where they may hold x.
             takes_curved = Free if len(formula.graph.inputs) > 1 else Free | Max
-            if curved := {own.site for own in form.kinks if not (own.is_affine or isinstance(own.atom, takes_curved))}:
-                refused, defined = refused | curved, defined - curved
+            unfit = {own.site for own in form.kinks if not (own.is_affine or isinstance(own.atom, takes_curved))}
+            unfit |= {own.site for own in form.kinks if own.atom.copies * own.argument.numel > _MOST_COPIES}
+            if unfit:
+                refused, defined = refused | unfit, defined - unfit
                 continue
             if not (form.kinks or is_plain):
                 break

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfp import autodiff
+from torchfp.atoms import Ranked
 from torchfp.canon.readings import Lifting
 from torchfp.devices import has_float64
 from torchfp.distributed.leading import is_leading, lead
@@ -28,7 +29,10 @@ from torchfp.evidence.verifier import examine
 from torchfp.problems import CommonSolution, Minimize, Problem, SupportVectorMachine
 from torchfp.problems.posing import pose
 from torchfp.splitting.composite import Unreadable
+from torchfp.structure.bounds import Bounds
+from torchfp.structure.field import potential_of
 from torchfp.structure.reading import Structure
+from torchfp.structure.space import Space
 from torchfp.tensors import Data, as_tensor, norm, require_finite, require_number
 from torchfp.trace.cache import cached
 
@@ -66,10 +70,22 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
         return found if posed is problem else replace(found, multipliers=as_stated(posed, found.multipliers, x))
 
 
+def has_large_epigraph(problem: Problem, x: Tensor) -> bool:
+    """Whether the objective has so many weights on sorted values that only its prox is cheap, however short x is."""
+    if not isinstance(problem, Minimize) or shards_of(problem.operator):
+        return False
+    space = Space(x)
+    formula = potential_of(problem, space, Bounds(list(problem.operator.leaves()), space), space.flat(x))
+    if not (formula and formula.graph and any(isinstance(node.op, Ranked) for node in formula.composition.kinks)):
+        return False
+    sites = formula.composition.sites(bool, eager=False)
+    return sum(atom.copies * site.args[0].numel for site, atom in sites.items()) > _MOST_LIFTED
+
+
 def _by_gap(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence | None:
     """None where the distance is to decide: for a small problem, and for a smooth one unless PrimalDual solved it."""
     size, has_proof = point.numel(), isinstance(multipliers, Multipliers)
-    is_forced = not has_float64(point.device)
+    is_forced = not has_float64(point.device) or has_large_epigraph(problem, point)
     is_open = size > (FEW_VARIABLES * point.is_cpu if has_proof else DENSE_SIZE)
     if isinstance(problem, SupportVectorMachine) or is_leading() or not (is_forced or is_open):
         return None

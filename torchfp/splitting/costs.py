@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.maps import Unstored
+from torchfp.splitting.terms import Grouped
 from torchfp.structure.sparsity import factor_work
 
 _OF_A_TERM, _OF_AN_ENTRY, _OF_A_PRODUCT = 3e-5, 2e-9, 2e-9  # in a step: for Python, an entry of x or y, one of a matrix
@@ -57,4 +58,5 @@ class Costs:
 
     @property
     def _lifted(self) -> int:
-        return sum(term.size for term in self.composite.terms if term.is_kinked)
+        kinks = [term for term in self.composite.terms if term.is_kinked]
+        return sum(term.size * (1 + (term.atom.copies if isinstance(term, Grouped) else 0)) for term in kinks)

@@ -33,9 +33,12 @@ class Scaling(NamedTuple):
 
 def scaling_of(term: Term, region: Region, pattern: Callable[[int], Tensor]) -> Scaling:
     K, ones = term.K, torch.ones_like(region.floor)
-    magnitudes = K if not term.is_spread and _has_one_sign(K, pattern) else K.magnitudes()
+    signs = None if term.is_spread else _row_signs(K, pattern)
+    magnitudes = K.magnitudes() if signs is None else K
     times, combine = (
-        (magnitudes.times, magnitudes.combine) if magnitudes else (_estimate(K.times), _estimate(K.combine))
+        (magnitudes.times, lambda y: magnitudes.combine(y if signs is None else signs * y))
+        if magnitudes
+        else (_estimate(K.times), _estimate(K.combine))
     )
     rows, columns, sizes = ones.new_ones(term.size), ones, None
     for _ in range(_PASSES if magnitudes else 1):
@@ -79,10 +82,10 @@ def typical_of(values: Tensor, default: float = 1.0) -> Tensor:
     )
 
 
-def _has_one_sign(K: Map, pattern: Callable[[int], Tensor]) -> bool:
-    """As a blur or a scan has. Such a map is its own magnitude."""
-    most = K.times(torch.ones_like(pattern(0))).abs()
-    return bool((K.times(pattern(0)).abs() <= most).all() and (K.times(pattern(1)).abs() <= most).all())
+def _row_signs(K: Map, pattern: Callable[[int], Tensor]) -> Tensor | None:
+    """The sign of each row, if all its entries share one, as those of a blur do. Then |K| is diag(signs)·K."""
+    sums = K.times(torch.ones_like(pattern(0)))
+    return sums.sign() if all((K.times(pattern(seed)).abs() <= sums.abs()).all() for seed in range(2)) else None
 
 
 def _estimate(product: Function) -> Function:

@@ -9,7 +9,7 @@ from torchfp.distributed.leading import is_leading
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.split import split_of
 from torchfp.evidence.split import Split
-from torchfp.evidence.verification import FEW_VARIABLES
+from torchfp.evidence.verification import FEW_VARIABLES, has_large_epigraph
 from torchfp.operators import ConvexSet, Operator, RowBlock, Simplex
 from torchfp.operators.pieces import Piece, units_of
 from torchfp.problems import CommonSolution, Game, Problem
@@ -33,6 +33,8 @@ def choose(problem: Problem, x: Tensor, goes_on: bool) -> tuple[Split | None, st
     variables = f"{size:,} variable{'s' * (size != 1)}"
     if not has_float64(x.device):
         return _read(problem, x, lifts=False), f"the device {x.device.type} has no float64"
+    if has_large_epigraph(problem, x) and (split := _read(problem, x, lifts=False)):
+        return split, "a sum of sorted values with many weights has a cheap prox, but a large epigraph"
     if size <= FEW_VARIABLES and not goes_on:
         return None, f"Newton steps in {variables} are cheap"
     if is_leading() and shards_of(problem.operator):

@@ -13,7 +13,7 @@ from torchfp.evidence import Evidence
 from torchfp.evidence.certificate import Certificate
 from torchfp.evidence.gap import Gap
 from torchfp.evidence.split import Split
-from torchfp.evidence.verification import FEW_VARIABLES, by_distance
+from torchfp.evidence.verification import FEW_VARIABLES, by_distance, has_large_epigraph
 from torchfp.evidence.verifier import UNCHECKED
 from torchfp.solvers.base import Request, Verdict
 from torchfp.solvers.primal_dual.finishing import Finished, Finishing
@@ -52,7 +52,7 @@ class Course:
         self.pace, self.rays = Pace(request.tol, costs), Rays(split, request, x)
         may_finish = newton and x.is_cpu and not shards_of(split.problem.operator)
         self.finishing = Finishing(split, request, costs) if may_finish else None
-        self.is_small = may_finish and x0.numel() <= FEW_VARIABLES
+        self.is_small = may_finish and x0.numel() <= FEW_VARIABLES and not has_large_epigraph(split.given, x0)
         self.count, self.move, self.figures = 0, 0.0, dict[str, float]()
         self.verdict: Verdict | None = self.rays.of_bounds()
         self.finished: Finished | None = None
