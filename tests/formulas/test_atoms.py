@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from scipy.optimize import isotonic_regression
+from scipy.optimize import isotonic_regression, minimize_scalar
 from torch.testing import assert_close
 
 import torchfp as fp
 
 rng = np.random.default_rng(0)
 C = torch.from_numpy(rng.normal(size=(4, 4)))
-ENGINES = [fp.ActiveCuts(), fp.PrimalDual()]
+ENGINES = [fp.ActiveCuts(), fp.PrimalDual(newton=False)]
 WEIGHTS = torch.tensor([1.0, 0.6, 0.5, 0.1], dtype=torch.float64)
 X = cp.Variable((4, 4))
 DILATION = cp.bmat([[np.zeros((4, 4)), X], [X.T, np.zeros((4, 4))]])
@@ -56,6 +56,31 @@ def test_a_sorted_norm_with_a_weight_for_each_entry(size):
     result = fp.solve(problem, 0 * y)
     assert (result.status, result.convexity) == ("solved", "proved"), result.message
     assert_close(result.x, expected * y.sign(), atol=1e-4, rtol=0)
+
+
+def test_a_spectral_risk_with_a_weight_for_each_scenario():
+    returns, weights = rng.normal(0.02, 0.1, (2000, 2)) * [1, 2], np.linspace(1, 0, 2000) ** 2 / 667
+    best = minimize_scalar(lambda t: -weights @ np.sort(returns @ [t, 1 - t]), bounds=(0, 1), options={"xatol": 1e-9})
+    R, w = torch.from_numpy(returns), torch.from_numpy(weights)
+    problem = fp.Minimize(lambda x: w @ (-R @ x).sort(descending=True).values, fp.Simplex())
+    result = fp.solve(problem, w.new_ones(2))
+    assert result.status == "solved", result.message
+    assert result.objective == pytest.approx(best.fun, rel=1e-6)
+    assert fp.verify(problem, result.x).is_solved
+    assert not fp.verify(problem, result.x.flip(0)).is_solved
+
+
+def test_the_derivative_of_a_sorted_norms_prox_averages_over_each_cluster():
+    y, seed = (torch.from_numpy(rng.normal(size=200)) for _ in range(2))
+    y, weights = y.requires_grad_(), torch.linspace(1.5, 0.1, 200, dtype=y.dtype)
+    problem = fp.Minimize(lambda x: (x - y).square().sum() / 2 + weights @ x.abs().sort(descending=True).values)
+    (found,) = torch.autograd.grad(fp.solution(problem, 0 * seed), y, seed)
+    sizes, order = y.detach().abs().sort(descending=True)
+    fit, expected = isotonic_regression(sizes - weights, increasing=False), 0 * seed
+    for start, cluster in zip(fit.blocks, order.tensor_split(fit.blocks[1:-1].tolist()), strict=False):
+        signs = y.detach()[cluster].sign()
+        expected[cluster] = signs * (signs * seed[cluster]).mean() * float(fit.x[start] > 0)
+    assert_close(found, expected)
 
 
 @pytest.mark.parametrize("seed", range(10, 14))

@@ -60,7 +60,7 @@ class Max(Atom):
         return on_simplices(y, weights)
 
     def held(self, u: Tensor, rates: Tensor, width: Tensor) -> Held:
-        return Ties(u, rates, width, 1)
+        return _Ties(u, rates, width)
 
 
 @dataclass(frozen=True)
@@ -101,26 +101,24 @@ class Hinge(Atom):
         return Entrywise(K, self.least - offset, self.least - offset, slope=weights / 2, most=weights / 2), 0.0
 
 
-class Ties(Held):
-    """The sum of the `largest` pieces. Those that tie for the last place share it and stay equal."""
+class _Ties(Held):
+    """The mean of the pieces that tie for the largest, which stay equal."""
 
-    def __init__(self, u: Tensor, rates: Tensor, width: Tensor, largest: int) -> None:
-        top = u.topk(largest).indices
-        self.largest, self.last = largest, top[..., -1:]
-        is_top, level = torch.zeros_like(u, dtype=torch.bool).scatter(-1, top, True), u.gather(-1, self.last)
-        slopes = (rates - rates.take_along_dim(self.last[None], -1)).abs().amax(0)
+    def __init__(self, u: Tensor, rates: Tensor, width: Tensor) -> None:
+        level, self.top = u.max(-1, keepdim=True)
+        slopes = (rates - rates.take_along_dim(self.top[None], -1)).abs().amax(0)
         is_near = ((u - level).abs() <= width[..., None] * slopes + ROUNDING * level.abs()) & (slopes > 0)
-        self.is_on_kink = (is_near & ~is_top).any(-1) & (width > 0)
+        self.is_on_kink = is_near.any(-1) & (width > 0)
         self.others = is_near & self.is_on_kink[..., None]
-        tied = self.others.scatter(-1, self.last, True)
-        share = (tied & is_top).sum(-1, keepdim=True).to(u) / tied.sum(-1, keepdim=True)
-        self.shares, self.slopes, self.count = share.where(tied, is_top.to(u)), slopes.amax(-1), int(self.others.sum())
+        tied = self.others.scatter(-1, self.top, True).to(u)
+        self.shares, self.slopes = tied / tied.sum(-1, keepdim=True), slopes.amax(-1)
+        self.count = int(self.others.sum())
 
     def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        return (self.shares * u.where(self.shares > 0, 0.0)).sum(-1), (u - u.gather(-1, self.last))[self.others]
+        return (self.shares * u.where(self.shares > 0, 0.0)).sum(-1), (u - u.gather(-1, self.top))[self.others]
 
     def crossing(self, u: Tensor, value: Tensor) -> float:
-        excess = u.topk(self.largest).values.sum(-1) - value - ROUNDING * value.abs()
+        excess = u.amax(-1) - value - ROUNDING * value.abs()
         return peak_of((excess.clamp(min=0) / self.slopes).where(self.slopes > 0, 0.0)).item()
 
 

@@ -12,13 +12,15 @@ import scipy.optimize
 import torch
 from numpy import ndarray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfp.atoms.base import Affine, Atom, Held
 from torchfp.atoms.epigraphs import Image, Maker, Variables, bounds, in_set, rows
-from torchfp.atoms.maximum import Abs, Max, Ties, is_atom
+from torchfp.atoms.maximum import Abs, Max, is_atom
 from torchfp.atoms.spectra import HeldSpectrum, of_eigenvalues, of_singular_values
 from torchfp.operators import PSDCone
-from torchfp.splitting.terms import Term, on_simplices
+from torchfp.splitting.terms import Term, on_simplices, peak_of
+from torchfp.structure.arrays import ROUNDING
 from torchfp.tensors import to_host
 from torchfp.trace.graph import Node
 from torchfp.trace.rewriting import rewrites
@@ -63,7 +65,7 @@ class Ranked(Atom):
         elif ends[-1] < order:  # the rest have no weight
             sums = torch.cat([sums, sums[..., -1:]], -1)
         lengths = torch.tensor(np.diff([*ends, order])[: sums.shape[-1]], device=u.device)
-        blocks = (sums - torch.nn.functional.pad(sums[..., :-1], (1, 0))) / lengths
+        blocks = (sums - pad(sums[..., :-1], (1, 0))) / lengths
         return blocks.index_select(-1, torch.repeat_interleave(lengths, output_size=order))
 
     def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
@@ -135,8 +137,8 @@ class Sorted(Ranked):
         values, order = y.sort(descending=True)
         return torch.empty_like(y).scatter_(1, order, self.project_values(values, weights))
 
-    def held_sum(self, count: int, u: Tensor, rates: Tensor, width: Tensor) -> Held:
-        return Ties(u, rates, width, count)
+    def held(self, u: Tensor, rates: Tensor, width: Tensor) -> Held:
+        return _Clusters(self, u, rates, width)
 
 
 @dataclass(frozen=True)
@@ -236,6 +238,35 @@ class SingularValues(Ranked):
 
     def held_sum(self, count: int, u: Tensor, rates: Tensor, width: Tensor) -> Held:
         return HeldSpectrum(u, rates, width, partial(of_singular_values, count=count))
+
+
+class _Clusters(Held):
+    """Runs of tied entries, in falling order. Those of a run that a count divides stay equal, and share their mean."""
+
+    def __init__(self, atom: Sorted, u: Tensor, rates: Tensor, width: Tensor) -> None:
+        values, self.order = u.sort(descending=True)
+        self.atom, self.last = atom, torch.tensor(atom.counts, device=u.device) - 1
+        slopes = rates.take_along_dim(self.order[None], -1).diff(dim=-1).abs().amax(0)
+        is_tied = -values.diff(dim=-1) <= width.amax(-1, keepdim=True) * slopes + ROUNDING * values[..., 1:].abs()
+        self.run = pad(~is_tied, (1, 0)).cumsum(-1)
+        is_apart = pad(is_tied & (slopes > 0), (0, 1))  # from the next entry, once x moves
+        self.is_on_kink = (pad(is_tied, (0, 1)) & (self._totals(is_apart.to(u)) > 0))[..., self.last] & (width > 0)
+        self.is_held = self._totals(torch.zeros_like(u).index_copy(-1, self.last, self.is_on_kink.to(u))) > 0
+        self.is_equation, self.sizes = (is_apart & self.is_held)[..., :-1], self._totals(torch.ones_like(u))
+        self.slopes, self.count = slopes.amax(-1, keepdim=True), int(self.is_equation.sum())
+
+    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        values = u.gather(-1, self.order)
+        means = (self._totals(values) / self.sizes).where(self.is_held, values)
+        return means.cumsum(-1)[..., self.last], values.diff(dim=-1)[self.is_equation]
+
+    def crossing(self, u: Tensor, value: Tensor) -> float:
+        excess = self.atom(u) - value - ROUNDING * value.abs()
+        return peak_of((excess.clamp(min=0) / self.slopes).where(self.slopes > 0, 0.0)).item()
+
+    def _totals(self, values: Tensor) -> Tensor:
+        """For each entry, the sum over its run."""
+        return torch.zeros_like(values).scatter_add(-1, self.run, values).gather(-1, self.run)
 
 
 class _Several(Held):

@@ -38,6 +38,7 @@ from torchfp.structure.quadratic import hessian_of
 from torchfp.structure.space import Space
 from torchfp.tensors import flat_host, to_host
 from torchfp.trace.cache import once
+from torchfp.trace.graph import Graph
 from torchfp.trace.operations import Degree
 from torchfp.trace.poles import PoleWatch
 
@@ -254,8 +255,16 @@ class Field:
             if output.requires_grad or self.is_affine:
                 found = jacobian.traced(output, leaf, symmetric)
                 found.product(x)
-                return found if symmetric else with_aggregates(found, output, leaf, self.problem, self.space)
+                if symmetric or not output.requires_grad:
+                    return found
+                return with_aggregates(found, partial(self._graph_at, x), x, self.problem, self.space)
         return None
+
+    def _graph_at(self, x: Tensor) -> Graph | None:
+        """Of the field. A black box is traced anew, since it may take another path at each x."""
+        if self._replay or not self.formula:
+            return self._replay and self._replay.graph
+        return Formula(self.problem.field, self.space, self.bounds, [x], is_differentiated=False).graph
 
     def _without_fixed(self, found: Jacobian) -> Jacobian:
         fixed = self._fixed
