@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 import re
 import runpy
 import shlex
@@ -19,6 +20,8 @@ from torch.testing import assert_close
 
 import torchfp as fp
 from torchfp.app.cli import main
+from torchfp.atoms import entropy
+from torchfp.trace import rewriting
 
 ROOT = Path(__file__).parents[1]
 
@@ -181,3 +184,17 @@ def test_the_default_solvers_page():
 def test_the_interface_page_names_everything_public():
     pages = "".join((ROOT / "docs" / name).read_text("utf-8") for name in ("api.md", "methods.md"))
     assert [name for name in fp.__all__ if not re.search(rf"`(fp\.)?{name}\b", pages)] == []
+
+
+def test_the_page_on_formulas_shows_what_explain_prints():
+    assert f"```text\n{run_page('formulas.md')['text']}\n```" in (ROOT / "docs" / "formulas.md").read_text("utf-8")
+
+
+def test_the_atom_of_the_architecture_page(monkeypatch):
+    monkeypatch.setitem(rewriting._RULES, "log", rewriting._RULES["log"].copy())
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.DOTALL)
+    exec(code, vars(entropy) | {"math": math})
+    data = torch.tensor([1000.0, 1001.0, 1002.0], dtype=torch.float64)  # cosh overflows at the start
+    result = fp.solve(fp.Minimize(lambda x: (x - data).cosh().log().sum()), data.new_zeros(1))
+    assert (result.status, result.convexity) == ("solved", "proved"), result.message
+    assert result.x.item() == pytest.approx(1001)

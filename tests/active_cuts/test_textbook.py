@@ -30,6 +30,12 @@ def test_the_objective_is_cvxpys(name):
     assert value == pytest.approx(case.reference.solve("CLARABEL"), rel=1e-5) and violation <= 1e-5
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_convexity_is_proved(name):
+    case = CASES[name](converter(torch.float64))
+    assert "\nConvexity: proved\n" in fp.explain(case.problem, case.x0)
+
+
 @pytest.mark.parametrize("seed", [30, 14, 18])
 def test_a_degenerate_or_badly_scaled_program_needs_no_rounds(seed):
     program = programs.generate(seed)[1]

@@ -62,6 +62,12 @@ def test_verify_adds_the_distance_from_the_solution_and_changes_nothing_else(com
     assert command(*keys, "verify=true").result["evidence"]["is_solved"]
 
 
+def test_the_command_explains_on_request(command):
+    plain, run = (command(*SMALL, "solver=auto", f"explain={each}") for each in (False, True))
+    assert "Convexity: proved" in run.out and "Engine: ActiveCuts" in run.out and "Convexity" not in plain.out
+    assert run.result["convexity"] == plain.result["convexity"] == "proved"
+
+
 @pytest.mark.parametrize(("word", "key"), [("tolerance", "tol"), ("max_iterations", "max_iter"), ("note", None)])
 def test_a_key_that_is_written_out_gets_a_hint(word, key):
     assert nearest_key(word) == key

@@ -61,6 +61,7 @@ def test_a_kink_beside_a_black_box_is_still_read(call, dtype):
     assert_close(result.x.double(), F.softshrink(c, 0.5), atol=1e-6, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore:__array__ implementation", "ignore:Converting a tensor with requires_grad")
 @pytest.mark.parametrize(
     "copy",
     [

@@ -1,4 +1,7 @@
-"""The convex functions that a formula is reduced to. Importing an atom's module registers its spellings."""
+"""The convex functions that a formula is reduced to. Each module here registers its own spellings."""
+
+from importlib import import_module
+from pkgutil import iter_modules
 
 from torchfp.atoms.base import Atom
 from torchfp.atoms.entropy import Entropy
@@ -7,6 +10,9 @@ from torchfp.atoms.maximum import Abs, Hinge, Max
 from torchfp.atoms.norm import Norm
 from torchfp.atoms.ranked import Eigenvalues, Ranked, SingularValues, Sorted
 from torchfp.trace import spellings as spellings
+
+for _module in iter_modules(__path__):
+    import_module(f"{__name__}.{_module.name}")
 
 __all__ = [
     "Abs",

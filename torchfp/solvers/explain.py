@@ -84,7 +84,7 @@ def _of_constraint(title: str, unit: Operator, space: Space, bounds: Bounds, x: 
     title = f"{title}, a {type(op).__name__}"
     if isinstance(op, Sublevel) and isinstance(leaf := next(unit.leaves()), Sublevel):
         return _of_function(title, None if leaf.gradient else Formula.of(leaf.c, space, bounds, x))
-    rows = f" with {op.count:,} rows" if isinstance(op, RowBlock) else ""
+    rows = f" with {op.count:,} row{'s' * (op.count != 1)}" if isinstance(op, RowBlock) else ""
     part = ""
     if isinstance(unit, Piece):
         graph = None if unit.view.index is not None else Formula.of(unit.view, space, bounds, x).graph
