@@ -13,7 +13,6 @@ from enum import Flag, auto
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import scipy.sparse as sp
 from torch import Tensor
 
@@ -90,7 +89,7 @@ class Composition:
 
     def bends(self, pattern: Callable[[Node], Bend]) -> dict[Node, Bend]:
         """Of every node that depends on x. `pattern` is asked about those that the rule cannot tell."""
-        bends, of_ranks = dict.fromkeys(self.graph.inputs, AFFINE), defaultdict(lambda: AFFINE)
+        bends, of_ranks = dict.fromkeys(self.graph.inputs, AFFINE), defaultdict[Node, Bend](lambda: AFFINE)
         for node, slope in (use for ranks in self._ranks.values() for use in ranks.uses.items()):
             of_ranks[node] &= CONVEX.times(slope)
         for node in self.nodes:
@@ -106,7 +105,7 @@ class Composition:
 
         A kink with the wrong sign is convex only where another cancels it, and then neither is a site.
         """
-        holders, sites = set(self.kinks), {}
+        holders, sites = set(self.kinks), dict[Node, Atom]()
         for node in self.nodes:
             holders.update([node] if not holders.isdisjoint(node.operands) else [])
         slopes, bent = dict.fromkeys(self.graph.outputs, Slope.UP), set()
@@ -223,5 +222,5 @@ class Composition:
             own = sp.csr_array(weights @ falls)
             own = sp.coo_array(own * (abs(own) > ROUNDING * abs(weights) @ abs(falls)))
             counts.update((own.col[own.data != 0] % kept + 1).tolist())
-            uses |= {node: Slope.of(np.all(own.data >= 0), np.all(own.data <= 0))} if own.data.any() else {}
+            uses |= {node: Slope.of(own.data.min() >= 0, own.data.max() <= 0)} if own.data.any() else {}
         return Ranks(tuple(sorted(counts)), uses)

@@ -5,14 +5,13 @@ from __future__ import annotations
 import contextlib
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from torchfp.canon.composition import CONCAVE, CONVEX, NEITHER, Bend
 from torchfp.canon.formula import Formula
 from torchfp.canon.hessian import Hessian
-from torchfp.structure.arrays import ROUNDING, peak
+from torchfp.structure.arrays import ROUNDING
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
 from torchfp.structure.quadratic import is_proved_semidefinite
 from torchfp.tensors import to_host
@@ -73,6 +72,5 @@ def _is_definite(graph: Graph, formula: Formula, x: Tensor) -> bool:
         K, (offset,) = Matrices({graph.inputs[0]: 0}).of(node, len(x)), offsets_of(graph)
         K = K if mirror is None else K + K[:, to_host(mirror)]
         turned = np.arange(node.numel).reshape(node.shape).swapaxes(-1, -2).ravel()
-        pairs = ((own.data if sp.issparse(own) else own for own in (each - each[turned], each)) for each in (K, offset))
-        return all(peak(difference) <= ROUNDING * peak(entries) for difference, entries in pairs)
+        return all(abs(each - each[turned]).max() <= ROUNDING * abs(each).max() for each in (K, offset))
     return False

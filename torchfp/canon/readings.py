@@ -76,7 +76,7 @@ class Readings:
             value = Node("f", x, partial(_with_its_gradient, self.structure.field), (x,), shape=(1,))
             whole = Formula(Graph([x], [Max().of(value)]), self.space, self.structure.bounds, [])
             return LiftedFunction(StandardForm(whole, bool), self.near, is_cost=True)
-        return formula and self._read(formula, True, True)
+        return self._read(formula, True, True) if formula else None
 
     def _read_sublevel(self, source: int) -> LiftedFunction | None:
         formula = self.structure.sublevels[source].formula
@@ -155,4 +155,4 @@ def _with_its_gradient(field: Field, x: Tensor) -> Tensor:
     if field.potential is not None:
         return field.potential(x).to(x).reshape(1)
     slope, value = field.evaluate(x.detach())
-    return (slope @ (x - x.detach()) + value).reshape(1)
+    return (slope @ (x - x.detach()) + (value or 0.0)).reshape(1)

@@ -59,8 +59,8 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
                 point = posed.start(require_finite(as_tensor(x, "x"), "x"))
                 for shard in () if is_leading() else shards_of(posed.operator):
                     shard.begin(point.dtype)
-                found = _by_gap(posed, point, multipliers, tol := require_number(tol, "tol"))
-                found = found or by_distance(
+                tol = require_number(tol, "tol")
+                found = _by_gap(posed, point, multipliers, tol) or by_distance(
                     posed, point, multipliers if posed is problem else by_leaf(posed, multipliers, x), tol
                 )
                 found, assumed = with_particulars(posed, point, found), assumption_at(posed, point)

@@ -59,7 +59,8 @@ class Kinked:
 
     def __call__(self, x: Tensor, held: Sequence[Held] | None = None, before: Tensor | None = None) -> Evaluation:
         """Each atom has its held form, or without any its true value."""
-        points, equations, seen = [*[x if before is None else before] * (self.arity - 1), x], [], []
+        points = [*[x if before is None else before] * (self.arity - 1), x]
+        equations, seen = list[Tensor](), list[Seen]()
         if self.graph is None:
             return Evaluation(torch.as_tensor(self.formula(*points), device=x.device).double().flatten(), [], [])
 

@@ -45,7 +45,7 @@ class Placing(SweptOperator):
     def sweep(self, x: Any) -> Sweep:
         placed, point, variables = self._at(x)
         moved, squared_steps = placed.sweep(point)
-        return Sweep(variables.unpack(moved) if variables else moved, squared_steps)  # type: ignore[arg-type]
+        return Sweep(variables.unpack(moved) if variables else moved, squared_steps)
 
     def violation(self, x: Any) -> float:
         placed, point, _ = self._at(x)

@@ -263,7 +263,7 @@ class Field:
     def _graph_at(self, x: Tensor) -> Graph | None:
         """Of the field. A black box is traced anew, since it may take another path at each x."""
         if self._replay or not self.formula:
-            return self._replay and self._replay.graph
+            return self._replay.graph if self._replay else None
         return Formula(self.problem.field, self.space, self.bounds, [x], is_differentiated=False).graph
 
     def _without_fixed(self, found: Jacobian) -> Jacobian:

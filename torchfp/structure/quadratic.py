@@ -52,7 +52,7 @@ def _is_semidefinite(H: Curvature, may_estimate: bool = True) -> bool:
     matrix: Matrix = H.matrix
     if sp.issparse(matrix) and H.symmetric and not (is_coupled := np.diff(matrix.indptr) > 0).all():
         own = np.flatnonzero(is_coupled)  # the other variables often are most of them
-        return (H.diagonal >= 0).all() and _is_semidefinite(
+        return bool((H.diagonal >= 0).all()) and _is_semidefinite(
             Curvature(H.diagonal[own], matrix[own][:, own]), may_estimate
         )
     if H.least_curvatures is not None and (H.least_curvatures > 0).all():

@@ -63,7 +63,7 @@ class Matrices:
     def picks(self, node: Node) -> ndarray | None:
         """After `of`: the column of each row, if the node only picks entries."""
         found = self._maps[node]
-        return found if _is_picks(found) and found.min(initial=0) >= 0 else None
+        return found if found is not None and _is_picks(found) and found.min(initial=0) >= 0 else None
 
     def _map_of(self, node: Node) -> Map:
         maps = {each: own for each in node.operands if (own := self._maps[each]) is not None}

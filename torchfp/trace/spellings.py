@@ -143,8 +143,8 @@ def _with_coefficient(node: Node, *args: Any, alpha: float = 1) -> Node | None:
     *first, last, alpha = args if node.name != "index_add" and len(args) == 3 else (*args, alpha)
     if alpha != 1:
         return call(lambda *own: getattr(torch, node.name)(*own[:-1], alpha * own[-1]), *first, last)
-    is_idle = not isinstance(last, Node) and last == 0 and first[0].dtype == node.dtype
-    return first[0] if is_idle else None
+    is_idle = not isinstance(last, Node) and last == 0 and args[0].dtype == node.dtype
+    return args[0] if is_idle else None
 
 
 @rewrites("div")

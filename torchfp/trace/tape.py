@@ -58,7 +58,8 @@ def record(
 def is_same_at(function: Callable[..., Any], graph: Graph, x: Tensor) -> bool:
     """Whether a function gives what its record does, with x for each argument."""
     values: list[Tensor | None] = [None, None]
-    for position, own in enumerate((function, graph)):
+    both: list[Callable[..., Any]] = [function, graph]
+    for position, own in enumerate(both):
         with excusing(RuntimeError), autodiff.recording(x) as leaf:
             given = [x.clone() for _ in graph.inputs[1:]]
             values[position] = torch.as_tensor(autodiff.call(own, *given, leaf.clone())).detach()
