@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchfp.devices import without_tf32
 from torchfp.tensors import as_tensor
-from torchfp.trace.modes import Converting
+from torchfp.trace.modes import Converting, Mode
 
 Function = Callable[[Tensor], Tensor]
 
@@ -42,10 +42,10 @@ def without_autocast() -> Iterator[None]:
 
 def call(function: Callable[..., Any], *arguments: Tensor) -> Any:
     """Call a function under `recording`, even if it closes over tensors made in inference mode."""
+    modes = torch.overrides._get_current_function_mode_stack()
+    is_foreign = modes and not isinstance(modes[-1], Mode)  # such a mode would lose arguments
     try:
-        with (
-            Converting() if torch._C._len_torch_function_stack() else nullcontext()
-        ):  # another mode would lose arguments
+        with Converting() if is_foreign else nullcontext():
             return function(*arguments)
     except (RuntimeError, TypeError) as error:
         if "nference tensors" not in str(error):

@@ -108,17 +108,16 @@ class Formula:
         return Composition(self.graph, self.bounds.floor, self.bounds.ceiling)
 
     @cached_property
-    def may_have_poles(self) -> bool:
-        """Whether it may be finite on both sides of a gap in its domain."""
-        return (
-            self.graph is None or bool(denominators_in(self.graph)) or any(map(may_hide_a_pole, self.composition.nodes))
-        )
+    def may_hide_poles(self) -> bool:
+        """Whether it may be finite on both sides of a gap in its domain that the signs of denominators do not show."""
+        return not self.is_exact or any(map(may_hide_a_pole, self.composition.nodes))
 
     def poles(self, function: Callable[[Tensor], Tensor]) -> PoleWatch:
         """For a function that is made of this one, such as its gradient."""
         if self.graph is None or not self.is_exact:
             return PoleWatch(function, None)
-        return PoleWatch(function, self.graph.of(*denominators_in(self.graph)))
+        crossing = (each for each in denominators_in(self.graph) if not any(self.composition.sign(each)))
+        return PoleWatch(function, self.graph.of(*crossing))
 
     def _trace(self, points: Sequence[Tensor], is_differentiated: bool, keeps_gradients: bool) -> None:
         def recorded(x: Tensor) -> Graph:

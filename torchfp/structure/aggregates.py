@@ -73,6 +73,10 @@ def with_aggregates(
     )
 
 
+def has_aggregates(graph: Graph, size: int) -> bool:
+    return size > _SMALLEST_SIZE and bool(_short_nodes(graph, size))
+
+
 def _has_few_rows(problem: Problem, space: Space) -> bool:
     """And nothing else but bounds. For any other constraints the methods that take a dense matrix are better."""
     others = [leaf for leaf in problem.operator.leaves() if type(leaf) not in (Box, Simplex)]
@@ -80,7 +84,7 @@ def _has_few_rows(problem: Problem, space: Space) -> bool:
 
 
 def _split(whole: Jacobian, graph: Graph | None, x: Tensor, space: Space) -> Curvature | None:
-    short = _short_nodes(graph, int(min(_FEW * space.size, _MOST_ENTRIES / space.size))) if graph else []
+    short = _short_nodes(graph, space.size) if graph else []
     if graph is None or not short:
         return None
     with autodiff.recording(x) as leaf:
@@ -117,8 +121,9 @@ def _by_rows(matrix: Matrix) -> Matrix:
     return sp.csr_array(matrix) if sp.issparse(matrix) else np.ascontiguousarray(matrix)
 
 
-def _short_nodes(graph: Graph, room: int) -> list[Node]:
+def _short_nodes(graph: Graph, size: int) -> list[Node]:
     """The first short values on each way from the output back to x. None of them if they are too many together."""
+    room = min(_FEW * size, _MOST_ENTRIES / size)
     short = {node for node in graph.nodes if node.is_variable and node.dtype.is_floating_point and node.numel <= room}
     outer = ancestors(graph.outputs, short)
     found = list({each: None for node in outer for each in node.operands if each in short})

@@ -27,7 +27,7 @@ from torchfp.problems import (
     QuadraticProgram,
 )
 from torchfp.structure import jacobian
-from torchfp.structure.aggregates import with_aggregates
+from torchfp.structure.aggregates import has_aggregates, with_aggregates
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.curvature import Curvature, curvature_of
 from torchfp.structure.domain import Sample, concavity, crosses_pole, is_outside
@@ -36,9 +36,10 @@ from torchfp.structure.latest import Latest
 from torchfp.structure.matrices import of_curvature, of_matrix
 from torchfp.structure.quadratic import hessian_of
 from torchfp.structure.space import Space
-from torchfp.tensors import flat_host, to_host
+from torchfp.tensors import as_matrix, flat_host, to_host
 from torchfp.trace.cache import once
 from torchfp.trace.graph import Graph
+from torchfp.trace.matrices import FillsIn, Matrices
 from torchfp.trace.operations import Degree
 from torchfp.trace.poles import PoleWatch
 
@@ -191,6 +192,8 @@ class Field:
         problem, replay = self.problem, self._replay
         if isinstance(problem, Complementarity) and problem.M is not None:
             return of_matrix(problem.M, self.space)
+        if (M := self._matrix_of_field()) is not None:
+            return of_matrix(M, self.space)
         if self._hessian and self._hessian.is_explicit:
             with contextlib.suppress(RuntimeError), np.errstate(all="ignore"):
                 return of_curvature(self._hessian.curvature(x), self.space)
@@ -199,6 +202,15 @@ class Field:
         return self._traced(
             partial(_slope, replay) if self.is_gradient else lambda x: replay(x).flatten(), x, self.is_gradient
         )
+
+    def _matrix_of_field(self) -> Tensor | None:
+        """Of an affine one, unless it would fill in or is better kept as a product of thin matrices."""
+        graph = self._replay.graph if self._replay and self.is_affine and not self.is_gradient else None
+        if graph is None or has_aggregates(graph, self.space.size):
+            return None
+        with contextlib.suppress(FillsIn):
+            return as_matrix(Matrices({graph.inputs[0]: 0}).of(graph.outputs[-1], self.space.size), "the field")
+        return None
 
     def _differenced(self, values: Map, x: Tensor, value: Tensor) -> Jacobian:
         return self._without_fixed(jacobian.differenced(values, x, value, self.bounds, self.space.data_eps))
@@ -215,8 +227,10 @@ class Field:
 
     def leaves_domain(self, x: Tensor, z: Tensor, ends: tuple[Sample, Sample] | None = None) -> bool:
         """Whether a pole lies between x and z. `ends` are the samples at the two, if they are at hand."""
-        if self.is_affine or (self._replay and not self._replay.may_have_poles):
+        if self.is_affine:
             return False
+        if self._replay and not self._replay.may_hide_poles:
+            return self._poles.lies_between(x, z)
 
         def sample(t: float) -> Sample:
             value, objective = self.evaluate(self.bounds.clip(x.lerp(z, t)))

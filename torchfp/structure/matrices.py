@@ -6,13 +6,13 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from torchfp.autodiff import ERROR_GROWTH
 from torchfp.linear_maps import LinearMap
+from torchfp.operators.cuts import row_norms
 from torchfp.structure.arrays import EPS, dense
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.jacobian import Jacobian
@@ -25,8 +25,8 @@ def of_matrix(M: Tensor, space: Space) -> Jacobian:
 
     @cache
     def held() -> Curvature:
-        own = host()
-        return Curvature.of_matrix(own, (own != own.T).nnz == 0 if sp.issparse(own) else np.array_equal(own, own.T))
+        own, probe = host(), np.cos(np.arange(space.size))
+        return Curvature.of_matrix(own, bool((np.abs(own @ probe - probe @ own) <= noise * row_norms(own)).all()))
 
     def matrix() -> Tensor:
         return space.flat(dense(host())).reshape(M.shape) if wide.layout != torch.strided else wide

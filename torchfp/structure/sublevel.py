@@ -37,7 +37,7 @@ class SublevelFunction:
     def __init__(self, operator: Sublevel, space: Space, bounds: Bounds, x: Tensor) -> None:
         self.formula = formula = Formula.of(operator.c, space, bounds, x) if operator.gradient is None else None
         self.operator, self.space, self.bounds = operator, space, bounds
-        self._may_have_poles = not (formula and formula.is_exact) or formula.may_have_poles
+        self._may_hide_poles = formula is None or formula.may_hide_poles
         if formula and formula.graph and formula.is_exact:
             self.operator, self.space = Sublevel(formula.graph), Space(x)
         self.shape = (
@@ -88,7 +88,7 @@ class SublevelFunction:
         """Whether z, or the way to it from the inside point x, is outside. `at_x` and `at_z` are c's values."""
         if not (at_z < math.inf).all() or self._poles.lies_between(x, z):
             return True
-        if not self._may_have_poles:
+        if not self._may_hide_poles:
             return False
 
         def along(t: float) -> Tensor:

@@ -73,7 +73,9 @@ def denominators_in(graph: Graph) -> list[Node]:
 
 
 def may_hide_a_pole(node: Node) -> bool:
-    """Such as an inverse or a determinant, and whatever is not known. A clamp may stand in for a pole."""
+    """One that no affine denominator shows: of an inverse, say, or of what is not known. A clamp may stand for one."""
+    if isinstance(denominator := _denominator(node.name, node.args), Node) and denominator.degree > Degree.AFFINE:
+        return True
     if node.name in ("log", "log1p", "log2", "log10", "xlogy"):
         return node.operands[-1].degree > Degree.AFFINE
     return node.name not in _WITHOUT_POLES

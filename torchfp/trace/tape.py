@@ -93,7 +93,9 @@ def _schema_of(func: Any) -> _Schema:
     name, arguments = func.overloadpacket.__name__, func._schema.arguments
     written = tuple(each.name for each in arguments if each.alias_info is not None and each.alias_info.is_write)
     is_in_place = written[:1] == (arguments[0].name,) if arguments else False
-    if func in _RESHAPES:  # a replay may meet other strides
+    if torch.Tag.view_copy in func.tags and not written:  # without writes in a graph, a copy is as good as a view
+        name = name.removesuffix("_copy")
+    if func in _RESHAPES or name == "view":  # a replay may meet other strides
         return _Schema("reshape", lambda tensor, shape, *_: tensor.reshape(shape), (), False)
     name = name.removesuffix("_") if is_in_place else name
     pure = getattr(aten, name, None) if written else func
