@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchfp.distributed import Sharded as Sharded
     from torchfp.evidence import Evidence as Evidence
-    from torchfp.evidence import verify as verify
     from torchfp.io import read_problem as read_problem
     from torchfp.layer import ProjectionError as ProjectionError
     from torchfp.layer import SolutionError as SolutionError
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from torchfp.solvers import *  # noqa: F403
     from torchfp.solvers.explain import explain as explain
     from torchfp.solvers.papers import *  # noqa: F403
+    from torchfp.solvers.verify import verify as verify
 
 __version__ = "0.1.0"
 
@@ -29,7 +29,7 @@ _PACKAGES = ("operators", "problems", "solvers", "solvers.papers")  # all of the
 _SINGLE_NAMES = {
     "Sharded": "distributed",
     "Evidence": "evidence",
-    "verify": "evidence",
+    "verify": "solvers.verify",
     "explain": "solvers.explain",
     "project": "layer",
     "ProjectionError": "layer",

@@ -1,24 +1,13 @@
 """Families of problems on which a plausible test passes at a wrong point. Each has an answer from NumPy or SciPy."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 import scipy.optimize
 import torch
 
 import torchfp as fp
+from generated.case import Case
 from generated.kinked import kinked_fit, wide_fit
 from generated.planting import DISGUISES, disguise, plant
-
-
-class Case(NamedTuple):
-    label: str
-    problem: fp.Problem
-    start: object
-    is_right: Callable  # of an x that was called solved
-    is_feasible: bool = True
-    is_solvable: bool = True  # whether it counts toward the share that is solved
 
 
 def near(solution, dtype=torch.float64):
@@ -175,6 +164,6 @@ FAMILIES = [*10 * [planted], masked_simplex, masked_simplex, log_det, matrix_gam
 FAMILIES += [narrow_passage, narrow_passage, not_convex, no_minimum, kinks, kinks, kinks, kinks, wide]
 
 
-def generate(seed):
-    family = FAMILIES[seed % len(FAMILIES)]
+def generate(seed, families=FAMILIES):
+    family = families[seed % len(families)]
     return family.__name__, family(np.random.default_rng(seed))

@@ -157,10 +157,12 @@ def test_float32_code_that_keeps_what_it_builds_is_left_in_float32():
     assert torch.allclose(result.x, torch.tensor([4.0, 0]), atol=1e-6)
 
 
-def test_the_verifier_loads_no_solver():
+def test_the_rules_load_no_solver():
     code = (
-        "import sys, torchfp as fp; from torchfp.problems import NearestPoint; from torchfp.operators import Ball\n"
-        "assert fp.verify(NearestPoint([3, 4], Ball(0, 1)), [0.6, 0.8]).is_solved\n"
+        "import importlib, pkgutil, sys, torchfp.evidence as package\n"
+        "for module in pkgutil.iter_modules(package.__path__, 'torchfp.evidence.'):\n"
+        "    importlib.import_module(module.name)\n"
+        "assert 'torchfp.evidence.rules' in sys.modules\n"
         "assert not [name for name in sys.modules if name.startswith('torchfp.solvers')]"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -15,6 +15,7 @@ from torchfp.structure.arrays import ROUNDING
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
 from torchfp.structure.quadratic import is_proved_semidefinite
 from torchfp.tensors import to_host
+from torchfp.trace.cache import once
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.matrices import FillsIn, Matrices, offsets_of
 from torchfp.trace.operations import Degree
@@ -25,6 +26,10 @@ def obstacle_to_convexity(formula: Formula, x: Tensor) -> str:
 
     The domain of log det is taken to be the positive definite matrices, so the flat x must lie there.
     """
+    return once(formula, "obstacle", lambda: _obstacle(formula, x))
+
+
+def _obstacle(formula: Formula, x: Tensor) -> str:
     graph = formula.graph
     if graph is None or not formula.is_exact:
         return formula.black_box

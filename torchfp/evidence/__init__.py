@@ -1,6 +1,5 @@
 """The only code that can grant `solved` or `infeasible`. It knows the problem, x and multipliers, and no solver."""
 
 from torchfp.evidence.findings import Evidence
-from torchfp.evidence.verification import verify
 
-__all__ = ["Evidence", "verify"]
+__all__ = ["Evidence"]

@@ -14,8 +14,8 @@ from torchfp.canon.formula import Formula
 from torchfp.devices import has_float64, widest_dtype
 from torchfp.distributed.sharded import Sharded
 from torchfp.evidence.convexity import lies_above_a_chord
+from torchfp.evidence.counterexamples import probes
 from torchfp.evidence.monotony import is_not_monotone
-from torchfp.evidence.witnesses import probes
 from torchfp.operators import Family, Operator, Sublevel
 from torchfp.operators.pieces import Piece, matrix_free_leaves, units_of
 from torchfp.problems import CommonSolution, Game, Minimize, Problem, SupportVectorMachine

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchfp.evidence.convexity import is_saturated, lies_above_a_chord, not_convex
+from torchfp.evidence.counterexamples import is_member, probes
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.ruler import peak
-from torchfp.evidence.witnesses import is_member, probes
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
 from torchfp.structure.space import runs_user_code
 
@@ -83,6 +83,15 @@ def check_certificate(
     rounding = max(_DEPTH_ROUNDING, _DATA_ROUNDING * structure.space.data_eps) * scale
     is_deep = depth > max(rounding, _MARGIN * tol * min(1.0, max(scale, SHORTEST_LENGTH)))
     return Refutation(certificate, depth, is_deep, _objection(structure, leaves, depth, witnesses) if is_deep else "")
+
+
+def is_ray(structure: Structure, x: Tensor, direction: Tensor, tol: float) -> bool:
+    """Whether the constraints let x go that way for ever, to `tol` in the angle, and the field still pushes far out."""
+    step = direction * (max(peak(x), 1.0) / peak(direction))
+    far = structure.bounds.clip(x + step / _EPS)
+    if not violation_of(structure, far, 0.0) + peak(far - x - step / _EPS) <= _MARGIN * tol * peak(step) / _EPS:
+        return False
+    return structure.field.is_affine or not (structure.field(structure.bounds.clip(x + step / tol)) @ step).item() > 0
 
 
 def _objection(structure: Structure, leaves: Sequence[int], depth: float, witnesses: Sequence[Tensor]) -> str:

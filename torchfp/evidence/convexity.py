@@ -10,19 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.evidence.balance import Balance
-from torchfp.evidence.rows import Part
+from torchfp.evidence.active import Part
 from torchfp.evidence.ruler import peak
 from torchfp.kernels.krylov import has_negative_curvature, rough_norm
 from torchfp.structure.arrays import dense
-from torchfp.structure.curvature import Curvature, curvature_of
+from torchfp.structure.curvature import Curvature
+from torchfp.structure.field import Field
 from torchfp.structure.jacobian import Jacobian, Map
+from torchfp.structure.quadratic import is_proved_semidefinite
 from torchfp.structure.reading import Structure
 from torchfp.structure.sublevel import SublevelFunction
-from torchfp.tensors import flat_host, to_host
+from torchfp.tensors import flat_host
 
 EXACT_SIZE = 200  # variables, up to which all eigenvalues cost less than a Krylov space
-_BUILT_SIZE = 1000  # the same for a factorisation, after autograd has built the matrix in batches
 _BENT_DOWN = 1e-7  # of the largest eigenvalue; less may be the rounding of a semidefinite Hessian
 _WEAKEST = 1e-6  # of the steepest slope, so that scaling does not magnify the rounding in a flat variable
 _MOST_NORMALS = 2**22  # entries; more are not made dense
@@ -33,26 +33,16 @@ def not_convex(structure: Structure, source: int) -> str:
     return f"{structure.titles[source]} is not convex, so its tangents prove nothing."
 
 
-def level_bends_down(balance: Balance) -> bool:
-    """Whether the objective, or a bifunction's f(x, ·), has negative curvature at x."""
-    field, slopes, bounds = balance.structure.field, balance.sensitivity.slopes, balance.structure.bounds
-
-    def bends_down(hessian: Jacobian, known: Curvature | None) -> bool:
-        return _bends_down(hessian, bounds.symmetric_part, slopes, bounds.pattern(), known)
-
-    if not field.is_gradient:
-        hessian = field.bifunction_hessian(balance.x)
-        return hessian is not None and bends_down(hessian, None)
-    known, split = None, field.split(balance.x)
-    if len(slopes) > EXACT_SIZE and field.diagonal is None:
-        known = balance.curvature
-        if known is None and len(slopes) <= _BUILT_SIZE and balance.jacobian.exact is not None:
-            known = curvature_of(balance.jacobian, balance.structure.space, True)
-        if known is not None and bounds.mirror is not None:
-            known = known.on_symmetric_matrices(to_host(bounds.mirror))
-    if split and not bends_down(split.rest, known.without_factor() if known and known.factor is not None else None):
+def level_bends_down(field: Field, x: Tensor, H: Curvature | None = None) -> bool:
+    """Whether the objective, whose Hessian is H, or a bifunction's f(x, ·) has negative curvature at x."""
+    bounds = field.bounds
+    if H is not None and field.is_gradient and is_proved_semidefinite(H):
         return False
-    return bends_down(balance.jacobian, known)
+    hessian = field.jacobian(x, field(x)) if field.is_gradient else field.bifunction_hessian(x)
+    if hessian is None:
+        return False
+    sizes = _finite(torch.stack([hessian.product(bounds.pattern(seed)) for seed in (0, 1)])).abs().amax(0)
+    return _bends_down(hessian, bounds.symmetric_part, sizes, bounds.pattern(), H if field.is_gradient else None)
 
 
 def boundary_bends_in(structure: Structure, tangents: Part, x: Tensor) -> bool:

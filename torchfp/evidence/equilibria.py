@@ -17,8 +17,7 @@ from torchfp.evidence import convexity
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.gains import gains_at
 from torchfp.evidence.monotony import is_not_monotone
-from torchfp.evidence.ruler import Ruler, peak
-from torchfp.evidence.sensitivity import Sensitivity
+from torchfp.evidence.ruler import peak
 from torchfp.problems import Complementarity, Game, Problem
 from torchfp.structure.reading import Structure
 
@@ -51,7 +50,7 @@ def _measured(
     value = structure.field(inside)
     if isinstance(problem, Complementarity):
         return {"residual": peak(value.clamp(point - bounds.ceiling, point - bounds.floor))}, ""
-    bends_down = has_passed and _bends_down(structure, inside, value, tol)
+    bends_down = has_passed and convexity.level_bends_down(structure.field, inside)
     is_convex = has_passed and structure.field.is_affine and not bends_down
     with np.errstate(all="ignore"):
         found = gains_at(structure, inside, tol, is_convex, bool if has_passed else expired)
@@ -72,13 +71,6 @@ def _measured(
     )
     player = repr(names[found.winner]) if names else found.winner
     return fields, f"Player {player} gains {found.gains[found.winner]:.3g} by deviating{cause}."
-
-
-def _bends_down(structure: Structure, x: Tensor, value: Tensor, tol: float) -> bool:
-    """Not every proof of x has looked at that."""
-    field, bounds = structure.field, structure.bounds
-    hessian, slopes = field.bifunction_hessian(x), Sensitivity.of(field, x, value, Ruler(x, tol)).slopes
-    return hessian is not None and convexity._bends_down(hessian, bounds.symmetric_part, slopes, bounds.pattern())
 
 
 def _without_float64(problem: Complementarity | Game, x: Tensor) -> tuple[dict[str, Any], str]:

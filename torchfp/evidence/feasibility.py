@@ -7,17 +7,23 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from torchfp.evidence.findings import Evidence
-from torchfp.operators import ConvexSet, Operator, Sublevel
+from torchfp.operators import ConvexSet, Operator, RowBlock, Sublevel
 from torchfp.operators.base import worst
+from torchfp.operators.cuts import row_norms
 from torchfp.operators.pieces import matrix_free_leaves
 from torchfp.problems import Problem
+from torchfp.structure.arrays import excess, inverse, peak
 from torchfp.structure.domain import excusing
-from torchfp.structure.reading import Structure
-from torchfp.tensors import norm
+from torchfp.structure.reading import SHORTEST_LENGTH, Structure
+from torchfp.structure.space import Space
+from torchfp.tensors import flat_host, norm, with_values
+from torchfp.trace.operations import Degree
 
 _REACH = 10  # times tol: how far a set may lie, although its first-order distance is within tol
 _STEPS = 60
@@ -25,6 +31,39 @@ _OVERSHOOT = 1.5  # a step beyond the cut ends inside the set, where the cutter 
 _ARRIVED = 1e-6  # of the first move
 _SLOWED, _NEGLIGIBLE = 0.1, 1e-3  # of the first move and of tol, after all the steps
 _ROUNDING = 8  # eps
+
+
+def primal_residuals(structure: Structure, x: Tensor, tol: float) -> tuple[float, float]:
+    """The violation, and the larger of that and each row's miss over its own terms, |a||x| + |b|.
+
+    A distance alone would let one large coefficient excuse a row. The smallest gives terms to a row that has none.
+    """
+    violation = violation_of(structure, x, tol)
+    if not 0 < violation <= tol or structure.given is not structure:
+        return violation, violation
+    return violation, max(
+        violation, *(relative_miss(leaf, structure.space, x) for leaf in _linear_leaves(structure)), 0.0
+    )
+
+
+def relative_miss(leaf: Operator, space: Space, x: Tensor) -> float:
+    """The largest over the linear leaf's rows that the flat x violates."""
+    limit, point = leaf.count if isinstance(leaf, RowBlock) else len(x), flat_host(x)
+    rows = space.ask(leaf, lambda shaped: leaf.cuts(shaped, limit, 0.0), x)
+    values, sizes = rows.A @ point, abs(rows.A)
+    misses, unit = np.abs(excess(values, rows.lower, rows.upper)), min(max(peak(point), SHORTEST_LENGTH), 1.0)
+    terms = sizes @ np.abs(point) + np.abs(np.clip(values, rows.lower, rows.upper))
+    least = inverse(row_norms(with_values(sizes, inverse(sizes.data)) if sp.issparse(sizes) else inverse(sizes)))
+    return peak(misses * inverse(terms + unit * least))
+
+
+def _linear_leaves(structure: Structure) -> list[Operator]:
+    affine = [s for s, own in structure.sublevels.items() if own.formula and own.formula.degree == Degree.AFFINE]
+    return [
+        leaf
+        for source, leaf in enumerate(structure.leaves)
+        if source in affine or type(leaf).members is not Operator.members
+    ]
 
 
 def violation_of(structure: Structure, x: Tensor, tol: float) -> float:

@@ -4,16 +4,30 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchfp.evidence.particulars import Particulars
 
 
+class Residuals(NamedTuple):
+    """Each is relative to its own terms, and the gap to `size`."""
+
+    primal: float
+    dual: float
+    gap: float
+    size: float = 1.0
+
+
 @dataclass(frozen=True)
 class Evidence(Particulars):
-    """`violation` is the largest distance to a constraint, and `optimality` the distance to a solution.
+    """What the rules of `solved` show at one point.
 
-    An `objection` is a reason not to believe them, such as a better point or a function that is not convex.
+    Attributes:
+        violation: The largest distance to a constraint.
+        optimality: The largest of the dual residual, the gap and the estimated distance to a solution.
+        objection: A reason not to believe them, such as a better point or a function that is not convex.
+        estimate: Of that distance, by the diagonal of the Jacobian. It guides a search.
+        bound: A true bound on the optimal value, or None.
     """
 
     violation: float
@@ -21,11 +35,14 @@ class Evidence(Particulars):
     tol: float
     objection: str = ""
     multipliers: list[Any] | None = field(default=None, repr=False, compare=False)
-    estimate: float = field(default=0.0, repr=False)  # of the optimality, from the residual alone: a search's guide
+    estimate: float = field(default=0.0, repr=False)
+    residuals: Residuals | None = field(default=None, repr=False)
+    bound: float | None = None
 
     @property
     def error(self) -> float:
-        return math.inf if math.isnan(self.violation + self.optimality) else max(self.violation, self.optimality)
+        errors = self.violation, self.optimality, self.residuals.primal if self.residuals else 0.0
+        return math.inf if any(map(math.isnan, errors)) else max(errors)
 
     @property
     def is_solved(self) -> bool:
@@ -33,7 +50,13 @@ class Evidence(Particulars):
 
     @property
     def figures(self) -> str:
-        return f"violation {self.violation:.1e}, optimality {self.optimality:.1e}"
+        if self.residuals is None:
+            return f"primal residual {self.violation:.1e}, optimality {self.optimality:.1e}"
+        primal, dual, gap, _ = self.residuals
+        distance = f", distance to a solution about {self.optimality:.1e}" * (
+            self.optimality > max(dual, gap, self.tol)
+        )
+        return f"primal residual {primal:.1e}, dual residual {dual:.1e}, gap {gap:.1e}{distance}"
 
     @property
     def message(self) -> str:

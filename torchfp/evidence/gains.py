@@ -80,6 +80,7 @@ class _Search:
         # What a move within reach may gain, with what such a move shows of curvature and of the costs' rounding.
         ruler = Ruler(x, tol, self.space.data_eps)
         reach, noise = ruler.reach + ruler.blur, self.space.eps * np.abs(self.costs)
+        field, tilt = structure.field, 0 * slopes  # of a player's slope, by such moves of the others
         for seed in (0, 1):
             near, far = (self._probe(x, length, seed) for length in (reach, _FIRST_STEP * self.lengths[self.owners]))
             missed = np.abs(self._at(near)[0] - self.costs - self._sum(slopes * near))
@@ -87,8 +88,11 @@ class _Search:
             share = self._largest(near) / np.maximum(self._largest(far), TINY)
             with np.errstate(invalid="ignore"):
                 missed = np.fmin(missed, share * np.abs(self._at(far)[0] - self.costs))
+                tilts = [np.abs(flat_host(field(x + self.space.flat(each)) - field(x))) for each in (near, far)]
+                tilt = np.fmax(tilt, np.fmin(tilts[0], share.max() * tilts[1]))
             noise = np.maximum(noise, np.nan_to_num(missed, posinf=0.0))
         self.allowed = self._sum(np.abs(slopes) * flat_host(reach)) + ERROR_GROWTH * noise
+        self.allowed += self.lengths * _UNBOUGHT * self._largest(tilt)
 
     def _probe(self, x: Tensor, lengths: Tensor | ndarray, seed: int) -> ndarray:
         bounds = self.structure.bounds

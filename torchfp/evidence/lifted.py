@@ -14,14 +14,12 @@ from torch import Tensor
 from torchfp.canon.lifting import Lift
 from torchfp.canon.mapped import in_own_unit, is_mapped_set
 from torchfp.canon.readings import OBJECTIVE
-from torchfp.evidence.balance import worth_of_kinks
 from torchfp.evidence.certificate import Certificate, Refutation
-from torchfp.evidence.feasibility import violation_of
+from torchfp.evidence.counterexamples import is_proved_convex, probes
+from torchfp.evidence.feasibility import primal_residuals, violation_of
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.multipliers import MemberMultipliers, by_constraint
 from torchfp.evidence.ruler import ROUNDING, Ruler, peak, shrunk
-from torchfp.evidence.verifier import UNCHECKED
-from torchfp.evidence.witnesses import probes
 from torchfp.operators import RowBlock, Simplex
 from torchfp.structure.arrays import TINY, stack
 from torchfp.structure.reading import Structure
@@ -30,7 +28,6 @@ from torchfp.tensors import as_matrix, flat_host, to_host
 MISREAD = "The function is not what it was read as, so its kinks cannot be proved optimal."
 LOCAL = "The constraints do not meet as they were read, but one has a mask or a branch and may differ elsewhere."
 COARSE = "The function is much flatter here than where it was read."
-_STEEPEST = 8  # slope that an atom has in its own units
 _BESIDE = 1e2  # times the reach: a reading must hold this far around x, so that its slopes are the function's
 
 
@@ -39,8 +36,9 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
     space, x, tol = lift.space, z[: lift.size], found.tol
     returned = space.flat(space.shaped(x))
     moved = peak(shrunk(returned - x, (ruler := Ruler(x, tol, space.data_eps)).blur)) / ruler.unit
-    violation = found.violation if found.objection == UNCHECKED else violation_of(lift.structure, returned, tol)
-    below = replace(found, violation=violation, optimality=max(found.optimality, moved))
+    violation, primal = primal_residuals(lift.structure, returned, tol)
+    residuals = found.residuals and found.residuals._replace(primal=primal)
+    below = replace(found, violation=violation, optimality=max(found.optimality, moved), residuals=residuals)
     if found.multipliers is not None:
         below = replace(below, multipliers=_multipliers_below(lift, found.multipliers))
     if not found.is_solved:  # x may be feasible while z is not
@@ -54,14 +52,21 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
         return replace(below, objection=MISREAD)
     if any(reading.has_coarse_units(lift.structure.bounds.beside(x)) for reading in lift.readings.values()):
         return replace(below, objection=COARSE)
-    loss = _loss(lift, lifted, z, ruler)
-    return replace(below, optimality=max(below.optimality, loss), objection=_better_point(lift, lifted, z, tol))
+    if OBJECTIVE not in lift.readings or residuals is None:
+        return below
+    # What the objective loses with the atoms' true values is a part of the gap.
+    loss = (lifted.field.level(z, lift.point(x)) or 0.0) - (lifted.field.level(z, z) or 0.0)
+    gap = max(residuals.gap, loss / max(residuals.size, TINY)) if loss < math.inf else math.inf
+    objection = "" if is_proved_convex(lift.structure.field, x) else _better_point(lift, lifted, z, tol)
+    return replace(
+        below, optimality=max(below.optimality, gap), objection=objection, residuals=residuals._replace(gap=gap)
+    )
 
 
 def _better_point(lift: Lift, lifted: Structure, z: Tensor, tol: float) -> str:
     """Probes of the lifted problem mostly fall below a kink, so the user's objective gets some of its own."""
     given, x = lift.structure, z[: lift.size]
-    if OBJECTIVE not in lift.readings or not given.field.is_gradient:
+    if not given.field.is_gradient:
         return ""
     level = given.field.level(x, x) or 0.0
     allowed = _BESIDE * (tol * lifted.field(z).abs().sum().item() + ROUNDING * abs(level))
@@ -70,19 +75,6 @@ def _better_point(lift: Lift, lifted: Structure, z: Tensor, tol: float) -> str:
         if gain > allowed and violation_of(given, other, tol) == 0 and not given.field.leaves_domain(x, other):
             return f"x is no minimum: at another feasible point f is lower by {gain:.3g}."
     return ""
-
-
-def _loss(lift: Lift, lifted: Structure, z: Tensor, ruler: Ruler) -> float:
-    """What the objective loses with the atoms' true values, as the move of their variables that would cost as much."""
-    if OBJECTIVE not in lift.readings:
-        return 0.0
-    columns, bounds = lift.readings[OBJECTIVE].columns, lift.structure.bounds
-    slopes, level = lifted.field(z).abs(), lifted.field.level(z, z) or 0.0
-    loss = (lifted.field.level(z, true := lift.point(z[: lift.size])) or 0.0) - level
-    blurred = lift.point(bounds.clip(z[: lift.size] * (1 + ROUNDING * bounds.pattern()))) - true
-    loss -= ROUNDING * abs(level) + (slopes[columns] @ (ROUNDING * z.abs() + blurred.abs())[columns]).item()
-    worth = worth_of_kinks(slopes[columns], z[columns] / ruler.unit, ruler.tol).sum() + slopes[: lift.size].sum()
-    return max(loss, 0.0) / max(_STEEPEST * ruler.unit * worth.item(), TINY) if loss < math.inf else math.inf
 
 
 def _multipliers_below(lift: Lift, lifted: list[Any]) -> list[Any]:

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchfp.evidence.local_model import DENSE_SIZE
+from torchfp.evidence.counterexamples import probes
 from torchfp.evidence.ruler import peak
-from torchfp.evidence.witnesses import probes
 from torchfp.kernels.krylov import least_eigenvalue
+from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT
 from torchfp.structure.domain import excusing
 from torchfp.structure.field import Field
 from torchfp.tensors import flat_host
@@ -40,8 +40,8 @@ def _is_contradicted(field: Field, points: Sequence[Tensor]) -> bool:
 def _turns_back(field: Field, x: Tensor, value: Tensor) -> bool:
     jacobian = field.jacobian(x, value)
     allowed = max(_AGAINST, jacobian.noise * len(x) ** 0.5)
-    if len(x) <= DENSE_SIZE or jacobian.exact is None:
-        return len(x) <= DENSE_SIZE and _is_indefinite(jacobian.matrix(), allowed)
+    if len(x) <= DENSE_JACOBIAN_LIMIT or jacobian.exact is None:
+        return len(x) <= DENSE_JACOBIAN_LIMIT and _is_indefinite(jacobian.matrix(), allowed)
     exact, start = jacobian.exact, field.bounds.pattern()
     size = peak(jacobian.product(start)) or 1.0
 

@@ -8,16 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchfp.distributed.sharded import shards_of
-from torchfp.evidence.balance import Balance, Forces
-from torchfp.evidence.rows import Part
-from torchfp.evidence.supports import Claim, Claims
+from torchfp.evidence.active import Claim, Claims, Part
 from torchfp.operators import Family, Operator, RowBlock
 from torchfp.operators.compositions import Composition
 from torchfp.structure.reading import Structure
-from torchfp.tensors import as_tensor, flat_host, require_finite
+from torchfp.tensors import as_tensor, flat_host, require_finite, to_host
 
 
 class MemberMultipliers(NamedTuple):
@@ -68,10 +67,14 @@ def _claim(structure: Structure, source: int, entry: Any, name: str, x: Tensor) 
     return Claim(flat_host(values[keys]), keys.numpy(force=True))
 
 
-def write_multipliers(balance: Balance, forces: Forces) -> list[Any]:
-    structure, parts = balance.structure, balance.rows.with_multipliers(forces.y)
+def write_multipliers(
+    structure: Structure, parts: list[Part], of_bounds: ndarray, normals: dict[int, ndarray]
+) -> list[Any]:
     by_source = ([part for part in parts if part.source == source] for source in range(len(structure.leaves)))
-    return by_constraint(structure, [_of_leaf(structure, *pair, forces) for pair in enumerate(by_source)])
+    by_leaf = [
+        _of_leaf(structure, source, own, of_bounds, normals.get(source, 0.0)) for source, own in enumerate(by_source)
+    ]
+    return by_constraint(structure, by_leaf)
 
 
 def by_constraint(structure: Structure, by_leaf: Sequence[Any]) -> list[Any]:
@@ -82,7 +85,7 @@ def by_constraint(structure: Structure, by_leaf: Sequence[Any]) -> list[Any]:
     return [own if isinstance(constraint, Composition) else own[0] for constraint, own in pairs]
 
 
-def _of_leaf(structure: Structure, source: int, parts: list[Part], forces: Forces) -> Any:
+def _of_leaf(structure: Structure, source: int, parts: list[Part], of_bounds: ndarray, normal: ndarray | float) -> Any:
     leaf, space, bounds = structure.leaves[source], structure.space, structure.bounds
     named = [part.cuts.keys for part in parts if part.cuts.keys is not None]
     keys, y = np.concatenate([np.empty(0, np.int64), *named]), np.concatenate([[], *(part.y for part in parts)])
@@ -97,6 +100,5 @@ def _of_leaf(structure: Structure, source: int, parts: list[Part], forces: Force
     has_members = isinstance(leaf, Family) or type(leaf).members is not Operator.members
     if has_members and len(named) == len(parts):
         return MemberMultipliers(torch.from_numpy(keys[y != 0]), space.flat(y[y != 0]).to(space.dtype))
-    is_own = bounds.ceiling_sources.where(forces.bound_y > 0, bounds.floor_sources) == source
-    normal = sum((space.flat(part.cuts.A.T @ part.y) for part in parts), forces.bound_y * is_own)
-    return space.shaped(normal + forces.normals.get(source, 0.0))
+    is_own = np.where(of_bounds > 0, to_host(bounds.ceiling_sources), to_host(bounds.floor_sources)) == source
+    return space.shaped(sum((part.y @ part.cuts.A for part in parts), of_bounds * is_own + normal))

@@ -7,6 +7,8 @@ from torch import Tensor
 from torchfp.structure.arrays import ROUNDING as ROUNDING
 from torchfp.structure.reading import SHORTEST_LENGTH
 
+ROOM = 10.0  # the margin on any estimate of rounding
+
 
 class Ruler:
     """x is solved if a solution lies within `reach` of each entry, beyond that entry's `blur`."""

@@ -16,9 +16,9 @@ from torchfp.distributed.sharded import shards_of
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.gap import Gap
 from torchfp.evidence.lifted import MISREAD, evidence_below
+from torchfp.evidence.rules import OUTSIDE, UNCHECKED
 from torchfp.evidence.stated import as_stated, by_leaf
 from torchfp.evidence.statement import Statement
-from torchfp.evidence.verifier import OUTSIDE, UNCHECKED
 from torchfp.kernels.krylov import least_eigenvalue
 from torchfp.problems import CommonSolution, Problem
 from torchfp.splitting.composite import Composite, Unreadable

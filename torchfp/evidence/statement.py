@@ -9,11 +9,11 @@ from torch import Tensor
 from torchfp.canon.lifting import Lift
 from torchfp.canon.pricing import PricedLift
 from torchfp.canon.readings import OBJECTIVE, Lifting
+from torchfp.evidence.active import Claims
 from torchfp.evidence.certificate import Refutation
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.lifted import evidence_below, refutation_below
-from torchfp.evidence.supports import Claims
-from torchfp.evidence.verifier import examine
+from torchfp.evidence.rules import examine
 from torchfp.structure.reading import Structure
 
 
@@ -31,8 +31,7 @@ class Statement:
         self.lift = lift if lift is not None and lift.is_needed else None
         if self.lift is not None:
             self.start = self.lift.point(x)
-            self.structure = Structure(self.lift.problem, self.start)
-            self.structure.is_lifted = True
+            self.structure = Structure(self.lift.problem, self.start, given)
             self.structure.titles = ["f" if own == OBJECTIVE else given.titles[own] for own in self.lift.origins]
 
     def below(self, z: Tensor) -> Tensor:

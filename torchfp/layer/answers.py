@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchfp import autodiff
-from torchfp.evidence import verify
 from torchfp.evidence.ruler import Ruler, peak
 from torchfp.layer.conditions import Conditions, Field
 from torchfp.layer.implicit import leaves_of, refusing
@@ -26,6 +25,7 @@ from torchfp.problems import AffineEquilibrium, CommonSolution, Equilibrium, Min
 from torchfp.problems.quadratic import QuadraticProgram
 from torchfp.solvers import Result, Status, solve
 from torchfp.solvers.ranks import team_of
+from torchfp.solvers.verify import verify
 from torchfp.structure.reading import SHORTEST_LENGTH
 from torchfp.structure.space import Space
 from torchfp.tensors import Data

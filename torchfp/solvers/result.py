@@ -37,3 +37,4 @@ class Result(Particulars):
     history: dict[str, list[float]] = field(default_factory=dict, repr=False)
     working_set: Any = field(default=None, repr=False)  # what `warm_start` reuses besides x
     reason: str = ""  # why the default solver chose this method
+    bound: float | None = None  # that the optimal value cannot pass

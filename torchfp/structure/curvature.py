@@ -86,8 +86,8 @@ class Curvature:
     def without_factor(self) -> Curvature:
         return self if self.factor is None else replace(self, products=(), hidden=0.0, factor=None)
 
-    def shifted(self, diagonal: ndarray) -> Curvature:
-        return replace(self, diagonal=self.diagonal + diagonal)
+    def shifted(self, diagonal: ndarray | float) -> Curvature:
+        return replace(self, diagonal=self.diagonal + diagonal) if np.any(diagonal) else self
 
     def on_symmetric_matrices(self, mirror: ndarray) -> Curvature:
         """The same where x equals `x[mirror]`, and definite across: log det, say, is convex only on those matrices."""

@@ -60,6 +60,7 @@ class Field:
 
     diagonal: Tensor | None = None  # the Jacobian, if it is known to be this constant diagonal
     is_affine = False  # for certain, by the operations that it is made of
+    shift = 0.0  # what the diagonal of a saved P lacks to be semidefinite
     is_smooth = False  # the same for autograd's derivatives being the true ones
 
     def __init__(self, problem: Problem, space: Space, bounds: Bounds, x: Tensor) -> None:
@@ -298,7 +299,7 @@ class Field:
 
 
 class QuadraticField(Field):
-    """`offset + H(x - origin)`, known exactly. `shift` is what H's diagonal got for the rounding of a saved P."""
+    """`offset + H(x - origin)`, known exactly."""
 
     def __init__(self, problem: NearestPoint | QuadraticProgram, space: Space, bounds: Bounds, x: Tensor) -> None:
         super().__init__(problem, space, bounds, x)
@@ -335,7 +336,7 @@ class QuadraticField(Field):
             return self.diagonal * vector
         if vector.is_cpu and self._matrix.layout != torch.strided:  # SciPy's sparse product is the faster
             return self.space.flat(self.H @ flat_host(vector))
-        return self._sign * (self._matrix @ vector) + self.shift * vector
+        return self._sign * (self._matrix @ vector)
 
 
 def field_of(problem: Problem, space: Space, bounds: Bounds, x: Tensor) -> Field:

@@ -7,10 +7,10 @@ import scipy.sparse as sp
 import torch
 from numpy import ndarray
 
-from torchfp.kernels.krylov import has_negative_curvature
+from torchfp.kernels.krylov import has_negative_curvature, least_eigenvalue
 from torchfp.problems import QuadraticProgram
 from torchfp.structure.arrays import EPS, Matrix, peak
-from torchfp.structure.curvature import Curvature
+from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
 from torchfp.tensors import to_host
 
 _COMPUTED_ROUNDING = 1e-7  # of the diagonal: what forming a product such as BᵀB may leave
@@ -21,7 +21,7 @@ _SHARES_OF_THE_BOUND = (1 / 64, 1 / 8, 1.0)  # rounding errors rarely add up, an
 
 
 def hessian_of(problem: QuadraticProgram) -> tuple[Curvature, float, bool, bool]:
-    """The Hessian to minimise with, what was added to its diagonal to undo rounding, and whether it is convex.
+    """The Hessian to minimise with, what its diagonal lacks by rounding, and whether that would make it convex.
 
     Last, whether a factorisation has proved that of P itself.
     """
@@ -34,10 +34,23 @@ def hessian_of(problem: QuadraticProgram) -> tuple[Curvature, float, bool, bool]
         return H, 0.0, True, False
     bound = min(_rounding_of(P), _MOST_SHIFT * peak(H.sizes))
     for shift in (share * bound for share in _SHARES_OF_THE_BOUND if bound):
-        shifted = H.shifted(np.full(len(H.diagonal), shift))
-        if _is_semidefinite(shifted):
-            return shifted, shift, True, False
+        if _is_semidefinite(H.shifted(shift)):
+            return H, shift, True, False
     return H, 0.0, False, False
+
+
+def not_semidefinite(H: Curvature, sign: float) -> str:
+    """The message for an indefinite P, which is `sign` times H."""
+    size, word = peak(H.sizes) or peak(H @ np.ones(len(H.diagonal))) or 1.0, "positive" if sign > 0 else "negative"
+    if len(H.diagonal) <= DENSE_JACOBIAN_LIMIT:
+        least = np.linalg.eigvalsh(H.to_dense())[0]
+    else:
+        start = torch.from_numpy(np.random.default_rng(0).standard_normal(len(H.diagonal)))
+        least = size * least_eigenvalue(lambda v: torch.from_numpy(H @ v.numpy() / size), start)
+    return (
+        f"P is not semidefinite: it has the eigenvalue {sign * least:.3g}, so a stationary point may be no optimum. "
+        f"P must be {word} semidefinite: give it with more digits, or set such eigenvalues to 0"
+    )
 
 
 def is_proved_semidefinite(H: Curvature) -> bool:

@@ -17,7 +17,7 @@ from torchfp.structure.domain import excusing
 from torchfp.structure.field import field_of
 from torchfp.structure.space import Space, runs_user_code
 from torchfp.structure.sublevel import SublevelFunction
-from torchfp.tensors import single_number
+from torchfp.tensors import flat_host, single_number
 
 SHORTEST_LENGTH = 1e-4  # relative measures need a floor where the solution is 0
 
@@ -25,10 +25,9 @@ SHORTEST_LENGTH = 1e-4  # relative measures need a floor where the solution is 0
 class Structure:
     """Constraints are known by their position among the `leaves`, which is called their source."""
 
-    is_lifted = False  # whether rows stand for kinks, at which they cancel each other
-
-    def __init__(self, problem: Problem, like: Tensor) -> None:
-        self.problem, self.space = problem, Space(like)
+    def __init__(self, problem: Problem, like: Tensor, given: Structure | None = None) -> None:
+        """`given` is the user's problem, if this one has been lifted from it."""
+        self.problem, self.space, self._given = problem, Space(like), given
         self.leaves = list(problem.operator.leaves())
         self.owners = [i for i, constraint in enumerate(problem.constraints) for _ in constraint.leaves()]
         self.titles = [f"Constraint {owner}" for owner in self.owners]  # for messages
@@ -59,6 +58,15 @@ class Structure:
         ):
             with excusing(FloatingPointError):
                 autodiff.call(call, x.clone())
+
+    @property
+    def given(self) -> Structure:
+        return self._given or self
+
+    def diameter(self, x: np.ndarray) -> float:
+        """How far from x any entry of a feasible point can be, as far as a Simplex or a Ball tells."""
+        of_balls = (float(np.abs(x - flat_host(center)).max()) + radius for center, radius in self.balls.values())
+        return min([np.inf, *self.bounds.totals.values(), *of_balls])
 
     def is_polyhedral(self, source: int) -> bool:
         """Whether the leaf's cuts are its own members, of which only finitely many matter."""

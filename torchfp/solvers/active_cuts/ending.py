@@ -36,11 +36,6 @@ class Ending:
         self._was_near = False
 
     @property
-    def worth_a_closer_look(self) -> float:
-        """The optimality below which that is cheaper than another round: always, once rounds gain nothing."""
-        return self.tol / MARGIN if self.fruitless >= 1 else self.tol * (1 if self._has_converged else MARGIN)
-
-    @property
     def is_far(self) -> bool:
         """Whether the last step was too long, for a field that bends or under a proximal term, to be the last one."""
         return self.model.is_drifting or (not self.model.fitted and self.model.step > _LONG_STEP)

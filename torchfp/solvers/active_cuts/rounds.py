@@ -9,8 +9,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.evidence import Evidence
+from torchfp.evidence.active import Claim, Claims
 from torchfp.evidence.certificate import Certificate
-from torchfp.evidence.supports import Claim, Claims
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import NO_KEY, WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import Solution

@@ -9,8 +9,9 @@ import numpy as np
 
 from torchfp.canon.readings import Lifting
 from torchfp.evidence import Evidence
+from torchfp.evidence.certificate import is_ray
+from torchfp.evidence.rules import UNCHECKED
 from torchfp.evidence.statement import Statement
-from torchfp.evidence.verifier import UNCHECKED
 from torchfp.solvers.active_cuts.aim import MARGIN
 from torchfp.solvers.active_cuts.best import Best
 from torchfp.solvers.active_cuts.constraints.infeasibility import refute, refute_bounds
@@ -21,6 +22,7 @@ from torchfp.solvers.active_cuts.constraints.sublevels import NotConvex
 from torchfp.solvers.active_cuts.ending import Ending, stalled
 from torchfp.solvers.active_cuts.inner.driver import Contradiction, InnerDriver
 from torchfp.solvers.active_cuts.inner.subproblem import MovedSet, Solution, Subproblem
+from torchfp.solvers.active_cuts.model.drift import BEYOND_DIGITS
 from torchfp.solvers.active_cuts.model.field import host_field
 from torchfp.solvers.active_cuts.model.newton import Model
 from torchfp.solvers.active_cuts.model.start import first_model
@@ -32,6 +34,7 @@ from torchfp.tensors import flat_host
 
 _NEAR_SHARE = 1e-2  # of the step: a smaller violation does not spoil it, and the next round will remove it
 _UNBOUNDED = "The iterates grow without bound, so the problem seems to have no solution. Is a bound missing?"
+_NO_RAY = "The iterates have outgrown their digits, though along no ray. There may be no solution: is a bound missing?"
 
 
 class Search:
@@ -105,11 +108,11 @@ class Search:
             return last
 
         # 3. Move the model by a Newton step.
-        is_first_step = model.step == math.inf
+        is_first_step, before = model.step == math.inf, model.x
         model.advance(x)
         last = replace(last, solution=replace(self.guess, x=model.x)).balanced(model.equations, model.point.value)
-        if model.is_unbounded:
-            return self._run_away(last)
+        if model.is_unbounded and (ended := self._run_away(last, model.x - before)):
+            return ended
         self._after_first_step = model.x if is_first_step else self._after_first_step
         if is_first_step and not model.is_exact:  # only now does x lie on the equations
             model.take_out_equations(last.rows)
@@ -118,16 +121,32 @@ class Search:
         # 4. Ask the verifier, and decide whether to go on.
         return self._judge(last, scan, answer.is_accurate)
 
-    def examine(self, some: Round, closer_below: float = math.inf) -> Evidence:
+    def examine(self, some: Round) -> Evidence:
         flat = self.structure.space.flat
+        is_at_hand = self.has_begun and (self.model.field.is_affine or some.solution.x is self.model.x)
         return self.statement.examine(
             flat(some.solution.x),
             some.claims(self.constraints),
             self.aim.tol,
-            witnesses=[flat(witness) for witness in self.best.witnesses()],
-            closer_below=closer_below,
-            expired=self.request.expired,
+            jacobian=self.model.jacobian if is_at_hand else None,
+            others=[flat(witness) for witness in self.best.witnesses()],
         )
+
+    def _examined(self, some: Round) -> tuple[Round, Evidence]:
+        """Or the same with exact zeros, if only they close the gap: under a huge weight, rounding costs much."""
+        evidence, found = self.examine(some), some.solution
+        if evidence.residuals and evidence.residuals.dual <= self.aim.tol < evidence.residuals.gap:
+            trace = MARGIN * self.aim.tol * min(self.aim.length(found.x), 1.0)
+            faint = trace * self.model.stiffness.min()
+            x, y = (
+                self.constraints.inside_bounds(found.x * (np.abs(found.x) > trace)),
+                found.y * (np.abs(found.y) > faint),
+            )
+            normals = tuple(normal * (peak(normal) > faint) for normal in found.normals)
+            clean = Round(replace(found, x=x, y=y, normals=normals), replace(some.rows, y=some.rows.y * (y != 0)))
+            if (other := self.examine(clean)).is_solved:
+                return clean, other
+        return some, evidence
 
     def _begin(self) -> Round | None:
         """Build the first model. Returns the first round if that was of another kind than the rest."""
@@ -148,12 +167,16 @@ class Search:
 
     def _as_a_whole(self) -> Round | None:
         """A sparse or conic program needs no proximal term and no rounds, if an interior method's answer passes."""
-        whole = replace(self._subproblem(), H=self.model.jacobian, gradient=self.model.point.value)
+        whole = replace(
+            self._subproblem(),
+            H=self.model.jacobian.shifted(self.structure.field.shift),
+            gradient=self.model.point.value,
+        )
         best: Round | None = None
         for found in self.inner.solve_whole(whole, replace(self.guess, x=0 * self.guess.x), self.model.is_proximal):
             solution = replace(found, x=self.constraints.moved(self.model.x, found))
             last = Round(solution, replace(self.scanner.rows, y=found.y))
-            evidence = self.examine(last, self.aim.tol / MARGIN if self.structure.sets else self.aim.tol)
+            last, evidence = self._examined(last)
             if evidence.is_solved:
                 return replace(last, evidence=evidence, verdict=Verdict.of(evidence))
             is_usable = evidence.violation <= self.aim.tol and peak(found.x) * EPS < self.aim.tol
@@ -188,10 +211,7 @@ class Search:
 
     def _judge(self, last: Round, scan: Scan, is_accurate: bool) -> Round:
         ending = self.ending
-        if ending.is_far:
-            evidence = self._guess(last, scan)
-        else:
-            evidence = self.examine(last, ending.worth_a_closer_look if not scan.new_members else 0.0)
+        last, evidence = (last, self._guess(last, scan)) if ending.is_far else self._examined(last)
         last = replace(last, evidence=evidence)
         self.best.offer(last, evidence.violation, self.model.point)
         longest = self.aim.longest
@@ -210,15 +230,19 @@ class Search:
         distance = peak(np.minimum(np.abs(residual) / model.stiffness, room)) / min(self.aim.length(model.x), 1.0)
         return Evidence(scan.violation, distance, self.aim.tol, UNCHECKED, estimate=distance)
 
-    def _run_away(self, last: Round) -> Round:
-        """Growth suggests that there is no solution only if it pays. Otherwise the steps have failed."""
+    def _run_away(self, last: Round, move: np.ndarray) -> Round | None:
+        """Growth shows that there is no solution only if it pays, along a ray. None if a constraint lies ahead."""
         given = self.statement.given
         first, now = (given.space.flat(x[: given.space.size]) for x in (self._after_first_step, self.model.x))
         if given.field.is_gradient and (given.field.level(now, now) or 0) > (given.field.level(first, first) or 0):
             if self.statement.lift is not None:  # what fell without end was not the user's function
                 self.statement.lift.is_misread = True
             return self._give_up(self.ending.best or self.best.choose(last))
-        return replace(last, verdict=Verdict(Status.DIVERGED, _UNBOUNDED))
+        flat = self.structure.space.flat
+        if move.any() and is_ray(self.structure, flat(self.model.x), flat(move), self.aim.tol):
+            return replace(last, verdict=Verdict(Status.DIVERGED, _UNBOUNDED))
+        is_lost = peak(self.model.x) > BEYOND_DIGITS * max(1.0, self.model.first_length)
+        return replace(last, verdict=Verdict(Status.STALLED, _NO_RAY)) if is_lost else None
 
     def _give_up(self, best: Round) -> Round:
         if self.best.is_worse_than_start(best):

@@ -88,8 +88,8 @@ class ActiveCuts(Solver[CutsState]):
             return fields
         with np.errstate(all="ignore"):
             is_measured = last.evidence is not None and last.evidence.multipliers is not None
-            evidence = last.evidence if last.evidence and is_measured else search.examine(last, closer_below=0.0)
-        measured = {name: getattr(evidence, name) for name in ("violation", "optimality", "multipliers")}
+            evidence = last.evidence if last.evidence and is_measured else search.examine(last)
+        measured = {name: getattr(evidence, name) for name in ("violation", "optimality", "multipliers", "bound")}
         if (lift := search.statement.lift) is not None and not evidence.is_solved:
             measured["violation"] = violation_of(lift.structure, lift.space.flat(state.x), evidence.tol)
         return fields | measured | self.snapshot(problem, state)

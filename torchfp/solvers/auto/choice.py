@@ -9,11 +9,11 @@ from torchfp.distributed.leading import is_leading
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.split import split_of
 from torchfp.evidence.split import Split
-from torchfp.evidence.verification import FEW_VARIABLES, has_large_epigraph
 from torchfp.operators import ConvexSet, Operator, RowBlock, Simplex
 from torchfp.operators.pieces import Piece, units_of
 from torchfp.problems import CommonSolution, Game, Problem
 from torchfp.solvers.primal_dual.matrix_game import MatrixGame
+from torchfp.solvers.primal_dual.sizes import FEW_VARIABLES, has_large_epigraph
 from torchfp.solvers.threads import single_threaded_blas
 from torchfp.splitting.composite import Unreadable
 from torchfp.splitting.costs import Costs

@@ -12,14 +12,15 @@ from torchfp.distributed.sharded import shards_of
 from torchfp.evidence import Evidence
 from torchfp.evidence.certificate import Certificate
 from torchfp.evidence.gap import Gap
+from torchfp.evidence.rules import UNCHECKED
 from torchfp.evidence.split import Split
-from torchfp.evidence.verification import FEW_VARIABLES, by_distance, has_large_epigraph
-from torchfp.evidence.verifier import UNCHECKED
+from torchfp.solvers.active_cuts.multipliers import by_kkt
 from torchfp.solvers.base import Request, Verdict
 from torchfp.solvers.primal_dual.finishing import Finished, Finishing
 from torchfp.solvers.primal_dual.memory import recall
 from torchfp.solvers.primal_dual.pace import Pace
 from torchfp.solvers.primal_dual.rays import UNBOUNDED, Rays
+from torchfp.solvers.primal_dual.sizes import FEW_VARIABLES, has_large_epigraph
 from torchfp.solvers.result import Status
 from torchfp.splitting.iteration import Candidate, Iteration
 from torchfp.splitting.reading import read
@@ -169,7 +170,7 @@ class Course:
         self.last = self.best
         evidence = self._in_full(self.best)
         if self.is_small and not self.split.problem.seeks_feasibility:
-            evidence = by_distance(
+            evidence = by_kkt(
                 self.split.given, self.point(), self.split.lowered(evidence, self.point()), self.request.tol
             )
             self.last = self.best = self.best._replace(evidence=evidence)

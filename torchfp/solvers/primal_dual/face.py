@@ -9,9 +9,9 @@ import numpy as np
 from torch import Tensor
 
 from torchfp.distributed.sharded import Sharded
+from torchfp.evidence.active import Claim
 from torchfp.evidence.multipliers import read_claims
 from torchfp.evidence.stated import as_stated, by_leaf
-from torchfp.evidence.supports import Claim
 from torchfp.operators import Box, Cuts
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet

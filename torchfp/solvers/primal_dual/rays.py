@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torchfp.distributed.leading import lead
 from torchfp.distributed.sharded import shards_of
+from torchfp.evidence.active import Claim
 from torchfp.evidence.certificate import Certificate, Refutation
 from torchfp.evidence.split import Split
-from torchfp.evidence.supports import Claim
 from torchfp.operators import RowBlock
 from torchfp.solvers.active_cuts.constraints.infeasibility import refute, refute_bounds
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints

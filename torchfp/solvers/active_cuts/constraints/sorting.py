@@ -64,7 +64,11 @@ class Constraints:
             return True
         if block.count > _ROWS_A_VARIABLE * self.size + (_SPARE_ROWS if self.size > SMALL_SIZE else 0):
             return False
-        if self.structure.sets and self.structure.is_lifted and block.count * self.size <= _CONIC_ENTRIES:
+        if (
+            self.structure.sets
+            and self.structure.given is not self.structure
+            and block.count * self.size <= _CONIC_ENTRIES
+        ):
             return True
         sample = block.entries[:: max(1, block.count // SAMPLED_ROWS)]
         return block.is_sparse or torch.count_nonzero(sample).item() < SPARSE_BELOW * sample.numel()

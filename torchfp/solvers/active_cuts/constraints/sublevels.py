@@ -6,8 +6,8 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from torchfp.evidence.active import Part
 from torchfp.evidence.convexity import boundary_bends_in, not_convex
-from torchfp.evidence.rows import Part
 from torchfp.operators import Cuts
 from torchfp.operators.cuts import largest
 from torchfp.solvers.base import Request

@@ -12,6 +12,7 @@ from torchfp.solvers.base import Request
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
 from torchfp.structure.domain import Sample
 from torchfp.structure.field import QuadraticField
+from torchfp.structure.quadratic import not_semidefinite
 from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host, to_host
 
@@ -104,8 +105,7 @@ def host_field(structure: Structure, x0: ndarray, request: Request, takes_factor
     field = structure.field
     if isinstance(field, QuadraticField):
         if not field.is_convex:
-            sign = "negative" if getattr(structure.problem, "maximize", False) else "positive"
-            raise ValueError(f"P must be {sign} semidefinite: the solver proves its answers only for convex problems")
+            raise ValueError(not_semidefinite(field.H, getattr(structure.problem, "sign", 1)))
         return AffineField(field.H, flat_host(field.origin), flat_host(field.offset))
     if structure.problem.seeks_feasibility:  # any point will do, so head for the one nearest to the start
         return AffineField(Curvature(np.ones_like(x0)), x0, np.zeros_like(x0))

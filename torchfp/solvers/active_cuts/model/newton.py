@@ -85,8 +85,10 @@ class Model:
         slopes = np.abs(self.gradient) / length
         self.stiffness = stiffness_of(slopes, H.sizes)
         self.is_proximal = self.damping.is_needed(self.fitted) or not is_definite(H, slopes)
-        eps = self.constraints.space.eps
-        self.H = with_proximal_term(H, self.damping, slopes, self.stiffness, eps) if self.is_proximal else H
+        eps, shift = self.constraints.space.eps, self.constraints.structure.field.shift
+        self.H = (
+            with_proximal_term(H.shifted(shift), self.damping, slopes, self.stiffness, eps) if self.is_proximal else H
+        )
         return True
 
     def jump_to(self, point: Point) -> None:

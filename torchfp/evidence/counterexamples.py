@@ -4,26 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchfp.autodiff import ERROR_GROWTH
+from torchfp.canon.convexity import obstacle_to_convexity
 from torchfp.evidence import convexity
-from torchfp.evidence.balance import Balance, Forces
+from torchfp.evidence.active import Claims
 from torchfp.evidence.feasibility import violation_of
+from torchfp.evidence.kkt import Kkt
 from torchfp.evidence.ruler import ROUNDING, peak, shrunk
 from torchfp.structure.bounds import Bounds
-from torchfp.structure.field import MISMATCH, QuadraticField
+from torchfp.structure.field import MISMATCH, Field, QuadraticField
+from torchfp.structure.quadratic import not_semidefinite
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import runs_user_code
+from torchfp.tensors import flat_host
 from torchfp.trace.poles import PoleWatch
 
 _PROBE_LENGTHS = (1e-2, 1.0, 3.0, 1e2)  # of x's own length: beside x, about as far as x is large, and at far bounds
 _SHARES = (1e-3, 0.1, 0.5)  # of the way to a witness; these points are feasible if it is
-_BEYOND = (1e3, 1e6)  # times the reach, along the local model's move, which a weak slope may go on rewarding
 _BESIDE = 100  # times the reach: near enough that no pole lies between, and far enough to see over a clamp
 _HAIR, _HAIRS = 1e-8, (0.3, 2.3, 6.1)  # of x's length, and multiples of that: too short for curvature to show
 _AGAINST = 1e-2  # of the terms of a slope's change, which a convex function never makes negative
@@ -50,45 +51,68 @@ def is_member(structure: Structure, source: int, z: Tensor, inside: Tensor) -> b
     return bool((values <= 0).all()) and not function.leaves_domain(inside, function.values(inside), z, values)
 
 
-class Hearing:
-    """The case against a point that has passed the local tests."""
+def is_proved_convex(field: Field, x: Tensor) -> bool:
+    """Whether the user's objective is, by its formula."""
+    if isinstance(field, QuadraticField):
+        return field.is_proved
+    return field.is_gradient and field.formula is not None and not obstacle_to_convexity(field.formula, x)
 
-    def __init__(self, balance: Balance, forces: Forces, objective: float | None) -> None:
-        self.balance, self.forces, self.x, self.tol = balance, forces, balance.x, balance.ruler.tol
-        self.objective = objective
-        self.structure, self.field = balance.structure, balance.structure.field
-        self.parts = [part for part in balance.rows.with_multipliers(forces.y) if part.y.any()]
-        self.normals = {source: normal for source, normal in forces.normals.items() if normal.any()}
 
-    def objection(self, witnesses: Sequence[Tensor], move: Tensor | None) -> str:
-        """Why x is no solution after all, or nothing. `move` is the local model's."""
-        structure, x, points = self.structure, self.x, list(witnesses)
+class Counterexamples:
+    """The search around a point at which the KKT conditions hold, wherever convexity is not proved."""
+
+    def __init__(self, kkt: Kkt) -> None:
+        self.kkt, self.x, self.tol, self.structure, self.field = (
+            kkt,
+            kkt.point,
+            kkt.tol,
+            kkt.structure,
+            kkt.structure.field,
+        )
+        self.value, self.slopes, self.noise = map(self.structure.space.flat, (kkt.value, kkt.slopes, kkt.noise))
+        self.parts = [part for part in kkt.active.with_multipliers(kkt.y) if part.y.any()]
+        self.normals = {source: normal for source, normal in kkt.normals.items() if normal.any()}
+
+    def objection(self, others: Sequence[Tensor]) -> str:
+        """Why x is no solution after all, or nothing. The first of the other points is the start of the run."""
+        structure, x, given = self.structure, self.x, self.structure.given
+        if others and not self.field.is_affine and self._has_underflowed(others[0]):
+            return "The field is 0 at x only by rounding or underflow, so there may be no solution. Is a bound missing?"
+        move = -_BESIDE * _BESIDE * self.structure.space.flat(self.kkt.blur * np.sign(self.kkt.residual))
+        if not self.field.is_gradient and self.field.leaves_domain(x, structure.bounds.short_of(x, move)):
+            return "The field has a pole at x."
         pressing = sorted({*self.normals, *(part.source for part in self.parts)})
-        unknown = [source for source in pressing if runs_user_code(structure.leaves[source])]
-        if unknown or not self._is_convex_quadratic:
-            points += [x.lerp(witness, share) for witness in witnesses[:1] for share in _SHARES] + probes(
-                structure.bounds, x
-            )
-        if move is not None and move.any():
-            points += [structure.bounds.clip(x + far * self.balance.ruler.reach / peak(move) * move) for far in _BEYOND]
+        unknown = [source for source in pressing if not self._is_convex_set(source)]
+        is_convex = is_proved_convex(given.field, x[: given.space.size])
+        if is_convex and not unknown:
+            return ""
+        points = [*others, *(x.lerp(other, share) for other in others[:1] for share in _SHARES)]
+        points += probes(structure.bounds, x)
         for source in unknown:
             if self._shows_no_convex_set(source, points):
                 return convexity.not_convex(structure, source)
-        if witnesses and not self.field.is_affine and self._has_underflowed(witnesses[0]):
-            return "The field is 0 at x only by rounding or underflow, so there may be no solution. Is a bound missing?"
-        return next(self._against_field(points), "")
+        return "" if is_convex else next(self._against_field(points), "")
 
-    @cached_property
-    def _bends_down(self) -> bool:
-        field = self.field
-        return not field.is_convex if isinstance(field, QuadraticField) else convexity.level_bends_down(self.balance)
+    def against_projections(self, claims: Claims) -> str:
+        """No point of a convex set lies beyond the half-space that a projection on it gives."""
+        structure, x = self.structure, self.x
+        for source in (own for own in self.kkt.normals if own in claims and not self._is_convex_set(own)):
+            if isinstance(claim := claims[source], Tensor) and claim.any():
+                step = claim * (max(peak(x), 1.0) / peak(claim))
+                near, far = (structure.project(source, x + share * step) for share in _PROBE_LENGTHS[::3])
+                normal = x + _PROBE_LENGTHS[0] * step - near
+                if (
+                    normal @ (far - near)
+                    > math.sqrt(structure.space.eps) * step.norm() * (far - near).norm() + self.tol
+                ):
+                    return convexity.not_convex(structure, source)
+        return ""
 
-    @property
-    def _is_convex_quadratic(self) -> bool:
-        """Then no probe can tell more than the local tests have. A Krylov space may miss negative curvature, though."""
-        field, is_small = self.field, len(self.x) <= convexity.EXACT_SIZE
-        is_certain = isinstance(field, QuadraticField) or field.diagonal is not None or is_small
-        return field.is_affine and field.is_gradient and is_certain and not self._bends_down
+    def _is_convex_set(self, source: int) -> bool:
+        function = self.structure.sublevels.get(source)
+        if function and function.formula:
+            return not obstacle_to_convexity(function.formula, self.x)
+        return not runs_user_code(self.structure.leaves[source])
 
     def _shows_no_convex_set(self, source: int, points: Sequence[Tensor]) -> bool:
         structure, x, tol = self.structure, self.x, self.tol
@@ -100,18 +124,18 @@ class Hearing:
         return any(convexity.boundary_bends_in(structure, part, x) for part in own if not part.is_foreign)
 
     def _against_field(self, points: Sequence[Tensor]) -> Iterator[str]:
-        x, field, balance = self.x, self.field, self.balance
-        level = field.level(x, x) if self.objective is None else self.objective
+        x, field, kkt = self.x, self.field, self.kkt
+        level = field.level(x, x) if kkt.objective is None else kkt.objective
         if level is None:
             return
         name, goal = ("f", "minimum") if field.is_gradient else ("f(x, ·)", "equilibrium")
         if isinstance(field, QuadraticField):
-            if self._bends_down:
-                yield "P is not semidefinite, so a stationary point may be no optimum."
+            if not field.is_convex or (field.shift and not self._bears_indefiniteness()):
+                yield f"{not_semidefinite(field.H, getattr(field.problem, 'sign', 1))}."
         else:
-            if self._bends_down or (not field.is_affine and self._drops_beside_x(level)):
+            if convexity.level_bends_down(field, x, kkt.H) or (not field.is_affine and self._drops_beside_x(level)):
                 yield f"x is a stationary point, but may be no {goal}: {name} is not convex there."
-            if not field.matches_values(x, max(peak(x), balance.ruler.unit)) or (
+            if not field.matches_values(x, max(peak(x), kkt.unit)) or (
                 field.is_gradient and not field.is_smooth and self._misses_a_slope()
             ):
                 yield f"The gradient vanishes at x, but {MISMATCH}."
@@ -119,7 +143,7 @@ class Hearing:
             if self._excess(z) > self.tol or (gain := level - self._level(z)) <= self._allowed_gain(level):
                 continue
             violation = violation_of(self.structure, z, self.tol)
-            price = self.forces.y.abs().sum().item() + sum(normal.norm().item() for normal in self.normals.values())
+            price = np.abs(kkt.y) @ kkt.norms + sum(map(np.linalg.norm, self.normals.values()))
             is_bought = gain <= self._allowed_gain(level) + price * violation
             if (
                 violation <= self.tol
@@ -127,8 +151,20 @@ class Hearing:
                 and not field.leaves_domain(x, z)
                 and not self._level_has_pole(z)
             ):
-                cause = "" if gain <= -2 * (balance.value @ (z - x)).item() else f", so {name} is not convex"
+                cause = "" if gain <= -2 * (self.value @ (z - x)).item() else f", so {name} is not convex"
                 yield f"x is no {goal}: at another feasible point {name} is lower by {gain:.3g}{cause}."
+
+    def _bears_indefiniteness(self) -> bool:
+        """Whether x is a global minimum to `tol` although P is not quite semidefinite.
+
+        Between its bounds, the slope that holds an entry on one of them is worth a curvature of 2·|slope|/width.
+        """
+        kkt, widths = self.kkt, flat_host(self.field.bounds.ceiling - self.field.bounds.floor)
+        widths = np.maximum(np.minimum(widths, self.structure.diameter(kkt.x)), kkt.reach)
+        lengths = np.where(widths < math.inf, widths, np.maximum(np.abs(kkt.x), kkt.unit))
+        allowed = 2 * self.tol * kkt.size / min(lengths @ lengths, 2 * self.structure.diameter(kkt.x) ** 2)
+        H = kkt.H.shifted(2 * np.abs(kkt.residual) * kkt.is_held / widths + allowed)
+        return allowed >= self.field.shift or (H.least_curvatures is not None and bool((H.least_curvatures > 0).all()))
 
     def _level_has_pole(self, z: Tensor) -> bool:
         """f(x, ·) may have one on the way to z although the field, which sees only f(z, ·) at z, has none."""
@@ -141,26 +177,26 @@ class Hearing:
 
     def _drops_beside_x(self, level: float) -> bool:
         """Whether the value or the slope falls away just beside x, as it does on the flat part of a clamped pole."""
-        x, field, balance = self.x, self.field, self.balance
-        move = field.bounds.clip(x + field.bounds.inward(x, _BESIDE * balance.ruler.reach * field.bounds.pattern())) - x
-        if level + (balance.value @ move).item() - self._level(x + move) > _BESIDE * self._allowed_gain(level):
+        x, field, kkt = self.x, self.field, self.kkt
+        move = field.bounds.clip(x + field.bounds.inward(x, _BESIDE * kkt.reach * field.bounds.pattern())) - x
+        if level + (self.value @ move).item() - self._level(x + move) > _BESIDE * self._allowed_gain(level):
             return True
         if not field.is_gradient:
             return False
-        change = shrunk(field(x + move) - balance.value, balance.sensitivity.noise + ROUNDING * balance.value.abs())
+        change = shrunk(field(x + move) - self.value, self.noise + ROUNDING * self.value.abs())
         if not (change @ move).item() < -(change.abs() @ move.abs()).item() * _AGAINST:
             return False
         # Terms that cancel inside the field leave rounding that x does not show. A longer move dwarfs it.
-        farther = field(field.bounds.short_of(x, move / peak(move))) - balance.value
+        farther = field(field.bounds.short_of(x, move / peak(move))) - self.value
         return not peak(change) <= self.tol * peak(farther)
 
     def _misses_a_slope(self) -> bool:
         """Whether f's values have a steady slope beside x that is not the gradient's. Rounding gives no steady one."""
-        x, field, balance = self.x, self.field, self.balance
-        direction = field.bounds.inward(x, _BESIDE * balance.ruler.reach * field.bounds.pattern())
-        move = field.bounds.clip(x + _HAIR * max(peak(x), balance.ruler.unit) / peak(direction) * direction) - x
+        x, field, kkt = self.x, self.field, self.kkt
+        direction = field.bounds.inward(x, _BESIDE * kkt.reach * field.bounds.pattern())
+        move = field.bounds.clip(x + _HAIR * max(peak(x), kkt.unit) / peak(direction) * direction) - x
         claimed = (field(x + move) @ move).item()
-        allowed = abs(claimed) / 2 + (balance.sensitivity.slopes * balance.ruler.reach @ move.abs()).item()
+        allowed = abs(claimed) / 2 + (self.slopes * kkt.reach @ move.abs()).item()
         rises = (self._level(field.bounds.clip(x + share * move)) - self._level(x + move) for share in _HAIRS)
         first = None
         for share, rise in zip(_HAIRS, rises, strict=True):
@@ -172,7 +208,9 @@ class Hearing:
 
     def _has_underflowed(self, start: Tensor) -> bool:
         """Whether entries of the field that are 0 around x have merely faded, as exp(-x) and 1 - tanh(x) do."""
-        is_flat = self.balance.value.abs().maximum(self.balance.sensitivity.slopes) <= _UNDERFLOWING
+        bounds, is_flat = self.field.bounds, self.value.abs() <= _UNDERFLOWING
+        if is_flat.any():
+            is_flat &= self.field(bounds.clip(self.x + self.kkt.reach * bounds.pattern())).abs() <= _UNDERFLOWING
         if not is_flat.any() or not (first := peak(self.field(start) * is_flat)) > 0:
             return False
         flat, sizes = self.x, [first]
@@ -184,21 +222,18 @@ class Hearing:
 
     def _allowed_gain(self, level: float) -> float:
         """What a move within reach may gain, with the rounding of the two values."""
-        balance = self.balance
-        reach, (slopes, noise, _) = balance.ruler.reach + balance.ruler.blur, balance.sensitivity
-        rounding = self.structure.space.eps * abs(level) + (noise @ (self.x.abs() + reach)).item()
-        return ((balance.value.abs() + slopes * reach) @ reach).item() + ERROR_GROWTH * rounding
+        kkt = self.kkt
+        reach = kkt.reach + kkt.blur
+        rounding = self.structure.space.eps * abs(level) + kkt.noise @ (np.abs(kkt.x) + reach)
+        return float((np.abs(kkt.value) + kkt.slopes * reach) @ reach + ERROR_GROWTH * rounding)
 
     def _level(self, z: Tensor) -> float:
         level = self.field.level(self.x, z)
         return math.inf if level is None or not math.isfinite(level) else level
 
     def _excess(self, z: Tensor, source: int | None = None) -> float:
-        """How far z is outside the half-spaces that press on x: those of one leaf, or all."""
-        rows, move = self.balance.rows, z - self.x
-        excess = rows.excess(move) * (self.forces.y != 0)
-        if source is not None and rows.parts:
-            own = [part.source == source for part in rows.parts]
-            excess = excess[torch.from_numpy(np.repeat(own, rows.counts)).to(z.device)]
+        """How far z is outside the half-spaces that are active at x: those of one leaf, or all."""
+        point = flat_host(z)
+        rows = (part.cuts.distances(point)[part.y != 0].max() for part in self.parts if source in (None, part.source))
         normals = (normal for own, normal in self.normals.items() if source in (None, own))
-        return max([peak(excess), *((normal @ move / normal.norm()).item() for normal in normals)])
+        return max([0.0, *rows, *(normal @ (point - self.kkt.x) / np.linalg.norm(normal) for normal in normals)])

@@ -1,9 +1,9 @@
-"""The half-spaces that may hold x, read from the constraints themselves. Multipliers only say where to look."""
+"""The active constraints at x, as half-spaces read from the constraints themselves. Multipliers only name them."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,18 +12,15 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.evidence.feasibility import is_black_box
-from torchfp.evidence.rows import Part
-from torchfp.evidence.ruler import Ruler, peak
-from torchfp.operators import Box, Cuts, RowBlock
-from torchfp.operators.cuts import largest
+from torchfp.evidence.ruler import peak
+from torchfp.operators import Box, Cuts
 from torchfp.structure.arrays import distinct, inverse, row_products, sums_by_key
 from torchfp.structure.domain import excusing
+from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host
 
 _SAME_PIECE = 1e-3  # radians; an older tangent this close to the one at x is of the same smooth piece
-_NEAR = 10  # times the reach, or the violation
-_FEWEST_CUTS = 50  # that one look at a constraint may bring
 
 
 class Claim(NamedTuple):
@@ -37,11 +34,20 @@ class Claim(NamedTuple):
 Claims = Mapping[int, Claim | Tensor]  # by source; a tensor is a flat normal
 
 
-class Supports:
+class Part(NamedTuple):
+    """Some half-spaces that contain one leaf, with multipliers for the rows as they are given."""
+
+    source: int
+    cuts: Cuts
+    y: ndarray
+    is_foreign: bool = False  # whether they were taken on a curved set at some other point than x
+
+
+class ActiveConstraints:
     """Leaving a constraint out can only make a feasible x look worse, so these need not be complete."""
 
-    def __init__(self, structure: Structure, x: Tensor, ruler: Ruler, claims: Claims) -> None:
-        self.structure, self.x, self.ruler = structure, x, ruler
+    def __init__(self, structure: Structure, x: Tensor, reach: float, claims: Claims) -> None:
+        self.structure, self.x, self.reach = structure, x, reach
         self.parts: list[Part] = []
         self.normals = {source: x.new_zeros(len(x)) for source in structure.sets}
         for source, total in structure.bounds.totals.items():
@@ -57,33 +63,37 @@ class Supports:
             elif self._gives_cuts(source):
                 self._add(source, claim)
 
-    @property
-    def has_foreign_cuts(self) -> bool:
-        return any(part.is_foreign for part in self.parts)
+    @cached_property
+    def is_foreign(self) -> ndarray:
+        """For each row."""
+        return self._by_row([part.is_foreign for part in self.parts])
 
-    def add_near(self, violation: float) -> bool:
-        """Add the constraints that x violates or all but touches. Returns whether there were any."""
-        count, structure = len(self.parts), self.structure
-        reach = _NEAR * max(self.ruler.reach, violation if violation < np.inf else 0.0)
-        for source, leaf in enumerate(structure.leaves):
-            if isinstance(leaf, RowBlock):
-                limit, point = 2 * max(len(self.x), _FEWEST_CUTS), self.x.reshape(structure.space.shape)
-                self._add_new_members(source, leaf.nearby(point, reach, limit, self._keys_of(source)))
-        return self.look_around(torch.zeros_like(self.x)) or len(self.parts) > count
+    @cached_property
+    def is_inexact(self) -> ndarray:
+        """The rows that touch a curved set whose curvature no formula gives."""
+        known = self.structure.sublevels | self.structure.balls
+        is_known = [part.source in known or self.structure.is_polyhedral(part.source) for part in self.parts]
+        return self.is_foreign | ~self._by_row(is_known)
 
-    def look_around(self, move: Tensor) -> bool:
-        """Add the constraints that stand in the way of a move from x. Returns whether there were any."""
-        count, length = len(self.parts), peak(move)
-        near = move * min(1.0, self.ruler.reach / length) if length else move
-        for source in filter(self._gives_cuts, range(len(self.structure.leaves))):
-            if self.structure.is_polyhedral(source):
-                self._add_new_members(source, self._cuts_at(source, move))
-            elif not (source in self.structure.sublevels and self._add_new_entries(source, move)):
-                cuts, is_foreign = self._cuts_at(source, near), False
-                if len(cuts) == 0:
-                    cuts, is_foreign = self._cuts_at(source, move), True
-                self._append(source, cuts, np.zeros(len(cuts)), is_foreign)
-        return len(self.parts) > count
+    def with_multipliers(self, y: ndarray) -> list[Part]:
+        ends = np.cumsum([len(part.y) for part in self.parts])
+        return [part._replace(y=y[end - len(part.y) : end]) for part, end in zip(self.parts, ends, strict=True)]
+
+    def hessians(self, y: ndarray) -> list[Jacobian]:
+        """Of the curved constraints, times their multipliers."""
+        structure = self.structure
+        found: list[Jacobian | None] = []
+        for source, cuts, own, is_foreign in self.with_multipliers(y):
+            if source in structure.balls and own.any():
+                bend = torch.full_like(self.x, own[0] / structure.balls[source][1])
+                found.append(Jacobian(bend.mul, bend.diag, 0.0))
+            elif (function := structure.sublevels.get(source)) and own.any() and not is_foreign:
+                assert cuts.keys is not None
+                found.append(function.hessian(self.x, function.weights(cuts.keys, own)))
+        return [hessian for hessian in found if hessian]
+
+    def _by_row(self, flags: list[bool]) -> ndarray:
+        return np.repeat(np.array(flags, dtype=bool), [len(part.y) for part in self.parts])
 
     def _gives_cuts(self, source: int) -> bool:
         structure = self.structure
@@ -114,12 +124,12 @@ class Supports:
         local = self._cuts_along(source, self.structure.space.flat(normal))
         return (
             len(local) == 1
-            and peak(self.structure.space.flat(local.A[0] - normal / np.linalg.norm(normal))) <= self.ruler.tol / 2
+            and peak(self.structure.space.flat(local.A[0] - normal / np.linalg.norm(normal))) <= self.reach / 2
         )
 
     def _cuts_along(self, source: int, normal: Tensor) -> Cuts:
         size = normal.norm().item()
-        return self._cuts_at(source, normal * (self.ruler.reach / (2 * size))) if size else Cuts.none(len(normal))
+        return self._cuts_at(source, normal * (self.reach / (2 * size))) if size else Cuts.none(len(normal))
 
     def _add_ball(self, source: int, claim: Claim | Tensor | None) -> None:
         center, radius = self.structure.balls[source]
@@ -148,31 +158,10 @@ class Supports:
             self._append(source, claim.cuts[np.flatnonzero(is_kink)], claim.y[is_kink], is_foreign=True)
         self._append(source, fresh, sums_by_key(fresh.keys, claim.keys[is_same], claim.y[is_same]))
 
-    def _add_new_members(self, source: int, cuts: Cuts) -> None:
-        if cuts.keys is not None:
-            cuts = cuts[np.flatnonzero(~np.isin(cuts.keys, self._keys_of(source)))]
-        self._append(source, cuts, np.zeros(len(cuts)))
-
-    def _add_new_entries(self, source: int, move: Tensor) -> bool:
-        """The tangents at x of the entries that the move violates, or failing that of the largest."""
-        function, limit = self.structure.sublevels[source], max(len(move), _FEWEST_CUTS)
-        scores = flat_host(function.values(self.structure.bounds.clip(self.x + move)))
-        scores, least = (scores, 0.0) if np.isfinite(scores).all() else (flat_host(function.values(self.x)), -np.inf)
-        is_known = np.isin(np.arange(len(scores)), self._keys_of(source))
-        entries = largest(np.where(is_known, -np.inf, scores), limit, least)
-        tangents = function.tangents(self.x, entries) if len(entries) else None
-        if tangents is not None:
-            self._append(source, tangents, np.zeros(len(tangents)))
-        return tangents is not None
-
-    def _keys_of(self, source: int) -> ndarray:
-        own = [part.cuts.keys for part in self.parts if part.source == source and not part.is_foreign]
-        return np.concatenate([np.empty(0, dtype=np.int64), *(keys for keys in own if keys is not None)])
-
     def _cuts_at(self, source: int, move: Tensor) -> Cuts:
         structure, leaf = self.structure, self.structure.leaves[source]
         point = self.x + move if structure.is_polyhedral(source) else structure.bounds.clip(self.x + move)
-        ask = partial(leaf.cuts, limit=max(len(move), _FEWEST_CUTS), threshold=0.0)
+        ask = partial(leaf.cuts, limit=len(move), threshold=0.0)
         with excusing(FloatingPointError):
             return structure.space.ask(leaf, ask, point)
         return Cuts.none(len(move))

@@ -1,0 +1,172 @@
+"""The KKT conditions at one point, with given multipliers: the dual residual and the gap, on the host."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+from numpy import ndarray
+from torch import Tensor
+
+from torchfp.evidence.active import ActiveConstraints, Claims
+from torchfp.evidence.ruler import ROOM
+from torchfp.operators import Cuts
+from torchfp.operators.cuts import row_norms
+from torchfp.structure.arrays import EPS, ROUNDING, TINY, admissible, inverse, peak, pressed_bounds, stack
+from torchfp.structure.curvature import Curvature
+from torchfp.structure.reading import SHORTEST_LENGTH, Structure
+from torchfp.tensors import flat_host
+
+_FAR = 1e4  # times x's size: how far an entry may have to go that neither a bound nor curvature stops
+
+
+class Kkt:
+    """r = F(x) + Aᵀy + Σ normals, for rows A that contain the constraints and true normals of the sets.
+
+    Only rows and bounds within `reach` of x may have a multiplier. A bound's is whatever it can take of r.
+
+    Attributes:
+        excess: What is left of each entry of r beyond the bounds' multipliers and its rounding, `noise`.
+        terms: The size of what r is the sum of, for each entry.
+        slopes: The rate at which each entry of r changes with x.
+        blur: The rounding of x.
+    """
+
+    def __init__(
+        self, structure: Structure, point: Tensor, claims: Claims, tol: float, H: Curvature | None, eps: float
+    ) -> None:
+        """`H` is the field's Jacobian, if that is finite, and `eps` that of a dtype to which x has been rounded."""
+        self.structure, self.point, self.tol, self.x = structure, point, tol, (x := flat_host(point))
+        value, self.objective = structure.field.evaluate(point)
+        self.value, self.H = flat_host(value), H or Curvature(0 * x)
+        self.unit = min(max(peak(x), SHORTEST_LENGTH), 1.0)
+        self.reach, self.blur = tol * self.unit, np.minimum((ROUNDING + eps) * np.abs(x), math.sqrt(tol))
+        self.active = ActiveConstraints(structure, point, self.reach, claims)
+        self._read_rows()
+        self.normals, self.set_gap, self.set_rounding = dict[int, ndarray](), 0.0, 0.0
+        for source, claimed in self.active.normals.items():
+            self._read_normal(source, flat_host(claimed))
+        self.pushes: ndarray = sum(self.normals.values(), self.y @ self.A)
+        self.residual = self.value + self.pushes
+        self.room = self.room_along(-self.residual)
+        self.is_held = self.room <= self.reach
+        self.hessians = self.active.hessians(self.y)
+        self._read_scales()
+
+    @property
+    def dual_residual(self) -> float:
+        return peak(self.excess / np.maximum(self.terms + self.unit * self.slopes, TINY))
+
+    def gap(self, solution: ndarray | None) -> float:
+        """How much lower the objective can be within the `ranges`: Σ|y||slack| + the sets' gaps + what r can gain.
+
+        By convexity the last is at most r·(x - solution), for any point that is known to be a solution.
+        """
+        if solution is None:
+            lengths = np.maximum(np.abs(self.x), self.unit) * np.where(self.slopes > 0, 1, _FAR)
+            gain = self._gains(self.residual, self.room, lengths).sum()
+        else:
+            gain = np.maximum(self.residual @ (self.x - solution) - ROOM * self.noise @ np.abs(self.x - solution), 0)
+        return float(np.abs(self.y) @ np.abs(self.slacks) + self.set_gap + gain)
+
+    @cached_property
+    def size(self) -> float:
+        """What the gap is relative to: the objective, or what moving each entry by the unit changes if that is less.
+
+        The latter has no constant in it, nor a multiple of an equation's normal. Rounding is the only floor.
+        """
+        own = np.abs(self.value + (self.y * self.is_equation) @ self.A if self.is_equation.any() else self.value)
+        level, is_origin = abs(self.objective or 0.0), not (self.objective or self.x.any())
+        change = self.unit * (own.sum() + (self._bend() if self.objective is None or not is_origin else 0.0))
+        change += np.abs(self.y) @ (self.sizes @ self.blur) / self.tol
+        floor = (self.terms + self.unit * self.slopes) @ self.blur + ROUNDING * level + self.set_rounding
+        return float((change if self.objective is None or is_origin else min(level, change)) + ROOM * floor / self.tol)
+
+    def bound(self) -> float | None:
+        """The least value of the Lagrangian's minorant, if that is finite. No multiplier is left out for this."""
+        if self.objective is None:
+            return None
+        y = self.claimed
+        r = self.residual + (y - self.y) @ self.A if (y != self.y).any() else self.residual
+        room = np.minimum(self.room_along(-r), self.structure.diameter(self.x))
+        gain = self._gains(r, room, math.inf).sum()
+        if self._is_quadratic and self.H.matrix is not None and "cholesky" in vars(self.H):
+            is_held = room <= self.reach
+            if self.H.cholesky is not None:
+                whitened = scipy.linalg.solve_triangular(self.H.cholesky, r * ~is_held, lower=True)
+                gain = min(gain, whitened @ whitened / 2 + np.abs(r[is_held]) @ room[is_held])
+        found = self.objective - y @ self.slacks - self.set_gap - gain
+        return float(found) if math.isfinite(found) else None
+
+    def room_along(self, direction: ndarray) -> ndarray:
+        """How far the bounds let each entry go that way."""
+        bounds = self.structure.bounds
+        return np.where(direction < 0, self.x - flat_host(bounds.floor), flat_host(bounds.ceiling) - self.x)
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return self.structure.field.is_affine and self.H.symmetric and not self.structure.field.shift
+
+    def _bend(self) -> float:
+        """How much the field changes over a unit. A derivative would overstate that beside a pole, unlike a secant."""
+        field, share, by_slopes = self.structure.field, math.sqrt(self.tol), self.unit * self.slopes.sum()
+        if field.is_affine:
+            return by_slopes
+        move = share * self.unit * field.bounds.pattern()
+        changes = [flat_host(field(field.bounds.short_of(self.point, each))) - self.value for each in (move, -move)]
+        return min(by_slopes, np.nansum(np.fmin(*np.abs(changes))) / share)
+
+    def _gains(self, r: ndarray, room: ndarray, lengths: ndarray | float) -> ndarray:
+        """Of each entry, up to its bound or else over its length, against the curvature that is certainly there."""
+        rest = self.H.without_factor()
+        modulus = np.maximum(rest.diagonal, 0) if self._is_quadratic and rest.is_diagonal else 0 * r
+        slope = np.maximum(np.abs(r) - ROOM * self.noise, 0)
+        way = np.where(room < math.inf, room, lengths)
+        way = np.where(slope > 0, np.minimum(way, np.divide(slope, modulus, out=r + math.inf, where=modulus > 0)), 0)
+        return way * (slope - np.where(modulus > 0, modulus * way, 0) / 2)
+
+    def _read_rows(self) -> None:
+        every = [part.cuts for part in self.active.parts] or [Cuts.none(len(self.x))]
+        lower, upper = np.concatenate([cuts.lower for cuts in every]), np.concatenate([cuts.upper for cuts in every])
+        self.claimed = y = admissible(
+            np.concatenate([lower[:0], *(part.y for part in self.active.parts)]), lower, upper
+        )
+        self.A, self.is_equation = stack([cuts.A for cuts in every]), lower == upper
+        self.sizes, self.norms = abs(self.A), row_norms(self.A)
+        self.slacks = np.where(self.is_equation, upper, pressed_bounds(y, lower, upper)) - self.A @ self.x
+        self.apart = np.sign(self.slacks) * np.maximum(np.abs(self.slacks) - self.sizes @ self.blur, 0)
+        self.y = y * (np.abs(self.apart) <= self.reach * self.norms)
+
+    def _read_normal(self, source: int, claimed: ndarray) -> None:
+        """x + v - P(x + v) is a true normal of the set at P(x + v), whatever v is."""
+        self.normals[source] = claimed
+        if claimed.any():
+            step = _FAR * max(self.unit, peak(self.x)) / peak(claimed)
+            outside = self.x + step * claimed
+            nearest = flat_host(self.structure.project(source, self.structure.space.flat(outside)))
+            self.normals[source] = normal = (outside - nearest) / step
+            self.set_gap += abs(normal @ (nearest - self.x))
+            self.set_rounding += EPS * np.abs(normal) @ np.abs(outside)
+
+    def _read_scales(self) -> None:
+        structure, own, pattern = self.structure, np.abs(self.value), self.structure.bounds.pattern()
+        self.slopes = sum(
+            (np.nan_to_num(np.abs(flat_host(each.product(pattern)))) for each in self.hessians), self.H.sizes
+        )
+        weights, scales = np.abs(self.y), own + self.unit * self.slopes
+        terms, costs = own + weights @ self.sizes, scales[scales > 0]
+        if 0 < len(costs) < len(own):  # a solver leaves traces of multipliers on variables that have no cost
+            typical = np.median(costs) * (weights > 0) * inverse(self.norms)
+            terms += (scales == 0) * (typical @ self.sizes)
+        # The direction of a normal that no formula gives is known only as a whole.
+        terms += sum(map(peak, self.normals.values())) + peak(weights * self.norms * self.active.is_inexact)
+        # Multipliers that cancel each other are no scale, and nor is a cost that only keeps an entry on its bound.
+        most = max(peak(scales[~self.is_held]), costs.min(initial=math.inf) if len(costs) else 0.0)
+        self.terms, rounding = np.minimum(terms, np.maximum(own, most)), ROUNDING + structure.space.eps
+        blur = np.maximum(self.blur, structure.space.eps * np.abs(self.x))
+        self.cancellation = np.minimum(rounding * terms, self.tol * self.terms + rounding * own)
+        self.noise = self.cancellation + self.slopes * blur
+        self.noise += 0 if self.H.is_diagonal else np.abs(self.H @ (blur * flat_host(pattern)))
+        self.excess = np.maximum(np.abs(self.residual) - self.noise, 0) * ~self.is_held

@@ -1,0 +1,123 @@
+"""An estimate of the distance to a solution: the length of one Newton step on the KKT equations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+import torch
+from numpy import ndarray
+from scipy.sparse.linalg import LinearOperator, cg
+from torch import Tensor
+
+from torchfp.evidence.kkt import Kkt
+from torchfp.evidence.ruler import ROOM
+from torchfp.structure.arrays import ROUNDING, TINY, dense, inverse, peak
+from torchfp.tensors import flat_host, to_host
+
+CHEAP_SIZE = 300  # variables and active rows, up to which the system is factored
+_WEAKEST = 1e-4  # of an entry's terms over a unit: weaker curvature does not pin x down, as with costs that tie
+_PENALTY = 1e4  # for leaving a set, times the largest curvature
+
+
+def weights_of(kkt: Kkt) -> ndarray:
+    """For each entry, the residual that stands for a move of 1 where there is no curvature to tell."""
+    own = kkt.terms / kkt.unit
+    return np.maximum(
+        np.where(kkt.slopes > 0, np.minimum(_WEAKEST * own, kkt.slopes) + ROOM * ROUNDING * kkt.slopes, own), TINY
+    )
+
+
+def rough_distance(kkt: Kkt) -> float:
+    """By the diagonal of the Jacobian alone. It tells a search its progress, and proves nothing."""
+    return max(peak(np.minimum(kkt.excess / (weights_of(kkt) + kkt.slopes), kkt.room)), _by_cuts(kkt)) / kkt.unit
+
+
+def newton_distance(kkt: Kkt) -> float:
+    """Over the unit. The active constraints count as equations. Where that is not cheap, only cuts count."""
+    rows, steps = np.flatnonzero((kkt.y != 0) | kkt.is_equation), np.zeros((2, len(kkt.x)))
+    if len(kkt.x) + len(rows) <= CHEAP_SIZE and not kkt.is_held.all():
+        steps = _steps(kkt, rows)
+    elif kkt.H.symmetric and not kkt.pushes.any() and _may_hide_a_slope(kkt):
+        steps[0] = _by_products(kkt)
+    by_residual, by_slacks = np.nan_to_num(np.abs(steps) - kkt.blur).max(axis=1, initial=0.0)
+    is_real = by_residual <= kkt.reach or _exceeds_rounding(kkt, steps[0])
+    return float(max(_by_cuts(kkt), by_slacks, by_residual * is_real) / kkt.unit)
+
+
+def _may_hide_a_slope(kkt: Kkt) -> bool:
+    """Whether the gap holds only because rounding may explain the residual, although some direction may be flat."""
+    if kkt.H.is_diagonal or np.abs(kkt.residual * ~kkt.is_held) @ np.maximum(np.abs(kkt.x), kkt.unit) <= kkt.tol * abs(
+        kkt.objective or 0.0
+    ):
+        return False
+    return kkt.H.least_curvatures is None or not (kkt.H.least_curvatures > _WEAKEST * kkt.H.sizes).all()
+
+
+def _by_products(kkt: Kkt) -> ndarray:
+    """The step over the entries that no bound holds, as far as conjugate gradients get."""
+    weights, size = weights_of(kkt), len(kkt.x)
+    scales = ~kkt.is_held * (weights + kkt.slopes) ** -0.5
+    system = LinearOperator((size, size), lambda v: scales * (kkt.H @ (scales * v) + weights * scales * v), dtype=float)
+    return scales * cg(system, -scales * kkt.residual, rtol=ROUNDING, maxiter=CHEAP_SIZE)[0]
+
+
+def _by_cuts(kkt: Kkt) -> float:
+    """A cut of a curved set that misses x by s may lean by √s, and x is then off by about as much."""
+    slack = peak(kkt.apart * inverse(kkt.norms) * (kkt.y != 0) * kkt.active.is_foreign)
+    return math.sqrt(slack * kkt.unit) / ROOM
+
+
+def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
+    """The part of the step that removes the dual residual, and the part that reaches the constraints."""
+    size, space, free = len(kkt.x), kkt.structure.space, np.flatnonzero(~kkt.is_held)
+    H, weights = kkt.H, weights_of(kkt)
+    M = H.to_dense() + np.diag(weights) + sum(to_host(each.matrix()) for each in kkt.hessians)
+    if H.products:
+        M += (
+            dense(H.factor.T @ H.factor)
+            if H.factor is not None
+            else np.array([sum(p(e) for p in H.products) for e in np.eye(size)]).T
+        )
+    pulls = np.zeros(size)
+    for source, normal in kkt.normals.items():
+        if normal.any():
+            leaf, penalty = kkt.structure.sets[source], _PENALTY * max(peak(kkt.slopes), peak(normal) / kkt.unit)
+            outside = kkt.x + normal / penalty
+            nearest, derivative = space.ask(leaf, leaf.linearize, outside)
+            along = space.ask(leaf, partial(_on_identity, derivative, size), outside)
+            M += penalty * (np.eye(size) - to_host(along))
+            away = flat_host(nearest) - kkt.x
+            pulls += penalty * away * (peak(away) > np.linalg.norm(kkt.blur))
+    scales = (weights + kkt.slopes)[free] ** -0.5
+    A = dense(kkt.A[rows])[:, free] * scales
+    row_scales = inverse(np.linalg.norm(A, axis=1))
+    A *= row_scales[:, None]
+    system = np.block(
+        [[np.nan_to_num(M[free][:, free]) * scales * scales[:, None], A.T], [A, -ROUNDING * ROOM**2 * np.eye(len(A))]]
+    )
+    targets = np.zeros((2, len(system)))
+    targets[:, : len(free)] = np.array([-kkt.residual, pulls])[:, free] * scales
+    targets[1, len(free) :] = kkt.apart[rows] * row_scales * A.any(axis=1)
+    steps = np.zeros((2, size))
+    steps[:, free] = scipy.linalg.lapack.dgesv(system, targets.T)[2].T[:, : len(free)] * scales
+    return steps
+
+
+def _on_identity(derivative: Callable[[Tensor], Tensor], size: int, like: Tensor) -> Tensor:
+    return derivative(torch.eye(size).to(like))
+
+
+def _exceeds_rounding(kkt: Kkt, step: ndarray) -> bool:
+    """Whether the residual points along the step by more than the field's part along it varies with the rounding of x.
+
+    In a singular problem mere rounding gives a long step, and in an ill-conditioned one it may be far below `noise`.
+    """
+    field, x = kkt.structure.field, kkt.point
+    aside = field.space.flat(ROOM**2 * (kkt.blur + field.space.eps * kkt.unit))
+    beside = (field.bounds.clip(x + sign * aside * field.bounds.pattern(seed)) for sign in (1, -1) for seed in (0, 1))
+    spread = np.nanmax([0.0, *(abs((flat_host(field(z)) - kkt.value) @ step) for z in beside)])
+    return bool(-kkt.residual @ step > ROOM * (spread + kkt.cancellation @ np.abs(step)))

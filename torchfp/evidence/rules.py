@@ -1,0 +1,84 @@
+"""The five rules of `solved`, for a point and its multipliers. All must hold, and nothing is solved for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from torchfp.evidence.active import Claims
+from torchfp.evidence.counterexamples import Counterexamples
+from torchfp.evidence.feasibility import primal_residuals
+from torchfp.evidence.findings import Evidence, Residuals
+from torchfp.evidence.kkt import Kkt
+from torchfp.evidence.multipliers import write_multipliers
+from torchfp.evidence.newton import newton_distance, rough_distance
+from torchfp.structure.arrays import TINY, peak
+from torchfp.structure.curvature import Curvature
+from torchfp.structure.reading import SHORTEST_LENGTH, Structure
+from torchfp.tensors import flat_host
+
+OUTSIDE = "x is outside the domain of the function."
+UNCHECKED = "That optimality is only an estimate."
+
+
+def examine(
+    structure: Structure,
+    point: Tensor,
+    claims: Claims,
+    tol: float,
+    *,
+    jacobian: Curvature | None = None,
+    others: Sequence[Tensor] = (),
+    solution: Tensor | None = None,
+    eps: float = 0.0,
+) -> Evidence:
+    """The evidence for a flat float64 point, once it is rounded to the user's dtype.
+
+    Args:
+        claims: Multipliers. Wrong ones cannot make a wrong x pass.
+        jacobian: The field's at or beside the point, if it is at hand.
+        others: Points that may be counterexamples, of which the first is the start of a run.
+        solution: Another point that has passed with these multipliers.
+        eps: Of a dtype to which the point has been rounded already.
+    """
+    space, field, x = structure.space, structure.field, structure.bounds.clip(point)
+    returned = point if space.dtype == point.dtype else space.flat(space.shaped(point))
+    violation, primal = primal_residuals(structure, returned, tol)
+    if structure.problem.seeks_feasibility:
+        idle = write_multipliers(structure, [], np.zeros(len(x)), {})
+        return Evidence(violation, 0.0, tol, "", idle, residuals=Residuals(primal, 0.0, 0.0))
+    value = field(x)
+    if not value.isfinite().all():
+        return Evidence(violation, math.inf, tol, OUTSIDE, estimate=math.inf)
+    with np.errstate(all="ignore"):
+        kkt = Kkt(structure, x, claims, tol, jacobian or field.curvature(x, value, takes_factor=True), eps)
+        found = _judged(kkt, violation, primal, returned, solution)
+        if found.error <= tol:
+            return replace(found, objection=Counterexamples(kkt).objection(others))
+        if kkt.normals:
+            found = replace(found, objection=Counterexamples(kkt).against_projections(claims))
+    # Nothing relative can be asked of a solution that is 0, so a point that is all but 0 stands for it.
+    if 0 < peak(kkt.x) <= tol * SHORTEST_LENGTH and violation <= tol:
+        at_zero = examine(structure, 0 * x, claims, tol, jacobian=jacobian, others=others, eps=eps)
+        return replace(at_zero, violation=violation) if at_zero.is_solved else found
+    return found
+
+
+def _judged(kkt: Kkt, violation: float, primal: float, returned: Tensor, solution: Tensor | None) -> Evidence:
+    tol, known, space = kkt.tol, None if solution is None else flat_host(solution), kkt.structure.space
+    residuals = Residuals(primal, kkt.dual_residual, kkt.gap(known) / max(kkt.size, TINY), kkt.size)
+    distance = newton_distance(kkt) if max(residuals[:3]) <= tol else 0.0
+    if space.dtype != returned.dtype:  # its rounding is forgiven only while that would not show in the objective
+        distance += max(peak(flat_host(returned) - kkt.x) - math.sqrt(tol), 0.0)
+    optimality = max(residuals.dual, residuals.gap, distance)
+    if known is not None and optimality > tol:
+        way = peak(np.maximum(np.abs(kkt.x - known) - kkt.blur, 0)) / kkt.unit
+        optimality = way if way > tol else max(way, residuals.gap)
+    optimality = float(optimality)
+    parts = kkt.active.with_multipliers(kkt.y)
+    multipliers = write_multipliers(kkt.structure, parts, -kkt.residual * kkt.is_held, kkt.normals)
+    return Evidence(violation, optimality, tol, "", multipliers, rough_distance(kkt), residuals, kkt.bound())

@@ -1,0 +1,80 @@
+"""`verify`: the evidence for any point, from any solver."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp import autodiff
+from torchfp.devices import has_float64
+from torchfp.distributed.leading import is_leading
+from torchfp.distributed.sharded import shards_of
+from torchfp.evidence.assumptions import assumption_at, is_replayed
+from torchfp.evidence.equilibria import with_particulars
+from torchfp.evidence.findings import Evidence
+from torchfp.evidence.split import Multipliers, Split
+from torchfp.evidence.stated import as_stated, by_leaf
+from torchfp.problems import Problem, SupportVectorMachine
+from torchfp.problems.posing import pose
+from torchfp.solvers.active_cuts.multipliers import by_kkt
+from torchfp.solvers.primal_dual.multipliers import by_proof, by_search
+from torchfp.solvers.primal_dual.sizes import FEW_VARIABLES, MOST_LIFTED, has_large_epigraph
+from torchfp.splitting.composite import Unreadable
+from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT
+from torchfp.tensors import Data, as_tensor, require_finite, require_number
+from torchfp.trace.cache import cached
+
+
+def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, tol: float = 1e-6) -> Evidence:
+    """Measure how far x is from the constraints and from a solution.
+
+    Args:
+        x: Any point, or a dict of named ones. With `Sharded` constraints every rank must make the call.
+        multipliers: As in `Result.multipliers`. They save work; missing or wrong ones are found anew.
+        tol: The accuracy that `is_solved` stands for.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem such as Minimize(f, constraints), but is {problem!r:.80}")
+    if x is None or hasattr(x, "status"):
+        raise TypeError(f"x must be a point, such as result.x, but is of type {type(x).__name__}")
+    posed, x = pose(problem, x, "x")
+    with torch.no_grad(), autodiff.without_autocast():
+        for is_tracing in (True, False):  # a function that differs from its replay is a black box
+            with cached(is_tracing):
+                point = posed.start(require_finite(as_tensor(x, "x"), "x"))
+                for shard in () if is_leading() else shards_of(posed.operator):
+                    shard.begin(point.dtype)
+                tol = require_number(tol, "tol")
+                found = _by_gap(posed, point, multipliers, tol) or by_kkt(
+                    posed, point, multipliers if posed is problem else by_leaf(posed, multipliers, x), tol
+                )
+                found, assumed = with_particulars(posed, point, found), assumption_at(posed, point)
+                if is_replayed(posed, point):
+                    break
+        found = replace(found, convexity=assumed.convexity, objection=found.objection or assumed.objection)
+        return found if posed is problem else replace(found, multipliers=as_stated(posed, found.multipliers, x))
+
+
+def _by_gap(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence | None:
+    """None where the distance is to decide: for a small problem, and for a smooth one unless PrimalDual solved it."""
+    size, has_proof = point.numel(), isinstance(multipliers, Multipliers)
+    is_forced = not has_float64(point.device) or has_large_epigraph(problem, point)
+    is_open = size > (FEW_VARIABLES * point.is_cpu if has_proof else DENSE_JACOBIAN_LIMIT)
+    if isinstance(problem, SupportVectorMachine) or is_leading() or not (is_forced or is_open):
+        return None
+    if problem.data() and not (has_proof or is_forced):
+        return None
+    try:
+        split = Split(problem, point, lifts=has_proof)
+    except Unreadable:
+        return None
+    found = by_proof(split, point, multipliers, tol)
+    is_final = found is not None and found.is_solved
+    if not is_final and (is_forced or any(term.is_kinked for term in split.composite.terms)):
+        found, is_final = by_search(split, point, tol)
+    is_too_large = size + split.composite.dual_size > MOST_LIFTED and not shards_of(problem.operator)
+    return found if is_final or is_forced or is_too_large else None
