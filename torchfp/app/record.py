@@ -36,6 +36,7 @@ class Outcome:
             "iterations": result.iterations,
             "seconds": seconds,
             "objective": result.objective,
+            "bound": result.bound,
             "violation": result.violation,
             "optimality": result.optimality,
             "convexity": result.convexity,
@@ -84,7 +85,14 @@ def _worst_evidence(outcomes: list[Outcome]) -> dict[str, Any]:
 
 def _combined(cases: list[dict[str, Any]]) -> dict[str, Any]:
     combined = dict(min(cases, key=lambda case: WORST_FIRST.index(case["status"])))
-    rules: dict[str, Any] = {"iterations": max, "seconds": sum, "objective": fmean, "violation": max, "optimality": max}
+    rules: dict[str, Any] = {
+        "iterations": max,
+        "seconds": sum,
+        "objective": fmean,
+        "bound": fmean,
+        "violation": max,
+        "optimality": max,
+    }
     for name, rule in rules.items():
         values = [case[name] for case in cases]
         combined[name] = None if None in values else rule(values)

@@ -46,6 +46,15 @@ class Assumption(NamedTuple):
         return f"x is stationary, but that shows nothing: {self.reason}." if self.jumps else ""
 
     @property
+    def excuse(self) -> str:
+        """For the message of a point that has not passed."""
+        return f"Note that {self.reason}." if self.convexity == "refuted" else ""
+
+    def bound(self, problem: Problem, least: float | None) -> float | None:
+        """In the user's terms, from one on the least value of what is minimised. It holds only with convexity."""
+        return None if least is None or self.convexity != "proved" else getattr(problem, "sign", 1) * least
+
+    @property
     def remark(self) -> str:
         """For the message of a point that has passed."""
         if self.convexity == "refuted":
@@ -66,7 +75,7 @@ def is_replayed(problem: Problem, x: Tensor) -> bool:
     owners = [
         getattr(problem, "f", None),
         problem.field,
-        *(own.c for own in _leaves(problem) if isinstance(own, Sublevel)),
+        *(own.c for own in _leaves(problem.operator) if isinstance(own, Sublevel)),
     ]
     formulas = [each for owner in owners for each in known(owner) if isinstance(each, Formula)]
     is_followed = not isinstance(problem, Game) or problem.players.is_replayed_at(x)
@@ -77,9 +86,9 @@ def bounds_of(problem: Problem, space: Space) -> Bounds:
     return Bounds(list(matrix_free_leaves(problem.operator)), space)
 
 
-def _leaves(problem: Problem) -> list[Operator]:
+def _leaves(operator: Operator) -> list[Operator]:
     """A set on an affine part of x is not lowered to a matrix for this."""
-    units = units_of(problem.operator)
+    units = units_of(operator)
     return [own for unit in units for own in (unit.leaves() if _holds_function(unit) else [unit])]
 
 
@@ -93,14 +102,14 @@ def _assumptions(problem: Problem, x: Tensor, searches: bool) -> Iterator[Assump
     if isinstance(problem, CommonSolution):
         yield Assumption("assumed", "T is a black box")
         return
-    space, leaves = Space(x, widest_dtype(x.device)), _leaves(problem)
+    space = Space(x, widest_dtype(x.device))
     bounds = bounds_of(problem, space)
     point, searches = bounds.clip(space.flat(x)), searches and has_float64(x.device)
     if not problem.seeks_feasibility:
         yield _of_field(problem, space, bounds, point, searches)
-    for leaf in leaves:
+    for number, leaf in ((i, own) for i, constraint in enumerate(problem.constraints) for own in _leaves(constraint)):
         if isinstance(leaf, Sublevel):
-            yield _of_sublevel(leaf, space, bounds, point, searches)
+            yield _of_sublevel(f"Constraint {number}", leaf, space, bounds, point, searches)
         elif isinstance(leaf, Sharded):
             yield Assumption("proved") if leaf.holds_rows else Assumption("assumed", "a shard holds more than rows")
         elif runs_user_code(own := leaf.parts[0] if isinstance(leaf, Piece) else leaf) and not isinstance(own, Family):
@@ -137,17 +146,13 @@ def _of_field(problem: Problem, space: Space, bounds: Bounds, x: Tensor, searche
     return Assumption("assumed", reason)
 
 
-def _of_sublevel(leaf: Sublevel, space: Space, bounds: Bounds, x: Tensor, searches: bool) -> Assumption:
+def _of_sublevel(title: str, leaf: Sublevel, space: Space, bounds: Bounds, x: Tensor, searches: bool) -> Assumption:
     obstacle = "gradient=" if leaf.gradient else obstacle_to_convexity(Formula.of(leaf.c, space, bounds, x), x)
     if obstacle and searches:
         with excusing(ArithmeticError, RuntimeError, ValueError):
             if lies_above_a_chord(SublevelFunction(leaf, space, bounds, x), [x, *probes(bounds, x)[2:-2]]):
-                return Assumption("refuted", "a Sublevel's c is not convex")
-    return (
-        Assumption("assumed", f"a Sublevel's c cannot be proved convex at {obstacle}")
-        if obstacle
-        else Assumption("proved")
-    )
+                return Assumption("refuted", f"{title} is not convex")
+    return Assumption("assumed", f"{title} cannot be proved convex at {obstacle}") if obstacle else Assumption("proved")
 
 
 def _bends_down(field: Field, x: Tensor, end: Tensor) -> bool:

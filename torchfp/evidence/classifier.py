@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchfp.distributed.split import plain
-from torchfp.evidence.findings import Evidence
+from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.kernels.krylov import conjugate_gradients
 from torchfp.problems import SupportVectorMachine
 from torchfp.structure.arrays import TINY
@@ -60,7 +60,8 @@ def examine_classifier(samples: Samples, x: Tensor, shortfalls: Tensor, multipli
     violation = samples.team.largest(max(distances.max().item(), 0.0) if len(distances) else 0.0)
     # No slack is ever negative, so their bounds exert no force.
     forces = [-samples.labels * multipliers, torch.zeros_like(x, dtype=torch.float64)]
-    return Evidence(violation, optimality, tol, "", forces)
+    residuals, bound = Residuals(violation, stationarity, max(gap, weights_gap), size / 2), square + loss - loss_gap
+    return Evidence(violation, optimality, tol, "", forces, 0.0, residuals, (bound - residual * residual) / 2)
 
 
 def verify_classifier(problem: SupportVectorMachine, x: Tensor, given: Sequence[Any] | None, tol: float) -> Evidence:

@@ -36,7 +36,8 @@ _ROUNDING = 8  # eps
 def primal_residuals(structure: Structure, x: Tensor, tol: float) -> tuple[float, float]:
     """The violation, and the larger of that and each row's miss over its own terms, |a||x| + |b|.
 
-    A distance alone would let one large coefficient excuse a row. The smallest gives terms to a row that has none.
+    A distance alone would let one large coefficient excuse a row. One that has no terms counts as if all its
+    coefficients were its smallest.
     """
     violation = violation_of(structure, x, tol)
     if not 0 < violation <= tol or structure.given is not structure:
@@ -54,7 +55,7 @@ def relative_miss(leaf: Operator, space: Space, x: Tensor) -> float:
     misses, unit = np.abs(excess(values, rows.lower, rows.upper)), min(max(peak(point), SHORTEST_LENGTH), 1.0)
     terms = sizes @ np.abs(point) + np.abs(np.clip(values, rows.lower, rows.upper))
     least = inverse(row_norms(with_values(sizes, inverse(sizes.data)) if sp.issparse(sizes) else inverse(sizes)))
-    return peak(misses * inverse(terms + unit * least))
+    return peak(misses * inverse(terms + unit * least * np.sqrt((sizes > 0).sum(axis=1))))
 
 
 def _linear_leaves(structure: Structure) -> list[Operator]:

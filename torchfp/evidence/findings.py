@@ -28,6 +28,7 @@ class Evidence(Particulars):
         objection: A reason not to believe them, such as a better point or a function that is not convex.
         estimate: Of that distance, by the diagonal of the Jacobian. It guides a search.
         bound: A true bound on the optimal value, or None.
+        worst: A sentence that names the constraint that is missed most, if one is.
     """
 
     violation: float
@@ -38,6 +39,7 @@ class Evidence(Particulars):
     estimate: float = field(default=0.0, repr=False)
     residuals: Residuals | None = field(default=None, repr=False)
     bound: float | None = None
+    worst: str = field(default="", repr=False)
 
     @property
     def error(self) -> float:
@@ -61,4 +63,4 @@ class Evidence(Particulars):
     @property
     def message(self) -> str:
         outcome = "Solved" if self.is_solved else "Not solved"
-        return f"{outcome} to {self.tol:g}: {self.figures}. {self.objection}".rstrip()
+        return " ".join(filter(None, (f"{outcome} to {self.tol:g}: {self.figures}.", self.worst, self.objection)))

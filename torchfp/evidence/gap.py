@@ -1,7 +1,7 @@
-"""The duality gap of a sum of terms, which takes only a few products, on the data's device.
+"""The dual residual and the gap of a sum of terms, by a few products on the data's device.
 
 Each term lies above its tangent where its slope is the multiplier y. So no point is better than x by more than the
-terms' heights above those tangents at x, plus what the remaining slope can gain within the region.
+terms' Fenchel-Young gaps, plus what the dual residual can gain within the region.
 """
 
 from __future__ import annotations
@@ -13,25 +13,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchfp.evidence.ruler import ROOM, shrunk
 from torchfp.splitting.composite import Composite
-from torchfp.splitting.curved import Curved
 from torchfp.splitting.scaling import typical_of
-from torchfp.splitting.terms import Entrywise, Term, faintest, peak_of
+from torchfp.splitting.terms import faintest, peak_of
 from torchfp.structure.reading import SHORTEST_LENGTH
-
-# Where the objective is 0 at the solution, it is measured against these shares of what a move of x would change in its
-# lightest part. A heavy part must not count: it may be a penalty that stands for a constraint.
-_WITH_KINKS, _WITHOUT_KINKS = 1e-3, 1e-6
-_NEARLY_ZERO = 10  # times the gap
-_OF_A_SLOPE = 1e-3  # the same for the slope of a smooth function, which hides a distance up to its condition number
-_ROUNDING = 30  # eps: no slope is known better
-_BESIDE_STRAIN = 10  # times the move, where the strain holds every entry to tol as well
-_OF_LOOSE = 10  # times what a move of the loose entries changes: the most that pinned ones may count for
-_EASILY, _SOON, _FAR = 0.7, 4, 4  # times tol
-_NEARLY = 20  # times the terms' share of the gap, which hardly grows once the slope's is below that
-_BESIDE = 1e-3  # of the way to a probe: the force is about linear so far
-_LIGHTEST = 1e-8  # of the largest weight of an entry, for one that is in no term
-_PATTERNS = 3  # the largest of so many random sums is hardly ever far below their terms
 
 
 class Gap:
@@ -46,120 +32,106 @@ class Gap:
         contacts = [term.contact(image, own) for term, image, own in triples]
         self.touches, self.duals = [touch for touch, _ in contacts], [slopes for _, slopes in contacts]
         self.residual = composite.push(x, self.duals) + composite.region.slope(x)
-        self.unit = peak_of(x).clamp(SHORTEST_LENGTH, 1.0)
+        self.unit, self.eps = peak_of(x).clamp(SHORTEST_LENGTH, 1.0), torch.finfo(x.dtype).eps
         self.probes = [composite.region.project(x + sign * self.unit * composite.pattern(0)) for sign in (1, -1)]
         self.move = (self.probes[0] - self.probes[1]) / 2
-        self.is_kinked = any(term.is_kinked for term in self.terms)
 
     @property
     def relative(self) -> float:
-        """The gap over the size of the objective, or over what the move changes of it if that is less."""
-        return sum(self._shares)
-
-    def lacks_only_duals(self, soon: bool = False) -> bool:
-        """Whether x would pass easily if the forces balanced, which they are far from."""
-        of_terms, of_slope = self._shares
-        return of_terms <= (_SOON if soon else _EASILY) * self.tol and _FAR * self.tol < of_slope
-
-    @property
-    def blames_x(self) -> bool:
-        """Whether the forces nearly balance, and x still does not pass."""
-        of_terms, of_slope = self._shares
-        if self.relative <= self.tol:
-            return self.optimality > self.tol
-        return of_terms > self.tol and of_slope < _NEARLY * of_terms
+        """The gap over `size`."""
+        return sum(self.shares)
 
     @cached_property
-    def _shares(self) -> tuple[float, float]:
-        composite, region, x, terms = self.composite, self.composite.region, self.x, self.terms
-        changes = [term.change(term.K.times(self.move), y) for term, y in zip(terms, self.duals, strict=True)]
-        heights = [term.gap(*at) for term, *at in zip(terms, self.images, self.touches, self.duals, strict=True)]
-        extents = [term.extent(image) for term, image in zip(terms, self.images, strict=True)]
-        spreads = [term.spread(image) for term, image in zip(terms, self.images, strict=True)]
-        bending, of_force = region.bend @ self.move.square(), self._force_change.abs() @ self.move.abs()
-        held = region.along(self.residual).abs() @ self.move.abs()
-        shared, count = [bending, of_force, held, self._own_extent()], len(terms)
-        bend, force, hold, extent, *numbers = composite.numbers(shared, [changes, heights, extents, spreads])
-        by_term, *sums = (numbers[k * count : (k + 1) * count] for k in range(4))
-        height, of_terms, spread = map(sum, sums)
-        change, extent = bend + force + hold + sum(by_term), extent + of_terms
-        loose, linear = self._loose_changes(changes)
-        change = min(change, _OF_LOOSE * max(loose, extent if extent < math.inf else 0) or self.tol * change)
-
-        weights = self._weights(by_term, force)
-        radius = (weights * x).norm() + self.unit * weights.mean()
-        (gain,) = composite.numbers([region.gain(x, self.residual, radius, weights)])
-
-        of_bend, *evenness = composite.evenness
-        parts = [own * even for term, own, even in zip(terms, by_term, evenness, strict=True) if not term.is_constraint]
-        lightest = min(change, _least([of_bend * bend or linear, force, *parts]))
-        size = self._size(max(extent, min(spread, lightest)), lightest, height + gain)
-        size = min(size, change if self.is_kinked else _BESIDE_STRAIN * change)
-        for_slope = min(_OF_A_SLOPE * change, max(size, _OF_A_SLOPE * lightest))
-        for_slope = max(for_slope, change * min(1.0, _ROUNDING * torch.finfo(x.dtype).eps / self.tol))
-        if not self.is_kinked and any(term.is_constraint for term in terms):
-            for_slope = max(for_slope, size)
-        # A light term decides x wherever the heavy ones are flat, so it must get half the digits.
-        steady = [own for term, own in zip(terms, by_term, strict=True) if _is_steady(term)]
-        most = _least([bend or linear, *steady]) / math.sqrt(self.tol)
-        return _share(height, min(size, most)), _share(gain, min(size if self.is_kinked else for_slope, most))
-
-    def _size(self, extent: float, lightest: float, gap: float) -> float:
-        """The objective's own, unless that may be 0: then it is not much larger than the gap."""
-        may_be_zero = min(1.0, _NEARLY_ZERO * gap / extent) if extent > 0 else 1.0
-        rounding = _ROUNDING * torch.finfo(self.x.dtype).eps / self.tol
-        share = _WITH_KINKS if self.is_kinked else _WITHOUT_KINKS
-        return max(extent, share * lightest * max(may_be_zero, min(1.0, rounding / share)))
-
-    def _loose_changes(self, changes: list[Tensor]) -> tuple[float, float]:
-        """What the move would change if all entries were like those that no bound holds, and of the linear cost alone.
-
-        A prohibitive cost keeps its entry at the bound, and must not make the choice among the others look trifling.
-        """
-        composite, region, x = self.composite, self.composite.region, self.x
-        held = region.pressure(x, self.residual).sign()
-        probes, move = self.probes, self.move
-        if composite.numbers([held.abs().max()])[0]:
-            step = self.unit * composite.pattern(0) * (held == 0)
-            probes = [region.project(x - 2 * self.unit * held + sign * step) for sign in (1, -1)]
-            move = (probes[0] - probes[1]) / 2
-            changes = [term.change(term.K.times(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
-        costs, length = region.linear.abs(), self.move.abs().sum()
-        own = (costs + region.bend * move.abs() + self._force_change_between(probes).abs() * (held == 0)) @ move.abs()
-        cheapest = costs.where(costs > 0, math.inf).min().nan_to_num(posinf=0.0)
-        linear = region.along(region.linear).abs() @ self.move.abs()
-        shared = [move.abs().sum() / length, cheapest * length, linear, own]
-        share, least, of_costs, *parts = composite.numbers(shared, [changes])
-        loose = max(sum(parts) / share if share > 0 else 0.0, least)
-        return loose, of_costs if of_costs > _ROUNDING * torch.finfo(x.dtype).eps * loose else 0.0
+    def shares(self) -> tuple[float, float]:
+        """Of the Fenchel-Young gaps, and of what the dual residual can gain as far away as x is large."""
+        weights = self._weights()
+        radius = (weights * self.x).norm() + self.unit * weights.mean()
+        (gain,) = self.composite.numbers([self.composite.region.gain(self.x, self.residual, radius, weights)])
+        return _share(self._height, self.size), _share(gain, self.size)
 
     @cached_property
-    def strain(self) -> float:
-        """How far a step would move any one entry of x or of a term, if each were weighed against its own forces."""
-        composite, region, unit = self.composite, self.composite.region, self.unit
-        moves, strengths = [], []
-        for term, scaling, image, y in zip(self.terms, composite.scalings, self.images, self.duals, strict=True):
-            lengths = unit * term.evened(scaling.sizes.where(scaling.sizes > 0, 1.0))
-            strengths.append(term.evened(term.strengths(lengths, y)))
-            sigma = (strengths[-1] / lengths).clamp(min=faintest(y))
-            moves.append(peak_of((term.prox(y + sigma * image, sigma) - y) / (sigma * lengths)))
-        own = region.along(region.slope(self.x)).abs() + unit * region.bend
-        own = own + self._force_change.abs() + typical_of(self._force_change.abs(), 0.0)
-        generator = torch.Generator().manual_seed(0)
-        for term, strength in zip(self.terms, strengths, strict=True):
-            signs = (torch.rand(term.size, generator=generator, device="cpu") - 0.5 for _ in range(_PATTERNS))
-            own = own + torch.stack([term.K.combine(strength * each.to(own)).abs() for each in signs]).amax(0)
+    def size(self) -> float:
+        """The objective without its constant, or what a move as long as x changes if that is less."""
+        pairs, region = list(zip(self.terms, self.images, strict=True)), self.composite.region
+        length = self.x.abs().minimum(region.ceiling - region.floor).sum() + self.unit
+        shared = [(length / self.move.abs().sum()).nan_to_num(1.0, 1.0), self._own_extent()]
+        extents, spreads = [term.extent(image) for term, image in pairs], [term.spread(image) for term, image in pairs]
+        (moves, *numbers), change = self.composite.numbers(shared, [extents, spreads]), sum(self._changes)
+        extent, spread = sum(numbers[: 1 + len(pairs)]), sum(numbers[1 + len(pairs) :])
+        return min(max(extent, spread), moves * change) + ROOM**2 * self.eps * change / self.tol
+
+    @cached_property
+    def dual_residual(self) -> float:
+        """The largest move of an entry of x or of a term in a proximal step, each weighed against its own terms."""
+        composite, region, unit, (own, moves) = self.composite, self.composite.region, self.unit, self._own_terms
         step = (self.residual / region.evened(own)).nan_to_num(0.0, 1.0, -1.0)
-        moved = peak_of(region.project(self.x - unit * step) - self.x) / unit
-        numbers = composite.numbers([moved], [moves], max)
+        moved = (region.project(self.x - unit * step) - self.x).abs() / unit
+        # Beside kinks, the move of an atom's entry is the root of that entry's own Fenchel-Young gap.
+        share = math.sqrt(self.tol) if any(term.is_kinked for term in self.terms) else 1.0
+        moved = peak_of(moved.where(region.bend == 0, share * moved))
+        numbers = composite.numbers([moved], [[share * move for move in moves]], max)
         return math.inf if any(map(math.isnan, numbers)) else max(numbers)
 
     @property
     def optimality(self) -> float:
-        """At a kink a first-order method takes long to settle every single entry, so those get half the digits."""
-        if not self.relative <= self.tol:
-            return self.relative
-        return max(self.relative, self.strain * (math.sqrt(self.tol) if self.is_kinked else 1.0))
+        return max(self.relative, self.dual_residual) if self.relative <= self.tol else self.relative
+
+    def slack(self) -> float:
+        """How far the objective at x can be above the optimal value, at most. It is infinite where none can tell.
+
+        A dual residual on entries that nothing stops is first taken up by an l1 norm of x, with y scaled to fit.
+        """
+        composite, x = self.composite, self.x
+        duals = composite.dual_feasible(self.duals, self.residual)
+        fitted = self if duals is None else Gap(composite, x, torch.cat(duals), self.tol, self.images)
+        residual = shrunk(fitted.residual, ROOM**2 * self.eps * self._own_terms[0])
+        return fitted._height + composite.numbers([composite.region.gain(x, residual, math.inf)])[0]
+
+    @cached_property
+    def _own_terms(self) -> tuple[Tensor, list[Tensor]]:
+        """The size of what each entry of the residual is the sum of, and each term's largest move."""
+        composite, region, unit = self.composite, self.composite.region, self.unit
+        own = region.along(region.slope(self.x)).abs() + unit * region.bend
+        own = own + self._force_change.abs() + typical_of(self._force_change.abs(), 0.0)
+        mean_change = (sum(self._changes) * unit / self.move.abs().sum()).nan_to_num(0, 0)
+        moves, generator = [], torch.Generator().manual_seed(0)
+        for term, scaling, image, y in zip(self.terms, composite.scalings, self.images, self.duals, strict=True):
+            lengths = unit * term.evened(scaling.sizes.where(scaling.sizes > 0, 1.0))
+            strength, weights = term.strengths(lengths, y), term.kink_weights()
+            if weights is not None:  # its multipliers may be 0, and its weights a penalty that dwarfs all else
+                strength = strength + weights.minimum(mean_change / lengths)
+            strength = term.evened(strength)
+            sigma = (strength / lengths).clamp(min=faintest(y))
+            moves.append(peak_of((term.prox(y + sigma * image, sigma) - y) / (sigma * lengths)))
+            # |K|ᵀ|y| by random signs, since |K| may not be at hand.
+            signs = (torch.randn(term.size, generator=generator, device="cpu") for _ in range(2))
+            own = own + sum(term.K.combine(strength * each.to(own)).abs() for each in signs) / 2
+        return own, moves
+
+    @cached_property
+    def _height(self) -> float:
+        triples = zip(self.terms, self.images, self.touches, self.duals, strict=True)
+        return sum(self.composite.numbers([], [[term.gap(*at) for term, *at in triples]]))
+
+    @cached_property
+    def _changes(self) -> list[float]:
+        """Of the region's cost and the force, and of each term, if all entries were like those that no bound holds.
+
+        A prohibitive cost keeps its entry at the bound, and must not make the choice among the others look trifling.
+        """
+        composite, region, x = self.composite, self.composite.region, self.x
+        held, move, force_change = region.pressure(x, self.residual).sign(), self.move, self._force_change
+        if composite.numbers([held.abs().max()])[0]:
+            step = self.unit * composite.pattern(0) * (held == 0)
+            probes = [region.project(x - 2 * self.unit * held + sign * step) for sign in (1, -1)]
+            move, force_change = (probes[0] - probes[1]) / 2, self._force_change_between(probes) * (held == 0)
+        changes = [term.change(term.K.times(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
+        costs, length = region.linear.abs(), self.move.abs().sum()
+        own = (costs + region.bend * move.abs() + force_change.abs()) @ move.abs()
+        cheapest = costs.where(costs > 0, math.inf).min().nan_to_num(posinf=0.0)
+        share, least, *parts = composite.numbers([move.abs().sum() / length, cheapest * length, own], [changes])
+        first, *others = (part / share if share > 0 else 0.0 for part in parts)
+        return [max(first, least), *others]
 
     @cached_property
     def _force_change(self) -> Tensor:
@@ -168,7 +140,7 @@ class Gap:
     def _force_change_between(self, probes: Sequence[Tensor]) -> Tensor:
         if (force := self.composite.force) is None:
             return torch.zeros_like(self.x)
-        share = 1.0 if force.is_affine else _BESIDE
+        share = 1.0 if force.is_affine else math.sqrt(self.tol)
         ahead, behind = (force.field(self.x.lerp(probe, share)) for probe in probes)
         return self.composite.region.along((ahead - behind).nan_to_num(0, 0, 0)) / (2 * share)
 
@@ -179,23 +151,14 @@ class Gap:
         slopes = (region.slope(x) if force is None else region.slope(x) + force.field(x)).abs()
         return slopes @ x.abs().minimum((slopes / (2 * region.bend)).nan_to_num(0, math.inf))
 
-    def _weights(self, changes: Sequence[float], of_force: float) -> Tensor:
-        """Under which a variable with small coefficients may have to move far."""
+    def _weights(self) -> Tensor:
+        """Of the norm in which the radius is measured: a variable with small coefficients may have to move far."""
         squares = self.move.square()
-        total = self.composite.region.bend + (of_force / squares.sum()).nan_to_num(0, 0)
-        for change, scaling in zip(changes, self.composite.scalings, strict=True):
+        of_force = (self._force_change.abs() @ self.move.abs() / squares.sum()).nan_to_num(0, 0)
+        total = self.composite.region.bend + of_force
+        for change, scaling in zip(self._changes[1:], self.composite.scalings, strict=True):
             total = total + scaling.columns * (change / (scaling.columns @ squares)).nan_to_num(0, 0)
-        weights = (total / total.max()).sqrt().nan_to_num(1.0)
-        return weights.clamp(min=_LIGHTEST)
-
-
-def _is_steady(term: Term) -> bool:
-    """Whether it weighs the same everywhere, unlike a constraint or a function that levels off."""
-    return term.is_kinked or (isinstance(term, Entrywise) and not (term.is_constraint or isinstance(term, Curved)))
-
-
-def _least(changes: Sequence[float]) -> float:
-    return min((own for own in changes if own > 0), default=math.inf)
+        return (total / total.max()).nan_to_num(1.0).clamp(min=self.eps).sqrt()
 
 
 def _share(part: float, whole: float) -> float:

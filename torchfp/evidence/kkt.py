@@ -97,7 +97,8 @@ class Kkt:
             if self.H.cholesky is not None:
                 whitened = scipy.linalg.solve_triangular(self.H.cholesky, r * ~is_held, lower=True)
                 gain = min(gain, whitened @ whitened / 2 + np.abs(r[is_held]) @ room[is_held])
-        found = self.objective - y @ self.slacks - self.set_gap - gain
+        rounding = ROUNDING * abs(self.objective) + self.cancellation @ np.abs(self.x)
+        found = self.objective - y @ self.slacks - self.set_gap - gain - rounding
         return float(found) if math.isfinite(found) else None
 
     def room_along(self, direction: ndarray) -> ndarray:

@@ -12,14 +12,18 @@ from torch import Tensor
 
 from torchfp.autodiff import ERROR_GROWTH
 from torchfp.canon.readings import Lifting
-from torchfp.distributed.sharded import shards_of
-from torchfp.evidence.findings import Evidence
+from torchfp.distributed.sharded import Sharded, shards_of
+from torchfp.evidence.feasibility import relative_miss
+from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.evidence.gap import Gap
 from torchfp.evidence.lifted import MISREAD, evidence_below
+from torchfp.evidence.ruler import ROOM
 from torchfp.evidence.rules import OUTSIDE, UNCHECKED
 from torchfp.evidence.stated import as_stated, by_leaf
 from torchfp.evidence.statement import Statement
 from torchfp.kernels.krylov import least_eigenvalue
+from torchfp.operators import RowBlock
+from torchfp.operators.pieces import units_of
 from torchfp.problems import CommonSolution, Problem
 from torchfp.splitting.composite import Composite, Unreadable
 from torchfp.splitting.curved import Curved, derivatives
@@ -97,15 +101,33 @@ class Split:
             return Evidence(violation, optimality, tol, UNCHECKED, estimate=optimality)
         point, optimality = composite.joined(gap.x, y), 0.0 if is_free else max(gap.optimality, apart)
         violation = self.problem.violation(self.space.shaped(point))
+        primal = max(violation, self._relative_miss(point) if 0 < violation <= tol >= optimality else 0.0)
+        residuals = (
+            Residuals(primal, 0.0, 0.0) if is_free else Residuals(primal, gap.dual_residual, gap.relative, gap.size)
+        )
         objection = composite.team.broadcast(next(_objections(gap, self.space), "")) if optimality <= tol else ""
         y = torch.cat([y[:0], *gap.duals])
         entries = composite.multipliers(gap.x, y * (not is_free), gap.residual * (not is_free))
-        found = Evidence(violation, optimality, tol, objection, entries, optimality)
+        found = Evidence(violation, optimality, tol, objection, entries, optimality, residuals)
         if self.statement and self.statement.lift:
             found = evidence_below(self.statement.lift, self.statement.structure, point, found)
         multipliers = Multipliers(found.multipliers or ())
         multipliers.proof = point, y
         return replace(found, multipliers=multipliers)
+
+    def bound(self, gap: Gap, y: Tensor) -> float | None:
+        """On the least value of the objective, if the terms are convex."""
+        point = self.space.shaped(self.composite.joined(gap.x, y))
+        level = None if self.problem.seeks_feasibility or len(gap.x) != point.numel() else self.problem.objective(point)
+        if level is None or not math.isfinite(found := getattr(self.problem, "sign", 1) * level - gap.slack()):
+            return None
+        return found - ROOM * self.space.eps * abs(level)
+
+    def _relative_miss(self, point: Tensor) -> float:
+        units = units_of(self.problem.operator)
+        blocks = [own for unit in units for own in (unit.local.leaves() if isinstance(unit, Sharded) else [unit])]
+        misses = [relative_miss(block, self.space, point) for block in blocks if isinstance(block, RowBlock)]
+        return self.composite.team.largest(max(misses, default=0.0))
 
     def lowered(self, evidence: Evidence, point: Tensor) -> list[Any] | None:
         """Its multipliers with an entry for each leaf."""

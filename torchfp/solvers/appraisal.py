@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfp.evidence.assumptions import assumption_at
 from torchfp.evidence.equilibria import after_failure, particulars_of, reworded
+from torchfp.evidence.worst import worst_constraint
 from torchfp.problems import Equilibrium, Problem, VariationalInequality
 from torchfp.solvers.base import Request
 from torchfp.solvers.result import Result, Status
@@ -29,7 +30,12 @@ def appraisal(problem: Problem, result: Result, start: Tensor, request: Request,
             if found.jumps
             else {"message": f"{result.message} {found.remark}".rstrip()}
         )
-    return fields | {"convexity": found.convexity}
+    elif result.status == Status.STALLED and found.reason not in result.message:
+        fields.setdefault("message", f"{result.message} {found.excuse}".rstrip())
+    if result.status not in (Status.SOLVED, Status.INFEASIBLE, Status.DIVERGED) and result.violation > 0:
+        worst = worst_constraint(problem, result.x, request.tol)
+        fields["message"] = f"{fields.get('message', result.message)} {worst}".rstrip()
+    return fields | {"convexity": found.convexity, "bound": found.bound(problem, result.bound)}
 
 
 def _of_equilibrium(problem: Problem, result: Result, start: Tensor, request: Request) -> dict[str, Any]:

@@ -164,7 +164,7 @@ class RankRun(Run):
     def findings(self) -> dict[str, Any]:
         fields = self.central(super().findings)
         if self.split:
-            agreed = self.team.broadcast({name: fields.get(name) for name in ("objective", "optimality")})
+            agreed = self.team.broadcast({name: fields.get(name) for name in ("objective", "optimality", "bound")})
             return map_tensors(fields, plain) | agreed | {"violation": self.team.largest(fields["violation"])}
         fields["x"] = self.state.x
         if self.all_step:

@@ -18,6 +18,7 @@ from torchfp.evidence.equilibria import with_particulars
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.split import Multipliers, Split
 from torchfp.evidence.stated import as_stated, by_leaf
+from torchfp.evidence.worst import worst_constraint
 from torchfp.problems import Problem, SupportVectorMachine
 from torchfp.problems.posing import pose
 from torchfp.solvers.active_cuts.multipliers import by_kkt
@@ -55,7 +56,10 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
                 found, assumed = with_particulars(posed, point, found), assumption_at(posed, point)
                 if is_replayed(posed, point):
                     break
-        found = replace(found, convexity=assumed.convexity, objection=found.objection or assumed.objection)
+        objection = found.objection or assumed.objection or ("" if found.is_solved else assumed.excuse)
+        bound = assumed.bound(posed, found.bound)
+        worst = "" if found.is_solved else worst_constraint(posed, point, tol)
+        found = replace(found, convexity=assumed.convexity, objection=objection, bound=bound, worst=worst)
         return found if posed is problem else replace(found, multipliers=as_stated(posed, found.multipliers, x))
 
 

@@ -6,21 +6,18 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfp.distributed.team import Alone, Team
-from torchfp.splitting.maps import Map
+from torchfp.splitting.maps import Map, Picking
 from torchfp.splitting.region import Region
 from torchfp.splitting.scaling import Scaling, scaling_of
-from torchfp.splitting.terms import Function, Term
+from torchfp.splitting.terms import Entrywise, Function, Term
 from torchfp.structure.domain import excusing
 from torchfp.trace.products import Product
-
-_LIGHT = 0.1  # the share of the entries that counts as light, since a single one may be so by chance
 
 
 class Unreadable(ValueError):
@@ -39,15 +36,6 @@ class Force:
     def __post_init__(self) -> None:
         self.field = _total(self.field, lambda x: torch.full_like(x, math.nan))
         self.potential = self.potential and _total(self.potential, lambda x: x.new_full((), math.nan))
-
-
-def _evenness(weights: Tensor) -> Tensor:
-    used = weights[weights > 0]
-    return (
-        used.kthvalue(math.ceil(_LIGHT * len(used))).values.div(used.mean()).clamp(max=1)
-        if len(used)
-        else weights.new_ones(())
-    )
 
 
 def _total(function: Function, outside: Function) -> Function:
@@ -91,13 +79,6 @@ class Composite:
             self._scalings = [scaling_of(term, self.region, self.pattern) for term in self.terms]
         return self._scalings
 
-    @cached_property
-    def evenness(self) -> list[float]:
-        """For the region's bend and then each term: the weight of its light entries over the mean one."""
-        pairs = zip(self.terms, self.scalings, strict=True)
-        weights = [self.region.bend, *(term.weights_by_entry(scaling.sizes) for term, scaling in pairs)]
-        return self.numbers([self.region.bend.new_ones(()) if own is None else _evenness(own) for own in weights])
-
     def split(self, y: Tensor) -> Sequence[Tensor]:
         return y.split([term.size for term in self.terms]) if self.terms else ()
 
@@ -110,6 +91,15 @@ class Composite:
         for term, y in zip(self.terms, duals, strict=True):
             total += term.K.combine(y)
         return total
+
+    def dual_feasible(self, duals: Sequence[Tensor], residual: Tensor) -> list[Tensor] | None:
+        """These multipliers, scaled down so that an l1 norm of x can take up the residual. None if there is none."""
+        for number, term in enumerate(self.terms):
+            if isinstance(term, Entrywise) and term.bend is None and term.is_kinked and isinstance(term.K, Picking):
+                needed = duals[number] - term.K.times(residual)
+                share = (term.contact(needed, needed)[1] / needed).nan_to_num(1.0).min()
+                return [share * (needed if own == number else y) for own, y in enumerate(duals)]
+        return None
 
     def value(self, x: Tensor, images: Sequence[Tensor]) -> Tensor:
         """The objective, up to a constant."""

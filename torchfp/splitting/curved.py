@@ -29,9 +29,6 @@ class Curved(Entrywise):
     def value(self, image: Tensor) -> Tensor:
         return self.function(image)
 
-    def weights_by_entry(self, sizes: Tensor) -> None:
-        return None
-
     def extent(self, image: Tensor) -> Tensor:
         """Each entry counts as its tangent from 0, or as its parabola from the vertex, whichever is less."""
         sizes = self.slope.abs()

@@ -107,7 +107,7 @@ class Region:
         is_far = moves.abs() * weights > radius
         moves.masked_fill_(is_far, 0.0)
         near = -moves @ residual.addcmul(self.bend, moves, value=0.5)
-        return total + near + radius * (residual * is_far / weights).norm()
+        return total + near + (radius * (residual * is_far / weights).norm()).nan_to_num(0.0, math.inf)
 
     def _gain_in(self, part: Part, x: Tensor, residual: Tensor, radius: Tensor | float) -> Tensor:
         own, slopes, bend = x[part.index], residual[part.index], self.bend[part.index].min()

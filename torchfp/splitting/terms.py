@@ -31,10 +31,6 @@ class Term:
     def __init__(self, K: Map) -> None:
         self.K, self.size, self.name = K, K.shape[0], type(self).__name__  # the name is stored in checkpoints
 
-    def weights_by_entry(self, sizes: Tensor) -> Tensor | None:
-        """How much each entry changes the term when its image moves by those sizes, if that is the same everywhere."""
-        return None
-
     def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
         """The multipliers that follow y, for the pull y + sigma·Kx."""
         raise NotImplementedError
@@ -60,6 +56,10 @@ class Term:
     def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
         """About how large each slope gets when the image moves by those lengths."""
         return y.abs()
+
+    def kink_weights(self) -> Tensor | None:
+        """For each entry, how large a slope the kink allows."""
+        return None
 
     def change(self, move: Tensor, y: Tensor) -> Tensor:
         """About how much that move of the image changes the term, if no entry makes up for another."""
@@ -117,11 +117,6 @@ class Entrywise(Term):
         self.lower, self.upper, self.slope, self.bend, self.most = lower, upper, slope, bend, most
         self.is_constraint, self.is_kinked = bend is None and most is None, most is not None
 
-    def weights_by_entry(self, sizes: Tensor) -> Tensor | None:
-        if self.most is not None:
-            return self.most * sizes
-        return None if self.bend is None else self.bend * sizes.square()
-
     def share(self, sigma: Tensor) -> Tensor | None:
         return None if self.bend is None else self.bend / (self.bend + sigma)
 
@@ -159,10 +154,16 @@ class Entrywise(Term):
         return torch.where(apart < 0, *self._sides)
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Every slope of a kink holds at its tip. A step from y would lose that in the rounding of a heavy weight."""
-        if self.most is None or self.bend is not None:
-            return super().contact(image, y)
-        return self.lower, self._among_slopes(y)
+        """Every slope of a kink holds at its tip, and every one that presses on a wall at that wall."""
+        if self.is_constraint:
+            wall = torch.where(y > 0, self.upper, self.lower)
+            y = y * wall.isfinite()
+            return wall.where(y != 0, image.clamp(self.lower, self.upper)), y
+        if self.bend is None:
+            return self.lower, self._among_slopes(y)
+        own = (y if self.slope is None else y - self.slope) * (self.bend > 0)
+        own = own if self.most is None else own.clamp(-self.most, self.most)
+        return self.lower + (own / self.bend).nan_to_num(0.0), own if self.slope is None else own + self.slope
 
     def typical_slopes(self, image: Tensor) -> Tensor:
         if self.most is not None or self.bend is None:
@@ -171,9 +172,12 @@ class Entrywise(Term):
 
     def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
         if self.bend is None:
-            return y.abs() if self.most is None else self.most
+            return y.abs()
         strengths = y.abs() + self.bend * lengths
         return strengths if self.most is None else strengths.minimum(self.most)
+
+    def kink_weights(self) -> Tensor | None:
+        return self.most
 
     def change(self, move: Tensor, y: Tensor) -> Tensor:
         if self.is_constraint:
@@ -203,9 +207,6 @@ class Grouped(Term):
         self.offset, self.weights, self.shape, self.width, self.atom = offset, weights, shape, math.prod(shape), atom
         self.name, self._totals = atom.name, weights.sum(1) if weights.ndim > 1 else weights
 
-    def weights_by_entry(self, sizes: Tensor) -> Tensor:
-        return self._totals.repeat_interleave(self.width) * sizes
-
     def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
         return self._nearest_slopes(pull.addcmul(sigma, self.offset))
 
@@ -218,8 +219,8 @@ class Grouped(Term):
     def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
         return self.value(image) - y @ (image - touch)
 
-    def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
-        return y.abs().maximum((self._totals / self.width).repeat_interleave(self.width))
+    def kink_weights(self) -> Tensor:
+        return (self._totals / self.width).repeat_interleave(self.width)
 
     def along(self, y: Tensor) -> Tensor:
         groups = y.reshape(-1, self.width)

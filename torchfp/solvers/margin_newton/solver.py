@@ -110,7 +110,7 @@ class MarginNewton(Solver[MarginState]):
         advice = "use float64 data" if state.x.dtype == torch.float32 else "scale the features, or lower C"
         return Verdict(
             Status.STALLED,
-            f"Rounding ends progress at an optimality of {evidence.optimality:.1e}. Raise tol, or {advice}.",
+            f"Rounding ends progress at {evidence.figures}. Raise tol, or {advice}.",
         )
 
     def report(self, problem: Problem, state: MarginState) -> dict[str, Any]:
@@ -120,6 +120,7 @@ class MarginNewton(Solver[MarginState]):
             "method": state.method.name,
             "violation": evidence.violation,
             "optimality": evidence.optimality,
+            "bound": evidence.bound,
             "working_set": _multipliers_of(samples, state.iterate),
             "multipliers": evidence.multipliers,
         }

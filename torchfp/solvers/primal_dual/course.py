@@ -18,7 +18,7 @@ from torchfp.solvers.active_cuts.multipliers import by_kkt
 from torchfp.solvers.base import Request, Verdict
 from torchfp.solvers.primal_dual.finishing import Finished, Finishing
 from torchfp.solvers.primal_dual.memory import recall
-from torchfp.solvers.primal_dual.pace import Pace
+from torchfp.solvers.primal_dual.pace import Pace, blames_x, lacks_only_duals
 from torchfp.solvers.primal_dual.rays import UNBOUNDED, Rays
 from torchfp.solvers.primal_dual.sizes import FEW_VARIABLES, has_large_epigraph
 from torchfp.solvers.result import Status
@@ -91,8 +91,9 @@ class Course:
         certificate: Certificate | None = self.rays.certificate
         if certificate is not None:
             return {"certificate": certificate}
-        evidence = self._in_full(self.last)
-        return {name: getattr(evidence, name) for name in ("violation", "optimality", "multipliers")}
+        evidence, (x, y, _) = self._in_full(self.last), self.last
+        bound = evidence.bound or self.split.bound(self.split.gap_at(x, y, self.request.tol), y)
+        return {name: getattr(evidence, name) for name in ("violation", "optimality", "multipliers")} | {"bound": bound}
 
     def _gap(self, found: Candidate) -> Gap:
         split, tol = self.split, self.request.tol
@@ -143,9 +144,9 @@ class Course:
         elif self.finishing and (better := self.finishing.of_game(self.last.x, self.last.y, self.count, evidence)):
             self.iteration.restart(*better)
             pace.hurry()
-        elif gap.lacks_only_duals() and evidence.violation <= self.request.tol:
+        elif lacks_only_duals(gap) and evidence.violation <= self.request.tol:
             self.iteration.seek_duals(found.x, found.y)
-        elif gap.lacks_only_duals(soon=True):
+        elif lacks_only_duals(gap, soon=True):
             pace.hurry()
 
     def _try_duals(self, found: Candidate) -> bool:
@@ -161,7 +162,7 @@ class Course:
             self._accept()
         elif evidence.is_solved or (before and evidence.error > _SETBACK * before.error):
             self.iteration.end_detour()
-        elif gap.blames_x:
+        elif blames_x(gap):
             self.iteration.end_detour(found)
         return True
 

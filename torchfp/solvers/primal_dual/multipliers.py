@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from torchfp.devices import moved
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.split import Multipliers, Split
+from torchfp.solvers.primal_dual.pace import lacks_only_duals
 from torchfp.splitting.iteration import Iteration
 
 _MOST_STEPS, _SPACING = 20_000, 1.25
@@ -43,7 +45,7 @@ def by_search(split: Split, point: Tensor, tol: float) -> tuple[Evidence, bool]:
             best = min(best, _examine(split, flat, found.y, tol), key=lambda evidence: evidence.error)
         if not iteration.seeks_duals and _OUTDONE * split.gap_at(found.x, found.y, tol).relative < given.relative:
             return best, True
-        if given.lacks_only_duals():
+        if lacks_only_duals(given):
             iteration.seek_duals(found.x, found.y)
     return best, best.is_solved
 
@@ -53,5 +55,6 @@ def _examine(split: Split, flat: Tensor, y: Tensor, tol: float) -> Evidence:
     x, y = split.composite.parted(flat, y)
     gap = split.gap_at(split.composite.region.project(x), y, tol)
     found = split.examine(gap, y, in_full=True)
+    found = replace(found, bound=split.bound(gap, y))
     violation = max(found.violation, split.problem.violation(split.space.shaped(flat)))
     return found if violation == found.violation else Evidence(violation, found.optimality, tol, found.objection)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from torchfp.evidence import Evidence
+from torchfp.evidence.gap import Gap
 from torchfp.splitting.costs import Costs
 
 _NARROWEST, _WIDEST = 1.25, 2.5  # the growth of the steps between two examinations
@@ -17,6 +18,22 @@ _AT_ROUNDING, _LEAST_AT_ROUNDING = 2, 300  # the same once a step is lost in rou
 _LEAST_POLISH = 100  # steps
 _EARLY = 0.25  # of the run: progress since then tells what is to come
 _POLISH_SECONDS, _POLISH_FACTOR = 0.5, 4  # as the costs estimate them, and times the steps up to the first pass
+_EASILY, _SOON = 0.7, 4  # times tol
+_NEARLY = 20  # times the terms' share of the gap, which hardly grows once the dual residual's is below that
+
+
+def lacks_only_duals(gap: Gap, soon: bool = False) -> bool:
+    """Whether x would pass easily but for the dual residual, which is far too large."""
+    of_terms, of_residual = gap.shares
+    return of_terms <= (_SOON if soon else _EASILY) * gap.tol and _SOON * gap.tol < of_residual
+
+
+def blames_x(gap: Gap) -> bool:
+    """Whether the dual residual is small, and x still does not pass."""
+    of_terms, of_residual = gap.shares
+    if gap.relative <= gap.tol:
+        return gap.optimality > gap.tol
+    return of_terms > gap.tol and of_residual < _NEARLY * of_terms
 
 
 class Pace:
