@@ -13,6 +13,7 @@ from torchfp.canon.convexity import obstacle_to_convexity
 from torchfp.canon.formula import Formula
 from torchfp.devices import has_float64, widest_dtype
 from torchfp.distributed.sharded import Sharded
+from torchfp.evidence import ruler
 from torchfp.evidence.convexity import lies_above_a_chord
 from torchfp.evidence.counterexamples import probes
 from torchfp.evidence.monotony import is_not_monotone
@@ -31,7 +32,6 @@ from torchfp.trace.operations import STEPS, Degree
 Convexity = Literal["proved", "assumed", "refuted"]
 
 _SHARES = 4  # into which a segment is divided
-_HALVINGS = 44  # of a segment, after which a continuous function changes by far less than the root of rounding
 
 
 class Assumption(NamedTuple):
@@ -181,7 +181,7 @@ def _jump(formula: Formula, x: Tensor, ends: list[Tensor]) -> str:
     for far, (number, step) in itertools.product(ends, enumerate(steps[:_SHARES])):
         near, at_near, at_far = x, at(x), at(far)
         allowed = math.sqrt(formula.space.eps) * (abs(at_near[-1]) + abs(at_far[-1]))
-        for _ in range(0 if at_near[number].equal(at_far[number]) else _HALVINGS):
+        for _ in range(0 if at_near[number].equal(at_far[number]) else ruler.STEPS):
             at_middle = at(middle := (near + far) / 2)
             if at_middle[number].equal(at_near[number]):
                 near, at_near = middle, at_middle

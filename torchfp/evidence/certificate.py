@@ -6,23 +6,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchfp.evidence.convexity import is_saturated, lies_above_a_chord, not_convex
 from torchfp.evidence.counterexamples import is_member, probes
 from torchfp.evidence.feasibility import violation_of
-from torchfp.evidence.ruler import peak
+from torchfp.evidence.ruler import ROOM, ROUNDING, peak
+from torchfp.structure.arrays import EPS
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
 from torchfp.structure.space import runs_user_code
 
-_EPS = torch.finfo(torch.float64).eps
-_SUM_ROUNDING = 64 * _EPS  # of all terms
 _COLUMN_ROUNDING = 1e-9  # of one column's own terms: rows that meet at a thin angle, far away, leave more
 _CURVED_ROUNDING = 1e-6  # the same for the normal of a curved set, which is known only to rounding over depth
 _EXCLUDED_RADIUS = 1e10  # times the size of the data, for a sum that does not cancel exactly
-_DEPTH_ROUNDING, _DATA_ROUNDING = 1e3 * _EPS, 4  # of the bounds; the second in eps of the user's dtype
-_MARGIN = 0.1  # of tol. Constraints that miss each other by less have a point within tol of all
 
 
 @dataclass(frozen=True)
@@ -61,7 +57,7 @@ class Refutation(NamedTuple):
 
 def is_unbalanced(left: Tensor, sizes: Tensor) -> Tensor:
     """The columns of `weights @ A` that do not cancel, given the sums of their terms' sizes."""
-    return left.abs() > (_COLUMN_ROUNDING * sizes).clamp(max=_SUM_ROUNDING * sizes.norm())
+    return left.abs() > (_COLUMN_ROUNDING * sizes).clamp(max=ROOM * ROUNDING * sizes.norm())
 
 
 def check_certificate(
@@ -74,22 +70,23 @@ def check_certificate(
         return None
     if is_unbalanced(left, sizes).any():
         curved = [source for source in leaves if not structure.is_polyhedral(source)]
-        shared = _SUM_ROUNDING * sizes.norm() * any(source not in structure.sublevels for source in curved)
+        shared = ROOM * ROUNDING * sizes.norm() * any(source not in structure.sublevels for source in curved)
         nearly_cancels = (left.abs() <= (_CURVED_ROUNDING * sizes).clamp(min=shared)).all()
         excludes_much = depth > _EXCLUDED_RADIUS * left.norm() * max(1.0, peak(b), peak(witnesses[0]))
         if not (curved and nearly_cancels and excludes_much):
             return None
     scale = (weights @ b.abs()).item()
-    rounding = max(_DEPTH_ROUNDING, _DATA_ROUNDING * structure.space.data_eps) * scale
-    is_deep = depth > max(rounding, _MARGIN * tol * min(1.0, max(scale, SHORTEST_LENGTH)))
+    rounding = ROOM * max(ROOM * ROUNDING, structure.space.data_eps / 2) * scale
+    # Constraints that miss each other by much less than tol have a point within tol of all.
+    is_deep = depth > max(rounding, tol / ROOM * min(1.0, max(scale, SHORTEST_LENGTH)))
     return Refutation(certificate, depth, is_deep, _objection(structure, leaves, depth, witnesses) if is_deep else "")
 
 
 def is_ray(structure: Structure, x: Tensor, direction: Tensor, tol: float) -> bool:
     """Whether the constraints let x go that way for ever, to `tol` in the angle, and the field still pushes far out."""
     step = direction * (max(peak(x), 1.0) / peak(direction))
-    far = structure.bounds.clip(x + step / _EPS)
-    if not violation_of(structure, far, 0.0) + peak(far - x - step / _EPS) <= _MARGIN * tol * peak(step) / _EPS:
+    far = structure.bounds.clip(x + step / EPS)
+    if not violation_of(structure, far, 0.0) + peak(far - x - step / EPS) <= tol / ROOM * peak(step) / EPS:
         return False
     return structure.field.is_affine or not (structure.field(structure.bounds.clip(x + step / tol)) @ step).item() > 0
 

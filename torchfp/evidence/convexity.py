@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchfp.evidence.active import Part
-from torchfp.evidence.ruler import peak
+from torchfp.evidence.ruler import CHEAP_SIZE, MOST_ENTRIES, NOISE, ROOM, peak
 from torchfp.kernels.krylov import has_negative_curvature, rough_norm
 from torchfp.structure.arrays import dense
 from torchfp.structure.curvature import Curvature
@@ -21,12 +21,6 @@ from torchfp.structure.quadratic import is_proved_semidefinite
 from torchfp.structure.reading import Structure
 from torchfp.structure.sublevel import SublevelFunction
 from torchfp.tensors import flat_host
-
-EXACT_SIZE = 200  # variables, up to which all eigenvalues cost less than a Krylov space
-_BENT_DOWN = 1e-7  # of the largest eigenvalue; less may be the rounding of a semidefinite Hessian
-_WEAKEST = 1e-6  # of the steepest slope, so that scaling does not magnify the rounding in a flat variable
-_MOST_NORMALS = 2**22  # entries; more are not made dense
-_VALUE_NOISE = 1e-6  # of c's values, which may cancel large terms
 
 
 def not_convex(structure: Structure, source: int) -> str:
@@ -50,7 +44,7 @@ def boundary_bends_in(structure: Structure, tangents: Part, x: Tensor) -> bool:
     function, bounds, normals = structure.sublevels[tangents.source], structure.bounds, tangents.cuts.A[tangents.y != 0]
     assert tangents.cuts.keys is not None
     hessian = function.hessian(x, function.weights(tangents.cuts.keys, tangents.y))
-    if hessian is None or math.prod(normals.shape) > _MOST_NORMALS:
+    if hessian is None or math.prod(normals.shape) > MOST_ENTRIES:
         return False
     basis = torch.linalg.qr(bounds.symmetric_part(torch.from_numpy(np.array(dense(normals))).to(x.device)).T).Q
 
@@ -66,7 +60,7 @@ def lies_above_a_chord(function: SublevelFunction, points: Sequence[Tensor]) -> 
     """Halfway between two of the points that are in c's domain, as seen from the first that is."""
     inside = [(z, values) for z in points if (values := function.values(z)).isfinite().all()]
     for (a, at_a), (b, at_b) in itertools.combinations(inside, 2):
-        is_above = function.values((a + b) / 2) - (at_a + at_b) / 2 > _VALUE_NOISE * (at_a.abs() + at_b.abs() + 1)
+        is_above = function.values((a + b) / 2) - (at_a + at_b) / 2 > ROOM * NOISE * (at_a.abs() + at_b.abs() + 1)
         if is_above.any() and not any(function.leaves_domain(*inside[0], *end) for end in ((a, at_a), (b, at_b))):
             return True
     return False
@@ -75,19 +69,19 @@ def lies_above_a_chord(function: SublevelFunction, points: Sequence[Tensor]) -> 
 def is_saturated(function: SublevelFunction, points: Sequence[Tensor]) -> bool:
     """Whether a violated entry has one value at all the points, although c is not linear."""
     values = torch.stack([function.values(z) for z in points])
-    is_flat = (values[0] > 0) & ((values - values[0]).abs() <= _VALUE_NOISE * values[0]).all(0)
+    is_flat = (values[0] > 0) & ((values - values[0]).abs() <= ROOM * NOISE * values[0]).all(0)
     return bool(is_flat.any()) and function.hessian(points[0], is_flat.to(values)) is not None
 
 
 def _bends_down(hessian: Jacobian, restrict: Map, sizes: Tensor, start: Tensor, known: Curvature | None = None) -> bool:
     """Along the directions that `restrict` keeps. `sizes` are those of the Hessian's rows, `known` its host form."""
-    roots = sizes.clamp(min=_WEAKEST * peak(sizes)).sqrt()
+    roots = sizes.clamp(min=ROOM * NOISE * peak(sizes)).sqrt()  # or rounding in a flat variable is magnified
     if not roots.all():
         return False
     if hessian.diagonal is not None and restrict(start).equal(start) and (hessian.diagonal >= 0).all():
         return False
-    share = max(_BENT_DOWN, hessian.noise * len(roots) ** 0.5)
-    if len(roots) <= EXACT_SIZE:
+    share = max(NOISE, hessian.noise * len(roots) ** 0.5)
+    if len(roots) <= CHEAP_SIZE:
         matrix = _finite(restrict(restrict(_finite(hessian.matrix())).T) / roots / roots[:, None])
         matrix = matrix / 2 + matrix.T / 2
         if not torch.linalg.cholesky_ex(matrix).info:  # this is cheaper

@@ -14,7 +14,7 @@ from torchfp.evidence import convexity
 from torchfp.evidence.active import Claims
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.kkt import Kkt
-from torchfp.evidence.ruler import ROUNDING, peak, shrunk
+from torchfp.evidence.ruler import FAR, NEAR, NOISE, ROOM, ROUNDING, STEPS, peak, shrunk
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.field import MISMATCH, Field, QuadraticField
 from torchfp.structure.quadratic import not_semidefinite
@@ -23,15 +23,14 @@ from torchfp.structure.space import runs_user_code
 from torchfp.tensors import flat_host
 from torchfp.trace.poles import PoleWatch
 
-_PROBE_LENGTHS = (1e-2, 1.0, 3.0, 1e2)  # of x's own length: beside x, about as far as x is large, and at far bounds
-_SHARES = (1e-3, 0.1, 0.5)  # of the way to a witness; these points are feasible if it is
-_BESIDE = 100  # times the reach: near enough that no pole lies between, and far enough to see over a clamp
-_HAIR, _HAIRS = 1e-8, (0.3, 2.3, 6.1)  # of x's length, and multiples of that: too short for curvature to show
-_AGAINST = 1e-2  # of the terms of a slope's change, which a convex function never makes negative
-_STEADY = 1e-2  # slopes over those lengths that agree this well are no rounding
-_HALVINGS, _UNDERFLOWING = 30, 1e-200  # no power of a distance gets so small within so many halvings
-_STAIR, _FADED = 4, 1e-2  # so many equal values, after a fall to that share, are the last step of rounding
-_EXCLUDED = 10  # times tol: a point so far beyond a half-space cannot be within tol of the set inside it
+_PROBE_LENGTHS = (
+    NEAR,
+    1.0,
+    3.0,
+    1 / NEAR,
+)  # of x's own length: beside x, about as far as x is large, and at far bounds
+_HAIRS = (0.3, 2.3, 6.1)  # multiples of a move that is too short for curvature to show, on no common grid
+_UNDERFLOWING = 1e-200  # no power of a distance gets so small in a bisection
 
 
 def probes(bounds: Bounds, x: Tensor) -> list[Tensor]:
@@ -78,7 +77,7 @@ class Counterexamples:
         structure, x, given = self.structure, self.x, self.structure.given
         if others and not self.field.is_affine and self._has_underflowed(others[0]):
             return "The field is 0 at x only by rounding or underflow, so there may be no solution. Is a bound missing?"
-        move = -_BESIDE * _BESIDE * self.structure.space.flat(self.kkt.blur * np.sign(self.kkt.residual))
+        move = -FAR * self.structure.space.flat(self.kkt.blur * np.sign(self.kkt.residual))
         if not self.field.is_gradient and self.field.leaves_domain(x, structure.bounds.short_of(x, move)):
             return "The field has a pole at x."
         pressing = sorted({*self.normals, *(part.source for part in self.parts)})
@@ -86,7 +85,7 @@ class Counterexamples:
         is_convex = is_proved_convex(given.field, x[: given.space.size])
         if is_convex and not unknown:
             return ""
-        points = [*others, *(x.lerp(other, share) for other in others[:1] for share in _SHARES)]
+        points = [*others, *(x.lerp(other, share) for other in others[:1] for share in (1 / FAR, 1 / ROOM, 0.5))]
         points += probes(structure.bounds, x)
         for source in unknown:
             if self._shows_no_convex_set(source, points):
@@ -99,8 +98,8 @@ class Counterexamples:
         for source in (own for own in self.kkt.normals if own in claims and not self._is_convex_set(own)):
             if isinstance(claim := claims[source], Tensor) and claim.any():
                 step = claim * (max(peak(x), 1.0) / peak(claim))
-                near, far = (structure.project(source, x + share * step) for share in _PROBE_LENGTHS[::3])
-                normal = x + _PROBE_LENGTHS[0] * step - near
+                near, far = (structure.project(source, x + share * step) for share in (NEAR, 1 / NEAR))
+                normal = x + NEAR * step - near
                 if (
                     normal @ (far - near)
                     > math.sqrt(structure.space.eps) * step.norm() * (far - near).norm() + self.tol
@@ -117,7 +116,7 @@ class Counterexamples:
     def _shows_no_convex_set(self, source: int, points: Sequence[Tensor]) -> bool:
         structure, x, tol = self.structure, self.x, self.tol
         for z in points:
-            is_excluded = self._excess(z, source) > _EXCLUDED * tol * max(1.0, (z - x).norm().item())
+            is_excluded = self._excess(z, source) > ROOM * tol * max(1.0, (z - x).norm().item())
             if is_excluded and is_member(structure, source, z, x) and violation_of(structure, z, tol) <= tol:
                 return True
         own = [part for part in self.parts if part.source == source and source in structure.sublevels]
@@ -178,13 +177,13 @@ class Counterexamples:
     def _drops_beside_x(self, level: float) -> bool:
         """Whether the value or the slope falls away just beside x, as it does on the flat part of a clamped pole."""
         x, field, kkt = self.x, self.field, self.kkt
-        move = field.bounds.clip(x + field.bounds.inward(x, _BESIDE * kkt.reach * field.bounds.pattern())) - x
-        if level + (self.value @ move).item() - self._level(x + move) > _BESIDE * self._allowed_gain(level):
+        move = field.bounds.clip(x + field.bounds.inward(x, kkt.reach / NEAR * field.bounds.pattern())) - x
+        if level + (self.value @ move).item() - self._level(x + move) > self._allowed_gain(level) / NEAR:
             return True
         if not field.is_gradient:
             return False
         change = shrunk(field(x + move) - self.value, self.noise + ROUNDING * self.value.abs())
-        if not (change @ move).item() < -(change.abs() @ move.abs()).item() * _AGAINST:
+        if not (change @ move).item() < -(change.abs() @ move.abs()).item() * NEAR:
             return False
         # Terms that cancel inside the field leave rounding that x does not show. A longer move dwarfs it.
         farther = field(field.bounds.short_of(x, move / peak(move))) - self.value
@@ -193,8 +192,8 @@ class Counterexamples:
     def _misses_a_slope(self) -> bool:
         """Whether f's values have a steady slope beside x that is not the gradient's. Rounding gives no steady one."""
         x, field, kkt = self.x, self.field, self.kkt
-        direction = field.bounds.inward(x, _BESIDE * kkt.reach * field.bounds.pattern())
-        move = field.bounds.clip(x + _HAIR * max(peak(x), kkt.unit) / peak(direction) * direction) - x
+        direction = field.bounds.inward(x, kkt.reach / NEAR * field.bounds.pattern())
+        move = field.bounds.clip(x + NOISE / ROOM * max(peak(x), kkt.unit) / peak(direction) * direction) - x
         claimed = (field(x + move) @ move).item()
         allowed = abs(claimed) / 2 + (self.slopes * kkt.reach @ move.abs()).item()
         rises = (self._level(field.bounds.clip(x + share * move)) - self._level(x + move) for share in _HAIRS)
@@ -202,7 +201,7 @@ class Counterexamples:
         for share, rise in zip(_HAIRS, rises, strict=True):
             slope = rise / (share - 1)
             first = slope if first is None else first
-            if not (abs(slope - claimed) > allowed and abs(slope - first) < _STEADY * abs(first)):
+            if not (abs(slope - claimed) > allowed and abs(slope - first) < NEAR * abs(first)):
                 return False
         return True
 
@@ -214,11 +213,11 @@ class Counterexamples:
         if not is_flat.any() or not (first := peak(self.field(start) * is_flat)) > 0:
             return False
         flat, sizes = self.x, [first]
-        for _ in range(_HALVINGS):
+        for _ in range(STEPS // 2):
             middle = (start + flat) / 2
             size = peak(self.field(middle) * is_flat)
             start, flat, sizes = (middle, flat, [*sizes, size]) if size > 0 else (start, middle, sizes)
-        return sizes[-1] < _UNDERFLOWING or (sizes[-1] < _FADED * first and sizes.count(sizes[-1]) >= _STAIR)
+        return sizes[-1] < _UNDERFLOWING or (sizes[-1] < NEAR * first and sizes.count(sizes[-1]) > 2)
 
     def _allowed_gain(self, level: float) -> float:
         """What a move within reach may gain, with the rounding of the two values."""

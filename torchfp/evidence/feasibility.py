@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchfp.evidence.findings import Evidence
+from torchfp.evidence.ruler import NEAR, NOISE, ROOM, STEPS
 from torchfp.operators import ConvexSet, Operator, RowBlock, Sublevel
 from torchfp.operators.base import worst
 from torchfp.operators.cuts import row_norms
@@ -25,12 +26,7 @@ from torchfp.structure.space import Space
 from torchfp.tensors import flat_host, norm, with_values
 from torchfp.trace.operations import Degree
 
-_REACH = 10  # times tol: how far a set may lie, although its first-order distance is within tol
-_STEPS = 60
 _OVERSHOOT = 1.5  # a step beyond the cut ends inside the set, where the cutter stands still
-_ARRIVED = 1e-6  # of the first move
-_SLOWED, _NEGLIGIBLE = 0.1, 1e-3  # of the first move and of tol, after all the steps
-_ROUNDING = 8  # eps
 
 
 def primal_residuals(structure: Structure, x: Tensor, tol: float) -> tuple[float, float]:
@@ -79,7 +75,7 @@ def violation_of(structure: Structure, x: Tensor, tol: float) -> float:
         violation, missed = worst(misses), itertools.compress(structure.leaves, misses)
         estimated = filter(_is_estimated, missed) if violation <= tol else ()
         is_near = all(space.ask(leaf, partial(_arrives, leaf, tol=tol, confine=confine), x) for leaf in estimated)
-        return violation if is_near else _REACH * tol
+        return violation if is_near else ROOM * tol
     return math.inf
 
 
@@ -88,7 +84,7 @@ def feasibility_of(problem: Problem, x: Tensor, tol: float) -> Evidence:
     violation = problem.violation(x)
     estimated = filter(_is_estimated, matrix_free_leaves(problem.operator)) if violation <= tol else ()
     is_near = all(_arrives(leaf, x, tol, lambda point: point) for leaf in estimated)
-    return Evidence(violation if is_near else _REACH * tol, 0.0, tol)
+    return Evidence(violation if is_near else ROOM * tol, 0.0, tol)
 
 
 def is_black_box(leaf: Operator) -> bool:
@@ -104,14 +100,14 @@ def _is_estimated(leaf: Operator) -> bool:
 def _arrives(leaf: Operator, x: Tensor, tol: float, confine: Callable[[Tensor], Tensor]) -> bool:
     """Whether following the cutter to its set stays near x. `confine` keeps to where the functions are defined."""
     point, move, relaxation = x, leaf(x) - x, _OVERSHOOT
-    first, rounding = norm(move), _ROUNDING * torch.finfo(x.dtype).eps
-    for _ in range(_STEPS):
+    first, rounding = norm(move), ROOM * torch.finfo(x.dtype).eps
+    for _ in range(STEPS):
         length = norm(move)
-        if not length > _ARRIVED * first or length**2 <= rounding * (move * point).abs().sum():
+        if not length > NOISE * first or length**2 <= rounding * (move * point).abs().sum():
             return True
         point = confine(point + relaxation * move)
-        if norm(point - x) > _REACH * tol:
+        if norm(point - x) > ROOM * tol:
             return False
         last, move = move, leaf(point) - point
         relaxation = 2 * relaxation if (move * last).sum() > length**2 / 2 else _OVERSHOOT
-    return norm(move) <= max(_SLOWED * first, _NEGLIGIBLE * tol)
+    return norm(move) <= max(first, NEAR * tol) / ROOM

@@ -19,7 +19,7 @@ from torchfp import autodiff
 from torchfp.autodiff import ERROR_GROWTH
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.options import Options
-from torchfp.evidence.ruler import Ruler
+from torchfp.evidence.ruler import FAR, NEAR, ROOM, STEPS, Ruler
 from torchfp.problems import Game
 from torchfp.problems.deviations.costs import Moves
 from torchfp.structure.arrays import TINY
@@ -27,19 +27,10 @@ from torchfp.structure.domain import excusing
 from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host
 
-_FARTHEST = 1e3  # times a player's length: where a ray ends that no constraint ends
-_EVEN_WITHIN = 0.3  # of that length; beyond it the points of a ray spread out
-_WIDER = 10  # times that length: bounds on such a scale get rays of their own
+_EVEN_WITHIN = 0.3  # of a player's length; beyond it the points of a ray spread out
 _RAY_POINTS = 24
-_NEAR_POINTS = (1e-3, 1e-2, 1e-1)  # of the way to the first; they show a slope that autograd has missed
-_AXES, _PATTERNS = 4, 2  # directions of rays, each both ways. Axes are for players with no more variables than this
-_STEPS = 60
-_FIRST_STEP = 0.1  # of a player's length
-_LONGER, _SHORTER = 10.0, 0.25  # the step after a move along which the cost did not bend up, and after a failed one
-_SETTLED = 1e-6  # of a gain
+_AXES = 4  # a player with no more variables has a ray along each, besides two of no structure
 _CHECKED_PLAYERS = 16  # with the largest gains. If all their moves are allowed, the others' are taken to be
-_HALVINGS = 20
-_UNBOUGHT = 1e-3  # of tol: so little more violation buys less than the gain that is allowed
 
 
 class Gains(NamedTuple):
@@ -82,7 +73,7 @@ class _Search:
         reach, noise = ruler.reach + ruler.blur, self.space.eps * np.abs(self.costs)
         field, tilt = structure.field, 0 * slopes  # of a player's slope, by such moves of the others
         for seed in (0, 1):
-            near, far = (self._probe(x, length, seed) for length in (reach, _FIRST_STEP * self.lengths[self.owners]))
+            near, far = (self._probe(x, length, seed) for length in (reach, self.lengths[self.owners] / ROOM))
             missed = np.abs(self._at(near)[0] - self.costs - self._sum(slopes * near))
             # A short move that changes more than its share of a long one has met a jump.
             share = self._largest(near) / np.maximum(self._largest(far), TINY)
@@ -92,7 +83,7 @@ class _Search:
                 tilt = np.fmax(tilt, np.fmin(tilts[0], share.max() * tilts[1]))
             noise = np.maximum(noise, np.nan_to_num(missed, posinf=0.0))
         self.allowed = self._sum(np.abs(slopes) * flat_host(reach)) + ERROR_GROWTH * noise
-        self.allowed += self.lengths * _UNBOUGHT * self._largest(tilt)
+        self.allowed += self.lengths * NEAR * self._largest(tilt)
 
     def _probe(self, x: Tensor, lengths: Tensor | ndarray, seed: int) -> ndarray:
         bounds = self.structure.bounds
@@ -102,10 +93,12 @@ class _Search:
         """For each player, the lowest point of all rays at which the cost has turned down again."""
         best, least = 0 * self.x, np.full(self.count, np.inf)
         for lengths, direction in itertools.product(self._scales(), self._directions()):
-            end = self.options.nearest(_FARTHEST * lengths[self.owners] * direction)
+            end = self.options.nearest(FAR * lengths[self.owners] * direction)
             even = _EVEN_WITHIN * lengths / np.maximum(self._largest(end), self.tol * lengths)
             last, top, is_inside = self.costs, self.costs, np.ones(self.count, dtype=bool)
-            for point in (*_NEAR_POINTS, *range(1, _RAY_POINTS + 1)) if end.any() else ():
+            for point in (
+                (1 / FAR, NEAR, *range(1, _RAY_POINTS + 1)) if end.any() else ()
+            ):  # the first show a missed slope
                 move = end * (even * np.expm1(np.log1p(1 / even) * point / _RAY_POINTS))[self.owners]
                 costs = self._at(move)[0]
                 is_inside &= np.isfinite(costs)
@@ -117,17 +110,17 @@ class _Search:
     def descended(self, move: ndarray, expired: Callable[[], bool]) -> tuple[ndarray, ndarray]:
         """The move and the gains that Barzilai and Borwein's steps reach."""
         costs, slopes = self._at(move, with_slopes=True)
-        steps = _FIRST_STEP * self.lengths / np.maximum(self._largest(slopes), TINY)
-        far = _FARTHEST**2 * self.lengths[self.owners]  # on a longer way no pole could be found
-        for _ in range(_STEPS):
+        steps = self.lengths / ROOM / np.maximum(self._largest(slopes), TINY)
+        far = FAR / NEAR * self.lengths[self.owners]  # on a longer way no pole could be found
+        for _ in range(STEPS):
             change = self.options.nearest(np.clip(move - steps[self.owners] * slopes, -far, far)) - move
-            is_moving = -self._sum(slopes * change) > np.maximum(_SETTLED * (self.costs - costs), self.allowed)
+            is_moving = -self._sum(slopes * change) > np.maximum(self.tol * (self.costs - costs), self.allowed)
             if not is_moving.any():
                 break
             reached, there = self._at(move + change, with_slopes=True)
             is_lower, bends = reached < costs, self._sum(change * (there - slopes))
-            fitted = np.where(bends > 0, self._sum(change**2) / np.maximum(bends, TINY), _LONGER * steps)
-            steps = np.where(is_moving, np.where(is_lower, fitted, np.minimum(fitted, _SHORTER * steps)), steps)
+            fitted = np.where(bends > 0, self._sum(change**2) / np.maximum(bends, TINY), ROOM * steps)
+            steps = np.where(is_moving, np.where(is_lower, fitted, np.minimum(fitted, steps / 2)), steps)
             move, slopes = move + change * is_lower[self.owners], np.where(is_lower[self.owners], there, slopes)
             costs = np.minimum(costs, reached)
             if expired():
@@ -146,13 +139,15 @@ class _Search:
 
     def _true_gain(self, player: int, move: ndarray) -> float:
         structure, x, way = self.structure, self.space.flat(self.x), self.space.flat(move)
-        most = violation_of(structure, x, self.tol) + _UNBOUGHT * self.tol
+        most = (
+            violation_of(structure, x, self.tol) + self.tol / FAR
+        )  # so little more buys less than the gain that is allowed
 
         def is_feasible(share: float) -> bool:
             return violation_of(structure, structure.bounds.clip(x + share * way), self.tol) <= most
 
         low, high = float(is_feasible(1.0)), 1.0
-        for _ in range(0 if low else _HALVINGS):
+        while high - low > self.tol:
             low, high = ((low + high) / 2, high) if is_feasible((low + high) / 2) else (low, (low + high) / 2)
         z = structure.bounds.clip(x + low * way)
         with excusing():
@@ -163,14 +158,14 @@ class _Search:
     def _scales(self) -> list[ndarray]:
         """Of the players. x may be 0, or small beside what its bounds allow."""
         room = self._largest(np.nan_to_num(self.options.ceiling - self.options.floor, posinf=0.0))
-        wide = np.maximum(self.lengths, _FIRST_STEP * room)
-        return [self.lengths, wide] if (wide > _WIDER * self.lengths).any() else [self.lengths]
+        wide = np.maximum(self.lengths, room / ROOM)
+        return [self.lengths, wide] if (wide > ROOM * self.lengths).any() else [self.lengths]
 
     def _directions(self) -> Iterator[ndarray]:
         order, sizes = np.argsort(self.owners, kind="stable"), np.bincount(self.owners)
         places = np.argsort(order) - (np.cumsum(sizes) - sizes)[self.owners]  # among the player's own variables
         found = [1.0 * (places == place) for place in range(min(sizes.max(), _AXES) if sizes.min() <= _AXES else 0)]
-        found += [flat_host(self.structure.bounds.pattern(seed)) for seed in range(_PATTERNS) if sizes.max() > 1]
+        found += [flat_host(self.structure.bounds.pattern(seed)) for seed in (0, 1) if sizes.max() > 1]
         return (sign * direction for direction in found for sign in (1, -1))
 
     def _at(self, move: ndarray, with_slopes: bool = False) -> tuple[ndarray, ndarray]:

@@ -11,15 +11,13 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.evidence.active import ActiveConstraints, Claims
-from torchfp.evidence.ruler import ROOM
+from torchfp.evidence.ruler import FAR, ROOM
 from torchfp.operators import Cuts
 from torchfp.operators.cuts import row_norms
 from torchfp.structure.arrays import EPS, ROUNDING, TINY, admissible, inverse, peak, pressed_bounds, stack
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
 from torchfp.tensors import flat_host
-
-_FAR = 1e4  # times x's size: how far an entry may have to go that neither a bound nor curvature stops
 
 
 class Kkt:
@@ -65,7 +63,7 @@ class Kkt:
         By convexity the last is at most r·(x - solution), for any point that is known to be a solution.
         """
         if solution is None:
-            lengths = np.maximum(np.abs(self.x), self.unit) * np.where(self.slopes > 0, 1, _FAR)
+            lengths = np.maximum(np.abs(self.x), self.unit) * np.where(self.slopes > 0, 1, FAR)
             gain = self._gains(self.residual, self.room, lengths).sum()
         else:
             gain = np.maximum(self.residual @ (self.x - solution) - ROOM * self.noise @ np.abs(self.x - solution), 0)
@@ -144,7 +142,7 @@ class Kkt:
         """x + v - P(x + v) is a true normal of the set at P(x + v), whatever v is."""
         self.normals[source] = claimed
         if claimed.any():
-            step = _FAR * max(self.unit, peak(self.x)) / peak(claimed)
+            step = FAR * max(self.unit, peak(self.x)) / peak(claimed)
             outside = self.x + step * claimed
             nearest = flat_host(self.structure.project(source, self.structure.space.flat(outside)))
             self.normals[source] = normal = (outside - nearest) / step

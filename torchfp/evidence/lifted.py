@@ -19,7 +19,13 @@ from torchfp.evidence.counterexamples import is_proved_convex, probes
 from torchfp.evidence.feasibility import primal_residuals, violation_of
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.multipliers import MemberMultipliers, by_constraint
-from torchfp.evidence.ruler import ROUNDING, Ruler, peak, shrunk
+from torchfp.evidence.ruler import (
+    NEAR,
+    ROUNDING,
+    Ruler,
+    peak,
+    shrunk,
+)
 from torchfp.operators import RowBlock, Simplex
 from torchfp.structure.arrays import TINY, stack
 from torchfp.structure.reading import Structure
@@ -28,7 +34,6 @@ from torchfp.tensors import as_matrix, flat_host, to_host
 MISREAD = "The function is not what it was read as, so its kinks cannot be proved optimal."
 LOCAL = "The constraints do not meet as they were read, but one has a mask or a branch and may differ elsewhere."
 COARSE = "The function is much flatter here than where it was read."
-_BESIDE = 1e2  # times the reach: a reading must hold this far around x, so that its slopes are the function's
 
 
 def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) -> Evidence:
@@ -45,7 +50,8 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
         return replace(
             below, optimality=max(below.optimality, found.violation), estimate=max(found.estimate, found.violation)
         )
-    move = _BESIDE * (ruler.reach + ruler.blur) * lift.structure.bounds.pattern()
+    # A reading must hold around x too, so that its slopes are the function's.
+    move = (ruler.reach + ruler.blur) / NEAR * lift.structure.bounds.pattern()
     around = [lift.structure.bounds.short_of(x, own) for own in (move, -move)]
     holds = all(reading.has_same_kinks(point) for reading in lift.readings.values() for point in around)
     if not (holds and lift.holds_around(z, move)) or lift.is_misread:
@@ -69,7 +75,7 @@ def _better_point(lift: Lift, lifted: Structure, z: Tensor, tol: float) -> str:
     if not given.field.is_gradient:
         return ""
     level = given.field.level(x, x) or 0.0
-    allowed = _BESIDE * (tol * lifted.field(z).abs().sum().item() + ROUNDING * abs(level))
+    allowed = (tol * lifted.field(z).abs().sum().item() + ROUNDING * abs(level)) / NEAR
     for other in probes(given.bounds, x):
         gain = level - (given.field.level(x, other) or 0.0)
         if gain > allowed and violation_of(given, other, tol) == 0 and not given.field.leaves_domain(x, other):

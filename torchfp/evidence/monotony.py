@@ -8,14 +8,12 @@ import torch
 from torch import Tensor
 
 from torchfp.evidence.counterexamples import probes
-from torchfp.evidence.ruler import peak
+from torchfp.evidence.ruler import NOISE, peak
 from torchfp.kernels.krylov import least_eigenvalue
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT
 from torchfp.structure.domain import excusing
 from torchfp.structure.field import Field
 from torchfp.tensors import flat_host
-
-_AGAINST = 1e-7  # of the Jacobian's entries, or of a product's terms; less may be rounding
 
 
 def is_not_monotone(field: Field, points: Sequence[Tensor]) -> bool:
@@ -31,7 +29,7 @@ def _is_contradicted(field: Field, points: Sequence[Tensor]) -> bool:
     inside = [(x, value) for x in (*points, *probes(bounds, points[0])) if (value := field(x)).isfinite().all()]
     for number, (x, value) in enumerate(inside):
         for z, other in inside[:number]:
-            falls = (value - other) @ (x - z) < -_AGAINST * ((value.abs() + other.abs()) @ (x - z).abs())
+            falls = (value - other) @ (x - z) < -NOISE * ((value.abs() + other.abs()) @ (x - z).abs())
             if falls and not field.leaves_domain(z, x):
                 return True
     return any(_turns_back(field, *pair) for pair in inside[: 1 if field.is_affine else len(points) + 1])
@@ -39,7 +37,7 @@ def _is_contradicted(field: Field, points: Sequence[Tensor]) -> bool:
 
 def _turns_back(field: Field, x: Tensor, value: Tensor) -> bool:
     jacobian = field.jacobian(x, value)
-    allowed = max(_AGAINST, jacobian.noise * len(x) ** 0.5)
+    allowed = max(NOISE, jacobian.noise * len(x) ** 0.5)
     if len(x) <= DENSE_JACOBIAN_LIMIT or jacobian.exact is None:
         return len(x) <= DENSE_JACOBIAN_LIMIT and _is_indefinite(jacobian.matrix(), allowed)
     exact, start = jacobian.exact, field.bounds.pattern()

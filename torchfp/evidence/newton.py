@@ -14,20 +14,19 @@ from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 
 from torchfp.evidence.kkt import Kkt
-from torchfp.evidence.ruler import ROOM
+from torchfp.evidence.ruler import CHEAP_SIZE, FAR, ROOM
 from torchfp.structure.arrays import ROUNDING, TINY, dense, inverse, peak
 from torchfp.tensors import flat_host, to_host
 
-CHEAP_SIZE = 300  # variables and active rows, up to which the system is factored
-_WEAKEST = 1e-4  # of an entry's terms over a unit: weaker curvature does not pin x down, as with costs that tie
-_PENALTY = 1e4  # for leaving a set, times the largest curvature
-
 
 def weights_of(kkt: Kkt) -> ndarray:
-    """For each entry, the residual that stands for a move of 1 where there is no curvature to tell."""
+    """For each entry, the residual that stands for a move of 1 where there is no curvature to tell.
+
+    Curvature that takes longer than FAR to outweigh an entry's terms does not pin x down, as with costs that tie.
+    """
     own = kkt.terms / kkt.unit
     return np.maximum(
-        np.where(kkt.slopes > 0, np.minimum(_WEAKEST * own, kkt.slopes) + ROOM * ROUNDING * kkt.slopes, own), TINY
+        np.where(kkt.slopes > 0, np.minimum(own / FAR, kkt.slopes) + ROOM * ROUNDING * kkt.slopes, own), TINY
     )
 
 
@@ -54,7 +53,7 @@ def _may_hide_a_slope(kkt: Kkt) -> bool:
         kkt.objective or 0.0
     ):
         return False
-    return kkt.H.least_curvatures is None or not (kkt.H.least_curvatures > _WEAKEST * kkt.H.sizes).all()
+    return kkt.H.least_curvatures is None or not (kkt.H.least_curvatures > kkt.H.sizes / FAR).all()
 
 
 def _by_products(kkt: Kkt) -> ndarray:
@@ -85,7 +84,7 @@ def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
     pulls = np.zeros(size)
     for source, normal in kkt.normals.items():
         if normal.any():
-            leaf, penalty = kkt.structure.sets[source], _PENALTY * max(peak(kkt.slopes), peak(normal) / kkt.unit)
+            leaf, penalty = kkt.structure.sets[source], FAR * max(peak(kkt.slopes), peak(normal) / kkt.unit)
             outside = kkt.x + normal / penalty
             nearest, derivative = space.ask(leaf, leaf.linearize, outside)
             along = space.ask(leaf, partial(_on_identity, derivative, size), outside)

@@ -7,6 +7,7 @@ import piqp
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.evidence.ruler import CHEAP_SIZE, FAR, MOST_ENTRIES, NEAR, NOISE
 from torchfp.operators import Box, Cuts, Operator, RowBlock, Simplex
 from torchfp.operators.cuts import largest, row_norms
 from torchfp.operators.each import EachSet
@@ -14,11 +15,6 @@ from torchfp.operators.parts import IndexedSet, MappedSet
 from torchfp.structure.arrays import inverse, peak, scale_rows, sparse_stack
 from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host, to_host
-
-_MOST_ENTRIES = 2**24  # of one constraint's rows; a larger one is left to the check of each deviation
-_FEWEST_TANGENTS = 100
-_ACCURACY = 1e-10  # of a projection, beside the length of the move
-_BESIDE = 1e-3  # of x's size: how far away a second look is taken at which variables a Sublevel holds
 
 
 class Options:
@@ -54,13 +50,13 @@ class Options:
         if type(leaf) is Simplex:
             total = np.array([structure.bounds.totals[source]])
             return Cuts(np.ones((1, size)), total, total)
-        if isinstance(leaf, RowBlock) and leaf.entries.numel() <= _MOST_ENTRIES:
+        if isinstance(leaf, RowBlock) and leaf.entries.numel() <= MOST_ENTRIES:
             return leaf.members(np.arange(leaf.count))
         return self._tangents(source, self.x) if source in structure.sublevels else None
 
     def _tangents(self, source: int, x: ndarray) -> Cuts | None:
         function, point = self.structure.sublevels[source], self.structure.space.flat(x)
-        limit = max(_FEWEST_TANGENTS, _MOST_ENTRIES // len(x))
+        limit = max(CHEAP_SIZE, MOST_ENTRIES // len(x))
         return function.tangents(point, largest(flat_host(function.values(point)), limit, -np.inf))
 
     def _add(self, cuts: Cuts) -> None:
@@ -85,7 +81,7 @@ class Options:
         A, unit = sparse_stack([part.A for part in self._parts]), peak(move) or 1.0
         lower, upper = (np.concatenate([getattr(part, side) for part in self._parts]) for side in ("lower", "upper"))
         equal, solver = lower == upper, piqp.SparseSolver()
-        solver.settings.eps_abs = solver.settings.eps_rel = _ACCURACY
+        solver.settings.eps_abs = solver.settings.eps_rel = NOISE / FAR
         equations = (sp.csc_matrix(A[equal]), lower[equal] / unit)
         ranges = (sp.csc_matrix(A[~equal]), lower[~equal] / unit, upper[~equal] / unit)
         identity = sp.identity(len(move), format="csc")
@@ -98,7 +94,7 @@ class Options:
             return False
         if source in self.structure.sublevels:  # a gradient may vanish at x
             bounds, x = self.structure.bounds, self.structure.space.flat(self.x)
-            move = bounds.inward(x, _BESIDE * (peak(self.x) or 1.0) * bounds.pattern())
+            move = bounds.inward(x, NEAR * (peak(self.x) or 1.0) * bounds.pattern())
             cuts = self._tangents(source, flat_host(bounds.short_of(x, move))) or cuts
         if cuts is None:
             return True

@@ -10,13 +10,13 @@ import math
 import torch
 from torch import Tensor
 
+from torchfp.evidence.ruler import ROOM
 from torchfp.operators import ConvexSet
 from torchfp.structure.batch import Answer, Batch, lengths, times
 from torchfp.structure.reading import SHORTEST_LENGTH
 from torchfp.tensors import entry_name
 
 ROUNDING = 64 * torch.finfo(torch.float64).eps  # of a sum over the active rows, relative to its terms
-_DATA_ROUNDING = 8  # eps of the user's dtype: rows that differ by less repeat each other
 
 
 def are_verified(batch: Batch, answer: Answer, tol: float) -> Tensor:
@@ -39,7 +39,7 @@ def are_verified(batch: Batch, answer: Answer, tol: float) -> Tensor:
 
     if (verified := holds(error, gaps)).all():  # mostly no rounding needs to be forgiven
         return verified
-    blur, sizes = x.abs() * (ROUNDING + _DATA_ROUNDING * batch.eps), batch.points.abs() + x.abs()
+    blur, sizes = x.abs() * (ROUNDING + ROOM * batch.eps), batch.points.abs() + x.abs()
     terms = (sizes if batch.metric is None else times(sizes, batch.metric.abs())) + answer.balls.sum(1, keepdim=True)
     absolute = [block._replace(A=block.A.abs()) for block in batch.blocks]
     terms = sum((block.combine(y.abs()) for block, y in zip(absolute, ys, strict=True)), terms)

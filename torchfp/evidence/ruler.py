@@ -7,7 +7,13 @@ from torch import Tensor
 from torchfp.structure.arrays import ROUNDING as ROUNDING
 from torchfp.structure.reading import SHORTEST_LENGTH
 
-ROOM = 10.0  # the margin on any estimate of rounding
+ROOM = 10.0  # the margin on an estimate, such as one of rounding
+NEAR = 1e-2  # a share of a length or a value that is small beside the whole, though far above any tol
+FAR = 1e4  # times x's size: how far an entry may have to go that neither a bound nor curvature stops
+NOISE = 1e-7  # of a sum's terms: a smaller sign of nonconvexity may be rounding that has cancelled
+STEPS = 60  # of a bisection or a descent; so many halvings exhaust float64
+CHEAP_SIZE = 300  # of a matrix that is factored for a check
+MOST_ENTRIES = 2**22  # of a matrix that is copied for one
 
 
 class Ruler:

@@ -17,7 +17,7 @@ from torchfp.evidence.feasibility import relative_miss
 from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.evidence.gap import Gap
 from torchfp.evidence.lifted import MISREAD, evidence_below
-from torchfp.evidence.ruler import ROOM
+from torchfp.evidence.ruler import FAR, NEAR, NOISE, ROOM
 from torchfp.evidence.rules import OUTSIDE, UNCHECKED
 from torchfp.evidence.stated import as_stated, by_leaf
 from torchfp.evidence.statement import Statement
@@ -35,8 +35,6 @@ from torchfp.structure.reading import Structure
 from torchfp.structure.space import Space
 
 NOT_CONVEX = "x is a stationary point, but may be no minimum: f is not convex there."
-_BESIDE, _AWAY = 1e-4, 0.5  # of the way to a probe
-_BENT_DOWN = 1e-5  # of the largest curvature; less may be the error of a difference
 
 
 class Multipliers(list[Any]):
@@ -147,7 +145,7 @@ def _objections(gap: Gap, space: Space) -> Iterator[str]:
     composite, x = gap.composite, gap.x
     if composite.objective is not None:
         yield from _against_reading(gap, space.eps)
-    beside = [x.lerp(probe, _BESIDE) for probe in gap.probes]
+    beside = [x.lerp(probe, 1 / FAR) for probe in gap.probes]
     for term, image in zip(composite.terms, gap.images, strict=True):
         if isinstance(term, Curved):
             slope = lambda u, term=term: derivatives(term.function, u)[0]  # noqa: E731
@@ -167,7 +165,7 @@ def _against_reading(gap: Gap, eps: float) -> Iterator[str]:
     if not math.isfinite(own):
         yield OUTSIDE
     read = composite.value(gap.x, gap.images).item()
-    for z in (gap.x.lerp(probe, _AWAY) for probe in gap.probes):
+    for z in (gap.x.lerp(probe, 0.5) for probe in gap.probes):
         with excusing():
             rise, read_there = objective(z) - own, composite.value(z, composite.images(z)).item()
             rounding = ERROR_GROWTH * eps * (abs(own) + abs(read) + abs(read_there))
@@ -204,5 +202,5 @@ def _bends_down(composite: Composite, x: Tensor, unit: Tensor) -> bool:
     with excusing():
         start = composite.pattern(0)
         size = (product(start).norm() / start.norm()).item()
-        return size > 0 and least_eigenvalue(lambda v: product(v) / size, start) < -max(_BENT_DOWN, math.sqrt(eps))
+        return size > 0 and least_eigenvalue(lambda v: product(v) / size, start) < -max(NOISE / NEAR, math.sqrt(eps))
     return False

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchfp.distributed.leading import is_leading, lead
 from torchfp.distributed.sharded import shards_of
-from torchfp.evidence.classifier import verify_classifier
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.multipliers import read_claims
 from torchfp.evidence.rules import OUTSIDE, examine
@@ -22,6 +21,7 @@ from torchfp.solvers.active_cuts.restating import restated
 from torchfp.solvers.active_cuts.search import Search
 from torchfp.solvers.active_cuts.solver import ActiveCuts
 from torchfp.solvers.base import Request
+from torchfp.solvers.margin_newton.multipliers import verify_classifier
 from torchfp.solvers.threads import single_threaded_blas
 from torchfp.structure.reading import Structure
 from torchfp.tensors import norm

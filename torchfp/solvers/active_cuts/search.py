@@ -137,15 +137,14 @@ class Search:
         evidence, found = self.examine(some), some.solution
         if evidence.residuals and evidence.residuals.dual <= self.aim.tol < evidence.residuals.gap:
             trace = MARGIN * self.aim.tol * min(self.aim.length(found.x), 1.0)
-            faint = trace * self.model.stiffness.min()
-            x, y = (
-                self.constraints.inside_bounds(found.x * (np.abs(found.x) > trace)),
-                found.y * (np.abs(found.y) > faint),
-            )
-            normals = tuple(normal * (peak(normal) > faint) for normal in found.normals)
-            clean = Round(replace(found, x=x, y=y, normals=normals), replace(some.rows, y=some.rows.y * (y != 0)))
-            if (other := self.examine(clean)).is_solved:
-                return clean, other
+            x = self.constraints.inside_bounds(found.x * (np.abs(found.x) > trace))
+            clean = [replace(some, solution=replace(found, x=x))] * bool((x != found.x).any())
+            if peak(some.residual(0 * x)) <= trace * peak(self.model.stiffness):  # no constraint may be active
+                idle = replace(found, y=0 * found.y, normals=tuple(0 * normal for normal in found.normals))
+                clean.append(Round(idle, replace(some.rows, y=0 * some.rows.y)))
+            for each in clean:
+                if (other := self.examine(each)).is_solved:
+                    return each, other
         return some, evidence
 
     def _begin(self) -> Round | None:
