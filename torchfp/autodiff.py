@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
@@ -94,7 +95,10 @@ def require_scalar(value: Any, name: str) -> Any:
 
 def gradient(value: Any, x: Tensor, name: str, remedy: str, create_graph: bool = False) -> Tensor:
     """The gradient of a scalar in x alone; the `.grad` of any other tensor is left as it is."""
-    value = require_graph(require_scalar(value, name), name, remedy)
+    is_constant = isinstance(require_scalar(value, name), Tensor | float) and not getattr(value, "requires_grad", False)
+    if is_constant and not math.isfinite(value):  # a guard has found x outside the domain
+        return torch.full_like(x, math.nan)
+    value = require_graph(value, name, remedy)
     (result,) = torch.autograd.grad(value, x, create_graph=create_graph, retain_graph=True, allow_unused=True)
     if result is None:
         raise _detached(name, remedy)

@@ -174,6 +174,21 @@ def _larger_branch(node: Node, condition: Node, a: Node, b: Node) -> Node | None
     return call(Tensor.expand, call(torch.maximum if (ratio >= 0).all() else torch.minimum, a, b), node.shape)
 
 
+@rewrites("mul")
+def _by_mask(node: Node, a: Any, b: Any) -> Node | None:
+    """u·(c + d·[u < 0]), as the pinball loss is often written."""
+    for u, factor in ((a, b), (b, a)) if all(getattr(each, "varies", False) for each in (a, b)) else ():
+        line = line_of(factor)
+        for mask, slope in line.slopes.items() if len(line.slopes) == 1 else ():
+            condition = mask.args[0] if mask.name == "_to_copy" else mask
+            if condition.dtype == torch.bool and u.is_numeric:
+                branches = (
+                    call(torch.mul, u, Node.constant(u.zeros() + c)) for c in (slope + line.offset, line.offset)
+                )
+                return _larger_branch(node, condition, *branches)
+    return None
+
+
 @decomposes("clamp")
 def _one_sided(u: Tensor, least: Any = None, most: Any = None) -> Tensor | None:
     if least is None or (isinstance(least, float) and least == -math.inf):

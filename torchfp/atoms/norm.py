@@ -73,6 +73,8 @@ def _vector_norm(node: Node, u: Node, order: Any = 2, dim: Any = None, *args: An
     if order in (1, math.inf):
         reduce = Tensor.sum if order == 1 else Tensor.amax
         return reshaped(call(lambda u: reduce(u.abs(), dims_of(u.ndim, dim)), u), node.shape)
+    if order == 0:
+        return reshaped(call(lambda u: (u != 0).to(node.dtype).sum(dims_of(u.ndim, dim)), u), node.shape)
     if order not in (2, None):
         return None
     groups = call(

@@ -5,11 +5,12 @@ from __future__ import annotations
 from enum import Enum
 from functools import cached_property, partial
 
+import numpy as np
 from torch import Tensor
 
-from torchfp.atoms import Huber, Max, Norm
+from torchfp.atoms import Abs, Huber, Max, Norm
 from torchfp.atoms.huber import Free
-from torchfp.canon.form import StandardForm
+from torchfp.canon.form import Kink, StandardForm
 from torchfp.canon.formula import Formula
 from torchfp.canon.lifted import MOST_ENTRIES, LiftedFunction
 from torchfp.problems import Minimize
@@ -105,6 +106,8 @@ class Readings:
             takes_curved = Free if len(formula.graph.inputs) > 1 else Free | Max
             unfit = {own.site for own in form.kinks if not (own.is_affine or isinstance(own.atom, takes_curved))}
             unfit |= {own.site for own in form.kinks if own.atom.copies * own.argument.numel > _MOST_COPIES}
+            # Pieces with kinks of their own may not be convex although their maximum is, as in |u - clamp(u)|.
+            unfit |= {own.site for own in form.kinks if _holds_other_kinks(own)}
             if unfit:
                 refused, defined = refused | unfit, defined - unfit
                 continue
@@ -117,6 +120,8 @@ class Readings:
                     break
                 defined.add(node)
             else:
+                if any(image is not None and np.isnan(image.offset).any() for image in lifted.images):
+                    break  # missing data, which a mask drops later
                 self.unread += [node.spelling for node in form.left]
                 return lifted
         self.unread += [node.spelling for node in formula.composition.rough if not isinstance(node.op, Huber)]
@@ -148,6 +153,10 @@ class Readings:
                 entries = formula.graph.of(site.args[0])(*[self.near] * len(formula.graph.inputs))
                 return (entries.abs() < 1).double().mean().item() > _MOSTLY_BENT
         return True
+
+
+def _holds_other_kinks(kink: Kink) -> bool:
+    return kink.argument.degree == Degree.ROUGH and isinstance(kink.site.op, Abs)
 
 
 def _with_its_gradient(field: Field, x: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchfp.canon.convexity import obstacle_to_convexity
@@ -156,27 +157,28 @@ def _of_sublevel(title: str, leaf: Sublevel, space: Space, bounds: Bounds, x: Te
 
 
 def _bends_down(field: Field, x: Tensor, end: Tensor) -> bool:
-    """Whether f lies above a secant somewhere between x and that end."""
-    points = [x.lerp(end, share / _SHARES) for share in range(_SHARES + 1)]
+    """Whether f lies above a secant between x and that end. A drop just at the end may be too small for long ones."""
+    shares = [*(share / _SHARES for share in range(_SHARES)), 1 - 2 / ruler.FAR, 1 - 1 / ruler.FAR, 1.0]
+    points = [x.lerp(end, share) for share in shares]
     values = list(itertools.takewhile(math.isfinite, (field.level(x, point) or 0.0 for point in points)))
     allowed = math.sqrt(field.space.data_eps) * max(map(abs, values), default=0.0)
-    excesses = [
-        middle - (left + right) / 2 for left, middle, right in zip(values, values[1:], values[2:], strict=False)
-    ]
-    above = [number for number, excess in enumerate(excesses) if excess > allowed]
-    return bool(above) and not field.leaves_domain(x, points[above[0] + 2])
+    for i in range(1, len(values) - 1):
+        share = (shares[i] - shares[i - 1]) / (shares[i + 1] - shares[i - 1])
+        if values[i] - (1 - share) * values[i - 1] - share * values[i + 1] > allowed:
+            return not field.leaves_domain(x, points[i + 1])
+    return False
 
 
 def _jump(formula: Formula, x: Tensor, ends: list[Tensor]) -> str:
     """The call at which the value jumps between x and one of the ends, if there is one."""
-    steps = [node for node in formula.composition.nodes if node.name in STEPS] if formula.is_exact else []
+    steps = [node for node in formula.composition.nodes if node.name in STEPS] if formula.graph else []
     if not (steps and formula.graph):
         return ""
-    graph = formula.graph.of(*steps, formula.graph.outputs[-1])
+    graph = formula.graph.of(*steps)
 
     def at(z: Tensor) -> list[Tensor]:
-        values = graph.values(*[x] * (len(graph.inputs) - 1), z)
-        return [values[node] for node in graph.outputs]
+        values = graph.values(*(points := [*[x] * (len(graph.inputs) - 1), z]))
+        return [*(values[node] for node in graph.outputs), torch.as_tensor(formula(*points))]
 
     for far, (number, step) in itertools.product(ends, enumerate(steps[:_SHARES])):
         near, at_near, at_far = x, at(x), at(far)

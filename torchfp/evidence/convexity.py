@@ -7,28 +7,33 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.linalg
 import torch
 from torch import Tensor
 
 from torchfp.evidence.active import Part
 from torchfp.evidence.ruler import CHEAP_SIZE, MOST_ENTRIES, NOISE, ROOM, peak
 from torchfp.kernels.krylov import has_negative_curvature, rough_norm
-from torchfp.structure.arrays import dense
+from torchfp.structure.arrays import Matrix, dense
+from torchfp.structure.bounds import Bounds
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.field import Field
 from torchfp.structure.jacobian import Jacobian, Map
 from torchfp.structure.quadratic import is_proved_semidefinite
 from torchfp.structure.reading import Structure
 from torchfp.structure.sublevel import SublevelFunction
-from torchfp.tensors import flat_host
+from torchfp.tensors import flat_host, to_host
 
 
 def not_convex(structure: Structure, source: int) -> str:
     return f"{structure.titles[source]} is not convex, so its tangents prove nothing."
 
 
-def level_bends_down(field: Field, x: Tensor, H: Curvature | None = None) -> bool:
-    """Whether the objective, whose Hessian is H, or a bifunction's f(x, ·) has negative curvature at x."""
+def level_bends_down(field: Field, x: Tensor, H: Curvature | None = None, equations: Matrix | None = None) -> bool:
+    """Whether the objective, whose Hessian is H, or a bifunction's f(x, ·) has negative curvature at x.
+
+    Only moves that keep to the equations count.
+    """
     bounds = field.bounds
     if H is not None and field.is_gradient and is_proved_semidefinite(H):
         return False
@@ -36,7 +41,11 @@ def level_bends_down(field: Field, x: Tensor, H: Curvature | None = None) -> boo
     if hessian is None:
         return False
     sizes = _finite(torch.stack([hessian.product(bounds.pattern(seed)) for seed in (0, 1)])).abs().amax(0)
-    return _bends_down(hessian, bounds.symmetric_part, sizes, bounds.pattern(), H if field.is_gradient else None)
+    if not _bends_down(hessian, bounds.symmetric_part, sizes, bounds.pattern(), H if field.is_gradient else None):
+        return False
+    if equations is None or not 0 < math.prod(equations.shape) <= MOST_ENTRIES:
+        return True
+    return _bends_down(hessian, _along(equations, bounds, x), torch.full_like(x, peak(sizes)), bounds.pattern())
 
 
 def boundary_bends_in(structure: Structure, tangents: Part, x: Tensor) -> bool:
@@ -46,14 +55,9 @@ def boundary_bends_in(structure: Structure, tangents: Part, x: Tensor) -> bool:
     hessian = function.hessian(x, function.weights(tangents.cuts.keys, tangents.y))
     if hessian is None or math.prod(normals.shape) > MOST_ENTRIES:
         return False
-    basis = torch.linalg.qr(bounds.symmetric_part(torch.from_numpy(np.array(dense(normals))).to(x.device)).T).Q
-
-    def along(vectors: Tensor) -> Tensor:
-        return bounds.symmetric_part(vectors) - bounds.symmetric_part(vectors) @ basis @ basis.T
-
     # A bend counts beside the Hessian's size, and beside the force, over a length of 1.
     size = max(peak(_finite(hessian.product(bounds.pattern()))), float(np.abs(tangents.cuts.A.T @ tangents.y).max()))
-    return _bends_down(hessian, along, torch.full_like(x, size), bounds.pattern())
+    return _bends_down(hessian, _along(normals, bounds, x), torch.full_like(x, size), bounds.pattern())
 
 
 def lies_above_a_chord(function: SublevelFunction, points: Sequence[Tensor]) -> bool:
@@ -71,6 +75,12 @@ def is_saturated(function: SublevelFunction, points: Sequence[Tensor]) -> bool:
     values = torch.stack([function.values(z) for z in points])
     is_flat = (values[0] > 0) & ((values - values[0]).abs() <= ROOM * NOISE * values[0]).all(0)
     return bool(is_flat.any()) and function.hessian(points[0], is_flat.to(values)) is not None
+
+
+def _along(normals: Matrix, bounds: Bounds, x: Tensor) -> Map:
+    """The projection on the moves that are orthogonal to the normals."""
+    basis = torch.from_numpy(scipy.linalg.orth(to_host(bounds.symmetric_part(x.new_tensor(dense(normals)))).T)).to(x)
+    return lambda vectors: bounds.symmetric_part(vectors) - bounds.symmetric_part(vectors) @ basis @ basis.T
 
 
 def _bends_down(hessian: Jacobian, restrict: Map, sizes: Tensor, start: Tensor, known: Curvature | None = None) -> bool:

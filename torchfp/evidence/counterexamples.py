@@ -132,7 +132,8 @@ class Counterexamples:
             if not field.is_convex or (field.shift and not self._bears_indefiniteness()):
                 yield f"{not_semidefinite(field.H, getattr(field.problem, 'sign', 1))}."
         else:
-            if convexity.level_bends_down(field, x, kkt.H) or (not field.is_affine and self._drops_beside_x(level)):
+            bends_down = convexity.level_bends_down(field, x, kkt.H, kkt.A[kkt.is_equation])
+            if bends_down or (not field.is_affine and self._drops_beside_x(level)):
                 yield f"x is a stationary point, but may be no {goal}: {name} is not convex there."
             if not field.matches_values(x, max(peak(x), kkt.unit)) or (
                 field.is_gradient and not field.is_smooth and self._misses_a_slope()

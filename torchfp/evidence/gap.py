@@ -84,7 +84,10 @@ class Gap:
         composite, x = self.composite, self.x
         duals = composite.dual_feasible(self.duals, self.residual)
         fitted = self if duals is None else Gap(composite, x, torch.cat(duals), self.tol, self.images)
-        residual = shrunk(fitted.residual, ROOM**2 * self.eps * self._own_terms[0])
+        rounding = ROOM**2 * self.eps * self._own_terms[0]
+        # A flat valley can be very long, so rounding excuses only what is 0 by construction, or beside a solution.
+        is_excused = duals is not None or self.optimality <= self.tol
+        residual = shrunk(fitted.residual, rounding) if is_excused else fitted.residual
         return fitted._height + composite.numbers([composite.region.gain(x, residual, math.inf)])[0]
 
     @cached_property

@@ -11,7 +11,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.evidence.active import ActiveConstraints, Claims
-from torchfp.evidence.ruler import FAR, ROOM
+from torchfp.evidence.ruler import FAR, NOISE, ROOM
 from torchfp.operators import Cuts
 from torchfp.operators.cuts import row_norms
 from torchfp.structure.arrays import EPS, ROUNDING, TINY, admissible, inverse, peak, pressed_bounds, stack
@@ -64,7 +64,7 @@ class Kkt:
         """
         if solution is None:
             lengths = np.maximum(np.abs(self.x), self.unit) * np.where(self.slopes > 0, 1, FAR)
-            gain = self._gains(self.residual, self.room, lengths).sum()
+            gain = self._gains(self.residual, self.noise, self.room, lengths).sum()
         else:
             gain = np.maximum(self.residual @ (self.x - solution) - ROOM * self.noise @ np.abs(self.x - solution), 0)
         return float(np.abs(self.y) @ np.abs(self.slacks) + self.set_gap + gain)
@@ -82,19 +82,21 @@ class Kkt:
         floor = (self.terms + self.unit * self.slopes) @ self.blur + ROUNDING * level + self.set_rounding
         return float((change if self.objective is None or is_origin else min(level, change)) + ROOM * floor / self.tol)
 
-    def bound(self) -> float | None:
-        """The least value of the Lagrangian's minorant, if that is finite. No multiplier is left out for this."""
+    def bound(self, is_near: bool) -> float | None:
+        """The least value of the Lagrangian's minorant, if that is finite. No multiplier is left out for this.
+
+        Only if a solution `is_near` may the rounding of x excuse a residual: a flat valley can be very long.
+        """
         if self.objective is None:
             return None
-        y = self.claimed
+        y, noise, H = self.claimed, self.noise if is_near else self.cancellation, self.H
         r = self.residual + (y - self.y) @ self.A if (y != self.y).any() else self.residual
         room = np.minimum(self.room_along(-r), self.structure.diameter(self.x))
-        gain = self._gains(r, room, math.inf).sum()
-        if self._is_quadratic and self.H.matrix is not None and "cholesky" in vars(self.H):
-            is_held = room <= self.reach
-            if self.H.cholesky is not None:
-                whitened = scipy.linalg.solve_triangular(self.H.cholesky, r * ~is_held, lower=True)
-                gain = min(gain, whitened @ whitened / 2 + np.abs(r[is_held]) @ room[is_held])
+        gain = self._gains(r, noise, room, math.inf).sum()
+        if self._is_quadratic and H.matrix is not None and "cholesky" in vars(H) and H.cholesky is not None:
+            is_held, is_definite = room <= self.reach, (H.cholesky.diagonal() ** 2 > NOISE * H.sizes).all()
+            whitened = scipy.linalg.solve_triangular(H.cholesky, r * ~is_held, lower=True)
+            gain = min(gain, whitened @ whitened / 2 + np.abs(r[is_held]) @ room[is_held]) if is_definite else gain
         rounding = ROUNDING * abs(self.objective) + self.cancellation @ np.abs(self.x)
         found = self.objective - y @ self.slacks - self.set_gap - gain - rounding
         return float(found) if math.isfinite(found) else None
@@ -117,11 +119,11 @@ class Kkt:
         changes = [flat_host(field(field.bounds.short_of(self.point, each))) - self.value for each in (move, -move)]
         return min(by_slopes, np.nansum(np.fmin(*np.abs(changes))) / share)
 
-    def _gains(self, r: ndarray, room: ndarray, lengths: ndarray | float) -> ndarray:
+    def _gains(self, r: ndarray, noise: ndarray, room: ndarray, lengths: ndarray | float) -> ndarray:
         """Of each entry, up to its bound or else over its length, against the curvature that is certainly there."""
         rest = self.H.without_factor()
         modulus = np.maximum(rest.diagonal, 0) if self._is_quadratic and rest.is_diagonal else 0 * r
-        slope = np.maximum(np.abs(r) - ROOM * self.noise, 0)
+        slope = np.maximum(np.abs(r) - ROOM * noise, 0)
         way = np.where(room < math.inf, room, lengths)
         way = np.where(slope > 0, np.minimum(way, np.divide(slope, modulus, out=r + math.inf, where=modulus > 0)), 0)
         return way * (slope - np.where(modulus > 0, modulus * way, 0) / 2)
@@ -155,15 +157,17 @@ class Kkt:
             (np.nan_to_num(np.abs(flat_host(each.product(pattern)))) for each in self.hessians), self.H.sizes
         )
         weights, scales = np.abs(self.y), own + self.unit * self.slopes
-        terms, costs = own + weights @ self.sizes, scales[scales > 0]
+        terms, costs, lengths = own + weights @ self.sizes, scales[scales > 0], np.ones_like(own)
         if 0 < len(costs) < len(own):  # a solver leaves traces of multipliers on variables that have no cost
             typical = np.median(costs) * (weights > 0) * inverse(self.norms)
             terms += (scales == 0) * (typical @ self.sizes)
+            columns = (weights > 0) @ self.sizes  # such a variable's unit shows only in its coefficients
+            lengths = np.where(scales == 0, np.maximum(columns * inverse(columns[scales > 0].max()), 1), 1)
         # The direction of a normal that no formula gives is known only as a whole.
         terms += sum(map(peak, self.normals.values())) + peak(weights * self.norms * self.active.is_inexact)
         # Multipliers that cancel each other are no scale, and nor is a cost that only keeps an entry on its bound.
         most = max(peak(scales[~self.is_held]), costs.min(initial=math.inf) if len(costs) else 0.0)
-        self.terms, rounding = np.minimum(terms, np.maximum(own, most)), ROUNDING + structure.space.eps
+        self.terms, rounding = np.minimum(terms, np.maximum(own, most * lengths)), ROUNDING + structure.space.eps
         blur = np.maximum(self.blur, structure.space.eps * np.abs(self.x))
         self.cancellation = np.minimum(rounding * terms, self.tol * self.terms + rounding * own)
         self.noise = self.cancellation + self.slopes * blur

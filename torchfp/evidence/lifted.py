@@ -54,7 +54,7 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
     move = (ruler.reach + ruler.blur) / NEAR * lift.structure.bounds.pattern()
     around = [lift.structure.bounds.short_of(x, own) for own in (move, -move)]
     holds = all(reading.has_same_kinks(point) for reading in lift.readings.values() for point in around)
-    if not (holds and lift.holds_around(z, move)) or lift.is_misread:
+    if not (holds and lift.holds_around(z, move)):
         return replace(below, objection=MISREAD)
     if any(reading.has_coarse_units(lift.structure.bounds.beside(x)) for reading in lift.readings.values()):
         return replace(below, objection=COARSE)

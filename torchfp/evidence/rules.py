@@ -81,4 +81,6 @@ def _judged(kkt: Kkt, violation: float, primal: float, returned: Tensor, solutio
     optimality = float(optimality)
     parts = kkt.active.with_multipliers(kkt.y)
     multipliers = write_multipliers(kkt.structure, parts, -kkt.residual * kkt.is_held, kkt.normals)
-    return Evidence(violation, optimality, tol, "", multipliers, rough_distance(kkt), residuals, kkt.bound())
+    return Evidence(
+        violation, optimality, tol, "", multipliers, rough_distance(kkt), residuals, kkt.bound(optimality <= tol)
+    )

@@ -57,7 +57,9 @@ class Minimize(Problem):
             return self.field(x), self.objective(x)
         with autodiff.recording(x) as leaf:
             value = autodiff.call(self.f, leaf.clone())
-            return autodiff.gradient(value, leaf, "f", _REMEDY), value.item()
+            return autodiff.gradient(value, leaf, "f", _REMEDY), float(
+                value.detach() if isinstance(value, Tensor) else value
+            )
 
     def traced_field(self, x: Tensor) -> Tensor:
         if self.gradient is not None:

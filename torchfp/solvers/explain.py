@@ -23,6 +23,7 @@ from torchfp.problems.posing import pose
 from torchfp.solvers.auto import Auto
 from torchfp.solvers.base import Solver
 from torchfp.structure.bounds import Bounds
+from torchfp.structure.domain import excusing
 from torchfp.structure.field import formula_of, potential_of
 from torchfp.structure.space import Space, runs_user_code
 from torchfp.tensors import Data
@@ -51,6 +52,8 @@ def explain(problem: Problem, x0: Data = None, *, solver: Solver | None = None) 
         x = posed.start(x0)
         for shard in shards_of(posed.operator):
             shard.begin(x.dtype)
+        with excusing():
+            posed.objective(x)  # a function that cannot be called is an error, as in `solve`
         space = Space(x, widest_dtype(x.device))
         bounds = bounds_of(posed, space)
         point = bounds.clip(space.flat(x))

@@ -199,6 +199,26 @@ def _sparse_reduction(node: Node, A: Node, u: Node, reduce: str) -> Node | None:
     return total if reduce == "sum" else call(torch.div, total, counts)
 
 
+@rewrites("_linalg_solve_ex")
+def _by_inverse(node: Node, A: Node, b: Node, left: bool = True, check_errors: bool = False) -> Node | None:
+    if node.part or A.varies or len(A.shape) > 2:
+        return None
+    return call(lambda A, b: A.inverse() @ b if left else b @ A.inverse(), A, b)
+
+
+@rewrites("linalg_solve_triangular", "cholesky_solve")
+def _by_inverse_of_factor(node: Node, *args: Any, **options: bool) -> Node | None:
+    place = int(node.name == "cholesky_solve")
+    if (A := args[place]).varies or len(A.shape) > 2:
+        return None
+
+    def product(A: Tensor, b: Tensor) -> Tensor:
+        inverse = node.op(*(A, torch.eye(len(A)).to(A))[:: 1 - 2 * place], *args[2:], **options)
+        return inverse @ b if options.get("left", True) else b @ inverse
+
+    return call(product, A, args[1 - place])
+
+
 @rewrites("convolution")
 def _with_bias(node: Node, u: Node, kernel: Node, bias: Node | None, *options: Any) -> Node | None:
     if bias is None:
@@ -220,6 +240,7 @@ def _variance(u: Tensor, dim: Any = None, correction: float | None = None, keepd
 
 
 decomposes("std")(lambda u, *args, **kwargs: aten.var.correction(u, *args, **kwargs).sqrt())
+decomposes("count_nonzero")(lambda u, dim=None: (u != 0).sum(dims_of(u.ndim, dim)))
 decomposes("rsub")(lambda u, other, alpha=1: -alpha * u + other)
 decomposes("dot")(lambda a, b: (a * b).sum())
 decomposes("vdot")(lambda a, b: (a.conj() * b).sum())

@@ -38,6 +38,8 @@ def restated(search: Search) -> Search | None:
 def _next_form(search: Search) -> Lifting | None:
     statement, last, tried = search.statement, search.last, search.tried
     status, objection = last.verdict and last.verdict.status, last.evidence and last.evidence.objection
+    if status == Status.SOLVED:
+        return None
     if objection == COARSE and tried.count(statement.form) < _READINGS:
         return statement.form
     may_price = isinstance(statement.given.problem, Equilibrium) and Lifting.PRICED not in tried

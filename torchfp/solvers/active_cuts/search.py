@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchfp.canon.readings import Lifting
+from torchfp.canon.readings import OBJECTIVE, Lifting
 from torchfp.evidence import Evidence
 from torchfp.evidence.certificate import is_ray
 from torchfp.evidence.rules import UNCHECKED
@@ -75,6 +75,8 @@ class Search:
             self.last = Round(self.last.solution, self.last.rows, None, Verdict.of(proof), certificate)
         except NotConvex as found:
             self.last = replace(self.best.choose(self.last), verdict=Verdict(Status.STALLED, str(found)))
+            if (lift := self.statement.lift) is not None and OBJECTIVE in lift.readings:
+                lift.is_misread = True  # it may be only a piece of the objective that is not convex
         except FloatingPointError:
             if (lift := self.statement.lift) is None or not lift.readings:
                 raise

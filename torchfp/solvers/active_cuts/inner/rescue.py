@@ -1,4 +1,4 @@
-"""What is tried once Newton's steps have failed on a small field that is not monotone."""
+"""What is tried once Newton's steps have failed, on badly conditioned columns or a small field that is not monotone."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from torchfp.solvers.active_cuts.inner.lemke import PIVOTING_SIZE, Lemke, by_piv
 from torchfp.solvers.active_cuts.inner.saddle import can_factor
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.solvers.active_cuts.rounds import Round
+from torchfp.solvers.active_cuts.whitening import whitened_round
 from torchfp.solvers.base import Expired, Verdict
 from torchfp.solvers.result import Status
 from torchfp.structure.arrays import peak
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from torchfp.solvers.active_cuts.search import Search
 
 _WANDERING = 40  # rounds; Newton's method needs fewer wherever it converges
+_SLIDING = 10  # the same for a quadratic objective
 _PATH_SIZE = 500  # variables and rows; a path takes hundreds of dense factorisations
 _STARTS = (0.0, 1.0, 1.0, 10.0, 0.1)  # how far each is scattered from the user's, in lengths of that
 _FEW_STARTS_SIZE = 100  # variables, beyond which the user's start alone is tried
@@ -43,15 +45,21 @@ def advance_or_rescue(search: Search) -> None:
         return
     is_stationary = last.evidence is not None and last.evidence.error <= last.evidence.tol
     has_failed = last.verdict is not None and last.verdict.status in (Status.STALLED, Status.DIVERGED)
-    if (has_failed and not is_stationary) or (last.verdict is None and search.scanner.rounds >= _WANDERING):
+    patience = _SLIDING if search.field.is_affine and search.field.is_gradient else _WANDERING
+    if (has_failed and not is_stationary) or (last.verdict is None and search.scanner.rounds >= patience):
         _rescue(search)
 
 
 def _rescue(search: Search) -> None:
     """Only once, and only for a point that the verifier passes."""
-    if search.is_rescued or not search.has_begun or search.structure.field.is_gradient or search.structure.sets:
+    if search.is_rescued or not search.has_begun or search.structure.sets:
         return
     search.is_rescued, flat = True, search.structure.space.flat
+    if search.structure.field.is_gradient:
+        with suppress(Expired, FloatingPointError):
+            if (candidate := whitened_round(search, _WANDERING)) and (evidence := search.examine(candidate)).is_solved:
+                search.last = replace(candidate, evidence=evidence, verdict=Verdict.of(evidence))
+        return
     if search.constraints.size + len(search.scanner.rows) > PIVOTING_SIZE:
         return
     with suppress(Expired, FloatingPointError):

@@ -29,8 +29,9 @@ def first_model(field: Field, constraints: Constraints, rows: WorkingSet, is_war
     x, structure = constraints.start, constraints.structure
     length = max(peak(x), peak(excess(rows.A @ x, rows.lower, rows.upper))) or 1.0
     is_mismatched = False
-    for share in _SHARES_INWARD:
-        start = field.at(x + share * (constraints.interior_point(x) - x) if share else x)
+    for share in (*_SHARES_INWARD, None):  # the last has no structure, as a constant x has at the kink of x.std()
+        z = x + share * (constraints.interior_point(x) - x) if share else x
+        start = field.at(flat_host(structure.bounds.beside(structure.space.flat(x))) if share is None else z)
         if not start.is_inside:
             continue
         if not (field.is_affine or structure.field.matches_values(structure.space.flat(start.x), length)):
