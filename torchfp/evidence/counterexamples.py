@@ -77,9 +77,6 @@ class Counterexamples:
         structure, x, given = self.structure, self.x, self.structure.given
         if others and not self.field.is_affine and self._has_underflowed(others[0]):
             return "The field is 0 at x only by rounding or underflow, so there may be no solution. Is a bound missing?"
-        move = -FAR * self.structure.space.flat(self.kkt.blur * np.sign(self.kkt.residual))
-        if not self.field.is_gradient and self.field.leaves_domain(x, structure.bounds.short_of(x, move)):
-            return "The field has a pole at x."
         pressing = sorted({*self.normals, *(part.source for part in self.parts)})
         unknown = [source for source in pressing if not self._is_convex_set(source)]
         is_convex = is_proved_convex(given.field, x[: given.space.size])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -51,7 +50,9 @@ class Kkt:
         self.room = self.room_along(-self.residual)
         self.is_held = self.room <= self.reach
         self.hessians = self.active.hessians(self.y)
-        self._read_scales()
+        pattern = structure.bounds.pattern()
+        bends = (np.nan_to_num(np.abs(flat_host(each.product(pattern)))) for each in self.hessians)
+        self._read_scales(sum(bends, self.H.sizes), 1.0)
 
     @property
     def dual_residual(self) -> float:
@@ -69,7 +70,7 @@ class Kkt:
             gain = np.maximum(self.residual @ (self.x - solution) - ROOM * self.noise @ np.abs(self.x - solution), 0)
         return float(np.abs(self.y) @ np.abs(self.slacks) + self.set_gap + gain)
 
-    @cached_property
+    @property
     def size(self) -> float:
         """What the gap is relative to: the objective, or what moving each entry by the unit changes if that is less.
 
@@ -77,7 +78,7 @@ class Kkt:
         """
         own = np.abs(self.value + (self.y * self.is_equation) @ self.A if self.is_equation.any() else self.value)
         level, is_origin = abs(self.objective or 0.0), not (self.objective or self.x.any())
-        change = self.unit * (own.sum() + (self._bend() if self.objective is None or not is_origin else 0.0))
+        change = self.unit * (own.sum() + self.unit * self.slopes.sum() * (self.objective is None or not is_origin))
         change += np.abs(self.y) @ (self.sizes @ self.blur) / self.tol
         floor = (self.terms + self.unit * self.slopes) @ self.blur + ROUNDING * level + self.set_rounding
         return float((change if self.objective is None or is_origin else min(level, change)) + ROOM * floor / self.tol)
@@ -101,6 +102,16 @@ class Kkt:
         found = self.objective - y @ self.slacks - self.set_gap - gain - rounding
         return float(found) if math.isfinite(found) else None
 
+    def has_overstated_slopes(self) -> bool:
+        """If so, they are those of secants from now on. Beside a pole or a kink, derivatives would excuse any r."""
+        if self.structure.field.is_affine and not (self.hessians and self.structure.sublevels):
+            return False
+        move = math.sqrt(self.tol) * self.unit * self.structure.bounds.pattern()
+        shares = np.fmin(ROOM * np.fmin(self._secant_share(move), self._secant_share(-move)), 1.0)
+        if is_overstated := bool((shares < 1).any()):
+            self._read_scales(shares * self.slopes, shares)
+        return is_overstated
+
     def room_along(self, direction: ndarray) -> ndarray:
         """How far the bounds let each entry go that way."""
         bounds = self.structure.bounds
@@ -110,14 +121,18 @@ class Kkt:
     def _is_quadratic(self) -> bool:
         return self.structure.field.is_affine and self.H.symmetric and not self.structure.field.shift
 
-    def _bend(self) -> float:
-        """How much the field changes over a unit. A derivative would overstate that beside a pole, unlike a secant."""
-        field, share, by_slopes = self.structure.field, math.sqrt(self.tol), self.unit * self.slopes.sum()
-        if field.is_affine:
-            return by_slopes
-        move = share * self.unit * field.bounds.pattern()
-        changes = [flat_host(field(field.bounds.short_of(self.point, each))) - self.value for each in (move, -move)]
-        return min(by_slopes, np.nansum(np.fmin(*np.abs(changes))) / share)
+    def _secant_share(self, move: Tensor) -> ndarray:
+        """How far the secant of r falls short of its tangent, in each entry."""
+        structure, pattern = self.structure, self.structure.bounds.short_of(self.point, move) - self.point
+        tangent = sum((flat_host(each.product(pattern)) for each in self.hessians), self.H @ flat_host(pattern))
+        secant = flat_host(structure.field(self.point + pattern)) - self.value
+        for source, cuts, y, is_foreign in self.active.with_multipliers(self.y):
+            if (function := structure.sublevels.get(source)) and y.any() and not is_foreign:
+                assert cuts.keys is not None
+                function.values(self.point + pattern)
+                there = function.tangents(self.point + pattern, cuts.keys)
+                secant += math.nan if there is None else y @ there.A - y @ cuts.A
+        return np.abs(secant / tangent)
 
     def _gains(self, r: ndarray, noise: ndarray, room: ndarray, lengths: ndarray | float) -> ndarray:
         """Of each entry, up to its bound or else over its length, against the curvature that is certainly there."""
@@ -151,11 +166,9 @@ class Kkt:
             self.set_gap += abs(normal @ (nearest - self.x))
             self.set_rounding += EPS * np.abs(normal) @ np.abs(outside)
 
-    def _read_scales(self) -> None:
+    def _read_scales(self, slopes: ndarray, shares: ndarray | float) -> None:
         structure, own, pattern = self.structure, np.abs(self.value), self.structure.bounds.pattern()
-        self.slopes = sum(
-            (np.nan_to_num(np.abs(flat_host(each.product(pattern)))) for each in self.hessians), self.H.sizes
-        )
+        self.slopes = slopes
         weights, scales = np.abs(self.y), own + self.unit * self.slopes
         terms, costs, lengths = own + weights @ self.sizes, scales[scales > 0], np.ones_like(own)
         if 0 < len(costs) < len(own):  # a solver leaves traces of multipliers on variables that have no cost
@@ -171,5 +184,5 @@ class Kkt:
         blur = np.maximum(self.blur, structure.space.eps * np.abs(self.x))
         self.cancellation = np.minimum(rounding * terms, self.tol * self.terms + rounding * own)
         self.noise = self.cancellation + self.slopes * blur
-        self.noise += 0 if self.H.is_diagonal else np.abs(self.H @ (blur * flat_host(pattern)))
+        self.noise += 0 if self.H.is_diagonal else shares * np.abs(self.H @ (blur * flat_host(pattern)))
         self.excess = np.maximum(np.abs(self.residual) - self.noise, 0) * ~self.is_held

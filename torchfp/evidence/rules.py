@@ -70,7 +70,9 @@ def examine(
 
 def _judged(kkt: Kkt, violation: float, primal: float, returned: Tensor, solution: Tensor | None) -> Evidence:
     tol, known, space = kkt.tol, None if solution is None else flat_host(solution), kkt.structure.space
-    residuals = Residuals(primal, kkt.dual_residual, kkt.gap(known) / max(kkt.size, TINY), kkt.size)
+    residuals = _residuals(kkt, primal, known)
+    if max(residuals[:3]) <= tol and kkt.has_overstated_slopes():
+        residuals = _residuals(kkt, primal, known)
     distance = newton_distance(kkt) if max(residuals[:3]) <= tol else 0.0
     if space.dtype != returned.dtype:  # its rounding is forgiven only while that would not show in the objective
         distance += max(peak(flat_host(returned) - kkt.x) - math.sqrt(tol), 0.0)
@@ -84,3 +86,8 @@ def _judged(kkt: Kkt, violation: float, primal: float, returned: Tensor, solutio
     return Evidence(
         violation, optimality, tol, "", multipliers, rough_distance(kkt), residuals, kkt.bound(optimality <= tol)
     )
+
+
+def _residuals(kkt: Kkt, primal: float, solution: np.ndarray | None) -> Residuals:
+    size = kkt.size
+    return Residuals(primal, kkt.dual_residual, kkt.gap(solution) / max(size, TINY), size)
