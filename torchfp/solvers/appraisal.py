@@ -35,7 +35,9 @@ def appraisal(problem: Problem, result: Result, start: Tensor, request: Request,
     if result.status not in (Status.SOLVED, Status.INFEASIBLE, Status.DIVERGED) and result.violation > 0:
         worst = worst_constraint(problem, result.x, request.tol)
         fields["message"] = f"{fields.get('message', result.message)} {worst}".rstrip()
-    return fields | {"convexity": found.convexity, "bound": found.bound(problem, result.bound)}
+    if (bound := found.bound(problem, result.bound)) is not None and result.objective is not None:
+        bound = (max if getattr(problem, "maximize", False) else min)(bound, result.objective)  # rounding may swap them
+    return fields | {"convexity": found.convexity, "bound": bound}
 
 
 def _of_equilibrium(problem: Problem, result: Result, start: Tensor, request: Request) -> dict[str, Any]:

@@ -74,12 +74,13 @@ def _whitening(A: Matrix, H: Curvature, is_free: ndarray) -> Matrix | None:
     gram += of_hessian * dense(H.to_sparse()[chosen][:, chosen] + F[:, chosen].T @ F[:, chosen])
     gram *= scales[chosen] * scales[chosen, None]
     factor, failed = scipy.linalg.lapack.dpotrf(gram + ROUNDING * np.diag(gram.diagonal()) * len(gram) ** 0.5)
-    if failed or (scales.max() < FAR and factor.diagonal().min(initial=1.0) > 1 / FAR):
+    if failed:
         return None
     T = sp.diags_array(scales, format="lil")
     if len(chosen):
         T[np.ix_(chosen, chosen)] = scales[chosen, None] * scipy.linalg.lapack.dtrtri(factor)[0]
-    return sp.csr_array(T) * 2.0 ** -np.round(np.log2(max(squares.max() or H.sizes.max(), 1.0)) / 2)
+    T, longest = sp.csr_array(T), max(squares.max() or H.sizes.max(), 1.0) ** 0.5
+    return T / 2.0 ** np.round(np.log2(longest)) if abs(T).max() > FAR else None
 
 
 def _in_new_variables(structure: Structure, T: Matrix, sets: list[Operator]) -> Problem | None:

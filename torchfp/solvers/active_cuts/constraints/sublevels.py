@@ -46,6 +46,7 @@ class SublevelCuts:
         """Tangents of the active entries of c and of the most violated ones, at x or as near as they are valid."""
         self.values, cuts = self._tangents_at(x, active)
         point, is_convex = x, self.values is None or cuts is None or not self._removes_member(cuts, x)
+        threshold *= self.values is not None  # outside the domain, no violation is too small to matter
         if cuts is None or not is_convex:
             point, cuts = self._on_the_way_to(x, active, threshold, is_convex)
         assert cuts.keys is not None
