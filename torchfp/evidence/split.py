@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchfp.atoms import Abs
 from torchfp.autodiff import ERROR_GROWTH
+from torchfp.canon.formula import Formula
 from torchfp.canon.readings import Lifting
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.evidence.feasibility import relative_miss
@@ -24,7 +27,7 @@ from torchfp.evidence.statement import Statement
 from torchfp.kernels.krylov import least_eigenvalue
 from torchfp.operators import RowBlock
 from torchfp.operators.pieces import units_of
-from torchfp.problems import CommonSolution, Problem
+from torchfp.problems import CommonSolution, Minimize, Problem
 from torchfp.splitting.composite import Composite, Unreadable
 from torchfp.splitting.curved import Curved, derivatives
 from torchfp.splitting.reading import read
@@ -33,6 +36,8 @@ from torchfp.structure.domain import excusing
 from torchfp.structure.field import MISMATCH
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import Space
+from torchfp.trace.cache import known
+from torchfp.trace.spellings import unshaped
 
 NOT_CONVEX = "x is a stationary point, but may be no minimum: f is not convex there."
 
@@ -139,6 +144,22 @@ class Split:
             return gap
         hair = (tol**2 * gap.unit + self.space.data_eps * x.abs()).minimum((region.ceiling - region.floor) / 2)
         return Gap(composite, x.clamp(region.floor + hair, region.ceiling - hair), y, tol)
+
+
+def bound_by_l1_norm(problem: Problem, x: Tensor, tol: float) -> float | None:
+    """From x alone, for an objective with an l1 norm of x, which takes up the other terms' scaled gradients."""
+    if not isinstance(problem, Minimize) or shards_of(problem.operator):
+        return None
+    kinks = [
+        node for own in known(problem.f) if isinstance(own, Formula) and own.graph for node in own.composition.kinks
+    ]
+    if any(isinstance(node.op, Abs) and unshaped(node.args[0]).name == "input" for node in kinks):
+        with suppress(Unreadable):
+            split = Split(problem, x, lifts=False)
+            composite, point = split.composite, split.composite.region.project(split.flat(x))
+            y = torch.cat([term.typical_slopes(term.K.times(point)) for term in composite.terms])
+            return split.bound(Gap(composite, point, y, tol), y)
+    return None
 
 
 def _objections(gap: Gap, space: Space) -> Iterator[str]:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfp.evidence.assumptions import assumption_at
 from torchfp.evidence.equilibria import after_failure, particulars_of, reworded
+from torchfp.evidence.split import bound_by_l1_norm
 from torchfp.evidence.worst import worst_constraint
 from torchfp.problems import Equilibrium, Problem, VariationalInequality
 from torchfp.solvers.base import Request
@@ -35,7 +36,8 @@ def appraisal(problem: Problem, result: Result, start: Tensor, request: Request,
     if result.status not in (Status.SOLVED, Status.INFEASIBLE, Status.DIVERGED) and result.violation > 0:
         worst = worst_constraint(problem, result.x, request.tol)
         fields["message"] = f"{fields.get('message', result.message)} {worst}".rstrip()
-    if (bound := found.bound(problem, result.bound)) is not None and result.objective is not None:
+    least = bound_by_l1_norm(problem, result.x, request.tol) if result.bound is None else result.bound
+    if (bound := found.bound(problem, least)) is not None and result.objective is not None:
         bound = (max if getattr(problem, "maximize", False) else min)(bound, result.objective)  # rounding may swap them
     return fields | {"convexity": found.convexity, "bound": bound}
 

@@ -16,7 +16,7 @@ from torchfp.distributed.sharded import shards_of
 from torchfp.evidence.assumptions import assumption_at, is_replayed
 from torchfp.evidence.equilibria import with_particulars
 from torchfp.evidence.findings import Evidence
-from torchfp.evidence.split import Multipliers, Split
+from torchfp.evidence.split import Multipliers, Split, bound_by_l1_norm
 from torchfp.evidence.stated import as_stated, by_leaf
 from torchfp.evidence.worst import worst_constraint
 from torchfp.problems import Problem, SupportVectorMachine
@@ -54,6 +54,7 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
                     posed, point, multipliers if posed is problem else by_leaf(posed, multipliers, x), tol
                 )
                 found, assumed = with_particulars(posed, point, found), assumption_at(posed, point)
+                found = found if found.bound is not None else replace(found, bound=bound_by_l1_norm(posed, point, tol))
                 if is_replayed(posed, point):
                     break
         objection = found.objection or assumed.objection or ("" if found.is_solved else assumed.excuse)

@@ -1,0 +1,94 @@
+"""Numbers that dwarf others: prohibitive costs, penalties, offsets, big-M rows, small units and rounded matrices."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+import verdicts
+from generated.families import generate
+from generated.scaled import SCALED
+
+import torchfp as fp
+
+SHARE = np.linspace(0, 1, 40)
+READINGS = 20 + 5 * SHARE + 0.1 * np.random.default_rng(0).normal(size=40)
+
+
+def tensor(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def least_error(order):
+    """Of a line through the readings, wherever their times start."""
+    A, slack = np.vander(SHARE, 2), np.eye(40) if order == 1 else np.ones((40, 1))
+    cost, rows = np.r_[0, 0, np.ones(slack.shape[1])], np.block([[A, -slack], [-A, -slack]])
+    return scipy.optimize.linprog(cost, rows, np.r_[READINGS, -READINGS], bounds=(None, None)).fun
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("family", dict.fromkeys(SCALED))
+def test_a_generated_problem_gets_a_true_verdict_and_bound(family, seed):
+    case = generate(seed, [family])[1]
+    word, message = verdicts.outcome(case, None)
+    assert word == "solved" or (not case.is_solvable and word in ("solved", "infeasible", "stalled")), message
+
+
+@pytest.mark.parametrize(("origin", "span"), [(1.7e9, 600), (5.4e6, 100), (20240101, 30)])
+@pytest.mark.parametrize("order", [1, np.inf])
+def test_a_line_over_a_column_far_from_zero(origin, span, order):
+    A, y = tensor(np.vander(origin + span * SHARE, 2)), tensor(READINGS)
+    result = fp.solve(fp.Minimize(lambda w: (A @ w - y).norm(order), shape=2))
+    assert result.status == "solved" and result.objective == pytest.approx(least_error(order), rel=1e-5)
+
+
+def test_cvxpy_calls_no_far_point_inaccurate():
+    cp, TorchFP = pytest.importorskip("cvxpy"), pytest.importorskip("torchfp.cvxpy").TorchFP
+    problem = cp.Problem(cp.Minimize(cp.norm1(np.vander(5.4e6 + 100 * SHARE, 2) @ cp.Variable(2) - READINGS)))
+    assert problem.solve(solver=TorchFP()) == pytest.approx(least_error(1), rel=1e-4)
+
+
+def test_a_long_row_is_held_to_its_own_terms_and_named():
+    problem = fp.Feasibility([fp.Box(0), fp.HalfSpaces([[1, 1], [1, -1e9]], [50, 0])])
+    evidence = fp.verify(problem, [32, 0])
+    assert evidence.violation < 1e-6 and not evidence.is_solved
+    assert "Constraint 1 is missed most: by 32, in row 1." in evidence.message
+
+
+def test_a_run_cut_short_names_its_worst_row():
+    A = np.random.default_rng(0).normal(size=(30, 300)) * 1e3
+    result = fp.solve(fp.NearestPoint(np.ones(300), fp.Hyperplanes(A, 7)), solver=fp.PrimalDual(), max_iter=2)
+    misses = np.abs(A @ result.x.numpy() - 7)
+    assert f"by {misses.max():.3g}, in row {misses.argmax()}." in result.message
+
+
+def test_a_penalty_that_cannot_be_avoided_hides_no_supplier():
+    costs = tensor(np.random.default_rng(0).uniform(1, 2, 1999))
+    problem = fp.Minimize(
+        lambda x: costs @ x[1:] + 1e6 * ((2 - x[0]).relu() + (2.5 - x[1:].sum()).relu()), fp.Box(0, 1)
+    )
+    result = fp.solve(problem, tensor(np.zeros(2000)))
+    assert result.status == "solved"
+    np.testing.assert_allclose(result.x[1:], (2.5 - costs.argsort().argsort()).clamp(0, 1), atol=1e-3)
+
+
+def test_a_rounded_covariance_with_short_sales_has_no_minimum():
+    random = np.random.default_rng(0)
+    P = np.cov(0.2 * (random.normal(size=(60, 200)) + random.normal(size=(60, 1))).T).round(6)
+    result = fp.solve(fp.QuadraticProgram(P, -random.uniform(0, 0.01, 200), fp.Hyperplanes(np.ones((1, 200)), 1)))
+    assert result.status in ("stalled", "diverged") and result.bound is None
+
+
+def test_a_derivative_at_the_tip_of_a_norm_excuses_no_residual():
+    c = tensor([3, 4])
+    problem = fp.Minimize(lambda x: (x - c).square().sum() / 2 + ((x - 1).square().sum() + 1e-40) ** 0.50001)
+    assert not fp.verify(problem, [1 + 1e-15, 1]).is_solved
+
+
+@pytest.mark.parametrize("start", [(1, 0), (0.3, 0.9)])
+def test_matching_pennies_is_not_refuted_by_rounding(start):
+    payoffs = tensor([[1, -1], [-1, 1]])
+    costs = {"a": lambda v: -v["a"] @ payoffs @ v["b"], "b": lambda v: v["a"] @ payoffs @ v["b"]}
+    game = fp.Game(costs, [fp.On(name, fp.Simplex()) for name in costs])
+    result = fp.solve(game, {name: tensor([share, 1 - share]) for name, share in zip(costs, start, strict=True)})
+    assert result.status == "solved"
+    np.testing.assert_allclose(torch.cat(list(result.x.values())), 0.5, atol=1e-6)
