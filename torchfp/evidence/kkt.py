@@ -29,6 +29,7 @@ class Kkt:
         terms: The size of what r is the sum of, for each entry.
         slopes: The rate at which each entry of r changes with x.
         blur: The rounding of x.
+        turns: How far each entry can go until r turns against it, where that has been looked for.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class Kkt:
         self.pushes: ndarray = sum(self.normals.values(), self.y @ self.A)
         self.residual = self.value + self.pushes
         self.room = self.room_along(-self.residual)
-        self.is_held = self.room <= self.reach
+        self.is_held, self.turns = self.room <= self.reach, np.full(len(x), math.inf)
         self.hessians = self.active.hessians(self.y)
         pattern = structure.bounds.pattern()
         bends = (np.nan_to_num(np.abs(flat_host(each.product(pattern)))) for each in self.hessians)
@@ -59,13 +60,15 @@ class Kkt:
         return peak(self.excess / np.maximum(self.terms + self.unit * self.slopes, TINY))
 
     def gap(self, solution: ndarray | None) -> float:
-        """How much lower the objective can be within the `ranges`: Σ|y||slack| + the sets' gaps + what r can gain.
+        """How much lower the objective can be at most: Σ|y||slack| + the sets' gaps + what r can gain.
 
         By convexity the last is at most r·(x - solution), for any point that is known to be a solution.
         """
         if solution is None:
-            lengths = np.maximum(np.abs(self.x), self.unit) * np.where(self.slopes > 0, 1, FAR)
-            gain = self._gains(self.residual, self.noise, self.room, lengths).sum()
+            is_flat = (self.slopes == 0) & (not any(map(np.any, self.normals.values())))
+            lengths = np.maximum(np.abs(self.x), self.unit) * np.where(is_flat, FAR, 1)
+            room = np.minimum(self.room, np.where(self.slopes > 0, self.turns, math.inf))
+            gain = self._gains(self.residual, self.noise, room, lengths).sum()
         else:
             gain = np.maximum(self.residual @ (self.x - solution) - ROOM * self.noise @ np.abs(self.x - solution), 0)
         return float(np.abs(self.y) @ np.abs(self.slacks) + self.set_gap + gain)
@@ -93,6 +96,7 @@ class Kkt:
         y, noise, H = self.claimed, self.noise if is_near else self.cancellation, self.H
         r = self.residual + (y - self.y) @ self.A if (y != self.y).any() else self.residual
         room = np.minimum(self.room_along(-r), self.structure.diameter(self.x))
+        room = np.minimum(room, self.turns) if H.is_diagonal and not self.hessians and r is self.residual else room
         gain = self._gains(r, noise, room, math.inf).sum()
         if self._is_quadratic and H.matrix is not None and "cholesky" in vars(H) and H.cholesky is not None:
             is_held, is_definite = room <= self.reach, (H.cholesky.diagonal() ** 2 > NOISE * H.sizes).all()
@@ -101,6 +105,14 @@ class Kkt:
         rounding = ROUNDING * abs(self.objective) + self.cancellation @ np.abs(self.x)
         found = self.objective - y @ self.slacks - self.set_gap - gain - rounding
         return float(found) if math.isfinite(found) else None
+
+    def find_turns(self) -> None:
+        """For a separable objective, by one step as long as the gap allows. A turn within reach acts as a bound."""
+        field, is_open = self.structure.field, self.room > self.reach * NOISE
+        length = min(self.tol * self.size / max(2 * np.abs(self.residual) @ is_open, TINY), self.reach)
+        z = field.bounds.short_of(self.point, field.space.flat(-length * np.sign(self.residual)))
+        has_turned = (flat_host(field(z)) + self.pushes) * self.residual <= 0
+        self.turns, self.excess = np.where(has_turned, length, math.inf), self.excess * ~has_turned
 
     def has_overstated_slopes(self) -> bool:
         """If so, they are those of secants from now on. Beside a pole or a kink, derivatives would excuse any r."""

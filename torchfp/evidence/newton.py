@@ -35,13 +35,21 @@ def rough_distance(kkt: Kkt) -> float:
     return max(peak(np.minimum(kkt.excess / (weights_of(kkt) + kkt.slopes), kkt.room)), _by_cuts(kkt)) / kkt.unit
 
 
-def newton_distance(kkt: Kkt) -> float:
-    """Over the unit. The active constraints count as equations. Where that is not cheap, only cuts count."""
-    rows, steps = np.flatnonzero((kkt.y != 0) | kkt.is_equation), np.zeros((2, len(kkt.x)))
-    if len(kkt.x) + len(rows) <= CHEAP_SIZE and not kkt.is_held.all():
-        steps = _steps(kkt, rows)
-    elif kkt.H.symmetric and not kkt.pushes.any() and _may_hide_a_slope(kkt):
-        steps[0] = _by_products(kkt)
+def newton_steps(kkt: Kkt) -> ndarray | None:
+    """The part of the step that removes the dual residual, and the part that reaches the active constraints.
+
+    None where that is not cheap.
+    """
+    rows = np.flatnonzero((kkt.y != 0) | kkt.is_equation)
+    return _steps(kkt, rows) if len(kkt.x) + len(rows) <= CHEAP_SIZE and not kkt.is_held.all() else None
+
+
+def newton_distance(kkt: Kkt, steps: ndarray | None) -> float:
+    """Over the unit. Without the steps, only cuts count."""
+    if steps is None:
+        steps = np.zeros((2, len(kkt.x)))
+        if kkt.H.symmetric and not kkt.pushes.any() and _may_hide_a_slope(kkt):
+            steps[0] = _by_products(kkt)
     by_residual, by_slacks = np.nan_to_num(np.abs(steps) - kkt.blur).max(axis=1, initial=0.0)
     is_real = by_residual <= kkt.reach or _exceeds_rounding(kkt, steps[0])
     return float(max(_by_cuts(kkt), by_slacks, by_residual * is_real) / kkt.unit)
@@ -71,7 +79,6 @@ def _by_cuts(kkt: Kkt) -> float:
 
 
 def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
-    """The part of the step that removes the dual residual, and the part that reaches the constraints."""
     size, space, free = len(kkt.x), kkt.structure.space, np.flatnonzero(~kkt.is_held)
     H, weights = kkt.H, weights_of(kkt)
     M = H.to_dense() + np.diag(weights) + sum(to_host(each.matrix()) for each in kkt.hessians)

@@ -15,7 +15,8 @@ from torchfp.evidence.feasibility import primal_residuals
 from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.evidence.kkt import Kkt
 from torchfp.evidence.multipliers import write_multipliers
-from torchfp.evidence.newton import newton_distance, rough_distance
+from torchfp.evidence.newton import newton_distance, newton_steps, rough_distance
+from torchfp.evidence.ruler import ROOM
 from torchfp.structure.arrays import TINY, peak
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
@@ -70,10 +71,16 @@ def examine(
 
 def _judged(kkt: Kkt, violation: float, primal: float, returned: Tensor, solution: Tensor | None) -> Evidence:
     tol, known, space = kkt.tol, None if solution is None else flat_host(solution), kkt.structure.space
-    residuals = _residuals(kkt, primal, known)
-    if max(residuals[:3]) <= tol and kkt.has_overstated_slopes():
-        residuals = _residuals(kkt, primal, known)
-    distance = newton_distance(kkt) if max(residuals[:3]) <= tol else 0.0
+    residuals, distance = _residuals(kkt, primal, known), 0.0
+    if max(residuals[:2]) <= tol:  # only now are the dearer measurements worth taking
+        is_overstated, steps = kkt.has_overstated_slopes(), newton_steps(kkt)
+        is_curved = kkt.objective is not None and not kkt.structure.field.is_affine
+        if is_curved and kkt.H.is_diagonal and not kkt.hessians:
+            kkt.find_turns()
+        elif is_curved and steps is not None and not is_overstated:
+            kkt.turns = ROOM * np.abs(steps[0])
+        residuals = _residuals(kkt, primal, known) if is_curved or is_overstated else residuals
+        distance = newton_distance(kkt, steps) if max(residuals[:3]) <= tol else 0.0
     if space.dtype != returned.dtype:  # its rounding is forgiven only while that would not show in the objective
         distance += max(peak(flat_host(returned) - kkt.x) - math.sqrt(tol), 0.0)
     optimality = max(residuals.dual, residuals.gap, distance)

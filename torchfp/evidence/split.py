@@ -157,7 +157,7 @@ def bound_by_l1_norm(problem: Problem, x: Tensor, tol: float) -> float | None:
         with suppress(Unreadable):
             split = Split(problem, x, lifts=False)
             composite, point = split.composite, split.composite.region.project(split.flat(x))
-            y = torch.cat([term.typical_slopes(term.K.times(point)) for term in composite.terms])
+            y = torch.cat([point[:0], *(term.typical_slopes(term.K.times(point)) for term in composite.terms)])
             return split.bound(Gap(composite, point, y, tol), y)
     return None
 

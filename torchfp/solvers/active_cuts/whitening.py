@@ -36,12 +36,12 @@ def whitened_round(search: Search, most_rounds: int) -> Round | None:
     structure, constraints, H = search.structure, search.constraints, search.model.jacobian
     blocks = {source: leaf for source, leaf in enumerate(structure.leaves) if type(leaf) is not Box}
     is_small = all(isinstance(leaf, RowBlock) and leaf.entries.numel() <= MOST_ENTRIES for leaf in blocks.values())
-    if not is_small or H.without_factor().products:
+    held, is_free = search.scanner.rows, np.isinf(constraints.floor) & np.isinf(constraints.ceiling)
+    if not is_small or H.without_factor().products or _whitening(scale_rows(held.A, held.norms), H, is_free) is None:
         return None
     parts = [WorkingSet.of(structure.whole_block(source), source, pinned=True) for source in blocks]
     rows = WorkingSet.of(Cuts.none(constraints.size), 0).renewed(np.zeros(0, dtype=bool), parts, 0)
-    A, is_free = scale_rows(rows.A, rows.norms), np.isinf(constraints.floor) & np.isinf(constraints.ceiling)
-    if (T := _whitening(sp.csc_array(A), H, is_free)) is None:
+    if (T := _whitening(A := scale_rows(rows.A, rows.norms), H, is_free)) is None:
         return None
     scales = np.abs(T.diagonal())
     sets: list[Operator] = [Box(constraints.floor / scales, constraints.ceiling / scales)]
@@ -63,7 +63,7 @@ def whitened_round(search: Search, most_rounds: int) -> Round | None:
 
 def _whitening(A: Matrix, H: Curvature, is_free: ndarray) -> Matrix | None:
     """The inverse of a Cholesky factor on the fullest free columns, and powers of 2 on the others."""
-    F = sp.csc_array((0, A.shape[1]) if H.factor is None else H.factor)
+    A, F = sp.csc_array(A), sp.csc_array((0, A.shape[1]) if H.factor is None else H.factor)
     squares = (A * A).sum(axis=0)
     of_rows, of_hessian = inverse(np.array([squares.max(), H.sizes.max()]))
     sizes = np.sqrt(of_rows * squares + of_hessian * H.sizes)

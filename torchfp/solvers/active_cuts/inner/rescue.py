@@ -56,6 +56,8 @@ def _rescue(search: Search) -> None:
         return
     search.is_rescued, flat = True, search.structure.space.flat
     if search.structure.field.is_gradient:
+        if search.last.verdict and search.last.verdict.status == Status.DIVERGED:  # along a ray that was checked
+            return
         with suppress(Expired, FloatingPointError):
             if (candidate := whitened_round(search, _WANDERING)) and (evidence := search.examine(candidate)).is_solved:
                 search.last = replace(candidate, evidence=evidence, verdict=Verdict.of(evidence))
