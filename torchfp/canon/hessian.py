@@ -1,4 +1,4 @@
-"""The Hessian of a formula from its summands: Σ Kᵀ diag(φ″) K and the products of affine values, and a rest."""
+"""The Hessian of a formula from its summands: Σ Kᵀ diag(φ″) K products of affine values, log det, and a rest."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from torch import Tensor
 
 from torchfp import autodiff
@@ -18,7 +19,7 @@ from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
 from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.matrices import of_curvature
 from torchfp.structure.space import Space
-from torchfp.tensors import flat_host
+from torchfp.tensors import flat_host, to_host
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.matrices import FillsIn, Matrices
 from torchfp.trace.operations import Degree
@@ -44,6 +45,7 @@ class Hessian:
         summands, self._matrices = Summands(graph), Matrices({graph.inputs[0]: 0})
         self._thin, self._square = dict[Node, Matrix](), dict[Node, Matrix]()
         self._functions, self._products, self._others = summands.separable, list[Matrix](), dict[Node, Tensor]()
+        self._logdets: dict[Node, tuple[Matrix, float]] = {}  # by argument: its matrix, and the weight
         room = _FEW * size * (size > _SMALLEST_SIZE)
         for root, function in summands.separable.items():
             K = self._matrix(root)
@@ -54,7 +56,15 @@ class Hessian:
             else:
                 self._others |= function.weights
         for node, weights in summands.rest.items():
-            if (product := self._of_product(node, weights)) is None:
+            is_small = node.name == "logdet" and max(node.args[0].numel, size) <= DENSE_JACOBIAN_LIMIT
+            if (
+                is_small
+                and node.numel == 1
+                and node.args[0].degree == Degree.AFFINE
+                and (K := self._matrix(node.args[0])) is not None
+            ):
+                self._logdets[node.args[0]] = K, weights.item()
+            elif (product := self._of_product(node, weights)) is None:
                 self._others[node] = weights
             else:
                 self._products.append(product)
@@ -78,10 +88,10 @@ class Hessian:
         with autodiff.recording(x) as leaf:
             value = WeightedSum(list(self.graph.inputs), weights)(leaf)
             rest = jacobian.traced(autodiff.gradient(value, leaf, "f", "", create_graph=True), leaf, symmetric=True)
-        return None if self._products else Split(rest, factor)
+        return None if self._products or self._logdets else Split(rest, factor)
 
     def _explicit(self, x: Tensor) -> tuple[Curvature, Matrix | None]:
-        images = self.graph.of(*self._thin, *self._square).values(x)
+        images = self.graph.of(*self._thin, *self._square, *self._logdets).values(x)
         diagonal, parts, factors = np.zeros(self.space.size), list(self._products), []
         for root, K in (self._thin | self._square).items():
             bends = flat_host(derivatives(self._functions[root], images[root])[1])
@@ -91,6 +101,9 @@ class Hessian:
                 factors.append(scale_rows(K, np.sqrt(bends))[np.flatnonzero(bends)])
             else:
                 parts.append(K.T @ scale_rows(K, bends))
+        for root, (K, weight) in self._logdets.items():  # the second derivative is -tr(X⁻¹ dX X⁻¹ dX)
+            inverse = to_host(torch.linalg.inv_ex(images[root].reshape(root.shape[-2:])).inverse)
+            parts.append(K.T @ (np.einsum("da,bc->abcd", -weight * inverse, inverse).reshape(root.numel, -1) @ K))
         factor = best_format(stack(factors)) if factors else None
         if not parts:
             return Curvature(diagonal), factor

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import scipy.linalg
@@ -63,9 +64,10 @@ def boundary_bends_in(structure: Structure, tangents: Part, x: Tensor) -> bool:
 def lies_above_a_chord(function: SublevelFunction, points: Sequence[Tensor]) -> bool:
     """Halfway between two of the points that are in c's domain, as seen from the first that is."""
     inside = [(z, values) for z in points if (values := function.values(z)).isfinite().all()]
-    for (a, at_a), (b, at_b) in itertools.combinations(inside, 2):
+    is_beyond = cache(lambda number: function.leaves_domain(*inside[0], *inside[number]))
+    for (i, (a, at_a)), (j, (b, at_b)) in itertools.combinations(enumerate(inside), 2):
         is_above = function.values((a + b) / 2) - (at_a + at_b) / 2 > ROOM * NOISE * (at_a.abs() + at_b.abs() + 1)
-        if is_above.any() and not any(function.leaves_domain(*inside[0], *end) for end in ((a, at_a), (b, at_b))):
+        if is_above.any() and not (is_beyond(j) or is_beyond(i)):
             return True
     return False
 

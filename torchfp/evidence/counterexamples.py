@@ -57,6 +57,17 @@ def is_proved_convex(field: Field, x: Tensor) -> bool:
     return field.is_gradient and field.formula is not None and not obstacle_to_convexity(field.formula, x)
 
 
+def _may_fade(field: Field) -> bool:
+    """Whether it may tend to 0 far away, which nothing does that is made of atoms and powers."""
+    if field.is_affine or not (field.formula and field.formula.is_exact):
+        return not field.is_affine
+    bent = (node for node in field.formula.composition.nodes if node.operands and not node.is_linear)
+    return not all(
+        node.name == "atom" or (node.name == "pow" and isinstance(node.args[1], int | float) and node.args[1] > 1)
+        for node in bent
+    )
+
+
 class Counterexamples:
     """The search around a point at which the KKT conditions hold, wherever convexity is not proved."""
 
@@ -75,7 +86,7 @@ class Counterexamples:
     def objection(self, others: Sequence[Tensor]) -> str:
         """Why x is no solution after all, or nothing. The first of the other points is the start of the run."""
         structure, x, given = self.structure, self.x, self.structure.given
-        if others and not self.field.is_affine and self._has_underflowed(others[0]):
+        if others and _may_fade(self.field) and self._has_underflowed(others[0]):
             return "The field is 0 at x only by rounding or underflow, so there may be no solution. Is a bound missing?"
         pressing = sorted({*self.normals, *(part.source for part in self.parts)})
         unknown = [source for source in pressing if not self._is_convex_set(source)]
@@ -207,7 +218,8 @@ class Counterexamples:
         """Whether entries of the field that are 0 around x have merely faded, as exp(-x) and 1 - tanh(x) do."""
         bounds, is_flat = self.field.bounds, self.value.abs() <= _UNDERFLOWING
         if is_flat.any():
-            is_flat &= self.field(bounds.clip(self.x + self.kkt.reach * bounds.pattern())).abs() <= _UNDERFLOWING
+            beside = bounds.clip(self.x + bounds.inward(self.x, self.kkt.reach * bounds.pattern()))
+            is_flat &= self.field(beside).abs() <= _UNDERFLOWING
         if not is_flat.any() or not (first := peak(self.field(start) * is_flat)) > 0:
             return False
         flat, sizes = self.x, [first]

@@ -36,7 +36,7 @@ def primal_residuals(structure: Structure, x: Tensor, tol: float) -> tuple[float
     coefficients were its smallest.
     """
     violation = violation_of(structure, x, tol)
-    if not 0 < violation <= tol or structure.given is not structure:
+    if not 0 < violation <= tol or structure.given.space.size < structure.space.size:
         return violation, violation
     return violation, max(
         violation, *(relative_miss(leaf, structure.space, x) for leaf in _linear_leaves(structure)), 0.0

@@ -32,6 +32,8 @@ class Kkt:
         turns: How far each entry can go until r turns against it, where that has been looked for.
     """
 
+    excess: ndarray
+
     def __init__(
         self, structure: Structure, point: Tensor, claims: Claims, tol: float, H: Curvature | None, eps: float
     ) -> None:

@@ -41,7 +41,15 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
     space, x, tol = lift.space, z[: lift.size], found.tol
     returned = space.flat(space.shaped(x))
     moved = peak(shrunk(returned - x, (ruler := Ruler(x, tol, space.data_eps)).blur)) / ruler.unit
-    violation, primal = primal_residuals(lift.structure, returned, tol)
+    if (
+        len(z) == lift.size
+        and returned.equal(x)
+        and found.residuals
+        and not any(map(is_mapped_set, lift.structure.leaves))
+    ):
+        violation, primal = found.violation, found.residuals.primal
+    else:
+        violation, primal = primal_residuals(lift.structure, returned, tol)
     residuals = found.residuals and found.residuals._replace(primal=primal)
     below = replace(found, violation=violation, optimality=max(found.optimality, moved), residuals=residuals)
     if found.multipliers is not None:

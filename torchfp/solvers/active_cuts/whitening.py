@@ -21,7 +21,7 @@ from torchfp.problems import Minimize, Problem, QuadraticProgram
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import Solution
 from torchfp.solvers.active_cuts.rounds import Round
-from torchfp.structure.arrays import ROUNDING, Matrix, best_format, dense, inverse, scale_rows
+from torchfp.structure.arrays import ROUNDING, Matrix, best_format, dense, inverse, peak, scale_rows
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.field import QuadraticField
 from torchfp.structure.reading import Structure
@@ -74,13 +74,12 @@ def _whitening(A: Matrix, H: Curvature, is_free: ndarray) -> Matrix | None:
     gram += of_hessian * dense(H.to_sparse()[chosen][:, chosen] + F[:, chosen].T @ F[:, chosen])
     gram *= scales[chosen] * scales[chosen, None]
     factor, failed = scipy.linalg.lapack.dpotrf(gram + ROUNDING * np.diag(gram.diagonal()) * len(gram) ** 0.5)
-    if failed:
+    block = scales[chosen, None] * (scipy.linalg.lapack.dtrtri(factor)[0] if len(chosen) else factor)
+    if failed or max(scales.max(), peak(block)) <= FAR:
         return None
     T = sp.diags_array(scales, format="lil")
-    if len(chosen):
-        T[np.ix_(chosen, chosen)] = scales[chosen, None] * scipy.linalg.lapack.dtrtri(factor)[0]
-    T, longest = sp.csr_array(T), max(squares.max() or H.sizes.max(), 1.0) ** 0.5
-    return T / 2.0 ** np.round(np.log2(longest)) if abs(T).max() > FAR else None
+    T[np.ix_(chosen, chosen)] = block
+    return sp.csr_array(T) / 2.0 ** np.round(np.log2(max(squares.max() or H.sizes.max(), 1.0)) / 2)
 
 
 def _in_new_variables(structure: Structure, T: Matrix, sets: list[Operator]) -> Problem | None:

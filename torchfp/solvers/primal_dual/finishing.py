@@ -29,7 +29,7 @@ _FEWEST_STEPS = 2000  # most runs that go well are over by then
 _HEAD_START = 0.25  # of the cost of Newton's steps, which is spent on cheap ones first
 _PATIENCE = 4  # times what the attempt should cost, or what the run has cost so far
 _SPACING = 4  # times the steps, after an attempt has failed
-_FACE_IS_FOUND, _NEARLY = 7e-3, 10  # a game's error, and a multiple of tol from which few steps are left
+_FACE_IS_FOUND, _NEARLY = 1e-2, 10  # a game's error, and a multiple of tol from which few steps are left
 _LAST_RESORT = 30  # times what the run has cost: worth it where it would end unsolved
 
 

@@ -142,7 +142,8 @@ class InnerMethods:
 
 
 def _has_idle_sets(sub: Subproblem, solution: Solution) -> bool:
-    return not solution.is_ray and all(peak(normal) <= _NEAR * peak(sub.gradient) for normal in solution.normals)
+    scale = max(peak(sub.gradient), sub.stiffness.min() * sub.length(solution.x))
+    return not solution.is_ray and all(peak(normal) <= _NEAR * scale for normal in solution.normals)
 
 
 def _can_pivot(sub: Subproblem) -> bool:
