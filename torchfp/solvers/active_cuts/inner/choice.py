@@ -59,7 +59,7 @@ class InnerMethods:
     def attempts(self, sub: Subproblem, guess: Solution) -> Iterator[tuple[str, Solution]]:
         """The answers of the methods that can take this subproblem, the most promising first."""
         keys = self._candidates(sub, guess)
-        if keys[0] == "conic" and self._sets_may_be_idle and sub.H.matrix is not None:
+        if "conic" in keys and self._sets_may_be_idle and sub.H.matrix is not None:
             self._sets_may_be_idle = False  # until the answer without them proves to lie inside
             for name, bare in self.attempts(replace(sub, sets=()), replace(guess, normals=())):
                 found = replace(bare, normals=(0 * bare.x,) * len(sub.sets), error=None)
