@@ -82,10 +82,12 @@ class LinearMap:
             return None
         sampled = sp.csr_array(self.rows(random.integers(count, size=_SAMPLED_ROWS)))
         buckets = int(np.median(np.diff(sampled.indptr))) + 1
+        if _PRODUCTS_AN_ENTRY * buckets > budget:
+            return None
         period = _period(sampled, range(buckets, _PERIODS * buckets))
         probes = random.uniform(1, 2, (2, size)) * random.choice([-1.0, 1.0], (2, size))
         images, known = self.forward(probes), sp.csr_array((count, size))
-        if _PRODUCTS_AN_ENTRY * buckets > budget or not np.isfinite(images).all():
+        if not np.isfinite(images).all():
             return None
         for _ in range(_ROUNDS):
             scales = np.maximum(np.abs(images).max(axis=0), abs(known) @ np.ones(size))

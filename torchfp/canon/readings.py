@@ -63,6 +63,15 @@ class Readings:
         """The number of atoms."""
         return sum(len(reading.kinks) for reading in self.readings.values())
 
+    @property
+    def affine(self) -> list[int]:
+        """The Sublevels that have become rows."""
+        return [
+            source
+            for source, own in self.readings.items()
+            if source != OBJECTIVE and own.formula.degree == Degree.AFFINE
+        ]
+
     def _read_all(self) -> None:
         self.unread: list[str] = []  # the names of the non-smooth operations that stay
         readings = {OBJECTIVE: self._read_objective()}

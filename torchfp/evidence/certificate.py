@@ -52,6 +52,8 @@ class Refutation(NamedTuple):
         return self.objection or (
             f"Constraints {self.certificate.sources.unique().tolist()} do not meet: "
             f"a certificate shows that every point violates one of them by at least {self.depth:.3g}."
+            + " That may be rounding, so widen them a little."
+            * (not self.is_deep)
         )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 
 import numpy as np
@@ -23,6 +23,7 @@ from torchfp.structure.arrays import excess, inverse, peak
 from torchfp.structure.domain import excusing
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
 from torchfp.structure.space import Space
+from torchfp.structure.sublevel import SublevelFunction
 from torchfp.tensors import flat_host, norm, with_values
 from torchfp.trace.operations import Degree
 
@@ -36,11 +37,8 @@ def primal_residuals(structure: Structure, x: Tensor, tol: float) -> tuple[float
     coefficients were its smallest.
     """
     violation = violation_of(structure, x, tol)
-    if not 0 < violation <= tol or structure.given.space.size < structure.space.size:
-        return violation, violation
-    return violation, max(
-        violation, *(relative_miss(leaf, structure.space, x) for leaf in _linear_leaves(structure)), 0.0
-    )
+    leaves = _linear_leaves(structure) if 0 < violation <= tol else []
+    return violation, max(violation, *(relative_miss(leaf, structure.space, x) for leaf in leaves), 0.0)
 
 
 def relative_miss(leaf: Operator, space: Space, x: Tensor) -> float:
@@ -59,24 +57,35 @@ def _linear_leaves(structure: Structure) -> list[Operator]:
     return [
         leaf
         for source, leaf in enumerate(structure.leaves)
-        if source in affine or type(leaf).members is not Operator.members
+        if (source in affine or type(leaf).members is not Operator.members) and source not in structure.epigraphs
     ]
 
 
-def violation_of(structure: Structure, x: Tensor, tol: float) -> float:
-    """The largest distance from the flat x to a constraint; infinite outside a constraint's domain."""
+def violation_of(structure: Structure, x: Tensor, tol: float, as_rows: Collection[int] = ()) -> float:
+    """The largest distance from the flat x to a constraint; infinite outside a constraint's domain.
+
+    Of the affine Sublevels that have been measured `as_rows`, only the largest entry is differentiated.
+    """
     space, bounds = structure.space, structure.bounds
 
     def confine(point: Tensor) -> Tensor:
         return bounds.clip(space.flat(point)).reshape(point.shape).to(point.dtype)
 
     with excusing():
-        misses = [space.ask(leaf, leaf.violation, x) for leaf in structure.leaves]
-        violation, missed = worst(misses), itertools.compress(structure.leaves, misses)
+        leaves = [leaf for source, leaf in enumerate(structure.leaves) if source not in as_rows]
+        misses = [space.ask(leaf, leaf.violation, x) for leaf in leaves]
+        missed = itertools.compress(leaves, misses)
+        violation = worst([*misses, *(_of_largest(structure.sublevels[source], x) for source in as_rows)])
         estimated = filter(_is_estimated, missed) if violation <= tol else ()
         is_near = all(space.ask(leaf, partial(_arrives, leaf, tol=tol, confine=confine), x) for leaf in estimated)
         return violation if is_near else ROOM * tol
     return math.inf
+
+
+def _of_largest(function: SublevelFunction, x: Tensor) -> float:
+    value, entry = function.values(x).max(0)
+    cuts = function.tangents(x, entry.numpy(force=True)[None]) if value > 0 else None
+    return peak(cuts.distances(flat_host(x))) if cuts else 0.0 if value <= 0 else math.inf
 
 
 def feasibility_of(problem: Problem, x: Tensor, tol: float) -> Evidence:

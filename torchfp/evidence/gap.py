@@ -98,8 +98,8 @@ class Gap:
         own = own + self._force_change.abs() + typical_of(self._force_change.abs(), 0.0)
         mean_change = (sum(self._changes) * unit / self.move.abs().sum()).nan_to_num(0, 0)
         moves, generator = [], torch.Generator().manual_seed(0)
-        for term, scaling, image, y in zip(self.terms, composite.scalings, self.images, self.duals, strict=True):
-            lengths = unit * term.evened(scaling.sizes.where(scaling.sizes > 0, 1.0))
+        for term, (sizes, _), image, y in zip(self.terms, composite.sizes, self.images, self.duals, strict=True):
+            lengths = unit * term.evened(sizes.where(sizes > 0, 1.0))
             strength, weights = term.strengths(lengths, y), term.kink_weights()
             if weights is not None:  # its multipliers may be 0, and its weights a penalty that dwarfs all else
                 strength = strength + weights.minimum(mean_change / lengths)
@@ -159,8 +159,8 @@ class Gap:
         squares = self.move.square()
         of_force = (self._force_change.abs() @ self.move.abs() / squares.sum()).nan_to_num(0, 0)
         total = self.composite.region.bend + of_force
-        for change, scaling in zip(self._changes[1:], self.composite.scalings, strict=True):
-            total = total + scaling.columns * (change / (scaling.columns @ squares)).nan_to_num(0, 0)
+        for change, (_, columns) in zip(self._changes[1:], self.composite.sizes, strict=True):
+            total = total + columns * (change / (columns @ squares)).nan_to_num(0, 0)
         return (total / total.max()).nan_to_num(1.0).clamp(min=self.eps).sqrt()
 
 

@@ -16,7 +16,7 @@ from torchfp.canon.mapped import in_own_unit, is_mapped_set
 from torchfp.canon.readings import OBJECTIVE
 from torchfp.evidence.certificate import Certificate, Refutation
 from torchfp.evidence.counterexamples import is_proved_convex, probes
-from torchfp.evidence.feasibility import primal_residuals, violation_of
+from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.multipliers import MemberMultipliers, by_constraint
 from torchfp.evidence.ruler import (
@@ -41,15 +41,10 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
     space, x, tol = lift.space, z[: lift.size], found.tol
     returned = space.flat(space.shaped(x))
     moved = peak(shrunk(returned - x, (ruler := Ruler(x, tol, space.data_eps)).blur)) / ruler.unit
-    if (
-        len(z) == lift.size
-        and returned.equal(x)
-        and found.residuals
-        and not any(map(is_mapped_set, lift.structure.leaves))
-    ):
-        violation, primal = found.violation, found.residuals.primal
-    else:
-        violation, primal = primal_residuals(lift.structure, returned, tol)
+    violation = violation_of(lift.structure, returned, tol, lift.affine)
+    violation = max(violation, found.violation) if lift.affine else violation
+    is_relative = found.residuals is not None and found.residuals.primal > found.violation
+    primal = max(violation, found.residuals.primal) if found.residuals and is_relative else violation
     residuals = found.residuals and found.residuals._replace(primal=primal)
     below = replace(found, violation=violation, optimality=max(found.optimality, moved), residuals=residuals)
     if found.multipliers is not None:

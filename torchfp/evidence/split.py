@@ -93,8 +93,8 @@ class Split:
         """Unless it is wanted `in_full`, a point with a wide gap gets no further look."""
         composite, tol, is_free = self.composite, gap.tol, self.problem.seeks_feasibility
         misses = [
-            term.miss(image, scaling.sizes)
-            for term, image, scaling in zip(composite.terms, gap.images, composite.scalings, strict=True)
+            term.miss(image, sizes)
+            for term, image, (sizes, _) in zip(composite.terms, gap.images, composite.sizes, strict=True)
         ]
         violation = max(composite.numbers([], [misses], max), default=0.0)
         # However small x is, the way to the constraints must be short beside it.

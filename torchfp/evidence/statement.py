@@ -33,6 +33,10 @@ class Statement:
             self.start = self.lift.point(x)
             self.structure = Structure(self.lift.problem, self.start, given)
             self.structure.titles = ["f" if own == OBJECTIVE else given.titles[own] for own in self.lift.origins]
+            kinked = {source for source in self.lift.readings if source not in self.lift.affine}
+            self.structure.epigraphs = {
+                own for own, source in enumerate(self.lift.origins) if source in {OBJECTIVE, *kinked}
+            }
 
     def below(self, z: Tensor) -> Tensor:
         """The user's x."""

@@ -119,6 +119,14 @@ class Solver(Generic[StateT]):
             return Verdict.of(evidence) if evidence.is_solved else None
         return None
 
+    def work(self, state: StateT) -> float:
+        """Estimated seconds so far, from counts and sizes. The default solver's engines take turns by it."""
+        return 0.0
+
+    def may_hand_over(self, state: StateT) -> bool:
+        """Whether another engine may do better, once this one has stalled."""
+        return True
+
     def best_state(self, problem: Problem, state: StateT) -> StateT:
         """The state to report when a run ends without a verdict of the solver's own. By default, the last one."""
         return state

@@ -23,7 +23,7 @@ from torchfp.problems import Problem, SupportVectorMachine
 from torchfp.problems.posing import pose
 from torchfp.solvers.active_cuts.multipliers import by_kkt
 from torchfp.solvers.primal_dual.multipliers import by_proof, by_search
-from torchfp.solvers.primal_dual.sizes import FEW_VARIABLES, MOST_LIFTED, has_large_epigraph
+from torchfp.solvers.primal_dual.sizes import MOST_LIFTED, has_large_epigraph
 from torchfp.splitting.composite import Unreadable
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT
 from torchfp.tensors import Data, as_tensor, require_finite, require_number
@@ -68,7 +68,7 @@ def _by_gap(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, 
     """None where the distance is to decide: for a small problem, and for a smooth one unless PrimalDual solved it."""
     size, has_proof = point.numel(), isinstance(multipliers, Multipliers)
     is_forced = not has_float64(point.device) or has_large_epigraph(problem, point)
-    is_open = size > (FEW_VARIABLES * point.is_cpu if has_proof else DENSE_JACOBIAN_LIMIT)
+    is_open = has_proof or size > DENSE_JACOBIAN_LIMIT
     if isinstance(problem, SupportVectorMachine) or is_leading() or not (is_forced or is_open):
         return None
     if problem.data() and not (has_proof or is_forced):

@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 from torchfp.distributed.team import Alone, Team
 from torchfp.splitting.maps import Map, Picking
 from torchfp.splitting.region import Region
-from torchfp.splitting.scaling import Scaling, scaling_of
+from torchfp.splitting.scaling import Scaling, scaling_of, sizes_of
 from torchfp.splitting.terms import Entrywise, Function, Term
 from torchfp.structure.domain import excusing
 from torchfp.trace.products import Product
@@ -32,6 +33,7 @@ class Force:
     potential: Function | None = None
     is_affine: bool = False
     maps: tuple[Map, ...] = ()  # that it multiplies with, as far as they are known
+    hessian: Callable[[Tensor], Function] | None = None  # its products at a point
 
     def __post_init__(self) -> None:
         self.field = _total(self.field, lambda x: torch.full_like(x, math.nan))
@@ -78,6 +80,11 @@ class Composite:
         if self._scalings is None:
             self._scalings = [scaling_of(term, self.region, self.pattern) for term in self.terms]
         return self._scalings
+
+    @cached_property
+    def sizes(self) -> list[tuple[Tensor, Tensor]]:
+        """For each term, about |K|·1 and |K|ᵀ·1. A miss over its row's size is at most a distance."""
+        return [sizes_of(term, self.pattern) for term in self.terms]
 
     def split(self, y: Tensor) -> Sequence[Tensor]:
         return y.split([term.size for term in self.terms]) if self.terms else ()

@@ -8,15 +8,16 @@ import scipy.sparse as sp
 
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.maps import Unstored
-from torchfp.splitting.terms import Grouped
+from torchfp.splitting.terms import Grouped, InSet
 from torchfp.structure.sparsity import factor_work
 
-_OF_A_TERM, _OF_AN_ENTRY, _OF_A_PRODUCT = 3e-5, 2e-9, 2e-9  # in a step: for Python, an entry of x or y, one of a matrix
+_OF_A_TERM, _OF_AN_ENTRY, OF_A_PRODUCT = 3e-5, 2e-9, 2e-9  # in a step: for Python, an entry of x or y, one of a matrix
 _OF_A_CHECK = 20  # times those first two, since a check is not fused
 _UNSTORED = 20  # entries in each row of a map that is not stored
 # With all the Newton steps of a solve: for Python, a variable, and a multiplication in dense and in sparse factors.
 _OF_A_SOLVE, _OF_A_SPARSE_ENTRY, _OF_THE_CUBE, _OF_SPARSE_WORK = 0.1, 1e-4, 1e-10, 5e-9
 _HARDLY_MORE = 3
+_WITH_SETS = 300  # times as long as over rows, since an augmented Lagrangian factors anew in each of its many steps
 
 
 class Costs:
@@ -25,7 +26,7 @@ class Costs:
         entries = sum(product.matrix.entries for product in composite.products if not product.matrix.is_light)
         entries += sum(_UNSTORED * term.size for term in composite.terms if isinstance(term.K, Unstored))
         own = _OF_A_TERM * (1 + len(composite.terms)) + _OF_AN_ENTRY * (self.size + composite.dual_size)
-        of_vectors, of_products = map(composite.team.largest, (own, _OF_A_PRODUCT * entries))
+        of_vectors, of_products = map(composite.team.largest, (own, OF_A_PRODUCT * entries))
         self.step, self.check = of_vectors + of_products, _OF_A_CHECK * of_vectors + of_products / 2
 
     @property
@@ -47,11 +48,13 @@ class Costs:
     def newton(self) -> float:
         """Of a whole solve by Newton steps, with sparse factors if the maps allow them."""
         composite = self.composite
-        matrices = [term.K.on_host() for term in composite.terms]
+        matrices = [term.K.on_host() for term in composite.terms if not getattr(term.K, "has_sparse_equations", False)]
         if composite.force:
             matrices += [each.on_host() for each in composite.force.maps] or [None]
         order = self.size if composite.force else min(self.size, composite.dual_size)
         seconds = _OF_THE_CUBE * order**2 * (self.size + self._lifted)
+        has_sets = any(isinstance(term, InSet) for term in composite.terms)
+        seconds *= _WITH_SETS if has_sets or any(part.totals is None for part in composite.region.parts) else 1
         if all(each is not None for each in matrices):
             seconds = min(seconds, _OF_SPARSE_WORK * factor_work(sp.vstack(matrices, "csr")) if matrices else 0.0)
         return self.least_newton + seconds

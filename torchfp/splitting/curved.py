@@ -29,6 +29,12 @@ class Curved(Entrywise):
     def value(self, image: Tensor) -> Tensor:
         return self.function(image)
 
+    def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """Its parabola moves there."""
+        self.slope, bend = derivatives(self.function, image)
+        self.lower, self.upper, self.bend = image, image, bend.clamp(min=0)
+        return self.slope, self.bend
+
     def extent(self, image: Tensor) -> Tensor:
         """Each entry counts as its tangent from 0, or as its parabola from the vertex, whichever is less."""
         sizes = self.slope.abs()

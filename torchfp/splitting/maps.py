@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchfp import autodiff
@@ -46,6 +47,18 @@ class Map:
     def on_host(self) -> Any:
         """As a SciPy CSR array, if it is held as one or as good as."""
         return None
+
+    def matrix_on_host(self) -> Any:
+        """Dense or CSR, however many entries it has. None if it is not stored."""
+        return self.on_host()
+
+    def picks(self) -> tuple[ndarray, ndarray] | None:
+        """The column and the factor of each row, if it takes one entry that no other row takes."""
+        K = self.on_host()
+        is_picks = (
+            K is not None and (np.diff(K.indptr) == 1).all() and K.data.all() and np.bincount(K.indices).max() == 1
+        )
+        return (K.indices.astype(int), K.data.astype(float)) if is_picks else None
 
 
 class Picking(Map):
@@ -95,6 +108,10 @@ class Stored(Map):
         A = to_host(self.matrix.tensor)
         return self._scaled(sp.csr_array(A.T if self.turned else A))
 
+    def matrix_on_host(self) -> Any:
+        A = to_host(self.matrix.tensor).astype(float, copy=False)
+        return self._scaled(A.T if self.turned else A)
+
     def block(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Of a dense one, in float64."""
         A = self.matrix.tensor
@@ -139,16 +156,19 @@ class Spread(Map):
 class Unstored(Map):
     """A linear function of flat vectors, such as a convolution or an FFT. Autograd gives the transpose."""
 
+    graph: Graph | None
+
     def __init__(self, function: Callable[[Tensor], Tensor], like: Tensor) -> None:
         with autodiff.recording(torch.zeros_like(like)) as self._leaf:
             self.function, self._output = function, function(self._leaf)
-        self.shape = self._output.numel(), len(like)
+        self.shape, self.graph = (self._output.numel(), len(like)), None
 
     @classmethod
-    def of(cls, graph: Graph) -> Unstored:
+    def of(cls, affine: Graph) -> Unstored:
         """The linear part of an affine graph."""
-        graph = with_products(_without_constants(graph), takes_dense=True)
+        graph = with_products(_without_constants(affine), takes_dense=True)
         found = cls(graph, graph.inputs[0].zeros().flatten())
+        found.graph = affine
         found.products = tuple(node.op for node in graph.nodes if isinstance(node.op, Product))
         return found
 
@@ -160,6 +180,22 @@ class Unstored(Map):
             return y.new_zeros(self.shape[1])
         seed = y.reshape(self._output.shape).to(self._output.dtype)
         return torch.autograd.grad(self._output, self._leaf, seed, retain_graph=True, materialize_grads=True)[0]
+
+    @property
+    def has_dense_factor(self) -> bool:
+        """Whether it multiplies a matrix of variables with a large dense one."""
+        factors = (
+            (each for node in self.graph.nodes if node.name == "mm" for each in node.operands) if self.graph else ()
+        )
+        return any(
+            not each.varies and each.numel >= LARGE_ENTRIES and each.value.layout == torch.strided for each in factors
+        )
+
+    @property
+    def has_sparse_equations(self) -> bool:
+        """Whether a few more variables make it sparse, as for a running sum or a mean."""
+        plain = operations.GATHERING | operations.SCATTERING | operations.names("add sub neg mul div cumsum input")
+        return self.graph is not None and all(node.name in plain for node in self.graph.nodes if node.varies)
 
     def prune(self, x: Tensor, y: Tensor) -> None:
         """Leave out the blocks of its matrices that these two vectors, which have no structure, do not meet."""
@@ -179,6 +215,16 @@ class Unstored(Map):
                 if (factor * own - image).norm() <= _ALIKE * torch.finfo(image.dtype).eps * image.norm():
                     return Stored(K.matrix, K.turned, factor)
         return self
+
+
+def stored(K: Map) -> Map:
+    """With a copy of its matrix, if it only adds sparse maps to a stored one, as an intercept does."""
+    if not (isinstance(K, Unstored) and K.graph and len(K.products) == 1 and K.shape[0] in K.products[0].matrix.shape):
+        return K
+    with contextlib.suppress(FillsIn):
+        A = Matrices({K.graph.inputs[0]: 0}).of(K.graph.outputs[-1], K.shape[1])
+        return Stored.of_host(A) if sp.issparse(A) else Stored(Matrix(torch.from_numpy(A)))
+    return K
 
 
 def map_of(graph: Graph, matrices: Matrices, probe: Tensor) -> Map:

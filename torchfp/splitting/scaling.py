@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torchfp.kernels.krylov import largest_eigenvalue
-from torchfp.splitting.maps import Map
+from torchfp.splitting.maps import Map, Stored
 from torchfp.splitting.region import Region
 from torchfp.splitting.terms import Function, Term
 
 _PASSES = 4  # of Ruiz's equilibration; the first alone gives Pock and Chambolle's steps
+_CACHED_ENTRIES = 2**16
 _PROBES = 8  # estimate the size of each row of a map that is not stored
 _ALIKE = 6.0  # estimates within this factor of their median are taken to differ by chance
 _SAME, _MOST, _EDGE = 0.02, 0.8, 1.3  # so near the median lie so many weights, and none exceeds that multiple of it
@@ -21,10 +22,7 @@ _LANCZOS_STEPS, _MARGIN = 16, 1.04  # so many steps fall short of the norm by le
 
 
 class Scaling(NamedTuple):
-    """‖K / √rows / √columns‖ <= 1. `sizes` tell how much each row can change when every entry of x moves by 1.
-
-    They are at least the rows' lengths, so a miss over its row's size is at most a distance.
-    """
+    """‖K / √rows / √columns‖ <= 1. `sizes` tell how much each row can change when every entry of x moves by 1."""
 
     rows: Tensor
     columns: Tensor
@@ -32,16 +30,9 @@ class Scaling(NamedTuple):
 
 
 def scaling_of(term: Term, region: Region, pattern: Callable[[int], Tensor]) -> Scaling:
-    K, ones = term.K, torch.ones_like(region.floor)
-    signs = None if term.is_spread else _row_signs(K, pattern)
-    magnitudes = K.magnitudes() if signs is None else K
-    times, combine = (
-        (magnitudes.times, lambda y: magnitudes.combine(y if signs is None else signs * y))
-        if magnitudes
-        else (_estimate(K.times), _estimate(K.combine))
-    )
+    K, ones, (times, combine, is_exact) = term.K, torch.ones_like(region.floor), _magnitudes(term, pattern)
     rows, columns, sizes = ones.new_ones(term.size), ones, None
-    for _ in range(_PASSES if magnitudes else 1):
+    for _ in range(_PASSES if is_exact else 1):
         across, down = times(1 / columns).abs() / rows, combine(1 / rows).abs() / columns
         sizes = across if sizes is None else sizes
         rows, columns = rows * across.where(across > 0, 1.0).sqrt(), columns * down.where(down > 0, 1.0).sqrt()
@@ -58,6 +49,27 @@ def scaling_of(term: Term, region: Region, pattern: Callable[[int], Tensor]) -> 
     norm = (_MARGIN * largest_eigenvalue(gram, pattern(0), _LANCZOS_STEPS)).sqrt()
     norm = norm.where(norm > 0, 1.0)
     return Scaling(norm * rows, norm * columns, sizes)
+
+
+def sizes_of(term: Term, pattern: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
+    K, ones = term.K, torch.ones_like(pattern(0))
+    if isinstance(K, Stored) and not K.matrix.is_sparse and ones.is_cpu:  # without a copy of the matrix
+        rows, columns = [], ones.new_zeros(K.matrix.shape[1])
+        for block in K.matrix.tensor.split(1 + _CACHED_ENTRIES // K.matrix.shape[1]):
+            rows.append((block := block.abs()).sum(1).to(ones))
+            columns += block.sum(0)
+        across, down = abs(K.factor) * torch.cat(rows), abs(K.factor) * columns
+        return (down, across) if K.turned else (across, down)
+    times, combine, _ = _magnitudes(term, pattern)
+    return times(ones).abs(), combine(ones.new_ones(term.size)).abs()
+
+
+def _magnitudes(term: Term, pattern: Callable[[int], Tensor]) -> tuple[Function, Function, bool]:
+    """The products with |K| and its transpose, up to signs, and whether they are more than estimates."""
+    K, signs = term.K, None if term.is_spread else _row_signs(term.K, pattern)
+    if (magnitudes := K.magnitudes() if signs is None else K) is None:
+        return _estimate(K.times), _estimate(K.combine), False
+    return magnitudes.times, lambda y: magnitudes.combine(y if signs is None else signs * y), True
 
 
 def snapped(estimates: Tensor) -> Tensor:

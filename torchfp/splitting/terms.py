@@ -141,17 +141,24 @@ class Entrywise(Term):
         slopes = (self.bend * apart).clamp(-self.most, self.most)
         return linear + slopes @ (apart - (slopes / self.bend).nan_to_num(0, 0, 0) / 2)
 
+    def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """The first and the second of a term that has a bend."""
+        assert self.bend is not None
+        slopes = self.bend * (image - self.lower)
+        kept = slopes if self.most is None else slopes.clamp(-self.most, self.most)
+        return kept if self.slope is None else kept + self.slope, self.bend * (kept == slopes)
+
     @cached_property
-    def _sides(self) -> tuple[Tensor, Tensor]:
+    def sides(self) -> tuple[Tensor, Tensor]:
         """A kink's two slopes. That of a hinge's flat side is exactly 0, so a small y keeps all its digits."""
         assert self.most is not None
         return (-self.most, self.most) if self.slope is None else (self.slope - self.most, self.slope + self.most)
 
     def _among_slopes(self, y: Tensor) -> Tensor:
-        return y.clamp(*self._sides)
+        return y.clamp(*self.sides)
 
     def _kink_slopes(self, apart: Tensor) -> Tensor:
-        return torch.where(apart < 0, *self._sides)
+        return torch.where(apart < 0, *self.sides)
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Every slope of a kink holds at its tip, and every one that presses on a wall at that wall."""

@@ -60,6 +60,7 @@ class Field:
 
     diagonal: Tensor | None = None  # the Jacobian, if it is known to be this constant diagonal
     is_affine = False  # for certain, by the operations that it is made of
+    is_constant = False  # the same for a linear objective
     shift = 0.0  # what the diagonal of a saved P lacks to be semidefinite
     is_smooth = False  # the same for autograd's derivatives being the true ones
 
@@ -72,6 +73,7 @@ class Field:
         if self._replay:
             self.is_affine = self._replay.degree <= (Degree.QUADRATIC if self.is_gradient else Degree.AFFINE)
             self.is_smooth = self._replay.degree <= Degree.SMOOTH
+            self.is_constant = self.is_gradient and self._replay.degree == Degree.AFFINE
         self._poles = self._replay.poles(self) if self._replay else PoleWatch(self)
         is_fixed = bounds.floor == bounds.ceiling
         self._fixed = is_fixed if bounds.exist and is_fixed.any() else None
@@ -313,7 +315,7 @@ class QuadraticField(Field):
             self.constant = problem.sign * problem.constant
             self.H, self.shift, self.is_convex, self.is_proved = hessian_of(problem)
         if self.H.is_diagonal:
-            self.diagonal = space.flat(self.H.diagonal)
+            self.diagonal, self.is_constant = space.flat(self.H.diagonal), not self.H.diagonal.any()
         elif isinstance(problem, QuadraticProgram):
             self._matrix, self._sign = problem.P.to(zeros), problem.sign
 

@@ -31,6 +31,7 @@ class Structure:
         self.leaves = list(problem.operator.leaves())
         self.owners = [i for i, constraint in enumerate(problem.constraints) for _ in constraint.leaves()]
         self.titles = [f"Constraint {owner}" for owner in self.owners]  # for messages
+        self.epigraphs: set[int] = set()  # the leaves that stand for kinks, whose misses count in the gap
         self.bounds = Bounds(self.leaves, self.space)
         x = self.bounds.clip(self.space.flat(like))
         if like.dtype != torch.float64:

@@ -9,11 +9,11 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from torchfp.kernels.fill import column_counts
 from torchfp.structure.arrays import Matrix
 
 _HOPELESS_WORK, _NOTICEABLE_WORK = 2e11, 2e8  # multiplications in one factorisation
 _NEARLY_DENSE = 0.01  # of the cube of the size
-_DISSECTED = 10  # times the cube of the widest front: the work on a grid, in the best order
 _LARGE = 1000  # rows and columns; below it even a full factorisation is quick
 _TWIG, _PRUNINGS = 3, 8  # neighbours, up to which eliminating a node adds no more links than it removes
 _NARROW_BAND = 120  # columns
@@ -54,10 +54,18 @@ def _without_twigs(graph: Matrix) -> Matrix:
 
 def factor_work(A: Matrix) -> float:
     """Roughly the multiplications in one factorisation with these sparse rows under a diagonal Hessian."""
-    graph = _saddle_pattern(None, A)
-    linked = np.flatnonzero(np.diff(graph.indptr))  # variables in no row cost nothing, except to be ordered
-    front = _front(graph[linked][:, linked] if 0 < 2 * len(linked) < graph.shape[0] else graph)
-    return float(min(front @ front, _DISSECTED * front.max(initial=0) ** 3))
+    graph = _without_twigs(_saddle_pattern(None, A))
+    ordinary = np.flatnonzero(~_is_dense_row(graph))
+    work = float((front := _front(graph)) @ front)
+    if not _NOTICEABLE_WORK < work < _NEARLY_DENSE * len(front) ** 3:  # on a random graph, ordering takes long itself
+        return work
+    graph = sp.csc_array(graph[ordinary][:, ordinary], dtype=float)
+    # SciPy gives the minimum-degree order only with a factorisation, so this one drops all that it can.
+    dominant = graph + sp.eye_array(len(ordinary), format="csc") * graph.nnz
+    order = sla.spilu(dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}).perm_c.argsort()
+    graph = graph[order][:, order]
+    counts = column_counts(graph.indptr, graph.indices)
+    return float(counts @ counts)
 
 
 def _front(graph: Matrix) -> np.ndarray:

@@ -31,7 +31,7 @@ def restated(search: Search) -> Search | None:
         return restated(search)
     other.unread = other.unread or statement.unread
     following = Search(other, replace(search.request, warm_start=None), search.inner.methods.preferred)
-    following.tried, following.met_kink = search.tried, form == Lifting.EPIGRAPH
+    following.tried, following.met_kink, following.work = search.tried, form == Lifting.EPIGRAPH, search.work
     return following
 
 

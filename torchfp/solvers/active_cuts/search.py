@@ -57,7 +57,7 @@ class Search:
         self.best = Best(constraints, self.last)
         self.has_begun = self.is_rescued = False
         self._after_first_step = constraints.start
-        self.met_kink, self.tried = False, [statement.form]
+        self.met_kink, self.tried, self.work = False, [statement.form], 0.0
 
     @property
     def has_kink(self) -> bool:
@@ -93,7 +93,8 @@ class Search:
         model, scanner, aim = self.model, self.scanner, self.aim
 
         # 1. Solve the model over the working set.
-        answer = self.inner.solve(self._subproblem(), replace(self.guess, y=scanner.rows.y))
+        answer = self.inner.solve(sub := self._subproblem(), replace(self.guess, y=scanner.rows.y))
+        self.work += sub.work
         x = self.constraints.moved(model.x, answer.solution)
         self.guess = replace(answer.solution, x=x)
         last = Round(self.guess, replace(scanner.rows, y=self.guess.y))

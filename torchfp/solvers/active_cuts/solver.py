@@ -74,6 +74,13 @@ class ActiveCuts(Solver[CutsState]):
     def verdict(self, problem: Problem, state: CutsState, step: float, tol: float) -> Verdict | None:
         return state.last.verdict
 
+    def work(self, state: CutsState) -> float:
+        return state.search.work
+
+    def may_hand_over(self, state: CutsState) -> bool:
+        """On a smooth problem a stall means that rounding hides the answer, which a gap would not show."""
+        return state.search.statement.objective_has_kinks
+
     def best_state(self, problem: Problem, state: CutsState) -> CutsState:
         with single_threaded_blas(), np.errstate(all="ignore"):
             return _state(state.search, state.search.best.choose(state.last))
@@ -91,7 +98,7 @@ class ActiveCuts(Solver[CutsState]):
             evidence = last.evidence if last.evidence and is_measured else search.examine(last)
         measured = {name: getattr(evidence, name) for name in ("violation", "optimality", "multipliers", "bound")}
         if (lift := search.statement.lift) is not None and not evidence.is_solved:
-            measured["violation"] = violation_of(lift.structure, lift.space.flat(state.x), evidence.tol)
+            measured["violation"] = violation_of(lift.structure, lift.space.flat(state.x), evidence.tol, lift.affine)
         return fields | measured | self.snapshot(problem, state)
 
 

@@ -2,38 +2,111 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+from functools import cache, partial
+
 from torch import Tensor
 
+from torchfp.canon.convexity import obstacle_to_convexity
 from torchfp.devices import has_float64
 from torchfp.distributed.leading import is_leading
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.split import split_of
+from torchfp.evidence.assumptions import bounds_of
 from torchfp.evidence.split import Split
-from torchfp.operators import ConvexSet, Operator, RowBlock, Simplex
+from torchfp.operators import Box, ConvexSet, Operator, RowBlock, Simplex
 from torchfp.operators.pieces import Piece, units_of
-from torchfp.problems import CommonSolution, Game, Problem
+from torchfp.problems import CommonSolution, Game, Minimize, Problem
+from torchfp.solvers.active_cuts import ActiveCuts
+from torchfp.solvers.auto.on_terms import interior_point, kinks_of_samples, proximal_newton
+from torchfp.solvers.auto.relay import Relay
+from torchfp.solvers.base import Choice, Solver
 from torchfp.solvers.primal_dual.matrix_game import MatrixGame
 from torchfp.solvers.primal_dual.sizes import FEW_VARIABLES, has_large_epigraph
+from torchfp.solvers.primal_dual.solver import PrimalDual, ReadPrimalDual
 from torchfp.solvers.threads import single_threaded_blas
 from torchfp.splitting.composite import Unreadable
 from torchfp.splitting.costs import Costs
 from torchfp.splitting.reading.constraints import leaves_of
 from torchfp.structure.domain import excusing
+from torchfp.structure.field import potential_of
+from torchfp.structure.space import Space
 
 _DENSE_SIZE = 1500  # variables, up to which Newton steps are quick whatever the structure
 _PROGRAM_SIZE = 20_000  # the same for a program of matrices, which ActiveCuts hands to an interior method whole
 _TALL = 10  # rows for each variable: then few of them matter, which is what a working set is for
+_MANY_KINKS, _INTERIOR_STEPS = 300, 25  # with fewer of the first, their epigraphs are cheap to factor
 _MANY_ROWS = 1000  # with fewer constraints, Newton steps on a smooth function need only products too
 _STEPS_AT_KINKS, _STEPS = 500, 5000  # that PrimalDual takes when it goes well; otherwise Newton steps finish its run
 
+Reading = Callable[[bool], Split | None]  # of whether it may lift
 
-def choose(problem: Problem, x: Tensor, goes_on: bool) -> tuple[Split | None, str]:
-    """The reading for PrimalDual, if that goes first, and the reason. `goes_on` is for a start from its memory."""
+
+def choose(problem: Problem, x: Tensor, goes_on: bool) -> Choice:
+    """`goes_on` is for a start from PrimalDual's memory."""
+    read = cache(partial(_read, problem, x))
+    if not goes_on and (found := _on_terms(problem, x, read)):
+        return Choice(Relay(found.engine, lambda: _others(problem, x, goes_on, read), found.reason), found.reason)
+    split, reason = _general(problem, x, goes_on, read)
+    if split is not None:
+        return Choice(ReadPrimalDual(split=split), reason)
+    return Choice(Relay(ActiveCuts(), lambda: _after_active_cuts(problem, x, read), reason), reason)
+
+
+def _on_terms(problem: Problem, x: Tensor, read: Reading) -> Choice | None:
+    """For a convex objective on the CPU, unless it is so small that ActiveCuts is quick."""
+    if not (isinstance(problem, Minimize) and x.is_cpu) or shards_of(problem.operator):
+        return None
+    space = Space(x)
+    formula = potential_of(problem, space, bounds_of(problem, space), space.flat(x))
+    if not (formula and formula.is_exact) or formula.may_hide_poles:
+        return None
+    size, kinks = x.numel(), sum(node.args[0].numel for node in formula.composition.kinks)
+    has_matrix = any(node.name in ("mv", "mm") for node in formula.composition.nodes)
+    if not has_matrix or (size <= FEW_VARIABLES and kinks <= _MANY_KINKS):
+        return None
+    if obstacle_to_convexity(formula, space.flat(x)) or (split := read(False)) is None:
+        return None
+    costs, variables = Costs(split.composite), f"{size:,} variable{'s' * (size != 1)}"
+    if size > FEW_VARIABLES and (engine := proximal_newton(split, costs)):
+        return Choice(engine, f"the loss is smooth, and all else acts on single entries or groups of the {variables}")
+    samples = kinks_of_samples(split.composite)
+    if samples > max(size, _MANY_KINKS) and (engine := interior_point(split, costs)):
+        most = min(
+            _STEPS * costs.step,
+            costs.newton if all(each.matrix.is_light for each in split.composite.products) else math.inf,
+        )
+        if _INTERIOR_STEPS * engine.step_work < most:
+            return Choice(engine, f"{samples:,} kinks can be eliminated, which leaves systems in {variables}")
+    return None
+
+
+def _others(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> list[Solver]:
+    split = _general(problem, x, goes_on, read)[0]
+    return [ReadPrimalDual(split=split)] if split else [ActiveCuts(), *_after_active_cuts(problem, x, read)]
+
+
+def _after_active_cuts(problem: Problem, x: Tensor, read: Reading) -> list[Solver]:
+    # Each of PrimalDual's many steps in a game would follow and differentiate all the costs.
+    if isinstance(problem, Game) or x.numel() <= FEW_VARIABLES or shards_of(problem.operator):
+        return []
+    leaves = [leaf for _, leaf in leaves_of(problem)]
+    if not _is_made_of_terms(problem, leaves):
+        return []
+    split = read(False) if x.is_cpu else None
+    interior = split and interior_point(split, Costs(split.composite))
+    is_tall = sum(map(_rows_of, leaves)) > _TALL * x.numel()
+    return [*([interior] if interior else []), *[PrimalDual(newton=False)] * (not is_tall)]
+
+
+def _general(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> tuple[Split | None, str]:
+    """The reading for PrimalDual, if that goes before ActiveCuts, and the reason."""
     size = x.numel()
     variables = f"{size:,} variable{'s' * (size != 1)}"
     if not has_float64(x.device):
-        return _read(problem, x, lifts=False), f"the device {x.device.type} has no float64"
-    if has_large_epigraph(problem, x) and (split := _read(problem, x, lifts=False)):
+        return read(False), f"the device {x.device.type} has no float64"
+    if has_large_epigraph(problem, x) and (split := read(False)):
         return split, "a sum of sorted values with many weights has a cheap prox, but a large epigraph"
     if size <= FEW_VARIABLES and not goes_on:
         return None, f"Newton steps in {variables} are cheap"
@@ -46,10 +119,13 @@ def choose(problem: Problem, x: Tensor, goes_on: bool) -> tuple[Split | None, st
     if rows > _TALL * size and not goes_on:
         return None, f"few of {rows:,} rows can matter to {variables}"
     is_game = all(isinstance(_stated(unit), Simplex) for unit in units_of(problem.operator)) and bool(leaves)
-    is_small = size <= (_PROGRAM_SIZE if problem.data() or problem.seeks_feasibility else _DENSE_SIZE)
+    is_program = (problem.data() or problem.seeks_feasibility) and all(
+        isinstance(leaf, RowBlock | Box | Simplex) for leaf in leaves
+    )
+    is_small = size <= (_PROGRAM_SIZE if is_program else _DENSE_SIZE)
     if is_small and x.is_cpu and not (goes_on or (is_game and not problem.data())):
         return None, f"Newton steps in {variables} are cheap"
-    if (split := _read(problem, x, lifts=goes_on)) is None:
+    if (split := read(goes_on)) is None:
         return None, "the objective is no sum of simple terms"
     if goes_on:
         return split, "it goes on from an earlier run of its own"
@@ -58,15 +134,6 @@ def choose(problem: Problem, x: Tensor, goes_on: bool) -> tuple[Split | None, st
     if MatrixGame.of(split.composite):
         return split, "this is a matrix game"
     return (None, f"Newton steps in {variables} are cheap") if is_small else _by_costs(split, variables, rows)
-
-
-def may_change_over(problem: Problem, x: Tensor) -> bool:
-    if isinstance(problem, Game):  # each of PrimalDual's many steps would follow and differentiate all the costs
-        return False
-    if x.numel() <= FEW_VARIABLES or shards_of(problem.operator):
-        return False
-    leaves = [leaf for _, leaf in leaves_of(problem)]
-    return _is_made_of_terms(problem, leaves) and sum(map(_rows_of, leaves)) <= _TALL * x.numel()
 
 
 def _by_costs(split: Split, variables: str, rows: int) -> tuple[Split | None, str]:

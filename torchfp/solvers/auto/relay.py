@@ -1,87 +1,83 @@
-"""ActiveCuts first. If it is slow the engines take turns, each from its own state, until one of them is done."""
+"""Engines in turn, each from its own state, until one of them is done. Turns go by estimated work, not by the clock."""
 
 from __future__ import annotations
 
 import math
-import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from torch import Tensor
 
 from torchfp.problems import Problem
-from torchfp.solvers.active_cuts.solver import ActiveCuts, CutsState
 from torchfp.solvers.base import Request, Solver, State, Verdict
-from torchfp.solvers.primal_dual.solver import CourseState, PrimalDual
+from torchfp.solvers.primal_dual.solver import PrimalDual
 from torchfp.solvers.result import Status
 
-_PATIENCE_SECONDS = 5.0  # most runs are over by then, and are spared a second reading
-_WORTH_A_TURN = 500  # steps of PrimalDual, which must fit in the time that ActiveCuts has had
-_LONGER = 3  # times its time so far, which ActiveCuts gets after a turn of the other
-_CUTS, _PRODUCTS = ActiveCuts(), PrimalDual(newton=False)
+_FIRST_TURN, _LONGER = 5.0, 3  # estimated seconds, within which most runs are over, and the growth of a later turn
+
+
+@dataclass
+class _Runner:
+    solver: Solver
+    state: State
+    steps: int = 0
+    allowed: float = _FIRST_TURN
+    verdict: Verdict | None = None
 
 
 class Turns:
-    def __init__(self, problem: Problem, cuts: CutsState, request: Request, reason: str) -> None:
-        self.problem, self.cuts, self.request, self.reason = problem, cuts, request, reason
-        self.course: CourseState | None = None
-        self.is_with_cuts, self.verdict = True, cuts.last.verdict
-        self._rounds, self._cuts_seconds, self._course_seconds, self._patience = 0, 0.0, 0.0, _PATIENCE_SECONDS
+    """An engine that stalls drops out. If all do, the verdict is that of the one that came nearest."""
 
-    @property
-    def engine(self) -> tuple[Solver, State]:
-        return (_CUTS, self.cuts) if self.is_with_cuts or self.course is None else (_PRODUCTS, self.course)
+    def __init__(self, relay: Relay, problem: Problem, x0: Tensor, request: Request) -> None:
+        self.problem, self.request, self.reason, self.others = problem, request, relay.reason, relay.others
+        self.runners = [_Runner(relay.first, relay.first.start(problem, x0, request))]
+        self.now, self.waiting = self.runners[0], list[Solver]()
+        self.verdict: Verdict | None = None
+        self._has_asked = False
 
     def step(self, k: int) -> None:
-        began = time.perf_counter()
-        if self.is_with_cuts or self.course is None:
-            self.cuts, self._rounds = _CUTS.step(self.problem, self.cuts, k), self._rounds + 1
-            self._cuts_seconds += time.perf_counter() - began
-            self._after_round()
-        else:
-            self.course = _PRODUCTS.step(self.problem, self.course, k)
-            self._course_seconds += time.perf_counter() - began
-            self._after_step(self.course)
+        now, problem = self.now, self.problem
+        now.state, now.steps = now.solver.step(problem, now.state, k), now.steps + 1
+        now.verdict = now.solver.verdict(problem, now.state, math.inf, self.request.tol)
+        if now.verdict is None and now.steps >= (most := now.solver.default_max_iter) and self.request.max_iter is None:
+            advice = "Raise the limit, or go on with warm_start=result."
+            now.verdict = Verdict(Status.MAX_ITER, f"max_iter = {most} was reached. {advice}")
+        if now.verdict and not (now.verdict.status == Status.STALLED and now.solver.may_hand_over(now.state)):
+            self.verdict = now.verdict
+        elif now.verdict or now.solver.work(now.state) > now.allowed:
+            self._hand_over("stalled" if now.verdict else "was slow")
 
-    def _after_round(self) -> None:
-        verdict, most = self.cuts.last.verdict, _CUTS.default_max_iter
-        if verdict is None and self._rounds >= most and self.request.max_iter is None:
-            verdict = Verdict(
-                Status.MAX_ITER, f"max_iter = {most} was reached. Raise the limit, or go on with warm_start=result."
-            )
-        self.verdict = verdict
-        # On a smooth problem a stall means that rounding hides the answer, which a gap would not show.
-        is_stuck = (
-            verdict is not None and verdict.status == Status.STALLED and self.cuts.search.statement.objective_has_kinks
-        )
-        if (is_stuck or (verdict is None and self._cuts_seconds > self._patience)) and self._has_a_chance():
-            how = "stalled" if is_stuck else "was slow"
-            self.is_with_cuts, self.verdict = False, None
-            self.reason = f"{self.reason.partition(';')[0]}; but ActiveCuts {how}, so PrimalDual had a turn"
+    def best(self) -> _Runner:
+        for each in self.runners:
+            each.state = each.state if each.verdict else each.solver.best_state(self.problem, each.state)
+        return min(self.runners, key=self._error) if len(self.runners) > 1 else self.now
 
-    def _has_a_chance(self) -> bool:
-        if self._patience == math.inf:
-            return False
-        self._patience = _LONGER * self._cuts_seconds
-        try:
-            x = self.course or _CUTS.best_state(self.problem, self.cuts)
-            self.course = self.course or _PRODUCTS.start(self.problem, x.x, replace(self.request, warm_start=None))
-        except ValueError:
-            self._patience = math.inf
-            return False
-        return _WORTH_A_TURN * self.course.course.iteration.costs.step < max(self._cuts_seconds, _PATIENCE_SECONDS)
+    def _error(self, runner: _Runner) -> float:
+        fields = runner.solver.report(self.problem, runner.state)
+        error = max(fields.get("violation", math.inf), fields.get("optimality", math.inf))
+        return error if error < math.inf else math.inf
 
-    def _after_step(self, state: CourseState) -> None:
-        course = state.course
-        if course.verdict is not None and course.verdict.status != Status.STALLED:
-            self.verdict = course.verdict
-            return
-        share = max(self._cuts_seconds, _PATIENCE_SECONDS)
-        if course.verdict is None and self._course_seconds < share:
-            return
-        if course.verdict is not None or course.pace.steps_left / course.count * self._course_seconds > _LONGER * share:
-            self.is_with_cuts, self.verdict = True, self.cuts.last.verdict
-            self._patience = self._patience if course.verdict is None else math.inf
+    def _hand_over(self, how: str) -> None:
+        before, following = self.now, None
+        before.allowed *= _LONGER
+        if not self._has_asked:
+            self.waiting, self._has_asked = list(self.others()), True
+        while self.waiting and following is None:
+            solver, x = self.waiting.pop(0), before.solver.best_state(self.problem, before.state).x
+            try:
+                following = _Runner(solver, solver.start(self.problem, x, replace(self.request, warm_start=None)))
+            except ValueError:  # it cannot read the problem
+                continue
+            self.runners.append(following)
+        if following is None and (going := [each for each in self.runners if each.verdict is None]):
+            following = min(going, key=lambda each: each.allowed)
+        if following is None:
+            self.now = self.best()
+            self.verdict = self.now.verdict
+        elif following is not before:
+            turn = f"{before.solver.title} {how}, so {following.solver.title} had a turn"
+            self.now, self.reason = following, f"{self.reason.partition(';')[0]}; but {turn}"
 
 
 @dataclass(frozen=True)
@@ -95,33 +91,42 @@ class RelayState(State):
 
 @dataclass(frozen=True)
 class Relay(Solver[RelayState]):
+    """`others` gives the engines that follow the first, and is asked only when that one hands over."""
+
+    first: Solver
+    others: Callable[[], Sequence[Solver]] = field(repr=False)
     reason: str
 
-    title: ClassVar[str] = "ActiveCuts"
     certifies: ClassVar[bool] = True
     default_max_iter: ClassVar[int] = PrimalDual.default_max_iter
 
+    @property
+    def title(self) -> str:
+        return self.first.title
+
     def start(self, problem: Problem, x0: Tensor, request: Request) -> RelayState:
-        cuts = _CUTS.start(problem, x0, request)
-        return RelayState(cuts.x, Turns(problem, cuts, request, self.reason), cuts)
+        return _state(Turns(self, problem, x0, request))
 
     def step(self, problem: Problem, state: RelayState, k: int) -> RelayState:
         state.turns.step(k)
-        own = state.turns.engine[1]
-        return RelayState(own.x, state.turns, own)
+        return _state(state.turns)
 
     def step_length(self, state: RelayState, previous: RelayState) -> float:
-        return state.turns.engine[0].step_length(state.own, previous.own)
+        return state.turns.now.solver.step_length(state.own, previous.own)
 
     def verdict(self, problem: Problem, state: RelayState, step: float, tol: float) -> Verdict | None:
         return state.turns.verdict
 
     def best_state(self, problem: Problem, state: RelayState) -> RelayState:
-        own = state.turns.engine[0].best_state(problem, state.own)
-        return RelayState(own.x, state.turns, own)
+        state.turns.now = state.turns.best()
+        return _state(state.turns)
 
     def snapshot(self, problem: Problem, state: RelayState) -> dict[str, Any]:
-        return state.turns.engine[0].snapshot(problem, state.own)
+        return state.turns.now.solver.snapshot(problem, state.own)
 
     def report(self, problem: Problem, state: RelayState) -> dict[str, Any]:
-        return state.turns.engine[0].report(problem, state.own) | {"reason": state.turns.reason}
+        return state.turns.now.solver.report(problem, state.own) | {"reason": state.turns.reason}
+
+
+def _state(turns: Turns) -> RelayState:
+    return RelayState(turns.now.state.x, turns, turns.now.state)

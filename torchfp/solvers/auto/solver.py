@@ -1,4 +1,4 @@
-"""Auto: the engine that suits the problem, with the other one at hand."""
+"""Auto: the engine that suits the problem, with the others at hand."""
 
 from __future__ import annotations
 
@@ -9,16 +9,14 @@ from torch import Tensor
 
 from torchfp.problems import Problem
 from torchfp.solvers.active_cuts import ActiveCuts
-from torchfp.solvers.auto.choice import choose, may_change_over
-from torchfp.solvers.auto.relay import Relay
+from torchfp.solvers.auto.choice import choose
 from torchfp.solvers.base import Choice, Solver
 from torchfp.solvers.primal_dual.memory import is_of_primal_dual
-from torchfp.solvers.primal_dual.solver import ReadPrimalDual
 
 
 @dataclass(frozen=True)
 class Auto(Solver[Any]):
-    """Chooses between `ActiveCuts` and `PrimalDual`; `Result.method` and `Result.reason` tell which, and why.
+    """Chooses an engine; `Result.method` and `Result.reason` tell which, and why.
 
     Naming an `inner` method, as for `ActiveCuts`, chooses that engine.
     """
@@ -40,7 +38,4 @@ class Auto(Solver[Any]):
         return self if isinstance(engine, ActiveCuts) and self.inner == "auto" else engine
 
     def choose(self, problem: Problem, x0: Tensor, memory: Any) -> Choice:
-        split, reason = choose(problem, x0, is_of_primal_dual(memory))
-        if split is not None:
-            return Choice(ReadPrimalDual(split=split), reason)
-        return Choice(Relay(reason) if may_change_over(problem, x0) else ActiveCuts(), reason)
+        return choose(problem, x0, is_of_primal_dual(memory))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -66,18 +65,18 @@ class Finishing:
     def is_affordable(self, count: int) -> bool:
         return self.costs.newton <= _LAST_RESORT * max(count, _FEWEST_STEPS) * self.costs.step
 
-    def attempt(self, x: Tensor, multipliers: list[Any], count: int, seconds: float | None) -> Finished | None:
-        """None unless it settles the matter."""
+    def attempt(self, x: Tensor, multipliers: list[Any], count: int, work: float | None) -> Finished | None:
+        """None unless it settles the matter, within that estimated work or else a few times what it should take."""
         self._next, problem, solver = _SPACING * count, self.problem, ActiveCuts()
-        deadline = time.perf_counter() + (seconds or _PATIENCE * max(self.costs.newton, count * self.costs.step))
+        work = work or _PATIENCE * max(self.costs.newton, count * self.costs.step)
         try:
             earlier = Result(
                 x, Status.INTERRUPTED, "", 0, 0.0, None, math.nan, "", working_set=self._memory(x, multipliers)
             )
-            request = replace(self.request, deadline=min(self.request.deadline, deadline), warm_start=earlier)
+            request = replace(self.request, warm_start=earlier)
             state = solver.start(problem, x.clone(), request)
             for k in range(1, solver.default_max_iter + 1):
-                if state.last.verdict or request.expired():
+                if state.last.verdict or request.expired() or solver.work(state) > work:
                     break
                 state = solver.step(problem, state, k)
         except FloatingPointError:

@@ -69,6 +69,9 @@ class PrimalDual(Solver[CourseState]):
     def verdict(self, problem: Problem, state: CourseState, step: float, tol: float) -> Verdict | None:
         return state.course.verdict
 
+    def work(self, state: CourseState) -> float:
+        return state.course.count * state.course.iteration.costs.step
+
     def best_state(self, problem: Problem, state: CourseState) -> CourseState:
         state.course.settle()
         return replace(state, x=state.course.point())

@@ -16,7 +16,7 @@ from torchfp.splitting.composite import Composite, Force, Unreadable
 from torchfp.splitting.curved import Curved, derivatives
 from torchfp.splitting.maps import Map, Picking
 from torchfp.splitting.reading.reader import Reader
-from torchfp.splitting.terms import Entrywise
+from torchfp.splitting.terms import Entrywise, Function
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.operations import Degree
 
@@ -106,4 +106,18 @@ def _force(weights: dict[Node, Tensor], graph: Graph, reader: Reader) -> Force:
             )
         return sum((K.combine(slope) for (K, _), slope in zip(maps, slopes, strict=True)), 0 * x)
 
-    return Force(field, lambda x: function(*images(x)), function.is_quadratic, tuple(K for K, _ in maps))
+    def hessian(x: Tensor) -> Function:
+        leaves = images(x)
+        with autodiff.recording(x):
+            value = function(*(each.requires_grad_() for each in leaves))
+            slopes = torch.autograd.grad(value, leaves, create_graph=True, materialize_grads=True)
+
+        def product(vector: Tensor) -> Tensor:
+            with autodiff.recording(x):
+                along = sum((slope * K.times(vector)).sum() for (K, _), slope in zip(maps, slopes, strict=True))
+                bent = torch.autograd.grad(along, leaves, retain_graph=True, materialize_grads=True)  # type: ignore[arg-type]
+            return sum((K.combine(each) for (K, _), each in zip(maps, bent, strict=True)), 0 * x)
+
+        return product
+
+    return Force(field, lambda x: function(*images(x)), function.is_quadratic, tuple(K for K, _ in maps), hessian)

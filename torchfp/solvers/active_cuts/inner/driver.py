@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from torchfp.evidence.certificate import Refutation
+from torchfp.solvers.active_cuts.inner import simplex
 from torchfp.solvers.active_cuts.inner.choice import InnerMethods
 from torchfp.solvers.active_cuts.inner.conic import ConicInteriorPoint
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent
@@ -24,7 +25,7 @@ _UNDERSTATED = 30  # a larger error may move a row outside the working set by th
 
 
 class Contradiction(Exception):
-    """The rows of the working set have no common point, and not by rounding."""
+    """The rows of the working set have no common point."""
 
     def __init__(self, refutation: Refutation) -> None:
         super().__init__(refutation.message)
@@ -51,9 +52,11 @@ class InnerDriver:
         return Answer(solution, is_accurate, noise * sub.distance_unit(solution.x))
 
     def solve_whole(self, sub: Subproblem, guess: Solution, is_singular: bool) -> Iterator[Solution]:
-        """A program that suits an interior method, as it stands: ever finer candidates, whatever is said of them."""
+        """A program that suits a library, as it stands: ever finer candidates, whatever is said of them."""
+        if self.methods.preferred == "auto" and not (sub.sets or sub.H.sizes.any()):
+            yield from self._vertices(sub)
         key = self.methods.for_whole(sub, guess, is_singular)
-        if key not in ("interior", "conic"):
+        if key not in ("interior", "conic") or sub.expired():
             return
         method = self.methods.methods[key]
         self.method, found = method.name, solve_as_given(sub) if key == "interior" else method.solve(sub, guess)
@@ -64,6 +67,17 @@ class InnerDriver:
         if isinstance(method, ConicInteriorPoint) and not sub.expired():
             again = method.solve(sub, guess, is_careful=True)
             yield from [again] if again and not again.is_ray else []
+
+    def _vertices(self, sub: Subproblem) -> Iterator[Solution]:
+        """Rows that miss each other by a hair end the run too, unless a point within tol of them has passed."""
+        self.method, conflict = simplex.NAME, None
+        for vertex in simplex.vertices(sub):
+            if not vertex.is_ray:
+                yield vertex
+            elif (conflict := self.refute(replace(vertex, x=sub.center + vertex.x))) and conflict.is_deep:
+                break
+        if conflict:
+            raise Contradiction(conflict)
 
     def _best(self, exact: Subproblem, guess: Solution) -> tuple[Solution, float, float]:
         sub = exact

@@ -22,6 +22,7 @@ SLACK_ROUNDING = 4 * EPS  # of the terms of a row's value
 _FIELD_SHARE = 1e-6  # of the largest entry of the field: no residual is measured against less
 _MULTIPLIER_SHARE = 1e-5  # the same for the largest multiplier, since large ones cancel only to rounding
 _SLIM_WORK = 5e8  # multiplications that a dense factor adds to a sparse factorisation
+_OF_A_ROUND, _OF_AN_ENTRY, _OF_A_CUBE, _DENSE_ORDER = 5e-3, 2e-6, 3e-10, 1500  # seconds, and a limit on the last
 _FAR_FROM_ZERO = 10  # times the unit of distance; beyond it a relative error no longer bounds a set's violation
 
 
@@ -110,6 +111,13 @@ class Subproblem:
         F = self.H.factor
         is_slim = F is None or F.shape[0] ** 2 * self.size <= _SLIM_WORK  # its rows go last, whatever their pattern
         return fills_in(self.H.matrix, self.A if is_slim else sparse_stack([self.A, F]))
+
+    @property
+    def work(self) -> float:
+        """Rough seconds of a round."""
+        matrices = [each for each in (self.A, self.H.matrix, self.H.factor) if each is not None]
+        order = min(self.size, _DENSE_ORDER)
+        return _OF_A_ROUND + _OF_AN_ENTRY * (self.size + sum(each.size for each in matrices)) + _OF_A_CUBE * order**3
 
     def expired(self) -> bool:
         return self.request.expired()

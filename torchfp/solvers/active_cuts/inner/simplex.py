@@ -1,0 +1,81 @@
+"""Linear programs go to HiGHS, whose presolve and dual simplex method give a vertex, or a ray if there is none."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
+
+from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
+from torchfp.structure.arrays import scale_rows
+
+NAME = "simplex (HiGHS)"
+_Status = highspy.HighsModelStatus
+_TOLERANCES = (1e-7, 1e-10)  # HiGHS's default and its finest; the second run starts from the first one's basis
+_EVERY_ENTRY = {"infinite_cost": math.inf, "infinite_bound": math.inf, "large_matrix_value": math.inf}
+_LEAST_ENTRY = 1e-12  # HiGHS drops smaller ones
+
+
+def vertices(sub: Subproblem) -> Iterator[Solution]:
+    """Ever finer candidates for a subproblem without curvature, solved in the user's own units."""
+    highs, A, values = highspy.Highs(), sp.csr_array(scale_rows(sub.A, sub.norms)), sub.A @ sub.center
+    for name, value in {"output_flag": False, "small_matrix_value": _LEAST_ENTRY, **_EVERY_ENTRY}.items():
+        highs.setOptionValue(name, value)
+    costs = np.abs(sub.gradient[sub.gradient != 0])
+    unit = 2.0 ** min(np.round(np.log2(np.median(costs))), 0) if len(costs) else 1.0  # its tolerances are absolute
+    rows = (sub.lower + values) * sub.norms, (sub.upper + values) * sub.norms, A.indptr[:-1], A.indices, A.data
+    kinds = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0
+    columns = sub.gradient / unit, sub.floor + sub.center, sub.ceiling + sub.center
+    highs.passModel(*A.shape[::-1], A.nnz, *kinds, *columns, *rows, np.zeros(sub.size, dtype=np.int32))
+
+    def interrupt(kind: int, message: str, out: Any, given: Any, data: Any) -> None:
+        given.user_interrupt = sub.expired()
+
+    highs.setCallback(interrupt, None)
+    highs.startCallback(highspy.cb.HighsCallbackType.kCallbackSimplexInterrupt)
+    for tolerance in _TOLERANCES:
+        highs.setOptionValue("primal_feasibility_tolerance", tolerance)
+        highs.setOptionValue("dual_feasibility_tolerance", tolerance)
+        if (
+            _run(highs) not in (_Status.kOptimal, _Status.kUnbounded, _Status.kInterrupt)
+            and tolerance == _TOLERANCES[0]
+        ):
+            yield from _least_violation(highs, sub, columns[0])
+        if highs.getSolution().value_valid and highs.getModelStatus() in (_Status.kOptimal, _Status.kInterrupt):
+            yield _solution(highs, sub, unit)
+        if highs.getModelStatus() != _Status.kOptimal:
+            return
+
+
+def _least_violation(highs: Any, sub: Subproblem, costs: ndarray) -> Iterator[Solution]:
+    """Its multipliers are a ray. If the caller goes on, the rows keep that violation and the costs come back."""
+    if highs.getModelStatus() == _Status.kInfeasible and (ray := highs.getDualRay())[1]:  # it is cheaper, but rougher
+        yield Solution(0 * sub.center, y := -ray[2] * sub.norms, -y @ sub.A, is_ray=True)
+    count, own = 2 * len(sub.lower), np.arange(sub.size)
+    signs, slacks = np.repeat([1.0, -1.0], len(sub.lower)), sub.size + np.arange(count)
+    highs.changeColsCost(sub.size, own, 0 * costs)
+    starts, zeros = np.arange(count), np.zeros(count)
+    highs.addCols(count, zeros + 1, zeros, zeros + math.inf, count, starts, starts % len(sub.lower), signs)
+    if _run(highs) == _Status.kOptimal:
+        yield replace(_solution(highs, sub, 1.0), is_ray=True)
+        misses = np.array(highs.getSolution().col_value[sub.size :])
+        highs.changeColsBounds(count, slacks, misses, misses)
+        highs.changeColsCost(sub.size, own, costs)
+        _run(highs)
+
+
+def _run(highs: Any) -> Any:
+    highs.run()
+    return highs.getModelStatus()
+
+
+def _solution(highs: Any, sub: Subproblem, unit: float) -> Solution:
+    found = highs.getSolution()
+    x, y, bound_y = np.array(found.col_value), -unit * np.array(found.row_dual), -unit * np.array(found.col_dual)
+    return Solution(x[: sub.size] - sub.center, y * sub.norms, bound_y[: sub.size])

@@ -1,0 +1,68 @@
+"""Whether the terms of a problem suit one of the methods on them, and what a step of that would cost."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from torchfp.atoms import Max
+from torchfp.evidence.split import Split
+from torchfp.solvers.structured import interior
+from torchfp.solvers.structured.hessians import gram_work
+from torchfp.solvers.structured.interior import InteriorPoint
+from torchfp.solvers.structured.penalty import Penalty
+from torchfp.solvers.structured.proximal_newton import ProximalNewton
+from torchfp.solvers.structured.solver import OnTerms
+from torchfp.splitting.composite import Composite
+from torchfp.splitting.costs import OF_A_PRODUCT, Costs
+from torchfp.splitting.maps import Unstored, stored
+from torchfp.splitting.terms import Entrywise
+
+_FEW_ROWS = 30  # that an augmented Lagrangian takes
+_STENCIL = 8  # entries for each row and column, up to which a sparse factorisation may be the cheaper way
+_LARGEST_ORDER = 4000  # of a dense normal matrix
+_OF_A_CUBE = 1 / 48  # of an entry of a product, for Cholesky's factorisation
+
+
+def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
+    """For smooth losses of stored matrices, with nothing else but kinks on single entries or groups and a few rows."""
+    composite = split.composite
+    if composite.region.parts or (composite.force and not composite.force.hessian):
+        return None
+    penalty = Penalty.of(composite)
+    others = [term for number, term in enumerate(composite.terms) if number not in penalty.picks]
+    if not all(isinstance(term, Entrywise) and (term.is_constraint or term.bend is not None) for term in others):
+        return None
+    maps = [*(term.K for term in others if not term.is_constraint), *(composite.force.maps if composite.force else ())]
+    matrices = [product.matrix for K in maps for product in K.products]
+    is_heavy = any(not each.is_sparse or each.entries > _STENCIL * sum(each.shape) for each in matrices)
+    is_heavy |= any(isinstance(K, Unstored) and K.has_dense_factor for K in maps)
+    if sum(term.size for term in others if term.is_constraint) > _FEW_ROWS or not (matrices or is_heavy):
+        return None
+    if not (is_heavy or (penalty.picks and not costs.has_sparse_factors)):
+        return None
+    _store_maps(composite)
+    return OnTerms(ProximalNewton.name, split, partial(ProximalNewton, composite, penalty))
+
+
+def interior_point(split: Split, costs: Costs) -> OnTerms | None:
+    """For kinks, squares and rows of stored matrices, in few variables."""
+    composite = split.composite
+    has_sets = any(part.totals is None for part in composite.region.parts)
+    if composite.force or has_sets or costs.size > _LARGEST_ORDER or not all(map(interior.takes, composite.terms)):
+        return None
+    _store_maps(composite)
+    if any(isinstance(term.K, Unstored) or not (term.K.products or term.K.picks()) for term in composite.terms):
+        return None
+    work = sum(gram_work(term.K.matrix_on_host()) for term in composite.terms) + _OF_A_CUBE * costs.size**3
+    return OnTerms(InteriorPoint.name, split, partial(InteriorPoint, composite), OF_A_PRODUCT * work + costs.check)
+
+
+def kinks_of_samples(composite: Composite) -> int:
+    """Those that each need a variable in an epigraph, unlike the pieces of one maximum, of which few matter."""
+    kinked = [term for term in composite.terms if term.is_kinked and type(getattr(term, "atom", None)) is not Max]
+    return sum(term.size for term in kinked if term.K.products)
+
+
+def _store_maps(composite: Composite) -> None:
+    for term in composite.terms:
+        term.K = stored(term.K)

@@ -1,0 +1,144 @@
+"""The Hessian Σ Kᵀ diag(d) K + diag(diagonal) on a working set: as a Gram matrix, as its factor, or by products."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from numpy import ndarray
+from scipy.sparse.linalg import LinearOperator, cg
+
+from torchfp.kernels import descent
+from torchfp.kernels.hinge import sparse_gram
+from torchfp.kernels.storage import kernel_rows
+from torchfp.solvers.structured.penalty import Penalty
+from torchfp.structure.arrays import Matrix, compact, inverse, scale_columns
+
+_SWEEPS = 3  # between two Newton steps on the free entries
+_MOST_PRODUCTS = 200  # in one of those
+_BLOCK_ENTRIES = 2**17  # of a dense matrix, which are scaled while they are in the cache
+_GRAM_PRODUCTS = 150  # a Gram matrix is built if it costs fewer products with its factor
+_BLAS = 16  # times as fast as a product, for each multiplication
+
+
+class Hessian:
+    """`own` is the diagonal of the part that `times` multiplies with, or an estimate of it."""
+
+    own: ndarray
+    diagonal: ndarray
+
+    def times(self, vector: ndarray) -> ndarray:
+        raise NotImplementedError
+
+    def __matmul__(self, vector: ndarray) -> ndarray:
+        return self.times(vector) + self.diagonal * vector
+
+    def descend(self, penalty: Penalty, z: ndarray, gradient: ndarray) -> ndarray:
+        """The point after some proximal steps, which find the entries that are free."""
+        raise NotImplementedError
+
+    def solve(self, penalty: Penalty, z: ndarray, is_free: ndarray, target: ndarray, accuracy: float) -> ndarray:
+        """Over the free entries, with the curvature of the groups' norms."""
+        bends, directions = penalty.weight * inverse(penalty.norms(z)), penalty.directions(z)
+
+        def product(vector: ndarray) -> ndarray:
+            across = bends * (vector - directions * penalty.sums(directions * vector)) if penalty.has_groups else 0
+            return (self @ vector + across) * is_free
+
+        shape, sizes = (len(z), len(z)), self.own + self.diagonal + bends
+        system, scaling = LinearOperator(shape, product, dtype=float), LinearOperator(shape, lambda v: v / sizes)
+        return cg(system, target * is_free, rtol=accuracy, maxiter=_MOST_PRODUCTS, M=scaling)[0]
+
+    def _swept(self, rows: Matrix, is_gram: bool, penalty: Penalty, z: ndarray, gradient: ndarray) -> ndarray:
+        model = gradient, self.diagonal, penalty.sums(self.own + self.diagonal), np.zeros(rows.shape[1])
+        descent.sweeps(_SWEEPS, kernel_rows(rows), is_gram, model, penalty.table, penalty.starts, z := z.copy())
+        return z
+
+
+class Gram(Hessian):
+    def __init__(self, matrix: ndarray) -> None:
+        self.matrix, self.own = matrix, matrix.diagonal().copy()
+
+    def times(self, vector: ndarray) -> ndarray:
+        return self.matrix @ vector
+
+    def descend(self, penalty: Penalty, z: ndarray, gradient: ndarray) -> ndarray:
+        return self._swept(self.matrix, True, penalty, z, gradient)
+
+    def solve(self, penalty: Penalty, z: ndarray, is_free: ndarray, target: ndarray, accuracy: float) -> ndarray:
+        free, found = np.flatnonzero(is_free), np.zeros(len(z))
+        M, bends = self.matrix.take(free, 0).take(free, 1), (penalty.weight * inverse(penalty.norms(z)))[free]
+        M.flat[:: len(free) + 1] += self.diagonal[free] + bends
+        if penalty.has_groups:
+            directions, groups = penalty.directions(z)[free], penalty.groups[free]
+            M -= np.outer(bends * directions, directions) * (groups == groups[:, None])
+        _, solution, failed = scipy.linalg.lapack.dposv(M.T, target[free], overwrite_a=True)
+        found[free] = 0 if failed else solution
+        return found
+
+
+class Factored(Hessian):
+    """BBᵀ."""
+
+    def __init__(self, B: Matrix) -> None:
+        self.B, self.turned, self.own = B, B.T, np.asarray((B * B).sum(axis=1))
+
+    def times(self, vector: ndarray) -> ndarray:
+        return self.B @ (self.turned @ vector)
+
+    def descend(self, penalty: Penalty, z: ndarray, gradient: ndarray) -> ndarray:
+        return self._swept(self.B, False, penalty, z, gradient)
+
+
+class Products(Hessian):
+    def __init__(self, product: Callable[[ndarray], ndarray], probe: ndarray) -> None:
+        self.product = product
+        self.own = np.full(len(probe), probe @ product(probe) / (probe @ probe))
+
+    def times(self, vector: ndarray) -> ndarray:
+        return self.product(vector)
+
+    def descend(self, penalty: Penalty, z: ndarray, gradient: ndarray) -> ndarray:
+        """One proximal gradient step, shortened until the curvature along it allows it."""
+        nothing, curvature = compact(sp.csr_array((len(z), 1))), (self.own + self.diagonal).mean()
+        while not penalty.is_free(z).all():
+            model = gradient, 0 * z, np.full(len(z), curvature), np.zeros(1)
+            descent.sweeps(1, kernel_rows(nothing), False, model, penalty.table, penalty.starts, new := z.copy())
+            if not (along := (move := new - z) @ (self @ move)) > curvature * (move @ move):
+                return new
+            curvature = 2 * along / (move @ move)
+        return z
+
+
+def of_columns(parts: Sequence[tuple[Matrix, ndarray]]) -> Hessian:
+    """From each K's columns in the working set, and its d."""
+    size = parts[0][0].shape[1]
+    entries = sum(K.nnz if sp.issparse(K) else K.size for K, _ in parts)
+    if sum(gram_work(K) for K, _ in parts) + size**3 / _BLAS <= _GRAM_PRODUCTS * entries:
+        return Gram(sum((gram(K, d) for K, d in parts[1:]), gram(*parts[0])))
+    blocks = [scale_columns(sp.csr_array(K.T) if sp.issparse(K) else K.T, np.sqrt(d)) for K, d in parts]
+    if all(map(sp.issparse, blocks)):
+        return Factored(compact(sp.hstack(blocks, "csr") if len(blocks) > 1 else blocks[0]))
+    return Factored(np.ascontiguousarray(np.hstack([B.toarray() if sp.issparse(B) else B for B in blocks])))
+
+
+def gram_work(K: Matrix) -> float:
+    """In entries of a product."""
+    if not sp.issparse(K):
+        return K.size * K.shape[1] / _BLAS
+    return float(np.square(np.bincount(K.indices) if K.format == "csc" else np.diff(K.indptr), dtype=float).sum() / 2)
+
+
+def gram(K: Matrix, d: ndarray) -> ndarray:
+    """Kᵀ diag(d) K, for a d that is not negative."""
+    used, total = np.flatnonzero(d), np.zeros((1, K.shape[1], K.shape[1]))
+    if sp.issparse(K):
+        (K := compact(sp.csr_array(K))).sort_indices()
+        sparse_gram(0, len(used), kernel_rows(K), used, d[used], total)
+    else:
+        for rows in np.array_split(used, 1 + len(used) // max(_BLOCK_ENTRIES // K.shape[1], K.shape[1])):
+            block = K[rows] * np.sqrt(d[rows])[:, None]
+            scipy.linalg.blas.dsyrk(1.0, block.T, 1.0, total[0].T, overwrite_c=True)
+    return total[0] + np.tril(total[0], -1).T

@@ -1,0 +1,203 @@
+"""min Σ φ(Kx) + h(x) for smooth φ and a `Penalty` h, by proximal Newton steps on a working set of variables.
+
+Each step minimises a quadratic model of the smooth part plus h (Lee, Sun and Saunders, 2014), over the entries that are
+free and those most driven to be. Coordinate descent finds the model's free entries, and a linear solve their values.
+A few rows join the smooth part as an augmented Lagrangian.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from torchfp.solvers.base import Request
+from torchfp.solvers.structured import hessians
+from torchfp.solvers.structured.penalty import Penalty
+from torchfp.splitting.composite import Composite
+from torchfp.splitting.terms import Entrywise
+from torchfp.structure.arrays import ROUNDING, TINY, Matrix, peak
+from torchfp.tensors import flat_host
+
+_FEWEST_NEW, _SPARE = 50, 0.1  # entries that join the working set, and a share that joins before it is driven to
+_INNER_STEPS, _HALVINGS = 30, 40
+_FORCING, _EXACTLY = 0.1, 1e-6  # what a model's residual must shrink to: at first, and where the solves are direct
+_ARMIJO = 1e-2
+_FIRST_DAMPING, _LEAST_DAMPING, _FACTOR = 1e-6, 1e-12, 10  # of the Hessian's diagonal; the last also scales penalties
+
+
+class ProximalNewton:
+    name = "ProximalNewton"
+
+    def __init__(self, composite: Composite, penalty: Penalty, x: Tensor, request: Request) -> None:
+        self.composite, self.penalty, self.request, self.region = composite, penalty, request, composite.region
+        others = {number: term for number, term in enumerate(composite.terms) if number not in penalty.picks}
+        self.terms = {number: term for number, term in others.items() if isinstance(term, Entrywise)}
+        self.x, self.images = flat_host(x).copy(), {number: term.K.times(x) for number, term in self.terms.items()}
+        self.rows = {number: 0 * self.images[number] for number, term in self.terms.items() if term.is_constraint}
+        self.sigmas = dict.fromkeys(self.rows, 0.0)
+        self.damping, self.miss, self.first, self.is_stuck = _FIRST_DAMPING, math.inf, 0.0, False
+        self._kept: tuple[ndarray, list[Matrix]] | None = None
+        self._differentiate()
+
+    @property
+    def y(self) -> Tensor:
+        own = self.penalty.multipliers(self.composite, self.x, self.gradient)
+        duals = self.slopes | {number: torch.from_numpy(y) for number, y in own.items()}
+        return torch.cat([self.region.floor[:0], *(duals[number] for number in sorted(duals))])
+
+    @property
+    def is_near(self) -> bool:
+        """Whether the verifier is worth asking."""
+        x, residual = torch.from_numpy(self.x), torch.from_numpy(self.residual)
+        gain = self.region.gain(x, residual, x.norm()).item()
+        return gain <= self.request.tol * abs(self.value) or peak(self.residual) <= self.request.tol * self.first
+
+    def step(self) -> None:
+        if not self.residual.any() and self.miss == math.inf and not self.rows:
+            self.is_stuck = True
+            return
+        chosen = self._working_set()
+        penalty, H = self.penalty[chosen], self._hessian(chosen)
+        scale = H.own.mean() or peak(self.residual) / max(peak(self.x), 1.0) or 1.0
+        H.diagonal = flat_host(self.region.bend)[chosen] + self.damping * np.maximum(H.own, _FIRST_DAMPING * scale)
+        accuracy = min(_FORCING, math.sqrt(peak(self.residual) / self.first)) if self.first else _FORCING
+        accuracy *= _EXACTLY if isinstance(H, hessians.Gram) else 1.0
+        target = self.x.copy()
+        target[chosen] = self._minimum(H, penalty, self.x[chosen], self.gradient[chosen], accuracy)
+        t = self._move_toward(target)
+        self.damping = (
+            max(self.damping / _FACTOR**2, _LEAST_DAMPING) if t == 1 else self.damping / t if t < 0.5 else self.damping
+        )
+        self._differentiate(scale if t == 1 else None)
+
+    def _working_set(self) -> ndarray:
+        penalty = self.penalty
+        is_chosen = penalty.is_free(self.x)
+        free, drive = np.count_nonzero(is_chosen), np.where(is_chosen, -math.inf, self.drive)
+        count = min(int(np.count_nonzero(drive > 0) + _SPARE * free) + 1, max(free, _FEWEST_NEW), len(drive))
+        is_chosen[np.argpartition(-drive, count - 1)[:count]] = True
+        chosen = np.flatnonzero(penalty.sums(1.0 * is_chosen))
+        return chosen[np.argsort(penalty.groups[chosen], kind="stable")] if penalty.has_groups else chosen
+
+    @cached_property
+    def _matrices(self) -> list[Matrix] | None:
+        found = [] if self.composite.force else [term.K.matrix_on_host() for term in self.terms.values()]
+        if not found or any(K is None for K in found):
+            return None
+        return [K.tocsc() if sp.issparse(K) else K for K in found]
+
+    def _hessian(self, chosen: ndarray) -> hessians.Hessian:
+        if self._matrices is None:
+            return hessians.Products(self._product(chosen), flat_host(self.composite.pattern(0))[chosen])
+        if self._kept is None or not np.array_equal(self._kept[0], chosen):
+            is_all = np.array_equal(chosen, np.arange(len(self.x)))
+            columns = [
+                K if is_all else K[:, chosen] if sp.issparse(K) or K.flags.f_contiguous else K.take(chosen, 1)
+                for K in self._matrices
+            ]
+            self._kept = chosen, columns
+        return hessians.of_columns([(K, flat_host(d)) for K, d in zip(self._kept[1], self.bends.values(), strict=True)])
+
+    def _product(self, chosen: ndarray) -> Callable[[ndarray], ndarray]:
+        force = self.composite.force
+        of_force = force.hessian(torch.from_numpy(self.x)) if force and force.hessian else torch.zeros_like
+
+        def product(vector: ndarray) -> ndarray:
+            self.request.check_clock()
+            whole = torch.zeros_like(self.region.floor)
+            whole.numpy()[chosen] = vector
+            parts = (term.K.combine(self.bends[number] * term.K.times(whole)) for number, term in self.terms.items())
+            return flat_host(sum(parts, of_force(whole)))[chosen]
+
+        return product
+
+    def _minimum(self, H: hessians.Hessian, penalty: Penalty, x: ndarray, first: ndarray, accuracy: float) -> ndarray:
+        """Of first·(z - x) + ½(z - x)ᵀH(z - x) + h(z)."""
+        z, gradient, goal = x, first, accuracy * np.linalg.norm(penalty.residual(x, first)[0])
+        for _ in range(_INNER_STEPS):
+            if (new := H.descend(penalty, z, gradient)) is not z:
+                z, gradient = new, gradient + H @ (new - z)
+            residual, is_free = penalty.residual(z, gradient)[0], penalty.is_free(z)
+            if (size := np.linalg.norm(residual)) <= goal or self.request.expired():
+                break
+            if not is_free.any():
+                continue
+            move, pieces = H.solve(penalty, z, is_free, -residual, max(goal / size, accuracy)), penalty.pieces(z)
+            for _ in range(_HALVINGS):
+                new = np.clip(z + move, *pieces)
+                new *= (penalty.weight == 0) | (penalty.sums(new * z) > 0)  # a group stops where it would pass 0
+                change = H @ (new - z)
+                if (gradient + change / 2) @ (new - z) + penalty(new) - penalty(z) <= ROUNDING * abs(penalty(z)):
+                    z, gradient = new, gradient + change
+                    break
+                move /= 2 if peak(new - z - move) else math.inf
+            if np.linalg.norm(penalty.residual(z, gradient)[0]) <= goal * (1 + _FORCING):
+                break
+        return z
+
+    def _move_toward(self, target: ndarray) -> float:
+        """By Armijo's rule. Returns the share of the way."""
+        x, before, t = self.x, self.value, 1.0
+        ends = {number: term.K.times(torch.from_numpy(target)) for number, term in self.terms.items()}
+        decrease = self.gradient @ (target - x) + self.penalty(target) - self.penalty(x)
+        rounding = ROUNDING * (abs(before) + np.abs(self.gradient) @ np.abs(x))
+        for _ in range(_HALVINGS):
+            z = target if t == 1 else x + t * (target - x)
+            images = {number: self.images[number].lerp(end, t) for number, end in ends.items()}
+            if (value := self._value_at(z, images)) <= before + _ARMIJO * t * decrease + _FACTOR * rounding:
+                self.x, self.images, self.is_stuck = z, images, not value < before - rounding
+                return t
+            t /= 2
+        self.is_stuck = True
+        return t
+
+    def _value_at(self, x: ndarray, images: dict[int, Tensor]) -> float:
+        point, force = torch.from_numpy(x), self.composite.force
+        total = self.region.cost(point) + (force.potential(point) if force and force.potential else 0)
+        for number, term in self.terms.items():
+            if number not in self.rows:
+                total += term.value(images[number])
+            elif sigma := self.sigmas[number]:
+                total += (self._pressed(number, images[number]).square() - self.rows[number].square()).sum() / (
+                    2 * sigma
+                )
+        return total.item() + self.penalty(x)
+
+    def _pressed(self, number: int, image: Tensor) -> Tensor:
+        sigma = image.new_tensor(self.sigmas[number])
+        return self.terms[number].prox(self.rows[number] + sigma * image, sigma).nan_to_num(0.0)
+
+    def _differentiate(self, curvature: float | None = None) -> None:
+        """A `curvature` is given after a full step, which the rows' multipliers then follow."""
+        if self.rows and curvature:
+            self._follow_rows(curvature)
+        point, force = torch.from_numpy(self.x), self.composite.force
+        self.slopes, self.bends = dict[int, Tensor](), dict[int, Tensor]()
+        for number, term in self.terms.items():
+            if number in self.rows:
+                self.slopes[number] = y = self._pressed(number, self.images[number])
+                self.bends[number] = self.sigmas[number] * ((y != 0) | (term.lower == term.upper)).to(y)
+            else:
+                self.slopes[number], self.bends[number] = term.derivatives(self.images[number])
+        pushes = (term.K.combine(self.slopes[number]) for number, term in self.terms.items())
+        self.gradient = flat_host(sum(pushes, self.region.slope(point) + (force.field(point) if force else 0)))
+        self.value = self._value_at(self.x, self.images)
+        self.residual, self.drive = self.penalty.residual(self.x, self.gradient)
+        self.first = max(self.first, peak(self.residual))
+
+    def _follow_rows(self, curvature: float) -> None:
+        misses = ((self.images[n] - self.images[n].clamp(self.terms[n].lower, self.terms[n].upper)) for n in self.rows)
+        miss = max(peak(flat_host(each)) for each in misses)
+        for number in self.rows:
+            self.rows[number], sigma = self._pressed(number, self.images[number]), self.sigmas[number]
+            first = _FACTOR * curvature / max(self.composite.sizes[number][0].square().max().item(), TINY) * len(self.x)
+            self.sigmas[number] = sigma * (_FACTOR if miss > _FORCING * self.miss + self.request.tol**2 else 1) or first
+        self.is_stuck &= not miss < self.miss / 2
+        self.miss = miss

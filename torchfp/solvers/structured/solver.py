@@ -1,0 +1,107 @@
+"""The loop's view of a method on the terms: a step, and the verifier once the method is near its end."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfp.evidence import Evidence
+from torchfp.evidence.gap import Gap
+from torchfp.evidence.split import Split
+from torchfp.problems import Problem
+from torchfp.solvers.base import Request, Solver, State, Verdict
+from torchfp.solvers.primal_dual.rays import Rays
+from torchfp.solvers.result import Status
+from torchfp.solvers.structured.interior import InteriorPoint
+from torchfp.solvers.structured.proximal_newton import ProximalNewton
+from torchfp.solvers.threads import single_threaded_blas
+
+Method = ProximalNewton | InteriorPoint
+
+_MOST_STEPS, _PATIENCE = 200, 3  # the second counts steps in a row that gain nothing
+
+
+@dataclass(frozen=True)
+class TermsState(State):
+    """`method` moves on, so only the newest state can be stepped."""
+
+    method: Method = field(repr=False)
+    rays: Rays = field(repr=False)
+    steps: int = 0
+    idle: int = 0
+    gap: Gap | None = field(default=None, repr=False)
+    evidence: Evidence | None = None
+    verdict: Verdict | None = None
+
+    def scalars(self) -> dict[str, float]:
+        return {"optimality": self.evidence.optimality} if self.evidence else {}
+
+
+@dataclass(frozen=True)
+class OnTerms(Solver[TermsState]):
+    """For one run, of a problem that has been read already. `step_work` is the estimated seconds of a step."""
+
+    name: str
+    split: Split = field(repr=False)
+    make: Callable[[Tensor, Request], Method] = field(repr=False)
+    step_work: float = 0.0
+
+    certifies: ClassVar[bool] = True
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    def start(self, problem: Problem, x0: Tensor, request: Request) -> TermsState:
+        x = self.split.composite.region.project(self.split.flat(x0))
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            state = TermsState(self.split.space.shaped(x), self.make(x, request), rays := Rays(self.split, request, x))
+        return replace(state, verdict=rays.of_bounds())
+
+    def step(self, problem: Problem, state: TermsState, k: int) -> TermsState:
+        if state.verdict:
+            return state
+        method, split, tol = state.method, self.split, state.method.request.tol
+        with single_threaded_blas(), np.errstate(all="ignore"):
+            method.step()
+            if not (x := torch.from_numpy(method.x)).isfinite().all():
+                return replace(state, verdict=Verdict(Status.STALLED, f"{self.name} has left the function's domain."))
+            idle, steps = (state.idle + 1) * method.is_stuck, state.steps + 1
+            state = TermsState(split.space.shaped(split.composite.region.project(x)), method, state.rays, steps, idle)
+            is_over = idle >= _PATIENCE or steps >= _MOST_STEPS
+            if method.is_near or method.is_stuck or is_over:
+                state = self._examined(state, is_over)
+                if state.evidence and (state.evidence.is_solved or state.evidence.error <= tol):
+                    return replace(state, verdict=Verdict.of(state.evidence))
+            if any(term.is_constraint for term in split.composite.terms):
+                violation = split.problem.violation(split.space.shaped(x))
+                if refuted := state.rays.refutation(x, method.y, violation, is_over):
+                    return replace(state, verdict=refuted)
+        return replace(state, verdict=Verdict.of(state.evidence)) if is_over and state.evidence else state
+
+    def verdict(self, problem: Problem, state: TermsState, step: float, tol: float) -> Verdict | None:
+        return state.verdict
+
+    def snapshot(self, problem: Problem, state: TermsState) -> dict[str, Any]:
+        return {"working_set": None}
+
+    def report(self, problem: Problem, state: TermsState) -> dict[str, Any]:
+        if state.rays.certificate is not None:
+            return {"method": self.name, "certificate": state.rays.certificate}
+        with np.errstate(all="ignore"):
+            state = state if state.evidence and state.evidence.multipliers is not None else self._examined(state, True)
+            assert state.gap is not None
+            fields = {name: getattr(state.evidence, name) for name in ("violation", "optimality", "multipliers")}
+            return fields | {"method": self.name, "bound": self.split.bound(state.gap, state.method.y)}
+
+    def _examined(self, state: TermsState, in_full: bool) -> TermsState:
+        method, split = state.method, self.split
+        gap = split.gap_at(
+            split.composite.region.project(torch.from_numpy(method.x)), y := method.y, method.request.tol
+        )
+        return replace(state, gap=gap, evidence=split.examine(gap, y, in_full))
