@@ -151,8 +151,12 @@ class Gap:
         region, force, x = self.composite.region, self.composite.force, self.x
         if force is not None and force.potential is None:
             return x.new_full((), math.inf)
-        slopes = (region.slope(x) if force is None else region.slope(x) + force.field(x)).abs()
-        return slopes @ x.abs().minimum((slopes / (2 * region.bend)).nan_to_num(0, math.inf))
+        slopes = region.slope(x).abs()
+        extent = slopes @ x.abs().minimum((slopes / (2 * region.bend)).nan_to_num(0, math.inf))
+        if force is None or force.potential is None:
+            return extent
+        # A force may hold a constant, and may cancel against the linear cost.
+        return (force.potential(x) + region.cost(x)).abs().minimum(extent + force.field(x).abs() @ x.abs())
 
     def _weights(self) -> Tensor:
         """Of the norm in which the radius is measured: a variable with small coefficients may have to move far."""

@@ -166,6 +166,8 @@ def _objections(gap: Gap, space: Space) -> Iterator[str]:
     composite, x = gap.composite, gap.x
     if composite.objective is not None:
         yield from _against_reading(gap, space.eps)
+    if composite.is_proved():
+        return
     beside = [x.lerp(probe, 1 / FAR) for probe in gap.probes]
     for term, image in zip(composite.terms, gap.images, strict=True):
         if isinstance(term, Curved):

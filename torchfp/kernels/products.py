@@ -36,6 +36,8 @@ class Matrix:
             return vector.new_zeros(self.shape[turned], *vector.shape[1:])
         if self.tensor.is_cpu and self.is_sparse and vector.ndim > 1:
             return torch.from_numpy((self._host.T if turned else self._host) @ vector.numpy()).to(vector.dtype)
+        if self.tensor.is_cpu and vector.ndim > 1:  # NumPy's BLAS is up to five times as fast with few columns
+            return torch.from_numpy(self._as(vector.dtype, turned).numpy() @ vector.numpy())
         is_wider = (
             vector.dtype == torch.float64 != self.tensor.dtype and not self.is_sparse and self.tensor.is_contiguous()
         )

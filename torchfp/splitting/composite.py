@@ -64,6 +64,7 @@ class Composite:
     parted: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] = lambda point, y: (point, y)
     multipliers: Callable[[Tensor, Tensor, Tensor], list[Any]] = lambda x, y, residual: []
     objective: Callable[[Tensor], float] | None = None  # the user's own, if the terms were read from it
+    is_proved: Callable[[], bool] = bool  # whether that is convex by its formula
     _scalings: list[Scaling] | None = None
 
     @property

@@ -27,7 +27,7 @@ _REFLECTION, _WITH_GRADIENT = 2.0, 1.5  # ρ. Any other force gets 1, which also
 _FEWEST_STEPS, _MOST_STEPS, _CHECKED_SHARE = 8, 256, 1 / 12  # between two checks; the last is of all steps so far
 _CHECKING = 0.1  # of the time
 _ROUNDING = 1e2  # eps: a residual this small wobbles
-_DETOUR_EPOCHS, _DETOUR_SHARE, _DETOUR_SPACING = 6, 1 / 15, 3  # an epoch, and the wait for another, in steps so far
+_DETOUR_EPOCHS, _DETOUR_SHARE, _DETOUR_SPACING = 9, 1 / 15, 3  # an epoch, and the wait for another, in steps so far
 _LIGHTER, _LIGHTER_KINK = 0.2, 0.05  # what each of those epochs leaves of a weight, and the first of a kink's
 _STALE = 0.5  # of the residual: a model of a curved term that is off by more was kept too long
 

@@ -182,16 +182,6 @@ class Unstored(Map):
         return torch.autograd.grad(self._output, self._leaf, seed, retain_graph=True, materialize_grads=True)[0]
 
     @property
-    def has_dense_factor(self) -> bool:
-        """Whether it multiplies a matrix of variables with a large dense one."""
-        factors = (
-            (each for node in self.graph.nodes if node.name == "mm" for each in node.operands) if self.graph else ()
-        )
-        return any(
-            not each.varies and each.numel >= LARGE_ENTRIES and each.value.layout == torch.strided for each in factors
-        )
-
-    @property
     def has_sparse_equations(self) -> bool:
         """Whether a few more variables make it sparse, as for a running sum or a mean."""
         plain = operations.GATHERING | operations.SCATTERING | operations.names("add sub neg mul div cumsum input")
@@ -230,7 +220,9 @@ def stored(K: Map) -> Map:
 def map_of(graph: Graph, matrices: Matrices, probe: Tensor) -> Map:
     """The cheapest form of an affine graph's linear part. The probe's entries differ from each other."""
     node, size = graph.outputs[-1], len(probe)
-    constants = [each.args[0] for each in graph.nodes if each.name == "mv" and each.args[0].numel >= LARGE_ENTRIES]
+    constants = [
+        each.args[0] for each in graph.nodes if each.name in ("mv", "mm") and each.args[0].numel >= LARGE_ENTRIES
+    ]
     if any(each.name == "constant" for each in constants):
         unstored = Unstored.of(graph)
         large = [product.matrix for product in unstored.products if product.matrix.entries >= LARGE_ENTRIES]

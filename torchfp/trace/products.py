@@ -5,7 +5,8 @@ torch transposes a sparse matrix anew in every backward pass, and would copy a f
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -47,11 +48,11 @@ class Product:
     def matvec(self, vector: Tensor, backward: bool = False) -> Tensor:
         turned = backward != self.turned
         if self.seen is not None:
-            self.seen[turned] = vector != 0
+            self.seen[turned] = (vector != 0).reshape(len(vector), -1).any(1)
         if self._block is None:
             return self._of_matrix(vector, turned)
         image = self._of_matrix(vector[self._block[not turned]], turned)
-        return vector.new_zeros(self._shape[turned]).index_copy_(0, self._block[turned], image)
+        return vector.new_zeros(self._shape[turned], *vector.shape[1:]).index_copy_(0, self._block[turned], image)
 
     def prune(self) -> None:
         """Keep the block of a dense matrix that the vectors seen have met."""
@@ -69,13 +70,24 @@ class Product:
             self.known[turned] = vector.clone(), matrix.product(vector, turned)
             return self.known[turned][1].clone()
         near, image = self.known[turned]
-        return image + matrix.product((vector - near).float(), turned)
+        return image + matrix.product((vector - near).float(), turned).to(vector.dtype)
 
 
 def hurry(products: Iterable[Product], is_on: bool) -> None:
     """Then only the next product is taken in full. Later ones add the change in float32, with half the bytes."""
     for product in products:
         product.known = {} if is_on else None
+
+
+@contextmanager
+def in_float32(products: Sequence[Product]) -> Iterator[None]:
+    """For products that only guide a search."""
+    for product in products:
+        product.known = dict.fromkeys((False, True), (torch.zeros((), device="cpu"),) * 2)
+    try:
+        yield
+    finally:
+        hurry(products, False)
 
 
 def with_products(graph: Graph, takes_dense: bool = False) -> Graph:
@@ -89,7 +101,7 @@ def with_products(graph: Graph, takes_dense: bool = False) -> Graph:
         A = node.args[0] if node.name in ("mv", "mm") else None
         if A is None or A.varies or A.dtype.is_complex:
             continue
-        is_large = node.name == "mv" and A.numel >= LARGE_ENTRIES and (takes_dense or A.dtype != node.dtype)
+        is_large = A.numel >= LARGE_ENTRIES and (takes_dense or (node.name == "mv" and A.dtype != node.dtype))
         if is_large or A.value.layout != torch.strided:
             product = Product(node.op.matrix, node.op.turned) if isinstance(node.op, Product) else Product.of(A.value)
             copies[node] = Node(node.name, node, product, copy.args)

@@ -35,8 +35,7 @@ def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
     maps = [*(term.K for term in others if not term.is_constraint), *(composite.force.maps if composite.force else ())]
     matrices = [product.matrix for K in maps for product in K.products]
     is_heavy = any(not each.is_sparse or each.entries > _STENCIL * sum(each.shape) for each in matrices)
-    is_heavy |= any(isinstance(K, Unstored) and K.has_dense_factor for K in maps)
-    if sum(term.size for term in others if term.is_constraint) > _FEW_ROWS or not (matrices or is_heavy):
+    if sum(term.size for term in others if term.is_constraint) > _FEW_ROWS or not matrices:
         return None
     if not (is_heavy or (penalty.picks and not costs.has_sparse_factors)):
         return None

@@ -14,7 +14,7 @@ from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.primal_dual.solver import PrimalDual
 from torchfp.solvers.result import Status
 
-_FIRST_TURN, _LONGER = 5.0, 3  # estimated seconds, within which most runs are over, and the growth of a later turn
+_FIRST_TURN, _LONGER = 2.0, 3  # estimated seconds, within which most runs are over, and the growth of a later turn
 
 
 @dataclass

@@ -24,6 +24,7 @@ from torchfp.splitting.composite import Composite
 from torchfp.splitting.terms import Entrywise
 from torchfp.structure.arrays import ROUNDING, TINY, Matrix, peak
 from torchfp.tensors import flat_host
+from torchfp.trace.products import in_float32
 
 _FEWEST_NEW, _SPARE = 50, 0.1  # entries that join the working set, and a share that joins before it is driven to
 _INNER_STEPS, _HALVINGS = 30, 40
@@ -113,8 +114,9 @@ class ProximalNewton:
             self.request.check_clock()
             whole = torch.zeros_like(self.region.floor)
             whole.numpy()[chosen] = vector
-            parts = (term.K.combine(self.bends[number] * term.K.times(whole)) for number, term in self.terms.items())
-            return flat_host(sum(parts, of_force(whole)))[chosen]
+            with in_float32(self.composite.products):
+                parts = (term.K.combine(self.bends[n] * term.K.times(whole)) for n, term in self.terms.items())
+                return flat_host(sum(parts, of_force(whole)))[chosen]
 
         return product
 

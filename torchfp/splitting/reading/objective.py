@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfp import autodiff
+from torchfp.canon.convexity import obstacle_to_convexity
 from torchfp.canon.form import StandardForm
 from torchfp.canon.formula import Formula
 from torchfp.canon.summands import Summands, WeightedSum
@@ -25,6 +26,7 @@ _MOST_TERMS = 32  # a formula with more has a loop in Python, and a step over ea
 
 def read_objective(formula: Formula, reader: Reader, composite: Composite) -> None:
     composite.objective = lambda x: float(autodiff.require_scalar(formula(x), "f"))
+    composite.is_proved = lambda: not obstacle_to_convexity(formula, reader.point)
     form = None if formula.graph is None else StandardForm(formula, bool, expands=False)
     kinks = form.kinks if form else []
     if not all(kink.is_affine for kink in kinks) or (form and form.is_nested):

@@ -52,7 +52,10 @@ def refute(constraints: Constraints, rows: WorkingSet, ray: Solution) -> Refutat
     for cutoff in _CUTOFFS:
         kept = weights > cutoff * peak(weights)
         if kept.any() and weights[kept] @ b[kept] < 0:
-            cleaned = _Sum(A[kept], b[kept], _balanced(A[kept], weights[kept] / peak(weights)), sources[kept])
+            total = _Sum(A[kept], b[kept], weights[kept] / peak(weights), sources[kept])
+            if sp.issparse(A) and (found := _checked(constraints, _completed(constraints, total), ray.x)):
+                return found  # balancing a large one takes long
+            cleaned = total._replace(weights=_balanced(total.A, total.weights))
             if found := _checked(constraints, _completed(constraints, cleaned), ray.x):
                 return found
     return None

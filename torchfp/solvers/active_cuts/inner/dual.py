@@ -129,7 +129,7 @@ class DualActiveSet(_DualMethod):
             )
             if outcome != kernels.UNFINISHED:
                 break
-            if sub.expired():
+            if sub.expired() or (done + share) * N.size > _ROUND_ENTRIES:
                 return view.solution(u, is_partial=True)
         if outcome == kernels.OPTIMAL and count:
             self._factored = (view.whitening, view.names[active[:count]], R)
