@@ -7,7 +7,6 @@ from functools import partial
 from torchfp.atoms import Max
 from torchfp.evidence.split import Split
 from torchfp.solvers.structured import interior
-from torchfp.solvers.structured.hessians import gram_work
 from torchfp.solvers.structured.interior import InteriorPoint
 from torchfp.solvers.structured.penalty import Penalty
 from torchfp.solvers.structured.proximal_newton import ProximalNewton
@@ -16,6 +15,7 @@ from torchfp.splitting.composite import Composite
 from torchfp.splitting.costs import OF_A_PRODUCT, Costs
 from torchfp.splitting.maps import Unstored, stored
 from torchfp.splitting.terms import Entrywise
+from torchfp.structure.gram import gram_work
 
 _FEW_ROWS = 30  # that an augmented Lagrangian takes
 _STENCIL = 8  # entries for each row and column, up to which a sparse factorisation may be the cheaper way

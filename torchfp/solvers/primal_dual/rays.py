@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +23,7 @@ from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.base import Request, Verdict
 from torchfp.solvers.primal_dual.face import face_of
 from torchfp.splitting.terms import peak_of
+from torchfp.structure.arrays import admissible
 from torchfp.structure.reading import Structure
 from torchfp.tensors import flat_host
 
@@ -93,4 +95,8 @@ class Rays:
 
     def _refute(self, x: Tensor, entries: list[Any], of_shards: list[Claim]) -> Refutation | None:
         with np.errstate(all="ignore"):
-            return refute(self._constraints, *face_of(self._constraints, x, entries, of_shards))
+            rows, ray = face_of(constraints := self._constraints, x, entries, of_shards)
+            left = -(ray.y @ rows.A + sum(ray.normals))  # a bound takes its part wherever x lies
+            return refute(
+                constraints, rows, replace(ray, bound_y=admissible(left, constraints.floor, constraints.ceiling))
+            )

@@ -11,16 +11,14 @@ from numpy import ndarray
 from scipy.sparse.linalg import LinearOperator, cg
 
 from torchfp.kernels import descent
-from torchfp.kernels.hinge import sparse_gram
 from torchfp.kernels.storage import kernel_rows
 from torchfp.solvers.structured.penalty import Penalty
 from torchfp.structure.arrays import Matrix, compact, inverse, scale_columns
+from torchfp.structure.gram import BLAS, gram, gram_work
 
 _SWEEPS = 3  # between two Newton steps on the free entries
 _MOST_PRODUCTS = 200  # in one of those
-_BLOCK_ENTRIES = 2**17  # of a dense matrix, which are scaled while they are in the cache
 _GRAM_PRODUCTS = 150  # a Gram matrix is built if it costs fewer products with its factor
-_BLAS = 16  # times as fast as a product, for each multiplication
 
 
 class Hessian:
@@ -116,29 +114,9 @@ def of_columns(parts: Sequence[tuple[Matrix, ndarray]]) -> Hessian:
     """From each K's columns in the working set, and its d."""
     size = parts[0][0].shape[1]
     entries = sum(K.nnz if sp.issparse(K) else K.size for K, _ in parts)
-    if sum(gram_work(K) for K, _ in parts) + size**3 / _BLAS <= _GRAM_PRODUCTS * entries:
+    if sum(gram_work(K) for K, _ in parts) + size**3 / BLAS <= _GRAM_PRODUCTS * entries:
         return Gram(sum((gram(K, d) for K, d in parts[1:]), gram(*parts[0])))
     blocks = [scale_columns(sp.csr_array(K.T) if sp.issparse(K) else K.T, np.sqrt(d)) for K, d in parts]
     if all(map(sp.issparse, blocks)):
         return Factored(compact(sp.hstack(blocks, "csr") if len(blocks) > 1 else blocks[0]))
     return Factored(np.ascontiguousarray(np.hstack([B.toarray() if sp.issparse(B) else B for B in blocks])))
-
-
-def gram_work(K: Matrix) -> float:
-    """In entries of a product."""
-    if not sp.issparse(K):
-        return K.size * K.shape[1] / _BLAS
-    return float(np.square(np.bincount(K.indices) if K.format == "csc" else np.diff(K.indptr), dtype=float).sum() / 2)
-
-
-def gram(K: Matrix, d: ndarray) -> ndarray:
-    """Kᵀ diag(d) K, for a d that is not negative."""
-    used, total = np.flatnonzero(d), np.zeros((1, K.shape[1], K.shape[1]))
-    if sp.issparse(K):
-        (K := compact(sp.csr_array(K))).sort_indices()
-        sparse_gram(0, len(used), kernel_rows(K), used, d[used], total)
-    else:
-        for rows in np.array_split(used, 1 + len(used) // max(_BLOCK_ENTRIES // K.shape[1], K.shape[1])):
-            block = K[rows] * np.sqrt(d[rows])[:, None]
-            scipy.linalg.blas.dsyrk(1.0, block.T, 1.0, total[0].T, overwrite_c=True)
-    return total[0] + np.tril(total[0], -1).T

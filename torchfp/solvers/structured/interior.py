@@ -18,11 +18,11 @@ from torch import Tensor
 
 from torchfp.atoms import Max, Sorted
 from torchfp.solvers.base import Request
-from torchfp.solvers.structured.hessians import gram
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.curved import Curved
 from torchfp.splitting.terms import Entrywise, Grouped, Term
 from torchfp.structure.arrays import EPS, ROUNDING, Matrix, inverse, peak, unit_rows
+from torchfp.structure.gram import gram
 from torchfp.tensors import flat_host
 
 _TO_BOUNDARY = 0.995

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 import torch
@@ -15,11 +16,13 @@ from torchfp.operators import ConvexSet
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import MovedSet, Solution
-from torchfp.structure.arrays import Matrix, peak, pressed_bounds, scale_rows, stack, unit_rows
+from torchfp.structure.arrays import ROUNDING, Matrix, peak, pressed_bounds, scale_rows, stack, unit_rows
+from torchfp.structure.gram import gram
 from torchfp.tensors import as_matrix, to_host
 
 _CUTOFFS = (1e-13, 1e-7, 1e-3)  # of the largest weight: small ones may be noise, or may be needed
 _DAMPING = 1e-9  # singular values below it belong to the ray itself, which must not be removed
+_TALL, _FEW_COLUMNS = 4, 4000  # rows for each column, and columns, for which the normal equations serve
 _EXACTLY, _LSMR_STEPS = 1e-12, 2000
 
 
@@ -82,7 +85,11 @@ def _balanced(A: Matrix, weights: ndarray) -> ndarray:
     """The weights with what Aᵀ leaves of them removed, if that changes them only a little."""
     for _ in range(2):
         scaled, left = scale_rows(A, weights).T, A.T @ weights
-        if sp.issparse(A):
+        if A.shape[0] > _TALL * A.shape[1] and A.shape[1] <= _FEW_COLUMNS:
+            M = gram(A, weights**2)
+            ridge = np.diag(ROUNDING * M.diagonal() + (M.diagonal() == 0))
+            change = weights * (A @ scipy.linalg.lapack.dposv(M + ridge, left)[1])
+        elif sp.issparse(A):
             change = sla.lsmr(scaled, left, damp=_DAMPING, atol=_EXACTLY, btol=_EXACTLY, maxiter=_LSMR_STEPS)[0]
         else:
             change = np.linalg.lstsq(scaled, left, rcond=_DAMPING)[0]

@@ -60,6 +60,7 @@ def _least_violation(highs: Any, sub: Subproblem, costs: ndarray) -> Iterator[So
     count, own = 2 * len(sub.lower), np.arange(sub.size)
     signs, slacks = np.repeat([1.0, -1.0], len(sub.lower)), sub.size + np.arange(count)
     highs.changeColsCost(sub.size, own, 0 * costs)
+    highs.setOptionValue("dual_feasibility_tolerance", _TOLERANCES[-1])
     starts, zeros = np.arange(count), np.zeros(count)
     highs.addCols(count, zeros + 1, zeros, zeros + math.inf, count, starts, starts % len(sub.lower), signs)
     if _run(highs) == _Status.kOptimal:
