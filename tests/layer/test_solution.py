@@ -10,6 +10,7 @@ import torch
 from derivatives import PROBLEMS, Rows, data, on_ball, slopes, solved
 from measuring import peak_bytes
 from padding import BEYOND_FACTORING
+from scipy.sparse.linalg import minres
 from torch.autograd import gradcheck
 from torch.testing import assert_close
 
@@ -243,6 +244,8 @@ def test_a_long_chain_of_constraints():
 
 
 def test_a_long_chain_that_cannot_be_factored_gives_no_wrong_gradient(monkeypatch):
+    """MINRES gets fewer steps than the chain has links, as it does on a far longer one."""
+
     def singular(*_, **__):
         raise RuntimeError("Factor is exactly singular")
 
@@ -250,6 +253,7 @@ def test_a_long_chain_that_cannot_be_factored_gives_no_wrong_gradient(monkeypatc
     x = fp.solution(fp.NearestPoint(y, fp.On(torch.diff, fp.Box(0))))
     weights = torch.randn(900, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     monkeypatch.setattr(scipy.sparse.linalg, "splu", singular)
+    monkeypatch.setattr(scipy.sparse.linalg, "minres", lambda *args, maxiter, **kw: minres(*args, maxiter=300, **kw))
     with pytest.raises(RuntimeError, match="too ill conditioned"):
         torch.autograd.grad(x @ weights, y)
 

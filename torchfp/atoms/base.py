@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import torch
 from numpy import ndarray
 from torch import Tensor
 
@@ -17,21 +18,7 @@ from torchfp.trace.graph import Node
 from torchfp.trace.spellings import dims_of
 
 Affine = Callable[[Node], tuple[Map, Tensor]]  # K and b of a node that is Kx + b
-
-
-class Held:
-    """An atom near one point, as a smooth function on the manifold where its kinks stay active."""
-
-    is_on_kink: Tensor  # for each entry of its value
-    count: int  # of the manifold's equations
-
-    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The value, and the equations' residuals."""
-        raise NotImplementedError
-
-    def crossing(self, u: Tensor, value: Tensor) -> float:
-        """How far x has gone beyond a kink that is not active."""
-        return 0.0
+Linear = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -39,8 +26,8 @@ class Atom:
     """A convex function h of the last `dims` dimensions of its argument u, applied along all the others.
 
     A subclass gives `__call__`, and registers torch's spellings of it with `rewrites`. One with kinks is positively
-    homogeneous and also gives `epigraph` for ActiveCuts, `project_dual` for PrimalDual and `held` for derivatives.
-    Or it gives `term` for PrimalDual, and is `expanded` into other atoms for the rest.
+    homogeneous and also gives `epigraph` for ActiveCuts, `project_dual` for PrimalDual, and for derivatives that and
+    `dual_derivative`. It may instead give `term` for PrimalDual, and be `expanded` into other atoms for ActiveCuts.
     """
 
     dims: ClassVar[int] = 1
@@ -66,6 +53,11 @@ class Atom:
     def has_kinks(self) -> bool:
         """Whether it may get a variable of its own."""
         return True
+
+    @property
+    def apex(self) -> float:
+        """The a for which h(a + u) - a is homogeneous in u."""
+        return 0.0
 
     @property
     def copies(self) -> int:
@@ -102,9 +94,18 @@ class Atom:
         """The projection of each y[i] on the domain of the conjugate of weights[i]·h."""
         raise NotImplementedError
 
-    def held(self, u: Tensor, rates: Tensor, width: Tensor) -> Held:
-        """With the kinks that lie within `width` of x active. `rates` are a few directional derivatives of u."""
+    def dual_derivative(self, y: Tensor, weights: Tensor) -> Linear:
+        """The derivative of `project_dual` in y, on a stack of directions. The prox has the identity less this one."""
         raise NotImplementedError
+
+    def tangent(self, y: Tensor, weights: Tensor) -> Linear:
+        """A linear function in place of h, such that Σ weights·h gets the gradient `project_dual(y, weights)`.
+
+        It equals h at the prox of y. The weights are positive.
+        """
+        shape = (-1,) + (1,) * self.dims
+        slope = self.project_dual(y / weights.reshape(shape), torch.ones_like(weights))
+        return lambda u: (slope * u).reshape(len(u), -1).sum(1)
 
 
 def last(u: Tensor, dim: Any) -> Tensor:

@@ -12,10 +12,9 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp.atoms.base import Affine, Atom, Held, last
+from torchfp.atoms.base import Affine, Atom, Linear, last
 from torchfp.atoms.epigraphs import Image, Maker, Variables, bounds, rows
-from torchfp.splitting.terms import Entrywise, Term, on_simplices, peak_of
-from torchfp.structure.arrays import ROUNDING
+from torchfp.splitting.terms import Entrywise, Term, on_simplices
 from torchfp.trace.entrywise import line_of
 from torchfp.trace.graph import Node
 from torchfp.trace.rewriting import decomposes, rewrites
@@ -59,8 +58,10 @@ class Max(Atom):
     def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
         return on_simplices(y, weights)
 
-    def held(self, u: Tensor, rates: Tensor, width: Tensor) -> Held:
-        return _Ties(u, rates, width)
+    def dual_derivative(self, y: Tensor, weights: Tensor) -> Linear:
+        support = (on_simplices(y, weights) > 0).to(y)
+        shares = support / support.sum(1, keepdim=True).clamp(min=1)
+        return lambda d: support * (d - (shares * d).sum(-1, keepdim=True))
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,12 @@ class Abs(Atom):
         K, offset = affine(u)
         return Entrywise(K, -offset, -offset, most=weights), 0.0
 
+    def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
+        return y.clamp(-weights, weights)
+
+    def dual_derivative(self, y: Tensor, weights: Tensor) -> Linear:
+        return (y.abs() < weights).mul
+
 
 @dataclass(frozen=True)
 class Hinge(Atom):
@@ -89,6 +96,10 @@ class Hinge(Atom):
     least: float = 0.0  # type: ignore[misc]
     dims: ClassVar[int] = 0
     is_increasing: ClassVar[bool] = True
+
+    @property
+    def apex(self) -> float:
+        return self.least
 
     def __call__(self, u: Tensor) -> Tensor:
         return u.clamp(min=self.least) if self.least else u.relu()
@@ -100,26 +111,11 @@ class Hinge(Atom):
         K, offset = affine(u)
         return Entrywise(K, self.least - offset, self.least - offset, slope=weights / 2, most=weights / 2), 0.0
 
+    def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
+        return y.clamp(min=0).minimum(weights)
 
-class _Ties(Held):
-    """The mean of the pieces that tie for the largest, which stay equal."""
-
-    def __init__(self, u: Tensor, rates: Tensor, width: Tensor) -> None:
-        level, self.top = u.max(-1, keepdim=True)
-        slopes = (rates - rates.take_along_dim(self.top[None], -1)).abs().amax(0)
-        is_near = ((u - level).abs() <= width[..., None] * slopes + ROUNDING * level.abs()) & (slopes > 0)
-        self.is_on_kink = is_near.any(-1) & (width > 0)
-        self.others = is_near & self.is_on_kink[..., None]
-        tied = self.others.scatter(-1, self.top, True).to(u)
-        self.shares, self.slopes = tied / tied.sum(-1, keepdim=True), slopes.amax(-1)
-        self.count = int(self.others.sum())
-
-    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        return (self.shares * u.where(self.shares > 0, 0.0)).sum(-1), (u - u.gather(-1, self.top))[self.others]
-
-    def crossing(self, u: Tensor, value: Tensor) -> float:
-        excess = u.amax(-1) - value - ROUNDING * value.abs()
-        return peak_of((excess.clamp(min=0) / self.slopes).where(self.slopes > 0, 0.0)).item()
+    def dual_derivative(self, y: Tensor, weights: Tensor) -> Linear:
+        return ((y > 0) & (y < weights)).mul
 
 
 def _without_masked(u: Tensor, is_kept: Tensor) -> Tensor:

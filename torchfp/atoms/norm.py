@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp.atoms.base import Atom, Held, last
+from torchfp.atoms.base import Atom, Linear, last
 from torchfp.atoms.epigraphs import Image, Maker, Variables, in_set
 from torchfp.atoms.maximum import Abs, Hinge, is_atom
 from torchfp.operators import SecondOrderCone
@@ -22,7 +22,6 @@ from torchfp.trace.rewriting import decomposes, rewrites
 from torchfp.trace.spellings import dims_along, dims_of, reshaped, unshaped
 from torchfp.trace.tape import call
 
-_OFF_CENTER = 1e-30  # keeps a quotient finite where its weight is 0, and changes no other
 _LONGEST_SUM = 200  # of squares that are added one by one
 
 
@@ -50,22 +49,11 @@ class Norm(Atom):
     def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
         return y * (weights / self(y)).nan_to_num_(0.0).clamp_(max=1.0)[:, None]
 
-    def held(self, u: Tensor, rates: Tensor, width: Tensor) -> Held:
-        return Apexes(u, rates, width)
-
-
-class Apexes(Held):
-    """Norms, of which those near 0 stay 0."""
-
-    def __init__(self, u: Tensor, rates: Tensor, width: Tensor) -> None:
-        self.is_on_kink = u.norm(dim=-1) < width * rates.norm(dim=-1).amax(0)
-        self.count = int(self.is_on_kink.sum()) * u.shape[-1]
-
-    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        is_held = self.is_on_kink
-        away = (u + _OFF_CENTER).where(~is_held[..., None], 1.0)
-        # Any linear function is as good there as 0, and this one passes a weight to the kinks inside.
-        return away.norm(dim=-1).where(~is_held, u.mean(-1) / 2), u[is_held].flatten()
+    def dual_derivative(self, y: Tensor, weights: Tensor) -> Linear:
+        is_inside = (lengths := self(y)) < weights
+        lengths = lengths.where(~is_inside & (lengths > 0), math.inf)
+        shrink, unit = (weights / lengths + is_inside)[:, None], y / lengths[:, None]
+        return lambda d: shrink * (d - (d * unit).sum(-1, keepdim=True) * unit)
 
 
 @rewrites("linalg_vector_norm", "norm")

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -14,13 +13,11 @@ from numpy import ndarray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfp.atoms.base import Affine, Atom, Held
+from torchfp.atoms.base import Affine, Atom, Linear
 from torchfp.atoms.epigraphs import Image, Maker, Variables, bounds, in_set, rows
 from torchfp.atoms.maximum import Abs, Max, is_atom
-from torchfp.atoms.spectra import HeldSpectrum, of_eigenvalues, of_singular_values
 from torchfp.operators import PSDCone
-from torchfp.splitting.terms import Term, on_simplices, peak_of
-from torchfp.structure.arrays import ROUNDING
+from torchfp.splitting.terms import Term, on_simplices
 from torchfp.tensors import to_host
 from torchfp.trace.graph import Node
 from torchfp.trace.rewriting import rewrites
@@ -48,9 +45,13 @@ class Ranked(Atom):
     def values(self, u: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def values_like(self, y: Tensor) -> Linear:
+        """The linear function that gives the values of every u which has y's order, or its vectors."""
+        raise NotImplementedError
+
     def linearized(self, u: Tensor) -> Tensor:
         """The values with their first derivative, which is finite also where they tie."""
-        raise NotImplementedError
+        return self.values_like(u.detach())(u)
 
     def shape_of(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*super().shape_of(shape), min(shape[-self.dims :]) if self.counts is None else len(self.counts))
@@ -87,23 +88,76 @@ class Ranked(Atom):
         if self.counts == (1,):
             totals = weights[:, 0]
             return on_simplices(values, totals if self.has_affine_total else totals.minimum(values.sum(1)))
+        return values - self._regression(values, weights)[1].clamp(min=self.least)
+
+    def tangent(self, y: Tensor, weights: Tensor) -> Linear:
+        assert self.counts is not None
+        values, last = self.values_like(y), [count - 1 for count in self.counts]
+        ties = self._ties(values(y), weights)
+        # The multipliers of the ties. They add nothing to the value, so all sums may share them.
+        rest = ties.derivative((ties.duals - ties.weights)[None])[0] / weights.sum(1, keepdim=True)
+        return lambda u: (own := values(u)).cumsum(1)[:, last] + (rest * own).sum(1, keepdim=True)
+
+    def _regression(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The values' own weights w, the falling fit to values - w, and whether each entry of it starts a block."""
+        assert self.counts is not None
         w = torch.zeros_like(values)
         w[:, [count - 1 for count in self.counts]] = weights
-        left = to_host(values - w.flip(1).cumsum(1).flip(1)).astype(float)
+        w = w.flip(1).cumsum(1).flip(1)
+        left = to_host(values - w).astype(float)
         apart = np.ptp(left) * np.arange(len(left))[:, None]  # so that one regression serves all rows
-        fitted = scipy.optimize.isotonic_regression((left - apart).ravel(), increasing=False).x.reshape(left.shape)
-        return values - torch.from_numpy(fitted + apart).to(values).clamp(min=self.least)
+        fit, starts = scipy.optimize.isotonic_regression((left - apart).ravel(), increasing=False), np.zeros(left.shape)
+        starts.flat[fit.blocks[:-1]] = starts[:, 0] = 1
+        return w, *(torch.from_numpy(each).to(values) for each in (fit.x.reshape(left.shape) + apart, starts))
 
-    def held(self, u: Tensor, rates: Tensor, width: Tensor) -> Held:
-        return _Several(
-            [
-                self.held_sum(count, u, rates, own)
-                for count, own in zip(self.counts or (), width.unbind(-1), strict=True)
-            ]
-        )
+    def _ties(self, values: Tensor, weights: Tensor) -> _Ties:
+        w, fitted, starts = self._regression(values, weights)
+        blocks = starts.flatten().cumsum(0).long().reshape(values.shape) - 1
 
-    def held_sum(self, count: int, u: Tensor, rates: Tensor, width: Tensor) -> Held:
-        raise NotImplementedError
+        def over_block(kind: str, own: Tensor) -> Tensor:
+            found = own.new_zeros(own.numel()).scatter_reduce(
+                0, blocks.flatten(), own.flatten(), kind, include_self=False
+            )
+            return found[blocks]
+
+        highest = over_block("amax", w)
+        is_zero = (fitted < self.least) & (highest > 0)
+        is_tied = (highest > over_block("amin", w)) | is_zero  # values of one weight may be equal without a kink
+        duals = (values - fitted.clamp(min=self.least)).where(is_tied, w)
+        shares = (is_tied & ~is_zero) / over_block("sum", torch.ones_like(w))
+        return _Ties(values, w, duals, blocks, is_tied, is_zero, shares)
+
+
+class _Ties(NamedTuple):
+    """The projection `duals` of falling values, and the blocks of them that the prox makes equal, or 0."""
+
+    values: Tensor
+    weights: Tensor
+    duals: Tensor
+    blocks: Tensor
+    is_tied: Tensor
+    is_zero: Tensor
+    shares: Tensor  # of each value in the mean of its block
+
+    def derivative(self, d: Tensor) -> Tensor:
+        """Of the duals in the values."""
+        sums = torch.zeros_like(d).flatten(1).index_add(1, self.blocks.flatten(), (self.shares * d).flatten(1))
+        return self.is_tied * d - sums[:, self.blocks]
+
+    def quotients(self, sign: int) -> Tensor:
+        """(duals[i] + sign·duals[j]) / (values[i] + sign·values[j]), which make up the derivative of a function of a
+        spectrum (Lewis and Sendov, 2001). Their limit for tied values is 1.
+        """
+        above, below = (each[:, :, None] + sign * each[:, None] for each in (self.duals, self.values))
+        is_one = self.is_zero[:, :, None] & self.is_zero[:, None]
+        if sign < 0:
+            is_one |= (self.blocks[:, :, None] == self.blocks[:, None]) & self.is_tied[:, None]
+        return (above / below).nan_to_num(0.0).clamp(0, 1).masked_fill(is_one, 1.0)
+
+    def of_symmetric(self, E: Tensor) -> Tensor:
+        """The derivative along the symmetric part of E, in the basis of the vectors."""
+        found = self.quotients(-1) * (E + E.mT) / 2
+        return found.diagonal_scatter(self.derivative(E.diagonal(0, -2, -1)), 0, -2, -1)
 
 
 @dataclass(frozen=True)
@@ -116,8 +170,9 @@ class Sorted(Ranked):
     def values(self, u: Tensor) -> Tensor:
         return u.sort(descending=True).values
 
-    def linearized(self, u: Tensor) -> Tensor:
-        return self.values(u)
+    def values_like(self, y: Tensor) -> Linear:
+        order = y.argsort(descending=True)
+        return lambda u: u.gather(-1, order)
 
     def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
         counts, order = np.array(self.counts), shape[-1]
@@ -137,8 +192,10 @@ class Sorted(Ranked):
         values, order = y.sort(descending=True)
         return torch.empty_like(y).scatter_(1, order, self.project_values(values, weights))
 
-    def held(self, u: Tensor, rates: Tensor, width: Tensor) -> Held:
-        return _Clusters(self, u, rates, width)
+    def dual_derivative(self, y: Tensor, weights: Tensor) -> Linear:
+        values, order = y.sort(descending=True)
+        ties, back = self._ties(values, weights), order.argsort()
+        return lambda d: ties.derivative(d.take_along_dim(order[None], -1)).take_along_dim(back[None], -1)
 
 
 @dataclass(frozen=True)
@@ -150,9 +207,9 @@ class Eigenvalues(Ranked):
     def values(self, u: Tensor) -> Tensor:
         return torch.linalg.eigvalsh(u).flip(-1)
 
-    def linearized(self, u: Tensor) -> Tensor:
-        vectors = torch.linalg.eigh(u.detach()).eigenvectors.flip(-1)
-        return (vectors.mT @ u @ vectors).diagonal(0, -2, -1)
+    def values_like(self, y: Tensor) -> Linear:
+        vectors = torch.linalg.eigh(y).eigenvectors.flip(-1)
+        return lambda u: (vectors.mT @ u @ vectors).diagonal(0, -2, -1)
 
     def epigraph_of(
         self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables
@@ -193,8 +250,10 @@ class Eigenvalues(Ranked):
         values, vectors = (each.flip(-1) for each in torch.linalg.eigh((y + y.mT).nan_to_num(0, 0, 0) / 2))
         return vectors * self.project_values(values, weights)[:, None] @ vectors.mT
 
-    def held_sum(self, count: int, u: Tensor, rates: Tensor, width: Tensor) -> Held:
-        return HeldSpectrum(u, rates, width, partial(of_eigenvalues, count=count))
+    def dual_derivative(self, y: Tensor, weights: Tensor) -> Linear:
+        values, Q = (each.flip(-1) for each in torch.linalg.eigh((y + y.mT) / 2))
+        ties = self._ties(values, weights)
+        return lambda d: Q @ ties.of_symmetric(Q.mT @ d @ Q) @ Q.mT
 
 
 @dataclass(frozen=True)
@@ -212,9 +271,9 @@ class SingularValues(Ranked):
     def values(self, u: Tensor) -> Tensor:
         return torch.linalg.svdvals(u if u.requires_grad else u.nan_to_num(0, 0, 0))
 
-    def linearized(self, u: Tensor) -> Tensor:
-        left, _, right = torch.linalg.svd(u.detach(), full_matrices=False)
-        return (left.mT @ u @ right.mT).diagonal(0, -2, -1)
+    def values_like(self, y: Tensor) -> Linear:
+        left, _, right = torch.linalg.svd(y, full_matrices=False)
+        return lambda u: (left.mT @ u @ right.mT).diagonal(0, -2, -1)
 
     def epigraph_of(
         self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables
@@ -236,50 +295,18 @@ class SingularValues(Ranked):
         is_nuclear = self.counts == (values.shape[1],)
         return left * (values.minimum(weights) if is_nuclear else self.project_values(values, weights))[:, None] @ right
 
-    def held_sum(self, count: int, u: Tensor, rates: Tensor, width: Tensor) -> Held:
-        return HeldSpectrum(u, rates, width, partial(of_singular_values, count=count))
+    def dual_derivative(self, y: Tensor, weights: Tensor) -> Linear:
+        U, values, Vh = torch.linalg.svd(y, full_matrices=False)
+        ties = self._ties(values, weights)
+        of_sums = ties.quotients(1)
+        ratios = of_sums.diagonal(0, -2, -1)[:, None]
 
+        def derivative(d: Tensor) -> Tensor:
+            E = U.mT @ d @ Vh.mT
+            inner = U @ (ties.of_symmetric(E) + of_sums * (E - E.mT) / 2) @ Vh
+            return inner + U * ratios @ (U.mT @ d - E @ Vh) + (d @ Vh.mT - U @ E) * ratios @ Vh
 
-class _Clusters(Held):
-    """Runs of tied entries, in falling order. Those of a run that a count divides stay equal, and share their mean."""
-
-    def __init__(self, atom: Sorted, u: Tensor, rates: Tensor, width: Tensor) -> None:
-        values, self.order = u.sort(descending=True)
-        self.atom, self.last = atom, torch.tensor(atom.counts, device=u.device) - 1
-        slopes = rates.take_along_dim(self.order[None], -1).diff(dim=-1).abs().amax(0)
-        is_tied = -values.diff(dim=-1) <= width.amax(-1, keepdim=True) * slopes + ROUNDING * values[..., 1:].abs()
-        self.run = pad(~is_tied, (1, 0)).cumsum(-1)
-        is_apart = pad(is_tied & (slopes > 0), (0, 1))  # from the next entry, once x moves
-        self.is_on_kink = (pad(is_tied, (0, 1)) & (self._totals(is_apart.to(u)) > 0))[..., self.last] & (width > 0)
-        self.is_held = self._totals(torch.zeros_like(u).index_copy(-1, self.last, self.is_on_kink.to(u))) > 0
-        self.is_equation, self.sizes = (is_apart & self.is_held)[..., :-1], self._totals(torch.ones_like(u))
-        self.slopes, self.count = slopes.amax(-1, keepdim=True), int(self.is_equation.sum())
-
-    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        values = u.gather(-1, self.order)
-        means = (self._totals(values) / self.sizes).where(self.is_held, values)
-        return means.cumsum(-1)[..., self.last], values.diff(dim=-1)[self.is_equation]
-
-    def crossing(self, u: Tensor, value: Tensor) -> float:
-        excess = self.atom(u) - value - ROUNDING * value.abs()
-        return peak_of((excess.clamp(min=0) / self.slopes).where(self.slopes > 0, 0.0)).item()
-
-    def _totals(self, values: Tensor) -> Tensor:
-        """For each entry, the sum over its run."""
-        return torch.zeros_like(values).scatter_add(-1, self.run, values).gather(-1, self.run)
-
-
-class _Several(Held):
-    def __init__(self, parts: list[Held]) -> None:
-        self.parts, self.count = parts, sum(part.count for part in parts)
-        self.is_on_kink = torch.stack([part.is_on_kink for part in parts], -1)
-
-    def __call__(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        values, equations = zip(*(part(u) for part in self.parts), strict=True)
-        return torch.stack(values, -1), torch.cat(equations)
-
-    def crossing(self, u: Tensor, value: Tensor) -> float:
-        return float(np.max([part.crossing(u, own) for part, own in zip(self.parts, value.unbind(-1), strict=True)]))
+        return derivative
 
 
 def _nuclear(image: Image, shape: tuple[int, ...], t: int, variables: Variables) -> list[Maker]:

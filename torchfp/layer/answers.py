@@ -12,25 +12,34 @@ from torch import Tensor
 from torchfp import autodiff
 from torchfp.evidence import verify
 from torchfp.evidence.ruler import Ruler, peak
+from torchfp.layer.adjoint import Derivative
 from torchfp.layer.conditions import Conditions, Field
-from torchfp.layer.implicit import leaves_of, refusing
+from torchfp.layer.implicit import leaves_of, new_graph, refusing
+from torchfp.layer.jacobian import DENSE
 from torchfp.layer.projection import ProjectionError
-from torchfp.layer.saddle import is_small
-from torchfp.layer.settling import NoDerivative, settle
+from torchfp.layer.refinement import NoDerivative
 from torchfp.layer.terms import Terms, matrix_product
 from torchfp.layer.transforms import uncompiled, unwrapped
 from torchfp.operators import Operator
 from torchfp.operators.placement import Placing
 from torchfp.operators.views import View
 from torchfp.problems import AffineEquilibrium, CommonSolution, Equilibrium, Minimize, NearestPoint, Problem
+from torchfp.problems.deviations import JointCosts
+from torchfp.problems.game import Game
 from torchfp.problems.quadratic import QuadraticProgram
 from torchfp.solvers import Result, Status, solve
 from torchfp.solvers.ranks import team_of
 from torchfp.structure.reading import SHORTEST_LENGTH
 from torchfp.structure.space import Space
-from torchfp.tensors import Data
+from torchfp.tensors import Data, norm
 from torchfp.trace.cache import cached
+from torchfp.trace.operations import Degree
 from torchfp.variables import Variables, is_complex
+
+NOT_VERIFIED = (
+    "the point at which autograd's derivatives meet the KKT conditions is no solution. A part of a function may be "
+    "hidden from autograd, by .detach(), .item() or NumPy"
+)
 
 
 class SolutionError(ProjectionError):
@@ -50,6 +59,7 @@ def solution(problem: Problem, x0: Data = None, *, tol: float = 1e-6, **options:
 
 
 @autodiff.without_autocast()
+@new_graph()
 def _solution(problem: Problem, x0: Data, tol: float, options: dict[str, Any]) -> Any:
     if isinstance(problem, Problem) and team_of(problem) is not None:
         raise ValueError(
@@ -63,7 +73,7 @@ def _solution(problem: Problem, x0: Data, tol: float, options: dict[str, Any]) -
     like = variables.pack(result.x, "x") if variables else result.x
     wants_graph = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad(), cached():
-        x = _Answer(problem, result, like.clone(), variables, tol).settled(wants_graph)
+        x = _Answer(problem, result, like.clone(), variables, tol).refined(wants_graph)
     x = x.reshape(like.shape).to(like.dtype)
     return variables.unpack(x) if variables else x
 
@@ -78,10 +88,10 @@ class _Answer:
         self.multipliers = known.multipliers or []
         self.reach = Ruler(self.x, tol).reach
 
-    def settled(self, wants_graph: bool) -> Tensor:
+    def refined(self, wants_graph: bool) -> Tensor:
         conditions = self._conditions()
         try:
-            ours, *sources = conditions.sources()
+            sources = conditions.sources(start := conditions.evaluate(conditions.start))
         except (RuntimeError, TypeError) as error:
             if not wants_graph:
                 return self.x
@@ -89,25 +99,25 @@ class _Answer:
                 f"solution() needs functions that autograd can follow, but they raised: {error}. "
                 "Write them in torch, or use solve() for the answer alone"
             ) from error
-        wants_graph = wants_graph and any(leaf is not ours for leaf in leaves_of(sources))
-        if not wants_graph and not is_small(conditions.narrowest.unknown_count):
+        wants_graph = wants_graph and any(leaf is not start.leaf for leaf in leaves_of(sources))
+        if not wants_graph and len(self.x) + len(start.y) > 2 * DENSE:
             return self.x  # Newton's steps could cost more than the solver did
         try:
             for own in conditions.terms.unknown:
                 if own.is_pressed and (own.is_black_box or own.tensors):
                     raise NoDerivative(f"x {own.complaint}")
-            found = settle(conditions, self.tol)
+            found = Derivative(conditions, start, wants_graph)
+            moved = norm((x := found.x) - self.x)
+            if moved > (conditions.terms.reach if conditions.is_complete else self.reach) and not self._is_solved(x):
+                raise NoDerivative(NOT_VERIFIED)
         except NoDerivative as reason:
             return refusing(self.x, sources, f"the solution has no derivative: {reason}") if wants_graph else self.x
-        x = found.x.clamp(conditions.terms.floor, conditions.terms.ceiling).detach()
-        is_vouched_for = peak(x - self.x) <= self.reach / 2 or (found.system.is_small and self._is_solved(x))
-        x = x if is_vouched_for else self.x
         if not wants_graph:
             return x
 
         def adjoint(gradient: Tensor) -> list[Tensor]:
             try:
-                return found.solve_adjoint(gradient)
+                return found.pull_back(gradient)
             except NoDerivative as reason:
                 raise RuntimeError(f"the solution has no derivative: {reason}") from None
 
@@ -147,9 +157,13 @@ class _Answer:
             return Field(lambda x: A(x) + B(x) + data["q"])
         if isinstance(problem, Minimize) and problem.is_differentiated:
             return Field(problem.f, arity=1)
-        if kind.field is Equilibrium.field and isinstance(problem, Equilibrium) and problem.subgradient is None:
+        is_plain = kind.field is Equilibrium.field and isinstance(problem, Equilibrium) and problem.subgradient is None
+        players = problem.players if is_plain and isinstance(problem, Game) else None
+        plan = players.plan(self.space.shaped(self.x)) if isinstance(players, JointCosts) else None
+        is_smooth = plan is not None and plan.recorded.outputs[-1].degree < Degree.ROUGH
+        if is_plain and not is_smooth:
             return Field(problem.f, arity=2)
-        return Field(lambda x: self.space.apply(problem.traced_field, x).double().flatten())
+        return Field(lambda x: self.space.apply(problem.traced_field, x).double().flatten(), 0, is_smooth)
 
 
 def _placed(operator: Operator, view: View) -> Iterator[tuple[View, Operator]]:

@@ -1,64 +1,83 @@
-"""The rows, bounds and balls on which the projections lie, and the derivative along them, for a whole batch."""
+"""The rows, bounds and balls on which the kernel's projections lie, and the derivative along them, for a whole batch."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfp.evidence.projections import unbalanced
+from torchfp import autodiff
+from torchfp.evidence.projections import ROUNDING, are_verified, unbalanced
 from torchfp.kernels.faces import split_batch
-from torchfp.layer.implicit import attach
-from torchfp.structure.batch import Answer, Batch, lengths, side_by_side
+from torchfp.layer.forward import by_kernel, chunk_size
+from torchfp.layer.implicit import attach, seeded_change
+from torchfp.structure.arrays import EPS
+from torchfp.structure.batch import Answer, Batch, UnitRows, lengths, side_by_side
 from torchfp.tensors import to_host
-
-_CHUNK_ENTRIES = 2**23  # bounds the copy of matrices that differ by item
 
 
 class _Limits(NamedTuple):
     values: Tensor
     lower: Tensor
     upper: Tensor
-    y: Tensor
+
+
+class _Active(NamedTuple):
+    """For each of the limits, by item and entry."""
+
+    at_upper: list[Tensor | None]  # None if there is no lower bound
+    marks: list[Tensor]
+    is_degenerate: Tensor  # by item: whether an active constraint has no multiplier
 
 
 class Face:
-    """A constraint is active if x lies on it, with or without a multiplier.
+    """A constraint is active if it has a multiplier, or holds as an equation to the rounding of its own terms.
 
-    Wherever a projection on a polyhedron is differentiable, its derivative keeps to all such constraints, and
-    redundant ones may leave some of them without a multiplier.
+    The kernel gives multipliers only to independent constraints. If there are more, and tensors that can pull them
+    apart, a tiny seeded change of those tensors tells which of them get the gradient.
     """
 
-    def __init__(self, batch: Batch, answer: Answer) -> None:
+    def __init__(self, batch: Batch, answer: Answer, tol: float) -> None:
         self.batch, self.answer, x = batch, answer, answer.x
-        pairs = zip(batch.blocks, answer.rows.split(batch.row_counts, dim=1), strict=True)
-        self.limits = [_Limits(block.values(x), block.lower, block.upper, y) for block, y in pairs]
-        self.normals = x.new_zeros(len(x), 0, batch.size)
-        self.stiffness: Tensor | None = None
+        self.limits = [_Limits(block.values(x), block.lower, block.upper) for block in batch.blocks]
+        self.normals, self.distances = x.new_zeros(len(x), 0, batch.size), None
         if batch.radii.shape[1]:
             distances = lengths(offsets := x[:, None] - batch.centers)
-            self.limits.append(_Limits(distances, x.new_tensor(-math.inf), batch.radii, answer.balls))
-            safe_distances = distances.detach().clamp(min=1e-300)
-            self.normals = offsets.detach() / safe_distances[..., None]
-            self.stiffness = 1 + (answer.balls / safe_distances).sum(dim=1, keepdim=True)
+            self.limits.append(_Limits(distances, x.new_tensor(-math.inf), batch.radii))
+            self.distances = distances.detach().clamp(min=torch.finfo(x.dtype).tiny)
+            self.normals = offsets.detach() / self.distances[..., None]
         self.has_bounds = len(batch.bounded) > 0 or batch.floor.requires_grad or batch.ceiling.requires_grad
-        self.limits += [_Limits(x, batch.floor, batch.ceiling, answer.bounds)] * self.has_bounds
+        self.limits += [_Limits(x, batch.floor, batch.ceiling)] * self.has_bounds
+        self.parts = [part for own in self.limits for part in own]
+        changes = seeded_change(self.parts, None, lambda: bool(self._active.is_degenerate.any()))
+        self.is_parted = changes is not None
+        if changes is not None:
+            self._break_ties(changes, tol)
 
     def attached(self) -> Tensor:
         """The projections, with a graph to the points and to the data."""
-        parts = (part.expand_as(own.y) for own in self.limits for part in own[:3])
+        parts = (part.expand_as(own.values) for own in self.limits for part in own)
         return attach(self.answer.x, [unbalanced(self.batch, self.answer), *parts], self._adjoint)
 
+    @property
+    def _multipliers(self) -> list[Tensor]:
+        answer = self.answer
+        rows = answer.rows.split(self.batch.row_counts, dim=1)
+        return [*rows, *[answer.balls] * (self.distances is not None), *[answer.bounds] * self.has_bounds]
+
     def _adjoint(self, gradient: Tensor) -> list[Tensor | None]:
-        along, of_normals, of_bounds = self._split(gradient)
-        counts = [own.y.shape[1] for own in self.limits[: len(self.limits) - self.has_bounds]]
-        found: list[Tensor | None] = [along if self.stiffness is None else along / self.stiffness]
-        for own, (at_upper, _), w in zip(
-            self.limits, self._sides, [*of_normals.split(counts, dim=1), of_bounds], strict=False
-        ):
+        along, *weights = self._split(gradient, [y != 0 for y in self._multipliers] if self.is_parted else None)
+        if self.is_parted:  # this changes nothing, unless those with a multiplier leave x freer than it is
+            along, *more = self._split(self.batch.weighted(along), None)
+            weights = list(map(torch.add, weights, more))
+        if self.distances is not None:
+            along = along / (1 + (self.answer.balls / self.distances).sum(dim=1, keepdim=True))
+        found: list[Tensor | None] = [along]
+        for own, at_upper, w in zip(self.limits, self._active.at_upper, weights, strict=False):
             found.append(-w if own.values.requires_grad else None)
             of_upper = w if at_upper is None else w.where(at_upper, 0.0)
             found.append(w - of_upper if own.lower.requires_grad else None)
@@ -66,17 +85,68 @@ class Face:
         return found
 
     @cached_property
-    def _sides(self) -> list[tuple[Tensor | None, Tensor]]:
-        return [_side_of(own, self.answer.precision) for own in self.limits]
+    @torch.no_grad()
+    def _active(self) -> _Active:
+        ys, sides, slacks = self._multipliers, list[Tensor | None](), []
+        for own, y in zip(self.limits, ys, strict=True):
+            above, below = own.upper - own.values, own.values - own.lower if (own.lower > -math.inf).any() else None
+            sides.append(None if below is None else above - below <= y)
+            slacks.append((above if below is None else above.minimum(below)).masked_fill_(y != 0, math.inf))
+        is_degenerate = self.answer.x.new_zeros(len(self.answer.x), dtype=torch.bool)
+        marks = [y != 0 for y in ys]
+        if any((slack.amin(1, keepdim=True) <= self.answer.precision).any() for slack in slacks):  # it is cheaper
+            for mark, slack, error in zip(marks, slacks, self._errors(), strict=False):
+                mark |= (is_near := slack <= error)
+                is_degenerate |= is_near.any(1)
+        return _Active(sides, marks, is_degenerate)
 
-    def _split(self, gradient: Tensor) -> list[Tensor]:
-        batch, marks = self.batch, [is_active for _, is_active in self._sides]
+    def _errors(self) -> list[Tensor]:
+        """The rounding of each value: that of the entries of x in it, and of what the active rows mix into those."""
+        batch, x = self.batch, self.answer.x
+        blocks = [block._replace(A=block.A.abs()) for block in batch.blocks]
+        errors = own = ROUNDING * (x.abs() + batch.points.abs().where(self.answer.bounds == 0, 0.0))
+        for block, y in zip(blocks, self._multipliers, strict=False):
+            errors = errors + block.combine(block.values(own) * (y != 0) + ROUNDING * y.abs())
+        if batch.metric is not None:
+            errors = errors + ROUNDING * (x.abs() + batch.points.abs()).amax(1, keepdim=True)
+        return [
+            *(block.values(errors) for block in blocks),
+            *[lengths(errors)[:, None]] * (self.distances is not None),
+            errors,
+        ]
+
+    @torch.no_grad()
+    def _break_ties(self, changes: list[Tensor], tol: float) -> None:
+        batch, x = self.batch, self.answer.x
+        moves = [
+            [(bound - values) * mark for bound in (lower, upper)]
+            for mark, values, lower, upper in zip(self._active.marks, *(changes[k::3] for k in range(3)), strict=True)
+        ]
+        largest = torch.cat([move for pair in moves for move in pair], 1).abs().amax(1, keepdim=True)
+        length = autodiff.ERROR_GROWTH * ROUNDING * (lengths(x) + lengths(batch.points))[:, None]
+        step = (length / largest).nan_to_num(0, 0, 0)
+        sides = [
+            (own.lower + step * low, own.upper + step * up) for own, (low, up) in zip(self.limits, moves, strict=True)
+        ]
+        blocks = tuple(UnitRows(block.A, *own) for block, own in zip(batch.blocks, sides, strict=False))
+        floor, ceiling = sides[-1] if self.has_bounds else (batch.floor, batch.ceiling)
+        radii = batch.radii if self.distances is None else sides[len(blocks)][1]
+        moved = replace(batch, blocks=blocks, floor=floor, ceiling=ceiling, radii=radii)
+        self.answer = Answer(x, *(each.clone() for each in self.answer[1:]))
+        for items in self._active.is_degenerate.nonzero()[:, 0].split(chunk_size(batch)):
+            found = by_kernel(part := moved[items], EPS)
+            meets = are_verified(part, found, tol)  # or else there is no derivative in those tensors
+            for own, new in zip(self.answer[1:4], found[1:4], strict=True):
+                own[items[meets]] = new[meets]
+        del self._active
+
+    def _split(self, gradient: Tensor, marks: list[Tensor] | None) -> list[Tensor]:
+        """The gradient's part along the face, and its weight on each of the limits. By default all active ones count."""
+        batch, marks = self.batch, list(self._active.marks if marks is None else marks)
         is_pinned = marks.pop() if self.has_bounds else torch.zeros_like(gradient, dtype=torch.bool)
         is_active = marks[0] if len(marks) == 1 else torch.cat([is_pinned[:, :0], *marks], dim=1)
         dependent = max(1e-10, 8 * batch.eps)  # distances between normals below this are rounding
-        is_copied = any(len(block.A) > 1 for block in batch.blocks)
-        step = max(1, _CHUNK_ENTRIES // (sum(batch.row_counts) * batch.size)) if is_copied else len(batch)
-        pieces = []
+        pieces, step = [], chunk_size(batch)
         for items in (slice(start, start + step) for start in range(0, len(batch), step)):
             part = batch if step >= len(batch) else batch[items]
             rows = side_by_side([block.A for block in part.blocks] or [self.normals[:1, :0]])
@@ -84,18 +154,5 @@ class Face:
             numbers = [to_host(each) for each in (gradient[items], rows, self.normals[items], whitening)]
             found = split_batch(numbers, to_host(is_active[items]), to_host(is_pinned[items]), dependent)
             pieces.append([torch.from_numpy(array).to(gradient.device) for array in found])
-        return pieces[0] if len(pieces) == 1 else [torch.cat(parts) for parts in zip(*pieces, strict=True)]
-
-
-def _side_of(own: _Limits, precision: Tensor) -> tuple[Tensor | None, Tensor]:
-    """Whether each constraint is at its upper bound, or None if none has a lower one; and whether it is active."""
-    if not (own.lower > -math.inf).any():
-        return None, (own.upper - own.values).sub_(own.y) <= precision
-    at_upper, slack = nearer_side(*own)
-    return at_upper, slack.sub_(own.y.abs()) <= precision
-
-
-def nearer_side(values: Tensor, lower: Tensor, upper: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Whether the upper bound is the nearer one, or of two equal ones presses; and the slack."""
-    above, below = upper - values, values - lower
-    return above - below <= y, torch.minimum(above, below)
+        along, of_normals, of_bounds = pieces[0] if len(pieces) == 1 else map(torch.cat, zip(*pieces, strict=True))
+        return [along, *of_normals.split([mark.shape[1] for mark in marks], dim=1), of_bounds]

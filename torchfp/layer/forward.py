@@ -15,12 +15,13 @@ from torchfp.operators import Ball, Box, ConvexSet, Operator, Slabs
 from torchfp.problems import NearestPoint, Problem, QuadraticProgram
 from torchfp.solvers import Status, solve
 from torchfp.solvers.active_cuts.aim import MARGIN
+from torchfp.structure.arrays import EPS
 from torchfp.structure.batch import Answer, Batch, lengths, side_by_side, times
 from torchfp.tensors import entry_name, norm, to_host
 
 _KERNEL_WORK = 1e8  # rows × size × pivots; beyond it the default solver's working set pays
 _CHUNK_ENTRIES = 2**23  # bounds the copy of matrices that differ by item
-_EPS = torch.finfo(torch.float64).eps
+
 _ON_IT = 4  # eps: how far from a constraint the rounding of x can leave a point that lies on it
 
 
@@ -41,10 +42,10 @@ def find(batch: Batch, tol: float) -> tuple[Answer, dict[int, list[Any]], dict[i
     pending, verified = batch.numbers, torch.zeros_like(batch.numbers, dtype=torch.bool)
     # Rows that repeat others up to float32's rounding must count as repeats, or they cut the set anywhere. Far
     # from the set that leniency is too much for tol, and those items are done again without it.
-    for eps in sorted({batch.eps, _EPS}, reverse=True) if _suits_kernel(batch) else ():
-        for items in pending.split(_chunk_size(batch)) if len(pending) else ():
+    for eps in sorted({batch.eps, EPS}, reverse=True) if _suits_kernel(batch) else ():
+        for items in pending.split(chunk_size(batch)) if len(pending) else ():
             part = batch if len(items) == len(batch) else batch[items]
-            found = _by_kernel(part, eps)
+            found = by_kernel(part, eps)
             if part is batch:
                 answer, verified = found, are_verified(part, found, tol)
             else:
@@ -133,13 +134,13 @@ def _suits_kernel(batch: Batch) -> bool:
     return is_standard(batch) and rows * batch.size * min(rows, batch.size) <= _KERNEL_WORK
 
 
-def _chunk_size(batch: Batch) -> int:
+def chunk_size(batch: Batch) -> int:
     if all(len(block.A) == 1 for block in batch.blocks):
         return len(batch)
     return max(1, _CHUNK_ENTRIES // ((sum(batch.row_counts) + len(batch.bounded)) * batch.size))
 
 
-def _by_kernel(batch: Batch, eps: float) -> Answer:
+def by_kernel(batch: Batch, eps: float) -> Answer:
     points, bounded, W = batch.points, batch.bounded, batch.whitening
     if not (batch.blocks or batch.radii.shape[1]) and (W is None or not len(bounded)):
         x = points.clamp(batch.floor, batch.ceiling)

@@ -6,36 +6,50 @@ import math
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.layer.conditions import Conditions, Field, Stratum
+from torchfp.layer.adjoint import Derivative
+from torchfp.layer.conditions import Conditions, Field
 from torchfp.layer.forward import Failure, Solved, is_lone_set, solve_item
 from torchfp.layer.implicit import attach, leaves_of, refusing, unchanged
-from torchfp.layer.settling import Linearization, NoDerivative, settle
+from torchfp.layer.prox import Projection
+from torchfp.layer.refinement import NOT_CONVERGED, NoDerivative
 from torchfp.layer.terms import Limits, Terms
 from torchfp.operators import ConvexSet, Sublevel
 from torchfp.operators.views import View
 from torchfp.structure.batch import Batch
 from torchfp.structure.reading import SHORTEST_LENGTH
 from torchfp.structure.space import Space, runs_user_code
-from torchfp.tensors import norm
+from torchfp.tensors import flat_host, norm
 
 
 def attached(item: Batch, solved: Solved, tol: float) -> Tensor:
     """The projection, with a graph to the point and to every tensor of the constraints."""
     first = item.others[0](int(item.numbers)) if item.others else None
     if is_lone_set(item) and isinstance(first, ConvexSet):
-        point = item.argument(item.points)
-        with torch.no_grad():
-            derivative = first.linearize(point)[1]
-        residuals = [item.points, first(point).reshape(1, -1).double()]
-        checks = [unchanged(first, lambda: first(point))] if runs_user_code(first) else []
-        return attach(solved.answer.x, residuals, lambda g: [derivative(g.to(item.dtype)).double(), g], checks)
-    try:
-        return _Projection(item, solved, tol, follows_sublevels=True).attached()
-    except NoDerivative:  # as at a kink that cannot be read
-        return _Projection(item, solved, tol, follows_sublevels=False).attached()
+        return _on_one_set(item, first, solved.answer.x)
+    for follows_sublevels in True, False:  # one may have a kink that cannot be read
+        projection = _Projection(item, solved, tol, follows_sublevels)
+        try:
+            return projection.attached()
+        except NoDerivative as reason:
+            message = f"item {projection.number} has no reliable derivative: {reason}"
+    return refusing(solved.answer.x, projection.sources, message)
+
+
+def _on_one_set(item: Batch, op: ConvexSet, x: Tensor) -> Tensor:
+    point = item.argument(item.points)
+    block = Projection(op, point.double(), space := Space(point))
+    zeros = np.zeros(space.size)
+    normal, project = block.derivative(zeros, zeros, zeros, zeros), partial(block.project, block.u)
+
+    def adjoint(gradient: Tensor) -> list[Tensor]:
+        return [gradient - space.flat(normal(flat_host(gradient)[None])), gradient]
+
+    checks = [unchanged(op, project)] if runs_user_code(op) else []
+    return attach(x, [item.points, project().reshape(1, -1)], adjoint, checks)
 
 
 class _Projection:
@@ -47,7 +61,7 @@ class _Projection:
         self.conditions = self._conditions(item, solved)
         self.has_black_box = any(own.is_black_box for own in self.conditions.terms.unknown)
         if self.has_black_box:
-            field, rest = self.conditions.field.function, self.conditions.unbalanced()
+            field, rest = self.conditions.field.function, _unbalanced(self.conditions)
             self.conditions.field = Field(lambda x: field(x) - rest)
             point = item.argument(item.points).detach()
             for leaf in filter(runs_user_code, (other(self.number) for other in item.others)):  # backward solves again
@@ -55,16 +69,13 @@ class _Projection:
 
     def attached(self) -> Tensor:
         x, conditions = self.x[0], self.conditions
-        if not self.item.points.requires_grad:
-            ours, *sources = conditions.sources()
-            if all(leaf is ours for leaf in leaves_of(sources)):
-                return self.x
-        if any(conditions.formulas):  # they may have kinks, whose forces no solver tells
-            self.linearization = settle(conditions, self.tol, goal=self.tol)
-        else:
-            stratum = Stratum(conditions, x, conditions.reach)
-            self.linearization = Linearization(stratum, x, stratum.y)
-        x = self.linearization.attached(x, self._adjoint)
+        self.sources = conditions.sources(start := conditions.evaluate(conditions.start))
+        if not self.item.points.requires_grad and all(leaf is start.leaf for leaf in leaves_of(self.sources)):
+            return self.x
+        self.derivative = Derivative(conditions, start)
+        if norm(self.derivative.x - x) > conditions.terms.reach:  # it may have crossed a row that was left out
+            raise NoDerivative(NOT_CONVERGED)
+        x = self.derivative.attached(x, self._adjoint)
         for own in self.conditions.terms.unknown:
             if own.is_pressed and own.tensors:
                 x = x + refusing(0 * self.x[0], own.tensors, f"item {self.number} {own.complaint}")
@@ -76,12 +87,10 @@ class _Projection:
             along, of_black_boxes = self._differences(gradient)
             gradient = gradient - of_black_boxes
         try:
-            of_residual, of_bounds = self.linearization.solve_adjoint(gradient)
-        except (NoDerivative, FloatingPointError) as reason:
+            of_stationarity, *others = self.derivative.pull_back(gradient)
+        except NoDerivative as reason:
             raise RuntimeError(f"item {self.number} has no reliable derivative: {reason}") from None
-        if along is not None:
-            of_residual[: len(along)] = -along
-        return [of_residual, of_bounds]
+        return [of_stationarity if along is None else -along, *others]
 
     def _differences(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         """How x and the black boxes' force change as the gradient pulls at it.
@@ -99,7 +108,7 @@ class _Projection:
                     f"item {self.number} has no derivative: it needs the projection of a nearby point, "
                     f"which ended as {solved.status}. {solved.message}"
                 )
-            ends.append(torch.stack([solved.answer.x[0], -self._conditions(moved, solved).unbalanced()]))
+            ends.append(torch.stack([solved.answer.x[0], -_unbalanced(self._conditions(moved, solved))]))
         along, of_black_boxes = (ends[0] - ends[1]) / (2 * step)
         return along, of_black_boxes
 
@@ -110,7 +119,9 @@ class _Projection:
         terms = Terms(Space(like), x, self.tol**0.5 * size)
         terms.add_bounds(item.floor[0], item.ceiling[0], answer.bounds[0])
         for block, y in zip(item.blocks, answer.rows[0].split(item.row_counts), strict=True):
-            terms.limits.append(Limits(block.A[0].mv, block.lower[0], block.upper[0], y))
+            (A,), (lower,), (upper,) = block
+            near = terms.within_reach(A.detach() @ x, lower, upper, y, 1.0)
+            terms.limits.append(Limits(A[near].mv, lower[near], upper[near], y[near]))
         if (is_ball := item.radii[0] < math.inf).any():  # squared, since a norm has no derivative at the center
             centers, radii = item.centers[0, is_ball], item.radii[0, is_ball]
             y = answer.balls[0, is_ball] / (2 * radii.detach())
@@ -123,4 +134,9 @@ class _Projection:
                 terms.add(view, leaf, multiplier)
         field = Field(lambda x: item.weighted(x - item.points)[0])
         reads_kinks = not any(own.is_black_box for own in terms.unknown)  # their forces could not be told apart
-        return Conditions(field, terms, size, max(answer.precision.item(), self.tol * min(size, 1.0)), reads_kinks)
+        return Conditions(field, terms, size, self.tol * min(size, 1.0), reads_kinks)
+
+
+def _unbalanced(conditions: Conditions) -> Tensor:
+    """What the solver's multipliers leave of the field."""
+    return conditions.evaluate(conditions.start).stationarity.detach()

@@ -1,37 +1,23 @@
-"""A function on its kinks: a smooth formula that agrees with it there, and the equations that keep x there."""
+"""A user's function with a linear one in place of each kink, as the Lagrangian has it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
 from torchfp.atoms import Atom, Huber
-from torchfp.atoms.base import Held
+from torchfp.atoms.base import Linear
 from torchfp.canon.form import StandardForm
 from torchfp.canon.formula import Formula
+from torchfp.layer.prox import Kinks
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.space import Space
-
-_SMOOTHED = 10  # widths: a kink whose weight doubles within them has none, as in the square of a norm
-
-
-class Around(NamedTuple):
-    """The flat x, and a few points that lie `step` from it in every entry and tell how fast a value changes."""
-
-    space: Space
-    bounds: Bounds
-    x: Tensor
-    probes: Sequence[Tensor]
-    step: float
-
-    def rates(self, at_x: Tensor, at_probes: Sequence[Tensor]) -> Tensor:
-        return ((torch.stack(list(at_probes)) - at_x) / self.step).nan_to_num(0, 0, 0)
+from torchfp.trace.graph import Node
 
 
 class Seen(NamedTuple):
@@ -40,86 +26,42 @@ class Seen(NamedTuple):
     value: Tensor
 
 
-class Evaluation(NamedTuple):
-    values: Tensor
-    equations: list[Tensor]
-    atoms: list[Seen]
-
-
 class Kinked:
-    """A user's function, whose last argument is x. Any before it are x too, but only the last one has kinks."""
+    """Its last argument is x. Any before it are x too, but only the last one has kinks."""
 
-    def __init__(self, function: Callable[..., Any], around: Around, reads_kinks: bool, arity: int = 1) -> None:
-        self.around, self.arity, points = around, arity, [around.probes[0]] * arity
-        self.formula = formula = Formula(function, around.space, around.bounds, points, keeps_gradients=True)
-        self.graph = None  # kinks that cannot be read show when x is settled
+    def __init__(
+        self, function: Callable[..., Any], space: Space, bounds: Bounds, x: Tensor, arity: int, reads_kinks: bool
+    ) -> None:
+        self.formula = formula = Formula(function, space, bounds, [bounds.beside(x)] * arity, keeps_gradients=True)
+        self.arity, self.graph, self.is_read = arity, None, False
         if reads_kinks and formula.graph is not None:
-            form = StandardForm(formula, lambda site: not isinstance(site.op, Huber), eager=True, keeps_gradients=True)
-            self.graph = form.tight if form.kinks else None
+            form = StandardForm(formula, _is_kink, eager=True, expands=False, keeps_gradients=True)
+            self.graph, self.is_read = form.tight if form.kinks else None, formula.is_exact and not form.left
 
-    def __call__(self, x: Tensor, held: Sequence[Held] | None = None, before: Tensor | None = None) -> Evaluation:
-        """Each atom has its held form, or without any its true value."""
-        points = [*[x if before is None else before] * (self.arity - 1), x]
-        equations, seen = list[Tensor](), list[Seen]()
+    def __call__(self, x: Tensor, before: Tensor, tangents: list[Linear], seen: list[Seen]) -> Tensor:
+        """Each kink takes the next of the `tangents`, or adds its own, and is added to `seen`."""
+        points = [*[before] * (self.arity - 1), x]
         if self.graph is None:
-            return Evaluation(torch.as_tensor(self.formula(*points), device=x.device).double().flatten(), [], [])
+            return torch.as_tensor(self.formula(*points), device=x.device).double().flatten()
 
         def value_of(atom: Atom, u: Tensor) -> Tensor:
-            value, residuals = (atom(u), None) if held is None else held[len(seen)](u)
-            equations.extend([] if residuals is None else [residuals])
-            seen.append(Seen(atom, u.detach(), value))
-            return value
+            u = _without_masks(u) if atom.is_increasing else u.clone()  # a node that only this kink uses
+            if len(tangents) == len(seen):
+                tangents.append(Kinks(atom, u).tangent())
+            seen.append(Seen(atom, u, tangents[len(seen)](u)))
+            return seen[-1].value
 
-        values = self.graph.values(
-            *points, rules={node: partial(value_of, node.op) for node in self.graph.outputs[:-1]}
-        )
-        return Evaluation((values[self.graph.outputs[-1]] + self.formula.untraced(*points)).flatten(), equations, seen)
-
-    def hold(self, x: Tensor, width: float, weights: Tensor) -> list[Held]:
-        """The kinks within `width` of x that press on it, if the function's values have these weights."""
-        if self.graph is None:
-            return []
-        atoms = self(x).atoms
-        widths = [torch.full_like(atom.value.detach(), width) for atom in atoms]
-        held = list(map(_held, atoms, self._rates, widths))
-        if not any(own.count for own in held):
-            return held
-        with autodiff.recording(x) as leaf:
-            found = self(leaf, held, x)
-            values = [atom.value for atom in found.atoms]
-            slopes = _gradients(found.values @ weights, values)
-            reaches = [
-                _steepest(rates, atom.atom, w.ndim) * w
-                for rates, atom, w in zip(self._rates, atoms, widths, strict=True)
-            ]
-            moves = zip(slopes, reaches, held, strict=True)
-            changes = _gradients(sum((s * r * own.is_on_kink).sum() for s, r, own in moves), values)
-        pressing = (w * (s.abs() > _SMOOTHED * c.abs()) for w, s, c in zip(widths, slopes, changes, strict=True))
-        return list(map(_held, atoms, self._rates, pressing))
-
-    @cached_property
-    def _rates(self) -> list[Tensor]:
-        runs = [[atom.argument for atom in self(point).atoms] for point in (self.around.x, *self.around.probes)]
-        return [self.around.rates(first, others) for first, *others in zip(*runs, strict=True)]
+        rules = {node: partial(value_of, node.op) for node in self.graph.outputs[:-1]}
+        value = self.graph.values(*points, rules=rules)[self.graph.outputs[-1]]
+        return (value + self.formula.untraced(*points)).flatten()
 
 
-def crossing(evaluation: Evaluation, held: Sequence[Held]) -> float:
-    pairs = zip(held, evaluation.atoms, strict=True)
-    found = [own.crossing(atom.argument, atom.value.detach()) for own, atom in pairs]
-    return math.inf if any(map(math.isnan, found)) else max(found, default=0.0)
+def _is_kink(site: Node) -> bool:
+    return not (isinstance(site.op, Huber) or site.op.is_smooth)
 
 
-def _held(seen: Seen, rates: Tensor, width: Tensor) -> Held:
-    return seen.atom.held(seen.argument, rates, width)
-
-
-def _steepest(rates: Tensor, atom: Atom, ndim: int) -> Tensor:
-    """For each argument of the atom, to broadcast against its value."""
-    steepest = rates.abs().amax((0, *range(-atom.dims, 0)))
-    return steepest if steepest.ndim == ndim else steepest[..., None]
-
-
-def _gradients(total: Any, values: Sequence[Tensor]) -> list[Tensor]:
-    traced = [value for value in values if value.requires_grad and total.requires_grad]
-    found = iter(torch.autograd.grad(total, traced, create_graph=True, materialize_grads=True) if traced else ())
-    return [next(found) if traced and value.requires_grad else torch.zeros_like(value) for value in values]
+def _without_masks(u: Tensor) -> Tensor:
+    """Pieces that are -inf become constants below all others."""
+    if not (is_masked := u == -math.inf).any():
+        return u.clone()
+    return u.masked_fill(is_masked, -2 * u.detach().nan_to_num(0, 0, 0).abs().max().item() - 1)

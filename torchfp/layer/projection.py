@@ -14,7 +14,8 @@ from torchfp.alignment import column_labels, require_one_order
 from torchfp.autodiff import without_autocast
 from torchfp.devices import HOST, common_device, has_float64, moved, promoted
 from torchfp.layer.face import Face
-from torchfp.layer.forward import Failure, Solved, find, is_standard
+from torchfp.layer.forward import Failure, Solved, find
+from torchfp.layer.implicit import new_graph
 from torchfp.layer.item import attached
 from torchfp.layer.masks import Masks, without_infinities
 from torchfp.layer.metric import factored
@@ -64,6 +65,7 @@ def project(
 
 
 @without_autocast()
+@new_graph()
 def _project(
     points: Data, constraints: Constraints, metric: Data, tol: float | None, errors: str, batch_dims: int | None
 ) -> Any:
@@ -127,13 +129,19 @@ def _projections(batch: Batch, total: Tensor | None, tol: float, errors: str) ->
 def _with_graph(batch: Batch, answer: Answer, multipliers: dict[int, list[Any]], tol: float) -> Tensor:
     if not torch.is_grad_enabled():
         return answer.x
-    if is_standard(batch):
-        return Face(batch, answer).attached()
-    projections = []
+    if not multipliers:
+        return Face(batch, answer, tol).attached()
+    positions, rest, projections = [], [], []
     for position, number in enumerate(batch.numbers.tolist()):
-        one = slice(position, position + 1)
-        projections.append(attached(batch[one], Solved(answer.take(one), multipliers[number]), tol))
-    return torch.cat(projections)
+        (positions if number in multipliers else rest).append(position)
+        if number in multipliers:  # the solver found it, and only to tol
+            one = slice(position, position + 1)
+            projections.append(attached(batch[one], Solved(answer.take(one), multipliers[number]), tol))
+    if not rest:
+        return torch.cat(projections)
+    items = batch.numbers.new_tensor(rest)
+    projections.append(Face(batch[items], answer.take(items), tol).attached())
+    return torch.cat(projections)[batch.numbers.new_tensor(positions + rest).argsort()]
 
 
 def _error(failures: dict[int, Failure], count: int) -> ProjectionError:

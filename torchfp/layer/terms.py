@@ -6,7 +6,7 @@ Everything is flat and in float64, and keeps the graph of the user's tensors.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,18 +21,18 @@ from torchfp import autodiff
 from torchfp.autodiff import Function
 from torchfp.evidence.multipliers import MemberMultipliers
 from torchfp.layer.implicit import Check, unchanged
+from torchfp.layer.prox import Projection
 from torchfp.operators import Box, ConvexSet, Cuts, HalfSpaces, Hyperplanes, Margins, Operator, RowBlock, Simplex, Slabs
 from torchfp.operators.custom import Sublevel
 from torchfp.operators.parts import MappedSet
 from torchfp.operators.pieces import Piece
 from torchfp.operators.placement import place
 from torchfp.operators.views import View, for_each
-from torchfp.structure.arrays import inverse
+from torchfp.structure.arrays import ROUNDING, inverse
 from torchfp.structure.space import Space, runs_user_code
-from torchfp.tensors import as_matrix, flat_host, to_host
+from torchfp.tensors import as_matrix, to_host
 from torchfp.trace.tape import Tape
 
-_STEP_ACROSS = 1e-5  # of x's size: how far a family is probed for the members that x lies on
 _ACROSS = 1e-6  # the cosine from which on a direction leaves a member
 _LEAST_MEMBERS = 50  # that a family is asked for
 
@@ -80,6 +80,7 @@ class Terms:
         self.families: list[Operator] = []
         self.unknown: list[Unknown] = []
         self.checks: list[Check] = []
+        self.noise = 0.0  # the relative error of the sets' derivatives, which may be differences
 
     def add(self, view: View, op: Operator, multiplier: Any) -> None:
         """An operator that is not a composition, with its multiplier as `Result` has it."""
@@ -113,8 +114,7 @@ class Terms:
         members = leaf.members(to_host(multiplier.keys)) if has_keys else None
         y = self.space.flat(multiplier.values if has_keys else multiplier)
         if members is not None:
-            A, bounds = as_matrix(members.A, "A").to(y.device), map(self.space.flat, (members.lower, members.upper))
-            self.limits.append(Limits(matrix_product(A), next(bounds), next(bounds), y))
+            self._add_members(members.A, members.lower, members.upper, y)
             self.families.append(leaf)
         tensors = [*leaf.parameters(), *leaf.buffers(), *vars(leaf).values()]
         function = leaf.c if isinstance(leaf, Sublevel) else leaf.violation
@@ -122,30 +122,51 @@ class Terms:
         learned = [each for each in tensors if isinstance(each, Tensor) and each.requires_grad]
         self.unknown.append(Unknown(name, learned, bool(y.any()), members is None))
 
-    def members_across(self, direction: ndarray, size: float, width: float) -> Any:
+    def within_reach(self, values: Tensor, lower: Tensor, upper: Tensor, y: Tensor, norms: Tensor | float) -> Tensor:
+        """The numbers of the rows that have a multiplier or may get one."""
+        return ((y != 0) | ~(torch.minimum(upper - values, values - lower) > self.reach * norms)).nonzero()[:, 0]
+
+    def add_violated(self, x: ndarray) -> bool:
+        """Add the members of families that x violates beyond rounding, and tell whether there were any."""
+        count = len(self.limits)
+        for cuts, slack, rounding in self._members(x, x):
+            if (is_violated := slack < -rounding).any():
+                self._add_members(cuts.A[is_violated], cuts.lower[is_violated], cuts.upper[is_violated])
+        return len(self.limits) > count
+
+    def members_across(self, x: ndarray, direction: ndarray, size: float) -> Any:
         """As unit rows, members of the families that x lies on and the direction leaves. They need no multiplier."""
-        found, x, peak = [sp.csr_array((0, len(direction)))], flat_host(self.x), np.abs(direction).max()
-        step = max(_STEP_ACROSS, self.space.data_eps**0.5) * size / peak
-        for family in self.families:
-            for probe in x + step * direction, x - step * direction:
-                cuts: Cuts = family.cuts(self.space.shaped(probe), max(len(x), _LEAST_MEMBERS), 0.0)
-                values, norms = cuts.A @ x, cuts.norms()
-                lies_on = np.minimum(cuts.upper - values, values - cuts.lower) <= width * norms
-                chosen = np.flatnonzero(lies_on & (np.abs(cuts.A @ direction) > _ACROSS * peak * norms))
-                found.append(sp.diags_array(inverse(norms[chosen])) @ sp.csr_array(cuts.A[chosen]))
+        found, direction = [sp.csr_array((0, len(x)))], direction / np.abs(direction).max()
+        step = self.space.data_eps**0.5 * size * direction
+        for cuts, slack, rounding in (*self._members(x, x + step), *self._members(x, x - step)):
+            norms = cuts.norms()
+            chosen = np.flatnonzero((slack <= rounding) & (np.abs(cuts.A @ direction) > _ACROSS * norms))
+            found.append(sp.diags_array(inverse(norms[chosen])) @ sp.csr_array(cuts.A[chosen]))
         return sp.vstack(found, format="csr")
 
-    def ask(self, op: Operator, method: Callable[[Tensor], Any], argument: Tensor) -> Any:
-        """The value of a set's method, in float64 as far as the user's code allows."""
-        if not runs_user_code(op):
-            return method(argument)
-        return self.space.apply(lambda like: method(argument.to(like.dtype)), self.x)
+    def _members(self, x: ndarray, probe: ndarray) -> Iterator[tuple[Cuts, ndarray, ndarray]]:
+        """Those of each family that the probe violates, with their slack at x and its rounding."""
+        for family in self.families:
+            cuts: Cuts = self.space.ask(family, partial(_cuts, family), probe)
+            values, sizes = cuts.A @ x, abs(cuts.A) @ (np.abs(x) + np.abs(x).mean())
+            yield cuts, np.minimum(cuts.upper - values, values - cuts.lower), autodiff.ERROR_GROWTH * ROUNDING * sizes
+
+    def _add_members(self, A: Any, lower: ndarray, upper: ndarray, y: Tensor | None = None) -> None:
+        product, y = (
+            matrix_product(as_matrix(A, "A").to(self.x.device)),
+            self.x.new_zeros(len(lower)) if y is None else y,
+        )
+        self.limits.append(Limits(product, self.space.flat(lower), self.space.flat(upper), y))
 
     def _in_set(self, own: InSet) -> None:
         self.sets.append(own)
         if runs_user_code(own.op):
-            part = own.part(self.x).detach()
-            self.checks.append(unchanged(own.op, partial(self.ask, own.op, own.op, part + own.y.reshape(part.shape))))
+            part, self.noise = own.part(self.x).detach(), self.space.eps**0.5
+            self.checks.append(
+                unchanged(
+                    own.op, partial(Projection(own.op, part, self.space).project, part + own.y.reshape(part.shape))
+                )
+            )
 
     def _shaped(self, view: View, multiplier: Tensor) -> Tensor:
         return view.unoriented(self.space.flat(multiplier))
@@ -169,10 +190,9 @@ class Terms:
         lower, upper = (bound.to(y).expand(*view.counts, block.count).flatten() for bound in block.bounds())
         index = torch.arange(block.count, device=y.device)
         if not view.vector_dims:
-            with torch.no_grad():
-                values, reach = block.values(view(self.x)), self.reach * block.kernels_on(y.device).norms
-                reach = reach if view.index is not None else reach + math.inf  # a map changes what is near
-                index = ((y != 0) | ~(torch.minimum(upper - values, values - lower) > reach)).nonzero()[:, 0]
+            with torch.no_grad():  # a map changes what is near
+                norms = block.kernels_on(y.device).norms + (math.inf if view.index is None else 0.0)
+                index = self.within_reach(block.values(view(self.x)), lower, upper, y, norms)
             lower, upper, y = lower[index], upper[index], y[index]
         if block.is_sparse:
             product = _sparse_product(block.indptr, block.indices, block.entries, index)
@@ -204,6 +224,10 @@ class Terms:
         y = self.space.flat(y)
         self.limits.append(Limits(c, y - math.inf, 0 * y, y, is_users=True))
         return True
+
+
+def _cuts(family: Operator, x: Tensor) -> Cuts:
+    return family.cuts(x, max(x.numel(), _LEAST_MEMBERS), 0.0)
 
 
 def matrix_product(A: Tensor, transposed: bool = False) -> Function:
