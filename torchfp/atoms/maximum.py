@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -162,12 +163,21 @@ def _larger_branch(node: Node, condition: Node, a: Node, b: Node) -> Node | None
     """If the condition compares the branches, or the same multiple of their difference."""
     if condition.name not in ("gt", "ge", "lt", "le") or not node.dtype.is_floating_point:
         return None
-    left, right = map(line_of, condition.args)
-    lead = left - right if condition.name in ("gt", "ge") else right - left
-    ratio = (line_of(a) - line_of(b)).over(lead, node)
-    if ratio is None or not ((ratio >= 0).all() or (ratio <= 0).all()):
+
+    def ratio_with(learned: Callable[[Node], Tensor]) -> Tensor | None:
+        left, right, first, second = (line_of(each, learned=learned) for each in (*condition.args, a, b))
+        return (first - second).over(left - right if condition.name in ("gt", "ge") else right - left, node)
+
+    # A derivative needs the same reading at nearby values of the learned tensors. Random ones show whether it holds.
+    if (ratio := ratio_with(lambda own: own.value.detach())) is None or (other := ratio_with(_random_like)) is None:
+        return None
+    if other[ratio == 0].any() or not ((ratio >= 0).all() or (ratio <= 0).all()):
         return None
     return call(Tensor.expand, call(torch.maximum if (ratio >= 0).all() else torch.minimum, a, b), node.shape)
+
+
+def _random_like(node: Node) -> Tensor:
+    return torch.from_numpy(np.array(np.random.default_rng(node.serial).uniform(1, 2, node.shape))).to(node.value)
 
 
 @decomposes("clamp")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -53,15 +54,17 @@ class Line:
         return ratio[0] if ((tops - ratio * bottoms).abs() <= rounding).all() else None
 
 
-def line_of(value: Node | float, depth: int = _DEEPEST) -> Line:
-    """Through sums and constant factors."""
+def line_of(value: Node | float, depth: int = _DEEPEST, learned: Callable[[Node], Tensor] | None = None) -> Line:
+    """Through sums and constant factors. `learned` gives other values to the constants that require a gradient."""
     if not isinstance(value, Node):
         return Line({}, value)
     if not value.varies:
+        if learned and value.value.requires_grad:
+            return Line({}, learned(value))
         return Line({}, value.value if value.is_numeric else value.value.to(widest_dtype(value.device)))
     if not (depth and value.is_linear and value.name in _LINEAR):
         return Line({value: 1.0})
-    first, *others = (line_of(each, depth - 1) for each in value.args[:2])
+    first, *others = (line_of(each, depth - 1, learned) for each in value.args[:2])
     if value.name in ("neg", "add", "sub"):
         return first * -1.0 if not others else first + others[0] if value.name == "add" else first - others[0]
     if value.name == "div":

@@ -1,0 +1,111 @@
+"""What is active must not depend on the origin, on units, on other entries, or on kinks that happen to coincide."""
+
+import gradient_search
+import numpy as np
+import pytest
+import torch
+from padding import BEYOND_FACTORING
+from torch.testing import assert_close
+
+import torchfp as fp
+
+
+def denoising_gradient(side, mean):
+    """Of the squared error in the weight of the total variation, which no mean can change."""
+    clean = (torch.arange(side)[:, None] + torch.arange(side) > side).double() + mean
+    noisy = clean + 0.2 * torch.from_numpy(np.random.default_rng(0).normal(size=(side, side)))
+    weight = torch.tensor(0.15, requires_grad=True)
+
+    def objective(x):
+        edges = torch.stack([x.diff(dim=0)[:, :-1], x.diff(dim=1)[:-1]])
+        return (x - noisy).square().sum() / 2 + weight * edges.norm(dim=0).sum()
+
+    (fp.solution(fp.Minimize(objective), noisy) - clean).square().sum().backward()
+    return weight.grad.item()
+
+
+def test_denoising_data_with_a_mean():
+    """Differences of Clarabel's answers give -32.79."""
+    assert denoising_gradient(32, 20) == pytest.approx(-32.79, rel=0.02)
+    assert denoising_gradient(16, 300) == pytest.approx(denoising_gradient(16, 0), rel=1e-6)
+
+
+def with_gradients(x, *tensors):
+    seed = torch.randn(x.shape, generator=torch.Generator().manual_seed(1), dtype=x.dtype)
+    return x, *torch.autograd.grad(x, tensors, seed)
+
+
+@pytest.mark.parametrize("level", [0, 1e4])
+def test_a_group_lasso_beside_an_intercept_shrinks_each_group(level):
+    y, weight = torch.randn(40, 3, requires_grad=True), torch.tensor(1.5, requires_grad=True)
+
+    def objective(v):
+        return ((v["w"] - y).square().sum() + (v["b"] - level) ** 2) / 2 + weight * v["w"].norm(dim=1).sum()
+
+    x = fp.solution(fp.Minimize(objective, shape={"w": (40, 3), "b": ()}))["w"]
+    expected = y * (1 - weight / y.norm(dim=1, keepdim=True)).relu()
+    assert_close(with_gradients(x, y, weight), with_gradients(expected, y, weight))
+
+
+def test_coinciding_kinks_follow_the_stronger():
+    """The l1 fit with a weak total variation returns its data, also where whole numbers repeat."""
+    data = torch.tensor([1.0, 1, 2, 2, 2, 5, 5, 3], requires_grad=True)
+    x = fp.solution(fp.Minimize(lambda x: (x - data).abs().sum() + 0.1 * x.diff().abs().sum(), shape=8))
+    assert_close(with_gradients(x, data), with_gradients(1 * data, data))
+
+
+@pytest.mark.parametrize(("weight", "expected"), [(0.5, 1.0), (2.0, 0.0)])
+def test_two_kinks_at_one_point(weight, expected):
+    t = torch.zeros((), requires_grad=True)
+    fp.solution(fp.Minimize(lambda x: (x - t).abs().sum() + weight * x.abs().sum(), shape=1)).sum().backward()
+    assert t.grad.item() == pytest.approx(expected, abs=1e-9)
+
+
+def test_float32_entries_beside_a_large_one(project):
+    """No constraint is near this point, so the projection is the identity."""
+    point = torch.tensor([1e6, 0.01, 0.05], dtype=torch.float32, requires_grad=True)
+    rows = fp.HalfSpaces(torch.tensor([[0, 1, 1]], dtype=torch.float32), 1.0)
+    project(point, [fp.Box(0, None), rows]).sum().backward()
+    assert point.grad.tolist() == pytest.approx([1, 1, 1], abs=1e-4)
+
+
+@pytest.mark.parametrize("idle", [1, BEYOND_FACTORING])
+@pytest.mark.parametrize("largest", [24, 60])
+def test_tiny_entries_under_an_entropy(largest, idle):
+    """The minimiser is a softmax. The idle variables have a dense Hessian, which only products give."""
+    costs = torch.tensor([0.0, 3, 6, 12, largest], requires_grad=True)
+
+    def objective(v):
+        return (v["x"] * v["x"].log()).sum() + costs @ v["x"] + v["z"].square().sum() + v["z"].mean() ** 2
+
+    x = fp.solution(fp.Minimize(objective, fp.On("x", fp.Simplex())), {"x": torch.ones(5) / 5, "z": torch.zeros(idle)})
+    found, expected = (torch.autograd.grad(y.sum(), costs) for y in (x["x"].log(), (-costs).log_softmax(0)))
+    assert_close(found, expected, atol=1e-6, rtol=0)
+
+
+PINBALLS = {
+    "residual": lambda y, x, tau: torch.where((r := y - x) > 0, tau * r, (tau - 1) * r),
+    "comparison": lambda y, x, tau: torch.where(y < x, (1 - tau) * (x - y), (y - x) * tau),
+}
+
+
+@pytest.mark.parametrize("name", PINBALLS)
+def test_a_learned_quantile(name):
+    """The prox of the pinball loss moves z toward y, by at most tau upward and 1 - tau downward."""
+    z, y, tau = (each.requires_grad_() for each in (torch.randn(30), torch.randn(30), torch.tensor(0.3)))
+    x = fp.solution(fp.Minimize(lambda x: (x - z).square().sum() / 2 + PINBALLS[name](y, x, tau).sum(), shape=30))
+    assert_close(with_gradients(x, z, y, tau), with_gradients(y.clamp(z + tau - 1, z + tau), z, y, tau))
+
+
+def test_branches_that_meet_only_for_these_values_are_no_maximum():
+    """Any other s makes a jump."""
+    s, t = torch.ones((), requires_grad=True), torch.ones((), requires_grad=True)
+    x = fp.solution(fp.Minimize(lambda x: ((x - 1.5) ** 2 / 2 + torch.where(x > t, x - s, 0)).sum(), shape=1))
+    with pytest.raises(RuntimeError, match="kink that cannot be read"):
+        x.sum().backward()
+
+
+@pytest.mark.parametrize("number", range(0, 4 * len(gradient_search.KINDS), 9))
+def test_a_sample_of_the_search(number):
+    outcome, text = gradient_search.run(number)
+    assert outcome not in ("wrong", "raised"), text
