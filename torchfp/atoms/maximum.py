@@ -166,7 +166,7 @@ def _larger_branch(node: Node, condition: Node, a: Node, b: Node) -> Node | None
 
     def ratio_with(learned: Callable[[Node], Tensor]) -> Tensor | None:
         left, right, first, second = (line_of(each, learned=learned) for each in (*condition.args, a, b))
-        return (first - second).over(left - right if condition.name in ("gt", "ge") else right - left, node)
+        return first.over(left - right if condition.name in ("gt", "ge") else right - left, node, less=second)
 
     # A derivative needs the same reading at nearby values of the learned tensors. Random ones show whether it holds.
     if (ratio := ratio_with(lambda own: own.value.detach())) is None or (other := ratio_with(_random_like)) is None:

@@ -13,11 +13,10 @@ from torchfp import autodiff
 from torchfp.evidence import verify
 from torchfp.evidence.ruler import Ruler, peak
 from torchfp.layer.adjoint import Derivative
-from torchfp.layer.conditions import Conditions, Field
-from torchfp.layer.implicit import leaves_of, new_graph, refusing
-from torchfp.layer.jacobian import DENSE
+from torchfp.layer.conditions import Conditions, Field, NoDerivative
+from torchfp.layer.implicit import new_graph, refusing
+from torchfp.layer.matrices import DENSE
 from torchfp.layer.projection import ProjectionError
-from torchfp.layer.refinement import NoDerivative
 from torchfp.layer.terms import Terms, matrix_product
 from torchfp.layer.transforms import uncompiled, unwrapped
 from torchfp.operators import Operator
@@ -91,7 +90,7 @@ class _Answer:
     def refined(self, wants_graph: bool) -> Tensor:
         conditions = self._conditions()
         try:
-            sources = conditions.sources(start := conditions.evaluate(conditions.start))
+            wants_graph &= conditions.is_learned
         except (RuntimeError, TypeError) as error:
             if not wants_graph:
                 return self.x
@@ -99,29 +98,21 @@ class _Answer:
                 f"solution() needs functions that autograd can follow, but they raised: {error}. "
                 "Write them in torch, or use solve() for the answer alone"
             ) from error
-        wants_graph = wants_graph and any(leaf is not start.leaf for leaf in leaves_of(sources))
-        if not wants_graph and len(self.x) + len(start.y) > 2 * DENSE:
+        if not wants_graph and len(conditions.start.residuals) > 2 * DENSE:
             return self.x  # Newton's steps could cost more than the solver did
+        terms, potential = conditions.terms, conditions.potential
         try:
-            for own in conditions.terms.unknown:
+            for own in terms.unknown:
                 if own.is_pressed and (own.is_black_box or own.tensors):
-                    raise NoDerivative(f"x {own.complaint}")
-            found = Derivative(conditions, start, wants_graph)
-            moved = norm((x := found.x) - self.x)
-            if moved > (conditions.terms.reach if conditions.is_complete else self.reach) and not self._is_solved(x):
-                raise NoDerivative(NOT_VERIFIED)
+                    raise conditions.refusal(f"x {own.complaint}")
+            found = Derivative(conditions, wants_graph)
+            # Where nothing is hidden from the conditions, they show any point near the start to be a solution.
+            is_hidden = any(own.is_black_box for own in terms.unknown) or (potential and not potential.formula.is_exact)
+            if norm(found.x - self.x) > (self.reach if is_hidden else terms.reach) and not self._is_solved(found.x):
+                raise conditions.refusal(NOT_VERIFIED)
         except NoDerivative as reason:
-            return refusing(self.x, sources, f"the solution has no derivative: {reason}") if wants_graph else self.x
-        if not wants_graph:
-            return x
-
-        def adjoint(gradient: Tensor) -> list[Tensor]:
-            try:
-                return found.pull_back(gradient)
-            except NoDerivative as reason:
-                raise RuntimeError(f"the solution has no derivative: {reason}") from None
-
-        return found.attached(x, adjoint)
+            return refusing(self.x, conditions.sources, str(reason)) if wants_graph else self.x
+        return found.attached(found.x, found.pull_back) if wants_graph else found.x
 
     def _is_solved(self, x: Tensor) -> bool:
         point = self.space.shaped(x)
@@ -130,19 +121,13 @@ class _Answer:
         ).is_solved
 
     def _conditions(self) -> Conditions:
-        size = max(peak(self.x), SHORTEST_LENGTH)
-        terms = Terms(self.space, self.x, self.tol**0.5 * size)
+        terms = Terms(self.space, self.x, max(peak(self.x), SHORTEST_LENGTH), self.tol)
         for constraint, entry in zip(self.problem.constraints, self.multipliers, strict=True):
             entries = entry if isinstance(entry, list) else [entry]
             for (view, op), own in zip(_placed(constraint, self.view), entries, strict=True):
-                terms.add(
-                    view,
-                    op,
-                    self.variables.pack(own, "y")
-                    if self.variables and (isinstance(own, dict) or is_complex(own))
-                    else own,
-                )
-        return Conditions(self._field(), terms, size, self.reach)
+                is_packed = not (isinstance(own, dict) or is_complex(own))
+                terms.add(view, op, own if is_packed or not self.variables else self.variables.pack(own, "y"))
+        return Conditions(self._field(), terms, self.reach, "the solution")
 
     def _field(self) -> Field:
         problem, kind = self.problem.posed((), self.variables), type(self.problem)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +18,18 @@ from torch import Tensor
 
 from torchfp import autodiff
 from torchfp.atoms.base import Linear
+from torchfp.layer.implicit import leaves_of
 from torchfp.layer.kinks import Kinked, Seen
+from torchfp.layer.matrices import Jacobian, jacobian_of, row_norms, signs
 from torchfp.layer.prox import Blocks, Intervals, Kinks, Projection
 from torchfp.layer.terms import Limits, Terms
+from torchfp.structure.arrays import ROUNDING
 from torchfp.structure.bounds import Bounds
 from torchfp.tensors import flat_host
+
+
+class NoDerivative(RuntimeError):
+    """Its text says why."""
 
 
 class Field(NamedTuple):
@@ -48,73 +56,101 @@ class Evaluation(NamedTuple):
     moved: Tensor  # the copy of the leaf that B follows
     stationarity: Tensor
     arguments: Tensor
+    residuals: Tensor  # those two side by side
     objective: Tensor
     y: ndarray  # with the kinks' own
     blocks: Blocks
 
 
 class Conditions:
-    """`size` is a length on the scale of x, and `reach` how far the solver may have left it from a kink."""
+    """`reach` is how far the solver may have left x from a kink. `name` is that of the answer in messages."""
 
-    def __init__(self, field: Field, terms: Terms, size: float, reach: float, reads_kinks: bool = True) -> None:
-        self.field, self.terms, self.size, self.reach, self.reads_kinks = field, terms, size, reach, reads_kinks
-        space, bounds = terms.space, Bounds((), terms.space)
-        bounds.floor, bounds.ceiling = terms.floor.detach(), terms.ceiling.detach()
+    def __init__(self, field: Field, terms: Terms, reach: float, name: str, reads_kinks: bool = True) -> None:
+        self.field, self.terms, self.reach, self.name = field, terms, reach, name
+        self.space, self.size, bounds = terms.space, terms.size, Bounds((), terms.space)
+        bounds.floor, bounds.ceiling, bounds.exist = terms.floor.detach(), terms.ceiling.detach(), True
         self.floor, self.ceiling = flat_host(bounds.floor), flat_host(bounds.ceiling)
-        self.bounded = np.flatnonzero((self.floor > -math.inf) | (self.ceiling < math.inf))
-        index = torch.from_numpy(self.bounded).to(space.device)
-        box = Limits(lambda x: x[index], terms.floor[index], terms.ceiling[index], terms.bound_y[index])
-        self.limits = [box, *terms.limits]
-        self.lower, self.upper = (torch.cat([own[side] for own in self.limits]) for side in (1, 2))
-        y = torch.cat([own.y for own in (*self.limits, *terms.sets)])
-        self.start = Point(flat_host(terms.x).clip(self.floor, self.ceiling), flat_host(y), [])
-        self.poles = np.full(space.size, math.nan)  # for each entry, a value next to it at which F is infinite
+        self.poles = math.nan * self.floor  # for each entry, a value next to it at which F is infinite
+        index = (bounds.floor.isfinite() | bounds.ceiling.isfinite()).nonzero()[:, 0]
+        self.bounded, self.beside = index.cpu().numpy(), bounds.beside(x := bounds.clip(terms.x))
 
         def kinked(function: Callable[..., Any], arity: int) -> Kinked:
-            return Kinked(function, space, bounds, space.flat(self.start.x), arity, reads_kinks)
+            return Kinked(function, self.space, bounds, [self.beside] * arity, reads_kinks)
 
         self.potential = kinked(field.function, field.arity) if field.arity else None
-        self.formulas = [kinked(own.values, 1) if own.is_users else None for own in self.limits]
-        self.is_read = field.is_smooth and all(own.is_read for own in (self.potential, *self.formulas) if own)
+        box = Limits(lambda x: x[index], terms.floor[index], terms.ceiling[index], terms.bound_y[index])
+        limits = [own._replace(values=kinked(own.values, 1)) if own.is_users else own for own in terms.limits]
+        formulas: list[Any] = [self.potential, *(own.values for own in limits if own.is_users)]
+        self.is_read = field.is_smooth and all(own.is_read for own in formulas if own)
+        self.limits: list[Limits] = []
+        self.lower = self.upper = x[:0]
+        y = torch.cat([x[:0], *(own.y for own in terms.sets)])
+        self._first = self.with_limits([box, *limits], Point(flat_host(x), flat_host(y), []))
+
+    @cached_property
+    def start(self) -> Evaluation:
+        """At the solver's answer."""
+        return self.evaluate(self._first)
+
+    @cached_property
+    def sources(self) -> list[Tensor]:
+        """Every tensor of the problem is in their graph."""
+        found = self.start
+        sets = (own.nearest(found.y[span], 1.0) for own, span in found.blocks.of_kind(Projection))
+        hidden = (tensor for own in self.terms.unknown for tensor in own.tensors)
+        return [found.residuals, found.objective, self.lower, self.upper, *sets, *hidden]
 
     @property
-    def is_complete(self) -> bool:
-        """Whether the conditions show a point near the start to be a solution, as nothing is hidden from them."""
-        is_exact = self.potential is None or self.potential.formula.is_exact
-        return is_exact and not any(own.is_black_box for own in self.terms.unknown)
+    def is_learned(self) -> bool:
+        """Whether a tensor of the problem requires a gradient."""
+        return any(leaf is not self.start.leaf for leaf in leaves_of(self.sources))
+
+    def refusal(self, reason: str) -> NoDerivative:
+        return NoDerivative(f"{self.name} has no reliable derivative: {reason}")
+
+    def with_limits(self, limits: list[Limits], point: Point) -> Point:
+        """Add them, and give the point with their multipliers."""
+        y = np.insert(point.y, len(self.lower), flat_host(torch.cat([own.y for own in limits])))
+        self.limits += limits
+        self.lower, self.upper = (torch.cat([own[side] for own in self.limits]) for side in (1, 2))
+        return point._replace(y=y)
 
     def evaluate(self, point: Point) -> Evaluation:
-        terms, seen = self.terms, list[Seen]()
-        with autodiff.recording(terms.space.flat(point.x)) as leaf:
-            moved = leaf.clone()
-            objective = (
-                self.potential(moved, leaf, point.tangents, seen).sum() if self.potential else leaf.new_zeros(())
-            )
-            values = [
-                formula(moved, leaf, point.tangents, seen) if formula else own.values(moved).double().flatten()
-                for own, formula in zip(self.limits, self.formulas, strict=True)
-            ]
-            parts = [own.part(moved).double() for own in terms.sets]
-            constrained = torch.cat([*values, *(part.flatten() for part in parts)])
-            lagrangian = objective + constrained @ terms.space.flat(point.y)
+        space, sets, seen = self.space, self.terms.sets, list[Seen]()
+        with autodiff.recording(space.flat(point.x)) as leaf:
+            given = (moved := leaf.clone()), leaf, point.tangents, seen
+            objective = (self.potential(*given) if self.potential else leaf[:0]).sum()
+            values = [own.values(*given) if own.is_users else own.values(moved) for own in self.limits]
+            parts = [own.part(moved).double() for own in sets]
+            constrained = torch.cat([each.flatten() for each in (*values, *parts)])
             wanted = [moved, *(own.value for own in seen), *(own.argument for own in seen)]
+            lagrangian = objective + constrained @ space.flat(point.y)
             stationarity, *slopes = torch.autograd.grad(lagrangian, wanted, create_graph=True, materialize_grads=True)
-            stationarity = stationarity if self.potential else stationarity + self.field.function(leaf)
+            stationarity = stationarity + (0 * leaf if self.potential else self.field.function(leaf))
             arguments = torch.cat([constrained, *(own.argument.flatten() for own in seen)])
-        at = flat_host(constrained)[: len(self.lower)]
-        lower, upper = flat_host(self.lower) - at, flat_host(self.upper) - at
+            graph = leaf, moved, stationarity, arguments, torch.cat([stationarity, arguments]), objective
+        lower, upper = (flat_host(side - constrained[: len(side)]) for side in (self.lower, self.upper))
         for side, bound, never in (lower, self.floor, -math.inf), (upper, self.ceiling, math.inf):
             side[np.flatnonzero((self.poles == bound)[self.bounded])] = never  # F itself keeps x off such a bound
         blocks = [
             Intervals(lower, upper),
-            *(Projection(own.op, part, terms.space) for own, part in zip(terms.sets, parts, strict=True)),
+            *(Projection(own.op, part, space) for own, part in zip(sets, parts, strict=True)),
             *(Kinks(own.atom, own.argument, weights) for own, weights in zip(seen, slopes, strict=False)),
         ]
         y = np.concatenate([point.y, *map(flat_host, slopes[len(seen) :])])
-        return Evaluation(point, leaf, moved, stationarity, arguments, objective, y, Blocks(blocks))
+        return Evaluation(point, *graph, y, Blocks(blocks))
 
-    def sources(self, found: Evaluation) -> list[Tensor]:
-        """Every tensor of the problem is in their graph, and so is the evaluation's leaf."""
-        sets = (own.project(own.outside(0.0, found.y[span], 1.0)) for own, span in found.blocks.of_kind(Projection))
-        hidden = (tensor for own in self.terms.unknown for tensor in own.tensors)
-        return [found.stationarity, found.arguments, found.objective, self.lower, self.upper, *sets, *hidden]
+    def jacobian(self, found: Evaluation, last: Jacobian | None) -> Jacobian | None:
+        """None if it is not finite. `last` is kept if it still holds, as it does wherever the conditions are affine."""
+        x, probe = found.point.x, signs(len(found.residuals))
+        image = flat_host(autodiff.pull_back(found.residuals, found.leaf, self.space.flat(probe)[None]))
+        # A curvature that is infinite on a bound, as that of x**1.5 is, changes nothing while x stays there.
+        if not (np.isfinite(image) | (x == self.floor) | (x == self.ceiling)).all():
+            return None
+        if last and last.B is last.K:
+            (H, _, K), (a, b) = last, np.split(probe, [len(x)])
+            if (abs(image - H.T @ a - K.T @ b) <= ROUNDING * (row_norms(H.T, a) + row_norms(K.T, b))).all():
+                return last
+        H, K = (jacobian_of(own, found.leaf) for own in (found.stationarity, found.arguments))
+        is_split = self.field.arity > 1 and found.point.tangents
+        return Jacobian(H, jacobian_of(found.arguments, found.moved) if is_split else K, K)

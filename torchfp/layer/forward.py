@@ -17,7 +17,7 @@ from torchfp.solvers import Status, solve
 from torchfp.solvers.active_cuts.aim import MARGIN
 from torchfp.structure.arrays import EPS
 from torchfp.structure.batch import Answer, Batch, lengths, side_by_side, times
-from torchfp.tensors import entry_name, norm, to_host
+from torchfp.tensors import entry_name, to_host
 
 _KERNEL_WORK = 1e8  # rows × size × pivots; beyond it the default solver's working set pays
 _CHUNK_ENTRIES = 2**23  # bounds the copy of matrices that differ by item
@@ -31,13 +31,13 @@ class Failure(NamedTuple):
 
 
 class Solved(NamedTuple):
-    answer: Answer
-    multipliers: list[Any]  # of the other operators, as the default solver gives them
+    x: Tensor  # flat
+    multipliers: list[Any]  # of `operators_of`, as the default solver gives them
 
 
 @torch.no_grad()
 def find(batch: Batch, tol: float) -> tuple[Answer, dict[int, list[Any]], dict[int, Failure]]:
-    """The answers; by item, the multipliers of the other operators; and the items that have no answer."""
+    """The answers; by item, the multipliers that the default solver found; and the items that have no answer."""
     answer, multipliers, failures = None, {}, {}
     pending, verified = batch.numbers, torch.zeros_like(batch.numbers, dtype=torch.bool)
     # Rows that repeat others up to float32's rounding must count as repeats, or they cut the set anywhere. Far
@@ -58,8 +58,8 @@ def find(batch: Batch, tol: float) -> tuple[Answer, dict[int, list[Any]], dict[i
         if isinstance(outcome, Failure):
             failures[item] = outcome
         else:
-            answer.put(slice(item, item + 1), outcome.answer)
-            multipliers[item] = outcome.multipliers
+            answer.x[item], multipliers[item] = outcome
+            answer.precision[item] = max(MARGIN * tol, _ON_IT * torch.finfo(batch.dtype).eps) * outcome.x.abs().max()
     return answer, multipliers, failures
 
 
@@ -72,16 +72,9 @@ def solve_item(item: Batch, tol: float) -> Solved | Failure:
         return Failure(Status.DIVERGED, f"Its {entry} is {point[index].item()}, but must be finite.")
     if reason := contradiction(item):
         return Failure(Status.INFEASIBLE, reason)
-    others = [other(int(item.numbers)) for other in item.others]
-    if is_lone_set(item) and isinstance(others[0], ConvexSet):
-        return _on_one_set(item, others[0], tol)
-    balls = (item.radii[0] < math.inf).nonzero()[:, 0].tolist()
-    standard: list[Operator] = [
-        Box(item.argument(item.floor), item.argument(item.ceiling)),
-        *(Slabs(*(part[0].detach().to(item.dtype) for part in block)) for block in item.blocks),
-        *(Ball(item.argument(item.centers[0, j]), item.radii[0, j].detach()) for j in balls),
-    ]
-    problem: Problem = NearestPoint(point, [*standard, *others])
+    if is_lone_set(item) and isinstance(only := item.others[0](int(item.numbers)), ConvexSet):
+        return _on_one_set(point, only, tol)
+    problem: Problem = NearestPoint(point, operators_of(item, item.dtype))
     if item.metric is not None:
         problem = QuadraticProgram(
             item.metric[0].to(item.dtype), -item.argument(item.weighted(item.points)), problem.constraints
@@ -92,13 +85,20 @@ def solve_item(item: Batch, tol: float) -> Solved | Failure:
     if result.status != Status.SOLVED or result.multipliers is None:
         # The solver counts the constraints as they were regrouped here, which is not the user's order.
         return Failure(result.status, re.sub(r"Constraint \d+", "One of its constraints", result.message))
-    answer, found = _answer_at(item, result.x, tol), iter(result.multipliers)
-    answer.bounds[0] = next(found).flatten()
-    for y in answer.rows[0].split(item.row_counts):
-        y.copy_(next(found))
-    for j in balls:
-        answer.balls[0, j] = norm(next(found))
-    return Solved(answer, list(found))
+    return Solved(result.x.double().flatten(), result.multipliers)
+
+
+def operators_of(item: Batch, dtype: torch.dtype) -> list[Operator]:
+    """The constraints of a batch of one, with their graph."""
+    floor, ceiling, *centers = (
+        own.reshape(item.shape).to(dtype) for own in (item.floor, item.ceiling, *item.centers[0])
+    )
+    return [
+        Box(floor, ceiling),
+        *(Slabs(*(part[0].to(dtype) for part in block)) for block in item.blocks),
+        *(Ball(*own) for own in zip(centers, item.radii[0], strict=True) if own[1] < math.inf),
+        *(other(int(item.numbers)) for other in item.others),
+    ]
 
 
 def is_lone_set(batch: Batch) -> bool:
@@ -106,32 +106,22 @@ def is_lone_set(batch: Batch) -> bool:
     return is_alone and batch.metric is None
 
 
-def is_standard(batch: Batch) -> bool:
-    """Whether the kernels know all of it. In a metric, a ball bends the problem unevenly, which they do not."""
-    return not batch.others and (batch.metric is None or not batch.radii.shape[1])
-
-
-def _on_one_set(item: Batch, convex_set: ConvexSet, tol: float) -> Solved | Failure:
-    point = item.argument(item.points)
+def _on_one_set(point: Tensor, convex_set: ConvexSet, tol: float) -> Solved | Failure:
     x, name = convex_set(point), type(convex_set).__name__
     if not x.isfinite().all():
         return Failure(Status.DIVERGED, f"The {name} returned non-finite values.")
     if not is_own_projection(convex_set, point, x, tol):
         return Failure(Status.STALLED, f"The {name} moves its own value, so it is not an exact projection.")
-    return Solved(_answer_at(item, x, tol), [point - x])
-
-
-def _answer_at(item: Batch, x: Tensor, tol: float) -> Answer:
-    answer = Answer.blank(item)
-    answer.x[0] = x.flatten()
-    answer.precision[0] = max(MARGIN * tol, _ON_IT * torch.finfo(item.dtype).eps) * x.abs().max()
-    return answer
+    return Solved(x.double().flatten(), [])
 
 
 def _suits_kernel(batch: Batch) -> bool:
+    """In a metric, a ball bends the problem unevenly, which the kernel cannot follow."""
+    if batch.others or (batch.metric is not None and batch.radii.shape[1]):
+        return False
     rows = sum(batch.row_counts) + batch.radii.shape[1]
     rows += len(batch.bounded) if rows or batch.metric is not None else 0
-    return is_standard(batch) and rows * batch.size * min(rows, batch.size) <= _KERNEL_WORK
+    return rows * batch.size * min(rows, batch.size) <= _KERNEL_WORK
 
 
 def chunk_size(batch: Batch) -> int:

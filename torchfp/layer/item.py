@@ -5,19 +5,20 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchfp.layer.adjoint import Derivative
-from torchfp.layer.conditions import Conditions, Field
-from torchfp.layer.forward import Failure, Solved, is_lone_set, solve_item
-from torchfp.layer.implicit import attach, leaves_of, refusing, unchanged
+from torchfp.layer.conditions import Conditions, Field, NoDerivative
+from torchfp.layer.forward import Failure, is_lone_set, operators_of, solve_item
+from torchfp.layer.implicit import attach, refusing, unchanged
 from torchfp.layer.prox import Projection
-from torchfp.layer.refinement import NOT_CONVERGED, NoDerivative
-from torchfp.layer.terms import Limits, Terms
-from torchfp.operators import ConvexSet, Sublevel
+from torchfp.layer.refinement import NOT_CONVERGED
+from torchfp.layer.terms import Terms
+from torchfp.operators import ConvexSet
 from torchfp.operators.views import View
 from torchfp.structure.batch import Batch
 from torchfp.structure.reading import SHORTEST_LENGTH
@@ -25,118 +26,78 @@ from torchfp.structure.space import Space, runs_user_code
 from torchfp.tensors import flat_host, norm
 
 
-def attached(item: Batch, solved: Solved, tol: float) -> Tensor:
-    """The projection, with a graph to the point and to every tensor of the constraints."""
-    first = item.others[0](int(item.numbers)) if item.others else None
-    if is_lone_set(item) and isinstance(first, ConvexSet):
-        return _on_one_set(item, first, solved.answer.x)
+def attached(item: Batch, x: Tensor, multipliers: list[Any], tol: float) -> Tensor:
+    """The flat projection x, with a graph to the point and to every tensor of the constraints."""
+    if is_lone_set(item) and isinstance(only := item.others[0](int(item.numbers)), ConvexSet):
+        return _on_one_set(item, only, x)
     for follows_sublevels in True, False:  # one may have a kink that cannot be read
-        projection = _Projection(item, solved, tol, follows_sublevels)
+        projection = _Projection(item, x, multipliers, tol, follows_sublevels)
         try:
             return projection.attached()
         except NoDerivative as reason:
-            message = f"item {projection.number} has no reliable derivative: {reason}"
-    return refusing(solved.answer.x, projection.sources, message)
+            message = str(reason)
+    return refusing(x, projection.conditions.sources, message)
 
 
 def _on_one_set(item: Batch, op: ConvexSet, x: Tensor) -> Tensor:
     point = item.argument(item.points)
     block = Projection(op, point.double(), space := Space(point))
-    zeros = np.zeros(space.size)
-    normal, project = block.derivative(zeros, zeros, zeros, zeros), partial(block.project, block.u)
+    normal, project = block.derivative(*np.zeros((4, space.size))), partial(block.nearest, 0 * flat_host(x), 0.0)
 
     def adjoint(gradient: Tensor) -> list[Tensor]:
         return [gradient - space.flat(normal(flat_host(gradient)[None])), gradient]
 
-    checks = [unchanged(op, project)] if runs_user_code(op) else []
-    return attach(x, [item.points, project().reshape(1, -1)], adjoint, checks)
+    return attach(x, [item.points[0], project()], adjoint, [unchanged(op, project)] if runs_user_code(op) else [])
 
 
 class _Projection:
-    """What the conditions cannot describe is a black box, whose force they take as a constant."""
+    """What the conditions cannot describe is a black box, whose normal they take as a constant."""
 
-    def __init__(self, item: Batch, solved: Solved, tol: float, follows_sublevels: bool) -> None:
-        self.item, self.x, self.tol, self.number = item, solved.answer.x, tol, int(item.numbers)
-        self.follows_sublevels, self.scale = follows_sublevels, max(norm(item.points), norm(self.x)) or 1.0
-        self.conditions = self._conditions(item, solved)
-        self.has_black_box = any(own.is_black_box for own in self.conditions.terms.unknown)
+    def __init__(self, item: Batch, x: Tensor, multipliers: list[Any], tol: float, follows_sublevels: bool) -> None:
+        self.item, self.x, self.tol, self.follows_sublevels = item, x, tol, follows_sublevels
+        self.scale, point = max(norm(item.points), norm(x)) or 1.0, item.argument(item.points)
+        size = max(x.abs().max().item(), SHORTEST_LENGTH * self.scale)  # an x of 0 comes with the point's rounding
+        operators, view = operators_of(item, torch.float64), View.whole(item.argument(x), is_for_layer=True)
+        terms = Terms(Space(view.like), x, size, tol, follows_sublevels)
+        for operator, multiplier in zip(operators, multipliers, strict=True):
+            terms.add(view, operator, multiplier)
+        self.has_black_box, self.normal = any(own.is_black_box for own in terms.unknown), 0 * x
+        field, name = Field(lambda x: item.weighted(x - item.points)[0] + self.normal), f"item {int(item.numbers)}"
+        # The multipliers of kinks could not be told from that of a black box.
+        self.conditions = Conditions(field, terms, tol * min(size, 1.0), name, reads_kinks=not self.has_black_box)
         if self.has_black_box:
-            field, rest = self.conditions.field.function, _unbalanced(self.conditions)
-            self.conditions.field = Field(lambda x: field(x) - rest)
-            point = item.argument(item.points).detach()
-            for leaf in filter(runs_user_code, (other(self.number) for other in item.others)):  # backward solves again
-                self.conditions.terms.checks.append(unchanged(leaf, partial(leaf, point)))
+            self.normal = -self.conditions.start.stationarity.detach()
+            del self.conditions.start
+            terms.checks += [unchanged(own, partial(own, point)) for own in filter(runs_user_code, operators)]
 
     def attached(self) -> Tensor:
-        x, conditions = self.x[0], self.conditions
-        self.sources = conditions.sources(start := conditions.evaluate(conditions.start))
-        if not self.item.points.requires_grad and all(leaf is start.leaf for leaf in leaves_of(self.sources)):
+        conditions = self.conditions
+        if not conditions.is_learned:
             return self.x
-        self.derivative = Derivative(conditions, start)
-        if norm(self.derivative.x - x) > conditions.terms.reach:  # it may have crossed a row that was left out
-            raise NoDerivative(NOT_CONVERGED)
-        x = self.derivative.attached(x, self._adjoint)
-        for own in self.conditions.terms.unknown:
+        self.derivative = Derivative(conditions)
+        if norm(self.derivative.x - self.x) > conditions.terms.reach:  # it may have crossed a row that was left out
+            raise conditions.refusal(NOT_CONVERGED)
+        x = self.derivative.attached(self.x, self._adjoint)
+        for own in conditions.terms.unknown:
             if own.is_pressed and own.tensors:
-                x = x + refusing(0 * self.x[0], own.tensors, f"item {self.number} {own.complaint}")
-        return x[None]
+                x = x + refusing(0 * self.x, own.tensors, f"{conditions.name} {own.complaint}")
+        return x
 
     def _adjoint(self, gradient: Tensor) -> list[Tensor]:
-        along = None
-        if self.has_black_box and 0 < norm(gradient) < math.inf:
-            along, of_black_boxes = self._differences(gradient)
-            gradient = gradient - of_black_boxes
-        try:
-            of_stationarity, *others = self.derivative.pull_back(gradient)
-        except NoDerivative as reason:
-            raise RuntimeError(f"item {self.number} has no reliable derivative: {reason}") from None
-        return [of_stationarity if along is None else -along, *others]
+        """With a black box, two more solves tell how x and its normal change as the gradient pulls at x.
 
-    def _differences(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        """How x and the black boxes' force change as the gradient pulls at it.
-
-        The derivative of x in such a pull is symmetric, so these two solves give the product that backward needs.
+        The derivative of x in such a pull is symmetric, so that is the product which backward needs.
         """
+        if not (self.has_black_box and 0 < norm(gradient) < math.inf):
+            return self.derivative.pull_back(gradient)
         item = self.item
         move = gradient if item.whitening is None else item.whitening[0] @ gradient @ item.whitening[0]
         step, ends = self.tol**0.5 * self.scale / norm(move), []
         for sign in (1, -1):
-            moved = replace(item, points=item.points + sign * step * move)
-            solved = solve_item(moved, self.tol)
+            solved = solve_item(moved := replace(item, points=item.points + sign * step * move), self.tol)
             if isinstance(solved, Failure):
-                raise RuntimeError(
-                    f"item {self.number} has no derivative: it needs the projection of a nearby point, "
-                    f"which ended as {solved.status}. {solved.message}"
-                )
-            ends.append(torch.stack([solved.answer.x[0], -_unbalanced(self._conditions(moved, solved))]))
-        along, of_black_boxes = (ends[0] - ends[1]) / (2 * step)
-        return along, of_black_boxes
-
-    def _conditions(self, item: Batch, solved: Solved) -> Conditions:
-        answer, like = solved.answer, item.argument(solved.answer.x)
-        x, view = answer.x[0], View.whole(like, is_for_layer=True)
-        size = max(x.abs().max().item(), SHORTEST_LENGTH * self.scale)  # an x of 0 comes with the point's rounding
-        terms = Terms(Space(like), x, self.tol**0.5 * size)
-        terms.add_bounds(item.floor[0], item.ceiling[0], answer.bounds[0])
-        for block, y in zip(item.blocks, answer.rows[0].split(item.row_counts), strict=True):
-            (A,), (lower,), (upper,) = block
-            near = terms.within_reach(A.detach() @ x, lower, upper, y, 1.0)
-            terms.limits.append(Limits(A[near].mv, lower[near], upper[near], y[near]))
-        if (is_ball := item.radii[0] < math.inf).any():  # squared, since a norm has no derivative at the center
-            centers, radii = item.centers[0, is_ball], item.radii[0, is_ball]
-            y = answer.balls[0, is_ball] / (2 * radii.detach())
-            terms.limits.append(Limits(lambda x: (x - centers).square().sum(dim=1), y - math.inf, radii**2, y))
-        for other, multiplier in zip(item.others, solved.multipliers, strict=True):
-            leaf = other(self.number)
-            if isinstance(leaf, Sublevel) and not self.follows_sublevels:
-                terms.add_unknown(leaf, multiplier, "Sublevel")
-            else:
-                terms.add(view, leaf, multiplier)
-        field = Field(lambda x: item.weighted(x - item.points)[0])
-        reads_kinks = not any(own.is_black_box for own in terms.unknown)  # their forces could not be told apart
-        return Conditions(field, terms, size, self.tol * min(size, 1.0), reads_kinks)
-
-
-def _unbalanced(conditions: Conditions) -> Tensor:
-    """What the solver's multipliers leave of the field."""
-    return conditions.evaluate(conditions.start).stationarity.detach()
+                reason = f"it needs the projection of a nearby point, which ended as {solved.status}. {solved.message}"
+                raise self.conditions.refusal(reason)
+            ends.append(torch.stack([solved.x, _Projection(moved, *solved, self.tol, self.follows_sublevels).normal]))
+        along, of_normal = (ends[0] - ends[1]) / (2 * step)
+        return [-along, *self.derivative.pull_back(gradient - of_normal)[1:]]

@@ -30,10 +30,10 @@ class Kinked:
     """Its last argument is x. Any before it are x too, but only the last one has kinks."""
 
     def __init__(
-        self, function: Callable[..., Any], space: Space, bounds: Bounds, x: Tensor, arity: int, reads_kinks: bool
+        self, function: Callable[..., Any], space: Space, bounds: Bounds, points: list[Tensor], reads_kinks: bool
     ) -> None:
-        self.formula = formula = Formula(function, space, bounds, [bounds.beside(x)] * arity, keeps_gradients=True)
-        self.arity, self.graph, self.is_read = arity, None, False
+        self.formula = formula = Formula(function, space, bounds, points, keeps_gradients=True)
+        self.arity, self.graph, self.is_read = len(points), None, False
         if reads_kinks and formula.graph is not None:
             form = StandardForm(formula, _is_kink, eager=True, expands=False, keeps_gradients=True)
             self.graph, self.is_read = form.tight if form.kinks else None, formula.is_exact and not form.left
@@ -47,7 +47,7 @@ class Kinked:
         def value_of(atom: Atom, u: Tensor) -> Tensor:
             u = _without_masks(u) if atom.is_increasing else u.clone()  # a node that only this kink uses
             if len(tangents) == len(seen):
-                tangents.append(Kinks(atom, u).tangent())
+                tangents.append(Kinks(atom, u, u.new_zeros(atom.shape_of(u.shape))).tangent(0.0, 0.0, 1.0))
             seen.append(Seen(atom, u, tangents[len(seen)](u)))
             return seen[-1].value
 

@@ -14,7 +14,7 @@ from torchfp.alignment import column_labels, require_one_order
 from torchfp.autodiff import without_autocast
 from torchfp.devices import HOST, common_device, has_float64, moved, promoted
 from torchfp.layer.face import Face
-from torchfp.layer.forward import Failure, Solved, find
+from torchfp.layer.forward import Failure, find
 from torchfp.layer.implicit import new_graph
 from torchfp.layer.item import attached
 from torchfp.layer.masks import Masks, without_infinities
@@ -135,8 +135,8 @@ def _with_graph(batch: Batch, answer: Answer, multipliers: dict[int, list[Any]],
     for position, number in enumerate(batch.numbers.tolist()):
         (positions if number in multipliers else rest).append(position)
         if number in multipliers:  # the solver found it, and only to tol
-            one = slice(position, position + 1)
-            projections.append(attached(batch[one], Solved(answer.take(one), multipliers[number]), tol))
+            item = batch[position : position + 1]
+            projections.append(attached(item, answer.x[position], multipliers[number], tol)[None])
     if not rest:
         return torch.cat(projections)
     items = batch.numbers.new_tensor(rest)

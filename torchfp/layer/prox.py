@@ -11,20 +11,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from torchfp.atoms import Atom
 from torchfp.atoms.base import Linear
+from torchfp.layer.matrices import DENSE, MOST_ENTRIES, operator_of
 from torchfp.linear_maps import Products
 from torchfp.operators import ConvexSet
 from torchfp.operators.each import EachSet
-from torchfp.structure.arrays import ROUNDING
+from torchfp.structure.arrays import ROUNDING, TINY, Matrix, best_format
 from torchfp.structure.space import Space, runs_user_code
 from torchfp.tensors import flat_host, norm, to_host
 
@@ -63,46 +66,39 @@ class Projection(Block):
     def __init__(self, op: ConvexSet, u: Tensor, space: Space) -> None:
         self.op, self.u, self.space, self.size = op, u.detach(), space, u.numel()
         self.width = u.shape[-1] if isinstance(op, EachSet) and op.dim in (-1, u.ndim - 1) else self.size
-        self._is_users = runs_user_code(op)
 
-    def outside(self, du: Any, y: ndarray, c: Any) -> Tensor:
-        """The point whose projection u is to be."""
-        return self.u + torch.from_numpy(du + c * y).to(self.u).reshape(self.u.shape)
+    def nearest(self, y: ndarray, c: Any) -> Tensor:
+        """The flat projection of u + c·y, with a graph to the set's tensors."""
+        return self._call(self.op, self._moved(c * y)).double().flatten()
 
-    def project(self, point: Tensor) -> Tensor:
-        """With a graph to the set's tensors."""
-        return self._call(self.op, point).double()
-
-    def dual(self, du: ndarray, y: ndarray, c: ndarray) -> ndarray:
-        return self._normal(self.outside(du, y, c)) / c
+    @torch.no_grad()
+    def dual(self, du: ndarray, y: ndarray, c: Any) -> ndarray:
+        point = self._moved(du + c * y)
+        return flat_host(point - self._call(self.op, point)) / c
 
     def derivative(self, du: ndarray, y: ndarray, c: ndarray, error: ndarray) -> Products:
-        point, inner = self.outside(du, y, c), self.op.op if isinstance(self.op, EachSet) else self.op
-        if type(inner).linearize is ConvexSet.linearize:
-            return self._differences(point)
-        with torch.no_grad():
-            along, call = self._call(self.op.linearize, point)[1], torch.no_grad()(self._call)
-        return lambda vectors: vectors - to_host(call(along, torch.from_numpy(vectors).to(self.u)))
-
-    def _differences(self, point: Tensor) -> Products:
-        """Central ones. A projection bends over no less than the distance to the set, wherever the origin is."""
-        distance, size, eps = np.linalg.norm(self._normal(point)), norm(point) or 1.0, self.space.eps
+        move, inner = du + c * y, self.op.op if isinstance(self.op, EachSet) else self.op
+        if type(inner).linearize is not ConvexSet.linearize:
+            call = torch.no_grad()(self._call)
+            along = call(self.op.linearize, self._moved(move))[1]
+            return lambda vectors: vectors - to_host(call(along, torch.from_numpy(vectors).to(self.u)))
+        # Central differences. A projection bends over no less than the distance to the set, wherever the origin is.
+        normal, eps = partial(self.dual, move, c=1.0), self.space.eps
+        distance, size = np.linalg.norm(normal(0 * y)), norm(self._moved(move)) or 1.0
         length = (eps * size * distance**2) ** (1 / 3) if distance > eps**0.5 * size else eps**0.5 * size
 
         def difference(vector: ndarray) -> ndarray:
             step = length / (np.linalg.norm(vector) or 1.0)
-            move = torch.from_numpy(step * vector).to(point).reshape(point.shape)
-            return (self._normal(point + move) - self._normal(point - move)) / (2 * step)
+            return (normal(step * vector) - normal(-step * vector)) / (2 * step)
 
         return lambda vectors: np.stack(list(map(difference, vectors)))
 
-    @torch.no_grad()
-    def _normal(self, point: Tensor) -> ndarray:
-        return flat_host(point - self.project(point))
+    def _moved(self, move: ndarray) -> Tensor:
+        return self.u + self.space.flat(move).reshape(self.u.shape)
 
     def _call(self, method: Callable[[Tensor], Any], argument: Tensor) -> Any:
         """In float64, as far as the user's code allows."""
-        if not self._is_users:
+        if not runs_user_code(self.op):
             return method(argument)
         return self.space.apply(lambda like: method(argument.to(like.dtype)), argument.new_empty(self.space.size))
 
@@ -110,15 +106,12 @@ class Projection(Block):
 class Kinks(Block):
     """Σ weights·atom(u), with a group for each argument of the atom."""
 
-    def __init__(self, atom: Atom, u: Tensor, weights: Tensor | None = None) -> None:
-        self.atom, self.device, self.size = atom, u.device, u.numel()
-        shape = u.shape[u.ndim - atom.dims :]
+    def __init__(self, atom: Atom, u: Tensor, weights: Tensor) -> None:
+        self.atom, self.device, self.size, shape = atom, u.device, u.numel(), tuple(u.shape[u.ndim - atom.dims :])
         self.u, self.width = (u.detach().cpu() - atom.apex).reshape(-1, *shape), math.prod(shape)
         if atom.has_fixed_dual_sum:
             self.u = self.u - self.u.amax(1, keepdim=True)
-        shape = (-1, *atom.shape_of(tuple(shape)))
-        weights = torch.zeros(atom.shape_of(tuple(u.shape))) if weights is None else weights.detach()
-        self.weights = weights.to(self.u).reshape(shape).clamp(min=0)
+        self.weights = weights.detach().to(self.u).reshape(-1, *atom.shape_of(shape)).clamp(min=0)
         self.totals = np.repeat(to_host(self.weights.reshape(len(self.u), -1).sum(1)), self.width)
 
     def dual(self, du: ndarray, y: ndarray, c: ndarray) -> ndarray:
@@ -131,23 +124,12 @@ class Kinks(Block):
         apply, shape = self.atom.dual_derivative(self._argument(du, y, c), self.weights), (-1, *self.u.shape)
         return lambda vectors: has_weight * to_host(apply(torch.from_numpy(vectors).reshape(shape)).flatten(1))
 
-    def tangent(self, du: Any = 0.0, y: Any = 0.0, c: Any = 1.0) -> Linear:
-        """By default at u, without a multiplier."""
-        argument = self._argument(du, y, np.broadcast_to(c, self.size))
-        least = ROUNDING * argument.abs().reshape(len(argument), -1).amax(1) + np.finfo(float).tiny
+    def tangent(self, du: Any, y: Any, c: Any) -> Linear:
+        atom, argument = self.atom, self._argument(du, y, c)
+        least = ROUNDING * argument.abs().reshape(len(argument), -1).amax(1) + TINY
         weights = self.weights.maximum(least.reshape(-1, *[1] * (self.weights.ndim - 1)))
-        linear, atom, shape = (
-            self.atom.tangent(argument.to(self.device), weights.to(self.device)),
-            self.atom,
-            self.u.shape,
-        )
-
-        def value(u: Tensor) -> Tensor:
-            moved = u - atom.apex if atom.apex else u
-            found = linear(moved.reshape(shape)).reshape(atom.shape_of(tuple(u.shape)))
-            return found + atom.apex if atom.apex else found
-
-        return value
+        linear = atom.tangent(argument.to(self.device), weights.to(self.device))
+        return lambda u: linear((u - atom.apex).reshape(argument.shape)).reshape(atom.shape_of(u.shape)) + atom.apex
 
     def _argument(self, du: ndarray, y: ndarray, c: ndarray) -> Tensor:
         return torch.from_numpy(y + (flat_host(self.u) + du) / c).reshape(self.u.shape)
@@ -169,9 +151,20 @@ class Blocks:
     def dual(self, du: ndarray, y: ndarray, c: ndarray) -> ndarray:
         return np.concatenate([block.dual(du[span], y[span], c[span]) for block, span in self.parts])
 
-    def derivative(self, *arguments: ndarray) -> list[tuple[Products, slice, int]]:
-        """The products of each block, with its entries and its width."""
-        return [(own.derivative(*(each[span] for each in arguments)), span, own.width) for own, span in self.parts]
+    def derivative(self, *arguments: ndarray) -> Matrix:
+        """N, as a matrix unless its groups are too wide."""
+        parts = [(own.derivative(*(each[span] for each in arguments)), span) for own, span in self.parts]
+        places = np.concatenate([np.arange(own.size) % own.width for own, _ in self.parts])
+        width, shape = places.max(initial=0) + 1, (len(places), len(places))
+
+        def products(vectors: ndarray) -> ndarray:
+            return np.hstack([own(vectors[:, span].astype(float)) for own, span in parts])
+
+        if width > DENSE or width * len(places) > MOST_ENTRIES:
+            return operator_of(products, products, shape)
+        images = products(places == np.arange(width)[:, None])  # each gives a column of every group
+        columns, rows = np.nonzero(images)
+        return best_format(sp.csr_array((images[columns, rows], (rows, rows - places[rows] + columns)), shape=shape))
 
 
 def widest(values: ndarray, width: int) -> ndarray:

@@ -40,17 +40,18 @@ class Line:
         is_zero = not isinstance(self.offset, Tensor) and self.offset == 0
         return Line({node: factor * own for node, own in self.slopes.items()}, 0.0 if is_zero else factor * self.offset)
 
-    def over(self, other: Line, like: Node, with_offset: bool = True) -> Tensor | None:
-        """The r with `self == r * other` in every entry, in the shape of `like`. None if there is none."""
-        pairs = [(self.slopes.get(node, 0.0), other.slopes.get(node, 0.0)) for node in self.slopes | other.slopes]
-        pairs += [(self.offset, other.offset)] * with_offset
-        zeros = like.zeros()
-        tops, bottoms = (torch.stack([zeros + each for each in side]) for side in zip(*pairs, strict=True))
+    def over(self, other: Line, like: Node, with_offset: bool = True, less: Line | None = None) -> Tensor | None:
+        """The r with `self - less == r * other` in every entry, in the shape of `like`. None if there is none."""
+        lines, zeros = (self, less or Line({}), other), like.zeros()
+        rows = [[line.slopes.get(node, 0.0) for line in lines] for node in self.slopes | lines[1].slopes | other.slopes]
+        rows += [[line.offset for line in lines]] * with_offset
+        firsts, seconds, bottoms = (torch.stack([zeros + each for each in side]) for side in zip(*rows, strict=True))
+        tops = firsts - seconds
         if tops.requires_grad or bottoms.requires_grad:  # they would be proportional only for these values
             return None
         largest = bottoms.abs().argmax(0, keepdim=True)
         ratio = (tops.gather(0, largest) / bottoms.gather(0, largest)).nan_to_num(0, 0, 0)
-        rounding = _PROPORTIONAL * torch.finfo(like.dtype).eps * tops.abs()
+        rounding = _PROPORTIONAL * torch.finfo(like.dtype).eps * (firsts.abs() + seconds.abs())
         return ratio[0] if ((tops - ratio * bottoms).abs() <= rounding).all() else None
 
 
