@@ -57,7 +57,8 @@ def test_coinciding_kinks_follow_the_stronger():
 @pytest.mark.parametrize(("weight", "expected"), [(0.5, 1.0), (2.0, 0.0)])
 def test_two_kinks_at_one_point(weight, expected):
     t = torch.zeros((), requires_grad=True)
-    fp.solution(fp.Minimize(lambda x: (x - t).abs().sum() + weight * x.abs().sum(), shape=1)).sum().backward()
+    problem = fp.Minimize(lambda x: (x - t).abs().sum() + weight * x.abs().sum(), fp.Box(-1, 1), shape=1)
+    fp.solution(problem).sum().backward()
     assert t.grad.item() == pytest.approx(expected, abs=1e-9)
 
 

@@ -15,7 +15,7 @@ from torchfp.layer.conditions import Conditions
 from torchfp.layer.implicit import attach, seeded_change
 from torchfp.layer.kkt import MARGIN, RIDGE, STEPS, System
 from torchfp.layer.matrices import Jacobian, signs
-from torchfp.layer.newton import LEAST_PENALTY, TENTH, Iterate, Linearization
+from torchfp.layer.newton import LEAST_PENALTY, Iterate, Linearization
 from torchfp.layer.prox import Projection
 from torchfp.layer.refinement import refine, require_smooth
 from torchfp.solvers.threads import single_threaded_blas
@@ -59,9 +59,9 @@ class Derivative:
 
     def attached(self, x: Tensor, adjoint: Callable[[Tensor], list[Tensor]]) -> Tensor:
         """x with a graph. `adjoint` maps its gradient to what `pull_back` gives."""
-        found = self.linear.found
-        sources = [found.stationarity, found.arguments, self.nearest, found.objective]  # the last gets a gradient of 0
-        return attach(x, sources, lambda g: [*adjoint(g), g.new_zeros(())], self.conditions.terms.checks)
+        found, idle = self.linear.found, self.conditions.idle
+        sources = [found.stationarity, found.arguments, self.nearest, *idle]
+        return attach(x, sources, lambda g: [*adjoint(g), *map(torch.zeros_like, idle)], self.conditions.terms.checks)
 
     def pull_back(self, gradient: Tensor) -> list[Tensor]:
         """The gradients in the stationarity, in the arguments, and in the bounds and projections that those meet."""
@@ -116,23 +116,25 @@ class Derivative:
         if pull is None or self._can_follow(self.active, offsets := self.active @ (linear.of_y * flat_host(pull[0]))):
             return
         # x then moves by as little as the offsets, while y moves across its whole set. The scales follow that.
-        force = peak(linear.start.y) or peak(linear.terms[: self.space.size]) or 1.0
-        length = MARGIN * peak(self.error * (offsets != 0)) or MARGIN**2 * EPS * force
-        root, offsets = math.sqrt(length / force), offsets * length / peak(offsets)
-        tiny = Linearization(found, linear.unscaled, linear.of_x * root, linear.of_y / root)
-        at, penalty, tiny.offsets = tiny.start, TENTH, offsets / root
-        while (penalty := TENTH * penalty) > LEAST_PENALTY / 2:
+        is_moved, least = offsets != 0, EPS * self.conditions.size / peak(linear.of_x)
+        length = MARGIN * peak(self.error[is_moved]) + least
+        force = max(peak(linear.start.y), peak((linear.blocks.totals / linear.of_y)[is_moved]), length)
+        tiny, root = linear.rescaled(length / force), (length / force) ** 0.5
+        at, tiny.offsets = tiny.start, offsets * length / peak(offsets) / root
+        # In `plain`, the offsets are as small as they can be without vanishing beside y.
+        plain = linear.rescaled(ratio := min(1.0, length / force / RIDGE))
+        step = root / ratio**0.5
+        for penalty in np.geomspace(1, LEAST_PENALTY, STEPS // 2):
             before, at = at, tiny.proximal_step(at, penalty)
-            moved = Iterate(at.dx * root, at.y / root)
-            if peak(moved.y) > MARGIN**2 * force:  # no x meets the changed constraints, so they have no derivative
+            if peak(at.y) > MARGIN**2 * force * root:  # no x meets the changed constraints: there is no derivative
                 self.parted = None
                 return
-            linear.offsets = offsets - penalty * (at.y - before.y) * root  # those that this iterate meets
-            self.parted, point, linear.offsets = linear.active(moved), linear.point(moved), 0.0
-            is_stationary = penalty * peak(at.dx - before.dx) <= MARGIN * EPS**0.5 * force * root
-            if is_stationary and self._can_follow(self.parted, offsets):
-                found = self.conditions.evaluate(point._replace(x=found.point.x))
-                return self._identify(refine(self.conditions, found, linear.unscaled))
+            if peak(tiny.stationarity(*at)) <= MARGIN * EPS**0.5 * force * root:
+                plain.offsets = (tiny.offsets - penalty * (at.y - before.y)) * step  # those that this iterate meets
+                self.parted = plain.active(moved := Iterate(at.dx * step, at.y / step))
+                if self._can_follow(self.parted, offsets):
+                    found = self.conditions.evaluate(plain.point(moved)._replace(x=found.point.x))
+                    return self._identify(refine(self.conditions, found, linear.unscaled))
         raise self.conditions.refusal(TIED)
 
     def _can_follow(self, N: Matrix, offsets: ndarray) -> bool:

@@ -95,10 +95,16 @@ class Conditions:
     @cached_property
     def sources(self) -> list[Tensor]:
         """Every tensor of the problem is in their graph."""
-        found = self.start
+        found, terms = self.start, self.terms
         sets = (own.nearest(found.y[span], 1.0) for own, span in found.blocks.of_kind(Projection))
-        hidden = (tensor for own in self.terms.unknown for tensor in own.tensors)
-        return [found.residuals, found.objective, self.lower, self.upper, *sets, *hidden]
+        hidden = (tensor for own in terms.unknown for tensor in own.tensors)
+        return [found.residuals, self.lower, self.upper, *sets, *self.idle, *hidden]
+
+    @property
+    def idle(self) -> list[Tensor]:
+        """Tensors that the conditions may not depend on, and which then get a gradient of 0."""
+        held = (tensor for own in self.terms.sets for tensor in (*own.op.parameters(), *own.op.buffers()))
+        return [self.start.objective, *held]
 
     @property
     def is_learned(self) -> bool:

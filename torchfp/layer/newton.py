@@ -18,7 +18,7 @@ from torchfp.layer.conditions import Evaluation, Point
 from torchfp.layer.kkt import MARGIN, RIDGE, STEPS, System
 from torchfp.layer.matrices import Jacobian, row_norms
 from torchfp.layer.prox import Kinks
-from torchfp.structure.arrays import EPS, ROUNDING, Matrix, inverse, peak
+from torchfp.structure.arrays import EPS, ROUNDING, TINY, Matrix, inverse, peak
 from torchfp.tensors import flat_host
 
 TENTH = 0.1  # by which a penalty shrinks, and a step must shrink a residual
@@ -62,12 +62,15 @@ class Linearization:
             of_x = np.select([of_x > 0, weights > 0], [of_x, inverse(weights)], rest)
         return cls(found, jacobian, of_x, inverse(found.blocks.widest(row_norms(K, of_x))))
 
+    def rescaled(self, ratio: float) -> Linearization:
+        """With c multiplied by the ratio. H shrinks by it, and K stays as it is."""
+        return Linearization(self.found, self.unscaled, self.of_x * ratio**0.5, self.of_y / ratio**0.5)
+
     def guess(self, reach: float) -> Iterate:
         """The start, with the kinks within `reach` of x active."""
-        y, distances = self.found.y.copy(), self.blocks.widest(row_norms(self.unscaled.K, 0 * self.of_x + reach))
-        for kinks, span in self.blocks.of_kind(Kinks):
-            y[span] = kinks.dual(0.0, 0.0, inverse(kinks.totals * inverse(distances[span])))
-        return self.start._replace(y=y / self.of_y)
+        distances, totals = self.blocks.widest(row_norms(self.unscaled.K, 0 * self.of_x + reach)), self.blocks.totals
+        y = self.blocks.dual(0 * totals, 0 * totals, inverse(totals * inverse(distances)))
+        return self.start._replace(y=np.where(totals > 0, y / self.of_y, self.start.y))
 
     def dual(self, at: Iterate, penalty: float = 1.0) -> ndarray:
         return self.blocks.dual(*self._arguments(at, penalty)) / self.of_y
@@ -91,8 +94,8 @@ class Linearization:
 
     def solve(self, at: Iterate, goal: ndarray) -> tuple[Iterate, bool]:
         """The best iterate, and whether its residual is within the `goal`."""
-        goal = goal + EPS * peak(self.residual(at) + EPS * self.terms)  # no step is more exact than that
-        best, least, penalty, misses = at, math.inf, 1.0, 0
+        best, least, penalty, misses = at, peak(self.residual(at)) + TINY, 1.0, 0
+        goal = goal + EPS * least  # no step is more exact than that
         while least and misses <= 2:
             at = at if penalty == 1 else self.proximal_step(at, penalty)
             trial, excess = self._newton(at, goal, may_stay=penalty < 1)

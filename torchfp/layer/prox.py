@@ -37,6 +37,7 @@ class Block:
 
     size: int
     width: int = 1
+    totals: Any = 0.0  # for each entry, the weight of its kink, which bounds its multiplier
 
     def dual(self, du: ndarray, y: ndarray, c: ndarray) -> ndarray:
         raise NotImplementedError
@@ -141,6 +142,7 @@ class Blocks:
     def __init__(self, blocks: Sequence[Block]) -> None:
         ends = [0, *accumulate(block.size for block in blocks)]
         self.parts = [(block, slice(*span)) for block, span in zip(blocks, pairwise(ends), strict=True)]
+        self.totals = np.concatenate([np.broadcast_to(own.totals, own.size) for own in blocks])
 
     def of_kind(self, kind: type[Any]) -> list[tuple[Any, slice]]:
         return [part for part in self.parts if isinstance(part[0], kind)]

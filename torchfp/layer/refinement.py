@@ -45,8 +45,9 @@ def refine(conditions: Conditions, found: Evaluation, jacobian: Jacobian | None 
         equations = space.size + np.flatnonzero(flat_host(conditions.lower == conditions.upper))
         goal[equations] += of_data[equations]
         missing = np.log(np.maximum(residual / ((linear.rounding if is_first else goal) + TINY), 1)).sum()
-        acceptable = EPS**0.5 * max(peak(linear.field), peak(linear.start.y)) + MARGIN * linear.rounding + of_data
-        if not missing or (not (is_solved and missing < before) and (residual <= acceptable).all()):
+        forces = max(peak(linear.field), peak(linear.start.y), EPS**0.5 * conditions.size / peak(linear.of_x))
+        is_acceptable = (residual <= EPS**0.5 * forces + MARGIN * linear.rounding + of_data).all()
+        if not missing or (is_acceptable and not (is_solved and missing < before - 1 / MARGIN)):
             return linear
         if not is_solved:
             break
