@@ -10,49 +10,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.evidence.balance import Balance
-from torchfp.evidence.rows import Part
-from torchfp.evidence.ruler import peak
+from torchfp.evidence.active import Part
+from torchfp.evidence.ruler import CHEAP_SIZE, MOST_ENTRIES, NOISE, ROOM, peak
 from torchfp.kernels.krylov import has_negative_curvature, rough_norm
 from torchfp.structure.arrays import dense
-from torchfp.structure.curvature import Curvature, curvature_of
+from torchfp.structure.curvature import Curvature
+from torchfp.structure.field import Field
 from torchfp.structure.jacobian import Jacobian, Map
+from torchfp.structure.quadratic import is_proved_semidefinite
 from torchfp.structure.reading import Structure
 from torchfp.structure.sublevel import SublevelFunction
-from torchfp.tensors import flat_host, to_host
-
-EXACT_SIZE = 200  # variables, up to which all eigenvalues cost less than a Krylov space
-_BUILT_SIZE = 1000  # the same for a factorisation, after autograd has built the matrix in batches
-_BENT_DOWN = 1e-7  # of the largest eigenvalue; less may be the rounding of a semidefinite Hessian
-_WEAKEST = 1e-6  # of the steepest slope, so that scaling does not magnify the rounding in a flat variable
-_MOST_NORMALS = 2**22  # entries; more are not made dense
-_VALUE_NOISE = 1e-6  # of c's values, which may cancel large terms
+from torchfp.tensors import flat_host
 
 
 def not_convex(structure: Structure, source: int) -> str:
     return f"{structure.titles[source]} is not convex, so its tangents prove nothing."
 
 
-def level_bends_down(balance: Balance) -> bool:
-    """Whether the objective, or a bifunction's f(x, ·), has negative curvature at x."""
-    field, slopes, bounds = balance.structure.field, balance.sensitivity.slopes, balance.structure.bounds
-
-    def bends_down(hessian: Jacobian, known: Curvature | None) -> bool:
-        return _bends_down(hessian, bounds.symmetric_part, slopes, bounds.pattern(), known)
-
-    if not field.is_gradient:
-        hessian = field.bifunction_hessian(balance.x)
-        return hessian is not None and bends_down(hessian, None)
-    known, split = None, field.split(balance.x)
-    if len(slopes) > EXACT_SIZE and field.diagonal is None:
-        known = balance.curvature
-        if known is None and len(slopes) <= _BUILT_SIZE and balance.jacobian.exact is not None:
-            known = curvature_of(balance.jacobian, balance.structure.space, True)
-        if known is not None and bounds.mirror is not None:
-            known = known.on_symmetric_matrices(to_host(bounds.mirror))
-    if split and not bends_down(split.rest, known.without_factor() if known and known.factor is not None else None):
+def level_bends_down(field: Field, x: Tensor, H: Curvature | None = None) -> bool:
+    """Whether the objective, whose Hessian is H, or a bifunction's f(x, ·) has negative curvature at x."""
+    bounds = field.bounds
+    if H is not None and field.is_gradient and is_proved_semidefinite(H):
         return False
-    return bends_down(balance.jacobian, known)
+    hessian = field.jacobian(x, field(x)) if field.is_gradient else field.bifunction_hessian(x)
+    if hessian is None:
+        return False
+    sizes = _finite(torch.stack([hessian.product(bounds.pattern(seed)) for seed in (0, 1)])).abs().amax(0)
+    return _bends_down(hessian, bounds.symmetric_part, sizes, bounds.pattern(), H if field.is_gradient else None)
 
 
 def boundary_bends_in(structure: Structure, tangents: Part, x: Tensor) -> bool:
@@ -60,7 +44,7 @@ def boundary_bends_in(structure: Structure, tangents: Part, x: Tensor) -> bool:
     function, bounds, normals = structure.sublevels[tangents.source], structure.bounds, tangents.cuts.A[tangents.y != 0]
     assert tangents.cuts.keys is not None
     hessian = function.hessian(x, function.weights(tangents.cuts.keys, tangents.y))
-    if hessian is None or math.prod(normals.shape) > _MOST_NORMALS:
+    if hessian is None or math.prod(normals.shape) > MOST_ENTRIES:
         return False
     basis = torch.linalg.qr(bounds.symmetric_part(torch.from_numpy(np.array(dense(normals))).to(x.device)).T).Q
 
@@ -76,7 +60,7 @@ def lies_above_a_chord(function: SublevelFunction, points: Sequence[Tensor]) -> 
     """Halfway between two of the points that are in c's domain, as seen from the first that is."""
     inside = [(z, values) for z in points if (values := function.values(z)).isfinite().all()]
     for (a, at_a), (b, at_b) in itertools.combinations(inside, 2):
-        is_above = function.values((a + b) / 2) - (at_a + at_b) / 2 > _VALUE_NOISE * (at_a.abs() + at_b.abs() + 1)
+        is_above = function.values((a + b) / 2) - (at_a + at_b) / 2 > ROOM * NOISE * (at_a.abs() + at_b.abs() + 1)
         if is_above.any() and not any(function.leaves_domain(*inside[0], *end) for end in ((a, at_a), (b, at_b))):
             return True
     return False
@@ -85,19 +69,19 @@ def lies_above_a_chord(function: SublevelFunction, points: Sequence[Tensor]) -> 
 def is_saturated(function: SublevelFunction, points: Sequence[Tensor]) -> bool:
     """Whether a violated entry has one value at all the points, although c is not linear."""
     values = torch.stack([function.values(z) for z in points])
-    is_flat = (values[0] > 0) & ((values - values[0]).abs() <= _VALUE_NOISE * values[0]).all(0)
+    is_flat = (values[0] > 0) & ((values - values[0]).abs() <= ROOM * NOISE * values[0]).all(0)
     return bool(is_flat.any()) and function.hessian(points[0], is_flat.to(values)) is not None
 
 
 def _bends_down(hessian: Jacobian, restrict: Map, sizes: Tensor, start: Tensor, known: Curvature | None = None) -> bool:
     """Along the directions that `restrict` keeps. `sizes` are those of the Hessian's rows, `known` its host form."""
-    roots = sizes.clamp(min=_WEAKEST * peak(sizes)).sqrt()
+    roots = sizes.clamp(min=ROOM * NOISE * peak(sizes)).sqrt()  # or rounding in a flat variable is magnified
     if not roots.all():
         return False
     if hessian.diagonal is not None and restrict(start).equal(start) and (hessian.diagonal >= 0).all():
         return False
-    share = max(_BENT_DOWN, hessian.noise * len(roots) ** 0.5)
-    if len(roots) <= EXACT_SIZE:
+    share = max(NOISE, hessian.noise * len(roots) ** 0.5)
+    if len(roots) <= CHEAP_SIZE:
         matrix = _finite(restrict(restrict(_finite(hessian.matrix())).T) / roots / roots[:, None])
         matrix = matrix / 2 + matrix.T / 2
         if not torch.linalg.cholesky_ex(matrix).info:  # this is cheaper

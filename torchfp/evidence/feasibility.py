@@ -7,24 +7,60 @@ import math
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from torchfp.evidence.findings import Evidence
-from torchfp.operators import ConvexSet, Operator, Sublevel
+from torchfp.evidence.ruler import NEAR, NOISE, ROOM, STEPS
+from torchfp.operators import ConvexSet, Operator, RowBlock, Sublevel
 from torchfp.operators.base import worst
+from torchfp.operators.cuts import row_norms
 from torchfp.operators.pieces import matrix_free_leaves
 from torchfp.problems import Problem
+from torchfp.structure.arrays import excess, inverse, peak
 from torchfp.structure.domain import excusing
-from torchfp.structure.reading import Structure
-from torchfp.tensors import norm
+from torchfp.structure.reading import SHORTEST_LENGTH, Structure
+from torchfp.structure.space import Space
+from torchfp.tensors import flat_host, norm, with_values
+from torchfp.trace.operations import Degree
 
-_REACH = 10  # times tol: how far a set may lie, although its first-order distance is within tol
-_STEPS = 60
 _OVERSHOOT = 1.5  # a step beyond the cut ends inside the set, where the cutter stands still
-_ARRIVED = 1e-6  # of the first move
-_SLOWED, _NEGLIGIBLE = 0.1, 1e-3  # of the first move and of tol, after all the steps
-_ROUNDING = 8  # eps
+
+
+def primal_residuals(structure: Structure, x: Tensor, tol: float) -> tuple[float, float]:
+    """The violation, and the larger of that and each row's miss over its own terms, |a||x| + |b|.
+
+    A distance alone would let one large coefficient excuse a row. One that has no terms counts as if all its
+    coefficients were its smallest.
+    """
+    violation = violation_of(structure, x, tol)
+    if not 0 < violation <= tol or structure.given is not structure:
+        return violation, violation
+    return violation, max(
+        violation, *(relative_miss(leaf, structure.space, x) for leaf in _linear_leaves(structure)), 0.0
+    )
+
+
+def relative_miss(leaf: Operator, space: Space, x: Tensor) -> float:
+    """The largest over the linear leaf's rows that the flat x violates."""
+    limit, point = leaf.count if isinstance(leaf, RowBlock) else len(x), flat_host(x)
+    rows = space.ask(leaf, lambda shaped: leaf.cuts(shaped, limit, 0.0), x)
+    values, sizes = rows.A @ point, abs(rows.A)
+    misses, unit = np.abs(excess(values, rows.lower, rows.upper)), min(max(peak(point), SHORTEST_LENGTH), 1.0)
+    terms = sizes @ np.abs(point) + np.abs(np.clip(values, rows.lower, rows.upper))
+    least = inverse(row_norms(with_values(sizes, inverse(sizes.data)) if sp.issparse(sizes) else inverse(sizes)))
+    return peak(misses * inverse(terms + unit * least * np.sqrt((sizes > 0).sum(axis=1))))
+
+
+def _linear_leaves(structure: Structure) -> list[Operator]:
+    affine = [s for s, own in structure.sublevels.items() if own.formula and own.formula.degree == Degree.AFFINE]
+    return [
+        leaf
+        for source, leaf in enumerate(structure.leaves)
+        if source in affine or type(leaf).members is not Operator.members
+    ]
 
 
 def violation_of(structure: Structure, x: Tensor, tol: float) -> float:
@@ -39,7 +75,7 @@ def violation_of(structure: Structure, x: Tensor, tol: float) -> float:
         violation, missed = worst(misses), itertools.compress(structure.leaves, misses)
         estimated = filter(_is_estimated, missed) if violation <= tol else ()
         is_near = all(space.ask(leaf, partial(_arrives, leaf, tol=tol, confine=confine), x) for leaf in estimated)
-        return violation if is_near else _REACH * tol
+        return violation if is_near else ROOM * tol
     return math.inf
 
 
@@ -48,7 +84,7 @@ def feasibility_of(problem: Problem, x: Tensor, tol: float) -> Evidence:
     violation = problem.violation(x)
     estimated = filter(_is_estimated, matrix_free_leaves(problem.operator)) if violation <= tol else ()
     is_near = all(_arrives(leaf, x, tol, lambda point: point) for leaf in estimated)
-    return Evidence(violation if is_near else _REACH * tol, 0.0, tol)
+    return Evidence(violation if is_near else ROOM * tol, 0.0, tol)
 
 
 def is_black_box(leaf: Operator) -> bool:
@@ -64,14 +100,14 @@ def _is_estimated(leaf: Operator) -> bool:
 def _arrives(leaf: Operator, x: Tensor, tol: float, confine: Callable[[Tensor], Tensor]) -> bool:
     """Whether following the cutter to its set stays near x. `confine` keeps to where the functions are defined."""
     point, move, relaxation = x, leaf(x) - x, _OVERSHOOT
-    first, rounding = norm(move), _ROUNDING * torch.finfo(x.dtype).eps
-    for _ in range(_STEPS):
+    first, rounding = norm(move), ROOM * torch.finfo(x.dtype).eps
+    for _ in range(STEPS):
         length = norm(move)
-        if not length > _ARRIVED * first or length**2 <= rounding * (move * point).abs().sum():
+        if not length > NOISE * first or length**2 <= rounding * (move * point).abs().sum():
             return True
         point = confine(point + relaxation * move)
-        if norm(point - x) > _REACH * tol:
+        if norm(point - x) > ROOM * tol:
             return False
         last, move = move, leaf(point) - point
         relaxation = 2 * relaxation if (move * last).sum() > length**2 / 2 else _OVERSHOOT
-    return norm(move) <= max(_SLOWED * first, _NEGLIGIBLE * tol)
+    return norm(move) <= max(first, NEAR * tol) / ROOM

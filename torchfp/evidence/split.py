@@ -12,14 +12,18 @@ from torch import Tensor
 
 from torchfp.autodiff import ERROR_GROWTH
 from torchfp.canon.readings import Lifting
-from torchfp.distributed.sharded import shards_of
-from torchfp.evidence.findings import Evidence
+from torchfp.distributed.sharded import Sharded, shards_of
+from torchfp.evidence.feasibility import relative_miss
+from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.evidence.gap import Gap
 from torchfp.evidence.lifted import MISREAD, evidence_below
+from torchfp.evidence.ruler import FAR, NEAR, NOISE, ROOM
+from torchfp.evidence.rules import OUTSIDE, UNCHECKED
 from torchfp.evidence.stated import as_stated, by_leaf
 from torchfp.evidence.statement import Statement
-from torchfp.evidence.verifier import OUTSIDE, UNCHECKED
 from torchfp.kernels.krylov import least_eigenvalue
+from torchfp.operators import RowBlock
+from torchfp.operators.pieces import units_of
 from torchfp.problems import CommonSolution, Problem
 from torchfp.splitting.composite import Composite, Unreadable
 from torchfp.splitting.curved import Curved, derivatives
@@ -31,8 +35,6 @@ from torchfp.structure.reading import Structure
 from torchfp.structure.space import Space
 
 NOT_CONVEX = "x is a stationary point, but may be no minimum: f is not convex there."
-_BESIDE, _AWAY = 1e-4, 0.5  # of the way to a probe
-_BENT_DOWN = 1e-5  # of the largest curvature; less may be the error of a difference
 
 
 class Multipliers(list[Any]):
@@ -97,15 +99,33 @@ class Split:
             return Evidence(violation, optimality, tol, UNCHECKED, estimate=optimality)
         point, optimality = composite.joined(gap.x, y), 0.0 if is_free else max(gap.optimality, apart)
         violation = self.problem.violation(self.space.shaped(point))
+        primal = max(violation, self._relative_miss(point) if 0 < violation <= tol >= optimality else 0.0)
+        residuals = (
+            Residuals(primal, 0.0, 0.0) if is_free else Residuals(primal, gap.dual_residual, gap.relative, gap.size)
+        )
         objection = composite.team.broadcast(next(_objections(gap, self.space), "")) if optimality <= tol else ""
         y = torch.cat([y[:0], *gap.duals])
         entries = composite.multipliers(gap.x, y * (not is_free), gap.residual * (not is_free))
-        found = Evidence(violation, optimality, tol, objection, entries, optimality)
+        found = Evidence(violation, optimality, tol, objection, entries, optimality, residuals)
         if self.statement and self.statement.lift:
             found = evidence_below(self.statement.lift, self.statement.structure, point, found)
         multipliers = Multipliers(found.multipliers or ())
         multipliers.proof = point, y
         return replace(found, multipliers=multipliers)
+
+    def bound(self, gap: Gap, y: Tensor) -> float | None:
+        """On the least value of the objective, if the terms are convex."""
+        point = self.space.shaped(self.composite.joined(gap.x, y))
+        level = None if self.problem.seeks_feasibility or len(gap.x) != point.numel() else self.problem.objective(point)
+        if level is None or not math.isfinite(found := getattr(self.problem, "sign", 1) * level - gap.slack()):
+            return None
+        return found - ROOM * self.space.eps * abs(level)
+
+    def _relative_miss(self, point: Tensor) -> float:
+        units = units_of(self.problem.operator)
+        blocks = [own for unit in units for own in (unit.local.leaves() if isinstance(unit, Sharded) else [unit])]
+        misses = [relative_miss(block, self.space, point) for block in blocks if isinstance(block, RowBlock)]
+        return self.composite.team.largest(max(misses, default=0.0))
 
     def lowered(self, evidence: Evidence, point: Tensor) -> list[Any] | None:
         """Its multipliers with an entry for each leaf."""
@@ -125,7 +145,7 @@ def _objections(gap: Gap, space: Space) -> Iterator[str]:
     composite, x = gap.composite, gap.x
     if composite.objective is not None:
         yield from _against_reading(gap, space.eps)
-    beside = [x.lerp(probe, _BESIDE) for probe in gap.probes]
+    beside = [x.lerp(probe, 1 / FAR) for probe in gap.probes]
     for term, image in zip(composite.terms, gap.images, strict=True):
         if isinstance(term, Curved):
             slope = lambda u, term=term: derivatives(term.function, u)[0]  # noqa: E731
@@ -145,7 +165,7 @@ def _against_reading(gap: Gap, eps: float) -> Iterator[str]:
     if not math.isfinite(own):
         yield OUTSIDE
     read = composite.value(gap.x, gap.images).item()
-    for z in (gap.x.lerp(probe, _AWAY) for probe in gap.probes):
+    for z in (gap.x.lerp(probe, 0.5) for probe in gap.probes):
         with excusing():
             rise, read_there = objective(z) - own, composite.value(z, composite.images(z)).item()
             rounding = ERROR_GROWTH * eps * (abs(own) + abs(read) + abs(read_there))
@@ -182,5 +202,5 @@ def _bends_down(composite: Composite, x: Tensor, unit: Tensor) -> bool:
     with excusing():
         start = composite.pattern(0)
         size = (product(start).norm() / start.norm()).item()
-        return size > 0 and least_eigenvalue(lambda v: product(v) / size, start) < -max(_BENT_DOWN, math.sqrt(eps))
+        return size > 0 and least_eigenvalue(lambda v: product(v) / size, start) < -max(NOISE / NEAR, math.sqrt(eps))
     return False

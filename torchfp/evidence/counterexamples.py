@@ -1,0 +1,238 @@
+"""Points that overrule the local tests: one that is better than x, or two that show a function not to be convex."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from torchfp.autodiff import ERROR_GROWTH
+from torchfp.canon.convexity import obstacle_to_convexity
+from torchfp.evidence import convexity
+from torchfp.evidence.active import Claims
+from torchfp.evidence.feasibility import violation_of
+from torchfp.evidence.kkt import Kkt
+from torchfp.evidence.ruler import FAR, NEAR, NOISE, ROOM, ROUNDING, STEPS, peak, shrunk
+from torchfp.structure.bounds import Bounds
+from torchfp.structure.field import MISMATCH, Field, QuadraticField
+from torchfp.structure.quadratic import not_semidefinite
+from torchfp.structure.reading import Structure
+from torchfp.structure.space import runs_user_code
+from torchfp.tensors import flat_host
+from torchfp.trace.poles import PoleWatch
+
+_PROBE_LENGTHS = (
+    NEAR,
+    1.0,
+    3.0,
+    1 / NEAR,
+)  # of x's own length: beside x, about as far as x is large, and at far bounds
+_HAIRS = (0.3, 2.3, 6.1)  # multiples of a move that is too short for curvature to show, on no common grid
+_UNDERFLOWING = 1e-200  # no power of a distance gets so small in a bisection
+
+
+def probes(bounds: Bounds, x: Tensor) -> list[Tensor]:
+    """A few cheap points around x, within the bounds."""
+    length = max(peak(x), 1.0)
+    steps = [share * length * bounds.pattern(turn % 2) for turn, share in enumerate(_PROBE_LENGTHS)]
+    return [bounds.clip(x + sign * step) for step in steps for sign in (1, -1)]
+
+
+def is_member(structure: Structure, source: int, z: Tensor, inside: Tensor) -> bool:
+    """Whether z satisfies a leaf. Beyond a pole, as seen from the point `inside`, a low value does not count."""
+    function = structure.sublevels.get(source)
+    if function is None:
+        leaf = structure.leaves[source]
+        return structure.space.ask(leaf, leaf.violation, z) == 0
+    values = function.values(z)
+    return bool((values <= 0).all()) and not function.leaves_domain(inside, function.values(inside), z, values)
+
+
+def is_proved_convex(field: Field, x: Tensor) -> bool:
+    """Whether the user's objective is, by its formula."""
+    if isinstance(field, QuadraticField):
+        return field.is_proved
+    return field.is_gradient and field.formula is not None and not obstacle_to_convexity(field.formula, x)
+
+
+class Counterexamples:
+    """The search around a point at which the KKT conditions hold, wherever convexity is not proved."""
+
+    def __init__(self, kkt: Kkt) -> None:
+        self.kkt, self.x, self.tol, self.structure, self.field = (
+            kkt,
+            kkt.point,
+            kkt.tol,
+            kkt.structure,
+            kkt.structure.field,
+        )
+        self.value, self.slopes, self.noise = map(self.structure.space.flat, (kkt.value, kkt.slopes, kkt.noise))
+        self.parts = [part for part in kkt.active.with_multipliers(kkt.y) if part.y.any()]
+        self.normals = {source: normal for source, normal in kkt.normals.items() if normal.any()}
+
+    def objection(self, others: Sequence[Tensor]) -> str:
+        """Why x is no solution after all, or nothing. The first of the other points is the start of the run."""
+        structure, x, given = self.structure, self.x, self.structure.given
+        if others and not self.field.is_affine and self._has_underflowed(others[0]):
+            return "The field is 0 at x only by rounding or underflow, so there may be no solution. Is a bound missing?"
+        move = -FAR * self.structure.space.flat(self.kkt.blur * np.sign(self.kkt.residual))
+        if not self.field.is_gradient and self.field.leaves_domain(x, structure.bounds.short_of(x, move)):
+            return "The field has a pole at x."
+        pressing = sorted({*self.normals, *(part.source for part in self.parts)})
+        unknown = [source for source in pressing if not self._is_convex_set(source)]
+        is_convex = is_proved_convex(given.field, x[: given.space.size])
+        if is_convex and not unknown:
+            return ""
+        points = [*others, *(x.lerp(other, share) for other in others[:1] for share in (1 / FAR, 1 / ROOM, 0.5))]
+        points += probes(structure.bounds, x)
+        for source in unknown:
+            if self._shows_no_convex_set(source, points):
+                return convexity.not_convex(structure, source)
+        return "" if is_convex else next(self._against_field(points), "")
+
+    def against_projections(self, claims: Claims) -> str:
+        """No point of a convex set lies beyond the half-space that a projection on it gives."""
+        structure, x = self.structure, self.x
+        for source in (own for own in self.kkt.normals if own in claims and not self._is_convex_set(own)):
+            if isinstance(claim := claims[source], Tensor) and claim.any():
+                step = claim * (max(peak(x), 1.0) / peak(claim))
+                near, far = (structure.project(source, x + share * step) for share in (NEAR, 1 / NEAR))
+                normal = x + NEAR * step - near
+                if (
+                    normal @ (far - near)
+                    > math.sqrt(structure.space.eps) * step.norm() * (far - near).norm() + self.tol
+                ):
+                    return convexity.not_convex(structure, source)
+        return ""
+
+    def _is_convex_set(self, source: int) -> bool:
+        function = self.structure.sublevels.get(source)
+        if function and function.formula:
+            return not obstacle_to_convexity(function.formula, self.x)
+        return not runs_user_code(self.structure.leaves[source])
+
+    def _shows_no_convex_set(self, source: int, points: Sequence[Tensor]) -> bool:
+        structure, x, tol = self.structure, self.x, self.tol
+        for z in points:
+            is_excluded = self._excess(z, source) > ROOM * tol * max(1.0, (z - x).norm().item())
+            if is_excluded and is_member(structure, source, z, x) and violation_of(structure, z, tol) <= tol:
+                return True
+        own = [part for part in self.parts if part.source == source and source in structure.sublevels]
+        return any(convexity.boundary_bends_in(structure, part, x) for part in own if not part.is_foreign)
+
+    def _against_field(self, points: Sequence[Tensor]) -> Iterator[str]:
+        x, field, kkt = self.x, self.field, self.kkt
+        level = field.level(x, x) if kkt.objective is None else kkt.objective
+        if level is None:
+            return
+        name, goal = ("f", "minimum") if field.is_gradient else ("f(x, ·)", "equilibrium")
+        if isinstance(field, QuadraticField):
+            if not field.is_convex or (field.shift and not self._bears_indefiniteness()):
+                yield f"{not_semidefinite(field.H, getattr(field.problem, 'sign', 1))}."
+        else:
+            if convexity.level_bends_down(field, x, kkt.H) or (not field.is_affine and self._drops_beside_x(level)):
+                yield f"x is a stationary point, but may be no {goal}: {name} is not convex there."
+            if not field.matches_values(x, max(peak(x), kkt.unit)) or (
+                field.is_gradient and not field.is_smooth and self._misses_a_slope()
+            ):
+                yield f"The gradient vanishes at x, but {MISMATCH}."
+        for z in points:
+            if self._excess(z) > self.tol or (gain := level - self._level(z)) <= self._allowed_gain(level):
+                continue
+            violation = violation_of(self.structure, z, self.tol)
+            price = np.abs(kkt.y) @ kkt.norms + sum(map(np.linalg.norm, self.normals.values()))
+            is_bought = gain <= self._allowed_gain(level) + price * violation
+            if (
+                violation <= self.tol
+                and not is_bought
+                and not field.leaves_domain(x, z)
+                and not self._level_has_pole(z)
+            ):
+                cause = "" if gain <= -2 * (self.value @ (z - x)).item() else f", so {name} is not convex"
+                yield f"x is no {goal}: at another feasible point {name} is lower by {gain:.3g}{cause}."
+
+    def _bears_indefiniteness(self) -> bool:
+        """Whether x is a global minimum to `tol` although P is not quite semidefinite.
+
+        Between its bounds, the slope that holds an entry on one of them is worth a curvature of 2·|slope|/width.
+        """
+        kkt, widths = self.kkt, flat_host(self.field.bounds.ceiling - self.field.bounds.floor)
+        widths = np.maximum(np.minimum(widths, self.structure.diameter(kkt.x)), kkt.reach)
+        lengths = np.where(widths < math.inf, widths, np.maximum(np.abs(kkt.x), kkt.unit))
+        allowed = 2 * self.tol * kkt.size / min(lengths @ lengths, 2 * self.structure.diameter(kkt.x) ** 2)
+        H = kkt.H.shifted(2 * np.abs(kkt.residual) * kkt.is_held / widths + allowed)
+        return allowed >= self.field.shift or (H.least_curvatures is not None and bool((H.least_curvatures > 0).all()))
+
+    def _level_has_pole(self, z: Tensor) -> bool:
+        """f(x, ·) may have one on the way to z although the field, which sees only f(z, ·) at z, has none."""
+
+        def level(point: Tensor) -> Tensor:
+            return point.new_tensor([self._level(point)])
+
+        watch = PoleWatch(level)
+        return not self.field.is_gradient and watch.lies_between(self.x, z)
+
+    def _drops_beside_x(self, level: float) -> bool:
+        """Whether the value or the slope falls away just beside x, as it does on the flat part of a clamped pole."""
+        x, field, kkt = self.x, self.field, self.kkt
+        move = field.bounds.clip(x + field.bounds.inward(x, kkt.reach / NEAR * field.bounds.pattern())) - x
+        if level + (self.value @ move).item() - self._level(x + move) > self._allowed_gain(level) / NEAR:
+            return True
+        if not field.is_gradient:
+            return False
+        change = shrunk(field(x + move) - self.value, self.noise + ROUNDING * self.value.abs())
+        if not (change @ move).item() < -(change.abs() @ move.abs()).item() * NEAR:
+            return False
+        # Terms that cancel inside the field leave rounding that x does not show. A longer move dwarfs it.
+        farther = field(field.bounds.short_of(x, move / peak(move))) - self.value
+        return not peak(change) <= self.tol * peak(farther)
+
+    def _misses_a_slope(self) -> bool:
+        """Whether f's values have a steady slope beside x that is not the gradient's. Rounding gives no steady one."""
+        x, field, kkt = self.x, self.field, self.kkt
+        direction = field.bounds.inward(x, kkt.reach / NEAR * field.bounds.pattern())
+        move = field.bounds.clip(x + NOISE / ROOM * max(peak(x), kkt.unit) / peak(direction) * direction) - x
+        claimed = (field(x + move) @ move).item()
+        allowed = abs(claimed) / 2 + (self.slopes * kkt.reach @ move.abs()).item()
+        rises = (self._level(field.bounds.clip(x + share * move)) - self._level(x + move) for share in _HAIRS)
+        first = None
+        for share, rise in zip(_HAIRS, rises, strict=True):
+            slope = rise / (share - 1)
+            first = slope if first is None else first
+            if not (abs(slope - claimed) > allowed and abs(slope - first) < NEAR * abs(first)):
+                return False
+        return True
+
+    def _has_underflowed(self, start: Tensor) -> bool:
+        """Whether entries of the field that are 0 around x have merely faded, as exp(-x) and 1 - tanh(x) do."""
+        bounds, is_flat = self.field.bounds, self.value.abs() <= _UNDERFLOWING
+        if is_flat.any():
+            is_flat &= self.field(bounds.clip(self.x + self.kkt.reach * bounds.pattern())).abs() <= _UNDERFLOWING
+        if not is_flat.any() or not (first := peak(self.field(start) * is_flat)) > 0:
+            return False
+        flat, sizes = self.x, [first]
+        for _ in range(STEPS // 2):
+            middle = (start + flat) / 2
+            size = peak(self.field(middle) * is_flat)
+            start, flat, sizes = (middle, flat, [*sizes, size]) if size > 0 else (start, middle, sizes)
+        return sizes[-1] < _UNDERFLOWING or (sizes[-1] < NEAR * first and sizes.count(sizes[-1]) > 2)
+
+    def _allowed_gain(self, level: float) -> float:
+        """What a move within reach may gain, with the rounding of the two values."""
+        kkt = self.kkt
+        reach = kkt.reach + kkt.blur
+        rounding = self.structure.space.eps * abs(level) + kkt.noise @ (np.abs(kkt.x) + reach)
+        return float((np.abs(kkt.value) + kkt.slopes * reach) @ reach + ERROR_GROWTH * rounding)
+
+    def _level(self, z: Tensor) -> float:
+        level = self.field.level(self.x, z)
+        return math.inf if level is None or not math.isfinite(level) else level
+
+    def _excess(self, z: Tensor, source: int | None = None) -> float:
+        """How far z is outside the half-spaces that are active at x: those of one leaf, or all."""
+        point = flat_host(z)
+        rows = (part.cuts.distances(point)[part.y != 0].max() for part in self.parts if source in (None, part.source))
+        normals = (normal for own, normal in self.normals.items() if source in (None, own))
+        return max([0.0, *rows, *(normal @ (point - self.kkt.x) / np.linalg.norm(normal) for normal in normals)])
