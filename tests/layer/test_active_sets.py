@@ -71,7 +71,7 @@ def test_float32_entries_beside_a_large_one(project):
 
 
 @pytest.mark.parametrize("idle", [1, BEYOND_FACTORING])
-@pytest.mark.parametrize("largest", [24, 60])
+@pytest.mark.parametrize("largest", [24, 70])
 def test_tiny_entries_under_an_entropy(largest, idle):
     """The minimiser is a softmax. The idle variables have a dense Hessian, which only products give."""
     costs = torch.tensor([0.0, 3, 6, 12, largest], requires_grad=True)
@@ -80,7 +80,7 @@ def test_tiny_entries_under_an_entropy(largest, idle):
         return (v["x"] * v["x"].log()).sum() + costs @ v["x"] + v["z"].square().sum() + v["z"].mean() ** 2
 
     x = fp.solution(fp.Minimize(objective, fp.On("x", fp.Simplex())), {"x": torch.ones(5) / 5, "z": torch.zeros(idle)})
-    found, expected = (torch.autograd.grad(y.sum(), costs) for y in (x["x"].log(), (-costs).log_softmax(0)))
+    found, expected = (with_gradients(y, costs) for y in (x["x"].log(), (-costs).log_softmax(0)))
     assert_close(found, expected, atol=1e-6, rtol=0)
 
 

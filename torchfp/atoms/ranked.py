@@ -108,7 +108,7 @@ class Ranked(Atom):
         apart = np.ptp(left) * np.arange(len(left))[:, None]  # so that one regression serves all rows
         fit, starts = scipy.optimize.isotonic_regression((left - apart).ravel(), increasing=False), np.zeros(left.shape)
         starts.flat[fit.blocks[:-1]] = starts[:, 0] = 1
-        return w, *(torch.from_numpy(each).to(values) for each in (fit.x.reshape(left.shape) + apart, starts))
+        return w, torch.from_numpy(fit.x.reshape(left.shape) + apart).to(w), torch.from_numpy(starts).to(w)
 
     def _ties(self, values: Tensor, weights: Tensor) -> _Ties:
         w, fitted, starts = self._regression(values, weights)

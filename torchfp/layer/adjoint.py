@@ -16,7 +16,7 @@ from torchfp.layer.implicit import attach, seeded_change
 from torchfp.layer.kkt import MARGIN, RIDGE, STEPS, System
 from torchfp.layer.matrices import Jacobian, signs
 from torchfp.layer.newton import LEAST_PENALTY, Iterate, Linearization
-from torchfp.layer.prox import Projection
+from torchfp.layer.prox import Intervals, Projection
 from torchfp.layer.refinement import refine, require_smooth
 from torchfp.solvers.threads import single_threaded_blas
 from torchfp.structure.arrays import EPS, Matrix, peak
@@ -96,7 +96,7 @@ class Derivative:
         unmet = peak(np.maximum(linear.residual(linear.start) - linear.rounding, 0))
         self.error = MARGIN * linear.rounding[self.space.size :] + unmet
         self.active = linear.active(linear.start, error=self.error)
-        intervals, span = linear.blocks.parts[0]
+        [(intervals, span)] = linear.blocks.of_kind(Intervals)
         at_upper = self.space.flat(intervals.upper - (linear.c * y)[span] < -intervals.lower).bool()
         parts = [conditions.upper.where(at_upper, conditions.lower).nan_to_num(0, 0, 0)]
         parts[0] = parts[0] * self.space.flat((self.active @ np.ones(len(y)))[span])

@@ -103,7 +103,7 @@ class _Answer:
         terms, potential = conditions.terms, conditions.potential
         try:
             for own in terms.unknown:
-                if own.is_pressed and (own.is_black_box or own.tensors):
+                if own.has_multiplier and (own.is_black_box or own.tensors):
                     raise conditions.refusal(f"x {own.complaint}")
             found = Derivative(conditions, wants_graph)
             # Where nothing is hidden from the conditions, they show any point near the start to be a solution.
@@ -142,12 +142,13 @@ class _Answer:
             return Field(lambda x: A(x) + B(x) + data["q"])
         if isinstance(problem, Minimize) and problem.is_differentiated:
             return Field(problem.f, arity=1)
-        is_plain = kind.field is Equilibrium.field and isinstance(problem, Equilibrium) and problem.subgradient is None
-        players = problem.players if is_plain and isinstance(problem, Game) else None
-        plan = players.plan(self.space.shaped(self.x)) if isinstance(players, JointCosts) else None
-        is_smooth = plan is not None and plan.recorded.outputs[-1].degree < Degree.ROUGH
-        if is_plain and not is_smooth:
-            return Field(problem.f, arity=2)
+        is_smooth = False
+        if kind.field is Equilibrium.field and isinstance(problem, Equilibrium) and problem.subgradient is None:
+            # The field of a smooth game is cheaper than its bifunction, which is needed only to read kinks.
+            players = problem.players if isinstance(problem, Game) else None
+            plan = players.plan(self.space.shaped(self.x)) if isinstance(players, JointCosts) else None
+            if not (is_smooth := plan is not None and plan.recorded.outputs[-1].degree < Degree.ROUGH):
+                return Field(problem.f, arity=2)
         return Field(lambda x: self.space.apply(problem.traced_field, x).double().flatten(), 0, is_smooth)
 
 

@@ -118,7 +118,7 @@ class Conditions:
         """Add them, and give the point with their multipliers."""
         y = np.insert(point.y, len(self.lower), flat_host(torch.cat([own.y for own in limits])))
         self.limits += limits
-        self.lower, self.upper = (torch.cat([own[side] for own in self.limits]) for side in (1, 2))
+        self.lower, self.upper = map(torch.cat, zip(*(own[1:3] for own in self.limits), strict=True))
         return point._replace(y=y)
 
     def evaluate(self, point: Point) -> Evaluation:

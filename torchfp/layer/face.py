@@ -1,4 +1,4 @@
-"""The rows, bounds and balls on which the kernel's projections lie, and the derivative along them, for a whole batch."""
+"""The rows, bounds and balls on which a batch of the kernel's projections lie, and the derivative along them."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from torchfp.kernels.faces import split_batch
 from torchfp.layer.forward import by_kernel, chunk_size
 from torchfp.layer.implicit import attach, seeded_change
 from torchfp.structure.arrays import EPS
-from torchfp.structure.batch import Answer, Batch, UnitRows, lengths, side_by_side
+from torchfp.structure.batch import Answer, Batch, UnitRows, lengths, side_by_side, times
 from torchfp.tensors import to_host
 
 
@@ -107,8 +107,9 @@ class Face:
         errors = own = ROUNDING * (x.abs() + batch.points.abs().where(self.answer.bounds == 0, 0.0))
         for block, y in zip(blocks, self._multipliers, strict=False):
             errors = errors + block.combine(block.values(own) * (y != 0) + ROUNDING * y.abs())
-        if batch.metric is not None:
-            errors = errors + ROUNDING * (x.abs() + batch.points.abs()).amax(1, keepdim=True)
+        if batch.metric is not None and batch.whitening is not None:
+            sizes, W = ROUNDING * (x.abs() + batch.points.abs()), batch.whitening.abs()
+            errors = errors + times(times(sizes, batch.metric.abs()), W.mT @ W).minimum(sizes.amax(1, keepdim=True))
         return [
             *(block.values(errors) for block in blocks),
             *[lengths(errors)[:, None]] * (self.distances is not None),
@@ -141,7 +142,7 @@ class Face:
         del self._active
 
     def _split(self, gradient: Tensor, marks: list[Tensor] | None) -> list[Tensor]:
-        """The gradient's part along the face, and its weight on each of the limits. By default all active ones count."""
+        """The gradient's part along the face, and its weight on each limit. By default all active ones count."""
         batch, marks = self.batch, list(self._active.marks if marks is None else marks)
         is_pinned = marks.pop() if self.has_bounds else torch.zeros_like(gradient, dtype=torch.bool)
         is_active = marks[0] if len(marks) == 1 else torch.cat([is_pinned[:, :0], *marks], dim=1)

@@ -90,7 +90,7 @@ def seeded_change(outputs: Sequence[Tensor], ours: Tensor | None, is_needed: Cal
 
     None if there are no such tensors, or else if it is not needed.
     """
-    pending = [get_gradient_edge(each)[:2] for each in outputs if each.requires_grad]
+    pending: list[Any] = [get_gradient_edge(each)[:2] for each in outputs if each.requires_grad]
     edges, seen = [], set[Any]()
     while pending:
         if (edge := pending.pop()) not in seen and (node := edge[0]) is not None:

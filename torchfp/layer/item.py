@@ -79,7 +79,7 @@ class _Projection:
             raise conditions.refusal(NOT_CONVERGED)
         x = self.derivative.attached(self.x, self._adjoint)
         for own in conditions.terms.unknown:
-            if own.is_pressed and own.tensors:
+            if own.has_multiplier and own.tensors:
                 x = x + refusing(0 * self.x, own.tensors, f"{conditions.name} {own.complaint}")
         return x
 

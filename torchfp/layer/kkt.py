@@ -50,7 +50,7 @@ class System:
             return 0 * a, w, 0.0
         found = self._gcr(right, accuracy * length, steps)
         image = self.matrix @ found
-        if steps == STEPS and norm(right - image) > ROUNDING * max(length, norm(found)):
+        if steps == STEPS and norm(right - image) > ROUNDING * (length + norm(found)):
             found = self._gcr(image, accuracy * length, steps)  # what lay outside the range has blown up the first
         w[self.used] = found[self.size :]
         return found[: self.size], w if self.factors else self.N @ w, float(norm(right - image)) / length

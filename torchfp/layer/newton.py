@@ -134,7 +134,7 @@ class Linearization:
         if may_stay and (residual <= goal).all():
             return at, 0.0
         while least and misses <= 2:
-            accuracy = (goal * inverse(norm(residual)))[residual > goal].min(initial=TENTH)
+            accuracy = (goal / (norm(residual) + TINY))[residual > goal].min(initial=TENTH)
             y = self.dual(at)
             dx, w, _ = System(self.jacobian, self.active(at)).solve(-self.stationarity(at.dx, y), at.y - y, accuracy, 2)
             residual = self.residual(at := Iterate(at.dx + dx, y + w))

@@ -131,7 +131,7 @@ def _with_graph(batch: Batch, answer: Answer, multipliers: dict[int, list[Any]],
         return answer.x
     if not multipliers:
         return Face(batch, answer, tol).attached()
-    positions, rest, projections = [], [], []
+    positions, rest, projections = list[int](), list[int](), []
     for position, number in enumerate(batch.numbers.tolist()):
         (positions if number in multipliers else rest).append(position)
         if number in multipliers:  # the solver found it, and only to tol

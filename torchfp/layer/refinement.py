@@ -34,7 +34,7 @@ def refine(conditions: Conditions, found: Evaluation, jacobian: Jacobian | None 
     """At the solution. `jacobian` is that of an earlier refinement, from which the kinks have their multipliers."""
     if not _is_finite(found):
         found = _in_domain(conditions, flat_host(conditions.beside), found.point)
-    space, is_solved, before, is_first = conditions.space, True, math.inf, jacobian is None
+    space, is_solved, before, is_first = conditions.space, True, (-math.inf, 0.0), jacobian is None
     for _ in range(STEPS):
         if not (jacobian := conditions.jacobian(found, jacobian)):
             break
@@ -45,9 +45,10 @@ def refine(conditions: Conditions, found: Evaluation, jacobian: Jacobian | None 
         equations = space.size + np.flatnonzero(flat_host(conditions.lower == conditions.upper))
         goal[equations] += of_data[equations]
         missing = np.log(np.maximum(residual / ((linear.rounding if is_first else goal) + TINY), 1)).sum()
+        progress = -np.isnan(conditions.poles).sum(), -missing  # a new pole changes the conditions
         forces = max(peak(linear.field), peak(linear.start.y), EPS**0.5 * conditions.size / peak(linear.of_x))
         is_acceptable = (residual <= EPS**0.5 * forces + MARGIN * linear.rounding + of_data).all()
-        if not missing or (is_acceptable and not (is_solved and missing < before - 1 / MARGIN)):
+        if not missing or (is_acceptable and not (is_solved and progress > before)):
             return linear
         if not is_solved:
             break
@@ -55,7 +56,8 @@ def refine(conditions: Conditions, found: Evaluation, jacobian: Jacobian | None 
         point = linear.point(at)
         pressed = np.bincount(conditions.bounded, point.y[: len(conditions.bounded)], space.size)
         x = np.select([pressed > 0, pressed < 0], [conditions.ceiling, conditions.floor], point.x)
-        found, before, is_first = _in_domain(conditions, found.point.x, point._replace(x=x)), missing, False
+        found = _in_domain(conditions, found.point.x, point._replace(x=x))
+        before, is_first = (progress[0], 1 / MARGIN - missing), False
     raise conditions.refusal(NOT_CONVERGED)
 
 

@@ -48,7 +48,7 @@ class Limits(NamedTuple):
 
 
 class InSet(NamedTuple):
-    """`part(x)` lies in the set, which presses on it with the normal y."""
+    """`part(x)` lies in the set, whose multiplier is the normal y."""
 
     part: View
     op: ConvexSet
@@ -60,7 +60,7 @@ class Unknown(NamedTuple):
 
     name: str
     tensors: list[Tensor]
-    is_pressed: bool
+    has_multiplier: bool
     is_black_box: bool
 
     @property
@@ -110,11 +110,13 @@ class Terms:
             probe = x + sign * self.space.data_eps**0.5 * self.size * direction
             cuts: Cuts = self.space.ask(family, partial(family.cuts, limit=max(len(x), STEPS), threshold=0.0), probe)
             A, lower, upper, values = cuts.A, cuts.lower, cuts.upper, cuts.A @ x
+            # A bound that x meets to rounding moves onto x, so that the conditions find it active too.
             rounding = MARGIN * ROUNDING * (abs(A) @ (abs(x) + abs(x).mean()))
             lower, upper = (np.where(abs(side - values) <= rounding, values, side) for side in (lower, upper))
             slack = np.minimum(upper - values, values - lower)
             is_new = (slack < 0) | ((slack == 0) & (abs(A @ direction) > _ACROSS * cuts.norms()))
-            found += [self._constant(A[is_new], lower[is_new], upper[is_new], 0 * values[is_new])] * is_new.any().item()
+            if is_new.any():
+                found.append(self._constant(*(each[is_new] for each in (A, lower, upper, 0 * values))))
         return found
 
     def _unknown(self, leaf: Operator, multiplier: Any, name: str) -> None:
@@ -159,7 +161,7 @@ class Terms:
         count = math.prod(view.counts)
         totals = (total.reshape(()) if total.numel() == 1 else total).expand(view.counts).flatten()
         normals = normal.reshape(count, -1)
-        of_sums = normals.amax(dim=1)  # a positive entry has no other force, and the rest have less
+        of_sums = normals.amax(dim=1)  # a positive entry has no other multiplier, and the rest have less
         self._between(view, 0 * normals, normals + math.inf, normals - of_sums[:, None])
         self.limits.append(Limits(lambda x: view(x).reshape(count, -1).sum(dim=1), totals, totals, of_sums))
 
