@@ -81,6 +81,14 @@ def entropy(d):
     return objective, [fp.Simplex(d.t)]
 
 
+def pinball(d):
+    def objective(x):
+        r, tau = d.b - (x - d.origin), d.t / (d.t + d.b[0])
+        return d.distance(x) + 3 * d.t * torch.where(r > 0, tau * r, (tau - 1) * r).sum()
+
+    return objective, []
+
+
 def pairs(d):
     """Rows that meet at one point with the bounds, wherever the lengths move it."""
     A = torch.eye(N, dtype=d.y.dtype)
@@ -128,6 +136,7 @@ OBJECTIVES = {
     "squared hinge": lambda d: (lambda x: d.distance(x) + (d.b - d.A @ (x - d.origin)).relu().square().sum(), []),
     "deviations": lambda d: (lambda x: (x - d.y).abs().sum() + 0.3 * x.diff().abs().sum(), []),
     "strong deviations": lambda d: (lambda x: (x - d.y).abs().sum() + 0.77 * x.diff().abs().sum(), []),
+    "pinball": pinball,
     "linear": lambda d: (lambda x: d.A[0] @ x, [d.box(), fp.HalfSpaces(*d.rows())]),
     "entropy": entropy,
     "dependent rows": lambda d: (d.distance, pairs(d)),

@@ -47,10 +47,11 @@ def test_a_group_lasso_beside_an_intercept_shrinks_each_group(level):
     assert_close(with_gradients(x, y, weight), with_gradients(expected, y, weight))
 
 
-def test_coinciding_kinks_follow_the_stronger():
+@pytest.mark.parametrize("copies", [1, 400])
+def test_coinciding_kinks_follow_the_stronger(copies):
     """The l1 fit with a weak total variation returns its data, also where whole numbers repeat."""
-    data = torch.tensor([1.0, 1, 2, 2, 2, 5, 5, 3], requires_grad=True)
-    x = fp.solution(fp.Minimize(lambda x: (x - data).abs().sum() + 0.1 * x.diff().abs().sum(), shape=8))
+    data = torch.tensor([1.0, 1, 2, 2, 2, 5, 5, 3] * copies, requires_grad=True)
+    x = fp.solution(fp.Minimize(lambda x: (x - data).abs().sum() + 0.1 * x.diff().abs().sum(), shape=len(data)))
     assert_close(with_gradients(x, data), with_gradients(1 * data, data))
 
 
@@ -60,6 +61,20 @@ def test_two_kinks_at_one_point(weight, expected):
     problem = fp.Minimize(lambda x: (x - t).abs().sum() + weight * x.abs().sum(), fp.Box(-1, 1), shape=1)
     fp.solution(problem).sum().backward()
     assert t.grad.item() == pytest.approx(expected, abs=1e-9)
+
+
+def test_an_equation_prevails_over_rows_that_meet_on_it(project):
+    """x[0] is the level, whichever of the two rows holds x[1]."""
+    level, limits = torch.ones(1, requires_grad=True), torch.tensor([1.0, 2], requires_grad=True)
+    constraints = [fp.Hyperplanes([[1, 0]], level), fp.HalfSpaces([[0, 1], [1, 1]], limits)]
+    x = project(torch.tensor([3.0, 3]), constraints)
+    assert_close(torch.autograd.grad(x[0], (level, limits)), (torch.ones(1), torch.zeros(2)))
+
+
+def test_a_large_entry_in_a_metric_leaves_the_others_free():
+    point = torch.tensor([1e12, 0.01, 1e-4, -0.02], requires_grad=True)
+    fp.project(point, fp.Box(0), metric=torch.arange(1.0, 5).diag()).sum().backward()
+    assert_close(point.grad, torch.tensor([1.0, 1, 1, 0]))
 
 
 def test_float32_entries_beside_a_large_one(project):
@@ -87,6 +102,7 @@ def test_tiny_entries_under_an_entropy(largest, idle):
 PINBALLS = {
     "residual": lambda y, x, tau: torch.where((r := y - x) > 0, tau * r, (tau - 1) * r),
     "comparison": lambda y, x, tau: torch.where(y < x, (1 - tau) * (x - y), (y - x) * tau),
+    "mask": lambda y, x, tau: (r := y - x) * (tau - (r < 0).double()),
 }
 
 
@@ -106,7 +122,19 @@ def test_branches_that_meet_only_for_these_values_are_no_maximum():
         x.sum().backward()
 
 
-@pytest.mark.parametrize("number", range(0, 4 * len(gradient_search.KINDS), 9))
+def test_a_large_correlation_matrix():
+    """The cone is too wide for a matrix of its derivative, so only products are used."""
+    Y, D, W = torch.randn(3, 40, 40)
+
+    def loss(s):
+        constraints = [fp.PSDCone(), fp.On(lambda X: X.diagonal(), fp.Box(1, 1))]
+        return (fp.solution(fp.NearestPoint((Y + Y.T) / 4 + s * D, constraints)) * W).sum()
+
+    loss(s := torch.zeros((), requires_grad=True)).backward()
+    assert s.grad.item() == pytest.approx((loss(s + 1e-6) - loss(s - 1e-6)).item() / 2e-6, rel=1e-6)
+
+
+@pytest.mark.parametrize("number", range(0, 2 * len(gradient_search.KINDS), 5))
 def test_a_sample_of_the_search(number):
     outcome, text = gradient_search.run(number)
     assert outcome not in ("wrong", "raised"), text
