@@ -122,6 +122,16 @@ def test_branches_that_meet_only_for_these_values_are_no_maximum():
         x.sum().backward()
 
 
+@pytest.mark.parametrize("others", [[], [fp.On("z", fp.Box(0))]], ids=["alone", "beside a box"])
+def test_a_projector_on_a_part_far_from_the_origin(others):
+    def on_ball(x):
+        return 1e5 + (x - 1e5) / (x - 1e5).norm().clamp(min=1)
+
+    y = (1e5 + torch.randn(70)).requires_grad_()
+    x = fp.project({"x": y, "z": torch.ones(3)}, [fp.On("x", fp.Projector(on_ball)), *others], batch_dims=0)["x"]
+    assert_close(with_gradients(x, y), with_gradients(on_ball(y), y), atol=1e-6, rtol=0)
+
+
 def test_a_large_correlation_matrix():
     """The cone is too wide for a matrix of its derivative, so only products are used."""
     Y, D, W = torch.randn(3, 40, 40)

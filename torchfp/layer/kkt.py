@@ -78,7 +78,7 @@ class System:
         That is updated and never computed anew, so that the rounding of large entries does not hide the small ones.
         """
         approximate = self.factors or partial(self._krylov, goal)
-        best = found = approximate(right)
+        best = found = self.factors(right) if self.factors else 0 * right
         least, known = norm(left := right - self.matrix @ found), list[tuple[ndarray, ndarray]]()
         while least > goal and len(known) < steps:
             image = self.matrix @ (move := approximate(left))
@@ -104,10 +104,11 @@ class System:
 
     def _krylov(self, goal: float, right: ndarray) -> ndarray:
         """These methods drift if they are asked for more than half of the digits at once."""
-        probes, length = signs(2, len(right)), norm(right)
-        terms = np.array([self.matrix @ probe for probe in probes]) * probes[::-1]
-        if abs(terms[0].sum() - terms[1].sum()) <= RIDGE * norm(terms):
+        (p, q), length = signs(2, len(right)), norm(right)
+        of_p, of_q, of_sum = map(self.matrix.matvec, (p, q, p + q))
+        noise = norm(of_p + of_q - of_sum) / (norm(of_sum) or 1.0)  # more than rounding where N comes from differences
+        if abs(q @ of_p - p @ of_q) <= (RIDGE + MARGIN * noise) * norm(of_sum):
             method = partial(sla.minres, maxiter=2 * STEPS**2)
         else:
             method = partial(sla.gcrotmk, m=STEPS, maxiter=2 * STEPS)
-        return length * method(self.matrix, right / length, rtol=max(EPS**0.5, goal / length / MARGIN))[0]
+        return length * method(self.matrix, right / length, rtol=max(EPS**0.5, noise, goal / length / MARGIN))[0]

@@ -27,6 +27,7 @@ from torchfp.layer.matrices import DENSE, MOST_ENTRIES, operator_of
 from torchfp.linear_maps import Products
 from torchfp.operators import ConvexSet
 from torchfp.operators.each import EachSet
+from torchfp.operators.parts import IndexedSet
 from torchfp.structure.arrays import ROUNDING, TINY, Matrix, best_format
 from torchfp.structure.space import Space, runs_user_code
 from torchfp.tensors import flat_host, norm, to_host
@@ -78,7 +79,9 @@ class Projection(Block):
         return flat_host(point - self._call(self.op, point)) / c
 
     def derivative(self, du: ndarray, y: ndarray, c: ndarray, error: ndarray) -> Products:
-        move, inner = du + c * y, self.op.op if isinstance(self.op, EachSet) else self.op
+        move, inner = du + c * y, self.op
+        while isinstance(inner, EachSet | IndexedSet):
+            inner = inner.op
         if type(inner).linearize is not ConvexSet.linearize:
             call = torch.no_grad()(self._call)
             along = call(self.op.linearize, self._moved(move))[1]

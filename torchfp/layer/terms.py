@@ -25,7 +25,7 @@ from torchfp.layer.kkt import MARGIN, STEPS
 from torchfp.layer.prox import Projection
 from torchfp.operators import Box, ConvexSet, Cuts, HalfSpaces, Hyperplanes, Margins, Operator, RowBlock, Simplex, Slabs
 from torchfp.operators.custom import Sublevel
-from torchfp.operators.parts import MappedSet
+from torchfp.operators.parts import IndexedSet, MappedSet
 from torchfp.operators.pieces import Piece
 from torchfp.operators.placement import place
 from torchfp.operators.views import View, for_each
@@ -91,6 +91,9 @@ class Terms:
             self._between(view, lower, upper, self._shaped(view, multiplier))
         elif type(op) is Simplex:
             self._simplex(view, op.total.to(self.x), self._shaped(view, multiplier))
+        elif isinstance(op, IndexedSet) and view.is_whole:
+            part = view.arranged(lambda x: x.flatten()[op.index], op.index.shape)
+            self._in_set(part, op.op, part(self.space.flat(multiplier)))
         elif isinstance(op, ConvexSet):
             inner: Any = Piece(view, op).inner
             self._in_set(view, inner, self._shaped(view, multiplier))
