@@ -197,6 +197,7 @@ def run(number, kinds=KINDS):
     if not options and kind not in PROJECTIONS and draw(True, False, False):
         options = {"solver": fp.PrimalDual()}
     y, t, b = 2 * normal(N), torch.tensor(random.uniform(0.4, 1.2)), 0.2 + normal(N).abs()
+    t = (1024 * t).round() / 1024  # or float32 would round origin + t, and part what coincides in the plain problem
     y, b = (y.round(), (4 * b).ceil() / 4) if is_whole else (y, b)
     given = [each.to(dtype) for each in (scale * y + origin, scale * t, scale * b, torch.eye(N) + normal(N, N) / 6)]
     plain = [(given[0].double() - origin) / scale, given[1].double() / scale, given[2].double() / scale]

@@ -55,12 +55,22 @@ def test_coinciding_kinks_follow_the_stronger(copies):
     assert_close(with_gradients(x, data), with_gradients(1 * data, data))
 
 
-@pytest.mark.parametrize(("weight", "expected"), [(0.5, 1.0), (2.0, 0.0)])
+@pytest.mark.parametrize(("weight", "expected"), [(0.5, 1.0), (2.0, 0.0), (0.999, 1.0)])
 def test_two_kinks_at_one_point(weight, expected):
     t = torch.zeros((), requires_grad=True)
     problem = fp.Minimize(lambda x: (x - t).abs().sum() + weight * x.abs().sum(), fp.Box(-1, 1), shape=1)
     fp.solution(problem).sum().backward()
     assert t.grad.item() == pytest.approx(expected, abs=1e-9)
+
+
+def test_kinks_that_coincide_beside_a_large_multiplier():
+    t = torch.ones((), requires_grad=True)
+
+    def objective(x):
+        return (x[0] - t).abs() + (x[0] - 1).abs() / 2 + 1e6 * x[1]
+
+    fp.solution(fp.Minimize(objective, fp.Box(0), shape=2))[0].backward()
+    assert t.grad.item() == pytest.approx(1)
 
 
 def test_an_equation_prevails_over_rows_that_meet_on_it(project):
@@ -69,6 +79,20 @@ def test_an_equation_prevails_over_rows_that_meet_on_it(project):
     constraints = [fp.Hyperplanes([[1, 0]], level), fp.HalfSpaces([[0, 1], [1, 1]], limits)]
     x = project(torch.tensor([3.0, 3]), constraints)
     assert_close(torch.autograd.grad(x[0], (level, limits)), (torch.ones(1), torch.zeros(2)))
+
+
+L1_BALLS = {"own": fp.L1Ball, "projector": lambda radius: fp.Projector(fp.L1Ball(radius))}
+
+
+@pytest.mark.parametrize("ball", L1_BALLS)
+@pytest.mark.parametrize("origin", [0, 20, 0.1])
+@pytest.mark.parametrize("rest", [[1.0, -1, 1, 1], [1.0, 0.5, -0.3, 0]])
+def test_a_set_whose_multiplier_need_not_show_its_face(rest, origin, ball):
+    """Two entries on their bounds use up the radius, so x is a vertex and stays there."""
+    y, t = (origin + torch.tensor([-3.0, -3, *rest])).requires_grad_(), torch.tensor(0.7, requires_grad=True)
+    x = fp.project(y, [fp.On(lambda x: x - origin, L1_BALLS[ball](2 * t)), fp.Box(origin - t)])
+    expected = origin - t * (torch.arange(6) < 2) + 0 * y
+    assert_close(with_gradients(x, y, t), with_gradients(expected, y, t), atol=1e-6, rtol=0)
 
 
 def test_a_large_entry_in_a_metric_leaves_the_others_free():

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchfp.layer.conditions import Conditions
 from torchfp.layer.implicit import attach, seeded_change
 from torchfp.layer.kkt import MARGIN, RIDGE, STEPS, System
-from torchfp.layer.matrices import Jacobian, signs
+from torchfp.layer.matrices import Jacobian, row_norms, signs
 from torchfp.layer.newton import LEAST_PENALTY, Iterate, Linearization
 from torchfp.layer.prox import Intervals, Projection
 from torchfp.layer.refinement import refine, require_smooth
@@ -100,7 +100,8 @@ class Derivative:
         at_upper = self.space.flat(intervals.upper - (linear.c * y)[span] < -intervals.lower).bool()
         parts = [conditions.upper.where(at_upper, conditions.lower).nan_to_num(0, 0, 0)]
         parts[0] = parts[0] * self.space.flat((self.active @ np.ones(len(y)))[span])
-        parts += [own.nearest(y[span], linear.c[span]) for own, span in linear.blocks.of_kind(Projection)]
+        for own, span in linear.blocks.of_kind(Projection):
+            parts.append(own.nearest(own.centered(y[span], c := linear.c[span], (linear.of_y * self.error)[span]), c))
         self.nearest = torch.cat([*parts, parts[0].new_zeros(len(y) - len(linear.found.point.y))])
 
     def _tangent(self) -> ndarray:
@@ -124,12 +125,15 @@ class Derivative:
         # In `plain`, the offsets are as small as they can be without vanishing beside y.
         plain = linear.rescaled(ratio := min(1.0, length / force / RIDGE))
         step = root / ratio**0.5
+        # A projection adds the offsets to its argument, which costs them digits.
+        accuracy = MARGIN * EPS**0.5 * (MARGIN if self.conditions.terms.sets else 1)
         for penalty in np.geomspace(1, LEAST_PENALTY, STEPS // 2):
             before, at = at, tiny.proximal_step(at, penalty)
             if peak(at.y) > MARGIN**2 * force * root:  # no x meets the changed constraints: there is no derivative
                 self.parted = None
                 return
-            if peak(tiny.stationarity(*at)) <= MARGIN * EPS**0.5 * force * root:
+            allowed = accuracy * row_norms(tiny.jacobian.B.T, at.y) + length * root
+            if (abs(tiny.stationarity(*at)) <= allowed).all():
                 plain.offsets = (tiny.offsets - penalty * (at.y - before.y)) * step  # those that this iterate meets
                 self.parted = plain.active(moved := Iterate(at.dx * step, at.y / step))
                 if self._can_follow(self.parted, offsets):

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -23,7 +22,7 @@ from torch import Tensor
 
 from torchfp.atoms import Atom
 from torchfp.atoms.base import Linear
-from torchfp.layer.matrices import DENSE, MOST_ENTRIES, operator_of
+from torchfp.layer.matrices import DENSE, MOST_ENTRIES, operator_of, signs
 from torchfp.linear_maps import Products
 from torchfp.operators import ConvexSet
 from torchfp.operators.each import EachSet
@@ -31,6 +30,8 @@ from torchfp.operators.parts import IndexedSet
 from torchfp.structure.arrays import ROUNDING, TINY, Matrix, best_format
 from torchfp.structure.space import Space, runs_user_code
 from torchfp.tensors import flat_host, norm, to_host
+
+_APART = 8  # steps of a difference, which then does not reach across the edge of a face
 
 
 class Block:
@@ -79,23 +80,41 @@ class Projection(Block):
         return flat_host(point - self._call(self.op, point)) / c
 
     def derivative(self, du: ndarray, y: ndarray, c: ndarray, error: ndarray) -> Products:
-        move, inner = du + c * y, self.op
-        while isinstance(inner, EachSet | IndexedSet):
-            inner = inner.op
-        if type(inner).linearize is not ConvexSet.linearize:
+        move = du + c * self.centered(y, c, error)
+        if not (length := self._step(move)):
             call = torch.no_grad()(self._call)
             along = call(self.op.linearize, self._moved(move))[1]
             return lambda vectors: vectors - to_host(call(along, torch.from_numpy(vectors).to(self.u)))
-        # Central differences. A projection bends over no less than the distance to the set, wherever the origin is.
-        normal, eps = partial(self.dual, move, c=1.0), self.space.eps
-        distance, size = np.linalg.norm(normal(0 * y)), norm(self._moved(move)) or 1.0
-        length = (eps * size * distance**2) ** (1 / 3) if distance > eps**0.5 * size else eps**0.5 * size
 
         def difference(vector: ndarray) -> ndarray:
             step = length / (np.linalg.norm(vector) or 1.0)
-            return (normal(step * vector) - normal(-step * vector)) / (2 * step)
+            return (self.dual(move, step * vector, 1.0) - self.dual(move, -step * vector, 1.0)) / (2 * step)
 
         return lambda vectors: np.stack(list(map(difference, vectors)))
+
+    def centered(self, y: ndarray, c: ndarray, error: ndarray) -> ndarray:
+        """y on the edge of the normal cone does not show the whole face, but the mean of two nearby normals does.
+
+        That mean differs from y in the first order only at such an edge. The second order is extrapolated away.
+        """
+        if not error.any():
+            return y
+        change = (error + _APART * self._step(c * y) / c) * signs(self.size)
+        middle, near, far = (sum(self.dual(0 * y, y + s * change, c) for s in (k, -k)) / 2 for k in (0, 1, 2))
+        return y + 2 * (near - middle) - (far - middle) / 2
+
+    def _step(self, move: ndarray) -> float:
+        """Of central differences, or 0 if the set has a derivative of its own.
+
+        A projection bends over no less than the distance to the set, wherever the origin is.
+        """
+        inner, eps = self.op, self.space.eps
+        while isinstance(inner, EachSet | IndexedSet):
+            inner = inner.op
+        if type(inner).linearize is not ConvexSet.linearize:
+            return 0.0
+        distance, size = np.linalg.norm(self.dual(move, 0 * move, 1.0)), norm(self._moved(move)) or 1.0
+        return (eps * size * distance**2) ** (1 / 3) if distance > eps**0.5 * size else eps**0.5 * size
 
     def _moved(self, move: ndarray) -> Tensor:
         return self.u + self.space.flat(move).reshape(self.u.shape)
