@@ -21,7 +21,7 @@ from torchfp.problems import Minimize, Problem, QuadraticProgram
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import Solution
 from torchfp.solvers.active_cuts.rounds import Round
-from torchfp.structure.arrays import ROUNDING, Matrix, best_format, dense, inverse, scale_rows
+from torchfp.structure.arrays import ROUNDING, Matrix, best_format, dense, inverse, peak, scale_rows
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.field import QuadraticField
 from torchfp.structure.reading import Structure
@@ -36,12 +36,12 @@ def whitened_round(search: Search, most_rounds: int) -> Round | None:
     structure, constraints, H = search.structure, search.constraints, search.model.jacobian
     blocks = {source: leaf for source, leaf in enumerate(structure.leaves) if type(leaf) is not Box}
     is_small = all(isinstance(leaf, RowBlock) and leaf.entries.numel() <= MOST_ENTRIES for leaf in blocks.values())
-    if not is_small or H.without_factor().products:
+    held, is_free = search.scanner.rows, np.isinf(constraints.floor) & np.isinf(constraints.ceiling)
+    if not is_small or H.without_factor().products or _whitening(scale_rows(held.A, held.norms), H, is_free) is None:
         return None
     parts = [WorkingSet.of(structure.whole_block(source), source, pinned=True) for source in blocks]
     rows = WorkingSet.of(Cuts.none(constraints.size), 0).renewed(np.zeros(0, dtype=bool), parts, 0)
-    A, is_free = scale_rows(rows.A, rows.norms), np.isinf(constraints.floor) & np.isinf(constraints.ceiling)
-    if (T := _whitening(sp.csc_array(A), H, is_free)) is None:
+    if (T := _whitening(A := scale_rows(rows.A, rows.norms), H, is_free)) is None:
         return None
     scales = np.abs(T.diagonal())
     sets: list[Operator] = [Box(constraints.floor / scales, constraints.ceiling / scales)]
@@ -63,7 +63,7 @@ def whitened_round(search: Search, most_rounds: int) -> Round | None:
 
 def _whitening(A: Matrix, H: Curvature, is_free: ndarray) -> Matrix | None:
     """The inverse of a Cholesky factor on the fullest free columns, and powers of 2 on the others."""
-    F = sp.csc_array((0, A.shape[1]) if H.factor is None else H.factor)
+    A, F = sp.csc_array(A), sp.csc_array((0, A.shape[1]) if H.factor is None else H.factor)
     squares = (A * A).sum(axis=0)
     of_rows, of_hessian = inverse(np.array([squares.max(), H.sizes.max()]))
     sizes = np.sqrt(of_rows * squares + of_hessian * H.sizes)
@@ -74,12 +74,12 @@ def _whitening(A: Matrix, H: Curvature, is_free: ndarray) -> Matrix | None:
     gram += of_hessian * dense(H.to_sparse()[chosen][:, chosen] + F[:, chosen].T @ F[:, chosen])
     gram *= scales[chosen] * scales[chosen, None]
     factor, failed = scipy.linalg.lapack.dpotrf(gram + ROUNDING * np.diag(gram.diagonal()) * len(gram) ** 0.5)
-    if failed or (scales.max() < FAR and factor.diagonal().min(initial=1.0) > 1 / FAR):
+    block = scales[chosen, None] * (scipy.linalg.lapack.dtrtri(factor)[0] if len(chosen) else factor)
+    if failed or max(scales.max(), peak(block)) <= FAR:
         return None
     T = sp.diags_array(scales, format="lil")
-    if len(chosen):
-        T[np.ix_(chosen, chosen)] = scales[chosen, None] * scipy.linalg.lapack.dtrtri(factor)[0]
-    return sp.csr_array(T) * 2.0 ** -np.round(np.log2(max(squares.max() or H.sizes.max(), 1.0)) / 2)
+    T[np.ix_(chosen, chosen)] = block
+    return sp.csr_array(T) / 2.0 ** np.round(np.log2(max(squares.max() or H.sizes.max(), 1.0)) / 2)
 
 
 def _in_new_variables(structure: Structure, T: Matrix, sets: list[Operator]) -> Problem | None:
