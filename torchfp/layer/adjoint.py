@@ -19,7 +19,7 @@ from torchfp.layer.newton import LEAST_PENALTY, Iterate, Linearization
 from torchfp.layer.prox import Intervals, Projection
 from torchfp.layer.refinement import refine, require_smooth
 from torchfp.solvers.threads import single_threaded_blas
-from torchfp.structure.arrays import EPS, Matrix, peak
+from torchfp.structure.arrays import EPS, ROUNDING, Matrix, peak
 from torchfp.tensors import flat_host
 
 NOT_UNIQUE = (
@@ -82,7 +82,8 @@ class Derivative:
         for N in (self.active,) if self.parted is None else (self.parted, self.active):
             if not (size := math.hypot(norm(a), norm(N @ b))) > goal:
                 break
-            dv, dw, left = (system := System(transposed, N)).solve(a, b, 0 if system.factors else goal / size)
+            system = System(transposed, N)
+            dv, dw, left = system.solve(a, b, min(goal / size, ROUNDING if system.factors else 1))
             if not left * size <= self.allowed * length and (N is self.active or not system.factors):
                 reason = ILL_CONDITIONED * (not system.factors) + (NOT_UNIQUE if N is self.active else TIED)
                 raise self.conditions.refusal(f"{reason} (the linear system was solved only to {left:.0e})")
