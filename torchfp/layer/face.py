@@ -31,7 +31,7 @@ class _Active(NamedTuple):
 
     at_upper: list[Tensor | None]  # None if there is no lower bound
     marks: list[Tensor]
-    is_degenerate: Tensor  # by item: whether an active constraint has no multiplier
+    degenerate: Tensor | None  # the items in which an active constraint has no multiplier, if there are any
 
 
 class Face:
@@ -53,7 +53,8 @@ class Face:
         self.has_bounds = len(batch.bounded) > 0 or batch.floor.requires_grad or batch.ceiling.requires_grad
         self.limits += [_Limits(x, batch.floor, batch.ceiling)] * self.has_bounds
         self.parts = [part for own in self.limits for part in own]
-        changes = seeded_change(self.parts, None, lambda: bool(self._active.is_degenerate.any()))
+        may_tie = any(part.requires_grad for part in self.parts) and self._active.degenerate is not None
+        changes = seeded_change(self.parts) if may_tie else None
         self.is_parted = changes is not None
         if changes is not None:
             self._break_ties(changes, tol)
@@ -88,17 +89,16 @@ class Face:
     @torch.no_grad()
     def _active(self) -> _Active:
         ys, sides, slacks = self._multipliers, list[Tensor | None](), []
-        for own, y in zip(self.limits, ys, strict=True):
+        marks, degenerate = [y != 0 for y in ys], None
+        for own, y, mark in zip(self.limits, ys, marks, strict=True):
             above, below = own.upper - own.values, own.values - own.lower if (own.lower > -math.inf).any() else None
             sides.append(None if below is None else above - below <= y)
-            slacks.append((above if below is None else above.minimum(below)).masked_fill_(y != 0, math.inf))
-        is_degenerate = self.answer.x.new_zeros(len(self.answer.x), dtype=torch.bool)
-        marks = [y != 0 for y in ys]
+            slacks.append((above if below is None else above.minimum(below)).masked_fill_(mark, math.inf))
         if any((slack.amin(1, keepdim=True) <= self.answer.precision).any() for slack in slacks):  # it is cheaper
-            for mark, slack, error in zip(marks, slacks, self._errors(), strict=False):
-                mark |= (is_near := slack <= error)
-                is_degenerate |= is_near.any(1)
-        return _Active(sides, marks, is_degenerate)
+            near = list(map(torch.le, slacks, self._errors()))
+            marks, items = list(map(torch.logical_or, marks, near)), torch.cat(near, 1).any(1).nonzero()[:, 0]
+            degenerate = items if len(items) else None
+        return _Active(sides, marks, degenerate)
 
     def _errors(self) -> list[Tensor]:
         """The rounding of each value: that of the entries of x in it, and of what the active rows mix into those."""
@@ -134,7 +134,8 @@ class Face:
         radii = batch.radii if self.distances is None else sides[len(blocks)][1]
         moved = replace(batch, blocks=blocks, floor=floor, ceiling=ceiling, radii=radii)
         self.answer = Answer(x, *(each.clone() for each in self.answer[1:]))
-        for items in self._active.is_degenerate.nonzero()[:, 0].split(chunk_size(batch)):
+        assert self._active.degenerate is not None
+        for items in self._active.degenerate.split(chunk_size(batch)):
             found = by_kernel(part := moved[items], EPS)
             meets = are_verified(part, found, tol)  # or else there is no derivative in those tensors
             for own, new in zip(self.answer[1:4], found[1:4], strict=True):

@@ -85,7 +85,9 @@ def new_graph() -> Iterator[None]:
         _first_node.reset(token)
 
 
-def seeded_change(outputs: Sequence[Tensor], ours: Tensor | None, is_needed: Callable[[], bool]) -> list[Tensor] | None:
+def seeded_change(
+    outputs: Sequence[Tensor], ours: Tensor | None = None, is_needed: Callable[[], bool] = lambda: True
+) -> list[Tensor] | None:
     """The derivative of the outputs along one random direction of the tensors that require a gradient, besides `ours`.
 
     None if there are no such tensors, or else if it is not needed.
