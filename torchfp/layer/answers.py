@@ -11,26 +11,34 @@ from torch import Tensor
 
 from torchfp import autodiff
 from torchfp.evidence.ruler import Ruler, peak
-from torchfp.layer.conditions import Conditions, Field
-from torchfp.layer.implicit import leaves_of, refusing
+from torchfp.layer.adjoint import Derivative
+from torchfp.layer.conditions import Conditions, Field, NoDerivative
+from torchfp.layer.implicit import new_graph, refusing
+from torchfp.layer.matrices import DENSE
 from torchfp.layer.projection import ProjectionError
-from torchfp.layer.saddle import is_small
-from torchfp.layer.settling import NoDerivative, settle
 from torchfp.layer.terms import Terms, matrix_product
 from torchfp.layer.transforms import uncompiled, unwrapped
 from torchfp.operators import Operator
 from torchfp.operators.placement import Placing
 from torchfp.operators.views import View
 from torchfp.problems import AffineEquilibrium, CommonSolution, Equilibrium, Minimize, NearestPoint, Problem
+from torchfp.problems.deviations import JointCosts
+from torchfp.problems.game import Game
 from torchfp.problems.quadratic import QuadraticProgram
 from torchfp.solvers import Result, Status, solve
 from torchfp.solvers.ranks import team_of
 from torchfp.solvers.verify import verify
 from torchfp.structure.reading import SHORTEST_LENGTH
 from torchfp.structure.space import Space
-from torchfp.tensors import Data
+from torchfp.tensors import Data, norm
 from torchfp.trace.cache import cached
+from torchfp.trace.operations import Degree
 from torchfp.variables import Variables, is_complex
+
+NOT_VERIFIED = (
+    "the point at which autograd's derivatives meet the KKT conditions is no solution. A part of a function may be "
+    "hidden from autograd, by .detach(), .item() or NumPy"
+)
 
 
 class SolutionError(ProjectionError):
@@ -50,6 +58,7 @@ def solution(problem: Problem, x0: Data = None, *, tol: float = 1e-6, **options:
 
 
 @autodiff.without_autocast()
+@new_graph()
 def _solution(problem: Problem, x0: Data, tol: float, options: dict[str, Any]) -> Any:
     if isinstance(problem, Problem) and team_of(problem) is not None:
         raise ValueError(
@@ -63,7 +72,7 @@ def _solution(problem: Problem, x0: Data, tol: float, options: dict[str, Any]) -
     like = variables.pack(result.x, "x") if variables else result.x
     wants_graph = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad(), cached():
-        x = _Answer(problem, result, like.clone(), variables, tol).settled(wants_graph)
+        x = _Answer(problem, result, like.clone(), variables, tol).refined(wants_graph)
     x = x.reshape(like.shape).to(like.dtype)
     return variables.unpack(x) if variables else x
 
@@ -78,10 +87,10 @@ class _Answer:
         self.multipliers = known.multipliers or []
         self.reach = Ruler(self.x, tol).reach
 
-    def settled(self, wants_graph: bool) -> Tensor:
+    def refined(self, wants_graph: bool) -> Tensor:
         conditions = self._conditions()
         try:
-            ours, *sources = conditions.sources()
+            wants_graph &= conditions.is_learned
         except (RuntimeError, TypeError) as error:
             if not wants_graph:
                 return self.x
@@ -89,29 +98,21 @@ class _Answer:
                 f"solution() needs functions that autograd can follow, but they raised: {error}. "
                 "Write them in torch, or use solve() for the answer alone"
             ) from error
-        wants_graph = wants_graph and any(leaf is not ours for leaf in leaves_of(sources))
-        if not wants_graph and not is_small(conditions.narrowest.unknown_count):
+        if not wants_graph and len(conditions.start.residuals) > 2 * DENSE:
             return self.x  # Newton's steps could cost more than the solver did
+        terms, potential = conditions.terms, conditions.potential
         try:
-            for own in conditions.terms.unknown:
-                if own.is_pressed and (own.is_black_box or own.tensors):
-                    raise NoDerivative(f"x {own.complaint}")
-            found = settle(conditions, self.tol)
+            for own in terms.unknown:
+                if own.has_multiplier and (own.is_black_box or own.tensors):
+                    raise conditions.refusal(f"x {own.complaint}")
+            found = Derivative(conditions, wants_graph)
+            # Where nothing is hidden from the conditions, they show any point near the start to be a solution.
+            is_hidden = any(own.is_black_box for own in terms.unknown) or (potential and not potential.formula.is_exact)
+            if norm(found.x - self.x) > (self.reach if is_hidden else terms.reach) and not self._is_solved(found.x):
+                raise conditions.refusal(NOT_VERIFIED)
         except NoDerivative as reason:
-            return refusing(self.x, sources, f"the solution has no derivative: {reason}") if wants_graph else self.x
-        x = found.x.clamp(conditions.terms.floor, conditions.terms.ceiling).detach()
-        is_vouched_for = peak(x - self.x) <= self.reach / 2 or (found.system.is_small and self._is_solved(x))
-        x = x if is_vouched_for else self.x
-        if not wants_graph:
-            return x
-
-        def adjoint(gradient: Tensor) -> list[Tensor]:
-            try:
-                return found.solve_adjoint(gradient)
-            except NoDerivative as reason:
-                raise RuntimeError(f"the solution has no derivative: {reason}") from None
-
-        return found.attached(x, adjoint)
+            return refusing(self.x, conditions.sources, str(reason)) if wants_graph else self.x
+        return found.attached(found.x, found.pull_back) if wants_graph else found.x
 
     def _is_solved(self, x: Tensor) -> bool:
         point = self.space.shaped(x)
@@ -120,19 +121,13 @@ class _Answer:
         ).is_solved
 
     def _conditions(self) -> Conditions:
-        size = max(peak(self.x), SHORTEST_LENGTH)
-        terms = Terms(self.space, self.x, self.tol**0.5 * size)
+        terms = Terms(self.space, self.x, max(peak(self.x), SHORTEST_LENGTH), self.tol)
         for constraint, entry in zip(self.problem.constraints, self.multipliers, strict=True):
             entries = entry if isinstance(entry, list) else [entry]
             for (view, op), own in zip(_placed(constraint, self.view), entries, strict=True):
-                terms.add(
-                    view,
-                    op,
-                    self.variables.pack(own, "y")
-                    if self.variables and (isinstance(own, dict) or is_complex(own))
-                    else own,
-                )
-        return Conditions(self._field(), terms, size, self.reach)
+                is_packed = not (isinstance(own, dict) or is_complex(own))
+                terms.add(view, op, own if is_packed or not self.variables else self.variables.pack(own, "y"))
+        return Conditions(self._field(), terms, self.reach, "the solution")
 
     def _field(self) -> Field:
         problem, kind = self.problem.posed((), self.variables), type(self.problem)
@@ -147,9 +142,14 @@ class _Answer:
             return Field(lambda x: A(x) + B(x) + data["q"])
         if isinstance(problem, Minimize) and problem.is_differentiated:
             return Field(problem.f, arity=1)
+        is_smooth = False
         if kind.field is Equilibrium.field and isinstance(problem, Equilibrium) and problem.subgradient is None:
-            return Field(problem.f, arity=2)
-        return Field(lambda x: self.space.apply(problem.traced_field, x).double().flatten())
+            # The field of a smooth game is cheaper than its bifunction, which is needed only to read kinks.
+            players = problem.players if isinstance(problem, Game) else None
+            plan = players.plan(self.space.shaped(self.x)) if isinstance(players, JointCosts) else None
+            if not (is_smooth := plan is not None and plan.recorded.outputs[-1].degree < Degree.ROUGH):
+                return Field(problem.f, arity=2)
+        return Field(lambda x: self.space.apply(problem.traced_field, x).double().flatten(), 0, is_smooth)
 
 
 def _placed(operator: Operator, view: View) -> Iterator[tuple[View, Operator]]:

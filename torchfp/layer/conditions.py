@@ -1,31 +1,35 @@
-"""The optimality conditions of one problem, as equations on the constraints and kinks that x lies on."""
+"""The KKT conditions of one problem: F(x) + Bᵀy = 0, where y is a subgradient at the arguments u(x).
+
+The arguments are those of the limits, the sets and the kinks, in this order. B is their Jacobian K, except that in a
+bifunction it follows only the second argument.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchfp import autodiff
-from torchfp.atoms.base import Held
-from torchfp.atoms.norm import Apexes
-from torchfp.autodiff import Function
-from torchfp.evidence.ruler import ROUNDING, peak
-from torchfp.layer.face import nearer_side
-from torchfp.layer.kinks import Around, Evaluation, Kinked, crossing
-from torchfp.layer.saddle import Bend
-from torchfp.layer.terms import InSet, Limits, Terms
+from torchfp.atoms.base import Linear
+from torchfp.layer.implicit import leaves_of
+from torchfp.layer.kinks import Kinked, Seen
+from torchfp.layer.matrices import Jacobian, jacobian_of, row_norms, signs
+from torchfp.layer.prox import Blocks, Intervals, Kinks, Projection
+from torchfp.layer.terms import Limits, Terms
+from torchfp.structure.arrays import ROUNDING
 from torchfp.structure.bounds import Bounds
-from torchfp.tensors import to_host
+from torchfp.tensors import flat_host
 
-_PROBES, _PROBE_STEP = 3, 1e-4  # the second is a share of x's size
-_NARROWEST = 1e-2  # of the reach, since a solver mostly ends much nearer to a constraint than it must
-_SHORTENINGS = (1.0, 1e-3, 1e-6, 1e-9)  # of a normal, until the set takes it for one
+
+class NoDerivative(RuntimeError):
+    """Its text says why."""
 
 
 class Field(NamedTuple):
@@ -33,175 +37,126 @@ class Field(NamedTuple):
 
     function: Callable[..., Any]
     arity: int = 0  # of such a function
+    is_smooth: bool = True  # whether a map is known to be
+
+
+class Point(NamedTuple):
+    """x, the multipliers of the limits and sets, and those of the kinks as the linear functions that they give."""
+
+    x: ndarray
+    y: ndarray
+    tangents: list[Linear]
+
+
+class Evaluation(NamedTuple):
+    """The tensors have a graph to the `leaf` and to every tensor of the problem."""
+
+    point: Point
+    leaf: Tensor
+    moved: Tensor  # the copy of the leaf that B follows
+    stationarity: Tensor
+    arguments: Tensor
+    residuals: Tensor  # those two side by side
+    objective: Tensor
+    y: ndarray  # with the kinks' own
+    blocks: Blocks
 
 
 class Conditions:
-    """`size` is the length against which x is measured, and `reach` how far it may be from a pressing constraint."""
+    """`reach` is how far the solver may have left x from a kink. `name` is that of the answer in messages."""
 
-    def __init__(self, field: Field, terms: Terms, size: float, reach: float, reads_kinks: bool = True) -> None:
-        self.field, self.terms, self.size, self.reach = field, terms, size, reach
-        x, step = terms.x, max(_PROBE_STEP, terms.space.eps**0.5) * size
-        probes = [self._inside(step * self.pattern(seed)) for seed in range(_PROBES)]
-        bounds = Bounds((), terms.space)
-        bounds.floor, bounds.ceiling = terms.floor.detach(), terms.ceiling.detach()
-        self.around = around = Around(terms.space, bounds, x, probes, step)
-        self.potential = Kinked(field.function, around, reads_kinks, field.arity) if field.arity else None
-        self.formulas = [Kinked(own.values, around, reads_kinks) if own.is_users else None for own in terms.limits]
+    def __init__(self, field: Field, terms: Terms, reach: float, name: str, reads_kinks: bool = True) -> None:
+        self.field, self.terms, self.reach, self.name = field, terms, reach, name
+        self.space, self.size, bounds = terms.space, terms.size, Bounds((), terms.space)
+        bounds.floor, bounds.ceiling, bounds.exist = terms.floor.detach(), terms.ceiling.detach(), True
+        self.floor, self.ceiling = flat_host(bounds.floor), flat_host(bounds.ceiling)
+        self.poles = math.nan * self.floor  # for each entry, a value next to it at which F is infinite
+        index = (bounds.floor.isfinite() | bounds.ceiling.isfinite()).nonzero()[:, 0]
+        self.bounded, self.beside = index.cpu().numpy(), bounds.beside(x := bounds.clip(terms.x))
 
-    def pattern(self, seed: int, count: int | None = None) -> Tensor:
-        """Entries of either sign and about the size 1, always the same."""
-        random, count = np.random.default_rng(seed), len(self.terms.x) if count is None else count
-        return self.terms.space.flat(random.uniform(0.5, 1.5, count) * random.choice([-1.0, 1.0], count))
+        def kinked(function: Callable[..., Any], arity: int) -> Kinked:
+            return Kinked(function, self.space, bounds, [self.beside] * arity, reads_kinks)
 
-    def evaluate(self, position: int, x: Tensor, held: Sequence[Held] | None = None) -> Evaluation:
-        if formula := self.formulas[position]:
-            return formula(x, held)
-        return Evaluation(self.terms.limits[position].values(x).double().flatten(), [], [])
-
-    @cached_property
-    def slopes(self) -> list[Tensor]:
-        """How fast the values of each of the limits change with x."""
-        return [self._slopes(lambda x, i=i: self.evaluate(i, x).values) for i in range(len(self.formulas))]
+        self.potential = kinked(field.function, field.arity) if field.arity else None
+        box = Limits(lambda x: x[index], terms.floor[index], terms.ceiling[index], terms.bound_y[index])
+        limits = [own._replace(values=kinked(own.values, 1)) if own.is_users else own for own in terms.limits]
+        formulas: list[Any] = [self.potential, *(own.values for own in limits if own.is_users)]
+        self.is_read = field.is_smooth and all(own.is_read for own in formulas if own)
+        self.limits: list[Limits] = []
+        self.lower = self.upper = x[:0]
+        y = torch.cat([x[:0], *(own.y for own in terms.sets)])
+        self._first = self.with_limits([box, *limits], Point(flat_host(x), flat_host(y), []))
 
     @cached_property
-    def compliances(self) -> list[float]:
-        """For each set a c > 0 with part = P(part + c·y). Any c will do, but a long normal shows the face best."""
-        return [self._compliance(own) for own in self.terms.sets]
+    def start(self) -> Evaluation:
+        """At the solver's answer."""
+        return self.evaluate(self._first)
 
+    @cached_property
     def sources(self) -> list[Tensor]:
-        """Every tensor of the problem is in their graph. The first is a leaf of ours that is there too."""
-        stratum = self.narrowest
-        found = stratum.equations(self.terms.x, stratum.y)
-        hidden = (tensor for own in self.terms.unknown for tensor in own.tensors)
-        return [found.unknowns, found.residual, stratum.bounds, *found.idle, *hidden]
+        """Every tensor of the problem is in their graph."""
+        found, terms = self.start, self.terms
+        sets = (own.nearest(found.y[span], 1.0) for own, span in found.blocks.of_kind(Projection))
+        hidden = (tensor for own in terms.unknown for tensor in own.tensors)
+        return [found.residuals, self.lower, self.upper, *sets, *self.idle, *hidden]
 
-    @cached_property
-    def narrowest(self) -> Stratum:
-        rounding = (ROUNDING + self.terms.space.data_eps) * self.size
-        return Stratum(self, self.terms.x, _NARROWEST * self.reach + rounding)
+    @property
+    def idle(self) -> list[Tensor]:
+        """Tensors that the conditions may not depend on, and which then get a gradient of 0."""
+        held = (tensor for own in self.terms.sets for tensor in (*own.op.parameters(), *own.op.buffers()))
+        return [self.start.objective, *held]
 
-    @torch.no_grad()
-    def unbalanced(self) -> Tensor:
-        """What the solver's multipliers leave of a field that is a map."""
-        terms = self.terms
-        with autodiff.recording(terms.x) as x:
-            parts = [self.evaluate(i, x).values @ own.y for i, own in enumerate(terms.limits) if own.y.any()]
-            total = sum([*parts, *(own.part(x).double().flatten() @ own.y for own in terms.sets)], x @ terms.bound_y)
-            return (self.field.function(x) + torch.autograd.grad(total, x)[0]).detach()
+    @property
+    def is_learned(self) -> bool:
+        """Whether a tensor of the problem requires a gradient."""
+        return any(leaf is not self.start.leaf for leaf in leaves_of(self.sources))
 
-    def _inside(self, move: Tensor) -> Tensor:
-        x, floor, ceiling = self.terms.x, self.terms.floor.detach(), self.terms.ceiling.detach()
-        move = move.where(
-            (x + 2 * move > floor) & (x + 2 * move < ceiling), move.abs().where(ceiling - x > x - floor, -move.abs())
-        )
-        return (x + move).clamp((x + floor) / 2, (x + ceiling) / 2)
+    def refusal(self, reason: str) -> NoDerivative:
+        return NoDerivative(f"{self.name} has no reliable derivative: {reason}")
 
-    @torch.no_grad()
-    def _slopes(self, function: Callable[..., Tensor]) -> Tensor:
-        return self.around.rates(function(self.terms.x), list(map(function, self.around.probes))).abs().amax(0)
+    def with_limits(self, limits: list[Limits], point: Point) -> Point:
+        """Add them, and give the point with their multipliers."""
+        y = np.insert(point.y, len(self.lower), flat_host(torch.cat([own.y for own in limits])))
+        self.limits += limits
+        self.lower, self.upper = map(torch.cat, zip(*(own[1:3] for own in self.limits), strict=True))
+        return point._replace(y=y)
 
-    @torch.no_grad()
-    def _compliance(self, own: InSet) -> float:
-        u, slope = own.part(self.terms.x).double(), peak(self._slopes(own.part)) or 1.0
-        longest = slope * self.size / peak(own.y) if own.y.any() else 1.0
-        for share in _SHORTENINGS:  # a y that is only rounding points anywhere
-            moved = self.terms.ask(own.op, own.op, u + share * longest * own.y.reshape(u.shape)) - u
-            if peak(moved) <= slope * self.terms.reach:
-                break
-        return share * longest
+    def evaluate(self, point: Point) -> Evaluation:
+        space, sets, seen = self.space, self.terms.sets, list[Seen]()
+        with autodiff.recording(space.flat(point.x)) as leaf:
+            given = (moved := leaf.clone()), leaf, point.tangents, seen
+            objective = (self.potential(*given) if self.potential else leaf[:0]).sum()
+            values = [own.values(*given) if own.is_users else own.values(moved) for own in self.limits]
+            parts = [own.part(moved).double() for own in sets]
+            constrained = torch.cat([each.flatten() for each in (*values, *parts)])
+            wanted = [moved, *(own.value for own in seen), *(own.argument for own in seen)]
+            lagrangian = objective + constrained @ space.flat(point.y)
+            stationarity, *slopes = torch.autograd.grad(lagrangian, wanted, create_graph=True, materialize_grads=True)
+            stationarity = stationarity + (0 * leaf if self.potential else self.field.function(leaf))
+            arguments = torch.cat([constrained, *(own.argument.flatten() for own in seen)])
+            graph = leaf, moved, stationarity, arguments, torch.cat([stationarity, arguments]), objective
+        lower, upper = (flat_host(side - constrained[: len(side)]) for side in (self.lower, self.upper))
+        for side, bound, never in (lower, self.floor, -math.inf), (upper, self.ceiling, math.inf):
+            side[np.flatnonzero((self.poles == bound)[self.bounded])] = never  # F itself keeps x off such a bound
+        blocks = [
+            Intervals(lower, upper),
+            *(Projection(own.op, part, space) for own, part in zip(sets, parts, strict=True)),
+            *(Kinks(own.atom, own.argument, weights) for own, weights in zip(seen, slopes, strict=False)),
+        ]
+        y = np.concatenate([point.y, *map(flat_host, slopes[len(seen) :])])
+        return Evaluation(point, *graph, y, Blocks(blocks))
 
-
-class Equations(NamedTuple):
-    """`residual` has the force on each entry of x and then each held constraint's gap, with a graph to `unknowns`."""
-
-    residual: Tensor
-    unknowns: Tensor  # x and the multipliers
-    multipliers: Tensor  # those for which the residual holds; a set's is made one of its normals
-    outside: list[Tensor]  # for each set the point whose projection its part is to be
-    idle: list[Tensor]  # tensors that x does not depend on here, so that they get a gradient of 0
-    crossing: float  # how far x is beyond the constraints and kinks that are not held
-
-
-class Stratum:
-    """The constraints and kinks within `width` of x, with or without a multiplier. `x` and `y` start a search on it."""
-
-    def __init__(self, conditions: Conditions, x: Tensor, width: float) -> None:
-        self.conditions, self.width, terms = conditions, width, conditions.terms
-        self.at_upper, self.is_pinned = self._near(x, 1.0, terms.floor, terms.ceiling, terms.bound_y)
-        self.bounds = terms.ceiling.where(self.at_upper, terms.floor).where(self.is_pinned, 0.0)
-        self.x = self.bounds.detach().where(self.is_pinned, x)
-        self.kinks = conditions.potential.hold(x, width, x.new_ones(1)) if conditions.potential else []
-        self.limits: list[tuple[Tensor, Tensor, list[Held]]] = []
-        starts = [self._zeros(self.kinks)]
-        for position, (own, formula) in enumerate(zip(terms.limits, conditions.formulas, strict=True)):
-            values, slopes = conditions.evaluate(position, x).values.detach(), conditions.slopes[position]
-            at_upper, is_held = self._near(values, slopes, own.lower, own.upper, own.y)
-            kinks = formula.hold(x, width, own.y * is_held) if formula else []
-            self.limits.append((is_held, own.upper.where(at_upper, own.lower)[is_held], kinks))
-            starts += [own.y[is_held], self._zeros(kinks)]
-        self.y = torch.cat([*starts, *(own.y for own in terms.sets)])
-        self.count = len(self.y) + int(self.is_pinned.sum())
-        every = (*self.kinks, *(own for *_, kinks in self.limits for own in kinks))
-        self.apexes = sum(int(own.is_on_kink.sum()) for own in every if isinstance(own, Apexes))
-        self.unknown_count = len(self.y) + int((~self.is_pinned).sum())
-
-    def equations(self, x: Tensor, y: Tensor, like: Equations | None = None) -> Equations:
-        """With `like`, the sets press as they do there."""
-        conditions, terms = self.conditions, self.conditions.terms
-        with autodiff.recording(torch.cat([x, y])) as unknowns:
-            anchor, weights = unknowns.split([len(x), len(y)])
-            point, gaps, idle, crossings = anchor.clone(), [], [], [self._beyond_bounds(x)]
-            if conditions.potential:
-                found = conditions.potential(point, self.kinks, anchor)
-                force, level = 0 * anchor, found.values.sum()
-                gaps, idle, crossings = found.equations, [level], [*crossings, crossing(found, self.kinks)]
-            else:
-                force, level = conditions.field.function(anchor), x.new_zeros(())
-            for position, (is_held, bounds, kinks) in enumerate(self.limits):
-                found = conditions.evaluate(position, point, kinks)
-                (gaps if len(bounds) else idle).extend([found.values[is_held] - bounds, *found.equations])
-                beyond = _beyond(found.values.detach(), terms.limits[position], conditions.slopes[position])
-                crossings += [peak(beyond[~is_held]), crossing(found, kinks) if len(bounds) else 0.0]
-            first = sum(map(len, gaps))
-            outside: list[Tensor] = []
-            normals = [weights[:first]]
-            for own, c in zip(terms.sets, conditions.compliances, strict=True):
-                u, span = own.part(point).double(), slice(first, first := first + len(own.y))
-                outside.append(like.outside[len(outside)] if like else u.detach() + c * y[span].reshape(u.shape))
-                nearest = terms.ask(own.op, own.op, outside[-1]).double()
-                gaps.append((u - nearest).flatten())
-                normals.append(weights[span] - y[span] + (outside[-1] - nearest).flatten() / c)
-            gap, normal = torch.cat([x[:0], *gaps]), torch.cat(normals)
-            total = level + gap @ normal + 0 * point.sum()
-            residual = torch.cat([force + torch.autograd.grad(total, point, create_graph=True)[0], gap])
-        return Equations(residual, unknowns, normal.detach(), outside, idle, max(crossings))
-
-    @torch.no_grad()
-    def bends(self, equations: Equations) -> list[Bend]:
-        terms, found = self.conditions.terms, []
-        first = len(equations.unknowns) - sum(len(own.y) for own in terms.sets)
-        for own, c, outside in zip(terms.sets, self.conditions.compliances, equations.outside, strict=True):
-            derivative = terms.ask(own.op, own.op.linearize, outside)[1]
-            found.append(Bend(slice(first, first := first + len(own.y)), self._on_host(own, derivative), c))
-        return found
-
-    def _on_host(self, own: InSet, derivative: Function) -> Callable[[np.ndarray], np.ndarray]:
-        terms = self.conditions.terms
-        return lambda vectors: to_host(terms.ask(own.op, derivative, torch.from_numpy(vectors).to(terms.x)).double())
-
-    def _near(self, values: Tensor, slopes: Any, lower: Tensor, upper: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        at_upper, slack = nearer_side(values, lower.detach(), upper.detach(), y)
-        width = self.width + self.conditions.reach * (y != 0).to(values)
-        return at_upper, (slack <= width * slopes + ROUNDING * values.abs()) & (slack < math.inf) | (lower == upper)
-
-    def _beyond_bounds(self, x: Tensor) -> float:
-        terms = self.conditions.terms
-        return peak(x - x.clamp(terms.floor.detach(), terms.ceiling.detach()))
-
-    def _zeros(self, kinks: Sequence[Held]) -> Tensor:
-        return self.x.new_zeros(sum(own.count for own in kinks))
-
-
-def _beyond(values: Tensor, limits: Limits, slopes: Tensor) -> Tensor:
-    excess = torch.maximum(values - limits.upper.detach(), limits.lower.detach() - values).clamp(min=0)
-    return (excess / slopes).where(slopes > 0, 0.0).nan_to_num(math.inf)
+    def jacobian(self, found: Evaluation, last: Jacobian | None) -> Jacobian | None:
+        """None if it is not finite. `last` is kept if it still holds, as it does wherever the conditions are affine."""
+        x, probe = found.point.x, signs(len(found.residuals))
+        image = flat_host(autodiff.pull_back(found.residuals, found.leaf, self.space.flat(probe)[None]))
+        # A curvature that is infinite on a bound, as that of x**1.5 is, changes nothing while x stays there.
+        if not (np.isfinite(image) | (x == self.floor) | (x == self.ceiling)).all():
+            return None
+        if last and last.B is last.K:
+            (H, _, K), (a, b) = last, np.split(probe, [len(x)])
+            if (abs(image - H.T @ a - K.T @ b) <= ROUNDING * (row_norms(H.T, a) + row_norms(K.T, b))).all():
+                return last
+        H, K = (jacobian_of(own, found.leaf) for own in (found.stationarity, found.arguments))
+        is_split = self.field.arity > 1 and found.point.tangents
+        return Jacobian(H, jacobian_of(found.arguments, found.moved) if is_split else K, K)

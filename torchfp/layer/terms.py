@@ -5,13 +5,13 @@ Everything is flat and in float64, and keeps the graph of the user's tensors.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from numpy import ndarray
 from torch import Tensor
@@ -21,26 +21,26 @@ from torchfp import autodiff
 from torchfp.autodiff import Function
 from torchfp.evidence.multipliers import MemberMultipliers
 from torchfp.layer.implicit import Check, unchanged
+from torchfp.layer.kkt import MARGIN, STEPS
+from torchfp.layer.prox import Projection
 from torchfp.operators import Box, ConvexSet, Cuts, HalfSpaces, Hyperplanes, Margins, Operator, RowBlock, Simplex, Slabs
 from torchfp.operators.custom import Sublevel
-from torchfp.operators.parts import MappedSet
+from torchfp.operators.parts import IndexedSet, MappedSet
 from torchfp.operators.pieces import Piece
 from torchfp.operators.placement import place
 from torchfp.operators.views import View, for_each
-from torchfp.structure.arrays import inverse
+from torchfp.structure.arrays import ROUNDING, peak
 from torchfp.structure.space import Space, runs_user_code
 from torchfp.tensors import as_matrix, flat_host, to_host
 from torchfp.trace.tape import Tape
 
-_STEP_ACROSS = 1e-5  # of x's size: how far a family is probed for the members that x lies on
 _ACROSS = 1e-6  # the cosine from which on a direction leaves a member
-_LEAST_MEMBERS = 50  # that a family is asked for
 
 
 class Limits(NamedTuple):
     """`lower <= values(x) <= upper`. A user's function takes x in its shape, and may have kinks."""
 
-    values: Function
+    values: Callable[..., Tensor]
     lower: Tensor
     upper: Tensor
     y: Tensor
@@ -48,7 +48,7 @@ class Limits(NamedTuple):
 
 
 class InSet(NamedTuple):
-    """`part(x)` lies in the set, which presses on it with the normal y."""
+    """`part(x)` lies in the set, whose multiplier is the normal y."""
 
     part: View
     op: ConvexSet
@@ -60,7 +60,7 @@ class Unknown(NamedTuple):
 
     name: str
     tensors: list[Tensor]
-    is_pressed: bool
+    has_multiplier: bool
     is_black_box: bool
 
     @property
@@ -70,16 +70,18 @@ class Unknown(NamedTuple):
 
 
 class Terms:
-    """Collects the constraints at x. Rows that are farther from it than `reach` are left out."""
+    """Collects the constraints at x, which has about this `size`. Rows that are out of its `reach` are left out."""
 
-    def __init__(self, space: Space, x: Tensor, reach: float) -> None:
-        self.space, self.x, self.reach = space, x, reach
+    def __init__(self, space: Space, x: Tensor, size: float, tol: float, follows_sublevels: bool = True) -> None:
+        self.space, self.x, self.size, self.reach = space, x, size, tol**0.5 * size
+        self.follows_sublevels = follows_sublevels
         self.floor, self.ceiling, self.bound_y = x.new_full(x.shape, -math.inf), x.new_full(x.shape, math.inf), 0 * x
         self.limits: list[Limits] = []
         self.sets: list[InSet] = []
         self.families: list[Operator] = []
         self.unknown: list[Unknown] = []
         self.checks: list[Check] = []
+        self.noise = 0.0  # the relative error of the sets' derivatives, which may be differences
 
     def add(self, view: View, op: Operator, multiplier: Any) -> None:
         """An operator that is not a composition, with its multiplier as `Result` has it."""
@@ -89,23 +91,38 @@ class Terms:
             self._between(view, lower, upper, self._shaped(view, multiplier))
         elif type(op) is Simplex:
             self._simplex(view, op.total.to(self.x), self._shaped(view, multiplier))
+        elif isinstance(op, IndexedSet) and view.is_whole:
+            part = view.arranged(lambda x: x.flatten()[op.index], op.index.shape)
+            self._in_set(part, op.op, part(self.space.flat(multiplier)))
         elif isinstance(op, ConvexSet):
             inner: Any = Piece(view, op).inner
-            self._in_set(InSet(view, inner, self._shaped(view, multiplier).flatten()))
+            self._in_set(view, inner, self._shaped(view, multiplier))
         elif isinstance(op, MappedSet) and isinstance(op.op, ConvexSet):
             normal = op.normal_of_part(self.x.reshape(self.space.shape), multiplier)
-            self._in_set(InSet(op.part, op.op, self.space.flat(normal)))
+            self._in_set(op.part, op.op, self.space.flat(normal))
         elif type(op) in (HalfSpaces, Hyperplanes, Slabs, Margins):
             assert isinstance(op, RowBlock)
             self._rows(view, op, self.space.flat(multiplier))
-        elif not (isinstance(op, Sublevel) and self._sublevel(view, op, multiplier)):
-            self.add_unknown(op if view.is_whole else next(Piece(view, op).leaves()), multiplier, type(op).__name__)
+        elif not (isinstance(op, Sublevel) and self.follows_sublevels and self._sublevel(view, op, multiplier)):
+            self._unknown(op if view.is_whole else next(Piece(view, op).leaves()), multiplier, type(op).__name__)
 
-    def add_bounds(self, lower: Tensor, upper: Tensor, y: Tensor) -> None:
-        self.floor, self.ceiling = torch.maximum(self.floor, lower), torch.minimum(self.ceiling, upper)
-        self.bound_y = self.bound_y + y
+    def members(self, x: ndarray, direction: ndarray) -> list[Limits]:
+        """Those of the families that x violates, or lies on while the direction leaves them."""
+        found, direction = [], direction / (peak(direction) or 1.0)
+        for family, sign in itertools.product(self.families, (1, -1)):
+            probe = x + sign * self.space.data_eps**0.5 * self.size * direction
+            cuts: Cuts = self.space.ask(family, partial(family.cuts, limit=max(len(x), STEPS), threshold=0.0), probe)
+            A, lower, upper, values = cuts.A, cuts.lower, cuts.upper, cuts.A @ x
+            # A bound that x meets to rounding moves onto x, so that the conditions find it active too.
+            rounding = MARGIN * ROUNDING * (abs(A) @ (abs(x) + abs(x).mean()))
+            lower, upper = (np.where(abs(side - values) <= rounding, values, side) for side in (lower, upper))
+            slack = np.minimum(upper - values, values - lower)
+            is_new = (slack < 0) | ((slack == 0) & (abs(A @ direction) > _ACROSS * cuts.norms()))
+            if is_new.any():
+                found.append(self._constant(*(each[is_new] for each in (A, lower, upper, 0 * values))))
+        return found
 
-    def add_unknown(self, leaf: Operator, multiplier: Any, name: str) -> None:
+    def _unknown(self, leaf: Operator, multiplier: Any, name: str) -> None:
         if isinstance(leaf, RowBlock):
             keys = multiplier.flatten().nonzero()[:, 0]
             multiplier = MemberMultipliers(keys, multiplier.flatten()[keys])
@@ -113,8 +130,7 @@ class Terms:
         members = leaf.members(to_host(multiplier.keys)) if has_keys else None
         y = self.space.flat(multiplier.values if has_keys else multiplier)
         if members is not None:
-            A, bounds = as_matrix(members.A, "A").to(y.device), map(self.space.flat, (members.lower, members.upper))
-            self.limits.append(Limits(matrix_product(A), next(bounds), next(bounds), y))
+            self.limits.append(self._constant(members.A, members.lower, members.upper, y))
             self.families.append(leaf)
         tensors = [*leaf.parameters(), *leaf.buffers(), *vars(leaf).values()]
         function = leaf.c if isinstance(leaf, Sublevel) else leaf.violation
@@ -122,30 +138,15 @@ class Terms:
         learned = [each for each in tensors if isinstance(each, Tensor) and each.requires_grad]
         self.unknown.append(Unknown(name, learned, bool(y.any()), members is None))
 
-    def members_across(self, direction: ndarray, size: float, width: float) -> Any:
-        """As unit rows, members of the families that x lies on and the direction leaves. They need no multiplier."""
-        found, x, peak = [sp.csr_array((0, len(direction)))], flat_host(self.x), np.abs(direction).max()
-        step = max(_STEP_ACROSS, self.space.data_eps**0.5) * size / peak
-        for family in self.families:
-            for probe in x + step * direction, x - step * direction:
-                cuts: Cuts = family.cuts(self.space.shaped(probe), max(len(x), _LEAST_MEMBERS), 0.0)
-                values, norms = cuts.A @ x, cuts.norms()
-                lies_on = np.minimum(cuts.upper - values, values - cuts.lower) <= width * norms
-                chosen = np.flatnonzero(lies_on & (np.abs(cuts.A @ direction) > _ACROSS * peak * norms))
-                found.append(sp.diags_array(inverse(norms[chosen])) @ sp.csr_array(cuts.A[chosen]))
-        return sp.vstack(found, format="csr")
+    def _constant(self, A: Any, *vectors: Any) -> Limits:
+        lower, upper, y = map(self.space.flat, vectors)
+        return Limits(matrix_product(as_matrix(A, "A").to(y.device)), lower, upper, y)
 
-    def ask(self, op: Operator, method: Callable[[Tensor], Any], argument: Tensor) -> Any:
-        """The value of a set's method, in float64 as far as the user's code allows."""
-        if not runs_user_code(op):
-            return method(argument)
-        return self.space.apply(lambda like: method(argument.to(like.dtype)), self.x)
-
-    def _in_set(self, own: InSet) -> None:
-        self.sets.append(own)
-        if runs_user_code(own.op):
-            part = own.part(self.x).detach()
-            self.checks.append(unchanged(own.op, partial(self.ask, own.op, own.op, part + own.y.reshape(part.shape))))
+    def _in_set(self, view: View, op: ConvexSet, y: Tensor) -> None:
+        self.sets.append(InSet(view, op, y.flatten()))
+        if runs_user_code(op):
+            block, self.noise = Projection(op, view(self.x), self.space), self.space.eps**0.5
+            self.checks.append(unchanged(op, partial(block.nearest, flat_host(y), 1.0)))
 
     def _shaped(self, view: View, multiplier: Tensor) -> Tensor:
         return view.unoriented(self.space.flat(multiplier))
@@ -154,37 +155,39 @@ class Terms:
         if view.index is None:
             self.limits.append(Limits(view, lower.flatten(), upper.flatten(), y.flatten()))
             return
-        index, pairs = view.index.flatten(), ((lower, -math.inf), (upper, math.inf), (y, 0.0))
-        self.add_bounds(*(torch.full_like(self.x, rest).index_copy(0, index, own.flatten()) for own, rest in pairs))
+        index = view.index.flatten()
+        self.floor = self.floor.scatter_reduce(0, index, lower.flatten(), "amax")
+        self.ceiling = self.ceiling.scatter_reduce(0, index, upper.flatten(), "amin")
+        self.bound_y.index_add_(0, index, y.flatten())
 
     def _simplex(self, view: View, total: Tensor, normal: Tensor) -> None:
         count = math.prod(view.counts)
         totals = (total.reshape(()) if total.numel() == 1 else total).expand(view.counts).flatten()
         normals = normal.reshape(count, -1)
-        of_sums = normals.amax(dim=1)  # a positive entry has no other force, and the rest have less
+        of_sums = normals.amax(dim=1)  # a positive entry has no other multiplier, and the rest have less
         self._between(view, 0 * normals, normals + math.inf, normals - of_sums[:, None])
         self.limits.append(Limits(lambda x: view(x).reshape(count, -1).sum(dim=1), totals, totals, of_sums))
 
     def _rows(self, view: View, block: RowBlock, y: Tensor) -> None:
         lower, upper = (bound.to(y).expand(*view.counts, block.count).flatten() for bound in block.bounds())
-        index = torch.arange(block.count, device=y.device)
-        if not view.vector_dims:
-            with torch.no_grad():
-                values, reach = block.values(view(self.x)), self.reach * block.kernels_on(y.device).norms
-                reach = reach if view.index is not None else reach + math.inf  # a map changes what is near
-                index = ((y != 0) | ~(torch.minimum(upper - values, values - lower) > reach)).nonzero()[:, 0]
-            lower, upper, y = lower[index], upper[index], y[index]
+        is_near = y.new_ones(block.count, dtype=torch.bool)
+        if not view.vector_dims and view.index is not None:  # a map would change what is near
+            values, norms = block.values(view(self.x)), block.kernels_on(y.device).norms
+            is_near = (y != 0) | ~(torch.minimum(upper - values, values - lower) > self.reach * norms)
+            lower, upper, y = lower[is_near], upper[is_near], y[is_near]
         if block.is_sparse:
-            product = _sparse_product(block.indptr, block.indices, block.entries, index)
+            is_kept = is_near.repeat_interleave(lengths := block.indptr.diff().long())
+            owners = torch.repeat_interleave(lengths[is_near])
+            product = _entry_product(owners, block.indices[is_kept], block.entries[is_kept], int(is_near.sum()))
         else:
-            product = matrix_product(block.entries if view.vector_dims else block.entries[index])
+            product = matrix_product(block.entries if view.vector_dims else block.entries[is_near])
 
         def values_of(x: Tensor) -> Tensor:
             u = view(x).double().reshape(*view.counts, -1)
             if not isinstance(block, Margins):
                 return product(u)
             own = (block.labels * block.softness).expand(block.count) * u[..., -block.count :]
-            return product(u[..., : block.width]) + block.bias * u[..., block.width, None] + own[..., index]
+            return product(u[..., : block.width]) + block.bias * u[..., block.width, None] + own[..., is_near]
 
         self.limits.append(Limits(values_of, lower, upper, y))
 
@@ -211,19 +214,9 @@ def matrix_product(A: Tensor, transposed: bool = False) -> Function:
     if A.layout == torch.strided:
         A = A.double().mT if transposed else A.double()
         return lambda u: u @ A.T if A.ndim == 2 else (A @ u[..., None])[..., 0]
-    if A.layout == torch.sparse_csr and not transposed:
-        return _sparse_product(A.crow_indices(), A.col_indices(), A.values(), torch.arange(len(A), device=A.device))
     A = A.to_sparse_coo().coalesce()
     owners, columns = A.indices().flip(0) if transposed else A.indices()
-    return _entry_product(owners, columns, A.values().double(), A.shape[transposed])
-
-
-def _sparse_product(indptr: Tensor, indices: Tensor, entries: Tensor, rows: Tensor) -> Function:
-    starts = indptr.long()[rows]
-    lengths = indptr.long()[rows + 1] - starts
-    owners = torch.repeat_interleave(lengths)
-    stored = torch.arange(len(owners), device=rows.device) + (starts - lengths.cumsum(0) + lengths)[owners]
-    return _entry_product(owners, indices[stored].long(), entries[stored].double(), len(rows))
+    return _entry_product(owners, columns, A.values(), A.shape[transposed])
 
 
 def _entry_product(owners: Tensor, columns: Tensor, values: Tensor, count: int) -> Function:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -39,29 +40,32 @@ class Line:
         is_zero = not isinstance(self.offset, Tensor) and self.offset == 0
         return Line({node: factor * own for node, own in self.slopes.items()}, 0.0 if is_zero else factor * self.offset)
 
-    def over(self, other: Line, like: Node, with_offset: bool = True) -> Tensor | None:
-        """The r with `self == r * other` in every entry, in the shape of `like`. None if there is none."""
-        pairs = [(self.slopes.get(node, 0.0), other.slopes.get(node, 0.0)) for node in self.slopes | other.slopes]
-        pairs += [(self.offset, other.offset)] * with_offset
-        zeros = like.zeros()
-        tops, bottoms = (torch.stack([zeros + each for each in side]) for side in zip(*pairs, strict=True))
+    def over(self, other: Line, like: Node, with_offset: bool = True, less: Line | None = None) -> Tensor | None:
+        """The r with `self - less == r * other` in every entry, in the shape of `like`. None if there is none."""
+        lines, zeros = (self, less or Line({}), other), like.zeros()
+        rows = [[line.slopes.get(node, 0.0) for line in lines] for node in self.slopes | lines[1].slopes | other.slopes]
+        rows += [[line.offset for line in lines]] * with_offset
+        firsts, seconds, bottoms = (torch.stack([zeros + each for each in side]) for side in zip(*rows, strict=True))
+        tops = firsts - seconds
         if tops.requires_grad or bottoms.requires_grad:  # they would be proportional only for these values
             return None
         largest = bottoms.abs().argmax(0, keepdim=True)
         ratio = (tops.gather(0, largest) / bottoms.gather(0, largest)).nan_to_num(0, 0, 0)
-        rounding = _PROPORTIONAL * torch.finfo(like.dtype).eps * tops.abs()
+        rounding = _PROPORTIONAL * torch.finfo(like.dtype).eps * (firsts.abs() + seconds.abs())
         return ratio[0] if ((tops - ratio * bottoms).abs() <= rounding).all() else None
 
 
-def line_of(value: Node | float, depth: int = _DEEPEST) -> Line:
-    """Through sums and constant factors."""
+def line_of(value: Node | float, depth: int = _DEEPEST, learned: Callable[[Node], Tensor] | None = None) -> Line:
+    """Through sums and constant factors. `learned` gives other values to the constants that require a gradient."""
     if not isinstance(value, Node):
         return Line({}, value)
     if not value.varies:
+        if learned and value.value.requires_grad:
+            return Line({}, learned(value))
         return Line({}, value.value if value.is_numeric else value.value.to(widest_dtype(value.device)))
     if not (depth and value.is_linear and value.name in _LINEAR):
         return Line({value: 1.0})
-    first, *others = (line_of(each, depth - 1) for each in value.args[:2])
+    first, *others = (line_of(each, depth - 1, learned) for each in value.args[:2])
     if value.name in ("neg", "add", "sub"):
         return first * -1.0 if not others else first + others[0] if value.name == "add" else first - others[0]
     if value.name == "div":
