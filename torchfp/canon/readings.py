@@ -6,6 +6,8 @@ from enum import Enum
 from functools import cached_property, partial
 
 import numpy as np
+import scipy.sparse as sp
+from numpy import ndarray
 from torch import Tensor
 
 from torchfp.atoms import Abs, Huber, Max, Norm
@@ -62,6 +64,18 @@ class Readings:
     def cuts(self) -> int:
         """The number of atoms."""
         return sum(len(reading.kinks) for reading in self.readings.values())
+
+    @cached_property
+    def kinks_on_entries(self) -> list[tuple[ndarray, ndarray]]:
+        """The entries of x that are an atom's argument by themselves, and where that is 0."""
+        found = []
+        for image in (image for reading in self.readings.values() for image in reading.images if image is not None):
+            if sp.issparse(image.A) or image.A.size <= self.size**2 * 2:
+                A = sp.csr_array(image.A)
+                rows = np.flatnonzero(np.diff(A.indptr) == 1)
+                rows = rows[A.indices[A.indptr[rows]] < self.size]
+                found.append((A.indices[A.indptr[rows]], 0.0 - image.offset[rows] / A.data[A.indptr[rows]]))
+        return found
 
     @property
     def affine(self) -> list[int]:

@@ -10,6 +10,8 @@ from numpy import ndarray
 from torchfp.kernels.jit import kernel
 from torchfp.kernels.rows import Rows, row_add, row_dot
 
+_STEPS, _ROUNDING = 100, 1e-15
+
 
 @kernel
 def sweeps(count: int, rows: Rows, is_gram: bool, model: Any, penalty: ndarray, starts: ndarray, z: ndarray) -> None:
@@ -26,16 +28,32 @@ def sweeps(count: int, rows: Rows, is_gram: bool, model: Any, penalty: ndarray, 
     first, new = z.copy(), z.copy()
     for _ in range(count):
         for block in range(len(starts) - 1):
-            start, stop, square = starts[block], starts[block + 1], 0.0
+            start, stop = starts[block], starts[block + 1]
             for j in range(start, stop):
                 slope = gradient[j] + diagonal[j] * (z[j] - first[j])
                 slope += carried[j] if is_gram else row_dot(rows, j, carried)
                 above, below = z[j] - (slope + right[j]) / curvature[j], z[j] - (slope + left[j]) / curvature[j]
-                new[j] = min(max(min(max(center[j], above), below), floor[j]), ceiling[j])
-                square += new[j] ** 2
+                new[j] = min(max(center[j], above), below)
+            share = _share(new, floor, ceiling, start, stop, weight[start] / curvature[start]) if weight[start] else 1.0
             for j in range(start, stop):
-                if weight[j] > 0 and square > 0:
-                    new[j] *= max(1 - weight[j] / (curvature[j] * np.sqrt(square)), 0.0)
-                if new[j] != z[j]:
-                    row_add(rows, j, new[j] - z[j], carried)
-                    z[j] = new[j]
+                entry = min(max(share * new[j], floor[j]), ceiling[j])
+                if entry != z[j]:
+                    row_add(rows, j, entry - z[j], carried)
+                    z[j] = entry
+
+
+@kernel
+def _share(v: ndarray, floor: ndarray, ceiling: ndarray, start: int, stop: int, threshold: float) -> float:
+    """The prox of a norm within bounds is x = clip(θv), where θ = ‖x‖/(‖x‖ + threshold)."""
+    square = 0.0
+    for j in range(start, stop):
+        square += v[j] ** 2 if (ceiling[j] if v[j] > 0 else floor[j]) != 0 else 0.0
+    share = max(1 - threshold / np.sqrt(square), 0.0) if square else 0.0  # exact unless another bound is met
+    for _ in range(_STEPS if share else 0):
+        square, last = 0.0, share
+        for j in range(start, stop):
+            square += min(max(share * v[j], floor[j]), ceiling[j]) ** 2
+        share = np.sqrt(square) / (np.sqrt(square) + threshold)
+        if share >= last * (1 - _ROUNDING):
+            return last
+    return share

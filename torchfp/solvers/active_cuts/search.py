@@ -10,6 +10,7 @@ import numpy as np
 from torchfp.canon.readings import OBJECTIVE, Lifting
 from torchfp.evidence import Evidence
 from torchfp.evidence.certificate import is_ray
+from torchfp.evidence.ruler import ROOM
 from torchfp.evidence.rules import UNCHECKED
 from torchfp.evidence.statement import Statement
 from torchfp.solvers.active_cuts.aim import MARGIN
@@ -29,7 +30,8 @@ from torchfp.solvers.active_cuts.model.start import first_model
 from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.base import Expired, Request, Verdict
 from torchfp.solvers.result import Status
-from torchfp.structure.arrays import EPS, peak
+from torchfp.structure.arrays import EPS, peak, pressed_bounds
+from torchfp.structure.curvature import Curvature
 from torchfp.tensors import flat_host
 
 _NEAR_SHARE = 1e-2  # of the step: a smaller violation does not spoil it, and the next round will remove it
@@ -126,29 +128,43 @@ class Search:
 
     def examine(self, some: Round) -> Evidence:
         flat = self.structure.space.flat
-        is_at_hand = self.has_begun and (self.model.field.is_affine or some.solution.x is self.model.x)
+        is_at_hand = self.has_begun and (
+            self.model.field.is_affine
+            or peak(some.solution.x - self.model.x) <= self.aim.tol * self.model.field.is_gradient
+        )
+        jacobian = self.model.jacobian if is_at_hand else None
+        if self.request.expired() and (jacobian is None or (jacobian.products and jacobian.factor is None)):
+            sizes = self.model.jacobian.sizes if self.has_begun else 0.0  # there is no time to differentiate
+            jacobian = Curvature(0 * some.solution.x, products=(np.zeros_like,), hidden=sizes)
         return self.statement.examine(
             flat(some.solution.x),
             some.claims(self.constraints),
             self.aim.tol,
-            jacobian=self.model.jacobian if is_at_hand else None,
+            jacobian=jacobian,
             others=[flat(witness) for witness in self.best.witnesses()],
         )
 
     def _examined(self, some: Round) -> tuple[Round, Evidence]:
-        """Or the same with exact zeros, if only they close the gap: under a huge weight, rounding costs much."""
-        evidence, found = self.examine(some), some.solution
-        if evidence.residuals and evidence.residuals.dual <= self.aim.tol < evidence.residuals.gap:
-            trace = MARGIN * self.aim.tol * min(self.aim.length(found.x), 1.0)
-            x = self.constraints.inside_bounds(found.x * (np.abs(found.x) > trace))
-            clean = [replace(some, solution=replace(found, x=x))] * bool((x != found.x).any())
-            if peak(some.residual(0 * x)) <= trace * peak(self.model.stiffness):  # no constraint may be active
-                idle = replace(found, y=0 * found.y, normals=tuple(0 * normal for normal in found.normals))
-                clean.append(Round(idle, replace(some.rows, y=0 * some.rows.y)))
-            for each in clean:
-                if (other := self.examine(each)).is_solved:
-                    return each, other
-        return some, evidence
+        """With the entries that all but touch a bound or a kink exactly on it, unless that spoils the evidence."""
+        found, trace = some.solution, self.aim.tol * min(self.aim.length(some.solution.x), 1.0) / ROOM
+        x = found.x.copy()
+        if (lift := self.statement.lift) is not None:
+            for columns, places in lift.kinks_on_entries:
+                x[columns] = np.where(np.abs(x[columns] - places) <= trace, places, x[columns])
+        if self.field.is_affine:
+            pressed = pressed_bounds(found.bound_y, self.constraints.floor, self.constraints.ceiling)
+            x = np.where((found.bound_y != 0) & (np.abs(x - pressed) <= trace), pressed, x)
+        is_moved = (x != found.x).any()
+        clean = replace(some, solution=replace(found, x=self.constraints.inside_bounds(x))) if is_moved else some
+        evidence = self.examine(clean)
+        if not evidence.is_solved and peak(x - found.x) > MARGIN * trace:
+            clean, evidence = some, self.examine(some)
+        is_idle = peak(some.residual(0 * x)) <= MARGIN * trace * peak(self.model.stiffness)
+        if is_idle and evidence.residuals and evidence.residuals.dual <= self.aim.tol < evidence.residuals.gap:
+            idle = replace(clean.solution, y=0 * found.y, normals=tuple(0 * normal for normal in found.normals))
+            bare = Round(idle, replace(some.rows, y=0 * some.rows.y))  # traces of multipliers may be all that is wrong
+            return (bare, other) if (other := self.examine(bare)).is_solved else (clean, evidence)
+        return clean, evidence
 
     def _begin(self) -> Round | None:
         """Build the first model. Returns the first round if that was of another kind than the rest."""

@@ -117,6 +117,6 @@ def of_columns(parts: Sequence[tuple[Matrix, ndarray]]) -> Hessian:
     if sum(gram_work(K) for K, _ in parts) + size**3 / BLAS <= _GRAM_PRODUCTS * entries:
         return Gram(sum((gram(K, d) for K, d in parts[1:]), gram(*parts[0])))
     blocks = [scale_columns(sp.csr_array(K.T) if sp.issparse(K) else K.T, np.sqrt(d)) for K, d in parts]
-    if all(map(sp.issparse, blocks)):
-        return Factored(compact(sp.hstack(blocks, "csr") if len(blocks) > 1 else blocks[0]))
-    return Factored(np.ascontiguousarray(np.hstack([B.toarray() if sp.issparse(B) else B for B in blocks])))
+    if any(map(sp.issparse, blocks)):
+        return Factored(compact(sp.hstack(list(map(sp.csr_array, blocks)), "csr") if len(blocks) > 1 else blocks[0]))
+    return Factored(np.ascontiguousarray(np.hstack(blocks)))

@@ -41,6 +41,10 @@ class InteriorPoint:
     """The variables are x, and then a level s for each sum of the k largest entries: k·s + Σ max(uᵢ - s, 0)."""
 
     name = "InteriorPoint"
+    duals: ndarray
+    slacks: ndarray  # p and q
+    softness: ndarray
+    first_gap: float
 
     def __init__(self, composite: Composite, x: Tensor, request: Request) -> None:
         self.composite, self.request, self.size, region = composite, request, len(x), composite.region
@@ -67,7 +71,13 @@ class InteriorPoint:
 
     @property
     def y(self) -> Tensor:
-        return torch.from_numpy(self._by_row(self.duals)[: self.composite.dual_size])
+        """Near the end, a row that x does not touch has none."""
+        is_idle = (
+            self.is_near
+            & (self.is_side.sum(0) == 1)
+            & (np.abs(self.duals) * self.softness < _EQUATIONS * self.request.tol * self.slacks.sum(0))
+        )
+        return torch.from_numpy(self._by_row(self.duals * ~is_idle)[: self.composite.dual_size])
 
     def step(self) -> None:
         y, slacks, count = self.duals, self.slacks, max(self.is_side.sum(), 1)

@@ -21,6 +21,13 @@ class Penalty:
     Those six are the rows of `table`. An entry that is in no group is one by itself, with the weight 0.
     """
 
+    floor: ndarray
+    ceiling: ndarray
+    center: ndarray
+    left: ndarray
+    right: ndarray
+    weight: ndarray
+
     def __init__(self, table: ndarray, groups: ndarray) -> None:
         self.table, self.groups, self.has_groups = table, groups, bool(table[-1].any())
         self.floor, self.ceiling, self.center, self.left, self.right, self.weight = table
@@ -67,7 +74,8 @@ class Penalty:
         """The ends of the interval around each free entry on which it stays free."""
         is_kink = self.left < self.right
         low = np.where(is_kink & (x > self.center), np.maximum(self.center, self.floor), self.floor)
-        return low, np.where(is_kink & (x < self.center), np.minimum(self.center, self.ceiling), self.ceiling)
+        high = np.where(is_kink & (x < self.center), np.minimum(self.center, self.ceiling), self.ceiling)
+        return low, high
 
     def residual(self, x: ndarray, gradient: ndarray) -> tuple[ndarray, ndarray]:
         """The shortest vector in gradient + ∂h(x), and by how much each entry is driven off its kink or bound."""
@@ -101,14 +109,9 @@ class Penalty:
             return True
         if not (isinstance(term, Grouped) and type(term.atom) is Norm) or term.offset.any():
             return False
-        # The prox of a norm follows that of the rest only if the rest is homogeneous.
-        sizes, own = np.abs(factors).reshape(-1, term.width), self.table[:, columns]
-        if (
-            np.ptp(sizes, axis=1).any()
-            or own[2].any()
-            or own[-1].any()
-            or (np.isfinite(own[:2]) & (own[:2] != 0)).any()
-        ):
+        # The prox of a norm follows that of the rest only if that has its kinks at 0, and allows 0.
+        sizes, is_apart = np.abs(factors).reshape(-1, term.width), (self.floor > 0) | (self.ceiling < 0)
+        if np.ptp(sizes, axis=1).any() or (is_apart | (self.center != 0) | (self.weight > 0))[columns].any():
             return False
         self.weight[columns] = (flat_host(term.weights)[:, None] * sizes).ravel()
         self.groups[columns], self.has_groups = columns[:: term.width].repeat(term.width), True

@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchfp.solvers.base import Request
 from torchfp.solvers.structured import hessians
+from torchfp.solvers.structured.model import HALVINGS, minimum
 from torchfp.solvers.structured.penalty import Penalty
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.terms import Entrywise
@@ -27,7 +28,6 @@ from torchfp.tensors import flat_host
 from torchfp.trace.products import in_float32
 
 _FEWEST_NEW, _SPARE = 50, 0.1  # entries that join the working set, and a share that joins before it is driven to
-_INNER_STEPS, _HALVINGS = 30, 40
 _FORCING, _EXACTLY = 0.1, 1e-6  # what a model's residual must shrink to: at first, and where the solves are direct
 _ARMIJO = 1e-2
 _FIRST_DAMPING, _LEAST_DAMPING, _FACTOR = 1e-6, 1e-12, 10  # of the Hessian's diagonal; the last also scales penalties
@@ -44,6 +44,12 @@ class ProximalNewton:
         self.rows = {number: 0 * self.images[number] for number, term in self.terms.items() if term.is_constraint}
         self.sigmas = dict.fromkeys(self.rows, 0.0)
         self.damping, self.miss, self.first, self.is_stuck = _FIRST_DAMPING, math.inf, 0.0, False
+        self.error, self.is_curved = (
+            math.inf,
+            bool(self.rows)
+            or any(type(term) is not Entrywise or term.most is not None for term in self.terms.values()),
+        )
+        self.pull = math.inf  # the residual just after the rows' multipliers have last moved
         self._kept: tuple[ndarray, list[Matrix]] | None = None
         self._differentiate()
 
@@ -58,7 +64,8 @@ class ProximalNewton:
         """Whether the verifier is worth asking."""
         x, residual = torch.from_numpy(self.x), torch.from_numpy(self.residual)
         gain = self.region.gain(x, residual, x.norm()).item()
-        return gain <= self.request.tol * abs(self.value) or peak(self.residual) <= self.request.tol * self.first
+        is_small = gain <= self.request.tol * abs(self.value) or peak(self.residual) <= self.request.tol * self.first
+        return is_small and self.error <= self.request.tol
 
     def step(self) -> None:
         if not self.residual.any() and self.miss == math.inf and not self.rows:
@@ -71,18 +78,27 @@ class ProximalNewton:
         accuracy = min(_FORCING, math.sqrt(peak(self.residual) / self.first)) if self.first else _FORCING
         accuracy *= _EXACTLY if isinstance(H, hessians.Gram) else 1.0
         target = self.x.copy()
-        target[chosen] = self._minimum(H, penalty, self.x[chosen], self.gradient[chosen], accuracy)
+        target[chosen] = minimum(H, penalty, self.x[chosen], self.gradient[chosen], accuracy, self.request)
+        # A Newton step leaves about the square of its length. With products alone, more digits are not worth theirs.
+        share = peak(target - self.x) / min(max(peak(target), TINY), 1.0)
+        self.error = (
+            0.0 if isinstance(H, hessians.Products) else share * max(share if self.is_curved else 0.0, accuracy)
+        )
         t = self._move_toward(target)
         self.damping = (
             max(self.damping / _FACTOR**2, _LEAST_DAMPING) if t == 1 else self.damping / t if t < 0.5 else self.damping
         )
-        self._differentiate(scale if t == 1 else None)
+        self._differentiate()
+        if self.rows and (peak(self.residual) <= _FORCING**2 * self.pull or self.is_stuck):
+            self._follow_rows(scale)
+            self._differentiate()
+            self.pull = peak(self.residual)
 
     def _working_set(self) -> ndarray:
         penalty = self.penalty
         is_chosen = penalty.is_free(self.x)
         free, drive = np.count_nonzero(is_chosen), np.where(is_chosen, -math.inf, self.drive)
-        count = min(int(np.count_nonzero(drive > 0) + _SPARE * free) + 1, max(free, _FEWEST_NEW), len(drive))
+        count: int = min(int(np.count_nonzero(drive > 0) + _SPARE * free) + 1, max(int(free), _FEWEST_NEW), len(drive))
         is_chosen[np.argpartition(-drive, count - 1)[:count]] = True
         chosen = np.flatnonzero(penalty.sums(1.0 * is_chosen))
         return chosen[np.argsort(penalty.groups[chosen], kind="stable")] if penalty.has_groups else chosen
@@ -120,37 +136,13 @@ class ProximalNewton:
 
         return product
 
-    def _minimum(self, H: hessians.Hessian, penalty: Penalty, x: ndarray, first: ndarray, accuracy: float) -> ndarray:
-        """Of first·(z - x) + ½(z - x)ᵀH(z - x) + h(z)."""
-        z, gradient, goal = x, first, accuracy * np.linalg.norm(penalty.residual(x, first)[0])
-        for _ in range(_INNER_STEPS):
-            if (new := H.descend(penalty, z, gradient)) is not z:
-                z, gradient = new, gradient + H @ (new - z)
-            residual, is_free = penalty.residual(z, gradient)[0], penalty.is_free(z)
-            if (size := np.linalg.norm(residual)) <= goal or self.request.expired():
-                break
-            if not is_free.any():
-                continue
-            move, pieces = H.solve(penalty, z, is_free, -residual, max(goal / size, accuracy)), penalty.pieces(z)
-            for _ in range(_HALVINGS):
-                new = np.clip(z + move, *pieces)
-                new *= (penalty.weight == 0) | (penalty.sums(new * z) > 0)  # a group stops where it would pass 0
-                change = H @ (new - z)
-                if (gradient + change / 2) @ (new - z) + penalty(new) - penalty(z) <= ROUNDING * abs(penalty(z)):
-                    z, gradient = new, gradient + change
-                    break
-                move /= 2 if peak(new - z - move) else math.inf
-            if np.linalg.norm(penalty.residual(z, gradient)[0]) <= goal * (1 + _FORCING):
-                break
-        return z
-
     def _move_toward(self, target: ndarray) -> float:
         """By Armijo's rule. Returns the share of the way."""
         x, before, t = self.x, self.value, 1.0
         ends = {number: term.K.times(torch.from_numpy(target)) for number, term in self.terms.items()}
         decrease = self.gradient @ (target - x) + self.penalty(target) - self.penalty(x)
         rounding = ROUNDING * (abs(before) + np.abs(self.gradient) @ np.abs(x))
-        for _ in range(_HALVINGS):
+        for _ in range(HALVINGS):
             z = target if t == 1 else x + t * (target - x)
             images = {number: self.images[number].lerp(end, t) for number, end in ends.items()}
             if (value := self._value_at(z, images)) <= before + _ARMIJO * t * decrease + _FACTOR * rounding:
@@ -176,10 +168,7 @@ class ProximalNewton:
         sigma = image.new_tensor(self.sigmas[number])
         return self.terms[number].prox(self.rows[number] + sigma * image, sigma).nan_to_num(0.0)
 
-    def _differentiate(self, curvature: float | None = None) -> None:
-        """A `curvature` is given after a full step, which the rows' multipliers then follow."""
-        if self.rows and curvature:
-            self._follow_rows(curvature)
+    def _differentiate(self) -> None:
         point, force = torch.from_numpy(self.x), self.composite.force
         self.slopes, self.bends = dict[int, Tensor](), dict[int, Tensor]()
         for number, term in self.terms.items():

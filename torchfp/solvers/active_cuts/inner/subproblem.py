@@ -116,7 +116,7 @@ class Subproblem:
     def work(self) -> float:
         """Rough seconds of a round."""
         matrices = [each for each in (self.A, self.H.matrix, self.H.factor) if each is not None]
-        order = min(self.size, _DENSE_ORDER)
+        order = self.size if isinstance(self.H.matrix, ndarray) else min(self.size, len(self.lower), _DENSE_ORDER)
         return _OF_A_ROUND + _OF_AN_ENTRY * (self.size + sum(each.size for each in matrices)) + _OF_A_CUBE * order**3
 
     def expired(self) -> bool:
