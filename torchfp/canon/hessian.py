@@ -44,7 +44,7 @@ class Hessian:
         self.graph, self.space, size = graph, space, space.size
         summands, self._matrices = Summands(graph), Matrices({graph.inputs[0]: 0})
         self._thin, self._square = dict[Node, Matrix](), dict[Node, Matrix]()
-        self._functions, self._products, self._others = summands.separable, list[Matrix](), dict[Node, Tensor]()
+        self._functions, self.products, self._others = summands.separable, list[Matrix](), dict[Node, Tensor]()
         self._logdets: dict[Node, tuple[Matrix, float]] = {}  # by argument: its matrix, and the weight
         room = _FEW * size * (size > _SMALLEST_SIZE)
         for root, function in summands.separable.items():
@@ -67,7 +67,7 @@ class Hessian:
             elif (product := self._of_product(node, weights)) is None:
                 self._others[node] = weights
             else:
-                self._products.append(product)
+                self.products.append(product)
         self.is_explicit, self.has_factor = not self._others, bool(self._thin)
 
     def curvature(self, x: Tensor) -> Curvature:
@@ -88,11 +88,11 @@ class Hessian:
         with autodiff.recording(x) as leaf:
             value = WeightedSum(list(self.graph.inputs), weights)(leaf)
             rest = jacobian.traced(autodiff.gradient(value, leaf, "f", "", create_graph=True), leaf, symmetric=True)
-        return None if self._products or self._logdets else Split(rest, factor)
+        return None if self.products or self._logdets else Split(rest, factor)
 
     def _explicit(self, x: Tensor) -> tuple[Curvature, Matrix | None]:
         images = self.graph.of(*self._thin, *self._square, *self._logdets).values(x)
-        diagonal, parts, factors = np.zeros(self.space.size), list(self._products), []
+        diagonal, parts, factors = np.zeros(self.space.size), list(self.products), []
         for root, K in (self._thin | self._square).items():
             bends = flat_host(derivatives(self._functions[root], images[root])[1])
             if (picks := self._matrices.picks(root)) is not None:

@@ -34,6 +34,7 @@ class Force:
     is_affine: bool = False
     maps: tuple[Map, ...] = ()  # that it multiplies with, as far as they are known
     hessian: Callable[[Tensor], Function] | None = None  # its products at a point
+    matrix: Callable[[], Any] | None = None  # the Hessian of an affine one, as an array on the host or None
 
     def __post_init__(self) -> None:
         self.field = _total(self.field, lambda x: torch.full_like(x, math.nan))

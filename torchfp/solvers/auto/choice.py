@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from functools import cache, partial
 
+import torch
 from torch import Tensor
 
 from torchfp.canon.convexity import obstacle_to_convexity
@@ -17,9 +18,9 @@ from torchfp.evidence.assumptions import bounds_of
 from torchfp.evidence.split import Split
 from torchfp.operators import Box, ConvexSet, Operator, RowBlock, Simplex
 from torchfp.operators.pieces import Piece, units_of
-from torchfp.problems import CommonSolution, Game, Minimize, Problem
+from torchfp.problems import CommonSolution, Game, Minimize, Problem, QuadraticProgram
 from torchfp.solvers.active_cuts import ActiveCuts
-from torchfp.solvers.auto.on_terms import interior_point, kinks_of_samples, proximal_newton
+from torchfp.solvers.auto.on_terms import MANY_ENTRIES, interior_point, kinks_of_samples, proximal_newton
 from torchfp.solvers.auto.relay import Relay
 from torchfp.solvers.base import Choice, Solver
 from torchfp.solvers.primal_dual.matrix_game import MatrixGame
@@ -30,7 +31,7 @@ from torchfp.splitting.composite import Unreadable
 from torchfp.splitting.costs import Costs
 from torchfp.splitting.reading.constraints import leaves_of
 from torchfp.structure.domain import excusing
-from torchfp.structure.field import potential_of
+from torchfp.structure.field import field_of, potential_of
 from torchfp.structure.space import Space
 
 _DENSE_SIZE = 1500  # variables, up to which Newton steps are quick whatever the structure
@@ -56,17 +57,8 @@ def choose(problem: Problem, x: Tensor, goes_on: bool) -> Choice:
 
 def _on_terms(problem: Problem, x: Tensor, read: Reading) -> Choice | None:
     """For a convex objective on the CPU, unless it is so small that ActiveCuts is quick."""
-    if not (isinstance(problem, Minimize) and x.is_cpu) or shards_of(problem.operator):
-        return None
-    space = Space(x)
-    formula = potential_of(problem, space, bounds_of(problem, space), space.flat(x))
-    if not (formula and formula.is_exact) or formula.may_hide_poles:
-        return None
-    size, kinks = x.numel(), sum(node.args[0].numel for node in formula.composition.kinks)
-    has_matrix = any(node.name in ("mv", "mm") for node in formula.composition.nodes)
-    if not has_matrix or (size <= FEW_VARIABLES and kinks <= _MANY_KINKS):
-        return None
-    if obstacle_to_convexity(formula, space.flat(x)) or (split := read(False)) is None:
+    size = x.numel()
+    if not x.is_cpu or shards_of(problem.operator) or not _may_suit(problem, x) or (split := read(False)) is None:
         return None
     costs, variables = Costs(split.composite), f"{size:,} variable{'s' * (size != 1)}"
     if size > FEW_VARIABLES and (engine := proximal_newton(split, costs)):
@@ -80,6 +72,25 @@ def _on_terms(problem: Problem, x: Tensor, read: Reading) -> Choice | None:
         if _INTERIOR_STEPS * engine.step_work < most:
             return Choice(engine, f"{samples:,} kinks can be eliminated, which leaves systems in {variables}")
     return None
+
+
+def _may_suit(problem: Problem, x: Tensor) -> bool:
+    """By what is known before the terms are read."""
+    if sum(map(_rows_of, units_of(problem.operator))) > _TALL * x.numel():
+        return False
+    bounds = bounds_of(problem, space := Space(x))
+    if isinstance(problem, QuadraticProgram):
+        is_dense = problem.P.ndim == 2 and problem.P.layout == torch.strided and problem.P.numel() > MANY_ENTRIES
+        return (
+            is_dense and bounds.exist and getattr(field_of(problem, space, bounds, space.flat(x)), "is_proved", False)
+        )
+    formula = potential_of(problem, space, bounds, space.flat(x)) if isinstance(problem, Minimize) else None
+    if not (formula and formula.is_exact) or formula.may_hide_poles:
+        return False
+    kinks = sum(node.args[0].numel for node in formula.composition.kinks)
+    has_matrix = any(node.name in ("mv", "mm") for node in formula.composition.nodes)
+    is_large = x.numel() > FEW_VARIABLES or kinks > _MANY_KINKS
+    return has_matrix and is_large and not obstacle_to_convexity(formula, space.flat(x))
 
 
 def _others(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> list[Solver]:

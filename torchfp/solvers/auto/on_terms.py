@@ -19,7 +19,7 @@ from torchfp.structure.gram import gram_work
 
 _FEW_ROWS = 30  # that an augmented Lagrangian takes
 _STENCIL = 8  # entries for each row and column, up to which a sparse factorisation may be the cheaper way
-_MANY_ENTRIES = 2**19  # with fewer, ActiveCuts is quick on a smooth loss, and also bounds the error of x
+MANY_ENTRIES = 2**19  # with fewer, ActiveCuts is quick on a smooth loss, and also bounds the error of x
 _LARGEST_ORDER = 4000  # of a dense normal matrix
 _OF_A_CUBE = 1 / 48  # of an entry of a product, for Cholesky's factorisation
 
@@ -27,7 +27,8 @@ _OF_A_CUBE = 1 / 48  # of an entry of a product, for Cholesky's factorisation
 def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
     """For smooth losses of stored matrices, with nothing else but kinks on single entries or groups and a few rows."""
     composite = split.composite
-    if composite.region.parts or (composite.force and not composite.force.hessian):
+    force = composite.force
+    if composite.region.parts or (force and not (force.matrix or force.hessian)):
         return None
     penalty = Penalty.of(composite)
     others = [term for number, term in enumerate(composite.terms) if number not in penalty.picks]
@@ -38,8 +39,10 @@ def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
     is_heavy = any(not each.is_sparse or each.entries > _STENCIL * sum(each.shape) for each in matrices)
     if sum(term.size for term in others if term.is_constraint) > _FEW_ROWS or not matrices:
         return None
-    is_large = sum(each.entries for each in matrices) > _MANY_ENTRIES
+    is_large = sum(each.entries for each in matrices) > MANY_ENTRIES
     if not ((is_heavy or not costs.has_sparse_factors) if penalty.picks else (is_heavy and is_large)):
+        return None
+    if force and force.matrix and force.matrix() is None:  # a sparse quadratic is better factored
         return None
     _store_maps(composite)
     return OnTerms(ProximalNewton.name, split, partial(ProximalNewton, composite, penalty))

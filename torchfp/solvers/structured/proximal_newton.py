@@ -24,6 +24,7 @@ from torchfp.solvers.structured.penalty import Penalty
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.terms import Entrywise
 from torchfp.structure.arrays import ROUNDING, TINY, Matrix, peak
+from torchfp.structure.gram import gram
 from torchfp.tensors import flat_host
 from torchfp.trace.products import in_float32
 
@@ -104,9 +105,14 @@ class ProximalNewton:
         return chosen[np.argsort(penalty.groups[chosen], kind="stable")] if penalty.has_groups else chosen
 
     @cached_property
+    def _quadratic(self) -> ndarray | None:
+        force = self.composite.force
+        return force.matrix() if force and force.matrix else None
+
+    @cached_property
     def _matrices(self) -> list[Matrix] | None:
-        found = [] if self.composite.force else [term.K.matrix_on_host() for term in self.terms.values()]
-        if not found or any(K is None for K in found):
+        found = [term.K.matrix_on_host() for term in self.terms.values()]
+        if any(K is None for K in found) or (self.composite.force and self._quadratic is None):
             return None
         return [K.tocsc() if sp.issparse(K) else K for K in found]
 
@@ -120,7 +126,10 @@ class ProximalNewton:
                 for K in self._matrices
             ]
             self._kept = chosen, columns
-        return hessians.of_columns([(K, flat_host(d)) for K, d in zip(self._kept[1], self.bends.values(), strict=True)])
+        parts = [(K, flat_host(d)) for K, d in zip(self._kept[1], self.bends.values(), strict=True)]
+        if self._quadratic is not None:
+            return hessians.Gram(sum((gram(*part) for part in parts), self._quadratic.take(chosen, 0).take(chosen, 1)))
+        return hessians.of_columns(parts)
 
     def _product(self, chosen: ndarray) -> Callable[[ndarray], ndarray]:
         force = self.composite.force

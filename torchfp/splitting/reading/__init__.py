@@ -56,6 +56,9 @@ def _read_direction(problem: Problem, reader: Reader, composite: Composite) -> N
         else:
             H, sign, composite.region.linear = Stored(Matrix(P)), problem.sign, q
             composite.force = Force(lambda x: sign * H.times(x), lambda x: sign * x @ H.times(x) / 2, True, (H,))
+            composite.force.matrix = lambda: (
+                None if H.matrix.is_sparse else Stored(H.matrix, factor=sign).matrix_on_host()
+            )
     elif isinstance(problem, Minimize):
         if problem.is_differentiated:
             read_objective(Formula.of(problem.f, space, reader.bounds, reader.x), reader, composite)

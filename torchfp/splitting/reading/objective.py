@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 
+import scipy.sparse as sp
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchfp import autodiff
 from torchfp.canon.convexity import obstacle_to_convexity
 from torchfp.canon.form import StandardForm
 from torchfp.canon.formula import Formula
+from torchfp.canon.hessian import Hessian
 from torchfp.canon.summands import Summands, WeightedSum
 from torchfp.splitting.composite import Composite, Force, Unreadable
 from torchfp.splitting.curved import Curved, derivatives
@@ -45,6 +48,8 @@ def read_objective(formula: Formula, reader: Reader, composite: Composite) -> No
             rest |= function.weights
     if rest:
         composite.force = _force(rest, graph, reader)
+        if composite.force.is_affine:
+            composite.force.matrix = cache(partial(_dense_hessian, formula, set(rest), reader))
     for kink in kinks:
         term, cost = kink.atom.term(kink.argument, summands.slope(kink.variable), partial(reader.affine, graph))
         composite.terms.append(term)
@@ -87,6 +92,16 @@ def _add_separable(function: WeightedSum, root: Graph, reader: Reader, composite
     else:
         composite.terms.append(Curved(K, of_image, image))
     return True
+
+
+def _dense_hessian(formula: Formula, rest: set[Node], reader: Reader) -> ndarray | None:
+    """Of the products of affine values, if they are all that couples entries."""
+    assert formula.graph is not None
+    hessian = Hessian(StandardForm(formula, bool, expands=False).graph, reader.space)
+    if not hessian.is_explicit or len(hessian.products) != len(rest) or any(map(sp.issparse, hessian.products)):
+        return None
+    total: ndarray = sum(hessian.products[1:], hessian.products[0])
+    return (total + total.T) / 2
 
 
 def _force(weights: dict[Node, Tensor], graph: Graph, reader: Reader) -> Force:
