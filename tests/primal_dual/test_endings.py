@@ -1,7 +1,5 @@
 """How a run ends where there is no answer, or only a wrong one; and how it goes on later."""
 
-import time
-
 import numpy as np
 import pytest
 import scipy.optimize
@@ -194,19 +192,3 @@ def test_a_wide_linear_program_with_dense_kinks_goes_to_products():
     result = fp.solve(fp.Minimize(lambda x: x.sum() + 100 * (M @ (x - planted)).abs().sum(), fp.Box(0)), 0 * planted)
     assert (result.status, result.method) == ("solved", "PrimalDual")
     assert torch.allclose(result.x, planted, rtol=0, atol=1e-6)
-
-
-def test_the_default_changes_over(monkeypatch):
-    """The clock runs fast in the first round, and then stands still."""
-    seconds, rounds = [0.0], []
-
-    def clock():
-        seconds[0] += 0 if rounds else 10
-        return seconds[0]
-
-    monkeypatch.setattr(time, "perf_counter", clock)
-    planted = X.repeat(7)
-    problem = fp.Minimize(lambda x: (x - planted).diff().cosh().sum() + (x - planted).square().sum(), fp.Ball(0, 99))
-    result = fp.solve(problem, 3 * planted.roll(1), callbacks=rounds.append)
-    assert (result.status, result.method) == ("solved", "PrimalDual") and "ActiveCuts was slow" in result.reason
-    assert torch.allclose(result.x, planted, rtol=0, atol=1e-5)

@@ -81,14 +81,18 @@ class Gap:
 
         A dual residual on entries that nothing stops is first taken up by an l1 norm of x, with y scaled to fit.
         """
-        composite, x = self.composite, self.x
-        duals = composite.dual_feasible(self.duals, self.residual)
-        fitted = self if duals is None else Gap(composite, x, torch.cat(duals), self.tol, self.images)
-        rounding = ROOM**2 * self.eps * self._own_terms[0]
         # A flat valley can be very long, so rounding excuses only what is 0 by construction, or beside a solution.
-        is_excused = duals is not None or self.optimality <= self.tol
-        residual = shrunk(fitted.residual, rounding) if is_excused else fitted.residual
-        return fitted._height + composite.numbers([composite.region.gain(x, residual, math.inf)])[0]
+        rounding = ROOM**2 * self.eps * self._own_terms[0]
+        plain = self._slack(rounding * (self.optimality <= self.tol))
+        if plain <= self.tol * self.size or (duals := self.composite.dual_feasible(self.duals, self.residual)) is None:
+            return plain
+        return min(plain, Gap(self.composite, self.x, torch.cat(duals), self.tol, self.images)._slack(rounding))
+
+    def _slack(self, rounding: Tensor) -> float:
+        (gain,) = self.composite.numbers(
+            [self.composite.region.gain(self.x, shrunk(self.residual, rounding), math.inf)]
+        )
+        return self._height + gain if gain < math.inf else math.inf
 
     @cached_property
     def _own_terms(self) -> tuple[Tensor, list[Tensor]]:

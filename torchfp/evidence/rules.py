@@ -80,7 +80,7 @@ def _judged(kkt: Kkt, violation: float, primal: float, returned: Tensor, solutio
         elif is_curved and steps is not None and not is_overstated:
             kkt.turns = ROOM * np.abs(steps[0])
         residuals = _residuals(kkt, primal, known) if is_curved or is_overstated else residuals
-        distance = newton_distance(kkt, steps) if max(residuals[:3]) <= tol else 0.0
+        distance = newton_distance(kkt, steps) if max(residuals.primal, residuals.dual, residuals.gap) <= tol else 0.0
     if space.dtype != returned.dtype:  # its rounding is forgiven only while that would not show in the objective
         distance += max(peak(flat_host(returned) - kkt.x) - math.sqrt(tol), 0.0)
     optimality = max(residuals.dual, residuals.gap, distance)

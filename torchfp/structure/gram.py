@@ -22,6 +22,11 @@ def gram_work(K: Matrix) -> float:
     return float(np.square(np.bincount(K.indices) if K.format == "csc" else np.diff(K.indptr), dtype=float).sum() / 2)
 
 
+def cholesky_work(order: int) -> float:
+    """In entries of a product."""
+    return order * order * order / BLAS
+
+
 def gram(K: Matrix, d: ndarray) -> ndarray:
     """Kᵀ diag(d) K, for a d that is not negative."""
     used, total = np.flatnonzero(d), np.zeros((1, K.shape[1], K.shape[1]))

@@ -151,6 +151,7 @@ class Search:
         if (lift := self.statement.lift) is not None:
             for columns, places in lift.kinks_on_entries:
                 x[columns] = np.where(np.abs(x[columns] - places) <= trace, places, x[columns])
+            x[lift.size :] *= (np.abs(x[lift.size :]) > MARGIN * trace) | (not lift.kinks_on_entries)
         if self.field.is_affine:
             pressed = pressed_bounds(found.bound_y, self.constraints.floor, self.constraints.ceiling)
             x = np.where((found.bound_y != 0) & (np.abs(x - pressed) <= trace), pressed, x)

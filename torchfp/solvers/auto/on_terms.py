@@ -15,13 +15,12 @@ from torchfp.splitting.composite import Composite
 from torchfp.splitting.costs import OF_A_PRODUCT, Costs
 from torchfp.splitting.maps import Unstored, stored
 from torchfp.splitting.terms import Entrywise
-from torchfp.structure.gram import gram_work
+from torchfp.structure.gram import cholesky_work, gram_work
 
 _FEW_ROWS = 30  # that an augmented Lagrangian takes
 _STENCIL = 8  # entries for each row and column, up to which a sparse factorisation may be the cheaper way
 MANY_ENTRIES = 2**19  # with fewer, ActiveCuts is quick on a smooth loss, and also bounds the error of x
 _LARGEST_ORDER = 4000  # of a dense normal matrix
-_OF_A_CUBE = 1 / 48  # of an entry of a product, for Cholesky's factorisation
 
 
 def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
@@ -57,7 +56,7 @@ def interior_point(split: Split, costs: Costs) -> OnTerms | None:
     _store_maps(composite)
     if any(isinstance(term.K, Unstored) or not (term.K.products or term.K.picks()) for term in composite.terms):
         return None
-    work = sum(gram_work(term.K.matrix_on_host()) for term in composite.terms) + _OF_A_CUBE * costs.size**3
+    work = sum(gram_work(term.K.matrix_on_host()) for term in composite.terms) + cholesky_work(costs.size)
     return OnTerms(InteriorPoint.name, split, partial(InteriorPoint, composite), OF_A_PRODUCT * work + costs.check)
 
 

@@ -14,7 +14,7 @@ from torchfp.kernels import descent
 from torchfp.kernels.storage import kernel_rows
 from torchfp.solvers.structured.penalty import Penalty
 from torchfp.structure.arrays import Matrix, compact, inverse, scale_columns
-from torchfp.structure.gram import BLAS, gram, gram_work
+from torchfp.structure.gram import cholesky_work, gram, gram_work
 
 _SWEEPS = 3  # between two Newton steps on the free entries
 _MOST_PRODUCTS = 200  # in one of those
@@ -114,7 +114,7 @@ def of_columns(parts: Sequence[tuple[Matrix, ndarray]]) -> Hessian:
     """From each K's columns in the working set, and its d."""
     size = parts[0][0].shape[1]
     entries = sum(K.nnz if sp.issparse(K) else K.size for K, _ in parts)
-    if sum(gram_work(K) for K, _ in parts) + size**3 / BLAS <= _GRAM_PRODUCTS * entries:
+    if sum(gram_work(K) for K, _ in parts) + cholesky_work(size) <= _GRAM_PRODUCTS * entries:
         return Gram(sum((gram(K, d) for K, d in parts[1:]), gram(*parts[0])))
     blocks = [scale_columns(sp.csr_array(K.T) if sp.issparse(K) else K.T, np.sqrt(d)) for K, d in parts]
     if any(map(sp.issparse, blocks)):

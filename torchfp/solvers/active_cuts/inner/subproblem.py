@@ -14,6 +14,7 @@ from torchfp.solvers.active_cuts.aim import Aim
 from torchfp.solvers.base import Request
 from torchfp.structure.arrays import EPS, TINY, Matrix, excess, peak, pressed_bounds, sparse_stack
 from torchfp.structure.curvature import Curvature
+from torchfp.structure.gram import cholesky_work
 from torchfp.structure.reading import Structure
 from torchfp.structure.sparsity import fills_in
 from torchfp.tensors import flat_host, to_host
@@ -22,7 +23,7 @@ SLACK_ROUNDING = 4 * EPS  # of the terms of a row's value
 _FIELD_SHARE = 1e-6  # of the largest entry of the field: no residual is measured against less
 _MULTIPLIER_SHARE = 1e-5  # the same for the largest multiplier, since large ones cancel only to rounding
 _SLIM_WORK = 5e8  # multiplications that a dense factor adds to a sparse factorisation
-_OF_A_ROUND, _OF_AN_ENTRY, _OF_A_CUBE, _DENSE_ORDER = 5e-3, 2e-6, 3e-10, 1500  # seconds, and a limit on the last
+_OF_A_ROUND, _OF_AN_ENTRY, _OF_A_FACTOR, _DENSE_ORDER = 5e-3, 2e-6, 5e-9, 1500  # seconds, and a limit on the last
 _FAR_FROM_ZERO = 10  # times the unit of distance; beyond it a relative error no longer bounds a set's violation
 
 
@@ -117,7 +118,11 @@ class Subproblem:
         """Rough seconds of a round."""
         matrices = [each for each in (self.A, self.H.matrix, self.H.factor) if each is not None]
         order = self.size if isinstance(self.H.matrix, ndarray) else min(self.size, len(self.lower), _DENSE_ORDER)
-        return _OF_A_ROUND + _OF_AN_ENTRY * (self.size + sum(each.size for each in matrices)) + _OF_A_CUBE * order**3
+        return (
+            _OF_A_ROUND
+            + _OF_AN_ENTRY * (self.size + sum(each.size for each in matrices))
+            + _OF_A_FACTOR * cholesky_work(order)
+        )
 
     def expired(self) -> bool:
         return self.request.expired()

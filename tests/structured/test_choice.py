@@ -1,0 +1,66 @@
+"""The default solver's engines take turns by counted work."""
+
+import time
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse as sp
+import torch
+import torch.nn.functional as F
+
+import torchfp as fp
+
+
+@pytest.mark.parametrize("solver", [None, fp.PrimalDual()])
+def test_the_answer_does_not_depend_on_the_clock(monkeypatch, solver):
+    """With repeated columns there are many solutions, so another course would show."""
+    random, real, found = np.random.default_rng(0), time.perf_counter, []
+    A, y = torch.tensor(random.normal(size=(60, 110))).repeat(1, 2), torch.tensor(random.normal(size=60)).sign()
+    problem, start = fp.Minimize(lambda x: F.softplus(-y * (A @ x)).sum() + 3 * x.abs().sum()), A[0] * A[1].flip(0)
+    for slowness in (1e-3, 1e4):
+        monkeypatch.setattr(time, "perf_counter", lambda slowness=slowness: slowness * real())
+        found.append(fp.solve(problem, start, solver=solver))
+    assert found[0].status == "solved" and found[0].x.equal(found[1].x)
+
+
+def test_a_slow_engine_hands_over(monkeypatch):
+    monkeypatch.setattr(fp.ActiveCuts, "work", lambda self, state: 1e3)
+    planted = torch.linspace(-1, 2, 300, dtype=torch.float64)
+    problem = fp.Minimize(lambda x: (x - planted).diff().cosh().sum() + (x - planted).square().sum(), fp.Ball(0, 99))
+    result = fp.solve(problem, 3 * planted.flip(0))
+    assert (result.status, result.method) == ("solved", "PrimalDual") and "ActiveCuts was slow" in result.reason
+    assert torch.allclose(result.x, planted, rtol=0, atol=1e-5)
+
+
+def transport(size, demand=1.0):
+    random, ones, eye = np.random.default_rng(0), np.ones((1, size)), sp.eye_array(size)
+    A, shares = sp.vstack([sp.kron(eye, ones), sp.kron(ones, eye)]).tocsr(), random.dirichlet(np.ones(size), 2)
+    return random.random(size**2), A, np.r_[shares[0], demand * shares[1]]
+
+
+def test_a_linear_program_ends_at_a_vertex():
+    costs, A, b = transport(40)
+    result = fp.solve(fp.QuadraticProgram(None, costs, [fp.Hyperplanes(A, b), fp.Box(0)]))
+    assert (result.status, result.method) == ("solved", "ActiveCuts: simplex (HiGHS)")
+    assert result.objective == pytest.approx(scipy.optimize.linprog(costs, A_eq=A, b_eq=b).fun, rel=1e-9)
+    assert result.x.count_nonzero() < 80
+    np.testing.assert_allclose(costs + result.multipliers[0].numpy() @ A + result.multipliers[1].numpy(), 0, atol=1e-12)
+
+
+@pytest.mark.parametrize(("demand", "status"), [(1.01, "infeasible"), (1 + 1e-13, "solved")])
+def test_a_linear_program_whose_rows_miss_each_other(demand, status):
+    costs, A, b = transport(20, demand)
+    result = fp.solve(fp.QuadraticProgram(None, costs, [fp.Hyperplanes(A, b), fp.Box(0)]))
+    assert (result.status, result.method) == (status, "ActiveCuts: simplex (HiGHS)")
+
+
+def test_a_network_with_little_fill_is_factored():
+    """A tree with a few more lines, whose front in a banded order is wide."""
+    random, size = np.random.default_rng(0), 22_000
+    tails = np.r_[np.arange(1, size), random.integers(size, size=300)]
+    heads = np.r_[random.integers(np.arange(1, size)), random.integers(size, size=300)]
+    A = (sp.eye_array(size).tocsr()[tails] - sp.eye_array(size).tocsr()[heads]).T[1:]
+    assert "Engine: ActiveCuts" in fp.explain(
+        fp.NearestPoint(np.ones(len(tails)), [fp.Hyperplanes(A, 1), fp.Box(-9e4)])
+    )

@@ -1,0 +1,66 @@
+"""Kinks of many samples in few variables with no solver named, against CVXPY."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+
+import torchfp as fp
+
+rng = np.random.default_rng(0)
+X = rng.normal(size=(400, 12))
+y = X[:, :3].sum(1) + rng.standard_t(3, 400)
+A, b, w = torch.tensor(X), torch.tensor(y), cp.Variable(12)
+OBJECTIVES = {
+    "deviations": (lambda x: (A @ x - b).abs().sum() + 40 * x.abs().sum(), cp.norm1(X @ w - y) + 40 * cp.norm1(w)),
+    "quantile": (
+        lambda x: torch.maximum(0.9 * (b - A @ x), 0.1 * (A @ x - b)).mean(),
+        cp.sum(cp.maximum(0.9 * (y - X @ w), 0.1 * (X @ w - y))) / 400,
+    ),
+    "hinge": (
+        lambda x: (1 - b.sign() * (A @ x)).relu().sum() + x @ x,
+        cp.sum(cp.pos(1 - cp.multiply(np.sign(y), X @ w))) + cp.sum_squares(w),
+    ),
+    "huber": (lambda x: F.huber_loss(A @ x, b, reduction="sum", delta=0.1), cp.sum(cp.huber(X @ w - y, 0.1)) / 2),
+    "tail": (lambda x: (b - A @ x).topk(20).values.mean(), cp.sum_largest(y - X @ w, 20) / 20),
+}
+CONSTRAINTS = {
+    "box": ([fp.Box(-0.05, 0.8)], [w >= -0.05, w <= 0.8]),
+    "simplex": ([fp.Simplex()], [w >= 0, cp.sum(w) == 1]),
+    "rows": (
+        [fp.Slabs(X[:5], -1, 0.5), fp.Hyperplanes(X[5:7], 1), fp.Box(-9, 9)],
+        [X[:5] @ w >= -1, X[:5] @ w <= 0.5, X[5:7] @ w == 1, cp.abs(w) <= 9],
+    ),
+}
+
+
+@pytest.mark.parametrize("constraints", CONSTRAINTS)
+@pytest.mark.parametrize("objective", OBJECTIVES)
+def test_against_cvxpy(objective, constraints):
+    (f, typed), (sets, rules) = OBJECTIVES[objective], CONSTRAINTS[constraints]
+    least, result = cp.Problem(cp.Minimize(typed), rules).solve("CLARABEL"), fp.solve(fp.Minimize(f, sets, shape=12))
+    assert (result.status, result.method) == ("solved", "InteriorPoint"), result.message
+    assert result.objective == pytest.approx(least, rel=2e-7)
+    assert least * (1 - 1e-6) <= result.bound <= least * (1 + 1e-8)
+
+
+def test_entries_on_a_bound_or_a_kink_are_exactly_there():
+    (f, typed), (sets, rules) = OBJECTIVES["deviations"], CONSTRAINTS["box"]
+    cp.Problem(cp.Minimize(typed), rules).solve("HIGHS")
+    x = fp.solve(fp.Minimize(f, sets, shape=12)).x.numpy()
+    for place in (0, 0.8):
+        assert np.array_equal(x == place, np.abs(w.value - place) < 1e-9) and (x == place).any()
+
+
+def test_rows_that_do_not_meet_get_a_certificate():
+    sets = [fp.HalfSpaces(np.ones((1, 12)), -1), fp.Box(0)]
+    result = fp.solve(fp.Minimize(OBJECTIVES["hinge"][0], sets))
+    proof = result.certificate
+    assert result.status == "infeasible" and proof.weights @ proof.b < 0
+    assert (proof.weights @ proof.A.to_dense()).abs().max() < 1e-12
+
+
+def test_an_objective_without_a_minimum_is_handed_over_and_diverges():
+    result = fp.solve(fp.Minimize(lambda x: (A @ x - b).abs().mean() - 9 * x[0], shape=12))
+    assert result.status == "diverged" and "InteriorPoint stalled" in result.reason
