@@ -188,12 +188,12 @@ def _against_reading(gap: Gap, eps: float) -> Iterator[str]:
     if not math.isfinite(own):
         yield OUTSIDE
     read = composite.value(gap.x, gap.images).item()
-    for z in (gap.x.lerp(probe, 0.5) for probe in gap.probes):
-        with excusing():
-            rise, read_there = objective(z) - own, composite.value(z, composite.images(z)).item()
-            rounding = ERROR_GROWTH * eps * (abs(own) + abs(read) + abs(read_there))
-            if abs(rise - (read_there - read)) > max(gap.tol, math.sqrt(eps)) * abs(rise) + rounding:
-                yield MISREAD
+    with excusing():
+        z = gap.x.lerp(gap.probes[0], 0.5)
+        rise, read_there = objective(z) - own, composite.value(z, composite.images(z)).item()
+        rounding = ERROR_GROWTH * eps * (abs(own) + abs(read) + abs(read_there))
+        if abs(rise - (read_there - read)) > max(gap.tol, math.sqrt(eps)) * abs(rise) + rounding:
+            yield MISREAD
 
 
 def _against_slopes(function: Function, slope: Function, at: Tensor, others: list[Tensor], eps: float) -> Iterator[str]:

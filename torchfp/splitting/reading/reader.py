@@ -7,12 +7,15 @@ from torch import Tensor
 
 from torchfp.canon.formula import Formula
 from torchfp.operators.views import View
-from torchfp.splitting.maps import Map, Unstored, map_of
+from torchfp.splitting.maps import Map, Stored, Unstored, map_of
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.space import Space
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.matrices import Matrices
 from torchfp.trace.operations import Degree
+from torchfp.trace.products import Product
+from torchfp.trace.rewriting import LARGE_ENTRIES
+from torchfp.trace.spellings import unshaped
 
 
 class Reader:
@@ -24,6 +27,14 @@ class Reader:
     def affine(self, graph: Graph, node: Node) -> tuple[Map, Tensor]:
         """K and b of a node that is Kx + b, where x is the graph's input."""
         x, own = graph.inputs[0], graph.of(node)
+        if (
+            node.name == "mv"
+            and unshaped(node.args[1]) is x
+            and (A := node.args[0]).numel >= LARGE_ENTRIES
+            and not A.varies
+        ):
+            product = node.op if isinstance(node.op, Product) else Product.of(A.value)
+            return Stored(product.matrix, product.turned), self.space.flat(node.zeros())
         K = map_of(own, self._matrices.setdefault(x, Matrices({x: 0})), self.bounds.pattern(1))
         return K, self.space.flat(own(x.zeros()))
 
