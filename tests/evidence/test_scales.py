@@ -92,3 +92,14 @@ def test_matching_pennies_is_not_refuted_by_rounding(start):
     result = fp.solve(game, {name: tensor([share, 1 - share]) for name, share in zip(costs, start, strict=True)})
     assert result.status == "solved"
     np.testing.assert_allclose(torch.cat(list(result.x.values())), 0.5, atol=1e-6)
+
+
+def test_huge_terms_that_cancel_excuse_no_row():
+    A = np.vander(1.7e9 + 600 * SHARE, 2)
+    assert not fp.verify(fp.Feasibility(fp.Slabs(A, READINGS - 0.5, READINGS + 0.5)), [0.1, 20 - 1.7e8]).is_solved
+
+
+def test_zero_does_not_stand_for_an_answer_in_tiny_units():
+    problem = fp.QuadraticProgram(np.full(3, 1e12), [1, 2, 3], [fp.Box(0), fp.Hyperplanes(np.ones((1, 3)), 3e-12)])
+    assert not fp.verify(problem, [1e-12, 0, 0]).is_solved
+    np.testing.assert_allclose(fp.solve(problem).x * 1e12, [2, 1, 0], atol=1e-3)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchfp.evidence.findings import Evidence
-from torchfp.evidence.ruler import NEAR, NOISE, ROOM, STEPS
+from torchfp.evidence.ruler import NEAR, NOISE, ROOM, ROUNDING, STEPS
 from torchfp.operators import ConvexSet, Operator, RowBlock, Sublevel
 from torchfp.operators.base import worst
 from torchfp.operators.cuts import row_norms
@@ -21,7 +21,7 @@ from torchfp.operators.pieces import matrix_free_leaves
 from torchfp.problems import Problem
 from torchfp.structure.arrays import excess, inverse, peak
 from torchfp.structure.domain import excusing
-from torchfp.structure.reading import SHORTEST_LENGTH, Structure
+from torchfp.structure.reading import Structure
 from torchfp.structure.space import Space
 from torchfp.structure.sublevel import SublevelFunction
 from torchfp.tensors import flat_host, norm, with_values
@@ -38,18 +38,25 @@ def primal_residuals(structure: Structure, x: Tensor, tol: float) -> tuple[float
     """
     violation = violation_of(structure, x, tol)
     leaves = _linear_leaves(structure) if 0 < violation <= tol else []
-    return violation, max(violation, *(relative_miss(leaf, structure.space, x) for leaf in leaves), 0.0)
+    return violation, max(violation, *(relative_miss(leaf, structure.space, x, tol) for leaf in leaves), 0.0)
 
 
-def relative_miss(leaf: Operator, space: Space, x: Tensor) -> float:
+def relative_miss(leaf: Operator, space: Space, x: Tensor, tol: float) -> float:
     """The largest over the linear leaf's rows that the flat x violates."""
     limit, point = leaf.count if isinstance(leaf, RowBlock) else len(x), flat_host(x)
     rows = space.ask(leaf, lambda shaped: leaf.cuts(shaped, limit, 0.0), x)
-    values, sizes = rows.A @ point, abs(rows.A)
-    misses, unit = np.abs(excess(values, rows.lower, rows.upper)), min(max(peak(point), SHORTEST_LENGTH), 1.0)
-    terms = sizes @ np.abs(point) + np.abs(np.clip(values, rows.lower, rows.upper))
-    least = inverse(row_norms(with_values(sizes, inverse(sizes.data)) if sp.issparse(sizes) else inverse(sizes)))
-    return peak(misses * inverse(terms + unit * least * np.sqrt((sizes > 0).sum(axis=1))))
+    values, sizes = rows.A @ point, sp.csr_array(abs(rows.A))
+    sizes.eliminate_zeros()
+    misses, counts = np.abs(excess(values, rows.lower, rows.upper)), np.diff(sizes.indptr)
+    terms, lengths = sizes @ np.abs(point), np.sqrt(counts)
+    least = inverse(row_norms(with_values(sizes, inverse(sizes.data))))
+    bare = np.abs(np.clip(values, rows.lower, rows.upper)) + min(peak(point), 1.0) * least * lengths
+    # Two huge terms that cancel are no scale: the row must also hold if all its coefficients were its median.
+    needed = np.repeat(
+        (misses - ROOM * (ROUNDING + space.data_eps) * terms - tol * bare) / (ROOM * tol * lengths), counts
+    )
+    is_inflated = 2 * with_values(sizes, 1.0 * (sizes.data >= needed)).sum(axis=1) <= counts
+    return peak(misses * inverse(bare + terms * ~is_inflated))
 
 
 def _linear_leaves(structure: Structure) -> list[Operator]:

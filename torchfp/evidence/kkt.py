@@ -41,7 +41,10 @@ class Kkt:
         self.structure, self.point, self.tol, self.x = structure, point, tol, (x := flat_host(point))
         value, self.objective = structure.field.evaluate(point)
         self.value, self.H = flat_host(value), H or Curvature(0 * x)
-        self.unit = min(max(peak(x), SHORTEST_LENGTH), 1.0)
+        widest = (
+            peak(flat_host(structure.bounds.ceiling - structure.bounds.floor)) if peak(x) < SHORTEST_LENGTH else 1.0
+        )
+        self.unit = min(max(peak(x), min(SHORTEST_LENGTH, widest or 1.0)), 1.0)
         self.reach, self.blur = tol * self.unit, np.minimum((ROUNDING + eps) * np.abs(x), math.sqrt(tol))
         self.active = ActiveConstraints(structure, point, self.reach, claims)
         self._read_rows()

@@ -104,7 +104,7 @@ class Split:
             return Evidence(violation, optimality, tol, UNCHECKED, estimate=optimality)
         point, optimality = composite.joined(gap.x, y), 0.0 if is_free else max(gap.optimality, apart)
         violation = self.problem.violation(self.space.shaped(point))
-        primal = max(violation, self._relative_miss(point) if 0 < violation <= tol >= optimality else 0.0)
+        primal = max(violation, self._relative_miss(point, tol) if 0 < violation <= tol >= optimality else 0.0)
         residuals = (
             Residuals(primal, 0.0, 0.0) if is_free else Residuals(primal, gap.dual_residual, gap.relative, gap.size)
         )
@@ -126,10 +126,10 @@ class Split:
             return None
         return found - ROOM * self.space.eps * abs(level)
 
-    def _relative_miss(self, point: Tensor) -> float:
+    def _relative_miss(self, point: Tensor, tol: float) -> float:
         units = units_of(self.problem.operator)
         blocks = [own for unit in units for own in (unit.local.leaves() if isinstance(unit, Sharded) else [unit])]
-        misses = [relative_miss(block, self.space, point) for block in blocks if isinstance(block, RowBlock)]
+        misses = [relative_miss(block, self.space, point, tol) for block in blocks if isinstance(block, RowBlock)]
         return self.composite.team.largest(max(misses, default=0.0))
 
     def lowered(self, evidence: Evidence, point: Tensor) -> list[Any] | None:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 
+import numpy as np
 import scipy.sparse as sp
 import torch
 from numpy import ndarray
@@ -100,7 +101,7 @@ def _dense_hessian(formula: Formula, rest: set[Node], reader: Reader) -> ndarray
     hessian = Hessian(StandardForm(formula, bool, expands=False).graph, reader.space)
     if not hessian.is_explicit or len(hessian.products) != len(rest) or any(map(sp.issparse, hessian.products)):
         return None
-    total: ndarray = sum(hessian.products[1:], hessian.products[0])
+    total = reduce(np.add, hessian.products)
     return (total + total.T) / 2
 
 
