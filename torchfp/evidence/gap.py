@@ -13,7 +13,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchfp.evidence.ruler import ROOM, shrunk
+from torchfp.evidence.ruler import NEAR, NOISE, ROOM, shrunk
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.scaling import typical_of
 from torchfp.splitting.terms import faintest, peak_of
@@ -31,7 +31,8 @@ class Gap:
         triples = zip(self.terms, self.images, composite.split(y), strict=True)
         contacts = [term.contact(image, own) for term, image, own in triples]
         self.touches, self.duals = [touch for touch, _ in contacts], [slopes for _, slopes in contacts]
-        self.residual = composite.push(x, self.duals) + composite.region.slope(x)
+        self.slope = composite.region.slope(x) + (composite.force.field(x) if composite.force else 0)
+        self.residual = sum((term.K.combine(y) for term, y in zip(self.terms, self.duals, strict=True)), self.slope)
         self.unit, self.eps = peak_of(x).clamp(SHORTEST_LENGTH, 1.0), torch.finfo(x.dtype).eps
         self.probes = [composite.region.project(x + sign * self.unit * composite.pattern(0)) for sign in (1, -1)]
         self.move = (self.probes[0] - self.probes[1]) / 2
@@ -58,7 +59,17 @@ class Gap:
         extents, spreads = [term.extent(image) for term, image in pairs], [term.spread(image) for term, image in pairs]
         (moves, *numbers), change = self.composite.numbers(shared, [extents, spreads]), sum(self._changes)
         extent, spread = sum(numbers[: 1 + len(pairs)]), sum(numbers[1 + len(pairs) :])
-        return min(max(extent, spread), moves * change) + ROOM**2 * self.eps * change / self.tol
+        size, rounding = min(max(extent, spread), moves * change), ROOM**2 * self.eps / self.tol
+        # The floor is dear to measure, and mostly too low to matter.
+        return size if rounding * change <= NEAR * size else size + rounding * min(change, self._change_by_x())
+
+    def _change_by_x(self) -> float:
+        """What a move of each entry by its own size changes. Rounding is a share of that, whatever the units."""
+        region, pattern = self.composite.region, self.composite.pattern(0)
+        move = pattern * (self.x.abs() + NOISE * self.unit)
+        changes = [term.change(term.K.times(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
+        bent = self._force_change_between([self.x + move / 2, self.x - move / 2]).abs() + region.bend * move.abs()
+        return sum(self.composite.numbers([(self.slope.abs() + bent) @ move.abs()], [changes]))
 
     @cached_property
     def dual_residual(self) -> float:
@@ -102,9 +113,10 @@ class Gap:
         own = own + self._force_change.abs() + typical_of(self._force_change.abs(), 0.0)
         mean_change = (sum(self._changes) * unit / self.move.abs().sum()).nan_to_num(0, 0)
         moves, generator = [], torch.Generator().manual_seed(0)
-        for term, (sizes, _), image, y in zip(self.terms, composite.sizes, self.images, self.duals, strict=True):
+        for term, (sizes, columns), image, y in zip(self.terms, composite.sizes, self.images, self.duals, strict=True):
             lengths = unit * term.evened(sizes.where(sizes > 0, 1.0))
-            strength, weights = term.strengths(lengths, y), term.kink_weights()
+            evenness = (typical_of(columns) * columns.count_nonzero() / columns.sum()).nan_to_num(1.0).clamp(max=1)
+            strength, weights = term.strengths(lengths * evenness, y), term.kink_weights()
             if weights is not None:  # its multipliers may be 0, and its weights a penalty that dwarfs all else
                 strength = strength + weights.minimum(mean_change / lengths)
             strength = term.evened(strength)
@@ -133,7 +145,7 @@ class Gap:
             probes = [region.project(x - 2 * self.unit * held + sign * step) for sign in (1, -1)]
             move, force_change = (probes[0] - probes[1]) / 2, self._force_change_between(probes) * (held == 0)
         changes = [term.change(term.K.times(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
-        costs, length = region.linear.abs(), self.move.abs().sum()
+        costs, length = self.slope.abs(), self.move.abs().sum()
         own = (costs + region.bend * move.abs() + force_change.abs()) @ move.abs()
         cheapest = costs.where(costs > 0, math.inf).min().nan_to_num(posinf=0.0)
         share, least, *parts = composite.numbers([move.abs().sum() / length, cheapest * length, own], [changes])
@@ -160,7 +172,9 @@ class Gap:
         if force is None or force.potential is None:
             return extent
         # A force may hold a constant, and may cancel against the linear cost.
-        return (force.potential(x) + region.cost(x)).abs().minimum(extent + force.field(x).abs() @ x.abs())
+        return (
+            (force.potential(x) + region.cost(x)).abs().minimum(extent + (self.slope - region.slope(x)).abs() @ x.abs())
+        )
 
     def _weights(self) -> Tensor:
         """Of the norm in which the radius is measured: a variable with small coefficients may have to move far."""

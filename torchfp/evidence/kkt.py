@@ -107,7 +107,9 @@ class Kkt:
             is_held, is_definite = room <= self.reach, (H.cholesky.diagonal() ** 2 > NOISE * H.sizes).all()
             whitened = scipy.linalg.solve_triangular(H.cholesky, r * ~is_held, lower=True)
             gain = min(gain, whitened @ whitened / 2 + np.abs(r[is_held]) @ room[is_held]) if is_definite else gain
-        rounding = ROUNDING * abs(self.objective) + self.cancellation @ np.abs(self.x)
+        rounding = ROUNDING * (
+            abs(self.objective) + self._is_quadratic * self.slopes @ self.x**2
+        ) + self.cancellation @ np.abs(self.x)
         found = self.objective - y @ self.slacks - self.set_gap - gain - rounding
         return float(found) if math.isfinite(found) else None
 

@@ -38,10 +38,12 @@ def rough_distance(kkt: Kkt) -> float:
 def newton_steps(kkt: Kkt) -> ndarray | None:
     """The part of the step that removes the dual residual, and the part that reaches the active constraints.
 
-    None where that is not cheap.
+    None where that is not cheap. It may cost more where only rounding excuses the residual.
     """
     rows = np.flatnonzero((kkt.y != 0) | kkt.is_equation)
-    return _steps(kkt, rows) if len(kkt.x) + len(rows) <= CHEAP_SIZE and not kkt.is_held.all() else None
+    order = len(kkt.x) + len(rows)
+    is_needed = CHEAP_SIZE < order <= ROOM * CHEAP_SIZE / 2 and kkt.pushes.any() and _may_hide_a_slope(kkt)
+    return _steps(kkt, rows) if (order <= CHEAP_SIZE or is_needed) and not kkt.is_held.all() else None
 
 
 def newton_distance(kkt: Kkt, steps: ndarray | None) -> float:

@@ -124,7 +124,9 @@ class Split:
         level = None if self.problem.seeks_feasibility or len(gap.x) != point.numel() else self.problem.objective(point)
         if level is None or not math.isfinite(found := getattr(self.problem, "sign", 1) * level - gap.slack()):
             return None
-        return found - ROOM * self.space.eps * abs(level)
+        return found - ROOM * self.space.eps * (
+            abs(level) + abs(self.composite.value(gap.x, gap.images).nan_to_num().item())
+        )
 
     def _relative_miss(self, point: Tensor, tol: float) -> float:
         units = units_of(self.problem.operator)

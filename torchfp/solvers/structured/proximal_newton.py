@@ -30,8 +30,9 @@ from torchfp.trace.products import in_float32
 
 _FEWEST_NEW, _SPARE = 50, 0.1  # entries that join the working set, and a share that joins before it is driven to
 _FORCING, _EXACTLY = 0.1, 1e-6  # what a model's residual must shrink to: at first, and where the solves are direct
+_FEW = 300  # entries, for which a product each costs no more than conjugate gradients may
 _ARMIJO = 1e-2
-_FIRST_DAMPING, _LEAST_DAMPING, _FACTOR = 1e-6, 1e-12, 10  # of the Hessian's diagonal; the last also scales penalties
+_FLAT, _LEAST_DAMPING, _FACTOR = 1e-6, 1e-13, 10  # of the Hessian's diagonal; the last also scales penalties
 
 
 class ProximalNewton:
@@ -44,13 +45,14 @@ class ProximalNewton:
         self.x, self.images = flat_host(x).copy(), {number: term.K.times(x) for number, term in self.terms.items()}
         self.rows = {number: 0 * self.images[number] for number, term in self.terms.items() if term.is_constraint}
         self.sigmas = dict.fromkeys(self.rows, 0.0)
-        self.damping, self.miss, self.first, self.is_stuck = _FIRST_DAMPING, math.inf, 0.0, False
+        self.damping, self.miss, self.first, self.is_stuck = _LEAST_DAMPING, math.inf, 0.0, False
         self.error, self.is_curved = (
             math.inf,
             bool(self.rows)
             or any(type(term) is not Entrywise or term.most is not None for term in self.terms.values()),
         )
         self.pull = math.inf  # the residual just after the rows' multipliers have last moved
+        self._last: tuple[hessians.Hessian, ndarray, Penalty] | None = None
         self._kept: tuple[ndarray, list[Matrix]] | None = None
         self._differentiate()
 
@@ -68,6 +70,18 @@ class ProximalNewton:
         is_small = gain <= self.request.tol * abs(self.value) or peak(self.residual) <= self.request.tol * self.first
         return is_small and self.error <= self.request.tol
 
+    def decrement(self) -> float:
+        """What one more Newton step on the free entries would gain. A small residual may hide a long, flat valley."""
+        if self._last is None or isinstance(self._last[0], hessians.Products):
+            return 0.0
+        H, chosen, penalty = self._last
+        x, residual = self.x[chosen], self.residual[chosen]
+        H.diagonal = flat_host(self.region.bend)[chosen] + np.minimum(
+            _LEAST_DAMPING * H.own + H.diagonal * (H.own == 0), H.diagonal
+        )
+        is_free = penalty.is_free(x)
+        return float(residual @ H.solve(penalty, x, is_free, residual, _FORCING**2)) / 2 if is_free.any() else 0.0
+
     def step(self) -> None:
         if not self.residual.any() and self.miss == math.inf and not self.rows:
             self.is_stuck = True
@@ -75,7 +89,7 @@ class ProximalNewton:
         chosen = self._working_set()
         penalty, H = self.penalty[chosen], self._hessian(chosen)
         scale = H.own.mean() or peak(self.residual) / max(peak(self.x), 1.0) or 1.0
-        H.diagonal = flat_host(self.region.bend)[chosen] + self.damping * np.maximum(H.own, _FIRST_DAMPING * scale)
+        H.diagonal = flat_host(self.region.bend)[chosen] + self.damping * np.where(H.own > 0, H.own, _FLAT * scale)
         accuracy = min(_FORCING, math.sqrt(peak(self.residual) / self.first)) if self.first else _FORCING
         accuracy *= _EXACTLY if isinstance(H, hessians.Gram) else 1.0
         target = self.x.copy()
@@ -86,6 +100,7 @@ class ProximalNewton:
             0.0 if isinstance(H, hessians.Products) else share * max(share if self.is_curved else 0.0, accuracy)
         )
         t = self._move_toward(target)
+        self._last = H, chosen, penalty
         self.damping = (
             max(self.damping / _FACTOR**2, _LEAST_DAMPING) if t == 1 else self.damping / t if t < 0.5 else self.damping
         )
@@ -117,8 +132,11 @@ class ProximalNewton:
         return [K.tocsc() if sp.issparse(K) else K for K in found]
 
     def _hessian(self, chosen: ndarray) -> hessians.Hessian:
+        if self._matrices is None and len(chosen) <= _FEW:
+            matrix = np.array(list(map(self._product(chosen, is_rough=False), np.eye(len(chosen)))))
+            return hessians.Gram((matrix + matrix.T) / 2)
         if self._matrices is None:
-            return hessians.Products(self._product(chosen), flat_host(self.composite.pattern(0))[chosen])
+            return hessians.Products(self._product(chosen, is_rough=True), flat_host(self.composite.pattern(0))[chosen])
         if self._kept is None or not np.array_equal(self._kept[0], chosen):
             is_all = np.array_equal(chosen, np.arange(len(self.x)))
             columns = [
@@ -131,7 +149,7 @@ class ProximalNewton:
             return hessians.Gram(sum((gram(*part) for part in parts), self._quadratic.take(chosen, 0).take(chosen, 1)))
         return hessians.of_columns(parts)
 
-    def _product(self, chosen: ndarray) -> Callable[[ndarray], ndarray]:
+    def _product(self, chosen: ndarray, is_rough: bool) -> Callable[[ndarray], ndarray]:
         force = self.composite.force
         of_force = force.hessian(torch.from_numpy(self.x)) if force and force.hessian else torch.zeros_like
 
@@ -139,7 +157,7 @@ class ProximalNewton:
             self.request.check_clock()
             whole = torch.zeros_like(self.region.floor)
             whole.numpy()[chosen] = vector
-            with in_float32(self.composite.products):
+            with in_float32(self.composite.products if is_rough else []):
                 parts = (term.K.combine(self.bends[n] * term.K.times(whole)) for n, term in self.terms.items())
                 return flat_host(sum(parts, of_force(whole)))[chosen]
 

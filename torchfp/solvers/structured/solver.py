@@ -104,4 +104,7 @@ class OnTerms(Solver[TermsState]):
         gap = split.gap_at(
             split.composite.region.project(torch.from_numpy(method.x)), y := method.y, method.request.tol
         )
-        return replace(state, gap=gap, evidence=split.examine(gap, y, in_full))
+        found = split.examine(gap, y, in_full)
+        if found.is_solved and (decrement := method.decrement() / gap.size) > found.tol:
+            found = replace(found, optimality=decrement)
+        return replace(state, gap=gap, evidence=found)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,7 @@ from torchfp.structure.arrays import scale_rows
 
 NAME = "simplex (HiGHS)"
 _Status = highspy.HighsModelStatus
+_CUT_SHORT = _Status.kInterrupt, _Status.kTimeLimit
 _TOLERANCES = (1e-7, 1e-10)  # HiGHS's default and its finest; the second run starts from the first one's basis
 _EVERY_ENTRY = {"infinite_cost": math.inf, "infinite_bound": math.inf, "large_matrix_value": math.inf}
 _LEAST_ENTRY = 1e-12  # HiGHS drops smaller ones
@@ -27,6 +29,7 @@ def vertices(sub: Subproblem) -> Iterator[Solution]:
     highs, A, values = highspy.Highs(), sp.csr_array(scale_rows(sub.A, sub.norms)), sub.A @ sub.center
     for name, value in {"output_flag": False, "small_matrix_value": _LEAST_ENTRY, **_EVERY_ENTRY}.items():
         highs.setOptionValue(name, value)
+    highs.setOptionValue("time_limit", max(sub.request.deadline - time.perf_counter(), 0.0))  # over all its runs
     costs = np.abs(sub.gradient[sub.gradient != 0])
     unit = 2.0 ** min(np.round(np.log2(np.median(costs))), 0) if len(costs) else 1.0  # its tolerances are absolute
     rows = (sub.lower + values) * sub.norms, (sub.upper + values) * sub.norms, A.indptr[:-1], A.indices, A.data
@@ -42,12 +45,9 @@ def vertices(sub: Subproblem) -> Iterator[Solution]:
     for tolerance in _TOLERANCES:
         highs.setOptionValue("primal_feasibility_tolerance", tolerance)
         highs.setOptionValue("dual_feasibility_tolerance", tolerance)
-        if (
-            _run(highs) not in (_Status.kOptimal, _Status.kUnbounded, _Status.kInterrupt)
-            and tolerance == _TOLERANCES[0]
-        ):
+        if _run(highs) not in (_Status.kOptimal, _Status.kUnbounded, *_CUT_SHORT) and tolerance == _TOLERANCES[0]:
             yield from _least_violation(highs, sub, columns[0])
-        if highs.getSolution().value_valid and highs.getModelStatus() in (_Status.kOptimal, _Status.kInterrupt):
+        if highs.getSolution().value_valid and highs.getModelStatus() in (_Status.kOptimal, *_CUT_SHORT):
             yield _solution(highs, sub, unit)
         if highs.getModelStatus() != _Status.kOptimal:
             return
