@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import Lasso, LogisticRegression
 from sklearn.svm import SVC
 
 import torchfp as fp
@@ -128,3 +128,22 @@ def test_a_lasso_whose_weight_is_large_has_only_exact_zeros(size):
     weight = 2.001 * (TARGETS @ A).abs().max()
     result = fp.solve(fp.Minimize(lambda w: LOSSES["squares"](A @ w) + weight * w.abs().sum()), PLANTED[:size])
     assert result.status == "solved" and not result.x.any()
+
+
+@pytest.mark.parametrize(("mean", "spread"), [(1.7e9, 3e7), (20240101, 30), (0, 1e9)])
+def test_one_raw_column_hides_no_other(mean, spread):
+    X, y = DENSE.clone(), DENSE @ PLANTED + 0.1 * TARGETS
+    X[:, 0] = mean + spread * DENSE[:, 0]
+    problem = fp.Minimize(lambda w: (X @ w[1:] + w[0] - y).square().mean() / 2 + 0.01 * w[1:].norm(1), shape=SIZE + 1)
+    peer = Lasso(0.01, tol=1e-13, max_iter=10**5).fit(X, y)
+    result, least = fp.solve(problem), problem.f(torch.tensor(np.r_[peer.intercept_, peer.coef_])).item()
+    assert result.status == "solved" and result.objective == pytest.approx(least, rel=1e-6)
+
+
+def test_a_box_far_from_the_origin():
+    B = torch.tensor(np.random.default_rng(3).normal(size=(760, 800)))
+    P, x = B @ B.T / 800, B[:, 0].clamp(0, 1)
+    q = -P @ (x + 1000) + (x == 0).double() - (x == 1).double()
+    result = fp.solve(fp.QuadraticProgram(P, q, fp.Box(1000, 1001)))
+    assert (result.status, result.method) == ("solved", "ProximalNewton")
+    np.testing.assert_allclose(result.x - 1000, x, atol=1e-6)
