@@ -35,14 +35,20 @@ def rough_distance(kkt: Kkt) -> float:
     return max(peak(np.minimum(kkt.excess / (weights_of(kkt) + kkt.slopes), kkt.room)), _by_cuts(kkt)) / kkt.unit
 
 
-def newton_steps(kkt: Kkt) -> ndarray | None:
+def newton_steps(kkt: Kkt, has_passed: bool) -> ndarray | None:
     """The part of the step that removes the dual residual, and the part that reaches the active constraints.
 
-    None where that is not cheap. It may cost more where only rounding excuses the residual.
+    None where that is not cheap. It may cost more where the gap `has_passed` only because rounding excuses r.
     """
     rows = np.flatnonzero((kkt.y != 0) | kkt.is_equation)
     order = len(kkt.x) + len(rows)
-    is_needed = CHEAP_SIZE < order <= ROOM * CHEAP_SIZE / 2 and kkt.pushes.any() and _may_hide_a_slope(kkt)
+    is_needed = (
+        has_passed
+        and CHEAP_SIZE < order <= ROOM * CHEAP_SIZE / 2
+        and kkt.objective is not None
+        and kkt.pushes.any()
+        and _may_hide_a_slope(kkt)
+    )
     return _steps(kkt, rows) if (order <= CHEAP_SIZE or is_needed) and not kkt.is_held.all() else None
 
 

@@ -73,7 +73,7 @@ def _judged(kkt: Kkt, violation: float, primal: float, returned: Tensor, solutio
     tol, known, space = kkt.tol, None if solution is None else flat_host(solution), kkt.structure.space
     residuals, distance = _residuals(kkt, primal, known), 0.0
     if max(residuals[:2]) <= tol:  # only now are the dearer measurements worth taking
-        is_overstated, steps = kkt.has_overstated_slopes(), newton_steps(kkt)
+        is_overstated, steps = kkt.has_overstated_slopes(), newton_steps(kkt, residuals.gap <= tol)
         is_curved = kkt.objective is not None and not kkt.structure.field.is_affine
         if is_curved and kkt.H.is_diagonal and not kkt.hessians:
             kkt.find_turns()

@@ -7,6 +7,7 @@ from functools import cached_property
 import scipy.sparse as sp
 
 from torchfp.splitting.composite import Composite
+from torchfp.splitting.curved import Curved
 from torchfp.splitting.maps import Unstored
 from torchfp.splitting.terms import Grouped, InSet
 from torchfp.structure.sparsity import factor_work
@@ -17,6 +18,7 @@ _UNSTORED = 20  # entries in each row of a map that is not stored
 # With all the Newton steps of a solve: for Python, a variable, and a multiplication in dense and in sparse factors.
 _OF_A_SOLVE, _OF_A_SPARSE_ENTRY, _OF_THE_CUBE, _OF_SPARSE_WORK = 0.1, 1e-4, 1e-10, 5e-9
 _HARDLY_MORE = 3
+_MODELS = 10  # that are solved in turn, where the objective is not quadratic
 _WITH_SETS = 300  # times as long as over rows, since an augmented Lagrangian factors anew in each of its many steps
 
 
@@ -57,7 +59,10 @@ class Costs:
         seconds *= _WITH_SETS if has_sets or any(part.totals is None for part in composite.region.parts) else 1
         if all(each is not None for each in matrices):
             seconds = min(seconds, _OF_SPARSE_WORK * factor_work(sp.vstack(matrices, "csr")) if matrices else 0.0)
-        return self.least_newton + seconds
+        is_curved = any(isinstance(term, Curved) for term in composite.terms) or (
+            composite.force and not composite.force.is_affine
+        )
+        return self.least_newton + seconds * (_MODELS if is_curved else 1)
 
     @property
     def _lifted(self) -> int:

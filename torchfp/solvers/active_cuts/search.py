@@ -133,7 +133,7 @@ class Search:
             or peak(some.solution.x - self.model.x) <= self.aim.tol * self.model.field.is_gradient
         )
         jacobian = self.model.jacobian if is_at_hand else None
-        if self.request.expired() and (jacobian is None or (jacobian.products and jacobian.factor is None)):
+        if (jacobian is None or (jacobian.products and jacobian.factor is None)) and self.request.expired():
             sizes = self.model.jacobian.sizes if self.has_begun else 0.0  # there is no time to differentiate
             jacobian = Curvature(0 * some.solution.x, products=(np.zeros_like,), hidden=sizes)
         return self.statement.examine(

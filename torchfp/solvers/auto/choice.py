@@ -38,6 +38,7 @@ _DENSE_SIZE = 1500  # variables, up to which Newton steps are quick whatever the
 _PROGRAM_SIZE = 20_000  # the same for a program of matrices, which ActiveCuts hands to an interior method whole
 _TALL = 10  # rows for each variable: then few of them matter, which is what a working set is for
 _MANY_KINKS, _INTERIOR_STEPS = 300, 25  # with fewer of the first, their epigraphs are cheap to factor
+_QUICK_STEP = 0.5  # estimated seconds. InteriorPoint gives no turn back, so a slower one is not given a turn
 _MANY_ROWS = 1000  # with fewer constraints, Newton steps on a smooth function need only products too
 _STEPS_AT_KINKS, _STEPS = 500, 5000  # that PrimalDual takes when it goes well; otherwise Newton steps finish its run
 
@@ -108,7 +109,10 @@ def _after_active_cuts(problem: Problem, x: Tensor, read: Reading) -> list[Solve
     split = read(False) if x.is_cpu else None
     interior = split and interior_point(split, Costs(split.composite))
     is_tall = sum(map(_rows_of, leaves)) > _TALL * x.numel()
-    return [*([interior] if interior else []), *[PrimalDual(newton=False)] * (not is_tall)]
+    return [
+        *([interior] if interior and interior.step_work < _QUICK_STEP else []),
+        *[PrimalDual(newton=False)] * (not is_tall),
+    ]
 
 
 def _general(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> tuple[Split | None, str]:

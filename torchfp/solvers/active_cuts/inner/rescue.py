@@ -56,7 +56,8 @@ def _rescue(search: Search) -> None:
         return
     search.is_rescued, flat = True, search.structure.space.flat
     if search.structure.field.is_gradient:
-        if search.last.verdict and search.last.verdict.status == Status.DIVERGED:  # along a ray that was checked
+        is_ray = search.last.verdict and search.last.verdict.status == Status.DIVERGED
+        if is_ray or (search.model.drift.runaway_size and not search.field.is_affine):  # x is on its way out
             return
         with suppress(Expired, FloatingPointError):
             if (candidate := whitened_round(search, _WANDERING)) and (evidence := search.examine(candidate)).is_solved:

@@ -14,7 +14,7 @@ from torchfp.solvers.active_cuts.aim import Aim
 from torchfp.solvers.base import Request
 from torchfp.structure.arrays import EPS, TINY, Matrix, excess, peak, pressed_bounds, sparse_stack
 from torchfp.structure.curvature import Curvature
-from torchfp.structure.gram import cholesky_work
+from torchfp.structure.gram import BLAS, cholesky_work
 from torchfp.structure.reading import Structure
 from torchfp.structure.sparsity import fills_in
 from torchfp.tensors import flat_host, to_host
@@ -120,7 +120,8 @@ class Subproblem:
         order = self.size if isinstance(self.H.matrix, ndarray) else min(self.size, len(self.lower), _DENSE_ORDER)
         return (
             _OF_A_ROUND
-            + _OF_AN_ENTRY * (self.size + sum(each.size for each in matrices))
+            + _OF_AN_ENTRY
+            * (self.size + sum(each.size / (BLAS if isinstance(each, ndarray) else 1) for each in matrices))
             + _OF_A_FACTOR * cholesky_work(order)
         )
 
