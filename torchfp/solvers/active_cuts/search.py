@@ -96,7 +96,7 @@ class Search:
 
         # 1. Solve the model over the working set.
         answer = self.inner.solve(sub := self._subproblem(), replace(self.guess, y=scanner.rows.y))
-        self.work += sub.work
+        self.work += sub.work + answer.solution.work
         x = self.constraints.moved(model.x, answer.solution)
         self.guess = replace(answer.solution, x=x)
         last = Round(self.guess, replace(scanner.rows, y=self.guess.y))

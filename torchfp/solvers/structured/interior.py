@@ -96,21 +96,21 @@ class InteriorPoint:
             self.is_stuck = True
             return
 
-        def direction(products: ndarray) -> tuple[ndarray, ndarray, ndarray, float]:
+        def direction(products: ndarray, passes: int) -> tuple[ndarray, ndarray, ndarray, float]:
             """Toward these products of slacks and rooms, and the longest share of it."""
             wanted = self.is_side * products / rooms - slacks
             dy, dz = d * (primal - wanted[0] + wanted[1]), np.zeros(len(self.z))
-            for _ in range(2):  # the second refines, since d spans many orders
+            for _ in range(passes):  # a second one refines, since d spans many orders
                 more = scipy.linalg.lapack.dpotrs(factor, -dual - self.bend * dz - self._combine(dy))[0]
                 dy, dz = dy + d * self._times(more), dz + more
             ds = wanted + slacks / rooms * self.sides * dy
             rates = -ds * inverse(slacks), self.is_side * self.sides * dy / rooms
             return dz, dy, ds, 1 / max(*(each.max(initial=0.0) for each in rates), EPS)
 
-        _, dy, ds, longest = direction(0 * slacks)
+        _, dy, ds, longest = direction(0 * slacks, 1)
         t = min(longest, 1.0)
         share = ((slacks + t * ds) * (rooms - t * self.sides * dy)).sum() / gap if gap else 0.0
-        dz, dy, ds, longest = direction(share**3 * gap / count + ds * self.sides * dy)
+        dz, dy, ds, longest = direction(share**3 * gap / count + ds * self.sides * dy, 2)
         t = min(_TO_BOUNDARY * longest, 1.0)
         self.z, self.duals, self.slacks = self.z + t * dz, y + t * dy, slacks + t * ds
         level = abs(self.linear @ self.z) + abs(self.bend @ self.z**2) / 2 + np.abs(y) @ np.abs(apart)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -13,6 +14,7 @@ from torchfp.kernels import dual as kernels
 from torchfp.kernels.storage import kernel_rows
 from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING, Solution, Subproblem
 from torchfp.solvers.active_cuts.inner.whitened import Projection, Whitening
+from torchfp.splitting.costs import OF_A_PRODUCT
 from torchfp.structure.arrays import TINY, dense, excess
 
 _PIVOTING_ALONE = 250  # up to this many active rows, a rough pass first does not pay
@@ -130,7 +132,7 @@ class DualActiveSet(_DualMethod):
             if outcome != kernels.UNFINISHED:
                 break
             if sub.expired() or (done + share) * N.size > _ROUND_ENTRIES:
-                return view.solution(u, is_partial=True)
+                return replace(view.solution(u, is_partial=True), work=OF_A_PRODUCT * done * N.size)
         if outcome == kernels.OPTIMAL and count:
             self._factored = (view.whitening, view.names[active[:count]], R)
         return None if outcome == kernels.UNFINISHED else view.solution(u, is_ray=outcome == kernels.INFEASIBLE)

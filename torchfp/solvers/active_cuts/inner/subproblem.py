@@ -66,6 +66,7 @@ class Solution:
     is_ray: bool = False  # the multipliers are a candidate proof of infeasibility instead
     is_partial: bool = False  # the method is doing well but has used its share of work for this round
     error: float | None = None  # if the method knows it, which spares a costly projection
+    work: float = 0.0  # rough seconds, if it took more than a round usually does
 
     @property
     def is_finite(self) -> bool:
