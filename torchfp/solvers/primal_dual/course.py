@@ -160,7 +160,7 @@ class Course:
         self.pace.note(self.count, evidence)
         if evidence.is_solved and self.pace.has_polished:
             self._accept()
-        elif evidence.is_solved or (before and evidence.error > _SETBACK * before.error):
+        elif evidence.is_solved or (before and _gap_of(evidence) > _SETBACK * _gap_of(before)):
             self.iteration.end_detour()
         elif blames_x(gap):
             self.iteration.end_detour(found)
@@ -200,3 +200,8 @@ class Course:
             x, multipliers, self.count, math.inf if is_last_try and self.is_small else None
         )
         self.verdict = self.finished and self.finished.verdict
+
+
+def _gap_of(evidence: Evidence) -> float:
+    """Without the dual residual, which is measured only once the gap has passed."""
+    return max(evidence.violation, evidence.residuals.gap if evidence.residuals else evidence.optimality)
