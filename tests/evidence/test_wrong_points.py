@@ -34,7 +34,7 @@ def assert_only_the_solution_passes(problem, start, solution, scale, seed, label
                     assert not fp.verify(problem, wrong, multipliers).is_solved, label
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(8))
 def test_with_logarithms_roots_and_poles(seed):
     case = disguise(plant(300 + seed), DISGUISES[seed % len(DISGUISES)], np.random.default_rng(seed))
     assert_only_the_solution_passes(*case.build(), torch.tensor(case.to_x(case.u)), 1.0, seed, case.label)

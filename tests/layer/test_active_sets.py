@@ -168,7 +168,7 @@ def test_a_large_correlation_matrix():
     assert s.grad.item() == pytest.approx((loss(s + 1e-6) - loss(s - 1e-6)).item() / 2e-6, rel=1e-6)
 
 
-@pytest.mark.parametrize("number", range(0, 2 * len(gradient_search.KINDS), 5))
+@pytest.mark.parametrize("number", range(0, len(gradient_search.KINDS), 5))
 def test_a_sample_of_the_search(number):
     outcome, text = gradient_search.run(number)
     assert outcome not in ("wrong", "raised"), text

@@ -71,13 +71,9 @@ class Gap:
         bent = self._force_change_between([self.x + move / 2, self.x - move / 2]).abs() + region.bend * move.abs()
         return sum(self.composite.numbers([(self.slope.abs() + bent) @ move.abs()], [changes]))
 
-    @property
-    def dual_residual(self) -> float:
-        return max(self.moves)
-
     @cached_property
-    def moves(self) -> tuple[float, float]:
-        """The largest of an entry of x, and of a term, in a proximal step, each weighed against its own terms."""
+    def dual_residual(self) -> float:
+        """The largest move of an entry of x or of a term in a proximal step, each weighed against its own terms."""
         composite, region, unit, (own, moves) = self.composite, self.composite.region, self.unit, self._own_terms
         step = (self.residual / region.evened(own)).nan_to_num(0.0, 1.0, -1.0)
         moved = (region.project(self.x - unit * step) - self.x).abs() / unit
@@ -85,7 +81,7 @@ class Gap:
         share = math.sqrt(self.tol) if any(term.is_kinked for term in self.terms) else 1.0
         moved = peak_of(moved.where(region.bend == 0, share * moved))
         numbers = composite.numbers([moved], [[share * move for move in moves]], max)
-        return (math.inf, math.inf) if any(map(math.isnan, numbers)) else (numbers[0], max(numbers[1:], default=0.0))
+        return math.inf if any(map(math.isnan, numbers)) else max(numbers)
 
     @property
     def optimality(self) -> float:

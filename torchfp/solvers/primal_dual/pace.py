@@ -32,7 +32,7 @@ def blames_x(gap: Gap) -> bool:
     """Whether the dual residual is small, and x still does not pass."""
     of_terms, of_residual = gap.shares
     if gap.relative <= gap.tol:
-        return gap.moves[1] > gap.tol
+        return gap.optimality > gap.tol
     return of_terms > gap.tol and of_residual < _NEARLY * of_terms
 
 
