@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 import torch
 import verdicts
-from generated.families import generate
+from generated.families import generate, polynomial_fit
 from generated.scaled import SCALED
 
 import torchfp as fp
@@ -103,3 +103,9 @@ def test_zero_does_not_stand_for_an_answer_in_tiny_units():
     problem = fp.QuadraticProgram(np.full(3, 1e12), [1, 2, 3], [fp.Box(0), fp.Hyperplanes(np.ones((1, 3)), 3e-12)])
     assert not fp.verify(problem, [1e-12, 0, 0]).is_solved
     np.testing.assert_allclose(fp.solve(problem).x * 1e12, [2, 1, 0], atol=1e-3)
+
+
+def test_float32_cannot_hold_coefficients_that_cancel():
+    case = generate(42959, [polynomial_fit])[1]
+    result = fp.solve(case.problem, case.start)
+    assert result.status == "stalled" and "float32" in result.message

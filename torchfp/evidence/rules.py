@@ -16,7 +16,7 @@ from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.evidence.kkt import Kkt
 from torchfp.evidence.multipliers import write_multipliers
 from torchfp.evidence.newton import newton_distance, newton_steps, rough_distance
-from torchfp.evidence.ruler import ROOM
+from torchfp.evidence.ruler import NEAR, ROOM
 from torchfp.structure.arrays import TINY, peak
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
@@ -83,6 +83,7 @@ def _judged(kkt: Kkt, violation: float, primal: float, returned: Tensor, solutio
         distance = newton_distance(kkt, steps) if max(residuals.primal, residuals.dual, residuals.gap) <= tol else 0.0
     if space.dtype != returned.dtype:  # its rounding is forgiven only while that would not show in the objective
         distance += max(peak(flat_host(returned) - kkt.x) - math.sqrt(tol), 0.0)
+        residuals = residuals._replace(gap=residuals.gap + _lost_by_rounding(kkt, returned) / max(residuals.size, TINY))
     optimality = max(residuals.dual, residuals.gap, distance)
     if known is not None and optimality > tol:
         way = peak(np.maximum(np.abs(kkt.x - known) - kkt.blur, 0)) / kkt.unit
@@ -98,3 +99,11 @@ def _judged(kkt: Kkt, violation: float, primal: float, returned: Tensor, solutio
 def _residuals(kkt: Kkt, primal: float, solution: np.ndarray | None) -> Residuals:
     size = kkt.size
     return Residuals(primal, kkt.dual_residual, kkt.gap(solution) / max(size, TINY), size)
+
+
+def _lost_by_rounding(kkt: Kkt, returned: Tensor) -> float:
+    """By the curvature, beyond what an x of ordinary size loses. An objective that is 0 to that rounding loses nothing."""
+    move = flat_host(returned) - kkt.x
+    ordinary = kkt.slopes.sum() * (kkt.structure.space.data_eps * kkt.unit / NEAR) ** 2
+    loss = max(move @ (kkt.H @ move) / 2 - ordinary, 0.0)
+    return float(loss) if loss < NEAR * abs(kkt.objective or 0.0) else 0.0
