@@ -102,7 +102,7 @@ def _residuals(kkt: Kkt, primal: float, solution: np.ndarray | None) -> Residual
 
 
 def _lost_by_rounding(kkt: Kkt, returned: Tensor) -> float:
-    """By the curvature, beyond what an x of ordinary size loses. An objective that is 0 to that rounding loses nothing."""
+    """By the curvature, beyond what an ordinary x loses. An objective that is 0 to that rounding loses nothing."""
     move = flat_host(returned) - kkt.x
     ordinary = kkt.slopes.sum() * (kkt.structure.space.data_eps * kkt.unit / NEAR) ** 2
     loss = max(move @ (kkt.H @ move) / 2 - ordinary, 0.0)
