@@ -48,28 +48,38 @@ class Gap:
         weights = self._weights()
         radius = (weights * self.x).norm() + self.unit * weights.mean()
         (gain,) = self.composite.numbers([self.composite.region.gain(self.x, self.residual, radius, weights)])
-        return _share(self._height, self.size), _share(gain, self.size)
+        # Rounding x leaves a residual that is of first order, although the objective changes only to second.
+        return _share(self._height, self.size), _share(gain, self._size(1 / (ROOM**2 * self.eps)))
 
     @cached_property
     def size(self) -> float:
+        """What the terms' gaps are relative to. Its floor is what the rounding of x changes."""
+        return self._size(1.0)
+
+    def _size(self, magnified: float) -> float:
+        """With the floor of a move that is so many times the rounding of x, scaled back."""
+        size, rounding, change = self._extent, ROOM**2 * self.eps, sum(self._changes)
+        if rounding * change <= NEAR * self.tol * size:  # the floor is dear to measure, and mostly too low to matter
+            return size
+        return size + min(rounding * change, self._change_by_x(magnified * rounding) / magnified) / self.tol
+
+    @cached_property
+    def _extent(self) -> float:
         """The objective without its constant, or what a move as long as x changes if that is less."""
         pairs, region = list(zip(self.terms, self.images, strict=True)), self.composite.region
         length = self.x.abs().minimum(region.ceiling - region.floor).sum() + self.unit
         shared = [(length / self.move.abs().sum()).nan_to_num(1.0, 1.0), self._own_extent()]
         extents, spreads = [term.extent(image) for term, image in pairs], [term.spread(image) for term, image in pairs]
-        (moves, *numbers), change = self.composite.numbers(shared, [extents, spreads]), sum(self._changes)
-        extent, spread = sum(numbers[: 1 + len(pairs)]), sum(numbers[1 + len(pairs) :])
-        size, rounding = min(max(extent, spread), moves * change), ROOM**2 * self.eps / self.tol
-        # The floor is dear to measure, and mostly too low to matter.
-        return size if rounding * change <= NEAR * size else size + rounding * min(change, self._change_by_x())
+        moves, *numbers = self.composite.numbers(shared, [extents, spreads])
+        return min(max(sum(numbers[: 1 + len(pairs)]), sum(numbers[1 + len(pairs) :])), moves * sum(self._changes))
 
-    def _change_by_x(self) -> float:
-        """What a move of each entry by its own size changes. Rounding is a share of that, whatever the units."""
+    def _change_by_x(self, share: float) -> float:
+        """What a move of each entry by this share of its own size changes, whatever the units."""
         region, pattern = self.composite.region, self.composite.pattern(0)
         move = pattern * (self.x.abs() + NOISE * self.unit)
-        changes = [term.change(term.K.times(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
+        changes = [term.change(share * term.K.times(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
         bent = self._force_change_between([self.x + move / 2, self.x - move / 2]).abs() + region.bend * move.abs()
-        return sum(self.composite.numbers([(self.slope.abs() + bent) @ move.abs()], [changes]))
+        return sum(self.composite.numbers([share * (self.slope.abs() + share * bent) @ move.abs()], [changes]))
 
     @cached_property
     def dual_residual(self) -> float:
