@@ -6,7 +6,6 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from functools import partial
 from traceback import walk_tb
 from typing import Any
 from warnings import catch_warnings
@@ -25,11 +24,18 @@ ERROR_GROWTH = 100.0  # of the rounding in one product, over that of one operati
 _AUTOCAST_DEVICES = ("cpu", "cuda", "xpu")
 
 
-@contextmanager
-def recording(x: Tensor) -> Iterator[Tensor]:
+class recording:
     """Switch autograd on, also under `no_grad` or `inference_mode`, and give a leaf copy of x."""
-    with torch.inference_mode(False), torch.enable_grad():
-        yield x.detach().clone().requires_grad_()
+
+    def __init__(self, x: Tensor) -> None:
+        self._x, self._mode = x, torch._C._InferenceMode(False)  # which enables gradients too
+
+    def __enter__(self) -> Tensor:
+        self._mode.__enter__()
+        return self._x.detach().clone().requires_grad_()
+
+    def __exit__(self, *exception: Any) -> None:
+        self._mode.__exit__(*exception)
 
 
 @contextmanager
@@ -105,10 +111,20 @@ def gradient(value: Any, x: Tensor, name: str, remedy: str, create_graph: bool =
     return result
 
 
+def vjp(output: Tensor, x: Tensor, weights: Tensor, create_graph: bool = False) -> Tensor:
+    """The gradient of Σ weights·output in x, which keeps the graph. It is 0 where the output does not depend on x.
+
+    `torch.autograd.grad` imports SymPy to check the shape of the weights, which takes longer than most solves.
+    """
+    run = torch.autograd.Variable._execution_engine.run_backward
+    (found,) = run((output,), (weights,), True, create_graph, (x,), True, accumulate_grad=False)
+    return torch.zeros_like(x, requires_grad=create_graph) if found is None else found
+
+
 def transposed(output: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """An output and a leaf with the transposed Jacobian. Autograd multiplies from the left, so this gives Jv."""
     with recording(torch.zeros_like(output)) as weights:
-        return torch.autograd.grad(output, x, weights, create_graph=True, materialize_grads=True)[0], weights
+        return vjp(output, x, weights, create_graph=True), weights
 
 
 def pull_back(output: Tensor, x: Tensor, weights: Tensor) -> Tensor:
@@ -116,16 +132,16 @@ def pull_back(output: Tensor, x: Tensor, weights: Tensor) -> Tensor:
     if not output.requires_grad or len(weights) == 0:
         return x.new_zeros(len(weights), x.numel())
 
-    def backward(root: Tensor, seed: Tensor | None = None) -> Tensor:
-        return torch.autograd.grad(root, x, seed, retain_graph=True, materialize_grads=True)[0].flatten()
+    def backward(seed: Tensor) -> Tensor:
+        return vjp(output, x, seed).flatten()
 
     seeds = weights.to(output).reshape(len(weights), *output.shape)
     if len(seeds) > 8:
         size = max(1, min(256, _BATCH_ENTRIES // max(x.numel(), output.numel())))
         with suppress(RuntimeError), catch_warnings(action="ignore"):  # not every operation can be batched
-            return torch.vmap(partial(backward, output), chunk_size=size)(seeds)
-    with torch.inference_mode(False), torch.enable_grad():  # a scalar spares autograd a slow first import
-        return torch.stack([backward((output * seed.clone()).sum()) for seed in seeds])
+            return torch.vmap(backward, chunk_size=size)(seeds)
+    with torch.inference_mode(False):
+        return torch.stack([backward(seed.clone()) for seed in seeds])
 
 
 def _explain_scipy(error: Exception) -> None:

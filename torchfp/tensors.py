@@ -92,7 +92,7 @@ def with_values(matrix: Any, values: np.ndarray) -> Any:
 
 def flat_host(tensor: Tensor) -> np.ndarray:
     """The entries as a contiguous float64 vector, which may be a view."""
-    return np.ascontiguousarray(tensor.numpy(force=True), dtype=np.float64).reshape(-1)
+    return tensor.numpy(force=True).astype(np.float64, copy=False).ravel()
 
 
 def is_transformed() -> bool:

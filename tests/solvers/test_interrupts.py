@@ -39,14 +39,14 @@ def signal_under_clarabel(monkeypatch):
     monkeypatch.setattr(clarabel, "DefaultSolver", Solver)
 
 
-def maximum_cut():
+def cone_program():
     C = torch.tensor(np.random.default_rng(0).normal(size=(8, 8)))
-    constraints = [fp.PSDCone(), fp.On(lambda x: x.diagonal(), fp.Box(1, 1))]
+    constraints = [fp.Each(fp.SecondOrderCone()), fp.On(lambda x: x[:, 0], fp.Box(1, 1))]
     return fp.Minimize(lambda x: (C * x).sum(), constraints, shape=(8, 8))
 
 
 def test_ctrl_c_under_clarabel(signal_under_clarabel, capfd):
-    assert fp.solve(maximum_cut()).status == "interrupted"
+    assert fp.solve(cone_program()).status == "interrupted"
     assert capfd.readouterr().err == ""
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
@@ -54,13 +54,13 @@ def test_ctrl_c_under_clarabel(signal_under_clarabel, capfd):
 def test_the_exception_of_a_handler_passes_through_clarabel(signal_under_clarabel):
     signal.signal(signal.SIGINT, lambda *_: sys.exit(3))
     with pytest.raises(SystemExit):
-        fp.solve(maximum_cut())
+        fp.solve(cone_program())
 
 
 def test_a_handler_that_does_not_raise_lets_the_run_go_on(signal_under_clarabel):
     heard = []
     signal.signal(signal.SIGINT, lambda *_: heard.append(True))
-    assert fp.solve(maximum_cut()).status == "solved" and heard
+    assert fp.solve(cone_program()).status == "solved" and heard
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")

@@ -130,7 +130,7 @@ def test_a_lasso_whose_weight_is_large_has_only_exact_zeros(size):
     assert result.status == "solved" and not result.x.any()
 
 
-@pytest.mark.parametrize(("mean", "spread"), [(1.7e9, 3e7), (20240101, 30), (0, 1e9)])
+@pytest.mark.parametrize(("mean", "spread"), [(1.7e9, 3e7), (20240101, 30), (1.7e9, 600), (0, 1e9)])
 def test_one_raw_column_hides_no_other(mean, spread):
     X, y = DENSE.clone(), DENSE @ PLANTED + 0.1 * TARGETS
     X[:, 0] = mean + spread * DENSE[:, 0]

@@ -192,8 +192,8 @@ class Gap:
         of_force = (self._force_change.abs() @ self.move.abs() / squares.sum()).nan_to_num(0, 0)
         total = self.composite.region.bend + of_force
         for change, (_, columns) in zip(self._changes[1:], self.composite.sizes, strict=True):
-            total = total + columns * (change / (columns @ squares)).nan_to_num(0, 0)
-        return (total / total.max()).nan_to_num(1.0).clamp(min=self.eps).sqrt()
+            total = total + columns.square() * (change / (columns.square() @ squares)).nan_to_num(0, 0)
+        return (total / total.max()).nan_to_num(1.0).sqrt().clamp(min=self.eps)
 
 
 def _share(part: float, whole: float) -> float:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 import torch
 from numpy import ndarray
 from scipy.sparse.linalg import LinearOperator, cg
@@ -15,7 +14,9 @@ from torch import Tensor
 
 from torchfp.evidence.kkt import Kkt
 from torchfp.evidence.ruler import CHEAP_SIZE, FAR, ROOM
+from torchfp.linalg.kkt import KktSystem
 from torchfp.structure.arrays import ROUNDING, TINY, dense, inverse, peak
+from torchfp.structure.curvature import Curvature
 from torchfp.tensors import flat_host, to_host
 
 
@@ -61,6 +62,21 @@ def newton_distance(kkt: Kkt, steps: ndarray | None) -> float:
     by_residual, by_slacks = np.nan_to_num(np.abs(steps) - kkt.blur).max(axis=1, initial=0.0)
     is_real = by_residual <= kkt.reach or _exceeds_rounding(kkt, steps[0])
     return float(max(_by_cuts(kkt), by_slacks, by_residual * is_real) / kkt.unit)
+
+
+def newton_decrement(
+    residual: ndarray, solve: Callable[[ndarray], ndarray], curvature: Callable[[ndarray], float], diagonal: ndarray
+) -> float:
+    """What a Newton step would gain, given the inverse of a Hessian with this diagonal, and vᵀHv from products.
+
+    A Gram matrix loses the curvature of a very flat valley, which products keep. Inverse iteration finds that valley.
+    """
+    step = solve(residual)
+    gains = [
+        (residual @ v) ** 2 / (2 * (curvature(v) + (ROOM**2 * ROUNDING) ** 2 * diagonal @ v**2) + TINY)
+        for v in (each / max(peak(each), TINY) for each in (step, solve(diagonal * step)))
+    ]
+    return float(np.max(gains))
 
 
 def _may_hide_a_slope(kkt: Kkt) -> bool:
@@ -110,14 +126,13 @@ def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
     A = dense(kkt.A[rows])[:, free] * scales
     row_scales = inverse(np.linalg.norm(A, axis=1))
     A *= row_scales[:, None]
-    system = np.block(
-        [[np.nan_to_num(M[free][:, free]) * scales * scales[:, None], A.T], [A, -ROUNDING * ROOM**2 * np.eye(len(A))]]
-    )
-    targets = np.zeros((2, len(system)))
+    scaled = Curvature(0 * scales, np.nan_to_num(M[free][:, free]) * scales * scales[:, None], symmetric=False)
+    solve = KktSystem(scaled, A).factor(0 * scales, np.full(len(A), ROUNDING * ROOM**2), np.ones(len(A), dtype=bool))
+    targets = np.zeros((2, len(free) + len(A)))
     targets[:, : len(free)] = np.array([-kkt.residual, pulls])[:, free] * scales
     targets[1, len(free) :] = kkt.apart[rows] * row_scales * A.any(axis=1)
     steps = np.zeros((2, size))
-    steps[:, free] = scipy.linalg.lapack.dgesv(system, targets.T)[2].T[:, : len(free)] * scales
+    steps[:, free] = [solve(target)[: len(free)] * scales for target in targets]
     return steps
 
 

@@ -145,7 +145,7 @@ class MappedSet(Operator):
         peak = residual.detach().abs().max()
         unit = residual / peak if peak else residual  # squares would overflow or vanish
         with torch.inference_mode(False), torch.enable_grad():
-            (slope,) = torch.autograd.grad(traced, leaf, unit.to(traced).clone(), create_graph=unit.requires_grad)
+            slope = autodiff.vjp(traced, leaf, unit.to(traced).clone(), create_graph=unit.requires_grad)
         if not slope.any():
             return slope
         return (peak * (unit.norm() / slope.norm()) ** 2 * slope).to(x.dtype)

@@ -88,7 +88,6 @@ class Curved(Entrywise):
 def derivatives(function: Function, image: Tensor) -> tuple[Tensor, Tensor]:
     """The gradient, and the sums of the Hessian's rows."""
     with autodiff.recording(image) as leaf:
-        (slope,) = torch.autograd.grad(function(leaf), leaf, create_graph=True, materialize_grads=True)
-        if not slope.requires_grad:
-            return slope, torch.zeros_like(slope)
-        return slope.detach(), torch.autograd.grad(slope.sum(), leaf, materialize_grads=True)[0]
+        slope = autodiff.vjp(value := function(leaf), leaf, torch.ones_like(value), create_graph=True)
+        bend = autodiff.vjp(slope, leaf, torch.ones_like(slope)) if slope.requires_grad else torch.zeros_like(slope)
+        return slope.detach(), bend

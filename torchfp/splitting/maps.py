@@ -179,7 +179,7 @@ class Unstored(Map):
         if not self._output.requires_grad:
             return y.new_zeros(self.shape[1])
         seed = y.reshape(self._output.shape).to(self._output.dtype)
-        return torch.autograd.grad(self._output, self._leaf, seed, retain_graph=True, materialize_grads=True)[0]
+        return autodiff.vjp(self._output, self._leaf, seed)
 
     @property
     def has_sparse_equations(self) -> bool:

@@ -7,13 +7,12 @@ formula. K is their Jacobian in x, and L the field's in them.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
 import torch
-from numpy import ndarray
 from torch import Tensor
 
 from torchfp import autodiff
@@ -21,8 +20,8 @@ from torchfp.linear_maps import LinearMap
 from torchfp.operators import Box, RowBlock, Simplex
 from torchfp.problems import Problem
 from torchfp.structure import jacobian
-from torchfp.structure.arrays import Matrix, best_format, dense, peak
-from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature, curvature_of
+from torchfp.structure.arrays import Matrix, best_format, by_rows, dense, peak
+from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature, ThinProduct, curvature_of
 from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.space import Space
 from torchfp.tensors import flat_host
@@ -33,17 +32,6 @@ _FEW = 1 / 4  # of the variables
 _MOST_ENTRIES = 2**24  # of L or K, which are found a column at a time
 _PROBES = 6  # products that estimate the size of each row
 _AGREEMENT = 1e-9  # of a product's largest entry
-
-
-@dataclass(frozen=True)
-class ThinProduct:
-    """`left @ right`, as one of a `Curvature`'s products."""
-
-    left: Matrix
-    right: Matrix
-
-    def __call__(self, vector: ndarray) -> ndarray:
-        return self.left @ (self.right @ vector)
 
 
 def with_aggregates(
@@ -97,7 +85,7 @@ def _split(whole: Jacobian, graph: Graph | None, x: Tensor, space: Space) -> Cur
     rest = curvature_of(jacobian.traced(output, leaf, False), space, False)
     if rest is None or rest.products:
         return None
-    thin = ThinProduct(sp.csr_array(left) if sp.issparse(left) else left, best_format(_by_rows(right)))
+    thin = ThinProduct(sp.csr_array(left) if sp.issparse(left) else left, best_format(by_rows(right)))
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, space.size))
     images = np.array([thin(probe) for probe in probes])
     first, second = (rest @ probes[k] + images[k] for k in (0, 1))
@@ -114,11 +102,7 @@ def _thin(output: Tensor, leaf: Tensor) -> Matrix:
     linear = LinearMap.of_graph(output, leaf)
     if output.numel() < leaf.numel():
         return best_format(linear.rows(np.arange(output.numel())))
-    return best_format(_by_rows(linear.forward(np.eye(leaf.numel())))).T
-
-
-def _by_rows(matrix: Matrix) -> Matrix:
-    return sp.csr_array(matrix) if sp.issparse(matrix) else np.ascontiguousarray(matrix)
+    return best_format(by_rows(linear.forward(np.eye(leaf.numel())))).T
 
 
 def _short_nodes(graph: Graph, size: int) -> list[Node]:

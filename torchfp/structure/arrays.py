@@ -23,7 +23,7 @@ SAMPLED_ROWS = 16  # enough to tell whether a dense matrix is mostly zeros
 
 def peak(values: ndarray) -> float:
     """The ∞-norm; 0 for no entries, NaN if any entry is."""
-    return float(np.abs(values).max(initial=0.0))
+    return float(np.maximum.reduce(np.abs(values), axis=None, initial=0.0))
 
 
 def excess(values: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
@@ -51,6 +51,11 @@ def sums_by_key(wanted: ndarray, keys: ndarray, values: ndarray) -> ndarray:
 
 def dense(matrix: Matrix) -> ndarray:
     return matrix.toarray() if sp.issparse(matrix) else matrix
+
+
+def by_rows(matrix: Matrix) -> Matrix:
+    """Row-major or CSR."""
+    return matrix.tocsr() if sp.issparse(matrix) else np.ascontiguousarray(matrix)
 
 
 def best_format(matrix: Matrix) -> Matrix:
@@ -89,7 +94,11 @@ def keep_and_stack(matrix: Matrix, kept: ndarray, others: Sequence[Matrix]) -> M
 
 def compact(matrix: Matrix) -> Matrix:
     """With 32-bit indices where they suffice. Those are read faster, and by kernels that are already loaded."""
-    if not sp.issparse(matrix) or max(matrix.nnz, *matrix.shape) > np.iinfo(np.int32).max:
+    if (
+        not sp.issparse(matrix)
+        or matrix.indices.dtype == np.int32
+        or max(matrix.nnz, *matrix.shape) > np.iinfo(np.int32).max
+    ):
         return matrix
     indices, indptr = (each.astype(np.int32, copy=False) for each in (matrix.indices, matrix.indptr))
     return sp.csr_array((matrix.data, indices, indptr), shape=matrix.shape)

@@ -29,7 +29,7 @@ class Bounds:
         self.floor_sources = torch.zeros_like(self.floor, dtype=torch.int32)
         self.ceiling_sources = torch.zeros_like(self.floor_sources)
         self.totals: dict[int, float] = {}  # what each Simplex asks of the sum
-        self.exist = False
+        self.exist, self._patterns = False, dict[int, Tensor]()
         # The position of each entry's transpose, where the constraints keep matrices symmetric.
         self.mirror = _mirror_of(leaves, space.shape, space.device)
         for source, leaf in enumerate(leaves):
@@ -56,10 +56,10 @@ class Bounds:
 
     def pattern(self, seed: int = 0) -> Tensor:
         """A direction with no structure, the same in every run. Its entries are between ½ and 1 in size."""
-        pattern = (
-            torch.from_numpy(_pattern(len(self.floor), seed)).to(self.floor.dtype, copy=True).to(self.floor.device)
-        )
-        return pattern if self.mirror is None else pattern.maximum(pattern[self.mirror])
+        if seed not in self._patterns:
+            pattern = torch.tensor(_pattern(len(self.floor), seed), dtype=self.floor.dtype, device=self.floor.device)
+            self._patterns[seed] = pattern if self.mirror is None else pattern.maximum(pattern[self.mirror])
+        return self._patterns[seed]
 
     def beside(self, x: Tensor) -> Tensor:
         """A point with no structure near x, which may itself lie on the edge of the domain.

@@ -31,6 +31,17 @@ _SIZE_PROBES = 6  # products that estimate the rows of a Jacobian that is never 
 
 
 @dataclass(frozen=True)
+class ThinProduct:
+    """`left @ right`, as one of a `Curvature`'s products."""
+
+    left: Matrix
+    right: Matrix
+
+    def __call__(self, vector: ndarray) -> ndarray:
+        return self.left @ (self.right @ vector)
+
+
+@dataclass(frozen=True)
 class Curvature:
     """`diag(diagonal) + matrix + Σ products`. `hidden` estimates the size of each row of the products.
 
@@ -58,6 +69,14 @@ class Curvature:
     @property
     def is_diagonal(self) -> bool:
         return self.matrix is None and not self.products
+
+    @property
+    def low_rank(self) -> tuple[Matrix, Matrix] | None:
+        """L and R, if the products are LR."""
+        if self.factor is not None:
+            return self.factor.T, self.factor
+        thin = self.products[0] if len(self.products) == 1 else None
+        return (thin.left, thin.right) if isinstance(thin, ThinProduct) else None
 
     def __matmul__(self, vector: ndarray) -> ndarray:
         total = self.diagonal * vector

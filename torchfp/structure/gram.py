@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.kernels.hinge import sparse_gram
 from torchfp.kernels.storage import kernel_rows
-from torchfp.structure.arrays import Matrix, compact
+from torchfp.structure.arrays import Matrix, by_rows, compact
 
 BLAS = 16  # times as fast as a product, for each multiplication
 _BLOCK_ENTRIES = 2**17  # of a dense matrix, which are scaled while they are in the cache
@@ -29,12 +28,15 @@ def cholesky_work(order: int) -> float:
 
 def gram(K: Matrix, d: ndarray) -> ndarray:
     """Kᵀ diag(d) K, for a d that is not negative."""
-    used, total = np.flatnonzero(d), np.zeros((1, K.shape[1], K.shape[1]))
+    used, size = np.flatnonzero(d), K.shape[1]
     if sp.issparse(K):
-        (K := compact(sp.csr_array(K))).sort_indices()
-        sparse_gram(0, len(used), kernel_rows(K), used, d[used], total)
-    else:
-        for rows in np.array_split(used, 1 + len(used) // max(_BLOCK_ENTRIES // K.shape[1], K.shape[1])):
-            block = K[rows] * np.sqrt(d[rows])[:, None]
-            scipy.linalg.blas.dsyrk(1.0, block.T, 1.0, total[0].T, overwrite_c=True)
-    return total[0] + np.tril(total[0], -1).T
+        (K := compact(by_rows(K))).sort_indices()
+        sparse_gram(0, len(used), kernel_rows(K), used, d[used], lower := np.zeros((1, size, size)))
+        lower[0].flat[:: size + 1] /= 2
+        return lower[0] + lower[0].T
+    total, count = np.zeros((size, size)), max(_BLOCK_ENTRIES // max(size, 1), size)
+    for first in range(0, len(used), count):
+        rows = used[first : first + count] if len(used) < len(d) else slice(first, first + count)
+        block = K[rows] * np.sqrt(d[rows])[:, None]
+        total += block.T @ block
+    return total

@@ -44,12 +44,15 @@ class Space:
     def flat(self, x: Tensor | ndarray) -> Tensor:
         """A flat float64 tensor on the device, which may be a view."""
         tensor = x if isinstance(x, Tensor) else torch.from_numpy(x)
-        tensor = (tensor.detach() if tensor.requires_grad else tensor).to(self.device, self.precision)
+        tensor = tensor.detach() if tensor.requires_grad else tensor
+        if tensor.dtype != self.precision or tensor.device != self.device:
+            tensor = tensor.to(self.device, self.precision)
         return tensor if tensor.ndim == 1 else tensor.reshape(-1)
 
     def shaped(self, x: Tensor | ndarray) -> Tensor:
         """x as the user gets it."""
-        return self.flat(x).reshape(self.shape).to(self.dtype)
+        shaped = self.flat(x) if len(self.shape) == 1 else self.flat(x).reshape(self.shape)
+        return shaped if self.dtype == self.precision else shaped.to(self.dtype)
 
     def call(self, function: Callable[[Tensor], T], x: Tensor | ndarray) -> T:
         """The value of something that runs the user's code."""

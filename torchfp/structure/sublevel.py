@@ -71,7 +71,7 @@ class SublevelFunction:
         def trace(local: LocalSublevel) -> tuple[Tensor, Tensor]:
             output, leaf = local.trace(index)
             with autodiff.recording(leaf):
-                return torch.autograd.grad(output, leaf, weights[index].to(output).clone(), create_graph=True)[0], leaf
+                return autodiff.vjp(output, leaf, weights[index].to(output).clone(), create_graph=True), leaf
 
         if self.operator.gradient is None:
             with contextlib.suppress(RuntimeError):

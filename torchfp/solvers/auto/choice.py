@@ -20,7 +20,7 @@ from torchfp.operators import Box, ConvexSet, Operator, RowBlock, Simplex
 from torchfp.operators.pieces import Piece, units_of
 from torchfp.problems import CommonSolution, Game, Minimize, Problem, QuadraticProgram
 from torchfp.solvers.active_cuts import ActiveCuts
-from torchfp.solvers.auto.on_terms import MANY_ENTRIES, interior_point, kinks_of_samples, proximal_newton
+from torchfp.solvers.auto.on_terms import MANY_ENTRIES, count_kinks, interior_point, proximal_newton
 from torchfp.solvers.auto.relay import Relay
 from torchfp.solvers.base import Choice, Solver
 from torchfp.solvers.primal_dual.matrix_game import MatrixGame
@@ -38,6 +38,7 @@ _DENSE_SIZE = 1500  # variables, up to which Newton steps are quick whatever the
 _PROGRAM_SIZE = 20_000  # the same for a program of matrices, which ActiveCuts hands to an interior method whole
 _TALL = 10  # rows for each variable: then few of them matter, which is what a working set is for
 _MANY_KINKS, _INTERIOR_STEPS = 300, 25  # with fewer of the first, their epigraphs are cheap to factor
+_INSTANT_STEP = 1e-3  # estimated seconds. With such steps, no other engine would be done much sooner
 _QUICK_STEP = 0.5  # estimated seconds. InteriorPoint gives no turn back, so a slower one is not given a turn
 _MANY_ROWS = 1000  # with fewer constraints, Newton steps on a smooth function need only products too
 _STEPS_AT_KINKS, _STEPS = 500, 5000  # that PrimalDual takes when it goes well; otherwise Newton steps finish its run
@@ -62,16 +63,17 @@ def _on_terms(problem: Problem, x: Tensor, read: Reading) -> Choice | None:
     if not x.is_cpu or shards_of(problem.operator) or not _may_suit(problem, x) or (split := read(False)) is None:
         return None
     costs, variables = Costs(split.composite), f"{size:,} variable{'s' * (size != 1)}"
+    kinks = count_kinks(split.composite)
+    interior = interior_point(split, costs) if kinks > _MANY_KINKS else None
+    reason = f"the epigraphs of {kinks:,} kinks in {variables} can be eliminated"
+    if interior and interior.step_work < _INSTANT_STEP:
+        return Choice(interior, reason)
     if size > FEW_VARIABLES and (engine := proximal_newton(split, costs)):
         return Choice(engine, f"the loss is smooth, and all else acts on single entries or groups of the {variables}")
-    samples = kinks_of_samples(split.composite)
-    if samples > max(size, _MANY_KINKS) and (engine := interior_point(split, costs)):
-        most = min(
-            _STEPS * costs.step,
-            costs.newton if all(each.matrix.is_light for each in split.composite.products) else math.inf,
-        )
-        if _INTERIOR_STEPS * engine.step_work < most:
-            return Choice(engine, f"{samples:,} kinks can be eliminated, which leaves systems in {variables}")
+    is_light = all(each.matrix.is_light for each in split.composite.products)
+    if interior and kinks > size:
+        most = min(_STEPS * costs.step, costs.newton if is_light else math.inf)
+        return Choice(interior, reason) if _INTERIOR_STEPS * interior.step_work < most else None
     return None
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 
 from torchfp.atoms import Max
@@ -15,12 +16,11 @@ from torchfp.splitting.composite import Composite
 from torchfp.splitting.costs import OF_A_PRODUCT, Costs
 from torchfp.splitting.maps import Unstored, stored
 from torchfp.splitting.terms import Entrywise
-from torchfp.structure.gram import cholesky_work, gram_work
 
 _FEW_ROWS = 30  # that an augmented Lagrangian takes
 _STENCIL = 8  # entries for each row and column, up to which a sparse factorisation may be the cheaper way
 MANY_ENTRIES = 2**19  # with fewer, ActiveCuts is quick on a smooth loss, and also bounds the error of x
-_LARGEST_ORDER = 4000  # of a dense normal matrix
+_OF_A_PIECE = 1.5e-7  # seconds in an interior step
 
 
 def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
@@ -48,22 +48,24 @@ def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
 
 
 def interior_point(split: Split, costs: Costs) -> OnTerms | None:
-    """For kinks, squares and rows of stored matrices, in few variables."""
+    """For kinks, squares and rows of stored matrices, where an elimination leaves a small system."""
     composite = split.composite
     has_sets = any(part.totals is None for part in composite.region.parts)
-    if composite.force or has_sets or costs.size > _LARGEST_ORDER or not all(map(interior.takes, composite.terms)):
+    if composite.force or has_sets or not all(map(interior.takes, composite.terms)):
         return None
     _store_maps(composite)
     if any(isinstance(term.K, Unstored) or not (term.K.products or term.K.picks()) for term in composite.terms):
         return None
-    work = sum(gram_work(term.K.matrix_on_host()) for term in composite.terms) + cholesky_work(costs.size)
-    return OnTerms(InteriorPoint.name, split, partial(InteriorPoint, composite), OF_A_PRODUCT * work + costs.check)
+    if (layout := interior.Layout(composite)).system.work == math.inf:
+        return None
+    work = OF_A_PRODUCT * layout.system.work + _OF_A_PIECE * (costs.size + composite.dual_size)
+    return OnTerms(InteriorPoint.name, split, partial(InteriorPoint, composite, layout), work)
 
 
-def kinks_of_samples(composite: Composite) -> int:
+def count_kinks(composite: Composite) -> int:
     """Those that each need a variable in an epigraph, unlike the pieces of one maximum, of which few matter."""
     kinked = [term for term in composite.terms if term.is_kinked and type(getattr(term, "atom", None)) is not Max]
-    return sum(term.size for term in kinked if term.K.products)
+    return sum(term.size for term in kinked)
 
 
 def _store_maps(composite: Composite) -> None:

@@ -5,26 +5,29 @@ About half of all strategies are played, and the iteration takes thousands of st
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 
 import numpy as np
-import scipy.linalg
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from torchfp.atoms import Max
+from torchfp.linalg.kkt import KktSystem
 from torchfp.solvers.base import Request
+from torchfp.solvers.programs.mehrotra import Mehrotra
+from torchfp.solvers.programs.pivoting import pivots
+from torchfp.solvers.programs.program import Pieces, PiecewiseProgram
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.maps import Stored
 from torchfp.splitting.region import Opponent, Region
 from torchfp.splitting.terms import Grouped
+from torchfp.structure.curvature import Curvature
 from torchfp.tensors import to_host
 
 _SPARE = 1.2  # times the strategies that are played: the next best ones join them
 _ROUNDS, _STEPS = 4, 40  # of adding strategies that were missed, and of one interior solve
 _NEAR, _EXACT = 1e-5, 1e-10  # gaps, in typical losses: from the first on, the strategies that are played may be known
-_TO_THE_EDGE, _CENTRING = 0.995, 3  # a step's share of its room, and Mehrotra's exponent
 
 
 class MatrixGame:
@@ -45,15 +48,14 @@ class MatrixGame:
         return cls(composite, term.K, term.offset) if is_player and is_dense else None  # type: ignore[arg-type, attr-defined]
 
     def improved(self, x: Tensor, y: Tensor, request: Request) -> tuple[Tensor, Tensor]:
-        """Or else these themselves."""
+        """Strategies with a smaller gap than x and y have, or else x and y."""
         losses, best = self._losses(x, y), (x, y)
         least = _gap(best, losses)
         kept = [_likely(own, loss) for own, loss in zip(best, losses, strict=True)]
         for _ in range(_ROUNDS):
             columns, rows = (each.nonzero()[:, 0] for each in kept)
             payoffs = self.K.block(rows, columns) + self.offset[rows, None] / x.sum() + self.linear[columns] / y.sum()
-            first, second = (to_host(own / own.sum()) for own in (x[columns], y[rows]))
-            own, others = map(torch.from_numpy, _solve(to_host(payoffs), first, second, request))
+            own, others = map(torch.from_numpy, _solve(to_host(payoffs), request))
             found = (0 * x).index_copy(0, columns, x.sum() * own), (0 * y).index_copy(0, rows, y.sum() * others)
             losses = self._losses(*found)
             if (gap := _gap(found, losses)) < least:
@@ -88,71 +90,26 @@ def _likely(shares: Tensor, losses: Tensor) -> Tensor:
     return ranks <= ranks.kthvalue(count).values
 
 
-def _solve(B: ndarray, x: ndarray, y: ndarray, request: Request) -> tuple[ndarray, ndarray]:
-    """Mehrotra's interior method on `Bx + s = value`, `Bᵀy − z = value`, with x·z = y·s = 0."""
-    if B.shape[1] > B.shape[0]:  # the system is as large as x
-        return _solve(-B.T, y, x, request)[::-1]
-    B = B - y @ B @ x
-    B *= np.sqrt(len(x)) / (B.std() or 1.0)  # losses are then about 1, and so are x and y times their lengths
-    costs, gains = y @ B, B @ x
-    nudge = np.sqrt(max(gains.max() - costs.min(), _EXACT))
-    z, s = costs - costs.min() + nudge, gains.max() - gains + nudge
-    x, y = (x + nudge / len(x)) / (1 + nudge), (y + nudge / len(y)) / (1 + nudge)
-    best = x, y
+def _solve(B: ndarray, request: Request) -> tuple[ndarray, ndarray]:
+    """Both strategies, from the linear program: the least value v with Bx <= v, for an x in the simplex."""
+    (count, size), scaled = B.shape, (B - B.mean()) * (math.sqrt(B.shape[1]) / (B.std() or 1.0))
+    if size > count:  # the system is as large as x
+        return _solve(-B.T, request)[::-1]
+    A, zeros = np.block([[scaled, -np.ones((count, 1))], [np.ones(size), 0.0]]), np.zeros(size + 1)
+    lower = np.concatenate([np.full(count, -math.inf), [1.0], zeros[1:]])
+    pieces = Pieces.of_bounds(lower, np.concatenate([np.zeros(count), [1.0], zeros[1:] + math.inf]))
+    cost, stiffness = np.append(zeros[1:], 1.0), np.append(zeros[1:] + size, 1.0)
+    program = PiecewiseProgram(
+        KktSystem(Curvature(zeros), A, 1), cost, (np.arange(size), np.ones(size)), pieces, stiffness
+    )
+    path = Mehrotra(program, np.append(zeros[1:] + 1 / size, 0.0))
+    x, y = path.x, path.y
     for _ in range(_STEPS):
-        gap, played = x @ z + y @ s, (x * len(x) > z, y * len(y) > s)
-        tried = [(x, y), *([_on_face(B, *played)] if gap < _NEAR and 0 < played[0].sum() == played[1].sum() else [])]
-        best = min(best, *tried, key=lambda pair: np.nan_to_num((B @ pair[0]).max() - (pair[1] @ B).min(), nan=np.inf))
-        if not min(gap, (B @ best[0]).max() - (best[1] @ B).min()) > _EXACT or request.expired():
+        path.step()
+        x, y = path.x, path.y
+        if path.gap < _NEAR and path.is_settled and (exact := next(pivots(program, x, y, path.face), None)):
+            x, y = (x, y) if exact.wrong else exact[:2]
+        if x is not path.x or not (path.gap > _EXACT and path.length) or request.expired():
             break
-        try:
-            direction = _newton(B, x, y, z, s)
-        except ValueError:  # the system is singular to rounding, so this is as far as it goes
-            break
-        dx, dy, dz, ds = direction(-x * z, -y * s)
-        share = _room((x, y, z, s), (dx, dy, dz, ds))
-        left = ((x + share * dx) @ (z + share * dz) + (y + share * dy) @ (s + share * ds)) / gap
-        aim = left**_CENTRING * gap / (len(x) + len(y))
-        dx, dy, dz, ds = direction(aim - x * z - dx * dz, aim - y * s - dy * ds)
-        own, others = _TO_THE_EDGE * _room((x, s), (dx, ds)), _TO_THE_EDGE * _room((y, z), (dy, dz))
-        x, y, z, s = x + own * dx, y + others * dy, z + others * dz, s + own * ds
-    return best
-
-
-def _on_face(B: ndarray, columns: ndarray, rows: ndarray) -> tuple[ndarray, ndarray]:
-    """The mixtures of as many columns as rows that leave the other player indifferent."""
-    x, y, ones = np.zeros(len(columns)), np.zeros(len(rows)), np.ones(rows.sum())
-    lu, pivots, _ = scipy.linalg.lapack.dgetrf(B[rows][:, columns] + 1)
-    x[columns], y[rows] = (scipy.linalg.lapack.dgetrs(lu, pivots, ones, trans=turned)[0].clip(0) for turned in (0, 1))
+    x, y = x[:size].clip(0), program.by_row(y)[:count].clip(0)
     return x / x.sum(), y / y.sum()
-
-
-def _newton(B: ndarray, x: ndarray, y: ndarray, z: ndarray, s: ndarray) -> Callable[..., tuple[ndarray, ...]]:
-    """The moves of x, y, z and s for given changes of the products. The game's value drops out by centring."""
-    weights = y / s
-    mean = weights @ B / weights.sum()
-    scaled = (B - mean) * np.sqrt(weights)[:, None]
-    system = scipy.linalg.blas.dsyrk(1.0, scaled.T)
-    # Near the answer it is singular along x. The sum of x's move is given, so adding a constant changes nothing.
-    system += np.median(system.diagonal()) / len(x)
-    system[np.diag_indices_from(system)] += z / x
-    factor = scipy.linalg.cho_factor(system, overwrite_a=True, check_finite=False)
-    level = scipy.linalg.cho_solve(factor, np.ones(len(x)), check_finite=False)
-    of_rows, of_columns = B @ x + s, y @ B - z  # each is constant where the equations hold
-
-    def direction(of_x: ndarray, of_y: ndarray) -> tuple[ndarray, ...]:
-        def dual(image: ndarray) -> ndarray:
-            move = weights * (image + of_rows) + of_y / s
-            return move - weights * (move.sum() - (1 - y.sum())) / weights.sum()
-
-        dx = scipy.linalg.cho_solve(factor, of_x / x - of_columns - dual(0 * y) @ B, check_finite=False)
-        dx -= level * (dx.sum() - (1 - x.sum())) / level.sum()
-        dy = dual(B @ dx)
-        return dx, dy, (of_x - z * dx) / x, (of_y - s * dy) / y
-
-    return direction
-
-
-def _room(values: tuple[ndarray, ...], moves: tuple[ndarray, ...]) -> float:
-    """The largest share of the moves, up to 1, that keeps all values positive."""
-    return 1 / max(1.0, *((-move / value).max() for value, move in zip(values, moves, strict=True)))

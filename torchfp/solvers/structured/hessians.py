@@ -39,11 +39,10 @@ class Hessian:
 
     def solve(self, penalty: Penalty, z: ndarray, is_free: ndarray, target: ndarray, accuracy: float) -> ndarray:
         """Over the free entries, with the curvature of the groups' norms."""
-        bends, directions = penalty.weight * inverse(penalty.norms(z)), penalty.directions(z)
+        bends = penalty.weight * inverse(penalty.norms(z))
 
         def product(vector: ndarray) -> ndarray:
-            across = bends * (vector - directions * penalty.sums(directions * vector)) if penalty.has_groups else 0
-            return (self @ vector + across) * is_free
+            return (self @ vector + penalty.curvature(z, vector)) * is_free
 
         shape, sizes = (len(z), len(z)), self.own + self.diagonal + bends
         system, scaling = LinearOperator(shape, product, dtype=float), LinearOperator(shape, lambda v: v / sizes)

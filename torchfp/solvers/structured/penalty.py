@@ -65,6 +65,13 @@ class Penalty:
     def directions(self, x: ndarray) -> ndarray:
         return x * inverse(self.norms(x))
 
+    def curvature(self, x: ndarray, v: ndarray) -> ndarray:
+        """The Hessian of the groups' norms at x, times v."""
+        if not self.has_groups:
+            return 0 * v
+        directions = self.directions(x)
+        return self.weight * inverse(self.norms(x)) * (v - directions * self.sums(directions * v))
+
     def is_free(self, x: ndarray) -> ndarray:
         """Where h is smooth."""
         is_free = (self.floor < x) & (x < self.ceiling) & ((x != self.center) | (self.left == self.right))

@@ -17,6 +17,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchfp.evidence.newton import newton_decrement
 from torchfp.solvers.base import Request
 from torchfp.solvers.structured import hessians
 from torchfp.solvers.structured.model import HALVINGS, minimum
@@ -79,11 +80,20 @@ class ProximalNewton:
         H.diagonal = flat_host(self.region.bend)[chosen] + np.minimum(
             _LEAST_DAMPING * H.own + H.diagonal * (H.own == 0), H.diagonal
         )
-        is_free = penalty.is_free(x)
-        return float(residual @ H.solve(penalty, x, is_free, residual, _FORCING**2)) / 2 if is_free.any() else 0.0
+        if not (is_free := penalty.is_free(x)).any():
+            return 0.0
+
+        def curvature(v: ndarray) -> float:
+            if self._quadratic is not None or self._kept is None:
+                return v @ (H @ v) + v @ penalty.curvature(x, v)
+            parts = zip(self._kept[1], self.bends.values(), strict=True)
+            own = v @ (flat_host(self.region.bend)[chosen] * v + penalty.curvature(x, v))
+            return own + sum(flat_host(d) @ (K @ v) ** 2 for K, d in parts)
+
+        return newton_decrement(residual, lambda r: H.solve(penalty, x, is_free, r, _FORCING**2), curvature, H.own)
 
     def step(self) -> None:
-        if not self.residual.any() and self.miss == math.inf and not self.rows:
+        if not (self.residual.any() or self.rows):
             self.is_stuck = True
             return
         chosen = self._working_set()
@@ -100,9 +110,10 @@ class ProximalNewton:
             0.0 if isinstance(H, hessians.Products) else share * max(share if self.is_curved else 0.0, accuracy)
         )
         t = self._move_toward(target)
+        self.error = self.error if t <= 1 else math.inf
         self._last = H, chosen, penalty
         self.damping = (
-            max(self.damping / _FACTOR**2, _LEAST_DAMPING) if t == 1 else self.damping / t if t < 0.5 else self.damping
+            max(self.damping / _FACTOR**2, _LEAST_DAMPING) if t >= 1 else self.damping / t if t < 0.5 else self.damping
         )
         self._differentiate()
         if self.rows and (peak(self.residual) <= _FORCING**2 * self.pull or self.is_stuck):
@@ -164,20 +175,38 @@ class ProximalNewton:
         return product
 
     def _move_toward(self, target: ndarray) -> float:
-        """By Armijo's rule. Returns the share of the way."""
-        x, before, t = self.x, self.value, 1.0
-        ends = {number: term.K.times(torch.from_numpy(target)) for number, term in self.terms.items()}
+        """By Armijo's rule. Returns the share of the way.
+
+        A full step goes on while that gains, since damping and rounding hide the curvature of a very flat valley.
+        """
+        x, starts, before, t = self.x, self.images, self.value, 1.0
+        moves = {number: self._image_of(number, target - x) for number in self.terms}
         decrease = self.gradient @ (target - x) + self.penalty(target) - self.penalty(x)
         rounding = ROUNDING * (abs(before) + np.abs(self.gradient) @ np.abs(x))
-        for _ in range(HALVINGS):
+
+        def reach(t: float) -> tuple[ndarray, dict[int, Tensor], float]:
             z = target if t == 1 else x + t * (target - x)
-            images = {number: self.images[number].lerp(end, t) for number, end in ends.items()}
-            if (value := self._value_at(z, images)) <= before + _ARMIJO * t * decrease + _FACTOR * rounding:
-                self.x, self.images, self.is_stuck = z, images, not value < before - rounding
-                return t
+            images = {number: starts[number].add(move, alpha=t) for number, move in moves.items()}
+            is_inside = t <= 1 or ((self.penalty.floor <= z) & (z <= self.penalty.ceiling)).all()
+            return z, images, self._value_at(z, images) if is_inside else math.inf
+
+        for _ in range(HALVINGS):
+            if (found := reach(t))[2] <= before + _ARMIJO * t * decrease + _FACTOR * rounding:
+                break
             t /= 2
-        self.is_stuck = True
+        else:
+            self.is_stuck = True
+            return t
+        while 1 <= t < 1 / _LEAST_DAMPING and (farther := reach(_FACTOR * t))[2] < found[2] - _FACTOR * rounding:
+            found, t = farther, _FACTOR * t
+        self.x, self.images, self.is_stuck = found[0], found[1], not found[2] < before - rounding
         return t
+
+    def _image_of(self, number: int, move: ndarray) -> Tensor:
+        """Of a move within the working set."""
+        if self._kept is None:
+            return self.terms[number].K.times(torch.from_numpy(move))
+        return torch.from_numpy(self._kept[1][list(self.terms).index(number)] @ move[self._kept[0]])
 
     def _value_at(self, x: ndarray, images: dict[int, Tensor]) -> float:
         point, force = torch.from_numpy(x), self.composite.force

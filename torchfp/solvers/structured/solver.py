@@ -76,7 +76,7 @@ class OnTerms(Solver[TermsState]):
             is_over = idle >= _PATIENCE or steps >= _MOST_STEPS
             if method.is_near or method.is_stuck or is_over:
                 state = self._examined(state, is_over)
-                if state.evidence and (state.evidence.is_solved or state.evidence.error <= tol):
+                if state.evidence and state.evidence.error <= tol:
                     return replace(state, verdict=Verdict.of(state.evidence))
             if any(term.is_constraint for term in split.composite.terms):
                 violation = split.problem.violation(split.space.shaped(x))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-
 import torch
 from torch import Tensor
 
@@ -30,7 +28,7 @@ def read(problem: Problem, x: Tensor, precision: torch.dtype | None = None) -> t
     space, leaves = Space(x, precision or widest_dtype(x.device)), leaves_of(problem)
     reader = Reader(space, Bounds([leaf for _, leaf in leaves], space), space.flat(x))
     constraints = ReadConstraints(problem, leaves, reader)
-    composite = Composite(constraints.region, functools.cache(reader.bounds.pattern), list(constraints.terms))
+    composite = Composite(constraints.region, reader.bounds.pattern, list(constraints.terms))
     counts = [term.size for term in constraints.terms]
     composite.multipliers = lambda x, y, residual: constraints.multipliers(
         y[: sum(counts)].split(counts) if counts else (), residual, x

@@ -23,7 +23,7 @@ from torchfp.tensors import flat_host
 
 NEAR = 2.0  # rows within this many times the violation of x count as near
 _SMALL_ENTRIES = 20_000  # a block this small is held faster than it is scanned
-_SIMPLEX_ENTRIES = 10**5  # the same for a sparse block of a linear program
+_WHOLE_ENTRIES = 10**5  # the same for a sparse block of a linear program, or of a small quadratic one
 _CONIC_ENTRIES = 10**6  # the same beside the cones of kinks, where each round starts cold
 _ROWS_A_VARIABLE, _SPARE_ROWS = 4, 2000  # with fewer sparse rows than this, most will be needed anyway
 _DENSE_CUT_SHARE = 1 / 3  # of the variables: more dense cuts at once would mostly be dropped again
@@ -61,9 +61,11 @@ class Constraints:
 
     def _is_small(self, block: RowBlock) -> bool:
         """Whether selecting among the rows would cost more than holding them all."""
+        field = self.structure.field
         if block.count * self.size <= _SMALL_ENTRIES or block.count <= FEW_ROWS * self.size:
             return True
-        if block.is_sparse and block.entries.numel() <= _SIMPLEX_ENTRIES and self.structure.field.is_constant:
+        is_quick = field.is_constant or (field.is_affine and field.is_gradient and self.size <= SMALL_SIZE)
+        if block.is_sparse and block.entries.numel() <= _WHOLE_ENTRIES and is_quick:
             return True
         if block.count > _ROWS_A_VARIABLE * self.size + (_SPARE_ROWS if self.size > SMALL_SIZE else 0):
             return False

@@ -9,15 +9,13 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from torchfp.solvers.active_cuts.inner.central_path import CentralPath
 from torchfp.solvers.active_cuts.inner.conic import ConicInteriorPoint, fits_conic
+from torchfp.solvers.active_cuts.inner.direct import BlockPivoting, CentralPath, can_factor
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent, DualActiveSet
-from torchfp.solvers.active_cuts.inner.faces import BlockPivoting
 from torchfp.solvers.active_cuts.inner.interior import DENSE_INTERIOR_SIZE, InteriorPoint
 from torchfp.solvers.active_cuts.inner.lemke import PIVOTING_SIZE, Lemke
 from torchfp.solvers.active_cuts.inner.newton import AugmentedLagrangian
 from torchfp.solvers.active_cuts.inner.one_set import DualNewton, fits_one_set
-from torchfp.solvers.active_cuts.inner.saddle import can_factor
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.structure.arrays import peak
 
@@ -89,6 +87,8 @@ class InnerMethods:
         if self.preferred == "newton" and (sub.sets or not sub.H.symmetric):
             return ["newton"]
         if sub.sets:
+            if self.has_all_rows and can_factor(sub):
+                return ["central_path", *["conic"] * fits_conic(sub), "newton"]
             if not fits_conic(sub):
                 return ["one_set", "newton"] if fits_one_set(sub) else ["newton"]
             is_near = any(map(np.any, guess.normals)) and sub.error(guess, sharp=True) <= _NEAR
@@ -108,7 +108,7 @@ class InnerMethods:
     def _without_potential(self, sub: Subproblem, guess: Solution) -> list[str]:
         """For a field that is no gradient, or whose Jacobian is held as products."""
         is_cheap = self.has_all_rows or sub.size <= SMALL_SIZE or bool(sub.H.products)  # or rounds are many and dear
-        is_direct = self.preferred != "newton" and is_cheap and can_factor(sub)
+        is_direct = self.preferred != "newton" and is_cheap and sub.H.factor is None and can_factor(sub)
         direct = ["faces", "central_path"] if is_direct else []
         is_cold = not (guess.y.any() or guess.bound_y.any()) and len(sub.bounded) == sub.size > SMALL_SIZE
         is_singular = isinstance(sub.H.matrix, np.ndarray) and sub.H.diagonal.all()  # a dense H with a proximal term

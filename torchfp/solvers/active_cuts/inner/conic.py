@@ -16,12 +16,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from torchfp.operators import Ball, ConvexSet, L1Ball, PSDCone, SecondOrderCone
-from torchfp.operators.each import EachSet
-from torchfp.operators.parts import IndexedSet
-from torchfp.solvers.active_cuts.inner.subproblem import MovedSet, Solution, Subproblem
+from torchfp.operators import Ball, L1Ball, PSDCone, SecondOrderCone
+from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.structure.arrays import Matrix, peak, unit_rows
-from torchfp.tensors import flat_host, to_host
+from torchfp.tensors import flat_host
 
 _LARGEST_ORDER = 70  # of a semidefinite matrix; each iteration costs the sixth power
 _MOST_ENTRIES = 10**6  # of the Hessian and the rows; Clarabel's factorisation is sparse, and slow on dense ones
@@ -44,7 +42,7 @@ def fits_conic(sub: Subproblem) -> bool:
     matrices = [matrix for matrix in (sub.H.matrix, sub.A) if matrix is not None]
     entries = sum(matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix)) for matrix in matrices)
     is_plain = sub.H.symmetric and not sub.H.products and entries <= _MOST_ENTRIES
-    return is_plain and all(_is_conic(*_parts_of(member)) for member in sub.sets)
+    return is_plain and all(_is_conic(*member.parts) for member in sub.sets)
 
 
 class ConicInteriorPoint:
@@ -62,7 +60,7 @@ class ConicInteriorPoint:
             _Block(every[equal], upper[equal], [clarabel.ZeroConeT(int(equal.sum()))]),
             _Block(every[above], upper[above], [clarabel.NonnegativeConeT(int(above.sum()))]),
             _Block(-every[below], -lower[below], [clarabel.NonnegativeConeT(int(below.sum()))]),
-            *(_block_of(*_parts_of(member), sub.center) for member in sub.sets),
+            *(_block_of(*member.parts, sub.center) for member in sub.sets),
         ]
         found = _clarabel(sub, blocks, is_careful)
         if found is None:
@@ -132,19 +130,6 @@ def _stopping(sub: Subproblem, raised: list[BaseException]) -> Generator[bool, A
 def _is_past_its_best(info: Any) -> bool:
     """Once the gap has closed, rounding makes each further step leave the constraints by more."""
     return bool(info.gap_rel < _CLOSED and info.res_primal > _DRIFTED * max(info.gap_rel, _FINEST))
-
-
-def _parts_of(member: MovedSet) -> tuple[ConvexSet, ndarray]:
-    """The set, and in each row the positions in x of one vector that lies in it."""
-    space, leaf = member.structure.space, member.structure.sets[member.source]
-    op, index = (
-        (leaf.op, to_host(leaf.index))
-        if isinstance(leaf, IndexedSet)
-        else (leaf, np.arange(space.size).reshape(space.shape))
-    )
-    if isinstance(op, EachSet):
-        return op.op, np.moveaxis(index, op.dim, -1).reshape(-1, index.shape[op.dim])
-    return op, index.reshape(1, -1)
 
 
 def _is_conic(op: Any, index: ndarray) -> bool:

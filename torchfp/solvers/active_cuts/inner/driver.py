@@ -10,7 +10,8 @@ from typing import NamedTuple
 from torchfp.evidence.certificate import Refutation
 from torchfp.solvers.active_cuts.inner import simplex
 from torchfp.solvers.active_cuts.inner.choice import InnerMethods
-from torchfp.solvers.active_cuts.inner.conic import ConicInteriorPoint
+from torchfp.solvers.active_cuts.inner.conic import ConicInteriorPoint, fits_conic
+from torchfp.solvers.active_cuts.inner.direct import CentralPath, can_factor
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent
 from torchfp.solvers.active_cuts.inner.interior import has_stray_forces, polished, solve_as_given
 from torchfp.solvers.active_cuts.inner.newton import least_violation
@@ -56,6 +57,10 @@ class InnerDriver:
         if self.methods.preferred == "auto" and not (sub.sets or sub.H.sizes.any()):
             yield from self._vertices(sub)
         key = self.methods.for_whole(sub, guess, is_singular)
+        if (key == "central_path" and sub.sets) or (key == "interior" and self._is_dense(sub)):
+            self.method = CentralPath.name
+            yield from (each for each in CentralPath().candidates(sub) if (each.error or 0.0) <= sub.aim.tol)
+            key = "conic" if sub.sets and fits_conic(sub) else key
         if key not in ("interior", "conic") or sub.expired():
             return
         method = self.methods.methods[key]
@@ -67,6 +72,10 @@ class InnerDriver:
         if isinstance(method, ConicInteriorPoint) and not sub.expired():
             again = method.solve(sub, guess, is_careful=True)
             yield from [again] if again and not again.is_ray else []
+
+    def _is_dense(self, sub: Subproblem) -> bool:
+        """Whether an elimination leaves a small dense system. PIQP makes none."""
+        return self.methods.preferred == "auto" and can_factor(sub) and sub.system.route != "sparse"
 
     def _vertices(self, sub: Subproblem) -> Iterator[Solution]:
         """Rows that miss each other by a hair end the run too, unless a point within tol of them has passed."""

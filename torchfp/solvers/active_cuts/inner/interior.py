@@ -9,22 +9,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import piqp
-import scipy.linalg
 import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.operators.cuts import row_norms
+from torchfp.solvers.active_cuts.inner.direct import FEW_PIVOTS, can_factor, on_face
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.structure.arrays import (
     TINY,
     Matrix,
     dense,
-    excess,
     inverse,
     padded,
     peak,
     pressed_bounds,
-    scale_columns,
     scale_rows,
     sparse_stack,
     unit_rows,
@@ -41,11 +39,6 @@ _SHARES = {"eps_abs": 0.1, "eps_rel": 0.1, "eps_duality_gap_abs": 1.0, "eps_dual
 _SHARES_AS_GIVEN = {"eps_abs": 1.0, "eps_rel": 1e-2, "eps_duality_gap_abs": 0.1, "eps_duality_gap_rel": 1e-3}
 _ITERATIONS, _WARM_ITERATIONS = 300, 80  # near the answer, PIQP often reaches its rounding and then goes on in vain
 _INFINITE = 1e30  # PIQP takes such a bound for none, and prints a warning for a row without one
-_FACE_TRIALS, _FACE_ITERATIONS = 4, 8  # with equations alone, PIQP only refines one linear solve
-_FACE_ACCURACY = 1e-10
-_SCHUR_ROWS = 300  # equations, up to which a dense Schur complement is solved before PIQP has been set up
-_RIDGE, _REFINEMENTS = 1e-10, 3  # for equations that depend on each other; refinement takes the ridge out again
-_FACE_PROGRESS = 0.3  # a corrected guess must shrink the error to this share
 _FLAT = 1e-6  # curvature below this share of the gradient is no scale for the objective
 _TIMED_SIZE, _TIMED_ITERATIONS = 1000, 2  # variables and rows, beyond which one call can outlast a time limit
 
@@ -69,7 +62,7 @@ class InteriorPoint:
         program = program_of(sub)
         accuracy = min(sub.accuracy, _LOOSEST)
         is_warm = bool(guess.y.any() or guess.bound_y.any())
-        if is_warm and (found := _on_face(sub, program, guess, accuracy)):
+        if is_warm and (found := polished(sub, guess, accuracy)):
             return found
         solution = _piqp(program, accuracy, sub.request.deadline, _WARM_ITERATIONS if is_warm else _ITERATIONS)
         if (solution.is_ray or sub.error(solution) > max(_FAILED * sub.accuracy, _LOOSEST)) and not sub.expired():
@@ -80,7 +73,7 @@ class InteriorPoint:
         # An interior point is off by the square root of its gap where a constraint is tight but idle.
         error = sub.error(solution, sharp=True)
         if error > _UNPOLISHED * sub.accuracy:
-            return _on_face(sub, program, solution, error) or solution
+            return polished(sub, solution, error) or solution
         return solution
 
 
@@ -112,9 +105,11 @@ def has_stray_forces(sub: Subproblem, solution: Solution) -> bool:
     return peak((y @ sub.A + bound_y) / scales) > reach
 
 
-def polished(sub: Subproblem, solution: Solution) -> Solution | None:
-    """The solution on the face that an interior point lies near, if that is no worse."""
-    return _on_face(sub, program_of(sub), solution, sub.error(solution, sharp=True))
+def polished(sub: Subproblem, solution: Solution, error: float | None = None) -> Solution | None:
+    """The solution on the face that a point lies near, if its error is at most this, or by default the point's."""
+    found = on_face(sub, solution, FEW_PIVOTS + 1) if can_factor(sub) and not sub.expired() else None
+    most = sub.error(solution, sharp=True) if error is None else error
+    return found if found and found.error is not None and found.error <= most else None
 
 
 def program_of(sub: Subproblem) -> _Program:
@@ -127,64 +122,6 @@ def program_of(sub: Subproblem) -> _Program:
     if is_dense and F is not None:
         P, F = P + dense(F.T @ F), None
     return _Program(P, sub.gradient, A, sub.lower, sub.upper, sub.floor, sub.ceiling, F)
-
-
-def _on_face(sub: Subproblem, program: _Program, guess: Solution, better_than: float) -> Solution | None:
-    """Guess which constraints are tight and solve with them as equations, correcting the guess a few times."""
-    A, last_error = program.A, np.inf
-    for trial in range(_FACE_TRIALS):
-        if sub.expired():
-            break
-        x = guess.x
-        give = sub.length(x) / peak(sub.force_units(x, sub.field(x)))
-        sides = np.where(sub.lower == sub.upper, 1.0, excess(A @ x + give * guess.y, sub.lower, sub.upper))
-        bound_sides = np.where(sub.floor == sub.ceiling, 1.0, excess(x + give * guess.bound_y, sub.floor, sub.ceiling))
-        tight, free = np.flatnonzero(sides), np.flatnonzero(bound_sides == 0)
-        x = np.where(bound_sides == 0, x, pressed_bounds(bound_sides, sub.floor, sub.ceiling))
-        y = guess.y * (sides != 0)  # the least change keeps their signs where the rows depend on each other
-        if len(free):
-            rows = A if len(tight) == len(sides) else A[tight]
-            b = pressed_bounds(sides, sub.lower, sub.upper)[tight] - rows @ x
-            move, change = _under_equations(sub, program, sub.field(x) + A.T @ y, rows, b, free)
-            x[free], y[tight] = x[free] + move, y[tight] + change
-        guess = Solution(x, y, np.where(bound_sides != 0, -(sub.field(x) + A.T @ y), 0.0))
-        error = sub.error(guess, sharp=True)
-        if error <= better_than:
-            found = _without_wrong_signs(sub, guess, sides, bound_sides)
-            if (error := sub.error(found)) <= max(better_than, sub.accuracy) or trial == _FACE_TRIALS - 1:
-                return replace(found, error=error)
-            last_error = np.inf
-        if not error < _FACE_PROGRESS * last_error:
-            break
-        last_error = error
-    return None
-
-
-def _under_equations(
-    sub: Subproblem, program: _Program, q: ndarray, rows: Matrix, b: ndarray, free: ndarray
-) -> tuple[ndarray, ndarray]:
-    """The move of the free variables, and the multipliers."""
-    diagonal = sub.H.diagonal[free]
-    if sub.H.is_diagonal and 0 < len(b) <= _SCHUR_ROWS and diagonal.min() >= _FLAT * np.median(sub.stiffness):
-        gives = np.zeros(sub.size)
-        gives[free] = 1 / diagonal
-        schur = dense(scale_columns(rows, gives) @ rows.T)
-        factor, failed = scipy.linalg.lapack.dpotrf(schur + np.diag(_RIDGE * schur.diagonal()))
-        y, columns = np.zeros(len(b)), rows.T
-        for _ in range(0 if failed else _REFINEMENTS):
-            y -= scipy.linalg.lapack.dpotrs(factor, b + rows @ (gives * (q + columns @ y)))[0]
-        if not failed:
-            return -(gives * (q + columns @ y))[free], y
-    F, far = None if program.F is None else program.F[:, free], np.full(len(free), np.inf)
-    equations = _Program(program.P[free][:, free], q[free], rows[:, free], b, b, -far, far, F)
-    face = _piqp(equations, min(sub.accuracy, _FACE_ACCURACY), math.inf, _FACE_ITERATIONS)
-    return face.x, face.y
-
-
-def _without_wrong_signs(sub: Subproblem, solution: Solution, sides: ndarray, bound_sides: ndarray) -> Solution:
-    y = solution.y * ((solution.y * sides > 0) | (sub.lower == sub.upper))
-    bound_y = solution.bound_y * ((solution.bound_y * bound_sides > 0) | (sub.floor == sub.ceiling))
-    return Solution(solution.x, y, bound_y)
 
 
 def _piqp(

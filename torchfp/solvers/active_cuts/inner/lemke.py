@@ -12,7 +12,7 @@ import scipy.linalg
 import scipy.optimize
 from numpy import ndarray
 
-from torchfp.solvers.active_cuts.inner.faces import on_face
+from torchfp.solvers.active_cuts.inner.direct import FEW_PIVOTS, on_face
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.structure.arrays import dense, peak, unit_rows
 
@@ -25,7 +25,6 @@ _ROUNDS = 7  # each has another covering vector and twice the pivots: some paths
 _ROWS_COVER = 1e-4  # rows give way so much less than the field that no path can leave a bounded set
 _SEARCHED_SIZE, _SEARCHED_NODES = 100, 20_000  # of the search through all faces
 _FINITE = 1e-9  # a smaller weight of q in that search stands for a solution at infinity
-_FACE_PIVOTS = 3
 
 
 class Lemke:
@@ -107,7 +106,7 @@ class _StandardForm:
         x, y = self.origin + np.bincount(self.axes, self.signs * distances, self.sub.size), np.zeros(len(self.below))
         y[self.below] -= self.unit * of_below
         y[self.above] += self.unit * of_above
-        return on_face(self.sub, Solution(x, y, np.zeros_like(x)), _FACE_PIVOTS)
+        return on_face(self.sub, Solution(x, y, np.zeros_like(x)), FEW_PIVOTS)
 
 
 def _path(M: ndarray, q: ndarray, cover: ndarray, most_pivots: int, sub: Subproblem) -> ndarray | None:

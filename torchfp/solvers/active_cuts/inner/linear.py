@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from numpy import ndarray
 
-from torchfp.operators.cuts import row_norms
+from torchfp.linalg.kkt import KktSystem, factor_dense
 from torchfp.solvers.active_cuts.inner.subproblem import Subproblem
 from torchfp.solvers.base import Expired
-from torchfp.structure.arrays import Matrix, dense, scale_columns, scale_rows, stack
+from torchfp.structure.arrays import Matrix, dense, scale_rows, stack
 from torchfp.structure.curvature import Curvature, Product
-from torchfp.structure.sparsity import factor_without_pivoting
 
 Bend = Callable[[ndarray], ndarray]  # a symmetric positive semidefinite map on the rows of a matrix
 
 _DENSE_SIZE = 400  # variables, up to which a dense factorisation beats any iteration
-_DENSE_SCHUR_ROWS = 2000  # the same for the rows of a Schur complement
 _KRYLOV_STEPS, _RESTART = 400, 50
 
 
@@ -35,11 +33,11 @@ def solve_newton(
     dense_hessian = H.matrix is not None and not sp.issparse(H.matrix)
     if not H.products and (size <= _DENSE_SIZE or (dense_hessian and not bends)):
         matrix = H.to_dense() + dense(rows.T @ rows) + sum(bend(np.eye(size)) for bend in bends)
-        return _factor_dense(matrix, H.symmetric)(right)
+        return factor_dense(matrix, H.symmetric)(right)
     probe = np.random.default_rng(0).choice([-1.0, 1.0], (1, size * bool(bends)))
     mean_bend = sum(max(0.0, float(np.mean(probe * bend(probe)))) for bend in bends)
     known = H.shifted(np.full(size, mean_bend) + H.hidden)
-    precondition = _preconditioner(known, rows, not sub.fills_in)
+    precondition = _preconditioner(known, rows)
 
     columns = rows.T
 
@@ -56,39 +54,13 @@ def solve_newton(
     return np.zeros(size)
 
 
-def _preconditioner(H: Curvature, rows: Matrix, factors: bool) -> Product:
+def _preconditioner(H: Curvature, rows: Matrix) -> Product:
     """The inverse of H + rowsᵀrows, leaving out H's products and whatever is too costly to factor."""
-    if H.matrix is not None and not sp.issparse(H.matrix):
-        return _factor_dense(H.to_dense() + dense(rows.T @ rows), H.symmetric)
-    if H.matrix is not None and factors:
-        return _factor_saddle(H.to_sparse(), sp.csr_array(rows))
-    diagonal, count = H.diagonal + (0 if H.matrix is None else np.abs(H.matrix.diagonal())), rows.shape[0]
-    if not sp.issparse(rows) and count > len(diagonal):
-        return _factor_dense(np.diag(diagonal) + rows.T @ rows, True)
-    if count <= _DENSE_SCHUR_ROWS or not sp.issparse(rows):
-        scaled = scale_columns(rows, 1 / diagonal)
-        schur = _factor_dense(np.eye(count) + dense(scaled @ rows.T), True)
-        back = scaled.T
-        return lambda vector: vector / diagonal - back @ schur(scaled @ vector)
-    if factors:
-        return _factor_saddle(sp.diags_array(diagonal), rows)
-    diagonal = diagonal + row_norms(sp.csr_array(rows.T)) ** 2
+    size, ones = len(H.diagonal), np.ones(rows.shape[0])
+    diagonal = H.diagonal + (0 if H.matrix is None else np.abs(H.matrix.diagonal()))
+    for part in (Curvature(H.diagonal, H.matrix, symmetric=H.symmetric), Curvature(diagonal)):
+        if (system := KktSystem(part, rows)).work < math.inf:
+            solve = system.factor(np.zeros(size), ones)
+            return lambda vector: solve(np.concatenate([vector, 0 * ones]))[:size]
+    diagonal = diagonal + ones @ system.squares
     return lambda vector: vector / diagonal
-
-
-def _factor_dense(matrix: ndarray, symmetric: bool) -> Product:
-    if len(matrix) == 0:
-        return lambda vector: vector
-    if symmetric:
-        factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True)
-        if not failed:
-            return lambda vector: scipy.linalg.lapack.dpotrs(factor, vector, lower=True)[0]
-    lu, pivots, _ = scipy.linalg.lapack.dgetrf(matrix)
-    return lambda vector: scipy.linalg.lapack.dgetrs(lu, pivots, vector)[0]
-
-
-def _factor_saddle(H: Matrix, rows: Matrix) -> Product:
-    """rowsᵀrows may be dense where the rows are sparse, so the rows keep unknowns of their own."""
-    count, size = rows.shape
-    factor = factor_without_pivoting(sp.block_array([[H, rows.T], [rows, -sp.eye_array(count)]], format="csc"))
-    return lambda vector: factor.solve(np.concatenate([vector, np.zeros(count)]))[:size]

@@ -11,10 +11,9 @@ import numpy as np
 from numpy import ndarray
 
 from torchfp.evidence.monotony import is_not_monotone
-from torchfp.solvers.active_cuts.inner.faces import BlockPivoting
+from torchfp.solvers.active_cuts.inner.direct import BlockPivoting, can_factor
 from torchfp.solvers.active_cuts.inner.homotopy import NormalMap
 from torchfp.solvers.active_cuts.inner.lemke import PIVOTING_SIZE, Lemke, by_pivoting
-from torchfp.solvers.active_cuts.inner.saddle import can_factor
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.active_cuts.whitening import whitened_round

@@ -10,6 +10,10 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from torchfp.linalg.kkt import KktSystem
+from torchfp.operators.base import Operator
+from torchfp.operators.each import EachSet
+from torchfp.operators.parts import IndexedSet
 from torchfp.solvers.active_cuts.aim import Aim
 from torchfp.solvers.base import Request
 from torchfp.structure.arrays import EPS, TINY, Matrix, excess, peak, pressed_bounds, sparse_stack
@@ -34,6 +38,16 @@ class MovedSet:
     structure: Structure
     source: int
     center: ndarray
+
+    @cached_property
+    def parts(self) -> tuple[Operator, ndarray]:
+        """The set, and in each row the positions in x of one vector that lies in it."""
+        space, op = self.structure.space, self.structure.sets[self.source]
+        index = to_host(op.index) if isinstance(op, IndexedSet) else np.arange(space.size).reshape(space.shape)
+        op = op.op if isinstance(op, IndexedSet) else op
+        if isinstance(op, EachSet):
+            return op.op, np.moveaxis(index, op.dim, -1).reshape(-1, index.shape[op.dim])
+        return op, index.reshape(1, -1)
 
     def project(self, move: ndarray) -> ndarray:
         return self._checked(self.structure.project(self.source, self.structure.space.flat(self.center + move)))
@@ -107,6 +121,10 @@ class Subproblem:
     @cached_property
     def bounded(self) -> ndarray:
         return np.flatnonzero(np.isfinite(self.floor) | np.isfinite(self.ceiling))
+
+    @cached_property
+    def system(self) -> KktSystem:
+        return KktSystem(self.H, self.A, int(np.count_nonzero(self.lower == self.upper)))
 
     @cached_property
     def fills_in(self) -> bool:

@@ -1,0 +1,1 @@
+"""Matrices on the host, and the solver for KKT systems."""

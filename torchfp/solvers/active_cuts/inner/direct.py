@@ -1,0 +1,134 @@
+"""A subproblem as a `PiecewiseProgram`, for block pivoting and Mehrotra's method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+from numpy import ndarray
+
+from torchfp.linalg.kkt import KktSystem
+from torchfp.operators.cones import PSDCone
+from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
+from torchfp.solvers.programs.mehrotra import Mehrotra
+from torchfp.solvers.programs.pivoting import Pivot, face_at, pivots
+from torchfp.solvers.programs.program import Pieces, PiecewiseProgram
+from torchfp.solvers.programs.semidefinite import SemidefiniteBlock
+from torchfp.structure.arrays import EPS, stack, unit_rows
+
+_MOST_STEPS = 60  # of either method
+_SHORT_STEP, _SHORT_STEPS = 1e-2, 4  # so many such steps in a row mean that there is no path to follow
+_FACE_SHOWS, _FACE_AGAIN = 1e-5, 1e-2  # the fall in the gap after which the face is tried, first and again
+FEW_PIVOTS = 3  # from a point that is near the solution
+_MOST_CONES, _MOST_CONE_ROWS = 8, 2000  # beyond those, Clarabel's sparse factorisation or no factorisation is better
+
+
+class BlockPivoting:
+    """Exact, and from the last round's face it takes one factorisation."""
+
+    name = "block pivoting"
+
+    def solve(self, sub: Subproblem, guess: Solution) -> Solution:
+        return on_face(sub, guess, _MOST_STEPS)
+
+
+class CentralPath:
+    name = "interior point"
+
+    def solve(self, sub: Subproblem, guess: Solution) -> Solution:
+        best = replace(guess, is_partial=False, error=math.inf)
+        for found in self.candidates(sub):
+            best = min(best, found, key=_error)
+            if _error(best) <= sub.accuracy:
+                break
+        return best
+
+    def candidates(self, sub: Subproblem) -> Iterator[Solution]:
+        """Ever finer ones, each with its error."""
+        program, cones = _with_cones(sub) if sub.sets else (_program_of(sub), [])
+        path, short_steps = Mehrotra(program, np.zeros(sub.size), cones), 0
+        due = _FACE_SHOWS * path.gap
+        for step in range(_MOST_STEPS):
+            path.step()
+            short_steps = 0 if path.length > _SHORT_STEP else short_steps + 1
+            is_over = short_steps == _SHORT_STEPS or not path.length or step == _MOST_STEPS - 1 or sub.expired()
+            if (path.gap <= due and path.is_settled) or is_over:
+                found, due = _solution(sub, program, path.x, path.y, cones), _FACE_AGAIN * path.gap
+                found = replace(found, error=sub.error(found, sharp=True))
+                tried = () if cones else islice(pivots(program, path.x, path.y, path.face), FEW_PIVOTS)
+                yield min(found, _best_of(sub, program, tried, found), key=_error)
+            if is_over or path.gap <= EPS**2 * path.first_gap:
+                return
+
+
+def on_face(sub: Subproblem, guess: Solution, most_pivots: int) -> Solution:
+    """The best solution that so many pivots find from the guess, with its error."""
+    program = _program_of(sub)
+    bound_y = guess.bound_y if guess.bound_y.any() else -(sub.field(guess.x) + guess.y @ sub.A)
+    y = np.clip(np.concatenate([guess.y, bound_y])[program.pieces.rows], program.pieces.low, program.pieces.high)
+    return _best_of(sub, program, islice(pivots(program, guess.x, y, face_at(program, guess.x, y)), most_pivots), guess)
+
+
+def can_factor(sub: Subproblem) -> bool:
+    """Whether these methods can take the subproblem at a bearable cost."""
+    if sub.H.products and sub.H.low_rank is None:
+        return False
+    if not sub.sets:
+        return sub.system.work < math.inf
+    parts = [member.parts for member in sub.sets]
+    if sub.H.matrix is not None or sub.H.products or not all(type(op) is PSDCone for op, _ in parts):
+        return False
+    index = np.concatenate([index.ravel() for _, index in parts])
+    rows = len(sub.lower) + np.isin(sub.bounded, index).sum()
+    is_few = sum(len(index) for _, index in parts) <= _MOST_CONES and rows <= _MOST_CONE_ROWS
+    return is_few and np.bincount(index).max() == 1 and not sub.H.diagonal[index].any()
+
+
+def _program_of(sub: Subproblem) -> PiecewiseProgram:
+    pieces = Pieces.of_bounds(np.concatenate([sub.lower, sub.floor]), np.concatenate([sub.upper, sub.ceiling]))
+    return PiecewiseProgram(sub.system, sub.gradient, (np.arange(sub.size), np.ones(sub.size)), pieces, sub.stiffness)
+
+
+def _with_cones(sub: Subproblem) -> tuple[PiecewiseProgram, list[SemidefiniteBlock]]:
+    """The bounds on the entries of a cone become rows. Each row that is not A's still stands for one variable."""
+    matrices = [index for member in sub.sets for index in member.parts[1]]
+    is_row = np.isin(np.arange(sub.size), np.intersect1d(sub.bounded, np.concatenate(matrices)))
+    order = np.argsort(~is_row, kind="stable")
+    A, picked = stack([sub.A, unit_rows(order[: is_row.sum()], sub.size)]), order[is_row.sum() :]
+    pieces = Pieces.of_bounds(*map(np.concatenate, ([sub.lower, sub.floor[order]], [sub.upper, sub.ceiling[order]])))
+    system = KktSystem(sub.H, A, has_blocks=True)
+    program = PiecewiseProgram(system, sub.gradient, (picked, np.ones(len(picked))), pieces, sub.stiffness)
+    return program, [SemidefiniteBlock(index, sub.center[index], A) for index in matrices]
+
+
+def _best_of(sub: Subproblem, program: PiecewiseProgram, tried: Iterable[Pivot], guess: Solution) -> Solution:
+    """By the number of wrong guesses, which spares measuring each."""
+    best = None
+    for pivot in tried:
+        best = pivot if best is None or pivot.wrong <= best.wrong else best
+        if sub.expired():
+            break
+    if best is None:
+        return replace(guess, is_partial=False, error=math.inf)
+    found = _solution(sub, program, best.x, best.y)
+    return replace(found, error=sub.error(found, sharp=True))
+
+
+def _solution(
+    sub: Subproblem, program: PiecewiseProgram, x: ndarray, y: ndarray, cones: Sequence[SemidefiniteBlock] = ()
+) -> Solution:
+    of_rows, count = program.by_row(y), len(sub.lower)
+    if not cones:
+        return Solution(x, of_rows[:count], of_rows[count:])
+    bound_y = np.zeros(sub.size)
+    bound_y[np.concatenate([np.setdiff1d(np.arange(sub.size), program.columns), program.columns])] = of_rows[count:]
+    left = -program.dual_residual(x, y)  # a normal of the cone may have any antisymmetric part
+    normals = tuple(left * np.isin(np.arange(sub.size), member.parts[1]) for member in sub.sets)
+    return Solution(x, of_rows[:count], bound_y, normals)
+
+
+def _error(solution: Solution) -> float:
+    return math.inf if solution.error is None else solution.error

@@ -1,0 +1,126 @@
+"""Mehrotra's predictor-corrector method (1992) for a `PiecewiseProgram`, whose H need only be monotone.
+
+Each finite limit of a multiplier is a side. It has a room, which is the distance of y from it, and a slack, and the
+method follows the path on which all their products are equal. Newton's equations give Δy = weight·Δu + …, so a step
+factors only H + Kᵀ diag(weights) K (Ferris and Munson, 2002).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy import ndarray
+
+from torchfp.solvers.programs.program import RIDGE, PiecewiseProgram
+from torchfp.solvers.programs.semidefinite import SemidefiniteBlock
+from torchfp.structure.arrays import EPS, TINY, inverse, peak
+
+_TO_BOUNDARY = 0.995  # of the step that would end on it
+_FEW_CHANGES, _CLOSED = 3, 1e-11  # of the face in one step, and of the first gap
+
+
+class Mehrotra:
+    """Attributes:
+    gap: The sum of the products of slacks and rooms, and `first_gap` that at the start.
+    length: The share of Newton's step that the last step took. It is 0 if the system was singular.
+    """
+
+    def __init__(self, program: PiecewiseProgram, x: ndarray, cones: Sequence[SemidefiniteBlock] = ()) -> None:
+        """Slacks and rooms begin equally large, in the measure that the stiffness gives, and larger than they end."""
+        self.program, self.cones, self.x, pieces = program, cones, x.copy(), program.pieces
+        above, below = np.flatnonzero(pieces.high < math.inf), np.flatnonzero(pieces.low > -math.inf)
+        self._sides, self._signs = np.concatenate([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
+        roots, apart = np.sqrt(program.compliance), program.matvec(x) - pieces.center
+        widths, is_kink = pieces.high - pieces.low, np.isfinite(pieces.high - pieces.low)
+        pushes = np.clip(np.where(apart < 0, -math.inf, math.inf), pieces.low, pieces.high)
+        is_violated = np.isinf(pushes) & (pieces.give == 0)
+        pushes = np.where(np.isinf(pushes), (pieces.slope + apart * inverse(pieces.give)) * ~is_violated, pushes)
+        residual = program.dual_residual(x, pushes)
+        size = max(peak(residual / np.sqrt(program.stiffness)), peak(apart / roots * is_violated))
+        size = max(size, peak(np.where(is_kink, widths, 0.0) * roots)) or 1.0
+        self.slacks = np.maximum(self._signs * apart[self._sides], 0) + size * roots[self._sides]
+        far = np.maximum(-self._signs * apart[self._sides] * ~is_kink[self._sides], self.slacks)
+        self.slacks, self.rooms = far, np.where(is_kink[self._sides], widths[self._sides] / 2, size**2 / far)
+        self.y = pieces.slope.copy()
+        self.y[self._sides] = np.concatenate([pieces.high[above], pieces.low[below]]) - self._signs * self.rooms
+        self._softness = pieces.give + RIDGE * program.compliance * program.is_equation
+        self._is_held = np.zeros(len(x), dtype=bool) if cones else None
+        for cone in cones:
+            self.x[cone.index] = cone.start(size, program.stiffness)
+            self._is_held[cone.index] = True  # type: ignore[index]
+        self._is_linear = not (
+            pieces.give.any() or program.H.sizes.any() or not program.H.is_diagonal
+        )  # x and y then step apart
+        self._degree = max(len(self._sides) + sum(cone.order for cone in cones), 1)
+        self.first_gap, self.length = self.gap, 1.0
+        self._is_limit, self._changes = np.ones(len(far), dtype=bool), len(far)
+
+    @property
+    def gap(self) -> float:
+        return float(self.slacks @ self.rooms) + sum(cone.gap() for cone in self.cones)
+
+    @property
+    def face(self) -> ndarray:
+        """For each piece 1 if its y seems to end at `high`, -1 at `low`, and 0 between."""
+        return np.sign(self._by_piece(self._signs * self._is_limit))
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the face has stopped changing. A cone shows none, so there the gap must be all but gone."""
+        return (self._changes <= _FEW_CHANGES and not self.cones) or self.gap <= _CLOSED * self.first_gap
+
+    def step(self) -> None:
+        program, slacks, rooms, gap = self.program, self.slacks, self.rooms, self.gap
+        primal = program.primal_residual(self.x, self.y) - self._by_piece(self._signs * slacks)
+        dual, ratios, self.length = program.dual_residual(self.x, self.y), slacks / rooms, 0.0
+        weights = 1 / (self._softness + self._by_piece(ratios))
+        for cone in self.cones:
+            if not cone.scale():
+                return
+            dual[cone.index] -= cone.Z.ravel()
+        newton = program.newton(weights, program.is_equation, self._is_held, self.cones)
+
+        def direction(level: float, second_order: ndarray | float, is_final: bool) -> tuple[ndarray, ...]:
+            """Toward products that all equal the level."""
+            wanted, own = (level - second_order) / rooms - slacks, np.zeros(len(dual))
+            offsets = primal - self._by_piece(self._signs * wanted)
+            for cone in self.cones:
+                own[cone.index] = cone.target(level, is_final)
+            offsets = offsets + program.matvec(own) if self.cones else offsets
+            dx, dy = newton(dual, offsets)
+            if is_final:  # one refinement, since the weights span many orders
+                left = dual + program.H @ dx + program.rmatvec(dy) + program.ridge * dx
+                missed = offsets + program.matvec(dx) - dy / weights
+                more = newton(left if self._is_held is None else left * ~self._is_held, missed)
+                dx, dy = dx + more[0], dy + more[1]
+            d_rooms = -self._signs * dy[self._sides]
+            d_slacks = wanted - ratios * d_rooms
+            rates = np.array([-(d_slacks / slacks).min(initial=0.0), -(d_rooms / rooms).min(initial=0.0)])
+            if self.cones and np.isfinite(dx).all():
+                left = dual + program.rmatvec(dy)
+                rates = np.max(
+                    [rates, *(cone.follow((dx + own)[cone.index], left[cone.index]) for cone in self.cones)], 0
+                )
+            return dx + own, dy, d_slacks, d_rooms, 1 / np.maximum(rates, EPS if self._is_linear else max(*rates, EPS))
+
+        dx, _, d_slacks, d_rooms, longest = direction(0.0, 0.0, False)
+        if not np.isfinite(dx).all():
+            return
+        t, s = np.minimum(longest, 1.0)
+        reached = (slacks + t * d_slacks) @ (rooms + s * d_rooms) + sum(cone.gap(t, s) for cone in self.cones)
+        level = gap / self._degree * min(1.0, reached / max(gap, TINY)) ** 3
+        dx, dy, d_slacks, d_rooms, longest = direction(level, min(t, s) * d_slacks * d_rooms, True)
+        if np.isfinite(dx).all():
+            # A cone that comes too near its boundary takes many steps to leave it.
+            t, s = np.minimum((0.9 + 0.09 * min(*longest, 1.0) if self.cones else _TO_BOUNDARY) * longest, 1.0)
+            self.x, self.y, self.length = self.x + t * dx, self.y + s * dy, max(t, s)
+            self.slacks, self.rooms = slacks + t * d_slacks, rooms + s * d_rooms
+            is_limit = d_slacks > ratios * d_rooms  # Tapia's indicator: which of the two shrinks faster
+            self._is_limit, self._changes = is_limit, int(np.count_nonzero(is_limit != self._is_limit))
+            for cone in self.cones:
+                cone.move(t, s)
+
+    def _by_piece(self, of_sides: ndarray) -> ndarray:
+        return np.bincount(self._sides, of_sides, len(self.y))

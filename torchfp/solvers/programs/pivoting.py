@@ -1,0 +1,97 @@
+"""Block pivoting, the primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002), for a `PiecewiseProgram`.
+
+A face tells for each piece whether its multiplier is at a limit. That makes the KKT conditions linear, and their
+solution shows which guesses were wrong. It polishes an interior point, and from a warm start it needs few steps. From
+afar it may cycle.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchfp.evidence.newton import newton_decrement
+from torchfp.evidence.ruler import ROOM
+from torchfp.solvers.programs.program import RIDGE, PiecewiseProgram
+from torchfp.structure.arrays import ROUNDING, TINY, peak
+
+_REFINEMENTS = 4  # the first solves the system, and the others take the ridge out again
+_PATIENCE = 2  # pivots in a row after which no fewer guesses are wrong
+
+
+class Pivot(NamedTuple):
+    """The solution on one face, with y within its limits, and the number of pieces that were guessed wrongly."""
+
+    x: ndarray
+    y: ndarray
+    wrong: int
+
+
+def face_at(program: PiecewiseProgram, x: ndarray, y: ndarray) -> ndarray:
+    """For each piece 1 if a proximal step from this point ends at `high`, -1 at `low`, and 0 between."""
+    pushed = y + program.primal_residual(x, y) / (program.compliance + program.pieces.give)
+    return 1.0 * (pushed >= program.pieces.high) - (pushed <= program.pieces.low)
+
+
+def pivots(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> Iterator[Pivot]:
+    """Until no guess is wrong, or the guesses no longer improve."""
+    pieces, fewest, idle = program.pieces, math.inf, 0
+    while fewest > 0 and idle <= _PATIENCE:
+        x, y = _on_face(program, x, y, face)
+        if not np.isfinite(x).all():
+            return
+        roots, kept = np.sqrt(program.compliance), np.clip(y, pieces.low, pieces.high)
+        rounding = ROOM * ROUNDING * max(peak(x * np.sqrt(program.stiffness)), peak(y * roots))
+        apart, beyond = program.primal_residual(x, y) / roots, (y - kept) * roots
+        # A piece leaves a limit for the interior, and never for the other limit at once.
+        following = np.where(
+            face == 0, np.sign(beyond) * (np.abs(beyond) > rounding), face * (face * apart >= -rounding)
+        )
+        wrong = int(np.count_nonzero(following != face))
+        yield Pivot(x, kept, wrong)
+        idle, fewest, face, y = 0 if wrong < fewest else idle + 1, min(wrong, fewest), following, kept
+
+
+def decrement(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> float:
+    """What one more Newton step on this face would gain."""
+    weights, is_stiff, _, columns = _equations(program, face)
+    newton, zeros = program.newton(weights, is_stiff, _mask(columns, len(x))), 0 * y
+
+    def curvature(v: ndarray) -> float:
+        return v @ (program.H @ v) + weights @ program.matvec(v) ** 2
+
+    return newton_decrement(program.dual_residual(x, y), lambda r: -newton(r, zeros)[0], curvature, program.stiffness)
+
+
+def _on_face(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> tuple[ndarray, ndarray]:
+    """With the least change, which keeps the signs of multipliers whose rows depend on each other."""
+    pieces, x, (weights, is_stiff, holding, columns) = program.pieces, x.copy(), _equations(program, face)
+    y = np.where(face == 0, y, np.where(face > 0, pieces.high, pieces.low))
+    factors = program.factors[pieces.rows[holding] - program.count]
+    x[columns] = pieces.center[holding] / factors + 0.0
+    newton, last = program.newton(weights, is_stiff, _mask(columns, len(x))), math.inf
+    for _ in range(_REFINEMENTS):
+        dx, dy = newton(program.dual_residual(x, y), program.primal_residual(x, y))
+        x, y, last, before = x + dx, y + dy, peak(dx), last
+        if not ROUNDING * peak(x) < last < before / 2:
+            break
+    y[holding] -= program.dual_residual(x, y)[columns] / factors
+    return x, y
+
+
+def _equations(program: PiecewiseProgram, face: ndarray) -> tuple[ndarray, ...]:
+    """The pieces' weights, and which of them are stiff; then those that hold one variable each, and these variables."""
+    pieces = program.pieces
+    is_stiff = (face == 0) & (pieces.give == 0)
+    holding = np.flatnonzero(is_holding := is_stiff & (pieces.rows >= program.count))
+    columns, first = np.unique(program.columns[pieces.rows[holding] - program.count], return_index=True)
+    weights = ((face == 0) & ~is_holding) / (pieces.give + RIDGE * program.compliance * is_stiff + TINY)
+    return weights, is_stiff, holding[first], columns
+
+
+def _mask(columns: ndarray, size: int) -> ndarray:
+    return np.bincount(columns, minlength=size) > 0

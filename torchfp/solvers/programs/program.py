@@ -1,0 +1,120 @@
+"""The form that `mehrotra` and `pivoting` solve: 0 = q + Hx + Kᵀy, with a multiplier y for each piece.
+
+K is a matrix A, followed by rows that each pick one entry of x. A piece belongs to a row with the value u, and asks
+
+    y = clip(slope + (u - center) / give, low, high).
+
+With some of those numbers 0 or infinite, that is an inequality, an equation, an absolute value, a hinge, a square or
+Huber's loss. So an epigraph needs no variables.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchfp.linalg.kkt import Block, KktSystem
+from torchfp.structure.arrays import EPS
+
+RIDGE = 1e-10  # of a variable's stiffness or a row's compliance: keeps a KKT system regular. Refinement takes it out
+
+
+class Pieces(NamedTuple):
+    """Each has an entry for every piece."""
+
+    rows: ndarray
+    center: ndarray
+    low: ndarray
+    high: ndarray
+    slope: ndarray
+    give: ndarray
+
+    @classmethod
+    def of_bounds(cls, lower: ndarray, upper: ndarray) -> Pieces:
+        """An equation is one piece, and any other row has one for each finite side."""
+        is_equation = lower == upper
+        above, below = np.flatnonzero(upper < math.inf), np.flatnonzero((lower > -math.inf) & ~is_equation)
+        low = np.concatenate([np.where(is_equation[above], -math.inf, 0.0), np.full(len(below), -math.inf)])
+        high, zeros = np.repeat([math.inf, 0.0], [len(above), len(below)]), np.zeros(len(low))
+        return cls(
+            np.concatenate([above, below]), np.concatenate([upper[above], lower[below]]), low, high, zeros, zeros
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[Pieces], counts: Sequence[int]) -> Pieces:
+        """Of blocks with so many rows, which follow each other."""
+        firsts = itertools.accumulate(counts, initial=0)
+        moved = (part._replace(rows=part.rows + first) for part, first in zip(parts, firsts, strict=False))
+        return cls(*map(np.concatenate, zip(*moved, strict=True)))
+
+
+class PiecewiseProgram:
+    """Attributes:
+    columns, factors: Of the rows after A's, each of which is `factor * x[column]`.
+    stiffness: A typical curvature for each variable, positive also where H has none.
+    compliance: For each piece, how far a multiplier of 1 would move its row against that stiffness.
+    """
+
+    def __init__(
+        self, system: KktSystem, q: ndarray, picks: Sequence[ndarray], pieces: Pieces, stiffness: ndarray
+    ) -> None:
+        self.system, self.H, self.A, self.q, self.pieces = system, system.H, system.A, q, pieces
+        (self.columns, self.factors), self.stiffness, self.count = picks, stiffness, system.count
+        of_rows = np.concatenate([system.squares @ (1 / stiffness), self.factors**2 / stiffness[self.columns]])
+        self.compliance = np.where(of_rows > 0, of_rows, 1.0)[pieces.rows]
+        # Only where the variables are eliminated is a small diagonal divided by.
+        self.ridge = (EPS if system.route == "primal" else RIDGE) * stiffness
+        self.is_equation = np.isinf(pieces.low) & np.isinf(pieces.high) & (pieces.give == 0)
+
+    def matvec(self, x: ndarray) -> ndarray:
+        """Kx, for each piece."""
+        return np.concatenate([self.A @ x, self.factors * x[self.columns]])[self.pieces.rows]
+
+    def by_row(self, values: ndarray) -> ndarray:
+        """The sums over each row's pieces."""
+        return np.bincount(self.pieces.rows, values, self.count + len(self.columns)).astype(float, copy=False)
+
+    def rmatvec(self, y: ndarray) -> ndarray:
+        of_rows = self.by_row(y)
+        return self.system.transposed @ of_rows[: self.count] + self._by_column(self.factors * of_rows[self.count :])
+
+    def dual_residual(self, x: ndarray, y: ndarray) -> ndarray:
+        return self.q + self.H @ x + self.rmatvec(y)
+
+    def primal_residual(self, x: ndarray, y: ndarray) -> ndarray:
+        """0 for a piece whose y lies strictly between its limits, and positive only where y is `high`."""
+        return self.matvec(x) - self.pieces.center - self.pieces.give * (y - self.pieces.slope)
+
+    def newton(
+        self, weights: ndarray, is_stiff: ndarray, is_held: ndarray | None = None, blocks: Sequence[Block] = ()
+    ) -> Callable[[ndarray, ndarray], tuple[ndarray, ndarray]]:
+        """Factor the equations `H Δx + KᵀΔy = -residual` and `Δy = weights * (K Δx + offsets)`.
+
+        Returns the function from the residual and the offsets to Δx and Δy. Variables that are `is_held` stay, unless
+        they are in one of the `blocks`.
+        """
+        count, size, totals = self.count, len(self.q), self.by_row(weights)
+        shift = self.ridge + self._by_column(self.factors**2 * totals[count:])
+        shift, give = shift if is_held is None else np.where(is_held, math.inf, shift), 1 / totals[:count]
+        solve = self.system.factor(shift, give, self.by_row(is_stiff)[:count] > 0, blocks)
+        rows = self.pieces.rows
+        shares = weights / np.where(totals > 0, totals, 1.0)[rows]  # exactly 1 for a row's only piece
+
+        def step(residual: ndarray, offsets: ndarray) -> tuple[ndarray, ndarray]:
+            means = self.by_row(shares * offsets)
+            top = -residual - self._by_column(self.factors * totals[count:] * means[count:])
+            found = solve(np.concatenate([top, -means[:count]]))
+            of_picks = totals[count:] * (self.factors * found[self.columns] + means[count:])
+            # The system's own y has more digits than a stiff row's weight times its move.
+            of_rows = np.concatenate([found[size:], of_picks])
+            return found[:size], shares * of_rows[rows] + weights * (offsets - means[rows])
+
+        return step
+
+    def _by_column(self, values: ndarray) -> ndarray:
+        return np.bincount(self.columns, values, len(self.q))
