@@ -26,7 +26,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 import torch.nn.functional as F
-from scipy import fft, optimize
+from scipy import fft, linalg, optimize
 from sklearn import datasets, linear_model, preprocessing
 
 import torchfp as fp
@@ -240,8 +240,90 @@ def split_feasibility(rows=1024, columns=4096, seed=0):
     return lambda: solved(problem).objective, lambda: solved(problem, solver=fp.PrimalDual()).objective
 
 
+# The same problem again
+
+
+def control(masses=6, horizon=30, seed=0):
+    """200 steps of predictive control, in closed loop. The value is the sum of the squared moves."""
+    import osqp
+
+    random, nx, nu = np.random.default_rng(seed), 2 * masses, masses // 2
+    rates = np.zeros((nx + nu, nx + nu))
+    rates[:masses, masses:nx], rates[masses:nx, nx:] = np.eye(masses), np.eye(masses)[:, ::2]
+    rates[masses:nx, :masses] = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses)
+    A, B = np.hsplit(linalg.expm(rates / 2)[:nx], [nx])
+    first, noise, At, Bt = random.uniform(-1, 1, nx), random.uniform(-0.1, 0.1, (200, nx)), T(A.T), T(B.T)
+
+    def closed_loop(move):
+        x, total = first, 0
+        for push in noise:
+            u = move(x)
+            x, total = A @ x + B @ u + push, total + u @ u
+        return total
+
+    def ours():
+        last = None
+
+        def move(x):
+            nonlocal last
+            laws = fp.On(lambda v: v["x"] - torch.cat([T(x)[None], v["x"][:-1]]) @ At - v["u"] @ Bt, fp.Box(0, 0))
+            sets = [fp.On("x", fp.Box(-4, 4)), fp.On("u", fp.Box(-0.5, 0.5)), laws]
+            shape = {"x": (horizon, nx), "u": (horizon, nu)}
+            problem = fp.Minimize(lambda v: v["x"].square().sum() + 0.1 * v["u"].square().sum(), sets, shape=shape)
+            last = solved(problem, warm_start=last)
+            return last.x["u"][0].numpy()
+
+        return closed_loop(move)
+
+    def peer():
+        top, states = np.repeat([4, 0.5], [horizon * nx, horizon * nu]), horizon * nx
+        laws = sp.hstack([sp.eye(states) - sp.kron(sp.eye(horizon, k=-1), A), -sp.kron(sp.eye(horizon), B)])
+        low, high, solver = np.r_[np.zeros(states), -top], np.r_[np.zeros(states), top], osqp.OSQP()
+        P, rows = sp.diags(np.where(top == 4, 2, 0.2)).tocsc(), sp.vstack([laws, sp.eye(len(top))]).tocsc()
+        solver.setup(P, 0 * top, rows, low, high, eps_abs=1e-8, eps_rel=1e-8, verbose=False)
+
+        def move(x):
+            low[:nx] = high[:nx] = A @ x
+            solver.update(l=low, u=high)
+            return solver.solve().x[states : states + nu].copy()
+
+        return closed_loop(move)
+
+    return ours, peer
+
+
+def rebalancing(assets=2000, factors=40, seed=0):
+    random = np.random.default_rng(seed)
+    B = np.c_[random.normal(0.16, 0.04, assets), 0.03 * random.normal(size=(assets, factors - 1))]
+    own, sectors = random.uniform(0.15, 0.4, assets) ** 2, np.eye(10)[random.integers(10, size=assets)].T
+    views = random.normal(0, 0.02, assets) + random.normal(0, 0.004, (50, assets)).cumsum(0)
+    sets, loadings, risks = [fp.Simplex(), fp.Box(upper=0.02), fp.HalfSpaces(sectors, 0.12)], T(B), T(own)
+
+    def cost(view, held):
+        return lambda x: 5 * ((x @ loadings).square().sum() + risks @ x**2) - view @ x + 0.002 * (x - held).abs().sum()
+
+    def ours():
+        last, held = None, torch.ones(assets) / assets
+        for view in T(views):
+            last = solved(fp.Minimize(cost(view, held), sets), warm_start=last)
+            held = last.x
+        return last.objective
+
+    def peer():
+        w, view, held = cp.Variable(assets), cp.Parameter(assets), cp.Parameter(assets, value=np.ones(assets) / assets)
+        total = 5 * (cp.sum_squares(B.T @ w) + own @ cp.square(w)) - view @ w + 0.002 * cp.norm1(w - held)
+        model = cp.Problem(cp.Minimize(total), [w >= 0, w <= 0.02, cp.sum(w) == 1, sectors @ w <= 0.12])
+        for view.value in views:
+            model.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10)
+            held.value = w.value
+        return model.value
+
+    return ours, peer
+
+
 GOALS = {lasso_path: 3, l1_logistic: 3, multinomial: 1.5, tail_risk: 0.1, dose_compromise: 2, dose_conflict: 1}
-GOALS |= {battery: 2, mri: 1, power_flow: 1, split_feasibility: 2}
+GOALS |= {battery: 2, mri: 1, power_flow: 1, split_feasibility: 2, control: 3, rebalancing: 0.33}
+WITHIN = {"control": 1e-4, "rebalancing": 1e-3}  # of the peer's value, on either side; an objective may be lower
 
 
 def timed(function):
@@ -272,7 +354,7 @@ def race(name, work, goal):
     child.kill()
     child.join()
     off = np.inf if isinstance(value, str) else (value - expected) / abs(expected)
-    is_right = -1e-2 < off <= 1e-5
+    is_right = abs(off) <= WITHIN[name] if name in WITHIN else -1e-2 < off <= 1e-5
     outcome = value if isinstance(value, str) else f"off by {off:+.0e}"
     print(
         f"{name:18}{ours:7.2f} s, peer {theirs:6.2f} s: {ours / theirs:6.2f} times, goal {goal:<5}{outcome}", flush=True

@@ -198,3 +198,8 @@ def test_the_atom_of_the_architecture_page(monkeypatch):
     result = fp.solve(fp.Minimize(lambda x: (x - data).cosh().log().sum()), data.new_zeros(1))
     assert (result.status, result.convexity) == ("solved", "proved"), result.message
     assert result.x.item() == pytest.approx(1001)
+
+
+def test_the_controller_stops_the_cart_at_the_origin():
+    script = runpy.run_path(str(ROOT / "examples" / "controller.py"))
+    assert script["state"].abs().max() < 0.02

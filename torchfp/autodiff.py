@@ -105,20 +105,21 @@ def gradient(value: Any, x: Tensor, name: str, remedy: str, create_graph: bool =
     if is_constant and not math.isfinite(value):  # a guard has found x outside the domain
         return torch.full_like(x, math.nan)
     value = require_graph(value, name, remedy)
-    (result,) = torch.autograd.grad(value, x, create_graph=create_graph, retain_graph=True, allow_unused=True)
-    if result is None:
+    if (result := _backward(value, x, torch.ones_like(value), create_graph)) is None:
         raise _detached(name, remedy)
     return result
 
 
 def vjp(output: Tensor, x: Tensor, weights: Tensor, create_graph: bool = False) -> Tensor:
-    """The gradient of Σ weights·output in x, which keeps the graph. It is 0 where the output does not depend on x.
-
-    `torch.autograd.grad` imports SymPy to check the shape of the weights, which takes longer than most solves.
-    """
-    run = torch.autograd.Variable._execution_engine.run_backward
-    (found,) = run((output,), (weights,), True, create_graph, (x,), True, accumulate_grad=False)
+    """The gradient of Σ weights·output in x, which keeps the graph. It is 0 where the output does not depend on x."""
+    found = _backward(output, x, weights, create_graph)
     return torch.zeros_like(x, requires_grad=create_graph) if found is None else found
+
+
+def _backward(output: Tensor, x: Tensor, weights: Tensor, create_graph: bool) -> Tensor | None:
+    """`torch.autograd.grad` imports SymPy to check the shape of the weights, which takes longer than most solves."""
+    run = torch.autograd.Variable._execution_engine.run_backward
+    return run((output,), (weights,), True, create_graph, (x,), True, accumulate_grad=False)[0]
 
 
 def transposed(output: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

@@ -89,11 +89,18 @@ class Formula:
         )
         return (self.called(*points) - traced).to(points[-1].dtype)
 
-    def is_replayed_at(self, x: Tensor) -> bool:
-        """Whether the function gives what its record does. One with a state, or a hidden way out of torch, may not."""
-        return (
-            self.recorded is None or not self.is_exact or is_same_at(self.function, self.recorded, self.space.shaped(x))
-        )
+    def is_replayed_at(self, x: Tensor, value: float | None = None) -> bool:
+        """Whether the function gives what its record does. One with a state, or a hidden way out of torch, may not.
+
+        Its `value` at x spares the call.
+        """
+        if self.recorded is None or not self.is_exact:
+            return True
+        inside = self.space.shaped(self.bounds.clip(self.space.flat(x)))
+        if value is None or not inside.equal(x):
+            return is_same_at(self.function, self.recorded, inside)
+        output = self.recorded.outputs[-1]
+        return is_same_at(lambda _: output.zeros() + value, self.recorded, inside)
 
     def on_head(self, size: int) -> Callable[..., Any]:
         """As a function of longer vectors that begin with x."""

@@ -1,4 +1,4 @@
-"""The Hessian of a formula from its summands: Σ Kᵀ diag(φ″) K products of affine values, log det, and a rest."""
+"""The Hessian of a formula from its summands: Σ Kᵀ diag(φ″) K, products of affine values, log det, and a rest."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class Hessian:
             if K is not None and not self._has_short_rows(K) and root.numel <= room:
                 self._thin[root], room = K, room - root.numel
             elif K is not None and (size <= DENSE_JACOBIAN_LIMIT or self._has_short_rows(K)):
-                self._square[root] = K
+                self._square[root] = K if size > _SMALLEST_SIZE or self._matrices.picks(root) is not None else dense(K)
             else:
                 self._others |= function.weights
         for node, weights in summands.rest.items():
@@ -63,7 +63,7 @@ class Hessian:
                 and node.args[0].degree == Degree.AFFINE
                 and (K := self._matrix(node.args[0])) is not None
             ):
-                self._logdets[node.args[0]] = K, weights.item()
+                self._logdets[node.args[0]] = best_format(K), weights.item()
             elif (product := self._of_product(node, weights)) is None:
                 self._others[node] = weights
             else:

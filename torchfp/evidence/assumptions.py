@@ -69,8 +69,8 @@ def assumption_at(problem: Problem, x: Tensor, searches: bool = True) -> Assumpt
     return max(found, key=lambda each: (each.jumps, each.convexity == "refuted"), default=Assumption("proved"))
 
 
-def is_replayed(problem: Problem, x: Tensor) -> bool:
-    """Whether every function of a posed problem that was replayed gives the same itself at x."""
+def is_replayed(problem: Problem, x: Tensor, objective: float | None = None) -> bool:
+    """Whether each replayed function of a posed problem gives the same itself at x, where f is `objective`."""
     if isinstance(problem, SupportVectorMachine):
         return True
     owners = [
@@ -80,11 +80,12 @@ def is_replayed(problem: Problem, x: Tensor) -> bool:
     ]
     formulas = [each for owner in owners for each in known(owner) if isinstance(each, Formula)]
     is_followed = not isinstance(problem, Game) or problem.players.is_replayed_at(x)
-    return is_followed and all(each.is_replayed_at(each.bounds.clip(each.space.flat(x))) for each in formulas)
+    f = problem.f if isinstance(problem, Minimize) else None
+    return is_followed and all(each.is_replayed_at(x, objective if each.function is f else None) for each in formulas)
 
 
 def bounds_of(problem: Problem, space: Space) -> Bounds:
-    return Bounds(list(matrix_free_leaves(problem.operator)), space)
+    return Bounds.of(list(matrix_free_leaves(problem.operator)), space)
 
 
 def _leaves(operator: Operator) -> list[Operator]:

@@ -8,7 +8,6 @@ from collections.abc import Callable, Collection
 from functools import partial
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -16,15 +15,14 @@ from torchfp.evidence.findings import Evidence
 from torchfp.evidence.ruler import NEAR, NOISE, ROOM, ROUNDING, STEPS
 from torchfp.operators import ConvexSet, Operator, RowBlock, Sublevel
 from torchfp.operators.base import worst
-from torchfp.operators.cuts import row_norms
 from torchfp.operators.pieces import matrix_free_leaves
 from torchfp.problems import Problem
-from torchfp.structure.arrays import excess, inverse, peak
+from torchfp.structure.arrays import entries_of, excess, inverse, peak
 from torchfp.structure.domain import excusing
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import Space
 from torchfp.structure.sublevel import SublevelFunction
-from torchfp.tensors import flat_host, norm, with_values
+from torchfp.tensors import flat_host, norm
 from torchfp.trace.operations import Degree
 
 _OVERSHOOT = 1.5  # a step beyond the cut ends inside the set, where the cutter stands still
@@ -41,21 +39,20 @@ def primal_residuals(structure: Structure, x: Tensor, tol: float) -> tuple[float
     return violation, max(violation, *(relative_miss(leaf, structure.space, x, tol) for leaf in leaves), 0.0)
 
 
+@np.errstate(all="ignore")
 def relative_miss(leaf: Operator, space: Space, x: Tensor, tol: float) -> float:
     """The largest over the linear leaf's rows that the flat x violates."""
     limit, point = leaf.count if isinstance(leaf, RowBlock) else len(x), flat_host(x)
     rows = space.ask(leaf, lambda shaped: leaf.cuts(shaped, limit, 0.0), x)
-    values, sizes = rows.A @ point, sp.csr_array(abs(rows.A))
-    sizes.eliminate_zeros()
-    misses, counts = np.abs(excess(values, rows.lower, rows.upper)), np.diff(sizes.indptr)
-    terms, lengths = sizes @ np.abs(point), np.sqrt(counts)
-    least = inverse(row_norms(with_values(sizes, inverse(sizes.data))))
+    values, count = rows.A @ point, len(rows)
+    owners, columns, sizes = entries_of(rows.A)
+    sizes, misses = np.abs(sizes), np.abs(excess(values, rows.lower, rows.upper))
+    counts, terms = np.bincount(owners, minlength=count), np.bincount(owners, sizes * np.abs(point[columns]), count)
+    least, lengths = inverse(np.sqrt(np.bincount(owners, sizes**-2.0, count))), np.sqrt(counts)
     bare = np.abs(np.clip(values, rows.lower, rows.upper)) + min(peak(point), 1.0) * least * lengths
     # Two huge terms that cancel are no scale: the row must also hold if all its coefficients were its median.
-    needed = np.repeat(
-        (misses - ROOM * (ROUNDING + space.data_eps) * terms - tol * bare) / (ROOM * tol * lengths), counts
-    )
-    is_inflated = 2 * with_values(sizes, 1.0 * (sizes.data >= needed)).sum(axis=1) <= counts
+    needed = (misses - ROOM * (ROUNDING + space.data_eps) * terms - tol * bare) / (ROOM * tol * lengths)
+    is_inflated = 2 * np.bincount(owners, sizes >= needed[owners], count) <= counts
     return peak(misses * inverse(bare + terms * ~is_inflated))
 
 

@@ -133,8 +133,8 @@ class Gap:
             sigma = (strength / lengths).clamp(min=faintest(y))
             moves.append(peak_of((term.prox(y + sigma * image, sigma) - y) / (sigma * lengths)))
             # |K|ᵀ|y| by random signs, since |K| may not be at hand.
-            signs = (torch.randn(term.size, generator=generator, device="cpu") for _ in range(2))
-            own = own + sum(term.K.combine(strength * each.to(own)).abs() for each in signs) / 2
+            signs = torch.randn(2, term.size, generator=generator, device="cpu").to(own)
+            own = own + term.K.combine_each(strength * signs).abs().mean(0)
         return own, moves
 
     @cached_property

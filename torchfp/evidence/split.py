@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -92,11 +92,7 @@ class Split:
     def examine(self, gap: Gap, y: Tensor, in_full: bool = False) -> Evidence:
         """Unless it is wanted `in_full`, a point with a wide gap gets no further look."""
         composite, tol, is_free = self.composite, gap.tol, self.problem.seeks_feasibility
-        misses = [
-            term.miss(image, sizes)
-            for term, image, (sizes, _) in zip(composite.terms, gap.images, composite.sizes, strict=True)
-        ]
-        violation = max(composite.numbers([], [misses], max), default=0.0)
+        violation = self.miss(gap.images)
         # However small x is, the way to the constraints must be short beside it.
         apart = violation / composite.numbers([gap.unit])[0] if violation else 0.0
         optimality = 0.0 if is_free else max(gap.relative, apart)
@@ -118,10 +114,19 @@ class Split:
         multipliers.proof = point, y
         return replace(found, multipliers=multipliers)
 
+    def miss(self, images: Sequence[Tensor]) -> float:
+        """The largest of any constraint's, over the size of its row. It is at most the distance."""
+        triples = zip(self.composite.terms, images, self.composite.sizes, strict=True)
+        misses = [term.miss(image, sizes) for term, image, (sizes, _) in triples]
+        return max(self.composite.numbers([], [misses], max), default=0.0)
+
     def bound(self, gap: Gap, y: Tensor) -> float | None:
         """On the least value of the objective, if the terms are convex."""
         point = self.space.shaped(self.composite.joined(gap.x, y))
-        level = None if self.problem.seeks_feasibility or len(gap.x) != point.numel() else self.problem.objective(point)
+        if self.problem.seeks_feasibility or len(gap.x) != point.numel():
+            return None
+        is_read = self.composite.objective is not None and point.dtype == gap.x.dtype
+        level = self.composite.objective(gap.x) if is_read else self.problem.objective(point)  # type: ignore[misc]
         if level is None or not math.isfinite(found := getattr(self.problem, "sign", 1) * level - gap.slack()):
             return None
         return found - ROOM * self.space.eps * (
@@ -185,14 +190,16 @@ def _against_reading(gap: Gap, eps: float) -> Iterator[str]:
     """The user's own objective must change as the terms do."""
     composite, objective, own = gap.composite, gap.composite.objective, math.nan
     assert objective is not None
+    z, there = gap.x.lerp(gap.probes[0], 0.5), math.nan
+    with excusing():
+        there = objective(z)
     with excusing():
         own = objective(gap.x)
     if not math.isfinite(own):
         yield OUTSIDE
     read = composite.value(gap.x, gap.images).item()
     with excusing():
-        z = gap.x.lerp(gap.probes[0], 0.5)
-        rise, read_there = objective(z) - own, composite.value(z, composite.images(z)).item()
+        rise, read_there = there - own, composite.value(z, composite.images(z)).item()
         rounding = ERROR_GROWTH * eps * (abs(own) + abs(read) + abs(read_there))
         if abs(rise - (read_there - read)) > max(gap.tol, math.sqrt(eps)) * abs(rise) + rounding:
             yield MISREAD

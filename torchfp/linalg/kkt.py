@@ -38,6 +38,7 @@ from torchfp.structure.curvature import Curvature
 from torchfp.structure.gram import cholesky_work, gram, gram_work
 from torchfp.structure.sparsity import factor_without_pivoting, fills_in
 from torchfp.tensors import with_values
+from torchfp.trace.reuse import reused
 
 Solve = Callable[[ndarray], ndarray]
 
@@ -87,6 +88,15 @@ class KktSystem:
         self.route, self.work = min(works.items(), key=lambda pair: pair[1])
         self._factored: tuple[ndarray, ndarray, Solve] | None = None
         self._ldl: Any = None
+
+    @classmethod
+    def of(cls, H: Curvature, A: Matrix, stiff: int = 0) -> KktSystem:
+        """That of an earlier solve, with its order and its last factorisation, if H and A are the same."""
+
+        def data(H: Curvature, A: Matrix) -> list[Any]:
+            return [H.diagonal, H.matrix, H.low_rank, A, H.symmetric, stiff]
+
+        return reused("KKT system", data(H, A), lambda: cls(H, A, stiff), lambda own: data(own.H, own.A), most=1)
 
     def factor(
         self, shift: ndarray, give: ndarray, is_stiff: ndarray | None = None, blocks: Sequence[Block] = ()

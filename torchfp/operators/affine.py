@@ -34,9 +34,10 @@ class AffineFunction:
         if at_origin.numel() == 0:
             raise ValueError(f"On's part has no entries: its shape is {self.shape}")
         with torch.no_grad():
-            self._offset = self(self._origin)
-            self._is_exact = self._offset.dtype == torch.float64
-            if affine_graph(function, self._origin.to(like.dtype)) is None:  # then only its values can tell
+            self.offset = at_origin.detach() if like.dtype == self._origin.dtype else self(self._origin)
+            self._is_exact = self.offset.dtype == torch.float64
+            self.graph = affine_graph(function, self._origin.to(like.dtype))
+            if self.graph is None:  # then only its values can tell
                 for scale in _SCALES:
                     self._require_straight(scale)
                 self._require_derivative()
@@ -52,9 +53,9 @@ class AffineFunction:
 
     def picked(self) -> Tensor | None:
         """The flat positions of the value's entries, if the function does nothing but pick and arrange them."""
-        if self.has_parameters or self._offset.any():
+        if self.has_parameters or self.offset.any():
             return None
-        size, probe = self._origin.numel(), self._draw(1.0).to(self._offset.dtype)
+        size, probe = self._origin.numel(), self._draw(1.0).to(self.offset.dtype)
         with torch.no_grad():
             numbers = torch.arange(size, device=probe.device).reshape(probe.shape)
             index = self(widened(numbers)).long().clamp(0, size - 1)
@@ -76,7 +77,7 @@ class AffineFunction:
     def _require_straight(self, scale: float) -> None:
         one, other = self._draw(scale), self._draw(scale)
         opposite = one * (1 - 1 / _SHARE)
-        values = [self._offset, *map(self, (one, other, one.lerp(other, _SHARE), opposite))]
+        values = [self.offset, *map(self, (one, other, one.lerp(other, _SHARE), opposite))]
         if any(value.shape != self.shape or not value.isfinite().all() for value in values):
             raise ValueError(f"On's part must be affine, but is not finite and of one shape for every x. {_REMEDY}")
         at_origin, at_one, at_other, between, at_opposite = values
@@ -89,12 +90,12 @@ class AffineFunction:
 
     def _require_derivative(self) -> None:
         """What is hidden from autograd would be missing from the matrix."""
-        probe = self._draw(max(1.0, self._offset.abs().max().item()))
+        probe = self._draw(max(1.0, self.offset.abs().max().item()))
         with autodiff.recording(probe) as leaf:
             value = self(leaf)
         weights = torch.as_tensor(self._random.standard_normal(self.shape), device="cpu").to(value)
         slope = autodiff.pull_back(value, leaf, weights.reshape(1, -1))
-        terms = weights * (value.detach() - self._offset)
+        terms = weights * (value.detach() - self.offset)
         products = slope.flatten() * probe.flatten()
         if not slope.any() or (terms.sum() - products.sum()).abs() > self._noise(terms.norm() + products.norm()):
             raise ValueError(

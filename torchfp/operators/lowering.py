@@ -21,6 +21,7 @@ from torchfp.operators.parts import IndexedSet, MappedCuts, MappedMembers, Mappe
 from torchfp.operators.rows import Hyperplanes, RowBlock, Slabs
 from torchfp.operators.sets import Box, ConvexSet, L1Ball, Simplex
 from torchfp.operators.views import View, for_each
+from torchfp.structure.arrays import diagonal_matrix
 from torchfp.tensors import as_tensor, single_number, to_host
 from torchfp.trace.matrices import is_long_sum
 
@@ -65,7 +66,7 @@ def _box(view: View, lower: Tensor, upper: Tensor) -> Lowered:
     if view.index is None and not view.is_for_layer and view.graph and any(map(is_long_sum, view.graph.nodes)):
         return _unstored_box(view, lower, upper)
     if view.index is None:
-        rows = _rows(view, sp.eye_array(view.size, format="csr"), lower, upper)
+        rows = _rows(view, diagonal_matrix(np.ones(view.size)), lower, upper)
         return Lowered([rows], lambda x, y: view.oriented(y), lambda y: [view.unoriented(y).flatten()], view.size)
 
     def spread(bound: Tensor, elsewhere: float) -> Tensor:

@@ -148,12 +148,19 @@ class RowBlock(SweptOperator):
         index, distances = map(to_host, self.violated(x))
         return self.members(index[largest(np.abs(distances), limit, threshold)])
 
-    def nearby(self, x: Tensor, reach: float, limit: int, known: np.ndarray) -> Cuts:
-        """Up to `limit` rows, apart from the `known` ones, that x violates or is within `reach` of violating."""
+    def nearby(self, x: Tensor, reach: float, limit: int, known: np.ndarray, spread: int = 0) -> Cuts:
+        """Up to `limit` rows, apart from the `known` ones, that x violates or is within `reach` of violating.
+
+        The most violated rows are often alike, so up to `spread` more are taken evenly from all violated ones.
+        """
         kernels, x = self._beside(x)
         index, margins = map(to_host, kernels.margins(_exact(x.detach()), reach))
         fresh = ~np.isin(index, known, kind="table")
-        return self.members(index[fresh][largest(-margins[fresh], limit, -math.inf)])
+        index, margins = index[fresh], margins[fresh]
+        chosen = largest(-margins, limit, -math.inf)
+        if spread and len(violated := np.flatnonzero(margins < 0)) > limit:
+            chosen = np.union1d(chosen, violated[:: -(-len(violated) // spread)])
+        return self.members(index[chosen])
 
     def members(self, keys: np.ndarray) -> Cuts:
         keys = keys[(keys >= 0) & (keys < self.count)]

@@ -82,7 +82,10 @@ class View:
         affine = AffineFunction(function, self.like.new_zeros(self.own_shape))
         if (positions := affine.picked()) is not None:
             return self._picking(positions)
-        return self._mapped(for_each(affine, self.vector_dims), (*self.counts, *affine.shape))
+        view = self._mapped(for_each(affine, self.vector_dims), (*self.counts, *affine.shape))
+        if self.is_whole and not (self.is_for_layer or affine.has_parameters):  # they need not be found again
+            vars(view).update(graph=affine.graph, offset=widened(affine.offset.flatten()))
+        return view
 
     def vectors(self, dim: int) -> View:
         """The view inside `Each(…, dim)`: the vectors lie along its last dimension."""

@@ -36,7 +36,8 @@ def appraisal(problem: Problem, result: Result, start: Tensor, request: Request,
     if result.status not in (Status.SOLVED, Status.INFEASIBLE, Status.DIVERGED) and result.violation > 0:
         worst = worst_constraint(problem, result.x, request.tol)
         fields["message"] = f"{fields.get('message', result.message)} {worst}".rstrip()
-    least = bound_by_l1_norm(problem, result.x, request.tol) if result.bound is None else result.bound
+    is_wanted = result.bound is None and found.convexity == "proved"
+    least = bound_by_l1_norm(problem, result.x, request.tol) if is_wanted else result.bound
     if (bound := found.bound(problem, least)) is not None and result.objective is not None:
         bound = (max if getattr(problem, "maximize", False) else min)(bound, result.objective)  # rounding may swap them
     return fields | {"convexity": found.convexity, "bound": bound}

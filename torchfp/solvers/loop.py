@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -25,6 +26,7 @@ from torchfp.solvers.result import Result, Status
 from torchfp.solvers.run import Run
 from torchfp.tensors import Data, require_callable, require_count, require_number
 from torchfp.trace.cache import cached
+from torchfp.trace.reuse import reusing
 from torchfp.variables import Variables
 
 _VERDICTS = (Status.SOLVED, Status.STALLED, Status.INFEASIBLE, Status.DIVERGED)
@@ -52,7 +54,8 @@ def solve(
         max_iter: The most iterations; each solver has its own default.
         time_limit: Seconds after which no further iteration starts.
         callbacks: Functions of a `Progress`, called after each iteration. True ends the run as `stopped`.
-        warm_start: The result of a similar problem. Its x is the start unless x0 is given.
+        warm_start: The result of a similar problem. Its x is the start unless x0 is given, and its multipliers,
+            scalings and factorisations are used again where their data have not changed.
         checkpoint: A file to save the run in: at intervals, on SIGINT or SIGTERM, and at the end.
         checkpoint_every: Seconds between checkpoints; 0 saves after every iteration.
         resume: A checkpoint to go on from, or True to go on from `checkpoint` if that file exists.
@@ -64,23 +67,38 @@ def solve(
     if warm_start is not None:
         _require_instance(warm_start, Result, "warm_start", "from an earlier solve; a point goes in x0")
         x0 = warm_start.x if x0 is None else x0
-    team, stated = team_of(problem), problem
-    problem, x0 = pose(stated, x0) if team is None else team.jointly(lambda: pose(stated, x0))
-    solver = solver.for_problem(problem)
-    if warm_start is not None and (variables := Variables.for_point(warm_start.x, "warm_start.x")):
-        warm_start = replace(warm_start, x=variables.pack(warm_start.x, "warm_start.x"))
     unlimited = time_limit is None or time_limit == math.inf
     seconds = math.inf if unlimited else 0.0 if time_limit == 0 else require_number(time_limit, "time_limit")
     limit = None if max_iter is None else require_count(max_iter, "max_iter")
     request = Request(require_number(tol, "tol"), began + seconds, warm_start, max_iter=limit)
     listed = [callbacks] if callable(callbacks) else list(callbacks)
     watchers = [require_callable(callback, f"callbacks[{i}]") for i, callback in enumerate(listed)]
+    keeper = partial(Keeper.of, checkpoint, checkpoint_every, resume)
+    with reusing(warm_start) as store:
+        store.leave_with(result := _solve(problem, x0, solver, request, began, watchers, keeper))
+    return result
+
+
+def _solve(
+    stated: Problem,
+    x0: Data,
+    solver: Solver,
+    request: Request,
+    began: float,
+    watchers: list[Callback],
+    keeper: Callable[[], Keeper | None],
+) -> Result:
+    team, warm_start = team_of(stated), request.warm_start
+    problem, x0 = pose(stated, x0) if team is None else team.jointly(lambda: pose(stated, x0))
+    solver = solver.for_problem(problem)
+    if warm_start is not None and (variables := Variables.for_point(warm_start.x, "warm_start.x")):
+        request = replace(request, warm_start=replace(warm_start, x=variables.pack(warm_start.x, "warm_start.x")))
     with torch.no_grad(), autodiff.without_autocast():
         for is_tracing in (True, False):  # a function that differs from its replay at the answer is a black box
             with cached(is_tracing):
-                given = problem, solver, request, began, Keeper.of(checkpoint, checkpoint_every, resume)
+                given = problem, solver, request, began, keeper()
                 result = (Run(*given) if team is None else RankRun(*given, team)).execute(x0, watchers)
-                is_misread = result.status in _VERDICTS and not is_replayed(problem, result.x)
+                is_misread = result.status in _VERDICTS and not is_replayed(problem, result.x, result.objective)
                 if not (is_misread if team is None else team.any(is_misread)[0]):
                     break
         return result if problem is stated else _as_stated(problem, result)

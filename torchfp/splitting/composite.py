@@ -6,19 +6,22 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchfp.distributed.team import Alone, Team
-from torchfp.splitting.maps import Map, Picking
+from torchfp.splitting.maps import Map, Picking, Stored
 from torchfp.splitting.region import Region
 from torchfp.splitting.scaling import Scaling, scaling_of, sizes_of
 from torchfp.splitting.terms import Entrywise, Function, Term
 from torchfp.structure.domain import excusing
 from torchfp.trace.products import Product
+from torchfp.trace.reuse import reused
+
+T = TypeVar("T")
 
 
 class Unreadable(ValueError):
@@ -80,13 +83,22 @@ class Composite:
     @property
     def scalings(self) -> list[Scaling]:
         if self._scalings is None:
-            self._scalings = [scaling_of(term, self.region, self.pattern) for term in self.terms]
+            self._scalings = [
+                self._reused("scaling", term, partial(scaling_of, term, self.region, self.pattern))
+                for term in self.terms
+            ]
         return self._scalings
 
     @cached_property
     def sizes(self) -> list[tuple[Tensor, Tensor]]:
         """For each term, about |K|·1 and |K|ᵀ·1. A miss over its row's size is at most a distance."""
-        return [sizes_of(term, self.pattern) for term in self.terms]
+        return [self._reused("sizes", term, partial(sizes_of, term, self.pattern)) for term in self.terms]
+
+    def _reused(self, kind: str, term: Term, compute: Callable[[], T]) -> T:
+        """For what depends only on a term's matrix."""
+        if not isinstance(K := term.K, Stored) or self.region.parts or not isinstance(term, Entrywise):
+            return compute()
+        return reused(kind, (K.matrix.tensor, K.turned, K.factor, self.region.floor.dtype), compute)
 
     def split(self, y: Tensor) -> Sequence[Tensor]:
         return y.split([term.size for term in self.terms]) if self.terms else ()

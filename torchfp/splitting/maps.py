@@ -17,11 +17,11 @@ from torchfp.devices import moved
 from torchfp.distributed.sharded import Sharded
 from torchfp.kernels.products import Matrix
 from torchfp.operators import RowBlock
-from torchfp.structure.arrays import compact, unit_rows
+from torchfp.structure.arrays import best_format, compact, unit_rows
 from torchfp.tensors import csr_tensor, to_host
 from torchfp.trace import operations
 from torchfp.trace.graph import Graph, Node
-from torchfp.trace.matrices import FillsIn, Matrices
+from torchfp.trace.matrices import FEW_ENTRIES, FillsIn, Matrices
 from torchfp.trace.products import Product, with_products
 from torchfp.trace.rewriting import LARGE_ENTRIES
 from torchfp.trace.tape import call
@@ -39,6 +39,9 @@ class Map:
     def combine(self, y: Tensor) -> Tensor:
         """The product with the transpose."""
         raise NotImplementedError
+
+    def combine_each(self, rows: Tensor) -> Tensor:
+        return torch.stack([self.combine(y) for y in rows])
 
     def magnitudes(self) -> Map | None:
         """The map of the sizes of its entries, if those are known."""
@@ -89,7 +92,11 @@ class Stored(Map):
 
     @classmethod
     def of_host(cls, A: Any) -> Stored:
-        A = compact(sp.csr_array(A))
+        if not sp.issparse(
+            A := best_format(A) if isinstance(A, ndarray) and A.size > FEW_ENTRIES // 4 else sp.csr_array(A)
+        ):
+            return cls(Matrix(torch.from_numpy(np.ascontiguousarray(A))))
+        A = compact(A)
         indptr, indices, values = map(torch.from_numpy, (A.indptr, A.indices, A.data))
         return cls(Matrix(csr_tensor(indptr, indices, values, A.shape)))
 
@@ -98,6 +105,13 @@ class Stored(Map):
 
     def combine(self, y: Tensor) -> Tensor:
         return self._scaled(self.products[0].matvec(y, backward=True))
+
+    def combine_each(self, rows: Tensor) -> Tensor:
+        """In one pass over a dense matrix."""
+        A = self.matrix.tensor
+        if self.matrix.is_sparse or A.dtype != rows.dtype:
+            return super().combine_each(rows)
+        return self._scaled(rows @ (A.T if self.turned else A))
 
     def magnitudes(self) -> Map:
         return Stored(self.matrix.magnitudes(), self.turned, abs(self.factor))

@@ -53,6 +53,15 @@ def dense(matrix: Matrix) -> ndarray:
     return matrix.toarray() if sp.issparse(matrix) else matrix
 
 
+def entries_of(matrix: Matrix) -> tuple[ndarray, ndarray, ndarray]:
+    """The rows, columns and values of the entries that are not 0."""
+    if not sp.issparse(matrix):
+        rows, columns = np.nonzero(matrix)
+        return rows, columns, matrix[rows, columns]
+    rows, is_set = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.data != 0
+    return rows[is_set], matrix.indices[is_set], matrix.data[is_set]
+
+
 def by_rows(matrix: Matrix) -> Matrix:
     """Row-major or CSR."""
     return matrix.tocsr() if sp.issparse(matrix) else np.ascontiguousarray(matrix)
@@ -72,13 +81,17 @@ def stack(matrices: Sequence[Matrix]) -> Matrix:
     filled = [matrix for matrix in matrices if matrix.shape[0]] or matrices[:1]
     if len(filled) == 1:
         return filled[0]
-    if not any(map(sp.issparse, filled)):
-        return np.concatenate(filled)
+    if not any(map(sp.issparse, filled)) or filled[0].shape[1] <= _ALWAYS_DENSE:
+        return np.concatenate(list(map(dense, filled)))
     return best_format(sparse_stack(filled))
 
 
 def sparse_stack(matrices: Sequence[Matrix]) -> Matrix:
-    return sp.vstack([sp.csr_array(matrix) for matrix in matrices], format="csr")
+    parts = [matrix.tocsr() if sp.issparse(matrix) else sp.csr_array(matrix) for matrix in matrices]
+    ends = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)]).cumsum()
+    data, indices = (np.concatenate([getattr(part, name) for part in parts]) for name in ("data", "indices"))
+    ends = ends.astype(indices.dtype) if ends[-1] <= np.iinfo(indices.dtype).max else ends
+    return sp.csr_array((data, indices, ends), shape=(len(ends) - 1, parts[0].shape[1]))
 
 
 def keep_and_stack(matrix: Matrix, kept: ndarray, others: Sequence[Matrix]) -> Matrix:
@@ -106,9 +119,11 @@ def compact(matrix: Matrix) -> Matrix:
 
 def padded(A: Matrix, size: int) -> Matrix:
     """With columns of zeros, up to this many."""
+    if size == A.shape[1]:
+        return A
     if sp.issparse(A):
         return sp.csr_array((A.data, A.indices, A.indptr), shape=(A.shape[0], size))
-    return A if size == A.shape[1] else np.pad(A, ((0, 0), (0, size - A.shape[1])))
+    return np.concatenate([A, np.zeros((len(A), size - A.shape[1]))], axis=1)
 
 
 def scale_rows(matrix: Matrix, factors: ndarray) -> Matrix:

@@ -13,8 +13,10 @@ from torch import Tensor
 from torchfp.operators import Box, Operator, PSDCone, Simplex, TriangleInequalities
 from torchfp.operators.each import EachSet
 from torchfp.operators.parts import IndexedSet
+from torchfp.operators.sets import ConvexSet
 from torchfp.structure.space import Space
 from torchfp.tensors import single_number
+from torchfp.trace.cache import once
 
 _PROBE = 1e-2  # of x's size: how far from it functions are traced
 _CLOSEST = 1e-7  # of the probe, so that a move stays well clear of the rounding of x
@@ -39,6 +41,12 @@ class Bounds:
             elif type(leaf) is Simplex:
                 self.totals[source] = single_number(leaf.total, "total").item()
                 self._add(source, torch.zeros_like(self.floor), self.ceiling)
+
+    @classmethod
+    def of(cls, leaves: Sequence[Operator], space: Space) -> Bounds:
+        """One solve makes them once."""
+        sets = tuple(leaf if isinstance(leaf, ConvexSet | TriangleInequalities) else None for leaf in leaves)
+        return once(cls, (sets, space.shape, space.precision, space.device), lambda: cls(leaves, space))
 
     def clip(self, x: Tensor) -> Tensor:
         return x.clamp(self.floor, self.ceiling) if self.exist else x

@@ -18,6 +18,7 @@ from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.space import Space
 from torchfp.structure.sparsity import factor_without_pivoting, fills_in
 from torchfp.tensors import flat_host, to_host
+from torchfp.trace.reuse import reused
 
 Product = Callable[[ndarray], ndarray]
 
@@ -153,10 +154,15 @@ class Curvature:
     @cached_property
     def cholesky(self) -> ndarray | None:
         """The lower factor of the symmetric part, if that is positive definite."""
-        matrix = self.to_dense()
-        matrix = matrix if self.symmetric else (matrix + matrix.T) / 2
-        factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
-        return None if failed else factor
+
+        def factored() -> ndarray | None:
+            matrix = self.to_dense()
+            matrix = matrix if self.symmetric else (matrix + matrix.T) / 2
+            factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+            return None if failed else factor
+
+        is_dear = len(self.diagonal) > _DENSE_FACTOR_SIZE
+        return reused("Cholesky factor", (self.diagonal, self.matrix), factored, most=2) if is_dear else factored()
 
     @cached_property
     def least_curvatures(self) -> ndarray | None:

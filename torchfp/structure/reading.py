@@ -32,7 +32,7 @@ class Structure:
         self.owners = [i for i, constraint in enumerate(problem.constraints) for _ in constraint.leaves()]
         self.titles = [f"Constraint {owner}" for owner in self.owners]  # for messages
         self.epigraphs: set[int] = set()  # the leaves that stand for kinks, whose misses count in the gap
-        self.bounds = Bounds(self.leaves, self.space)
+        self.bounds = Bounds.of(self.leaves, self.space)
         x = self.bounds.clip(self.space.flat(like))
         if like.dtype != torch.float64:
             self._call_once(self.space.shaped(x))

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from torchfp.kernels.fill import column_counts
 from torchfp.structure.arrays import Matrix
+from torchfp.trace.reuse import reused
 
 _HOPELESS_WORK, _NOTICEABLE_WORK = 2e11, 2e8  # multiplications in one factorisation
 _NEARLY_DENSE = 0.01  # of the cube of the size
@@ -28,7 +29,8 @@ def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
     hessian = hessian if sp.issparse(hessian) else None
     graph = _saddle_pattern(hessian, A) if A is not None and sp.issparse(A) else hessian
     assert graph is not None
-    return _is_costly(graph) and _is_costly(_without_twigs(graph))
+    pattern = graph.indptr, graph.indices
+    return reused("fill", pattern, lambda: _is_costly(graph) and _is_costly(_without_twigs(graph)), most=4)
 
 
 def _is_costly(graph: Matrix) -> bool:
@@ -54,6 +56,10 @@ def _without_twigs(graph: Matrix) -> Matrix:
 
 def factor_work(A: Matrix) -> float:
     """Roughly the multiplications in one factorisation with these sparse rows under a diagonal Hessian."""
+    return reused("factor work", (A.indptr, A.indices, A.shape), lambda: _factor_work(A))
+
+
+def _factor_work(A: Matrix) -> float:
     graph = _without_twigs(_saddle_pattern(None, A))
     ordinary = np.flatnonzero(~_is_dense_row(graph))
     work = float((front := _front(graph)) @ front)

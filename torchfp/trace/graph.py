@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -45,9 +46,10 @@ class Node:
         self.dtype: torch.dtype = like.dtype
         self.device: torch.device = like.device
         self.spelling, self.serial, self.numel = name, next(_serials), math.prod(self.shape)
-        self.operands = list(_nodes_in((*self.args, *self.kwargs.values())))
-        self.is_variable: bool = name in ("input", "opaque") or any(each.is_variable for each in self.operands)
-        self.is_given: bool = any(each.is_given for each in self.operands)
+        self.operands = _nodes_in((*self.args, *kwargs.values()) if kwargs else self.args)
+        self.is_variable, self.is_given = name in ("input", "opaque"), False
+        for each in self.operands:
+            self.is_variable, self.is_given = self.is_variable or each.is_variable, self.is_given or each.is_given
         self.degree, self.is_linear = _degree_of(self)
 
     @classmethod
@@ -82,7 +84,7 @@ class Node:
     def apply(self, value_of: Callable[[Node], Any]) -> Tensor:
         """The operation on these values of its operands."""
         kwargs = self.kwargs and {name: substituted(each, value_of) for name, each in self.kwargs.items()}
-        result = self.op(*[substituted(each, value_of) for each in self.args], **kwargs)
+        result = self.op(*substituted(self.args, value_of), **kwargs)
         return result if self.part is None else result[self.part]
 
     def with_operands(self, replacement: Callable[[Node], Node]) -> Node:
@@ -145,21 +147,25 @@ def ancestors(last: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
         if (node := waiting.pop()) not in found and node not in known:
             found.add(node)
             waiting += node.operands
-    return sorted(found, key=lambda node: node.serial)
+    return sorted(found, key=attrgetter("serial"))
 
 
 def substituted(argument: Any, replacement: Callable[[Node], Any]) -> Any:
     if type(argument) is Node:
         return replacement(argument)
-    return [substituted(each, replacement) for each in argument] if type(argument) in (list, tuple) else argument
+    if type(argument) not in (list, tuple):
+        return argument
+    return [replacement(each) if type(each) is Node else substituted(each, replacement) for each in argument]
 
 
-def _nodes_in(arguments: Iterable[Any]) -> Iterable[Node]:
+def _nodes_in(arguments: Iterable[Any]) -> list[Node]:
+    found = []
     for each in arguments:
         if type(each) is Node:
-            yield each
+            found.append(each)
         elif type(each) in (list, tuple):
-            yield from _nodes_in(each)
+            found += _nodes_in(each)
+    return found
 
 
 def _degree_of(node: Node) -> tuple[Degree, bool]:

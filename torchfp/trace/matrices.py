@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,9 +21,10 @@ from torchfp.structure.arrays import Matrix, padded, scale_rows, sparse_stack
 from torchfp.tensors import flat_host, to_host
 from torchfp.trace import operations
 from torchfp.trace import spellings as spellings  # the rules must be registered
-from torchfp.trace.graph import Graph, Node, ancestors
+from torchfp.trace.graph import Graph, Node, ancestors, substituted
 from torchfp.trace.operations import Degree
 from torchfp.trace.products import Product, with_products
+from torchfp.trace.reuse import digest, reused
 from torchfp.trace.rewriting import canonical
 from torchfp.trace.tape import record
 
@@ -49,13 +50,19 @@ class Matrices:
     def __init__(self, leaves: Mapping[Node, int], most_entries: int = FEW_ENTRIES) -> None:
         self.most_entries = most_entries
         self._maps: dict[Node, Map | None] = {leaf: first + np.arange(leaf.size) for leaf, first in leaves.items()}
+        self._keys: dict[Node, bytes | None] = {leaf: str(first).encode() for leaf, first in leaves.items()}
 
     def of(self, node: Node, size: int = 0) -> Matrix:
         """Dense or CSR, with at least `size` columns. It may be the user's own matrix."""
-        for each in ancestors([node], self._maps):
+        for each in ancestors([node], self._keys):
             check_limits()
-            depends = any(self._maps[operand] is not None for operand in each.operands)
-            self._maps[each] = self._map_of(each) if depends and each.is_linear else None
+            self._keys[each] = self._key_of(each)
+        if node not in self._maps:
+            is_plain = self._keys[node] is None
+            build = partial(self._build, node)
+            self._maps[node] = (
+                build() if is_plain else reused("matrix", (self._keys[node], self.most_entries), build, lambda K: K)
+            )
         found = self._maps[node]
         matrix = sp.csr_array((node.size, 0)) if found is None else _as_matrix(found)
         return _widened(matrix, max(size, matrix.shape[1]))
@@ -64,6 +71,26 @@ class Matrices:
         """After `of`: the column of each row, if the node only picks entries."""
         found = self._maps[node]
         return found if found is not None and _is_picks(found) and found.min(initial=0) >= 0 else None
+
+    def _build(self, node: Node) -> Map | None:
+        for each in ancestors([node], self._maps):
+            check_limits()
+            depends = any(self._maps[operand] is not None for operand in each.operands)
+            self._maps[each] = self._map_of(each) if depends and each.is_linear else None
+        return self._maps[node]
+
+    def _key_of(self, node: Node) -> bytes | None:
+        """A digest of all that the node's matrix depends on, which is not the constants that are merely added."""
+        if not (node.varies and node.is_linear):
+            return b""
+        is_added = node.name in operations.LINEAR
+        data = [each.value for each in node.operands if not (each.varies or (is_added and each.is_numeric))]
+        if any(self._keys[each] is None for each in node.operands):
+            return None
+        arguments = substituted(
+            [node.args, *node.kwargs.items()], lambda each: (self._keys[each], each.shape, each.dtype)
+        )
+        return digest([f"{node.name}{node.part}{node.shape}{node.dtype}{arguments}", *data])
 
     def _map_of(self, node: Node) -> Map:
         maps = {each: own for each in node.operands if (own := self._maps[each]) is not None}

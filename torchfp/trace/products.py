@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from torchfp.devices import to_sparse
 from torchfp.kernels.products import Matrix
+from torchfp.structure.latest import Latest
 from torchfp.tensors import csr_tensor
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.rewriting import LARGE_ENTRIES
@@ -28,7 +30,7 @@ class Product:
         self.matrix, self.turned = matrix, turned
         self.known: dict[bool, tuple[Tensor, Tensor]] | None = None  # while hurried: an exact product for each way
         self.seen: dict[bool, Tensor] | None = None  # while it is pruned: where the vectors are not 0
-        self._shape = matrix.shape
+        self._shape, self._latest = matrix.shape, (Latest[Tensor](), Latest[Tensor]())
         self._block: tuple[Tensor, Tensor] | None = None  # the rows and columns that pruning has left
 
     @classmethod
@@ -64,8 +66,10 @@ class Product:
 
     def _of_matrix(self, vector: Tensor, turned: bool) -> Tensor:
         matrix = self.matrix
-        if self.known is None or matrix.is_sparse or matrix.entries < _UNCACHED_ENTRIES or not vector.is_cpu:
+        if matrix.is_sparse or matrix.entries < _UNCACHED_ENTRIES or not vector.is_cpu:
             return matrix.product(vector, turned)
+        if self.known is None:  # a method and the verifier often ask for the same product
+            return self._latest[turned].at(vector, partial(matrix.product, turned=turned)).clone()
         if turned not in self.known:
             self.known[turned] = vector.clone(), matrix.product(vector, turned)
             return self.known[turned][1].clone()

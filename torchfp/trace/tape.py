@@ -20,7 +20,7 @@ from torchfp.structure.domain import excusing
 from torchfp.trace.aliases import Buffer, Layout, layout_of, storage_key
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.modes import Mode
-from torchfp.trace.operations import FILLING, GATHERING, names
+from torchfp.trace.operations import FILLING, GATHERING, PRODUCTS, names
 
 aten = torch.ops.aten
 
@@ -99,6 +99,8 @@ def _schema_of(func: Any) -> _Schema:
         return _Schema("reshape", lambda tensor, shape, *_: tensor.reshape(shape), (), False)
     name = name.removesuffix("_") if is_in_place else name
     pure = getattr(aten, name, None) if written else func
+    if not written and (torch.Tag.pointwise in func.tags or name in PRODUCTS):  # torch's own binding is called faster
+        pure = getattr(torch._C._VariableFunctions, name, pure)
     return _Schema(name, pure, () if torch.Tag.inplace_view in func.tags else written, is_in_place)
 
 

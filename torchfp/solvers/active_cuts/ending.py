@@ -21,7 +21,6 @@ _PROGRESS = 0.9  # a round that leaves more of the error than this is fruitless
 _PATIENCE = 3  # fruitless rounds; twice as many while the model is still inexact
 _FIELD_MOVED, _SLIDING = 0.1, 0.2  # what a round counts that changes the field, or that may yet prove unbounded
 _HARD_STEPS = 40  # heavily damped ones, which a smooth function needs only far from its solution
-_LONG_STEP = 1e-2  # relative to x; its square, which Newton's method leaves, is far above any tol
 _POLISH_FACTOR, _POLISH_ROUNDS = 3, 30  # bound the rounds spent on more digits after the first that passed
 
 
@@ -38,7 +37,7 @@ class Ending:
     @property
     def is_far(self) -> bool:
         """Whether the last step was too long, for a field that bends or under a proximal term, to be the last one."""
-        return self.model.is_drifting or (not self.model.fitted and self.model.step > _LONG_STEP)
+        return self.model.is_drifting or (not self.model.fitted and self.model.step > max(NEARLY_THERE, self.tol**0.5))
 
     @property
     def _has_converged(self) -> bool:

@@ -175,16 +175,17 @@ class Search:
         recalled = warm_start and recall(self.scanner, warm_start.working_set, constraints.start)
         self.model = model = first_model(self.field, constraints, self.scanner.rows, is_warm=bool(recalled))
         self.ending, self.guess, self.has_begun = Ending(model), recalled or self.guess, True
+        guess = self.guess
         if model.x is not constraints.start:
             self.guess = replace(self.guess, x=model.x, bound_y=-model.gradient * model.is_held)
         if constraints.holds_all_rows and model.fitted:
             self.aim.finish()  # one round may be all that it takes
-            if not recalled and (whole := self._as_a_whole()):
+            if whole := self._as_a_whole(guess):
                 return whole
         model.take_out_equations(self.scanner.rows)
         return None
 
-    def _as_a_whole(self) -> Round | None:
+    def _as_a_whole(self, guess: Solution) -> Round | None:
         """A sparse or conic program needs no proximal term and no rounds, if an interior method's answer passes."""
         whole = replace(
             self._subproblem(),
@@ -192,7 +193,7 @@ class Search:
             gradient=self.model.point.value,
         )
         best: Round | None = None
-        for found in self.inner.solve_whole(whole, replace(self.guess, x=0 * self.guess.x), self.model.is_proximal):
+        for found in self.inner.solve_whole(whole, replace(guess, x=0 * guess.x), self.model.is_proximal):
             solution = replace(found, x=self.constraints.moved(self.model.x, found))
             last = Round(solution, replace(self.scanner.rows, y=found.y))
             last, evidence = self._examined(last)

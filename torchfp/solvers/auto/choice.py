@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -37,8 +36,7 @@ from torchfp.structure.space import Space
 _DENSE_SIZE = 1500  # variables, up to which Newton steps are quick whatever the structure
 _PROGRAM_SIZE = 20_000  # the same for a program of matrices, which ActiveCuts hands to an interior method whole
 _TALL = 10  # rows for each variable: then few of them matter, which is what a working set is for
-_MANY_KINKS, _INTERIOR_STEPS = 300, 25  # with fewer of the first, their epigraphs are cheap to factor
-_INSTANT_STEP = 1e-3  # estimated seconds. With such steps, no other engine would be done much sooner
+_MANY_KINKS = 300  # with fewer, their epigraphs are cheap to factor
 _QUICK_STEP = 0.5  # estimated seconds. InteriorPoint gives no turn back, so a slower one is not given a turn
 _MANY_ROWS = 1000  # with fewer constraints, Newton steps on a smooth function need only products too
 _STEPS_AT_KINKS, _STEPS = 500, 5000  # that PrimalDual takes when it goes well; otherwise Newton steps finish its run
@@ -66,14 +64,14 @@ def _on_terms(problem: Problem, x: Tensor, read: Reading) -> Choice | None:
     kinks = count_kinks(split.composite)
     interior = interior_point(split, costs) if kinks > _MANY_KINKS else None
     reason = f"the epigraphs of {kinks:,} kinks in {variables} can be eliminated"
-    if interior and interior.step_work < _INSTANT_STEP:
-        return Choice(interior, reason)
-    if size > FEW_VARIABLES and (engine := proximal_newton(split, costs)):
-        return Choice(engine, f"the loss is smooth, and all else acts on single entries or groups of the {variables}")
+    newton = proximal_newton(split, costs) if size > FEW_VARIABLES else None
+    if newton and not (interior and interior.expected_work < newton.expected_work):
+        return Choice(newton, f"the loss is smooth, and all else acts on single entries or groups of the {variables}")
     is_light = all(each.matrix.is_light for each in split.composite.products)
-    if interior and kinks > size:
-        most = min(_STEPS * costs.step, costs.newton if is_light else math.inf)
-        return Choice(interior, reason) if _INTERIOR_STEPS * interior.step_work < most else None
+    if interior and (newton or interior.expected_work < costs.least_newton / 2):
+        return Choice(interior, reason)
+    if interior and kinks > size and interior.expected_work < _STEPS * costs.step:
+        return None if is_light and costs.newton <= interior.expected_work else Choice(interior, reason)
     return None
 
 
@@ -91,9 +89,9 @@ def _may_suit(problem: Problem, x: Tensor) -> bool:
     if not (formula and formula.is_exact) or formula.may_hide_poles:
         return False
     kinks = sum(node.args[0].numel for node in formula.composition.kinks)
-    has_matrix = any(node.name in ("mv", "mm") for node in formula.composition.nodes)
-    is_large = x.numel() > FEW_VARIABLES or kinks > _MANY_KINKS
-    return has_matrix and is_large and not obstacle_to_convexity(formula, space.flat(x))
+    entries = sum(own.numel for node in formula.composition.nodes if node.name in ("mv", "mm") for own in node.operands)
+    is_large = kinks > _MANY_KINKS or (x.numel() > FEW_VARIABLES and (kinks > 0 or entries > MANY_ENTRIES))
+    return entries > 0 and is_large and not obstacle_to_convexity(formula, space.flat(x))
 
 
 def _others(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> list[Solver]:

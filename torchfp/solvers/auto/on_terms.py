@@ -20,7 +20,8 @@ from torchfp.splitting.terms import Entrywise
 _FEW_ROWS = 30  # that an augmented Lagrangian takes
 _STENCIL = 8  # entries for each row and column, up to which a sparse factorisation may be the cheaper way
 MANY_ENTRIES = 2**19  # with fewer, ActiveCuts is quick on a smooth loss, and also bounds the error of x
-_OF_A_PIECE = 1.5e-7  # seconds in an interior step
+_OF_A_PIECE, _OF_A_NEWTON_STEP, _PRODUCTS_A_STEP = 1.5e-7, 2e-3, 4  # seconds in an interior step; and in a proximal one
+_INTERIOR_STEPS, _NEWTON_STEPS = 25, (10, 40)  # that a solve takes; the last where there are rows
 
 
 def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
@@ -44,7 +45,11 @@ def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
     if force and force.matrix and force.matrix() is None:  # a sparse quadratic is better factored
         return None
     _store_maps(composite)
-    return OnTerms(ProximalNewton.name, split, partial(ProximalNewton, composite, penalty))
+    work, steps = (
+        _OF_A_NEWTON_STEP + _PRODUCTS_A_STEP * costs.step,
+        _NEWTON_STEPS[any(term.is_constraint for term in others)],
+    )
+    return OnTerms(ProximalNewton.name, split, partial(ProximalNewton, composite, penalty), work, steps * work)
 
 
 def interior_point(split: Split, costs: Costs) -> OnTerms | None:
@@ -59,7 +64,7 @@ def interior_point(split: Split, costs: Costs) -> OnTerms | None:
     if (layout := interior.Layout(composite)).system.work == math.inf:
         return None
     work = OF_A_PRODUCT * layout.system.work + _OF_A_PIECE * (costs.size + composite.dual_size)
-    return OnTerms(InteriorPoint.name, split, partial(InteriorPoint, composite, layout), work)
+    return OnTerms(InteriorPoint.name, split, partial(InteriorPoint, composite, layout), work, _INTERIOR_STEPS * work)
 
 
 def count_kinks(composite: Composite) -> int:

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchfp.atoms import Ranked
 from torchfp.distributed.sharded import shards_of
+from torchfp.evidence.assumptions import bounds_of
 from torchfp.problems import Minimize, Problem
-from torchfp.structure.bounds import Bounds
 from torchfp.structure.field import potential_of
 from torchfp.structure.space import Space
 
@@ -20,7 +20,7 @@ def has_large_epigraph(problem: Problem, x: Tensor) -> bool:
     if not isinstance(problem, Minimize) or shards_of(problem.operator):
         return False
     space = Space(x)
-    formula = potential_of(problem, space, Bounds(list(problem.operator.leaves()), space), space.flat(x))
+    formula = potential_of(problem, space, bounds_of(problem, space), space.flat(x))
     if not (formula and formula.graph and any(isinstance(node.op, Ranked) for node in formula.composition.kinks)):
         return False
     sites = formula.composition.sites(bool, eager=False)

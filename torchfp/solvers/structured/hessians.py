@@ -109,6 +109,29 @@ class Products(Hessian):
         return z
 
 
+class GrowingGram:
+    """Kᵀ diag(d) K on all the columns of a dense K that have been asked for so far, for a d that stays the same."""
+
+    def __init__(self, d: ndarray, size: int) -> None:
+        self._roots, self._places = np.sqrt(d), np.full(size, -1)
+        self._columns, self._gram = np.empty((0, len(d))), np.empty((0, 0))
+
+    def on(self, K: ndarray, chosen: ndarray) -> ndarray:
+        if len(new := chosen[self._places[chosen] < 0]):
+            count, total = len(self._gram), len(self._gram) + len(new)
+            if total > len(self._columns):
+                self._columns = np.concatenate([self._columns[:count], np.empty((2 * total - count, len(K)))])
+            self._columns[count:total], self._places[new] = K[:, new].T * self._roots, np.arange(count, total)
+            rows = self._columns[count:total] @ self._columns[:total].T
+            self._gram = np.block([[self._gram, rows[:, :count].T], [rows]])
+        return self._gram.take(self._places[chosen], 0).take(self._places[chosen], 1)
+
+    def matvec(self, chosen: ndarray, vector: ndarray) -> ndarray:
+        """K[:, chosen] @ vector, for columns that it has. d must be positive."""
+        spread = np.bincount(self._places[chosen], vector, len(self._gram))
+        return spread @ self._columns[: len(spread)] / self._roots
+
+
 def of_columns(parts: Sequence[tuple[Matrix, ndarray]]) -> Hessian:
     """From each K's columns in the working set, and its d."""
     size = parts[0][0].shape[1]

@@ -26,7 +26,8 @@ from torchfp.structure.arrays import EPS, Matrix, best_format, by_rows, padded, 
 from torchfp.structure.curvature import Curvature
 from torchfp.tensors import flat_host
 
-_MOST_PIVOTS = 3  # from an interior point
+_VERSION = 1
+_MOST_PIVOTS, _MOST_WARM_PIVOTS = 3, 6  # from an interior point, and from the solution of another problem
 _AHEAD = 1e-2  # of tol: a gap at which an interior point is worth verifying
 
 
@@ -69,7 +70,7 @@ class Layout:
             if isinstance(term, Entrywise) and term.is_constraint
         )
         A = stack(list(matrices.values())) if matrices else np.zeros((0, self.size))
-        self.system = KktSystem(Curvature(np.pad(flat_host(region.bend), (0, len(grouped)))), A, equations)
+        self.system = KktSystem.of(Curvature(np.pad(flat_host(region.bend), (0, len(grouped)))), A, equations)
 
 
 class InteriorPoint:
@@ -91,7 +92,10 @@ class InteriorPoint:
         self.program = PiecewiseProgram(layout.system, unscaled.q, layout.picks, pieces, _stiffness(unscaled, z))
         self.path, self._duals = Mehrotra(self.program, z), 0 * pieces.center
         self._z, self._face = z, self.path.face
-        self.is_stuck, self.is_near, self._due, self._is_first = False, False, math.inf, True
+        memory = request.warm_start and request.warm_start.working_set
+        is_own = isinstance(memory, dict) and memory.get("signature") == self.memory()["signature"]
+        self._earlier = memory and (memory["levels"].numpy(), memory["duals"].numpy()) if is_own else None
+        self.is_stuck, self.is_near, self._due = False, False, math.inf
 
     @property
     def y(self) -> Tensor:
@@ -99,28 +103,48 @@ class InteriorPoint:
         by_term = [blocks[self.layout.order.index(number)] for number in range(len(self.composite.terms))]
         return torch.from_numpy(np.concatenate([self.x[:0], *by_term]))
 
+    def memory(self) -> dict[str, Any]:
+        """For a warm start."""
+        levels, duals = torch.from_numpy(self._z[len(self.x) :].copy()), torch.from_numpy(self._duals)
+        return {
+            "signature": [self.name, _VERSION, len(self.x), len(levels), len(duals)],
+            "levels": levels,
+            "duals": duals,
+        }
+
     def decrement(self) -> float:
         """What one more Newton step would gain."""
         return decrement(self.program, self._z, self._duals, self._face)
 
     def step(self) -> None:
         program, path, tol = self.program, self.path, self.request.tol
+        if self._earlier:
+            (levels, y), self._earlier = self._earlier, None
+            z, y = np.concatenate([self.x, levels]), np.clip(y, program.pieces.low, program.pieces.high)
+            if self._pivot(z, y, face_at(program, z, y), _MOST_WARM_PIVOTS):
+                return
         path.step()
-        z, self._duals, gap = path.x, path.y, path.gap
-        level = np.abs(path.y) @ np.abs(program.matvec(z) - program.pieces.center) + abs(program.q @ z)
+        self._move_to(path.x, path.y, face := path.face)
+        gap, widths = path.gap, program.pieces.high - program.pieces.low
+        level = np.abs(path.y) @ np.abs(program.matvec(path.x) - program.pieces.center) + abs(program.q @ path.x)
         self.is_near = gap <= _AHEAD * tol * level or gap <= tol**2 * path.first_gap
         self.is_stuck = gap <= EPS * min(level, path.first_gap) or path.length < tol
-        self._face = face = path.face
-        if self.is_near or (path.is_settled and gap <= min(self._due, math.sqrt(tol) * level)):
-            self._due = _AHEAD * gap
-            exact = next((own for own in islice(pivots(program, z, path.y, face), _MOST_PIVOTS) if not own.wrong), None)
-            if exact is not None and self._is_first:
-                self._is_first = False  # if the verifier refuses it, later faces would be the same
-                z, self._duals, self.is_near = exact.x, exact.y, True
-                self._face = face_at(program, z, exact.y)
-            elif self.is_near:  # a row that x does not touch has no multiplier
-                self._duals = path.y * ~((face != 0) & np.isinf(program.pieces.high - program.pieces.low))
-        self.x, self._z = z[: len(self.x)], z
+        if self.is_near:  # a row that x does not touch has no multiplier
+            self._duals = path.y * ~((face != 0) & np.isinf(widths))
+        if gap <= self._due and (self.is_near or (path.is_settled and gap <= math.sqrt(tol) * level)):
+            # If the verifier refuses the solution on a face, later faces would be the same.
+            self._due = -math.inf if self._pivot(path.x, path.y, face, _MOST_PIVOTS) else _AHEAD * gap
+
+    def _pivot(self, z: ndarray, y: ndarray, face: ndarray, most: int) -> bool:
+        """Move to the solution, if so many pivots find it."""
+        exact = next((own for own in islice(pivots(self.program, z, y, face), most) if not own.wrong), None)
+        if exact is not None:
+            self._move_to(exact.x, exact.y, face_at(self.program, exact.x, exact.y))
+            self.is_near = True
+        return exact is not None
+
+    def _move_to(self, z: ndarray, y: ndarray, face: ndarray) -> None:
+        self.x, self._z, self._duals, self._face = z[: len(self.x)], z, y, face
 
 
 def _pieces_of(term: Term) -> Pieces:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,10 +28,12 @@ from torchfp.structure.arrays import ROUNDING, TINY, Matrix, peak
 from torchfp.structure.gram import gram
 from torchfp.tensors import flat_host
 from torchfp.trace.products import in_float32
+from torchfp.trace.reuse import reused
 
 _FEWEST_NEW, _SPARE = 50, 0.1  # entries that join the working set, and a share that joins before it is driven to
 _FORCING, _EXACTLY = 0.1, 1e-6  # what a model's residual must shrink to: at first, and where the solves are direct
 _FEW = 300  # entries, for which a product each costs no more than conjugate gradients may
+_MOST_KEPT = 2000  # columns of a dense matrix, up to which their Gram matrix is kept
 _ARMIJO = 1e-2
 _FLAT, _LEAST_DAMPING, _FACTOR = 1e-6, 1e-13, 10  # of the Hessian's diagonal; the last also scales penalties
 
@@ -55,6 +57,7 @@ class ProximalNewton:
         self.pull = math.inf  # the residual just after the rows' multipliers have last moved
         self._last: tuple[hessians.Hessian, ndarray, Penalty] | None = None
         self._kept: tuple[ndarray, list[Matrix]] | None = None
+        self._images: list[Callable[[ndarray], ndarray]] = []  # each term's product with a move in the working set
         self._differentiate()
 
     @property
@@ -71,6 +74,9 @@ class ProximalNewton:
         is_small = gain <= self.request.tol * abs(self.value) or peak(self.residual) <= self.request.tol * self.first
         return is_small and self.error <= self.request.tol
 
+    def memory(self) -> None:
+        """A warm start needs only x."""
+
     def decrement(self) -> float:
         """What one more Newton step on the free entries would gain. A small residual may hide a long, flat valley."""
         if self._last is None or isinstance(self._last[0], hessians.Products):
@@ -84,11 +90,11 @@ class ProximalNewton:
             return 0.0
 
         def curvature(v: ndarray) -> float:
-            if self._quadratic is not None or self._kept is None:
+            if self._quadratic is not None or not self._images:
                 return v @ (H @ v) + v @ penalty.curvature(x, v)
-            parts = zip(self._kept[1], self.bends.values(), strict=True)
+            parts = zip(self._images, self.bends.values(), strict=True)
             own = v @ (flat_host(self.region.bend)[chosen] * v + penalty.curvature(x, v))
-            return own + sum(flat_host(d) @ (K @ v) ** 2 for K, d in parts)
+            return own + sum(flat_host(d) @ image(v) ** 2 for image, d in parts)
 
         return newton_decrement(residual, lambda r: H.solve(penalty, x, is_free, r, _FORCING**2), curvature, H.own)
 
@@ -109,7 +115,7 @@ class ProximalNewton:
         self.error = (
             0.0 if isinstance(H, hessians.Products) else share * max(share if self.is_curved else 0.0, accuracy)
         )
-        t = self._move_toward(target)
+        t = self._move_toward(target, chosen)
         self.error = self.error if t <= 1 else math.inf
         self._last = H, chosen, penalty
         self.damping = (
@@ -142,12 +148,25 @@ class ProximalNewton:
             return None
         return [K.tocsc() if sp.issparse(K) else K for K in found]
 
+    @cached_property
+    def _growing(self) -> hessians.GrowingGram | None:
+        """For a sum of squares of one dense matrix. A warm start goes on with that of the earlier solve."""
+        if self.is_curved or self._quadratic is not None or self._matrices is None or len(self._matrices) != 1:
+            return None
+        (K,), (d,) = self._matrices, map(flat_host, self.bends.values())
+        if sp.issparse(K) or not d.all():
+            return None
+        return reused("Gram matrix", (K, d), partial(hessians.GrowingGram, d, len(self.x)))
+
     def _hessian(self, chosen: ndarray) -> hessians.Hessian:
         if self._matrices is None and len(chosen) <= _FEW:
             matrix = np.array(list(map(self._product(chosen, is_rough=False), np.eye(len(chosen)))))
             return hessians.Gram((matrix + matrix.T) / 2)
         if self._matrices is None:
             return hessians.Products(self._product(chosen, is_rough=True), flat_host(self.composite.pattern(0))[chosen])
+        if self._growing and len(chosen) <= min(len(self._matrices[0]), _MOST_KEPT):
+            self._images = [partial(self._growing.matvec, chosen)]
+            return hessians.Gram(self._growing.on(self._matrices[0], chosen))
         if self._kept is None or not np.array_equal(self._kept[0], chosen):
             is_all = np.array_equal(chosen, np.arange(len(self.x)))
             columns = [
@@ -155,6 +174,7 @@ class ProximalNewton:
                 for K in self._matrices
             ]
             self._kept = chosen, columns
+        self._images = [K.__matmul__ for K in self._kept[1]]
         parts = [(K, flat_host(d)) for K, d in zip(self._kept[1], self.bends.values(), strict=True)]
         if self._quadratic is not None:
             return hessians.Gram(sum((gram(*part) for part in parts), self._quadratic.take(chosen, 0).take(chosen, 1)))
@@ -174,13 +194,17 @@ class ProximalNewton:
 
         return product
 
-    def _move_toward(self, target: ndarray) -> float:
+    def _move_toward(self, target: ndarray, chosen: ndarray) -> float:
         """By Armijo's rule. Returns the share of the way.
 
         A full step goes on while that gains, since damping and rounding hide the curvature of a very flat valley.
         """
         x, starts, before, t = self.x, self.images, self.value, 1.0
-        moves = {number: self._image_of(number, target - x) for number in self.terms}
+        images = (torch.from_numpy(image((target - x)[chosen])) for image in self._images)
+        moves = {
+            n: next(images) if self._images else term.K.times(torch.from_numpy(target - x))
+            for n, term in self.terms.items()
+        }
         decrease = self.gradient @ (target - x) + self.penalty(target) - self.penalty(x)
         rounding = ROUNDING * (abs(before) + np.abs(self.gradient) @ np.abs(x))
 
@@ -201,12 +225,6 @@ class ProximalNewton:
             found, t = farther, _FACTOR * t
         self.x, self.images, self.is_stuck = found[0], found[1], not found[2] < before - rounding
         return t
-
-    def _image_of(self, number: int, move: ndarray) -> Tensor:
-        """Of a move within the working set."""
-        if self._kept is None:
-            return self.terms[number].K.times(torch.from_numpy(move))
-        return torch.from_numpy(self._kept[1][list(self.terms).index(number)] @ move[self._kept[0]])
 
     def _value_at(self, x: ndarray, images: dict[int, Tensor]) -> float:
         point, force = torch.from_numpy(x), self.composite.force

@@ -44,12 +44,13 @@ class TermsState(State):
 
 @dataclass(frozen=True)
 class OnTerms(Solver[TermsState]):
-    """For one run, of a problem that has been read already. `step_work` is the estimated seconds of a step."""
+    """For one run, of a problem that has been read already. Work is in estimated seconds."""
 
     name: str
     split: Split = field(repr=False)
     make: Callable[[Tensor, Request], Method] = field(repr=False)
-    step_work: float = 0.0
+    step_work: float
+    expected_work: float
 
     certifies: ClassVar[bool] = True
 
@@ -79,7 +80,7 @@ class OnTerms(Solver[TermsState]):
                 if state.evidence and state.evidence.error <= tol:
                     return replace(state, verdict=Verdict.of(state.evidence))
             if any(term.is_constraint for term in split.composite.terms):
-                violation = split.problem.violation(split.space.shaped(x))
+                violation = split.miss(split.composite.images(x))
                 if refuted := state.rays.refutation(x, method.y, violation, is_over):
                     return replace(state, verdict=refuted)
         return replace(state, verdict=Verdict.of(state.evidence)) if is_over and state.evidence else state
@@ -88,7 +89,7 @@ class OnTerms(Solver[TermsState]):
         return state.verdict
 
     def snapshot(self, problem: Problem, state: TermsState) -> dict[str, Any]:
-        return {"working_set": None}
+        return {"working_set": state.method.memory()}
 
     def report(self, problem: Problem, state: TermsState) -> dict[str, Any]:
         if state.rays.certificate is not None:
@@ -97,7 +98,11 @@ class OnTerms(Solver[TermsState]):
             state = state if state.evidence and state.evidence.multipliers is not None else self._examined(state, True)
             assert state.gap is not None
             fields = {name: getattr(state.evidence, name) for name in ("violation", "optimality", "multipliers")}
-            return fields | {"method": self.name, "bound": self.split.bound(state.gap, state.method.y)}
+            return (
+                fields
+                | self.snapshot(problem, state)
+                | {"method": self.name, "bound": self.split.bound(state.gap, state.method.y)}
+            )
 
     def _examined(self, state: TermsState, in_full: bool) -> TermsState:
         method, split = state.method, self.split

@@ -26,7 +26,7 @@ def read(problem: Problem, x: Tensor, precision: torch.dtype | None = None) -> t
     if isinstance(problem, CommonSolution) or split_of(problem.operator):
         raise Unreadable(f"a {type(problem).__name__} of this kind is no sum of terms over one x")
     space, leaves = Space(x, precision or widest_dtype(x.device)), leaves_of(problem)
-    reader = Reader(space, Bounds([leaf for _, leaf in leaves], space), space.flat(x))
+    reader = Reader(space, Bounds.of([leaf for _, leaf in leaves], space), space.flat(x))
     constraints = ReadConstraints(problem, leaves, reader)
     composite = Composite(constraints.region, reader.bounds.pattern, list(constraints.terms))
     counts = [term.size for term in constraints.terms]

@@ -22,6 +22,7 @@ from torchfp.splitting.curved import Curved, derivatives
 from torchfp.splitting.maps import Map, Picking
 from torchfp.splitting.reading.reader import Reader
 from torchfp.splitting.terms import Entrywise, Function
+from torchfp.structure.latest import Latest
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.operations import Degree
 
@@ -29,7 +30,9 @@ _MOST_TERMS = 32  # a formula with more has a loop in Python, and a step over ea
 
 
 def read_objective(formula: Formula, reader: Reader, composite: Composite) -> None:
-    composite.objective = lambda x: float(autodiff.require_scalar(formula(x), "f"))
+    composite.objective = partial(
+        Latest[float]().at, function=lambda x: float(autodiff.require_scalar(formula(x), "f"))
+    )
     composite.is_proved = lambda: not obstacle_to_convexity(formula, reader.point)
     form = None if formula.graph is None else StandardForm(formula, bool, expands=False)
     kinks = form.kinks if form else []

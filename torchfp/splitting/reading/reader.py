@@ -28,6 +28,13 @@ class Reader:
         """K and b of a node that is Kx + b, where x is the graph's input."""
         x, own = graph.inputs[0], graph.of(node)
         if (
+            node.name in ("add", "sub")
+            and node.args[0].shape == node.shape
+            and not getattr(node.args[1], "varies", False)
+        ):
+            K, offset = self.affine(graph, node.args[0])
+            return K, self.space.flat(Graph(node.args[:1], [node])(offset))
+        if (
             node.name == "mv"
             and unshaped(node.args[1]) is x
             and (A := node.args[0]).numel >= LARGE_ENTRIES
@@ -40,7 +47,8 @@ class Reader:
 
     def part(self, view: View) -> tuple[Map, Tensor]:
         """The same for the affine function in an On, which may be a black box."""
-        formula, zeros = Formula.of(view, self.space, self.bounds, self.x), torch.zeros_like(self.x)
+        zeros, is_alike = torch.zeros_like(self.x), self.x.is_cpu and self.space.precision == torch.float64
+        formula = Formula.of(view.graph if is_alike and view.graph else view, self.space, self.bounds, self.x)
         if formula.graph and formula.degree == Degree.AFFINE:
             return self.affine(formula.graph, formula.graph.outputs[-1])
         offset = self.space.flat(view(zeros))

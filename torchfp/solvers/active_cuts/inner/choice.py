@@ -47,6 +47,7 @@ class InnerMethods:
             "newton": AugmentedLagrangian(),
             "one_set": DualNewton(),
             "faces": BlockPivoting(),
+            "brief_faces": BlockPivoting(is_brief=True),
             "central_path": CentralPath(),
             "lemke": Lemke(),
             "brief_lemke": Lemke(is_brief=True),
@@ -100,6 +101,9 @@ class InnerMethods:
         if sub.H.products or not sub.H.symmetric:
             return self._without_potential(sub, guess)
         keys = self._by_structure(sub)
+        is_warm = guess.y.any() or guess.bound_y.any()
+        if self.preferred == "auto" and self.has_all_rows and is_warm and keys[0] == "newton" and can_factor(sub):
+            keys = ["brief_faces", *keys]
         fits = sub.size <= _DENSE_SIZE or (self.preferred != "active_set" and sub.H.is_diagonal)
         if self.preferred != "auto" and (fits or self.preferred in ("interior", "newton")):
             return [self.preferred, *(key for key in keys if key != self.preferred)]

@@ -16,9 +16,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.atoms.epigraphs import Image
 from torchfp.operators import Ball, L1Ball, PSDCone, SecondOrderCone
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
-from torchfp.structure.arrays import Matrix, peak, unit_rows
+from torchfp.structure.arrays import Matrix, diagonal_matrix, entries_of, peak, stack, unit_rows
 from torchfp.tensors import flat_host
 
 _LARGEST_ORDER = 70  # of a semidefinite matrix; each iteration costs the sixth power
@@ -49,7 +50,7 @@ class ConicInteriorPoint:
     name = "conic interior point (Clarabel)"
 
     def solve(self, sub: Subproblem, guess: Solution, is_careful: bool = False) -> Solution | None:
-        every = sp.vstack([sp.csr_array(sub.A), unit_rows(sub.bounded, sub.size)], format="csr")
+        every = stack([sub.A, unit_rows(sub.bounded, sub.size)])
         lower, upper = np.r_[sub.lower, sub.floor[sub.bounded]], np.r_[sub.upper, sub.ceiling[sub.bounded]]
         equal, above, below = (
             lower == upper,
@@ -76,10 +77,20 @@ class ConicInteriorPoint:
 
 def _clarabel(sub: Subproblem, blocks: list[_Block], is_careful: bool) -> tuple[ndarray, list[ndarray], bool] | None:
     """The move, each block's multipliers, and whether they are a ray."""
-    own = sp.block_diag([sp.csr_array((len(block.b), 0)) if block.B is None else block.B for block in blocks])
-    A = sp.hstack([sp.vstack([block.A for block in blocks]), own], format="csc")
-    scale = max(peak(sub.gradient), peak(sub.H.sizes)) or 1.0
-    P = sp.block_diag([sp.triu(sub.H.to_sparse()) / scale, sp.csr_array((own.shape[1],) * 2)], format="csc")
+    extras = np.cumsum([sub.size, *(0 if block.B is None else block.B.shape[1] for block in blocks)])
+    entries, first = [], 0
+    for block, start in zip(blocks, extras, strict=False):
+        for matrix, shift in ((block.A, 0), (block.B, start)):
+            if matrix is not None:
+                rows, columns, values = entries_of(matrix)
+                entries.append((rows + first, columns + shift, values))
+        first += len(block.b)
+    rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+    size, scale = extras[-1], max(peak(sub.gradient), peak(sub.H.sizes)) or 1.0
+    A = sp.csc_array((values, (rows, columns)), shape=(first, size))
+    rows, columns, values = entries_of(sub.H.to_dense() if isinstance(sub.H.matrix, ndarray) else sub.H.to_sparse())
+    is_upper = rows <= columns
+    P = sp.csc_array((values[is_upper] / scale, (rows[is_upper], columns[is_upper])), shape=(size, size))
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     accuracy = _FINEST if sub.aim.is_final else max(sub.accuracy**2, _FINEST)
@@ -89,7 +100,7 @@ def _clarabel(sub: Subproblem, blocks: list[_Block], is_careful: bool) -> tuple[
     if is_careful:
         settings.max_step_fraction, settings.static_regularization_proportional = _CAREFUL_SHARE, _CAREFUL_RIDGE
     settings.time_limit = max(sub.request.deadline - time.perf_counter(), 0.0)
-    q, b = np.pad(sub.gradient / scale, (0, own.shape[1])), np.concatenate([block.b for block in blocks])
+    q, b = np.pad(sub.gradient / scale, (0, size - sub.size)), np.concatenate([block.b for block in blocks])
     solver = clarabel.DefaultSolver(
         P, q, A, b, [cone for block in blocks if len(block.b) for cone in block.cones], settings
     )
@@ -148,11 +159,9 @@ def _block_of(op: Any, index: ndarray, center: ndarray) -> _Block:
         constants = np.tile(np.r_[op.radius.item(), -flat_host(op.center) * np.ones(width)], count)
         return _Block(-after_radius, after_radius @ center + constants, [clarabel.SecondOrderConeT(width + 1)] * count)
     if type(op) is L1Ball:
-        A, sizes = (
-            sp.vstack([entries, -entries, sp.csr_array((count, len(center)))], format="csr"),
-            sp.eye_array(index.size),
-        )
-        B = sp.vstack([-sizes, -sizes, sp.kron(sp.eye_array(count), np.ones((1, width)))])
+        A = stack([entries, -entries, sp.csr_array((count, len(center)))])
+        sizes = -diagonal_matrix(np.ones(index.size))
+        B = stack([sizes, sizes, Image.sums(np.arange(index.size).reshape(index.shape)).A])
         b = np.r_[np.zeros(2 * index.size), np.full(count, op.radius.item())] - A @ center
         return _Block(A, b, [clarabel.NonnegativeConeT(len(b))], B)
     order = math.isqrt(width)

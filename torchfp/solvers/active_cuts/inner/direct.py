@@ -31,8 +31,11 @@ class BlockPivoting:
 
     name = "block pivoting"
 
+    def __init__(self, is_brief: bool = False) -> None:
+        self.most_pivots = FEW_PIVOTS if is_brief else _MOST_STEPS
+
     def solve(self, sub: Subproblem, guess: Solution) -> Solution:
-        return on_face(sub, guess, _MOST_STEPS)
+        return on_face(sub, guess, self.most_pivots)
 
 
 class CentralPath:

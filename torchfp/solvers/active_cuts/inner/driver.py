@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from torchfp.evidence.certificate import Refutation
 from torchfp.solvers.active_cuts.inner import simplex
 from torchfp.solvers.active_cuts.inner.choice import InnerMethods
 from torchfp.solvers.active_cuts.inner.conic import ConicInteriorPoint, fits_conic
-from torchfp.solvers.active_cuts.inner.direct import CentralPath, can_factor
+from torchfp.solvers.active_cuts.inner.direct import BlockPivoting, CentralPath, can_factor
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent
-from torchfp.solvers.active_cuts.inner.interior import has_stray_forces, polished, solve_as_given
+from torchfp.solvers.active_cuts.inner.interior import InteriorPoint, has_stray_forces, polished, solve_as_given
 from torchfp.solvers.active_cuts.inner.newton import least_violation
 from torchfp.solvers.active_cuts.inner.refinement import refined
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
@@ -54,7 +56,15 @@ class InnerDriver:
 
     def solve_whole(self, sub: Subproblem, guess: Solution, is_singular: bool) -> Iterator[Solution]:
         """A program that suits a library, as it stands: ever finer candidates, whatever is said of them."""
+        if guess.y.any() or guess.bound_y.any() or any(map(np.any, guess.normals)):
+            if sub.sets or self.methods.preferred != "auto" or not can_factor(sub):
+                return  # rounds make better use of those multipliers
+            self.method, found = BlockPivoting.name, BlockPivoting().solve(sub, guess)
+            yield from [found] * ((found.error or 0.0) <= sub.accuracy)
         if self.methods.preferred == "auto" and not (sub.sets or sub.H.sizes.any()):
+            if simplex.has_dense_basis(sub) and (found := solve_as_given(sub)).is_finite and not found.is_ray:
+                self.method = InteriorPoint.name
+                yield from filter(None, [polished(sub, found)])
             yield from self._vertices(sub)
         key = self.methods.for_whole(sub, guess, is_singular)
         if (key == "central_path" and sub.sets) or (key == "interior" and self._is_dense(sub)):
@@ -64,10 +74,10 @@ class InnerDriver:
         if key not in ("interior", "conic") or sub.expired():
             return
         method = self.methods.methods[key]
-        self.method, found = method.name, solve_as_given(sub) if key == "interior" else method.solve(sub, guess)
-        if found is None or not found.is_finite or (found.is_ray and sub.error(found) > sub.accuracy):
+        self.method, rough = method.name, solve_as_given(sub) if key == "interior" else method.solve(sub, guess)
+        if rough is None or not rough.is_finite or (rough.is_ray and sub.error(rough) > sub.accuracy):
             return
-        found = replace(found, is_ray=False)
+        found = replace(rough, is_ray=False)
         yield from _ever_finer(sub, found) if key == "interior" else [found]
         if isinstance(method, ConicInteriorPoint) and not sub.expired():
             again = method.solve(sub, guess, is_careful=True)

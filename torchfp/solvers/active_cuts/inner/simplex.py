@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.solvers.active_cuts.inner.choice import SMALL_SIZE
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.structure.arrays import scale_rows
 
@@ -22,6 +23,14 @@ _CUT_SHORT = _Status.kInterrupt, _Status.kTimeLimit
 _TOLERANCES = (1e-7, 1e-10)  # HiGHS's default and its finest; the second run starts from the first one's basis
 _EVERY_ENTRY = {"infinite_cost": math.inf, "infinite_bound": math.inf, "large_matrix_value": math.inf}
 _LEAST_ENTRY = 1e-12  # HiGHS drops smaller ones
+
+
+def has_dense_basis(sub: Subproblem) -> bool:
+    """Whether a few columns, such as the weights of a fit, are in most of many rows. Each pivot then reads them all."""
+    if not sp.issparse(sub.A) or sub.A.shape[0] <= SMALL_SIZE:
+        return False
+    counts = np.bincount(sub.A.indices)
+    return bool(2 * counts[2 * counts > sub.A.shape[0]].sum() > sub.A.nnz)
 
 
 def vertices(sub: Subproblem) -> Iterator[Solution]:

@@ -124,7 +124,7 @@ class Subproblem:
 
     @cached_property
     def system(self) -> KktSystem:
-        return KktSystem(self.H, self.A, int(np.count_nonzero(self.lower == self.upper)))
+        return KktSystem.of(self.H, self.A, int(np.count_nonzero(self.lower == self.upper)))
 
     @cached_property
     def fills_in(self) -> bool:

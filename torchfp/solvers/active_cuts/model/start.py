@@ -37,7 +37,9 @@ def first_model(field: Field, constraints: Constraints, rows: WorkingSet, is_war
         if not (field.is_affine or structure.field.matches_values(structure.space.flat(start.x), length)):
             is_mismatched = True  # or a clamp lies beside a start on the bounds
             continue
-        is_straight = field.is_affine or _looks_affine(field, constraints, start, length)
+        is_straight = field.is_affine or (
+            not structure.field.is_smooth and _looks_affine(field, constraints, start, length)
+        )
         point = start if is_straight else _descend(field, constraints, start)
         damping = FULL_DAMPING if point is start and not is_warm else LIGHT_DAMPING
         if is_straight and all(map(constraints.is_polyhedral, range(len(constraints.leaves)))):

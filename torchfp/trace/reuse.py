@@ -1,0 +1,114 @@
+"""What one solve leaves for a solve that is warm started from its result: matrices, scalings and factorisations.
+
+Each is found by a digest of all the data that it was computed from, as they are now. So however those have changed,
+nothing stale is found, and a problem that differs only finds less.
+"""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+from xxhash import xxh3_128_digest
+
+from torchfp.devices import to_sparse
+from torchfp.tensors import to_host
+
+T = TypeVar("T")
+
+_MOST_RESULTS = 8  # that keep a store, so that a long list of results holds no long list of factorisations
+_LARGE_BYTES = 2**20  # such an array is digested only once in a solve
+
+
+class Store:
+    """`earlier` is what the last solve used, and `now` what this one has: by kind and key, a value and its digest."""
+
+    def __init__(self) -> None:
+        self.earlier: dict[str, dict[Hashable, tuple[Any, Hashable]]] = {}
+        self.now: dict[str, dict[Hashable, tuple[Any, Hashable]]] = {}
+        self.digests: dict[Hashable, tuple[np.ndarray, bytes]] = {}
+        self.lock = threading.Lock()
+
+    def leave_with(self, result: Any) -> None:
+        """For as long as that lives, and is among the latest."""
+        _stores[id(result)] = self
+        weakref.finalize(result, _stores.pop, id(result), None)
+        if len(_stores) > _MOST_RESULTS:
+            _stores.popitem(last=False)
+
+
+_stores = OrderedDict[int, Store]()
+_store: ContextVar[Store | None] = ContextVar("store", default=None)
+
+
+@contextmanager
+def reusing(result: Any) -> Iterator[Store]:
+    """The store of this result, or a new one if it has none or another thread is using that."""
+    if (store := _stores.get(id(result))) is None or not store.lock.acquire(blocking=False):
+        (store := Store()).lock.acquire()
+    store.earlier, store.now, token = store.now, {}, _store.set(store)
+    try:
+        yield store
+    finally:
+        _store.reset(token)
+        store.earlier, store.digests = {}, {}
+        store.lock.release()
+
+
+def reused(
+    kind: str, data: Any, compute: Callable[[], T], holds: Callable[[T], Any] | None = None, most: int | None = None
+) -> T:
+    """The value of `compute`, which depends on nothing but the data.
+
+    Args:
+        data: What `digest` takes.
+        holds: Gives those arrays of a value that may be the user's own, who may since have written to them.
+        most: How many values of this kind are kept.
+    """
+    if (store := _store.get()) is None or (key := digest(data)) is None:
+        return compute()
+    kept = store.now.setdefault(kind, {})
+    if key not in kept:
+        found = store.earlier.get(kind, {}).pop(key, None)
+        if found is None or (holds and digest(holds(found[0])) != found[1]):
+            found = (value := compute()), holds and digest(holds(value))
+        kept[key] = found
+        if most and len(kept) > most:
+            del kept[next(iter(kept))]
+    return kept[key][0]
+
+
+def digest(data: Any) -> bytes | None:
+    """Of arrays, tensors, sparse matrices, plain values and lists of those. None if a tensor is not on the host."""
+    if isinstance(data, Tensor):
+        if not data.is_cpu:
+            return None
+        data = to_host(data) if data.layout == torch.strided else to_host(to_sparse(data.detach()))
+    if isinstance(data, np.ndarray):
+        return _of_array(data)
+    if isinstance(data, list | tuple):
+        parts = list(map(digest, data))
+        return None if None in parts else xxh3_128_digest(b"".join(parts) + b"list")  # type: ignore[arg-type]
+    if sp.issparse(data):
+        return digest([data.data, data.indices, data.indptr, f"{data.format}{data.shape}"])
+    return xxh3_128_digest(repr(data).encode())
+
+
+def _of_array(array: np.ndarray) -> bytes:
+    layout, store = f"{array.dtype.char}{array.shape}{array.strides}".encode(), _store.get()
+    place = (array.__array_interface__["data"][0], layout) if store and array.nbytes > _LARGE_BYTES else None
+    if store and place in store.digests:
+        return store.digests[place][1]
+    found = xxh3_128_digest(xxh3_128_digest(array.ravel("K").data) + layout)
+    if store and place:
+        store.digests[place] = array, found  # holding the array keeps its address taken
+    return found
