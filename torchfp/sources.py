@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchfp.devices import moved
-from torchfp.frames import frame_values, is_frame, with_labels
+from torchfp.labels.frames import frame_values, is_frame, with_labels
 from torchfp.tensors import Data, as_tensor, is_transformed
 
 

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchfp.devices import has_csr, moved, to_sparse
-from torchfp.frames import frame_values, is_frame, is_real
+from torchfp.labels.frames import frame_values, is_frame, is_real
 
 Data = Any  # a tensor, a NumPy array, a SciPy sparse matrix, a pandas frame, nested lists or a number
 

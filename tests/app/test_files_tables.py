@@ -16,7 +16,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
 
 import torchfp as fp
-from torchfp import predict
+from torchfp.app import predict
 from torchfp.app.cli import main
 from torchfp.app.run_folder import RunFolder
 from torchfp.experiments.base import Setup

@@ -16,8 +16,8 @@ from torchfp.io import (
     read_named_matrix,
     read_program_data,
 )
-from torchfp.io.symmetric import read_symmetric
-from torchfp.io.table import TextOptions
+from torchfp.io.arrays.symmetric import read_symmetric
+from torchfp.io.tables.layout import TextOptions
 
 pytestmark = pytest.mark.filterwarnings("error::torchfp.io.FileFormatWarning")
 PLAN = {

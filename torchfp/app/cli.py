@@ -16,7 +16,8 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchfp import __version__, predict
+from torchfp import __version__
+from torchfp.app import predict
 from torchfp.app.arguments import hydra_command_line, without_local_rank
 from torchfp.app.errors import BAD_INPUT, INTERRUPTED, explain
 from torchfp.app.hints import config_folder

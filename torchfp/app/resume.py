@@ -14,7 +14,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from torchfp.files import replacing
+from torchfp.utils.files import replacing
 
 CHECKPOINTS = "checkpoints"
 # They decide the data or the iterates. Where a file lies does not: the checkpoint tells if it is another.

@@ -18,8 +18,8 @@ from omegaconf import OmegaConf
 from torchfp.app.pictures import Picture, grey_picture, render
 from torchfp.app.portable import without_interpolation
 from torchfp.experiments.base import Drawing, Report, Table
-from torchfp.files import replacing
 from torchfp.io.solutions import spreadsheet_text
+from torchfp.utils.files import replacing
 
 
 class RunFolder:

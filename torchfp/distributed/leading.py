@@ -12,14 +12,14 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 
-from torchfp.distributed.team import Failure, Team, attempt
+from torchfp.distributed.team import RankFailure, Team, attempt
 
 T = TypeVar("T")
 
 _shards: ContextVar[Sequence[object] | None] = ContextVar("shards", default=None)
 
 
-class _Question(NamedTuple):
+class _Call(NamedTuple):
     shard: int
     method: str
     arguments: tuple[Any, ...]
@@ -35,7 +35,7 @@ def announce(team: Team, shard: object, method: str, *arguments: Any) -> None:
     if shards is not None:
         if shard not in shards:
             raise ValueError("a Sharded that is used during a run must be one of the problem's constraints")
-        team.broadcast(_Question(shards.index(shard), method, arguments))
+        team.broadcast(_Call(shards.index(shard), method, arguments))
 
 
 def lead(team: Team, shards: Sequence[object], device: torch.device, work: Callable[[], T]) -> T:
@@ -46,20 +46,20 @@ def lead(team: Team, shards: Sequence[object], device: torch.device, work: Calla
             value, error = attempt(work)
         finally:
             _shards.reset(token)
-        value, failure = team.broadcast((value, error and Failure.of(error, 0)))
+        value, failure = team.broadcast((value, error and RankFailure.of(error, 0)))
     else:
         error, message = None, team.broadcast(None)
-        while isinstance(message, _Question):
+        while isinstance(message, _Call):
             error, message = _answer(shards, message, device), team.broadcast(None)
         value, failure = message
     if failure:
-        failure.throw(error if error and Failure.of(error, 0) == failure else None)
+        failure.throw(error if error and RankFailure.of(error, 0) == failure else None)
     return value
 
 
-def _answer(shards: Sequence[object], question: _Question, device: torch.device) -> BaseException | None:
-    arguments = [each.to(device) if torch.is_tensor(each) else each for each in question.arguments]
-    _, error = attempt(lambda: getattr(shards[question.shard], question.method)(*arguments))
+def _answer(shards: Sequence[object], call: _Call, device: torch.device) -> BaseException | None:
+    arguments = [each.to(device) if torch.is_tensor(each) else each for each in call.arguments]
+    _, error = attempt(lambda: getattr(shards[call.shard], call.method)(*arguments))
     if error is not None and not hasattr(error, "failure"):
         raise error  # rank 0 has not heard of it, so it cannot decide what follows
     return error

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp.alignment import require_one_order
 from torchfp.devices import moved, widened
 from torchfp.distributed.leading import announce, is_leading
 from torchfp.distributed.team import Team, attempt
+from torchfp.labels.alignment import require_one_order
 from torchfp.operators.base import Operator, Sweep, SweptOperator, as_operators, extrapolation_factor, worst
 from torchfp.operators.compositions import Cyclic
 from torchfp.operators.cuts import Cuts, largest
@@ -22,7 +22,7 @@ from torchfp.operators.rows import RowBlock
 from torchfp.tensors import as_tensor, flat_host, norm
 
 
-class Census(NamedTuple):
+class ShardLayout(NamedTuple):
     """What all ranks hold. A member's key is `first + stride·(its key in its own operator)`."""
 
     firsts: list[int]  # for each leaf on this rank
@@ -52,7 +52,7 @@ class Sharded(SweptOperator):
         self.needs_shape = self.local.needs_shape
         self.team = Team(group)
         self.point_dtype = torch.float64  # the one in which users' functions expect x
-        self._census: Census | None = None
+        self._census: ShardLayout | None = None
 
     def sweep(self, x: Tensor) -> Sweep:
         x = as_tensor(x, "x")
@@ -106,7 +106,7 @@ class Sharded(SweptOperator):
         return widened(share if self._shares_device else share.cpu())
 
     @property
-    def census(self) -> Census:
+    def census(self) -> ShardLayout:
         if self._census is None:
             self._census = self._count()
         return self._census
@@ -211,7 +211,7 @@ class Sharded(SweptOperator):
         for leaf in self.local.leaves():
             yield leaf, x if isinstance(leaf, RowBlock) else x.to(self.point_dtype)
 
-    def _count(self) -> Census:
+    def _count(self) -> ShardLayout:
         leaves = list(self.local.leaves())
         own = (
             [leaf.count if isinstance(leaf, RowBlock) else None for leaf in leaves],
@@ -224,7 +224,7 @@ class Sharded(SweptOperator):
             firsts, stride, rows = list(range(len(counts))), len(counts), None
         else:
             firsts, stride, rows = [0, *itertools.accumulate(counts)], 1, sum(counts)
-        return Census(firsts[before : before + len(leaves)], stride, rows, all(has_members), any(is_dense))
+        return ShardLayout(firsts[before : before + len(leaves)], stride, rows, all(has_members), any(is_dense))
 
 
 class Tangents(Operator):

@@ -29,7 +29,7 @@ class RankError(ConnectionError):
 
 
 @dataclass(frozen=True)
-class Failure:
+class RankFailure:
     """An exception in a form that travels: users' own classes need not survive pickling."""
 
     rank: int
@@ -37,9 +37,9 @@ class Failure:
     message: str
 
     @classmethod
-    def of(cls, error: BaseException, rank: int) -> Failure:
+    def of(cls, error: BaseException, rank: int) -> RankFailure:
         known = getattr(error, "failure", None)
-        if isinstance(known, Failure):
+        if isinstance(known, RankFailure):
             return known
         kind = next(
             base
@@ -108,12 +108,12 @@ class Team:
         data = _pack(message) if self.rank else b""
         lengths = [int(each) for each in self.sums(*(len(data) * (r == self.rank) for r in range(self.size)))]
         if self.rank:
-            with self._wire(_as_bytes(data)) as buffer:
+            with self._transport(_as_bytes(data)) as buffer:
                 dist.send(buffer, self._global(0), self.group)
             return []
         messages = [message]
         for other in range(1, self.size):
-            with self._wire(_blank(lengths[other])) as buffer:
+            with self._transport(_blank(lengths[other])) as buffer:
                 dist.recv(buffer, self._global(other), self.group)
             messages.append(pickle.loads(buffer.cpu().numpy().data))
         return messages
@@ -132,25 +132,25 @@ class Team:
     def first(self, work: Callable[[], T]) -> T:
         """Rank 0 does the work, and all get its value or its exception."""
         value, error = attempt(work) if self.rank == 0 else (None, None)
-        value, failure = self.broadcast((value, error and Failure.of(error, 0)))
+        value, failure = self.broadcast((value, error and RankFailure.of(error, 0)))
         if failure:
             failure.throw(error)
         return value
 
     def fail(self, own: BaseException | None) -> NoReturn:
         """Once all know that some rank has an exception, raise the first everywhere."""
-        failure = next(filter(None, self.everyone(Failure.of(own, self.rank) if own else None)))
+        failure = next(filter(None, self.everyone(RankFailure.of(own, self.rank) if own else None)))
         failure.throw(own if failure.rank == self.rank else None)
 
     def _reduce(self, share: Tensor, operation: str) -> Tensor:
         if self.size == 1:
             return share
-        with self._wire(share.clone(memory_format=torch.contiguous_format)) as buffer:
+        with self._transport(share.clone(memory_format=torch.contiguous_format)) as buffer:
             dist.all_reduce(buffer, getattr(dist.ReduceOp, operation), self.group)
         return buffer.to(share.device)
 
     def _broadcast_bytes(self, data: bytes, length: int) -> bytes:
-        with self._wire(_blank(length) if self.rank else _as_bytes(data)) as buffer:
+        with self._transport(_blank(length) if self.rank else _as_bytes(data)) as buffer:
             dist.broadcast(buffer, self._global(0), self.group)
         return buffer.cpu().numpy().tobytes() if self.rank else data
 
@@ -158,7 +158,7 @@ class Team:
         return position if self.group is None else dist.get_global_rank(self.group, position)
 
     @contextmanager
-    def _wire(self, tensor: Tensor) -> Iterator[Tensor]:
+    def _transport(self, tensor: Tensor) -> Iterator[Tensor]:
         """The tensor on a device that the group can send from. The backend's errors become `RankError`."""
         try:
             launch.join()

@@ -14,7 +14,7 @@ import torchfp as fp
 from torchfp.distributed import share
 from torchfp.experiments.base import Metrics, Setup, to_numpy
 from torchfp.experiments.shards import spread
-from torchfp.io.road_network import RoadNetwork
+from torchfp.io.roads.network import RoadNetwork
 
 
 def conservation(network: RoadNetwork, part: slice = slice(None)) -> tuple[sp.csr_array, np.ndarray]:

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import dijkstra, minimum_spanning_tree
 from scipy.spatial import Delaunay
 
 from torchfp.experiments.base import require
-from torchfp.io.road_network import RoadNetwork
+from torchfp.io.roads.network import RoadNetwork
 
 CONGESTION = 0.5
 ROADS_PER_NODE = 1.6  # as in Sioux Falls; a full grid has 2

@@ -15,8 +15,8 @@ import torchfp as fp
 from torchfp.experiments.base import Case, Experiment, Metrics, Report, Setup, Study, Table, require, to_numpy
 from torchfp.experiments.pictures import name_ticks
 from torchfp.experiments.reading import reading, text_options
-from torchfp.io.symmetric import read_symmetric
-from torchfp.io.table import TextOptions
+from torchfp.io.arrays.symmetric import read_symmetric
+from torchfp.io.tables.layout import TextOptions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -18,8 +18,8 @@ from torchfp.experiments.reading import FileExperiment
 from torchfp.experiments.shards import spread
 from torchfp.io import ProgramData, conflicting_rows, read_program_data
 from torchfp.io.errors import naming
-from torchfp.quoting import shown
 from torchfp.tensors import as_matrix
+from torchfp.utils.quoting import shown
 
 MOST_TOLD = 12  # more would not fit a few lines of the summary
 

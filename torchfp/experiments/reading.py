@@ -13,7 +13,7 @@ from typing import Any
 
 from torchfp.experiments.base import Experiment
 from torchfp.io import FileFormatError
-from torchfp.io.table import TextOptions
+from torchfp.io.tables.layout import TextOptions
 
 # The marks themselves need two layers of quotes, for the shell and for Hydra.
 MARKS = {"comma": ",", "semicolon": ";", "tab": "\t", r"\t": "\t", "space": " ", "pipe": "|", "point": "."}

@@ -15,18 +15,19 @@ from torchfp.experiments.base import Report, Setup, Study, Table, require
 from torchfp.experiments.classification import CrossValidation, Samples
 from torchfp.experiments.one_vs_rest import Examples, OneVsRest
 from torchfp.experiments.reading import FileExperiment, require_file
-from torchfp.io import LabelledData, limits, model_file
-from torchfp.io.classifier import Classifier, Layout
+from torchfp.io import LabelledData, limits
 from torchfp.io.errors import naming
-from torchfp.io.examples import NewData
-from torchfp.io.features import FEW_CLASSES, describe
-from torchfp.io.labelled import as_list, read_unfilled
-from torchfp.io.missing import MissingValues
-from torchfp.io.preparation import Preparation, Scaling
-from torchfp.io.svmlight import has_index_zero
-from torchfp.io.table import TextOptions
-from torchfp.quoting import shown
+from torchfp.io.learning import model_file
+from torchfp.io.learning.classifier import Classifier, Layout
+from torchfp.io.learning.examples import NewData
+from torchfp.io.learning.features import FEW_CLASSES, describe
+from torchfp.io.learning.labelled import as_list, read_unfilled
+from torchfp.io.learning.missing import MissingValues
+from torchfp.io.learning.preparation import Preparation, Scaling
+from torchfp.io.learning.svmlight import has_index_zero
+from torchfp.io.tables.layout import TextOptions
 from torchfp.tensors import as_matrix
+from torchfp.utils.quoting import shown
 
 Label = bool | int | float | str
 

@@ -14,8 +14,8 @@ from torchfp.experiments.assignment import equilibrium_problem, link_volumes, tr
 from torchfp.experiments.base import Case, Experiment, Report, Setup, Study, Table, require, to_numpy
 from torchfp.experiments.city import CONGESTION, generate_network, require_city
 from torchfp.experiments.reading import reading, require_file
-from torchfp.io.road_network import RoadNetwork
-from torchfp.io.tntp import Unreachable, read_tntp
+from torchfp.io.roads.network import RoadNetwork
+from torchfp.io.roads.tntp import Unreachable, read_tntp
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from torchfp.io.program import ProgramData
+from torchfp.io.programs.data import ProgramData
 from torchfp.operators.cuts import row_norms
 from torchfp.tensors import to_host
 

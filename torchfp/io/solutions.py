@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchfp.files import replacing
 from torchfp.io.errors import FilePath
+from torchfp.utils.files import replacing
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
 # Formulas; numbers, dates and times; truth values; and the apostrophe, so that the escape can be undone.

@@ -10,9 +10,9 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchfp.alignment import column_labels, require_one_order
 from torchfp.autodiff import without_autocast
 from torchfp.devices import HOST, common_device, has_float64, moved, promoted
+from torchfp.labels.alignment import column_labels, require_one_order
 from torchfp.layer.face import Face
 from torchfp.layer.forward import Failure, find
 from torchfp.layer.implicit import new_graph

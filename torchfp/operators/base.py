@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.alignment import Labels
 from torchfp.devices import common_device, moved
+from torchfp.labels.alignment import Labels
 from torchfp.operators.cuts import Cuts
 from torchfp.sources import Holder, Source
 from torchfp.tensors import common_dtype, flat_host, is_transformed, norm

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.alignment import column_labels, match_rows
 from torchfp.devices import moved, promoted, widened
 from torchfp.kernels.blocked import TensorRows
 from torchfp.kernels.host import HostRows
 from torchfp.kernels.storage import Storage
+from torchfp.labels.alignment import column_labels, match_rows
 from torchfp.operators.base import Sweep, SweptOperator
 from torchfp.operators.cuts import Cuts, largest
 from torchfp.sources import Source

@@ -9,8 +9,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchfp.alignment import Labels, require_one_order
 from torchfp.devices import HOST, common_device, moved, promoted, to_sparse
+from torchfp.labels.alignment import Labels, require_one_order
 from torchfp.operators.base import Operator, as_operators
 from torchfp.operators.compositions import Cyclic
 from torchfp.sources import Holder, Source

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp.alignment import match_variables
 from torchfp.autodiff import Function
 from torchfp.devices import moved_like
+from torchfp.labels.alignment import match_variables
 from torchfp.operators import Box, On, Operator
 from torchfp.problems.base import Shape
 from torchfp.problems.functions import VariationalInequality

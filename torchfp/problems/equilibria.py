@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchfp import autodiff
-from torchfp.alignment import match_variables
 from torchfp.autodiff import Function
 from torchfp.devices import moved, moved_like
+from torchfp.labels.alignment import match_variables
 from torchfp.operators.base import Operator, worst
 from torchfp.problems.base import Constraints, Problem, Shape
 from torchfp.problems.functions import Equilibrium, VariationalInequality

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp.alignment import labels_of, match_variables
 from torchfp.devices import moved, moved_like, widened
+from torchfp.labels.alignment import labels_of, match_variables
 from torchfp.problems.base import Constraints, Problem
 from torchfp.sources import Source
 from torchfp.tensors import Data, as_finite_tensor, as_learned_matrix, refuse, require_finite, require_number, to_host

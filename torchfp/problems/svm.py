@@ -10,10 +10,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchfp.alignment import match_columns, match_rows
 from torchfp.devices import moved, moved_like, widened
 from torchfp.distributed.split import ShardedMargins
-from torchfp.frames import is_frame, with_labels
+from torchfp.labels.alignment import match_columns, match_rows
+from torchfp.labels.frames import is_frame, with_labels
 from torchfp.operators.margins import Margins
 from torchfp.operators.sets import Box
 from torchfp.problems.quadratic import NearestPoint

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp.files import replacing
+from torchfp.utils.files import replacing
 
 FORMAT = "torchfp checkpoint"
 FORMAT_VERSION = 1

@@ -15,12 +15,12 @@ from torch import Tensor
 
 from torchfp.distributed.split import plain, split_of
 from torchfp.distributed.team import Team
-from torchfp.files import remove_partials
 from torchfp.problems.base import Problem
 from torchfp.solvers.base import Solver
 from torchfp.solvers.checkpoints.file import CheckpointError, map_tensors, read_checkpoint, write_checkpoint
 from torchfp.solvers.checkpoints.identity import Identity, field_sketch, first_difference, identity, is_same_field
 from torchfp.tensors import require_number
+from torchfp.utils.files import remove_partials
 
 DEFAULT_INTERVAL_SECONDS = 60.0
 

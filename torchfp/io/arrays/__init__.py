@@ -1,0 +1,1 @@
+"""One matrix or vector from one file."""

@@ -1,0 +1,1 @@
+"""Labelled data for classifiers, and the stored classifier that predicts new files."""

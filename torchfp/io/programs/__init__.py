@@ -1,0 +1,1 @@
+"""Linear and quadratic programs, from MPS files and from named arrays."""
