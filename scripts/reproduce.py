@@ -1,6 +1,8 @@
 """The tables and figures of the four papers: python scripts/reproduce.py [2022-table-1 ...] [--full]"""
 
-from torchfp.app.reproduce.command import main
+import sys
+
+from torchfp.app.cli import main
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(main(["reproduce", *sys.argv[1:]]))

@@ -12,9 +12,9 @@ from tensorboard.plugins.hparams import api_pb2, metadata
 
 from torchfp.app import monitor
 from torchfp.app.board import trial_name
+from torchfp.app.charts import panels
 from torchfp.app.overview import Overview
 from torchfp.app.pictures import render
-from torchfp.app.reproduce.base import panels
 
 SMALL = ("solver=mescom", "problem=projection", "problem.rows=60", "problem.columns=8")
 FOLDS = ("solver=mescom", "problem=svm", "problem.path=data.svm", "problem.folds=3")
@@ -63,8 +63,8 @@ def test_the_mean_of_a_resumed_run_covers_all_of_it_once(command, samples):
 def test_a_case_that_has_ended_counts_with_its_last_value():
     overview = Overview(["short", "long"])
     for case, k, value in ("short", 1, 4), ("short", 3, 2), ("long", 1, 8), ("long", 2, 5), ("long", 4, 1):
-        overview.add("loss", case, k, (value, 0.0))
-    assert {k: value for _, k, (value, _) in overview.means()} == {1: 6, 2: 4, 3: 2.5, 4: 1.5}
+        overview.add("loss", case, k, value)
+    assert {k: value for _, k, value in overview.means()} == {1: 6, 2: 4, 3: 2.5, 4: 1.5}
 
 
 def test_there_is_a_curve_however_much_measuring_costs(command, monkeypatch):
@@ -123,6 +123,6 @@ def test_lines_that_coincide_all_show():
         panels(rows, "x", ["y"], "method")(figure)
         figure.legends.clear()
 
-    pixels = imread(io.BytesIO(render(draw, "lines.png").png))[..., :3]
+    pixels = imread(io.BytesIO(render(draw, "lines.png")))[..., :3]
     for colour in "C0", "C1", "C2":
         assert (np.abs(pixels - to_rgb(colour)).max(axis=2) < 0.05).sum() > 100

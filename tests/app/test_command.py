@@ -11,10 +11,10 @@ from omegaconf import OmegaConf
 from tensorboard.plugins.hparams import metadata
 
 import torchfp as fp
-from torchfp.app import cli, console, launcher
-from torchfp.app.binding import instantiate
+from torchfp.app import cli, console, torchrun
 from torchfp.app.hints import nearest_key
 from torchfp.app.sweep import figures_of
+from torchfp.app.targets import instantiate
 from torchfp.experiments.base import Setup
 from torchfp.experiments.projection import Projection
 
@@ -101,10 +101,13 @@ def test_the_saved_config_repeats_the_run(command):
         ("problem=my_file.py", "write problem=custom problem.path=my_file.py"),
         ("problem=models/afiro.mps.gz", "write problem=file problem.path=models/afiro.mps.gz"),
         ("problem.path=loans.csv", "write problem=svm problem.path=loans.csv"),
-        ("tol=nan", "tol must be a number"),
+        ("tol=nan", "tol must be a finite number"),
         ("tol=${nowhere}", "nowhere"),
         ("max_iter=true", "max_iter must be a whole number or null"),
-        ("dtype=half", "dtype must be one of float32, float64"),
+        ("tol=0", "tol must be above 0, got 0"),
+        ("seed=-1", "seed must be at least 0"),
+        ("python_path=[[1]]", "python_path must be a list, each entry a path"),
+        ("dtype=half", "dtype must be 'float32' or 'float64'"),
         ("device=abacus", "device=abacus cannot be used"),
         ("mescom", "write KEY=VALUE; did you mean solver=mescom?"),
     ],
@@ -128,7 +131,7 @@ def test_two_jobs_in_one_second_get_two_folders(command, monkeypatch):
     class StoppedClock:
         now = staticmethod(lambda: datetime(2024, 1, 1))
 
-    monkeypatch.setattr(launcher, "datetime", StoppedClock)
+    monkeypatch.setattr(torchrun, "datetime", StoppedClock)
     first, second = command(*SMALL).folder, command(*SMALL).folder
     assert first != second
     assert first.name[:19] == second.name[:19] == "2024-01-01_00-00-00"
@@ -197,5 +200,5 @@ def test_a_users_folder_adds_a_solver_and_a_problem(command, tmp_path):
 )  # fmt: skip
 def test_yaml_files_state_their_targets_defaults(name):
     config = OmegaConf.create({"seed": 0, "choice": OmegaConf.load(cli.config_folder() / f"{name}.yaml")})
-    built = instantiate(OmegaConf.to_container(config.choice, resolve=True), name)
+    built, _ = instantiate(OmegaConf.to_container(config.choice, resolve=True), name)
     assert dataclasses.asdict(built) == dataclasses.asdict(type(built)())

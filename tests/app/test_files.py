@@ -18,8 +18,8 @@ from tensorboard.plugin_util import markdown_to_safe_html
 
 import torchfp as fp
 from torchfp.app.cli import config_folder
-from torchfp.app.config import load_study
 from torchfp.app.errors import explain
+from torchfp.app.settings import load_study
 from torchfp.experiments.base import Setup
 from torchfp.experiments.program_file import ProgramFile
 from torchfp.experiments.svm_file import SvmFile

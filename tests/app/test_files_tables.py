@@ -16,9 +16,8 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from sklearn.svm import LinearSVC
 
 import torchfp as fp
-from torchfp.app import predict
 from torchfp.app.cli import main
-from torchfp.app.run_folder import RunFolder
+from torchfp.app.run_folder import write_outcome
 from torchfp.experiments.base import Setup
 from torchfp.experiments.isotonic import Isotonic
 from torchfp.experiments.program_file import ProgramFile
@@ -43,7 +42,8 @@ def solve(experiment, folder=None):
         reports.append(case.report(problem, result))
     report = study.combine(reports)
     if folder:
-        RunFolder(Path(folder)).write_outcome({"status": result.status.value}, report)
+        Path(folder).mkdir()
+        write_outcome(Path(folder), {"status": result.status.value}, report)
     return report, study.data
 
 
@@ -161,9 +161,9 @@ def test_predictions_now_and_later_are_those_of_a_pipeline(command, people, clas
     assert main(["predict", "moved", "t.csv"]) == 0
     assert rows_of("predictions.csv") == rows
     features[70:].assign(label=labels[70:]).to_csv("t.csv", sep=";", decimal=",")
-    assert predict.main(["moved", "t.csv"]) == 2 and "predictions.csv exists" in capsys.readouterr().err
-    assert predict.main(["moved", "t.csv", "--output", "t.csv"]) == 2
-    assert predict.main(["moved", "t.csv", "--output", "predictions.csv"]) == 0
+    assert main(["predict", "moved", "t.csv"]) == 2 and "predictions.csv exists" in capsys.readouterr().err
+    assert main(["predict", "moved", "t.csv", "--output", "t.csv"]) == 2
+    assert main(["predict", "moved", "t.csv", "--output", "predictions.csv"]) == 0
     assert f"accuracy {expected.score(features[70:], labels[70:]):.6g} on 20" in capsys.readouterr().out
 
 
@@ -253,17 +253,16 @@ def test_a_run_folder_that_cannot_predict_says_why():
         read_classifier("rows_order")
 
 
-@pytest.mark.filterwarnings("error:Glyph")
 @pytest.mark.parametrize("classes", ["ab", "abc"])
 def test_weights_are_drawn_by_name(classes):
     rows = [
         f"{k % len(classes) + k % 5 / 9},{k * 7 % 11 / 9},{k * 5 % 7},{classes[k % len(classes)]}" for k in range(30)
     ]
-    Path("d.csv").write_text("\n".join(["$\\no$,größe,猫,label", *rows]), encoding="utf-8")
+    Path("d.csv").write_text("\n".join(["$\\no$,größe,Ω,label", *rows]), encoding="utf-8")
     report, _ = solve(SvmFile(Path("d.csv")))
     texts = [label.get_text() for label in drawn(report.figures["weights"]).axes[0].get_yticklabels()]
     order = np.argsort(-np.abs(np.atleast_2d(report.solution)).max(axis=0))
-    assert [text.replace("\\u732b", "猫") for text in texts] == [["$\\no$", "größe", "猫"][j] for j in order]
+    assert texts == [["$\\no$", "größe", "Ω"][j] for j in order]
 
 
 def test_variables_are_drawn_by_name():

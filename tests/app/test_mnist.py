@@ -1,11 +1,9 @@
 import re
-import shlex
 import sys
 
 import numpy as np
 import pytest
 import scipy.sparse
-from omegaconf import OmegaConf
 from sklearn import metrics
 from sklearn.svm import LinearSVC
 
@@ -15,7 +13,7 @@ from torchfp.experiments.base import Setup
 from torchfp.experiments.classification import (
     SCORES,
     CrossValidation,
-    Samples,
+    Examples,
     classification_metrics,
     stratified_folds,
 )
@@ -46,15 +44,13 @@ def test_the_main_job_on_real_mnist(command, outside_data, monkeypatch):
         assert re.search(f"{name} +{result['metrics'][name]:.4f} +{paper[name]}\n", run.out)
 
 
-def test_the_command_that_is_named_for_the_optimum_reaches_it(command):
-    first = command("solver=mescom", "problem.folds=2", "problem.size=200", "problem.shuffle=false", "seed=3")
+def test_the_solver_that_is_named_for_the_optimum_reaches_it(command):
+    keys = "problem.folds=2", "problem.size=200", "problem.shuffle=false", "seed=3"
+    first = command("solver=mescom", *keys)
     assert "differs from the paper's: problem.size=200, problem.folds=2." in first.out
-    program, *keys = shlex.split(re.search("for the optimum +(.*)", first.out)[1])
-    best = command(*keys)
-    assert (program, best.result["status"]) == ("torchfp", "solved") and "paper" not in best.out
+    best = command(re.search("for the optimum .*(solver=.*)", first.out)[1], *keys)
+    assert best.result["status"] == "solved" and "paper" not in best.out
     assert best.result["metrics"]["training_loss"] < first.result["metrics"]["training_loss"]
-    ours, theirs = (OmegaConf.load(run.folder / "config.yaml") for run in (first, best))
-    assert (ours.problem, ours.seed) == (theirs.problem, theirs.seed)
 
 
 def test_another_limit_is_not_called_the_protocol(command):
@@ -117,7 +113,8 @@ def test_sparse_folds_are_scored_on_rows_that_they_did_not_train_on():
     # Each row has a feature of its own: a model fits its training rows, and says "negative" to all others.
     features, positive = scipy.sparse.eye_array(20, format="csr"), np.arange(20) < 8
     names = [f"f{i}" for i in range(20)]
-    study = CrossValidation(Samples(lambda rows: features[rows], positive), 4, feature_names=names).study({})
+    examples, unchanged = Examples(features, positive.astype(int)), lambda training: lambda rows: rows
+    study = CrossValidation(examples, "ny", unchanged, Setup(), 4, 0.5, False, feature_names=names).study({})
     reports = []
     for case in map(study.load_case, range(4)):
         problem = case.build()

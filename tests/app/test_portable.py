@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from omegaconf import OmegaConf
 
-from torchfp.app.portable import portable
+from torchfp.app.targets import instantiate
 
 JOB = ("solver=mescom", "problem=svm", "problem.path=train.svm", "problem.test_path=test.svm")
 
@@ -52,16 +52,21 @@ def test_the_users_own_target_and_its_files_are_found(command, monkeypatch, tmp_
 
 
 def takes_files(matrix: list[list[float]] | Path, parts: list[Path], count: int | Path):
-    """Only its signature is read."""
+    return parts
 
 
 @pytest.mark.parametrize("matrix", ["m.csv", [[1, 0], [0, 1]]])
 def test_only_paths_are_made_whole(command, tmp_path, matrix):
     node = {"_target_": f"{__name__}.takes_files", "matrix": matrix, "parts": ["a", 2020], "count": 3}
-    saved = portable({"problem": node, "note": {"_target_": "no.such", "path": "a"}})
-    assert saved["problem"]["matrix"] == (str(tmp_path / matrix) if isinstance(matrix, str) else matrix)
-    assert saved["problem"]["parts"] == [str(tmp_path / "a"), str(tmp_path / "2020")]
-    assert (saved["problem"]["count"], saved["note"]["path"]) == (3, "a")
+    parts, saved = instantiate(node, "problem")
+    assert saved["matrix"] == (str(tmp_path / matrix) if isinstance(matrix, str) else matrix)
+    assert (parts, saved["parts"]) == ([Path("a"), Path("2020")], [str(tmp_path / "a"), str(tmp_path / "2020")])
+    assert saved["count"] == 3
+
+
+def test_a_group_that_is_only_recorded_need_name_nothing_real(command):
+    run = command(*JOB, "max_iter=1", "+note={_target_:no.such,path:a}")
+    assert OmegaConf.load(run.folder / "config.yaml").note.path == "a"
 
 
 def test_a_text_is_not_resolved_a_second_time(command):

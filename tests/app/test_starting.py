@@ -20,7 +20,7 @@ from torchfp.app import console, pictures
 from torchfp.app.board import Board
 from torchfp.app.cli import main
 from torchfp.app.errors import explain
-from torchfp.app.process import import_for_good
+from torchfp.app.process import import_quickly
 from torchfp.experiments.base import Table
 
 SMALL = ("solver=mescom", "problem=projection", "problem.rows=60", "problem.columns=8")
@@ -117,7 +117,7 @@ def files_of_at_most(size):
 
 @pytest.mark.filterwarnings("always")
 def test_a_run_outlasts_a_disk_too_full_for_tensorboard_and_pictures(command, monkeypatch):
-    monkeypatch.setattr("torchfp.app.board.FLUSH_SECONDS", 0)
+    monkeypatch.setattr("torchfp.app.event_file.FLUSH_SECONDS", 0)
     with files_of_at_most(6000):
         run = command(*SMALL, "max_iter=300", "log_every=1", plots=True)
     assert (run.code, run.result["iterations"]) == (0, 300)
@@ -127,7 +127,7 @@ def test_a_run_outlasts_a_disk_too_full_for_tensorboard_and_pictures(command, mo
 
 
 def test_tensorboard_catches_up_once_there_is_space(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchfp.app.board.FLUSH_SECONDS", 0)
+    monkeypatch.setattr("torchfp.app.event_file.FLUSH_SECONDS", 0)
     with Board(tmp_path, {"seed": 0}) as board, pytest.warns(RuntimeWarning), files_of_at_most(1000):
         for k in range(100):
             board.add_scalars({"loss": k}, k)
@@ -163,7 +163,7 @@ def test_a_memory_error_without_words_gets_some():
 def test_a_large_import_leaves_the_collector_on(monkeypatch):
     monkeypatch.delitem(sys.modules, "colorsys", raising=False)
     frozen = gc.get_freeze_count()
-    assert import_for_good("colorsys").__name__ == "colorsys"
+    assert import_quickly("colorsys").__name__ == "colorsys"
     assert gc.isenabled() and gc.get_freeze_count() > frozen
 
 

@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 from omegaconf import OmegaConf
 
-from torchfp.app.sweep import JobReport, sweep_table, sweep_value
+from torchfp.app.sweep import JobReport, sweep_value
+from torchfp.app.sweep_summary import publish_sweep
 
 SMALL = ("solver=mescom", "problem=projection", "problem.rows=60", "problem.columns=8", "max_iter=20")
 SWEEP = ("--multirun", "hydra.sweep.dir=sweep")
@@ -38,9 +39,11 @@ def test_a_sweep_ends_with_a_table(command):
     assert "error: job 1: solver.mu" in run.err
 
 
-def test_a_swept_text_stays_text():
+def test_a_swept_text_stays_text(tmp_path):
     reports = [JobReport("", number, [f"+note={text}"], None) for number, text in enumerate(["007", "1e3", "7"])]
-    assert [row[1] for row in sweep_table(reports)[1]] == ["007", "1e3", 7]
+    publish_sweep(reports, tmp_path)
+    with open(tmp_path / "sweep.csv", newline="") as file:
+        assert [row[1] for row in csv.reader(file, quoting=csv.QUOTE_NONNUMERIC)] == ["note", "'007", "'1e3", 7]
 
 
 def test_failures_in_joblibs_workers_reach_the_exit_status(command):

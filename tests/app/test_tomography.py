@@ -9,6 +9,7 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchfp as fp
+from torchfp.app.targets import instantiate
 from torchfp.experiments import scans
 from torchfp.experiments.base import Setup
 from torchfp.experiments.tomography import Tomography
@@ -94,5 +95,5 @@ def test_on_the_device(device, form):
 
 @pytest.mark.parametrize("keys", [{"size": None}, {"size": 2}, {"views": 0}, {"noise": -1}, {"weight": math.nan}])
 def test_a_bad_key_is_named(keys):
-    with pytest.raises(ValueError, match=f"^{next(iter(keys))} must be"):
-        Tomography(**keys)
+    with pytest.raises((TypeError, ValueError), match=f"^problem.{next(iter(keys))} must be"):
+        instantiate({"_target_": "torchfp.experiments.tomography.Tomography", **keys}, "problem")

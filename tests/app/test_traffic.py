@@ -7,9 +7,9 @@ import pytest
 import torch
 
 import torchfp as fp
+from torchfp.app.targets import instantiate
 from torchfp.experiments.assignment import beckmann, equilibrium_problem, travel_metrics
 from torchfp.experiments.city import generate_network
-from torchfp.experiments.traffic import Traffic
 from torchfp.io import read_tntp
 
 # From, to, capacity, length, free-flow time, b, power. The times are 10v, 50 + v, 50 + v, 10v and 10 + v.
@@ -104,5 +104,5 @@ def test_a_readers_advice_is_spelt_as_a_key(command):
 
 @pytest.mark.parametrize("keys", [{"origins": 1}, {"links": 37}, {"congestion": 0}, {"trips_path": Path("a")}])
 def test_a_bad_key_is_named(keys):
-    with pytest.raises(ValueError, match=f"^{next(iter(keys))} must be"):
-        Traffic(**keys)
+    with pytest.raises((TypeError, ValueError), match=f"^problem.{next(iter(keys))} must be"):
+        instantiate({"_target_": "torchfp.experiments.traffic.Traffic", **keys}, "problem")

@@ -80,7 +80,7 @@ def test_what_does_not_fit_is_refused_and_left_alone(capsys):
     refused("problem.rows is 500 there, but 600 here", "resume=first", "problem.rows=600")
     refused("solver is torchfp.MESCoM there", "resume=first", "solver=escom")
     refused("seed is 0 there", "resume=first", "seed=1")
-    refused("checkpoint_every must be 0 or more", "resume=first", "checkpoint_every=-1")
+    refused("checkpoint_every must be at least 0", "resume=first", "checkpoint_every=-1")
     shutil.copy("second/checkpoints/run.pt", checkpoint)
     refused("run.pt is the checkpoint of another problem", "resume=first", "max_iter=9")
     checkpoint.write_bytes(checkpoint.read_bytes()[:-100])

@@ -1,162 +1,124 @@
 """The entry point. Nothing here imports torch, so that --help answers at once."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-import hydra
+import hydra.version
+from hydra._internal.utils import _run_hydra  # what `hydra.main` calls once it has parsed sys.argv
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchfp import __version__
-from torchfp.app import predict
-from torchfp.app.arguments import hydra_command_line, without_local_rank
-from torchfp.app.errors import BAD_INPUT, INTERRUPTED, explain
+from torchfp.app import sweep, torchrun
+from torchfp.app.arguments import hydra_parser, parse_options, without_local_rank
+from torchfp.app.errors import explain
 from torchfp.app.hints import config_folder
-from torchfp.app.launcher import common_run_id, has_ranks, is_own, new_run_id, on_first_rank
-from torchfp.app.process import forgiving_console, import_for_good, say
-from torchfp.app.reproduce import command as reproduce
+from torchfp.app.process import escaping_console, import_quickly, say
 from torchfp.app.resume import job_inputs
-from torchfp.app.sweep import (
-    FAILED,
-    JobReport,
-    JobValue,
-    figures_of,
-    is_optimising,
-    sweep_value,
-    take_reports,
-    worst_value,
-)
 
-Task = Callable[[dict[str, Any], Path], object]
+BAD_INPUT, INTERRUPTED = 2, 130  # exit statuses
+_FULL_ERROR = "HYDRA_FULL_ERROR"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    arguments = without_local_rank(sys.argv[1:] if arguments is None else arguments)
-    if "--version" in arguments:
-        say(f"torchfp {__version__}")
-        return 0
-    if arguments and arguments[0] == "compare":
-        return launch(_run_comparison, arguments[1:], "compare")
-    if arguments and arguments[0] == "reproduce":
-        return reproduce.main(arguments[1:])
-    if arguments and arguments[0] == "predict":
-        return predict.main(arguments[1:], "torchfp predict")
-    return launch(_run_job, arguments)
-
-
-def _run_comparison(config: dict[str, Any], folder: Path) -> None:
-    import_for_good("torchfp.app.compare").run_comparison(config, folder)
-
-
-def _run_job(config: dict[str, Any], folder: Path) -> object:
-    return import_for_good("torchfp.app.job").run_job(config, folder)
-
-
-def launch(task: Task, arguments: Sequence[str] | None = None, config_name: str = "config") -> int:
-    """Call `task(config, run_folder)` for each job of the command line, and return the exit status."""
-    arguments = without_local_rank(sys.argv[1:] if arguments is None else arguments)
-    jobs = _Jobs(task, new_run_id(), full_trace=os.environ.get("HYDRA_FULL_ERROR") == "1")
-
-    @hydra.main(str(config_folder()), config_name, version_base="1.3")
-    def job(config: DictConfig) -> float:
-        return jobs.run(config)
-
-    status = 0
-    with forgiving_console():
+    """Run the command `torchfp` with these arguments, by default those of this process. Returns the exit status."""
+    full_trace = os.environ.get(_FULL_ERROR) == "1"
+    with escaping_console():
         try:
-            with hydra_command_line(arguments):
-                run_id, jobs.is_restart = common_run_id(jobs.launch_id)
-                OmegaConf.register_new_resolver("run_id", lambda: run_id, replace=True)
-                job()
+            match without_local_rank(arguments):
+                case words if "--version" in words:
+                    say(f"torchfp {__version__}")
+                case ["predict" | "reproduce" as name, *words]:
+                    import_quickly(f"torchfp.app.{name}").main(words)
+                case ["compare", *words]:
+                    return _launch(_Jobs("compare", torchrun.new_run_id(), full_trace), "compare", words)
+                case words:
+                    return _launch(_Jobs("job", torchrun.new_run_id(), full_trace), "config", words)
         except KeyboardInterrupt:
             say("interrupted", is_error=True)
-            status = INTERRUPTED
+            return INTERRUPTED
         except Exception as error:
-            jobs.report_error(error)
-            status = BAD_INPUT
-        reports = take_reports(jobs.launch_id)
-        if reports and reports[0].sweep_folder is not None and (len(reports) > 1 or status != INTERRUPTED):
-            import_for_good("torchfp.app.sweep_summary").publish_sweep(reports, reports[0].sweep_folder)
-    return status or (BAD_INPUT if any(report.status == FAILED for report in reports) else 0)
+            _report(error, full_trace)
+            return BAD_INPUT
+    return 0
 
 
 @dataclass
 class _Jobs:
-    """Runs the jobs of one command. A launcher may copy it to other processes."""
+    """Runs the jobs of one command, by `run(config, folder)` of the module `task`. A launcher may copy it elsewhere."""
 
-    task: Task
+    task: str
     launch_id: str
     full_trace: bool
     is_restart: bool = False
-    is_out_of_step: bool = False  # the other ranks know nothing of an error here, and are elsewhere
+    is_out_of_step: bool = False  # this rank had an error that the others know nothing of
 
-    def run(self, config: DictConfig) -> JobValue:
+    def run(self, config: DictConfig) -> sweep.JobValue:
         """A bad job is reported at once, and the rest of its sweep goes on."""
         context = HydraConfig.get()
         folder, is_sweep = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
-        report = JobReport(
-            self.launch_id,
-            context.job.num if is_sweep else 0,
-            _as_written(context.overrides.task),
-            Path(context.runtime.cwd, context.sweep.dir) if is_sweep else None,
-        )
-        worst = worst_value(context.sweeper)
+        overrides: Any = OmegaConf.to_container(context.overrides, resolve=False)
+        report = sweep.JobReport(self.launch_id, 0, overrides["task"], None)
+        if is_sweep:
+            report = replace(report, number=context.job.num, sweep_folder=Path(context.runtime.cwd, context.sweep.dir))
+        value = sweep.worst_value(context.sweeper)
         try:
-            with forgiving_console():
-                return JobValue(worst, report) if self.is_out_of_step else self._attempt(config, folder, report, worst)
+            if not self.is_out_of_step:
+                record = self._run(config, folder, overrides["task"] + overrides["hydra"])
+                done = replace(report, status=record["status"], figures=sweep.figures_of(record))
+                if is_sweep and done.figures and sweep.is_optimising(context.sweeper):
+                    value = sweep.sweep_value(done, config.get("sweep_metric", "objective"), value)
+                report = done
         except KeyboardInterrupt:
-            JobValue(worst, replace(report, status="interrupted"))  # for the table
+            sweep.JobValue(value, replace(report, status="interrupted"))  # for the sweep's table
             raise
         except Exception as error:
-            self.is_out_of_step = has_ranks() and not hasattr(error, "failure")
-            self.report_error(error, f"job {report.number}: " if is_sweep else "")
-            return JobValue(worst, report)
+            self.is_out_of_step = torchrun.has_ranks() and not hasattr(error, "failure")
+            _report(error, self.full_trace, f"job {report.number}: " * is_sweep)
         finally:
-            _remove_if_empty(folder)  # a refused config leaves nothing behind
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # it is empty if the config was refused, or if the job resumed another folder
+        return sweep.JobValue(value, report)
 
-    def report_error(self, error: Exception, place: str = "") -> None:
-        if self.full_trace:
-            raise error
-        if is_own(error):
-            say(f"error: {place}{explain(error)}", is_error=True)
-
-    def _attempt(self, given: DictConfig, folder: Path, report: JobReport, worst: float) -> JobValue:
-        context = HydraConfig.get()
-        logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra's logging would show its chatter
-        overrides = [*report.overrides, *_as_written(context.overrides.hydra)]
-        config, place = on_first_rank(lambda: job_inputs(given, folder, overrides, self.is_restart))
-        if place != folder:
-            _remove_if_empty(folder)
-        sys.path.extend(each for each in _user_folders() if each not in sys.path)
-        record = self.task(config, place)
-        if not isinstance(record, Mapping) or "metrics" not in record:
-            return JobValue(worst, replace(report, status="done"))
-        report = replace(report, status=record["status"], figures=figures_of(record))
-        if report.sweep_folder is None or not is_optimising(context.sweeper):
-            return JobValue(worst, report)  # nobody reads the value, so a problem need not have it
-        return JobValue(sweep_value(report, config.get("sweep_metric", "objective"), worst), report)
+    def _run(self, given: DictConfig, folder: Path, overrides: list[str]) -> dict[str, Any]:
+        logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra's logging would show its notices
+        config, folder = torchrun.on_first_rank(lambda: job_inputs(given, folder, overrides, self.is_restart))
+        # A `_target_` of the user's may live in the working folder or in --config-dir.
+        sources = HydraConfig.get().runtime.config_sources
+        folders = os.getcwd(), *(source.path for source in sources if source.provider == "command-line")
+        sys.path.extend(each for each in folders if each not in sys.path)
+        with escaping_console():  # a launcher's worker has a console of its own
+            return import_quickly(f"torchfp.app.{self.task}").run(config, folder)
 
 
-def _as_written(overrides: Any) -> list[str]:
-    """Reading them one by one would resolve any `${` in them."""
-    return cast(list[str], OmegaConf.to_container(overrides, resolve=False))
+def _launch(jobs: _Jobs, config_name: str, arguments: Sequence[str]) -> int:
+    parser, import_path = hydra_parser(), list(sys.path)
+    options = parse_options(parser, arguments)
+    run_id, jobs.is_restart = torchrun.common_run_id(jobs.launch_id)
+    OmegaConf.register_new_resolver("run_id", lambda: run_id, replace=True)
+    hydra.version.setbase("1.3")
+    os.environ[_FULL_ERROR] = "1"  # or Hydra prints errors at length and exits, where we want them raised
+    try:
+        _run_hydra(options, parser, jobs.run, str(config_folder()), config_name)
+    finally:
+        sys.path[:] = import_path
+        if not jobs.full_trace:
+            del os.environ[_FULL_ERROR]
+        reports = sweep.take_reports(jobs.launch_id)
+        if reports and reports[0].sweep_folder:
+            import_quickly("torchfp.app.sweep_summary").publish_sweep(reports, reports[0].sweep_folder)
+    return BAD_INPUT * any(report.status == sweep.FAILED for report in reports)
 
 
-def _remove_if_empty(folder: Path) -> None:
-    with contextlib.suppress(OSError):
-        folder.rmdir()
-
-
-def _user_folders() -> list[str]:
-    """Where a `_target_` of the user's may live: the working folder and --config-dir."""
-    sources = HydraConfig.get().runtime.config_sources
-    return [os.getcwd(), *(source.path for source in sources if source.provider == "command-line")]
+def _report(error: Exception, full_trace: bool, place: str = "") -> None:
+    if full_trace:
+        raise error
+    if torchrun.is_own(error):
+        say(f"error: {place}{explain(error)}", is_error=True)

@@ -1,6 +1,4 @@
-"""What the command prints: a bar on a terminal or else plain lines, warnings, and tables."""
-
-from __future__ import annotations
+"""What the command prints: progress, warnings, numbers and tables."""
 
 import contextlib
 import os
@@ -9,67 +7,47 @@ import sys
 import time
 import unicodedata
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from torchfp.app.process import say
-from torchfp.experiments.base import Metrics, Table
+from torchfp.experiments.base import Table
 from torchfp.kernels.clock import KernelClock
 
 LINE_SECONDS = 2.0
-SHOWN_VALUES = ("objective", "violation")
-# A classifier's objective and violation are those of x, which holds slacks beside the weights. This metric is the
-# objective of the weights alone, which is what a user keeps, so it is shown in their place.
-MODEL_LOSS, HIDDEN_BY_MODEL_LOSS = "training_loss", ("objective", "violation")
+SHOWN_ROWS = 12
 
-
-class Display:
-    """The progress of one case."""
-
-    def __init__(self, name: str, bar: tqdm | None) -> None:
-        self._name, self._bar = name, bar
-        self._latest: Metrics = {}
-        self._printed_at = time.monotonic()
-
-    def update(self, iteration: int, values: Metrics) -> None:
-        self._latest |= values
-        if self._bar is not None:
-            self._bar.set_postfix_str(self._describe(), refresh=False)
-            self._bar.update(iteration - self._bar.n)
-        elif time.monotonic() - self._printed_at >= LINE_SECONDS:
-            say(f"{self._name}  iteration {iteration}: {self._describe()}".lstrip())
-            self._printed_at = time.monotonic()
-
-    def _describe(self) -> str:
-        return format_pairs({name: self._latest.get(name) for name in SHOWN_VALUES}, digits=4)
+Display = Callable[[int, str], None]  # takes the iteration, and the text that goes with it
 
 
 @contextlib.contextmanager
 def progress_display(name: str, total: int | None) -> Iterator[Display]:
-    if sys.stderr.isatty():
-        layout = "{desc} {bar} {n}/{total}{postfix}" if total else "{desc} {n} [{elapsed}]{postfix}"
-        # Left to itself, tqdm shows nothing on a terminal that reports no size, as in many containers.
-        columns, rows = shutil.get_terminal_size()
-        with tqdm(
-            desc=name or "solving",
-            total=total,
-            leave=False,
-            ncols=columns - 1,
-            nrows=rows,
-            miniters=1,
-            bar_format=layout,
-        ) as bar:
-            yield Display(name, bar)
-    else:
-        yield Display(name, None)
+    """Show the progress of the case `name`: as a bar on a terminal, and elsewhere as a line now and then."""
+    # Left to itself, tqdm shows nothing on a terminal that reports no size, as in many containers.
+    columns, rows = shutil.get_terminal_size()
+    layout = "{desc} {bar} {n}/{total}{postfix}" if total else "{desc} {n} [{elapsed}]{postfix}"
+    style = {"bar_format": layout, "ncols": columns - 1, "nrows": rows, "leave": False, "miniters": 1}
+    printed_at = time.monotonic()
+
+    def display(iteration: int, text: str) -> None:
+        nonlocal printed_at
+        if not bar.disable:
+            bar.set_postfix_str(text, refresh=False)
+            bar.update(iteration - bar.n)
+        elif time.monotonic() - printed_at >= LINE_SECONDS:
+            say(f"{name}  iteration {iteration}: {text}".lstrip())
+            printed_at = time.monotonic()
+
+    with tqdm(desc=name or "solving", total=total, disable=None, **style) as bar:
+        yield display
 
 
 @contextlib.contextmanager
 def short_warnings() -> Iterator[None]:
-    """One line for a warning, without the source line of the package that raised it."""
+    """Print each warning as one line, without the source line of the package that raised it."""
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *details, **more: warn(str(message))
         yield
@@ -94,15 +72,20 @@ def short_path(path: Path) -> str:
     return str(path).removeprefix(os.getcwd() + os.sep)
 
 
-def show_table(table: Table, most_rows: int) -> None:
+def shown_figures(names: Collection[str]) -> list[str]:
+    """A classifier's objective and violation include its slacks, so its `training_loss` is shown in their place."""
+    return [name for name in names if name not in ("objective", "violation") or "training_loss" not in names]
+
+
+def show_table(table: Table, most_rows: int = SHOWN_ROWS) -> None:
     say(format_table(table, most_rows, getattr(sys.stdout, "encoding", None) or "utf-8"))
 
 
 def format_table(table: Table, most_rows: int, encoding: str = "utf-8") -> str:
-    """Letters that `encoding` lacks become escapes before the columns are lined up."""
+    """Aligned columns, as many as the table names. Letters that `encoding` lacks become escapes first."""
     cells = [
-        [format_value(cell, 7).encode(encoding, "backslashreplace").decode(encoding) for cell in row]
-        for row in (table.columns, *table.rows[:most_rows])
+        [format_value(cell, ".7g").encode(encoding, "backslashreplace").decode(encoding) for cell in row]
+        for row in (table.columns, *(row[: len(table.columns)] for row in table.rows[:most_rows]))
     ]
     widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
     lines = [
@@ -114,19 +97,16 @@ def format_table(table: Table, most_rows: int, encoding: str = "utf-8") -> str:
     return "\n".join(lines)
 
 
-def format_pairs(values: Mapping[str, Any], digits: int = 6) -> str:
-    return ", ".join(f"{name} {format_value(value, digits)}" for name, value in values.items() if value is not None)
+def format_pairs(values: Mapping[str, Any], style: str = ".6g") -> str:
+    return ", ".join(f"{name} {format_value(value, style)}" for name, value in values.items() if value is not None)
 
 
-def format_value(value: Any, digits: int) -> str:
-    text = f"{value:.{digits}g}" if hasattr(value, "is_integer") and not isinstance(value, int) else str(value)
-    # A name from a user's file must not steer the terminal.
-    return "".join(letter if letter.isprintable() else " " for letter in text)
+def format_value(value: Any, style: str) -> str:
+    """A float in that style, or any other value as text that cannot steer the terminal. None is left blank."""
+    text = format(value, style) if hasattr(value, "is_integer") and not isinstance(value, int) else str(value)
+    return "" if value is None else "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def _width(text: str) -> int:
-    """On a terminal a Chinese letter takes two columns, and an accent none."""
-    return sum(
-        0 if unicodedata.combining(letter) else 2 if unicodedata.east_asian_width(letter) in "WF" else 1
-        for letter in text
-    )
+    """The columns that the text takes on a terminal: two for a Chinese letter, and none for an accent."""
+    return sum(1 + (unicodedata.east_asian_width(each) in "WF") for each in text if not unicodedata.combining(each))

@@ -7,7 +7,6 @@ import errno
 import os
 import re
 import site
-import sys
 import sysconfig
 import traceback
 from collections.abc import Iterator, Sequence
@@ -19,13 +18,13 @@ from yaml import YAMLError
 
 from torchfp.app.hints import keys_for_file, meaning_of_word, nearest_key, suggest
 
-BAD_INPUT, INTERRUPTED = 2, 130  # exit statuses
 BAD_INPUT_ERRORS = (ValueError, TypeError, OSError, MemoryError)
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextlib.contextmanager
 def noting(origin: str) -> Iterator[None]:
+    """Add `origin`, which says where the problem comes from, to any error about bad input."""
     try:
         yield
     except BAD_INPUT_ERRORS as error:
@@ -35,7 +34,7 @@ def noting(origin: str) -> Iterator[None]:
 
 
 def explain(error: BaseException) -> str:
-    """What to print. Only a fault of the package itself gets a trace."""
+    """The error as the command prints it. Only a fault of the package itself gets a trace."""
     if isinstance(error, HydraException | OmegaConfBaseException):
         return _explain_config(error)
     if isinstance(error, SyntaxError) and error.filename:
@@ -62,28 +61,18 @@ def _explain_memory(error: BaseException, message: str) -> str | None:
         return None
     if asked := re.search(r"tried to allocate (\d+) bytes", message):
         size = f"{int(asked[1]) / 1e9:,.2f} GB were asked for at once"
-    elif re.search(r"\d", message):
-        size = ". ".join(message.split(". ")[:2]).rstrip(".")  # CUDA's goes on for a paragraph
     else:
-        size = _peak_memory()
+        size = (
+            ". ".join(message.split(". ")[:2]).rstrip(".") or "an allocation failed"
+        )  # CUDA's goes on for a paragraph
     return (
         f"the problem does not fit in memory ({size}). Make it smaller, try dtype=float32, or split its rows over "
         "several machines with torchrun"
     )
 
 
-def _peak_memory() -> str:
-    """For an error that does not say how much was asked for."""
-    if sys.platform == "win32":
-        return "an allocation failed"
-    import resource
-
-    unit = 1 if sys.platform == "darwin" else 1024
-    return f"an allocation failed after {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9:.2g} GB"
-
-
 def _explain_disk(error: OSError) -> str | None:
-    """For a file or folder of the run that cannot be written."""
+    """The message for a file or folder of the run that cannot be written, or None for any other error."""
     elsewhere = "name another folder with hydra.run.dir=DIR (hydra.sweep.dir for a sweep, --out for reproduce)"
     if error.errno in DISK_FULL:
         return f"cannot write {error.filename or 'to the disk'}: {error.strerror}. Free some space, or {elsewhere}"

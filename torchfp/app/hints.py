@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import functools
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -21,12 +22,13 @@ _PROBLEM_OF_SUFFIX = {
 
 
 def config_folder() -> Path:
-    """conf/ lies beside the package in a checkout, and inside it in a wheel."""
+    """The folder of configs, which lies beside the package in a checkout, and inside it in a wheel."""
     package = Path(__file__).resolve().parents[1]
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
+    """The end of a message on an unknown `name`: the nearest of the `known` names, and all of them."""
     known = list(known)
     by_lower_case = {each.lower(): each for each in known}
     close = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
@@ -50,7 +52,7 @@ def nearest_key(name: str) -> str | None:
 
 
 def meaning_of_stray_key(group: str, name: str, value: object) -> str | None:
-    """For a key that a solver or problem does not have, and that belongs elsewhere."""
+    """Advice on a key that the solver or the problem lacks, if it belongs elsewhere."""
     if name in _keys(_load(config_folder() / "config.yaml")):
         return f"did you mean {name}={value}, which is a key of the whole job?"
     if (group, name) == ("problem", "path") and (keys := keys_for_file(str(value))):
@@ -75,7 +77,7 @@ def keys_for_file(name: str) -> str | None:
 
 
 def meaning_of_word(word: str) -> str | None:
-    """For an argument without a `=`."""
+    """What an argument without a `=` may stand for: a file, a choice or a subcommand."""
     choices = {each: f"torchfp {each}" for each in SUBCOMMANDS} | {"help": "--help", "version": "--version"}
     for group in (*GROUPS, "experiment"):
         choices |= {path.stem: f"{group}={path.stem}" for path in (config_folder() / group).glob("*.yaml")}
@@ -83,16 +85,7 @@ def meaning_of_word(word: str) -> str | None:
     return keys_for_file(word) or (choices[close[0]] if close else None)
 
 
-def refuse_misplaced(unparsed: Sequence[str]) -> None:
-    """Raise for the first flag among the arguments that Hydra's parser did not take."""
-    for argument in unparsed:
-        if argument.startswith("-"):
-            flag, _, value = argument.partition("=")
-            key = nearest_key(flag.lstrip("-"))
-            advice = f"did you mean {key}={value or 'VALUE'}?" if key else "--hydra-help lists the flags"
-            raise ValueError(f"there is no flag {flag}; {advice}")
-
-
+@functools.cache
 def _load(path: Path) -> dict[str, Any]:
     return yaml.safe_load(path.read_text("utf-8"))
 

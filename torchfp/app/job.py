@@ -1,158 +1,153 @@
-"""One job: solve each case of a study under watch, then write and show the outcome."""
+"""One job: solve each case of a study, then write and show the outcome."""
 
-from __future__ import annotations
-
+import contextlib
 import math
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import torchfp as fp
-from torchfp.app import console, summary
+from torchfp.app import console, ranks, run_folder, summary
 from torchfp.app.board import Board
-from torchfp.app.config import Settings, build_solver, job_defaults, load_study, read_settings
 from torchfp.app.errors import explain, noting
 from torchfp.app.monitor import Monitor
-from torchfp.app.portable import portable
+from torchfp.app.pictures import grey_picture
 from torchfp.app.process import say
-from torchfp.app.ranks import WORLD, NoBoard, on_all_ranks, one_voice, require_same_data
-from torchfp.app.record import Outcome, has_failed, job_record
+from torchfp.app.ranks import WORLD
+from torchfp.app.record import Record, case_record, has_failed, job_record
 from torchfp.app.reference import with_true_error
 from torchfp.app.resume import checkpoint_path, config_kept_if_refused, prepare_folder
-from torchfp.app.run_folder import RunFolder
+from torchfp.app.settings import Settings, build_solver, load_study, read_settings
 from torchfp.app.sweep import NO_ANSWER
-from torchfp.experiments.base import Case, Report, Study
+from torchfp.experiments.base import Case, Published, Report, Study
 from torchfp.kernels.clock import KernelClock
+from torchfp.utils.files import write_atomically
 
 
-def run_job(config: dict[str, Any], path: Path) -> dict[str, Any]:
-    """Run a resolved config in the folder `path`, and return the contents of its result.json."""
-    with console.short_warnings(), one_voice(), console.kernel_clock() as clock:
+def run(config: dict[str, Any], folder: Path) -> Record:
+    """Run a resolved config in `folder`, and return the contents of its result.json."""
+    with console.short_warnings(), ranks.only_rank_0_prints(), console.kernel_clock() as clock:
         settings = WORLD.jointly(lambda: read_settings(config))
-        with job_defaults(settings.setup), config_kept_if_refused(path, fp.CheckpointError):
+        with settings.as_defaults(), config_kept_if_refused(folder, fp.CheckpointError):
             started = time.perf_counter()
             solver, solver_config = WORLD.jointly(lambda: build_solver(config["solver"]))
-            setup = replace(settings.setup, solvers=(solver,))
-            study, problem_config = WORLD.jointly(lambda: load_study(config["problem"], setup))
-            require_same_data(study.data)
-            complete = portable({**config, "solver": solver_config, "problem": problem_config, "resume": None})
-            protocol = summary.Protocol.of(study, solver, settings)
-            summary.show_start(solver, study, protocol)
-
-            with WORLD.jointly(lambda: _open_folder(path, complete, study, settings.resume)) as board:
-                job = Job(settings, solver, study, board, path, clock, protocol)
-                outcomes = job.solve_all()
-                record = WORLD.first(lambda: job.publish(outcomes, time.perf_counter() - started))
+            study, problem_config = WORLD.jointly(lambda: load_study(config["problem"], settings.setup(solver)))
+            ranks.require_same_data(study.data)
+            stored = settings.stored_config(config | {"solver": solver_config, "problem": problem_config})
+            job = Job(settings, solver, study, folder, clock)
+            summary.show_start(solver, study, job.paper)
+            with WORLD.jointly(lambda: job.open_folder(stored)) as board:
+                cases, reports = job.solve_all(board)
+                record = WORLD.first(lambda: job.publish(cases, reports, board, time.perf_counter() - started))
     if record["status"] == "interrupted":
         raise KeyboardInterrupt  # everything is saved; this ends the rest of a sweep too
     return record
 
 
-def _open_folder(path: Path, config: dict[str, Any], study: Study, resume: Path | None) -> Board:
-    if WORLD.rank:
-        return NoBoard()
-    prepare_folder(path, resume)
-    RunFolder(path, is_resumed=resume is not None).write_config(config)
-    return Board(path, config, study.names, is_resumed=resume is not None)
-
-
-@dataclass(frozen=True)
+@dataclass
 class Job:
+    """The steps of `run`. Every rank solves, and only rank 0 has a `Board` and writes."""
+
     settings: Settings
     solver: fp.Solver
     study: Study
-    board: Board
-    path: Path
+    folder: Path
     clock: KernelClock
-    protocol: summary.Protocol | None
-    spent: list[float] = field(default_factory=list)  # by each case, without what it took before a resume
+    spent: float = 0.0  # of the time limit, to which the time before a resume does not count
 
-    def publish(self, outcomes: list[Outcome], total_seconds: float) -> dict[str, Any]:
-        folder = RunFolder(self.path, is_resumed=True)
-        report = self.study.combine([outcome.report for outcome in outcomes])
-        record = job_record(outcomes, self.study, report.metrics, total_seconds, self.clock.kernel_seconds)
-        if self.protocol and self.protocol.has_ended(record):
-            record["message"] = self.protocol.message
+    @property
+    def max_iter(self) -> int | None:
+        return self.settings.iteration_limit(self.solver, self.study)
+
+    @property
+    def paper(self) -> Published | None:
+        """The published protocol, if this job stops where it does."""
+        paper = self.study.published
+        return paper if paper and not self.solver.certifies and self.max_iter == paper.iterations else None
+
+    def open_folder(self, config: dict[str, Any]) -> contextlib.AbstractContextManager[Any]:
+        if WORLD.rank:
+            return contextlib.nullcontext()
+        is_resumed = self.settings.resume is not None
+        prepare_folder(self.folder, self.settings.resume)
+        run_folder.write_config(self.folder, config, is_resumed)
+        return Board(self.folder, config, self.study.names, is_resumed)
+
+    def solve_all(self, board: Board | None) -> tuple[list[Record], list[Report]]:
+        """A record and a report for every case or, after Ctrl-C, for those that were begun."""
+        cases: list[Record] = []
+        reports = []
+        for index in range(len(self.study.names)):
+            try:
+                record, report = self._solve(index, board)
+            except KeyboardInterrupt:
+                if not cases:
+                    raise
+                break
+            cases.append(record)
+            reports.append(report)
+            if len(self.study.names) > 1:
+                summary.show_case(record, self.paper)
+            if record["status"] == "interrupted":
+                break
+        return cases, reports
+
+    def publish(self, cases: list[Record], reports: list[Report], board: Board, total_seconds: float) -> Record:
+        report = self.study.combine(reports)
+        times = {"total_seconds": total_seconds, "kernel_seconds": self.clock.kernel_seconds}
+        record = job_record(cases, self.study, **times, metrics=report.metrics)
+        if (paper := self.paper) and record["status"] == "max_iter":
+            record["message"] = (
+                f"{paper.iterations} iterations are the protocol of {paper.source}. They stop short of the optimum."
+            )
         try:
-            folder.write_outcome(record, report)
+            run_folder.write_outcome(self.folder, record, report)
         except OSError as error:
-            if any(checkpoint_path(self.path, name).exists() for name in self.study.names):
-                error.add_note(f"resume={console.short_path(self.path)} then goes on from the last checkpoint")
+            if any(checkpoint_path(self.folder, name).exists() for name in self.study.names):
+                error.add_note(f"resume={console.short_path(self.folder)} then goes on from the last checkpoint")
             raise
         finally:  # on a full disk, the screen is the only place for the answer
-            summary.show_summary(record, report.tables, self.path, self.protocol)
-        self.board.add_outcome(record, report.tables, has_failed(record["status"], self.solver))
+            summary.show_summary(record, report.tables, self.folder, paper)
+        board.add_outcome(record, report.tables, has_failed(record["status"], self.solver))
         if self.settings.plots:
-            self._draw(report, folder)
+            self._draw(report, board)
         return record
 
-    def _draw(self, report: Report, folder: RunFolder) -> None:
+    def _draw(self, report: Report, board: Board) -> None:
         try:
             for name, levels in report.images.items():
-                self.board.add_picture(name, folder.write_image(name, levels))
+                write_atomically(self.folder / f"{name}.png", png := grey_picture(levels))
+                board.add_picture(name, png)
             for name, drawing in report.figures.items():
-                self.board.add_picture(name, folder.write_figure(name, drawing))
+                board.add_picture(name, run_folder.write_figure(self.folder / f"{name}.png", drawing))
         except OSError as error:
             console.warn(f"the result is saved, but not its pictures: {explain(error)}")
 
-    def solve_all(self) -> list[Outcome]:
-        """An outcome for every case or, after Ctrl-C, for those that were begun."""
-        outcomes: list[Outcome] = []
-        count = len(self.study.names)
-        for index in range(count):
-            time_limit = self.settings.time_limit
-            if time_limit is not None:
-                share = (time_limit - sum(self.spent)) / (count - index)
-                time_limit = max(share, 0.0)
-            try:
-                outcomes.append(self.solve_case(index, time_limit))
-            except KeyboardInterrupt:
-                if not outcomes:
-                    raise
-                break
-            if count > 1:
-                summary.show_case(outcomes[-1], self.protocol)
-            if outcomes[-1].scalars["status"] == "interrupted":
-                break
-        return outcomes
-
-    def solve_case(self, index: int, time_limit: float | None) -> Outcome:
-        case = WORLD.jointly(lambda: self.study.load_case(index))
+    def _solve(self, index: int, board: Board | None) -> tuple[Record, Report]:
+        name, settings, clock = self.study.names[index], self.settings, self.clock
+        case: Case = WORLD.jointly(lambda: self.study.load_case(index))
+        time_limit = settings.time_limit and max(settings.time_limit - self.spent, 0) / len(self.study.names[index:])
         with case.surroundings():
-            return self._solve(index, case, time_limit)
-
-    def _solve(self, index: int, case: Case, time_limit: float | None) -> Outcome:
-        name = self.study.names[index]
-        if not self.settings.plots:
-            case = replace(case, preview=None)
-        if self.settings.reference:
-            case = with_true_error(case, self.settings.tol)
-        if index == 0 and case.rehearsal is not None:
-            fp.solve(case.rehearsal(), solver=self.solver, max_iter=2)
-        max_iter = self.settings.iteration_limit(self.solver, self.study)
-        with noting(case.origin), console.progress_display(name, max_iter) as display:
-            monitor = Monitor(name, case, self.board, display, self.settings.log_every, self.clock)
-            started = self.clock.now()
-            problem = on_all_ranks(WORLD.jointly(case.build))
-            building, kernels_before = self.clock.now() - started, self.clock.kernel_seconds
-            if self.settings.explain and index == 0:
-                say(fp.explain(problem, case.x0, solver=self.solver))
-            result = fp.solve(
-                problem,
-                case.x0,
-                solver=self.solver,
-                tol=self.settings.tol,
-                max_iter=max_iter,
-                time_limit=time_limit,
-                callbacks=[monitor],
-                **self._saving(name),
-            )
-            seconds = building + result.seconds - monitor.seconds - (self.clock.kernel_seconds - kernels_before)
-            self.spent.append(min(seconds, self.clock.now() - started))
-            monitor.finish(problem, result)
-            evidence = self._evidence(problem, result)
-        return Outcome.of(name, result, seconds, case.report(problem, result), evidence)
+            case = case if settings.plots else replace(case, preview=None)
+            case = with_true_error(case, settings.tol) if settings.reference else case
+            with noting(case.origin), console.progress_display(name, self.max_iter) as display:
+                monitor, started = Monitor(name, case, board, display, settings.log_every, clock), clock.now()
+                problem = ranks.on_all_ranks(WORLD.jointly(case.build))
+                building = clock.now() - started
+                if settings.explain and index == 0:
+                    say(fp.explain(problem, case.x0, solver=self.solver))
+                limits: Any = {"tol": settings.tol, "max_iter": self.max_iter, "time_limit": time_limit}
+                kernels_before = clock.kernel_seconds
+                result = fp.solve(
+                    problem, case.x0, solver=self.solver, callbacks=[monitor], **limits, **self._saving(name)
+                )
+                seconds = building + result.seconds - monitor.seconds - (clock.kernel_seconds - kernels_before)
+                self.spent += min(seconds, clock.now() - started)
+                monitor.finish(problem, result)
+                evidence = self._evidence(problem, result)
+            report = case.report(problem, result)
+        return case_record(name, result, seconds, evidence, report.metrics), report
 
     def _evidence(self, problem: fp.Problem, result: fp.Result) -> fp.Evidence | None:
         if not self.settings.verify or result.status in NO_ANSWER:
@@ -163,10 +158,11 @@ class Job:
             return fp.Evidence(result.violation, math.inf, self.settings.tol, f"It cannot be measured: {error}")
 
     def _saving(self, name: str) -> dict[str, Any]:
-        path, every = checkpoint_path(self.path, name), self.settings.checkpoint_every
+        """The arguments of `solve` that resume the case `name` if it has a checkpoint, and that save it."""
+        path, every = checkpoint_path(self.folder, name), self.settings.checkpoint_every
         is_there = WORLD.first(path.exists)
         if is_there:
-            say(f"resuming {path.relative_to(self.path)}")
+            say(f"resuming {path.relative_to(self.folder)}")
         if every is None:
             return {"resume": is_there and path}
         return {"checkpoint": path, "checkpoint_every": every, "resume": True}

@@ -1,7 +1,6 @@
 """The curves that TensorBoard opens on: one for each figure, as the mean over a job's cases."""
 
-from __future__ import annotations
-
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -10,44 +9,33 @@ import numpy as np
 # TensorBoard sorts its sections by code point, so a capital comes before `_result` and before every other tag.
 SECTION = "Overview"
 
-Point = tuple[float, float]  # the value, and the time at which it was measured
-
 
 class Overview:
+    """Collects the curves `NAME/CASE` of several cases."""
+
     def __init__(self, cases: Sequence[str]) -> None:
         self._cases = cases
-        self._points: dict[str, dict[int, Point]] = {}  # by tag and iteration
-        self._names: dict[str, None] = {}
+        self._curves: dict[str, dict[int, float]] = defaultdict(dict)  # by tag and iteration
+        self._names: set[str] = set()
 
     def recall(self, folder: Path) -> None:
         """Take in the curves of the run that this one resumes."""
-        from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+        from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-        for path in sorted(folder.glob("events.out.tfevents.*")):
-            for event in LegacyEventFileLoader(str(path)).Load():
-                for value in event.summary.value:
-                    if value.HasField("simple_value"):
-                        self._points.setdefault(value.tag, {})[event.step] = value.simple_value, event.wall_time
+        events = EventAccumulator(str(folder), {"scalars": 0}, purge_orphaned_data=False).Reload()
+        for tag in events.Tags()["scalars"]:
+            self._curves[tag] = {point.step: point.value for point in events.Scalars(tag)}
 
-    def add(self, name: str, case: str, iteration: int, point: Point) -> None:
-        self._names[name] = None
-        self._points.setdefault(f"{name}/{case}", {})[iteration] = point
+    def add(self, name: str, case: str, iteration: int, value: float) -> None:
+        self._names.add(name)
+        self._curves[f"{name}/{case}"][iteration] = value
 
-    def means(self) -> Iterator[tuple[str, int, Point]]:
-        """A case counts with the line between its points, and once it has ended with its last value."""
+    def means(self) -> Iterator[tuple[str, int, float]]:
+        """The new points of each mean. A case is interpolated between its points, and keeps its last value."""
         for name in self._names:
-            curves = [self._points.get(f"{name}/{case}", {}) for case in self._cases]
-            if not all(curves):
-                continue
-            tag = f"{SECTION}/{name}"
-            first = max(*map(min, curves), max(self._points.get(tag, [-1])) + 1)
-            steps = sorted({step for curve in curves for step in curve if step >= first})
-            values, moments = (np.mean([_along(curve, steps, part) for curve in curves], axis=0) for part in (0, 1))
-            yield from (
-                (tag, step, (value, moment)) for step, value, moment in zip(steps, values, moments, strict=True)
-            )
-
-
-def _along(curve: dict[int, Point], steps: list[int], part: int) -> np.ndarray:
-    known = sorted(curve)
-    return np.interp(steps, known, [curve[step][part] for step in known])
+            tag, curves = f"{SECTION}/{name}", [self._curves[f"{name}/{case}"] for case in self._cases]
+            if all(curves):
+                first = max(*map(min, curves), max(self._curves[tag], default=-1) + 1)
+                steps = sorted({step for curve in curves for step in curve if step >= first})
+                values = [np.interp(steps, sorted(curve), [curve[k] for k in sorted(curve)]) for curve in curves]
+                yield from ((tag, *point) for point in zip(steps, np.mean(values, axis=0), strict=True))

@@ -1,84 +1,59 @@
-"""From a drawing to a PNG picture."""
-
-from __future__ import annotations
+"""From a drawing, or from grey levels, to the bytes of a PNG file."""
 
 import io
-import re
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 
-from torchfp.experiments.base import Drawing
+from torchfp.experiments.plots import Drawing
 
 SIZE_INCHES, DOTS_PER_INCH = (5, 3.8), 130
-GREY, RGBA = 1, 4  # channels, by which TensorBoard names a colour space
-WHITE = 255
-_MISSING_LETTER = re.compile(r"Glyph (\d+) .*missing from", re.DOTALL)
 
 
-class Picture(NamedTuple):
-    png: bytes
-    width: int
-    height: int
-    channels: int = RGBA
+def render(drawing: Drawing, name: str) -> bytes:
+    """Draw on a new figure. Letters that matplotlib's font lacks come from any installed font that has them."""
+    from matplotlib.figure import Figure
+    from matplotlib.text import Text
 
-
-def render(drawing: Drawing, name: str) -> Picture:
-    """Letters that matplotlib's own font lacks, such as Chinese ones, come from any installed font that has them."""
-    picture, missing = _render(drawing, [])
-    if missing and (fonts := _fonts_with(missing)):
-        picture, missing = _render(drawing, fonts)
+    figure, png = Figure(SIZE_INCHES, DOTS_PER_INCH, layout="constrained"), io.BytesIO()
+    drawing(figure)
+    texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]
+    fonts, missing = _fonts_with({letter for text in texts for letter in text.get_text() if not letter.isascii()})
+    for text in texts:
+        text.set_fontfamily(fonts)
     if missing:
-        letters = "".join(map(chr, sorted(missing)))
+        letters = "".join(sorted(missing))
         warnings.warn(f"{name} shows boxes for {letters!r:.40}: no installed font has these letters", stacklevel=2)
-    return picture
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure.savefig(png, format="png")
+    return png.getvalue()
 
 
-def grey_picture(levels: np.ndarray) -> Picture:
+def grey_picture(levels: np.ndarray) -> bytes:
     """A pixel for each entry, from black at 0 to white at 1."""
     from PIL import Image
 
-    picture, png = Image.fromarray((WHITE * np.nan_to_num(levels).clip(0, 1)).round().astype(np.uint8)), io.BytesIO()
-    picture.save(png, "PNG")
-    return Picture(png.getvalue(), *picture.size, GREY)
+    pixels, png = np.iinfo(np.uint8).max * np.nan_to_num(levels).clip(0, 1), io.BytesIO()
+    Image.fromarray(pixels.round().astype(np.uint8)).save(png, "PNG")
+    return png.getvalue()
 
 
-def _render(drawing: Drawing, fonts: list[str]) -> tuple[Picture, set[int]]:
-    """The picture, and the code points that could not be drawn."""
-    from matplotlib import rc_context, rcParams
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-
-    with (
-        rc_context({"font.family": [*rcParams["font.family"], *fonts]}),
-        warnings.catch_warnings(record=True) as raised,
-    ):
-        warnings.filterwarnings("always", "Glyph")
-        figure = Figure(figsize=SIZE_INCHES, dpi=DOTS_PER_INCH, layout="constrained")
-        canvas, png = FigureCanvasAgg(figure), io.BytesIO()
-        drawing(figure)
-        canvas.print_png(png)
-    missing = set()
-    for warning in raised:
-        if found := _MISSING_LETTER.match(str(warning.message)):
-            missing.add(int(found[1]))
-        else:
-            warnings.warn(warning.message, stacklevel=2)
-    return Picture(png.getvalue(), *canvas.get_width_height()), missing
-
-
-def _fonts_with(letters: set[int]) -> list[str]:
+def _fonts_with(letters: set[str]) -> tuple[list[str], set[str]]:
+    """The default font and such others as are needed for the letters; and the letters that none has."""
     from matplotlib import font_manager
 
-    fonts, missing = [], set(letters)
-    for entry in font_manager.fontManager.ttflist:
-        if missing and entry.style == "normal" and not entry.name.startswith("Last Resort"):
+    default = font_manager.findfont(font_manager.FontProperties())
+    others = [each.fname for each in font_manager.fontManager.ttflist if each.style == "normal"]
+    fonts: list[str] = []
+    for file in default, *others:
+        if letters:
             try:
-                covered = missing.intersection(font_manager.get_font(entry.fname).get_charmap())
+                font = font_manager.get_font(file)
             except (OSError, RuntimeError):  # removed or damaged since matplotlib listed it
                 continue
-            if covered:
-                fonts.append(entry.name)
-                missing -= covered
-    return fonts
+            covered = letters.intersection(map(chr, font.get_charmap()))
+            if (covered or not fonts) and not font.family_name.startswith("Last Resort"):
+                fonts.append(font.family_name)
+                letters = letters - covered
+    return fonts, letters

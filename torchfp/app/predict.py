@@ -1,87 +1,59 @@
-"""Predict the rows of a file with the classifier of a run folder: `torchfp predict RUN FILE`."""
-
-from __future__ import annotations
+"""`torchfp predict RUN FILE`: predict the rows of a file with the classifier of a run folder."""
 
 import argparse
-import io
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-BAD_INPUT = 2
+from torchfp.app import console
+from torchfp.app.process import say
+from torchfp.app.run_folder import write_table
+from torchfp.experiments.base import Table
+from torchfp.experiments.reading import MARKS
+from torchfp.io import read_classifier
+
 DEFAULT_OUTPUT = Path("predictions.csv")
-SHOWN_ROWS = 12  # enough to see that the file was read as meant
 
 
-def main(arguments: Sequence[str] | None = None, prog: str = "python -m torchfp.predict") -> int:
-    options = _parser(prog).parse_args(arguments)
-    from torchfp.app import console  # after parsing, so that --help need not wait for torch
-    from torchfp.app.errors import BAD_INPUT_ERRORS, explain
+def main(arguments: Sequence[str]) -> None:
+    options = vars(_parser().parse_args(arguments))
+    run, file, named_output = map(options.pop, ("run", "file", "output"))
+    output = _output(file, named_output)
+    spelt = MARKS | {"true": True, "false": False}
+    with console.short_warnings():
+        classifier = read_classifier(run)
+        predictions = classifier.predict(file, **{name: spelt.get(value, value) for name, value in options.items()})
+    table = Table.of(predictions.columns())
+    write_table(output, table)
+    console.show_table(table)
+    if hits := classifier.hits(predictions):
+        say(f"\naccuracy {sum(hits) / len(hits):.6g} on {len(hits):,} labelled rows")
+    say(f"\nwrote {output}")
 
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a label need not fit the console's code page
-    try:
-        with console.short_warnings():
-            _predict(options)
-    except BAD_INPUT_ERRORS as error:
-        print(f"error: {explain(error.with_traceback(None))}", file=sys.stderr)
-        return BAD_INPUT
-    return 0
 
-
-def _parser(prog: str) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog=prog, description="Predict with the classifier of a run of problem=svm.")
-    parser.add_argument("run", type=Path, help="the run folder")
-    parser.add_argument("file", type=Path, help="a table or an svmlight file, with or without labels")
-    parser.add_argument("--output", type=Path, help=f"the file to write or replace; by default a new {DEFAULT_OUTPUT}")
-    parser.add_argument("--missing", choices=("error", "drop", "mean", "median"), help="by default as in training")
-    parser.add_argument("--encoding")
-    parser.add_argument("--delimiter", help="a character, or comma, semicolon, tab, space, pipe")
-    parser.add_argument("--decimal", choices=("point", "comma"))
-    parser.add_argument("--header", choices=("true", "false"), type=str.lower)
-    parser.add_argument("--row-labels", choices=("true", "false"), type=str.lower)
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("torchfp predict", description="Predict with the classifier of problem=svm.")
+    add = parser.add_argument
+    add("run", type=Path, help="the run folder")
+    add("file", type=Path, help="a table or an svmlight file, with or without labels")
+    add("--output", type=Path, help=f"the file to write or replace; by default a new {DEFAULT_OUTPUT}")
+    add("--missing", choices=("error", "drop", "mean", "median"), help="by default as in training")
+    add("--encoding")
+    add("--delimiter", help="a character, or comma, semicolon, tab, space, pipe")
+    add("--decimal", choices=("point", "comma"))
+    for flag in "--header", "--row-labels":
+        add(flag, choices=("true", "false"), type=str.lower)
     return parser
 
 
-def _predict(options: argparse.Namespace) -> None:
-    from torchfp.app import console
-    from torchfp.app.run_folder import write_table
-    from torchfp.experiments.base import Table
-    from torchfp.experiments.reading import MARKS
-    from torchfp.io import read_classifier
-
-    output = _output(options)
-    classifier = read_classifier(options.run)
-    truth = {"true": True, "false": False}
-    predictions = classifier.predict(
-        options.file,
-        missing=options.missing,
-        encoding=options.encoding,
-        delimiter=MARKS.get(options.delimiter, options.delimiter),
-        decimal=MARKS.get(options.decimal),
-        header=truth.get(options.header),
-        row_labels=truth.get(options.row_labels),
-    )
-    table = Table(*predictions.table())
-    write_table(output, table)
-    print(console.format_table(table, SHOWN_ROWS))
-    if hits := classifier.hits(predictions):
-        print(f"\naccuracy {sum(hits) / len(hits):.6g} on {len(hits):,} labelled rows")
-    print(f"\nwrote {output}")
-
-
-def _output(options: argparse.Namespace) -> Path:
-    output = (options.output or DEFAULT_OUTPUT).expanduser()
-    if not options.file.expanduser().is_file():
-        raise FileNotFoundError(f"there is no file {options.file}")
+def _output(file: Path, named: Path | None) -> Path:
+    """Where to write. Only a file that the user `named` may be replaced, and never the input."""
+    output = (named or DEFAULT_OUTPUT).expanduser()
+    if not file.expanduser().is_file():
+        raise FileNotFoundError(f"there is no file {file}")
     if not output.parent.is_dir() or output.is_dir():
         raise FileNotFoundError(f"--output must name a file in a folder that exists, not {output}")
-    if output.exists() and output.samefile(options.file.expanduser()):
+    if output.exists() and output.samefile(file.expanduser()):
         raise ValueError(f"{output} is the file to predict; name another with --output")
-    if output.exists() and options.output is None:
+    if output.exists() and named is None:
         raise FileExistsError(f"{output} exists; name another file with --output, or this one to replace it")
     return output
-
-
-if __name__ == "__main__":
-    sys.exit(main())

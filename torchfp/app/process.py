@@ -19,8 +19,8 @@ def say(text: str = "", is_error: bool = False) -> None:
 
 
 @contextlib.contextmanager
-def forgiving_console() -> Iterator[None]:
-    """A letter that the console's encoding lacks is shown as an escape, in users' own prints too."""
+def escaping_console() -> Iterator[None]:
+    """Show a letter that the console's encoding lacks as an escape, in users' own prints too."""
     streams = [stream for stream in (sys.stdout, sys.stderr) if isinstance(stream, io.TextIOWrapper)]
     for stream in streams:
         with contextlib.suppress(OSError):
@@ -36,7 +36,7 @@ def forgiving_console() -> Iterator[None]:
                     os.dup2(void.fileno(), stream.fileno())
 
 
-def import_for_good(name: str) -> ModuleType:
+def import_quickly(name: str) -> ModuleType:
     """Import a large module, and hide what it made from the garbage collector.
 
     The collector would walk those objects again and again, during the import and at the exit, for a second in all.

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 
 import torchfp as fp
-from torchfp.app.board import Board
 from torchfp.distributed.sharded import shards_of
 from torchfp.distributed.team import Team
 
@@ -20,7 +19,7 @@ _MAY_DIFFER = ("source", "warning")  # nodes may keep the same data in different
 
 
 @contextlib.contextmanager
-def one_voice() -> Iterator[None]:
+def only_rank_0_prints() -> Iterator[None]:
     if WORLD.rank == 0:
         yield
         return
@@ -28,21 +27,8 @@ def one_voice() -> Iterator[None]:
         yield
 
 
-class NoBoard(Board):
-    """In place of TensorBoard on the other ranks."""
-
-    def __init__(self) -> None:
-        pass
-
-    def __exit__(self, *exception: object) -> None:
-        pass
-
-    def add_scalars(self, *arguments: Any, **more: Any) -> None:
-        pass
-
-
 def choose_gpu(device: object) -> None:
-    """`device=cuda` is each rank's own GPU."""
+    """Make `device=cuda` mean the GPU of this local rank."""
     if device == "cuda" and "LOCAL_RANK" in os.environ and torch.cuda.is_available():
         own, count = int(os.environ["LOCAL_RANK"]), torch.cuda.device_count()
         if own >= count:
@@ -51,7 +37,7 @@ def choose_gpu(device: object) -> None:
 
 
 def require_same_data(data: Mapping[str, Any]) -> None:
-    """One node may have found a data set where another fell back on a sample."""
+    """Raise on all ranks unless they loaded the same data: one may have fallen back on a sample."""
     first, *others = WORLD.everyone({name: str(data[name]) for name in data if name not in _MAY_DIFFER})
 
     def compare() -> None:
@@ -66,7 +52,7 @@ def require_same_data(data: Mapping[str, Any]) -> None:
 
 
 def on_all_ranks(problem: fp.Problem) -> fp.Problem:
-    """Even with nothing to split, the ranks must share one run, one clock and one checkpoint."""
+    """The problem, marked so that the ranks share one run and one checkpoint even if it has nothing to split."""
     if WORLD.size > 1 and not shards_of(problem.operator):
         warnings.warn("this problem has no Sharded constraints, so rank 0 solves it alone", stacklevel=2)
         problem.team = WORLD  # type: ignore[attr-defined]

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 import torchfp as fp
-from torchfp.app.launcher import has_ranks
+from torchfp.app.torchrun import has_ranks
 from torchfp.experiments.base import Case, Metrics, Report
 
-_TIGHT = {torch.float64: 1e-9, torch.float32: 1e-5}
+REFERENCE_TOL, _FLOAT32_TOL = 1e-9, 1e-5
 
 
 def true_error(problem: fp.Problem, x0: Tensor | None, tol: float) -> Callable[[Tensor], float]:
@@ -23,7 +23,7 @@ def true_error(problem: fp.Problem, x0: Tensor | None, tol: float) -> Callable[[
     if isinstance(problem, fp.Feasibility):
         return problem.violation
     solvable = problem.inequality if isinstance(problem, fp.CommonSolution) else problem
-    tight = min(tol, _TIGHT[problem.start(x0).dtype])
+    tight = min(tol, REFERENCE_TOL if problem.start(x0).dtype == torch.float64 else _FLOAT32_TOL)
     result = fp.solve(solvable, x0, tol=tight)
     if result.status != "solved" and tight < tol:
         result = fp.solve(solvable, x0, tol=tol)

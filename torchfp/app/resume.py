@@ -14,7 +14,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from torchfp.utils.files import replacing
+from torchfp.utils.files import write_atomically
 
 CHECKPOINTS = "checkpoints"
 # They decide the data or the iterates. Where a file lies does not: the checkpoint tells if it is another.
@@ -70,7 +70,7 @@ def _resumed_config(folder: Path, given: DictConfig, overrides: Sequence[str]) -
 
 
 def _is_moved_file(stored: object, given: object) -> bool:
-    """A config holds whole paths, and the command line may name the same file in short, or its new place."""
+    """Whether a stored absolute path is given again: as a relative one, or as the file's new place."""
     return isinstance(stored, str) and os.path.isabs(stored) and os.path.exists(os.path.expanduser(str(given)))
 
 
@@ -91,15 +91,14 @@ def prepare_folder(folder: Path, source: Path | None) -> None:
 
 @contextlib.contextmanager
 def config_kept_if_refused(folder: Path, refusal: type[Exception]) -> Iterator[None]:
-    """Only the solver can tell that a checkpoint is of another problem, and by then the config is written."""
+    """Restore config.yaml after a `refusal`: the solver refuses a checkpoint only once the new config is written."""
     path = folder / "config.yaml"
     before = path.read_bytes() if path.is_file() else None
     try:
         yield
     except refusal:
         if before is not None:
-            with replacing(path) as partial:
-                partial.write_bytes(before)
+            write_atomically(path, before)
         raise
 
 

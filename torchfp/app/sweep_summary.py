@@ -1,15 +1,15 @@
 """The end of a sweep: its table, on screen and as sweep.csv."""
 
-from __future__ import annotations
-
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from torchfp.app import console
 from torchfp.app.errors import explain
 from torchfp.app.process import say
 from torchfp.app.run_folder import write_table
-from torchfp.app.sweep import FIGURES, JobReport, sweep_table
+from torchfp.app.sweep import FIGURES, JobReport
 from torchfp.distributed import rank
 from torchfp.experiments.base import Table
 
@@ -17,20 +17,35 @@ SHOWN_METRICS = 2  # so that a row fits a line; sweep.csv has them all
 
 
 def publish_sweep(reports: Sequence[JobReport], folder: Path) -> None:
+    """Show and save each job's number, the settings that differ between jobs, its status and its figures."""
     if rank():
         return
-    columns, rows = sweep_table(reports)
-    figures = columns[columns.index("status") + 1 :]
+    settings = [dict(map(_setting, report.overrides)) for report in reports]
+    columns: dict[str, list[Any]] = {"job": [report.number for report in reports]}
+    columns |= {key: values for key, values in _columns(settings).items() if len(set(values)) > 1}
+    columns["status"] = [report.status for report in reports]
+    figures = _columns([report.figures for report in reports])
     metrics = [name for name in figures if name not in FIGURES]
-    shown = {*figures} - {*metrics[SHOWN_METRICS:], "optimality"}
-    if all(console.MODEL_LOSS in report.figures for report in reports if report.figures):
-        shown = (shown | {console.MODEL_LOSS}) - {*console.HIDDEN_BY_MODEL_LOSS}
-    kept = [position for position, name in enumerate(columns) if name in shown or name not in figures]
-    narrow = Table([columns[position] for position in kept], [[row[position] for position in kept] for row in rows])
+    hidden = {*metrics[SHOWN_METRICS:], "optimality"} - {"training_loss"}
+    shown = {name: figures[name] for name in console.shown_figures(figures) if name not in hidden}
     say()
-    console.show_table(narrow, len(rows))
+    console.show_table(Table.of(columns | shown), len(reports))
     try:
-        write_table(folder / "sweep.csv", Table(columns, rows))
+        write_table(folder / "sweep.csv", Table.of(columns | figures))
     except OSError as error:
         console.warn(explain(error))
     say(f"\nsweep folder  {console.short_path(folder)}")
+
+
+def _columns(rows: Sequence[dict[str, Any]]) -> dict[str, list[Any]]:
+    return {key: [row.get(key, "") for row in rows] for each in rows for key in each}
+
+
+def _setting(override: str) -> tuple[str, str | float]:
+    """The key and the value. A number that reads back as it was written is one; any other, such as 007, stays text."""
+    key, _, text = override.lstrip("+").partition("=")
+    for kind in int, float:
+        with contextlib.suppress(ValueError):
+            if str(kind(text)) == text:
+                return key, kind(text)
+    return key, text

@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 
 import torchfp as fp
-from torchfp.experiments.base import Experiment, Setup, Study, require
-from torchfp.experiments.known import known_case, plant_rows
+from torchfp.experiments.base import Count, Experiment, Setup, Study
+from torchfp.experiments.known_solutions import known_case, plant_rows
 from torchfp.experiments.shards import spread, uniform_share
 
 
@@ -22,15 +22,11 @@ class RandomEquilibrium(Experiment):
     those of half the squared distance. The start is (1, …, 1), or as "unit" that point scaled to length 1.
     """
 
-    rows: int = 100
-    columns: int = 200
+    rows: Count = 100
+    columns: Count = 200
     operators: Literal["metric", "subgradient"] = "metric"
     start: Literal["ones", "unit"] = "ones"
     planted: bool = False
-
-    def __post_init__(self) -> None:
-        require(self.rows >= 1, "rows", "at least 1", self.rows)
-        require(self.columns >= 1, "columns", "at least 1", self.columns)
 
     def load(self, setup: Setup) -> Study:
         random, n = setup.random(), self.columns
@@ -40,15 +36,15 @@ class RandomEquilibrium(Experiment):
         A = B + M.T @ M + n * np.eye(n)
         d, q, solution = np.zeros(len(C)), np.zeros(n), np.zeros(n)
         if self.planted:
-            slack, pull = plant_rows(C, self.rows, random)
+            slack, normal = plant_rows(C, self.rows, random)
             solution = random.uniform(-1, 1, n)
-            d, q = C @ solution + slack, -(A + B) @ solution - pull / np.linalg.norm(pull)
-        data, rows_data = [setup.tensor(each) for each in (A, B, q)], (setup.tensor(C), setup.tensor(d))
+            d, q = C @ solution + slack, -(A + B) @ solution - normal / np.linalg.norm(normal)
+        data, rows_data = (setup.tensor(A), setup.tensor(B), setup.tensor(q)), (setup.tensor(C), setup.tensor(d))
 
         def build() -> fp.Problem:
             rows = fp.HalfSpaces(*rows_data)
             constraints = rows if self.operators == "metric" else fp.RelaxedRows(rows, 0.5)
-            return fp.AffineEquilibrium(data[0], data[1], data[2], spread(constraints))
+            return fp.AffineEquilibrium(*data, spread(constraints))
 
         x0 = np.full(n, 1 if self.start == "ones" else 1 / math.sqrt(n))
         case = known_case(build, setup.tensor(x0), setup.tensor(solution))

@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Annotated, Any
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor
 
 import torchfp as fp
 from torchfp.devices import moved
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from torchfp.experiments import plots
+from torchfp.experiments.plots import Drawing
+from torchfp.io.csv_output import entry_names
 
 Metrics = dict[str, float]
-Drawing = Callable[["Figure"], None]
+
+# Types of keys, which the command checks.
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Count = Annotated[int, Field(ge=1)]
+TwoOrMore = Annotated[int, Field(ge=2)]
+ThreeOrMore = Annotated[int, Field(ge=3)]
+MOST_UNNAMED_ROWS = 20  # of solution.csv
 
 
 @dataclass(frozen=True)
@@ -50,9 +58,26 @@ class Setup:
 
 @dataclass(frozen=True)
 class Table:
+    """The contents of a CSV file. One that only a program reads is not `is_shown` on screen."""
+
     columns: Sequence[str]
-    rows: Sequence[Sequence[str | float]]
-    is_shown: bool = True  # False for one that only a program reads
+    rows: Sequence[Sequence[Any]]
+    is_shown: bool = True
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Any], is_shown: bool = True) -> Table:
+        """From each column's values, by its name."""
+        return cls(list(columns), list(zip(*columns.values(), strict=True)), is_shown)
+
+    @classmethod
+    def of_rows(cls, rows: Sequence[Mapping[str, Any]]) -> Table:
+        """From rows that all have the same keys."""
+        return cls(list(rows[0]), [list(row.values()) for row in rows])
+
+    @classmethod
+    def of_matrix(cls, header: Sequence[str], names: Sequence[str], matrix: np.ndarray) -> Table:
+        """From a matrix, with a first column that takes as many of the `names` as it has rows."""
+        return cls(header, [[name, *row] for name, row in zip(names, matrix.tolist(), strict=False)])
 
 
 @dataclass(frozen=True)
@@ -73,12 +98,9 @@ def to_numpy(x: Tensor) -> np.ndarray:
 
 def plain_report(problem: fp.Problem, result: fp.Result, names: Sequence[str] | None = None) -> Report:
     """x as a picture and, if it is short or its entries have names, as a table."""
-    x = to_numpy(result.x)
-    if names is None and x.size <= 20:
-        names = [f"x{list(index)}" for index in np.ndindex(np.atleast_1d(x).shape)]
-    tables = {}
-    if names is not None:
-        tables["solution"] = Table(("name", "value"), list(zip(names, x.ravel().tolist(), strict=True)))
+    x, tables = to_numpy(result.x), {}
+    if names is not None or x.size <= MOST_UNNAMED_ROWS:
+        tables["solution"] = Table.of({"name": entry_names(x) if names is None else names, "value": x.ravel().tolist()})
     metrics = {} if result.residual is None else {"natural_residual": result.residual}
     if result.gains is not None:
         costs, gains = (
@@ -86,17 +108,7 @@ def plain_report(problem: fp.Problem, result: fp.Result, names: Sequence[str] | 
         )
         tables["players"] = Table(("player", "cost", "gain"), [(name, costs[name], gains[name]) for name in costs])
         metrics["largest_gain"] = max(gains.values())
-
-    def draw(figure: Figure) -> None:
-        axes = figure.subplots()
-        if x.ndim == 2:
-            figure.colorbar(axes.imshow(x, aspect="auto"))
-        else:
-            axes.plot(x.ravel(), ".")
-            axes.set(xlabel="entry", ylabel="value")
-        axes.set_title("Solution")
-
-    return Report(x, metrics, tables=tables, figures={"solution": draw})
+    return Report(x, metrics, tables, {"solution": plots.solution(x, names)})
 
 
 @dataclass(frozen=True)
@@ -108,8 +120,6 @@ class Case:
     report: Callable[[Any, fp.Result], Report] = plain_report
     # Extra curves for TensorBoard, from the problem and the current x.
     measure: Callable[[Any, Tensor], Metrics] | None = None
-    # A tiny problem of the same kind. A step on it compiles or loads the kernels before the clock starts.
-    rehearsal: Callable[[], fp.Problem] | None = None
     # Added to the library's errors, to say where the problem comes from.
     origin: str = ""
     # Entered while the case is solved, for the sake of the user's functions.
@@ -125,8 +135,7 @@ class Published:
     source: str  # its authors and year
     method: str
     metrics: Metrics  # as printed
-    # The keys that give this problem, so that the command can say how to solve it to the optimum.
-    keys: Sequence[str]
+    iterations: int  # for the methods that cannot tell when they are done
     # How the problem differs from the paper's, if it does.
     difference: str = ""
 
@@ -140,17 +149,19 @@ class Study:
     data: dict[str, Any] = field(default_factory=dict)
     names: Sequence[str] = ("",)
     combine: Callable[[list[Report]], Report] = lambda reports: reports[0]
-    # The iterations that a published protocol gives to methods that cannot tell when they are done.
-    protocol_iterations: int | None = None
     published: Published | None = None
 
     @classmethod
     def single(cls, case: Case, **data: Any) -> Study:
+        """A study of one case. `data` describes what was loaded."""
         return cls(lambda _: case, data)
 
 
 class Experiment(ABC):
-    """The settings of a `problem=` choice. Subclasses are frozen dataclasses; their fields are its keys."""
+    """The settings of a `problem=` choice. Subclasses are frozen dataclasses, whose fields are its keys.
+
+    The command checks each key against its annotation, with pydantic's constraints if it has any.
+    """
 
     @abstractmethod
     def load(self, setup: Setup) -> Study:
@@ -158,5 +169,6 @@ class Experiment(ABC):
 
 
 def require(holds: bool, name: str, rule: str, value: object) -> None:
+    """Unless it `holds`, raise that the key `name` must be as `rule` says, and not `value`."""
     if not holds:
         raise ValueError(f"{name} must be {rule}, got {value!r}")

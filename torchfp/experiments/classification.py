@@ -1,10 +1,11 @@
-"""Cross-validation of a linear SVM on any data, dense or sparse: folds, metrics and the report."""
+"""Cross-validation of linear SVMs on dense or sparse data, for two classes or for each against the rest."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -12,156 +13,199 @@ from torch import Tensor
 import torchfp as fp
 from torchfp.distributed import share, world_size
 from torchfp.distributed.team import Alone, Team
-from torchfp.experiments import pictures
-from torchfp.experiments.base import Case, Metrics, Report, Study, Table, to_numpy
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from torchfp.experiments import plots
+from torchfp.experiments.base import Case, Metrics, Report, Setup, Study, Table, to_numpy
+from torchfp.io.learning.classifier import predict_classes
+from torchfp.tensors import as_matrix
 
 SCORES = ("accuracy", "precision", "recall", "specificity", "f_measure")
 COUNTS = ("true_positives", "false_negatives", "false_positives", "true_negatives")
 
+Transform = Callable[[Any], Any]
+
 
 @dataclass(frozen=True)
-class Samples:
-    """Labelled rows. `features(indices)` makes those rows, so that the rest can stay in a compact form."""
+class Examples:
+    """Rows of a NumPy or SciPy matrix. A class is a position in a list of names; one past its end is unknown."""
 
-    features: Callable[[np.ndarray], Any]
-    positive: np.ndarray  # one boolean a row
+    features: Any
+    classes: np.ndarray
 
+    def take(self, rows: Any) -> Examples:
+        return Examples(self.features[rows], self.classes[rows])
 
-def _own(rows: np.ndarray) -> np.ndarray:
-    return rows[share(len(rows))]
+    def own(self) -> Examples:
+        """This rank's share."""
+        return self.take(share(len(self.classes))) if world_size() > 1 else self
 
 
 def stratified_folds(classes: np.ndarray, folds: int) -> np.ndarray:
-    """Each row's fold. The rows of each class are dealt out in turn, like cards."""
-    smaller = int(np.bincount(classes, minlength=2).min())
-    if smaller < folds:
-        raise ValueError(f"folds={folds} needs as many rows of each class, but one class has {smaller}")
-    fold_of = np.empty(len(classes), dtype=np.int64)
-    fold_of[np.argsort(classes, kind="stable")] = np.arange(len(classes)) % folds
-    return fold_of
+    """Each row's fold. The rows of each class go to the folds in turn.
+
+    scikit-learn's StratifiedKFold makes folds of the same sizes from other rows, with which stored checkpoints would
+    not fit. Its import also takes longer than the main job's solving.
+    """
+    smallest = int(np.bincount(classes, minlength=2).min())
+    if smallest < folds:
+        raise ValueError(f"folds={folds} needs as many rows of each class, but one class has {smallest}")
+    return np.argsort(np.argsort(classes, kind="stable")) % folds
 
 
 def classification_metrics(actual: np.ndarray, predicted: np.ndarray, team: Team | None = None) -> Metrics:
-    """The scores and the counts behind them. A score whose denominator is 0 is 0."""
-    tn, fp_, fn, tp = map(int, (team or Alone()).sums(*np.bincount(2 * actual + predicted, minlength=4).tolist()))
-    ratios = ((tp + tn, tp + tn + fp_ + fn), (tp, tp + fp_), (tp, tp + fn), (tn, tn + fp_), (2 * tp, 2 * tp + fp_ + fn))
-    scores = [part / whole if whole else 0.0 for part, whole in ratios]
-    return dict(zip(SCORES + COUNTS, [*scores, tp, fn, fp_, tn], strict=True))
+    """The scores of boolean predictions, over the ranks of `team`, and the counts behind them. 0 / 0 is 0."""
+    counts = [(actual == truth) & (predicted == guess) for truth in (True, False) for guess in (True, False)]
+    tp, fn, fp_, tn = totals = [int(each) for each in (team or Alone()).sums(*map(np.sum, counts))]
+    ratios = ((tp + tn, sum(totals)), (tp, tp + fp_), (tp, tp + fn), (tn, tn + fp_), (2 * tp, 2 * tp + fp_ + fn))
+    return dict(zip(SCORES + COUNTS, [*(part / (whole or 1) for part, whole in ratios), *totals], strict=True))
 
 
 @dataclass(frozen=True)
 class CrossValidation:
-    """With one fold it trains on all of `samples`, and scores on `test` or, without it, on `samples`."""
+    """A study with a case for each fold and SVM.
 
-    samples: Samples
-    folds: int = 10
-    C: float = 0.5
-    intercept: bool = False
-    test: Samples | None = None
-    class_names: tuple[str, str] = ("positive", "negative")
-    feature_names: Sequence[str] | None = None
-    image_shape: tuple[int, int] | None = None
-    # The samples, filled in and scaled by the figures of these rows: those that a fold trains on.
-    prepared_by: Callable[[np.ndarray], Samples] | None = None
+    Args:
+        examples: All rows, in the order that decides the folds.
+        class_names: Two give one SVM, for the second against the first. More give one for each against the rest.
+        fit_transform: From the features that a fold trains on to the function that fills in and scales any rows.
+        setup: The job's dtype and device.
+        folds: With 1, it trains on all `examples`, and scores on `test` or else on the same rows.
+        feature_names: For weights.csv and its plot. Without them, the features are the pixels of a square image.
+    """
 
-    def study(self, data: dict[str, Any], protocol_iterations: int | None = None) -> Study:
-        fold_of = stratified_folds(self.samples.positive, self.folds)
-        positives = int(self.samples.positive.sum())
-        counts = {"samples": len(fold_of), "positives": positives, "negatives": len(fold_of) - positives}
+    examples: Examples
+    class_names: Sequence[str]
+    fit_transform: Callable[[Any], Transform]
+    setup: Setup
+    folds: int
+    C: float
+    intercept: bool
+    test: Examples | None = None
+    feature_names: Sequence[str] = ()
+
+    def study(self, data: dict[str, Any]) -> Study:
+        """The study, with the sizes of the classes and the folds added to its `data`."""
+        data = data | {"samples": len(self._fold_of)}
+        # Classes go by numbers, because a case's name becomes that of a checkpoint file and of a curve.
+        names = [f"class_{k + 1:02}" for k in self._positives]
+        if self._is_binary:
+            negatives, positives = np.bincount(self.examples.classes).tolist()
+            names, data = [""], data | {"positives": positives, "negatives": negatives}
+        data |= {"folds": self.folds, "scored_on": "test set" if self.test else "training set"}
         if self.folds > 1:
-            names, scored_on = [f"fold_{fold + 1:02}" for fold in range(self.folds)], "held-out folds"
-        else:
-            names, scored_on = [""], "training set" if self.test is None else "test set"
-        data = {**data, **counts, "folds": self.folds, "scored_on": scored_on}
-        return Study(lambda fold: self._case(fold_of == fold), data, names, self._combine, protocol_iterations)
+            names = [f"fold_{fold + 1:02}_{name}".rstrip("_") for fold in range(self.folds) for name in names]
+            data["scored_on"] = "held-out folds"
+        return Study(self._case, data, names, self._combine)
 
-    def _case(self, in_fold: np.ndarray) -> Case:
-        train_rows = _own(np.flatnonzero(~in_fold if self.folds > 1 else in_fold))
-        samples = self.prepared_by(np.flatnonzero(~in_fold)) if self.prepared_by else self.samples
-        features = samples.features(train_rows)
-        labels = np.where(self.samples.positive[train_rows], 1, -1)
+    @functools.cached_property
+    def _fold_of(self) -> np.ndarray:
+        return stratified_folds(self.examples.classes, self.folds)
+
+    @property
+    def _is_binary(self) -> bool:
+        return len(self.class_names) == 2
+
+    @property
+    def _positives(self) -> range:
+        """The class that each SVM of a fold sets against the rest."""
+        return range(self._is_binary, len(self.class_names))
+
+    def _split(self, fold: int) -> tuple[Examples, Examples, Transform]:
+        """The rows to train on, those to score, and their transform, which knows only the former."""
+        training, scored = self.examples, self.test or self.examples
         if self.folds > 1:
-            test_rows = _own(np.flatnonzero(in_fold))
-            test_features, actual = samples.features(test_rows), self.samples.positive[test_rows]
-        elif self.test is not None:
-            test_rows = _own(np.arange(len(self.test.positive)))
-            test_features, actual = self.test.features(test_rows), self.test.positive[test_rows]
-        else:
-            test_features, actual = features, labels > 0
+            training, scored = training.take(self._fold_of != fold), training.take(self._fold_of == fold)
+        return training, scored, self.fit_transform(training.features)
 
-        def score(svm: fp.SupportVectorMachine, x: Tensor) -> Metrics:
-            return classification_metrics(actual, to_numpy(svm.decision(x, test_features)) > 0, Team())
+    def _case(self, index: int) -> Case:
+        fold, position = divmod(index, len(self._positives))
+        training, scored, transform = self._split(fold)
 
-        def measure(svm: fp.SupportVectorMachine, x: Tensor) -> Metrics:
-            metrics = score(svm, x)
-            return {name: metrics[name] for name in SCORES}
+        def placed(examples: Examples) -> tuple[Tensor, np.ndarray]:
+            features = self.setup.placed(as_matrix(transform(examples.features), "features"))
+            return features, examples.classes == self._positives[position]
 
-        def report(svm: fp.SupportVectorMachine, result: fp.Result) -> Report:
-            model = to_numpy(svm.weights(result.x)).copy()
-            if self.intercept:
-                model = np.append(model, model.dtype.type(float(svm.intercept(result.x))))
-            return Report(model, {**score(svm, result.x), "training_loss": float(svm.loss(result.x))})
+        features, is_positive = own = placed(training.own())
+        scored_features, actual = own if scored is training else placed(scored.own())
 
         def build() -> fp.Problem:
-            return fp.SupportVectorMachine(
-                features, labels, C=self.C, fit_intercept=self.intercept, sharded=world_size() > 1
-            )
+            labels = np.where(is_positive, 1, -1)
+            return fp.SupportVectorMachine(features, labels, self.C, self.intercept, sharded=world_size() > 1)
 
-        def rehearsal() -> fp.Problem:
-            rows = self.samples.features(np.arange(2))
-            return fp.SupportVectorMachine(rows, [1, -1], fit_intercept=self.intercept)
+        def score(svm: fp.SupportVectorMachine, x: Tensor) -> Metrics:
+            return classification_metrics(actual, to_numpy(svm.decision(x, scored_features)) > 0, Team())
 
-        return Case(build, report=report, measure=measure, rehearsal=rehearsal)
+        def report(svm: fp.SupportVectorMachine, result: fp.Result) -> Report:
+            weights = to_numpy(svm.weights(result.x))
+            model = np.append(weights, np.array([svm.intercept(result.x)] * self.intercept, weights.dtype))
+            return Report(model, score(svm, result.x) | {"training_loss": float(svm.loss(result.x))})
+
+        return Case(build, None, report, lambda svm, x: {n: v for n, v in score(svm, x).items() if n in SCORES})
 
     def _combine(self, reports: list[Report]) -> Report:
-        models = np.stack([report.solution for report in reports])
-        by_fold = {name: np.array([report.metrics[name] for report in reports]) for name in reports[0].metrics}
-        averaged = (*SCORES, "training_loss")
-        metrics = {name: float(by_fold[name].mean()) for name in averaged}
-        mean_model = models.mean(0)
+        count, rows = len(self._positives), np.stack([report.solution for report in reports])
+        if len(rows) < count:  # interrupted before every class had weights
+            return Report(rows)
+        models = rows[: len(rows) // count * count].reshape(-1, count, rows.shape[1])
+        outcomes = [self._predict(fold, model) for fold, model in enumerate(models)]
+        accuracies = [np.mean(actual == predicted) for actual, predicted in outcomes]
+        actual, predicted = np.hstack(outcomes)
+        size = len(self.class_names)
+        confusion = np.bincount(actual * size + predicted, minlength=size * max(size, actual.max() + 1))
+        confusion, names = confusion.reshape(-1, size), [*self.class_names, "(other)"]
 
-        tables = {}
+        # Two classes have a set of scores for each fold, and several have one for each class.
+        by_fold: dict[str, Any] = {"fold": range(1, len(models) + 1), "accuracy": accuracies}
+        losses = {"training_loss": [report.metrics["training_loss"] for report in reports]}
+        if self._is_binary:
+            scores = {name: [report.metrics[name] for report in reports] for name in SCORES}
+            by_fold |= scores | losses
+            confusion, names = confusion[::-1, ::-1], names[1::-1]  # the positive class first
+            tables = {"confusion": Table.of_matrix(["actual", *(f"predicted {n}" for n in names)], names, confusion)}
+        else:
+            by_class = [classification_metrics(actual == k, predicted == k) for k in self._positives]
+            scores = {name: [each[name] for each in by_class] for name in SCORES[1:]}
+            tables = {
+                "classes": Table.of({"number": range(1, size + 1), "class": self.class_names} | scores),
+                "confusion": Table.of_matrix(["actual/predicted", *self.class_names], names, confusion),
+            }
+        metrics = {name: float(np.mean(each)) for name, each in ({"accuracy": accuracies} | scores | losses).items()}
         if self.folds > 1:
-            metrics["accuracy_std"] = float(by_fold["accuracy"].std())
-            rows = [[fold, *(each.metrics[name] for name in averaged)] for fold, each in enumerate(reports, 1)]
-            tables["folds"] = Table(("fold", *averaged), rows)
-        confusion = np.array([by_fold[name].sum() for name in COUNTS]).reshape(2, 2)
-        tables["confusion"] = Table(
-            ("actual", *(f"predicted {name}" for name in self.class_names)),
-            [[name, *row] for name, row in zip(self.class_names, confusion.tolist(), strict=True)],
-        )
-        if self.feature_names is not None:
-            names = [*self.feature_names, *["(intercept)"] * self.intercept]
-            tables["weights"] = Table(("feature", "weight"), list(zip(names, mean_model.tolist(), strict=True)))
-
-        weights = mean_model[:-1] if self.intercept else mean_model
+            metrics["accuracy_std"] = float(np.std(accuracies))
+            tables = {"folds": Table.of(by_fold)} | tables
+        weights = models.mean(0).T
+        if self.feature_names:
+            header = ["feature", *(["weight"] if self._is_binary else self.class_names)]
+            tables["weights"] = Table.of_matrix(header, [*self.feature_names, "(intercept)"], weights)
         figures = {
-            "confusion": lambda figure: self._draw_confusion(figure, confusion),
-            "weights": lambda figure: self._draw_weights(figure, weights),
+            "confusion": _confusion_plot(confusion, names),
+            "weights": self._weights_plot(weights[: len(weights) - self.intercept]),
         }
-        return Report(models if self.folds > 1 else models[0], metrics, tables, figures)
+        solution = models[:, 0] if self._is_binary else models
+        return Report(solution if self.folds > 1 else solution[0], metrics, tables, figures)
 
-    def _draw_confusion(self, figure: Figure, confusion: np.ndarray) -> None:
-        axes = figure.subplots()
-        axes.imshow(confusion, cmap="Blues", vmin=0)
-        for (row, column), count in np.ndenumerate(confusion):
-            color = "white" if count > confusion.max() / 2 else "black"
-            axes.text(column, row, f"{count:,}", ha="center", va="center", color=color, size=16)
-        pictures.name_ticks(axes.xaxis, self.class_names, size=10)
-        pictures.name_ticks(axes.yaxis, self.class_names, size=10)
-        axes.set(xlabel="predicted", ylabel="actual", title="Confusion matrix")
+    def _predict(self, fold: int, model: np.ndarray) -> np.ndarray:
+        """The actual classes of the rows that the fold is scored on, above the predicted ones."""
+        _, scored, transform = self._split(fold)
+        return np.stack([scored.classes, predict_classes(transform(scored.features), model)[0]])
 
-    def _draw_weights(self, figure: Figure, weights: np.ndarray) -> None:
+    def _weights_plot(self, weights: np.ndarray) -> plots.Drawing:
         title = "Weights, mean of the folds" if self.folds > 1 else "Weights"
-        meaning = f"positive: speaks for {self.class_names[0]}"
-        if self.image_shape is None:
-            names = self.feature_names or [str(j) for j in range(len(weights))]
-            pictures.draw_bars(figure, names, weights, title, meaning)
-            return
-        axes, reach = figure.subplots(), np.abs(weights).max() or 1
-        image = axes.imshow(weights.reshape(self.image_shape), cmap="RdBu_r", vmin=-reach, vmax=reach)
-        figure.colorbar(image, label=meaning)
-        axes.set_title(title)
+        label = f"positive: speaks for {self.class_names[1] if self._is_binary else 'the class'}"
+        if not self.feature_names:
+            image = weights.reshape(-1, round(len(weights) ** 0.5))
+            return lambda figure: plots.show_signed(figure.subplots(subplot_kw={"title": title}), image, label)
+        if self._is_binary:
+            return plots.largest_by_name(self.feature_names, weights[:, 0], title, label)
+        return plots.largest_by_name(self.feature_names, weights, title, label, self.class_names)
+
+
+def _confusion_plot(confusion: np.ndarray, names: Sequence[str]) -> plots.Drawing:
+    def draw(figure: Any) -> None:
+        axes = figure.subplots(subplot_kw={"xlabel": "predicted", "ylabel": "actual", "title": "Confusion matrix"})
+        figure.colorbar(axes.imshow(confusion, cmap="Blues", vmin=0), label="samples")
+        for (row, column), count in np.ndenumerate(confusion) if len(confusion) == 2 else ():
+            color = "white" if count > confusion.max() / 2 else "black"
+            axes.text(column, row, f"{count:,}", ha="center", va="center", color=color, size="x-large")
+        plots.name_ticks(axes, names[: confusion.shape[1]], names[: len(confusion)])
+
+    return draw

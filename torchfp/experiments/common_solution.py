@@ -11,7 +11,7 @@ from torch import Tensor
 
 import torchfp as fp
 from torchfp.experiments.base import Experiment, Setup, Study
-from torchfp.experiments.known import known_case
+from torchfp.experiments.known_solutions import known_case
 
 Map = Callable[[Tensor], Tensor]
 

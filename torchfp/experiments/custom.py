@@ -15,9 +15,8 @@ import torch
 from torch import Tensor
 
 import torchfp as fp
-from torchfp.devices import HOST, moved
+from torchfp.devices import moved
 from torchfp.experiments.base import Case, Experiment, Metrics, Report, Setup, Study, plain_report
-from torchfp.experiments.pictures import with_named_solution
 from torchfp.problems.posing import pose
 from torchfp.tensors import as_tensor
 from torchfp.variables import Variables
@@ -30,6 +29,8 @@ EXPECTED = "`problem`, or `constraints` with one of `objective(x)`, `field(x)`, 
 
 @dataclass(frozen=True)
 class Custom(Experiment):
+    """The problem that the file at `path` defines. `args` go to its function `problem`, if it has one."""
+
     path: Path
     args: dict[str, Any] = field(default_factory=dict)
 
@@ -44,11 +45,7 @@ class Custom(Experiment):
 
         problem, x0 = _problem_and_start(made, f"`problem` in {self.path}")
         x0 = defined.get("x0") if x0 is None else x0
-        if isinstance(x0, Mapping):
-            x0 = {name: self._start_tensor(value, setup) for name, value in x0.items()}
-        elif x0 is not None:
-            x0 = self._start_tensor(x0, setup)
-        problem, x0, variables = _over_one_tensor(problem, x0, setup)
+        problem, x0, variables = _over_one_tensor(problem, _start(x0, setup, f"`x0` in {self.path}"), setup)
         names = defined.get("variable_names", variables and variables.entry_names())
 
         def measure(problem: fp.Problem, x: Tensor) -> Metrics:
@@ -60,7 +57,7 @@ class Custom(Experiment):
             return self._metrics(variables.taking(defined["metrics"]) if variables else defined["metrics"], x)
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
-            plain = with_named_solution(plain_report(problem, result, names), names)
+            plain = plain_report(problem, result, names)
             return replace(plain, metrics=plain.metrics | measure(problem, result.x))
 
         origin = f"in {self.path}"
@@ -106,14 +103,6 @@ class Custom(Experiment):
         except (TypeError, ValueError) as error:
             raise ValueError(f"`{given[0]}` and `constraints` in {self.path}: {error}") from error
 
-    def _start_tensor(self, x0: object, setup: Setup) -> Tensor:
-        try:
-            return x0 if isinstance(x0, Tensor) else setup.tensor(x0)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise TypeError(
-                f"`x0` in {self.path} must be a tensor, an array, a list of numbers or a dict of such"
-            ) from error
-
     def _metrics(self, function: Callable[[Tensor], Any], x: Tensor) -> Metrics:
         with torch.no_grad():
             values = function(x.clone())
@@ -133,13 +122,13 @@ def as_study(made: object, setup: Setup, origin: str) -> Study:
         return made
     if isinstance(made, Case):
         return Study.single(made)
-    problem, x0, _ = _over_one_tensor(*_problem_and_start(made, origin), setup)
+    problem, x0 = _problem_and_start(made, origin)
+    problem, x0, _ = _over_one_tensor(problem, _start(x0, setup, f"the x0 of {origin}"), setup)
     return Study.single(Case(lambda: problem, x0, surroundings=setup.default_device))
 
 
 def _over_one_tensor(problem: fp.Problem, x0: Any, setup: Setup) -> tuple[fp.Problem, Any, Variables | None]:
-    """The command measures, stores and draws x as one tensor. The start takes all data to the job's device."""
-    x0 = _on_device(x0, torch.device(setup.device))
+    """The problem and its start over one tensor, as the command stores x; and the named variables in it, if any."""
     if problem.variables is None and not isinstance(x0, Mapping):
         return problem, x0, None
     with setup.default_device():
@@ -149,12 +138,16 @@ def _over_one_tensor(problem: fp.Problem, x0: Any, setup: Setup) -> tuple[fp.Pro
     return flat, x, posed.variables
 
 
-def _on_device(x0: Any, device: torch.device) -> Any:
-    if x0 is None or device == HOST:
-        return x0
+def _start(x0: Any, setup: Setup, origin: str) -> Any:
+    """x0 as one tensor or a dict of them, on the job's device. `solve` then moves the problem's data there too."""
     if isinstance(x0, Mapping):
-        return {name: _on_device(value, device) for name, value in x0.items()}
-    return moved(as_tensor(x0, "x0"), device)
+        return {name: _start(value, setup, origin) for name, value in x0.items()}
+    if isinstance(x0, Tensor):
+        return x0 if setup.device == "cpu" else moved(x0, torch.device(setup.device))
+    try:
+        return None if x0 is None else setup.placed(as_tensor(x0, "x0"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{origin} must be a tensor, an array, a list of numbers or a dict of such") from error
 
 
 def _problem_and_start(made: object, origin: str) -> tuple[fp.Problem, Any]:
@@ -168,6 +161,7 @@ def _problem_and_start(made: object, origin: str) -> tuple[fp.Problem, Any]:
 
 
 def _run_file(path: Path, setup: Setup) -> dict[str, Any]:
+    """Run a Python file as a module, and return what it defines."""
     if not path.is_file():
         raise FileNotFoundError(f"problem.path: there is no file {path}")
     if path.suffix != ".py":
@@ -184,13 +178,13 @@ def _run_file(path: Path, setup: Setup) -> dict[str, Any]:
             f'{path} exits when it is loaded; put its script part under `if __name__ == "__main__":`'
         ) from None
     # The default device does not reach `torch.from_numpy` and `torch.load`, whose tensors the functions would meet.
-    strays = {name: value for name, value in vars(module).items() if isinstance(value, Tensor) and value.is_cpu}
-    vars(module).update({name: moved(value, torch.device(setup.device)) for name, value in strays.items()})
+    on_cpu = {name: value for name, value in vars(module).items() if isinstance(value, Tensor) and value.is_cpu}
+    vars(module).update({name: moved(value, torch.device(setup.device)) for name, value in on_cpu.items()})
     # `from dataclasses import field` or `from sklearn import metrics` defines nothing of ours.
-    return {name: value for name, value in vars(module).items() if not _borrowed(name, value)}
+    return {name: value for name, value in vars(module).items() if not _is_imported(name, value)}
 
 
-def _borrowed(name: str, value: object) -> bool:
+def _is_imported(name: str, value: object) -> bool:
     library = (getattr(value, "__module__", None) or "").partition(".")[0]
     from_library = library in ("dataclasses", "numpy", "torch") and getattr(value, "__name__", None) == name
     return isinstance(value, ModuleType) or from_library

@@ -4,15 +4,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from pydantic import PositiveFloat
 from torch import Tensor
 
 import torchfp as fp
-from torchfp.experiments.base import Case, Experiment, Report, Setup, Study, Table, require, to_numpy
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from torchfp.experiments.base import (
+    Case,
+    Experiment,
+    Report,
+    Setup,
+    Study,
+    Table,
+    TwoOrMore,
+    to_numpy,
+)
 
 DEMAND_ELASTICITY = 1.1
 DEMAND_PER_FIRM = 1000
@@ -22,12 +29,8 @@ DEMAND_PER_FIRM = 1000
 class Cournot(Experiment):
     """Firm i has the marginal cost cᵢ + (qᵢ/5)^(1/βᵢ); the price is (1000 · firms / Σq)^(1/1.1)."""
 
-    firms: int = 5
-    capacity: float | None = None
-
-    def __post_init__(self) -> None:
-        require(self.firms >= 2, "firms", "at least 2", self.firms)
-        require(self.capacity is None or self.capacity > 0, "capacity", "positive", self.capacity)
+    firms: TwoOrMore = 5
+    capacity: PositiveFloat | None = None
 
     def load(self, setup: Setup) -> Study:
         classic = self.firms == 5
@@ -61,16 +64,15 @@ class Cournot(Experiment):
             metrics = {"price": float(price(q)), "total_output": float(q.sum())}
             if self.capacity is not None and result.multipliers is not None:
                 metrics["capacity_price"] = float(result.multipliers[1][0])
-            costs, outputs = to_numpy(cost), to_numpy(result.x)
-            rows = zip(range(1, self.firms + 1), costs, to_numpy(beta), outputs, to_numpy(-losses(q)), strict=True)
-            table = Table(("firm", "cost", "beta", "output", "profit"), list(rows))
+            costs, outputs, betas, profits = map(to_numpy, (cost, result.x, beta, -losses(q)))
+            firms = {"firm": range(1, self.firms + 1), "cost": costs, "beta": betas, "output": outputs}
 
-            def draw(figure: Figure) -> None:
+            def draw(figure: Any) -> None:
                 axes = figure.subplots()
-                figure.colorbar(axes.scatter(costs, outputs, c=to_numpy(beta)), label="β")
+                figure.colorbar(axes.scatter(costs, outputs, c=betas), label="β")
                 axes.set(xlabel="unit cost", ylabel="output", title="Outputs of the firms")
 
-            return Report(outputs, metrics, {"firms": table}, {"firms": draw})
+            return Report(outputs, metrics, {"firms": Table.of(firms | {"profit": profits})}, {"firms": draw})
 
         case = Case(build, cost.new_full((self.firms,), 10), report)
         return Study.single(case, source="built in" if classic else "generated", firms=self.firms)
@@ -100,15 +102,15 @@ class RiverBasin(Experiment):
                 metrics |= dict(zip(("tax_1", "tax_2"), stations["tax"], strict=True))
             tables = {
                 "players": Table(("player", "output"), list(enumerate(x.tolist(), 1))),
-                "stations": Table(list(stations), list(zip(*stations.values(), strict=True))),
+                "stations": Table.of(stations),
             }
 
-            def draw(figure: Figure) -> None:
+            def draw(figure: Any) -> None:
                 axes = figure.subplots()
                 for player, share in enumerate(shares.T):
                     below = shares[:, :player].sum(1)
                     axes.bar(["station 1", "station 2"], share, 0.5, below, label=f"player {player + 1}")
-                axes.hlines(self.limits, [-0.35, 0.65], [0.35, 1.35], "black", label="limit")
+                axes.bar(["station 1", "station 2"], self.limits, fill=False, label="limit")
                 axes.set_ylabel("pollution")
                 figure.legend(loc="outside right upper")
 

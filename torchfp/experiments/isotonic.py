@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -12,23 +11,25 @@ import scipy.sparse
 
 import torchfp as fp
 from torchfp.distributed import share
-from torchfp.experiments.base import Case, Experiment, Report, Setup, Study, require, to_numpy
+from torchfp.experiments.base import (
+    Case,
+    Experiment,
+    NonNegative,
+    Report,
+    Setup,
+    Study,
+    TwoOrMore,
+    to_numpy,
+)
 from torchfp.experiments.shards import spread
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
 class Isotonic(Experiment):
     """The observations are a rising curve with two plateaus, plus normal noise."""
 
-    size: int = 1000
-    noise: float = 0.3
-
-    def __post_init__(self) -> None:
-        require(self.size >= 2, "size", "at least 2", self.size)
-        require(0 <= self.noise < math.inf, "noise", "finite and not negative", self.noise)
+    size: TwoOrMore = 1000
+    noise: NonNegative = 0.3
 
     def load(self, setup: Setup) -> Study:
         phase = np.linspace(0, 4 * np.pi, self.size)
@@ -46,7 +47,7 @@ class Isotonic(Experiment):
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             x = to_numpy(result.x)
 
-            def draw(figure: Figure) -> None:
+            def draw(figure: Any) -> None:
                 axes = figure.subplots()
                 # Dots wider than the line stay in sight where the fit runs through them.
                 axes.plot(observed, "o", color="0.7", markersize=4.5, markeredgewidth=0, label="observed")

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 import torchfp as fp
-from torchfp.experiments.base import Experiment, Setup, Study, require
-from torchfp.experiments.known import known_case, plant_rows
+from torchfp.experiments.base import Count, Experiment, Positive, Setup, Study
+from torchfp.experiments.known_solutions import known_case, plant_rows
 from torchfp.experiments.shards import spread, uniform_share
 
 
@@ -21,24 +20,19 @@ class MinNorm(Experiment):
     drops the objective, for the methods that only find a feasible point.
     """
 
-    rows: int = 1000
-    columns: int = 200
-    box: float | None = 1.0
+    rows: Count = 1000
+    columns: Count = 200
+    box: Positive | None = 1.0
     planted: bool = False
     feasibility: bool = False
-
-    def __post_init__(self) -> None:
-        require(self.rows >= 1, "rows", "at least 1", self.rows)
-        require(self.columns >= 1, "columns", "at least 1", self.columns)
-        require(self.box is None or 0 < self.box < math.inf, "box", "positive and finite", self.box)
 
     def load(self, setup: Setup) -> Study:
         random = setup.random()
         A, x0 = uniform_share(random, -5, 5, self.rows, self.columns), random.uniform(0, 1, self.columns)
         b, solution = np.zeros(len(A)), np.zeros(self.columns)
         if self.planted:
-            slack, pull = plant_rows(A, self.rows, random)
-            solution = -pull / np.abs(pull).max() * (self.box or 1) / 2
+            slack, normal = plant_rows(A, self.rows, random)
+            solution = -normal / np.abs(normal).max() * (self.box or 1) / 2
             b = A @ solution + slack
         matrix, bound, origin = setup.tensor(A), setup.tensor(b), setup.tensor(np.zeros(self.columns))
 

@@ -121,7 +121,7 @@ def _download(target: Path, mirror: str | None) -> Path:
             print(f"downloading {url}", file=sys.stderr)
             with tempfile.TemporaryDirectory(dir=target.parent, prefix=".partial-") as scratch:
                 try:
-                    with _patience(TIMEOUT_SECONDS), _bar_on_terminal_only():
+                    with _socket_timeout(TIMEOUT_SECONDS), _bar_on_terminal_only():
                         download_url(url, scratch, target.name, MD5[target.name])
                 except RuntimeError:
                     failures.append(f"{url} sent something else or only a part (wrong checksum)")
@@ -135,8 +135,8 @@ def _download(target: Path, mirror: str | None) -> Path:
 
 
 @contextlib.contextmanager
-def _patience(seconds: float) -> Iterator[None]:
-    """torchvision takes no timeout, and would wait for ever on a silent server."""
+def _socket_timeout(seconds: float) -> Iterator[None]:
+    """Set the default timeout of sockets: torchvision takes none, and would wait for ever on a silent server."""
     before = socket.getdefaulttimeout()
     socket.setdefaulttimeout(seconds)
     try:

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, fields, replace
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
-from torch import Tensor
+from pydantic import Field
 
-from torchfp.experiments.base import Experiment, Published, Setup, Study, require
-from torchfp.experiments.classification import CrossValidation, Samples
+from torchfp.experiments.base import (
+    Count,
+    Experiment,
+    Positive,
+    Published,
+    Setup,
+    Study,
+    require,
+)
+from torchfp.experiments.classification import CrossValidation, Examples
 from torchfp.experiments.mnist_data import Digits, MnistUnavailable, load_mlxtend_sample, load_mnist
 from torchfp.operators.cuts import row_norms
-from torchfp.tensors import as_matrix
 
 PROTOCOL_ITERATIONS = 50
 TRAINING_IMAGES = 60_000
@@ -26,21 +32,20 @@ STATED_KEYS = ("digit", "size", "folds", "C", "intercept")
 
 @dataclass(frozen=True)
 class MnistSvm(Experiment):
-    digit: int = 9
-    size: int = 10_000
-    folds: int = 10
+    """`size` training images, half of which show `digit`, in `folds` folds. docs/mnist.md has the other keys."""
+
+    digit: Annotated[int, Field(ge=0, le=9)] = 9
+    size: Annotated[int, Field(ge=2, le=TRAINING_IMAGES)] = 10_000
+    folds: Count = 10
     scaling: Literal["unit_norm", "unit_interval", "none"] = "unit_norm"
     shuffle: bool = True
-    C: float = 0.5
+    C: Positive = 0.5
     intercept: bool = False
     fallback: bool = True
     mirror: str | None = None
 
     def __post_init__(self) -> None:
-        require(0 <= self.digit <= 9, "digit", "from 0 to 9", self.digit)
-        require(2 <= self.size <= TRAINING_IMAGES, "size", f"from 2 to {TRAINING_IMAGES}", self.size)
-        require(1 <= self.folds <= self.size // 2, "folds", "from 1 to half of size", self.folds)
-        require(0 < self.C < math.inf, "C", "positive and finite", self.C)
+        require(self.folds <= self.size // 2, "folds", "at most half of size", self.folds)
 
     def load(self, setup: Setup) -> Study:
         data: dict[str, Any] = {"dataset": "MNIST", "fallback": False}
@@ -63,31 +68,21 @@ class MnistSvm(Experiment):
             )
         elif self.folds == 1:
             try:
-                test_digits = load_mnist("t10k", self.mirror)
-                test = self._samples(test_digits, np.arange(len(test_digits.labels)), setup)
+                test = self._examples(load_mnist("t10k", self.mirror), slice(None))
             except MnistUnavailable as error:
                 data["warning"] = f"No test images ({error}), so the scores are those of the training set."
+        examples, names = self._examples(digits, rows), (f"not {self.digit}", str(self.digit))
         validation = CrossValidation(
-            self._samples(digits, rows, setup),
-            self.folds,
-            self.C,
-            self.intercept,
-            test,
-            class_names=(str(self.digit), f"not {self.digit}"),
-            image_shape=(28, 28),
+            examples, names, lambda _: self._scaled, setup, self.folds, self.C, self.intercept, test
         )
-        return replace(validation.study(data, PROTOCOL_ITERATIONS), published=self._published(len(rows)))
+        return replace(validation.study(data), published=self._published(len(rows)))
 
     def _published(self, images: int) -> Published:
-        changed = {
-            each.name: f"problem.{each.name}={str(value).lower() if isinstance(value, bool) else value}"
-            for each in fields(self)
-            if (value := getattr(self, each.name)) != each.default
-        }
-        differences = [changed[name] for name in STATED_KEYS if name in changed]
-        differences += [f"only {images:,} images"] if images < self.size else []
-        keys = ["problem=mnist_svm", *changed.values()]
-        return Published("Rakjarungkiat and Nimana (2024)", "MESCoM", PRINTED_SCORES, keys, ", ".join(differences))
+        changed = (name for name in STATED_KEYS if getattr(self, name) != getattr(MnistSvm, name))
+        differences = [f"problem.{name}={str(getattr(self, name)).lower()}" for name in changed]
+        differences += [f"only {images:,} images"] * (images < self.size)
+        source = "Rakjarungkiat and Nimana (2024)"
+        return Published(source, "MESCoM", PRINTED_SCORES, PROTOCOL_ITERATIONS, ", ".join(differences))
 
     def _choose(self, is_digit: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """`size` rows, half of them of the digit as far as there are enough."""
@@ -104,16 +99,14 @@ class MnistSvm(Experiment):
         )
         return random.permutation(rows) if self.shuffle else rows
 
-    def _samples(self, digits: Digits, rows: np.ndarray, setup: Setup) -> Samples:
+    def _examples(self, digits: Digits, rows: Any) -> Examples:
         # Four pixels in five are 0. As sparse rows a fold fits the cache, and only the one in use is floating point.
-        images = sp.csr_array(digits.images[rows])
+        return Examples(sp.csr_array(digits.images[rows]), (digits.labels[rows] == self.digit).astype(int))
 
-        def features(indices: np.ndarray) -> Tensor:
-            pixels = images[indices].astype(np.float64)
-            if self.scaling == "unit_norm":
-                pixels.data /= np.repeat(row_norms(pixels), np.diff(pixels.indptr))
-            elif self.scaling == "unit_interval":
-                pixels.data /= 255
-            return setup.placed(as_matrix(pixels, "images"))
-
-        return Samples(features, digits.labels[rows] == self.digit)
+    def _scaled(self, images: Any) -> Any:
+        pixels = images.astype(np.float64)
+        if self.scaling == "unit_norm":
+            pixels.data /= np.repeat(row_norms(pixels), np.diff(pixels.indptr))
+        elif self.scaling == "unit_interval":
+            pixels.data /= np.iinfo(images.dtype).max
+        return pixels

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,7 @@ from torch import Tensor
 import torchfp as fp
 from torchfp.distributed import share, world_size
 from torchfp.experiments.base import Case, Report, Setup, Study, Table, plain_report, to_numpy
-from torchfp.experiments.pictures import with_named_solution
-from torchfp.experiments.reading import FileExperiment
+from torchfp.experiments.reading import TableExperiment, reading
 from torchfp.experiments.shards import spread
 from torchfp.io import ProgramData, conflicting_rows, read_program_data
 from torchfp.io.errors import naming
@@ -25,12 +25,16 @@ MOST_TOLD = 12  # more would not fit a few lines of the summary
 
 
 @dataclass(frozen=True)
-class ProgramFile(FileExperiment):
+class ProgramFile(TableExperiment):
+    """Whatever `read_problem` reads at `path`."""
+
+    path: Path
+
     def load(self, setup: Setup) -> Study:
-        with self.reading() as data:
+        with reading(self, "path") as data:
             if self.path.suffix == ".py":
                 raise ValueError(f"{self.path} is Python code: run it with problem=custom")
-            program = read_program_data(self.path, **self.text_options)
+            program = read_program_data(self.path, **vars(self.text_options()))
             with naming(self.path):
                 problem = _problem(program, setup)
         data |= {
@@ -40,7 +44,7 @@ class ProgramFile(FileExperiment):
         }
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
-            plain = with_named_solution(plain_report(problem, result, program.names), program.names)
+            plain = plain_report(problem, result, program.names)
             tables = dict(plain.tables)
             if program.row_names and world_size() == 1:
                 tables["rows"] = _rows_table(program, result)
@@ -105,4 +109,4 @@ def _rows_table(program: ProgramData, result: fp.Result) -> Table:
         # Multipliers belong to the minimised objective. Adding 0 turns -0 into 0.
         sign = 1 if program.maximize else -1
         columns["shadow_price"] = (sign * result.multipliers[0] + 0.0).tolist()
-    return Table(list(columns), list(zip(*columns.values(), strict=True)))
+    return Table.of(columns)

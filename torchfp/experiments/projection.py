@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +11,16 @@ from torch import Tensor
 
 import torchfp as fp
 from torchfp.distributed import share
-from torchfp.experiments.base import Case, Experiment, Report, Setup, Study, require, to_numpy
+from torchfp.experiments.base import (
+    Case,
+    Count,
+    Experiment,
+    Report,
+    Setup,
+    Study,
+    to_numpy,
+)
 from torchfp.experiments.shards import spread
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 CHUNK_ROWS = 1024
 POINT_STREAM, ROW_STREAM = 0, 1
@@ -25,12 +30,8 @@ POINT_STREAM, ROW_STREAM = 0, 1
 class Projection(Experiment):
     """A is uniform in (−5, 5), each boundary lies 0.1 to 1 from the origin, and the point is N(0, 2²)."""
 
-    rows: int = 20_000
-    columns: int = 200
-
-    def __post_init__(self) -> None:
-        require(self.rows >= 1, "rows", "at least 1", self.rows)
-        require(self.columns >= 1, "columns", "at least 1", self.columns)
+    rows: Count = 20_000
+    columns: Count = 200
 
     def point(self, setup: Setup) -> Tensor:
         return setup.tensor(setup.random(POINT_STREAM).normal(0, 2, self.columns))
@@ -56,9 +57,9 @@ class Projection(Experiment):
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             margins = to_numpy((b - A @ result.x) / torch.linalg.vector_norm(A, dim=1))
 
-            def draw(figure: Figure) -> None:
+            def draw(figure: Any) -> None:
                 axes = figure.subplots()
-                axes.hist(margins, bins=80, log=True)
+                axes.hist(margins, bins="rice", log=True)
                 axes.set(
                     xlabel="distance from x to the boundary (negative: violated)",
                     ylabel="rows" if len(b) == self.rows else "rows of rank 0",
@@ -67,9 +68,5 @@ class Projection(Experiment):
             metrics = {"distance": float((result.x - point).norm())}
             return Report(to_numpy(result.x), metrics, figures={"margins": draw})
 
-        case = Case(
-            lambda: fp.NearestPoint(point, spread(fp.HalfSpaces(A, b))),
-            report=report,
-            rehearsal=lambda: fp.NearestPoint(point, fp.HalfSpaces(A[:8], b[:8])),
-        )
+        case = Case(lambda: fp.NearestPoint(point, spread(fp.HalfSpaces(A, b))), report=report)
         return Study.single(case, source="generated", rows=self.rows, columns=self.columns)

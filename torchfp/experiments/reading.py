@@ -1,6 +1,4 @@
-"""What the problems that read a user's file share: the readers' keys, and their complaints."""
-
-from __future__ import annotations
+"""What the problems that read a user's file share: the readers' keys, and their errors and warnings."""
 
 import contextlib
 import dataclasses
@@ -15,13 +13,23 @@ from torchfp.experiments.base import Experiment
 from torchfp.io import FileFormatError
 from torchfp.io.tables.layout import TextOptions
 
-# The marks themselves need two layers of quotes, for the shell and for Hydra.
-MARKS = {"comma": ",", "semicolon": ";", "tab": "\t", r"\t": "\t", "space": " ", "pipe": "|", "point": "."}
+# Names for the marks, which themselves need two layers of quotes: for the shell and for Hydra.
+MARKS: dict[Any, Any] = {
+    "comma": ",",
+    "semicolon": ";",
+    "tab": "\t",
+    r"\t": "\t",
+    "space": " ",
+    "pipe": "|",
+    "point": ".",
+}
+_VALUES = {"decimal": "point or comma", "missing": "drop, mean or median"}
 
 
-@dataclass(frozen=True)
-class FileExperiment(Experiment):
-    path: Path
+@dataclass(frozen=True, kw_only=True)
+class TableExperiment(Experiment):
+    """An experiment that has the options of a table among its keys."""
+
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
@@ -29,49 +37,38 @@ class FileExperiment(Experiment):
     row_labels: bool | None = None
 
     def __post_init__(self) -> None:
-        TextOptions(**self.text_options)
+        self.text_options()
 
-    @property
-    def text_options(self) -> dict[str, Any]:
-        return text_options(self)
-
-    def reading(self) -> contextlib.AbstractContextManager[dict[str, Any]]:
-        return reading(self, self.path, "path")
-
-
-def text_options(experiment: Any) -> dict[str, Any]:
-    """The readers' arguments, from an experiment that has them as keys."""
-    options = {field.name: getattr(experiment, field.name) for field in dataclasses.fields(TextOptions)}
-    return options | {name: MARKS.get(options[name], options[name]) for name in ("delimiter", "decimal")}
+    def text_options(self) -> TextOptions:
+        delimiter, decimal = (MARKS.get(mark, mark) for mark in (self.delimiter, self.decimal))
+        return TextOptions(self.encoding, delimiter, decimal, self.header, self.row_labels)
 
 
 @contextlib.contextmanager
-def reading(experiment: Any, path: Path, key: str) -> Iterator[dict[str, Any]]:
-    """Yields the job's `data`. Warnings end up in it, so that result.json keeps what was assumed."""
-    require_file(path, key)
-    data: dict[str, Any] = {"source": str(path.absolute())}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+def reading(experiment: Any, *keys: str) -> Iterator[dict[str, Any]]:
+    """Surrounds the reading of the files that these keys of an experiment name, and yields the job's `data`.
+
+    Its `source` is the first file. Warnings end up in it, so that result.json keeps what was assumed.
+    """
+    for key in keys:
+        if (path := getattr(experiment, key)) and not Path(path).exists():
+            raise FileNotFoundError(f"problem.{key}: there is no file {path}")
+    data: dict[str, Any] = {"source": str(Path(getattr(experiment, keys[0])).absolute())}
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         try:
             yield data
         except FileFormatError as error:
-            if keys := _keys_named(experiment, str(error)):
-                error.add_note(keys)
+            if advice := _as_keys(experiment, str(error)):
+                error.add_note(advice)
             raise
     if caught:
         told = ". ".join(dict.fromkeys(str(each.message) for each in caught))
-        data["warning"] = f"{told} ({keys})" if (keys := _keys_named(experiment, told)) else told
+        data["warning"] = f"{told} ({advice})" if (advice := _as_keys(experiment, told)) else told
 
 
-def _keys_named(experiment: Any, message: str) -> str:
-    """The readers name their Python arguments, which the command spells otherwise."""
-    spelt = {"decimal": "point or comma", "header": "true or false", "row_labels": "true or false"}
-    spelt["missing"] = "drop, mean or median"
-    names = [field.name for field in dataclasses.fields(experiment)]
-    keys = [f"problem.{name}={spelt.get(name, '...')}" for name in names if re.search(rf"(?<![\w.]){name}=", message)]
+def _as_keys(experiment: Any, message: str) -> str:
+    """How the command spells the Python arguments that a reader's message names."""
+    values = _VALUES | dict.fromkeys(("header", "row_labels"), "true or false")
+    names = (field.name for field in dataclasses.fields(experiment))
+    keys = [f"problem.{name}={values.get(name, '...')}" for name in names if re.search(rf"(?<![\w.]){name}=", message)]
     return f"in the command: {', '.join(keys)}" if keys else ""
-
-
-def require_file(path: Path, key: str) -> None:
-    if not path.exists():
-        raise FileNotFoundError(f"problem.{key}: there is no file {path}")

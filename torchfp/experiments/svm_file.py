@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import math
+import functools
 import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
-from torch import Tensor
 
-from torchfp.experiments.base import Report, Setup, Study, Table, require
-from torchfp.experiments.classification import CrossValidation, Samples
-from torchfp.experiments.one_vs_rest import Examples, OneVsRest
-from torchfp.experiments.reading import FileExperiment, require_file
+from torchfp.experiments.base import Count, Positive, Report, Setup, Study, Table, require
+from torchfp.experiments.classification import CrossValidation, Examples
+from torchfp.experiments.reading import TableExperiment, reading
 from torchfp.io import LabelledData, limits
 from torchfp.io.errors import naming
 from torchfp.io.learning import model_file
@@ -25,39 +23,37 @@ from torchfp.io.learning.labelled import as_list, read_unfilled
 from torchfp.io.learning.missing import MissingValues
 from torchfp.io.learning.preparation import Preparation, Scaling
 from torchfp.io.learning.svmlight import has_index_zero
-from torchfp.io.tables.layout import TextOptions
-from torchfp.tensors import as_matrix
 from torchfp.utils.quoting import shown
 
 Label = bool | int | float | str
 
 
 @dataclass(frozen=True)
-class SvmFile(FileExperiment):
+class SvmFile(TableExperiment):
+    """The data at `path`, as `read_labelled` reads them. docs/svm.md has the other keys."""
+
+    path: Path
     label: str | int | None = None
     ignore: list[str | int] | str | int = field(default_factory=list)
     categorical: list[str | int] | str | int = field(default_factory=list)
     missing: Literal["error", "drop", "mean", "median"] = "error"
     missing_marks: list[str | int | float] | str | int | float | None = None
-    n_features: int | None = None
+    n_features: Count | None = None
     zero_based: bool | None = None
     positive: Label | None = None
     test_path: Path | None = None
-    folds: int = 1
+    folds: Count = 1
     scaling: Scaling = "none"
     shuffle: bool = True
-    C: float = 0.5
+    C: Positive = 0.5
     intercept: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(self.n_features is None or self.n_features >= 1, "n_features", "at least 1", self.n_features)
-        require(self.folds >= 1, "folds", "at least 1", self.folds)
         require(self.folds == 1 or self.test_path is None, "folds", "1 if there is a test_path", self.folds)
-        require(0 < self.C < math.inf, "C", "positive and finite", self.C)
 
     def load(self, setup: Setup) -> Study:
-        with self.reading() as data:
+        with reading(self, "path", "test_path") as data:
             training = self._read_training()
             names, classes = self._classes(training)
             chosen = self._positive(names)
@@ -66,21 +62,32 @@ class SvmFile(FileExperiment):
                 with naming(self.path):
                     limits.check_shape((width,), training.features.size, "without n_features=, the largest index")
             layout = Layout(width, tuple(names), training.encodings, self._missing_values, bool(training.zero_based))
-            preparation = Preparation.of(training.features, self.missing, self.scaling)
             new, tested = None, None
             if self.test_path is not None:
-                new = layout.read(self.test_path, TextOptions(**self.text_options))
-                new, tested = self._scored_rows(new, names, preparation)
+                new, tested = self._scored_rows(layout.read(self.test_path, self.text_options()), names)
                 data |= {"test_source": str(self.test_path), "test_samples": len(new.labels)}
         data |= {"label": training.label_column, "features": width, "classes": len(names), **_what_became_of(training)}
-        examples = Examples(training.features, classes)
-        if self.shuffle:
-            examples = examples.take(setup.random().permutation(len(classes)))
-        outcomes = layout.labels
+        examples, outcomes = Examples(training.features, classes), layout.labels
         if chosen is not None:
+            examples = Examples(training.features, (classes == chosen).astype(int))
+            tested = tested and Examples(tested.features, (tested.classes == chosen).astype(int))
             outcomes = (names[1 - chosen] if len(names) == 2 else f"not {names[chosen]}", names[chosen])
             data["positive"] = names[chosen]
-        study = self._validation(examples, tested, layout, preparation, outcomes, chosen, setup).study(data)
+        if self.shuffle:
+            examples = examples.take(setup.random().permutation(len(classes)))
+        prepared = functools.partial(Preparation.of, missing=self.missing, scaling=self.scaling)
+        preparation = prepared(training.features)
+        study = CrossValidation(
+            examples,
+            outcomes,
+            lambda features: (prepared(features) if self.folds > 1 else preparation).apply,
+            setup,
+            self.folds,
+            self.C,
+            self.intercept,
+            tested,
+            layout.feature_names(),
+        ).study(data)
 
         def combine(reports: list[Report]) -> Report:
             report = study.combine(reports)
@@ -91,7 +98,7 @@ class SvmFile(FileExperiment):
             model = Table(model_file.HEADER, model_file.model_rows(classifier, report.solution), is_shown=False)
             tables = {"model": model, **report.tables}
             if new is not None:
-                tables["predictions"] = Table(*classifier.predict_rows(new).table())
+                tables["predictions"] = Table.of(classifier.predict_rows(new).columns())
             return replace(report, tables=tables)
 
         return replace(study, combine=combine)
@@ -100,52 +107,12 @@ class SvmFile(FileExperiment):
     def _missing_values(self) -> MissingValues:
         return MissingValues(self.missing, None if self.missing_marks is None else as_list(self.missing_marks))
 
-    def _validation(
-        self,
-        given: Examples,
-        tested: Examples | None,
-        layout: Layout,
-        preparation: Preparation,
-        outcomes: tuple[str, ...],
-        chosen: int | None,
-        setup: Setup,
-    ) -> CrossValidation | OneVsRest:
-        def place(features: Any) -> Tensor:
-            return setup.placed(as_matrix(features, "features"))
-
-        def prepared_by(rows: np.ndarray) -> Examples:
-            own = Preparation.of(given.features[rows], self.missing, self.scaling)
-            return Examples(own.apply(given.features), given.classes)
-
-        def samples_by(rows: np.ndarray) -> Samples:
-            return prepared_by(rows).against_rest(chosen or 0, place)
-
-        # A fold's means and scales must not know the rows that it is scored on.
-        by_fold = self.folds > 1 and (preparation.fill is not None or preparation.scale is not None)
-        examples = Examples(preparation.apply(given.features), given.classes)
-        columns = layout.feature_names()
-        if chosen is None:
-            settings = self.folds, self.C, self.intercept, tested
-            return OneVsRest(examples, outcomes, columns, place, *settings, prepared_by if by_fold else None)
-        return CrossValidation(
-            examples.against_rest(chosen, place),
-            self.folds,
-            self.C,
-            self.intercept,
-            None if tested is None else tested.against_rest(chosen, place),
-            class_names=(outcomes[1], outcomes[0]),
-            feature_names=columns,
-            prepared_by=samples_by if by_fold else None,
-        )
-
     def _read_training(self) -> LabelledData:
         def read(zero_based: bool | None) -> LabelledData:
             columns = self.label, as_list(self.ignore), as_list(self.categorical)
-            options = TextOptions(**self.text_options)
+            options = self.text_options()
             return read_unfilled(self.path, options, self._missing_values, *columns, self.n_features, zero_based)
 
-        if self.test_path is not None:
-            require_file(self.test_path, "test_path")
         training = read(self.zero_based)
         # An index 0 in either file shows that both count from 0.
         is_open = self.zero_based is None and training.zero_based is False
@@ -180,7 +147,7 @@ class SvmFile(FileExperiment):
             )
         return alike[0]
 
-    def _scored_rows(self, new: NewData, names: list[str], preparation: Preparation) -> tuple[NewData, Examples | None]:
+    def _scored_rows(self, new: NewData, names: list[str]) -> tuple[NewData, Examples | None]:
         """The test file, and those of its rows that have a label to be scored by."""
         rows = [row for row, label in enumerate(new.labels) if label is not None]
         own, known = sorted(set(filter(None, new.labels))), {name: k for k, name in enumerate(names)}
@@ -196,7 +163,7 @@ class SvmFile(FileExperiment):
         if not rows:
             return new, None
         classes = np.array([known.get(new.labels[row] or "", len(names)) for row in rows])
-        return new, Examples(preparation.apply(new.features[rows]), classes)
+        return new, Examples(new.features[rows], classes)
 
 
 def _what_became_of(training: LabelledData) -> dict[str, str]:

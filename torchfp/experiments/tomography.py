@@ -6,45 +6,49 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 from torch import Tensor
 
 import torchfp as fp
 from torchfp.distributed import share
-from torchfp.experiments import scans
-from torchfp.experiments.base import Case, Experiment, Metrics, Report, Setup, Study, require, to_numpy
+from torchfp.experiments import plots, scans
+from torchfp.experiments.base import (
+    Case,
+    Count,
+    Experiment,
+    Metrics,
+    NonNegative,
+    Report,
+    Setup,
+    Study,
+    ThreeOrMore,
+    require,
+    to_numpy,
+)
 from torchfp.experiments.reading import reading
 from torchfp.io.images import read_image
 from torchfp.solvers.papers.orders import CutterMethod
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 Form = Literal["penalty", "slabs", "least_norm", "feasibility"]
 
-SMALLEST_SIZE = 3  # the phantom has no bright pixel below it
-UNIFORM_REACH = math.sqrt(3)  # the half-width of uniform noise of deviation 1
+UNIFORM_HALF_WIDTH = math.sqrt(3)  # of uniform noise of deviation 1
 
 
 @dataclass(frozen=True)
 class Tomography(Experiment):
     """`size` is the longer side, and `noise` the deviation on each ray. Without `form`, the solver decides it."""
 
-    size: int | None = 128
-    views: int = 60
+    size: ThreeOrMore | None = 128  # a smaller phantom has no bright pixel
+    views: Count = 60
     image: Path | None = None
-    noise: float = scans.NOISE
-    weight: float = scans.WEIGHT
+    noise: NonNegative = scans.NOISE
+    weight: NonNegative = scans.WEIGHT
     form: Form | None = None
 
     def __post_init__(self) -> None:
         require(self.size is not None or self.image is not None, "size", "a number if there is no image", self.size)
-        require(self.size is None or self.size >= SMALLEST_SIZE, "size", f"at least {SMALLEST_SIZE}", self.size)
-        require(self.views >= 1, "views", "at least 1", self.views)
-        require(0 <= self.noise < math.inf, "noise", "finite and not negative", self.noise)
-        require(0 <= self.weight < math.inf, "weight", "finite and not negative", self.weight)
 
     def load(self, setup: Setup) -> Study:
         truth, data = self._truth()
@@ -56,7 +60,7 @@ class Tomography(Experiment):
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             x = to_numpy(result.x)
-            figures = {"comparison": lambda figure: _draw(figure, truth, x)}
+            figures = {"comparison": plots.comparison(("Truth", "Reconstruction", "Error"), truth, x, (), "gray")}
             return Report(x, measure(problem, result.x), figures=figures, images={"reconstruction": x})
 
         case = Case(build, setup.tensor(np.zeros_like(truth)), report, measure, preview=to_numpy)
@@ -67,9 +71,8 @@ class Tomography(Experiment):
         if self.image is None:
             assert self.size is not None
             return scans.phantom(self.size), {"source": "phantom"}
-        with reading(self, Path(self.image), "image") as data:
-            truth = read_image(self.image, self.size)
-        return truth, data
+        with reading(self, "image") as data:
+            return read_image(self.image, self.size), data
 
     def _penalty(self, truth: np.ndarray, setup: Setup) -> Callable[[], fp.Problem]:
         A = setup.placed(scans.scan_matrix(truth.shape, self.views, setup.dtype))
@@ -77,8 +80,8 @@ class Tomography(Experiment):
         return lambda: scans.penalty_problem(A, rays, truth.shape, self.weight)
 
     def _slabs(self, truth: np.ndarray, setup: Setup, starts: np.ndarray, form: Form) -> Callable[[], fp.Problem]:
-        """The noise is uniform, since no slab is sure to hold the truth under normal noise."""
-        own, margin = share(self.views), UNIFORM_REACH * self.noise
+        """Builds a form with slabs. Its noise is uniform, since under normal noise no slab need hold the truth."""
+        own, margin = share(self.views), UNIFORM_HALF_WIDTH * self.noise
         A = setup.placed(scans.scan_matrix(truth.shape, self.views, setup.dtype, own))
         errors = setup.random().uniform(-margin, margin, starts[-1])
         rays = scans.scanned(A, truth, errors[starts[own.start] : starts[own.stop]])
@@ -93,20 +96,9 @@ class Tomography(Experiment):
 
 
 def _form_for(solvers: Sequence[fp.Solver]) -> Form:
-    """The row methods need rows to sweep, and some take only a point to project, or no objective at all."""
+    """The form that all these solvers take. Row methods need rows, and some take only a point or no objective."""
     sweeping = [solver for solver in solvers if isinstance(solver, CutterMethod)]
     if not sweeping:
         return "penalty"
     kinds: dict[Form, fp.Problem] = {"slabs": fp.Minimize(scans.roughness), "least_norm": fp.NearestPoint([0.0])}
     return next((form for form, kind in kinds.items() if all(each.solves(kind) for each in sweeping)), "feasibility")
-
-
-def _draw(figure: Figure, truth: np.ndarray, x: np.ndarray) -> None:
-    figure.set_size_inches(11, 3.6)
-    left, middle, right = figure.subplots(1, 3, subplot_kw={"xticks": [], "yticks": []})
-    for axes, title, image in (left, "Truth", truth), (middle, "Reconstruction", x):
-        axes.imshow(image, cmap="gray", vmin=0, vmax=1)
-        axes.set_title(title)
-    reach = np.abs(x - truth).max() or 1
-    figure.colorbar(right.imshow(x - truth, cmap="RdBu_r", vmin=-reach, vmax=reach))
-    right.set_title("Error")

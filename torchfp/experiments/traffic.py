@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 import torchfp as fp
 from torchfp.experiments.assignment import equilibrium_problem, link_volumes, travel_metrics
-from torchfp.experiments.base import Case, Experiment, Report, Setup, Study, Table, require, to_numpy
+from torchfp.experiments.base import (
+    Case,
+    Experiment,
+    NonNegative,
+    Report,
+    Setup,
+    Study,
+    Table,
+    require,
+    to_numpy,
+)
 from torchfp.experiments.city import CONGESTION, generate_network, require_city
-from torchfp.experiments.reading import reading, require_file
+from torchfp.experiments.reading import reading
 from torchfp.io.roads.network import RoadNetwork
 from torchfp.io.roads.tntp import Unreachable, read_tntp
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 THINNEST_POINTS, WIDEST_POINTS = 0.4, 3.0  # an empty road, and the busiest
 LANE_OFFSET = 0.06  # of a block, so that a road's two directions lie side by side
@@ -34,15 +40,13 @@ class Traffic(Experiment):
     congestion: float = CONGESTION
     path: Path | None = None
     trips_path: Path | None = None
-    toll_factor: float | None = None
-    distance_factor: float | None = None
+    toll_factor: NonNegative | None = None
+    distance_factor: NonNegative | None = None
     unreachable: Unreachable = "error"
     encoding: str | None = None
 
     def __post_init__(self) -> None:
         require_city(self.origins, self.links, self.congestion)
-        for name, factor in ("toll_factor", self.toll_factor), ("distance_factor", self.distance_factor):
-            require(factor is None or 0 <= factor < math.inf, name, "finite and not negative", factor)
         for name in ("trips_path", "toll_factor", "distance_factor") if self.path is None else ():
             value = getattr(self, name)
             require(value is None, name, "null unless problem.path names a file of links", str(value))
@@ -66,18 +70,9 @@ class Traffic(Experiment):
     def _network(self, setup: Setup) -> tuple[RoadNetwork, dict[str, Any]]:
         if self.path is None:
             return generate_network(self.origins, self.links, self.congestion, setup.seed), {"source": "generated"}
-        with reading(self, Path(self.path), "path") as data:
-            if self.trips_path is not None:
-                require_file(Path(self.trips_path), "trips_path")
-            network = read_tntp(
-                self.path,
-                self.trips_path,
-                toll_factor=self.toll_factor,
-                distance_factor=self.distance_factor,
-                unreachable=self.unreachable,
-                encoding=self.encoding,
-            )
-        return network, data
+        options = {name: getattr(self, name) for name in ("toll_factor", "distance_factor", "unreachable", "encoding")}
+        with reading(self, "path", "trips_path") as data:
+            return read_tntp(self.path, self.trips_path, **options), data
 
 
 def _tables(network: RoadNetwork, volumes: np.ndarray) -> dict[str, Table]:
@@ -87,14 +82,10 @@ def _tables(network: RoadNetwork, volumes: np.ndarray) -> dict[str, Table]:
         links["cost"] = times + network.surcharge
     links |= {"free_flow_time": network.free_flow_time, "capacity": network.capacity}
     origins = {"origin": network.nodes[network.origins], "trips": network.demand.sum(1)}
-    return {"links": _table(links, is_shown=True), "origins": _table(origins, is_shown=False)}
+    return {"links": Table.of(links), "origins": Table.of(origins, is_shown=False)}
 
 
-def _table(columns: dict[str, np.ndarray], is_shown: bool) -> Table:
-    return Table(list(columns), list(zip(*(column.tolist() for column in columns.values()), strict=True)), is_shown)
-
-
-def _draw(figure: Figure, network: RoadNetwork, volumes: np.ndarray) -> None:
+def _draw(figure: Any, network: RoadNetwork, volumes: np.ndarray) -> None:
     """A map, if the nodes have positions."""
     from matplotlib.collections import LineCollection
 
@@ -111,6 +102,6 @@ def _draw(figure: Figure, network: RoadNetwork, volumes: np.ndarray) -> None:
     roads = LineCollection(list(ends + LANE_OFFSET * rightward[:, None]), linewidths=widths, cmap="plasma")
     roads.set(array=slowing, clim=(1, WORST_SLOWING))
     axes.add_collection(roads)
-    axes.plot(*network.positions[network.origins].T, "o", color="black", markerfacecolor="white", markersize=4)
+    axes.plot(*network.positions[network.origins].T, "o", color="black", markerfacecolor="white")
     axes.set(aspect="equal", xticks=[], yticks=[], title="Flows between the zones")
     figure.colorbar(roads, label=label, extend="max")

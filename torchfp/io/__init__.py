@@ -2,6 +2,7 @@
 
 from torchfp.io.arrays.matrices import read_matrix, read_named_matrix
 from torchfp.io.conflict import conflicting_rows
+from torchfp.io.csv_output import write_solution
 from torchfp.io.errors import FileFormatError, FileFormatWarning
 from torchfp.io.images import read_image
 from torchfp.io.learning.examples import LabelledData
@@ -11,7 +12,6 @@ from torchfp.io.programs.data import ProgramData
 from torchfp.io.programs.sources import read_problem, read_program_data
 from torchfp.io.roads.network import RoadNetwork
 from torchfp.io.roads.tntp import read_tntp
-from torchfp.io.solutions import write_solution
 
 __all__ = [
     "FileFormatError",

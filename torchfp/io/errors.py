@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-FilePath = str | os.PathLike[str]
+from torchfp.utils.files import FilePath
 
 _NOTES: ContextVar[list[str]] = ContextVar("notes")
 

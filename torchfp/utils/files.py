@@ -1,25 +1,29 @@
 """Writing a file so that it appears whole or not at all."""
 
-from __future__ import annotations
-
 import contextlib
 import glob
 import os
 import secrets
-from collections.abc import Iterator
 from pathlib import Path
 
+FilePath = str | os.PathLike[str]
 
-@contextlib.contextmanager
-def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` once it is complete; if `durable`, once it is on disk."""
+
+def write_atomically(path: Path, content: bytes, durable: bool = False) -> None:
+    """Write under another name, and then rename. If `durable`, the content is on disk before the rename.
+
+    An OSError names `path`, and leaves an older file as it was.
+    """
     partial = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name}")
     try:
-        yield partial
-        if durable:
-            with partial.open("rb+") as file:
+        with partial.open("wb") as file:
+            file.write(content)
+            if durable:
+                file.flush()
                 os.fsync(file.fileno())
         partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
@@ -27,5 +31,5 @@ def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
 
 def remove_partials(path: Path) -> None:
     """Remove what a writer of `path` left behind when it was killed."""
-    for partial in path.parent.glob(f".partial-{'?' * 8}-{glob.escape(path.name)}"):
+    for partial in path.parent.glob(f".partial-????????-{glob.escape(path.name)}"):
         partial.unlink(missing_ok=True)

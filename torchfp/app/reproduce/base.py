@@ -1,4 +1,4 @@
-"""What the reproductions share: their size, their outcome, and a few kinds of plot."""
+"""What the reproductions share: their size, their outcome, and the printed tables."""
 
 from __future__ import annotations
 
@@ -8,25 +8,17 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from statistics import fmean
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor
 
 import torchfp as fp
-from torchfp.app.lines import line_style
-from torchfp.experiments.base import Drawing, Experiment, Setup, Table
+from torchfp.app.charts import Row
+from torchfp.experiments.base import Experiment, Setup
+from torchfp.experiments.plots import Drawing
 from torchfp.kernels.clock import KernelClock
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
 PAPERS_REPEATS = 10
-CROSS_GROWTH = 3  # points by which a cross reaches past the marker that it may lie on
-LEGEND_INCHES = 1.4
-MOST_MARKERS = 20  # on one line; more would cover its neighbours
-AXIS_LABELS = {"from_unit": "iterations, from length 1"}
-Row = dict[str, Any]
 Instance = tuple[fp.Problem, Tensor | None]
 
 
@@ -59,10 +51,6 @@ class Reproduction:
     drawing: Drawing
     note: str
 
-    @property
-    def table(self) -> Table:
-        return Table(list(self.rows[0]), [["" if v is None else v for v in row.values()] for row in self.rows])
-
 
 Recipe = Callable[[Scale], Reproduction]
 
@@ -79,44 +67,10 @@ def effort(results: Iterable[fp.Result]) -> Row:
 
 
 def printed(name: str) -> list[Row]:
+    """The rows of a table as its paper prints them."""
+
     def parse(cell: str) -> int | float | str:
         return int(cell) if cell.isdigit() else float(cell) if cell[0].isdigit() else cell
 
     with (Path(__file__).parent / "printed" / f"{name}.csv").open(encoding="utf-8") as file:
         return [{key: parse(cell) for key, cell in row.items()} for row in csv.DictReader(file)]
-
-
-def plot_lines(axes: Axes, rows: Sequence[Row], x: str, y: str, by: str, style: str = "o-") -> None:
-    """One line for each value of the column `by`. A style of markers alone adds to such lines."""
-    groups = dict.fromkeys(row[by] for row in rows)
-    for position, group in enumerate(groups):
-        points = [(row[x], row[y]) for row in rows if row[by] == group and row[y] is not None]
-        look = line_style(position, len(groups))
-        if "-" in style:
-            look["label"] = group if isinstance(group, str) else f"{by} = {group:g}"
-            if len(points) > MOST_MARKERS:
-                look["markevery"] = (position, len(groups))
-        else:
-            look |= {"linestyle": "none", "marker": style, "markersize": look["markersize"] + CROSS_GROWTH}
-        if points:
-            axes.plot(*zip(*points, strict=True), **look)
-
-
-def panels(
-    rows: Sequence[Row], x: str, ys: Sequence[str], by: str, log: str = "", against: str | None = None
-) -> Drawing:
-    """A panel for each of `ys`. `log` names logarithmic axes, and the column `against` is drawn as crosses."""
-
-    def draw(figure: Figure) -> None:
-        figure.set_size_inches(4.2 * len(ys) + LEGEND_INCHES, 3.2)
-        for axes, y in zip(figure.subplots(1, len(ys), squeeze=False)[0], ys, strict=True):
-            plot_lines(axes, rows, x, y, by)
-            if against is not None:
-                plot_lines(axes, rows, x, against, by, "x")
-                axes.set_title("lines: ours; crosses: printed", size="medium")
-            axes.set(xlabel=x, ylabel=AXIS_LABELS.get(y, y))
-            if any(row[y] is not None and row[y] > 0 for row in rows):
-                axes.set(**{f"{axis}scale": "log" for axis in log})
-        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper", fontsize="small")
-
-    return draw

@@ -1,37 +1,22 @@
 """`torchfp reproduce`: run the papers' experiments, and write a CSV file and a plot for each."""
 
-from __future__ import annotations
-
 import argparse
 import time
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from torchfp.app.errors import BAD_INPUT, INTERRUPTED, explain
+import torchfp as fp
+from torchfp.app import console, run_folder
 from torchfp.app.hints import suggest
-from torchfp.app.launcher import new_run_id
-from torchfp.app.process import forgiving_console, say
+from torchfp.app.process import say
+from torchfp.app.reproduce import escom_2021, inertial_2020, mescom_2024, secm_2022
+from torchfp.app.reproduce.base import Recipe, Scale
+from torchfp.app.torchrun import new_run_id
+from torchfp.experiments.base import Table, require
+from torchfp.experiments.min_norm import MinNorm
 
-if TYPE_CHECKING:
-    from torchfp.app.reproduce.base import Recipe
-
-LONGEST_TABLE, EXCERPT = 60, 5
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
-    try:
-        with forgiving_console():
-            _reproduce(options)
-    except KeyboardInterrupt:
-        say("interrupted; the finished experiments are saved", is_error=True)
-        return INTERRUPTED
-    except (ValueError, OSError, MemoryError) as error:
-        say(f"error: {explain(error)}", is_error=True)
-        return BAD_INPUT
-    return 0
+LONGEST_TABLE = 60  # as in the papers; a longer one is a curve, of which the start is shown
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -47,15 +32,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _reproduce(options: argparse.Namespace) -> None:
-    import torchfp as fp
-    from torchfp.app.console import kernel_clock, show_table
-    from torchfp.app.reproduce import escom_2021, inertial_2020, mescom_2024, secm_2022
-    from torchfp.app.reproduce.base import Scale
-    from torchfp.app.run_folder import write_figure, write_table
-    from torchfp.experiments.base import require
-    from torchfp.experiments.min_norm import MinNorm
-
+def main(arguments: Sequence[str]) -> None:
+    options = _parser().parse_args(arguments)
     for name, least in (("repeats", 1), ("max_iter", 1), ("seed", 0)):
         value = getattr(options, name)
         require(value is None or value >= least, f"--{name.replace('_', '-')}", f"at least {least}", value)
@@ -66,18 +44,19 @@ def _reproduce(options: argparse.Namespace) -> None:
         return
     folder = options.out or Path("runs", f"{new_run_id()}_reproduce")
     folder.mkdir(parents=True, exist_ok=True)
-    with kernel_clock() as clock:
+    with console.kernel_clock() as clock:
         scale = Scale(options.full, options.repeats, options.max_iter, options.seed, clock)
-        scale.solve(next(scale.instances(MinNorm())), fp.ESCoM(), 5)  # the first solve of a process is slower
+        scale.solve(next(scale.instances(MinNorm())), fp.ESCoM(), 2)  # the first solve of a process is slower
         for name, recipe in chosen.items():
             say(f"\n{name}")
             began = time.perf_counter()
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", fp.HypothesisWarning)  # the papers' own settings break some
                 found = recipe(scale)
-            write_table(folder / f"{name}.csv", found.table)
-            write_figure(folder / f"{name}.png", found.drawing)
-            show_table(found.table, LONGEST_TABLE if len(found.rows) <= LONGEST_TABLE else EXCERPT)
+            table = Table.of_rows(found.rows)
+            run_folder.write_table(folder / f"{name}.csv", table)
+            run_folder.write_figure(folder / f"{name}.png", found.drawing)
+            console.show_table(table, LONGEST_TABLE if len(found.rows) <= LONGEST_TABLE else console.SHOWN_ROWS)
             say(f"{found.note.strip()} ({time.perf_counter() - began:.1f} s)")
     say(f"\nresults in {folder}")
 

@@ -6,7 +6,8 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import torchfp as fp
-from torchfp.app.reproduce.base import Recipe, Reproduction, Row, Scale, effort, panels, printed
+from torchfp.app.charts import Row, panels
+from torchfp.app.reproduce.base import Recipe, Reproduction, Scale, effort, printed
 from torchfp.experiments.min_norm import MinNorm
 
 STOP = fp.StopWhen(distance=1e-6)

@@ -8,14 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 import torchfp as fp
-from torchfp.app.reproduce.base import Instance, Recipe, Reproduction, Row, Scale, panels
+from torchfp.app.charts import Row, panels
+from torchfp.app.reproduce.base import Instance, Recipe, Reproduction, Scale, printed
 from torchfp.experiments.common_solution import CommonSolutionExample, OneOverK, inertia_map
 
 FIRST = fp.InertialSEG(0.6, 0.5, OneOverK(1), 5, 0.75, inertia_map("mean"), previous=0)
 SECOND = fp.InertialTseng(0.7, 0.5, 0.5, 0.25, 0.25, inertia_map("sin"), previous=0.1, beta=0.5)
-# Seconds by (λ₀, ε).
-TABLE_1 = {(0.6, 1e-2): 0.045754, (0.6, 1e-4): 0.045754, (0.2, 1e-2): 0.052763, (0.2, 1e-4): 0.054501}
-TABLE_2 = {(0.7, 1e-5): 0.000769, (0.7, 1e-10): 0.00077, (0.3, 1e-5): 0.000754, (0.3, 1e-10): 0.000792}
 MAX_ITER, DRAWN_ITERATIONS = 4000, 40
 
 
@@ -23,11 +21,9 @@ def _instance(scale: Scale, example: CommonSolutionExample) -> Instance:
     return next(scale.instances(example))
 
 
-def _table(
-    scale: Scale, example: CommonSolutionExample, solver: Any, seconds: Mapping[tuple[float, float], float]
-) -> list[Row]:
+def _table(scale: Scale, example: CommonSolutionExample, solver: Any) -> list[Row]:
     rows, solution = [], float(example.example == 1)
-    for (step, epsilon), printed in seconds.items():
+    for step, epsilon, seconds in (line.values() for line in printed(f"2020-table-{example.example}")):
         stop = fp.StopWhen(distance=epsilon, solution=solution)
         result = scale.solve(_instance(scale, example), replace(solver, step=step, stop=stop), MAX_ITER)
         rows.append(
@@ -38,7 +34,7 @@ def _table(
                 "iterations": result.iterations,
                 "x": result.x.item(),
                 "seconds": round(result.seconds, 5),
-                "printed_seconds": None if example.planted else printed,
+                "printed_seconds": None if example.planted else seconds,
             }
         )
     return rows
@@ -48,7 +44,7 @@ def example_1(scale: Scale) -> Reproduction:
     rows = [
         {"field": field, **row}
         for field, planted in (("2x", False), ("2(x - 1)", True))
-        for row in _table(scale, CommonSolutionExample(1, planted), FIRST, TABLE_1)
+        for row in _table(scale, CommonSolutionExample(1, planted), FIRST)
     ]
     note = (
         "With the printed field 2x there is no solution: the inequality's is 0, T's fixed point is 1, and the "
@@ -59,7 +55,7 @@ def example_1(scale: Scale) -> Reproduction:
 
 
 def example_2(scale: Scale) -> Reproduction:
-    rows = _table(scale, CommonSolutionExample(2), SECOND, TABLE_2)
+    rows = _table(scale, CommonSolutionExample(2), SECOND)
     return Reproduction(rows, panels(rows, "epsilon", ["iterations"], "step", "x"), "Only times are printed.")
 
 

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from statistics import fmean
 
 import torchfp as fp
-from torchfp.app.reproduce.base import Recipe, Reproduction, Row, Scale, effort, panels, printed
+from torchfp.app.charts import Row, panels
+from torchfp.app.reproduce.base import Recipe, Reproduction, Scale, effort, printed
 from torchfp.experiments.base import Setup
 from torchfp.experiments.classification import SCORES
 from torchfp.experiments.min_norm import MinNorm

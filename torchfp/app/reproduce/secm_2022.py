@@ -11,7 +11,8 @@ from dataclasses import replace
 from typing import Any
 
 import torchfp as fp
-from torchfp.app.reproduce.base import Recipe, Reproduction, Row, Scale, effort, panels, printed
+from torchfp.app.charts import Row, panels
+from torchfp.app.reproduce.base import Recipe, Reproduction, Scale, effort, printed
 from torchfp.experiments.affine_equilibrium import RandomEquilibrium
 
 MAX_ITER, QUICK_COLUMNS = 1_000_000, 500

@@ -66,8 +66,8 @@ class Predictions:
     scored: tuple[str, ...]
     data: NewData
 
-    def table(self) -> tuple[list[str], list[list[Any]]]:
-        """The header and the rows of predictions.csv."""
+    def columns(self) -> dict[str, Sequence[Any]]:
+        """The columns of predictions.csv, by name."""
         columns: dict[str, Sequence[Any]] = {"line": self.data.lines.tolist(), "predicted": _as_cells(self.labels)}
         if any(label is not None for label in self.data.labels):
             columns["actual"] = _as_cells([label or "" for label in self.data.labels])
@@ -75,7 +75,7 @@ class Predictions:
         columns |= dict(zip(titles, self.scores.T.tolist(), strict=True))
         for name, texts in self.data.identifiers.items():
             columns[f"{name} (given)" if name in columns else name] = texts
-        return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+        return columns
 
 
 @dataclass(frozen=True)
@@ -97,11 +97,8 @@ class Classifier:
         return self.predict_rows(layout.read(path, TextOptions(**options)))
 
     def predict_rows(self, data: NewData) -> Predictions:
-        width = self.layout.width
-        scores = self.preparation.apply(data.features) @ self.weights[:, :width].T + self.weights[:, width:].sum(axis=1)
-        is_binary = len(self.weights) == 1
-        chosen = (scores[:, 0] > 0).astype(int) if is_binary else scores.argmax(axis=1)
-        return Predictions([self.classes[k] for k in chosen], scores, self.classes[is_binary:], data)
+        chosen, scores = predict_classes(self.preparation.apply(data.features), self.weights)
+        return Predictions([self.classes[k] for k in chosen], scores, self.classes[-len(self.weights) :], data)
 
     def hits(self, predictions: Predictions) -> list[bool]:
         """For each row that has a label, whether it was predicted. No rows count if no label is a known one."""
@@ -111,6 +108,13 @@ class Classifier:
         if len(self.weights) == 1 and len(self.layout.labels) > 2:  # one class against the rest
             return [(actual == self.classes[1]) == (predicted == self.classes[1]) for actual, predicted in pairs]
         return [actual == predicted for actual, predicted in pairs]
+
+
+def predict_classes(features: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's class, as a position, and its scores. `weights` is as in `Classifier`."""
+    width = features.shape[1]
+    scores = features @ weights[:, :width].T + weights[:, width:].sum(axis=1)
+    return (scores[:, 0] > 0).astype(int) if len(weights) == 1 else scores.argmax(axis=1), scores
 
 
 def _as_cells(labels: Sequence[str]) -> list[Any]:

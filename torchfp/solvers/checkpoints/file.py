@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp.utils.files import replacing
+from torchfp.utils.files import write_atomically
 
 FORMAT = "torchfp checkpoint"
 FORMAT_VERSION = 1
@@ -28,8 +28,7 @@ def write_checkpoint(path: Path, contents: dict[str, Any]) -> None:
     whole = {"format": FORMAT, "format_version": FORMAT_VERSION, "digest": _digest(contents), **contents}
     stream = io.BytesIO()
     torch.save(whole, stream)  # not straight to the file, where torch would hide the reason for a failure
-    with replacing(path, durable=True) as partial:
-        partial.write_bytes(stream.getbuffer())
+    write_atomically(path, stream.getvalue(), durable=True)
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:

@@ -20,11 +20,9 @@ from torchfp.solvers.base import Solver
 from torchfp.solvers.checkpoints.file import CheckpointError, map_tensors, read_checkpoint, write_checkpoint
 from torchfp.solvers.checkpoints.identity import Identity, field_sketch, first_difference, identity, is_same_field
 from torchfp.tensors import require_number
-from torchfp.utils.files import remove_partials
+from torchfp.utils.files import FilePath, remove_partials
 
 DEFAULT_INTERVAL_SECONDS = 60.0
-
-FilePath = str | os.PathLike[str]
 
 
 class Saved(NamedTuple):
@@ -44,7 +42,7 @@ class Keeper:
         self._is_failing = False
 
     @classmethod
-    def of(cls, checkpoint: Any, every: Any, resume: Any) -> Keeper | None:
+    def of(cls, checkpoint: FilePath | None, every: Any, resume: FilePath | bool | None) -> Keeper | None:
         """From the arguments of `solve`."""
         if checkpoint is None and resume is True:
             raise ValueError("resume=True needs checkpoint=, the file to go on from")

@@ -41,13 +41,13 @@ def is_own(error: BaseException) -> bool:
 
 
 def new_run_id() -> str:
-    """Sorts by time, and differs between jobs that start in the same second."""
+    """A name for a run that sorts by time, and differs between jobs that start in the same second."""
     return f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{secrets.token_hex(3)}"
 
 
 def common_run_id(fresh: str) -> tuple[str, bool]:
     """The one name of a launch, on every rank and after every restart, and whether this is a restart."""
-    note = _note_of_run_id()
+    note = _run_id_file()
     own = note.read_text() if note and note.is_file() else ""
     is_restart = bool(own) or os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") != "0"
     offers = [(own, is_restart, fresh)]
@@ -62,8 +62,8 @@ def common_run_id(fresh: str) -> tuple[str, bool]:
     return run_id, any(restarted for _, restarted, _ in offers)
 
 
-def _note_of_run_id() -> Path | None:
-    """torchrun's folder for one launch, which holds attempt_N/RANK/error.json, outlives its workers."""
+def _run_id_file() -> Path | None:
+    """A file that outlives a restart: it lies in torchrun's folder for the launch, above attempt_N/RANK."""
     parts = Path(os.environ.get("TORCHELASTIC_ERROR_FILE", "")).parents
     if len(parts) < 3 or not parts[1].name.startswith("attempt_"):
         return None

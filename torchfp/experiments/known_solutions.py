@@ -25,8 +25,8 @@ def plant_rows(A: np.ndarray, rows: int, random: np.random.Generator) -> tuple[n
     slack = np.sqrt(np.einsum("ij,ij->i", A, A)) * uniform_share(random, 0.1, 1, rows, 1)[:, 0]
     is_own = (active >= 0) & (active < len(A))
     slack[active[is_own]] = 0
-    pull = random.uniform(0.5, 1, len(active))[is_own] @ A[active[is_own]]
-    return slack, Team().total(torch.from_numpy(pull)).numpy()
+    normal = random.uniform(0.5, 1, len(active))[is_own] @ A[active[is_own]]
+    return slack, Team().total(torch.from_numpy(normal)).numpy()
 
 
 def known_case(build: Callable[[], fp.Problem], x0: Tensor, solution: Tensor | None) -> Case:
