@@ -83,9 +83,9 @@ def _is_launched() -> bool:
 
 
 def _fresh_prefix(store: dist.Store, position: int, size: int, timeout: timedelta) -> str:
-    """A name that only the living ranks know.
+    """A prefix for the store's keys that only the ranks of this attempt know.
 
-    torchrun's store may outlive a restart, and gloo would then dial the addresses of the dead. Nodes count
+    torchrun's store may outlive a restart, and gloo would then connect to ranks that have ended. Nodes count
     restarts differently, so each rank asks rank 0 under a name that no earlier process can have used.
     """
     token = f"torchfp/{secrets.token_hex(8)}"

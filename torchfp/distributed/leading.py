@@ -26,11 +26,12 @@ class _Call(NamedTuple):
 
 
 def is_leading() -> bool:
+    """Whether this is rank 0 inside `lead`."""
     return _shards.get() is not None
 
 
 def announce(team: Team, shard: object, method: str, *arguments: Any) -> None:
-    """Under `lead`, have the other ranks make the same call. Elsewhere they make it by themselves."""
+    """Inside `lead`, have the other ranks call this method of the shard too. Elsewhere they call it by themselves."""
     shards = _shards.get()
     if shards is not None:
         if shard not in shards:
@@ -39,7 +40,7 @@ def announce(team: Team, shard: object, method: str, *arguments: Any) -> None:
 
 
 def lead(team: Team, shards: Sequence[object], device: torch.device, work: Callable[[], T]) -> T:
-    """Like `Team.first`, for work that uses the shards."""
+    """Run `work` on rank 0 while the others serve its calls of their `shards`. All get its value or its exception."""
     if team.rank == 0:
         token = _shards.set(shards)
         try:

@@ -23,7 +23,7 @@ from torchfp.tensors import as_tensor, flat_host, norm
 
 
 class ShardLayout(NamedTuple):
-    """What all ranks hold. A member's key is `first + stride·(its key in its own operator)`."""
+    """What all ranks hold, and how members are numbered: a key is `first + stride·(the key in its own operator)`."""
 
     firsts: list[int]  # for each leaf on this rank
     stride: int
@@ -33,11 +33,14 @@ class ShardLayout(NamedTuple):
 
 
 class Sharded(SweptOperator):
-    """The constraints of all ranks together; `op`, one operator or a list, is this rank's part.
+    """The constraints of all ranks together. Like any collective, `solve` or a direct call must be made on all ranks.
 
-    Applying it extrapolates each rank's sweep and then their mean, as `StringAveraging` does with a string a
-    rank. Like any collective, `solve` or a direct call must be made on all ranks of `group`. The default group
-    is started from torchrun's variables if it does not exist; without them there is one rank.
+    Applying it extrapolates each rank's sweep and then their mean, as `StringAveraging` does with a string a rank.
+
+    Args:
+        op: This rank's part: an operator or a list of them, of any size, even empty.
+        group: The process group. The default one is started from torchrun's variables if it does not exist; without
+            them there is one rank.
     """
 
     _shares_device = False  # whether every rank's x is known to be on the same kind of device
@@ -75,7 +78,7 @@ class Sharded(SweptOperator):
         return self._on_all(self._cuts, x, limit, threshold)
 
     def nearby(self, x: Tensor, reach: float, limit: int, known: np.ndarray) -> Cuts:
-        """As for a row block, if `holds_rows`."""
+        """The rows of all ranks that lie within `reach` of x and are not `known`. It needs `holds_rows`."""
         return self._on_all(self._nearby, x, reach, limit, known)
 
     def members(self, keys: np.ndarray) -> Cuts | None:
@@ -99,9 +102,9 @@ class Sharded(SweptOperator):
         self.point_dtype, self._shares_device, self._census = point_dtype, shares_device, self._count()
 
     def for_reduction(self, share: Tensor) -> Tensor:
-        """Where every rank will have its share. Its device picks the backend, and ranks on different ones hang.
+        """This rank's summand, on the kind of device that all ranks use for it; on different kinds they would hang.
 
-        A rank whose shard is empty has nothing to tell it of the others' device.
+        That is the CPU unless all are known to share one: a rank with an empty shard cannot tell the others' device.
         """
         return widened(share if self._shares_device else share.cpu())
 
@@ -166,7 +169,7 @@ class Sharded(SweptOperator):
         )
 
     def _deepest(self, x: Tensor, limit: int, find: Callable[[Any, Tensor, int], Cuts]) -> Cuts | None:
-        """Depths travel first, so that rank 0 is sent only the rows that it keeps."""
+        """The `limit` deepest cuts of all ranks, on rank 0. Depths travel first, so that only those rows are sent."""
         firsts = self.census.firsts
 
         def scan() -> tuple[Cuts, np.ndarray]:
@@ -228,7 +231,7 @@ class Sharded(SweptOperator):
 
 
 class Tangents(Operator):
-    """A Sharded as a leaf without `members`, which tells the default solver that its cuts never run out."""
+    """A `Sharded` seen as one operator without `members`, of which the default solver can only take cuts."""
 
     def __init__(self, shard: Sharded) -> None:
         super().__init__()
@@ -245,6 +248,7 @@ class Tangents(Operator):
 
 
 def shards_of(operator: Operator) -> list[Sharded]:
+    """Every `Sharded` within an operator."""
     return [module for module in operator.modules() if isinstance(module, Sharded)]
 
 

@@ -54,10 +54,12 @@ class SplitVector(Tensor):
 
 
 def split_of(operator: Operator) -> ShardedMargins | None:
+    """The sharded SVM constraints within an operator, if it has any."""
     return next((shard for shard in shards_of(operator) if isinstance(shard, ShardedMargins)), None)
 
 
 def plain(value: Any) -> Any:
+    """The value, with each `SplitVector` in it as an ordinary tensor."""
     if type(value) in (list, tuple):
         return type(value)(map(plain, value))
     return value.as_subclass(Tensor) if isinstance(value, SplitVector) else value
@@ -78,7 +80,7 @@ def _terms(func: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, An
 
 
 class ShardedMargins(Sharded):
-    """Only the move of w travels, so traffic does not grow with the number of rows."""
+    """The SVM's constraints over ranks. Only the move of w is sent, so traffic does not grow with the rows."""
 
     def __init__(self, margins: Margins, group: Any = None) -> None:
         super().__init__(margins, group)

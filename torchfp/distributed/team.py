@@ -30,7 +30,7 @@ class RankError(ConnectionError):
 
 @dataclass(frozen=True)
 class RankFailure:
-    """An exception in a form that travels: users' own classes need not survive pickling."""
+    """An exception of one rank in a form that can be sent: users' own classes need not survive pickling."""
 
     rank: int
     kind: type[BaseException]
@@ -60,7 +60,7 @@ class RankFailure:
 
 @dataclass(frozen=True)
 class Team:
-    """A process group; None is the default one, which is started at first use. Every rank makes every call."""
+    """A process group and its collectives, which every rank must call. None is the default group, started on use."""
 
     group: Any = None
 
@@ -79,19 +79,21 @@ class Team:
         return self._reduce(share, "SUM")
 
     def sums(self, *shares: float) -> list[float]:
+        """The sum over the ranks of each of these numbers."""
         return self.total(torch.tensor(shares, dtype=torch.float64, device="cpu")).tolist()
 
     def any(self, *flags: bool) -> list[bool]:
+        """For each flag, whether it is set on any rank."""
         return [count > 0 for count in self.sums(*flags)]
 
     def largest(self, share: float) -> float:
-        """NaN if any share is, which the backends do not promise."""
+        """The maximum over the ranks. It is NaN if any share is, which the backends do not promise."""
         pair = torch.tensor([np.isnan(share), 0 if np.isnan(share) else share], dtype=torch.float64, device="cpu")
         is_lost, value = self._reduce(pair, "MAX").tolist()
         return np.nan if is_lost else value
 
     def broadcast(self, message: Any) -> Any:
-        """What rank 0 passes. Tensors arrive on the CPU."""
+        """The message of rank 0, on every rank. Tensors arrive on the CPU."""
         if self.size == 1:
             return message
         data = _pack(message) if self.rank == 0 else b""
@@ -102,7 +104,7 @@ class Team:
         return message if self.rank == 0 else pickle.loads(head[_LENGTH_BYTES:] + tail)
 
     def gather(self, message: T) -> list[T]:
-        """On rank 0 every rank's message, elsewhere nothing. Long messages do not pad short ones."""
+        """On rank 0 every rank's message, and elsewhere an empty list."""
         if self.size == 1:
             return [message]
         data = _pack(message) if self.rank else b""
@@ -174,13 +176,13 @@ class Team:
 
 
 class Alone(Team):
-    """One process by itself, even under torchrun."""
+    """A group of one process, even under torchrun."""
 
     rank, size = 0, 1
 
 
 def attempt(work: Callable[[], T]) -> tuple[T, BaseException | None]:
-    """The value or the exception of some work, so that a rank can keep its appointments before it raises."""
+    """The value or the exception of some work, so that a rank can take part in the next collective before it raises."""
     try:
         return work(), None
     except RankError:

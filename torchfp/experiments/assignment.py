@@ -30,7 +30,10 @@ def conservation(network: RoadNetwork, part: slice = slice(None)) -> tuple[sp.cs
 def beckmann(
     network: RoadNetwork, dtype: torch.dtype = torch.float64, device: str = "cpu"
 ) -> Callable[[Tensor], Tensor]:
-    """The function of the flows by origin that sums each link's cost, integrated from 0 to its volume."""
+    """Beckmann's objective for the `network`, as a function of flows of this `dtype` on this `device`.
+
+    It sums each link's cost, integrated from 0 to its volume.
+    """
     slope = network.free_flow_time * network.b
     slows = (slope > 0) & (network.power > 0) & np.isfinite(network.capacity)
     # The other links have no delay. They get an exponent that is smooth at 0 and, if possible, that of the rest.
@@ -50,7 +53,10 @@ def beckmann(
 
 
 def equilibrium_problem(network: RoadNetwork, dtype: torch.dtype = torch.float64, device: str = "cpu") -> fp.Minimize:
-    """Beckmann's problem over origins × links flows. Under torchrun, each rank has the rows of some origins."""
+    """Minimise `beckmann` over the flows (origins × links) that carry the `network`'s trips.
+
+    The data are in this `dtype` on this `device`. Under torchrun, each rank has the rows of some origins.
+    """
     tensor = Setup(dtype=dtype, device=device).tensor
     A, b = conservation(network, share(len(network.origins)))
     b = to_numpy(torch.as_tensor(b, dtype=dtype, device="cpu"))
@@ -63,14 +69,15 @@ def equilibrium_problem(network: RoadNetwork, dtype: torch.dtype = torch.float64
 
 
 def link_volumes(flows: Tensor) -> np.ndarray:
-    """An iterate may be negative, where the times have no value."""
+    """Each link's flow, from `flows` by origin. An iterate's negative flows count as 0, where times are defined."""
     return to_numpy(flows).sum(0, dtype=np.float64).clip(0)
 
 
 def travel_metrics(network: RoadNetwork, flows: Tensor) -> Metrics:
-    """The relative gap is the cost of all trips over that on their shortest paths, less 1.
+    """The total travel time of these `flows` (origins × links) over the `network`, and their relative gap.
 
-    It is 0 at an equilibrium, and negative only if the flows leave out trips.
+    The gap is the cost of all trips over that on their shortest paths, less 1. It is 0 at an equilibrium, and
+    negative only if the flows leave out trips.
     """
     volumes = link_volumes(flows)
     with np.errstate(over="ignore", invalid="ignore"):  # a method may diverge

@@ -26,7 +26,14 @@ LOADING_ROUNDS = 20  # enough to meet the congestion within about a tenth
 
 
 def generate_network(origins: int, links: int, congestion: float = CONGESTION, seed: int = 0) -> RoadNetwork:
-    """There are so many trips that, near equilibrium, delays add `congestion` times the time on empty roads."""
+    """Generate a city, in minutes and vehicles an hour.
+
+    Args:
+        origins: The number of zones, between all of which there are trips.
+        links: The number of one-way links. A road is two.
+        congestion: The share that delays add, near equilibrium, to the time on empty roads. It sets the trips.
+        seed: Decides the roads and the trips.
+    """
     require_city(origins, links, congestion)
     random, roads = np.random.default_rng(seed), math.ceil(links / 2)
     # A triangulation of n points has at least 2n − 3 edges to choose from.
@@ -82,7 +89,7 @@ def _roads(grid: np.ndarray, positions: np.ndarray, count: int, random: np.rando
 
 
 def _gravity(network: RoadNetwork, homes: np.ndarray, jobs: np.ndarray) -> np.ndarray:
-    """Trips grow with the homes of one zone and the jobs of the other, and fall with the time between them."""
+    """Trips that grow with the homes of one zone and the jobs of the other, and fall with time."""
     minutes = network.least_costs(network.free_flow_time)[:, network.origins]
     demand = np.zeros_like(network.demand)
     demand[:, network.origins] = np.outer(homes, jobs) * np.exp(-minutes / minutes.mean()) * (minutes > 0)
@@ -90,7 +97,7 @@ def _gravity(network: RoadNetwork, homes: np.ndarray, jobs: np.ndarray) -> np.nd
 
 
 def _demand_factor(network: RoadNetwork, congestion: float) -> float:
-    """Successive averages spread the trips over routes, while their number is held at that congestion."""
+    """The factor on all trips that gives this congestion, by the method of successive averages."""
     volumes, factor = np.zeros(len(network.tails)), 0.0
     for k in range(LOADING_ROUNDS):
         volumes += (_on_shortest_paths(network, network.times(factor * volumes)) - volumes) / (k + 1)

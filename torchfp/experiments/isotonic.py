@@ -26,7 +26,7 @@ from torchfp.experiments.shards import spread
 
 @dataclass(frozen=True)
 class Isotonic(Experiment):
-    """The observations are a rising curve with two plateaus, plus normal noise."""
+    """The fit to `size` observations of a rising curve with two plateaus, with normal `noise` of this deviation."""
 
     size: TwoOrMore = 1000
     noise: NonNegative = 0.3

@@ -56,7 +56,7 @@ class _Repair(TableExperiment):
 
 @dataclass(frozen=True)
 class MetricNearness(_Repair):
-    """Unless `matrix` is given, the dissimilarities are uniform in (0, 1)."""
+    """The nearest matrix that obeys all triangle inequalities. Generated dissimilarities are uniform in (0, 1)."""
 
     points: ThreeOrMore = 100
 
@@ -73,7 +73,7 @@ class MetricNearness(_Repair):
 
 @dataclass(frozen=True)
 class NearestCorrelation(_Repair):
-    """Unless `matrix` is given, it is the correlation matrix of a three-factor model, plus uniform noise."""
+    """The nearest correlation matrix. The generated one is that of a three-factor model, plus uniform noise."""
 
     size: TwoOrMore = 50
     noise: NonNegative = 0.3

@@ -76,7 +76,7 @@ def _name_conflict(program: ProgramData, result: fp.Result, data: dict[str, Any]
 
 
 def _problem(program: ProgramData, setup: Setup) -> fp.QuadraticProgram:
-    """In the job's dtype, on its device, and with this rank's rows."""
+    """The program in the job's dtype, on its device, and with this rank's rows."""
 
     def placed(array: Any, name: str) -> Tensor:
         tensor = as_matrix(array, name)

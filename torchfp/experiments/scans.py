@@ -23,7 +23,7 @@ ROUGHNESS_CURVATURE = 16
 
 
 def phantom(shape: Shape) -> np.ndarray:
-    """A skull with a bright and a dark spot, in values from 0 to 1."""
+    """A skull with a bright and a dark spot, in values from 0 to 1. `shape` is a side, or a height and a width."""
     height, width = _sides(shape)
     down, across = _offsets(height)[:, None] / height, _offsets(width) / width
 
@@ -35,16 +35,23 @@ def phantom(shape: Shape) -> np.ndarray:
 
 
 def ray_starts(shape: Shape, views: int) -> np.ndarray:
-    """The first row of each view in `scan_matrix`, and then the number of rows."""
+    """The first row of each of the `views` in `scan_matrix` for an image of this `shape`, and then the row count."""
     down, across = (_offsets(side)[[0, -1]] for side in _sides(shape))  # the corners cast the outermost shadows
     cells = [int(_shadows(down, across, angle).max()) + CELLS_PER_PIXEL for angle in _angles(views)]
     return np.cumsum([0, *cells])
 
 
 def scan_matrix(shape: Shape, views: int, dtype: torch.dtype = torch.float64, part: slice = slice(None)) -> Tensor:
-    """A CSR tensor with a row for each detector cell of each view, or of that `part` of the views.
+    """The scanner as a CSR tensor, with a row for each detector cell of each view and a column for each pixel.
 
-    The views are spread over half a turn. A pixel is shared between the two cells nearest to its shadow.
+    Each pixel is shared between the two cells nearest to its shadow, so the matrix takes 24 bytes for each pixel
+    and view in float64.
+
+    Args:
+        shape: The side of a square image, or its height and width.
+        views: The number of angles, which are spread over half a turn.
+        dtype: That of the entries.
+        part: The views whose rows are wanted; by default all.
     """
     height, width = _sides(shape)
     angles, cells = _angles(views)[part], np.diff(ray_starts(shape, views))[part]
@@ -69,28 +76,30 @@ def scan_matrix(shape: Shape, views: int, dtype: torch.dtype = torch.float64, pa
 
 
 def noisy_rays(A: Tensor, image: np.ndarray, noise: float = NOISE, seed: int = 0) -> Tensor:
-    """The scan of an image, with normal noise of that deviation on each ray."""
+    """The scan of `image` by the matrix A, with normal noise of the deviation `noise`, drawn by `seed`, on each ray."""
     errors = np.random.default_rng(seed).normal(0, noise, A.shape[0])
     return scanned(A, image, errors)
 
 
 def scanned(A: Tensor, image: np.ndarray, errors: np.ndarray) -> Tensor:
+    """The scan of `image` by the matrix A, plus these `errors`."""
     pixels, added = (torch.as_tensor(each.ravel(), dtype=A.dtype, device=A.device) for each in (image, errors))
     return A @ pixels + added
 
 
 def total_variation(image: Tensor) -> Tensor:
-    """The summed lengths of the forward differences, which are 0 beyond the edge."""
+    """The isotropic total variation: the summed lengths of an image's forward differences, which are 0 at the edge."""
     down, across = image.diff(dim=0, append=image[-1:]), image.diff(dim=1, append=image[:, -1:])
     return torch.stack([down, across]).norm(dim=0).sum()
 
 
 def roughness(image: Tensor) -> Tensor:
+    """The sum of the squared differences between neighbouring pixels of an image."""
     return image.diff(dim=0).square().sum() + image.diff(dim=1).square().sum()
 
 
 def penalty_problem(A: Tensor, rays: Tensor, shape: Shape, weight: float = WEIGHT) -> fp.Minimize:
-    """Minimise ½‖Ax − rays‖² + weight·TV(x) over [0, 1]."""
+    """Minimise ½‖Ax − rays‖² + weight·TV(x) over the images x of this `shape` with values in [0, 1]."""
     if not 0 <= weight < math.inf:
         raise ValueError(f"weight must be finite and not negative, got {weight!r}")
 
@@ -102,13 +111,16 @@ def penalty_problem(A: Tensor, rays: Tensor, shape: Shape, weight: float = WEIGH
 
 
 def slab_problem(A: Tensor, rays: Tensor, shape: Shape, margin: float) -> fp.Minimize:
-    """The smoothest image in [0, 1] within `margin` of every ray. Under torchrun, A and rays are this rank's."""
+    """Minimise `roughness` / 16 over the images x of this `shape` in [0, 1] with |Ax − rays| <= margin.
+
+    Under torchrun, A and rays are this rank's.
+    """
     constraints = [spread(fp.Slabs(A, rays - margin, rays + margin)), _grey_levels(rays)]
     return fp.Minimize(lambda image: roughness(image) / ROUGHNESS_CURVATURE, constraints, shape=_sides(shape))
 
 
 def _grey_levels(like: Tensor) -> fp.Box:
-    """Its bounds tell `solve` the dtype and device, which it cannot see in a function."""
+    """The box [0, 1]. Its bounds tell `solve` the dtype and device, which it cannot see in a function."""
     return fp.Box(like.new_zeros(1), like.new_ones(1))
 
 

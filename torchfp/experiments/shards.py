@@ -9,7 +9,7 @@ from torchfp.distributed import share, world_size
 
 
 def spread(own: fp.Operator) -> fp.Operator:
-    """This rank's rows as those of all ranks. One process keeps its plain sweep."""
+    """The constraints of all ranks, from this rank's `own`. With one process they are left as they are."""
     return fp.Sharded(own) if world_size() > 1 else own
 
 

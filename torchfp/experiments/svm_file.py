@@ -16,7 +16,7 @@ from torchfp.experiments.reading import TableExperiment, reading
 from torchfp.io import LabelledData, limits
 from torchfp.io.errors import naming
 from torchfp.io.learning import model_file
-from torchfp.io.learning.classifier import Classifier, Layout
+from torchfp.io.learning.classifier import Classifier, TrainingFormat
 from torchfp.io.learning.examples import NewData
 from torchfp.io.learning.features import FEW_CLASSES, describe
 from torchfp.io.learning.labelled import as_list, read_unfilled
@@ -61,7 +61,9 @@ class SvmFile(TableExperiment):
             if self.n_features is None:
                 with naming(self.path):
                     limits.check_shape((width,), training.features.size, "without n_features=, the largest index")
-            layout = Layout(width, tuple(names), training.encodings, self._missing_values, bool(training.zero_based))
+            layout = TrainingFormat(
+                width, tuple(names), training.encodings, self._missing_values, bool(training.zero_based)
+            )
             new, tested = None, None
             if self.test_path is not None:
                 new, tested = self._scored_rows(layout.read(self.test_path, self.text_options()), names)

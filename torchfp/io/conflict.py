@@ -15,11 +15,13 @@ _PROJECTIONS = 3
 _SAME_ROW = 1e-4
 # What may be left of a column, relative to its terms, when half-spaces add up to a contradiction.
 _CANCELLED = 1e-9
-# Paring the certificate down is a courtesy, and must not outlast a typical solve.
-_PARING_SECONDS = 10.0
+# Reducing the certificate to an irreducible one is optional, and must not outlast a typical solve.
+_REDUCTION_SECONDS = 10.0
 
 
 class Conflict(NamedTuple):
+    """One side of a row, or one bound of a variable."""
+
     kind: str  # "row" or "variable"
     name: str
     relation: str  # "<=" or ">="
@@ -27,9 +29,14 @@ class Conflict(NamedTuple):
 
 
 def conflicting_rows(program: ProgramData, certificate: Any) -> list[Conflict]:
-    """The sides of rows and the bounds of variables that cannot all hold, from the certificate of `program`."""
+    """The rows and bounds of an infeasible program that cannot all hold, each with `kind`, `name`, `relation`, `bound`.
+
+    Args:
+        program: The program's arrays, from `read_program_data`.
+        certificate: `Result.certificate` of solving `program.to_problem()`.
+    """
     A, b, sources = sp.csr_array(to_host(certificate.A)), to_host(certificate.b), to_host(certificate.sources)
-    kept = _fewest(A, b)
+    kept = _irreducible(A, b)
     size = len(program.q)
     parts = [
         ("row", program.row_names, program.A, program.row_lower, program.row_upper),
@@ -45,14 +52,17 @@ def conflicting_rows(program: ProgramData, certificate: Any) -> list[Conflict]:
     return found
 
 
-def _fewest(A: Any, b: np.ndarray) -> np.ndarray:
-    """A vertex among the certificates needs each of its half-spaces (Gleeson and Ryan, 1990)."""
+def _irreducible(A: Any, b: np.ndarray) -> np.ndarray:
+    """The positions of an irreducible infeasible subset of Ax <= b, or of all rows if none is found in time.
+
+    It is the support of a vertex of {y >= 0 : Aᵀy = 0, bᵀy = -1} (Gleeson and Ryan, 1990).
+    """
     from scipy.optimize import linprog
 
     equations = sp.vstack([A.T, sp.csr_array(b[None] / np.abs(b).max())])
     target = np.append(np.zeros(A.shape[1]), -1.0)
     vertex = linprog(
-        np.ones(len(b)), A_eq=equations, b_eq=target, method="highs-ds", options={"time_limit": _PARING_SECONDS}
+        np.ones(len(b)), A_eq=equations, b_eq=target, method="highs-ds", options={"time_limit": _REDUCTION_SECONDS}
     )
     if vertex.status == 0:
         weights = vertex.x.clip(min=0)
@@ -85,5 +95,5 @@ def matching_sides(
 def _signatures(projections: np.ndarray, norms: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """The same few numbers for a half-space however it is scaled. Of a row of zeros, only the bound's sign counts."""
     lengths = np.where(norms > 0, norms, 1.0)
-    reach = np.where((norms > 0) | np.isinf(bounds), bounds / lengths, np.sign(bounds))
-    return np.column_stack([projections / lengths[:, None], np.arcsinh(reach)])
+    offsets = np.where((norms > 0) | np.isinf(bounds), bounds / lengths, np.sign(bounds))
+    return np.column_stack([projections / lengths[:, None], np.arcsinh(offsets)])

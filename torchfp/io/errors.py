@@ -24,7 +24,7 @@ def warn(path: FilePath, message: str) -> None:
 
 
 def note(message: str) -> None:
-    """Tell what was assumed about the file of the innermost `naming`."""
+    """Record what was assumed about the file that the innermost `naming` reads."""
     _NOTES.get().append(message)
 
 

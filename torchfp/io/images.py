@@ -21,7 +21,18 @@ _ADVICE = "save it as PNG, or as an uncompressed TIFF of 8 or 16 bits in which 0
 
 
 def read_image(path: FilePath, size: int | None = None) -> np.ndarray:
-    """Height × width grey levels from 0 to 1, scaled so that the longer side has `size` pixels."""
+    """Read a picture as a height × width array of grey levels from 0 to 1.
+
+    The brightest pixel becomes 1, and black stays 0 unless there are negative values, of which the least becomes 0.
+    Grey pictures keep their 16 or 32 bits, and coloured ones are read with 8. What is transparent becomes black.
+    Of grey TIFFs, these are refused: those of more than 8 bits in which 0 is white, compressed big-endian ones of
+    signed or 32-bit numbers, and types that Pillow lacks, such as float64.
+
+    Args:
+        path: A PNG, JPEG, JPEG 2000, TIFF, BMP, GIF, WebP or PNM file. It is turned as the camera's mark says. Of
+            several frames the first is read, with a warning.
+        size: The number of pixels to which the longer side is scaled; by default the picture's own.
+    """
     import png
     from PIL import Image, ImageOps
 
@@ -52,7 +63,7 @@ def read_image(path: FilePath, size: int | None = None) -> np.ndarray:
 
 
 def _brightness(picture: Image, path: Path) -> np.ndarray:
-    """On a black ground, in any unit."""
+    """Each pixel's brightness on a black ground, in any unit."""
     if picture.format == "PNG" and picture.has_transparency_data and picture.mode != "P":
         content = path.read_bytes()
         if content[_PNG_DEPTH_OFFSET] != 8:
@@ -68,7 +79,7 @@ def _brightness(picture: Image, path: Path) -> np.ndarray:
 
 
 def _transparent_png(content: bytes) -> np.ndarray:
-    """Pillow is right about transparency only at 8 bits a sample."""
+    """The brightness of a PNG by pypng, since Pillow is right about transparency only at 8 bits a sample."""
     import png
 
     width, height, rows, _ = png.Reader(bytes=content).asRGBA()
@@ -77,7 +88,7 @@ def _transparent_png(content: bytes) -> np.ndarray:
 
 
 def _grey_tiff(picture: Any) -> np.ndarray:
-    """Pillow ignores whether samples have a sign, and leaves some deep ones inverted or with swapped bytes."""
+    """The samples of a grey TIFF. Pillow ignores their sign, and leaves some deep ones inverted or byte-swapped."""
     from PIL.ExifTags import Base
 
     tags = picture.tag_v2
@@ -91,7 +102,7 @@ def _grey_tiff(picture: Any) -> np.ndarray:
 
 
 def _normalised(brightness: np.ndarray) -> np.ndarray:
-    """The brightest pixel becomes 1, since scanners fill only a small part of the range of 16 bits."""
+    """Levels from 0 to 1, with the brightest pixel at 1: scanners fill only a small part of 16 bits."""
     levels = brightness.astype(np.float64)
     if not np.isfinite(levels).all():
         row, column = np.argwhere(~np.isfinite(levels))[0]

@@ -20,6 +20,7 @@ def check_shape(shape: tuple[int, ...], held: int, what: str) -> None:
 
 
 def check_unpacked(size: int) -> None:
+    """Refuse an archive whose arrays take `size` bytes, if that is too many."""
     if size > MAX_UNPACKED_BYTES:
         raise ValueError(
             f"it unpacks to {size:,} bytes; the limit is {MAX_UNPACKED_BYTES:,}. "
@@ -33,5 +34,5 @@ def allowed_bytes(held: int) -> int:
 
 
 def stream_limit(packed_size: int) -> int:
-    """A compressed stream does not declare its length, so only its ratio lets an archive bomb be refused early."""
+    """The most bytes that a compressed stream may unpack to. It declares no length, so only its ratio can tell."""
     return min(MAX_UNPACKED_BYTES, max(2 * _ALWAYS_ALLOWED_BYTES, allowed_bytes(packed_size)))

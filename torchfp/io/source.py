@@ -21,8 +21,14 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 # A table has too few words to tell code pages apart, so only the commonest is a candidate. Latin-1 takes any byte.
 _CODE_PAGES = ("cp1252", "iso8859-1")
-_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", *_CODE_PAGES)
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", *_CODE_PAGES)
 _CHUNK = 2**22
+# What is often mistaken for data, by how it starts.
+_NOT_DATA = {
+    rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype html|html)": "a web page, not data; a download may have failed",
+    rb"version https://git-lfs": "a Git LFS pointer, not data; run `git lfs pull`",
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a workbook or a zip archive, not text; save it as CSV, or unpack it",
+}
 
 
 def format_suffix(path: FilePath) -> str:
@@ -68,41 +74,39 @@ def _unpack(path: Path, unpack: Callable[..., Any]) -> bytes:
 
 
 def read_utf8(path: Path, encoding: str | None = None) -> bytes:
-    """A text file as UTF-8 with no byte-order mark and with Unix line ends."""
-    data = read_bytes(path)
-    if encoding or not data.isascii() or b"\0" in data:  # plain ASCII is UTF-8 already
-        data = _decode(path, data, encoding).lstrip("\ufeff").encode()
+    """A text file, unpacked, as UTF-8 with no byte-order mark and with Unix line ends."""
+    data = read_bytes(path).rstrip(b"\x1a")  # the end-of-file mark of DOS
+    for start, kind in _NOT_DATA.items():
+        if re.match(start, data):
+            raise ValueError(f"this is {kind}")
+    data = _decode(path, data, encoding).lstrip("\ufeff").encode()
     if b"\r" in data:
         data = re.sub(rb"\r(?!\r?\n)", b"\n", data).replace(b"\r", b"")
-    data = data.rstrip(b"\x1a")  # the end-of-file mark of DOS
     if data.startswith(b"```"):  # pasted from Markdown; the lines stay, so that their numbers do
         data = re.sub(rb"(?m)^```.*", b"", data)
     if not data or data.isspace():
         raise ValueError("the file is empty")
-    if re.match(rb"\s*<(!doctype html|html)", data, re.IGNORECASE):
-        raise ValueError("this is a web page, not data; a download may have failed")
-    if data.startswith(b"version https://git-lfs"):
-        raise ValueError("this is a Git LFS pointer, not data; run `git lfs pull`")
     return data
 
 
 def _decode(path: Path, data: bytes, encoding: str | None) -> str:
+    """The text, in the given encoding or in the one that chardet names."""
     import chardet
 
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError("this is a workbook or a zip archive, not text; save it as CSV, or unpack it")
     found = (
         encoding or chardet.detect(data, max_bytes=_CHUNK, compat_names=False, include_encodings=_ENCODINGS)["encoding"]
     )
+    if found is None:
+        raise ValueError("this is not a text file: it holds control characters; pass encoding= if it is one")
     try:
-        text = data.decode("utf-8" if found in (None, "ascii") else found)  # only the start was looked at
+        text = data.decode(found)
     except LookupError:
         raise ValueError(f"encoding={encoding!r} is not a known text encoding") from None
     except UnicodeDecodeError as error:
         raise ValueError(f"this is not a text file in {error.encoding} (byte {error.start}); pass encoding=") from error
     if "\0" in text:
         raise ValueError("this is not a text file: it holds null bytes")
-    if found in _CODE_PAGES and not encoding:
+    if found in _CODE_PAGES and not encoding and not data.isascii():
         line = next(number for number, each in enumerate(data.splitlines(), 1) if not each.isascii())
         warn(path, f"line {line} is not UTF-8, so the file was read as {found}; pass encoding= if names look wrong")
     return text

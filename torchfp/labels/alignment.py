@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from torchfp.labels.frames import is_frame
-from torchfp.labels.matching import COLUMNS, ROWS, NamedArray, Side, match, true_sides
-from torchfp.labels.names import only_count
+from torchfp.labels.matching import COLUMNS, ROWS, NamedArray, Side, match, named_sides
+from torchfp.labels.names import are_default_names
 from torchfp.utils.quoting import listed
 
 Labels = tuple[tuple[str, ...], ...]  # of each axis of some data that is laid out like x
 
 
 def labels_of(value: Any) -> Labels | None:
+    """The labels of each axis of a pandas object, or None for any other value."""
     return tuple(map(_texts, value.axes)) if is_frame(value) else None
 
 
@@ -26,7 +27,7 @@ def column_labels(matrix: Any) -> Labels | None:
 
 
 def match_rows(name: str, matrix: Any, **vectors: Any) -> dict[str, Any]:
-    """The vectors, in the order of the matrix's rows."""
+    """The `vectors`, by name, in the order of the rows of `matrix`, which messages call `name`."""
     if not any(map(is_frame, vectors.values())):
         return vectors
     first, *others = filter(is_frame, [matrix, *vectors.values()])
@@ -38,7 +39,7 @@ def match_rows(name: str, matrix: Any, **vectors: Any) -> dict[str, Any]:
 
 
 def match_entries(**values: Any) -> tuple[list[Any], Labels | None]:
-    """Parts that broadcast against each other, in the order of the first with labels; and those labels."""
+    """Arrays that broadcast against each other, in the order of the first that has labels; and those labels."""
     if not any(map(is_frame, values.values())):
         return list(values.values()), None
     parts = _named(values)
@@ -55,7 +56,7 @@ def match_variables(names: Sequence[str] | None = None, **values: Any) -> tuple[
     if is_frame(vector.values) and vector.values.ndim == 2 and min(vector.values.shape) > 1:  # x is a matrix
         return list(values.values()), labels_of(vector.values)
     for matrix in matrices:
-        matrix.square_up()
+        matrix.label_both_axes()
     sides = [Side(matrix, axis) for matrix in matrices for axis in (COLUMNS, ROWS)[: len(matrix.names)]]
     order = _match([*sides, _long_side(vector)], () if names is None else _texts(names))
     return [part.values for part in parts], (order,) if order else None
@@ -85,7 +86,7 @@ def require_one_order(constraints: Sequence[Any], own: Labels | None = None, tit
             _match(sides)
             for side, names in zip(sides, given, strict=True):
                 if side.names != names:
-                    first = true_sides(sides)[0]
+                    first = named_sides(sides)[0]
                     raise ValueError(
                         f"{first.title} and {side.title} name the variables in different orders: "
                         f"{listed('', first.names)} against {listed('', names)}. "
@@ -95,10 +96,13 @@ def require_one_order(constraints: Sequence[Any], own: Labels | None = None, tit
 
 
 def merged(several: Iterable[Labels | None]) -> Labels | None:
-    """For each axis, counted from the last, the most telling of labels that agree."""
+    """Labels that agree, as one: for each axis, counted from the last, the longest that are true names."""
     known = [labels for labels in several if labels]
     return tuple(
-        max((each[axis] for each in known if len(each) >= -axis), key=lambda names: (len(names), not only_count(names)))
+        max(
+            (each[axis] for each in known if len(each) >= -axis),
+            key=lambda names: (len(names), not are_default_names(names)),
+        )
         for axis in range(-max(map(len, known)), 0)
     )
 
@@ -119,7 +123,7 @@ def _match(sides: Sequence[Side], given: Sequence[str] = ()) -> tuple[str, ...]:
 
 
 def _named(values: Mapping[str, Any]) -> list[NamedArray]:
-    """A single row or column broadcasts, so its label names nothing."""
+    """The values with their labels. A single row or column broadcasts, so its label names nothing."""
     return [
         NamedArray(title, value, [names if len(names) > 1 else None for names in labels_of(value) or [()]])
         for title, value in values.items()
@@ -132,7 +136,7 @@ def _positions(title: str, names: Sequence[str]) -> Side:
 
 
 def _long_side(vector: NamedArray) -> Side:
-    """A table with one column is a vector. Any other is a batch, with a vector in each row."""
+    """The side that runs along a vector. A table with several columns is a batch, with a vector in each row."""
     return Side(vector, ROWS if is_frame(vector.values) and vector.values.shape[-1] == 1 else COLUMNS)
 
 

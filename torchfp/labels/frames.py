@@ -13,7 +13,7 @@ import numpy as np
 
 
 def is_frame(value: object) -> bool:
-    """Whether it is a DataFrame or a Series. Whoever holds one has imported pandas."""
+    """Whether the value is a DataFrame or a Series. This does not import pandas."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 

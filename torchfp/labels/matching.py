@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchfp.labels.names import only_count, places_of, share_names
+from torchfp.labels.names import are_default_names, places_of, share_names
 from torchfp.utils.quoting import listed
 
 ROWS, COLUMNS = 0, -1
@@ -26,14 +26,14 @@ class NamedArray:
         self.values = self.values.take(places, axis=axis % len(self.names))
         self.names[axis] = [self.names[axis][k] for k in places]
 
-    def square_up(self) -> None:
-        """A square matrix with names on one side has the same on the other."""
-        named = true_sides([Side(self, ROWS), Side(self, COLUMNS)])
+    def label_both_axes(self) -> None:
+        """Give a square matrix that has names on one axis the same on the other."""
+        named = named_sides([Side(self, ROWS), Side(self, COLUMNS)])
         if len(named) == 1 and len(set(self.values.shape)) == 1:
             self.names = [named[0].names] * len(self.names)
 
     def order_matters(self) -> bool:
-        """False for a number, and for a vector whose entries are all the same."""
+        """Whether reordering would change it: not for a number, nor for a vector whose entries are all the same."""
         values = self.values
         if hasattr(values, "nnz") or sum(size > 1 for size in getattr(values, "shape", ())) > 1:
             return True
@@ -60,9 +60,9 @@ class Side(NamedTuple):
         return f"the {'columns' if self.axis == COLUMNS else 'rows'} of " * is_matrix + self.array.title
 
 
-def true_sides(sides: Sequence[Side], given: Sequence[str] = ()) -> list[Side]:
-    """The sides that name things. 0, 1, 2 do so only beside 2, 0, 1; elsewhere they stand for no names."""
-    own = [set(names) for names in (given, *(side.names for side in sides)) if not only_count(names)]
+def named_sides(sides: Sequence[Side], given: Sequence[str] = ()) -> list[Side]:
+    """The sides that have true names. 0, 1, 2 are names only beside the same in another order, such as 2, 0, 1."""
+    own = [set(names) for names in (given, *(side.names for side in sides)) if not are_default_names(names)]
     return [side for side in sides if set(side.names) in own]
 
 
@@ -73,7 +73,7 @@ def match(
 
     A side that shares no name with that order stays as it is, and `tell` gets a message that says so.
     """
-    named = true_sides(sides, given)
+    named = named_sides(sides, given)
     if not named:
         return next((side.names for side in sides if side.names), ())
     is_given = any(share_names(given, side.names) for side in named)

@@ -43,20 +43,21 @@ def _folded(name: str) -> str:
 
 
 def _loose(name: str) -> str:
-    """R turns the column "oak chairs" into oak.chairs and 2024 into X2024, but leaves row names alone."""
+    """A name as R would spell it too, which turns "oak chairs" into oak.chairs and 2024 into X2024."""
     if abs(number := numerals.parse(name.removeprefix("X"), ".")) < 2**53:
         return numerals.as_text(number)
     return re.sub(r"(?<=\w)[ ._-](?=\w)", ".", _folded(name))
 
 
 def share_names(some: Sequence[str], others: Sequence[str]) -> bool:
+    """Whether the two lists have a name in common."""
     if not set(some).isdisjoint(others):
         return True
     return bool(some and others) and max(places_among(some, others)) >= 0
 
 
-def only_count(names: Sequence[str]) -> bool:
-    """Whether these are what pandas or R write where there are no names."""
+def are_default_names(names: Sequence[str]) -> bool:
+    """Whether these are what pandas or R write where there are no names: 0, 1, 2, or 1, 2, 3, or V1, V2, V3."""
     return any(
         all(name == f"{prefix}{k}" for k, name in enumerate(names, first))
         for prefix, first in (("", 0), ("", 1), ("V", 1))

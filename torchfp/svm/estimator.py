@@ -67,9 +67,12 @@ class LinearSVC(ClassifierMixin, BaseEstimator):
         self.warm_start = warm_start
 
     def fit(self, X: Data, y: Data, sample_weight: Data = None) -> Self:
-        """Samples of weight 0 are left out, and so is a class that has no others.
+        """Train on the device of a tensor X, or else on torch's default one. The model is kept on the host.
 
-        It trains on the device of a tensor X, or else on torch's default one. The model is kept on the host.
+        Args:
+            X: A row for each sample, dense or sparse.
+            y: The labels, of at least two classes.
+            sample_weight: Factors on C. Samples of weight 0 are left out, and so is a class that has no others.
         """
         self._check_parameters()
         device = common_device([X.device if isinstance(X, torch.Tensor) else None, torch.empty(0).device]) or HOST
@@ -115,17 +118,19 @@ class LinearSVC(ClassifierMixin, BaseEstimator):
         return self
 
     def decision_function(self, X: Data) -> ndarray:
-        """A score for each sample and class; with two classes, one score, which is positive for the second."""
+        """A score for each row of X and each class; with two classes, one score, which is positive for the second."""
         check_is_fitted(self, "coef_")
         X = validate_data(self, _on_host(X), accept_sparse="csr", dtype=_DTYPES, reset=False)
         scores = X @ self.coef_.T + self.intercept_
         return scores[:, 0] if len(self.coef_) == 1 else scores
 
     def predict(self, X: Data) -> ndarray:
+        """The class with the highest score for each row of X."""
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)]
 
     def score(self, X: Data, y: Data, sample_weight: Data = None) -> float:
+        """The share of the rows of X that are predicted as in y, weighted by `sample_weight`."""
         return super().score(X, _on_host(y), _on_host(sample_weight))
 
     def __sklearn_tags__(self) -> Any:
@@ -179,7 +184,7 @@ class LinearSVC(ClassifierMixin, BaseEstimator):
 
 
 def _on_host(data: Data) -> Data:
-    """scikit-learn's checks cannot read a device's memory."""
+    """The data in host memory, where scikit-learn's checks can read them."""
     if not isinstance(data, torch.Tensor) or data.is_cpu:
         return data
     return to_host(data if data.layout == torch.strided else as_matrix(data, "X"))

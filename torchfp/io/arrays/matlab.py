@@ -23,7 +23,7 @@ _COMPLEX_FLAG = 0x800
 
 
 def read_mat(path: Path, wanted: Collection[str] | None) -> dict[str, Any]:
-    """Every name in the file, with its array if it is wanted and None if not. None wants the only one."""
+    """Every name in the file, with its array if it is `wanted` and else None. Without `wanted`, the only one is."""
     content = path.read_bytes()
     if content.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave")) or content[512:516] == b"\x89HDF":
         raise ValueError("HDF5 (-v7.3) and Octave's text are not read; save the file with the option -v7")
@@ -82,7 +82,7 @@ def _check_variables(variables: list[tuple[int, memoryview]], order: str) -> Non
 
 
 def _check_matrix(data: memoryview, order: str) -> None:
-    """SciPy's compiled reader crashes the interpreter on an element of a type that it does not expect."""
+    """Refuse a variable whose elements do not fit its class: on those, SciPy's reader crashes the interpreter."""
     head = list(_elements(data, order))
     (flags,) = struct.unpack_from(order + "I", head[0][1])
     shape = struct.unpack(f"{order}{len(head[1][1]) // 4}i", head[1][1])

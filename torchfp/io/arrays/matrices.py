@@ -19,31 +19,24 @@ from torchfp.labels.frames import is_frame, is_real
 MATRIX_SUFFIXES = (".npy", ".npz", ".mat", ".mtx", ".mm", ".csv", ".tsv", ".txt")
 
 
-def read_matrix(
-    path: FilePath,
-    *,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    row_labels: bool | None = None,
-) -> Any:
-    """Read .npy (memory-mapped), Matrix Market, CSV, or the one matrix of a .npz or .mat file.
+def read_matrix(path: FilePath, **options: Any) -> Any:
+    """Read a matrix as a NumPy array or a SciPy CSR array, in float64 unless the file holds float32.
 
-    Returns a NumPy array or a SciPy CSR array, in float64 unless the file holds float32. The options
-    are for text and are found from the file when left out.
+    Args:
+        path: A .npy file, which is memory-mapped; a Matrix Market file; a table; or a .npz or .mat file of one matrix.
+        options: For text files; each is found from the file when left out. `encoding` is any of Python's,
+            `delimiter` one character, and `decimal` "." or ",". `header` and `row_labels` say whether the first row
+            and the first column hold names.
     """
-    return read_named_matrix(
-        path, encoding=encoding, delimiter=delimiter, decimal=decimal, header=header, row_labels=row_labels
-    ).values
+    return read_named_matrix(path, **options).values
 
 
 def read_named_matrix(path: FilePath, **options: Any) -> NamedMatrix:
-    """As `read_matrix`, with the names of the rows and columns if the file has them."""
+    """Read a matrix as `values`, `row_names` and `column_names`. `path` and `options` are those of `read_matrix`."""
     text_options = TextOptions(**options)
     with naming(path):
         (matrix,) = as_matrices({"the matrix": load_matrix(Path(path).expanduser(), text_options)}).values()
-        matrix.note_doubts()
+        matrix.note_ambiguities()
         return matrix
 
 
@@ -88,7 +81,7 @@ def _with_names(value: Any, name: str) -> NamedMatrix:
 
 
 def as_real(array: Any, what: str) -> Any:
-    """Dense or CSR floating-point data; what already is so is not copied."""
+    """The array as dense or CSR floating-point data. What already is so is not copied."""
     array = sp.csr_array(array) if sp.issparse(array) else np.asanyarray(array)
     if array.dtype.kind not in "biuf" and not (array.dtype == object and all(map(is_real, array.flat))):
         raise ValueError(f"{what} must hold real numbers, not {array.dtype}")

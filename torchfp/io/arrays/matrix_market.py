@@ -26,7 +26,7 @@ _LARGEST_INDEX = np.iinfo(np.int32).max
 
 
 def read_matrix_market(text: bytes) -> Any:
-    """A NumPy array, or a SciPy COO array, whose memory does not grow with its declared shape."""
+    """The matrix as a NumPy array or as a SciPy COO array, whose memory does not grow with its declared shape."""
     header = _HEADER.match(text)
     if not header or header[2].lower() not in (b"real", b"double", b"integer", b"pattern"):
         raise ValueError(
@@ -59,7 +59,7 @@ def read_matrix_market(text: bytes) -> Any:
 
 
 def _entries(stream: io.BytesIO, count: int, width: int) -> np.ndarray:
-    """Memory follows the lines that are there, never the declared count."""
+    """The rest of the file as `count` rows of `width` numbers. Memory follows the lines, never the declared count."""
     start = stream.tell()
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # no entries

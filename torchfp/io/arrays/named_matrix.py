@@ -14,15 +14,15 @@ from torchfp.io.tables.columns import IS_MISSING, Column
 from torchfp.io.tables.head import MAY_BE_HEADER, are_names
 from torchfp.io.tables.layout import TableLayout, TextOptions
 from torchfp.labels.frames import frame_values
-from torchfp.labels.matching import COLUMNS, ROWS, NamedArray, Side, match, true_sides
-from torchfp.labels.names import only_count, share_names
+from torchfp.labels.matching import COLUMNS, ROWS, NamedArray, Side, match, named_sides
+from torchfp.labels.names import are_default_names, share_names
 from torchfp.utils import numerals
 from torchfp.utils.quoting import listed, shown
 
 
 @dataclass(eq=False)
 class NamedMatrix(NamedArray):
-    """`values` is a NumPy array or a SciPy CSR array. Names are None where the source has none."""
+    """A NumPy or SciPy CSR array, `values`, with `row_names` and `column_names`. Each is None if the file has none."""
 
     # Doubts that only another matrix can settle.
     may_have_header: bool = False  # a first row such as "0,1,2", "product,0" or "year,2024,2025"
@@ -47,7 +47,8 @@ class NamedMatrix(NamedArray):
         self.names[axis] = self.names[axis] and self.names[axis][1:]
         self.may_have_header = self.may_have_row_numbers = False
 
-    def square_up(self) -> None:
+    def label_both_axes(self) -> None:
+        """Take a first row or column as names if that makes the matrix square; then give both axes its names."""
         rows, columns = self.values.shape
         if self.may_have_header and rows == columns + 1:
             self.take_as_names(ROWS)
@@ -55,7 +56,7 @@ class NamedMatrix(NamedArray):
             self.take_as_names(COLUMNS)
         elif rows == columns:
             self.may_have_header = self.may_have_row_numbers = False
-        super().square_up()
+        super().label_both_axes()
 
     def ends_with_total(self, axis: int) -> bool:
         """Whether the last row or column is named as a total, or not at all, and sums up the others."""
@@ -65,8 +66,8 @@ class NamedMatrix(NamedArray):
         rows = self.values.swapaxes(ROWS, axis)
         return bool(patterns.sums_up(rows[-1], rows[:-1], or_averages=names[-1] != "").all())
 
-    def note_doubts(self, place: str = "") -> None:
-        """Tell what was read as data, and may be none. Raises ValueError if that is as likely as not."""
+    def note_ambiguities(self, place: str = "") -> None:
+        """Warn of what was read as data but may be names or totals. Raises ValueError if that is as likely as not."""
         if self.may_have_header:
             if not self.row_names:
                 raise ValueError(place + MAY_BE_HEADER)
@@ -82,13 +83,13 @@ class NamedMatrix(NamedArray):
 
 
 def match_matrices(sides: Sequence[Side], given: Sequence[str] = ()) -> list[str] | None:
-    """As `match`, once the sides have shown each other which first rows are headers and which last are totals."""
-    _settle_headers(sides)
+    """Put the sides in one order by `match`, after their sizes have shown which rows are headers and totals."""
+    _resolve_headers(sides)
     _drop_totals(sides)
     order = match(sides, note, given)
-    if all(map(str.isdecimal, order)) and not only_count(order) and only_count(sorted(order, key=int)):
+    if all(map(str.isdecimal, order)) and not are_default_names(order) and are_default_names(sorted(order, key=int)):
         for side in sides:
-            if side not in true_sides(sides) and side.array.order_matters():
+            if side not in named_sides(sides) and side.array.order_matters():
                 note(
                     f"the other labels are shuffled numbers ({listed('', order)}), but those of {side.title} "
                     "are not, so they are matched by position"
@@ -96,22 +97,22 @@ def match_matrices(sides: Sequence[Side], given: Sequence[str] = ()) -> list[str
     return list(given or order) or None
 
 
-def _settle_headers(sides: Sequence[Side]) -> None:
-    """A first row that may be a header is one if the other sides have no place for it."""
+def _resolve_headers(sides: Sequence[Side]) -> None:
+    """Take an ambiguous first row as a header if the other sides are one entry shorter."""
     doubtful = [side for side in sides if side.axis == ROWS and side.array.may_have_header]
     sure = [side for side in sides if side not in doubtful]
     for side in doubtful:
         matrix, corner = side.array, side.names[:1]
         if any(other.size == side.size - 1 and not share_names(corner, other.names) for other in sure or sides):
             matrix.take_as_names(ROWS)
-            if corner and not only_count(matrix.column_names):  # pandas heads a Series that has no name with 0
+            if corner and not are_default_names(matrix.column_names):  # pandas heads a Series that has no name with 0
                 note(f"the first row of {matrix.title}, {shown(corner[0])}, is taken as its header")
         elif {other.size for other in sure} == {side.size}:
             matrix.may_have_header = False
 
 
 def _drop_totals(sides: Sequence[Side]) -> None:
-    """Only if no other side gives the total a value of its own, for a constraint may well be called total."""
+    """Leave out a last row or column of totals, unless another side gives it a value: a row may be called total."""
     totals = [side for side in sides if side.array.ends_with_total(side.axis)]
     if totals and len(sides) > 1 and len({side.size - (side in totals) for side in sides}) == 1:
         note(f"{shown(totals[0].names[-1])} sums up the others in {totals[0].title}, and is left out")
@@ -120,6 +121,7 @@ def _drop_totals(sides: Sequence[Side]) -> None:
 
 
 def from_table(text: bytes, options: TextOptions) -> NamedMatrix:
+    """The numbers of a table, with its header and its column of row labels as names."""
     table = TableLayout(text, options)
     may_be_labelled = table.width > 1 and not table.has_row_labels
     named = _column_of_names(table) if may_be_labelled and options.row_labels is None else None
@@ -139,7 +141,7 @@ def from_table(text: bytes, options: TextOptions) -> NamedMatrix:
 
 
 def from_frame(frame: Any, title: str) -> NamedMatrix:
-    """A Series is one column. A first column of text labels the rows, as where `index_col` was forgotten."""
+    """A DataFrame, or a Series as one column. A first column of text labels the rows, as if it were the index."""
     is_unlabelled = frame.index.tolist() == list(range(len(frame)))
     if frame.ndim == 2 and frame.shape[1] > 1 and is_unlabelled:
         first = frame.iloc[:, 0].tolist()

@@ -22,7 +22,7 @@ _SPARSE_PARTS = ("format", "shape", "data", "indices", "indptr", "row", "col", "
 
 @contextmanager
 def decoding(kind: str) -> Iterator[None]:
-    """NumPy, SciPy and zipfile meet damage with whatever exception comes first."""
+    """Turn whatever NumPy, SciPy or zipfile raise on a damaged file of this `kind` into a ValueError."""
     try:
         yield
     except (
@@ -52,7 +52,7 @@ def _check_npy(stream: IO[bytes], size: int, what: str) -> None:
 
 
 def read_npy(path: Path) -> np.ndarray:
-    """The array, mapped and not copied."""
+    """The array of a .npy file, memory-mapped and not copied."""
     with path.open("rb") as file, decoding(".npy"):
         _check_npy(file, path.stat().st_size, "the array")
     try:
@@ -87,7 +87,7 @@ def read_npz_matrix(path: Path) -> Any:
 
 
 def checked_sparse(matrix: Any, what: str) -> Any:
-    """SciPy's compiled loops trust the indices of a sparse matrix."""
+    """The matrix, after a check of its indices if it is sparse: SciPy's compiled loops trust them."""
     if hasattr(matrix, "check_format"):
         try:
             matrix.check_format(full_check=True)

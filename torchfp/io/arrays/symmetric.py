@@ -23,9 +23,9 @@ def read_symmetric(path: FilePath, options: TextOptions) -> tuple[np.ndarray, li
         (matrix,) = as_matrices({"the matrix": load_matrix(Path(path).expanduser(), options)}).values()
         if matrix.values.ndim != 2:
             raise ValueError(f"a square matrix is needed, but this has shape {matrix.values.shape}")
-        matrix.square_up()
+        matrix.label_both_axes()
         names = match_matrices([Side(matrix, COLUMNS), Side(matrix, ROWS)])
-        matrix.note_doubts()
+        matrix.note_ambiguities()
         values = matrix.values
         if values.shape[0] != values.shape[1] or not values.shape[0]:
             raise ValueError(f"a square matrix is needed, but this has shape {values.shape}")

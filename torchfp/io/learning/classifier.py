@@ -22,7 +22,7 @@ from torchfp.utils import numerals
 
 
 @dataclass(frozen=True)
-class Layout:
+class TrainingFormat:
     """How the training file was read. A table has `encodings`; an svmlight file has none."""
 
     width: int
@@ -59,7 +59,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Predictions:
-    """`scores` has a column for each of `scored`: every class, or with one classifier its positive class."""
+    """The class of each row as `labels`, and `scores` with a column for each class in `scored`."""
 
     labels: list[str]
     scores: np.ndarray
@@ -80,15 +80,21 @@ class Predictions:
 
 @dataclass(frozen=True)
 class Classifier:
-    """`weights` has a row for each class, or one row for the second of two `classes` against the first."""
+    """A trained classifier. `weights` has a row for each class, or one for the second of two against the first."""
 
-    layout: Layout
+    layout: TrainingFormat
     preparation: Preparation
     classes: tuple[str, ...]
     weights: np.ndarray  # the intercept, if any, is the last column
 
     def predict(self, path: FilePath, *, missing: Any = None, **options: Any) -> Predictions:
-        """Predict each row of a file. `missing` is by default as in training; the options are those of any table."""
+        """Predict each row of a file.
+
+        Args:
+            path: A table or an svmlight file, like the training file, with or without labels.
+            missing: "error" or "drop" for rows with a missing value; by default they are treated as in training.
+            options: `encoding`, `delimiter`, `decimal`, `header` and `row_labels`, as for `read_matrix`.
+        """
         layout = self.layout
         if missing is not None:
             if missing not in ("error", "drop", layout.missing.policy):
@@ -118,7 +124,7 @@ def predict_classes(features: Any, weights: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def _as_cells(labels: Sequence[str]) -> list[Any]:
-    """A label that is a number, such as -1, is written as one and so needs no guard against formulas."""
+    """The labels for a CSV file. One such as -1 is written as a number, and so needs no escape."""
     cells: dict[str, Any] = {}
     for label in set(labels):
         number = numerals.parse(label, ".")

@@ -52,7 +52,7 @@ def read_training_table(
             "pass row_labels=False if it is data"
         )
 
-    cells = _settle_gaps(missing.settle_labels(cells, target), used, missing)
+    cells = _handle_missing(missing.handle_labels(cells, target), used, missing)
     for j, each in used.items():
         if each.kind == "category" and missing.gaps(cells.columns[j], each.values).any():
             used[j] = replace(each, values=(*each.values, ""))
@@ -81,7 +81,7 @@ def read_new_table(
     used = {j: each for j, each in found.items() if each.is_feature}
     target = next((j for j, each in found.items() if each.kind == "label"), None)
     verbatim = [j for j in range(table.width) if j not in used or used[j].kind == "category"]
-    cells = _settle_gaps(without_totals(_read(table, verbatim), target), used, missing)
+    cells = _handle_missing(without_totals(_read(table, verbatim), target), used, missing)
     actual = [None] * len(cells.lines) if target is None else _known_labels(cells.columns[target], classes, missing)
     others = [j for j in range(table.width) if j not in used and j != target]
     return NewData(_features(cells, used, missing), actual, cells.lines, _identifiers(cells, others))
@@ -158,8 +158,8 @@ def _known_labels(column: Column, classes: Sequence[str], missing: MissingValues
     return [None if gap else label(*cell) for gap, *cell in zip(gaps, column.texts, column.numbers, strict=True)]
 
 
-def _settle_gaps(cells: Cells, used: Mapping[int, Encoding], missing: MissingValues) -> Cells:
-    return missing.settle_features(cells, {j: each.categories for j, each in used.items()})
+def _handle_missing(cells: Cells, used: Mapping[int, Encoding], missing: MissingValues) -> Cells:
+    return missing.handle_features(cells, {j: each.categories for j, each in used.items()})
 
 
 def _features(cells: Cells, used: Mapping[int, Encoding], missing: MissingValues) -> np.ndarray:

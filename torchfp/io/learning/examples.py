@@ -10,7 +10,7 @@ from torchfp.io.learning.features import Encoding
 
 @dataclass(frozen=True)
 class LabelledData:
-    """`features` has a row for each label: SciPy CSR from svmlight, a NumPy array from a table."""
+    """Examples to train on. `features` has a row for each label: SciPy CSR from svmlight, an array from a table."""
 
     features: Any
     labels: np.ndarray

@@ -41,7 +41,7 @@ class Encoding:
 
 
 def feature_names(encodings: Sequence[Encoding]) -> list[str]:
-    """A column without a name is called by its position among the columns that give features."""
+    """The name of each feature, such as sex=F. A column without a name is called by its position among the features."""
     names = []
     for position, each in enumerate(each for each in encodings if each.is_feature):
         name = each.name or str(position)
@@ -50,7 +50,7 @@ def feature_names(encodings: Sequence[Encoding]) -> list[str]:
 
 
 def choose_encodings(columns: Sequence[Column], forced: Collection[int], missing: MissingValues) -> dict[int, Encoding]:
-    """By position. An error names every column that is no feature, so that one `ignore` can answer them all."""
+    """Each column's encoding, by position. One error names all that are no features, so one `ignore` can answer it."""
     chosen, refused = {}, {}
     for column in columns:
         try:
@@ -90,7 +90,7 @@ def _choose(column: Column, is_categorical: bool, missing: MissingValues) -> Enc
 
 
 def _require_categories(column: Column, found: list[str], has_numbers: bool) -> None:
-    """A slip among numbers, amounts, dates and names would all pass for categories without this."""
+    """Refuse a column of words that holds a mistyped number, amounts, dates or names, and no categories."""
     hint = "; label= makes the column the label, ignore= leaves it out, and categorical= takes it as categories"
     if has_numbers and not column.is_numeric:
         raise column.fault(~np.isnan(column.numbers), "{} is a number among words", hint)
@@ -166,7 +166,7 @@ def _truth_pair(found: list[str]) -> tuple[str, str] | None:
 
 
 def _category_texts(column: Column) -> np.ndarray:
-    """pandas writes the code 3 as 3.0 once its column has a gap, and both are one category."""
+    """The cells as categories. pandas writes the code 3 as 3.0 once its column has a gap, and both are one."""
     texts = np.array(column.texts, object)
     is_exact = np.abs(column.numbers) < 2**53
     texts[is_exact] = [numerals.as_text(number) for number in column.numbers[is_exact]]

@@ -20,6 +20,7 @@ _SHARE_OF_DISTINCT = 0.75
 
 
 def named_label(table: TableLayout, columns: list[int]) -> int | None:
+    """The one of these columns whose name says that it is the label, if any."""
     found = [j for j in table.named(LABEL_NAMES) if j in columns]
     if len(found) > 1:
         raise ValueError(
@@ -35,7 +36,7 @@ def candidates(table: TableLayout, columns: list[int]) -> list[int]:
 
 
 def guess_label(table: TableLayout, cells: Cells, columns: list[int]) -> int:
-    """A column with a likely name; else the last or the first, preferring words and then fewer classes."""
+    """The label: a column with a likely name, or else the last or the first, preferring words and fewer classes."""
     sizes, worded = {}, []
     for j in candidates(table, columns):
         column = cells.columns[j]
@@ -64,7 +65,7 @@ def guess_label(table: TableLayout, cells: Cells, columns: list[int]) -> int:
 
 
 def read_labels(column: Column) -> np.ndarray:
-    """Integers, floats or strings, from a column in which none is missing."""
+    """The labels as integers, floats or strings, from a column in which none is missing."""
     texts, classes = column.texts, len(column.texts.unique())
     is_word = ~np.isfinite(column.numbers)
     if is_word.sum() == 1 and classes > 2:

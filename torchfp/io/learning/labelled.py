@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from torchfp.io.errors import FilePath, naming
 from torchfp.io.learning import svmlight
@@ -24,21 +25,26 @@ def read_labelled(
     missing_marks: Sequence[Mark] | None = None,
     n_features: int | None = None,
     zero_based: bool | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    row_labels: bool | None = None,
+    **options: Any,
 ) -> LabelledData:
-    """Read svmlight, or CSV with a label column; either may be compressed.
+    """Read examples with their labels. An svmlight file gives sparse features, and a table dense ones.
 
-    `label`, `ignore` and `categorical` give columns of a table by name or by position from 0. `missing` says
-    what becomes of missing values, and `missing_marks` how the file spells them. `n_features` and `zero_based`
-    make two svmlight files agree. Labels are integers, floats or strings, as in the file.
+    Args:
+        path: An svmlight file, or a table with a label column. Either may be compressed.
+        label: The table's label column, by name or by position from 0. By default it is found by its name or place.
+        ignore: Columns that are no features.
+        categorical: Columns whose values are categories, even if they are numbers.
+        missing: What becomes of a missing value: an "error"; "drop" its row; fill in the column's "mean" or "median";
+            or "keep" it as NaN.
+        missing_marks: How the file spells a missing value. Among words they replace the usual spellings, and among
+            numbers they add to them.
+        n_features: The number of features, so that two svmlight files agree.
+        zero_based: Whether svmlight indices count from 0. By default they do if a 0 occurs.
+        options: `encoding`, `delimiter`, `decimal`, `header` and `row_labels`, as for `read_matrix`.
     """
-    options = TextOptions(encoding, delimiter, decimal, header, row_labels)
+    text = TextOptions(**options)
     gaps = MissingValues(missing, None if missing_marks is None else as_list(missing_marks))
-    data = read_unfilled(path, options, gaps, label, as_list(ignore), as_list(categorical), n_features, zero_based)
+    data = read_unfilled(path, text, gaps, label, as_list(ignore), as_list(categorical), n_features, zero_based)
     if missing not in ("mean", "median"):
         return data
     return replace(data, features=Preparation.of(data.features, missing).apply(data.features))
@@ -54,7 +60,7 @@ def read_unfilled(
     n_features: int | None,
     zero_based: bool | None,
 ) -> LabelledData:
-    """As `read_labelled`, but a missing number that is to be filled in is still NaN."""
+    """The work of `read_labelled`, except that a missing number that is to be filled in is still NaN."""
     with naming(path):
         text = read_utf8(Path(path).expanduser(), options.encoding)
         if svmlight.is_svmlight(path, text, options.delimiter):

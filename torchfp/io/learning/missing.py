@@ -33,9 +33,9 @@ class MissingValues:
             raise ValueError(f"missing must be one of {', '.join(get_args(Missing))}, not {self.policy!r}")
 
     def gaps(self, column: Column, meant: Iterable[str] | None = None) -> np.ndarray:
-        """Which cells are missing. A column of words comes with those that are `meant`, and is one of numbers without.
+        """Which cells are missing. The user's marks add to the usual ones among numbers, and replace them among words.
 
-        The marks add to the usual spellings among numbers, and replace them among words.
+        `meant` is None for a column of numbers. For one of words, it has those that count as words in any case.
         """
         marks = [str(mark).strip() for mark in self.marks or ()]
         usual = column.words.keys() - column.present_words
@@ -51,8 +51,8 @@ class MissingValues:
         least = max(patterns.LEAST_ROWS, _SHARE_OF_A_CLASS * len(column)) if is_strict else 1
         return [word for word, count in column.words.items() if words.may_be_meant(word) and count >= least]
 
-    def settle_labels(self, cells: Cells, target: int) -> Cells:
-        """Refuses or drops the rows without a label."""
+    def handle_labels(self, cells: Cells, target: int) -> Cells:
+        """The cells without the rows whose label is missing; or an error, if that is the policy."""
         column = cells.columns[target]
         meant = self.meant(column, is_label=True)
         gaps = self.gaps(column, None if column.is_numeric else meant)
@@ -70,8 +70,8 @@ class MissingValues:
         note(f"left out, as the label is missing: {listed('line', lines)}")
         return _remaining(cells, gaps)
 
-    def settle_features(self, cells: Cells, categories: Mapping[int, Sequence[str] | None]) -> Cells:
-        """Refuses, drops or announces the gaps in these columns. Each comes with its categories, if it has any."""
+    def handle_features(self, cells: Cells, categories: Mapping[int, Sequence[str] | None]) -> Cells:
+        """The cells after the policy is applied to the columns in `categories`, which has None for those of numbers."""
         found = {j: gaps for j, each in categories.items() if (gaps := self.gaps(cells.columns[j], each)).any()}
         if not found:
             return cells

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchfp.io.arrays import numpy_files
 from torchfp.io.errors import FilePath, naming, warn
-from torchfp.io.learning.classifier import Classifier, Layout
+from torchfp.io.learning.classifier import Classifier, TrainingFormat
 from torchfp.io.learning.features import Encoding, Kind, feature_names
 from torchfp.io.learning.missing import MissingValues
 from torchfp.io.learning.preparation import Preparation
@@ -26,6 +26,7 @@ def mean_weights(solution: np.ndarray, classes: int) -> np.ndarray:
 
 
 def model_rows(classifier: Classifier, solution: np.ndarray) -> list[tuple[str, str, Any]]:
+    """The rows of model.csv, with a checksum of the `solution` that they belong to."""
     layout, preparation = classifier.layout, classifier.preparation
     rows: list[tuple[str, str, Any]] = []
     for encoding in layout.encodings:
@@ -49,7 +50,7 @@ def model_rows(classifier: Classifier, solution: np.ndarray) -> list[tuple[str, 
 
 
 def read_classifier(folder: FilePath) -> Classifier:
-    """The classifier that `torchfp problem=svm` left in a run folder. With folds, it has their mean weights."""
+    """The classifier that `torchfp problem=svm` left in a run `folder`. With folds, it has their mean weights."""
     run = Path(folder).expanduser()
     if not run.is_dir():
         raise FileNotFoundError(f"there is no run folder {run}")
@@ -92,7 +93,7 @@ def _classifier(rows: list[list[str]], solution: np.ndarray) -> Classifier:
             columns[-1][2].append(row[2])
     classes = tuple(values("class"))
     policy: Any = settings["missing"]
-    layout = Layout(
+    layout = TrainingFormat(
         int(settings["features"]),
         tuple(values("known label")) or classes,
         tuple(Encoding(name or None, kind, tuple(found)) for name, kind, found in columns),

@@ -22,7 +22,7 @@ class Preparation:
 
     @classmethod
     def of(cls, features: Any, missing: str = "error", scaling: Scaling = "none") -> Preparation:
-        """Sparse features are not centred, which would make them dense."""
+        """The preparation that scikit-learn fits to these features. Sparse ones are not centred, and so stay sparse."""
         fill, is_sparse = None, sp.issparse(features)
         if missing in ("mean", "median") and not is_sparse:
             from sklearn.impute import SimpleImputer

@@ -42,7 +42,7 @@ def with_dummy_labels(text: bytes) -> bytes:
 
 
 class _CountedLines(io.BytesIO):
-    """Remembers the line being read, which scikit-learn's errors leave out."""
+    """A stream that remembers the line being read, which scikit-learn's errors leave out."""
 
     number = 0
     line = b""
@@ -64,6 +64,7 @@ class _CountedLines(io.BytesIO):
 
 
 def read_svmlight(text: bytes, n_features: int | None, zero_based: bool | None) -> LabelledData:
+    """The examples, by scikit-learn's reader. Indices count from 1 unless `zero_based`, or if a 0 occurs."""
     from sklearn.datasets import load_svmlight_file
 
     lines = _CountedLines(text)

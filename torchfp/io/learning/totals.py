@@ -46,7 +46,7 @@ def find_totals(cells: Cells, label: int | None) -> tuple[np.ndarray, dict[int, 
 
 
 def _named_rows(cells: Cells) -> dict[int, str]:
-    """A word that many rows have is a category, and names no total."""
+    """The rows that call themselves a total or a mean, with that word. A word that many rows have is a category."""
     named: dict[int, str] = {}
     most_subtotals = len(cells.lines) // patterns.LEAST_ROWS
     for column in filter(None, [*cells.columns, cells.row_labels]):

@@ -37,6 +37,7 @@ class ProgramData:
         _check_bounds("variable", self.lower, self.upper, self.names)
 
     def to_problem(self) -> QuadraticProgram:
+        """The program as a problem to solve, with the constraints `[Slabs, Box]`."""
         constraints = [Slabs(self.A, self.row_lower, self.row_upper), Box(self.lower, self.upper)]
         return QuadraticProgram(
             self.P, self.q, constraints, constant=self.constant, maximize=self.maximize, names=self.names
@@ -44,6 +45,7 @@ class ProgramData:
 
 
 def with_infinities(bounds: np.ndarray) -> np.ndarray:
+    """The bounds, with those of 1e20 or more in size made infinite."""
     return np.where(np.abs(bounds) >= INFINITY, np.copysign(np.inf, bounds), bounds)
 
 

@@ -38,11 +38,11 @@ _FIXED_COMMENT = re.compile(r"(.{13}|.{38}) \$")
 
 
 def read_mps(path: Path, encoding: str | None = None) -> ProgramData:
-    """Files do not state their layout. Only names with spaces and blank fields need the fixed one."""
+    """Read the file in the free layout, and failing that in the fixed one. Files do not state theirs."""
     text = read_utf8(path, encoding)
     failures = []
     for fixed in (False, True):
-        parser = _Parser(fixed)
+        parser = _MpsParser(fixed)
         try:
             parser.parse(text)
         except Unsupported as error:
@@ -58,7 +58,9 @@ def read_mps(path: Path, encoding: str | None = None) -> ProgramData:
     raise ValueError(f"line {line}: {message}")
 
 
-class _Parser:
+class _MpsParser:
+    """Cuts the lines of a file into records for `model`. `line` is the one being read."""
+
     def __init__(self, fixed: bool) -> None:
         self.model = MpsModel()
         self.line = 0
@@ -100,7 +102,7 @@ class _Parser:
             raise ValueError("the file ends without ENDATA, so it may be cut short")
 
     def _is_header(self, line: str, fields: list[str]) -> bool:
-        """Columns may be named like sections, and free files need not indent their records."""
+        """Whether the line starts a section. Columns may be named like sections, and records need no indent."""
         if len(fields) == 1:
             return self._section != "OBJNAME" or not line[0].isspace()
         word = fields[0].upper()

@@ -21,6 +21,7 @@ class Unsupported(ValueError):
 
 
 def number(text: str) -> float:
+    """The value of a field, which may have Fortran's exponent D."""
     try:
         value = float(text)
     except ValueError:
@@ -66,7 +67,7 @@ class _Entries:
 
 
 class MpsModel:
-    """Collects records, then builds the arrays."""
+    """Collects the records of an MPS file, and then builds its arrays."""
 
     def __init__(self) -> None:
         self.rows: dict[str, int] = {}
@@ -143,7 +144,7 @@ class MpsModel:
             raise ValueError(f"column {shown(name)} is not declared in COLUMNS") from None
 
     def _in_first_set(self, section: str, name: str) -> bool:
-        """A file may hold alternative right-hand sides, ranges and bounds; the format uses the first."""
+        """Whether a record belongs to its section's first set. A file may hold alternatives, which do not count."""
         seen = self._set_names[section]
         if name and name not in seen and len(seen) < 2:
             seen.append(name)

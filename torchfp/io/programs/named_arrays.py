@@ -49,7 +49,7 @@ def assemble(arrays: Mapping[str, Any]) -> ProgramData:
         raise ValueError(f"expected arrays such as P, q, A, l and u, found {', '.join(arrays) or 'none'}")
     if unknown := [name for name in arrays if name not in ARRAY_NAMES and name not in _DESCRIPTIVE]:
         note(f"ignored, as no part of a problem has such a name: {', '.join(unknown)}")
-    _settle_bounds(parts)
+    _resolve_bounds(parts)
     names, row_names = match_parts(parts, _as_names(arrays.get("names", ())))
     program = _CheckedParts(parts)
     if names and len(names) != program.size:
@@ -79,8 +79,8 @@ def assemble(arrays: Mapping[str, Any]) -> ProgramData:
     )
 
 
-def _settle_bounds(parts: dict[str, NamedMatrix]) -> None:
-    """l and u bound the rows of A unless something else does; then they bound the variables."""
+def _resolve_bounds(parts: dict[str, NamedMatrix]) -> None:
+    """Give l and u their roles: they bound the rows of A unless something else does, and otherwise the variables."""
     of_rows = "A" in parts and not parts.keys() & {"b", "row_lower", "row_upper"}
     for role, target in zip("lu", ("row_lower", "row_upper") if of_rows else ("lb", "ub"), strict=True):
         if role in parts:
@@ -92,7 +92,7 @@ def _settle_bounds(parts: dict[str, NamedMatrix]) -> None:
 
 
 def _bounds_of_a(parts: Mapping[str, NamedMatrix], spelling: Mapping[str, str]) -> tuple[str, str]:
-    """The roles of its lower and upper bounds. A and b are equalities in CVXOPT, and inequalities in MATLAB."""
+    """The roles that bound A from below and above. A and b are equalities in CVXOPT, and inequalities in MATLAB."""
     if "b" not in parts:
         return "row_lower", "row_upper"
     if "A" not in parts or "Aeq" in spelling or spelling.get("q") == "f":
@@ -166,7 +166,7 @@ def _misshapen(part: NamedMatrix, need: str) -> ValueError:
 
 
 def _all_row_names(parts: Mapping[str, NamedMatrix], row_names: Mapping[str, list[str] | None]) -> list[str]:
-    """Once some rows have names, the others are called by their matrix and position."""
+    """The names of the stacked rows. Those that have none are called by their matrix and position."""
     return [
         name
         for role, names in row_names.items()
@@ -175,5 +175,5 @@ def _all_row_names(parts: Mapping[str, NamedMatrix], row_names: Mapping[str, lis
 
 
 def _as_names(array: Any) -> list[str]:
-    """MATLAB's cells wrap each name in an array, and its character matrices pad with spaces."""
+    """The names as text. MATLAB's cells wrap each in an array, and its character matrices pad with spaces."""
     return ["".join(np.ravel(name).astype(str)).rstrip() for name in np.ravel(array)]

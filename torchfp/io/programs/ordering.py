@@ -26,13 +26,13 @@ def match_parts(
         if part.values.ndim < 2:
             part.values = as_real(part.values.reshape(1, -1), part.title)
         if role == "P" and min(part.values.shape) > 1:
-            part.square_up()
+            part.label_both_axes()
         if role not in _BOUNDS_OF:
             _make_column(part)
     blocks = {role: parts[role] for role in _BOUNDS_OF if role in parts}
     for block in blocks.values():
         if source := parts.get("q") or parts.get("P"):
-            _settle_columns(block, source)
+            _resolve_columns(block, source)
     # Rows first: a row that turns out to be a header names the columns.
     rows = {role: _match([Side(block, ROWS)], parts, _BOUNDS_OF[role]) for role, block in blocks.items()}
     sides = [Side(blocks[role], COLUMNS) for role in sorted(blocks)]
@@ -40,12 +40,12 @@ def match_parts(
         sides.append(Side(parts["P"], COLUMNS))
     variables = _match(sides, parts, ("P", "q", "lb", "ub"), given)
     for part in parts.values():
-        part.note_doubts(f"in {part.title}, ")
+        part.note_ambiguities(f"in {part.title}, ")
     return variables, rows
 
 
 def _make_column(vector: NamedMatrix) -> None:
-    """Two columns are a vector only if the first labels the second."""
+    """Make a vector one column. Two columns are a vector only if the first labels the second."""
     rows, columns = vector.values.shape
     if rows == 1 < columns:
         vector.transpose()
@@ -53,8 +53,8 @@ def _make_column(vector: NamedMatrix) -> None:
         vector.take_as_names(COLUMNS)
 
 
-def _settle_columns(matrix: NamedMatrix, source: NamedMatrix) -> None:
-    """Settles, by the variables that q or P has, what the columns of a matrix of rows are."""
+def _resolve_columns(matrix: NamedMatrix, source: NamedMatrix) -> None:
+    """Tell from the variables of `source`, q or P, whether a matrix has a column of labels or is transposed."""
     count, variables = source.values.shape[0], source.row_names or []
     header, labels = matrix.column_names or [], matrix.row_names or []
     if matrix.may_have_row_numbers and len(header) == count + 1 and not share_names(header[:1], variables):
@@ -90,7 +90,7 @@ def _match(
 
 
 def _check_single(bound: NamedMatrix, names: list[str]) -> None:
-    """One number bounds every entry, which is not what its author meant if it bears the name of one."""
+    """Refuse a single number that bears the name of one entry, since it would bound them all."""
     labels = [label for label in bound.row_names or [] if label not in ("0", "1")]
     for label in *labels, *(title for title in bound.column_names or [] if title not in ("0", "V1")):
         if share_names([label], names):

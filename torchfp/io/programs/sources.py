@@ -1,4 +1,4 @@
-"""From a path to a problem."""
+"""From a path, or a mapping of arrays, to a linear or quadratic program."""
 
 import os
 from collections.abc import Mapping
@@ -18,47 +18,33 @@ from torchfp.problems import QuadraticProgram
 Source = FilePath | Mapping[str, Any]
 
 
-def read_problem(
-    path: Source,
-    *,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    row_labels: bool | None = None,
-) -> QuadraticProgram:
+def read_problem(path: Source, **options: Any) -> QuadraticProgram:
     """Read a linear or quadratic program. Its constraints are `[Slabs, Box]`.
 
-    `path` is an MPS or QPS file; a .npz or .mat file with arrays named P, q, A, l, u and so on; a folder
-    with a file for each such array; or a mapping from those names to files, arrays or pandas frames. Rows and
-    columns that have names are matched by them. The options are for text files and are found from each file
-    when left out. Raises `FileFormatError`, a `ValueError`.
+    Args:
+        path: An MPS or QPS file; a .npz or .mat file with arrays named P, q, A, l, u and so on; a folder with a file
+            for each such array; or a mapping from those names to files, arrays or pandas frames. Rows and columns
+            that have names are matched by them.
+        options: `encoding`, `delimiter`, `decimal`, `header` and `row_labels`, as for `torchfp.io.read_matrix`.
+
+    Raises:
+        FileFormatError: A `ValueError` that names the file, and the line or entry at fault.
     """
-    data = read_program_data(
-        path, encoding=encoding, delimiter=delimiter, decimal=decimal, header=header, row_labels=row_labels
-    )
+    data = read_program_data(path, **options)
     with naming(_title(path)):
         return data.to_problem()
 
 
-def read_program_data(
-    path: Source,
-    *,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header: bool | None = None,
-    row_labels: bool | None = None,
-) -> ProgramData:
-    """As `read_problem`, but stop at the NumPy and SciPy arrays."""
-    options = TextOptions(encoding, delimiter, decimal, header, row_labels)
+def read_program_data(path: Source, **options: Any) -> ProgramData:
+    """The NumPy and SciPy arrays of a linear or quadratic program. `path` and `options` are those of `read_problem`."""
+    text = TextOptions(**options)
     with naming(_title(path)):
         if isinstance(path, Mapping):
             if unknown := [name for name in path if name not in ARRAY_NAMES]:
                 raise ValueError(f"{unknown[0]!r} is not one of {', '.join(ARRAY_NAMES)}")
-            arrays = _load_each(path, options)
+            arrays = _load_each(path, text)
         elif (file := Path(path).expanduser()).is_dir():
-            arrays = _load_each(_files_in(file), options)
+            arrays = _load_each(_files_in(file), text)
         else:
             suffix, start = format_suffix(file), first_bytes(file)
             if suffix == ".npz":
@@ -73,7 +59,7 @@ def read_program_data(
             elif suffix == ".lp":
                 raise ValueError("the LP format is not read; export the model as MPS")
             else:
-                return read_mps(file, encoding)
+                return read_mps(file, text.encoding)
         return assemble(arrays)
 
 

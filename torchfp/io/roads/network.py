@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class RoadNetwork:
-    """Nodes are counted from 0, and `nodes` has the numbers by which the user knows them."""
+    """Links and trips. Nodes are counted from 0, and `nodes` has the numbers by which the user knows them."""
 
     nodes: np.ndarray
     is_centroid: np.ndarray  # for each node: trips may start and end there, but not pass through
@@ -30,17 +30,17 @@ class RoadNetwork:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of the flows: origins × links."""
+        """The shape of the flows: origins × links."""
         return len(self.origins), len(self.tails)
 
     def times(self, volumes: np.ndarray) -> np.ndarray:
-        """The formula of the Bureau of Public Roads. A link that never slows down needs no capacity."""
+        """Each link's time at these volumes: free_flow_time · (1 + b · (volume / capacity)^power)."""
         slope = self.free_flow_time * self.b
         load = np.divide(volumes, self.capacity, out=np.zeros(len(slope)), where=(slope > 0) & (self.capacity > 0))
         return self.free_flow_time + slope * load**self.power
 
     def least_costs(self, costs: np.ndarray) -> np.ndarray:
-        """From each origin to each node, at these costs of the links. It is infinite where there is no path."""
+        """The cost of a shortest path from each origin to each node, at these `costs` of the links; or infinity."""
         count = len(self.nodes)
         # The links out of a centroid leave from a twin that no link enters, so only its own trips can take them.
         departures = np.arange(count) + count * self.is_centroid

@@ -30,9 +30,15 @@ def read_tntp(
     unreachable: Unreachable = "error",
     encoding: str | None = None,
 ) -> RoadNetwork:
-    """The links of NAME_net.tntp, and the trips of `trips_path` or else of NAME_trips.tntp beside it.
+    """Read a road network and its trips.
 
-    The factors turn a link's toll and length into time. By default they are those of the files' metadata, or 0.
+    Args:
+        path: The file of links, NAME_net.tntp.
+        trips_path: The file of trips; by default NAME_trips.tntp beside it.
+        toll_factor: The time that a unit of toll is worth. By default <TOLL FACTOR> of the trips, of the links, or 0.
+        distance_factor: The same for a unit of length, and <DISTANCE FACTOR>.
+        unreachable: Whether trips without a path are an "error", or to "drop" them with a warning.
+        encoding: That of both files; by default it is found from each.
     """
     given = {"toll": toll_factor, "distance": distance_factor}
     for name, factor in given.items():

@@ -30,6 +30,8 @@ _EMPTY_CELL = re.compile(r"\t *\t")
 
 @dataclass
 class Text:
+    """One TNTP file, cut into its metadata and its lines of data."""
+
     tags: dict[str, tuple[int, str]] = field(default_factory=dict)  # each with its line
     lines: list[tuple[int, str]] = field(default_factory=list)  # the data, without comments
     header: tuple[str, ...] = ()  # the columns, if a comment names them
@@ -68,7 +70,7 @@ class Trips(NamedTuple):
 
 
 def parse_links(text: Text, names: tuple[str, ...]) -> dict[str, np.ndarray]:
-    """Those columns, and each link's `line`."""
+    """The columns of the links that have these `names`, and each link's `line`."""
     if not text.lines:
         raise ValueError("there are no links")
     order = text.header or COLUMNS
@@ -138,7 +140,7 @@ def _float(cell: str) -> float:
 
 
 def _limit(cell: str, line: int, name: str) -> float:
-    """A number that may be infinite."""
+    """A number that is not negative, and may be infinite."""
     if not (value := _float(cell)) >= 0:
         hint = "; write it with a decimal point and no commas" if "," in cell else ""
         raise ValueError(f"line {line}: {name} must be a number that is not negative, but is {shown(cell)}{hint}")

@@ -21,6 +21,8 @@ IS_MISSING = "the value is missing ({})"
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column's cells, both as numbers and as text, with the line of each."""
+
     name: str | None  # None if the table has no header
     position: int
     title: str  # as a message calls it
@@ -30,7 +32,7 @@ class Column:
 
     @classmethod
     def of(cls, cells: Any, decimal: str, name: str | None, position: int, title: str) -> Column:
-        """From a Series of numbers, of text or of both, which is indexed by line."""
+        """A column from a Series of numbers, of text or of both, which is indexed by line."""
         import pandas as pd
 
         if cells.dtype.kind in "iuf":
@@ -48,7 +50,7 @@ class Column:
 
     @property
     def key(self) -> str | int:
-        """As an argument such as `label` would name it."""
+        """Its name or position, as an argument such as `label` would give it."""
         return self.name or self.position
 
     @functools.cached_property
@@ -70,6 +72,7 @@ class Column:
         return replace(self, lines=self.lines[rows], numbers=self.numbers[rows], texts=self.texts[rows])
 
     def holds(self, texts: Collection[str]) -> np.ndarray:
+        """For each cell, whether it is one of these texts."""
         return self.texts.isin(texts) if texts else np.zeros(len(self), bool)
 
     def numbers_with(self, values: Mapping[str, float]) -> np.ndarray:
@@ -96,6 +99,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Cells:
+    """A table's columns, and the labels of its rows if it has any."""
+
     columns: list[Column]
     row_labels: Column | None
 
@@ -108,7 +113,7 @@ class Cells:
 
 
 def _as_text(cell: object, decimal: str) -> str:
-    """An é is one letter or two, depending on the system that wrote it. pandas may have parsed a part of a column."""
+    """A cell as text, with each accent in one form. It is a number where pandas parsed a part of its column."""
     return unicodedata.normalize("NFC", cell.strip()) if isinstance(cell, str) else str(cell).replace(".", decimal)
 
 

@@ -22,6 +22,8 @@ _BLOCK = 2**19  # bytes that are searched at once, and so stay in the cache
 
 
 class Row(NamedTuple):
+    """The cells of one row, with its first line and its text."""
+
     line: int
     cells: list[str]  # without the spaces around them
     text: str
@@ -37,12 +39,12 @@ class Row(NamedTuple):
 
     @property
     def is_blank(self) -> bool:
-        """Alone on its line, "" is how pandas writes a missing value, so that it is no blank line."""
+        """Whether it has no cells. Alone on its line, "" is a cell: pandas writes a missing value so."""
         return not self.width and self.text.strip() != '""'
 
     @property
     def is_comment(self) -> bool:
-        """#N/A is a cell, and so is a label such as #1."""
+        """Whether it is a comment after #. #N/A is a cell, and so is a label such as #1."""
         first = "".join(self.cells[:1])
         return first[:2] in ("#", "# ", "##") or (
             first[:1] == "#" and len(self.cells) == 1 and not words.is_missing(first)
@@ -130,6 +132,7 @@ class DelimitedText:
         return stream
 
     def _swallows_rows(self, cells: list[str]) -> bool:
+        """Whether a cell of several lines holds rows of data, as where a quote was left open."""
         return any(
             self.delimiter in rest and any(map(numerals.is_number, rest.split(self.delimiter)))
             for rest in (cell.partition("\n")[2] for cell in cells)

@@ -8,7 +8,7 @@ from itertools import pairwise
 from torchfp.io.errors import note
 from torchfp.io.tables import words
 from torchfp.io.tables.delimited import SAMPLE_COLUMNS, Row
-from torchfp.labels.names import only_count
+from torchfp.labels.names import are_default_names
 from torchfp.utils import numerals
 from torchfp.utils.quoting import shown
 
@@ -58,7 +58,7 @@ class Head:
         return self._with_rows_of_gaps(start, usual)
 
     def short_header(self, has_row_labels: bool | None) -> list[str] | None:
-        """R's write.table puts no name above the row labels, so its header is one cell short."""
+        """The header if it is one cell short, as R's write.table puts no name above the row labels; or else None."""
         start = next((i for i, row in enumerate(self.sample) if _is_data(row)), 0)
         if not start or False in (self.wanted, has_row_labels):
             return None
@@ -77,7 +77,7 @@ class Head:
         return ["", *names.cells] if has_row_labels or (are_distinct and (is_quoted or is_plain)) else None
 
     def choose_header(self, start: int, end: int, is_spaced: bool) -> list[str] | None:
-        """Of several rows of words (groups, names, units), the first that tells all `end` columns apart."""
+        """The header above `start`: of rows of groups, names and units, the first whose `end` cells all differ."""
         above = self.sample[:start]
         if self.wanted is False or not above:
             return None
@@ -103,7 +103,7 @@ class Head:
         )
 
     def _with_rows_of_gaps(self, start: int, usual: int) -> int:
-        """A first row whose numbers are all missing is data, though it looks like a row of names or units."""
+        """`start`, moved up past rows whose numbers are all missing: they are data, though they look like names."""
         body, places = self.rows_from(start), range(min(usual, SAMPLE_COLUMNS))
         values = [{cell for cell in column(body, j) if not words.is_missing(cell)} for j in places]
         numeric = {j for j, seen in enumerate(values) if 2 * sum(map(numerals.is_number, seen)) > len(seen)}
@@ -130,7 +130,7 @@ class Head:
         return start
 
     def _start_of_words(self) -> int:
-        """Without numbers to go by, a header is a first row whose words do not come again in their columns."""
+        """Where the data begin in a table without numbers. A header is a first row whose words do not recur below."""
         rows = self.rows_from(0)
         usual = usual_width(rows)
         first = next((row for row in rows if len(row.cells) >= usual and row.width >= min(2, usual)), None)
@@ -157,7 +157,8 @@ def are_names(cells: Sequence[str]) -> bool:
 
 
 def count_rows(cells: Sequence[str]) -> bool:
-    return len(cells) >= _LEAST_COUNTED and only_count(cells)
+    """Whether the cells only count the rows."""
+    return len(cells) >= _LEAST_COUNTED and are_default_names(cells)
 
 
 def column(rows: Sequence[Row], j: int) -> list[str]:
@@ -165,12 +166,13 @@ def column(rows: Sequence[Row], j: int) -> list[str]:
 
 
 def usual_width(rows: Sequence[Row]) -> int:
+    """The commonest number of cells in these rows."""
     counts = Counter(row.width for row in rows)
     return max(counts, key=lambda each: (counts[each], each), default=0)
 
 
 def _is_data(row: Row) -> bool:
-    """Damaged and missing numbers count, so that a bad first row is reported and not taken for a header."""
+    """Whether a row has numbers. Damaged and missing ones count, so that a bad first row is not taken for a header."""
     if row.cells[0].startswith("#") and not words.is_missing(row.cells[0]):
         return False
     return all(map(words.is_missing, row.cells)) or any(map(words.is_numeral, row.cells))

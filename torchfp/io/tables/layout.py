@@ -21,7 +21,7 @@ _ROW_NAMES = ("", "Unnamed: 0")  # what pandas and R put above an index
 
 @dataclass(frozen=True)
 class TextOptions:
-    """What the user knows of a text file. None means: find out."""
+    """What the user says of a text file. What is None is found from the file."""
 
     encoding: str | None = None
     delimiter: str | None = None
@@ -71,6 +71,7 @@ class TableLayout:
         self.decimal = options.decimal or self._detect_decimal()
 
     def first_cells(self, j: int) -> list[str]:
+        """The cells of column j in the first rows."""
         return column(self._body, self._begin + j)
 
     def named(self, names: Collection[str]) -> list[int]:
@@ -109,7 +110,7 @@ class TableLayout:
         return not math.isnan(numerals.parse(first, self.decimal))
 
     def _holds_data(self, row: Row) -> bool:
-        """False for a blank row. Raises ValueError for one that does not fit the table."""
+        """Whether a row is not blank. Raises ValueError if it has too few or too many cells."""
         is_short = len(row.cells) < self._end
         if not row.is_blank and (is_short or row.width > self._end or any(row.cells[: self._margin])):
             hint = "; if commas are decimal marks, pass decimal=','" * (self._text.delimiter == ",")
@@ -125,7 +126,7 @@ class TableLayout:
         return len(set(numbers)) == len(numbers) and all(map(str.isdigit, numbers))
 
     def _refuse_split_column(self, above: Row) -> None:
-        """A spreadsheet that saves one column with decimal commas has no delimiter to show for it."""
+        """Refuse rows such as 1,5 below a title, which may be one column with decimal commas as well as two columns."""
         line = self._body[0].line
         are_whole = all(re.fullmatch(r"-?\d+,\d+", ",".join(row.cells)) for row in self._body)
         if self._text.delimiter == "," and above.line == line - 1 and not above.is_comment and are_whole:

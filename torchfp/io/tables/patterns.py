@@ -15,7 +15,7 @@ _ROUNDING = 5e-3
 
 
 def are_keys(values: np.ndarray) -> bool:
-    """Whether they are whole numbers that never repeat."""
+    """Whether the values are whole numbers that never repeat."""
     return _are_whole(values) and len(np.unique(values)) == len(values)
 
 

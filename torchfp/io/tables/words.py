@@ -53,17 +53,17 @@ def says_total(cell: str) -> bool:
 
 
 def says_summary(cell: str) -> bool:
-    """A total, or a word such as the `All` of pandas, which proves nothing without the numbers."""
+    """Whether the cell names a total, or is a word such as `All` or `Mean`, which proves nothing by itself."""
     return says_total(cell) or _SUMMARY.fullmatch(cell.strip()) is not None
 
 
 def is_amount(cell: str) -> bool:
-    """A number with a currency, a percent sign or a unit: no name, and no category."""
+    """Whether the cell is a number with a currency, a percent sign or a unit."""
     return _AMOUNT.fullmatch(cell.strip()) is not None and not is_date(cell)
 
 
 def is_name(cell: str) -> bool:
-    """A word, a date or a range such as 10-19; not a fraction, a formula or an amount."""
+    """Whether the cell is a word, a date or a range such as 10-19, and not a fraction, a formula or an amount."""
     has_word = any(map(str.isalpha, cell)) and not is_amount(cell)
     return has_word or is_date(cell) or re.fullmatch(r"\d+[-–]\d+", cell.strip()) is not None
 
@@ -77,12 +77,12 @@ def is_unit(cell: str) -> bool:
 
 
 def is_numeral(cell: str) -> bool:
-    """A number, or digits and signs that may be a damaged one."""
+    """Whether the cell is a number, or digits and signs that may be a damaged one."""
     return numerals.is_number(cell) or re.fullmatch(r"\W*\d[\W\d_]*", cell) is not None
 
 
 def has_loose_number(cell: str) -> bool:
-    """A number among words, as in "about 14"."""
+    """Whether the cell has a number among words, as in "about 14"."""
     return re.search(r"(^|\s)[-+~<>$€£]*\d", cell) is not None and not is_unit(cell)
 
 

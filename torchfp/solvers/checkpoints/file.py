@@ -24,6 +24,7 @@ class CheckpointError(ValueError):
 
 
 def write_checkpoint(path: Path, contents: dict[str, Any]) -> None:
+    """Write `contents` with the version and the digest. An older file stays until the new one is on disk."""
     contents = storable(contents, "checkpoint")
     whole = {"format": FORMAT, "format_version": FORMAT_VERSION, "digest": _digest(contents), **contents}
     stream = io.BytesIO()
@@ -32,6 +33,7 @@ def write_checkpoint(path: Path, contents: dict[str, Any]) -> None:
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    """The contents of a checkpoint, on the CPU. Raises `CheckpointError` if it is damaged or too new."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no checkpoint file {path}")
     with path.open("rb") as file:

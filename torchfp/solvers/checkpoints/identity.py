@@ -40,7 +40,7 @@ _PIECE = 2**20
 
 
 def common_identity(problem: Problem, solver: Solver, x: Tensor) -> Identity:
-    """All that every rank must have alike."""
+    """The facts about a run that every rank must have alike."""
     x, split = plain(x), split_of(problem.operator)
     # A game is solved as the inequality of its field, so each may go on from the other's checkpoint.
     facts: Identity = {
@@ -61,7 +61,7 @@ def common_identity(problem: Problem, solver: Solver, x: Tensor) -> Identity:
 
 
 def identity(problem: Problem, solver: Solver, x: Tensor) -> Identity:
-    """With the shards too, so every rank must call it. One block of rows may be split in any way."""
+    """The facts about a run, with those of all shards, so every rank must call it. Rows may be split in any way."""
     facts = common_identity(problem, solver, x)
     for name, operator in _named(problem):
         if isinstance(operator, Sharded):
@@ -70,20 +70,21 @@ def identity(problem: Problem, solver: Solver, x: Tensor) -> Identity:
 
 
 def field_sketch(problem: Problem, x: Tensor) -> Sketch | None:
-    """What the user's function does at x, which is all that can be known of it. None if it is random."""
+    """A sketch of the user's function at x. None if the problem has data to compare instead, or if it is random."""
     if problem.data():
         return None
     return _probe(partial(_field, problem), plain(x))
 
 
 def _field(problem: Problem, x: Tensor) -> Tensor:
-    """With our own products, since torch's gradient of a sparse one would copy its matrix several times."""
+    """The field at x, by our own products: torch's gradient of a sparse one would copy its matrix several times."""
     if isinstance(problem, Minimize) and problem.is_differentiated and not (graph := record(problem.f, x)).escapes:
         return Minimize(with_products(graph)).field(x)
     return problem.field(x)
 
 
 def is_same_field(problem: Problem, x: Tensor, saved: Sketch | None) -> bool:
+    """Whether the user's function gives at x what the `saved` sketch says."""
     found = saved and field_sketch(problem, x)
     if not (saved and found) or alike(saved, found):
         return True
@@ -93,6 +94,7 @@ def is_same_field(problem: Problem, x: Tensor, saved: Sketch | None) -> bool:
 
 
 def first_difference(expected: Identity, found: Identity, places: tuple[str, str]) -> str | None:
+    """In words, the first fact on which two identities differ, or None. `places` say where each is from."""
     for name in {**expected, **found}:
         one, other = expected.get(name), found.get(name)
         if isinstance(one, list) and isinstance(other, list):
@@ -107,13 +109,14 @@ def first_difference(expected: Identity, found: Identity, places: tuple[str, str
 
 
 def alike(one: Sketch, other: Sketch) -> bool:
+    """Whether two sketches agree to rounding."""
     sizes = math.sqrt(one[1]), math.sqrt(other[1])
     slack = max(one[2], other[2]) * max(sizes)
     return abs(one[0] - other[0]) <= slack and abs(sizes[0] - sizes[1]) <= slack
 
 
 def sketch(tensor: Tensor, first: int = 0, dtype: torch.dtype | None = None) -> Sketch:
-    """`first` is the place of the tensor's first entry among those of all ranks."""
+    """The `Sketch` of a tensor, whose first entry has the place `first` among those of all ranks."""
     rounding, tensor = _ROUNDING.get(dtype or tensor.dtype, 0.0), tensor.detach()
     if tensor.layout != torch.strided:
         tensor = tensor @ _weights(0, tensor.shape[1]).to(tensor.device, tensor.dtype)
@@ -176,7 +179,7 @@ def _describe_piece(piece: Piece, name: str, x: Tensor) -> Identity:
 
 
 def _point_like(x: Tensor) -> Tensor:
-    """Positive, since most functions with a domain are defined there, and far enough to be moved."""
+    """A constant point of the shape of x: positive, so that it is in most domains, and outside most sets."""
     return (3 * (1.5 + _weights(0, x.numel()))).reshape(x.shape).to(x)
 
 
@@ -199,7 +202,7 @@ def _added(shares: list[Any]) -> Any:
 
 
 def _probe(function: Callable[[Tensor], Any], x: Tensor) -> Sketch | None:
-    """None for a function that is random, or fails here: that is for the solver to report, if it meets it."""
+    """A sketch of the function at x. None if it is random, or fails here, which is for the solver to report."""
     with contextlib.suppress(Exception), torch.random.fork_rng(devices=[]):
         one, other = (sketch(torch.as_tensor(function(x.clone())), dtype=x.dtype) for _ in range(2))
         return one if alike(one, other) else None

@@ -26,6 +26,8 @@ DEFAULT_INTERVAL_SECONDS = 60.0
 
 
 class Saved(NamedTuple):
+    """One rank's state of a run."""
+
     x: Tensor
     snapshot: dict[str, Any]
     iterations: int
@@ -34,6 +36,8 @@ class Saved(NamedTuple):
 
 
 class Keeper:
+    """Saves a run to `path` every `interval` seconds, and reads the checkpoint that `resume` asks for."""
+
     def __init__(self, path: Path | None, interval: float, resume: Path | bool) -> None:
         self.path, self.interval, self.resume = path, interval, resume
         self.news = ""  # of the last attempt to save
@@ -43,7 +47,7 @@ class Keeper:
 
     @classmethod
     def of(cls, checkpoint: FilePath | None, every: Any, resume: FilePath | bool | None) -> Keeper | None:
-        """From the arguments of `solve`."""
+        """A keeper for these arguments of `solve`, or None if they ask for neither saving nor resuming."""
         if checkpoint is None and resume is True:
             raise ValueError("resume=True needs checkpoint=, the file to go on from")
         if checkpoint is None and resume in (False, None):
@@ -79,7 +83,7 @@ class Keeper:
         return time.perf_counter() >= self._due
 
     def save(self, problem: Problem, own: Saved | None, team: Team) -> None:
-        """A failure only warns: the run is worth more than its checkpoint, and the last one is still there."""
+        """Write a checkpoint, with all ranks. A failure only warns: the run goes on, and the last one is kept."""
         parts = team.gather(own and map_tensors({"x": own.x, "snapshot": own.snapshot}, plain))
         self.news = team.first(lambda: self._write(problem, own, list(filter(None, parts))))
         self._postpone()
@@ -144,7 +148,7 @@ def _path(value: Any, name: str) -> Path:
 
 
 def _prepare_folder(path: Path) -> None:
-    """Find a wrong path now, and not after an hour's work."""
+    """Make the checkpoint's folder and try writing in it, so that a wrong path is found before the work."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         remove_partials(path)
