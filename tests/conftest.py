@@ -55,6 +55,12 @@ def device_without_float64(simulated, monkeypatch):
     return simulated.DEVICE
 
 
+@pytest.fixture
+def single_composition(monkeypatch):
+    """Hydra composes each config once more only to look for `hydra.mode` in it, which takes 40% of a small job."""
+    monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *arguments, **options: None)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:

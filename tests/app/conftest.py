@@ -38,7 +38,7 @@ class Run:
 
 
 @pytest.fixture
-def command(tmp_path, monkeypatch, capsys):
+def command(tmp_path, monkeypatch, capsys, single_composition):
     """Runs the command in this process, in an empty folder without MNIST, and without plots unless asked."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TORCHFP_DATA", str(tmp_path / "data"))

@@ -2,11 +2,14 @@ import dataclasses
 import json
 import subprocess
 import sys
+from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pytest
+import torch
 from omegaconf import OmegaConf
 from tensorboard.plugins.hparams import metadata
 
@@ -202,3 +205,28 @@ def test_yaml_files_state_their_targets_defaults(name):
     config = OmegaConf.create({"seed": 0, "choice": OmegaConf.load(cli.config_folder() / f"{name}.yaml")})
     built, _ = instantiate(OmegaConf.to_container(config.choice, resolve=True), name)
     assert dataclasses.asdict(built) == dataclasses.asdict(type(built)())
+
+
+@dataclasses.dataclass
+class Own:
+    point: torch.Tensor
+    rate: Callable[[int], float] = fp.PowerDecay(0.5, 2.0)
+    extras: dict[str, Any] | None = None
+    count: int = 1
+    gain: float = 1.0
+
+
+def test_a_users_target_gets_its_types_and_what_pydantic_does_not_know_passes():
+    schedule = {"_target_": "torchfp.PowerDecay", "scale": 3}
+    keys = {"point": [1, 2], "rate": {"scale": 2}, "extras": {"inner": [schedule]}, "count": 1e5}
+    built, stored = instantiate({"_target_": f"{__name__}.Own", **keys}, "solver")
+    assert built == Own([1, 2], fp.PowerDecay(2, 2), {"inner": [fp.PowerDecay(3)]}, 100_000)
+    assert type(built.count) is int and (stored["rate"], stored["gain"]) == ({"scale": 2, "exponent": 2}, 1)
+
+
+def test_hydras_own_flags_and_modes_work(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert cli.main(["--cfg", "job", "--package", "solver", "--resolve", "solver=mescom", "seed=4"]) == 0
+    assert "seed: 4" in capsys.readouterr().out
+    assert cli.main([*SMALL, "plots=false", "hydra.mode=MULTIRUN", "seed=1,2"]) == 0
+    assert len(list(tmp_path.rglob("result.json"))) == 2

@@ -17,7 +17,7 @@ FOLDS = ["solver=mescom", "problem=svm", "problem.path=data.svm", "problem.folds
 
 
 @pytest.fixture(autouse=True)
-def empty_folder(tmp_path, monkeypatch):
+def empty_folder(tmp_path, monkeypatch, single_composition):
     monkeypatch.chdir(tmp_path)
 
 

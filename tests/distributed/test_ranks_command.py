@@ -75,7 +75,7 @@ def test_built_in_problems_give_the_answer_of_one_process(tmp_path, monkeypatch)
 
 
 def start_apart(folder):
-    time.sleep(2 * rank())
+    time.sleep(1.1 * rank())  # into another second, which a run folder is named after
     faulty = ["-m", "problem=custom", "problem.path=mine.py", "problem.args.bad=1,5", "hydra.sweep.dir=sweep"]
     return command(folder, *JOBS[0]), command(folder, *faulty)
 

@@ -1,12 +1,13 @@
 import bz2
 import gzip
+import importlib
 import lzma
-import subprocess
 import sys
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from processes import on_ranks
 
 from torchfp.io import FileFormatError, FileFormatWarning, read_labelled, read_matrix
 
@@ -136,10 +137,14 @@ def test_a_short_row_has_no_missing_value(saved):
         read_labelled(saved("label,x,y\n" + "a,1.5,2\nb,1,3\n" * 100 + "a,1\n"), missing="mean")
 
 
+def modules_of_the_main_job():
+    importlib.import_module("torchfp.experiments.mnist_svm")  # the process has the command and a classifier already
+    return set(sys.modules)
+
+
 def test_the_libraries_for_tables_load_only_with_a_table():
-    code = "import sys, torchfp.io, torchfp.app.job, torchfp.experiments.mnist_svm; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert not {"pandas", "sklearn", "chardet"} & set(loaded)
+    (loaded,) = on_ranks(0, modules_of_the_main_job)
+    assert "torchfp.app.job" in loaded and not {"pandas", "sklearn", "chardet"} & loaded
 
 
 def test_a_guessed_code_page_is_announced(saved):

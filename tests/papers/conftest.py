@@ -6,7 +6,7 @@ from torchfp.app.cli import main
 
 
 @pytest.fixture
-def torchfp_command(tmp_path, monkeypatch, capsys):
+def torchfp_command(tmp_path, monkeypatch, capsys, single_composition):
     """Runs the command in this process, and gives its exit status, new run folder and errors. It keeps the `output`."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TORCHFP_DATA", str(tmp_path / "data"))

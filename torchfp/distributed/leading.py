@@ -19,7 +19,7 @@ T = TypeVar("T")
 _shards: ContextVar[Sequence[object] | None] = ContextVar("shards", default=None)
 
 
-class _Call(NamedTuple):
+class _ShardCall(NamedTuple):
     shard: int
     method: str
     arguments: tuple[Any, ...]
@@ -36,7 +36,7 @@ def announce(team: Team, shard: object, method: str, *arguments: Any) -> None:
     if shards is not None:
         if shard not in shards:
             raise ValueError("a Sharded that is used during a run must be one of the problem's constraints")
-        team.broadcast(_Call(shards.index(shard), method, arguments))
+        team.broadcast(_ShardCall(shards.index(shard), method, arguments))
 
 
 def lead(team: Team, shards: Sequence[object], device: torch.device, work: Callable[[], T]) -> T:
@@ -50,7 +50,7 @@ def lead(team: Team, shards: Sequence[object], device: torch.device, work: Calla
         value, failure = team.broadcast((value, error and RankFailure.of(error, 0)))
     else:
         error, message = None, team.broadcast(None)
-        while isinstance(message, _Call):
+        while isinstance(message, _ShardCall):
             error, message = _answer(shards, message, device), team.broadcast(None)
         value, failure = message
     if failure:
@@ -58,7 +58,7 @@ def lead(team: Team, shards: Sequence[object], device: torch.device, work: Calla
     return value
 
 
-def _answer(shards: Sequence[object], call: _Call, device: torch.device) -> BaseException | None:
+def _answer(shards: Sequence[object], call: _ShardCall, device: torch.device) -> BaseException | None:
     arguments = [each.to(device) if torch.is_tensor(each) else each for each in call.arguments]
     _, error = attempt(lambda: getattr(shards[call.shard], call.method)(*arguments))
     if error is not None and not hasattr(error, "failure"):

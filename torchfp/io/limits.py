@@ -1,5 +1,6 @@
 """Limits on what a small file may claim. Plain files have no limit of length: they cost what they show."""
 
+NUMBER_BYTES = 8
 MAX_UNPACKED_BYTES = 4 * 2**30
 _ALWAYS_ALLOWED_BYTES = 128 * 2**20
 _MAX_EXPANSION = 200
@@ -9,7 +10,7 @@ _NUMBERS_PER_INDEX = 8
 
 def check_expansion(needed: int, held: int, claim: str) -> None:
     """Refuse a `claim` that takes memory for `needed` numbers, if that is out of proportion to the `held` ones."""
-    if 8 * needed > allowed_bytes(8 * held):
+    if NUMBER_BYTES * needed > allowed_bytes(NUMBER_BYTES * held):
         raise ValueError(f"{claim}, which takes too much memory for data that hold only {held:,} numbers")
 
 

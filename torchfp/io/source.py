@@ -79,7 +79,7 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     for start, kind in _NOT_DATA.items():
         if re.match(start, data):
             raise ValueError(f"this is {kind}")
-    data = _decode(path, data, encoding).lstrip("\ufeff").encode()
+    data = _as_utf8(path, data, encoding)
     if b"\r" in data:
         data = re.sub(rb"\r(?!\r?\n)", b"\n", data).replace(b"\r", b"")
     if data.startswith(b"```"):  # pasted from Markdown; the lines stay, so that their numbers do
@@ -89,8 +89,8 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     return data
 
 
-def _decode(path: Path, data: bytes, encoding: str | None) -> str:
-    """The text, in the given encoding or in the one that chardet names."""
+def _as_utf8(path: Path, data: bytes, encoding: str | None) -> bytes:
+    """The text as UTF-8, from the given encoding or from the one that chardet names."""
     import chardet
 
     found = (
@@ -109,4 +109,4 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
     if found in _CODE_PAGES and not encoding and not data.isascii():
         line = next(number for number, each in enumerate(data.splitlines(), 1) if not each.isascii())
         warn(path, f"line {line} is not UTF-8, so the file was read as {found}; pass encoding= if names look wrong")
-    return text
+    return data if found == "utf-8" and not encoding else text.lstrip("\ufeff").encode()  # a large file is not copied

@@ -44,7 +44,7 @@ def _folded(name: str) -> str:
 
 def _loose(name: str) -> str:
     """A name as R would spell it too, which turns "oak chairs" into oak.chairs and 2024 into X2024."""
-    if abs(number := numerals.parse(name.removeprefix("X"), ".")) < 2**53:
+    if abs(number := numerals.parse(name.removeprefix("X"), ".")) < numerals.EXACT:
         return numerals.as_text(number)
     return re.sub(r"(?<=\w)[ ._-](?=\w)", ".", _folded(name))
 

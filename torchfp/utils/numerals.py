@@ -6,6 +6,8 @@ from collections.abc import Iterable
 
 from torchfp.utils.quoting import shown
 
+EXACT = 2**53  # floats hold every whole number below this
+
 _PLAIN_SIGNS = str.maketrans({"−": "-", "–": "-", "－": "-", "＋": "+", "．": ".", "∞": "inf"})
 _GROUP_MARKS = "'’\u00a0\u2009\u202f"
 

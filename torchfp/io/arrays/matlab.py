@@ -14,9 +14,10 @@ from torchfp.io import limits
 from torchfp.io.arrays.numpy_files import checked_sparse, decoding, only_array
 
 MAT_MAGIC = b"MATLAB"
-_HEADER_BYTES = 128
+# The constants of the format, from MathWorks' "MAT-File Format".
+_HEADER_BYTES, _TAG_BYTES, _WORD_BYTES = 128, 8, 4
 _MATRIX, _COMPRESSED = 14, 15
-_NUMBER_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_NUMBER_TYPES = {*range(1, 8), 9, 12, 13, *range(16, 19)}
 _CELL, _CHARACTERS, _SPARSE = 1, 4, 5
 _NUMERIC_CLASSES = range(6, 16)
 _COMPLEX_FLAG = 0x800
@@ -25,9 +26,9 @@ _COMPLEX_FLAG = 0x800
 def read_mat(path: Path, wanted: Collection[str] | None) -> dict[str, Any]:
     """Every name in the file, with its array if it is `wanted` and else None. Without `wanted`, the only one is."""
     content = path.read_bytes()
-    if content.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave")) or content[512:516] == b"\x89HDF":
+    if content.startswith((b"MATLAB 7.3", b"\x89HDF", b"# Created by Octave")) or content.startswith(b"\x89HDF", 512):
         raise ValueError("HDF5 (-v7.3) and Octave's text are not read; save the file with the option -v7")
-    is_version_4 = 0 in content[:4]
+    is_version_4 = 0 in content[:_WORD_BYTES]
     order = {b"IM": "<", b"MI": ">"}.get(content[_HEADER_BYTES - 2 : _HEADER_BYTES], "")
     if not (order or is_version_4):
         raise ValueError("this is not a MATLAB file")
@@ -41,7 +42,7 @@ def read_mat(path: Path, wanted: Collection[str] | None) -> dict[str, Any]:
             if kind in ("struct", "object", "function", "opaque"):
                 raise ValueError(f"{name} is a MATLAB {kind}, not a matrix; for a struct, use save -struct")
         dense = (shape for _, shape, kind in chosen if kind not in ("sparse", "logical"))
-        limits.check_unpacked(8 * sum(map(math.prod, dense)))
+        limits.check_unpacked(limits.NUMBER_BYTES * sum(map(math.prod, dense)))
         if not is_version_4:
             variables = zip(listed, _elements(memoryview(content)[_HEADER_BYTES:], order), strict=False)
             _check_variables([element for entry, element in variables if entry[0] in wanted], order)
@@ -57,9 +58,10 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     """The type and the content of each tagged element."""
     while data:
         kind, size = struct.unpack_from(order + "II", data)
-        start, end = 8, 8 + size + (0 if kind == _COMPRESSED else -size % 8)
-        if kind >> 16:  # up to four bytes share the tag's eight
-            kind, size, start, end = kind & 0xFFFF, kind >> 16, 4, 8
+        start, end = _TAG_BYTES, _TAG_BYTES + size + (0 if kind == _COMPRESSED else -size % _TAG_BYTES)
+        small_size, small_kind = divmod(kind, 0x10000)
+        if small_size:  # the content fits the tag's second word
+            kind, size, start, end = small_kind, small_size, _WORD_BYTES, _TAG_BYTES
         if start + size > min(end, len(data)):
             raise EOFError("an element is longer than what holds it")
         yield kind, data[start : start + size]
@@ -67,9 +69,9 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 
 
 def _check_variables(variables: list[tuple[int, memoryview]], order: str) -> None:
-    # A compressed variable states its unpacked size in its first eight bytes.
+    # A compressed variable states its unpacked size in its first tag.
     sizes = [
-        8 + struct.unpack(order + "II", zlib.decompressobj().decompress(data[:1024], 8))[1]
+        _TAG_BYTES + struct.unpack(order + "II", zlib.decompressobj().decompress(data[:1024], _TAG_BYTES))[1]
         if kind == _COMPRESSED
         else 0
         for kind, data in variables
@@ -83,17 +85,17 @@ def _check_variables(variables: list[tuple[int, memoryview]], order: str) -> Non
 
 def _check_matrix(data: memoryview, order: str) -> None:
     """Refuse a variable whose elements do not fit its class: on those, SciPy's reader crashes the interpreter."""
-    head = list(_elements(data, order))
-    (flags,) = struct.unpack_from(order + "I", head[0][1])
-    shape = struct.unpack(f"{order}{len(head[1][1]) // 4}i", head[1][1])
-    array_class, parts = flags & 0xFF, head[3:]
+    (_, about), (_, sizes), *rest = _elements(data, order)
+    flags, _ = struct.unpack(order + "II", about)
+    shape = struct.unpack(f"{order}{len(sizes) // _WORD_BYTES}i", sizes)
+    array_class, parts = flags & 0xFF, rest[1:]  # after the name
     if array_class == _CELL:
         count, types = math.prod(shape), {_MATRIX}
     elif array_class in (_CHARACTERS, _SPARSE, *_NUMERIC_CLASSES):
         count, types = (3 if array_class == _SPARSE else 1) + bool(flags & _COMPLEX_FLAG), _NUMBER_TYPES
     else:
         raise ValueError("a variable holds something other than numbers and text")
-    if len(head[0][1]) != 8 or len(shape) < 2 or len(parts) != count or any(k not in types for k, _ in parts):
+    if len(shape) < 2 or len(parts) != count or any(k not in types for k, _ in parts):
         raise TypeError("a variable's parts do not fit its class")
     if array_class == _CHARACTERS:  # SciPy fills a text that has no bytes with spaces
         limits.check_shape((math.prod(shape),), len(parts[0][1]), "a text")

@@ -128,6 +128,6 @@ def _as_cells(labels: Sequence[str]) -> list[Any]:
     cells: dict[str, Any] = {}
     for label in set(labels):
         number = numerals.parse(label, ".")
-        is_number = abs(number) < 2**53 and numerals.as_text(number) == label
+        is_number = abs(number) < numerals.EXACT and numerals.as_text(number) == label
         cells[label] = (int(number) if number.is_integer() else number) if is_number else label
     return [cells[label] for label in labels]

@@ -153,7 +153,7 @@ def _known_labels(column: Column, classes: Sequence[str], missing: MissingValues
     def label(text: str, number: float) -> str:
         if text in known:
             return text
-        return numerals.as_text(number) if abs(number) < 2**53 else truths.get(text.casefold(), text)
+        return numerals.as_text(number) if abs(number) < numerals.EXACT else truths.get(text.casefold(), text)
 
     return [None if gap else label(*cell) for gap, *cell in zip(gaps, column.texts, column.numbers, strict=True)]
 
@@ -164,7 +164,7 @@ def _handle_missing(cells: Cells, used: Mapping[int, Encoding], missing: Missing
 
 def _features(cells: Cells, used: Mapping[int, Encoding], missing: MissingValues) -> np.ndarray:
     added = len(feature_names(list(used.values()))) - len(used)
-    if 8 * len(cells.lines) * added > limits.MAX_UNPACKED_BYTES:
+    if limits.NUMBER_BYTES * len(cells.lines) * added > limits.MAX_UNPACKED_BYTES:
         raise ValueError(f"its categories add {added:,} features, too many to hold; ignore= leaves some out")
     return np.vstack([encode(cells.columns[j], encoding, missing).T for j, encoding in used.items()]).T
 

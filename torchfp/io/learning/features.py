@@ -168,6 +168,6 @@ def _truth_pair(found: list[str]) -> tuple[str, str] | None:
 def _category_texts(column: Column) -> np.ndarray:
     """The cells as categories. pandas writes the code 3 as 3.0 once its column has a gap, and both are one."""
     texts = np.array(column.texts, object)
-    is_exact = np.abs(column.numbers) < 2**53
+    is_exact = np.abs(column.numbers) < numerals.EXACT
     texts[is_exact] = [numerals.as_text(number) for number in column.numbers[is_exact]]
     return texts

@@ -83,9 +83,13 @@ def read_labels(column: Column) -> np.ndarray:
             f"a class has a single row, so it may be a slip: {listed('', texts[is_lone])} "
             f"on {listed('line', column.lines[is_lone])}"
         )
-    return whole_if_possible(column.numbers) if (np.abs(column.numbers) < 2**53).all() else np.array(texts.tolist())
+    return (
+        whole_if_possible(column.numbers)
+        if (np.abs(column.numbers) < numerals.EXACT).all()
+        else np.array(texts.tolist())
+    )
 
 
 def whole_if_possible(labels: np.ndarray) -> np.ndarray:
-    whole = (labels == np.floor(labels)).all() and np.abs(labels).max(initial=0) < 2**53
+    whole = (labels == np.floor(labels)).all() and np.abs(labels).max(initial=0) < numerals.EXACT
     return labels.astype(np.int64) if whole else labels

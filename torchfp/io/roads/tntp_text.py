@@ -14,11 +14,11 @@ import numpy as np
 
 from torchfp.io.errors import note
 from torchfp.io.source import read_utf8, text_lines
+from torchfp.utils import numerals
 from torchfp.utils.quoting import listed, shown
 
 COLUMNS = ("init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power", "speed", "toll")
 NEEDED = COLUMNS[:7]
-LARGEST_NODE = 2**53 - 1  # beyond it, two numbers could be read as one float
 TOTAL_TOLERANCE = 1e-4  # files round the trips, and their total apart from them
 
 _TAG = re.compile(r"<([^<>]*)>([^~]*)")
@@ -154,6 +154,6 @@ def _amount(cell: str, line: int, name: str) -> float:
 
 
 def _node(cell: str, line: int, name: str) -> int:
-    if not (0 <= (value := _float(cell)) <= LARGEST_NODE and value.is_integer()):
+    if not (0 <= (value := _float(cell)) < numerals.EXACT and value.is_integer()):
         raise ValueError(f"line {line}: {name} must be the whole number of a node, but is {shown(cell)}")
     return int(value)
