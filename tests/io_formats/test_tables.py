@@ -70,6 +70,7 @@ def test_one_matrix_however_saved(saved, variant):
         ("1;1,234\n2;3\n", "line 1: '1,234' may hold a decimal mark or a thousands separator"),
         ("1;1.234\n2;3\n", "line 1: '1.234' may hold"),
         ("cost\n1,5\n-2,25\n", "line 2 may be two whole numbers or one with a decimal comma"),
+        *[(text, "line 1 may be two whole numbers or one") for text in ("1,5\n2,05\n", "1,5\n-0,25\n")],
         ("0,1,2\n1.5,2,3\n", "header=True"),
         *[
             (text, "the first row is like the header")
@@ -102,6 +103,7 @@ def test_refusals(saved, content, message):
         ("1;1,234\n", {"decimal": "."}, [[1, 1234]]),
         ("1;1.234\n", {"decimal": ","}, [[1, 1234]]),
         ("1,5\n2,25\n", {}, [[1, 5], [2, 25]]),
+        ("1,5\n2,05\n", {"decimal": "."}, [[1, 5], [2, 5]]),
         ("1,5\n2,25\n", {"decimal": ","}, [[1.5], [2.25]]),
         ('"q"\n1,5\n2,25\n', {"decimal": ","}, [[1.5], [2.25]]),
         ("0,1,2\n3,4,5\n", {"header": True}, [[3, 4, 5]]),

@@ -32,6 +32,15 @@ def read_tntp(
 ) -> RoadNetwork:
     """Read a road network and its trips.
 
+    A link is `init_node term_node capacity length free_flow_time b power`, and then perhaps `speed toll`, with tabs or
+    spaces between. A comment above the links that has these names gives another order. Trips are lines such as
+    `2 : 1365.9; 3 : 407.4;` below `Origin 1`. `~` starts a comment; semicolons and metadata are optional.
+
+    Nodes are any whole numbers. Trips may start and end at those below <FIRST THRU NODE>, but not pass through. Links
+    may be parallel, the time, b and the power may be 0, and nothing may be negative. Trips within a zone are left out.
+    With a warning, a link is closed if its time is infinite or depends on a capacity of 0, repeated trips add up, and
+    <NUMBER OF LINKS> and <TOTAL OD FLOW> may be off. The factors of the Chicago network are only in its README.
+
     Args:
         path: The file of links, NAME_net.tntp.
         trips_path: The file of trips; by default NAME_trips.tntp beside it.

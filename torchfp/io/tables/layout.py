@@ -58,8 +58,8 @@ class TableLayout:
             raise ValueError("there are no rows of numbers")
         end = max(1, usual_width(body))
         header = header or head.choose_header(start, end, is_spaced=self._text.delimiter == " ")
-        if header is None and start and options == TextOptions(options.encoding):
-            self._refuse_split_column(sample[start - 1])
+        if header is None and options == TextOptions(options.encoding):
+            self._refuse_split_column(sample[:start])
         names = Row(0, header or [], "")
         self._end = max(end, names.width)
         self._margin = min(row.indent for row in ([names, *body] if header else body))
@@ -125,11 +125,12 @@ class TableLayout:
         numbers = list(filter(numerals.is_number, column(self._body, self._margin)))
         return len(set(numbers)) == len(numbers) and all(map(str.isdigit, numbers))
 
-    def _refuse_split_column(self, above: Row) -> None:
-        """Refuse rows such as 1,5 below a title, which may be one column with decimal commas as well as two columns."""
-        line = self._body[0].line
-        are_whole = all(re.fullmatch(r"-?\d+,\d+", ",".join(row.cells)) for row in self._body)
-        if self._text.delimiter == "," and above.line == line - 1 and not above.is_comment and are_whole:
+    def _refuse_split_column(self, above: list[Row]) -> None:
+        """Refuse rows such as 1,5 that seem one column with decimal commas: below one name, or beside such as 1,05."""
+        line, texts = self._body[0].line, [",".join(row.cells) for row in self._body]
+        is_named = any(row.line == line - 1 and not row.is_comment for row in above)
+        are_whole = self._text.delimiter == "," and all(re.fullmatch(r"-?\d+,\d+", text) for text in texts)
+        if are_whole and (is_named or any(re.search(r"^-0,|,0\d", text) for text in texts)):
             raise ValueError(
                 f"line {line} may be two whole numbers or one with a decimal comma; pass decimal='.' or decimal=','"
             )
