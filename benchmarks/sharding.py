@@ -1,6 +1,14 @@
-"""Two ranks against one, each of one thread, and the constants of the cost model in docs/distributed.md.
+"""Two ranks against one, each of one thread, and a cost model that is fitted to them.
 
 python benchmarks/sharding.py [--rows 1400000] [--repeats 3]
+
+For S bytes of rows on p ranks, the model is
+
+    time = passes · S / (p · rate) + serial + (messages · latency + bytes / bandwidth) · log₂ p
+
+`passes` and `serial` are fitted to one rank's times, and `messages` and `bytes` are counted on two ranks. It assumes
+that each rank has its shard in memory and a memory channel to itself, and that the number of rounds stays the same.
+It leaves out loading, and that rank 0 receives cuts from one rank after another.
 """
 
 import argparse

@@ -1,5 +1,6 @@
 """Line charts of rows of results, for `compare` and `reproduce`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +14,7 @@ _MARKERS, _DASHES = "osD^vP<>", ("-", "--", ":", "-.")
 # In points, for the first line and the last. Related methods often coincide, so each is thinner than the one below.
 _WIDTHS = 3.4, 1.0
 _MARKER_WIDTHS = 2.5  # a marker's size, in widths of its line
-_MARKER_GAP = 0.1  # between the markers of a line with many points, as a share of the panel
-_MOST_MARKERS = 20
+_MOST_MARKERS = 20  # on one line; more would cover its neighbours
 _PANEL_INCHES = 4
 _AXIS_LABELS = {"from_unit": "iterations, from length 1", "true_error": "true error"}
 
@@ -41,7 +41,7 @@ def panels(
                     "label": group if isinstance(group, str) else f"{by} = {group:g}",
                     "linestyle": _DASHES[k % len(_DASHES)],
                     "marker": _MARKERS[k % len(_MARKERS)],
-                    "markevery": _MARKER_GAP if len(points) > _MOST_MARKERS else None,
+                    "markevery": slice(None, None, -math.ceil(len(points) / _MOST_MARKERS)),
                     "markersize": _MARKER_WIDTHS * (width + bool(style)),
                 }
                 axes.plot(*zip(*points, strict=True), color=f"C{k}", linewidth=width, **look | style)
@@ -54,6 +54,7 @@ def panels(
                 plot(axes, x, against, linestyle="none", marker="x", label=None)
                 axes.set_title("lines: ours; crosses: printed", size="medium")
             axes.set(xlabel=x, ylabel=_AXIS_LABELS.get(y, y))
+            axes.tick_params(axis="x", which="minor", rotation=90)  # a short logarithmic axis labels them all
             if any((row[y] or 0) > 0 for row in rows):
                 axes.set(**{f"{axis}scale": "log" for axis in log})
         legend = figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper", fontsize="small")

@@ -15,7 +15,8 @@ COMPARISON_INCHES = 11  # the width of three panels
 
 def name_ticks(axes: Any, columns: Sequence[str] = (), rows: Sequence[str] = ()) -> None:
     """Put the names of a matrix's columns and rows on the axes."""
-    for axis, names, rotation in (axes.xaxis, columns, "vertical"), (axes.yaxis, rows, "horizontal"):
+    turned = "vertical" if len("".join(columns)) > LONGEST_NAME else "horizontal"
+    for axis, names, rotation in (axes.xaxis, columns, turned), (axes.yaxis, rows, "horizontal"):
         if 0 < len(names) <= MOST_NAMES:
             texts = list(map(_shortened, names))
             axis.set_ticks(range(len(names)), texts, parse_math=False, size="small", rotation=rotation)
