@@ -158,8 +158,11 @@ def test_a_guessed_code_page_is_announced(saved):
     assert read_labelled(saved("x,label\n1,да\n".encode("koi8-r")), encoding="koi8-r").labels == ["да"]
 
 
-def test_the_only_accent_may_come_last(saved):
-    path = saved("x,label\n" + f"1.{'5' * 500},tea\n" * 10_000 + "2,café\n" * 2)
+@pytest.mark.parametrize(
+    "row", [f"1.{'5' * 500},tea\n", f"1.5,{'the quick brown fox ' * 25}\n"], ids=["digits", "words"]
+)
+def test_the_only_accent_may_come_last(saved, row):
+    path = saved("x,label\n" + row * 10_000 + "2,café\n" * 2)
     assert read_labelled(path).labels[-1] == "café"
 
 

@@ -21,7 +21,7 @@ _UNPACKERS: dict[bytes, Callable[..., Any]] = {
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 # A table has too few words to tell code pages apart, so only the commonest is a candidate. Latin-1 takes any byte.
 _CODE_PAGES = ("cp1252", "iso8859-1")
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", *_CODE_PAGES)
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", *_CODE_PAGES)
 _CHUNK = 2**22
 # What is often mistaken for data, by how it starts.
 _NOT_DATA = {
@@ -98,6 +98,7 @@ def _as_utf8(path: Path, data: bytes, encoding: str | None) -> bytes:
     )
     if found is None:
         raise ValueError("this is not a text file: it holds control characters; pass encoding= if it is one")
+    found = "utf-8" if found == "ascii" and not encoding else found  # chardet has seen only the start
     try:
         text = data.decode(found)
     except LookupError:
@@ -106,7 +107,7 @@ def _as_utf8(path: Path, data: bytes, encoding: str | None) -> bytes:
         raise ValueError(f"this is not a text file in {error.encoding} (byte {error.start}); pass encoding=") from error
     if "\0" in text:
         raise ValueError("this is not a text file: it holds null bytes")
-    if found in _CODE_PAGES and not encoding and not data.isascii():
+    if found in _CODE_PAGES and not encoding:
         line = next(number for number, each in enumerate(data.splitlines(), 1) if not each.isascii())
         warn(path, f"line {line} is not UTF-8, so the file was read as {found}; pass encoding= if names look wrong")
     return data if found == "utf-8" and not encoding else text.lstrip("\ufeff").encode()  # a large file is not copied
