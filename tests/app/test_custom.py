@@ -144,3 +144,9 @@ def test_a_game(custom):
     players = list(csv.DictReader((run.folder / "players.csv").read_text().splitlines()))
     assert {row["player"]: float(row["cost"]) for row in players} == pytest.approx({"a": -1, "b": -4})
     assert run.result["status"] == "solved" and run.result["metrics"]["largest_gain"] < 1e-9
+
+
+def test_a_complex_start_stays_complex(custom):
+    run = custom("problem = fp.Minimize(lambda x: (x - (1 + 2j)).abs().square().sum()), [1j, 0j]", plots=True)
+    assert run.result["status"] == "solved" and not run.err
+    np.testing.assert_allclose(run.solution, [1 + 2j] * 2, atol=1e-6)

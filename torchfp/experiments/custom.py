@@ -11,6 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -142,10 +143,12 @@ def _start(x0: Any, setup: Setup, origin: str) -> Any:
     """x0 as one tensor or a dict of them, on the job's device. `solve` then moves the problem's data there too."""
     if isinstance(x0, Mapping):
         return {name: _start(value, setup, origin) for name, value in x0.items()}
-    if isinstance(x0, Tensor):
-        return x0 if setup.device == "cpu" else moved(x0, torch.device(setup.device))
+    if x0 is None or (isinstance(x0, Tensor) and setup.device == "cpu"):
+        return x0
     try:
-        return None if x0 is None else setup.placed(as_tensor(x0, "x0"))
+        if isinstance(x0, Tensor) or np.iscomplexobj(x0):  # these keep their own dtype
+            return moved(x0 if isinstance(x0, Tensor) else torch.from_numpy(np.array(x0)), torch.device(setup.device))
+        return setup.placed(as_tensor(x0, "x0"))
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{origin} must be a tensor, an array, a list of numbers or a dict of such") from error
 

@@ -72,17 +72,18 @@ def comparison(
 
 
 def solution(x: np.ndarray, names: Sequence[str] | None) -> Drawing:
-    """x by the names of its entries, or else as a matrix, or else entry by entry."""
+    """x by the names of its entries, or else as a matrix, or else entry by entry. Of a complex x, the moduli."""
+    x, title = (np.abs(x), "Solution, in modulus") if np.iscomplexobj(x) else (x, "Solution")
 
     def draw(figure: Any) -> None:
-        axes = figure.subplots(subplot_kw={"title": "Solution"})
+        axes = figure.subplots(subplot_kw={"title": title})
         if x.ndim == 2:
             figure.colorbar(axes.imshow(x, aspect="auto"))
         else:
             axes.plot(x.ravel(), ".")
             axes.set(xlabel="entry", ylabel="value")
 
-    return largest_by_name(names, x, "Solution", "value") if names is not None and x.ndim == 1 else draw
+    return largest_by_name(names, x, title, "value") if names is not None and x.ndim == 1 else draw
 
 
 def _shortened(name: str) -> str:
