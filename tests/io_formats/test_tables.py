@@ -169,3 +169,8 @@ def test_the_only_accent_may_come_last(saved, row):
 def test_an_archive_that_unpacks_too_far_is_refused(saved):
     with pytest.raises(FileFormatError, match="unpacks to more than"):
         read_matrix(saved(gzip.compress(b"0" * 2**20, mtime=0) * 257))
+
+
+def test_a_rare_control_character_is_no_other_encoding(saved):
+    rows = "1.5,sick,a\n2.5,well,b\n" * 100 + "3.5,\x1b[32msick\x1b[0m,a\n"
+    assert read_labelled(saved("x,note,label\n" + rows), ignore="note").features[-1] == 3.5

@@ -107,7 +107,7 @@ def _as_utf8(path: Path, data: bytes, encoding: str | None) -> bytes:
         raise ValueError(f"this is not a text file in {error.encoding} (byte {error.start}); pass encoding=") from error
     if "\0" in text:
         raise ValueError("this is not a text file: it holds null bytes")
-    if found in _CODE_PAGES and not encoding:
+    if found in _CODE_PAGES and not encoding and not data.isascii():
         line = next(number for number, each in enumerate(data.splitlines(), 1) if not each.isascii())
         warn(path, f"line {line} is not UTF-8, so the file was read as {found}; pass encoding= if names look wrong")
     return data if found == "utf-8" and not encoding else text.lstrip("\ufeff").encode()  # a large file is not copied
