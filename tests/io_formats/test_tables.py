@@ -1,12 +1,13 @@
 import bz2
 import gzip
+import importlib
 import lzma
-import subprocess
 import sys
 
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from processes import on_ranks
 
 from torchfp.io import FileFormatError, FileFormatWarning, read_labelled, read_matrix
 
@@ -69,6 +70,7 @@ def test_one_matrix_however_saved(saved, variant):
         ("1;1,234\n2;3\n", "line 1: '1,234' may hold a decimal mark or a thousands separator"),
         ("1;1.234\n2;3\n", "line 1: '1.234' may hold"),
         ("cost\n1,5\n-2,25\n", "line 2 may be two whole numbers or one with a decimal comma"),
+        *[(text, "line 1 may be two whole numbers or one") for text in ("1,5\n2,05\n", "1,5\n-0,25\n")],
         ("0,1,2\n1.5,2,3\n", "header=True"),
         *[
             (text, "the first row is like the header")
@@ -101,6 +103,7 @@ def test_refusals(saved, content, message):
         ("1;1,234\n", {"decimal": "."}, [[1, 1234]]),
         ("1;1.234\n", {"decimal": ","}, [[1, 1234]]),
         ("1,5\n2,25\n", {}, [[1, 5], [2, 25]]),
+        ("1,5\n2,05\n", {"decimal": "."}, [[1, 5], [2, 5]]),
         ("1,5\n2,25\n", {"decimal": ","}, [[1.5], [2.25]]),
         ('"q"\n1,5\n2,25\n', {"decimal": ","}, [[1.5], [2.25]]),
         ("0,1,2\n3,4,5\n", {"header": True}, [[3, 4, 5]]),
@@ -136,10 +139,14 @@ def test_a_short_row_has_no_missing_value(saved):
         read_labelled(saved("label,x,y\n" + "a,1.5,2\nb,1,3\n" * 100 + "a,1\n"), missing="mean")
 
 
+def modules_of_the_main_job():
+    importlib.import_module("torchfp.experiments.mnist_svm")  # the process has the command and a classifier already
+    return set(sys.modules)
+
+
 def test_the_libraries_for_tables_load_only_with_a_table():
-    code = "import sys, torchfp.io, torchfp.app.job, torchfp.experiments.mnist_svm; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert not {"pandas", "sklearn", "chardet"} & set(loaded)
+    (loaded,) = on_ranks(0, modules_of_the_main_job)
+    assert "torchfp.app.job" in loaded and not {"pandas", "sklearn", "chardet"} & loaded
 
 
 def test_a_guessed_code_page_is_announced(saved):
@@ -151,11 +158,19 @@ def test_a_guessed_code_page_is_announced(saved):
     assert read_labelled(saved("x,label\n1,да\n".encode("koi8-r")), encoding="koi8-r").labels == ["да"]
 
 
-def test_the_only_accent_may_come_last(saved):
-    path = saved("x,label\n" + f"1.{'5' * 500},tea\n" * 10_000 + "2,café\n" * 2)
+@pytest.mark.parametrize(
+    "row", [f"1.{'5' * 500},tea\n", f"1.5,{'the quick brown fox ' * 25}\n"], ids=["digits", "words"]
+)
+def test_the_only_accent_may_come_last(saved, row):
+    path = saved("x,label\n" + row * 10_000 + "2,café\n" * 2)
     assert read_labelled(path).labels[-1] == "café"
 
 
 def test_an_archive_that_unpacks_too_far_is_refused(saved):
     with pytest.raises(FileFormatError, match="unpacks to more than"):
         read_matrix(saved(gzip.compress(b"0" * 2**20, mtime=0) * 257))
+
+
+def test_a_rare_control_character_is_no_other_encoding(saved):
+    rows = "1.5,sick,a\n2.5,well,b\n" * 100 + "3.5,\x1b[32msick\x1b[0m,a\n"
+    assert read_labelled(saved("x,note,label\n" + rows), ignore="note").features[-1] == 3.5

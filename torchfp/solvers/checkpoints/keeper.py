@@ -15,19 +15,19 @@ from torch import Tensor
 
 from torchfp.distributed.split import plain, split_of
 from torchfp.distributed.team import Team
-from torchfp.files import remove_partials
 from torchfp.problems.base import Problem
 from torchfp.solvers.base import Solver
 from torchfp.solvers.checkpoints.file import CheckpointError, map_tensors, read_checkpoint, write_checkpoint
 from torchfp.solvers.checkpoints.identity import Identity, field_sketch, first_difference, identity, is_same_field
 from torchfp.tensors import require_number
+from torchfp.utils.files import FilePath, remove_partials
 
 DEFAULT_INTERVAL_SECONDS = 60.0
 
-FilePath = str | os.PathLike[str]
-
 
 class Saved(NamedTuple):
+    """One rank's state of a run."""
+
     x: Tensor
     snapshot: dict[str, Any]
     iterations: int
@@ -36,6 +36,8 @@ class Saved(NamedTuple):
 
 
 class Keeper:
+    """Saves a run to `path` every `interval` seconds, and reads the checkpoint that `resume` asks for."""
+
     def __init__(self, path: Path | None, interval: float, resume: Path | bool) -> None:
         self.path, self.interval, self.resume = path, interval, resume
         self.news = ""  # of the last attempt to save
@@ -44,8 +46,8 @@ class Keeper:
         self._is_failing = False
 
     @classmethod
-    def of(cls, checkpoint: Any, every: Any, resume: Any) -> Keeper | None:
-        """From the arguments of `solve`."""
+    def of(cls, checkpoint: FilePath | None, every: Any, resume: FilePath | bool | None) -> Keeper | None:
+        """A keeper for these arguments of `solve`, or None if they ask for neither saving nor resuming."""
         if checkpoint is None and resume is True:
             raise ValueError("resume=True needs checkpoint=, the file to go on from")
         if checkpoint is None and resume in (False, None):
@@ -81,7 +83,7 @@ class Keeper:
         return time.perf_counter() >= self._due
 
     def save(self, problem: Problem, own: Saved | None, team: Team) -> None:
-        """A failure only warns: the run is worth more than its checkpoint, and the last one is still there."""
+        """Write a checkpoint, with all ranks. A failure only warns: the run goes on, and the last one is kept."""
         parts = team.gather(own and map_tensors({"x": own.x, "snapshot": own.snapshot}, plain))
         self.news = team.first(lambda: self._write(problem, own, list(filter(None, parts))))
         self._postpone()
@@ -146,7 +148,7 @@ def _path(value: Any, name: str) -> Path:
 
 
 def _prepare_folder(path: Path) -> None:
-    """Find a wrong path now, and not after an hour's work."""
+    """Make the checkpoint's folder and try writing in it, so that a wrong path is found before the work."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         remove_partials(path)
