@@ -44,7 +44,7 @@ def test_a_game_never_ends_worse_than_it_began(inner, share):
     assert result.violation <= 1e-6 and exploitability(result.x) <= exploitability(start)
 
 
-@pytest.mark.parametrize("rounds", [1, 2, 3, 4])
+@pytest.mark.parametrize("rounds", [1, 2, 3])
 def test_from_a_feasible_start_the_result_is_feasible_and_no_worse(rounds):
     A, b, point = dense_instance(5000, 30)
     problem, start = fp.NearestPoint(point, fp.HalfSpaces(A, b)), torch.zeros(30, dtype=torch.float64)

@@ -40,7 +40,7 @@ class Minimize(Problem):
     def objective(self, x: Tensor) -> float:
         if isinstance(x, dict):
             return self.at_named("objective", x)
-        value = autodiff.require_scalar(self.f(x.detach().clone()), "f")
+        value = autodiff.require_scalar(autodiff.call(self.f, x.detach().clone()), "f")
         return float(value.detach() if isinstance(value, Tensor) else value)
 
     def field(self, x: Tensor) -> Tensor:

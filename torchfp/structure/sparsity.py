@@ -30,7 +30,7 @@ def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
     graph = _saddle_pattern(hessian, A) if A is not None and sp.issparse(A) else hessian
     assert graph is not None
     pattern = graph.indptr, graph.indices
-    return reused("fill", pattern, lambda: _is_costly(graph) and _is_costly(_without_twigs(graph)), most=4)
+    return reused("fill", pattern, lambda: _is_costly(graph) and _is_costly(_without_twigs(graph)), most=2)
 
 
 def _is_costly(graph: Matrix) -> bool:

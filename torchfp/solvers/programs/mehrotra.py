@@ -17,7 +17,8 @@ from torchfp.solvers.programs.program import RIDGE, PiecewiseProgram
 from torchfp.solvers.programs.semidefinite import SemidefiniteBlock
 from torchfp.structure.arrays import EPS, TINY, inverse, peak
 
-_TO_BOUNDARY = 0.995  # of the step that would end on it
+_TO_BOUNDARY, _CAUTION = 0.995, 0.1  # of the step that would end on it, and what a short one leaves out beside cones
+_CENTERING = 3  # Mehrotra's exponent
 _FEW_CHANGES, _CLOSED = 3, 1e-11  # of the face in one step, and of the first gap
 
 
@@ -110,11 +111,11 @@ class Mehrotra:
             return
         t, s = np.minimum(longest, 1.0)
         reached = (slacks + t * d_slacks) @ (rooms + s * d_rooms) + sum(cone.gap(t, s) for cone in self.cones)
-        level = gap / self._degree * min(1.0, reached / max(gap, TINY)) ** 3
+        level = gap / self._degree * min(1.0, reached / max(gap, TINY)) ** _CENTERING
         dx, dy, d_slacks, d_rooms, longest = direction(level, min(t, s) * d_slacks * d_rooms, True)
         if np.isfinite(dx).all():
             # A cone that comes too near its boundary takes many steps to leave it.
-            t, s = np.minimum((0.9 + 0.09 * min(*longest, 1.0) if self.cones else _TO_BOUNDARY) * longest, 1.0)
+            t, s = np.minimum((_TO_BOUNDARY - _CAUTION * (1 - min(*longest, 1.0)) * bool(self.cones)) * longest, 1.0)
             self.x, self.y, self.length = self.x + t * dx, self.y + s * dy, max(t, s)
             self.slacks, self.rooms = slacks + t * d_slacks, rooms + s * d_rooms
             is_limit = d_slacks > ratios * d_rooms  # Tapia's indicator: which of the two shrinks faster

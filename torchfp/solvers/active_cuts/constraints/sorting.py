@@ -23,6 +23,7 @@ from torchfp.tensors import flat_host
 
 NEAR = 2.0  # rows within this many times the violation of x count as near
 _SMALL_ENTRIES = 20_000  # a block this small is held faster than it is scanned
+_SPREAD_ENTRIES = 5000  # in the rows that a scan takes from all violated ones, which cost a round next to nothing
 _WHOLE_ENTRIES = 10**5  # the same for a sparse block of a linear program, or of a small quadratic one
 _CONIC_ENTRIES = 10**6  # the same beside the cones of kinks, where each round starts cold
 _ROWS_A_VARIABLE, _SPARE_ROWS = 4, 2000  # with fewer sparse rows than this, most will be needed anyway
@@ -133,7 +134,7 @@ class Constraints:
                 return Cuts.none(self.size)
             if worst_row < np.inf:  # x will move about that far, so rows that near would be the next rounds' cuts
                 if isinstance(leaf, RowBlock):
-                    return leaf.nearby(point, NEAR * worst_row, limit, known, _SMALL_ENTRIES // 4 // self.size)
+                    return leaf.nearby(point, NEAR * worst_row, limit, known, _SPREAD_ENTRIES // self.size)
                 return leaf.nearby(point, NEAR * worst_row, limit, known)
         cuts = self.space.ask(leaf, lambda point: leaf.cuts(point, limit, threshold), x)
         if self.is_polyhedral(source) and cuts.keys is not None and (seen := np.isin(cuts.keys, known)).any():
