@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchfp.atoms.norm import Norm
+from torchfp.devices import has_float64
 from torchfp.distributed.sharded import shards_of
 from torchfp.evidence import Evidence
 from torchfp.evidence.certificate import Certificate
@@ -23,8 +25,9 @@ from torchfp.solvers.primal_dual.rays import UNBOUNDED, Rays
 from torchfp.solvers.primal_dual.sizes import FEW_VARIABLES, has_large_epigraph
 from torchfp.solvers.result import Status
 from torchfp.splitting.iteration import Candidate, Iteration
+from torchfp.splitting.maps import Picking
 from torchfp.splitting.reading import read
-from torchfp.splitting.terms import peak_of
+from torchfp.splitting.terms import Entrywise, faint_step, peak_of
 
 _SETBACK = 1.5  # of the error, after which a detour will not get there
 _MOST_FAILURES = 40  # in a row; each one shortens the steps fourfold
@@ -51,9 +54,11 @@ class Course:
         )
         costs = self.iteration.costs
         self.pace, self.rays = Pace(request.tol, costs), Rays(split, request, x)
-        may_finish = newton and x.is_cpu and not shards_of(split.problem.operator)
+        may_finish = newton and has_float64(x.device) and not shards_of(split.problem.operator)
         self.finishing = Finishing(split, request, costs) if may_finish else None
-        self.is_small = may_finish and x0.numel() <= FEW_VARIABLES and not has_large_epigraph(split.given, x0)
+        self.is_small = (
+            may_finish and x.is_cpu and x0.numel() <= FEW_VARIABLES and not has_large_epigraph(split.given, x0)
+        )
         self.count, self.move, self.figures = 0, 0.0, dict[str, float]()
         self.verdict: Verdict | None = self.rays.of_bounds()
         self.finished: Finished | None = None
@@ -105,7 +110,9 @@ class Course:
         evidence = self.split.examine(gap, y := self.split.space.flat(found.y))
         self.last = Examined(gap.x, y, evidence)
         known = self.best.evidence
-        if known is None or (not evidence.is_solved, evidence.error) <= (not known.is_solved, known.error):
+        # Multipliers that have yet to grow make the gap of an infeasible point look small.
+        is_nearer = known is not None and max(2 * evidence.violation, self.request.tol) < known.violation
+        if known is None or is_nearer or (not evidence.is_solved, evidence.error) <= (not known.is_solved, known.error):
             self.best = self.last
         return evidence
 
@@ -168,7 +175,7 @@ class Course:
 
     def _accept(self) -> None:
         """A small problem can afford the stricter rules, which bound the distance to a solution."""
-        self.last = self.best
+        self.last = self.best = self._on_kinks(self.best)
         evidence = self._in_full(self.best)
         if self.is_small and not self.split.problem.seeks_feasibility:
             evidence = by_kkt(
@@ -179,6 +186,24 @@ class Course:
             self.verdict = Verdict.of(evidence)
         else:
             self._give_up(evidence.objection)
+
+    def _on_kinks(self, some: Examined) -> Examined:
+        """With the entries that a kink holds exactly on it, unless that spoils the evidence."""
+        composite, x = self.split.composite, some.x
+        for term, y in zip(composite.terms, composite.split(some.y), strict=True):
+            has_tip = (isinstance(term, Entrywise) and term.bend is None) or type(getattr(term, "atom", None)) is Norm
+            if term.is_kinked and has_tip and isinstance(term.K, Picking):
+                image = term.K.times(x)
+                apart, sigma = image - term.contact(image, y)[0], faint_step(image, y)
+                is_held = term.evened(2 * (term.prox(y + sigma * image, sigma) - y).abs()) >= sigma * term.evened(
+                    apart.abs()
+                )
+                x = x - term.K.combine(apart * is_held)
+        if x is some.x:
+            return some
+        gap = self.split.gap_at(composite.region.project(x), some.y, self.request.tol)
+        evidence = self.split.examine(gap, some.y)
+        return Examined(gap.x, some.y, evidence) if evidence.is_solved else some
 
     def _give_up(self, cause: str) -> None:
         self.last = self.best

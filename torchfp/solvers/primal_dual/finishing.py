@@ -42,7 +42,7 @@ class Finishing:
     def __init__(self, split: Split, request: Request, costs: Costs) -> None:
         self.problem, self.request, self.costs, self._next = split.given, request, costs, _FEWEST_STEPS
         self._is_lifted = split.statement is not None
-        self._game, self._next_of_game = MatrixGame.of(split.composite), 0
+        self._game, self._next_of_game = MatrixGame.of(split.composite) if split.like.is_cpu else None, 0
 
     def of_game(self, x: Tensor, y: Tensor, count: int, evidence: Evidence) -> tuple[Tensor, Tensor] | None:
         """A better point for the iteration to go on from, if the problem is a matrix game."""

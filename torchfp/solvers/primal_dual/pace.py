@@ -49,6 +49,7 @@ class Pace:
 
     def start_anew(self) -> None:
         self._progress = [(self._count, math.inf)]  # the step and the error of each
+        self._nearest = self._count, math.inf  # the same for the violation, which may fall while the gap rises
 
     def is_due(self, count: int, residual: float) -> bool:
         """The error is about proportional to the residual, for as long as the step sizes stay."""
@@ -68,6 +69,8 @@ class Pace:
     def note(self, count: int, evidence: Evidence) -> None:
         if evidence.error < _PROGRESS * self._progress[-1][1]:
             self._progress.append((count, evidence.error))
+        if self.tol < evidence.violation < _PROGRESS * self._nearest[1]:
+            self._nearest = count, evidence.violation
         if evidence.is_solved:
             self._first_pass = self._first_pass or count
 
@@ -80,7 +83,7 @@ class Pace:
 
     @property
     def is_stuck(self) -> bool:
-        first, last = self._progress[0][0], self._progress[-1][0]
+        first, last = self._progress[0][0], max(self._progress[-1][0], self._nearest[0])
         factor, least = (_AT_ROUNDING, _LEAST_AT_ROUNDING) if self.is_at_rounding else (_PATIENCE, _LEAST_PATIENCE)
         return self._count - first > max(least, factor * (last - first))
 

@@ -32,7 +32,7 @@ class CourseState(State):
 class PrimalDual(Solver[CourseState]):
     """For many variables and many active constraints, on the data's device. It needs no step size.
 
-    With `newton`, ActiveCuts finishes a run that has slowed down, where that looks affordable and x is on the CPU.
+    With `newton`, ActiveCuts finishes a slow run by factorisations on the host, where that looks affordable.
     """
 
     newton: bool = True
