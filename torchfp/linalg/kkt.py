@@ -79,7 +79,10 @@ class KktSystem:
         self.is_symmetric = H.symmetric and (thin is None or H.factor is not None)
         self.columns = self.rows if thin is None or H.factor is not None else stack([A, by_rows(thin[0].T)])
         self._turned, count = self.transposed if thin is None else self.columns.T, self.rows.shape[0]
-        works = {"primal": math.inf if has_blocks else _dense_work(self.rows, size + min(stiff, size))}
+        works = {
+            "sparse": math.inf,
+            "primal": math.inf if has_blocks else _dense_work(self.rows, size + min(stiff, size)),
+        }
         works["dual"] = _dense_work(self._turned, count) if H.matrix is None else math.inf
         if not (has_blocks or isinstance(H.matrix, ndarray)) and (sp.issparse(A) or H.matrix is not None):
             work = _SPARSE_WORK * (self.rows.size + (0 if H.matrix is None else H.matrix.size) + size + count)
@@ -152,10 +155,12 @@ class KktSystem:
 
     def _dual(self, diagonal: ndarray, give: ndarray, blocks: Sequence[Block]) -> Solve:
         size, used, weights = len(diagonal), np.flatnonzero(give < math.inf), 1 / diagonal
-        if self.columns is self.rows and weights.min() >= 0:
+        if self.columns is not self.rows or weights.min() < 0:
+            S = dense(scale_columns(self.rows, weights) @ self._turned)
+        elif sp.issparse(self.rows):
             S = gram(self._by_columns, weights)
         else:
-            S = dense(scale_columns(self.rows, weights) @ self._turned)
+            S = (scaled := self.rows * np.sqrt(weights)) @ scaled.T
         for block in blocks:
             S += block.schur_complement()
         S = S.take(used, 0).take(used, 1) if len(used) < len(give) else S

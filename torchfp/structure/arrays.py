@@ -56,7 +56,7 @@ def dense(matrix: Matrix) -> ndarray:
 def entries_of(matrix: Matrix) -> tuple[ndarray, ndarray, ndarray]:
     """The rows, columns and values of the entries that are not 0."""
     if not sp.issparse(matrix):
-        rows, columns = np.nonzero(matrix)
+        rows, columns = np.divmod(np.flatnonzero(matrix != 0), max(matrix.shape[1], 1))
         return rows, columns, matrix[rows, columns]
     rows, is_set = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.data != 0
     return rows[is_set], matrix.indices[is_set], matrix.data[is_set]
@@ -74,7 +74,10 @@ def best_format(matrix: Matrix) -> Matrix:
     if sp.issparse(matrix):
         return matrix if matrix.nnz < SPARSE_BELOW * rows * columns else matrix.toarray()
     sample = matrix[:: max(1, rows // SAMPLED_ROWS)]
-    return sp.csr_array(matrix) if np.count_nonzero(sample) < SPARSE_BELOW * sample.size else matrix
+    if np.count_nonzero(sample) >= SPARSE_BELOW * sample.size:
+        return matrix
+    owners, indices, values = entries_of(matrix)  # SciPy's own conversion takes several times as long
+    return compact(sp.csr_array((values, indices, np.searchsorted(owners, np.arange(rows + 1))), shape=matrix.shape))
 
 
 def stack(matrices: Sequence[Matrix]) -> Matrix:

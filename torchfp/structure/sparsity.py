@@ -17,6 +17,7 @@ _HOPELESS_WORK, _NOTICEABLE_WORK = 2e11, 2e8  # multiplications in one factorisa
 _NEARLY_DENSE = 0.01  # of the cube of the size
 _LARGE = 1000  # rows and columns; below it even a full factorisation is quick
 _TWIG, _PRUNINGS = 3, 8  # neighbours, up to which eliminating a node adds no more links than it removes
+_WORTH_PRUNING = 0.05  # of the nodes
 _NARROW_BAND = 120  # columns
 _DENSE_ROW = 10  # times the root of the size, which is where minimum-degree orderings call a row dense
 
@@ -47,7 +48,7 @@ def _without_twigs(graph: Matrix) -> Matrix:
         graph = sp.csr_array(graph + sp.eye_array(graph.shape[0], dtype=bool))
         ranks = np.where(np.diff(graph.indptr) <= _TWIG + 1, random.random(graph.shape[0]), np.inf)
         goes = (ranks < np.inf) & (ranks == np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1]))
-        if goes.all() or not goes.any():
+        if goes.all() or goes.mean() < _WORTH_PRUNING:
             break
         links = graph[~goes][:, goes]
         graph = graph[~goes][:, ~goes] + links @ links.T

@@ -27,6 +27,7 @@ from torchfp.tensors import to_host
 
 _SPARE = 1.2  # times the strategies that are played: the next best ones join them
 _ROUNDS, _STEPS = 4, 40  # of adding strategies that were missed, and of one interior solve
+_WARM = 0.1  # the root of the first gap, from strategies that the iteration has found
 _NEAR, _EXACT = 1e-5, 1e-10  # gaps, in typical losses: from the first on, the strategies that are played may be known
 
 
@@ -55,7 +56,8 @@ class MatrixGame:
         for _ in range(_ROUNDS):
             columns, rows = (each.nonzero()[:, 0] for each in kept)
             payoffs = self.K.block(rows, columns) + self.offset[rows, None] / x.sum() + self.linear[columns] / y.sum()
-            own, others = map(torch.from_numpy, _solve(to_host(payoffs), request))
+            first, second = (to_host(own / own.sum()) for own in (x[columns], y[rows]))
+            own, others = map(torch.from_numpy, _solve(to_host(payoffs), first, second, request))
             found = (0 * x).index_copy(0, columns, x.sum() * own), (0 * y).index_copy(0, rows, y.sum() * others)
             losses = self._losses(*found)
             if (gap := _gap(found, losses)) < least:
@@ -90,11 +92,11 @@ def _likely(shares: Tensor, losses: Tensor) -> Tensor:
     return ranks <= ranks.kthvalue(count).values
 
 
-def _solve(B: ndarray, request: Request) -> tuple[ndarray, ndarray]:
+def _solve(B: ndarray, x: ndarray, y: ndarray, request: Request) -> tuple[ndarray, ndarray]:
     """Both strategies, from the linear program: the least value v with Bx <= v, for an x in the simplex."""
     (count, size), scaled = B.shape, (B - B.mean()) * (math.sqrt(B.shape[1]) / (B.std() or 1.0))
     if size > count:  # the system is as large as x
-        return _solve(-B.T, request)[::-1]
+        return _solve(-B.T, y, x, request)[::-1]
     A, zeros = np.block([[scaled, -np.ones((count, 1))], [np.ones(size), 0.0]]), np.zeros(size + 1)
     lower = np.concatenate([np.full(count, -math.inf), [1.0], zeros[1:]])
     pieces = Pieces.of_bounds(lower, np.concatenate([np.zeros(count), [1.0], zeros[1:] + math.inf]))
@@ -102,7 +104,7 @@ def _solve(B: ndarray, request: Request) -> tuple[ndarray, ndarray]:
     program = PiecewiseProgram(
         KktSystem(Curvature(zeros), A, 1), cost, (np.arange(size), np.ones(size)), pieces, stiffness
     )
-    path = Mehrotra(program, np.append(zeros[1:] + 1 / size, 0.0))
+    path = Mehrotra(program, np.append(x, (scaled @ x).max()), size=_WARM / size**0.5)
     x, y = path.x, path.y
     for _ in range(_STEPS):
         path.step()

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import ndarray
 
-from torchfp.solvers.programs.program import RIDGE, PiecewiseProgram
+from torchfp.solvers.programs.program import PiecewiseProgram
 from torchfp.solvers.programs.semidefinite import SemidefiniteBlock
 from torchfp.structure.arrays import EPS, TINY, inverse, peak
 
@@ -28,8 +28,13 @@ class Mehrotra:
     length: The share of Newton's step that the last step took. It is 0 if the system was singular.
     """
 
-    def __init__(self, program: PiecewiseProgram, x: ndarray, cones: Sequence[SemidefiniteBlock] = ()) -> None:
-        """Slacks and rooms begin equally large, in the measure that the stiffness gives, and larger than they end."""
+    def __init__(
+        self, program: PiecewiseProgram, x: ndarray, cones: Sequence[SemidefiniteBlock] = (), size: float = 0.0
+    ) -> None:
+        """Slacks and rooms begin equally large, in the measure that the stiffness gives, and larger than they end.
+
+        `size` is how large, for an x that is known to be near the solution.
+        """
         self.program, self.cones, self.x, pieces = program, cones, x.copy(), program.pieces
         above, below = np.flatnonzero(pieces.high < math.inf), np.flatnonzero(pieces.low > -math.inf)
         self._sides, self._signs = np.concatenate([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
@@ -39,14 +44,14 @@ class Mehrotra:
         is_violated = np.isinf(pushes) & (pieces.give == 0)
         pushes = np.where(np.isinf(pushes), (pieces.slope + apart * inverse(pieces.give)) * ~is_violated, pushes)
         residual = program.dual_residual(x, pushes)
-        size = max(peak(residual / np.sqrt(program.stiffness)), peak(apart / roots * is_violated))
-        size = max(size, peak(np.where(is_kink, widths, 0.0) * roots)) or 1.0
+        parts = residual / np.sqrt(program.stiffness), apart / roots * is_violated, np.where(is_kink, widths, 0) * roots
+        size = size or max(map(peak, parts)) or 1.0
         self.slacks = np.maximum(self._signs * apart[self._sides], 0) + size * roots[self._sides]
         far = np.maximum(-self._signs * apart[self._sides] * ~is_kink[self._sides], self.slacks)
         self.slacks, self.rooms = far, np.where(is_kink[self._sides], widths[self._sides] / 2, size**2 / far)
         self.y = pieces.slope.copy()
         self.y[self._sides] = np.concatenate([pieces.high[above], pieces.low[below]]) - self._signs * self.rooms
-        self._softness = pieces.give + RIDGE * program.compliance * program.is_equation
+        self._softness = pieces.give + program.least_give * program.is_equation
         self._is_held = np.zeros(len(x), dtype=bool) if cones else None
         for cone in cones:
             self.x[cone.index] = cone.start(size, program.stiffness)

@@ -16,10 +16,11 @@ from numpy import ndarray
 
 from torchfp.evidence.newton import newton_decrement
 from torchfp.evidence.ruler import ROOM
-from torchfp.solvers.programs.program import RIDGE, PiecewiseProgram
+from torchfp.solvers.programs.program import PiecewiseProgram
 from torchfp.structure.arrays import ROUNDING, TINY, peak
 
-_REFINEMENTS = 4  # the first solves the system, and the others take the ridge out again
+_REFINEMENTS = 8  # the first solves the system, and the others take the ridge out again
+_SETTLED = 1e-9  # of the solution: what a further refinement would add is then lost in rounding
 _PATIENCE = 2  # pivots in a row after which no fewer guesses are wrong
 
 
@@ -31,9 +32,9 @@ class Pivot(NamedTuple):
     wrong: int
 
 
-def face_at(program: PiecewiseProgram, x: ndarray, y: ndarray) -> ndarray:
-    """For each piece 1 if a proximal step from this point ends at `high`, -1 at `low`, and 0 between."""
-    pushed = y + program.primal_residual(x, y) / (program.compliance + program.pieces.give)
+def face_at(program: PiecewiseProgram, x: ndarray, y: ndarray, give: float | None = None) -> ndarray:
+    """For each piece 1 if a proximal step ends at `high`, -1 at `low`, and 0 between. Its length is 1 / give."""
+    pushed = y + program.primal_residual(x, y) / ((give or program.compliance) + program.pieces.give)
     return 1.0 * (pushed >= program.pieces.high) - (pushed <= program.pieces.low)
 
 
@@ -45,7 +46,7 @@ def pivots(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> 
         if not np.isfinite(x).all():
             return
         roots, kept = np.sqrt(program.compliance), np.clip(y, pieces.low, pieces.high)
-        rounding = ROOM * ROUNDING * max(peak(x * np.sqrt(program.stiffness)), peak(y * roots))
+        rounding = ROOM * ROUNDING * _size(program, x, y)
         apart, beyond = program.primal_residual(x, y) / roots, (y - kept) * roots
         # A piece leaves a limit for the interior, and never for the other limit at once.
         following = np.where(
@@ -76,8 +77,8 @@ def _on_face(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -
     newton, last = program.newton(weights, is_stiff, _mask(columns, len(x))), math.inf
     for _ in range(_REFINEMENTS):
         dx, dy = newton(program.dual_residual(x, y), program.primal_residual(x, y))
-        x, y, last, before = x + dx, y + dy, peak(dx), last
-        if not ROUNDING * peak(x) < last < before / 2:
+        x, y, last, before = x + dx, y + dy, _size(program, dx, dy), last
+        if not _SETTLED * _size(program, x, y) < last < before:
             break
     y[holding] -= program.dual_residual(x, y)[columns] / factors
     return x, y
@@ -89,8 +90,13 @@ def _equations(program: PiecewiseProgram, face: ndarray) -> tuple[ndarray, ...]:
     is_stiff = (face == 0) & (pieces.give == 0)
     holding = np.flatnonzero(is_holding := is_stiff & (pieces.rows >= program.count))
     columns, first = np.unique(program.columns[pieces.rows[holding] - program.count], return_index=True)
-    weights = ((face == 0) & ~is_holding) / (pieces.give + RIDGE * program.compliance * is_stiff + TINY)
+    weights = ((face == 0) & ~is_holding) / (pieces.give + program.least_give * is_stiff + TINY)
     return weights, is_stiff, holding[first], columns
+
+
+def _size(program: PiecewiseProgram, x: ndarray, y: ndarray) -> float:
+    """In the measure in which variables and multipliers can be compared."""
+    return math.sqrt(max(peak(x * x * program.stiffness), peak(y * y * program.compliance)))
 
 
 def _mask(columns: ndarray, size: int) -> ndarray:

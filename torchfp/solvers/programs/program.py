@@ -21,7 +21,9 @@ from numpy import ndarray
 from torchfp.linalg.kkt import Block, KktSystem
 from torchfp.structure.arrays import EPS
 
-RIDGE = 1e-10  # of a variable's stiffness or a row's compliance: keeps a KKT system regular. Refinement takes it out
+# Of a variable's stiffness and a row's compliance, by the KKT system's route. They keep it regular, and refinement
+# takes them out. Where the order of elimination is free, their product must stand clear of rounding.
+_RIDGES = {"primal": (EPS, 1e-10), "dual": (1e-10, 1e-10), "sparse": (1e-7, 1e-7)}
 
 
 class Pieces(NamedTuple):
@@ -67,8 +69,8 @@ class PiecewiseProgram:
         (self.columns, self.factors), self.stiffness, self.count = picks, stiffness, system.count
         of_rows = np.concatenate([system.squares @ (1 / stiffness), self.factors**2 / stiffness[self.columns]])
         self.compliance = np.where(of_rows > 0, of_rows, 1.0)[pieces.rows]
-        # Only where the variables are eliminated is a small diagonal divided by.
-        self.ridge = (EPS if system.route == "primal" else RIDGE) * stiffness
+        primal, dual = _RIDGES[system.route]
+        self.ridge, self.least_give = primal * stiffness, dual * self.compliance
         self.is_equation = np.isinf(pieces.low) & np.isinf(pieces.high) & (pieces.give == 0)
 
     def matvec(self, x: ndarray) -> ndarray:

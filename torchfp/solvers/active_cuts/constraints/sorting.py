@@ -134,7 +134,9 @@ class Constraints:
                 return Cuts.none(self.size)
             if worst_row < np.inf:  # x will move about that far, so rows that near would be the next rounds' cuts
                 if isinstance(leaf, RowBlock):
-                    return leaf.nearby(point, NEAR * worst_row, limit, known, _SPREAD_ENTRIES // self.size)
+                    return leaf.nearby(
+                        point, NEAR * worst_row, limit, known, max(_SPREAD_ENTRIES // self.size - limit, 0)
+                    )
                 return leaf.nearby(point, NEAR * worst_row, limit, known)
         cuts = self.space.ask(leaf, lambda point: leaf.cuts(point, limit, threshold), x)
         if self.is_polyhedral(source) and cuts.keys is not None and (seen := np.isin(cuts.keys, known)).any():

@@ -12,12 +12,13 @@ from numpy import ndarray
 
 from torchfp.linalg.kkt import KktSystem
 from torchfp.operators.cones import PSDCone
+from torchfp.solvers.active_cuts.inner.conic import fits_conic
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.solvers.programs.mehrotra import Mehrotra
 from torchfp.solvers.programs.pivoting import Pivot, face_at, pivots
 from torchfp.solvers.programs.program import Pieces, PiecewiseProgram
 from torchfp.solvers.programs.semidefinite import SemidefiniteBlock
-from torchfp.structure.arrays import EPS, stack, unit_rows
+from torchfp.structure.arrays import EPS, peak, stack, unit_rows
 
 _MOST_STEPS = 60  # of either method
 _SHORT_STEP, _SHORT_STEPS = 1e-2, 4  # so many such steps in a row mean that there is no path to follow
@@ -72,7 +73,8 @@ def on_face(sub: Subproblem, guess: Solution, most_pivots: int) -> Solution:
     program = _program_of(sub)
     bound_y = guess.bound_y if guess.bound_y.any() else -(sub.field(guess.x) + guess.y @ sub.A)
     y = np.clip(np.concatenate([guess.y, bound_y])[program.pieces.rows], program.pieces.low, program.pieces.high)
-    return _best_of(sub, program, islice(pivots(program, guess.x, y, face_at(program, guess.x, y)), most_pivots), guess)
+    face = face_at(program, guess.x, y, sub.length(guess.x) / peak(sub.force_units(guess.x, sub.field(guess.x))))
+    return _best_of(sub, program, islice(pivots(program, guess.x, y, face), most_pivots), guess)
 
 
 def can_factor(sub: Subproblem) -> bool:
@@ -86,7 +88,8 @@ def can_factor(sub: Subproblem) -> bool:
         return False
     index = np.concatenate([index.ravel() for _, index in parts])
     rows = len(sub.lower) + np.isin(sub.bounded, index).sum()
-    is_few = sum(len(index) for _, index in parts) <= _MOST_CONES and rows <= _MOST_CONE_ROWS
+    most = min(len(index) / 2 if fits_conic(sub) else math.inf, _MOST_CONE_ROWS)  # Clarabel factors the triangles
+    is_few = sum(len(index) for _, index in parts) <= _MOST_CONES and rows <= most
     return is_few and np.bincount(index).max() == 1 and not sub.H.diagonal[index].any()
 
 

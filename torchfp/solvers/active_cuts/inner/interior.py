@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.operators.cuts import row_norms
-from torchfp.solvers.active_cuts.inner.direct import FEW_PIVOTS, can_factor, on_face
+from torchfp.solvers.active_cuts.inner.direct import FEW_PIVOTS, on_face
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.structure.arrays import (
     TINY,
@@ -107,8 +107,8 @@ def has_stray_forces(sub: Subproblem, solution: Solution) -> bool:
 
 def polished(sub: Subproblem, solution: Solution, error: float | None = None) -> Solution | None:
     """The solution on the face that a point lies near, if its error is at most this, or by default the point's."""
-    found = on_face(sub, solution, FEW_PIVOTS + 1) if can_factor(sub) and not sub.expired() else None
-    most = sub.error(solution, sharp=True) if error is None else error
+    found = on_face(sub, solution, FEW_PIVOTS + 1) if not sub.expired() else None
+    most = max(sub.error(solution, sharp=True) if error is None else error, sub.accuracy)
     return found if found and found.error is not None and found.error <= most else None
 
 
