@@ -26,7 +26,7 @@ def timed(job, solver, limit):
     statuses = []
 
     def with_solver(*args, **options):
-        if options.get("solver") is not None:
+        if type(options.get("solver")) not in (type(None), fp.Auto):
             raise ValueError("the work names its own solver")
         left = max(limit - (time.process_time() - began), 0)
         statuses.append((result := solve(*args, **options | {"solver": solver, "time_limit": left})).status)
@@ -54,16 +54,17 @@ def jobs(group):
 
 def main(groups):
     warnings.simplefilter("ignore")
-    count, losses = 0, 0
+    count, raced, losses = 0, 0, 0
     for group in groups:
         for name, job in jobs(group):
             count, ours = count + 1, timed(job, None, LIMIT)
             ours = min(ours, timed(job, None, LIMIT)) if ALLOWANCE < ours < 2 else ours  # kernels may have been loaded
-            for engine in (fp.ActiveCuts(), fp.PrimalDual()) if ALLOWANCE < ours < float("inf") else ():
+            raced += (is_raced := ALLOWANCE < ours < float("inf"))
+            for engine in (fp.ActiveCuts(), fp.PrimalDual()) if is_raced else ():
                 if 2 * (theirs := timed(job, engine, (ours - ALLOWANCE) / 2)) + ALLOWANCE < ours:
                     losses += 1
                     print(f"{group}/{name}: {ours:.2f} s, {type(engine).__name__} {theirs:.2f} s", flush=True)
-    print(f"{count} works; the default loses {losses}")
+    print(f"{count} works, of which the default decides {raced} in over {ALLOWANCE} s. It loses {losses}")
     return int(losses > 0)
 
 
