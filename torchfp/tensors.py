@@ -125,6 +125,9 @@ def refuse(mask: Tensor, tensor: Tensor, name: str, rule: str) -> None:
 
 
 def require_finite(tensor: Tensor, name: str) -> Tensor:
+    """Under transforms nothing can be seen, and the solver checks what it is given."""
+    if is_transformed():
+        return tensor
     data = tensor.detach()
     if data.layout == torch.strided:
         if not math.isfinite(data.sum()):  # one pass and no mask in the usual case

@@ -14,7 +14,7 @@ from torchfp.devices import HOST, common_device, moved, promoted, to_sparse
 from torchfp.operators.base import Operator, as_operators
 from torchfp.operators.compositions import Cyclic
 from torchfp.sources import Holder, Source
-from torchfp.tensors import Data, as_tensor, common_dtype, require_count, require_finite
+from torchfp.tensors import Data, as_tensor, common_dtype, is_transformed, require_count, require_finite
 from torchfp.variables import Variables
 
 Constraints = Operator | Iterable[Operator] | None
@@ -148,7 +148,8 @@ class Problem(Holder):
         self._follow(**sources)
 
     def _hold(self, **tensors: Tensor) -> None:
-        self.learned = {name: each for name, each in {**self.learned, **tensors}.items() if each.requires_grad}
+        given = {**self.learned, **tensors}  # under vmap a tensor does not show that it has a graph
+        self.learned = {name: each for name, each in given.items() if each.requires_grad or is_transformed()}
         for name, tensor in tensors.items():
             setattr(self, name, to_sparse(tensor.detach()) if tensor.is_sparse else tensor.detach())
 

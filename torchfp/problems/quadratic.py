@@ -15,7 +15,16 @@ from torchfp.alignment import labels_of, match_variables
 from torchfp.devices import moved, moved_like, widened
 from torchfp.problems.base import Constraints, Problem
 from torchfp.sources import Source
-from torchfp.tensors import Data, as_finite_tensor, as_learned_matrix, refuse, require_finite, require_number, to_host
+from torchfp.tensors import (
+    Data,
+    as_finite_tensor,
+    as_learned_matrix,
+    is_transformed,
+    refuse,
+    require_finite,
+    require_number,
+    to_host,
+)
 from torchfp.variables import Variables
 
 
@@ -107,6 +116,11 @@ def _curvature(q: Tensor, maximize: bool, P: Data, name: str) -> Tensor:
     matrix = matrix.to(q).expand(n) if matrix.ndim == 0 else matrix
     if matrix.shape not in ((n,), (n, n)):
         raise ValueError(f"P must have shape ({n}, {n}) or ({n},) to go with q, but has {tuple(matrix.shape)}")
+    return matrix if is_transformed() else require_curvature(matrix, maximize)
+
+
+def require_curvature(matrix: Tensor, maximize: bool) -> Tensor:
+    """P must be symmetric, and its diagonal must have the sign of a convex problem."""
     P = to_host(matrix.detach())
     if P.ndim == 2 and P.shape[0] and not _is_exactly_symmetric(P):
         difference = abs(P - P.T)

@@ -46,7 +46,7 @@ def record(
         inputs = [*map(Node.given, points[:-1]), Node("input", leaf)]
         tape = Tape(inputs, arguments, inputs[-1] if is_differentiated else None)
         tape.wide = {} if widens else None
-        with _Guard(tape), tape:
+        with Guard(tape), tape:
             value = autodiff.call(function, *arguments)
     if not isinstance(value, Tensor):
         raise TypeError(f"the function returns a {type(value).__name__}")
@@ -125,6 +125,13 @@ class Tape(TorchDispatchMode):
     def _should_skip_dynamo(cls) -> bool:
         """Or torch would import its compiler at first use, which takes seconds."""
         return False
+
+    def give(self, tensor: Tensor) -> Node:
+        """One more input besides x, in storage of its own. If it requires a gradient, hiding it is an escape."""
+        node = Node.given(tensor)
+        self.buffers[storage_key(tensor)] = Buffer(tensor, node)
+        self._tracked |= {node} if tensor.requires_grad else set()
+        return node
 
     def node_of(self, tensor: Tensor) -> Node:
         key = storage_key(tensor)
@@ -265,7 +272,7 @@ class Tape(TorchDispatchMode):
         return result
 
 
-class _Guard(Mode):
+class Guard(Mode):
     """Notes the calls that read a tensor behind the dispatcher's back. The tape would take theirs for constants."""
 
     def __init__(self, tape: Tape) -> None:
