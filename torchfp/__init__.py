@@ -12,10 +12,10 @@ if TYPE_CHECKING:
     from torchfp.distributed import Sharded as Sharded
     from torchfp.evidence import Evidence as Evidence
     from torchfp.io import read_problem as read_problem
-    from torchfp.layer import ProjectionError as ProjectionError
-    from torchfp.layer import SolutionError as SolutionError
-    from torchfp.layer import project as project
-    from torchfp.layer import solution as solution
+    from torchfp.layer.answers import solution as solution
+    from torchfp.layer.errors import ProjectionError as ProjectionError
+    from torchfp.layer.errors import SolutionError as SolutionError
+    from torchfp.layer.projection import project as project
     from torchfp.operators import *  # noqa: F403
     from torchfp.problems import *  # noqa: F403
     from torchfp.solvers import *  # noqa: F403
@@ -31,10 +31,10 @@ _SINGLE_NAMES = {
     "Evidence": "evidence",
     "verify": "solvers.verify",
     "explain": "solvers.explain",
-    "project": "layer",
-    "ProjectionError": "layer",
-    "solution": "layer",
-    "SolutionError": "layer",
+    "project": "layer.projection",
+    "ProjectionError": "layer.errors",
+    "solution": "layer.answers",
+    "SolutionError": "layer.errors",
     "read_problem": "io",
 }
 _SUBMODULES = (*_PACKAGES, "cvxpy", "distributed", "evidence", "io", "svm")

@@ -1,4 +1,7 @@
-"""A batch of exact projections on unit rows and balls. Data with one leading entry are shared by all items."""
+"""A batch of exact projections on unit rows and balls. Data with one leading entry are shared by all items.
+
+This is the stable method, for the items with balls and for those on which `quick` gives up.
+"""
 
 from __future__ import annotations
 
@@ -17,10 +20,24 @@ _NEWTON_STEPS = 60
 def project_batch(arrays: list[ndarray], eps: float) -> tuple[ndarray, ndarray]:
     """The projections, and the multipliers of the rows and then of the balls. The caller must check them.
 
-    The arrays are the points, the rows, their lower and upper bounds, the metrics' whitenings, and the balls' centers
-    and radii. With a whitening W there are no balls, and the points and projections are the u of x = Wᵀu.
-    A row counts as violated beyond a few times `eps`, relative to the point.
+    The arrays are those of `quick.project_batch` without the caps, and then the balls' centers and radii. With a
+    whitening there are no balls.
     """
+    points, N, lower, upper, W, _, radii = arrays
+    if radii.shape[1]:
+        return _by_pivoting([*arrays[:4], *arrays[5:]], eps)
+    x, y = quick.project_batch([points, N, lower, upper, upper[:, :0], W], eps)
+    for item in np.flatnonzero(np.isnan(x[:, 0])):
+        point, N, lower, upper, W, *balls = (each[item : item + 1] if len(each) > 1 else each for each in arrays)
+        N = N @ W[0].T if len(W) else N
+        norms = np.linalg.norm(N, axis=2)
+        norms[norms == 0] = 1
+        x[item], found = _by_pivoting([point, N / norms[..., None], lower / norms, upper / norms, *balls], eps)
+        y[item] = found / norms
+    return x, y
+
+
+def _by_pivoting(arrays: list[ndarray], eps: float) -> tuple[ndarray, ndarray]:
     points, N, *_, radii = arrays
     (count, size), rows = points.shape, N.shape[1] + radii.shape[1]
     x, y = np.empty((count, size)), np.empty((count, rows))
@@ -37,31 +54,18 @@ def _project_parts(parts: int, count: int, data: tuple[ndarray, ...], eps: float
 
 @kernel
 def _project_range(start: int, stop: int, data: tuple[ndarray, ...], eps: float, x: ndarray, y: ndarray) -> None:
-    points, rows, row_lower, row_upper, whitenings, centers, radii = data
-    total, size = y.shape[1], x.shape[1]
-    N, lower, upper = np.zeros((total, size)), np.full(total, -np.inf), np.full(total, np.inf)
-    work = quick.new_work(total, size)
-    given = quick.tiled(len(work.values), size) if len(whitenings) else work.columns
-    scales = np.ones(len(work.values))
+    points, rows, row_lower, row_upper, centers, radii = data
+    N, lower, upper = np.zeros((y.shape[1], x.shape[1])), np.full(y.shape[1], -np.inf), np.empty(y.shape[1])
     for item in range(start, stop):
-        if item == start or len(rows) > 1:
-            own = rows[item % len(rows)]
-            for i in range(len(own)):
-                for j in range(size):
-                    N[i, j] = own[i, j]
-            quick.transpose(N, given)
-        if len(whitenings) and (item == start or len(rows) > 1 or len(whitenings) > 1):
-            quick.whiten(given, whitenings[item % len(whitenings)], N, work.columns, scales)
-        of_lower, of_upper = item % len(row_lower), item % len(row_upper)
+        own, of_lower, of_upper = item % len(rows), item % len(row_lower), item % len(row_upper)
         for i in range(rows.shape[1]):
-            lower[i], upper[i] = row_lower[of_lower, i] * scales[i], row_upper[of_upper, i] * scales[i]
-        for i in range(rows.shape[1], total):
+            lower[i], upper[i] = row_lower[of_lower, i], row_upper[of_upper, i]
+            for j in range(x.shape[1] * (item == start or len(rows) > 1)):
+                N[i, j] = rows[own, i, j]
+        for i in range(rows.shape[1], len(N)):
             upper[i] = np.inf
-        if radii.shape[1] or not quick.project(points[item], N, lower, upper, eps, work, x[item], y[item]):
-            center, radius = centers[item % len(centers)], radii[item % len(radii)]
-            _project(points[item], N, lower, upper, center, radius, eps, x[item], y[item])
-        for i in range(total):
-            y[item, i] *= scales[i]
+        center, radius = centers[item % len(centers)], radii[item % len(radii)]
+        _project(points[item], N, lower, upper, center, radius, eps, x[item], y[item])
 
 
 @kernel

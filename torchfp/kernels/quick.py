@@ -1,5 +1,6 @@
 """The projection on unit rows by the dual active-set method, in products alone.
 
+A row's multiplier may have a cap. The row is then a kink, which costs its cap times the distance beyond its bounds.
 Where `dual.pivot` solves with a triangular factor, this keeps the pseudo-inverse of the active rows, which vectorises
 and is several times faster. It is also less stable, so it gives up on rows that are nearly dependent.
 """
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray, uintp
 
-from torchfp.kernels.jit import kernel
+from torchfp.kernels.jit import kernel, over_range, parallel_kernel, prange
 from torchfp.kernels.lanes import (
     LANES,
     add_product,
@@ -41,8 +42,10 @@ class Work(NamedTuple):
     chosen: ndarray  # the active rows, tiled
     inverse: ndarray  # their pseudo-inverse, tiled: a column for each
     active: ndarray
-    side: ndarray  # of each active row: 1 for its upper bound, -1 for its lower one, 0 for an equation
+    levels: ndarray  # the bound that each active row meets
     weights: ndarray  # their multipliers
+    least: ndarray  # the limits of those
+    most: ndarray
     r: ndarray  # a row's coefficients over them
     lower: ndarray  # of the rows that are not active
     upper: ndarray
@@ -53,18 +56,42 @@ class Work(NamedTuple):
     row: ndarray
 
 
+def project_batch(arrays: list[ndarray], eps: float) -> tuple[ndarray, ndarray]:
+    """The projections and the multipliers. Where it gives up, an x begins with NaN. The caller must check the others.
+
+    The arrays are the points, the rows, their lower and upper bounds, the caps if there are any, and the metrics'
+    whitenings if there are any. Data with one leading entry are shared by all items. With a whitening W the rows may
+    have any length, and the points and projections are the u of x = Wᵀu.
+    """
+    (count, size), rows = arrays[0].shape, arrays[1].shape[1]
+    x, y = np.empty((count, size)), np.empty((count, rows))
+    data = tuple(np.require(part, np.float64, ("C", "W")) for part in arrays)
+    over_range(_project_range, _project_parts, count, count * rows * size * min(rows, size), data, eps, x, y)
+    return x, y
+
+
+@parallel_kernel
+def _project_parts(parts: int, count: int, data: tuple[ndarray, ...], eps: float, x: ndarray, y: ndarray) -> None:
+    for part in prange(parts):
+        _project_range(count * part // parts, count * (part + 1) // parts, data, eps, x, y)
+
+
 @kernel
-def new_work(rows: int, size: int) -> Work:
-    most, across, down = LANES * groups(min(rows, size)), LANES * groups(size), LANES * groups(rows)
-    by_active, by_row, by_entry = np.zeros((3, most)), np.zeros((4, down)), np.zeros((3, across))
-    return Work(
-        tiled(down, size),
-        tiled(across, most),
-        tiled(most, size),
+def _project_range(start: int, stop: int, data: tuple[ndarray, ...], eps: float, x: ndarray, y: ndarray) -> None:
+    points, rows, row_lower, row_upper, row_caps, whitenings = data
+    total, size = y.shape[1], x.shape[1]
+    most, across, down = LANES * groups(min(total, size)), LANES * groups(size), LANES * groups(total)
+    by_active, by_row, by_entry = np.zeros((5, most)), np.zeros((8, down)), np.zeros((3, across))
+    work = Work(
+        _tiled(down, size),
+        _tiled(across, most),
+        _tiled(most, size),
         np.zeros(most, dtype=np.int64),
         by_active[0],
         by_active[1],
         by_active[2],
+        by_active[3],
+        by_active[4],
         by_row[0],
         by_row[1],
         by_row[2],
@@ -73,10 +100,31 @@ def new_work(rows: int, size: int) -> Work:
         by_entry[1],
         by_entry[2],
     )
+    lower, upper, caps, scales = by_row[4], by_row[5], by_row[6], by_row[7]
+    N, given = np.zeros((total, size)), _tiled(down, size) if len(whitenings) else work.columns
+    for i in range(total):
+        caps[i], scales[i] = np.inf, 1.0
+    for item in range(start, stop):
+        if item == start or len(rows) > 1:
+            own = item % len(rows)
+            for i in range(uintp(total)):
+                for j in range(size):
+                    N[i, j] = given[i // uintp(LANES), j, i % uintp(LANES)] = rows[own, i, j]
+        if len(whitenings) and (item == start or len(rows) > 1 or len(whitenings) > 1):
+            _whiten(given, whitenings[item % len(whitenings)], N, work.columns, scales)
+        of_lower, of_upper = item % len(row_lower), item % len(row_upper)
+        for i in range(total):
+            lower[i], upper[i] = row_lower[of_lower, i] * scales[i], row_upper[of_upper, i] * scales[i]
+        for i in range(row_caps.shape[1]):
+            caps[i] = row_caps[item % len(row_caps), i] / scales[i]
+        if not _project(points[item], N, lower, upper, caps, eps, work, x[item], y[item]):
+            x[item, 0] = np.nan
+        for i in range(total):
+            y[item, i] *= scales[i]
 
 
 @kernel
-def tiled(columns: int, rows: int) -> ndarray:
+def _tiled(columns: int, rows: int) -> ndarray:
     """No group straddles two cache lines."""
     memory = np.zeros(columns * rows + LANES)
     first = -np.int64(memory.ctypes.data) // 8 % LANES
@@ -84,14 +132,7 @@ def tiled(columns: int, rows: int) -> ndarray:
 
 
 @inner_kernel
-def transpose(N: ndarray, columns: ndarray) -> None:
-    for i in range(uintp(len(N))):
-        for j in range(N.shape[1]):
-            columns[i // uintp(LANES), j, i % uintp(LANES)] = N[i, j]
-
-
-@inner_kernel
-def whiten(given: ndarray, W: ndarray, N: ndarray, columns: ndarray, scales: ndarray) -> None:
+def _whiten(given: ndarray, W: ndarray, N: ndarray, columns: ndarray, scales: ndarray) -> None:
     """Multiply the rows whose transpose is given by Wᵀ, for a lower triangle W, and by `scales` to unit length."""
     rows, size = N.shape
     for tile in range(len(given)):
@@ -112,34 +153,51 @@ def whiten(given: ndarray, W: ndarray, N: ndarray, columns: ndarray, scales: nda
 
 
 @inner_kernel
-def project(
-    point: ndarray, N: ndarray, lower: ndarray, upper: ndarray, eps: float, work: Work, x: ndarray, y: ndarray
+def _project(
+    point: ndarray,
+    N: ndarray,
+    lower: ndarray,
+    upper: ndarray,
+    caps: ndarray,
+    eps: float,
+    work: Work,
+    x: ndarray,
+    y: ndarray,
 ) -> bool:
     """Whether it has found x and y. A row counts as violated beyond a few times `eps`, relative to the point."""
-    (rows, size), u, r, weights, side = N.shape, work.u, work.r, work.weights, work.side
+    (rows, size), u, r, weights, least, most = N.shape, work.u, work.r, work.weights, work.least, work.most
     for i in range(len(work.lower)):
         work.lower[i], work.upper[i] = (lower[i], upper[i]) if i < rows else (-np.inf, np.inf)
+    for i in range(rows):
+        y[i] = 0.0
     for j in range(size):
         u[j] = point[j]
-    worst, count, steps = _scan(work, size), 0, 0
+    worst, count, steps, is_capped = _scan(work, size), 0, 0, False
     scale = max(np.sqrt(dot(u, 0, u, 0, groups(size))), worst)
     while worst > 4 * eps * scale:
-        entering, pushed = 0, 0.0
+        entering = 0
         for i in range(len(work.excess)):  # without a branch, which could not be predicted
             entering = max(entering, i * (work.excess[i] == worst))
-        sign = 1.0 if work.values[entering] > upper[entering] else -1.0
+        sign = 1.0 if work.values[entering] > work.upper[entering] else -1.0
+        pushed, cap, is_equation = y[entering], caps[entering], lower[entering] == upper[entering]
+        at_upper = (pushed or sign) > 0
+        low, high = 0.0 if at_upper and not is_equation else -cap, cap if at_upper or is_equation else 0.0
+        limit = high if sign > 0 else low
         for j in range(size):
             work.row[j] = N[entering, j]
         while True:
             squared, steps = _split(work, size, count), steps + 1
             is_free = count < min(rows, size) and squared > _APART
             length, leaving = worst / squared if is_free else np.inf, -1
+            if sign * (limit - pushed) < length:  # its own multiplier reaches its limit first
+                length, leaving = sign * (limit - pushed), count
             for k in range(count):
-                rate, held = sign * r[k] * side[k], max(weights[k] * side[k], 0.0)
-                ratio = held / rate if rate > _STILL else np.inf
+                rate = sign * r[k]
+                room = max(weights[k] - least[k] if rate > 0 else most[k] - weights[k], 0.0)
+                ratio = room / abs(rate) if abs(rate) > _STILL else np.inf
                 length, leaving = min(ratio, length), k if ratio < length else leaving
             is_unclear = not is_free and count < size and not squared < _DEPENDENT
-            if is_unclear or not length < np.inf or steps > 2 * (rows + size):
+            if is_unclear or not length < np.inf or steps > 4 * (rows + size):
                 return False
             _add_multiple(weights, -sign * length, r, groups(count))
             pushed += sign * length
@@ -147,21 +205,30 @@ def project(
                 _add_multiple(u, -sign * length, work.z, groups(size))
                 worst -= length * squared
             if leaving < 0:
+                _append(work, size, count, squared)
+                work.active[count], weights[count], least[count], most[count] = entering, pushed, low, high
+                work.levels[count] = upper[entering] if at_upper else lower[entering]
+                work.lower[entering], work.upper[entering], y[entering], count = -np.inf, np.inf, 0.0, count + 1
                 break
-            gone = work.active[leaving]
-            work.lower[gone], work.upper[gone] = lower[gone], upper[gone]
+            gone = entering if leaving == count else work.active[leaving]
+            y[gone] = limit if gone == entering else least[leaving] if sign * r[leaving] > 0 else most[leaving]
+            # At its cap a row must stay beyond its bound.
+            work.lower[gone] = upper[gone] if y[gone] > 0 else -np.inf if y[gone] < 0 else lower[gone]
+            work.upper[gone] = lower[gone] if y[gone] < 0 else np.inf if y[gone] > 0 else upper[gone]
+            is_capped |= y[gone] != 0
+            if gone == entering:
+                break
             count = _remove(work, size, count, leaving)
-        _append(work, size, count, squared)
-        work.active[count], weights[count] = entering, pushed
-        side[count] = 0.0 if lower[entering] == upper[entering] else sign
-        work.lower[entering], work.upper[entering] = -np.inf, np.inf
-        worst, count = _scan(work, size), count + 1
-    if not (_refine(point, lower, upper, work, count, 4 * _EPS * scale) <= 4 * eps * scale):
+        worst = _scan(work, size)
+    for j in range(size):
+        u[j] = point[j]
+    for i in range(rows * is_capped):
+        for j in range(size):
+            u[j] -= y[i] * N[i, j]
+    if not (_refine(work, size, count, 4 * _EPS * scale) <= 4 * eps * scale):
         return False
-    for i in range(rows):
-        y[i] = 0.0
     for k in range(count):
-        if weights[k] * side[k] < 0:
+        if not least[k] <= weights[k] <= most[k]:
             return False
         y[work.active[k]] = weights[k]
     for j in range(size):
@@ -219,8 +286,9 @@ def _remove(work: Work, size: int, count: int, leaving: int) -> int:
         inverse[last // LANES, j, last % LANES] = 0.0
     for tile in range(groups(size)):
         store(work.chosen, tile * most + leaving, load(work.chosen, tile * most + last))
-    work.active[leaving], work.side[leaving] = work.active[last], work.side[last]
-    work.weights[leaving] = work.weights[last]
+    work.active[leaving] = work.active[last]
+    for each in work.levels, work.weights, work.least, work.most:
+        each[leaving] = each[last]
     return last
 
 
@@ -235,17 +303,14 @@ def _update(work: Work, size: int, count: int, factor: float) -> None:
 
 
 @inner_kernel
-def _refine(point: ndarray, lower: ndarray, upper: ndarray, work: Work, count: int, rounding: float) -> float:
-    """Put u on the active rows to full precision. Returns the largest violation of another, or NaN if it cannot."""
-    size, r = len(point), work.r
-    for j in range(size):
-        work.u[j] = point[j]
+def _refine(work: Work, size: int, count: int, rounding: float) -> float:
+    """Move u to the active rows, to full precision. Returns the largest violation of another, or else NaN."""
+    r = work.r
     _move(work, size, count, work.weights)
     for turn in range(_REFINEMENTS + 1):
         worst, error = _scan(work, size), 0.0
         for k in range(count):
-            i = work.active[k]
-            r[k] = work.values[i] - (upper[i] if work.side[k] > 0 else lower[i])
+            r[k] = work.values[work.active[k]] - work.levels[k]
             error += r[k] ** 2
         if error == 0 or (turn and error <= rounding**2):
             return worst

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchfp.alignment import column_labels, require_one_order
 from torchfp.autodiff import without_autocast
 from torchfp.devices import HOST, common_device, has_float64, moved, promoted
+from torchfp.layer.errors import ProjectionError
 from torchfp.layer.face import Face
 from torchfp.layer.forward import Failure, find
 from torchfp.layer.implicit import new_graph
@@ -25,20 +26,11 @@ from torchfp.layer.transforms import by_item, uncompiled, unwrapped
 from torchfp.operators import Simplex
 from torchfp.operators.base import as_operators
 from torchfp.problems.base import Constraints
-from torchfp.solvers import Status
 from torchfp.structure.batch import Answer, Batch
 from torchfp.tensors import Data, as_tensor, common_dtype, is_transformed, require_number
 
 _DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
 _ERRORS = ("raise", "nan")
-
-
-class ProjectionError(ValueError):
-    """Some items have no verified projection. `statuses` maps their numbers to the reasons."""
-
-    def __init__(self, message: str, statuses: Mapping[int, Status] | None = None) -> None:
-        super().__init__(message)
-        self.statuses = dict(statuses or {})
 
 
 def project(

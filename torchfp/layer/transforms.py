@@ -12,8 +12,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C._functorch import get_unwrapped, is_functorch_wrapped_tensor
-from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
+from torch._C._functorch import (
+    TransformType,
+    _add_batch_dim,
+    _unwrap_batched,
+    get_interpreter_stack,
+    get_unwrapped,
+    is_batchedtensor,
+    is_functorch_wrapped_tensor,
+    maybe_get_bdim,
+)
+from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
+from torch.utils._pytree import tree_flatten, tree_unflatten
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchfp.layer.implicit import NO_SECOND, leaves_of, surroundings
@@ -43,18 +53,37 @@ def by_item(function: Callable[..., Tensor], tensors: Sequence[Tensor]) -> Tenso
     def graph(*leaves: Tensor) -> Graph:
         return [function(*leaves)], leaves
 
-    return _Opaque.apply(_Call(graph, list(map(_is_learned, tensors)), is_by_item=True), *tensors)[0]
+    return _applied(_Call(graph, list(map(is_learned, tensors)), is_by_item=True), tensors)[0]
 
 
-def unwrapped(run: Callable[[], Any]) -> Any:
-    """The value of any function, also under transforms. It starts again for each wrapper that it turns out to read."""
+def _applied(call: _Call, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+    """`_Opaque.apply` for a batch, without its overhead where only vmap and ordinary autograd are at work."""
+    if call.gradients or any(level.key() != TransformType.Vmap for level in get_interpreter_stack() or ()):
+        return _Opaque.apply(call, *tensors)
+    if not is_transformed():
+        is_plain = call.is_learned == [own.requires_grad for own in tensors]  # or else a later pass needs more
+        return call.graph(*tensors)[0] if is_plain else _Opaque.apply(call, *tensors)
+    level: Any = retrieve_current_functorch_interpreter()
+    inner, dims = zip(*(_unwrap_batched(own, level.level()) for own in tensors), strict=True)
+    with level.lower():
+        if all(dim is None for dim in dims):
+            return _applied(call, inner)
+        outputs = _as_one_batch(call, inner, dims, level.batch_size())
+    return [_add_batch_dim(own, 0, level.level()) for own in outputs]
+
+
+def unwrapped(run: Callable[[], Any], where: Tensor | None = None, reads: Sequence[Tensor] = ()) -> Any:
+    """The value of any function, also under transforms. It starts again for each new wrapper that it reads.
+
+    Under vmap it is a loop, which may give 0 for the items `where` it is not needed.
+    """
     if not is_transformed():
         return run()
-    known: list[Tensor] = []
+    known = [*([] if where is None else [where]), *reads]
     layouts = []
 
     def graph(*leaves: Tensor) -> Graph:
-        mode = _Substituting(known, leaves)
+        mode = Substituting(known, leaves)
         token = surroundings.set(mode)
         try:
             with mode:
@@ -72,7 +101,8 @@ def unwrapped(run: Callable[[], Any]) -> Any:
 
     while True:
         try:
-            return tree_unflatten(_Opaque.apply(_Call(graph, list(map(_is_learned, known))), *known), layouts[-1])
+            call = _Call(graph, list(map(is_learned, known)), is_masked=where is not None)
+            return tree_unflatten(_Opaque.apply(call, *known), layouts[-1])
         except _Unknown as unknown:
             known += unknown.args[0]
 
@@ -81,7 +111,7 @@ class _Unknown(BaseException):
     """Not an Exception, so that no fallback inside the solver swallows it."""
 
 
-class _Substituting(Mode):
+class Substituting(Mode):
     """While it is entered, each wrapper stands for a plain tensor."""
 
     def __init__(self, wrappers: Sequence[Tensor], plain: Sequence[Tensor]) -> None:
@@ -89,19 +119,27 @@ class _Substituting(Mode):
         self.plain, self.made = dict(zip(map(id, wrappers), plain, strict=True)), WeakIdKeyDictionary()
 
     def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if is_transformed():  # its wrappers could not be told from the outer ones. Our own callers then loop
-            raise RuntimeError("under torch.func, the functions of a problem cannot use torch.func themselves")
-        args, kwargs = tree_map_only(Tensor, self._substitute, (args, kwargs))
+        args, kwargs = self.substituted(args, kwargs)
         if func is Tensor.requires_grad_:
             self.made[args[0]] = True
         return func(*args, **kwargs)
 
-    def _substitute(self, tensor: Tensor) -> Tensor:
+    def substituted(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        if is_transformed():  # its wrappers could not be told from the outer ones. Our own callers then loop
+            raise RuntimeError("under torch.func, the functions of a problem cannot use torch.func themselves")
+        return self._within(args), {name: self._within(each) for name, each in kwargs.items()}
+
+    def substitute(self, tensor: Tensor) -> Tensor:
         if not is_functorch_wrapped_tensor(tensor):
             return tensor
         if id(tensor) not in self.plain:
             raise _Unknown([tensor])
         return self.plain[id(tensor)]
+
+    def _within(self, value: Any) -> Any:
+        if isinstance(value, list | tuple) and type(value) is not torch.Size:
+            return (list if isinstance(value, list) else tuple)(map(self._within, value))
+        return self.substitute(value) if isinstance(value, Tensor) else value
 
 
 @dataclass
@@ -111,7 +149,9 @@ class _Call:
     graph: Callable[..., Graph]
     is_learned: list[bool]
     is_by_item: bool = False
+    is_masked: bool = False  # whether its first tensor tells which items are needed
     gradients: int = 0
+    item: str = ""  # how errors name the item of a loop
     # By the tensors, which are kept too. Under vmap each sample has its own, since a closure may change later.
     graphs: dict[Any, tuple[Sequence[Tensor], Graph]] = field(default_factory=dict)
 
@@ -137,7 +177,11 @@ class _Call:
 class _Opaque(torch.autograd.Function):
     @staticmethod
     def forward(call: _Call, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return call(*tensors)
+        try:
+            return call(*tensors)
+        except (ValueError, RuntimeError) as error:
+            error.args = (f"{call.item}{error}",) if call.item else error.args
+            raise
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -157,10 +201,23 @@ class _Opaque(torch.autograd.Function):
         if call.is_by_item and any(dim is not None for dim in dims[call.gradients :]):
             outputs = _as_one_batch(call, tensors, dims, count)
         else:
-            pairs = list(zip(tensors, dims, strict=True))
-            each = (_Opaque.apply(call, *(t if d is None else t.select(d, i) for t, d in pairs)) for i in range(count))
-            outputs = tuple(map(torch.stack, zip(*each, strict=True)))
+            outputs = _one_by_one(call, tensors, dims, count)
         return outputs, (0,) * len(outputs)
+
+
+def _one_by_one(call: _Call, tensors: Sequence[Tensor], dims: Sequence[int | None], count: int) -> tuple[Tensor, ...]:
+    stacks = [[own] * count if dim is None else own.unbind(dim) for own, dim in zip(tensors, dims, strict=True)]
+    found = {}
+    for i in [i for i in range(count) if not call.is_masked or plain(stacks[call.gradients][i]).any()] or [0]:
+        name = call.item if call.gradients else f"{call.item}item {i} of {count}: "
+        try:
+            found[i] = _Opaque.apply(replace(call, item=name), *(own[i] for own in stacks))
+        except ValueError as error:
+            if statuses := getattr(error, "statuses", None):
+                error.statuses = {i: next(iter(statuses.values()))}  # type: ignore[attr-defined]
+            raise
+    zeros = tuple(map(torch.zeros_like, next(iter(found.values()))))
+    return tuple(map(torch.stack, zip(*(found.get(i, zeros) for i in range(count)), strict=True)))
 
 
 def _as_one_batch(call: _Call, tensors: Sequence[Tensor], dims: Sequence[int | None], count: int) -> tuple[Tensor, ...]:
@@ -173,7 +230,7 @@ def _as_one_batch(call: _Call, tensors: Sequence[Tensor], dims: Sequence[int | N
         else own.expand(count, items, *own.shape[2:]).flatten(0, 1)
         for i, (own, wanted) in enumerate(zip(stacks, is_wanted, strict=True))
     ]
-    outputs = [output.unflatten(0, (count, items)) for output in _Opaque.apply(call, *merged)]
+    outputs = [output.unflatten(0, (count, items)) for output in _applied(call, merged)]
     shapes = [(count, *own.shape[1:]) for own, wanted in zip(stacks, is_wanted, strict=True) if wanted]
     return tuple(map(Tensor.sum_to_size, outputs, shapes) if call.gradients else outputs)
 
@@ -184,5 +241,23 @@ def _identity(tensor: Tensor) -> Any:
     return (tensor.data_ptr(), tensor.shape, tensor.stride()) if is_dense else id(tensor)
 
 
-def _is_learned(tensor: Tensor) -> bool:
-    return tensor.requires_grad or (is_functorch_wrapped_tensor(tensor) and _is_learned(get_unwrapped(tensor)))
+def is_learned(tensor: Tensor) -> bool:
+    return tensor.requires_grad or (is_functorch_wrapped_tensor(tensor) and is_learned(get_unwrapped(tensor)))
+
+
+def is_mapped() -> bool:
+    """Whether the caller runs under `torch.vmap`."""
+    return any(level.key() == TransformType.Vmap for level in get_interpreter_stack() or ())
+
+
+def plain(tensor: Tensor) -> Tensor:
+    """The numbers of all items, in no particular layout."""
+    return plain(get_unwrapped(tensor)) if is_functorch_wrapped_tensor(tensor) else tensor
+
+
+def first_item(tensor: Tensor) -> Tensor:
+    """For use while no transform is active."""
+    if not is_functorch_wrapped_tensor(tensor):
+        return tensor
+    inner = first_item(get_unwrapped(tensor))
+    return inner.select(maybe_get_bdim(tensor), 0) if is_batchedtensor(tensor) else inner

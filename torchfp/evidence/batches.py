@@ -1,0 +1,52 @@
+"""The rules of `solved` for a batch of small problems, in tensor operations. Each is at least as strict as for one.
+
+Tensors have a leading dimension that counts items, and is 1 where they share it.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchfp.evidence.ruler import ROOM
+from torchfp.structure.arrays import ROUNDING
+from torchfp.structure.batch import times
+from torchfp.structure.reading import SHORTEST_LENGTH
+
+
+def are_solved(
+    H: Tensor,
+    K: Tensor,
+    x: Tensor,
+    residual: Tensor,
+    y: Tensor,
+    misses: Tensor,
+    rounding: Tensor,
+    step: Tensor,
+    objective: Tensor,
+    tol: float,
+    eps: float,
+) -> Tensor:
+    """Rules 1 to 4 for 0 ∈ F(x) + Kᵀ∂h(u(x)), where K is the Jacobian of u, and H that of the residual.
+
+    Args:
+        residual: F(x) + Kᵀy.
+        y: A true subgradient of h at u - misses.
+        rounding: Of u.
+        step: Newton's.
+        eps: Of the dtype to which x will be rounded.
+    """
+    peak, sizes, slopes = x.abs().amax(1, keepdim=True), K.abs(), H.diagonal(0, 1, 2).abs()
+    unit, field = peak.clamp(SHORTEST_LENGTH, 1), residual - times(y, K)
+    misses = (misses.abs() - rounding).clamp(min=0)
+    primal = misses <= tol * unit * sizes.where(sizes > 0, math.inf).amin(2).nan_to_num(0, 0)
+    costs, pushes = field.abs() + unit * slopes, times(y.abs(), sizes)
+    noise = ROOM * ROUNDING * (times(x.abs(), H.abs().mT) + (costs + pushes).amax(1, keepdim=True))
+    excess = (residual.abs() - noise).clamp(min=0)
+    dual = excess <= tol * (costs + pushes.minimum(costs.amax(1, keepdim=True)))  # multipliers may cancel
+    gap = 2 * (y.abs() * misses).sum(1, keepdim=True) + ROOM * (excess * step.abs()).sum(1, keepdim=True)
+    is_closed = gap <= tol * objective.abs().minimum(unit * costs.sum(1, keepdim=True))
+    is_near = step.abs() <= tol * unit + ROOM * ROUNDING * x.abs()
+    return torch.cat([primal, dual, is_closed, is_near, eps * peak <= tol**0.5], 1).all(1)

@@ -1,0 +1,137 @@
+"""The proximal method of multipliers on a batch, in tensor operations whose number does not depend on its size.
+
+Each subproblem is solved by a semismooth Newton method with a line search, as in QPALM (Hermans, Themelis and
+Patrinos, 2022).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchfp.evidence.ruler import NEAR, ROOM, STEPS
+from torchfp.layer.instances import Instances, Jacobians, Lagrangian
+from torchfp.structure.arrays import ROUNDING
+from torchfp.structure.batch import times
+from torchfp.structure.reading import SHORTEST_LENGTH
+
+PENALTY = 1e6  # the largest, relative to the curvature. A step of the multipliers then gains six digits
+RIDGE = 1e-8  # relative to the curvature. It is above the rounding of the penalty's terms, and keeps a matrix regular
+
+
+class Scales(NamedTuple):
+    """`d` is a curvature for each entry of z, and `c` the one for each entry of u that matches it.
+
+    `z` is the size of each entry of z, with the step that the typical force would give it, and `u` what that is in u.
+    """
+
+    d: Tensor
+    c: Tensor
+    z: Tensor
+    u: Tensor
+
+    @classmethod
+    def at(cls, items: Instances, at: Lagrangian) -> Scales:
+        z, own, sizes = at.z.abs(), items.jacobians.diagonal, items.jacobians.sizes
+        size = z.amax(1, keepdim=True)
+        size = size.where(size > 0, 1.0).clamp_(min=SHORTEST_LENGTH)
+        forces = (at.gradient - times(at.y, items.jacobians.K)).abs_().addcmul_(own, z)
+        forces = forces.add_(times(at.weights, sizes[:, : items.form.kinks])).mean(1, keepdim=True)
+        forces = forces.where(forces > 0, size)
+        compliance = (d := own + forces / size).reciprocal()
+        c, z = items.over_groups(times(compliance, (sizes * sizes).mT)), z.addcmul_(forces, compliance)
+        return cls(d, c.where(c > 0, size * size / forces).reciprocal_(), z, items.over_groups(times(z, sizes.mT)))
+
+
+class NewtonSystem:
+    """H v + Kᵀw = a and w = N(w + ρKv) + e, for the derivative N of the multipliers' prox.
+
+    A step of the method of multipliers solves it nearly, by one factorisation of H + KᵀρNK, also where active rows are
+    dependent or H is singular. Iterative refinement does the rest.
+    """
+
+    def __init__(self, jacobians: Jacobians, N: Callable[[Tensor], Tensor], rho: Tensor, ridge: Tensor) -> None:
+        self.H, self.K, self.N, self.rho = jacobians.H, jacobians.K, N, rho
+        matrix = (N(self.K.mT * rho[:, None]) @ self.K).add_(self.H)
+        matrix.diagonal(0, 1, 2).add_(ridge)
+        self.factors = torch.linalg.lu_factor_ex(matrix)[:2]
+
+    def step(self, a: Tensor, adjoint: bool = False) -> Tensor:
+        return torch.linalg.lu_solve(*self.factors, a[..., None], adjoint=adjoint)[..., 0]
+
+    def solve(self, a: Tensor, e: Tensor, scales: Scales, adjoint: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """v, w, and whether the residual is small beside the right side."""
+        H, K, of_a, of_e = self.H if adjoint else self.H.mT, self.K, scales.d.rsqrt(), scales.c.rsqrt() / PENALTY
+        left, rest, v, w = a, e, torch.zeros_like(a), torch.zeros_like(e)
+        length = before = peaks(torch.cat([a * of_a, e * of_e], 1))
+        for _ in range(STEPS):
+            v += (move := self.step(left - times(rest, K), adjoint))
+            w += rest + self.N((self.rho * times(move, K.mT))[:, None])[:, 0]
+            left = a - times(v, H) - times(w, K)
+            rest = self.N(w.addcmul(self.rho, times(v, K.mT))[:, None])[:, 0] - w + e
+            error = peaks(torch.cat([left * of_a, rest * of_e], 1))
+            if not ((error > NEAR * RIDGE * length) & (error < before / 2)).any():
+                break
+            before = error
+        return v, w, (error <= RIDGE * length)[:, 0]
+
+
+def solve_by_multipliers(items: Instances) -> Lagrangian:
+    """Near a solution for each item that has one. The caller must check that."""
+    at = items.start
+    for turn in range(STEPS // 2):
+        center, scales, penalty = at, Scales.at(items, at), min(ROOM ** (turn + 1), PENALTY)
+        at = _minimized(items, center, scales, penalty)
+        moves = torch.cat([at.z - center.z, (at.y - center.y) / (penalty * scales.c)], 1)
+        errors = RIDGE * torch.cat([scales.z, scales.u], 1)
+        if not (moves.abs() > errors).any():
+            break
+    return at
+
+
+def _minimized(items: Instances, center: Lagrangian, scales: Scales, penalty: float) -> Lagrangian:
+    """The augmented Lagrangian with a proximal term."""
+    rho, ridge = penalty * scales.c, scales.d / penalty
+    prox = partial(items.prox, center.y, rho)
+
+    def gradient(z: Tensor) -> tuple[Lagrangian, Tensor]:
+        at = items.moved(center, z, prox)
+        return at, at.gradient + ridge * (z - center.z)
+
+    at, slopes = gradient(center.z)
+    is_open = torch.ones_like(slopes[:, :1], dtype=torch.bool)
+    for _ in range(STEPS):
+        progress = peaks((at.z - center.z) / scales.z) / penalty
+        is_open &= peaks(slopes / (scales.d * scales.z)) > NEAR * progress + penalty * ROUNDING
+        if not is_open.any():
+            break
+        system = NewtonSystem(items.linearize(at), items.active(center.y, rho, at.u, 0 * rho), rho, ridge)
+        step = system.step(-slopes).where(is_open, 0.0)
+        lengths = _line_search(lambda z: gradient(z)[1], at.z, step, (slopes * step).sum(1, keepdim=True))
+        is_open &= lengths > 0
+        at, slopes = gradient(at.z + (lengths * step).nan_to_num(0))
+    return at
+
+
+def _line_search(gradient: Callable[[Tensor], Tensor], z: Tensor, step: Tensor, first: Tensor) -> Tensor:
+    """A length up to 1 at which the slope, which begins as `first`, is about 0. By secants within a bracket."""
+    low, high = torch.zeros_like(first), torch.ones_like(first)
+    t, last, before, is_open = high, low, first, first < 0
+    for _ in range(STEPS // 2):
+        slope = (gradient(z + t * step) * step).sum(1, keepdim=True)
+        is_found = (slope <= -first / ROOM) & ((slope >= first / ROOM) | (t == 1))
+        is_short = is_open & ((slope < 0) | is_found)
+        low, high, is_open = t.where(is_short, low), high.where(is_short, t), is_open & ~is_found
+        if not is_open.any():
+            break
+        secant = t - slope * (t - last) / (slope - before)
+        t, last, before = secant.where((low < secant) & (secant < high), (low + high) / 2), t, slope
+    return low
+
+
+def peaks(vectors: Tensor) -> Tensor:
+    return vectors.abs().amax(1, keepdim=True)
