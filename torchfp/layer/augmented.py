@@ -12,10 +12,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchfp.evidence.ruler import NEAR, ROOM, STEPS
 from torchfp.layer.instances import Instances, Jacobians, Lagrangian
-from torchfp.structure.arrays import ROUNDING
+from torchfp.structure.arrays import EPS, ROUNDING
 from torchfp.structure.batch import times
 from torchfp.structure.reading import SHORTEST_LENGTH
 
@@ -111,26 +112,52 @@ def _minimized(items: Instances, center: Lagrangian, scales: Scales, penalty: fl
             break
         system = NewtonSystem(items.linearize(at), items.active(center.y, rho, at.u, 0 * rho), rho, ridge)
         step = system.step(-slopes).where(is_open, 0.0)
-        lengths = _line_search(lambda z: gradient(z)[1], at.z, step, (slopes * step).sum(1, keepdim=True))
-        is_open &= lengths > 0
-        at, slopes = gradient(at.z + (lengths * step).nan_to_num(0))
+        step = step * _exact_length(items, system, center.y, at.u, step, slopes, ridge)
+        if items.form.cones or not items.form.is_quadratic:
+            step = line_search(lambda z: gradient(z)[1], at.z, step, slopes)
+        is_open &= peaks(step / scales.z) > EPS
+        at, slopes = gradient(at.z + step.where(is_open, 0.0))
     return at
 
 
-def _line_search(gradient: Callable[[Tensor], Tensor], z: Tensor, step: Tensor, first: Tensor) -> Tensor:
-    """A length up to 1 at which the slope, which begins as `first`, is about 0. By secants within a bracket."""
+def _exact_length(
+    items: Instances, system: NewtonSystem, y: Tensor, u: Tensor, step: Tensor, slopes: Tensor, ridge: Tensor
+) -> Tensor:
+    """Up to 1, for the linearised problem. Its slope is piecewise linear, with a break where a row joins or leaves."""
+    change, rows = times(step, system.K.mT), items.rows
+    rates = system.rho * change
+    least = ((times(step, system.H) + ridge * step) * step).sum(1, keepdim=True)
+    least += (system.N(rates[:, None])[:, 0] * change)[:, rows:].sum(1, keepdim=True)  # as if the cones were rows
+    near = torch.stack(items.excess(y, system.rho, u), 1)
+    far = near - torch.stack([items.caps, -items.caps], 1)
+    ends = (torch.stack([near, far]) / -rates[:, None, :rows]).nan_to_num(0).clamp(0, 1).flatten(2)
+    gains = (rates * change)[:, :rows].repeat(1, 2) * (ends[1] - ends[0]).sign()
+    breaks, order = torch.cat([torch.zeros_like(least), *ends], 1).sort(dim=1, stable=True)
+    curvatures = torch.cat([least, gains, -gains], 1).gather(1, order).cumsum(1).maximum(least)
+    widths = breaks.diff(dim=1, append=torch.ones_like(least))
+    rises = curvatures * widths
+    starts = (slopes * step).sum(1, keepdim=True) + pad(rises[:, :-1].cumsum(1), (1, 0))
+    return (-starts / curvatures).clamp(min=0).minimum(widths).sum(1, keepdim=True)
+
+
+def line_search(gradient: Callable[[Tensor], Tensor], z: Tensor, step: Tensor, slopes: Tensor) -> Tensor:
+    """The step, shortened to where the gradient, which begins as `slopes`, is about orthogonal to it.
+
+    Secants alternate with bisections. A gradient of NaN means that the domain has ended.
+    """
+    first = (slopes * step).sum(1, keepdim=True)
     low, high = torch.zeros_like(first), torch.ones_like(first)
     t, last, before, is_open = high, low, first, first < 0
-    for _ in range(STEPS // 2):
+    for turn in range(STEPS // 2):
         slope = (gradient(z + t * step) * step).sum(1, keepdim=True)
-        is_found = (slope <= -first / ROOM) & ((slope >= first / ROOM) | (t == 1))
+        is_found = (slope <= -first / ROOM) & ((slope >= first / 2) | (t == 1))
         is_short = is_open & ((slope < 0) | is_found)
         low, high, is_open = t.where(is_short, low), high.where(is_short, t), is_open & ~is_found
         if not is_open.any():
             break
-        secant = t - slope * (t - last) / (slope - before)
-        t, last, before = secant.where((low < secant) & (secant < high), (low + high) / 2), t, slope
-    return low
+        secant, middle = t - slope * (t - last) / (slope - before), (low + high) / 2
+        t, last, before = secant.where((low < secant) & (secant < high) & (turn % 2 == 0), middle), t, slope
+    return low * step
 
 
 def peaks(vectors: Tensor) -> Tensor:

@@ -17,16 +17,16 @@ from torch.nn.functional import pad
 
 from torchfp.autodiff import ERROR_GROWTH, without_autocast
 from torchfp.evidence.batches import are_solved
-from torchfp.evidence.ruler import MOST_ENTRIES, ROOM
+from torchfp.evidence.ruler import MOST_ENTRIES, ROOM, STEPS
 from torchfp.kernels.quick import project_batch
-from torchfp.layer.augmented import PENALTY, RIDGE, NewtonSystem, Scales, peaks, solve_by_multipliers
+from torchfp.layer.augmented import PENALTY, RIDGE, NewtonSystem, Scales, line_search, peaks, solve_by_multipliers
 from torchfp.layer.conic import ConicForm
 from torchfp.layer.implicit import attach, new_graph, seeded_change
 from torchfp.layer.instances import Instances, inverse_of
 from torchfp.layer.parametric import ParametricProblem
 from torchfp.layer.transforms import by_item, plain, unwrapped
 from torchfp.problems import Problem
-from torchfp.structure.arrays import ROUNDING
+from torchfp.structure.arrays import ROUNDING, TINY
 from torchfp.structure.batch import lengths, times
 from torchfp.tensors import Data, require_number, to_host
 
@@ -73,7 +73,7 @@ def _solved(form: ConicForm, tol: float, start: Tensor, *parameters: Tensor) -> 
         tensors = [each.double() if each.is_floating_point() else each for each in tensors]
         tensors = [each.clone() if each.is_inference() else each for each in tensors]
         eps, size = torch.finfo(start.dtype).eps, max(1, _CHUNK_ENTRIES // (form.size * max(form.largest, form.count)))
-        uses_kernel = start.is_cpu and form.is_quadratic and not (form.cones or form.is_field)
+        uses_kernel = start.is_cpu and not (form.cones or form.is_field)
         parts = [
             _part(form, tol, eps, uses_kernel, _chosen(tensors, slice(first, first + size)))
             for first in range(0, len(start), size)
@@ -102,13 +102,22 @@ def _part(form: ConicForm, tol: float, eps: float, uses_kernel: bool, tensors: l
 
 
 def _by_kernel(items: Instances) -> tuple[Tensor, Tensor]:
-    """A quadratic program is a projection in the norm of its Hessian, which gets a ridge where it is singular."""
-    at, H, W = items.start, items.jacobians.H, items.jacobians.whitening
-    if W is None:
-        d = Scales.at(items, at).d
-        W = inverse_of(torch.linalg.cholesky_ex(H + torch.diag_embed(d if len(H) > 1 else d.nanmean(0)) / PENALTY).L)
-    move, y = _projected(-at.gradient, items.jacobians.K, items.lower - at.u, items.upper - at.u, items.caps, W)
-    return at.z + move, y
+    """Sequential quadratic programming. A step is a projection in the norm of the Hessian, perhaps with a ridge."""
+    at = items.start
+    for _ in range(STEPS):
+        H, K, W = (jacobians := items.jacobians).H, jacobians.K, jacobians.whitening
+        if W is None:
+            d = Scales.at(items, at).d
+            H = H + torch.diag_embed(d if len(H) > 1 else d.nanmean(0)) / PENALTY
+            W = inverse_of(torch.linalg.cholesky_ex(H).L)
+        step, y = _projected(times(at.y, K) - at.gradient, K, items.lower - at.u, items.upper - at.u, items.caps, W)
+        if items.form.is_quadratic:
+            break
+        step = line_search(lambda z: items.evaluate(z, y).gradient, at.z, step, -times(step, H))  # noqa: B023
+        if not (step.abs() > RIDGE**0.5 * Scales.at(items, at).z).any():
+            break
+        items.linearize(at := items.evaluate(at.z + step, y))
+    return at.z + step, y
 
 
 def _projected(
@@ -145,7 +154,7 @@ class _Polished:
                 if not ((step := peaks(v / scales.z)) > _ERROR).any():
                     break
             v, w, _ = self.system.solve(-at.gradient, items.prox(y, self.system.rho, at.u) - y, scales)
-            step = peaks(v / scales.z)
+            step = peaks(torch.cat([v / scales.z, w / (scales.c * scales.u).clamp(min=TINY)], 1))
             is_open = (step > _ERROR) & (step < before / 2)
             if not is_open.any():
                 break

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfp.evidence.ruler import ROOM
+from torchfp.evidence.ruler import NEAR, ROOM
 from torchfp.layer.conic import ConicForm
 from torchfp.structure.arrays import EPS, ROUNDING, TINY
 from torchfp.structure.batch import lengths, times
@@ -66,6 +66,8 @@ class Instances:
         self.start = self.evaluate(z, y, self.with_graph and form.is_quadratic)
         self.caps = pad(self.start.weights.detach(), (0, self.rows - form.kinks), value=math.inf)
         self.floor, self.ceiling = self._kept("box", is_fixed and form.has_fixed_rows, self._box)
+        if not form.is_quadratic:
+            self._enter_domain()
 
     def tightened(self, z: Tensor) -> Tensor:
         return z if self.form.size == self.form.entries else self._map(self.form.tightened, z).detach()
@@ -105,7 +107,7 @@ class Instances:
 
     def prox(self, y: Tensor, rho: Tensor, u: Tensor) -> Tensor:
         """The proximal map of the conjugate at y + ρu. Its fixed points y are the subgradients at u."""
-        above, below = self._excess(y, rho, u)
+        above, below = self.excess(y, rho, u)
         parts = [(above.clamp(min=0) + below.clamp(max=0)).clamp(-self.caps, self.caps)]
         for span, width in self.form.cones:  # the projection on the polar cone
             large, small, unit = _spectrum((y + rho * u)[:, span].unflatten(1, (-1, width)))
@@ -115,7 +117,7 @@ class Instances:
 
     def active_rows(self, y: Tensor, rho: Tensor, u: Tensor, margin: Tensor) -> Tensor:
         """Those on which `prox` has the derivative 1, or would have after a change of y by the margin."""
-        (above, below), near = self._excess(y, rho, u), margin[:, : self.rows]
+        (above, below), near = self.excess(y, rho, u), margin[:, : self.rows]
         excess = above.maximum(below.neg_())
         return ((excess + near > 0) | (self.lower == self.upper)) & (excess - near < self.caps) & (self.caps > 0)
 
@@ -133,7 +135,7 @@ class Instances:
 
     def offsets(self, at: Lagrangian, u: Tensor) -> Tensor:
         """u less the bounds that are nearer at that point, with the graph of both."""
-        nearer = self.upper.where(torch.add(*self._excess(at.y, 1.0, at.u)) > 0, self.lower)
+        nearer = self.upper.where(torch.add(*self.excess(at.y, 1.0, at.u)) > 0, self.lower)
         return u - pad(nearer.nan_to_num(0, 0, 0), (0, self.form.count - self.rows))
 
     def over_groups(self, values: Tensor) -> Tensor:
@@ -141,7 +143,8 @@ class Instances:
         groups = self.form.groups
         return values if groups is None else torch.zeros_like(values).index_add(1, groups, values)[:, groups]
 
-    def _excess(self, y: Tensor, rho: Any, u: Tensor) -> tuple[Tensor, Tensor]:
+    def excess(self, y: Tensor, rho: Any, u: Tensor) -> tuple[Tensor, Tensor]:
+        """y + ρ(u - bound) of the rows, for the upper and the lower bound."""
         if self.form.cones:
             y, rho, u = (each[:, : self.rows] if isinstance(each, Tensor) else each for each in (y, rho, u))
         return y + rho * (u - self.upper.detach()), y + rho * (u - self.lower.detach())
@@ -152,6 +155,16 @@ class Instances:
         if self.form.is_field:
             gradient = gradient + pad(first, (0, self.form.size - self.form.entries))
         return [gradient if with_graph else gradient.detach(), *others]
+
+    @torch.no_grad()
+    def _enter_domain(self) -> None:
+        """Start within the bounds, and off them if the gradient is not finite."""
+        start = self.start
+        is_outside = ~start.gradient.isfinite().all(1, keepdim=True) | (start.z < self.floor) | (start.z > self.ceiling)
+        if is_outside.any():
+            gap, self._signs = is_outside * NEAR * (self.ceiling - self.floor).clamp(max=1), None
+            self.start = self.evaluate(self.tightened(start.z.clamp(self.floor + gap, self.ceiling - gap)), start.y)
+            self.linearize(self.start)
 
     def _bounds(self, like: Tensor) -> list[Tensor]:
         parameters = [each[:1] for each in self.parameters] if self.form.has_fixed_rows else None
