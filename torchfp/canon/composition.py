@@ -90,7 +90,7 @@ class Composition:
     def bends(self, pattern: Callable[[Node], Bend]) -> dict[Node, Bend]:
         """Of every node that depends on x. `pattern` is asked about those that the rule cannot tell."""
         bends, of_ranks = dict.fromkeys(self.graph.inputs, AFFINE), defaultdict[Node, Bend](lambda: AFFINE)
-        for node, slope in (use for ranks in self._ranks.values() for use in ranks.uses.items()):
+        for node, slope in (use for ranks in self.ranks.values() for use in ranks.uses.items()):
             of_ranks[node] &= CONVEX.times(slope)
         for node in self.nodes:
             bend = AFFINE if isinstance(node.op, Ranked) else self._own_bend(node)
@@ -114,7 +114,7 @@ class Composition:
             if isinstance(node.op, Abs | Hinge | Max) and Slope.DOWN in slope and not node.spelling.startswith(_GUARDS):
                 return {}
             if isinstance(node.op, Atom) and node.op.has_kinks and (eager or node not in bent) and is_wanted(node):
-                if (ranks := self._ranks.get(node)) is None:
+                if (ranks := self.ranks.get(node)) is None:
                     sites |= {node: node.op} if slope == Slope.UP else {}
                 elif all(slopes[use].times(own) == Slope.UP for use, own in ranks.uses.items()):
                     sites[node] = replace(node.op, counts=ranks.counts)  # type: ignore[call-arg]
@@ -196,7 +196,7 @@ class Composition:
         return None
 
     @cached_property
-    def _ranks(self) -> dict[Node, Ranks]:
+    def ranks(self) -> dict[Node, Ranks]:
         ranked, users = [node for node in self.kinks if isinstance(node.op, Ranked)], defaultdict(list)
         for node in self.nodes if ranked else ():
             for operand in node.operands:
