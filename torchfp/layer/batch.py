@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 
 from torchfp.autodiff import ERROR_GROWTH, without_autocast
 from torchfp.evidence.batches import are_solved
-from torchfp.evidence.ruler import MOST_ENTRIES, ROOM, STEPS
+from torchfp.evidence.ruler import ROOM, STEPS
 from torchfp.kernels.quick import project_batch
 from torchfp.layer.augmented import PENALTY, RIDGE, NewtonSystem, Scales, line_search, peaks, solve_by_multipliers
 from torchfp.layer.conic import ConicForm
@@ -32,6 +32,7 @@ from torchfp.tensors import Data, require_number, to_host
 
 _NEWTON_STEPS = 6  # that polish an answer
 _ERROR = ERROR_GROWTH * ROUNDING  # of a polished answer, relative to its size
+_MOST_WORK = 2**28  # of the dense linear algebra for one item. Beyond it the solver for single problems is faster
 _CHUNK_ENTRIES = 2**24  # of the Jacobians of the items that are solved together
 
 
@@ -41,7 +42,7 @@ def solutions(problem: Problem, x0: Data, tol: float, alone: Callable[[], Any]) 
     try:
         traced = ParametricProblem(problem, x0)
         form, start, variables = ConicForm.of(traced), traced.start, traced.variables
-        if form.size * max(form.largest, form.count, form.size) > MOST_ENTRIES:
+        if form.size**2 * max(form.largest, form.size) > _MOST_WORK:
             raise NotImplementedError
         solve = partial(_solved, form, require_number(tol, "tol"))
         x = by_item(solve, [each[None] for each in (start, *traced.parameters)])[0]
@@ -72,7 +73,7 @@ def _solved(form: ConicForm, tol: float, start: Tensor, *parameters: Tensor) -> 
         tensors = [start.flatten(1) if start.ndim > 1 else start[:, None], *parameters]
         tensors = [each.double() if each.is_floating_point() else each for each in tensors]
         tensors = [each.clone() if each.is_inference() else each for each in tensors]
-        eps, size = torch.finfo(start.dtype).eps, max(1, _CHUNK_ENTRIES // (form.size * max(form.largest, form.count)))
+        eps, size = torch.finfo(start.dtype).eps, max(1, _CHUNK_ENTRIES // (form.size * max(form.largest, form.size)))
         uses_kernel = start.is_cpu and not (form.cones or form.is_field)
         parts = [
             _part(form, tol, eps, uses_kernel, _chosen(tensors, slice(first, first + size)))

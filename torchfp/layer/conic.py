@@ -18,7 +18,8 @@ import torch
 from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
-from torchfp.atoms import Abs, Atom, Hinge, Huber, Max, Norm
+from torchfp.atoms import Abs, Hinge, Huber, Max, Norm, Sorted
+from torchfp.canon.composition import Composition, Slope
 from torchfp.evidence.ruler import MOST_ENTRIES
 from torchfp.layer.parametric import ParametricProblem
 from torchfp.trace import operations
@@ -36,15 +37,14 @@ class ConicForm:
     """Its methods take the tensors of one item.
 
     Attributes:
+        entries, size, count: The lengths of x, z and u. `largest` is that of any value on the way.
         kinks: The number of rows with a weight, which come first.
         cones: The span in u and the width of each group of cones, which come last.
         groups: For each entry of u, the first entry of its cone or epigraph. None if there are only single rows.
-        is_lifted: For each entry of u, whether it belongs to an epigraph.
-        is_affine: For each entry of u, whether it belongs to an affine constraint.
-        has_fixed_rows: Whether no parameter reaches a constraint or a bound.
-        has_fixed_offsets: Whether none reaches a kink either.
-        kept: What has been derived from the constants alone.
+        is_lifted, is_affine: For each entry of u, whether it belongs to an epigraph, or to an affine constraint.
         coefficients: For each parameter, whether the Jacobians of a quadratic program depend on it.
+        has_fixed_rows, has_fixed_offsets: Whether no parameter reaches a constraint, and whether none reaches u.
+        kept: What has been derived from the constants alone.
     """
 
     def __init__(self, graph: Graph, kinds: list[str | float], is_field: bool) -> None:
@@ -52,64 +52,41 @@ class ConicForm:
         graph, self.is_field = canonical(graph, torch.float64, keeps_gradients=True), is_field
         x, *given = graph.inputs
         self._parameters = [Node("parameter", each) for each in given]  # degrees then count x alone
-        first, *outputs = graph.after(dict(zip(given, self._parameters, strict=True)))
+        self._variables: dict[Node, Node] = {x: x}  # each with the value that it stands for
+        first, *outputs = self._without_sorting(graph.after(dict(zip(given, self._parameters, strict=True))))
         remaining = iter(outputs)
-        stated = [(kind, next(remaining) if isinstance(kind, str) else kind) for kind in kinds[1:]]
-        if any(kind == "part" and node.degree != Degree.AFFINE for kind, node in stated) or not (
-            is_field or first.numel == 1
+        stated: list[Any] = [(kind, next(remaining) if isinstance(kind, str) else kind) for kind in kinds[1:]]
+        if any(kind == "part" and node.degree != Degree.AFFINE for kind, node in stated) or first.numel > (
+            x.numel if is_field else 1
         ):
             raise NotImplementedError
-        nodes = ancestors([first, *outputs])
-        curved = (each for node in nodes if node.varies and not node.is_linear for each in node.operands)
-        nested, copies = set(ancestors([*curved, *outputs])), dict[Node, Node]()
-        in_field = set(ancestors([first] * self.is_field))
-        self._variables, self._weighted, self._epigraphs = [x], list[Node](), list[Node]()
-        kinks, rows, cones = list[Any](), list[Any](), list[tuple[Node, bool]]()
-        for node in nodes:
-            own = copies[node] = node.with_operands(copies.__getitem__)
-            atom = node.op if isinstance(node.op, Atom) else None
-            if not node.operands or not node.varies or own.is_linear or node.name in _SMOOTH:
-                continue
-            if atom and (atom.is_smooth or isinstance(atom, Huber)):
-                continue
-            if not isinstance(atom, Abs | Hinge | Max | Norm) or node in in_field:
-                raise NotImplementedError
-            t = copies[node] = Node("input", node)
-            if not atom.dims and node not in nested:
-                self._weighted.append(t)
-                kinks.append((own.args[0], atom.apex if atom.is_even else -math.inf, atom.apex))
-                continue
-            self._variables.append(t)
-            self._epigraphs.append(own)
-            if isinstance(atom, Norm):
-                cones.append((call(lambda t, u: torch.cat([t[..., None], u], -1), t, own.args[0]), True))
-            else:
-                rows.append(
-                    (call(lambda u, t: u - t[..., None], atom.expanded(own.args[0]).args[0], t), -math.inf, 0.0)
-                )
+        self._weighted, self._kinks, self._pieces, cones = list[Node](), list[Any](), list[Any](), list[Node]()
+        copies = self._without_kinks(first, outputs, cones)
         limits: dict[Node, list[Any]] = {}  # a Box beside a Simplex adds bounds, but no rows
         for i, (kind, node) in enumerate(stated):
             if kind in ("rows", "sublevel"):
                 limits.setdefault(node, [copies[node]]).extend(copies.get(own, own) for _, own in stated[i + 1 : i + 3])
-        cones += [(copies[node], False) for kind, node in stated if kind == "cone"]
-        self._rows = [*kinks, *limits.values(), *rows]
-        self._arguments = [*(own[0] for own in self._rows), *(node for node, _ in cones)]
-        self._first, self.size = copies[first], sum(each.numel for each in self._variables)
-        self.kinks, self.entries = sum(each.numel for each in self._weighted), x.numel
-        self._poles = denominators_in(Graph([], [self._first, *self._arguments]))
-        self._poles = [each for each in self._poles if each.is_variable]
+        self._first, self._rows = copies[first], [*self._kinks, *limits.values(), *self._pieces]
+        sets = [copies[node] for kind, node in stated if kind == "cone"]
+        self._arguments = [*(own[0] for own in self._rows), *sets, *cones]
+        self._lay_out({*cones, *(own[0] for own in self._pieces)}, x.device)
+        self._poles = [each for each in denominators_in(Graph([], [self._first, *self._arguments])) if each.is_variable]
         inputs = [*self._variables, *self._weighted, *self._parameters]
         self._graph = Graph(inputs, [self._first, *self._arguments, *self._poles])
-        self.largest = max(each.numel for each in (*self._graph.nodes, *self._variables) if each.varies)
-        self._lay_out([False] * (len(kinks) + len(limits)) + [True] * len(rows) + [own[1] for own in cones], x.device)
-        most = Degree.AFFINE if self.is_field else Degree.QUADRATIC
+        self._bounds = Graph(self._parameters, [each for own in self._rows for each in own[1:] if type(each) is Node])
+        self.size, self.kinks = (sum(each.numel for each in own) for own in (self._variables, self._weighted))
+        self.entries, self.largest = (
+            x.numel,
+            max(self.count, *(own.numel for own in (x, *self._graph.nodes) if own.varies)),
+        )
+        most = Degree.AFFINE if is_field else Degree.QUADRATIC
         self.is_quadratic = self._first.degree <= most and all(each.degree <= Degree.AFFINE for each in self._arguments)
         leading = _leading([*self._arguments, *[self._first] * (self._first.degree == most)])
         self.coefficients = [each in leading for each in self._parameters]
-        bounds = (each for own in self._rows for each in own[1:] if isinstance(each, Node))
-        self._bounds = Graph(self._parameters, list(bounds))
-        self.has_fixed_rows = set(ancestors([*limits, *self._bounds.outputs])).isdisjoint(self._parameters)
-        self.has_fixed_offsets = self.has_fixed_rows and set(ancestors(self._arguments)).isdisjoint(self._parameters)
+        self.has_fixed_rows, self.has_fixed_offsets = (
+            set(ancestors([*own, *self._bounds.outputs])).isdisjoint(self._parameters)
+            for own in (limits, self._arguments)
+        )
         self.kept: dict[str, Any] = {}
 
     @classmethod
@@ -137,7 +114,7 @@ class ConicForm:
 
     def values(self, z: Tensor, weighted: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """g or the field, u, and all denominators. `weighted` stands for the values of the kinks that are rows."""
-        values = self._graph.values(*_split(z, self._variables), *_split(weighted, self._weighted), *parameters)
+        values = self._graph.values(*_split(z, list(self._variables)), *_split(weighted, self._weighted), *parameters)
         first = values[self._first].flatten()
         return first, *(_joined([values[each] for each in own], z) for own in (self._arguments, self._poles))
 
@@ -156,22 +133,62 @@ class ConicForm:
 
     def tightened(self, z: Tensor, *parameters: Tensor) -> Tensor:
         """With each t at the value of its kink."""
-        parts = [z[: self.entries]]
-        for node in self._epigraphs:
-            parts.append(Graph([*self._variables[: len(parts)], *self._parameters], [node])(*parts, *parameters))
-        return _joined(parts, z)
+        values = dict(zip(self._parameters, parameters, strict=True))
+        for t, node in self._variables.items():
+            values[t] = z[: self.entries] if t is node else Graph(list(values), [node])(*values.values())
+        return _joined([values[t] for t in self._variables], z)
 
-    def _lay_out(self, lifted: list[bool], device: torch.device) -> None:
+    def _without_sorting(self, outputs: list[Node]) -> list[Node]:
+        """The sum of the k largest entries is the least of k·t + Σ max(uᵢ - t, 0) over t."""
+        graph, replaced = Graph(list(self._variables), outputs), {}
+        for node in (each for each in graph.nodes if each.varies and isinstance(each.op, Sorted)):
+            x, u = graph.inputs[0].zeros(), node.args[0]
+            ranks = Composition(graph, x - math.inf, x + math.inf).ranks[node]
+            if Slope.UNKNOWN in ranks.uses.values() or not ranks.counts or u.degree > Degree.AFFINE:
+                raise NotImplementedError
+            atom, k = Sorted(ranks.counts), torch.tensor(ranks.counts, device=x.device)
+            middle = call(lambda values, k: (values[..., k - 1] + values[..., k]) / 2, node, k)
+            self._variables[t := Node("input", middle)] = middle
+            hinges = Hinge().of(call(lambda u, t: u[..., None, :] - t[..., None], u, t))
+            replaced[node] = call(atom.means, u, call(lambda k, t, hinges: k * t + hinges.sum(-1), k, t, hinges))
+        return graph.after(replaced)
+
+    def _without_kinks(self, first: Node, others: list[Node], cones: list[Node]) -> dict[Node, Node]:
+        """A copy of each node in which every kink is an input."""
+        nodes, copies = ancestors([first, *others]), dict[Node, Node]()
+        curved = (each for node in nodes if node.varies and not node.is_linear for each in node.operands)
+        nested, in_field = set(ancestors([*curved, *others])), set(ancestors([first] * self.is_field))
+        for node in nodes:
+            own, atom = copies.setdefault(node, node.with_operands(copies.__getitem__)), node.op
+            is_smooth = node.name in _SMOOTH or isinstance(atom, Huber) or getattr(atom, "is_smooth", False)
+            if is_smooth or node.is_linear or not (node.operands and node.varies):
+                continue
+            if not isinstance(atom, Abs | Hinge | Max | Norm) or node in in_field:
+                raise NotImplementedError
+            t, u = Node("input", node), own.args[0]
+            copies[node] = t
+            if not atom.dims and node not in nested:
+                self._weighted.append(t)
+                self._kinks.append((u, atom.apex if atom.is_even else -math.inf, atom.apex))
+                continue
+            self._variables[t] = own
+            if isinstance(atom, Norm):
+                cones.append(call(lambda t, u: torch.cat([t[..., None], u], -1), t, u))
+            else:
+                self._pieces.append((call(lambda u, t: u - t[..., None], atom.expanded(u).args[0], t), -math.inf, 0.0))
+        return copies
+
+    def _lay_out(self, lifted: set[Node], device: torch.device) -> None:
         self.cones, self.count, table = list[tuple[slice, int]](), 0, list[tuple[int, ...]]()
-        for position, (node, is_lifted) in enumerate(zip(self._arguments, lifted, strict=True)):
-            is_cone = position >= len(self._rows)
+        for position, node in enumerate(self._arguments):
+            is_cone, is_lifted = position >= len(self._rows), node in lifted
             self.cones += [(slice(self.count, self.count + node.numel), node.shape[-1])] if is_cone else []
             width = node.shape[-1] if is_cone or is_lifted else 1
             table += [(self.count, width, is_lifted, node.degree == Degree.AFFINE and not is_lifted)] * node.numel
             self.count += node.numel
         first, widths, *flags = torch.tensor(table, dtype=torch.int64, device=device).reshape(-1, 4).T
         entries, (self.is_lifted, self.is_affine) = torch.arange(self.count, device=device), map(Tensor.bool, flags)
-        self.groups = entries - (entries - first) % widths if self.cones or self._epigraphs else None
+        self.groups = entries - (entries - first) % widths if self.cones or lifted else None
 
 
 def _leading(outputs: list[Node]) -> set[Node]:

@@ -124,8 +124,8 @@ class Instances:
     def active(self, y: Tensor, rho: Tensor, u: Tensor, error: Tensor) -> Callable[[Tensor], Tensor]:
         """The derivative N of `prox`, on the rows of a matrix. What u misses by only its `error` is active too."""
         margin, form = rho * error, self.form
-        if form.groups is not None:  # x does not lie on a kink that has no weight
-            margin = margin * ~(form.is_lifted & (self.over_groups(y.abs()) <= margin))
+        if form.groups is not None:  # x does not lie on a kink without a weight, even if rounding gives it one
+            margin = margin.where(~form.is_lifted | (self.over_groups(y.abs()) > margin), -NEAR * margin)
         is_active = self.active_rows(y, rho, u, margin)[:, None].to(y)
         maps: list[tuple[slice, Callable[[Tensor], Tensor]]] = [(slice(self.rows), is_active.mul)]
         for span, width in form.cones:
@@ -226,6 +226,6 @@ def _cone_derivative(points: Tensor, margin: Tensor, V: Tensor) -> Tensor:
     V, margin = V.unflatten(2, points.shape[1:]), margin[:, None, :, :1]
     height, radial = V[..., :1], (unit * V[..., 1:]).sum(3, keepdim=True)
     along, across = (height + radial) * (large < margin) / 2, (height - radial) * (small < margin) / 2
-    shrink = (small.clamp(max=0) / (small - large)).where(large > margin, (small < margin).to(V))
+    shrink = (small.clamp(max=0) / (small - large)).where(large > margin, 1.0) * (small < margin)
     rest = shrink.nan_to_num(0) * (V[..., 1:] - radial * unit) + (along - across) * unit
     return torch.cat([along + across, rest], 3).flatten(2)

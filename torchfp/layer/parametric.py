@@ -74,7 +74,9 @@ class ParametricProblem:
         graph, eps = self.graph.of(*self.graph.outputs[:count]), torch.finfo(x.dtype).eps ** 0.75
         values, differs = graph.values(x, *self.parameters), x.isnan().any()
         for node, true in zip(graph.outputs, (own for _, own in stated if isinstance(own, Tensor)), strict=True):
-            differs = differs | ((values[node] - true).abs() > eps * true.abs()).any() if node.is_variable else differs
+            if node.is_variable and node.operands:  # the value may be 0, and its rounding that of its terms
+                allowed = eps * (true.abs() + values[node.operands[0]].abs().max())
+                differs = differs | ~((values[node] - true).abs() <= allowed).all()
         if isinstance(self.problem, QuadraticProgram) and (P := self.problem.P).ndim == 2 and P.layout == torch.strided:
             differs = differs | ((P - P.mT).abs().max() > torch.finfo(P.dtype).eps ** 0.5 * P.abs().max())
         return differs

@@ -23,9 +23,10 @@ from torch._C._functorch import (
     maybe_get_bdim,
 )
 from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
-from torch.utils._pytree import tree_flatten, tree_unflatten
+from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchfp.layer.errors import ProjectionError
 from torchfp.layer.implicit import NO_SECOND, leaves_of, surroundings
 from torchfp.tensors import is_transformed
 from torchfp.trace.modes import Mode
@@ -137,8 +138,10 @@ class Substituting(Mode):
         return self.plain[id(tensor)]
 
     def _within(self, value: Any) -> Any:
-        if isinstance(value, list | tuple) and type(value) is not torch.Size:
-            return (list if isinstance(value, list) else tuple)(map(self._within, value))
+        if type(value) in (list, tuple):
+            return type(value)(map(self._within, value))
+        if isinstance(value, tuple | dict):
+            return tree_map_only(Tensor, self.substitute, value)
         return self.substitute(value) if isinstance(value, Tensor) else value
 
 
@@ -151,7 +154,7 @@ class _Call:
     is_by_item: bool = False
     is_masked: bool = False  # whether its first tensor tells which items are needed
     gradients: int = 0
-    item: str = ""  # how errors name the item of a loop
+    item: tuple[tuple[int, int], ...] = ()  # in a loop, its number and the count for each vmap, from the outside in
     # By the tensors, which are kept too. Under vmap each sample has its own, since a closure may change later.
     graphs: dict[Any, tuple[Sequence[Tensor], Graph]] = field(default_factory=dict)
 
@@ -180,7 +183,10 @@ class _Opaque(torch.autograd.Function):
         try:
             return call(*tensors)
         except (ValueError, RuntimeError) as error:
-            error.args = (f"{call.item}{error}",) if call.item else error.args
+            if call.item and len(error.args) == 1:
+                error.args = (f"{', '.join(f'item {i} of {count}' for i, count in call.item)}: {error}",)
+            if call.item and isinstance(error, ProjectionError):
+                error.statuses = dict(zip(call.item[0][:1], error.statuses.values(), strict=False))
             raise
 
     @staticmethod
@@ -206,16 +212,12 @@ class _Opaque(torch.autograd.Function):
 
 
 def _one_by_one(call: _Call, tensors: Sequence[Tensor], dims: Sequence[int | None], count: int) -> tuple[Tensor, ...]:
+    if not count:
+        raise ValueError("torch.vmap has an empty batch, so there is no item to tell the shape of the answer")
     stacks = [[own] * count if dim is None else own.unbind(dim) for own, dim in zip(tensors, dims, strict=True)]
-    found = {}
-    for i in [i for i in range(count) if not call.is_masked or plain(stacks[call.gradients][i]).any()] or [0]:
-        name = call.item if call.gradients else f"{call.item}item {i} of {count}: "
-        try:
-            found[i] = _Opaque.apply(replace(call, item=name), *(own[i] for own in stacks))
-        except ValueError as error:
-            if statuses := getattr(error, "statuses", None):
-                error.statuses = {i: next(iter(statuses.values()))}  # type: ignore[attr-defined]
-            raise
+    needed = [i for i in range(count) if not call.is_masked or plain(stacks[call.gradients][i]).any()] or [0]
+    named = (call if call.gradients else replace(call, item=((i, count), *call.item)) for i in needed)
+    found = {i: _Opaque.apply(own, *(each[i] for each in stacks)) for i, own in zip(needed, named, strict=True)}
     zeros = tuple(map(torch.zeros_like, next(iter(found.values()))))
     return tuple(map(torch.stack, zip(*(found.get(i, zeros) for i in range(count)), strict=True)))
 
