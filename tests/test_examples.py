@@ -58,6 +58,11 @@ def test_custom_objective():
     np.testing.assert_allclose(result.x, scipy.special.softmax(weights @ features), atol=1e-7)
 
 
+def test_trading_network():
+    _, costs = run_example("trading_network")
+    assert costs["no forecast"] - costs["the network"] > 0.9 * (costs["no forecast"] - costs["the true mean"]) > 0.05
+
+
 def test_lasso():
     script, result = run_example("lasso")
     peer = Lasso(script["penalty"], fit_intercept=False, tol=1e-12).fit(script["A"].numpy(), script["b"].numpy())

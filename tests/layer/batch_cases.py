@@ -36,6 +36,10 @@ def largest(p, A, t):
     return solved(lambda x: (x - p).square().sum() + (A @ x).max() + torch.maximum(x, t * p).sum(), None, p)
 
 
+def tail(p, A, t):
+    return solved(lambda w: w @ w - p @ w / 9 + t * (A @ w).topk(2).values.mean(), fp.Simplex(), p)
+
+
 def turnover(p, A, t):
     limit = fp.Sublevel(lambda x: (x - A[0]).abs().sum() - t)
     return fp.solution(fp.NearestPoint(p, [limit, fp.L1Ball(A[0].abs().sum() + t / 2)]))
@@ -76,4 +80,4 @@ def market(p, A, t):
     return fp.solution(fp.Complementarity(lambda x: M @ x + t * x**3 + p), torch.ones_like(p))
 
 
-CASES = portfolio, program, linear, hinges, largest, turnover, norms, smooth, utility, entropy, named, market
+CASES = portfolio, program, linear, hinges, largest, tail, turnover, norms, smooth, utility, entropy, named, market

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchfp.autodiff import ERROR_GROWTH
 from torchfp.evidence.ruler import NEAR, ROOM, STEPS
 from torchfp.layer.instances import Instances, Jacobians, Lagrangian
 from torchfp.structure.arrays import EPS, ROUNDING
@@ -21,6 +22,7 @@ from torchfp.structure.batch import times
 from torchfp.structure.reading import SHORTEST_LENGTH
 
 PENALTY = 1e6  # the largest, relative to the curvature. A step of the multipliers then gains six digits
+ERROR = ERROR_GROWTH * ROUNDING  # of a polished answer, relative to its size
 RIDGE = 1e-8  # relative to the curvature. It is above the rounding of the penalty's terms, and keeps a matrix regular
 
 
@@ -75,7 +77,7 @@ class NewtonSystem:
             left = a - times(v, H) - times(w, K)
             rest = self.N(w.addcmul(self.rho, times(v, K.mT))[:, None])[:, 0] - w + e
             error = peaks(torch.cat([left * of_a, rest * of_e], 1))
-            if not ((error > NEAR * RIDGE * length) & (error < before / 2)).any():
+            if not ((error > ERROR * length) & (error < before / 2)).any():
                 break
             before = error
         return v, w, (error <= RIDGE * length)[:, 0]

@@ -15,11 +15,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfp.autodiff import ERROR_GROWTH, without_autocast
+from torchfp.autodiff import without_autocast
 from torchfp.evidence.batches import are_solved
 from torchfp.evidence.ruler import ROOM, STEPS
 from torchfp.kernels.quick import project_batch
-from torchfp.layer.augmented import PENALTY, RIDGE, NewtonSystem, Scales, line_search, peaks, solve_by_multipliers
+from torchfp.layer.augmented import (
+    ERROR,
+    PENALTY,
+    RIDGE,
+    NewtonSystem,
+    Scales,
+    line_search,
+    peaks,
+    solve_by_multipliers,
+)
 from torchfp.layer.conic import ConicForm
 from torchfp.layer.implicit import attach, new_graph, seeded_change
 from torchfp.layer.instances import Instances, inverse_of
@@ -31,7 +40,6 @@ from torchfp.structure.batch import lengths, times
 from torchfp.tensors import Data, require_number, to_host
 
 _NEWTON_STEPS = 6  # that polish an answer
-_ERROR = ERROR_GROWTH * ROUNDING  # of a polished answer, relative to its size
 _MOST_WORK = 2**28  # of the dense linear algebra for one item. Beyond it the solver for single problems is faster
 _CHUNK_ENTRIES = 2**24  # of the Jacobians of the items that are solved together
 
@@ -49,10 +57,6 @@ def solutions(problem: Problem, x0: Data, tol: float, alone: Callable[[], Any]) 
         x = x.reshape(start.shape)
         is_left = traced.differs_at(x)
     except Exception:
-        import os
-
-        if os.environ.get("DBG"):
-            raise
         is_left = None
     if is_left is None:
         return unwrapped(alone)
@@ -137,10 +141,10 @@ class _Polished:
 
     @torch.no_grad()
     def __init__(self, items: Instances, z: Tensor, y: Tensor, tol: float, eps: float) -> None:
-        self.items, form, before = items, items.form, math.inf
+        self.items, form, before = items, items.form, z.new_full((), math.inf)
         W = items.jacobians.whitening if form.is_quadratic and not form.is_field else None
         for _ in range(_NEWTON_STEPS):
-            near = _ERROR * form.is_quadratic * peaks(z).clamp_(max=1)
+            near = ERROR * form.is_quadratic * peaks(z).clamp_(max=1)
             z = items.tightened(
                 items.floor.where(z - items.floor <= near, items.ceiling.where(items.ceiling - z <= near, z))
             )
@@ -150,17 +154,17 @@ class _Polished:
             vars(self).pop("system", None)
             true = items.prox(y, scales.c, at.u)
             misses, residual = (true - y).div_(scales.c), at.gradient + times(true - y, jacobians.K)
-            if W is not None and not (misses.abs() > _ERROR * scales.u).any():
+            if W is not None and not (misses.abs() > ERROR * scales.u).any():
                 v = lengths(times(residual, W.mT))[:, None] * lengths(W.mT)  # a bound on Newton's step
-                if not ((step := peaks(v / scales.z)) > _ERROR).any():
+                if not ((step := peaks(v / scales.z)) > ERROR).any():
                     break
             v, w, _ = self.system.solve(-at.gradient, items.prox(y, self.system.rho, at.u) - y, scales)
             step = peaks(torch.cat([v / scales.z, w / (scales.c * scales.u).clamp(min=TINY)], 1))
-            is_open = (step > _ERROR) & (step < before / 2)
+            is_open = (step > ERROR) & (step < before / 2)
             if not is_open.any():
                 break
             z, y, before = z + v * is_open, y + w * is_open, step.where(is_open, 0.0)
-        evidence = at.z, residual, true, misses, _ERROR * scales.u, v, self._objective()
+        evidence = at.z, residual, true, misses, ERROR * scales.u, v, self._objective()
         self.is_verified = (
             (step[:, 0] <= tol) & self._is_convex() & are_solved(jacobians.H, jacobians.K, *evidence, tol, eps)
         )
@@ -180,7 +184,7 @@ class _Polished:
     @cached_property
     def system(self) -> NewtonSystem:
         at, scales, rho = self.at, self.scales, PENALTY * self.scales.c
-        N = self.items.active(at.y, rho, at.u, _ERROR * scales.u)
+        N = self.items.active(at.y, rho, at.u, ERROR * scales.u)
         return NewtonSystem(self.items.jacobians, N, rho, RIDGE * scales.d)
 
     def attached(self) -> Tensor:
@@ -205,9 +209,10 @@ class _Polished:
     def _solve(self, a: Tensor) -> tuple[Tensor, Tensor]:
         """The transposed system. With a definite H and only rows, it is a projection on the active ones."""
         at, items, scales = self.at, self.items, self.scales
-        if "system" not in vars(self) and a.is_cpu and items.form.groups is None:
-            rho, W = PENALTY * scales.c, items.jacobians.whitening
-            room = torch.where(items.active_rows(at.y, rho, at.u, rho * _ERROR * scales.u), 0.0, math.inf)
+        is_projection = "system" not in vars(self) and a.is_cpu and items.form.groups is None
+        if is_projection and (W := items.jacobians.whitening) is not None:
+            rho = PENALTY * scales.c
+            room = torch.where(items.active_rows(at.y, rho, at.u, rho * ERROR * scales.u), 0.0, math.inf)
             v, w = _projected(a, items.jacobians.K, -room, room, room[:, :0], W)
             if not v.isnan().any():
                 return v, w

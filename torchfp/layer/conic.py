@@ -52,8 +52,13 @@ class ConicForm:
         graph, self.is_field = canonical(graph, torch.float64, keeps_gradients=True), is_field
         x, *given = graph.inputs
         self._parameters = [Node("parameter", each) for each in given]  # degrees then count x alone
-        self._variables: dict[Node, Node] = {x: x}  # each with the value that it stands for
-        first, *outputs = self._without_sorting(graph.after(dict(zip(given, self._parameters, strict=True))))
+        levels: dict[Node, Node] = {}
+        outputs = _without_sorting(Graph([x], graph.outputs), levels)
+        copies = dict(zip(given, self._parameters, strict=True))
+        first, *outputs = Graph([], [*outputs, *levels.values()]).after(copies)
+        # Each variable, with the value that it stands for.
+        self._variables = {x: x, **dict(zip(levels, outputs[len(graph.outputs) - 1 :], strict=True))}
+        outputs = outputs[: len(graph.outputs) - 1]
         remaining = iter(outputs)
         stated: list[Any] = [(kind, next(remaining) if isinstance(kind, str) else kind) for kind in kinds[1:]]
         if any(kind == "part" and node.degree != Degree.AFFINE for kind, node in stated) or first.numel > (
@@ -112,7 +117,7 @@ class ConicForm:
         _recent.appendleft((key, [each.value for each in copies.values()], form))
         return form
 
-    def values(self, z: Tensor, weighted: Tensor, *parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def values(self, z: Tensor, weighted: Tensor, *parameters: Tensor) -> tuple[Tensor, ...]:
         """g or the field, u, and all denominators. `weighted` stands for the values of the kinks that are rows."""
         values = self._graph.values(*_split(z, list(self._variables)), *_split(weighted, self._weighted), *parameters)
         first = values[self._first].flatten()
@@ -137,21 +142,6 @@ class ConicForm:
         for t, node in self._variables.items():
             values[t] = z[: self.entries] if t is node else Graph(list(values), [node])(*values.values())
         return _joined([values[t] for t in self._variables], z)
-
-    def _without_sorting(self, outputs: list[Node]) -> list[Node]:
-        """The sum of the k largest entries is the least of k·t + Σ max(uᵢ - t, 0) over t."""
-        graph, replaced = Graph(list(self._variables), outputs), {}
-        for node in (each for each in graph.nodes if each.varies and isinstance(each.op, Sorted)):
-            x, u = graph.inputs[0].zeros(), node.args[0]
-            ranks = Composition(graph, x - math.inf, x + math.inf).ranks[node]
-            if Slope.UNKNOWN in ranks.uses.values() or not ranks.counts or u.degree > Degree.AFFINE:
-                raise NotImplementedError
-            atom, k = Sorted(ranks.counts), torch.tensor(ranks.counts, device=x.device)
-            middle = call(lambda values, k: (values[..., k - 1] + values[..., k]) / 2, node, k)
-            self._variables[t := Node("input", middle)] = middle
-            hinges = Hinge().of(call(lambda u, t: u[..., None, :] - t[..., None], u, t))
-            replaced[node] = call(atom.means, u, call(lambda k, t, hinges: k * t + hinges.sum(-1), k, t, hinges))
-        return graph.after(replaced)
 
     def _without_kinks(self, first: Node, others: list[Node], cones: list[Node]) -> dict[Node, Node]:
         """A copy of each node in which every kink is an input."""
@@ -189,6 +179,22 @@ class ConicForm:
         first, widths, *flags = torch.tensor(table, dtype=torch.int64, device=device).reshape(-1, 4).T
         entries, (self.is_lifted, self.is_affine) = torch.arange(self.count, device=device), map(Tensor.bool, flags)
         self.groups = entries - (entries - first) % widths if self.cones or lifted else None
+
+
+def _without_sorting(graph: Graph, levels: dict[Node, Node]) -> list[Node]:
+    """The sum of the k largest entries is the least of k·t + Σ max(uᵢ - t, 0) over t. `levels` gets each t's best."""
+    replaced = {}
+    for node in (each for each in graph.nodes if each.is_variable and isinstance(each.op, Sorted)):
+        x, u = graph.inputs[0].zeros(), node.args[0]
+        ranks = Composition(graph, x - math.inf, x + math.inf).ranks[node]
+        if Slope.UNKNOWN in ranks.uses.values() or not ranks.counts:
+            raise NotImplementedError
+        k = torch.tensor(ranks.counts, device=x.device)
+        middle = call(lambda values, k: (values[..., k - 1] + values[..., k]) / 2, node, k)
+        levels[t := Node("input", middle)] = middle
+        hinges = Hinge().of(call(lambda u, t: u[..., None, :] - t[..., None], u, t))
+        replaced[node] = call(Sorted(ranks.counts).means, u, call(lambda k, t, h: k * t + h.sum(-1), k, t, hinges))
+    return graph.after(replaced)
 
 
 def _leading(outputs: list[Node]) -> set[Node]:

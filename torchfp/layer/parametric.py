@@ -162,7 +162,7 @@ class _Parameters(Substituting, Guard):
 
     def substitute(self, tensor: Tensor, is_detached: bool = False) -> Tensor:
         if not (is_functorch_wrapped_tensor(tensor) or (tensor.requires_grad and not self.tape.varies(tensor))):
-            return tensor
+            return tensor.clone() if tensor.is_inference() else tensor  # autograd could not save it
         if (key := (id(tensor), is_detached)) not in self.plain:
             with torch._C._DisableTorchDispatch():
                 own = first_item(tensor).detach().clone(memory_format=torch.contiguous_format)

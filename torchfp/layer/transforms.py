@@ -115,6 +115,8 @@ class _Unknown(BaseException):
 class Substituting(Mode):
     """While it is entered, each wrapper stands for a plain tensor."""
 
+    plain: dict[Any, Tensor]
+
     def __init__(self, wrappers: Sequence[Tensor], plain: Sequence[Tensor]) -> None:
         super().__init__()
         self.plain, self.made = dict(zip(map(id, wrappers), plain, strict=True)), WeakIdKeyDictionary()
