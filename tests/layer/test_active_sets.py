@@ -109,7 +109,7 @@ def test_float32_entries_beside_a_large_one(project):
     assert point.grad.tolist() == pytest.approx([1, 1, 1], abs=1e-4)
 
 
-@pytest.mark.parametrize("idle", [1, BEYOND_FACTORING])
+@pytest.mark.parametrize("idle", [1, 2 * BEYOND_FACTORING])
 @pytest.mark.parametrize("largest", [24, 70])
 def test_tiny_entries_under_an_entropy(largest, idle):
     """The minimiser is a softmax. The idle variables have a dense Hessian, which only products give."""

@@ -61,6 +61,18 @@ def test_neither_the_engine_nor_products_nor_float32_change_the_gradient(name):
     assert_close(outcome(among_idle_variables(name)), expected, atol=1e-7, rtol=0)
 
 
+def test_a_wide_lasso_with_a_dense_hessian():
+    """As many entries are free as there are samples, which is too ill conditioned for products alone."""
+    A, b, weight = torch.randn(100, 1600), torch.randn(100), torch.tensor(0.01, requires_grad=True)
+    total = fp.Hyperplanes(torch.ones(1, 1600), 1)
+    x = fp.solution(fp.Minimize(lambda x: (A @ x - b).square().sum() / 2 + weight * x.abs().sum(), total))
+    free = x.abs() > 1e-9
+    system = torch.nn.functional.pad(A[:, free].T @ A[:, free], (0, 1, 0, 1), value=1)
+    system[-1, -1] = 0
+    slopes = torch.linalg.solve(system, torch.cat([-x[free].sign(), torch.zeros(1)]))[:-1]
+    assert_close(torch.autograd.grad(x.square().sum(), weight)[0], 2 * x[free] @ slopes)
+
+
 def test_a_large_lasso_is_soft_thresholding():
     target, weight = torch.randn(3000, requires_grad=True), torch.tensor(0.5, requires_grad=True)
     problem = fp.Minimize(lambda x: (x - target).square().sum() / 2 + weight * x.abs().sum(), shape=3000)

@@ -68,6 +68,8 @@ class System:
         regular = self.matrix if self.penalty else self.matrix + diagonal(np.repeat([RIDGE, -RIDGE], counts))
         if is_dense:
             self.factors = partial(lu_solve, dgetrf(regular)[:2], check_finite=False)
+        elif not sp.issparse(H) and (factors := _without_bounds(sp.csr_array(regular), self.size)):
+            self.factors = factors
         elif sum(counts) <= DENSE or not fills_in(sp.csr_array(abs(regular) + abs(regular.T))):
             with contextlib.suppress(RuntimeError):  # it is singular all the same
                 self.factors = factor_without_pivoting(regular).solve
@@ -112,3 +114,23 @@ class System:
         else:
             method = partial(sla.gcrotmk, m=STEPS, maxiter=2 * STEPS)
         return length * method(self.matrix, right / length, rtol=max(EPS**0.5, noise, goal / length / MARGIN))[0]
+
+
+def _without_bounds(matrix: Matrix, size: int) -> Any:
+    """A dense factorisation once the multipliers of single entries are eliminated. None if too much is left."""
+    is_single = (matrix != 0).sum(1) <= 2
+    is_single[:size] = False
+    kept, gone = np.flatnonzero(~is_single), np.flatnonzero(is_single)
+    if len(kept) > 2 * DENSE:
+        return None
+    pivots, top, left = matrix.diagonal()[gone], matrix[kept], matrix[gone][:, kept]
+    above = top[:, gone] @ sp.diags_array(1 / pivots)
+    factors = dgetrf(dense(top[:, kept] - above @ left))[:2]
+
+    def solve(right: ndarray) -> ndarray:
+        found = np.empty_like(right)
+        found[kept] = lu_solve(factors, right[kept] - above @ right[gone], check_finite=False)
+        found[gone] = (right[gone] - left @ found[kept]) / pivots
+        return found
+
+    return solve

@@ -39,10 +39,11 @@ def jacobian_of(output: Tensor, leaf: Tensor) -> Matrix:
 
     given = LinearMap.of_graph(output, leaf)
     products = LinearMap(finite(given.forward), finite(given.backward), given.shape, given.noise)
-    if min(given.shape) <= DENSE and len(output) * len(leaf) <= MOST_ENTRIES:
-        return best_format(products.matrix())
-    found = products.sparse(_SPARSE_PRODUCTS)
-    return operator_of(products.forward, products.backward, given.shape) if found is None else found
+    fits = len(output) * len(leaf) <= MOST_ENTRIES
+    if not (fits and min(given.shape) <= DENSE) and (found := products.sparse(_SPARSE_PRODUCTS)) is not None:
+        return found
+    is_dense = fits and min(given.shape) <= 2 * DENSE
+    return best_format(products.matrix()) if is_dense else operator_of(products.forward, products.backward, given.shape)
 
 
 def operator_of(forward: Products, backward: Products, shape: tuple[int, int]) -> LinearOperator:
