@@ -12,14 +12,14 @@ from torch import Tensor
 
 from torchfp.evidence.ruler import ROOM
 from torchfp.operators import ConvexSet
-from torchfp.structure.batch import Answer, Batch, lengths, times
+from torchfp.structure.batch import Batch, Projections, lengths, times
 from torchfp.structure.reading import SHORTEST_LENGTH
 from torchfp.tensors import entry_name
 
 ROUNDING = 64 * torch.finfo(torch.float64).eps  # of a sum over the active rows, relative to its terms
 
 
-def are_verified(batch: Batch, answer: Answer, tol: float) -> Tensor:
+def are_verified(batch: Batch, answer: Projections, tol: float) -> Tensor:
     """Whether each item meets the optimality conditions. Nothing is taken on trust from the method."""
     x, peaks = answer.x, (_peaks(batch.points), _peaks(answer.x))
     reach = _reach(*peaks, tol)
@@ -27,7 +27,7 @@ def are_verified(batch: Batch, answer: Answer, tol: float) -> Tensor:
     gaps = [_gaps(block.values(x), block.lower, block.upper, y) for block, y in zip(batch.blocks, ys, strict=True)]
     distances = lengths(x[:, None] - batch.centers) if batch.radii.shape[1] else answer.balls
     gaps += [_gaps(distances, x.new_tensor(-math.inf), batch.radii, answer.balls)]
-    left = unbalanced(batch, answer)
+    left = dual_residuals(batch, answer)
     if len(batch.bounded):
         gaps, left = [*gaps, _gaps(x, batch.floor, batch.ceiling, answer.bounds)], left - answer.bounds
     error = lengths(left if batch.whitening is None else times(left, batch.whitening.mT))
@@ -48,16 +48,16 @@ def are_verified(batch: Batch, answer: Answer, tol: float) -> Tensor:
     return holds(error, [gap - rounding for gap, rounding in zip(gaps, roundings, strict=False)])
 
 
-def unbalanced(batch: Batch, answer: Answer) -> Tensor:
-    """What the rows and balls leave of the point's pull on x, with the graph of the data."""
-    force = batch.weighted(batch.points - answer.x)
+def dual_residuals(batch: Batch, answer: Projections) -> Tensor:
+    """P(point - x) less the rows' and balls' multipliers, with the graph of the data."""
+    residual = batch.weighted(batch.points - answer.x)
     if batch.radii.shape[1]:
         offsets = answer.x[:, None] - batch.centers
-        pulls = torch.where(answer.balls != 0, answer.balls / lengths(offsets.detach()), 0.0)
-        force = force - (pulls[..., None] * offsets).sum(dim=1)
+        scales = torch.where(answer.balls != 0, answer.balls / lengths(offsets.detach()), 0.0)
+        residual = residual - (scales[..., None] * offsets).sum(dim=1)
     for block, y in zip(batch.blocks, answer.rows.split(batch.row_counts, dim=1), strict=True):
-        force = force.addmm(y, block.A[0], alpha=-1) if len(block.A) == 1 else force - block.combine(y)
-    return force
+        residual = residual.addmm(y, block.A[0], alpha=-1) if len(block.A) == 1 else residual - block.combine(y)
+    return residual
 
 
 def _gaps(values: Tensor, lower: Tensor, upper: Tensor, y: Tensor) -> Tensor:

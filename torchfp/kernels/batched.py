@@ -82,12 +82,12 @@ def _project(
 ) -> None:
     """Newton's method, in which the last rows of N are the balls' tangents.
 
-    The Lagrangian's Hessian is `stiffness` times the identity, so each step is a projection on rows alone.
+    The Lagrangian's Hessian is `curvature` times the identity, so each step is a projection on rows alone.
     """
     size, first_ball, capacity = len(x), len(N) - len(radii), min(N.shape)
     R, active = np.zeros((capacity, capacity)), np.zeros(capacity, dtype=np.int64)
     target, previous, slack = point.copy(), point.copy(), np.empty(len(N))
-    stiffness, count, last_step = 1.0, np.int64(0), np.inf
+    curvature, count, last_step = 1.0, np.int64(0), np.inf
     for i in range(len(N)):
         y[i] = 0.0
     for turn in range(_NEWTON_STEPS):
@@ -99,21 +99,21 @@ def _project(
             slack[i] = 4 * (eps if i < first_ball else _EPS) * scale
         outcome, count = pivot(N, lower, upper, slack, target, active, count, R, 10 * (len(N) + size), y, x)
         for i in range(len(N)):
-            y[i] *= stiffness
+            y[i] *= curvature
         for j in range(size):
             previous[j] -= x[j]
         step = _length(previous)
         if outcome != OPTIMAL or (turn > 0 and (step <= 1e-14 * scale or last_step <= step <= 1e-9 * scale)):
             return
-        stiffness, last_step, is_inside = 1.0, step, True
+        curvature, last_step, is_inside = 1.0, step, True
         for ball in range(len(radii)):
             distance = _touch(centers[ball], radii[ball], x, N, first_ball + ball, upper)
-            stiffness += y[first_ball + ball] / max(distance, radii[ball])
+            curvature += y[first_ball + ball] / max(distance, radii[ball])
             is_inside &= distance <= radii[ball]
         if is_inside and turn == 0:
             return
         for j in range(size):
-            previous[j], target[j] = x[j], x[j] + (point[j] - x[j]) / stiffness
+            previous[j], target[j] = x[j], x[j] + (point[j] - x[j]) / curvature
         count = _factor_rows(N, first_ball, active, count, R)
 
 

@@ -23,7 +23,12 @@ def solution(problem: Problem, x0: Data = None, *, tol: float = 1e-6, **options:
         return single_solution(problem, x0, tol, options)
 
     def run() -> Any:
-        is_batch = isinstance(problem, Problem) and options.keys() <= {"time_limit"} and is_mapped()
+        is_batch = isinstance(problem, Problem) and is_mapped() and _suits_batch(**options)
         return solutions(problem, x0, tol, alone) if is_batch and team_of(problem) is None else unwrapped(alone)
 
     return uncompiled("solution", run)
+
+
+def _suits_batch(time_limit: Any = None, **others: Any) -> bool:
+    """A batch takes a bounded number of steps, so a time limit is only for the items that are solved alone."""
+    return not others and (time_limit is None or (isinstance(time_limit, int | float) and time_limit > 0))

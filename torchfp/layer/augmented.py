@@ -29,7 +29,7 @@ RIDGE = 1e-8  # relative to the curvature. It is above the rounding of the penal
 class Scales(NamedTuple):
     """`d` is a curvature for each entry of z, and `c` the one for each entry of u that matches it.
 
-    `z` is the size of each entry of z, with the step that the typical force would give it, and `u` what that is in u.
+    `z` is the size of each entry of z, with the step that the typical slope would give it, and `u` what that is in u.
     """
 
     d: Tensor
@@ -42,12 +42,12 @@ class Scales(NamedTuple):
         z, own, sizes = at.z.abs(), items.jacobians.diagonal, items.jacobians.sizes
         size = z.amax(1, keepdim=True)
         size = size.where(size > 0, 1.0).clamp_(min=SHORTEST_LENGTH)
-        forces = (at.gradient - times(at.y, items.jacobians.K)).abs_().addcmul_(own, z)
-        forces = forces.add_(times(at.weights, sizes[:, : items.form.kinks])).mean(1, keepdim=True)
-        forces = forces.where(forces > 0, size)
-        compliance = (d := own + forces / size).reciprocal()
-        c, z = items.over_groups(times(compliance, (sizes * sizes).mT)), z.addcmul_(forces, compliance)
-        return cls(d, c.where(c > 0, size * size / forces).reciprocal_(), z, items.over_groups(times(z, sizes.mT)))
+        slope = (at.gradient - times(at.y, items.jacobians.K)).abs_().addcmul_(own, z)
+        slope = slope.add_(times(at.weights, sizes[:, : items.form.kinks])).mean(1, keepdim=True)
+        slope = slope.where(slope > 0, size)
+        compliance = (d := own + slope / size).reciprocal()
+        c, z = items.over_groups(times(compliance, (sizes * sizes).mT)), z.addcmul_(slope, compliance)
+        return cls(d, c.where(c > 0, size * size / slope).reciprocal_(), z, items.over_groups(times(z, sizes.mT)))
 
 
 class NewtonSystem:
@@ -84,7 +84,7 @@ class NewtonSystem:
 
 
 def solve_by_multipliers(items: Instances) -> Lagrangian:
-    """Near a solution for each item that has one. The caller must check that."""
+    """A point near the solution for each item that has one. The caller must check that."""
     at = items.start
     for turn in range(STEPS // 2):
         center, scales, penalty = at, Scales.at(items, at), min(ROOM ** (turn + 1), PENALTY)
@@ -97,7 +97,7 @@ def solve_by_multipliers(items: Instances) -> Lagrangian:
 
 
 def _minimized(items: Instances, center: Lagrangian, scales: Scales, penalty: float) -> Lagrangian:
-    """The augmented Lagrangian with a proximal term."""
+    """The minimiser of the augmented Lagrangian with a proximal term around the center."""
     rho, ridge = penalty * scales.c, scales.d / penalty
     prox = partial(items.prox, center.y, rho)
 
@@ -125,7 +125,7 @@ def _minimized(items: Instances, center: Lagrangian, scales: Scales, penalty: fl
 def _exact_length(
     items: Instances, system: NewtonSystem, y: Tensor, u: Tensor, step: Tensor, slopes: Tensor, ridge: Tensor
 ) -> Tensor:
-    """Up to 1, for the linearised problem. Its slope is piecewise linear, with a break where a row joins or leaves."""
+    """The best step length up to 1 for the linearised problem, whose slope breaks where a row joins or leaves."""
     change, rows = times(step, system.K.mT), items.rows
     rates = system.rho * change
     least = ((times(step, system.H) + ridge * step) * step).sum(1, keepdim=True)

@@ -1,7 +1,7 @@
 """The KKT conditions of one problem: F(x) + Bᵀy = 0, where y is a subgradient at the arguments u(x).
 
-The arguments are those of the limits, the sets and the kinks, in this order. B is their Jacobian K, except that in a
-bifunction it follows only the second argument.
+The arguments are those of the range constraints, the sets and the kinks, in this order. B is their Jacobian K, except
+that in a bifunction it follows only the second argument.
 """
 
 from __future__ import annotations
@@ -19,20 +19,20 @@ from torch import Tensor
 from torchfp import autodiff
 from torchfp.atoms.base import Linear
 from torchfp.layer.implicit import leaves_of
-from torchfp.layer.kinks import Kinked, Seen
-from torchfp.layer.matrices import Jacobian, jacobian_of, row_norms, signs
-from torchfp.layer.prox import Blocks, Intervals, Kinks, Projection
-from torchfp.layer.terms import Limits, Terms
+from torchfp.layer.kinks import KinkedFunction, KinkValue
+from torchfp.layer.matrices import KktJacobian, jacobian_of, row_norms, signs
+from torchfp.layer.prox import AtomBlock, IntervalBlock, ProxBlocks, SetBlock
+from torchfp.layer.terms import ConstraintTerms, RangeConstraint
 from torchfp.structure.arrays import ROUNDING
 from torchfp.structure.bounds import Bounds
 from torchfp.tensors import flat_host
 
 
 class NoDerivative(RuntimeError):
-    """Its text says why."""
+    """The answer has no reliable derivative, for the reason that the message gives."""
 
 
-class Field(NamedTuple):
+class FieldFunction(NamedTuple):
     """A map of the flat x, or else a user's function whose gradient in its last argument is the field."""
 
     function: Callable[..., Any]
@@ -40,8 +40,8 @@ class Field(NamedTuple):
     is_smooth: bool = True  # whether a map is known to be
 
 
-class Point(NamedTuple):
-    """x, the multipliers of the limits and sets, and those of the kinks as the linear functions that they give."""
+class PrimalDualPoint(NamedTuple):
+    """x, the multipliers of the ranges and sets, and those of the kinks as the linear functions that they give."""
 
     x: ndarray
     y: ndarray
@@ -49,9 +49,9 @@ class Point(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """The tensors have a graph to the `leaf` and to every tensor of the problem."""
+    """The KKT residuals at a point, with a graph to the `leaf` and to every tensor of the problem."""
 
-    point: Point
+    point: PrimalDualPoint
     leaf: Tensor
     moved: Tensor  # the copy of the leaf that B follows
     stationarity: Tensor
@@ -59,13 +59,18 @@ class Evaluation(NamedTuple):
     residuals: Tensor  # those two side by side
     objective: Tensor
     y: ndarray  # with the kinks' own
-    blocks: Blocks
+    blocks: ProxBlocks
 
 
-class Conditions:
-    """`reach` is how far the solver may have left x from a kink. `name` is that of the answer in messages."""
+class KktConditions:
+    """Evaluates the KKT residuals of one problem, with a graph to its tensors.
 
-    def __init__(self, field: Field, terms: Terms, reach: float, name: str, reads_kinks: bool = True) -> None:
+    `reach` is how far the solver may have left x from a kink. `name` is that of the answer in messages.
+    """
+
+    def __init__(
+        self, field: FieldFunction, terms: ConstraintTerms, reach: float, name: str, reads_kinks: bool = True
+    ) -> None:
         self.field, self.terms, self.reach, self.name = field, terms, reach, name
         self.space, self.size, bounds = terms.space, terms.size, Bounds((), terms.space)
         bounds.floor, bounds.ceiling, bounds.exist = terms.floor.detach(), terms.ceiling.detach(), True
@@ -74,29 +79,29 @@ class Conditions:
         index = (bounds.floor.isfinite() | bounds.ceiling.isfinite()).nonzero()[:, 0]
         self.bounded, self.beside = index.cpu().numpy(), bounds.beside(x := bounds.clip(terms.x))
 
-        def kinked(function: Callable[..., Any], arity: int) -> Kinked:
-            return Kinked(function, self.space, bounds, [self.beside] * arity, reads_kinks)
+        def kinked(function: Callable[..., Any], arity: int) -> KinkedFunction:
+            return KinkedFunction(function, self.space, bounds, [self.beside] * arity, reads_kinks)
 
         self.potential = kinked(field.function, field.arity) if field.arity else None
-        box = Limits(lambda x: x[index], terms.floor[index], terms.ceiling[index], terms.bound_y[index])
-        limits = [own._replace(values=kinked(own.values, 1)) if own.is_users else own for own in terms.limits]
-        formulas: list[Any] = [self.potential, *(own.values for own in limits if own.is_users)]
+        box = RangeConstraint(lambda x: x[index], terms.floor[index], terms.ceiling[index], terms.bound_y[index])
+        ranges = [own._replace(values=kinked(own.values, 1)) if own.is_users else own for own in terms.ranges]
+        formulas: list[Any] = [self.potential, *(own.values for own in ranges if own.is_users)]
         self.is_read = field.is_smooth and all(own.is_read for own in formulas if own)
-        self.limits: list[Limits] = []
+        self.ranges: list[RangeConstraint] = []
         self.lower = self.upper = x[:0]
         y = torch.cat([x[:0], *(own.y for own in terms.sets)])
-        self._first = self.with_limits([box, *limits], Point(flat_host(x), flat_host(y), []))
+        self._first = self.with_ranges([box, *ranges], PrimalDualPoint(flat_host(x), flat_host(y), []))
 
     @cached_property
     def start(self) -> Evaluation:
-        """At the solver's answer."""
+        """The conditions at the solver's answer."""
         return self.evaluate(self._first)
 
     @cached_property
     def sources(self) -> list[Tensor]:
-        """Every tensor of the problem is in their graph."""
+        """Tensors whose autograd graphs together reach every tensor of the problem."""
         found, terms = self.start, self.terms
-        sets = (own.nearest(found.y[span], 1.0) for own, span in found.blocks.of_kind(Projection))
+        sets = (own.nearest(found.y[span], 1.0) for own, span in found.blocks.of_kind(SetBlock))
         hidden = (tensor for own in terms.unknown for tensor in own.tensors)
         return [found.residuals, self.lower, self.upper, *sets, *self.idle, *hidden]
 
@@ -114,19 +119,19 @@ class Conditions:
     def refusal(self, reason: str) -> NoDerivative:
         return NoDerivative(f"{self.name} has no reliable derivative: {reason}")
 
-    def with_limits(self, limits: list[Limits], point: Point) -> Point:
-        """Add them, and give the point with their multipliers."""
-        y = np.insert(point.y, len(self.lower), flat_host(torch.cat([own.y for own in limits])))
-        self.limits += limits
-        self.lower, self.upper = map(torch.cat, zip(*(own[1:3] for own in self.limits), strict=True))
+    def with_ranges(self, ranges: list[RangeConstraint], point: PrimalDualPoint) -> PrimalDualPoint:
+        """Add range constraints, and give the point with their multipliers."""
+        y = np.insert(point.y, len(self.lower), flat_host(torch.cat([own.y for own in ranges])))
+        self.ranges += ranges
+        self.lower, self.upper = map(torch.cat, zip(*(own[1:3] for own in self.ranges), strict=True))
         return point._replace(y=y)
 
-    def evaluate(self, point: Point) -> Evaluation:
-        space, sets, seen = self.space, self.terms.sets, list[Seen]()
+    def evaluate(self, point: PrimalDualPoint) -> Evaluation:
+        space, sets, seen = self.space, self.terms.sets, list[KinkValue]()
         with autodiff.recording(space.flat(point.x)) as leaf:
             given = (moved := leaf.clone()), leaf, point.tangents, seen
             objective = (self.potential(*given) if self.potential else leaf[:0]).sum()
-            values = [own.values(*given) if own.is_users else own.values(moved) for own in self.limits]
+            values = [own.values(*given) if own.is_users else own.values(moved) for own in self.ranges]
             parts = [own.part(moved).double() for own in sets]
             constrained = torch.cat([each.flatten() for each in (*values, *parts)])
             wanted = [moved, *(own.value for own in seen), *(own.argument for own in seen)]
@@ -139,15 +144,15 @@ class Conditions:
         for side, bound, never in (lower, self.floor, -math.inf), (upper, self.ceiling, math.inf):
             side[np.flatnonzero((self.poles == bound)[self.bounded])] = never  # F itself keeps x off such a bound
         blocks = [
-            Intervals(lower, upper),
-            *(Projection(own.op, part, space) for own, part in zip(sets, parts, strict=True)),
-            *(Kinks(own.atom, own.argument, weights) for own, weights in zip(seen, slopes, strict=False)),
+            IntervalBlock(lower, upper),
+            *(SetBlock(own.op, part, space) for own, part in zip(sets, parts, strict=True)),
+            *(AtomBlock(own.atom, own.argument, weights) for own, weights in zip(seen, slopes, strict=False)),
         ]
         y = np.concatenate([point.y, *map(flat_host, slopes[len(seen) :])])
-        return Evaluation(point, *graph, y, Blocks(blocks))
+        return Evaluation(point, *graph, y, ProxBlocks(blocks))
 
-    def jacobian(self, found: Evaluation, last: Jacobian | None) -> Jacobian | None:
-        """None if it is not finite. `last` is kept if it still holds, as it does wherever the conditions are affine."""
+    def jacobian(self, found: Evaluation, last: KktJacobian | None) -> KktJacobian | None:
+        """The Jacobian, or None if it is not finite. `last` is kept if it still holds, as in an affine problem."""
         x, probe = found.point.x, signs(len(found.residuals))
         image = flat_host(autodiff.pull_back(found.residuals, found.leaf, self.space.flat(probe)[None]))
         # A curvature that is infinite on a bound, as that of x**1.5 is, changes nothing while x stays there.
@@ -159,4 +164,4 @@ class Conditions:
                 return last
         H, K = (jacobian_of(own, found.leaf) for own in (found.stationarity, found.arguments))
         is_split = self.field.arity > 1 and found.point.tangents
-        return Jacobian(H, jacobian_of(found.arguments, found.moved) if is_split else K, K)
+        return KktJacobian(H, jacobian_of(found.arguments, found.moved) if is_split else K, K)

@@ -34,7 +34,7 @@ _recent = deque[tuple[Any, list[Tensor], "ConicForm"]](maxlen=4)
 
 
 class ConicForm:
-    """Its methods take the tensors of one item.
+    """The graphs of g, u and the bounds. The methods take the tensors of one item.
 
     Attributes:
         entries, size, count: The lengths of x, z and u. `largest` is that of any value on the way.
@@ -52,26 +52,22 @@ class ConicForm:
         graph, self.is_field = canonical(graph, torch.float64, keeps_gradients=True), is_field
         x, *given = graph.inputs
         self._parameters = [Node("parameter", each) for each in given]  # degrees then count x alone
-        levels: dict[Node, Node] = {}
+        levels, copies = dict[Node, Node](), dict(zip(given, self._parameters, strict=True))
         outputs = _without_sorting(Graph([x], graph.outputs), levels)
-        copies = dict(zip(given, self._parameters, strict=True))
         first, *outputs = Graph([], [*outputs, *levels.values()]).after(copies)
-        # Each variable, with the value that it stands for.
-        self._variables = {x: x, **dict(zip(levels, outputs[len(graph.outputs) - 1 :], strict=True))}
-        outputs = outputs[: len(graph.outputs) - 1]
+        self._variables = {x: x} | {t: outputs.pop() for t in reversed(levels)}  # each with its tight value
         remaining = iter(outputs)
         stated: list[Any] = [(kind, next(remaining) if isinstance(kind, str) else kind) for kind in kinds[1:]]
-        if any(kind == "part" and node.degree != Degree.AFFINE for kind, node in stated) or first.numel > (
-            x.numel if is_field else 1
-        ):
+        is_scalar = is_field or first.numel == 1
+        if not is_scalar or any(kind == "part" and node.degree != Degree.AFFINE for kind, node in stated):
             raise NotImplementedError
         self._weighted, self._kinks, self._pieces, cones = list[Node](), list[Any](), list[Any](), list[Node]()
         copies = self._without_kinks(first, outputs, cones)
-        limits: dict[Node, list[Any]] = {}  # a Box beside a Simplex adds bounds, but no rows
+        ranges: dict[Node, list[Any]] = {}  # a Box beside a Simplex adds bounds, but no rows
         for i, (kind, node) in enumerate(stated):
             if kind in ("rows", "sublevel"):
-                limits.setdefault(node, [copies[node]]).extend(copies.get(own, own) for _, own in stated[i + 1 : i + 3])
-        self._first, self._rows = copies[first], [*self._kinks, *limits.values(), *self._pieces]
+                ranges.setdefault(node, [copies[node]]).extend(copies.get(own, own) for _, own in stated[i + 1 : i + 3])
+        self._first, self._rows = copies[first], [*self._kinks, *ranges.values(), *self._pieces]
         sets = [copies[node] for kind, node in stated if kind == "cone"]
         self._arguments = [*(own[0] for own in self._rows), *sets, *cones]
         self._lay_out({*cones, *(own[0] for own in self._pieces)}, x.device)
@@ -80,23 +76,21 @@ class ConicForm:
         self._graph = Graph(inputs, [self._first, *self._arguments, *self._poles])
         self._bounds = Graph(self._parameters, [each for own in self._rows for each in own[1:] if type(each) is Node])
         self.size, self.kinks = (sum(each.numel for each in own) for own in (self._variables, self._weighted))
-        self.entries, self.largest = (
-            x.numel,
-            max(self.count, *(own.numel for own in (x, *self._graph.nodes) if own.varies)),
-        )
+        self.entries = x.numel
+        self.largest = max(self.size, self.count, *(own.numel for own in self._graph.nodes if own.varies))
         most = Degree.AFFINE if is_field else Degree.QUADRATIC
         self.is_quadratic = self._first.degree <= most and all(each.degree <= Degree.AFFINE for each in self._arguments)
         leading = _leading([*self._arguments, *[self._first] * (self._first.degree == most)])
         self.coefficients = [each in leading for each in self._parameters]
         self.has_fixed_rows, self.has_fixed_offsets = (
             set(ancestors([*own, *self._bounds.outputs])).isdisjoint(self._parameters)
-            for own in (limits, self._arguments)
+            for own in (ranges, self._arguments)
         )
         self.kept: dict[str, Any] = {}
 
     @classmethod
     def of(cls, problem: ParametricProblem) -> ConicForm:
-        """That of an earlier call, if its graph and all its constants were the same."""
+        """The form of a problem. That of a recent call is used again if its graph and all constants are the same."""
         graph = problem.graph
         nodes = [*graph.inputs, *graph.nodes]
         number = {node: str(position) for position, node in enumerate(nodes)}.__getitem__
@@ -137,7 +131,7 @@ class ConicForm:
         )
 
     def tightened(self, z: Tensor, *parameters: Tensor) -> Tensor:
-        """With each t at the value of its kink."""
+        """z with each t at the value of its kink."""
         values = dict(zip(self._parameters, parameters, strict=True))
         for t, node in self._variables.items():
             values[t] = z[: self.entries] if t is node else Graph(list(values), [node])(*values.values())

@@ -11,48 +11,48 @@ import torch
 from torch import Tensor
 
 from torchfp import autodiff
-from torchfp.evidence.projections import ROUNDING, are_verified, unbalanced
+from torchfp.evidence.projections import ROUNDING, are_verified, dual_residuals
 from torchfp.kernels.faces import split_batch
 from torchfp.layer.forward import by_kernel, chunk_size
 from torchfp.layer.implicit import attach, seeded_change
 from torchfp.structure.arrays import EPS
-from torchfp.structure.batch import Answer, Batch, UnitRows, lengths, side_by_side, times
+from torchfp.structure.batch import Batch, Projections, UnitRows, lengths, side_by_side, times
 from torchfp.tensors import to_host
 
 
-class _Limits(NamedTuple):
+class _Ranges(NamedTuple):
     values: Tensor
     lower: Tensor
     upper: Tensor
 
 
 class _Active(NamedTuple):
-    """For each of the limits, by item and entry."""
+    """The active set: a mask by item and entry for each block of rows, for the balls and for the bounds."""
 
     at_upper: list[Tensor | None]  # None if there is no lower bound
     marks: list[Tensor]
     degenerate: Tensor | None  # the items in which an active constraint has no multiplier, if there are any
 
 
-class Face:
+class ActiveFaces:
     """A constraint is active if it has a multiplier, or holds as an equation to the rounding of its own terms.
 
     The kernel gives multipliers only to independent constraints. If there are more, and tensors that can pull them
     apart, a tiny seeded change of those tensors tells which of them get the gradient.
     """
 
-    def __init__(self, batch: Batch, answer: Answer, tol: float) -> None:
+    def __init__(self, batch: Batch, answer: Projections, tol: float) -> None:
         self.batch, self.answer, x = batch, answer, answer.x
-        self.limits = [_Limits(block.values(x), block.lower, block.upper) for block in batch.blocks]
+        self.ranges = [_Ranges(block.values(x), block.lower, block.upper) for block in batch.blocks]
         self.normals, self.distances = x.new_zeros(len(x), 0, batch.size), None
         if batch.radii.shape[1]:
             distances = lengths(offsets := x[:, None] - batch.centers)
-            self.limits.append(_Limits(distances, x.new_tensor(-math.inf), batch.radii))
+            self.ranges.append(_Ranges(distances, x.new_tensor(-math.inf), batch.radii))
             self.distances = distances.detach().clamp(min=torch.finfo(x.dtype).tiny)
             self.normals = offsets.detach() / self.distances[..., None]
         self.has_bounds = len(batch.bounded) > 0 or batch.floor.requires_grad or batch.ceiling.requires_grad
-        self.limits += [_Limits(x, batch.floor, batch.ceiling)] * self.has_bounds
-        self.parts = [part for own in self.limits for part in own]
+        self.ranges += [_Ranges(x, batch.floor, batch.ceiling)] * self.has_bounds
+        self.parts = [part for own in self.ranges for part in own]
         may_tie = any(part.requires_grad for part in self.parts) and self._active.degenerate is not None
         changes = seeded_change(self.parts) if may_tie else None
         self.is_parted = changes is not None
@@ -61,8 +61,8 @@ class Face:
 
     def attached(self) -> Tensor:
         """The projections, with a graph to the points and to the data."""
-        parts = (part.expand_as(own.values) for own in self.limits for part in own)
-        return attach(self.answer.x, [unbalanced(self.batch, self.answer), *parts], self._adjoint)
+        parts = (part.expand_as(own.values) for own in self.ranges for part in own)
+        return attach(self.answer.x, [dual_residuals(self.batch, self.answer), *parts], self._adjoint)
 
     @property
     def _multipliers(self) -> list[Tensor]:
@@ -78,7 +78,7 @@ class Face:
         if self.distances is not None:
             along = along / (1 + (self.answer.balls / self.distances).sum(dim=1, keepdim=True))
         found: list[Tensor | None] = [along]
-        for own, at_upper, w in zip(self.limits, self._active.at_upper, weights, strict=False):
+        for own, at_upper, w in zip(self.ranges, self._active.at_upper, weights, strict=False):
             found.append(-w if own.values.requires_grad else None)
             of_upper = w if at_upper is None else w.where(at_upper, 0.0)
             found.append(w - of_upper if own.lower.requires_grad else None)
@@ -90,7 +90,7 @@ class Face:
     def _active(self) -> _Active:
         ys, sides, slacks = self._multipliers, list[Tensor | None](), []
         marks, degenerate = [y != 0 for y in ys], None
-        for own, y, mark in zip(self.limits, ys, marks, strict=True):
+        for own, y, mark in zip(self.ranges, ys, marks, strict=True):
             above, below = own.upper - own.values, own.values - own.lower if (own.lower > -math.inf).any() else None
             sides.append(None if below is None else above - below <= y)
             slacks.append((above if below is None else above.minimum(below)).masked_fill_(mark, math.inf))
@@ -127,13 +127,13 @@ class Face:
         length = autodiff.ERROR_GROWTH * ROUNDING * (lengths(x) + lengths(batch.points))[:, None]
         step = (length / largest).nan_to_num(0, 0, 0)
         sides = [
-            (own.lower + step * low, own.upper + step * up) for own, (low, up) in zip(self.limits, moves, strict=True)
+            (own.lower + step * low, own.upper + step * up) for own, (low, up) in zip(self.ranges, moves, strict=True)
         ]
         blocks = tuple(UnitRows(block.A, *own) for block, own in zip(batch.blocks, sides, strict=False))
         floor, ceiling = sides[-1] if self.has_bounds else (batch.floor, batch.ceiling)
         radii = batch.radii if self.distances is None else sides[len(blocks)][1]
         moved = replace(batch, blocks=blocks, floor=floor, ceiling=ceiling, radii=radii)
-        self.answer = Answer(x, *(each.clone() for each in self.answer[1:]))
+        self.answer = Projections(x, *(each.clone() for each in self.answer[1:]))
         assert self._active.degenerate is not None
         for items in self._active.degenerate.split(chunk_size(batch)):
             found = by_kernel(part := moved[items], EPS)
@@ -143,7 +143,7 @@ class Face:
         del self._active
 
     def _split(self, gradient: Tensor, marks: list[Tensor] | None) -> list[Tensor]:
-        """The gradient's part along the face, and its weight on each limit. By default all active ones count."""
+        """The gradient's part along the face, and its weight on each constraint. By default all active ones count."""
         batch, marks = self.batch, list(self._active.marks if marks is None else marks)
         is_pinned = marks.pop() if self.has_bounds else torch.zeros_like(gradient, dtype=torch.bool)
         is_active = marks[0] if len(marks) == 1 else torch.cat([is_pinned[:, :0], *marks], dim=1)

@@ -16,7 +16,7 @@ from torchfp.problems import NearestPoint, Problem, QuadraticProgram
 from torchfp.solvers import Status, solve
 from torchfp.solvers.active_cuts.aim import MARGIN
 from torchfp.structure.arrays import EPS
-from torchfp.structure.batch import Answer, Batch, lengths, side_by_side, times
+from torchfp.structure.batch import Batch, Projections, lengths, side_by_side, times
 from torchfp.tensors import entry_name, to_host
 
 _KERNEL_WORK = 1e8  # rows × size × pivots; beyond it the default solver's working set pays
@@ -25,18 +25,18 @@ _CHUNK_ENTRIES = 2**23  # bounds the copy of matrices that differ by item
 _ON_IT = 4  # eps: how far from a constraint the rounding of x can leave a point that lies on it
 
 
-class Failure(NamedTuple):
+class ItemFailure(NamedTuple):
     status: Status
     message: str
 
 
-class Solved(NamedTuple):
+class ItemAnswer(NamedTuple):
     x: Tensor  # flat
     multipliers: list[Any]  # of `operators_of`, as the default solver gives them
 
 
 @torch.no_grad()
-def find(batch: Batch, tol: float) -> tuple[Answer, dict[int, list[Any]], dict[int, Failure]]:
+def find(batch: Batch, tol: float) -> tuple[Projections, dict[int, list[Any]], dict[int, ItemFailure]]:
     """The answers; by item, the multipliers that the default solver found; and the items that have no answer."""
     answer, multipliers, failures = None, {}, {}
     pending, verified = batch.numbers, torch.zeros_like(batch.numbers, dtype=torch.bool)
@@ -49,13 +49,13 @@ def find(batch: Batch, tol: float) -> tuple[Answer, dict[int, list[Any]], dict[i
             if part is batch:
                 answer, verified = found, are_verified(part, found, tol)
             else:
-                (answer := answer or Answer.blank(batch)).put(items, found)
+                (answer := answer or Projections.blank(batch)).put(items, found)
                 verified[items] = are_verified(part, found, tol)
         pending = (~verified).nonzero()[:, 0]
-    answer = answer or Answer.blank(batch)
+    answer = answer or Projections.blank(batch)
     for item in pending.tolist():
         outcome = solve_item(batch[item : item + 1], tol)
-        if isinstance(outcome, Failure):
+        if isinstance(outcome, ItemFailure):
             failures[item] = outcome
         else:
             answer.x[item], multipliers[item] = outcome
@@ -64,14 +64,14 @@ def find(batch: Batch, tol: float) -> tuple[Answer, dict[int, list[Any]], dict[i
 
 
 @torch.no_grad()
-def solve_item(item: Batch, tol: float) -> Solved | Failure:
+def solve_item(item: Batch, tol: float) -> ItemAnswer | ItemFailure:
     """Project a batch of one with the default solver, whose `solved` is the verification."""
     point = item.argument(item.points)
     if not point.isfinite().all():
         entry, index = entry_name("point", ~point.isfinite())
-        return Failure(Status.DIVERGED, f"Its {entry} is {point[index].item()}, but must be finite.")
+        return ItemFailure(Status.DIVERGED, f"Its {entry} is {point[index].item()}, but must be finite.")
     if reason := contradiction(item):
-        return Failure(Status.INFEASIBLE, reason)
+        return ItemFailure(Status.INFEASIBLE, reason)
     if is_lone_set(item) and isinstance(only := item.others[0](int(item.numbers)), ConvexSet):
         return _on_one_set(point, only, tol)
     problem: Problem = NearestPoint(point, operators_of(item, item.dtype))
@@ -81,11 +81,11 @@ def solve_item(item: Batch, tol: float) -> Solved | Failure:
         )
     result = solve(problem, point, tol=tol)
     if result.status == Status.INFEASIBLE:
-        return Failure(result.status, "Its constraints do not meet.")
+        return ItemFailure(result.status, "Its constraints do not meet.")
     if result.status != Status.SOLVED or result.multipliers is None:
         # The solver counts the constraints as they were regrouped here, which is not the user's order.
-        return Failure(result.status, re.sub(r"Constraint \d+", "One of its constraints", result.message))
-    return Solved(result.x.double().flatten(), result.multipliers)
+        return ItemFailure(result.status, re.sub(r"Constraint \d+", "One of its constraints", result.message))
+    return ItemAnswer(result.x.double().flatten(), result.multipliers)
 
 
 def operators_of(item: Batch, dtype: torch.dtype) -> list[Operator]:
@@ -106,17 +106,17 @@ def is_lone_set(batch: Batch) -> bool:
     return is_alone and batch.metric is None
 
 
-def _on_one_set(point: Tensor, convex_set: ConvexSet, tol: float) -> Solved | Failure:
+def _on_one_set(point: Tensor, convex_set: ConvexSet, tol: float) -> ItemAnswer | ItemFailure:
     x, name = convex_set(point), type(convex_set).__name__
     if not x.isfinite().all():
-        return Failure(Status.DIVERGED, f"The {name} returned non-finite values.")
+        return ItemFailure(Status.DIVERGED, f"The {name} returned non-finite values.")
     if not is_own_projection(convex_set, point, x, tol):
-        return Failure(Status.STALLED, f"The {name} moves its own value, so it is not an exact projection.")
-    return Solved(x.double().flatten(), [])
+        return ItemFailure(Status.STALLED, f"The {name} moves its own value, so it is not an exact projection.")
+    return ItemAnswer(x.double().flatten(), [])
 
 
 def _suits_kernel(batch: Batch) -> bool:
-    """In a metric, a ball bends the problem unevenly, which the kernel cannot follow."""
+    """In a metric, a ball's curvature is no multiple of the Hessian, as the kernel needs it to be."""
     if batch.others or (batch.metric is not None and batch.radii.shape[1]):
         return False
     rows = sum(batch.row_counts) + batch.radii.shape[1]
@@ -130,11 +130,11 @@ def chunk_size(batch: Batch) -> int:
     return max(1, _CHUNK_ENTRIES // ((sum(batch.row_counts) + len(batch.bounded)) * batch.size))
 
 
-def by_kernel(batch: Batch, eps: float) -> Answer:
+def by_kernel(batch: Batch, eps: float) -> Projections:
     points, bounded, W = batch.points, batch.bounded, batch.whitening
     if not (batch.blocks or batch.radii.shape[1]) and (W is None or not len(bounded)):
         x = points.clamp(batch.floor, batch.ceiling)
-        return Answer.blank(batch)._replace(x=x, bounds=points - x)
+        return Projections.blank(batch)._replace(x=x, bounds=points - x)
     blocks: list[tuple[Tensor, ...]] = [*batch.blocks]
     if len(bounded) or not blocks:
         axes = points.new_zeros(1, len(bounded), batch.size).scatter_(2, bounded[None, :, None], 1.0)
@@ -152,4 +152,4 @@ def by_kernel(batch: Batch, eps: float) -> Answer:
     precision = ((ROUNDING + eps) * lengths(x) + ROUNDING * lengths(targets))[:, None]
     if len(bounded):
         of_bounds[:, bounded], x = of_bounded, x.clamp(batch.floor, batch.ceiling)
-    return Answer(x, of_rows, of_bounds, of_balls, precision)
+    return Projections(x, of_rows, of_bounds, of_balls, precision)

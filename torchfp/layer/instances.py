@@ -21,7 +21,7 @@ from torchfp.structure.batch import lengths, times
 
 
 class Lagrangian(NamedTuple):
-    """At z and the multipliers y. Outside the domain its gradient is NaN."""
+    """The Lagrangian at z and the multipliers y. Outside the domain its gradient is NaN."""
 
     z: Tensor
     y: Tensor
@@ -32,7 +32,7 @@ class Lagrangian(NamedTuple):
 
 
 class Jacobians:
-    """H is that of the Lagrangian's gradient, and K that of u."""
+    """The Jacobian H of the Lagrangian's gradient, and K of u."""
 
     def __init__(self, H: Tensor, K: Tensor) -> None:
         self.H, self.K, self.sizes, self.diagonal = H, K, K.abs(), H.diagonal(0, 1, 2).abs()
@@ -52,10 +52,13 @@ class Jacobians:
 
 
 class Instances:
-    """`start` has no multipliers, and may have a graph. `floor` and `ceiling` bound single entries of z."""
+    """A conic form with the parameters of some items, whose `numbers` in the batch are for messages.
 
-    def __init__(self, form: ConicForm, start: Tensor, parameters: Sequence[Tensor]) -> None:
-        self.form, self.parameters, self._signs = form, parameters, None
+    `start` is the Lagrangian without multipliers. `floor` and `ceiling` are the bounds on single entries of z.
+    """
+
+    def __init__(self, form: ConicForm, numbers: Tensor, start: Tensor, *parameters: Tensor) -> None:
+        self.form, self.numbers, self.parameters, self._signs = form, numbers, parameters, None
         self.with_graph = torch.is_grad_enabled() and any(each.requires_grad for each in parameters)
         self._coefficients = [own for own, used in zip(parameters, form.coefficients, strict=True) if used]
         is_fixed = form.is_quadratic and not self._coefficients
@@ -73,7 +76,7 @@ class Instances:
         return z if self.form.size == self.form.entries else self._map(self.form.tightened, z).detach()
 
     def evaluate(self, z: Tensor, y: Tensor | Callable[[Tensor], Tensor], with_graph: bool = False) -> Lagrangian:
-        """y may be a function of u. A graph leads to the parameters."""
+        """The Lagrangian by a replay. y may be a function of u. A graph leads to the parameters."""
         with torch.enable_grad():
             z = z.detach().requires_grad_()
             values = self.upper[:, : self.form.kinks].detach().expand(len(z), -1).requires_grad_()
@@ -92,7 +95,7 @@ class Instances:
         return self.jacobians
 
     def with_graph_at(self, at: Lagrangian) -> Lagrangian:
-        """Its derivative in the parameters is the same everywhere if those only shift a quadratic program."""
+        """The Lagrangian with a graph to the parameters. The start serves if those only shift a quadratic program."""
         is_same = self.form.is_quadratic and not any(each.requires_grad for each in self._coefficients)
         return self.start if is_same else self.evaluate(at.z, at.y, True)
 
@@ -116,7 +119,7 @@ class Instances:
         return torch.cat(parts, 1) if self.form.cones else parts[0]
 
     def active_rows(self, y: Tensor, rho: Tensor, u: Tensor, margin: Tensor) -> Tensor:
-        """Those on which `prox` has the derivative 1, or would have after a change of y by the margin."""
+        """The rows on which `prox` has the derivative 1, or would have after a change of y by the margin."""
         (above, below), near = self.excess(y, rho, u), margin[:, : self.rows]
         excess = above.maximum(below.neg_())
         return ((excess + near > 0) | (self.lower == self.upper)) & (excess - near < self.caps) & (self.caps > 0)
@@ -171,7 +174,7 @@ class Instances:
         return self._map(self.form.bounds, like, parameters=parameters)
 
     def _jacobians(self, z: Tensor, y: Tensor) -> Jacobians:
-        """By one copy of each item for each entry of z, and one item for all that share them."""
+        """H and K by one copy of each item for each entry of z, and one item for all that share them."""
         form, parameters = self.form, [each.detach() for each in self.parameters]
         if form.is_quadratic and all(len(each) == 1 for each in self._coefficients):
             z, y, parameters = z[:1], y[:1], [each[:1] for each in parameters]
@@ -221,7 +224,7 @@ def _spectrum(vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _cone_derivative(points: Tensor, margin: Tensor, V: Tensor) -> Tensor:
-    """Of the projection on the polar cone."""
+    """The derivative of the projection on the polar cone at these points, applied to the rows of V."""
     large, small, unit = _spectrum(points[:, None])
     V, margin = V.unflatten(2, points.shape[1:]), margin[:, None, :, :1]
     height, radial = V[..., :1], (unit * V[..., 1:]).sum(3, keepdim=True)

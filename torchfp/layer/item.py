@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from torchfp.layer.adjoint import Derivative
-from torchfp.layer.conditions import Conditions, Field, NoDerivative
-from torchfp.layer.forward import Failure, is_lone_set, operators_of, solve_item
+from torchfp.layer.conditions import FieldFunction, KktConditions, NoDerivative
+from torchfp.layer.forward import ItemFailure, is_lone_set, operators_of, solve_item
 from torchfp.layer.implicit import attach, refusing, unchanged
-from torchfp.layer.prox import Projection
+from torchfp.layer.prox import SetBlock
 from torchfp.layer.refinement import NOT_CONVERGED
-from torchfp.layer.terms import Terms
+from torchfp.layer.terms import ConstraintTerms
 from torchfp.operators import ConvexSet
 from torchfp.operators.views import View
 from torchfp.structure.batch import Batch
@@ -31,7 +31,7 @@ def attached(item: Batch, x: Tensor, multipliers: list[Any], tol: float) -> Tens
     if is_lone_set(item) and isinstance(only := item.others[0](int(item.numbers)), ConvexSet):
         return _on_one_set(item, only, x)
     for follows_sublevels in True, False:  # one may have a kink that cannot be read
-        projection = _Projection(item, x, multipliers, tol, follows_sublevels)
+        projection = _ItemProjection(item, x, multipliers, tol, follows_sublevels)
         try:
             return projection.attached()
         except NoDerivative as reason:
@@ -41,7 +41,7 @@ def attached(item: Batch, x: Tensor, multipliers: list[Any], tol: float) -> Tens
 
 def _on_one_set(item: Batch, op: ConvexSet, x: Tensor) -> Tensor:
     point = item.argument(item.points)
-    block = Projection(op, point.double(), space := Space(point))
+    block = SetBlock(op, point.double(), space := Space(point))
     normal, project = block.derivative(*np.zeros((4, space.size))), partial(block.nearest, 0 * flat_host(x), 0.0)
 
     def adjoint(gradient: Tensor) -> list[Tensor]:
@@ -50,7 +50,7 @@ def _on_one_set(item: Batch, op: ConvexSet, x: Tensor) -> Tensor:
     return attach(x, [item.points[0], project()], adjoint, [unchanged(op, project)] if runs_user_code(op) else [])
 
 
-class _Projection:
+class _ItemProjection:
     """What the conditions cannot describe is a black box, whose normal they take as a constant."""
 
     def __init__(self, item: Batch, x: Tensor, multipliers: list[Any], tol: float, follows_sublevels: bool) -> None:
@@ -58,13 +58,16 @@ class _Projection:
         self.scale, point = max(norm(item.points), norm(x)) or 1.0, item.argument(item.points)
         size = max(x.abs().max().item(), SHORTEST_LENGTH * self.scale)  # an x of 0 comes with the point's rounding
         operators, view = operators_of(item, torch.float64), View.whole(item.argument(x), is_for_layer=True)
-        terms = Terms(Space(view.like), x, size, tol, follows_sublevels)
+        terms = ConstraintTerms(Space(view.like), x, size, tol, follows_sublevels)
         for operator, multiplier in zip(operators, multipliers, strict=True):
             terms.add(view, operator, multiplier)
         self.has_black_box, self.normal = any(own.is_black_box for own in terms.unknown), 0 * x
-        field, name = Field(lambda x: item.weighted(x - item.points)[0] + self.normal), f"item {int(item.numbers)}"
+        field, name = (
+            FieldFunction(lambda x: item.weighted(x - item.points)[0] + self.normal),
+            f"item {int(item.numbers)}",
+        )
         # The multipliers of kinks could not be told from that of a black box.
-        self.conditions = Conditions(field, terms, tol * min(size, 1.0), name, reads_kinks=not self.has_black_box)
+        self.conditions = KktConditions(field, terms, tol * min(size, 1.0), name, reads_kinks=not self.has_black_box)
         if self.has_black_box:
             self.normal = -self.conditions.start.stationarity.detach()
             del self.conditions.start
@@ -84,9 +87,9 @@ class _Projection:
         return x
 
     def _adjoint(self, gradient: Tensor) -> list[Tensor]:
-        """With a black box, two more solves tell how x and its normal change as the gradient pulls at x.
+        """With a black box, two more solves tell how x and its normal change as the point moves along the gradient.
 
-        The derivative of x in such a pull is symmetric, so that is the product which backward needs.
+        The Jacobian of a projection is symmetric, so that is the product which backward needs.
         """
         if not (self.has_black_box and 0 < norm(gradient) < math.inf):
             return self.derivative.pull_back(gradient)
@@ -95,9 +98,11 @@ class _Projection:
         step, ends = self.tol**0.5 * self.scale / norm(move), []
         for sign in (1, -1):
             solved = solve_item(moved := replace(item, points=item.points + sign * step * move), self.tol)
-            if isinstance(solved, Failure):
+            if isinstance(solved, ItemFailure):
                 reason = f"it needs the projection of a nearby point, which ended as {solved.status}. {solved.message}"
                 raise self.conditions.refusal(reason)
-            ends.append(torch.stack([solved.x, _Projection(moved, *solved, self.tol, self.follows_sublevels).normal]))
+            ends.append(
+                torch.stack([solved.x, _ItemProjection(moved, *solved, self.tol, self.follows_sublevels).normal])
+            )
         along, of_normal = (ends[0] - ends[1]) / (2 * step)
         return [-along, *self.derivative.pull_back(gradient - of_normal)[1:]]

@@ -14,20 +14,20 @@ from torchfp.atoms import Atom, Huber
 from torchfp.atoms.base import Linear
 from torchfp.canon.form import StandardForm
 from torchfp.canon.formula import Formula
-from torchfp.layer.prox import Kinks
+from torchfp.layer.prox import AtomBlock
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.space import Space
 from torchfp.trace.graph import Node
 
 
-class Seen(NamedTuple):
+class KinkValue(NamedTuple):
     atom: Atom
     argument: Tensor
     value: Tensor
 
 
-class Kinked:
-    """Its last argument is x. Any before it are x too, but only the last one has kinks."""
+class KinkedFunction:
+    """A user's function with each atom replaced by a tangent. All its arguments are x; only the last has kinks."""
 
     def __init__(
         self, function: Callable[..., Any], space: Space, bounds: Bounds, points: list[Tensor], reads_kinks: bool
@@ -38,7 +38,7 @@ class Kinked:
             form = StandardForm(formula, _is_kink, eager=True, expands=False, keeps_gradients=True)
             self.graph, self.is_read = form.tight if form.kinks else None, formula.is_exact and not form.left
 
-    def __call__(self, x: Tensor, before: Tensor, tangents: list[Linear], seen: list[Seen]) -> Tensor:
+    def __call__(self, x: Tensor, before: Tensor, tangents: list[Linear], seen: list[KinkValue]) -> Tensor:
         """Each kink takes the next of the `tangents`, or adds its own, and is added to `seen`."""
         points = [*[before] * (self.arity - 1), x]
         if self.graph is None:
@@ -47,8 +47,8 @@ class Kinked:
         def value_of(atom: Atom, u: Tensor) -> Tensor:
             u = _without_masks(u) if atom.is_increasing else u.clone()  # a node that only this kink uses
             if len(tangents) == len(seen):
-                tangents.append(Kinks(atom, u, u.new_zeros(atom.shape_of(u.shape))).tangent(0.0, 0.0, 1.0))
-            seen.append(Seen(atom, u, tangents[len(seen)](u)))
+                tangents.append(AtomBlock(atom, u, u.new_zeros(atom.shape_of(u.shape))).tangent(0.0, 0.0, 1.0))
+            seen.append(KinkValue(atom, u, tangents[len(seen)](u)))
             return seen[-1].value
 
         rules = {node: partial(value_of, node.op) for node in self.graph.outputs[:-1]}

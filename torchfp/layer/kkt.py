@@ -22,7 +22,7 @@ from numpy.linalg import norm
 from scipy.linalg import lu_solve
 from scipy.linalg.lapack import dgetrf
 
-from torchfp.layer.matrices import DENSE, Jacobian, signs
+from torchfp.layer.matrices import DENSE, KktJacobian, signs
 from torchfp.limits import check_limits
 from torchfp.structure.arrays import EPS, ROUNDING, Matrix, dense
 from torchfp.structure.sparsity import factor_without_pivoting, fills_in
@@ -32,8 +32,8 @@ MARGIN = 100.0  # from the size of a residual to that of the error which it may 
 STEPS = 50  # of any loop that should converge
 
 
-class System:
-    def __init__(self, jacobian: Jacobian, N: Matrix, penalty: float = 0.0) -> None:
+class SemismoothSystem:
+    def __init__(self, jacobian: KktJacobian, N: Matrix, penalty: float = 0.0) -> None:
         self.jacobian, self.N, self.penalty, self.size = jacobian, N, penalty, jacobian.H.shape[0]
         self.factors: Any = None
         if not any(isinstance(each, sla.LinearOperator) for each in (*jacobian, N)):
@@ -43,7 +43,7 @@ class System:
             self.matrix = sla.LinearOperator((self.size + len(self.used),) * 2, self._matvec, dtype=float)
 
     def solve(self, a: ndarray, b: ndarray, accuracy: float, steps: int = STEPS) -> tuple[ndarray, ndarray, float]:
-        """v, w and the norm of the residual. That and the `accuracy` are relative to the right side."""
+        """The solution v, w and the norm of its residual, which like the `accuracy` is relative to the right side."""
         check_limits()
         right, w = np.r_[a, (self.N @ b)[self.used]], 0 * b
         if not (length := float(norm(right))):
@@ -56,7 +56,7 @@ class System:
         return found[: self.size], w if self.factors else self.N @ w, float(norm(right - image)) / length
 
     def _factor(self) -> None:
-        """Without the multipliers whose row of N is 0, since they do not change."""
+        """Factor the system without the multipliers whose row of N is 0, since they do not change."""
         self.used = used = np.flatnonzero(self.N.diagonal())
         (H, B, K), N, counts = self.jacobian, self.N[used][:, used], [self.size, len(used)]
         is_dense = not (sp.issparse(H) and sp.issparse(K)) and sum(counts) <= 2 * DENSE
@@ -75,9 +75,9 @@ class System:
                 self.factors = factor_without_pivoting(regular).solve
 
     def _gcr(self, right: ndarray, goal: float, steps: int) -> ndarray:
-        """The last iterate that halved the residual.
+        """The generalised conjugate residual method. Gives the last iterate that halved the residual.
 
-        That is updated and never computed anew, so that the rounding of large entries does not hide the small ones.
+        The residual is only updated, never computed anew, so that the rounding of large entries hides no small one.
         """
         approximate = self.factors or partial(self._krylov, goal)
         best = found = self.factors(right) if self.factors else 0 * right
@@ -98,14 +98,14 @@ class System:
         return best
 
     def _matvec(self, vector: ndarray) -> ndarray:
-        """In v and an s with w = N s, which keeps the system symmetric."""
+        """The product with the system, in v and an s with w = N s, which keeps the system symmetric."""
         (H, B, K), N, v = self.jacobian, self.N, vector[: self.size]
         w = N @ vector[self.size :]
         lower = N @ (K @ v) - self.penalty * w if self.penalty else N @ (K @ v + w) - w
         return np.r_[H @ v + self.penalty * v + B.T @ w, lower]
 
     def _krylov(self, goal: float, right: ndarray) -> ndarray:
-        """These methods drift if they are asked for more than half of the digits at once."""
+        """An approximate solution by MINRES or GCROT, which drift if asked for more than half of the digits."""
         (p, q), length = signs(2, len(right)), norm(right)
         of_p, of_q, of_sum = map(self.matrix.matvec, (p, q, p + q))
         noise = norm(of_p + of_q - of_sum) / (norm(of_sum) or 1.0)  # more than rounding where N comes from differences

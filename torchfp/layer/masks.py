@@ -1,4 +1,4 @@
-"""Points with huge or infinite entries, as masked scores have, replaced by tame ones with the same projection."""
+"""Points with huge or infinite entries, as masked scores have, replaced by moderate ones with the same projection."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfp.structure.batch import Answer, Batch
+from torchfp.structure.batch import Batch, Projections
 
 _FAR = 1e3  # times the size of the rest: far enough beyond a bound to stay on it, and near enough to cost few digits
 
 
 def without_infinities(batch: Batch) -> Batch:
-    """In a metric an infinite entry would drag all others along, so it is fixed at its bound and pulls at nothing."""
+    """In a metric an infinite entry would make all others infinite, so it is fixed at its bound instead."""
     points, floor, ceiling = batch.points, batch.floor, batch.ceiling
     is_masked = (points == -math.inf) & (floor > -math.inf)
     if not is_masked.any():
@@ -31,7 +31,7 @@ class Masks:
         """`total` is that of a Simplex among the constraints."""
         self.original, points, floor = batch, batch.points.detach(), batch.floor.detach()
         self.is_masked = torch.zeros_like(points, dtype=torch.bool)
-        self.tame = batch
+        self.moderate = batch
         if batch.metric is not None or (total is None and len(batch.bounded) == 0):
             return
         bounds = [bound.detach().nan_to_num(0, 0, 0) for block in batch.blocks for bound in block[1:]]
@@ -48,10 +48,10 @@ class Masks:
         limit = _FAR * rest.clamp(min=size)
         self.is_masked = (beyond.abs() > limit.where(limit > 0, math.inf)) & (points < math.inf)  # +inf is no mask
         if self.is_masked.any() or shift.any():
-            tame = (self.nearest + beyond.sign() * limit).where(self.is_masked, batch.points - shift)
-            self.tame = replace(batch, points=tame)
+            moderate = (self.nearest + beyond.sign() * limit).where(self.is_masked, batch.points - shift)
+            self.moderate = replace(batch, points=moderate)
 
-    def hold(self, answer: Answer) -> Tensor:
+    def hold(self, answer: Projections) -> Tensor:
         """For each item, whether all its masked entries ended on their bounds."""
         if not self.is_masked.any():
             return ~self.is_masked.any(dim=1)
@@ -59,4 +59,4 @@ class Masks:
 
     def only_for(self, items: Tensor) -> Batch:
         """With the other items' points as they were given."""
-        return replace(self.tame, points=self.tame.points.where(items[:, None], self.original.points))
+        return replace(self.moderate, points=self.moderate.points.where(items[:, None], self.original.points))

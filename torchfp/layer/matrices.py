@@ -19,20 +19,20 @@ _SPARSE_PRODUCTS = 500  # that the search for a sparse matrix may take
 _PROBES = 8  # products that estimate the norms of all rows
 
 
-class Jacobian(NamedTuple):
+class KktJacobian(NamedTuple):
     """H is that of F(x) + Bᵀy, and K that of the arguments."""
 
     H: Matrix
     B: Matrix
     K: Matrix
 
-    def scaled(self, of_x: ndarray, of_y: ndarray) -> Jacobian:
+    def scaled(self, of_x: ndarray, of_y: ndarray) -> KktJacobian:
         K = _scaled(self.K, of_y, of_x)
-        return Jacobian(_scaled(self.H, of_x, of_x), K if self.B is self.K else _scaled(self.B, of_y, of_x), K)
+        return KktJacobian(_scaled(self.H, of_x, of_x), K if self.B is self.K else _scaled(self.B, of_y, of_x), K)
 
 
 def jacobian_of(output: Tensor, leaf: Tensor) -> Matrix:
-    """With 0 for the entries that are not finite."""
+    """The Jacobian of the output in the leaf, with 0 for the entries that are not finite."""
 
     def finite(own: Products) -> Products:
         return lambda vectors: np.nan_to_num(own(vectors), False, 0, 0, 0)
@@ -51,7 +51,7 @@ def operator_of(forward: Products, backward: Products, shape: tuple[int, int]) -
 
 
 def row_norms(M: Matrix, scales: ndarray) -> ndarray:
-    """Of M·diag(scales). They are estimated if M has only products."""
+    """The norms of the rows of M·diag(scales), which are estimated if M has only products."""
     if not isinstance(M, LinearOperator):
         return np.sqrt((M * M) @ (scales * scales))
     return np.sqrt(np.mean([(M @ probe) ** 2 for probe in signs(_PROBES, len(scales)) * scales], axis=0))

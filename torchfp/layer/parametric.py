@@ -41,7 +41,7 @@ class ParametricProblem:
 
     Its outputs are the objective or field, and then what `kinds` names: a u with lower <= u <= upper as "rows" and its
     two "bound"s, unless those are numbers that stand in their place; a "cone", whose vectors lie in the second-order
-    cone; or a "part" that must be affine. Whatever the graph does not show raises.
+    cone; or a "part" that must be affine. What a batch cannot take raises NotImplementedError.
     """
 
     def __init__(self, problem: Problem, x0: Data) -> None:

@@ -32,7 +32,7 @@ def pack_points(points: Mapping[str, Data], batch_dims: int | None) -> tuple[Ten
 def placed_leaves(
     operators: Sequence[Operator], points: Tensor, shape: tuple[int, ...], variables: Variables | None
 ) -> list[Operator]:
-    """`shape` is that of one point."""
+    """The operators with each On and Each lowered to ordinary ones, for a point of this shape."""
     view = View.whole(points.new_zeros(shape), variables, is_for_layer=True)
     units = [unit for operator in operators for unit in units_of(place(operator, view))]
     only = units[0] if len(units) == 1 else None

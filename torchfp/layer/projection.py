@@ -14,19 +14,19 @@ from torchfp.alignment import column_labels, require_one_order
 from torchfp.autodiff import without_autocast
 from torchfp.devices import HOST, common_device, has_float64, moved, promoted
 from torchfp.layer.errors import ProjectionError
-from torchfp.layer.face import Face
-from torchfp.layer.forward import Failure, find
+from torchfp.layer.face import ActiveFaces
+from torchfp.layer.forward import ItemFailure, find
 from torchfp.layer.implicit import new_graph
 from torchfp.layer.item import attached
 from torchfp.layer.masks import Masks, without_infinities
 from torchfp.layer.metric import factored
 from torchfp.layer.posing import pack_points, placed_leaves
-from torchfp.layer.reading import Reader, count_batch_dims, is_plain
+from torchfp.layer.reading import BatchReader, count_batch_dims, is_plain
 from torchfp.layer.transforms import by_item, uncompiled, unwrapped
 from torchfp.operators import Simplex
 from torchfp.operators.base import as_operators
 from torchfp.problems.base import Constraints
-from torchfp.structure.batch import Answer, Batch
+from torchfp.structure.batch import Batch, Projections
 from torchfp.tensors import Data, as_tensor, common_dtype, is_transformed, require_number
 
 _DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
@@ -86,7 +86,7 @@ def _project(
         points = points if has_float64(device) else points.cpu()
         operators = tuple(operator.on_device(points.device) for operator in operators)
         leaves = [leaf for operator in operators for leaf in operator.leaves()]
-    reader = Reader(points, count_batch_dims(points, leaves, batch_dims))
+    reader = BatchReader(points, count_batch_dims(points, leaves, batch_dims))
     if variables or any(operator.needs_shape for operator in operators):
         leaves = placed_leaves(operators, points, reader.shape, variables)
     total = next((leaf.total.detach() for leaf in leaves if type(leaf) is Simplex), None)
@@ -106,7 +106,7 @@ def _project(
 
 def _projections(batch: Batch, total: Tensor | None, tol: float, errors: str) -> Tensor:
     masks = Masks(batch if batch.metric is None else without_infinities(factored(batch)), total)
-    answer, multipliers, failures = find(batch := masks.tame, tol)
+    answer, multipliers, failures = find(batch := masks.moderate, tol)
     if not (holds := masks.hold(answer)).all():
         answer, multipliers, failures = find(batch := masks.only_for(holds), tol)
     if failures and errors == "raise":
@@ -118,11 +118,11 @@ def _projections(batch: Batch, total: Tensor | None, tol: float, errors: str) ->
     return x.index_copy(0, good, _with_graph(batch[good], answer.take(good), multipliers, tol)) if len(good) else x
 
 
-def _with_graph(batch: Batch, answer: Answer, multipliers: dict[int, list[Any]], tol: float) -> Tensor:
+def _with_graph(batch: Batch, answer: Projections, multipliers: dict[int, list[Any]], tol: float) -> Tensor:
     if not torch.is_grad_enabled():
         return answer.x
     if not multipliers:
-        return Face(batch, answer, tol).attached()
+        return ActiveFaces(batch, answer, tol).attached()
     positions, rest, projections = list[int](), list[int](), []
     for position, number in enumerate(batch.numbers.tolist()):
         (positions if number in multipliers else rest).append(position)
@@ -132,11 +132,11 @@ def _with_graph(batch: Batch, answer: Answer, multipliers: dict[int, list[Any]],
     if not rest:
         return torch.cat(projections)
     items = batch.numbers.new_tensor(rest)
-    projections.append(Face(batch[items], answer.take(items), tol).attached())
+    projections.append(ActiveFaces(batch[items], answer.take(items), tol).attached())
     return torch.cat(projections)[batch.numbers.new_tensor(positions + rest).argsort()]
 
 
-def _error(failures: dict[int, Failure], count: int) -> ProjectionError:
+def _error(failures: dict[int, ItemFailure], count: int) -> ProjectionError:
     (first, failure), *later = failures.items()
     message = f"item {first} of {count} has no verified projection ({failure.status}). {failure.message}"
     if later:

@@ -34,8 +34,8 @@ from torchfp.tensors import flat_host, norm, to_host
 _APART = 8  # steps of a difference, which then does not reach across the edge of a face
 
 
-class Block:
-    """Of `size` entries, in independent groups of `width`. Within a group, c is the same."""
+class ProxBlock:
+    """One function h, of `size` entries in independent groups of `width`. Within a group, c is the same."""
 
     size: int
     width: int = 1
@@ -45,12 +45,12 @@ class Block:
         raise NotImplementedError
 
     def derivative(self, du: ndarray, y: ndarray, c: ndarray, error: ndarray) -> Products:
-        """N. What a change of y by `error` would make active counts as active."""
+        """The derivative N of `dual`. What a change of y by `error` would make active counts as active."""
         raise NotImplementedError
 
 
-class Intervals(Block):
-    """lower <= du <= upper."""
+class IntervalBlock(ProxBlock):
+    """The indicator of lower <= du <= upper."""
 
     def __init__(self, lower: ndarray, upper: ndarray) -> None:
         self.lower, self.upper, self.size = lower, upper, len(lower)
@@ -63,8 +63,8 @@ class Intervals(Block):
         return lambda vectors: vectors * is_active
 
 
-class Projection(Block):
-    """u lies in a set."""
+class SetBlock(ProxBlock):
+    """The indicator of a set that has a projection."""
 
     def __init__(self, op: ConvexSet, u: Tensor, space: Space) -> None:
         self.op, self.u, self.space, self.size = op, u.detach(), space, u.numel()
@@ -104,9 +104,9 @@ class Projection(Block):
         return y + 2 * (near - middle) - (far - middle) / 2
 
     def _step(self, move: ndarray) -> float:
-        """Of central differences, or 0 if the set has a derivative of its own.
+        """The step of central differences, or 0 if the set has a derivative of its own.
 
-        A projection bends over no less than the distance to the set, wherever the origin is.
+        A projection's radius of curvature is at least the distance to the set, wherever the origin is.
         """
         inner, eps = self.op, self.space.eps
         while isinstance(inner, EachSet | IndexedSet):
@@ -120,13 +120,13 @@ class Projection(Block):
         return self.u + self.space.flat(move).reshape(self.u.shape)
 
     def _call(self, method: Callable[[Tensor], Any], argument: Tensor) -> Any:
-        """In float64, as far as the user's code allows."""
+        """Call a method of the set in float64, as far as the user's code allows."""
         if not runs_user_code(self.op):
             return method(argument)
         return self.space.apply(lambda like: method(argument.to(like.dtype)), argument.new_empty(self.space.size))
 
 
-class Kinks(Block):
+class AtomBlock(ProxBlock):
     """Σ weights·atom(u), with a group for each argument of the atom."""
 
     def __init__(self, atom: Atom, u: Tensor, weights: Tensor) -> None:
@@ -158,10 +158,10 @@ class Kinks(Block):
         return torch.from_numpy(y + (flat_host(self.u) + du) / c).reshape(self.u.shape)
 
 
-class Blocks:
-    """Side by side."""
+class ProxBlocks:
+    """All blocks as one, with their entries side by side."""
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
+    def __init__(self, blocks: Sequence[ProxBlock]) -> None:
         ends = [0, *accumulate(block.size for block in blocks)]
         self.parts = [(block, slice(*span)) for block, span in zip(blocks, pairwise(ends), strict=True)]
         self.totals = np.concatenate([np.broadcast_to(own.totals, own.size) for own in blocks])
@@ -176,7 +176,7 @@ class Blocks:
         return np.concatenate([block.dual(du[span], y[span], c[span]) for block, span in self.parts])
 
     def derivative(self, *arguments: ndarray) -> Matrix:
-        """N, as a matrix unless its groups are too wide."""
+        """The derivative N of `dual`, as a matrix unless its groups are too wide."""
         parts = [(own.derivative(*(each[span] for each in arguments)), span) for own, span in self.parts]
         places = np.concatenate([np.arange(own.size) % own.width for own, _ in self.parts])
         width, shape = places.max(initial=0) + 1, (len(places), len(places))

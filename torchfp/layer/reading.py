@@ -52,7 +52,7 @@ def count_batch_dims(points: Tensor, leaves: Sequence[Operator], batch_dims: int
     return points.ndim - 2 if is_square and any(isinstance(leaf, PSDCone) for leaf in leaves) else usual
 
 
-class Reader:
+class BatchReader:
     """Collects the constraints, one leaf at a time. `batch_shape` grows if one point meets a batch of them."""
 
     def __init__(self, points: Tensor, batch_dims: int) -> None:
@@ -199,7 +199,7 @@ class Reader:
 
 
 def is_plain(leaf: Operator) -> bool:
-    """Whether torch operations alone read it."""
+    """Whether the operator is read by torch operations alone, which transforms can follow."""
     return type(leaf) in (Box, Ball, Simplex) or (type(leaf) in (HalfSpaces, Hyperplanes, Slabs) and not leaf.is_sparse)
 
 

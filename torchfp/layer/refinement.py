@@ -11,9 +11,9 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from torchfp.layer.conditions import Conditions, Evaluation, Point
+from torchfp.layer.conditions import Evaluation, KktConditions, PrimalDualPoint
 from torchfp.layer.kkt import MARGIN, STEPS
-from torchfp.layer.matrices import Jacobian, row_norms, signs
+from torchfp.layer.matrices import KktJacobian, row_norms, signs
 from torchfp.layer.newton import Linearization
 from torchfp.structure.arrays import EPS, TINY, peak
 from torchfp.structure.domain import excusing
@@ -30,8 +30,8 @@ NOT_SMOOTH = (
 )
 
 
-def refine(conditions: Conditions, found: Evaluation, jacobian: Jacobian | None = None) -> Linearization:
-    """At the solution. `jacobian` is that of an earlier refinement, from which the kinks have their multipliers."""
+def refine(conditions: KktConditions, found: Evaluation, jacobian: KktJacobian | None = None) -> Linearization:
+    """The conditions linearised at their solution. With the `jacobian` of an earlier call, kinks have multipliers."""
     if not _is_finite(found):
         found = _in_domain(conditions, flat_host(conditions.beside), found.point)
     space, is_solved, before, is_first = conditions.space, True, (-math.inf, 0.0), jacobian is None
@@ -46,23 +46,23 @@ def refine(conditions: Conditions, found: Evaluation, jacobian: Jacobian | None 
         goal[equations] += of_data[equations]
         missing = np.log(np.maximum(residual / ((linear.rounding if is_first else goal) + TINY), 1)).sum()
         progress = -np.isnan(conditions.poles).sum(), -missing  # a new pole changes the conditions
-        forces = max(peak(linear.field), peak(linear.start.y), EPS**0.5 * conditions.size / peak(linear.of_x))
-        is_acceptable = (residual <= EPS**0.5 * forces + MARGIN * linear.rounding + of_data).all()
+        magnitude = max(peak(linear.field), peak(linear.start.y), EPS**0.5 * conditions.size / peak(linear.of_x))
+        is_acceptable = (residual <= EPS**0.5 * magnitude + MARGIN * linear.rounding + of_data).all()
         if not missing or (is_acceptable and not (is_solved and progress > before)):
             return linear
         if not is_solved:
             break
         at, is_solved = linear.solve(linear.guess(conditions.reach) if is_first else linear.start, goal)
         point = linear.point(at)
-        pressed = np.bincount(conditions.bounded, point.y[: len(conditions.bounded)], space.size)
-        x = np.select([pressed > 0, pressed < 0], [conditions.ceiling, conditions.floor], point.x)
+        bound_y = np.bincount(conditions.bounded, point.y[: len(conditions.bounded)], space.size)
+        x = np.select([bound_y > 0, bound_y < 0], [conditions.ceiling, conditions.floor], point.x)
         found = _in_domain(conditions, found.point.x, point._replace(x=x))
         before, is_first = (progress[0], 1 / MARGIN - missing), False
     raise conditions.refusal(NOT_CONVERGED)
 
 
-def _in_domain(conditions: Conditions, old: ndarray, point: Point) -> Evaluation:
-    """At the point, or nearer to the `old` x where the domain ends before it.
+def _in_domain(conditions: KktConditions, old: ndarray, point: PrimalDualPoint) -> Evaluation:
+    """The conditions at the point, or nearer to the `old` x where the domain ends before it.
 
     Toward a pole, steps are taken in the logarithm of the distance, which is exact for an entropy and keeps the digits
     of a tiny entry.
@@ -89,7 +89,7 @@ def _is_finite(found: Evaluation) -> bool:
     return bool(found.residuals.isfinite().all())
 
 
-def require_smooth(conditions: Conditions, linear: Linearization) -> None:
+def require_smooth(conditions: KktConditions, linear: Linearization) -> None:
     """Each residual must change as autograd says, over a long or a short step."""
     (H, _, K), point, eps = linear.jacobian, linear.found.point, conditions.space.eps
     room = np.minimum(point.x - conditions.floor, conditions.ceiling - point.x)

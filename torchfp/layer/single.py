@@ -11,11 +11,11 @@ from torch import Tensor
 from torchfp import autodiff
 from torchfp.evidence.ruler import Ruler, peak
 from torchfp.layer.adjoint import Derivative
-from torchfp.layer.conditions import Conditions, Field, NoDerivative
+from torchfp.layer.conditions import FieldFunction, KktConditions, NoDerivative
 from torchfp.layer.errors import SolutionError
 from torchfp.layer.implicit import new_graph, refusing, surroundings
 from torchfp.layer.matrices import DENSE
-from torchfp.layer.terms import Terms, matrix_product
+from torchfp.layer.terms import ConstraintTerms, matrix_product
 from torchfp.operators import Operator
 from torchfp.operators.placement import Placing
 from torchfp.operators.views import View
@@ -56,12 +56,12 @@ def single_solution(problem: Problem, x0: Data, tol: float, options: dict[str, A
     like = variables.pack(result.x, "x") if variables else result.x
     wants_graph = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad(), cached():
-        x = _Answer(problem, result, like.clone(), variables, tol).refined(wants_graph)
+        x = _SingleAnswer(problem, result, like.clone(), variables, tol).refined(wants_graph)
     x = x.reshape(like.shape).to(like.dtype)
     return variables.unpack(x) if variables else x
 
 
-class _Answer:
+class _SingleAnswer:
     def __init__(self, problem: Problem, result: Result, like: Tensor, variables: Variables | None, tol: float) -> None:
         self.stated, self.variables, self.tol, self.space = problem, variables, tol, Space(like)
         problem = problem.on_device(like.device)
@@ -104,36 +104,36 @@ class _Answer:
             self.stated, self.variables.unpack(point) if self.variables else point, self.multipliers, self.tol
         ).is_solved
 
-    def _conditions(self) -> Conditions:
-        terms = Terms(self.space, self.x, max(peak(self.x), SHORTEST_LENGTH), self.tol)
+    def _conditions(self) -> KktConditions:
+        terms = ConstraintTerms(self.space, self.x, max(peak(self.x), SHORTEST_LENGTH), self.tol)
         for constraint, entry in zip(self.problem.constraints, self.multipliers, strict=True):
             entries = entry if isinstance(entry, list) else [entry]
             for (view, op), own in zip(_placed(constraint, self.view), entries, strict=True):
                 is_packed = not (isinstance(own, dict) or is_complex(own))
                 terms.add(view, op, own if is_packed or not self.variables else self.variables.pack(own, "y"))
-        return Conditions(self._field(), terms, self.reach, "the solution")
+        return KktConditions(self._field(), terms, self.reach, "the solution")
 
-    def _field(self) -> Field:
+    def _field(self) -> FieldFunction:
         problem, kind = self.problem.posed((), self.variables), type(self.problem)
         data = {name: each.to(self.x.device) for name, each in {**problem.data(), **problem.learned}.items()}
         if kind.field is NearestPoint.field:
-            return Field(lambda x: x - data["point"].flatten())
+            return FieldFunction(lambda x: x - data["point"].flatten())
         if kind.field is QuadraticProgram.field and isinstance(problem, QuadraticProgram):
             P, sign = _symmetric_product(data["P"]), problem.sign
-            return Field(lambda x: sign * (P(x) + data["q"].flatten()))
+            return FieldFunction(lambda x: sign * (P(x) + data["q"].flatten()))
         if kind.field is AffineEquilibrium.field:
             A, B = matrix_product(data["A"]), matrix_product(data["B"])
-            return Field(lambda x: A(x) + B(x) + data["q"])
+            return FieldFunction(lambda x: A(x) + B(x) + data["q"])
         if isinstance(problem, Minimize) and problem.is_differentiated:
-            return Field(problem.f, arity=1)
+            return FieldFunction(problem.f, arity=1)
         is_smooth = False
         if kind.field is Equilibrium.field and isinstance(problem, Equilibrium) and problem.subgradient is None:
             # The field of a smooth game is cheaper than its bifunction, which is needed only to read kinks.
             players = problem.players if isinstance(problem, Game) else None
             plan = players.plan(self.space.shaped(self.x)) if isinstance(players, JointCosts) else None
             if not (is_smooth := plan is not None and plan.recorded.outputs[-1].degree < Degree.ROUGH):
-                return Field(problem.f, arity=2)
-        return Field(lambda x: self.space.apply(problem.traced_field, x).double().flatten(), 0, is_smooth)
+                return FieldFunction(problem.f, arity=2)
+        return FieldFunction(lambda x: self.space.apply(problem.traced_field, x).double().flatten(), 0, is_smooth)
 
 
 def _placed(operator: Operator, view: View) -> Iterator[tuple[View, Operator]]:

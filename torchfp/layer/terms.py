@@ -1,4 +1,4 @@
-"""Constraints as their optimality conditions need them: bounds on x, limits on a function of x, and sets.
+"""Constraints as their optimality conditions need them: bounds on x, ranges of a function of x, and sets.
 
 Everything is flat and in float64, and keeps the graph of the user's tensors.
 """
@@ -22,7 +22,7 @@ from torchfp.autodiff import Function
 from torchfp.evidence.multipliers import MemberMultipliers
 from torchfp.layer.implicit import Check, unchanged
 from torchfp.layer.kkt import MARGIN, STEPS
-from torchfp.layer.prox import Projection
+from torchfp.layer.prox import SetBlock
 from torchfp.operators import Box, ConvexSet, Cuts, HalfSpaces, Hyperplanes, Margins, Operator, RowBlock, Simplex, Slabs
 from torchfp.operators.custom import Sublevel
 from torchfp.operators.parts import IndexedSet, MappedSet
@@ -37,7 +37,7 @@ from torchfp.trace.tape import Tape
 _ACROSS = 1e-6  # the cosine from which on a direction leaves a member
 
 
-class Limits(NamedTuple):
+class RangeConstraint(NamedTuple):
     """`lower <= values(x) <= upper`. A user's function takes x in its shape, and may have kinks."""
 
     values: Callable[..., Tensor]
@@ -47,7 +47,7 @@ class Limits(NamedTuple):
     is_users: bool = False
 
 
-class InSet(NamedTuple):
+class SetConstraint(NamedTuple):
     """`part(x)` lies in the set, whose multiplier is the normal y."""
 
     part: View
@@ -55,7 +55,7 @@ class InSet(NamedTuple):
     y: Tensor
 
 
-class Unknown(NamedTuple):
+class OpaqueConstraint(NamedTuple):
     """An operator that gives no derivative in its own `tensors`. A black box gives none in x either."""
 
     name: str
@@ -69,22 +69,22 @@ class Unknown(NamedTuple):
         return f"lies on a {self.name} that gives {lacking} the constraint as rows, a Projector or a Sublevel in torch"
 
 
-class Terms:
+class ConstraintTerms:
     """Collects the constraints at x, which has about this `size`. Rows that are out of its `reach` are left out."""
 
     def __init__(self, space: Space, x: Tensor, size: float, tol: float, follows_sublevels: bool = True) -> None:
         self.space, self.x, self.size, self.reach = space, x, size, tol**0.5 * size
         self.follows_sublevels = follows_sublevels
         self.floor, self.ceiling, self.bound_y = x.new_full(x.shape, -math.inf), x.new_full(x.shape, math.inf), 0 * x
-        self.limits: list[Limits] = []
-        self.sets: list[InSet] = []
+        self.ranges: list[RangeConstraint] = []
+        self.sets: list[SetConstraint] = []
         self.families: list[Operator] = []
-        self.unknown: list[Unknown] = []
+        self.unknown: list[OpaqueConstraint] = []
         self.checks: list[Check] = []
         self.noise = 0.0  # the relative error of the sets' derivatives, which may be differences
 
     def add(self, view: View, op: Operator, multiplier: Any) -> None:
-        """An operator that is not a composition, with its multiplier as `Result` has it."""
+        """Add an operator that is not a composition, with its multiplier as `Result` has it."""
         op = place(op, view) if view.is_whole else op
         if type(op) is Box:
             lower, upper = (bound.expand(view.shape) for bound in op.bounds(self.x.new_empty(view.shape)))
@@ -106,8 +106,8 @@ class Terms:
         elif not (isinstance(op, Sublevel) and self.follows_sublevels and self._sublevel(view, op, multiplier)):
             self._unknown(op if view.is_whole else next(Piece(view, op).leaves()), multiplier, type(op).__name__)
 
-    def members(self, x: ndarray, direction: ndarray) -> list[Limits]:
-        """Those of the families that x violates, or lies on while the direction leaves them."""
+    def members(self, x: ndarray, direction: ndarray) -> list[RangeConstraint]:
+        """The members of the families that x violates, or lies on while the direction leaves them."""
         found, direction = [], direction / (peak(direction) or 1.0)
         for family, sign in itertools.product(self.families, (1, -1)):
             probe = x + sign * self.space.data_eps**0.5 * self.size * direction
@@ -130,22 +130,22 @@ class Terms:
         members = leaf.members(to_host(multiplier.keys)) if has_keys else None
         y = self.space.flat(multiplier.values if has_keys else multiplier)
         if members is not None:
-            self.limits.append(self._constant(members.A, members.lower, members.upper, y))
+            self.ranges.append(self._constant(members.A, members.lower, members.upper, y))
             self.families.append(leaf)
         tensors = [*leaf.parameters(), *leaf.buffers(), *vars(leaf).values()]
         function = leaf.c if isinstance(leaf, Sublevel) else leaf.violation
         tensors += _tensors_read_by(lambda: self.space.apply(function, x.double().flatten()))
         learned = [each for each in tensors if isinstance(each, Tensor) and each.requires_grad]
-        self.unknown.append(Unknown(name, learned, bool(y.any()), members is None))
+        self.unknown.append(OpaqueConstraint(name, learned, bool(y.any()), members is None))
 
-    def _constant(self, A: Any, *vectors: Any) -> Limits:
+    def _constant(self, A: Any, *vectors: Any) -> RangeConstraint:
         lower, upper, y = map(self.space.flat, vectors)
-        return Limits(matrix_product(as_matrix(A, "A").to(y.device)), lower, upper, y)
+        return RangeConstraint(matrix_product(as_matrix(A, "A").to(y.device)), lower, upper, y)
 
     def _in_set(self, view: View, op: ConvexSet, y: Tensor) -> None:
-        self.sets.append(InSet(view, op, y.flatten()))
+        self.sets.append(SetConstraint(view, op, y.flatten()))
         if runs_user_code(op):
-            block, self.noise = Projection(op, view(self.x), self.space), self.space.eps**0.5
+            block, self.noise = SetBlock(op, view(self.x), self.space), self.space.eps**0.5
             self.checks.append(unchanged(op, partial(block.nearest, flat_host(y), 1.0)))
 
     def _shaped(self, view: View, multiplier: Tensor) -> Tensor:
@@ -153,7 +153,7 @@ class Terms:
 
     def _between(self, view: View, lower: Tensor, upper: Tensor, y: Tensor) -> None:
         if view.index is None:
-            self.limits.append(Limits(view, lower.flatten(), upper.flatten(), y.flatten()))
+            self.ranges.append(RangeConstraint(view, lower.flatten(), upper.flatten(), y.flatten()))
             return
         index = view.index.flatten()
         self.floor = self.floor.scatter_reduce(0, index, lower.flatten(), "amax")
@@ -166,7 +166,7 @@ class Terms:
         normals = normal.reshape(count, -1)
         of_sums = normals.amax(dim=1)  # a positive entry has no other multiplier, and the rest have less
         self._between(view, 0 * normals, normals + math.inf, normals - of_sums[:, None])
-        self.limits.append(Limits(lambda x: view(x).reshape(count, -1).sum(dim=1), totals, totals, of_sums))
+        self.ranges.append(RangeConstraint(lambda x: view(x).reshape(count, -1).sum(dim=1), totals, totals, of_sums))
 
     def _rows(self, view: View, block: RowBlock, y: Tensor) -> None:
         lower, upper = (bound.to(y).expand(*view.counts, block.count).flatten() for bound in block.bounds())
@@ -189,10 +189,10 @@ class Terms:
             own = (block.labels * block.softness).expand(block.count) * u[..., -block.count :]
             return product(u[..., : block.width]) + block.bias * u[..., block.width, None] + own[..., is_near]
 
-        self.limits.append(Limits(values_of, lower, upper, y))
+        self.ranges.append(RangeConstraint(values_of, lower, upper, y))
 
     def _sublevel(self, view: View, op: Sublevel, y: Tensor) -> bool:
-        """False if autograd cannot follow c."""
+        """Add c(x) <= 0 as a range constraint. False if autograd cannot follow c."""
         at_once = for_each(op.c, view.vector_dims)
 
         def c(x: Tensor) -> Tensor:
@@ -205,7 +205,7 @@ class Terms:
         except (RuntimeError, TypeError, AttributeError):
             return False
         y = self.space.flat(y)
-        self.limits.append(Limits(c, y - math.inf, 0 * y, y, is_users=True))
+        self.ranges.append(RangeConstraint(c, y - math.inf, 0 * y, y, is_users=True))
         return True
 
 
@@ -224,7 +224,7 @@ def _entry_product(owners: Tensor, columns: Tensor, values: Tensor, count: int) 
 
 
 def _tensors_read_by(run: Callable[[], Any]) -> list[Tensor]:
-    """Unless it only detaches them. Its own results are not among them."""
+    """The tensors with a graph that a function reads, other than its own results and those that it only detaches."""
     read, made = list[Tensor](), dict[int, Tensor]()
 
     def note(name: str, args: Any, result: Any) -> None:

@@ -49,7 +49,7 @@ def uncompiled(name: str, run: Callable[[], Any]) -> Any:
 
 
 def by_item(function: Callable[..., Tensor], tensors: Sequence[Tensor]) -> Tensor:
-    """Under transforms, for a function whose tensors all count items along their first dimension, or have one there."""
+    """Call a function under transforms as one batch. Its tensors count items along their first dimension, or have 1."""
 
     def graph(*leaves: Tensor) -> Graph:
         return [function(*leaves)], leaves
@@ -149,7 +149,7 @@ class Substituting(Mode):
 
 @dataclass
 class _Call:
-    """With `gradients` above 0 it is the backward pass, whose first so many tensors are those of the outputs."""
+    """What an opaque node runs. In a backward pass, the first `gradients` tensors are those of the outputs."""
 
     graph: Callable[..., Graph]
     is_learned: list[bool]
@@ -240,7 +240,7 @@ def _as_one_batch(call: _Call, tensors: Sequence[Tensor], dims: Sequence[int | N
 
 
 def _identity(tensor: Tensor) -> Any:
-    """The same for every view of the same numbers."""
+    """A key that is the same for every view of the same numbers."""
     is_dense = tensor.layout == torch.strided
     return (tensor.data_ptr(), tensor.shape, tensor.stride()) if is_dense else id(tensor)
 
@@ -260,7 +260,7 @@ def plain(tensor: Tensor) -> Tensor:
 
 
 def first_item(tensor: Tensor) -> Tensor:
-    """For use while no transform is active."""
+    """The tensor's value in the first item of every vmap. No transform may be active."""
     if not is_functorch_wrapped_tensor(tensor):
         return tensor
     inner = first_item(get_unwrapped(tensor))

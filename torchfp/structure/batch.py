@@ -110,7 +110,7 @@ class Batch:
         return x.detach().reshape(self.shape).to(self.dtype)
 
 
-class Answer(NamedTuple):
+class Projections(NamedTuple):
     """Projections with the multipliers of unit normals, which are positive at upper bounds."""
 
     x: Tensor
@@ -120,14 +120,14 @@ class Answer(NamedTuple):
     precision: Tensor  # (items, 1): how far x may be from a constraint that it lies on
 
     @classmethod
-    def blank(cls, batch: Batch) -> Answer:
+    def blank(cls, batch: Batch) -> Projections:
         widths = (batch.size, sum(batch.row_counts), batch.size, batch.radii.shape[1], 1)
         return cls(*(batch.points.new_zeros(len(batch), width) for width in widths))
 
-    def take(self, items: Tensor | slice) -> Answer:
-        return Answer(*(part[items] for part in self))
+    def take(self, items: Tensor | slice) -> Projections:
+        return Projections(*(part[items] for part in self))
 
-    def put(self, items: Tensor | slice, answer: Answer) -> None:
+    def put(self, items: Tensor | slice, answer: Projections) -> None:
         for part, values in zip(self, answer, strict=True):
             part[items] = values
 
