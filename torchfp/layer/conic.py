@@ -101,7 +101,9 @@ class ConicForm:
         constants = {each: each.value if each.wide is None else each.wide for each in graph.nodes if each.op is None}
         if any(each.numel > MOST_ENTRIES for each in constants):
             raise NotImplementedError
-        constants = {node: value.to_dense() for node, value in constants.items()}
+        constants = {
+            node: value if value.layout == torch.strided else value.to_dense() for node, value in constants.items()
+        }
         for known, values, form in list(_recent):
             if known == key and all(map(torch.equal, values, constants.values())):
                 return form
@@ -130,12 +132,12 @@ class ConicForm:
             for side, tighter in ((1, torch.maximum), (2, torch.minimum))
         )
 
-    def tightened(self, z: Tensor, *parameters: Tensor) -> Tensor:
+    def tightened(self, z: Tensor, *parameters: Tensor) -> list[Tensor]:
         """z with each t at the value of its kink."""
         values = dict(zip(self._parameters, parameters, strict=True))
         for t, node in self._variables.items():
             values[t] = z[: self.entries] if t is node else Graph(list(values), [node])(*values.values())
-        return _joined([values[t] for t in self._variables], z)
+        return [_joined([values[t] for t in self._variables], z)]
 
     def _without_kinks(self, first: Node, others: list[Node], cones: list[Node]) -> dict[Node, Node]:
         """A copy of each node in which every kink is an input."""
@@ -208,4 +210,4 @@ def _split(flat: Tensor, nodes: list[Node]) -> Sequence[Tensor]:
 
 
 def _joined(parts: list[Tensor], like: Tensor) -> Tensor:
-    return torch.cat([each.flatten() for each in parts]) if parts else like[:0]
+    return torch.cat([each.flatten() for each in parts] or [like[:0]])

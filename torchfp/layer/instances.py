@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 
 from torchfp.evidence.ruler import NEAR, ROOM
 from torchfp.layer.conic import ConicForm
+from torchfp.layer.transforms import over_items
 from torchfp.structure.arrays import EPS, ROUNDING, TINY
 from torchfp.structure.batch import lengths, times
 
@@ -73,7 +74,7 @@ class Instances:
             self._enter_domain()
 
     def tightened(self, z: Tensor) -> Tensor:
-        return z if self.form.size == self.form.entries else self._map(self.form.tightened, z).detach()
+        return z if self.form.size == self.form.entries else self._map(self.form.tightened, z)[0].detach()
 
     def evaluate(self, z: Tensor, y: Tensor | Callable[[Tensor], Tensor], with_graph: bool = False) -> Lagrangian:
         """The Lagrangian by a replay. y may be a function of u. A graph leads to the parameters."""
@@ -124,11 +125,15 @@ class Instances:
         excess = above.maximum(below.neg_())
         return ((excess + near > 0) | (self.lower == self.upper)) & (excess - near < self.caps) & (self.caps > 0)
 
+    def is_weightless(self, y: Tensor, margin: Tensor) -> Tensor:
+        """The epigraphs whose multipliers are only rounding. They hold nothing, even where x lies on their kink."""
+        return self.form.is_lifted & (self.over_groups(y.abs()) < NEAR * margin)
+
     def active(self, y: Tensor, rho: Tensor, u: Tensor, error: Tensor) -> Callable[[Tensor], Tensor]:
         """The derivative N of `prox`, on the rows of a matrix. What u misses by only its `error` is active too."""
         margin, form = rho * error, self.form
-        if form.groups is not None:  # x does not lie on a kink without a weight, even if rounding gives it one
-            margin = margin.where(~form.is_lifted | (self.over_groups(y.abs()) > margin), -NEAR * margin)
+        if form.groups is not None:
+            margin = margin.masked_fill(self.is_weightless(y, margin), -math.inf)
         is_active = self.active_rows(y, rho, u, margin)[:, None].to(y)
         maps: list[tuple[slice, Callable[[Tensor], Tensor]]] = [(slice(self.rows), is_active.mul)]
         for span, width in form.cones:
@@ -205,12 +210,7 @@ class Instances:
         return self.form.kept[name] if is_fixed else compute()
 
     def _map(self, function: Callable[..., Any], *tensors: Tensor, parameters: Sequence[Tensor] | None = None) -> Any:
-        tensors = (*tensors, *(self.parameters if parameters is None else parameters))
-        dims, given = zip(*((0, each) if len(each) > 1 else (None, each[0]) for each in tensors), strict=True)
-        if 0 in dims:
-            return torch.vmap(function, dims)(*given)
-        found = function(*given)
-        return found[None] if isinstance(found, Tensor) else [each[None] for each in found]
+        return over_items(function, (*tensors, *(self.parameters if parameters is None else parameters)))
 
 
 def inverse_of(factor: Tensor) -> Tensor:

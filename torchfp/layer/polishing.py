@@ -77,7 +77,9 @@ class Polished:
                 v = lengths(times(residual, W.mT))[:, None] * lengths(W.mT)  # a bound on Newton's step
                 if not ((step := peaks(v / scales.z)) > ERROR).any():
                     break
-            v, w, _ = self.system.solve(-at.gradient, items.prox(y, self.system.rho, at.u) - y, scales)
+            rho = self.system.rho
+            target = items.prox(y, rho, at.u).masked_fill(items.is_weightless(y, rho * rounding), 0.0)
+            v, w, _ = self.system.solve(-at.gradient, target - y, scales)
             step = peaks(torch.cat([v / scales.z, w / (scales.c * scales.u).clamp(min=TINY)], 1))
             is_open = (step > ERROR) & (step < before / 2)
             if not is_open.any():

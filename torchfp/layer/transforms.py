@@ -15,6 +15,7 @@ from torch import Tensor
 from torch._C._functorch import (
     TransformType,
     _add_batch_dim,
+    _remove_batch_dim,
     _unwrap_batched,
     get_interpreter_stack,
     get_unwrapped,
@@ -23,6 +24,7 @@ from torch._C._functorch import (
     maybe_get_bdim,
 )
 from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
+from torch._functorch.vmap import vmap_increment_nesting
 from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 from torch.utils.weak import WeakIdKeyDictionary
 
@@ -247,6 +249,14 @@ def _identity(tensor: Tensor) -> Any:
 
 def is_learned(tensor: Tensor) -> bool:
     return tensor.requires_grad or (is_functorch_wrapped_tensor(tensor) and is_learned(get_unwrapped(tensor)))
+
+
+def over_items(function: Callable[..., Sequence[Tensor]], tensors: Sequence[Tensor]) -> list[Tensor]:
+    """`torch.vmap` without its overhead, over the first dimensions, which are 1 where the items share a tensor."""
+    count = max(each.shape[0] for each in tensors)
+    with vmap_increment_nesting(count, "error") as level:
+        found = function(*(_add_batch_dim(each, 0, level) if each.shape[0] > 1 else each[0] for each in tensors))
+        return [_remove_batch_dim(each, level, count, 0) for each in found]
 
 
 def is_mapped() -> bool:

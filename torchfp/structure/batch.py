@@ -142,7 +142,7 @@ def side_by_side(parts: Sequence[Tensor]) -> Tensor:
 
 def times(vectors: Tensor, matrices: Tensor) -> Tensor:
     """Each item's vector times its own matrix, or the shared one."""
-    return vectors @ matrices[0] if len(matrices) == 1 else (vectors[:, None] @ matrices)[:, 0]
+    return vectors @ matrices[0] if matrices.shape[0] == 1 else (vectors[:, None] @ matrices)[:, 0]
 
 
 def lengths(vectors: Tensor) -> Tensor:
