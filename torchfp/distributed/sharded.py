@@ -11,10 +11,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp.alignment import require_one_order
 from torchfp.devices import moved, widened
 from torchfp.distributed.leading import announce, is_leading
 from torchfp.distributed.team import Team, attempt
+from torchfp.labels.alignment import require_one_order
 from torchfp.operators.base import Operator, Sweep, SweptOperator, as_operators, extrapolation_factor, worst
 from torchfp.operators.compositions import Cyclic
 from torchfp.operators.cuts import Cuts, largest
@@ -22,8 +22,8 @@ from torchfp.operators.rows import RowBlock
 from torchfp.tensors import as_tensor, flat_host, norm
 
 
-class Census(NamedTuple):
-    """What all ranks hold. A member's key is `first + stride·(its key in its own operator)`."""
+class ShardLayout(NamedTuple):
+    """What all ranks hold, and how members are numbered: a key is `first + stride·(the key in its own operator)`."""
 
     firsts: list[int]  # for each leaf on this rank
     stride: int
@@ -33,11 +33,14 @@ class Census(NamedTuple):
 
 
 class Sharded(SweptOperator):
-    """The constraints of all ranks together; `op`, one operator or a list, is this rank's part.
+    """The constraints of all ranks together. Like any collective, `solve` or a direct call must be made on all ranks.
 
-    Applying it extrapolates each rank's sweep and then their mean, as `StringAveraging` does with a string a
-    rank. Like any collective, `solve` or a direct call must be made on all ranks of `group`. The default group
-    is started from torchrun's variables if it does not exist; without them there is one rank.
+    Applying it extrapolates each rank's sweep and then their mean, as `StringAveraging` does with a string a rank.
+
+    Args:
+        op: This rank's part: an operator or a list of them, of any size, even empty.
+        group: The process group. The default one is started from torchrun's variables if it does not exist; without
+            them there is one rank.
     """
 
     _shares_device = False  # whether every rank's x is known to be on the same kind of device
@@ -52,7 +55,7 @@ class Sharded(SweptOperator):
         self.needs_shape = self.local.needs_shape
         self.team = Team(group)
         self.point_dtype = torch.float64  # the one in which users' functions expect x
-        self._census: Census | None = None
+        self._census: ShardLayout | None = None
 
     def sweep(self, x: Tensor) -> Sweep:
         x = as_tensor(x, "x")
@@ -75,7 +78,7 @@ class Sharded(SweptOperator):
         return self._on_all(self._cuts, x, limit, threshold)
 
     def nearby(self, x: Tensor, reach: float, limit: int, known: np.ndarray) -> Cuts:
-        """As for a row block, if `holds_rows`."""
+        """The rows of all ranks that lie within `reach` of x and are not `known`. It needs `holds_rows`."""
         return self._on_all(self._nearby, x, reach, limit, known)
 
     def members(self, keys: np.ndarray) -> Cuts | None:
@@ -99,14 +102,14 @@ class Sharded(SweptOperator):
         self.point_dtype, self._shares_device, self._census = point_dtype, shares_device, self._count()
 
     def for_reduction(self, share: Tensor) -> Tensor:
-        """Where every rank will have its share. Its device picks the backend, and ranks on different ones hang.
+        """This rank's summand, on the kind of device that all ranks use for it; on different kinds they would hang.
 
-        A rank whose shard is empty has nothing to tell it of the others' device.
+        That is the CPU unless all are known to share one: a rank with an empty shard cannot tell the others' device.
         """
         return widened(share if self._shares_device else share.cpu())
 
     @property
-    def census(self) -> Census:
+    def census(self) -> ShardLayout:
         if self._census is None:
             self._census = self._count()
         return self._census
@@ -166,7 +169,7 @@ class Sharded(SweptOperator):
         )
 
     def _deepest(self, x: Tensor, limit: int, find: Callable[[Any, Tensor, int], Cuts]) -> Cuts | None:
-        """Depths travel first, so that rank 0 is sent only the rows that it keeps."""
+        """The `limit` deepest cuts of all ranks, on rank 0. Depths travel first, so that only those rows are sent."""
         firsts = self.census.firsts
 
         def scan() -> tuple[Cuts, np.ndarray]:
@@ -211,7 +214,7 @@ class Sharded(SweptOperator):
         for leaf in self.local.leaves():
             yield leaf, x if isinstance(leaf, RowBlock) else x.to(self.point_dtype)
 
-    def _count(self) -> Census:
+    def _count(self) -> ShardLayout:
         leaves = list(self.local.leaves())
         own = (
             [leaf.count if isinstance(leaf, RowBlock) else None for leaf in leaves],
@@ -224,11 +227,11 @@ class Sharded(SweptOperator):
             firsts, stride, rows = list(range(len(counts))), len(counts), None
         else:
             firsts, stride, rows = [0, *itertools.accumulate(counts)], 1, sum(counts)
-        return Census(firsts[before : before + len(leaves)], stride, rows, all(has_members), any(is_dense))
+        return ShardLayout(firsts[before : before + len(leaves)], stride, rows, all(has_members), any(is_dense))
 
 
 class Tangents(Operator):
-    """A Sharded as a leaf without `members`, which tells the default solver that its cuts never run out."""
+    """A `Sharded` seen as one operator without `members`, of which the default solver can only take cuts."""
 
     def __init__(self, shard: Sharded) -> None:
         super().__init__()
@@ -245,6 +248,7 @@ class Tangents(Operator):
 
 
 def shards_of(operator: Operator) -> list[Sharded]:
+    """Every `Sharded` within an operator."""
     return [module for module in operator.modules() if isinstance(module, Sharded)]
 
 

@@ -29,17 +29,17 @@ class RankError(ConnectionError):
 
 
 @dataclass(frozen=True)
-class Failure:
-    """An exception in a form that travels: users' own classes need not survive pickling."""
+class RankFailure:
+    """An exception of one rank in a form that can be sent: users' own classes need not survive pickling."""
 
     rank: int
     kind: type[BaseException]
     message: str
 
     @classmethod
-    def of(cls, error: BaseException, rank: int) -> Failure:
+    def of(cls, error: BaseException, rank: int) -> RankFailure:
         known = getattr(error, "failure", None)
-        if isinstance(known, Failure):
+        if isinstance(known, RankFailure):
             return known
         kind = next(
             base
@@ -60,7 +60,7 @@ class Failure:
 
 @dataclass(frozen=True)
 class Team:
-    """A process group; None is the default one, which is started at first use. Every rank makes every call."""
+    """A process group and its collectives, which every rank must call. None is the default group, started on use."""
 
     group: Any = None
 
@@ -79,19 +79,21 @@ class Team:
         return self._reduce(share, "SUM")
 
     def sums(self, *shares: float) -> list[float]:
+        """The sum over the ranks of each of these numbers."""
         return self.total(torch.tensor(shares, dtype=torch.float64, device="cpu")).tolist()
 
     def any(self, *flags: bool) -> list[bool]:
+        """For each flag, whether it is set on any rank."""
         return [count > 0 for count in self.sums(*flags)]
 
     def largest(self, share: float) -> float:
-        """NaN if any share is, which the backends do not promise."""
+        """The maximum over the ranks. It is NaN if any share is, which the backends do not promise."""
         pair = torch.tensor([np.isnan(share), 0 if np.isnan(share) else share], dtype=torch.float64, device="cpu")
         is_lost, value = self._reduce(pair, "MAX").tolist()
         return np.nan if is_lost else value
 
     def broadcast(self, message: Any) -> Any:
-        """What rank 0 passes. Tensors arrive on the CPU."""
+        """The message of rank 0, on every rank. Tensors arrive on the CPU."""
         if self.size == 1:
             return message
         data = _pack(message) if self.rank == 0 else b""
@@ -102,18 +104,18 @@ class Team:
         return message if self.rank == 0 else pickle.loads(head[_LENGTH_BYTES:] + tail)
 
     def gather(self, message: T) -> list[T]:
-        """On rank 0 every rank's message, elsewhere nothing. Long messages do not pad short ones."""
+        """On rank 0 every rank's message, and elsewhere an empty list."""
         if self.size == 1:
             return [message]
         data = _pack(message) if self.rank else b""
         lengths = [int(each) for each in self.sums(*(len(data) * (r == self.rank) for r in range(self.size)))]
         if self.rank:
-            with self._wire(_as_bytes(data)) as buffer:
+            with self._transport(_as_bytes(data)) as buffer:
                 dist.send(buffer, self._global(0), self.group)
             return []
         messages = [message]
         for other in range(1, self.size):
-            with self._wire(_blank(lengths[other])) as buffer:
+            with self._transport(_blank(lengths[other])) as buffer:
                 dist.recv(buffer, self._global(other), self.group)
             messages.append(pickle.loads(buffer.cpu().numpy().data))
         return messages
@@ -132,25 +134,25 @@ class Team:
     def first(self, work: Callable[[], T]) -> T:
         """Rank 0 does the work, and all get its value or its exception."""
         value, error = attempt(work) if self.rank == 0 else (None, None)
-        value, failure = self.broadcast((value, error and Failure.of(error, 0)))
+        value, failure = self.broadcast((value, error and RankFailure.of(error, 0)))
         if failure:
             failure.throw(error)
         return value
 
     def fail(self, own: BaseException | None) -> NoReturn:
         """Once all know that some rank has an exception, raise the first everywhere."""
-        failure = next(filter(None, self.everyone(Failure.of(own, self.rank) if own else None)))
+        failure = next(filter(None, self.everyone(RankFailure.of(own, self.rank) if own else None)))
         failure.throw(own if failure.rank == self.rank else None)
 
     def _reduce(self, share: Tensor, operation: str) -> Tensor:
         if self.size == 1:
             return share
-        with self._wire(share.clone(memory_format=torch.contiguous_format)) as buffer:
+        with self._transport(share.clone(memory_format=torch.contiguous_format)) as buffer:
             dist.all_reduce(buffer, getattr(dist.ReduceOp, operation), self.group)
         return buffer.to(share.device)
 
     def _broadcast_bytes(self, data: bytes, length: int) -> bytes:
-        with self._wire(_blank(length) if self.rank else _as_bytes(data)) as buffer:
+        with self._transport(_blank(length) if self.rank else _as_bytes(data)) as buffer:
             dist.broadcast(buffer, self._global(0), self.group)
         return buffer.cpu().numpy().tobytes() if self.rank else data
 
@@ -158,7 +160,7 @@ class Team:
         return position if self.group is None else dist.get_global_rank(self.group, position)
 
     @contextmanager
-    def _wire(self, tensor: Tensor) -> Iterator[Tensor]:
+    def _transport(self, tensor: Tensor) -> Iterator[Tensor]:
         """The tensor on a device that the group can send from. The backend's errors become `RankError`."""
         try:
             launch.join()
@@ -174,13 +176,13 @@ class Team:
 
 
 class Alone(Team):
-    """One process by itself, even under torchrun."""
+    """A group of one process, even under torchrun."""
 
     rank, size = 0, 1
 
 
 def attempt(work: Callable[[], T]) -> tuple[T, BaseException | None]:
-    """The value or the exception of some work, so that a rank can keep its appointments before it raises."""
+    """The value or the exception of some work, so that a rank can take part in the next collective before it raises."""
     try:
         return work(), None
     except RankError:

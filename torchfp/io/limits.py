@@ -1,5 +1,6 @@
 """Limits on what a small file may claim. Plain files have no limit of length: they cost what they show."""
 
+NUMBER_BYTES = 8
 MAX_UNPACKED_BYTES = 4 * 2**30
 _ALWAYS_ALLOWED_BYTES = 128 * 2**20
 _MAX_EXPANSION = 200
@@ -9,7 +10,7 @@ _NUMBERS_PER_INDEX = 8
 
 def check_expansion(needed: int, held: int, claim: str) -> None:
     """Refuse a `claim` that takes memory for `needed` numbers, if that is out of proportion to the `held` ones."""
-    if 8 * needed > allowed_bytes(8 * held):
+    if NUMBER_BYTES * needed > allowed_bytes(NUMBER_BYTES * held):
         raise ValueError(f"{claim}, which takes too much memory for data that hold only {held:,} numbers")
 
 
@@ -20,6 +21,7 @@ def check_shape(shape: tuple[int, ...], held: int, what: str) -> None:
 
 
 def check_unpacked(size: int) -> None:
+    """Refuse an archive whose arrays take `size` bytes, if that is too many."""
     if size > MAX_UNPACKED_BYTES:
         raise ValueError(
             f"it unpacks to {size:,} bytes; the limit is {MAX_UNPACKED_BYTES:,}. "
@@ -33,5 +35,5 @@ def allowed_bytes(held: int) -> int:
 
 
 def stream_limit(packed_size: int) -> int:
-    """A compressed stream does not declare its length, so only its ratio lets an archive bomb be refused early."""
+    """The most bytes that a compressed stream may unpack to. It declares no length, so only its ratio can tell."""
     return min(MAX_UNPACKED_BYTES, max(2 * _ALWAYS_ALLOWED_BYTES, allowed_bytes(packed_size)))

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp.files import replacing
+from torchfp.utils.files import write_atomically
 
 FORMAT = "torchfp checkpoint"
 FORMAT_VERSION = 1
@@ -24,15 +24,16 @@ class CheckpointError(ValueError):
 
 
 def write_checkpoint(path: Path, contents: dict[str, Any]) -> None:
+    """Write `contents` with the version and the digest. An older file stays until the new one is on disk."""
     contents = storable(contents, "checkpoint")
     whole = {"format": FORMAT, "format_version": FORMAT_VERSION, "digest": _digest(contents), **contents}
     stream = io.BytesIO()
     torch.save(whole, stream)  # not straight to the file, where torch would hide the reason for a failure
-    with replacing(path, durable=True) as partial:
-        partial.write_bytes(stream.getbuffer())
+    write_atomically(path, stream.getvalue(), durable=True)
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    """The contents of a checkpoint, on the CPU. Raises `CheckpointError` if it is damaged or too new."""
     if not path.is_file():
         raise FileNotFoundError(f"there is no checkpoint file {path}")
     with path.open("rb") as file:
