@@ -87,6 +87,7 @@ def test_only_ties_that_a_learned_tensor_can_break_are_solved_alone(is_learned, 
     assert len(solves) == is_learned
     assert_close([x, p.grad], [torch.tensor([0.0, 0.5, 0.5]), torch.tensor([0.0, 0, 1])])
     assert not is_learned or t.grad.tolist() == pytest.approx([1, 1, 0])
+    assert not is_learned or vmap(grad(tied, 1))(p, t).tolist() == pytest.approx([1, 1, 0])
 
 
 def test_a_constraint_without_a_multiplier_holds_no_entry_at_its_kink(kernel_only):
