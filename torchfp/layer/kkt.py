@@ -22,7 +22,7 @@ from numpy.linalg import norm
 from scipy.linalg import lu_solve
 from scipy.linalg.lapack import dgetrf
 
-from torchfp.layer.matrices import DENSE, Jacobian, signs
+from torchfp.layer.matrices import DENSE, KktJacobian, signs
 from torchfp.limits import check_limits
 from torchfp.structure.arrays import EPS, ROUNDING, Matrix, dense
 from torchfp.structure.sparsity import factor_without_pivoting, fills_in
@@ -32,8 +32,8 @@ MARGIN = 100.0  # from the size of a residual to that of the error which it may 
 STEPS = 50  # of any loop that should converge
 
 
-class System:
-    def __init__(self, jacobian: Jacobian, N: Matrix, penalty: float = 0.0) -> None:
+class SemismoothSystem:
+    def __init__(self, jacobian: KktJacobian, N: Matrix, penalty: float = 0.0) -> None:
         self.jacobian, self.N, self.penalty, self.size = jacobian, N, penalty, jacobian.H.shape[0]
         self.factors: Any = None
         if not any(isinstance(each, sla.LinearOperator) for each in (*jacobian, N)):
@@ -43,7 +43,7 @@ class System:
             self.matrix = sla.LinearOperator((self.size + len(self.used),) * 2, self._matvec, dtype=float)
 
     def solve(self, a: ndarray, b: ndarray, accuracy: float, steps: int = STEPS) -> tuple[ndarray, ndarray, float]:
-        """v, w and the norm of the residual. That and the `accuracy` are relative to the right side."""
+        """The solution v, w and the norm of its residual, which like the `accuracy` is relative to the right side."""
         check_limits()
         right, w = np.r_[a, (self.N @ b)[self.used]], 0 * b
         if not (length := float(norm(right))):
@@ -56,7 +56,7 @@ class System:
         return found[: self.size], w if self.factors else self.N @ w, float(norm(right - image)) / length
 
     def _factor(self) -> None:
-        """Without the multipliers whose row of N is 0, since they do not change."""
+        """Factor the system without the multipliers whose row of N is 0, since they do not change."""
         self.used = used = np.flatnonzero(self.N.diagonal())
         (H, B, K), N, counts = self.jacobian, self.N[used][:, used], [self.size, len(used)]
         is_dense = not (sp.issparse(H) and sp.issparse(K)) and sum(counts) <= 2 * DENSE
@@ -68,14 +68,16 @@ class System:
         regular = self.matrix if self.penalty else self.matrix + diagonal(np.repeat([RIDGE, -RIDGE], counts))
         if is_dense:
             self.factors = partial(lu_solve, dgetrf(regular)[:2], check_finite=False)
+        elif not sp.issparse(H) and (factors := _without_bounds(sp.csr_array(regular), self.size)):
+            self.factors = factors
         elif sum(counts) <= DENSE or not fills_in(sp.csr_array(abs(regular) + abs(regular.T))):
             with contextlib.suppress(RuntimeError):  # it is singular all the same
                 self.factors = factor_without_pivoting(regular).solve
 
     def _gcr(self, right: ndarray, goal: float, steps: int) -> ndarray:
-        """The last iterate that halved the residual.
+        """The generalised conjugate residual method. Gives the last iterate that halved the residual.
 
-        That is updated and never computed anew, so that the rounding of large entries does not hide the small ones.
+        The residual is only updated, never computed anew, so that the rounding of large entries hides no small one.
         """
         approximate = self.factors or partial(self._krylov, goal)
         best = found = self.factors(right) if self.factors else 0 * right
@@ -96,14 +98,14 @@ class System:
         return best
 
     def _matvec(self, vector: ndarray) -> ndarray:
-        """In v and an s with w = N s, which keeps the system symmetric."""
+        """The product with the system, in v and an s with w = N s, which keeps the system symmetric."""
         (H, B, K), N, v = self.jacobian, self.N, vector[: self.size]
         w = N @ vector[self.size :]
         lower = N @ (K @ v) - self.penalty * w if self.penalty else N @ (K @ v + w) - w
         return np.r_[H @ v + self.penalty * v + B.T @ w, lower]
 
     def _krylov(self, goal: float, right: ndarray) -> ndarray:
-        """These methods drift if they are asked for more than half of the digits at once."""
+        """An approximate solution by MINRES or GCROT, which drift if asked for more than half of the digits."""
         (p, q), length = signs(2, len(right)), norm(right)
         of_p, of_q, of_sum = map(self.matrix.matvec, (p, q, p + q))
         noise = norm(of_p + of_q - of_sum) / (norm(of_sum) or 1.0)  # more than rounding where N comes from differences
@@ -112,3 +114,23 @@ class System:
         else:
             method = partial(sla.gcrotmk, m=STEPS, maxiter=2 * STEPS)
         return length * method(self.matrix, right / length, rtol=max(EPS**0.5, noise, goal / length / MARGIN))[0]
+
+
+def _without_bounds(matrix: Matrix, size: int) -> Any:
+    """A dense factorisation once the multipliers of single entries are eliminated. None if too much is left."""
+    is_single = (matrix != 0).sum(1) <= 2
+    is_single[:size] = False
+    kept, gone = np.flatnonzero(~is_single), np.flatnonzero(is_single)
+    if len(kept) > 2 * DENSE:
+        return None
+    pivots, top, left = matrix.diagonal()[gone], matrix[kept], matrix[gone][:, kept]
+    above = top[:, gone] @ sp.diags_array(1 / pivots)
+    factors = dgetrf(dense(top[:, kept] - above @ left))[:2]
+
+    def solve(right: ndarray) -> ndarray:
+        found = np.empty_like(right)
+        found[kept] = lu_solve(factors, right[kept] - above @ right[gone], check_finite=False)
+        found[gone] = (right[gone] - left @ found[kept]) / pivots
+        return found
+
+    return solve

@@ -1,0 +1,128 @@
+"""`solution` under `torch.vmap`: all items are solved, verified and differentiated together.
+
+An item is left to the solver for single problems if it cannot be verified, if its answer is not unique, or if a
+learned tensor can pull its dependent active constraints apart.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchfp.autodiff import without_autocast
+from torchfp.evidence.ruler import STEPS
+from torchfp.layer.augmented import (
+    PENALTY,
+    RIDGE,
+    Scales,
+    line_search,
+    solve_by_multipliers,
+)
+from torchfp.layer.conic import ConicForm
+from torchfp.layer.implicit import attach, new_graph
+from torchfp.layer.instances import Instances, inverse_of
+from torchfp.layer.parametric import ParametricProblem
+from torchfp.layer.polishing import Polished, projected, refusal
+from torchfp.layer.transforms import by_item, plain, unwrapped
+from torchfp.problems import Problem
+from torchfp.structure.batch import times
+from torchfp.tensors import Data, require_number
+
+_MOST_WORK = 2**28  # of the dense linear algebra for one item. Beyond it the solver for single problems is faster
+_CHUNK_ENTRIES = 2**24  # of the Jacobians of the items that are solved together
+
+
+@without_autocast()
+def solutions(problem: Problem, x0: Data, tol: float, alone: Callable[[], Any]) -> Any:
+    """The answers of all items of a vmap. `alone` solves one item, for those that the batch leaves."""
+    try:
+        traced = ParametricProblem(problem, x0)
+        form, start, variables = ConicForm.of(traced), traced.start, traced.variables
+        if form.size * form.largest > min(_MOST_WORK / form.size, _CHUNK_ENTRIES):
+            raise NotImplementedError
+        solve = partial(_solved, form, require_number(tol, "tol"))
+        x = by_item(solve, [each[None] for each in (start, *traced.parameters)]).reshape(start.shape)
+        is_left = traced.differs_at(x)
+    except Exception:  # a fault of the problem itself comes again in the loop, with its own message
+        is_left = None
+    if is_left is None:
+        return unwrapped(alone)
+
+    def left() -> Tensor:
+        return torch.zeros_like(start) if not is_left else variables.pack(alone(), "x") if variables else alone()
+
+    if plain(is_left).any():
+        x = unwrapped(left, is_left, traced.parameters).where(is_left, x)
+    return variables.unpack(x) if variables else x
+
+
+@new_graph()
+def _solved(form: ConicForm, tol: float, start: Tensor, *parameters: Tensor) -> Tensor:
+    """x for each item, or NaN."""
+    wants_graph = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(wants_graph):
+        numbers = torch.arange(len(start), device=start.device)
+        tensors = [numbers, start.reshape(len(start), -1), *parameters]
+        tensors = [each.double() if each.is_floating_point() else each for each in tensors]
+        tensors = [each.clone() if each.is_inference() else each for each in tensors]
+        polish = partial(Polished, tol=tol, eps=torch.finfo(start.dtype).eps)
+        uses_kernel, size = (
+            start.is_cpu and not (form.cones or form.is_field),
+            _CHUNK_ENTRIES // form.size // form.largest,
+        )
+        chunks = (_chosen(tensors, slice(first, first + size)) for first in range(0, len(start), size))
+        return torch.cat([_chunk(form, polish, uses_kernel, own) for own in chunks]).to(start.dtype)
+
+
+def _chunk(form: ConicForm, polish: Callable[..., Polished], uses_kernel: bool, tensors: list[Tensor]) -> Tensor:
+    """The items that the kernel does not solve go to the method of multipliers."""
+    items = Instances(form, *tensors)
+    with torch.no_grad():
+        z, y = _by_kernel(items) if uses_kernel else solve_by_multipliers(items)[:2]
+    answer = polish(items, z, y)
+    if answer.is_good.all():
+        return answer.attached()
+    good, bad = answer.is_good.nonzero()[:, 0], (~answer.is_verified).nonzero()[:, 0]
+    x = torch.full_like(tensors[1], math.nan)
+    if items.with_graph:
+        learned = [each for each in tensors if each.requires_grad]
+        x = attach(x, learned, partial(_no_gradient, items.numbers, len(learned)))
+    if len(good):  # again, since the NaN of another item would reach the gradients of shared tensors
+        again = polish(Instances(form, *_chosen(tensors, good)), z[good], y[good])
+        x = x.index_copy(0, good, again.attached().where(again.is_good[:, None], x[good]))
+    return x.index_copy(0, bad, _chunk(form, polish, False, _chosen(tensors, bad))) if uses_kernel and len(bad) else x
+
+
+def _by_kernel(items: Instances) -> tuple[Tensor, Tensor]:
+    """Sequential quadratic programming. A step is a projection in the norm of the Hessian, perhaps with a ridge."""
+    at = items.start
+    for _ in range(STEPS):
+        H, K, W = (jacobians := items.jacobians).H, jacobians.K, jacobians.whitening
+        if W is None:
+            d = Scales.at(items, at).d
+            H = H + torch.diag_embed(d if len(H) > 1 else d.nanmean(0)) / PENALTY
+            W = inverse_of(torch.linalg.cholesky_ex(H).L)
+        step, y = projected(times(at.y, K) - at.gradient, K, items.lower - at.u, items.upper - at.u, items.caps, W)
+        if items.form.is_quadratic:
+            break
+        step = line_search(lambda z: items.evaluate(z, y).gradient, at.z, step, -times(step, H))  # noqa: B023
+        if not (step.abs() > RIDGE**0.5 * Scales.at(items, at).z).any():
+            break
+        items.linearize(at := items.evaluate(at.z + step, y))
+    return at.z + step, y
+
+
+def _chosen(tensors: Sequence[Tensor], items: Tensor | slice) -> list[Tensor]:
+    return [each if len(each) == 1 else each[items] for each in tensors]
+
+
+def _no_gradient(numbers: Tensor, count: int, gradient: Tensor) -> list[None]:
+    """A backward pass under a transform solves the batch again, and must not lose an item by that."""
+    if gradient.any():
+        raise refusal(numbers[gradient.any(1)], "it could not be solved a second time")
+    return [None] * count
