@@ -16,10 +16,10 @@ import torch
 from sweep import dense_instance
 
 import torchfp as fp
-from torchfp.devices import has_float64
 from torchfp.experiments import scans
 from torchfp.experiments.base import Setup
 from torchfp.experiments.mnist_svm import MnistSvm
+from torchfp.utils.devices import has_float64
 
 ITERATIONS = 50
 

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import torchfp as fp
+from torchfp.inputs.tensors import as_matrix
 from torchfp.svm import LinearSVC
-from torchfp.tensors import as_matrix
 
 pd = pytest.importorskip("pandas")
 

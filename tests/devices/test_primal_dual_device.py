@@ -9,7 +9,7 @@ import torch
 import wide_problems as wide
 
 import torchfp as fp
-from torchfp.solvers.primal_dual import finishing
+from torchfp.solvers.primal_dual import polishing as finishing
 
 
 def on(device, name, dtype=torch.float64):

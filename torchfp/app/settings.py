@@ -22,7 +22,7 @@ from torchfp.app.ranks import choose_gpu
 from torchfp.app.targets import TARGET, bind, instantiate
 from torchfp.experiments.base import Count, Positive, Setup, Study
 from torchfp.experiments.custom import as_study
-from torchfp.solvers.checkpoints.keeper import DEFAULT_INTERVAL_SECONDS
+from torchfp.solvers.checkpoints.checkpointer import DEFAULT_INTERVAL_SECONDS
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp.atoms.epigraphs import Image, Maker, Variables
+from torchfp.atoms.epigraphs import Image, LiftedVariables, Maker
 from torchfp.splitting.maps import Map
 from torchfp.splitting.terms import Grouped, Term
 from torchfp.trace.graph import Node
@@ -78,7 +78,7 @@ class Atom:
         """h(u) by atoms that have an epigraph."""
         return self.of(u)
 
-    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables) -> list[Maker]:
         """The constraints h(u) <= z[t], for the arguments of this shape that make up the image."""
         raise NotImplementedError
 

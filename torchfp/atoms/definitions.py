@@ -10,7 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.atoms.base import Atom
-from torchfp.atoms.epigraphs import Image, Maker, Variables, rows
+from torchfp.atoms.epigraphs import Image, LiftedVariables, Maker, rows
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Copy(Atom):
     def __call__(self, u: Tensor) -> Tensor:
         return u
 
-    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables) -> list[Maker]:
         return [rows(image.minus(t), 0.0, 0.0)]
 
 
@@ -36,6 +36,6 @@ class RunningSum(Atom):
     def shape_of(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return shape
 
-    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables) -> list[Maker]:
         before = Image.of(np.roll(t, 1)) * (np.arange(len(t)) % shape[-1] > 0)
         return [rows((image + before).minus(t), 0.0, 0.0)]

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 import torch
 from numpy import ndarray
 
+from torchfp.linalg.arrays import Matrix, best_format, compact, padded, scale_rows, stack, unit_rows
 from torchfp.operators import Box, ConvexSet, Operator, Slabs
 from torchfp.operators.parts import IndexedSet
-from torchfp.structure.arrays import Matrix, best_format, compact, padded, scale_rows, stack, unit_rows
 
 Maker = Callable[[int], Operator]  # of the final number of variables
 
@@ -86,7 +86,7 @@ def in_set(columns: ndarray, op: ConvexSet) -> Maker:
     return lambda size: IndexedSet(torch.from_numpy(columns), op)
 
 
-class Variables:
+class LiftedVariables:
     """Hands out new variables, and knows how each follows from the earlier ones."""
 
     def __init__(self, size: int) -> None:

@@ -10,7 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.atoms.base import Affine, Atom
-from torchfp.atoms.epigraphs import Image, Maker, Variables
+from torchfp.atoms.epigraphs import Image, LiftedVariables, Maker
 from torchfp.atoms.maximum import Abs
 from torchfp.splitting.terms import Entrywise, Term
 from torchfp.trace.graph import Node
@@ -37,7 +37,7 @@ class Huber(Atom):
 
     def term(self, u: Node, weights: Tensor, affine: Affine) -> tuple[Term, Tensor | float]:
         K, offset = affine(u)
-        return Entrywise(K, -offset, -offset, bend=weights, most=weights), 0.0
+        return Entrywise(K, -offset, -offset, curvature=weights, most=weights), 0.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Free(Atom):
     def __call__(self, u: Tensor) -> Tensor:
         return u.clamp(-1, 1)
 
-    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables) -> list[Maker]:
         return []
 
 

@@ -14,7 +14,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.atoms.base import Affine, Atom, Linear, last
-from torchfp.atoms.epigraphs import Image, Maker, Variables, bounds, rows
+from torchfp.atoms.epigraphs import Image, LiftedVariables, Maker, bounds, rows
 from torchfp.splitting.terms import Entrywise, Term, on_simplices
 from torchfp.trace.entrywise import line_of
 from torchfp.trace.graph import Node
@@ -34,7 +34,7 @@ class Max(Atom):
     def __call__(self, u: Tensor) -> Tensor:
         return u.amax(-1)
 
-    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables) -> list[Maker]:
         counts = np.diff(image.A.indptr) if sp.issparse(image.A) else image.A.any(axis=1)
         owners, is_row = np.repeat(t, shape[-1]), (counts > 0) & (image.offset > -math.inf)
         if is_row.all():
@@ -53,7 +53,7 @@ class Max(Atom):
         half, mean = (call(lambda a, b, sign=sign: (a + sign * b) / 2, first, second) for sign in (-1, 1))
         (K, offset), ratio = affine(half), line_of(mean).over(line_of(half), half, with_offset=False)
         slope = None if ratio is None else weights * ratio.flatten()
-        cost = affine(mean)[0].combine(weights) if ratio is None else 0.0
+        cost = affine(mean)[0].rmatvec(weights) if ratio is None else 0.0
         return Entrywise(K, -offset, -offset, slope=slope, most=weights), cost
 
     def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.atoms.base import Atom, Linear, last
-from torchfp.atoms.epigraphs import Image, Maker, Variables, in_set
+from torchfp.atoms.epigraphs import Image, LiftedVariables, Maker, in_set
 from torchfp.atoms.maximum import Abs, Hinge, is_atom
 from torchfp.operators import SecondOrderCone
 from torchfp.operators.each import EachSet
@@ -42,7 +42,7 @@ class Norm(Atom):
             return torch.linalg.vector_norm(u, dim=-1)
         return (u.square() @ u.new_ones(u.shape[-1])).sqrt()  # torch is slow to reduce along a short axis
 
-    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables) -> list[Maker]:
         copies, equations = variables.equal_to(image, (len(t), shape[-1]))
         return [equations, in_set(np.c_[t, copies], EachSet(SecondOrderCone()))]
 

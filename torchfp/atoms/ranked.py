@@ -14,11 +14,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfp.atoms.base import Affine, Atom, Linear
-from torchfp.atoms.epigraphs import Image, Maker, Variables, bounds, in_set, rows
+from torchfp.atoms.epigraphs import Image, LiftedVariables, Maker, bounds, in_set, rows
 from torchfp.atoms.maximum import Abs, Max, is_atom
+from torchfp.inputs.tensors import to_host
 from torchfp.operators import PSDCone
 from torchfp.splitting.terms import Term, on_simplices
-from torchfp.tensors import to_host
 from torchfp.trace.graph import Node
 from torchfp.trace.rewriting import rewrites
 from torchfp.trace.spellings import dims_of, reshaped
@@ -69,13 +69,13 @@ class Ranked(Atom):
         blocks = (sums - pad(sums[..., :-1], (1, 0))) / lengths
         return blocks.index_select(-1, torch.repeat_interleave(lengths, output_size=order))
 
-    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables) -> list[Maker]:
         assert self.counts is not None
         pairs = zip(self.counts, t.reshape(-1, len(self.counts)).T, strict=True)
         return [maker for count, own in pairs for maker in self.epigraph_of(count, image, shape, own, variables)]
 
     def epigraph_of(
-        self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables
+        self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables
     ) -> list[Maker]:
         raise NotImplementedError
 
@@ -174,7 +174,7 @@ class Sorted(Ranked):
         order = y.argsort(descending=True)
         return lambda u: u.gather(-1, order)
 
-    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables) -> list[Maker]:
+    def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables) -> list[Maker]:
         counts, order = np.array(self.counts), shape[-1]
         entries = np.arange(len(image.offset)).reshape(-1, 1, order).repeat(len(counts), 1)
 
@@ -212,7 +212,7 @@ class Eigenvalues(Ranked):
         return lambda u: (vectors.mT @ u @ vectors).diagonal(0, -2, -1)
 
     def epigraph_of(
-        self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables
+        self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables
     ) -> list[Maker]:
         order, count = shape[-1], len(t)
         identities, diagonals = (
@@ -276,7 +276,7 @@ class SingularValues(Ranked):
         return lambda u: (left.mT @ u @ right.mT).diagonal(0, -2, -1)
 
     def epigraph_of(
-        self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: Variables
+        self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables
     ) -> list[Maker]:
         entries, height, order = np.arange(len(image.offset)).reshape(len(t), *shape), shape[0], sum(shape)
         if k == min(shape):
@@ -309,7 +309,7 @@ class SingularValues(Ranked):
         return derivative
 
 
-def _nuclear(image: Image, shape: tuple[int, ...], t: int, variables: Variables) -> list[Maker]:
+def _nuclear(image: Image, shape: tuple[int, ...], t: int, variables: LiftedVariables) -> list[Maker]:
     """The nuclear norm is the least of (tr V + tr W)/2 for which [[V, U], [Uᵀ, W]] is semidefinite."""
 
     def block(z: ndarray) -> ndarray:

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchfp.atoms import Abs, Atom, Hinge, Max, Ranked
 from torchfp.canon.intervals import INCREASING, Intervals
-from torchfp.structure.arrays import ROUNDING
+from torchfp.linalg.arrays import ROUNDING
 from torchfp.trace import operations
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.matrices import FillsIn, Matrices
@@ -54,22 +54,27 @@ class Slope(Flag):
         )
 
 
-class Bend(NamedTuple):
+class CurvatureSign(NamedTuple):
     """An affine function is both."""
 
     is_convex: bool
     is_concave: bool
 
-    def times(self, slope: Slope) -> Bend:
+    def times(self, slope: Slope) -> CurvatureSign:
         if all(self) or slope == Slope.UP:
             return self
-        return Bend(self.is_concave, self.is_convex) if slope == Slope.DOWN else NEITHER
+        return CurvatureSign(self.is_concave, self.is_convex) if slope == Slope.DOWN else NEITHER
 
-    def __and__(self, other: Bend) -> Bend:
-        return Bend(self.is_convex and other.is_convex, self.is_concave and other.is_concave)
+    def __and__(self, other: CurvatureSign) -> CurvatureSign:
+        return CurvatureSign(self.is_convex and other.is_convex, self.is_concave and other.is_concave)
 
 
-AFFINE, CONVEX, CONCAVE, NEITHER = Bend(True, True), Bend(True, False), Bend(False, True), Bend(False, False)
+AFFINE, CONVEX, CONCAVE, NEITHER = (
+    CurvatureSign(True, True),
+    CurvatureSign(True, False),
+    CurvatureSign(False, True),
+    CurvatureSign(False, False),
+)
 
 
 class Ranks(NamedTuple):
@@ -81,24 +86,29 @@ class Ranks(NamedTuple):
     uses: dict[Node, Slope]
 
 
-class Composition:
+class CompositionRule:
     def __init__(self, graph: Graph, floor: Tensor, ceiling: Tensor) -> None:
         self.graph, self.sign = graph, Intervals(graph, floor, ceiling).sign
         self.nodes = [node for node in graph.nodes if node.is_variable]
         self.kinks = [node for node in self.nodes if isinstance(node.op, Atom) and node.op.has_kinks]
 
-    def bends(self, pattern: Callable[[Node], Bend]) -> dict[Node, Bend]:
+    def curvatures(self, pattern: Callable[[Node], CurvatureSign]) -> dict[Node, CurvatureSign]:
         """Of every node that depends on x. `pattern` is asked about those that the rule cannot tell."""
-        bends, of_ranks = dict.fromkeys(self.graph.inputs, AFFINE), defaultdict[Node, Bend](lambda: AFFINE)
+        curvatures, of_ranks = (
+            dict.fromkeys(self.graph.inputs, AFFINE),
+            defaultdict[Node, CurvatureSign](lambda: AFFINE),
+        )
         for node, slope in (use for ranks in self.ranks.values() for use in ranks.uses.items()):
             of_ranks[node] &= CONVEX.times(slope)
         for node in self.nodes:
-            bend = AFFINE if isinstance(node.op, Ranked) else self._own_bend(node)
-            for operand in (each for each in node.operands if each.is_variable and any(bend)):
-                bend &= AFFINE if all(bends[operand]) else bends[operand].times(self.slope(node, operand))
-            bend &= of_ranks[node]
-            bends[node] = bend if any(bend) else pattern(node)
-        return bends
+            curvature = AFFINE if isinstance(node.op, Ranked) else self._own_bend(node)
+            for operand in (each for each in node.operands if each.is_variable and any(curvature)):
+                curvature &= (
+                    AFFINE if all(curvatures[operand]) else curvatures[operand].times(self.slope(node, operand))
+                )
+            curvature &= of_ranks[node]
+            curvatures[node] = curvature if any(curvature) else pattern(node)
+        return curvatures
 
     def sites(self, is_wanted: Callable[[Node], bool], eager: bool) -> dict[Node, Atom]:
         """The kinks with which the output grows, and unless `eager` only those with which it grows linearly.
@@ -172,7 +182,7 @@ class Composition:
         is_monotone = (p < 1 and p % 1) or (p > 0 and p % 2 == 1) or self.sign(operand)[0]
         return factor.times(Slope.of(p > 0, p < 0)) if is_monotone else Slope.UNKNOWN
 
-    def _own_bend(self, node: Node) -> Bend:
+    def _own_bend(self, node: Node) -> CurvatureSign:
         if self.is_linear(node):
             return AFFINE
         if any(each.dtype.is_complex for each in node.operands):
@@ -180,7 +190,7 @@ class Composition:
         if node.name in _CONVEX or node.name in _CONCAVE or isinstance(node.op, Atom):
             return CONCAVE if node.name in _CONCAVE else CONVEX
         if node.name in _CONCAVE_IF_POSITIVE:
-            return Bend(*self.sign(node.args[0])[::-1])
+            return CurvatureSign(*self.sign(node.args[0])[::-1])
         if (power := self._power(node)) is None:
             return NEITHER
         factor, p = power  # a fractional power is defined only where its base is not negative

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.canon.composition import CONCAVE, CONVEX, NEITHER, Bend
+from torchfp.canon.composition import CONCAVE, CONVEX, NEITHER, CurvatureSign
 from torchfp.canon.formula import Formula
 from torchfp.canon.hessian import Hessian
-from torchfp.structure.arrays import ROUNDING
+from torchfp.inputs.tensors import to_host
+from torchfp.linalg.arrays import ROUNDING
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
 from torchfp.structure.quadratic import is_proved_semidefinite
-from torchfp.tensors import to_host
 from torchfp.trace.cache import once
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.matrices import FillsIn, Matrices, offsets_of
@@ -35,7 +35,7 @@ def _obstacle(formula: Formula, x: Tensor) -> str:
         return formula.black_box
     output, has_failed = graph.outputs[-1], False
 
-    def pattern(node: Node) -> Bend:
+    def pattern(node: Node) -> CurvatureSign:
         nonlocal has_failed  # after one failure, only the whole can still be a convex quadratic
         if node.name == "logdet":
             return CONCAVE if _is_definite(graph.of(node.args[0]), formula, x) else NEITHER
@@ -49,13 +49,13 @@ def _obstacle(formula: Formula, x: Tensor) -> str:
             return found
         return NEITHER
 
-    bends = formula.composition.bends(pattern)
-    if bends[output].is_convex:
+    curvatures = formula.composition.curvatures(pattern)
+    if curvatures[output].is_convex:
         return ""
-    return next((node for node in formula.composition.nodes if bends[node] == NEITHER), output).spelling
+    return next((node for node in formula.composition.nodes if curvatures[node] == NEITHER), output).spelling
 
 
-def _of_quadratic(graph: Graph, formula: Formula, x: Tensor) -> Bend:
+def _of_quadratic(graph: Graph, formula: Formula, x: Tensor) -> CurvatureSign:
     if (hessian := Hessian(graph, formula.space)).is_explicit:
         H = hessian.curvature(x)
     elif len(x) <= DENSE_JACOBIAN_LIMIT:

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchfp import atoms as atoms  # their spellings must be registered
-from torchfp import autodiff
-from torchfp.canon.composition import Composition
+from torchfp.canon.composition import CompositionRule
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.space import Space
+from torchfp.trace import autodiff
 from torchfp.trace.cache import is_tracing, once
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.operations import Degree
@@ -110,9 +110,9 @@ class Formula:
         return lambda *points: self.called(*(point[: self.space.size] for point in points))
 
     @cached_property
-    def composition(self) -> Composition:
+    def composition(self) -> CompositionRule:
         assert self.graph is not None
-        return Composition(self.graph, self.bounds.floor, self.bounds.ceiling)
+        return CompositionRule(self.graph, self.bounds.floor, self.bounds.ceiling)
 
     @cached_property
     def may_hide_poles(self) -> bool:

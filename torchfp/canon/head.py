@@ -10,13 +10,13 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import padded
 from torchfp.operators import Cuts, Operator
 from torchfp.problems import Equilibrium, Feasibility, Minimize, Problem, QuadraticProgram, VariationalInequality
-from torchfp.structure.arrays import padded
 from torchfp.structure.field import QuadraticField
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import Space, StandIn
-from torchfp.tensors import flat_host
 
 
 class OnHead(StandIn):

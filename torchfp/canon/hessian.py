@@ -10,16 +10,16 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
 from torchfp.canon.summands import Summands, WeightedSum
+from torchfp.inputs.tensors import flat_host, to_host
+from torchfp.linalg.arrays import Matrix, best_format, dense, diagonal_matrix, scale_rows, stack
 from torchfp.splitting.curved import derivatives
 from torchfp.structure import jacobian
-from torchfp.structure.arrays import Matrix, best_format, dense, diagonal_matrix, scale_rows, stack
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
 from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.matrices import of_curvature
 from torchfp.structure.space import Space
-from torchfp.tensors import flat_host, to_host
+from torchfp.trace import autodiff
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.matrices import FillsIn, Matrices
 from torchfp.trace.operations import Degree
@@ -30,7 +30,7 @@ _FEW = 1 / 4  # of the variables: so many long rows are better kept as a factor 
 _SHORT_ROW = 50  # entries, on average
 
 
-class Split(NamedTuple):
+class LowRankHessian(NamedTuple):
     """The Hessian as a rest plus FᵀF for a factor F with few rows, as in a wide fit or the link flows of a network."""
 
     rest: Jacobian
@@ -75,32 +75,32 @@ class Hessian:
         rest, factor = self._explicit(x)
         return rest if factor is None else rest.with_factor(factor)
 
-    def split(self, x: Tensor) -> Split | None:
+    def split(self, x: Tensor) -> LowRankHessian | None:
         """None unless there is a factor."""
         explicit, factor = self._explicit(x)
         if factor is None:
             return None
         if self.is_explicit:
-            return Split(of_curvature(explicit, self.space), factor)
+            return LowRankHessian(of_curvature(explicit, self.space), factor)
         weights = self._others.copy()
         for root in self._square:
             weights |= self._functions[root].weights
         with autodiff.recording(x) as leaf:
             value = WeightedSum(list(self.graph.inputs), weights)(leaf)
             rest = jacobian.traced(autodiff.gradient(value, leaf, "f", "", create_graph=True), leaf, symmetric=True)
-        return None if self.products or self._logdets else Split(rest, factor)
+        return None if self.products or self._logdets else LowRankHessian(rest, factor)
 
     def _explicit(self, x: Tensor) -> tuple[Curvature, Matrix | None]:
         images = self.graph.of(*self._thin, *self._square, *self._logdets).values(x)
         diagonal, parts, factors = np.zeros(self.space.size), list(self.products), []
         for root, K in (self._thin | self._square).items():
-            bends = flat_host(derivatives(self._functions[root], images[root])[1])
+            curvatures = flat_host(derivatives(self._functions[root], images[root])[1])
             if (picks := self._matrices.picks(root)) is not None:
-                diagonal += np.bincount(picks, bends, len(diagonal))
-            elif root in self._thin and (bends >= 0).all():
-                factors.append(scale_rows(K, np.sqrt(bends))[np.flatnonzero(bends)])
+                diagonal += np.bincount(picks, curvatures, len(diagonal))
+            elif root in self._thin and (curvatures >= 0).all():
+                factors.append(scale_rows(K, np.sqrt(curvatures))[np.flatnonzero(curvatures)])
             else:
-                parts.append(K.T @ scale_rows(K, bends))
+                parts.append(K.T @ scale_rows(K, curvatures))
         for root, (K, weight) in self._logdets.items():  # the second derivative is -tr(X⁻¹ dX X⁻¹ dX)
             inverse = to_host(torch.linalg.inv_ex(images[root].reshape(root.shape[-2:])).inverse)
             parts.append(K.T @ (np.einsum("da,bc->abcd", -weight * inverse, inverse).reshape(root.numel, -1) @ K))

@@ -13,16 +13,16 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp import autodiff
 from torchfp.atoms.epigraphs import Image
 from torchfp.atoms.huber import Free
 from torchfp.canon.form import Kink, StandardForm
 from torchfp.canon.formula import Formula, longer_inputs, sliced
-from torchfp.linear_maps import LinearMap
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import Matrix, scale_columns
+from torchfp.linalg.linear_maps import LinearMap
 from torchfp.operators.cuts import row_norms
-from torchfp.structure.arrays import Matrix, scale_columns
 from torchfp.structure.domain import excusing
-from torchfp.tensors import flat_host
+from torchfp.trace import autodiff
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.matrices import Matrices, offsets_of
 from torchfp.trace.operations import Degree

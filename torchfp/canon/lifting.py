@@ -15,12 +15,13 @@ import torch
 from torch import Tensor
 
 from torchfp.atoms import epigraphs
-from torchfp.atoms.epigraphs import Image, Maker, Variables
+from torchfp.atoms.epigraphs import Image, LiftedVariables, Maker
 from torchfp.atoms.huber import Free
 from torchfp.canon.head import CutsOnHead, MembersOnHead, OnHead, on_head
 from torchfp.canon.lifted import MOST_ENTRIES, LiftedFunction
 from torchfp.canon.mapped import in_own_unit, is_mapped_set
 from torchfp.canon.readings import OBJECTIVE, Lifting, Readings
+from torchfp.inputs.tensors import flat_host, to_host
 from torchfp.operators import (
     Box,
     ConvexSet,
@@ -33,7 +34,6 @@ from torchfp.operators.parts import IndexedSet
 from torchfp.problems import Equilibrium, Minimize, Problem
 from torchfp.structure.domain import excusing
 from torchfp.structure.reading import Structure
-from torchfp.tensors import flat_host, to_host
 
 
 class Lift(Readings):
@@ -72,7 +72,7 @@ class Lift(Readings):
         return []
 
     def _build(self) -> None:
-        self.variables = variables = Variables(self.size)
+        self.variables = variables = LiftedVariables(self.size)
         for reading in self.readings.values():
             reading.columns = slice(variables.size, variables.size + variables.add((reading.size,)).size)
         made = [(source, maker) for source in range(len(self.structure.leaves)) for maker in self._of_leaf(source)]

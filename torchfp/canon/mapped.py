@@ -7,6 +7,7 @@ from typing import TypeGuard
 import numpy as np
 
 from torchfp.canon.lifted import unit_for
+from torchfp.linalg.arrays import norm_inf
 from torchfp.operators import (
     Ball,
     ConvexSet,
@@ -17,7 +18,6 @@ from torchfp.operators import (
 )
 from torchfp.operators.each import EachSet
 from torchfp.operators.parts import MappedSet
-from torchfp.structure.arrays import peak
 
 
 def is_mapped_set(leaf: Operator) -> TypeGuard[MappedSet]:
@@ -27,7 +27,7 @@ def is_mapped_set(leaf: Operator) -> TypeGuard[MappedSet]:
 def in_own_unit(leaf: MappedSet) -> tuple[float, ConvexSet]:
     """A unit in which the part changes about as fast as x, and the set in it. It is 1 for a set that cannot scale."""
     assert isinstance(leaf.op, ConvexSet)
-    unit = unit_for(np.array([peak(leaf.matrix()[0].data)])).item()
+    unit = unit_for(np.array([norm_inf(leaf.matrix()[0].data)])).item()
     scaled = _divided(leaf.op, unit) if unit != 1 else None
     return (1.0, leaf.op) if scaled is None else (unit, scaled)
 

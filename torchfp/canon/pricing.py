@@ -15,17 +15,17 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp import autodiff
 from torchfp.atoms import Abs, Atom, Hinge, Max, Norm, epigraphs
 from torchfp.atoms.epigraphs import Image, Maker
 from torchfp.canon.form import StandardForm
 from torchfp.canon.lifting import Lift
+from torchfp.inputs.tensors import flat_host
 from torchfp.operators import Ball, Operator
 from torchfp.operators.each import EachSet
 from torchfp.problems import Equilibrium, Problem
 from torchfp.structure.domain import excusing
 from torchfp.structure.reading import Structure
-from torchfp.tensors import flat_host
+from torchfp.trace import autodiff
 from torchfp.trace.graph import Node
 
 

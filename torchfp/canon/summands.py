@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
+from torchfp.trace import autodiff
 from torchfp.trace.entrywise import roots_of
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.operations import Degree

@@ -19,7 +19,7 @@ from torchfp import __version__
 from torchfp.cvxpy.program import Program, Rows
 from torchfp.cvxpy.semidefinite import nearest_semidefinite
 from torchfp.cvxpy.solving import Answer, Attempt
-from torchfp.tensors import require_number
+from torchfp.inputs.tensors import require_number
 
 OPTIONS = ("tol", "max_iter", "time_limit")
 _CVXPYS_OWN = ("use_quad_obj",)  # it passes this on to every solver

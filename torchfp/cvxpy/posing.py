@@ -11,11 +11,11 @@ from numpy import ndarray
 from torchfp.cvxpy.program import Duals, Program
 from torchfp.cvxpy.substitution import DENSE_SHARE
 from torchfp.evidence.certificate import Certificate
+from torchfp.inputs.tensors import to_host
 from torchfp.io.conflict import matching_sides
 from torchfp.operators import Box, HalfSpaces, Hyperplanes, RowBlock
 from torchfp.operators.cuts import row_norms
 from torchfp.problems import Feasibility, QuadraticProgram
-from torchfp.tensors import to_host
 
 
 class Posed:

@@ -10,8 +10,8 @@ from numpy import ndarray
 
 from torchfp.cvxpy.posing import Posed
 from torchfp.cvxpy.program import Program, Rows
+from torchfp.inputs.tensors import to_host
 from torchfp.solvers import Result
-from torchfp.tensors import to_host
 
 _TOLERANCES = (1e-6, 1e-12)  # the first is often exact already, where the second may stall
 _CUTOFFS = (0.0, 1e-13, 1e-9, 1e-6)  # of the largest entry: small ones may be noise, or may be needed

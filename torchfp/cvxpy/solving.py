@@ -13,10 +13,10 @@ from torchfp.cvxpy.posing import Posed
 from torchfp.cvxpy.program import Duals, Program
 from torchfp.cvxpy.rays import has_ray
 from torchfp.cvxpy.substitution import Substitution
+from torchfp.inputs.tensors import to_host
 from torchfp.problems import Feasibility, Problem
 from torchfp.solvers import Progress, Result, Status, solve
 from torchfp.solvers.verify import verify
-from torchfp.tensors import to_host
 
 INACCURACY = 100  # times tol, to which the verifier must pass a stalled run for `optimal_inaccurate`
 

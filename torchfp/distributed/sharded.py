@@ -11,15 +11,15 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp.devices import moved, widened
 from torchfp.distributed.leading import announce, is_leading
 from torchfp.distributed.team import Team, attempt
+from torchfp.inputs.tensors import as_tensor, flat_host, norm
 from torchfp.labels.alignment import require_one_order
 from torchfp.operators.base import Operator, Sweep, SweptOperator, as_operators, extrapolation_factor, worst
 from torchfp.operators.compositions import Cyclic
 from torchfp.operators.cuts import Cuts, largest
 from torchfp.operators.rows import RowBlock
-from torchfp.tensors import as_tensor, flat_host, norm
+from torchfp.utils.devices import moved, widened
 
 
 class ShardLayout(NamedTuple):

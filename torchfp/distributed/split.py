@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp.devices import widened
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.team import Team
 from torchfp.operators.base import Extrapolation, Operator
 from torchfp.operators.margins import Margins
+from torchfp.utils.devices import widened
 
 _NORMS = (torch.linalg.vector_norm, torch.linalg.norm)
 _OLD_NORMS = (torch.norm, Tensor.norm)

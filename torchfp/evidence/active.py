@@ -12,18 +12,18 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.evidence.feasibility import is_black_box
-from torchfp.evidence.ruler import peak
+from torchfp.evidence.tolerances import norm_inf
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import distinct, inverse, row_products, sums_by_key
 from torchfp.operators import Box, Cuts
-from torchfp.structure.arrays import distinct, inverse, row_products, sums_by_key
 from torchfp.structure.domain import excusing
 from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.reading import Structure
-from torchfp.tensors import flat_host
 
 _SAME_PIECE = 1e-3  # radians; an older tangent this close to the one at x is of the same smooth piece
 
 
-class Claim(NamedTuple):
+class DualEstimate(NamedTuple):
     """Multipliers of one leaf's members, named by `keys`, or of the `cuts` that it gave at earlier points."""
 
     y: ndarray
@@ -31,10 +31,10 @@ class Claim(NamedTuple):
     cuts: Cuts | None = None
 
 
-Claims = Mapping[int, Claim | Tensor]  # by source; a tensor is a flat normal
+DualEstimates = Mapping[int, DualEstimate | Tensor]  # by source; a tensor is a flat normal
 
 
-class Part(NamedTuple):
+class ActiveRows(NamedTuple):
     """Some half-spaces that contain one leaf, with multipliers for the rows as they are given."""
 
     source: int
@@ -46,22 +46,28 @@ class Part(NamedTuple):
 class ActiveConstraints:
     """Leaving a constraint out can only make a feasible x look worse, so these need not be complete."""
 
-    def __init__(self, structure: Structure, x: Tensor, reach: float, claims: Claims) -> None:
-        self.structure, self.x, self.reach = structure, x, reach
-        self.parts: list[Part] = []
+    def __init__(self, structure: Structure, x: Tensor, tolerance: float, dual_estimates: DualEstimates) -> None:
+        self.structure, self.x, self.tolerance = structure, x, tolerance
+        self.parts: list[ActiveRows] = []
         self.normals = {source: x.new_zeros(len(x)) for source in structure.sets}
         for source, total in structure.bounds.totals.items():
-            claim, level = claims.get(source), np.array([total])
+            dual_estimate, level = dual_estimates.get(source), np.array([total])
             # A simplex's normal is the sum's multiplier in every entry, less what the bounds take.
-            y = 0.0 if claim is None else claim.y.sum() if isinstance(claim, Claim) else claim.max().item()
-            self.parts.append(Part(source, Cuts(np.ones((1, len(x))), level, level), np.array([y])))
+            y = (
+                0.0
+                if dual_estimate is None
+                else dual_estimate.y.sum()
+                if isinstance(dual_estimate, DualEstimate)
+                else dual_estimate.max().item()
+            )
+            self.parts.append(ActiveRows(source, Cuts(np.ones((1, len(x))), level, level), np.array([y])))
         for source in structure.balls:
-            self._add_ball(source, claims.get(source))
-        for source, claim in claims.items():
-            if source in structure.sets and isinstance(claim, Tensor):
-                self.normals[source] = claim
+            self._add_ball(source, dual_estimates.get(source))
+        for source, dual_estimate in dual_estimates.items():
+            if source in structure.sets and isinstance(dual_estimate, Tensor):
+                self.normals[source] = dual_estimate
             elif self._gives_cuts(source):
-                self._add(source, claim)
+                self._add(source, dual_estimate)
 
     @cached_property
     def is_foreign(self) -> ndarray:
@@ -75,7 +81,7 @@ class ActiveConstraints:
         is_known = [part.source in known or self.structure.is_polyhedral(part.source) for part in self.parts]
         return self.is_foreign | ~self._by_row(is_known)
 
-    def with_multipliers(self, y: ndarray) -> list[Part]:
+    def with_multipliers(self, y: ndarray) -> list[ActiveRows]:
         ends = np.cumsum([len(part.y) for part in self.parts])
         return [part._replace(y=y[end - len(part.y) : end]) for part, end in zip(self.parts, ends, strict=True)]
 
@@ -100,22 +106,25 @@ class ActiveConstraints:
         is_simple = source in structure.balls or source in structure.sets or source in structure.bounds.totals
         return not (is_simple or type(structure.leaves[source]) is Box)
 
-    def _add(self, source: int, claim: Claim | Tensor) -> None:
-        if isinstance(claim, Tensor):  # the normal of a black box, which shows its own at a point just outside
-            cuts = self._cuts_along(source, claim)
-            self._append(source, cuts, claim.norm().item() * inverse(cuts.norms()) / max(len(cuts), 1))
+    def _add(self, source: int, dual_estimate: DualEstimate | Tensor) -> None:
+        if isinstance(dual_estimate, Tensor):  # the normal of a black box, which shows its own at a point just outside
+            cuts = self._cuts_along(source, dual_estimate)
+            self._append(source, cuts, dual_estimate.norm().item() * inverse(cuts.norms()) / max(len(cuts), 1))
         elif source in self.structure.sublevels:
-            self._add_sublevel(source, claim)
-        elif claim.cuts is not None:
+            self._add_sublevel(source, dual_estimate)
+        elif dual_estimate.cuts is not None:
             self._append(
                 source,
-                claim.cuts,
-                claim.y,
-                not (self.structure.is_polyhedral(source) or self._is_smooth(source, claim.cuts.A.T @ claim.y)),
+                dual_estimate.cuts,
+                dual_estimate.y,
+                not (
+                    self.structure.is_polyhedral(source)
+                    or self._is_smooth(source, dual_estimate.cuts.A.T @ dual_estimate.y)
+                ),
             )
-        elif (members := self.structure.members(source, distinct(claim.keys))) is not None:
+        elif (members := self.structure.members(source, distinct(dual_estimate.keys))) is not None:
             assert members.keys is not None
-            self._append(source, members, sums_by_key(members.keys, claim.keys, claim.y))
+            self._append(source, members, sums_by_key(members.keys, dual_estimate.keys, dual_estimate.y))
 
     def _is_smooth(self, source: int, normal: ndarray) -> bool:
         """Whether a black box shows this very normal beside x."""
@@ -124,39 +133,47 @@ class ActiveConstraints:
         local = self._cuts_along(source, self.structure.space.flat(normal))
         return (
             len(local) == 1
-            and peak(self.structure.space.flat(local.A[0] - normal / np.linalg.norm(normal))) <= self.reach / 2
+            and norm_inf(self.structure.space.flat(local.A[0] - normal / np.linalg.norm(normal))) <= self.tolerance / 2
         )
 
     def _cuts_along(self, source: int, normal: Tensor) -> Cuts:
         size = normal.norm().item()
-        return self._cuts_at(source, normal * (self.reach / (2 * size))) if size else Cuts.none(len(normal))
+        return self._cuts_at(source, normal * (self.tolerance / (2 * size))) if size else Cuts.none(len(normal))
 
-    def _add_ball(self, source: int, claim: Claim | Tensor | None) -> None:
+    def _add_ball(self, source: int, dual_estimate: DualEstimate | Tensor | None) -> None:
         center, radius = self.structure.balls[source]
         offset = self.x - center
         if length := offset.norm().item():
             normal = offset / length
-            y = 0.0 if claim is None else claim.y.sum() if isinstance(claim, Claim) else claim.norm().item()
+            y = (
+                0.0
+                if dual_estimate is None
+                else dual_estimate.y.sum()
+                if isinstance(dual_estimate, DualEstimate)
+                else dual_estimate.norm().item()
+            )
             upper = np.array([(normal @ center).item() + radius])
             self._append(source, Cuts(flat_host(normal)[None], np.array([-np.inf]), upper), np.array([y]))
 
-    def _add_sublevel(self, source: int, claim: Claim) -> None:
+    def _add_sublevel(self, source: int, dual_estimate: DualEstimate) -> None:
         """Tangents at x take over the multipliers, except where an older one is of another piece of a kink."""
         function = self.structure.sublevels[source]
         function.values(self.x)
-        fresh = function.tangents(self.x, distinct(claim.keys))
+        fresh = function.tangents(self.x, distinct(dual_estimate.keys))
         if fresh is None or fresh.keys is None:
             return
-        is_same = np.ones(len(claim.y), dtype=bool)
-        if claim.cuts is not None:
-            twins = fresh[np.searchsorted(fresh.keys, claim.keys)]
-            cosines = row_products(claim.cuts.A, twins.A) * inverse(claim.cuts.norms() * twins.norms())
+        is_same = np.ones(len(dual_estimate.y), dtype=bool)
+        if dual_estimate.cuts is not None:
+            twins = fresh[np.searchsorted(fresh.keys, dual_estimate.keys)]
+            cosines = row_products(dual_estimate.cuts.A, twins.A) * inverse(dual_estimate.cuts.norms() * twins.norms())
             is_same = cosines > np.cos(_SAME_PIECE)
             is_kink = ~is_same
             if is_kink.any():  # one from where c is not convex may cross the boundary anywhere
-                is_kink &= ~function.lie_above(self.x, claim.cuts, (claim.cuts.A - twins.A).T @ (claim.y * is_kink))
-            self._append(source, claim.cuts[np.flatnonzero(is_kink)], claim.y[is_kink], is_foreign=True)
-        self._append(source, fresh, sums_by_key(fresh.keys, claim.keys[is_same], claim.y[is_same]))
+                is_kink &= ~function.lie_above(
+                    self.x, dual_estimate.cuts, (dual_estimate.cuts.A - twins.A).T @ (dual_estimate.y * is_kink)
+                )
+            self._append(source, dual_estimate.cuts[np.flatnonzero(is_kink)], dual_estimate.y[is_kink], is_foreign=True)
+        self._append(source, fresh, sums_by_key(fresh.keys, dual_estimate.keys[is_same], dual_estimate.y[is_same]))
 
     def _cuts_at(self, source: int, move: Tensor) -> Cuts:
         structure, leaf = self.structure, self.structure.leaves[source]
@@ -168,4 +185,4 @@ class ActiveConstraints:
 
     def _append(self, source: int, cuts: Cuts, y: ndarray, is_foreign: bool = False) -> None:
         if len(cuts):
-            self.parts.append(Part(source, cuts, y, is_foreign))
+            self.parts.append(ActiveRows(source, cuts, y, is_foreign))

@@ -12,9 +12,8 @@ from torch import Tensor
 
 from torchfp.canon.convexity import obstacle_to_convexity
 from torchfp.canon.formula import Formula
-from torchfp.devices import has_float64, widest_dtype
 from torchfp.distributed.sharded import Sharded
-from torchfp.evidence import ruler
+from torchfp.evidence import tolerances as tolerances
 from torchfp.evidence.convexity import lies_above_a_chord
 from torchfp.evidence.counterexamples import probes
 from torchfp.evidence.monotony import is_not_monotone
@@ -29,6 +28,7 @@ from torchfp.structure.space import Space, runs_user_code
 from torchfp.structure.sublevel import SublevelFunction
 from torchfp.trace.cache import known
 from torchfp.trace.operations import STEPS, Degree
+from torchfp.utils.devices import has_float64, widest_dtype
 
 Convexity = Literal["proved", "assumed", "refuted"]
 
@@ -159,7 +159,7 @@ def _of_sublevel(title: str, leaf: Sublevel, space: Space, bounds: Bounds, x: Te
 
 def _bends_down(field: Field, x: Tensor, end: Tensor) -> bool:
     """Whether f lies above a secant between x and that end. A drop just at the end may be too small for long ones."""
-    shares = [*(share / _SHARES for share in range(_SHARES)), 1 - 2 / ruler.FAR, 1 - 1 / ruler.FAR, 1.0]
+    shares = [*(share / _SHARES for share in range(_SHARES)), 1 - 2 / tolerances.FAR, 1 - 1 / tolerances.FAR, 1.0]
     points = [x.lerp(end, share) for share in shares]
     values = list(itertools.takewhile(math.isfinite, (field.level(x, point) or 0.0 for point in points)))
     allowed = math.sqrt(field.space.data_eps) * max(map(abs, values), default=0.0)
@@ -184,7 +184,7 @@ def _jump(formula: Formula, x: Tensor, ends: list[Tensor]) -> str:
     for far, (number, step) in itertools.product(ends, enumerate(steps[:_SHARES])):
         near, at_near, at_far = x, at(x), at(far)
         allowed = math.sqrt(formula.space.eps) * (abs(at_near[-1]) + abs(at_far[-1]))
-        for _ in range(0 if at_near[number].equal(at_far[number]) else ruler.STEPS):
+        for _ in range(0 if at_near[number].equal(at_far[number]) else tolerances.STEPS):
             at_middle = at(middle := (near + far) / 2)
             if at_middle[number].equal(at_near[number]):
                 near, at_near = middle, at_middle

@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchfp.evidence.ruler import ROOM
-from torchfp.structure.arrays import ROUNDING
-from torchfp.structure.batch import times
+from torchfp.evidence.tolerances import ROOM
+from torchfp.linalg.arrays import ROUNDING
+from torchfp.structure.batch import vecmat
 from torchfp.structure.reading import SHORTEST_LENGTH
 
 
@@ -38,15 +38,15 @@ def are_solved(
         step: Newton's.
         eps: Of the dtype to which x will be rounded.
     """
-    peak, sizes, slopes = x.abs().amax(1, keepdim=True), K.abs(), H.diagonal(0, 1, 2).abs()
-    unit, field = peak.clamp(SHORTEST_LENGTH, 1), residual - times(y, K)
+    norm_inf, sizes, slopes = x.abs().amax(1, keepdim=True), K.abs(), H.diagonal(0, 1, 2).abs()
+    unit, field = norm_inf.clamp(SHORTEST_LENGTH, 1), residual - vecmat(y, K)
     misses = (misses.abs() - rounding).clamp(min=0)
     primal = misses <= tol * unit * sizes.where(sizes > 0, math.inf).amin(2).nan_to_num(0, 0)
-    costs, pushes = field.abs() + unit * slopes, times(y.abs(), sizes)
-    noise = ROOM * ROUNDING * (times(x.abs(), H.abs().mT) + (costs + pushes).amax(1, keepdim=True))
+    costs, pushes = field.abs() + unit * slopes, vecmat(y.abs(), sizes)
+    noise = ROOM * ROUNDING * (vecmat(x.abs(), H.abs().mT) + (costs + pushes).amax(1, keepdim=True))
     excess = (residual.abs() - noise).clamp(min=0)
     dual = excess <= tol * (costs + pushes.minimum(costs.amax(1, keepdim=True)))  # multipliers may cancel
     gap = 2 * (y.abs() * misses).sum(1, keepdim=True) + ROOM * (excess * step.abs()).sum(1, keepdim=True)
     is_closed = gap <= tol * objective.abs().minimum(unit * costs.sum(1, keepdim=True))
     is_near = step.abs() <= tol * unit + ROOM * ROUNDING * x.abs()
-    return torch.cat([primal, dual, is_closed, is_near, eps * peak <= tol**0.5], 1).all(1)
+    return torch.cat([primal, dual, is_closed, is_near, eps * norm_inf <= tol**0.5], 1).all(1)

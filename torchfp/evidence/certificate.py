@@ -11,8 +11,8 @@ from torch import Tensor
 from torchfp.evidence.convexity import is_saturated, lies_above_a_chord, not_convex
 from torchfp.evidence.counterexamples import is_member, probes
 from torchfp.evidence.feasibility import violation_of
-from torchfp.evidence.ruler import ROOM, ROUNDING, peak
-from torchfp.structure.arrays import EPS
+from torchfp.evidence.tolerances import ROOM, ROUNDING, norm_inf
+from torchfp.linalg.arrays import EPS
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
 from torchfp.structure.space import runs_user_code
 
@@ -35,7 +35,7 @@ class Certificate:
     sources: Tensor
 
 
-class Refutation(NamedTuple):
+class CertificateCheck(NamedTuple):
     """What a certificate shows."""
 
     certificate: Certificate
@@ -64,7 +64,7 @@ def is_unbalanced(left: Tensor, sizes: Tensor) -> Tensor:
 
 def check_certificate(
     structure: Structure, certificate: Certificate, leaves: Sequence[int], tol: float, witnesses: Sequence[Tensor]
-) -> Refutation | None:
+) -> CertificateCheck | None:
     """None unless the half-spaces add up to a contradiction. `leaves` gave them; the first witness is the newest."""
     A, b, weights = certificate.A, certificate.b, certificate.weights
     left, sizes, depth = weights @ A, weights @ A.abs(), -(weights @ b).item() / weights.sum().item()
@@ -74,21 +74,23 @@ def check_certificate(
         curved = [source for source in leaves if not structure.is_polyhedral(source)]
         shared = ROOM * ROUNDING * sizes.norm() * any(source not in structure.sublevels for source in curved)
         nearly_cancels = (left.abs() <= (_CURVED_ROUNDING * sizes).clamp(min=shared)).all()
-        excludes_much = depth > _EXCLUDED_RADIUS * left.norm() * max(1.0, peak(b), peak(witnesses[0]))
+        excludes_much = depth > _EXCLUDED_RADIUS * left.norm() * max(1.0, norm_inf(b), norm_inf(witnesses[0]))
         if not (curved and nearly_cancels and excludes_much):
             return None
     scale = (weights @ b.abs()).item()
     rounding = ROOM * max(ROOM * ROUNDING, structure.space.data_eps / 2) * scale
     # Constraints that miss each other by much less than tol have a point within tol of all.
     is_deep = depth > max(rounding, tol / ROOM * min(1.0, max(scale, SHORTEST_LENGTH)))
-    return Refutation(certificate, depth, is_deep, _objection(structure, leaves, depth, witnesses) if is_deep else "")
+    return CertificateCheck(
+        certificate, depth, is_deep, _objection(structure, leaves, depth, witnesses) if is_deep else ""
+    )
 
 
 def is_ray(structure: Structure, x: Tensor, direction: Tensor, tol: float) -> bool:
     """Whether the constraints let x go that way for ever, to `tol` in the angle, and the field still pushes far out."""
-    step = direction * (max(peak(x), 1.0) / peak(direction))
+    step = direction * (max(norm_inf(x), 1.0) / norm_inf(direction))
     far = structure.bounds.clip(x + step / EPS)
-    if not violation_of(structure, far, 0.0) + peak(far - x - step / EPS) <= tol / ROOM * peak(step) / EPS:
+    if not violation_of(structure, far, 0.0) + norm_inf(far - x - step / EPS) <= tol / ROOM * norm_inf(step) / EPS:
         return False
     return structure.field.is_affine or not (structure.field(structure.bounds.clip(x + step / tol)) @ step).item() > 0
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchfp.evidence.findings import Evidence, Residuals
-from torchfp.structure.arrays import TINY
+from torchfp.linalg.arrays import TINY
 from torchfp.structure.samples import Samples
 
 
@@ -39,7 +39,7 @@ def examine_classifier(samples: Samples, x: Tensor, shortfalls: Tensor, multipli
         torch.dist(least, implied) ** 2 - 2 * multipliers @ shortfalls.clamp(max=0),
     )
     active = samples.where(multipliers > 0)
-    left = w - samples.combine(active, multipliers[active])
+    left = w - samples.rmatvec(active, multipliers[active])
     square, residual = samples.dot(w, w), math.sqrt(samples.dot(left, left))
     size = max(square + slack_square, TINY)
     stationarity = math.hypot(residual / gradient_scale(square, slack_square, terms), math.sqrt(slack_residual / size))

@@ -12,10 +12,11 @@ import scipy.linalg
 import torch
 from torch import Tensor
 
-from torchfp.evidence.active import Part
-from torchfp.evidence.ruler import CHEAP_SIZE, MOST_ENTRIES, NOISE, ROOM, peak
+from torchfp.evidence.active import ActiveRows
+from torchfp.evidence.tolerances import CHEAP_SIZE, MOST_ENTRIES, NOISE, ROOM, norm_inf
+from torchfp.inputs.tensors import flat_host, to_host
 from torchfp.kernels.krylov import has_negative_curvature, rough_norm
-from torchfp.structure.arrays import Matrix, dense
+from torchfp.linalg.arrays import Matrix, dense
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.field import Field
@@ -23,7 +24,6 @@ from torchfp.structure.jacobian import Jacobian, Map
 from torchfp.structure.quadratic import is_proved_semidefinite
 from torchfp.structure.reading import Structure
 from torchfp.structure.sublevel import SublevelFunction
-from torchfp.tensors import flat_host, to_host
 
 
 def not_convex(structure: Structure, source: int) -> str:
@@ -46,10 +46,10 @@ def level_bends_down(field: Field, x: Tensor, H: Curvature | None = None, equati
         return False
     if equations is None or not 0 < math.prod(equations.shape) <= MOST_ENTRIES:
         return True
-    return _bends_down(hessian, _along(equations, bounds, x), torch.full_like(x, peak(sizes)), bounds.pattern())
+    return _bends_down(hessian, _along(equations, bounds, x), torch.full_like(x, norm_inf(sizes)), bounds.pattern())
 
 
-def boundary_bends_in(structure: Structure, tangents: Part, x: Tensor) -> bool:
+def boundary_bends_in(structure: Structure, tangents: ActiveRows, x: Tensor) -> bool:
     """Whether c has negative curvature along its boundary. Across it, as for 1 - xy, that leaves the set convex."""
     function, bounds, normals = structure.sublevels[tangents.source], structure.bounds, tangents.cuts.A[tangents.y != 0]
     assert tangents.cuts.keys is not None
@@ -57,7 +57,9 @@ def boundary_bends_in(structure: Structure, tangents: Part, x: Tensor) -> bool:
     if hessian is None or math.prod(normals.shape) > MOST_ENTRIES:
         return False
     # A bend counts beside the Hessian's size, and beside the force, over a length of 1.
-    size = max(peak(_finite(hessian.product(bounds.pattern()))), float(np.abs(tangents.cuts.A.T @ tangents.y).max()))
+    size = max(
+        norm_inf(_finite(hessian.product(bounds.pattern()))), float(np.abs(tangents.cuts.A.T @ tangents.y).max())
+    )
     return _bends_down(hessian, _along(normals, bounds, x), torch.full_like(x, size), bounds.pattern())
 
 
@@ -87,7 +89,7 @@ def _along(normals: Matrix, bounds: Bounds, x: Tensor) -> Map:
 
 def _bends_down(hessian: Jacobian, restrict: Map, sizes: Tensor, start: Tensor, known: Curvature | None = None) -> bool:
     """Along the directions that `restrict` keeps. `sizes` are those of the Hessian's rows, `known` its host form."""
-    roots = sizes.clamp(min=ROOM * NOISE * peak(sizes)).sqrt()  # or rounding in a flat variable is magnified
+    roots = sizes.clamp(min=ROOM * NOISE * norm_inf(sizes)).sqrt()  # or rounding in a flat variable is magnified
     if not roots.all():
         return False
     if hessian.diagonal is not None and restrict(start).equal(start) and (hessian.diagonal >= 0).all():

@@ -8,19 +8,19 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from torch import Tensor
 
-from torchfp.autodiff import ERROR_GROWTH
 from torchfp.canon.convexity import obstacle_to_convexity
 from torchfp.evidence import convexity
-from torchfp.evidence.active import Claims
+from torchfp.evidence.active import DualEstimates
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.kkt import Kkt
-from torchfp.evidence.ruler import FAR, NEAR, NOISE, ROOM, ROUNDING, STEPS, peak, shrunk
+from torchfp.evidence.tolerances import FAR, NEAR, NOISE, ROOM, ROUNDING, STEPS, norm_inf, soft_threshold
+from torchfp.inputs.tensors import flat_host
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.field import MISMATCH, Field, QuadraticField
 from torchfp.structure.quadratic import not_semidefinite
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import runs_user_code
-from torchfp.tensors import flat_host
+from torchfp.trace.autodiff import ERROR_GROWTH
 from torchfp.trace.poles import PoleWatch
 
 _PROBE_LENGTHS = (
@@ -35,7 +35,7 @@ _UNDERFLOWING = 1e-200  # no power of a distance gets so small in a bisection
 
 def probes(bounds: Bounds, x: Tensor) -> list[Tensor]:
     """A few cheap points around x, within the bounds."""
-    length = max(peak(x), 1.0)
+    length = max(norm_inf(x), 1.0)
     steps = [share * length * bounds.pattern(turn % 2) for turn, share in enumerate(_PROBE_LENGTHS)]
     return [bounds.clip(x + sign * step) for step in steps for sign in (1, -1)]
 
@@ -100,12 +100,12 @@ class Counterexamples:
                 return convexity.not_convex(structure, source)
         return "" if is_convex else next(self._against_field(points), "")
 
-    def against_projections(self, claims: Claims) -> str:
+    def against_projections(self, dual_estimates: DualEstimates) -> str:
         """No point of a convex set lies beyond the half-space that a projection on it gives."""
         structure, x = self.structure, self.x
-        for source in (own for own in self.kkt.normals if own in claims and not self._is_convex_set(own)):
-            if isinstance(claim := claims[source], Tensor) and claim.any():
-                step = claim * (max(peak(x), 1.0) / peak(claim))
+        for source in (own for own in self.kkt.normals if own in dual_estimates and not self._is_convex_set(own)):
+            if isinstance(dual_estimate := dual_estimates[source], Tensor) and dual_estimate.any():
+                step = dual_estimate * (max(norm_inf(x), 1.0) / norm_inf(dual_estimate))
                 near, far = (structure.project(source, x + share * step) for share in (NEAR, 1 / NEAR))
                 normal = x + NEAR * step - near
                 if (
@@ -143,7 +143,7 @@ class Counterexamples:
             bends_down = convexity.level_bends_down(field, x, kkt.H, kkt.A[kkt.is_equation])
             if bends_down or (not field.is_affine and self._drops_beside_x(level)):
                 yield f"x is a stationary point, but may be no {goal}: {name} is not convex there."
-            if not field.matches_values(x, max(peak(x), kkt.unit)) or (
+            if not field.matches_values(x, max(norm_inf(x), kkt.unit)) or (
                 field.is_gradient and not field.is_smooth and self._misses_a_slope()
             ):
                 yield f"The gradient vanishes at x, but {MISMATCH}."
@@ -168,7 +168,7 @@ class Counterexamples:
         Between its bounds, the slope that holds an entry on one of them is worth a curvature of 2·|slope|/width.
         """
         kkt, widths = self.kkt, flat_host(self.field.bounds.ceiling - self.field.bounds.floor)
-        widths = np.maximum(np.minimum(widths, self.structure.diameter(kkt.x)), kkt.reach)
+        widths = np.maximum(np.minimum(widths, self.structure.diameter(kkt.x)), kkt.tolerance)
         lengths = np.where(widths < math.inf, widths, np.maximum(np.abs(kkt.x), kkt.unit))
         allowed = 2 * self.tol * kkt.size / min(lengths @ lengths, 2 * self.structure.diameter(kkt.x) ** 2)
         H = kkt.H.shifted(2 * np.abs(kkt.residual) * kkt.is_held / widths + allowed)
@@ -186,25 +186,25 @@ class Counterexamples:
     def _drops_beside_x(self, level: float) -> bool:
         """Whether the value or the slope falls away just beside x, as it does on the flat part of a clamped pole."""
         x, field, kkt = self.x, self.field, self.kkt
-        move = field.bounds.clip(x + field.bounds.inward(x, kkt.reach / NEAR * field.bounds.pattern())) - x
+        move = field.bounds.clip(x + field.bounds.inward(x, kkt.tolerance / NEAR * field.bounds.pattern())) - x
         if level + (self.value @ move).item() - self._level(x + move) > self._allowed_gain(level) / NEAR:
             return True
         if not field.is_gradient:
             return False
-        change = shrunk(field(x + move) - self.value, self.noise + ROUNDING * self.value.abs())
+        change = soft_threshold(field(x + move) - self.value, self.noise + ROUNDING * self.value.abs())
         if not (change @ move).item() < -(change.abs() @ move.abs()).item() * NEAR:
             return False
         # Terms that cancel inside the field leave rounding that x does not show. A longer move dwarfs it.
-        farther = field(field.bounds.short_of(x, move / peak(move))) - self.value
-        return not peak(change) <= self.tol * peak(farther)
+        farther = field(field.bounds.short_of(x, move / norm_inf(move))) - self.value
+        return not norm_inf(change) <= self.tol * norm_inf(farther)
 
     def _misses_a_slope(self) -> bool:
         """Whether f's values have a steady slope beside x that is not the gradient's. Rounding gives no steady one."""
         x, field, kkt = self.x, self.field, self.kkt
-        direction = field.bounds.inward(x, kkt.reach / NEAR * field.bounds.pattern())
-        move = field.bounds.clip(x + NOISE / ROOM * max(peak(x), kkt.unit) / peak(direction) * direction) - x
+        direction = field.bounds.inward(x, kkt.tolerance / NEAR * field.bounds.pattern())
+        move = field.bounds.clip(x + NOISE / ROOM * max(norm_inf(x), kkt.unit) / norm_inf(direction) * direction) - x
         claimed = (field(x + move) @ move).item()
-        allowed = abs(claimed) / 2 + (self.slopes * kkt.reach @ move.abs()).item()
+        allowed = abs(claimed) / 2 + (self.slopes * kkt.tolerance @ move.abs()).item()
         rises = (self._level(field.bounds.clip(x + share * move)) - self._level(x + move) for share in _HAIRS)
         first = None
         for share, rise in zip(_HAIRS, rises, strict=True):
@@ -218,23 +218,23 @@ class Counterexamples:
         """Whether entries of the field that are 0 around x have merely faded, as exp(-x) and 1 - tanh(x) do."""
         bounds, is_flat = self.field.bounds, self.value.abs() <= _UNDERFLOWING
         if is_flat.any():
-            beside = bounds.clip(self.x + bounds.inward(self.x, self.kkt.reach * bounds.pattern()))
+            beside = bounds.clip(self.x + bounds.inward(self.x, self.kkt.tolerance * bounds.pattern()))
             is_flat &= self.field(beside).abs() <= _UNDERFLOWING
-        if not is_flat.any() or not (first := peak(self.field(start) * is_flat)) > 0:
+        if not is_flat.any() or not (first := norm_inf(self.field(start) * is_flat)) > 0:
             return False
         flat, sizes = self.x, [first]
         for _ in range(STEPS // 2):
             middle = (start + flat) / 2
-            size = peak(self.field(middle) * is_flat)
+            size = norm_inf(self.field(middle) * is_flat)
             start, flat, sizes = (middle, flat, [*sizes, size]) if size > 0 else (start, middle, sizes)
         return sizes[-1] < _UNDERFLOWING or (sizes[-1] < NEAR * first and sizes.count(sizes[-1]) > 2)
 
     def _allowed_gain(self, level: float) -> float:
         """What a move within reach may gain, with the rounding of the two values."""
         kkt = self.kkt
-        reach = kkt.reach + kkt.blur
-        rounding = self.structure.space.eps * abs(level) + kkt.noise @ (np.abs(kkt.x) + reach)
-        return float((np.abs(kkt.value) + kkt.slopes * reach) @ reach + ERROR_GROWTH * rounding)
+        tolerance = kkt.tolerance + kkt.x_rounding
+        rounding = self.structure.space.eps * abs(level) + kkt.noise @ (np.abs(kkt.x) + tolerance)
+        return float((np.abs(kkt.value) + kkt.slopes * tolerance) @ tolerance + ERROR_GROWTH * rounding)
 
     def _level(self, z: Tensor) -> float:
         level = self.field.level(self.x, z)

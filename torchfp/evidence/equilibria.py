@@ -10,16 +10,16 @@ from typing import Any, TypeVar
 import numpy as np
 from torch import Tensor
 
-from torchfp.devices import has_float64
 from torchfp.distributed.leading import is_leading, lead
 from torchfp.distributed.sharded import shards_of
 from torchfp.evidence import convexity
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.gains import gains_at
 from torchfp.evidence.monotony import is_not_monotone
-from torchfp.evidence.ruler import peak
+from torchfp.evidence.tolerances import norm_inf
 from torchfp.problems import Complementarity, Game, Problem
 from torchfp.structure.reading import Structure
+from torchfp.utils.devices import has_float64
 
 T = TypeVar("T")
 
@@ -30,10 +30,10 @@ _BENT = "A player's cost is not convex in that player's own variable."
 _CLAIM = re.compile(r",? so [^.]*no solution")  # whatever a solver has concluded from monotonicity
 
 
-def particulars_of(
+def details_of(
     problem: Problem, x: Tensor, tol: float, has_passed: bool, expired: Callable[[], bool] = bool
 ) -> tuple[dict[str, Any], str]:
-    """The fields of `Particulars`, and an objection if a player gains. A point that `has_passed` gets all the time."""
+    """The fields of `Details`, and an objection if a player gains. A point that `has_passed` gets all the time."""
     if not isinstance(problem, Complementarity | Game):
         return {}, ""
     if not has_float64(x.device):
@@ -49,7 +49,7 @@ def _measured(
     inside = bounds.clip(point)
     value = structure.field(inside)
     if isinstance(problem, Complementarity):
-        return {"residual": peak(value.clamp(point - bounds.ceiling, point - bounds.floor))}, ""
+        return {"residual": norm_inf(value.clamp(point - bounds.ceiling, point - bounds.floor))}, ""
     bends_down = has_passed and convexity.level_bends_down(structure.field, inside)
     is_convex = has_passed and structure.field.is_affine and not bends_down
     with np.errstate(all="ignore"):
@@ -75,7 +75,7 @@ def _measured(
 
 def _without_float64(problem: Complementarity | Game, x: Tensor) -> tuple[dict[str, Any], str]:
     if isinstance(problem, Complementarity):
-        return {"residual": peak(x - problem.operator(x - problem.field(x)))}, ""
+        return {"residual": norm_inf(x - problem.operator(x - problem.field(x)))}, ""
     return {}, f"Players' deviations cannot be searched for on {x.device.type}, which has no float64."
 
 
@@ -85,8 +85,8 @@ def _led(problem: Problem, x: Tensor, work: Callable[[], T]) -> T:
     return lead(shards[0].team, shards, x.device, work) if shards and not is_leading() else work()
 
 
-def with_particulars(problem: Problem, x: Tensor, found: Evidence) -> Evidence:
-    fields, objection = particulars_of(problem, x, found.tol, found.is_solved)
+def with_details(problem: Problem, x: Tensor, found: Evidence) -> Evidence:
+    fields, objection = details_of(problem, x, found.tol, found.is_solved)
     return replace(found, objection=reworded(problem, f"{found.objection} {objection}".strip()), **fields)
 
 

@@ -12,17 +12,17 @@ import torch
 from torch import Tensor
 
 from torchfp.evidence.findings import Evidence
-from torchfp.evidence.ruler import NEAR, NOISE, ROOM, ROUNDING, STEPS
+from torchfp.evidence.tolerances import NEAR, NOISE, ROOM, ROUNDING, STEPS
+from torchfp.inputs.tensors import flat_host, norm
+from torchfp.linalg.arrays import entries_of, excess, inverse, norm_inf
 from torchfp.operators import ConvexSet, Operator, RowBlock, Sublevel
 from torchfp.operators.base import worst
 from torchfp.operators.pieces import matrix_free_leaves
 from torchfp.problems import Problem
-from torchfp.structure.arrays import entries_of, excess, inverse, peak
 from torchfp.structure.domain import excusing
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import Space
 from torchfp.structure.sublevel import SublevelFunction
-from torchfp.tensors import flat_host, norm
 from torchfp.trace.operations import Degree
 
 _OVERSHOOT = 1.5  # a step beyond the cut ends inside the set, where the cutter stands still
@@ -49,11 +49,11 @@ def relative_miss(leaf: Operator, space: Space, x: Tensor, tol: float) -> float:
     sizes, misses = np.abs(sizes), np.abs(excess(values, rows.lower, rows.upper))
     counts, terms = np.bincount(owners, minlength=count), np.bincount(owners, sizes * np.abs(point[columns]), count)
     least, lengths = inverse(np.sqrt(np.bincount(owners, sizes**-2.0, count))), np.sqrt(counts)
-    bare = np.abs(np.clip(values, rows.lower, rows.upper)) + min(peak(point), 1.0) * least * lengths
+    bare = np.abs(np.clip(values, rows.lower, rows.upper)) + min(norm_inf(point), 1.0) * least * lengths
     # Two huge terms that cancel are no scale: the row must also hold if all its coefficients were its median.
     needed = (misses - ROOM * (ROUNDING + space.data_eps) * terms - tol * bare) / (ROOM * tol * lengths)
     is_inflated = 2 * np.bincount(owners, sizes >= needed[owners], count) <= counts
-    return peak(misses * inverse(bare + terms * ~is_inflated))
+    return norm_inf(misses * inverse(bare + terms * ~is_inflated))
 
 
 def _linear_leaves(structure: Structure) -> list[Operator]:
@@ -89,7 +89,7 @@ def violation_of(structure: Structure, x: Tensor, tol: float, as_rows: Collectio
 def _of_largest(function: SublevelFunction, x: Tensor) -> float:
     value, entry = function.values(x).max(0)
     cuts = function.tangents(x, entry.numpy(force=True)[None]) if value > 0 else None
-    return peak(cuts.distances(flat_host(x))) if cuts else 0.0 if value <= 0 else math.inf
+    return norm_inf(cuts.distances(flat_host(x))) if cuts else 0.0 if value <= 0 else math.inf
 
 
 def feasibility_of(problem: Problem, x: Tensor, tol: float) -> Evidence:

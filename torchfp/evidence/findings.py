@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from torchfp.evidence.particulars import Particulars
+from torchfp.evidence.details import Details
 
 
 class Residuals(NamedTuple):
@@ -19,7 +19,7 @@ class Residuals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evidence(Particulars):
+class Evidence(Details):
     """What the rules of `solved` show at one point.
 
     Attributes:

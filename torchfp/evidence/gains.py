@@ -15,17 +15,17 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.autodiff import ERROR_GROWTH
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.options import Options
-from torchfp.evidence.ruler import FAR, NEAR, ROOM, STEPS, Ruler
+from torchfp.evidence.tolerances import FAR, NEAR, ROOM, STEPS, Tolerances
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import TINY
 from torchfp.problems import Game
 from torchfp.problems.deviations.costs import Moves
-from torchfp.structure.arrays import TINY
 from torchfp.structure.domain import excusing
 from torchfp.structure.reading import Structure
-from torchfp.tensors import flat_host
+from torchfp.trace import autodiff
+from torchfp.trace.autodiff import ERROR_GROWTH
 
 _EVEN_WITHIN = 0.3  # of a player's length; beyond it the points of a ray spread out
 _RAY_POINTS = 24
@@ -69,11 +69,11 @@ class _Search:
         self._moves: dict[torch.dtype, Moves] = {}
         self.costs, slopes = self._at(0 * self.x, with_slopes=True)
         # What a move within reach may gain, with what such a move shows of curvature and of the costs' rounding.
-        ruler = Ruler(x, tol, self.space.data_eps)
-        reach, noise = ruler.reach + ruler.blur, self.space.eps * np.abs(self.costs)
+        tolerances = Tolerances(x, tol, self.space.data_eps)
+        tolerance, noise = tolerances.tolerance + tolerances.x_rounding, self.space.eps * np.abs(self.costs)
         field, tilt = structure.field, 0 * slopes  # of a player's slope, by such moves of the others
         for seed in (0, 1):
-            near, far = (self._probe(x, length, seed) for length in (reach, self.lengths[self.owners] / ROOM))
+            near, far = (self._probe(x, length, seed) for length in (tolerance, self.lengths[self.owners] / ROOM))
             missed = np.abs(self._at(near)[0] - self.costs - self._sum(slopes * near))
             # A short move that changes more than its share of a long one has met a jump.
             share = self._largest(near) / np.maximum(self._largest(far), TINY)
@@ -82,7 +82,7 @@ class _Search:
                 tilts = [np.abs(flat_host(field(x + self.space.flat(each)) - field(x))) for each in (near, far)]
                 tilt = np.fmax(tilt, np.fmin(tilts[0], share.max() * tilts[1]))
             noise = np.maximum(noise, np.nan_to_num(missed, posinf=0.0))
-        self.allowed = self._sum(np.abs(slopes) * flat_host(reach)) + ERROR_GROWTH * noise
+        self.allowed = self._sum(np.abs(slopes) * flat_host(tolerance)) + ERROR_GROWTH * noise
         self.allowed += self.lengths * NEAR * self._largest(tilt)
 
     def _probe(self, x: Tensor, lengths: Tensor | ndarray, seed: int) -> ndarray:

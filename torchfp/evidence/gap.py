@@ -13,10 +13,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchfp.evidence.ruler import NEAR, NOISE, ROOM, shrunk
+from torchfp.evidence.tolerances import NEAR, NOISE, ROOM, soft_threshold
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.scaling import typical_of
-from torchfp.splitting.terms import faintest, peak_of
+from torchfp.splitting.terms import faintest, norm_inf_of
 from torchfp.structure.reading import SHORTEST_LENGTH
 
 
@@ -31,9 +31,9 @@ class Gap:
         triples = zip(self.terms, self.images, composite.split(y), strict=True)
         contacts = [term.contact(image, own) for term, image, own in triples]
         self.touches, self.duals = [touch for touch, _ in contacts], [slopes for _, slopes in contacts]
-        self.slope = composite.region.slope(x) + (composite.force.field(x) if composite.force else 0)
-        self.residual = sum((term.K.combine(y) for term, y in zip(self.terms, self.duals, strict=True)), self.slope)
-        self.unit, self.eps = peak_of(x).clamp(SHORTEST_LENGTH, 1.0), torch.finfo(x.dtype).eps
+        self.slope = composite.region.slope(x) + (composite.smooth.field(x) if composite.smooth else 0)
+        self.residual = sum((term.K.rmatvec(y) for term, y in zip(self.terms, self.duals, strict=True)), self.slope)
+        self.unit, self.eps = norm_inf_of(x).clamp(SHORTEST_LENGTH, 1.0), torch.finfo(x.dtype).eps
         self.probes = [composite.region.project(x + sign * self.unit * composite.pattern(0)) for sign in (1, -1)]
         self.move = (self.probes[0] - self.probes[1]) / 2
 
@@ -77,8 +77,8 @@ class Gap:
         """What a move of each entry by this share of its own size changes, whatever the units."""
         region, pattern = self.composite.region, self.composite.pattern(0)
         move = pattern * (self.x.abs() + NOISE * self.unit)
-        changes = [term.change(share * term.K.times(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
-        bent = self._force_change_between([self.x + move / 2, self.x - move / 2]).abs() + region.bend * move.abs()
+        changes = [term.change(share * term.K.matvec(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
+        bent = self._field_change_between([self.x + move / 2, self.x - move / 2]).abs() + region.curvature * move.abs()
         return sum(self.composite.numbers([share * (self.slope.abs() + share * bent) @ move.abs()], [changes]))
 
     @cached_property
@@ -89,7 +89,7 @@ class Gap:
         moved = (region.project(self.x - unit * step) - self.x).abs() / unit
         # Beside kinks, the move of an atom's entry is the root of that entry's own Fenchel-Young gap.
         share = math.sqrt(self.tol) if any(term.is_kinked for term in self.terms) else 1.0
-        moved = peak_of(moved.where(region.bend == 0, share * moved))
+        moved = norm_inf_of(moved.where(region.curvature == 0, share * moved))
         numbers = composite.numbers([moved], [[share * move for move in moves]], max)
         return math.inf if any(map(math.isnan, numbers)) else max(numbers)
 
@@ -111,7 +111,7 @@ class Gap:
 
     def _slack(self, rounding: Tensor) -> float:
         (gain,) = self.composite.numbers(
-            [self.composite.region.gain(self.x, shrunk(self.residual, rounding), math.inf)]
+            [self.composite.region.gain(self.x, soft_threshold(self.residual, rounding), math.inf)]
         )
         return self._height + gain if gain < math.inf else math.inf
 
@@ -119,8 +119,8 @@ class Gap:
     def _own_terms(self) -> tuple[Tensor, list[Tensor]]:
         """The size of what each entry of the residual is the sum of, and each term's largest move."""
         composite, region, unit = self.composite, self.composite.region, self.unit
-        own = region.along(region.slope(self.x)).abs() + unit * region.bend
-        own = own + self._force_change.abs() + typical_of(self._force_change.abs(), 0.0)
+        own = region.along(region.slope(self.x)).abs() + unit * region.curvature
+        own = own + self._field_change.abs() + typical_of(self._field_change.abs(), 0.0)
         mean_change = (sum(self._changes) * unit / self.move.abs().sum()).nan_to_num(0, 0)
         moves, generator = [], torch.Generator().manual_seed(0)
         for term, (sizes, columns), image, y in zip(self.terms, composite.sizes, self.images, self.duals, strict=True):
@@ -131,10 +131,10 @@ class Gap:
                 strength = strength + weights.minimum(mean_change / lengths)
             strength = term.evened(strength)
             sigma = (strength / lengths).clamp(min=faintest(y))
-            moves.append(peak_of((term.prox(y + sigma * image, sigma) - y) / (sigma * lengths)))
+            moves.append(norm_inf_of((term.prox(y + sigma * image, sigma) - y) / (sigma * lengths)))
             # |K|ᵀ|y| by random signs, since |K| may not be at hand.
             signs = torch.randn(2, term.size, generator=generator, device="cpu").to(own)
-            own = own + term.K.combine_each(strength * signs).abs().mean(0)
+            own = own + term.K.rmatvec_each(strength * signs).abs().mean(0)
         return own, moves
 
     @cached_property
@@ -149,48 +149,50 @@ class Gap:
         A prohibitive cost keeps its entry at the bound, and must not make the choice among the others look trifling.
         """
         composite, region, x = self.composite, self.composite.region, self.x
-        held, move, force_change = region.pressure(x, self.residual).sign(), self.move, self._force_change
+        held, move, field_change = region.pressure(x, self.residual).sign(), self.move, self._field_change
         if composite.numbers([held.abs().max()])[0]:
             step = self.unit * composite.pattern(0) * (held == 0)
             probes = [region.project(x - 2 * self.unit * held + sign * step) for sign in (1, -1)]
-            move, force_change = (probes[0] - probes[1]) / 2, self._force_change_between(probes) * (held == 0)
-        changes = [term.change(term.K.times(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
+            move, field_change = (probes[0] - probes[1]) / 2, self._field_change_between(probes) * (held == 0)
+        changes = [term.change(term.K.matvec(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
         costs, length = self.slope.abs(), self.move.abs().sum()
-        own = (costs + region.bend * move.abs() + force_change.abs()) @ move.abs()
+        own = (costs + region.curvature * move.abs() + field_change.abs()) @ move.abs()
         cheapest = costs.where(costs > 0, math.inf).min().nan_to_num(posinf=0.0)
         share, least, *parts = composite.numbers([move.abs().sum() / length, cheapest * length, own], [changes])
         first, *others = (part / share if share > 0 else 0.0 for part in parts)
         return [max(first, least), *others]
 
     @cached_property
-    def _force_change(self) -> Tensor:
-        return self._force_change_between(self.probes)
+    def _field_change(self) -> Tensor:
+        return self._field_change_between(self.probes)
 
-    def _force_change_between(self, probes: Sequence[Tensor]) -> Tensor:
-        if (force := self.composite.force) is None:
+    def _field_change_between(self, probes: Sequence[Tensor]) -> Tensor:
+        if (smooth := self.composite.smooth) is None:
             return torch.zeros_like(self.x)
-        share = 1.0 if force.is_affine else math.sqrt(self.tol)
-        ahead, behind = (force.field(self.x.lerp(probe, share)) for probe in probes)
+        share = 1.0 if smooth.is_affine else math.sqrt(self.tol)
+        ahead, behind = (smooth.field(self.x.lerp(probe, share)) for probe in probes)
         return self.composite.region.along((ahead - behind).nan_to_num(0, 0, 0)) / (2 * share)
 
     def _own_extent(self) -> Tensor:
-        region, force, x = self.composite.region, self.composite.force, self.x
-        if force is not None and force.potential is None:
+        region, smooth, x = self.composite.region, self.composite.smooth, self.x
+        if smooth is not None and smooth.potential is None:
             return x.new_full((), math.inf)
         slopes = region.slope(x).abs()
-        extent = slopes @ x.abs().minimum((slopes / (2 * region.bend)).nan_to_num(0, math.inf))
-        if force is None or force.potential is None:
+        extent = slopes @ x.abs().minimum((slopes / (2 * region.curvature)).nan_to_num(0, math.inf))
+        if smooth is None or smooth.potential is None:
             return extent
         # A force may hold a constant, and may cancel against the linear cost.
         return (
-            (force.potential(x) + region.cost(x)).abs().minimum(extent + (self.slope - region.slope(x)).abs() @ x.abs())
+            (smooth.potential(x) + region.cost(x))
+            .abs()
+            .minimum(extent + (self.slope - region.slope(x)).abs() @ x.abs())
         )
 
     def _weights(self) -> Tensor:
         """Of the norm in which the radius is measured: a variable with small coefficients may have to move far."""
         squares = self.move.square()
-        of_force = (self._force_change.abs() @ self.move.abs() / squares.sum()).nan_to_num(0, 0)
-        total = self.composite.region.bend + of_force
+        of_smooth = (self._field_change.abs() @ self.move.abs() / squares.sum()).nan_to_num(0, 0)
+        total = self.composite.region.curvature + of_smooth
         for change, (_, columns) in zip(self._changes[1:], self.composite.sizes, strict=True):
             total = total + columns.square() * (change / (columns.square() @ squares)).nan_to_num(0, 0)
         return (total / total.max()).nan_to_num(1.0).sqrt().clamp(min=self.eps)

@@ -9,20 +9,20 @@ import scipy.linalg
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp.evidence.active import ActiveConstraints, Claims
-from torchfp.evidence.ruler import FAR, NOISE, ROOM
+from torchfp.evidence.active import ActiveConstraints, DualEstimates
+from torchfp.evidence.tolerances import FAR, NOISE, ROOM
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import EPS, ROUNDING, TINY, admissible, inverse, norm_inf, pressed_bounds, stack
 from torchfp.operators import Cuts
 from torchfp.operators.cuts import row_norms
-from torchfp.structure.arrays import EPS, ROUNDING, TINY, admissible, inverse, peak, pressed_bounds, stack
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
-from torchfp.tensors import flat_host
 
 
 class Kkt:
     """r = F(x) + Aᵀy + Σ normals, for rows A that contain the constraints and true normals of the sets.
 
-    Only rows and bounds within `reach` of x may have a multiplier. A bound's is whatever it can take of r.
+    Only rows and bounds within `tolerance` of x may have a multiplier. A bound's is whatever it can take of r.
 
     Attributes:
         excess: What is left of each entry of r beyond the bounds' multipliers and its rounding, `noise`.
@@ -35,18 +35,26 @@ class Kkt:
     excess: ndarray
 
     def __init__(
-        self, structure: Structure, point: Tensor, claims: Claims, tol: float, H: Curvature | None, eps: float
+        self,
+        structure: Structure,
+        point: Tensor,
+        dual_estimates: DualEstimates,
+        tol: float,
+        H: Curvature | None,
+        eps: float,
     ) -> None:
         """`H` is the field's Jacobian, if that is finite, and `eps` that of a dtype to which x has been rounded."""
         self.structure, self.point, self.tol, self.x = structure, point, tol, (x := flat_host(point))
         value, self.objective = structure.field.evaluate(point)
         self.value, self.H = flat_host(value), H or Curvature(0 * x)
         widest = (
-            peak(flat_host(structure.bounds.ceiling - structure.bounds.floor)) if peak(x) < SHORTEST_LENGTH else 1.0
+            norm_inf(flat_host(structure.bounds.ceiling - structure.bounds.floor))
+            if norm_inf(x) < SHORTEST_LENGTH
+            else 1.0
         )
-        self.unit = min(max(peak(x), min(SHORTEST_LENGTH, widest or 1.0)), 1.0)
-        self.reach, self.blur = tol * self.unit, np.minimum((ROUNDING + eps) * np.abs(x), math.sqrt(tol))
-        self.active = ActiveConstraints(structure, point, self.reach, claims)
+        self.unit = min(max(norm_inf(x), min(SHORTEST_LENGTH, widest or 1.0)), 1.0)
+        self.tolerance, self.x_rounding = tol * self.unit, np.minimum((ROUNDING + eps) * np.abs(x), math.sqrt(tol))
+        self.active = ActiveConstraints(structure, point, self.tolerance, dual_estimates)
         self._read_rows()
         self.normals, self.set_gap, self.set_rounding = dict[int, ndarray](), 0.0, 0.0
         for source, claimed in self.active.normals.items():
@@ -54,7 +62,7 @@ class Kkt:
         self.pushes: ndarray = sum(self.normals.values(), self.y @ self.A)
         self.residual = self.value + self.pushes
         self.room = self.room_along(-self.residual)
-        self.is_held, self.turns = self.room <= self.reach, np.full(len(x), math.inf)
+        self.is_held, self.turns = self.room <= self.tolerance, np.full(len(x), math.inf)
         self.hessians = self.active.hessians(self.y)
         pattern = structure.bounds.pattern()
         bends = (np.nan_to_num(np.abs(flat_host(each.product(pattern)))) for each in self.hessians)
@@ -62,7 +70,7 @@ class Kkt:
 
     @property
     def dual_residual(self) -> float:
-        return peak(self.excess / np.maximum(self.terms + self.unit * self.slopes, TINY))
+        return norm_inf(self.excess / np.maximum(self.terms + self.unit * self.slopes, TINY))
 
     def gap(self, solution: ndarray | None) -> float:
         """How much lower the objective can be at most: Σ|y||slack| + the sets' gaps + what r can gain.
@@ -87,8 +95,8 @@ class Kkt:
         own = np.abs(self.value + (self.y * self.is_equation) @ self.A if self.is_equation.any() else self.value)
         level, is_origin = abs(self.objective or 0.0), not (self.objective or self.x.any())
         change = self.unit * (own.sum() + self.unit * self.slopes.sum() * (self.objective is None or not is_origin))
-        change += np.abs(self.y) @ (self.sizes @ self.blur) / self.tol
-        floor = (self.terms + self.unit * self.slopes) @ self.blur + ROUNDING * level + self.set_rounding
+        change += np.abs(self.y) @ (self.sizes @ self.x_rounding) / self.tol
+        floor = (self.terms + self.unit * self.slopes) @ self.x_rounding + ROUNDING * level + self.set_rounding
         return float((change if self.objective is None or is_origin else min(level, change)) + ROOM * floor / self.tol)
 
     def bound(self, is_near: bool) -> float | None:
@@ -104,7 +112,7 @@ class Kkt:
         room = np.minimum(room, self.turns) if H.is_diagonal and not self.hessians and r is self.residual else room
         gain = self._gains(r, noise, room, math.inf).sum()
         if self._is_quadratic and H.matrix is not None and "cholesky" in vars(H) and H.cholesky is not None:
-            is_held, is_definite = room <= self.reach, (H.cholesky.diagonal() ** 2 > NOISE * H.sizes).all()
+            is_held, is_definite = room <= self.tolerance, (H.cholesky.diagonal() ** 2 > NOISE * H.sizes).all()
             whitened = scipy.linalg.solve_triangular(H.cholesky, r * ~is_held, lower=True)
             gain = min(gain, whitened @ whitened / 2 + np.abs(r[is_held]) @ room[is_held]) if is_definite else gain
         rounding = ROUNDING * (
@@ -115,8 +123,8 @@ class Kkt:
 
     def find_turns(self) -> None:
         """For a separable objective, by one step as long as the gap allows. A turn within reach acts as a bound."""
-        field, is_open = self.structure.field, self.room > self.reach * NOISE
-        length = min(self.tol * self.size / max(2 * np.abs(self.residual) @ is_open, TINY), self.reach)
+        field, is_open = self.structure.field, self.room > self.tolerance * NOISE
+        length = min(self.tol * self.size / max(2 * np.abs(self.residual) @ is_open, TINY), self.tolerance)
         z = field.bounds.short_of(self.point, field.space.flat(-length * np.sign(self.residual)))
         has_turned = (flat_host(field(z)) + self.pushes) * self.residual <= 0
         self.turns, self.excess = np.where(has_turned, length, math.inf), self.excess * ~has_turned
@@ -171,14 +179,14 @@ class Kkt:
         self.A, self.is_equation = stack([cuts.A for cuts in every]), lower == upper
         self.sizes, self.norms = abs(self.A), row_norms(self.A)
         self.slacks = np.where(self.is_equation, upper, pressed_bounds(y, lower, upper)) - self.A @ self.x
-        self.apart = np.sign(self.slacks) * np.maximum(np.abs(self.slacks) - self.sizes @ self.blur, 0)
-        self.y = y * (np.abs(self.apart) <= self.reach * self.norms)
+        self.apart = np.sign(self.slacks) * np.maximum(np.abs(self.slacks) - self.sizes @ self.x_rounding, 0)
+        self.y = y * (np.abs(self.apart) <= self.tolerance * self.norms)
 
     def _read_normal(self, source: int, claimed: ndarray) -> None:
         """x + v - P(x + v) is a true normal of the set at P(x + v), whatever v is."""
         self.normals[source] = claimed
         if claimed.any():
-            step = FAR * max(self.unit, peak(self.x)) / peak(claimed)
+            step = FAR * max(self.unit, norm_inf(self.x)) / norm_inf(claimed)
             outside = self.x + step * claimed
             nearest = flat_host(self.structure.project(source, self.structure.space.flat(outside)))
             self.normals[source] = normal = (outside - nearest) / step
@@ -196,12 +204,12 @@ class Kkt:
             columns = (weights > 0) @ self.sizes  # such a variable's unit shows only in its coefficients
             lengths = np.where(scales == 0, np.maximum(columns * inverse(columns[scales > 0].max()), 1), 1)
         # The direction of a normal that no formula gives is known only as a whole.
-        terms += sum(map(peak, self.normals.values())) + peak(weights * self.norms * self.active.is_inexact)
+        terms += sum(map(norm_inf, self.normals.values())) + norm_inf(weights * self.norms * self.active.is_inexact)
         # Multipliers that cancel each other are no scale, and nor is a cost that only keeps an entry on its bound.
-        most = max(peak(scales[~self.is_held]), costs.min(initial=math.inf) if len(costs) else 0.0)
+        most = max(norm_inf(scales[~self.is_held]), costs.min(initial=math.inf) if len(costs) else 0.0)
         self.terms, rounding = np.minimum(terms, np.maximum(own, most * lengths)), ROUNDING + structure.space.eps
-        blur = np.maximum(self.blur, structure.space.eps * np.abs(self.x))
+        x_rounding = np.maximum(self.x_rounding, structure.space.eps * np.abs(self.x))
         self.cancellation = np.minimum(rounding * terms, self.tol * self.terms + rounding * own)
-        self.noise = self.cancellation + self.slopes * blur
-        self.noise += 0 if self.H.is_diagonal else shares * np.abs(self.H @ (blur * flat_host(pattern)))
+        self.noise = self.cancellation + self.slopes * x_rounding
+        self.noise += 0 if self.H.is_diagonal else shares * np.abs(self.H @ (x_rounding * flat_host(pattern)))
         self.excess = np.maximum(np.abs(self.residual) - self.noise, 0) * ~self.is_held

@@ -14,22 +14,22 @@ from torch import Tensor
 from torchfp.canon.lifting import Lift
 from torchfp.canon.mapped import in_own_unit, is_mapped_set
 from torchfp.canon.readings import OBJECTIVE
-from torchfp.evidence.certificate import Certificate, Refutation
+from torchfp.evidence.certificate import Certificate, CertificateCheck
 from torchfp.evidence.counterexamples import is_proved_convex, probes
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.multipliers import MemberMultipliers, by_constraint
-from torchfp.evidence.ruler import (
+from torchfp.evidence.tolerances import (
     NEAR,
     ROUNDING,
-    Ruler,
-    peak,
-    shrunk,
+    Tolerances,
+    norm_inf,
+    soft_threshold,
 )
+from torchfp.inputs.tensors import as_matrix, flat_host, to_host
+from torchfp.linalg.arrays import TINY, stack
 from torchfp.operators import RowBlock, Simplex
-from torchfp.structure.arrays import TINY, stack
 from torchfp.structure.reading import Structure
-from torchfp.tensors import as_matrix, flat_host, to_host
 
 MISREAD = "The function is not what it was read as, so its kinks cannot be proved optimal."
 LOCAL = "The constraints do not meet as they were read, but one has a mask or a branch and may differ elsewhere."
@@ -40,7 +40,10 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
     """For the x at the head of z, given the evidence for z."""
     space, x, tol = lift.space, z[: lift.size], found.tol
     returned = space.flat(space.shaped(x))
-    moved = peak(shrunk(returned - x, (ruler := Ruler(x, tol, space.data_eps)).blur)) / ruler.unit
+    moved = (
+        norm_inf(soft_threshold(returned - x, (tolerances := Tolerances(x, tol, space.data_eps)).x_rounding))
+        / tolerances.unit
+    )
     violation = violation_of(lift.structure, returned, tol, lift.affine)
     violation = max(violation, found.violation) if lift.affine else violation
     is_relative = found.residuals is not None and found.residuals.primal > found.violation
@@ -54,7 +57,7 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
             below, optimality=max(below.optimality, found.violation), estimate=max(found.estimate, found.violation)
         )
     # A reading must hold around x too, so that its slopes are the function's.
-    move = (ruler.reach + ruler.blur) / NEAR * lift.structure.bounds.pattern()
+    move = (tolerances.tolerance + tolerances.x_rounding) / NEAR * lift.structure.bounds.pattern()
     around = [lift.structure.bounds.short_of(x, own) for own in (move, -move)]
     holds = all(reading.has_same_kinks(point) for reading in lift.readings.values() for point in around)
     if not (holds and lift.holds_around(z, move)):
@@ -113,7 +116,7 @@ def _of_leaf(lift: Lift, source: int, own: list[Any]) -> Any:
     return space.shaped(first[: lift.size])
 
 
-def refutation_below(lift: Lift, found: Refutation) -> Refutation:
+def certificate_below(lift: Lift, found: CertificateCheck) -> CertificateCheck:
     """The half-spaces of a constraint that has variables of its own add up to one in which those cancel."""
     lifted, owners = found.certificate, lift.structure.owners
     A, b, weights = sp.csr_array(to_host(lifted.A)), to_host(lifted.b), to_host(lifted.weights)

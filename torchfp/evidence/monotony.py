@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchfp.evidence.counterexamples import probes
-from torchfp.evidence.ruler import NOISE, peak
+from torchfp.evidence.tolerances import NOISE, norm_inf
+from torchfp.inputs.tensors import flat_host
 from torchfp.kernels.krylov import least_eigenvalue
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT
 from torchfp.structure.domain import excusing
 from torchfp.structure.field import Field
-from torchfp.tensors import flat_host
 
 
 def is_not_monotone(field: Field, points: Sequence[Tensor]) -> bool:
@@ -41,7 +41,7 @@ def _turns_back(field: Field, x: Tensor, value: Tensor) -> bool:
     if len(x) <= DENSE_JACOBIAN_LIMIT or jacobian.exact is None:
         return len(x) <= DENSE_JACOBIAN_LIMIT and _is_indefinite(jacobian.matrix(), allowed)
     exact, start = jacobian.exact, field.bounds.pattern()
-    size = peak(jacobian.product(start)) or 1.0
+    size = norm_inf(jacobian.product(start)) or 1.0
 
     def symmetric(vector: Tensor) -> Tensor:
         return (jacobian.product(vector) + field.space.flat(exact.backward(flat_host(vector)[None]))) / (2 * size)
@@ -50,6 +50,6 @@ def _turns_back(field: Field, x: Tensor, value: Tensor) -> bool:
 
 
 def _is_indefinite(matrix: Tensor, allowed: float) -> bool:
-    size = peak(matrix)
+    size = norm_inf(matrix)
     shift = torch.diag(matrix.new_full((len(matrix),), allowed))
     return 0 < size < torch.inf and bool(torch.linalg.cholesky_ex((matrix + matrix.T) / size + shift).info)

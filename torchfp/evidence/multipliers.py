@@ -12,11 +12,11 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.distributed.sharded import shards_of
-from torchfp.evidence.active import Claim, Claims, Part
+from torchfp.evidence.active import ActiveRows, DualEstimate, DualEstimates
+from torchfp.inputs.tensors import as_tensor, flat_host, require_finite, to_host
 from torchfp.operators import Family, Operator, RowBlock
 from torchfp.operators.compositions import Composition
 from torchfp.structure.reading import Structure
-from torchfp.tensors import as_tensor, flat_host, require_finite, to_host
 
 
 class MemberMultipliers(NamedTuple):
@@ -26,7 +26,7 @@ class MemberMultipliers(NamedTuple):
     values: Tensor
 
 
-def read_claims(structure: Structure, multipliers: Sequence[Any], x: Tensor) -> Claims:
+def read_dual_estimates(structure: Structure, multipliers: Sequence[Any], x: Tensor) -> DualEstimates:
     """From the form of `Result.multipliers`. None stands for an entry that is not known."""
     constraints = structure.problem.constraints
     by_leaf: list[tuple[Any, str]] = []
@@ -41,7 +41,7 @@ def read_claims(structure: Structure, multipliers: Sequence[Any], x: Tensor) -> 
         else:
             by_leaf.append((entry, f"multipliers[{i}]"))
     known = ((source, entry, name) for source, (entry, name) in enumerate(by_leaf) if entry is not None)
-    return {source: _claim(structure, source, entry, name, x) for source, entry, name in known}
+    return {source: _dual_estimate(structure, source, entry, name, x) for source, entry, name in known}
 
 
 def listed_entries(entries: Any, count: int, index: str) -> Sequence[Any]:
@@ -51,10 +51,10 @@ def listed_entries(entries: Any, count: int, index: str) -> Sequence[Any]:
     return entries
 
 
-def _claim(structure: Structure, source: int, entry: Any, name: str, x: Tensor) -> Claim | Tensor:
+def _dual_estimate(structure: Structure, source: int, entry: Any, name: str, x: Tensor) -> DualEstimate | Tensor:
     leaf, function = structure.leaves[source], structure.sublevels.get(source)
     if isinstance(entry, MemberMultipliers):
-        return Claim(flat_host(require_finite(entry.values, name)), entry.keys.numpy(force=True))
+        return DualEstimate(flat_host(require_finite(entry.values, name)), entry.keys.numpy(force=True))
     values = structure.space.flat(require_finite(as_tensor(entry, name), name))
     count = leaf.count if isinstance(leaf, RowBlock) else len(function.values(x) if function else x)
     if len(values) != count:
@@ -64,11 +64,11 @@ def _claim(structure: Structure, source: int, entry: Any, name: str, x: Tensor) 
     if not (isinstance(leaf, RowBlock) or function):
         return values
     keys = values.nonzero()[:, 0]
-    return Claim(flat_host(values[keys]), keys.numpy(force=True))
+    return DualEstimate(flat_host(values[keys]), keys.numpy(force=True))
 
 
 def write_multipliers(
-    structure: Structure, parts: list[Part], of_bounds: ndarray, normals: dict[int, ndarray]
+    structure: Structure, parts: list[ActiveRows], of_bounds: ndarray, normals: dict[int, ndarray]
 ) -> list[Any]:
     by_source = ([part for part in parts if part.source == source] for source in range(len(structure.leaves)))
     by_leaf = [
@@ -85,7 +85,9 @@ def by_constraint(structure: Structure, by_leaf: Sequence[Any]) -> list[Any]:
     return [own if isinstance(constraint, Composition) else own[0] for constraint, own in pairs]
 
 
-def _of_leaf(structure: Structure, source: int, parts: list[Part], of_bounds: ndarray, normal: ndarray | float) -> Any:
+def _of_leaf(
+    structure: Structure, source: int, parts: list[ActiveRows], of_bounds: ndarray, normal: ndarray | float
+) -> Any:
     leaf, space, bounds = structure.leaves[source], structure.space, structure.bounds
     named = [part.cuts.keys for part in parts if part.cuts.keys is not None]
     keys, y = np.concatenate([np.empty(0, np.int64), *named]), np.concatenate([[], *(part.y for part in parts)])

@@ -13,11 +13,11 @@ from scipy.sparse.linalg import LinearOperator, cg
 from torch import Tensor
 
 from torchfp.evidence.kkt import Kkt
-from torchfp.evidence.ruler import CHEAP_SIZE, FAR, ROOM
+from torchfp.evidence.tolerances import CHEAP_SIZE, FAR, ROOM
+from torchfp.inputs.tensors import flat_host, to_host
+from torchfp.linalg.arrays import ROUNDING, TINY, dense, inverse, norm_inf
 from torchfp.linalg.kkt import KktSystem
-from torchfp.structure.arrays import ROUNDING, TINY, dense, inverse, peak
 from torchfp.structure.curvature import Curvature
-from torchfp.tensors import flat_host, to_host
 
 
 def weights_of(kkt: Kkt) -> ndarray:
@@ -33,7 +33,7 @@ def weights_of(kkt: Kkt) -> ndarray:
 
 def rough_distance(kkt: Kkt) -> float:
     """By the diagonal of the Jacobian alone. It tells a search its progress, and proves nothing."""
-    return max(peak(np.minimum(kkt.excess / (weights_of(kkt) + kkt.slopes), kkt.room)), _by_cuts(kkt)) / kkt.unit
+    return max(norm_inf(np.minimum(kkt.excess / (weights_of(kkt) + kkt.slopes), kkt.room)), _by_cuts(kkt)) / kkt.unit
 
 
 def newton_steps(kkt: Kkt, has_passed: bool) -> ndarray | None:
@@ -59,8 +59,8 @@ def newton_distance(kkt: Kkt, steps: ndarray | None) -> float:
         steps = np.zeros((2, len(kkt.x)))
         if kkt.H.symmetric and not kkt.pushes.any() and _may_hide_a_slope(kkt):
             steps[0] = _by_products(kkt)
-    by_residual, by_slacks = np.nan_to_num(np.abs(steps) - kkt.blur).max(axis=1, initial=0.0)
-    is_real = by_residual <= kkt.reach or _exceeds_rounding(kkt, steps[0])
+    by_residual, by_slacks = np.nan_to_num(np.abs(steps) - kkt.x_rounding).max(axis=1, initial=0.0)
+    is_real = by_residual <= kkt.tolerance or _exceeds_rounding(kkt, steps[0])
     return float(max(_by_cuts(kkt), by_slacks, by_residual * is_real) / kkt.unit)
 
 
@@ -74,7 +74,7 @@ def newton_decrement(
     step = solve(residual)
     gains = [
         (residual @ v) ** 2 / (2 * (curvature(v) + (ROOM**2 * ROUNDING) ** 2 * diagonal @ v**2) + TINY)
-        for v in (each / max(peak(each), TINY) for each in (step, solve(diagonal * step)))
+        for v in (each / max(norm_inf(each), TINY) for each in (step, solve(diagonal * step)))
     ]
     return float(np.max(gains))
 
@@ -98,7 +98,7 @@ def _by_products(kkt: Kkt) -> ndarray:
 
 def _by_cuts(kkt: Kkt) -> float:
     """A cut of a curved set that misses x by s may lean by √s, and x is then off by about as much."""
-    slack = peak(kkt.apart * inverse(kkt.norms) * (kkt.y != 0) * kkt.active.is_foreign)
+    slack = norm_inf(kkt.apart * inverse(kkt.norms) * (kkt.y != 0) * kkt.active.is_foreign)
     return math.sqrt(slack * kkt.unit) / ROOM
 
 
@@ -115,13 +115,13 @@ def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
     pulls = np.zeros(size)
     for source, normal in kkt.normals.items():
         if normal.any():
-            leaf, penalty = kkt.structure.sets[source], FAR * max(peak(kkt.slopes), peak(normal) / kkt.unit)
+            leaf, penalty = kkt.structure.sets[source], FAR * max(norm_inf(kkt.slopes), norm_inf(normal) / kkt.unit)
             outside = kkt.x + normal / penalty
             nearest, derivative = space.ask(leaf, leaf.linearize, outside)
             along = space.ask(leaf, partial(_on_identity, derivative, size), outside)
             M += penalty * (np.eye(size) - to_host(along))
             away = flat_host(nearest) - kkt.x
-            pulls += penalty * away * (peak(away) > np.linalg.norm(kkt.blur))
+            pulls += penalty * away * (norm_inf(away) > np.linalg.norm(kkt.x_rounding))
     scales = (weights + kkt.slopes)[free] ** -0.5
     A = dense(kkt.A[rows])[:, free] * scales
     row_scales = inverse(np.linalg.norm(A, axis=1))
@@ -146,7 +146,7 @@ def _exceeds_rounding(kkt: Kkt, step: ndarray) -> bool:
     In a singular problem mere rounding gives a long step, and in an ill-conditioned one it may be far below `noise`.
     """
     field, x = kkt.structure.field, kkt.point
-    aside = field.space.flat(ROOM**2 * (kkt.blur + field.space.eps * kkt.unit))
+    aside = field.space.flat(ROOM**2 * (kkt.x_rounding + field.space.eps * kkt.unit))
     beside = (field.bounds.clip(x + sign * aside * field.bounds.pattern(seed)) for sign in (1, -1) for seed in (0, 1))
     spread = np.nanmax([0.0, *(abs((flat_host(field(z)) - kkt.value) @ step) for z in beside)])
     return bool(-kkt.residual @ step > ROOM * (spread + kkt.cancellation @ np.abs(step)))

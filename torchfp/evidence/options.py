@@ -7,14 +7,14 @@ import piqp
 import scipy.sparse as sp
 from numpy import ndarray
 
-from torchfp.evidence.ruler import CHEAP_SIZE, FAR, MOST_ENTRIES, NEAR, NOISE
+from torchfp.evidence.tolerances import CHEAP_SIZE, FAR, MOST_ENTRIES, NEAR, NOISE
+from torchfp.inputs.tensors import flat_host, to_host
+from torchfp.linalg.arrays import inverse, norm_inf, scale_rows, sparse_stack
 from torchfp.operators import Box, Cuts, Operator, RowBlock, Simplex
 from torchfp.operators.cuts import largest, row_norms
 from torchfp.operators.each import EachSet
 from torchfp.operators.parts import IndexedSet, MappedSet
-from torchfp.structure.arrays import inverse, peak, scale_rows, sparse_stack
 from torchfp.structure.reading import Structure
-from torchfp.tensors import flat_host, to_host
 
 
 class Options:
@@ -78,7 +78,7 @@ class Options:
             self._parts.append(Cuts(scale_rows(A, scales), lower[origins] * scales, upper[origins] * scales))
 
     def _on_rows(self, move: ndarray) -> ndarray:
-        A, unit = sparse_stack([part.A for part in self._parts]), peak(move) or 1.0
+        A, unit = sparse_stack([part.A for part in self._parts]), norm_inf(move) or 1.0
         lower, upper = (np.concatenate([getattr(part, side) for part in self._parts]) for side in ("lower", "upper"))
         equal, solver = lower == upper, piqp.SparseSolver()
         solver.settings.eps_abs = solver.settings.eps_rel = NOISE / FAR
@@ -94,7 +94,7 @@ class Options:
             return False
         if source in self.structure.sublevels:  # a gradient may vanish at x
             bounds, x = self.structure.bounds, self.structure.space.flat(self.x)
-            move = bounds.inward(x, NEAR * (peak(self.x) or 1.0) * bounds.pattern())
+            move = bounds.inward(x, NEAR * (norm_inf(self.x) or 1.0) * bounds.pattern())
             cuts = self._tangents(source, flat_host(bounds.short_of(x, move))) or cuts
         if cuts is None:
             return True

@@ -10,11 +10,11 @@ import math
 import torch
 from torch import Tensor
 
-from torchfp.evidence.ruler import ROOM
+from torchfp.evidence.tolerances import ROOM
+from torchfp.inputs.tensors import entry_name
 from torchfp.operators import ConvexSet
-from torchfp.structure.batch import Batch, Projections, lengths, times
+from torchfp.structure.batch import Batch, Projections, lengths, vecmat
 from torchfp.structure.reading import SHORTEST_LENGTH
-from torchfp.tensors import entry_name
 
 ROUNDING = 64 * torch.finfo(torch.float64).eps  # of a sum over the active rows, relative to its terms
 
@@ -22,7 +22,7 @@ ROUNDING = 64 * torch.finfo(torch.float64).eps  # of a sum over the active rows,
 def are_verified(batch: Batch, answer: Projections, tol: float) -> Tensor:
     """Whether each item meets the optimality conditions. Nothing is taken on trust from the method."""
     x, peaks = answer.x, (_peaks(batch.points), _peaks(answer.x))
-    reach = _reach(*peaks, tol)
+    tolerance = _reach(*peaks, tol)
     ys = answer.rows.split(batch.row_counts, dim=1)
     gaps = [_gaps(block.values(x), block.lower, block.upper, y) for block, y in zip(batch.blocks, ys, strict=True)]
     distances = lengths(x[:, None] - batch.centers) if batch.radii.shape[1] else answer.balls
@@ -30,20 +30,24 @@ def are_verified(batch: Batch, answer: Projections, tol: float) -> Tensor:
     left = dual_residuals(batch, answer)
     if len(batch.bounded):
         gaps, left = [*gaps, _gaps(x, batch.floor, batch.ceiling, answer.bounds)], left - answer.bounds
-    error = lengths(left if batch.whitening is None else times(left, batch.whitening.mT))
+    error = lengths(left if batch.whitening is None else vecmat(left, batch.whitening.mT))
     is_sound = (torch.add(*peaks) < math.inf)[:, 0] & (batch.floor <= batch.ceiling).all(dim=1)
 
     def holds(error: Tensor, gaps: list[Tensor]) -> Tensor:
         worst = torch.stack([error, *(gap.amax(dim=1) for gap in gaps if gap.shape[1])]).amax(dim=0)
-        return is_sound & (worst <= reach[:, 0])
+        return is_sound & (worst <= tolerance[:, 0])
 
     if (verified := holds(error, gaps)).all():  # mostly no rounding needs to be forgiven
         return verified
-    blur, sizes = x.abs() * (ROUNDING + ROOM * batch.eps), batch.points.abs() + x.abs()
-    terms = (sizes if batch.metric is None else times(sizes, batch.metric.abs())) + answer.balls.sum(1, keepdim=True)
+    x_rounding, sizes = x.abs() * (ROUNDING + ROOM * batch.eps), batch.points.abs() + x.abs()
+    terms = (sizes if batch.metric is None else vecmat(sizes, batch.metric.abs())) + answer.balls.sum(1, keepdim=True)
     absolute = [block._replace(A=block.A.abs()) for block in batch.blocks]
-    terms = sum((block.combine(y.abs()) for block, y in zip(absolute, ys, strict=True)), terms)
-    roundings = [*(block.values(blur) for block in absolute), lengths(blur)[:, None] + ROUNDING * distances, blur]
+    terms = sum((block.rmatvec(y.abs()) for block, y in zip(absolute, ys, strict=True)), terms)
+    roundings = [
+        *(block.values(x_rounding) for block in absolute),
+        lengths(x_rounding)[:, None] + ROUNDING * distances,
+        x_rounding,
+    ]
     error = error.minimum(lengths((left.abs() - _forgiven(ROUNDING * terms, x, tol)).clamp(min=0)))
     return holds(error, [gap - rounding for gap, rounding in zip(gaps, roundings, strict=False)])
 
@@ -56,7 +60,7 @@ def dual_residuals(batch: Batch, answer: Projections) -> Tensor:
         scales = torch.where(answer.balls != 0, answer.balls / lengths(offsets.detach()), 0.0)
         residual = residual - (scales[..., None] * offsets).sum(dim=1)
     for block, y in zip(batch.blocks, answer.rows.split(batch.row_counts, dim=1), strict=True):
-        residual = residual.addmm(y, block.A[0], alpha=-1) if len(block.A) == 1 else residual - block.combine(y)
+        residual = residual.addmm(y, block.A[0], alpha=-1) if len(block.A) == 1 else residual - block.rmatvec(y)
     return residual
 
 

@@ -9,18 +9,18 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from torchfp.evidence.active import Claims
+from torchfp.evidence.active import DualEstimates
 from torchfp.evidence.counterexamples import Counterexamples
 from torchfp.evidence.feasibility import primal_residuals
 from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.evidence.kkt import Kkt
 from torchfp.evidence.multipliers import write_multipliers
 from torchfp.evidence.newton import newton_distance, newton_steps, rough_distance
-from torchfp.evidence.ruler import NEAR, ROOM
-from torchfp.structure.arrays import TINY, peak
+from torchfp.evidence.tolerances import NEAR, ROOM
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import TINY, norm_inf
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
-from torchfp.tensors import flat_host
 
 OUTSIDE = "x is outside the domain of the function."
 UNCHECKED = "That optimality is only an estimate."
@@ -29,7 +29,7 @@ UNCHECKED = "That optimality is only an estimate."
 def examine(
     structure: Structure,
     point: Tensor,
-    claims: Claims,
+    dual_estimates: DualEstimates,
     tol: float,
     *,
     jacobian: Curvature | None = None,
@@ -56,15 +56,15 @@ def examine(
     if not value.isfinite().all():
         return Evidence(violation, math.inf, tol, OUTSIDE, estimate=math.inf)
     with np.errstate(all="ignore"):
-        kkt = Kkt(structure, x, claims, tol, jacobian or field.curvature(x, value, takes_factor=True), eps)
+        kkt = Kkt(structure, x, dual_estimates, tol, jacobian or field.curvature(x, value, takes_factor=True), eps)
         found = _judged(kkt, violation, primal, returned, solution)
         if found.error <= tol:
             return replace(found, objection=Counterexamples(kkt).objection(others))
         if kkt.normals:
-            found = replace(found, objection=Counterexamples(kkt).against_projections(claims))
+            found = replace(found, objection=Counterexamples(kkt).against_projections(dual_estimates))
     # Nothing relative can be asked of a solution that is 0, so a point that is all but 0 stands for it.
-    if 0 < peak(kkt.x) <= tol * SHORTEST_LENGTH and violation <= tol:
-        at_zero = examine(structure, 0 * x, claims, tol, jacobian=jacobian, others=others, eps=eps)
+    if 0 < norm_inf(kkt.x) <= tol * SHORTEST_LENGTH and violation <= tol:
+        at_zero = examine(structure, 0 * x, dual_estimates, tol, jacobian=jacobian, others=others, eps=eps)
         return replace(at_zero, violation=violation) if at_zero.is_solved else found
     return found
 
@@ -82,11 +82,11 @@ def _judged(kkt: Kkt, violation: float, primal: float, returned: Tensor, solutio
         residuals = _residuals(kkt, primal, known) if is_curved or is_overstated else residuals
         distance = newton_distance(kkt, steps) if max(residuals.primal, residuals.dual, residuals.gap) <= tol else 0.0
     if space.dtype != returned.dtype:  # its rounding is forgiven only while that would not show in the objective
-        distance += max(peak(flat_host(returned) - kkt.x) - math.sqrt(tol), 0.0)
+        distance += max(norm_inf(flat_host(returned) - kkt.x) - math.sqrt(tol), 0.0)
         residuals = residuals._replace(gap=residuals.gap + _lost_by_rounding(kkt, returned) / max(residuals.size, TINY))
     optimality = max(residuals.dual, residuals.gap, distance)
     if known is not None and optimality > tol:
-        way = peak(np.maximum(np.abs(kkt.x - known) - kkt.blur, 0)) / kkt.unit
+        way = norm_inf(np.maximum(np.abs(kkt.x - known) - kkt.x_rounding, 0)) / kkt.unit
         optimality = way if way > tol else max(way, residuals.gap)
     optimality = float(optimality)
     parts = kkt.active.with_multipliers(kkt.y)

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchfp.atoms import Abs
-from torchfp.autodiff import ERROR_GROWTH
 from torchfp.canon.formula import Formula
 from torchfp.canon.readings import Lifting
 from torchfp.distributed.sharded import Sharded, shards_of
@@ -20,10 +19,10 @@ from torchfp.evidence.feasibility import relative_miss
 from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.evidence.gap import Gap
 from torchfp.evidence.lifted import MISREAD, evidence_below
-from torchfp.evidence.ruler import FAR, NEAR, NOISE, ROOM
+from torchfp.evidence.reformulation import Reformulation
 from torchfp.evidence.rules import OUTSIDE, UNCHECKED
 from torchfp.evidence.stated import as_stated, by_leaf
-from torchfp.evidence.statement import Statement
+from torchfp.evidence.tolerances import FAR, NEAR, NOISE, ROOM
 from torchfp.kernels.krylov import least_eigenvalue
 from torchfp.operators import RowBlock
 from torchfp.operators.pieces import units_of
@@ -31,11 +30,12 @@ from torchfp.problems import CommonSolution, Minimize, Problem
 from torchfp.splitting.composite import Composite, Unreadable
 from torchfp.splitting.curved import Curved, derivatives
 from torchfp.splitting.reading import read
-from torchfp.splitting.terms import Function, peak_of
+from torchfp.splitting.terms import Function, norm_inf_of
 from torchfp.structure.domain import excusing
 from torchfp.structure.field import MISMATCH
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import Space
+from torchfp.trace.autodiff import ERROR_GROWTH
 from torchfp.trace.cache import known
 from torchfp.trace.spellings import unshaped
 
@@ -61,7 +61,7 @@ class Split:
 
     def __init__(self, problem: Problem, x: Tensor, lifts: bool = True) -> None:
         self.given, self.problem, self.like = problem, problem, x
-        self.statement: Statement | None = None
+        self.reformulation: Reformulation | None = None
         try:
             self.composite, self.constraints = read(problem, x)
         except Unreadable as error:
@@ -72,17 +72,17 @@ class Split:
             except Unreadable:
                 raise error from None  # it names the user's constraint, and not a lifted one
         self.space = self.constraints.space
-        self.own_space = self.space if self.statement is None else self.statement.given.space
+        self.own_space = self.space if self.reformulation is None else self.reformulation.given.space
 
     def _lift(self, x: Tensor) -> bool:
         given = Structure(self.given, x)
-        self.statement = statement = Statement(given, given.space.flat(x), Lifting.EAGER)
-        self.problem, self.like = statement.structure.problem, statement.start
-        return statement.lift is not None
+        self.reformulation = reformulation = Reformulation(given, given.space.flat(x), Lifting.EAGER)
+        self.problem, self.like = reformulation.structure.problem, reformulation.start
+        return reformulation.lift is not None
 
     def flat(self, point: Tensor) -> Tensor:
         """The user's point, with any variables that lifting has added."""
-        lift = self.statement and self.statement.lift
+        lift = self.reformulation and self.reformulation.lift
         return lift.point(self.own_space.flat(point)) if lift else self.space.flat(point)
 
     def point(self, x: Tensor, y: Tensor) -> Tensor:
@@ -108,8 +108,8 @@ class Split:
         y = torch.cat([y[:0], *gap.duals])
         entries = composite.multipliers(gap.x, y * (not is_free), gap.residual * (not is_free))
         found = Evidence(violation, optimality, tol, objection, entries, optimality, residuals)
-        if self.statement and self.statement.lift:
-            found = evidence_below(self.statement.lift, self.statement.structure, point, found)
+        if self.reformulation and self.reformulation.lift:
+            found = evidence_below(self.reformulation.lift, self.reformulation.structure, point, found)
         multipliers = Multipliers(found.multipliers or ())
         multipliers.proof = point, y
         return replace(found, multipliers=multipliers)
@@ -147,7 +147,7 @@ class Split:
         """Just inside the bounds, if a function has no slope on them."""
         composite, region = self.composite, self.composite.region
         gap = Gap(composite, x, y, tol, images)
-        if gap.relative < math.inf or not (composite.force or any(isinstance(t, Curved) for t in composite.terms)):
+        if gap.relative < math.inf or not (composite.smooth or any(isinstance(t, Curved) for t in composite.terms)):
             return gap
         hair = (tol**2 * gap.unit + self.space.data_eps * x.abs()).minimum((region.ceiling - region.floor) / 2)
         return Gap(composite, x.clamp(region.floor + hair, region.ceiling - hair), y, tol)
@@ -164,7 +164,7 @@ def bound_by_l1_norm(problem: Problem, x: Tensor, tol: float) -> float | None:
         with suppress(Unreadable):
             split = Split(problem, x, lifts=False)
             composite, point = split.composite, split.composite.region.project(split.flat(x))
-            y = torch.cat([point[:0], *(term.typical_slopes(term.K.times(point)) for term in composite.terms)])
+            y = torch.cat([point[:0], *(term.typical_slopes(term.K.matvec(point)) for term in composite.terms)])
             return split.bound(Gap(composite, point, y, tol), y)
     return None
 
@@ -179,11 +179,11 @@ def _objections(gap: Gap, space: Space) -> Iterator[str]:
     for term, image in zip(composite.terms, gap.images, strict=True):
         if isinstance(term, Curved):
             slope = lambda u, term=term: derivatives(term.function, u)[0]  # noqa: E731
-            yield from _against_slopes(term.function, slope, image, [term.K.times(z) for z in beside], space.eps)
-    if (force := composite.force) and force.potential:
+            yield from _against_slopes(term.function, slope, image, [term.K.matvec(z) for z in beside], space.eps)
+    if (smooth := composite.smooth) and smooth.potential:
         if _bends_down(composite, x, gap.unit):
             yield NOT_CONVEX
-        yield from _against_slopes(force.potential, force.field, x, beside, space.eps)
+        yield from _against_slopes(smooth.potential, smooth.field, x, beside, space.eps)
 
 
 def _against_reading(gap: Gap, eps: float) -> Iterator[str]:
@@ -221,15 +221,15 @@ def _against_slopes(function: Function, slope: Function, at: Tensor, others: lis
 
 def _bends_down(composite: Composite, x: Tensor, unit: Tensor) -> bool:
     """Among the entries that have room to move both ways, or among all if the force is affine."""
-    force, region, eps = composite.force, composite.region, torch.finfo(x.dtype).eps
-    assert force is not None
-    length = unit * (1.0 if force.is_affine else math.cbrt(eps))
-    is_free = ((x - region.floor > length) & (region.ceiling - x > length)) | force.is_affine
+    smooth, region, eps = composite.smooth, composite.region, torch.finfo(x.dtype).eps
+    assert smooth is not None
+    length = unit * (1.0 if smooth.is_affine else math.cbrt(eps))
+    is_free = ((x - region.floor > length) & (region.ceiling - x > length)) | smooth.is_affine
 
     def product(vector: Tensor) -> Tensor:
-        step = length / peak_of(vector).clamp(min=eps)
+        step = length / norm_inf_of(vector).clamp(min=eps)
         move = step * vector * is_free
-        return (force.field(x + move) - force.field(x - move)) * is_free / (2 * step) + region.bend * vector
+        return (smooth.field(x + move) - smooth.field(x - move)) * is_free / (2 * step) + region.curvature * vector
 
     with excusing():
         start = composite.pattern(0)

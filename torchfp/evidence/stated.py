@@ -14,13 +14,13 @@ from torch import Tensor
 
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.evidence.multipliers import MemberMultipliers, listed_entries
+from torchfp.inputs.tensors import as_tensor, require_finite
+from torchfp.inputs.variables import Variables, is_complex
 from torchfp.operators import Operator, RowBlock, Sublevel
 from torchfp.operators.compositions import Composition
 from torchfp.operators.pieces import Piece, units_of
 from torchfp.problems import Problem
 from torchfp.splitting.reading.constraints import OfPiece
-from torchfp.tensors import as_tensor, require_finite
-from torchfp.variables import Variables, is_complex
 
 
 def as_stated(problem: Problem, multipliers: Sequence[Any] | None, x: Tensor) -> list[Any] | None:

@@ -14,10 +14,10 @@ from pydantic import Field
 from torch import Tensor
 
 import torchfp as fp
-from torchfp.devices import moved
 from torchfp.experiments import plots
 from torchfp.experiments.plots import Drawing
 from torchfp.io.csv_output import entry_names
+from torchfp.utils.devices import moved
 
 Metrics = dict[str, float]
 

@@ -15,8 +15,8 @@ from torchfp.distributed import share, world_size
 from torchfp.distributed.team import Alone, Team
 from torchfp.experiments import plots
 from torchfp.experiments.base import Case, Metrics, Report, Setup, Study, Table, to_numpy
+from torchfp.inputs.tensors import as_matrix
 from torchfp.io.learning.classifier import predict_classes
-from torchfp.tensors import as_matrix
 
 SCORES = ("accuracy", "precision", "recall", "specificity", "f_measure")
 COUNTS = ("true_positives", "false_negatives", "false_positives", "true_negatives")

@@ -16,11 +16,11 @@ import torch
 from torch import Tensor
 
 import torchfp as fp
-from torchfp.devices import moved
 from torchfp.experiments.base import Case, Experiment, Metrics, Report, Setup, Study, plain_report
-from torchfp.problems.posing import pose
-from torchfp.tensors import as_tensor
-from torchfp.variables import Variables
+from torchfp.inputs.tensors import as_tensor
+from torchfp.inputs.variables import Variables
+from torchfp.problems.base import pose
+from torchfp.utils.devices import moved
 
 MODULE_NAME = "torchfp_custom_problem"
 # The names in a file, and what the library's messages call them.

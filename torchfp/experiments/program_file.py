@@ -16,9 +16,9 @@ from torchfp.distributed import share, world_size
 from torchfp.experiments.base import Case, Report, Setup, Study, Table, plain_report, to_numpy
 from torchfp.experiments.reading import TableExperiment, reading
 from torchfp.experiments.shards import spread
+from torchfp.inputs.tensors import as_matrix
 from torchfp.io import ProgramData, conflicting_rows, read_program_data
 from torchfp.io.errors import naming
-from torchfp.tensors import as_matrix
 from torchfp.utils.quoting import shown
 
 MOST_TOLD = 12  # more would not fit a few lines of the summary

@@ -12,7 +12,7 @@ from torch import Tensor
 
 import torchfp as fp
 from torchfp.experiments.shards import spread
-from torchfp.tensors import csr_tensor, require_count
+from torchfp.inputs.tensors import csr_tensor, require_count
 
 Shape = int | Sequence[int]  # the side of a square, or height and width
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from torchfp.inputs.tensors import to_host
 from torchfp.io.programs.data import ProgramData
 from torchfp.operators.cuts import row_norms
-from torchfp.tensors import to_host
 
 # Rows with the same random projections are the same row, but for a chance that falls with each one.
 _PROJECTIONS = 3

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torchfp.inputs.tensors import require_count
 from torchfp.io.errors import FilePath, naming, note
-from torchfp.tensors import require_count
 
 if TYPE_CHECKING:
     from PIL.Image import Image

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfp.devices import to_sparse
 from torchfp.kernels.storage import Storage
+from torchfp.utils.devices import to_sparse
 
 _DENSE_SHARE = 1 / 6  # of the entries; an emptier block is smaller as two CSR matrices
 _ROUNDS_A_CHECK = 2  # on a device. A check waits for it, which costs about as much as a needless round

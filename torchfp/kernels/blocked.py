@@ -8,10 +8,10 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from torchfp.devices import widened
+from torchfp.inputs.tensors import csr_parts
 from torchfp.kernels.block import Block, Steps, UnitBounds
 from torchfp.kernels.storage import Storage
-from torchfp.tensors import csr_parts
+from torchfp.utils.devices import widened
 
 # A block's work grows with the square of its rows, but its launches hardly grow. The CPU gets the fewest rows.
 _FEWEST_ROWS, _MOST_ROWS = 256, 2560
@@ -89,7 +89,7 @@ class TensorRows:
         index = (margins <= reach).nonzero().flatten()
         return index, margins[index]
 
-    def combine(self, weights: Tensor) -> Tensor:
+    def rmatvec(self, weights: Tensor) -> Tensor:
         storage, weights = self.storage, self._working(weights)
         total = weights.new_zeros(storage.matrix.shape[1])
         if self._row_of_entry is not None:

@@ -32,14 +32,14 @@ class TensorFeatures:
         self.storage = Storage(matrix)
         self.count, self.width = matrix.shape
 
-    def times(self, vector: Tensor, chosen: Tensor | None = None) -> Tensor:
+    def matvec(self, vector: Tensor, chosen: Tensor | None = None) -> Tensor:
         chosen = torch.arange(self.count, device=vector.device) if chosen is None else chosen
         if self.storage.sparse:
             row, column, values = self.storage.entries_of(chosen)
             return vector.new_zeros(len(chosen)).index_add_(0, row, values * vector[column])
         return torch.cat([self.storage.matrix[part].double() @ vector for part in self._pieces(chosen)])
 
-    def combine(self, chosen: Tensor, weights: Tensor) -> Tensor:
+    def rmatvec(self, chosen: Tensor, weights: Tensor) -> Tensor:
         """Σ weight·a."""
         return self._sum_of_powers(chosen, weights, 1)
 
@@ -58,7 +58,7 @@ class TensorFeatures:
 
     def overlaps(self, chosen: Tensor, signs: Tensor, total: Map) -> Map:
         """The product with BBᵀ, where B holds the chosen rows times their signs. Sums over rows pass `total`."""
-        return lambda vector: self.times(total(self.combine(chosen, signs * vector)), chosen).mul_(signs)
+        return lambda vector: self.matvec(total(self.rmatvec(chosen, signs * vector)), chosen).mul_(signs)
 
     def line_sums(self, costs: Tensor, shortfalls: Tensor, gains: Tensor, length: float) -> Tensor:
         """Σ cost·shortfall·gain and Σ cost·gain² over the rows that still fall short after a step."""
@@ -97,15 +97,15 @@ class HostFeatures(TensorFeatures):
         self.rows = self.storage.kernel_rows()
         self.sparse, self.row_length = self.storage.sparse, self.storage.entries // max(self.count, 1)
 
-    def times(self, vector: Tensor, chosen: Tensor | None = None) -> Tensor:
+    def matvec(self, vector: Tensor, chosen: Tensor | None = None) -> Tensor:
         index = None if chosen is None else chosen.numpy()
         out = np.empty(self.count if index is None else len(index))
         work = len(out) * self.row_length
         over_range(loops.products, loops.parallel_products, len(out), work, self.rows, index, vector.numpy(), out)
         return torch.from_numpy(out)
 
-    def combine(self, chosen: Tensor, weights: Tensor) -> Tensor:
-        return self._sum(hinge.combine, hinge.parallel_combine, chosen, weights, order=1)
+    def rmatvec(self, chosen: Tensor, weights: Tensor) -> Tensor:
+        return self._sum(hinge.rmatvec, hinge.parallel_combine, chosen, weights, order=1)
 
     def diagonal(self, chosen: Tensor, weights: Tensor) -> Tensor:
         total = np.zeros(self.width)

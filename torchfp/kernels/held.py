@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp.tensors import with_values
+from torchfp.inputs.tensors import with_values
 
 
 class HeldMatrix:
@@ -25,12 +25,12 @@ class HeldMatrix:
         A = self.matrix
         return HeldMatrix(with_values(A, function(A.data)) if self.is_sparse else function(A), self.device)
 
-    def times(self, vector: Tensor) -> Tensor:
+    def matvec(self, vector: Tensor) -> Tensor:
         if not self.is_sparse:
             return self._entries @ vector
         return torch.from_numpy(self.matrix @ vector.numpy()) if vector.is_cpu else self._scattered(vector, 0)
 
-    def combine(self, weights: Tensor) -> Tensor:
+    def rmatvec(self, weights: Tensor) -> Tensor:
         """The weighted sum of the rows."""
         if not self.is_sparse:
             return weights @ self._entries

@@ -12,7 +12,7 @@ _CACHED_BYTES = 2**19
 
 
 @kernel
-def combine(start: int, stop: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray) -> None:
+def rmatvec(start: int, stop: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray) -> None:
     total = out[0]
     for k in range(start, stop):
         row_add(rows, chosen[k], weights[k], total)
@@ -21,7 +21,7 @@ def combine(start: int, stop: int, rows: Rows, chosen: ndarray, weights: ndarray
 @parallel_kernel
 def parallel_combine(parts: int, count: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray) -> None:
     for part in prange(parts):
-        combine(part * count // parts, (part + 1) * count // parts, rows, chosen, weights, out[part:])
+        rmatvec(part * count // parts, (part + 1) * count // parts, rows, chosen, weights, out[part:])
 
 
 @kernel

@@ -10,10 +10,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from torchfp.inputs.tensors import flat_host
 from torchfp.kernels import rows as loops
 from torchfp.kernels.jit import over_range
 from torchfp.kernels.storage import Storage
-from torchfp.tensors import flat_host
 
 _SCREENED_ENTRIES = 50_000  # smaller blocks sit in cache, where bookkeeping costs more than reading
 _SCREENED_ROW_LENGTH = 8
@@ -99,9 +99,9 @@ class HostRows:
         margins = np.minimum(self.upper[near] - values, values - self.lower[near]) * self.inverse[near]
         return torch.from_numpy(near[margins <= reach]), torch.from_numpy(margins[margins <= reach])
 
-    def combine(self, weights: Tensor) -> Tensor:
+    def rmatvec(self, weights: Tensor) -> Tensor:
         total = np.zeros(self.columns)
-        loops.combine(self.rows, flat_host(weights), total)
+        loops.rmatvec(self.rows, flat_host(weights), total)
         return torch.from_numpy(total)
 
     def _products(self, x: ndarray, chosen: ndarray | None) -> ndarray:

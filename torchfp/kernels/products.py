@@ -10,11 +10,11 @@ from numba import uintp
 from numpy import ndarray
 from torch import Tensor
 
+from torchfp.inputs.tensors import csr_parts, csr_tensor, to_host
 from torchfp.kernels import rows as loops
 from torchfp.kernels.jit import kernel, over_range, parallel_kernel, prange
 from torchfp.kernels.rows import Rows, row_add
 from torchfp.kernels.storage import kernel_rows
-from torchfp.tensors import csr_parts, csr_tensor, to_host
 
 _LIGHT = 24  # entries for each row and column. With more, the passes over the vectors cost little beside a product
 _SHORT = 8  # entries in a row, on average: a vectorised loop takes longer to begin than these take to add

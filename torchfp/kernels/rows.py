@@ -196,7 +196,7 @@ def parallel_squares(parts: int, count: int, rows: Rows, out: ndarray) -> None:
 
 
 @kernel
-def combine(rows: Rows, weights: ndarray, out: ndarray) -> None:
+def rmatvec(rows: Rows, weights: ndarray, out: ndarray) -> None:
     """out += Aᵀ weights, reading only the rows that have a weight."""
     for i in range(len(weights)):
         if weights[i] != 0:

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchfp.inputs.tensors import csr_parts, flat_host, to_host
 from torchfp.kernels.rows import Rows
-from torchfp.tensors import csr_parts, flat_host, to_host
 
 
 @dataclass(frozen=True)

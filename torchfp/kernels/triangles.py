@@ -7,8 +7,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp.devices import widest_dtype
 from torchfp.kernels.jit import kernel, over_range, parallel_kernel, prange
+from torchfp.utils.devices import widest_dtype
 
 _CHUNK_ENTRIES = 2**24
 

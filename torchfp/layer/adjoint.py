@@ -11,6 +11,7 @@ from numpy import ndarray
 from numpy.linalg import norm
 from torch import Tensor
 
+from torchfp.inputs.tensors import flat_host
 from torchfp.layer.conditions import KktConditions
 from torchfp.layer.implicit import attach, seeded_change
 from torchfp.layer.kkt import MARGIN, RIDGE, STEPS, SemismoothSystem
@@ -18,9 +19,8 @@ from torchfp.layer.matrices import KktJacobian, row_norms, signs
 from torchfp.layer.newton import LEAST_PENALTY, Linearization, NewtonIterate
 from torchfp.layer.prox import IntervalBlock, SetBlock
 from torchfp.layer.refinement import refine, require_smooth
+from torchfp.linalg.arrays import EPS, ROUNDING, Matrix, norm_inf
 from torchfp.solvers.threads import single_threaded_blas
-from torchfp.structure.arrays import EPS, ROUNDING, Matrix, peak
-from torchfp.tensors import flat_host
 
 NOT_UNIQUE = (
     "the answer is not unique, or too nearly so, and the loss depends on which one is taken. "
@@ -94,7 +94,7 @@ class Derivative:
     def _identify(self, linear: Linearization) -> None:
         """The active set, and with a graph what each argument meets there."""
         self.linear, conditions, y = linear, self.conditions, linear.found.y
-        unmet = peak(np.maximum(linear.residual(linear.start) - linear.rounding, 0))
+        unmet = norm_inf(np.maximum(linear.residual(linear.start) - linear.rounding, 0))
         self.error = MARGIN * linear.rounding[self.space.size :] + unmet
         self.active = linear.active(linear.start, error=self.error)
         [(intervals, span)] = linear.blocks.of_kind(IntervalBlock)
@@ -108,7 +108,7 @@ class Derivative:
     def _tangent(self) -> ndarray:
         linear = self.linear
         move = SemismoothSystem(linear.jacobian, self.active).solve(signs(self.space.size), 0 * linear.of_y, RIDGE)[0]
-        return linear.of_x * move * (peak(move) > self.allowed)
+        return linear.of_x * move * (norm_inf(move) > self.allowed)
 
     def _break_ties(self) -> None:
         linear, found = self.linear, self.linear.found
@@ -118,11 +118,11 @@ class Derivative:
         if pull is None or self._can_follow(self.active, offsets := self.active @ (linear.of_y * flat_host(pull[0]))):
             return
         # x then moves by as little as the offsets, while y moves across its whole set. The scales follow that.
-        is_moved, least = offsets != 0, EPS * self.conditions.size / peak(linear.of_x)
-        length = MARGIN * peak(self.error[is_moved]) + least
-        magnitude = max(peak(linear.start.y), peak((linear.blocks.totals / linear.of_y)[is_moved]), length)
+        is_moved, least = offsets != 0, EPS * self.conditions.size / norm_inf(linear.of_x)
+        length = MARGIN * norm_inf(self.error[is_moved]) + least
+        magnitude = max(norm_inf(linear.start.y), norm_inf((linear.blocks.totals / linear.of_y)[is_moved]), length)
         tiny, root = linear.rescaled(length / magnitude), (length / magnitude) ** 0.5
-        at, tiny.offsets = tiny.start, offsets * length / peak(offsets) / root
+        at, tiny.offsets = tiny.start, offsets * length / norm_inf(offsets) / root
         # In `plain`, the offsets are as small as they can be without vanishing beside y.
         plain = linear.rescaled(ratio := min(1.0, length / magnitude / RIDGE))
         step = root / ratio**0.5
@@ -130,7 +130,9 @@ class Derivative:
         accuracy = MARGIN * EPS**0.5 * (MARGIN if self.conditions.terms.sets else 1)
         for penalty in np.geomspace(1, LEAST_PENALTY, STEPS // 2):
             before, at = at, tiny.proximal_step(at, penalty)
-            if peak(at.y) > MARGIN**2 * magnitude * root:  # no x meets the changed constraints: there is no derivative
+            if (
+                norm_inf(at.y) > MARGIN**2 * magnitude * root
+            ):  # no x meets the changed constraints: there is no derivative
                 self.parted = None
                 return
             allowed = accuracy * row_norms(tiny.jacobian.B.T, at.y) + length * root

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from torchfp.inputs.tensors import Data
 from torchfp.layer.batch import solutions
 from torchfp.layer.transforms import is_mapped, uncompiled, unwrapped
 from torchfp.problems import Problem
 from torchfp.solvers.ranks import team_of
-from torchfp.tensors import Data
 
 
 def solution(problem: Problem, x0: Data = None, *, tol: float = 1e-6, **options: Any) -> Any:

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfp.autodiff import ERROR_GROWTH
-from torchfp.evidence.ruler import NEAR, ROOM, STEPS
+from torchfp.evidence.tolerances import NEAR, ROOM, STEPS
 from torchfp.layer.instances import Instances, Jacobians, Lagrangian
-from torchfp.structure.arrays import EPS, ROUNDING
-from torchfp.structure.batch import times
+from torchfp.linalg.arrays import EPS, ROUNDING
+from torchfp.structure.batch import vecmat
 from torchfp.structure.reading import SHORTEST_LENGTH
+from torchfp.trace.autodiff import ERROR_GROWTH
 
 PENALTY = 1e6  # the largest, relative to the curvature. A step of the multipliers then gains six digits
 ERROR = ERROR_GROWTH * ROUNDING  # of a polished answer, relative to its size
@@ -42,12 +42,12 @@ class Scales(NamedTuple):
         z, own, sizes = at.z.abs(), items.jacobians.diagonal, items.jacobians.sizes
         size = z.amax(1, keepdim=True)
         size = size.where(size > 0, 1.0).clamp_(min=SHORTEST_LENGTH)
-        slope = (at.gradient - times(at.y, items.jacobians.K)).abs_().addcmul_(own, z)
-        slope = slope.add_(times(at.weights, sizes[:, : items.form.kinks])).mean(1, keepdim=True)
+        slope = (at.gradient - vecmat(at.y, items.jacobians.K)).abs_().addcmul_(own, z)
+        slope = slope.add_(vecmat(at.weights, sizes[:, : items.form.kinks])).mean(1, keepdim=True)
         slope = slope.where(slope > 0, size)
         compliance = (d := own + slope / size).reciprocal()
-        c, z = items.over_groups(times(compliance, (sizes * sizes).mT)), z.addcmul_(slope, compliance)
-        return cls(d, c.where(c > 0, size * size / slope).reciprocal_(), z, items.over_groups(times(z, sizes.mT)))
+        c, z = items.over_groups(vecmat(compliance, (sizes * sizes).mT)), z.addcmul_(slope, compliance)
+        return cls(d, c.where(c > 0, size * size / slope).reciprocal_(), z, items.over_groups(vecmat(z, sizes.mT)))
 
 
 class NewtonSystem:
@@ -72,10 +72,10 @@ class NewtonSystem:
         left, rest, v, w = a, e, torch.zeros_like(a), torch.zeros_like(e)
         length = before = peaks(torch.cat([a * of_a, e * of_e], 1))
         for _ in range(STEPS):
-            v += (move := self.step(left - times(rest, K), adjoint))
-            w += rest + self.N((self.rho * times(move, K.mT))[:, None])[:, 0]
-            left = a - times(v, H) - times(w, K)
-            rest = self.N(w.addcmul(self.rho, times(v, K.mT))[:, None])[:, 0] - w + e
+            v += (move := self.step(left - vecmat(rest, K), adjoint))
+            w += rest + self.N((self.rho * vecmat(move, K.mT))[:, None])[:, 0]
+            left = a - vecmat(v, H) - vecmat(w, K)
+            rest = self.N(w.addcmul(self.rho, vecmat(v, K.mT))[:, None])[:, 0] - w + e
             error = peaks(torch.cat([left * of_a, rest * of_e], 1))
             if not ((error > ERROR * length) & (error < before / 2)).any():
                 break
@@ -126,9 +126,9 @@ def _exact_length(
     items: Instances, system: NewtonSystem, y: Tensor, u: Tensor, step: Tensor, slopes: Tensor, ridge: Tensor
 ) -> Tensor:
     """The best step length up to 1 for the linearised problem, whose slope breaks where a row joins or leaves."""
-    change, rows = times(step, system.K.mT), items.rows
+    change, rows = vecmat(step, system.K.mT), items.rows
     rates = system.rho * change
-    least = ((times(step, system.H) + ridge * step) * step).sum(1, keepdim=True)
+    least = ((vecmat(step, system.H) + ridge * step) * step).sum(1, keepdim=True)
     least += (system.N(rates[:, None])[:, 0] * change)[:, rows:].sum(1, keepdim=True)  # as if the cones were rows
     near = torch.stack(items.excess(y, system.rho, u), 1)
     far = near - torch.stack([items.caps, -items.caps], 1)

@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp.autodiff import without_autocast
-from torchfp.evidence.ruler import STEPS
+from torchfp.evidence.tolerances import STEPS
+from torchfp.inputs.tensors import Data, require_number
 from torchfp.layer.augmented import (
     PENALTY,
     RIDGE,
@@ -30,8 +30,8 @@ from torchfp.layer.parametric import ParametricProblem
 from torchfp.layer.polishing import Polished, projected, refusal
 from torchfp.layer.transforms import by_item, plain, unwrapped
 from torchfp.problems import Problem
-from torchfp.structure.batch import times
-from torchfp.tensors import Data, require_number
+from torchfp.structure.batch import vecmat
+from torchfp.trace.autodiff import without_autocast
 
 _MOST_WORK = 2**28  # of the dense linear algebra for one item. Beyond it the solver for single problems is faster
 _CHUNK_ENTRIES = 2**24  # of the Jacobians of the items that are solved together
@@ -107,10 +107,10 @@ def _by_kernel(items: Instances) -> tuple[Tensor, Tensor]:
             d = Scales.at(items, at).d
             H = H + torch.diag_embed(d if len(H) > 1 else d.nanmean(0)) / PENALTY
             W = inverse_of(torch.linalg.cholesky_ex(H).L)
-        step, y = projected(times(at.y, K) - at.gradient, K, items.lower - at.u, items.upper - at.u, items.caps, W)
+        step, y = projected(vecmat(at.y, K) - at.gradient, K, items.lower - at.u, items.upper - at.u, items.caps, W)
         if items.form.is_quadratic:
             break
-        step = line_search(lambda z: items.evaluate(z, y).gradient, at.z, step, -times(step, H))  # noqa: B023
+        step = line_search(lambda z: items.evaluate(z, y).gradient, at.z, step, -vecmat(step, H))  # noqa: B023
         if not (step.abs() > RIDGE**0.5 * Scales.at(items, at).z).any():
             break
         items.linearize(at := items.evaluate(at.z + step, y))

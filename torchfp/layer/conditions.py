@@ -16,16 +16,16 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp import autodiff
 from torchfp.atoms.base import Linear
+from torchfp.inputs.tensors import flat_host
 from torchfp.layer.implicit import leaves_of
 from torchfp.layer.kinks import KinkedFunction, KinkValue
 from torchfp.layer.matrices import KktJacobian, jacobian_of, row_norms, signs
 from torchfp.layer.prox import AtomBlock, IntervalBlock, ProxBlocks, SetBlock
 from torchfp.layer.terms import ConstraintTerms, RangeConstraint
-from torchfp.structure.arrays import ROUNDING
+from torchfp.linalg.arrays import ROUNDING
 from torchfp.structure.bounds import Bounds
-from torchfp.tensors import flat_host
+from torchfp.trace import autodiff
 
 
 class NoDerivative(RuntimeError):

@@ -19,8 +19,8 @@ from torch import Tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
 from torchfp.atoms import Abs, Hinge, Huber, Max, Norm, Sorted
-from torchfp.canon.composition import Composition, Slope
-from torchfp.evidence.ruler import MOST_ENTRIES
+from torchfp.canon.composition import CompositionRule, Slope
+from torchfp.evidence.tolerances import MOST_ENTRIES
 from torchfp.layer.parametric import ParametricProblem
 from torchfp.trace import operations
 from torchfp.trace.graph import Graph, Node, ancestors, substituted
@@ -182,7 +182,7 @@ def _without_sorting(graph: Graph, levels: dict[Node, Node]) -> list[Node]:
     replaced = {}
     for node in (each for each in graph.nodes if each.is_variable and isinstance(each.op, Sorted)):
         x, u = graph.inputs[0].zeros(), node.args[0]
-        ranks = Composition(graph, x - math.inf, x + math.inf).ranks[node]
+        ranks = CompositionRule(graph, x - math.inf, x + math.inf).ranks[node]
         if Slope.UNKNOWN in ranks.uses.values() or not ranks.counts:
             raise NotImplementedError
         k = torch.tensor(ranks.counts, device=x.device)

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
 from torchfp.evidence.projections import ROUNDING, are_verified, dual_residuals
+from torchfp.inputs.tensors import to_host
 from torchfp.kernels.faces import split_batch
 from torchfp.layer.forward import by_kernel, chunk_size
 from torchfp.layer.implicit import attach, seeded_change
-from torchfp.structure.arrays import EPS
-from torchfp.structure.batch import Batch, Projections, UnitRows, lengths, side_by_side, times
-from torchfp.tensors import to_host
+from torchfp.linalg.arrays import EPS
+from torchfp.structure.batch import Batch, Projections, UnitRows, lengths, side_by_side, vecmat
+from torchfp.trace import autodiff
 
 
 class _Ranges(NamedTuple):
@@ -106,10 +106,10 @@ class ActiveFaces:
         blocks = [block._replace(A=block.A.abs()) for block in batch.blocks]
         errors = own = ROUNDING * (x.abs() + batch.points.abs().where(self.answer.bounds == 0, 0.0))
         for block, y in zip(blocks, self._multipliers, strict=False):
-            errors = errors + block.combine(block.values(own) * (y != 0) + ROUNDING * y.abs())
+            errors = errors + block.rmatvec(block.values(own) * (y != 0) + ROUNDING * y.abs())
         if batch.metric is not None and batch.whitening is not None:
             sizes, W = ROUNDING * (x.abs() + batch.points.abs()), batch.whitening.abs()
-            errors = errors + times(times(sizes, batch.metric.abs()), W.mT @ W).minimum(sizes.amax(1, keepdim=True))
+            errors = errors + vecmat(vecmat(sizes, batch.metric.abs()), W.mT @ W).minimum(sizes.amax(1, keepdim=True))
         return [
             *(block.values(errors) for block in blocks),
             *[lengths(errors)[:, None]] * (self.distances is not None),

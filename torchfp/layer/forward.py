@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from torchfp.evidence.projections import ROUNDING, are_verified, contradiction, is_own_projection
+from torchfp.inputs.tensors import entry_name, to_host
 from torchfp.kernels.batched import project_batch
+from torchfp.linalg.arrays import EPS
 from torchfp.operators import Ball, Box, ConvexSet, Operator, Slabs
 from torchfp.problems import NearestPoint, Problem, QuadraticProgram
 from torchfp.solvers import Status, solve
-from torchfp.solvers.active_cuts.aim import MARGIN
-from torchfp.structure.arrays import EPS
-from torchfp.structure.batch import Batch, Projections, lengths, side_by_side, times
-from torchfp.tensors import entry_name, to_host
+from torchfp.solvers.active_cuts.inner_tolerance import MARGIN
+from torchfp.structure.batch import Batch, Projections, lengths, side_by_side, vecmat
 
 _KERNEL_WORK = 1e8  # rows × size × pivots; beyond it the default solver's working set pays
 _CHUNK_ENTRIES = 2**23  # bounds the copy of matrices that differ by item
@@ -142,11 +142,11 @@ def by_kernel(batch: Batch, eps: float) -> Projections:
     A, lower, upper = (side_by_side(parts) for parts in zip(*blocks, strict=True))
     targets = points
     if W is not None:  # in whitened coordinates the norm is the plain one
-        targets = times(batch.weighted(points), W.mT)
-        targets += times(batch.weighted(points - times(targets, W)), W.mT)  # W inverts a factor only to rounding
+        targets = vecmat(batch.weighted(points), W.mT)
+        targets += vecmat(batch.weighted(points - vecmat(targets, W)), W.mT)  # W inverts a factor only to rounding
     parts = (targets, A, lower, upper, A[:0] if W is None else W, batch.centers, batch.radii)
     x, y = (torch.from_numpy(array).to(points.device) for array in project_batch(list(map(to_host, parts)), eps))
-    x = x if W is None else points + times(x - targets, W)
+    x = x if W is None else points + vecmat(x - targets, W)
     of_rows, of_bounded, of_balls = y.split([sum(batch.row_counts), len(bounded), batch.radii.shape[1]], dim=1)
     of_bounds = torch.zeros_like(x)
     precision = ((ROUNDING + eps) * lengths(x) + ROUNDING * lengths(targets))[:, None]

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
-from torchfp.autodiff import without_autocast
+from torchfp.trace.autodiff import without_autocast
 
 Adjoint = Callable[[Tensor], Sequence[Tensor | None]]
 Check = Callable[[], None]

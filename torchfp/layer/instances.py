@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfp.evidence.ruler import NEAR, ROOM
+from torchfp.evidence.tolerances import NEAR, ROOM
 from torchfp.layer.conic import ConicForm
 from torchfp.layer.transforms import over_items
-from torchfp.structure.arrays import EPS, ROUNDING, TINY
-from torchfp.structure.batch import lengths, times
+from torchfp.linalg.arrays import EPS, ROUNDING, TINY
+from torchfp.structure.batch import lengths, vecmat
 
 
 class Lagrangian(NamedTuple):
@@ -105,9 +105,9 @@ class Instances:
         if not self.form.is_quadratic:
             return self.evaluate(z, y)
         H, K, step = self.jacobians.H, self.jacobians.K, z - at.z
-        u, change = at.u + times(step, K.mT), times(step, H.mT)
+        u, change = at.u + vecmat(step, K.mT), vecmat(step, H.mT)
         y = y(u) if callable(y) else y
-        return Lagrangian(z, y, at.gradient + change + times(y - at.y, K), u, at.g, at.weights)
+        return Lagrangian(z, y, at.gradient + change + vecmat(y - at.y, K), u, at.g, at.weights)
 
     def prox(self, y: Tensor, rho: Tensor, u: Tensor) -> Tensor:
         """The proximal map of the conjugate at y + ρu. Its fixed points y are the subgradients at u."""
@@ -196,7 +196,7 @@ class Instances:
         first = slice(1 if self.form.has_fixed_rows and len(self.jacobians.K) == 1 else None)
         z, hard, K = self.start.z[first], slice(self.form.kinks, self.rows), self.jacobians.K[first]
         floor = torch.full_like(z, -math.inf)
-        K, offset = K[:, hard], (self.start.u[first] - times(z, K.mT))[:, hard]
+        K, offset = K[:, hard], (self.start.u[first] - vecmat(z, K.mT))[:, hard]
         is_single = (K.count_nonzero(2) == 1) & self.form.is_affine[hard]
         ends = [(side[:, hard] - offset) / K.sum(2).where(is_single, math.nan) for side in (self.lower, self.upper)]
         low = torch.minimum(*ends).nan_to_num(-math.inf, math.inf, -math.inf)

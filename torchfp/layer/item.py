@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.inputs.tensors import flat_host, norm
 from torchfp.layer.adjoint import Derivative
 from torchfp.layer.conditions import FieldFunction, KktConditions, NoDerivative
 from torchfp.layer.forward import ItemFailure, is_lone_set, operators_of, solve_item
@@ -23,7 +24,6 @@ from torchfp.operators.views import View
 from torchfp.structure.batch import Batch
 from torchfp.structure.reading import SHORTEST_LENGTH
 from torchfp.structure.space import Space, runs_user_code
-from torchfp.tensors import flat_host, norm
 
 
 def attached(item: Batch, x: Tensor, multipliers: list[Any], tol: float) -> Tensor:

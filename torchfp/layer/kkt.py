@@ -23,9 +23,9 @@ from scipy.linalg import lu_solve
 from scipy.linalg.lapack import dgetrf
 
 from torchfp.layer.matrices import DENSE, KktJacobian, signs
-from torchfp.limits import check_limits
-from torchfp.structure.arrays import EPS, ROUNDING, Matrix, dense
-from torchfp.structure.sparsity import factor_without_pivoting, fills_in
+from torchfp.linalg.arrays import EPS, ROUNDING, Matrix, dense
+from torchfp.linalg.sparsity import factor_without_pivoting, fills_in
+from torchfp.utils.limits import check_limits
 
 RIDGE = 1e-10  # makes the scaled matrix regular. GCR takes it out again
 MARGIN = 100.0  # from the size of a residual to that of the error which it may leave

@@ -10,8 +10,8 @@ from numpy import ndarray
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from torch import Tensor
 
-from torchfp.linear_maps import LinearMap, Products
-from torchfp.structure.arrays import Matrix, best_format, scale_columns, scale_rows
+from torchfp.linalg.arrays import Matrix, best_format, scale_columns, scale_rows
+from torchfp.linalg.linear_maps import LinearMap, Products
 
 DENSE = 1500  # rows or columns, up to which a matrix is worth a product for each
 MOST_ENTRIES = 2**24

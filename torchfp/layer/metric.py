@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import torch
 
+from torchfp.inputs.tensors import require_finite
 from torchfp.structure.batch import Batch, lengths
-from torchfp.tensors import require_finite
 
 
 def factored(batch: Batch) -> Batch:

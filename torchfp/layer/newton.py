@@ -14,12 +14,12 @@ from numpy import ndarray
 from numpy.linalg import norm
 from scipy.optimize import brentq
 
+from torchfp.inputs.tensors import flat_host
 from torchfp.layer.conditions import Evaluation, PrimalDualPoint
 from torchfp.layer.kkt import MARGIN, RIDGE, STEPS, SemismoothSystem
 from torchfp.layer.matrices import KktJacobian, row_norms
 from torchfp.layer.prox import AtomBlock
-from torchfp.structure.arrays import EPS, ROUNDING, TINY, Matrix, inverse, peak
-from torchfp.tensors import flat_host
+from torchfp.linalg.arrays import EPS, ROUNDING, TINY, Matrix, inverse, norm_inf
 
 TENTH = 0.1  # by which a penalty shrinks, and a step must shrink a residual
 LEAST_PENALTY = RIDGE**0.5 / MARGIN
@@ -94,7 +94,7 @@ class Linearization:
 
     def solve(self, at: NewtonIterate, goal: ndarray) -> tuple[NewtonIterate, bool]:
         """The best iterate, and whether its residual is within the `goal`."""
-        best, least, penalty, misses = at, peak(self.residual(at)) + TINY, 1.0, 0
+        best, least, penalty, misses = at, norm_inf(self.residual(at)) + TINY, 1.0, 0
         goal = goal + EPS * least  # no step is more exact than that
         while least and misses <= 2:
             at = at if penalty == 1 else self.proximal_step(at, penalty)
@@ -140,7 +140,7 @@ class Linearization:
                 -self.stationarity(at.dx, y), at.y - y, accuracy, 2
             )
             residual = self.residual(at := NewtonIterate(at.dx + dx, y + w))
-            excess = peak(np.maximum(residual - goal, 0))
+            excess = norm_inf(np.maximum(residual - goal, 0))
             misses = 0 if excess < least / 2 else misses + 1
             if excess < least:
                 best, least = at, excess

@@ -11,8 +11,9 @@ from torch import Tensor
 from torch._C._functorch import is_functorch_wrapped_tensor
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
 
-from torchfp import autodiff
-from torchfp.evidence.ruler import MOST_ENTRIES
+from torchfp.evidence.tolerances import MOST_ENTRIES
+from torchfp.inputs.tensors import Data, as_tensor
+from torchfp.inputs.variables import Variables
 from torchfp.layer.transforms import Substituting, first_item, is_learned
 from torchfp.operators import (
     Ball,
@@ -30,10 +31,9 @@ from torchfp.operators import (
 )
 from torchfp.operators.views import for_each
 from torchfp.problems import Complementarity, Minimize, NearestPoint, Problem, QuadraticProgram, VariationalInequality
-from torchfp.tensors import Data, as_tensor
+from torchfp.trace import autodiff
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.tape import Guard, Tape
-from torchfp.variables import Variables
 
 
 class ParametricProblem:

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchfp.evidence.batches import are_solved
-from torchfp.evidence.ruler import ROOM
+from torchfp.evidence.tolerances import ROOM
+from torchfp.inputs.tensors import to_host
 from torchfp.kernels.quick import project_batch
 from torchfp.layer.augmented import (
     ERROR,
@@ -22,18 +23,17 @@ from torchfp.layer.augmented import (
 )
 from torchfp.layer.implicit import attach, seeded_change
 from torchfp.layer.instances import Instances
-from torchfp.structure.arrays import ROUNDING, TINY
-from torchfp.structure.batch import lengths, times
-from torchfp.tensors import to_host
+from torchfp.linalg.arrays import ROUNDING, TINY
+from torchfp.structure.batch import lengths, vecmat
 
 _NEWTON_STEPS = 6
 
 
 def projected(a: Tensor, K: Tensor, lower: Tensor, upper: Tensor, caps: Tensor, W: Tensor) -> tuple[Tensor, Tensor]:
     """The least of ½vᵀHv - aᵀv under these rows, and their multipliers, by the kernel. W whitens H."""
-    arrays = list(map(to_host, (times(a, W.mT), K, lower, upper, caps, W)))
+    arrays = list(map(to_host, (vecmat(a, W.mT), K, lower, upper, caps, W)))
     move, y = map(torch.from_numpy, project_batch(arrays, ROUNDING))
-    return times(move, W), y
+    return vecmat(move, W), y
 
 
 class Polished:
@@ -72,9 +72,9 @@ class Polished:
             jacobians, scales = items.linearize(at), Scales.at(items, at)
             self.scales, self._system, rounding = scales, None, ERROR * scales.u
             subgradient = items.prox(y, scales.c, at.u)
-            misses, residual = (change := subgradient - y) / scales.c, at.gradient + times(change, jacobians.K)
+            misses, residual = (change := subgradient - y) / scales.c, at.gradient + vecmat(change, jacobians.K)
             if W is not None and not (misses.abs() > rounding).any():
-                v = lengths(times(residual, W.mT))[:, None] * lengths(W.mT)  # a bound on Newton's step
+                v = lengths(vecmat(residual, W.mT))[:, None] * lengths(W.mT)  # a bound on Newton's step
                 if not ((step := peaks(v / scales.z)) > ERROR).any():
                     break
             rho = self.system.rho
@@ -112,7 +112,7 @@ class Polished:
         v, w = self._solve(a)
         of_weights = None
         if self.graph.weights.requires_grad:  # beyond its kink, a row's multiplier is its weight with a sign
-            of_weights = -self._beyond_kinks().sign() * times(v, items.jacobians.K.mT)[:, :kinks]
+            of_weights = -self._beyond_kinks().sign() * vecmat(v, items.jacobians.K.mT)[:, :kinks]
         return [-v, of_weights, *(-w for _ in self.offsets), *map(torch.zeros_like, idle)]
 
     def _solve(self, a: Tensor) -> tuple[Tensor, Tensor]:
@@ -140,7 +140,7 @@ class Polished:
             return torch.full_like(at.g, math.inf)
         total = at.g + (at.weights * self._beyond_kinks().abs()).sum(1, keepdim=True)
         if items.form.is_quadratic:  # g is that of the start
-            slopes = items.start.gradient + at.gradient - times(at.y, items.jacobians.K)
+            slopes = items.start.gradient + at.gradient - vecmat(at.y, items.jacobians.K)
             total += (slopes * (at.z - items.start.z)).sum(1, keepdim=True) / 2
         return total
 

@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
+from torchfp.inputs.tensors import Data, require_count
+from torchfp.inputs.variables import Variables, as_named
 from torchfp.operators import ConvexSet, Operator
 from torchfp.operators.parts import IndexedSet
 from torchfp.operators.pieces import Piece, units_of
 from torchfp.operators.placement import place
 from torchfp.operators.views import View
-from torchfp.tensors import Data, require_count
-from torchfp.variables import Variables, as_named
 
 _PIVOTED_SIZE = 64  # beyond this, the closed form of a lone set beats pivoting on its rows
 

@@ -10,8 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torchfp.autodiff import without_autocast
-from torchfp.devices import HOST, common_device, has_float64, moved, promoted
+from torchfp.inputs.tensors import Data, as_tensor, common_dtype, is_transformed, require_number
 from torchfp.labels.alignment import column_labels, require_one_order
 from torchfp.layer.errors import ProjectionError
 from torchfp.layer.face import ActiveFaces
@@ -27,7 +26,8 @@ from torchfp.operators import Simplex
 from torchfp.operators.base import as_operators
 from torchfp.problems.base import Constraints
 from torchfp.structure.batch import Batch, Projections
-from torchfp.tensors import Data, as_tensor, common_dtype, is_transformed, require_number
+from torchfp.trace.autodiff import without_autocast
+from torchfp.utils.devices import HOST, common_device, has_float64, moved, promoted
 
 _DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
 _ERRORS = ("raise", "nan")

@@ -22,14 +22,14 @@ from torch import Tensor
 
 from torchfp.atoms import Atom
 from torchfp.atoms.base import Linear
+from torchfp.inputs.tensors import flat_host, norm, to_host
 from torchfp.layer.matrices import DENSE, MOST_ENTRIES, operator_of, signs
-from torchfp.linear_maps import Products
+from torchfp.linalg.arrays import ROUNDING, TINY, Matrix, best_format
+from torchfp.linalg.linear_maps import Products
 from torchfp.operators import ConvexSet
 from torchfp.operators.each import EachSet
 from torchfp.operators.parts import IndexedSet
-from torchfp.structure.arrays import ROUNDING, TINY, Matrix, best_format
 from torchfp.structure.space import Space, runs_user_code
-from torchfp.tensors import flat_host, norm, to_host
 
 _APART = 8  # steps of a difference, which then does not reach across the edge of a face
 

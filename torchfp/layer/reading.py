@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfp.inputs.tensors import is_transformed, require_count
 from torchfp.operators import (
     Ball,
     Box,
@@ -28,7 +29,6 @@ from torchfp.operators.each import EachSet
 from torchfp.operators.parts import IndexedSet, MappedSet
 from torchfp.operators.placement import Placing
 from torchfp.structure.batch import Batch, UnitRows, side_by_side
-from torchfp.tensors import is_transformed, require_count
 
 _DENSIFIED_ENTRIES = 2**20  # a sparse block up to this size is faster as a dense one
 _SORTED_SIZE = 64  # beyond this, sorting projects on a lone simplex faster than pivoting

@@ -11,13 +11,13 @@ import math
 import numpy as np
 from numpy import ndarray
 
+from torchfp.inputs.tensors import flat_host
 from torchfp.layer.conditions import Evaluation, KktConditions, PrimalDualPoint
 from torchfp.layer.kkt import MARGIN, STEPS
 from torchfp.layer.matrices import KktJacobian, row_norms, signs
 from torchfp.layer.newton import Linearization
-from torchfp.structure.arrays import EPS, TINY, peak
+from torchfp.linalg.arrays import EPS, TINY, norm_inf
 from torchfp.structure.domain import excusing
-from torchfp.tensors import flat_host
 
 _NEAREST = 1e-100  # to a pole, so that the square of a curvature stays finite
 _AGREEMENT = 1e-3  # between autograd's derivative and a difference
@@ -46,7 +46,9 @@ def refine(conditions: KktConditions, found: Evaluation, jacobian: KktJacobian |
         goal[equations] += of_data[equations]
         missing = np.log(np.maximum(residual / ((linear.rounding if is_first else goal) + TINY), 1)).sum()
         progress = -np.isnan(conditions.poles).sum(), -missing  # a new pole changes the conditions
-        magnitude = max(peak(linear.field), peak(linear.start.y), EPS**0.5 * conditions.size / peak(linear.of_x))
+        magnitude = max(
+            norm_inf(linear.field), norm_inf(linear.start.y), EPS**0.5 * conditions.size / norm_inf(linear.of_x)
+        )
         is_acceptable = (residual <= EPS**0.5 * magnitude + MARGIN * linear.rounding + of_data).all()
         if not missing or (is_acceptable and not (is_solved and progress > before)):
             return linear
@@ -94,7 +96,7 @@ def require_smooth(conditions: KktConditions, linear: Linearization) -> None:
     (H, _, K), point, eps = linear.jacobian, linear.found.point, conditions.space.eps
     room = np.minimum(point.x - conditions.floor, conditions.ceiling - point.x)
     move = signs(len(room)) * np.minimum(room / 2, abs(point.x) + conditions.reach**0.5) / linear.of_x
-    allowed = _AGREEMENT * (np.r_[row_norms(H, move), row_norms(K, move)] + _AGREEMENT * peak(move))
+    allowed = _AGREEMENT * (np.r_[row_norms(H, move), row_norms(K, move)] + _AGREEMENT * norm_inf(move))
     agrees = np.zeros(len(allowed), dtype=bool)
     for h in eps ** (1 / 3), eps**0.5:
         with excusing():

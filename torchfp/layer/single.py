@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.evidence.ruler import Ruler, peak
+from torchfp.evidence.tolerances import Tolerances, norm_inf
+from torchfp.inputs.tensors import Data, norm
+from torchfp.inputs.variables import Variables, is_complex
 from torchfp.layer.adjoint import Derivative
 from torchfp.layer.conditions import FieldFunction, KktConditions, NoDerivative
 from torchfp.layer.errors import SolutionError
@@ -28,10 +29,9 @@ from torchfp.solvers.ranks import team_of
 from torchfp.solvers.verify import verify
 from torchfp.structure.reading import SHORTEST_LENGTH
 from torchfp.structure.space import Space
-from torchfp.tensors import Data, norm
+from torchfp.trace import autodiff
 from torchfp.trace.cache import cached
 from torchfp.trace.operations import Degree
-from torchfp.variables import Variables, is_complex
 
 NOT_VERIFIED = (
     "the point at which autograd's derivatives meet the KKT conditions is no solution. A part of a function may be "
@@ -69,7 +69,7 @@ class _SingleAnswer:
         self.x, self.view = self.space.flat(like), View.whole(like, variables)
         known = result if result.multipliers is not None else verify(self.problem, result.x, tol=tol)
         self.multipliers = known.multipliers or []
-        self.reach = Ruler(self.x, tol).reach
+        self.tolerance = Tolerances(self.x, tol).tolerance
 
     def refined(self, wants_graph: bool) -> Tensor:
         conditions = self._conditions()
@@ -92,7 +92,7 @@ class _SingleAnswer:
             found = Derivative(conditions, wants_graph)
             # Where nothing is hidden from the conditions, they show any point near the start to be a solution.
             is_hidden = any(own.is_black_box for own in terms.unknown) or (potential and not potential.formula.is_exact)
-            if norm(found.x - self.x) > (self.reach if is_hidden else terms.reach) and not self._is_solved(found.x):
+            if norm(found.x - self.x) > (self.tolerance if is_hidden else terms.reach) and not self._is_solved(found.x):
                 raise conditions.refusal(NOT_VERIFIED)
         except NoDerivative as reason:
             return refusing(self.x, conditions.sources, str(reason)) if wants_graph else self.x
@@ -105,13 +105,13 @@ class _SingleAnswer:
         ).is_solved
 
     def _conditions(self) -> KktConditions:
-        terms = ConstraintTerms(self.space, self.x, max(peak(self.x), SHORTEST_LENGTH), self.tol)
+        terms = ConstraintTerms(self.space, self.x, max(norm_inf(self.x), SHORTEST_LENGTH), self.tol)
         for constraint, entry in zip(self.problem.constraints, self.multipliers, strict=True):
             entries = entry if isinstance(entry, list) else [entry]
             for (view, op), own in zip(_placed(constraint, self.view), entries, strict=True):
                 is_packed = not (isinstance(own, dict) or is_complex(own))
                 terms.add(view, op, own if is_packed or not self.variables else self.variables.pack(own, "y"))
-        return KktConditions(self._field(), terms, self.reach, "the solution")
+        return KktConditions(self._field(), terms, self.tolerance, "the solution")
 
     def _field(self) -> FieldFunction:
         problem, kind = self.problem.posed((), self.variables), type(self.problem)

@@ -17,21 +17,21 @@ from numpy import ndarray
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from torchfp import autodiff
-from torchfp.autodiff import Function
 from torchfp.evidence.multipliers import MemberMultipliers
+from torchfp.inputs.tensors import as_matrix, flat_host, to_host
 from torchfp.layer.implicit import Check, unchanged
 from torchfp.layer.kkt import MARGIN, STEPS
 from torchfp.layer.prox import SetBlock
+from torchfp.linalg.arrays import ROUNDING, norm_inf
 from torchfp.operators import Box, ConvexSet, Cuts, HalfSpaces, Hyperplanes, Margins, Operator, RowBlock, Simplex, Slabs
 from torchfp.operators.custom import Sublevel
 from torchfp.operators.parts import IndexedSet, MappedSet
 from torchfp.operators.pieces import Piece
 from torchfp.operators.placement import place
 from torchfp.operators.views import View, for_each
-from torchfp.structure.arrays import ROUNDING, peak
 from torchfp.structure.space import Space, runs_user_code
-from torchfp.tensors import as_matrix, flat_host, to_host
+from torchfp.trace import autodiff
+from torchfp.trace.autodiff import Function
 from torchfp.trace.tape import Tape
 
 _ACROSS = 1e-6  # the cosine from which on a direction leaves a member
@@ -108,7 +108,7 @@ class ConstraintTerms:
 
     def members(self, x: ndarray, direction: ndarray) -> list[RangeConstraint]:
         """The members of the families that x violates, or lies on while the direction leaves them."""
-        found, direction = [], direction / (peak(direction) or 1.0)
+        found, direction = [], direction / (norm_inf(direction) or 1.0)
         for family, sign in itertools.product(self.families, (1, -1)):
             probe = x + sign * self.space.data_eps**0.5 * self.size * direction
             cuts: Cuts = self.space.ask(family, partial(family.cuts, limit=max(len(x), STEPS), threshold=0.0), probe)

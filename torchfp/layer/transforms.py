@@ -28,9 +28,9 @@ from torch._functorch.vmap import vmap_increment_nesting
 from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchfp.inputs.tensors import is_transformed
 from torchfp.layer.errors import ProjectionError
 from torchfp.layer.implicit import NO_SECOND, leaves_of, surroundings
-from torchfp.tensors import is_transformed
 from torchfp.trace.modes import Mode
 
 Graph = tuple[Sequence[Tensor], Sequence[Tensor]]  # outputs, and what stands for each input in their graph

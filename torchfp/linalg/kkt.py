@@ -20,24 +20,24 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from numpy import ndarray
 
-from torchfp.structure.arrays import (
+from torchfp.inputs.tensors import with_values
+from torchfp.linalg.arrays import (
     ROUNDING,
     Matrix,
     by_rows,
     compact,
     dense,
     diagonal_matrix,
+    norm_inf,
     padded,
-    peak,
     scale_columns,
     scale_rows,
     sparse_stack,
     stack,
 )
+from torchfp.linalg.gram import cholesky_work, gram, gram_work
+from torchfp.linalg.sparsity import factor_without_pivoting, fills_in
 from torchfp.structure.curvature import Curvature
-from torchfp.structure.gram import cholesky_work, gram, gram_work
-from torchfp.structure.sparsity import factor_without_pivoting, fills_in
-from torchfp.tensors import with_values
 from torchfp.trace.reuse import reused
 
 Solve = Callable[[ndarray], ndarray]
@@ -48,7 +48,7 @@ _NARROW = 32  # diagonals on each side, up to which a band needs no ordering
 _HUGE = 1e100  # stands for infinity in a sparse factorisation, whose pattern must stay
 
 
-class Block(Protocol):
+class InverseBlock(Protocol):
     """A positive definite block of H that is known by its inverse. Its variables must have an infinite shift."""
 
     index: ndarray
@@ -102,7 +102,7 @@ class KktSystem:
         return reused("KKT system", data(H, A), lambda: cls(H, A, stiff), lambda own: data(own.H, own.A), most=1)
 
     def factor(
-        self, shift: ndarray, give: ndarray, is_stiff: ndarray | None = None, blocks: Sequence[Block] = ()
+        self, shift: ndarray, dual_shift: ndarray, is_stiff: ndarray | None = None, blocks: Sequence[InverseBlock] = ()
     ) -> Solve:
         """A function from top and bottom, joined, to x and y, joined. It holds until the next factorisation.
 
@@ -110,24 +110,28 @@ class KktSystem:
         gives values that are not finite.
         """
         last, size, spare = self._factored, len(shift), np.zeros(self.rows.shape[0] - self.count)
-        if last and not blocks and np.array_equal(last[0], shift) and np.array_equal(last[1], give):
+        if last and not blocks and np.array_equal(last[0], shift) and np.array_equal(last[1], dual_shift):
             return last[2]
-        diagonal, gives = self.H.diagonal + shift, np.concatenate([give, spare + 1])
+        diagonal, dual_shifts = self.H.diagonal + shift, np.concatenate([dual_shift, spare + 1])
         try:
             if self.route == "primal":
-                solve = self._primal(diagonal, gives, np.flatnonzero(False if is_stiff is None else is_stiff))
+                solve = self._primal(diagonal, dual_shifts, np.flatnonzero(False if is_stiff is None else is_stiff))
             elif self.route == "dual":
-                solve = self._dual(diagonal, gives, blocks)
+                solve = self._dual(diagonal, dual_shifts, blocks)
             else:
-                solve = self._ldl_of(diagonal, gives) if self.is_symmetric else self._lu_of(diagonal, gives)
+                solve = self._ldl_of(diagonal, dual_shifts) if self.is_symmetric else self._lu_of(diagonal, dual_shifts)
         except RuntimeError:
             return lambda right: right * math.nan
-        self._factored = shift, give, lambda right: solve(np.concatenate([right, spare]))[: size + len(give)]
+        self._factored = (
+            shift,
+            dual_shift,
+            lambda right: solve(np.concatenate([right, spare]))[: size + len(dual_shift)],
+        )
         return self._factored[2]
 
-    def _primal(self, diagonal: ndarray, give: ndarray, stiff: ndarray) -> Solve:
-        size, free, weights = len(diagonal), np.flatnonzero(diagonal < math.inf), 1 / give
-        stiff = stiff[give[stiff] < math.inf]
+    def _primal(self, diagonal: ndarray, dual_shift: ndarray, stiff: ndarray) -> Solve:
+        size, free, weights = len(diagonal), np.flatnonzero(diagonal < math.inf), 1 / dual_shift
+        stiff = stiff[dual_shift[stiff] < math.inf]
         stiff = stiff[: len(stiff) * (len(stiff) <= len(free))]  # more of them depend on each other anyway
         weights[stiff] = 0.0
         if self.columns is self.rows:
@@ -140,7 +144,7 @@ class KktSystem:
         M.flat[:: len(M) + 1] += diagonal[free] + ROUNDING * np.abs(M.diagonal())
         if len(stiff):
             border = dense(self.rows[stiff])[:, free]
-            M = np.block([[M, border.T], [border, np.diag(-give[stiff])]])
+            M = np.block([[M, border.T], [border, np.diag(-dual_shift[stiff])]])
         inner = factor_dense(M, self.is_symmetric and not len(stiff))
 
         def solve(right: ndarray) -> ndarray:
@@ -153,8 +157,8 @@ class KktSystem:
 
         return solve
 
-    def _dual(self, diagonal: ndarray, give: ndarray, blocks: Sequence[Block]) -> Solve:
-        size, used, weights = len(diagonal), np.flatnonzero(give < math.inf), 1 / diagonal
+    def _dual(self, diagonal: ndarray, dual_shift: ndarray, blocks: Sequence[InverseBlock]) -> Solve:
+        size, used, weights = len(diagonal), np.flatnonzero(dual_shift < math.inf), 1 / diagonal
         if self.columns is not self.rows or weights.min() < 0:
             S = dense(scale_columns(self.rows, weights) @ self._turned)
         elif sp.issparse(self.rows):
@@ -163,8 +167,8 @@ class KktSystem:
             S = (scaled := self.rows * np.sqrt(weights)) @ scaled.T
         for block in blocks:
             S += block.schur_complement()
-        S = S.take(used, 0).take(used, 1) if len(used) < len(give) else S
-        S.flat[:: len(S) + 1] += give[used] + ROUNDING * np.abs(S.diagonal())
+        S = S.take(used, 0).take(used, 1) if len(used) < len(dual_shift) else S
+        S.flat[:: len(S) + 1] += dual_shift[used] + ROUNDING * np.abs(S.diagonal())
         inner = factor_dense(S, self.is_symmetric)
 
         def of_variables(top: ndarray) -> ndarray:
@@ -174,7 +178,7 @@ class KktSystem:
             return x
 
         def solve(right: ndarray) -> ndarray:
-            top, y = right[:size], np.zeros(len(give))
+            top, y = right[:size], np.zeros(len(dual_shift))
             y[used] = inner((self.rows @ of_variables(top) - right[size:])[used])
             return np.concatenate([of_variables(top - self._turned @ y), y])
 
@@ -202,26 +206,26 @@ class KktSystem:
         (lower := lower + diagonal_matrix(np.ones(size + count))).sort_indices()
         return lower.T, matrix.diagonal()
 
-    def _ldl_of(self, diagonal: ndarray, give: ndarray) -> Solve:
+    def _ldl_of(self, diagonal: ndarray, dual_shift: ndarray) -> Solve:
         """A quasi-definite matrix needs no pivoting (Vanderbei, 1995), so one order serves all its factorisations."""
         upper, own = self._upper
-        upper.data[upper.indptr[1:] - 1] = np.clip(np.concatenate([diagonal + own, -give]), -_HUGE, _HUGE)
+        upper.data[upper.indptr[1:] - 1] = np.clip(np.concatenate([diagonal + own, -dual_shift]), -_HUGE, _HUGE)
         if self._ldl is None:
             self._ldl = qdldl.Solver(upper, upper=True)
         else:
             self._ldl.update(upper, upper=True)
-        is_used = np.concatenate([diagonal, give]) < math.inf
+        is_used = np.concatenate([diagonal, dual_shift]) < math.inf
         return lambda right: self._ldl.solve(right) * is_used
 
-    def _lu_of(self, diagonal: ndarray, give: ndarray) -> Solve:
+    def _lu_of(self, diagonal: ndarray, dual_shift: ndarray) -> Solve:
         """The part of low rank would fill the factors, and joins by Woodbury's formula."""
         size, count = len(diagonal), self.count
-        free, used = np.flatnonzero(diagonal < math.inf), np.flatnonzero(give[:count] < math.inf)
+        free, used = np.flatnonzero(diagonal < math.inf), np.flatnonzero(dual_shift[:count] < math.inf)
         matrix = sp.csr_array((size, size)) if self.H.matrix is None else sp.csr_array(self.H.matrix)
         matrix = matrix[free][:, free] if len(free) < size else matrix
         if len(used) or (plain := _banded(matrix, diagonal[free])) is None:
             whole, A = matrix + diagonal_matrix(diagonal[free]), sp.csr_array(self.rows[used][:, free])
-            whole = sp.block_array([[whole, A.T], [A, -diagonal_matrix(give[used])]]) if len(used) else whole
+            whole = sp.block_array([[whole, A.T], [A, -diagonal_matrix(dual_shift[used])]]) if len(used) else whole
             plain = (factor_without_pivoting(whole) if whole.diagonal().all() else sla.splu(whole.tocsc())).solve
         left, thin = dense(self.columns[count:][:, free]).T, self.rows[count:][:, free]
         images = plain(np.pad(left, ((0, len(used)), (0, 0)))) if left.size else np.zeros((len(free) + len(used), 0))
@@ -259,7 +263,7 @@ def _dense_work(eliminated: Matrix, order: int) -> float:
 def _banded(matrix: Matrix, diagonal: ndarray) -> Solve | None:
     """None unless the band is narrow."""
     offsets = np.repeat(np.arange(len(diagonal)), np.diff(matrix.indptr)) - matrix.indices
-    width = int(peak(offsets))
+    width = int(norm_inf(offsets))
     if width > _NARROW:
         return None
     bands = np.zeros((3 * width + 1, len(diagonal)), order="F")

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.autodiff import Function
-from torchfp.devices import widened
+from torchfp.trace import autodiff
+from torchfp.trace.autodiff import Function
 from torchfp.trace.matrices import affine_graph
 from torchfp.trace.modes import Converting
+from torchfp.utils.devices import widened
 
 _SCALES = (1.0, 1e6, 1e12)  # a clamp far from the origin shows only on a line that reaches it
 _SHARE = 0.375  # of the way along a line. Off the middle, or an odd function would pass through the origin

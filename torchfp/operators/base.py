@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.devices import common_device, moved
+from torchfp.inputs.sources import Holder, Source
+from torchfp.inputs.tensors import common_dtype, flat_host, is_transformed, norm
 from torchfp.labels.alignment import Labels
 from torchfp.operators.cuts import Cuts
-from torchfp.sources import Holder, Source
-from torchfp.tensors import common_dtype, flat_host, is_transformed, norm
+from torchfp.utils.devices import common_device, moved
 
 
 class Sweep(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Self, cast
 import torch
 from torch import Tensor
 
-from torchfp.devices import common_device
+from torchfp.inputs.tensors import Data, as_tensor, common_dtype, norm, refuse, require_number
 from torchfp.operators.base import (
     Operator,
     Sweep,
@@ -19,7 +19,7 @@ from torchfp.operators.base import (
     extrapolation_factor,
     worst,
 )
-from torchfp.tensors import Data, as_tensor, common_dtype, norm, refuse, require_number
+from torchfp.utils.devices import common_device
 
 Operators = Operator | Iterable[Operator]
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfp.inputs.tensors import as_tensor, norm
 from torchfp.operators.sets import ConvexSet, Derivative
-from torchfp.tensors import as_tensor, norm
 
 
 class SecondOrderCone(ConvexSet):

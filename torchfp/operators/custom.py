@@ -9,14 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.autodiff import Function
-from torchfp.linear_maps import LinearMap
+from torchfp.inputs.tensors import as_tensor, flat_host, norm, require_callable, to_host
+from torchfp.linalg.linear_maps import LinearMap
 from torchfp.operators.base import Operator, worst
 from torchfp.operators.cuts import Cuts, largest
 from torchfp.operators.entries import trace_entries
 from torchfp.operators.sets import ConvexSet
-from torchfp.tensors import as_tensor, flat_host, norm, require_callable, to_host
+from torchfp.trace import autodiff
+from torchfp.trace.autodiff import Function
 
 _LONG = 500  # entries of c; a shorter one is differentiated whole faster than it is cut
 
@@ -63,7 +63,7 @@ class Sublevel(Operator):
             return x.clone()
         # Squares overflow long before c does, so the largest entries are divided out first.
         weights = excess / excess.max()
-        slope = local.combine(weights).reshape(x.shape)
+        slope = local.rmatvec(weights).reshape(x.shape)
         if not slope.any() and excess.isfinite().all():
             return x.clone()  # the set is empty, which `violation` reports
         direction = slope / slope.abs().max()
@@ -95,7 +95,7 @@ class LocalSublevel:
     def violated(self) -> np.ndarray:
         return np.flatnonzero(~(to_host(self.values) <= 0))
 
-    def combine(self, weights: Tensor) -> Tensor:
+    def rmatvec(self, weights: Tensor) -> Tensor:
         """The combination of the flat subgradients with one weight for each entry."""
         if self.operator.gradient is not None:
             return weights.to(self.x) @ self._given_gradients()

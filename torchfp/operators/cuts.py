@@ -9,8 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.inputs.tensors import (
+    Data,
+    as_matrix,
+    as_tensor,
+    flat_host,
+    require_bounds,
+    require_finite,
+    to_host,
+    with_values,
+)
 from torchfp.labels.alignment import match_rows
-from torchfp.tensors import Data, as_matrix, as_tensor, flat_host, require_bounds, require_finite, to_host, with_values
 
 
 @dataclass(frozen=True)

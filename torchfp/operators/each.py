@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp.devices import widened
+from torchfp.inputs.tensors import as_tensor, to_host
 from torchfp.operators.base import Operator, Sweep, SweptOperator, worst
 from torchfp.operators.cones import SecondOrderCone
 from torchfp.operators.custom import LocalSublevel, Sublevel
@@ -19,7 +19,7 @@ from torchfp.operators.cuts import Cuts
 from torchfp.operators.rows import HalfSpaces, Hyperplanes, RowBlock, Slabs
 from torchfp.operators.sets import Ball, ConvexSet, Derivative, L1Ball, Simplex
 from torchfp.operators.views import for_each
-from torchfp.tensors import as_tensor, to_host
+from torchfp.utils.devices import widened
 
 Linearized = tuple[Tensor, Derivative]  # of vectors along the last dimension; directions have one more in front
 
@@ -88,7 +88,7 @@ class EachSublevel(Operator):
         # Squares overflow long before c does, so the largest entries are divided out first.
         most = excess.amax(dim=1, keepdim=True)
         weights = excess / _nonzero(most)
-        slopes = local.combine(weights.flatten()).reshape(len(excess), -1)
+        slopes = local.rmatvec(weights.flatten()).reshape(len(excess), -1)
         steepest = _nonzero(slopes.abs().amax(dim=1, keepdim=True))
         directions = slopes / steepest
         shares = (_lengths(weights) / _nonzero(_lengths(directions))) ** 2
@@ -100,7 +100,7 @@ class EachSublevel(Operator):
         for entry in excess.any(dim=0).nonzero()[:, 0].tolist():  # the vectors' gradients do not overlap
             weights = torch.zeros_like(excess)
             weights[:, entry] = own = excess[:, entry] != 0
-            slopes = widened(local.combine(weights.flatten()).reshape(len(excess), -1)[own]).norm(dim=1)
+            slopes = widened(local.rmatvec(weights.flatten()).reshape(len(excess), -1)[own]).norm(dim=1)
             distances.append((excess[own, entry] / slopes).where(slopes.isfinite(), math.inf).max().item())
         return worst(distances)
 

@@ -8,8 +8,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.autodiff import Function
+from torchfp.trace import autodiff
+from torchfp.trace.autodiff import Function
 from torchfp.trace.entrywise import is_entrywise
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.spellings import dims_along

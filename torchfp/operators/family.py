@@ -5,10 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchfp.inputs.tensors import flat_host
 from torchfp.operators.base import Sweep, SweptOperator, worst
 from torchfp.operators.cuts import Cuts, largest
 from torchfp.operators.rows import Slabs
-from torchfp.tensors import flat_host
 
 _SWEPT_MEMBERS = 10_000
 

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp.autodiff import Function
-from torchfp.devices import moved, widened
+from torchfp.inputs.tensors import as_tensor, single_number, to_host
+from torchfp.linalg.arrays import diagonal_matrix
 from torchfp.operators.base import Operator
 from torchfp.operators.cones import PSDCone, SecondOrderCone
 from torchfp.operators.custom import Cutter, Sublevel
@@ -21,9 +21,9 @@ from torchfp.operators.parts import IndexedSet, MappedCuts, MappedMembers, Mappe
 from torchfp.operators.rows import Hyperplanes, RowBlock, Slabs
 from torchfp.operators.sets import Box, ConvexSet, L1Ball, Simplex
 from torchfp.operators.views import View, for_each
-from torchfp.structure.arrays import diagonal_matrix
-from torchfp.tensors import as_tensor, single_number, to_host
+from torchfp.trace.autodiff import Function
 from torchfp.trace.matrices import is_long_sum
+from torchfp.utils.devices import moved, widened
 
 _DENSE_SHARE = 0.5  # of the entries; from there on dense rows are smaller than sparse ones, and faster
 _SHAPELESS = (L1Ball, PSDCone, SecondOrderCone)

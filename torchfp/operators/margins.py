@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchfp.devices import moved
+from torchfp.inputs.sources import Source
+from torchfp.inputs.tensors import Data, refuse
 from torchfp.kernels.storage import Storage
 from torchfp.operators.rows import RowBlock
-from torchfp.sources import Source
-from torchfp.tensors import Data, refuse
+from torchfp.utils.devices import moved
 
 
 class Margins(RowBlock):

@@ -13,15 +13,15 @@ from numpy import ndarray
 from scipy.sparse.linalg import lsqr
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.devices import moved, widened
+from torchfp.inputs.tensors import as_tensor, flat_host, norm
 from torchfp.operators.base import Operator, worst
 from torchfp.operators.cuts import Cuts, largest
 from torchfp.operators.each import EachSet
 from torchfp.operators.family import Family
 from torchfp.operators.sets import Box, ConvexSet, Derivative
 from torchfp.operators.views import View
-from torchfp.tensors import as_tensor, flat_host, norm
+from torchfp.trace import autodiff
+from torchfp.utils.devices import moved, widened
 
 _REORDERED_MEMBERS = 1000  # an affine map changes which member is farthest, so that many are compared
 _PROBES, _EXACT_MEMBERS = 16, 16  # so many probes rarely miss a norm by a factor of 3

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.autodiff import Function
-from torchfp.devices import promoted
+from torchfp.inputs.tensors import as_tensor
+from torchfp.inputs.variables import Variables
 from torchfp.operators.base import Operator, Sweep, SweptOperator, as_operators
 from torchfp.operators.compositions import Cyclic
 from torchfp.operators.custom import Cutter, Projector, Sublevel
 from torchfp.operators.pieces import Piece
 from torchfp.operators.sets import Ball
 from torchfp.operators.views import OF_COMPLEX, View
-from torchfp.tensors import as_tensor
-from torchfp.variables import Variables
+from torchfp.trace.autodiff import Function
+from torchfp.utils.devices import promoted
 
 _INDICES = (numbers.Integral, slice, range, list, np.ndarray, Tensor, type(...), type(None))
 

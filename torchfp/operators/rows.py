@@ -10,15 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.devices import moved, promoted, widened
-from torchfp.kernels.blocked import TensorRows
-from torchfp.kernels.host import HostRows
-from torchfp.kernels.storage import Storage
-from torchfp.labels.alignment import column_labels, match_rows
-from torchfp.operators.base import Sweep, SweptOperator
-from torchfp.operators.cuts import Cuts, largest
-from torchfp.sources import Source
-from torchfp.tensors import (
+from torchfp.inputs.sources import Source
+from torchfp.inputs.tensors import (
     Data,
     as_learned_matrix,
     as_tensor,
@@ -29,6 +22,13 @@ from torchfp.tensors import (
     require_finite,
     to_host,
 )
+from torchfp.kernels.blocked import TensorRows
+from torchfp.kernels.host import HostRows
+from torchfp.kernels.storage import Storage
+from torchfp.labels.alignment import column_labels, match_rows
+from torchfp.operators.base import Sweep, SweptOperator
+from torchfp.operators.cuts import Cuts, largest
+from torchfp.utils.devices import moved, promoted, widened
 
 _BACKENDS = ("auto", "tensor")
 _LEAST_NORM = {torch.float64: 1e-150, torch.float32: 1e-18}  # its square, and the inverse of that, are in range
@@ -133,7 +133,7 @@ class RowBlock(SweptOperator):
         """`A.T @ weights` in the best precision of their device."""
         if weights.shape != (self.count,):
             raise ValueError(f"weights must have shape ({self.count},), but has {tuple(weights.shape)}")
-        return self.kernels_on(weights.device).combine(_exact(weights))
+        return self.kernels_on(weights.device).rmatvec(_exact(weights))
 
     def violated(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The rows that x violates, and its signed distance to each: negative below the lower bound."""

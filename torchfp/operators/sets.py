@@ -8,11 +8,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchfp.devices import HOST, common_device, moved, promoted
+from torchfp.inputs.sources import Source
+from torchfp.inputs.tensors import Data, as_tensor, norm, refuse, require_bounds, require_finite, single_number
 from torchfp.labels.alignment import labels_of, match_entries
 from torchfp.operators.base import Operator
-from torchfp.sources import Source
-from torchfp.tensors import Data, as_tensor, norm, refuse, require_bounds, require_finite, single_number
+from torchfp.utils.devices import HOST, common_device, moved, promoted
 
 Derivative = Callable[[Tensor], Tensor]
 

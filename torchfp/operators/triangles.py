@@ -9,12 +9,12 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp.devices import widened
+from torchfp.inputs.tensors import as_tensor, flat_host, norm, require_count, to_host
 from torchfp.kernels import triangles
 from torchfp.operators.base import Sweep, worst
 from torchfp.operators.cuts import Cuts, largest
 from torchfp.operators.family import Family
-from torchfp.tensors import as_tensor, flat_host, norm, require_count, to_host
+from torchfp.utils.devices import widened
 
 _TRIANGLE = np.array([0.5, 0.5, -0.5, -0.5, -0.5, -0.5])  # each distance is the mean of its two entries
 _TRIANGLE_NORM = math.sqrt(1.5)

@@ -14,15 +14,15 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.autodiff import Function
-from torchfp.devices import moved, widened
-from torchfp.linear_maps import sparse_jacobian
+from torchfp.inputs.tensors import to_host
+from torchfp.inputs.variables import Variables
+from torchfp.linalg.linear_maps import sparse_jacobian
 from torchfp.operators.affine import AffineFunction
-from torchfp.tensors import to_host
+from torchfp.trace import autodiff
+from torchfp.trace.autodiff import Function
 from torchfp.trace.graph import Graph
 from torchfp.trace.matrices import FillsIn, Matrices, affine_graph
-from torchfp.variables import Variables
+from torchfp.utils.devices import moved, widened
 
 OF_COMPLEX = "Constrain a real function of it, as in On(lambda x: x.real, op) or Sublevel(lambda x: x.abs() - 1)"
 

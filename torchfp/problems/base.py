@@ -9,13 +9,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchfp.devices import HOST, common_device, moved, promoted, to_sparse
+from torchfp.inputs.sources import Holder, Source
+from torchfp.inputs.tensors import Data, as_tensor, common_dtype, is_transformed, require_count, require_finite
+from torchfp.inputs.variables import Variables
 from torchfp.labels.alignment import Labels, require_one_order
 from torchfp.operators.base import Operator, as_operators
 from torchfp.operators.compositions import Cyclic
-from torchfp.sources import Holder, Source
-from torchfp.tensors import Data, as_tensor, common_dtype, is_transformed, require_count, require_finite
-from torchfp.variables import Variables
+from torchfp.operators.placement import place
+from torchfp.operators.views import View
+from torchfp.trace import autodiff
+from torchfp.utils.devices import HOST, common_device, moved, promoted, to_sparse
 
 Constraints = Operator | Iterable[Operator] | None
 Shape = int | Sequence[int] | Mapping[str, int | Sequence[int]] | None
@@ -57,8 +60,6 @@ class Problem(Holder):
 
     def at_named(self, method: str, x: Mapping[str, Data]) -> Any:
         """The value of a method at named variables; a field is named too."""
-        from torchfp.problems.posing import pose
-
         posed, flat = pose(self, x, "x")
         value = getattr(posed, method)(flat)
         return posed.variables.unpack(value) if posed.variables and isinstance(value, Tensor) else value
@@ -166,6 +167,35 @@ class Feasibility(Problem):
 
     def field(self, x: Tensor) -> Tensor:
         return self.at_named("field", x) if isinstance(x, dict) else torch.zeros_like(x)
+
+
+def pose(problem: Problem, x0: Data, name: str = "x0") -> tuple[Problem, Data]:
+    """The problem and the point themselves, unless there are named variables or parts, or data to move to a device."""
+    device, variables = problem.device_with(x0), problem.variables
+    variables = variables or Variables.for_point(x0, name)
+    is_placed = variables is not None or problem.operator.needs_shape
+    if device != HOST or is_placed:
+        problem.reread()  # what is made of the data here is made before `start` reads them
+    if device != HOST:
+        problem = problem.on_device(device)
+    if not is_placed:
+        return problem, x0
+    read = variables.pack_finite if variables else as_tensor
+    x = moved(problem.default_start(), device) if x0 is None else read(x0, name)
+    if problem.is_posed:
+        return problem, x
+    x = problem.converted(x)
+    with torch.no_grad(), autodiff.without_autocast():
+        view = View.whole(x, variables)
+        constraints = []
+        for position, constraint in enumerate(problem.constraints):
+            try:
+                constraints.append(place(constraint, view))
+            except (TypeError, ValueError) as error:
+                if error.args and type(error) in (TypeError, ValueError):
+                    error.args = (f"constraints[{position}]: {error.args[0]}", *error.args[1:])
+                raise
+    return problem.posed(constraints, variables), x
 
 
 def _sizes(shape: int | Sequence[int], name: str) -> tuple[int, ...]:

@@ -8,15 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp.autodiff import Function
-from torchfp.devices import moved_like
+from torchfp.inputs.sources import Source
+from torchfp.inputs.tensors import Data, as_finite_tensor, as_learned_matrix, require_finite
+from torchfp.inputs.variables import Variables
 from torchfp.labels.alignment import match_variables
 from torchfp.operators import Box, On, Operator
 from torchfp.problems.base import Shape
 from torchfp.problems.functions import VariationalInequality
-from torchfp.sources import Source
-from torchfp.tensors import Data, as_finite_tensor, as_learned_matrix, require_finite
-from torchfp.variables import Variables
+from torchfp.trace.autodiff import Function
+from torchfp.utils.devices import moved_like
 
 
 class Complementarity(VariationalInequality):

@@ -10,15 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.autodiff import Function
-from torchfp.devices import moved, moved_like
-from torchfp.labels.alignment import match_variables
-from torchfp.operators.base import Operator, worst
-from torchfp.problems.base import Constraints, Problem, Shape
-from torchfp.problems.functions import Equilibrium, VariationalInequality
-from torchfp.sources import Source
-from torchfp.tensors import (
+from torchfp.inputs.sources import Source
+from torchfp.inputs.tensors import (
     Data,
     as_finite_tensor,
     as_learned_matrix,
@@ -29,7 +22,14 @@ from torchfp.tensors import (
     require_finite,
     to_host,
 )
-from torchfp.variables import Variables
+from torchfp.inputs.variables import Variables
+from torchfp.labels.alignment import match_variables
+from torchfp.operators.base import Operator, worst
+from torchfp.problems.base import Constraints, Problem, Shape
+from torchfp.problems.functions import Equilibrium, VariationalInequality
+from torchfp.trace import autodiff
+from torchfp.trace.autodiff import Function
+from torchfp.utils.devices import moved, moved_like
 
 
 class AffineEquilibrium(Equilibrium):

@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.autodiff import Function
+from torchfp.inputs.tensors import require_callable
+from torchfp.inputs.variables import Variables
 from torchfp.problems.base import Constraints, Problem, Shape
-from torchfp.tensors import require_callable
-from torchfp.variables import Variables
+from torchfp.trace import autodiff
+from torchfp.trace.autodiff import Function
 
 _REMEDY = "pass gradient="
 

@@ -8,13 +8,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfp import autodiff
+from torchfp.inputs.tensors import Data, require_callable
+from torchfp.inputs.variables import Variables
 from torchfp.operators.sets import Box
 from torchfp.problems.base import Constraints, Shape
 from torchfp.problems.deviations import JointCosts, NamedCosts
 from torchfp.problems.functions import Equilibrium
-from torchfp.tensors import Data, require_callable
-from torchfp.variables import Variables
+from torchfp.trace import autodiff
 
 Costs = Mapping[str, Callable[..., Any]] | Callable[..., Any]
 

@@ -11,11 +11,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp.devices import moved, moved_like, widened
-from torchfp.labels.alignment import labels_of, match_variables
-from torchfp.problems.base import Constraints, Problem
-from torchfp.sources import Source
-from torchfp.tensors import (
+from torchfp.inputs.sources import Source
+from torchfp.inputs.tensors import (
     Data,
     as_finite_tensor,
     as_learned_matrix,
@@ -25,7 +22,10 @@ from torchfp.tensors import (
     require_number,
     to_host,
 )
-from torchfp.variables import Variables
+from torchfp.inputs.variables import Variables
+from torchfp.labels.alignment import labels_of, match_variables
+from torchfp.problems.base import Constraints, Problem
+from torchfp.utils.devices import moved, moved_like, widened
 
 
 class NearestPoint(Problem):
@@ -90,15 +90,15 @@ class QuadraticProgram(Problem):
     def field(self, x: Tensor) -> Tensor:
         if isinstance(x, dict):
             return self.at_named("field", x)
-        return self.sign * (self._times(x) + moved(self.q, x.device))
+        return self.sign * (self._matvec(x) + moved(self.q, x.device))
 
     def objective(self, x: Tensor) -> float:
         if isinstance(x, dict):
             return self.at_named("objective", x)
         x = widened(x)
-        return (x * (0.5 * self._times(x) + moved(self.q, x.device))).sum().item() + self.constant
+        return (x * (0.5 * self._matvec(x) + moved(self.q, x.device))).sum().item() + self.constant
 
-    def _times(self, x: Tensor) -> Tensor:
+    def _matvec(self, x: Tensor) -> Tensor:
         P, flat = moved_like(self.P, x), x.flatten()
         return (P * flat if P.ndim == 1 else P @ flat).reshape(x.shape)
 

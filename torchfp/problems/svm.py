@@ -10,15 +10,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchfp.devices import moved, moved_like, widened
 from torchfp.distributed.split import ShardedMargins
+from torchfp.inputs.sources import Source
+from torchfp.inputs.tensors import Data, as_matrix, as_tensor, refuse, require_number
 from torchfp.labels.alignment import match_columns, match_rows
 from torchfp.labels.frames import is_frame, with_labels
 from torchfp.operators.margins import Margins
 from torchfp.operators.sets import Box
 from torchfp.problems.quadratic import NearestPoint
-from torchfp.sources import Source
-from torchfp.tensors import Data, as_matrix, as_tensor, refuse, require_number
+from torchfp.utils.devices import moved, moved_like, widened
 
 
 class SupportVectorMachine(NearestPoint):

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torchfp.evidence import Evidence
-from torchfp.evidence.certificate import Refutation
+from torchfp.evidence.certificate import CertificateCheck
 from torchfp.evidence.feasibility import feasibility_of
-from torchfp.limits import Expired as Expired
 from torchfp.problems.base import Problem
 from torchfp.solvers.result import Result, Status
+from torchfp.utils.limits import Expired as Expired
 
 _WORTH_MEASURING = 10  # times tol; after a longer step x is rarely within tol
 
@@ -56,7 +56,7 @@ class Verdict(NamedTuple):
     message: str
 
     @classmethod
-    def of(cls, found: Evidence | Refutation) -> Verdict:
+    def of(cls, found: Evidence | CertificateCheck) -> Verdict:
         """The way to `solved` and `infeasible`: what the verifier has not granted is `stalled`."""
         if isinstance(found, Evidence):
             return cls(Status.SOLVED if found.is_solved else Status.STALLED, found.message)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from torchfp.inputs.tensors import require_count
 from torchfp.problems.base import Problem
 from torchfp.solvers.base import Solver, State
-from torchfp.tensors import require_count
 
 
 @dataclass

@@ -8,29 +8,28 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
 from torchfp.atoms import Ranked
 from torchfp.canon.form import StandardForm
 from torchfp.canon.formula import Formula
 from torchfp.canon.summands import Summands
-from torchfp.devices import widest_dtype
 from torchfp.distributed.sharded import shards_of
 from torchfp.evidence.assumptions import assumption_at, bounds_of
+from torchfp.inputs.tensors import Data
 from torchfp.operators import Operator, RowBlock, Sublevel
 from torchfp.operators.pieces import Piece, units_of
 from torchfp.problems import CommonSolution, Minimize, Problem, SupportVectorMachine
-from torchfp.problems.posing import pose
+from torchfp.problems.base import pose
 from torchfp.solvers.auto import Auto
 from torchfp.solvers.base import Solver
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.domain import excusing
 from torchfp.structure.field import formula_of, potential_of
 from torchfp.structure.space import Space, runs_user_code
-from torchfp.tensors import Data
-from torchfp.trace import operations
+from torchfp.trace import autodiff, operations
 from torchfp.trace.cache import cached
 from torchfp.trace.graph import Node, ancestors
 from torchfp.trace.operations import Degree
+from torchfp.utils.devices import widest_dtype
 
 _MAPS = {"cumsum": "a running sum", "convolution": "a convolution", "sum": "sums"} | dict.fromkeys(
     ("_fft_r2c", "_fft_c2r", "_fft_c2c"), "an FFT"

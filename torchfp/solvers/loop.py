@@ -11,23 +11,22 @@ from typing import Any
 
 import torch
 
-from torchfp import autodiff
 from torchfp.evidence.assumptions import is_replayed
 from torchfp.evidence.split import Multipliers
 from torchfp.evidence.stated import as_stated
-from torchfp.problems.base import Problem
-from torchfp.problems.posing import pose
+from torchfp.inputs.tensors import Data, require_callable, require_count, require_number
+from torchfp.inputs.variables import Variables
+from torchfp.problems.base import Problem, pose
 from torchfp.solvers.auto import Auto
 from torchfp.solvers.base import Request, Solver
 from torchfp.solvers.callbacks import Callback
-from torchfp.solvers.checkpoints.keeper import DEFAULT_INTERVAL_SECONDS, FilePath, Keeper
+from torchfp.solvers.checkpoints.checkpointer import DEFAULT_INTERVAL_SECONDS, Checkpointer, FilePath
 from torchfp.solvers.ranks import RankRun, team_of
 from torchfp.solvers.result import Result, Status
 from torchfp.solvers.run import Run
-from torchfp.tensors import Data, require_callable, require_count, require_number
+from torchfp.trace import autodiff
 from torchfp.trace.cache import cached
 from torchfp.trace.reuse import reusing
-from torchfp.variables import Variables
 
 _VERDICTS = (Status.SOLVED, Status.STALLED, Status.INFEASIBLE, Status.DIVERGED)
 
@@ -73,9 +72,9 @@ def solve(
     request = Request(require_number(tol, "tol"), began + seconds, warm_start, max_iter=limit)
     listed = [callbacks] if callable(callbacks) else list(callbacks)
     watchers = [require_callable(callback, f"callbacks[{i}]") for i, callback in enumerate(listed)]
-    keeper = partial(Keeper.of, checkpoint, checkpoint_every, resume)
+    checkpointer = partial(Checkpointer.of, checkpoint, checkpoint_every, resume)
     with reusing(warm_start) as store:
-        store.leave_with(result := _solve(problem, x0, solver, request, began, watchers, keeper))
+        store.leave_with(result := _solve(problem, x0, solver, request, began, watchers, checkpointer))
     return result
 
 
@@ -86,7 +85,7 @@ def _solve(
     request: Request,
     began: float,
     watchers: list[Callback],
-    keeper: Callable[[], Keeper | None],
+    checkpointer: Callable[[], Checkpointer | None],
 ) -> Result:
     team, warm_start = team_of(stated), request.warm_start
     problem, x0 = pose(stated, x0) if team is None else team.jointly(lambda: pose(stated, x0))
@@ -96,7 +95,7 @@ def _solve(
     with torch.no_grad(), autodiff.without_autocast():
         for is_tracing in (True, False):  # a function that differs from its replay at the answer is a black box
             with cached(is_tracing):
-                given = problem, solver, request, began, keeper()
+                given = problem, solver, request, began, checkpointer()
                 result = (Run(*given) if team is None else RankRun(*given, team)).execute(x0, watchers)
                 is_misread = result.status in _VERDICTS and not is_replayed(problem, result.x, result.objective)
                 if not (is_misread if team is None else team.any(is_misread)[0]):

@@ -19,18 +19,18 @@ from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.split import plain, split_of
 from torchfp.distributed.team import Alone, RankError, Team, attempt
 from torchfp.evidence.multipliers import MemberMultipliers
+from torchfp.inputs.tensors import Data
 from torchfp.operators.compositions import Composition
 from torchfp.operators.margins import Margins
 from torchfp.operators.rows import RowBlock
 from torchfp.problems.base import Problem
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.callbacks import Callback, Progress
+from torchfp.solvers.checkpoints.checkpointer import Checkpointer
 from torchfp.solvers.checkpoints.file import map_tensors
 from torchfp.solvers.checkpoints.identity import common_identity, first_difference
-from torchfp.solvers.checkpoints.keeper import Keeper
 from torchfp.solvers.run import Move, Run
 from torchfp.solvers.signals import Signals
-from torchfp.tensors import Data
 
 T = TypeVar("T")
 _MEASURES = ("violation", "objective")
@@ -63,12 +63,18 @@ class RankRun(Run):
     """Rank 0 holds the solver's state, and the others only x. Where x or the multipliers are split, each steps."""
 
     def __init__(
-        self, problem: Problem, solver: Solver, request: Request, began: float, keeper: Keeper | None, team: Team
+        self,
+        problem: Problem,
+        solver: Solver,
+        request: Request,
+        began: float,
+        checkpointer: Checkpointer | None,
+        team: Team,
     ) -> None:
-        super().__init__(problem, solver, request, began, keeper)
+        super().__init__(problem, solver, request, began, checkpointer)
         self.team, self.shards, self.split = team, shards_of(problem.operator), split_of(problem.operator)
         # An exception in the middle of a collective would leave the others waiting.
-        self.signals = Signals(terminate=bool(keeper and keeper.path), impatient=signal.SIG_DFL)
+        self.signals = Signals(terminate=bool(checkpointer and checkpointer.path), impatient=signal.SIG_DFL)
         self._flags: dict[str, bool] = {}
         self._measured: dict[str, Any] = {}
         self._verdict: Verdict | None = None
@@ -82,7 +88,7 @@ class RankRun(Run):
         calm_gloo()
         own = self.team.jointly(lambda: common_identity(self.problem, self.solver, x))
         own["the number of Sharded constraints"] = len(self.shards)
-        own |= {"tol": self.request.tol, "the use of checkpoints": self.keeper and bool(self.keeper.path)}
+        own |= {"tol": self.request.tol, "the use of checkpoints": self.checkpointer and bool(self.checkpointer.path)}
         if self.split:  # there every rank takes the steps, so all must take the same kind
             margins = cast(Margins, self.split.local)
             own["the form of the features"] = "sparse" if margins.is_sparse else "dense"
@@ -110,10 +116,10 @@ class RankRun(Run):
             self._meet()
             return super().iterate(self.team.broadcast(limit), callbacks)
         except RankError:
-            if self.keeper and self.keeper.path and self.team.rank == 0 and not self.all_step:
+            if self.checkpointer and self.checkpointer.path and self.team.rank == 0 and not self.all_step:
                 self.team = Alone()  # rank 0 has the whole state, so no iteration need be lost
                 with contextlib.suppress(RankError):
-                    self.save(self.keeper)
+                    self.save(self.checkpointer)
             raise
 
     def central(self, work: Callable[[], T]) -> T:
@@ -158,7 +164,7 @@ class RankRun(Run):
     def is_signalled(self) -> bool:
         return self._flags["signalled"]
 
-    def is_saving_due(self, keeper: Keeper) -> bool:
+    def is_saving_due(self, checkpointer: Checkpointer) -> bool:
         return self._flags["saving"]
 
     def findings(self) -> dict[str, Any]:
@@ -206,7 +212,7 @@ class RankRun(Run):
             "error": error,
             "over": self.request.expired(),
             "signalled": super().is_signalled(),
-            "saving": self.keeper is not None and self.team.rank == 0 and self.keeper.is_due(),
+            "saving": self.checkpointer is not None and self.team.rank == 0 and self.checkpointer.is_due(),
         }
         self._flags = dict(zip(own, self.team.any(*own.values()), strict=True))
         self._flags["over"] |= self._flags["signalled"]

@@ -7,7 +7,7 @@ from enum import StrEnum
 from typing import Any
 
 from torchfp.evidence.certificate import Certificate as Certificate
-from torchfp.evidence.particulars import Particulars
+from torchfp.evidence.details import Details
 
 
 class Status(StrEnum):
@@ -22,7 +22,7 @@ class Status(StrEnum):
 
 
 @dataclass(frozen=True)
-class Result(Particulars):
+class Result(Details):
     x: Any  # a tensor, or a dict of them if the variables are named
     status: Status
     message: str

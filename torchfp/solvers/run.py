@@ -12,15 +12,15 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from torchfp.distributed.team import Alone, Team
-from torchfp.limits import Expired, limited
+from torchfp.inputs.tensors import Data
 from torchfp.problems.base import Problem
-from torchfp.solvers.appraisal import appraisal
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.callbacks import Callback, Progress, append_row
-from torchfp.solvers.checkpoints.keeper import Keeper, Saved
+from torchfp.solvers.checkpoints.checkpointer import Checkpointer, Saved
+from torchfp.solvers.final_checks import final_checks
 from torchfp.solvers.result import Result, Status
 from torchfp.solvers.signals import Interrupts, Signals
-from torchfp.tensors import Data
+from torchfp.utils.limits import Expired, limited
 
 T = TypeVar("T")
 Move = tuple[float, dict[str, float]]  # the length of a step, and the new state's scalars
@@ -32,15 +32,17 @@ class Run:
     team: Team = Alone()
     state: State
 
-    def __init__(self, problem: Problem, solver: Solver, request: Request, began: float, keeper: Keeper | None) -> None:
-        self.problem, self.solver, self.request, self.keeper = problem, solver, request, keeper
+    def __init__(
+        self, problem: Problem, solver: Solver, request: Request, began: float, checkpointer: Checkpointer | None
+    ) -> None:
+        self.problem, self.solver, self.request, self.checkpointer = problem, solver, request, checkpointer
         self.began = began  # moves with a resumed run's earlier time, and past the time spent on checkpoints
-        self.signals = Signals(terminate=True) if keeper and keeper.path else Interrupts()
+        self.signals = Signals(terminate=True) if checkpointer and checkpointer.path else Interrupts()
         self.iterations, self.reason = 0, ""
         self.history: dict[str, list[float]] = {"iteration": [], "seconds": [], "step": []}
 
     def execute(self, x0: Data, callbacks: list[Callback]) -> Result:
-        keeper = self.keeper if self.keeper and self.keeper.path else None
+        checkpointer = self.checkpointer if self.checkpointer and self.checkpointer.path else None
         self.request = replace(self.request, cancelled=self.signals.caught)
         with self.signals:
             start = self.starting_point(x0)
@@ -59,22 +61,22 @@ class Run:
                 verdict = _INTERRUPTED
             except FloatingPointError as error:
                 verdict = _diverged(self.iterations + 1, str(getattr(error, "failure", error)))
-            if keeper and verdict.status not in (Status.DIVERGED, Status.INFEASIBLE):
-                self.save(keeper)
+            if checkpointer and verdict.status not in (Status.DIVERGED, Status.INFEASIBLE):
+                self.save(checkpointer)
             if self.solver.certifies and verdict.status in _CUT_SHORT:
                 self.adopt(lambda: self.solver.best_state(self.problem, self.state))
             result = self.result(verdict)
-            fields = appraisal(self.problem, result, start, self.request, self.solver.certifies)
+            fields = final_checks(self.problem, result, start, self.request, self.solver.certifies)
             result = replace(result, seconds=time.perf_counter() - self.began, **fields)
             # A signal during the last iteration must still reach the caller, who may have more work lined up.
             if verdict is _INTERRUPTED or self.team.any(self.signals.caught())[0]:
-                message = f"{_INTERRUPTED.message} {keeper.news if keeper else ''}".rstrip()
+                message = f"{_INTERRUPTED.message} {checkpointer.news if checkpointer else ''}".rstrip()
                 return replace(result, status=Status.INTERRUPTED, message=message)
             return result
 
     def limited(self) -> AbstractContextManager[None]:
         """Reading a formula ends when the run must, except on ranks and before a checkpoint has been opened."""
-        is_alone = self.team.size == 1 and (self.keeper is None or hasattr(self, "state"))
+        is_alone = self.team.size == 1 and (self.checkpointer is None or hasattr(self, "state"))
         return limited(self.request.expired if is_alone else bool)
 
     def unstarted(self, x: Tensor) -> Result:
@@ -93,9 +95,9 @@ class Run:
         )
 
     def begin(self, x: Tensor) -> None:
-        problem, keeper, warm_start = self.problem, self.keeper, self.request.warm_start
+        problem, checkpointer, warm_start = self.problem, self.checkpointer, self.request.warm_start
         opened = time.perf_counter()
-        saved = keeper.open(problem, self.solver, x, self.team) if keeper else None
+        saved = checkpointer.open(problem, self.solver, x, self.team) if checkpointer else None
         self.began += time.perf_counter() - opened
         memory = saved.snapshot.get("working_set") if saved else warm_start and warm_start.working_set
         self.solver, self.reason = solver, _ = self.solver.choose(problem, saved.x if saved else x, memory)
@@ -107,7 +109,7 @@ class Run:
         self.began -= saved.seconds
 
     def iterate(self, limit: int, callbacks: list[Callback]) -> Verdict:
-        keeper = self.keeper
+        checkpointer = self.checkpointer
         for k in range(self.iterations + 1, limit + 1):
             if self.is_over():
                 return self._at_limit()
@@ -121,8 +123,8 @@ class Run:
             if stop:
                 reason = stop if isinstance(stop, str) else "A callback ended the run"
                 return Verdict(Status.STOPPED, f"{reason} at iteration {k}. Nothing is claimed about accuracy.")
-            if keeper and self.is_saving_due(keeper):
-                self.save(keeper)
+            if checkpointer and self.is_saving_due(checkpointer):
+                self.save(checkpointer)
         return Verdict(Status.MAX_ITER, f"max_iter = {limit} was reached. {self._advice()}")
 
     def earlier_verdict(self) -> Verdict | None:
@@ -131,7 +133,7 @@ class Run:
             return None
         return self.central(lambda: Run.judge(self, self.history["step"][-1]))
 
-    def save(self, keeper: Keeper) -> None:
+    def save(self, checkpointer: Checkpointer) -> None:
         entered, own = time.perf_counter(), []
 
         def snapshot() -> None:
@@ -139,7 +141,7 @@ class Run:
             own.append(Saved(x, kept, self.iterations, entered - self.began, self.history))
 
         self.central(snapshot)
-        keeper.save(self.problem, own[0] if own else None, self.team)
+        checkpointer.save(self.problem, own[0] if own else None, self.team)
         self.began += time.perf_counter() - entered
 
     def result(self, verdict: Verdict) -> Result:
@@ -169,8 +171,8 @@ class Run:
     def is_signalled(self) -> bool:
         return self.signals.caught()
 
-    def is_saving_due(self, keeper: Keeper) -> bool:
-        return keeper.is_due()
+    def is_saving_due(self, checkpointer: Checkpointer) -> bool:
+        return checkpointer.is_due()
 
     def advance(self, k: int) -> Move:
         state = self.solver.step(self.problem, self.state, k)

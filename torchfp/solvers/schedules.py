@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from torchfp.tensors import require_number
+from torchfp.inputs.tensors import require_number
 
 Schedule = float | Callable[[int], float]
 

@@ -9,25 +9,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.devices import has_float64
 from torchfp.distributed.leading import is_leading
 from torchfp.distributed.sharded import shards_of
 from torchfp.evidence.assumptions import assumption_at, is_replayed
-from torchfp.evidence.equilibria import with_particulars
+from torchfp.evidence.equilibria import with_details
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.split import Multipliers, Split, bound_by_l1_norm
 from torchfp.evidence.stated import as_stated, by_leaf
 from torchfp.evidence.worst import worst_constraint
+from torchfp.inputs.tensors import Data, as_tensor, require_finite, require_number
 from torchfp.problems import Problem, SupportVectorMachine
-from torchfp.problems.posing import pose
+from torchfp.problems.base import pose
 from torchfp.solvers.active_cuts.multipliers import by_kkt
 from torchfp.solvers.primal_dual.multipliers import by_proof, by_search
 from torchfp.solvers.primal_dual.sizes import MOST_LIFTED, has_large_epigraph
 from torchfp.splitting.composite import Unreadable
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT
-from torchfp.tensors import Data, as_tensor, require_finite, require_number
+from torchfp.trace import autodiff
 from torchfp.trace.cache import cached
+from torchfp.utils.devices import has_float64
 
 
 def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, tol: float = 1e-6) -> Evidence:
@@ -53,7 +53,7 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
                 found = _by_gap(posed, point, multipliers, tol) or by_kkt(
                     posed, point, multipliers if posed is problem else by_leaf(posed, multipliers, x), tol
                 )
-                found, assumed = with_particulars(posed, point, found), assumption_at(posed, point)
+                found, assumed = with_details(posed, point, found), assumption_at(posed, point)
                 found = found if found.bound is not None else replace(found, bound=bound_by_l1_norm(posed, point, tol))
                 if is_replayed(posed, point):
                     break

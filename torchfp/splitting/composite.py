@@ -29,7 +29,7 @@ class Unreadable(ValueError):
 
 
 @dataclass
-class Force:
+class SmoothTerm:
     """A field that is known only by its values. `potential` is the function whose gradient it is, if any."""
 
     field: Function
@@ -62,7 +62,7 @@ class Composite:
     region: Region
     pattern: Callable[[int], Tensor]  # a vector with no structure, for each seed
     terms: list[Term] = field(default_factory=list)
-    force: Force | None = None
+    smooth: SmoothTerm | None = None
     team: Team = field(default_factory=Alone)
     joined: Callable[[Tensor, Tensor], Tensor] = lambda x, y: x
     parted: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]] = lambda point, y: (point, y)
@@ -77,7 +77,7 @@ class Composite:
 
     @property
     def products(self) -> list[Product]:
-        maps = [*(term.K for term in self.terms), *(self.force.maps if self.force else ())]
+        maps = [*(term.K for term in self.terms), *(self.smooth.maps if self.smooth else ())]
         return [product for K in maps for product in K.products]
 
     @property
@@ -104,31 +104,36 @@ class Composite:
         return y.split([term.size for term in self.terms]) if self.terms else ()
 
     def images(self, x: Tensor) -> list[Tensor]:
-        return [term.K.times(x) for term in self.terms]
+        return [term.K.matvec(x) for term in self.terms]
 
     def push(self, x: Tensor, duals: Sequence[Tensor]) -> Tensor:
         """Of the force and the terms on x."""
-        total = torch.zeros_like(x) if self.force is None else self.force.field(x).clone()
+        total = torch.zeros_like(x) if self.smooth is None else self.smooth.field(x).clone()
         for term, y in zip(self.terms, duals, strict=True):
-            total += term.K.combine(y)
+            total += term.K.rmatvec(y)
         return total
 
     def dual_feasible(self, duals: Sequence[Tensor], residual: Tensor) -> list[Tensor] | None:
         """These multipliers, scaled down so that an l1 norm of x can take up the residual. None if there is none."""
         for number, term in enumerate(self.terms):
-            if isinstance(term, Entrywise) and term.bend is None and term.is_kinked and isinstance(term.K, Picking):
-                needed = duals[number] - term.K.times(residual)
+            if (
+                isinstance(term, Entrywise)
+                and term.curvature is None
+                and term.is_kinked
+                and isinstance(term.K, Picking)
+            ):
+                needed = duals[number] - term.K.matvec(residual)
                 share = (term.contact(needed, needed)[1] / needed).nan_to_num(1.0).min()
                 return [share * (needed if own == number else y) for own, y in enumerate(duals)]
         return None
 
     def value(self, x: Tensor, images: Sequence[Tensor]) -> Tensor:
         """The objective, up to a constant."""
-        total = self.region.cost(x) + (self.force.potential(x) if self.force and self.force.potential else 0)
+        total = self.region.cost(x) + (self.smooth.potential(x) if self.smooth and self.smooth.potential else 0)
         return sum((term.value(image) for term, image in zip(self.terms, images, strict=True)), total)
 
     def numbers(
-        self, shared: Sequence[Tensor], by_term: Sequence[Sequence[Tensor]] = (), combine: Any = sum
+        self, shared: Sequence[Tensor], by_term: Sequence[Sequence[Tensor]] = (), rmatvec: Any = sum
     ) -> list[float]:
         """0-dim tensors as floats, in one transfer, and alike on all ranks so that they can branch on them.
 
@@ -140,4 +145,4 @@ class Composite:
             return own
         is_spread = [False] * len(shared) + [term.is_spread for term in self.terms] * len(by_term)
         shares = zip(is_spread, *self.team.everyone(own), strict=True)
-        return [combine(values) if spread else values[0] for spread, *values in shares]
+        return [rmatvec(values) if spread else values[0] for spread, *values in shares]

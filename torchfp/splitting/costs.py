@@ -6,11 +6,11 @@ from functools import cached_property
 
 import scipy.sparse as sp
 
+from torchfp.linalg.sparsity import factor_work
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.curved import Curved
 from torchfp.splitting.maps import Unstored
 from torchfp.splitting.terms import Grouped, InSet
-from torchfp.structure.sparsity import factor_work
 
 _OF_A_TERM, _OF_AN_ENTRY, OF_A_PRODUCT = 3e-5, 2e-9, 2e-9  # in a step: for Python, an entry of x or y, one of a matrix
 _OF_A_CHECK = 20  # times those first two, since a check is not fused
@@ -43,7 +43,7 @@ class Costs:
     def needs_many_pivots(self) -> bool:
         """Without curvature, a few dense rows leave most variables on bounds, which `newton` does not count."""
         composite = self.composite
-        is_flat = composite.force is None and not composite.region.bend.any()
+        is_flat = composite.smooth is None and not composite.region.curvature.any()
         return is_flat and composite.dual_size < self.size and any(term.K.on_host() is None for term in composite.terms)
 
     @cached_property
@@ -51,16 +51,16 @@ class Costs:
         """Of a whole solve by Newton steps, with sparse factors if the maps allow them."""
         composite = self.composite
         matrices = [term.K.on_host() for term in composite.terms if not getattr(term.K, "has_sparse_equations", False)]
-        if composite.force:
-            matrices += [each.on_host() for each in composite.force.maps] or [None]
-        order = self.size if composite.force else min(self.size, composite.dual_size)
+        if composite.smooth:
+            matrices += [each.on_host() for each in composite.smooth.maps] or [None]
+        order = self.size if composite.smooth else min(self.size, composite.dual_size)
         seconds = _OF_THE_CUBE * order**2 * (self.size + self._lifted)
         has_sets = any(isinstance(term, InSet) for term in composite.terms)
         seconds *= _WITH_SETS if has_sets or any(part.totals is None for part in composite.region.parts) else 1
         if all(each is not None for each in matrices):
             seconds = min(seconds, _OF_SPARSE_WORK * factor_work(sp.vstack(matrices, "csr")) if matrices else 0.0)
         is_curved = any(isinstance(term, Curved) for term in composite.terms) or (
-            composite.force and not composite.force.is_affine
+            composite.smooth and not composite.smooth.is_affine
         )
         return self.least_newton + seconds * (_MODELS if is_curved else 1)
 

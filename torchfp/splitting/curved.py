@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
 from torchfp.splitting.maps import Map
 from torchfp.splitting.terms import Entrywise, Function, faint_step
+from torchfp.trace import autodiff
 
 _NEWTON_STEPS, _SETTLED = 12, 1e-12  # an entry that needs more goes on at the next renewal
 
@@ -15,13 +15,13 @@ _NEWTON_STEPS, _SETTLED = 12, 1e-12  # an entry that needs more goes on at the n
 class Curved(Entrywise):
     """Between renewals it is its parabola at the point `lower`, which always lies in its domain."""
 
-    bend: Tensor
+    curvature: Tensor
     slope: Tensor
 
     def __init__(self, K: Map, function: Function, image: Tensor) -> None:
         self.function = function
-        slope, bend = derivatives(function, image)
-        super().__init__(K, image, image, slope=slope, bend=bend.clamp(min=0))
+        slope, curvature = derivatives(function, image)
+        super().__init__(K, image, image, slope=slope, curvature=curvature.clamp(min=0))
         # The edges of the domain lie between the farthest points that were inside and the nearest that were not.
         self._inside = torch.stack([image, image])
         self._outside = torch.stack([image - torch.inf, image + torch.inf])
@@ -31,14 +31,14 @@ class Curved(Entrywise):
 
     def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """Its parabola moves there."""
-        self.slope, bend = derivatives(self.function, image)
-        self.lower, self.upper, self.bend = image, image, bend.clamp(min=0)
-        return self.slope, self.bend
+        self.slope, curvature = derivatives(self.function, image)
+        self.lower, self.upper, self.curvature = image, image, curvature.clamp(min=0)
+        return self.slope, self.curvature
 
     def extent(self, image: Tensor) -> Tensor:
         """Each entry counts as its tangent from 0, or as its parabola from the vertex, whichever is less."""
         sizes = self.slope.abs()
-        return sizes @ image.abs().minimum((sizes / self.bend).nan_to_num(0, torch.inf))
+        return sizes @ image.abs().minimum((sizes / self.curvature).nan_to_num(0, torch.inf))
 
     def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
         return (derivatives(self.function, image)[0] - y).abs() @ (image - touch).abs()
@@ -50,12 +50,12 @@ class Curved(Entrywise):
 
     def renew(self, pull: Tensor, sigma: Tensor) -> bool:
         """Solve slope(s) + sigma·s = pull for every entry, by Newton's method within brackets."""
-        s, slope, bend = self.lower, self.slope, self.bend
+        s, slope, curvature = self.lower, self.slope, self.curvature
         low, high, settled = s - torch.inf, s + torch.inf, max(_SETTLED, 8 * torch.finfo(s.dtype).eps)
         for _ in range(_NEWTON_STEPS):
             excess = slope + sigma * s - pull
             low, high = s.where(excess <= 0, low), s.where(excess >= 0, high)
-            trial = s - excess / (bend + sigma)
+            trial = s - excess / (curvature + sigma)
             trial = trial.where((low <= trial) & (trial <= high), (low + high) / 2).clamp(
                 *(self._inside + self._outside) / 2
             )
@@ -70,13 +70,13 @@ class Curved(Entrywise):
             goes_on = (at_trial - slope) * (trial - s).sign() >= -settled * slope.abs()
             is_inside = (at_trial + bend_there).isfinite() & goes_on & (bend_there >= 0)
             self._note(trial, is_inside)
-            s, slope, bend = (
+            s, slope, curvature = (
                 trial.where(is_inside, s),
                 at_trial.where(is_inside, slope),
-                bend_there.where(is_inside, bend),
+                bend_there.where(is_inside, curvature),
             )
         self.lower = self.upper = s
-        self.slope, self.bend = slope, bend
+        self.slope, self.curvature = slope, curvature
         return True
 
     def _note(self, trial: Tensor, is_inside: Tensor) -> None:
@@ -89,5 +89,7 @@ def derivatives(function: Function, image: Tensor) -> tuple[Tensor, Tensor]:
     """The gradient, and the sums of the Hessian's rows."""
     with autodiff.recording(image) as leaf:
         slope = autodiff.vjp(value := function(leaf), leaf, torch.ones_like(value), create_graph=True)
-        bend = autodiff.vjp(slope, leaf, torch.ones_like(slope)) if slope.requires_grad else torch.zeros_like(slope)
-        return slope.detach(), bend
+        curvature = (
+            autodiff.vjp(slope, leaf, torch.ones_like(slope)) if slope.requires_grad else torch.zeros_like(slope)
+        )
+        return slope.detach(), curvature

@@ -18,7 +18,7 @@ from torchfp.kernels.jit import over_range
 from torchfp.kernels.stencils import CHUNK, Chunked, chunked
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.maps import Stored
-from torchfp.splitting.steps import Steps
+from torchfp.splitting.steps import StepSizes
 from torchfp.splitting.terms import Entrywise, Grouped, Term
 
 Mix = tuple[float, float, float]  # the shares of the new point, the old one and the anchor
@@ -58,7 +58,7 @@ class _LargePass:
         self.given = tuple(np.full(self.K.shape[0], np.asarray(each), dtype=float) for each in parameters)
 
     def begin(self) -> None:
-        self.pushes[0], self.pushes[1:] = self.K.combine(self.own[0]).numpy(), 0.0
+        self.pushes[0], self.pushes[1:] = self.K.rmatvec(self.own[0]).numpy(), 0.0
 
     def __call__(self, mix: Mix) -> None:
         matrix, own = self.K.matrix, (self.own[0].numpy(), self.own[1].numpy(), self.pushes)
@@ -98,10 +98,10 @@ class Fused:
 
     @staticmethod
     def takes(composite: Composite) -> bool:
-        region, force = composite.region, composite.force
-        return region.floor.is_cpu and not region.parts and not (force and force.potential is None)
+        region, smooth = composite.region, composite.smooth
+        return region.floor.is_cpu and not region.parts and not (smooth and smooth.potential is None)
 
-    def prepare(self, steps: Steps, changed: Sequence[int] | None = None) -> None:
+    def prepare(self, steps: StepSizes, changed: Sequence[int] | None = None) -> None:
         """After new step sizes, or new models of the `changed` terms."""
         region, terms = self.composite.region, self.composite.terms
         if changed is None:

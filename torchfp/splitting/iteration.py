@@ -20,7 +20,7 @@ from torchfp.splitting.costs import Costs
 from torchfp.splitting.curved import Curved
 from torchfp.splitting.fused import Fused, Mix
 from torchfp.splitting.restarts import Epoch
-from torchfp.splitting.steps import Steps
+from torchfp.splitting.steps import StepSizes
 from torchfp.trace.products import hurry
 
 _REFLECTION, _WITH_GRADIENT = 2.0, 1.5  # ρ. Any other force gets 1, which also keeps x within its bounds
@@ -56,12 +56,12 @@ class Iteration:
     """Only a step that is checked waits for the device."""
 
     def __init__(self, composite: Composite, x: Tensor, y: Tensor, weights: Sequence[float] | None = None) -> None:
-        self.composite, force = composite, composite.force
+        self.composite, smooth = composite, composite.smooth
         x, y = x.to(composite.region.floor), y.to(composite.region.floor)
         self.x, self.y = composite.region.project(x), y.clone()
         self.anchor, self.dual_anchor, self.ahead = self.x.clone(), y.clone(), self.x.clone()
         self.duals, self.dual_anchors = composite.split(self.y), composite.split(self.dual_anchor)
-        self.steps, self.epoch = Steps(composite, self.x, weights), Epoch()
+        self.steps, self.epoch = StepSizes(composite, self.x, weights), Epoch()
         self.count = self.restarts = self.failures = self._next_check = 0
         self._longest = _MOST_STEPS  # steps for which the models of the curved terms are kept
         self.costs = Costs(composite)
@@ -69,7 +69,7 @@ class Iteration:
         self._detour: _Detour | None = None
         self._next_detour = self._last_check = 0
         self._reflection = (
-            _REFLECTION if force is None else _WITH_GRADIENT if force.is_affine and force.potential else 1.0
+            _REFLECTION if smooth is None else _WITH_GRADIENT if smooth.is_affine and smooth.potential else 1.0
         )
         self._curved = [i for i, term in enumerate(composite.terms) if isinstance(term, Curved)]
         self._fused = Fused(composite, (self.x, self.anchor, self.ahead)) if Fused.takes(composite) else None
@@ -124,11 +124,11 @@ class Iteration:
         composite, fused = self.composite, self._fused
         if fused:
             pushes = [
-                term.K.combine(y)
+                term.K.rmatvec(y)
                 for i, (term, y) in enumerate(zip(composite.terms, self.duals, strict=True))
                 if i not in fused.duals
             ]
-            pushes += fused.pushes() + ([composite.force.field(self.x)] if composite.force else [])
+            pushes += fused.pushes() + ([composite.smooth.field(self.x)] if composite.smooth else [])
             fused.primal(mix, sum(pushes[1:], pushes[0]) if pushes else None)
         else:
             new = self._primal()
@@ -139,20 +139,20 @@ class Iteration:
                 fused.duals[i](mix)
             else:
                 sigma = self.steps.sigmas[i]
-                _blend(y, term.prox(y.addcmul(sigma, term.K.times(self.ahead)), sigma), anchor, mix)
+                _blend(y, term.prox(y.addcmul(sigma, term.K.matvec(self.ahead)), sigma), anchor, mix)
 
     def _primal(self) -> Tensor:
-        composite, steps, force = self.composite, self.steps, self.composite.force
-        pushes = (term.K.combine(y) for term, y in zip(composite.terms, self.duals, strict=True))
+        composite, steps, smooth = self.composite, self.steps, self.composite.smooth
+        pushes = (term.K.rmatvec(y) for term, y in zip(composite.terms, self.duals, strict=True))
         slope = sum(pushes, composite.region.linear)
 
         def along(total: Tensor) -> Tensor:
             return composite.region.project(self.x.addcmul(steps.tau, total, value=-1).mul_(steps.shrink))
 
-        if force is None:
+        if smooth is None:
             return along(slope)
-        new = along(slope + force.field(self.x))
-        return new if force.potential else along(slope + force.field(new))
+        new = along(slope + smooth.field(self.x))
+        return new if smooth.potential else along(slope + smooth.field(new))
 
     def _checked_step(self) -> Candidate | None:
         """None if the steps have proved too long."""
@@ -160,7 +160,7 @@ class Iteration:
         move, images = x - self.x, composite.images(x)
         duals, squares, errors = [], [], []
         for term, y, sigma, image in zip(composite.terms, self.duals, steps.sigmas, images, strict=True):
-            change = term.K.times(move)
+            change = term.K.matvec(move)
             pull = y.addcmul(sigma, image + change)
             modelled = term.prox(pull, sigma)
             duals.append(term.prox(pull, sigma) if term.renew(pull, sigma) else modelled)
@@ -168,7 +168,7 @@ class Iteration:
             squares.append(dual_move @ (dual_move / sigma).sub_(change, alpha=2))
             errors += [(duals[-1] - modelled).square() @ (1 / sigma)] if isinstance(term, Curved) else []
         y = torch.cat([x[:0], *duals])
-        away = (x - self.anchor).square() @ (1 / steps.tau) if composite.force else x.new_zeros(())
+        away = (x - self.anchor).square() @ (1 / steps.tau) if composite.smooth else x.new_zeros(())
         own = move.norm(), away.sqrt(), sum(errors, x.new_zeros(())), move @ (move / steps.tau)
         length, distance, error, *numbers = composite.numbers(own, [squares])
         residual = math.sqrt(abs(sum(numbers)))
@@ -202,9 +202,9 @@ class Iteration:
 
     def _is_outside(self, x: Tensor) -> bool:
         """Of the force's domain, whose edge may be that of the region."""
-        force = self.composite.force
+        smooth = self.composite.smooth
         return bool(
-            force and not force.is_affine and not math.isfinite(*self.composite.numbers([force.field(x).sum()]))
+            smooth and not smooth.is_affine and not math.isfinite(*self.composite.numbers([smooth.field(x).sum()]))
         )
 
     def _plan_check(self, model_error: float, residual: float) -> bool:

@@ -12,19 +12,18 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.devices import moved
 from torchfp.distributed.sharded import Sharded
+from torchfp.inputs.tensors import csr_tensor, to_host
 from torchfp.kernels.products import Matrix
+from torchfp.linalg.arrays import best_format, compact, unit_rows
 from torchfp.operators import RowBlock
-from torchfp.structure.arrays import best_format, compact, unit_rows
-from torchfp.tensors import csr_tensor, to_host
-from torchfp.trace import operations
+from torchfp.trace import autodiff, operations
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.matrices import FEW_ENTRIES, FillsIn, Matrices
 from torchfp.trace.products import Product, with_products
 from torchfp.trace.rewriting import LARGE_ENTRIES
 from torchfp.trace.tape import call
+from torchfp.utils.devices import moved
 
 _ALIKE = 64  # eps: two ways to take the same product differ by less
 
@@ -33,15 +32,15 @@ class Map:
     shape: tuple[int, int]
     products: tuple[Product, ...] = ()
 
-    def times(self, x: Tensor) -> Tensor:
+    def matvec(self, x: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def combine(self, y: Tensor) -> Tensor:
+    def rmatvec(self, y: Tensor) -> Tensor:
         """The product with the transpose."""
         raise NotImplementedError
 
-    def combine_each(self, rows: Tensor) -> Tensor:
-        return torch.stack([self.combine(y) for y in rows])
+    def rmatvec_each(self, rows: Tensor) -> Tensor:
+        return torch.stack([self.rmatvec(y) for y in rows])
 
     def magnitudes(self) -> Map | None:
         """The map of the sizes of its entries, if those are known."""
@@ -70,10 +69,10 @@ class Picking(Map):
     def __init__(self, index: Tensor | None, size: int) -> None:
         self.index, self.shape = index, (size if index is None else len(index), size)
 
-    def times(self, x: Tensor) -> Tensor:
+    def matvec(self, x: Tensor) -> Tensor:
         return x if self.index is None else x[self.index]
 
-    def combine(self, y: Tensor) -> Tensor:
+    def rmatvec(self, y: Tensor) -> Tensor:
         return y if self.index is None else y.new_zeros(self.shape[1]).index_copy_(0, self.index, y)
 
     def magnitudes(self) -> Map:
@@ -100,17 +99,17 @@ class Stored(Map):
         indptr, indices, values = map(torch.from_numpy, (A.indptr, A.indices, A.data))
         return cls(Matrix(csr_tensor(indptr, indices, values, A.shape)))
 
-    def times(self, x: Tensor) -> Tensor:
+    def matvec(self, x: Tensor) -> Tensor:
         return self._scaled(self.products[0].matvec(x))
 
-    def combine(self, y: Tensor) -> Tensor:
+    def rmatvec(self, y: Tensor) -> Tensor:
         return self._scaled(self.products[0].matvec(y, backward=True))
 
-    def combine_each(self, rows: Tensor) -> Tensor:
+    def rmatvec_each(self, rows: Tensor) -> Tensor:
         """In one pass over a dense matrix."""
         A = self.matrix.tensor
         if self.matrix.is_sparse or A.dtype != rows.dtype:
-            return super().combine_each(rows)
+            return super().rmatvec_each(rows)
         return self._scaled(rows @ (A.T if self.turned else A))
 
     def magnitudes(self) -> Map:
@@ -141,10 +140,10 @@ class Bordered(Map):
     def __init__(self, block: RowBlock) -> None:
         self.block, self.shape = block, (block.count, block.shape[0])
 
-    def times(self, x: Tensor) -> Tensor:
+    def matvec(self, x: Tensor) -> Tensor:
         return self.block.values(x).to(x.dtype)
 
-    def combine(self, y: Tensor) -> Tensor:
+    def rmatvec(self, y: Tensor) -> Tensor:
         return self.block.combine(y).to(y.dtype)
 
 
@@ -155,12 +154,12 @@ class Spread(Map):
         self.maps, self.shard, self.counts = maps, shard, [each.shape[0] for each in maps]
         self.shape, self.products = (sum(self.counts), size), tuple(own for each in maps for own in each.products)
 
-    def times(self, x: Tensor) -> Tensor:
-        return torch.cat([x[:0], *(each.times(x) for each in self.maps)])
+    def matvec(self, x: Tensor) -> Tensor:
+        return torch.cat([x[:0], *(each.matvec(x) for each in self.maps)])
 
-    def combine(self, y: Tensor) -> Tensor:
+    def rmatvec(self, y: Tensor) -> Tensor:
         pairs = zip(self.maps, y.split(self.counts) if self.maps else (), strict=True)
-        share = sum((each.combine(own) for each, own in pairs), y.new_zeros(self.shape[1]))
+        share = sum((each.rmatvec(own) for each, own in pairs), y.new_zeros(self.shape[1]))
         return moved(self.shard.team.total(self.shard.for_reduction(share)), y.device).to(y.dtype)
 
     def magnitudes(self) -> Map:
@@ -186,10 +185,10 @@ class Unstored(Map):
         found.products = tuple(node.op for node in graph.nodes if isinstance(node.op, Product))
         return found
 
-    def times(self, x: Tensor) -> Tensor:
+    def matvec(self, x: Tensor) -> Tensor:
         return self.function(x).detach().reshape(-1)
 
-    def combine(self, y: Tensor) -> Tensor:
+    def rmatvec(self, y: Tensor) -> Tensor:
         if not self._output.requires_grad:
             return y.new_zeros(self.shape[1])
         seed = y.reshape(self._output.shape).to(self._output.dtype)
@@ -205,16 +204,16 @@ class Unstored(Map):
         """Leave out the blocks of its matrices that these two vectors, which have no structure, do not meet."""
         for product in self.products:
             product.seen = {}
-        self.times(x), self.combine(y)
+        self.matvec(x), self.rmatvec(y)
         for product in self.products:
             product.prune()
 
     def as_stored(self, probe: Tensor) -> Map:
         """Itself, unless it is a multiple of one of its matrices, which spares the walk through the graph."""
-        image = self.times(probe)
+        image = self.matvec(probe)
         for K in (Stored(product.matrix, turned) for product in self.products for turned in (False, True)):
             if K.shape == self.shape:
-                own = K.times(probe)
+                own = K.matvec(probe)
                 factor = (own @ image / (own @ own)).item()
                 if (factor * own - image).norm() <= _ALIKE * torch.finfo(image.dtype).eps * image.norm():
                     return Stored(K.matrix, K.turned, factor)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfp.splitting.maps import Map
-from torchfp.splitting.terms import Function, Term, on_simplices, peak_of
+from torchfp.splitting.terms import Function, Term, norm_inf_of, on_simplices
 
 _FAR_OUT = 1e6  # times the radius. A projection from farther out would lose too many digits
 
@@ -33,7 +33,7 @@ class Region:
     def __init__(self, floor: Tensor, ceiling: Tensor) -> None:
         self.floor, self.ceiling, self.parts = floor, ceiling, list[Part]()
         self._outer = floor, ceiling  # the bounds of the entries that are in no part
-        self.linear, self.bend = torch.zeros_like(floor), torch.zeros_like(floor)
+        self.linear, self.curvature = torch.zeros_like(floor), torch.zeros_like(floor)
 
     def add(self, part: Part) -> None:
         self.parts.append(part)
@@ -79,10 +79,10 @@ class Region:
         return x
 
     def slope(self, x: Tensor) -> Tensor:
-        return self.linear.addcmul(self.bend, x)
+        return self.linear.addcmul(self.curvature, x)
 
     def cost(self, x: Tensor) -> Tensor:
-        return x @ self.linear.addcmul(self.bend, x, value=0.5)
+        return x @ self.linear.addcmul(self.curvature, x, value=0.5)
 
     def evened(self, weights: Tensor) -> Tensor:
         """With the largest weight of each part, or of each of its simplices, in all its entries."""
@@ -97,7 +97,9 @@ class Region:
 
         It is the true one for entries that cannot gain beyond the radius. The rest move that far, in the weighted norm.
         """
-        moves = (-residual / self.bend).nan_to_num_(0.0, math.inf, -math.inf).clamp_(self.floor - x, self.ceiling - x)
+        moves = (
+            (-residual / self.curvature).nan_to_num_(0.0, math.inf, -math.inf).clamp_(self.floor - x, self.ceiling - x)
+        )
         residual, total = residual.clone() if self.parts else residual, x.new_zeros(())
         for part in self.parts:
             total = total + self._gain_in(
@@ -106,19 +108,19 @@ class Region:
             moves[part.index] = residual[part.index] = 0
         is_far = moves.abs() * weights > radius
         moves.masked_fill_(is_far, 0.0)
-        near = -moves @ residual.addcmul(self.bend, moves, value=0.5)
+        near = -moves @ residual.addcmul(self.curvature, moves, value=0.5)
         return total + near + (radius * (residual * is_far / weights).norm()).nan_to_num(0.0, math.inf)
 
     def _gain_in(self, part: Part, x: Tensor, residual: Tensor, radius: Tensor | float) -> Tensor:
-        own, slopes, bend = x[part.index], residual[part.index], self.bend[part.index].min()
+        own, slopes, curvature = x[part.index], residual[part.index], self.curvature[part.index].min()
         if part.totals is not None:
             return ((slopes - slopes.amin(1, keepdim=True)) * own).sum()
         step, bounds = (radius / slopes.norm()).nan_to_num(0, 0), []
         for _ in range(2):  # any step gives a bound. The best is one whose projection moves as far as the radius
-            step = step.minimum(1 / bend)
+            step = step.minimum(1 / curvature)
             move = part.project(own - step * slopes) - own
-            unexplored = (1 / step - bend).nan_to_num(0, 0).clamp(min=0) * move.norm() * (radius + move.norm())
-            bounds.append(unexplored - (move * (slopes + bend / 2 * move)).sum())
+            unexplored = (1 / step - curvature).nan_to_num(0, 0).clamp(min=0) * move.norm() * (radius + move.norm())
+            bounds.append(unexplored - (move * (slopes + curvature / 2 * move)).sum())
             step = step * (radius / move.norm()).clamp(max=_FAR_OUT)
         return torch.minimum(*bounds)
 
@@ -140,7 +142,7 @@ class Opponent(Term):
         return image, self.region.project(y)
 
     def typical_slopes(self, image: Tensor) -> Tensor:
-        return self.region.project(image / peak_of(image).clamp(min=torch.finfo(image.dtype).tiny))
+        return self.region.project(image / norm_inf_of(image).clamp(min=torch.finfo(image.dtype).tiny))
 
     def along(self, y: Tensor) -> Tensor:
         return self.region.along(y)

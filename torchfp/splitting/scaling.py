@@ -30,10 +30,10 @@ class Scaling(NamedTuple):
 
 
 def scaling_of(term: Term, region: Region, pattern: Callable[[int], Tensor]) -> Scaling:
-    K, ones, (times, combine, is_exact) = term.K, torch.ones_like(region.floor), _magnitudes(term, pattern)
+    K, ones, (matvec, rmatvec, is_exact) = term.K, torch.ones_like(region.floor), _magnitudes(term, pattern)
     rows, columns, sizes = ones.new_ones(term.size), ones, None
     for _ in range(_PASSES if is_exact else 1):
-        across, down = times(1 / columns).abs() / rows, combine(1 / rows).abs() / columns
+        across, down = matvec(1 / columns).abs() / rows, rmatvec(1 / rows).abs() / columns
         sizes = across if sizes is None else sizes
         rows, columns = rows * across.where(across > 0, 1.0).sqrt(), columns * down.where(down > 0, 1.0).sqrt()
     assert sizes is not None
@@ -44,7 +44,7 @@ def scaling_of(term: Term, region: Region, pattern: Callable[[int], Tensor]) -> 
     inverse = columns.where(columns > 0, torch.inf).rsqrt()
 
     def gram(vector: Tensor) -> Tensor:  # what a simplex absorbs, such as a constant in all payoffs, does not count
-        return inverse * region.along(K.combine(term.along(K.times(region.along(inverse * vector))) / rows))
+        return inverse * region.along(K.rmatvec(term.along(K.matvec(region.along(inverse * vector))) / rows))
 
     norm = (_MARGIN * largest_eigenvalue(gram, pattern(0), _LANCZOS_STEPS)).sqrt()
     norm = norm.where(norm > 0, 1.0)
@@ -60,16 +60,16 @@ def sizes_of(term: Term, pattern: Callable[[int], Tensor]) -> tuple[Tensor, Tens
             columns += block.sum(0)
         across, down = abs(K.factor) * torch.cat(rows), abs(K.factor) * columns
         return (down, across) if K.turned else (across, down)
-    times, combine, _ = _magnitudes(term, pattern)
-    return times(ones).abs(), combine(ones.new_ones(term.size)).abs()
+    matvec, rmatvec, _ = _magnitudes(term, pattern)
+    return matvec(ones).abs(), rmatvec(ones.new_ones(term.size)).abs()
 
 
 def _magnitudes(term: Term, pattern: Callable[[int], Tensor]) -> tuple[Function, Function, bool]:
     """The products with |K| and its transpose, up to signs, and whether they are more than estimates."""
     K, signs = term.K, None if term.is_spread else _row_signs(term.K, pattern)
     if (magnitudes := K.magnitudes() if signs is None else K) is None:
-        return _estimate(K.times), _estimate(K.combine), False
-    return magnitudes.times, lambda y: magnitudes.combine(y if signs is None else signs * y), True
+        return _estimate(K.matvec), _estimate(K.rmatvec), False
+    return magnitudes.matvec, lambda y: magnitudes.rmatvec(y if signs is None else signs * y), True
 
 
 def snapped(estimates: Tensor) -> Tensor:
@@ -96,8 +96,8 @@ def typical_of(values: Tensor, default: float = 1.0) -> Tensor:
 
 def _row_signs(K: Map, pattern: Callable[[int], Tensor]) -> Tensor | None:
     """The sign of each row, if all its entries share one, as those of a blur do. Then |K| is diag(signs)·K."""
-    sums = K.times(torch.ones_like(pattern(0)))
-    return sums.sign() if all((K.times(pattern(seed)).abs() <= sums.abs()).all() for seed in range(2)) else None
+    sums = K.matvec(torch.ones_like(pattern(0)))
+    return sums.sign() if all((K.matvec(pattern(seed)).abs() <= sums.abs()).all() for seed in range(2)) else None
 
 
 def _estimate(product: Function) -> Function:

@@ -23,7 +23,7 @@ _ROUNDED_ZERO = 1e-7  # a start or a miss below this tells nothing of how large 
 _FORGIVEN = 0.7  # what a restart leaves of the caution that a failed epoch has added
 
 
-class Steps:
+class StepSizes:
     """`1/tau = Σ weight·columns + the force's slope`, and for each term `sigma = weight/rows`."""
 
     def __init__(self, composite: Composite, x: Tensor, weights: Sequence[float] | None = None) -> None:
@@ -49,7 +49,7 @@ class Steps:
                 self.weights[i] *= _SMOOTHING
         self._idle = max(_IDLE_DECAY * self._idle, _LEAST_IDLE * self._first_idle)
         self.caution = max(1.0, self.caution**_FORGIVEN)
-        if self.composite.force and not self.composite.force.is_affine:
+        if self.composite.smooth and not self.composite.smooth.is_affine:
             self._slopes = self._slopes_at(x).maximum(self._slopes / _MOST_CHANGE)
         self._set()
 
@@ -64,9 +64,9 @@ class Steps:
     def _set(self) -> None:
         composite, factor = self.composite, _SHORT_OF_THE_LIMIT / self.caution
         pairs = list(zip(self.weights, composite.scalings, strict=True))
-        stiffness = composite.region.evened(sum((weight * own.columns for weight, own in pairs), self._slopes))
-        self.tau = factor / stiffness.where(stiffness > 0, self._idle)
-        self.shrink = 1 / (1 + self.tau * composite.region.bend)
+        diagonal_scaling = composite.region.evened(sum((weight * own.columns for weight, own in pairs), self._slopes))
+        self.tau = factor / diagonal_scaling.where(diagonal_scaling > 0, self._idle)
+        self.shrink = 1 / (1 + self.tau * composite.region.curvature)
         self.sigmas = [factor * weight / own.rows for weight, own in pairs]
 
     def _first_weights(self, x: Tensor) -> list[float]:
@@ -82,7 +82,7 @@ class Steps:
         length = length if length > _ROUNDED_ZERO else 1.0
         move = region.project(x + length * composite.pattern(0)) - x
         move = move if composite.numbers([move.norm()])[0] else length * composite.pattern(0)
-        duals = [term.typical_slopes(term.K.times(x + move)) for term in composite.terms]
+        duals = [term.typical_slopes(term.K.matvec(x + move)) for term in composite.terms]
         slope = region.along(composite.push(x, duals) + region.slope(x + move)).nan_to_num(0, 0, 0)
         of_duals = [
             (slope.square() / own.columns).nan_to_num(0, 0).sum() if term.is_constraint else own.rows @ y.square()
@@ -98,17 +98,17 @@ class Steps:
 
     def _slopes_at(self, x: Tensor) -> Tensor:
         """A diagonal that outweighs the force's Jacobian near x, from differences within the bounds."""
-        force, region, pattern = self.composite.force, self.composite.region, self.composite.pattern
-        if force is None:
+        smooth, region, pattern = self.composite.smooth, self.composite.region, self.composite.pattern
+        if smooth is None:
             return torch.zeros_like(x)
-        value, size = force.field(x), x.abs().max()
-        length = size.where(size > 0, 1.0) * (1.0 if force.is_affine else torch.finfo(x.dtype).eps ** (1 / 3))
+        value, size = smooth.field(x), x.abs().max()
+        length = size.where(size > 0, 1.0) * (1.0 if smooth.is_affine else torch.finfo(x.dtype).eps ** (1 / 3))
 
         def change(vector: Tensor) -> tuple[Tensor, Tensor]:
             move = length / vector.abs().max() * vector
-            if not force.is_affine:
+            if not smooth.is_affine:
                 move = (x + move).clamp((x + region.floor) / 2, (x + region.ceiling) / 2) - x
-            return move, region.along(force.field(x + move) - value).nan_to_num(0, 0, 0)
+            return move, region.along(smooth.field(x + move) - value).nan_to_num(0, 0, 0)
 
         squares = sum((change(region.along(pattern(seed)))[1].square() for seed in range(_FORCE_PROBES)), 0 * x)
         diagonal = region.evened(snapped(squares.sqrt() / length))
@@ -118,4 +118,4 @@ class Steps:
             move, image = change(vector)
             vector = (image / diagonal).nan_to_num(0, 0, 0)
             most = most.maximum(((image @ vector) / (diagonal @ move.square())).nan_to_num(0, 0, 0).sqrt())
-        return (_FORCE_MARGIN if force.potential else _FIELD_MARGIN) * most * diagonal
+        return (_FORCE_MARGIN if smooth.potential else _FIELD_MARGIN) * most * diagonal

@@ -69,7 +69,7 @@ class Term:
         """How far the farthest entry is outside a constraint, over its size."""
         if not self.is_constraint:
             return image.new_zeros(())
-        return peak_of((self.prox(image, torch.ones_like(image)) / self.evened(sizes)).nan_to_num(0, 1, 1))
+        return norm_inf_of((self.prox(image, torch.ones_like(image)) / self.evened(sizes)).nan_to_num(0, 1, 1))
 
     def evened(self, values: Tensor) -> Tensor:
         """With the largest of each group in all its entries."""
@@ -110,18 +110,18 @@ class Entrywise(Term):
         upper: Tensor,
         *,
         slope: Tensor | None = None,
-        bend: Tensor | None = None,
+        curvature: Tensor | None = None,
         most: Tensor | None = None,
     ) -> None:
         super().__init__(K)
-        self.lower, self.upper, self.slope, self.bend, self.most = lower, upper, slope, bend, most
-        self.is_constraint, self.is_kinked = bend is None and most is None, most is not None
+        self.lower, self.upper, self.slope, self.curvature, self.most = lower, upper, slope, curvature, most
+        self.is_constraint, self.is_kinked = curvature is None and most is None, most is not None
 
     def share(self, sigma: Tensor) -> Tensor | None:
-        return None if self.bend is None else self.bend / (self.bend + sigma)
+        return None if self.curvature is None else self.curvature / (self.curvature + sigma)
 
     def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
-        if self.bend is None and self.most is not None:
+        if self.curvature is None and self.most is not None:
             return self._among_slopes(pull.addcmul(sigma, self.lower, value=-1))
         pull = pull if self.slope is None else pull - self.slope
         y = pull - pull.clamp(sigma * self.lower, sigma * self.upper)
@@ -133,20 +133,20 @@ class Entrywise(Term):
         if self.is_constraint:
             return super().value(image)
         apart = image - self.lower
-        if self.bend is None:
+        if self.curvature is None:
             return self._kink_slopes(apart) @ apart
         linear = 0 if self.slope is None else self.slope @ apart
         if self.most is None:
-            return linear + self.bend @ apart.square() / 2
-        slopes = (self.bend * apart).clamp(-self.most, self.most)
-        return linear + slopes @ (apart - (slopes / self.bend).nan_to_num(0, 0, 0) / 2)
+            return linear + self.curvature @ apart.square() / 2
+        slopes = (self.curvature * apart).clamp(-self.most, self.most)
+        return linear + slopes @ (apart - (slopes / self.curvature).nan_to_num(0, 0, 0) / 2)
 
     def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """The first and the second of a term that has a bend."""
-        assert self.bend is not None
-        slopes = self.bend * (image - self.lower)
+        assert self.curvature is not None
+        slopes = self.curvature * (image - self.lower)
         kept = slopes if self.most is None else slopes.clamp(-self.most, self.most)
-        return kept if self.slope is None else kept + self.slope, self.bend * (kept == slopes)
+        return kept if self.slope is None else kept + self.slope, self.curvature * (kept == slopes)
 
     @cached_property
     def sides(self) -> tuple[Tensor, Tensor]:
@@ -166,21 +166,21 @@ class Entrywise(Term):
             wall = torch.where(y > 0, self.upper, self.lower)
             y = y * wall.isfinite()
             return wall.where(y != 0, image.clamp(self.lower, self.upper)), y
-        if self.bend is None:
+        if self.curvature is None:
             return self.lower, self._among_slopes(y)
-        own = (y if self.slope is None else y - self.slope) * (self.bend > 0)
+        own = (y if self.slope is None else y - self.slope) * (self.curvature > 0)
         own = own if self.most is None else own.clamp(-self.most, self.most)
-        return self.lower + (own / self.bend).nan_to_num(0.0), own if self.slope is None else own + self.slope
+        return self.lower + (own / self.curvature).nan_to_num(0.0), own if self.slope is None else own + self.slope
 
     def typical_slopes(self, image: Tensor) -> Tensor:
-        if self.most is not None or self.bend is None:
+        if self.most is not None or self.curvature is None:
             return torch.zeros_like(image) if self.most is None else self.most
-        return self.bend * (image - self.lower) + (0 if self.slope is None else self.slope)
+        return self.curvature * (image - self.lower) + (0 if self.slope is None else self.slope)
 
     def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
-        if self.bend is None:
+        if self.curvature is None:
             return y.abs()
-        strengths = y.abs() + self.bend * lengths
+        strengths = y.abs() + self.curvature * lengths
         return strengths if self.most is None else strengths.minimum(self.most)
 
     def kink_weights(self) -> Tensor | None:
@@ -192,16 +192,16 @@ class Entrywise(Term):
         return super().change(move, y)
 
     def extent(self, image: Tensor) -> Tensor:
-        if self.bend is None or self.slope is None:
+        if self.curvature is None or self.slope is None:
             return super().extent(image).abs()
-        return (self.typical_slopes(image).square() / self.bend).nan_to_num(0, 0).sum() / 2
+        return (self.typical_slopes(image).square() / self.curvature).nan_to_num(0, 0).sum() / 2
 
     def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
-        if self.bend is None and self.most is not None:
+        if self.curvature is None and self.most is not None:
             return (self._kink_slopes(apart := image - touch) - y) @ apart
-        if self.bend is None or self.most is not None:
+        if self.curvature is None or self.most is not None:
             return super().gap(image, touch, y)
-        return self.bend @ (image - touch).square() / 2
+        return self.curvature @ (image - touch).square() / 2
 
 
 class Grouped(Term):
@@ -261,14 +261,14 @@ class InSet(Term):
         return sigma * (outside - self.project(outside))
 
 
-def peak_of(values: Tensor) -> Tensor:
+def norm_inf_of(values: Tensor) -> Tensor:
     return values.abs().max() if values.numel() else values.new_zeros(())
 
 
 def faint_step(image: Tensor, y: Tensor) -> Tensor:
     """So short that it hardly changes y, and so long that rounding does not hide where it points."""
-    kind, size = torch.finfo(y.dtype), peak_of(image)
-    return (kind.eps**0.25 * peak_of(y) / size.where(size > 0, 1.0)).clamp(min=faintest(y))
+    kind, size = torch.finfo(y.dtype), norm_inf_of(image)
+    return (kind.eps**0.25 * norm_inf_of(y) / size.where(size > 0, 1.0)).clamp(min=faintest(y))
 
 
 def faintest(like: Tensor) -> float:

@@ -15,16 +15,16 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.linear_maps import LinearMap
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import Matrix, best_format, by_rows, dense, norm_inf
+from torchfp.linalg.linear_maps import LinearMap
 from torchfp.operators import Box, RowBlock, Simplex
 from torchfp.problems import Problem
 from torchfp.structure import jacobian
-from torchfp.structure.arrays import Matrix, best_format, by_rows, dense, peak
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature, ThinProduct, curvature_of
 from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.space import Space
-from torchfp.tensors import flat_host
+from torchfp.trace import autodiff
 from torchfp.trace.graph import Graph, Node, ancestors
 
 _SMALLEST_SIZE = 200  # variables; a smaller Jacobian is quickly built whole
@@ -89,7 +89,7 @@ def _split(whole: Jacobian, graph: Graph | None, x: Tensor, space: Space) -> Cur
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, space.size))
     images = np.array([thin(probe) for probe in probes])
     first, second = (rest @ probes[k] + images[k] for k in (0, 1))
-    if not peak(first - flat_host(whole.product(space.flat(probes[0])))) <= _AGREEMENT * peak(first):
+    if not norm_inf(first - flat_host(whole.product(space.flat(probes[0])))) <= _AGREEMENT * norm_inf(first):
         return None
     is_symmetric = bool(abs(probes[0] @ second - probes[1] @ first) <= whole.noise * np.linalg.norm(first))
     return replace(rest, products=(thin,), hidden=np.sqrt((images**2).mean(0)), symmetric=is_symmetric)

@@ -34,8 +34,8 @@ class UnitRows(NamedTuple):
     def values(self, x: Tensor) -> Tensor:
         return x @ self.A[0].T if len(self.A) == 1 else (self.A @ x[..., None])[..., 0]
 
-    def combine(self, weights: Tensor) -> Tensor:
-        return times(weights, self.A)
+    def rmatvec(self, weights: Tensor) -> Tensor:
+        return vecmat(weights, self.A)
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Batch:
 
     def weighted(self, moves: Tensor) -> Tensor:
         """The forces that go with them."""
-        return moves if self.metric is None else times(moves, self.metric)
+        return moves if self.metric is None else vecmat(moves, self.metric)
 
     @property
     def size(self) -> int:
@@ -140,7 +140,7 @@ def side_by_side(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat([part.expand(items, *part.shape[1:]) for part in parts], dim=1)
 
 
-def times(vectors: Tensor, matrices: Tensor) -> Tensor:
+def vecmat(vectors: Tensor, matrices: Tensor) -> Tensor:
     """Each item's vector times its own matrix, or the shared one."""
     return vectors @ matrices[0] if matrices.shape[0] == 1 else (vectors[:, None] @ matrices)[:, 0]
 

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.inputs.tensors import single_number
 from torchfp.operators import Box, Operator, PSDCone, Simplex, TriangleInequalities
 from torchfp.operators.each import EachSet
 from torchfp.operators.parts import IndexedSet
 from torchfp.operators.sets import ConvexSet
 from torchfp.structure.space import Space
-from torchfp.tensors import single_number
 from torchfp.trace.cache import once
 
 _PROBE = 1e-2  # of x's size: how far from it functions are traced

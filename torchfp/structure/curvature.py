@@ -11,13 +11,13 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy import ndarray
 
-from torchfp.linear_maps import LinearMap
+from torchfp.inputs.tensors import flat_host, to_host
+from torchfp.linalg.arrays import SPARSE_BELOW, Matrix, best_format, dense, diagonal_matrix, unit_rows
+from torchfp.linalg.linear_maps import LinearMap
+from torchfp.linalg.sparsity import factor_without_pivoting, fills_in
 from torchfp.operators.cuts import row_norms
-from torchfp.structure.arrays import SPARSE_BELOW, Matrix, best_format, dense, diagonal_matrix, unit_rows
 from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.space import Space
-from torchfp.structure.sparsity import factor_without_pivoting, fills_in
-from torchfp.tensors import flat_host, to_host
 from torchfp.trace.reuse import reused
 
 Product = Callable[[ndarray], ndarray]

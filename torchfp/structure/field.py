@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
 from torchfp.canon.formula import Formula
-from torchfp.canon.hessian import Hessian, Split
+from torchfp.canon.hessian import Hessian, LowRankHessian
+from torchfp.inputs.tensors import as_matrix, flat_host, to_host
 from torchfp.problems import (
     AffineEquilibrium,
     Complementarity,
@@ -32,16 +32,16 @@ from torchfp.structure.bounds import Bounds
 from torchfp.structure.curvature import Curvature, curvature_of
 from torchfp.structure.domain import Sample, concavity, crosses_pole, is_outside
 from torchfp.structure.jacobian import Jacobian, Map
-from torchfp.structure.latest import Latest
 from torchfp.structure.matrices import of_curvature, of_matrix
 from torchfp.structure.quadratic import hessian_of
 from torchfp.structure.space import Space
-from torchfp.tensors import as_matrix, flat_host, to_host
+from torchfp.trace import autodiff
 from torchfp.trace.cache import once
 from torchfp.trace.graph import Graph
 from torchfp.trace.matrices import FillsIn, Matrices
 from torchfp.trace.operations import Degree
 from torchfp.trace.poles import PoleWatch
+from torchfp.utils.latest import Latest
 
 MISMATCH = (
     "f does not change as its gradient says. A part of f may be hidden from autograd (by .detach(), .item(), NumPy, "
@@ -82,7 +82,7 @@ class Field:
         self._values, self._jacobians, self._splits = (
             Latest[tuple[Tensor, float | None]](),
             Latest[Jacobian](),
-            Latest[Split | None](),
+            Latest[LowRankHessian | None](),
         )
         self._on_host: tuple[weakref.ref[Jacobian], Curvature | None] | None = None
 
@@ -144,18 +144,18 @@ class Field:
             return self._differenced(values, x, value)
         return found
 
-    def split(self, x: Tensor) -> Split | None:
+    def split(self, x: Tensor) -> LowRankHessian | None:
         """The Hessian at x as a rest and a factor, if it has that form."""
         return self._splits.at(x, self._split, self.is_affine) if self.is_smooth else None
 
-    def _split(self, x: Tensor) -> Split | None:
+    def _split(self, x: Tensor) -> LowRankHessian | None:
         hessian = self._hessian if self._fixed is None and self.bounds.mirror is None else None
         with contextlib.suppress(RuntimeError):  # autograd cannot follow every function twice
             if split := hessian and hessian.has_factor and hessian.split(x):
                 return split._replace(rest=split.rest.simplified(self.bounds.pattern()))
         return None
 
-    def _checked_split(self, x: Tensor, value: Tensor, values: Map | None) -> Split | None:
+    def _checked_split(self, x: Tensor, value: Tensor, values: Map | None) -> LowRankHessian | None:
         """The same for a function that is not known to be smooth, unless its `values` contradict it."""
         split = self._split(x)
         if split is None:
@@ -321,19 +321,19 @@ class QuadraticField(Field):
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, float]:
         move = x - self.origin
-        value = self.offset + self.times(move)
+        value = self.offset + self.matvec(move)
         return value, ((value + self.offset) @ move).item() / 2 + self.constant
 
     def level(self, x: Tensor, z: Tensor) -> float:
         return self.evaluate(z)[1]
 
     def jacobian(self, x: Tensor, value: Tensor, values: Map | None = None) -> Jacobian:
-        return Jacobian(self.times, lambda: self.space.flat(self.H.to_dense()).reshape(len(x), -1), 0.0)
+        return Jacobian(self.matvec, lambda: self.space.flat(self.H.to_dense()).reshape(len(x), -1), 0.0)
 
     def curvature(self, x: Tensor, value: Tensor, takes_factor: bool, values: Map | None = None) -> Curvature:
         return self.H
 
-    def times(self, vector: Tensor) -> Tensor:
+    def matvec(self, vector: Tensor) -> Tensor:
         if self.diagonal is not None:
             return self.diagonal * vector
         if vector.is_cpu and self._matrix.layout != torch.strided:  # SciPy's sparse product is the faster

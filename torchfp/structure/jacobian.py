@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.autodiff import ERROR_GROWTH
-from torchfp.linear_maps import LinearMap
+from torchfp.linalg.linear_maps import LinearMap
 from torchfp.structure.bounds import Bounds
+from torchfp.trace import autodiff
+from torchfp.trace.autodiff import ERROR_GROWTH
 
 Map = Callable[[Tensor], Tensor]
 

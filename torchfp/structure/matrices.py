@@ -10,14 +10,14 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp.autodiff import ERROR_GROWTH
-from torchfp.linear_maps import LinearMap
+from torchfp.inputs.tensors import flat_host, to_host
+from torchfp.linalg.arrays import EPS, dense
+from torchfp.linalg.linear_maps import LinearMap
 from torchfp.operators.cuts import row_norms
-from torchfp.structure.arrays import EPS, dense
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.space import Space
-from torchfp.tensors import flat_host, to_host
+from torchfp.trace.autodiff import ERROR_GROWTH
 
 
 def of_matrix(M: Tensor, space: Space) -> Jacobian:

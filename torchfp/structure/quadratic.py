@@ -7,11 +7,11 @@ import scipy.sparse as sp
 import torch
 from numpy import ndarray
 
+from torchfp.inputs.tensors import to_host
 from torchfp.kernels.krylov import has_negative_curvature, least_eigenvalue
+from torchfp.linalg.arrays import EPS, Matrix, norm_inf
 from torchfp.problems import QuadraticProgram
-from torchfp.structure.arrays import EPS, Matrix, peak
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
-from torchfp.tensors import to_host
 
 _COMPUTED_ROUNDING = 1e-7  # of the diagonal: what forming a product such as BᵀB may leave
 _EMPTY_DIAGONAL = 1e-6  # of the largest entry, for rows whose own diagonal is 0
@@ -32,7 +32,7 @@ def hessian_of(problem: QuadraticProgram) -> tuple[Curvature, float, bool, bool]
         return H, 0.0, True, True
     if _is_semidefinite(H):
         return H, 0.0, True, False
-    bound = min(_rounding_of(P), _MOST_SHIFT * peak(H.sizes))
+    bound = min(_rounding_of(P), _MOST_SHIFT * norm_inf(H.sizes))
     for shift in (share * bound for share in _SHARES_OF_THE_BOUND if bound):
         if _is_semidefinite(H.shifted(shift)):
             return H, shift, True, False
@@ -41,7 +41,10 @@ def hessian_of(problem: QuadraticProgram) -> tuple[Curvature, float, bool, bool]
 
 def not_semidefinite(H: Curvature, sign: float) -> str:
     """The message for an indefinite P, which is `sign` times H."""
-    size, word = peak(H.sizes) or peak(H @ np.ones(len(H.diagonal))) or 1.0, "positive" if sign > 0 else "negative"
+    size, word = (
+        norm_inf(H.sizes) or norm_inf(H @ np.ones(len(H.diagonal))) or 1.0,
+        "positive" if sign > 0 else "negative",
+    )
     if len(H.diagonal) <= DENSE_JACOBIAN_LIMIT:
         least = np.linalg.eigvalsh(H.to_dense())[0]
     else:
@@ -70,7 +73,7 @@ def _is_semidefinite(H: Curvature, may_estimate: bool = True) -> bool:
         )
     if H.least_curvatures is not None and (H.least_curvatures > 0).all():
         return True
-    sizes = np.maximum(H.sizes, _EMPTY_DIAGONAL * peak(H.sizes))
+    sizes = np.maximum(H.sizes, _EMPTY_DIAGONAL * norm_inf(H.sizes))
     if H.least_curvatures is not None:
         least = H.shifted(_COMPUTED_ROUNDING * sizes).least_curvatures
         return least is not None and bool((least > 0).all())
@@ -92,7 +95,7 @@ def _rounding_of(P: Matrix) -> float:
     # A file has a fixed number of significant digits, or of decimals, which also turns small entries into zeros.
     errors = np.maximum(_last_place(sizes, decades), in_float32)
     by_row = np.bincount(entries.row[entries.data != 0], errors)
-    return max(peak(by_row), P.shape[0] * peak(_last_place(sizes, decades.max(keepdims=True)))) / 2
+    return max(norm_inf(by_row), P.shape[0] * norm_inf(_last_place(sizes, decades.max(keepdims=True)))) / 2
 
 
 def _last_place(sizes: ndarray, decades: ndarray) -> ndarray:

@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
+from torchfp.inputs.tensors import flat_host, single_number
+from torchfp.linalg.arrays import best_format
 from torchfp.operators import Ball, Box, ConvexSet, Cuts, Operator, RowBlock, Simplex, Sublevel
 from torchfp.problems import Minimize, Problem
-from torchfp.structure.arrays import best_format
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.domain import excusing
 from torchfp.structure.field import field_of
 from torchfp.structure.space import Space, runs_user_code
 from torchfp.structure.sublevel import SublevelFunction
-from torchfp.tensors import flat_host, single_number
+from torchfp.trace import autodiff
 
 SHORTEST_LENGTH = 1e-4  # relative measures need a floor where the solution is 0
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.devices import require_float64
 from torchfp.distributed.team import Alone, Team
 from torchfp.kernels.features import HostFeatures, Map, TensorFeatures
 from torchfp.operators.margins import Margins
 from torchfp.problems import SupportVectorMachine
+from torchfp.utils.devices import require_float64
 
 _LARGEST_TRACE = 1e300  # sums of it must not overflow
 
@@ -74,15 +74,15 @@ class Samples:
         """Of two vectors of weights."""
         return self.common(u @ v).item()
 
-    def times(self, w: Tensor, chosen: Tensor | None = None) -> Tensor:
+    def matvec(self, w: Tensor, chosen: Tensor | None = None) -> Tensor:
         """⟨zᵢ, w⟩ for the chosen rows, or for all."""
         rows = self.subset if chosen is None else self._rows(chosen)
-        values = self.features.times(w[:-1] if self.bias else w, rows)
+        values = self.features.matvec(w[:-1] if self.bias else w, rows)
         if self.bias:
             values.add_(w[-1], alpha=self.bias)
         return values.mul_(self.labels if chosen is None else self.labels.index_select(0, chosen))
 
-    def combine(self, chosen: Tensor, weights: Tensor) -> Tensor:
+    def rmatvec(self, chosen: Tensor, weights: Tensor) -> Tensor:
         """Σ weight·z."""
         return self.total(self._unsigned_sum(chosen, weights * self.labels.index_select(0, chosen)))
 
@@ -127,5 +127,5 @@ class Samples:
         return chosen if self.subset is None else self.subset.index_select(0, chosen)
 
     def _unsigned_sum(self, chosen: Tensor, weights: Tensor) -> Tensor:
-        total = self.features.combine(self._rows(chosen), weights)
+        total = self.features.rmatvec(self._rows(chosen), weights)
         return torch.cat([total, self.bias * weights.sum(0, keepdim=True)]) if self.bias else total

@@ -9,11 +9,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp.devices import require_float64
 from torchfp.operators import Cutter, Operator, Projector, Sublevel
 from torchfp.operators.parts import WRAPPING
 from torchfp.structure.domain import is_outside
 from torchfp.trace.modes import Converting
+from torchfp.utils.devices import require_float64
 
 T = TypeVar("T")
 

@@ -13,17 +13,17 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp import autodiff
 from torchfp.canon.formula import Formula
+from torchfp.inputs.tensors import as_tensor, flat_host
+from torchfp.linalg.arrays import norm_inf
 from torchfp.operators import Cuts, Sublevel
 from torchfp.operators.custom import LocalSublevel
 from torchfp.structure import jacobian
-from torchfp.structure.arrays import peak
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.domain import Sample, crosses_pole, excusing
 from torchfp.structure.jacobian import Jacobian
 from torchfp.structure.space import Space
-from torchfp.tensors import as_tensor, flat_host
+from torchfp.trace import autodiff
 from torchfp.trace.poles import PoleWatch
 
 T = TypeVar("T")
@@ -61,7 +61,7 @@ class SublevelFunction:
     def slope(self, x: Tensor, weights: Tensor) -> Tensor:
         """The gradient of Σ weights·c."""
         with excusing():
-            return self.space.flat(self._locally(lambda local: local.combine(weights), x))
+            return self.space.flat(self._locally(lambda local: local.rmatvec(weights), x))
         return x * math.nan
 
     def hessian(self, x: Tensor, weights: Tensor) -> Jacobian | None:
@@ -118,7 +118,7 @@ class SublevelFunction:
         One that merely crosses c at x shows it in the direction in which it rises faster than c.
         """
         step = _BESIDE * min(max(x.abs().max().item(), _BESIDE), 1.0)
-        probe = self.bounds.clip(x + self.space.flat(direction * (step / (peak(direction) or 1.0))))
+        probe = self.bounds.clip(x + self.space.flat(direction * (step / (norm_inf(direction) or 1.0))))
         point, values = flat_host(probe), flat_host(self._evaluate(probe))[tangents.keys]
         terms = abs(tangents.A) @ np.abs(point) + np.abs(tangents.upper) + np.abs(values)
         allowed = autodiff.ERROR_GROWTH * self.space.eps * terms + _BESIDE * step * tangents.norms()

@@ -15,11 +15,11 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from torchfp.devices import HOST, common_device, require_float64
+from torchfp.inputs.tensors import Data, as_matrix, as_tensor, refuse, require_count, require_number, to_host
 from torchfp.problems.svm import SupportVectorMachine
 from torchfp.solvers import Status, solve
 from torchfp.solvers.margin_newton import MarginNewton
-from torchfp.tensors import Data, as_matrix, as_tensor, refuse, require_count, require_number, to_host
+from torchfp.utils.devices import HOST, common_device, require_float64
 
 _DTYPES = [np.float64, np.float32]
 

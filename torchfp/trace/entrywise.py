@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp.devices import widest_dtype
 from torchfp.trace import operations
 from torchfp.trace.graph import Node
+from torchfp.utils.devices import widest_dtype
 
 Number = Any  # a Python number, or a tensor that broadcasts
 

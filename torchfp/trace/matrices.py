@@ -13,13 +13,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.devices import to_sparse, widest_dtype
-from torchfp.limits import check_limits
-from torchfp.linear_maps import LinearMap
-from torchfp.structure.arrays import Matrix, padded, scale_rows, sparse_stack
-from torchfp.tensors import flat_host, to_host
-from torchfp.trace import operations
+from torchfp.inputs.tensors import flat_host, to_host
+from torchfp.linalg.arrays import Matrix, padded, scale_rows, sparse_stack
+from torchfp.linalg.linear_maps import LinearMap
+from torchfp.trace import autodiff, operations
 from torchfp.trace import spellings as spellings  # the rules must be registered
 from torchfp.trace.graph import Graph, Node, ancestors, substituted
 from torchfp.trace.operations import Degree
@@ -27,6 +24,8 @@ from torchfp.trace.products import Product, with_products
 from torchfp.trace.reuse import digest, reused
 from torchfp.trace.rewriting import canonical
 from torchfp.trace.tape import record
+from torchfp.utils.devices import to_sparse, widest_dtype
+from torchfp.utils.limits import check_limits
 
 # Besides a matrix, a map may be held as a vector with the column of each row's single 1, or -1 for a row of zeros.
 # Either may lack columns of zeros at its end.

@@ -13,12 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp.devices import to_sparse
+from torchfp.inputs.tensors import csr_tensor
 from torchfp.kernels.products import Matrix
-from torchfp.structure.latest import Latest
-from torchfp.tensors import csr_tensor
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.rewriting import LARGE_ENTRIES
+from torchfp.utils.devices import to_sparse
+from torchfp.utils.latest import Latest
 
 _UNCACHED_ENTRIES = 2**18  # only a larger matrix is bound by reading its bytes
 

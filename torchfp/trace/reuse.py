@@ -20,8 +20,8 @@ import torch
 from torch import Tensor
 from xxhash import xxh3_128_digest
 
-from torchfp.devices import to_sparse
-from torchfp.tensors import to_host
+from torchfp.inputs.tensors import to_host
+from torchfp.utils.devices import to_sparse
 
 T = TypeVar("T")
 

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp.limits import check_limits
 from torchfp.trace.graph import Graph, Node, ancestors
 from torchfp.trace.tape import call
+from torchfp.utils.limits import check_limits
 
 Rule = Callable[..., Node | None]  # of a node and then its arguments; None where it does not apply
 _RULES: dict[str, list[Rule]] = {}

@@ -13,7 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchfp.tensors import csr_parts
+from torchfp.inputs.tensors import csr_parts
 from torchfp.trace.entrywise import Line, line_of
 from torchfp.trace.graph import Node
 from torchfp.trace.operations import ALONG_DIM

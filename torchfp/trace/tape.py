@@ -14,13 +14,13 @@ from torch._C import DispatchKey, _functorch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torchfp import autodiff
-from torchfp.limits import check_limits
 from torchfp.structure.domain import excusing
+from torchfp.trace import autodiff
 from torchfp.trace.aliases import Buffer, Layout, layout_of, storage_key
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.modes import Mode
 from torchfp.trace.operations import FILLING, GATHERING, PRODUCTS, names
+from torchfp.utils.limits import check_limits
 
 aten = torch.ops.aten
 

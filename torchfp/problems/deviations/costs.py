@@ -14,12 +14,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.problems.deviations.plan import Plan, Unreadable
-from torchfp.tensors import as_tensor
+from torchfp.inputs.tensors import as_tensor
+from torchfp.inputs.variables import Variables
+from torchfp.problems.deviations.plan import NotSeparable, Plan
+from torchfp.trace import autodiff
 from torchfp.trace.cache import is_tracing, once
 from torchfp.trace.tape import is_same_at, record
-from torchfp.variables import Variables
 
 Moves = Callable[[Tensor], Iterator[Tensor]]  # from y to the costs after each player's move to it, in pieces
 
@@ -126,13 +126,13 @@ class JointCosts:
             owners, players = self.owners(tuple(x.shape)), np.linspace(0, len(costs) - 1, _CHECKED_PLAYERS).astype(int)
             try:
                 if (graph := record(self.function, x)).escapes or not is_tracing():
-                    raise Unreadable(", ".join(graph.escapes) or "a value that differs from its replay")
+                    raise NotSeparable(", ".join(graph.escapes) or "a value that differs from its replay")
                 plan, y = Plan(graph, owners), leaf.detach().clone().requires_grad_()
                 found = _slopes(plan(plan.graph.values(leaf.detach()), y).sum(), y)
                 for player in np.unique(players):
                     own = torch.from_numpy(owners == player).to(x.device)
                     if not _agree(found[own], _slopes(costs[int(player)], leaf)[own], found):
-                        raise Unreadable("a call that is not what its name says")
+                        raise NotSeparable("a call that is not what its name says")
             except Exception as error:  # whatever a plan trips on, a call for each player is right
                 if len(costs) > _MANY_PLAYERS:
                     message = f"costs is called once for each of {len(costs)} players, since it cannot be followed at"

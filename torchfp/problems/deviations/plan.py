@@ -39,7 +39,7 @@ _FREE_WORK = 2**21  # entries, which take no time to speak of
 _STEP_WORK = 2**8  # what one step costs besides its entries
 
 
-class Unreadable(Exception):
+class NotSeparable(Exception):
     """The function cannot be followed, or not in time linear in its own. The message tells at what."""
 
 
@@ -251,7 +251,7 @@ class _Planner:
     def _spend(self, work: int, node: Node) -> None:
         self.room -= work + _STEP_WORK
         if self.room < 0:
-            raise Unreadable(f"{node.spelling}, by which each player changes many terms")
+            raise NotSeparable(f"{node.spelling}, by which each player changes many terms")
 
     def _tensor(self, values: ndarray) -> Tensor:
         with torch.inference_mode(False):

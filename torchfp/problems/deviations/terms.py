@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from torchfp.tensors import to_host
+from torchfp.inputs.tensors import to_host
 from torchfp.trace.graph import Node
 from torchfp.trace.matrices import FEW_ENTRIES, local_matrix
 from torchfp.trace.operations import SCATTERING
@@ -130,7 +130,7 @@ class Scattering(Terms):
         return gathered_owners(owners[self._entries[factor]], self.targets, self.size)
 
 
-class RunningSum(Terms):
+class CumulativeTerm(Terms):
     """A term's number is its entry of the operand."""
 
     def __init__(self, shape: Sequence[int], dim: int) -> None:
@@ -174,7 +174,7 @@ def terms_of(node: Node) -> Terms | None:
         labels, dims = range(len(shapes[0])), dims_along(node) or ()
         return Contraction(shapes, [list(labels)], [label for label in labels if label not in dims])
     if node.name == "cumsum" and shapes[0] and numbers:
-        return RunningSum(shapes[0], node.args[1])
+        return CumulativeTerm(shapes[0], node.args[1])
     if node.name in ("mv", "mm", "bmm"):
         is_sparse = [not each.varies and each.value.layout != torch.strided for each in node.operands]
         return _sparse_product(node, is_sparse.index(True)) if any(is_sparse) else _dense_product(shapes)

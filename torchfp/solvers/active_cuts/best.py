@@ -10,13 +10,13 @@ import numpy as np
 from numpy import ndarray
 
 from torchfp.evidence.feasibility import violation_of
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import admissible, norm_inf, pressed_bounds
 from torchfp.operators.cuts import largest
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.model.absorbed import Equations
 from torchfp.solvers.active_cuts.model.field import Point
 from torchfp.solvers.active_cuts.rounds import Round
-from torchfp.structure.arrays import admissible, peak, pressed_bounds
-from torchfp.tensors import flat_host
 
 _ROUNDING = 8  # eps of x's dtype: a violation within it is as good as none
 _SHARES_BACK = (1e-3, 1e-2, 0.1, 0.3, 0.6, 0.9)  # of the way from the last point to a feasible one
@@ -72,17 +72,17 @@ class Best:
         for function in self.constraints.structure.sublevels.values():
             values = function.values(point := self.space.flat(x))
             cuts = function.tangents(point, largest(flat_host(values), 1, 0.0))
-            if cuts is not None and values.isfinite().all() and self._excess(peak(cuts.distances(x)), x):
+            if cuts is not None and values.isfinite().all() and self._excess(norm_inf(cuts.distances(x)), x):
                 return True
         return False
 
     def _excess(self, violation: float, x: ndarray) -> float:
-        allowed = max(self.constraints.aim.tol, _ROUNDING * self.space.data_eps * peak(x))
+        allowed = max(self.constraints.inner_tolerance.tol, _ROUNDING * self.space.data_eps * norm_inf(x))
         return 0.0 if violation <= allowed else violation if violation < math.inf else math.inf
 
     def _measure(self, some: Round, equations: Equations | None = None, always: bool = False) -> Rank:
         structure, x = self.constraints.structure, some.solution.x
-        excess = self._excess(violation_of(structure, self.space.flat(x), self.constraints.aim.tol), x)
+        excess = self._excess(violation_of(structure, self.space.flat(x), self.constraints.inner_tolerance.tol), x)
         if excess and not always:
             return Rank(excess, math.inf)
         value, objective = structure.field.evaluate(self.space.flat(x))
@@ -99,9 +99,9 @@ class Best:
         residual, y = some.residual(point.value), admissible(rows.y, rows.lower, rows.upper)
         room = np.where(residual > 0, x - constraints.floor, constraints.ceiling - x)
         size = max(np.abs(constraints.start).sum(), 1.0)
-        is_open = room > peak(x)
+        is_open = room > norm_inf(x)
         slacks = np.abs(y) @ np.abs(pressed_bounds(y, rows.lower, rows.upper) - rows.A @ x)
-        return float(slacks + np.abs(residual[~is_open]) @ room[~is_open] + size * peak(residual[is_open]))
+        return float(slacks + np.abs(residual[~is_open]) @ room[~is_open] + size * norm_inf(residual[is_open]))
 
 
 def _moved(last: Round, x: ndarray) -> Round:

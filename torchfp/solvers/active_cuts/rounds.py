@@ -9,7 +9,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.evidence import Evidence
-from torchfp.evidence.active import Claim, Claims
+from torchfp.evidence.active import DualEstimate, DualEstimates
 from torchfp.evidence.certificate import Certificate
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import NO_KEY, WorkingSet
@@ -42,17 +42,19 @@ class Round:
         )
         return replace(self, rows=replace(self.rows, y=y))
 
-    def claims(self, constraints: Constraints) -> Claims:
+    def dual_estimates(self, constraints: Constraints) -> DualEstimates:
         """The multipliers as the verifier takes them. It reads members anew; only bare cuts are handed over."""
         rows, structure = self.rows, constraints.structure
         pairs = zip(structure.sets, self.solution.normals, strict=True)
-        claims: dict[int, Claim | Tensor] = {source: structure.space.flat(normal) for source, normal in pairs}
+        dual_estimates: dict[int, DualEstimate | Tensor] = {
+            source: structure.space.flat(normal) for source, normal in pairs
+        }
         for source in np.unique(rows.sources[rows.y != 0]).tolist():
             own = np.flatnonzero((rows.sources == source) & (rows.y != 0))
             keys, y, norms = rows.keys[own], rows.y[own], rows.norms[own]
             is_named = structure.is_polyhedral(source) and NO_KEY not in keys
             if is_named or source in structure.bounds.totals or source in structure.balls:
-                claims[source] = Claim(y / norms, keys)
+                dual_estimates[source] = DualEstimate(y / norms, keys)
             else:
-                claims[source] = Claim(y / norms, keys, rows.cuts_of(own))
-        return claims
+                dual_estimates[source] = DualEstimate(y / norms, keys, rows.cuts_of(own))
+        return dual_estimates

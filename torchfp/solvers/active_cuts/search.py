@@ -10,29 +10,29 @@ import numpy as np
 from torchfp.canon.readings import OBJECTIVE, Lifting
 from torchfp.evidence import Evidence
 from torchfp.evidence.certificate import is_ray
-from torchfp.evidence.ruler import ROOM
+from torchfp.evidence.reformulation import Reformulation
 from torchfp.evidence.rules import UNCHECKED
-from torchfp.evidence.statement import Statement
-from torchfp.solvers.active_cuts.aim import MARGIN
+from torchfp.evidence.tolerances import ROOM
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import EPS, norm_inf, pressed_bounds
 from torchfp.solvers.active_cuts.best import Best
-from torchfp.solvers.active_cuts.constraints.infeasibility import refute, refute_bounds
+from torchfp.solvers.active_cuts.constraints.infeasibility import certificate_of_bounds, find_certificate
 from torchfp.solvers.active_cuts.constraints.memory import recall
 from torchfp.solvers.active_cuts.constraints.scanning import Scan, Scanner
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.sublevels import NotConvex
-from torchfp.solvers.active_cuts.ending import Ending, stalled
 from torchfp.solvers.active_cuts.inner.driver import Contradiction, InnerDriver
 from torchfp.solvers.active_cuts.inner.subproblem import MovedSet, Solution, Subproblem
+from torchfp.solvers.active_cuts.inner_tolerance import MARGIN
 from torchfp.solvers.active_cuts.model.drift import BEYOND_DIGITS
 from torchfp.solvers.active_cuts.model.field import host_field
 from torchfp.solvers.active_cuts.model.newton import Model
 from torchfp.solvers.active_cuts.model.start import first_model
 from torchfp.solvers.active_cuts.rounds import Round
+from torchfp.solvers.active_cuts.termination import Termination, stalled
 from torchfp.solvers.base import Expired, Request, Verdict
 from torchfp.solvers.result import Status
-from torchfp.structure.arrays import EPS, peak, pressed_bounds
 from torchfp.structure.curvature import Curvature
-from torchfp.tensors import flat_host
 
 _NEAR_SHARE = 1e-2  # of the step: a smaller violation does not spoil it, and the next round will remove it
 _UNBOUNDED = "The iterates grow without bound, so the problem seems to have no solution. Is a bound missing?"
@@ -41,30 +41,32 @@ _NO_RAY = "The iterates have outgrown their digits, though along no ray. There m
 
 class Search:
     model: Model
-    ending: Ending
+    termination: Termination
 
-    def __init__(self, statement: Statement, request: Request, inner: str) -> None:
-        self.statement, self.structure, self.request = statement, statement.structure, request
-        self.constraints = constraints = Constraints(self.structure, flat_host(statement.start), request)
+    def __init__(self, reformulation: Reformulation, request: Request, inner: str) -> None:
+        self.reformulation, self.structure, self.request = reformulation, reformulation.structure, request
+        self.constraints = constraints = Constraints(self.structure, flat_host(reformulation.start), request)
         is_sparse_program = constraints.holds_all_rows and not self.structure.sets and inner in ("auto", "interior")
-        self.aim, self.field = (
-            constraints.aim,
+        self.inner_tolerance, self.field = (
+            constraints.inner_tolerance,
             host_field(self.structure, constraints.start, request, is_sparse_program),
         )
         self.scanner = scanner = Scanner(constraints)
-        self.inner = InnerDriver(inner, constraints.holds_all_rows, lambda ray: refute(constraints, scanner.rows, ray))
+        self.inner = InnerDriver(
+            inner, constraints.holds_all_rows, lambda ray: find_certificate(constraints, scanner.rows, ray)
+        )
         zeros = np.zeros(constraints.size)
         self.guess = Solution(constraints.start, scanner.rows.y, zeros, (zeros,) * len(self.structure.sets))
         self.last = Round(self.guess, scanner.rows)
         self.best = Best(constraints, self.last)
         self.has_begun = self.is_rescued = False
         self._after_first_step = constraints.start
-        self.met_kink, self.tried, self.work = False, [statement.form], 0.0
+        self.met_kink, self.tried, self.work = False, [reformulation.form], 0.0
 
     @property
     def has_kink(self) -> bool:
         """Whether the formula, or the steps so far, have shown one."""
-        return bool(self.statement.unread) or self.model.meets_kinks
+        return bool(self.reformulation.unread) or self.model.meets_kinks
 
     def advance(self) -> Round:
         try:
@@ -72,18 +74,18 @@ class Search:
         except Expired:
             pass  # the loop sees the same clock, and ends the run
         except Contradiction as found:
-            proof = self.statement.refutation(found.refutation)
+            proof = self.reformulation.certificate_check(found.certificate_check)
             certificate = proof.certificate if proof.is_infeasible else None
             self.last = Round(self.last.solution, self.last.rows, None, Verdict.of(proof), certificate)
         except NotConvex as found:
             self.last = replace(self.best.choose(self.last), verdict=Verdict(Status.STALLED, str(found)))
-            if (lift := self.statement.lift) is not None and OBJECTIVE in lift.readings:
+            if (lift := self.reformulation.lift) is not None and OBJECTIVE in lift.readings:
                 lift.is_misread = True  # it may be only a piece of the objective that is not convex
         except FloatingPointError:
-            if (lift := self.statement.lift) is None or not lift.readings:
+            if (lift := self.reformulation.lift) is None or not lift.readings:
                 raise
             # What failed may be a function that cutting has made, and then the user's own must not get the blame.
-            if Lifting.PLAIN not in self.tried and self.statement.form != Lifting.EPIGRAPH:
+            if Lifting.PLAIN not in self.tried and self.reformulation.form != Lifting.EPIGRAPH:
                 lift.is_misread = True
             elif self.has_begun:
                 self.last = self._give_up(self.best.choose(self.last))
@@ -92,7 +94,7 @@ class Search:
         return self.last
 
     def _round(self) -> Round:
-        model, scanner, aim = self.model, self.scanner, self.aim
+        model, scanner, inner_tolerance = self.model, self.scanner, self.inner_tolerance
 
         # 1. Solve the model over the working set.
         answer = self.inner.solve(sub := self._subproblem(), replace(self.guess, y=scanner.rows.y))
@@ -103,13 +105,15 @@ class Search:
 
         # 2. Scan all constraints. While that finds cuts that matter, the model stays where it is.
         scan = scanner.scan(x, self.guess.y, answer.noise)
-        is_near = scan.violation <= max(aim.tol, 0 if model.is_exact else _NEAR_SHARE * peak(x - model.x))
+        is_near = scan.violation <= max(
+            inner_tolerance.tol, 0 if model.is_exact else _NEAR_SHARE * norm_inf(x - model.x)
+        )
         if self.guess.is_partial or not (scan.is_in_domain and (scan.is_clear or is_near)):
-            aim.follow_violation(scan.violation, x)
+            inner_tolerance.follow_violation(scan.violation, x)
             self.best.offer(last, scan.violation if scan.is_in_domain else math.inf)
             return last
         if model.is_exact and not (answer.is_accurate or self.structure.problem.seeks_feasibility):
-            aim.finish()
+            inner_tolerance.finish()
             return last
 
         # 3. Move the model by a Newton step.
@@ -121,7 +125,7 @@ class Search:
         self._after_first_step = model.x if is_first_step else self._after_first_step
         if is_first_step and not model.is_exact:  # only now does x lie on the equations
             model.take_out_equations(last.rows)
-        aim.follow_step(model.step)
+        inner_tolerance.follow_step(model.step)
 
         # 4. Ask the verifier, and decide whether to go on.
         return self._judge(last, scan, answer.is_accurate)
@@ -130,25 +134,28 @@ class Search:
         flat = self.structure.space.flat
         is_at_hand = self.has_begun and (
             self.model.field.is_affine
-            or peak(some.solution.x - self.model.x) <= self.aim.tol * self.model.field.is_gradient
+            or norm_inf(some.solution.x - self.model.x) <= self.inner_tolerance.tol * self.model.field.is_gradient
         )
         jacobian = self.model.jacobian if is_at_hand else None
         if (jacobian is None or (jacobian.products and jacobian.factor is None)) and self.request.expired():
             sizes = self.model.jacobian.sizes if self.has_begun else 0.0  # there is no time to differentiate
             jacobian = Curvature(0 * some.solution.x, products=(np.zeros_like,), hidden=sizes)
-        return self.statement.examine(
+        return self.reformulation.examine(
             flat(some.solution.x),
-            some.claims(self.constraints),
-            self.aim.tol,
+            some.dual_estimates(self.constraints),
+            self.inner_tolerance.tol,
             jacobian=jacobian,
             others=[flat(witness) for witness in self.best.witnesses()],
         )
 
     def _examined(self, some: Round) -> tuple[Round, Evidence]:
         """With the entries that all but touch a bound or a kink exactly on it, unless that spoils the evidence."""
-        found, trace = some.solution, self.aim.tol * min(self.aim.length(some.solution.x), 1.0) / ROOM
+        found, trace = (
+            some.solution,
+            self.inner_tolerance.tol * min(self.inner_tolerance.length(some.solution.x), 1.0) / ROOM,
+        )
         x = found.x.copy()
-        if (lift := self.statement.lift) is not None:
+        if (lift := self.reformulation.lift) is not None:
             for columns, places in lift.kinks_on_entries:
                 x[columns] = np.where(np.abs(x[columns] - places) <= trace, places, x[columns])
             x[lift.size :] *= (np.abs(x[lift.size :]) > MARGIN * trace) | (not lift.kinks_on_entries)
@@ -158,10 +165,14 @@ class Search:
         is_moved = (x != found.x).any()
         clean = replace(some, solution=replace(found, x=self.constraints.inside_bounds(x))) if is_moved else some
         evidence = self.examine(clean)
-        if not evidence.is_solved and peak(x - found.x) > MARGIN * trace:
+        if not evidence.is_solved and norm_inf(x - found.x) > MARGIN * trace:
             clean, evidence = some, self.examine(some)
-        is_idle = peak(some.residual(0 * x)) <= MARGIN * trace * peak(self.model.stiffness)
-        if is_idle and evidence.residuals and evidence.residuals.dual <= self.aim.tol < evidence.residuals.gap:
+        is_idle = norm_inf(some.residual(0 * x)) <= MARGIN * trace * norm_inf(self.model.diagonal_scaling)
+        if (
+            is_idle
+            and evidence.residuals
+            and evidence.residuals.dual <= self.inner_tolerance.tol < evidence.residuals.gap
+        ):
             idle = replace(clean.solution, y=0 * found.y, normals=tuple(0 * normal for normal in found.normals))
             bare = Round(idle, replace(some.rows, y=0 * some.rows.y))  # traces of multipliers may be all that is wrong
             return (bare, other) if (other := self.examine(bare)).is_solved else (clean, evidence)
@@ -170,16 +181,16 @@ class Search:
     def _begin(self) -> Round | None:
         """Build the first model. Returns the first round if that was of another kind than the rest."""
         constraints, warm_start = self.constraints, self.request.warm_start
-        if crossed := refute_bounds(constraints):
+        if crossed := certificate_of_bounds(constraints):
             raise Contradiction(crossed)
         recalled = warm_start and recall(self.scanner, warm_start.working_set, constraints.start)
         self.model = model = first_model(self.field, constraints, self.scanner.rows, is_warm=bool(recalled))
-        self.ending, self.guess, self.has_begun = Ending(model), recalled or self.guess, True
+        self.termination, self.guess, self.has_begun = Termination(model), recalled or self.guess, True
         guess = self.guess
         if model.x is not constraints.start:
             self.guess = replace(self.guess, x=model.x, bound_y=-model.gradient * model.is_held)
         if constraints.holds_all_rows and model.fitted:
-            self.aim.finish()  # one round may be all that it takes
+            self.inner_tolerance.finish()  # one round may be all that it takes
             if whole := self._as_a_whole(guess):
                 return whole
         model.take_out_equations(self.scanner.rows)
@@ -199,7 +210,9 @@ class Search:
             last, evidence = self._examined(last)
             if evidence.is_solved:
                 return replace(last, evidence=evidence, verdict=Verdict.of(evidence))
-            is_usable = evidence.violation <= self.aim.tol and peak(found.x) * EPS < self.aim.tol
+            is_usable = (
+                evidence.violation <= self.inner_tolerance.tol and norm_inf(found.x) * EPS < self.inner_tolerance.tol
+            )
             if is_usable and not (best and best.evidence and best.evidence.estimate <= evidence.estimate):
                 best = replace(last, evidence=evidence)
         if best and best.evidence:  # rounds may finish from there
@@ -224,53 +237,59 @@ class Search:
             floor=self.constraints.floor - center,
             ceiling=self.constraints.ceiling - center,
             sets=tuple(MovedSet(self.structure, source, center) for source in self.structure.sets),
-            stiffness=model.stiffness if bending is None else model.stiffness + bending.sizes,
-            aim=self.aim,
+            diagonal_scaling=model.diagonal_scaling if bending is None else model.diagonal_scaling + bending.sizes,
+            inner_tolerance=self.inner_tolerance,
             request=self.request,
         )
 
     def _judge(self, last: Round, scan: Scan, is_accurate: bool) -> Round:
-        ending = self.ending
-        last, evidence = (last, self._guess(last, scan)) if ending.is_far else self._examined(last)
+        termination = self.termination
+        last, evidence = (last, self._guess(last, scan)) if termination.is_far else self._examined(last)
         last = replace(last, evidence=evidence)
         self.best.offer(last, evidence.violation, self.model.point)
-        longest = self.aim.longest
-        if (passed := ending.hear(last, evidence, scan, is_accurate, self.scanner.rounds)) and passed.evidence:
+        longest = self.inner_tolerance.longest
+        if (passed := termination.record(last, evidence, scan, is_accurate, self.scanner.rounds)) and passed.evidence:
             return replace(passed, verdict=Verdict.of(passed.evidence))
-        if self.aim.longest != longest:
+        if self.inner_tolerance.longest != longest:
             self.model.move_to(self.model.point, self.model.jacobian)
-        self.met_kink |= ending.suspects_kinks()
-        return self._give_up(ending.best or last) if ending.is_stuck and ending.passed is None else last
+        self.met_kink |= termination.suspects_kinks()
+        return self._give_up(termination.best or last) if termination.is_stuck and termination.passed is None else last
 
     def _guess(self, last: Round, scan: Scan) -> Evidence:
         """Far from the end, the model's own estimate tells progress well enough. It never passes."""
         model, constraints = self.model, self.constraints
         residual = last.residual(model.point.value)
         room = np.where(residual > 0, model.x - constraints.floor, constraints.ceiling - model.x)
-        distance = peak(np.minimum(np.abs(residual) / model.stiffness, room)) / min(self.aim.length(model.x), 1.0)
-        return Evidence(scan.violation, distance, self.aim.tol, UNCHECKED, estimate=distance)
+        distance = norm_inf(np.minimum(np.abs(residual) / model.diagonal_scaling, room)) / min(
+            self.inner_tolerance.length(model.x), 1.0
+        )
+        return Evidence(scan.violation, distance, self.inner_tolerance.tol, UNCHECKED, estimate=distance)
 
     def _run_away(self, last: Round, move: np.ndarray) -> Round | None:
         """Growth shows that there is no solution only if it pays, along a ray. None if a constraint lies ahead."""
-        given = self.statement.given
+        given = self.reformulation.given
         first, now = (given.space.flat(x[: given.space.size]) for x in (self._after_first_step, self.model.x))
         if given.field.is_gradient and (given.field.level(now, now) or 0) > (given.field.level(first, first) or 0):
-            if self.statement.lift is not None:  # what fell without end was not the user's function
-                self.statement.lift.is_misread = True
-            return self._give_up(self.ending.best or self.best.choose(last))
+            if self.reformulation.lift is not None:  # what fell without end was not the user's function
+                self.reformulation.lift.is_misread = True
+            return self._give_up(self.termination.best or self.best.choose(last))
         flat = self.structure.space.flat
-        if move.any() and is_ray(self.structure, flat(self.model.x), flat(move), self.aim.tol):
+        if move.any() and is_ray(self.structure, flat(self.model.x), flat(move), self.inner_tolerance.tol):
             return replace(last, verdict=Verdict(Status.DIVERGED, _UNBOUNDED))
-        is_lost = peak(self.model.x) > BEYOND_DIGITS * max(1.0, self.model.first_length)
+        is_lost = norm_inf(self.model.x) > BEYOND_DIGITS * max(1.0, self.model.first_length)
         return replace(last, verdict=Verdict(Status.STALLED, _NO_RAY)) if is_lost else None
 
     def _give_up(self, best: Round) -> Round:
         if self.best.is_worse_than_start(best):
             best = self.best.choose(best)
-        ended = stalled(best, evidence := self.examine(best), self.statement.given.space.dtype)
+        ended = stalled(best, evidence := self.examine(best), self.reformulation.given.space.dtype)
         doubted = next((curved for curved in self.constraints.sublevels if curved.doubts), None)
         cause = (
-            str(doubted.refusal()) if doubted else self.statement.kink_advice if self.has_kink and self.met_kink else ""
+            str(doubted.refusal())
+            if doubted
+            else self.reformulation.kink_advice
+            if self.has_kink and self.met_kink
+            else ""
         )
         is_unexplained = not (evidence.is_solved or evidence.objection)
         return replace(ended, verdict=Verdict(Status.STALLED, cause)) if cause and is_unexplained else ended

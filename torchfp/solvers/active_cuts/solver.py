@@ -9,12 +9,12 @@ import numpy as np
 from torch import Tensor
 
 from torchfp.evidence.feasibility import violation_of
-from torchfp.evidence.statement import Statement
+from torchfp.evidence.reformulation import Reformulation
 from torchfp.problems import Problem, SupportVectorMachine
 from torchfp.solvers.active_cuts.constraints.memory import remember
 from torchfp.solvers.active_cuts.inner.choice import INNER_METHODS
 from torchfp.solvers.active_cuts.inner.rescue import advance_or_rescue
-from torchfp.solvers.active_cuts.restating import restated
+from torchfp.solvers.active_cuts.reformulating import reformulated
 from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.active_cuts.search import Search
 from torchfp.solvers.base import Request, Solver, State, Verdict
@@ -61,14 +61,14 @@ class ActiveCuts(Solver[CutsState]):
     def start(self, problem: Problem, x0: Tensor, request: Request) -> CutsState:
         with single_threaded_blas():
             given = Structure(problem, x0)
-            search = Search(Statement(given, given.space.flat(x0)), request, self.inner)
+            search = Search(Reformulation(given, given.space.flat(x0)), request, self.inner)
         return _state(search, search.last)
 
     def step(self, problem: Problem, state: CutsState, k: int) -> CutsState:
         # Overflow and NaN are found by the checks that follow them, so NumPy need not warn.
         with single_threaded_blas(), np.errstate(all="ignore"):
             advance_or_rescue(state.search)
-            search = restated(state.search) or state.search
+            search = reformulated(state.search) or state.search
             return _state(search, search.last)
 
     def verdict(self, problem: Problem, state: CutsState, step: float, tol: float) -> Verdict | None:
@@ -79,7 +79,7 @@ class ActiveCuts(Solver[CutsState]):
 
     def may_hand_over(self, state: CutsState) -> bool:
         """On a smooth problem a stall means that rounding hides the answer, which a gap would not show."""
-        return state.search.statement.objective_has_kinks
+        return state.search.reformulation.objective_has_kinks
 
     def best_state(self, problem: Problem, state: CutsState) -> CutsState:
         with single_threaded_blas(), np.errstate(all="ignore"):
@@ -97,10 +97,10 @@ class ActiveCuts(Solver[CutsState]):
             is_measured = last.evidence is not None and last.evidence.multipliers is not None
             evidence = last.evidence if last.evidence and is_measured else search.examine(last)
         measured = {name: getattr(evidence, name) for name in ("violation", "optimality", "multipliers", "bound")}
-        if (lift := search.statement.lift) is not None and not evidence.is_solved:
+        if (lift := search.reformulation.lift) is not None and not evidence.is_solved:
             measured["violation"] = violation_of(lift.structure, lift.space.flat(state.x), evidence.tol, lift.affine)
         return fields | measured | self.snapshot(problem, state)
 
 
 def _state(search: Search, last: Round) -> CutsState:
-    return CutsState(search.statement.below(search.structure.space.flat(last.solution.x.copy())), search, last)
+    return CutsState(search.reformulation.below(search.structure.space.flat(last.solution.x.copy())), search, last)

@@ -14,18 +14,18 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.canon.readings import Lifting
-from torchfp.evidence.ruler import CHEAP_SIZE, FAR, MOST_ENTRIES
-from torchfp.evidence.statement import Statement
+from torchfp.evidence.reformulation import Reformulation
+from torchfp.evidence.tolerances import CHEAP_SIZE, FAR, MOST_ENTRIES
+from torchfp.inputs.tensors import as_matrix, flat_host
+from torchfp.linalg.arrays import ROUNDING, Matrix, best_format, dense, inverse, norm_inf, scale_rows
 from torchfp.operators import Box, Cuts, Operator, RowBlock, Slabs
 from torchfp.problems import Minimize, Problem, QuadraticProgram
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import Solution
 from torchfp.solvers.active_cuts.rounds import Round
-from torchfp.structure.arrays import ROUNDING, Matrix, best_format, dense, inverse, peak, scale_rows
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.field import QuadraticField
 from torchfp.structure.reading import Structure
-from torchfp.tensors import as_matrix, flat_host
 
 if TYPE_CHECKING:
     from torchfp.solvers.active_cuts.search import Search
@@ -49,8 +49,8 @@ def whitened_round(search: Search, most_rounds: int) -> Round | None:
     if (problem := _in_new_variables(structure, T, sets)) is None:
         return None
     start = structure.space.flat(0 * scales).cpu()
-    statement = Statement(Structure(problem, start), start, Lifting.PLAIN)
-    other = type(search)(statement, replace(search.request, warm_start=None), "auto")
+    reformulation = Reformulation(Structure(problem, start), start, Lifting.PLAIN)
+    other = type(search)(reformulation, replace(search.request, warm_start=None), "auto")
     for _ in range(most_rounds):
         if (last := other.advance()).verdict:
             break
@@ -75,7 +75,7 @@ def _whitening(A: Matrix, H: Curvature, is_free: ndarray) -> Matrix | None:
     gram *= scales[chosen] * scales[chosen, None]
     factor, failed = scipy.linalg.lapack.dpotrf(gram + ROUNDING * np.diag(gram.diagonal()) * len(gram) ** 0.5)
     block = scales[chosen, None] * (scipy.linalg.lapack.dtrtri(factor)[0] if len(chosen) else factor)
-    if failed or max(scales.max(), peak(block)) <= FAR:
+    if failed or max(scales.max(), norm_inf(block)) <= FAR:
         return None
     T = sp.diags_array(scales, format="lil")
     T[np.ix_(chosen, chosen)] = block

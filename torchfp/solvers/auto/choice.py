@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchfp.canon.convexity import obstacle_to_convexity
-from torchfp.devices import has_float64
 from torchfp.distributed.leading import is_leading
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.split import split_of
@@ -19,8 +18,8 @@ from torchfp.operators import Box, ConvexSet, Operator, RowBlock, Simplex
 from torchfp.operators.pieces import Piece, units_of
 from torchfp.problems import CommonSolution, Game, Minimize, Problem, QuadraticProgram
 from torchfp.solvers.active_cuts import ActiveCuts
+from torchfp.solvers.auto.fallback import Fallback
 from torchfp.solvers.auto.on_terms import MANY_ENTRIES, count_kinks, interior_point, proximal_newton
-from torchfp.solvers.auto.relay import Relay
 from torchfp.solvers.base import Choice, Solver
 from torchfp.solvers.primal_dual.matrix_game import MatrixGame
 from torchfp.solvers.primal_dual.sizes import FEW_VARIABLES, has_large_epigraph
@@ -32,6 +31,7 @@ from torchfp.splitting.reading.constraints import leaves_of
 from torchfp.structure.domain import excusing
 from torchfp.structure.field import field_of, potential_of
 from torchfp.structure.space import Space
+from torchfp.utils.devices import has_float64
 
 _DENSE_SIZE = 1500  # variables, up to which Newton steps are quick whatever the structure
 _PROGRAM_SIZE = 20_000  # the same for a program of matrices, which ActiveCuts hands to an interior method whole
@@ -48,11 +48,11 @@ def choose(problem: Problem, x: Tensor, goes_on: bool) -> Choice:
     """`goes_on` is for a start from PrimalDual's memory."""
     read = cache(partial(_read, problem, x))
     if not goes_on and (found := _on_terms(problem, x, read)):
-        return Choice(Relay(found.engine, lambda: _others(problem, x, goes_on, read), found.reason), found.reason)
+        return Choice(Fallback(found.engine, lambda: _others(problem, x, goes_on, read), found.reason), found.reason)
     split, reason = _general(problem, x, goes_on, read)
     if split is not None:
         return Choice(ReadPrimalDual(split=split), reason)
-    return Choice(Relay(ActiveCuts(), lambda: _after_active_cuts(problem, x, read), reason), reason)
+    return Choice(Fallback(ActiveCuts(), lambda: _after_active_cuts(problem, x, read), reason), reason)
 
 
 def _on_terms(problem: Problem, x: Tensor, read: Reading) -> Choice | None:

@@ -27,14 +27,17 @@ _INTERIOR_STEPS, _NEWTON_STEPS = 25, (10, 40)  # that a solve takes; the last wh
 def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
     """For smooth losses of stored matrices, with nothing else but kinks on single entries or groups and a few rows."""
     composite = split.composite
-    force = composite.force
-    if composite.region.parts or (force and not (force.matrix or force.hessian)):
+    smooth = composite.smooth
+    if composite.region.parts or (smooth and not (smooth.matrix or smooth.hessian)):
         return None
     penalty = Penalty.of(composite)
     others = [term for number, term in enumerate(composite.terms) if number not in penalty.picks]
-    if not all(isinstance(term, Entrywise) and (term.is_constraint or term.bend is not None) for term in others):
+    if not all(isinstance(term, Entrywise) and (term.is_constraint or term.curvature is not None) for term in others):
         return None
-    maps = [*(term.K for term in others if not term.is_constraint), *(composite.force.maps if composite.force else ())]
+    maps = [
+        *(term.K for term in others if not term.is_constraint),
+        *(composite.smooth.maps if composite.smooth else ()),
+    ]
     matrices = [product.matrix for K in maps for product in K.products]
     is_heavy = any(not each.is_sparse or each.entries > _STENCIL * sum(each.shape) for each in matrices)
     if sum(term.size for term in others if term.is_constraint) > _FEW_ROWS or not matrices:
@@ -42,7 +45,7 @@ def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
     is_large = sum(each.entries for each in matrices) > MANY_ENTRIES
     if not ((is_heavy or not costs.has_sparse_factors) if penalty.picks else (is_heavy and is_large)):
         return None
-    if force and force.matrix and force.matrix() is None:  # a sparse quadratic is better factored
+    if smooth and smooth.matrix and smooth.matrix() is None:  # a sparse quadratic is better factored
         return None
     _store_maps(composite)
     work, steps = (
@@ -56,7 +59,7 @@ def interior_point(split: Split, costs: Costs) -> OnTerms | None:
     """For kinks, squares and rows of stored matrices, where an elimination leaves a small system."""
     composite = split.composite
     has_sets = any(part.totals is None for part in composite.region.parts)
-    if composite.force or has_sets or not all(map(interior.takes, composite.terms)):
+    if composite.smooth or has_sets or not all(map(interior.takes, composite.terms)):
         return None
     _store_maps(composite)
     if any(isinstance(term.K, Unstored) or not (term.K.products or term.K.picks()) for term in composite.terms):

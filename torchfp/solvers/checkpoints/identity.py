@@ -16,9 +16,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.devices import moved
 from torchfp.distributed.sharded import Sharded
 from torchfp.distributed.split import plain, split_of
+from torchfp.inputs.tensors import flat_host
 from torchfp.operators.base import Operator
 from torchfp.operators.compositions import Composition
 from torchfp.operators.custom import Cutter, Projector, Sublevel
@@ -27,9 +27,9 @@ from torchfp.operators.pieces import Piece
 from torchfp.operators.rows import RowBlock
 from torchfp.problems import Game, Minimize, Problem
 from torchfp.solvers.base import Solver
-from torchfp.tensors import flat_host
 from torchfp.trace.products import with_products
 from torchfp.trace.tape import record
+from torchfp.utils.devices import moved
 
 Identity = dict[str, Any]  # by the name of each fact, its value or its sketch
 Sketch = list[float]  # a weighted sum of the entries, the sum of their squares, and the relative rounding

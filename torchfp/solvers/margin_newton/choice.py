@@ -9,7 +9,7 @@ from torch import Tensor
 from torchfp.solvers.base import Request
 from torchfp.solvers.margin_newton.continuation import Continuation
 from torchfp.solvers.margin_newton.dual import DualNewton
-from torchfp.solvers.margin_newton.iterate import Iterate, Method
+from torchfp.solvers.margin_newton.iterate import MarginIterate, Method
 from torchfp.solvers.margin_newton.primal import GramNewton, ProductNewton, best_on_ray
 from torchfp.structure.samples import Samples
 
@@ -23,7 +23,7 @@ _LEAST_SHARE, _MOST_SHARE, _ROWS_A_FEATURE = 1 / 16, 1 / 4, 4  # of a subsample 
 _THINNED_STIFFNESS = 5.0  # the most for the mean of cᵢ‖zᵢ‖²: weights that overfit the subsample carry over badly
 
 
-def begin(samples: Samples, x0: Tensor, request: Request) -> tuple[Method, Iterate]:
+def begin(samples: Samples, x0: Tensor, request: Request) -> tuple[Method, MarginIterate]:
     width, w = samples.width, x0[: samples.width]
     if width > max(_NARROW, samples.count):
         dual = DualNewton(samples, request)
@@ -33,7 +33,7 @@ def begin(samples: Samples, x0: Tensor, request: Request) -> tuple[Method, Itera
     return GramNewton(samples), best_on_ray(samples, w if w.any() else _from_subsample(samples, w, request))
 
 
-def successor(method: Method, iterate: Iterate, steps: int, stuck: bool, request: Request) -> Method | None:
+def successor(method: Method, iterate: MarginIterate, steps: int, stuck: bool, request: Request) -> Method | None:
     """The method that is slower but surer, if this one is stuck or has had enough steps."""
     samples, factorises = method.samples, method.samples.width <= _WIDEST_GRAM
     if isinstance(method, Continuation):
@@ -64,7 +64,7 @@ def _from_subsample(samples: Samples, origin: Tensor, request: Request) -> Tenso
     factor = _THINNED_STIFFNESS / max(samples.trace / samples.count, _THINNED_STIFFNESS)
     part = samples.with_costs(factor * samples.costs).thinned(share)
     method: Method = GramNewton(part)
-    iterate: Iterate = best_on_ray(part, origin)
+    iterate: MarginIterate = best_on_ray(part, origin)
     for _ in range(_THINNED_STEPS):
         if samples.sums(request.expired())[0]:
             break

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchfp.solvers.margin_newton.iterate import Iterate, Method
+from torchfp.solvers.margin_newton.iterate import MarginIterate, Method
 from torchfp.solvers.margin_newton.primal import best_on_ray, iterate_at
 from torchfp.structure.samples import Samples
 
@@ -27,21 +27,21 @@ class Continuation:
     def __init__(self, samples: Samples, newton: Callable[[Samples], Method], w: Tensor) -> None:
         self.samples, self.newton = samples, newton
         self._enter(_FIRST_STIFFNESS)
-        self.iterate: Iterate = best_on_ray(self.stage.samples, w)
+        self.iterate: MarginIterate = best_on_ray(self.stage.samples, w)
         self.name = f"{self.stage.name}, rising C"
 
-    def advance(self, iterate: Iterate) -> Iterate:
+    def advance(self, iterate: MarginIterate) -> MarginIterate:
         self.iterate = reached = self.stage.advance(self.iterate)
         if not self.capped:
             return reached
         self.steps += 1
         if reached.stationarity <= _STAGE_STATIONARITY or self.steps >= _STAGE_STEPS:
-            self._enter(_GROWTH * self.stiffness)
+            self._enter(_GROWTH * self.diagonal_scaling)
             self.iterate = iterate_at(self.stage.samples, reached.w, reached.shortfalls)
         return replace(iterate_at(self.samples, reached.w, reached.shortfalls), merit=math.inf)
 
-    def _enter(self, stiffness: float) -> None:
-        samples, self.stiffness, self.steps = self.samples, stiffness, 0
-        costs = samples.costs.minimum(stiffness / samples.squares)
+    def _enter(self, diagonal_scaling: float) -> None:
+        samples, self.diagonal_scaling, self.steps = self.samples, diagonal_scaling, 0
+        costs = samples.costs.minimum(diagonal_scaling / samples.squares)
         self.capped = samples.sums((costs < samples.costs).sum())[0] > 0
         self.stage = self.newton(samples.with_costs(costs))

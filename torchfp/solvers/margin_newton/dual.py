@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchfp.kernels.krylov import conjugate_gradients
+from torchfp.linalg.arrays import TINY
 from torchfp.solvers.base import Request
-from torchfp.solvers.margin_newton.iterate import Iterate
-from torchfp.structure.arrays import TINY
+from torchfp.solvers.margin_newton.iterate import MarginIterate
 from torchfp.structure.samples import Samples
 
 _REDUCTION = 0.3
@@ -33,19 +33,19 @@ class DualNewton:
         self.diagonal, self.softness_squared = samples.norms.square(), samples.softness.square()
         self.limit = _FIRST_PRODUCTS
 
-    def best_on_ray(self, multipliers: Tensor) -> Iterate:
+    def best_on_ray(self, multipliers: Tensor) -> MarginIterate:
         """The best multiple of these multipliers, so that no start is worse than 0."""
         samples, multipliers = self.samples, multipliers.clamp(min=0)
         active = samples.where(multipliers > 0)
-        w = samples.combine(active, multipliers[active])
+        w = samples.rmatvec(active, multipliers[active])
         linear, square = samples.sums(multipliers.sum(), multipliers.square() @ self.softness_squared)
         length = linear / max(square + samples.dot(w, w), TINY)
         if not 0 < length < math.inf:
             return self._at(torch.zeros_like(w), torch.ones_like(multipliers), torch.zeros_like(multipliers))
         self.limit = _MOST_PRODUCTS
-        return self._at(length * w, 1 - samples.times(length * w), length * multipliers)
+        return self._at(length * w, 1 - samples.matvec(length * w), length * multipliers)
 
-    def advance(self, iterate: Iterate) -> Iterate:
+    def advance(self, iterate: MarginIterate) -> MarginIterate:
         samples = self.samples
         multipliers = torch.zeros_like(samples.costs).index_copy_(0, iterate.active, iterate.multipliers)
         descent = iterate.shortfalls - self.softness_squared * multipliers
@@ -59,11 +59,11 @@ class DualNewton:
         )
         for halvings in range(_HALVINGS):
             change = (direction * 0.5**halvings).maximum(-held)
-            move = samples.combine(moving, change)
+            move = samples.rmatvec(moving, change)
             gain, square = samples.sums(descent @ change, change.square() @ ridge)
             if square + samples.dot(move, move) <= _ARMIJO * gain:
                 multipliers.index_copy_(0, moving, held + change)
-                return self._at(iterate.w + move, iterate.shortfalls - samples.times(move), multipliers)
+                return self._at(iterate.w + move, iterate.shortfalls - samples.matvec(move), multipliers)
         self.struggling = True
         return iterate
 
@@ -82,7 +82,7 @@ class DualNewton:
             self.limit = min(2 * self.limit, _MOST_PRODUCTS)
         return direction
 
-    def _at(self, w: Tensor, shortfalls: Tensor, multipliers: Tensor) -> Iterate:
+    def _at(self, w: Tensor, shortfalls: Tensor, multipliers: Tensor) -> MarginIterate:
         samples = self.samples
         slacks, implied = shortfalls.clamp(min=0) / samples.softness, samples.softness * multipliers
         loss, residual, dual = samples.sums(
@@ -90,4 +90,6 @@ class DualNewton:
         )
         active, square = samples.where(multipliers > 0), samples.dot(w, w)
         stationarity = math.sqrt(residual / max(square + loss, TINY))
-        return Iterate(w, shortfalls, active, multipliers[active], (square + loss) / 2, square / 2 - dual, stationarity)
+        return MarginIterate(
+            w, shortfalls, active, multipliers[active], (square + loss) / 2, square / 2 - dual, stationarity
+        )

@@ -11,7 +11,7 @@ from torchfp.structure.samples import Samples
 
 
 @dataclass(frozen=True)
-class Iterate:
+class MarginIterate:
     """Everything is float64.
 
     The shortfalls 1 - ⟨zᵢ, w⟩ are updated and never recomputed. That saves a pass over the data, and it lets the
@@ -32,4 +32,4 @@ class Method(Protocol):
     samples: Samples
     struggling: bool  # whether its last system or search was left unfinished
 
-    def advance(self, iterate: Iterate) -> Iterate: ...
+    def advance(self, iterate: MarginIterate) -> MarginIterate: ...

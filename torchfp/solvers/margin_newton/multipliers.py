@@ -10,10 +10,10 @@ from torch import Tensor
 from torchfp.distributed.split import plain
 from torchfp.evidence.classifier import examine_classifier
 from torchfp.evidence.findings import Evidence
+from torchfp.inputs.tensors import as_tensor, require_finite
 from torchfp.kernels.krylov import conjugate_gradients
 from torchfp.problems import SupportVectorMachine
 from torchfp.structure.samples import Samples
-from torchfp.tensors import as_tensor, require_finite
 
 _REDUCTION, _PRODUCTS = 1e-8, 2000  # of the residual in the Newton step, and the most that it may take
 
@@ -22,7 +22,7 @@ def verify_classifier(problem: SupportVectorMachine, x: Tensor, given: Sequence[
     """The best evidence among the given multipliers, those that w implies, and those after a Newton step."""
     samples, x = Samples.of(problem), plain(x)
     w = x[: samples.width].double()
-    shortfalls = 1 - samples.times(w)
+    shortfalls = 1 - samples.matvec(w)
     candidates = [samples.costs * shortfalls.clamp(min=0)]
     if given is not None and given[0] is not None:
         signed = require_finite(as_tensor(given[0], "multipliers[0]"), "multipliers[0]").to(shortfalls)
@@ -40,12 +40,12 @@ def _after_newton_step(samples: Samples, w: Tensor, shortfalls: Tensor) -> Tenso
     active = samples.where(shortfalls > 0)
     costs = samples.costs[active]
     move, _ = conjugate_gradients(
-        lambda v: samples.combine(active, samples.times(v, active).mul_(costs)).add_(v),
-        samples.combine(active, costs * shortfalls[active]) - w,
+        lambda v: samples.rmatvec(active, samples.matvec(v, active).mul_(costs)).add_(v),
+        samples.rmatvec(active, costs * shortfalls[active]) - w,
         1 + samples.diagonal(active, costs),
         dot=samples.dot,
         reduction=_REDUCTION,
         limit=_PRODUCTS,
         expired=bool,
     )
-    return samples.costs * (shortfalls - samples.times(samples.common(move))).clamp(min=0)
+    return samples.costs * (shortfalls - samples.matvec(samples.common(move))).clamp(min=0)

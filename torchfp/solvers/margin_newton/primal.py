@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchfp.evidence.classifier import gradient_scale
 from torchfp.kernels.krylov import conjugate_gradients
+from torchfp.linalg.arrays import TINY
 from torchfp.solvers.base import Request
-from torchfp.solvers.margin_newton.iterate import Iterate
-from torchfp.structure.arrays import TINY
+from torchfp.solvers.margin_newton.iterate import MarginIterate
 from torchfp.structure.samples import Samples
 
 _LINE_STEPS, _LINE_ACCURACY = 60, 1e-9
@@ -24,13 +24,13 @@ _DIAGONAL_SHARE = 0.01  # the whole diagonal would scatter the many eigenvalues 
 
 
 @dataclass(frozen=True)
-class PrimalIterate(Iterate):
+class PrimalIterate(MarginIterate):
     gradient: Tensor
 
 
 def iterate_at(samples: Samples, w: Tensor, shortfalls: Tensor) -> PrimalIterate:
     active, multipliers, loss, terms = samples.falling_short(shortfalls)
-    square, gradient = samples.dot(w, w), w - samples.combine(active, multipliers)
+    square, gradient = samples.dot(w, w), w - samples.rmatvec(active, multipliers)
     objective, stationarity = (
         (square + loss) / 2,
         math.sqrt(samples.dot(gradient, gradient)) / gradient_scale(square, loss, terms),
@@ -56,10 +56,10 @@ class GramNewton:
         self.samples = samples
         self.held = torch.zeros_like(samples.costs, dtype=torch.bool)
         self.gram = samples.costs.new_zeros(samples.width, samples.width)
-        self.peak = samples.costs.new_zeros(samples.width)  # of the diagonal, since the last fresh sum
+        self.norm_inf = samples.costs.new_zeros(samples.width)  # of the diagonal, since the last fresh sum
         self.factor: Tensor | None = None
 
-    def advance(self, iterate: Iterate) -> Iterate:
+    def advance(self, iterate: MarginIterate) -> MarginIterate:
         assert isinstance(iterate, PrimalIterate)
         if self._update(iterate) or self.factor is None:
             self.factor = self._factorise()
@@ -67,7 +67,7 @@ class GramNewton:
         direction = torch.linalg.solve_triangular(self.factor, half, upper=True)[:, 0].contiguous()
         return _best_along(self.samples, iterate.w, iterate.shortfalls, direction)
 
-    def _update(self, iterate: Iterate) -> bool:
+    def _update(self, iterate: MarginIterate) -> bool:
         samples, wanted = self.samples, torch.zeros_like(self.held).index_fill_(0, iterate.active, True)
         changed = samples.where(wanted ^ self.held)
         changes, active = samples.sums(len(changed), len(iterate.active))
@@ -77,11 +77,11 @@ class GramNewton:
         if changes < active:
             costs = samples.costs.index_select(0, changed)
             self.gram += samples.gram(changed, costs.where(wanted.index_select(0, changed), -costs))
-            self.peak = self.peak.maximum(self.gram.diagonal())
-            if (self.peak <= _OF_THE_REST * self.gram.diagonal() + _OF_THE_IDENTITY).all():
+            self.norm_inf = self.norm_inf.maximum(self.gram.diagonal())
+            if (self.norm_inf <= _OF_THE_REST * self.gram.diagonal() + _OF_THE_IDENTITY).all():
                 return True
         self.gram = samples.gram(iterate.active, samples.costs.index_select(0, iterate.active))
-        self.peak = self.gram.diagonal().clone()
+        self.norm_inf = self.gram.diagonal().clone()
         return True
 
     def _factorise(self) -> Tensor:
@@ -89,7 +89,7 @@ class GramNewton:
         try:
             # Beside huge dependent features the identity is lost in rounding, and a shift must stand in for it.
             for shift in _SHIFTS:
-                self.gram.diagonal().copy_(diagonal + 1 + shift * self.peak)
+                self.gram.diagonal().copy_(diagonal + 1 + shift * self.norm_inf)
                 factor, failed = torch.linalg.cholesky_ex(self.gram.T, upper=True)  # as LAPACK lays it out
                 if not self.samples.sums(failed != 0)[0]:
                     return factor
@@ -106,12 +106,12 @@ class ProductNewton:
     def __init__(self, samples: Samples, request: Request) -> None:
         self.samples, self.request, self.struggling = samples, request, False
 
-    def advance(self, iterate: Iterate) -> Iterate:
+    def advance(self, iterate: MarginIterate) -> MarginIterate:
         assert isinstance(iterate, PrimalIterate)
         samples, active = self.samples, iterate.active
         costs = samples.costs[active]
         direction, products = conjugate_gradients(
-            lambda v: samples.combine(active, samples.times(v, active).mul_(costs)).add_(v),
+            lambda v: samples.rmatvec(active, samples.matvec(v, active).mul_(costs)).add_(v),
             -iterate.gradient,
             1 + _DIAGONAL_SHARE * samples.diagonal(active, costs),
             dot=samples.dot,
@@ -125,7 +125,7 @@ class ProductNewton:
 
 def _best_along(samples: Samples, w: Tensor, shortfalls: Tensor, direction: Tensor) -> PrimalIterate:
     direction = samples.common(direction)
-    gains = samples.times(direction)
+    gains = samples.matvec(direction)
     length = _line_search(samples, shortfalls, gains, samples.dot(w, direction), samples.dot(direction, direction))
     return iterate_at(samples, w.add(direction, alpha=length), shortfalls.sub(gains, alpha=length))
 

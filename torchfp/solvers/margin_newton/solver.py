@@ -16,7 +16,7 @@ from torchfp.problems.base import Problem
 from torchfp.problems.svm import SupportVectorMachine
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.margin_newton.choice import begin, successor
-from torchfp.solvers.margin_newton.iterate import Iterate, Method
+from torchfp.solvers.margin_newton.iterate import MarginIterate, Method
 from torchfp.solvers.result import Status
 from torchfp.solvers.threads import single_threaded_blas
 from torchfp.structure.samples import Samples
@@ -28,7 +28,7 @@ _BELOW_ROUNDING = 1e-2  # eps of x's dtype: a smaller gradient cannot change x
 
 @dataclass(frozen=True)
 class MarginState(State):
-    iterate: Iterate
+    iterate: MarginIterate
     method: Method
     request: Request
     objective: float  # at x, which is the best point so far: steps on the multipliers may raise it for a while
@@ -40,7 +40,7 @@ class MarginState(State):
     def scalars(self) -> dict[str, float]:
         return {"optimality": self.evidence.optimality if self.evidence else self.iterate.stationarity}
 
-    def after(self, iterate: Iterate) -> MarginState:
+    def after(self, iterate: MarginIterate) -> MarginState:
         merit, stationarity = iterate.merit, iterate.stationarity
         better = (
             merit + _MERIT_ROUNDING * abs(merit) < self.least_merit
@@ -126,20 +126,22 @@ class MarginNewton(Solver[MarginState]):
         }
 
 
-def _point_of(samples: Samples, iterate: Iterate, dtype: torch.dtype) -> Tensor:
+def _point_of(samples: Samples, iterate: MarginIterate, dtype: torch.dtype) -> Tensor:
     x = torch.cat([iterate.w, iterate.shortfalls])
     x[samples.width :].clamp_(min=0).div_(samples.softness)
     return x.to(dtype)
 
 
-def _multipliers_of(samples: Samples, iterate: Iterate) -> Tensor:
+def _multipliers_of(samples: Samples, iterate: MarginIterate) -> Tensor:
     return torch.zeros_like(samples.costs).index_copy_(0, iterate.active, iterate.multipliers)
 
 
-def _measure(samples: Samples, iterate: Iterate, x: Tensor, tol: float, mend: bool = False) -> tuple[Tensor, Evidence]:
+def _measure(
+    samples: Samples, iterate: MarginIterate, x: Tensor, tol: float, mend: bool = False
+) -> tuple[Tensor, Evidence]:
     """x and its evidence. With `mend`, slacks first grow where rounding has left a row violated."""
     w, slacks = x[: samples.width], x[samples.width :]
-    shortfalls = 1 - samples.times(w.double())
+    shortfalls = 1 - samples.matvec(w.double())
     if mend:
         needed = (shortfalls / samples.softness).to(x.dtype)
         violated = shortfalls - samples.softness * slacks > tol * samples.norms

@@ -68,7 +68,7 @@ class PaperMethod(Solver[IterateT]):
         for hypothesis in self.hypotheses:
             decay = as_power_decay(self._schedule(hypothesis.setting))
             if decay is not None and not hypothesis.holds(decay):
-                broken.setdefault(hypothesis.setting, []).append(hypothesis.statement)
+                broken.setdefault(hypothesis.setting, []).append(hypothesis.reformulation)
         for name, statements in broken.items():
             self.warn(name, f"{name} = {self._schedule(name)}", " and ".join(statements))
 
@@ -95,14 +95,14 @@ class PaperMethod(Solver[IterateT]):
             raise ValueError(f"{name}({k}) is {value}, but it must be finite and not negative")
         for hypothesis in self.hypotheses:
             if hypothesis.setting == name and not hypothesis.admits(value):
-                self.warn(name, f"{name}({k}) = {value:g}", hypothesis.statement)
+                self.warn(name, f"{name}({k}) = {value:g}", hypothesis.reformulation)
         return value
 
-    def warn(self, name: str, finding: str, statement: str) -> None:
+    def warn(self, name: str, finding: str, reformulation: str) -> None:
         if name not in self._warned:
             self._warned.add(name)
             message = f"{finding} breaks a hypothesis of {type(self).__name__}'s convergence theorem: "
-            warnings.warn(f"{message}it needs {statement}", HypothesisWarning, stacklevel=2)
+            warnings.warn(f"{message}it needs {reformulation}", HypothesisWarning, stacklevel=2)
 
     def step_length(self, state: IterateT, previous: IterateT) -> float:
         return super().step_length(state, previous) if state.lengths is None else state.lengths[0]

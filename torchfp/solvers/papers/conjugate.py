@@ -17,14 +17,14 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.autodiff import Function
+from torchfp.inputs.tensors import norm, require_callable, require_number
 from torchfp.problems.base import Problem
 from torchfp.solvers.papers import hypotheses as needs
 from torchfp.solvers.papers.hypotheses import Hypothesis
 from torchfp.solvers.papers.orders import CutterMethod, Sweeper, SweepState
 from torchfp.solvers.schedules import PowerDecay, Schedule, require_schedule
-from torchfp.tensors import norm, require_callable, require_number
+from torchfp.trace import autodiff
+from torchfp.trace.autodiff import Function
 
 
 @dataclass(frozen=True)

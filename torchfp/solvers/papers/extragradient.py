@@ -12,12 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchfp.inputs.tensors import norm, require_number
 from torchfp.problems.base import Problem
 from torchfp.solvers.papers.base import takes_step
 from torchfp.solvers.papers.hypotheses import known_moduli
-from torchfp.solvers.papers.projected import ProjectedMethod, ProjectedState, Projection
+from torchfp.solvers.papers.projected import ExactProjection, ProjectedMethod, ProjectedState
 from torchfp.solvers.schedules import PowerDecay, Schedule, as_power_decay
-from torchfp.tensors import norm, require_number
 
 
 @takes_step
@@ -42,7 +42,7 @@ class PGM(ProjectedMethod):
             self.warn("step", f"step = {decay}", "a bounded step with Σ step = ∞")
         self.check_contraction(problem, "step", decay.scale if decay and decay.exponent == 0 else 0.0)
 
-    def update(self, problem: Problem, state: ProjectedState, k: int, project: Projection) -> tuple[Tensor, float]:
+    def update(self, problem: Problem, state: ProjectedState, k: int, project: ExactProjection) -> tuple[Tensor, float]:
         step = self.value("step", k)
         return project(state.x - step * problem.field(state.x)), step
 
@@ -57,7 +57,7 @@ class Prediction(NamedTuple):
     step: float
 
     @classmethod
-    def at(cls, w: Tensor, step: float, problem: Problem, project: Projection) -> Prediction:
+    def at(cls, w: Tensor, step: float, problem: Problem, project: ExactProjection) -> Prediction:
         field_at_w = problem.field(w)
         y = project(w - step * field_at_w)
         return cls(w, y, field_at_w, problem.field(y), step)
@@ -119,12 +119,12 @@ class Extragradient(AdaptiveMethod):
         if not self.adaptive and moduli and self.step_size * moduli[1] >= 1:
             self.warn("step", f"step = {self.step_size:g}", f"step < 1/L = {1 / moduli[1]:g}")
 
-    def update(self, problem: Problem, state: ProjectedState, k: int, project: Projection) -> tuple[Tensor, float]:
+    def update(self, problem: Problem, state: ProjectedState, k: int, project: ExactProjection) -> tuple[Tensor, float]:
         prediction = Prediction.at(state.x, state.step_size, problem, project)
         step = prediction.adapted_step(self.mu) if self.adaptive else state.step_size
         return self._correct(prediction, project), step
 
-    def _correct(self, prediction: Prediction, project: Projection) -> Tensor:
+    def _correct(self, prediction: Prediction, project: ExactProjection) -> Tensor:
         return project(prediction.second_step())
 
 
@@ -132,7 +132,7 @@ class Extragradient(AdaptiveMethod):
 class SEG(Extragradient):
     """Censor, Gibali and Reich's subgradient extragradient method: the second projection is on a half-space."""
 
-    def _correct(self, prediction: Prediction, project: Projection) -> Tensor:
+    def _correct(self, prediction: Prediction, project: ExactProjection) -> Tensor:
         return prediction.half_space_step()
 
 
@@ -140,5 +140,5 @@ class SEG(Extragradient):
 class Tseng(Extragradient):
     """Tseng's method, which has no second projection: x ← y - λ(F(y) - F(x))."""
 
-    def _correct(self, prediction: Prediction, project: Projection) -> Tensor:
+    def _correct(self, prediction: Prediction, project: ExactProjection) -> Tensor:
         return prediction.forward_step()

@@ -15,17 +15,17 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.autodiff import Function
+from torchfp.inputs.tensors import Data, as_tensor, require_callable, require_finite, require_number
 from torchfp.problems.base import Problem
 from torchfp.problems.equilibria import CommonSolution
 from torchfp.solvers.papers import hypotheses as needs
 from torchfp.solvers.papers.base import takes_step
 from torchfp.solvers.papers.extragradient import AdaptiveMethod, Prediction
 from torchfp.solvers.papers.hypotheses import Hypothesis
-from torchfp.solvers.papers.projected import ProjectedState, Projection
+from torchfp.solvers.papers.projected import ExactProjection, ProjectedState
 from torchfp.solvers.schedules import PowerDecay, Schedule, require_schedule
-from torchfp.tensors import Data, as_tensor, require_callable, require_finite, require_number
+from torchfp.trace import autodiff
+from torchfp.trace.autodiff import Function
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class _Inertial(AdaptiveMethod):
             raise ValueError(f"previous has shape {tuple(previous.shape)}, but x has {tuple(x0.shape)}")
         return replace(state, previous=previous.expand_as(x0).clone())
 
-    def update(self, problem: Problem, state: ProjectedState, k: int, project: Projection) -> tuple[Tensor, float]:
+    def update(self, problem: Problem, state: ProjectedState, k: int, project: ExactProjection) -> tuple[Tensor, float]:
         w = state.x + self.value("gamma", k) * (self._S(state.x) - self._S(state.previous))
         T: Function = _same
         if isinstance(problem, CommonSolution):

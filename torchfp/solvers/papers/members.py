@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.inputs.tensors import norm, require_number
 from torchfp.operators.base import Operator, Sweep
 from torchfp.operators.compositions import Composition, Cyclic
 from torchfp.operators.pieces import Piece
 from torchfp.operators.rows import RowBlock
-from torchfp.tensors import norm, require_number
 
 
 class RelaxedRows(Composition):
@@ -62,7 +62,7 @@ class Group(NamedTuple):
         weighted = weights.to(steps)[index] * steps
         shares = steps.new_zeros(self.size).index_put_((index,), weighted / norms.where(norms > 0, 1))
         spread = 2 * (weighted @ steps).item() / max(self.factor, 1)
-        return -kernels.combine(shares).reshape(x.shape).to(x.dtype), spread
+        return -kernels.rmatvec(shares).reshape(x.shape).to(x.dtype), spread
 
 
 Run = tuple[Group, Tensor | None]  # some rows of a block in an order, or a whole operator

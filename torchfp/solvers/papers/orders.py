@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.inputs.tensors import as_tensor, norm, refuse, require_count
 from torchfp.kernels.host import HostRows
 from torchfp.operators.base import Extrapolation, Sweep, extrapolation_factor
 from torchfp.operators.compositions import average, convex_weights
@@ -19,7 +20,6 @@ from torchfp.operators.rows import RowBlock
 from torchfp.problems.base import Problem
 from torchfp.solvers.papers.base import Iterate, PaperMethod
 from torchfp.solvers.papers.members import Members, Run, sweep_runs
-from torchfp.tensors import as_tensor, norm, refuse, require_count
 
 Order = Literal["cyclic", "shuffled", "simultaneous", "strings"]
 Strings = int | Sequence[Sequence[int]]

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp.devices import HOST, has_float64
 from torchfp.distributed.sharded import Sharded
 from torchfp.operators.base import Operator
 from torchfp.operators.pieces import Piece, units_of
@@ -22,6 +21,7 @@ from torchfp.solvers.loop import solve
 from torchfp.solvers.papers.base import Iterate, PaperMethod
 from torchfp.solvers.result import Result, Status
 from torchfp.structure.space import runs_user_code
+from torchfp.utils.devices import HOST, has_float64
 
 # What is asked of the default solver, and what is still accepted where rounding stalls it.
 _TOLERANCES = {torch.float64: (1e-12, 1e-7), torch.float32: (1e-6, 1e-3)}
@@ -36,7 +36,7 @@ def _can_move(unit: Operator) -> bool:
     return not (isinstance(unit, Piece | Sharded) or runs_user_code(unit))
 
 
-class Projection:
+class ExactProjection:
     """In closed form for one simple set or one row. Otherwise the default solver's, warm started."""
 
     def __init__(self, problem: Problem, latest: Result | None) -> None:
@@ -84,14 +84,14 @@ class ProjectedMethod(PaperMethod[ProjectedState]):
         return ProjectedState(x0, x0, self.value("step", 1))
 
     def step(self, problem: Problem, state: ProjectedState, k: int) -> ProjectedState:
-        project = Projection(problem, state.projection)
+        project = ExactProjection(problem, state.projection)
         try:
             x, step_size = self.update(problem, state, k, project)
         except _ProjectionFailed:
             return replace(state, projection=project.latest, failed=True)
         return ProjectedState(x, state.x, step_size, projection=project.latest)
 
-    def update(self, problem: Problem, state: ProjectedState, k: int, project: Projection) -> tuple[Tensor, float]:
+    def update(self, problem: Problem, state: ProjectedState, k: int, project: ExactProjection) -> tuple[Tensor, float]:
         raise NotImplementedError
 
     def verdict(self, problem: Problem, state: ProjectedState, step: float, tol: float) -> Verdict | None:

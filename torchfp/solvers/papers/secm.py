@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.inputs.tensors import norm, require_number
 from torchfp.operators.base import extrapolation_factor
 from torchfp.problems.base import Problem
 from torchfp.problems.equilibria import AffineEquilibrium
@@ -24,7 +25,6 @@ from torchfp.solvers.papers.feasibility import SigmaState
 from torchfp.solvers.papers.hypotheses import Hypothesis
 from torchfp.solvers.papers.orders import CutterMethod, Sweeper
 from torchfp.solvers.schedules import PowerDecay, Schedule, as_power_decay, require_schedule
-from torchfp.tensors import norm, require_number
 
 
 @takes_step

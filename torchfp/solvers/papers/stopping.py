@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
-from torchfp.devices import moved
-from torchfp.tensors import Data, as_tensor, norm, require_finite, require_number
-from torchfp.variables import Variables
+from torchfp.inputs.tensors import Data, as_tensor, norm, require_finite, require_number
+from torchfp.inputs.variables import Variables
+from torchfp.utils.devices import moved
 
 
 @dataclass(frozen=True)

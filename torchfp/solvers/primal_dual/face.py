@@ -9,31 +9,33 @@ import numpy as np
 from torch import Tensor
 
 from torchfp.distributed.sharded import Sharded
-from torchfp.evidence.active import Claim
-from torchfp.evidence.multipliers import read_claims
+from torchfp.evidence.active import DualEstimate
+from torchfp.evidence.multipliers import read_dual_estimates
 from torchfp.evidence.stated import as_stated, by_leaf
+from torchfp.inputs.tensors import flat_host
 from torchfp.operators import Box, Cuts
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import Solution
-from torchfp.tensors import flat_host
 
 
 def face_of(
-    constraints: Constraints, x: Tensor, multipliers: list[Any], of_shards: Sequence[Claim] = ()
+    constraints: Constraints, x: Tensor, multipliers: list[Any], of_shards: Sequence[DualEstimate] = ()
 ) -> tuple[WorkingSet, Solution]:
     structure, size = constraints.structure, constraints.size
     problem, point = structure.problem, structure.space.shaped(x)
-    claims = read_claims(structure, by_leaf(problem, as_stated(problem, multipliers, point), point) or [], x)
+    dual_estimates = read_dual_estimates(
+        structure, by_leaf(problem, as_stated(problem, multipliers, point), point) or [], x
+    )
     sharded = (source for source, leaf in enumerate(structure.leaves) if isinstance(leaf, Sharded))
     parts, bound_y, normals = [], np.zeros(size), dict.fromkeys(structure.sets, np.zeros(size))
-    for source, claim in {**claims, **dict(zip(sharded, of_shards, strict=True))}.items():
+    for source, dual_estimate in {**dual_estimates, **dict(zip(sharded, of_shards, strict=True))}.items():
         leaf = structure.leaves[source]
-        if isinstance(claim, Claim):
-            if (members := leaf.members(claim.keys)) is not None:
-                parts.append(WorkingSet.of(members, source, y=claim.y))
+        if isinstance(dual_estimate, DualEstimate):
+            if (members := leaf.members(dual_estimate.keys)) is not None:
+                parts.append(WorkingSet.of(members, source, y=dual_estimate.y))
             continue
-        normal = flat_host(claim)
+        normal = flat_host(dual_estimate)
         if type(leaf) is Box:
             bound_y += normal
         elif source in structure.bounds.totals:

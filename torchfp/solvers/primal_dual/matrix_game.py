@@ -13,6 +13,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.atoms import Max
+from torchfp.inputs.tensors import to_host
 from torchfp.linalg.kkt import KktSystem
 from torchfp.solvers.base import Request
 from torchfp.solvers.programs.mehrotra import Mehrotra
@@ -23,7 +24,6 @@ from torchfp.splitting.maps import Stored
 from torchfp.splitting.region import Opponent, Region
 from torchfp.splitting.terms import Grouped
 from torchfp.structure.curvature import Curvature
-from torchfp.tensors import to_host
 
 _SPARE = 1.2  # times the strategies that are played: the next best ones join them
 _ROUNDS, _STEPS = 4, 40  # of adding strategies that were missed, and of one interior solve
@@ -39,7 +39,7 @@ class MatrixGame:
 
     @classmethod
     def of(cls, composite: Composite) -> MatrixGame | None:
-        if composite.force or len(composite.terms) != 1 or not _is_one_simplex(composite.region):
+        if composite.smooth or len(composite.terms) != 1 or not _is_one_simplex(composite.region):
             return None
         (term,) = composite.terms
         is_player = (isinstance(term, Grouped) and isinstance(term.atom, Max) and term.width == term.size) or (
@@ -73,13 +73,13 @@ class MatrixGame:
 
     def _losses(self, x: Tensor, y: Tensor) -> list[Tensor]:
         """Of each strategy against the player's best one."""
-        costs = self.K.combine(y) + self.linear, -self.K.times(x) - self.offset
+        costs = self.K.rmatvec(y) + self.linear, -self.K.matvec(x) - self.offset
         return [own - own.min() for own in costs]
 
 
 def _is_one_simplex(region: Region) -> bool:
     is_simplex = len(region.parts) == 1 and region.parts[0].totals is not None
-    return is_simplex and region.parts[0].index.shape == (1, len(region.floor)) and not region.bend.any()
+    return is_simplex and region.parts[0].index.shape == (1, len(region.floor)) and not region.curvature.any()
 
 
 def _gap(point: tuple[Tensor, Tensor], losses: list[Tensor]) -> float:
@@ -100,9 +100,9 @@ def _solve(B: ndarray, x: ndarray, y: ndarray, request: Request) -> tuple[ndarra
     A, zeros = np.block([[scaled, -np.ones((count, 1))], [np.ones(size), 0.0]]), np.zeros(size + 1)
     lower = np.concatenate([np.full(count, -math.inf), [1.0], zeros[1:]])
     pieces = Pieces.of_bounds(lower, np.concatenate([np.zeros(count), [1.0], zeros[1:] + math.inf]))
-    cost, stiffness = np.append(zeros[1:], 1.0), np.append(zeros[1:] + size, 1.0)
+    cost, diagonal_scaling = np.append(zeros[1:], 1.0), np.append(zeros[1:] + size, 1.0)
     program = PiecewiseProgram(
-        KktSystem(Curvature(zeros), A, 1), cost, (np.arange(size), np.ones(size)), pieces, stiffness
+        KktSystem(Curvature(zeros), A, 1), cost, (np.arange(size), np.ones(size)), pieces, diagonal_scaling
     )
     path = Mehrotra(program, np.append(x, (scaled @ x).max()), size=_WARM / size**0.5)
     x, y = path.x, path.y

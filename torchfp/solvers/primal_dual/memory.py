@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchfp.devices import moved
 from torchfp.evidence.split import Split
-
-if TYPE_CHECKING:
-    from torchfp.solvers.primal_dual.course import Course
+from torchfp.utils.devices import moved
 
 _VERSION, _KIND = 1, "PrimalDual"
 
 
-def remember(course: Course, gathers: bool = False) -> dict[str, Any]:
+def remember(split: Split, y: Tensor, weights: Sequence[float], gathers: bool = False) -> dict[str, Any]:
     """Plain values and tensors. For a checkpoint rank 0 `gathers` the shards' multipliers, so any split can go on."""
-    composite = course.split.composite
-    duals = [own.clone() for own in composite.split(course.last.y)]
+    composite = split.composite
+    duals = [own.clone() for own in composite.split(y)]
     for i, term in enumerate(composite.terms):
         if term.is_spread and gathers:
             duals[i] = torch.cat(composite.team.gather(duals[i].cpu()) or [duals[i]])
-    return {"signature": _signature(course.split), "duals": duals, "weights": list(course.iteration.steps.weights)}
+    return {"signature": _signature(split), "duals": duals, "weights": list(weights)}
 
 
 def recall(split: Split, memory: Any) -> tuple[Tensor, list[float] | None]:

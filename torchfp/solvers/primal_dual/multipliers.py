@@ -8,11 +8,11 @@ from typing import Any
 
 from torch import Tensor
 
-from torchfp.devices import moved
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.split import Multipliers, Split
-from torchfp.solvers.primal_dual.pace import lacks_only_duals
+from torchfp.solvers.primal_dual.check_interval import lacks_only_duals
 from torchfp.splitting.iteration import Iteration
+from torchfp.utils.devices import moved
 
 _MOST_STEPS, _SPACING = 20_000, 1.25
 _OUTDONE = 10  # a point whose gap is so many times another's, under the same multipliers, lacks more than those

@@ -14,18 +14,18 @@ from torch import Tensor
 
 from torchfp.distributed.leading import lead
 from torchfp.distributed.sharded import shards_of
-from torchfp.evidence.active import Claim
-from torchfp.evidence.certificate import Certificate, Refutation
+from torchfp.evidence.active import DualEstimate
+from torchfp.evidence.certificate import Certificate, CertificateCheck
 from torchfp.evidence.split import Split
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import admissible
 from torchfp.operators import RowBlock
-from torchfp.solvers.active_cuts.constraints.infeasibility import refute, refute_bounds
+from torchfp.solvers.active_cuts.constraints.infeasibility import certificate_of_bounds, find_certificate
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.base import Request, Verdict
 from torchfp.solvers.primal_dual.face import face_of
-from torchfp.splitting.terms import peak_of
-from torchfp.structure.arrays import admissible
+from torchfp.splitting.terms import norm_inf_of
 from torchfp.structure.reading import Structure
-from torchfp.tensors import flat_host
 
 UNBOUNDED = "The iterates grow without bound, so the problem seems to have no solution. Is a bound missing?"
 _ENDLESS = 1e16  # times the start: there a step of its size is lost in rounding
@@ -36,7 +36,7 @@ _GROWTH = 1e3  # of the multipliers while the violation stays; what is left of t
 class Rays:
     def __init__(self, split: Split, request: Request, x: Tensor) -> None:
         self.split, self.request, region = split, request, split.composite.region
-        self.size, self.overlap = split.composite.numbers([peak_of(x), (region.floor - region.ceiling).max()])
+        self.size, self.overlap = split.composite.numbers([norm_inf_of(x), (region.floor - region.ceiling).max()])
         self._start = x
         self.certificate: Certificate | None = None
         self._violation, self._multiplier = math.inf, 0.0
@@ -51,24 +51,28 @@ class Rays:
         return not (after > before) and violation <= _ALONG * size
 
     def of_bounds(self) -> Verdict | None:
-        return self._verdict(self._centrally(lambda: refute_bounds(self._constraints))) if self.overlap > 0 else None
+        return (
+            self._verdict(self._centrally(lambda: certificate_of_bounds(self._constraints)))
+            if self.overlap > 0
+            else None
+        )
 
-    def refutation(self, x: Tensor, y: Tensor, violation: float, is_last_try: bool) -> Verdict | None:
+    def certificate_check(self, x: Tensor, y: Tensor, violation: float, is_last_try: bool) -> Verdict | None:
         """Only a ray that has grown clear is copied to the host, where it is cleaned into a certificate."""
         composite = self.split.composite
         duals = [own * term.is_constraint for term, own in zip(composite.terms, composite.split(y), strict=True)]
-        size = max(composite.numbers([], [[peak_of(own) for own in duals]], max), default=0.0)
+        size = max(composite.numbers([], [[norm_inf_of(own) for own in duals]], max), default=0.0)
         if violation < self._violation / 2 or not self._multiplier:
             self._violation, self._multiplier = violation, size
         if violation <= self.request.tol or not (size > _GROWTH * self._multiplier or (is_last_try and size)):
             return None
         self._multiplier, duals = size, [own / size for own in duals]
-        push = sum((term.K.combine(own) for term, own in zip(composite.terms, duals, strict=True)), 0 * x)
+        push = sum((term.K.rmatvec(own) for term, own in zip(composite.terms, duals, strict=True)), 0 * x)
         entries, of_shards = composite.multipliers(x, torch.cat(duals), push), self._of_shards(duals)
-        return self._verdict(self._centrally(lambda: self._refute(x, entries, of_shards)))
+        return self._verdict(self._centrally(lambda: self._find_certificate(x, entries, of_shards)))
 
-    def _verdict(self, found: Refutation | None) -> Verdict | None:
-        found = found and (self.split.statement.refutation(found) if self.split.statement else found)
+    def _verdict(self, found: CertificateCheck | None) -> Verdict | None:
+        found = found and (self.split.reformulation.certificate_check(found) if self.split.reformulation else found)
         if found is None or not found.is_infeasible:
             return None
         self.certificate = found.certificate
@@ -77,26 +81,28 @@ class Rays:
     @cached_property
     def _constraints(self) -> Constraints:
         split = self.split
-        structure = split.statement.structure if split.statement else Structure(split.problem, split.like)
+        structure = split.reformulation.structure if split.reformulation else Structure(split.problem, split.like)
         return Constraints(structure, flat_host(split.like), self.request)
 
-    def _centrally(self, work: Callable[[], Refutation | None]) -> Refutation | None:
+    def _centrally(self, work: Callable[[], CertificateCheck | None]) -> CertificateCheck | None:
         shards = shards_of(self.split.problem.operator)
         return lead(shards[0].team, shards, self.split.space.device, work) if shards else work()
 
-    def _of_shards(self, duals: list[Tensor]) -> list[Claim]:
+    def _of_shards(self, duals: list[Tensor]) -> list[DualEstimate]:
         """On rank 0, under the keys that all ranks know."""
-        claims, shards = [], shards_of(self.split.problem.operator)
+        dual_estimates, shards = [], shards_of(self.split.problem.operator)
         counts = [sum(block.count for block in shard.local.leaves() if isinstance(block, RowBlock)) for shard in shards]
         for shard, own in zip(shards, duals[-1].split(counts) if shards else (), strict=True):
             y = np.concatenate(shard.team.gather(flat_host(own)) or [np.zeros(0)])
-            claims.append(Claim(y[y != 0], np.flatnonzero(y)))
-        return claims
+            dual_estimates.append(DualEstimate(y[y != 0], np.flatnonzero(y)))
+        return dual_estimates
 
-    def _refute(self, x: Tensor, entries: list[Any], of_shards: list[Claim]) -> Refutation | None:
+    def _find_certificate(
+        self, x: Tensor, entries: list[Any], of_shards: list[DualEstimate]
+    ) -> CertificateCheck | None:
         with np.errstate(all="ignore"):
             rows, ray = face_of(constraints := self._constraints, x, entries, of_shards)
             left = -(ray.y @ rows.A + sum(ray.normals))  # a bound takes its part wherever x lies
-            return refute(
+            return find_certificate(
                 constraints, rows, replace(ray, bound_y=admissible(left, constraints.floor, constraints.ceiling))
             )

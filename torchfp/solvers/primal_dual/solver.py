@@ -10,17 +10,16 @@ from torch import Tensor
 from torchfp.evidence.split import Split
 from torchfp.problems import Problem
 from torchfp.solvers.base import Request, Solver, State, Verdict
-from torchfp.solvers.primal_dual.course import Course
-from torchfp.solvers.primal_dual.memory import remember
+from torchfp.solvers.primal_dual.run import PdhgRun
 from torchfp.solvers.threads import single_threaded_blas
 from torchfp.splitting.composite import Unreadable
 
 
 @dataclass(frozen=True)
-class CourseState(State):
-    """x and the figures are those of the last check. `course` moves on, so only the newest state can be stepped."""
+class PdhgState(State):
+    """x and the figures are those of the last check. `run` moves on, so only the newest state can be stepped."""
 
-    course: Course = field(repr=False)
+    run: PdhgRun = field(repr=False)
     move: float = 0.0
     figures: dict[str, float] = field(default_factory=dict)
 
@@ -29,7 +28,7 @@ class CourseState(State):
 
 
 @dataclass(frozen=True)
-class PrimalDual(Solver[CourseState]):
+class PrimalDual(Solver[PdhgState]):
     """For many variables and many active constraints, on the data's device. It needs no step size.
 
     With `newton`, ActiveCuts finishes a slow run by factorisations on the host, where that looks affordable.
@@ -45,12 +44,12 @@ class PrimalDual(Solver[CourseState]):
         if not isinstance(self.newton, bool):
             raise TypeError(f"newton must be True or False, but is {self.newton!r}")
 
-    def init(self, problem: Problem, x0: Tensor) -> CourseState:
+    def init(self, problem: Problem, x0: Tensor) -> PdhgState:
         return self.start(problem, x0, Request())
 
-    def start(self, problem: Problem, x0: Tensor, request: Request) -> CourseState:
-        course = Course(self.read(problem, x0), x0, request, self.newton)
-        return CourseState(course.point(), course)
+    def start(self, problem: Problem, x0: Tensor, request: Request) -> PdhgState:
+        run = PdhgRun(self.read(problem, x0), x0, request, self.newton)
+        return PdhgState(run.point(), run)
 
     def read(self, problem: Problem, x0: Tensor) -> Split:
         try:
@@ -59,28 +58,28 @@ class PrimalDual(Solver[CourseState]):
         except Unreadable as error:
             raise ValueError(f"PrimalDual cannot take this problem: {error}. Try the default solver") from None
 
-    def step(self, problem: Problem, state: CourseState, k: int) -> CourseState:
-        course = state.course
-        return CourseState(course.point(), course, course.move, course.figures) if course.advance() else state
+    def step(self, problem: Problem, state: PdhgState, k: int) -> PdhgState:
+        run = state.run
+        return PdhgState(run.point(), run, run.move, run.figures) if run.advance() else state
 
-    def step_length(self, state: CourseState, previous: CourseState) -> float:
+    def step_length(self, state: PdhgState, previous: PdhgState) -> float:
         return state.move
 
-    def verdict(self, problem: Problem, state: CourseState, step: float, tol: float) -> Verdict | None:
-        return state.course.verdict
+    def verdict(self, problem: Problem, state: PdhgState, step: float, tol: float) -> Verdict | None:
+        return state.run.verdict
 
-    def work(self, state: CourseState) -> float:
-        return state.course.count * state.course.iteration.costs.step
+    def work(self, state: PdhgState) -> float:
+        return state.run.count * state.run.iteration.costs.step
 
-    def best_state(self, problem: Problem, state: CourseState) -> CourseState:
-        state.course.settle()
-        return replace(state, x=state.course.point())
+    def best_state(self, problem: Problem, state: PdhgState) -> PdhgState:
+        state.run.settle()
+        return replace(state, x=state.run.point())
 
-    def snapshot(self, problem: Problem, state: CourseState) -> dict[str, Any]:
-        return {"working_set": remember(state.course, gathers=True)}
+    def snapshot(self, problem: Problem, state: PdhgState) -> dict[str, Any]:
+        return {"working_set": state.run.memory(gathers=True)}
 
-    def report(self, problem: Problem, state: CourseState) -> dict[str, Any]:
-        return {"method": "PrimalDual", "working_set": remember(state.course), **state.course.report()}
+    def report(self, problem: Problem, state: PdhgState) -> dict[str, Any]:
+        return {"method": "PrimalDual", "working_set": state.run.memory(), **state.run.report()}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,9 +13,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import ndarray
 
+from torchfp.linalg.arrays import EPS, TINY, inverse, norm_inf
 from torchfp.solvers.programs.program import PiecewiseProgram
 from torchfp.solvers.programs.semidefinite import SemidefiniteBlock
-from torchfp.structure.arrays import EPS, TINY, inverse, peak
 
 _TO_BOUNDARY, _CAUTION = 0.995, 0.1  # of the step that would end on it, and what a short one leaves out beside cones
 _CENTERING = 3  # Mehrotra's exponent
@@ -38,26 +38,32 @@ class Mehrotra:
         self.program, self.cones, self.x, pieces = program, cones, x.copy(), program.pieces
         above, below = np.flatnonzero(pieces.high < math.inf), np.flatnonzero(pieces.low > -math.inf)
         self._sides, self._signs = np.concatenate([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
-        roots, apart = np.sqrt(program.compliance), program.matvec(x) - pieces.center
+        roots, apart = np.sqrt(program.row_scaling), program.matvec(x) - pieces.center
         widths, is_kink = pieces.high - pieces.low, np.isfinite(pieces.high - pieces.low)
         pushes = np.clip(np.where(apart < 0, -math.inf, math.inf), pieces.low, pieces.high)
-        is_violated = np.isinf(pushes) & (pieces.give == 0)
-        pushes = np.where(np.isinf(pushes), (pieces.slope + apart * inverse(pieces.give)) * ~is_violated, pushes)
+        is_violated = np.isinf(pushes) & (pieces.inverse_curvature == 0)
+        pushes = np.where(
+            np.isinf(pushes), (pieces.slope + apart * inverse(pieces.inverse_curvature)) * ~is_violated, pushes
+        )
         residual = program.dual_residual(x, pushes)
-        parts = residual / np.sqrt(program.stiffness), apart / roots * is_violated, np.where(is_kink, widths, 0) * roots
-        size = size or max(map(peak, parts)) or 1.0
+        parts = (
+            residual / np.sqrt(program.diagonal_scaling),
+            apart / roots * is_violated,
+            np.where(is_kink, widths, 0) * roots,
+        )
+        size = size or max(map(norm_inf, parts)) or 1.0
         self.slacks = np.maximum(self._signs * apart[self._sides], 0) + size * roots[self._sides]
         far = np.maximum(-self._signs * apart[self._sides] * ~is_kink[self._sides], self.slacks)
         self.slacks, self.rooms = far, np.where(is_kink[self._sides], widths[self._sides] / 2, size**2 / far)
         self.y = pieces.slope.copy()
         self.y[self._sides] = np.concatenate([pieces.high[above], pieces.low[below]]) - self._signs * self.rooms
-        self._softness = pieces.give + program.least_give * program.is_equation
+        self._softness = pieces.inverse_curvature + program.dual_ridge * program.is_equation
         self._is_held = np.zeros(len(x), dtype=bool) if cones else None
         for cone in cones:
-            self.x[cone.index] = cone.start(size, program.stiffness)
+            self.x[cone.index] = cone.start(size, program.diagonal_scaling)
             self._is_held[cone.index] = True  # type: ignore[index]
         self._is_linear = not (
-            pieces.give.any() or program.H.sizes.any() or not program.H.is_diagonal
+            pieces.inverse_curvature.any() or program.H.sizes.any() or not program.H.is_diagonal
         )  # x and y then step apart
         self._degree = max(len(self._sides) + sum(cone.order for cone in cones), 1)
         self.first_gap, self.length = self.gap, 1.0

@@ -15,9 +15,9 @@ import numpy as np
 from numpy import ndarray
 
 from torchfp.evidence.newton import newton_decrement
-from torchfp.evidence.ruler import ROOM
+from torchfp.evidence.tolerances import ROOM
+from torchfp.linalg.arrays import ROUNDING, TINY, norm_inf
 from torchfp.solvers.programs.program import PiecewiseProgram
-from torchfp.structure.arrays import ROUNDING, TINY, peak
 
 _REFINEMENTS = 8  # the first solves the system, and the others take the ridge out again
 _SETTLED = 1e-9  # of the solution: what a further refinement would add is then lost in rounding
@@ -32,9 +32,11 @@ class Pivot(NamedTuple):
     wrong: int
 
 
-def face_at(program: PiecewiseProgram, x: ndarray, y: ndarray, give: float | None = None) -> ndarray:
+def face_at(program: PiecewiseProgram, x: ndarray, y: ndarray, inverse_curvature: float | None = None) -> ndarray:
     """For each piece 1 if a proximal step ends at `high`, -1 at `low`, and 0 between. Its length is 1 / give."""
-    pushed = y + program.primal_residual(x, y) / ((give or program.compliance) + program.pieces.give)
+    pushed = y + program.primal_residual(x, y) / (
+        (inverse_curvature or program.row_scaling) + program.pieces.inverse_curvature
+    )
     return 1.0 * (pushed >= program.pieces.high) - (pushed <= program.pieces.low)
 
 
@@ -45,7 +47,7 @@ def pivots(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> 
         x, y = _on_face(program, x, y, face)
         if not np.isfinite(x).all():
             return
-        roots, kept = np.sqrt(program.compliance), np.clip(y, pieces.low, pieces.high)
+        roots, kept = np.sqrt(program.row_scaling), np.clip(y, pieces.low, pieces.high)
         rounding = ROOM * ROUNDING * _size(program, x, y)
         apart, beyond = program.primal_residual(x, y) / roots, (y - kept) * roots
         # A piece leaves a limit for the interior, and never for the other limit at once.
@@ -65,7 +67,9 @@ def decrement(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) 
     def curvature(v: ndarray) -> float:
         return v @ (program.H @ v) + weights @ program.matvec(v) ** 2
 
-    return newton_decrement(program.dual_residual(x, y), lambda r: -newton(r, zeros)[0], curvature, program.stiffness)
+    return newton_decrement(
+        program.dual_residual(x, y), lambda r: -newton(r, zeros)[0], curvature, program.diagonal_scaling
+    )
 
 
 def _on_face(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> tuple[ndarray, ndarray]:
@@ -87,16 +91,16 @@ def _on_face(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -
 def _equations(program: PiecewiseProgram, face: ndarray) -> tuple[ndarray, ...]:
     """The pieces' weights, and which of them are stiff; then those that hold one variable each, and these variables."""
     pieces = program.pieces
-    is_stiff = (face == 0) & (pieces.give == 0)
+    is_stiff = (face == 0) & (pieces.inverse_curvature == 0)
     holding = np.flatnonzero(is_holding := is_stiff & (pieces.rows >= program.count))
     columns, first = np.unique(program.columns[pieces.rows[holding] - program.count], return_index=True)
-    weights = ((face == 0) & ~is_holding) / (pieces.give + program.least_give * is_stiff + TINY)
+    weights = ((face == 0) & ~is_holding) / (pieces.inverse_curvature + program.dual_ridge * is_stiff + TINY)
     return weights, is_stiff, holding[first], columns
 
 
 def _size(program: PiecewiseProgram, x: ndarray, y: ndarray) -> float:
     """In the measure in which variables and multipliers can be compared."""
-    return math.sqrt(max(peak(x * x * program.stiffness), peak(y * y * program.compliance)))
+    return math.sqrt(max(norm_inf(x * x * program.diagonal_scaling), norm_inf(y * y * program.row_scaling)))
 
 
 def _mask(columns: ndarray, size: int) -> ndarray:

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchfp.linalg.kkt import Block, KktSystem
-from torchfp.structure.arrays import EPS
+from torchfp.linalg.arrays import EPS
+from torchfp.linalg.kkt import InverseBlock, KktSystem
 
 # Of a variable's stiffness and a row's compliance, by the KKT system's route. They keep it regular, and refinement
 # takes them out. Where the order of elimination is free, their product must stand clear of rounding.
@@ -34,7 +34,7 @@ class Pieces(NamedTuple):
     low: ndarray
     high: ndarray
     slope: ndarray
-    give: ndarray
+    inverse_curvature: ndarray
 
     @classmethod
     def of_bounds(cls, lower: ndarray, upper: ndarray) -> Pieces:
@@ -63,15 +63,17 @@ class PiecewiseProgram:
     """
 
     def __init__(
-        self, system: KktSystem, q: ndarray, picks: Sequence[ndarray], pieces: Pieces, stiffness: ndarray
+        self, system: KktSystem, q: ndarray, picks: Sequence[ndarray], pieces: Pieces, diagonal_scaling: ndarray
     ) -> None:
         self.system, self.H, self.A, self.q, self.pieces = system, system.H, system.A, q, pieces
-        (self.columns, self.factors), self.stiffness, self.count = picks, stiffness, system.count
-        of_rows = np.concatenate([system.squares @ (1 / stiffness), self.factors**2 / stiffness[self.columns]])
-        self.compliance = np.where(of_rows > 0, of_rows, 1.0)[pieces.rows]
+        (self.columns, self.factors), self.diagonal_scaling, self.count = picks, diagonal_scaling, system.count
+        of_rows = np.concatenate(
+            [system.squares @ (1 / diagonal_scaling), self.factors**2 / diagonal_scaling[self.columns]]
+        )
+        self.row_scaling = np.where(of_rows > 0, of_rows, 1.0)[pieces.rows]
         primal, dual = _RIDGES[system.route]
-        self.ridge, self.least_give = primal * stiffness, dual * self.compliance
-        self.is_equation = np.isinf(pieces.low) & np.isinf(pieces.high) & (pieces.give == 0)
+        self.ridge, self.dual_ridge = primal * diagonal_scaling, dual * self.row_scaling
+        self.is_equation = np.isinf(pieces.low) & np.isinf(pieces.high) & (pieces.inverse_curvature == 0)
 
     def matvec(self, x: ndarray) -> ndarray:
         """Kx, for each piece."""
@@ -90,10 +92,10 @@ class PiecewiseProgram:
 
     def primal_residual(self, x: ndarray, y: ndarray) -> ndarray:
         """0 for a piece whose y lies strictly between its limits, and positive only where y is `high`."""
-        return self.matvec(x) - self.pieces.center - self.pieces.give * (y - self.pieces.slope)
+        return self.matvec(x) - self.pieces.center - self.pieces.inverse_curvature * (y - self.pieces.slope)
 
     def newton(
-        self, weights: ndarray, is_stiff: ndarray, is_held: ndarray | None = None, blocks: Sequence[Block] = ()
+        self, weights: ndarray, is_stiff: ndarray, is_held: ndarray | None = None, blocks: Sequence[InverseBlock] = ()
     ) -> Callable[[ndarray, ndarray], tuple[ndarray, ndarray]]:
         """Factor the equations `H Δx + KᵀΔy = -residual` and `Δy = weights * (K Δx + offsets)`.
 
@@ -102,8 +104,8 @@ class PiecewiseProgram:
         """
         count, size, totals = self.count, len(self.q), self.by_row(weights)
         shift = self.ridge + self._by_column(self.factors**2 * totals[count:])
-        shift, give = shift if is_held is None else np.where(is_held, math.inf, shift), 1 / totals[:count]
-        solve = self.system.factor(shift, give, self.by_row(is_stiff)[:count] > 0, blocks)
+        shift, inverse_curvature = shift if is_held is None else np.where(is_held, math.inf, shift), 1 / totals[:count]
+        solve = self.system.factor(shift, inverse_curvature, self.by_row(is_stiff)[:count] > 0, blocks)
         rows = self.pieces.rows
         shares = weights / np.where(totals > 0, totals, 1.0)[rows]  # exactly 1 for a row's only piece
 

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from torchfp.structure.arrays import Matrix
-from torchfp.structure.gram import BLAS
+from torchfp.linalg.arrays import Matrix
+from torchfp.linalg.gram import BLAS
 
 
 class SemidefiniteBlock:
@@ -28,9 +28,9 @@ class SemidefiniteBlock:
         self._rows = own[:, used] if self._by_entries else own.toarray()
         self._places = np.divmod(used, self.order)
 
-    def start(self, size: float, stiffness: ndarray) -> ndarray:
+    def start(self, size: float, diagonal_scaling: ndarray) -> ndarray:
         """Its variables, for slacks and multipliers of this size."""
-        root = math.sqrt(stiffness[self.index].mean())
+        root = math.sqrt(diagonal_scaling[self.index].mean())
         self._X, self.Z = (size * self.order**0.5 * factor * np.eye(self.order) for factor in (1 / root, root))
         self._dX = self._dZ = 0 * self.Z
         return self._X.ravel() - self.offset

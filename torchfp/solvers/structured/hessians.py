@@ -12,26 +12,26 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from torchfp.kernels import descent
 from torchfp.kernels.storage import kernel_rows
+from torchfp.linalg.arrays import Matrix, compact, inverse, scale_columns
+from torchfp.linalg.gram import cholesky_work, gram, gram_work
 from torchfp.solvers.structured.penalty import Penalty
-from torchfp.structure.arrays import Matrix, compact, inverse, scale_columns
-from torchfp.structure.gram import cholesky_work, gram, gram_work
 
 _SWEEPS = 3  # between two Newton steps on the free entries
 _MOST_PRODUCTS = 200  # in one of those
 _GRAM_PRODUCTS = 150  # a Gram matrix is built if it costs fewer products with its factor
 
 
-class Hessian:
-    """`own` is the diagonal of the part that `times` multiplies with, or an estimate of it."""
+class WorkingHessian:
+    """`own` is the diagonal of the part that `matvec` multiplies with, or an estimate of it."""
 
     own: ndarray
     diagonal: ndarray
 
-    def times(self, vector: ndarray) -> ndarray:
+    def matvec(self, vector: ndarray) -> ndarray:
         raise NotImplementedError
 
     def __matmul__(self, vector: ndarray) -> ndarray:
-        return self.times(vector) + self.diagonal * vector
+        return self.matvec(vector) + self.diagonal * vector
 
     def descend(self, penalty: Penalty, z: ndarray, gradient: ndarray) -> ndarray:
         """The point after some proximal steps, which find the entries that are free."""
@@ -39,12 +39,12 @@ class Hessian:
 
     def solve(self, penalty: Penalty, z: ndarray, is_free: ndarray, target: ndarray, accuracy: float) -> ndarray:
         """Over the free entries, with the curvature of the groups' norms."""
-        bends = penalty.weight * inverse(penalty.norms(z))
+        curvatures = penalty.weight * inverse(penalty.norms(z))
 
         def product(vector: ndarray) -> ndarray:
             return (self @ vector + penalty.curvature(z, vector)) * is_free
 
-        shape, sizes = (len(z), len(z)), self.own + self.diagonal + bends
+        shape, sizes = (len(z), len(z)), self.own + self.diagonal + curvatures
         system, scaling = LinearOperator(shape, product, dtype=float), LinearOperator(shape, lambda v: v / sizes)
         return cg(system, target * is_free, rtol=accuracy, maxiter=_MOST_PRODUCTS, M=scaling)[0]
 
@@ -54,11 +54,11 @@ class Hessian:
         return z
 
 
-class Gram(Hessian):
+class Gram(WorkingHessian):
     def __init__(self, matrix: ndarray) -> None:
         self.matrix, self.own = matrix, matrix.diagonal().copy()
 
-    def times(self, vector: ndarray) -> ndarray:
+    def matvec(self, vector: ndarray) -> ndarray:
         return self.matrix @ vector
 
     def descend(self, penalty: Penalty, z: ndarray, gradient: ndarray) -> ndarray:
@@ -66,35 +66,35 @@ class Gram(Hessian):
 
     def solve(self, penalty: Penalty, z: ndarray, is_free: ndarray, target: ndarray, accuracy: float) -> ndarray:
         free, found = np.flatnonzero(is_free), np.zeros(len(z))
-        M, bends = self.matrix.take(free, 0).take(free, 1), (penalty.weight * inverse(penalty.norms(z)))[free]
-        M.flat[:: len(free) + 1] += self.diagonal[free] + bends
+        M, curvatures = self.matrix.take(free, 0).take(free, 1), (penalty.weight * inverse(penalty.norms(z)))[free]
+        M.flat[:: len(free) + 1] += self.diagonal[free] + curvatures
         if penalty.has_groups:
             directions, groups = penalty.directions(z)[free], penalty.groups[free]
-            M -= np.outer(bends * directions, directions) * (groups == groups[:, None])
+            M -= np.outer(curvatures * directions, directions) * (groups == groups[:, None])
         _, solution, failed = scipy.linalg.lapack.dposv(M.T, target[free], overwrite_a=True)
         found[free] = 0 if failed else solution
         return found
 
 
-class Factored(Hessian):
+class Factored(WorkingHessian):
     """BBᵀ."""
 
     def __init__(self, B: Matrix) -> None:
         self.B, self.turned, self.own = B, B.T, np.asarray((B * B).sum(axis=1))
 
-    def times(self, vector: ndarray) -> ndarray:
+    def matvec(self, vector: ndarray) -> ndarray:
         return self.B @ (self.turned @ vector)
 
     def descend(self, penalty: Penalty, z: ndarray, gradient: ndarray) -> ndarray:
         return self._swept(self.B, False, penalty, z, gradient)
 
 
-class Products(Hessian):
+class Products(WorkingHessian):
     def __init__(self, product: Callable[[ndarray], ndarray], probe: ndarray) -> None:
         self.product = product
         self.own = np.full(len(probe), probe @ product(probe) / (probe @ probe))
 
-    def times(self, vector: ndarray) -> ndarray:
+    def matvec(self, vector: ndarray) -> ndarray:
         return self.product(vector)
 
     def descend(self, penalty: Penalty, z: ndarray, gradient: ndarray) -> ndarray:
@@ -132,7 +132,7 @@ class GrowingGram:
         return spread @ self._columns[: len(spread)] / self._roots
 
 
-def of_columns(parts: Sequence[tuple[Matrix, ndarray]]) -> Hessian:
+def of_columns(parts: Sequence[tuple[Matrix, ndarray]]) -> WorkingHessian:
     """From each K's columns in the working set, and its d."""
     size = parts[0][0].shape[1]
     entries = sum(K.nnz if sp.issparse(K) else K.size for K, _ in parts)

@@ -14,6 +14,8 @@ from torch import Tensor
 from torchfp.atoms.epigraphs import Image
 from torchfp.atoms.maximum import Max
 from torchfp.atoms.ranked import Sorted
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import EPS, Matrix, best_format, by_rows, norm_inf, padded, stack
 from torchfp.linalg.kkt import KktSystem
 from torchfp.solvers.base import Request
 from torchfp.solvers.programs.mehrotra import Mehrotra
@@ -22,9 +24,7 @@ from torchfp.solvers.programs.program import Pieces, PiecewiseProgram
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.curved import Curved
 from torchfp.splitting.terms import Entrywise, Grouped, Term
-from torchfp.structure.arrays import EPS, Matrix, best_format, by_rows, padded, peak, stack
 from torchfp.structure.curvature import Curvature
-from torchfp.tensors import flat_host
 
 _VERSION = 1
 _MOST_PIVOTS, _MOST_WARM_PIVOTS = 3, 6  # from an interior point, and from the solution of another problem
@@ -70,7 +70,7 @@ class Layout:
             if isinstance(term, Entrywise) and term.is_constraint
         )
         A = stack(list(matrices.values())) if matrices else np.zeros((0, self.size))
-        self.system = KktSystem.of(Curvature(np.pad(flat_host(region.bend), (0, len(grouped)))), A, equations)
+        self.system = KktSystem.of(Curvature(np.pad(flat_host(region.curvature), (0, len(grouped)))), A, equations)
 
 
 class InteriorPoint:
@@ -89,7 +89,7 @@ class InteriorPoint:
         unscaled = PiecewiseProgram(
             layout.system, np.concatenate([flat_host(region.linear), costs]), layout.picks, pieces, z * 0 + 1
         )
-        self.program = PiecewiseProgram(layout.system, unscaled.q, layout.picks, pieces, _stiffness(unscaled, z))
+        self.program = PiecewiseProgram(layout.system, unscaled.q, layout.picks, pieces, _diagonal_scaling(unscaled, z))
         self.path, self._duals = Mehrotra(self.program, z), 0 * pieces.center
         self._z, self._face = z, self.path.face
         memory = request.warm_start and request.warm_start.working_set
@@ -156,27 +156,27 @@ def _pieces_of(term: Term) -> Pieces:
         return Pieces.of_bounds(flat_host(term.lower), flat_host(term.upper))
     low, high = (zeros - math.inf, zeros + math.inf) if term.most is None else map(flat_host, term.sides)
     slope = zeros if term.slope is None else flat_host(term.slope)
-    give = zeros if term.bend is None else 1 / flat_host(term.bend)
-    is_linear = (low == high) | (give == math.inf)  # its multiplier is fixed, as by a vast give
+    inverse_curvature = zeros if term.curvature is None else 1 / flat_host(term.curvature)
+    is_linear = (low == high) | (inverse_curvature == math.inf)  # its multiplier is fixed, as by a vast give
     low, high = np.where(is_linear, [[-math.inf], [math.inf]], [low, high])
-    return Pieces(rows, flat_host(term.lower), low, high, slope, np.where(is_linear, EPS**-2, give))
+    return Pieces(rows, flat_host(term.lower), low, high, slope, np.where(is_linear, EPS**-2, inverse_curvature))
 
 
 def _level_cost(term: Any) -> float:
     return term.weights.item() * getattr(term.atom, "counts", (1,))[0]
 
 
-def _stiffness(program: PiecewiseProgram, z: ndarray) -> ndarray:
+def _diagonal_scaling(program: PiecewiseProgram, z: ndarray) -> ndarray:
     """The curvature of the squares, and that of the parabola which each kink would be over its typical distance.
 
     It follows the unit of each variable. One that is in neither goes by its cost, or by the others.
     """
     pieces, system = program.pieces, program.system
     apart, widths = np.abs(program.matvec(z) - pieces.center), pieces.high - pieces.low
-    length = max(peak(z), float(np.mean(apart / np.sqrt(program.compliance))) if len(apart) else 0.0) or 1.0
-    distances = np.maximum(apart, length * np.sqrt(program.compliance))
-    bends = program.by_row(np.nan_to_num(np.minimum(1 / pieces.give, widths / distances), posinf=0.0))
-    own = program.H.diagonal + bends[: program.count] @ system.squares
-    own = own + np.bincount(program.columns, bends[program.count :] * program.factors**2, len(z))
+    length = max(norm_inf(z), float(np.mean(apart / np.sqrt(program.row_scaling))) if len(apart) else 0.0) or 1.0
+    distances = np.maximum(apart, length * np.sqrt(program.row_scaling))
+    curvatures = program.by_row(np.nan_to_num(np.minimum(1 / pieces.inverse_curvature, widths / distances), posinf=0.0))
+    own = program.H.diagonal + curvatures[: program.count] @ system.squares
+    own = own + np.bincount(program.columns, curvatures[program.count :] * program.factors**2, len(z))
     own = own + np.abs(program.q) / length
     return np.where(own > 0, own, np.median(own[own > 0]) if own.any() else 1.0)

@@ -8,16 +8,18 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
+from torchfp.linalg.arrays import ROUNDING
 from torchfp.solvers.base import Request
-from torchfp.solvers.structured.hessians import Gram, Hessian
+from torchfp.solvers.structured.hessians import Gram, WorkingHessian
 from torchfp.solvers.structured.penalty import Penalty
-from torchfp.structure.arrays import ROUNDING
 
 HALVINGS, _SHORTER = 40, 0.1
 _ROUNDS, _FACES = 20, 30  # of both kinds of step, and direct solves in a row that each fix more entries
 
 
-def minimum(H: Hessian, penalty: Penalty, x: ndarray, first: ndarray, accuracy: float, request: Request) -> ndarray:
+def minimum(
+    H: WorkingHessian, penalty: Penalty, x: ndarray, first: ndarray, accuracy: float, request: Request
+) -> ndarray:
     """Of first·(z - x) + ½(z - x)ᵀH(z - x) + h(z), until the residual has shrunk by `accuracy`."""
     z, gradient = x, first
     goal = accuracy * np.linalg.norm(penalty.residual(x, first)[0])
@@ -38,7 +40,7 @@ def minimum(H: Hessian, penalty: Penalty, x: ndarray, first: ndarray, accuracy: 
 
 
 def _projected_search(
-    H: Hessian, penalty: Penalty, z: ndarray, gradient: ndarray, move: ndarray
+    H: WorkingHessian, penalty: Penalty, z: ndarray, gradient: ndarray, move: ndarray
 ) -> tuple[ndarray, ndarray]:
     """Entries stop at their kinks and bounds, and groups where they would pass 0. The first such stop is tried too."""
     (low, high), before = penalty.pieces(z), penalty(z)

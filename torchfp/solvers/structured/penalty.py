@@ -9,10 +9,10 @@ import numpy as np
 from numpy import ndarray
 
 from torchfp.atoms import Norm
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import inverse
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.terms import Entrywise, Grouped, Term
-from torchfp.structure.arrays import inverse
-from torchfp.tensors import flat_host
 
 
 class Penalty:
@@ -110,7 +110,7 @@ class Penalty:
         }
 
     def _takes(self, term: Term, columns: ndarray, factors: ndarray) -> bool:
-        if isinstance(term, Entrywise) and term.bend is None and (self.left == self.right)[columns].all():
+        if isinstance(term, Entrywise) and term.curvature is None and (self.left == self.right)[columns].all():
             self.left[columns], self.right[columns] = np.sort([flat_host(side) * factors for side in term.sides], 0)
             self.center[columns] = flat_host(term.lower) / factors
             return True

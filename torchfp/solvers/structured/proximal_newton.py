@@ -18,15 +18,15 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.evidence.newton import newton_decrement
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import ROUNDING, TINY, Matrix, norm_inf
+from torchfp.linalg.gram import gram
 from torchfp.solvers.base import Request
 from torchfp.solvers.structured import hessians
 from torchfp.solvers.structured.model import HALVINGS, minimum
 from torchfp.solvers.structured.penalty import Penalty
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.terms import Entrywise
-from torchfp.structure.arrays import ROUNDING, TINY, Matrix, peak
-from torchfp.structure.gram import gram
-from torchfp.tensors import flat_host
 from torchfp.trace.products import in_float32
 from torchfp.trace.reuse import reused
 
@@ -45,7 +45,7 @@ class ProximalNewton:
         self.composite, self.penalty, self.request, self.region = composite, penalty, request, composite.region
         others = {number: term for number, term in enumerate(composite.terms) if number not in penalty.picks}
         self.terms = {number: term for number, term in others.items() if isinstance(term, Entrywise)}
-        self.x, self.images = flat_host(x).copy(), {number: term.K.times(x) for number, term in self.terms.items()}
+        self.x, self.images = flat_host(x).copy(), {number: term.K.matvec(x) for number, term in self.terms.items()}
         self.rows = {number: 0 * self.images[number] for number, term in self.terms.items() if term.is_constraint}
         self.sigmas = dict.fromkeys(self.rows, 0.0)
         self.damping, self.miss, self.first, self.is_stuck = _LEAST_DAMPING, math.inf, 0.0, False
@@ -55,7 +55,7 @@ class ProximalNewton:
             or any(type(term) is not Entrywise or term.most is not None for term in self.terms.values()),
         )
         self.pull = math.inf  # the residual just after the rows' multipliers have last moved
-        self._last: tuple[hessians.Hessian, ndarray, Penalty] | None = None
+        self._last: tuple[hessians.WorkingHessian, ndarray, Penalty] | None = None
         self._kept: tuple[ndarray, list[Matrix]] | None = None
         self._images: list[Callable[[ndarray], ndarray]] = []  # each term's product with a move in the working set
         self._differentiate()
@@ -71,7 +71,9 @@ class ProximalNewton:
         """Whether the verifier is worth asking."""
         x, residual = torch.from_numpy(self.x), torch.from_numpy(self.residual)
         gain = self.region.gain(x, residual, x.norm()).item()
-        is_small = gain <= self.request.tol * abs(self.value) or peak(self.residual) <= self.request.tol * self.first
+        is_small = (
+            gain <= self.request.tol * abs(self.value) or norm_inf(self.residual) <= self.request.tol * self.first
+        )
         return is_small and self.error <= self.request.tol
 
     def memory(self) -> None:
@@ -83,7 +85,7 @@ class ProximalNewton:
             return 0.0
         H, chosen, penalty = self._last
         x, residual = self.x[chosen], self.residual[chosen]
-        H.diagonal = flat_host(self.region.bend)[chosen] + np.minimum(
+        H.diagonal = flat_host(self.region.curvature)[chosen] + np.minimum(
             _LEAST_DAMPING * H.own + H.diagonal * (H.own == 0), H.diagonal
         )
         if not (is_free := penalty.is_free(x)).any():
@@ -92,8 +94,8 @@ class ProximalNewton:
         def curvature(v: ndarray) -> float:
             if self._quadratic is not None or not self._images:
                 return v @ (H @ v) + v @ penalty.curvature(x, v)
-            parts = zip(self._images, self.bends.values(), strict=True)
-            own = v @ (flat_host(self.region.bend)[chosen] * v + penalty.curvature(x, v))
+            parts = zip(self._images, self.curvatures.values(), strict=True)
+            own = v @ (flat_host(self.region.curvature)[chosen] * v + penalty.curvature(x, v))
             return own + sum(flat_host(d) @ image(v) ** 2 for image, d in parts)
 
         return newton_decrement(residual, lambda r: H.solve(penalty, x, is_free, r, _FORCING**2), curvature, H.own)
@@ -104,14 +106,14 @@ class ProximalNewton:
             return
         chosen = self._working_set()
         penalty, H = self.penalty[chosen], self._hessian(chosen)
-        scale = H.own.mean() or peak(self.residual) / max(peak(self.x), 1.0) or 1.0
-        H.diagonal = flat_host(self.region.bend)[chosen] + self.damping * np.where(H.own > 0, H.own, _FLAT * scale)
-        accuracy = min(_FORCING, math.sqrt(peak(self.residual) / self.first)) if self.first else _FORCING
+        scale = H.own.mean() or norm_inf(self.residual) / max(norm_inf(self.x), 1.0) or 1.0
+        H.diagonal = flat_host(self.region.curvature)[chosen] + self.damping * np.where(H.own > 0, H.own, _FLAT * scale)
+        accuracy = min(_FORCING, math.sqrt(norm_inf(self.residual) / self.first)) if self.first else _FORCING
         accuracy *= _EXACTLY if isinstance(H, hessians.Gram) else 1.0
         target = self.x.copy()
         target[chosen] = minimum(H, penalty, self.x[chosen], self.gradient[chosen], accuracy, self.request)
         # A Newton step leaves about the square of its length. With products alone, more digits are not worth theirs.
-        share = peak(target - self.x) / min(max(peak(target), TINY), 1.0)
+        share = norm_inf(target - self.x) / min(max(norm_inf(target), TINY), 1.0)
         self.error = (
             0.0 if isinstance(H, hessians.Products) else share * max(share if self.is_curved else 0.0, accuracy)
         )
@@ -122,10 +124,10 @@ class ProximalNewton:
             max(self.damping / _FACTOR**2, _LEAST_DAMPING) if t >= 1 else self.damping / t if t < 0.5 else self.damping
         )
         self._differentiate()
-        if self.rows and (peak(self.residual) <= _FORCING**2 * self.pull or self.is_stuck):
+        if self.rows and (norm_inf(self.residual) <= _FORCING**2 * self.pull or self.is_stuck):
             self._follow_rows(scale)
             self._differentiate()
-            self.pull = peak(self.residual)
+            self.pull = norm_inf(self.residual)
 
     def _working_set(self) -> ndarray:
         penalty = self.penalty
@@ -138,13 +140,13 @@ class ProximalNewton:
 
     @cached_property
     def _quadratic(self) -> ndarray | None:
-        force = self.composite.force
-        return force.matrix() if force and force.matrix else None
+        smooth = self.composite.smooth
+        return smooth.matrix() if smooth and smooth.matrix else None
 
     @cached_property
     def _matrices(self) -> list[Matrix] | None:
         found = [term.K.matrix_on_host() for term in self.terms.values()]
-        if any(K is None for K in found) or (self.composite.force and self._quadratic is None):
+        if any(K is None for K in found) or (self.composite.smooth and self._quadratic is None):
             return None
         return [K.tocsc() if sp.issparse(K) else K for K in found]
 
@@ -153,12 +155,12 @@ class ProximalNewton:
         """For a sum of squares of one dense matrix. A warm start goes on with that of the earlier solve."""
         if self.is_curved or self._quadratic is not None or self._matrices is None or len(self._matrices) != 1:
             return None
-        (K,), (d,) = self._matrices, map(flat_host, self.bends.values())
+        (K,), (d,) = self._matrices, map(flat_host, self.curvatures.values())
         if sp.issparse(K) or not d.all():
             return None
         return reused("Gram matrix", (K, d), partial(hessians.GrowingGram, d, len(self.x)))
 
-    def _hessian(self, chosen: ndarray) -> hessians.Hessian:
+    def _hessian(self, chosen: ndarray) -> hessians.WorkingHessian:
         if self._matrices is None and len(chosen) <= _FEW:
             matrix = np.array(list(map(self._product(chosen, is_rough=False), np.eye(len(chosen)))))
             return hessians.Gram((matrix + matrix.T) / 2)
@@ -175,22 +177,22 @@ class ProximalNewton:
             ]
             self._kept = chosen, columns
         self._images = [K.__matmul__ for K in self._kept[1]]
-        parts = [(K, flat_host(d)) for K, d in zip(self._kept[1], self.bends.values(), strict=True)]
+        parts = [(K, flat_host(d)) for K, d in zip(self._kept[1], self.curvatures.values(), strict=True)]
         if self._quadratic is not None:
             return hessians.Gram(sum((gram(*part) for part in parts), self._quadratic.take(chosen, 0).take(chosen, 1)))
         return hessians.of_columns(parts)
 
     def _product(self, chosen: ndarray, is_rough: bool) -> Callable[[ndarray], ndarray]:
-        force = self.composite.force
-        of_force = force.hessian(torch.from_numpy(self.x)) if force and force.hessian else torch.zeros_like
+        smooth = self.composite.smooth
+        of_smooth = smooth.hessian(torch.from_numpy(self.x)) if smooth and smooth.hessian else torch.zeros_like
 
         def product(vector: ndarray) -> ndarray:
             self.request.check_clock()
             whole = torch.zeros_like(self.region.floor)
             whole.numpy()[chosen] = vector
             with in_float32(self.composite.products if is_rough else []):
-                parts = (term.K.combine(self.bends[n] * term.K.times(whole)) for n, term in self.terms.items())
-                return flat_host(sum(parts, of_force(whole)))[chosen]
+                parts = (term.K.rmatvec(self.curvatures[n] * term.K.matvec(whole)) for n, term in self.terms.items())
+                return flat_host(sum(parts, of_smooth(whole)))[chosen]
 
         return product
 
@@ -202,7 +204,7 @@ class ProximalNewton:
         x, starts, before, t = self.x, self.images, self.value, 1.0
         images = (torch.from_numpy(image((target - x)[chosen])) for image in self._images)
         moves = {
-            n: next(images) if self._images else term.K.times(torch.from_numpy(target - x))
+            n: next(images) if self._images else term.K.matvec(torch.from_numpy(target - x))
             for n, term in self.terms.items()
         }
         decrease = self.gradient @ (target - x) + self.penalty(target) - self.penalty(x)
@@ -227,8 +229,8 @@ class ProximalNewton:
         return t
 
     def _value_at(self, x: ndarray, images: dict[int, Tensor]) -> float:
-        point, force = torch.from_numpy(x), self.composite.force
-        total = self.region.cost(point) + (force.potential(point) if force and force.potential else 0)
+        point, smooth = torch.from_numpy(x), self.composite.smooth
+        total = self.region.cost(point) + (smooth.potential(point) if smooth and smooth.potential else 0)
         for number, term in self.terms.items():
             if number not in self.rows:
                 total += term.value(images[number])
@@ -243,23 +245,23 @@ class ProximalNewton:
         return self.terms[number].prox(self.rows[number] + sigma * image, sigma).nan_to_num(0.0)
 
     def _differentiate(self) -> None:
-        point, force = torch.from_numpy(self.x), self.composite.force
-        self.slopes, self.bends = dict[int, Tensor](), dict[int, Tensor]()
+        point, smooth = torch.from_numpy(self.x), self.composite.smooth
+        self.slopes, self.curvatures = dict[int, Tensor](), dict[int, Tensor]()
         for number, term in self.terms.items():
             if number in self.rows:
                 self.slopes[number] = y = self._pressed(number, self.images[number])
-                self.bends[number] = self.sigmas[number] * ((y != 0) | (term.lower == term.upper)).to(y)
+                self.curvatures[number] = self.sigmas[number] * ((y != 0) | (term.lower == term.upper)).to(y)
             else:
-                self.slopes[number], self.bends[number] = term.derivatives(self.images[number])
-        pushes = (term.K.combine(self.slopes[number]) for number, term in self.terms.items())
-        self.gradient = flat_host(sum(pushes, self.region.slope(point) + (force.field(point) if force else 0)))
+                self.slopes[number], self.curvatures[number] = term.derivatives(self.images[number])
+        pushes = (term.K.rmatvec(self.slopes[number]) for number, term in self.terms.items())
+        self.gradient = flat_host(sum(pushes, self.region.slope(point) + (smooth.field(point) if smooth else 0)))
         self.value = self._value_at(self.x, self.images)
         self.residual, self.drive = self.penalty.residual(self.x, self.gradient)
-        self.first = max(self.first, peak(self.residual))
+        self.first = max(self.first, norm_inf(self.residual))
 
     def _follow_rows(self, curvature: float) -> None:
         misses = ((self.images[n] - self.images[n].clamp(self.terms[n].lower, self.terms[n].upper)) for n in self.rows)
-        miss = max(peak(flat_host(each)) for each in misses)
+        miss = max(norm_inf(flat_host(each)) for each in misses)
         for number in self.rows:
             self.rows[number], sigma = self._pressed(number, self.images[number]), self.sigmas[number]
             first = _FACTOR * curvature / max(self.composite.sizes[number][0].square().max().item(), TINY) * len(self.x)

@@ -81,7 +81,7 @@ class OnTerms(Solver[TermsState]):
                     return replace(state, verdict=Verdict.of(state.evidence))
             if any(term.is_constraint for term in split.composite.terms):
                 violation = split.miss(split.composite.images(x))
-                if refuted := state.rays.refutation(x, method.y, violation, is_over):
+                if refuted := state.rays.certificate_check(x, method.y, violation, is_over):
                     return replace(state, verdict=refuted)
         return replace(state, verdict=Verdict.of(state.evidence)) if is_over and state.evidence else state
 

@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from torchfp.canon.formula import Formula
-from torchfp.devices import moved, widest_dtype
 from torchfp.distributed.sharded import shards_of
 from torchfp.distributed.split import split_of
 from torchfp.kernels.products import Matrix
 from torchfp.problems import CommonSolution, Minimize, NearestPoint, Problem, QuadraticProgram
-from torchfp.splitting.composite import Composite, Force, Unreadable
+from torchfp.splitting.composite import Composite, SmoothTerm, Unreadable
 from torchfp.splitting.maps import Picking, Stored
 from torchfp.splitting.reading.constraints import ReadConstraints, leaves_of
 from torchfp.splitting.reading.fields import read_field
@@ -19,6 +18,7 @@ from torchfp.splitting.reading.objective import add_squares, read_objective
 from torchfp.splitting.reading.reader import Reader
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.space import Space
+from torchfp.utils.devices import moved, widest_dtype
 
 
 def read(problem: Problem, x: Tensor, precision: torch.dtype | None = None) -> tuple[Composite, ReadConstraints]:
@@ -53,15 +53,17 @@ def _read_direction(problem: Problem, reader: Reader, composite: Composite) -> N
             raise Unreadable("P is not semidefinite")
         else:
             H, sign, composite.region.linear = Stored(Matrix(P)), problem.sign, q
-            composite.force = Force(lambda x: sign * H.times(x), lambda x: sign * x @ H.times(x) / 2, True, (H,))
-            composite.force.matrix = lambda: (
+            composite.smooth = SmoothTerm(
+                lambda x: sign * H.matvec(x), lambda x: sign * x @ H.matvec(x) / 2, True, (H,)
+            )
+            composite.smooth.matrix = lambda: (
                 None if H.matrix.is_sparse else Stored(H.matrix, factor=sign).matrix_on_host()
             )
     elif isinstance(problem, Minimize):
         if problem.is_differentiated:
             read_objective(Formula.of(problem.f, space, reader.bounds, reader.x), reader, composite)
         else:
-            composite.force = Force(
+            composite.smooth = SmoothTerm(
                 lambda x: space.flat(reader.call(problem.field, x)),
                 lambda x: x.new_tensor(reader.call(problem.objective, x)),
             )

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfp.devices import moved
 from torchfp.distributed.sharded import Sharded
 from torchfp.kernels.products import Matrix
 from torchfp.operators import Box, ConvexSet, Operator, RowBlock, Simplex
@@ -24,6 +23,7 @@ from torchfp.splitting.reading.reader import Reader
 from torchfp.splitting.region import Part, Region
 from torchfp.splitting.terms import Entrywise, Function, InSet, Term
 from torchfp.structure.space import Space, runs_user_code
+from torchfp.utils.devices import moved
 
 _MOST_SUMMED = 2**22  # entries of a dense block of equations that are searched for sums over simplices
 
@@ -70,14 +70,14 @@ class ReadConstraints:
             own = held[part.index]
             level = own.amax(1, keepdim=True) if part.totals is not None else own
             held = held.index_copy(0, part.index.flatten(), (own - level).flatten())
-            normal = Picking(part.index.flatten(), space.size).combine(level.expand_as(own).flatten())
+            normal = Picking(part.index.flatten(), space.size).rmatvec(level.expand_as(own).flatten())
             entries[source] = level[:, 0] if isinstance(self.leaves[source], RowBlock) else normal
         is_held = (x - bounds.ceiling.where(held > 0, bounds.floor)).abs() <= x.abs().max() * math.sqrt(space.data_eps)
         for term, sources, y in zip(self.terms, self.sources, duals, strict=True):
             if term.is_spread:
                 entries |= self._of_shards(y)
             else:
-                entries[sources[0]] = y if isinstance(self.leaves[sources[0]], RowBlock | Piece) else term.K.combine(y)
+                entries[sources[0]] = y if isinstance(self.leaves[sources[0]], RowBlock | Piece) else term.K.rmatvec(y)
         holders = bounds.ceiling_sources.where(held > 0, bounds.floor_sources)
         grouped: list[list[Any]] = [[] for _ in self.problem.constraints]
         for source, (owner, leaf) in enumerate(zip(self.owners, self.leaves, strict=True)):

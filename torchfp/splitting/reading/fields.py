@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfp.problems import Problem
-from torchfp.splitting.composite import Composite, Force
+from torchfp.splitting.composite import Composite, SmoothTerm
 from torchfp.splitting.maps import Unstored
 from torchfp.splitting.reading.reader import Reader
 from torchfp.splitting.region import Opponent, Region
@@ -22,22 +22,22 @@ def read_field(problem: Problem, reader: Reader, composite: Composite) -> None:
     formula = formula_of(problem, reader.space, reader.bounds, reader.x)
     if formula is None or formula.graph is None or formula.degree != Degree.AFFINE:
         is_exact = formula is not None and formula.is_exact
-        composite.force = Force(
+        composite.smooth = SmoothTerm(
             lambda x: reader.space.flat(formula(x) if formula and is_exact else reader.call(problem.field, x))
         )
         return
     M, offset = reader.affine(formula.graph, formula.graph.outputs[-1])
-    force = composite.force = Force(lambda x: M.times(x) + offset, None, True, (M,))
-    side = None if composite.terms else _one_side(force, offset, reader, composite.region)
+    smooth = composite.smooth = SmoothTerm(lambda x: M.matvec(x) + offset, None, True, (M,))
+    side = None if composite.terms else _one_side(smooth, offset, reader, composite.region)
     if side is not None:
         _as_game(formula.graph, side, offset, reader, composite)
 
 
-def _one_side(force: Force, offset: Tensor, reader: Reader, region: Region) -> Tensor | None:
+def _one_side(smooth: SmoothTerm, offset: Tensor, reader: Reader, region: Region) -> Tensor | None:
     """The variables of one player, if the field is skew and each side's depends only on the other's variables."""
 
     def image(vector: Tensor) -> Tensor:
-        return force.field(vector) - offset
+        return smooth.field(vector) - offset
 
     first, second = reader.bounds.pattern(0), reader.bounds.pattern(1)
     side = region.evened((torch.arange(len(first), device=first.device) == 0).to(first)) > 0
@@ -56,7 +56,7 @@ def _one_side(force: Force, offset: Tensor, reader: Reader, region: Region) -> T
 def _as_game(graph: Graph, side: Tensor, offset: Tensor, reader: Reader, composite: Composite) -> None:
     own, others, whole = side.nonzero()[:, 0], (~side).nonzero()[:, 0], composite.region
     field, pattern, multipliers = (
-        composite.force.field if composite.force else None,
+        composite.smooth.field if composite.smooth else None,
         composite.pattern,
         composite.multipliers,
     )
@@ -70,7 +70,7 @@ def _as_game(graph: Graph, side: Tensor, offset: Tensor, reader: Reader, composi
     (value,) = graph.after({graph.inputs[0]: x})
     K = Unstored.of(Graph([mine], [call(lambda value: -value.flatten()[others], value)]))
     K.prune(pattern(0)[own], pattern(0)[others])
-    composite.region, composite.force = whole.restricted(own), None
+    composite.region, composite.smooth = whole.restricted(own), None
     composite.region.linear = offset[own]
     composite.terms = [Opponent(K.as_stored(pattern(0)[own]), -offset[others], whole.restricted(others))]
     composite.pattern = lambda seed: pattern(seed)[own]

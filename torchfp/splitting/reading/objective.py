@@ -11,20 +11,20 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp import autodiff
 from torchfp.canon.convexity import obstacle_to_convexity
 from torchfp.canon.form import StandardForm
 from torchfp.canon.formula import Formula
 from torchfp.canon.hessian import Hessian
 from torchfp.canon.summands import Summands, WeightedSum
-from torchfp.splitting.composite import Composite, Force, Unreadable
+from torchfp.splitting.composite import Composite, SmoothTerm, Unreadable
 from torchfp.splitting.curved import Curved, derivatives
 from torchfp.splitting.maps import Map, Picking
 from torchfp.splitting.reading.reader import Reader
 from torchfp.splitting.terms import Entrywise, Function
-from torchfp.structure.latest import Latest
+from torchfp.trace import autodiff
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.operations import Degree
+from torchfp.utils.latest import Latest
 
 _MOST_TERMS = 32  # a formula with more has a loop in Python, and a step over each would be slow
 
@@ -41,7 +41,7 @@ def read_objective(formula: Formula, reader: Reader, composite: Composite) -> No
     if kinks and (not formula.is_exact or len(kinks) > _MOST_TERMS):
         raise Unreadable("the objective has kinks, in a formula that cannot be followed")
     if form is None or not formula.is_exact or form.graph.outputs[-1].numel != 1:
-        composite.force = gradient_force(formula)
+        composite.smooth = gradient_term(formula)
         return
     graph = Graph(form.graph.inputs[:1], [])
     summands = Summands(form.graph.of(form.graph.outputs[-1]))
@@ -51,48 +51,48 @@ def read_objective(formula: Formula, reader: Reader, composite: Composite) -> No
         if len(summands.separable) > _MOST_TERMS or not _add_separable(function, graph.of(root), reader, composite):
             rest |= function.weights
     if rest:
-        composite.force = _force(rest, graph, reader)
-        if composite.force.is_affine:
-            composite.force.matrix = cache(partial(_dense_hessian, formula, set(rest), reader))
+        composite.smooth = _smooth_term(rest, graph, reader)
+        if composite.smooth.is_affine:
+            composite.smooth.matrix = cache(partial(_dense_hessian, formula, set(rest), reader))
     for kink in kinks:
         term, cost = kink.atom.term(kink.argument, summands.slope(kink.variable), partial(reader.affine, graph))
         composite.terms.append(term)
         composite.region.linear += cost
 
 
-def gradient_force(potential: Callable[[Tensor], Tensor]) -> Force:
+def gradient_term(potential: Callable[[Tensor], Tensor]) -> SmoothTerm:
     def field(x: Tensor) -> Tensor:
         with autodiff.recording(x) as leaf:
             return autodiff.gradient(potential(leaf), leaf, "f", "pass gradient=")
 
-    return Force(field, lambda x: torch.as_tensor(potential(x)).detach().sum().to(x))
+    return SmoothTerm(field, lambda x: torch.as_tensor(potential(x)).detach().sum().to(x))
 
 
-def add_squares(composite: Composite, K: Map, image: Tensor, slope: Tensor, bend: Tensor) -> None:
+def add_squares(composite: Composite, K: Map, image: Tensor, slope: Tensor, curvature: Tensor) -> None:
     """A parabola in each entry of Kx, with this slope at that image."""
     region = composite.region
-    if isinstance(K, Picking) and region.evened(total := region.bend + K.combine(bend)).equal(total):
-        region.linear, region.bend = region.linear + K.combine(slope - bend * image), total
-    elif bend.all():
-        vertex = image - slope / bend
-        composite.terms.append(Entrywise(K, vertex, vertex, bend=bend))
+    if isinstance(K, Picking) and region.evened(total := region.curvature + K.rmatvec(curvature)).equal(total):
+        region.linear, region.curvature = region.linear + K.rmatvec(slope - curvature * image), total
+    elif curvature.all():
+        vertex = image - slope / curvature
+        composite.terms.append(Entrywise(K, vertex, vertex, curvature=curvature))
     else:
-        composite.terms.append(Entrywise(K, image, image, slope=slope, bend=bend))
+        composite.terms.append(Entrywise(K, image, image, slope=slope, curvature=curvature))
 
 
 def _add_separable(function: WeightedSum, root: Graph, reader: Reader, composite: Composite) -> bool:
     """False if it bends down, so that only its sum with others can be convex."""
     K, offset = reader.affine(root, root.outputs[0])
-    image = torch.zeros_like(offset) if function.is_quadratic else K.times(reader.point)
+    image = torch.zeros_like(offset) if function.is_quadratic else K.matvec(reader.point)
 
     def of_image(image: Tensor) -> Tensor:
         return function(image + offset)
 
-    slope, bend = derivatives(of_image, image)
-    if not (bend >= 0).all():
+    slope, curvature = derivatives(of_image, image)
+    if not (curvature >= 0).all():
         return False
     if function.is_quadratic:
-        add_squares(composite, K, image, slope, bend)
+        add_squares(composite, K, image, slope, curvature)
     else:
         composite.terms.append(Curved(K, of_image, image))
     return True
@@ -108,7 +108,7 @@ def _dense_hessian(formula: Formula, rest: set[Node], reader: Reader) -> ndarray
     return (total + total.T) / 2
 
 
-def _force(weights: dict[Node, Tensor], graph: Graph, reader: Reader) -> Force:
+def _smooth_term(weights: dict[Node, Tensor], graph: Graph, reader: Reader) -> SmoothTerm:
     """Of a function that couples the entries of its affine arguments."""
     used = (each for node in graph.of(*weights).nodes if node.degree > Degree.AFFINE for each in node.operands)
     inputs = list({each: None for each in (*used, *weights) if each.degree == Degree.AFFINE})
@@ -117,7 +117,7 @@ def _force(weights: dict[Node, Tensor], graph: Graph, reader: Reader) -> Force:
     function, maps = WeightedSum(inputs, weights), [reader.affine(graph, each) for each in inputs]
 
     def images(x: Tensor) -> list[Tensor]:
-        return [K.times(x) + offset for K, offset in maps]
+        return [K.matvec(x) + offset for K, offset in maps]
 
     def field(x: Tensor) -> Tensor:
         leaves = images(x)
@@ -125,7 +125,7 @@ def _force(weights: dict[Node, Tensor], graph: Graph, reader: Reader) -> Force:
             slopes = torch.autograd.grad(
                 function(*(each.requires_grad_() for each in leaves)), leaves, materialize_grads=True
             )
-        return sum((K.combine(slope) for (K, _), slope in zip(maps, slopes, strict=True)), 0 * x)
+        return sum((K.rmatvec(slope) for (K, _), slope in zip(maps, slopes, strict=True)), 0 * x)
 
     def hessian(x: Tensor) -> Function:
         leaves = images(x)
@@ -135,10 +135,10 @@ def _force(weights: dict[Node, Tensor], graph: Graph, reader: Reader) -> Force:
 
         def product(vector: Tensor) -> Tensor:
             with autodiff.recording(x):
-                along = sum((slope * K.times(vector)).sum() for (K, _), slope in zip(maps, slopes, strict=True))
+                along = sum((slope * K.matvec(vector)).sum() for (K, _), slope in zip(maps, slopes, strict=True))
                 bent = torch.autograd.grad(along, leaves, retain_graph=True, materialize_grads=True)  # type: ignore[arg-type]
-            return sum((K.combine(each) for (K, _), each in zip(maps, bent, strict=True)), 0 * x)
+            return sum((K.rmatvec(each) for (K, _), each in zip(maps, bent, strict=True)), 0 * x)
 
         return product
 
-    return Force(field, lambda x: function(*images(x)), function.is_quadratic, tuple(K for K, _ in maps), hessian)
+    return SmoothTerm(field, lambda x: function(*images(x)), function.is_quadratic, tuple(K for K, _ in maps), hessian)

@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from torchfp.autodiff import ERROR_GROWTH
+from torchfp.inputs.tensors import flat_host
 from torchfp.operators import Cuts, Operator
-from torchfp.solvers.active_cuts.aim import Aim
+from torchfp.solvers.active_cuts.inner_tolerance import InnerTolerance
 from torchfp.structure.curvature import Curvature, probe_curvature
 from torchfp.structure.space import Space
-from torchfp.tensors import flat_host
+from torchfp.trace.autodiff import ERROR_GROWTH
 
 _NO_BETTER = 1e-6  # of the probe's height: a shallower cut beside the last one adds nothing
 _STEP = 1e-2  # of the probe's height, so that differences stay outside the set
@@ -30,8 +30,8 @@ _MOST_OF_THE_WAY = 0.9  # so that the nearer point is still outside
 
 
 class CutterCuts:
-    def __init__(self, operator: Operator, space: Space, aim: Aim) -> None:
-        self.operator, self.space, self.aim = operator, space, aim
+    def __init__(self, operator: Operator, space: Space, inner_tolerance: InnerTolerance) -> None:
+        self.operator, self.space, self.inner_tolerance = operator, space, inner_tolerance
         self.point: ndarray | None = None  # where the last tangent was taken
         self.normal: ndarray | None = None
         self.is_smooth = False
@@ -98,7 +98,7 @@ class CutterCuts:
     def _lengths(self, x: ndarray) -> tuple[float, float]:
         """The rounding of x, and the length over which the boundary may bend. Probes lie between the two."""
         size = float(np.linalg.norm(x)) or 1.0
-        return self.space.eps * size, min(size, self.aim.longest)
+        return self.space.eps * size, min(size, self.inner_tolerance.longest)
 
     def _cut(self, x: ndarray) -> Cuts:
         return self.space.ask(self.operator, lambda point: self.operator.cuts(point, 1), x)

@@ -11,14 +11,14 @@ import scipy.sparse.linalg as sla
 import torch
 from numpy import ndarray
 
-from torchfp.evidence.certificate import Certificate, Refutation, check_certificate, is_unbalanced
+from torchfp.evidence.certificate import Certificate, CertificateCheck, check_certificate, is_unbalanced
+from torchfp.inputs.tensors import as_matrix, to_host
+from torchfp.linalg.arrays import ROUNDING, Matrix, norm_inf, pressed_bounds, scale_rows, stack, unit_rows
+from torchfp.linalg.gram import gram
 from torchfp.operators import ConvexSet
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import MovedSet, Solution
-from torchfp.structure.arrays import ROUNDING, Matrix, peak, pressed_bounds, scale_rows, stack, unit_rows
-from torchfp.structure.gram import gram
-from torchfp.tensors import as_matrix, to_host
 
 _CUTOFFS = (1e-13, 1e-7, 1e-3)  # of the largest weight: small ones may be noise, or may be needed
 _DAMPING = 1e-9  # singular values below it belong to the ray itself, which must not be removed
@@ -38,7 +38,7 @@ class _Sum(NamedTuple):
         return _Sum(stack([self.A, other.A]), *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
 
 
-def refute_bounds(constraints: Constraints) -> Refutation | None:
+def certificate_of_bounds(constraints: Constraints) -> CertificateCheck | None:
     """For two boxes that exclude each other."""
     column = np.argmax(constraints.floor - constraints.ceiling, keepdims=True)
     if constraints.floor[column] <= constraints.ceiling[column]:
@@ -47,15 +47,15 @@ def refute_bounds(constraints: Constraints) -> Refutation | None:
     return found and found._replace(is_deep=True)  # bounds must hold exactly, so no overlap is too small
 
 
-def refute(constraints: Constraints, rows: WorkingSet, ray: Solution) -> Refutation | None:
+def find_certificate(constraints: Constraints, rows: WorkingSet, ray: Solution) -> CertificateCheck | None:
     """Write the ray as weights on half-spaces that the constraints imply, and clean them."""
     if not all(np.isfinite(part).all() for part in (ray.x, ray.y, ray.bound_y, *ray.normals)):
         return None
     A, b, weights, sources = _halfspaces(constraints, rows, ray)
     for cutoff in _CUTOFFS:
-        kept = weights > cutoff * peak(weights)
+        kept = weights > cutoff * norm_inf(weights)
         if kept.any() and weights[kept] @ b[kept] < 0:
-            total = _Sum(A[kept], b[kept], weights[kept] / peak(weights), sources[kept])
+            total = _Sum(A[kept], b[kept], weights[kept] / norm_inf(weights), sources[kept])
             if sp.issparse(A) and (found := _checked(constraints, _completed(constraints, total), ray.x)):
                 return found  # balancing a large one takes long
             cleaned = total._replace(weights=_balanced(total.A, total.weights))
@@ -73,7 +73,7 @@ def _halfspaces(constraints: Constraints, rows: WorkingSet, ray: Solution) -> _S
     for source, normal in zip(constraints.structure.sets, ray.normals, strict=False):
         if normal.any():
             member = MovedSet(constraints.structure, source, 0 * normal)
-            probe = member.project(ray.x) + normal * (constraints.aim.length(ray.x) / peak(normal))
+            probe = member.project(ray.x) + normal * (constraints.inner_tolerance.length(ray.x) / norm_inf(normal))
             point = member.project(probe)
             if (probe != point).any():
                 unit = (probe - point) / np.linalg.norm(probe - point)
@@ -93,9 +93,9 @@ def _balanced(A: Matrix, weights: ndarray) -> ndarray:
             change = sla.lsmr(scaled, left, damp=_DAMPING, atol=_EXACTLY, btol=_EXACTLY, maxiter=_LSMR_STEPS)[0]
         else:
             change = np.linalg.lstsq(scaled, left, rcond=_DAMPING)[0]
-            if peak(change) > 0.5:  # holding one weight rules out the answer 0
+            if norm_inf(change) > 0.5:  # holding one weight rules out the answer 0
                 change = np.linalg.lstsq(scaled * (np.arange(len(weights)) != weights.argmax()), left, _EXACTLY)[0]
-        if peak(change) > 0.5:
+        if norm_inf(change) > 0.5:
             break
         weights = weights * (1 - change)
     return weights
@@ -127,9 +127,11 @@ def _of_bounds(constraints: Constraints, columns: ndarray, y: ndarray) -> _Sum:
     return _Sum(scale_rows(unit_rows(columns, constraints.size), np.sign(y)), b, np.abs(y), sources)
 
 
-def _checked(constraints: Constraints, total: _Sum, x: ndarray) -> Refutation | None:
+def _checked(constraints: Constraints, total: _Sum, x: ndarray) -> CertificateCheck | None:
     structure, weights = constraints.structure, total.weights / total.weights.sum()
     owners = torch.tensor(structure.owners, device="cpu")[torch.from_numpy(total.sources).long()]
     certificate = Certificate(as_matrix(total.A, "A"), torch.from_numpy(total.b), torch.from_numpy(weights), owners)
     witnesses = [structure.space.flat(point) for point in (constraints.inside_bounds(x), constraints.start)]
-    return check_certificate(structure, certificate, np.unique(total.sources).tolist(), constraints.aim.tol, witnesses)
+    return check_certificate(
+        structure, certificate, np.unique(total.sources).tolist(), constraints.inner_tolerance.tol, witnesses
+    )

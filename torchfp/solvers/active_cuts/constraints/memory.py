@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from torchfp.linalg.arrays import admissible, sums_by_key
 from torchfp.solvers.active_cuts.constraints.scanning import Scanner
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import Solution
-from torchfp.structure.arrays import admissible, sums_by_key
 
 _VERSION = 1
 

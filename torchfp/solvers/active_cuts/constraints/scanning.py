@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.linalg.arrays import EPS, excess, norm_inf, row_products
 from torchfp.operators import Cuts
-from torchfp.solvers.active_cuts.aim import MARGIN
 from torchfp.solvers.active_cuts.constraints.sorting import NEAR, Constraints
 from torchfp.solvers.active_cuts.constraints.sublevels import SublevelCuts
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING
-from torchfp.structure.arrays import EPS, excess, peak, row_products
+from torchfp.solvers.active_cuts.inner_tolerance import MARGIN
 from torchfp.structure.curvature import Curvature
 
 _REPEATING_ANGLE = 1e-2  # radians; a new tangent this close to an old one replaces it
@@ -62,7 +62,7 @@ class Scanner:
         for source, level, part in found:
             distances = np.abs(excess(part.A @ x, part.lower, part.upper))
             counts[constraints.is_polyhedral(source)] += int(np.count_nonzero(distances > level))
-            violation = max(violation, peak(distances))
+            violation = max(violation, norm_inf(distances))
         has_room = len(rows) < _ROOM * len(x) and not sp.issparse(rows.A)
         is_near = (margins < NEAR * violation) & (rows.idle < _TANGENT_PATIENCE) & has_room
         self.rows, kept = rows, ~superseded & (rows.pinned | is_near | (rows.idle < self._patience(rows)))
@@ -92,12 +92,13 @@ class Scanner:
 
         Cuts leave x wrong by the square root of the violation, so curved sets are followed much more closely.
         """
-        aim, most = self.constraints.aim, MARGIN * self.constraints.aim.tol
+        inner_tolerance, most = self.constraints.inner_tolerance, MARGIN * self.constraints.inner_tolerance.tol
         rounding = SLACK_ROUNDING * float(np.linalg.norm(x))
         of_tangents = max(
-            aim.tol**2 * min(peak(x), aim.longest), 2 * SLACK_ROUNDING * self.constraints.space.eps / EPS * peak(x)
+            inner_tolerance.tol**2 * min(norm_inf(x), inner_tolerance.longest),
+            2 * SLACK_ROUNDING * self.constraints.space.eps / EPS * norm_inf(x),
         )
-        if aim.longest < np.inf:  # the large entries of x may have nothing to do with the constraint
+        if inner_tolerance.longest < np.inf:  # the large entries of x may have nothing to do with the constraint
             rounding, of_tangents = min(rounding, most), min(of_tangents, most)
         return max(noise, held, rounding), max(2 * held, of_tangents)
 

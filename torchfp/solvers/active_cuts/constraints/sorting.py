@@ -8,18 +8,18 @@ from numpy import ndarray
 
 from torchfp.distributed import Sharded
 from torchfp.evidence.feasibility import is_black_box
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import EPS, SAMPLED_ROWS, SPARSE_BELOW, norm_inf, pressed_bounds
 from torchfp.operators import Box, Cuts, Operator, RowBlock
-from torchfp.solvers.active_cuts.aim import Aim
 from torchfp.solvers.active_cuts.constraints.balls import BallCuts
 from torchfp.solvers.active_cuts.constraints.cutters import CutterCuts
 from torchfp.solvers.active_cuts.constraints.sublevels import FEWEST_CUTS, SublevelCuts
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.choice import FEW_ROWS, SMALL_SIZE
 from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING, Solution
+from torchfp.solvers.active_cuts.inner_tolerance import InnerTolerance
 from torchfp.solvers.base import Request
-from torchfp.structure.arrays import EPS, SAMPLED_ROWS, SPARSE_BELOW, peak, pressed_bounds
 from torchfp.structure.reading import Structure
-from torchfp.tensors import flat_host
 
 NEAR = 2.0  # rows within this many times the violation of x count as near
 _SMALL_ENTRIES = 20_000  # a block this small is held faster than it is scanned
@@ -38,7 +38,7 @@ class Constraints:
         self.floor, self.ceiling = flat_host(structure.bounds.floor), flat_host(structure.bounds.ceiling)
         self.total = next(iter(structure.bounds.totals.values()), None)
         self.start = self.inside_bounds(x0)
-        self.aim = Aim(request.tol, self.space.eps)
+        self.inner_tolerance = InnerTolerance(request.tol, self.space.eps)
         self.curved: dict[int, SublevelCuts | CutterCuts | BallCuts] = {}
         self.scanned: dict[int, Operator] = {}
         self.fixed_rows: list[WorkingSet] = []
@@ -53,7 +53,7 @@ class Constraints:
                 starts = [self.start, self.interior_point(self.start)]
                 self.curved[source] = SublevelCuts(structure, source, starts, request)
             elif is_black_box(leaf):
-                self.curved[source] = CutterCuts(leaf, self.space, self.aim)
+                self.curved[source] = CutterCuts(leaf, self.space, self.inner_tolerance)
             elif isinstance(leaf, RowBlock) and self._is_small(leaf):
                 self.fixed_rows.append(WorkingSet.of(structure.whole_block(source), source, pinned=True))
             elif type(leaf) is not Box and source not in structure.sets:
@@ -108,13 +108,15 @@ class Constraints:
         if self.structure.bounds.exist:
             pressed = pressed_bounds(move.bound_y, self.floor, self.ceiling)
             x = np.where(
-                (move.bound_y != 0) & (np.abs(x - pressed) <= 2 * SLACK_ROUNDING * self.aim.length(move.x)), pressed, x
+                (move.bound_y != 0) & (np.abs(x - pressed) <= 2 * SLACK_ROUNDING * self.inner_tolerance.length(move.x)),
+                pressed,
+                x,
             )
         return self.inside_bounds(x)
 
     def interior_point(self, x: ndarray) -> ndarray:
         """A point well inside the bounds, for functions that are undefined on them."""
-        step = np.maximum(min(peak(x), 1.0) or 1.0, EPS**0.5 * np.abs(x)) * np.random.default_rng(0).uniform(
+        step = np.maximum(min(norm_inf(x), 1.0) or 1.0, EPS**0.5 * np.abs(x)) * np.random.default_rng(0).uniform(
             0.5, 1.0, self.size
         )
         low = np.where(np.isfinite(self.floor), self.floor, np.minimum(x, self.ceiling - 2 * step))

@@ -6,15 +6,15 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp.evidence.active import Part
+from torchfp.evidence.active import ActiveRows
 from torchfp.evidence.convexity import boundary_bends_in, not_convex
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import norm_inf, sums_by_key
 from torchfp.operators import Cuts
 from torchfp.operators.cuts import largest
 from torchfp.solvers.base import Request
-from torchfp.structure.arrays import peak, sums_by_key
 from torchfp.structure.curvature import Curvature, curvature_of
 from torchfp.structure.reading import Structure
-from torchfp.tensors import flat_host
 
 FEWEST_CUTS = 50  # that one scan of a constraint may bring; for more variables, one for each
 _HALVINGS = 60  # of the way back to the origin, which reaches the rounding of x
@@ -53,7 +53,7 @@ class SublevelCuts:
         wanted = np.isin(cuts.keys, active)
         wanted[largest(cuts.distances(x), max(len(x), FEWEST_CUTS), threshold)] = True
         self.point, self.doubts = point, self.doubts + (not is_convex)
-        pressed = Part(self.source, cuts, 1.0 * np.isin(cuts.keys, active))
+        pressed = ActiveRows(self.source, cuts, 1.0 * np.isin(cuts.keys, active))
         if (
             self.doubts >= _DOUBTS
             and pressed.y.any()
@@ -113,7 +113,7 @@ class SublevelCuts:
         if (
             cuts is not None
             and np.count_nonzero(levels > 0) > len(chosen)
-            and peak(cuts.distances(x)) <= self.request.tol
+            and norm_inf(cuts.distances(x)) <= self.request.tol
         ):
             cuts = function.tangents(point, np.union1d(np.flatnonzero(levels > 0), active[active < len(levels)]))
         if cuts is not None and self.known:  # on an edge autograd may give 0, though c is lower inside

@@ -8,8 +8,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 from numpy import ndarray
 
+from torchfp.linalg.arrays import Matrix, best_format, inverse, keep_and_stack, scale_rows
 from torchfp.operators.cuts import Cuts
-from torchfp.structure.arrays import Matrix, best_format, inverse, keep_and_stack, scale_rows
 
 NO_KEY = -1
 

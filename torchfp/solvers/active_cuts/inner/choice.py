@@ -9,15 +9,15 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from torchfp.linalg.arrays import norm_inf
 from torchfp.solvers.active_cuts.inner.conic import ConicInteriorPoint, fits_conic
 from torchfp.solvers.active_cuts.inner.direct import BlockPivoting, CentralPath, can_factor
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent, DualActiveSet
-from torchfp.solvers.active_cuts.inner.interior import DENSE_INTERIOR_SIZE, InteriorPoint
 from torchfp.solvers.active_cuts.inner.lemke import PIVOTING_SIZE, Lemke
 from torchfp.solvers.active_cuts.inner.newton import AugmentedLagrangian
-from torchfp.solvers.active_cuts.inner.one_set import DualNewton, fits_one_set
+from torchfp.solvers.active_cuts.inner.one_set import SetProjection, fits_one_set
+from torchfp.solvers.active_cuts.inner.piqp import DENSE_INTERIOR_SIZE, Piqp
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
-from torchfp.structure.arrays import peak
 
 INNER_METHODS = ("auto", "active_set", "coordinate", "interior", "newton")
 _DENSE_SIZE = 2000  # the most variables for which sparse data may be treated as dense
@@ -43,9 +43,9 @@ class InnerMethods:
             "active_set": DualActiveSet(),
             "coordinate": CoordinateAscent(),
             "conic": ConicInteriorPoint(),
-            "interior": InteriorPoint(),
+            "interior": Piqp(),
             "newton": AugmentedLagrangian(),
-            "one_set": DualNewton(),
+            "one_set": SetProjection(),
             "faces": BlockPivoting(),
             "brief_faces": BlockPivoting(is_brief=True),
             "central_path": CentralPath(),
@@ -136,7 +136,7 @@ class InnerMethods:
         if has_dense_rows and size <= min(_DENSE_SIZE, rows / FEW_ROWS):
             return ["active_set", "interior", "newton"]
         exact = ["interior", "active_set", "newton"] if size <= _DENSE_SIZE else ["interior", "newton"]
-        is_well_curved = H.is_diagonal and bool((H.diagonal >= _WELL_CURVED * sub.stiffness).all())
+        is_well_curved = H.is_diagonal and bool((H.diagonal >= _WELL_CURVED * sub.diagonal_scaling).all())
         cheap = ["coordinate"] if is_well_curved and "coordinate" not in self.given_up else []
         if cheap and not self.has_all_rows:  # rounds are many, and only this method starts where the last one ended
             return [*cheap, *(exact if size <= _INTERIOR_SIZE else reversed(exact))]
@@ -146,8 +146,8 @@ class InnerMethods:
 
 
 def _has_idle_sets(sub: Subproblem, solution: Solution) -> bool:
-    scale = max(peak(sub.gradient), sub.stiffness.min() * sub.length(solution.x))
-    return not solution.is_ray and all(peak(normal) <= _NEAR * scale for normal in solution.normals)
+    scale = max(norm_inf(sub.gradient), sub.diagonal_scaling.min() * sub.length(solution.x))
+    return not solution.is_ray and all(norm_inf(normal) <= _NEAR * scale for normal in solution.normals)
 
 
 def _can_pivot(sub: Subproblem) -> bool:

@@ -17,10 +17,10 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.atoms.epigraphs import Image
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import Matrix, diagonal_matrix, entries_of, norm_inf, stack, unit_rows
 from torchfp.operators import Ball, L1Ball, PSDCone, SecondOrderCone
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
-from torchfp.structure.arrays import Matrix, diagonal_matrix, entries_of, peak, stack, unit_rows
-from torchfp.tensors import flat_host
 
 _LARGEST_ORDER = 70  # of a semidefinite matrix; each iteration costs the sixth power
 _MOST_ENTRIES = 10**6  # of the Hessian and the rows; Clarabel's factorisation is sparse, and slow on dense ones
@@ -86,14 +86,14 @@ def _clarabel(sub: Subproblem, blocks: list[_Block], is_careful: bool) -> tuple[
                 entries.append((rows + first, columns + shift, values))
         first += len(block.b)
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    size, scale = extras[-1], max(peak(sub.gradient), peak(sub.H.sizes)) or 1.0
+    size, scale = extras[-1], max(norm_inf(sub.gradient), norm_inf(sub.H.sizes)) or 1.0
     A = sp.csc_array((values, (rows, columns)), shape=(first, size))
     rows, columns, values = entries_of(sub.H.to_dense() if isinstance(sub.H.matrix, ndarray) else sub.H.to_sparse())
     is_upper = rows <= columns
     P = sp.csc_array((values[is_upper] / scale, (rows[is_upper], columns[is_upper])), shape=(size, size))
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
-    accuracy = _FINEST if sub.aim.is_final else max(sub.accuracy**2, _FINEST)
+    accuracy = _FINEST if sub.inner_tolerance.is_final else max(sub.accuracy**2, _FINEST)
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = accuracy
     # Near the end a semidefinite cone has tiny pivots that are right, and replacing them ends the run digits short.
     settings.dynamic_regularization_enable, settings.max_step_fraction = False, _STEP_SHARE

@@ -10,6 +10,7 @@ from itertools import islice
 import numpy as np
 from numpy import ndarray
 
+from torchfp.linalg.arrays import EPS, norm_inf, stack, unit_rows
 from torchfp.linalg.kkt import KktSystem
 from torchfp.operators.cones import PSDCone
 from torchfp.solvers.active_cuts.inner.conic import fits_conic
@@ -18,7 +19,6 @@ from torchfp.solvers.programs.mehrotra import Mehrotra
 from torchfp.solvers.programs.pivoting import Pivot, face_at, pivots
 from torchfp.solvers.programs.program import Pieces, PiecewiseProgram
 from torchfp.solvers.programs.semidefinite import SemidefiniteBlock
-from torchfp.structure.arrays import EPS, peak, stack, unit_rows
 
 _MOST_STEPS = 60  # of either method
 _SHORT_STEP, _SHORT_STEPS = 1e-2, 4  # so many such steps in a row mean that there is no path to follow
@@ -73,7 +73,7 @@ def on_face(sub: Subproblem, guess: Solution, most_pivots: int) -> Solution:
     program = _program_of(sub)
     bound_y = guess.bound_y if guess.bound_y.any() else -(sub.field(guess.x) + guess.y @ sub.A)
     y = np.clip(np.concatenate([guess.y, bound_y])[program.pieces.rows], program.pieces.low, program.pieces.high)
-    face = face_at(program, guess.x, y, sub.length(guess.x) / peak(sub.force_units(guess.x, sub.field(guess.x))))
+    face = face_at(program, guess.x, y, sub.length(guess.x) / norm_inf(sub.residual_units(guess.x, sub.field(guess.x))))
     return _best_of(sub, program, islice(pivots(program, guess.x, y, face), most_pivots), guess)
 
 
@@ -95,7 +95,9 @@ def can_factor(sub: Subproblem) -> bool:
 
 def _program_of(sub: Subproblem) -> PiecewiseProgram:
     pieces = Pieces.of_bounds(np.concatenate([sub.lower, sub.floor]), np.concatenate([sub.upper, sub.ceiling]))
-    return PiecewiseProgram(sub.system, sub.gradient, (np.arange(sub.size), np.ones(sub.size)), pieces, sub.stiffness)
+    return PiecewiseProgram(
+        sub.system, sub.gradient, (np.arange(sub.size), np.ones(sub.size)), pieces, sub.diagonal_scaling
+    )
 
 
 def _with_cones(sub: Subproblem) -> tuple[PiecewiseProgram, list[SemidefiniteBlock]]:
@@ -106,7 +108,7 @@ def _with_cones(sub: Subproblem) -> tuple[PiecewiseProgram, list[SemidefiniteBlo
     A, picked = stack([sub.A, unit_rows(order[: is_row.sum()], sub.size)]), order[is_row.sum() :]
     pieces = Pieces.of_bounds(*map(np.concatenate, ([sub.lower, sub.floor[order]], [sub.upper, sub.ceiling[order]])))
     system = KktSystem(sub.H, A, has_blocks=True)
-    program = PiecewiseProgram(system, sub.gradient, (picked, np.ones(len(picked))), pieces, sub.stiffness)
+    program = PiecewiseProgram(system, sub.gradient, (picked, np.ones(len(picked))), pieces, sub.diagonal_scaling)
     return program, [SemidefiniteBlock(index, sub.center[index], A) for index in matrices]
 
 

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfp.evidence.certificate import Refutation
+from torchfp.evidence.certificate import CertificateCheck
 from torchfp.solvers.active_cuts.inner import simplex
 from torchfp.solvers.active_cuts.inner.choice import InnerMethods
 from torchfp.solvers.active_cuts.inner.conic import ConicInteriorPoint, fits_conic
 from torchfp.solvers.active_cuts.inner.direct import BlockPivoting, CentralPath, can_factor
 from torchfp.solvers.active_cuts.inner.dual import CoordinateAscent
-from torchfp.solvers.active_cuts.inner.interior import InteriorPoint, has_stray_forces, polished, solve_as_given
 from torchfp.solvers.active_cuts.inner.newton import least_violation
+from torchfp.solvers.active_cuts.inner.piqp import Piqp, has_stray_multipliers, polished, solve_as_given
 from torchfp.solvers.active_cuts.inner.refinement import refined
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 
@@ -30,29 +30,31 @@ _UNDERSTATED = 30  # a larger error may move a row outside the working set by th
 class Contradiction(Exception):
     """The rows of the working set have no common point."""
 
-    def __init__(self, refutation: Refutation) -> None:
-        super().__init__(refutation.message)
-        self.refutation = refutation
+    def __init__(self, certificate_check: CertificateCheck) -> None:
+        super().__init__(certificate_check.message)
+        self.certificate_check = certificate_check
 
 
-class Answer(NamedTuple):
+class InnerResult(NamedTuple):
     solution: Solution  # its x is the move
     is_accurate: bool  # enough to become the result
     noise: float  # violations below this would be lost in the method's own error
 
 
 class InnerDriver:
-    def __init__(self, preferred: str, has_all_rows: bool, refute: Callable[[Solution], Refutation | None]) -> None:
-        """`refute` tells what a candidate ray of the current working set proves."""
-        self.methods, self.refute = InnerMethods(preferred, has_all_rows), refute
+    def __init__(
+        self, preferred: str, has_all_rows: bool, find_certificate: Callable[[Solution], CertificateCheck | None]
+    ) -> None:
+        """`find_certificate` tells what a candidate ray of the current working set proves."""
+        self.methods, self.find_certificate = InnerMethods(preferred, has_all_rows), find_certificate
         self.method = "before any inner solve"
         self.widening = 0.0
         self._searched: int | None = None  # the newest row when a proof was last sought in vain
 
-    def solve(self, sub: Subproblem, guess: Solution) -> Answer:
+    def solve(self, sub: Subproblem, guess: Solution) -> InnerResult:
         solution, error, noise = self._best(sub, replace(guess, x=guess.x - sub.center))
-        is_accurate = not solution.is_partial and (sub.aim.is_final or error <= sub.aim.final)
-        return Answer(solution, is_accurate, noise * sub.distance_unit(solution.x))
+        is_accurate = not solution.is_partial and (sub.inner_tolerance.is_final or error <= sub.inner_tolerance.final)
+        return InnerResult(solution, is_accurate, noise * sub.distance_unit(solution.x))
 
     def solve_whole(self, sub: Subproblem, guess: Solution, is_singular: bool) -> Iterator[Solution]:
         """A program that suits a library, as it stands: ever finer candidates, whatever is said of them."""
@@ -63,13 +65,15 @@ class InnerDriver:
             yield from [found] * ((found.error or 0.0) <= sub.accuracy)
         if self.methods.preferred == "auto" and not (sub.sets or sub.H.sizes.any()):
             if simplex.has_dense_basis(sub) and (found := solve_as_given(sub)).is_finite and not found.is_ray:
-                self.method = InteriorPoint.name
+                self.method = Piqp.name
                 yield from filter(None, [polished(sub, found)])
             yield from self._vertices(sub)
         key = self.methods.for_whole(sub, guess, is_singular)
         if (key == "central_path" and sub.sets) or (key == "interior" and self._is_dense(sub)):
             self.method = CentralPath.name
-            yield from (each for each in CentralPath().candidates(sub) if (each.error or 0.0) <= sub.aim.tol)
+            yield from (
+                each for each in CentralPath().candidates(sub) if (each.error or 0.0) <= sub.inner_tolerance.tol
+            )
             key = "conic" if sub.sets and fits_conic(sub) else key
         if key not in ("interior", "conic") or sub.expired():
             return
@@ -93,7 +97,7 @@ class InnerDriver:
         for vertex in simplex.vertices(sub):
             if not vertex.is_ray:
                 yield vertex
-            elif (conflict := self.refute(replace(vertex, x=sub.center + vertex.x))) and conflict.is_deep:
+            elif (conflict := self.find_certificate(replace(vertex, x=sub.center + vertex.x))) and conflict.is_deep:
                 break
         if conflict:
             raise Contradiction(conflict)
@@ -103,7 +107,7 @@ class InnerDriver:
         if self.widening:
             sub = replace(exact, lower=exact.lower - self.widening, upper=exact.upper + self.widening)
         best, least, noise = guess, math.inf, sub.accuracy
-        good_enough = max(_NEAR_MISS * sub.accuracy, sub.aim.tol / _NEAR_MISS, _AT_ROUNDING)
+        good_enough = max(_NEAR_MISS * sub.accuracy, sub.inner_tolerance.tol / _NEAR_MISS, _AT_ROUNDING)
         for name, solution in self.methods.attempts(sub, guess):
             if solution.is_ray:
                 if self._widens(sub, solution) or self._widens(sub, self._search(sub, guess)):
@@ -135,7 +139,7 @@ class InnerDriver:
 
     def _widens(self, sub: Subproblem, ray: Solution | None) -> bool:
         """Raise if the ray shows a contradiction. If the rows miss each other only by rounding, widen them."""
-        found = None if ray is None else self.refute(replace(ray, x=sub.center + ray.x))
+        found = None if ray is None else self.find_certificate(replace(ray, x=sub.center + ray.x))
         if found is None:
             return False
         if found.is_deep:
@@ -148,7 +152,7 @@ class InnerDriver:
 
 def _ever_finer(sub: Subproblem, found: Solution) -> Iterator[Solution]:
     """From the cheapest to the dearest. A face may be wrongly guessed, so refinement starts from the interior point."""
-    is_stray = has_stray_forces(sub, found)
+    is_stray = has_stray_multipliers(sub, found)
     if not is_stray:
         yield found
     if on_face := polished(sub, found):

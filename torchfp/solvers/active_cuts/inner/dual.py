@@ -12,10 +12,10 @@ from numpy import ndarray
 
 from torchfp.kernels import dual as kernels
 from torchfp.kernels.storage import kernel_rows
+from torchfp.linalg.arrays import TINY, dense, excess
 from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING, Solution, Subproblem
-from torchfp.solvers.active_cuts.inner.whitened import Projection, Whitening
+from torchfp.solvers.active_cuts.inner.whitened import WhitenedProblem, Whitening
 from torchfp.splitting.costs import OF_A_PRODUCT
-from torchfp.structure.arrays import TINY, dense, excess
 
 _PIVOTING_ALONE = 250  # up to this many active rows, a rough pass first does not pay
 _ROUGH = 3e-4  # the accuracy beyond which pivoting is faster than more passes
@@ -41,7 +41,7 @@ class _DualMethod:
             self._whitening = Whitening(sub.H)
         return self._whitening
 
-    def ascend(self, view: Projection, distance: float, most_passes: int, cautious: bool) -> tuple[ndarray, float]:
+    def ascend(self, view: WhitenedProblem, distance: float, most_passes: int, cautious: bool) -> tuple[ndarray, float]:
         """Coordinate ascent until steps are shorter than `distance`. Returns u and the passes still needed.
 
         With `cautious` the sum of all later steps, at the rate seen so far, must be that short.
@@ -76,10 +76,10 @@ class CoordinateAscent(_DualMethod):
         whitening = self.whitening(sub)
         if not whitening.exists:
             return None
-        view = Projection.of(sub, whitening, sub.bounded, guess)
+        view = WhitenedProblem.of(sub, whitening, sub.bounded, guess)
         entries = view.N.nnz if sp.issparse(view.N) else view.N.size
         passes = int(min(_MOST_PASSES, max(_FEWEST_PASSES, _ROUND_ENTRIES / max(entries, 1))))
-        u, needed = self.ascend(view, sub.accuracy * sub.distance_unit(guess.x), passes, sub.aim.is_final)
+        u, needed = self.ascend(view, sub.accuracy * sub.distance_unit(guess.x), passes, sub.inner_tolerance.is_final)
         self._slow_rounds = self._slow_rounds + 1 if needed > _PATIENCE else 0
         gives_up = self._slow_rounds >= (_SLOW_ROUNDS if entries < _LARGE_ENTRIES else _SLOW_LARGE_ROUNDS)
         return None if gives_up else view.solution(u, is_partial=needed > 0)
@@ -100,7 +100,7 @@ class DualActiveSet(_DualMethod):
             return None
         columns = np.flatnonzero(guess.bound_y)
         while True:  # bounds join as rows only once they are violated
-            solution = self._solve(Projection.of(sub, whitening, columns, guess), guess)
+            solution = self._solve(WhitenedProblem.of(sub, whitening, columns, guess), guess)
             if solution is None or solution.is_ray:
                 return solution
             outside = np.abs(excess(solution.x, sub.floor, sub.ceiling)) > 2 * SLACK_ROUNDING * sub.length(solution.x)
@@ -109,7 +109,7 @@ class DualActiveSet(_DualMethod):
                 return solution
             columns, guess = joined, solution
 
-    def _solve(self, view: Projection, guess: Solution) -> Solution | None:
+    def _solve(self, view: WhitenedProblem, guess: Solution) -> Solution | None:
         sub, N = view.sub, np.ascontiguousarray(dense(view.N))
         view.N, inverse = N, view.whitening.inverse
         factored = self._last_factor(view)
@@ -137,7 +137,7 @@ class DualActiveSet(_DualMethod):
             self._factored = (view.whitening, view.names[active[:count]], R)
         return None if outcome == kernels.UNFINISHED else view.solution(u, is_ray=outcome == kernels.INFEASIBLE)
 
-    def _last_factor(self, view: Projection) -> tuple[ndarray, ndarray] | None:
+    def _last_factor(self, view: WhitenedProblem) -> tuple[ndarray, ndarray] | None:
         """The last round's active rows and factor, if they are still the ones with a multiplier."""
         if self._factored is None or self._factored[0] is not view.whitening or view.sub.size < _REUSED_SIZE:
             return None

@@ -14,8 +14,8 @@ import scipy.linalg
 import scipy.optimize
 from numpy import ndarray
 
+from torchfp.linalg.arrays import dense, norm_inf
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
-from torchfp.structure.arrays import dense, peak
 
 _SMOOTHING = 0.1  # of x's length, where the path begins
 _END = math.log(1e-15)  # of the share of the simple field
@@ -42,12 +42,12 @@ class NormalMap:
         start: ndarray,
     ) -> None:
         self.field, self.jacobian, self.A, self.size = field, jacobian, dense(sub.A), sub.size
-        self.length, center = peak(start) or 1.0, np.r_[sub.center, self.A @ sub.center]
+        self.length, center = norm_inf(start) or 1.0, np.r_[sub.center, self.A @ sub.center]
         self.lower = (np.r_[sub.floor, sub.lower] + center) / self.length
         self.upper = (np.r_[sub.ceiling, sub.upper] + center) / self.length
         self.start = np.r_[start, self.A @ start] / self.length
         first = self.length * self._projected(self.start, 1.0)[0][: self.size]
-        self.force = max(peak(field(first)), self.length * float(np.median(np.abs(jacobian(first)).max(1)))) or 1.0
+        self.force = max(norm_inf(field(first)), self.length * float(np.median(np.abs(jacobian(first)).max(1)))) or 1.0
         self.offset = np.zeros(len(self.start))
         self.offset = self._equations(self.start, 1.0, 1.0)
 
@@ -61,7 +61,7 @@ class NormalMap:
             self._derivative(point, self._bent(point[:-1], 1.0)), -np.eye(len(point))[-1]
         )
         for _ in range(_STEPS):
-            reach = step * max(1.0, peak(point[:-1]))
+            reach = step * max(1.0, norm_inf(point[:-1]))
             ahead = point + reach * tangent
             jacobian = self._bent(ahead[:-1], _share(ahead))  # the dear part of a step, so the corrections share it
             found, corrections = self._corrected(ahead, tangent, reach, jacobian)
@@ -71,7 +71,7 @@ class NormalMap:
             else:
                 point, tangent = found, turned[0]
                 step = min(step * (2 if corrections <= _EASY else 1), _LONGEST_STEP)
-            if point[-1] <= _END or step < _SHORTEST_STEP or peak(point) > _FAR:
+            if point[-1] <= _END or step < _SHORTEST_STEP or norm_inf(point) > _FAR:
                 break
         return self._solution(point[:-1], math.exp(point[-1])) if point[-1] < _END / 2 else None
 
@@ -109,11 +109,11 @@ class NormalMap:
                 break
             system = np.r_[self._derivative(point, jacobian), [tangent]]
             change = scipy.linalg.lapack.dgesv(system, np.r_[-residual, 0.0])[2]
-            size, point = peak(change), point + change
-            if peak(change[:-1]) <= _ON_PATH * min(reach, share) + _ROUNDING * peak(point) and size <= last:
+            size, point = norm_inf(change), point + change
+            if norm_inf(change[:-1]) <= _ON_PATH * min(reach, share) + _ROUNDING * norm_inf(point) and size <= last:
                 return point, corrections
             if not size <= _CONTRACTION * last:
-                return (point if peak(residual) <= _ROUNDING and size <= reach else None), corrections
+                return (point if norm_inf(residual) <= _ROUNDING and size <= reach else None), corrections
             last = size
         return None, _CORRECTIONS
 

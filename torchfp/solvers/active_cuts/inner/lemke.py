@@ -12,9 +12,9 @@ import scipy.linalg
 import scipy.optimize
 from numpy import ndarray
 
+from torchfp.linalg.arrays import dense, norm_inf, unit_rows
 from torchfp.solvers.active_cuts.inner.direct import FEW_PIVOTS, on_face
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
-from torchfp.structure.arrays import dense, peak, unit_rows
 
 PIVOTING_SIZE = 1000  # variables and rows; a pivot rewrites a dense tableau of about that order
 _PERTURBATION = 1e-10  # of q, so that no two ratios tie. The face that is found is solved again without it
@@ -61,7 +61,7 @@ def _paths(M: ndarray, q: ndarray, axes: int, rounds: int, pivots_a_row: float, 
     for turn in range(rounds):
         cover = np.where(np.arange(size) < axes, 1.0, _ROWS_COVER if turn % 3 < 2 else 1.0)
         cover *= random.lognormal(0, 1, size) if turn else 1.0
-        perturbed = q + _PERTURBATION * peak(q) * random.uniform(0.5, 1, size)
+        perturbed = q + _PERTURBATION * norm_inf(q) * random.uniform(0.5, 1, size)
         found = _path(M, perturbed, cover, int(pivots_a_row * size * 2**turn), sub)
         if found is not None:
             yield found
@@ -74,7 +74,7 @@ def _of_bimatrix(form: _StandardForm) -> Iterator[Solution]:
     if not ((q < 0).all() and np.array_equal(np.sign(M), is_first[:, None] != is_first)):
         return
     sums, costs = np.array([is_first, ~is_first], dtype=float), M / -q[:, None]
-    unit = peak(costs)
+    unit = norm_inf(costs)
     game = np.block([[costs / unit, -sums.T], [sums, np.zeros((2, 2))]])
     for found in _paths(game, np.r_[0 * q, -1.0, -1.0], len(q), _ROUNDS, _PIVOTS_A_ROW, form.sub):
         yield form.solution(found[:-2] / (unit * np.where(is_first, found[-1], found[-2])))
@@ -136,7 +136,7 @@ def _path(M: ndarray, q: ndarray, cover: ndarray, most_pivots: int, sub: Subprob
             place, count, entering = 1 + int(np.argmax(held[1:count] == leaving)), count - 1, leaving + size
             column = tableau[:, place].copy()
             tableau[:, place], held[place] = tableau[:, count], held[count]
-        blocking = np.flatnonzero(column < -_LEAST_PIVOT * peak(column))
+        blocking = np.flatnonzero(column < -_LEAST_PIVOT * norm_inf(column))
         if len(blocking) == 0 or (pivots % _PIVOTS_A_CHECK == 0 and sub.expired()):
             break
         row = int(blocking[np.argmin(np.maximum(tableau[blocking, 0], 0) / -column[blocking])])
@@ -145,7 +145,7 @@ def _path(M: ndarray, q: ndarray, cover: ndarray, most_pivots: int, sub: Subprob
 
 def _search(M: ndarray, q: ndarray, deadline: float) -> ndarray | None:
     """Pardalos and Rosen's integer program: the largest a with 0 <= Mu + aq <= 1 - b and 0 <= u <= b, for binary b."""
-    size, unit = len(q), peak(q) or 1.0
+    size, unit = len(q), norm_inf(q) or 1.0
     identity, zeros = np.eye(size), np.zeros((size, 1))
     values = np.c_[M, q / unit]
     rows = np.block([[-values, 0 * identity], [values, identity], [identity, zeros, -identity]])

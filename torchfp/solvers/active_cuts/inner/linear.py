@@ -11,20 +11,26 @@ import scipy.sparse as sp
 import scipy.sparse.linalg as sla
 from numpy import ndarray
 
+from torchfp.linalg.arrays import Matrix, dense, scale_rows, stack
 from torchfp.linalg.kkt import KktSystem, factor_dense
 from torchfp.solvers.active_cuts.inner.subproblem import Subproblem
 from torchfp.solvers.base import Expired
-from torchfp.structure.arrays import Matrix, dense, scale_rows, stack
 from torchfp.structure.curvature import Curvature, Product
 
-Bend = Callable[[ndarray], ndarray]  # a symmetric positive semidefinite map on the rows of a matrix
+HessianProduct = Callable[[ndarray], ndarray]  # a symmetric positive semidefinite map on the rows of a matrix
 
 _DENSE_SIZE = 400  # variables, up to which a dense factorisation beats any iteration
 _KRYLOV_STEPS, _RESTART = 400, 50
 
 
 def solve_newton(
-    sub: Subproblem, H: Curvature, A: Matrix, weights: ndarray, bends: Sequence[Bend], right: ndarray, tolerance: float
+    sub: Subproblem,
+    H: Curvature,
+    A: Matrix,
+    weights: ndarray,
+    bends: Sequence[HessianProduct],
+    right: ndarray,
+    tolerance: float,
 ) -> ndarray:
     """The step, to the relative tolerance if that can be had. It is 0 once the time is up."""
     size, rows = len(right), scale_rows(A, np.sqrt(weights))

@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchfp.linalg.arrays import EPS, norm_inf
 from torchfp.solvers.active_cuts.inner.penalty import NEWTON_STEPS, PenaltyEquation
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
-from torchfp.structure.arrays import EPS, peak
 from torchfp.structure.curvature import Curvature
 
 _FIRST_PENALTY, _LARGEST_PENALTY = 10.0, 1e8  # relative to each variable's stiffness
@@ -39,7 +39,7 @@ class AugmentedLagrangian:
         best, error = self._iterate(sub, guess, max(_FIRST_PENALTY, min(_KEPT_PENALTY * self._penalty, _LARGEST_KEPT)))
         # Where the constraints barely meet, multipliers from a rough round can be huge and shrink only slowly.
         has_missed = error > _MISSED * max(sub.accuracy, _AT_ROUNDING)
-        if has_missed and peak(guess.y) > _HUGE_MULTIPLIERS * peak(sub.field(best.x)):
+        if has_missed and norm_inf(guess.y) > _HUGE_MULTIPLIERS * norm_inf(sub.field(best.x)):
             again, other = self._iterate(sub, best.without_multipliers(), _FIRST_PENALTY)
             return again if other < error else best
         return best
@@ -75,7 +75,7 @@ class AugmentedLagrangian:
 def least_violation(sub: Subproblem, guess: Solution) -> Solution:
     """Minimise the squared distances to the constraints. What is left of them is a candidate ray."""
     zeros, found = np.zeros(sub.size), guess
-    bare = replace(sub, gradient=zeros, H=Curvature(zeros), stiffness=zeros + 1)
+    bare = replace(sub, gradient=zeros, H=Curvature(zeros), diagonal_scaling=zeros + 1)
     for proximity in _RAY_PROXIMITIES:
         found, _ = PenaltyEquation(bare, found.without_multipliers(), 1.0, proximity).solve(EPS / 2, 0.0)
     return replace(found, is_ray=True)

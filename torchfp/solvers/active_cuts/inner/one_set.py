@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse.linalg as sla
 from numpy import ndarray
 
+from torchfp.linalg.arrays import Matrix, excess, norm_inf, stack, unit_rows
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
-from torchfp.structure.arrays import Matrix, excess, peak, stack, unit_rows
 
 _NEWTON_STEPS, _CG_STEPS = 30, 100
 _LOOSEST_SOLVE = 0.03  # of a linear system; nearer to the answer the error itself is the tolerance
@@ -25,7 +25,7 @@ def fits_one_set(sub: Subproblem) -> bool:
     return len(sub.sets) == 1 and sub.H.is_diagonal and sub.H.diagonal.min() == sub.H.diagonal.max() > 0
 
 
-class DualNewton:
+class SetProjection:
     """It leaves inequalities out, and gives up if its answer violates one."""
 
     name = "dual Newton"
@@ -42,7 +42,7 @@ class DualNewton:
         x, derivative = sub.sets[0].linearize(target - A.T @ y)
         for _ in range(_NEWTON_STEPS):
             residual = A @ x - b
-            error = peak(residual) / sub.distance_unit(x)
+            error = norm_inf(residual) / sub.distance_unit(x)
             if error <= sub.accuracy or sub.expired():
                 break
             tolerance = min(_LOOSEST_SOLVE, max(error, _OVERSOLVE * sub.accuracy / error))
@@ -55,7 +55,7 @@ class DualNewton:
             y = y + length * step
         else:
             return None
-        outside = max(peak(excess(sub.A @ x, sub.lower, sub.upper)), peak(excess(x, sub.floor, sub.ceiling)))
+        outside = max(norm_inf(excess(sub.A @ x, sub.lower, sub.upper)), norm_inf(excess(x, sub.floor, sub.ceiling)))
         if outside > sub.accuracy * sub.distance_unit(x):
             return None
         row_y, bound_y = np.zeros(len(equations)), np.zeros(sub.size)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 from numpy import ndarray
 
-from torchfp.autodiff import ERROR_GROWTH
+from torchfp.linalg.arrays import EPS, excess, inverse, norm_inf, scale_columns
 from torchfp.operators.cuts import row_norms
-from torchfp.solvers.active_cuts.inner.linear import Bend, solve_newton
+from torchfp.solvers.active_cuts.inner.linear import HessianProduct, solve_newton
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
-from torchfp.structure.arrays import EPS, excess, inverse, peak, scale_columns
+from torchfp.trace.autodiff import ERROR_GROWTH
 
 NEWTON_STEPS = 40
 _SET_PENALTY = 0.1  # over √eps: a larger one would magnify the rounding of a projection beyond √eps
@@ -31,21 +31,21 @@ class PenaltyEquation:
 
     def __init__(self, sub: Subproblem, anchor: Solution, penalty: float, proximity: float) -> None:
         self.sub, self.anchor = sub, anchor
-        x, stiffness = anchor.x, sub.stiffness
-        if sub.sets and (size := peak(sub.center + x)) > sub.length(x) and sub.H.sizes.all():
+        x, diagonal_scaling = anchor.x, sub.diagonal_scaling
+        if sub.sets and (size := norm_inf(sub.center + x)) > sub.length(x) and sub.H.sizes.all():
             # A slope over a length below x's own overstates the stiffness, and with it a projection's rounding.
-            stiffness = np.maximum(sub.H.sizes, stiffness * sub.length(x) / size)
-        self.H, self.field = sub.H.shifted(proximity * stiffness), sub.field(x)
-        self.row_weights = penalty * inverse(row_norms(scale_columns(sub.A, stiffness**-0.5)) ** 2)
-        self.bound_weights = penalty * stiffness
+            diagonal_scaling = np.maximum(sub.H.sizes, diagonal_scaling * sub.length(x) / size)
+        self.H, self.field = sub.H.shifted(proximity * diagonal_scaling), sub.field(x)
+        self.row_weights = penalty * inverse(row_norms(scale_columns(sub.A, diagonal_scaling**-0.5)) ** 2)
+        self.bound_weights = penalty * diagonal_scaling
         self.eps = sub.sets[0].structure.space.eps if sub.sets else EPS
-        self.set_weight = min(penalty, _SET_PENALTY * self.eps**-0.5) * float(np.median(stiffness))
+        self.set_weight = min(penalty, _SET_PENALTY * self.eps**-0.5) * float(np.median(diagonal_scaling))
         values = sub.A @ x
         self.row_room = (sub.lower - values, sub.upper - values)
         self.bound_room = (sub.floor - x, sub.ceiling - x)
-        self.units = sub.force_units(x, self.field)
+        self.units = sub.residual_units(x, self.field)
         self.at_rounding = False
-        self.rounding = ERROR_GROWTH * self.eps * (peak(sub.center + x) if sub.sets else sub.length(x))
+        self.rounding = ERROR_GROWTH * self.eps * (norm_inf(sub.center + x) if sub.sets else sub.length(x))
         self.noise = self.rounding * self.set_weight / self.units.min() if sub.sets else 0.0
 
     def solve(self, absolute: float, relative: float) -> tuple[Solution, int]:
@@ -56,7 +56,7 @@ class PenaltyEquation:
             y, bound_y, normals, bends = self._forces(move, sub.A @ move, with_bends=True)
             residual = pull + sub.A.T @ y + bound_y + sum(normals)
             solution = Solution(self.anchor.x + move, y, bound_y, tuple(normals))
-            size = peak(residual / self.units)
+            size = norm_inf(residual / self.units)
             enough = max(absolute, relative * self._change(solution, move) * bool(steps))
             stale, least = 0 if size < least / 2 else stale + 1, min(size, least)
             self.at_rounding |= stale >= 2 and size <= self.noise
@@ -72,7 +72,7 @@ class PenaltyEquation:
             length = self._line_search(move, pull, step, bent, residual)
             move, pull = move + length * step, pull + length * bent
             lost = self.eps * min(_STALE_GROWTH**stale, self.eps**_STALE_POWER) * sub.length(solution.x)
-            self.at_rounding = stale >= 2 and peak(step) <= lost
+            self.at_rounding = stale >= 2 and norm_inf(step) <= lost
         return solution, steps
 
     def _change(self, solution: Solution, move: ndarray) -> float:
@@ -80,12 +80,12 @@ class PenaltyEquation:
         anchor = self.anchor
         moves = [(solution.y - anchor.y) / self.row_weights, (solution.bound_y - anchor.bound_y) / self.bound_weights]
         moves += [(new - old) / self.set_weight for new, old in zip(solution.normals, anchor.normals, strict=True)]
-        proximal = peak((self.H.diagonal - self.sub.H.diagonal) * move / self.units)
-        return min(1.0, max(proximal, max(map(peak, moves)) / self.sub.length(solution.x)))
+        proximal = norm_inf((self.H.diagonal - self.sub.H.diagonal) * move / self.units)
+        return min(1.0, max(proximal, max(map(norm_inf, moves)) / self.sub.length(solution.x)))
 
     def _forces(
         self, move: ndarray, row_move: ndarray, with_bends: bool = False
-    ) -> tuple[ndarray, ndarray, list[ndarray], list[Bend]]:
+    ) -> tuple[ndarray, ndarray, list[ndarray], list[HessianProduct]]:
         anchor, weight = self.anchor, self.set_weight
         y = self.row_weights * excess(row_move + anchor.y / self.row_weights, *self.row_room)
         bound_y = anchor.bound_y
@@ -110,7 +110,7 @@ class PenaltyEquation:
             return base + t * growth + y @ row_step + (bound_y + sum(normals)) @ step
 
         low, high, at_low, at_high = 0.0, 1.0, first, slope(1.0)
-        if first >= 0 or peak(step) <= self.rounding or at_high <= -_FULL_STEP * first:
+        if first >= 0 or norm_inf(step) <= self.rounding or at_high <= -_FULL_STEP * first:
             return 1.0
         for turn in range(_LINE_STEPS):
             secant = low + (high - low) * at_low / (at_low - at_high)
@@ -122,5 +122,5 @@ class PenaltyEquation:
         return high
 
 
-def _bend(weight: float, derivative: Bend) -> Bend:
+def _bend(weight: float, derivative: HessianProduct) -> HessianProduct:
     return lambda rows: weight * (rows - derivative(rows))

@@ -12,19 +12,19 @@ import scipy.sparse as sp
 from numpy import ndarray
 from scipy.sparse.linalg import lsqr
 
-from torchfp.solvers.active_cuts.inner.interior import program_of, solve_unscaled
-from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING, Solution, Subproblem
-from torchfp.structure.arrays import (
+from torchfp.linalg.arrays import (
     EPS,
     Matrix,
     admissible,
     excess,
-    peak,
+    norm_inf,
     pressed_bounds,
     scale_columns,
     scale_rows,
     unit_rows,
 )
+from torchfp.solvers.active_cuts.inner.piqp import program_of, solve_unscaled
+from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING, Solution, Subproblem
 
 _ROOM = 1e3  # times the error: the length that becomes 1, since the solution may lie much farther than its residual
 _FARTHEST = 10.0  # such lengths; an interior method would start halfway to a far bound
@@ -52,8 +52,8 @@ def refined(sub: Subproblem, solution: Solution) -> Solution:
 
     forces, outside = np.abs(field * columns), excess(0 * y, lower, upper) / units
     force = float(np.median(forces[forces != 0])) if field.any() else 1.0
-    gap = peak(y * pressed_bounds(y, lower, upper) * (lower < upper))
-    length = _ROOM * max((gap / force) ** 0.5, peak(left_by(y)) / force, peak(outside), EPS)
+    gap = norm_inf(y * pressed_bounds(y, lower, upper) * (lower < upper))
+    length = _ROOM * max((gap / force) ** 0.5, norm_inf(left_by(y)) / force, norm_inf(outside), EPS)
     lengths, force = length * units, force * length
     kept = np.where(lower == upper, y, y - np.clip(y, -force / units, force / units))
     lower, upper = np.maximum(lower / lengths, -_FARTHEST), np.minimum(upper / lengths, _FARTHEST)

@@ -11,6 +11,8 @@ import numpy as np
 from numpy import ndarray
 
 from torchfp.evidence.monotony import is_not_monotone
+from torchfp.inputs.tensors import to_host
+from torchfp.linalg.arrays import norm_inf
 from torchfp.solvers.active_cuts.inner.direct import BlockPivoting, can_factor
 from torchfp.solvers.active_cuts.inner.homotopy import NormalMap
 from torchfp.solvers.active_cuts.inner.lemke import PIVOTING_SIZE, Lemke, by_pivoting
@@ -19,8 +21,6 @@ from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.active_cuts.whitening import whitened_round
 from torchfp.solvers.base import Expired, Verdict
 from torchfp.solvers.result import Status
-from torchfp.structure.arrays import peak
-from torchfp.tensors import to_host
 
 if TYPE_CHECKING:
     from torchfp.solvers.active_cuts.search import Search
@@ -105,7 +105,7 @@ def _candidates(search: Search) -> Iterator[tuple[str, Solution]]:
             return np.full((len(x), len(x)), np.nan)
         return to_host(field.jacobian(space.flat(x), space.flat(point.value)).matrix())
 
-    random, length = np.random.default_rng(0), peak(constraints.start) or 1.0
+    random, length = np.random.default_rng(0), norm_inf(constraints.start) or 1.0
     for spread in _STARTS if sub.size <= _FEW_STARTS_SIZE else _STARTS[:1]:
         start = constraints.start + spread * length * random.normal(size=sub.size)
         start = constraints.inside_bounds(2 * constraints.inside_bounds(start) - start)  # mirrored at the bounds

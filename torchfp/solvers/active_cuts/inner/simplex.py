@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.linalg.arrays import scale_rows
 from torchfp.solvers.active_cuts.inner.choice import SMALL_SIZE
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
-from torchfp.structure.arrays import scale_rows
 
 NAME = "simplex (HiGHS)"
 _Status = highspy.HighsModelStatus

@@ -10,18 +10,18 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from torchfp.inputs.tensors import flat_host, to_host
+from torchfp.linalg.arrays import EPS, TINY, Matrix, excess, norm_inf, pressed_bounds, sparse_stack
+from torchfp.linalg.gram import BLAS, cholesky_work
 from torchfp.linalg.kkt import KktSystem
+from torchfp.linalg.sparsity import fills_in
 from torchfp.operators.base import Operator
 from torchfp.operators.each import EachSet
 from torchfp.operators.parts import IndexedSet
-from torchfp.solvers.active_cuts.aim import Aim
+from torchfp.solvers.active_cuts.inner_tolerance import InnerTolerance
 from torchfp.solvers.base import Request
-from torchfp.structure.arrays import EPS, TINY, Matrix, excess, peak, pressed_bounds, sparse_stack
 from torchfp.structure.curvature import Curvature
-from torchfp.structure.gram import BLAS, cholesky_work
 from torchfp.structure.reading import Structure
-from torchfp.structure.sparsity import fills_in
-from torchfp.tensors import flat_host, to_host
 
 SLACK_ROUNDING = 4 * EPS  # of the terms of a row's value
 _FIELD_SHARE = 1e-6  # of the largest entry of the field: no residual is measured against less
@@ -106,8 +106,8 @@ class Subproblem:
     floor: ndarray
     ceiling: ndarray
     sets: tuple[MovedSet, ...]
-    stiffness: ndarray  # a positive typical curvature for each variable, also where H has none
-    aim: Aim
+    diagonal_scaling: ndarray  # a positive typical curvature for each variable, also where H has none
+    inner_tolerance: InnerTolerance
     request: Request
 
     @property
@@ -116,7 +116,7 @@ class Subproblem:
 
     @property
     def accuracy(self) -> float:
-        return self.aim.accuracy
+        return self.inner_tolerance.accuracy
 
     @cached_property
     def bounded(self) -> ndarray:
@@ -151,12 +151,12 @@ class Subproblem:
         return self.gradient + self.H @ move
 
     def length(self, move: ndarray) -> float:
-        return self.aim.length(self.center + move)
+        return self.inner_tolerance.length(self.center + move)
 
     def roundings(self, move: ndarray) -> tuple[ndarray, ndarray]:
         """How much of each row's violation, and of each bound's, may be rounding."""
         shared = float(np.linalg.norm(move)) + EPS**0.5 * self.length(move)
-        if self.aim.longest == np.inf:  # one norm for all spares a pass over the rows
+        if self.inner_tolerance.longest == np.inf:  # one norm for all spares a pass over the rows
             shared += float(np.linalg.norm(self.center))
             return np.full(len(self.lower), SLACK_ROUNDING * shared), np.full(self.size, SLACK_ROUNDING * shared)
         sizes = np.abs(self.center)
@@ -165,11 +165,17 @@ class Subproblem:
     def distance_unit(self, move: ndarray) -> float:
         """The distance that counts as an error of 1. Violations are absolute, so a large x does not widen it."""
         length = self.length(move)
-        return max(min(1.0, length), 2 * SLACK_ROUNDING * length / self.accuracy) if self.aim.is_final else length
+        return (
+            max(min(1.0, length), 2 * SLACK_ROUNDING * length / self.accuracy)
+            if self.inner_tolerance.is_final
+            else length
+        )
 
-    def force_units(self, move: ndarray, field: ndarray) -> ndarray:
+    def residual_units(self, move: ndarray, field: ndarray) -> ndarray:
         """The residual of each variable that counts as an error of 1."""
-        return np.maximum(self.stiffness * self.length(move), np.maximum(np.abs(field), _FIELD_SHARE * peak(field)))
+        return np.maximum(
+            self.diagonal_scaling * self.length(move), np.maximum(np.abs(field), _FIELD_SHARE * norm_inf(field))
+        )
 
     def error(self, solution: Solution, sharp: bool = False) -> float:
         """The residual of the optimality conditions, in the units above.
@@ -177,22 +183,22 @@ class Subproblem:
         Slack times multiplier measures the objective. With `sharp`, the smaller of the two is taken, which measures x.
         """
         move, y, field, length = solution.x, solution.y, self.field(solution.x), self.length(solution.x)
-        unit, forces = self.distance_unit(move), self.force_units(move, field)
+        unit, forces = self.distance_unit(move), self.residual_units(move, field)
         residual = field + self.A.T @ y + solution.bound_y + sum(solution.normals)
-        give = length / max(peak(forces), TINY)
-        errors = [peak(residual / np.maximum(forces, _MULTIPLIER_SHARE * peak(y)))]
+        give = length / max(norm_inf(forces), TINY)
+        errors = [norm_inf(residual / np.maximum(forces, _MULTIPLIER_SHARE * norm_inf(y)))]
         for values, multipliers, lower, upper in (
             (self.A @ move, y, self.lower, self.upper),
             (move, solution.bound_y, self.floor, self.ceiling),
         ):
-            errors.append(peak(excess(values, lower, upper)) / unit)
+            errors.append(norm_inf(excess(values, lower, upper)) / unit)
             smaller = np.abs(values - np.clip(values + give * multipliers, lower, upper)) / length
             product = np.abs(multipliers * (pressed_bounds(multipliers, lower, upper) - values)) * (
                 give / length / length
             )
-            errors.append(peak(smaller if sharp else np.minimum(smaller, product)))
+            errors.append(norm_inf(smaller if sharp else np.minimum(smaller, product)))
         for member, normal in zip(self.sets, solution.normals, strict=True):
-            errors.append(peak(move - member.project(move + give * normal)) / length)
+            errors.append(norm_inf(move - member.project(move + give * normal)) / length)
             if length > _FAR_FROM_ZERO * unit:
                 errors.append(float(np.linalg.norm(move - member.project(move))) / unit)
         error = float(np.max(errors))

@@ -9,9 +9,9 @@ import scipy.linalg
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.linalg.arrays import Matrix, dense, inverse, scale_columns, scale_rows, stack, unit_rows
 from torchfp.operators.cuts import row_norms
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
-from torchfp.structure.arrays import Matrix, dense, inverse, scale_columns, scale_rows, stack, unit_rows
 from torchfp.structure.curvature import Curvature
 
 
@@ -65,7 +65,7 @@ class Whitening:
 
 
 @dataclass
-class Projection:
+class WhitenedProblem:
     """Project `target` on `lower <= N u <= upper`: the working set's rows, then the bounds of `columns`."""
 
     sub: Subproblem
@@ -79,7 +79,7 @@ class Projection:
     y: ndarray
 
     @classmethod
-    def of(cls, sub: Subproblem, whitening: Whitening, columns: ndarray, guess: Solution) -> Projection:
+    def of(cls, sub: Subproblem, whitening: Whitening, columns: ndarray, guess: Solution) -> WhitenedProblem:
         N, norms = whitening.map_working_set(sub.A, sub.serials)
         if len(columns):
             rows = unit_rows(columns, sub.size) if sp.issparse(N) else 1.0 * (columns[:, None] == np.arange(sub.size))

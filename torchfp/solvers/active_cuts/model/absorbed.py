@@ -10,8 +10,8 @@ import numpy as np
 import scipy.linalg
 from numpy import ndarray
 
+from torchfp.linalg.arrays import Matrix, dense, norm_inf, scale_columns
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
-from torchfp.structure.arrays import Matrix, dense, peak, scale_columns
 from torchfp.structure.curvature import Curvature
 
 _DROWNED = 1e-3  # what the equations leave of the field, below which its size misleads every scale
@@ -54,15 +54,15 @@ class Equations:
         return vectors - self.E.T @ self.weights(vectors)
 
     def _drown(self, value: ndarray, entries: Any) -> bool:
-        return peak(self.along(value)[entries]) < _DROWNED * peak(value[entries])
+        return norm_inf(self.along(value)[entries]) < _DROWNED * norm_inf(value[entries])
 
     def restricted(self, jacobian: Curvature) -> Curvature:
         """The same along the equations, and of the same size across them, if it is much larger across."""
         if not isinstance(jacobian.matrix, ndarray) or jacobian.products or self._fitted is not self.E:
             return jacobian
         probe = np.cos(np.arange(len(jacobian.diagonal)))
-        size = peak(self.along(jacobian @ self.along(probe)))
-        if size >= _DROWNED * peak(jacobian.sizes):
+        size = norm_inf(self.along(jacobian @ self.along(probe)))
+        if size >= _DROWNED * norm_inf(jacobian.sizes):
             return jacobian
         identity = np.eye(len(probe))
         matrix = self.along(self.along(jacobian.to_dense()).T).T + size * (identity - self.along(identity))
@@ -71,5 +71,5 @@ class Equations:
 
 def tamed(gradient: ndarray, is_held: ndarray, other_forces: float) -> ndarray:
     """The gradient with a huge push against a bound made merely large. That changes no solution that stays there."""
-    limit = _HELD_FORCE * max(peak(gradient[~is_held]), other_forces)
-    return np.clip(gradient, -limit, limit) if 0 < limit < peak(gradient) else gradient
+    limit = _HELD_FORCE * max(norm_inf(gradient[~is_held]), other_forces)
+    return np.clip(gradient, -limit, limit) if 0 < limit < norm_inf(gradient) else gradient

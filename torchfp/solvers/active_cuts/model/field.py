@@ -8,13 +8,13 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
+from torchfp.inputs.tensors import flat_host, to_host
 from torchfp.solvers.base import Request
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
 from torchfp.structure.domain import Sample
 from torchfp.structure.field import QuadraticField
 from torchfp.structure.quadratic import not_semidefinite
 from torchfp.structure.reading import Structure
-from torchfp.tensors import flat_host, to_host
 
 _LAST_BIT = 1e-3  # of a step
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
-from torchfp.autodiff import ERROR_GROWTH
+from torchfp.linalg.arrays import TINY, norm_inf
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING
@@ -20,12 +20,12 @@ from torchfp.solvers.active_cuts.model.proximal import (
     LEAST_DAMPING,
     NEARLY_THERE,
     Damping,
+    diagonal_scaling_of,
     is_definite,
-    stiffness_of,
     with_proximal_term,
 )
-from torchfp.structure.arrays import TINY, peak
 from torchfp.structure.curvature import Curvature
+from torchfp.trace.autodiff import ERROR_GROWTH
 
 _FITTED = 1e-7  # of the predicted change: with a smaller error the field is affine for all that matters
 _UNCHANGED = 1e-3  # of the field
@@ -40,7 +40,12 @@ class Model:
     _foot: Point  # where steps began to go against the field
 
     def __init__(self, field: Field, constraints: Constraints, length: float, damping: float) -> None:
-        self.field, self.constraints, self.aim, self.first_length = field, constraints, constraints.aim, length
+        self.field, self.constraints, self.inner_tolerance, self.first_length = (
+            field,
+            constraints,
+            constraints.inner_tolerance,
+            length,
+        )
         self.damping, self.drift = Damping(damping), Drift()
         self.step = np.inf  # the length of the last full step, relative to x
         self.fitted = field.is_affine  # whether the Jacobian held over that step
@@ -63,7 +68,7 @@ class Model:
 
     @property
     def is_unbounded(self) -> bool:
-        return self.drift.is_unbounded(peak(self.x) / max(1.0, self.first_length), self.is_proximal)
+        return self.drift.is_unbounded(norm_inf(self.x) / max(1.0, self.first_length), self.is_proximal)
 
     @property
     def is_drifting(self) -> bool:
@@ -77,17 +82,22 @@ class Model:
             return False
         self.point, self.jacobian = point, jacobian
         self.gradient, H = self._along(point.value), self.equations.restricted(jacobian) if self.equations else jacobian
-        length = max(self.aim.length(point.x), min(self.first_length, self.aim.longest) * (self.step > NEARLY_THERE))
+        length = max(
+            self.inner_tolerance.length(point.x),
+            min(self.first_length, self.inner_tolerance.longest) * (self.step > NEARLY_THERE),
+        )
         length = max(length, self.drift.runaway_size)
         self.is_held = self.constraints.held_by_bounds(point.x, self.gradient)
-        gradient = tamed(self.gradient, self.is_held, peak(H.sizes) * length) if self._tames else self.gradient
+        gradient = tamed(self.gradient, self.is_held, norm_inf(H.sizes) * length) if self._tames else self.gradient
         self._is_tamed, self.gradient = gradient != self.gradient, gradient
         slopes = np.abs(self.gradient) / length
-        self.stiffness = stiffness_of(slopes, H.sizes)
+        self.diagonal_scaling = diagonal_scaling_of(slopes, H.sizes)
         self.is_proximal = self.damping.is_needed(self.fitted) or not is_definite(H, slopes)
         eps, shift = self.constraints.space.eps, self.constraints.structure.field.shift
         self.H = (
-            with_proximal_term(H.shifted(shift), self.damping, slopes, self.stiffness, eps) if self.is_proximal else H
+            with_proximal_term(H.shifted(shift), self.damping, slopes, self.diagonal_scaling, eps)
+            if self.is_proximal
+            else H
         )
         return True
 
@@ -107,12 +117,14 @@ class Model:
     def advance(self, target: ndarray) -> None:
         """Move toward the solution of the model."""
         move = target - self.x
-        size = peak(np.maximum(np.abs(move) - SLACK_ROUNDING * np.abs(target), 0))
+        size = norm_inf(np.maximum(np.abs(move) - SLACK_ROUNDING * np.abs(target), 0))
         is_open = np.isinf(np.where(move > 0, self.constraints.ceiling, self.constraints.floor))
-        self.step = size / self.aim.length(target)
+        self.step = size / self.inner_tolerance.length(target)
         predicted, is_undamped = self.jacobian @ move, self.damping.weight <= LEAST_DAMPING
-        self.drift.record(size, peak(move[is_open]), self.step, is_undamped, self._has_end(move, predicted))
-        self._tames &= peak(move[self._is_tamed]) <= self.aim.tol * self.aim.length(target)  # or the push did matter
+        self.drift.record(size, norm_inf(move[is_open]), self.step, is_undamped, self._has_end(move, predicted))
+        self._tames &= norm_inf(move[self._is_tamed]) <= self.inner_tolerance.tol * self.inner_tolerance.length(
+            target
+        )  # or the push did matter
         self.damping.after_direction(predicted @ move < -_UNCHANGED * self.gradient @ move < 0, self.step)
         if self.damping.climbs == 1:
             self._foot = self.point
@@ -140,7 +152,7 @@ class Model:
         """Whether an affine field stops pushing along the move before x has lost all its digits."""
         bend, push = predicted @ move, -self.gradient @ move
         is_bent = self.fitted and bend > _CURVED * (self.jacobian.sizes @ move**2)
-        return bool(is_bent and push * peak(move) < BEYOND_DIGITS * max(1.0, self.first_length) * bend)
+        return bool(is_bent and push * norm_inf(move) < BEYOND_DIGITS * max(1.0, self.first_length) * bend)
 
     def _along(self, vector: ndarray) -> ndarray:
         return self.equations.along(vector) if self.equations else vector
@@ -167,8 +179,12 @@ class Model:
             return True
         change, value = end.value - self.point.value, self.point.value
         self.fitted = self._fits(end, predicted)
-        self.field_moved = not peak(change) <= _UNCHANGED * peak(value) + peak(self._noise(end)) / ERROR_GROWTH
-        return self.fitted and (not self.field_moved or peak(change - predicted) <= _UNCHANGED * peak(predicted))
+        self.field_moved = (
+            not norm_inf(change) <= _UNCHANGED * norm_inf(value) + norm_inf(self._noise(end)) / ERROR_GROWTH
+        )
+        return self.fitted and (
+            not self.field_moved or norm_inf(change - predicted) <= _UNCHANGED * norm_inf(predicted)
+        )
 
     def _overshoot(self, move: ndarray, predicted: ndarray, t: float, point: Point) -> float:
         if self.step < ERROR_GROWTH * self.constraints.space.eps:
@@ -177,6 +193,6 @@ class Model:
         if self.jacobian.symmetric:
             still_falls = t > line_search.NEARLY_FULL and self._along(point.value) @ move <= 0
             return 0.0 if still_falls else error @ move / max(total @ move, TINY) - (1 - t)
-        weights = ~(self.is_held & (move == 0)) * self.stiffness**-0.5
+        weights = ~(self.is_held & (move == 0)) * self.diagonal_scaling**-0.5
         missed, expected = (float(np.linalg.norm(weights * part)) for part in (error, t * total))
         return missed / max(expected, TINY) - 0.5

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from torchfp.autodiff import ERROR_GROWTH
+from torchfp.linalg.arrays import TINY, norm_inf
 from torchfp.solvers.active_cuts.model.drift import MOVING
-from torchfp.structure.arrays import TINY, peak
 from torchfp.structure.curvature import Curvature
+from torchfp.trace.autodiff import ERROR_GROWTH
 
 # With the damping 1, a step along a constant slope is as long as x.
 FULL_DAMPING, LIGHT_DAMPING, LEAST_DAMPING = 1.0, 1e-3, 1e-8
@@ -57,16 +57,16 @@ class Damping:
         self.hard_steps += self.weight >= _HARD
 
 
-def stiffness_of(slopes: ndarray, curvatures: ndarray) -> ndarray:
+def diagonal_scaling_of(slopes: ndarray, curvatures: ndarray) -> ndarray:
     """A positive curvature for each variable. One with a scale of its own keeps close to it, beside steep others."""
-    own, steepest = np.maximum(slopes, curvatures), peak(slopes)
-    if own.min() >= max(_SHARED * steepest, _LEAST_SHARED * peak(curvatures), TINY):
+    own, steepest = np.maximum(slopes, curvatures), norm_inf(slopes)
+    if own.min() >= max(_SHARED * steepest, _LEAST_SHARED * norm_inf(curvatures), TINY):
         return own
     typical = float(np.median(curvatures[curvatures > 0])) if curvatures.any() else 0.0
     shared = max(_SHARED * steepest, _LEAST_SHARED * typical)
     floors = np.where(own > 0, np.maximum(np.minimum(shared, own / _SHARED), _LEAST_SHARED * steepest), shared)
     scales = np.maximum(own, floors)
-    return np.where(scales > 0, scales, peak(scales) or 1.0)
+    return np.where(scales > 0, scales, norm_inf(scales) or 1.0)
 
 
 def is_definite(jacobian: Curvature, slopes: ndarray) -> bool:
@@ -75,11 +75,11 @@ def is_definite(jacobian: Curvature, slopes: ndarray) -> bool:
 
 
 def with_proximal_term(
-    jacobian: Curvature, damping: Damping, slopes: ndarray, stiffness: ndarray, eps: float
+    jacobian: Curvature, damping: Damping, slopes: ndarray, diagonal_scaling: ndarray, eps: float
 ) -> Curvature:
     """It grows beyond the damping if rounding or a function that is not convex needs it to."""
-    proximity = damping.weight * np.minimum(peak(slopes), stiffness / _SHARED)
-    proximity += max(_LEAST_SHIFT, ERROR_GROWTH * eps) * stiffness
+    proximity = damping.weight * np.minimum(norm_inf(slopes), diagonal_scaling / _SHARED)
+    proximity += max(_LEAST_SHIFT, ERROR_GROWTH * eps) * diagonal_scaling
     H = jacobian.shifted(proximity)
     if H.is_diagonal:
         return Curvature(np.abs(jacobian.diagonal) + proximity)
@@ -87,5 +87,5 @@ def with_proximal_term(
         for shift in _CONVEXIFYING_SHIFTS:
             if H.cholesky is not None:
                 break
-            H = jacobian.shifted(proximity + shift * stiffness)
+            H = jacobian.shifted(proximity + shift * diagonal_scaling)
     return H

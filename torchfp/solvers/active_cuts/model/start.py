@@ -8,7 +8,8 @@ import numpy as np
 import scipy.optimize
 from numpy import ndarray
 
-from torchfp.autodiff import ERROR_GROWTH
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import EPS, excess, norm_inf
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.choice import SMALL_SIZE
@@ -16,9 +17,8 @@ from torchfp.solvers.active_cuts.model.field import Field, Point
 from torchfp.solvers.active_cuts.model.newton import Model
 from torchfp.solvers.active_cuts.model.proximal import FULL_DAMPING, LEAST_DAMPING, LIGHT_DAMPING
 from torchfp.solvers.base import Expired
-from torchfp.structure.arrays import EPS, excess, peak
 from torchfp.structure.field import MISMATCH
-from torchfp.tensors import flat_host
+from torchfp.trace.autodiff import ERROR_GROWTH
 
 _SHARES_INWARD = (0.0, 0.1, 1.0)  # of the way from the start to a point well inside the bounds
 _STRAIGHT = 1e-9  # of the field's change along a line
@@ -27,7 +27,7 @@ _DESCENT = {"ftol": 0, "gtol": 1e-10, "maxfun": 300}  # beyond that, Newton's st
 
 def first_model(field: Field, constraints: Constraints, rows: WorkingSet, is_warm: bool) -> Model:
     x, structure = constraints.start, constraints.structure
-    length = max(peak(x), peak(excess(rows.A @ x, rows.lower, rows.upper))) or 1.0
+    length = max(norm_inf(x), norm_inf(excess(rows.A @ x, rows.lower, rows.upper))) or 1.0
     is_mismatched = False
     for share in (*_SHARES_INWARD, None):  # the last has no structure, as a constant x has at the kink of x.std()
         z = x + share * (constraints.interior_point(x) - x) if share else x
@@ -60,7 +60,9 @@ def _looks_affine(field: Field, constraints: Constraints, start: Point, length: 
     bounds, x = constraints.structure.bounds, constraints.space.flat(start.x)
     move = flat_host(bounds.short_of(x, bounds.inward(x, length * bounds.pattern()))) - start.x
     middle, end = (field.at(start.x + share * move).value for share in (0.5, 1.0))
-    return peak(start.value + end - 2 * middle) <= _STRAIGHT * peak(end - start.value) + ERROR_GROWTH * EPS * peak(end)
+    return norm_inf(start.value + end - 2 * middle) <= _STRAIGHT * norm_inf(
+        end - start.value
+    ) + ERROR_GROWTH * EPS * norm_inf(end)
 
 
 def _descend(field: Field, constraints: Constraints, start: Point) -> Point:
@@ -68,7 +70,7 @@ def _descend(field: Field, constraints: Constraints, start: Point) -> Point:
     has_only_bounds = constraints.holds_all_rows and not (constraints.structure.sets or constraints.fixed_rows)
     if not (field.is_gradient and has_only_bounds and constraints.size >= SMALL_SIZE):
         return start
-    best, scale = start, peak(start.value) or 1.0
+    best, scale = start, norm_inf(start.value) or 1.0
 
     def evaluate(z: ndarray) -> tuple[float, ndarray]:
         nonlocal best

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchfp.evidence.assumptions import assumption_at
-from torchfp.evidence.equilibria import after_failure, particulars_of, reworded
+from torchfp.evidence.equilibria import after_failure, details_of, reworded
 from torchfp.evidence.split import bound_by_l1_norm
 from torchfp.evidence.worst import worst_constraint
 from torchfp.problems import Equilibrium, Problem, VariationalInequality
@@ -15,7 +15,7 @@ from torchfp.solvers.base import Request
 from torchfp.solvers.result import Result, Status
 
 
-def appraisal(problem: Problem, result: Result, start: Tensor, request: Request, certifies: bool) -> dict[str, Any]:
+def final_checks(problem: Problem, result: Result, start: Tensor, request: Request, certifies: bool) -> dict[str, Any]:
     """The fields of the result to replace. A method that certifies nothing reads no formula."""
     fields = (
         _of_equilibrium(problem, result, start, request)
@@ -45,7 +45,7 @@ def appraisal(problem: Problem, result: Result, start: Tensor, request: Request,
 
 def _of_equilibrium(problem: Problem, result: Result, start: Tensor, request: Request) -> dict[str, Any]:
     has_passed, message = result.status == Status.SOLVED, reworded(problem, result.message)
-    fields, objection = particulars_of(problem, result.x, request.tol, has_passed, request.expired)
+    fields, objection = details_of(problem, result.x, request.tol, has_passed, request.expired)
     if has_passed and objection:
         return fields | {
             "status": Status.STALLED,

@@ -9,15 +9,15 @@ from torch import Tensor
 from torchfp.canon.lifting import Lift
 from torchfp.canon.pricing import PricedLift
 from torchfp.canon.readings import OBJECTIVE, Lifting
-from torchfp.evidence.active import Claims
-from torchfp.evidence.certificate import Refutation
+from torchfp.evidence.active import DualEstimates
+from torchfp.evidence.certificate import CertificateCheck
 from torchfp.evidence.findings import Evidence
-from torchfp.evidence.lifted import evidence_below, refutation_below
+from torchfp.evidence.lifted import certificate_below, evidence_below
 from torchfp.evidence.rules import examine
 from torchfp.structure.reading import Structure
 
 
-class Statement:
+class Reformulation:
     """`structure` and `start` are the form's own. Findings are in terms of the user's problem, which is `given`."""
 
     def __init__(self, given: Structure, x: Tensor, form: Lifting = Lifting.LINEAR) -> None:
@@ -42,12 +42,12 @@ class Statement:
         """The user's x."""
         return self.given.space.shaped(z[: self.given.space.size])
 
-    def examine(self, z: Tensor, claims: Claims, tol: float, **options: Any) -> Evidence:
-        found = examine(self.structure, z, claims, tol, **options)
+    def examine(self, z: Tensor, dual_estimates: DualEstimates, tol: float, **options: Any) -> Evidence:
+        found = examine(self.structure, z, dual_estimates, tol, **options)
         return found if self.lift is None else evidence_below(self.lift, self.structure, z, found)
 
-    def refutation(self, found: Refutation) -> Refutation:
-        return found if self.lift is None else refutation_below(self.lift, found)
+    def certificate_check(self, found: CertificateCheck) -> CertificateCheck:
+        return found if self.lift is None else certificate_below(self.lift, found)
 
     @property
     def kink_advice(self) -> str:

@@ -10,7 +10,7 @@ import scipy.sparse.linalg as sla
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from torchfp.kernels.fill import column_counts
-from torchfp.structure.arrays import Matrix
+from torchfp.linalg.arrays import Matrix
 from torchfp.trace.reuse import reused
 
 _HOPELESS_WORK, _NOTICEABLE_WORK = 2e11, 2e8  # multiplications in one factorisation

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from torchfp.kernels.hinge import sparse_gram
 from torchfp.kernels.storage import kernel_rows
-from torchfp.structure.arrays import Matrix, by_rows, compact
+from torchfp.linalg.arrays import Matrix, by_rows, compact
 
 BLAS = 16  # times as fast as a product, for each multiplication
 _BLOCK_ENTRIES = 2**17  # of a dense matrix, which are scaled while they are in the cache

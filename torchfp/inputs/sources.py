@@ -12,9 +12,9 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp.devices import moved
+from torchfp.inputs.tensors import Data, as_tensor, is_transformed
 from torchfp.labels.frames import frame_values, is_frame, with_labels
-from torchfp.tensors import Data, as_tensor, is_transformed
+from torchfp.utils.devices import moved
 
 
 class Source:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import ndarray
 
-from torchfp.tensors import with_values
+from torchfp.inputs.tensors import with_values
 
 Matrix = Any  # a NumPy array or a SciPy CSR array
 
@@ -21,7 +21,7 @@ _ALWAYS_DENSE = 150  # columns
 SAMPLED_ROWS = 16  # enough to tell whether a dense matrix is mostly zeros
 
 
-def peak(values: ndarray) -> float:
+def norm_inf(values: ndarray) -> float:
     """The ∞-norm; 0 for no entries, NaN if any entry is."""
     return float(np.maximum.reduce(np.abs(values), axis=None, initial=0.0))
 

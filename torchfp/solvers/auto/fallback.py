@@ -29,9 +29,9 @@ class _Runner:
 class Turns:
     """An engine that stalls drops out. If all do, the verdict is that of the one that came nearest."""
 
-    def __init__(self, relay: Relay, problem: Problem, x0: Tensor, request: Request) -> None:
-        self.problem, self.request, self.reason, self.others = problem, request, relay.reason, relay.others
-        self.runners = [_Runner(relay.first, relay.first.start(problem, x0, request))]
+    def __init__(self, fallback: Fallback, problem: Problem, x0: Tensor, request: Request) -> None:
+        self.problem, self.request, self.reason, self.others = problem, request, fallback.reason, fallback.others
+        self.runners = [_Runner(fallback.first, fallback.first.start(problem, x0, request))]
         self.now, self.waiting = self.runners[0], list[Solver]()
         self.verdict: Verdict | None = None
         self._has_asked = False
@@ -81,7 +81,7 @@ class Turns:
 
 
 @dataclass(frozen=True)
-class RelayState(State):
+class FallbackState(State):
     turns: Turns = field(repr=False)
     own: State = field(repr=False)
 
@@ -90,7 +90,7 @@ class RelayState(State):
 
 
 @dataclass(frozen=True)
-class Relay(Solver[RelayState]):
+class Fallback(Solver[FallbackState]):
     """`others` gives the engines that follow the first, and is asked only when that one hands over."""
 
     first: Solver
@@ -104,29 +104,29 @@ class Relay(Solver[RelayState]):
     def title(self) -> str:
         return self.first.title
 
-    def start(self, problem: Problem, x0: Tensor, request: Request) -> RelayState:
+    def start(self, problem: Problem, x0: Tensor, request: Request) -> FallbackState:
         return _state(Turns(self, problem, x0, request))
 
-    def step(self, problem: Problem, state: RelayState, k: int) -> RelayState:
+    def step(self, problem: Problem, state: FallbackState, k: int) -> FallbackState:
         state.turns.step(k)
         return _state(state.turns)
 
-    def step_length(self, state: RelayState, previous: RelayState) -> float:
+    def step_length(self, state: FallbackState, previous: FallbackState) -> float:
         return state.turns.now.solver.step_length(state.own, previous.own)
 
-    def verdict(self, problem: Problem, state: RelayState, step: float, tol: float) -> Verdict | None:
+    def verdict(self, problem: Problem, state: FallbackState, step: float, tol: float) -> Verdict | None:
         return state.turns.verdict
 
-    def best_state(self, problem: Problem, state: RelayState) -> RelayState:
+    def best_state(self, problem: Problem, state: FallbackState) -> FallbackState:
         state.turns.now = state.turns.best()
         return _state(state.turns)
 
-    def snapshot(self, problem: Problem, state: RelayState) -> dict[str, Any]:
+    def snapshot(self, problem: Problem, state: FallbackState) -> dict[str, Any]:
         return state.turns.now.solver.snapshot(problem, state.own)
 
-    def report(self, problem: Problem, state: RelayState) -> dict[str, Any]:
+    def report(self, problem: Problem, state: FallbackState) -> dict[str, Any]:
         return state.turns.now.solver.report(problem, state.own) | {"reason": state.turns.reason}
 
 
-def _state(turns: Turns) -> RelayState:
-    return RelayState(turns.now.state.x, turns, turns.now.state)
+def _state(turns: Turns) -> FallbackState:
+    return FallbackState(turns.now.state.x, turns, turns.now.state)

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.devices import HOST, common_device, has_float64
-from torchfp.tensors import Data, as_tensor, common_dtype, require_finite
+from torchfp.inputs.tensors import Data, as_tensor, common_dtype, require_finite
+from torchfp.trace import autodiff
+from torchfp.utils.devices import HOST, common_device, has_float64
 
 BARE = "the complex x"
 Named = dict[str, Tensor]

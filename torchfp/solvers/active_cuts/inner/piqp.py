@@ -12,21 +12,21 @@ import piqp
 import scipy.sparse as sp
 from numpy import ndarray
 
-from torchfp.operators.cuts import row_norms
-from torchfp.solvers.active_cuts.inner.direct import FEW_PIVOTS, on_face
-from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
-from torchfp.structure.arrays import (
+from torchfp.linalg.arrays import (
     TINY,
     Matrix,
     dense,
     inverse,
+    norm_inf,
     padded,
-    peak,
     pressed_bounds,
     scale_rows,
     sparse_stack,
     unit_rows,
 )
+from torchfp.operators.cuts import row_norms
+from torchfp.solvers.active_cuts.inner.direct import FEW_PIVOTS, on_face
+from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 
 DENSE_INTERIOR_SIZE = 3000  # the most variables for which a factorisation may be dense
 _DENSE_ROW_SHARE = 0.05  # of the variables: this many dense rows fill a sparse factorisation
@@ -55,7 +55,7 @@ class _Program(NamedTuple):
     is_feasible: bool = False  # for certain
 
 
-class InteriorPoint:
+class Piqp:
     name = "interior point (PIQP)"
 
     def solve(self, sub: Subproblem, guess: Solution) -> Solution | None:
@@ -91,9 +91,9 @@ def solve_unscaled(sub: Subproblem, program: _Program, iterations: int = _ITERAT
     return _piqp(program, min(sub.accuracy, _AS_GIVEN), sub.request.deadline, iterations, scale=1.0)
 
 
-def has_stray_forces(sub: Subproblem, solution: Solution) -> bool:
+def has_stray_multipliers(sub: Subproblem, solution: Solution) -> bool:
     """Whether the forces matter that an interior point leaves on constraints which it does not touch."""
-    values, x, reach = sub.A @ solution.x, solution.x, sub.aim.tol * sub.distance_unit(solution.x)
+    values, x, reach = sub.A @ solution.x, solution.x, sub.inner_tolerance.tol * sub.distance_unit(solution.x)
     y = solution.y * (np.abs(pressed_bounds(solution.y, sub.lower, sub.upper) - values) > reach)
     bound_y = solution.bound_y * (np.abs(pressed_bounds(solution.bound_y, sub.floor, sub.ceiling) - x) > reach)
     scales = sub.H.sizes
@@ -102,7 +102,7 @@ def has_stray_forces(sub: Subproblem, solution: Solution) -> bool:
         scales = np.where(
             scales > 0, scales, np.where(costs > 0, costs, np.median(costs[costs > 0] if costs.any() else 1))
         )
-    return peak((y @ sub.A + bound_y) / scales) > reach
+    return norm_inf((y @ sub.A + bound_y) / scales) > reach
 
 
 def polished(sub: Subproblem, solution: Solution, error: float | None = None) -> Solution | None:
@@ -141,8 +141,8 @@ def _piqp(
         return replace(found, y=found.y[: len(lower)])
     shares = _SHARES if scale is None else _SHARES_AS_GIVEN
     if scale is None:
-        typical = float(np.median(P.diagonal())) if P.diagonal().min() > _FLAT * peak(q) else peak(q)
-        scale = max(typical, _FLAT * peak(P.diagonal())) or 1.0
+        typical = float(np.median(P.diagonal())) if P.diagonal().min() > _FLAT * norm_inf(q) else norm_inf(q)
+        scale = max(typical, _FLAT * norm_inf(P.diagonal())) or 1.0
     solver: Any = piqp.SparseSolver() if sp.issparse(P) else piqp.DenseSolver()
     columnwise = sp.csc_matrix if sp.issparse(P) else np.asfortranarray
     settings = solver.settings

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchfp.atoms.norm import Norm
-from torchfp.devices import has_float64
 from torchfp.distributed.sharded import shards_of
 from torchfp.evidence import Evidence
 from torchfp.evidence.certificate import Certificate
@@ -18,16 +17,17 @@ from torchfp.evidence.rules import UNCHECKED
 from torchfp.evidence.split import Split
 from torchfp.solvers.active_cuts.multipliers import by_kkt
 from torchfp.solvers.base import Request, Verdict
-from torchfp.solvers.primal_dual.finishing import Finished, Finishing
-from torchfp.solvers.primal_dual.memory import recall
-from torchfp.solvers.primal_dual.pace import Pace, blames_x, lacks_only_duals
+from torchfp.solvers.primal_dual.check_interval import CheckInterval, blames_x, lacks_only_duals
+from torchfp.solvers.primal_dual.memory import recall, remember
+from torchfp.solvers.primal_dual.polishing import Polished, Polishing
 from torchfp.solvers.primal_dual.rays import UNBOUNDED, Rays
 from torchfp.solvers.primal_dual.sizes import FEW_VARIABLES, has_large_epigraph
 from torchfp.solvers.result import Status
 from torchfp.splitting.iteration import Candidate, Iteration
 from torchfp.splitting.maps import Picking
 from torchfp.splitting.reading import read
-from torchfp.splitting.terms import Entrywise, faint_step, peak_of
+from torchfp.splitting.terms import Entrywise, faint_step, norm_inf_of
+from torchfp.utils.devices import has_float64
 
 _SETBACK = 1.5  # of the error, after which a detour will not get there
 _MOST_FAILURES = 40  # in a row; each one shortens the steps fourfold
@@ -39,7 +39,7 @@ class Examined(NamedTuple):
     evidence: Evidence | None = None
 
 
-class Course:
+class PdhgRun:
     """Every number that it branches on is the same on all ranks."""
 
     def __init__(self, split: Split, x0: Tensor, request: Request, newton: bool) -> None:
@@ -53,15 +53,15 @@ class Course:
             read(split.problem, split.like, torch.float32)[0] if is_narrow else composite, x, y, weights
         )
         costs = self.iteration.costs
-        self.pace, self.rays = Pace(request.tol, costs), Rays(split, request, x)
+        self.check_interval, self.rays = CheckInterval(request.tol, costs), Rays(split, request, x)
         may_finish = newton and has_float64(x.device) and not shards_of(split.problem.operator)
-        self.finishing = Finishing(split, request, costs) if may_finish else None
+        self.polishing = Polishing(split, request, costs) if may_finish else None
         self.is_small = (
             may_finish and x.is_cpu and x0.numel() <= FEW_VARIABLES and not has_large_epigraph(split.given, x0)
         )
         self.count, self.move, self.figures = 0, 0.0, dict[str, float]()
         self.verdict: Verdict | None = self.rays.of_bounds()
-        self.finished: Finished | None = None
+        self.finished: Polished | None = None
 
     def point(self) -> Tensor:
         return self.finished.x if self.finished else self.split.point(self.last.x, self.last.y)
@@ -79,7 +79,7 @@ class Course:
             return self._try_duals(found)
         self.last, self.move = Examined(self.split.space.flat(found.x), self.split.space.flat(found.y)), found.length
         self.figures = {"residual": found.residual}
-        if self.pace.is_due(self.count, found.residual):
+        if self.check_interval.is_due(self.count, found.residual):
             self._judge(found)
         return True
 
@@ -89,6 +89,9 @@ class Course:
             if self.count and (found := self.iteration.step(check=True)):
                 self._examine(self._gap(found), found)
             self.last = self.best
+
+    def memory(self, gathers: bool = False) -> dict[str, Any]:
+        return remember(self.split, self.last.y, self.iteration.steps.weights, gathers)
 
     def report(self) -> dict[str, Any]:
         if self.finished:
@@ -122,15 +125,15 @@ class Course:
         return self.split.examine(self.split.gap_at(some.x, some.y, self.request.tol), some.y, in_full=True)
 
     def _judge(self, found: Candidate) -> None:
-        before, composite, pace = self.best.x, self.split.composite, self.pace
+        before, composite, check_interval = self.best.x, self.split.composite, self.check_interval
         evidence = self._examine(gap := self._gap(found), found)
         self.figures |= {"optimality": evidence.optimality, "infeasibility": evidence.violation}
-        drift, size = composite.numbers([peak_of(self.last.x - before), peak_of(self.last.x)])
-        pace.is_at_rounding = self.iteration.is_at_rounding(found)
-        pace.hear(self.count, found.residual, evidence, drift / min(size or 1.0, 1.0))
+        drift, size = composite.numbers([norm_inf_of(self.last.x - before), norm_inf_of(self.last.x)])
+        check_interval.is_at_rounding = self.iteration.is_at_rounding(found)
+        check_interval.record(self.count, found.residual, evidence, drift / min(size or 1.0, 1.0))
         assert self.best.evidence is not None
         if self.best.evidence.is_solved:
-            if pace.has_polished or self.split.problem.seeks_feasibility:
+            if check_interval.has_polished or self.split.problem.seeks_feasibility:
                 self._accept()
         elif evidence.objection not in ("", UNCHECKED) and evidence.error <= self.request.tol:
             self._give_up(evidence.objection)
@@ -139,22 +142,24 @@ class Course:
                 self.verdict = Verdict(Status.DIVERGED, UNBOUNDED)
             else:
                 self._give_up("")
-        elif refuted := self.rays.refutation(self.last.x, self.last.y, evidence.violation, pace.is_stuck):
+        elif refuted := self.rays.certificate_check(
+            self.last.x, self.last.y, evidence.violation, check_interval.is_stuck
+        ):
             self.verdict = refuted
-        elif self.iteration.composite is not composite and (pace.is_stuck or pace.is_at_rounding):
+        elif self.iteration.composite is not composite and (check_interval.is_stuck or check_interval.is_at_rounding):
             self.iteration = Iteration(composite, self.last.x, self.last.y, self.iteration.steps.weights)
-            pace.start_anew()
-        elif pace.is_stuck:
+            check_interval.start_anew()
+        elif check_interval.is_stuck:
             self._give_up("")
-        elif self.finishing and self.finishing.is_due(self.count, pace.steps_left):
-            self._finish(self.finishing, is_last_try=False)
-        elif self.finishing and (better := self.finishing.of_game(self.last.x, self.last.y, self.count, evidence)):
+        elif self.polishing and self.polishing.is_due(self.count, check_interval.steps_left):
+            self._finish(self.polishing, is_last_try=False)
+        elif self.polishing and (better := self.polishing.of_game(self.last.x, self.last.y, self.count, evidence)):
             self.iteration.restart(*better)
-            pace.hurry()
+            check_interval.hurry()
         elif lacks_only_duals(gap) and evidence.violation <= self.request.tol:
             self.iteration.seek_duals(found.x, found.y)
         elif lacks_only_duals(gap, soon=True):
-            pace.hurry()
+            check_interval.hurry()
 
     def _try_duals(self, found: Candidate) -> bool:
         """For the x at which the detour began; or else for its own."""
@@ -164,8 +169,8 @@ class Course:
         if not evidence.is_solved and (own := self._gap(found)).relative <= gap.tol:
             evidence = self._examine(own, found)
         self.figures = self.figures | {"optimality": evidence.optimality}
-        self.pace.note(self.count, evidence)
-        if evidence.is_solved and self.pace.has_polished:
+        self.check_interval.note(self.count, evidence)
+        if evidence.is_solved and self.check_interval.has_polished:
             self._accept()
         elif evidence.is_solved or (before and _gap_of(evidence) > _SETBACK * _gap_of(before)):
             self.iteration.end_detour()
@@ -191,14 +196,16 @@ class Course:
         """With the entries that a kink holds exactly on it, unless that spoils the evidence."""
         composite, x = self.split.composite, some.x
         for term, y in zip(composite.terms, composite.split(some.y), strict=True):
-            has_tip = (isinstance(term, Entrywise) and term.bend is None) or type(getattr(term, "atom", None)) is Norm
+            has_tip = (isinstance(term, Entrywise) and term.curvature is None) or type(
+                getattr(term, "atom", None)
+            ) is Norm
             if term.is_kinked and has_tip and isinstance(term.K, Picking):
-                image = term.K.times(x)
+                image = term.K.matvec(x)
                 apart, sigma = image - term.contact(image, y)[0], faint_step(image, y)
                 is_held = term.evened(2 * (term.prox(y + sigma * image, sigma) - y).abs()) >= sigma * term.evened(
                     apart.abs()
                 )
-                x = x - term.K.combine(apart * is_held)
+                x = x - term.K.rmatvec(apart * is_held)
         if x is some.x:
             return some
         gap = self.split.gap_at(composite.region.project(x), some.y, self.request.tol)
@@ -207,8 +214,8 @@ class Course:
 
     def _give_up(self, cause: str) -> None:
         self.last = self.best
-        if self.finishing and self.finishing.is_affordable(self.count):
-            self._finish(self.finishing, is_last_try=True)
+        if self.polishing and self.polishing.is_affordable(self.count):
+            self._finish(self.polishing, is_last_try=True)
         if self.verdict is None:
             is_narrow = self.split.space.dtype == torch.float32
             advice = (
@@ -218,10 +225,10 @@ class Course:
                 Status.STALLED, cause or f"No further progress at {self._in_full(self.best).figures}. {advice}."
             )
 
-    def _finish(self, finishing: Finishing, is_last_try: bool) -> None:
+    def _finish(self, polishing: Polishing, is_last_try: bool) -> None:
         x = self.split.point(self.best.x, self.best.y)
         multipliers = self._in_full(self.best).multipliers or []
-        self.finished = finishing.attempt(
+        self.finished = polishing.attempt(
             x, multipliers, self.count, math.inf if is_last_try and self.is_small else None
         )
         self.verdict = self.finished and self.finished.verdict

@@ -13,8 +13,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchfp import autodiff
-from torchfp.tensors import to_host
+from torchfp.inputs.tensors import to_host
+from torchfp.trace import autodiff
 
 Products = Callable[[ndarray], ndarray]  # of each row of a float64 matrix
 

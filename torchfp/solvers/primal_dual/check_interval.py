@@ -36,7 +36,7 @@ def blames_x(gap: Gap) -> bool:
     return of_terms > gap.tol and of_residual < _NEARLY * of_terms
 
 
-class Pace:
+class CheckInterval:
     """It counts steps and never reads a clock, so that a run can be repeated."""
 
     def __init__(self, tol: float, costs: Costs) -> None:
@@ -57,7 +57,7 @@ class Pace:
             return True
         return not self._first_pass and self._error_by_residual * residual <= _HOPEFUL * self.tol
 
-    def hear(self, count: int, residual: float, evidence: Evidence, drift: float) -> None:
+    def record(self, count: int, residual: float, evidence: Evidence, drift: float) -> None:
         self._count, self._drift = count, drift
         self._error_by_residual = evidence.error / residual if residual else math.inf
         self.note(count, evidence)

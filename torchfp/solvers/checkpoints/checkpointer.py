@@ -15,11 +15,11 @@ from torch import Tensor
 
 from torchfp.distributed.split import plain, split_of
 from torchfp.distributed.team import Team
+from torchfp.inputs.tensors import require_number
 from torchfp.problems.base import Problem
 from torchfp.solvers.base import Solver
 from torchfp.solvers.checkpoints.file import CheckpointError, map_tensors, read_checkpoint, write_checkpoint
 from torchfp.solvers.checkpoints.identity import Identity, field_sketch, first_difference, identity, is_same_field
-from torchfp.tensors import require_number
 from torchfp.utils.files import FilePath, remove_partials
 
 DEFAULT_INTERVAL_SECONDS = 60.0
@@ -35,7 +35,7 @@ class Saved(NamedTuple):
     history: dict[str, list[float]]
 
 
-class Keeper:
+class Checkpointer:
     """Saves a run to `path` every `interval` seconds, and reads the checkpoint that `resume` asks for."""
 
     def __init__(self, path: Path | None, interval: float, resume: Path | bool) -> None:
@@ -46,7 +46,7 @@ class Keeper:
         self._is_failing = False
 
     @classmethod
-    def of(cls, checkpoint: FilePath | None, every: Any, resume: FilePath | bool | None) -> Keeper | None:
+    def of(cls, checkpoint: FilePath | None, every: Any, resume: FilePath | bool | None) -> Checkpointer | None:
         """A keeper for these arguments of `solve`, or None if they ask for neither saving nor resuming."""
         if checkpoint is None and resume is True:
             raise ValueError("resume=True needs checkpoint=, the file to go on from")

@@ -16,8 +16,8 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp.devices import has_csr, moved, to_sparse
 from torchfp.labels.frames import frame_values, is_frame, is_real
+from torchfp.utils.devices import has_csr, moved, to_sparse
 
 Data = Any  # a tensor, a NumPy array, a SciPy sparse matrix, a pandas frame, nested lists or a number
 

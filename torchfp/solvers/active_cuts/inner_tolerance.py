@@ -6,7 +6,7 @@ import math
 
 from numpy import ndarray
 
-from torchfp.structure.arrays import peak
+from torchfp.linalg.arrays import norm_inf
 from torchfp.structure.reading import SHORTEST_LENGTH
 
 MARGIN = 1e-2  # the search aims this far below tol, so that the verifier has room for its own rounding
@@ -15,7 +15,7 @@ _ROUGH, _ROUGHEST = 1e-4, 1e-2  # for a round that will move the model, and one 
 _AHEAD = 0.1  # a round is this much more accurate than the violation that it must remove, or than the last move
 
 
-class Aim:
+class InnerTolerance:
     """`accuracy` is relative to `length(x)`."""
 
     def __init__(self, tol: float, eps: float) -> None:
@@ -35,7 +35,7 @@ class Aim:
 
     def length(self, x: ndarray) -> float:
         """The size of x, until that proves too coarse: x may be large only because the origin is far away."""
-        return min(max(peak(x), SHORTEST_LENGTH), self.longest)
+        return min(max(norm_inf(x), SHORTEST_LENGTH), self.longest)
 
     def follow_violation(self, violation: float, x: ndarray) -> None:
         self.roughness = min(_AHEAD * violation / self.length(x), self.accuracy / _AHEAD, _ROUGHEST)

@@ -13,9 +13,9 @@ from warnings import catch_warnings
 import torch
 from torch import Tensor
 
-from torchfp.devices import without_tf32
-from torchfp.tensors import as_tensor
+from torchfp.inputs.tensors import as_tensor
 from torchfp.trace.modes import Converting, Mode
+from torchfp.utils.devices import without_tf32
 
 Function = Callable[[Tensor], Tensor]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 
 @dataclass(frozen=True, kw_only=True)
-class Particulars:
+class Details:
     """`costs` and `gains` are dicts of numbers for named players, and else tensors with an entry for each player.
 
     They, `residual` and `shared` are None for a problem that has none.

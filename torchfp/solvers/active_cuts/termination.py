@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import torch
 
-from torchfp.autodiff import ERROR_GROWTH
 from torchfp.evidence import Evidence
-from torchfp.solvers.active_cuts.aim import MARGIN
+from torchfp.linalg.arrays import EPS
 from torchfp.solvers.active_cuts.constraints.scanning import Scan
+from torchfp.solvers.active_cuts.inner_tolerance import MARGIN
 from torchfp.solvers.active_cuts.model.newton import Model
 from torchfp.solvers.active_cuts.model.proximal import NEARLY_THERE
 from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.base import Verdict
 from torchfp.solvers.result import Status
-from torchfp.structure.arrays import EPS
+from torchfp.trace.autodiff import ERROR_GROWTH
 
 _PROGRESS = 0.9  # a round that leaves more of the error than this is fruitless
 _PATIENCE = 3  # fruitless rounds; twice as many while the model is still inexact
@@ -24,11 +24,11 @@ _HARD_STEPS = 40  # heavily damped ones, which a smooth function needs only far 
 _POLISH_FACTOR, _POLISH_ROUNDS = 3, 30  # bound the rounds spent on more digits after the first that passed
 
 
-class Ending:
+class Termination:
     """A point that passes is kept, and the run goes on for as long as it cheaply gains accuracy."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.aim, self.tol = model, model.aim, model.aim.tol
+        self.model, self.inner_tolerance, self.tol = model, model.inner_tolerance, model.inner_tolerance.tol
         self.best: Round | None = None
         self.passed: Round | None = None
         self.least_error, self.fruitless, self.first_pass = float("inf"), 0.0, 0
@@ -48,12 +48,12 @@ class Ending:
         is_on_kink = self.model.jumps > 2 * _PATIENCE or self.model.damping.hard_steps > _HARD_STEPS
         return is_on_kink or self.fruitless >= _PATIENCE * (1 if self.model.fitted else 2)
 
-    def hear(self, last: Round, evidence: Evidence, scan: Scan, is_accurate: bool, rounds: int) -> Round | None:
+    def record(self, last: Round, evidence: Evidence, scan: Scan, is_accurate: bool, rounds: int) -> Round | None:
         """The round to return, if the run should end as solved."""
         model, tol = self.model, self.tol
         self._keep_score(last, evidence, scan)
         if model.constraints.structure.problem.seeks_feasibility:
-            is_near = scan.is_clear or evidence.violation <= tol * self.aim.length(model.x)
+            is_near = scan.is_clear or evidence.violation <= tol * self.inner_tolerance.length(model.x)
             if evidence.is_solved and is_near:
                 return last
         elif model.is_drifting:
@@ -64,7 +64,7 @@ class Ending:
         if self.passed is None:
             has_converged = self._has_converged or (model.field.is_affine and self.fruitless > 0)
             if has_converged and is_accurate and not scan.new_members:
-                self.aim.sharpen(model.x, evidence.error)
+                self.inner_tolerance.sharpen(model.x, evidence.error)
             return None
         has_margin = evidence.estimate <= MARGIN * tol or (self._has_converged and model.constraints.holds_all_rows)
         is_sharp = self.passed is last and scan.is_clear and is_accurate and has_margin

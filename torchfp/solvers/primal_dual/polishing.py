@@ -12,6 +12,7 @@ from torch import Tensor
 from torchfp.distributed.sharded import shards_of
 from torchfp.evidence import Evidence
 from torchfp.evidence.split import Split
+from torchfp.inputs.tensors import flat_host
 from torchfp.solvers.active_cuts import ActiveCuts
 from torchfp.solvers.active_cuts.constraints.memory import remember
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
@@ -22,7 +23,6 @@ from torchfp.solvers.result import Result, Status
 from torchfp.solvers.threads import single_threaded_blas
 from torchfp.splitting.costs import Costs
 from torchfp.structure.reading import Structure
-from torchfp.tensors import flat_host
 
 _FEWEST_STEPS = 2000  # most runs that go well are over by then
 _HEAD_START = 0.25  # of the cost of Newton's steps, which is spent on cheap ones first
@@ -32,16 +32,16 @@ _FACE_IS_FOUND, _NEARLY = 1e-2, 10  # a game's error, and a multiple of tol from
 _LAST_RESORT = 30  # times what the run has cost: worth it where it would end unsolved
 
 
-class Finished(NamedTuple):
+class Polished(NamedTuple):
     x: Tensor
     verdict: Verdict
     fields: dict[str, Any]
 
 
-class Finishing:
+class Polishing:
     def __init__(self, split: Split, request: Request, costs: Costs) -> None:
         self.problem, self.request, self.costs, self._next = split.given, request, costs, _FEWEST_STEPS
-        self._is_lifted = split.statement is not None
+        self._is_lifted = split.reformulation is not None
         self._game, self._next_of_game = MatrixGame.of(split.composite) if split.like.is_cpu else None, 0
 
     def of_game(self, x: Tensor, y: Tensor, count: int, evidence: Evidence) -> tuple[Tensor, Tensor] | None:
@@ -65,7 +65,7 @@ class Finishing:
     def is_affordable(self, count: int) -> bool:
         return self.costs.newton <= _LAST_RESORT * max(count, _FEWEST_STEPS) * self.costs.step
 
-    def attempt(self, x: Tensor, multipliers: list[Any], count: int, work: float | None) -> Finished | None:
+    def attempt(self, x: Tensor, multipliers: list[Any], count: int, work: float | None) -> Polished | None:
         """None unless it settles the matter, within that estimated work or else a few times what it should take."""
         self._next, problem, solver = _SPACING * count, self.problem, ActiveCuts()
         work = work or _PATIENCE * max(self.costs.newton, count * self.costs.step)
@@ -85,7 +85,7 @@ class Finishing:
             return None
         fields = solver.report(problem, state)
         fields.pop("working_set", None)
-        return Finished(state.x, verdict, fields | {"method": f"PrimalDual, then {fields['method']}"})
+        return Polished(state.x, verdict, fields | {"method": f"PrimalDual, then {fields['method']}"})
 
     def _memory(self, x: Tensor, multipliers: list[Any]) -> Any:
         """A sparse factorisation needs none, and an interior method is better off without."""
