@@ -1,8 +1,7 @@
-"""The scripts of examples/, and the Python code of the tutorial and of the layer's page."""
+"""The scripts of examples/, and the manual's code and links."""
 
 import csv
 import json
-import math
 import re
 import runpy
 import shlex
@@ -20,7 +19,6 @@ from torch.testing import assert_close
 
 import torchfp as fp
 from torchfp.app.cli import main
-from torchfp.atoms import entropy
 from torchfp.trace import rewriting
 
 ROOT = Path(__file__).parents[1]
@@ -43,7 +41,7 @@ def run_example(name):
 
 
 def run_page(name):
-    names = {}
+    names = {"__name__": "__main__"}  # a dataclass looks up its module
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / name).read_text("utf-8"), re.DOTALL):
         exec(code, names)
     return names
@@ -180,10 +178,26 @@ def test_the_page_on_equilibria():
     assert run_page("equilibria.md")["result"].status == "solved"
 
 
-def test_the_default_solvers_page():
-    assert run_page("default-solver.md")["result"].status == "solved"
-    result = run_page("primal-dual.md")["result"]
-    assert (result.status, result.method) == ("solved", "PrimalDual")
+@pytest.mark.parametrize("page", ["default-solver.md", "verifier.md", "recipes.md"])
+def test_a_page_whose_code_checks_itself(page):
+    run_page(page)
+
+
+def test_links_and_anchors():
+    def prose(page):
+        return re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+        return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    broken = []
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
+        for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page)):
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append((page.name, path, anchor))
+    assert broken == []
 
 
 def test_the_interface_page_names_everything_public():
@@ -197,12 +211,22 @@ def test_the_page_on_formulas_shows_what_explain_prints():
 
 def test_the_atom_of_the_architecture_page(monkeypatch):
     monkeypatch.setitem(rewriting._RULES, "log", rewriting._RULES["log"].copy())
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.DOTALL)
-    exec(code, vars(entropy) | {"math": math})
+    run_page("architecture.md")
     data = torch.tensor([1000.0, 1001.0, 1002.0], dtype=torch.float64)  # cosh overflows at the start
     result = fp.solve(fp.Minimize(lambda x: (x - data).cosh().log().sum()), data.new_zeros(1))
     assert (result.status, result.convexity) == ("solved", "proved"), result.message
     assert result.x.item() == pytest.approx(1001)
+
+
+@pytest.mark.parametrize(("rows", "size", "engine"), [(40, 100, "ActiveCuts"), (200, 1000, "ProximalNewton")])
+def test_the_lasso_of_the_architecture_page(rows, size, engine):
+    generator = torch.Generator().manual_seed(0)
+    A, b = (torch.randn(shape, generator=generator, dtype=torch.float64) for shape in [(rows, size), (rows,)])
+    call = re.search(r"Take `(.*?)`", (ROOT / "docs" / "architecture.md").read_text("utf-8"))[1]
+    result = eval(call, {"fp": fp, "A": A, "b": b, "n": size})
+    y = A.T @ (b - A @ result.x)
+    assert result.status == "solved" and result.method.startswith(engine)
+    assert y.abs().max() <= 5 + 1e-6 and 5 * result.x.abs().sum() - y @ result.x < 1e-5
 
 
 def test_the_controller_stops_the_cart_at_the_origin():
