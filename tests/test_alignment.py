@@ -105,3 +105,9 @@ def test_a_classifier_matches_samples_and_features():
     problem = fp.SupportVectorMachine(features, labels[::-1], sample_weight=weights.sort_values())
     expected = features.to_numpy() @ plain.weights(fp.solve(plain).x).numpy()
     np.testing.assert_allclose(problem.decision(fp.solve(problem).x, features[SHUFFLED]), expected)
+
+
+def test_a_point_follows_its_labels():
+    problem = fp.NearestPoint(pd.Series({"a": 1.0, "b": 2.0}), fp.Box(0, 5))
+    assert fp.verify(problem, pd.Series({"b": 2.0, "a": 1.0})).is_solved
+    assert not fp.verify(problem, pd.Series({"b": 1.0, "a": 2.0})).is_solved

@@ -9,6 +9,8 @@ from generated.families import generate, polynomial_fit
 from generated.scaled import SCALED
 
 import torchfp as fp
+from torchfp.evidence.certificate import is_ray
+from torchfp.structure.reading import Structure
 
 SHARE = np.linspace(0, 1, 40)
 READINGS = 20 + 5 * SHARE + 0.1 * np.random.default_rng(0).normal(size=40)
@@ -109,3 +111,12 @@ def test_float32_cannot_hold_coefficients_that_cancel():
     case = generate(42959, [polynomial_fit])[1]
     result = fp.solve(case.problem, case.start)
     assert result.status == "stalled" and "float32" in result.message
+
+
+def test_a_fit_to_timestamps_as_a_linear_program_does_not_diverge():
+    share = np.linspace(0, 1, 40)
+    A, y = np.vander(1.7e9 + 600 * share, 2), 20 + 5 * share + 0.1 * np.random.default_rng(3).normal(size=40)
+    rows = fp.HalfSpaces(np.block([[A, -np.eye(40)], [-A, -np.eye(40)]]), np.r_[y, -y])
+    problem, start = fp.QuadraticProgram(None, np.r_[0, 0, np.ones(40)], rows), torch.zeros(42, dtype=torch.float64)
+    downhill = torch.tensor(np.r_[0, 0, -np.ones(40)])  # it violates every row, at an angle of 1e-9
+    assert not is_ray(Structure(problem, start), start, downhill, 1e-6)

@@ -227,3 +227,10 @@ def test_a_part_that_is_not_affine_is_refused(part):
 def test_bad_input_is_named(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fp.solve(fp.Feasibility(build()), X)
+
+
+def test_a_part_that_is_curved_only_near_the_answer_is_not_solved():
+    bump = fp.On(lambda x: x + 3 * (-100 * (x - 5) ** 2).exp(), fp.Box(None, 6))
+    result = fp.solve(fp.NearestPoint([5.0], bump))
+    assert (result.status, result.convexity) == ("stalled", "refuted") and "not affine" in result.message
+    assert fp.solve(fp.NearestPoint([1.0], bump)).convexity == "assumed"

@@ -41,11 +41,12 @@ def test_a_linear_semidefinite_program(has_bounds):
     random, order = np.random.default_rng(1), 9
     C, rows = random.normal(size=(order, order)), random.normal(size=(3, order**2))
     rows = np.r_[rows, np.eye(order**2)[:: order + 1]]
-    sides, floor = rows @ np.eye(order).ravel(), -0.2 if has_bounds else -np.inf
+    sides, floor = rows @ np.eye(order).ravel(), np.full((order, order), -np.inf)
+    floor[0] = -0.2 if has_bounds else -np.inf
     constraints = [fp.PSDCone(), fp.Hyperplanes(rows, sides), fp.Box(lower=floor)]
     result = fp.solve(fp.Minimize(lambda X: (torch.tensor(C) * X).sum(), constraints, shape=(order, order)))
     X = cp.Variable((order, order), PSD=True)
-    peer = cp.Problem(cp.Minimize(cp.trace(C.T @ X)), [rows @ cp.vec(X, "C") == sides, max(floor, -9) <= X])
+    peer = cp.Problem(cp.Minimize(cp.trace(C.T @ X)), [rows @ cp.vec(X, "C") == sides, floor.clip(-9) <= X])
     assert (result.status, result.method) == ("solved", "ActiveCuts: interior point")
     assert result.objective == pytest.approx(peer.solve(cp.CLARABEL), rel=1e-6)
 

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,7 @@ from torchfp.evidence.counterexamples import probes
 from torchfp.evidence.monotony import is_not_monotone
 from torchfp.operators import Family, Operator, Sublevel
 from torchfp.operators.pieces import Piece, matrix_free_leaves, units_of
+from torchfp.operators.views import View
 from torchfp.problems import CommonSolution, Game, Minimize, Problem, SupportVectorMachine
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.domain import excusing
@@ -110,6 +112,8 @@ def _assumptions(problem: Problem, x: Tensor, searches: bool) -> Iterator[Assump
     if not problem.seeks_feasibility:
         yield _of_field(problem, space, bounds, point, searches)
     for number, leaf in ((i, own) for i, constraint in enumerate(problem.constraints) for own in _leaves(constraint)):
+        if isinstance(leaf, Piece) and leaf.view.index is None and leaf.view.graph is None:
+            yield _of_part(f"Constraint {number}", leaf.view, space, point)
         if isinstance(leaf, Sublevel):
             yield _of_sublevel(f"Constraint {number}", leaf, space, bounds, point, searches)
         elif isinstance(leaf, Sharded):
@@ -146,6 +150,16 @@ def _of_field(problem: Problem, space: Space, bounds: Bounds, x: Tensor, searche
         if (field.is_affine or not field.is_gradient) and is_not_monotone(field, [x]):
             return Assumption("refuted", "f is not convex" if field.is_gradient else "the field is not monotone")
     return Assumption("assumed", reason)
+
+
+def _of_part(title: str, view: View, space: Space, x: Tensor) -> Assumption:
+    """A part that only samples have shown to be affine must have at x the value that its slopes at 0 predict."""
+    weights = space.flat(np.random.default_rng(0).uniform(1, 2, view.size))
+    predicted = torch.cat([view.pulled_back(weights[None])[0] * x, weights * view.offset.detach()])
+    terms = torch.cat([predicted, -weights * space.flat(view(x))])
+    if terms.sum().abs() > math.sqrt(space.data_eps) * terms.abs().sum():
+        return Assumption("refuted", f"the part of {title} is not affine at x", jumps=True)
+    return Assumption("assumed", f"the part of {title} cannot be proved affine")
 
 
 def _of_sublevel(title: str, leaf: Sublevel, space: Space, bounds: Bounds, x: Tensor, searches: bool) -> Assumption:

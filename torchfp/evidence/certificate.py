@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchfp.evidence.convexity import is_saturated, lies_above_a_chord, not_convex
 from torchfp.evidence.counterexamples import is_member, probes
-from torchfp.evidence.feasibility import violation_of
+from torchfp.evidence.feasibility import linear_leaves, relative_miss, violation_of
 from torchfp.evidence.tolerances import ROOM, ROUNDING, norm_inf
 from torchfp.linalg.arrays import EPS
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
@@ -89,6 +89,10 @@ def check_certificate(
 def is_ray(structure: Structure, x: Tensor, direction: Tensor, tol: float) -> bool:
     """Whether the constraints let x go that way for ever, to `tol` in the angle, and the field still pushes far out."""
     step = direction * (max(norm_inf(x), 1.0) / norm_inf(direction))
+    # A large coefficient makes a row's angle small however fast it is violated, so rows also go by their own terms.
+    cleaned = structure.bounds.clip(x + step * (step.abs() > tol * norm_inf(step)) / EPS)
+    if any(relative_miss(leaf, structure.space, cleaned, tol) > tol for leaf in linear_leaves(structure)):
+        return False
     far = structure.bounds.clip(x + step / EPS)
     if not violation_of(structure, far, 0.0) + norm_inf(far - x - step / EPS) <= tol / ROOM * norm_inf(step) / EPS:
         return False

@@ -35,7 +35,7 @@ def primal_residuals(structure: Structure, x: Tensor, tol: float) -> tuple[float
     coefficients were its smallest.
     """
     violation = violation_of(structure, x, tol)
-    leaves = _linear_leaves(structure) if 0 < violation <= tol else []
+    leaves = linear_leaves(structure) if 0 < violation <= tol else []
     return violation, max(violation, *(relative_miss(leaf, structure.space, x, tol) for leaf in leaves), 0.0)
 
 
@@ -56,7 +56,7 @@ def relative_miss(leaf: Operator, space: Space, x: Tensor, tol: float) -> float:
     return norm_inf(misses * inverse(bare + terms * ~is_inflated))
 
 
-def _linear_leaves(structure: Structure) -> list[Operator]:
+def linear_leaves(structure: Structure) -> list[Operator]:
     affine = [s for s, own in structure.sublevels.items() if own.formula and own.formula.degree == Degree.AFFINE]
     return [
         leaf

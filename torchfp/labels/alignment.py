@@ -71,6 +71,16 @@ def match_columns(name: str, matrix: Any, labels: Labels | None, owner: str) -> 
     return part.values
 
 
+def match_point(name: str, x: Any, labels: Labels | None) -> Any:
+    """A point, with its entries in the order of the problem's labels."""
+    if labels is None or not is_frame(x) or x.shape != tuple(map(len, labels)):
+        return x
+    (part,) = _named({name: x})
+    for axis in range(-len(labels), 0):
+        _match([_positions("the problem", labels[axis]), Side(part, axis)])
+    return part.values
+
+
 def require_one_order(constraints: Sequence[Any], own: Labels | None = None, title: str = "") -> Labels | None:
     """Refuse operators whose labels put the variables in different orders, since x can have only one."""
     found = {title: own} if own else {}

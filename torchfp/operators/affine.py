@@ -53,7 +53,7 @@ class AffineFunction:
 
     def picked(self) -> Tensor | None:
         """The flat positions of the value's entries, if the function does nothing but pick and arrange them."""
-        if self.has_parameters or self.offset.any():
+        if self.graph is None or self.has_parameters or self.offset.any():
             return None
         size, probe = self._origin.numel(), self._draw(1.0).to(self.offset.dtype)
         with torch.no_grad():

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfp.inputs.sources import Holder, Source
 from torchfp.inputs.tensors import Data, as_tensor, common_dtype, is_transformed, require_count, require_finite
 from torchfp.inputs.variables import Variables
-from torchfp.labels.alignment import Labels, require_one_order
+from torchfp.labels.alignment import Labels, match_point, require_one_order
 from torchfp.operators.base import Operator, as_operators
 from torchfp.operators.compositions import Cyclic
 from torchfp.operators.placement import place
@@ -171,6 +171,7 @@ class Feasibility(Problem):
 
 def pose(problem: Problem, x0: Data, name: str = "x0") -> tuple[Problem, Data]:
     """The problem and the point themselves, unless there are named variables or parts, or data to move to a device."""
+    x0 = match_point(name, x0, problem.variable_labels)
     device, variables = problem.device_with(x0), problem.variables
     variables = variables or Variables.for_point(x0, name)
     is_placed = variables is not None or problem.operator.needs_shape
