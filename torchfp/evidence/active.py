@@ -51,15 +51,10 @@ class ActiveConstraints:
         self.parts: list[ActiveRows] = []
         self.normals = {source: x.new_zeros(len(x)) for source in structure.sets}
         for source, total in structure.bounds.totals.items():
-            dual_estimate, level = dual_estimates.get(source), np.array([total])
-            # A simplex's normal is the sum's multiplier in every entry, less what the bounds take.
-            y = (
-                0.0
-                if dual_estimate is None
-                else dual_estimate.y.sum()
-                if isinstance(dual_estimate, DualEstimate)
-                else dual_estimate.max().item()
-            )
+            level, y = np.array([total]), 0.0
+            if (estimate := dual_estimates.get(source)) is not None:
+                # A simplex's normal is the sum's multiplier in every entry, less the multipliers of the bounds.
+                y = estimate.y.sum() if isinstance(estimate, DualEstimate) else estimate.max().item()
             self.parts.append(ActiveRows(source, Cuts(np.ones((1, len(x))), level, level), np.array([y])))
         for source in structure.balls:
             self._add_ball(source, dual_estimates.get(source))
@@ -113,15 +108,9 @@ class ActiveConstraints:
         elif source in self.structure.sublevels:
             self._add_sublevel(source, dual_estimate)
         elif dual_estimate.cuts is not None:
-            self._append(
-                source,
-                dual_estimate.cuts,
-                dual_estimate.y,
-                not (
-                    self.structure.is_polyhedral(source)
-                    or self._is_smooth(source, dual_estimate.cuts.A.T @ dual_estimate.y)
-                ),
-            )
+            cuts, y = dual_estimate.cuts, dual_estimate.y
+            is_exact = self.structure.is_polyhedral(source) or self._is_smooth(source, cuts.A.T @ y)
+            self._append(source, cuts, y, not is_exact)
         elif (members := self.structure.members(source, distinct(dual_estimate.keys))) is not None:
             assert members.keys is not None
             self._append(source, members, sums_by_key(members.keys, dual_estimate.keys, dual_estimate.y))
@@ -131,27 +120,21 @@ class ActiveConstraints:
         if not is_black_box(self.structure.leaves[source]):
             return False
         local = self._cuts_along(source, self.structure.space.flat(normal))
-        return (
-            len(local) == 1
-            and norm_inf(self.structure.space.flat(local.A[0] - normal / np.linalg.norm(normal))) <= self.tolerance / 2
-        )
+        if len(local) != 1:
+            return False
+        return norm_inf(self.structure.space.flat(local.A[0] - normal / np.linalg.norm(normal))) <= self.tolerance / 2
 
     def _cuts_along(self, source: int, normal: Tensor) -> Cuts:
         size = normal.norm().item()
         return self._cuts_at(source, normal * (self.tolerance / (2 * size))) if size else Cuts.none(len(normal))
 
-    def _add_ball(self, source: int, dual_estimate: DualEstimate | Tensor | None) -> None:
+    def _add_ball(self, source: int, estimate: DualEstimate | Tensor | None) -> None:
         center, radius = self.structure.balls[source]
         offset = self.x - center
         if length := offset.norm().item():
-            normal = offset / length
-            y = (
-                0.0
-                if dual_estimate is None
-                else dual_estimate.y.sum()
-                if isinstance(dual_estimate, DualEstimate)
-                else dual_estimate.norm().item()
-            )
+            normal, y = offset / length, 0.0
+            if estimate is not None:
+                y = estimate.y.sum() if isinstance(estimate, DualEstimate) else estimate.norm().item()
             upper = np.array([(normal @ center).item() + radius])
             self._append(source, Cuts(flat_host(normal)[None], np.array([-np.inf]), upper), np.array([y]))
 
@@ -163,17 +146,16 @@ class ActiveConstraints:
         if fresh is None or fresh.keys is None:
             return
         is_same = np.ones(len(dual_estimate.y), dtype=bool)
-        if dual_estimate.cuts is not None:
-            twins = fresh[np.searchsorted(fresh.keys, dual_estimate.keys)]
-            cosines = row_products(dual_estimate.cuts.A, twins.A) * inverse(dual_estimate.cuts.norms() * twins.norms())
+        y, keys, older = dual_estimate
+        if older is not None:
+            twins = fresh[np.searchsorted(fresh.keys, keys)]
+            cosines = row_products(older.A, twins.A) * inverse(older.norms() * twins.norms())
             is_same = cosines > np.cos(_SAME_PIECE)
             is_kink = ~is_same
-            if is_kink.any():  # one from where c is not convex may cross the boundary anywhere
-                is_kink &= ~function.lie_above(
-                    self.x, dual_estimate.cuts, (dual_estimate.cuts.A - twins.A).T @ (dual_estimate.y * is_kink)
-                )
-            self._append(source, dual_estimate.cuts[np.flatnonzero(is_kink)], dual_estimate.y[is_kink], is_foreign=True)
-        self._append(source, fresh, sums_by_key(fresh.keys, dual_estimate.keys[is_same], dual_estimate.y[is_same]))
+            if is_kink.any():  # a tangent from where c is not convex may cross the boundary anywhere
+                is_kink &= ~function.lie_above(self.x, older, (older.A - twins.A).T @ (y * is_kink))
+            self._append(source, older[np.flatnonzero(is_kink)], y[is_kink], is_foreign=True)
+        self._append(source, fresh, sums_by_key(fresh.keys, keys[is_same], y[is_same]))
 
     def _cuts_at(self, source: int, move: Tensor) -> Cuts:
         structure, leaf = self.structure, self.structure.leaves[source]

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchfp.canon.convexity import obstacle_to_convexity
 from torchfp.canon.formula import Formula
 from torchfp.distributed.sharded import Sharded
-from torchfp.evidence import tolerances as tolerances
+from torchfp.evidence import tolerances
 from torchfp.evidence.convexity import lies_above_a_chord
 from torchfp.evidence.counterexamples import probes
 from torchfp.evidence.monotony import is_not_monotone
@@ -114,8 +114,10 @@ def _assumptions(problem: Problem, x: Tensor, searches: bool) -> Iterator[Assump
             yield _of_sublevel(f"Constraint {number}", leaf, space, bounds, point, searches)
         elif isinstance(leaf, Sharded):
             yield Assumption("proved") if leaf.holds_rows else Assumption("assumed", "a shard holds more than rows")
-        elif runs_user_code(own := leaf.parts[0] if isinstance(leaf, Piece) else leaf) and not isinstance(own, Family):
-            yield Assumption("assumed", f"a {type(own).__name__} is a black box")
+        else:
+            own = leaf.parts[0] if isinstance(leaf, Piece) else leaf
+            if runs_user_code(own) and not isinstance(own, Family):
+                yield Assumption("assumed", f"a {type(own).__name__} is a black box")
 
 
 def _of_field(problem: Problem, space: Space, bounds: Bounds, x: Tensor, searches: bool) -> Assumption:
@@ -178,7 +180,8 @@ def _jump(formula: Formula, x: Tensor, ends: list[Tensor]) -> str:
     graph = formula.graph.of(*steps)
 
     def at(z: Tensor) -> list[Tensor]:
-        values = graph.values(*(points := [*[x] * (len(graph.inputs) - 1), z]))
+        points = [x] * (len(graph.inputs) - 1) + [z]
+        values = graph.values(*points)
         return [*(values[node] for node in graph.outputs), torch.as_tensor(formula(*points))]
 
     for far, (number, step) in itertools.product(ends, enumerate(steps[:_SHARES])):

@@ -52,8 +52,7 @@ class CertificateCheck(NamedTuple):
         return self.objection or (
             f"Constraints {self.certificate.sources.unique().tolist()} do not meet: "
             f"a certificate shows that every point violates one of them by at least {self.depth:.3g}."
-            + " That may be rounding, so widen them a little."
-            * (not self.is_deep)
+            + ("" if self.is_deep else " That may be rounding, so widen them a little.")
         )
 
 
@@ -81,9 +80,8 @@ def check_certificate(
     rounding = ROOM * max(ROOM * ROUNDING, structure.space.data_eps / 2) * scale
     # Constraints that miss each other by much less than tol have a point within tol of all.
     is_deep = depth > max(rounding, tol / ROOM * min(1.0, max(scale, SHORTEST_LENGTH)))
-    return CertificateCheck(
-        certificate, depth, is_deep, _objection(structure, leaves, depth, witnesses) if is_deep else ""
-    )
+    objection = _objection(structure, leaves, depth, witnesses) if is_deep else ""
+    return CertificateCheck(certificate, depth, is_deep, objection)
 
 
 def is_ray(structure: Structure, x: Tensor, direction: Tensor, tol: float) -> bool:

@@ -23,12 +23,7 @@ from torchfp.structure.space import runs_user_code
 from torchfp.trace.autodiff import ERROR_GROWTH
 from torchfp.trace.poles import PoleWatch
 
-_PROBE_LENGTHS = (
-    NEAR,
-    1.0,
-    3.0,
-    1 / NEAR,
-)  # of x's own length: beside x, about as far as x is large, and at far bounds
+_PROBE_LENGTHS = (NEAR, 1.0, 3.0, 1 / NEAR)  # times the size of x: beside it, at its own scale, and at far bounds
 _HAIRS = (0.3, 2.3, 6.1)  # multiples of a move that is too short for curvature to show, on no common grid
 _UNDERFLOWING = 1e-200  # no power of a distance gets so small in a bisection
 
@@ -72,13 +67,8 @@ class Counterexamples:
     """The search around a point at which the KKT conditions hold, wherever convexity is not proved."""
 
     def __init__(self, kkt: Kkt) -> None:
-        self.kkt, self.x, self.tol, self.structure, self.field = (
-            kkt,
-            kkt.point,
-            kkt.tol,
-            kkt.structure,
-            kkt.structure.field,
-        )
+        self.kkt, self.x, self.tol = kkt, kkt.point, kkt.tol
+        self.structure, self.field = kkt.structure, kkt.structure.field
         self.value, self.slopes, self.noise = map(self.structure.space.flat, (kkt.value, kkt.slopes, kkt.noise))
         self.parts = [part for part in kkt.active.with_multipliers(kkt.y) if part.y.any()]
         self.normals = {source: normal for source, normal in kkt.normals.items() if normal.any()}
@@ -180,8 +170,7 @@ class Counterexamples:
         def level(point: Tensor) -> Tensor:
             return point.new_tensor([self._level(point)])
 
-        watch = PoleWatch(level)
-        return not self.field.is_gradient and watch.lies_between(self.x, z)
+        return not self.field.is_gradient and PoleWatch(level).lies_between(self.x, z)
 
     def _drops_beside_x(self, level: float) -> bool:
         """Whether the value or the slope falls away just beside x, as it does on the flat part of a clamped pole."""
@@ -226,7 +215,11 @@ class Counterexamples:
         for _ in range(STEPS // 2):
             middle = (start + flat) / 2
             size = norm_inf(self.field(middle) * is_flat)
-            start, flat, sizes = (middle, flat, [*sizes, size]) if size > 0 else (start, middle, sizes)
+            if size > 0:
+                start = middle
+                sizes.append(size)
+            else:
+                flat = middle
         return sizes[-1] < _UNDERFLOWING or (sizes[-1] < NEAR * first and sizes.count(sizes[-1]) > 2)
 
     def _allowed_gain(self, level: float) -> float:

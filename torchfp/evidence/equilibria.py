@@ -64,13 +64,9 @@ def _measured(
     fields = {"costs": by_player(found.costs), "gains": by_player(gains), "shared": shared}
     if found.winner is None:
         return fields, _BENT if bends_down else ""
-    cause = (
-        ", so that cost is not convex in the player's own variable, or autograd misses a part of it"
-        if has_passed
-        else ""
-    )
+    cause = ", so that cost is not convex in the player's own variable, or autograd misses a part of it"
     player = repr(names[found.winner]) if names else found.winner
-    return fields, f"Player {player} gains {found.gains[found.winner]:.3g} by deviating{cause}."
+    return fields, f"Player {player} gains {found.gains[found.winner]:.3g} by deviating{cause if has_passed else ''}."
 
 
 def _without_float64(problem: Complementarity | Game, x: Tensor) -> tuple[dict[str, Any], str]:

@@ -89,7 +89,9 @@ def violation_of(structure: Structure, x: Tensor, tol: float, as_rows: Collectio
 def _of_largest(function: SublevelFunction, x: Tensor) -> float:
     value, entry = function.values(x).max(0)
     cuts = function.tangents(x, entry.numpy(force=True)[None]) if value > 0 else None
-    return norm_inf(cuts.distances(flat_host(x))) if cuts else 0.0 if value <= 0 else math.inf
+    if cuts:
+        return norm_inf(cuts.distances(flat_host(x)))
+    return 0.0 if value <= 0 else math.inf
 
 
 def feasibility_of(problem: Problem, x: Tensor, tol: float) -> Evidence:

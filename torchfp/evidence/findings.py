@@ -55,10 +55,10 @@ class Evidence(Details):
         if self.residuals is None:
             return f"primal residual {self.violation:.1e}, optimality {self.optimality:.1e}"
         primal, dual, gap, _ = self.residuals
-        distance = f", distance to a solution about {self.optimality:.1e}" * (
-            self.optimality > max(dual, gap, self.tol)
-        )
-        return f"primal residual {primal:.1e}, dual residual {dual:.1e}, gap {gap:.1e}{distance}"
+        text = f"primal residual {primal:.1e}, dual residual {dual:.1e}, gap {gap:.1e}"
+        if self.optimality > max(dual, gap, self.tol):
+            text += f", distance to a solution about {self.optimality:.1e}"
+        return text
 
     @property
     def message(self) -> str:

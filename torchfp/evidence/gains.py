@@ -49,10 +49,8 @@ def gains_at(structure: Structure, x: Tensor, tol: float, is_convex: bool, expir
     for start in (0 * search.x, None if is_convex or expired() else search.beyond_hills()):
         if start is not None:
             found, is_checked = search.checked(*search.descended(start, expired))
-            gains, proved = (
-                np.maximum(gains, found),
-                np.maximum(proved, found * (is_checked & (found > search.allowed))),
-            )
+            gains = np.maximum(gains, found)
+            proved = np.maximum(proved, found * (is_checked & (found > search.allowed)))
     return Gains(search.costs, gains, int(proved.argmax()) if proved.any() else None, search.options.shared)
 
 
@@ -96,9 +94,9 @@ class _Search:
             end = self.options.nearest(FAR * lengths[self.owners] * direction)
             even = _EVEN_WITHIN * lengths / np.maximum(self._largest(end), self.tol * lengths)
             last, top, is_inside = self.costs, self.costs, np.ones(self.count, dtype=bool)
-            for point in (
-                (1 / FAR, NEAR, *range(1, _RAY_POINTS + 1)) if end.any() else ()
-            ):  # the first show a missed slope
+            if not end.any():
+                continue
+            for point in (1 / FAR, NEAR, *range(1, _RAY_POINTS + 1)):  # the first two show a slope that autograd missed
                 move = end * (even * np.expm1(np.log1p(1 / even) * point / _RAY_POINTS))[self.owners]
                 costs = self._at(move)[0]
                 is_inside &= np.isfinite(costs)
@@ -139,16 +137,15 @@ class _Search:
 
     def _true_gain(self, player: int, move: ndarray) -> float:
         structure, x, way = self.structure, self.space.flat(self.x), self.space.flat(move)
-        most = (
-            violation_of(structure, x, self.tol) + self.tol / FAR
-        )  # so little more buys less than the gain that is allowed
+        most = violation_of(structure, x, self.tol) + self.tol / FAR  # too little to buy more than the allowed gain
 
         def is_feasible(share: float) -> bool:
             return violation_of(structure, structure.bounds.clip(x + share * way), self.tol) <= most
 
         low, high = float(is_feasible(1.0)), 1.0
         while high - low > self.tol:
-            low, high = ((low + high) / 2, high) if is_feasible((low + high) / 2) else (low, (low + high) / 2)
+            middle = (low + high) / 2
+            low, high = (middle, high) if is_feasible(middle) else (low, middle)
         z = structure.bounds.clip(x + low * way)
         with excusing():
             gain = self.costs[player] - self.space.call(self.players.at, z)[player].item()

@@ -181,12 +181,9 @@ class Gap:
         extent = slopes @ x.abs().minimum((slopes / (2 * region.curvature)).nan_to_num(0, math.inf))
         if smooth is None or smooth.potential is None:
             return extent
-        # A force may hold a constant, and may cancel against the linear cost.
-        return (
-            (smooth.potential(x) + region.cost(x))
-            .abs()
-            .minimum(extent + (self.slope - region.slope(x)).abs() @ x.abs())
-        )
+        # The potential may hold a constant, and may cancel against the linear cost.
+        value = smooth.potential(x) + region.cost(x)
+        return value.abs().minimum(extent + (self.slope - region.slope(x)).abs() @ x.abs())
 
     def _weights(self) -> Tensor:
         """Of the norm in which the radius is measured: a variable with small coefficients may have to move far."""
@@ -199,4 +196,6 @@ class Gap:
 
 
 def _share(part: float, whole: float) -> float:
-    return 0.0 if part <= 0 else part / whole if part < math.inf and whole > 0 else math.inf
+    if part <= 0:
+        return 0.0
+    return part / whole if part < math.inf and whole > 0 else math.inf

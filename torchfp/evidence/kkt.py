@@ -44,14 +44,12 @@ class Kkt:
         eps: float,
     ) -> None:
         """`H` is the field's Jacobian, if that is finite, and `eps` that of a dtype to which x has been rounded."""
-        self.structure, self.point, self.tol, self.x = structure, point, tol, (x := flat_host(point))
+        x = flat_host(point)
+        self.structure, self.point, self.tol, self.x = structure, point, tol, x
         value, self.objective = structure.field.evaluate(point)
         self.value, self.H = flat_host(value), H or Curvature(0 * x)
-        widest = (
-            norm_inf(flat_host(structure.bounds.ceiling - structure.bounds.floor))
-            if norm_inf(x) < SHORTEST_LENGTH
-            else 1.0
-        )
+        bounds = structure.bounds
+        widest = norm_inf(flat_host(bounds.ceiling - bounds.floor)) if norm_inf(x) < SHORTEST_LENGTH else 1.0
         self.unit = min(max(norm_inf(x), min(SHORTEST_LENGTH, widest or 1.0)), 1.0)
         self.tolerance, self.x_rounding = tol * self.unit, np.minimum((ROUNDING + eps) * np.abs(x), math.sqrt(tol))
         self.active = ActiveConstraints(structure, point, self.tolerance, dual_estimates)
@@ -64,7 +62,7 @@ class Kkt:
         self.room = self.room_along(-self.residual)
         self.is_held, self.turns = self.room <= self.tolerance, np.full(len(x), math.inf)
         self.hessians = self.active.hessians(self.y)
-        pattern = structure.bounds.pattern()
+        pattern = bounds.pattern()
         bends = (np.nan_to_num(np.abs(flat_host(each.product(pattern)))) for each in self.hessians)
         self._read_scales(sum(bends, self.H.sizes), 1.0)
 
@@ -115,9 +113,8 @@ class Kkt:
             is_held, is_definite = room <= self.tolerance, (H.cholesky.diagonal() ** 2 > NOISE * H.sizes).all()
             whitened = scipy.linalg.solve_triangular(H.cholesky, r * ~is_held, lower=True)
             gain = min(gain, whitened @ whitened / 2 + np.abs(r[is_held]) @ room[is_held]) if is_definite else gain
-        rounding = ROUNDING * (
-            abs(self.objective) + self._is_quadratic * self.slopes @ self.x**2
-        ) + self.cancellation @ np.abs(self.x)
+        magnitude = abs(self.objective) + self._is_quadratic * self.slopes @ self.x**2
+        rounding = ROUNDING * magnitude + self.cancellation @ np.abs(self.x)
         found = self.objective - y @ self.slacks - self.set_gap - gain - rounding
         return float(found) if math.isfinite(found) else None
 
@@ -173,9 +170,8 @@ class Kkt:
     def _read_rows(self) -> None:
         every = [part.cuts for part in self.active.parts] or [Cuts.none(len(self.x))]
         lower, upper = np.concatenate([cuts.lower for cuts in every]), np.concatenate([cuts.upper for cuts in every])
-        self.claimed = y = admissible(
-            np.concatenate([lower[:0], *(part.y for part in self.active.parts)]), lower, upper
-        )
+        y = np.concatenate([lower[:0], *(part.y for part in self.active.parts)])
+        self.claimed = y = admissible(y, lower, upper)
         self.A, self.is_equation = stack([cuts.A for cuts in every]), lower == upper
         self.sizes, self.norms = abs(self.A), row_norms(self.A)
         self.slacks = np.where(self.is_equation, upper, pressed_bounds(y, lower, upper)) - self.A @ self.x
@@ -211,5 +207,6 @@ class Kkt:
         x_rounding = np.maximum(self.x_rounding, structure.space.eps * np.abs(self.x))
         self.cancellation = np.minimum(rounding * terms, self.tol * self.terms + rounding * own)
         self.noise = self.cancellation + self.slopes * x_rounding
-        self.noise += 0 if self.H.is_diagonal else shares * np.abs(self.H @ (x_rounding * flat_host(pattern)))
+        if not self.H.is_diagonal:
+            self.noise += shares * np.abs(self.H @ (x_rounding * flat_host(pattern)))
         self.excess = np.maximum(np.abs(self.residual) - self.noise, 0) * ~self.is_held

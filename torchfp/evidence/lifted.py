@@ -19,13 +19,7 @@ from torchfp.evidence.counterexamples import is_proved_convex, probes
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.multipliers import MemberMultipliers, by_constraint
-from torchfp.evidence.tolerances import (
-    NEAR,
-    ROUNDING,
-    Tolerances,
-    norm_inf,
-    soft_threshold,
-)
+from torchfp.evidence.tolerances import NEAR, ROUNDING, Tolerances, norm_inf, soft_threshold
 from torchfp.inputs.tensors import as_matrix, flat_host, to_host
 from torchfp.linalg.arrays import TINY, stack
 from torchfp.operators import RowBlock, Simplex
@@ -40,10 +34,8 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
     """For the x at the head of z, given the evidence for z."""
     space, x, tol = lift.space, z[: lift.size], found.tol
     returned = space.flat(space.shaped(x))
-    moved = (
-        norm_inf(soft_threshold(returned - x, (tolerances := Tolerances(x, tol, space.data_eps)).x_rounding))
-        / tolerances.unit
-    )
+    tolerances = Tolerances(x, tol, space.data_eps)
+    moved = norm_inf(soft_threshold(returned - x, tolerances.x_rounding)) / tolerances.unit
     violation = violation_of(lift.structure, returned, tol, lift.affine)
     violation = max(violation, found.violation) if lift.affine else violation
     is_relative = found.residuals is not None and found.residuals.primal > found.violation
@@ -124,7 +116,8 @@ def certificate_below(lift: Lift, found: CertificateCheck) -> CertificateCheck:
     has_own = np.isin(origins, origins[np.diff(A[:, lift.size :].indptr) > 0])
     parts = [(A[~has_own], b[~has_own], weights[~has_own], origins[~has_own])]
     for origin in np.unique(origins[has_own & (origins != OBJECTIVE)]):
-        shares = weights * (origins == origin) / (total := weights[origins == origin].sum())
+        total = weights[origins == origin].sum()
+        shares = weights * (origins == origin) / total
         parts.append((sp.csr_array(shares[None] @ A), np.array([shares @ b]), np.array([total]), np.array([origin])))
     matrices, *vectors = zip(*parts, strict=True)
     b, weights, origins = map(np.concatenate, vectors)

@@ -38,8 +38,10 @@ def _is_contradicted(field: Field, points: Sequence[Tensor]) -> bool:
 def _turns_back(field: Field, x: Tensor, value: Tensor) -> bool:
     jacobian = field.jacobian(x, value)
     allowed = max(NOISE, jacobian.noise * len(x) ** 0.5)
-    if len(x) <= DENSE_JACOBIAN_LIMIT or jacobian.exact is None:
-        return len(x) <= DENSE_JACOBIAN_LIMIT and _is_indefinite(jacobian.matrix(), allowed)
+    if len(x) <= DENSE_JACOBIAN_LIMIT:
+        return _is_indefinite(jacobian.matrix(), allowed)
+    if jacobian.exact is None:
+        return False
     exact, start = jacobian.exact, field.bounds.pattern()
     size = norm_inf(jacobian.product(start)) or 1.0
 

@@ -30,9 +30,8 @@ def read_dual_estimates(structure: Structure, multipliers: Sequence[Any], x: Ten
     """From the form of `Result.multipliers`. None stands for an entry that is not known."""
     constraints = structure.problem.constraints
     by_leaf: list[tuple[Any, str]] = []
-    for i, (constraint, entry) in enumerate(
-        zip(constraints, listed_entries(multipliers, len(constraints), ""), strict=True)
-    ):
+    entries = listed_entries(multipliers, len(constraints), "")
+    for i, (constraint, entry) in enumerate(zip(constraints, entries, strict=True)):
         count = structure.owners.count(i)
         if entry is None or shards_of(constraint):  # each rank has only its own share of those
             by_leaf += [(None, "")] * count

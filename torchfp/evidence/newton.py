@@ -81,9 +81,8 @@ def newton_decrement(
 
 def _may_hide_a_slope(kkt: Kkt) -> bool:
     """Whether the gap holds only because rounding may explain the residual, although some direction may be flat."""
-    if kkt.H.is_diagonal or np.abs(kkt.residual * ~kkt.is_held) @ np.maximum(np.abs(kkt.x), kkt.unit) <= kkt.tol * abs(
-        kkt.objective or 0.0
-    ):
+    gain = np.abs(kkt.residual * ~kkt.is_held) @ np.maximum(np.abs(kkt.x), kkt.unit)
+    if kkt.H.is_diagonal or gain <= kkt.tol * abs(kkt.objective or 0.0):
         return False
     return kkt.H.least_curvatures is None or not (kkt.H.least_curvatures > kkt.H.sizes / FAR).all()
 

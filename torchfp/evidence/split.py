@@ -127,11 +127,13 @@ class Split:
             return None
         is_read = self.composite.objective is not None and point.dtype == gap.x.dtype
         level = self.composite.objective(gap.x) if is_read else self.problem.objective(point)  # type: ignore[misc]
-        if level is None or not math.isfinite(found := getattr(self.problem, "sign", 1) * level - gap.slack()):
+        if level is None:
             return None
-        return found - ROOM * self.space.eps * (
-            abs(level) + abs(self.composite.value(gap.x, gap.images).nan_to_num().item())
-        )
+        found = getattr(self.problem, "sign", 1) * level - gap.slack()
+        if not math.isfinite(found):
+            return None
+        value = self.composite.value(gap.x, gap.images).nan_to_num().item()
+        return found - ROOM * self.space.eps * (abs(level) + abs(value))
 
     def _relative_miss(self, point: Tensor, tol: float) -> float:
         units = units_of(self.problem.operator)

@@ -20,7 +20,7 @@ def worst_constraint(problem: Problem, x: Tensor, tol: float) -> str:
             with excusing():
                 misses, noun = _misses(unit, x)
                 if misses.numel() and (miss := misses.max().item()) > worst:
-                    where = f", in {noun} {int(misses.argmax())}" * (misses.numel() > 1)
+                    where = f", in {noun} {int(misses.argmax())}" if misses.numel() > 1 else ""
                     worst, sentence = miss, f"Constraint {number} is missed most: by {miss:.3g}{where}."
     return sentence
 

@@ -63,6 +63,20 @@ class Verdict(NamedTuple):
         return cls(Status.INFEASIBLE if found.is_infeasible else Status.STALLED, found.message)
 
 
+UNBOUNDED = Verdict(
+    Status.DIVERGED, "The iterates grow without bound, so the problem seems to have no solution. Is a bound missing?"
+)
+
+
+def require_instance(value: Any, kind: type, name: str, hint: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__} {hint}, but is {value!r:.80}")
+
+
+def require_problem(problem: Any) -> None:
+    require_instance(problem, Problem, "problem", "such as Minimize(f, constraints)")
+
+
 class Choice(NamedTuple):
     engine: Solver
     reason: str = ""

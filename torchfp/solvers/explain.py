@@ -20,7 +20,7 @@ from torchfp.operators.pieces import Piece, units_of
 from torchfp.problems import CommonSolution, Minimize, Problem, SupportVectorMachine
 from torchfp.problems.base import pose
 from torchfp.solvers.auto import Auto
-from torchfp.solvers.base import Solver
+from torchfp.solvers.base import Solver, require_problem
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.domain import excusing
 from torchfp.structure.field import formula_of, potential_of
@@ -44,8 +44,7 @@ def explain(problem: Problem, x0: Data = None, *, solver: Solver | None = None) 
         x0: The start, as for `solve`. The functions are traced beside it.
         solver: As for `solve`. With `Sharded` constraints every rank must make the call.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem such as Minimize(f, constraints), but is {problem!r:.80}")
+    require_problem(problem)
     posed, x0 = pose(problem, x0)
     with torch.no_grad(), autodiff.without_autocast(), cached():
         x = posed.start(x0)
@@ -62,8 +61,12 @@ def explain(problem: Problem, x0: Data = None, *, solver: Solver | None = None) 
             for unit in units_of(constraint):
                 lines += _of_constraint(f"constraints[{position}]", unit, space, bounds, point)
         found, (engine, reason) = assumption_at(posed, x), (solver or Auto()).for_problem(posed).choose(posed, x, None)
-    lines.append(f"Convexity: {found.convexity}{f', since {found.reason}' * bool(found.reason)}")
-    return "\n".join([*lines, f"Engine: {engine.title}{f', since {reason}' * bool(reason)}"])
+    lines.append(f"Convexity: {found.convexity}{_since(found.reason)}")
+    return "\n".join([*lines, f"Engine: {engine.title}{_since(reason)}"])
+
+
+def _since(reason: str) -> str:
+    return f", since {reason}" if reason else ""
 
 
 def _of_field(problem: Problem, space: Space, bounds: Bounds, x: Tensor) -> list[str]:
@@ -91,31 +94,31 @@ def _of_constraint(title: str, unit: Operator, space: Space, bounds: Bounds, x: 
     if isinstance(unit, Piece):
         graph = None if unit.view.index is not None else Formula.of(unit.view, space, bounds, x).graph
         part = f" on {_entries(unit.view.size)} of {_map(graph.outputs[-1]) if graph else 'x'}"
-    return [f"{title}{rows}{part}{': a black box' * runs_user_code(op)}"]
+    return [f"{title}{rows}{part}{': a black box' if runs_user_code(op) else ''}"]
 
 
 def _of_function(title: str, formula: Formula | None, is_sum: bool = False) -> list[str]:
     if formula is None or formula.graph is None:
         return [f"{title}: a black box, at {formula.black_box if formula else 'gradient='}"]
-    kind = {Degree.AFFINE: "affine", Degree.QUADRATIC: "quadratic", Degree.SMOOTH: "smooth"}.get(
-        formula.degree, "not smooth"
-    )
+    kinds = {Degree.AFFINE: "affine", Degree.QUADRATIC: "quadratic", Degree.SMOOTH: "smooth"}
+    kind = kinds.get(formula.degree, "not smooth")
     head = f"{title}: {kind if formula.is_exact else f'a black box, at {formula.black_box}'}"
     terms = Counter(_terms(StandardForm(formula, bool, eager=not is_sum, expands=False), is_sum and formula.is_exact))
-    return [head, *(f"  {term}{f' ({count} times)' * (count > 1)}" for term, count in sorted(terms.items()))]
+    return [head, *(f"  {term} ({n} times)" if n > 1 else f"  {term}" for term, n in sorted(terms.items()))]
 
 
 def _terms(form: StandardForm, is_sum: bool) -> Iterator[str]:
     for kink in form.kinks:
         atom = kink.atom
         counts = f", summed up to {', '.join(map(str, atom.counts or ()))}" if isinstance(atom, Ranked) else ""
-        groups = f" in groups of {' × '.join(map(str, kink.shape))}" * bool(kink.shape)
+        groups = f" in groups of {' × '.join(map(str, kink.shape))}" if kink.shape else ""
         yield f"{type(atom).__name__} of {_argument(kink.argument, form)}{groups}{counts}"
     yield from (f"a kink or jump at {name}, which gets no variable" for name in {node.spelling for node in form.left})
     if not is_sum or form.graph.outputs[-1].numel != 1:
         return
     summands = Summands(form.graph.of(form.graph.outputs[-1]))
-    yield from ["a linear cost"] * bool(summands.slope(form.graph.inputs[0]).any())
+    if summands.slope(form.graph.inputs[0]).any():
+        yield "a linear cost"
     for root, function in summands.separable.items():
         yield f"{'Squares' if function.is_quadratic else _calls(function.graph.nodes)} of {_argument(root, form)}"
     if summands.rest:

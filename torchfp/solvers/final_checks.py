@@ -17,20 +17,16 @@ from torchfp.solvers.result import Result, Status
 
 def final_checks(problem: Problem, result: Result, start: Tensor, request: Request, certifies: bool) -> dict[str, Any]:
     """The fields of the result to replace. A method that certifies nothing reads no formula."""
-    fields = (
-        _of_equilibrium(problem, result, start, request)
-        if isinstance(problem, VariationalInequality | Equilibrium)
-        else {}
-    )
+    is_equilibrium = isinstance(problem, VariationalInequality | Equilibrium)
+    fields = _of_equilibrium(problem, result, start, request) if is_equilibrium else {}
     if not certifies:
         return fields
     found = assumption_at(problem, result.x, searches=result.status == Status.SOLVED or not request.expired())
     if fields.get("status", result.status) == Status.SOLVED:
-        fields |= (
-            {"status": Status.STALLED, "message": found.objection}
-            if found.jumps
-            else {"message": f"{result.message} {found.remark}".rstrip()}
-        )
+        if found.jumps:
+            fields |= {"status": Status.STALLED, "message": found.objection}
+        else:
+            fields["message"] = f"{result.message} {found.remark}".rstrip()
     elif result.status == Status.STALLED and found.reason not in result.message:
         fields.setdefault("message", f"{result.message} {found.excuse}".rstrip())
     if result.status not in (Status.SOLVED, Status.INFEASIBLE, Status.DIVERGED) and result.violation > 0:

@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 
@@ -18,7 +17,7 @@ from torchfp.inputs.tensors import Data, require_callable, require_count, requir
 from torchfp.inputs.variables import Variables
 from torchfp.problems.base import Problem, pose
 from torchfp.solvers.auto import Auto
-from torchfp.solvers.base import Request, Solver
+from torchfp.solvers.base import Request, Solver, require_instance, require_problem
 from torchfp.solvers.callbacks import Callback
 from torchfp.solvers.checkpoints.checkpointer import DEFAULT_INTERVAL_SECONDS, Checkpointer, FilePath
 from torchfp.solvers.ranks import RankRun, team_of
@@ -61,20 +60,23 @@ def solve(
     """
     began = time.perf_counter()
     solver = Auto() if solver is None else solver
-    _require_instance(problem, Problem, "problem", "such as Minimize(f, constraints)")
-    _require_instance(solver, Solver, "solver", "such as MESCoM()")
+    require_problem(problem)
+    require_instance(solver, Solver, "solver", "such as MESCoM()")
     if warm_start is not None:
-        _require_instance(warm_start, Result, "warm_start", "from an earlier solve; a point goes in x0")
+        require_instance(warm_start, Result, "warm_start", "from an earlier solve; a point goes in x0")
         x0 = warm_start.x if x0 is None else x0
-    unlimited = time_limit is None or time_limit == math.inf
-    seconds = math.inf if unlimited else 0.0 if time_limit == 0 else require_number(time_limit, "time_limit")
+    if time_limit is None or time_limit == math.inf:
+        seconds = math.inf
+    else:
+        seconds = 0.0 if time_limit == 0 else require_number(time_limit, "time_limit")
     limit = None if max_iter is None else require_count(max_iter, "max_iter")
     request = Request(require_number(tol, "tol"), began + seconds, warm_start, max_iter=limit)
     listed = [callbacks] if callable(callbacks) else list(callbacks)
     watchers = [require_callable(callback, f"callbacks[{i}]") for i, callback in enumerate(listed)]
     checkpointer = partial(Checkpointer.of, checkpoint, checkpoint_every, resume)
     with reusing(warm_start) as store:
-        store.leave_with(result := _solve(problem, x0, solver, request, began, watchers, checkpointer))
+        result = _solve(problem, x0, solver, request, began, watchers, checkpointer)
+        store.leave_with(result)
     return result
 
 
@@ -105,13 +107,5 @@ def _solve(
 
 def _as_stated(problem: Problem, result: Result) -> Result:
     x = problem.variables.unpack(result.x) if problem.variables else result.x
-    return replace(
-        result,
-        x=x,
-        multipliers=Multipliers.with_proof_of(as_stated(problem, result.multipliers, result.x), result.multipliers),
-    )
-
-
-def _require_instance(value: Any, kind: type, name: str, hint: str) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} must be a {kind.__name__} {hint}, but is {value!r:.80}")
+    stated = as_stated(problem, result.multipliers, result.x)
+    return replace(result, x=x, multipliers=Multipliers.with_proof_of(stated, result.multipliers))

@@ -41,7 +41,9 @@ def team_of(problem: Problem) -> Team | None:
     teams = {shard.team for shard in shards_of(problem.operator)}
     if len(teams) > 1:
         raise ValueError("every Sharded of a problem must have the same group")
-    return None if is_leading() else teams.pop() if teams else getattr(problem, "team", None)
+    if is_leading():
+        return None
+    return teams.pop() if teams else getattr(problem, "team", None)
 
 
 @dataclass

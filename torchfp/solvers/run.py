@@ -82,17 +82,8 @@ class Run:
     def unstarted(self, x: Tensor) -> Result:
         verdict, problem = self._at_limit(), self.problem
         seconds, message = time.perf_counter() - self.began, f"{verdict.message} The formulas were still being read."
-        return Result(
-            x,
-            verdict.status,
-            message,
-            0,
-            seconds,
-            problem.objective(x),
-            problem.violation(x),
-            "none",
-            history=self.history,
-        )
+        objective, violation = problem.objective(x), problem.violation(x)
+        return Result(x, verdict.status, message, 0, seconds, objective, violation, "none", history=self.history)
 
     def begin(self, x: Tensor) -> None:
         problem, checkpointer, warm_start = self.problem, self.checkpointer, self.request.warm_start
@@ -100,7 +91,8 @@ class Run:
         saved = checkpointer.open(problem, self.solver, x, self.team) if checkpointer else None
         self.began += time.perf_counter() - opened
         memory = saved.snapshot.get("working_set") if saved else warm_start and warm_start.working_set
-        self.solver, self.reason = solver, _ = self.solver.choose(problem, saved.x if saved else x, memory)
+        solver, self.reason = self.solver.choose(problem, saved.x if saved else x, memory)
+        self.solver = solver
         if saved is None:
             self.adopt(lambda: solver.start(problem, x, self.request))
             return

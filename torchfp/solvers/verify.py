@@ -21,6 +21,7 @@ from torchfp.inputs.tensors import Data, as_tensor, require_finite, require_numb
 from torchfp.problems import Problem, SupportVectorMachine
 from torchfp.problems.base import pose
 from torchfp.solvers.active_cuts.multipliers import by_kkt
+from torchfp.solvers.base import require_problem
 from torchfp.solvers.primal_dual.multipliers import by_proof, by_search
 from torchfp.solvers.primal_dual.sizes import MOST_LIFTED, has_large_epigraph
 from torchfp.splitting.composite import Unreadable
@@ -38,8 +39,7 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
         multipliers: As in `Result.multipliers`. They save work; missing or wrong ones are found anew.
         tol: The accuracy that `is_solved` stands for.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem such as Minimize(f, constraints), but is {problem!r:.80}")
+    require_problem(problem)
     if x is None or hasattr(x, "status"):
         raise TypeError(f"x must be a point, such as result.x, but is of type {type(x).__name__}")
     posed, x = pose(problem, x, "x")

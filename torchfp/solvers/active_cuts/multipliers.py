@@ -44,17 +44,14 @@ def _verify(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, 
         return Evidence(violation, found.optimality, tol, found.objection, found.multipliers)
     structure = Structure(problem, point)
     flat, eps = structure.space.flat(point), structure.space.data_eps
-    dual_estimates = (
-        {} if multipliers is None else read_dual_estimates(structure, multipliers, structure.bounds.clip(flat))
-    )
-    found = examine(structure, flat, dual_estimates, tol, eps=eps)
+    estimates = {} if multipliers is None else read_dual_estimates(structure, multipliers, structure.bounds.clip(flat))
+    found = examine(structure, flat, estimates, tol, eps=eps)
     if found.optimality <= tol or found.objection == OUTSIDE or (search := _search_from(structure, flat, tol)) is None:
         return found
     reformulation, last = search.reformulation, search.last
     z = reformulation.lift.point(flat) if reformulation.lift else flat
-    solution = (
-        reformulation.structure.space.flat(last.solution.x) if last.evidence and last.evidence.is_solved else None
-    )
+    is_solved = last.evidence and last.evidence.is_solved
+    solution = reformulation.structure.space.flat(last.solution.x) if is_solved else None
     return reformulation.examine(z, last.dual_estimates(search.constraints), tol, solution=solution, eps=eps)
 
 
@@ -64,7 +61,8 @@ def _search_from(structure: Structure, x: Tensor, tol: float) -> Search | None:
         search = Search(Reformulation(structure, x), Request(tol), "auto")
         for _ in range(ActiveCuts.default_max_iter):
             advance_or_rescue(search)
-            if (search := reformulated(search) or search).last.verdict:
+            search = reformulated(search) or search
+            if search.last.verdict:
                 break
         return search
     return None

@@ -37,9 +37,8 @@ class Round:
         if equations is None:
             return self
         y = self.rows.y.copy()
-        y[np.isin(self.rows.serials, equations.serials)] -= equations.weights(
-            self.residual(value) + self.solution.bound_y
-        )
+        is_fitted = np.isin(self.rows.serials, equations.serials)
+        y[is_fitted] -= equations.weights(self.residual(value) + self.solution.bound_y)
         return replace(self, rows=replace(self.rows, y=y))
 
     def dual_estimates(self, constraints: Constraints) -> DualEstimates:

@@ -30,12 +30,11 @@ from torchfp.solvers.active_cuts.model.newton import Model
 from torchfp.solvers.active_cuts.model.start import first_model
 from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.active_cuts.termination import Termination, stalled
-from torchfp.solvers.base import Expired, Request, Verdict
+from torchfp.solvers.base import UNBOUNDED, Expired, Request, Verdict
 from torchfp.solvers.result import Status
 from torchfp.structure.curvature import Curvature
 
 _NEAR_SHARE = 1e-2  # of the step: a smaller violation does not spoil it, and the next round will remove it
-_UNBOUNDED = "The iterates grow without bound, so the problem seems to have no solution. Is a bound missing?"
 _NO_RAY = "The iterates have outgrown their digits, though along no ray. There may be no solution: is a bound missing?"
 
 
@@ -47,10 +46,8 @@ class Search:
         self.reformulation, self.structure, self.request = reformulation, reformulation.structure, request
         self.constraints = constraints = Constraints(self.structure, flat_host(reformulation.start), request)
         is_sparse_program = constraints.holds_all_rows and not self.structure.sets and inner in ("auto", "interior")
-        self.inner_tolerance, self.field = (
-            constraints.inner_tolerance,
-            host_field(self.structure, constraints.start, request, is_sparse_program),
-        )
+        self.inner_tolerance = constraints.inner_tolerance
+        self.field = host_field(self.structure, constraints.start, request, is_sparse_program)
         self.scanner = scanner = Scanner(constraints)
         self.inner = InnerDriver(
             inner, constraints.holds_all_rows, lambda ray: find_certificate(constraints, scanner.rows, ray)
@@ -97,7 +94,8 @@ class Search:
         model, scanner, inner_tolerance = self.model, self.scanner, self.inner_tolerance
 
         # 1. Solve the model over the working set.
-        answer = self.inner.solve(sub := self._subproblem(), replace(self.guess, y=scanner.rows.y))
+        sub = self.subproblem()
+        answer = self.inner.solve(sub, replace(self.guess, y=scanner.rows.y))
         self.work += sub.work + answer.solution.work
         x = self.constraints.moved(model.x, answer.solution)
         self.guess = replace(answer.solution, x=x)
@@ -105,9 +103,8 @@ class Search:
 
         # 2. Scan all constraints. While that finds cuts that matter, the model stays where it is.
         scan = scanner.scan(x, self.guess.y, answer.noise)
-        is_near = scan.violation <= max(
-            inner_tolerance.tol, 0 if model.is_exact else _NEAR_SHARE * norm_inf(x - model.x)
-        )
+        harmless = 0 if model.is_exact else _NEAR_SHARE * norm_inf(x - model.x)
+        is_near = scan.violation <= max(inner_tolerance.tol, harmless)
         if self.guess.is_partial or not (scan.is_in_domain and (scan.is_clear or is_near)):
             inner_tolerance.follow_violation(scan.violation, x)
             self.best.offer(last, scan.violation if scan.is_in_domain else math.inf)
@@ -133,8 +130,8 @@ class Search:
     def examine(self, some: Round) -> Evidence:
         flat = self.structure.space.flat
         is_at_hand = self.has_begun and (
-            self.model.field.is_affine
-            or norm_inf(some.solution.x - self.model.x) <= self.inner_tolerance.tol * self.model.field.is_gradient
+            self.field.is_affine
+            or norm_inf(some.solution.x - self.model.x) <= (self.inner_tolerance.tol if self.field.is_gradient else 0)
         )
         jacobian = self.model.jacobian if is_at_hand else None
         if (jacobian is None or (jacobian.products and jacobian.factor is None)) and self.request.expired():
@@ -150,15 +147,14 @@ class Search:
 
     def _examined(self, some: Round) -> tuple[Round, Evidence]:
         """With the entries that all but touch a bound or a kink exactly on it, unless that spoils the evidence."""
-        found, trace = (
-            some.solution,
-            self.inner_tolerance.tol * min(self.inner_tolerance.length(some.solution.x), 1.0) / ROOM,
-        )
+        found, tol = some.solution, self.inner_tolerance.tol
+        trace = tol * min(self.inner_tolerance.length(found.x), 1.0) / ROOM
         x = found.x.copy()
         if (lift := self.reformulation.lift) is not None:
             for columns, places in lift.kinks_on_entries:
                 x[columns] = np.where(np.abs(x[columns] - places) <= trace, places, x[columns])
-            x[lift.size :] *= (np.abs(x[lift.size :]) > MARGIN * trace) | (not lift.kinks_on_entries)
+            if lift.kinks_on_entries:
+                x[lift.size :] *= np.abs(x[lift.size :]) > MARGIN * trace
         if self.field.is_affine:
             pressed = pressed_bounds(found.bound_y, self.constraints.floor, self.constraints.ceiling)
             x = np.where((found.bound_y != 0) & (np.abs(x - pressed) <= trace), pressed, x)
@@ -168,11 +164,7 @@ class Search:
         if not evidence.is_solved and norm_inf(x - found.x) > MARGIN * trace:
             clean, evidence = some, self.examine(some)
         is_idle = norm_inf(some.residual(0 * x)) <= MARGIN * trace * norm_inf(self.model.diagonal_scaling)
-        if (
-            is_idle
-            and evidence.residuals
-            and evidence.residuals.dual <= self.inner_tolerance.tol < evidence.residuals.gap
-        ):
+        if is_idle and evidence.residuals and evidence.residuals.dual <= tol < evidence.residuals.gap:
             idle = replace(clean.solution, y=0 * found.y, normals=tuple(0 * normal for normal in found.normals))
             bare = Round(idle, replace(some.rows, y=0 * some.rows.y))  # traces of multipliers may be all that is wrong
             return (bare, other) if (other := self.examine(bare)).is_solved else (clean, evidence)
@@ -198,11 +190,8 @@ class Search:
 
     def _as_a_whole(self, guess: Solution) -> Round | None:
         """A sparse or conic program needs no proximal term and no rounds, if an interior method's answer passes."""
-        whole = replace(
-            self._subproblem(),
-            H=self.model.jacobian.shifted(self.structure.field.shift),
-            gradient=self.model.point.value,
-        )
+        H, tol = self.model.jacobian.shifted(self.structure.field.shift), self.inner_tolerance.tol
+        whole = replace(self.subproblem(), H=H, gradient=self.model.point.value)
         best: Round | None = None
         for found in self.inner.solve_whole(whole, replace(guess, x=0 * guess.x), self.model.is_proximal):
             solution = replace(found, x=self.constraints.moved(self.model.x, found))
@@ -210,9 +199,7 @@ class Search:
             last, evidence = self._examined(last)
             if evidence.is_solved:
                 return replace(last, evidence=evidence, verdict=Verdict.of(evidence))
-            is_usable = (
-                evidence.violation <= self.inner_tolerance.tol and norm_inf(found.x) * EPS < self.inner_tolerance.tol
-            )
+            is_usable = evidence.violation <= tol and norm_inf(found.x) * EPS < tol
             if is_usable and not (best and best.evidence and best.evidence.estimate <= evidence.estimate):
                 best = replace(last, evidence=evidence)
         if best and best.evidence:  # rounds may finish from there
@@ -221,7 +208,7 @@ class Search:
             self.best.offer(replace(best, evidence=None), best.evidence.violation, self.model.point)
         return None
 
-    def _subproblem(self) -> Subproblem:
+    def subproblem(self) -> Subproblem:
         model, rows, center = self.model, self.scanner.rows, self.model.x
         bending, offset = self.scanner.curvature(center)
         values = rows.A @ center
@@ -260,9 +247,8 @@ class Search:
         model, constraints = self.model, self.constraints
         residual = last.residual(model.point.value)
         room = np.where(residual > 0, model.x - constraints.floor, constraints.ceiling - model.x)
-        distance = norm_inf(np.minimum(np.abs(residual) / model.diagonal_scaling, room)) / min(
-            self.inner_tolerance.length(model.x), 1.0
-        )
+        unit = min(self.inner_tolerance.length(model.x), 1.0)
+        distance = norm_inf(np.minimum(np.abs(residual) / model.diagonal_scaling, room)) / unit
         return Evidence(scan.violation, distance, self.inner_tolerance.tol, UNCHECKED, estimate=distance)
 
     def _run_away(self, last: Round, move: np.ndarray) -> Round | None:
@@ -275,21 +261,18 @@ class Search:
             return self._give_up(self.termination.best or self.best.choose(last))
         flat = self.structure.space.flat
         if move.any() and is_ray(self.structure, flat(self.model.x), flat(move), self.inner_tolerance.tol):
-            return replace(last, verdict=Verdict(Status.DIVERGED, _UNBOUNDED))
+            return replace(last, verdict=UNBOUNDED)
         is_lost = norm_inf(self.model.x) > BEYOND_DIGITS * max(1.0, self.model.first_length)
         return replace(last, verdict=Verdict(Status.STALLED, _NO_RAY)) if is_lost else None
 
     def _give_up(self, best: Round) -> Round:
         if self.best.is_worse_than_start(best):
             best = self.best.choose(best)
-        ended = stalled(best, evidence := self.examine(best), self.reformulation.given.space.dtype)
+        evidence = self.examine(best)
+        ended = stalled(best, evidence, self.reformulation.given.space.dtype)
         doubted = next((curved for curved in self.constraints.sublevels if curved.doubts), None)
-        cause = (
-            str(doubted.refusal())
-            if doubted
-            else self.reformulation.kink_advice
-            if self.has_kink and self.met_kink
-            else ""
-        )
+        cause = self.reformulation.kink_advice if self.has_kink and self.met_kink else ""
+        if doubted:
+            cause = str(doubted.refusal())
         is_unexplained = not (evidence.is_solved or evidence.objection)
         return replace(ended, verdict=Verdict(Status.STALLED, cause)) if cause and is_unexplained else ended

@@ -6,7 +6,6 @@ A column of dates or map coordinates is all but a multiple of the intercept's, w
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.linalg
@@ -23,12 +22,10 @@ from torchfp.problems import Minimize, Problem, QuadraticProgram
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import Solution
 from torchfp.solvers.active_cuts.rounds import Round
+from torchfp.solvers.active_cuts.search import Search
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.field import QuadraticField
 from torchfp.structure.reading import Structure
-
-if TYPE_CHECKING:
-    from torchfp.solvers.active_cuts.search import Search
 
 
 def whitened_round(search: Search, most_rounds: int) -> Round | None:
@@ -41,7 +38,8 @@ def whitened_round(search: Search, most_rounds: int) -> Round | None:
         return None
     parts = [WorkingSet.of(structure.whole_block(source), source, pinned=True) for source in blocks]
     rows = WorkingSet.of(Cuts.none(constraints.size), 0).renewed(np.zeros(0, dtype=bool), parts, 0)
-    if (T := _whitening(A := scale_rows(rows.A, rows.norms), H, is_free)) is None:
+    A = scale_rows(rows.A, rows.norms)
+    if (T := _whitening(A, H, is_free)) is None:
         return None
     scales = np.abs(T.diagonal())
     sets: list[Operator] = [Box(constraints.floor / scales, constraints.ceiling / scales)]
@@ -50,7 +48,7 @@ def whitened_round(search: Search, most_rounds: int) -> Round | None:
         return None
     start = structure.space.flat(0 * scales).cpu()
     reformulation = Reformulation(Structure(problem, start), start, Lifting.PLAIN)
-    other = type(search)(reformulation, replace(search.request, warm_start=None), "auto")
+    other = Search(reformulation, replace(search.request, warm_start=None), "auto")
     for _ in range(most_rounds):
         if (last := other.advance()).verdict:
             break

@@ -48,7 +48,7 @@ def choose(problem: Problem, x: Tensor, goes_on: bool) -> Choice:
     """`goes_on` is for a start from PrimalDual's memory."""
     read = cache(partial(_read, problem, x))
     if not goes_on and (found := _on_terms(problem, x, read)):
-        return Choice(Fallback(found.engine, lambda: _others(problem, x, goes_on, read), found.reason), found.reason)
+        return Choice(Fallback(found.engine, lambda: _others(problem, x, read), found.reason), found.reason)
     split, reason = _general(problem, x, goes_on, read)
     if split is not None:
         return Choice(ReadPrimalDual(split=split), reason)
@@ -60,7 +60,7 @@ def _on_terms(problem: Problem, x: Tensor, read: Reading) -> Choice | None:
     size = x.numel()
     if not x.is_cpu or shards_of(problem.operator) or not _may_suit(problem, x) or (split := read(False)) is None:
         return None
-    costs, variables = Costs(split.composite), f"{size:,} variable{'s' * (size != 1)}"
+    costs, variables = Costs(split.composite), _counted(size, "variable")
     kinks = count_kinks(split.composite)
     interior = interior_point(split, costs) if kinks > _MANY_KINKS else None
     reason = f"the epigraphs of {kinks:,} kinks in {variables} can be eliminated"
@@ -94,8 +94,8 @@ def _may_suit(problem: Problem, x: Tensor) -> bool:
     return entries > 0 and is_large and not obstacle_to_convexity(formula, space.flat(x))
 
 
-def _others(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> list[Solver]:
-    split = _general(problem, x, goes_on, read)[0]
+def _others(problem: Problem, x: Tensor, read: Reading) -> list[Solver]:
+    split = _general(problem, x, False, read)[0]
     return [ReadPrimalDual(split=split)] if split else [ActiveCuts(), *_after_active_cuts(problem, x, read)]
 
 
@@ -109,22 +109,21 @@ def _after_active_cuts(problem: Problem, x: Tensor, read: Reading) -> list[Solve
     split = read(False) if x.is_cpu else None
     interior = split and interior_point(split, Costs(split.composite))
     is_tall = sum(map(_rows_of, leaves)) > _TALL * x.numel()
-    return [
-        *([interior] if interior and interior.step_work < _QUICK_STEP else []),
-        *[PrimalDual(newton=False)] * (not is_tall),
-    ]
+    engines: list[Solver] = [interior] if interior and interior.step_work < _QUICK_STEP else []
+    return engines if is_tall else [*engines, PrimalDual(newton=False)]
 
 
 def _general(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> tuple[Split | None, str]:
     """The reading for PrimalDual, if that goes before ActiveCuts, and the reason."""
     size = x.numel()
-    variables = f"{size:,} variable{'s' * (size != 1)}"
+    variables = _counted(size, "variable")
+    newton_is_cheap = None, f"Newton steps in {variables} are cheap"
     if not has_float64(x.device):
         return read(False), f"the device {x.device.type} has no float64"
     if has_large_epigraph(problem, x) and (split := read(False)):
         return split, "a sum of sorted values with many weights has a cheap prox, but a large epigraph"
     if size <= FEW_VARIABLES and not goes_on:
-        return None, f"Newton steps in {variables} are cheap"
+        return newton_is_cheap
     if is_leading() and shards_of(problem.operator):
         return None, "the other ranks are only answering for their shards"
     leaves = [leaf for _, leaf in leaves_of(problem)]
@@ -139,7 +138,7 @@ def _general(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> tuple
     )
     is_small = size <= (_PROGRAM_SIZE if is_program else _DENSE_SIZE)
     if is_small and x.is_cpu and not (goes_on or (is_game and not problem.data())):
-        return None, f"Newton steps in {variables} are cheap"
+        return newton_is_cheap
     if (split := read(goes_on)) is None:
         return None, "the objective is no sum of simple terms"
     if goes_on:
@@ -148,7 +147,7 @@ def _general(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> tuple
         return split, f"it keeps all {variables} on the device"
     if MatrixGame.of(split.composite):
         return split, "this is a matrix game"
-    return (None, f"Newton steps in {variables} are cheap") if is_small else _by_costs(split, variables, rows)
+    return newton_is_cheap if is_small else _by_costs(split, variables, rows)
 
 
 def _by_costs(split: Split, variables: str, rows: int) -> tuple[Split | None, str]:
@@ -161,7 +160,7 @@ def _by_costs(split: Split, variables: str, rows: int) -> tuple[Split | None, st
         return None, "the problem is smooth, and has few constraints"
     if any(term.is_spread for term in composite.terms):
         return split, f"a working set of many of the {rows:,} sharded rows would all be on one rank"
-    costs, what = Costs(composite), f"{kinks:,} kink{'s' * (kinks != 1)}" if is_kinked else f"{rows:,} constraints"
+    costs, what = Costs(composite), _counted(kinks, "kink") if is_kinked else f"{rows:,} constraints"
     if is_kinked:
         budget = _STEPS_AT_KINKS * costs.step
         is_cheaper = costs.least_newton < budget and costs.newton < budget and not costs.needs_many_pivots
@@ -189,7 +188,13 @@ def _is_made_of_terms(problem: Problem, leaves: list[Operator]) -> bool:
 
 
 def _rows_of(leaf: Operator) -> int:
-    return leaf.census.rows or 0 if isinstance(leaf, Sharded) else leaf.count if isinstance(leaf, RowBlock) else 0
+    if isinstance(leaf, Sharded):
+        return leaf.census.rows or 0
+    return leaf.count if isinstance(leaf, RowBlock) else 0
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _stated(unit: Operator) -> Operator:

@@ -21,7 +21,7 @@ _FEW_ROWS = 30  # that an augmented Lagrangian takes
 _STENCIL = 8  # entries for each row and column, up to which a sparse factorisation may be the cheaper way
 MANY_ENTRIES = 2**19  # with fewer, ActiveCuts is quick on a smooth loss, and also bounds the error of x
 _OF_A_PIECE, _OF_A_NEWTON_STEP, _PRODUCTS_A_STEP = 1.5e-7, 2e-3, 4  # seconds in an interior step; and in a proximal one
-_INTERIOR_STEPS, _NEWTON_STEPS = 25, (10, 40)  # that a solve takes; the last where there are rows
+_INTERIOR_STEPS, _NEWTON_STEPS, _NEWTON_STEPS_WITH_ROWS = 25, 10, 40  # that a solve typically takes
 
 
 def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
@@ -34,24 +34,20 @@ def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
     others = [term for number, term in enumerate(composite.terms) if number not in penalty.picks]
     if not all(isinstance(term, Entrywise) and (term.is_constraint or term.curvature is not None) for term in others):
         return None
-    maps = [
-        *(term.K for term in others if not term.is_constraint),
-        *(composite.smooth.maps if composite.smooth else ()),
-    ]
+    maps = [*(term.K for term in others if not term.is_constraint), *(smooth.maps if smooth else ())]
     matrices = [product.matrix for K in maps for product in K.products]
     is_heavy = any(not each.is_sparse or each.entries > _STENCIL * sum(each.shape) for each in matrices)
     if sum(term.size for term in others if term.is_constraint) > _FEW_ROWS or not matrices:
         return None
     is_large = sum(each.entries for each in matrices) > MANY_ENTRIES
-    if not ((is_heavy or not costs.has_sparse_factors) if penalty.picks else (is_heavy and is_large)):
+    suits = (is_heavy or not costs.has_sparse_factors) if penalty.picks else (is_heavy and is_large)
+    if not suits:
         return None
     if smooth and smooth.matrix and smooth.matrix() is None:  # a sparse quadratic is better factored
         return None
     _store_maps(composite)
-    work, steps = (
-        _OF_A_NEWTON_STEP + _PRODUCTS_A_STEP * costs.step,
-        _NEWTON_STEPS[any(term.is_constraint for term in others)],
-    )
+    work = _OF_A_NEWTON_STEP + _PRODUCTS_A_STEP * costs.step
+    steps = _NEWTON_STEPS_WITH_ROWS if any(term.is_constraint for term in others) else _NEWTON_STEPS
     return OnTerms(ProximalNewton.name, split, partial(ProximalNewton, composite, penalty), work, steps * work)
 
 

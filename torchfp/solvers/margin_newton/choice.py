@@ -38,10 +38,8 @@ def successor(method: Method, iterate: MarginIterate, steps: int, stuck: bool, r
     samples, factorises = method.samples, method.samples.width <= _WIDEST_GRAM
     if isinstance(method, Continuation):
         return None
-    if isinstance(method, DualNewton):
-        stuck = stuck or steps >= (_DUAL_STEPS if factorises else 3 * _DUAL_STEPS)
-    else:
-        stuck = stuck or steps >= (_PRIMAL_STEPS if factorises else 3 * _PRIMAL_STEPS)
+    most = _DUAL_STEPS if isinstance(method, DualNewton) else _PRIMAL_STEPS
+    stuck = stuck or steps >= (most if factorises else 3 * most)
     if not (stuck or (factorises and method.struggling)):
         return None
     newton = GramNewton if factorises else functools.partial(ProductNewton, request=request)

@@ -31,10 +31,8 @@ class PrimalIterate(MarginIterate):
 def iterate_at(samples: Samples, w: Tensor, shortfalls: Tensor) -> PrimalIterate:
     active, multipliers, loss, terms = samples.falling_short(shortfalls)
     square, gradient = samples.dot(w, w), w - samples.rmatvec(active, multipliers)
-    objective, stationarity = (
-        (square + loss) / 2,
-        math.sqrt(samples.dot(gradient, gradient)) / gradient_scale(square, loss, terms),
-    )
+    objective = (square + loss) / 2
+    stationarity = math.sqrt(samples.dot(gradient, gradient)) / gradient_scale(square, loss, terms)
     return PrimalIterate(w, shortfalls, active, multipliers, objective, objective, stationarity, gradient)
 
 

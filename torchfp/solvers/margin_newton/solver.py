@@ -108,10 +108,7 @@ class MarginNewton(Solver[MarginState]):
         if not state.exhausted:
             return None
         advice = "use float64 data" if state.x.dtype == torch.float32 else "scale the features, or lower C"
-        return Verdict(
-            Status.STALLED,
-            f"Rounding ends progress at {evidence.figures}. Raise tol, or {advice}.",
-        )
+        return Verdict(Status.STALLED, f"Rounding ends progress at {evidence.figures}. Raise tol, or {advice}.")
 
     def report(self, problem: Problem, state: MarginState) -> dict[str, Any]:
         samples = state.method.samples

@@ -71,7 +71,8 @@ class SECM(CutterMethod[SigmaState]):
         point = T.last_point[1] if T.last_point[0] is x else x.numpy()
         move, sigma, length = self._move(x, k, point, *T.sweep_on_host(point), problem.host_field(point), _host_norm)
         moved = np.subtract(point, move, out=move)
-        T.last_point = (following := torch.from_numpy(moved), moved)
+        following = torch.from_numpy(moved)
+        T.last_point = following, moved
         return SigmaState(following, x, sigma, sweeper=T, lengths=(length, _host_norm(point)))
 
     def _move(

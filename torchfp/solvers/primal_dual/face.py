@@ -24,9 +24,8 @@ def face_of(
 ) -> tuple[WorkingSet, Solution]:
     structure, size = constraints.structure, constraints.size
     problem, point = structure.problem, structure.space.shaped(x)
-    dual_estimates = read_dual_estimates(
-        structure, by_leaf(problem, as_stated(problem, multipliers, point), point) or [], x
-    )
+    stated = as_stated(problem, multipliers, point)
+    dual_estimates = read_dual_estimates(structure, by_leaf(problem, stated, point) or [], x)
     sharded = (source for source, leaf in enumerate(structure.leaves) if isinstance(leaf, Sharded))
     parts, bound_y, normals = [], np.zeros(size), dict.fromkeys(structure.sets, np.zeros(size))
     for source, dual_estimate in {**dual_estimates, **dict(zip(sharded, of_shards, strict=True))}.items():

@@ -46,11 +46,8 @@ class Polishing:
 
     def of_game(self, x: Tensor, y: Tensor, count: int, evidence: Evidence) -> tuple[Tensor, Tensor] | None:
         """A better point for the iteration to go on from, if the problem is a matrix game."""
-        if (
-            self._game is None
-            or count < self._next_of_game
-            or not _NEARLY * evidence.tol < evidence.error < _FACE_IS_FOUND
-        ):
+        is_in_range = _NEARLY * evidence.tol < evidence.error < _FACE_IS_FOUND
+        if self._game is None or count < self._next_of_game or not is_in_range:
             return None
         self._next_of_game = _SPACING * count
         with single_threaded_blas(), np.errstate(all="ignore"):
@@ -70,9 +67,8 @@ class Polishing:
         self._next, problem, solver = _SPACING * count, self.problem, ActiveCuts()
         work = work or _PATIENCE * max(self.costs.newton, count * self.costs.step)
         try:
-            earlier = Result(
-                x, Status.INTERRUPTED, "", 0, 0.0, None, math.nan, "", working_set=self._memory(x, multipliers)
-            )
+            memory = self._memory(x, multipliers)
+            earlier = Result(x, Status.INTERRUPTED, "", 0, 0.0, None, math.nan, "", working_set=memory)
             request = replace(self.request, warm_start=earlier)
             state = solver.start(problem, x.clone(), request)
             for k in range(1, solver.default_max_iter + 1):

@@ -27,7 +27,6 @@ from torchfp.solvers.primal_dual.face import face_of
 from torchfp.splitting.terms import norm_inf_of
 from torchfp.structure.reading import Structure
 
-UNBOUNDED = "The iterates grow without bound, so the problem seems to have no solution. Is a bound missing?"
 _ENDLESS = 1e16  # times the start: there a step of its size is lost in rounding
 _ALONG = 1e-10  # of the size of x: a larger violation shows a direction that the constraints close, if only far out
 _GROWTH = 1e3  # of the multipliers while the violation stays; what is left of the objective in them is then small
@@ -51,11 +50,9 @@ class Rays:
         return not (after > before) and violation <= _ALONG * size
 
     def of_bounds(self) -> Verdict | None:
-        return (
-            self._verdict(self._centrally(lambda: certificate_of_bounds(self._constraints)))
-            if self.overlap > 0
-            else None
-        )
+        if not self.overlap > 0:
+            return None
+        return self._verdict(self._centrally(lambda: certificate_of_bounds(self._constraints)))
 
     def certificate_check(self, x: Tensor, y: Tensor, violation: float, is_last_try: bool) -> Verdict | None:
         """Only a ray that has grown clear is copied to the host, where it is cleaned into a certificate."""
@@ -101,8 +98,8 @@ class Rays:
         self, x: Tensor, entries: list[Any], of_shards: list[DualEstimate]
     ) -> CertificateCheck | None:
         with np.errstate(all="ignore"):
-            rows, ray = face_of(constraints := self._constraints, x, entries, of_shards)
-            left = -(ray.y @ rows.A + sum(ray.normals))  # a bound takes its part wherever x lies
-            return find_certificate(
-                constraints, rows, replace(ray, bound_y=admissible(left, constraints.floor, constraints.ceiling))
-            )
+            constraints = self._constraints
+            rows, ray = face_of(constraints, x, entries, of_shards)
+            left = -(ray.y @ rows.A + sum(ray.normals))  # in a ray a bound may have a multiplier wherever x lies
+            bound_y = admissible(left, constraints.floor, constraints.ceiling)
+            return find_certificate(constraints, rows, replace(ray, bound_y=bound_y))

@@ -16,11 +16,11 @@ from torchfp.evidence.gap import Gap
 from torchfp.evidence.rules import UNCHECKED
 from torchfp.evidence.split import Split
 from torchfp.solvers.active_cuts.multipliers import by_kkt
-from torchfp.solvers.base import Request, Verdict
+from torchfp.solvers.base import UNBOUNDED, Request, Verdict
 from torchfp.solvers.primal_dual.check_interval import CheckInterval, blames_x, lacks_only_duals
 from torchfp.solvers.primal_dual.memory import recall, remember
 from torchfp.solvers.primal_dual.polishing import Polished, Polishing
-from torchfp.solvers.primal_dual.rays import UNBOUNDED, Rays
+from torchfp.solvers.primal_dual.rays import Rays
 from torchfp.solvers.primal_dual.sizes import FEW_VARIABLES, has_large_epigraph
 from torchfp.solvers.result import Status
 from torchfp.splitting.iteration import Candidate, Iteration
@@ -139,7 +139,7 @@ class PdhgRun:
             self._give_up(evidence.objection)
         elif self.rays.is_far(size):
             if self.rays.has_gained(self.last.x, size, evidence.violation):
-                self.verdict = Verdict(Status.DIVERGED, UNBOUNDED)
+                self.verdict = UNBOUNDED
             else:
                 self._give_up("")
         elif refuted := self.rays.certificate_check(
@@ -183,9 +183,8 @@ class PdhgRun:
         self.last = self.best = self._on_kinks(self.best)
         evidence = self._in_full(self.best)
         if self.is_small and not self.split.problem.seeks_feasibility:
-            evidence = by_kkt(
-                self.split.given, self.point(), self.split.lowered(evidence, self.point()), self.request.tol
-            )
+            point = self.point()
+            evidence = by_kkt(self.split.given, point, self.split.lowered(evidence, point), self.request.tol)
             self.last = self.best = self.best._replace(evidence=evidence)
         if evidence.is_solved:
             self.verdict = Verdict.of(evidence)
@@ -196,15 +195,13 @@ class PdhgRun:
         """With the entries that a kink holds exactly on it, unless that spoils the evidence."""
         composite, x = self.split.composite, some.x
         for term, y in zip(composite.terms, composite.split(some.y), strict=True):
-            has_tip = (isinstance(term, Entrywise) and term.curvature is None) or type(
-                getattr(term, "atom", None)
-            ) is Norm
+            is_norm = type(getattr(term, "atom", None)) is Norm
+            has_tip = is_norm or (isinstance(term, Entrywise) and term.curvature is None)
             if term.is_kinked and has_tip and isinstance(term.K, Picking):
                 image = term.K.matvec(x)
                 apart, sigma = image - term.contact(image, y)[0], faint_step(image, y)
-                is_held = term.evened(2 * (term.prox(y + sigma * image, sigma) - y).abs()) >= sigma * term.evened(
-                    apart.abs()
-                )
+                change = term.prox(y + sigma * image, sigma) - y
+                is_held = term.evened(2 * change.abs()) >= sigma * term.evened(apart.abs())
                 x = x - term.K.rmatvec(apart * is_held)
         if x is some.x:
             return some
@@ -218,19 +215,16 @@ class PdhgRun:
             self._finish(self.polishing, is_last_try=True)
         if self.verdict is None:
             is_narrow = self.split.space.dtype == torch.float32
-            advice = (
-                f"{'Use float64 data' if is_narrow else 'Scale the variables'}, ask for a larger tol, or try ActiveCuts"
-            )
-            self.verdict = Verdict(
-                Status.STALLED, cause or f"No further progress at {self._in_full(self.best).figures}. {advice}."
-            )
+            remedy = "Use float64 data" if is_narrow else "Scale the variables"
+            advice = f"{remedy}, ask for a larger tol, or try ActiveCuts"
+            message = cause or f"No further progress at {self._in_full(self.best).figures}. {advice}."
+            self.verdict = Verdict(Status.STALLED, message)
 
     def _finish(self, polishing: Polishing, is_last_try: bool) -> None:
         x = self.split.point(self.best.x, self.best.y)
         multipliers = self._in_full(self.best).multipliers or []
-        self.finished = polishing.attempt(
-            x, multipliers, self.count, math.inf if is_last_try and self.is_small else None
-        )
+        work = math.inf if is_last_try and self.is_small else None
+        self.finished = polishing.attempt(x, multipliers, self.count, work)
         self.verdict = self.finished and self.finished.verdict
 
 

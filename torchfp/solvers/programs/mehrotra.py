@@ -62,9 +62,8 @@ class Mehrotra:
         for cone in cones:
             self.x[cone.index] = cone.start(size, program.diagonal_scaling)
             self._is_held[cone.index] = True  # type: ignore[index]
-        self._is_linear = not (
-            pieces.inverse_curvature.any() or program.H.sizes.any() or not program.H.is_diagonal
-        )  # x and y then step apart
+        # In a linear program x and y may take steps of different lengths.
+        self._is_linear = program.H.is_diagonal and not (pieces.inverse_curvature.any() or program.H.sizes.any())
         self._degree = max(len(self._sides) + sum(cone.order for cone in cones), 1)
         self.first_gap, self.length = self.gap, 1.0
         self._is_limit, self._changes = np.ones(len(far), dtype=bool), len(far)
@@ -126,7 +125,8 @@ class Mehrotra:
         dx, dy, d_slacks, d_rooms, longest = direction(level, min(t, s) * d_slacks * d_rooms, True)
         if np.isfinite(dx).all():
             # A cone that comes too near its boundary takes many steps to leave it.
-            t, s = np.minimum((_TO_BOUNDARY - _CAUTION * (1 - min(*longest, 1.0)) * bool(self.cones)) * longest, 1.0)
+            caution = _CAUTION * (1 - min(*longest, 1.0)) if self.cones else 0.0
+            t, s = np.minimum((_TO_BOUNDARY - caution) * longest, 1.0)
             self.x, self.y, self.length = self.x + t * dx, self.y + s * dy, max(t, s)
             self.slacks, self.rooms = slacks + t * d_slacks, rooms + s * d_rooms
             is_limit = d_slacks > ratios * d_rooms  # Tapia's indicator: which of the two shrinks faster

@@ -34,9 +34,8 @@ class Pivot(NamedTuple):
 
 def face_at(program: PiecewiseProgram, x: ndarray, y: ndarray, inverse_curvature: float | None = None) -> ndarray:
     """For each piece 1 if a proximal step ends at `high`, -1 at `low`, and 0 between. Its length is 1 / give."""
-    pushed = y + program.primal_residual(x, y) / (
-        (inverse_curvature or program.row_scaling) + program.pieces.inverse_curvature
-    )
+    inverse_step = (inverse_curvature or program.row_scaling) + program.pieces.inverse_curvature
+    pushed = y + program.primal_residual(x, y) / inverse_step
     return 1.0 * (pushed >= program.pieces.high) - (pushed <= program.pieces.low)
 
 
@@ -56,7 +55,8 @@ def pivots(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> 
         )
         wrong = int(np.count_nonzero(following != face))
         yield Pivot(x, kept, wrong)
-        idle, fewest, face, y = 0 if wrong < fewest else idle + 1, min(wrong, fewest), following, kept
+        idle = 0 if wrong < fewest else idle + 1
+        fewest, face, y = min(wrong, fewest), following, kept
 
 
 def decrement(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> float:
@@ -92,7 +92,8 @@ def _equations(program: PiecewiseProgram, face: ndarray) -> tuple[ndarray, ...]:
     """The pieces' weights, and which of them are stiff; then those that hold one variable each, and these variables."""
     pieces = program.pieces
     is_stiff = (face == 0) & (pieces.inverse_curvature == 0)
-    holding = np.flatnonzero(is_holding := is_stiff & (pieces.rows >= program.count))
+    is_holding = is_stiff & (pieces.rows >= program.count)
+    holding = np.flatnonzero(is_holding)
     columns, first = np.unique(program.columns[pieces.rows[holding] - program.count], return_index=True)
     weights = ((face == 0) & ~is_holding) / (pieces.inverse_curvature + program.dual_ridge * is_stiff + TINY)
     return weights, is_stiff, holding[first], columns

@@ -104,8 +104,9 @@ class PiecewiseProgram:
         """
         count, size, totals = self.count, len(self.q), self.by_row(weights)
         shift = self.ridge + self._by_column(self.factors**2 * totals[count:])
-        shift, inverse_curvature = shift if is_held is None else np.where(is_held, math.inf, shift), 1 / totals[:count]
-        solve = self.system.factor(shift, inverse_curvature, self.by_row(is_stiff)[:count] > 0, blocks)
+        if is_held is not None:
+            shift = np.where(is_held, math.inf, shift)
+        solve = self.system.factor(shift, 1 / totals[:count], self.by_row(is_stiff)[:count] > 0, blocks)
         rows = self.pieces.rows
         shares = weights / np.where(totals > 0, totals, 1.0)[rows]  # exactly 1 for a row's only piece
 

@@ -50,7 +50,8 @@ class WorkingHessian:
 
     def _swept(self, rows: Matrix, is_gram: bool, penalty: Penalty, z: ndarray, gradient: ndarray) -> ndarray:
         model = gradient, self.diagonal, penalty.sums(self.own + self.diagonal), np.zeros(rows.shape[1])
-        descent.sweeps(_SWEEPS, kernel_rows(rows), is_gram, model, penalty.table, penalty.starts, z := z.copy())
+        z = z.copy()
+        descent.sweeps(_SWEEPS, kernel_rows(rows), is_gram, model, penalty.table, penalty.starts, z)
         return z
 
 
@@ -102,8 +103,11 @@ class Products(WorkingHessian):
         nothing, curvature = compact(sp.csr_array((len(z), 1))), (self.own + self.diagonal).mean()
         while not penalty.is_free(z).all():
             model = gradient, 0 * z, np.full(len(z), curvature), np.zeros(1)
-            descent.sweeps(1, kernel_rows(nothing), False, model, penalty.table, penalty.starts, new := z.copy())
-            if not (along := (move := new - z) @ (self @ move)) > curvature * (move @ move):
+            new = z.copy()
+            descent.sweeps(1, kernel_rows(nothing), False, model, penalty.table, penalty.starts, new)
+            move = new - z
+            along = move @ (self @ move)
+            if not along > curvature * (move @ move):
                 return new
             curvature = 2 * along / (move @ move)
         return z

@@ -124,7 +124,8 @@ class InteriorPoint:
             if self._pivot(z, y, face_at(program, z, y), _MOST_WARM_PIVOTS):
                 return
         path.step()
-        self._move_to(path.x, path.y, face := path.face)
+        face = path.face
+        self._move_to(path.x, path.y, face)
         gap, widths = path.gap, program.pieces.high - program.pieces.low
         level = np.abs(path.y) @ np.abs(program.matvec(path.x) - program.pieces.center) + abs(program.q @ path.x)
         self.is_near = gap <= _AHEAD * tol * level or gap <= tol**2 * path.first_gap

@@ -49,10 +49,9 @@ class ProximalNewton:
         self.rows = {number: 0 * self.images[number] for number, term in self.terms.items() if term.is_constraint}
         self.sigmas = dict.fromkeys(self.rows, 0.0)
         self.damping, self.miss, self.first, self.is_stuck = _LEAST_DAMPING, math.inf, 0.0, False
-        self.error, self.is_curved = (
-            math.inf,
-            bool(self.rows)
-            or any(type(term) is not Entrywise or term.most is not None for term in self.terms.values()),
+        self.error = math.inf
+        self.is_curved = bool(self.rows) or any(
+            type(term) is not Entrywise or term.most is not None for term in self.terms.values()
         )
         self.pull = math.inf  # the residual just after the rows' multipliers have last moved
         self._last: tuple[hessians.WorkingHessian, ndarray, Penalty] | None = None
@@ -120,9 +119,10 @@ class ProximalNewton:
         t = self._move_toward(target, chosen)
         self.error = self.error if t <= 1 else math.inf
         self._last = H, chosen, penalty
-        self.damping = (
-            max(self.damping / _FACTOR**2, _LEAST_DAMPING) if t >= 1 else self.damping / t if t < 0.5 else self.damping
-        )
+        if t >= 1:
+            self.damping = max(self.damping / _FACTOR**2, _LEAST_DAMPING)
+        elif t < 0.5:
+            self.damping /= t
         self._differentiate()
         if self.rows and (norm_inf(self.residual) <= _FORCING**2 * self.pull or self.is_stuck):
             self._follow_rows(scale)
@@ -235,9 +235,8 @@ class ProximalNewton:
             if number not in self.rows:
                 total += term.value(images[number])
             elif sigma := self.sigmas[number]:
-                total += (self._pressed(number, images[number]).square() - self.rows[number].square()).sum() / (
-                    2 * sigma
-                )
+                updated = self._pressed(number, images[number])
+                total += (updated.square() - self.rows[number].square()).sum() / (2 * sigma)
         return total.item() + self.penalty(x)
 
     def _pressed(self, number: int, image: Tensor) -> Tensor:

@@ -61,8 +61,8 @@ class OnTerms(Solver[TermsState]):
     def start(self, problem: Problem, x0: Tensor, request: Request) -> TermsState:
         x = self.split.composite.region.project(self.split.flat(x0))
         with single_threaded_blas(), np.errstate(all="ignore"):
-            state = TermsState(self.split.space.shaped(x), self.make(x, request), rays := Rays(self.split, request, x))
-        return replace(state, verdict=rays.of_bounds())
+            method, rays = self.make(x, request), Rays(self.split, request, x)
+        return TermsState(self.split.space.shaped(x), method, rays, verdict=rays.of_bounds())
 
     def step(self, problem: Problem, state: TermsState, k: int) -> TermsState:
         if state.verdict:
@@ -72,7 +72,7 @@ class OnTerms(Solver[TermsState]):
             method.step()
             if not (x := torch.from_numpy(method.x)).isfinite().all():
                 return replace(state, verdict=Verdict(Status.STALLED, f"{self.name} has left the function's domain."))
-            idle, steps = (state.idle + 1) * method.is_stuck, state.steps + 1
+            idle, steps = state.idle + 1 if method.is_stuck else 0, state.steps + 1
             state = TermsState(split.space.shaped(split.composite.region.project(x)), method, state.rays, steps, idle)
             is_over = idle >= _PATIENCE or steps >= _MOST_STEPS
             if method.is_near or method.is_stuck or is_over:
@@ -98,17 +98,13 @@ class OnTerms(Solver[TermsState]):
             state = state if state.evidence and state.evidence.multipliers is not None else self._examined(state, True)
             assert state.gap is not None
             fields = {name: getattr(state.evidence, name) for name in ("violation", "optimality", "multipliers")}
-            return (
-                fields
-                | self.snapshot(problem, state)
-                | {"method": self.name, "bound": self.split.bound(state.gap, state.method.y)}
-            )
+            bound = self.split.bound(state.gap, state.method.y)
+            return fields | self.snapshot(problem, state) | {"method": self.name, "bound": bound}
 
     def _examined(self, state: TermsState, in_full: bool) -> TermsState:
         method, split = state.method, self.split
-        gap = split.gap_at(
-            split.composite.region.project(torch.from_numpy(method.x)), y := method.y, method.request.tol
-        )
+        x, y = split.composite.region.project(torch.from_numpy(method.x)), method.y
+        gap = split.gap_at(x, y, method.request.tol)
         found = split.examine(gap, y, in_full)
         if found.is_solved and (decrement := method.decrement() / gap.size) > found.tol:
             found = replace(found, optimality=decrement)

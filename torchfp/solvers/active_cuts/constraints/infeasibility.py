@@ -84,14 +84,16 @@ def _halfspaces(constraints: Constraints, rows: WorkingSet, ray: Solution) -> _S
 def _balanced(A: Matrix, weights: ndarray) -> ndarray:
     """The weights with what Aᵀ leaves of them removed, if that changes them only a little."""
     for _ in range(2):
-        scaled, left = scale_rows(A, weights).T, A.T @ weights
+        left = A.T @ weights
         if A.shape[0] > _TALL * A.shape[1] and A.shape[1] <= _FEW_COLUMNS:
             M = gram(A, weights**2)
             ridge = np.diag(ROUNDING * M.diagonal() + (M.diagonal() == 0))
             change = weights * (A @ scipy.linalg.lapack.dposv(M + ridge, left)[1])
         elif sp.issparse(A):
+            scaled = scale_rows(A, weights).T
             change = sla.lsmr(scaled, left, damp=_DAMPING, atol=_EXACTLY, btol=_EXACTLY, maxiter=_LSMR_STEPS)[0]
         else:
+            scaled = scale_rows(A, weights).T
             change = np.linalg.lstsq(scaled, left, rcond=_DAMPING)[0]
             if norm_inf(change) > 0.5:  # holding one weight rules out the answer 0
                 change = np.linalg.lstsq(scaled * (np.arange(len(weights)) != weights.argmax()), left, _EXACTLY)[0]
@@ -132,6 +134,5 @@ def _checked(constraints: Constraints, total: _Sum, x: ndarray) -> CertificateCh
     owners = torch.tensor(structure.owners, device="cpu")[torch.from_numpy(total.sources).long()]
     certificate = Certificate(as_matrix(total.A, "A"), torch.from_numpy(total.b), torch.from_numpy(weights), owners)
     witnesses = [structure.space.flat(point) for point in (constraints.inside_bounds(x), constraints.start)]
-    return check_certificate(
-        structure, certificate, np.unique(total.sources).tolist(), constraints.inner_tolerance.tol, witnesses
-    )
+    leaves = np.unique(total.sources).tolist()
+    return check_certificate(structure, certificate, leaves, constraints.inner_tolerance.tol, witnesses)

@@ -69,9 +69,8 @@ class Scanner:
         self.extend([part for _, _, part in found], kept)
         if self.rows is rows and superseded.any():
             self.rows = rows[~superseded]
-        return Scan(
-            violation, counts[True], counts[False], all(curved.values is not None for curved in constraints.sublevels)
-        )
+        is_in_domain = all(curved.values is not None for curved in constraints.sublevels)
+        return Scan(violation, counts[True], counts[False], is_in_domain)
 
     def curvature(self, center: ndarray) -> tuple[Curvature | None, ndarray | float]:
         """What the curved constraints add to the model's Jacobian, and to its value at the center."""
@@ -79,7 +78,8 @@ class Scanner:
         for source, curved in self.constraints.curved.items():
             own = curved.curvature(*self.rows.multipliers_of(source))
             if own is not None:
-                total, offset = (own if total is None else total + own, offset + own @ (center - curved.point))
+                total = own if total is None else total + own
+                offset = offset + own @ (center - curved.point)
         return total, offset
 
     def extend(self, additions: list[WorkingSet], kept: ndarray | None = None) -> None:
@@ -92,7 +92,8 @@ class Scanner:
 
         Cuts leave x wrong by the square root of the violation, so curved sets are followed much more closely.
         """
-        inner_tolerance, most = self.constraints.inner_tolerance, MARGIN * self.constraints.inner_tolerance.tol
+        inner_tolerance = self.constraints.inner_tolerance
+        most = MARGIN * inner_tolerance.tol
         rounding = SLACK_ROUNDING * float(np.linalg.norm(x))
         of_tangents = max(
             inner_tolerance.tol**2 * min(norm_inf(x), inner_tolerance.longest),

@@ -70,11 +70,8 @@ class Constraints:
             return True
         if block.count > _ROWS_A_VARIABLE * self.size + (_SPARE_ROWS if self.size > SMALL_SIZE else 0):
             return False
-        if (
-            self.structure.sets
-            and self.structure.given is not self.structure
-            and block.count * self.size <= _CONIC_ENTRIES
-        ):
+        is_lifted = self.structure.given is not self.structure
+        if self.structure.sets and is_lifted and block.count * self.size <= _CONIC_ENTRIES:
             return True
         sample = block.entries[:: max(1, block.count // SAMPLED_ROWS)]
         return block.is_sparse or torch.count_nonzero(sample).item() < SPARSE_BELOW * sample.numel()
@@ -107,18 +104,14 @@ class Constraints:
         x = center + move.x
         if self.structure.bounds.exist:
             pressed = pressed_bounds(move.bound_y, self.floor, self.ceiling)
-            x = np.where(
-                (move.bound_y != 0) & (np.abs(x - pressed) <= 2 * SLACK_ROUNDING * self.inner_tolerance.length(move.x)),
-                pressed,
-                x,
-            )
+            is_near = np.abs(x - pressed) <= 2 * SLACK_ROUNDING * self.inner_tolerance.length(move.x)
+            x = np.where((move.bound_y != 0) & is_near, pressed, x)
         return self.inside_bounds(x)
 
     def interior_point(self, x: ndarray) -> ndarray:
         """A point well inside the bounds, for functions that are undefined on them."""
-        step = np.maximum(min(norm_inf(x), 1.0) or 1.0, EPS**0.5 * np.abs(x)) * np.random.default_rng(0).uniform(
-            0.5, 1.0, self.size
-        )
+        shares = np.random.default_rng(0).uniform(0.5, 1.0, self.size)
+        step = np.maximum(min(norm_inf(x), 1.0) or 1.0, EPS**0.5 * np.abs(x)) * shares
         low = np.where(np.isfinite(self.floor), self.floor, np.minimum(x, self.ceiling - 2 * step))
         high = np.minimum(self.ceiling, np.maximum(x, low) + 2 * step)
         return self.inside_bounds((low + high) / 2)
@@ -136,9 +129,8 @@ class Constraints:
                 return Cuts.none(self.size)
             if worst_row < np.inf:  # x will move about that far, so rows that near would be the next rounds' cuts
                 if isinstance(leaf, RowBlock):
-                    return leaf.nearby(
-                        point, NEAR * worst_row, limit, known, max(_SPREAD_ENTRIES // self.size - limit, 0)
-                    )
+                    spread = max(_SPREAD_ENTRIES // self.size - limit, 0)
+                    return leaf.nearby(point, NEAR * worst_row, limit, known, spread)
                 return leaf.nearby(point, NEAR * worst_row, limit, known)
         cuts = self.space.ask(leaf, lambda point: leaf.cuts(point, limit, threshold), x)
         if self.is_polyhedral(source) and cuts.keys is not None and (seen := np.isin(cuts.keys, known)).any():

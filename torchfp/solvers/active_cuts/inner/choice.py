@@ -89,13 +89,12 @@ class InnerMethods:
             return ["newton"]
         if sub.sets:
             if self.has_all_rows and can_factor(sub):
-                return ["central_path", *["conic"] * fits_conic(sub), "newton"]
+                return ["central_path", "conic", "newton"] if fits_conic(sub) else ["central_path", "newton"]
             if not fits_conic(sub):
                 return ["one_set", "newton"] if fits_one_set(sub) else ["newton"]
             is_near = any(map(np.any, guess.normals)) and sub.error(guess, sharp=True) <= _NEAR
-            return (["one_set"] if fits_one_set(sub) else []) + (
-                ["newton", "conic"] if is_near else ["conic", "newton"]
-            )
+            keys = ["newton", "conic"] if is_near else ["conic", "newton"]
+            return ["one_set", *keys] if fits_one_set(sub) else keys
         if sub.H.factor is not None and sub.H.symmetric and self.preferred != "newton" and not sub.fills_in:
             return ["interior", "newton"]
         if sub.H.products or not sub.H.symmetric:

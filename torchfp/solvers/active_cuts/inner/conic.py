@@ -52,11 +52,8 @@ class ConicInteriorPoint:
     def solve(self, sub: Subproblem, guess: Solution, is_careful: bool = False) -> Solution | None:
         every = stack([sub.A, unit_rows(sub.bounded, sub.size)])
         lower, upper = np.r_[sub.lower, sub.floor[sub.bounded]], np.r_[sub.upper, sub.ceiling[sub.bounded]]
-        equal, above, below = (
-            lower == upper,
-            (lower < upper) & (upper < math.inf),
-            (lower < upper) & (lower > -math.inf),
-        )
+        equal = lower == upper
+        above, below = (lower < upper) & (upper < math.inf), (lower < upper) & (lower > -math.inf)
         blocks = [
             _Block(every[equal], upper[equal], [clarabel.ZeroConeT(int(equal.sum()))]),
             _Block(every[above], upper[above], [clarabel.NonnegativeConeT(int(above.sum()))]),
@@ -101,11 +98,11 @@ def _clarabel(sub: Subproblem, blocks: list[_Block], is_careful: bool) -> tuple[
         settings.max_step_fraction, settings.static_regularization_proportional = _CAREFUL_SHARE, _CAREFUL_RIDGE
     settings.time_limit = max(sub.request.deadline - time.perf_counter(), 0.0)
     q, b = np.pad(sub.gradient / scale, (0, size - sub.size)), np.concatenate([block.b for block in blocks])
-    solver = clarabel.DefaultSolver(
-        P, q, A, b, [cone for block in blocks if len(block.b) for cone in block.cones], settings
-    )
+    cones = [cone for block in blocks if len(block.b) for cone in block.cones]
+    solver = clarabel.DefaultSolver(P, q, A, b, cones, settings)
     raised: list[BaseException] = []
-    next(stopping := _stopping(sub, raised))
+    stopping = _stopping(sub, raised)
+    next(stopping)
     solver.set_termination_callback(stopping.send)
     try:
         found = solver.solve()

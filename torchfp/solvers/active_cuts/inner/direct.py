@@ -95,9 +95,8 @@ def can_factor(sub: Subproblem) -> bool:
 
 def _program_of(sub: Subproblem) -> PiecewiseProgram:
     pieces = Pieces.of_bounds(np.concatenate([sub.lower, sub.floor]), np.concatenate([sub.upper, sub.ceiling]))
-    return PiecewiseProgram(
-        sub.system, sub.gradient, (np.arange(sub.size), np.ones(sub.size)), pieces, sub.diagonal_scaling
-    )
+    picks = np.arange(sub.size), np.ones(sub.size)
+    return PiecewiseProgram(sub.system, sub.gradient, picks, pieces, sub.diagonal_scaling)
 
 
 def _with_cones(sub: Subproblem) -> tuple[PiecewiseProgram, list[SemidefiniteBlock]]:

@@ -62,11 +62,13 @@ class InnerDriver:
             if sub.sets or self.methods.preferred != "auto" or not can_factor(sub):
                 return  # rounds make better use of those multipliers
             self.method, found = BlockPivoting.name, BlockPivoting().solve(sub, guess)
-            yield from [found] * ((found.error or 0.0) <= sub.accuracy)
+            if (found.error or 0.0) <= sub.accuracy:
+                yield found
         if self.methods.preferred == "auto" and not (sub.sets or sub.H.sizes.any()):
             if simplex.has_dense_basis(sub) and (found := solve_as_given(sub)).is_finite and not found.is_ray:
                 self.method = Piqp.name
-                yield from filter(None, [polished(sub, found)])
+                if exact := polished(sub, found):
+                    yield exact
             yield from self._vertices(sub)
         key = self.methods.for_whole(sub, guess, is_singular)
         if (key == "central_path" and sub.sets) or (key == "interior" and self._is_dense(sub)):
@@ -85,7 +87,8 @@ class InnerDriver:
         yield from _ever_finer(sub, found) if key == "interior" else [found]
         if isinstance(method, ConicInteriorPoint) and not sub.expired():
             again = method.solve(sub, guess, is_careful=True)
-            yield from [again] if again and not again.is_ray else []
+            if again and not again.is_ray:
+                yield again
 
     def _is_dense(self, sub: Subproblem) -> bool:
         """Whether an elimination leaves a small dense system. PIQP makes none."""
@@ -114,12 +117,10 @@ class InnerDriver:
                     return self._best(exact, guess)
                 continue
             error = sub.error(solution) if solution.error is None else solution.error
-            if (
-                error > good_enough
-                and not solution.is_partial
-                and (own := sub.error(guess, sharp=True)) <= sub.accuracy
-            ):
-                solution, error = replace(guess, is_partial=False, error=None), own  # no other method need try
+            if error > good_enough and not solution.is_partial:
+                own = sub.error(guess, sharp=True)
+                if own <= sub.accuracy:  # the guess was good already, so no other method need try
+                    solution, error = replace(guess, is_partial=False, error=None), own
             if error < least:
                 best, least, self.method = solution, error, name
                 noise = math.inf if name == CoordinateAscent.name else error * (1 if error < _EXACT else _UNDERSTATED)

@@ -57,9 +57,8 @@ class NormalMap:
         For almost every start the curve is smooth and does not end, so over a bounded set it arrives.
         """
         point, step = np.r_[self.start, 0.0], _FIRST_STEP  # its last entry is the logarithm of the share
-        tangent, orientation = self._tangent(
-            self._derivative(point, self._bent(point[:-1], 1.0)), -np.eye(len(point))[-1]
-        )
+        derivative = self._derivative(point, self._bent(point[:-1], 1.0))
+        tangent, orientation = self._tangent(derivative, -np.eye(len(point))[-1])
         for _ in range(_STEPS):
             reach = step * max(1.0, norm_inf(point[:-1]))
             ahead = point + reach * tangent

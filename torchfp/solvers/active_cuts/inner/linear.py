@@ -40,7 +40,7 @@ def solve_newton(
     if not H.products and (size <= _DENSE_SIZE or (dense_hessian and not bends)):
         matrix = H.to_dense() + dense(rows.T @ rows) + sum(bend(np.eye(size)) for bend in bends)
         return factor_dense(matrix, H.symmetric)(right)
-    probe = np.random.default_rng(0).choice([-1.0, 1.0], (1, size * bool(bends)))
+    probe = np.random.default_rng(0).choice([-1.0, 1.0], (1, size if bends else 0))
     mean_bend = sum(max(0.0, float(np.mean(probe * bend(probe)))) for bend in bends)
     known = H.shifted(np.full(size, mean_bend) + H.hidden)
     precondition = _preconditioner(known, rows)

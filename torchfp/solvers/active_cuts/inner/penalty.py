@@ -15,10 +15,7 @@ NEWTON_STEPS = 40
 _SET_PENALTY = 0.1  # over √eps: a larger one would magnify the rounding of a projection beyond √eps
 _LOOSEST_SOLVE, _TIGHTEST_SOLVE = 1e-3, 1e-8  # of a linear system, relative
 _OVERSOLVE = 0.3  # of the residual that is wanted, so that one more step is not needed for the last bit
-_STALE_GROWTH, _STALE_POWER = (
-    10.0,
-    -0.3,
-)  # each step without progress calls longer steps rounding, up to this power of eps
+_STALE_GROWTH, _STALE_POWER = 10.0, -0.3  # after each vain step longer ones count as rounding, up to this power of eps
 _LINE_STEPS = 30
 _FULL_STEP, _FLAT_ENOUGH = 0.05, 0.02  # slopes, as shares of the first one
 
@@ -57,8 +54,9 @@ class PenaltyEquation:
             residual = pull + sub.A.T @ y + bound_y + sum(normals)
             solution = Solution(self.anchor.x + move, y, bound_y, tuple(normals))
             size = norm_inf(residual / self.units)
-            enough = max(absolute, relative * self._change(solution, move) * bool(steps))
-            stale, least = 0 if size < least / 2 else stale + 1, min(size, least)
+            enough = max(absolute, relative * self._change(solution, move)) if steps else absolute
+            stale = 0 if size < least / 2 else stale + 1
+            least = min(size, least)
             self.at_rounding |= stale >= 2 and size <= self.noise
             if size <= enough or steps == NEWTON_STEPS or self.at_rounding or sub.expired():
                 break

@@ -99,9 +99,8 @@ def has_stray_multipliers(sub: Subproblem, solution: Solution) -> bool:
     scales = sub.H.sizes
     if not scales.all():  # a linear variable goes by its cost, or by that of the others
         costs = np.abs(sub.field(x))
-        scales = np.where(
-            scales > 0, scales, np.where(costs > 0, costs, np.median(costs[costs > 0] if costs.any() else 1))
-        )
+        typical = np.median(costs[costs > 0]) if costs.any() else 1.0
+        scales = np.where(scales > 0, scales, np.where(costs > 0, costs, typical))
     return norm_inf((y @ sub.A + bound_y) / scales) > reach
 
 

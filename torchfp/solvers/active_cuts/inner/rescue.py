@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy import ndarray
@@ -18,12 +17,10 @@ from torchfp.solvers.active_cuts.inner.homotopy import NormalMap
 from torchfp.solvers.active_cuts.inner.lemke import PIVOTING_SIZE, Lemke, by_pivoting
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.solvers.active_cuts.rounds import Round
+from torchfp.solvers.active_cuts.search import Search
 from torchfp.solvers.active_cuts.whitening import whitened_round
 from torchfp.solvers.base import Expired, Verdict
 from torchfp.solvers.result import Status
-
-if TYPE_CHECKING:
-    from torchfp.solvers.active_cuts.search import Search
 
 _WANDERING = 40  # rounds; Newton's method needs fewer wherever it converges
 _SLIDING = 10  # the same for a quadratic objective
@@ -120,4 +117,4 @@ def _around(search: Search, center: ndarray) -> Subproblem:
     rows, constraints = search.scanner.rows, search.constraints
     values = rows.A @ center
     bounds = {"floor": constraints.floor - center, "ceiling": constraints.ceiling - center}
-    return replace(search._subproblem(), center=center, lower=rows.lower - values, upper=rows.upper - values, **bounds)
+    return replace(search.subproblem(), center=center, lower=rows.lower - values, upper=rows.upper - values, **bounds)

@@ -65,7 +65,8 @@ def vertices(sub: Subproblem) -> Iterator[Solution]:
 def _least_violation(highs: Any, sub: Subproblem, costs: ndarray) -> Iterator[Solution]:
     """Its multipliers are a ray. If the caller goes on, the rows keep that violation and the costs come back."""
     if highs.getModelStatus() == _Status.kInfeasible and (ray := highs.getDualRay())[1]:  # it is cheaper, but rougher
-        yield Solution(0 * sub.center, y := -ray[2] * sub.norms, -y @ sub.A, is_ray=True)
+        y = -ray[2] * sub.norms
+        yield Solution(0 * sub.center, y, -y @ sub.A, is_ray=True)
     count, own = 2 * len(sub.lower), np.arange(sub.size)
     signs, slacks = np.repeat([1.0, -1.0], len(sub.lower)), sub.size + np.arange(count)
     highs.changeColsCost(sub.size, own, 0 * costs)

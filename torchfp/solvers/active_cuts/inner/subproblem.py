@@ -137,12 +137,8 @@ class Subproblem:
         """Rough seconds of a round."""
         matrices = [each for each in (self.A, self.H.matrix, self.H.factor) if each is not None]
         order = self.size if isinstance(self.H.matrix, ndarray) else min(self.size, len(self.lower), _DENSE_ORDER)
-        return (
-            _OF_A_ROUND
-            + _OF_AN_ENTRY
-            * (self.size + sum(each.size / (BLAS if isinstance(each, ndarray) else 1) for each in matrices))
-            + _OF_A_FACTOR * cholesky_work(order)
-        )
+        entries = self.size + sum(each.size / (BLAS if isinstance(each, ndarray) else 1) for each in matrices)
+        return _OF_A_ROUND + _OF_AN_ENTRY * entries + _OF_A_FACTOR * cholesky_work(order)
 
     def expired(self) -> bool:
         return self.request.expired()
@@ -165,11 +161,9 @@ class Subproblem:
     def distance_unit(self, move: ndarray) -> float:
         """The distance that counts as an error of 1. Violations are absolute, so a large x does not widen it."""
         length = self.length(move)
-        return (
-            max(min(1.0, length), 2 * SLACK_ROUNDING * length / self.accuracy)
-            if self.inner_tolerance.is_final
-            else length
-        )
+        if not self.inner_tolerance.is_final:
+            return length
+        return max(min(1.0, length), 2 * SLACK_ROUNDING * length / self.accuracy)
 
     def residual_units(self, move: ndarray, field: ndarray) -> ndarray:
         """The residual of each variable that counts as an error of 1."""
@@ -193,9 +187,8 @@ class Subproblem:
         ):
             errors.append(norm_inf(excess(values, lower, upper)) / unit)
             smaller = np.abs(values - np.clip(values + give * multipliers, lower, upper)) / length
-            product = np.abs(multipliers * (pressed_bounds(multipliers, lower, upper) - values)) * (
-                give / length / length
-            )
+            slacks = pressed_bounds(multipliers, lower, upper) - values
+            product = np.abs(multipliers * slacks) * (give / length / length)
             errors.append(norm_inf(smaller if sharp else np.minimum(smaller, product)))
         for member, normal in zip(self.sets, solution.normals, strict=True):
             errors.append(norm_inf(move - member.project(move + give * normal)) / length)

@@ -40,12 +40,8 @@ class Model:
     _foot: Point  # where steps began to go against the field
 
     def __init__(self, field: Field, constraints: Constraints, length: float, damping: float) -> None:
-        self.field, self.constraints, self.inner_tolerance, self.first_length = (
-            field,
-            constraints,
-            constraints.inner_tolerance,
-            length,
-        )
+        self.field, self.constraints, self.first_length = field, constraints, length
+        self.inner_tolerance = constraints.inner_tolerance
         self.damping, self.drift = Damping(damping), Drift()
         self.step = np.inf  # the length of the last full step, relative to x
         self.fitted = field.is_affine  # whether the Jacobian held over that step
@@ -82,11 +78,8 @@ class Model:
             return False
         self.point, self.jacobian = point, jacobian
         self.gradient, H = self._along(point.value), self.equations.restricted(jacobian) if self.equations else jacobian
-        length = max(
-            self.inner_tolerance.length(point.x),
-            min(self.first_length, self.inner_tolerance.longest) * (self.step > NEARLY_THERE),
-        )
-        length = max(length, self.drift.runaway_size)
+        least = min(self.first_length, self.inner_tolerance.longest) if self.step > NEARLY_THERE else 0.0
+        length = max(self.inner_tolerance.length(point.x), least, self.drift.runaway_size)
         self.is_held = self.constraints.held_by_bounds(point.x, self.gradient)
         gradient = tamed(self.gradient, self.is_held, norm_inf(H.sizes) * length) if self._tames else self.gradient
         self._is_tamed, self.gradient = gradient != self.gradient, gradient
@@ -94,11 +87,9 @@ class Model:
         self.diagonal_scaling = diagonal_scaling_of(slopes, H.sizes)
         self.is_proximal = self.damping.is_needed(self.fitted) or not is_definite(H, slopes)
         eps, shift = self.constraints.space.eps, self.constraints.structure.field.shift
-        self.H = (
-            with_proximal_term(H.shifted(shift), self.damping, slopes, self.diagonal_scaling, eps)
-            if self.is_proximal
-            else H
-        )
+        if self.is_proximal:
+            H = with_proximal_term(H.shifted(shift), self.damping, slopes, self.diagonal_scaling, eps)
+        self.H = H
         return True
 
     def jump_to(self, point: Point) -> None:
@@ -122,9 +113,8 @@ class Model:
         self.step = size / self.inner_tolerance.length(target)
         predicted, is_undamped = self.jacobian @ move, self.damping.weight <= LEAST_DAMPING
         self.drift.record(size, norm_inf(move[is_open]), self.step, is_undamped, self._has_end(move, predicted))
-        self._tames &= norm_inf(move[self._is_tamed]) <= self.inner_tolerance.tol * self.inner_tolerance.length(
-            target
-        )  # or the push did matter
+        tolerance = self.inner_tolerance.tol * self.inner_tolerance.length(target)
+        self._tames &= norm_inf(move[self._is_tamed]) <= tolerance  # a clipped entry that moves needs its true gradient
         self.damping.after_direction(predicted @ move < -_UNCHANGED * self.gradient @ move < 0, self.step)
         if self.damping.climbs == 1:
             self._foot = self.point
@@ -179,12 +169,10 @@ class Model:
             return True
         change, value = end.value - self.point.value, self.point.value
         self.fitted = self._fits(end, predicted)
-        self.field_moved = (
-            not norm_inf(change) <= _UNCHANGED * norm_inf(value) + norm_inf(self._noise(end)) / ERROR_GROWTH
-        )
-        return self.fitted and (
-            not self.field_moved or norm_inf(change - predicted) <= _UNCHANGED * norm_inf(predicted)
-        )
+        unchanged = _UNCHANGED * norm_inf(value) + norm_inf(self._noise(end)) / ERROR_GROWTH
+        self.field_moved = not norm_inf(change) <= unchanged
+        is_predicted = norm_inf(change - predicted) <= _UNCHANGED * norm_inf(predicted)
+        return self.fitted and (not self.field_moved or is_predicted)
 
     def _overshoot(self, move: ndarray, predicted: ndarray, t: float, point: Point) -> float:
         if self.step < ERROR_GROWTH * self.constraints.space.eps:

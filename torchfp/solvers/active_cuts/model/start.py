@@ -60,9 +60,8 @@ def _looks_affine(field: Field, constraints: Constraints, start: Point, length: 
     bounds, x = constraints.structure.bounds, constraints.space.flat(start.x)
     move = flat_host(bounds.short_of(x, bounds.inward(x, length * bounds.pattern()))) - start.x
     middle, end = (field.at(start.x + share * move).value for share in (0.5, 1.0))
-    return norm_inf(start.value + end - 2 * middle) <= _STRAIGHT * norm_inf(
-        end - start.value
-    ) + ERROR_GROWTH * EPS * norm_inf(end)
+    allowed = _STRAIGHT * norm_inf(end - start.value) + ERROR_GROWTH * EPS * norm_inf(end)
+    return norm_inf(start.value + end - 2 * middle) <= allowed
 
 
 def _descend(field: Field, constraints: Constraints, start: Point) -> Point:
