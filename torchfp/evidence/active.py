@@ -40,7 +40,7 @@ class ActiveRows(NamedTuple):
     source: int
     cuts: Cuts
     y: ndarray
-    is_foreign: bool = False  # whether they were taken on a curved set at some other point than x
+    is_stale: bool = False  # whether they were taken on a curved set at some other point than x
 
 
 class ActiveConstraints:
@@ -65,16 +65,16 @@ class ActiveConstraints:
                 self._add(source, dual_estimate)
 
     @cached_property
-    def is_foreign(self) -> ndarray:
+    def is_stale(self) -> ndarray:
         """For each row."""
-        return self._by_row([part.is_foreign for part in self.parts])
+        return self._by_row([part.is_stale for part in self.parts])
 
     @cached_property
     def is_inexact(self) -> ndarray:
         """The rows that touch a curved set whose curvature no formula gives."""
         known = self.structure.sublevels | self.structure.balls
         is_known = [part.source in known or self.structure.is_polyhedral(part.source) for part in self.parts]
-        return self.is_foreign | ~self._by_row(is_known)
+        return self.is_stale | ~self._by_row(is_known)
 
     def with_multipliers(self, y: ndarray) -> list[ActiveRows]:
         ends = np.cumsum([len(part.y) for part in self.parts])
@@ -84,11 +84,11 @@ class ActiveConstraints:
         """Of the curved constraints, times their multipliers."""
         structure = self.structure
         found: list[Jacobian | None] = []
-        for source, cuts, own, is_foreign in self.with_multipliers(y):
+        for source, cuts, own, is_stale in self.with_multipliers(y):
             if source in structure.balls and own.any():
-                bend = torch.full_like(self.x, own[0] / structure.balls[source][1])
-                found.append(Jacobian(bend.mul, bend.diag, 0.0))
-            elif (function := structure.sublevels.get(source)) and own.any() and not is_foreign:
+                curvature = torch.full_like(self.x, own[0] / structure.balls[source][1])
+                found.append(Jacobian(curvature.mul, curvature.diag, 0.0))
+            elif (function := structure.sublevels.get(source)) and own.any() and not is_stale:
                 assert cuts.keys is not None
                 found.append(function.hessian(self.x, function.weights(cuts.keys, own)))
         return [hessian for hessian in found if hessian]
@@ -154,7 +154,7 @@ class ActiveConstraints:
             is_kink = ~is_same
             if is_kink.any():  # a tangent from where c is not convex may cross the boundary anywhere
                 is_kink &= ~function.lie_above(self.x, older, (older.A - twins.A).T @ (y * is_kink))
-            self._append(source, older[np.flatnonzero(is_kink)], y[is_kink], is_foreign=True)
+            self._append(source, older[np.flatnonzero(is_kink)], y[is_kink], is_stale=True)
         self._append(source, fresh, sums_by_key(fresh.keys, keys[is_same], y[is_same]))
 
     def _cuts_at(self, source: int, move: Tensor) -> Cuts:
@@ -165,6 +165,6 @@ class ActiveConstraints:
             return structure.space.ask(leaf, ask, point)
         return Cuts.none(len(move))
 
-    def _append(self, source: int, cuts: Cuts, y: ndarray, is_foreign: bool = False) -> None:
+    def _append(self, source: int, cuts: Cuts, y: ndarray, is_stale: bool = False) -> None:
         if len(cuts):
-            self.parts.append(ActiveRows(source, cuts, y, is_foreign))
+            self.parts.append(ActiveRows(source, cuts, y, is_stale))

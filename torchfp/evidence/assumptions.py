@@ -16,7 +16,7 @@ from torchfp.distributed.sharded import Sharded
 from torchfp.evidence import tolerances
 from torchfp.evidence.convexity import lies_above_a_chord
 from torchfp.evidence.counterexamples import probes
-from torchfp.evidence.monotony import is_not_monotone
+from torchfp.evidence.monotonicity import is_not_monotone
 from torchfp.operators import Family, Operator, Sublevel
 from torchfp.operators.pieces import Piece, matrix_free_leaves, units_of
 from torchfp.problems import CommonSolution, Game, Minimize, Problem, SupportVectorMachine
@@ -32,7 +32,7 @@ from torchfp.utils.devices import has_float64, widest_dtype
 
 Convexity = Literal["proved", "assumed", "refuted"]
 
-_SHARES = 4  # into which a segment is divided
+_PARTS = 4  # into which a segment is divided
 
 
 class Assumption(NamedTuple):
@@ -47,7 +47,7 @@ class Assumption(NamedTuple):
         return f"x is stationary, but that shows nothing: {self.reason}." if self.jumps else ""
 
     @property
-    def excuse(self) -> str:
+    def caveat(self) -> str:
         """For the message of a point that has not passed."""
         return f"Note that {self.reason}." if self.convexity == "refuted" else ""
 
@@ -143,7 +143,7 @@ def _of_field(problem: Problem, space: Space, bounds: Bounds, x: Tensor, searche
         ends = probes(bounds, x)
         if step := field.potential and _jump(field.potential, x, ends):
             return Assumption("refuted", f"the function jumps at {step}", jumps=True)
-        if field.is_gradient and any(_bends_down(field, x, end) for end in ends[2:]):
+        if field.is_gradient and any(_lies_above_a_secant(field, x, end) for end in ends[2:]):
             return Assumption("refuted", "f is not convex")
         if (field.is_affine or not field.is_gradient) and is_not_monotone(field, [x]):
             return Assumption("refuted", "f is not convex" if field.is_gradient else "the field is not monotone")
@@ -159,9 +159,9 @@ def _of_sublevel(title: str, leaf: Sublevel, space: Space, bounds: Bounds, x: Te
     return Assumption("assumed", f"{title} cannot be proved convex at {obstacle}") if obstacle else Assumption("proved")
 
 
-def _bends_down(field: Field, x: Tensor, end: Tensor) -> bool:
+def _lies_above_a_secant(field: Field, x: Tensor, end: Tensor) -> bool:
     """Whether f lies above a secant between x and that end. A drop just at the end may be too small for long ones."""
-    shares = [*(share / _SHARES for share in range(_SHARES)), 1 - 2 / tolerances.FAR, 1 - 1 / tolerances.FAR, 1.0]
+    shares = [*(share / _PARTS for share in range(_PARTS)), 1 - 2 / tolerances.FAR, 1 - 1 / tolerances.FAR, 1.0]
     points = [x.lerp(end, share) for share in shares]
     values = list(itertools.takewhile(math.isfinite, (field.level(x, point) or 0.0 for point in points)))
     allowed = math.sqrt(field.space.data_eps) * max(map(abs, values), default=0.0)
@@ -184,7 +184,7 @@ def _jump(formula: Formula, x: Tensor, ends: list[Tensor]) -> str:
         values = graph.values(*points)
         return [*(values[node] for node in graph.outputs), torch.as_tensor(formula(*points))]
 
-    for far, (number, step) in itertools.product(ends, enumerate(steps[:_SHARES])):
+    for far, (number, step) in itertools.product(ends, enumerate(steps[:_PARTS])):
         near, at_near, at_far = x, at(x), at(far)
         allowed = math.sqrt(formula.space.eps) * (abs(at_near[-1]) + abs(at_far[-1]))
         for _ in range(0 if at_near[number].equal(at_far[number]) else tolerances.STEPS):

@@ -38,15 +38,15 @@ def are_solved(
         step: Newton's.
         eps: Of the dtype to which x will be rounded.
     """
-    norm_inf, sizes, slopes = x.abs().amax(1, keepdim=True), K.abs(), H.diagonal(0, 1, 2).abs()
-    unit, field = norm_inf.clamp(SHORTEST_LENGTH, 1), residual - vecmat(y, K)
+    largest, sizes, slopes = x.abs().amax(1, keepdim=True), K.abs(), H.diagonal(0, 1, 2).abs()
+    unit, field = largest.clamp(SHORTEST_LENGTH, 1), residual - vecmat(y, K)
     misses = (misses.abs() - rounding).clamp(min=0)
     primal = misses <= tol * unit * sizes.where(sizes > 0, math.inf).amin(2).nan_to_num(0, 0)
-    costs, pushes = field.abs() + unit * slopes, vecmat(y.abs(), sizes)
-    noise = ROOM * ROUNDING * (vecmat(x.abs(), H.abs().mT) + (costs + pushes).amax(1, keepdim=True))
+    costs, dual_terms = field.abs() + unit * slopes, vecmat(y.abs(), sizes)
+    noise = ROOM * ROUNDING * (vecmat(x.abs(), H.abs().mT) + (costs + dual_terms).amax(1, keepdim=True))
     excess = (residual.abs() - noise).clamp(min=0)
-    dual = excess <= tol * (costs + pushes.minimum(costs.amax(1, keepdim=True)))  # multipliers may cancel
+    dual = excess <= tol * (costs + dual_terms.minimum(costs.amax(1, keepdim=True)))  # multipliers may cancel
     gap = 2 * (y.abs() * misses).sum(1, keepdim=True) + ROOM * (excess * step.abs()).sum(1, keepdim=True)
     is_closed = gap <= tol * objective.abs().minimum(unit * costs.sum(1, keepdim=True))
     is_near = step.abs() <= tol * unit + ROOM * ROUNDING * x.abs()
-    return torch.cat([primal, dual, is_closed, is_near, eps * norm_inf <= tol**0.5], 1).all(1)
+    return torch.cat([primal, dual, is_closed, is_near, eps * largest <= tol**0.5], 1).all(1)

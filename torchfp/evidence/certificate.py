@@ -62,7 +62,7 @@ def is_unbalanced(left: Tensor, sizes: Tensor) -> Tensor:
 
 
 def check_certificate(
-    structure: Structure, certificate: Certificate, leaves: Sequence[int], tol: float, witnesses: Sequence[Tensor]
+    structure: Structure, certificate: Certificate, leaves: Sequence[int], tol: float, seen: Sequence[Tensor]
 ) -> CertificateCheck | None:
     """None unless the half-spaces add up to a contradiction. `leaves` gave them; the first witness is the newest."""
     A, b, weights = certificate.A, certificate.b, certificate.weights
@@ -73,14 +73,14 @@ def check_certificate(
         curved = [source for source in leaves if not structure.is_polyhedral(source)]
         shared = ROOM * ROUNDING * sizes.norm() * any(source not in structure.sublevels for source in curved)
         nearly_cancels = (left.abs() <= (_CURVED_ROUNDING * sizes).clamp(min=shared)).all()
-        excludes_much = depth > _EXCLUDED_RADIUS * left.norm() * max(1.0, norm_inf(b), norm_inf(witnesses[0]))
+        excludes_much = depth > _EXCLUDED_RADIUS * left.norm() * max(1.0, norm_inf(b), norm_inf(seen[0]))
         if not (curved and nearly_cancels and excludes_much):
             return None
     scale = (weights @ b.abs()).item()
     rounding = ROOM * max(ROOM * ROUNDING, structure.space.data_eps / 2) * scale
     # Constraints that miss each other by much less than tol have a point within tol of all.
     is_deep = depth > max(rounding, tol / ROOM * min(1.0, max(scale, SHORTEST_LENGTH)))
-    objection = _objection(structure, leaves, depth, witnesses) if is_deep else ""
+    objection = _objection(structure, leaves, depth, seen) if is_deep else ""
     return CertificateCheck(certificate, depth, is_deep, objection)
 
 
@@ -93,12 +93,12 @@ def is_ray(structure: Structure, x: Tensor, direction: Tensor, tol: float) -> bo
     return structure.field.is_affine or not (structure.field(structure.bounds.clip(x + step / tol)) @ step).item() > 0
 
 
-def _objection(structure: Structure, leaves: Sequence[int], depth: float, witnesses: Sequence[Tensor]) -> str:
+def _objection(structure: Structure, leaves: Sequence[int], depth: float, seen: Sequence[Tensor]) -> str:
     """Only a constraint that is not convex, or a cutter that is none, can give half-spaces that do not contain it."""
     unknown = [source for source in leaves if runs_user_code(structure.leaves[source])]
     if not unknown:
         return ""
-    points = [*reversed(witnesses), *probes(structure.bounds, witnesses[-1])]
+    points = [*reversed(seen), *probes(structure.bounds, seen[-1])]
     for source in unknown:
         if source in structure.sublevels and lies_above_a_chord(structure.sublevels[source], points):
             return not_convex(structure, source)
@@ -108,7 +108,7 @@ def _objection(structure: Structure, leaves: Sequence[int], depth: float, witnes
                 "so its tangents prove nothing. Start nearer to its set, or state it through a convex function."
             )
     for z in points:
-        is_inside = all(is_member(structure, source, z, witnesses[-1]) for source in unknown)
+        is_inside = all(is_member(structure, source, z, seen[-1]) for source in unknown)
         if is_inside and violation_of(structure, z, depth / 2) <= depth / 2:
             return not_convex(structure, unknown[0])
     return ""

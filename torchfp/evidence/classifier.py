@@ -51,6 +51,6 @@ def examine_classifier(samples: Samples, x: Tensor, shortfalls: Tensor, multipli
     optimality = max(errors) if math.isfinite(sum(errors) + size) else math.inf
     violation = samples.team.largest(max(distances.max().item(), 0.0) if len(distances) else 0.0)
     # No slack is ever negative, so their bounds exert no force.
-    forces = [-samples.labels * multipliers, torch.zeros_like(x, dtype=torch.float64)]
+    signed = [-samples.labels * multipliers, torch.zeros_like(x, dtype=torch.float64)]
     residuals, bound = Residuals(violation, stationarity, max(gap, weights_gap), size / 2), square + loss - loss_gap
-    return Evidence(violation, optimality, tol, "", forces, 0.0, residuals, (bound - residual * residual) / 2)
+    return Evidence(violation, optimality, tol, "", signed, 0.0, residuals, (bound - residual * residual) / 2)

@@ -30,7 +30,9 @@ def not_convex(structure: Structure, source: int) -> str:
     return f"{structure.titles[source]} is not convex, so its tangents prove nothing."
 
 
-def level_bends_down(field: Field, x: Tensor, H: Curvature | None = None, equations: Matrix | None = None) -> bool:
+def objective_is_not_convex(
+    field: Field, x: Tensor, H: Curvature | None = None, equations: Matrix | None = None
+) -> bool:
     """Whether the objective, whose Hessian is H, or a bifunction's f(x, ·) has negative curvature at x.
 
     Only moves that keep to the equations count.
@@ -42,14 +44,18 @@ def level_bends_down(field: Field, x: Tensor, H: Curvature | None = None, equati
     if hessian is None:
         return False
     sizes = _finite(torch.stack([hessian.product(bounds.pattern(seed)) for seed in (0, 1)])).abs().amax(0)
-    if not _bends_down(hessian, bounds.symmetric_part, sizes, bounds.pattern(), H if field.is_gradient else None):
+    if not _has_negative_curvature(
+        hessian, bounds.symmetric_part, sizes, bounds.pattern(), H if field.is_gradient else None
+    ):
         return False
     if equations is None or not 0 < math.prod(equations.shape) <= MOST_ENTRIES:
         return True
-    return _bends_down(hessian, _along(equations, bounds, x), torch.full_like(x, norm_inf(sizes)), bounds.pattern())
+    return _has_negative_curvature(
+        hessian, _along(equations, bounds, x), torch.full_like(x, norm_inf(sizes)), bounds.pattern()
+    )
 
 
-def boundary_bends_in(structure: Structure, tangents: ActiveRows, x: Tensor) -> bool:
+def boundary_is_not_convex(structure: Structure, tangents: ActiveRows, x: Tensor) -> bool:
     """Whether c has negative curvature along its boundary. Across it, as for 1 - xy, that leaves the set convex."""
     function, bounds, normals = structure.sublevels[tangents.source], structure.bounds, tangents.cuts.A[tangents.y != 0]
     assert tangents.cuts.keys is not None
@@ -60,7 +66,7 @@ def boundary_bends_in(structure: Structure, tangents: ActiveRows, x: Tensor) -> 
     size = max(
         norm_inf(_finite(hessian.product(bounds.pattern()))), float(np.abs(tangents.cuts.A.T @ tangents.y).max())
     )
-    return _bends_down(hessian, _along(normals, bounds, x), torch.full_like(x, size), bounds.pattern())
+    return _has_negative_curvature(hessian, _along(normals, bounds, x), torch.full_like(x, size), bounds.pattern())
 
 
 def lies_above_a_chord(function: SublevelFunction, points: Sequence[Tensor]) -> bool:
@@ -87,7 +93,9 @@ def _along(normals: Matrix, bounds: Bounds, x: Tensor) -> Map:
     return lambda vectors: bounds.symmetric_part(vectors) - bounds.symmetric_part(vectors) @ basis @ basis.T
 
 
-def _bends_down(hessian: Jacobian, restrict: Map, sizes: Tensor, start: Tensor, known: Curvature | None = None) -> bool:
+def _has_negative_curvature(
+    hessian: Jacobian, restrict: Map, sizes: Tensor, start: Tensor, known: Curvature | None = None
+) -> bool:
     """Along the directions that `restrict` keeps. `sizes` are those of the Hessian's rows, `known` its host form."""
     roots = sizes.clamp(min=ROOM * NOISE * norm_inf(sizes)).sqrt()  # or rounding in a flat variable is magnified
     if not roots.all():

@@ -24,7 +24,7 @@ from torchfp.trace.autodiff import ERROR_GROWTH
 from torchfp.trace.poles import PoleWatch
 
 _PROBE_LENGTHS = (NEAR, 1.0, 3.0, 1 / NEAR)  # times the size of x: beside it, at its own scale, and at far bounds
-_HAIRS = (0.3, 2.3, 6.1)  # multiples of a move that is too short for curvature to show, on no common grid
+_TINY_MOVES = (0.3, 2.3, 6.1)  # multiples of a move that is too short for curvature to show, on no common grid
 _UNDERFLOWING = 1e-200  # no power of a distance gets so small in a bisection
 
 
@@ -56,10 +56,10 @@ def _may_fade(field: Field) -> bool:
     """Whether it may tend to 0 far away, which nothing does that is made of atoms and powers."""
     if field.is_affine or not (field.formula and field.formula.is_exact):
         return not field.is_affine
-    bent = (node for node in field.formula.composition.nodes if node.operands and not node.is_linear)
+    nonlinear = (node for node in field.formula.composition.nodes if node.operands and not node.is_linear)
     return not all(
         node.name == "atom" or (node.name == "pow" and isinstance(node.args[1], int | float) and node.args[1] > 1)
-        for node in bent
+        for node in nonlinear
     )
 
 
@@ -78,8 +78,8 @@ class Counterexamples:
         structure, x, given = self.structure, self.x, self.structure.given
         if others and _may_fade(self.field) and self._has_underflowed(others[0]):
             return "The field is 0 at x only by rounding or underflow, so there may be no solution. Is a bound missing?"
-        pressing = sorted({*self.normals, *(part.source for part in self.parts)})
-        unknown = [source for source in pressing if not self._is_convex_set(source)]
+        active = sorted({*self.normals, *(part.source for part in self.parts)})
+        unknown = [source for source in active if not self._is_convex_set(source)]
         is_convex = is_proved_convex(given.field, x[: given.space.size])
         if is_convex and not unknown:
             return ""
@@ -118,7 +118,7 @@ class Counterexamples:
             if is_excluded and is_member(structure, source, z, x) and violation_of(structure, z, tol) <= tol:
                 return True
         own = [part for part in self.parts if part.source == source and source in structure.sublevels]
-        return any(convexity.boundary_bends_in(structure, part, x) for part in own if not part.is_foreign)
+        return any(convexity.boundary_is_not_convex(structure, part, x) for part in own if not part.is_stale)
 
     def _against_field(self, points: Sequence[Tensor]) -> Iterator[str]:
         x, field, kkt = self.x, self.field, self.kkt
@@ -127,11 +127,11 @@ class Counterexamples:
             return
         name, goal = ("f", "minimum") if field.is_gradient else ("f(x, ·)", "equilibrium")
         if isinstance(field, QuadraticField):
-            if not field.is_convex or (field.shift and not self._bears_indefiniteness()):
+            if not field.is_convex or (field.shift and not self._is_global_despite_indefiniteness()):
                 yield f"{not_semidefinite(field.H, getattr(field.problem, 'sign', 1))}."
         else:
-            bends_down = convexity.level_bends_down(field, x, kkt.H, kkt.A[kkt.is_equation])
-            if bends_down or (not field.is_affine and self._drops_beside_x(level)):
+            is_not_convex = convexity.objective_is_not_convex(field, x, kkt.H, kkt.A[kkt.is_equation])
+            if is_not_convex or (not field.is_affine and self._drops_beside_x(level)):
                 yield f"x is a stationary point, but may be no {goal}: {name} is not convex there."
             if not field.matches_values(x, max(norm_inf(x), kkt.unit)) or (
                 field.is_gradient and not field.is_smooth and self._misses_a_slope()
@@ -142,17 +142,17 @@ class Counterexamples:
                 continue
             violation = violation_of(self.structure, z, self.tol)
             price = np.abs(kkt.y) @ kkt.norms + sum(map(np.linalg.norm, self.normals.values()))
-            is_bought = gain <= self._allowed_gain(level) + price * violation
+            is_from_violation = gain <= self._allowed_gain(level) + price * violation
             if (
                 violation <= self.tol
-                and not is_bought
+                and not is_from_violation
                 and not field.leaves_domain(x, z)
                 and not self._level_has_pole(z)
             ):
                 cause = "" if gain <= -2 * (self.value @ (z - x)).item() else f", so {name} is not convex"
                 yield f"x is no {goal}: at another feasible point {name} is lower by {gain:.3g}{cause}."
 
-    def _bears_indefiniteness(self) -> bool:
+    def _is_global_despite_indefiniteness(self) -> bool:
         """Whether x is a global minimum to `tol` although P is not quite semidefinite.
 
         Between its bounds, the slope that holds an entry on one of them is worth a curvature of 2·|slope|/width.
@@ -161,7 +161,7 @@ class Counterexamples:
         widths = np.maximum(np.minimum(widths, self.structure.diameter(kkt.x)), kkt.tolerance)
         lengths = np.where(widths < math.inf, widths, np.maximum(np.abs(kkt.x), kkt.unit))
         allowed = 2 * self.tol * kkt.size / min(lengths @ lengths, 2 * self.structure.diameter(kkt.x) ** 2)
-        H = kkt.H.shifted(2 * np.abs(kkt.residual) * kkt.is_held / widths + allowed)
+        H = kkt.H.shifted(2 * np.abs(kkt.residual) * kkt.is_at_bound / widths + allowed)
         return allowed >= self.field.shift or (H.least_curvatures is not None and bool((H.least_curvatures > 0).all()))
 
     def _level_has_pole(self, z: Tensor) -> bool:
@@ -192,14 +192,14 @@ class Counterexamples:
         x, field, kkt = self.x, self.field, self.kkt
         direction = field.bounds.inward(x, kkt.tolerance / NEAR * field.bounds.pattern())
         move = field.bounds.clip(x + NOISE / ROOM * max(norm_inf(x), kkt.unit) / norm_inf(direction) * direction) - x
-        claimed = (field(x + move) @ move).item()
-        allowed = abs(claimed) / 2 + (self.slopes * kkt.tolerance @ move.abs()).item()
-        rises = (self._level(field.bounds.clip(x + share * move)) - self._level(x + move) for share in _HAIRS)
+        predicted = (field(x + move) @ move).item()
+        allowed = abs(predicted) / 2 + (self.slopes * kkt.tolerance @ move.abs()).item()
+        rises = (self._level(field.bounds.clip(x + share * move)) - self._level(x + move) for share in _TINY_MOVES)
         first = None
-        for share, rise in zip(_HAIRS, rises, strict=True):
+        for share, rise in zip(_TINY_MOVES, rises, strict=True):
             slope = rise / (share - 1)
             first = slope if first is None else first
-            if not (abs(slope - claimed) > allowed and abs(slope - first) < NEAR * abs(first)):
+            if not (abs(slope - predicted) > allowed and abs(slope - first) < NEAR * abs(first)):
                 return False
         return True
 

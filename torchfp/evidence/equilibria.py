@@ -15,7 +15,7 @@ from torchfp.distributed.sharded import shards_of
 from torchfp.evidence import convexity
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.gains import gains_at
-from torchfp.evidence.monotony import is_not_monotone
+from torchfp.evidence.monotonicity import is_not_monotone
 from torchfp.evidence.tolerances import norm_inf
 from torchfp.problems import Complementarity, Game, Problem
 from torchfp.structure.reading import Structure
@@ -26,8 +26,8 @@ T = TypeVar("T")
 NOT_MONOTONE = (
     "The field is not monotone, so a failed search does not tell whether a solution exists: try another start."
 )
-_BENT = "A player's cost is not convex in that player's own variable."
-_CLAIM = re.compile(r",? so [^.]*no solution")  # whatever a solver has concluded from monotonicity
+_NOT_CONVEX = "A player's cost is not convex in that player's own variable."
+_NO_SOLUTION = re.compile(r",? so [^.]*no solution")  # whatever a solver has concluded from monotonicity
 
 
 def details_of(
@@ -38,7 +38,7 @@ def details_of(
         return {}, ""
     if not has_float64(x.device):
         return _without_float64(problem, x)
-    return _led(problem, x, lambda: _measured(problem, x, tol, has_passed, expired))
+    return _on_one_rank(problem, x, lambda: _measured(problem, x, tol, has_passed, expired))
 
 
 def _measured(
@@ -50,8 +50,8 @@ def _measured(
     value = structure.field(inside)
     if isinstance(problem, Complementarity):
         return {"residual": norm_inf(value.clamp(point - bounds.ceiling, point - bounds.floor))}, ""
-    bends_down = has_passed and convexity.level_bends_down(structure.field, inside)
-    is_convex = has_passed and structure.field.is_affine and not bends_down
+    is_not_convex = has_passed and convexity.objective_is_not_convex(structure.field, inside)
+    is_convex = has_passed and structure.field.is_affine and not is_not_convex
     with np.errstate(all="ignore"):
         found = gains_at(structure, inside, tol, is_convex, bool if has_passed else expired)
     names = problem.names
@@ -63,7 +63,7 @@ def _measured(
     gains = found.gains if has_passed or not expired() else found.gains * np.nan  # a short search finds too little
     fields = {"costs": by_player(found.costs), "gains": by_player(gains), "shared": shared}
     if found.winner is None:
-        return fields, _BENT if bends_down else ""
+        return fields, _NOT_CONVEX if is_not_convex else ""
     cause = ", so that cost is not convex in the player's own variable, or autograd misses a part of it"
     player = repr(names[found.winner]) if names else found.winner
     return fields, f"Player {player} gains {found.gains[found.winner]:.3g} by deviating{cause if has_passed else ''}."
@@ -75,7 +75,7 @@ def _without_float64(problem: Complementarity | Game, x: Tensor) -> tuple[dict[s
     return {}, f"Players' deviations cannot be searched for on {x.device.type}, which has no float64."
 
 
-def _led(problem: Problem, x: Tensor, work: Callable[[], T]) -> T:
+def _on_one_rank(problem: Problem, x: Tensor, work: Callable[[], T]) -> T:
     """One rank does the work, and the others measure their constraints for it."""
     shards = shards_of(problem.operator)
     return lead(shards[0].team, shards, x.device, work) if shards and not is_leading() else work()
@@ -94,12 +94,12 @@ def reworded(problem: Problem, message: str) -> str:
 def after_failure(problem: Problem, points: Sequence[Tensor], message: str) -> str:
     """The message of a run that has stalled or diverged, with no more claimed than its field allows."""
     if not has_float64(points[0].device):
-        return _CLAIM.sub("", message)
-    return _led(problem, points[0], lambda: _hedged(Structure(problem, points[0]), points, message))
+        return _NO_SOLUTION.sub("", message)
+    return _on_one_rank(problem, points[0], lambda: _qualified(Structure(problem, points[0]), points, message))
 
 
-def _hedged(structure: Structure, points: Sequence[Tensor], message: str) -> str:
+def _qualified(structure: Structure, points: Sequence[Tensor], message: str) -> str:
     if is_not_monotone(structure.field, [structure.space.flat(point) for point in points]):
-        return f"{_CLAIM.sub('', message)} {NOT_MONOTONE}"
-    is_unsure = _CLAIM.search(message) and not structure.field.is_affine
+        return f"{_NO_SOLUTION.sub('', message)} {NOT_MONOTONE}"
+    is_unsure = _NO_SOLUTION.search(message) and not structure.field.is_affine
     return f"{message} That presumes a monotone field." if is_unsure else message

@@ -81,7 +81,9 @@ def violation_of(structure: Structure, x: Tensor, tol: float, as_rows: Collectio
         missed = itertools.compress(leaves, misses)
         violation = worst([*misses, *(_of_largest(structure.sublevels[source], x) for source in as_rows)])
         estimated = filter(_is_estimated, missed) if violation <= tol else ()
-        is_near = all(space.ask(leaf, partial(_arrives, leaf, tol=tol, confine=confine), x) for leaf in estimated)
+        is_near = all(
+            space.ask(leaf, partial(_is_near_its_set, leaf, tol=tol, confine=confine), x) for leaf in estimated
+        )
         return violation if is_near else ROOM * tol
     return math.inf
 
@@ -98,7 +100,7 @@ def feasibility_of(problem: Problem, x: Tensor, tol: float) -> Evidence:
     """For a method that asks in every iteration, of a problem in which any feasible point will do."""
     violation = problem.violation(x)
     estimated = filter(_is_estimated, matrix_free_leaves(problem.operator)) if violation <= tol else ()
-    is_near = all(_arrives(leaf, x, tol, lambda point: point) for leaf in estimated)
+    is_near = all(_is_near_its_set(leaf, x, tol, lambda point: point) for leaf in estimated)
     return Evidence(violation if is_near else ROOM * tol, 0.0, tol)
 
 
@@ -112,7 +114,7 @@ def _is_estimated(leaf: Operator) -> bool:
     return isinstance(leaf, Sublevel) or is_black_box(leaf)
 
 
-def _arrives(leaf: Operator, x: Tensor, tol: float, confine: Callable[[Tensor], Tensor]) -> bool:
+def _is_near_its_set(leaf: Operator, x: Tensor, tol: float, confine: Callable[[Tensor], Tensor]) -> bool:
     """Whether following the cutter to its set stays near x. `confine` keeps to where the functions are defined."""
     point, move, relaxation = x, leaf(x) - x, _OVERSHOOT
     first, rounding = norm(move), ROOM * torch.finfo(x.dtype).eps

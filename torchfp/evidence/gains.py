@@ -16,7 +16,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.evidence.feasibility import violation_of
-from torchfp.evidence.options import Options
+from torchfp.evidence.moves import FeasibleMoves
 from torchfp.evidence.tolerances import FAR, NEAR, ROOM, STEPS, Tolerances
 from torchfp.inputs.tensors import flat_host
 from torchfp.linalg.arrays import TINY
@@ -42,26 +42,26 @@ class Gains(NamedTuple):
 
 def gains_at(structure: Structure, x: Tensor, tol: float, is_convex: bool, expired: Callable[[], bool]) -> Gains:
     """With `is_convex`, no hills are looked for."""
-    search = _Search(structure, x, tol)
+    search = _DeviationSearch(structure, x, tol)
     gains, proved = np.zeros(search.count), np.zeros(search.count)
     if not np.isfinite(search.costs).all():
-        return Gains(search.costs, gains * np.nan, None, search.options.shared)
-    for start in (0 * search.x, None if is_convex or expired() else search.beyond_hills()):
+        return Gains(search.costs, gains * np.nan, None, search.feasible.shared)
+    for start in (0 * search.x, None if is_convex or expired() else search.best_beyond_a_rise()):
         if start is not None:
             found, is_checked = search.checked(*search.descended(start, expired))
             gains = np.maximum(gains, found)
             proved = np.maximum(proved, found * (is_checked & (found > search.allowed)))
-    return Gains(search.costs, gains, int(proved.argmax()) if proved.any() else None, search.options.shared)
+    return Gains(search.costs, gains, int(proved.argmax()) if proved.any() else None, search.feasible.shared)
 
 
-class _Search:
+class _DeviationSearch:
     """A move has an entry for each variable, and stands for every player's own part of it, made alone."""
 
     def __init__(self, structure: Structure, x: Tensor, tol: float) -> None:
         assert isinstance(structure.problem, Game)
         self.structure, self.space, self.players, self.tol = structure, structure.space, structure.problem.players, tol
         self.x, self.owners = flat_host(x), self.players.owners(self.space.shape)
-        self.count, self.options = int(self.owners.max()) + 1, Options(structure, self.x, self.owners)
+        self.count, self.feasible = int(self.owners.max()) + 1, FeasibleMoves(structure, self.x, self.owners)
         self.lengths = np.maximum(self._largest(self.x), np.abs(self.x).mean())
         self.lengths[self.lengths < tol] = 1.0
         self._moves: dict[torch.dtype, Moves] = {}
@@ -69,7 +69,7 @@ class _Search:
         # What a move within reach may gain, with what such a move shows of curvature and of the costs' rounding.
         tolerances = Tolerances(x, tol, self.space.data_eps)
         tolerance, noise = tolerances.tolerance + tolerances.x_rounding, self.space.eps * np.abs(self.costs)
-        field, tilt = structure.field, 0 * slopes  # of a player's slope, by such moves of the others
+        field, slope_change = structure.field, 0 * slopes  # of a player's slope, by such moves of the others
         for seed in (0, 1):
             near, far = (self._probe(x, length, seed) for length in (tolerance, self.lengths[self.owners] / ROOM))
             missed = np.abs(self._at(near)[0] - self.costs - self._sum(slopes * near))
@@ -77,21 +77,21 @@ class _Search:
             share = self._largest(near) / np.maximum(self._largest(far), TINY)
             with np.errstate(invalid="ignore"):
                 missed = np.fmin(missed, share * np.abs(self._at(far)[0] - self.costs))
-                tilts = [np.abs(flat_host(field(x + self.space.flat(each)) - field(x))) for each in (near, far)]
-                tilt = np.fmax(tilt, np.fmin(tilts[0], share.max() * tilts[1]))
+                changes = [np.abs(flat_host(field(x + self.space.flat(each)) - field(x))) for each in (near, far)]
+                slope_change = np.fmax(slope_change, np.fmin(changes[0], share.max() * changes[1]))
             noise = np.maximum(noise, np.nan_to_num(missed, posinf=0.0))
         self.allowed = self._sum(np.abs(slopes) * flat_host(tolerance)) + ERROR_GROWTH * noise
-        self.allowed += self.lengths * NEAR * self._largest(tilt)
+        self.allowed += self.lengths * NEAR * self._largest(slope_change)
 
     def _probe(self, x: Tensor, lengths: Tensor | ndarray, seed: int) -> ndarray:
         bounds = self.structure.bounds
         return flat_host(bounds.clip(x + bounds.inward(x, self.space.flat(lengths) * bounds.pattern(seed))) - x)
 
-    def beyond_hills(self) -> ndarray | None:
+    def best_beyond_a_rise(self) -> ndarray | None:
         """For each player, the lowest point of all rays at which the cost has turned down again."""
         best, least = 0 * self.x, np.full(self.count, np.inf)
         for lengths, direction in itertools.product(self._scales(), self._directions()):
-            end = self.options.nearest(FAR * lengths[self.owners] * direction)
+            end = self.feasible.nearest(FAR * lengths[self.owners] * direction)
             even = _EVEN_WITHIN * lengths / np.maximum(self._largest(end), self.tol * lengths)
             last, top, is_inside = self.costs, self.costs, np.ones(self.count, dtype=bool)
             if not end.any():
@@ -111,13 +111,13 @@ class _Search:
         steps = self.lengths / ROOM / np.maximum(self._largest(slopes), TINY)
         far = FAR / NEAR * self.lengths[self.owners]  # on a longer way no pole could be found
         for _ in range(STEPS):
-            change = self.options.nearest(np.clip(move - steps[self.owners] * slopes, -far, far)) - move
+            change = self.feasible.nearest(np.clip(move - steps[self.owners] * slopes, -far, far)) - move
             is_moving = -self._sum(slopes * change) > np.maximum(self.tol * (self.costs - costs), self.allowed)
             if not is_moving.any():
                 break
             reached, there = self._at(move + change, with_slopes=True)
-            is_lower, bends = reached < costs, self._sum(change * (there - slopes))
-            fitted = np.where(bends > 0, self._sum(change**2) / np.maximum(bends, TINY), ROOM * steps)
+            is_lower, curvatures = reached < costs, self._sum(change * (there - slopes))
+            fitted = np.where(curvatures > 0, self._sum(change**2) / np.maximum(curvatures, TINY), ROOM * steps)
             steps = np.where(is_moving, np.where(is_lower, fitted, np.minimum(fitted, steps / 2)), steps)
             move, slopes = move + change * is_lower[self.owners], np.where(is_lower[self.owners], there, slopes)
             costs = np.minimum(costs, reached)
@@ -154,7 +154,7 @@ class _Search:
 
     def _scales(self) -> list[ndarray]:
         """Of the players. x may be 0, or small beside what its bounds allow."""
-        room = self._largest(np.nan_to_num(self.options.ceiling - self.options.floor, posinf=0.0))
+        room = self._largest(np.nan_to_num(self.feasible.ceiling - self.feasible.floor, posinf=0.0))
         wide = np.maximum(self.lengths, room / ROOM)
         return [self.lengths, wide] if (wide > ROOM * self.lengths).any() else [self.lengths]
 

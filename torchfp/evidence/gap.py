@@ -49,7 +49,7 @@ class Gap:
         radius = (weights * self.x).norm() + self.unit * weights.mean()
         (gain,) = self.composite.numbers([self.composite.region.gain(self.x, self.residual, radius, weights)])
         # Rounding x leaves a residual that is of first order, although the objective changes only to second.
-        return _share(self._height, self.size), _share(gain, self._size(1 / (ROOM**2 * self.eps)))
+        return _share(self._fenchel_young_gap, self.size), _share(gain, self._size(1 / (ROOM**2 * self.eps)))
 
     @cached_property
     def size(self) -> float:
@@ -78,8 +78,12 @@ class Gap:
         region, pattern = self.composite.region, self.composite.pattern(0)
         move = pattern * (self.x.abs() + NOISE * self.unit)
         changes = [term.change(share * term.K.matvec(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
-        bent = self._field_change_between([self.x + move / 2, self.x - move / 2]).abs() + region.curvature * move.abs()
-        return sum(self.composite.numbers([share * (self.slope.abs() + share * bent) @ move.abs()], [changes]))
+        change_of_slope = (
+            self._field_change_between([self.x + move / 2, self.x - move / 2]).abs() + region.curvature * move.abs()
+        )
+        return sum(
+            self.composite.numbers([share * (self.slope.abs() + share * change_of_slope) @ move.abs()], [changes])
+        )
 
     @cached_property
     def dual_residual(self) -> float:
@@ -113,7 +117,7 @@ class Gap:
         (gain,) = self.composite.numbers(
             [self.composite.region.gain(self.x, soft_threshold(self.residual, rounding), math.inf)]
         )
-        return self._height + gain if gain < math.inf else math.inf
+        return self._fenchel_young_gap + gain if gain < math.inf else math.inf
 
     @cached_property
     def _own_terms(self) -> tuple[Tensor, list[Tensor]]:
@@ -126,19 +130,19 @@ class Gap:
         for term, (sizes, columns), image, y in zip(self.terms, composite.sizes, self.images, self.duals, strict=True):
             lengths = unit * term.evened(sizes.where(sizes > 0, 1.0))
             evenness = (typical_of(columns) * columns.count_nonzero() / columns.sum()).nan_to_num(1.0).clamp(max=1)
-            strength, weights = term.strengths(lengths * evenness, y), term.kink_weights()
+            magnitude, weights = term.strengths(lengths * evenness, y), term.kink_weights()
             if weights is not None:  # its multipliers may be 0, and its weights a penalty that dwarfs all else
-                strength = strength + weights.minimum(mean_change / lengths)
-            strength = term.evened(strength)
-            sigma = (strength / lengths).clamp(min=faintest(y))
+                magnitude = magnitude + weights.minimum(mean_change / lengths)
+            magnitude = term.evened(magnitude)
+            sigma = (magnitude / lengths).clamp(min=faintest(y))
             moves.append(norm_inf_of((term.prox(y + sigma * image, sigma) - y) / (sigma * lengths)))
             # |K|ᵀ|y| by random signs, since |K| may not be at hand.
             signs = torch.randn(2, term.size, generator=generator, device="cpu").to(own)
-            own = own + term.K.rmatvec_each(strength * signs).abs().mean(0)
+            own = own + term.K.rmatvec_each(magnitude * signs).abs().mean(0)
         return own, moves
 
     @cached_property
-    def _height(self) -> float:
+    def _fenchel_young_gap(self) -> float:
         triples = zip(self.terms, self.images, self.touches, self.duals, strict=True)
         return sum(self.composite.numbers([], [[term.gap(*at) for term, *at in triples]]))
 

@@ -55,16 +55,16 @@ class Kkt:
         self.active = ActiveConstraints(structure, point, self.tolerance, dual_estimates)
         self._read_rows()
         self.normals, self.set_gap, self.set_rounding = dict[int, ndarray](), 0.0, 0.0
-        for source, claimed in self.active.normals.items():
-            self._read_normal(source, flat_host(claimed))
-        self.pushes: ndarray = sum(self.normals.values(), self.y @ self.A)
-        self.residual = self.value + self.pushes
+        for source, given in self.active.normals.items():
+            self._read_normal(source, flat_host(given))
+        self.dual_term: ndarray = sum(self.normals.values(), self.y @ self.A)
+        self.residual = self.value + self.dual_term
         self.room = self.room_along(-self.residual)
-        self.is_held, self.turns = self.room <= self.tolerance, np.full(len(x), math.inf)
+        self.is_at_bound, self.turns = self.room <= self.tolerance, np.full(len(x), math.inf)
         self.hessians = self.active.hessians(self.y)
         pattern = bounds.pattern()
-        bends = (np.nan_to_num(np.abs(flat_host(each.product(pattern)))) for each in self.hessians)
-        self._read_scales(sum(bends, self.H.sizes), 1.0)
+        curvatures = (np.nan_to_num(np.abs(flat_host(each.product(pattern)))) for each in self.hessians)
+        self._read_scales(sum(curvatures, self.H.sizes), 1.0)
 
     @property
     def dual_residual(self) -> float:
@@ -104,15 +104,17 @@ class Kkt:
         """
         if self.objective is None:
             return None
-        y, noise, H = self.claimed, self.noise if is_near else self.cancellation, self.H
+        y, noise, H = self.given, self.noise if is_near else self.cancellation, self.H
         r = self.residual + (y - self.y) @ self.A if (y != self.y).any() else self.residual
         room = np.minimum(self.room_along(-r), self.structure.diameter(self.x))
         room = np.minimum(room, self.turns) if H.is_diagonal and not self.hessians and r is self.residual else room
         gain = self._gains(r, noise, room, math.inf).sum()
         if self._is_quadratic and H.matrix is not None and "cholesky" in vars(H) and H.cholesky is not None:
-            is_held, is_definite = room <= self.tolerance, (H.cholesky.diagonal() ** 2 > NOISE * H.sizes).all()
-            whitened = scipy.linalg.solve_triangular(H.cholesky, r * ~is_held, lower=True)
-            gain = min(gain, whitened @ whitened / 2 + np.abs(r[is_held]) @ room[is_held]) if is_definite else gain
+            is_at_bound, is_definite = room <= self.tolerance, (H.cholesky.diagonal() ** 2 > NOISE * H.sizes).all()
+            whitened = scipy.linalg.solve_triangular(H.cholesky, r * ~is_at_bound, lower=True)
+            gain = (
+                min(gain, whitened @ whitened / 2 + np.abs(r[is_at_bound]) @ room[is_at_bound]) if is_definite else gain
+            )
         magnitude = abs(self.objective) + self._is_quadratic * self.slopes @ self.x**2
         rounding = ROUNDING * magnitude + self.cancellation @ np.abs(self.x)
         found = self.objective - y @ self.slacks - self.set_gap - gain - rounding
@@ -123,7 +125,7 @@ class Kkt:
         field, is_open = self.structure.field, self.room > self.tolerance * NOISE
         length = min(self.tol * self.size / max(2 * np.abs(self.residual) @ is_open, TINY), self.tolerance)
         z = field.bounds.short_of(self.point, field.space.flat(-length * np.sign(self.residual)))
-        has_turned = (flat_host(field(z)) + self.pushes) * self.residual <= 0
+        has_turned = (flat_host(field(z)) + self.dual_term) * self.residual <= 0
         self.turns, self.excess = np.where(has_turned, length, math.inf), self.excess * ~has_turned
 
     def has_overstated_slopes(self) -> bool:
@@ -150,8 +152,8 @@ class Kkt:
         structure, pattern = self.structure, self.structure.bounds.short_of(self.point, move) - self.point
         tangent = sum((flat_host(each.product(pattern)) for each in self.hessians), self.H @ flat_host(pattern))
         secant = flat_host(structure.field(self.point + pattern)) - self.value
-        for source, cuts, y, is_foreign in self.active.with_multipliers(self.y):
-            if (function := structure.sublevels.get(source)) and y.any() and not is_foreign:
+        for source, cuts, y, is_stale in self.active.with_multipliers(self.y):
+            if (function := structure.sublevels.get(source)) and y.any() and not is_stale:
                 assert cuts.keys is not None
                 function.values(self.point + pattern)
                 there = function.tangents(self.point + pattern, cuts.keys)
@@ -171,19 +173,19 @@ class Kkt:
         every = [part.cuts for part in self.active.parts] or [Cuts.none(len(self.x))]
         lower, upper = np.concatenate([cuts.lower for cuts in every]), np.concatenate([cuts.upper for cuts in every])
         y = np.concatenate([lower[:0], *(part.y for part in self.active.parts)])
-        self.claimed = y = admissible(y, lower, upper)
+        self.given = y = admissible(y, lower, upper)
         self.A, self.is_equation = stack([cuts.A for cuts in every]), lower == upper
         self.sizes, self.norms = abs(self.A), row_norms(self.A)
         self.slacks = np.where(self.is_equation, upper, pressed_bounds(y, lower, upper)) - self.A @ self.x
-        self.apart = np.sign(self.slacks) * np.maximum(np.abs(self.slacks) - self.sizes @ self.x_rounding, 0)
-        self.y = y * (np.abs(self.apart) <= self.tolerance * self.norms)
+        self.net_slacks = np.sign(self.slacks) * np.maximum(np.abs(self.slacks) - self.sizes @ self.x_rounding, 0)
+        self.y = y * (np.abs(self.net_slacks) <= self.tolerance * self.norms)
 
-    def _read_normal(self, source: int, claimed: ndarray) -> None:
+    def _read_normal(self, source: int, given: ndarray) -> None:
         """x + v - P(x + v) is a true normal of the set at P(x + v), whatever v is."""
-        self.normals[source] = claimed
-        if claimed.any():
-            step = FAR * max(self.unit, norm_inf(self.x)) / norm_inf(claimed)
-            outside = self.x + step * claimed
+        self.normals[source] = given
+        if given.any():
+            step = FAR * max(self.unit, norm_inf(self.x)) / norm_inf(given)
+            outside = self.x + step * given
             nearest = flat_host(self.structure.project(source, self.structure.space.flat(outside)))
             self.normals[source] = normal = (outside - nearest) / step
             self.set_gap += abs(normal @ (nearest - self.x))
@@ -202,11 +204,11 @@ class Kkt:
         # The direction of a normal that no formula gives is known only as a whole.
         terms += sum(map(norm_inf, self.normals.values())) + norm_inf(weights * self.norms * self.active.is_inexact)
         # Multipliers that cancel each other are no scale, and nor is a cost that only keeps an entry on its bound.
-        most = max(norm_inf(scales[~self.is_held]), costs.min(initial=math.inf) if len(costs) else 0.0)
+        most = max(norm_inf(scales[~self.is_at_bound]), costs.min(initial=math.inf) if len(costs) else 0.0)
         self.terms, rounding = np.minimum(terms, np.maximum(own, most * lengths)), ROUNDING + structure.space.eps
         x_rounding = np.maximum(self.x_rounding, structure.space.eps * np.abs(self.x))
         self.cancellation = np.minimum(rounding * terms, self.tol * self.terms + rounding * own)
         self.noise = self.cancellation + self.slopes * x_rounding
         if not self.H.is_diagonal:
             self.noise += shares * np.abs(self.H @ (x_rounding * flat_host(pattern)))
-        self.excess = np.maximum(np.abs(self.residual) - self.noise, 0) * ~self.is_held
+        self.excess = np.maximum(np.abs(self.residual) - self.noise, 0) * ~self.is_at_bound

@@ -30,7 +30,7 @@ LOCAL = "The constraints do not meet as they were read, but one has a mask or a 
 COARSE = "The function is much flatter here than where it was read."
 
 
-def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) -> Evidence:
+def unlifted_evidence(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) -> Evidence:
     """For the x at the head of z, given the evidence for z."""
     space, x, tol = lift.space, z[: lift.size], found.tol
     returned = space.flat(space.shaped(x))
@@ -41,29 +41,31 @@ def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) ->
     is_relative = found.residuals is not None and found.residuals.primal > found.violation
     primal = max(violation, found.residuals.primal) if found.residuals and is_relative else violation
     residuals = found.residuals and found.residuals._replace(primal=primal)
-    below = replace(found, violation=violation, optimality=max(found.optimality, moved), residuals=residuals)
+    unlifted = replace(found, violation=violation, optimality=max(found.optimality, moved), residuals=residuals)
     if found.multipliers is not None:
-        below = replace(below, multipliers=_multipliers_below(lift, found.multipliers))
+        unlifted = replace(unlifted, multipliers=_unlifted_multipliers(lift, found.multipliers))
     if not found.is_solved:  # x may be feasible while z is not
         return replace(
-            below, optimality=max(below.optimality, found.violation), estimate=max(found.estimate, found.violation)
+            unlifted,
+            optimality=max(unlifted.optimality, found.violation),
+            estimate=max(found.estimate, found.violation),
         )
     # A reading must hold around x too, so that its slopes are the function's.
     move = (tolerances.tolerance + tolerances.x_rounding) / NEAR * lift.structure.bounds.pattern()
     around = [lift.structure.bounds.short_of(x, own) for own in (move, -move)]
     holds = all(reading.has_same_kinks(point) for reading in lift.readings.values() for point in around)
     if not (holds and lift.holds_around(z, move)):
-        return replace(below, objection=MISREAD)
+        return replace(unlifted, objection=MISREAD)
     if any(reading.has_coarse_units(lift.structure.bounds.beside(x)) for reading in lift.readings.values()):
-        return replace(below, objection=COARSE)
+        return replace(unlifted, objection=COARSE)
     if OBJECTIVE not in lift.readings or residuals is None:
-        return below
+        return unlifted
     # What the objective loses with the atoms' true values is a part of the gap.
     loss = (lifted.field.level(z, lift.point(x)) or 0.0) - (lifted.field.level(z, z) or 0.0)
     gap = max(residuals.gap, loss / max(residuals.size, TINY)) if loss < math.inf else math.inf
     objection = "" if is_proved_convex(lift.structure.field, x) else _better_point(lift, lifted, z, tol)
     return replace(
-        below, optimality=max(below.optimality, gap), objection=objection, residuals=residuals._replace(gap=gap)
+        unlifted, optimality=max(unlifted.optimality, gap), objection=objection, residuals=residuals._replace(gap=gap)
     )
 
 
@@ -81,7 +83,7 @@ def _better_point(lift: Lift, lifted: Structure, z: Tensor, tol: float) -> str:
     return ""
 
 
-def _multipliers_below(lift: Lift, lifted: list[Any]) -> list[Any]:
+def _unlifted_multipliers(lift: Lift, lifted: list[Any]) -> list[Any]:
     by_leaf: list[list[Any]] = [[] for _ in lift.structure.leaves]
     for entry, origin in zip(lifted, lift.origins, strict=True):
         if origin != OBJECTIVE:
@@ -108,7 +110,7 @@ def _of_leaf(lift: Lift, source: int, own: list[Any]) -> Any:
     return space.shaped(first[: lift.size])
 
 
-def certificate_below(lift: Lift, found: CertificateCheck) -> CertificateCheck:
+def unlifted_certificate(lift: Lift, found: CertificateCheck) -> CertificateCheck:
     """The half-spaces of a constraint that has variables of its own add up to one in which those cancel."""
     lifted, owners = found.certificate, lift.structure.owners
     A, b, weights = sp.csr_array(to_host(lifted.A)), to_host(lifted.b), to_host(lifted.weights)

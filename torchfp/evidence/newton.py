@@ -47,17 +47,17 @@ def newton_steps(kkt: Kkt, has_passed: bool) -> ndarray | None:
         has_passed
         and CHEAP_SIZE < order <= ROOM * CHEAP_SIZE / 2
         and kkt.objective is not None
-        and kkt.pushes.any()
+        and kkt.dual_term.any()
         and _may_hide_a_slope(kkt)
     )
-    return _steps(kkt, rows) if (order <= CHEAP_SIZE or is_needed) and not kkt.is_held.all() else None
+    return _steps(kkt, rows) if (order <= CHEAP_SIZE or is_needed) and not kkt.is_at_bound.all() else None
 
 
 def newton_distance(kkt: Kkt, steps: ndarray | None) -> float:
     """Over the unit. Without the steps, only cuts count."""
     if steps is None:
         steps = np.zeros((2, len(kkt.x)))
-        if kkt.H.symmetric and not kkt.pushes.any() and _may_hide_a_slope(kkt):
+        if kkt.H.symmetric and not kkt.dual_term.any() and _may_hide_a_slope(kkt):
             steps[0] = _by_products(kkt)
     by_residual, by_slacks = np.nan_to_num(np.abs(steps) - kkt.x_rounding).max(axis=1, initial=0.0)
     is_real = by_residual <= kkt.tolerance or _exceeds_rounding(kkt, steps[0])
@@ -81,7 +81,7 @@ def newton_decrement(
 
 def _may_hide_a_slope(kkt: Kkt) -> bool:
     """Whether the gap holds only because rounding may explain the residual, although some direction may be flat."""
-    gain = np.abs(kkt.residual * ~kkt.is_held) @ np.maximum(np.abs(kkt.x), kkt.unit)
+    gain = np.abs(kkt.residual * ~kkt.is_at_bound) @ np.maximum(np.abs(kkt.x), kkt.unit)
     if kkt.H.is_diagonal or gain <= kkt.tol * abs(kkt.objective or 0.0):
         return False
     return kkt.H.least_curvatures is None or not (kkt.H.least_curvatures > kkt.H.sizes / FAR).all()
@@ -90,19 +90,19 @@ def _may_hide_a_slope(kkt: Kkt) -> bool:
 def _by_products(kkt: Kkt) -> ndarray:
     """The step over the entries that no bound holds, as far as conjugate gradients get."""
     weights, size = weights_of(kkt), len(kkt.x)
-    scales = ~kkt.is_held * (weights + kkt.slopes) ** -0.5
+    scales = ~kkt.is_at_bound * (weights + kkt.slopes) ** -0.5
     system = LinearOperator((size, size), lambda v: scales * (kkt.H @ (scales * v) + weights * scales * v), dtype=float)
     return scales * cg(system, -scales * kkt.residual, rtol=ROUNDING, maxiter=CHEAP_SIZE)[0]
 
 
 def _by_cuts(kkt: Kkt) -> float:
     """A cut of a curved set that misses x by s may lean by √s, and x is then off by about as much."""
-    slack = norm_inf(kkt.apart * inverse(kkt.norms) * (kkt.y != 0) * kkt.active.is_foreign)
+    slack = norm_inf(kkt.net_slacks * inverse(kkt.norms) * (kkt.y != 0) * kkt.active.is_stale)
     return math.sqrt(slack * kkt.unit) / ROOM
 
 
 def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
-    size, space, free = len(kkt.x), kkt.structure.space, np.flatnonzero(~kkt.is_held)
+    size, space, free = len(kkt.x), kkt.structure.space, np.flatnonzero(~kkt.is_at_bound)
     H, weights = kkt.H, weights_of(kkt)
     M = H.to_dense() + np.diag(weights) + sum(to_host(each.matrix()) for each in kkt.hessians)
     if H.products:
@@ -111,7 +111,7 @@ def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
             if H.factor is not None
             else np.array([sum(p(e) for p in H.products) for e in np.eye(size)]).T
         )
-    pulls = np.zeros(size)
+    of_sets = np.zeros(size)
     for source, normal in kkt.normals.items():
         if normal.any():
             leaf, penalty = kkt.structure.sets[source], FAR * max(norm_inf(kkt.slopes), norm_inf(normal) / kkt.unit)
@@ -120,7 +120,7 @@ def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
             along = space.ask(leaf, partial(_on_identity, derivative, size), outside)
             M += penalty * (np.eye(size) - to_host(along))
             away = flat_host(nearest) - kkt.x
-            pulls += penalty * away * (norm_inf(away) > np.linalg.norm(kkt.x_rounding))
+            of_sets += penalty * away * (norm_inf(away) > np.linalg.norm(kkt.x_rounding))
     scales = (weights + kkt.slopes)[free] ** -0.5
     A = dense(kkt.A[rows])[:, free] * scales
     row_scales = inverse(np.linalg.norm(A, axis=1))
@@ -128,8 +128,8 @@ def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
     scaled = Curvature(0 * scales, np.nan_to_num(M[free][:, free]) * scales * scales[:, None], symmetric=False)
     solve = KktSystem(scaled, A).factor(0 * scales, np.full(len(A), ROUNDING * ROOM**2), np.ones(len(A), dtype=bool))
     targets = np.zeros((2, len(free) + len(A)))
-    targets[:, : len(free)] = np.array([-kkt.residual, pulls])[:, free] * scales
-    targets[1, len(free) :] = kkt.apart[rows] * row_scales * A.any(axis=1)
+    targets[:, : len(free)] = np.array([-kkt.residual, of_sets])[:, free] * scales
+    targets[1, len(free) :] = kkt.net_slacks[rows] * row_scales * A.any(axis=1)
     steps = np.zeros((2, size))
     steps[:, free] = [solve(target)[: len(free)] * scales for target in targets]
     return steps

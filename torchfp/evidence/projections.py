@@ -21,8 +21,8 @@ ROUNDING = 64 * torch.finfo(torch.float64).eps  # of a sum over the active rows,
 
 def are_verified(batch: Batch, answer: Projections, tol: float) -> Tensor:
     """Whether each item meets the optimality conditions. Nothing is taken on trust from the method."""
-    x, peaks = answer.x, (_peaks(batch.points), _peaks(answer.x))
-    tolerance = _reach(*peaks, tol)
+    x, norms = answer.x, (_norms_inf(batch.points), _norms_inf(answer.x))
+    tolerance = _tolerance(*norms, tol)
     ys = answer.rows.split(batch.row_counts, dim=1)
     gaps = [_gaps(block.values(x), block.lower, block.upper, y) for block, y in zip(batch.blocks, ys, strict=True)]
     distances = lengths(x[:, None] - batch.centers) if batch.radii.shape[1] else answer.balls
@@ -31,7 +31,7 @@ def are_verified(batch: Batch, answer: Projections, tol: float) -> Tensor:
     if len(batch.bounded):
         gaps, left = [*gaps, _gaps(x, batch.floor, batch.ceiling, answer.bounds)], left - answer.bounds
     error = lengths(left if batch.whitening is None else vecmat(left, batch.whitening.mT))
-    is_sound = (torch.add(*peaks) < math.inf)[:, 0] & (batch.floor <= batch.ceiling).all(dim=1)
+    is_sound = (torch.add(*norms) < math.inf)[:, 0] & (batch.floor <= batch.ceiling).all(dim=1)
 
     def holds(error: Tensor, gaps: list[Tensor]) -> Tensor:
         worst = torch.stack([error, *(gap.amax(dim=1) for gap in gaps if gap.shape[1])]).amax(dim=0)
@@ -48,7 +48,7 @@ def are_verified(batch: Batch, answer: Projections, tol: float) -> Tensor:
         lengths(x_rounding)[:, None] + ROUNDING * distances,
         x_rounding,
     ]
-    error = error.minimum(lengths((left.abs() - _forgiven(ROUNDING * terms, x, tol)).clamp(min=0)))
+    error = error.minimum(lengths((left.abs() - _capped(ROUNDING * terms, x, tol)).clamp(min=0)))
     return holds(error, [gap - rounding for gap, rounding in zip(gaps, roundings, strict=False)])
 
 
@@ -66,8 +66,8 @@ def dual_residuals(batch: Batch, answer: Projections) -> Tensor:
 
 def _gaps(values: Tensor, lower: Tensor, upper: Tensor, y: Tensor) -> Tensor:
     """A constraint with a multiplier must hold as an equation, on the side that the sign names."""
-    pushed = y.sign().mul_(torch.finfo(y.dtype).max).add_(values)
-    return pushed.clamp_(min=lower, max=upper).sub_(values).abs_()
+    far = y.sign().mul_(torch.finfo(y.dtype).max).add_(values)
+    return far.clamp_(min=lower, max=upper).sub_(values).abs_()
 
 
 def is_own_projection(convex_set: ConvexSet, point: Tensor, x: Tensor, tol: float) -> bool:
@@ -75,9 +75,9 @@ def is_own_projection(convex_set: ConvexSet, point: Tensor, x: Tensor, tol: floa
     point, flat = point.reshape(1, -1), x.reshape(1, -1)
     rounding = ROUNDING / torch.finfo(torch.float64).eps * torch.finfo(x.dtype).eps
     allowed = (
-        _reach(_peaks(point), _peaks(flat), tol)
+        _tolerance(_norms_inf(point), _norms_inf(flat), tol)
         + rounding * lengths(flat)
-        + _forgiven(rounding * lengths(point), flat, tol)
+        + _capped(rounding * lengths(point), flat, tol)
     )
     return convex_set.violation(x) <= allowed.item()
 
@@ -92,15 +92,15 @@ def contradiction(item: Batch) -> str:
     return ""
 
 
-def _reach(peak_of_points: Tensor, peak_of_x: Tensor, tol: float) -> Tensor:
+def _tolerance(norm_of_points: Tensor, norm_of_x: Tensor, tol: float) -> Tensor:
     """tol, or less for an x that is smaller than 1."""
-    return tol * peak_of_x.maximum(SHORTEST_LENGTH * peak_of_points).clamp(max=1)
+    return tol * norm_of_x.maximum(SHORTEST_LENGTH * norm_of_points).clamp(max=1)
 
 
-def _forgiven(rounding: Tensor, x: Tensor, tol: float) -> Tensor:
+def _capped(rounding: Tensor, x: Tensor, tol: float) -> Tensor:
     """A point may be so large that its rounding hides the answer, which is then no excuse."""
-    return rounding.minimum(tol**0.5 * _peaks(x).clamp(min=1))
+    return rounding.minimum(tol**0.5 * _norms_inf(x).clamp(min=1))
 
 
-def _peaks(vectors: Tensor) -> Tensor:
+def _norms_inf(vectors: Tensor) -> Tensor:
     return vectors.abs().amax(dim=1, keepdim=True)

@@ -12,7 +12,7 @@ from torchfp.canon.readings import OBJECTIVE, Lifting
 from torchfp.evidence.active import DualEstimates
 from torchfp.evidence.certificate import CertificateCheck
 from torchfp.evidence.findings import Evidence
-from torchfp.evidence.lifted import certificate_below, evidence_below
+from torchfp.evidence.lifted import unlifted_certificate, unlifted_evidence
 from torchfp.evidence.rules import examine
 from torchfp.structure.reading import Structure
 
@@ -38,16 +38,16 @@ class Reformulation:
                 own for own, source in enumerate(self.lift.origins) if source in {OBJECTIVE, *kinked}
             }
 
-    def below(self, z: Tensor) -> Tensor:
+    def original_x(self, z: Tensor) -> Tensor:
         """The user's x."""
         return self.given.space.shaped(z[: self.given.space.size])
 
     def examine(self, z: Tensor, dual_estimates: DualEstimates, tol: float, **options: Any) -> Evidence:
         found = examine(self.structure, z, dual_estimates, tol, **options)
-        return found if self.lift is None else evidence_below(self.lift, self.structure, z, found)
+        return found if self.lift is None else unlifted_evidence(self.lift, self.structure, z, found)
 
     def certificate_check(self, found: CertificateCheck) -> CertificateCheck:
-        return found if self.lift is None else certificate_below(self.lift, found)
+        return found if self.lift is None else unlifted_certificate(self.lift, found)
 
     @property
     def kink_advice(self) -> str:

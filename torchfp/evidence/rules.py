@@ -57,7 +57,7 @@ def examine(
         return Evidence(violation, math.inf, tol, OUTSIDE, estimate=math.inf)
     with np.errstate(all="ignore"):
         kkt = Kkt(structure, x, dual_estimates, tol, jacobian or field.curvature(x, value, takes_factor=True), eps)
-        found = _judged(kkt, violation, primal, returned, solution)
+        found = _by_local_rules(kkt, violation, primal, returned, solution)
         if found.error <= tol:
             return replace(found, objection=Counterexamples(kkt).objection(others))
         if kkt.normals:
@@ -69,7 +69,7 @@ def examine(
     return found
 
 
-def _judged(kkt: Kkt, violation: float, primal: float, returned: Tensor, solution: Tensor | None) -> Evidence:
+def _by_local_rules(kkt: Kkt, violation: float, primal: float, returned: Tensor, solution: Tensor | None) -> Evidence:
     tol, known, space = kkt.tol, None if solution is None else flat_host(solution), kkt.structure.space
     residuals, distance = _residuals(kkt, primal, known), 0.0
     if max(residuals[:2]) <= tol:  # only now are the dearer measurements worth taking
@@ -90,7 +90,7 @@ def _judged(kkt: Kkt, violation: float, primal: float, returned: Tensor, solutio
         optimality = way if way > tol else max(way, residuals.gap)
     optimality = float(optimality)
     parts = kkt.active.with_multipliers(kkt.y)
-    multipliers = write_multipliers(kkt.structure, parts, -kkt.residual * kkt.is_held, kkt.normals)
+    multipliers = write_multipliers(kkt.structure, parts, -kkt.residual * kkt.is_at_bound, kkt.normals)
     return Evidence(
         violation, optimality, tol, "", multipliers, rough_distance(kkt), residuals, kkt.bound(optimality <= tol)
     )

@@ -18,7 +18,7 @@ from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.evidence.feasibility import relative_miss
 from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.evidence.gap import Gap
-from torchfp.evidence.lifted import MISREAD, evidence_below
+from torchfp.evidence.lifted import MISREAD, unlifted_evidence
 from torchfp.evidence.reformulation import Reformulation
 from torchfp.evidence.rules import OUTSIDE, UNCHECKED
 from torchfp.evidence.stated import as_stated, by_leaf
@@ -94,11 +94,11 @@ class Split:
         composite, tol, is_free = self.composite, gap.tol, self.problem.seeks_feasibility
         violation = self.miss(gap.images)
         # However small x is, the way to the constraints must be short beside it.
-        apart = violation / composite.numbers([gap.unit])[0] if violation else 0.0
-        optimality = 0.0 if is_free else max(gap.relative, apart)
+        relative_violation = violation / composite.numbers([gap.unit])[0] if violation else 0.0
+        optimality = 0.0 if is_free else max(gap.relative, relative_violation)
         if not (in_full or max(violation, optimality) <= tol):
             return Evidence(violation, optimality, tol, UNCHECKED, estimate=optimality)
-        point, optimality = composite.joined(gap.x, y), 0.0 if is_free else max(gap.optimality, apart)
+        point, optimality = composite.joined(gap.x, y), 0.0 if is_free else max(gap.optimality, relative_violation)
         violation = self.problem.violation(self.space.shaped(point))
         primal = max(violation, self._relative_miss(point, tol) if 0 < violation <= tol >= optimality else 0.0)
         residuals = (
@@ -109,7 +109,7 @@ class Split:
         entries = composite.multipliers(gap.x, y * (not is_free), gap.residual * (not is_free))
         found = Evidence(violation, optimality, tol, objection, entries, optimality, residuals)
         if self.reformulation and self.reformulation.lift:
-            found = evidence_below(self.reformulation.lift, self.reformulation.structure, point, found)
+            found = unlifted_evidence(self.reformulation.lift, self.reformulation.structure, point, found)
         multipliers = Multipliers(found.multipliers or ())
         multipliers.proof = point, y
         return replace(found, multipliers=multipliers)
@@ -151,8 +151,8 @@ class Split:
         gap = Gap(composite, x, y, tol, images)
         if gap.relative < math.inf or not (composite.smooth or any(isinstance(t, Curved) for t in composite.terms)):
             return gap
-        hair = (tol**2 * gap.unit + self.space.data_eps * x.abs()).minimum((region.ceiling - region.floor) / 2)
-        return Gap(composite, x.clamp(region.floor + hair, region.ceiling - hair), y, tol)
+        inset = (tol**2 * gap.unit + self.space.data_eps * x.abs()).minimum((region.ceiling - region.floor) / 2)
+        return Gap(composite, x.clamp(region.floor + inset, region.ceiling - inset), y, tol)
 
 
 def bound_by_l1_norm(problem: Problem, x: Tensor, tol: float) -> float | None:
@@ -183,7 +183,7 @@ def _objections(gap: Gap, space: Space) -> Iterator[str]:
             slope = lambda u, term=term: derivatives(term.function, u)[0]  # noqa: E731
             yield from _against_slopes(term.function, slope, image, [term.K.matvec(z) for z in beside], space.eps)
     if (smooth := composite.smooth) and smooth.potential:
-        if _bends_down(composite, x, gap.unit):
+        if _has_negative_curvature(composite, x, gap.unit):
             yield NOT_CONVEX
         yield from _against_slopes(smooth.potential, smooth.field, x, beside, space.eps)
 
@@ -221,7 +221,7 @@ def _against_slopes(function: Function, slope: Function, at: Tensor, others: lis
                 yield f"The gradient vanishes at x, but {MISMATCH}."
 
 
-def _bends_down(composite: Composite, x: Tensor, unit: Tensor) -> bool:
+def _has_negative_curvature(composite: Composite, x: Tensor, unit: Tensor) -> bool:
     """Among the entries that have room to move both ways, or among all if the force is affine."""
     smooth, region, eps = composite.smooth, composite.region, torch.finfo(x.dtype).eps
     assert smooth is not None

@@ -126,12 +126,12 @@ def _terms(form: StandardForm, is_sum: bool) -> Iterator[str]:
 
 
 def _calls(nodes: list[Node]) -> str:
-    bent = {
+    nonlinear = {
         type(node.op).__name__ if node.name == "atom" else node.name
         for node in nodes
         if node.operands and not node.is_linear
     }
-    return " and ".join(sorted(bent))
+    return " and ".join(sorted(nonlinear))
 
 
 def _argument(node: Node, form: StandardForm) -> str:

@@ -28,7 +28,7 @@ def final_checks(problem: Problem, result: Result, start: Tensor, request: Reque
         else:
             fields["message"] = f"{result.message} {found.remark}".rstrip()
     elif result.status == Status.STALLED and found.reason not in result.message:
-        fields.setdefault("message", f"{result.message} {found.excuse}".rstrip())
+        fields.setdefault("message", f"{result.message} {found.caveat}".rstrip())
     if result.status not in (Status.SOLVED, Status.INFEASIBLE, Status.DIVERGED) and result.violation > 0:
         worst = worst_constraint(problem, result.x, request.tol)
         fields["message"] = f"{fields.get('message', result.message)} {worst}".rstrip()

@@ -57,7 +57,7 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
                 found = found if found.bound is not None else replace(found, bound=bound_by_l1_norm(posed, point, tol))
                 if is_replayed(posed, point):
                     break
-        objection = found.objection or assumed.objection or ("" if found.is_solved else assumed.excuse)
+        objection = found.objection or assumed.objection or ("" if found.is_solved else assumed.caveat)
         bound = assumed.bound(posed, found.bound)
         worst = "" if found.is_solved else worst_constraint(posed, point, tol)
         found = replace(found, convexity=assumed.convexity, objection=objection, bound=bound, worst=worst)

@@ -34,7 +34,7 @@ class Best:
         self.constraints, self.space, self.first = constraints, constraints.space, first
         self.round, self.rank = first, Rank(math.inf, math.inf)  # the start is ranked only if that is needed
 
-    def witnesses(self) -> list[ndarray]:
+    def seen(self) -> list[ndarray]:
         """The start, and the best feasible point since."""
         return [self.first.solution.x, *([self.round.solution.x] if self.rank.violation == 0 else [])]
 
@@ -89,7 +89,7 @@ class Best:
         point = Point(x, flat_host(value), objective)
         if not point.is_inside:
             return Rank(math.inf, math.inf)
-        return Rank(excess, self._merit(some.balanced(equations, point.value), point))
+        return Rank(excess, self._merit(some.with_fitted_multipliers(equations, point.value), point))
 
     def _merit(self, some: Round, point: Point) -> float:
         """The objective. Without one, a bound on ⟨F(x), x - z⟩ over feasible z that are no larger than the start."""

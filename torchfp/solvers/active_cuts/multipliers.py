@@ -17,7 +17,7 @@ from torchfp.evidence.reformulation import Reformulation
 from torchfp.evidence.rules import OUTSIDE, examine
 from torchfp.inputs.tensors import norm
 from torchfp.problems import CommonSolution, Problem, SupportVectorMachine
-from torchfp.solvers.active_cuts.inner.rescue import advance_or_rescue
+from torchfp.solvers.active_cuts.recovery import advance_or_recover
 from torchfp.solvers.active_cuts.reformulating import reformulated
 from torchfp.solvers.active_cuts.search import Search
 from torchfp.solvers.active_cuts.solver import ActiveCuts
@@ -60,7 +60,7 @@ def _search_from(structure: Structure, x: Tensor, tol: float) -> Search | None:
     with contextlib.suppress(FloatingPointError, ValueError), single_threaded_blas(), np.errstate(all="ignore"):
         search = Search(Reformulation(structure, x), Request(tol), "auto")
         for _ in range(ActiveCuts.default_max_iter):
-            advance_or_rescue(search)
+            advance_or_recover(search)
             search = reformulated(search) or search
             if search.last.verdict:
                 break

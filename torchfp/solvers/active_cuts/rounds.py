@@ -32,7 +32,7 @@ class Round:
         """What the rows and sets leave of the field's value."""
         return value + self.rows.A.T @ self.rows.y + sum(self.solution.normals)
 
-    def balanced(self, equations: Equations | None, value: ndarray) -> Round:
+    def with_fitted_multipliers(self, equations: Equations | None, value: ndarray) -> Round:
         """With the multipliers of the equations fitted to the whole field, part of which the model had left out."""
         if equations is None:
             return self

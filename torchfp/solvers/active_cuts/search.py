@@ -21,7 +21,7 @@ from torchfp.solvers.active_cuts.constraints.memory import recall
 from torchfp.solvers.active_cuts.constraints.scanning import Scan, Scanner
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.sublevels import NotConvex
-from torchfp.solvers.active_cuts.inner.driver import Contradiction, InnerDriver
+from torchfp.solvers.active_cuts.inner.driver import InfeasibleRows, InnerDriver
 from torchfp.solvers.active_cuts.inner.subproblem import MovedSet, Solution, Subproblem
 from torchfp.solvers.active_cuts.inner_tolerance import MARGIN
 from torchfp.solvers.active_cuts.model.drift import BEYOND_DIGITS
@@ -56,7 +56,7 @@ class Search:
         self.guess = Solution(constraints.start, scanner.rows.y, zeros, (zeros,) * len(self.structure.sets))
         self.last = Round(self.guess, scanner.rows)
         self.best = Best(constraints, self.last)
-        self.has_begun = self.is_rescued = False
+        self.has_begun = self.has_tried_recovery = False
         self._after_first_step = constraints.start
         self.met_kink, self.tried, self.work = False, [reformulation.form], 0.0
 
@@ -70,7 +70,7 @@ class Search:
             self.last = self._round() if self.has_begun else self._begin() or self._round()
         except Expired:
             pass  # the loop sees the same clock, and ends the run
-        except Contradiction as found:
+        except InfeasibleRows as found:
             proof = self.reformulation.certificate_check(found.certificate_check)
             certificate = proof.certificate if proof.is_infeasible else None
             self.last = Round(self.last.solution, self.last.rows, None, Verdict.of(proof), certificate)
@@ -116,8 +116,10 @@ class Search:
         # 3. Move the model by a Newton step.
         is_first_step, before = model.step == math.inf, model.x
         model.advance(x)
-        last = replace(last, solution=replace(self.guess, x=model.x)).balanced(model.equations, model.point.value)
-        if model.is_unbounded and (ended := self._run_away(last, model.x - before)):
+        last = replace(last, solution=replace(self.guess, x=model.x)).with_fitted_multipliers(
+            model.equations, model.point.value
+        )
+        if model.is_unbounded and (ended := self._after_growth(last, model.x - before)):
             return ended
         self._after_first_step = model.x if is_first_step else self._after_first_step
         if is_first_step and not model.is_exact:  # only now does x lie on the equations
@@ -142,28 +144,28 @@ class Search:
             some.dual_estimates(self.constraints),
             self.inner_tolerance.tol,
             jacobian=jacobian,
-            others=[flat(witness) for witness in self.best.witnesses()],
+            others=[flat(point) for point in self.best.seen()],
         )
 
     def _examined(self, some: Round) -> tuple[Round, Evidence]:
         """With the entries that all but touch a bound or a kink exactly on it, unless that spoils the evidence."""
         found, tol = some.solution, self.inner_tolerance.tol
-        trace = tol * min(self.inner_tolerance.length(found.x), 1.0) / ROOM
+        snap_distance = tol * min(self.inner_tolerance.length(found.x), 1.0) / ROOM
         x = found.x.copy()
         if (lift := self.reformulation.lift) is not None:
             for columns, places in lift.kinks_on_entries:
-                x[columns] = np.where(np.abs(x[columns] - places) <= trace, places, x[columns])
+                x[columns] = np.where(np.abs(x[columns] - places) <= snap_distance, places, x[columns])
             if lift.kinks_on_entries:
-                x[lift.size :] *= np.abs(x[lift.size :]) > MARGIN * trace
+                x[lift.size :] *= np.abs(x[lift.size :]) > MARGIN * snap_distance
         if self.field.is_affine:
             pressed = pressed_bounds(found.bound_y, self.constraints.floor, self.constraints.ceiling)
-            x = np.where((found.bound_y != 0) & (np.abs(x - pressed) <= trace), pressed, x)
+            x = np.where((found.bound_y != 0) & (np.abs(x - pressed) <= snap_distance), pressed, x)
         is_moved = (x != found.x).any()
         clean = replace(some, solution=replace(found, x=self.constraints.inside_bounds(x))) if is_moved else some
         evidence = self.examine(clean)
-        if not evidence.is_solved and norm_inf(x - found.x) > MARGIN * trace:
+        if not evidence.is_solved and norm_inf(x - found.x) > MARGIN * snap_distance:
             clean, evidence = some, self.examine(some)
-        is_idle = norm_inf(some.residual(0 * x)) <= MARGIN * trace * norm_inf(self.model.diagonal_scaling)
+        is_idle = norm_inf(some.residual(0 * x)) <= MARGIN * snap_distance * norm_inf(self.model.diagonal_scaling)
         if is_idle and evidence.residuals and evidence.residuals.dual <= tol < evidence.residuals.gap:
             idle = replace(clean.solution, y=0 * found.y, normals=tuple(0 * normal for normal in found.normals))
             bare = Round(idle, replace(some.rows, y=0 * some.rows.y))  # traces of multipliers may be all that is wrong
@@ -174,13 +176,13 @@ class Search:
         """Build the first model. Returns the first round if that was of another kind than the rest."""
         constraints, warm_start = self.constraints, self.request.warm_start
         if crossed := certificate_of_bounds(constraints):
-            raise Contradiction(crossed)
+            raise InfeasibleRows(crossed)
         recalled = warm_start and recall(self.scanner, warm_start.working_set, constraints.start)
         self.model = model = first_model(self.field, constraints, self.scanner.rows, is_warm=bool(recalled))
         self.termination, self.guess, self.has_begun = Termination(model), recalled or self.guess, True
         guess = self.guess
         if model.x is not constraints.start:
-            self.guess = replace(self.guess, x=model.x, bound_y=-model.gradient * model.is_held)
+            self.guess = replace(self.guess, x=model.x, bound_y=-model.gradient * model.is_at_bound)
         if constraints.holds_all_rows and model.fitted:
             self.inner_tolerance.finish()  # one round may be all that it takes
             if whole := self._as_a_whole(guess):
@@ -210,12 +212,12 @@ class Search:
 
     def subproblem(self) -> Subproblem:
         model, rows, center = self.model, self.scanner.rows, self.model.x
-        bending, offset = self.scanner.curvature(center)
+        curvature, offset = self.scanner.curvature(center)
         values = rows.A @ center
         return Subproblem(
             center=center,
             gradient=model.gradient + offset,
-            H=model.H if bending is None else model.H + bending,
+            H=model.H if curvature is None else model.H + curvature,
             A=rows.A,
             lower=rows.lower - values,
             upper=rows.upper - values,
@@ -224,14 +226,14 @@ class Search:
             floor=self.constraints.floor - center,
             ceiling=self.constraints.ceiling - center,
             sets=tuple(MovedSet(self.structure, source, center) for source in self.structure.sets),
-            diagonal_scaling=model.diagonal_scaling if bending is None else model.diagonal_scaling + bending.sizes,
+            diagonal_scaling=model.diagonal_scaling if curvature is None else model.diagonal_scaling + curvature.sizes,
             inner_tolerance=self.inner_tolerance,
             request=self.request,
         )
 
     def _judge(self, last: Round, scan: Scan, is_accurate: bool) -> Round:
         termination = self.termination
-        last, evidence = (last, self._guess(last, scan)) if termination.is_far else self._examined(last)
+        last, evidence = (last, self._estimate(last, scan)) if termination.is_far else self._examined(last)
         last = replace(last, evidence=evidence)
         self.best.offer(last, evidence.violation, self.model.point)
         longest = self.inner_tolerance.longest
@@ -242,7 +244,7 @@ class Search:
         self.met_kink |= termination.suspects_kinks()
         return self._give_up(termination.best or last) if termination.is_stuck and termination.passed is None else last
 
-    def _guess(self, last: Round, scan: Scan) -> Evidence:
+    def _estimate(self, last: Round, scan: Scan) -> Evidence:
         """Far from the end, the model's own estimate tells progress well enough. It never passes."""
         model, constraints = self.model, self.constraints
         residual = last.residual(model.point.value)
@@ -251,7 +253,7 @@ class Search:
         distance = norm_inf(np.minimum(np.abs(residual) / model.diagonal_scaling, room)) / unit
         return Evidence(scan.violation, distance, self.inner_tolerance.tol, UNCHECKED, estimate=distance)
 
-    def _run_away(self, last: Round, move: np.ndarray) -> Round | None:
+    def _after_growth(self, last: Round, move: np.ndarray) -> Round | None:
         """Growth shows that there is no solution only if it pays, along a ray. None if a constraint lies ahead."""
         given = self.reformulation.given
         first, now = (given.space.flat(x[: given.space.size]) for x in (self._after_first_step, self.model.x))
@@ -270,9 +272,9 @@ class Search:
             best = self.best.choose(best)
         evidence = self.examine(best)
         ended = stalled(best, evidence, self.reformulation.given.space.dtype)
-        doubted = next((curved for curved in self.constraints.sublevels if curved.doubts), None)
+        nonconvex = next((curved for curved in self.constraints.sublevels if curved.nonconvex_signs), None)
         cause = self.reformulation.kink_advice if self.has_kink and self.met_kink else ""
-        if doubted:
-            cause = str(doubted.refusal())
+        if nonconvex:
+            cause = str(nonconvex.not_convex_error())
         is_unexplained = not (evidence.is_solved or evidence.objection)
         return replace(ended, verdict=Verdict(Status.STALLED, cause)) if cause and is_unexplained else ended

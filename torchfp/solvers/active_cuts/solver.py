@@ -13,7 +13,7 @@ from torchfp.evidence.reformulation import Reformulation
 from torchfp.problems import Problem, SupportVectorMachine
 from torchfp.solvers.active_cuts.constraints.memory import remember
 from torchfp.solvers.active_cuts.inner.choice import INNER_METHODS
-from torchfp.solvers.active_cuts.inner.rescue import advance_or_rescue
+from torchfp.solvers.active_cuts.recovery import advance_or_recover
 from torchfp.solvers.active_cuts.reformulating import reformulated
 from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.active_cuts.search import Search
@@ -67,7 +67,7 @@ class ActiveCuts(Solver[CutsState]):
     def step(self, problem: Problem, state: CutsState, k: int) -> CutsState:
         # Overflow and NaN are found by the checks that follow them, so NumPy need not warn.
         with single_threaded_blas(), np.errstate(all="ignore"):
-            advance_or_rescue(state.search)
+            advance_or_recover(state.search)
             search = reformulated(state.search) or state.search
             return _state(search, search.last)
 
@@ -103,4 +103,4 @@ class ActiveCuts(Solver[CutsState]):
 
 
 def _state(search: Search, last: Round) -> CutsState:
-    return CutsState(search.reformulation.below(search.structure.space.flat(last.solution.x.copy())), search, last)
+    return CutsState(search.reformulation.original_x(search.structure.space.flat(last.solution.x.copy())), search, last)

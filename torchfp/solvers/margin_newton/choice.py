@@ -20,7 +20,7 @@ _PRIMAL_STEPS, _DUAL_STEPS = 30, 80  # three times as many where no Gram matrix 
 _THINNED_ENTRIES = 200_000  # smaller data are solved before a start from a subsample pays
 _THINNED_STEPS = 2
 _LEAST_SHARE, _MOST_SHARE, _ROWS_A_FEATURE = 1 / 16, 1 / 4, 4  # of a subsample that is cheap, and fixes the weights
-_THINNED_STIFFNESS = 5.0  # the most for the mean of cᵢ‖zᵢ‖²: weights that overfit the subsample carry over badly
+_THINNED_CURVATURE = 5.0  # the most for the mean of cᵢ‖zᵢ‖²: weights that overfit the subsample carry over badly
 
 
 def begin(samples: Samples, x0: Tensor, request: Request) -> tuple[Method, MarginIterate]:
@@ -59,7 +59,7 @@ def _from_subsample(samples: Samples, origin: Tensor, request: Request) -> Tenso
     share = max(_LEAST_SHARE, _ROWS_A_FEATURE * samples.width / max(samples.count, 1))
     if share > _MOST_SHARE or samples.entries < _THINNED_ENTRIES:
         return origin
-    factor = _THINNED_STIFFNESS / max(samples.trace / samples.count, _THINNED_STIFFNESS)
+    factor = _THINNED_CURVATURE / max(samples.trace / samples.count, _THINNED_CURVATURE)
     part = samples.with_costs(factor * samples.costs).thinned(share)
     method: Method = GramNewton(part)
     iterate: MarginIterate = best_on_ray(part, origin)

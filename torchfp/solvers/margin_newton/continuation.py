@@ -16,7 +16,7 @@ from torchfp.solvers.margin_newton.iterate import MarginIterate, Method
 from torchfp.solvers.margin_newton.primal import best_on_ray, iterate_at
 from torchfp.structure.samples import Samples
 
-_FIRST_STIFFNESS = 100.0  # the limit on cᵢ‖zᵢ‖² in the first stage
+_FIRST_CAP = 100.0  # the limit on cᵢ‖zᵢ‖² in the first stage
 _GROWTH = 10.0
 _STAGE_STEPS, _STAGE_STATIONARITY = 15, 1e-2
 
@@ -26,7 +26,7 @@ class Continuation:
 
     def __init__(self, samples: Samples, newton: Callable[[Samples], Method], w: Tensor) -> None:
         self.samples, self.newton = samples, newton
-        self._enter(_FIRST_STIFFNESS)
+        self._enter(_FIRST_CAP)
         self.iterate: MarginIterate = best_on_ray(self.stage.samples, w)
         self.name = f"{self.stage.name}, rising C"
 
@@ -36,12 +36,12 @@ class Continuation:
             return reached
         self.steps += 1
         if reached.stationarity <= _STAGE_STATIONARITY or self.steps >= _STAGE_STEPS:
-            self._enter(_GROWTH * self.diagonal_scaling)
+            self._enter(_GROWTH * self.cap)
             self.iterate = iterate_at(self.stage.samples, reached.w, reached.shortfalls)
         return replace(iterate_at(self.samples, reached.w, reached.shortfalls), merit=math.inf)
 
-    def _enter(self, diagonal_scaling: float) -> None:
-        samples, self.diagonal_scaling, self.steps = self.samples, diagonal_scaling, 0
-        costs = samples.costs.minimum(diagonal_scaling / samples.squares)
+    def _enter(self, cap: float) -> None:
+        samples, self.cap, self.steps = self.samples, cap, 0
+        costs = samples.costs.minimum(cap / samples.squares)
         self.capped = samples.sums((costs < samples.costs).sum())[0] > 0
         self.stage = self.newton(samples.with_costs(costs))

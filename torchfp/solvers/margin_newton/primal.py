@@ -54,7 +54,7 @@ class GramNewton:
         self.samples = samples
         self.held = torch.zeros_like(samples.costs, dtype=torch.bool)
         self.gram = samples.costs.new_zeros(samples.width, samples.width)
-        self.norm_inf = samples.costs.new_zeros(samples.width)  # of the diagonal, since the last fresh sum
+        self.largest_diagonal = samples.costs.new_zeros(samples.width)  # of the diagonal, since the last fresh sum
         self.factor: Tensor | None = None
 
     def advance(self, iterate: MarginIterate) -> MarginIterate:
@@ -75,11 +75,11 @@ class GramNewton:
         if changes < active:
             costs = samples.costs.index_select(0, changed)
             self.gram += samples.gram(changed, costs.where(wanted.index_select(0, changed), -costs))
-            self.norm_inf = self.norm_inf.maximum(self.gram.diagonal())
-            if (self.norm_inf <= _OF_THE_REST * self.gram.diagonal() + _OF_THE_IDENTITY).all():
+            self.largest_diagonal = self.largest_diagonal.maximum(self.gram.diagonal())
+            if (self.largest_diagonal <= _OF_THE_REST * self.gram.diagonal() + _OF_THE_IDENTITY).all():
                 return True
         self.gram = samples.gram(iterate.active, samples.costs.index_select(0, iterate.active))
-        self.norm_inf = self.gram.diagonal().clone()
+        self.largest_diagonal = self.gram.diagonal().clone()
         return True
 
     def _factorise(self) -> Tensor:
@@ -87,7 +87,7 @@ class GramNewton:
         try:
             # Beside huge dependent features the identity is lost in rounding, and a shift must stand in for it.
             for shift in _SHIFTS:
-                self.gram.diagonal().copy_(diagonal + 1 + shift * self.norm_inf)
+                self.gram.diagonal().copy_(diagonal + 1 + shift * self.largest_diagonal)
                 factor, failed = torch.linalg.cholesky_ex(self.gram.T, upper=True)  # as LAPACK lays it out
                 if not self.samples.sums(failed != 0)[0]:
                     return factor
@@ -132,8 +132,8 @@ def _line_search(samples: Samples, shortfalls: Tensor, gains: Tensor, inner: flo
     """The zero of the slope along a line, which is increasing and piecewise linear: Newton in a bracket."""
     low, high, length = 0.0, math.inf, 1.0
     for _ in range(_LINE_STEPS):
-        pull, curvature = samples.line_sums(shortfalls, gains, length)
-        slope = inner + length * square - pull
+        descent, curvature = samples.line_sums(shortfalls, gains, length)
+        slope = inner + length * square - descent
         guess = length - slope / max(square + curvature, TINY)
         if abs(guess - length) <= _LINE_ACCURACY * length:
             return guess

@@ -68,9 +68,9 @@ class PaperMethod(Solver[IterateT]):
         for hypothesis in self.hypotheses:
             decay = as_power_decay(self._schedule(hypothesis.setting))
             if decay is not None and not hypothesis.holds(decay):
-                broken.setdefault(hypothesis.setting, []).append(hypothesis.reformulation)
-        for name, statements in broken.items():
-            self.warn(name, f"{name} = {self._schedule(name)}", " and ".join(statements))
+                broken.setdefault(hypothesis.setting, []).append(hypothesis.requirement)
+        for name, requirements in broken.items():
+            self.warn(name, f"{name} = {self._schedule(name)}", " and ".join(requirements))
 
     def check_contraction(self, problem: Problem, name: str | None = None, value: float = 0.0) -> None:
         """The field must be strongly monotone, and `I - value·field` a contraction."""
@@ -95,14 +95,14 @@ class PaperMethod(Solver[IterateT]):
             raise ValueError(f"{name}({k}) is {value}, but it must be finite and not negative")
         for hypothesis in self.hypotheses:
             if hypothesis.setting == name and not hypothesis.admits(value):
-                self.warn(name, f"{name}({k}) = {value:g}", hypothesis.reformulation)
+                self.warn(name, f"{name}({k}) = {value:g}", hypothesis.requirement)
         return value
 
-    def warn(self, name: str, finding: str, reformulation: str) -> None:
+    def warn(self, name: str, finding: str, requirement: str) -> None:
         if name not in self._warned:
             self._warned.add(name)
             message = f"{finding} breaks a hypothesis of {type(self).__name__}'s convergence theorem: "
-            warnings.warn(f"{message}it needs {reformulation}", HypothesisWarning, stacklevel=2)
+            warnings.warn(f"{message}it needs {requirement}", HypothesisWarning, stacklevel=2)
 
     def step_length(self, state: IterateT, previous: IterateT) -> float:
         return super().step_length(state, previous) if state.lengths is None else state.lengths[0]

@@ -19,7 +19,7 @@ class Hypothesis(NamedTuple):
     """`holds` judges a whole sequence, and `admits` one value, which is all that a user's function shows."""
 
     setting: str
-    reformulation: str
+    requirement: str
     holds: Callable[[PowerDecay], bool]
     admits: Callable[[float], bool] = lambda value: True
 
@@ -57,8 +57,8 @@ def stays_inside(setting: str, upper: int) -> Hypothesis:
     )
 
 
-def _bounded(setting: str, reformulation: str, admits: Callable[[float], bool]) -> Hypothesis:
-    return Hypothesis(setting, reformulation, lambda decay: decay.exponent >= 0 and admits(decay(1)), admits)
+def _bounded(setting: str, requirement: str, admits: Callable[[float], bool]) -> Hypothesis:
+    return Hypothesis(setting, requirement, lambda decay: decay.exponent >= 0 and admits(decay(1)), admits)
 
 
 def known_moduli(problem: Problem) -> tuple[float, float] | None:

@@ -65,7 +65,7 @@ class Group(NamedTuple):
         return -kernels.rmatvec(shares).reshape(x.shape).to(x.dtype), spread
 
 
-Run = tuple[Group, Tensor | None]  # some rows of a block in an order, or a whole operator
+Segment = tuple[Group, Tensor | None]  # some rows of a block in an order, or a whole operator
 
 
 class Members:
@@ -80,17 +80,17 @@ class Members:
         position = bisect.bisect_right(self.firsts, member) - 1
         return self.groups[position].sweep(x, torch.tensor([member - self.firsts[position]], device="cpu")).point
 
-    def runs(self, string: np.ndarray) -> list[Run]:
+    def segments(self, string: np.ndarray) -> list[Segment]:
         """A list of members, cut where it leaves an operator, so that a kernel takes each piece."""
         owners = np.searchsorted(self.firsts, string, side="right") - 1
-        runs: list[Run] = []
+        segments: list[Segment] = []
         for start, stop in itertools.pairwise([0, *np.flatnonzero(np.diff(owners)) + 1, len(string)]):
             group, first = self.groups[owners[start]], self.firsts[owners[start]]
             if isinstance(group.operator, RowBlock):
-                runs.append((group, torch.from_numpy(string[start:stop] - first)))
+                segments.append((group, torch.from_numpy(string[start:stop] - first)))
             else:
-                runs += [(group, None)] * (stop - start)
-        return runs
+                segments += [(group, None)] * (stop - start)
+        return segments
 
     def shuffled(self, random: np.random.Generator) -> np.ndarray:
         """The operators in a random order, and within each block its rows."""
@@ -106,9 +106,9 @@ class Members:
         return Sweep(x + move, spread - norm(move) ** 2)
 
 
-def sweep_runs(runs: Sequence[Run], x: Tensor) -> Sweep:
+def sweep_segments(segments: Sequence[Segment], x: Tensor) -> Sweep:
     total = 0.0
-    for group, rows in runs:
+    for group, rows in segments:
         x, squared_steps = group.sweep(x, rows)
         total += squared_steps
     return Sweep(x, total)

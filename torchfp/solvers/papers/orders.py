@@ -19,7 +19,7 @@ from torchfp.operators.compositions import average, convex_weights
 from torchfp.operators.rows import RowBlock
 from torchfp.problems.base import Problem
 from torchfp.solvers.papers.base import Iterate, PaperMethod
-from torchfp.solvers.papers.members import Members, Run, sweep_runs
+from torchfp.solvers.papers.members import Members, Segment, sweep_segments
 
 Order = Literal["cyclic", "shuffled", "simultaneous", "strings"]
 Strings = int | Sequence[Sequence[int]]
@@ -87,7 +87,7 @@ class Sweeper:
     def __init__(self, problem: Problem, method: CutterMethod) -> None:
         self.operator, self.method, self.members = problem.operator, method, Members(problem.operator)
         self.order = method.order if self.members.count else "cyclic"
-        self._strings: list[list[Run]] | None = None
+        self._strings: list[list[Segment]] | None = None
         self._weights: Tensor | None = None
         self._shuffle = (-1, np.empty(0))
         if self.order == "strings" and not callable(method.strings):
@@ -107,12 +107,12 @@ class Sweeper:
         if self.order == "cyclic":
             return self.operator.sweep(x)
         if self.order == "shuffled":
-            return sweep_runs(self.members.runs(self._shuffled(k)), x)
+            return sweep_segments(self.members.segments(self._shuffled(k)), x)
         if self.order == "simultaneous":
             return self.members.average(x, self._weights_at(k, self.members.count))
         choose: Any = self.method.strings
         strings = self._strings or self._cut(choose(k), f"strings({k})", whole=False)
-        ends = [sweep_runs(string, x) for string in strings]
+        ends = [sweep_segments(string, x) for string in strings]
         if extrapolating:
             points = [_extrapolated(x, end, 1.0).point for end in ends]
             ends = [Sweep(point, norm(point - x) ** 2) for point in points]
@@ -160,11 +160,11 @@ class Sweeper:
             raise ValueError(f"{name} must have a positive entry")
         return weights / weights.sum()
 
-    def _cut(self, strings: Any, name: str, whole: bool) -> list[list[Run]]:
+    def _cut(self, strings: Any, name: str, whole: bool) -> list[list[Segment]]:
         count = self.members.count
         if isinstance(strings, numbers.Real):
             pieces = min(require_count(strings, name, least=1), count)
-            return [self.members.runs(string) for string in np.array_split(np.arange(count), pieces)]
+            return [self.members.segments(string) for string in np.array_split(np.arange(count), pieces)]
         lists = [np.asarray(string) for string in strings]
         if not lists:
             raise ValueError(f"{name} must hold at least one string")
@@ -174,7 +174,7 @@ class Sweeper:
                 raise ValueError(f"{name}[{i}] must list members from 0 to {count - 1}, but is {string!s:.60}")
         if whole and len(missing := np.setdiff1d(np.arange(count), np.concatenate(lists))):
             raise ValueError(f"{name} must hold every member, but member {missing[0]} is in no string")
-        return [self.members.runs(string.astype(np.int64)) for string in lists]
+        return [self.members.segments(string.astype(np.int64)) for string in lists]
 
 
 def _extrapolated(x: Tensor, sweep: Sweep, relaxation: float) -> Extrapolation:

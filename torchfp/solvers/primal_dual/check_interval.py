@@ -28,7 +28,7 @@ def lacks_only_duals(gap: Gap, soon: bool = False) -> bool:
     return of_terms <= (_SOON if soon else _EASILY) * gap.tol and _SOON * gap.tol < of_residual
 
 
-def blames_x(gap: Gap) -> bool:
+def lacks_only_primal(gap: Gap) -> bool:
     """Whether the dual residual is small, and x still does not pass."""
     of_terms, of_residual = gap.shares
     if gap.relative <= gap.tol:
@@ -43,7 +43,7 @@ class CheckInterval:
         self.tol, self._cheap_steps = tol, _POLISH_SECONDS / costs.step
         self._fewest = _EXAMINATION * costs.check / costs.step
         self._count = self._first_pass = 0
-        self._error_by_residual, self._drift = math.inf, math.inf
+        self._error_per_residual, self._drift = math.inf, math.inf
         self.is_at_rounding = False
         self.start_anew()
 
@@ -55,16 +55,16 @@ class CheckInterval:
         """The error is about proportional to the residual, for as long as the step sizes stay."""
         if count >= min(max(_NARROWEST * self._count, self._count + self._fewest), _WIDEST * self._count):
             return True
-        return not self._first_pass and self._error_by_residual * residual <= _HOPEFUL * self.tol
+        return not self._first_pass and self._error_per_residual * residual <= _HOPEFUL * self.tol
 
     def record(self, count: int, residual: float, evidence: Evidence, drift: float) -> None:
         self._count, self._drift = count, drift
-        self._error_by_residual = evidence.error / residual if residual else math.inf
+        self._error_per_residual = evidence.error / residual if residual else math.inf
         self.note(count, evidence)
 
     def hurry(self) -> None:
         """The next check is worth a look."""
-        self._error_by_residual = 0.0
+        self._error_per_residual = 0.0
 
     def note(self, count: int, evidence: Evidence) -> None:
         if evidence.error < _PROGRESS * self._progress[-1][1]:

@@ -32,7 +32,7 @@ _FACE_IS_FOUND, _NEARLY = 1e-2, 10  # a game's error, and a multiple of tol from
 _LAST_RESORT = 30  # times what the run has cost: worth it where it would end unsolved
 
 
-class Polished(NamedTuple):
+class PolishResult(NamedTuple):
     x: Tensor
     verdict: Verdict
     fields: dict[str, Any]
@@ -62,7 +62,7 @@ class Polishing:
     def is_affordable(self, count: int) -> bool:
         return self.costs.newton <= _LAST_RESORT * max(count, _FEWEST_STEPS) * self.costs.step
 
-    def attempt(self, x: Tensor, multipliers: list[Any], count: int, work: float | None) -> Polished | None:
+    def attempt(self, x: Tensor, multipliers: list[Any], count: int, work: float | None) -> PolishResult | None:
         """None unless it settles the matter, within that estimated work or else a few times what it should take."""
         self._next, problem, solver = _SPACING * count, self.problem, ActiveCuts()
         work = work or _PATIENCE * max(self.costs.newton, count * self.costs.step)
@@ -81,7 +81,7 @@ class Polishing:
             return None
         fields = solver.report(problem, state)
         fields.pop("working_set", None)
-        return Polished(state.x, verdict, fields | {"method": f"PrimalDual, then {fields['method']}"})
+        return PolishResult(state.x, verdict, fields | {"method": f"PrimalDual, then {fields['method']}"})
 
     def _memory(self, x: Tensor, multipliers: list[Any]) -> Any:
         """A sparse factorisation needs none, and an interior method is better off without."""

@@ -64,8 +64,8 @@ class Rays:
         if violation <= self.request.tol or not (size > _GROWTH * self._multiplier or (is_last_try and size)):
             return None
         self._multiplier, duals = size, [own / size for own in duals]
-        push = sum((term.K.rmatvec(own) for term, own in zip(composite.terms, duals, strict=True)), 0 * x)
-        entries, of_shards = composite.multipliers(x, torch.cat(duals), push), self._of_shards(duals)
+        dual_term = sum((term.K.rmatvec(own) for term, own in zip(composite.terms, duals, strict=True)), 0 * x)
+        entries, of_shards = composite.multipliers(x, torch.cat(duals), dual_term), self._of_shards(duals)
         return self._verdict(self._centrally(lambda: self._find_certificate(x, entries, of_shards)))
 
     def _verdict(self, found: CertificateCheck | None) -> Verdict | None:

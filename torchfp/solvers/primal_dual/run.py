@@ -17,9 +17,9 @@ from torchfp.evidence.rules import UNCHECKED
 from torchfp.evidence.split import Split
 from torchfp.solvers.active_cuts.multipliers import by_kkt
 from torchfp.solvers.base import UNBOUNDED, Request, Verdict
-from torchfp.solvers.primal_dual.check_interval import CheckInterval, blames_x, lacks_only_duals
+from torchfp.solvers.primal_dual.check_interval import CheckInterval, lacks_only_duals, lacks_only_primal
 from torchfp.solvers.primal_dual.memory import recall, remember
-from torchfp.solvers.primal_dual.polishing import Polished, Polishing
+from torchfp.solvers.primal_dual.polishing import Polishing, PolishResult
 from torchfp.solvers.primal_dual.rays import Rays
 from torchfp.solvers.primal_dual.sizes import FEW_VARIABLES, has_large_epigraph
 from torchfp.solvers.result import Status
@@ -61,7 +61,7 @@ class PdhgRun:
         )
         self.count, self.move, self.figures = 0, 0.0, dict[str, float]()
         self.verdict: Verdict | None = self.rays.of_bounds()
-        self.finished: Polished | None = None
+        self.finished: PolishResult | None = None
 
     def point(self) -> Tensor:
         return self.finished.x if self.finished else self.split.point(self.last.x, self.last.y)
@@ -142,10 +142,10 @@ class PdhgRun:
                 self.verdict = UNBOUNDED
             else:
                 self._give_up("")
-        elif refuted := self.rays.certificate_check(
+        elif infeasible := self.rays.certificate_check(
             self.last.x, self.last.y, evidence.violation, check_interval.is_stuck
         ):
-            self.verdict = refuted
+            self.verdict = infeasible
         elif self.iteration.composite is not composite and (check_interval.is_stuck or check_interval.is_at_rounding):
             self.iteration = Iteration(composite, self.last.x, self.last.y, self.iteration.steps.weights)
             check_interval.start_anew()
@@ -174,7 +174,7 @@ class PdhgRun:
             self._accept()
         elif evidence.is_solved or (before and _gap_of(evidence) > _SETBACK * _gap_of(before)):
             self.iteration.end_detour()
-        elif blames_x(gap):
+        elif lacks_only_primal(gap):
             self.iteration.end_detour(found)
         return True
 
@@ -201,8 +201,8 @@ class PdhgRun:
                 image = term.K.matvec(x)
                 apart, sigma = image - term.contact(image, y)[0], faint_step(image, y)
                 change = term.prox(y + sigma * image, sigma) - y
-                is_held = term.evened(2 * change.abs()) >= sigma * term.evened(apart.abs())
-                x = x - term.K.rmatvec(apart * is_held)
+                is_on_kink = term.evened(2 * change.abs()) >= sigma * term.evened(apart.abs())
+                x = x - term.K.rmatvec(apart * is_on_kink)
         if x is some.x:
             return some
         gap = self.split.gap_at(composite.region.project(x), some.y, self.request.tol)

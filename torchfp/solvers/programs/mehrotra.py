@@ -40,12 +40,12 @@ class Mehrotra:
         self._sides, self._signs = np.concatenate([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
         roots, apart = np.sqrt(program.row_scaling), program.matvec(x) - pieces.center
         widths, is_kink = pieces.high - pieces.low, np.isfinite(pieces.high - pieces.low)
-        pushes = np.clip(np.where(apart < 0, -math.inf, math.inf), pieces.low, pieces.high)
-        is_violated = np.isinf(pushes) & (pieces.inverse_curvature == 0)
-        pushes = np.where(
-            np.isinf(pushes), (pieces.slope + apart * inverse(pieces.inverse_curvature)) * ~is_violated, pushes
+        first_y = np.clip(np.where(apart < 0, -math.inf, math.inf), pieces.low, pieces.high)
+        is_violated = np.isinf(first_y) & (pieces.inverse_curvature == 0)
+        first_y = np.where(
+            np.isinf(first_y), (pieces.slope + apart * inverse(pieces.inverse_curvature)) * ~is_violated, first_y
         )
-        residual = program.dual_residual(x, pushes)
+        residual = program.dual_residual(x, first_y)
         parts = (
             residual / np.sqrt(program.diagonal_scaling),
             apart / roots * is_violated,
@@ -58,10 +58,10 @@ class Mehrotra:
         self.y = pieces.slope.copy()
         self.y[self._sides] = np.concatenate([pieces.high[above], pieces.low[below]]) - self._signs * self.rooms
         self._softness = pieces.inverse_curvature + program.dual_ridge * program.is_equation
-        self._is_held = np.zeros(len(x), dtype=bool) if cones else None
+        self._is_fixed = np.zeros(len(x), dtype=bool) if cones else None
         for cone in cones:
             self.x[cone.index] = cone.start(size, program.diagonal_scaling)
-            self._is_held[cone.index] = True  # type: ignore[index]
+            self._is_fixed[cone.index] = True  # type: ignore[index]
         # In a linear program x and y may take steps of different lengths.
         self._is_linear = program.H.is_diagonal and not (pieces.inverse_curvature.any() or program.H.sizes.any())
         self._degree = max(len(self._sides) + sum(cone.order for cone in cones), 1)
@@ -91,7 +91,7 @@ class Mehrotra:
             if not cone.scale():
                 return
             dual[cone.index] -= cone.Z.ravel()
-        newton = program.newton(weights, program.is_equation, self._is_held, self.cones)
+        newton = program.newton(weights, program.is_equation, self._is_fixed, self.cones)
 
         def direction(level: float, second_order: ndarray | float, is_final: bool) -> tuple[ndarray, ...]:
             """Toward products that all equal the level."""
@@ -104,7 +104,7 @@ class Mehrotra:
             if is_final:  # one refinement, since the weights span many orders
                 left = dual + program.H @ dx + program.rmatvec(dy) + program.ridge * dx
                 missed = offsets + program.matvec(dx) - dy / weights
-                more = newton(left if self._is_held is None else left * ~self._is_held, missed)
+                more = newton(left if self._is_fixed is None else left * ~self._is_fixed, missed)
                 dx, dy = dx + more[0], dy + more[1]
             d_rooms = -self._signs * dy[self._sides]
             d_slacks = wanted - ratios * d_rooms

@@ -35,8 +35,8 @@ class Pivot(NamedTuple):
 def face_at(program: PiecewiseProgram, x: ndarray, y: ndarray, inverse_curvature: float | None = None) -> ndarray:
     """For each piece 1 if a proximal step ends at `high`, -1 at `low`, and 0 between. Its length is 1 / give."""
     inverse_step = (inverse_curvature or program.row_scaling) + program.pieces.inverse_curvature
-    pushed = y + program.primal_residual(x, y) / inverse_step
-    return 1.0 * (pushed >= program.pieces.high) - (pushed <= program.pieces.low)
+    trial = y + program.primal_residual(x, y) / inverse_step
+    return 1.0 * (trial >= program.pieces.high) - (trial <= program.pieces.low)
 
 
 def pivots(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> Iterator[Pivot]:
@@ -61,8 +61,8 @@ def pivots(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> 
 
 def decrement(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> float:
     """What one more Newton step on this face would gain."""
-    weights, is_stiff, _, columns = _equations(program, face)
-    newton, zeros = program.newton(weights, is_stiff, _mask(columns, len(x))), 0 * y
+    weights, is_hard, _, columns = _equations(program, face)
+    newton, zeros = program.newton(weights, is_hard, _mask(columns, len(x))), 0 * y
 
     def curvature(v: ndarray) -> float:
         return v @ (program.H @ v) + weights @ program.matvec(v) ** 2
@@ -74,11 +74,11 @@ def decrement(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) 
 
 def _on_face(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> tuple[ndarray, ndarray]:
     """With the least change, which keeps the signs of multipliers whose rows depend on each other."""
-    pieces, x, (weights, is_stiff, holding, columns) = program.pieces, x.copy(), _equations(program, face)
+    pieces, x, (weights, is_hard, holding, columns) = program.pieces, x.copy(), _equations(program, face)
     y = np.where(face == 0, y, np.where(face > 0, pieces.high, pieces.low))
     factors = program.factors[pieces.rows[holding] - program.count]
     x[columns] = pieces.center[holding] / factors + 0.0
-    newton, last = program.newton(weights, is_stiff, _mask(columns, len(x))), math.inf
+    newton, last = program.newton(weights, is_hard, _mask(columns, len(x))), math.inf
     for _ in range(_REFINEMENTS):
         dx, dy = newton(program.dual_residual(x, y), program.primal_residual(x, y))
         x, y, last, before = x + dx, y + dy, _size(program, dx, dy), last
@@ -91,12 +91,12 @@ def _on_face(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -
 def _equations(program: PiecewiseProgram, face: ndarray) -> tuple[ndarray, ...]:
     """The pieces' weights, and which of them are stiff; then those that hold one variable each, and these variables."""
     pieces = program.pieces
-    is_stiff = (face == 0) & (pieces.inverse_curvature == 0)
-    is_holding = is_stiff & (pieces.rows >= program.count)
+    is_hard = (face == 0) & (pieces.inverse_curvature == 0)
+    is_holding = is_hard & (pieces.rows >= program.count)
     holding = np.flatnonzero(is_holding)
     columns, first = np.unique(program.columns[pieces.rows[holding] - program.count], return_index=True)
-    weights = ((face == 0) & ~is_holding) / (pieces.inverse_curvature + program.dual_ridge * is_stiff + TINY)
-    return weights, is_stiff, holding[first], columns
+    weights = ((face == 0) & ~is_holding) / (pieces.inverse_curvature + program.dual_ridge * is_hard + TINY)
+    return weights, is_hard, holding[first], columns
 
 
 def _size(program: PiecewiseProgram, x: ndarray, y: ndarray) -> float:

@@ -95,7 +95,7 @@ class PiecewiseProgram:
         return self.matvec(x) - self.pieces.center - self.pieces.inverse_curvature * (y - self.pieces.slope)
 
     def newton(
-        self, weights: ndarray, is_stiff: ndarray, is_held: ndarray | None = None, blocks: Sequence[InverseBlock] = ()
+        self, weights: ndarray, is_hard: ndarray, is_fixed: ndarray | None = None, blocks: Sequence[InverseBlock] = ()
     ) -> Callable[[ndarray, ndarray], tuple[ndarray, ndarray]]:
         """Factor the equations `H Δx + KᵀΔy = -residual` and `Δy = weights * (K Δx + offsets)`.
 
@@ -104,9 +104,9 @@ class PiecewiseProgram:
         """
         count, size, totals = self.count, len(self.q), self.by_row(weights)
         shift = self.ridge + self._by_column(self.factors**2 * totals[count:])
-        if is_held is not None:
-            shift = np.where(is_held, math.inf, shift)
-        solve = self.system.factor(shift, 1 / totals[:count], self.by_row(is_stiff)[:count] > 0, blocks)
+        if is_fixed is not None:
+            shift = np.where(is_fixed, math.inf, shift)
+        solve = self.system.factor(shift, 1 / totals[:count], self.by_row(is_hard)[:count] > 0, blocks)
         rows = self.pieces.rows
         shares = weights / np.where(totals > 0, totals, 1.0)[rows]  # exactly 1 for a row's only piece
 

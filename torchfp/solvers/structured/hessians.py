@@ -81,10 +81,10 @@ class Factored(WorkingHessian):
     """BBᵀ."""
 
     def __init__(self, B: Matrix) -> None:
-        self.B, self.turned, self.own = B, B.T, np.asarray((B * B).sum(axis=1))
+        self.B, self.transposed, self.own = B, B.T, np.asarray((B * B).sum(axis=1))
 
     def matvec(self, vector: ndarray) -> ndarray:
-        return self.B @ (self.turned @ vector)
+        return self.B @ (self.transposed @ vector)
 
     def descend(self, penalty: Penalty, z: ndarray, gradient: ndarray) -> ndarray:
         return self._swept(self.B, False, penalty, z, gradient)

@@ -89,12 +89,12 @@ class Penalty:
         gradient = gradient + self.weight * self.directions(x) if self.has_groups else gradient
         low = np.where(x <= self.floor, -math.inf, gradient + np.where(x <= self.center, self.left, self.right))
         high = np.where(x >= self.ceiling, math.inf, gradient + np.where(x >= self.center, self.right, self.left))
-        residual, drive = np.minimum(np.maximum(low, 0), high), np.maximum(low, -high)
+        residual, excess = np.minimum(np.maximum(low, 0), high), np.maximum(low, -high)
         if self.has_groups:
             is_apex, sizes = (self.weight > 0) & (self.norms(x) == 0), self.norms(residual)
-            drive = np.where(is_apex, sizes - self.weight, drive)
-            residual = np.where(is_apex, residual * np.maximum(drive, 0) * inverse(sizes), residual)
-        return residual, drive
+            excess = np.where(is_apex, sizes - self.weight, excess)
+            residual = np.where(is_apex, residual * np.maximum(excess, 0) * inverse(sizes), residual)
+        return residual, excess
 
     def multipliers(self, composite: Composite, x: ndarray, gradient: ndarray) -> dict[int, ndarray]:
         """Of the terms that it holds, to balance the gradient of the rest. The verifier brings them into range."""

@@ -53,7 +53,7 @@ class ProximalNewton:
         self.is_curved = bool(self.rows) or any(
             type(term) is not Entrywise or term.most is not None for term in self.terms.values()
         )
-        self.pull = math.inf  # the residual just after the rows' multipliers have last moved
+        self.last_residual = math.inf  # the residual just after the rows' multipliers have last moved
         self._last: tuple[hessians.WorkingHessian, ndarray, Penalty] | None = None
         self._kept: tuple[ndarray, list[Matrix]] | None = None
         self._images: list[Callable[[ndarray], ndarray]] = []  # each term's product with a move in the working set
@@ -124,17 +124,19 @@ class ProximalNewton:
         elif t < 0.5:
             self.damping /= t
         self._differentiate()
-        if self.rows and (norm_inf(self.residual) <= _FORCING**2 * self.pull or self.is_stuck):
-            self._follow_rows(scale)
+        if self.rows and (norm_inf(self.residual) <= _FORCING**2 * self.last_residual or self.is_stuck):
+            self._update_multipliers(scale)
             self._differentiate()
-            self.pull = norm_inf(self.residual)
+            self.last_residual = norm_inf(self.residual)
 
     def _working_set(self) -> ndarray:
         penalty = self.penalty
         is_chosen = penalty.is_free(self.x)
-        free, drive = np.count_nonzero(is_chosen), np.where(is_chosen, -math.inf, self.drive)
-        count: int = min(int(np.count_nonzero(drive > 0) + _SPARE * free) + 1, max(int(free), _FEWEST_NEW), len(drive))
-        is_chosen[np.argpartition(-drive, count - 1)[:count]] = True
+        free, excess = np.count_nonzero(is_chosen), np.where(is_chosen, -math.inf, self.excess)
+        count: int = min(
+            int(np.count_nonzero(excess > 0) + _SPARE * free) + 1, max(int(free), _FEWEST_NEW), len(excess)
+        )
+        is_chosen[np.argpartition(-excess, count - 1)[:count]] = True
         chosen = np.flatnonzero(penalty.sums(1.0 * is_chosen))
         return chosen[np.argsort(penalty.groups[chosen], kind="stable")] if penalty.has_groups else chosen
 
@@ -210,20 +212,20 @@ class ProximalNewton:
         decrease = self.gradient @ (target - x) + self.penalty(target) - self.penalty(x)
         rounding = ROUNDING * (abs(before) + np.abs(self.gradient) @ np.abs(x))
 
-        def reach(t: float) -> tuple[ndarray, dict[int, Tensor], float]:
+        def point_at(t: float) -> tuple[ndarray, dict[int, Tensor], float]:
             z = target if t == 1 else x + t * (target - x)
             images = {number: starts[number].add(move, alpha=t) for number, move in moves.items()}
             is_inside = t <= 1 or ((self.penalty.floor <= z) & (z <= self.penalty.ceiling)).all()
             return z, images, self._value_at(z, images) if is_inside else math.inf
 
         for _ in range(HALVINGS):
-            if (found := reach(t))[2] <= before + _ARMIJO * t * decrease + _FACTOR * rounding:
+            if (found := point_at(t))[2] <= before + _ARMIJO * t * decrease + _FACTOR * rounding:
                 break
             t /= 2
         else:
             self.is_stuck = True
             return t
-        while 1 <= t < 1 / _LEAST_DAMPING and (farther := reach(_FACTOR * t))[2] < found[2] - _FACTOR * rounding:
+        while 1 <= t < 1 / _LEAST_DAMPING and (farther := point_at(_FACTOR * t))[2] < found[2] - _FACTOR * rounding:
             found, t = farther, _FACTOR * t
         self.x, self.images, self.is_stuck = found[0], found[1], not found[2] < before - rounding
         return t
@@ -235,11 +237,11 @@ class ProximalNewton:
             if number not in self.rows:
                 total += term.value(images[number])
             elif sigma := self.sigmas[number]:
-                updated = self._pressed(number, images[number])
+                updated = self._next_multipliers(number, images[number])
                 total += (updated.square() - self.rows[number].square()).sum() / (2 * sigma)
         return total.item() + self.penalty(x)
 
-    def _pressed(self, number: int, image: Tensor) -> Tensor:
+    def _next_multipliers(self, number: int, image: Tensor) -> Tensor:
         sigma = image.new_tensor(self.sigmas[number])
         return self.terms[number].prox(self.rows[number] + sigma * image, sigma).nan_to_num(0.0)
 
@@ -248,21 +250,21 @@ class ProximalNewton:
         self.slopes, self.curvatures = dict[int, Tensor](), dict[int, Tensor]()
         for number, term in self.terms.items():
             if number in self.rows:
-                self.slopes[number] = y = self._pressed(number, self.images[number])
+                self.slopes[number] = y = self._next_multipliers(number, self.images[number])
                 self.curvatures[number] = self.sigmas[number] * ((y != 0) | (term.lower == term.upper)).to(y)
             else:
                 self.slopes[number], self.curvatures[number] = term.derivatives(self.images[number])
-        pushes = (term.K.rmatvec(self.slopes[number]) for number, term in self.terms.items())
-        self.gradient = flat_host(sum(pushes, self.region.slope(point) + (smooth.field(point) if smooth else 0)))
+        dual_terms = (term.K.rmatvec(self.slopes[number]) for number, term in self.terms.items())
+        self.gradient = flat_host(sum(dual_terms, self.region.slope(point) + (smooth.field(point) if smooth else 0)))
         self.value = self._value_at(self.x, self.images)
-        self.residual, self.drive = self.penalty.residual(self.x, self.gradient)
+        self.residual, self.excess = self.penalty.residual(self.x, self.gradient)
         self.first = max(self.first, norm_inf(self.residual))
 
-    def _follow_rows(self, curvature: float) -> None:
+    def _update_multipliers(self, curvature: float) -> None:
         misses = ((self.images[n] - self.images[n].clamp(self.terms[n].lower, self.terms[n].upper)) for n in self.rows)
         miss = max(norm_inf(flat_host(each)) for each in misses)
         for number in self.rows:
-            self.rows[number], sigma = self._pressed(number, self.images[number]), self.sigmas[number]
+            self.rows[number], sigma = self._next_multipliers(number, self.images[number]), self.sigmas[number]
             first = _FACTOR * curvature / max(self.composite.sizes[number][0].square().max().item(), TINY) * len(self.x)
             self.sigmas[number] = sigma * (_FACTOR if miss > _FORCING * self.miss + self.request.tol**2 else 1) or first
         self.is_stuck &= not miss < self.miss / 2

@@ -21,7 +21,7 @@ from torchfp.solvers.structured.interior import InteriorPoint
 from torchfp.solvers.structured.proximal_newton import ProximalNewton
 from torchfp.solvers.threads import single_threaded_blas
 
-Method = ProximalNewton | InteriorPoint
+TermsMethod = ProximalNewton | InteriorPoint
 
 _MOST_STEPS, _PATIENCE = 200, 3  # the second counts steps in a row that gain nothing
 
@@ -30,7 +30,7 @@ _MOST_STEPS, _PATIENCE = 200, 3  # the second counts steps in a row that gain no
 class TermsState(State):
     """`method` moves on, so only the newest state can be stepped."""
 
-    method: Method = field(repr=False)
+    method: TermsMethod = field(repr=False)
     rays: Rays = field(repr=False)
     steps: int = 0
     idle: int = 0
@@ -48,7 +48,7 @@ class OnTerms(Solver[TermsState]):
 
     name: str
     split: Split = field(repr=False)
-    make: Callable[[Tensor, Request], Method] = field(repr=False)
+    make: Callable[[Tensor, Request], TermsMethod] = field(repr=False)
     step_work: float
     expected_work: float
 
@@ -81,8 +81,8 @@ class OnTerms(Solver[TermsState]):
                     return replace(state, verdict=Verdict.of(state.evidence))
             if any(term.is_constraint for term in split.composite.terms):
                 violation = split.miss(split.composite.images(x))
-                if refuted := state.rays.certificate_check(x, method.y, violation, is_over):
-                    return replace(state, verdict=refuted)
+                if infeasible := state.rays.certificate_check(x, method.y, violation, is_over):
+                    return replace(state, verdict=infeasible)
         return replace(state, verdict=Verdict.of(state.evidence)) if is_over and state.evidence else state
 
     def verdict(self, problem: Problem, state: TermsState, step: float, tol: float) -> Verdict | None:

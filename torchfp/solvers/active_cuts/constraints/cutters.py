@@ -70,8 +70,11 @@ class CutterCuts:
 
         trial = np.random.default_rng(0).standard_normal(len(probe))
         forward, backward = turn(trial), turn(-trial)
-        bend = np.linalg.norm(forward) / (weight * np.linalg.norm(trial))
-        is_flat, is_corner = bend * step < ERROR_GROWTH * rounding / height, bend * height > _CORNER / len(probe) ** 0.5
+        mean_curvature = np.linalg.norm(forward) / (weight * np.linalg.norm(trial))
+        is_flat, is_corner = (
+            mean_curvature * step < ERROR_GROWTH * rounding / height,
+            mean_curvature * height > _CORNER / len(probe) ** 0.5,
+        )
         is_linear = np.linalg.norm(forward + backward) < _LINEAR * np.linalg.norm(forward)
         if is_flat or is_corner or not (is_linear and trial @ forward > 0):
             return None
@@ -80,7 +83,7 @@ class CutterCuts:
             turn, lambda: np.array([turn(unit) for unit in np.eye(size)]), size, True, _DIFFERENCE_NOISE
         )
         self.is_smooth = found is not None
-        return found and found.shifted(np.full(size, _CURVATURE_MARGIN * weight * bend))
+        return found and found.shifted(np.full(size, _CURVATURE_MARGIN * weight * mean_curvature))
 
     def _deepened(self, cuts: Cuts, x: ndarray) -> Cuts:
         """A timid cutter moves a small share of the way. Its cut from a point nearer to the set removes much more."""

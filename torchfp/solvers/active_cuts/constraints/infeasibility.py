@@ -58,17 +58,17 @@ def find_certificate(constraints: Constraints, rows: WorkingSet, ray: Solution) 
             total = _Sum(A[kept], b[kept], weights[kept] / norm_inf(weights), sources[kept])
             if sp.issparse(A) and (found := _checked(constraints, _completed(constraints, total), ray.x)):
                 return found  # balancing a large one takes long
-            cleaned = total._replace(weights=_balanced(total.A, total.weights))
+            cleaned = total._replace(weights=_cancelling(total.A, total.weights))
             if found := _checked(constraints, _completed(constraints, cleaned), ray.x):
                 return found
     return None
 
 
 def _halfspaces(constraints: Constraints, rows: WorkingSet, ray: Solution) -> _Sum:
-    held, columns = rows[ray.y != 0], np.flatnonzero(ray.bound_y)
+    active, columns = rows[ray.y != 0], np.flatnonzero(ray.bound_y)
     y = ray.y[ray.y != 0]
-    b = np.sign(y) * pressed_bounds(y, held.lower, held.upper)
-    total = _Sum(scale_rows(held.A, np.sign(y)), b, np.abs(y), held.sources)
+    b = np.sign(y) * pressed_bounds(y, active.lower, active.upper)
+    total = _Sum(scale_rows(active.A, np.sign(y)), b, np.abs(y), active.sources)
     total = total.joined(_of_bounds(constraints, columns, ray.bound_y[columns]))
     for source, normal in zip(constraints.structure.sets, ray.normals, strict=False):
         if normal.any():
@@ -81,7 +81,7 @@ def _halfspaces(constraints: Constraints, rows: WorkingSet, ray: Solution) -> _S
     return total._replace(weights=total.weights * np.isfinite(total.b))
 
 
-def _balanced(A: Matrix, weights: ndarray) -> ndarray:
+def _cancelling(A: Matrix, weights: ndarray) -> ndarray:
     """The weights with what Aᵀ leaves of them removed, if that changes them only a little."""
     for _ in range(2):
         left = A.T @ weights
@@ -113,9 +113,9 @@ def _completed(constraints: Constraints, total: _Sum) -> _Sum:
     if np.isfinite(of_bounds.b).all():
         return total.joined(of_bounds)
     sets = [(source, leaf) for source, leaf in enumerate(constraints.leaves) if isinstance(leaf, ConvexSet)]
-    reach, source = min(((leaf.reach(constraints.space.shape), source) for source, leaf in sets), default=(np.inf, 0))
+    radius, source = min(((leaf.reach(constraints.space.shape), source) for source, leaf in sets), default=(np.inf, 0))
     size = float(np.linalg.norm(left))
-    return total if reach == np.inf else total.joined(_one(-left / size, reach, size, source))
+    return total if radius == np.inf else total.joined(_one(-left / size, radius, size, source))
 
 
 def _one(normal: ndarray, b: float, weight: float, source: int) -> _Sum:
@@ -133,6 +133,6 @@ def _checked(constraints: Constraints, total: _Sum, x: ndarray) -> CertificateCh
     structure, weights = constraints.structure, total.weights / total.weights.sum()
     owners = torch.tensor(structure.owners, device="cpu")[torch.from_numpy(total.sources).long()]
     certificate = Certificate(as_matrix(total.A, "A"), torch.from_numpy(total.b), torch.from_numpy(weights), owners)
-    witnesses = [structure.space.flat(point) for point in (constraints.inside_bounds(x), constraints.start)]
+    seen = [structure.space.flat(point) for point in (constraints.inside_bounds(x), constraints.start)]
     leaves = np.unique(total.sources).tolist()
-    return check_certificate(structure, certificate, leaves, constraints.inner_tolerance.tol, witnesses)
+    return check_certificate(structure, certificate, leaves, constraints.inner_tolerance.tol, seen)

@@ -87,7 +87,7 @@ class Scanner:
         self.rows = self.rows.renewed(kept, additions, self._next_serial)
         self._next_serial += sum(map(len, additions))
 
-    def _levels(self, x: ndarray, held: float, noise: float) -> tuple[float, float]:
+    def _levels(self, x: ndarray, known_violation: float, noise: float) -> tuple[float, float]:
         """The violations beyond which a member joins, and a tangent. `held` is that of the rows already there.
 
         Cuts leave x wrong by the square root of the violation, so curved sets are followed much more closely.
@@ -101,14 +101,14 @@ class Scanner:
         )
         if inner_tolerance.longest < np.inf:  # the large entries of x may have nothing to do with the constraint
             rounding, of_tangents = min(rounding, most), min(of_tangents, most)
-        return max(noise, held, rounding), max(2 * held, of_tangents)
+        return max(noise, known_violation, rounding), max(2 * known_violation, of_tangents)
 
     def _tangents(self, source: int, rows: WorkingSet, x: ndarray, level: float, superseded: ndarray) -> WorkingSet:
         """New tangents of a curved leaf. Older ones that must go are marked in `superseded`."""
         curved, (keys, multipliers) = self.constraints.curved[source], rows.multipliers_of(source)
         cuts, own = curved.tangents(x, np.unique(keys[multipliers != 0]), level), rows.sources == source
         if isinstance(curved, SublevelCuts) and len(keys):
-            superseded[own] = curved.cut_in(x, rows.cuts_of(own), multipliers, cuts)
+            superseded[own] = curved.invalid_tangents(x, rows.cuts_of(own), multipliers, cuts)
         fresh = WorkingSet.of(cuts, source)
         if len(fresh) == 0 or not curved.is_smooth:
             return fresh

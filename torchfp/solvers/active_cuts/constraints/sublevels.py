@@ -7,7 +7,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.evidence.active import ActiveRows
-from torchfp.evidence.convexity import boundary_bends_in, not_convex
+from torchfp.evidence.convexity import boundary_is_not_convex, not_convex
 from torchfp.inputs.tensors import flat_host
 from torchfp.linalg.arrays import norm_inf, sums_by_key
 from torchfp.operators import Cuts
@@ -19,7 +19,7 @@ from torchfp.structure.reading import Structure
 FEWEST_CUTS = 50  # that one scan of a constraint may bring; for more variables, one for each
 _HALVINGS = 60  # of the way back to the origin, which reaches the rounding of x
 _ABOVE = 1e-6  # of the terms of c's value: a tangent that lies higher above c is not one of a convex function
-_DOUBTS = 5  # such tangents in a run, before it is worth asking whether the set itself is convex
+_NONCONVEX_SIGNS = 5  # such tangents in a run, before it is worth asking whether the set itself is convex
 
 
 class NotConvex(Exception):
@@ -31,7 +31,7 @@ class SublevelCuts:
         """The first of the `starts` at which c is finite tells which side of its poles is meant."""
         self.structure, self.source, self.space, self.request = structure, source, structure.space, request
         self.function = function = structure.sublevels[source]
-        self.doubts = 0  # rounds in which c showed that it is not convex
+        self.nonconvex_signs = 0  # rounds in which c showed that it is not convex
         self.is_smooth = False  # whether c showed curvature
         self.point: ndarray | None = None  # where the last tangents were taken
         self.values: ndarray | None = None  # c at the last x, if that was inside its domain
@@ -52,14 +52,14 @@ class SublevelCuts:
         assert cuts.keys is not None
         wanted = np.isin(cuts.keys, active)
         wanted[largest(cuts.distances(x), max(len(x), FEWEST_CUTS), threshold)] = True
-        self.point, self.doubts = point, self.doubts + (not is_convex)
-        pressed = ActiveRows(self.source, cuts, 1.0 * np.isin(cuts.keys, active))
+        self.point, self.nonconvex_signs = point, self.nonconvex_signs + (not is_convex)
+        tight = ActiveRows(self.source, cuts, 1.0 * np.isin(cuts.keys, active))
         if (
-            self.doubts >= _DOUBTS
-            and pressed.y.any()
-            and boundary_bends_in(self.structure, pressed, self.space.flat(point))
+            self.nonconvex_signs >= _NONCONVEX_SIGNS
+            and tight.y.any()
+            and boundary_is_not_convex(self.structure, tight, self.space.flat(point))
         ):
-            raise self.refusal()
+            raise self.not_convex_error()
         return cuts[np.flatnonzero(wanted)]
 
     def curvature(self, keys: ndarray, multipliers: ndarray) -> Curvature | None:
@@ -71,15 +71,15 @@ class SublevelCuts:
         self.is_smooth = found is not None and bool(found.sizes.any())
         return found if self.is_smooth else None
 
-    def cut_in(self, x: ndarray, older: Cuts, y: ndarray, fresh: Cuts) -> ndarray:
+    def invalid_tangents(self, x: ndarray, older: Cuts, y: ndarray, fresh: Cuts) -> ndarray:
         """Which older tangents lie above c beside x. They may cut into the set, as those of 1 - xy do."""
         assert older.keys is not None and fresh.keys is not None
         direction = older.A.T @ y - fresh.A.T @ sums_by_key(fresh.keys, older.keys, y)
         is_above = self.function.lie_above(self.space.flat(x), older, direction) & (self.values is not None)
-        self.doubts += bool(is_above.any())
+        self.nonconvex_signs += bool(is_above.any())
         return is_above
 
-    def refusal(self) -> NotConvex:
+    def not_convex_error(self) -> NotConvex:
         return NotConvex(not_convex(self.structure, self.source))
 
     def _on_the_way_to(self, x: ndarray, active: ndarray, threshold: float, is_convex: bool) -> tuple[ndarray, Cuts]:
@@ -98,7 +98,9 @@ class SublevelCuts:
                     inside = middle
             if self.values is not None and is_convex and (cuts := self._tangents_at(inside, active)[1]) is not None:
                 return inside, cuts  # only the gradient fails at x, as that of a root does at 0
-        raise FloatingPointError("a Sublevel's c or its gradient is not finite") if is_convex else self.refusal()
+        raise (
+            FloatingPointError("a Sublevel's c or its gradient is not finite") if is_convex else self.not_convex_error()
+        )
 
     def _tangents_at(self, x: ndarray, active: ndarray) -> tuple[ndarray | None, Cuts | None]:
         """The values and the tangents, each None outside its domain."""

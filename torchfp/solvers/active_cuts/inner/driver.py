@@ -27,7 +27,7 @@ _REFINEMENTS, _REFINABLE = 3, 1e-3  # with a larger error the method has failed,
 _UNDERSTATED = 30  # a larger error may move a row outside the working set by this many times as much
 
 
-class Contradiction(Exception):
+class InfeasibleRows(Exception):
     """The rows of the working set have no common point."""
 
     def __init__(self, certificate_check: CertificateCheck) -> None:
@@ -103,7 +103,7 @@ class InnerDriver:
             elif (conflict := self.find_certificate(replace(vertex, x=sub.center + vertex.x))) and conflict.is_deep:
                 break
         if conflict:
-            raise Contradiction(conflict)
+            raise InfeasibleRows(conflict)
 
     def _best(self, exact: Subproblem, guess: Solution) -> tuple[Solution, float, float]:
         sub = exact
@@ -144,7 +144,7 @@ class InnerDriver:
         if found is None:
             return False
         if found.is_deep:
-            raise Contradiction(found)
+            raise InfeasibleRows(found)
         if self.widening >= found.depth or len(sub.lower) == 0:
             return False
         self.widening, self._searched = 2 * found.depth, None

@@ -47,7 +47,9 @@ class NormalMap:
         self.upper = (np.r_[sub.ceiling, sub.upper] + center) / self.length
         self.start = np.r_[start, self.A @ start] / self.length
         first = self.length * self._projected(self.start, 1.0)[0][: self.size]
-        self.force = max(norm_inf(field(first)), self.length * float(np.median(np.abs(jacobian(first)).max(1)))) or 1.0
+        self.field_scale = (
+            max(norm_inf(field(first)), self.length * float(np.median(np.abs(jacobian(first)).max(1)))) or 1.0
+        )
         self.offset = np.zeros(len(self.start))
         self.offset = self._equations(self.start, 1.0, 1.0)
 
@@ -57,13 +59,15 @@ class NormalMap:
         For almost every start the curve is smooth and does not end, so over a bounded set it arrives.
         """
         point, step = np.r_[self.start, 0.0], _FIRST_STEP  # its last entry is the logarithm of the share
-        derivative = self._derivative(point, self._bent(point[:-1], 1.0))
+        derivative = self._derivative(point, self._scaled_jacobian(point[:-1], 1.0))
         tangent, orientation = self._tangent(derivative, -np.eye(len(point))[-1])
         for _ in range(_STEPS):
-            reach = step * max(1.0, norm_inf(point[:-1]))
-            ahead = point + reach * tangent
-            jacobian = self._bent(ahead[:-1], _share(ahead))  # the dear part of a step, so the corrections share it
-            found, corrections = self._corrected(ahead, tangent, reach, jacobian)
+            arc = step * max(1.0, norm_inf(point[:-1]))
+            ahead = point + arc * tangent
+            jacobian = self._scaled_jacobian(
+                ahead[:-1], _share(ahead)
+            )  # the dear part of a step, so the corrections share it
+            found, corrections = self._corrected(ahead, tangent, arc, jacobian)
             turned = None if found is None else self._tangent(self._derivative(found, jacobian), tangent)
             if found is None or turned is None or turned[1] != orientation:  # or it has jumped to another branch
                 step /= 2
@@ -82,7 +86,7 @@ class NormalMap:
                 w = scipy.optimize.least_squares(
                     lambda w, share=share: self._equations(w, share, 0.0),
                     w,
-                    lambda w, share=share: self._slopes(w, share, 0.0, self._bent(w, share))[0],
+                    lambda w, share=share: self._slopes(w, share, 0.0, self._scaled_jacobian(w, share))[0],
                     x_scale="jac",
                     xtol=_ROUNDING,
                     gtol=None,
@@ -94,13 +98,11 @@ class NormalMap:
 
     def _solution(self, w: ndarray, share: float) -> Solution:
         inside = self._projected(w, share)[0]
-        forces = self.force * (w - np.clip(w, self.lower, self.upper))
-        return Solution(self.length * inside[: self.size], forces[self.size :], forces[: self.size])
+        multipliers = self.field_scale * (w - np.clip(w, self.lower, self.upper))
+        return Solution(self.length * inside[: self.size], multipliers[self.size :], multipliers[: self.size])
 
-    def _corrected(
-        self, point: ndarray, tangent: ndarray, reach: float, jacobian: ndarray
-    ) -> tuple[ndarray | None, int]:
-        last = _STRAYED * reach / _CONTRACTION
+    def _corrected(self, point: ndarray, tangent: ndarray, arc: float, jacobian: ndarray) -> tuple[ndarray | None, int]:
+        last = _STRAYED * arc / _CONTRACTION
         for corrections in range(1, _CORRECTIONS + 1):
             share = _share(point)
             residual = self._equations(point[:-1], share, share)
@@ -109,10 +111,10 @@ class NormalMap:
             system = np.r_[self._derivative(point, jacobian), [tangent]]
             change = scipy.linalg.lapack.dgesv(system, np.r_[-residual, 0.0])[2]
             size, point = norm_inf(change), point + change
-            if norm_inf(change[:-1]) <= _ON_PATH * min(reach, share) + _ROUNDING * norm_inf(point) and size <= last:
+            if norm_inf(change[:-1]) <= _ON_PATH * min(arc, share) + _ROUNDING * norm_inf(point) and size <= last:
                 return point, corrections
             if not size <= _CONTRACTION * last:
-                return (point if norm_inf(residual) <= _ROUNDING and size <= reach else None), corrections
+                return (point if norm_inf(residual) <= _ROUNDING and size <= arc else None), corrections
             last = size
         return None, _CORRECTIONS
 
@@ -127,38 +129,44 @@ class NormalMap:
         in_w, in_share = self._slopes(point[:-1], share, share, jacobian)
         return np.c_[in_w, share * in_share]
 
-    def _bent(self, w: ndarray, smoothing: float) -> ndarray:
+    def _scaled_jacobian(self, w: ndarray, smoothing: float) -> ndarray:
         """The field's Jacobian, in our units."""
-        return self.length / self.force * self.jacobian(self.length * self._projected(w, smoothing)[0][: self.size])
+        return (
+            self.length / self.field_scale * self.jacobian(self.length * self._projected(w, smoothing)[0][: self.size])
+        )
 
     def _equations(self, w: ndarray, smoothing: float, share: float) -> ndarray:
         inside, size = self._projected(w, smoothing)[0], self.size
-        x, forces = inside[:size], w - inside
-        field = (1 - share) * self.field(self.length * x) / self.force + share * (x - self.start[:size])
-        rows = self.A @ x - inside[size:] - _RIDGE * share * forces[size:]
-        return np.r_[field + forces[:size] + self.A.T @ forces[size:], rows] - share * self.offset
+        x, multipliers = inside[:size], w - inside
+        field = (1 - share) * self.field(self.length * x) / self.field_scale + share * (x - self.start[:size])
+        rows = self.A @ x - inside[size:] - _RIDGE * share * multipliers[size:]
+        return np.r_[field + multipliers[:size] + self.A.T @ multipliers[size:], rows] - share * self.offset
 
     def _slopes(self, w: ndarray, smoothing: float, share: float, jacobian: ndarray) -> tuple[ndarray, ndarray]:
         """In w, and in the share if the smoothing goes with it."""
-        (inside, slopes, drift), size, count = self._projected(w, smoothing), self.size, len(self.A)
+        (inside, slopes, in_smoothing), size, count = self._projected(w, smoothing), self.size, len(self.A)
         x = inside[:size]
         field = (1 - share) * jacobian + share * np.eye(size)
         in_inside = np.block([[field, np.zeros((size, count))], [self.A, -np.eye(count)]])
-        in_forces = np.block([[np.eye(size), self.A.T], [0 * self.A, -_RIDGE * share * np.eye(count)]])
-        own = np.r_[x - self.start[:size] - self.field(self.length * x) / self.force, _RIDGE * (inside - w)[size:]]
-        return in_inside * slopes + in_forces * (1 - slopes), own - self.offset + (in_inside - in_forces) @ drift
+        in_multipliers = np.block([[np.eye(size), self.A.T], [0 * self.A, -_RIDGE * share * np.eye(count)]])
+        own = np.r_[
+            x - self.start[:size] - self.field(self.length * x) / self.field_scale, _RIDGE * (inside - w)[size:]
+        ]
+        return in_inside * slopes + in_multipliers * (1 - slopes), own - self.offset + (
+            in_inside - in_multipliers
+        ) @ in_smoothing
 
     def _projected(self, w: ndarray, smoothing: float) -> tuple[ndarray, ndarray, ndarray]:
         """Chen, Harker, Kanzow and Smale's smooth P, with its derivatives in w and in the smoothing."""
         width = _SMOOTHING * smoothing
-        inside, slopes, drift = np.clip(w, self.lower, self.upper), np.ones_like(w), np.zeros_like(w)
+        inside, slopes, in_smoothing = np.clip(w, self.lower, self.upper), np.ones_like(w), np.zeros_like(w)
         for bound, sign in ((self.lower, 1.0), (self.upper, -1.0)):
             root = np.hypot(w - bound, 2 * width)
             inside = inside + sign * 2 * width**2 / (root + np.abs(w - bound))
             gap = np.where(np.isfinite(bound), w - bound, 0.0)
             slopes -= np.isfinite(bound) * (1 - sign * gap / root) / 2
-            drift += sign * 2 * width * _SMOOTHING / root
-        return np.clip(inside, self.lower, self.upper), slopes, drift
+            in_smoothing += sign * 2 * width * _SMOOTHING / root
+        return np.clip(inside, self.lower, self.upper), slopes, in_smoothing
 
 
 def _share(point: ndarray) -> float:

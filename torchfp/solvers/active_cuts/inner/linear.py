@@ -28,7 +28,7 @@ def solve_newton(
     H: Curvature,
     A: Matrix,
     weights: ndarray,
-    bends: Sequence[HessianProduct],
+    hessians: Sequence[HessianProduct],
     right: ndarray,
     tolerance: float,
 ) -> ndarray:
@@ -37,19 +37,19 @@ def solve_newton(
     if H.factor is not None:
         H, rows = H.without_factor(), stack([rows, H.factor])
     dense_hessian = H.matrix is not None and not sp.issparse(H.matrix)
-    if not H.products and (size <= _DENSE_SIZE or (dense_hessian and not bends)):
-        matrix = H.to_dense() + dense(rows.T @ rows) + sum(bend(np.eye(size)) for bend in bends)
+    if not H.products and (size <= _DENSE_SIZE or (dense_hessian and not hessians)):
+        matrix = H.to_dense() + dense(rows.T @ rows) + sum(hessian(np.eye(size)) for hessian in hessians)
         return factor_dense(matrix, H.symmetric)(right)
-    probe = np.random.default_rng(0).choice([-1.0, 1.0], (1, size if bends else 0))
-    mean_bend = sum(max(0.0, float(np.mean(probe * bend(probe)))) for bend in bends)
-    known = H.shifted(np.full(size, mean_bend) + H.hidden)
+    probe = np.random.default_rng(0).choice([-1.0, 1.0], (1, size if hessians else 0))
+    mean_curvature = sum(max(0.0, float(np.mean(probe * hessian(probe)))) for hessian in hessians)
+    known = H.shifted(np.full(size, mean_curvature) + H.hidden)
     precondition = _preconditioner(known, rows)
 
     columns = rows.T
 
     def product(vector: ndarray) -> ndarray:
         sub.request.check_clock()
-        return H @ vector + columns @ (rows @ vector) + sum(bend(vector[None])[0] for bend in bends)
+        return H @ vector + columns @ (rows @ vector) + sum(hessian(vector[None])[0] for hessian in hessians)
 
     system, inverse = (sla.LinearOperator((size, size), action, dtype=float) for action in (product, precondition))
     with contextlib.suppress(Expired):

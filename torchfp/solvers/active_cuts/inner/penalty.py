@@ -48,10 +48,10 @@ class PenaltyEquation:
     def solve(self, absolute: float, relative: float) -> tuple[Solution, int]:
         """Newton steps until the residual is small, also beside the change that it brings to the multipliers."""
         sub, move = self.sub, np.zeros(self.sub.size)
-        pull, least, stale = self.field, np.inf, 0
+        field, least, stale = self.field, np.inf, 0
         for steps in range(NEWTON_STEPS + 1):
-            y, bound_y, normals, bends = self._forces(move, sub.A @ move, with_bends=True)
-            residual = pull + sub.A.T @ y + bound_y + sum(normals)
+            y, bound_y, normals, hessians = self._multipliers(move, sub.A @ move, with_hessians=True)
+            residual = field + sub.A.T @ y + bound_y + sum(normals)
             solution = Solution(self.anchor.x + move, y, bound_y, tuple(normals))
             size = norm_inf(residual / self.units)
             enough = max(absolute, relative * self._change(solution, move)) if steps else absolute
@@ -63,12 +63,12 @@ class PenaltyEquation:
             tight = (y != 0) | (sub.lower == sub.upper)
             H = self.H.shifted(self.bound_weights * ((bound_y != 0) | (sub.floor == sub.ceiling)))
             tolerance = np.clip(_OVERSOLVE * enough / size if steps else 1, _TIGHTEST_SOLVE, _LOOSEST_SOLVE)
-            step = solve_newton(sub, H, sub.A[tight], self.row_weights[tight], bends, -residual, tolerance)
+            step = solve_newton(sub, H, sub.A[tight], self.row_weights[tight], hessians, -residual, tolerance)
             if not np.isfinite(step).all():
                 return solution, NEWTON_STEPS
-            bent = self.H @ step
-            length = self._line_search(move, pull, step, bent, residual)
-            move, pull = move + length * step, pull + length * bent
+            H_step = self.H @ step
+            length = self._line_search(move, field, step, H_step, residual)
+            move, field = move + length * step, field + length * H_step
             lost = self.eps * min(_STALE_GROWTH**stale, self.eps**_STALE_POWER) * sub.length(solution.x)
             self.at_rounding = stale >= 2 and norm_inf(step) <= lost
         return solution, steps
@@ -81,30 +81,30 @@ class PenaltyEquation:
         proximal = norm_inf((self.H.diagonal - self.sub.H.diagonal) * move / self.units)
         return min(1.0, max(proximal, max(map(norm_inf, moves)) / self.sub.length(solution.x)))
 
-    def _forces(
-        self, move: ndarray, row_move: ndarray, with_bends: bool = False
+    def _multipliers(
+        self, move: ndarray, row_move: ndarray, with_hessians: bool = False
     ) -> tuple[ndarray, ndarray, list[ndarray], list[HessianProduct]]:
         anchor, weight = self.anchor, self.set_weight
         y = self.row_weights * excess(row_move + anchor.y / self.row_weights, *self.row_room)
         bound_y = anchor.bound_y
         if len(self.sub.bounded):
             bound_y = self.bound_weights * excess(move + bound_y / self.bound_weights, *self.bound_room)
-        normals, bends = [], []
+        normals, hessians = [], []
         for member, normal in zip(self.sub.sets, anchor.normals, strict=True):
             shifted = (member.center + (anchor.x + move + normal / weight)) - member.center  # as the set will see it
-            point, derivative = member.linearize(shifted) if with_bends else (member.project(shifted), None)
+            point, derivative = member.linearize(shifted) if with_hessians else (member.project(shifted), None)
             normals.append(weight * (shifted - point))
             if derivative is not None and normals[-1].any():
-                bends.append(_bend(weight, derivative))
-        return y, bound_y, normals, bends
+                hessians.append(_penalty_hessian(weight, derivative))
+        return y, bound_y, normals, hessians
 
-    def _line_search(self, move: ndarray, pull: ndarray, step: ndarray, bent: ndarray, residual: ndarray) -> float:
+    def _line_search(self, move: ndarray, field: ndarray, step: ndarray, H_step: ndarray, residual: ndarray) -> float:
         """Where the residual is orthogonal to the step: for a gradient, the minimum along it."""
         row_move, row_step = self.sub.A @ move, self.sub.A @ step
-        base, growth, first = pull @ step, bent @ step, residual @ step
+        base, growth, first = field @ step, H_step @ step, residual @ step
 
         def slope(t: float) -> float:
-            y, bound_y, normals, _ = self._forces(move + t * step, row_move + t * row_step)
+            y, bound_y, normals, _ = self._multipliers(move + t * step, row_move + t * row_step)
             return base + t * growth + y @ row_step + (bound_y + sum(normals)) @ step
 
         low, high, at_low, at_high = 0.0, 1.0, first, slope(1.0)
@@ -120,5 +120,5 @@ class PenaltyEquation:
         return high
 
 
-def _bend(weight: float, derivative: HessianProduct) -> HessianProduct:
+def _penalty_hessian(weight: float, derivative: HessianProduct) -> HessianProduct:
     return lambda rows: weight * (rows - derivative(rows))

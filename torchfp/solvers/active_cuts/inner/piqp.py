@@ -93,15 +93,15 @@ def solve_unscaled(sub: Subproblem, program: _Program, iterations: int = _ITERAT
 
 def has_stray_multipliers(sub: Subproblem, solution: Solution) -> bool:
     """Whether the forces matter that an interior point leaves on constraints which it does not touch."""
-    values, x, reach = sub.A @ solution.x, solution.x, sub.inner_tolerance.tol * sub.distance_unit(solution.x)
-    y = solution.y * (np.abs(pressed_bounds(solution.y, sub.lower, sub.upper) - values) > reach)
-    bound_y = solution.bound_y * (np.abs(pressed_bounds(solution.bound_y, sub.floor, sub.ceiling) - x) > reach)
+    values, x, tolerance = sub.A @ solution.x, solution.x, sub.inner_tolerance.tol * sub.distance_unit(solution.x)
+    y = solution.y * (np.abs(pressed_bounds(solution.y, sub.lower, sub.upper) - values) > tolerance)
+    bound_y = solution.bound_y * (np.abs(pressed_bounds(solution.bound_y, sub.floor, sub.ceiling) - x) > tolerance)
     scales = sub.H.sizes
     if not scales.all():  # a linear variable goes by its cost, or by that of the others
         costs = np.abs(sub.field(x))
         typical = np.median(costs[costs > 0]) if costs.any() else 1.0
         scales = np.where(scales > 0, scales, np.where(costs > 0, costs, typical))
-    return norm_inf((y @ sub.A + bound_y) / scales) > reach
+    return norm_inf((y @ sub.A + bound_y) / scales) > tolerance
 
 
 def polished(sub: Subproblem, solution: Solution, error: float | None = None) -> Solution | None:

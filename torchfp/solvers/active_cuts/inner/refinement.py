@@ -39,8 +39,8 @@ def refined(sub: Subproblem, solution: Solution) -> Solution:
     lower, upper = np.r_[sub.lower, sub.floor] - values, np.r_[sub.upper, sub.ceiling] - values
     # Magnified, the rounding of rows that depend on each other would be a contradiction.
     rounding = SLACK_ROUNDING * (abs(sub.A) @ (np.abs(sub.center) + np.abs(x)))
-    forgiven = np.clip(excess(0 * y, lower, upper)[:count], -rounding, rounding)
-    lower[:count], upper[:count] = lower[:count] + forgiven, upper[:count] + forgiven
+    shift = np.clip(excess(0 * y, lower, upper)[:count], -rounding, rounding)
+    lower[:count], upper[:count] = lower[:count] + shift, upper[:count] + shift
     y = admissible(y, lower, upper)
 
     # From here on in units in which all rows and variables are alike, so that one glass suits them all.
@@ -50,19 +50,19 @@ def refined(sub: Subproblem, solution: Solution) -> Solution:
     def left_by(y: ndarray) -> ndarray:
         return (field + sub.A.T @ y[:count] + y[count:]) * columns
 
-    forces, outside = np.abs(field * columns), excess(0 * y, lower, upper) / units
-    force = float(np.median(forces[forces != 0])) if field.any() else 1.0
+    costs, outside = np.abs(field * columns), excess(0 * y, lower, upper) / units
+    dual_unit = float(np.median(costs[costs != 0])) if field.any() else 1.0
     gap = norm_inf(y * pressed_bounds(y, lower, upper) * (lower < upper))
-    length = _ROOM * max((gap / force) ** 0.5, norm_inf(left_by(y)) / force, norm_inf(outside), EPS)
-    lengths, force = length * units, force * length
-    kept = np.where(lower == upper, y, y - np.clip(y, -force / units, force / units))
+    length = _ROOM * max((gap / dual_unit) ** 0.5, norm_inf(left_by(y)) / dual_unit, norm_inf(outside), EPS)
+    lengths, dual_unit = length * units, dual_unit * length
+    kept = np.where(lower == upper, y, y - np.clip(y, -dual_unit / units, dual_unit / units))
     lower, upper = np.maximum(lower / lengths, -_FARTHEST), np.minimum(upper / lengths, _FARTHEST)
-    roots = columns * (length / force) ** 0.5
+    roots = columns * (length / dual_unit) ** 0.5
     magnified = program._replace(
         P=scale_rows(scale_columns(program.P, roots), roots),
         F=None if program.F is None else scale_columns(program.F, roots),
         A=scale_rows(scale_columns(program.A, columns), rows),
-        q=left_by(kept) / force,
+        q=left_by(kept) / dual_unit,
         lower=np.where(sub.lower > -np.inf, lower[:count], -np.inf),
         upper=np.where(sub.upper < np.inf, upper[:count], np.inf),
         floor=lower[count:],
@@ -70,7 +70,7 @@ def refined(sub: Subproblem, solution: Solution) -> Solution:
         is_feasible=True,
     )
     found = solve_unscaled(sub, magnified, _ITERATIONS)
-    y = kept + force * np.r_[found.y, found.bound_y] / units
+    y = kept + dual_unit * np.r_[found.y, found.bound_y] / units
     return Solution(x + lengths[count:] * found.x, y[:count], y[count:])
 
 

@@ -177,21 +177,21 @@ class Subproblem:
         Slack times multiplier measures the objective. With `sharp`, the smaller of the two is taken, which measures x.
         """
         move, y, field, length = solution.x, solution.y, self.field(solution.x), self.length(solution.x)
-        unit, forces = self.distance_unit(move), self.residual_units(move, field)
+        unit, units = self.distance_unit(move), self.residual_units(move, field)
         residual = field + self.A.T @ y + solution.bound_y + sum(solution.normals)
-        give = length / max(norm_inf(forces), TINY)
-        errors = [norm_inf(residual / np.maximum(forces, _MULTIPLIER_SHARE * norm_inf(y)))]
+        step = length / max(norm_inf(units), TINY)
+        errors = [norm_inf(residual / np.maximum(units, _MULTIPLIER_SHARE * norm_inf(y)))]
         for values, multipliers, lower, upper in (
             (self.A @ move, y, self.lower, self.upper),
             (move, solution.bound_y, self.floor, self.ceiling),
         ):
             errors.append(norm_inf(excess(values, lower, upper)) / unit)
-            smaller = np.abs(values - np.clip(values + give * multipliers, lower, upper)) / length
+            smaller = np.abs(values - np.clip(values + step * multipliers, lower, upper)) / length
             slacks = pressed_bounds(multipliers, lower, upper) - values
-            product = np.abs(multipliers * slacks) * (give / length / length)
+            product = np.abs(multipliers * slacks) * (step / length / length)
             errors.append(norm_inf(smaller if sharp else np.minimum(smaller, product)))
         for member, normal in zip(self.sets, solution.normals, strict=True):
-            errors.append(norm_inf(move - member.project(move + give * normal)) / length)
+            errors.append(norm_inf(move - member.project(move + step * normal)) / length)
             if length > _FAR_FROM_ZERO * unit:
                 errors.append(float(np.linalg.norm(move - member.project(move))) / unit)
         error = float(np.max(errors))

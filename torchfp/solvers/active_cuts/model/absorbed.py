@@ -14,10 +14,10 @@ from torchfp.linalg.arrays import Matrix, dense, norm_inf, scale_columns
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.structure.curvature import Curvature
 
-_DROWNED = 1e-3  # what the equations leave of the field, below which its size misleads every scale
+_DOMINATED = 1e-3  # what the equations leave of the field, below which its size misleads every scale
 _MOST_EQUATIONS = 500  # their Gram matrix is factored on suspicion, which must cost little
 _RIDGE = 1e-12  # for repeated equations
-_HELD_FORCE = 1e4  # times the other forces: enough to keep a variable on its bound
+_CLIP_FACTOR = 1e4  # times the other forces: enough to keep a variable on its bound
 
 
 class Equations:
@@ -36,13 +36,15 @@ class Equations:
         return cls(rows.A[chosen], rows.serials[chosen], fitted) if is_cheap else None
 
     @classmethod
-    def drowning(cls, rows: WorkingSet, value: ndarray, jacobian: Curvature, is_held: ndarray) -> Equations | None:
+    def if_dominant(
+        cls, rows: WorkingSet, value: ndarray, jacobian: Curvature, is_at_bound: ndarray
+    ) -> Equations | None:
         """Those of the working set, if the field or its Jacobian is mostly a multiple of their normals."""
         every = cls.of(rows)
-        if every is None or every._drown(value, ...) or every.restricted(jacobian) is not jacobian:
+        if every is None or every._dominate(value, ...) or every.restricted(jacobian) is not jacobian:
             return every
-        free = cls.of(rows, ~is_held) if is_held.any() else None  # a bound may hold something still larger
-        return free if free and free._drown(value, ~is_held) else None
+        free = cls.of(rows, ~is_at_bound) if is_at_bound.any() else None  # a bound may hold something still larger
+        return free if free and free._dominate(value, ~is_at_bound) else None
 
     def weights(self, vectors: ndarray) -> ndarray:
         """Of the normals whose sum is nearest."""
@@ -53,8 +55,8 @@ class Equations:
         """The part of a vector, or of each column, that keeps to the equations."""
         return vectors - self.E.T @ self.weights(vectors)
 
-    def _drown(self, value: ndarray, entries: Any) -> bool:
-        return norm_inf(self.along(value)[entries]) < _DROWNED * norm_inf(value[entries])
+    def _dominate(self, value: ndarray, entries: Any) -> bool:
+        return norm_inf(self.along(value)[entries]) < _DOMINATED * norm_inf(value[entries])
 
     def restricted(self, jacobian: Curvature) -> Curvature:
         """The same along the equations, and of the same size across them, if it is much larger across."""
@@ -62,14 +64,14 @@ class Equations:
             return jacobian
         probe = np.cos(np.arange(len(jacobian.diagonal)))
         size = norm_inf(self.along(jacobian @ self.along(probe)))
-        if size >= _DROWNED * norm_inf(jacobian.sizes):
+        if size >= _DOMINATED * norm_inf(jacobian.sizes):
             return jacobian
         identity = np.eye(len(probe))
         matrix = self.along(self.along(jacobian.to_dense()).T).T + size * (identity - self.along(identity))
         return replace(jacobian, diagonal=0 * probe, matrix=matrix)
 
 
-def tamed(gradient: ndarray, is_held: ndarray, other_forces: float) -> ndarray:
+def clipped_gradient(gradient: ndarray, is_at_bound: ndarray, other_terms: float) -> ndarray:
     """The gradient with a huge push against a bound made merely large. That changes no solution that stays there."""
-    limit = _HELD_FORCE * max(norm_inf(gradient[~is_held]), other_forces)
+    limit = _CLIP_FACTOR * max(norm_inf(gradient[~is_at_bound]), other_terms)
     return np.clip(gradient, -limit, limit) if 0 < limit < norm_inf(gradient) else gradient

@@ -97,10 +97,10 @@ class UserField:
         return Point(x, flat_host(value).copy(), objective)
 
 
-Field = AffineField | UserField
+HostField = AffineField | UserField
 
 
-def host_field(structure: Structure, x0: ndarray, request: Request, takes_factor: bool) -> Field:
+def host_field(structure: Structure, x0: ndarray, request: Request, takes_factor: bool) -> HostField:
     """`takes_factor` tells whether the constraints suit a method that keeps a Hessian of low rank in that form."""
     field = structure.field
     if isinstance(field, QuadraticField):

@@ -29,7 +29,7 @@ class Found(NamedTuple):
 def search(
     start: Point,
     end: Point,
-    reach: Callable[[float], Point],
+    point_at: Callable[[float], Point],
     overshoot: Callable[[float, Point], float],
     shortest: float,
 ) -> Found:
@@ -46,7 +46,7 @@ def search(
         if high - best.t <= _JUMP_WIDTH * high or high < shortest:
             break
         t = SHORT_OF_THE_EDGE if turn == 0 and excess == np.inf else _between(best.t, high, turn)
-        point = reach(t)
+        point = point_at(t)
     if best.t == 0 and not is_jump:
         raise FloatingPointError("the function is not finite along the step")
     return best._replace(is_at_jump=is_jump)

@@ -12,9 +12,9 @@ from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING
 from torchfp.solvers.active_cuts.model import line_search
-from torchfp.solvers.active_cuts.model.absorbed import Equations, tamed
+from torchfp.solvers.active_cuts.model.absorbed import Equations, clipped_gradient
 from torchfp.solvers.active_cuts.model.drift import BEYOND_DIGITS, MOVING, Drift
-from torchfp.solvers.active_cuts.model.field import Field, Point
+from torchfp.solvers.active_cuts.model.field import HostField, Point
 from torchfp.solvers.active_cuts.model.proximal import (
     CLIMBS,
     LEAST_DAMPING,
@@ -37,9 +37,9 @@ class Model:
     """`gradient + H(z - x)`, where H is the Jacobian at x plus the proximal term."""
 
     point: Point
-    _foot: Point  # where steps began to go against the field
+    _before_climb: Point  # where steps began to go against the field
 
-    def __init__(self, field: Field, constraints: Constraints, length: float, damping: float) -> None:
+    def __init__(self, field: HostField, constraints: Constraints, length: float, damping: float) -> None:
         self.field, self.constraints, self.first_length = field, constraints, length
         self.inner_tolerance = constraints.inner_tolerance
         self.damping, self.drift = Damping(damping), Drift()
@@ -48,7 +48,7 @@ class Model:
         self.field_moved = False  # whether that step, however short, changed the field
         self.jumps = 0  # long steps that ended where the slope jumps
         self.equations: Equations | None = None  # those whose normals are taken out of the field
-        self._tames = True
+        self._clips = True
 
     @property
     def x(self) -> ndarray:
@@ -80,9 +80,13 @@ class Model:
         self.gradient, H = self._along(point.value), self.equations.restricted(jacobian) if self.equations else jacobian
         least = min(self.first_length, self.inner_tolerance.longest) if self.step > NEARLY_THERE else 0.0
         length = max(self.inner_tolerance.length(point.x), least, self.drift.runaway_size)
-        self.is_held = self.constraints.held_by_bounds(point.x, self.gradient)
-        gradient = tamed(self.gradient, self.is_held, norm_inf(H.sizes) * length) if self._tames else self.gradient
-        self._is_tamed, self.gradient = gradient != self.gradient, gradient
+        self.is_at_bound = self.constraints.held_by_bounds(point.x, self.gradient)
+        gradient = (
+            clipped_gradient(self.gradient, self.is_at_bound, norm_inf(H.sizes) * length)
+            if self._clips
+            else self.gradient
+        )
+        self._is_clipped, self.gradient = gradient != self.gradient, gradient
         slopes = np.abs(self.gradient) / length
         self.diagonal_scaling = diagonal_scaling_of(slopes, H.sizes)
         self.is_proximal = self.damping.is_needed(self.fitted) or not is_definite(H, slopes)
@@ -101,7 +105,7 @@ class Model:
     def take_out_equations(self, rows: WorkingSet) -> None:
         """From now on, if the field is mostly a multiple of their normals."""
         if self.equations is None:
-            self.equations = Equations.drowning(rows, self.point.value, self.jacobian, self.is_held)
+            self.equations = Equations.if_dominant(rows, self.point.value, self.jacobian, self.is_at_bound)
             if self.equations:
                 self.move_to(self.point, self.jacobian)
 
@@ -114,20 +118,24 @@ class Model:
         predicted, is_undamped = self.jacobian @ move, self.damping.weight <= LEAST_DAMPING
         self.drift.record(size, norm_inf(move[is_open]), self.step, is_undamped, self._has_end(move, predicted))
         tolerance = self.inner_tolerance.tol * self.inner_tolerance.length(target)
-        self._tames &= norm_inf(move[self._is_tamed]) <= tolerance  # a clipped entry that moves needs its true gradient
+        self._clips &= (
+            norm_inf(move[self._is_clipped]) <= tolerance
+        )  # a clipped entry that moves needs its true gradient
         self.damping.after_direction(predicted @ move < -_UNCHANGED * self.gradient @ move < 0, self.step)
         if self.damping.climbs == 1:
-            self._foot = self.point
-        elif self.damping.climbs == CLIMBS and self.move_to(self._foot):
+            self._before_climb = self.point
+        elif self.damping.climbs == CLIMBS and self.move_to(self._before_climb):
             return
-        reach = partial(self._reach, target, predicted)
-        end = reach(1.0)
+        point_at = partial(self._point_at, target, predicted)
+        end = point_at(1.0)
         if self._holds_up_to(end, predicted):
             self.damping.after_exact_step(self.step)
             self.move_to(end, self.jacobian)
             return
         overshoot = partial(self._overshoot, move, predicted)
-        found = line_search.search(self.point, end, reach, overshoot, self.constraints.space.eps / max(self.step, TINY))
+        found = line_search.search(
+            self.point, end, point_at, overshoot, self.constraints.space.eps / max(self.step, TINY)
+        )
         self.damping.after_search(found.t, self.step)
         self.jumps += found.is_at_jump and self.step > MOVING
         t, point = found.t, found.point
@@ -135,19 +143,19 @@ class Model:
             if self.move_to(point):
                 return
             t *= line_search.SHORT_OF_THE_EDGE if t == 1 else 0.5
-            point = reach(t)
+            point = point_at(t)
         raise FloatingPointError("the function or its derivative is not finite along the step")
 
     def _has_end(self, move: ndarray, predicted: ndarray) -> bool:
         """Whether an affine field stops pushing along the move before x has lost all its digits."""
-        bend, push = predicted @ move, -self.gradient @ move
-        is_bent = self.fitted and bend > _CURVED * (self.jacobian.sizes @ move**2)
-        return bool(is_bent and push * norm_inf(move) < BEYOND_DIGITS * max(1.0, self.first_length) * bend)
+        curvature, descent = predicted @ move, -self.gradient @ move
+        is_curved = self.fitted and curvature > _CURVED * (self.jacobian.sizes @ move**2)
+        return bool(is_curved and descent * norm_inf(move) < BEYOND_DIGITS * max(1.0, self.first_length) * curvature)
 
     def _along(self, vector: ndarray) -> ndarray:
         return self.equations.along(vector) if self.equations else vector
 
-    def _reach(self, target: ndarray, predicted: ndarray, t: float) -> Point:
+    def _point_at(self, target: ndarray, predicted: ndarray, t: float) -> Point:
         """The point at the share t of the step. Its value is NaN if the way there leaves the function's domain."""
         x = target if t == 1 else self.x + t * (target - self.x)
         point = self.field.at(np.clip(x, self.constraints.floor, self.constraints.ceiling))
@@ -181,6 +189,6 @@ class Model:
         if self.jacobian.symmetric:
             still_falls = t > line_search.NEARLY_FULL and self._along(point.value) @ move <= 0
             return 0.0 if still_falls else error @ move / max(total @ move, TINY) - (1 - t)
-        weights = ~(self.is_held & (move == 0)) * self.diagonal_scaling**-0.5
+        weights = ~(self.is_at_bound & (move == 0)) * self.diagonal_scaling**-0.5
         missed, expected = (float(np.linalg.norm(weights * part)) for part in (error, t * total))
         return missed / max(expected, TINY) - 0.5

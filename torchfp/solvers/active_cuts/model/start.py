@@ -13,7 +13,7 @@ from torchfp.linalg.arrays import EPS, excess, norm_inf
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.choice import SMALL_SIZE
-from torchfp.solvers.active_cuts.model.field import Field, Point
+from torchfp.solvers.active_cuts.model.field import HostField, Point
 from torchfp.solvers.active_cuts.model.newton import Model
 from torchfp.solvers.active_cuts.model.proximal import FULL_DAMPING, LEAST_DAMPING, LIGHT_DAMPING
 from torchfp.solvers.base import Expired
@@ -25,7 +25,7 @@ _STRAIGHT = 1e-9  # of the field's change along a line
 _DESCENT = {"ftol": 0, "gtol": 1e-10, "maxfun": 300}  # beyond that, Newton's steps are the cheaper way to more digits
 
 
-def first_model(field: Field, constraints: Constraints, rows: WorkingSet, is_warm: bool) -> Model:
+def first_model(field: HostField, constraints: Constraints, rows: WorkingSet, is_warm: bool) -> Model:
     x, structure = constraints.start, constraints.structure
     length = max(norm_inf(x), norm_inf(excess(rows.A @ x, rows.lower, rows.upper))) or 1.0
     is_mismatched = False
@@ -55,7 +55,7 @@ def first_model(field: Field, constraints: Constraints, rows: WorkingSet, is_war
     raise FloatingPointError("the function or its derivative is not finite at the start, nor inside the bounds")
 
 
-def _looks_affine(field: Field, constraints: Constraints, start: Point, length: float) -> bool:
+def _looks_affine(field: HostField, constraints: Constraints, start: Point, length: float) -> bool:
     """Along one line. That only decides how boldly the search begins."""
     bounds, x = constraints.structure.bounds, constraints.space.flat(start.x)
     move = flat_host(bounds.short_of(x, bounds.inward(x, length * bounds.pattern()))) - start.x
@@ -64,7 +64,7 @@ def _looks_affine(field: Field, constraints: Constraints, start: Point, length: 
     return norm_inf(start.value + end - 2 * middle) <= allowed
 
 
-def _descend(field: Field, constraints: Constraints, start: Point) -> Point:
+def _descend(field: HostField, constraints: Constraints, start: Point) -> Point:
     """Where SciPy's L-BFGS-B gets, for a large objective over bounds alone. It ends at the edge of the domain."""
     has_only_bounds = constraints.holds_all_rows and not (constraints.structure.sets or constraints.fixed_rows)
     if not (field.is_gradient and has_only_bounds and constraints.size >= SMALL_SIZE):

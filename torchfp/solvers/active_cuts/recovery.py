@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from torchfp.evidence.monotony import is_not_monotone
+from torchfp.evidence.monotonicity import is_not_monotone
 from torchfp.inputs.tensors import to_host
 from torchfp.linalg.arrays import norm_inf
 from torchfp.solvers.active_cuts.inner.direct import BlockPivoting, can_factor
@@ -22,41 +22,43 @@ from torchfp.solvers.active_cuts.whitening import whitened_round
 from torchfp.solvers.base import Expired, Verdict
 from torchfp.solvers.result import Status
 
-_WANDERING = 40  # rounds; Newton's method needs fewer wherever it converges
-_SLIDING = 10  # the same for a quadratic objective
+_MOST_ROUNDS = 40  # rounds; Newton's method needs fewer wherever it converges
+_MOST_QUADRATIC_ROUNDS = 10  # the same for a quadratic objective
 _PATH_SIZE = 500  # variables and rows; a path takes hundreds of dense factorisations
 _STARTS = (0.0, 1.0, 1.0, 10.0, 0.1)  # how far each is scattered from the user's, in lengths of that
 _FEW_STARTS_SIZE = 100  # variables, beyond which the user's start alone is tried
 
 
-def advance_or_rescue(search: Search) -> None:
+def advance_or_recover(search: Search) -> None:
     """One round. If that shows the search to have failed, other methods may still end it as solved."""
     try:
         last = search.advance()
     except FloatingPointError:
         before = search.last
-        _rescue(search)
+        _recover(search)
         if search.last is before:
             raise
         return
     is_stationary = last.evidence is not None and last.evidence.error <= last.evidence.tol
     has_failed = last.verdict is not None and last.verdict.status in (Status.STALLED, Status.DIVERGED)
-    patience = _SLIDING if search.field.is_affine and search.field.is_gradient else _WANDERING
+    patience = _MOST_QUADRATIC_ROUNDS if search.field.is_affine and search.field.is_gradient else _MOST_ROUNDS
     if (has_failed and not is_stationary) or (last.verdict is None and search.scanner.rounds >= patience):
-        _rescue(search)
+        _recover(search)
 
 
-def _rescue(search: Search) -> None:
+def _recover(search: Search) -> None:
     """Only once, and only for a point that the verifier passes."""
-    if search.is_rescued or not search.has_begun or search.structure.sets:
+    if search.has_tried_recovery or not search.has_begun or search.structure.sets:
         return
-    search.is_rescued, flat = True, search.structure.space.flat
+    search.has_tried_recovery, flat = True, search.structure.space.flat
     if search.structure.field.is_gradient:
         is_ray = search.last.verdict and search.last.verdict.status == Status.DIVERGED
         if is_ray or (search.model.drift.runaway_size and not search.field.is_affine):  # x is on its way out
             return
         with suppress(Expired, FloatingPointError):
-            if (candidate := whitened_round(search, _WANDERING)) and (evidence := search.examine(candidate)).is_solved:
+            if (candidate := whitened_round(search, _MOST_ROUNDS)) and (
+                evidence := search.examine(candidate)
+            ).is_solved:
                 search.last = replace(candidate, evidence=evidence, verdict=Verdict.of(evidence))
         return
     if search.constraints.size + len(search.scanner.rows) > PIVOTING_SIZE:

@@ -17,7 +17,7 @@ from torchfp.operators.parts import IndexedSet, MappedSet
 from torchfp.structure.reading import Structure
 
 
-class Options:
+class FeasibleMoves:
     """Bounds and rows on the move d from x, in which no row holds two players, and the sets that are one's own.
 
     A curved constraint counts only by its tangents, so a move may have to be shortened. No player is asked to mend

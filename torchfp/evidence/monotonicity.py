@@ -19,11 +19,11 @@ from torchfp.structure.field import Field
 def is_not_monotone(field: Field, points: Sequence[Tensor]) -> bool:
     """By the Jacobian at the points, and by the field's values between them and around the first."""
     with excusing(ArithmeticError, RuntimeError, ValueError):  # a probe must not turn a result into an error
-        return _is_contradicted(field, points)
+        return _has_counterexample(field, points)
     return False
 
 
-def _is_contradicted(field: Field, points: Sequence[Tensor]) -> bool:
+def _has_counterexample(field: Field, points: Sequence[Tensor]) -> bool:
     bounds = field.bounds
     points = [bounds.clip(point) for point in points]
     inside = [(x, value) for x in (*points, *probes(bounds, points[0])) if (value := field(x)).isfinite().all()]
@@ -32,10 +32,10 @@ def _is_contradicted(field: Field, points: Sequence[Tensor]) -> bool:
             falls = (value - other) @ (x - z) < -NOISE * ((value.abs() + other.abs()) @ (x - z).abs())
             if falls and not field.leaves_domain(z, x):
                 return True
-    return any(_turns_back(field, *pair) for pair in inside[: 1 if field.is_affine else len(points) + 1])
+    return any(_has_indefinite_jacobian(field, *pair) for pair in inside[: 1 if field.is_affine else len(points) + 1])
 
 
-def _turns_back(field: Field, x: Tensor, value: Tensor) -> bool:
+def _has_indefinite_jacobian(field: Field, x: Tensor, value: Tensor) -> bool:
     jacobian = field.jacobian(x, value)
     allowed = max(NOISE, jacobian.noise * len(x) ** 0.5)
     if len(x) <= DENSE_JACOBIAN_LIMIT:
