@@ -1,4 +1,4 @@
-"""The active constraints at x, as half-spaces read from the constraints themselves. Multipliers only name them."""
+"""The active constraints at x, as half-spaces read from the user's constraints. Multipliers only tell which to read."""
 
 from __future__ import annotations
 
@@ -24,14 +24,14 @@ _SAME_PIECE = 1e-3  # radians; an older tangent this close to the one at x is of
 
 
 class DualEstimate(NamedTuple):
-    """Multipliers of one leaf's members, named by `keys`, or of the `cuts` that it gave at earlier points."""
+    """Multipliers y of one leaf: of its members with these `keys`, or of the `cuts` that it gave at earlier points."""
 
     y: ndarray
     keys: ndarray
     cuts: Cuts | None = None
 
 
-DualEstimates = Mapping[int, DualEstimate | Tensor]  # by source; a tensor is a flat normal
+DualEstimates = Mapping[int, DualEstimate | Tensor]  # by source; a tensor is a flat normal vector of that set
 
 
 class ActiveRows(NamedTuple):
@@ -40,11 +40,14 @@ class ActiveRows(NamedTuple):
     source: int
     cuts: Cuts
     y: ndarray
-    is_stale: bool = False  # whether they were taken on a curved set at some other point than x
+    is_stale: bool = False  # whether they are tangents of a curved set at another point than x
 
 
 class ActiveConstraints:
-    """Leaving a constraint out can only make a feasible x look worse, so these need not be complete."""
+    """The rows and set normals that enter the KKT conditions at x.
+
+    They need not be complete: leaving a constraint out can only make a feasible x look less optimal.
+    """
 
     def __init__(self, structure: Structure, x: Tensor, tolerance: float, dual_estimates: DualEstimates) -> None:
         self.structure, self.x, self.tolerance = structure, x, tolerance
@@ -66,22 +69,23 @@ class ActiveConstraints:
 
     @cached_property
     def is_stale(self) -> ndarray:
-        """For each row."""
+        """For each row, whether it is a tangent that was taken at another point than x."""
         return self._by_row([part.is_stale for part in self.parts])
 
     @cached_property
     def is_inexact(self) -> ndarray:
-        """The rows that touch a curved set whose curvature no formula gives."""
+        """For each row, whether it touches a curved set whose curvature no formula gives."""
         known = self.structure.sublevels | self.structure.balls
         is_known = [part.source in known or self.structure.is_polyhedral(part.source) for part in self.parts]
         return self.is_stale | ~self._by_row(is_known)
 
     def with_multipliers(self, y: ndarray) -> list[ActiveRows]:
+        """The parts, with their multipliers replaced by the consecutive pieces of y."""
         ends = np.cumsum([len(part.y) for part in self.parts])
         return [part._replace(y=y[end - len(part.y) : end]) for part, end in zip(self.parts, ends, strict=True)]
 
     def hessians(self, y: ndarray) -> list[Jacobian]:
-        """Of the curved constraints, times their multipliers."""
+        """The Hessians of the balls and Sublevels, weighted by the multipliers y."""
         structure = self.structure
         found: list[Jacobian | None] = []
         for source, cuts, own, is_stale in self.with_multipliers(y):
@@ -102,7 +106,7 @@ class ActiveConstraints:
         return not (is_simple or type(structure.leaves[source]) is Box)
 
     def _add(self, source: int, dual_estimate: DualEstimate | Tensor) -> None:
-        if isinstance(dual_estimate, Tensor):  # the normal of a black box, which shows its own at a point just outside
+        if isinstance(dual_estimate, Tensor):  # a black box's normal: ask it for its own cut from a point just outside
             cuts = self._cuts_along(source, dual_estimate)
             self._append(source, cuts, dual_estimate.norm().item() * inverse(cuts.norms()) / max(len(cuts), 1))
         elif source in self.structure.sublevels:
@@ -116,7 +120,7 @@ class ActiveConstraints:
             self._append(source, members, sums_by_key(members.keys, dual_estimate.keys, dual_estimate.y))
 
     def _is_smooth(self, source: int, normal: ndarray) -> bool:
-        """Whether a black box shows this very normal beside x."""
+        """Whether the leaf is a black box that gives this same normal just outside x."""
         if not is_black_box(self.structure.leaves[source]):
             return False
         local = self._cuts_along(source, self.structure.space.flat(normal))
@@ -139,7 +143,7 @@ class ActiveConstraints:
             self._append(source, Cuts(flat_host(normal)[None], np.array([-np.inf]), upper), np.array([y]))
 
     def _add_sublevel(self, source: int, dual_estimate: DualEstimate) -> None:
-        """Tangents at x take over the multipliers, except where an older one is of another piece of a kink."""
+        """Move the multipliers to the tangents at x, but keep older tangents that belong to another side of a kink."""
         function = self.structure.sublevels[source]
         function.values(self.x)
         fresh = function.tangents(self.x, distinct(dual_estimate.keys))

@@ -1,4 +1,4 @@
-"""What every verdict presumes: that the problem is convex, and that its functions are what was traced."""
+"""Checks of what every verdict presumes: that the problem is convex, and that its functions are what was traced."""
 
 from __future__ import annotations
 
@@ -32,11 +32,16 @@ from torchfp.utils.devices import has_float64, widest_dtype
 
 Convexity = Literal["proved", "assumed", "refuted"]
 
-_PARTS = 4  # into which a segment is divided
+_PARTS = 4  # into which a segment is divided; also the most step functions that are bisected
 
 
 class Assumption(NamedTuple):
-    """`reason` tells what kept convexity from being proved. Where a function jumps, no derivative shows anything."""
+    """What is known of a problem's convexity.
+
+    Attributes:
+        reason: What kept convexity from being proved, or what refutes it.
+        jumps: Whether a function is discontinuous, so that stationarity shows nothing.
+    """
 
     convexity: Convexity
     reason: str = ""
@@ -44,33 +49,34 @@ class Assumption(NamedTuple):
 
     @property
     def objection(self) -> str:
+        """A sentence that takes `solved` back if a function jumps, or else nothing."""
         return f"x is stationary, but that shows nothing: {self.reason}." if self.jumps else ""
 
     @property
     def caveat(self) -> str:
-        """For the message of a point that has not passed."""
+        """A sentence on refuted convexity, for the message of a point that is not solved."""
         return f"Note that {self.reason}." if self.convexity == "refuted" else ""
 
     def bound(self, problem: Problem, least: float | None) -> float | None:
-        """In the user's terms, from one on the least value of what is minimised. It holds only with convexity."""
+        """`Result.bound` from a lower bound on what is minimised: signed for `maximize`, and None without convexity."""
         return None if least is None or self.convexity != "proved" else getattr(problem, "sign", 1) * least
 
     @property
     def remark(self) -> str:
-        """For the message of a point that has passed."""
+        """A sentence on convexity that is not proved, for the message of a solved point."""
         if self.convexity == "refuted":
             return f"But {self.reason}, so there may be other and better solutions."
         return f"Convexity is assumed: {self.reason}." if self.reason else ""
 
 
 def assumption_at(problem: Problem, x: Tensor, searches: bool = True) -> Assumption:
-    """For a posed problem. Whatever the formulas do not prove is searched for a counterexample, within the bounds."""
+    """The convexity of a posed problem. If it `searches`, what no formula proves is probed around x."""
     found = [each for each in _assumptions(problem, x, searches) if each.convexity != "proved"]
     return max(found, key=lambda each: (each.jumps, each.convexity == "refuted"), default=Assumption("proved"))
 
 
 def is_replayed(problem: Problem, x: Tensor, objective: float | None = None) -> bool:
-    """Whether each replayed function of a posed problem gives the same itself at x, where f is `objective`."""
+    """Whether each traced function of a posed problem agrees with its graph at x. `objective` is f(x), if known."""
     if isinstance(problem, SupportVectorMachine):
         return True
     owners = [
@@ -89,7 +95,7 @@ def bounds_of(problem: Problem, space: Space) -> Bounds:
 
 
 def _leaves(operator: Operator) -> list[Operator]:
-    """A set on an affine part of x is not lowered to a matrix for this."""
+    """The operator's leaves, except that a set on an affine part of x stays whole, which spares building a matrix."""
     units = units_of(operator)
     return [own for unit in units for own in (unit.leaves() if _holds_function(unit) else [unit])]
 
@@ -160,7 +166,7 @@ def _of_sublevel(title: str, leaf: Sublevel, space: Space, bounds: Bounds, x: Te
 
 
 def _lies_above_a_secant(field: Field, x: Tensor, end: Tensor) -> bool:
-    """Whether f lies above a secant between x and that end. A drop just at the end may be too small for long ones."""
+    """Whether f lies above a secant between x and `end`. Short secants near the end find a drop that long ones miss."""
     shares = [*(share / _PARTS for share in range(_PARTS)), 1 - 2 / tolerances.FAR, 1 - 1 / tolerances.FAR, 1.0]
     points = [x.lerp(end, share) for share in shares]
     values = list(itertools.takewhile(math.isfinite, (field.level(x, point) or 0.0 for point in points)))
@@ -173,7 +179,7 @@ def _lies_above_a_secant(field: Field, x: Tensor, end: Tensor) -> bool:
 
 
 def _jump(formula: Formula, x: Tensor, ends: list[Tensor]) -> str:
-    """The call at which the value jumps between x and one of the ends, if there is one."""
+    """The name of a call at which the formula jumps between x and one of the ends, found by bisection, or ""."""
     steps = [node for node in formula.composition.nodes if node.name in STEPS] if formula.graph else []
     if not (steps and formula.graph):
         return ""

@@ -1,6 +1,6 @@
-"""The rules of `solved` for a batch of small problems, in tensor operations. Each is at least as strict as for one.
+"""The rules of `solved` for a batch of small problems, in tensor operations and at least as strict as for one.
 
-Tensors have a leading dimension that counts items, and is 1 where they share it.
+The leading dimension of a tensor counts the items, and is 1 where they share it.
 """
 
 from __future__ import annotations
@@ -29,14 +29,16 @@ def are_solved(
     tol: float,
     eps: float,
 ) -> Tensor:
-    """Rules 1 to 4 for 0 ∈ F(x) + Kᵀ∂h(u(x)), where K is the Jacobian of u, and H that of the residual.
+    """For each item, whether x meets rules 1 to 4 for 0 ∈ F(x) + Kᵀ∂h(u(x)).
 
     Args:
+        H: The Jacobian of the residual.
+        K: The Jacobian of u.
         residual: F(x) + Kᵀy.
-        y: A true subgradient of h at u - misses.
-        rounding: Of u.
-        step: Newton's.
-        eps: Of the dtype to which x will be rounded.
+        y: A subgradient of h at u - misses.
+        rounding: The rounding error of u.
+        step: The Newton step on the KKT equations.
+        eps: The machine epsilon of the dtype to which x will be rounded.
     """
     largest, sizes, slopes = x.abs().amax(1, keepdim=True), K.abs(), H.diagonal(0, 1, 2).abs()
     unit, field = largest.clamp(SHORTEST_LENGTH, 1), residual - vecmat(y, K)

@@ -1,4 +1,4 @@
-"""The check of a proof that the constraints do not meet."""
+"""Checking Farkas certificates of infeasibility, and rays of unboundedness."""
 
 from __future__ import annotations
 
@@ -16,17 +16,17 @@ from torchfp.linalg.arrays import EPS
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
 from torchfp.structure.space import runs_user_code
 
-_COLUMN_ROUNDING = 1e-9  # of one column's own terms: rows that meet at a thin angle, far away, leave more
-_CURVED_ROUNDING = 1e-6  # the same for the normal of a curved set, which is known only to rounding over depth
-_EXCLUDED_RADIUS = 1e10  # times the size of the data, for a sum that does not cancel exactly
+_COLUMN_ROUNDING = 1e-9  # of one column's terms: rows that meet far away at a thin angle leave more than this
+_CURVED_ROUNDING = 1e-6  # the same for the normal of a curved set, whose direction is less accurate
+_EXCLUDED_RADIUS = 1e10  # times the data's size: a sum that does not cancel exactly must exclude such a ball
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """A proof of infeasibility: half-spaces `A @ x.flatten() <= b`, each implied by one constraint.
+    """A Farkas certificate of infeasibility: half-spaces `A @ x.flatten() <= b`, each implied by one constraint.
 
-    The `weights` are positive, `weights @ A` is zero to rounding, and `weights @ b` is negative. `sources` gives
-    each half-space's position in the constraints. All are on the CPU in float64, and A may be sparse.
+    The `weights` are positive, `weights @ A` is zero to rounding, and `weights @ b` is negative. `sources` gives each
+    half-space's position in the constraints. All are on the CPU, the first three in float64; A may be sparse.
     """
 
     A: Tensor
@@ -36,7 +36,7 @@ class Certificate:
 
 
 class CertificateCheck(NamedTuple):
-    """What a certificate shows."""
+    """The verifier's findings on a certificate. An `objection` is a reason to distrust it."""
 
     certificate: Certificate
     depth: float  # every point violates one of its half-spaces by at least this
@@ -57,14 +57,17 @@ class CertificateCheck(NamedTuple):
 
 
 def is_unbalanced(left: Tensor, sizes: Tensor) -> Tensor:
-    """The columns of `weights @ A` that do not cancel, given the sums of their terms' sizes."""
+    """A mask of the columns of `left = weights @ A` that do not cancel to rounding, for `sizes = weights @ |A|`."""
     return left.abs() > (_COLUMN_ROUNDING * sizes).clamp(max=ROOM * ROUNDING * sizes.norm())
 
 
 def check_certificate(
     structure: Structure, certificate: Certificate, leaves: Sequence[int], tol: float, seen: Sequence[Tensor]
 ) -> CertificateCheck | None:
-    """None unless the half-spaces add up to a contradiction. `leaves` gave them; the first witness is the newest."""
+    """Check a certificate; None unless its half-spaces add up to a contradiction.
+
+    `leaves` are the sources of the half-spaces. `seen` are points of the run, from the newest to the start.
+    """
     A, b, weights = certificate.A, certificate.b, certificate.weights
     left, sizes, depth = weights @ A, weights @ A.abs(), -(weights @ b).item() / weights.sum().item()
     if not (depth > 0 and (weights > 0).all()):
@@ -85,7 +88,7 @@ def check_certificate(
 
 
 def is_ray(structure: Structure, x: Tensor, direction: Tensor, tol: float) -> bool:
-    """Whether the constraints let x go that way for ever, to `tol` in the angle, and the field still pushes far out."""
+    """Whether `direction` is a recession direction at x, to `tol` in the angle, along which f still falls far out."""
     step = direction * (max(norm_inf(x), 1.0) / norm_inf(direction))
     far = structure.bounds.clip(x + step / EPS)
     if not violation_of(structure, far, 0.0) + norm_inf(far - x - step / EPS) <= tol / ROOM * norm_inf(step) / EPS:
@@ -94,7 +97,7 @@ def is_ray(structure: Structure, x: Tensor, direction: Tensor, tol: float) -> bo
 
 
 def _objection(structure: Structure, leaves: Sequence[int], depth: float, seen: Sequence[Tensor]) -> str:
-    """Only a constraint that is not convex, or a cutter that is none, can give half-spaces that do not contain it."""
+    """Why the half-spaces may not contain their constraint, or "": only a user's function can fail to be convex."""
     unknown = [source for source in leaves if runs_user_code(structure.leaves[source])]
     if not unknown:
         return ""

@@ -1,7 +1,7 @@
 """The evidence for a support vector machine: in float64, on the user's data, at the x that is returned.
 
-The objective ½‖x‖² has the modulus 1, so the duality gap is a true bound: ‖x - solution‖² is at most twice the gap.
-x holds a slack for every sample, so both are measured relative to ‖x‖.
+The objective ½‖x‖² is 1-strongly convex, so ‖x - solution‖² is at most twice the duality gap. x = (w, ξ) holds a slack
+for every sample, so the residuals are relative to ‖x‖.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from torchfp.structure.samples import Samples
 
 
 def gradient_scale(square: float, slack_square: float, terms: float) -> float:
-    """What w - Σ αᵢzᵢ is measured against, given ‖w‖², ‖ξ‖² and Σ ‖αᵢzᵢ‖².
+    """The scale of the dual residual w - Σ αᵢzᵢ, given ‖w‖², ‖ξ‖² and Σ ‖αᵢzᵢ‖².
 
     It is ‖x‖, unless the features are so small that w would be lost beside the slacks.
     """
@@ -25,7 +25,7 @@ def gradient_scale(square: float, slack_square: float, terms: float) -> float:
 
 
 def examine_classifier(samples: Samples, x: Tensor, shortfalls: Tensor, multipliers: Tensor, tol: float) -> Evidence:
-    """`shortfalls` are 1 - ⟨zᵢ, w⟩, fresh from the data. There is a multiplier for each row, and none is negative."""
+    """The evidence for x, given `shortfalls` 1 - ⟨zᵢ, w⟩ computed from the data, and a multiplier αᵢ >= 0 for each."""
     w, slacks = x[: samples.width].double(), x[samples.width :].double()
     excess = shortfalls - samples.softness * slacks
     distances = (excess.clamp(min=0) / samples.norms).maximum(-slacks)
@@ -50,7 +50,7 @@ def examine_classifier(samples: Samples, x: Tensor, shortfalls: Tensor, multipli
     errors = (stationarity, gap, weights_gap)
     optimality = max(errors) if math.isfinite(sum(errors) + size) else math.inf
     violation = samples.team.largest(max(distances.max().item(), 0.0) if len(distances) else 0.0)
-    # No slack is ever negative, so their bounds exert no force.
+    # No slack is ever negative, so their bounds need no multipliers.
     signed = [-samples.labels * multipliers, torch.zeros_like(x, dtype=torch.float64)]
     residuals, bound = Residuals(violation, stationarity, max(gap, weights_gap), size / 2), square + loss - loss_gap
     return Evidence(violation, optimality, tol, "", signed, 0.0, residuals, (bound - residual * residual) / 2)

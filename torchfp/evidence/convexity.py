@@ -1,4 +1,4 @@
-"""Signs that a function is not convex. Local tests prove nothing about one that is not."""
+"""Tests that can refute convexity. Without convexity the KKT conditions do not prove a minimum."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def objective_is_not_convex(
 ) -> bool:
     """Whether the objective, whose Hessian is H, or a bifunction's f(x, ·) has negative curvature at x.
 
-    Only moves that keep to the equations count.
+    Only directions in the null space of the `equations` count, unless those are too many to factor.
     """
     bounds = field.bounds
     if H is not None and field.is_gradient and is_proved_semidefinite(H):
@@ -56,13 +56,16 @@ def objective_is_not_convex(
 
 
 def boundary_is_not_convex(structure: Structure, tangents: ActiveRows, x: Tensor) -> bool:
-    """Whether c has negative curvature along its boundary. Across it, as for 1 - xy, that leaves the set convex."""
+    """Whether a Sublevel's c has negative curvature along its boundary.
+
+    Negative curvature across the boundary, as that of 1 - xy, leaves the set convex.
+    """
     function, bounds, normals = structure.sublevels[tangents.source], structure.bounds, tangents.cuts.A[tangents.y != 0]
     assert tangents.cuts.keys is not None
     hessian = function.hessian(x, function.weights(tangents.cuts.keys, tangents.y))
     if hessian is None or math.prod(normals.shape) > MOST_ENTRIES:
         return False
-    # A bend counts beside the Hessian's size, and beside the force, over a length of 1.
+    # Curvature is measured against the Hessian's size, and against the weighted gradient over a length of 1.
     size = max(
         norm_inf(_finite(hessian.product(bounds.pattern()))), float(np.abs(tangents.cuts.A.T @ tangents.y).max())
     )
@@ -70,7 +73,7 @@ def boundary_is_not_convex(structure: Structure, tangents: ActiveRows, x: Tensor
 
 
 def lies_above_a_chord(function: SublevelFunction, points: Sequence[Tensor]) -> bool:
-    """Halfway between two of the points that are in c's domain, as seen from the first that is."""
+    """Whether c violates midpoint convexity for two of the points. Points beyond a pole from the first are skipped."""
     inside = [(z, values) for z in points if (values := function.values(z)).isfinite().all()]
     is_beyond = cache(lambda number: function.leaves_domain(*inside[0], *inside[number]))
     for (i, (a, at_a)), (j, (b, at_b)) in itertools.combinations(enumerate(inside), 2):
@@ -81,14 +84,14 @@ def lies_above_a_chord(function: SublevelFunction, points: Sequence[Tensor]) -> 
 
 
 def is_saturated(function: SublevelFunction, points: Sequence[Tensor]) -> bool:
-    """Whether a violated entry has one value at all the points, although c is not linear."""
+    """Whether a violated entry of c has the same value at all the points, although c is not linear."""
     values = torch.stack([function.values(z) for z in points])
     is_flat = (values[0] > 0) & ((values - values[0]).abs() <= ROOM * NOISE * values[0]).all(0)
     return bool(is_flat.any()) and function.hessian(points[0], is_flat.to(values)) is not None
 
 
 def _along(normals: Matrix, bounds: Bounds, x: Tensor) -> Map:
-    """The projection on the moves that are orthogonal to the normals."""
+    """The projection on the null space of the normals."""
     basis = torch.from_numpy(scipy.linalg.orth(to_host(bounds.symmetric_part(x.new_tensor(dense(normals)))).T)).to(x)
     return lambda vectors: bounds.symmetric_part(vectors) - bounds.symmetric_part(vectors) @ basis @ basis.T
 
@@ -96,7 +99,10 @@ def _along(normals: Matrix, bounds: Bounds, x: Tensor) -> Map:
 def _has_negative_curvature(
     hessian: Jacobian, restrict: Map, sizes: Tensor, start: Tensor, known: Curvature | None = None
 ) -> bool:
-    """Along the directions that `restrict` keeps. `sizes` are those of the Hessian's rows, `known` its host form."""
+    """Whether the Hessian has a negative eigenvalue beyond rounding, on the subspace that `restrict` projects on.
+
+    `sizes` are the magnitudes of its rows, `start` begins a Krylov search, and `known` is its form on the host.
+    """
     roots = sizes.clamp(min=ROOM * NOISE * norm_inf(sizes)).sqrt()  # or rounding in a flat variable is magnified
     if not roots.all():
         return False
@@ -106,7 +112,7 @@ def _has_negative_curvature(
     if len(roots) <= CHEAP_SIZE:
         matrix = _finite(restrict(restrict(_finite(hessian.matrix())).T) / roots / roots[:, None])
         matrix = matrix / 2 + matrix.T / 2
-        if not torch.linalg.cholesky_ex(matrix).info:  # this is cheaper
+        if not torch.linalg.cholesky_ex(matrix).info:  # success rules it out, faster than eigenvalues do
             return False
         values = torch.linalg.eigvalsh(matrix)
         return (values[0] / values[-1].clamp(min=1)).item() < -share
@@ -124,5 +130,5 @@ def _has_negative_curvature(
 
 
 def _finite(values: Tensor) -> Tensor:
-    """On the edge of its domain a function may have no second derivative, which says nothing against it."""
+    """Zeros for non-finite entries: a missing second derivative on the edge of the domain refutes nothing."""
     return values.nan_to_num(0, 0, 0)

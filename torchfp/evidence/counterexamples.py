@@ -1,4 +1,4 @@
-"""Points that overrule the local tests: one that is better than x, or two that show a function not to be convex."""
+"""The search for points that overrule the KKT conditions: one better than x, or some that refute convexity."""
 
 from __future__ import annotations
 
@@ -24,19 +24,19 @@ from torchfp.trace.autodiff import ERROR_GROWTH
 from torchfp.trace.poles import PoleWatch
 
 _PROBE_LENGTHS = (NEAR, 1.0, 3.0, 1 / NEAR)  # times the size of x: beside it, at its own scale, and at far bounds
-_TINY_MOVES = (0.3, 2.3, 6.1)  # multiples of a move that is too short for curvature to show, on no common grid
-_UNDERFLOWING = 1e-200  # no power of a distance gets so small in a bisection
+_TINY_MOVES = (0.3, 2.3, 6.1)  # multiples of a move too short for curvature to show, chosen to lie on no common grid
+_UNDERFLOWING = 1e-200  # a field this small has decayed exponentially: no power gets there in a bisection
 
 
 def probes(bounds: Bounds, x: Tensor) -> list[Tensor]:
-    """A few cheap points around x, within the bounds."""
+    """Eight fixed points around x, at growing distances and within the bounds."""
     length = max(norm_inf(x), 1.0)
     steps = [share * length * bounds.pattern(turn % 2) for turn, share in enumerate(_PROBE_LENGTHS)]
     return [bounds.clip(x + sign * step) for step in steps for sign in (1, -1)]
 
 
 def is_member(structure: Structure, source: int, z: Tensor, inside: Tensor) -> bool:
-    """Whether z satisfies a leaf. Beyond a pole, as seen from the point `inside`, a low value does not count."""
+    """Whether z satisfies a leaf. A point that a pole separates from the point `inside` does not."""
     function = structure.sublevels.get(source)
     if function is None:
         leaf = structure.leaves[source]
@@ -46,14 +46,14 @@ def is_member(structure: Structure, source: int, z: Tensor, inside: Tensor) -> b
 
 
 def is_proved_convex(field: Field, x: Tensor) -> bool:
-    """Whether the user's objective is, by its formula."""
+    """Whether the composition rules, or a factorisation of P, prove the objective convex."""
     if isinstance(field, QuadraticField):
         return field.is_proved
     return field.is_gradient and field.formula is not None and not obstacle_to_convexity(field.formula, x)
 
 
 def _may_fade(field: Field) -> bool:
-    """Whether it may tend to 0 far away, which nothing does that is made of atoms and powers."""
+    """Whether the field may tend to 0 at infinity, which it cannot if it is made of atoms and powers above 1."""
     if field.is_affine or not (field.formula and field.formula.is_exact):
         return not field.is_affine
     nonlinear = (node for node in field.formula.composition.nodes if node.operands and not node.is_linear)
@@ -64,7 +64,7 @@ def _may_fade(field: Field) -> bool:
 
 
 class Counterexamples:
-    """The search around a point at which the KKT conditions hold, wherever convexity is not proved."""
+    """The counterexample search around a KKT point, for the functions whose convexity is not proved."""
 
     def __init__(self, kkt: Kkt) -> None:
         self.kkt, self.x, self.tol = kkt, kkt.point, kkt.tol
@@ -74,7 +74,7 @@ class Counterexamples:
         self.normals = {source: normal for source, normal in kkt.normals.items() if normal.any()}
 
     def objection(self, others: Sequence[Tensor]) -> str:
-        """Why x is no solution after all, or nothing. The first of the other points is the start of the run."""
+        """A sentence on why x is no solution after all, or "". `others` are points of the run, the start first."""
         structure, x, given = self.structure, self.x, self.structure.given
         if others and _may_fade(self.field) and self._has_underflowed(others[0]):
             return "The field is 0 at x only by rounding or underflow, so there may be no solution. Is a bound missing?"
@@ -91,7 +91,10 @@ class Counterexamples:
         return "" if is_convex else next(self._against_field(points), "")
 
     def against_projections(self, dual_estimates: DualEstimates) -> str:
-        """No point of a convex set lies beyond the half-space that a projection on it gives."""
+        """A sentence if a user's projection is not that of a convex set, or "".
+
+        No point of a convex set lies beyond the supporting half-space that a projection on it gives.
+        """
         structure, x = self.structure, self.x
         for source in (own for own in self.kkt.normals if own in dual_estimates and not self._is_convex_set(own)):
             if isinstance(dual_estimate := dual_estimates[source], Tensor) and dual_estimate.any():
@@ -121,6 +124,7 @@ class Counterexamples:
         return any(convexity.boundary_is_not_convex(structure, part, x) for part in own if not part.is_stale)
 
     def _against_field(self, points: Sequence[Tensor]) -> Iterator[str]:
+        """Objections to the objective: negative curvature, a gradient that its values contradict, or a lower point."""
         x, field, kkt = self.x, self.field, self.kkt
         level = field.level(x, x) if kkt.objective is None else kkt.objective
         if level is None:
@@ -155,7 +159,7 @@ class Counterexamples:
     def _is_global_despite_indefiniteness(self) -> bool:
         """Whether x is a global minimum to `tol` although P is not quite semidefinite.
 
-        Between its bounds, the slope that holds an entry on one of them is worth a curvature of 2·|slope|/width.
+        For an entry on one of two bounds, the bound's multiplier is worth a curvature of 2·|multiplier|/width.
         """
         kkt, widths = self.kkt, flat_host(self.field.bounds.ceiling - self.field.bounds.floor)
         widths = np.maximum(np.minimum(widths, self.structure.diameter(kkt.x)), kkt.tolerance)
@@ -165,7 +169,7 @@ class Counterexamples:
         return allowed >= self.field.shift or (H.least_curvatures is not None and bool((H.least_curvatures > 0).all()))
 
     def _level_has_pole(self, z: Tensor) -> bool:
-        """f(x, ·) may have one on the way to z although the field, which sees only f(z, ·) at z, has none."""
+        """Whether f(x, ·) has a pole between x and z. The field, which sees only f(z, ·) at z, may have none."""
 
         def level(point: Tensor) -> Tensor:
             return point.new_tensor([self._level(point)])
@@ -188,7 +192,7 @@ class Counterexamples:
         return not norm_inf(change) <= self.tol * norm_inf(farther)
 
     def _misses_a_slope(self) -> bool:
-        """Whether f's values have a steady slope beside x that is not the gradient's. Rounding gives no steady one."""
+        """Whether differences of f beside x agree with each other but not with the gradient, as rounding would not."""
         x, field, kkt = self.x, self.field, self.kkt
         direction = field.bounds.inward(x, kkt.tolerance / NEAR * field.bounds.pattern())
         move = field.bounds.clip(x + NOISE / ROOM * max(norm_inf(x), kkt.unit) / norm_inf(direction) * direction) - x
@@ -204,7 +208,7 @@ class Counterexamples:
         return True
 
     def _has_underflowed(self, start: Tensor) -> bool:
-        """Whether entries of the field that are 0 around x have merely faded, as exp(-x) and 1 - tanh(x) do."""
+        """Whether entries of the field are 0 around x only by underflow or rounding, as with exp(-x) or 1 - tanh(x)."""
         bounds, is_flat = self.field.bounds, self.value.abs() <= _UNDERFLOWING
         if is_flat.any():
             beside = bounds.clip(self.x + bounds.inward(self.x, self.kkt.tolerance * bounds.pattern()))
@@ -223,7 +227,7 @@ class Counterexamples:
         return sizes[-1] < _UNDERFLOWING or (sizes[-1] < NEAR * first and sizes.count(sizes[-1]) > 2)
 
     def _allowed_gain(self, level: float) -> float:
-        """What a move within reach may gain, with the rounding of the two values."""
+        """How much lower f may be within the tolerance of x, including the rounding error of both values."""
         kkt = self.kkt
         tolerance = kkt.tolerance + kkt.x_rounding
         rounding = self.structure.space.eps * abs(level) + kkt.noise @ (np.abs(kkt.x) + tolerance)

@@ -1,4 +1,4 @@
-"""What a `Result` and an `Evidence` tell of convexity, and of a complementarity problem or a game."""
+"""The fields that `Result` and `Evidence` share: convexity, and the measures of a complementarity problem or game."""
 
 from __future__ import annotations
 
@@ -8,16 +8,21 @@ from typing import Any
 
 @dataclass(frozen=True, kw_only=True)
 class Details:
-    """`costs` and `gains` are dicts of numbers for named players, and else tensors with an entry for each player.
+    """Findings besides the residuals. All but `convexity` are None for a problem that has none.
 
-    They, `residual` and `shared` are None for a problem that has none.
+    Attributes:
+        convexity: "proved", "assumed" or "refuted"; for a field, its monotonicity.
+        residual: The natural residual ‖x - clip(x - F(x))‖∞ of a complementarity problem.
+        costs: Each player's cost: a dict of numbers for named players, and else a tensor.
+        gains: What each player gains by the best deviation that was found, in the same form.
+        shared: The positions of the constraints that couple players.
     """
 
-    convexity: str = "assumed"  # or "proved" or "refuted"; for a field, its monotonicity
-    residual: float | None = field(default=None, repr=False)  # the natural one, ‖x - clip(x - F(x))‖∞
+    convexity: str = "assumed"
+    residual: float | None = field(default=None, repr=False)
     costs: Any = field(default=None, repr=False, compare=False)
-    gains: Any = field(default=None, repr=False, compare=False)  # by the best deviation that was found
-    shared: tuple[int, ...] | None = field(default=None, repr=False)  # the constraints that tie players together
+    gains: Any = field(default=None, repr=False, compare=False)
+    shared: tuple[int, ...] | None = field(default=None, repr=False)
 
     @property
     def prices(self) -> dict[int, Any] | None:

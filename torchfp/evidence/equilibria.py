@@ -1,4 +1,4 @@
-"""The last look at a complementarity problem or a game. Every solver's result passes through it, as `verify` does."""
+"""Final checks of a complementarity problem or a game, for every solver's result and for `verify`."""
 
 from __future__ import annotations
 
@@ -27,13 +27,16 @@ NOT_MONOTONE = (
     "The field is not monotone, so a failed search does not tell whether a solution exists: try another start."
 )
 _NOT_CONVEX = "A player's cost is not convex in that player's own variable."
-_NO_SOLUTION = re.compile(r",? so [^.]*no solution")  # whatever a solver has concluded from monotonicity
+_NO_SOLUTION = re.compile(r",? so [^.]*no solution")  # the part of a solver's message that presumes monotonicity
 
 
 def details_of(
     problem: Problem, x: Tensor, tol: float, has_passed: bool, expired: Callable[[], bool] = bool
 ) -> tuple[dict[str, Any], str]:
-    """The fields of `Details`, and an objection if a player gains. A point that `has_passed` gets all the time."""
+    """The fields of `Details`, and an objection if a player gains by deviating.
+
+    The search ends once time has `expired`, except for a point that `has_passed` the rules.
+    """
     if not isinstance(problem, Complementarity | Game):
         return {}, ""
     if not has_float64(x.device):
@@ -76,23 +79,24 @@ def _without_float64(problem: Complementarity | Game, x: Tensor) -> tuple[dict[s
 
 
 def _on_one_rank(problem: Problem, x: Tensor, work: Callable[[], T]) -> T:
-    """One rank does the work, and the others measure their constraints for it."""
+    """The value of `work`, which rank 0 computes while the others evaluate their constraints for it."""
     shards = shards_of(problem.operator)
     return lead(shards[0].team, shards, x.device, work) if shards and not is_leading() else work()
 
 
 def with_details(problem: Problem, x: Tensor, found: Evidence) -> Evidence:
+    """The evidence, with the fields and the objection of `details_of`."""
     fields, objection = details_of(problem, x, found.tol, found.is_solved)
     return replace(found, objection=reworded(problem, f"{found.objection} {objection}".strip()), **fields)
 
 
 def reworded(problem: Problem, message: str) -> str:
-    """The user of a game has written no bifunction."""
+    """The message with "a player's cost" for f(x, ·) if the problem is a game, whose user wrote no bifunction."""
     return message.replace("f(x, ·)", "a player's cost") if isinstance(problem, Game) else message
 
 
 def after_failure(problem: Problem, points: Sequence[Tensor], message: str) -> str:
-    """The message of a run that has stalled or diverged, with no more claimed than its field allows."""
+    """The message of a stalled or diverged run, without "no solution" where the field is seen not to be monotone."""
     if not has_float64(points[0].device):
         return _NO_SOLUTION.sub("", message)
     return _on_one_rank(problem, points[0], lambda: _qualified(Structure(problem, points[0]), points, message))

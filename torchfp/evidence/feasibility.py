@@ -1,4 +1,4 @@
-"""How far x is from the constraints, as the operators themselves measure it on the user's data."""
+"""The primal residual (rule 1), as the operators themselves measure it on the user's data."""
 
 from __future__ import annotations
 
@@ -25,14 +25,13 @@ from torchfp.structure.space import Space
 from torchfp.structure.sublevel import SublevelFunction
 from torchfp.trace.operations import Degree
 
-_OVERSHOOT = 1.5  # a step beyond the cut ends inside the set, where the cutter stands still
+_OVERSHOOT = 1.5  # a step beyond the cut ends inside the set, where the cutter stops moving
 
 
 def primal_residuals(structure: Structure, x: Tensor, tol: float) -> tuple[float, float]:
-    """The violation, and the larger of that and each row's miss over its own terms, |a||x| + |b|.
+    """The largest distance to a constraint, and the larger of that and each row's `relative_miss`.
 
-    A distance alone would let one large coefficient excuse a row. One that has no terms counts as if all its
-    coefficients were its smallest.
+    A distance alone would let one large coefficient hide a row's violation.
     """
     violation = violation_of(structure, x, tol)
     leaves = _linear_leaves(structure) if 0 < violation <= tol else []
@@ -41,7 +40,10 @@ def primal_residuals(structure: Structure, x: Tensor, tol: float) -> tuple[float
 
 @np.errstate(all="ignore")
 def relative_miss(leaf: Operator, space: Space, x: Tensor, tol: float) -> float:
-    """The largest over the linear leaf's rows that the flat x violates."""
+    """The largest violation of a linear leaf's rows at the flat x, each relative to |a|ᵀ|x| + |b|.
+
+    That scale has a floor: the row's length if all its coefficients were its smallest, times min(‖x‖∞, 1).
+    """
     limit, point = leaf.count if isinstance(leaf, RowBlock) else len(x), flat_host(x)
     rows = space.ask(leaf, lambda shaped: leaf.cuts(shaped, limit, 0.0), x)
     values, count = rows.A @ point, len(rows)
@@ -68,7 +70,8 @@ def _linear_leaves(structure: Structure) -> list[Operator]:
 def violation_of(structure: Structure, x: Tensor, tol: float, as_rows: Collection[int] = ()) -> float:
     """The largest distance from the flat x to a constraint; infinite outside a constraint's domain.
 
-    Of the affine Sublevels that have been measured `as_rows`, only the largest entry is differentiated.
+    `as_rows` are the sources of affine Sublevels that were measured as rows. Of those, only the largest entry is
+    differentiated.
     """
     space, bounds = structure.space, structure.bounds
 
@@ -89,6 +92,7 @@ def violation_of(structure: Structure, x: Tensor, tol: float, as_rows: Collectio
 
 
 def _of_largest(function: SublevelFunction, x: Tensor) -> float:
+    """The distance from x to the tangent of c's largest entry."""
     value, entry = function.values(x).max(0)
     cuts = function.tangents(x, entry.numpy(force=True)[None]) if value > 0 else None
     if cuts:
@@ -97,7 +101,7 @@ def _of_largest(function: SublevelFunction, x: Tensor) -> float:
 
 
 def feasibility_of(problem: Problem, x: Tensor, tol: float) -> Evidence:
-    """For a method that asks in every iteration, of a problem in which any feasible point will do."""
+    """The evidence for a `Feasibility` problem from distances alone, cheap enough for every iteration."""
     violation = problem.violation(x)
     estimated = filter(_is_estimated, matrix_free_leaves(problem.operator)) if violation <= tol else ()
     is_near = all(_is_near_its_set(leaf, x, tol, lambda point: point) for leaf in estimated)
@@ -110,12 +114,12 @@ def is_black_box(leaf: Operator) -> bool:
 
 
 def _is_estimated(leaf: Operator) -> bool:
-    """c/‖∇c‖ and ‖Tx - x‖ only bound the distance from below: a steep c or a timid T makes them tiny far away."""
+    """Whether the leaf's violation, c/‖∇c‖ or ‖Tx - x‖, is only a lower bound on the distance to its set."""
     return isinstance(leaf, Sublevel) or is_black_box(leaf)
 
 
 def _is_near_its_set(leaf: Operator, x: Tensor, tol: float, confine: Callable[[Tensor], Tensor]) -> bool:
-    """Whether following the cutter to its set stays near x. `confine` keeps to where the functions are defined."""
+    """Whether iterating the cutter from x reaches its set within 10·tol. `confine` keeps points in the bounds."""
     point, move, relaxation = x, leaf(x) - x, _OVERSHOOT
     first, rounding = norm(move), ROOM * torch.finfo(x.dtype).eps
     for _ in range(STEPS):

@@ -10,7 +10,7 @@ from torchfp.evidence.details import Details
 
 
 class Residuals(NamedTuple):
-    """Each is relative to its own terms, and the gap to `size`."""
+    """The relative residuals of rules 1 to 3. `size` is the scale by which the gap was divided."""
 
     primal: float
     dual: float
@@ -20,15 +20,18 @@ class Residuals(NamedTuple):
 
 @dataclass(frozen=True)
 class Evidence(Details):
-    """What the rules of `solved` show at one point.
+    """How nearly one point meets the rules of `solved`.
 
     Attributes:
         violation: The largest distance to a constraint.
         optimality: The largest of the dual residual, the gap and the estimated distance to a solution.
+        tol: The tolerance for both.
         objection: A reason not to believe them, such as a better point or a function that is not convex.
-        estimate: Of that distance, by the diagonal of the Jacobian. It guides a search.
+        multipliers: Those with which it was measured, in the form of `Result.multipliers`.
+        estimate: A rough distance to a solution, from the Jacobian's diagonal. It only guides a solver.
+        residuals: The primal residual, the dual residual and the gap, where they were measured.
         bound: A true bound on the optimal value, or None.
-        worst: A sentence that names the constraint that is missed most, if one is.
+        worst: A sentence that names the most violated constraint, if there is one.
     """
 
     violation: float
@@ -43,6 +46,7 @@ class Evidence(Details):
 
     @property
     def error(self) -> float:
+        """The largest of the numbers that must be within `tol`; infinite if one is NaN."""
         errors = self.violation, self.optimality, self.residuals.primal if self.residuals else 0.0
         return math.inf if any(map(math.isnan, errors)) else max(errors)
 
@@ -52,6 +56,7 @@ class Evidence(Details):
 
     @property
     def figures(self) -> str:
+        """The residuals as text for a message."""
         if self.residuals is None:
             return f"primal residual {self.violation:.1e}, optimality {self.optimality:.1e}"
         primal, dual, gap, _ = self.residuals

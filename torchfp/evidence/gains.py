@@ -1,7 +1,7 @@
-"""What each player of a game could gain by moving alone: a search for deviations, for all players at once.
+"""What each player of a game could gain by deviating alone, searched for all players at once.
 
-The local tests show that no short move pays. A cost that is not convex may still fall beyond a hill, so each player's
-options are scanned along rays, and projected gradient steps go down from x and from what lies beyond a hill.
+The KKT conditions show that no short move pays, but a nonconvex cost may fall again beyond a rise. So each player's
+feasible moves are scanned along rays, and projected gradient steps descend from x and from the best such point.
 """
 
 from __future__ import annotations
@@ -27,10 +27,10 @@ from torchfp.structure.reading import Structure
 from torchfp.trace import autodiff
 from torchfp.trace.autodiff import ERROR_GROWTH
 
-_EVEN_WITHIN = 0.3  # of a player's length; beyond it the points of a ray spread out
+_EVEN_WITHIN = 0.3  # of a player's length: up to here the points of a ray are evenly spaced, then geometrically
 _RAY_POINTS = 24
-_AXES = 4  # a player with no more variables has a ray along each, besides two of no structure
-_CHECKED_PLAYERS = 16  # with the largest gains. If all their moves are allowed, the others' are taken to be
+_AXES = 4  # a player with at most so many variables gets a ray along each, besides two pseudo-random ones
+_CHECKED_PLAYERS = 16  # those with the largest gains. If their moves are feasible, the others' are taken to be
 
 
 class Gains(NamedTuple):
@@ -41,7 +41,7 @@ class Gains(NamedTuple):
 
 
 def gains_at(structure: Structure, x: Tensor, tol: float, is_convex: bool, expired: Callable[[], bool]) -> Gains:
-    """With `is_convex`, no hills are looked for."""
+    """The players' costs at x and their gains. With `is_convex` it only descends from x."""
     search = _DeviationSearch(structure, x, tol)
     gains, proved = np.zeros(search.count), np.zeros(search.count)
     if not np.isfinite(search.costs).all():
@@ -55,7 +55,7 @@ def gains_at(structure: Structure, x: Tensor, tol: float, is_convex: bool, expir
 
 
 class _DeviationSearch:
-    """A move has an entry for each variable, and stands for every player's own part of it, made alone."""
+    """A `move` has an entry for each variable. Each player is evaluated as if only their own part of it were made."""
 
     def __init__(self, structure: Structure, x: Tensor, tol: float) -> None:
         assert isinstance(structure.problem, Game)
@@ -66,10 +66,10 @@ class _DeviationSearch:
         self.lengths[self.lengths < tol] = 1.0
         self._moves: dict[torch.dtype, Moves] = {}
         self.costs, slopes = self._at(0 * self.x, with_slopes=True)
-        # What a move within reach may gain, with what such a move shows of curvature and of the costs' rounding.
+        # The gain that is allowed: that of a move within the tolerance, plus the curvature and rounding it shows.
         tolerances = Tolerances(x, tol, self.space.data_eps)
         tolerance, noise = tolerances.tolerance + tolerances.x_rounding, self.space.eps * np.abs(self.costs)
-        field, slope_change = structure.field, 0 * slopes  # of a player's slope, by such moves of the others
+        field, slope_change = structure.field, 0 * slopes  # of a player's gradient, when the others move that little
         for seed in (0, 1):
             near, far = (self._probe(x, length, seed) for length in (tolerance, self.lengths[self.owners] / ROOM))
             missed = np.abs(self._at(near)[0] - self.costs - self._sum(slopes * near))
@@ -88,7 +88,7 @@ class _DeviationSearch:
         return flat_host(bounds.clip(x + bounds.inward(x, self.space.flat(lengths) * bounds.pattern(seed))) - x)
 
     def best_beyond_a_rise(self) -> ndarray | None:
-        """For each player, the lowest point of all rays at which the cost has turned down again."""
+        """The move to each player's lowest point on any ray at which the cost falls again after a rise, or None."""
         best, least = 0 * self.x, np.full(self.count, np.inf)
         for lengths, direction in itertools.product(self._scales(), self._directions()):
             end = self.feasible.nearest(FAR * lengths[self.owners] * direction)
@@ -106,7 +106,7 @@ class _DeviationSearch:
         return best if best.any() else None
 
     def descended(self, move: ndarray, expired: Callable[[], bool]) -> tuple[ndarray, ndarray]:
-        """The move and the gains that Barzilai and Borwein's steps reach."""
+        """The move and the gains after projected gradient steps with the lengths of Barzilai and Borwein (1988)."""
         costs, slopes = self._at(move, with_slopes=True)
         steps = self.lengths / ROOM / np.maximum(self._largest(slopes), TINY)
         far = FAR / NEAR * self.lengths[self.owners]  # on a longer way no pole could be found
@@ -126,7 +126,7 @@ class _DeviationSearch:
         return move, np.maximum(self.costs - costs, 0.0)
 
     def checked(self, move: ndarray, gains: ndarray) -> tuple[ndarray, ndarray]:
-        """The gains after the constraints themselves, and the user's own function, have had the last word."""
+        """The gains, of which the largest are measured anew on the user's own functions, and a mask of those."""
         doubtful = np.flatnonzero(gains > self.allowed)
         chosen, found = doubtful[np.argsort(-gains[doubtful])[:_CHECKED_PLAYERS]], gains.copy()
         for player in chosen:
@@ -153,7 +153,7 @@ class _DeviationSearch:
         return 0.0
 
     def _scales(self) -> list[ndarray]:
-        """Of the players. x may be 0, or small beside what its bounds allow."""
+        """One or two lengths for each player's rays: x may be 0, or small beside what its bounds allow."""
         room = self._largest(np.nan_to_num(self.feasible.ceiling - self.feasible.floor, posinf=0.0))
         wide = np.maximum(self.lengths, room / ROOM)
         return [self.lengths, wide] if (wide > ROOM * self.lengths).any() else [self.lengths]
@@ -166,7 +166,7 @@ class _DeviationSearch:
         return (sign * direction for direction in found for sign in (1, -1))
 
     def _at(self, move: ndarray, with_slopes: bool = False) -> tuple[ndarray, ndarray]:
-        """Each player's cost, which is infinite outside the domain, and its slope."""
+        """Each player's cost after the move, infinite outside the domain, and its gradient in their variables."""
 
         def evaluate(y: Tensor) -> tuple[ndarray, ndarray]:
             x, costs, slopes = self.space.flat(self.x).reshape(y.shape).to(y.dtype), [], 0 * move

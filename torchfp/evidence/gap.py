@@ -1,7 +1,10 @@
-"""The dual residual and the gap of a sum of terms, by a few products on the data's device.
+"""The dual residual and the duality gap of Σ hᵢ(Kᵢx), from a few matrix products on the data's device.
 
-Each term lies above its tangent where its slope is the multiplier y. So no point is better than x by more than the
-terms' Fenchel-Young gaps, plus what the dual residual can gain within the region.
+For multipliers y and the dual residual r = F(x) + Σ Kᵢᵀyᵢ, no point z of the region is better than x by more than
+
+    Σ (hᵢ(Kᵢx) + hᵢ*(yᵢ) - yᵢᵀKᵢx) + rᵀ(x - z),
+
+the Fenchel-Young gaps plus what r can gain. The region is the set of bounds and simple sets that x is projected on.
 """
 
 from __future__ import annotations
@@ -21,7 +24,7 @@ from torchfp.structure.reading import SHORTEST_LENGTH
 
 
 class Gap:
-    """At an x in the region, for any y. Lengths are in the `unit`, which is 1 unless x is smaller."""
+    """The gap at an x in the region, for any y. Lengths are relative to `unit`, which is 1 unless x is smaller."""
 
     def __init__(
         self, composite: Composite, x: Tensor, y: Tensor, tol: float, images: Sequence[Tensor] | None = None
@@ -44,7 +47,7 @@ class Gap:
 
     @cached_property
     def shares(self) -> tuple[float, float]:
-        """Of the Fenchel-Young gaps, and of what the dual residual can gain as far away as x is large."""
+        """The two parts of the relative gap: the Fenchel-Young gaps, and what r can gain within a radius of ‖x‖."""
         weights = self._weights()
         radius = (weights * self.x).norm() + self.unit * weights.mean()
         (gain,) = self.composite.numbers([self.composite.region.gain(self.x, self.residual, radius, weights)])
@@ -53,13 +56,13 @@ class Gap:
 
     @cached_property
     def size(self) -> float:
-        """What the terms' gaps are relative to. Its floor is what the rounding of x changes."""
+        """The scale by which the gap is divided. Its floor is the change of the objective by the rounding of x."""
         return self._size(1.0)
 
     def _size(self, magnified: float) -> float:
-        """With the floor of a move that is so many times the rounding of x, scaled back."""
+        """The scale of the gap, with its floor measured on `magnified` times the rounding of x and scaled back."""
         size, rounding, change = self._extent, ROOM**2 * self.eps, sum(self._changes)
-        if rounding * change <= NEAR * self.tol * size:  # the floor is dear to measure, and mostly too low to matter
+        if rounding * change <= NEAR * self.tol * size:  # the floor is costly, and mostly too low to matter
             return size
         return size + min(rounding * change, self._change_by_x(magnified * rounding) / magnified) / self.tol
 
@@ -74,7 +77,7 @@ class Gap:
         return min(max(sum(numbers[: 1 + len(pairs)]), sum(numbers[1 + len(pairs) :])), moves * sum(self._changes))
 
     def _change_by_x(self, share: float) -> float:
-        """What a move of each entry by this share of its own size changes, whatever the units."""
+        """How much the objective changes if each entry of x moves by this share of its own size."""
         region, pattern = self.composite.region, self.composite.pattern(0)
         move = pattern * (self.x.abs() + NOISE * self.unit)
         changes = [term.change(share * term.K.matvec(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
@@ -87,7 +90,7 @@ class Gap:
 
     @cached_property
     def dual_residual(self) -> float:
-        """The largest move of an entry of x or of a term in a proximal step, each weighed against its own terms."""
+        """The largest move of an entry of x or of a term in a proximal step, relative to that entry's own scale."""
         composite, region, unit, (own, moves) = self.composite, self.composite.region, self.unit, self._own_terms
         step = (self.residual / region.evened(own)).nan_to_num(0.0, 1.0, -1.0)
         moved = (region.project(self.x - unit * step) - self.x).abs() / unit
@@ -102,11 +105,11 @@ class Gap:
         return max(self.relative, self.dual_residual) if self.relative <= self.tol else self.relative
 
     def slack(self) -> float:
-        """How far the objective at x can be above the optimal value, at most. It is infinite where none can tell.
+        """An upper bound on f(x) less the optimal value, or infinity if there is none.
 
-        A dual residual on entries that nothing stops is first taken up by an l1 norm of x, with y scaled to fit.
+        A dual residual on entries that nothing bounds is first absorbed by an l1 norm of x, with y scaled to fit.
         """
-        # A flat valley can be very long, so rounding excuses only what is 0 by construction, or beside a solution.
+        # A flat valley can be very long, so r is taken as rounding only near a solution, or where it is 0 by design.
         rounding = ROOM**2 * self.eps * self._own_terms[0]
         plain = self._slack(rounding * (self.optimality <= self.tol))
         if plain <= self.tol * self.size or (duals := self.composite.dual_feasible(self.duals, self.residual)) is None:
@@ -121,7 +124,7 @@ class Gap:
 
     @cached_property
     def _own_terms(self) -> tuple[Tensor, list[Tensor]]:
-        """The size of what each entry of the residual is the sum of, and each term's largest move."""
+        """The magnitude of the terms that each entry of r sums, and each term's largest move in a proximal step."""
         composite, region, unit = self.composite, self.composite.region, self.unit
         own = region.along(region.slope(self.x)).abs() + unit * region.curvature
         own = own + self._field_change.abs() + typical_of(self._field_change.abs(), 0.0)
@@ -148,9 +151,9 @@ class Gap:
 
     @cached_property
     def _changes(self) -> list[float]:
-        """Of the region's cost and the force, and of each term, if all entries were like those that no bound holds.
+        """How much a unit move changes the smooth part, and then each term, extrapolated from the free entries.
 
-        A prohibitive cost keeps its entry at the bound, and must not make the choice among the others look trifling.
+        A prohibitive cost keeps its entry at a bound, and must not make the choice among the others look negligible.
         """
         composite, region, x = self.composite, self.composite.region, self.x
         held, move, field_change = region.pressure(x, self.residual).sign(), self.move, self._field_change
@@ -178,6 +181,7 @@ class Gap:
         return self.composite.region.along((ahead - behind).nan_to_num(0, 0, 0)) / (2 * share)
 
     def _own_extent(self) -> Tensor:
+        """The magnitude of the smooth part and the region's cost at x, without constants; infinite for a field."""
         region, smooth, x = self.composite.region, self.composite.smooth, self.x
         if smooth is not None and smooth.potential is None:
             return x.new_full((), math.inf)
@@ -190,7 +194,7 @@ class Gap:
         return value.abs().minimum(extent + (self.slope - region.slope(x)).abs() @ x.abs())
 
     def _weights(self) -> Tensor:
-        """Of the norm in which the radius is measured: a variable with small coefficients may have to move far."""
+        """The diagonal weights of the radius's norm: a variable with small coefficients may have to move far."""
         squares = self.move.square()
         of_smooth = (self._field_change.abs() @ self.move.abs() / squares.sum()).nan_to_num(0, 0)
         total = self.composite.region.curvature + of_smooth

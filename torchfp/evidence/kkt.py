@@ -1,4 +1,4 @@
-"""The KKT conditions at one point, with given multipliers: the dual residual and the gap, on the host."""
+"""The KKT conditions at one point with given multipliers: the dual residual and the gap (rules 2 and 3), in NumPy."""
 
 from __future__ import annotations
 
@@ -20,16 +20,18 @@ from torchfp.structure.reading import SHORTEST_LENGTH, Structure
 
 
 class Kkt:
-    """r = F(x) + Aᵀy + Σ normals, for rows A that contain the constraints and true normals of the sets.
+    """The dual residual r = F(x) + Aᵀy + Σ normals, for rows A that contain the constraints and normals of the sets.
 
-    Only rows and bounds within `tolerance` of x may have a multiplier. A bound's is whatever it can take of r.
+    Only rows and bounds within `tolerance` of x may have a multiplier. A bound's multiplier cancels what it can of r.
 
     Attributes:
-        excess: What is left of each entry of r beyond the bounds' multipliers and its rounding, `noise`.
-        terms: The size of what r is the sum of, for each entry.
-        slopes: The rate at which each entry of r changes with x.
-        blur: The rounding of x.
-        turns: How far each entry can go until r turns against it, where that has been looked for.
+        y: The rows' multipliers; `given` also has those of the rows that are too far from x.
+        net_slacks: The rows' `slacks` less their rounding error.
+        room: How far each entry can move against r before it meets a bound.
+        excess: What is left of each |rⱼ| beyond the bounds' multipliers and its rounding error, `noise`.
+        terms: The magnitude of the terms that each rⱼ sums.
+        slopes: The rate at which each rⱼ changes with x.
+        turns: How far each entry can move until rⱼ changes its sign, where that has been looked for.
     """
 
     excess: ndarray
@@ -43,7 +45,7 @@ class Kkt:
         H: Curvature | None,
         eps: float,
     ) -> None:
-        """`H` is the field's Jacobian, if that is finite, and `eps` that of a dtype to which x has been rounded."""
+        """`H` is the field's Jacobian, if finite, and `eps` the epsilon of a dtype to which x has been rounded."""
         x = flat_host(point)
         self.structure, self.point, self.tol, self.x = structure, point, tol, x
         value, self.objective = structure.field.evaluate(point)
@@ -71,9 +73,9 @@ class Kkt:
         return norm_inf(self.excess / np.maximum(self.terms + self.unit * self.slopes, TINY))
 
     def gap(self, solution: ndarray | None) -> float:
-        """How much lower the objective can be at most: Σ|y||slack| + the sets' gaps + what r can gain.
+        """How much lower the objective can be: Σ|y||slack| + the sets' gaps + what r can gain.
 
-        By convexity the last is at most r·(x - solution), for any point that is known to be a solution.
+        By convexity the last is at most rᵀ(x - solution), if a solution is known.
         """
         if solution is None:
             is_flat = (self.slopes == 0) & (not any(map(np.any, self.normals.values())))
@@ -86,9 +88,9 @@ class Kkt:
 
     @property
     def size(self) -> float:
-        """What the gap is relative to: the objective, or what moving each entry by the unit changes if that is less.
+        """The scale of the gap: |f(x)|, or the change of f when each entry moves by the unit if that is less.
 
-        The latter has no constant in it, nor a multiple of an equation's normal. Rounding is the only floor.
+        The latter contains no constant, nor a multiple of an equation's normal. The only floor is the rounding error.
         """
         own = np.abs(self.value + (self.y * self.is_equation) @ self.A if self.is_equation.any() else self.value)
         level, is_origin = abs(self.objective or 0.0), not (self.objective or self.x.any())
@@ -98,9 +100,9 @@ class Kkt:
         return float((change if self.objective is None or is_origin else min(level, change)) + ROOM * floor / self.tol)
 
     def bound(self, is_near: bool) -> float | None:
-        """The least value of the Lagrangian's minorant, if that is finite. No multiplier is left out for this.
+        """A lower bound on the optimal value from the Lagrangian with all given multipliers, or None if it is -∞.
 
-        Only if a solution `is_near` may the rounding of x excuse a residual: a flat valley can be very long.
+        r is taken as the effect of rounding x only if a solution `is_near`, since a flat valley can be very long.
         """
         if self.objective is None:
             return None
@@ -121,7 +123,7 @@ class Kkt:
         return float(found) if math.isfinite(found) else None
 
     def find_turns(self) -> None:
-        """For a separable objective, by one step as long as the gap allows. A turn within reach acts as a bound."""
+        """Set `turns` for a separable objective, from one step as long as the gap allows. A turn acts like a bound."""
         field, is_open = self.structure.field, self.room > self.tolerance * NOISE
         length = min(self.tol * self.size / max(2 * np.abs(self.residual) @ is_open, TINY), self.tolerance)
         z = field.bounds.short_of(self.point, field.space.flat(-length * np.sign(self.residual)))
@@ -129,7 +131,10 @@ class Kkt:
         self.turns, self.excess = np.where(has_turned, length, math.inf), self.excess * ~has_turned
 
     def has_overstated_slopes(self) -> bool:
-        """If so, they are those of secants from now on. Beside a pole or a kink, derivatives would excuse any r."""
+        """Whether secants of r are far flatter than its derivatives. If so, they replace `slopes`.
+
+        Beside a pole or a kink, the derivatives are so large that any r would pass.
+        """
         if self.structure.field.is_affine and not (self.hessians and self.structure.sublevels):
             return False
         move = math.sqrt(self.tol) * self.unit * self.structure.bounds.pattern()
@@ -139,7 +144,7 @@ class Kkt:
         return is_overstated
 
     def room_along(self, direction: ndarray) -> ndarray:
-        """How far the bounds let each entry go that way."""
+        """How far the bounds let each entry move in the sign of `direction`."""
         bounds = self.structure.bounds
         return np.where(direction < 0, self.x - flat_host(bounds.floor), flat_host(bounds.ceiling) - self.x)
 
@@ -148,7 +153,7 @@ class Kkt:
         return self.structure.field.is_affine and self.H.symmetric and not self.structure.field.shift
 
     def _secant_share(self, move: Tensor) -> ndarray:
-        """How far the secant of r falls short of its tangent, in each entry."""
+        """For each entry of r, the ratio of its change over the move to the change that its derivative predicts."""
         structure, pattern = self.structure, self.structure.bounds.short_of(self.point, move) - self.point
         tangent = sum((flat_host(each.product(pattern)) for each in self.hessians), self.H @ flat_host(pattern))
         secant = flat_host(structure.field(self.point + pattern)) - self.value
@@ -161,7 +166,7 @@ class Kkt:
         return np.abs(secant / tangent)
 
     def _gains(self, r: ndarray, noise: ndarray, room: ndarray, lengths: ndarray | float) -> ndarray:
-        """Of each entry, up to its bound or else over its length, against the curvature that is certainly there."""
+        """What each entry gains by moving against r to its bound, or else by its length, less any proved curvature."""
         rest = self.H.without_factor()
         modulus = np.maximum(rest.diagonal, 0) if self._is_quadratic and rest.is_diagonal else 0 * r
         slope = np.maximum(np.abs(r) - ROOM * noise, 0)
@@ -181,7 +186,7 @@ class Kkt:
         self.y = y * (np.abs(self.net_slacks) <= self.tolerance * self.norms)
 
     def _read_normal(self, source: int, given: ndarray) -> None:
-        """x + v - P(x + v) is a true normal of the set at P(x + v), whatever v is."""
+        """Replace a given normal v by a true one: x + tv - P(x + tv) is normal to the set at P(x + tv) for any v."""
         self.normals[source] = given
         if given.any():
             step = FAR * max(self.unit, norm_inf(self.x)) / norm_inf(given)
@@ -192,6 +197,7 @@ class Kkt:
             self.set_rounding += EPS * np.abs(normal) @ np.abs(outside)
 
     def _read_scales(self, slopes: ndarray, shares: ndarray | float) -> None:
+        """Set the scales of rule 2, and `excess`. `shares` are the factors by which secants have lowered the slopes."""
         structure, own, pattern = self.structure, np.abs(self.value), self.structure.bounds.pattern()
         self.slopes = slopes
         weights, scales = np.abs(self.y), own + self.unit * self.slopes
@@ -203,7 +209,7 @@ class Kkt:
             lengths = np.where(scales == 0, np.maximum(columns * inverse(columns[scales > 0].max()), 1), 1)
         # The direction of a normal that no formula gives is known only as a whole.
         terms += sum(map(norm_inf, self.normals.values())) + norm_inf(weights * self.norms * self.active.is_inexact)
-        # Multipliers that cancel each other are no scale, and nor is a cost that only keeps an entry on its bound.
+        # Multipliers that cancel must not inflate the scale, nor must a cost that only keeps an entry on its bound.
         most = max(norm_inf(scales[~self.is_at_bound]), costs.min(initial=math.inf) if len(costs) else 0.0)
         self.terms, rounding = np.minimum(terms, np.maximum(own, most * lengths)), ROUNDING + structure.space.eps
         x_rounding = np.maximum(self.x_rounding, structure.space.eps * np.abs(self.x))

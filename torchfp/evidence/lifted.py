@@ -1,4 +1,7 @@
-"""The way back from a lifted problem. Whatever was read of the user's functions, these are what decides."""
+"""Evidence, multipliers and certificates of a lifted problem, carried back and checked on the user's functions.
+
+A lifted problem has the variables z = (x, t), where t are the epigraph variables of the kinks.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +34,7 @@ COARSE = "The function is much flatter here than where it was read."
 
 
 def unlifted_evidence(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) -> Evidence:
-    """For the x at the head of z, given the evidence for z."""
+    """The evidence for the x at the head of z, given the evidence `found` for z."""
     space, x, tol = lift.space, z[: lift.size], found.tol
     returned = space.flat(space.shaped(x))
     tolerances = Tolerances(x, tol, space.data_eps)
@@ -50,7 +53,7 @@ def unlifted_evidence(lift: Lift, lifted: Structure, z: Tensor, found: Evidence)
             optimality=max(unlifted.optimality, found.violation),
             estimate=max(found.estimate, found.violation),
         )
-    # A reading must hold around x too, so that its slopes are the function's.
+    # The traced kinks must hold around x too, or their slopes are not the function's.
     move = (tolerances.tolerance + tolerances.x_rounding) / NEAR * lift.structure.bounds.pattern()
     around = [lift.structure.bounds.short_of(x, own) for own in (move, -move)]
     holds = all(reading.has_same_kinks(point) for reading in lift.readings.values() for point in around)
@@ -70,7 +73,10 @@ def unlifted_evidence(lift: Lift, lifted: Structure, z: Tensor, found: Evidence)
 
 
 def _better_point(lift: Lift, lifted: Structure, z: Tensor, tol: float) -> str:
-    """Probes of the lifted problem mostly fall below a kink, so the user's objective gets some of its own."""
+    """An objection if f is lower at a feasible probe, or "".
+
+    Probes of z mostly leave an epigraph, so x gets its own.
+    """
     given, x = lift.structure, z[: lift.size]
     if not given.field.is_gradient:
         return ""
@@ -92,7 +98,7 @@ def _unlifted_multipliers(lift: Lift, lifted: list[Any]) -> list[Any]:
 
 
 def _of_leaf(lift: Lift, source: int, own: list[Any]) -> Any:
-    """From the multipliers of the constraints that the leaf became."""
+    """One leaf's multipliers, from those of the lifted constraints that it became."""
     space, leaf, first = lift.space, lift.structure.leaves[source], own[0]
     if isinstance(first, MemberMultipliers):
         keys, values = first.keys, first.values.to(space.dtype)
@@ -111,7 +117,7 @@ def _of_leaf(lift: Lift, source: int, own: list[Any]) -> Any:
 
 
 def unlifted_certificate(lift: Lift, found: CertificateCheck) -> CertificateCheck:
-    """The half-spaces of a constraint that has variables of its own add up to one in which those cancel."""
+    """The certificate in x alone. The half-spaces of a lifted constraint are summed, which cancels its variables."""
     lifted, owners = found.certificate, lift.structure.owners
     A, b, weights = sp.csr_array(to_host(lifted.A)), to_host(lifted.b), to_host(lifted.weights)
     origins = np.array(lift.origins)[to_host(lifted.sources)]

@@ -1,4 +1,4 @@
-"""Signs that a field is not monotone. Its answers can still be proved, but a failed search then says nothing."""
+"""Tests that can refute a field's monotonicity, without which a failed search says nothing about existence."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from torchfp.structure.field import Field
 
 
 def is_not_monotone(field: Field, points: Sequence[Tensor]) -> bool:
-    """By the Jacobian at the points, and by the field's values between them and around the first."""
+    """Whether the field's Jacobian at the points, or its values at them and around the first, refute monotonicity."""
     with excusing(ArithmeticError, RuntimeError, ValueError):  # a probe must not turn a result into an error
         return _has_counterexample(field, points)
     return False

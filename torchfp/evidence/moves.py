@@ -18,10 +18,10 @@ from torchfp.structure.reading import Structure
 
 
 class FeasibleMoves:
-    """Bounds and rows on the move d from x, in which no row holds two players, and the sets that are one's own.
+    """Each player's feasible moves d from x: bounds, rows that each hold one player's variables, and their own sets.
 
-    A curved constraint counts only by its tangents, so a move may have to be shortened. No player is asked to mend
-    what x itself violates.
+    A curved constraint counts only by its tangents, so a move may have to be shortened. What x itself violates is
+    relaxed, so d = 0 is always feasible.
     """
 
     def __init__(self, structure: Structure, x: ndarray, owners: ndarray) -> None:
@@ -38,7 +38,7 @@ class FeasibleMoves:
         self.floor, self.ceiling = np.minimum(self.floor, 0.0), np.maximum(self.ceiling, 0.0)
 
     def nearest(self, move: ndarray) -> ndarray:
-        """The allowed move that is nearest to this one, for all players at once."""
+        """The projection of a move on the feasible moves, for all players at once."""
         move = self._on_rows(move) if self._parts else np.clip(move, self.floor, self.ceiling)
         for source in self.own_sets:
             move = flat_host(self.structure.project(source, self.structure.space.flat(self.x + move))) - self.x
@@ -60,7 +60,7 @@ class FeasibleMoves:
         return function.tangents(point, largest(flat_host(function.values(point)), limit, -np.inf))
 
     def _add(self, cuts: Cuts) -> None:
-        """Each row once for every player in it. With a single variable it is a bound."""
+        """Split each row into one for every player in it. A part with a single variable becomes a bound."""
         values, (rows, columns, entries) = cuts.A @ self.x, sp.find(cuts.A)
         is_equation = cuts.lower == cuts.upper
         lower = np.where(is_equation, 0.0, np.minimum(cuts.lower - values, 0.0))

@@ -1,4 +1,4 @@
-"""Multipliers as the user sees them: one entry for each constraint, and for a composition a list over its leaves."""
+"""Multipliers to and from `Result.multipliers`: an entry for each constraint, or a list for a composition."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class MemberMultipliers(NamedTuple):
 
 
 def read_dual_estimates(structure: Structure, multipliers: Sequence[Any], x: Tensor) -> DualEstimates:
-    """From the form of `Result.multipliers`. None stands for an entry that is not known."""
+    """The dual estimates by leaf, from the form of `Result.multipliers`, in which None is an unknown entry."""
     constraints = structure.problem.constraints
     by_leaf: list[tuple[Any, str]] = []
     entries = listed_entries(multipliers, len(constraints), "")
@@ -44,6 +44,7 @@ def read_dual_estimates(structure: Structure, multipliers: Sequence[Any], x: Ten
 
 
 def listed_entries(entries: Any, count: int, index: str) -> Sequence[Any]:
+    """The entries, after checking that they are a list of `count`. `index` names them in the error."""
     if not isinstance(entries, list | tuple) or len(entries) != count:
         given = f"has {len(entries)}" if isinstance(entries, list | tuple) else f"is of type {type(entries).__name__}"
         raise ValueError(f"multipliers{index} must be a list of {count} entries, one for each constraint, but {given}")
@@ -69,6 +70,7 @@ def _dual_estimate(structure: Structure, source: int, entry: Any, name: str, x: 
 def write_multipliers(
     structure: Structure, parts: list[ActiveRows], of_bounds: ndarray, normals: dict[int, ndarray]
 ) -> list[Any]:
+    """Multipliers in the form of `Result.multipliers`, from those of the rows, the bounds and the sets."""
     by_source = ([part for part in parts if part.source == source] for source in range(len(structure.leaves)))
     by_leaf = [
         _of_leaf(structure, source, own, of_bounds, normals.get(source, 0.0)) for source, own in enumerate(by_source)
@@ -77,6 +79,7 @@ def write_multipliers(
 
 
 def by_constraint(structure: Structure, by_leaf: Sequence[Any]) -> list[Any]:
+    """One entry for each leaf, regrouped into one for each constraint."""
     grouped: list[list[Any]] = [[] for _ in structure.problem.constraints]
     for owner, entry in zip(structure.owners, by_leaf, strict=True):
         grouped[owner].append(entry)

@@ -1,4 +1,4 @@
-"""An estimate of the distance to a solution: the length of one Newton step on the KKT equations."""
+"""The error estimate (rule 4): the length of one Newton step on the KKT equations."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ from torchfp.structure.curvature import Curvature
 
 
 def weights_of(kkt: Kkt) -> ndarray:
-    """For each entry, the residual that stands for a move of 1 where there is no curvature to tell.
+    """The diagonal regularisation of the Newton system, which turns a residual into a move where curvature is absent.
 
-    Curvature that takes longer than FAR to outweigh an entry's terms does not pin x down, as with costs that tie.
+    Curvature that needs a move beyond FAR to outweigh an entry's terms does not determine x, as with costs that tie.
     """
     own = kkt.terms / kkt.unit
     return np.maximum(
@@ -32,14 +32,14 @@ def weights_of(kkt: Kkt) -> ndarray:
 
 
 def rough_distance(kkt: Kkt) -> float:
-    """By the diagonal of the Jacobian alone. It tells a search its progress, and proves nothing."""
+    """The relative length of a Newton step with only the Jacobian's diagonal. It shows progress and proves nothing."""
     return max(norm_inf(np.minimum(kkt.excess / (weights_of(kkt) + kkt.slopes), kkt.room)), _by_cuts(kkt)) / kkt.unit
 
 
 def newton_steps(kkt: Kkt, has_passed: bool) -> ndarray | None:
-    """The part of the step that removes the dual residual, and the part that reaches the active constraints.
+    """Two rows: the part of the Newton step that removes r, and the part that reaches the active constraints.
 
-    None where that is not cheap. It may cost more where the gap `has_passed` only because rounding excuses r.
+    None where the system is too large. It may be larger where the gap `has_passed` only by taking r as rounding.
     """
     rows = np.flatnonzero((kkt.y != 0) | kkt.is_equation)
     order = len(kkt.x) + len(rows)
@@ -54,7 +54,7 @@ def newton_steps(kkt: Kkt, has_passed: bool) -> ndarray | None:
 
 
 def newton_distance(kkt: Kkt, steps: ndarray | None) -> float:
-    """Over the unit. Without the steps, only cuts count."""
+    """The estimated distance to a solution, relative to the unit. `steps` are those of `newton_steps`, or None."""
     if steps is None:
         steps = np.zeros((2, len(kkt.x)))
         if kkt.H.symmetric and not kkt.dual_term.any() and _may_hide_a_slope(kkt):
@@ -67,7 +67,7 @@ def newton_distance(kkt: Kkt, steps: ndarray | None) -> float:
 def newton_decrement(
     residual: ndarray, solve: Callable[[ndarray], ndarray], curvature: Callable[[ndarray], float], diagonal: ndarray
 ) -> float:
-    """What a Newton step would gain, given the inverse of a Hessian with this diagonal, and vᵀHv from products.
+    """What a Newton step would gain, ½ rᵀH⁻¹r, given `solve` for H⁻¹, `curvature` for vᵀHv, and H's diagonal.
 
     A Gram matrix loses the curvature of a very flat valley, which products keep. Inverse iteration finds that valley.
     """
@@ -88,7 +88,7 @@ def _may_hide_a_slope(kkt: Kkt) -> bool:
 
 
 def _by_products(kkt: Kkt) -> ndarray:
-    """The step over the entries that no bound holds, as far as conjugate gradients get."""
+    """The Newton step in the entries that are on no bound, by a limited number of conjugate gradient steps."""
     weights, size = weights_of(kkt), len(kkt.x)
     scales = ~kkt.is_at_bound * (weights + kkt.slopes) ** -0.5
     system = LinearOperator((size, size), lambda v: scales * (kkt.H @ (scales * v) + weights * scales * v), dtype=float)
@@ -96,7 +96,7 @@ def _by_products(kkt: Kkt) -> ndarray:
 
 
 def _by_cuts(kkt: Kkt) -> float:
-    """A cut of a curved set that misses x by s may lean by √s, and x is then off by about as much."""
+    """The error of x from stale tangents: one that misses x by s may be tilted by √s, and x is off by about as much."""
     slack = norm_inf(kkt.net_slacks * inverse(kkt.norms) * (kkt.y != 0) * kkt.active.is_stale)
     return math.sqrt(slack * kkt.unit) / ROOM
 
@@ -140,9 +140,10 @@ def _on_identity(derivative: Callable[[Tensor], Tensor], size: int, like: Tensor
 
 
 def _exceeds_rounding(kkt: Kkt, step: ndarray) -> bool:
-    """Whether the residual points along the step by more than the field's part along it varies with the rounding of x.
+    """Whether r's component along the step exceeds what rounding x changes in the field's component along it.
 
-    In a singular problem mere rounding gives a long step, and in an ill-conditioned one it may be far below `noise`.
+    In a singular problem rounding alone gives a long step, while in an ill-conditioned one a real r may be far below
+    `noise`.
     """
     field, x = kkt.structure.field, kkt.point
     aside = field.space.flat(ROOM**2 * (kkt.x_rounding + field.space.eps * kkt.unit))

@@ -1,6 +1,6 @@
 """The evidence for a batch of projections on rows, bounds and balls, all at once.
 
-The modulus of a projection is 1, and no less in a scaled metric, so the residual is a true bound on the error of x.
+The objective is 1-strongly convex, also in a scaled metric, so the dual residual bounds the error of x.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ ROUNDING = 64 * torch.finfo(torch.float64).eps  # of a sum over the active rows,
 
 
 def are_verified(batch: Batch, answer: Projections, tol: float) -> Tensor:
-    """Whether each item meets the optimality conditions. Nothing is taken on trust from the method."""
+    """For each item, whether the answer meets the KKT conditions to `tol`, recomputed from the data."""
     x, norms = answer.x, (_norms_inf(batch.points), _norms_inf(answer.x))
     tolerance = _tolerance(*norms, tol)
     ys = answer.rows.split(batch.row_counts, dim=1)
@@ -37,7 +37,7 @@ def are_verified(batch: Batch, answer: Projections, tol: float) -> Tensor:
         worst = torch.stack([error, *(gap.amax(dim=1) for gap in gaps if gap.shape[1])]).amax(dim=0)
         return is_sound & (worst <= tolerance[:, 0])
 
-    if (verified := holds(error, gaps)).all():  # mostly no rounding needs to be forgiven
+    if (verified := holds(error, gaps)).all():  # mostly it passes without an allowance for rounding
         return verified
     x_rounding, sizes = x.abs() * (ROUNDING + ROOM * batch.eps), batch.points.abs() + x.abs()
     terms = (sizes if batch.metric is None else vecmat(sizes, batch.metric.abs())) + answer.balls.sum(1, keepdim=True)
@@ -53,7 +53,7 @@ def are_verified(batch: Batch, answer: Projections, tol: float) -> Tensor:
 
 
 def dual_residuals(batch: Batch, answer: Projections) -> Tensor:
-    """P(point - x) less the rows' and balls' multipliers, with the graph of the data."""
+    """P(point - x) less the terms of the rows' and balls' multipliers. It is differentiable in the data."""
     residual = batch.weighted(batch.points - answer.x)
     if batch.radii.shape[1]:
         offsets = answer.x[:, None] - batch.centers
@@ -65,13 +65,13 @@ def dual_residuals(batch: Batch, answer: Projections) -> Tensor:
 
 
 def _gaps(values: Tensor, lower: Tensor, upper: Tensor, y: Tensor) -> Tensor:
-    """A constraint with a multiplier must hold as an equation, on the side that the sign names."""
+    """Each constraint's violation, or where y is not 0 its distance from the bound that the sign of y names."""
     far = y.sign().mul_(torch.finfo(y.dtype).max).add_(values)
     return far.clamp_(min=lower, max=upper).sub_(values).abs_()
 
 
 def is_own_projection(convex_set: ConvexSet, point: Tensor, x: Tensor, tol: float) -> bool:
-    """Whether the set's projection x of the point lies in it."""
+    """Whether x, the set's projection of the point, lies in the set to `tol` and rounding."""
     point, flat = point.reshape(1, -1), x.reshape(1, -1)
     rounding = ROUNDING / torch.finfo(torch.float64).eps * torch.finfo(x.dtype).eps
     allowed = (
@@ -83,22 +83,22 @@ def is_own_projection(convex_set: ConvexSet, point: Tensor, x: Tensor, tol: floa
 
 
 def contradiction(item: Batch) -> str:
-    """Why one item's bounds leave no point, if they do."""
+    """A sentence on why one item's bounds leave no point, or ""."""
     if (item.floor > item.ceiling).any():
         entry, _ = entry_name("x", (item.floor > item.ceiling).reshape(item.shape))
         return f"The bounds on {entry} do not meet."
     if any((block.lower == math.inf).any() or (block.upper == -math.inf).any() for block in item.blocks):
-        return "The bound of a row is out of every point's reach."
+        return "A row has an infinite bound that no point can meet."
     return ""
 
 
 def _tolerance(norm_of_points: Tensor, norm_of_x: Tensor, tol: float) -> Tensor:
-    """tol, or less for an x that is smaller than 1."""
+    """The absolute tolerance: tol, or less for an x that is smaller than 1."""
     return tol * norm_of_x.maximum(SHORTEST_LENGTH * norm_of_points).clamp(max=1)
 
 
 def _capped(rounding: Tensor, x: Tensor, tol: float) -> Tensor:
-    """A point may be so large that its rounding hides the answer, which is then no excuse."""
+    """The rounding error, capped at √tol·max(‖x‖∞, 1): a point may be so large that its rounding hides the answer."""
     return rounding.minimum(tol**0.5 * _norms_inf(x).clamp(min=1))
 
 

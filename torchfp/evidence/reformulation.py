@@ -1,4 +1,4 @@
-"""The form in which a problem is searched and examined: as the user gave it, or lifted."""
+"""The form in which a problem is solved and verified: as the user gave it, or lifted by epigraph variables."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ from torchfp.structure.reading import Structure
 
 
 class Reformulation:
-    """`structure` and `start` are the form's own. Findings are in terms of the user's problem, which is `given`."""
+    """One form of the user's problem `given`, with its own `structure` and `start`.
+
+    Findings are in the user's terms.
+    """
 
     def __init__(self, given: Structure, x: Tensor, form: Lifting = Lifting.LINEAR) -> None:
         form = Lifting.PRICED if form == Lifting.LINEAR and PricedLift.is_called_for(given) else form
@@ -39,7 +42,7 @@ class Reformulation:
             }
 
     def original_x(self, z: Tensor) -> Tensor:
-        """The user's x."""
+        """The user's x, from a point z of this form."""
         return self.given.space.shaped(z[: self.given.space.size])
 
     def examine(self, z: Tensor, dual_estimates: DualEstimates, tol: float, **options: Any) -> Evidence:
@@ -51,7 +54,7 @@ class Reformulation:
 
     @property
     def kink_advice(self) -> str:
-        """For a point that cannot be proved although it may be right."""
+        """A message for a point that may be optimal, but lies on a kink that could not be read."""
         names = f" at {', '.join(self.unread)}" if self.unread else ""
         return (
             f"The function does not seem to be smooth{names}, in a way that cannot be read, so x cannot be proved "

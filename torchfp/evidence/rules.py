@@ -1,4 +1,4 @@
-"""The five rules of `solved`, for a point and its multipliers. All must hold, and nothing is solved for."""
+"""The rules of `solved` for a point and its multipliers, by the KKT conditions. docs/verifier.md states them."""
 
 from __future__ import annotations
 
@@ -40,11 +40,11 @@ def examine(
     """The evidence for a flat float64 point, once it is rounded to the user's dtype.
 
     Args:
-        claims: Multipliers. Wrong ones cannot make a wrong x pass.
-        jacobian: The field's at or beside the point, if it is at hand.
+        dual_estimates: Multipliers. Wrong ones cannot make a wrong x pass.
+        jacobian: The field's Jacobian at or beside the point, if it is at hand.
         others: Points that may be counterexamples, of which the first is the start of a run.
         solution: Another point that has passed with these multipliers.
-        eps: Of a dtype to which the point has been rounded already.
+        eps: The machine epsilon of a dtype to which the point has been rounded already.
     """
     space, field, x = structure.space, structure.field, structure.bounds.clip(point)
     returned = point if space.dtype == point.dtype else space.flat(space.shaped(point))
@@ -62,7 +62,7 @@ def examine(
             return replace(found, objection=Counterexamples(kkt).objection(others))
         if kkt.normals:
             found = replace(found, objection=Counterexamples(kkt).against_projections(dual_estimates))
-    # Nothing relative can be asked of a solution that is 0, so a point that is all but 0 stands for it.
+    # No relative accuracy can be had at the solution 0, so a point that is all but 0 passes if 0 does.
     if 0 < norm_inf(kkt.x) <= tol * SHORTEST_LENGTH and violation <= tol:
         at_zero = examine(structure, 0 * x, dual_estimates, tol, jacobian=jacobian, others=others, eps=eps)
         return replace(at_zero, violation=violation) if at_zero.is_solved else found
@@ -70,9 +70,10 @@ def examine(
 
 
 def _by_local_rules(kkt: Kkt, violation: float, primal: float, returned: Tensor, solution: Tensor | None) -> Evidence:
+    """The evidence by rules 1 to 4. `returned` is the point after rounding to the user's dtype."""
     tol, known, space = kkt.tol, None if solution is None else flat_host(solution), kkt.structure.space
     residuals, distance = _residuals(kkt, primal, known), 0.0
-    if max(residuals[:2]) <= tol:  # only now are the dearer measurements worth taking
+    if max(residuals[:2]) <= tol:  # only now are the costlier measurements worth taking
         is_overstated, steps = kkt.has_overstated_slopes(), newton_steps(kkt, residuals.gap <= tol)
         is_curved = kkt.objective is not None and not kkt.structure.field.is_affine
         if is_curved and kkt.H.is_diagonal and not kkt.hessians:
@@ -81,7 +82,7 @@ def _by_local_rules(kkt: Kkt, violation: float, primal: float, returned: Tensor,
             kkt.turns = ROOM * np.abs(steps[0])
         residuals = _residuals(kkt, primal, known) if is_curved or is_overstated else residuals
         distance = newton_distance(kkt, steps) if max(residuals.primal, residuals.dual, residuals.gap) <= tol else 0.0
-    if space.dtype != returned.dtype:  # its rounding is forgiven only while that would not show in the objective
+    if space.dtype != returned.dtype:  # rounding to float32 is allowed only while the objective does not show it
         distance += max(norm_inf(flat_host(returned) - kkt.x) - math.sqrt(tol), 0.0)
         residuals = residuals._replace(gap=residuals.gap + _lost_by_rounding(kkt, returned) / max(residuals.size, TINY))
     optimality = max(residuals.dual, residuals.gap, distance)
@@ -102,7 +103,7 @@ def _residuals(kkt: Kkt, primal: float, solution: np.ndarray | None) -> Residual
 
 
 def _lost_by_rounding(kkt: Kkt, returned: Tensor) -> float:
-    """By the curvature, beyond what an ordinary x loses. An objective that is 0 to that rounding loses nothing."""
+    """How much more the objective rises by rounding x than it would for an x of size 1; 0 if f is all rounding."""
     move = flat_host(returned) - kkt.x
     ordinary = kkt.slopes.sum() * (kkt.structure.space.data_eps * kkt.unit / NEAR) ** 2
     loss = max(move @ (kkt.H @ move) / 2 - ordinary, 0.0)

@@ -1,4 +1,4 @@
-"""A problem as a sum of terms, and the evidence that products alone can give for it."""
+"""A problem as a sum of terms h(Kx), and the evidence for it from matrix products alone."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ NOT_CONVEX = "x is a stationary point, but may be no minimum: f is not convex th
 
 
 class Multipliers(list[Any]):
-    """Those of the constraints. A proof also needs those of the kinks, and x before rounding, which ride along."""
+    """A list of the constraints' multipliers. `proof` adds what `verify` needs: x before rounding, and all of y."""
 
     proof: tuple[Tensor, Tensor] | None = None
 
@@ -57,7 +57,7 @@ class Multipliers(list[Any]):
 
 
 class Split:
-    """`composite` is read from the problem itself, or else from its lifted form, which is built on the host."""
+    """A problem and its terms, `composite`. They are read from the problem itself, or else from its lifted form."""
 
     def __init__(self, problem: Problem, x: Tensor, lifts: bool = True) -> None:
         self.given, self.problem, self.like = problem, problem, x
@@ -86,11 +86,11 @@ class Split:
         return lift.point(self.own_space.flat(point)) if lift else self.space.flat(point)
 
     def point(self, x: Tensor, y: Tensor) -> Tensor:
-        """As the user gets it."""
+        """The user's x, in its own shape and dtype, from a primal-dual pair."""
         return self.own_space.shaped(self.composite.joined(x, y)[: self.own_space.size])
 
     def examine(self, gap: Gap, y: Tensor, in_full: bool = False) -> Evidence:
-        """Unless it is wanted `in_full`, a point with a wide gap gets no further look."""
+        """The evidence at the gap's point. Unless it is wanted `in_full`, a wide gap ends the examination early."""
         composite, tol, is_free = self.composite, gap.tol, self.problem.seeks_feasibility
         violation = self.miss(gap.images)
         # However small x is, the way to the constraints must be short beside it.
@@ -115,13 +115,13 @@ class Split:
         return replace(found, multipliers=multipliers)
 
     def miss(self, images: Sequence[Tensor]) -> float:
-        """The largest of any constraint's, over the size of its row. It is at most the distance."""
+        """The largest violation of a constraint term over the norm of its row, which is at most the distance."""
         triples = zip(self.composite.terms, images, self.composite.sizes, strict=True)
         misses = [term.miss(image, sizes) for term, image, (sizes, _) in triples]
         return max(self.composite.numbers([], [misses], max), default=0.0)
 
     def bound(self, gap: Gap, y: Tensor) -> float | None:
-        """On the least value of the objective, if the terms are convex."""
+        """A lower bound on the optimal value if the terms are convex, or None."""
         point = self.space.shaped(self.composite.joined(gap.x, y))
         if self.problem.seeks_feasibility or len(gap.x) != point.numel():
             return None
@@ -142,11 +142,11 @@ class Split:
         return self.composite.team.largest(max(misses, default=0.0))
 
     def lowered(self, evidence: Evidence, point: Tensor) -> list[Any] | None:
-        """Its multipliers with an entry for each leaf."""
+        """The multipliers of the evidence, with an entry for each leaf."""
         return by_leaf(self.given, as_stated(self.given, evidence.multipliers, point), point)
 
     def gap_at(self, x: Tensor, y: Tensor, tol: float, images: list[Tensor] | None = None) -> Gap:
-        """Just inside the bounds, if a function has no slope on them."""
+        """The gap at x, or just inside the bounds if a function has no finite gradient on them."""
         composite, region = self.composite, self.composite.region
         gap = Gap(composite, x, y, tol, images)
         if gap.relative < math.inf or not (composite.smooth or any(isinstance(t, Curved) for t in composite.terms)):
@@ -156,7 +156,7 @@ class Split:
 
 
 def bound_by_l1_norm(problem: Problem, x: Tensor, tol: float) -> float | None:
-    """From x alone, for an objective with an l1 norm of x, which takes up the other terms' scaled gradients."""
+    """A lower bound from x alone if f has an l1 norm of x, which absorbs the other terms' scaled gradients; or None."""
     if not isinstance(problem, Minimize) or shards_of(problem.operator):
         return None
     kinks = [
@@ -189,7 +189,7 @@ def _objections(gap: Gap, space: Space) -> Iterator[str]:
 
 
 def _against_reading(gap: Gap, eps: float) -> Iterator[str]:
-    """The user's own objective must change as the terms do."""
+    """Objections if the user's objective is not finite at x, or does not change as the sum of the terms does."""
     composite, objective, own = gap.composite, gap.composite.objective, math.nan
     assert objective is not None
     z, there = gap.x.lerp(gap.probes[0], 0.5), math.nan
@@ -208,7 +208,7 @@ def _against_reading(gap: Gap, eps: float) -> Iterator[str]:
 
 
 def _against_slopes(function: Function, slope: Function, at: Tensor, others: list[Tensor], eps: float) -> Iterator[str]:
-    """A convex function rises by more than its slope at the start tells, and by less than that at the end."""
+    """Objections unless ∇f(a)ᵀ(b - a) <= f(b) - f(a) <= ∇f(b)ᵀ(b - a), as for a convex f, from `at` to the others."""
     for other in others:
         with excusing():
             move, slopes = other - at, slope(at)
@@ -222,7 +222,7 @@ def _against_slopes(function: Function, slope: Function, at: Tensor, others: lis
 
 
 def _has_negative_curvature(composite: Composite, x: Tensor, unit: Tensor) -> bool:
-    """Among the entries that have room to move both ways, or among all if the force is affine."""
+    """Whether the smooth part has negative curvature in the entries off their bounds, or in all if it is quadratic."""
     smooth, region, eps = composite.smooth, composite.region, torch.finfo(x.dtype).eps
     assert smooth is not None
     length = unit * (1.0 if smooth.is_affine else math.cbrt(eps))

@@ -24,6 +24,7 @@ from torchfp.splitting.reading.constraints import OfPiece
 
 
 def as_stated(problem: Problem, multipliers: Sequence[Any] | None, x: Tensor) -> list[Any] | None:
+    """Multipliers with an entry for each leaf, converted to the form of the user's constraints."""
     if multipliers is None:
         return None
     return [_joined(*pair, x, problem.variables) for pair in zip(problem.constraints, multipliers, strict=True)]
@@ -58,7 +59,7 @@ def _by_unit(composition: Composition, entries: Iterator[Any]) -> Iterator[tuple
 
 
 def _split(operator: Operator, entry: Any, index: str, x: Tensor, variables: Variables | None) -> Any:
-    if entry is None or shards_of(operator):  # each rank has only its own share of those
+    if entry is None or shards_of(operator):  # each rank has only its own share of a Sharded's multipliers
         return None
     if isinstance(operator, Piece):
         return _of_piece(operator, entry, f"multipliers{index}", x)

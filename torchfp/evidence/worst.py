@@ -1,4 +1,4 @@
-"""The constraint that a point misses most, in the user's own units. A distance can hide much beside a long row."""
+"""The most violated constraint, in the user's own units: for a long row, a small distance is a large violation."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from torchfp.structure.domain import excusing
 
 
 def worst_constraint(problem: Problem, x: Tensor, tol: float) -> str:
-    """A sentence for a message, or nothing if no miss exceeds `tol`. It does not ask other ranks."""
+    """A sentence that names the most violated constraint; "" if none exceeds `tol` or the problem is sharded."""
     worst, sentence = tol, ""
     for number, constraint in enumerate(() if shards_of(problem.operator) else problem.constraints):
         for unit in units_of(constraint):
@@ -26,7 +26,7 @@ def worst_constraint(problem: Problem, x: Tensor, tol: float) -> str:
 
 
 def _misses(unit: Operator, x: Tensor) -> tuple[Tensor, str]:
-    """Of each of its members, and what those are called. A set has one, its distance."""
+    """The violation of each member of an operator, and what the members are called. A set has one, its distance."""
     if isinstance(unit, Piece):
         return _misses(next(units_of(unit.inner)), unit.view(x))
     if isinstance(unit, RowBlock):

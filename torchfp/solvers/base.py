@@ -23,7 +23,7 @@ _WORTH_MEASURING = 10  # times tol; after a longer step x is rarely within tol
 
 @dataclass(frozen=True)
 class State:
-    """The iterate. A solver that needs more subclasses this."""
+    """A solver's state: the iterate x. A solver that needs more subclasses this."""
 
     x: Tensor
 
@@ -34,7 +34,7 @@ class State:
 
 @dataclass(frozen=True)
 class Request:
-    """What the caller of `solve` asked for, for solvers whose steps depend on it."""
+    """What the caller of `solve` asked for, for solvers whose steps depend on it. The fields follow its arguments."""
 
     tol: float = 1e-6
     deadline: float = math.inf  # on the clock of `time.perf_counter`
@@ -46,18 +46,20 @@ class Request:
         return time.perf_counter() >= self.deadline or self.cancelled()
 
     def check_clock(self) -> None:
-        """For work deep inside a step, which has no result of its own to return."""
+        """Raise `Expired` if the run must end: for work deep inside a step, which has no result to return."""
         if self.expired():
             raise Expired
 
 
 class Verdict(NamedTuple):
+    """Why a run ends: the `status` and the `message` of its result."""
+
     status: Status
     message: str
 
     @classmethod
     def of(cls, found: Evidence | CertificateCheck) -> Verdict:
-        """The way to `solved` and `infeasible`: what the verifier has not granted is `stalled`."""
+        """The verdict from the verifier's findings: `solved` or `infeasible` if it grants that, and else `stalled`."""
         if isinstance(found, Evidence):
             return cls(Status.SOLVED if found.is_solved else Status.STALLED, found.message)
         return cls(Status.INFEASIBLE if found.is_infeasible else Status.STALLED, found.message)
@@ -86,7 +88,10 @@ StateT = TypeVar("StateT", bound=State)
 
 
 class Solver(Generic[StateT]):
-    """Subclass it as a frozen dataclass and define `step`, and `init` if the state holds more than x."""
+    """The base of all solvers.
+
+    Subclass it as a frozen dataclass with `step`, and `init` if the state is more than x.
+    """
 
     certifies: ClassVar[bool] = False  # whether it measures optimality
     runs_on_all_ranks: ClassVar[bool] = False  # or else rank 0 takes the steps, and the others answer for their shards
@@ -94,7 +99,7 @@ class Solver(Generic[StateT]):
 
     @property
     def title(self) -> str:
-        """Of the method that runs first."""
+        """The name of the method that runs first."""
         return type(self).__name__
 
     def for_problem(self, problem: Problem) -> Solver:
@@ -102,27 +107,28 @@ class Solver(Generic[StateT]):
         return self
 
     def choose(self, problem: Problem, x0: Tensor, memory: Any) -> Choice:
-        """The same once the start is known, and the `working_set` that comes with it. Every rank makes this call."""
+        """The engine to run, given the start and the `working_set` of a warm start. Every rank makes this call."""
         return Choice(self)
 
     @property
     def stored_name(self) -> str:
-        """By which a checkpoint knows the solver."""
+        """The name by which a checkpoint knows the solver."""
         return type(self).__name__
 
     def init(self, problem: Problem, x0: Tensor) -> StateT:
+        """The first state, from the start x0."""
         return State(x0)  # type: ignore[return-value]
 
     def step(self, problem: Problem, state: StateT, k: int) -> StateT:
-        """The state after iteration k = 1, 2, …"""
+        """The state after iteration k = 1, 2, …, from the state before it."""
         raise NotImplementedError(f"{type(self).__name__} must define step(problem, state, k)")
 
     def start(self, problem: Problem, x0: Tensor, request: Request) -> StateT:
-        """The first state of a run."""
+        """The first state of a run. Override this in place of `init` if it depends on the request."""
         return self.init(problem, x0)
 
     def step_length(self, state: StateT, previous: StateT) -> float:
-        """How far x has moved. It must not be finite if x is not."""
+        """How far x has moved since the previous state. It must not be finite if x is not."""
         return torch.dist(state.x, previous.x).item()
 
     def verdict(self, problem: Problem, state: StateT, step: float, tol: float) -> Verdict | None:
@@ -134,7 +140,7 @@ class Solver(Generic[StateT]):
         return None
 
     def work(self, state: StateT) -> float:
-        """Estimated seconds so far, from counts and sizes. The default solver's engines take turns by it."""
+        """The estimated seconds so far, from counts and sizes, by which the default solver's engines take turns."""
         return 0.0
 
     def may_hand_over(self, state: StateT) -> bool:
@@ -161,7 +167,7 @@ class Solver(Generic[StateT]):
         return {name: getattr(state, name) for name in kept}
 
     def restore(self, problem: Problem, x: Tensor, snapshot: dict[str, Any], request: Request) -> StateT:
-        """The state from which a run goes on after a checkpoint."""
+        """The state from which a run goes on, given a checkpoint's x and what `snapshot` returned."""
         if self.certifies:
             earlier = Result(x, Status.INTERRUPTED, "", 0, 0.0, None, math.nan, "", **snapshot)
             return self.start(problem, x, replace(request, warm_start=earlier))

@@ -15,7 +15,13 @@ from torchfp.solvers.base import Solver, State
 
 @dataclass
 class Progress:
-    """A run after one iteration. `objective` and `violation` are measured only if someone asks."""
+    """What a callback sees after one iteration. `objective` and `violation` are measured only when they are read.
+
+    Attributes:
+        step: How far x has moved in this iteration.
+        scalars: The solver's numbers for this iteration. What a callback adds here goes into the history.
+        history: The history up to the iteration before.
+    """
 
     problem: Problem
     solver: Solver
@@ -23,12 +29,12 @@ class Progress:
     iteration: int
     seconds: float
     step: float
-    scalars: dict[str, float]  # what a callback adds here goes into the history
-    history: dict[str, list[float]]  # up to the iteration before
+    scalars: dict[str, float]
+    history: dict[str, list[float]]
 
     @property
     def x(self) -> Any:
-        """A tensor, or a dict of them if the variables are named. `state.x` is always one tensor."""
+        """The iterate: a tensor, or a dict of them if the variables are named. `state.x` is always one tensor."""
         return self.problem.variables.unpack(self.state.x) if self.problem.variables else self.state.x
 
     @cached_property
@@ -45,7 +51,7 @@ Callback = Callable[[Progress], bool | str | None]  # True, or a reason, ends th
 
 @dataclass(frozen=True)
 class Record:
-    """A callback that adds the objective and the violation to the history, every so many iterations."""
+    """A callback that adds the objective and the violation to the history, once in `every` iterations."""
 
     every: int = 1
 
@@ -60,7 +66,7 @@ class Record:
 
 
 def append_row(history: dict[str, list[float]], row: dict[str, float]) -> None:
-    """Keep all columns equally long, with NaN where a number was not measured."""
+    """Append a row to the history, with NaN for what was not measured, so that all columns are equally long."""
     if row.keys() != history.keys():
         length = len(next(iter(history.values()), ()))
         for name in row:

@@ -41,8 +41,9 @@ def explain(problem: Problem, x0: Data = None, *, solver: Solver | None = None) 
     """A text with the terms of each function, what stays a black box and at which call, convexity, and the engine.
 
     Args:
+        problem: Any `Problem`. With `Sharded` constraints every rank must make the call.
         x0: The start, as for `solve`. The functions are traced beside it.
-        solver: As for `solve`. With `Sharded` constraints every rank must make the call.
+        solver: The solver whose choice of engine is told; by default `Auto()`.
     """
     require_problem(problem)
     posed, x0 = pose(problem, x0)

@@ -1,4 +1,4 @@
-"""What is added to any solver's result at the end. It may take `solved` back, and never grants it."""
+"""The checks on any solver's result: convexity, the bound, players' gains. They may revoke `solved`, never grant it."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from torchfp.solvers.result import Result, Status
 
 
 def final_checks(problem: Problem, result: Result, start: Tensor, request: Request, certifies: bool) -> dict[str, Any]:
-    """The fields of the result to replace. A method that certifies nothing reads no formula."""
+    """The fields of the result to replace. Unless the solver `certifies`, no formula is read."""
     is_equilibrium = isinstance(problem, VariationalInequality | Equilibrium)
     fields = _of_equilibrium(problem, result, start, request) if is_equilibrium else {}
     if not certifies:

@@ -44,14 +44,16 @@ def solve(
     checkpoint_every: float = DEFAULT_INTERVAL_SECONDS,
     resume: FilePath | bool = False,
 ) -> Result:
-    """Solve a problem, by default with the engine that `Auto` chooses.
+    """Solve a problem, and return a `Result` whose `status` tells how the run ended.
 
     Args:
+        problem: A `Problem`, such as `Minimize(f, constraints)`.
         x0: The start: a tensor, or a dict of named ones. It may be left out where the problem knows the shape of x.
+        solver: The method; by default `Auto()`, which chooses an engine.
         tol: The accuracy that `solved` stands for.
         max_iter: The most iterations; each solver has its own default.
         time_limit: Seconds after which no further iteration starts.
-        callbacks: Functions of a `Progress`, called after each iteration. True ends the run as `stopped`.
+        callbacks: Functions of a `Progress`, called after each iteration. True or a text ends the run as `stopped`.
         warm_start: The result of a similar problem. Its x is the start unless x0 is given, and its multipliers,
             scalings and factorisations are used again where their data have not changed.
         checkpoint: A file to save the run in: at intervals, on SIGINT or SIGTERM, and at the end.

@@ -48,7 +48,7 @@ def team_of(problem: Problem) -> Team | None:
 
 @dataclass
 class _RankProgress(Progress):
-    """Any rank may ask for a measure that takes all of them."""
+    """A `Progress` on which any one rank may read a measure that takes all ranks to compute."""
 
     measure: Callable[[str], Any]
 
@@ -62,7 +62,7 @@ class _RankProgress(Progress):
 
 
 class RankRun(Run):
-    """Rank 0 holds the solver's state, and the others only x. Where x or the multipliers are split, each steps."""
+    """A run on several ranks. Rank 0 holds the solver's state and the others only x, unless `all_step`."""
 
     def __init__(
         self,
@@ -226,7 +226,7 @@ class RankRun(Run):
 
 
 def _own_multipliers(constraint: Any, values: Any) -> Any:
-    """The solver knows a Sharded's members by their global keys; a user wants those of their own rows."""
+    """This rank's own part of a constraint's multipliers, which the solver knows by their global keys."""
     if isinstance(constraint, Composition):
         pairs = zip(constraint.leaves(), values, strict=True)
         return [_own_multipliers(leaf, own) for leaf, own in pairs]

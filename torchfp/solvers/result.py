@@ -11,6 +11,8 @@ from torchfp.evidence.details import Details
 
 
 class Status(StrEnum):
+    """How a run ended. A status equals its string."""
+
     SOLVED = "solved"  # feasibility and optimality were measured on the user's data and are within tol
     STOPPED = "stopped"  # a paper's rule or a callback ended the run; nothing is claimed about accuracy
     MAX_ITER = "max_iter"
@@ -23,7 +25,23 @@ class Status(StrEnum):
 
 @dataclass(frozen=True)
 class Result(Details):
-    x: Any  # a tensor, or a dict of them if the variables are named
+    """The outcome of `solve`. `Details` has the fields on convexity, complementarity problems and games.
+
+    Attributes:
+        x: The point: a tensor, or a dict of them if the variables are named.
+        status, message: How the run ended, and what happened and what to try.
+        objective: Its value at x, or None for a problem that has none.
+        violation: The largest distance from x to any one constraint.
+        method, reason: The method that ran, and why the default solver chose it.
+        optimality: The largest of the dual residual, the gap and the error estimate, or None if not measured.
+        multipliers: An entry for each constraint, or None if not measured.
+        certificate: The proof of `infeasible`.
+        history: Equally long lists: `iteration`, `seconds`, `step` and the solver's own numbers.
+        working_set: What `warm_start` reuses besides x.
+        bound: A bound on the optimal value: a lower one, or with `maximize` an upper one. None if there is none.
+    """
+
+    x: Any
     status: Status
     message: str
     iterations: int
@@ -35,6 +53,6 @@ class Result(Details):
     multipliers: list[Any] | None = field(default=None, repr=False)
     certificate: Certificate | None = field(default=None, repr=False)
     history: dict[str, list[float]] = field(default_factory=dict, repr=False)
-    working_set: Any = field(default=None, repr=False)  # what `warm_start` reuses besides x
-    reason: str = ""  # why the default solver chose this method
-    bound: float | None = None  # that the optimal value cannot pass
+    working_set: Any = field(default=None, repr=False)
+    reason: str = ""
+    bound: float | None = None

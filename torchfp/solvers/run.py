@@ -75,7 +75,7 @@ class Run:
             return result
 
     def limited(self) -> AbstractContextManager[None]:
-        """Reading a formula ends when the run must, except on ranks and before a checkpoint has been opened."""
+        """A context in which tracing stops at the time limit, except on ranks and before a checkpoint is opened."""
         is_alone = self.team.size == 1 and (self.checkpointer is None or hasattr(self, "state"))
         return limited(self.request.expired if is_alone else bool)
 
@@ -120,7 +120,7 @@ class Run:
         return Verdict(Status.MAX_ITER, f"max_iter = {limit} was reached. {self._advice()}")
 
     def earlier_verdict(self) -> Verdict | None:
-        """A run that its own rule had ended stays ended when it is resumed."""
+        """The verdict of a resumed run that its own stopping rule had ended, or None."""
         if self.iterations == 0 or self.solver.certifies or not self.history["step"]:
             return None
         return self.central(lambda: Run.judge(self, self.history["step"][-1]))
@@ -142,13 +142,13 @@ class Run:
             status=verdict.status,
             message=verdict.message,
             iterations=self.iterations,
-            seconds=math.nan,  # until the appraisal is done
+            seconds=math.nan,  # set after the final checks
             history=self.history,
             **fields,
         )
 
     def central(self, work: Callable[[], T]) -> T:
-        """The value of some work that needs the solver's own state."""
+        """The value of `work`, which needs the solver's state and so runs where that is held."""
         return work()
 
     def starting_point(self, x0: Data) -> Tensor:

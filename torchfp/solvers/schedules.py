@@ -13,7 +13,7 @@ Schedule = float | Callable[[int], float]
 
 @dataclass(frozen=True)
 class PowerDecay:
-    """scale / (k + 1)^exponent."""
+    """The schedule scale / (k + 1)^exponent, for the iterations k = 1, 2, …"""
 
     scale: float
     exponent: float = 1.0
@@ -26,13 +26,8 @@ class PowerDecay:
         return self.scale / (k + 1) ** self.exponent
 
 
-def at(schedule: Schedule, k: int) -> float:
-    """The value of a schedule at iteration k. A number is a constant schedule."""
-    return float(schedule(k) if callable(schedule) else schedule)
-
-
 def as_power_decay(schedule: Schedule) -> PowerDecay | None:
-    """A schedule whose whole course is known, as a `PowerDecay`; None for a user's function."""
+    """A number or a `PowerDecay` as a `PowerDecay`; None for a user's function."""
     if isinstance(schedule, PowerDecay):
         return schedule
     return None if callable(schedule) else PowerDecay(schedule, 0.0)

@@ -8,7 +8,7 @@ from typing import Any
 
 
 class Signals:
-    """While entered, a signal only sets a flag. A second Ctrl-C does not wait."""
+    """A context in which SIGINT, and with `terminate` SIGTERM, only set a flag. A second Ctrl-C calls `impatient`."""
 
     def __init__(self, terminate: bool, impatient: Any = signal.default_int_handler) -> None:
         self._numbers = [signal.SIGINT, signal.SIGTERM] if terminate else [signal.SIGINT]
@@ -39,7 +39,7 @@ class Signals:
 
 
 class Interrupts(Signals):
-    """Ctrl-C raises as usual, and sets the flag too.
+    """A context in which Ctrl-C raises as usual, and sets the flag too.
 
     Foreign code discards what is raised inside its callbacks, as Numba's compiler and every finaliser do.
     """

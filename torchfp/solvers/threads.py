@@ -28,7 +28,7 @@ def _pools() -> list[Any]:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Safe to nest and to enter from several threads: the last one out restores the pools."""
+    """A context with one BLAS thread. It may be nested and entered from several threads: the last one out restores."""
     global _users
     with _lock:
         if _users == 0:

@@ -35,7 +35,8 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
     """Measure how far x is from the constraints and from a solution.
 
     Args:
-        x: Any point, or a dict of named ones. With `Sharded` constraints every rank must make the call.
+        problem: Any `Problem`. With `Sharded` constraints every rank must make the call.
+        x: Any point, or a dict of named ones.
         multipliers: As in `Result.multipliers`. They save work; missing or wrong ones are found anew.
         tol: The accuracy that `is_solved` stands for.
     """
@@ -65,7 +66,10 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
 
 
 def _by_gap(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence | None:
-    """None where the distance is to decide: for a small problem, and for a smooth one unless PrimalDual solved it."""
+    """The evidence by the duality gap, or None where the KKT rules are to decide.
+
+    They decide a small problem, and a smooth one, unless the multipliers carry the proof of a solve by the gap.
+    """
     size, has_proof = point.numel(), isinstance(multipliers, Multipliers)
     is_forced = not has_float64(point.device) or has_large_epigraph(problem, point)
     is_open = has_proof or size > DENSE_JACOBIAN_LIMIT

@@ -23,13 +23,15 @@ _SHARES_BACK = (1e-3, 1e-2, 0.1, 0.3, 0.6, 0.9)  # of the way from the last poin
 
 
 class Rank(NamedTuple):
-    """Lower is better: a feasible point beats one that is not."""
+    """The quality of a point; lower is better. Any feasible point beats one that is not."""
 
     violation: float  # 0 if it is within tol
     merit: float
 
 
 class Best:
+    """The best round so far by `Rank`."""
+
     def __init__(self, constraints: Constraints, first: Round) -> None:
         self.constraints, self.space, self.first = constraints, constraints.space, first
         self.round, self.rank = first, Rank(math.inf, math.inf)  # the start is ranked only if that is needed
@@ -39,14 +41,17 @@ class Best:
         return [self.first.solution.x, *([self.round.solution.x] if self.rank.violation == 0 else [])]
 
     def offer(self, last: Round, violation: float, point: Point | None = None) -> None:
-        """`point` has the field there, if that is known."""
+        """Keep this round if it is the best so far. `point` has the field at its x, if that is known."""
         excess = self._excess(violation, last.solution.x)
         rank = Rank(excess, math.inf if point is None or excess else self._merit(last, point))
         if rank <= self.rank:
             self.round, self.rank = last, rank
 
     def choose(self, last: Round) -> Round:
-        """Measure the start, the best round and the last one in full. Multipliers are the last round's."""
+        """The best of the start, the kept round and the last, measured in full.
+
+        The start gets the last's multipliers.
+        """
         equations = Equations.of(self.first.rows)
         start = min(self._measure(self.first, each) for each in {None, equations})
         rounds = {id(each): each for each in (last, self.round)}.values()
@@ -62,12 +67,12 @@ class Best:
         return _moved(last, best.solution.x) if best is self.first else best
 
     def is_worse_than_start(self, last: Round) -> bool:
-        """In its merit, without being any nearer to the constraints."""
+        """Whether the start is feasible and has a lower merit than this round."""
         start, rank = self._measure(self.first, Equations.of(self.first.rows)), self._measure(last, always=True)
         return start.violation == 0 and start.merit < rank.merit
 
     def _is_cut_off(self, some: Round) -> bool:
-        """Whether one tangent shows that x is not feasible. Measuring by how much takes those of all entries."""
+        """Whether one tangent shows that x is infeasible, which is cheaper than measuring its violation."""
         x = some.solution.x
         for function in self.constraints.structure.sublevels.values():
             values = function.values(point := self.space.flat(x))

@@ -1,4 +1,4 @@
-"""The rules for a point from anywhere. Where the given multipliers do not do, ActiveCuts finds others first."""
+"""`verify` by the KKT conditions. Where the given multipliers do not suffice, ActiveCuts finds others first."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from torchfp.structure.reading import Structure
 
 
 def by_kkt(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence:
-    """For a posed problem, and multipliers by leaf."""
+    """The evidence for a point of a posed problem, given multipliers with an entry for each leaf, or None."""
     if isinstance(problem, SupportVectorMachine):
         return verify_classifier(problem, point, multipliers, tol)
     shards = shards_of(problem.operator)

@@ -1,4 +1,4 @@
-"""What is tried once Newton's steps have failed, on badly conditioned columns or a small field that is not monotone."""
+"""Other methods for when Newton's steps have failed: on badly conditioned columns, or a field that is not monotone."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _FEW_STARTS_SIZE = 100  # variables, beyond which the user's start alone is trie
 
 
 def advance_or_recover(search: Search) -> None:
-    """One round. If that shows the search to have failed, other methods may still end it as solved."""
+    """Take one round. If the search has then failed, try once whether another method solves the problem."""
     try:
         last = search.advance()
     except FloatingPointError:
@@ -47,7 +47,7 @@ def advance_or_recover(search: Search) -> None:
 
 
 def _recover(search: Search) -> None:
-    """Only once, and only for a point that the verifier passes."""
+    """Replace the last round by a verified solution, if another method finds one. It is tried once in a search."""
     if search.has_tried_recovery or not search.has_begun or search.structure.sets:
         return
     search.has_tried_recovery, flat = True, search.structure.space.flat
@@ -80,12 +80,13 @@ def _recover(search: Search) -> None:
 
 
 def _is_beyond_pole(search: Search, x: ndarray) -> bool:
-    """Newton's steps stop before one, but these methods do not."""
+    """Whether a pole separates x from the start. Newton's steps stop before one, but the recovery's methods do not."""
     start = search.field.at(search.constraints.start)
     return search.field.leaves_domain(start if start.is_inside else search.model.point, search.field.at(x))
 
 
 def _candidates(search: Search) -> Iterator[tuple[str, Solution]]:
+    """Points for a field that is not monotone, each with its method's name: by pivoting, then on the normal map."""
     constraints, field, space = search.constraints, search.structure.field, search.structure.space
     sub = _around(search, constraints.start)
     if field.is_affine or search.model.fitted:
@@ -115,7 +116,7 @@ def _candidates(search: Search) -> Iterator[tuple[str, Solution]]:
 
 
 def _around(search: Search, center: ndarray) -> Subproblem:
-    """The constraints in the move from this point, since the model may have run far away."""
+    """The subproblem with its constraints counted from another center, since the model may have run far away."""
     rows, constraints = search.scanner.rows, search.constraints
     values = rows.A @ center
     bounds = {"floor": constraints.floor - center, "ceiling": constraints.ceiling - center}

@@ -1,4 +1,4 @@
-"""Going on with another form of the problem, where one has shown itself to be the wrong one."""
+"""Switching to another reformulation of the problem when the search fails on the present one."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from torchfp.problems import Equilibrium, Minimize
 from torchfp.solvers.active_cuts.search import Search
 from torchfp.solvers.result import Status
 
-_READINGS = 4  # of one form, each where the last one has led
+_READINGS = 4  # the most times that one form is read anew, each at the point where the last has led
 
 
 def reformulated(search: Search) -> Search | None:
-    """The search that takes over, if any. `search.tried` lists the forms so far, so that none comes back."""
+    """A search on the next form to try, or None to go on. `search.tried` lists the forms so far."""
     reformulation, last = search.reformulation, search.last
     given, form = reformulation.given, _next_form(search)
     if form is None:
@@ -49,9 +49,9 @@ def _next_form(search: Search) -> Lifting | None:
         and Lifting.PLAIN not in tried
     ):
         is_misread = status == Status.DIVERGED or objection == MISREAD or reformulation.lift.is_misread
-        is_misread |= status == Status.STALLED and bool(objection)  # cutting may be what made it not convex
+        is_misread |= status == Status.STALLED and bool(objection)  # lifting may be what made it not convex
         is_local = any(not own.formula.is_exact for own in reformulation.lift.readings.values())
-        is_misread |= status == Status.STALLED and is_local  # a function that left the tape was read along one path
+        is_misread |= status == Status.STALLED and is_local  # a function that branches was traced along one path
         if is_misread and reformulation.form != Lifting.EPIGRAPH:
             return Lifting.PRICED if may_price else Lifting.PLAIN
     is_hindered = status == Status.STALLED or (status is None and search.met_kink)

@@ -20,7 +20,7 @@ from torchfp.solvers.base import Verdict
 
 @dataclass(frozen=True)
 class Round:
-    """`evidence` is there if it was measured at this very point."""
+    """The point and multipliers after one round. `evidence` is set only if it was measured at this very point."""
 
     solution: Solution
     rows: WorkingSet  # with the solution's multipliers
@@ -29,11 +29,11 @@ class Round:
     certificate: Certificate | None = None
 
     def residual(self, value: ndarray) -> ndarray:
-        """What the rows and sets leave of the field's value."""
+        """The dual residual before the bounds' multipliers, given the field's value."""
         return value + self.rows.A.T @ self.rows.y + sum(self.solution.normals)
 
     def with_fitted_multipliers(self, equations: Equations | None, value: ndarray) -> Round:
-        """With the multipliers of the equations fitted to the whole field, part of which the model had left out."""
+        """This round with the equations' multipliers fitted to the whole field, part of which the model omits."""
         if equations is None:
             return self
         y = self.rows.y.copy()
@@ -42,7 +42,7 @@ class Round:
         return replace(self, rows=replace(self.rows, y=y))
 
     def dual_estimates(self, constraints: Constraints) -> DualEstimates:
-        """The multipliers as the verifier takes them. It reads members anew; only bare cuts are handed over."""
+        """The multipliers for the verifier. It reads members anew by their keys, so only other cuts are handed over."""
         rows, structure = self.rows, constraints.structure
         pairs = zip(structure.sets, self.solution.normals, strict=True)
         dual_estimates: dict[int, DualEstimate | Tensor] = {

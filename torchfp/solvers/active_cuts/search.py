@@ -39,6 +39,8 @@ _NO_RAY = "The iterates have outgrown their digits, though along no ray. There m
 
 
 class Search:
+    """The state of a run on one reformulation. `last` is the newest round, and `work` the estimated seconds so far."""
+
     model: Model
     termination: Termination
 
@@ -62,10 +64,11 @@ class Search:
 
     @property
     def has_kink(self) -> bool:
-        """Whether the formula, or the steps so far, have shown one."""
+        """Whether the formula, or the steps so far, have shown a kink that has no epigraph variable."""
         return bool(self.reformulation.unread) or self.model.meets_kinks
 
     def advance(self) -> Round:
+        """Take one round, and turn a proof of infeasibility or of nonconvexity into its verdict."""
         try:
             self.last = self._round() if self.has_begun else self._begin() or self._round()
         except Expired:
@@ -81,7 +84,7 @@ class Search:
         except FloatingPointError:
             if (lift := self.reformulation.lift) is None or not lift.readings:
                 raise
-            # What failed may be a function that cutting has made, and then the user's own must not get the blame.
+            # What failed may be a function that lifting has made, so the problem is tried once more without.
             if Lifting.PLAIN not in self.tried and self.reformulation.form != Lifting.EPIGRAPH:
                 lift.is_misread = True
             elif self.has_begun:
@@ -148,7 +151,7 @@ class Search:
         )
 
     def _examined(self, some: Round) -> tuple[Round, Evidence]:
-        """With the entries that all but touch a bound or a kink exactly on it, unless that spoils the evidence."""
+        """A round and its evidence, with entries snapped to nearby bounds and kinks unless that spoils the evidence."""
         found, tol = some.solution, self.inner_tolerance.tol
         snap_distance = tol * min(self.inner_tolerance.length(found.x), 1.0) / ROOM
         x = found.x.copy()
@@ -173,7 +176,7 @@ class Search:
         return clean, evidence
 
     def _begin(self) -> Round | None:
-        """Build the first model. Returns the first round if that was of another kind than the rest."""
+        """Build the first model. Returns a finished round if the problem could be solved as a whole."""
         constraints, warm_start = self.constraints, self.request.warm_start
         if crossed := certificate_of_bounds(constraints):
             raise InfeasibleRows(crossed)
@@ -191,7 +194,7 @@ class Search:
         return None
 
     def _as_a_whole(self, guess: Solution) -> Round | None:
-        """A sparse or conic program needs no proximal term and no rounds, if an interior method's answer passes."""
+        """A verified solution of a linear, quadratic or conic program from one inner solve, or None."""
         H, tol = self.model.jacobian.shifted(self.structure.field.shift), self.inner_tolerance.tol
         whole = replace(self.subproblem(), H=H, gradient=self.model.point.value)
         best: Round | None = None
@@ -245,7 +248,7 @@ class Search:
         return self._give_up(termination.best or last) if termination.is_stuck and termination.passed is None else last
 
     def _estimate(self, last: Round, scan: Scan) -> Evidence:
-        """Far from the end, the model's own estimate tells progress well enough. It never passes."""
+        """Evidence from the model's own estimate, which shows progress far from the end and never passes."""
         model, constraints = self.model, self.constraints
         residual = last.residual(model.point.value)
         room = np.where(residual > 0, model.x - constraints.floor, constraints.ceiling - model.x)
@@ -254,7 +257,7 @@ class Search:
         return Evidence(scan.violation, distance, self.inner_tolerance.tol, UNCHECKED, estimate=distance)
 
     def _after_growth(self, last: Round, move: np.ndarray) -> Round | None:
-        """Growth shows that there is no solution only if it pays, along a ray. None if a constraint lies ahead."""
+        """The last round of a run whose x has grown: `diverged` along a ray, or `stalled`. None if it may yet end."""
         given = self.reformulation.given
         first, now = (given.space.flat(x[: given.space.size]) for x in (self._after_first_step, self.model.x))
         if given.field.is_gradient and (given.field.level(now, now) or 0) > (given.field.level(first, first) or 0):

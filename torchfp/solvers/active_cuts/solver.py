@@ -25,7 +25,7 @@ from torchfp.structure.reading import Structure
 
 @dataclass(frozen=True)
 class CutsState(State):
-    """`search` holds factorisations and moves on with each step, so only the newest state can be stepped."""
+    """The state of `ActiveCuts`. `search` changes with each step, so only the newest state can be stepped."""
 
     search: Search = field(repr=False)
     last: Round = field(repr=False)
@@ -37,10 +37,13 @@ class CutsState(State):
 
 @dataclass(frozen=True)
 class ActiveCuts(Solver[CutsState]):
-    """The default solver. It needs no step size, and says `solved` only on measured evidence.
+    """Newton's method over a working set of cutting planes, for problems in which few constraints are active.
 
-    `inner` names the method to try first on the working set, where the problem allows it: "active_set",
-    "coordinate", "interior" or "newton". By default it is chosen from the structure; `Result.method` tells which.
+    It needs no step size, and says `solved` only on measured evidence.
+
+    Args:
+        inner: The method to try first on the working set, where the problem allows it: "active_set", "coordinate",
+            "interior" or "newton". With "auto" it is chosen from the structure; `Result.method` tells which.
     """
 
     inner: str = "auto"
@@ -78,7 +81,7 @@ class ActiveCuts(Solver[CutsState]):
         return state.search.work
 
     def may_hand_over(self, state: CutsState) -> bool:
-        """On a smooth problem a stall means that rounding hides the answer, which a gap would not show."""
+        """Only if the objective has kinks. A smooth problem stalls by rounding, which no other engine would mend."""
         return state.search.reformulation.objective_has_kinks
 
     def best_state(self, problem: Problem, state: CutsState) -> CutsState:

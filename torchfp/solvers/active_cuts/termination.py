@@ -25,7 +25,7 @@ _POLISH_FACTOR, _POLISH_ROUNDS = 3, 30  # bound the rounds spent on more digits 
 
 
 class Termination:
-    """A point that passes is kept, and the run goes on for as long as it cheaply gains accuracy."""
+    """The termination rule. A point that passes is kept, and the run goes on while it cheaply gains accuracy."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.inner_tolerance, self.tol = model, model.inner_tolerance, model.inner_tolerance.tol
@@ -36,7 +36,7 @@ class Termination:
 
     @property
     def is_far(self) -> bool:
-        """Whether the last step was too long, for a field that bends or under a proximal term, to be the last one."""
+        """Whether the last step was too long, for a nonlinear field or under a proximal term, to be the final one."""
         return self.model.is_drifting or (not self.model.fitted and self.model.step > max(NEARLY_THERE, self.tol**0.5))
 
     @property
@@ -49,7 +49,7 @@ class Termination:
         return is_on_kink or self.fruitless >= _PATIENCE * (1 if self.model.fitted else 2)
 
     def record(self, last: Round, evidence: Evidence, scan: Scan, is_accurate: bool, rounds: int) -> Round | None:
-        """The round to return, if the run should end as solved."""
+        """Count a round. Returns the round to end with, if the run should end as solved."""
         model, tol = self.model, self.tol
         self._keep_score(last, evidence, scan)
         if model.constraints.structure.problem.seeks_feasibility:
@@ -94,7 +94,7 @@ class Termination:
 
 
 def stalled(last: Round, evidence: Evidence, dtype: torch.dtype) -> Round:
-    """The end of a run that gets no further, unless this last look has found it solved."""
+    """The round with its final verdict: `stalled` with advice, unless the evidence shows it solved."""
     verdict = Verdict.of(evidence)
     if not (evidence.is_solved or evidence.objection):
         cause = "The rounding of float32 may hide the answer: use float64 data" if dtype == torch.float32 else ""

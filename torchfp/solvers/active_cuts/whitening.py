@@ -29,7 +29,7 @@ from torchfp.structure.reading import Structure
 
 
 def whitened_round(search: Search, most_rounds: int) -> Round | None:
-    """Its answer in x, for an objective over rows and bounds. None unless their columns are badly conditioned."""
+    """The answer in x of a search in whitened variables, for rows and bounds; None if their columns are well scaled."""
     structure, constraints, H = search.structure, search.constraints, search.model.jacobian
     blocks = {source: leaf for source, leaf in enumerate(structure.leaves) if type(leaf) is not Box}
     is_small = all(isinstance(leaf, RowBlock) and leaf.entries.numel() <= MOST_ENTRIES for leaf in blocks.values())
@@ -60,7 +60,7 @@ def whitened_round(search: Search, most_rounds: int) -> Round | None:
 
 
 def _whitening(A: Matrix, H: Curvature, is_free: ndarray) -> Matrix | None:
-    """The inverse of a Cholesky factor on the fullest free columns, and powers of 2 on the others."""
+    """T, or None if needless: an inverse Cholesky factor on the densest free columns, and powers of 2 elsewhere."""
     A, F = sp.csc_array(A), sp.csc_array((0, A.shape[1]) if H.factor is None else H.factor)
     squares = (A * A).sum(axis=0)
     of_rows, of_hessian = inverse(np.array([squares.max(), H.sizes.max()]))

@@ -1,4 +1,4 @@
-"""Which engine goes first. Whatever can be told without reading the problem's functions is tried first."""
+"""Which engine goes first, and which follow. Tests that need no tracing of the problem's functions come first."""
 
 from __future__ import annotations
 
@@ -37,15 +37,15 @@ _DENSE_SIZE = 1500  # variables, up to which Newton steps are quick whatever the
 _PROGRAM_SIZE = 20_000  # the same for a program of matrices, which ActiveCuts hands to an interior method whole
 _TALL = 10  # rows for each variable: then few of them matter, which is what a working set is for
 _MANY_KINKS = 300  # with fewer, their epigraphs are cheap to factor
-_QUICK_STEP = 0.5  # estimated seconds. InteriorPoint gives no turn back, so a slower one is not given a turn
+_QUICK_STEP = 0.5  # estimated seconds. InteriorPoint cannot stop within a step, so a slower one gets no turn
 _MANY_ROWS = 1000  # with fewer constraints, Newton steps on a smooth function need only products too
 _STEPS_AT_KINKS, _STEPS = 500, 5000  # that PrimalDual takes when it goes well; otherwise Newton steps finish its run
 
-Reading = Callable[[bool], Split | None]  # of whether it may lift
+Reading = Callable[[bool], Split | None]  # the problem's terms, given whether it may be lifted
 
 
 def choose(problem: Problem, x: Tensor, goes_on: bool) -> Choice:
-    """`goes_on` is for a start from PrimalDual's memory."""
+    """The engine and the reason for it. `goes_on` means that the warm start is from a run of PrimalDual."""
     read = cache(partial(_read, problem, x))
     if not goes_on and (found := _on_terms(problem, x, read)):
         return Choice(Fallback(found.engine, lambda: _others(problem, x, read), found.reason), found.reason)
@@ -56,7 +56,7 @@ def choose(problem: Problem, x: Tensor, goes_on: bool) -> Choice:
 
 
 def _on_terms(problem: Problem, x: Tensor, read: Reading) -> Choice | None:
-    """For a convex objective on the CPU, unless it is so small that ActiveCuts is quick."""
+    """ProximalNewton or InteriorPoint, if one suits: for a convex objective on the CPU that is not small."""
     size = x.numel()
     if not x.is_cpu or shards_of(problem.operator) or not _may_suit(problem, x) or (split := read(False)) is None:
         return None
@@ -76,7 +76,7 @@ def _on_terms(problem: Problem, x: Tensor, read: Reading) -> Choice | None:
 
 
 def _may_suit(problem: Problem, x: Tensor) -> bool:
-    """By what is known before the terms are read."""
+    """Whether `_on_terms` may find an engine, by what is known before the terms are read."""
     if sum(map(_rows_of, units_of(problem.operator))) > _TALL * x.numel():
         return False
     bounds = bounds_of(problem, space := Space(x))
@@ -114,7 +114,7 @@ def _after_active_cuts(problem: Problem, x: Tensor, read: Reading) -> list[Solve
 
 
 def _general(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> tuple[Split | None, str]:
-    """The reading for PrimalDual, if that goes before ActiveCuts, and the reason."""
+    """The problem's terms if PrimalDual goes before ActiveCuts, or else None; and the reason."""
     size = x.numel()
     variables = _counted(size, "variable")
     newton_is_cheap = None, f"Newton steps in {variables} are cheap"
@@ -172,7 +172,7 @@ def _by_costs(split: Split, variables: str, rows: int) -> tuple[Split | None, st
 
 
 def _read(problem: Problem, x: Tensor, lifts: bool) -> Split | None:
-    """Whatever is wrong with the user's functions is for ActiveCuts to report."""
+    """The problem's terms, or None. Errors in the user's functions are left for ActiveCuts to report."""
     with excusing(Unreadable, FloatingPointError, RuntimeError, TypeError, ValueError), single_threaded_blas():
         return Split(problem, x, lifts)
     return None

@@ -27,7 +27,10 @@ class _Runner:
 
 
 class Turns:
-    """An engine that stalls drops out. If all do, the verdict is that of the one that came nearest."""
+    """The engines of one run.
+
+    One that stalls drops out; if all do, the verdict is that of the one that came nearest.
+    """
 
     def __init__(self, fallback: Fallback, problem: Problem, x0: Tensor, request: Request) -> None:
         self.problem, self.request, self.reason, self.others = problem, request, fallback.reason, fallback.others
@@ -91,7 +94,7 @@ class FallbackState(State):
 
 @dataclass(frozen=True)
 class Fallback(Solver[FallbackState]):
-    """`others` gives the engines that follow the first, and is asked only when that one hands over."""
+    """Runs `first`, and when that is slow or stalls, takes turns with the engines that `others` then returns."""
 
     first: Solver
     others: Callable[[], Sequence[Solver]] = field(repr=False)

@@ -1,4 +1,4 @@
-"""Whether the terms of a problem suit one of the methods on them, and what a step of that would cost."""
+"""Whether a problem's terms suit ProximalNewton or InteriorPoint, and what a step of each would cost."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from torchfp.splitting.costs import OF_A_PRODUCT, Costs
 from torchfp.splitting.maps import Unstored, stored
 from torchfp.splitting.terms import Entrywise
 
-_FEW_ROWS = 30  # that an augmented Lagrangian takes
+_FEW_ROWS = 30  # the most that ProximalNewton's augmented Lagrangian takes
 _STENCIL = 8  # entries for each row and column, up to which a sparse factorisation may be the cheaper way
 MANY_ENTRIES = 2**19  # with fewer, ActiveCuts is quick on a smooth loss, and also bounds the error of x
 _OF_A_PIECE, _OF_A_NEWTON_STEP, _PRODUCTS_A_STEP = 1.5e-7, 2e-3, 4  # seconds in an interior step; and in a proximal one
@@ -25,7 +25,7 @@ _INTERIOR_STEPS, _NEWTON_STEPS, _NEWTON_STEPS_WITH_ROWS = 25, 10, 40  # that a s
 
 
 def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
-    """For smooth losses of stored matrices, with nothing else but kinks on single entries or groups and a few rows."""
+    """ProximalNewton if the terms are smooth losses, kinks on single entries or groups, and a few rows; or None."""
     composite = split.composite
     smooth = composite.smooth
     if composite.region.parts or (smooth and not (smooth.matrix or smooth.hessian)):
@@ -52,7 +52,7 @@ def proximal_newton(split: Split, costs: Costs) -> OnTerms | None:
 
 
 def interior_point(split: Split, costs: Costs) -> OnTerms | None:
-    """For kinks, squares and rows of stored matrices, where an elimination leaves a small system."""
+    """InteriorPoint if the terms are kinks, squares and rows of stored matrices with a cheap KKT system; or None."""
     composite = split.composite
     has_sets = any(part.totals is None for part in composite.region.parts)
     if composite.smooth or has_sets or not all(map(interior.takes, composite.terms)):
@@ -67,7 +67,7 @@ def interior_point(split: Split, costs: Costs) -> OnTerms | None:
 
 
 def count_kinks(composite: Composite) -> int:
-    """Those that each need a variable in an epigraph, unlike the pieces of one maximum, of which few matter."""
+    """The number of kinks that need an epigraph variable each. The pieces of one maximum do not count."""
     kinked = [term for term in composite.terms if term.is_kinked and type(getattr(term, "atom", None)) is not Max]
     return sum(term.size for term in kinked)
 

@@ -1,4 +1,4 @@
-"""Auto: the engine that suits the problem, with the others at hand."""
+"""Auto, the default solver."""
 
 from __future__ import annotations
 
@@ -16,9 +16,10 @@ from torchfp.solvers.primal_dual.memory import is_of_primal_dual
 
 @dataclass(frozen=True)
 class Auto(Solver[Any]):
-    """Chooses an engine; `Result.method` and `Result.reason` tell which, and why.
+    """The default solver. It chooses an engine; `Result.method` and `Result.reason` tell which, and why.
 
-    Naming an `inner` method, as for `ActiveCuts`, chooses that engine.
+    Args:
+        inner: "auto", or an inner method of `ActiveCuts`, which then is the engine.
     """
 
     inner: str = "auto"
@@ -30,7 +31,7 @@ class Auto(Solver[Any]):
 
     @property
     def stored_name(self) -> str:
-        """That of the default solver in every checkpoint so far. Either engine can go on from the other's."""
+        """The name of ActiveCuts, under which checkpoints know the default solver whatever its engine."""
         return ActiveCuts.__name__
 
     def for_problem(self, problem: Problem) -> Solver:

@@ -24,6 +24,7 @@ _THINNED_CURVATURE = 5.0  # the most for the mean of cᵢ‖zᵢ‖²: weights t
 
 
 def begin(samples: Samples, x0: Tensor, request: Request) -> tuple[Method, MarginIterate]:
+    """The first method and its first iterate: on the dual for wide data, and else on the weights."""
     width, w = samples.width, x0[: samples.width]
     if width > max(_NARROW, samples.count):
         dual = DualNewton(samples, request)
@@ -34,7 +35,7 @@ def begin(samples: Samples, x0: Tensor, request: Request) -> tuple[Method, Margi
 
 
 def successor(method: Method, iterate: MarginIterate, steps: int, stuck: bool, request: Request) -> Method | None:
-    """The method that is slower but surer, if this one is stuck or has had enough steps."""
+    """A slower but surer method if this one is stuck or has had enough steps, or None."""
     samples, factorises = method.samples, method.samples.width <= _WIDEST_GRAM
     if isinstance(method, Continuation):
         return None
@@ -47,7 +48,7 @@ def successor(method: Method, iterate: MarginIterate, steps: int, stuck: bool, r
 
 
 def _first_multipliers(samples: Samples, x0: Tensor, request: Request) -> Tensor:
-    """A warm start's own, or else those that the slacks imply."""
+    """The multipliers of a warm start, or else those that the slacks of x0 imply."""
     earlier = request.warm_start.working_set if request.warm_start else None
     if isinstance(earlier, Tensor) and earlier.shape == samples.costs.shape:
         return earlier.to(samples.costs)
@@ -55,7 +56,7 @@ def _first_multipliers(samples: Samples, x0: Tensor, request: Request) -> Tensor
 
 
 def _from_subsample(samples: Samples, origin: Tensor, request: Request) -> Tensor:
-    """At 0 every row falls short. Rough weights spare most rows their place in the first Gram matrix."""
+    """Rough weights from a subsample. At w = 0 every row is active, and would enter the first Gram matrix."""
     share = max(_LEAST_SHARE, _ROWS_A_FEATURE * samples.width / max(samples.count, 1))
     if share > _MOST_SHARE or samples.entries < _THINNED_ENTRIES:
         return origin

@@ -22,6 +22,8 @@ _STAGE_STEPS, _STAGE_STATIONARITY = 15, 1e-2
 
 
 class Continuation:
+    """A primal Newton method on costs that are capped at `cap`/‖zᵢ‖², where the cap grows from stage to stage."""
+
     struggling = False
 
     def __init__(self, samples: Samples, newton: Callable[[Samples], Method], w: Tensor) -> None:

@@ -1,6 +1,6 @@
-"""Projected Newton steps on the multipliers, for data wider than tall.
+"""Projected Newton steps on the dual (Bertsekas, 1982), for data with more features than samples.
 
-They lower ½‖Σ αᵢzᵢ‖² + ½ Σ αᵢ²/cᵢ - Σ αᵢ over α >= 0. With fewer rows than features the rows are nearly independent,
+They minimise ½‖Σ αᵢzᵢ‖² + ½ Σ αᵢ²/cᵢ - Σ αᵢ over α >= 0. With fewer rows than features the rows are nearly independent,
 so this system is well conditioned once each row is scaled, where the one in the weights is not.
 """
 
@@ -21,7 +21,7 @@ _REDUCTION = 0.3
 _CLOSE, _CLOSE_REDUCTION = 1e-2, 0.03  # once the rows are known, a restart would only lose what CG has learnt
 _FIRST_PRODUCTS, _MOST_PRODUCTS = 3, 500  # in one step; the first steps only find out which rows matter
 _HALVINGS = 30
-_ARMIJO = 1.99  # his test in a form that is free of cancellation: at 2 a step gains nothing
+_ARMIJO = 1.99  # Armijo's test in a form that is free of cancellation: at 2 a step gains nothing
 _BINDING = 0.01  # a row that this share of a gradient step takes to 0 goes there, or it would block every step
 
 

@@ -1,4 +1,4 @@
-"""Weights with their multipliers, and what a method must do with them."""
+"""The iterate of a classifier's Newton method, and the interface of such a method."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from torchfp.structure.samples import Samples
 
 @dataclass(frozen=True)
 class MarginIterate:
-    """Everything is float64.
+    """Weights w with their multipliers, all in float64.
 
     The shortfalls 1 - ⟨zᵢ, w⟩ are updated and never recomputed. That saves a pass over the data, and it lets the
     multipliers converge where a large cost would magnify the rounding of w.
@@ -23,7 +23,7 @@ class MarginIterate:
     active: Tensor  # the rows that have a multiplier
     multipliers: Tensor  # of those rows
     objective: float
-    merit: float  # what the method lowers in every step; infinite while it is on the way by another measure
+    merit: float  # what the method lowers in every step; infinite while the costs are capped
     stationarity: float  # the method's own estimate, which only tells when to measure
 
 

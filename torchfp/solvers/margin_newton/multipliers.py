@@ -1,4 +1,4 @@
-"""The evidence for a classifier from anywhere, with multipliers that are found for it."""
+"""`verify` for a support vector machine, which finds multipliers for a point from any solver."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ def verify_classifier(problem: SupportVectorMachine, x: Tensor, given: Sequence[
 
 
 def _after_newton_step(samples: Samples, w: Tensor, shortfalls: Tensor) -> Tensor:
-    """A large cost magnifies the error of w in the multipliers that w implies. The step takes that out."""
+    """The multipliers after one Newton step from w. Those that w itself implies have its error times the cost."""
     active = samples.where(shortfalls > 0)
     costs = samples.costs[active]
     move, _ = conjugate_gradients(

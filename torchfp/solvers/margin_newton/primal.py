@@ -1,4 +1,4 @@
-"""Newton steps on the weights: solve (I + Σ cᵢzᵢzᵢᵀ) d = -gradient over the rows that fall short, then search."""
+"""Newton steps on the weights: solve (I + Σ cᵢzᵢzᵢᵀ) d = -gradient over the active rows, then search along d."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def best_on_ray(samples: Samples, w: Tensor) -> PrimalIterate:
 
 
 class GramNewton:
-    """Factorises the matrix, which it keeps up to date by the rows that enter and leave."""
+    """Newton steps by Cholesky's factorisation of a Gram matrix, which is updated by the rows that enter and leave."""
 
     name = "Newton on the weights, Cholesky"
     struggling = False
@@ -54,7 +54,7 @@ class GramNewton:
         self.samples = samples
         self.held = torch.zeros_like(samples.costs, dtype=torch.bool)
         self.gram = samples.costs.new_zeros(samples.width, samples.width)
-        self.largest_diagonal = samples.costs.new_zeros(samples.width)  # of the diagonal, since the last fresh sum
+        self.largest_diagonal = samples.costs.new_zeros(samples.width)  # since the matrix was last summed afresh
         self.factor: Tensor | None = None
 
     def advance(self, iterate: MarginIterate) -> MarginIterate:
@@ -97,7 +97,7 @@ class GramNewton:
 
 
 class ProductNewton:
-    """Conjugate gradients, which need only products with the rows that fall short."""
+    """Newton steps by conjugate gradients, which need only products with the active rows."""
 
     name = "Newton on the weights, conjugate gradients"
 
@@ -129,7 +129,7 @@ def _best_along(samples: Samples, w: Tensor, shortfalls: Tensor, direction: Tens
 
 
 def _line_search(samples: Samples, shortfalls: Tensor, gains: Tensor, inner: float, square: float) -> float:
-    """The zero of the slope along a line, which is increasing and piecewise linear: Newton in a bracket."""
+    """The exact step length: the zero of the increasing, piecewise linear slope, by Newton's method in a bracket."""
     low, high, length = 0.0, math.inf, 1.0
     for _ in range(_LINE_STEPS):
         descent, curvature = samples.line_sums(shortfalls, gains, length)

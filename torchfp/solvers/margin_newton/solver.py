@@ -136,7 +136,7 @@ def _multipliers_of(samples: Samples, iterate: MarginIterate) -> Tensor:
 def _measure(
     samples: Samples, iterate: MarginIterate, x: Tensor, tol: float, mend: bool = False
 ) -> tuple[Tensor, Evidence]:
-    """x and its evidence. With `mend`, slacks first grow where rounding has left a row violated."""
+    """x and its evidence. With `mend`, slacks are first raised where rounding has left a row violated."""
     w, slacks = x[: samples.width], x[samples.width :]
     shortfalls = 1 - samples.matvec(w.double())
     if mend:

@@ -34,7 +34,11 @@ ClassT = TypeVar("ClassT", bound=type)
 
 @dataclass(frozen=True)
 class PaperMethod(Solver[IterateT]):
-    """A method as a paper states it. It claims `solved` only for a `Feasibility` problem."""
+    """A method as a paper states it. It claims `solved` only for a `Feasibility` problem.
+
+    Args:
+        stop: A `StopWhen` with the paper's stopping rules. Without one, the run goes on to a limit.
+    """
 
     _: KW_ONLY
     stop: StopWhen | None = None
@@ -73,7 +77,7 @@ class PaperMethod(Solver[IterateT]):
             self.warn(name, f"{name} = {self._schedule(name)}", " and ".join(requirements))
 
     def check_contraction(self, problem: Problem, name: str | None = None, value: float = 0.0) -> None:
-        """The field must be strongly monotone, and `I - value·field` a contraction."""
+        """Warn unless the field is strongly monotone and `I - value·field` is a contraction, where that can be told."""
         moduli = known_moduli(problem)
         if moduli is None:
             return
@@ -129,7 +133,10 @@ class PaperMethod(Solver[IterateT]):
 
 
 def takes_step(cls: ClassT) -> ClassT:
-    """`step` names both an argument and every solver's method. The argument is kept as `step_size`."""
+    """A class decorator that lets `step` be both an argument and the solver's method.
+
+    The argument becomes `step_size`.
+    """
     delattr(cls, "step")
     return cls
 

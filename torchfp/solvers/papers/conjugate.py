@@ -59,7 +59,12 @@ class _Hybrid(CutterMethod[DirectionState]):
 
 @dataclass(frozen=True)
 class HSDM(_Hybrid):
-    """Yamada's hybrid steepest descent method: x ← T(x - μβₖF(x))."""
+    """Yamada's hybrid steepest descent method (2001): x ← T(x - μβₖF(x)).
+
+    Args:
+        mu: The constant μ, below 2η/L² for a field that is η-strongly monotone and L-Lipschitz.
+        beta: The schedule βₖ of the steps.
+    """
 
     def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
         x = T.sweep(self._ahead(state.x, state.direction, k), k).point
@@ -82,7 +87,12 @@ class _Conjugate(_Hybrid):
 
 @dataclass(frozen=True)
 class HCGM(_Conjugate):
-    """Iiduka and Yamada's hybrid conjugate gradient method: x ← T(x + μβₖd), d ← φₖ₊₁d - F(x)."""
+    """Iiduka and Yamada's hybrid conjugate gradient method (2009): x ← T(x + μβₖd), d ← φₖ₊₁d - F(x).
+
+    Args:
+        mu, beta: The constant μ and the schedule βₖ of the steps, as for `HSDM`.
+        phi: The schedule φₖ, the weight of the last direction.
+    """
 
     def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
         x = T.sweep(self._ahead(state.x, state.direction, k), k).point
@@ -92,9 +102,11 @@ class HCGM(_Conjugate):
 
 @dataclass(frozen=True)
 class HTCGM(_Conjugate):
-    """Iiduka's three-term method: HCGM with d ← φₖ₊₁d - F(x) - φ⁽²⁾ₖ₊₁w.
+    """Iiduka's three-term method (2011): `HCGM`, with its arguments, and d ← φₖ₊₁d - F(x) - φ⁽²⁾ₖ₊₁w.
 
-    Any bounded w will do. It is `third_term(x)`, or by default F(x).
+    Args:
+        phi2: The schedule φ⁽²⁾ₖ.
+        third_term: A bounded function that gives w from x; by default F.
     """
 
     phi2: Schedule = PowerDecay(1.0, 0.1)
@@ -129,10 +141,16 @@ class _Extrapolating(_Conjugate):
 
 @dataclass(frozen=True)
 class ESCoM(_Extrapolating):
-    """ESCoM-CGD, the extrapolated sequential constraint method with conjugate gradient direction.
+    """ESCoM-CGD, the extrapolated sequential constraint method of Prangprakhon and Nimana (2021).
 
-    Each iteration ends with the last constraint, Tₘ. Its theorem needs bounded iterates, so list a box or a
-    ball last. Over `Sublevel` constraints and such a set, this is the paper's Algorithm 2.
+        y = x + μβₖd,  x ← Tₘ(y + λₖσ(y)(Ty - y)),  d ← φₖ₊₁d - F(x)
+
+    Tₘ is the last constraint. The theorem needs bounded iterates, so list a box or a ball last. Over `Sublevel`
+    constraints and such a set, this is the paper's Algorithm 2.
+
+    Args:
+        mu, beta, phi: The constant μ and the schedules βₖ and φₖ, as for `HCGM`.
+        relaxation: The schedule λₖ, between 0 and 2.
     """
 
     def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
@@ -145,9 +163,12 @@ class ESCoM(_Extrapolating):
 
 @dataclass(frozen=True)
 class MESCoM(_Extrapolating):
-    """MESCoM-CGD: ESCoM with its direction clipped to the unit ball, so that it needs no bounded set.
+    """MESCoM-CGD of Rakjarungkiat and Nimana (2024): ESCoM with a clipped direction, which needs no bounded set.
 
-    The defaults are those of the paper's support vector machine.
+        e = d / max(1, ‖d‖),  y = x + μβₖe,  x ← y + λₖσ(y)(Ty - y),  d ← φₖ₊₁e - F(x)
+
+    Args:
+        mu, beta, phi, relaxation: μ, βₖ, φₖ and λₖ. The defaults are those of the paper's support vector machine.
     """
 
     mu: float = 1.9

@@ -23,9 +23,11 @@ from torchfp.solvers.schedules import PowerDecay, Schedule, as_power_decay
 @takes_step
 @dataclass(frozen=True)
 class PGM(ProjectedMethod):
-    """The projected gradient method: x ← P(x - λₖF(x)), where λ is `step`.
+    """The projected gradient method: x ← P(x - λₖF(x)).
 
-    A constant step below 2η/L² converges linearly. The default shrinks, and so needs neither constant.
+    Args:
+        step: The schedule λₖ. A constant below 2η/L² converges linearly. The default shrinks, and needs neither η nor
+            L.
     """
 
     step: InitVar[Schedule] = PowerDecay(1.0, 0.5)
@@ -86,7 +88,7 @@ class Prediction(NamedTuple):
 @takes_step
 @dataclass(frozen=True)
 class AdaptiveMethod(ProjectedMethod):
-    """The step starts at `step` and falls to mu·‖w - y‖ / ‖F(w) - F(y)‖ whenever that is smaller."""
+    """A method whose step λ starts at `step`, and falls to mu·‖w - y‖ / ‖F(w) - F(y)‖ whenever that is smaller."""
 
     step: InitVar[float] = 0.6
     mu: float = 0.5
@@ -106,9 +108,12 @@ class AdaptiveMethod(ProjectedMethod):
 
 @dataclass(frozen=True)
 class Extragradient(AdaptiveMethod):
-    """Korpelevich's method: y = P(x - λF(x)), x ← P(x - λF(y)).
+    """Korpelevich's extragradient method (1976): y = P(x - λF(x)), x ← P(x - λF(y)).
 
-    With `adaptive=False`, λ stays at `step`, which must then be below 1/L.
+    Args:
+        step: The first λ.
+        mu: A number below 1. λ falls to mu·‖x - y‖ / ‖F(x) - F(y)‖ whenever that is smaller.
+        adaptive: If False, λ stays at `step`, which must then be below 1/L.
     """
 
     adaptive: bool = True
@@ -130,7 +135,10 @@ class Extragradient(AdaptiveMethod):
 
 @dataclass(frozen=True)
 class SEG(Extragradient):
-    """Censor, Gibali and Reich's subgradient extragradient method: the second projection is on a half-space."""
+    """Censor, Gibali and Reich's subgradient extragradient method (2011).
+
+    It is `Extragradient`, with its arguments, but projects x - λF(y) on the half-space that supports the set at y.
+    """
 
     def _correct(self, prediction: Prediction, project: ExactProjection) -> Tensor:
         return prediction.half_space_step()
@@ -138,7 +146,7 @@ class SEG(Extragradient):
 
 @dataclass(frozen=True)
 class Tseng(Extragradient):
-    """Tseng's method, which has no second projection: x ← y - λ(F(y) - F(x))."""
+    """Tseng's method (2000): y = P(x - λF(x)), x ← y - λ(F(y) - F(x)). The arguments are those of `Extragradient`."""
 
     def _correct(self, prediction: Prediction, project: ExactProjection) -> Tensor:
         return prediction.forward_step()

@@ -49,7 +49,11 @@ class CyclicCutter(_FeasibilityMethod):
 
 @dataclass(frozen=True)
 class ECCM(_FeasibilityMethod):
-    """Cegielski and Censor's extrapolated cyclic cutter method: x ← x + λₖσ(x)(Tx - x)."""
+    """Cegielski and Censor's extrapolated cyclic cutter method (2012): x ← x + λₖσ(x)(Tx - x).
+
+    Args:
+        relaxation: The schedule λₖ, between 0 and 2.
+    """
 
     relaxation: Schedule = 1.0
 
@@ -66,7 +70,10 @@ class ECCM(_FeasibilityMethod):
 
 @dataclass(frozen=True)
 class MECSPM(ECCM):
-    """Cegielski and Nimana's modified extrapolated cyclic subgradient projection method: ECCM, then Tₘ."""
+    """Cegielski and Nimana's modified extrapolated cyclic subgradient projection method (2019).
+
+    x ← Tₘ(x + λₖσ(x)(Tx - x)), where Tₘ is the last constraint and λₖ is `relaxation`.
+    """
 
     def update(self, problem: Problem, state: SigmaState, k: int, T: Sweeper) -> SigmaState:
         z, sigma = T.extrapolate(state.x, k, self.value("relaxation", k))

@@ -20,7 +20,11 @@ from torchfp.solvers.schedules import PowerDecay, Schedule, require_schedule
 
 @dataclass(frozen=True)
 class CyclicHSDM(CutterMethod[SweepState]):
-    """Yamada's method for several operators: y = T₍ₖ₊₁₎x, x ← y - βₖ₊₁F(y), with indices modulo m."""
+    """Yamada's method for several operators (2001): y = T₍ₖ₊₁₎x, x ← y - βₖ₊₁F(y), with indices modulo m.
+
+    Args:
+        beta: The schedule βₖ of the steps.
+    """
 
     beta: Schedule = PowerDecay(1.0, 1.0)
 
@@ -46,7 +50,7 @@ class CyclicHSDM(CutterMethod[SweepState]):
 
 @dataclass(frozen=True)
 class Halpern(CyclicHSDM):
-    """Bauschke's cyclic form of Halpern's iteration: the case F(y) = y - point, for `NearestPoint`."""
+    """Bauschke's cyclic form of Halpern's iteration (1996): `CyclicHSDM` with F(y) = y - point, for `NearestPoint`."""
 
     scope: ClassVar[str] = "only projects a point, so it needs a NearestPoint"
 

@@ -16,7 +16,7 @@ class HypothesisWarning(UserWarning):
 
 
 class Hypothesis(NamedTuple):
-    """`holds` judges a whole sequence, and `admits` one value, which is all that a user's function shows."""
+    """A theorem's requirement on one setting. `holds` tests a whole `PowerDecay`, and `admits` a single value."""
 
     setting: str
     requirement: str

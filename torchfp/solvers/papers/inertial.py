@@ -75,7 +75,7 @@ class _Inertial(AdaptiveMethod):
         return torch.lerp(t, self._f(z), self.value("alpha", k)), prediction.adapted_step(self.mu)
 
     def _correct(self, prediction: Prediction, T: Function, k: int) -> tuple[Tensor, Tensor]:
-        """The corrected point z, and what T makes of it."""
+        """The corrected point z, and the point that is averaged with f(z)."""
         raise NotImplementedError
 
     def _S(self, x: Tensor) -> Tensor:
@@ -89,9 +89,13 @@ class _Inertial(AdaptiveMethod):
 
 @dataclass(frozen=True)
 class InertialSEG(_Inertial):
-    """From w = x + γₖ(Sx - Sx₋), a subgradient extragradient step to z; then x ← αₖf(z) + (1 - αₖ)Tz.
+    """Abbas and Iqbal's Algorithm 1 (2020).
+
+    From w = x + γₖ(Sx - Sx₋) it takes a subgradient extragradient step to z; then x ← αₖf(z) + (1 - αₖ)Tz.
 
     Args:
+        step, mu: The first step length and the factor that adapts it, as for `Extragradient`.
+        alpha, gamma: The schedules αₖ of the viscosity and γₖ of the inertia.
         contraction: The map f, or the number that it multiplies by. Its fixed point selects among solutions.
         inertia_map: The nonexpansive map S; by default the identity.
         previous: The point x₋ before the start; by default the start itself.
@@ -105,7 +109,11 @@ class InertialSEG(_Inertial):
 @takes_step
 @dataclass(frozen=True)
 class InertialTseng(_Inertial):
-    """`InertialSEG` with Tseng's step to z, and with (1 - βₖ)z + βₖTz in place of Tz."""
+    """Abbas and Iqbal's Algorithm 2 (2020): `InertialSEG` with Tseng's step to z, and (1 - βₖ)z + βₖTz for Tz.
+
+    Args:
+        beta: The schedule βₖ. The other arguments are those of `InertialSEG`.
+    """
 
     step: InitVar[float] = 0.7
     contraction: float | Function = 0.25

@@ -21,7 +21,9 @@ from torchfp.operators.rows import RowBlock
 class RelaxedRows(Composition):
     """Move `factor` times the way to each row of a block in turn; `Relaxed` scales the whole sweep instead.
 
-    With factor ½, each move is the subgradient projection of half the squared distance to the row.
+    Args:
+        rows: A row block, such as `HalfSpaces`.
+        factor: Between 0 and 2. With ½, each move is the subgradient projection of half the squared distance.
     """
 
     def __init__(self, rows: RowBlock, factor: float) -> None:
@@ -34,11 +36,11 @@ class RelaxedRows(Composition):
         return cast(RowBlock, self.parts[0]).sweep(x, None, self.factor)
 
     def with_members(self, change: Callable[[Operator], Operator]) -> None:
-        """It needs the rows themselves, so an On or Each around it must keep it whole."""
+        """None: it needs the rows themselves, so an On or Each around it must keep it whole."""
 
 
 class Group(NamedTuple):
-    """An operator and the members that it holds."""
+    """An operator, the number of members that it holds, and their relaxation factor."""
 
     operator: Operator
     size: int
@@ -69,7 +71,7 @@ Segment = tuple[Group, Tensor | None]  # some rows of a block in an order, or a 
 
 
 class Members:
-    """The members are numbered from 0 in the order of the constraints. Only `Cyclic` is taken apart."""
+    """The list T₁, …, Tₘ, numbered from 0 in the order of the constraints. Only `Cyclic` is taken apart."""
 
     def __init__(self, operator: Operator) -> None:
         self.groups = [group for group in _groups(operator) if group.size]
@@ -81,7 +83,7 @@ class Members:
         return self.groups[position].sweep(x, torch.tensor([member - self.firsts[position]], device="cpu")).point
 
     def segments(self, string: np.ndarray) -> list[Segment]:
-        """A list of members, cut where it leaves an operator, so that a kernel takes each piece."""
+        """A string of members, cut wherever it leaves an operator, so that one kernel call takes each segment."""
         owners = np.searchsorted(self.firsts, string, side="right") - 1
         segments: list[Segment] = []
         for start, stop in itertools.pairwise([0, *np.flatnonzero(np.diff(owners)) + 1, len(string)]):
@@ -93,7 +95,7 @@ class Members:
         return segments
 
     def shuffled(self, random: np.random.Generator) -> np.ndarray:
-        """The operators in a random order, and within each block its rows."""
+        """All members, with the operators in a random order, and the rows within each block too."""
         positions = random.permutation(len(self.groups))
         return np.concatenate([self.firsts[i] + random.permutation(self.groups[i].size) for i in positions])
 

@@ -32,12 +32,12 @@ class _ProjectionFailed(Exception):
 
 
 def _can_move(unit: Operator) -> bool:
-    """Users' functions, parts and other ranks are tied to x's device."""
+    """Whether an operator can be copied to the host. Users' functions, parts and other ranks are tied to x's device."""
     return not (isinstance(unit, Piece | Sharded) or runs_user_code(unit))
 
 
 class ExactProjection:
-    """In closed form for one simple set or one row. Otherwise the default solver's, warm started."""
+    """The projection on the feasible set: in closed form for one simple set or row, and else by a warm ActiveCuts."""
 
     def __init__(self, problem: Problem, latest: Result | None) -> None:
         self.constraints, self.latest = problem.constraints, latest

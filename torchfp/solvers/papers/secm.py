@@ -30,10 +30,15 @@ from torchfp.solvers.schedules import PowerDecay, Schedule, as_power_decay, requ
 @takes_step
 @dataclass(frozen=True)
 class SECM(CutterMethod[SigmaState]):
-    """d = σ(x)(x - Tx) + αₖw for a diagonal subgradient w, and x ← x - λₖd / max(μ, ‖d‖), where λ is `step`.
+    """The subgradient-type extrapolation cyclic method of Promsinchai and Nimana (2022).
 
-    With `extrapolate=False`, σ is 1, and it is Thuy and Hai's method. The defaults are the longest steps of the
-    paper's Table 1: no move is longer than λₖ, so short ones reach only a solution close to the start.
+    With a subgradient w of f(x, ·) at x, d = σ(x)(x - Tx) + αₖw and x ← x - λₖd / max(μ, ‖d‖). The defaults are the
+    longest steps of the paper's Table 1: no move is longer than λₖ, so short ones reach only a nearby solution.
+
+    Args:
+        mu: The constant μ.
+        alpha, step: The schedules αₖ and λₖ.
+        extrapolate: If False, σ is 1, which gives Thuy and Hai's method.
     """
 
     mu: float = 1.0
@@ -78,7 +83,7 @@ class SECM(CutterMethod[SigmaState]):
     def _move(
         self, like: Tensor, k: int, x: Any, end: Any, squared_steps: float, w: Any, size: Callable[[Any], float]
     ) -> tuple[Any, float, float]:
-        """λd / max(μ, ‖d‖), σ, and the length of the first. The points may be tensors or arrays."""
+        """The move λd / max(μ, ‖d‖), σ, and the move's length. The points may be tensors or arrays."""
         d = x - end
         sigma = extrapolation_factor(like, size(d), squared_steps) if self.extrapolate else 1.0
         d += self.value("alpha", k) / sigma * w  # this is the paper's d over σ

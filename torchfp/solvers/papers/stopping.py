@@ -39,7 +39,7 @@ class StopWhen:
         object.__setattr__(self, "_target", require_finite(as_tensor(solution, "solution"), "solution"))
 
     def in_order_of(self, variables: Variables) -> StopWhen:
-        """With a named solution laid out as these variables are."""
+        """This rule, with a solution that is a dict packed in the order of these variables."""
         is_named = isinstance(self.solution, Mapping)
         return replace(self, solution=variables.pack(self.solution, "stop.solution")) if is_named else self
 

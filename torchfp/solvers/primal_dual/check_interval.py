@@ -9,27 +9,27 @@ from torchfp.evidence.gap import Gap
 from torchfp.splitting.costs import Costs
 
 _NARROWEST, _WIDEST = 1.25, 2.5  # the growth of the steps between two examinations
-_EXAMINATION = 20  # checks: ten times what it costs
+_EXAMINATION = 20  # the least work between examinations, in checks: ten times what one costs
 _HOPEFUL = 1.5  # times tol: an error that is expected to be this small may already pass
-_ENDLESS = 30  # e-folds of the steps
+_ENDLESS = 30  # a cap on the logarithm of the predicted growth of the steps
 _PROGRESS = 0.7  # of the least error so far
 _PATIENCE, _LEAST_PATIENCE = 6, 20_000  # times the steps up to the last progress, and a number of steps
 _AT_ROUNDING, _LEAST_AT_ROUNDING = 2, 300  # the same once a step is lost in rounding
 _LEAST_POLISH = 100  # steps
 _EARLY = 0.25  # of the run: progress since then tells what is to come
-_POLISH_SECONDS, _POLISH_FACTOR = 0.5, 4  # as the costs estimate them, and times the steps up to the first pass
+_POLISH_SECONDS, _POLISH_FACTOR = 0.5, 4  # estimated seconds, and times the steps up to the first pass
 _EASILY, _SOON = 0.7, 4  # times tol
 _NEARLY = 20  # times the terms' share of the gap, which hardly grows once the dual residual's is below that
 
 
 def lacks_only_duals(gap: Gap, soon: bool = False) -> bool:
-    """Whether x would pass easily but for the dual residual, which is far too large."""
+    """Whether the Fenchel-Young gaps pass easily, or with `soon` nearly, while the dual residual is far too large."""
     of_terms, of_residual = gap.shares
     return of_terms <= (_SOON if soon else _EASILY) * gap.tol and _SOON * gap.tol < of_residual
 
 
 def lacks_only_primal(gap: Gap) -> bool:
-    """Whether the dual residual is small, and x still does not pass."""
+    """Whether the dual residual is small and x still does not pass, so that better multipliers would not help."""
     of_terms, of_residual = gap.shares
     if gap.relative <= gap.tol:
         return gap.optimality > gap.tol
@@ -37,7 +37,7 @@ def lacks_only_primal(gap: Gap) -> bool:
 
 
 class CheckInterval:
-    """It counts steps and never reads a clock, so that a run can be repeated."""
+    """The schedule of the verifier's examinations. It counts steps and reads no clock, so that a run is repeatable."""
 
     def __init__(self, tol: float, costs: Costs) -> None:
         self.tol, self._cheap_steps = tol, _POLISH_SECONDS / costs.step
@@ -52,7 +52,7 @@ class CheckInterval:
         self._nearest = self._count, math.inf  # the same for the violation, which may fall while the gap rises
 
     def is_due(self, count: int, residual: float) -> bool:
-        """The error is about proportional to the residual, for as long as the step sizes stay."""
+        """Whether the steps have grown enough, or the error, taken as proportional to `residual`, may now pass."""
         if count >= min(max(_NARROWEST * self._count, self._count + self._fewest), _WIDEST * self._count):
             return True
         return not self._first_pass and self._error_per_residual * residual <= _HOPEFUL * self.tol
@@ -63,7 +63,7 @@ class CheckInterval:
         self.note(count, evidence)
 
     def hurry(self) -> None:
-        """The next check is worth a look."""
+        """Make the next check an examination."""
         self._error_per_residual = 0.0
 
     def note(self, count: int, evidence: Evidence) -> None:
@@ -76,7 +76,10 @@ class CheckInterval:
 
     @property
     def has_polished(self) -> bool:
-        """A gap within tol may leave x off by its root. While steps are cheap, go on until x stands still."""
+        """Whether to stop after a pass: x stands still, or more steps are costly.
+
+        A gap of tol may leave x off by √tol.
+        """
         return self._drift <= self.tol or _NARROWEST * self._count > min(
             self._cheap_steps, _POLISH_FACTOR * self._first_pass + _LEAST_POLISH
         )
@@ -89,7 +92,7 @@ class CheckInterval:
 
     @property
     def steps_left(self) -> float:
-        """If the error goes on falling as the power of the steps that it has lately."""
+        """The predicted number of steps to `tol`, if the error goes on falling as the same power of the steps."""
         error = max(self._progress[-1][1], self.tol)
         count, before = max(
             (each for each in self._progress if each[0] <= _EARLY * self._count), default=self._progress[0]

@@ -1,4 +1,4 @@
-"""The constraints that some multipliers press on, as ActiveCuts holds them on the host."""
+"""PrimalDual's multipliers as a working set of ActiveCuts, for polishing and for certificates."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from torchfp.solvers.active_cuts.inner.subproblem import Solution
 def face_of(
     constraints: Constraints, x: Tensor, multipliers: list[Any], of_shards: Sequence[DualEstimate] = ()
 ) -> tuple[WorkingSet, Solution]:
+    """The rows that have a multiplier, and x with the multipliers of those rows, the bounds and the sets."""
     structure, size = constraints.structure, constraints.size
     problem, point = structure.problem, structure.space.shaped(x)
     stated = as_stated(problem, multipliers, point)

@@ -1,6 +1,6 @@
-"""Newton steps for a dense matrix game, on the strategies that the iteration has found to matter.
+"""Polishing for a dense matrix game: an interior-point method on the strategies that PDHG has found to matter.
 
-About half of all strategies are played, and the iteration takes thousands of steps to settle the last few.
+About half of all strategies are played, and PDHG takes thousands of steps to identify the last few.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ _NEAR, _EXACT = 1e-5, 1e-10  # gaps, in typical losses: from the first on, the s
 
 
 class MatrixGame:
-    """x minimises, and y maximises, `y·(Kx + offset) + linear·x`. Each lies in one simplex."""
+    """The game in which x minimises and y maximises `y·(Kx + offset) + linear·x`, each over one simplex."""
 
     def __init__(self, composite: Composite, K: Stored, offset: Tensor) -> None:
         self.K, self.offset, self.linear = K, offset, composite.region.linear
@@ -72,7 +72,7 @@ class MatrixGame:
         return best
 
     def _losses(self, x: Tensor, y: Tensor) -> list[Tensor]:
-        """Of each strategy against the player's best one."""
+        """For each player, how much worse each pure strategy is than their best response."""
         costs = self.K.rmatvec(y) + self.linear, -self.K.matvec(x) - self.offset
         return [own - own.min() for own in costs]
 
@@ -87,13 +87,14 @@ def _gap(point: tuple[Tensor, Tensor], losses: list[Tensor]) -> float:
 
 
 def _likely(shares: Tensor, losses: Tensor) -> Tensor:
+    """A mask of the strategies that are played, and of a few more with the least losses."""
     count = min(len(shares), int(_SPARE * (shares > 0).sum().item()) + 1)
     ranks = losses.where(shares == 0, -1.0)
     return ranks <= ranks.kthvalue(count).values
 
 
 def _solve(B: ndarray, x: ndarray, y: ndarray, request: Request) -> tuple[ndarray, ndarray]:
-    """Both strategies, from the linear program: the least value v with Bx <= v, for an x in the simplex."""
+    """Both players' strategies, from the linear program min v with Bx <= v and x in the simplex."""
     (count, size), scaled = B.shape, (B - B.mean()) * (math.sqrt(B.shape[1]) / (B.std() or 1.0))
     if size > count:  # the system is as large as x
         return _solve(-B.T, y, x, request)[::-1]

@@ -15,7 +15,10 @@ _VERSION, _KIND = 1, "PrimalDual"
 
 
 def remember(split: Split, y: Tensor, weights: Sequence[float], gathers: bool = False) -> dict[str, Any]:
-    """Plain values and tensors. For a checkpoint rank 0 `gathers` the shards' multipliers, so any split can go on."""
+    """y and the step weights as plain values.
+
+    With `gathers`, rank 0 has all shards' y, so any number of ranks can resume.
+    """
     composite = split.composite
     duals = [own.clone() for own in composite.split(y)]
     for i, term in enumerate(composite.terms):
@@ -25,7 +28,7 @@ def remember(split: Split, y: Tensor, weights: Sequence[float], gathers: bool = 
 
 
 def recall(split: Split, memory: Any) -> tuple[Tensor, list[float] | None]:
-    """y and the weights. Zeros if the memory is of another kind of run."""
+    """y and the step weights from `remember`, or zeros and None if they do not fit this problem."""
     composite, zeros = split.composite, split.composite.region.floor.new_zeros(split.composite.dual_size)
     team, duals = composite.team, None
     sizes = [team.everyone(term.size) if term.is_spread else [term.size] for term in composite.terms]

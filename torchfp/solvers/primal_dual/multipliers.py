@@ -1,4 +1,4 @@
-"""The gap of a large problem's point, with multipliers that came with it or that the iteration finds."""
+"""`verify` by the duality gap, with the multipliers that came with the point or that PDHG finds."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ from torchfp.splitting.iteration import Iteration
 from torchfp.utils.devices import moved
 
 _MOST_STEPS, _SPACING = 20_000, 1.25
-_OUTDONE = 10  # a point whose gap is so many times another's, under the same multipliers, lacks more than those
+_OUTDONE = 10  # if another point's gap is so many times smaller with the same y, x itself is at fault
 
 
 def by_proof(split: Split, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence | None:
-    """None unless the multipliers are PrimalDual's own, for a problem of this form."""
+    """The evidence from the `proof` that the multipliers carry, or None if they have none that fits this problem."""
     composite, proof = split.composite, multipliers.proof if isinstance(multipliers, Multipliers) else None
     fits = proof is not None and (len(proof[0]), len(proof[1])) == (split.space.size, composite.dual_size)
     if composite.team.any(not fits)[0] or proof is None:
@@ -30,7 +30,7 @@ def by_proof(split: Split, point: Tensor, multipliers: Sequence[Any] | None, tol
 
 
 def by_search(split: Split, point: Tensor, tol: float) -> tuple[Evidence, bool]:
-    """Also whether that is conclusive. It costs about as much as a solve from that point."""
+    """The evidence with multipliers from PDHG, and whether it is conclusive. It costs about a solve from that point."""
     composite, flat = split.composite, split.flat(point)
     x, y = composite.parted(flat, flat.new_zeros(composite.dual_size))
     best = _examine(split, flat, y, tol)
@@ -51,7 +51,7 @@ def by_search(split: Split, point: Tensor, tol: float) -> tuple[Evidence, bool]:
 
 
 def _examine(split: Split, flat: Tensor, y: Tensor, tol: float) -> Evidence:
-    """The gap is that of the nearest point in the region, so the way there counts as a violation."""
+    """The evidence at the projection of a point on the region, with the violation of the point itself."""
     x, y = split.composite.parted(flat, y)
     gap = split.gap_at(split.composite.region.project(x), y, tol)
     found = split.examine(gap, y, in_full=True)

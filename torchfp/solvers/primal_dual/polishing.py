@@ -1,4 +1,4 @@
-"""Newton steps from where a first-order run has slowed down. By then it has found which constraints hold x."""
+"""Polishing: ActiveCuts finishes a PDHG run that has slowed down, starting from the active set that it has found."""
 
 from __future__ import annotations
 
@@ -39,6 +39,8 @@ class PolishResult(NamedTuple):
 
 
 class Polishing:
+    """Decides by estimated costs when polishing pays, and runs it."""
+
     def __init__(self, split: Split, request: Request, costs: Costs) -> None:
         self.problem, self.request, self.costs, self._next = split.given, request, costs, _FEWEST_STEPS
         self._is_lifted = split.reformulation is not None
@@ -63,7 +65,10 @@ class Polishing:
         return self.costs.newton <= _LAST_RESORT * max(count, _FEWEST_STEPS) * self.costs.step
 
     def attempt(self, x: Tensor, multipliers: list[Any], count: int, work: float | None) -> PolishResult | None:
-        """None unless it settles the matter, within that estimated work or else a few times what it should take."""
+        """Run ActiveCuts from x; None unless it ends with a verdict other than `stalled`.
+
+        It may take `work` estimated seconds, or by default a few times what it should need.
+        """
         self._next, problem, solver = _SPACING * count, self.problem, ActiveCuts()
         work = work or _PATIENCE * max(self.costs.newton, count * self.costs.step)
         try:
@@ -84,7 +89,7 @@ class Polishing:
         return PolishResult(state.x, verdict, fields | {"method": f"PrimalDual, then {fields['method']}"})
 
     def _memory(self, x: Tensor, multipliers: list[Any]) -> Any:
-        """A sparse factorisation needs none, and an interior method is better off without."""
+        """A warm start for ActiveCuts, or None where it will use an interior method or a sparse factorisation."""
         if self.costs.has_sparse_factors or any(term.is_kinked for term in self.costs.composite.terms):
             return None
         if shards_of(self.problem.operator) or self._is_lifted:

@@ -33,6 +33,8 @@ _GROWTH = 1e3  # of the multipliers while the violation stays; what is left of t
 
 
 class Rays:
+    """Watches a run for a primal ray, and for a dual ray that gives a Farkas certificate."""
+
     def __init__(self, split: Split, request: Request, x: Tensor) -> None:
         self.split, self.request, region = split, request, split.composite.region
         self.size, self.overlap = split.composite.numbers([norm_inf_of(x), (region.floor - region.ceiling).max()])
@@ -44,18 +46,22 @@ class Rays:
         return size > _ENDLESS * max(self.size, 1.0)
 
     def has_gained(self, x: Tensor, size: float, violation: float) -> bool:
-        """Within the constraints; or else the steps were too long. A field gets the benefit of the doubt."""
+        """Whether x is feasible for its size and no worse than the start. Otherwise it grew by too long steps."""
         composite = self.split.composite
         before, after = composite.numbers([composite.value(z, composite.images(z)) for z in (self._start, x)])
         return not (after > before) and violation <= _ALONG * size
 
     def of_bounds(self) -> Verdict | None:
+        """The verdict `infeasible` if a lower bound exceeds an upper one, or None."""
         if not self.overlap > 0:
             return None
         return self._verdict(self._centrally(lambda: certificate_of_bounds(self._constraints)))
 
     def certificate_check(self, x: Tensor, y: Tensor, violation: float, is_last_try: bool) -> Verdict | None:
-        """Only a ray that has grown clear is copied to the host, where it is cleaned into a certificate."""
+        """The verdict `infeasible` if y gives a certificate, or None.
+
+        y is copied to the host and cleaned only once it has grown while the violation stayed, or on the last try.
+        """
         composite = self.split.composite
         duals = [own * term.is_constraint for term, own in zip(composite.terms, composite.split(y), strict=True)]
         size = max(composite.numbers([], [[norm_inf_of(own) for own in duals]], max), default=0.0)
@@ -86,7 +92,7 @@ class Rays:
         return lead(shards[0].team, shards, self.split.space.device, work) if shards else work()
 
     def _of_shards(self, duals: list[Tensor]) -> list[DualEstimate]:
-        """On rank 0, under the keys that all ranks know."""
+        """The multipliers of each Sharded, gathered on rank 0 under their global keys."""
         dual_estimates, shards = [], shards_of(self.split.problem.operator)
         counts = [sum(block.count for block in shard.local.leaves() if isinstance(block, RowBlock)) for shard in shards]
         for shard, own in zip(shards, duals[-1].split(counts) if shards else (), strict=True):

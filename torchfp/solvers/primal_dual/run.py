@@ -29,7 +29,7 @@ from torchfp.splitting.reading import read
 from torchfp.splitting.terms import Entrywise, faint_step, norm_inf_of
 from torchfp.utils.devices import has_float64
 
-_SETBACK = 1.5  # of the error, after which a detour will not get there
+_SETBACK = 1.5  # growth of the gap, after which the search for better multipliers is given up
 _MOST_FAILURES = 40  # in a row; each one shortens the steps fourfold
 
 
@@ -40,7 +40,7 @@ class Examined(NamedTuple):
 
 
 class PdhgRun:
-    """Every number that it branches on is the same on all ranks."""
+    """The state of a PDHG run. Every number that it branches on is the same on all ranks."""
 
     def __init__(self, split: Split, x0: Tensor, request: Request, newton: bool) -> None:
         self.split, self.request, composite = split, request, split.composite
@@ -67,7 +67,7 @@ class PdhgRun:
         return self.finished.x if self.finished else self.split.point(self.last.x, self.last.y)
 
     def advance(self) -> bool:
-        """Whether this step was checked."""
+        """Take one step. Returns whether the point or the verdict may have changed."""
         if self.verdict is not None:
             return False
         self.count += 1
@@ -162,7 +162,7 @@ class PdhgRun:
             check_interval.hurry()
 
     def _try_duals(self, found: Candidate) -> bool:
-        """For the x at which the detour began; or else for its own."""
+        """Examine the candidate's multipliers at the x for which they are being sought, or else at its own x."""
         before = self.last.evidence
         gap = self.split.gap_at(self.last.x, self.split.space.flat(found.y), self.request.tol)
         evidence = self._examine(gap, found)
@@ -179,7 +179,10 @@ class PdhgRun:
         return True
 
     def _accept(self) -> None:
-        """A small problem can afford the stricter rules, which bound the distance to a solution."""
+        """End the run at the best point.
+
+        A small problem must also pass the KKT rules, which estimate the error of x.
+        """
         self.last = self.best = self._on_kinks(self.best)
         evidence = self._in_full(self.best)
         if self.is_small and not self.split.problem.seeks_feasibility:
@@ -192,7 +195,7 @@ class PdhgRun:
             self._give_up(evidence.objection)
 
     def _on_kinks(self, some: Examined) -> Examined:
-        """With the entries that a kink holds exactly on it, unless that spoils the evidence."""
+        """The point with the entries that belong on a kink exactly on it, unless that spoils the evidence."""
         composite, x = self.split.composite, some.x
         for term, y in zip(composite.terms, composite.split(some.y), strict=True):
             is_norm = type(getattr(term, "atom", None)) is Norm
@@ -229,5 +232,8 @@ class PdhgRun:
 
 
 def _gap_of(evidence: Evidence) -> float:
-    """Without the dual residual, which is measured only once the gap has passed."""
+    """The larger of the violation and the gap.
+
+    It omits the dual residual, which is measured only once the gap passes.
+    """
     return max(evidence.violation, evidence.residuals.gap if evidence.residuals else evidence.optimality)

@@ -1,4 +1,4 @@
-"""PrimalDual: Halpern's iteration on the primal-dual step, until the verifier accepts its gap."""
+"""PrimalDual: restarted Halpern PDHG, until the verifier accepts the duality gap."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from torchfp.splitting.composite import Unreadable
 
 @dataclass(frozen=True)
 class PdhgState(State):
-    """x and the figures are those of the last check. `run` moves on, so only the newest state can be stepped."""
+    """x and the figures of the last check. `run` changes with each step, so only the newest state can be stepped."""
 
     run: PdhgRun = field(repr=False)
     move: float = 0.0
@@ -29,9 +29,12 @@ class PdhgState(State):
 
 @dataclass(frozen=True)
 class PrimalDual(Solver[PdhgState]):
-    """For many variables and many active constraints, on the data's device. It needs no step size.
+    """A first-order method (PDHG) for many variables and many active constraints, on the data's device.
 
-    With `newton`, ActiveCuts finishes a slow run by factorisations on the host, where that looks affordable.
+    It needs no step size.
+
+    Args:
+        newton: Whether ActiveCuts may finish a slow run by factorisations on the host, where that looks affordable.
     """
 
     newton: bool = True
@@ -84,7 +87,7 @@ class PrimalDual(Solver[PdhgState]):
 
 @dataclass(frozen=True, kw_only=True)
 class ReadPrimalDual(PrimalDual):
-    """For one run, of a problem that has been read already."""
+    """PrimalDual for one run, on a problem whose terms have been read already."""
 
     split: Split = field(repr=False)
 

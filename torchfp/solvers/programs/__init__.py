@@ -1,1 +1,1 @@
-"""Piecewise linear-quadratic programs on the host, with the one interior-point method and the one polisher."""
+"""Piecewise linear-quadratic programs on the host, solved by an interior-point method and block pivoting."""

@@ -1,8 +1,8 @@
 """Mehrotra's predictor-corrector method (1992) for a `PiecewiseProgram`, whose H need only be monotone.
 
-Each finite limit of a multiplier is a side. It has a room, which is the distance of y from it, and a slack, and the
-method follows the path on which all their products are equal. Newton's equations give Δy = weight·Δu + …, so a step
-factors only H + Kᵀ diag(weights) K (Ferris and Munson, 2002).
+Each finite limit of a multiplier y is a side. It has a room, which is the distance of y from that limit, and a slack.
+On the central path all products room·slack are equal. Newton's equations give Δy = weight·Δu + …, so a step factors
+only H + Kᵀ diag(weights) K (Ferris and Munson, 2002).
 """
 
 from __future__ import annotations
@@ -23,17 +23,19 @@ _FEW_CHANGES, _CLOSED = 3, 1e-11  # of the face in one step, and of the first ga
 
 
 class Mehrotra:
-    """Attributes:
-    gap: The sum of the products of slacks and rooms, and `first_gap` that at the start.
-    length: The share of Newton's step that the last step took. It is 0 if the system was singular.
+    """An iterate (x, y) of the method.
+
+    Attributes:
+        gap: The sum of the products of slacks and rooms, and `first_gap` that at the start.
+        length: The share of Newton's step that the last step took. It is 0 if the system was singular.
     """
 
     def __init__(
         self, program: PiecewiseProgram, x: ndarray, cones: Sequence[SemidefiniteBlock] = (), size: float = 0.0
     ) -> None:
-        """Slacks and rooms begin equally large, in the measure that the stiffness gives, and larger than they end.
+        """Start with slacks and rooms that are equally large under the diagonal scaling.
 
-        `size` is how large, for an x that is known to be near the solution.
+        `size` is their size, for an x that is known to be near the solution. By default the residuals decide.
         """
         self.program, self.cones, self.x, pieces = program, cones, x.copy(), program.pieces
         above, below = np.flatnonzero(pieces.high < math.inf), np.flatnonzero(pieces.low > -math.inf)
@@ -79,7 +81,7 @@ class Mehrotra:
 
     @property
     def is_settled(self) -> bool:
-        """Whether the face has stopped changing. A cone shows none, so there the gap must be all but gone."""
+        """Whether the active set has stopped changing. A cone shows none, so with cones the gap must be all but 0."""
         return (self._changes <= _FEW_CHANGES and not self.cones) or self.gap <= _CLOSED * self.first_gap
 
     def step(self) -> None:
@@ -94,7 +96,7 @@ class Mehrotra:
         newton = program.newton(weights, program.is_equation, self._is_fixed, self.cones)
 
         def direction(level: float, second_order: ndarray | float, is_final: bool) -> tuple[ndarray, ...]:
-            """Toward products that all equal the level."""
+            """The Newton direction toward products that all equal `level`, and the longest primal and dual steps."""
             wanted, own = (level - second_order) / rooms - slacks, np.zeros(len(dual))
             offsets = primal - self._by_piece(self._signs * wanted)
             for cone in self.cones:

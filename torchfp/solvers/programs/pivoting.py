@@ -33,14 +33,17 @@ class Pivot(NamedTuple):
 
 
 def face_at(program: PiecewiseProgram, x: ndarray, y: ndarray, inverse_curvature: float | None = None) -> ndarray:
-    """For each piece 1 if a proximal step ends at `high`, -1 at `low`, and 0 between. Its length is 1 / give."""
+    """For each piece, 1 if a proximal step on y ends at `high`, -1 at `low`, and 0 between.
+
+    The step's length is about 1 / `inverse_curvature`, or by default that of the row's scaling.
+    """
     inverse_step = (inverse_curvature or program.row_scaling) + program.pieces.inverse_curvature
     trial = y + program.primal_residual(x, y) / inverse_step
     return 1.0 * (trial >= program.pieces.high) - (trial <= program.pieces.low)
 
 
 def pivots(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> Iterator[Pivot]:
-    """Until no guess is wrong, or the guesses no longer improve."""
+    """The solutions on one face after another, until no guess is wrong or the guesses no longer improve."""
     pieces, fewest, idle = program.pieces, math.inf, 0
     while fewest > 0 and idle <= _PATIENCE:
         x, y = _on_face(program, x, y, face)
@@ -73,7 +76,7 @@ def decrement(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) 
 
 
 def _on_face(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -> tuple[ndarray, ndarray]:
-    """With the least change, which keeps the signs of multipliers whose rows depend on each other."""
+    """The solution on a face that is nearest to (x, y), which keeps the signs of dependent rows' multipliers."""
     pieces, x, (weights, is_hard, holding, columns) = program.pieces, x.copy(), _equations(program, face)
     y = np.where(face == 0, y, np.where(face > 0, pieces.high, pieces.low))
     factors = program.factors[pieces.rows[holding] - program.count]
@@ -89,7 +92,7 @@ def _on_face(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -
 
 
 def _equations(program: PiecewiseProgram, face: ndarray) -> tuple[ndarray, ...]:
-    """The pieces' weights, and which of them are stiff; then those that hold one variable each, and these variables."""
+    """The face's Newton weights, a mask of its hard equations, the pieces that fix a variable, and those variables."""
     pieces = program.pieces
     is_hard = (face == 0) & (pieces.inverse_curvature == 0)
     is_holding = is_hard & (pieces.rows >= program.count)
@@ -100,7 +103,7 @@ def _equations(program: PiecewiseProgram, face: ndarray) -> tuple[ndarray, ...]:
 
 
 def _size(program: PiecewiseProgram, x: ndarray, y: ndarray) -> float:
-    """In the measure in which variables and multipliers can be compared."""
+    """The ∞-norm of (x, y) under the diagonal scaling, in which variables and multipliers can be compared."""
     return math.sqrt(max(norm_inf(x * x * program.diagonal_scaling), norm_inf(y * y * program.row_scaling)))
 
 

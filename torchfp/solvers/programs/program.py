@@ -2,7 +2,7 @@
 
 K is a matrix A, followed by rows that each pick one entry of x. A piece belongs to a row with the value u, and asks
 
-    y = clip(slope + (u - center) / give, low, high).
+    y = clip(slope + (u - center) / inverse_curvature, low, high).
 
 With some of those numbers 0 or infinite, that is an inequality, an equation, an absolute value, a hinge, a square or
 Huber's loss. So an epigraph needs no variables.
@@ -21,13 +21,13 @@ from numpy import ndarray
 from torchfp.linalg.arrays import EPS
 from torchfp.linalg.kkt import InverseBlock, KktSystem
 
-# Of a variable's stiffness and a row's compliance, by the KKT system's route. They keep it regular, and refinement
-# takes them out. Where the order of elimination is free, their product must stand clear of rounding.
+# Primal and dual regularisation relative to the scalings, by the KKT system's route. Iterative refinement takes them
+# out again. Where the order of elimination is free, their product must stand clear of rounding.
 _RIDGES = {"primal": (EPS, 1e-10), "dual": (1e-10, 1e-10), "sparse": (1e-7, 1e-7)}
 
 
 class Pieces(NamedTuple):
-    """Each has an entry for every piece."""
+    """The pieces of a program, with an entry for each in every array. `rows` are their rows of K."""
 
     rows: ndarray
     center: ndarray
@@ -38,7 +38,7 @@ class Pieces(NamedTuple):
 
     @classmethod
     def of_bounds(cls, lower: ndarray, upper: ndarray) -> Pieces:
-        """An equation is one piece, and any other row has one for each finite side."""
+        """The pieces of lower <= u <= upper: one for an equation, and else one for each finite side."""
         is_equation = lower == upper
         above, below = np.flatnonzero(upper < math.inf), np.flatnonzero((lower > -math.inf) & ~is_equation)
         low = np.concatenate([np.where(is_equation[above], -math.inf, 0.0), np.full(len(below), -math.inf)])
@@ -49,17 +49,19 @@ class Pieces(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence[Pieces], counts: Sequence[int]) -> Pieces:
-        """Of blocks with so many rows, which follow each other."""
+        """The pieces of blocks that are stacked in K, where `counts` are the blocks' numbers of rows."""
         firsts = itertools.accumulate(counts, initial=0)
         moved = (part._replace(rows=part.rows + first) for part, first in zip(parts, firsts, strict=False))
         return cls(*map(np.concatenate, zip(*moved, strict=True)))
 
 
 class PiecewiseProgram:
-    """Attributes:
-    columns, factors: Of the rows after A's, each of which is `factor * x[column]`.
-    stiffness: A typical curvature for each variable, positive also where H has none.
-    compliance: For each piece, how far a multiplier of 1 would move its row against that stiffness.
+    """The program 0 = q + Hx + Kᵀy, with H and A from a `KktSystem`.
+
+    Attributes:
+        columns, factors: The rows of K after A's, each of which is `factor * x[column]`.
+        diagonal_scaling: A typical curvature for each variable, positive also where H has none.
+        row_scaling: For each piece, its row's diagonal entry of K diag(diagonal_scaling)⁻¹ Kᵀ.
     """
 
     def __init__(
@@ -99,8 +101,8 @@ class PiecewiseProgram:
     ) -> Callable[[ndarray, ndarray], tuple[ndarray, ndarray]]:
         """Factor the equations `H Δx + KᵀΔy = -residual` and `Δy = weights * (K Δx + offsets)`.
 
-        Returns the function from the residual and the offsets to Δx and Δy. Variables that are `is_held` stay, unless
-        they are in one of the `blocks`.
+        Returns the function from the residual and the offsets to Δx and Δy. `is_hard` marks the pieces that are
+        equations. Variables that are `is_fixed` stay, unless they are in one of the `blocks`.
         """
         count, size, totals = self.count, len(self.q), self.by_row(weights)
         shift = self.ridge + self._by_column(self.factors**2 * totals[count:])
@@ -115,7 +117,7 @@ class PiecewiseProgram:
             top = -residual - self._by_column(self.factors * totals[count:] * means[count:])
             found = solve(np.concatenate([top, -means[:count]]))
             of_picks = totals[count:] * (self.factors * found[self.columns] + means[count:])
-            # The system's own y has more digits than a stiff row's weight times its move.
+            # The system's own y has more digits than an equation's huge weight times its move.
             of_rows = np.concatenate([found[size:], of_picks])
             return found[:size], shares * of_rows[rows] + weights * (offsets - means[rows])
 

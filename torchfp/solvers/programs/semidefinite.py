@@ -17,7 +17,7 @@ from torchfp.linalg.gram import BLAS
 
 
 class SemidefiniteBlock:
-    """`x[index] + offset` is the flat matrix, which no curvature or bound may touch. A has the rows of the program."""
+    """The constraint that the flat matrix `x[index] + offset` is semidefinite. H and the bounds must not touch it."""
 
     Z: ndarray
 
@@ -29,7 +29,7 @@ class SemidefiniteBlock:
         self._places = np.divmod(used, self.order)
 
     def start(self, size: float, diagonal_scaling: ndarray) -> ndarray:
-        """Its variables, for slacks and multipliers of this size."""
+        """Set X and Z to multiples of I that suit slacks of this size, and return the block's entries of x."""
         root = math.sqrt(diagonal_scaling[self.index].mean())
         self._X, self.Z = (size * self.order**0.5 * factor * np.eye(self.order) for factor in (1 / root, root))
         self._dX = self._dZ = 0 * self.Z
@@ -40,7 +40,7 @@ class SemidefiniteBlock:
         return float(np.vdot(self._X + t * self._dX, self.Z + s * self._dZ))
 
     def move(self, t: float, s: float) -> None:
-        """X and Z, by these shares of their last directions."""
+        """Move X and Z by the shares t and s of their last directions."""
         self._X, self.Z = self._X + t * self._dX, self.Z + s * self._dZ
 
     def scale(self) -> bool:
@@ -58,7 +58,7 @@ class SemidefiniteBlock:
         return (self._W @ self._matrix(vector) @ self._W).ravel()
 
     def schur_complement(self) -> ndarray:
-        """By the entries that the rows use if those are few, and else by scaling each row's matrix."""
+        """A (W ⊗ W) Aᵀ for the rows A: from the entries that they use if those are few, and else row by row."""
         if self._by_entries:
             (i, j), W = self._places, self._W
             of_i, of_j = W.take(i, 1), W.take(j, 1)
@@ -71,7 +71,7 @@ class SemidefiniteBlock:
         return scaled @ scaled.T
 
     def target(self, level: float, is_corrected: bool) -> ndarray:
-        """The ΔX that leads to XZ = level·I if Z stays, if wanted with the second-order term of the last direction."""
+        """The ΔX that leads to XZ = level·I if Z stays; if `is_corrected`, with Mehrotra's second-order term."""
         values = self._values
         wanted = np.diag(level - values**2) - (self._matrix(self._scaled[0] @ self._scaled[1]) if is_corrected else 0)
         return (self._G @ (2 * wanted / np.add.outer(values, values)) @ self._G.T).ravel()

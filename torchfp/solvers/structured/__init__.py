@@ -1,1 +1,1 @@
-"""Newton's methods on the terms of a standard form, for many variables of which few matter, or many samples of few."""
+"""Second-order methods on the terms of a standard form: for sparse fits, and for many samples in few variables."""

@@ -22,7 +22,7 @@ _GRAM_PRODUCTS = 150  # a Gram matrix is built if it costs fewer products with i
 
 
 class WorkingHessian:
-    """`own` is the diagonal of the part that `matvec` multiplies with, or an estimate of it."""
+    """The matrix M + diag(`diagonal`), where `matvec` multiplies by M and `own` is about M's diagonal."""
 
     own: ndarray
     diagonal: ndarray
@@ -38,7 +38,7 @@ class WorkingHessian:
         raise NotImplementedError
 
     def solve(self, penalty: Penalty, z: ndarray, is_free: ndarray, target: ndarray, accuracy: float) -> ndarray:
-        """Over the free entries, with the curvature of the groups' norms."""
+        """The Newton step: solve (this matrix + the Hessian of the groups' norms) d = target in the free entries."""
         curvatures = penalty.weight * inverse(penalty.norms(z))
 
         def product(vector: ndarray) -> ndarray:
@@ -56,6 +56,8 @@ class WorkingHessian:
 
 
 class Gram(WorkingHessian):
+    """M as a dense matrix."""
+
     def __init__(self, matrix: ndarray) -> None:
         self.matrix, self.own = matrix, matrix.diagonal().copy()
 
@@ -78,7 +80,7 @@ class Gram(WorkingHessian):
 
 
 class Factored(WorkingHessian):
-    """BBᵀ."""
+    """M = BBᵀ, held as B."""
 
     def __init__(self, B: Matrix) -> None:
         self.B, self.transposed, self.own = B, B.T, np.asarray((B * B).sum(axis=1))
@@ -91,6 +93,8 @@ class Factored(WorkingHessian):
 
 
 class Products(WorkingHessian):
+    """M known only by its products."""
+
     def __init__(self, product: Callable[[ndarray], ndarray], probe: ndarray) -> None:
         self.product = product
         self.own = np.full(len(probe), probe @ product(probe) / (probe @ probe))
@@ -137,7 +141,7 @@ class GrowingGram:
 
 
 def of_columns(parts: Sequence[tuple[Matrix, ndarray]]) -> WorkingHessian:
-    """From each K's columns in the working set, and its d."""
+    """The Hessian Σ Kᵀ diag(d) K in its cheaper form, from pairs of a K's columns in the working set and its d."""
     size = parts[0][0].shape[1]
     entries = sum(K.nnz if sp.issparse(K) else K.size for K, _ in parts)
     if sum(gram_work(K) for K, _ in parts) + cholesky_work(size) <= _GRAM_PRODUCTS * entries:

@@ -1,4 +1,4 @@
-"""A sum of kinks, squares and rows of stored matrices as a `PiecewiseProgram`, which eliminates the epigraphs."""
+"""InteriorPoint: a sum of kinks, squares and rows of stored matrices, solved as a `PiecewiseProgram`."""
 
 from __future__ import annotations
 
@@ -32,6 +32,7 @@ _AHEAD = 1e-2  # of tol: a gap at which an interior point is worth verifying
 
 
 def takes(term: Term) -> bool:
+    """Whether a term can be written as pieces."""
     if isinstance(term, Grouped):
         is_one_sum = type(term.atom) is Max or (type(term.atom) is Sorted and len(term.atom.counts or ()) == 1)
         return is_one_sum and term.size == term.width and bool(term.offset.isfinite().all())
@@ -39,12 +40,14 @@ def takes(term: Term) -> bool:
 
 
 class Layout:
-    """The matrices of the program. Its variables are x, and a level s for each sum of the k largest entries of some u,
-    which is the least k·s + Σ max(uᵢ - s, 0).
+    """The matrices of the program.
+
+    Its variables are x, and a level s for each sum of the k largest entries of some u, which is the least k·s + Σ
+    max(uᵢ - s, 0).
 
     Attributes:
-        order: The blocks as the program's rows have them: first those of its matrix, then those that pick entries.
-            The blocks are the terms, then the simplices' sums, then the bounds.
+        order: The blocks as the program's rows have them: first those of its matrix, then those that pick entries. The
+            blocks are numbered as the terms, then the simplices' sums, then the bounds.
     """
 
     def __init__(self, composite: Composite) -> None:
@@ -74,7 +77,7 @@ class Layout:
 
 
 class InteriorPoint:
-    """Mehrotra's method, and block pivoting on the face that it shows."""
+    """Mehrotra's interior-point method, polished by block pivoting on the active set that it shows."""
 
     name = "InteriorPoint"
 
@@ -104,7 +107,7 @@ class InteriorPoint:
         return torch.from_numpy(np.concatenate([self.x[:0], *by_term]))
 
     def memory(self) -> dict[str, Any]:
-        """For a warm start."""
+        """The levels and multipliers, for a warm start."""
         levels, duals = torch.from_numpy(self._z[len(self.x) :].copy()), torch.from_numpy(self._duals)
         return {
             "signature": [self.name, _VERSION, len(self.x), len(levels), len(duals)],
@@ -137,7 +140,7 @@ class InteriorPoint:
             self._due = -math.inf if self._pivot(path.x, path.y, face, _MOST_PIVOTS) else _AHEAD * gap
 
     def _pivot(self, z: ndarray, y: ndarray, face: ndarray, most: int) -> bool:
-        """Move to the solution, if so many pivots find it."""
+        """Move to the exact solution if at most so many pivots find it, and return whether they did."""
         exact = next((own for own in islice(pivots(self.program, z, y, face), most) if not own.wrong), None)
         if exact is not None:
             self._move_to(exact.x, exact.y, face_at(self.program, exact.x, exact.y))
@@ -158,7 +161,7 @@ def _pieces_of(term: Term) -> Pieces:
     low, high = (zeros - math.inf, zeros + math.inf) if term.most is None else map(flat_host, term.sides)
     slope = zeros if term.slope is None else flat_host(term.slope)
     inverse_curvature = zeros if term.curvature is None else 1 / flat_host(term.curvature)
-    is_linear = (low == high) | (inverse_curvature == math.inf)  # its multiplier is fixed, as by a vast give
+    is_linear = (low == high) | (inverse_curvature == math.inf)  # its multiplier is fixed: no curvature
     low, high = np.where(is_linear, [[-math.inf], [math.inf]], [low, high])
     return Pieces(rows, flat_host(term.lower), low, high, slope, np.where(is_linear, EPS**-2, inverse_curvature))
 
@@ -168,7 +171,7 @@ def _level_cost(term: Any) -> float:
 
 
 def _diagonal_scaling(program: PiecewiseProgram, z: ndarray) -> ndarray:
-    """The curvature of the squares, and that of the parabola which each kink would be over its typical distance.
+    """A typical curvature for each variable: that of the squares, and of a parabola through each kink.
 
     It follows the unit of each variable. One that is in neither goes by its cost, or by the others.
     """

@@ -20,7 +20,7 @@ _ROUNDS, _FACES = 20, 30  # of both kinds of step, and direct solves in a row th
 def minimum(
     H: WorkingHessian, penalty: Penalty, x: ndarray, first: ndarray, accuracy: float, request: Request
 ) -> ndarray:
-    """Of first·(z - x) + ½(z - x)ᵀH(z - x) + h(z), until the residual has shrunk by `accuracy`."""
+    """The z that minimises first·(z - x) + ½(z - x)ᵀH(z - x) + h(z), until the residual has shrunk by `accuracy`."""
     z, gradient = x, first
     goal = accuracy * np.linalg.norm(penalty.residual(x, first)[0])
     for _ in range(_ROUNDS):
@@ -42,7 +42,10 @@ def minimum(
 def _projected_search(
     H: WorkingHessian, penalty: Penalty, z: ndarray, gradient: ndarray, move: ndarray
 ) -> tuple[ndarray, ndarray]:
-    """Entries stop at their kinks and bounds, and groups where they would pass 0. The first such stop is tried too."""
+    """The point and the gradient after a projected backtracking search along the move.
+
+    Entries stop at their kinks and bounds, and groups where they would pass 0. The first such stop is tried too.
+    """
     (low, high), before = penalty.pieces(z), penalty(z)
     stops = np.where(move != 0, (np.where(move > 0, high, low) - z) / move, np.inf)
     inward = penalty.sums(move * z)

@@ -1,4 +1,4 @@
-"""What acts on each entry of x, or on each group: bounds, an l1 norm or a hinge, and a 2-norm."""
+"""The separable nonsmooth part of ProximalNewton's objective: bounds, an l1 norm or a hinge, and groups' 2-norms."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ class Penalty:
         return found
 
     def __getitem__(self, chosen: ndarray) -> Penalty:
-        """For whole groups, each in one run."""
+        """The penalty on the chosen entries, which must list whole groups one after another."""
         return Penalty(self.table.take(chosen, 1), np.cumsum(np.diff(self.groups[chosen], prepend=-1) != 0) - 1)
 
     @cached_property
@@ -56,7 +56,7 @@ class Penalty:
         return float(np.maximum(self.left * apart, self.right * apart).sum() + of_groups)
 
     def sums(self, values: ndarray) -> ndarray:
-        """For each entry, over its group."""
+        """For each entry, the sum of the values over its group."""
         return np.bincount(self.groups, values)[self.groups] if self.has_groups else values
 
     def norms(self, x: ndarray) -> ndarray:
@@ -73,7 +73,7 @@ class Penalty:
         return self.weight * inverse(self.norms(x)) * (v - directions * self.sums(directions * v))
 
     def is_free(self, x: ndarray) -> ndarray:
-        """Where h is smooth."""
+        """A mask of the entries in which h is smooth at x."""
         is_free = (self.floor < x) & (x < self.ceiling) & ((x != self.center) | (self.left == self.right))
         return is_free & ((self.weight == 0) | (self.norms(x) > 0)) if self.has_groups else is_free
 
@@ -85,7 +85,7 @@ class Penalty:
         return low, high
 
     def residual(self, x: ndarray, gradient: ndarray) -> tuple[ndarray, ndarray]:
-        """The shortest vector in gradient + ∂h(x), and by how much each entry is driven off its kink or bound."""
+        """The shortest vector in gradient + ∂h(x), and by how much each entry's gradient exceeds what ∂h can cancel."""
         gradient = gradient + self.weight * self.directions(x) if self.has_groups else gradient
         low = np.where(x <= self.floor, -math.inf, gradient + np.where(x <= self.center, self.left, self.right))
         high = np.where(x >= self.ceiling, math.inf, gradient + np.where(x >= self.center, self.right, self.left))
@@ -97,7 +97,10 @@ class Penalty:
         return residual, excess
 
     def multipliers(self, composite: Composite, x: ndarray, gradient: ndarray) -> dict[int, ndarray]:
-        """Of the terms that it holds, to balance the gradient of the rest. The verifier brings them into range."""
+        """The multipliers of the terms in h that best cancel the smooth gradient.
+
+        The verifier brings them into range.
+        """
         of_norms = self.weight * self.directions(x)
         of_kinks = np.where(x > self.center, self.right, self.left)
         of_kinks = np.where(x == self.center, np.clip(-gradient - of_norms, self.left, self.right), of_kinks)
@@ -110,6 +113,7 @@ class Penalty:
         }
 
     def _takes(self, term: Term, columns: ndarray, factors: ndarray) -> bool:
+        """Add a term on single entries or groups to h if it fits, and return whether it did."""
         if isinstance(term, Entrywise) and term.curvature is None and (self.left == self.right)[columns].all():
             self.left[columns], self.right[columns] = np.sort([flat_host(side) * factors for side in term.sides], 0)
             self.center[columns] = flat_host(term.lower) / factors

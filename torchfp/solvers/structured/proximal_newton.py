@@ -1,7 +1,7 @@
 """min Σ φ(Kx) + h(x) for smooth φ and a `Penalty` h, by proximal Newton steps on a working set of variables.
 
-Each step minimises a quadratic model of the smooth part plus h (Lee, Sun and Saunders, 2014), over the entries that are
-free and those most driven to be. Coordinate descent finds the model's free entries, and a linear solve their values.
+Each step minimises a quadratic model of the smooth part plus h (Lee, Sun and Saunders, 2014), over the free entries and
+those that most violate optimality. Coordinate descent finds the model's free entries, and a linear solve their values.
 A few rows join the smooth part as an augmented Lagrangian.
 """
 
@@ -30,7 +30,7 @@ from torchfp.splitting.terms import Entrywise
 from torchfp.trace.products import in_float32
 from torchfp.trace.reuse import reused
 
-_FEWEST_NEW, _SPARE = 50, 0.1  # entries that join the working set, and a share that joins before it is driven to
+_FEWEST_NEW, _SPARE = 50, 0.1  # entries that may join the working set, and a share that joins before it must
 _FORCING, _EXACTLY = 0.1, 1e-6  # what a model's residual must shrink to: at first, and where the solves are direct
 _FEW = 300  # entries, for which a product each costs no more than conjugate gradients may
 _MOST_KEPT = 2000  # columns of a dense matrix, up to which their Gram matrix is kept
@@ -76,7 +76,7 @@ class ProximalNewton:
         return is_small and self.error <= self.request.tol
 
     def memory(self) -> None:
-        """A warm start needs only x."""
+        """None, since a warm start needs only x."""
 
     def decrement(self) -> float:
         """What one more Newton step on the free entries would gain. A small residual may hide a long, flat valley."""
@@ -154,7 +154,7 @@ class ProximalNewton:
 
     @cached_property
     def _growing(self) -> hessians.GrowingGram | None:
-        """For a sum of squares of one dense matrix. A warm start goes on with that of the earlier solve."""
+        """The Gram matrix of a dense least-squares term, or None for any other loss. A warm start reuses it."""
         if self.is_curved or self._quadratic is not None or self._matrices is None or len(self._matrices) != 1:
             return None
         (K,), (d,) = self._matrices, map(flat_host, self.curvatures.values())
@@ -199,9 +199,9 @@ class ProximalNewton:
         return product
 
     def _move_toward(self, target: ndarray, chosen: ndarray) -> float:
-        """By Armijo's rule. Returns the share of the way.
+        """Move toward the target by Armijo's rule, and return the share of the way.
 
-        A full step goes on while that gains, since damping and rounding hide the curvature of a very flat valley.
+        A full step is extended while that gains, since damping and rounding hide the curvature of a very flat valley.
         """
         x, starts, before, t = self.x, self.images, self.value, 1.0
         images = (torch.from_numpy(image((target - x)[chosen])) for image in self._images)
@@ -261,6 +261,7 @@ class ProximalNewton:
         self.first = max(self.first, norm_inf(self.residual))
 
     def _update_multipliers(self, curvature: float) -> None:
+        """Take the augmented Lagrangian's multiplier step, and raise the penalties if the violation fell too little."""
         misses = ((self.images[n] - self.images[n].clamp(self.terms[n].lower, self.terms[n].upper)) for n in self.rows)
         miss = max(norm_inf(flat_host(each)) for each in misses)
         for number in self.rows:

@@ -1,4 +1,4 @@
-"""The loop's view of a method on the terms: a step, and the verifier once the method is near its end."""
+"""ProximalNewton and InteriorPoint as a `Solver`: a step, and the verifier once the method is near its end."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _MOST_STEPS, _PATIENCE = 200, 3  # the second counts steps in a row that gain no
 
 @dataclass(frozen=True)
 class TermsState(State):
-    """`method` moves on, so only the newest state can be stepped."""
+    """The state of `OnTerms`. `method` changes with each step, so only the newest state can be stepped."""
 
     method: TermsMethod = field(repr=False)
     rays: Rays = field(repr=False)
@@ -44,7 +44,7 @@ class TermsState(State):
 
 @dataclass(frozen=True)
 class OnTerms(Solver[TermsState]):
-    """For one run, of a problem that has been read already. Work is in estimated seconds."""
+    """One run of the method that `make` builds on terms that have been read already. Work is in estimated seconds."""
 
     name: str
     split: Split = field(repr=False)

@@ -1,4 +1,4 @@
-"""A ball as its tangent and curvature, which lets the exact inner methods take it."""
+"""A ball as a tangent plane and a curvature, so that inner methods for rows can take it."""
 
 from __future__ import annotations
 

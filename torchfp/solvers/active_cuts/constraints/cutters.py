@@ -1,6 +1,6 @@
 """Tangents and curvature of a set that is known only through a cutter.
 
-Cuts alone leave x wrong by the square root of the violation. Where the boundary is smooth, differences of the
+Cuts alone leave x wrong by the square root of the violation. Where the boundary is smooth, finite differences of the
 cutter's direction give its curvature, and the rounds become Newton's method.
 """
 
@@ -26,7 +26,7 @@ _CORNER = 0.02  # radians over the probe's height; no smooth boundary turns that
 _LINEAR = 0.01  # forward and backward differences agree to this on a smooth boundary
 _CURVATURE_MARGIN = 1e-3  # covers the error of the differences
 _MEASURABLE_DEPTH = 1e4  # times the rounding of x
-_MOST_OF_THE_WAY = 0.9  # so that the nearer point is still outside
+_MOST_OF_THE_WAY = 0.9  # so that the nearer point is still outside the set
 
 
 class CutterCuts:
@@ -37,6 +37,7 @@ class CutterCuts:
         self.is_smooth = False
 
     def tangents(self, x: ndarray, active: ndarray, threshold: float) -> Cuts:
+        """The cut at x, if it is deeper than `threshold`, or a fresh tangent in place of an `active` one."""
         cuts = self._deepened(self._cut(x), x)
         cuts = cuts[np.flatnonzero(cuts.distances(x) > threshold)]
         if self.is_smooth and len(active) and self.point is not None and self.normal is not None:
@@ -51,6 +52,7 @@ class CutterCuts:
         return replace(cuts, keys=np.zeros(len(cuts), dtype=np.int64))
 
     def curvature(self, keys: ndarray, multipliers: ndarray) -> Curvature | None:
+        """The boundary's curvature at the last tangent, times its multipliers; None at a corner or a flat part."""
         self.is_smooth = False
         if self.point is None or self.normal is None or not multipliers.any():
             return None
@@ -86,7 +88,7 @@ class CutterCuts:
         return found and found.shifted(np.full(size, _CURVATURE_MARGIN * weight * mean_curvature))
 
     def _deepened(self, cuts: Cuts, x: ndarray) -> Cuts:
-        """A timid cutter moves a small share of the way. Its cut from a point nearer to the set removes much more."""
+        """A deeper cut, from a point nearer to the set, if the cutter moves only a small share of the way."""
         if len(cuts) == 0:
             return cuts
         normal, depth = cuts.A[0], cuts.distances(x)[0]
@@ -99,7 +101,7 @@ class CutterCuts:
         return deeper if (deeper.distances(x) > depth).any() else cuts
 
     def _lengths(self, x: ndarray) -> tuple[float, float]:
-        """The rounding of x, and the length over which the boundary may bend. Probes lie between the two."""
+        """The rounding error of x, and the length over which the boundary may curve. Probes lie between the two."""
         size = float(np.linalg.norm(x)) or 1.0
         return self.space.eps * size, min(size, self.inner_tolerance.longest)
 

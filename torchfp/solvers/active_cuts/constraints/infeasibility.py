@@ -1,4 +1,4 @@
-"""Turning a candidate ray into a certificate that the constraints do not meet, for the verifier to check."""
+"""Cleaning a candidate dual ray into a Farkas certificate, for the verifier to check."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class _Sum(NamedTuple):
 
 
 def certificate_of_bounds(constraints: Constraints) -> CertificateCheck | None:
-    """For two boxes that exclude each other."""
+    """The checked certificate if a lower bound exceeds an upper one, or None."""
     column = np.argmax(constraints.floor - constraints.ceiling, keepdims=True)
     if constraints.floor[column] <= constraints.ceiling[column]:
         return None
@@ -48,7 +48,7 @@ def certificate_of_bounds(constraints: Constraints) -> CertificateCheck | None:
 
 
 def find_certificate(constraints: Constraints, rows: WorkingSet, ray: Solution) -> CertificateCheck | None:
-    """Write the ray as weights on half-spaces that the constraints imply, and clean them."""
+    """The checked certificate from a ray, written as weights on implied half-spaces and cleaned; or None."""
     if not all(np.isfinite(part).all() for part in (ray.x, ray.y, ray.bound_y, *ray.normals)):
         return None
     A, b, weights, sources = _halfspaces(constraints, rows, ray)
@@ -57,7 +57,7 @@ def find_certificate(constraints: Constraints, rows: WorkingSet, ray: Solution) 
         if kept.any() and weights[kept] @ b[kept] < 0:
             total = _Sum(A[kept], b[kept], weights[kept] / norm_inf(weights), sources[kept])
             if sp.issparse(A) and (found := _checked(constraints, _completed(constraints, total), ray.x)):
-                return found  # balancing a large one takes long
+                return found  # cleaning the weights of a large sparse one takes long
             cleaned = total._replace(weights=_cancelling(total.A, total.weights))
             if found := _checked(constraints, _completed(constraints, cleaned), ray.x):
                 return found
@@ -82,7 +82,7 @@ def _halfspaces(constraints: Constraints, rows: WorkingSet, ray: Solution) -> _S
 
 
 def _cancelling(A: Matrix, weights: ndarray) -> ndarray:
-    """The weights with what Aᵀ leaves of them removed, if that changes them only a little."""
+    """The weights, corrected by least squares so that Aᵀ·weights = 0, unless that changes one by more than half."""
     for _ in range(2):
         left = A.T @ weights
         if A.shape[0] > _TALL * A.shape[1] and A.shape[1] <= _FEW_COLUMNS:
@@ -104,7 +104,7 @@ def _cancelling(A: Matrix, weights: ndarray) -> ndarray:
 
 
 def _completed(constraints: Constraints, total: _Sum) -> _Sum:
-    """With half-spaces of a bounded constraint that cancel what is left of the sum, if there is one."""
+    """The sum, plus half-spaces of the bounds or of a bounded set that cancel what is left of Aᵀ·weights."""
     left, sizes = total.A.T @ total.weights, abs(total.A).T @ total.weights
     columns = np.flatnonzero(is_unbalanced(torch.from_numpy(left), torch.from_numpy(sizes)))
     if len(columns) == 0:

@@ -1,4 +1,4 @@
-"""The working set of one run as the warm start of another. Rows are named, not copied: the data may change."""
+"""The working set of one run as the warm start of another. It keeps keys and not rows, since the data may change."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _VERSION = 1
 
 
 def remember(constraints: Constraints, rows: WorkingSet, solution: Solution) -> dict[str, Any]:
-    """Plain values and tensors, which a checkpoint can hold."""
+    """The keys and multipliers of the working set, as plain values and tensors that a checkpoint can hold."""
     arrays = {
         "sources": rows.sources,
         "keys": rows.keys,
@@ -34,7 +34,7 @@ def remember(constraints: Constraints, rows: WorkingSet, solution: Solution) -> 
 
 
 def recall(scanner: Scanner, memory: Any, x: ndarray) -> Solution | None:
-    """Rebuild the working set of an earlier run from today's data. None if that run was of another kind."""
+    """Rebuild an earlier working set from the present data, and return its multipliers; None if it does not fit."""
     constraints = scanner.constraints
     if not isinstance(memory, dict) or memory.get("signature") != _signature(constraints):
         return None

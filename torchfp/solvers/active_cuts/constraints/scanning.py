@@ -27,7 +27,9 @@ _PATIENCE_GROWTH, _GROWING_ROWS = 0.1, 20_000  # a round, so that no row comes a
 
 @dataclass(frozen=True)
 class Scan:
-    violation: float  # of the rows and cuts; sets are left to the inner method
+    """What one pass over all constraints has found."""
+
+    violation: float  # of the rows and cuts; sets with a projection are left to the inner method
     new_members: int  # of row blocks and families, which must all be found
     new_tangents: int  # of curved sets, which never run out
     is_in_domain: bool  # of every Sublevel
@@ -38,13 +40,15 @@ class Scan:
 
 
 class Scanner:
+    """The owner of the working set, `rows`."""
+
     def __init__(self, constraints: Constraints) -> None:
         self.constraints, self.rounds, self._next_serial = constraints, 0, 0
         self.rows = WorkingSet.of(Cuts.none(constraints.size), 0)
         self.extend(constraints.fixed_rows)
 
     def scan(self, x: ndarray, y: ndarray, noise: float) -> Scan:
-        """Take the multipliers y of a round that ended at x, and add the constraints violated beyond its noise."""
+        """Keep a round's multipliers y, add the cuts that its x violates beyond `noise`, and drop idle rows."""
         constraints, rows = self.constraints, self.rows.after_round(y)
         self.rounds += 1
         values = rows.A @ x
@@ -88,9 +92,10 @@ class Scanner:
         self._next_serial += sum(map(len, additions))
 
     def _levels(self, x: ndarray, known_violation: float, noise: float) -> tuple[float, float]:
-        """The violations beyond which a member joins, and a tangent. `held` is that of the rows already there.
+        """The violations beyond which a member of a polyhedral leaf joins, and a tangent of a curved one.
 
-        Cuts leave x wrong by the square root of the violation, so curved sets are followed much more closely.
+        `known_violation` is that of the working set. Cuts leave x wrong by the square root of the violation, so curved
+        sets are followed much more closely.
         """
         inner_tolerance = self.constraints.inner_tolerance
         most = MARGIN * inner_tolerance.tol
@@ -115,7 +120,7 @@ class Scanner:
         return _succeeding(rows, fresh, _REPEATING_ANGLE if self.rounds < _LONG_RUN else _LATE_ANGLE, superseded)
 
     def _patience(self, rows: WorkingSet) -> ndarray:
-        """The rounds that each row may idle."""
+        """For each row, the number of rounds that it may stay without a multiplier."""
         of_members = 1 if rows.A.size > _COSTLY_ENTRIES and not sp.issparse(rows.A) else _MEMBER_PATIENCE
         is_polyhedral = map(self.constraints.is_polyhedral, range(len(self.constraints.leaves)))
         by_source = np.array([of_members if each else _TANGENT_PATIENCE for each in is_polyhedral], dtype=int)
@@ -123,7 +128,10 @@ class Scanner:
 
 
 def _succeeding(rows: WorkingSet, tangents: WorkingSet, angle: float, superseded: ndarray) -> WorkingSet:
-    """Let each tangent take over from older ones that it all but repeats, which would make the rows singular."""
+    """The tangents, with the multipliers of nearly parallel older ones, which are marked in `superseded`.
+
+    Keeping both would make the working set nearly singular.
+    """
     older = np.flatnonzero((rows.sources == tangents.sources[0]) & np.isin(rows.keys, tangents.keys))
     newer = np.searchsorted(tangents.keys, rows.keys[older])
     repeated = superseded[older] | (row_products(rows.A[older], tangents.A[newer]) > np.cos(angle))

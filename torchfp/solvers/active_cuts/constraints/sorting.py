@@ -32,6 +32,15 @@ _DENSE_CUT_ENTRIES, _FEWEST_DENSE_CUTS = 2**24, 100  # bound the memory of one r
 
 
 class Constraints:
+    """The leaves by their use.
+
+    Attributes:
+        floor, ceiling: The bounds on x. `total` is its sum if there is a Simplex.
+        fixed_rows: The rows that are always in the working set.
+        scanned: The leaves that are searched for violated cuts in each round.
+        curved: The leaves that give tangents and curvature.
+    """
+
     def __init__(self, structure: Structure, x0: ndarray, request: Request) -> None:
         self.structure, self.space, self.size = structure, structure.space, len(x0)
         self.leaves, self.is_polyhedral = structure.leaves, structure.is_polyhedral
@@ -81,7 +90,7 @@ class Constraints:
         return [curved for curved in self.curved.values() if isinstance(curved, SublevelCuts)]
 
     def held_by_bounds(self, x: ndarray, field: ndarray) -> ndarray:
-        """Where x sits on the bound that the field pushes it against."""
+        """A mask of the entries of x that lie on a bound, with the negative field pointing out of it."""
         return np.where(field > 0, x <= self.floor, x >= self.ceiling)
 
     def inside_bounds(self, x: ndarray) -> ndarray:
@@ -100,7 +109,7 @@ class Constraints:
         return x
 
     def moved(self, center: ndarray, move: Solution) -> ndarray:
-        """The point that a move reaches. Where a bound holds it within rounding, it lies exactly on that bound."""
+        """center + move, with each entry exactly on its bound if it has a multiplier and is within rounding of it."""
         x = center + move.x
         if self.structure.bounds.exist:
             pressed = pressed_bounds(move.bound_y, self.floor, self.ceiling)

@@ -1,4 +1,4 @@
-"""Tangents and curvature of a Sublevel. With both, the rounds are Newton's method on its boundary."""
+"""Tangents and curvature of a Sublevel c(x) <= 0. With both, the rounds are sequential quadratic programming."""
 
 from __future__ import annotations
 
@@ -17,18 +17,18 @@ from torchfp.structure.curvature import Curvature, curvature_of
 from torchfp.structure.reading import Structure
 
 FEWEST_CUTS = 50  # that one scan of a constraint may bring; for more variables, one for each
-_HALVINGS = 60  # of the way back to the origin, which reaches the rounding of x
+_HALVINGS = 60  # of the way back to a point in the domain, which reaches the rounding of x
 _ABOVE = 1e-6  # of the terms of c's value: a tangent that lies higher above c is not one of a convex function
 _NONCONVEX_SIGNS = 5  # such tangents in a run, before it is worth asking whether the set itself is convex
 
 
 class NotConvex(Exception):
-    """The tangents of a Sublevel cut into its set, and cannot be made not to."""
+    """The tangents of a Sublevel cut into its set, so it is not convex."""
 
 
 class SublevelCuts:
     def __init__(self, structure: Structure, source: int, starts: list[ndarray], request: Request) -> None:
-        """The first of the `starts` at which c is finite tells which side of its poles is meant."""
+        """The first of the `starts` at which c is finite tells on which side of its poles the domain lies."""
         self.structure, self.source, self.space, self.request = structure, source, structure.space, request
         self.function = function = structure.sublevels[source]
         self.nonconvex_signs = 0  # rounds in which c showed that it is not convex
@@ -72,7 +72,10 @@ class SublevelCuts:
         return found if self.is_smooth else None
 
     def invalid_tangents(self, x: ndarray, older: Cuts, y: ndarray, fresh: Cuts) -> ndarray:
-        """Which older tangents lie above c beside x. They may cut into the set, as those of 1 - xy do."""
+        """A mask of the `older` tangents that lie above c beside x.
+
+        They may cut into the set, as those of 1 - xy do.
+        """
         assert older.keys is not None and fresh.keys is not None
         direction = older.A.T @ y - fresh.A.T @ sums_by_key(fresh.keys, older.keys, y)
         is_above = self.function.lie_above(self.space.flat(x), older, direction) & (self.values is not None)
@@ -83,7 +86,7 @@ class SublevelCuts:
         return NotConvex(not_convex(self.structure, self.source))
 
     def _on_the_way_to(self, x: ndarray, active: ndarray, threshold: float, is_convex: bool) -> tuple[ndarray, Cuts]:
-        """Valid tangents that remove x, from between it and a point inside the domain."""
+        """A point between x and one in the domain, found by bisection, with valid tangents there that cut x off."""
         if self.known:
             inside, beyond = flat_host(self.known[0][0]), x
             for _ in range(_HALVINGS):
@@ -103,7 +106,7 @@ class SublevelCuts:
         )
 
     def _tangents_at(self, x: ndarray, active: ndarray) -> tuple[ndarray | None, Cuts | None]:
-        """The values and the tangents, each None outside its domain."""
+        """The values of c at x and some of its tangents, each None where it is not defined."""
         function, point = self.function, self.space.flat(x)
         values = function.values(point)
         if not (values < np.inf).all() or (self.known and function.leaves_domain(*self.known[0], point, values)):
@@ -124,6 +127,7 @@ class SublevelCuts:
         return levels, cuts
 
     def _removes_member(self, cuts: Cuts, taken_at: ndarray) -> bool:
+        """Whether one of the tangents cuts off a point that is known to satisfy its entry of c."""
         for point, values in self.known:
             z = flat_host(point)
             heights, terms = cuts.A @ z - cuts.upper, abs(cuts.A) @ (np.abs(z) + np.abs(taken_at)) + np.abs(cuts.upper)

@@ -1,4 +1,4 @@
-"""The few constraints that the solver holds as explicit rows."""
+"""The working set: the few constraints that the solver holds as explicit rows."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ class WorkingSet:
         return replace(self, y=y, idle=np.where(y == 0, self.idle + 1, 0).astype(np.int32))
 
     def cuts_of(self, chosen: ndarray) -> Cuts:
-        """Those rows as their operator gave them."""
+        """The chosen rows in the scaling that their operator gave them."""
         norms, keys = self.norms[chosen], self.keys[chosen]
         A, lower, upper = scale_rows(self.A[chosen], norms), self.lower[chosen] * norms, self.upper[chosen] * norms
         return Cuts(A, lower, upper, None if NO_KEY in keys else keys)

@@ -23,10 +23,10 @@ INNER_METHODS = ("auto", "active_set", "coordinate", "interior", "newton")
 _DENSE_SIZE = 2000  # the most variables for which sparse data may be treated as dense
 SMALL_SIZE = 300  # variables, up to which dense pivoting beats any method that uses sparsity
 FEW_ROWS = 0.1  # of the variables
-_INTERIOR_SIZE = 20_000  # variables, beyond which a cold start in every round costs more than Newton's warm one
+_INTERIOR_SIZE = 20_000  # variables, beyond which a cold start in every round costs more than a warm Newton method
 _MANY_BOUNDS = 200  # a pivot for each then costs more than the dozen factorisations of an interior method
 _NEAR = 1e-3  # an error from which Newton's method converges in a few steps
-_WELL_CURVED = 1e-4  # of the stiffness; with less, coordinate ascent crawls
+_WELL_CURVED = 1e-4  # of the diagonal scaling; with less curvature, coordinate ascent is too slow
 _STRONGLY_MONOTONE = 1e-5  # of the Jacobian's rows
 
 
@@ -37,6 +37,8 @@ class InnerMethod(Protocol):
 
 
 class InnerMethods:
+    """The inner methods of one run. One that returns None for a subproblem is usually not tried again."""
+
     def __init__(self, preferred: str, has_all_rows: bool) -> None:
         self.preferred, self.has_all_rows = preferred, has_all_rows
         self.methods: dict[str, InnerMethod] = {
@@ -53,7 +55,7 @@ class InnerMethods:
             "brief_lemke": Lemke(is_brief=True),
         }
         self.given_up: set[str] = set()
-        self._sets_may_be_idle = True  # as the semidefinite cone is under a log det
+        self._sets_may_be_idle = True  # whether they may be inactive, as the semidefinite cone is under a log det
 
     def attempts(self, sub: Subproblem, guess: Solution) -> Iterator[tuple[str, Solution]]:
         """The answers of the methods that can take this subproblem, the most promising first."""
@@ -77,7 +79,10 @@ class InnerMethods:
                     self.given_up.add(key)
 
     def for_whole(self, sub: Subproblem, guess: Solution, is_singular: bool) -> str:
-        """Pivots win unless they are many: one for each tight bound, and again in each round of a singular problem."""
+        """The method for solving the whole problem at once.
+
+        Pivoting wins unless it needs many pivots: one for each tight bound, again in each round of a singular problem.
+        """
         keys = self._candidates(sub, guess)
         has_many_pivots = len(sub.bounded) > _MANY_BOUNDS and sub.size <= 2 * SMALL_SIZE
         has_many_pivots |= is_singular and min(sub.size, len(sub.bounded) + len(sub.lower)) > _MANY_BOUNDS
@@ -109,8 +114,8 @@ class InnerMethods:
         return keys
 
     def _without_potential(self, sub: Subproblem, guess: Solution) -> list[str]:
-        """For a field that is no gradient, or whose Jacobian is held as products."""
-        is_cheap = self.has_all_rows or sub.size <= SMALL_SIZE or bool(sub.H.products)  # or rounds are many and dear
+        """The methods to try for a field that is no gradient, or whose Jacobian is known only by its products."""
+        is_cheap = self.has_all_rows or sub.size <= SMALL_SIZE or bool(sub.H.products)  # or rounds are many and costly
         is_direct = self.preferred != "newton" and is_cheap and sub.H.factor is None and can_factor(sub)
         direct = ["faces", "central_path"] if is_direct else []
         is_cold = not (guess.y.any() or guess.bound_y.any()) and len(sub.bounded) == sub.size > SMALL_SIZE
@@ -124,6 +129,7 @@ class InnerMethods:
         return [*direct, "lemke", "newton"] if is_direct else ["newton"]
 
     def _by_structure(self, sub: Subproblem) -> list[str]:
+        """The methods to try for a symmetric H over rows and bounds, by size and sparsity."""
         rows, size, H = len(sub.lower), sub.size, sub.H
         has_dense_rows = not sp.issparse(sub.A)
         if size <= SMALL_SIZE or (H.matrix is not None and not sp.issparse(H.matrix)):
@@ -150,7 +156,7 @@ def _has_idle_sets(sub: Subproblem, solution: Solution) -> bool:
 
 
 def _can_pivot(sub: Subproblem) -> bool:
-    """Pivoting on a field that is not a gradient is accurate only if it is strongly monotone."""
+    """Whether the dual active-set method suits a nonsymmetric H, which must be small and strongly monotone."""
     is_small = sub.size <= SMALL_SIZE or (sub.size <= _DENSE_SIZE and not sp.issparse(sub.H.matrix))
     least = sub.H.least_curvatures if is_small else None
     return least is not None and bool((least > _STRONGLY_MONOTONE * sub.H.sizes).all())

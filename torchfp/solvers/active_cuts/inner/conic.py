@@ -1,7 +1,7 @@
-"""Working sets with cones and balls go to Clarabel, an interior-point solver.
+"""Subproblems with cones and balls, solved by Clarabel's interior-point method (Goulart and Chen, 2024).
 
-A penalty method crawls where a set meets many tight rows, and on semidefinite programs. It does well from near the
-answer, though, and adds the last digits after this one.
+It takes min ½dᵀHd + gᵀd with b - Ad in a cone. The augmented Lagrangian is slow where a set meets many tight rows, and
+on semidefinite programs, but converges quickly from this method's answer and adds the last digits.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ _MOST_ENTRIES = 10**6  # of the Hessian and the rows; Clarabel's factorisation i
 _STEP_SHARE = 0.9  # of the way to the boundary. Off the central path, x is only as good as the root of the gap
 _CAREFUL_SHARE, _CAREFUL_RIDGE = 0.8, 1e-17  # of the largest pivot; for a second run, if the first broke off early
 _FINEST = 1e-13  # x is then right to about 1e-7
-_CLOSED, _DRIFTED = 1e-11, 100  # a gap, and the primal residual as a multiple of it
+_CLOSED, _DRIFTED = 1e-11, 100  # a relative gap that counts as closed, and a primal residual in multiples of the gap
 
 
 class _Block(NamedTuple):
@@ -40,6 +40,7 @@ class _Block(NamedTuple):
 
 
 def fits_conic(sub: Subproblem) -> bool:
+    """Whether Clarabel can take the subproblem at a bearable cost."""
     matrices = [matrix for matrix in (sub.H.matrix, sub.A) if matrix is not None]
     entries = sum(matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix)) for matrix in matrices)
     is_plain = sub.H.symmetric and not sub.H.products and entries <= _MOST_ENTRIES
@@ -120,9 +121,10 @@ def _clarabel(sub: Subproblem, blocks: list[_Block], is_careful: bool) -> tuple[
 
 
 def _stopping(sub: Subproblem, raised: list[BaseException]) -> Generator[bool, Any, None]:
-    """Tells whether Clarabel is to stop, and keeps any exception, since Clarabel would discard it.
+    """Clarabel's termination callback. It keeps any exception in `raised`, since Clarabel would discard it.
 
-    A waiting signal's handler runs as soon as Python does: in a function before its `try`, but here inside it.
+    It is a generator because a pending signal's handler runs as soon as Python does: in a function before its `try`,
+    but here inside it.
     """
     try:
         info = yield False
@@ -136,7 +138,7 @@ def _stopping(sub: Subproblem, raised: list[BaseException]) -> Generator[bool, A
 
 
 def _is_past_its_best(info: Any) -> bool:
-    """Once the gap has closed, rounding makes each further step leave the constraints by more."""
+    """Whether the gap has closed and rounding has begun to raise the primal residual again."""
     return bool(info.gap_rel < _CLOSED and info.res_primal > _DRIFTED * max(info.gap_rel, _FINEST))
 
 

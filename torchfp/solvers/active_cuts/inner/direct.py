@@ -1,4 +1,4 @@
-"""A subproblem as a `PiecewiseProgram`, for block pivoting and Mehrotra's method."""
+"""The inner methods that treat a subproblem as a `PiecewiseProgram`: block pivoting and Mehrotra's method."""
 
 from __future__ import annotations
 
@@ -22,13 +22,16 @@ from torchfp.solvers.programs.semidefinite import SemidefiniteBlock
 
 _MOST_STEPS = 60  # of either method
 _SHORT_STEP, _SHORT_STEPS = 1e-2, 4  # so many such steps in a row mean that there is no path to follow
-_FACE_SHOWS, _FACE_AGAIN = 1e-5, 1e-2  # the fall in the gap after which the face is tried, first and again
+_FACE_SHOWS, _FACE_AGAIN = 1e-5, 1e-2  # the fall in the gap after which the active set is tried, first and again
 FEW_PIVOTS = 3  # from a point that is near the solution
 _MOST_CONES, _MOST_CONE_ROWS = 8, 2000  # beyond those, Clarabel's sparse factorisation or no factorisation is better
 
 
 class BlockPivoting:
-    """Exact, and from the last round's face it takes one factorisation."""
+    """The primal-dual active-set method.
+
+    It is exact, and takes one factorisation if the last active set still holds.
+    """
 
     name = "block pivoting"
 
@@ -40,6 +43,8 @@ class BlockPivoting:
 
 
 class CentralPath:
+    """Mehrotra's interior-point method, polished by a few block pivots."""
+
     name = "interior point"
 
     def solve(self, sub: Subproblem, guess: Solution) -> Solution:
@@ -51,7 +56,7 @@ class CentralPath:
         return best
 
     def candidates(self, sub: Subproblem) -> Iterator[Solution]:
-        """Ever finer ones, each with its error."""
+        """Ever more accurate solutions along the central path, each with its error."""
         program, cones = _with_cones(sub) if sub.sets else (_program_of(sub), [])
         path, short_steps = Mehrotra(program, np.zeros(sub.size), cones), 0
         due = _FACE_SHOWS * path.gap
@@ -69,7 +74,7 @@ class CentralPath:
 
 
 def on_face(sub: Subproblem, guess: Solution, most_pivots: int) -> Solution:
-    """The best solution that so many pivots find from the guess, with its error."""
+    """The best solution that at most so many block pivots find from the guess, with its error."""
     program = _program_of(sub)
     bound_y = guess.bound_y if guess.bound_y.any() else -(sub.field(guess.x) + guess.y @ sub.A)
     y = np.clip(np.concatenate([guess.y, bound_y])[program.pieces.rows], program.pieces.low, program.pieces.high)
@@ -78,7 +83,7 @@ def on_face(sub: Subproblem, guess: Solution, most_pivots: int) -> Solution:
 
 
 def can_factor(sub: Subproblem) -> bool:
-    """Whether these methods can take the subproblem at a bearable cost."""
+    """Whether block pivoting or Mehrotra's method can take the subproblem at a bearable cost."""
     if sub.H.products and sub.H.low_rank is None:
         return False
     if not sub.sets:
@@ -100,7 +105,7 @@ def _program_of(sub: Subproblem) -> PiecewiseProgram:
 
 
 def _with_cones(sub: Subproblem) -> tuple[PiecewiseProgram, list[SemidefiniteBlock]]:
-    """The bounds on the entries of a cone become rows. Each row that is not A's still stands for one variable."""
+    """The program and its semidefinite blocks. Bounds on a block's entries become rows of the matrix."""
     matrices = [index for member in sub.sets for index in member.parts[1]]
     is_row = np.isin(np.arange(sub.size), np.intersect1d(sub.bounded, np.concatenate(matrices)))
     order = np.argsort(~is_row, kind="stable")
@@ -112,7 +117,7 @@ def _with_cones(sub: Subproblem) -> tuple[PiecewiseProgram, list[SemidefiniteBlo
 
 
 def _best_of(sub: Subproblem, program: PiecewiseProgram, tried: Iterable[Pivot], guess: Solution) -> Solution:
-    """By the number of wrong guesses, which spares measuring each."""
+    """The pivot with the fewest wrongly guessed pieces, which spares measuring each; or the guess if there is none."""
     best = None
     for pivot in tried:
         best = pivot if best is None or pivot.wrong <= best.wrong else best

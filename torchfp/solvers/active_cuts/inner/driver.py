@@ -20,15 +20,15 @@ from torchfp.solvers.active_cuts.inner.piqp import Piqp, has_stray_multipliers, 
 from torchfp.solvers.active_cuts.inner.refinement import refined
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 
-_NEAR_MISS = 10  # times the accuracy, or that much below tol: not worth a second method
-_AT_ROUNDING = 1e-10  # no other method would do better
-_EXACT = 1e-13  # an error this small is the rounding of a direct method, and means what it says
+_NEAR_MISS = 10  # times the accuracy, or that much below tol: an error not worth a second method
+_AT_ROUNDING = 1e-10  # an error that no other method would lower
+_EXACT = 1e-13  # an error this small is the rounding of a direct method, and needs no safety factor
 _REFINEMENTS, _REFINABLE = 3, 1e-3  # with a larger error the method has failed, and did not merely stop early
 _UNDERSTATED = 30  # a larger error may move a row outside the working set by this many times as much
 
 
 class InfeasibleRows(Exception):
-    """The rows of the working set have no common point."""
+    """The rows of the working set have no common point, as `certificate_check` shows."""
 
     def __init__(self, certificate_check: CertificateCheck) -> None:
         super().__init__(certificate_check.message)
@@ -42,6 +42,8 @@ class InnerResult(NamedTuple):
 
 
 class InnerDriver:
+    """Runs the inner methods. `widening` relaxes all rows once they are seen to conflict only by rounding."""
+
     def __init__(
         self, preferred: str, has_all_rows: bool, find_certificate: Callable[[Solution], CertificateCheck | None]
     ) -> None:
@@ -57,7 +59,7 @@ class InnerDriver:
         return InnerResult(solution, is_accurate, noise * sub.distance_unit(solution.x))
 
     def solve_whole(self, sub: Subproblem, guess: Solution, is_singular: bool) -> Iterator[Solution]:
-        """A program that suits a library, as it stands: ever finer candidates, whatever is said of them."""
+        """Ever more accurate candidates for a linear, quadratic or conic program as a whole, not yet verified."""
         if guess.y.any() or guess.bound_y.any() or any(map(np.any, guess.normals)):
             if sub.sets or self.methods.preferred != "auto" or not can_factor(sub):
                 return  # rounds make better use of those multipliers
@@ -91,11 +93,11 @@ class InnerDriver:
                 yield again
 
     def _is_dense(self, sub: Subproblem) -> bool:
-        """Whether an elimination leaves a small dense system. PIQP makes none."""
+        """Whether eliminating variables leaves a small dense KKT system, which PIQP would not exploit."""
         return self.methods.preferred == "auto" and can_factor(sub) and sub.system.route != "sparse"
 
     def _vertices(self, sub: Subproblem) -> Iterator[Solution]:
-        """Rows that miss each other by a hair end the run too, unless a point within tol of them has passed."""
+        """HiGHS's candidates. If none is accepted and it found a certificate, even a shallow one, that is raised."""
         self.method, conflict = simplex.NAME, None
         for vertex in simplex.vertices(sub):
             if not vertex.is_ray:
@@ -106,6 +108,7 @@ class InnerDriver:
             raise InfeasibleRows(conflict)
 
     def _best(self, exact: Subproblem, guess: Solution) -> tuple[Solution, float, float]:
+        """The most accurate answer of the inner methods, its error, and the violation that this error may hide."""
         sub = exact
         if self.widening:
             sub = replace(exact, lower=exact.lower - self.widening, upper=exact.upper + self.widening)
@@ -132,6 +135,7 @@ class InnerDriver:
         return best, least, min(noise, sub.accuracy)
 
     def _search(self, sub: Subproblem, guess: Solution) -> Solution | None:
+        """A candidate ray from the point of least violation, sought once for each working set."""
         newest = int(sub.serials.max(initial=-1))
         if newest == self._searched or sub.expired():
             return None
@@ -139,7 +143,10 @@ class InnerDriver:
         return least_violation(sub, guess)
 
     def _widens(self, sub: Subproblem, ray: Solution | None) -> bool:
-        """Raise if the ray shows a contradiction. If the rows miss each other only by rounding, widen them."""
+        """Whether the rows were widened, since the ray shows a conflict within rounding.
+
+        A deeper conflict is raised.
+        """
         found = None if ray is None else self.find_certificate(replace(ray, x=sub.center + ray.x))
         if found is None:
             return False
@@ -152,7 +159,10 @@ class InnerDriver:
 
 
 def _ever_finer(sub: Subproblem, found: Solution) -> Iterator[Solution]:
-    """From the cheapest to the dearest. A face may be wrongly guessed, so refinement starts from the interior point."""
+    """An interior point, its polished form and its refinements, from the cheapest to the costliest.
+
+    Polishing may guess a wrong active set, so refinement starts from the interior point.
+    """
     is_stray = has_stray_multipliers(sub, found)
     if not is_stray:
         yield found

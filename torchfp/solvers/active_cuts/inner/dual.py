@@ -1,4 +1,8 @@
-"""Inner methods that work on the multipliers: coordinate ascent, and the active-set method that finishes it."""
+"""Dual methods for a strictly convex subproblem, whitened to min ½‖u - target‖² with lower <= Nu <= upper.
+
+Both keep u = target - Nᵀy. Coordinate ascent (Hildreth, 1957) maximises the dual function in one yᵢ at a time. The dual
+active-set method (Goldfarb and Idnani, 1983) adds a violated row in each pivot, and updates a Cholesky factor.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,7 @@ _ROUND_ENTRIES = 2e9  # the most matrix entries that one round reads
 _PATIENCE = 3000  # passes; a rate that needs more than these calls for a factorisation
 _FEWEST_PASSES, _MOST_PASSES, _ROUGH_PASSES = 50, 600, 200
 _SLOWEST_RATE = 1e-2  # of one pass, for the estimate of all later steps
-_SLOW_ROUNDS, _SLOW_LARGE_ROUNDS, _LARGE_ENTRIES = 2, 20, 1e6  # on large rows the other methods are dear too
+_SLOW_ROUNDS, _SLOW_LARGE_ROUNDS, _LARGE_ENTRIES = 2, 20, 1e6  # on large rows the other methods are costly too
 _PIVOTS_A_ROW, _SPARE_PIVOTS = 10, 100  # beyond these the method is cycling
 _ENTRIES_A_CHECK = 2e8  # that pivoting reads between two looks at the clock
 _REUSED_SIZE = 30  # variables; a smaller factor is made faster than it is found again
@@ -42,7 +46,7 @@ class _DualMethod:
         return self._whitening
 
     def ascend(self, view: WhitenedProblem, distance: float, most_passes: int, cautious: bool) -> tuple[ndarray, float]:
-        """Coordinate ascent until steps are shorter than `distance`. Returns u and the passes still needed.
+        """Coordinate ascent until steps are shorter than `distance`. Returns u and an estimate of the passes left.
 
         With `cautious` the sum of all later steps, at the rate seen so far, must be that short.
         """
@@ -64,7 +68,7 @@ class _DualMethod:
 
 
 class CoordinateAscent(_DualMethod):
-    """Hildreth's method: the fastest on very many sparse, well-conditioned rows. It gives up if it crawls."""
+    """Hildreth's method: the fastest on very many sparse, well-conditioned rows. It gives up if it converges slowly."""
 
     name = "dual coordinate ascent"
 
@@ -86,7 +90,7 @@ class CoordinateAscent(_DualMethod):
 
 
 class DualActiveSet(_DualMethod):
-    """Exact, and warm started by the last active set. For dense rows and up to a few thousand active ones."""
+    """Goldfarb and Idnani's method: exact and warm started, for dense rows of which up to a few thousand are active."""
 
     name = "dual active set"
 
@@ -164,7 +168,7 @@ def _factor_guess(N: ndarray, Z: ndarray | None, y: ndarray) -> tuple[ndarray, n
 
 
 def _gram(N: ndarray, chosen: ndarray) -> ndarray:
-    """Its lower triangle, summed over a few columns at a time so that the rows are not copied whole."""
+    """The lower triangle of the chosen rows' Gram matrix, summed by blocks of columns so that N is not copied whole."""
     gram = np.zeros((len(chosen),) * 2, order="F")
     for start in range(0, N.shape[1], _GRAM_COLUMNS):
         columns = N[chosen, start : start + _GRAM_COLUMNS].T

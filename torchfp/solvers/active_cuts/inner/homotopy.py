@@ -1,7 +1,8 @@
-"""Two searches that need no monotonicity, on the optimality conditions as a smooth system of equations.
+"""Two methods that need no monotonicity, on the KKT conditions as a smooth system of equations.
 
-With the projection P on the bounds of the variables and rows, (x, s) = P(w) and the multipliers are w - P(w). The
-equations are F(x) + forces = 0 and Ax = s: Robinson's normal map. P is smoothed, so x stays inside its bounds.
+With the projection P on the bounds of the variables and rows, (x, s) = P(w) and the multipliers are (z, y) = w - P(w).
+The equations are F(x) + z + Aᵀy = 0 and Ax = s: the normal map of Robinson (1992). P is smoothed, so x stays inside its
+bounds. One method follows a homotopy by predictor and corrector steps, and the other minimises the squared residual.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from torchfp.linalg.arrays import dense, norm_inf
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 
 _SMOOTHING = 0.1  # of x's length, where the path begins
-_END = math.log(1e-15)  # of the share of the simple field
+_END = math.log(1e-15)  # the logarithm of the homotopy parameter, `share`, at which the path ends
 _RIDGE = 1e-8  # for rows that depend on each other
 _STEPS, _CORRECTIONS = 400, 7
 _FIRST_STEP, _SHORTEST_STEP, _LONGEST_STEP = 0.1, 1e-9, 3.0
@@ -32,7 +33,10 @@ _DESCENT_STEPS = 40  # for each
 
 
 class NormalMap:
-    """Over the constraints of a subproblem, but in x itself. w is in units of x's `length`."""
+    """The smoothed normal map over a subproblem's constraints, but in x and not in the move.
+
+    w is in units of `length`.
+    """
 
     def __init__(
         self,
@@ -54,9 +58,9 @@ class NormalMap:
         self.offset = self._equations(self.start, 1.0, 1.0)
 
     def follow(self) -> Solution | None:
-        """From the field x - start, whose solution is known, to F, along the curve of solutions and around its turns.
+        """Follow the solutions of (1 - t)F(x) + t(x - start) from t = 1 to 0, by arc length; None if the path is lost.
 
-        For almost every start the curve is smooth and does not end, so over a bounded set it arrives.
+        For almost every start the path is smooth and does not end, so over a bounded set it arrives.
         """
         point, step = np.r_[self.start, 0.0], _FIRST_STEP  # its last entry is the logarithm of the share
         derivative = self._derivative(point, self._scaled_jacobian(point[:-1], 1.0))
@@ -64,9 +68,7 @@ class NormalMap:
         for _ in range(_STEPS):
             arc = step * max(1.0, norm_inf(point[:-1]))
             ahead = point + arc * tangent
-            jacobian = self._scaled_jacobian(
-                ahead[:-1], _share(ahead)
-            )  # the dear part of a step, so the corrections share it
+            jacobian = self._scaled_jacobian(ahead[:-1], _share(ahead))  # costly, so the corrections share it
             found, corrections = self._corrected(ahead, tangent, arc, jacobian)
             turned = None if found is None else self._tangent(self._derivative(found, jacobian), tangent)
             if found is None or turned is None or turned[1] != orientation:  # or it has jumped to another branch
@@ -79,7 +81,10 @@ class NormalMap:
         return self._solution(point[:-1], math.exp(point[-1])) if point[-1] < _END / 2 else None
 
     def descend(self) -> Solution | None:
-        """Least squares, which also find solutions that repel every path."""
+        """Minimise the squared residual while the smoothing shrinks.
+
+        This also finds solutions that no path leads to.
+        """
         w = self.start
         for share in np.exp(_DESCENT_LEVELS):
             try:
@@ -119,7 +124,7 @@ class NormalMap:
         return None, _CORRECTIONS
 
     def _tangent(self, derivative: ndarray, last: ndarray) -> tuple[ndarray, float]:
-        """Also the sign that stays the same along one branch."""
+        """The path's unit tangent on the side of `last`, and the determinant's sign, which is constant on a branch."""
         lu, pivots, tangent, _ = scipy.linalg.lapack.dgesv(np.r_[derivative, [last]], np.eye(len(last))[-1])
         sign = np.sign(lu.diagonal()).prod() * (-1) ** np.count_nonzero(pivots != np.arange(len(last)))
         return tangent / np.linalg.norm(tangent), float(sign)
@@ -130,7 +135,7 @@ class NormalMap:
         return np.c_[in_w, share * in_share]
 
     def _scaled_jacobian(self, w: ndarray, smoothing: float) -> ndarray:
-        """The field's Jacobian, in our units."""
+        """The field's Jacobian at P(w), in the units of the equations."""
         return (
             self.length / self.field_scale * self.jacobian(self.length * self._projected(w, smoothing)[0][: self.size])
         )
@@ -143,7 +148,7 @@ class NormalMap:
         return np.r_[field + multipliers[:size] + self.A.T @ multipliers[size:], rows] - share * self.offset
 
     def _slopes(self, w: ndarray, smoothing: float, share: float, jacobian: ndarray) -> tuple[ndarray, ndarray]:
-        """In w, and in the share if the smoothing goes with it."""
+        """The derivatives of the equations in w, and in the share when the smoothing equals it."""
         (inside, slopes, in_smoothing), size, count = self._projected(w, smoothing), self.size, len(self.A)
         x = inside[:size]
         field = (1 - share) * jacobian + share * np.eye(size)
@@ -157,7 +162,7 @@ class NormalMap:
         ) @ in_smoothing
 
     def _projected(self, w: ndarray, smoothing: float) -> tuple[ndarray, ndarray, ndarray]:
-        """Chen, Harker, Kanzow and Smale's smooth P, with its derivatives in w and in the smoothing."""
+        """The Chen-Harker-Kanzow-Smale smoothing of P at w, with its derivatives in w and in the smoothing."""
         width = _SMOOTHING * smoothing
         inside, slopes, in_smoothing = np.clip(w, self.lower, self.upper), np.ones_like(w), np.zeros_like(w)
         for bound, sign in ((self.lower, 1.0), (self.upper, -1.0)):

@@ -1,4 +1,8 @@
-"""Complementary pivoting, for a small affine field that need not be monotone."""
+"""Complementary pivoting (Lemke, 1965) for a small affine field that need not be monotone.
+
+The subproblem becomes the linear complementarity problem 0 <= z ⊥ Mz + q >= 0. The method follows the solutions of 0 <=
+z ⊥ Mz + q + t·cover >= 0 from a large t to t = 0.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +26,13 @@ _LEAST_PIVOT = 1e-11  # of its column
 _PIVOTS_A_ROW, _PIVOTS_A_CHECK = 10, 200
 _FEW_PIVOTS_A_ROW = 1 / 4  # so many cost about one factorisation
 _ROUNDS = 7  # each has another covering vector and twice the pivots: some paths are far longer than others
-_ROWS_COVER = 1e-4  # rows give way so much less than the field that no path can leave a bounded set
+_ROWS_COVER = 1e-4  # the covering vector's entry for rows: so small that no path can leave a bounded set
 _SEARCHED_SIZE, _SEARCHED_NODES = 100, 20_000  # of the search through all faces
 _FINITE = 1e-9  # a smaller weight of q in that search stands for a solution at infinity
 
 
 class Lemke:
-    """It finds a solution for a copositive-plus field that has one, and for any field over a bounded set.
+    """Lemke's method. It solves a feasible problem with a copositive-plus field, and any field over a bounded set.
 
     `is_brief` stops it early. It then finds only answers in which few variables leave their bounds, but those fastest.
     """
@@ -43,7 +47,7 @@ class Lemke:
 
 
 def by_pivoting(sub: Subproblem) -> Iterator[Solution]:
-    """The ends of several paths, and then what a search through all faces of a small problem finds."""
+    """Candidates from several of Lemke's paths, and for a small problem then from an integer program."""
     form = _StandardForm(sub)
     yield from _of_bimatrix(form)
     yield from _ends(form, _ROUNDS, _PIVOTS_A_ROW)
@@ -56,7 +60,10 @@ def _ends(form: _StandardForm, rounds: int, pivots_a_row: float) -> Iterator[Sol
 
 
 def _paths(M: ndarray, q: ndarray, axes: int, rounds: int, pivots_a_row: float, sub: Subproblem) -> Iterator[ndarray]:
-    """The first so many `axes` are variables, and the rest are the multipliers of rows."""
+    """The ends of those of `rounds` paths that arrive.
+
+    The first `axes` entries of z are variables, the rest multipliers.
+    """
     size, random = len(q), np.random.default_rng(0)
     for turn in range(rounds):
         cover = np.where(np.arange(size) < axes, 1.0, _ROWS_COVER if turn % 3 < 2 else 1.0)
@@ -68,7 +75,10 @@ def _paths(M: ndarray, q: ndarray, axes: int, rounds: int, pivots_a_row: float, 
 
 
 def _of_bimatrix(form: _StandardForm) -> Iterator[Solution]:
-    """The textbook form of a game with positive costs, whose paths all end on rays. Over two simplices none does."""
+    """Candidates for a bimatrix game with positive costs, or none for any other problem.
+
+    In the textbook form all of Lemke's paths end on rays, so it is restated over two simplices.
+    """
     M, q = form.M, form.q
     is_first = M[0] == 0
     if not ((q < 0).all() and np.array_equal(np.sign(M), is_first[:, None] != is_first)):
@@ -81,7 +91,10 @@ def _of_bimatrix(form: _StandardForm) -> Iterator[Solution]:
 
 
 class _StandardForm:
-    """0 <= z ⊥ Mz + q >= 0. z has distances from the bounds along some `axes`, then the rows' multipliers."""
+    """A subproblem as 0 <= z ⊥ Mz + q >= 0.
+
+    z has distances from the bounds along some `axes`, then rows' multipliers.
+    """
 
     def __init__(self, sub: Subproblem) -> None:
         has_floor, has_ceiling, moves = np.isfinite(sub.floor), np.isfinite(sub.ceiling), sub.floor < sub.ceiling
@@ -101,7 +114,7 @@ class _StandardForm:
         self.q = np.r_[self.signs * sub.field(self.origin)[self.axes] / self.unit, G @ self.origin - levels]
 
     def solution(self, z: ndarray) -> Solution:
-        """On the face that z shows."""
+        """The subproblem's solution, polished on the active set that z shows."""
         distances, of_below, of_above, _ = np.split(z, np.cumsum([len(self.axes), self.below.sum(), self.above.sum()]))
         x, y = self.origin + np.bincount(self.axes, self.signs * distances, self.sub.size), np.zeros(len(self.below))
         y[self.below] -= self.unit * of_below
@@ -144,7 +157,10 @@ def _path(M: ndarray, q: ndarray, cover: ndarray, most_pivots: int, sub: Subprob
 
 
 def _search(M: ndarray, q: ndarray, deadline: float) -> ndarray | None:
-    """Pardalos and Rosen's integer program: the largest a with 0 <= Mu + aq <= 1 - b and 0 <= u <= b, for binary b."""
+    """A solution z = u/a or None, by the integer program of Pardalos and Rosen (1988).
+
+    It maximises a subject to 0 <= Mu + aq <= 1 - b and 0 <= u <= b, for binary b.
+    """
     size, unit = len(q), norm_inf(q) or 1.0
     identity, zeros = np.eye(size), np.zeros((size, 1))
     values = np.c_[M, q / unit]

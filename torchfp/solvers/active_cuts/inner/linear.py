@@ -1,4 +1,4 @@
-"""The Newton systems `(H + AᵀWA + Σ bends) d = r`, by factorisation or by a Krylov method."""
+"""The augmented Lagrangian's Newton systems `(H + AᵀWA + Σ hessians) d = r`, by a factorisation or a Krylov method."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def solve_newton(
     right: ndarray,
     tolerance: float,
 ) -> ndarray:
-    """The step, to the relative tolerance if that can be had. It is 0 once the time is up."""
+    """The step d, to the relative tolerance if that can be had. It is 0 once the time is up."""
     size, rows = len(right), scale_rows(A, np.sqrt(weights))
     if H.factor is not None:
         H, rows = H.without_factor(), stack([rows, H.factor])

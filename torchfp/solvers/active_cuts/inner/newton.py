@@ -1,6 +1,8 @@
-"""The general inner method: a proximal augmented Lagrangian with semismooth Newton steps.
+"""The general inner method: the proximal method of multipliers (Rockafellar, 1976) with semismooth Newton steps.
 
-It takes fields that are not gradients, Jacobians known only by their products, and sets with a projection.
+With the penalty σ, each update solves F(x) + Aᵀy(x) + σ^(-1.5)·(x - xₖ) = 0, where y(x) = σ(v - Pv) at v = Ax + yₖ/σ
+and P projects on the constraints. It takes fields that are not gradients, Jacobians known only by their products, and
+sets with a projection.
 """
 
 from __future__ import annotations
@@ -14,7 +16,7 @@ from torchfp.solvers.active_cuts.inner.penalty import NEWTON_STEPS, PenaltyEquat
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.structure.curvature import Curvature
 
-_FIRST_PENALTY, _LARGEST_PENALTY = 10.0, 1e8  # relative to each variable's stiffness
+_FIRST_PENALTY, _LARGEST_PENALTY = 10.0, 1e8  # relative to the diagonal scaling
 _KEPT_PENALTY, _LARGEST_KEPT = 1e-2, 1e3  # the next round has other rows, and starts from a share of the last penalty
 _PROXIMITY_POWER = -1.5  # the proximal term vanishes faster than the penalty grows
 _UPDATES, _SETBACKS = 60, 6

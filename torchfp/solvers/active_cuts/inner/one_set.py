@@ -1,6 +1,7 @@
-"""Projection on one set and some equations, by Newton's method on their multipliers.
+"""Projection on one set and some equations Ax = b, by a semismooth Newton method on the dual (Qi and Sun, 2006).
 
-The set holds exactly at every step, so a nearest correlation matrix takes a handful of eigendecompositions.
+It solves A·P(target - Aᵀy) = b for y, where P projects on the set. The set holds exactly at every step, so a nearest
+correlation matrix takes a handful of eigendecompositions.
 """
 
 from __future__ import annotations
@@ -22,11 +23,12 @@ _LENGTHS = 0.25 ** np.arange(12)
 
 
 def fits_one_set(sub: Subproblem) -> bool:
+    """Whether the subproblem is a projection, since H is a multiple of the identity, and has exactly one set."""
     return len(sub.sets) == 1 and sub.H.is_diagonal and sub.H.diagonal.min() == sub.H.diagonal.max() > 0
 
 
 class SetProjection:
-    """It leaves inequalities out, and gives up if its answer violates one."""
+    """The dual Newton method. It leaves inequalities out, and gives up if its answer violates one."""
 
     name = "dual Newton"
 

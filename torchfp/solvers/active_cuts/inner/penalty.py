@@ -21,7 +21,7 @@ _FULL_STEP, _FLAT_ENOUGH = 0.05, 0.02  # slopes, as shares of the first one
 
 
 class PenaltyEquation:
-    """field + proximal term + penalty forces = 0, in the move d from the anchor. Its root updates the multipliers.
+    """F(x) + proximal term + Aᵀy(x) = 0 in the move from the `anchor`, where y(x) are the updated multipliers.
 
     Values at the anchor are computed once, so that rounding in them is not multiplied by the penalty at each step.
     """
@@ -30,7 +30,7 @@ class PenaltyEquation:
         self.sub, self.anchor = sub, anchor
         x, diagonal_scaling = anchor.x, sub.diagonal_scaling
         if sub.sets and (size := norm_inf(sub.center + x)) > sub.length(x) and sub.H.sizes.all():
-            # A slope over a length below x's own overstates the stiffness, and with it a projection's rounding.
+            # A slope over a length below x's own overstates the scaling, which magnifies a projection's rounding.
             diagonal_scaling = np.maximum(sub.H.sizes, diagonal_scaling * sub.length(x) / size)
         self.H, self.field = sub.H.shifted(proximity * diagonal_scaling), sub.field(x)
         self.row_weights = penalty * inverse(row_norms(scale_columns(sub.A, diagonal_scaling**-0.5)) ** 2)
@@ -46,7 +46,10 @@ class PenaltyEquation:
         self.noise = self.rounding * self.set_weight / self.units.min() if sub.sets else 0.0
 
     def solve(self, absolute: float, relative: float) -> tuple[Solution, int]:
-        """Newton steps until the residual is small, also beside the change that it brings to the multipliers."""
+        """The root and the number of Newton steps.
+
+        The residual falls to `absolute`, or to `relative` times the change that the update brings.
+        """
         sub, move = self.sub, np.zeros(self.sub.size)
         field, least, stale = self.field, np.inf, 0
         for steps in range(NEWTON_STEPS + 1):
@@ -74,7 +77,7 @@ class PenaltyEquation:
         return solution, steps
 
     def _change(self, solution: Solution, move: ndarray) -> float:
-        """How far the anchor is from meeting the constraints with its multipliers."""
+        """The size of the update: the largest relative change of the multipliers or the proximal term, at most 1."""
         anchor = self.anchor
         moves = [(solution.y - anchor.y) / self.row_weights, (solution.bound_y - anchor.bound_y) / self.bound_weights]
         moves += [(new - old) / self.set_weight for new, old in zip(solution.normals, anchor.normals, strict=True)]
@@ -84,6 +87,7 @@ class PenaltyEquation:
     def _multipliers(
         self, move: ndarray, row_move: ndarray, with_hessians: bool = False
     ) -> tuple[ndarray, ndarray, list[ndarray], list[HessianProduct]]:
+        """The updated multipliers of the rows, bounds and sets after a move, and the sets' penalty Hessians."""
         anchor, weight = self.anchor, self.set_weight
         y = self.row_weights * excess(row_move + anchor.y / self.row_weights, *self.row_room)
         bound_y = anchor.bound_y
@@ -99,7 +103,7 @@ class PenaltyEquation:
         return y, bound_y, normals, hessians
 
     def _line_search(self, move: ndarray, field: ndarray, step: ndarray, H_step: ndarray, residual: ndarray) -> float:
-        """Where the residual is orthogonal to the step: for a gradient, the minimum along it."""
+        """The step length at which the residual is orthogonal to the step: for a gradient, the minimum along it."""
         row_move, row_step = self.sub.A @ move, self.sub.A @ step
         base, growth, first = field @ step, H_step @ step, residual @ step
 

@@ -1,4 +1,4 @@
-"""Sparse or ill-conditioned working sets go to PIQP, an interior-point solver."""
+"""Sparse or ill-conditioned quadratic programs, solved by PIQP's interior-point method (Schwan et al., 2023)."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class _Program(NamedTuple):
     floor: ndarray
     ceiling: ndarray
     F: Matrix | None = None  # the Hessian is P + FᵀF
-    is_feasible: bool = False  # for certain
+    is_feasible: bool = False  # whether it is known to be feasible
 
 
 class Piqp:
@@ -78,7 +78,7 @@ class Piqp:
 
 
 def solve_as_given(sub: Subproblem) -> Solution:
-    """In the user's own units, whose scaling may suit PIQP better than ours, and to all the digits that it gives."""
+    """PIQP's answer to high accuracy in the user's own units, whose scaling may suit it better than unit rows do."""
     program, center = program_of(sub), sub.center
     values = program.A @ center
     rows = (scale_rows(program.A, sub.norms), (sub.lower + values) * sub.norms, (sub.upper + values) * sub.norms)
@@ -92,7 +92,7 @@ def solve_unscaled(sub: Subproblem, program: _Program, iterations: int = _ITERAT
 
 
 def has_stray_multipliers(sub: Subproblem, solution: Solution) -> bool:
-    """Whether the forces matter that an interior point leaves on constraints which it does not touch."""
+    """Whether an interior point's multipliers on inactive constraints are large enough to move x beyond tol."""
     values, x, tolerance = sub.A @ solution.x, solution.x, sub.inner_tolerance.tol * sub.distance_unit(solution.x)
     y = solution.y * (np.abs(pressed_bounds(solution.y, sub.lower, sub.upper) - values) > tolerance)
     bound_y = solution.bound_y * (np.abs(pressed_bounds(solution.bound_y, sub.floor, sub.ceiling) - x) > tolerance)
@@ -105,7 +105,7 @@ def has_stray_multipliers(sub: Subproblem, solution: Solution) -> bool:
 
 
 def polished(sub: Subproblem, solution: Solution, error: float | None = None) -> Solution | None:
-    """The solution on the face that a point lies near, if its error is at most this, or by default the point's."""
+    """The exact solution on the active set near a point, or None unless its error is at most `error` or the point's."""
     found = on_face(sub, solution, FEW_PIVOTS + 1) if not sub.expired() else None
     most = max(sub.error(solution, sharp=True) if error is None else error, sub.accuracy)
     return found if found and found.error is not None and found.error <= most else None
@@ -167,7 +167,7 @@ def _piqp(
 
 
 def _with_variables_for_factor(program: _Program) -> _Program:
-    """Each stands for a unit row of F times x."""
+    """The program without F, but with a new variable for each entry of Fx, scaled by the norm of its row."""
     P, q, A, lower, upper, floor, ceiling, F, is_feasible = program
     norms = row_norms(F)
     zeros, far = np.zeros(len(norms)), np.full(len(norms), np.inf)
@@ -178,7 +178,10 @@ def _with_variables_for_factor(program: _Program) -> _Program:
 
 
 def _solve_by(solver: Any, iterations: int, deadline: float) -> Any:
-    """PIQP has no clock and cannot be stopped, so a short trial tells how many iterations there is time for."""
+    """Run PIQP and return its status.
+
+    It cannot be stopped, so a short trial tells how many iterations there is time for.
+    """
     if deadline < math.inf:
         solver.settings.max_iter, began = _TIMED_ITERATIONS, time.perf_counter()
         status, now = solver.solve(), time.perf_counter()

@@ -1,8 +1,8 @@
-"""More digits for an interior method's answer, from the same program seen through a magnifying glass.
+"""Iterative refinement of an interior point, after Gleixner, Steffy and Wolter (2016).
 
-An interior method stops where its gap is lost in the rounding of the objective. Around its answer, with most of each
-multiplier moved into the gradient, all data are small, and it can go on (Gleixner, Steffy and Wolter's refinement).
-Unlike a solve on one face, this guesses nothing, so a degenerate program does no harm.
+An interior method stops where its gap is lost in the rounding of the objective. Shifted to its answer, with most of
+each multiplier moved into the gradient, the program has small data, which are scaled up and solved again. Unlike
+polishing, this guesses no active set, so degeneracy does no harm.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ def refined(sub: Subproblem, solution: Solution) -> Solution:
     lower[:count], upper[:count] = lower[:count] + shift, upper[:count] + shift
     y = admissible(y, lower, upper)
 
-    # From here on in units in which all rows and variables are alike, so that one glass suits them all.
+    # From here on rows and variables are equilibrated, so that one magnification suits them all.
     rows, columns = _equilibrated(sub.H.sizes, sub.A)
     units = np.r_[1 / rows, columns]
 
@@ -75,9 +75,9 @@ def refined(sub: Subproblem, solution: Solution) -> Solution:
 
 
 def _equilibrated(curvatures: ndarray, A: Matrix) -> tuple[ndarray, ndarray]:
-    """Factors for the rows and the variables, after Curtis and Reid: they bring the entries' logarithms nearest to 0.
+    """Factors for the rows and the variables that bring the entries' logarithms nearest to 0 (Curtis and Reid, 1972).
 
-    Unlike Ruiz's, they do not depend on the units that the program came in.
+    Unlike Ruiz's factors, they do not depend on the units that the program came in.
     """
     entries = sp.coo_array(A)
     is_set, curved = entries.data != 0, np.flatnonzero(curvatures > 0)

@@ -1,4 +1,4 @@
-"""Linear programs go to HiGHS, whose presolve and dual simplex method give a vertex, or a ray if there is none."""
+"""Linear programs, solved by HiGHS's dual simplex method (Huangfu and Hall, 2018), which gives a vertex or a ray."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def has_dense_basis(sub: Subproblem) -> bool:
 
 
 def vertices(sub: Subproblem) -> Iterator[Solution]:
-    """Ever finer candidates for a subproblem without curvature, solved in the user's own units."""
+    """Ever more accurate vertices, or rays, of a subproblem without curvature, solved in the user's own units."""
     highs, A, values = highspy.Highs(), sp.csr_array(scale_rows(sub.A, sub.norms)), sub.A @ sub.center
     for name, value in {"output_flag": False, "small_matrix_value": _LEAST_ENTRY, **_EVERY_ENTRY}.items():
         highs.setOptionValue(name, value)
@@ -63,7 +63,10 @@ def vertices(sub: Subproblem) -> Iterator[Solution]:
 
 
 def _least_violation(highs: Any, sub: Subproblem, costs: ndarray) -> Iterator[Solution]:
-    """Its multipliers are a ray. If the caller goes on, the rows keep that violation and the costs come back."""
+    """Candidate rays: HiGHS's own, then the multipliers of the least total violation.
+
+    If the caller goes on, the rows are relaxed by that violation and the program is solved with its costs again.
+    """
     if highs.getModelStatus() == _Status.kInfeasible and (ray := highs.getDualRay())[1]:  # it is cheaper, but rougher
         y = -ray[2] * sub.norms
         yield Solution(0 * sub.center, y, -y @ sub.A, is_ray=True)

@@ -1,4 +1,4 @@
-"""What an inner method is asked, and what it answers. Its unknown is the move from the model's center."""
+"""The subproblem that an inner method solves, and its solution. The unknown is the move from the model's center."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from torchfp.solvers.base import Request
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.reading import Structure
 
-SLACK_ROUNDING = 4 * EPS  # of the terms of a row's value
+SLACK_ROUNDING = 4 * EPS  # the rounding error of a row's value, relative to its terms
 _FIELD_SHARE = 1e-6  # of the largest entry of the field: no residual is measured against less
 _MULTIPLIER_SHARE = 1e-5  # the same for the largest multiplier, since large ones cancel only to rounding
 _SLIM_WORK = 5e8  # multiplications that a dense factor adds to a sparse factorisation
@@ -33,7 +33,7 @@ _FAR_FROM_ZERO = 10  # times the unit of distance; beyond it a relative error no
 
 @dataclass(frozen=True)
 class MovedSet:
-    """A set with an exact projection, on flat vectors of the host that count from `center`."""
+    """A set with an exact projection, shifted by `center`, on flat NumPy vectors."""
 
     structure: Structure
     source: int
@@ -41,7 +41,7 @@ class MovedSet:
 
     @cached_property
     def parts(self) -> tuple[Operator, ndarray]:
-        """The set, and in each row the positions in x of one vector that lies in it."""
+        """The underlying set, and a matrix whose rows are the positions in x of the vectors that must lie in it."""
         space, op = self.structure.space, self.structure.sets[self.source]
         index = to_host(op.index) if isinstance(op, IndexedSet) else np.arange(space.size).reshape(space.shape)
         op = op.op if isinstance(op, IndexedSet) else op
@@ -134,7 +134,7 @@ class Subproblem:
 
     @property
     def work(self) -> float:
-        """Rough seconds of a round."""
+        """The estimated seconds of a round."""
         matrices = [each for each in (self.A, self.H.matrix, self.H.factor) if each is not None]
         order = self.size if isinstance(self.H.matrix, ndarray) else min(self.size, len(self.lower), _DENSE_ORDER)
         entries = self.size + sum(each.size / (BLAS if isinstance(each, ndarray) else 1) for each in matrices)
@@ -150,7 +150,7 @@ class Subproblem:
         return self.inner_tolerance.length(self.center + move)
 
     def roundings(self, move: ndarray) -> tuple[ndarray, ndarray]:
-        """How much of each row's violation, and of each bound's, may be rounding."""
+        """The rounding error of each row's violation, and of each bound's."""
         shared = float(np.linalg.norm(move)) + EPS**0.5 * self.length(move)
         if self.inner_tolerance.longest == np.inf:  # one norm for all spares a pass over the rows
             shared += float(np.linalg.norm(self.center))
@@ -172,9 +172,10 @@ class Subproblem:
         )
 
     def error(self, solution: Solution, sharp: bool = False) -> float:
-        """The residual of the optimality conditions, in the units above.
+        """The largest KKT residual, relative to `distance_unit` and `residual_units`.
 
-        Slack times multiplier measures the objective. With `sharp`, the smaller of the two is taken, which measures x.
+        Complementarity counts as slack times multiplier, which measures the objective. With `sharp` it counts as the
+        smaller of the two, which measures x.
         """
         move, y, field, length = solution.x, solution.y, self.field(solution.x), self.length(solution.x)
         unit, units = self.distance_unit(move), self.residual_units(move, field)

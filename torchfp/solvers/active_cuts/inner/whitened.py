@@ -16,9 +16,9 @@ from torchfp.structure.curvature import Curvature
 
 
 class Whitening:
-    """u = Lᵀd for H = LLᵀ. It remembers the rows that it has mapped, since most of them stay.
+    """The change of variables u = Lᵀd for H = LLᵀ. It remembers the rows that it has mapped, since most of them stay.
 
-    If H is not symmetric, L is only the root of its rows' sizes, and `inverse` undoes the rest.
+    If H is not symmetric, L is diagonal with the roots of its rows' sizes, and `inverse` is that of L⁻¹HL⁻ᵀ.
     """
 
     def __init__(self, H: Curvature) -> None:
@@ -94,7 +94,7 @@ class WhitenedProblem:
 
     @property
     def names(self) -> ndarray:
-        """A number for each row that it keeps from round to round."""
+        """An identifier for each row of N that stays the same from round to round."""
         return np.concatenate([self.sub.serials, -1 - self.columns])
 
     def solution(self, u: ndarray, is_ray: bool = False, is_partial: bool = False) -> Solution:

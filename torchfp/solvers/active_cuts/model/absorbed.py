@@ -1,4 +1,4 @@
-"""The parts of the field that the constraints absorb, taken out so that they cannot drown the rest."""
+"""Removing from the field the large parts that only change multipliers, so that they do not distort its scales."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from torchfp.linalg.arrays import Matrix, dense, norm_inf, scale_columns
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.structure.curvature import Curvature
 
-_DOMINATED = 1e-3  # what the equations leave of the field, below which its size misleads every scale
+_DOMINATED = 1e-3  # if the equations leave less of the field than this share, its size is misleading
 _MOST_EQUATIONS = 500  # their Gram matrix is factored on suspicion, which must cost little
 _RIDGE = 1e-12  # for repeated equations
-_CLIP_FACTOR = 1e4  # times the other forces: enough to keep a variable on its bound
+_CLIP_FACTOR = 1e4  # times the other terms: a gradient that large still keeps a variable on its bound
 
 
 class Equations:
@@ -39,27 +39,27 @@ class Equations:
     def if_dominant(
         cls, rows: WorkingSet, value: ndarray, jacobian: Curvature, is_at_bound: ndarray
     ) -> Equations | None:
-        """Those of the working set, if the field or its Jacobian is mostly a multiple of their normals."""
+        """The working set's equations if the field or its Jacobian is mostly a multiple of their normals, or None."""
         every = cls.of(rows)
         if every is None or every._dominate(value, ...) or every.restricted(jacobian) is not jacobian:
             return every
-        free = cls.of(rows, ~is_at_bound) if is_at_bound.any() else None  # a bound may hold something still larger
+        free = cls.of(rows, ~is_at_bound) if is_at_bound.any() else None  # an entry on a bound may be still larger
         return free if free and free._dominate(value, ~is_at_bound) else None
 
     def weights(self, vectors: ndarray) -> ndarray:
-        """Of the normals whose sum is nearest."""
+        """The least-squares coefficients of a vector, or of each column, in the equations' normals."""
         weights = self._solve(self._fitted @ vectors)
         return weights + self._solve(self._fitted @ (vectors - self.E.T @ weights))
 
     def along(self, vectors: ndarray) -> ndarray:
-        """The part of a vector, or of each column, that keeps to the equations."""
+        """The part of a vector, or of each column, in the null space of the equations."""
         return vectors - self.E.T @ self.weights(vectors)
 
     def _dominate(self, value: ndarray, entries: Any) -> bool:
         return norm_inf(self.along(value)[entries]) < _DOMINATED * norm_inf(value[entries])
 
     def restricted(self, jacobian: Curvature) -> Curvature:
-        """The same along the equations, and of the same size across them, if it is much larger across."""
+        """The Jacobian, with its part across the equations scaled down to that along them if it is much larger."""
         if not isinstance(jacobian.matrix, ndarray) or jacobian.products or self._fitted is not self.E:
             return jacobian
         probe = np.cos(np.arange(len(jacobian.diagonal)))
@@ -72,6 +72,6 @@ class Equations:
 
 
 def clipped_gradient(gradient: ndarray, is_at_bound: ndarray, other_terms: float) -> ndarray:
-    """The gradient with a huge push against a bound made merely large. That changes no solution that stays there."""
+    """The gradient with huge entries at active bounds clipped, which changes no solution that stays on those bounds."""
     limit = _CLIP_FACTOR * max(norm_inf(gradient[~is_at_bound]), other_terms)
     return np.clip(gradient, -limit, limit) if 0 < limit < norm_inf(gradient) else gradient

@@ -1,4 +1,4 @@
-"""Telling steps that converge from steps that slide along a weak slope, or run away."""
+"""Telling steps that converge from steps that keep their length along a weak slope, or grow without bound."""
 
 from __future__ import annotations
 
@@ -12,14 +12,16 @@ _FAR, BEYOND_DIGITS = 1e6, 1e15  # times the first length
 
 
 class Drift:
+    """Counts of the Newton steps in a row that have not shrunk, and that have not grown."""
+
     def __init__(self) -> None:
         self._runaway, self._steady, self._last_size = 0, -1, np.inf
         self.runaway_size = 0.0  # of the last move, if it was no shorter than the one before
 
     def record(self, size: float, open_size: float, step: float, is_undamped: bool, has_end: bool) -> None:
-        """A move of this size, of which `open_size` is toward no bound, and which is `step` relative to x.
+        """Count a move of length `size`, of which `open_size` is toward no bound, and which is `step` relative to x.
 
-        It `has_end` if the field is known to turn against it somewhere ahead.
+        It `has_end` if the field is known to change its sign somewhere ahead.
         """
         keeps_going = size >= _UNSHRINKING * self._last_size and step > MOVING and open_size > _OPEN_SHARE * size
         self._runaway = self._runaway + 1 if keeps_going and not has_end else 0
@@ -28,7 +30,7 @@ class Drift:
 
     @property
     def is_steady(self) -> bool:
-        """Whether steps have not grown as the proximal term shrank. If they do, it was hiding a weak slope."""
+        """Whether steps have stopped growing as the proximal term shrank. If they grow, it was hiding a weak slope."""
         return self._steady >= 2
 
     def is_unbounded(self, growth: float, is_proximal: bool) -> bool:

@@ -30,7 +30,7 @@ class Point(NamedTuple):
 
 
 class AffineField:
-    """offset + H(x - origin), known exactly."""
+    """The known field offset + H(x - origin) of a quadratic objective."""
 
     is_affine = is_gradient = True
 
@@ -49,7 +49,7 @@ class AffineField:
 
 
 class UserField:
-    """A field that only the user's function knows. It is never called outside the bounds."""
+    """A field that is evaluated by the user's function, which is never called outside the bounds."""
 
     def __init__(self, structure: Structure, request: Request, takes_factor: bool) -> None:
         self.takes_factor = takes_factor or structure.space.size > DENSE_JACOBIAN_LIMIT
@@ -77,7 +77,7 @@ class UserField:
     def leaves_domain(self, start: Point, end: Point) -> bool:
         """Whether a pole lies between two points at which the function is finite.
 
-        The last bit of the way is looked at by itself: steps often end on a bound, where a clamp may hide a pole.
+        The end of the way is checked by itself: steps often end on a bound, where a clamp may hide a pole.
         """
         is_on_bound = (end.x != start.x) & ((end.x == self._floor) | (end.x == self._ceiling))
         before = self.at(end.x + _LAST_BIT * (start.x - end.x) * is_on_bound) if is_on_bound.any() else None
@@ -101,7 +101,7 @@ HostField = AffineField | UserField
 
 
 def host_field(structure: Structure, x0: ndarray, request: Request, takes_factor: bool) -> HostField:
-    """`takes_factor` tells whether the constraints suit a method that keeps a Hessian of low rank in that form."""
+    """The field for the search. With `takes_factor`, a Hessian of low rank may be kept as FᵀF."""
     field = structure.field
     if isinstance(field, QuadraticField):
         if not field.is_convex:

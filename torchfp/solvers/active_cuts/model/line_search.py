@@ -1,6 +1,6 @@
-"""Shortening a Newton step while the model's error outweighs the change that it predicts.
+"""The line search that shortens a Newton step while the model's error outweighs the change that it predicts.
 
-This is a search on the Lagrangian with the new multipliers, so it needs neither an objective nor a feasible x.
+It works on the slope of the Lagrangian with the new multipliers, so it needs neither an objective nor a feasible x.
 """
 
 from __future__ import annotations
@@ -33,7 +33,10 @@ def search(
     overshoot: Callable[[float, Point], float],
     shortest: float,
 ) -> Found:
-    """`reach(t)` is the point at the share t of the step. `overshoot` is positive beyond the best t, and 0 at it."""
+    """Bisect for the share t of the step at which `overshoot`, which is positive beyond the best t, is nearly 0.
+
+    `point_at(t)` is the point at that share. The search gives up below the share `shortest`.
+    """
     best, high, t, point, is_jump = Found(0.0, start), 1.0, 1.0, end, False
     for turn in range(_TURNS):
         excess = overshoot(t, point) if point.is_inside else np.inf

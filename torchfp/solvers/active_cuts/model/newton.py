@@ -1,4 +1,4 @@
-"""The outer loop: an affine model of the field, with a proximal term where it needs one."""
+"""The outer iteration: damped Newton steps to the solution of an affine model of the field over the working set."""
 
 from __future__ import annotations
 
@@ -29,15 +29,15 @@ from torchfp.trace.autodiff import ERROR_GROWTH
 
 _FITTED = 1e-7  # of the predicted change: with a smaller error the field is affine for all that matters
 _UNCHANGED = 1e-3  # of the field
-_CURVED = 1e-10  # of the Jacobian's own sizes; a smaller bend along a move may be rounding
+_CURVED = 1e-10  # of the Jacobian's own sizes; less curvature along a move may be rounding
 _RETREATS = 30  # from a point where the value is finite but the derivative is not
 
 
 class Model:
-    """`gradient + H(z - x)`, where H is the Jacobian at x plus the proximal term."""
+    """The model `gradient + H(z - x)` of the field, where H is the Jacobian at x plus any proximal term."""
 
     point: Point
-    _before_climb: Point  # where steps began to go against the field
+    _before_climb: Point  # where steps began to go uphill, along the field
 
     def __init__(self, field: HostField, constraints: Constraints, length: float, damping: float) -> None:
         self.field, self.constraints, self.first_length = field, constraints, length
@@ -72,7 +72,10 @@ class Model:
         return self.is_proximal and self.step > MOVING and not self.drift.is_steady
 
     def move_to(self, point: Point, jacobian: Curvature | None = None) -> bool:
-        """Build the model there. False, and no change, if the field or its derivative is not finite."""
+        """Build the model at this point.
+
+        Returns False, and changes nothing, if the field or its Jacobian is not finite.
+        """
         jacobian = jacobian or (self.field.curvature(point) if point.is_inside else None)
         if jacobian is None:
             return False
@@ -97,20 +100,20 @@ class Model:
         return True
 
     def jump_to(self, point: Point) -> None:
-        """To a point that was found without the model, if that is inside the domain."""
+        """Move to a point that was found without the model, if that is inside the domain."""
         if point.is_inside and not self.field.leaves_domain(self.point, point):
             self.damping.weight = LEAST_DAMPING
             self.move_to(point, self.jacobian if self._fits(point, self.jacobian @ (point.x - self.x)) else None)
 
     def take_out_equations(self, rows: WorkingSet) -> None:
-        """From now on, if the field is mostly a multiple of their normals."""
+        """From now on, remove the equations' normals from the field, if it is mostly a multiple of them."""
         if self.equations is None:
             self.equations = Equations.if_dominant(rows, self.point.value, self.jacobian, self.is_at_bound)
             if self.equations:
                 self.move_to(self.point, self.jacobian)
 
     def advance(self, target: ndarray) -> None:
-        """Move toward the solution of the model."""
+        """Move toward `target`, the solution of the model, as far as the line search allows."""
         move = target - self.x
         size = norm_inf(np.maximum(np.abs(move) - SLACK_ROUNDING * np.abs(target), 0))
         is_open = np.isinf(np.where(move > 0, self.constraints.ceiling, self.constraints.floor))
@@ -147,7 +150,7 @@ class Model:
         raise FloatingPointError("the function or its derivative is not finite along the step")
 
     def _has_end(self, move: ndarray, predicted: ndarray) -> bool:
-        """Whether an affine field stops pushing along the move before x has lost all its digits."""
+        """Whether an affine field changes its sign along the move before x has lost all its digits."""
         curvature, descent = predicted @ move, -self.gradient @ move
         is_curved = self.fitted and curvature > _CURVED * (self.jacobian.sizes @ move**2)
         return bool(is_curved and descent * norm_inf(move) < BEYOND_DIGITS * max(1.0, self.first_length) * curvature)
@@ -172,7 +175,10 @@ class Model:
         return self.field.is_affine or bool((error <= _FITTED * np.abs(predicted) + self._noise(point)).all())
 
     def _holds_up_to(self, end: Point, predicted: ndarray) -> bool:
-        """Whether the Jacobian can stay. An error that looks like rounding is none if it is most of the change."""
+        """Whether the Jacobian predicted the field at `end`, so that it can be kept. Sets `fitted` and `field_moved`.
+
+        An error within rounding still counts if it is most of the change.
+        """
         if self.field.is_affine:
             return True
         change, value = end.value - self.point.value, self.point.value
@@ -183,8 +189,9 @@ class Model:
         return self.fitted and (not self.field_moved or is_predicted)
 
     def _overshoot(self, move: ndarray, predicted: ndarray, t: float, point: Point) -> float:
+        """How far the share t overshoots: by the Lagrangian's slope, or without a gradient by the model's error."""
         if self.step < ERROR_GROWTH * self.constraints.space.eps:
-            return 0.0  # the step is taken blind
+            return 0.0  # too short to measure, so it is accepted
         total, error = self.H @ move, self._along(point.value - self.point.value - t * predicted)
         if self.jacobian.symmetric:
             still_falls = t > line_search.NEARLY_FULL and self._along(point.value) @ move <= 0

@@ -1,4 +1,4 @@
-"""The proximal term, which makes a singular model solvable and keeps a poor one from stepping far."""
+"""The proximal term, as in the Levenberg-Marquardt method: it regularises a singular model and shortens a poor step."""
 
 from __future__ import annotations
 
@@ -19,24 +19,26 @@ _POOR_STEP = 0.1  # of the full one
 _TRUSTED_STEP = 1e-2  # after a poor step, the next is damped as if the last had been this long
 _MOST_GROWTH = 1e3
 _HARD, _HARD_STEPS = 10.0, 4  # this much damping so many times may be zigzagging across a kink
-CLIMBS = 4  # Newton's method is then chasing a field that fades far away, and must be made to follow it instead
+CLIMBS = 4  # uphill steps: Newton's method is then chasing a field that decays far away, and must be convexified
 _DEFINITE = 1e-7  # of a variable's own curvature; a smaller pivot may be rounding
-_LEAST_SHIFT = 1e-10  # of the stiffness, so that factorisations succeed
-_SHARED, _LEAST_SHARED = 1e-2, 1e-6  # of the steepest slope, as the stiffness of a variable with little of its own
-_CONVEXIFYING_SHIFTS = 10.0 ** np.arange(-8, 9)  # of the stiffness
+_LEAST_SHIFT = 1e-10  # of the diagonal scaling, so that factorisations succeed
+_SHARED, _LEAST_SHARED = 1e-2, 1e-6  # of the steepest slope: the scaling of a variable with little of its own
+_CONVEXIFYING_SHIFTS = 10.0 ** np.arange(-8, 9)  # of the diagonal scaling
 
 
 class Damping:
+    """The weight of the proximal term, which shrinks after good steps and grows after poor ones."""
+
     def __init__(self, weight: float) -> None:
         self.weight, self.hard_steps = weight, 0
-        self.climbs = 0  # long steps in a row that went against the field
+        self.climbs = 0  # long steps in a row that went uphill, along the field
 
     @property
     def zigzags(self) -> bool:
         return self.hard_steps >= _HARD_STEPS
 
     def is_needed(self, fitted: bool) -> bool:
-        """Also where the Jacobian is definite."""
+        """Whether the proximal term is needed even if the Jacobian is definite."""
         return self.weight > FULL_DAMPING and not fitted
 
     def after_direction(self, is_against_field: bool, step: float) -> None:
@@ -58,7 +60,7 @@ class Damping:
 
 
 def diagonal_scaling_of(slopes: ndarray, curvatures: ndarray) -> ndarray:
-    """A positive curvature for each variable. One with a scale of its own keeps close to it, beside steep others."""
+    """A positive typical curvature for each variable: the larger of its slope and curvature, with a shared floor."""
     own, steepest = np.maximum(slopes, curvatures), norm_inf(slopes)
     if own.min() >= max(_SHARED * steepest, _LEAST_SHARED * norm_inf(curvatures), TINY):
         return own
@@ -77,7 +79,7 @@ def is_definite(jacobian: Curvature, slopes: ndarray) -> bool:
 def with_proximal_term(
     jacobian: Curvature, damping: Damping, slopes: ndarray, diagonal_scaling: ndarray, eps: float
 ) -> Curvature:
-    """It grows beyond the damping if rounding or a function that is not convex needs it to."""
+    """The Jacobian plus a diagonal: that of the damping, or more if rounding or nonconvexity leaves it indefinite."""
     proximity = damping.weight * np.minimum(norm_inf(slopes), diagonal_scaling / _SHARED)
     proximity += max(_LEAST_SHIFT, ERROR_GROWTH * eps) * diagonal_scaling
     H = jacobian.shifted(proximity)

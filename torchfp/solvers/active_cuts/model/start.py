@@ -29,7 +29,7 @@ def first_model(field: HostField, constraints: Constraints, rows: WorkingSet, is
     x, structure = constraints.start, constraints.structure
     length = max(norm_inf(x), norm_inf(excess(rows.A @ x, rows.lower, rows.upper))) or 1.0
     is_mismatched = False
-    for share in (*_SHARES_INWARD, None):  # the last has no structure, as a constant x has at the kink of x.std()
+    for share in (*_SHARES_INWARD, None):  # the last is irregular, since a constant x lies on the kink of x.std()
         z = x + share * (constraints.interior_point(x) - x) if share else x
         start = field.at(flat_host(structure.bounds.beside(structure.space.flat(x))) if share is None else z)
         if not start.is_inside:
@@ -56,7 +56,7 @@ def first_model(field: HostField, constraints: Constraints, rows: WorkingSet, is
 
 
 def _looks_affine(field: HostField, constraints: Constraints, start: Point, length: float) -> bool:
-    """Along one line. That only decides how boldly the search begins."""
+    """Whether the field is affine along one line. That only decides the first damping."""
     bounds, x = constraints.structure.bounds, constraints.space.flat(start.x)
     move = flat_host(bounds.short_of(x, bounds.inward(x, length * bounds.pattern()))) - start.x
     middle, end = (field.at(start.x + share * move).value for share in (0.5, 1.0))
@@ -65,7 +65,7 @@ def _looks_affine(field: HostField, constraints: Constraints, start: Point, leng
 
 
 def _descend(field: HostField, constraints: Constraints, start: Point) -> Point:
-    """Where SciPy's L-BFGS-B gets, for a large objective over bounds alone. It ends at the edge of the domain."""
+    """A better start by L-BFGS-B for a large objective over bounds alone, which stops at the edge of the domain."""
     has_only_bounds = constraints.holds_all_rows and not (constraints.structure.sets or constraints.fixed_rows)
     if not (field.is_gradient and has_only_bounds and constraints.size >= SMALL_SIZE):
         return start
