@@ -43,6 +43,12 @@ class ActiveRows(NamedTuple):
     is_stale: bool = False  # whether they are tangents of a curved set at another point than x
 
 
+def sum_row(structure: Structure, source: int) -> Cuts:
+    """The equation Σx = total of a Simplex."""
+    total = np.array([structure.bounds.totals[source]])
+    return Cuts(np.ones((1, structure.space.size)), total, total)
+
+
 class ActiveConstraints:
     """The rows and set normals that enter the KKT conditions at x.
 
@@ -53,12 +59,12 @@ class ActiveConstraints:
         self.structure, self.x, self.tolerance = structure, x, tolerance
         self.parts: list[ActiveRows] = []
         self.normals = {source: x.new_zeros(len(x)) for source in structure.sets}
-        for source, total in structure.bounds.totals.items():
-            level, y = np.array([total]), 0.0
+        for source in structure.bounds.totals:
+            y = 0.0
             if (estimate := dual_estimates.get(source)) is not None:
                 # A simplex's normal is the sum's multiplier in every entry, less the multipliers of the bounds.
                 y = estimate.y.sum() if isinstance(estimate, DualEstimate) else estimate.max().item()
-            self.parts.append(ActiveRows(source, Cuts(np.ones((1, len(x))), level, level), np.array([y])))
+            self.parts.append(ActiveRows(source, sum_row(structure, source), np.array([y])))
         for source in structure.balls:
             self._add_ball(source, dual_estimates.get(source))
         for source, dual_estimate in dual_estimates.items():

@@ -41,7 +41,7 @@ def details_of(
         return {}, ""
     if not has_float64(x.device):
         return _without_float64(problem, x)
-    return _on_one_rank(problem, x, lambda: _measured(problem, x, tol, has_passed, expired))
+    return on_one_rank(problem, x, lambda: _measured(problem, x, tol, has_passed, expired))
 
 
 def _measured(
@@ -78,7 +78,7 @@ def _without_float64(problem: Complementarity | Game, x: Tensor) -> tuple[dict[s
     return {}, f"Players' deviations cannot be searched for on {x.device.type}, which has no float64."
 
 
-def _on_one_rank(problem: Problem, x: Tensor, work: Callable[[], T]) -> T:
+def on_one_rank(problem: Problem, x: Tensor, work: Callable[[], T]) -> T:
     """The value of `work`, which rank 0 computes while the others evaluate their constraints for it."""
     shards = shards_of(problem.operator)
     return lead(shards[0].team, shards, x.device, work) if shards and not is_leading() else work()
@@ -99,7 +99,7 @@ def after_failure(problem: Problem, points: Sequence[Tensor], message: str) -> s
     """The message of a stalled or diverged run, without "no solution" where the field is seen not to be monotone."""
     if not has_float64(points[0].device):
         return _NO_SOLUTION.sub("", message)
-    return _on_one_rank(problem, points[0], lambda: _qualified(Structure(problem, points[0]), points, message))
+    return on_one_rank(problem, points[0], lambda: _qualified(Structure(problem, points[0]), points, message))
 
 
 def _qualified(structure: Structure, points: Sequence[Tensor], message: str) -> str:

@@ -183,12 +183,12 @@ class Gap:
     def _own_extent(self) -> Tensor:
         """The magnitude of the smooth part and the region's cost at x, without constants; infinite for a field."""
         region, smooth, x = self.composite.region, self.composite.smooth, self.x
-        if smooth is not None and smooth.potential is None:
-            return x.new_full((), math.inf)
         slopes = region.slope(x).abs()
         extent = slopes @ x.abs().minimum((slopes / (2 * region.curvature)).nan_to_num(0, math.inf))
-        if smooth is None or smooth.potential is None:
+        if smooth is None:
             return extent
+        if smooth.potential is None:
+            return x.new_full((), math.inf)
         # The potential may hold a constant, and may cancel against the linear cost.
         value = smooth.potential(x) + region.cost(x)
         return value.abs().minimum(extent + (self.slope - region.slope(x)).abs() @ x.abs())

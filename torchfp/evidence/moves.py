@@ -7,6 +7,7 @@ import piqp
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.evidence.active import sum_row
 from torchfp.evidence.tolerances import CHEAP_SIZE, FAR, MOST_ENTRIES, NEAR, NOISE
 from torchfp.inputs.tensors import flat_host, to_host
 from torchfp.linalg.arrays import inverse, norm_inf, scale_rows, sparse_stack
@@ -45,11 +46,10 @@ class FeasibleMoves:
         return np.clip(move, self.floor, self.ceiling)
 
     def _rows_of(self, source: int) -> Cuts | None:
-        structure, size = self.structure, len(self.x)
+        structure = self.structure
         leaf = structure.leaves[source]
         if type(leaf) is Simplex:
-            total = np.array([structure.bounds.totals[source]])
-            return Cuts(np.ones((1, size)), total, total)
+            return sum_row(structure, source)
         if isinstance(leaf, RowBlock) and leaf.entries.numel() <= MOST_ENTRIES:
             return leaf.members(np.arange(leaf.count))
         return self._tangents(source, self.x) if source in structure.sublevels else None

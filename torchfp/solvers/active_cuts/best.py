@@ -83,7 +83,9 @@ class Best:
 
     def _excess(self, violation: float, x: ndarray) -> float:
         allowed = max(self.constraints.inner_tolerance.tol, _ROUNDING * self.space.data_eps * norm_inf(x))
-        return 0.0 if violation <= allowed else violation if violation < math.inf else math.inf
+        if math.isnan(violation):
+            return math.inf
+        return 0.0 if violation <= allowed else violation
 
     def _measure(self, some: Round, equations: Equations | None = None, always: bool = False) -> Rank:
         structure, x = self.constraints.structure, some.solution.x

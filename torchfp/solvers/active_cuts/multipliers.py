@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchfp.distributed.leading import is_leading, lead
-from torchfp.distributed.sharded import shards_of
+from torchfp.evidence.equilibria import on_one_rank
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.multipliers import read_dual_estimates
 from torchfp.evidence.reformulation import Reformulation
@@ -31,10 +30,7 @@ def by_kkt(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, t
     """The evidence for a point of a posed problem, given multipliers with an entry for each leaf, or None."""
     if isinstance(problem, SupportVectorMachine):
         return verify_classifier(problem, point, multipliers, tol)
-    shards = shards_of(problem.operator)
-    if not shards or is_leading():
-        return _verify(problem, point, multipliers, tol)
-    return lead(shards[0].team, shards, point.device, lambda: _verify(problem, point, multipliers, tol))
+    return on_one_rank(problem, point, lambda: _verify(problem, point, multipliers, tol))
 
 
 def _verify(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence:

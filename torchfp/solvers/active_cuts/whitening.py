@@ -17,7 +17,7 @@ from torchfp.evidence.reformulation import Reformulation
 from torchfp.evidence.tolerances import CHEAP_SIZE, FAR, MOST_ENTRIES
 from torchfp.inputs.tensors import as_matrix, flat_host
 from torchfp.linalg.arrays import ROUNDING, Matrix, best_format, dense, inverse, norm_inf, scale_rows
-from torchfp.operators import Box, Cuts, Operator, RowBlock, Slabs
+from torchfp.operators import Box, Operator, RowBlock, Slabs
 from torchfp.problems import Minimize, Problem, QuadraticProgram
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import Solution
@@ -37,7 +37,7 @@ def whitened_round(search: Search, most_rounds: int) -> Round | None:
     if not is_small or H.without_factor().products or _whitening(scale_rows(held.A, held.norms), H, is_free) is None:
         return None
     parts = [WorkingSet.of(structure.whole_block(source), source, pinned=True) for source in blocks]
-    rows = WorkingSet.of(Cuts.none(constraints.size), 0).renewed(np.zeros(0, dtype=bool), parts, 0)
+    rows = WorkingSet.joined(constraints.size, parts)
     A = scale_rows(rows.A, rows.norms)
     if (T := _whitening(A, H, is_free)) is None:
         return None

@@ -59,7 +59,7 @@ class Turns:
     def _error(self, runner: _Runner) -> float:
         fields = runner.solver.report(self.problem, runner.state)
         error = max(fields.get("violation", math.inf), fields.get("optimality", math.inf))
-        return error if error < math.inf else math.inf
+        return math.inf if math.isnan(error) else error
 
     def _hand_over(self, how: str) -> None:
         before, following = self.now, None

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchfp.distributed.sharded import Sharded
-from torchfp.evidence.active import DualEstimate
+from torchfp.evidence.active import DualEstimate, sum_row
 from torchfp.evidence.multipliers import read_dual_estimates
 from torchfp.evidence.stated import as_stated, by_leaf
 from torchfp.inputs.tensors import flat_host
@@ -39,8 +39,8 @@ def face_of(
         if type(leaf) is Box:
             bound_y += normal
         elif source in structure.bounds.totals:
-            level, total = normal.max(keepdims=True), np.array([structure.bounds.totals[source]])
-            parts.append(WorkingSet.of(Cuts(np.ones((1, size)), total, total), source, y=level))
+            level = normal.max(keepdims=True)
+            parts.append(WorkingSet.of(sum_row(structure, source), source, y=level))
             bound_y += normal - level
         elif source in normals:
             normals[source] = normal
@@ -48,5 +48,5 @@ def face_of(
             center, radius = structure.balls[source]
             top = np.array([normal @ flat_host(center) + radius * np.linalg.norm(normal)])
             parts.append(WorkingSet.of(Cuts(normal[None], top - np.inf, top), source, y=np.ones(1)))
-    rows = WorkingSet.of(Cuts.none(size), 0).renewed(np.zeros(0, dtype=bool), parts, 0)
+    rows = WorkingSet.joined(size, parts)
     return rows, Solution(flat_host(x), rows.y, bound_y, tuple(normals.values()))

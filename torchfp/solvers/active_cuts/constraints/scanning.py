@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.linalg.arrays import EPS, excess, norm_inf, row_products
-from torchfp.operators import Cuts
 from torchfp.solvers.active_cuts.constraints.sorting import NEAR, Constraints
 from torchfp.solvers.active_cuts.constraints.sublevels import SublevelCuts
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
@@ -44,7 +43,7 @@ class Scanner:
 
     def __init__(self, constraints: Constraints) -> None:
         self.constraints, self.rounds, self._next_serial = constraints, 0, 0
-        self.rows = WorkingSet.of(Cuts.none(constraints.size), 0)
+        self.rows = WorkingSet.joined(constraints.size, [])
         self.extend(constraints.fixed_rows)
 
     def scan(self, x: ndarray, y: ndarray, noise: float) -> Scan:

@@ -7,6 +7,7 @@ import torch
 from numpy import ndarray
 
 from torchfp.distributed import Sharded
+from torchfp.evidence.active import sum_row
 from torchfp.evidence.feasibility import is_black_box
 from torchfp.inputs.tensors import flat_host
 from torchfp.linalg.arrays import EPS, SAMPLED_ROWS, SPARSE_BELOW, norm_inf, pressed_bounds
@@ -53,8 +54,7 @@ class Constraints:
         self.fixed_rows: list[WorkingSet] = []
         for source, leaf in enumerate(self.leaves):
             if source in structure.bounds.totals:
-                total = np.array([structure.bounds.totals[source]])
-                self.fixed_rows.append(WorkingSet.of(Cuts(np.ones((1, self.size)), total, total), source))
+                self.fixed_rows.append(WorkingSet.of(sum_row(structure, source), source))
             elif source in structure.balls:
                 center, radius = structure.balls[source]
                 self.curved[source] = BallCuts(flat_host(center), radius)

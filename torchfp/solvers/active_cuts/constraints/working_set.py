@@ -47,6 +47,11 @@ class WorkingSet:
             pinned=np.full(count, pinned) | (cuts.lower == cuts.upper),
         )
 
+    @classmethod
+    def joined(cls, size: int, parts: Sequence[WorkingSet]) -> WorkingSet:
+        """All rows of the parts, of which there may be none, for an x of this size."""
+        return cls.of(Cuts.none(size), 0).renewed(np.zeros(0, dtype=bool), parts, 0)
+
     def __len__(self) -> int:
         return len(self.y)
 

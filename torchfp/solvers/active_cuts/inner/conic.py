@@ -30,7 +30,7 @@ _FINEST = 1e-13  # x is then right to about 1e-7
 _CLOSED, _DRIFTED = 1e-11, 100  # a relative gap that counts as closed, and a primal residual in multiples of the gap
 
 
-class _Block(NamedTuple):
+class _ConeRows(NamedTuple):
     """`b - A d - B e` lies in the cones, for the move d and variables e of the block's own."""
 
     A: Matrix
@@ -56,9 +56,9 @@ class ConicInteriorPoint:
         equal = lower == upper
         above, below = (lower < upper) & (upper < math.inf), (lower < upper) & (lower > -math.inf)
         blocks = [
-            _Block(every[equal], upper[equal], [clarabel.ZeroConeT(int(equal.sum()))]),
-            _Block(every[above], upper[above], [clarabel.NonnegativeConeT(int(above.sum()))]),
-            _Block(-every[below], -lower[below], [clarabel.NonnegativeConeT(int(below.sum()))]),
+            _ConeRows(every[equal], upper[equal], [clarabel.ZeroConeT(int(equal.sum()))]),
+            _ConeRows(every[above], upper[above], [clarabel.NonnegativeConeT(int(above.sum()))]),
+            _ConeRows(-every[below], -lower[below], [clarabel.NonnegativeConeT(int(below.sum()))]),
             *(_block_of(*member.parts, sub.center) for member in sub.sets),
         ]
         found = _clarabel(sub, blocks, is_careful)
@@ -73,7 +73,7 @@ class ConicInteriorPoint:
         return Solution(move, y[: len(sub.lower)], bound_y, tuple(block.A.T @ dual for block, dual in of_sets), is_ray)
 
 
-def _clarabel(sub: Subproblem, blocks: list[_Block], is_careful: bool) -> tuple[ndarray, list[ndarray], bool] | None:
+def _clarabel(sub: Subproblem, blocks: list[_ConeRows], is_careful: bool) -> tuple[ndarray, list[ndarray], bool] | None:
     """The move, each block's multipliers, and whether they are a ray."""
     extras = np.cumsum([sub.size, *(0 if block.B is None else block.B.shape[1] for block in blocks)])
     entries, first = [], 0
@@ -149,24 +149,26 @@ def _is_conic(op: Any, index: ndarray) -> bool:
     return type(op) is SecondOrderCone or (is_ball and op.radius.numel() == 1 and op.radius.item() < math.inf)
 
 
-def _block_of(op: Any, index: ndarray, center: ndarray) -> _Block:
+def _block_of(op: Any, index: ndarray, center: ndarray) -> _ConeRows:
     (count, width), entries = index.shape, unit_rows(index.ravel(), len(center))
     if type(op) is SecondOrderCone:
-        return _Block(-entries, entries @ center, [clarabel.SecondOrderConeT(width)] * count)
+        return _ConeRows(-entries, entries @ center, [clarabel.SecondOrderConeT(width)] * count)
     if type(op) is Ball:
         after_radius = sp.kron(sp.eye_array(count), sp.eye_array(width + 1, width, k=-1), format="csr") @ entries
         constants = np.tile(np.r_[op.radius.item(), -flat_host(op.center) * np.ones(width)], count)
-        return _Block(-after_radius, after_radius @ center + constants, [clarabel.SecondOrderConeT(width + 1)] * count)
+        return _ConeRows(
+            -after_radius, after_radius @ center + constants, [clarabel.SecondOrderConeT(width + 1)] * count
+        )
     if type(op) is L1Ball:
         A = stack([entries, -entries, sp.csr_array((count, len(center)))])
         sizes = -diagonal_matrix(np.ones(index.size))
         B = stack([sizes, sizes, Image.sums(np.arange(index.size).reshape(index.shape)).A])
         b = np.r_[np.zeros(2 * index.size), np.full(count, op.radius.item())] - A @ center
-        return _Block(A, b, [clarabel.NonnegativeConeT(len(b))], B)
+        return _ConeRows(A, b, [clarabel.NonnegativeConeT(len(b))], B)
     order = math.isqrt(width)
     j, i = np.tril_indices(order)  # Clarabel takes the upper triangle by columns, and √2 times each pair's mean
     upper, lower = (unit_rows(index[:, a * order + b].ravel(), len(center)) for a, b in ((i, j), (j, i)))
     means = sp.diags_array(np.tile(np.where(i == j, 0.5, 0.5**0.5), count)) @ (upper + lower)
     A = sp.vstack([(upper - lower)[np.tile(i != j, count)], -means], format="csr")
     cones = [clarabel.ZeroConeT(count * (width - order) // 2), *[clarabel.PSDTriangleConeT(order)] * count]
-    return _Block(A, -A @ center, cones)
+    return _ConeRows(A, -A @ center, cones)

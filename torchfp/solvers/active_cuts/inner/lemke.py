@@ -43,19 +43,19 @@ class Lemke:
         self.pivots_a_row = _FEW_PIVOTS_A_ROW if is_brief else _PIVOTS_A_ROW
 
     def solve(self, sub: Subproblem, guess: Solution) -> Solution:
-        return next(_ends(_StandardForm(sub), 1, self.pivots_a_row), replace(guess, is_partial=False, error=math.inf))
+        return next(_ends(_Lcp(sub), 1, self.pivots_a_row), replace(guess, is_partial=False, error=math.inf))
 
 
 def by_pivoting(sub: Subproblem) -> Iterator[Solution]:
     """Candidates from several of Lemke's paths, and for a small problem then from an integer program."""
-    form = _StandardForm(sub)
+    form = _Lcp(sub)
     yield from _of_bimatrix(form)
     yield from _ends(form, _ROUNDS, _PIVOTS_A_ROW)
     if len(form.q) <= _SEARCHED_SIZE and (found := _search(form.M, form.q, sub.request.deadline)) is not None:
         yield form.solution(found)
 
 
-def _ends(form: _StandardForm, rounds: int, pivots_a_row: float) -> Iterator[Solution]:
+def _ends(form: _Lcp, rounds: int, pivots_a_row: float) -> Iterator[Solution]:
     return map(form.solution, _paths(form.M, form.q, len(form.axes), rounds, pivots_a_row, form.sub))
 
 
@@ -74,7 +74,7 @@ def _paths(M: ndarray, q: ndarray, axes: int, rounds: int, pivots_a_row: float, 
             yield found
 
 
-def _of_bimatrix(form: _StandardForm) -> Iterator[Solution]:
+def _of_bimatrix(form: _Lcp) -> Iterator[Solution]:
     """Candidates for a bimatrix game with positive costs, or none for any other problem.
 
     In the textbook form all of Lemke's paths end on rays, so it is restated over two simplices.
@@ -90,7 +90,7 @@ def _of_bimatrix(form: _StandardForm) -> Iterator[Solution]:
         yield form.solution(found[:-2] / (unit * np.where(is_first, found[-1], found[-2])))
 
 
-class _StandardForm:
+class _Lcp:
     """A subproblem as 0 <= z ⊥ Mz + q >= 0.
 
     z has distances from the bounds along some `axes`, then rows' multipliers.

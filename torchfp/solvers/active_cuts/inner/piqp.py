@@ -43,7 +43,7 @@ _FLAT = 1e-6  # curvature below this share of the gradient is no scale for the o
 _TIMED_SIZE, _TIMED_ITERATIONS = 1000, 2  # variables and rows, beyond which one call can outlast a time limit
 
 
-class _Program(NamedTuple):
+class _PiqpData(NamedTuple):
     P: Matrix
     q: ndarray
     A: Matrix
@@ -82,12 +82,12 @@ def solve_as_given(sub: Subproblem) -> Solution:
     program, center = program_of(sub), sub.center
     values = program.A @ center
     rows = (scale_rows(program.A, sub.norms), (sub.lower + values) * sub.norms, (sub.upper + values) * sub.norms)
-    original = _Program(program.P, sub.field(-center), *rows, sub.floor + center, sub.ceiling + center, program.F)
+    original = _PiqpData(program.P, sub.field(-center), *rows, sub.floor + center, sub.ceiling + center, program.F)
     solution = solve_unscaled(sub, original)
     return replace(solution, x=solution.x - center, y=solution.y * sub.norms)
 
 
-def solve_unscaled(sub: Subproblem, program: _Program, iterations: int = _ITERATIONS) -> Solution:
+def solve_unscaled(sub: Subproblem, program: _PiqpData, iterations: int = _ITERATIONS) -> Solution:
     return _piqp(program, min(sub.accuracy, _AS_GIVEN), sub.request.deadline, iterations, scale=1.0)
 
 
@@ -111,7 +111,7 @@ def polished(sub: Subproblem, solution: Solution, error: float | None = None) ->
     return found if found and found.error is not None and found.error <= most else None
 
 
-def program_of(sub: Subproblem) -> _Program:
+def program_of(sub: Subproblem) -> _PiqpData:
     size, count = sub.size, len(sub.lower)
     is_dense = sub.H.matrix is not None and not sp.issparse(sub.H.matrix)
     if size <= DENSE_INTERIOR_SIZE and not sp.issparse(sub.A):
@@ -120,11 +120,11 @@ def program_of(sub: Subproblem) -> _Program:
     F = sub.H.factor
     if is_dense and F is not None:
         P, F = P + dense(F.T @ F), None
-    return _Program(P, sub.gradient, A, sub.lower, sub.upper, sub.floor, sub.ceiling, F)
+    return _PiqpData(P, sub.gradient, A, sub.lower, sub.upper, sub.floor, sub.ceiling, F)
 
 
 def _piqp(
-    program: _Program, accuracy: float, deadline: float, iterations: int = _ITERATIONS, scale: float | None = None
+    program: _PiqpData, accuracy: float, deadline: float, iterations: int = _ITERATIONS, scale: float | None = None
 ) -> Solution:
     P, q, A, lower, upper, floor, ceiling, F, is_feasible = program
     if F is not None:
@@ -134,7 +134,7 @@ def _piqp(
         values, is_free, rows = floor[fixed], floor != ceiling, unit_rows(fixed, len(q))
         A = sp.vstack([A, rows], format="csr") if sp.issparse(A) else np.vstack([A, dense(rows)])
         sides = np.r_[lower, values], np.r_[upper, values], *np.where(is_free, [floor, ceiling], [[-np.inf], [np.inf]])
-        with_equations = _Program(P, q, A, *sides)._replace(is_feasible=is_feasible)
+        with_equations = _PiqpData(P, q, A, *sides)._replace(is_feasible=is_feasible)
         found = _piqp(with_equations, accuracy, deadline, iterations, scale)
         found.bound_y[fixed] = found.y[len(lower) :]
         return replace(found, y=found.y[: len(lower)])
@@ -166,7 +166,7 @@ def _piqp(
     return Solution(np.array(result.x), scale * y, scale * (result.z_bu - result.z_bl), is_ray=is_ray)
 
 
-def _with_variables_for_factor(program: _Program) -> _Program:
+def _with_variables_for_factor(program: _PiqpData) -> _PiqpData:
     """The program without F, but with a new variable for each entry of Fx, scaled by the norm of its row."""
     P, q, A, lower, upper, floor, ceiling, F, is_feasible = program
     norms = row_norms(F)
@@ -174,7 +174,7 @@ def _with_variables_for_factor(program: _Program) -> _Program:
     ties = sp.hstack([sp.csr_array(scale_rows(F, inverse(norms))), -sp.eye_array(len(norms), format="csr")])
     P, A = sp.block_diag([P, sp.diags_array(norms**2)], format="csr"), sparse_stack([padded(A, ties.shape[1]), ties])
     sides = np.r_[lower, zeros], np.r_[upper, zeros], np.r_[floor, -far], np.r_[ceiling, far]
-    return _Program(P, np.r_[q, zeros], A, *sides, None, is_feasible)
+    return _PiqpData(P, np.r_[q, zeros], A, *sides, None, is_feasible)
 
 
 def _solve_by(solver: Any, iterations: int, deadline: float) -> Any:

@@ -121,9 +121,7 @@ class Model:
         predicted, is_undamped = self.jacobian @ move, self.damping.weight <= LEAST_DAMPING
         self.drift.record(size, norm_inf(move[is_open]), self.step, is_undamped, self._has_end(move, predicted))
         tolerance = self.inner_tolerance.tol * self.inner_tolerance.length(target)
-        self._clips &= (
-            norm_inf(move[self._is_clipped]) <= tolerance
-        )  # a clipped entry that moves needs its true gradient
+        self._clips &= norm_inf(move[self._is_clipped]) <= tolerance  # an entry that moves needs its true gradient
         self.damping.after_direction(predicted @ move < -_UNCHANGED * self.gradient @ move < 0, self.step)
         if self.damping.climbs == 1:
             self._before_climb = self.point
