@@ -1,4 +1,4 @@
-"""The active constraints at x, as half-spaces read from the constraints themselves. Multipliers only name them."""
+"""The active constraints at x, as half-spaces read from the user's constraints. Multipliers only tell which to read."""
 
 from __future__ import annotations
 
@@ -24,14 +24,14 @@ _SAME_PIECE = 1e-3  # radians; an older tangent this close to the one at x is of
 
 
 class DualEstimate(NamedTuple):
-    """Multipliers of one leaf's members, named by `keys`, or of the `cuts` that it gave at earlier points."""
+    """Multipliers y of one leaf: of its members with these `keys`, or of the `cuts` that it gave at earlier points."""
 
     y: ndarray
     keys: ndarray
     cuts: Cuts | None = None
 
 
-DualEstimates = Mapping[int, DualEstimate | Tensor]  # by source; a tensor is a flat normal
+DualEstimates = Mapping[int, DualEstimate | Tensor]  # by source; a tensor is a flat normal vector of that set
 
 
 class ActiveRows(NamedTuple):
@@ -40,27 +40,31 @@ class ActiveRows(NamedTuple):
     source: int
     cuts: Cuts
     y: ndarray
-    is_foreign: bool = False  # whether they were taken on a curved set at some other point than x
+    is_stale: bool = False  # whether they are tangents of a curved set at another point than x
+
+
+def sum_row(structure: Structure, source: int) -> Cuts:
+    """The equation Σx = total of a Simplex."""
+    total = np.array([structure.bounds.totals[source]])
+    return Cuts(np.ones((1, structure.space.size)), total, total)
 
 
 class ActiveConstraints:
-    """Leaving a constraint out can only make a feasible x look worse, so these need not be complete."""
+    """The rows and set normals that enter the KKT conditions at x.
+
+    They need not be complete: leaving a constraint out can only make a feasible x look less optimal.
+    """
 
     def __init__(self, structure: Structure, x: Tensor, tolerance: float, dual_estimates: DualEstimates) -> None:
         self.structure, self.x, self.tolerance = structure, x, tolerance
         self.parts: list[ActiveRows] = []
         self.normals = {source: x.new_zeros(len(x)) for source in structure.sets}
-        for source, total in structure.bounds.totals.items():
-            dual_estimate, level = dual_estimates.get(source), np.array([total])
-            # A simplex's normal is the sum's multiplier in every entry, less what the bounds take.
-            y = (
-                0.0
-                if dual_estimate is None
-                else dual_estimate.y.sum()
-                if isinstance(dual_estimate, DualEstimate)
-                else dual_estimate.max().item()
-            )
-            self.parts.append(ActiveRows(source, Cuts(np.ones((1, len(x))), level, level), np.array([y])))
+        for source in structure.bounds.totals:
+            y = 0.0
+            if (estimate := dual_estimates.get(source)) is not None:
+                # A simplex's normal is the sum's multiplier in every entry, less the multipliers of the bounds.
+                y = estimate.y.sum() if isinstance(estimate, DualEstimate) else estimate.max().item()
+            self.parts.append(ActiveRows(source, sum_row(structure, source), np.array([y])))
         for source in structure.balls:
             self._add_ball(source, dual_estimates.get(source))
         for source, dual_estimate in dual_estimates.items():
@@ -70,30 +74,31 @@ class ActiveConstraints:
                 self._add(source, dual_estimate)
 
     @cached_property
-    def is_foreign(self) -> ndarray:
-        """For each row."""
-        return self._by_row([part.is_foreign for part in self.parts])
+    def is_stale(self) -> ndarray:
+        """For each row, whether it is a tangent that was taken at another point than x."""
+        return self._by_row([part.is_stale for part in self.parts])
 
     @cached_property
     def is_inexact(self) -> ndarray:
-        """The rows that touch a curved set whose curvature no formula gives."""
+        """For each row, whether it touches a curved set whose curvature no formula gives."""
         known = self.structure.sublevels | self.structure.balls
         is_known = [part.source in known or self.structure.is_polyhedral(part.source) for part in self.parts]
-        return self.is_foreign | ~self._by_row(is_known)
+        return self.is_stale | ~self._by_row(is_known)
 
     def with_multipliers(self, y: ndarray) -> list[ActiveRows]:
+        """The parts, with their multipliers replaced by the consecutive pieces of y."""
         ends = np.cumsum([len(part.y) for part in self.parts])
         return [part._replace(y=y[end - len(part.y) : end]) for part, end in zip(self.parts, ends, strict=True)]
 
     def hessians(self, y: ndarray) -> list[Jacobian]:
-        """Of the curved constraints, times their multipliers."""
+        """The Hessians of the balls and Sublevels, weighted by the multipliers y."""
         structure = self.structure
         found: list[Jacobian | None] = []
-        for source, cuts, own, is_foreign in self.with_multipliers(y):
+        for source, cuts, own, is_stale in self.with_multipliers(y):
             if source in structure.balls and own.any():
-                bend = torch.full_like(self.x, own[0] / structure.balls[source][1])
-                found.append(Jacobian(bend.mul, bend.diag, 0.0))
-            elif (function := structure.sublevels.get(source)) and own.any() and not is_foreign:
+                curvature = torch.full_like(self.x, own[0] / structure.balls[source][1])
+                found.append(Jacobian(curvature.mul, curvature.diag, 0.0))
+            elif (function := structure.sublevels.get(source)) and own.any() and not is_stale:
                 assert cuts.keys is not None
                 found.append(function.hessian(self.x, function.weights(cuts.keys, own)))
         return [hessian for hessian in found if hessian]
@@ -107,73 +112,60 @@ class ActiveConstraints:
         return not (is_simple or type(structure.leaves[source]) is Box)
 
     def _add(self, source: int, dual_estimate: DualEstimate | Tensor) -> None:
-        if isinstance(dual_estimate, Tensor):  # the normal of a black box, which shows its own at a point just outside
+        if isinstance(dual_estimate, Tensor):  # a black box's normal: ask it for its own cut from a point just outside
             cuts = self._cuts_along(source, dual_estimate)
             self._append(source, cuts, dual_estimate.norm().item() * inverse(cuts.norms()) / max(len(cuts), 1))
         elif source in self.structure.sublevels:
             self._add_sublevel(source, dual_estimate)
         elif dual_estimate.cuts is not None:
-            self._append(
-                source,
-                dual_estimate.cuts,
-                dual_estimate.y,
-                not (
-                    self.structure.is_polyhedral(source)
-                    or self._is_smooth(source, dual_estimate.cuts.A.T @ dual_estimate.y)
-                ),
-            )
+            cuts, y = dual_estimate.cuts, dual_estimate.y
+            is_exact = self.structure.is_polyhedral(source) or self._is_smooth(source, cuts.A.T @ y)
+            self._append(source, cuts, y, not is_exact)
         elif (members := self.structure.members(source, distinct(dual_estimate.keys))) is not None:
             assert members.keys is not None
             self._append(source, members, sums_by_key(members.keys, dual_estimate.keys, dual_estimate.y))
 
     def _is_smooth(self, source: int, normal: ndarray) -> bool:
-        """Whether a black box shows this very normal beside x."""
+        """Whether the leaf is a black box that gives this same normal just outside x."""
         if not is_black_box(self.structure.leaves[source]):
             return False
         local = self._cuts_along(source, self.structure.space.flat(normal))
-        return (
-            len(local) == 1
-            and norm_inf(self.structure.space.flat(local.A[0] - normal / np.linalg.norm(normal))) <= self.tolerance / 2
-        )
+        if len(local) != 1:
+            return False
+        return norm_inf(self.structure.space.flat(local.A[0] - normal / np.linalg.norm(normal))) <= self.tolerance / 2
 
     def _cuts_along(self, source: int, normal: Tensor) -> Cuts:
         size = normal.norm().item()
         return self._cuts_at(source, normal * (self.tolerance / (2 * size))) if size else Cuts.none(len(normal))
 
-    def _add_ball(self, source: int, dual_estimate: DualEstimate | Tensor | None) -> None:
+    def _add_ball(self, source: int, estimate: DualEstimate | Tensor | None) -> None:
         center, radius = self.structure.balls[source]
         offset = self.x - center
         if length := offset.norm().item():
-            normal = offset / length
-            y = (
-                0.0
-                if dual_estimate is None
-                else dual_estimate.y.sum()
-                if isinstance(dual_estimate, DualEstimate)
-                else dual_estimate.norm().item()
-            )
+            normal, y = offset / length, 0.0
+            if estimate is not None:
+                y = estimate.y.sum() if isinstance(estimate, DualEstimate) else estimate.norm().item()
             upper = np.array([(normal @ center).item() + radius])
             self._append(source, Cuts(flat_host(normal)[None], np.array([-np.inf]), upper), np.array([y]))
 
     def _add_sublevel(self, source: int, dual_estimate: DualEstimate) -> None:
-        """Tangents at x take over the multipliers, except where an older one is of another piece of a kink."""
+        """Move the multipliers to the tangents at x, but keep older tangents that belong to another side of a kink."""
         function = self.structure.sublevels[source]
         function.values(self.x)
         fresh = function.tangents(self.x, distinct(dual_estimate.keys))
         if fresh is None or fresh.keys is None:
             return
         is_same = np.ones(len(dual_estimate.y), dtype=bool)
-        if dual_estimate.cuts is not None:
-            twins = fresh[np.searchsorted(fresh.keys, dual_estimate.keys)]
-            cosines = row_products(dual_estimate.cuts.A, twins.A) * inverse(dual_estimate.cuts.norms() * twins.norms())
+        y, keys, older = dual_estimate
+        if older is not None:
+            twins = fresh[np.searchsorted(fresh.keys, keys)]
+            cosines = row_products(older.A, twins.A) * inverse(older.norms() * twins.norms())
             is_same = cosines > np.cos(_SAME_PIECE)
             is_kink = ~is_same
-            if is_kink.any():  # one from where c is not convex may cross the boundary anywhere
-                is_kink &= ~function.lie_above(
-                    self.x, dual_estimate.cuts, (dual_estimate.cuts.A - twins.A).T @ (dual_estimate.y * is_kink)
-                )
-            self._append(source, dual_estimate.cuts[np.flatnonzero(is_kink)], dual_estimate.y[is_kink], is_foreign=True)
-        self._append(source, fresh, sums_by_key(fresh.keys, dual_estimate.keys[is_same], dual_estimate.y[is_same]))
+            if is_kink.any():  # a tangent from where c is not convex may cross the boundary anywhere
+                is_kink &= ~function.lie_above(self.x, older, (older.A - twins.A).T @ (y * is_kink))
+            self._append(source, older[np.flatnonzero(is_kink)], y[is_kink], is_stale=True)
+        self._append(source, fresh, sums_by_key(fresh.keys, keys[is_same], y[is_same]))
 
     def _cuts_at(self, source: int, move: Tensor) -> Cuts:
         structure, leaf = self.structure, self.structure.leaves[source]
@@ -183,6 +175,6 @@ class ActiveConstraints:
             return structure.space.ask(leaf, ask, point)
         return Cuts.none(len(move))
 
-    def _append(self, source: int, cuts: Cuts, y: ndarray, is_foreign: bool = False) -> None:
+    def _append(self, source: int, cuts: Cuts, y: ndarray, is_stale: bool = False) -> None:
         if len(cuts):
-            self.parts.append(ActiveRows(source, cuts, y, is_foreign))
+            self.parts.append(ActiveRows(source, cuts, y, is_stale))

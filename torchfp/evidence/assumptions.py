@@ -1,4 +1,4 @@
-"""What every verdict presumes: that the problem is convex, and that its functions are what was traced."""
+"""Checks of what every verdict presumes: that the problem is convex, and that its functions are what was traced."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from torch import Tensor
 from torchfp.canon.convexity import obstacle_to_convexity
 from torchfp.canon.formula import Formula
 from torchfp.distributed.sharded import Sharded
-from torchfp.evidence import tolerances as tolerances
+from torchfp.evidence import tolerances
 from torchfp.evidence.convexity import lies_above_a_chord
 from torchfp.evidence.counterexamples import probes
-from torchfp.evidence.monotony import is_not_monotone
+from torchfp.evidence.monotonicity import is_not_monotone
 from torchfp.operators import Family, Operator, Sublevel
 from torchfp.operators.pieces import Piece, matrix_free_leaves, units_of
 from torchfp.operators.views import View
@@ -34,11 +34,16 @@ from torchfp.utils.devices import has_float64, widest_dtype
 
 Convexity = Literal["proved", "assumed", "refuted"]
 
-_SHARES = 4  # into which a segment is divided
+_PARTS = 4  # into which a segment is divided; also the most step functions that are bisected
 
 
 class Assumption(NamedTuple):
-    """`reason` tells what kept convexity from being proved. Where a function jumps, no derivative shows anything."""
+    """What is known of a problem's convexity.
+
+    Attributes:
+        reason: What kept convexity from being proved, or what refutes it.
+        jumps: Whether a function is discontinuous, so that stationarity shows nothing.
+    """
 
     convexity: Convexity
     reason: str = ""
@@ -46,33 +51,34 @@ class Assumption(NamedTuple):
 
     @property
     def objection(self) -> str:
+        """A sentence that takes `solved` back if a function jumps, or else nothing."""
         return f"x is stationary, but that shows nothing: {self.reason}." if self.jumps else ""
 
     @property
-    def excuse(self) -> str:
-        """For the message of a point that has not passed."""
+    def caveat(self) -> str:
+        """A sentence on refuted convexity, for the message of a point that is not solved."""
         return f"Note that {self.reason}." if self.convexity == "refuted" else ""
 
     def bound(self, problem: Problem, least: float | None) -> float | None:
-        """In the user's terms, from one on the least value of what is minimised. It holds only with convexity."""
+        """`Result.bound` from a lower bound on what is minimised: signed for `maximize`, and None without convexity."""
         return None if least is None or self.convexity != "proved" else getattr(problem, "sign", 1) * least
 
     @property
     def remark(self) -> str:
-        """For the message of a point that has passed."""
+        """A sentence on convexity that is not proved, for the message of a solved point."""
         if self.convexity == "refuted":
             return f"But {self.reason}, so there may be other and better solutions."
         return f"Convexity is assumed: {self.reason}." if self.reason else ""
 
 
 def assumption_at(problem: Problem, x: Tensor, searches: bool = True) -> Assumption:
-    """For a posed problem. Whatever the formulas do not prove is searched for a counterexample, within the bounds."""
+    """The convexity of a posed problem. If it `searches`, what no formula proves is probed around x."""
     found = [each for each in _assumptions(problem, x, searches) if each.convexity != "proved"]
     return max(found, key=lambda each: (each.jumps, each.convexity == "refuted"), default=Assumption("proved"))
 
 
 def is_replayed(problem: Problem, x: Tensor, objective: float | None = None) -> bool:
-    """Whether each replayed function of a posed problem gives the same itself at x, where f is `objective`."""
+    """Whether each traced function of a posed problem agrees with its graph at x. `objective` is f(x), if known."""
     if isinstance(problem, SupportVectorMachine):
         return True
     owners = [
@@ -91,7 +97,7 @@ def bounds_of(problem: Problem, space: Space) -> Bounds:
 
 
 def _leaves(operator: Operator) -> list[Operator]:
-    """A set on an affine part of x is not lowered to a matrix for this."""
+    """The operator's leaves, except that a set on an affine part of x stays whole, which spares building a matrix."""
     units = units_of(operator)
     return [own for unit in units for own in (unit.leaves() if _holds_function(unit) else [unit])]
 
@@ -118,8 +124,10 @@ def _assumptions(problem: Problem, x: Tensor, searches: bool) -> Iterator[Assump
             yield _of_sublevel(f"Constraint {number}", leaf, space, bounds, point, searches)
         elif isinstance(leaf, Sharded):
             yield Assumption("proved") if leaf.holds_rows else Assumption("assumed", "a shard holds more than rows")
-        elif runs_user_code(own := leaf.parts[0] if isinstance(leaf, Piece) else leaf) and not isinstance(own, Family):
-            yield Assumption("assumed", f"a {type(own).__name__} is a black box")
+        else:
+            own = leaf.parts[0] if isinstance(leaf, Piece) else leaf
+            if runs_user_code(own) and not isinstance(own, Family):
+                yield Assumption("assumed", f"a {type(own).__name__} is a black box")
 
 
 def _of_field(problem: Problem, space: Space, bounds: Bounds, x: Tensor, searches: bool) -> Assumption:
@@ -145,7 +153,7 @@ def _of_field(problem: Problem, space: Space, bounds: Bounds, x: Tensor, searche
         ends = probes(bounds, x)
         if step := field.potential and _jump(field.potential, x, ends):
             return Assumption("refuted", f"the function jumps at {step}", jumps=True)
-        if field.is_gradient and any(_bends_down(field, x, end) for end in ends[2:]):
+        if field.is_gradient and any(_lies_above_a_secant(field, x, end) for end in ends[2:]):
             return Assumption("refuted", "f is not convex")
         if (field.is_affine or not field.is_gradient) and is_not_monotone(field, [x]):
             return Assumption("refuted", "f is not convex" if field.is_gradient else "the field is not monotone")
@@ -171,9 +179,9 @@ def _of_sublevel(title: str, leaf: Sublevel, space: Space, bounds: Bounds, x: Te
     return Assumption("assumed", f"{title} cannot be proved convex at {obstacle}") if obstacle else Assumption("proved")
 
 
-def _bends_down(field: Field, x: Tensor, end: Tensor) -> bool:
-    """Whether f lies above a secant between x and that end. A drop just at the end may be too small for long ones."""
-    shares = [*(share / _SHARES for share in range(_SHARES)), 1 - 2 / tolerances.FAR, 1 - 1 / tolerances.FAR, 1.0]
+def _lies_above_a_secant(field: Field, x: Tensor, end: Tensor) -> bool:
+    """Whether f lies above a secant between x and `end`. Short secants near the end find a drop that long ones miss."""
+    shares = [*(share / _PARTS for share in range(_PARTS)), 1 - 2 / tolerances.FAR, 1 - 1 / tolerances.FAR, 1.0]
     points = [x.lerp(end, share) for share in shares]
     values = list(itertools.takewhile(math.isfinite, (field.level(x, point) or 0.0 for point in points)))
     allowed = math.sqrt(field.space.data_eps) * max(map(abs, values), default=0.0)
@@ -185,17 +193,18 @@ def _bends_down(field: Field, x: Tensor, end: Tensor) -> bool:
 
 
 def _jump(formula: Formula, x: Tensor, ends: list[Tensor]) -> str:
-    """The call at which the value jumps between x and one of the ends, if there is one."""
+    """The name of a call at which the formula jumps between x and one of the ends, found by bisection, or ""."""
     steps = [node for node in formula.composition.nodes if node.name in STEPS] if formula.graph else []
     if not (steps and formula.graph):
         return ""
     graph = formula.graph.of(*steps)
 
     def at(z: Tensor) -> list[Tensor]:
-        values = graph.values(*(points := [*[x] * (len(graph.inputs) - 1), z]))
+        points = [x] * (len(graph.inputs) - 1) + [z]
+        values = graph.values(*points)
         return [*(values[node] for node in graph.outputs), torch.as_tensor(formula(*points))]
 
-    for far, (number, step) in itertools.product(ends, enumerate(steps[:_SHARES])):
+    for far, (number, step) in itertools.product(ends, enumerate(steps[:_PARTS])):
         near, at_near, at_far = x, at(x), at(far)
         allowed = math.sqrt(formula.space.eps) * (abs(at_near[-1]) + abs(at_far[-1]))
         for _ in range(0 if at_near[number].equal(at_far[number]) else tolerances.STEPS):

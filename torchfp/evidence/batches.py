@@ -1,6 +1,6 @@
-"""The rules of `solved` for a batch of small problems, in tensor operations. Each is at least as strict as for one.
+"""The rules of `solved` for a batch of small problems, in tensor operations and at least as strict as for one.
 
-Tensors have a leading dimension that counts items, and is 1 where they share it.
+The leading dimension of a tensor counts the items, and is 1 where they share it.
 """
 
 from __future__ import annotations
@@ -29,24 +29,26 @@ def are_solved(
     tol: float,
     eps: float,
 ) -> Tensor:
-    """Rules 1 to 4 for 0 ∈ F(x) + Kᵀ∂h(u(x)), where K is the Jacobian of u, and H that of the residual.
+    """For each item, whether x meets rules 1 to 4 for 0 ∈ F(x) + Kᵀ∂h(u(x)).
 
     Args:
+        H: The Jacobian of the residual.
+        K: The Jacobian of u.
         residual: F(x) + Kᵀy.
-        y: A true subgradient of h at u - misses.
-        rounding: Of u.
-        step: Newton's.
-        eps: Of the dtype to which x will be rounded.
+        y: A subgradient of h at u - misses.
+        rounding: The rounding error of u.
+        step: The Newton step on the KKT equations.
+        eps: The machine epsilon of the dtype to which x will be rounded.
     """
-    norm_inf, sizes, slopes = x.abs().amax(1, keepdim=True), K.abs(), H.diagonal(0, 1, 2).abs()
-    unit, field = norm_inf.clamp(SHORTEST_LENGTH, 1), residual - vecmat(y, K)
+    largest, sizes, slopes = x.abs().amax(1, keepdim=True), K.abs(), H.diagonal(0, 1, 2).abs()
+    unit, field = largest.clamp(SHORTEST_LENGTH, 1), residual - vecmat(y, K)
     misses = (misses.abs() - rounding).clamp(min=0)
     primal = misses <= tol * unit * sizes.where(sizes > 0, math.inf).amin(2).nan_to_num(0, 0)
-    costs, pushes = field.abs() + unit * slopes, vecmat(y.abs(), sizes)
-    noise = ROOM * ROUNDING * (vecmat(x.abs(), H.abs().mT) + (costs + pushes).amax(1, keepdim=True))
+    costs, dual_terms = field.abs() + unit * slopes, vecmat(y.abs(), sizes)
+    noise = ROOM * ROUNDING * (vecmat(x.abs(), H.abs().mT) + (costs + dual_terms).amax(1, keepdim=True))
     excess = (residual.abs() - noise).clamp(min=0)
-    dual = excess <= tol * (costs + pushes.minimum(costs.amax(1, keepdim=True)))  # multipliers may cancel
+    dual = excess <= tol * (costs + dual_terms.minimum(costs.amax(1, keepdim=True)))  # multipliers may cancel
     gap = 2 * (y.abs() * misses).sum(1, keepdim=True) + ROOM * (excess * step.abs()).sum(1, keepdim=True)
     is_closed = gap <= tol * objective.abs().minimum(unit * costs.sum(1, keepdim=True))
     is_near = step.abs() <= tol * unit + ROOM * ROUNDING * x.abs()
-    return torch.cat([primal, dual, is_closed, is_near, eps * norm_inf <= tol**0.5], 1).all(1)
+    return torch.cat([primal, dual, is_closed, is_near, eps * largest <= tol**0.5], 1).all(1)

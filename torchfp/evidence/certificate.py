@@ -1,4 +1,4 @@
-"""The check of a proof that the constraints do not meet."""
+"""Checking Farkas certificates of infeasibility, and rays of unboundedness."""
 
 from __future__ import annotations
 
@@ -16,17 +16,17 @@ from torchfp.linalg.arrays import EPS
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
 from torchfp.structure.space import runs_user_code
 
-_COLUMN_ROUNDING = 1e-9  # of one column's own terms: rows that meet at a thin angle, far away, leave more
-_CURVED_ROUNDING = 1e-6  # the same for the normal of a curved set, which is known only to rounding over depth
-_EXCLUDED_RADIUS = 1e10  # times the size of the data, for a sum that does not cancel exactly
+_COLUMN_ROUNDING = 1e-9  # of one column's terms: rows that meet far away at a thin angle leave more than this
+_CURVED_ROUNDING = 1e-6  # the same for the normal of a curved set, whose direction is less accurate
+_EXCLUDED_RADIUS = 1e10  # times the data's size: a sum that does not cancel exactly must exclude such a ball
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """A proof of infeasibility: half-spaces `A @ x.flatten() <= b`, each implied by one constraint.
+    """A Farkas certificate of infeasibility: half-spaces `A @ x.flatten() <= b`, each implied by one constraint.
 
-    The `weights` are positive, `weights @ A` is zero to rounding, and `weights @ b` is negative. `sources` gives
-    each half-space's position in the constraints. All are on the CPU in float64, and A may be sparse.
+    The `weights` are positive, `weights @ A` is zero to rounding, and `weights @ b` is negative. `sources` gives each
+    half-space's position in the constraints. All are on the CPU, the first three in float64; A may be sparse.
     """
 
     A: Tensor
@@ -36,7 +36,7 @@ class Certificate:
 
 
 class CertificateCheck(NamedTuple):
-    """What a certificate shows."""
+    """The verifier's findings on a certificate. An `objection` is a reason to distrust it."""
 
     certificate: Certificate
     depth: float  # every point violates one of its half-spaces by at least this
@@ -52,20 +52,22 @@ class CertificateCheck(NamedTuple):
         return self.objection or (
             f"Constraints {self.certificate.sources.unique().tolist()} do not meet: "
             f"a certificate shows that every point violates one of them by at least {self.depth:.3g}."
-            + " That may be rounding, so widen them a little."
-            * (not self.is_deep)
+            + ("" if self.is_deep else " That may be rounding, so widen them a little.")
         )
 
 
 def is_unbalanced(left: Tensor, sizes: Tensor) -> Tensor:
-    """The columns of `weights @ A` that do not cancel, given the sums of their terms' sizes."""
+    """A mask of the columns of `left = weights @ A` that do not cancel to rounding, for `sizes = weights @ |A|`."""
     return left.abs() > (_COLUMN_ROUNDING * sizes).clamp(max=ROOM * ROUNDING * sizes.norm())
 
 
 def check_certificate(
-    structure: Structure, certificate: Certificate, leaves: Sequence[int], tol: float, witnesses: Sequence[Tensor]
+    structure: Structure, certificate: Certificate, leaves: Sequence[int], tol: float, seen: Sequence[Tensor]
 ) -> CertificateCheck | None:
-    """None unless the half-spaces add up to a contradiction. `leaves` gave them; the first witness is the newest."""
+    """Check a certificate; None unless its half-spaces add up to a contradiction.
+
+    `leaves` are the sources of the half-spaces. `seen` are points of the run, from the newest to the start.
+    """
     A, b, weights = certificate.A, certificate.b, certificate.weights
     left, sizes, depth = weights @ A, weights @ A.abs(), -(weights @ b).item() / weights.sum().item()
     if not (depth > 0 and (weights > 0).all()):
@@ -74,20 +76,19 @@ def check_certificate(
         curved = [source for source in leaves if not structure.is_polyhedral(source)]
         shared = ROOM * ROUNDING * sizes.norm() * any(source not in structure.sublevels for source in curved)
         nearly_cancels = (left.abs() <= (_CURVED_ROUNDING * sizes).clamp(min=shared)).all()
-        excludes_much = depth > _EXCLUDED_RADIUS * left.norm() * max(1.0, norm_inf(b), norm_inf(witnesses[0]))
+        excludes_much = depth > _EXCLUDED_RADIUS * left.norm() * max(1.0, norm_inf(b), norm_inf(seen[0]))
         if not (curved and nearly_cancels and excludes_much):
             return None
     scale = (weights @ b.abs()).item()
     rounding = ROOM * max(ROOM * ROUNDING, structure.space.data_eps / 2) * scale
     # Constraints that miss each other by much less than tol have a point within tol of all.
     is_deep = depth > max(rounding, tol / ROOM * min(1.0, max(scale, SHORTEST_LENGTH)))
-    return CertificateCheck(
-        certificate, depth, is_deep, _objection(structure, leaves, depth, witnesses) if is_deep else ""
-    )
+    objection = _objection(structure, leaves, depth, seen) if is_deep else ""
+    return CertificateCheck(certificate, depth, is_deep, objection)
 
 
 def is_ray(structure: Structure, x: Tensor, direction: Tensor, tol: float) -> bool:
-    """Whether the constraints let x go that way for ever, to `tol` in the angle, and the field still pushes far out."""
+    """Whether `direction` is a recession direction at x, to `tol` in the angle, along which f still falls far out."""
     step = direction * (max(norm_inf(x), 1.0) / norm_inf(direction))
     # A large coefficient makes a row's angle small however fast it is violated, so rows also go by their own terms.
     cleaned = structure.bounds.clip(x + step * (step.abs() > tol * norm_inf(step)) / EPS)
@@ -99,12 +100,12 @@ def is_ray(structure: Structure, x: Tensor, direction: Tensor, tol: float) -> bo
     return structure.field.is_affine or not (structure.field(structure.bounds.clip(x + step / tol)) @ step).item() > 0
 
 
-def _objection(structure: Structure, leaves: Sequence[int], depth: float, witnesses: Sequence[Tensor]) -> str:
-    """Only a constraint that is not convex, or a cutter that is none, can give half-spaces that do not contain it."""
+def _objection(structure: Structure, leaves: Sequence[int], depth: float, seen: Sequence[Tensor]) -> str:
+    """Why the half-spaces may not contain their constraint, or "": only a user's function can fail to be convex."""
     unknown = [source for source in leaves if runs_user_code(structure.leaves[source])]
     if not unknown:
         return ""
-    points = [*reversed(witnesses), *probes(structure.bounds, witnesses[-1])]
+    points = [*reversed(seen), *probes(structure.bounds, seen[-1])]
     for source in unknown:
         if source in structure.sublevels and lies_above_a_chord(structure.sublevels[source], points):
             return not_convex(structure, source)
@@ -114,7 +115,7 @@ def _objection(structure: Structure, leaves: Sequence[int], depth: float, witnes
                 "so its tangents prove nothing. Start nearer to its set, or state it through a convex function."
             )
     for z in points:
-        is_inside = all(is_member(structure, source, z, witnesses[-1]) for source in unknown)
+        is_inside = all(is_member(structure, source, z, seen[-1]) for source in unknown)
         if is_inside and violation_of(structure, z, depth / 2) <= depth / 2:
             return not_convex(structure, unknown[0])
     return ""

@@ -1,7 +1,7 @@
-"""What each player of a game could gain by moving alone: a search for deviations, for all players at once.
+"""What each player of a game could gain by deviating alone, searched for all players at once.
 
-The local tests show that no short move pays. A cost that is not convex may still fall beyond a hill, so each player's
-options are scanned along rays, and projected gradient steps go down from x and from what lies beyond a hill.
+The KKT conditions show that no short move pays, but a nonconvex cost may fall again beyond a rise. So each player's
+feasible moves are scanned along rays, and projected gradient steps descend from x and from the best such point.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchfp.evidence.feasibility import violation_of
-from torchfp.evidence.options import Options
+from torchfp.evidence.moves import FeasibleMoves
 from torchfp.evidence.tolerances import FAR, NEAR, ROOM, STEPS, Tolerances
 from torchfp.inputs.tensors import flat_host
 from torchfp.linalg.arrays import TINY
@@ -27,10 +27,10 @@ from torchfp.structure.reading import Structure
 from torchfp.trace import autodiff
 from torchfp.trace.autodiff import ERROR_GROWTH
 
-_EVEN_WITHIN = 0.3  # of a player's length; beyond it the points of a ray spread out
+_EVEN_WITHIN = 0.3  # of a player's length: up to here the points of a ray are evenly spaced, then geometrically
 _RAY_POINTS = 24
-_AXES = 4  # a player with no more variables has a ray along each, besides two of no structure
-_CHECKED_PLAYERS = 16  # with the largest gains. If all their moves are allowed, the others' are taken to be
+_AXES = 4  # a player with at most so many variables gets a ray along each, besides two pseudo-random ones
+_CHECKED_PLAYERS = 16  # those with the largest gains. If their moves are feasible, the others' are taken to be
 
 
 class Gains(NamedTuple):
@@ -41,37 +41,35 @@ class Gains(NamedTuple):
 
 
 def gains_at(structure: Structure, x: Tensor, tol: float, is_convex: bool, expired: Callable[[], bool]) -> Gains:
-    """With `is_convex`, no hills are looked for."""
-    search = _Search(structure, x, tol)
+    """The players' costs at x and their gains. With `is_convex` it only descends from x."""
+    search = _DeviationSearch(structure, x, tol)
     gains, proved = np.zeros(search.count), np.zeros(search.count)
     if not np.isfinite(search.costs).all():
-        return Gains(search.costs, gains * np.nan, None, search.options.shared)
-    for start in (0 * search.x, None if is_convex or expired() else search.beyond_hills()):
+        return Gains(search.costs, gains * np.nan, None, search.feasible.shared)
+    for start in (0 * search.x, None if is_convex or expired() else search.best_beyond_a_rise()):
         if start is not None:
             found, is_checked = search.checked(*search.descended(start, expired))
-            gains, proved = (
-                np.maximum(gains, found),
-                np.maximum(proved, found * (is_checked & (found > search.allowed))),
-            )
-    return Gains(search.costs, gains, int(proved.argmax()) if proved.any() else None, search.options.shared)
+            gains = np.maximum(gains, found)
+            proved = np.maximum(proved, found * (is_checked & (found > search.allowed)))
+    return Gains(search.costs, gains, int(proved.argmax()) if proved.any() else None, search.feasible.shared)
 
 
-class _Search:
-    """A move has an entry for each variable, and stands for every player's own part of it, made alone."""
+class _DeviationSearch:
+    """A `move` has an entry for each variable. Each player is evaluated as if only their own part of it were made."""
 
     def __init__(self, structure: Structure, x: Tensor, tol: float) -> None:
         assert isinstance(structure.problem, Game)
         self.structure, self.space, self.players, self.tol = structure, structure.space, structure.problem.players, tol
         self.x, self.owners = flat_host(x), self.players.owners(self.space.shape)
-        self.count, self.options = int(self.owners.max()) + 1, Options(structure, self.x, self.owners)
+        self.count, self.feasible = int(self.owners.max()) + 1, FeasibleMoves(structure, self.x, self.owners)
         self.lengths = np.maximum(self._largest(self.x), np.abs(self.x).mean())
         self.lengths[self.lengths < tol] = 1.0
         self._moves: dict[torch.dtype, Moves] = {}
         self.costs, slopes = self._at(0 * self.x, with_slopes=True)
-        # What a move within reach may gain, with what such a move shows of curvature and of the costs' rounding.
+        # The gain that is allowed: that of a move within the tolerance, plus the curvature and rounding it shows.
         tolerances = Tolerances(x, tol, self.space.data_eps)
         tolerance, noise = tolerances.tolerance + tolerances.x_rounding, self.space.eps * np.abs(self.costs)
-        field, tilt = structure.field, 0 * slopes  # of a player's slope, by such moves of the others
+        field, slope_change = structure.field, 0 * slopes  # of a player's gradient, when the others move that little
         for seed in (0, 1):
             near, far = (self._probe(x, length, seed) for length in (tolerance, self.lengths[self.owners] / ROOM))
             missed = np.abs(self._at(near)[0] - self.costs - self._sum(slopes * near))
@@ -79,26 +77,26 @@ class _Search:
             share = self._largest(near) / np.maximum(self._largest(far), TINY)
             with np.errstate(invalid="ignore"):
                 missed = np.fmin(missed, share * np.abs(self._at(far)[0] - self.costs))
-                tilts = [np.abs(flat_host(field(x + self.space.flat(each)) - field(x))) for each in (near, far)]
-                tilt = np.fmax(tilt, np.fmin(tilts[0], share.max() * tilts[1]))
+                changes = [np.abs(flat_host(field(x + self.space.flat(each)) - field(x))) for each in (near, far)]
+                slope_change = np.fmax(slope_change, np.fmin(changes[0], share.max() * changes[1]))
             noise = np.maximum(noise, np.nan_to_num(missed, posinf=0.0))
         self.allowed = self._sum(np.abs(slopes) * flat_host(tolerance)) + ERROR_GROWTH * noise
-        self.allowed += self.lengths * NEAR * self._largest(tilt)
+        self.allowed += self.lengths * NEAR * self._largest(slope_change)
 
     def _probe(self, x: Tensor, lengths: Tensor | ndarray, seed: int) -> ndarray:
         bounds = self.structure.bounds
         return flat_host(bounds.clip(x + bounds.inward(x, self.space.flat(lengths) * bounds.pattern(seed))) - x)
 
-    def beyond_hills(self) -> ndarray | None:
-        """For each player, the lowest point of all rays at which the cost has turned down again."""
+    def best_beyond_a_rise(self) -> ndarray | None:
+        """The move to each player's lowest point on any ray at which the cost falls again after a rise, or None."""
         best, least = 0 * self.x, np.full(self.count, np.inf)
         for lengths, direction in itertools.product(self._scales(), self._directions()):
-            end = self.options.nearest(FAR * lengths[self.owners] * direction)
+            end = self.feasible.nearest(FAR * lengths[self.owners] * direction)
             even = _EVEN_WITHIN * lengths / np.maximum(self._largest(end), self.tol * lengths)
             last, top, is_inside = self.costs, self.costs, np.ones(self.count, dtype=bool)
-            for point in (
-                (1 / FAR, NEAR, *range(1, _RAY_POINTS + 1)) if end.any() else ()
-            ):  # the first show a missed slope
+            if not end.any():
+                continue
+            for point in (1 / FAR, NEAR, *range(1, _RAY_POINTS + 1)):  # the first two show a slope that autograd missed
                 move = end * (even * np.expm1(np.log1p(1 / even) * point / _RAY_POINTS))[self.owners]
                 costs = self._at(move)[0]
                 is_inside &= np.isfinite(costs)
@@ -108,18 +106,18 @@ class _Search:
         return best if best.any() else None
 
     def descended(self, move: ndarray, expired: Callable[[], bool]) -> tuple[ndarray, ndarray]:
-        """The move and the gains that Barzilai and Borwein's steps reach."""
+        """The move and the gains after projected gradient steps with the lengths of Barzilai and Borwein (1988)."""
         costs, slopes = self._at(move, with_slopes=True)
         steps = self.lengths / ROOM / np.maximum(self._largest(slopes), TINY)
         far = FAR / NEAR * self.lengths[self.owners]  # on a longer way no pole could be found
         for _ in range(STEPS):
-            change = self.options.nearest(np.clip(move - steps[self.owners] * slopes, -far, far)) - move
+            change = self.feasible.nearest(np.clip(move - steps[self.owners] * slopes, -far, far)) - move
             is_moving = -self._sum(slopes * change) > np.maximum(self.tol * (self.costs - costs), self.allowed)
             if not is_moving.any():
                 break
             reached, there = self._at(move + change, with_slopes=True)
-            is_lower, bends = reached < costs, self._sum(change * (there - slopes))
-            fitted = np.where(bends > 0, self._sum(change**2) / np.maximum(bends, TINY), ROOM * steps)
+            is_lower, curvatures = reached < costs, self._sum(change * (there - slopes))
+            fitted = np.where(curvatures > 0, self._sum(change**2) / np.maximum(curvatures, TINY), ROOM * steps)
             steps = np.where(is_moving, np.where(is_lower, fitted, np.minimum(fitted, steps / 2)), steps)
             move, slopes = move + change * is_lower[self.owners], np.where(is_lower[self.owners], there, slopes)
             costs = np.minimum(costs, reached)
@@ -128,7 +126,7 @@ class _Search:
         return move, np.maximum(self.costs - costs, 0.0)
 
     def checked(self, move: ndarray, gains: ndarray) -> tuple[ndarray, ndarray]:
-        """The gains after the constraints themselves, and the user's own function, have had the last word."""
+        """The gains, of which the largest are measured anew on the user's own functions, and a mask of those."""
         doubtful = np.flatnonzero(gains > self.allowed)
         chosen, found = doubtful[np.argsort(-gains[doubtful])[:_CHECKED_PLAYERS]], gains.copy()
         for player in chosen:
@@ -139,16 +137,15 @@ class _Search:
 
     def _true_gain(self, player: int, move: ndarray) -> float:
         structure, x, way = self.structure, self.space.flat(self.x), self.space.flat(move)
-        most = (
-            violation_of(structure, x, self.tol) + self.tol / FAR
-        )  # so little more buys less than the gain that is allowed
+        most = violation_of(structure, x, self.tol) + self.tol / FAR  # too little to buy more than the allowed gain
 
         def is_feasible(share: float) -> bool:
             return violation_of(structure, structure.bounds.clip(x + share * way), self.tol) <= most
 
         low, high = float(is_feasible(1.0)), 1.0
         while high - low > self.tol:
-            low, high = ((low + high) / 2, high) if is_feasible((low + high) / 2) else (low, (low + high) / 2)
+            middle = (low + high) / 2
+            low, high = (middle, high) if is_feasible(middle) else (low, middle)
         z = structure.bounds.clip(x + low * way)
         with excusing():
             gain = self.costs[player] - self.space.call(self.players.at, z)[player].item()
@@ -156,8 +153,8 @@ class _Search:
         return 0.0
 
     def _scales(self) -> list[ndarray]:
-        """Of the players. x may be 0, or small beside what its bounds allow."""
-        room = self._largest(np.nan_to_num(self.options.ceiling - self.options.floor, posinf=0.0))
+        """One or two lengths for each player's rays: x may be 0, or small beside what its bounds allow."""
+        room = self._largest(np.nan_to_num(self.feasible.ceiling - self.feasible.floor, posinf=0.0))
         wide = np.maximum(self.lengths, room / ROOM)
         return [self.lengths, wide] if (wide > ROOM * self.lengths).any() else [self.lengths]
 
@@ -169,7 +166,7 @@ class _Search:
         return (sign * direction for direction in found for sign in (1, -1))
 
     def _at(self, move: ndarray, with_slopes: bool = False) -> tuple[ndarray, ndarray]:
-        """Each player's cost, which is infinite outside the domain, and its slope."""
+        """Each player's cost after the move, infinite outside the domain, and its gradient in their variables."""
 
         def evaluate(y: Tensor) -> tuple[ndarray, ndarray]:
             x, costs, slopes = self.space.flat(self.x).reshape(y.shape).to(y.dtype), [], 0 * move

@@ -1,4 +1,7 @@
-"""The way back from a lifted problem. Whatever was read of the user's functions, these are what decides."""
+"""Evidence, multipliers and certificates of a lifted problem, carried back and checked on the user's functions.
+
+A lifted problem has the variables z = (x, t), where t are the epigraph variables of the kinks.
+"""
 
 from __future__ import annotations
 
@@ -19,13 +22,7 @@ from torchfp.evidence.counterexamples import is_proved_convex, probes
 from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.multipliers import MemberMultipliers, by_constraint
-from torchfp.evidence.tolerances import (
-    NEAR,
-    ROUNDING,
-    Tolerances,
-    norm_inf,
-    soft_threshold,
-)
+from torchfp.evidence.tolerances import NEAR, ROUNDING, Tolerances, norm_inf, soft_threshold
 from torchfp.inputs.tensors import as_matrix, flat_host, to_host
 from torchfp.linalg.arrays import TINY, stack
 from torchfp.operators import RowBlock, Simplex
@@ -36,47 +33,50 @@ LOCAL = "The constraints do not meet as they were read, but one has a mask or a 
 COARSE = "The function is much flatter here than where it was read."
 
 
-def evidence_below(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) -> Evidence:
-    """For the x at the head of z, given the evidence for z."""
+def unlifted_evidence(lift: Lift, lifted: Structure, z: Tensor, found: Evidence) -> Evidence:
+    """The evidence for the x at the head of z, given the evidence `found` for z."""
     space, x, tol = lift.space, z[: lift.size], found.tol
     returned = space.flat(space.shaped(x))
-    moved = (
-        norm_inf(soft_threshold(returned - x, (tolerances := Tolerances(x, tol, space.data_eps)).x_rounding))
-        / tolerances.unit
-    )
+    tolerances = Tolerances(x, tol, space.data_eps)
+    moved = norm_inf(soft_threshold(returned - x, tolerances.x_rounding)) / tolerances.unit
     violation = violation_of(lift.structure, returned, tol, lift.affine)
     violation = max(violation, found.violation) if lift.affine else violation
     is_relative = found.residuals is not None and found.residuals.primal > found.violation
     primal = max(violation, found.residuals.primal) if found.residuals and is_relative else violation
     residuals = found.residuals and found.residuals._replace(primal=primal)
-    below = replace(found, violation=violation, optimality=max(found.optimality, moved), residuals=residuals)
+    unlifted = replace(found, violation=violation, optimality=max(found.optimality, moved), residuals=residuals)
     if found.multipliers is not None:
-        below = replace(below, multipliers=_multipliers_below(lift, found.multipliers))
+        unlifted = replace(unlifted, multipliers=_unlifted_multipliers(lift, found.multipliers))
     if not found.is_solved:  # x may be feasible while z is not
         return replace(
-            below, optimality=max(below.optimality, found.violation), estimate=max(found.estimate, found.violation)
+            unlifted,
+            optimality=max(unlifted.optimality, found.violation),
+            estimate=max(found.estimate, found.violation),
         )
-    # A reading must hold around x too, so that its slopes are the function's.
+    # The traced kinks must hold around x too, or their slopes are not the function's.
     move = (tolerances.tolerance + tolerances.x_rounding) / NEAR * lift.structure.bounds.pattern()
     around = [lift.structure.bounds.short_of(x, own) for own in (move, -move)]
     holds = all(reading.has_same_kinks(point) for reading in lift.readings.values() for point in around)
     if not (holds and lift.holds_around(z, move)):
-        return replace(below, objection=MISREAD)
+        return replace(unlifted, objection=MISREAD)
     if any(reading.has_coarse_units(lift.structure.bounds.beside(x)) for reading in lift.readings.values()):
-        return replace(below, objection=COARSE)
+        return replace(unlifted, objection=COARSE)
     if OBJECTIVE not in lift.readings or residuals is None:
-        return below
+        return unlifted
     # What the objective loses with the atoms' true values is a part of the gap.
     loss = (lifted.field.level(z, lift.point(x)) or 0.0) - (lifted.field.level(z, z) or 0.0)
     gap = max(residuals.gap, loss / max(residuals.size, TINY)) if loss < math.inf else math.inf
     objection = "" if is_proved_convex(lift.structure.field, x) else _better_point(lift, lifted, z, tol)
     return replace(
-        below, optimality=max(below.optimality, gap), objection=objection, residuals=residuals._replace(gap=gap)
+        unlifted, optimality=max(unlifted.optimality, gap), objection=objection, residuals=residuals._replace(gap=gap)
     )
 
 
 def _better_point(lift: Lift, lifted: Structure, z: Tensor, tol: float) -> str:
-    """Probes of the lifted problem mostly fall below a kink, so the user's objective gets some of its own."""
+    """An objection if f is lower at a feasible probe, or "".
+
+    Probes of z mostly leave an epigraph, so x gets its own.
+    """
     given, x = lift.structure, z[: lift.size]
     if not given.field.is_gradient:
         return ""
@@ -89,7 +89,7 @@ def _better_point(lift: Lift, lifted: Structure, z: Tensor, tol: float) -> str:
     return ""
 
 
-def _multipliers_below(lift: Lift, lifted: list[Any]) -> list[Any]:
+def _unlifted_multipliers(lift: Lift, lifted: list[Any]) -> list[Any]:
     by_leaf: list[list[Any]] = [[] for _ in lift.structure.leaves]
     for entry, origin in zip(lifted, lift.origins, strict=True):
         if origin != OBJECTIVE:
@@ -98,7 +98,7 @@ def _multipliers_below(lift: Lift, lifted: list[Any]) -> list[Any]:
 
 
 def _of_leaf(lift: Lift, source: int, own: list[Any]) -> Any:
-    """From the multipliers of the constraints that the leaf became."""
+    """One leaf's multipliers, from those of the lifted constraints that it became."""
     space, leaf, first = lift.space, lift.structure.leaves[source], own[0]
     if isinstance(first, MemberMultipliers):
         keys, values = first.keys, first.values.to(space.dtype)
@@ -116,15 +116,16 @@ def _of_leaf(lift: Lift, source: int, own: list[Any]) -> Any:
     return space.shaped(first[: lift.size])
 
 
-def certificate_below(lift: Lift, found: CertificateCheck) -> CertificateCheck:
-    """The half-spaces of a constraint that has variables of its own add up to one in which those cancel."""
+def unlifted_certificate(lift: Lift, found: CertificateCheck) -> CertificateCheck:
+    """The certificate in x alone. The half-spaces of a lifted constraint are summed, which cancels its variables."""
     lifted, owners = found.certificate, lift.structure.owners
     A, b, weights = sp.csr_array(to_host(lifted.A)), to_host(lifted.b), to_host(lifted.weights)
     origins = np.array(lift.origins)[to_host(lifted.sources)]
     has_own = np.isin(origins, origins[np.diff(A[:, lift.size :].indptr) > 0])
     parts = [(A[~has_own], b[~has_own], weights[~has_own], origins[~has_own])]
     for origin in np.unique(origins[has_own & (origins != OBJECTIVE)]):
-        shares = weights * (origins == origin) / (total := weights[origins == origin].sum())
+        total = weights[origins == origin].sum()
+        shares = weights * (origins == origin) / total
         parts.append((sp.csr_array(shares[None] @ A), np.array([shares @ b]), np.array([total]), np.array([origin])))
     matrices, *vectors = zip(*parts, strict=True)
     b, weights, origins = map(np.concatenate, vectors)

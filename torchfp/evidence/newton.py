@@ -1,4 +1,4 @@
-"""An estimate of the distance to a solution: the length of one Newton step on the KKT equations."""
+"""The error estimate (rule 4): the length of one Newton step on the KKT equations."""
 
 from __future__ import annotations
 
@@ -21,9 +21,9 @@ from torchfp.structure.curvature import Curvature
 
 
 def weights_of(kkt: Kkt) -> ndarray:
-    """For each entry, the residual that stands for a move of 1 where there is no curvature to tell.
+    """The diagonal regularisation of the Newton system, which turns a residual into a move where curvature is absent.
 
-    Curvature that takes longer than FAR to outweigh an entry's terms does not pin x down, as with costs that tie.
+    Curvature that needs a move beyond FAR to outweigh an entry's terms does not determine x, as with costs that tie.
     """
     own = kkt.terms / kkt.unit
     return np.maximum(
@@ -32,14 +32,14 @@ def weights_of(kkt: Kkt) -> ndarray:
 
 
 def rough_distance(kkt: Kkt) -> float:
-    """By the diagonal of the Jacobian alone. It tells a search its progress, and proves nothing."""
+    """The relative length of a Newton step with only the Jacobian's diagonal. It shows progress and proves nothing."""
     return max(norm_inf(np.minimum(kkt.excess / (weights_of(kkt) + kkt.slopes), kkt.room)), _by_cuts(kkt)) / kkt.unit
 
 
 def newton_steps(kkt: Kkt, has_passed: bool) -> ndarray | None:
-    """The part of the step that removes the dual residual, and the part that reaches the active constraints.
+    """Two rows: the part of the Newton step that removes r, and the part that reaches the active constraints.
 
-    None where that is not cheap. It may cost more where the gap `has_passed` only because rounding excuses r.
+    None where the system is too large. It may be larger where the gap `has_passed` only by taking r as rounding.
     """
     rows = np.flatnonzero((kkt.y != 0) | kkt.is_equation)
     order = len(kkt.x) + len(rows)
@@ -47,17 +47,17 @@ def newton_steps(kkt: Kkt, has_passed: bool) -> ndarray | None:
         has_passed
         and CHEAP_SIZE < order <= ROOM * CHEAP_SIZE / 2
         and kkt.objective is not None
-        and kkt.pushes.any()
+        and kkt.dual_term.any()
         and _may_hide_a_slope(kkt)
     )
-    return _steps(kkt, rows) if (order <= CHEAP_SIZE or is_needed) and not kkt.is_held.all() else None
+    return _steps(kkt, rows) if (order <= CHEAP_SIZE or is_needed) and not kkt.is_at_bound.all() else None
 
 
 def newton_distance(kkt: Kkt, steps: ndarray | None) -> float:
-    """Over the unit. Without the steps, only cuts count."""
+    """The estimated distance to a solution, relative to the unit. `steps` are those of `newton_steps`, or None."""
     if steps is None:
         steps = np.zeros((2, len(kkt.x)))
-        if kkt.H.symmetric and not kkt.pushes.any() and _may_hide_a_slope(kkt):
+        if kkt.H.symmetric and not kkt.dual_term.any() and _may_hide_a_slope(kkt):
             steps[0] = _by_products(kkt)
     by_residual, by_slacks = np.nan_to_num(np.abs(steps) - kkt.x_rounding).max(axis=1, initial=0.0)
     is_real = by_residual <= kkt.tolerance or _exceeds_rounding(kkt, steps[0])
@@ -67,7 +67,7 @@ def newton_distance(kkt: Kkt, steps: ndarray | None) -> float:
 def newton_decrement(
     residual: ndarray, solve: Callable[[ndarray], ndarray], curvature: Callable[[ndarray], float], diagonal: ndarray
 ) -> float:
-    """What a Newton step would gain, given the inverse of a Hessian with this diagonal, and vᵀHv from products.
+    """What a Newton step would gain, ½ rᵀH⁻¹r, given `solve` for H⁻¹, `curvature` for vᵀHv, and H's diagonal.
 
     A Gram matrix loses the curvature of a very flat valley, which products keep. Inverse iteration finds that valley.
     """
@@ -81,29 +81,28 @@ def newton_decrement(
 
 def _may_hide_a_slope(kkt: Kkt) -> bool:
     """Whether the gap holds only because rounding may explain the residual, although some direction may be flat."""
-    if kkt.H.is_diagonal or np.abs(kkt.residual * ~kkt.is_held) @ np.maximum(np.abs(kkt.x), kkt.unit) <= kkt.tol * abs(
-        kkt.objective or 0.0
-    ):
+    gain = np.abs(kkt.residual * ~kkt.is_at_bound) @ np.maximum(np.abs(kkt.x), kkt.unit)
+    if kkt.H.is_diagonal or gain <= kkt.tol * abs(kkt.objective or 0.0):
         return False
     return kkt.H.least_curvatures is None or not (kkt.H.least_curvatures > kkt.H.sizes / FAR).all()
 
 
 def _by_products(kkt: Kkt) -> ndarray:
-    """The step over the entries that no bound holds, as far as conjugate gradients get."""
+    """The Newton step in the entries that are on no bound, by a limited number of conjugate gradient steps."""
     weights, size = weights_of(kkt), len(kkt.x)
-    scales = ~kkt.is_held * (weights + kkt.slopes) ** -0.5
+    scales = ~kkt.is_at_bound * (weights + kkt.slopes) ** -0.5
     system = LinearOperator((size, size), lambda v: scales * (kkt.H @ (scales * v) + weights * scales * v), dtype=float)
     return scales * cg(system, -scales * kkt.residual, rtol=ROUNDING, maxiter=CHEAP_SIZE)[0]
 
 
 def _by_cuts(kkt: Kkt) -> float:
-    """A cut of a curved set that misses x by s may lean by √s, and x is then off by about as much."""
-    slack = norm_inf(kkt.apart * inverse(kkt.norms) * (kkt.y != 0) * kkt.active.is_foreign)
+    """The error of x from stale tangents: one that misses x by s may be tilted by √s, and x is off by about as much."""
+    slack = norm_inf(kkt.net_slacks * inverse(kkt.norms) * (kkt.y != 0) * kkt.active.is_stale)
     return math.sqrt(slack * kkt.unit) / ROOM
 
 
 def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
-    size, space, free = len(kkt.x), kkt.structure.space, np.flatnonzero(~kkt.is_held)
+    size, space, free = len(kkt.x), kkt.structure.space, np.flatnonzero(~kkt.is_at_bound)
     H, weights = kkt.H, weights_of(kkt)
     M = H.to_dense() + np.diag(weights) + sum(to_host(each.matrix()) for each in kkt.hessians)
     if H.products:
@@ -112,7 +111,7 @@ def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
             if H.factor is not None
             else np.array([sum(p(e) for p in H.products) for e in np.eye(size)]).T
         )
-    pulls = np.zeros(size)
+    of_sets = np.zeros(size)
     for source, normal in kkt.normals.items():
         if normal.any():
             leaf, penalty = kkt.structure.sets[source], FAR * max(norm_inf(kkt.slopes), norm_inf(normal) / kkt.unit)
@@ -121,7 +120,7 @@ def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
             along = space.ask(leaf, partial(_on_identity, derivative, size), outside)
             M += penalty * (np.eye(size) - to_host(along))
             away = flat_host(nearest) - kkt.x
-            pulls += penalty * away * (norm_inf(away) > np.linalg.norm(kkt.x_rounding))
+            of_sets += penalty * away * (norm_inf(away) > np.linalg.norm(kkt.x_rounding))
     scales = (weights + kkt.slopes)[free] ** -0.5
     A = dense(kkt.A[rows])[:, free] * scales
     row_scales = inverse(np.linalg.norm(A, axis=1))
@@ -129,8 +128,8 @@ def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
     scaled = Curvature(0 * scales, np.nan_to_num(M[free][:, free]) * scales * scales[:, None], symmetric=False)
     solve = KktSystem(scaled, A).factor(0 * scales, np.full(len(A), ROUNDING * ROOM**2), np.ones(len(A), dtype=bool))
     targets = np.zeros((2, len(free) + len(A)))
-    targets[:, : len(free)] = np.array([-kkt.residual, pulls])[:, free] * scales
-    targets[1, len(free) :] = kkt.apart[rows] * row_scales * A.any(axis=1)
+    targets[:, : len(free)] = np.array([-kkt.residual, of_sets])[:, free] * scales
+    targets[1, len(free) :] = kkt.net_slacks[rows] * row_scales * A.any(axis=1)
     steps = np.zeros((2, size))
     steps[:, free] = [solve(target)[: len(free)] * scales for target in targets]
     return steps
@@ -141,9 +140,10 @@ def _on_identity(derivative: Callable[[Tensor], Tensor], size: int, like: Tensor
 
 
 def _exceeds_rounding(kkt: Kkt, step: ndarray) -> bool:
-    """Whether the residual points along the step by more than the field's part along it varies with the rounding of x.
+    """Whether r's component along the step exceeds what rounding x changes in the field's component along it.
 
-    In a singular problem mere rounding gives a long step, and in an ill-conditioned one it may be far below `noise`.
+    In a singular problem rounding alone gives a long step, while in an ill-conditioned one a real r may be far below
+    `noise`.
     """
     field, x = kkt.structure.field, kkt.point
     aside = field.space.flat(ROOM**2 * (kkt.x_rounding + field.space.eps * kkt.unit))

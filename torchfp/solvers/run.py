@@ -75,24 +75,15 @@ class Run:
             return result
 
     def limited(self) -> AbstractContextManager[None]:
-        """Reading a formula ends when the run must, except on ranks and before a checkpoint has been opened."""
+        """A context in which tracing stops at the time limit, except on ranks and before a checkpoint is opened."""
         is_alone = self.team.size == 1 and (self.checkpointer is None or hasattr(self, "state"))
         return limited(self.request.expired if is_alone else bool)
 
     def unstarted(self, x: Tensor) -> Result:
         verdict, problem = self._at_limit(), self.problem
         seconds, message = time.perf_counter() - self.began, f"{verdict.message} The formulas were still being read."
-        return Result(
-            x,
-            verdict.status,
-            message,
-            0,
-            seconds,
-            problem.objective(x),
-            problem.violation(x),
-            "none",
-            history=self.history,
-        )
+        objective, violation = problem.objective(x), problem.violation(x)
+        return Result(x, verdict.status, message, 0, seconds, objective, violation, "none", history=self.history)
 
     def begin(self, x: Tensor) -> None:
         problem, checkpointer, warm_start = self.problem, self.checkpointer, self.request.warm_start
@@ -100,7 +91,8 @@ class Run:
         saved = checkpointer.open(problem, self.solver, x, self.team) if checkpointer else None
         self.began += time.perf_counter() - opened
         memory = saved.snapshot.get("working_set") if saved else warm_start and warm_start.working_set
-        self.solver, self.reason = solver, _ = self.solver.choose(problem, saved.x if saved else x, memory)
+        solver, self.reason = self.solver.choose(problem, saved.x if saved else x, memory)
+        self.solver = solver
         if saved is None:
             self.adopt(lambda: solver.start(problem, x, self.request))
             return
@@ -128,7 +120,7 @@ class Run:
         return Verdict(Status.MAX_ITER, f"max_iter = {limit} was reached. {self._advice()}")
 
     def earlier_verdict(self) -> Verdict | None:
-        """A run that its own rule had ended stays ended when it is resumed."""
+        """The verdict of a resumed run that its own stopping rule had ended, or None."""
         if self.iterations == 0 or self.solver.certifies or not self.history["step"]:
             return None
         return self.central(lambda: Run.judge(self, self.history["step"][-1]))
@@ -150,13 +142,13 @@ class Run:
             status=verdict.status,
             message=verdict.message,
             iterations=self.iterations,
-            seconds=math.nan,  # until the appraisal is done
+            seconds=math.nan,  # set after the final checks
             history=self.history,
             **fields,
         )
 
     def central(self, work: Callable[[], T]) -> T:
-        """The value of some work that needs the solver's own state."""
+        """The value of `work`, which needs the solver's state and so runs where that is held."""
         return work()
 
     def starting_point(self, x0: Data) -> Tensor:

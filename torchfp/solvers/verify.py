@@ -21,6 +21,7 @@ from torchfp.inputs.tensors import Data, as_tensor, require_finite, require_numb
 from torchfp.problems import Problem, SupportVectorMachine
 from torchfp.problems.base import pose
 from torchfp.solvers.active_cuts.multipliers import by_kkt
+from torchfp.solvers.base import require_problem
 from torchfp.solvers.primal_dual.multipliers import by_proof, by_search
 from torchfp.solvers.primal_dual.sizes import MOST_LIFTED, has_large_epigraph
 from torchfp.splitting.composite import Unreadable
@@ -34,12 +35,12 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
     """Measure how far x is from the constraints and from a solution.
 
     Args:
-        x: Any point, or a dict of named ones. With `Sharded` constraints every rank must make the call.
+        problem: Any `Problem`. With `Sharded` constraints every rank must make the call.
+        x: Any point, or a dict of named ones.
         multipliers: As in `Result.multipliers`. They save work; missing or wrong ones are found anew.
         tol: The accuracy that `is_solved` stands for.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a Problem such as Minimize(f, constraints), but is {problem!r:.80}")
+    require_problem(problem)
     if x is None or hasattr(x, "status"):
         raise TypeError(f"x must be a point, such as result.x, but is of type {type(x).__name__}")
     posed, x = pose(problem, x, "x")
@@ -57,7 +58,7 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
                 found = found if found.bound is not None else replace(found, bound=bound_by_l1_norm(posed, point, tol))
                 if is_replayed(posed, point):
                     break
-        objection = found.objection or assumed.objection or ("" if found.is_solved else assumed.excuse)
+        objection = found.objection or assumed.objection or ("" if found.is_solved else assumed.caveat)
         bound = assumed.bound(posed, found.bound)
         worst = "" if found.is_solved else worst_constraint(posed, point, tol)
         found = replace(found, convexity=assumed.convexity, objection=objection, bound=bound, worst=worst)
@@ -65,7 +66,10 @@ def verify(problem: Problem, x: Data, multipliers: Sequence[Any] | None = None, 
 
 
 def _by_gap(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence | None:
-    """None where the distance is to decide: for a small problem, and for a smooth one unless PrimalDual solved it."""
+    """The evidence by the duality gap, or None where the KKT rules are to decide.
+
+    They decide a small problem, and a smooth one, unless the multipliers carry the proof of a solve by the gap.
+    """
     size, has_proof = point.numel(), isinstance(multipliers, Multipliers)
     is_forced = not has_float64(point.device) or has_large_epigraph(problem, point)
     is_open = has_proof or size > DENSE_JACOBIAN_LIMIT

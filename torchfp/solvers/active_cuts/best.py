@@ -23,30 +23,35 @@ _SHARES_BACK = (1e-3, 1e-2, 0.1, 0.3, 0.6, 0.9)  # of the way from the last poin
 
 
 class Rank(NamedTuple):
-    """Lower is better: a feasible point beats one that is not."""
+    """The quality of a point; lower is better. Any feasible point beats one that is not."""
 
     violation: float  # 0 if it is within tol
     merit: float
 
 
 class Best:
+    """The best round so far by `Rank`."""
+
     def __init__(self, constraints: Constraints, first: Round) -> None:
         self.constraints, self.space, self.first = constraints, constraints.space, first
         self.round, self.rank = first, Rank(math.inf, math.inf)  # the start is ranked only if that is needed
 
-    def witnesses(self) -> list[ndarray]:
+    def seen(self) -> list[ndarray]:
         """The start, and the best feasible point since."""
         return [self.first.solution.x, *([self.round.solution.x] if self.rank.violation == 0 else [])]
 
     def offer(self, last: Round, violation: float, point: Point | None = None) -> None:
-        """`point` has the field there, if that is known."""
+        """Keep this round if it is the best so far. `point` has the field at its x, if that is known."""
         excess = self._excess(violation, last.solution.x)
         rank = Rank(excess, math.inf if point is None or excess else self._merit(last, point))
         if rank <= self.rank:
             self.round, self.rank = last, rank
 
     def choose(self, last: Round) -> Round:
-        """Measure the start, the best round and the last one in full. Multipliers are the last round's."""
+        """The best of the start, the kept round and the last, measured in full.
+
+        The start gets the last's multipliers.
+        """
         equations = Equations.of(self.first.rows)
         start = min(self._measure(self.first, each) for each in {None, equations})
         rounds = {id(each): each for each in (last, self.round)}.values()
@@ -62,12 +67,12 @@ class Best:
         return _moved(last, best.solution.x) if best is self.first else best
 
     def is_worse_than_start(self, last: Round) -> bool:
-        """In its merit, without being any nearer to the constraints."""
+        """Whether the start is feasible and has a lower merit than this round."""
         start, rank = self._measure(self.first, Equations.of(self.first.rows)), self._measure(last, always=True)
         return start.violation == 0 and start.merit < rank.merit
 
     def _is_cut_off(self, some: Round) -> bool:
-        """Whether one tangent shows that x is not feasible. Measuring by how much takes those of all entries."""
+        """Whether one tangent shows that x is infeasible, which is cheaper than measuring its violation."""
         x = some.solution.x
         for function in self.constraints.structure.sublevels.values():
             values = function.values(point := self.space.flat(x))
@@ -78,7 +83,9 @@ class Best:
 
     def _excess(self, violation: float, x: ndarray) -> float:
         allowed = max(self.constraints.inner_tolerance.tol, _ROUNDING * self.space.data_eps * norm_inf(x))
-        return 0.0 if violation <= allowed else violation if violation < math.inf else math.inf
+        if math.isnan(violation):
+            return math.inf
+        return 0.0 if violation <= allowed else violation
 
     def _measure(self, some: Round, equations: Equations | None = None, always: bool = False) -> Rank:
         structure, x = self.constraints.structure, some.solution.x
@@ -89,7 +96,7 @@ class Best:
         point = Point(x, flat_host(value), objective)
         if not point.is_inside:
             return Rank(math.inf, math.inf)
-        return Rank(excess, self._merit(some.balanced(equations, point.value), point))
+        return Rank(excess, self._merit(some.with_fitted_multipliers(equations, point.value), point))
 
     def _merit(self, some: Round, point: Point) -> float:
         """The objective. Without one, a bound on ⟨F(x), x - z⟩ over feasible z that are no larger than the start."""

@@ -1,4 +1,4 @@
-"""The rules for a point from anywhere. Where the given multipliers do not do, ActiveCuts finds others first."""
+"""`verify` by the KKT conditions. Where the given multipliers do not suffice, ActiveCuts finds others first."""
 
 from __future__ import annotations
 
@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchfp.distributed.leading import is_leading, lead
-from torchfp.distributed.sharded import shards_of
+from torchfp.evidence.equilibria import on_one_rank
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.multipliers import read_dual_estimates
 from torchfp.evidence.reformulation import Reformulation
 from torchfp.evidence.rules import OUTSIDE, examine
 from torchfp.inputs.tensors import norm
 from torchfp.problems import CommonSolution, Problem, SupportVectorMachine
-from torchfp.solvers.active_cuts.inner.rescue import advance_or_rescue
+from torchfp.solvers.active_cuts.recovery import advance_or_recover
 from torchfp.solvers.active_cuts.reformulating import reformulated
 from torchfp.solvers.active_cuts.search import Search
 from torchfp.solvers.active_cuts.solver import ActiveCuts
@@ -28,13 +27,10 @@ from torchfp.structure.reading import Structure
 
 
 def by_kkt(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence:
-    """For a posed problem, and multipliers by leaf."""
+    """The evidence for a point of a posed problem, given multipliers with an entry for each leaf, or None."""
     if isinstance(problem, SupportVectorMachine):
         return verify_classifier(problem, point, multipliers, tol)
-    shards = shards_of(problem.operator)
-    if not shards or is_leading():
-        return _verify(problem, point, multipliers, tol)
-    return lead(shards[0].team, shards, point.device, lambda: _verify(problem, point, multipliers, tol))
+    return on_one_rank(problem, point, lambda: _verify(problem, point, multipliers, tol))
 
 
 def _verify(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, tol: float) -> Evidence:
@@ -44,17 +40,14 @@ def _verify(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, 
         return Evidence(violation, found.optimality, tol, found.objection, found.multipliers)
     structure = Structure(problem, point)
     flat, eps = structure.space.flat(point), structure.space.data_eps
-    dual_estimates = (
-        {} if multipliers is None else read_dual_estimates(structure, multipliers, structure.bounds.clip(flat))
-    )
-    found = examine(structure, flat, dual_estimates, tol, eps=eps)
+    estimates = {} if multipliers is None else read_dual_estimates(structure, multipliers, structure.bounds.clip(flat))
+    found = examine(structure, flat, estimates, tol, eps=eps)
     if found.optimality <= tol or found.objection == OUTSIDE or (search := _search_from(structure, flat, tol)) is None:
         return found
     reformulation, last = search.reformulation, search.last
     z = reformulation.lift.point(flat) if reformulation.lift else flat
-    solution = (
-        reformulation.structure.space.flat(last.solution.x) if last.evidence and last.evidence.is_solved else None
-    )
+    is_solved = last.evidence and last.evidence.is_solved
+    solution = reformulation.structure.space.flat(last.solution.x) if is_solved else None
     return reformulation.examine(z, last.dual_estimates(search.constraints), tol, solution=solution, eps=eps)
 
 
@@ -63,8 +56,9 @@ def _search_from(structure: Structure, x: Tensor, tol: float) -> Search | None:
     with contextlib.suppress(FloatingPointError, ValueError), single_threaded_blas(), np.errstate(all="ignore"):
         search = Search(Reformulation(structure, x), Request(tol), "auto")
         for _ in range(ActiveCuts.default_max_iter):
-            advance_or_rescue(search)
-            if (search := reformulated(search) or search).last.verdict:
+            advance_or_recover(search)
+            search = reformulated(search) or search
+            if search.last.verdict:
                 break
         return search
     return None

@@ -21,7 +21,7 @@ from torchfp.solvers.active_cuts.constraints.memory import recall
 from torchfp.solvers.active_cuts.constraints.scanning import Scan, Scanner
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.sublevels import NotConvex
-from torchfp.solvers.active_cuts.inner.driver import Contradiction, InnerDriver
+from torchfp.solvers.active_cuts.inner.driver import InfeasibleRows, InnerDriver
 from torchfp.solvers.active_cuts.inner.subproblem import MovedSet, Solution, Subproblem
 from torchfp.solvers.active_cuts.inner_tolerance import MARGIN
 from torchfp.solvers.active_cuts.model.drift import BEYOND_DIGITS
@@ -30,16 +30,17 @@ from torchfp.solvers.active_cuts.model.newton import Model
 from torchfp.solvers.active_cuts.model.start import first_model
 from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.active_cuts.termination import Termination, stalled
-from torchfp.solvers.base import Expired, Request, Verdict
+from torchfp.solvers.base import UNBOUNDED, Expired, Request, Verdict
 from torchfp.solvers.result import Status
 from torchfp.structure.curvature import Curvature
 
 _NEAR_SHARE = 1e-2  # of the step: a smaller violation does not spoil it, and the next round will remove it
-_UNBOUNDED = "The iterates grow without bound, so the problem seems to have no solution. Is a bound missing?"
 _NO_RAY = "The iterates have outgrown their digits, though along no ray. There may be no solution: is a bound missing?"
 
 
 class Search:
+    """The state of a run on one reformulation. `last` is the newest round, and `work` the estimated seconds so far."""
+
     model: Model
     termination: Termination
 
@@ -47,10 +48,8 @@ class Search:
         self.reformulation, self.structure, self.request = reformulation, reformulation.structure, request
         self.constraints = constraints = Constraints(self.structure, flat_host(reformulation.start), request)
         is_sparse_program = constraints.holds_all_rows and not self.structure.sets and inner in ("auto", "interior")
-        self.inner_tolerance, self.field = (
-            constraints.inner_tolerance,
-            host_field(self.structure, constraints.start, request, is_sparse_program),
-        )
+        self.inner_tolerance = constraints.inner_tolerance
+        self.field = host_field(self.structure, constraints.start, request, is_sparse_program)
         self.scanner = scanner = Scanner(constraints)
         self.inner = InnerDriver(
             inner, constraints.holds_all_rows, lambda ray: find_certificate(constraints, scanner.rows, ray)
@@ -59,21 +58,22 @@ class Search:
         self.guess = Solution(constraints.start, scanner.rows.y, zeros, (zeros,) * len(self.structure.sets))
         self.last = Round(self.guess, scanner.rows)
         self.best = Best(constraints, self.last)
-        self.has_begun = self.is_rescued = False
+        self.has_begun = self.has_tried_recovery = False
         self._after_first_step = constraints.start
         self.met_kink, self.tried, self.work = False, [reformulation.form], 0.0
 
     @property
     def has_kink(self) -> bool:
-        """Whether the formula, or the steps so far, have shown one."""
+        """Whether the formula, or the steps so far, have shown a kink that has no epigraph variable."""
         return bool(self.reformulation.unread) or self.model.meets_kinks
 
     def advance(self) -> Round:
+        """Take one round, and turn a proof of infeasibility or of nonconvexity into its verdict."""
         try:
             self.last = self._round() if self.has_begun else self._begin() or self._round()
         except Expired:
             pass  # the loop sees the same clock, and ends the run
-        except Contradiction as found:
+        except InfeasibleRows as found:
             proof = self.reformulation.certificate_check(found.certificate_check)
             certificate = proof.certificate if proof.is_infeasible else None
             self.last = Round(self.last.solution, self.last.rows, None, Verdict.of(proof), certificate)
@@ -84,7 +84,7 @@ class Search:
         except FloatingPointError:
             if (lift := self.reformulation.lift) is None or not lift.readings:
                 raise
-            # What failed may be a function that cutting has made, and then the user's own must not get the blame.
+            # What failed may be a function that lifting has made, so the problem is tried once more without.
             if Lifting.PLAIN not in self.tried and self.reformulation.form != Lifting.EPIGRAPH:
                 lift.is_misread = True
             elif self.has_begun:
@@ -97,7 +97,8 @@ class Search:
         model, scanner, inner_tolerance = self.model, self.scanner, self.inner_tolerance
 
         # 1. Solve the model over the working set.
-        answer = self.inner.solve(sub := self._subproblem(), replace(self.guess, y=scanner.rows.y))
+        sub = self.subproblem()
+        answer = self.inner.solve(sub, replace(self.guess, y=scanner.rows.y))
         self.work += sub.work + answer.solution.work
         x = self.constraints.moved(model.x, answer.solution)
         self.guess = replace(answer.solution, x=x)
@@ -105,9 +106,8 @@ class Search:
 
         # 2. Scan all constraints. While that finds cuts that matter, the model stays where it is.
         scan = scanner.scan(x, self.guess.y, answer.noise)
-        is_near = scan.violation <= max(
-            inner_tolerance.tol, 0 if model.is_exact else _NEAR_SHARE * norm_inf(x - model.x)
-        )
+        harmless = 0 if model.is_exact else _NEAR_SHARE * norm_inf(x - model.x)
+        is_near = scan.violation <= max(inner_tolerance.tol, harmless)
         if self.guess.is_partial or not (scan.is_in_domain and (scan.is_clear or is_near)):
             inner_tolerance.follow_violation(scan.violation, x)
             self.best.offer(last, scan.violation if scan.is_in_domain else math.inf)
@@ -119,8 +119,10 @@ class Search:
         # 3. Move the model by a Newton step.
         is_first_step, before = model.step == math.inf, model.x
         model.advance(x)
-        last = replace(last, solution=replace(self.guess, x=model.x)).balanced(model.equations, model.point.value)
-        if model.is_unbounded and (ended := self._run_away(last, model.x - before)):
+        last = replace(last, solution=replace(self.guess, x=model.x)).with_fitted_multipliers(
+            model.equations, model.point.value
+        )
+        if model.is_unbounded and (ended := self._after_growth(last, model.x - before)):
             return ended
         self._after_first_step = model.x if is_first_step else self._after_first_step
         if is_first_step and not model.is_exact:  # only now does x lie on the equations
@@ -133,8 +135,8 @@ class Search:
     def examine(self, some: Round) -> Evidence:
         flat = self.structure.space.flat
         is_at_hand = self.has_begun and (
-            self.model.field.is_affine
-            or norm_inf(some.solution.x - self.model.x) <= self.inner_tolerance.tol * self.model.field.is_gradient
+            self.field.is_affine
+            or norm_inf(some.solution.x - self.model.x) <= (self.inner_tolerance.tol if self.field.is_gradient else 0)
         )
         jacobian = self.model.jacobian if is_at_hand else None
         if (jacobian is None or (jacobian.products and jacobian.factor is None)) and self.request.expired():
@@ -145,50 +147,45 @@ class Search:
             some.dual_estimates(self.constraints),
             self.inner_tolerance.tol,
             jacobian=jacobian,
-            others=[flat(witness) for witness in self.best.witnesses()],
+            others=[flat(point) for point in self.best.seen()],
         )
 
     def _examined(self, some: Round) -> tuple[Round, Evidence]:
-        """With the entries that all but touch a bound or a kink exactly on it, unless that spoils the evidence."""
-        found, trace = (
-            some.solution,
-            self.inner_tolerance.tol * min(self.inner_tolerance.length(some.solution.x), 1.0) / ROOM,
-        )
+        """A round and its evidence, with entries snapped to nearby bounds and kinks unless that spoils the evidence."""
+        found, tol = some.solution, self.inner_tolerance.tol
+        snap_distance = tol * min(self.inner_tolerance.length(found.x), 1.0) / ROOM
         x = found.x.copy()
         if (lift := self.reformulation.lift) is not None:
             for columns, places in lift.kinks_on_entries:
-                x[columns] = np.where(np.abs(x[columns] - places) <= trace, places, x[columns])
-            x[lift.size :] *= (np.abs(x[lift.size :]) > MARGIN * trace) | (not lift.kinks_on_entries)
+                x[columns] = np.where(np.abs(x[columns] - places) <= snap_distance, places, x[columns])
+            if lift.kinks_on_entries:
+                x[lift.size :] *= np.abs(x[lift.size :]) > MARGIN * snap_distance
         if self.field.is_affine:
             pressed = pressed_bounds(found.bound_y, self.constraints.floor, self.constraints.ceiling)
-            x = np.where((found.bound_y != 0) & (np.abs(x - pressed) <= trace), pressed, x)
+            x = np.where((found.bound_y != 0) & (np.abs(x - pressed) <= snap_distance), pressed, x)
         is_moved = (x != found.x).any()
         clean = replace(some, solution=replace(found, x=self.constraints.inside_bounds(x))) if is_moved else some
         evidence = self.examine(clean)
-        if not evidence.is_solved and norm_inf(x - found.x) > MARGIN * trace:
+        if not evidence.is_solved and norm_inf(x - found.x) > MARGIN * snap_distance:
             clean, evidence = some, self.examine(some)
-        is_idle = norm_inf(some.residual(0 * x)) <= MARGIN * trace * norm_inf(self.model.diagonal_scaling)
-        if (
-            is_idle
-            and evidence.residuals
-            and evidence.residuals.dual <= self.inner_tolerance.tol < evidence.residuals.gap
-        ):
+        is_idle = norm_inf(some.residual(0 * x)) <= MARGIN * snap_distance * norm_inf(self.model.diagonal_scaling)
+        if is_idle and evidence.residuals and evidence.residuals.dual <= tol < evidence.residuals.gap:
             idle = replace(clean.solution, y=0 * found.y, normals=tuple(0 * normal for normal in found.normals))
             bare = Round(idle, replace(some.rows, y=0 * some.rows.y))  # traces of multipliers may be all that is wrong
             return (bare, other) if (other := self.examine(bare)).is_solved else (clean, evidence)
         return clean, evidence
 
     def _begin(self) -> Round | None:
-        """Build the first model. Returns the first round if that was of another kind than the rest."""
+        """Build the first model. Returns a finished round if the problem could be solved as a whole."""
         constraints, warm_start = self.constraints, self.request.warm_start
         if crossed := certificate_of_bounds(constraints):
-            raise Contradiction(crossed)
+            raise InfeasibleRows(crossed)
         recalled = warm_start and recall(self.scanner, warm_start.working_set, constraints.start)
         self.model = model = first_model(self.field, constraints, self.scanner.rows, is_warm=bool(recalled))
         self.termination, self.guess, self.has_begun = Termination(model), recalled or self.guess, True
         guess = self.guess
         if model.x is not constraints.start:
-            self.guess = replace(self.guess, x=model.x, bound_y=-model.gradient * model.is_held)
+            self.guess = replace(self.guess, x=model.x, bound_y=-model.gradient * model.is_at_bound)
         if constraints.holds_all_rows and model.fitted:
             self.inner_tolerance.finish()  # one round may be all that it takes
             if whole := self._as_a_whole(guess):
@@ -197,12 +194,9 @@ class Search:
         return None
 
     def _as_a_whole(self, guess: Solution) -> Round | None:
-        """A sparse or conic program needs no proximal term and no rounds, if an interior method's answer passes."""
-        whole = replace(
-            self._subproblem(),
-            H=self.model.jacobian.shifted(self.structure.field.shift),
-            gradient=self.model.point.value,
-        )
+        """A verified solution of a linear, quadratic or conic program from one inner solve, or None."""
+        H, tol = self.model.jacobian.shifted(self.structure.field.shift), self.inner_tolerance.tol
+        whole = replace(self.subproblem(), H=H, gradient=self.model.point.value)
         best: Round | None = None
         for found in self.inner.solve_whole(whole, replace(guess, x=0 * guess.x), self.model.is_proximal):
             solution = replace(found, x=self.constraints.moved(self.model.x, found))
@@ -210,9 +204,7 @@ class Search:
             last, evidence = self._examined(last)
             if evidence.is_solved:
                 return replace(last, evidence=evidence, verdict=Verdict.of(evidence))
-            is_usable = (
-                evidence.violation <= self.inner_tolerance.tol and norm_inf(found.x) * EPS < self.inner_tolerance.tol
-            )
+            is_usable = evidence.violation <= tol and norm_inf(found.x) * EPS < tol
             if is_usable and not (best and best.evidence and best.evidence.estimate <= evidence.estimate):
                 best = replace(last, evidence=evidence)
         if best and best.evidence:  # rounds may finish from there
@@ -221,14 +213,14 @@ class Search:
             self.best.offer(replace(best, evidence=None), best.evidence.violation, self.model.point)
         return None
 
-    def _subproblem(self) -> Subproblem:
+    def subproblem(self) -> Subproblem:
         model, rows, center = self.model, self.scanner.rows, self.model.x
-        bending, offset = self.scanner.curvature(center)
+        curvature, offset = self.scanner.curvature(center)
         values = rows.A @ center
         return Subproblem(
             center=center,
             gradient=model.gradient + offset,
-            H=model.H if bending is None else model.H + bending,
+            H=model.H if curvature is None else model.H + curvature,
             A=rows.A,
             lower=rows.lower - values,
             upper=rows.upper - values,
@@ -237,14 +229,14 @@ class Search:
             floor=self.constraints.floor - center,
             ceiling=self.constraints.ceiling - center,
             sets=tuple(MovedSet(self.structure, source, center) for source in self.structure.sets),
-            diagonal_scaling=model.diagonal_scaling if bending is None else model.diagonal_scaling + bending.sizes,
+            diagonal_scaling=model.diagonal_scaling if curvature is None else model.diagonal_scaling + curvature.sizes,
             inner_tolerance=self.inner_tolerance,
             request=self.request,
         )
 
     def _judge(self, last: Round, scan: Scan, is_accurate: bool) -> Round:
         termination = self.termination
-        last, evidence = (last, self._guess(last, scan)) if termination.is_far else self._examined(last)
+        last, evidence = (last, self._estimate(last, scan)) if termination.is_far else self._examined(last)
         last = replace(last, evidence=evidence)
         self.best.offer(last, evidence.violation, self.model.point)
         longest = self.inner_tolerance.longest
@@ -255,18 +247,17 @@ class Search:
         self.met_kink |= termination.suspects_kinks()
         return self._give_up(termination.best or last) if termination.is_stuck and termination.passed is None else last
 
-    def _guess(self, last: Round, scan: Scan) -> Evidence:
-        """Far from the end, the model's own estimate tells progress well enough. It never passes."""
+    def _estimate(self, last: Round, scan: Scan) -> Evidence:
+        """Evidence from the model's own estimate, which shows progress far from the end and never passes."""
         model, constraints = self.model, self.constraints
         residual = last.residual(model.point.value)
         room = np.where(residual > 0, model.x - constraints.floor, constraints.ceiling - model.x)
-        distance = norm_inf(np.minimum(np.abs(residual) / model.diagonal_scaling, room)) / min(
-            self.inner_tolerance.length(model.x), 1.0
-        )
+        unit = min(self.inner_tolerance.length(model.x), 1.0)
+        distance = norm_inf(np.minimum(np.abs(residual) / model.diagonal_scaling, room)) / unit
         return Evidence(scan.violation, distance, self.inner_tolerance.tol, UNCHECKED, estimate=distance)
 
-    def _run_away(self, last: Round, move: np.ndarray) -> Round | None:
-        """Growth shows that there is no solution only if it pays, along a ray. None if a constraint lies ahead."""
+    def _after_growth(self, last: Round, move: np.ndarray) -> Round | None:
+        """The last round of a run whose x has grown: `diverged` along a ray, or `stalled`. None if it may yet end."""
         given = self.reformulation.given
         first, now = (given.space.flat(x[: given.space.size]) for x in (self._after_first_step, self.model.x))
         if given.field.is_gradient and (given.field.level(now, now) or 0) > (given.field.level(first, first) or 0):
@@ -275,21 +266,18 @@ class Search:
             return self._give_up(self.termination.best or self.best.choose(last))
         flat = self.structure.space.flat
         if move.any() and is_ray(self.structure, flat(self.model.x), flat(move), self.inner_tolerance.tol):
-            return replace(last, verdict=Verdict(Status.DIVERGED, _UNBOUNDED))
+            return replace(last, verdict=UNBOUNDED)
         is_lost = norm_inf(self.model.x) > BEYOND_DIGITS * max(1.0, self.model.first_length)
         return replace(last, verdict=Verdict(Status.STALLED, _NO_RAY)) if is_lost else None
 
     def _give_up(self, best: Round) -> Round:
         if self.best.is_worse_than_start(best):
             best = self.best.choose(best)
-        ended = stalled(best, evidence := self.examine(best), self.reformulation.given.space.dtype)
-        doubted = next((curved for curved in self.constraints.sublevels if curved.doubts), None)
-        cause = (
-            str(doubted.refusal())
-            if doubted
-            else self.reformulation.kink_advice
-            if self.has_kink and self.met_kink
-            else ""
-        )
+        evidence = self.examine(best)
+        ended = stalled(best, evidence, self.reformulation.given.space.dtype)
+        nonconvex = next((curved for curved in self.constraints.sublevels if curved.nonconvex_signs), None)
+        cause = self.reformulation.kink_advice if self.has_kink and self.met_kink else ""
+        if nonconvex:
+            cause = str(nonconvex.not_convex_error())
         is_unexplained = not (evidence.is_solved or evidence.objection)
         return replace(ended, verdict=Verdict(Status.STALLED, cause)) if cause and is_unexplained else ended

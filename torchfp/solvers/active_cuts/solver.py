@@ -13,7 +13,7 @@ from torchfp.evidence.reformulation import Reformulation
 from torchfp.problems import Problem, SupportVectorMachine
 from torchfp.solvers.active_cuts.constraints.memory import remember
 from torchfp.solvers.active_cuts.inner.choice import INNER_METHODS
-from torchfp.solvers.active_cuts.inner.rescue import advance_or_rescue
+from torchfp.solvers.active_cuts.recovery import advance_or_recover
 from torchfp.solvers.active_cuts.reformulating import reformulated
 from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.active_cuts.search import Search
@@ -25,7 +25,7 @@ from torchfp.structure.reading import Structure
 
 @dataclass(frozen=True)
 class CutsState(State):
-    """`search` holds factorisations and moves on with each step, so only the newest state can be stepped."""
+    """The state of `ActiveCuts`. `search` changes with each step, so only the newest state can be stepped."""
 
     search: Search = field(repr=False)
     last: Round = field(repr=False)
@@ -37,10 +37,13 @@ class CutsState(State):
 
 @dataclass(frozen=True)
 class ActiveCuts(Solver[CutsState]):
-    """The default solver. It needs no step size, and says `solved` only on measured evidence.
+    """Newton's method over a working set of cutting planes, for problems in which few constraints are active.
 
-    `inner` names the method to try first on the working set, where the problem allows it: "active_set",
-    "coordinate", "interior" or "newton". By default it is chosen from the structure; `Result.method` tells which.
+    It needs no step size, and says `solved` only on measured evidence.
+
+    Args:
+        inner: The method to try first on the working set, where the problem allows it: "active_set", "coordinate",
+            "interior" or "newton". With "auto" it is chosen from the structure; `Result.method` tells which.
     """
 
     inner: str = "auto"
@@ -67,7 +70,7 @@ class ActiveCuts(Solver[CutsState]):
     def step(self, problem: Problem, state: CutsState, k: int) -> CutsState:
         # Overflow and NaN are found by the checks that follow them, so NumPy need not warn.
         with single_threaded_blas(), np.errstate(all="ignore"):
-            advance_or_rescue(state.search)
+            advance_or_recover(state.search)
             search = reformulated(state.search) or state.search
             return _state(search, search.last)
 
@@ -78,7 +81,7 @@ class ActiveCuts(Solver[CutsState]):
         return state.search.work
 
     def may_hand_over(self, state: CutsState) -> bool:
-        """On a smooth problem a stall means that rounding hides the answer, which a gap would not show."""
+        """Only if the objective has kinks. A smooth problem stalls by rounding, which no other engine would mend."""
         return state.search.reformulation.objective_has_kinks
 
     def best_state(self, problem: Problem, state: CutsState) -> CutsState:
@@ -103,4 +106,4 @@ class ActiveCuts(Solver[CutsState]):
 
 
 def _state(search: Search, last: Round) -> CutsState:
-    return CutsState(search.reformulation.below(search.structure.space.flat(last.solution.x.copy())), search, last)
+    return CutsState(search.reformulation.original_x(search.structure.space.flat(last.solution.x.copy())), search, last)

@@ -6,7 +6,6 @@ A column of dates or map coordinates is all but a multiple of the intercept's, w
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.linalg
@@ -18,21 +17,19 @@ from torchfp.evidence.reformulation import Reformulation
 from torchfp.evidence.tolerances import CHEAP_SIZE, FAR, MOST_ENTRIES
 from torchfp.inputs.tensors import as_matrix, flat_host
 from torchfp.linalg.arrays import ROUNDING, Matrix, best_format, dense, inverse, norm_inf, scale_rows
-from torchfp.operators import Box, Cuts, Operator, RowBlock, Slabs
+from torchfp.operators import Box, Operator, RowBlock, Slabs
 from torchfp.problems import Minimize, Problem, QuadraticProgram
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import Solution
 from torchfp.solvers.active_cuts.rounds import Round
+from torchfp.solvers.active_cuts.search import Search
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.field import QuadraticField
 from torchfp.structure.reading import Structure
 
-if TYPE_CHECKING:
-    from torchfp.solvers.active_cuts.search import Search
-
 
 def whitened_round(search: Search, most_rounds: int) -> Round | None:
-    """Its answer in x, for an objective over rows and bounds. None unless their columns are badly conditioned."""
+    """The answer in x of a search in whitened variables, for rows and bounds; None if their columns are well scaled."""
     structure, constraints, H = search.structure, search.constraints, search.model.jacobian
     blocks = {source: leaf for source, leaf in enumerate(structure.leaves) if type(leaf) is not Box}
     is_small = all(isinstance(leaf, RowBlock) and leaf.entries.numel() <= MOST_ENTRIES for leaf in blocks.values())
@@ -40,8 +37,9 @@ def whitened_round(search: Search, most_rounds: int) -> Round | None:
     if not is_small or H.without_factor().products or _whitening(scale_rows(held.A, held.norms), H, is_free) is None:
         return None
     parts = [WorkingSet.of(structure.whole_block(source), source, pinned=True) for source in blocks]
-    rows = WorkingSet.of(Cuts.none(constraints.size), 0).renewed(np.zeros(0, dtype=bool), parts, 0)
-    if (T := _whitening(A := scale_rows(rows.A, rows.norms), H, is_free)) is None:
+    rows = WorkingSet.joined(constraints.size, parts)
+    A = scale_rows(rows.A, rows.norms)
+    if (T := _whitening(A, H, is_free)) is None:
         return None
     scales = np.abs(T.diagonal())
     sets: list[Operator] = [Box(constraints.floor / scales, constraints.ceiling / scales)]
@@ -50,7 +48,7 @@ def whitened_round(search: Search, most_rounds: int) -> Round | None:
         return None
     start = structure.space.flat(0 * scales).cpu()
     reformulation = Reformulation(Structure(problem, start), start, Lifting.PLAIN)
-    other = type(search)(reformulation, replace(search.request, warm_start=None), "auto")
+    other = Search(reformulation, replace(search.request, warm_start=None), "auto")
     for _ in range(most_rounds):
         if (last := other.advance()).verdict:
             break
@@ -62,7 +60,7 @@ def whitened_round(search: Search, most_rounds: int) -> Round | None:
 
 
 def _whitening(A: Matrix, H: Curvature, is_free: ndarray) -> Matrix | None:
-    """The inverse of a Cholesky factor on the fullest free columns, and powers of 2 on the others."""
+    """T, or None if needless: an inverse Cholesky factor on the densest free columns, and powers of 2 elsewhere."""
     A, F = sp.csc_array(A), sp.csc_array((0, A.shape[1]) if H.factor is None else H.factor)
     squares = (A * A).sum(axis=0)
     of_rows, of_hessian = inverse(np.array([squares.max(), H.sizes.max()]))

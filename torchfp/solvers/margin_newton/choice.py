@@ -20,10 +20,11 @@ _PRIMAL_STEPS, _DUAL_STEPS = 30, 80  # three times as many where no Gram matrix 
 _THINNED_ENTRIES = 200_000  # smaller data are solved before a start from a subsample pays
 _THINNED_STEPS = 2
 _LEAST_SHARE, _MOST_SHARE, _ROWS_A_FEATURE = 1 / 16, 1 / 4, 4  # of a subsample that is cheap, and fixes the weights
-_THINNED_STIFFNESS = 5.0  # the most for the mean of cᵢ‖zᵢ‖²: weights that overfit the subsample carry over badly
+_THINNED_CURVATURE = 5.0  # the most for the mean of cᵢ‖zᵢ‖²: weights that overfit the subsample carry over badly
 
 
 def begin(samples: Samples, x0: Tensor, request: Request) -> tuple[Method, MarginIterate]:
+    """The first method and its first iterate: on the dual for wide data, and else on the weights."""
     width, w = samples.width, x0[: samples.width]
     if width > max(_NARROW, samples.count):
         dual = DualNewton(samples, request)
@@ -34,14 +35,12 @@ def begin(samples: Samples, x0: Tensor, request: Request) -> tuple[Method, Margi
 
 
 def successor(method: Method, iterate: MarginIterate, steps: int, stuck: bool, request: Request) -> Method | None:
-    """The method that is slower but surer, if this one is stuck or has had enough steps."""
+    """A slower but surer method if this one is stuck or has had enough steps, or None."""
     samples, factorises = method.samples, method.samples.width <= _WIDEST_GRAM
     if isinstance(method, Continuation):
         return None
-    if isinstance(method, DualNewton):
-        stuck = stuck or steps >= (_DUAL_STEPS if factorises else 3 * _DUAL_STEPS)
-    else:
-        stuck = stuck or steps >= (_PRIMAL_STEPS if factorises else 3 * _PRIMAL_STEPS)
+    most = _DUAL_STEPS if isinstance(method, DualNewton) else _PRIMAL_STEPS
+    stuck = stuck or steps >= (most if factorises else 3 * most)
     if not (stuck or (factorises and method.struggling)):
         return None
     newton = GramNewton if factorises else functools.partial(ProductNewton, request=request)
@@ -49,7 +48,7 @@ def successor(method: Method, iterate: MarginIterate, steps: int, stuck: bool, r
 
 
 def _first_multipliers(samples: Samples, x0: Tensor, request: Request) -> Tensor:
-    """A warm start's own, or else those that the slacks imply."""
+    """The multipliers of a warm start, or else those that the slacks of x0 imply."""
     earlier = request.warm_start.working_set if request.warm_start else None
     if isinstance(earlier, Tensor) and earlier.shape == samples.costs.shape:
         return earlier.to(samples.costs)
@@ -57,11 +56,11 @@ def _first_multipliers(samples: Samples, x0: Tensor, request: Request) -> Tensor
 
 
 def _from_subsample(samples: Samples, origin: Tensor, request: Request) -> Tensor:
-    """At 0 every row falls short. Rough weights spare most rows their place in the first Gram matrix."""
+    """Rough weights from a subsample. At w = 0 every row is active, and would enter the first Gram matrix."""
     share = max(_LEAST_SHARE, _ROWS_A_FEATURE * samples.width / max(samples.count, 1))
     if share > _MOST_SHARE or samples.entries < _THINNED_ENTRIES:
         return origin
-    factor = _THINNED_STIFFNESS / max(samples.trace / samples.count, _THINNED_STIFFNESS)
+    factor = _THINNED_CURVATURE / max(samples.trace / samples.count, _THINNED_CURVATURE)
     part = samples.with_costs(factor * samples.costs).thinned(share)
     method: Method = GramNewton(part)
     iterate: MarginIterate = best_on_ray(part, origin)

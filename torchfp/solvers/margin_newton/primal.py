@@ -1,4 +1,4 @@
-"""Newton steps on the weights: solve (I + Σ cᵢzᵢzᵢᵀ) d = -gradient over the rows that fall short, then search."""
+"""Newton steps on the weights: solve (I + Σ cᵢzᵢzᵢᵀ) d = -gradient over the active rows, then search along d."""
 
 from __future__ import annotations
 
@@ -31,10 +31,8 @@ class PrimalIterate(MarginIterate):
 def iterate_at(samples: Samples, w: Tensor, shortfalls: Tensor) -> PrimalIterate:
     active, multipliers, loss, terms = samples.falling_short(shortfalls)
     square, gradient = samples.dot(w, w), w - samples.rmatvec(active, multipliers)
-    objective, stationarity = (
-        (square + loss) / 2,
-        math.sqrt(samples.dot(gradient, gradient)) / gradient_scale(square, loss, terms),
-    )
+    objective = (square + loss) / 2
+    stationarity = math.sqrt(samples.dot(gradient, gradient)) / gradient_scale(square, loss, terms)
     return PrimalIterate(w, shortfalls, active, multipliers, objective, objective, stationarity, gradient)
 
 
@@ -47,7 +45,7 @@ def best_on_ray(samples: Samples, w: Tensor) -> PrimalIterate:
 
 
 class GramNewton:
-    """Factorises the matrix, which it keeps up to date by the rows that enter and leave."""
+    """Newton steps by Cholesky's factorisation of a Gram matrix, which is updated by the rows that enter and leave."""
 
     name = "Newton on the weights, Cholesky"
     struggling = False
@@ -56,7 +54,7 @@ class GramNewton:
         self.samples = samples
         self.held = torch.zeros_like(samples.costs, dtype=torch.bool)
         self.gram = samples.costs.new_zeros(samples.width, samples.width)
-        self.norm_inf = samples.costs.new_zeros(samples.width)  # of the diagonal, since the last fresh sum
+        self.largest_diagonal = samples.costs.new_zeros(samples.width)  # since the matrix was last summed afresh
         self.factor: Tensor | None = None
 
     def advance(self, iterate: MarginIterate) -> MarginIterate:
@@ -77,11 +75,11 @@ class GramNewton:
         if changes < active:
             costs = samples.costs.index_select(0, changed)
             self.gram += samples.gram(changed, costs.where(wanted.index_select(0, changed), -costs))
-            self.norm_inf = self.norm_inf.maximum(self.gram.diagonal())
-            if (self.norm_inf <= _OF_THE_REST * self.gram.diagonal() + _OF_THE_IDENTITY).all():
+            self.largest_diagonal = self.largest_diagonal.maximum(self.gram.diagonal())
+            if (self.largest_diagonal <= _OF_THE_REST * self.gram.diagonal() + _OF_THE_IDENTITY).all():
                 return True
         self.gram = samples.gram(iterate.active, samples.costs.index_select(0, iterate.active))
-        self.norm_inf = self.gram.diagonal().clone()
+        self.largest_diagonal = self.gram.diagonal().clone()
         return True
 
     def _factorise(self) -> Tensor:
@@ -89,7 +87,7 @@ class GramNewton:
         try:
             # Beside huge dependent features the identity is lost in rounding, and a shift must stand in for it.
             for shift in _SHIFTS:
-                self.gram.diagonal().copy_(diagonal + 1 + shift * self.norm_inf)
+                self.gram.diagonal().copy_(diagonal + 1 + shift * self.largest_diagonal)
                 factor, failed = torch.linalg.cholesky_ex(self.gram.T, upper=True)  # as LAPACK lays it out
                 if not self.samples.sums(failed != 0)[0]:
                     return factor
@@ -99,7 +97,7 @@ class GramNewton:
 
 
 class ProductNewton:
-    """Conjugate gradients, which need only products with the rows that fall short."""
+    """Newton steps by conjugate gradients, which need only products with the active rows."""
 
     name = "Newton on the weights, conjugate gradients"
 
@@ -131,11 +129,11 @@ def _best_along(samples: Samples, w: Tensor, shortfalls: Tensor, direction: Tens
 
 
 def _line_search(samples: Samples, shortfalls: Tensor, gains: Tensor, inner: float, square: float) -> float:
-    """The zero of the slope along a line, which is increasing and piecewise linear: Newton in a bracket."""
+    """The exact step length: the zero of the increasing, piecewise linear slope, by Newton's method in a bracket."""
     low, high, length = 0.0, math.inf, 1.0
     for _ in range(_LINE_STEPS):
-        pull, curvature = samples.line_sums(shortfalls, gains, length)
-        slope = inner + length * square - pull
+        descent, curvature = samples.line_sums(shortfalls, gains, length)
+        slope = inner + length * square - descent
         guess = length - slope / max(square + curvature, TINY)
         if abs(guess - length) <= _LINE_ACCURACY * length:
             return guess

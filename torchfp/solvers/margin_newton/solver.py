@@ -108,10 +108,7 @@ class MarginNewton(Solver[MarginState]):
         if not state.exhausted:
             return None
         advice = "use float64 data" if state.x.dtype == torch.float32 else "scale the features, or lower C"
-        return Verdict(
-            Status.STALLED,
-            f"Rounding ends progress at {evidence.figures}. Raise tol, or {advice}.",
-        )
+        return Verdict(Status.STALLED, f"Rounding ends progress at {evidence.figures}. Raise tol, or {advice}.")
 
     def report(self, problem: Problem, state: MarginState) -> dict[str, Any]:
         samples = state.method.samples
@@ -139,7 +136,7 @@ def _multipliers_of(samples: Samples, iterate: MarginIterate) -> Tensor:
 def _measure(
     samples: Samples, iterate: MarginIterate, x: Tensor, tol: float, mend: bool = False
 ) -> tuple[Tensor, Evidence]:
-    """x and its evidence. With `mend`, slacks first grow where rounding has left a row violated."""
+    """x and its evidence. With `mend`, slacks are first raised where rounding has left a row violated."""
     w, slacks = x[: samples.width], x[samples.width :]
     shortfalls = 1 - samples.matvec(w.double())
     if mend:

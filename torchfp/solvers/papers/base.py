@@ -34,7 +34,11 @@ ClassT = TypeVar("ClassT", bound=type)
 
 @dataclass(frozen=True)
 class PaperMethod(Solver[IterateT]):
-    """A method as a paper states it. It claims `solved` only for a `Feasibility` problem."""
+    """A method as a paper states it. It claims `solved` only for a `Feasibility` problem.
+
+    Args:
+        stop: A `StopWhen` with the paper's stopping rules. Without one, the run goes on to a limit.
+    """
 
     _: KW_ONLY
     stop: StopWhen | None = None
@@ -68,12 +72,12 @@ class PaperMethod(Solver[IterateT]):
         for hypothesis in self.hypotheses:
             decay = as_power_decay(self._schedule(hypothesis.setting))
             if decay is not None and not hypothesis.holds(decay):
-                broken.setdefault(hypothesis.setting, []).append(hypothesis.reformulation)
-        for name, statements in broken.items():
-            self.warn(name, f"{name} = {self._schedule(name)}", " and ".join(statements))
+                broken.setdefault(hypothesis.setting, []).append(hypothesis.requirement)
+        for name, requirements in broken.items():
+            self.warn(name, f"{name} = {self._schedule(name)}", " and ".join(requirements))
 
     def check_contraction(self, problem: Problem, name: str | None = None, value: float = 0.0) -> None:
-        """The field must be strongly monotone, and `I - value·field` a contraction."""
+        """Warn unless the field is strongly monotone and `I - value·field` is a contraction, where that can be told."""
         moduli = known_moduli(problem)
         if moduli is None:
             return
@@ -95,14 +99,14 @@ class PaperMethod(Solver[IterateT]):
             raise ValueError(f"{name}({k}) is {value}, but it must be finite and not negative")
         for hypothesis in self.hypotheses:
             if hypothesis.setting == name and not hypothesis.admits(value):
-                self.warn(name, f"{name}({k}) = {value:g}", hypothesis.reformulation)
+                self.warn(name, f"{name}({k}) = {value:g}", hypothesis.requirement)
         return value
 
-    def warn(self, name: str, finding: str, reformulation: str) -> None:
+    def warn(self, name: str, finding: str, requirement: str) -> None:
         if name not in self._warned:
             self._warned.add(name)
             message = f"{finding} breaks a hypothesis of {type(self).__name__}'s convergence theorem: "
-            warnings.warn(f"{message}it needs {reformulation}", HypothesisWarning, stacklevel=2)
+            warnings.warn(f"{message}it needs {requirement}", HypothesisWarning, stacklevel=2)
 
     def step_length(self, state: IterateT, previous: IterateT) -> float:
         return super().step_length(state, previous) if state.lengths is None else state.lengths[0]
@@ -129,7 +133,10 @@ class PaperMethod(Solver[IterateT]):
 
 
 def takes_step(cls: ClassT) -> ClassT:
-    """`step` names both an argument and every solver's method. The argument is kept as `step_size`."""
+    """A class decorator that lets `step` be both an argument and the solver's method.
+
+    The argument becomes `step_size`.
+    """
     delattr(cls, "step")
     return cls
 

@@ -16,10 +16,10 @@ class HypothesisWarning(UserWarning):
 
 
 class Hypothesis(NamedTuple):
-    """`holds` judges a whole sequence, and `admits` one value, which is all that a user's function shows."""
+    """A theorem's requirement on one setting. `holds` tests a whole `PowerDecay`, and `admits` a single value."""
 
     setting: str
-    reformulation: str
+    requirement: str
     holds: Callable[[PowerDecay], bool]
     admits: Callable[[float], bool] = lambda value: True
 
@@ -57,8 +57,8 @@ def stays_inside(setting: str, upper: int) -> Hypothesis:
     )
 
 
-def _bounded(setting: str, reformulation: str, admits: Callable[[float], bool]) -> Hypothesis:
-    return Hypothesis(setting, reformulation, lambda decay: decay.exponent >= 0 and admits(decay(1)), admits)
+def _bounded(setting: str, requirement: str, admits: Callable[[float], bool]) -> Hypothesis:
+    return Hypothesis(setting, requirement, lambda decay: decay.exponent >= 0 and admits(decay(1)), admits)
 
 
 def known_moduli(problem: Problem) -> tuple[float, float] | None:

@@ -21,7 +21,9 @@ from torchfp.operators.rows import RowBlock
 class RelaxedRows(Composition):
     """Move `factor` times the way to each row of a block in turn; `Relaxed` scales the whole sweep instead.
 
-    With factor ½, each move is the subgradient projection of half the squared distance to the row.
+    Args:
+        rows: A row block, such as `HalfSpaces`.
+        factor: Between 0 and 2. With ½, each move is the subgradient projection of half the squared distance.
     """
 
     def __init__(self, rows: RowBlock, factor: float) -> None:
@@ -34,11 +36,11 @@ class RelaxedRows(Composition):
         return cast(RowBlock, self.parts[0]).sweep(x, None, self.factor)
 
     def with_members(self, change: Callable[[Operator], Operator]) -> None:
-        """It needs the rows themselves, so an On or Each around it must keep it whole."""
+        """None: it needs the rows themselves, so an On or Each around it must keep it whole."""
 
 
 class Group(NamedTuple):
-    """An operator and the members that it holds."""
+    """An operator, the number of members that it holds, and their relaxation factor."""
 
     operator: Operator
     size: int
@@ -65,11 +67,11 @@ class Group(NamedTuple):
         return -kernels.rmatvec(shares).reshape(x.shape).to(x.dtype), spread
 
 
-Run = tuple[Group, Tensor | None]  # some rows of a block in an order, or a whole operator
+Segment = tuple[Group, Tensor | None]  # some rows of a block in an order, or a whole operator
 
 
 class Members:
-    """The members are numbered from 0 in the order of the constraints. Only `Cyclic` is taken apart."""
+    """The list T₁, …, Tₘ, numbered from 0 in the order of the constraints. Only `Cyclic` is taken apart."""
 
     def __init__(self, operator: Operator) -> None:
         self.groups = [group for group in _groups(operator) if group.size]
@@ -80,20 +82,20 @@ class Members:
         position = bisect.bisect_right(self.firsts, member) - 1
         return self.groups[position].sweep(x, torch.tensor([member - self.firsts[position]], device="cpu")).point
 
-    def runs(self, string: np.ndarray) -> list[Run]:
-        """A list of members, cut where it leaves an operator, so that a kernel takes each piece."""
+    def segments(self, string: np.ndarray) -> list[Segment]:
+        """A string of members, cut wherever it leaves an operator, so that one kernel call takes each segment."""
         owners = np.searchsorted(self.firsts, string, side="right") - 1
-        runs: list[Run] = []
+        segments: list[Segment] = []
         for start, stop in itertools.pairwise([0, *np.flatnonzero(np.diff(owners)) + 1, len(string)]):
             group, first = self.groups[owners[start]], self.firsts[owners[start]]
             if isinstance(group.operator, RowBlock):
-                runs.append((group, torch.from_numpy(string[start:stop] - first)))
+                segments.append((group, torch.from_numpy(string[start:stop] - first)))
             else:
-                runs += [(group, None)] * (stop - start)
-        return runs
+                segments += [(group, None)] * (stop - start)
+        return segments
 
     def shuffled(self, random: np.random.Generator) -> np.ndarray:
-        """The operators in a random order, and within each block its rows."""
+        """All members, with the operators in a random order, and the rows within each block too."""
         positions = random.permutation(len(self.groups))
         return np.concatenate([self.firsts[i] + random.permutation(self.groups[i].size) for i in positions])
 
@@ -106,9 +108,9 @@ class Members:
         return Sweep(x + move, spread - norm(move) ** 2)
 
 
-def sweep_runs(runs: Sequence[Run], x: Tensor) -> Sweep:
+def sweep_segments(segments: Sequence[Segment], x: Tensor) -> Sweep:
     total = 0.0
-    for group, rows in runs:
+    for group, rows in segments:
         x, squared_steps = group.sweep(x, rows)
         total += squared_steps
     return Sweep(x, total)

@@ -1,4 +1,4 @@
-"""The constraints that some multipliers press on, as ActiveCuts holds them on the host."""
+"""PrimalDual's multipliers as a working set of ActiveCuts, for polishing and for certificates."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchfp.distributed.sharded import Sharded
-from torchfp.evidence.active import DualEstimate
+from torchfp.evidence.active import DualEstimate, sum_row
 from torchfp.evidence.multipliers import read_dual_estimates
 from torchfp.evidence.stated import as_stated, by_leaf
 from torchfp.inputs.tensors import flat_host
@@ -22,11 +22,11 @@ from torchfp.solvers.active_cuts.inner.subproblem import Solution
 def face_of(
     constraints: Constraints, x: Tensor, multipliers: list[Any], of_shards: Sequence[DualEstimate] = ()
 ) -> tuple[WorkingSet, Solution]:
+    """The rows that have a multiplier, and x with the multipliers of those rows, the bounds and the sets."""
     structure, size = constraints.structure, constraints.size
     problem, point = structure.problem, structure.space.shaped(x)
-    dual_estimates = read_dual_estimates(
-        structure, by_leaf(problem, as_stated(problem, multipliers, point), point) or [], x
-    )
+    stated = as_stated(problem, multipliers, point)
+    dual_estimates = read_dual_estimates(structure, by_leaf(problem, stated, point) or [], x)
     sharded = (source for source, leaf in enumerate(structure.leaves) if isinstance(leaf, Sharded))
     parts, bound_y, normals = [], np.zeros(size), dict.fromkeys(structure.sets, np.zeros(size))
     for source, dual_estimate in {**dual_estimates, **dict(zip(sharded, of_shards, strict=True))}.items():
@@ -39,8 +39,8 @@ def face_of(
         if type(leaf) is Box:
             bound_y += normal
         elif source in structure.bounds.totals:
-            level, total = normal.max(keepdims=True), np.array([structure.bounds.totals[source]])
-            parts.append(WorkingSet.of(Cuts(np.ones((1, size)), total, total), source, y=level))
+            level = normal.max(keepdims=True)
+            parts.append(WorkingSet.of(sum_row(structure, source), source, y=level))
             bound_y += normal - level
         elif source in normals:
             normals[source] = normal
@@ -48,5 +48,5 @@ def face_of(
             center, radius = structure.balls[source]
             top = np.array([normal @ flat_host(center) + radius * np.linalg.norm(normal)])
             parts.append(WorkingSet.of(Cuts(normal[None], top - np.inf, top), source, y=np.ones(1)))
-    rows = WorkingSet.of(Cuts.none(size), 0).renewed(np.zeros(0, dtype=bool), parts, 0)
+    rows = WorkingSet.joined(size, parts)
     return rows, Solution(flat_host(x), rows.y, bound_y, tuple(normals.values()))

@@ -1,4 +1,4 @@
-"""Newton steps from where a first-order run has slowed down. By then it has found which constraints hold x."""
+"""Polishing: ActiveCuts finishes a PDHG run that has slowed down, starting from the active set that it has found."""
 
 from __future__ import annotations
 
@@ -32,13 +32,15 @@ _FACE_IS_FOUND, _NEARLY = 1e-2, 10  # a game's error, and a multiple of tol from
 _LAST_RESORT = 30  # times what the run has cost: worth it where it would end unsolved
 
 
-class Polished(NamedTuple):
+class PolishResult(NamedTuple):
     x: Tensor
     verdict: Verdict
     fields: dict[str, Any]
 
 
 class Polishing:
+    """Decides by estimated costs when polishing pays, and runs it."""
+
     def __init__(self, split: Split, request: Request, costs: Costs) -> None:
         self.problem, self.request, self.costs, self._next = split.given, request, costs, _FEWEST_STEPS
         self._is_lifted = split.reformulation is not None
@@ -46,11 +48,8 @@ class Polishing:
 
     def of_game(self, x: Tensor, y: Tensor, count: int, evidence: Evidence) -> tuple[Tensor, Tensor] | None:
         """A better point for the iteration to go on from, if the problem is a matrix game."""
-        if (
-            self._game is None
-            or count < self._next_of_game
-            or not _NEARLY * evidence.tol < evidence.error < _FACE_IS_FOUND
-        ):
+        is_in_range = _NEARLY * evidence.tol < evidence.error < _FACE_IS_FOUND
+        if self._game is None or count < self._next_of_game or not is_in_range:
             return None
         self._next_of_game = _SPACING * count
         with single_threaded_blas(), np.errstate(all="ignore"):
@@ -65,14 +64,16 @@ class Polishing:
     def is_affordable(self, count: int) -> bool:
         return self.costs.newton <= _LAST_RESORT * max(count, _FEWEST_STEPS) * self.costs.step
 
-    def attempt(self, x: Tensor, multipliers: list[Any], count: int, work: float | None) -> Polished | None:
-        """None unless it settles the matter, within that estimated work or else a few times what it should take."""
+    def attempt(self, x: Tensor, multipliers: list[Any], count: int, work: float | None) -> PolishResult | None:
+        """Run ActiveCuts from x; None unless it ends with a verdict other than `stalled`.
+
+        It may take `work` estimated seconds, or by default a few times what it should need.
+        """
         self._next, problem, solver = _SPACING * count, self.problem, ActiveCuts()
         work = work or _PATIENCE * max(self.costs.newton, count * self.costs.step)
         try:
-            earlier = Result(
-                x, Status.INTERRUPTED, "", 0, 0.0, None, math.nan, "", working_set=self._memory(x, multipliers)
-            )
+            memory = self._memory(x, multipliers)
+            earlier = Result(x, Status.INTERRUPTED, "", 0, 0.0, None, math.nan, "", working_set=memory)
             request = replace(self.request, warm_start=earlier)
             state = solver.start(problem, x.clone(), request)
             for k in range(1, solver.default_max_iter + 1):
@@ -85,10 +86,10 @@ class Polishing:
             return None
         fields = solver.report(problem, state)
         fields.pop("working_set", None)
-        return Polished(state.x, verdict, fields | {"method": f"PrimalDual, then {fields['method']}"})
+        return PolishResult(state.x, verdict, fields | {"method": f"PrimalDual, then {fields['method']}"})
 
     def _memory(self, x: Tensor, multipliers: list[Any]) -> Any:
-        """A sparse factorisation needs none, and an interior method is better off without."""
+        """A warm start for ActiveCuts, or None where it will use an interior method or a sparse factorisation."""
         if self.costs.has_sparse_factors or any(term.is_kinked for term in self.costs.composite.terms):
             return None
         if shards_of(self.problem.operator) or self._is_lifted:

@@ -27,13 +27,14 @@ from torchfp.solvers.primal_dual.face import face_of
 from torchfp.splitting.terms import norm_inf_of
 from torchfp.structure.reading import Structure
 
-UNBOUNDED = "The iterates grow without bound, so the problem seems to have no solution. Is a bound missing?"
 _ENDLESS = 1e16  # times the start: there a step of its size is lost in rounding
 _ALONG = 1e-10  # of the size of x: a larger violation shows a direction that the constraints close, if only far out
 _GROWTH = 1e3  # of the multipliers while the violation stays; what is left of the objective in them is then small
 
 
 class Rays:
+    """Watches a run for a primal ray, and for a dual ray that gives a Farkas certificate."""
+
     def __init__(self, split: Split, request: Request, x: Tensor) -> None:
         self.split, self.request, region = split, request, split.composite.region
         self.size, self.overlap = split.composite.numbers([norm_inf_of(x), (region.floor - region.ceiling).max()])
@@ -45,20 +46,22 @@ class Rays:
         return size > _ENDLESS * max(self.size, 1.0)
 
     def has_gained(self, x: Tensor, size: float, violation: float) -> bool:
-        """Within the constraints; or else the steps were too long. A field gets the benefit of the doubt."""
+        """Whether x is feasible for its size and no worse than the start. Otherwise it grew by too long steps."""
         composite = self.split.composite
         before, after = composite.numbers([composite.value(z, composite.images(z)) for z in (self._start, x)])
         return not (after > before) and violation <= _ALONG * size
 
     def of_bounds(self) -> Verdict | None:
-        return (
-            self._verdict(self._centrally(lambda: certificate_of_bounds(self._constraints)))
-            if self.overlap > 0
-            else None
-        )
+        """The verdict `infeasible` if a lower bound exceeds an upper one, or None."""
+        if not self.overlap > 0:
+            return None
+        return self._verdict(self._centrally(lambda: certificate_of_bounds(self._constraints)))
 
     def certificate_check(self, x: Tensor, y: Tensor, violation: float, is_last_try: bool) -> Verdict | None:
-        """Only a ray that has grown clear is copied to the host, where it is cleaned into a certificate."""
+        """The verdict `infeasible` if y gives a certificate, or None.
+
+        y is copied to the host and cleaned only once it has grown while the violation stayed, or on the last try.
+        """
         composite = self.split.composite
         duals = [own * term.is_constraint for term, own in zip(composite.terms, composite.split(y), strict=True)]
         size = max(composite.numbers([], [[norm_inf_of(own) for own in duals]], max), default=0.0)
@@ -67,8 +70,8 @@ class Rays:
         if violation <= self.request.tol or not (size > _GROWTH * self._multiplier or (is_last_try and size)):
             return None
         self._multiplier, duals = size, [own / size for own in duals]
-        push = sum((term.K.rmatvec(own) for term, own in zip(composite.terms, duals, strict=True)), 0 * x)
-        entries, of_shards = composite.multipliers(x, torch.cat(duals), push), self._of_shards(duals)
+        dual_term = sum((term.K.rmatvec(own) for term, own in zip(composite.terms, duals, strict=True)), 0 * x)
+        entries, of_shards = composite.multipliers(x, torch.cat(duals), dual_term), self._of_shards(duals)
         return self._verdict(self._centrally(lambda: self._find_certificate(x, entries, of_shards)))
 
     def _verdict(self, found: CertificateCheck | None) -> Verdict | None:
@@ -89,7 +92,7 @@ class Rays:
         return lead(shards[0].team, shards, self.split.space.device, work) if shards else work()
 
     def _of_shards(self, duals: list[Tensor]) -> list[DualEstimate]:
-        """On rank 0, under the keys that all ranks know."""
+        """The multipliers of each Sharded, gathered on rank 0 under their global keys."""
         dual_estimates, shards = [], shards_of(self.split.problem.operator)
         counts = [sum(block.count for block in shard.local.leaves() if isinstance(block, RowBlock)) for shard in shards]
         for shard, own in zip(shards, duals[-1].split(counts) if shards else (), strict=True):
@@ -101,8 +104,8 @@ class Rays:
         self, x: Tensor, entries: list[Any], of_shards: list[DualEstimate]
     ) -> CertificateCheck | None:
         with np.errstate(all="ignore"):
-            rows, ray = face_of(constraints := self._constraints, x, entries, of_shards)
-            left = -(ray.y @ rows.A + sum(ray.normals))  # a bound takes its part wherever x lies
-            return find_certificate(
-                constraints, rows, replace(ray, bound_y=admissible(left, constraints.floor, constraints.ceiling))
-            )
+            constraints = self._constraints
+            rows, ray = face_of(constraints, x, entries, of_shards)
+            left = -(ray.y @ rows.A + sum(ray.normals))  # in a ray a bound may have a multiplier wherever x lies
+            bound_y = admissible(left, constraints.floor, constraints.ceiling)
+            return find_certificate(constraints, rows, replace(ray, bound_y=bound_y))

@@ -16,11 +16,11 @@ from torchfp.evidence.gap import Gap
 from torchfp.evidence.rules import UNCHECKED
 from torchfp.evidence.split import Split
 from torchfp.solvers.active_cuts.multipliers import by_kkt
-from torchfp.solvers.base import Request, Verdict
-from torchfp.solvers.primal_dual.check_interval import CheckInterval, blames_x, lacks_only_duals
+from torchfp.solvers.base import UNBOUNDED, Request, Verdict
+from torchfp.solvers.primal_dual.check_interval import CheckInterval, lacks_only_duals, lacks_only_primal
 from torchfp.solvers.primal_dual.memory import recall, remember
-from torchfp.solvers.primal_dual.polishing import Polished, Polishing
-from torchfp.solvers.primal_dual.rays import UNBOUNDED, Rays
+from torchfp.solvers.primal_dual.polishing import Polishing, PolishResult
+from torchfp.solvers.primal_dual.rays import Rays
 from torchfp.solvers.primal_dual.sizes import FEW_VARIABLES, has_large_epigraph
 from torchfp.solvers.result import Status
 from torchfp.splitting.iteration import Candidate, Iteration
@@ -29,7 +29,7 @@ from torchfp.splitting.reading import read
 from torchfp.splitting.terms import Entrywise, faint_step, norm_inf_of
 from torchfp.utils.devices import has_float64
 
-_SETBACK = 1.5  # of the error, after which a detour will not get there
+_SETBACK = 1.5  # growth of the gap, after which the search for better multipliers is given up
 _MOST_FAILURES = 40  # in a row; each one shortens the steps fourfold
 
 
@@ -40,7 +40,7 @@ class Examined(NamedTuple):
 
 
 class PdhgRun:
-    """Every number that it branches on is the same on all ranks."""
+    """The state of a PDHG run. Every number that it branches on is the same on all ranks."""
 
     def __init__(self, split: Split, x0: Tensor, request: Request, newton: bool) -> None:
         self.split, self.request, composite = split, request, split.composite
@@ -61,13 +61,13 @@ class PdhgRun:
         )
         self.count, self.move, self.figures = 0, 0.0, dict[str, float]()
         self.verdict: Verdict | None = self.rays.of_bounds()
-        self.finished: Polished | None = None
+        self.finished: PolishResult | None = None
 
     def point(self) -> Tensor:
         return self.finished.x if self.finished else self.split.point(self.last.x, self.last.y)
 
     def advance(self) -> bool:
-        """Whether this step was checked."""
+        """Take one step. Returns whether the point or the verdict may have changed."""
         if self.verdict is not None:
             return False
         self.count += 1
@@ -139,13 +139,13 @@ class PdhgRun:
             self._give_up(evidence.objection)
         elif self.rays.is_far(size):
             if self.rays.has_gained(self.last.x, size, evidence.violation):
-                self.verdict = Verdict(Status.DIVERGED, UNBOUNDED)
+                self.verdict = UNBOUNDED
             else:
                 self._give_up("")
-        elif refuted := self.rays.certificate_check(
+        elif infeasible := self.rays.certificate_check(
             self.last.x, self.last.y, evidence.violation, check_interval.is_stuck
         ):
-            self.verdict = refuted
+            self.verdict = infeasible
         elif self.iteration.composite is not composite and (check_interval.is_stuck or check_interval.is_at_rounding):
             self.iteration = Iteration(composite, self.last.x, self.last.y, self.iteration.steps.weights)
             check_interval.start_anew()
@@ -162,7 +162,7 @@ class PdhgRun:
             check_interval.hurry()
 
     def _try_duals(self, found: Candidate) -> bool:
-        """For the x at which the detour began; or else for its own."""
+        """Examine the candidate's multipliers at the x for which they are being sought, or else at its own x."""
         before = self.last.evidence
         gap = self.split.gap_at(self.last.x, self.split.space.flat(found.y), self.request.tol)
         evidence = self._examine(gap, found)
@@ -174,18 +174,20 @@ class PdhgRun:
             self._accept()
         elif evidence.is_solved or (before and _gap_of(evidence) > _SETBACK * _gap_of(before)):
             self.iteration.end_detour()
-        elif blames_x(gap):
+        elif lacks_only_primal(gap):
             self.iteration.end_detour(found)
         return True
 
     def _accept(self) -> None:
-        """A small problem can afford the stricter rules, which bound the distance to a solution."""
+        """End the run at the best point.
+
+        A small problem must also pass the KKT rules, which estimate the error of x.
+        """
         self.last = self.best = self._on_kinks(self.best)
         evidence = self._in_full(self.best)
         if self.is_small and not self.split.problem.seeks_feasibility:
-            evidence = by_kkt(
-                self.split.given, self.point(), self.split.lowered(evidence, self.point()), self.request.tol
-            )
+            point = self.point()
+            evidence = by_kkt(self.split.given, point, self.split.lowered(evidence, point), self.request.tol)
             self.last = self.best = self.best._replace(evidence=evidence)
         if evidence.is_solved:
             self.verdict = Verdict.of(evidence)
@@ -193,19 +195,17 @@ class PdhgRun:
             self._give_up(evidence.objection)
 
     def _on_kinks(self, some: Examined) -> Examined:
-        """With the entries that a kink holds exactly on it, unless that spoils the evidence."""
+        """The point with the entries that belong on a kink exactly on it, unless that spoils the evidence."""
         composite, x = self.split.composite, some.x
         for term, y in zip(composite.terms, composite.split(some.y), strict=True):
-            has_tip = (isinstance(term, Entrywise) and term.curvature is None) or type(
-                getattr(term, "atom", None)
-            ) is Norm
+            is_norm = type(getattr(term, "atom", None)) is Norm
+            has_tip = is_norm or (isinstance(term, Entrywise) and term.curvature is None)
             if term.is_kinked and has_tip and isinstance(term.K, Picking):
                 image = term.K.matvec(x)
                 apart, sigma = image - term.contact(image, y)[0], faint_step(image, y)
-                is_held = term.evened(2 * (term.prox(y + sigma * image, sigma) - y).abs()) >= sigma * term.evened(
-                    apart.abs()
-                )
-                x = x - term.K.rmatvec(apart * is_held)
+                change = term.prox(y + sigma * image, sigma) - y
+                is_on_kink = term.evened(2 * change.abs()) >= sigma * term.evened(apart.abs())
+                x = x - term.K.rmatvec(apart * is_on_kink)
         if x is some.x:
             return some
         gap = self.split.gap_at(composite.region.project(x), some.y, self.request.tol)
@@ -218,22 +218,22 @@ class PdhgRun:
             self._finish(self.polishing, is_last_try=True)
         if self.verdict is None:
             is_narrow = self.split.space.dtype == torch.float32
-            advice = (
-                f"{'Use float64 data' if is_narrow else 'Scale the variables'}, ask for a larger tol, or try ActiveCuts"
-            )
-            self.verdict = Verdict(
-                Status.STALLED, cause or f"No further progress at {self._in_full(self.best).figures}. {advice}."
-            )
+            remedy = "Use float64 data" if is_narrow else "Scale the variables"
+            advice = f"{remedy}, ask for a larger tol, or try ActiveCuts"
+            message = cause or f"No further progress at {self._in_full(self.best).figures}. {advice}."
+            self.verdict = Verdict(Status.STALLED, message)
 
     def _finish(self, polishing: Polishing, is_last_try: bool) -> None:
         x = self.split.point(self.best.x, self.best.y)
         multipliers = self._in_full(self.best).multipliers or []
-        self.finished = polishing.attempt(
-            x, multipliers, self.count, math.inf if is_last_try and self.is_small else None
-        )
+        work = math.inf if is_last_try and self.is_small else None
+        self.finished = polishing.attempt(x, multipliers, self.count, work)
         self.verdict = self.finished and self.finished.verdict
 
 
 def _gap_of(evidence: Evidence) -> float:
-    """Without the dual residual, which is measured only once the gap has passed."""
+    """The larger of the violation and the gap.
+
+    It omits the dual residual, which is measured only once the gap passes.
+    """
     return max(evidence.violation, evidence.residuals.gap if evidence.residuals else evidence.optimality)

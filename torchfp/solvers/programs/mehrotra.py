@@ -1,8 +1,8 @@
 """Mehrotra's predictor-corrector method (1992) for a `PiecewiseProgram`, whose H need only be monotone.
 
-Each finite limit of a multiplier is a side. It has a room, which is the distance of y from it, and a slack, and the
-method follows the path on which all their products are equal. Newton's equations give Δy = weight·Δu + …, so a step
-factors only H + Kᵀ diag(weights) K (Ferris and Munson, 2002).
+Each finite limit of a multiplier y is a side. It has a room, which is the distance of y from that limit, and a slack.
+On the central path all products room·slack are equal. Newton's equations give Δy = weight·Δu + …, so a step factors
+only H + Kᵀ diag(weights) K (Ferris and Munson, 2002).
 """
 
 from __future__ import annotations
@@ -23,29 +23,31 @@ _FEW_CHANGES, _CLOSED = 3, 1e-11  # of the face in one step, and of the first ga
 
 
 class Mehrotra:
-    """Attributes:
-    gap: The sum of the products of slacks and rooms, and `first_gap` that at the start.
-    length: The share of Newton's step that the last step took. It is 0 if the system was singular.
+    """An iterate (x, y) of the method.
+
+    Attributes:
+        gap: The sum of the products of slacks and rooms, and `first_gap` that at the start.
+        length: The share of Newton's step that the last step took. It is 0 if the system was singular.
     """
 
     def __init__(
         self, program: PiecewiseProgram, x: ndarray, cones: Sequence[SemidefiniteBlock] = (), size: float = 0.0
     ) -> None:
-        """Slacks and rooms begin equally large, in the measure that the stiffness gives, and larger than they end.
+        """Start with slacks and rooms that are equally large under the diagonal scaling.
 
-        `size` is how large, for an x that is known to be near the solution.
+        `size` is their size, for an x that is known to be near the solution. By default the residuals decide.
         """
         self.program, self.cones, self.x, pieces = program, cones, x.copy(), program.pieces
         above, below = np.flatnonzero(pieces.high < math.inf), np.flatnonzero(pieces.low > -math.inf)
         self._sides, self._signs = np.concatenate([above, below]), np.repeat([1.0, -1.0], [len(above), len(below)])
         roots, apart = np.sqrt(program.row_scaling), program.matvec(x) - pieces.center
         widths, is_kink = pieces.high - pieces.low, np.isfinite(pieces.high - pieces.low)
-        pushes = np.clip(np.where(apart < 0, -math.inf, math.inf), pieces.low, pieces.high)
-        is_violated = np.isinf(pushes) & (pieces.inverse_curvature == 0)
-        pushes = np.where(
-            np.isinf(pushes), (pieces.slope + apart * inverse(pieces.inverse_curvature)) * ~is_violated, pushes
+        first_y = np.clip(np.where(apart < 0, -math.inf, math.inf), pieces.low, pieces.high)
+        is_violated = np.isinf(first_y) & (pieces.inverse_curvature == 0)
+        first_y = np.where(
+            np.isinf(first_y), (pieces.slope + apart * inverse(pieces.inverse_curvature)) * ~is_violated, first_y
         )
-        residual = program.dual_residual(x, pushes)
+        residual = program.dual_residual(x, first_y)
         parts = (
             residual / np.sqrt(program.diagonal_scaling),
             apart / roots * is_violated,
@@ -58,13 +60,12 @@ class Mehrotra:
         self.y = pieces.slope.copy()
         self.y[self._sides] = np.concatenate([pieces.high[above], pieces.low[below]]) - self._signs * self.rooms
         self._softness = pieces.inverse_curvature + program.dual_ridge * program.is_equation
-        self._is_held = np.zeros(len(x), dtype=bool) if cones else None
+        self._is_fixed = np.zeros(len(x), dtype=bool) if cones else None
         for cone in cones:
             self.x[cone.index] = cone.start(size, program.diagonal_scaling)
-            self._is_held[cone.index] = True  # type: ignore[index]
-        self._is_linear = not (
-            pieces.inverse_curvature.any() or program.H.sizes.any() or not program.H.is_diagonal
-        )  # x and y then step apart
+            self._is_fixed[cone.index] = True  # type: ignore[index]
+        # In a linear program x and y may take steps of different lengths.
+        self._is_linear = program.H.is_diagonal and not (pieces.inverse_curvature.any() or program.H.sizes.any())
         self._degree = max(len(self._sides) + sum(cone.order for cone in cones), 1)
         self.first_gap, self.length = self.gap, 1.0
         self._is_limit, self._changes = np.ones(len(far), dtype=bool), len(far)
@@ -80,7 +81,7 @@ class Mehrotra:
 
     @property
     def is_settled(self) -> bool:
-        """Whether the face has stopped changing. A cone shows none, so there the gap must be all but gone."""
+        """Whether the active set has stopped changing. A cone shows none, so with cones the gap must be all but 0."""
         return (self._changes <= _FEW_CHANGES and not self.cones) or self.gap <= _CLOSED * self.first_gap
 
     def step(self) -> None:
@@ -92,10 +93,10 @@ class Mehrotra:
             if not cone.scale():
                 return
             dual[cone.index] -= cone.Z.ravel()
-        newton = program.newton(weights, program.is_equation, self._is_held, self.cones)
+        newton = program.newton(weights, program.is_equation, self._is_fixed, self.cones)
 
         def direction(level: float, second_order: ndarray | float, is_final: bool) -> tuple[ndarray, ...]:
-            """Toward products that all equal the level."""
+            """The Newton direction toward products that all equal `level`, and the longest primal and dual steps."""
             wanted, own = (level - second_order) / rooms - slacks, np.zeros(len(dual))
             offsets = primal - self._by_piece(self._signs * wanted)
             for cone in self.cones:
@@ -105,7 +106,7 @@ class Mehrotra:
             if is_final:  # one refinement, since the weights span many orders
                 left = dual + program.H @ dx + program.rmatvec(dy) + program.ridge * dx
                 missed = offsets + program.matvec(dx) - dy / weights
-                more = newton(left if self._is_held is None else left * ~self._is_held, missed)
+                more = newton(left if self._is_fixed is None else left * ~self._is_fixed, missed)
                 dx, dy = dx + more[0], dy + more[1]
             d_rooms = -self._signs * dy[self._sides]
             d_slacks = wanted - ratios * d_rooms
@@ -126,7 +127,8 @@ class Mehrotra:
         dx, dy, d_slacks, d_rooms, longest = direction(level, min(t, s) * d_slacks * d_rooms, True)
         if np.isfinite(dx).all():
             # A cone that comes too near its boundary takes many steps to leave it.
-            t, s = np.minimum((_TO_BOUNDARY - _CAUTION * (1 - min(*longest, 1.0)) * bool(self.cones)) * longest, 1.0)
+            caution = _CAUTION * (1 - min(*longest, 1.0)) if self.cones else 0.0
+            t, s = np.minimum((_TO_BOUNDARY - caution) * longest, 1.0)
             self.x, self.y, self.length = self.x + t * dx, self.y + s * dy, max(t, s)
             self.slacks, self.rooms = slacks + t * d_slacks, rooms + s * d_rooms
             is_limit = d_slacks > ratios * d_rooms  # Tapia's indicator: which of the two shrinks faster

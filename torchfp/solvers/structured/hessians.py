@@ -22,7 +22,7 @@ _GRAM_PRODUCTS = 150  # a Gram matrix is built if it costs fewer products with i
 
 
 class WorkingHessian:
-    """`own` is the diagonal of the part that `matvec` multiplies with, or an estimate of it."""
+    """The matrix M + diag(`diagonal`), where `matvec` multiplies by M and `own` is about M's diagonal."""
 
     own: ndarray
     diagonal: ndarray
@@ -38,7 +38,7 @@ class WorkingHessian:
         raise NotImplementedError
 
     def solve(self, penalty: Penalty, z: ndarray, is_free: ndarray, target: ndarray, accuracy: float) -> ndarray:
-        """Over the free entries, with the curvature of the groups' norms."""
+        """The Newton step: solve (this matrix + the Hessian of the groups' norms) d = target in the free entries."""
         curvatures = penalty.weight * inverse(penalty.norms(z))
 
         def product(vector: ndarray) -> ndarray:
@@ -50,11 +50,14 @@ class WorkingHessian:
 
     def _swept(self, rows: Matrix, is_gram: bool, penalty: Penalty, z: ndarray, gradient: ndarray) -> ndarray:
         model = gradient, self.diagonal, penalty.sums(self.own + self.diagonal), np.zeros(rows.shape[1])
-        descent.sweeps(_SWEEPS, kernel_rows(rows), is_gram, model, penalty.table, penalty.starts, z := z.copy())
+        z = z.copy()
+        descent.sweeps(_SWEEPS, kernel_rows(rows), is_gram, model, penalty.table, penalty.starts, z)
         return z
 
 
 class Gram(WorkingHessian):
+    """M as a dense matrix."""
+
     def __init__(self, matrix: ndarray) -> None:
         self.matrix, self.own = matrix, matrix.diagonal().copy()
 
@@ -77,19 +80,21 @@ class Gram(WorkingHessian):
 
 
 class Factored(WorkingHessian):
-    """BBᵀ."""
+    """M = BBᵀ, held as B."""
 
     def __init__(self, B: Matrix) -> None:
-        self.B, self.turned, self.own = B, B.T, np.asarray((B * B).sum(axis=1))
+        self.B, self.transposed, self.own = B, B.T, np.asarray((B * B).sum(axis=1))
 
     def matvec(self, vector: ndarray) -> ndarray:
-        return self.B @ (self.turned @ vector)
+        return self.B @ (self.transposed @ vector)
 
     def descend(self, penalty: Penalty, z: ndarray, gradient: ndarray) -> ndarray:
         return self._swept(self.B, False, penalty, z, gradient)
 
 
 class Products(WorkingHessian):
+    """M known only by its products."""
+
     def __init__(self, product: Callable[[ndarray], ndarray], probe: ndarray) -> None:
         self.product = product
         self.own = np.full(len(probe), probe @ product(probe) / (probe @ probe))
@@ -102,8 +107,11 @@ class Products(WorkingHessian):
         nothing, curvature = compact(sp.csr_array((len(z), 1))), (self.own + self.diagonal).mean()
         while not penalty.is_free(z).all():
             model = gradient, 0 * z, np.full(len(z), curvature), np.zeros(1)
-            descent.sweeps(1, kernel_rows(nothing), False, model, penalty.table, penalty.starts, new := z.copy())
-            if not (along := (move := new - z) @ (self @ move)) > curvature * (move @ move):
+            new = z.copy()
+            descent.sweeps(1, kernel_rows(nothing), False, model, penalty.table, penalty.starts, new)
+            move = new - z
+            along = move @ (self @ move)
+            if not along > curvature * (move @ move):
                 return new
             curvature = 2 * along / (move @ move)
         return z
@@ -133,7 +141,7 @@ class GrowingGram:
 
 
 def of_columns(parts: Sequence[tuple[Matrix, ndarray]]) -> WorkingHessian:
-    """From each K's columns in the working set, and its d."""
+    """The Hessian Σ Kᵀ diag(d) K in its cheaper form, from pairs of a K's columns in the working set and its d."""
     size = parts[0][0].shape[1]
     entries = sum(K.nnz if sp.issparse(K) else K.size for K, _ in parts)
     if sum(gram_work(K) for K, _ in parts) + cholesky_work(size) <= _GRAM_PRODUCTS * entries:

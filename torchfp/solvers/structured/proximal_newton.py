@@ -1,7 +1,7 @@
 """min Σ φ(Kx) + h(x) for smooth φ and a `Penalty` h, by proximal Newton steps on a working set of variables.
 
-Each step minimises a quadratic model of the smooth part plus h (Lee, Sun and Saunders, 2014), over the entries that are
-free and those most driven to be. Coordinate descent finds the model's free entries, and a linear solve their values.
+Each step minimises a quadratic model of the smooth part plus h (Lee, Sun and Saunders, 2014), over the free entries and
+those that most violate optimality. Coordinate descent finds the model's free entries, and a linear solve their values.
 A few rows join the smooth part as an augmented Lagrangian.
 """
 
@@ -30,7 +30,7 @@ from torchfp.splitting.terms import Entrywise
 from torchfp.trace.products import in_float32
 from torchfp.trace.reuse import reused
 
-_FEWEST_NEW, _SPARE = 50, 0.1  # entries that join the working set, and a share that joins before it is driven to
+_FEWEST_NEW, _SPARE = 50, 0.1  # entries that may join the working set, and a share that joins before it must
 _FORCING, _EXACTLY = 0.1, 1e-6  # what a model's residual must shrink to: at first, and where the solves are direct
 _FEW = 300  # entries, for which a product each costs no more than conjugate gradients may
 _MOST_KEPT = 2000  # columns of a dense matrix, up to which their Gram matrix is kept
@@ -49,12 +49,11 @@ class ProximalNewton:
         self.rows = {number: 0 * self.images[number] for number, term in self.terms.items() if term.is_constraint}
         self.sigmas = dict.fromkeys(self.rows, 0.0)
         self.damping, self.miss, self.first, self.is_stuck = _LEAST_DAMPING, math.inf, 0.0, False
-        self.error, self.is_curved = (
-            math.inf,
-            bool(self.rows)
-            or any(type(term) is not Entrywise or term.most is not None for term in self.terms.values()),
+        self.error = math.inf
+        self.is_curved = bool(self.rows) or any(
+            type(term) is not Entrywise or term.most is not None for term in self.terms.values()
         )
-        self.pull = math.inf  # the residual just after the rows' multipliers have last moved
+        self.last_residual = math.inf  # the residual just after the rows' multipliers have last moved
         self._last: tuple[hessians.WorkingHessian, ndarray, Penalty] | None = None
         self._kept: tuple[ndarray, list[Matrix]] | None = None
         self._images: list[Callable[[ndarray], ndarray]] = []  # each term's product with a move in the working set
@@ -77,7 +76,7 @@ class ProximalNewton:
         return is_small and self.error <= self.request.tol
 
     def memory(self) -> None:
-        """A warm start needs only x."""
+        """None, since a warm start needs only x."""
 
     def decrement(self) -> float:
         """What one more Newton step on the free entries would gain. A small residual may hide a long, flat valley."""
@@ -120,21 +119,24 @@ class ProximalNewton:
         t = self._move_toward(target, chosen)
         self.error = self.error if t <= 1 else math.inf
         self._last = H, chosen, penalty
-        self.damping = (
-            max(self.damping / _FACTOR**2, _LEAST_DAMPING) if t >= 1 else self.damping / t if t < 0.5 else self.damping
-        )
+        if t >= 1:
+            self.damping = max(self.damping / _FACTOR**2, _LEAST_DAMPING)
+        elif t < 0.5:
+            self.damping /= t
         self._differentiate()
-        if self.rows and (norm_inf(self.residual) <= _FORCING**2 * self.pull or self.is_stuck):
-            self._follow_rows(scale)
+        if self.rows and (norm_inf(self.residual) <= _FORCING**2 * self.last_residual or self.is_stuck):
+            self._update_multipliers(scale)
             self._differentiate()
-            self.pull = norm_inf(self.residual)
+            self.last_residual = norm_inf(self.residual)
 
     def _working_set(self) -> ndarray:
         penalty = self.penalty
         is_chosen = penalty.is_free(self.x)
-        free, drive = np.count_nonzero(is_chosen), np.where(is_chosen, -math.inf, self.drive)
-        count: int = min(int(np.count_nonzero(drive > 0) + _SPARE * free) + 1, max(int(free), _FEWEST_NEW), len(drive))
-        is_chosen[np.argpartition(-drive, count - 1)[:count]] = True
+        free, excess = np.count_nonzero(is_chosen), np.where(is_chosen, -math.inf, self.excess)
+        count: int = min(
+            int(np.count_nonzero(excess > 0) + _SPARE * free) + 1, max(int(free), _FEWEST_NEW), len(excess)
+        )
+        is_chosen[np.argpartition(-excess, count - 1)[:count]] = True
         chosen = np.flatnonzero(penalty.sums(1.0 * is_chosen))
         return chosen[np.argsort(penalty.groups[chosen], kind="stable")] if penalty.has_groups else chosen
 
@@ -152,7 +154,7 @@ class ProximalNewton:
 
     @cached_property
     def _growing(self) -> hessians.GrowingGram | None:
-        """For a sum of squares of one dense matrix. A warm start goes on with that of the earlier solve."""
+        """The Gram matrix of a dense least-squares term, or None for any other loss. A warm start reuses it."""
         if self.is_curved or self._quadratic is not None or self._matrices is None or len(self._matrices) != 1:
             return None
         (K,), (d,) = self._matrices, map(flat_host, self.curvatures.values())
@@ -197,9 +199,9 @@ class ProximalNewton:
         return product
 
     def _move_toward(self, target: ndarray, chosen: ndarray) -> float:
-        """By Armijo's rule. Returns the share of the way.
+        """Move toward the target by Armijo's rule, and return the share of the way.
 
-        A full step goes on while that gains, since damping and rounding hide the curvature of a very flat valley.
+        A full step is extended while that gains, since damping and rounding hide the curvature of a very flat valley.
         """
         x, starts, before, t = self.x, self.images, self.value, 1.0
         images = (torch.from_numpy(image((target - x)[chosen])) for image in self._images)
@@ -210,20 +212,20 @@ class ProximalNewton:
         decrease = self.gradient @ (target - x) + self.penalty(target) - self.penalty(x)
         rounding = ROUNDING * (abs(before) + np.abs(self.gradient) @ np.abs(x))
 
-        def reach(t: float) -> tuple[ndarray, dict[int, Tensor], float]:
+        def point_at(t: float) -> tuple[ndarray, dict[int, Tensor], float]:
             z = target if t == 1 else x + t * (target - x)
             images = {number: starts[number].add(move, alpha=t) for number, move in moves.items()}
             is_inside = t <= 1 or ((self.penalty.floor <= z) & (z <= self.penalty.ceiling)).all()
             return z, images, self._value_at(z, images) if is_inside else math.inf
 
         for _ in range(HALVINGS):
-            if (found := reach(t))[2] <= before + _ARMIJO * t * decrease + _FACTOR * rounding:
+            if (found := point_at(t))[2] <= before + _ARMIJO * t * decrease + _FACTOR * rounding:
                 break
             t /= 2
         else:
             self.is_stuck = True
             return t
-        while 1 <= t < 1 / _LEAST_DAMPING and (farther := reach(_FACTOR * t))[2] < found[2] - _FACTOR * rounding:
+        while 1 <= t < 1 / _LEAST_DAMPING and (farther := point_at(_FACTOR * t))[2] < found[2] - _FACTOR * rounding:
             found, t = farther, _FACTOR * t
         self.x, self.images, self.is_stuck = found[0], found[1], not found[2] < before - rounding
         return t
@@ -235,12 +237,11 @@ class ProximalNewton:
             if number not in self.rows:
                 total += term.value(images[number])
             elif sigma := self.sigmas[number]:
-                total += (self._pressed(number, images[number]).square() - self.rows[number].square()).sum() / (
-                    2 * sigma
-                )
+                updated = self._next_multipliers(number, images[number])
+                total += (updated.square() - self.rows[number].square()).sum() / (2 * sigma)
         return total.item() + self.penalty(x)
 
-    def _pressed(self, number: int, image: Tensor) -> Tensor:
+    def _next_multipliers(self, number: int, image: Tensor) -> Tensor:
         sigma = image.new_tensor(self.sigmas[number])
         return self.terms[number].prox(self.rows[number] + sigma * image, sigma).nan_to_num(0.0)
 
@@ -249,21 +250,22 @@ class ProximalNewton:
         self.slopes, self.curvatures = dict[int, Tensor](), dict[int, Tensor]()
         for number, term in self.terms.items():
             if number in self.rows:
-                self.slopes[number] = y = self._pressed(number, self.images[number])
+                self.slopes[number] = y = self._next_multipliers(number, self.images[number])
                 self.curvatures[number] = self.sigmas[number] * ((y != 0) | (term.lower == term.upper)).to(y)
             else:
                 self.slopes[number], self.curvatures[number] = term.derivatives(self.images[number])
-        pushes = (term.K.rmatvec(self.slopes[number]) for number, term in self.terms.items())
-        self.gradient = flat_host(sum(pushes, self.region.slope(point) + (smooth.field(point) if smooth else 0)))
+        dual_terms = (term.K.rmatvec(self.slopes[number]) for number, term in self.terms.items())
+        self.gradient = flat_host(sum(dual_terms, self.region.slope(point) + (smooth.field(point) if smooth else 0)))
         self.value = self._value_at(self.x, self.images)
-        self.residual, self.drive = self.penalty.residual(self.x, self.gradient)
+        self.residual, self.excess = self.penalty.residual(self.x, self.gradient)
         self.first = max(self.first, norm_inf(self.residual))
 
-    def _follow_rows(self, curvature: float) -> None:
+    def _update_multipliers(self, curvature: float) -> None:
+        """Take the augmented Lagrangian's multiplier step, and raise the penalties if the violation fell too little."""
         misses = ((self.images[n] - self.images[n].clamp(self.terms[n].lower, self.terms[n].upper)) for n in self.rows)
         miss = max(norm_inf(flat_host(each)) for each in misses)
         for number in self.rows:
-            self.rows[number], sigma = self._pressed(number, self.images[number]), self.sigmas[number]
+            self.rows[number], sigma = self._next_multipliers(number, self.images[number]), self.sigmas[number]
             first = _FACTOR * curvature / max(self.composite.sizes[number][0].square().max().item(), TINY) * len(self.x)
             self.sigmas[number] = sigma * (_FACTOR if miss > _FORCING * self.miss + self.request.tol**2 else 1) or first
         self.is_stuck &= not miss < self.miss / 2

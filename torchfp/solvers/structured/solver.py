@@ -1,4 +1,4 @@
-"""The loop's view of a method on the terms: a step, and the verifier once the method is near its end."""
+"""ProximalNewton and InteriorPoint as a `Solver`: a step, and the verifier once the method is near its end."""
 
 from __future__ import annotations
 
@@ -21,16 +21,16 @@ from torchfp.solvers.structured.interior import InteriorPoint
 from torchfp.solvers.structured.proximal_newton import ProximalNewton
 from torchfp.solvers.threads import single_threaded_blas
 
-Method = ProximalNewton | InteriorPoint
+TermsMethod = ProximalNewton | InteriorPoint
 
 _MOST_STEPS, _PATIENCE = 200, 3  # the second counts steps in a row that gain nothing
 
 
 @dataclass(frozen=True)
 class TermsState(State):
-    """`method` moves on, so only the newest state can be stepped."""
+    """The state of `OnTerms`. `method` changes with each step, so only the newest state can be stepped."""
 
-    method: Method = field(repr=False)
+    method: TermsMethod = field(repr=False)
     rays: Rays = field(repr=False)
     steps: int = 0
     idle: int = 0
@@ -44,11 +44,11 @@ class TermsState(State):
 
 @dataclass(frozen=True)
 class OnTerms(Solver[TermsState]):
-    """For one run, of a problem that has been read already. Work is in estimated seconds."""
+    """One run of the method that `make` builds on terms that have been read already. Work is in estimated seconds."""
 
     name: str
     split: Split = field(repr=False)
-    make: Callable[[Tensor, Request], Method] = field(repr=False)
+    make: Callable[[Tensor, Request], TermsMethod] = field(repr=False)
     step_work: float
     expected_work: float
 
@@ -61,8 +61,8 @@ class OnTerms(Solver[TermsState]):
     def start(self, problem: Problem, x0: Tensor, request: Request) -> TermsState:
         x = self.split.composite.region.project(self.split.flat(x0))
         with single_threaded_blas(), np.errstate(all="ignore"):
-            state = TermsState(self.split.space.shaped(x), self.make(x, request), rays := Rays(self.split, request, x))
-        return replace(state, verdict=rays.of_bounds())
+            method, rays = self.make(x, request), Rays(self.split, request, x)
+        return TermsState(self.split.space.shaped(x), method, rays, verdict=rays.of_bounds())
 
     def step(self, problem: Problem, state: TermsState, k: int) -> TermsState:
         if state.verdict:
@@ -72,7 +72,7 @@ class OnTerms(Solver[TermsState]):
             method.step()
             if not (x := torch.from_numpy(method.x)).isfinite().all():
                 return replace(state, verdict=Verdict(Status.STALLED, f"{self.name} has left the function's domain."))
-            idle, steps = (state.idle + 1) * method.is_stuck, state.steps + 1
+            idle, steps = state.idle + 1 if method.is_stuck else 0, state.steps + 1
             state = TermsState(split.space.shaped(split.composite.region.project(x)), method, state.rays, steps, idle)
             is_over = idle >= _PATIENCE or steps >= _MOST_STEPS
             if method.is_near or method.is_stuck or is_over:
@@ -81,8 +81,8 @@ class OnTerms(Solver[TermsState]):
                     return replace(state, verdict=Verdict.of(state.evidence))
             if any(term.is_constraint for term in split.composite.terms):
                 violation = split.miss(split.composite.images(x))
-                if refuted := state.rays.certificate_check(x, method.y, violation, is_over):
-                    return replace(state, verdict=refuted)
+                if infeasible := state.rays.certificate_check(x, method.y, violation, is_over):
+                    return replace(state, verdict=infeasible)
         return replace(state, verdict=Verdict.of(state.evidence)) if is_over and state.evidence else state
 
     def verdict(self, problem: Problem, state: TermsState, step: float, tol: float) -> Verdict | None:
@@ -98,17 +98,13 @@ class OnTerms(Solver[TermsState]):
             state = state if state.evidence and state.evidence.multipliers is not None else self._examined(state, True)
             assert state.gap is not None
             fields = {name: getattr(state.evidence, name) for name in ("violation", "optimality", "multipliers")}
-            return (
-                fields
-                | self.snapshot(problem, state)
-                | {"method": self.name, "bound": self.split.bound(state.gap, state.method.y)}
-            )
+            bound = self.split.bound(state.gap, state.method.y)
+            return fields | self.snapshot(problem, state) | {"method": self.name, "bound": bound}
 
     def _examined(self, state: TermsState, in_full: bool) -> TermsState:
         method, split = state.method, self.split
-        gap = split.gap_at(
-            split.composite.region.project(torch.from_numpy(method.x)), y := method.y, method.request.tol
-        )
+        x, y = split.composite.region.project(torch.from_numpy(method.x)), method.y
+        gap = split.gap_at(x, y, method.request.tol)
         found = split.examine(gap, y, in_full)
         if found.is_solved and (decrement := method.decrement() / gap.size) > found.tol:
             found = replace(found, optimality=decrement)

@@ -1,4 +1,4 @@
-"""Turning a candidate ray into a certificate that the constraints do not meet, for the verifier to check."""
+"""Cleaning a candidate dual ray into a Farkas certificate, for the verifier to check."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class _Sum(NamedTuple):
 
 
 def certificate_of_bounds(constraints: Constraints) -> CertificateCheck | None:
-    """For two boxes that exclude each other."""
+    """The checked certificate if a lower bound exceeds an upper one, or None."""
     column = np.argmax(constraints.floor - constraints.ceiling, keepdims=True)
     if constraints.floor[column] <= constraints.ceiling[column]:
         return None
@@ -48,7 +48,7 @@ def certificate_of_bounds(constraints: Constraints) -> CertificateCheck | None:
 
 
 def find_certificate(constraints: Constraints, rows: WorkingSet, ray: Solution) -> CertificateCheck | None:
-    """Write the ray as weights on half-spaces that the constraints imply, and clean them."""
+    """The checked certificate from a ray, written as weights on implied half-spaces and cleaned; or None."""
     if not all(np.isfinite(part).all() for part in (ray.x, ray.y, ray.bound_y, *ray.normals)):
         return None
     A, b, weights, sources = _halfspaces(constraints, rows, ray)
@@ -57,18 +57,18 @@ def find_certificate(constraints: Constraints, rows: WorkingSet, ray: Solution) 
         if kept.any() and weights[kept] @ b[kept] < 0:
             total = _Sum(A[kept], b[kept], weights[kept] / norm_inf(weights), sources[kept])
             if sp.issparse(A) and (found := _checked(constraints, _completed(constraints, total), ray.x)):
-                return found  # balancing a large one takes long
-            cleaned = total._replace(weights=_balanced(total.A, total.weights))
+                return found  # cleaning the weights of a large sparse one takes long
+            cleaned = total._replace(weights=_cancelling(total.A, total.weights))
             if found := _checked(constraints, _completed(constraints, cleaned), ray.x):
                 return found
     return None
 
 
 def _halfspaces(constraints: Constraints, rows: WorkingSet, ray: Solution) -> _Sum:
-    held, columns = rows[ray.y != 0], np.flatnonzero(ray.bound_y)
+    active, columns = rows[ray.y != 0], np.flatnonzero(ray.bound_y)
     y = ray.y[ray.y != 0]
-    b = np.sign(y) * pressed_bounds(y, held.lower, held.upper)
-    total = _Sum(scale_rows(held.A, np.sign(y)), b, np.abs(y), held.sources)
+    b = np.sign(y) * pressed_bounds(y, active.lower, active.upper)
+    total = _Sum(scale_rows(active.A, np.sign(y)), b, np.abs(y), active.sources)
     total = total.joined(_of_bounds(constraints, columns, ray.bound_y[columns]))
     for source, normal in zip(constraints.structure.sets, ray.normals, strict=False):
         if normal.any():
@@ -81,17 +81,19 @@ def _halfspaces(constraints: Constraints, rows: WorkingSet, ray: Solution) -> _S
     return total._replace(weights=total.weights * np.isfinite(total.b))
 
 
-def _balanced(A: Matrix, weights: ndarray) -> ndarray:
-    """The weights with what Aᵀ leaves of them removed, if that changes them only a little."""
+def _cancelling(A: Matrix, weights: ndarray) -> ndarray:
+    """The weights, corrected by least squares so that Aᵀ·weights = 0, unless that changes one by more than half."""
     for _ in range(2):
-        scaled, left = scale_rows(A, weights).T, A.T @ weights
+        left = A.T @ weights
         if A.shape[0] > _TALL * A.shape[1] and A.shape[1] <= _FEW_COLUMNS:
             M = gram(A, weights**2)
             ridge = np.diag(ROUNDING * M.diagonal() + (M.diagonal() == 0))
             change = weights * (A @ scipy.linalg.lapack.dposv(M + ridge, left)[1])
         elif sp.issparse(A):
+            scaled = scale_rows(A, weights).T
             change = sla.lsmr(scaled, left, damp=_DAMPING, atol=_EXACTLY, btol=_EXACTLY, maxiter=_LSMR_STEPS)[0]
         else:
+            scaled = scale_rows(A, weights).T
             change = np.linalg.lstsq(scaled, left, rcond=_DAMPING)[0]
             if norm_inf(change) > 0.5:  # holding one weight rules out the answer 0
                 change = np.linalg.lstsq(scaled * (np.arange(len(weights)) != weights.argmax()), left, _EXACTLY)[0]
@@ -102,7 +104,7 @@ def _balanced(A: Matrix, weights: ndarray) -> ndarray:
 
 
 def _completed(constraints: Constraints, total: _Sum) -> _Sum:
-    """With half-spaces of a bounded constraint that cancel what is left of the sum, if there is one."""
+    """The sum, plus half-spaces of the bounds or of a bounded set that cancel what is left of Aᵀ·weights."""
     left, sizes = total.A.T @ total.weights, abs(total.A).T @ total.weights
     columns = np.flatnonzero(is_unbalanced(torch.from_numpy(left), torch.from_numpy(sizes)))
     if len(columns) == 0:
@@ -111,9 +113,9 @@ def _completed(constraints: Constraints, total: _Sum) -> _Sum:
     if np.isfinite(of_bounds.b).all():
         return total.joined(of_bounds)
     sets = [(source, leaf) for source, leaf in enumerate(constraints.leaves) if isinstance(leaf, ConvexSet)]
-    reach, source = min(((leaf.reach(constraints.space.shape), source) for source, leaf in sets), default=(np.inf, 0))
+    radius, source = min(((leaf.reach(constraints.space.shape), source) for source, leaf in sets), default=(np.inf, 0))
     size = float(np.linalg.norm(left))
-    return total if reach == np.inf else total.joined(_one(-left / size, reach, size, source))
+    return total if radius == np.inf else total.joined(_one(-left / size, radius, size, source))
 
 
 def _one(normal: ndarray, b: float, weight: float, source: int) -> _Sum:
@@ -131,7 +133,6 @@ def _checked(constraints: Constraints, total: _Sum, x: ndarray) -> CertificateCh
     structure, weights = constraints.structure, total.weights / total.weights.sum()
     owners = torch.tensor(structure.owners, device="cpu")[torch.from_numpy(total.sources).long()]
     certificate = Certificate(as_matrix(total.A, "A"), torch.from_numpy(total.b), torch.from_numpy(weights), owners)
-    witnesses = [structure.space.flat(point) for point in (constraints.inside_bounds(x), constraints.start)]
-    return check_certificate(
-        structure, certificate, np.unique(total.sources).tolist(), constraints.inner_tolerance.tol, witnesses
-    )
+    seen = [structure.space.flat(point) for point in (constraints.inside_bounds(x), constraints.start)]
+    leaves = np.unique(total.sources).tolist()
+    return check_certificate(structure, certificate, leaves, constraints.inner_tolerance.tol, seen)

@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.linalg.arrays import EPS, excess, norm_inf, row_products
-from torchfp.operators import Cuts
 from torchfp.solvers.active_cuts.constraints.sorting import NEAR, Constraints
 from torchfp.solvers.active_cuts.constraints.sublevels import SublevelCuts
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
@@ -27,7 +26,9 @@ _PATIENCE_GROWTH, _GROWING_ROWS = 0.1, 20_000  # a round, so that no row comes a
 
 @dataclass(frozen=True)
 class Scan:
-    violation: float  # of the rows and cuts; sets are left to the inner method
+    """What one pass over all constraints has found."""
+
+    violation: float  # of the rows and cuts; sets with a projection are left to the inner method
     new_members: int  # of row blocks and families, which must all be found
     new_tangents: int  # of curved sets, which never run out
     is_in_domain: bool  # of every Sublevel
@@ -38,13 +39,15 @@ class Scan:
 
 
 class Scanner:
+    """The owner of the working set, `rows`."""
+
     def __init__(self, constraints: Constraints) -> None:
         self.constraints, self.rounds, self._next_serial = constraints, 0, 0
-        self.rows = WorkingSet.of(Cuts.none(constraints.size), 0)
+        self.rows = WorkingSet.joined(constraints.size, [])
         self.extend(constraints.fixed_rows)
 
     def scan(self, x: ndarray, y: ndarray, noise: float) -> Scan:
-        """Take the multipliers y of a round that ended at x, and add the constraints violated beyond its noise."""
+        """Keep a round's multipliers y, add the cuts that its x violates beyond `noise`, and drop idle rows."""
         constraints, rows = self.constraints, self.rows.after_round(y)
         self.rounds += 1
         values = rows.A @ x
@@ -69,9 +72,8 @@ class Scanner:
         self.extend([part for _, _, part in found], kept)
         if self.rows is rows and superseded.any():
             self.rows = rows[~superseded]
-        return Scan(
-            violation, counts[True], counts[False], all(curved.values is not None for curved in constraints.sublevels)
-        )
+        is_in_domain = all(curved.values is not None for curved in constraints.sublevels)
+        return Scan(violation, counts[True], counts[False], is_in_domain)
 
     def curvature(self, center: ndarray) -> tuple[Curvature | None, ndarray | float]:
         """What the curved constraints add to the model's Jacobian, and to its value at the center."""
@@ -79,7 +81,8 @@ class Scanner:
         for source, curved in self.constraints.curved.items():
             own = curved.curvature(*self.rows.multipliers_of(source))
             if own is not None:
-                total, offset = (own if total is None else total + own, offset + own @ (center - curved.point))
+                total = own if total is None else total + own
+                offset = offset + own @ (center - curved.point)
         return total, offset
 
     def extend(self, additions: list[WorkingSet], kept: ndarray | None = None) -> None:
@@ -87,12 +90,14 @@ class Scanner:
         self.rows = self.rows.renewed(kept, additions, self._next_serial)
         self._next_serial += sum(map(len, additions))
 
-    def _levels(self, x: ndarray, held: float, noise: float) -> tuple[float, float]:
-        """The violations beyond which a member joins, and a tangent. `held` is that of the rows already there.
+    def _levels(self, x: ndarray, known_violation: float, noise: float) -> tuple[float, float]:
+        """The violations beyond which a member of a polyhedral leaf joins, and a tangent of a curved one.
 
-        Cuts leave x wrong by the square root of the violation, so curved sets are followed much more closely.
+        `known_violation` is that of the working set. Cuts leave x wrong by the square root of the violation, so curved
+        sets are followed much more closely.
         """
-        inner_tolerance, most = self.constraints.inner_tolerance, MARGIN * self.constraints.inner_tolerance.tol
+        inner_tolerance = self.constraints.inner_tolerance
+        most = MARGIN * inner_tolerance.tol
         rounding = SLACK_ROUNDING * float(np.linalg.norm(x))
         of_tangents = max(
             inner_tolerance.tol**2 * min(norm_inf(x), inner_tolerance.longest),
@@ -100,21 +105,21 @@ class Scanner:
         )
         if inner_tolerance.longest < np.inf:  # the large entries of x may have nothing to do with the constraint
             rounding, of_tangents = min(rounding, most), min(of_tangents, most)
-        return max(noise, held, rounding), max(2 * held, of_tangents)
+        return max(noise, known_violation, rounding), max(2 * known_violation, of_tangents)
 
     def _tangents(self, source: int, rows: WorkingSet, x: ndarray, level: float, superseded: ndarray) -> WorkingSet:
         """New tangents of a curved leaf. Older ones that must go are marked in `superseded`."""
         curved, (keys, multipliers) = self.constraints.curved[source], rows.multipliers_of(source)
         cuts, own = curved.tangents(x, np.unique(keys[multipliers != 0]), level), rows.sources == source
         if isinstance(curved, SublevelCuts) and len(keys):
-            superseded[own] = curved.cut_in(x, rows.cuts_of(own), multipliers, cuts)
+            superseded[own] = curved.invalid_tangents(x, rows.cuts_of(own), multipliers, cuts)
         fresh = WorkingSet.of(cuts, source)
         if len(fresh) == 0 or not curved.is_smooth:
             return fresh
         return _succeeding(rows, fresh, _REPEATING_ANGLE if self.rounds < _LONG_RUN else _LATE_ANGLE, superseded)
 
     def _patience(self, rows: WorkingSet) -> ndarray:
-        """The rounds that each row may idle."""
+        """For each row, the number of rounds that it may stay without a multiplier."""
         of_members = 1 if rows.A.size > _COSTLY_ENTRIES and not sp.issparse(rows.A) else _MEMBER_PATIENCE
         is_polyhedral = map(self.constraints.is_polyhedral, range(len(self.constraints.leaves)))
         by_source = np.array([of_members if each else _TANGENT_PATIENCE for each in is_polyhedral], dtype=int)
@@ -122,7 +127,10 @@ class Scanner:
 
 
 def _succeeding(rows: WorkingSet, tangents: WorkingSet, angle: float, superseded: ndarray) -> WorkingSet:
-    """Let each tangent take over from older ones that it all but repeats, which would make the rows singular."""
+    """The tangents, with the multipliers of nearly parallel older ones, which are marked in `superseded`.
+
+    Keeping both would make the working set nearly singular.
+    """
     older = np.flatnonzero((rows.sources == tangents.sources[0]) & np.isin(rows.keys, tangents.keys))
     newer = np.searchsorted(tangents.keys, rows.keys[older])
     repeated = superseded[older] | (row_products(rows.A[older], tangents.A[newer]) > np.cos(angle))

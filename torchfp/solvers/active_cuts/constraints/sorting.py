@@ -7,6 +7,7 @@ import torch
 from numpy import ndarray
 
 from torchfp.distributed import Sharded
+from torchfp.evidence.active import sum_row
 from torchfp.evidence.feasibility import is_black_box
 from torchfp.inputs.tensors import flat_host
 from torchfp.linalg.arrays import EPS, SAMPLED_ROWS, SPARSE_BELOW, norm_inf, pressed_bounds
@@ -32,6 +33,15 @@ _DENSE_CUT_ENTRIES, _FEWEST_DENSE_CUTS = 2**24, 100  # bound the memory of one r
 
 
 class Constraints:
+    """The leaves by their use.
+
+    Attributes:
+        floor, ceiling: The bounds on x. `total` is its sum if there is a Simplex.
+        fixed_rows: The rows that are always in the working set.
+        scanned: The leaves that are searched for violated cuts in each round.
+        curved: The leaves that give tangents and curvature.
+    """
+
     def __init__(self, structure: Structure, x0: ndarray, request: Request) -> None:
         self.structure, self.space, self.size = structure, structure.space, len(x0)
         self.leaves, self.is_polyhedral = structure.leaves, structure.is_polyhedral
@@ -44,8 +54,7 @@ class Constraints:
         self.fixed_rows: list[WorkingSet] = []
         for source, leaf in enumerate(self.leaves):
             if source in structure.bounds.totals:
-                total = np.array([structure.bounds.totals[source]])
-                self.fixed_rows.append(WorkingSet.of(Cuts(np.ones((1, self.size)), total, total), source))
+                self.fixed_rows.append(WorkingSet.of(sum_row(structure, source), source))
             elif source in structure.balls:
                 center, radius = structure.balls[source]
                 self.curved[source] = BallCuts(flat_host(center), radius)
@@ -70,11 +79,8 @@ class Constraints:
             return True
         if block.count > _ROWS_A_VARIABLE * self.size + (_SPARE_ROWS if self.size > SMALL_SIZE else 0):
             return False
-        if (
-            self.structure.sets
-            and self.structure.given is not self.structure
-            and block.count * self.size <= _CONIC_ENTRIES
-        ):
+        is_lifted = self.structure.given is not self.structure
+        if self.structure.sets and is_lifted and block.count * self.size <= _CONIC_ENTRIES:
             return True
         sample = block.entries[:: max(1, block.count // SAMPLED_ROWS)]
         return block.is_sparse or torch.count_nonzero(sample).item() < SPARSE_BELOW * sample.numel()
@@ -84,7 +90,7 @@ class Constraints:
         return [curved for curved in self.curved.values() if isinstance(curved, SublevelCuts)]
 
     def held_by_bounds(self, x: ndarray, field: ndarray) -> ndarray:
-        """Where x sits on the bound that the field pushes it against."""
+        """A mask of the entries of x that lie on a bound, with the negative field pointing out of it."""
         return np.where(field > 0, x <= self.floor, x >= self.ceiling)
 
     def inside_bounds(self, x: ndarray) -> ndarray:
@@ -103,22 +109,18 @@ class Constraints:
         return x
 
     def moved(self, center: ndarray, move: Solution) -> ndarray:
-        """The point that a move reaches. Where a bound holds it within rounding, it lies exactly on that bound."""
+        """center + move, with each entry exactly on its bound if it has a multiplier and is within rounding of it."""
         x = center + move.x
         if self.structure.bounds.exist:
             pressed = pressed_bounds(move.bound_y, self.floor, self.ceiling)
-            x = np.where(
-                (move.bound_y != 0) & (np.abs(x - pressed) <= 2 * SLACK_ROUNDING * self.inner_tolerance.length(move.x)),
-                pressed,
-                x,
-            )
+            is_near = np.abs(x - pressed) <= 2 * SLACK_ROUNDING * self.inner_tolerance.length(move.x)
+            x = np.where((move.bound_y != 0) & is_near, pressed, x)
         return self.inside_bounds(x)
 
     def interior_point(self, x: ndarray) -> ndarray:
         """A point well inside the bounds, for functions that are undefined on them."""
-        step = np.maximum(min(norm_inf(x), 1.0) or 1.0, EPS**0.5 * np.abs(x)) * np.random.default_rng(0).uniform(
-            0.5, 1.0, self.size
-        )
+        shares = np.random.default_rng(0).uniform(0.5, 1.0, self.size)
+        step = np.maximum(min(norm_inf(x), 1.0) or 1.0, EPS**0.5 * np.abs(x)) * shares
         low = np.where(np.isfinite(self.floor), self.floor, np.minimum(x, self.ceiling - 2 * step))
         high = np.minimum(self.ceiling, np.maximum(x, low) + 2 * step)
         return self.inside_bounds((low + high) / 2)
@@ -136,9 +138,8 @@ class Constraints:
                 return Cuts.none(self.size)
             if worst_row < np.inf:  # x will move about that far, so rows that near would be the next rounds' cuts
                 if isinstance(leaf, RowBlock):
-                    return leaf.nearby(
-                        point, NEAR * worst_row, limit, known, max(_SPREAD_ENTRIES // self.size - limit, 0)
-                    )
+                    spread = max(_SPREAD_ENTRIES // self.size - limit, 0)
+                    return leaf.nearby(point, NEAR * worst_row, limit, known, spread)
                 return leaf.nearby(point, NEAR * worst_row, limit, known)
         cuts = self.space.ask(leaf, lambda point: leaf.cuts(point, limit, threshold), x)
         if self.is_polyhedral(source) and cuts.keys is not None and (seen := np.isin(cuts.keys, known)).any():

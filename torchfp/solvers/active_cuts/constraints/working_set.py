@@ -1,4 +1,4 @@
-"""The few constraints that the solver holds as explicit rows."""
+"""The working set: the few constraints that the solver holds as explicit rows."""
 
 from __future__ import annotations
 
@@ -47,6 +47,11 @@ class WorkingSet:
             pinned=np.full(count, pinned) | (cuts.lower == cuts.upper),
         )
 
+    @classmethod
+    def joined(cls, size: int, parts: Sequence[WorkingSet]) -> WorkingSet:
+        """All rows of the parts, of which there may be none, for an x of this size."""
+        return cls.of(Cuts.none(size), 0).renewed(np.zeros(0, dtype=bool), parts, 0)
+
     def __len__(self) -> int:
         return len(self.y)
 
@@ -73,7 +78,7 @@ class WorkingSet:
         return replace(self, y=y, idle=np.where(y == 0, self.idle + 1, 0).astype(np.int32))
 
     def cuts_of(self, chosen: ndarray) -> Cuts:
-        """Those rows as their operator gave them."""
+        """The chosen rows in the scaling that their operator gave them."""
         norms, keys = self.norms[chosen], self.keys[chosen]
         A, lower, upper = scale_rows(self.A[chosen], norms), self.lower[chosen] * norms, self.upper[chosen] * norms
         return Cuts(A, lower, upper, None if NO_KEY in keys else keys)

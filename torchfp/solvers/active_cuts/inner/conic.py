@@ -1,7 +1,7 @@
-"""Working sets with cones and balls go to Clarabel, an interior-point solver.
+"""Subproblems with cones and balls, solved by Clarabel's interior-point method (Goulart and Chen, 2024).
 
-A penalty method crawls where a set meets many tight rows, and on semidefinite programs. It does well from near the
-answer, though, and adds the last digits after this one.
+It takes min ½dᵀHd + gᵀd with b - Ad in a cone. The augmented Lagrangian is slow where a set meets many tight rows, and
+on semidefinite programs, but converges quickly from this method's answer and adds the last digits.
 """
 
 from __future__ import annotations
@@ -27,10 +27,10 @@ _MOST_ENTRIES = 10**6  # of the Hessian and the rows; Clarabel's factorisation i
 _STEP_SHARE = 0.9  # of the way to the boundary. Off the central path, x is only as good as the root of the gap
 _CAREFUL_SHARE, _CAREFUL_RIDGE = 0.8, 1e-17  # of the largest pivot; for a second run, if the first broke off early
 _FINEST = 1e-13  # x is then right to about 1e-7
-_CLOSED, _DRIFTED = 1e-11, 100  # a gap, and the primal residual as a multiple of it
+_CLOSED, _DRIFTED = 1e-11, 100  # a relative gap that counts as closed, and a primal residual in multiples of the gap
 
 
-class _Block(NamedTuple):
+class _ConeRows(NamedTuple):
     """`b - A d - B e` lies in the cones, for the move d and variables e of the block's own."""
 
     A: Matrix
@@ -40,6 +40,7 @@ class _Block(NamedTuple):
 
 
 def fits_conic(sub: Subproblem) -> bool:
+    """Whether Clarabel can take the subproblem at a bearable cost."""
     matrices = [matrix for matrix in (sub.H.matrix, sub.A) if matrix is not None]
     entries = sum(matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix)) for matrix in matrices)
     is_plain = sub.H.symmetric and not sub.H.products and entries <= _MOST_ENTRIES
@@ -52,15 +53,12 @@ class ConicInteriorPoint:
     def solve(self, sub: Subproblem, guess: Solution, is_careful: bool = False) -> Solution | None:
         every = stack([sub.A, unit_rows(sub.bounded, sub.size)])
         lower, upper = np.r_[sub.lower, sub.floor[sub.bounded]], np.r_[sub.upper, sub.ceiling[sub.bounded]]
-        equal, above, below = (
-            lower == upper,
-            (lower < upper) & (upper < math.inf),
-            (lower < upper) & (lower > -math.inf),
-        )
+        equal = lower == upper
+        above, below = (lower < upper) & (upper < math.inf), (lower < upper) & (lower > -math.inf)
         blocks = [
-            _Block(every[equal], upper[equal], [clarabel.ZeroConeT(int(equal.sum()))]),
-            _Block(every[above], upper[above], [clarabel.NonnegativeConeT(int(above.sum()))]),
-            _Block(-every[below], -lower[below], [clarabel.NonnegativeConeT(int(below.sum()))]),
+            _ConeRows(every[equal], upper[equal], [clarabel.ZeroConeT(int(equal.sum()))]),
+            _ConeRows(every[above], upper[above], [clarabel.NonnegativeConeT(int(above.sum()))]),
+            _ConeRows(-every[below], -lower[below], [clarabel.NonnegativeConeT(int(below.sum()))]),
             *(_block_of(*member.parts, sub.center) for member in sub.sets),
         ]
         found = _clarabel(sub, blocks, is_careful)
@@ -75,7 +73,7 @@ class ConicInteriorPoint:
         return Solution(move, y[: len(sub.lower)], bound_y, tuple(block.A.T @ dual for block, dual in of_sets), is_ray)
 
 
-def _clarabel(sub: Subproblem, blocks: list[_Block], is_careful: bool) -> tuple[ndarray, list[ndarray], bool] | None:
+def _clarabel(sub: Subproblem, blocks: list[_ConeRows], is_careful: bool) -> tuple[ndarray, list[ndarray], bool] | None:
     """The move, each block's multipliers, and whether they are a ray."""
     extras = np.cumsum([sub.size, *(0 if block.B is None else block.B.shape[1] for block in blocks)])
     entries, first = [], 0
@@ -101,11 +99,11 @@ def _clarabel(sub: Subproblem, blocks: list[_Block], is_careful: bool) -> tuple[
         settings.max_step_fraction, settings.static_regularization_proportional = _CAREFUL_SHARE, _CAREFUL_RIDGE
     settings.time_limit = max(sub.request.deadline - time.perf_counter(), 0.0)
     q, b = np.pad(sub.gradient / scale, (0, size - sub.size)), np.concatenate([block.b for block in blocks])
-    solver = clarabel.DefaultSolver(
-        P, q, A, b, [cone for block in blocks if len(block.b) for cone in block.cones], settings
-    )
+    cones = [cone for block in blocks if len(block.b) for cone in block.cones]
+    solver = clarabel.DefaultSolver(P, q, A, b, cones, settings)
     raised: list[BaseException] = []
-    next(stopping := _stopping(sub, raised))
+    stopping = _stopping(sub, raised)
+    next(stopping)
     solver.set_termination_callback(stopping.send)
     try:
         found = solver.solve()
@@ -123,9 +121,10 @@ def _clarabel(sub: Subproblem, blocks: list[_Block], is_careful: bool) -> tuple[
 
 
 def _stopping(sub: Subproblem, raised: list[BaseException]) -> Generator[bool, Any, None]:
-    """Tells whether Clarabel is to stop, and keeps any exception, since Clarabel would discard it.
+    """Clarabel's termination callback. It keeps any exception in `raised`, since Clarabel would discard it.
 
-    A waiting signal's handler runs as soon as Python does: in a function before its `try`, but here inside it.
+    It is a generator because a pending signal's handler runs as soon as Python does: in a function before its `try`,
+    but here inside it.
     """
     try:
         info = yield False
@@ -139,7 +138,7 @@ def _stopping(sub: Subproblem, raised: list[BaseException]) -> Generator[bool, A
 
 
 def _is_past_its_best(info: Any) -> bool:
-    """Once the gap has closed, rounding makes each further step leave the constraints by more."""
+    """Whether the gap has closed and rounding has begun to raise the primal residual again."""
     return bool(info.gap_rel < _CLOSED and info.res_primal > _DRIFTED * max(info.gap_rel, _FINEST))
 
 
@@ -150,24 +149,26 @@ def _is_conic(op: Any, index: ndarray) -> bool:
     return type(op) is SecondOrderCone or (is_ball and op.radius.numel() == 1 and op.radius.item() < math.inf)
 
 
-def _block_of(op: Any, index: ndarray, center: ndarray) -> _Block:
+def _block_of(op: Any, index: ndarray, center: ndarray) -> _ConeRows:
     (count, width), entries = index.shape, unit_rows(index.ravel(), len(center))
     if type(op) is SecondOrderCone:
-        return _Block(-entries, entries @ center, [clarabel.SecondOrderConeT(width)] * count)
+        return _ConeRows(-entries, entries @ center, [clarabel.SecondOrderConeT(width)] * count)
     if type(op) is Ball:
         after_radius = sp.kron(sp.eye_array(count), sp.eye_array(width + 1, width, k=-1), format="csr") @ entries
         constants = np.tile(np.r_[op.radius.item(), -flat_host(op.center) * np.ones(width)], count)
-        return _Block(-after_radius, after_radius @ center + constants, [clarabel.SecondOrderConeT(width + 1)] * count)
+        return _ConeRows(
+            -after_radius, after_radius @ center + constants, [clarabel.SecondOrderConeT(width + 1)] * count
+        )
     if type(op) is L1Ball:
         A = stack([entries, -entries, sp.csr_array((count, len(center)))])
         sizes = -diagonal_matrix(np.ones(index.size))
         B = stack([sizes, sizes, Image.sums(np.arange(index.size).reshape(index.shape)).A])
         b = np.r_[np.zeros(2 * index.size), np.full(count, op.radius.item())] - A @ center
-        return _Block(A, b, [clarabel.NonnegativeConeT(len(b))], B)
+        return _ConeRows(A, b, [clarabel.NonnegativeConeT(len(b))], B)
     order = math.isqrt(width)
     j, i = np.tril_indices(order)  # Clarabel takes the upper triangle by columns, and √2 times each pair's mean
     upper, lower = (unit_rows(index[:, a * order + b].ravel(), len(center)) for a, b in ((i, j), (j, i)))
     means = sp.diags_array(np.tile(np.where(i == j, 0.5, 0.5**0.5), count)) @ (upper + lower)
     A = sp.vstack([(upper - lower)[np.tile(i != j, count)], -means], format="csr")
     cones = [clarabel.ZeroConeT(count * (width - order) // 2), *[clarabel.PSDTriangleConeT(order)] * count]
-    return _Block(A, -A @ center, cones)
+    return _ConeRows(A, -A @ center, cones)

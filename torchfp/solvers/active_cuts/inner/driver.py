@@ -20,15 +20,15 @@ from torchfp.solvers.active_cuts.inner.piqp import Piqp, has_stray_multipliers, 
 from torchfp.solvers.active_cuts.inner.refinement import refined
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 
-_NEAR_MISS = 10  # times the accuracy, or that much below tol: not worth a second method
-_AT_ROUNDING = 1e-10  # no other method would do better
-_EXACT = 1e-13  # an error this small is the rounding of a direct method, and means what it says
+_NEAR_MISS = 10  # times the accuracy, or that much below tol: an error not worth a second method
+_AT_ROUNDING = 1e-10  # an error that no other method would lower
+_EXACT = 1e-13  # an error this small is the rounding of a direct method, and needs no safety factor
 _REFINEMENTS, _REFINABLE = 3, 1e-3  # with a larger error the method has failed, and did not merely stop early
 _UNDERSTATED = 30  # a larger error may move a row outside the working set by this many times as much
 
 
-class Contradiction(Exception):
-    """The rows of the working set have no common point."""
+class InfeasibleRows(Exception):
+    """The rows of the working set have no common point, as `certificate_check` shows."""
 
     def __init__(self, certificate_check: CertificateCheck) -> None:
         super().__init__(certificate_check.message)
@@ -42,6 +42,8 @@ class InnerResult(NamedTuple):
 
 
 class InnerDriver:
+    """Runs the inner methods. `widening` relaxes all rows once they are seen to conflict only by rounding."""
+
     def __init__(
         self, preferred: str, has_all_rows: bool, find_certificate: Callable[[Solution], CertificateCheck | None]
     ) -> None:
@@ -57,16 +59,18 @@ class InnerDriver:
         return InnerResult(solution, is_accurate, noise * sub.distance_unit(solution.x))
 
     def solve_whole(self, sub: Subproblem, guess: Solution, is_singular: bool) -> Iterator[Solution]:
-        """A program that suits a library, as it stands: ever finer candidates, whatever is said of them."""
+        """Ever more accurate candidates for a linear, quadratic or conic program as a whole, not yet verified."""
         if guess.y.any() or guess.bound_y.any() or any(map(np.any, guess.normals)):
             if sub.sets or self.methods.preferred != "auto" or not can_factor(sub):
                 return  # rounds make better use of those multipliers
             self.method, found = BlockPivoting.name, BlockPivoting().solve(sub, guess)
-            yield from [found] * ((found.error or 0.0) <= sub.accuracy)
+            if (found.error or 0.0) <= sub.accuracy:
+                yield found
         if self.methods.preferred == "auto" and not (sub.sets or sub.H.sizes.any()):
             if simplex.has_dense_basis(sub) and (found := solve_as_given(sub)).is_finite and not found.is_ray:
                 self.method = Piqp.name
-                yield from filter(None, [polished(sub, found)])
+                if exact := polished(sub, found):
+                    yield exact
             yield from self._vertices(sub)
         key = self.methods.for_whole(sub, guess, is_singular)
         if (key == "central_path" and sub.sets) or (key == "interior" and self._is_dense(sub)):
@@ -85,14 +89,15 @@ class InnerDriver:
         yield from _ever_finer(sub, found) if key == "interior" else [found]
         if isinstance(method, ConicInteriorPoint) and not sub.expired():
             again = method.solve(sub, guess, is_careful=True)
-            yield from [again] if again and not again.is_ray else []
+            if again and not again.is_ray:
+                yield again
 
     def _is_dense(self, sub: Subproblem) -> bool:
-        """Whether an elimination leaves a small dense system. PIQP makes none."""
+        """Whether eliminating variables leaves a small dense KKT system, which PIQP would not exploit."""
         return self.methods.preferred == "auto" and can_factor(sub) and sub.system.route != "sparse"
 
     def _vertices(self, sub: Subproblem) -> Iterator[Solution]:
-        """Rows that miss each other by a hair end the run too, unless a point within tol of them has passed."""
+        """HiGHS's candidates. If none is accepted and it found a certificate, even a shallow one, that is raised."""
         self.method, conflict = simplex.NAME, None
         for vertex in simplex.vertices(sub):
             if not vertex.is_ray:
@@ -100,9 +105,10 @@ class InnerDriver:
             elif (conflict := self.find_certificate(replace(vertex, x=sub.center + vertex.x))) and conflict.is_deep:
                 break
         if conflict:
-            raise Contradiction(conflict)
+            raise InfeasibleRows(conflict)
 
     def _best(self, exact: Subproblem, guess: Solution) -> tuple[Solution, float, float]:
+        """The most accurate answer of the inner methods, its error, and the violation that this error may hide."""
         sub = exact
         if self.widening:
             sub = replace(exact, lower=exact.lower - self.widening, upper=exact.upper + self.widening)
@@ -114,12 +120,10 @@ class InnerDriver:
                     return self._best(exact, guess)
                 continue
             error = sub.error(solution) if solution.error is None else solution.error
-            if (
-                error > good_enough
-                and not solution.is_partial
-                and (own := sub.error(guess, sharp=True)) <= sub.accuracy
-            ):
-                solution, error = replace(guess, is_partial=False, error=None), own  # no other method need try
+            if error > good_enough and not solution.is_partial:
+                own = sub.error(guess, sharp=True)
+                if own <= sub.accuracy:  # the guess was good already, so no other method need try
+                    solution, error = replace(guess, is_partial=False, error=None), own
             if error < least:
                 best, least, self.method = solution, error, name
                 noise = math.inf if name == CoordinateAscent.name else error * (1 if error < _EXACT else _UNDERSTATED)
@@ -131,6 +135,7 @@ class InnerDriver:
         return best, least, min(noise, sub.accuracy)
 
     def _search(self, sub: Subproblem, guess: Solution) -> Solution | None:
+        """A candidate ray from the point of least violation, sought once for each working set."""
         newest = int(sub.serials.max(initial=-1))
         if newest == self._searched or sub.expired():
             return None
@@ -138,12 +143,15 @@ class InnerDriver:
         return least_violation(sub, guess)
 
     def _widens(self, sub: Subproblem, ray: Solution | None) -> bool:
-        """Raise if the ray shows a contradiction. If the rows miss each other only by rounding, widen them."""
+        """Whether the rows were widened, since the ray shows a conflict within rounding.
+
+        A deeper conflict is raised.
+        """
         found = None if ray is None else self.find_certificate(replace(ray, x=sub.center + ray.x))
         if found is None:
             return False
         if found.is_deep:
-            raise Contradiction(found)
+            raise InfeasibleRows(found)
         if self.widening >= found.depth or len(sub.lower) == 0:
             return False
         self.widening, self._searched = 2 * found.depth, None
@@ -151,7 +159,10 @@ class InnerDriver:
 
 
 def _ever_finer(sub: Subproblem, found: Solution) -> Iterator[Solution]:
-    """From the cheapest to the dearest. A face may be wrongly guessed, so refinement starts from the interior point."""
+    """An interior point, its polished form and its refinements, from the cheapest to the costliest.
+
+    Polishing may guess a wrong active set, so refinement starts from the interior point.
+    """
     is_stray = has_stray_multipliers(sub, found)
     if not is_stray:
         yield found

@@ -1,4 +1,4 @@
-"""Sparse or ill-conditioned working sets go to PIQP, an interior-point solver."""
+"""Sparse or ill-conditioned quadratic programs, solved by PIQP's interior-point method (Schwan et al., 2023)."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ _FLAT = 1e-6  # curvature below this share of the gradient is no scale for the o
 _TIMED_SIZE, _TIMED_ITERATIONS = 1000, 2  # variables and rows, beyond which one call can outlast a time limit
 
 
-class _Program(NamedTuple):
+class _PiqpData(NamedTuple):
     P: Matrix
     q: ndarray
     A: Matrix
@@ -52,7 +52,7 @@ class _Program(NamedTuple):
     floor: ndarray
     ceiling: ndarray
     F: Matrix | None = None  # the Hessian is P + FᵀF
-    is_feasible: bool = False  # for certain
+    is_feasible: bool = False  # whether it is known to be feasible
 
 
 class Piqp:
@@ -78,41 +78,40 @@ class Piqp:
 
 
 def solve_as_given(sub: Subproblem) -> Solution:
-    """In the user's own units, whose scaling may suit PIQP better than ours, and to all the digits that it gives."""
+    """PIQP's answer to high accuracy in the user's own units, whose scaling may suit it better than unit rows do."""
     program, center = program_of(sub), sub.center
     values = program.A @ center
     rows = (scale_rows(program.A, sub.norms), (sub.lower + values) * sub.norms, (sub.upper + values) * sub.norms)
-    original = _Program(program.P, sub.field(-center), *rows, sub.floor + center, sub.ceiling + center, program.F)
+    original = _PiqpData(program.P, sub.field(-center), *rows, sub.floor + center, sub.ceiling + center, program.F)
     solution = solve_unscaled(sub, original)
     return replace(solution, x=solution.x - center, y=solution.y * sub.norms)
 
 
-def solve_unscaled(sub: Subproblem, program: _Program, iterations: int = _ITERATIONS) -> Solution:
+def solve_unscaled(sub: Subproblem, program: _PiqpData, iterations: int = _ITERATIONS) -> Solution:
     return _piqp(program, min(sub.accuracy, _AS_GIVEN), sub.request.deadline, iterations, scale=1.0)
 
 
 def has_stray_multipliers(sub: Subproblem, solution: Solution) -> bool:
-    """Whether the forces matter that an interior point leaves on constraints which it does not touch."""
-    values, x, reach = sub.A @ solution.x, solution.x, sub.inner_tolerance.tol * sub.distance_unit(solution.x)
-    y = solution.y * (np.abs(pressed_bounds(solution.y, sub.lower, sub.upper) - values) > reach)
-    bound_y = solution.bound_y * (np.abs(pressed_bounds(solution.bound_y, sub.floor, sub.ceiling) - x) > reach)
+    """Whether an interior point's multipliers on inactive constraints are large enough to move x beyond tol."""
+    values, x, tolerance = sub.A @ solution.x, solution.x, sub.inner_tolerance.tol * sub.distance_unit(solution.x)
+    y = solution.y * (np.abs(pressed_bounds(solution.y, sub.lower, sub.upper) - values) > tolerance)
+    bound_y = solution.bound_y * (np.abs(pressed_bounds(solution.bound_y, sub.floor, sub.ceiling) - x) > tolerance)
     scales = sub.H.sizes
     if not scales.all():  # a linear variable goes by its cost, or by that of the others
         costs = np.abs(sub.field(x))
-        scales = np.where(
-            scales > 0, scales, np.where(costs > 0, costs, np.median(costs[costs > 0] if costs.any() else 1))
-        )
-    return norm_inf((y @ sub.A + bound_y) / scales) > reach
+        typical = np.median(costs[costs > 0]) if costs.any() else 1.0
+        scales = np.where(scales > 0, scales, np.where(costs > 0, costs, typical))
+    return norm_inf((y @ sub.A + bound_y) / scales) > tolerance
 
 
 def polished(sub: Subproblem, solution: Solution, error: float | None = None) -> Solution | None:
-    """The solution on the face that a point lies near, if its error is at most this, or by default the point's."""
+    """The exact solution on the active set near a point, or None unless its error is at most `error` or the point's."""
     found = on_face(sub, solution, FEW_PIVOTS + 1) if not sub.expired() else None
     most = max(sub.error(solution, sharp=True) if error is None else error, sub.accuracy)
     return found if found and found.error is not None and found.error <= most else None
 
 
-def program_of(sub: Subproblem) -> _Program:
+def program_of(sub: Subproblem) -> _PiqpData:
     size, count = sub.size, len(sub.lower)
     is_dense = sub.H.matrix is not None and not sp.issparse(sub.H.matrix)
     if size <= DENSE_INTERIOR_SIZE and not sp.issparse(sub.A):
@@ -121,11 +120,11 @@ def program_of(sub: Subproblem) -> _Program:
     F = sub.H.factor
     if is_dense and F is not None:
         P, F = P + dense(F.T @ F), None
-    return _Program(P, sub.gradient, A, sub.lower, sub.upper, sub.floor, sub.ceiling, F)
+    return _PiqpData(P, sub.gradient, A, sub.lower, sub.upper, sub.floor, sub.ceiling, F)
 
 
 def _piqp(
-    program: _Program, accuracy: float, deadline: float, iterations: int = _ITERATIONS, scale: float | None = None
+    program: _PiqpData, accuracy: float, deadline: float, iterations: int = _ITERATIONS, scale: float | None = None
 ) -> Solution:
     P, q, A, lower, upper, floor, ceiling, F, is_feasible = program
     if F is not None:
@@ -135,7 +134,7 @@ def _piqp(
         values, is_free, rows = floor[fixed], floor != ceiling, unit_rows(fixed, len(q))
         A = sp.vstack([A, rows], format="csr") if sp.issparse(A) else np.vstack([A, dense(rows)])
         sides = np.r_[lower, values], np.r_[upper, values], *np.where(is_free, [floor, ceiling], [[-np.inf], [np.inf]])
-        with_equations = _Program(P, q, A, *sides)._replace(is_feasible=is_feasible)
+        with_equations = _PiqpData(P, q, A, *sides)._replace(is_feasible=is_feasible)
         found = _piqp(with_equations, accuracy, deadline, iterations, scale)
         found.bound_y[fixed] = found.y[len(lower) :]
         return replace(found, y=found.y[: len(lower)])
@@ -167,19 +166,22 @@ def _piqp(
     return Solution(np.array(result.x), scale * y, scale * (result.z_bu - result.z_bl), is_ray=is_ray)
 
 
-def _with_variables_for_factor(program: _Program) -> _Program:
-    """Each stands for a unit row of F times x."""
+def _with_variables_for_factor(program: _PiqpData) -> _PiqpData:
+    """The program without F, but with a new variable for each entry of Fx, scaled by the norm of its row."""
     P, q, A, lower, upper, floor, ceiling, F, is_feasible = program
     norms = row_norms(F)
     zeros, far = np.zeros(len(norms)), np.full(len(norms), np.inf)
     ties = sp.hstack([sp.csr_array(scale_rows(F, inverse(norms))), -sp.eye_array(len(norms), format="csr")])
     P, A = sp.block_diag([P, sp.diags_array(norms**2)], format="csr"), sparse_stack([padded(A, ties.shape[1]), ties])
     sides = np.r_[lower, zeros], np.r_[upper, zeros], np.r_[floor, -far], np.r_[ceiling, far]
-    return _Program(P, np.r_[q, zeros], A, *sides, None, is_feasible)
+    return _PiqpData(P, np.r_[q, zeros], A, *sides, None, is_feasible)
 
 
 def _solve_by(solver: Any, iterations: int, deadline: float) -> Any:
-    """PIQP has no clock and cannot be stopped, so a short trial tells how many iterations there is time for."""
+    """Run PIQP and return its status.
+
+    It cannot be stopped, so a short trial tells how many iterations there is time for.
+    """
     if deadline < math.inf:
         solver.settings.max_iter, began = _TIMED_ITERATIONS, time.perf_counter()
         status, now = solver.solve(), time.perf_counter()

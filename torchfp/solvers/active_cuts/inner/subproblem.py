@@ -1,4 +1,4 @@
-"""What an inner method is asked, and what it answers. Its unknown is the move from the model's center."""
+"""The subproblem that an inner method solves, and its solution. The unknown is the move from the model's center."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from torchfp.solvers.base import Request
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.reading import Structure
 
-SLACK_ROUNDING = 4 * EPS  # of the terms of a row's value
+SLACK_ROUNDING = 4 * EPS  # the rounding error of a row's value, relative to its terms
 _FIELD_SHARE = 1e-6  # of the largest entry of the field: no residual is measured against less
 _MULTIPLIER_SHARE = 1e-5  # the same for the largest multiplier, since large ones cancel only to rounding
 _SLIM_WORK = 5e8  # multiplications that a dense factor adds to a sparse factorisation
@@ -33,7 +33,7 @@ _FAR_FROM_ZERO = 10  # times the unit of distance; beyond it a relative error no
 
 @dataclass(frozen=True)
 class MovedSet:
-    """A set with an exact projection, on flat vectors of the host that count from `center`."""
+    """A set with an exact projection, shifted by `center`, on flat NumPy vectors."""
 
     structure: Structure
     source: int
@@ -41,7 +41,7 @@ class MovedSet:
 
     @cached_property
     def parts(self) -> tuple[Operator, ndarray]:
-        """The set, and in each row the positions in x of one vector that lies in it."""
+        """The underlying set, and a matrix whose rows are the positions in x of the vectors that must lie in it."""
         space, op = self.structure.space, self.structure.sets[self.source]
         index = to_host(op.index) if isinstance(op, IndexedSet) else np.arange(space.size).reshape(space.shape)
         op = op.op if isinstance(op, IndexedSet) else op
@@ -134,15 +134,11 @@ class Subproblem:
 
     @property
     def work(self) -> float:
-        """Rough seconds of a round."""
+        """The estimated seconds of a round."""
         matrices = [each for each in (self.A, self.H.matrix, self.H.factor) if each is not None]
         order = self.size if isinstance(self.H.matrix, ndarray) else min(self.size, len(self.lower), _DENSE_ORDER)
-        return (
-            _OF_A_ROUND
-            + _OF_AN_ENTRY
-            * (self.size + sum(each.size / (BLAS if isinstance(each, ndarray) else 1) for each in matrices))
-            + _OF_A_FACTOR * cholesky_work(order)
-        )
+        entries = self.size + sum(each.size / (BLAS if isinstance(each, ndarray) else 1) for each in matrices)
+        return _OF_A_ROUND + _OF_AN_ENTRY * entries + _OF_A_FACTOR * cholesky_work(order)
 
     def expired(self) -> bool:
         return self.request.expired()
@@ -154,7 +150,7 @@ class Subproblem:
         return self.inner_tolerance.length(self.center + move)
 
     def roundings(self, move: ndarray) -> tuple[ndarray, ndarray]:
-        """How much of each row's violation, and of each bound's, may be rounding."""
+        """The rounding error of each row's violation, and of each bound's."""
         shared = float(np.linalg.norm(move)) + EPS**0.5 * self.length(move)
         if self.inner_tolerance.longest == np.inf:  # one norm for all spares a pass over the rows
             shared += float(np.linalg.norm(self.center))
@@ -165,11 +161,9 @@ class Subproblem:
     def distance_unit(self, move: ndarray) -> float:
         """The distance that counts as an error of 1. Violations are absolute, so a large x does not widen it."""
         length = self.length(move)
-        return (
-            max(min(1.0, length), 2 * SLACK_ROUNDING * length / self.accuracy)
-            if self.inner_tolerance.is_final
-            else length
-        )
+        if not self.inner_tolerance.is_final:
+            return length
+        return max(min(1.0, length), 2 * SLACK_ROUNDING * length / self.accuracy)
 
     def residual_units(self, move: ndarray, field: ndarray) -> ndarray:
         """The residual of each variable that counts as an error of 1."""
@@ -178,27 +172,27 @@ class Subproblem:
         )
 
     def error(self, solution: Solution, sharp: bool = False) -> float:
-        """The residual of the optimality conditions, in the units above.
+        """The largest KKT residual, relative to `distance_unit` and `residual_units`.
 
-        Slack times multiplier measures the objective. With `sharp`, the smaller of the two is taken, which measures x.
+        Complementarity counts as slack times multiplier, which measures the objective. With `sharp` it counts as the
+        smaller of the two, which measures x.
         """
         move, y, field, length = solution.x, solution.y, self.field(solution.x), self.length(solution.x)
-        unit, forces = self.distance_unit(move), self.residual_units(move, field)
+        unit, units = self.distance_unit(move), self.residual_units(move, field)
         residual = field + self.A.T @ y + solution.bound_y + sum(solution.normals)
-        give = length / max(norm_inf(forces), TINY)
-        errors = [norm_inf(residual / np.maximum(forces, _MULTIPLIER_SHARE * norm_inf(y)))]
+        step = length / max(norm_inf(units), TINY)
+        errors = [norm_inf(residual / np.maximum(units, _MULTIPLIER_SHARE * norm_inf(y)))]
         for values, multipliers, lower, upper in (
             (self.A @ move, y, self.lower, self.upper),
             (move, solution.bound_y, self.floor, self.ceiling),
         ):
             errors.append(norm_inf(excess(values, lower, upper)) / unit)
-            smaller = np.abs(values - np.clip(values + give * multipliers, lower, upper)) / length
-            product = np.abs(multipliers * (pressed_bounds(multipliers, lower, upper) - values)) * (
-                give / length / length
-            )
+            smaller = np.abs(values - np.clip(values + step * multipliers, lower, upper)) / length
+            slacks = pressed_bounds(multipliers, lower, upper) - values
+            product = np.abs(multipliers * slacks) * (step / length / length)
             errors.append(norm_inf(smaller if sharp else np.minimum(smaller, product)))
         for member, normal in zip(self.sets, solution.normals, strict=True):
-            errors.append(norm_inf(move - member.project(move + give * normal)) / length)
+            errors.append(norm_inf(move - member.project(move + step * normal)) / length)
             if length > _FAR_FROM_ZERO * unit:
                 errors.append(float(np.linalg.norm(move - member.project(move))) / unit)
         error = float(np.max(errors))

@@ -1,6 +1,6 @@
-"""Shortening a Newton step while the model's error outweighs the change that it predicts.
+"""The line search that shortens a Newton step while the model's error outweighs the change that it predicts.
 
-This is a search on the Lagrangian with the new multipliers, so it needs neither an objective nor a feasible x.
+It works on the slope of the Lagrangian with the new multipliers, so it needs neither an objective nor a feasible x.
 """
 
 from __future__ import annotations
@@ -29,11 +29,14 @@ class Found(NamedTuple):
 def search(
     start: Point,
     end: Point,
-    reach: Callable[[float], Point],
+    point_at: Callable[[float], Point],
     overshoot: Callable[[float, Point], float],
     shortest: float,
 ) -> Found:
-    """`reach(t)` is the point at the share t of the step. `overshoot` is positive beyond the best t, and 0 at it."""
+    """Bisect for the share t of the step at which `overshoot`, which is positive beyond the best t, is nearly 0.
+
+    `point_at(t)` is the point at that share. The search gives up below the share `shortest`.
+    """
     best, high, t, point, is_jump = Found(0.0, start), 1.0, 1.0, end, False
     for turn in range(_TURNS):
         excess = overshoot(t, point) if point.is_inside else np.inf
@@ -46,7 +49,7 @@ def search(
         if high - best.t <= _JUMP_WIDTH * high or high < shortest:
             break
         t = SHORT_OF_THE_EDGE if turn == 0 and excess == np.inf else _between(best.t, high, turn)
-        point = reach(t)
+        point = point_at(t)
     if best.t == 0 and not is_jump:
         raise FloatingPointError("the function is not finite along the step")
     return best._replace(is_at_jump=is_jump)

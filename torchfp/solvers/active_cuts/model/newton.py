@@ -1,4 +1,4 @@
-"""The outer loop: an affine model of the field, with a proximal term where it needs one."""
+"""The outer iteration: damped Newton steps to the solution of an affine model of the field over the working set."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
 from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING
 from torchfp.solvers.active_cuts.model import line_search
-from torchfp.solvers.active_cuts.model.absorbed import Equations, tamed
+from torchfp.solvers.active_cuts.model.absorbed import Equations, clipped_gradient
 from torchfp.solvers.active_cuts.model.drift import BEYOND_DIGITS, MOVING, Drift
-from torchfp.solvers.active_cuts.model.field import Field, Point
+from torchfp.solvers.active_cuts.model.field import HostField, Point
 from torchfp.solvers.active_cuts.model.proximal import (
     CLIMBS,
     LEAST_DAMPING,
@@ -29,30 +29,26 @@ from torchfp.trace.autodiff import ERROR_GROWTH
 
 _FITTED = 1e-7  # of the predicted change: with a smaller error the field is affine for all that matters
 _UNCHANGED = 1e-3  # of the field
-_CURVED = 1e-10  # of the Jacobian's own sizes; a smaller bend along a move may be rounding
+_CURVED = 1e-10  # of the Jacobian's own sizes; less curvature along a move may be rounding
 _RETREATS = 30  # from a point where the value is finite but the derivative is not
 
 
 class Model:
-    """`gradient + H(z - x)`, where H is the Jacobian at x plus the proximal term."""
+    """The model `gradient + H(z - x)` of the field, where H is the Jacobian at x plus any proximal term."""
 
     point: Point
-    _foot: Point  # where steps began to go against the field
+    _before_climb: Point  # where steps began to go uphill, along the field
 
-    def __init__(self, field: Field, constraints: Constraints, length: float, damping: float) -> None:
-        self.field, self.constraints, self.inner_tolerance, self.first_length = (
-            field,
-            constraints,
-            constraints.inner_tolerance,
-            length,
-        )
+    def __init__(self, field: HostField, constraints: Constraints, length: float, damping: float) -> None:
+        self.field, self.constraints, self.first_length = field, constraints, length
+        self.inner_tolerance = constraints.inner_tolerance
         self.damping, self.drift = Damping(damping), Drift()
         self.step = np.inf  # the length of the last full step, relative to x
         self.fitted = field.is_affine  # whether the Jacobian held over that step
         self.field_moved = False  # whether that step, however short, changed the field
         self.jumps = 0  # long steps that ended where the slope jumps
         self.equations: Equations | None = None  # those whose normals are taken out of the field
-        self._tames = True
+        self._clips = True
 
     @property
     def x(self) -> ndarray:
@@ -76,68 +72,71 @@ class Model:
         return self.is_proximal and self.step > MOVING and not self.drift.is_steady
 
     def move_to(self, point: Point, jacobian: Curvature | None = None) -> bool:
-        """Build the model there. False, and no change, if the field or its derivative is not finite."""
+        """Build the model at this point.
+
+        Returns False, and changes nothing, if the field or its Jacobian is not finite.
+        """
         jacobian = jacobian or (self.field.curvature(point) if point.is_inside else None)
         if jacobian is None:
             return False
         self.point, self.jacobian = point, jacobian
         self.gradient, H = self._along(point.value), self.equations.restricted(jacobian) if self.equations else jacobian
-        length = max(
-            self.inner_tolerance.length(point.x),
-            min(self.first_length, self.inner_tolerance.longest) * (self.step > NEARLY_THERE),
+        least = min(self.first_length, self.inner_tolerance.longest) if self.step > NEARLY_THERE else 0.0
+        length = max(self.inner_tolerance.length(point.x), least, self.drift.runaway_size)
+        self.is_at_bound = self.constraints.held_by_bounds(point.x, self.gradient)
+        gradient = (
+            clipped_gradient(self.gradient, self.is_at_bound, norm_inf(H.sizes) * length)
+            if self._clips
+            else self.gradient
         )
-        length = max(length, self.drift.runaway_size)
-        self.is_held = self.constraints.held_by_bounds(point.x, self.gradient)
-        gradient = tamed(self.gradient, self.is_held, norm_inf(H.sizes) * length) if self._tames else self.gradient
-        self._is_tamed, self.gradient = gradient != self.gradient, gradient
+        self._is_clipped, self.gradient = gradient != self.gradient, gradient
         slopes = np.abs(self.gradient) / length
         self.diagonal_scaling = diagonal_scaling_of(slopes, H.sizes)
         self.is_proximal = self.damping.is_needed(self.fitted) or not is_definite(H, slopes)
         eps, shift = self.constraints.space.eps, self.constraints.structure.field.shift
-        self.H = (
-            with_proximal_term(H.shifted(shift), self.damping, slopes, self.diagonal_scaling, eps)
-            if self.is_proximal
-            else H
-        )
+        if self.is_proximal:
+            H = with_proximal_term(H.shifted(shift), self.damping, slopes, self.diagonal_scaling, eps)
+        self.H = H
         return True
 
     def jump_to(self, point: Point) -> None:
-        """To a point that was found without the model, if that is inside the domain."""
+        """Move to a point that was found without the model, if that is inside the domain."""
         if point.is_inside and not self.field.leaves_domain(self.point, point):
             self.damping.weight = LEAST_DAMPING
             self.move_to(point, self.jacobian if self._fits(point, self.jacobian @ (point.x - self.x)) else None)
 
     def take_out_equations(self, rows: WorkingSet) -> None:
-        """From now on, if the field is mostly a multiple of their normals."""
+        """From now on, remove the equations' normals from the field, if it is mostly a multiple of them."""
         if self.equations is None:
-            self.equations = Equations.drowning(rows, self.point.value, self.jacobian, self.is_held)
+            self.equations = Equations.if_dominant(rows, self.point.value, self.jacobian, self.is_at_bound)
             if self.equations:
                 self.move_to(self.point, self.jacobian)
 
     def advance(self, target: ndarray) -> None:
-        """Move toward the solution of the model."""
+        """Move toward `target`, the solution of the model, as far as the line search allows."""
         move = target - self.x
         size = norm_inf(np.maximum(np.abs(move) - SLACK_ROUNDING * np.abs(target), 0))
         is_open = np.isinf(np.where(move > 0, self.constraints.ceiling, self.constraints.floor))
         self.step = size / self.inner_tolerance.length(target)
         predicted, is_undamped = self.jacobian @ move, self.damping.weight <= LEAST_DAMPING
         self.drift.record(size, norm_inf(move[is_open]), self.step, is_undamped, self._has_end(move, predicted))
-        self._tames &= norm_inf(move[self._is_tamed]) <= self.inner_tolerance.tol * self.inner_tolerance.length(
-            target
-        )  # or the push did matter
+        tolerance = self.inner_tolerance.tol * self.inner_tolerance.length(target)
+        self._clips &= norm_inf(move[self._is_clipped]) <= tolerance  # an entry that moves needs its true gradient
         self.damping.after_direction(predicted @ move < -_UNCHANGED * self.gradient @ move < 0, self.step)
         if self.damping.climbs == 1:
-            self._foot = self.point
-        elif self.damping.climbs == CLIMBS and self.move_to(self._foot):
+            self._before_climb = self.point
+        elif self.damping.climbs == CLIMBS and self.move_to(self._before_climb):
             return
-        reach = partial(self._reach, target, predicted)
-        end = reach(1.0)
+        point_at = partial(self._point_at, target, predicted)
+        end = point_at(1.0)
         if self._holds_up_to(end, predicted):
             self.damping.after_exact_step(self.step)
             self.move_to(end, self.jacobian)
             return
         overshoot = partial(self._overshoot, move, predicted)
-        found = line_search.search(self.point, end, reach, overshoot, self.constraints.space.eps / max(self.step, TINY))
+        found = line_search.search(
+            self.point, end, point_at, overshoot, self.constraints.space.eps / max(self.step, TINY)
+        )
         self.damping.after_search(found.t, self.step)
         self.jumps += found.is_at_jump and self.step > MOVING
         t, point = found.t, found.point
@@ -145,19 +144,19 @@ class Model:
             if self.move_to(point):
                 return
             t *= line_search.SHORT_OF_THE_EDGE if t == 1 else 0.5
-            point = reach(t)
+            point = point_at(t)
         raise FloatingPointError("the function or its derivative is not finite along the step")
 
     def _has_end(self, move: ndarray, predicted: ndarray) -> bool:
-        """Whether an affine field stops pushing along the move before x has lost all its digits."""
-        bend, push = predicted @ move, -self.gradient @ move
-        is_bent = self.fitted and bend > _CURVED * (self.jacobian.sizes @ move**2)
-        return bool(is_bent and push * norm_inf(move) < BEYOND_DIGITS * max(1.0, self.first_length) * bend)
+        """Whether an affine field changes its sign along the move before x has lost all its digits."""
+        curvature, descent = predicted @ move, -self.gradient @ move
+        is_curved = self.fitted and curvature > _CURVED * (self.jacobian.sizes @ move**2)
+        return bool(is_curved and descent * norm_inf(move) < BEYOND_DIGITS * max(1.0, self.first_length) * curvature)
 
     def _along(self, vector: ndarray) -> ndarray:
         return self.equations.along(vector) if self.equations else vector
 
-    def _reach(self, target: ndarray, predicted: ndarray, t: float) -> Point:
+    def _point_at(self, target: ndarray, predicted: ndarray, t: float) -> Point:
         """The point at the share t of the step. Its value is NaN if the way there leaves the function's domain."""
         x = target if t == 1 else self.x + t * (target - self.x)
         point = self.field.at(np.clip(x, self.constraints.floor, self.constraints.ceiling))
@@ -174,25 +173,27 @@ class Model:
         return self.field.is_affine or bool((error <= _FITTED * np.abs(predicted) + self._noise(point)).all())
 
     def _holds_up_to(self, end: Point, predicted: ndarray) -> bool:
-        """Whether the Jacobian can stay. An error that looks like rounding is none if it is most of the change."""
+        """Whether the Jacobian predicted the field at `end`, so that it can be kept. Sets `fitted` and `field_moved`.
+
+        An error within rounding still counts if it is most of the change.
+        """
         if self.field.is_affine:
             return True
         change, value = end.value - self.point.value, self.point.value
         self.fitted = self._fits(end, predicted)
-        self.field_moved = (
-            not norm_inf(change) <= _UNCHANGED * norm_inf(value) + norm_inf(self._noise(end)) / ERROR_GROWTH
-        )
-        return self.fitted and (
-            not self.field_moved or norm_inf(change - predicted) <= _UNCHANGED * norm_inf(predicted)
-        )
+        unchanged = _UNCHANGED * norm_inf(value) + norm_inf(self._noise(end)) / ERROR_GROWTH
+        self.field_moved = not norm_inf(change) <= unchanged
+        is_predicted = norm_inf(change - predicted) <= _UNCHANGED * norm_inf(predicted)
+        return self.fitted and (not self.field_moved or is_predicted)
 
     def _overshoot(self, move: ndarray, predicted: ndarray, t: float, point: Point) -> float:
+        """How far the share t overshoots: by the Lagrangian's slope, or without a gradient by the model's error."""
         if self.step < ERROR_GROWTH * self.constraints.space.eps:
-            return 0.0  # the step is taken blind
+            return 0.0  # too short to measure, so it is accepted
         total, error = self.H @ move, self._along(point.value - self.point.value - t * predicted)
         if self.jacobian.symmetric:
             still_falls = t > line_search.NEARLY_FULL and self._along(point.value) @ move <= 0
             return 0.0 if still_falls else error @ move / max(total @ move, TINY) - (1 - t)
-        weights = ~(self.is_held & (move == 0)) * self.diagonal_scaling**-0.5
+        weights = ~(self.is_at_bound & (move == 0)) * self.diagonal_scaling**-0.5
         missed, expected = (float(np.linalg.norm(weights * part)) for part in (error, t * total))
         return missed / max(expected, TINY) - 0.5

@@ -7,6 +7,7 @@ import piqp
 import scipy.sparse as sp
 from numpy import ndarray
 
+from torchfp.evidence.active import sum_row
 from torchfp.evidence.tolerances import CHEAP_SIZE, FAR, MOST_ENTRIES, NEAR, NOISE
 from torchfp.inputs.tensors import flat_host, to_host
 from torchfp.linalg.arrays import inverse, norm_inf, scale_rows, sparse_stack
@@ -17,11 +18,11 @@ from torchfp.operators.parts import IndexedSet, MappedSet
 from torchfp.structure.reading import Structure
 
 
-class Options:
-    """Bounds and rows on the move d from x, in which no row holds two players, and the sets that are one's own.
+class FeasibleMoves:
+    """Each player's feasible moves d from x: bounds, rows that each hold one player's variables, and their own sets.
 
-    A curved constraint counts only by its tangents, so a move may have to be shortened. No player is asked to mend
-    what x itself violates.
+    A curved constraint counts only by its tangents, so a move may have to be shortened. What x itself violates is
+    relaxed, so d = 0 is always feasible.
     """
 
     def __init__(self, structure: Structure, x: ndarray, owners: ndarray) -> None:
@@ -38,18 +39,17 @@ class Options:
         self.floor, self.ceiling = np.minimum(self.floor, 0.0), np.maximum(self.ceiling, 0.0)
 
     def nearest(self, move: ndarray) -> ndarray:
-        """The allowed move that is nearest to this one, for all players at once."""
+        """The projection of a move on the feasible moves, for all players at once."""
         move = self._on_rows(move) if self._parts else np.clip(move, self.floor, self.ceiling)
         for source in self.own_sets:
             move = flat_host(self.structure.project(source, self.structure.space.flat(self.x + move))) - self.x
         return np.clip(move, self.floor, self.ceiling)
 
     def _rows_of(self, source: int) -> Cuts | None:
-        structure, size = self.structure, len(self.x)
+        structure = self.structure
         leaf = structure.leaves[source]
         if type(leaf) is Simplex:
-            total = np.array([structure.bounds.totals[source]])
-            return Cuts(np.ones((1, size)), total, total)
+            return sum_row(structure, source)
         if isinstance(leaf, RowBlock) and leaf.entries.numel() <= MOST_ENTRIES:
             return leaf.members(np.arange(leaf.count))
         return self._tangents(source, self.x) if source in structure.sublevels else None
@@ -60,7 +60,7 @@ class Options:
         return function.tangents(point, largest(flat_host(function.values(point)), limit, -np.inf))
 
     def _add(self, cuts: Cuts) -> None:
-        """Each row once for every player in it. With a single variable it is a bound."""
+        """Split each row into one for every player in it. A part with a single variable becomes a bound."""
         values, (rows, columns, entries) = cuts.A @ self.x, sp.find(cuts.A)
         is_equation = cuts.lower == cuts.upper
         lower = np.where(is_equation, 0.0, np.minimum(cuts.lower - values, 0.0))

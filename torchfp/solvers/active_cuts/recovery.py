@@ -1,16 +1,15 @@
-"""What is tried once Newton's steps have failed, on badly conditioned columns or a small field that is not monotone."""
+"""Other methods for when Newton's steps have failed: on badly conditioned columns, or a field that is not monotone."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy import ndarray
 
-from torchfp.evidence.monotony import is_not_monotone
+from torchfp.evidence.monotonicity import is_not_monotone
 from torchfp.inputs.tensors import to_host
 from torchfp.linalg.arrays import norm_inf
 from torchfp.solvers.active_cuts.inner.direct import BlockPivoting, can_factor
@@ -18,48 +17,48 @@ from torchfp.solvers.active_cuts.inner.homotopy import NormalMap
 from torchfp.solvers.active_cuts.inner.lemke import PIVOTING_SIZE, Lemke, by_pivoting
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.solvers.active_cuts.rounds import Round
+from torchfp.solvers.active_cuts.search import Search
 from torchfp.solvers.active_cuts.whitening import whitened_round
 from torchfp.solvers.base import Expired, Verdict
 from torchfp.solvers.result import Status
 
-if TYPE_CHECKING:
-    from torchfp.solvers.active_cuts.search import Search
-
-_WANDERING = 40  # rounds; Newton's method needs fewer wherever it converges
-_SLIDING = 10  # the same for a quadratic objective
+_MOST_ROUNDS = 40  # rounds; Newton's method needs fewer wherever it converges
+_MOST_QUADRATIC_ROUNDS = 10  # the same for a quadratic objective
 _PATH_SIZE = 500  # variables and rows; a path takes hundreds of dense factorisations
 _STARTS = (0.0, 1.0, 1.0, 10.0, 0.1)  # how far each is scattered from the user's, in lengths of that
 _FEW_STARTS_SIZE = 100  # variables, beyond which the user's start alone is tried
 
 
-def advance_or_rescue(search: Search) -> None:
-    """One round. If that shows the search to have failed, other methods may still end it as solved."""
+def advance_or_recover(search: Search) -> None:
+    """Take one round. If the search has then failed, try once whether another method solves the problem."""
     try:
         last = search.advance()
     except FloatingPointError:
         before = search.last
-        _rescue(search)
+        _recover(search)
         if search.last is before:
             raise
         return
     is_stationary = last.evidence is not None and last.evidence.error <= last.evidence.tol
     has_failed = last.verdict is not None and last.verdict.status in (Status.STALLED, Status.DIVERGED)
-    patience = _SLIDING if search.field.is_affine and search.field.is_gradient else _WANDERING
+    patience = _MOST_QUADRATIC_ROUNDS if search.field.is_affine and search.field.is_gradient else _MOST_ROUNDS
     if (has_failed and not is_stationary) or (last.verdict is None and search.scanner.rounds >= patience):
-        _rescue(search)
+        _recover(search)
 
 
-def _rescue(search: Search) -> None:
-    """Only once, and only for a point that the verifier passes."""
-    if search.is_rescued or not search.has_begun or search.structure.sets:
+def _recover(search: Search) -> None:
+    """Replace the last round by a verified solution, if another method finds one. It is tried once in a search."""
+    if search.has_tried_recovery or not search.has_begun or search.structure.sets:
         return
-    search.is_rescued, flat = True, search.structure.space.flat
+    search.has_tried_recovery, flat = True, search.structure.space.flat
     if search.structure.field.is_gradient:
         is_ray = search.last.verdict and search.last.verdict.status == Status.DIVERGED
         if is_ray or (search.model.drift.runaway_size and not search.field.is_affine):  # x is on its way out
             return
         with suppress(Expired, FloatingPointError):
-            if (candidate := whitened_round(search, _WANDERING)) and (evidence := search.examine(candidate)).is_solved:
+            if (candidate := whitened_round(search, _MOST_ROUNDS)) and (
+                evidence := search.examine(candidate)
+            ).is_solved:
                 search.last = replace(candidate, evidence=evidence, verdict=Verdict.of(evidence))
         return
     if search.constraints.size + len(search.scanner.rows) > PIVOTING_SIZE:
@@ -81,12 +80,13 @@ def _rescue(search: Search) -> None:
 
 
 def _is_beyond_pole(search: Search, x: ndarray) -> bool:
-    """Newton's steps stop before one, but these methods do not."""
+    """Whether a pole separates x from the start. Newton's steps stop before one, but the recovery's methods do not."""
     start = search.field.at(search.constraints.start)
     return search.field.leaves_domain(start if start.is_inside else search.model.point, search.field.at(x))
 
 
 def _candidates(search: Search) -> Iterator[tuple[str, Solution]]:
+    """Points for a field that is not monotone, each with its method's name: by pivoting, then on the normal map."""
     constraints, field, space = search.constraints, search.structure.field, search.structure.space
     sub = _around(search, constraints.start)
     if field.is_affine or search.model.fitted:
@@ -116,8 +116,8 @@ def _candidates(search: Search) -> Iterator[tuple[str, Solution]]:
 
 
 def _around(search: Search, center: ndarray) -> Subproblem:
-    """The constraints in the move from this point, since the model may have run far away."""
+    """The subproblem with its constraints counted from another center, since the model may have run far away."""
     rows, constraints = search.scanner.rows, search.constraints
     values = rows.A @ center
     bounds = {"floor": constraints.floor - center, "ceiling": constraints.ceiling - center}
-    return replace(search._subproblem(), center=center, lower=rows.lower - values, upper=rows.upper - values, **bounds)
+    return replace(search.subproblem(), center=center, lower=rows.lower - values, upper=rows.upper - values, **bounds)
