@@ -120,3 +120,16 @@ def test_a_fit_to_timestamps_as_a_linear_program_does_not_diverge():
     problem, start = fp.QuadraticProgram(None, np.r_[0, 0, np.ones(40)], rows), torch.zeros(42, dtype=torch.float64)
     downhill = torch.tensor(np.r_[0, 0, -np.ones(40)])  # it violates every row, at an angle of 1e-9
     assert not is_ray(Structure(problem, start), start, downhill, 1e-6)
+
+
+@pytest.mark.parametrize("where", ["bare", "on entries", "on a map"])
+@pytest.mark.parametrize("solver", [fp.PrimalDual(newton=False), fp.CyclicCutter()])
+def test_a_large_coefficient_hides_no_miss_from_any_solver(solver, where):
+    row, x0 = fp.HalfSpaces([[1e9, 1.0]], 0), torch.tensor([0.0, 1.0], dtype=torch.float64)
+    rows = {
+        "bare": row,
+        "on entries": fp.On([0, 1], row),
+        "on a map": fp.On(lambda x: 1e9 * x[0] + x[1], fp.Box(upper=0)),
+    }
+    result = fp.solve(fp.Feasibility([rows[where], fp.Box([0, -5], [1, 5])]), x0, solver=solver, max_iter=20)
+    assert result.status != "solved" or 1e9 * result.x[0] + result.x[1] <= 1e-5

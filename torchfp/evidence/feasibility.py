@@ -4,26 +4,28 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.evidence.findings import Evidence
-from torchfp.evidence.tolerances import NEAR, NOISE, ROOM, ROUNDING, STEPS
+from torchfp.distributed.sharded import Sharded, shards_of
+from torchfp.evidence.findings import Evidence, Residuals
+from torchfp.evidence.tolerances import MOST_ENTRIES, NEAR, NOISE, ROOM, ROUNDING, STEPS
 from torchfp.inputs.tensors import flat_host, norm
 from torchfp.linalg.arrays import entries_of, excess, inverse, norm_inf
 from torchfp.operators import ConvexSet, Operator, RowBlock, Sublevel
 from torchfp.operators.base import worst
-from torchfp.operators.pieces import matrix_free_leaves
+from torchfp.operators.pieces import Piece, matrix_free_leaves, units_of
 from torchfp.problems import Problem
 from torchfp.structure.domain import excusing
 from torchfp.structure.reading import Structure
 from torchfp.structure.space import Space
 from torchfp.structure.sublevel import SublevelFunction
 from torchfp.trace.operations import Degree
+from torchfp.utils.devices import widest_dtype
 
 _OVERSHOOT = 1.5  # a step beyond the cut ends inside the set, where the cutter stops moving
 
@@ -56,6 +58,23 @@ def relative_miss(leaf: Operator, space: Space, x: Tensor, tol: float) -> float:
     needed = (misses - ROOM * (ROUNDING + space.data_eps) * terms - tol * bare) / (ROOM * tol * lengths)
     is_inflated = 2 * np.bincount(owners, sizes >= needed[owners], count) <= counts
     return norm_inf(misses * inverse(bare + terms * ~is_inflated))
+
+
+def largest_row_miss(
+    operator: Operator, space: Space, x: Tensor, tol: float, stored: Collection[Operator] = ()
+) -> float:
+    """The largest `relative_miss` of this rank's rows.
+
+    An On or Each counts if its matrix is cheap to build, or is known to be one of the `stored`.
+    """
+
+    def leaves(unit: Operator) -> Iterable[Operator]:
+        if isinstance(unit, Piece) and unit.view.index is None:
+            return unit.leaves() if unit in stored or unit.view.size * space.size <= MOST_ENTRIES else ()
+        return unit.local.leaves() if isinstance(unit, Sharded) else unit.leaves()
+
+    blocks = [leaf for unit in units_of(operator) for leaf in leaves(unit) if isinstance(leaf, RowBlock)]
+    return max((relative_miss(block, space, x, tol) for block in blocks), default=0.0)
 
 
 def linear_leaves(structure: Structure) -> list[Operator]:
@@ -101,11 +120,15 @@ def _of_largest(function: SublevelFunction, x: Tensor) -> float:
 
 
 def feasibility_of(problem: Problem, x: Tensor, tol: float) -> Evidence:
-    """The evidence for a `Feasibility` problem from distances alone, cheap enough for every iteration."""
+    """The evidence for a `Feasibility` problem, cheap enough for every iteration."""
     violation = problem.violation(x)
     estimated = filter(_is_estimated, matrix_free_leaves(problem.operator)) if violation <= tol else ()
     is_near = all(_is_near_its_set(leaf, x, tol, lambda point: point) for leaf in estimated)
-    return Evidence(violation if is_near else ROOM * tol, 0.0, tol)
+    if not (is_near and 0 < violation <= tol) or shards_of(problem.operator):
+        return Evidence(violation if is_near else ROOM * tol, 0.0, tol)
+    space = Space(x, widest_dtype(x.device))
+    primal = max(violation, largest_row_miss(problem.operator, space, space.flat(x), tol))
+    return Evidence(violation, 0.0, tol, residuals=Residuals(primal, 0.0, 0.0))
 
 
 def is_black_box(leaf: Operator) -> bool:

@@ -19,6 +19,7 @@ from torchfp.evidence.newton import newton_distance, newton_steps, rough_distanc
 from torchfp.evidence.tolerances import NEAR, ROOM
 from torchfp.inputs.tensors import flat_host
 from torchfp.linalg.arrays import TINY, norm_inf
+from torchfp.operators.base import worst
 from torchfp.structure.curvature import Curvature
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
 
@@ -85,7 +86,7 @@ def _by_local_rules(kkt: Kkt, violation: float, primal: float, returned: Tensor,
     if space.dtype != returned.dtype:  # rounding to float32 is allowed only while the objective does not show it
         distance += max(norm_inf(flat_host(returned) - kkt.x) - math.sqrt(tol), 0.0)
         residuals = residuals._replace(gap=residuals.gap + _lost_by_rounding(kkt, returned) / max(residuals.size, TINY))
-    optimality = max(residuals.dual, residuals.gap, distance)
+    optimality = worst([residuals.dual, residuals.gap, distance])
     if known is not None and optimality > tol:
         way = norm_inf(np.maximum(np.abs(kkt.x - known) - kkt.x_rounding, 0)) / kkt.unit
         optimality = way if way > tol else max(way, residuals.gap)

@@ -14,8 +14,8 @@ from torch import Tensor
 from torchfp.atoms import Abs
 from torchfp.canon.formula import Formula
 from torchfp.canon.readings import Lifting
-from torchfp.distributed.sharded import Sharded, shards_of
-from torchfp.evidence.feasibility import relative_miss
+from torchfp.distributed.sharded import shards_of
+from torchfp.evidence.feasibility import largest_row_miss
 from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.evidence.gap import Gap
 from torchfp.evidence.lifted import MISREAD, unlifted_evidence
@@ -24,11 +24,10 @@ from torchfp.evidence.rules import OUTSIDE, UNCHECKED
 from torchfp.evidence.stated import as_stated, by_leaf
 from torchfp.evidence.tolerances import FAR, NEAR, NOISE, ROOM
 from torchfp.kernels.krylov import least_eigenvalue
-from torchfp.operators import RowBlock
-from torchfp.operators.pieces import units_of
 from torchfp.problems import CommonSolution, Minimize, Problem
 from torchfp.splitting.composite import Composite, Unreadable
 from torchfp.splitting.curved import Curved, derivatives
+from torchfp.splitting.maps import Stored
 from torchfp.splitting.reading import read
 from torchfp.splitting.terms import Function, norm_inf_of
 from torchfp.structure.domain import excusing
@@ -136,10 +135,9 @@ class Split:
         return found - ROOM * self.space.eps * (abs(level) + abs(value))
 
     def _relative_miss(self, point: Tensor, tol: float) -> float:
-        units = units_of(self.problem.operator)
-        blocks = [own for unit in units for own in (unit.local.leaves() if isinstance(unit, Sharded) else [unit])]
-        misses = [relative_miss(block, self.space, point, tol) for block in blocks if isinstance(block, RowBlock)]
-        return self.composite.team.largest(max(misses, default=0.0))
+        terms = zip(self.composite.terms, self.constraints.sources, strict=False)
+        stored = [self.constraints.leaves[sources[0]] for term, sources in terms if isinstance(term.K, Stored)]
+        return self.composite.team.largest(largest_row_miss(self.problem.operator, self.space, point, tol, stored))
 
     def lowered(self, evidence: Evidence, point: Tensor) -> list[Any] | None:
         """The multipliers of the evidence, with an entry for each leaf."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ def _verify(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, 
     if isinstance(problem, CommonSolution):
         found = _verify(problem.inequality, point, multipliers, tol)
         violation = max(norm(problem.T(point) - point), found.violation)
-        return Evidence(violation, found.optimality, tol, found.objection, found.multipliers)
+        return replace(found, violation=violation, bound=None)
     structure = Structure(problem, point)
     flat, eps = structure.space.flat(point), structure.space.data_eps
     estimates = {} if multipliers is None else read_dual_estimates(structure, multipliers, structure.bounds.clip(flat))

@@ -57,4 +57,4 @@ def _examine(split: Split, flat: Tensor, y: Tensor, tol: float) -> Evidence:
     found = split.examine(gap, y, in_full=True)
     found = replace(found, bound=split.bound(gap, y))
     violation = max(found.violation, split.problem.violation(split.space.shaped(flat)))
-    return found if violation == found.violation else Evidence(violation, found.optimality, tol, found.objection)
+    return found if violation == found.violation else replace(found, violation=violation, multipliers=None)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchfp.evidence import Evidence
 from torchfp.evidence.gap import Gap
 from torchfp.evidence.split import Split
+from torchfp.linalg.arrays import TINY
 from torchfp.problems import Problem
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.primal_dual.rays import Rays
@@ -106,6 +107,6 @@ class OnTerms(Solver[TermsState]):
         x, y = split.composite.region.project(torch.from_numpy(method.x)), method.y
         gap = split.gap_at(x, y, method.request.tol)
         found = split.examine(gap, y, in_full)
-        if found.is_solved and (decrement := method.decrement() / gap.size) > found.tol:
-            found = replace(found, optimality=decrement)
+        if found.is_solved and not (decrement := method.decrement()) <= found.tol * gap.size:
+            found = replace(found, optimality=decrement / max(gap.size, TINY))
         return replace(state, gap=gap, evidence=found)
