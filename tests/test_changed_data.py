@@ -339,7 +339,7 @@ def test_a_bad_edit_is_refused_each_time():
 
 @pytest.mark.parametrize("store", [np.array, sp.csr_array])
 def test_usable_data_are_neither_copied_nor_summed(store, monkeypatch):
-    monkeypatch.setattr("zlib.crc32", lambda data: pytest.fail("a checksum was taken"))
+    monkeypatch.setattr("torchfp.inputs.sources.xxh3_64_intdigest", lambda data: pytest.fail("a checksum was taken"))
     data = store(A)
     rows = fp.Hyperplanes(data, b)
     fp.solve(fp.QuadraticProgram(store(P), POINT, rows))

@@ -96,7 +96,8 @@ class LiftedVariables:
     def add(self, shape: tuple[int, ...], value: Callable[[ndarray], ndarray] | None = None) -> ndarray:
         columns = np.arange(self.size, self.size + math.prod(shape)).reshape(shape)
         self.size += columns.size
-        self._rules += [(columns, value)] if value else []
+        if value:
+            self._rules.append((columns, value))
         return columns
 
     def complete(self, z: ndarray) -> ndarray:

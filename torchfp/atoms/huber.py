@@ -57,8 +57,6 @@ class Free(Atom):
 def _loss(node: Node, u: Node, target: Node, reduction: int = 1, width: float = 1.0) -> Node:
     if width == 0:
         return call(lambda u, target: reduced((u - target).abs(), reduction), u, target)
-    losses, factor = (
-        Huber().of(call(lambda u, t: (u - t) / width, u, target)),
-        width ** (1 + (node.name == "huber_loss")),
-    )
+    losses = Huber().of(call(lambda u, t: (u - t) / width, u, target))
+    factor = width**2 if node.name == "huber_loss" else width
     return call(lambda losses: factor * reduced(losses, reduction), losses)

@@ -51,7 +51,8 @@ class Max(Atom):
             return super().term(u if is_kept.all() else call(_without_masked, u, is_kept), weights, affine)
         first, second = u.args[0]  # the larger of two is their mean plus half their distance
         half, mean = (call(lambda a, b, sign=sign: (a + sign * b) / 2, first, second) for sign in (-1, 1))
-        (K, offset), ratio = affine(half), line_of(mean).over(line_of(half), half, with_offset=False)
+        (K, offset) = affine(half)
+        ratio = line_of(mean).over(line_of(half), half, with_offset=False)
         slope = None if ratio is None else weights * ratio.flatten()
         cost = affine(mean)[0].rmatvec(weights) if ratio is None else 0.0
         return Entrywise(K, -offset, -offset, slope=slope, most=weights), cost
@@ -183,15 +184,17 @@ def _random_like(node: Node) -> Tensor:
 @rewrites("mul")
 def _by_mask(node: Node, a: Any, b: Any) -> Node | None:
     """u·(c + d·[u < 0]), as the pinball loss is often written."""
-    for u, factor in ((a, b), (b, a)) if all(getattr(each, "varies", False) for each in (a, b)) else ():
+    if not all(getattr(each, "varies", False) for each in (a, b)):
+        return None
+    for u, factor in ((a, b), (b, a)):
         line = line_of(factor)
-        for mask, slope in line.slopes.items() if len(line.slopes) == 1 else ():
-            condition = mask.args[0] if mask.name == "_to_copy" else mask
-            if condition.dtype == torch.bool and u.is_numeric:
-                branches = (
-                    call(torch.mul, u, Node.constant(u.zeros() + c)) for c in (slope + line.offset, line.offset)
-                )
-                return _larger_branch(node, condition, *branches)
+        if len(line.slopes) != 1:
+            continue
+        ((mask, slope),) = line.slopes.items()
+        condition = mask.args[0] if mask.name == "_to_copy" else mask
+        if condition.dtype == torch.bool and u.is_numeric:
+            branches = (call(torch.mul, u, Node.constant(u.zeros() + c)) for c in (slope + line.offset, line.offset))
+            return _larger_branch(node, condition, *branches)
     return None
 
 

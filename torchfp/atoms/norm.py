@@ -52,8 +52,8 @@ class Norm(Atom):
     def dual_derivative(self, y: Tensor, weights: Tensor) -> Linear:
         is_inside = (lengths := self(y)) < weights
         lengths = lengths.where(~is_inside & (lengths > 0), math.inf)
-        shrink, unit = (weights / lengths + is_inside)[:, None], y / lengths[:, None]
-        return lambda d: shrink * (d - (d * unit).sum(-1, keepdim=True) * unit)
+        scale, unit = (weights / lengths + is_inside)[:, None], y / lengths[:, None]
+        return lambda d: scale * (d - (d * unit).sum(-1, keepdim=True) * unit)
 
 
 @rewrites("linalg_vector_norm", "norm")

@@ -105,10 +105,11 @@ class Ranked(Atom):
         w[:, [count - 1 for count in self.counts]] = weights
         w = w.flip(1).cumsum(1).flip(1)
         left = to_host(values - w).astype(float)
-        apart = np.ptp(left) * np.arange(len(left))[:, None]  # so that one regression serves all rows
-        fit, starts = scipy.optimize.isotonic_regression((left - apart).ravel(), increasing=False), np.zeros(left.shape)
+        shifts = np.ptp(left) * np.arange(len(left))[:, None]  # so that one regression serves all rows
+        fit = scipy.optimize.isotonic_regression((left - shifts).ravel(), increasing=False)
+        starts = np.zeros(left.shape)
         starts.flat[fit.blocks[:-1]] = starts[:, 0] = 1
-        return w, torch.from_numpy(fit.x.reshape(left.shape) + apart).to(w), torch.from_numpy(starts).to(w)
+        return w, torch.from_numpy(fit.x.reshape(left.shape) + shifts).to(w), torch.from_numpy(starts).to(w)
 
     def _ties(self, values: Tensor, weights: Tensor) -> _Ties:
         w, fitted, starts = self._regression(values, weights)
@@ -215,10 +216,8 @@ class Eigenvalues(Ranked):
         self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables
     ) -> list[Maker]:
         order, count = shape[-1], len(t)
-        identities, diagonals = (
-            np.tile(np.eye(order).ravel(), count),
-            np.arange(count * order**2)[np.tile(np.eye(order, dtype=bool).ravel(), count)],
-        )
+        identities = np.tile(np.eye(order).ravel(), count)
+        diagonals = np.arange(count * order**2)[np.tile(np.eye(order, dtype=bool).ravel(), count)]
 
         def semidefinite(slack: Image) -> list[Maker]:
             copies, equations = variables.equal_to(slack, (count, order, order))
@@ -278,7 +277,9 @@ class SingularValues(Ranked):
     def epigraph_of(
         self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables
     ) -> list[Maker]:
-        entries, height, order = np.arange(len(image.offset)).reshape(len(t), *shape), shape[0], sum(shape)
+        entries = np.arange(len(image.offset)).reshape(len(t), *shape)
+        height = shape[0]
+        order = sum(shape)
         if k == min(shape):
             return [
                 each
@@ -317,7 +318,8 @@ def _nuclear(image: Image, shape: tuple[int, ...], t: int, variables: LiftedVari
         return np.block([[left * values @ left.T, U], [U.T, right.T * values @ right]])
 
     M = variables.add((sum(shape), sum(shape)), block)
-    corner, trace = image.minus(M[: shape[0], shape[0] :].ravel()), Image.sums(M.diagonal()) * 0.5
+    corner = image.minus(M[: shape[0], shape[0] :].ravel())
+    trace = Image.sums(M.diagonal()) * 0.5
     return [rows(corner, 0.0, 0.0), rows(trace.minus(np.array([t])), 0.0, 0.0), in_set(M, PSDCone())]
 
 

@@ -24,7 +24,8 @@ from torchfp.trace.graph import Graph, Node
 from torchfp.trace.matrices import FillsIn, Matrices
 from torchfp.trace.operations import names
 
-_CONVEX, _CONCAVE = names("exp expm1 exp2 softplus cosh logsumexp"), names("log log1p log2 log10 sqrt")
+_CONVEX = names("exp expm1 exp2 softplus cosh logsumexp")
+_CONCAVE = names("log log1p log2 log10 sqrt")
 _CONCAVE_IF_POSITIVE = names("sigmoid tanh atan asinh erf")
 _GUARDS = ("clamp", "clip", "where")  # these may only keep a logarithm's argument positive, and never be reached
 
@@ -43,15 +44,11 @@ class Slope(Flag):
     def times(self, other: Slope) -> Slope:
         if Slope.UNKNOWN in self | other:
             return Slope.UNKNOWN
-        return (
-            self
-            if other == Slope.UP
-            else other
-            if self == Slope.UP
-            else Slope.UP
-            if self == other == Slope.DOWN
-            else self | Slope.UP
-        )
+        if other == Slope.UP:
+            return self
+        if self == Slope.UP:
+            return other
+        return Slope.UP if self == other == Slope.DOWN else Slope.UP | Slope.DOWN
 
 
 class CurvatureSign(NamedTuple):
@@ -69,12 +66,10 @@ class CurvatureSign(NamedTuple):
         return CurvatureSign(self.is_convex and other.is_convex, self.is_concave and other.is_concave)
 
 
-AFFINE, CONVEX, CONCAVE, NEITHER = (
-    CurvatureSign(True, True),
-    CurvatureSign(True, False),
-    CurvatureSign(False, True),
-    CurvatureSign(False, False),
-)
+AFFINE = CurvatureSign(True, True)
+CONVEX = CurvatureSign(True, False)
+CONCAVE = CurvatureSign(False, True)
+NEITHER = CurvatureSign(False, False)
 
 
 class Ranks(NamedTuple):
@@ -94,14 +89,12 @@ class CompositionRule:
 
     def curvatures(self, pattern: Callable[[Node], CurvatureSign]) -> dict[Node, CurvatureSign]:
         """Of every node that depends on x. `pattern` is asked about those that the rule cannot tell."""
-        curvatures, of_ranks = (
-            dict.fromkeys(self.graph.inputs, AFFINE),
-            defaultdict[Node, CurvatureSign](lambda: AFFINE),
-        )
+        curvatures = dict.fromkeys(self.graph.inputs, AFFINE)
+        of_ranks = defaultdict[Node, CurvatureSign](lambda: AFFINE)
         for node, slope in (use for ranks in self.ranks.values() for use in ranks.uses.items()):
             of_ranks[node] &= CONVEX.times(slope)
         for node in self.nodes:
-            curvature = AFFINE if isinstance(node.op, Ranked) else self._own_bend(node)
+            curvature = AFFINE if isinstance(node.op, Ranked) else self._own_curvature(node)
             for operand in (each for each in node.operands if each.is_variable and any(curvature)):
                 curvature &= (
                     AFFINE if all(curvatures[operand]) else curvatures[operand].times(self.slope(node, operand))
@@ -117,22 +110,25 @@ class CompositionRule:
         """
         holders, sites = set(self.kinks), dict[Node, Atom]()
         for node in self.nodes:
-            holders.update([node] if not holders.isdisjoint(node.operands) else [])
-        slopes, bent = dict.fromkeys(self.graph.outputs, Slope.UP), set()
+            if not holders.isdisjoint(node.operands):
+                holders.add(node)
+        slopes, nonlinear = dict.fromkeys(self.graph.outputs, Slope.UP), set()
         for node in (each for each in reversed(self.nodes) if each in holders):
             slope = slopes[node]
             if isinstance(node.op, Abs | Hinge | Max) and Slope.DOWN in slope and not node.spelling.startswith(_GUARDS):
                 return {}
-            if isinstance(node.op, Atom) and node.op.has_kinks and (eager or node not in bent) and is_wanted(node):
+            if isinstance(node.op, Atom) and node.op.has_kinks and (eager or node not in nonlinear) and is_wanted(node):
                 if (ranks := self.ranks.get(node)) is None:
-                    sites |= {node: node.op} if slope == Slope.UP else {}
+                    if slope == Slope.UP:
+                        sites[node] = node.op
                 elif all(slopes[use].times(own) == Slope.UP for use, own in ranks.uses.items()):
                     sites[node] = replace(node.op, counts=ranks.counts)  # type: ignore[call-arg]
-            is_bent = node in bent or not (node in sites or self.is_linear(node))
+            is_nonlinear = node in nonlinear or not (node in sites or self.is_linear(node))
             for operand in holders.intersection(node.operands):
                 own = slope.times(self.slope(node, operand))
                 slopes[operand] = slopes.get(operand, own) | own
-                bent.update([operand] if is_bent else [])
+                if is_nonlinear:
+                    nonlinear.add(operand)
         return sites
 
     @cached_property
@@ -158,15 +154,11 @@ class CompositionRule:
             return Slope.UNKNOWN
         if self.is_linear(node):
             if name in ("sub", "neg"):
-                return (
-                    Slope.UNKNOWN
-                    if node.args.count(operand) > 1
-                    else Slope.DOWN
-                    if node.args[-1] is operand
-                    else Slope.UP
-                )
+                if node.args.count(operand) > 1:
+                    return Slope.UNKNOWN
+                return Slope.DOWN if node.args[-1] is operand else Slope.UP
             if name in operations.PRODUCTS or name == "div":
-                factor = node.args[node.args[0] is operand]
+                factor = node.args[1 if node.args[0] is operand else 0]
                 slope = Slope.of(*self.sign(factor))
                 return Slope.UP | Slope.DOWN if slope == Slope.UNKNOWN and not factor.varies else slope
             return Slope.UP if name in operations.MONOTONE else Slope.UNKNOWN
@@ -182,7 +174,7 @@ class CompositionRule:
         is_monotone = (p < 1 and p % 1) or (p > 0 and p % 2 == 1) or self.sign(operand)[0]
         return factor.times(Slope.of(p > 0, p < 0)) if is_monotone else Slope.UNKNOWN
 
-    def _own_bend(self, node: Node) -> CurvatureSign:
+    def _own_curvature(self, node: Node) -> CurvatureSign:
         if self.is_linear(node):
             return AFFINE
         if any(each.dtype.is_complex for each in node.operands):
@@ -207,7 +199,8 @@ class CompositionRule:
 
     @cached_property
     def ranks(self) -> dict[Node, Ranks]:
-        ranked, users = [node for node in self.kinks if isinstance(node.op, Ranked)], defaultdict(list)
+        ranked = [node for node in self.kinks if isinstance(node.op, Ranked)]
+        users = defaultdict(list)
         for node in self.nodes if ranked else ():
             for operand in node.operands:
                 users[operand].append(node)
@@ -220,9 +213,11 @@ class CompositionRule:
             linear.update(fresh)
             waiting += fresh
         order, matrices = ranked.shape[-1], Matrices({ranked: 0})
-        kept = order - ranked.op.has_affine_total
+        kept = order - 1 if ranked.op.has_affine_total else order
         falls = sp.eye_array(order, kept) - sp.eye_array(order, kept, k=-1)
-        falls, counts, uses = sp.kron(sp.eye_array(ranked.numel // order), falls, "csr"), set(), {}
+        falls = sp.kron(sp.eye_array(ranked.numel // order), falls, "csr")
+        counts = set()
+        uses = {}
         for node in (each for each in linear if each in self.graph.outputs or not linear.issuperset(users[each])):
             try:
                 weights = sp.csr_array(matrices.of(node, ranked.numel))
@@ -232,5 +227,6 @@ class CompositionRule:
             own = sp.csr_array(weights @ falls)
             own = sp.coo_array(own * (abs(own) > ROUNDING * abs(weights) @ abs(falls)))
             counts.update((own.col[own.data != 0] % kept + 1).tolist())
-            uses |= {node: Slope.of(own.data.min() >= 0, own.data.max() <= 0)} if own.data.any() else {}
+            if own.data.any():
+                uses[node] = Slope.of(own.data.min() >= 0, own.data.max() <= 0)
         return Ranks(tuple(sorted(counts)), uses)

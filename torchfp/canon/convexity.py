@@ -76,6 +76,6 @@ def _is_definite(graph: Graph, formula: Formula, x: Tensor) -> bool:
     with contextlib.suppress(FillsIn):
         K, (offset,) = Matrices({graph.inputs[0]: 0}).of(node, len(x)), offsets_of(graph)
         K = K if mirror is None else K + K[:, to_host(mirror)]
-        turned = np.arange(node.numel).reshape(node.shape).swapaxes(-1, -2).ravel()
-        return all(abs(each - each[turned]).max() <= ROUNDING * abs(each).max() for each in (K, offset))
+        transposed = np.arange(node.numel).reshape(node.shape).swapaxes(-1, -2).ravel()
+        return all(abs(each - each[transposed]).max() <= ROUNDING * abs(each).max() for each in (K, offset))
     return False

@@ -82,7 +82,8 @@ class StandardForm:
                 self.origins[cut[each]] = node
         value = tight[formula.graph.outputs[-1]]
         self.tight = Graph(inputs, [*atoms, value])
-        variables, arguments = [kink.variable for kink in self.kinks], [kink.argument for kink in self.kinks]
+        variables = [kink.variable for kink in self.kinks]
+        arguments = [kink.argument for kink in self.kinks]
         self.graph = Graph([*inputs, *variables], [*arguments, cut[value]])
 
     @property

@@ -44,9 +44,11 @@ class Hessian:
         self.graph, self.space, size = graph, space, space.size
         summands, self._matrices = Summands(graph), Matrices({graph.inputs[0]: 0})
         self._thin, self._square = dict[Node, Matrix](), dict[Node, Matrix]()
-        self._functions, self.products, self._others = summands.separable, list[Matrix](), dict[Node, Tensor]()
+        self._functions = summands.separable
+        self.products = list[Matrix]()
+        self._others = dict[Node, Tensor]()
         self._logdets: dict[Node, tuple[Matrix, float]] = {}  # by argument: its matrix, and the weight
-        room = _FEW * size * (size > _SMALLEST_SIZE)
+        room = _FEW * size if size > _SMALLEST_SIZE else 0
         for root, function in summands.separable.items():
             K = self._matrix(root)
             if K is not None and not self._has_short_rows(K) and root.numel <= room:

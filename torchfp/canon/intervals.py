@@ -68,7 +68,8 @@ class Intervals:
                 ends = [node.op(a, b) for a in self._of(node.args[0]) for b in self._of(node.args[1])]
                 corners = torch.stack(ends).nan_to_num(0, math.inf, -math.inf)
                 return corners.amin(0), corners.amax(0)
-            is_up, is_down = (a_up and b_up) or (a_down and b_down), (a_up and b_down) or (a_down and b_up)
+            is_up = (a_up and b_up) or (a_down and b_down)
+            is_down = (a_up and b_down) or (a_down and b_up)
             return zeros if is_up else zeros - math.inf, zeros if is_down else zeros + math.inf
         if name == "pow" and isinstance(p := node.args[1], int | float) and (p % 2 != 1 or self.sign(node.args[0])[0]):
             return zeros, zeros + math.inf

@@ -50,11 +50,14 @@ class LiftedFunction:
         self.form, self.formula, self.space, self.kinks = form, form.formula, form.formula.space, form.kinks
         self.arity, size = len(form.tight.inputs), self.space.size
         ends = list(itertools.accumulate((kink.variable.numel for kink in self.kinks), initial=size))
-        self.spans, self.size = [slice(*pair) for pair in itertools.pairwise(ends)], ends[-1] - size
+        self.spans = [slice(*pair) for pair in itertools.pairwise(ends)]
+        self.size = ends[-1] - size
         leaves = dict(zip(form.graph.inputs[self.arity - 1 :], [0, *ends], strict=False))
         self._matrices, self.value = Matrices(leaves, MOST_ENTRIES), form.graph.outputs[-1]
         is_affine = not is_cost and self.value.degree == Degree.AFFINE and self.formula.is_exact
-        affine = [*(kink.argument for kink in self.kinks if kink.is_affine), *[self.value] * is_affine]
+        affine = [kink.argument for kink in self.kinks if kink.is_affine]
+        if is_affine:
+            affine.append(self.value)
         matrices = [self._matrices.of(node, size) for node in affine]
         self._affine = dict(zip(affine, map(Image, matrices, offsets_of(form.graph.of(*affine))), strict=True))
         self.units = np.ones(ends[-1])
@@ -82,7 +85,8 @@ class LiftedFunction:
     def excess(self, position: int, size: int) -> Callable[[Tensor], Tensor]:
         """At most 0 where z is in the epigraph of a kink whose argument is not affine."""
         kink, span = self.kinks[position], self.spans[position]
-        graph, units = self._over(size, kink.argument, kink.variable), self.space.flat(self.units[span])
+        graph = self._over(size, kink.argument, kink.variable)
+        units = self.space.flat(self.units[span])
 
         def excess(z: Tensor) -> Tensor:
             u, t = map(graph.values(z).__getitem__, graph.outputs)
@@ -106,7 +110,8 @@ class LiftedFunction:
             return True
         fresh = Formula(formula.function, self.space, formula.bounds, points)
         with excusing():
-            read, found = formula.graph.values(*points), fresh.graph.values(*points) if fresh.graph else {}
+            read = formula.graph.values(*points)
+            found = fresh.graph.values(*points) if fresh.graph else {}
             arguments = [(node.op, found[node.args[0]]) for node in found if node.name == "atom"]
             return all(
                 any(

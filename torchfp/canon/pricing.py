@@ -33,7 +33,7 @@ class Priced(NamedTuple):
     """The bifunction with some prices. A maximum prices each piece but the last, which gets the rest of 1."""
 
     value: Tensor
-    goods: list[Tensor]  # what each price multiplies
+    arguments: list[Tensor]  # what each price multiplies
     prices: list[Tensor]
 
 
@@ -61,19 +61,22 @@ class PricedLift(Lift):
         x, bounds = z[: self.size], self.structure.bounds
         for y in (x, bounds.short_of(x, move), bounds.short_of(x, -move)):
             with excusing():
-                priced, own = self._run(x, y, z[self._columns]), self.structure.field.level(x, y) or 0.0
-                sizes = abs(own) + sum(each.abs().sum() for each in (priced.value, *priced.goods))
+                priced = self._run(x, y, z[self._columns])
+                own = self.structure.field.level(x, y) or 0.0
+                sizes = abs(own) + sum(each.abs().sum() for each in (priced.value, *priced.arguments))
                 if priced.value - own > autodiff.ERROR_GROWTH * self.space.eps * sizes:
                     return False
         return True
 
     def _of_field(self) -> list[Maker]:
         assert self._form is not None
-        makers, first, goods = list[Maker](), self.variables.size, self._run(self.near, self.near).goods
-        self._counts = [own.numel() for own in goods]
+        makers = list[Maker]()
+        first = self.variables.size
+        arguments = self._run(self.near, self.near).arguments
+        self._counts = [own.numel() for own in arguments]
         self._columns = slice(first, first + sum(self._counts))
         columns = np.split(self.variables.add((sum(self._counts),), self._best_prices), np.cumsum(self._counts)[:-1])
-        for kink, priced, own in zip(self._form.kinks, goods, columns, strict=True):
+        for kink, priced, own in zip(self._form.kinks, arguments, columns, strict=True):
             makers += _slopes_of(kink.atom, own.reshape(-1, priced.shape[-1]))
         return makers
 
@@ -86,28 +89,27 @@ class PricedLift(Lift):
     def _with_field(self, constraints: list[Operator]) -> Problem:
         def f(z: Tensor, w: Tensor) -> Tensor:
             x, prices = z[: self.size], z[self._columns]
-            goods = torch.cat([each.flatten() for each in self._run(x, x, prices).goods]).to(z.dtype)
-            return self._run(x, w[: self.size], prices).value - goods @ (w[self._columns] - prices)
+            arguments = torch.cat([each.flatten() for each in self._run(x, x, prices).arguments]).to(z.dtype)
+            return self._run(x, w[: self.size], prices).value - arguments @ (w[self._columns] - prices)
 
         return Equilibrium(f, constraints)
 
     def _run(self, x: Tensor, y: Tensor, prices: Tensor | None = None) -> Priced:
         """Without prices, the best are taken."""
         assert self._form is not None
-        graph, goods, used = (
-            self._form.tight,
-            list[Tensor](),
-            [] if prices is None else list(prices.split(self._counts)),
-        )
+        graph = self._form.tight
+        arguments = list[Tensor]()
+        used = [] if prices is None else list(prices.split(self._counts))
 
         def priced(atom: Atom, u: Tensor) -> Tensor:
             own, base = (u[..., :-1] - u[..., -1:], u[..., -1]) if isinstance(atom, Max) else (u, 0)
-            used.extend([_best_price(atom, u.detach())] if prices is None else [])
-            goods.append(own)
-            return base + (used[len(goods) - 1].reshape(own.shape) * own).sum(-1)
+            if prices is None:
+                used.append(_best_price(atom, u.detach()))
+            arguments.append(own)
+            return base + (used[len(arguments) - 1].reshape(own.shape) * own).sum(-1)
 
         values = graph.values(x, y, rules={node: partial(priced, node.op) for node in graph.outputs[:-1]})
-        return Priced(values[graph.outputs[-1]] + self._form.formula.untraced(x, y), goods, used)
+        return Priced(values[graph.outputs[-1]] + self._form.formula.untraced(x, y), arguments, used)
 
 
 def _has_prices(site: Node) -> bool:

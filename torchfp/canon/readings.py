@@ -25,7 +25,10 @@ from torchfp.trace.operations import Degree
 
 OBJECTIVE = -1  # stands in for a leaf's source
 _LONG_AFFINE = 50  # entries; a shorter affine Sublevel is no slower through its tangents
-_MOSTLY_BENT, _MOST_HUBER_ENTRIES = 0.25, 2**16  # with many more rows than variables, enough of them are in the bend
+_QUADRATIC_SHARE, _MOST_HUBER_ENTRIES = (
+    0.25,
+    2**16,
+)  # with many more rows than variables, enough of them are in the bend
 _SHARP_TIP = 5e-3  # of a norm with a constant under its root; a rounder one takes Newton's method few steps
 _MOST_COPIES = 2**17  # of its argument's entries in an atom's epigraph, whose factorisation must fit in memory
 _MOST_CONE_ENTRIES, _FEW_SUBLEVELS = 3 * 10**5, 3  # with more, an interior method is slower than tangents
@@ -47,7 +50,10 @@ class Readings:
     is_misread = False  # whether a search over the lifted functions met values that cannot be the user's
 
     def __init__(self, structure: Structure, x: Tensor, lifting: Lifting) -> None:
-        self.structure, self.space, self.size, self.lifting = structure, structure.space, len(x), lifting
+        self.structure = structure
+        self.space = structure.space
+        self.size = len(x)
+        self.lifting = lifting
         self.eager, self._x = lifting != Lifting.LINEAR, x
         self._may_join, self._has_joined = len(structure.sublevels) <= _FEW_SUBLEVELS, False
         self._read_all()
@@ -121,7 +127,7 @@ class Readings:
         refused, defined = set[Node](), set(filter(is_long_sum, formula.graph.nodes))
 
         def is_wanted(site: Node) -> bool:
-            return takes_kinks and site not in refused and self._is_worth_cutting(formula, site)
+            return takes_kinks and site not in refused and self._is_worth_lifting(formula, site)
 
         while formula.composition.kinks or defined or is_plain:
             form = StandardForm(formula, is_wanted, self.eager, defined=defined)
@@ -150,9 +156,9 @@ class Readings:
         self.unread += [node.spelling for node in formula.composition.rough if not isinstance(node.op, Huber)]
         return None
 
-    def _is_worth_cutting(self, formula: Formula, site: Node) -> bool:
+    def _is_worth_lifting(self, formula: Formula, site: Node) -> bool:
         if isinstance(site.op, Huber):
-            return not self._is_mild(formula, site)
+            return not self._is_mostly_quadratic(formula, site)
         if self.eager or not isinstance(site.op, Norm):
             return True
         return site.op.least <= _SHARP_TIP and (site.numel > 1 or self._joins_other_kinks(site))
@@ -168,13 +174,13 @@ class Readings:
         self._has_joined |= joins
         return joins
 
-    def _is_mild(self, formula: Formula, site: Node) -> bool:
+    def _is_mostly_quadratic(self, formula: Formula, site: Node) -> bool:
         """Huber's loss has no kink. Yet with few entries in its bend it takes Newton's method as many steps as one."""
         assert formula.graph is not None
         if site.numel * self.size <= _MOST_HUBER_ENTRIES:
             with excusing():
                 entries = formula.graph.of(site.args[0])(*[self.near] * len(formula.graph.inputs))
-                return (entries.abs() < 1).double().mean().item() > _MOSTLY_BENT
+                return (entries.abs() < 1).double().mean().item() > _QUADRATIC_SHARE
         return True
 
 

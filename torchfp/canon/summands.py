@@ -32,14 +32,19 @@ class Summands:
 
     def __init__(self, graph: Graph) -> None:
         self.graph, roots = graph, roots_of([*graph.inputs, *graph.nodes])
-        bent = self._frontier(lambda node: not node.is_linear)
-        affine = {roots[node] for node in bent if node.degree > Degree.AFFINE == roots[node].degree}
+        nonlinear = self._frontier(lambda node: not node.is_linear)
+        affine = {roots[node] for node in nonlinear if node.degree > Degree.AFFINE == roots[node].degree}
         frontier = self._frontier(lambda node: not node.is_linear or roots[node] in affine)
-        self._linear, groups = dict[Node, Tensor](), defaultdict[Node, dict[Node, Tensor]](dict)
+        self._linear = dict[Node, Tensor]()
+        groups = defaultdict[Node, dict[Node, Tensor]](dict)
         self.rest: dict[Node, Tensor] = {}
         for node, weights in zip(frontier, self._weights(frontier), strict=True):
-            is_linear = node.degree == Degree.AFFINE
-            (groups[roots[node]] if roots[node] in affine else self._linear if is_linear else self.rest)[node] = weights
+            if roots[node] in affine:
+                groups[roots[node]][node] = weights
+            elif node.degree == Degree.AFFINE:
+                self._linear[node] = weights
+            else:
+                self.rest[node] = weights
         self.separable = {root: WeightedSum([root], own) for root, own in groups.items()}
 
     def slope(self, leaf: Node) -> Tensor:

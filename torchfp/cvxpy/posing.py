@@ -49,12 +49,15 @@ class Posed:
 
     def farkas(self, certificate: Certificate) -> Duals:
         """Weights under which the rows add up to a contradiction."""
-        A, b, weights = sp.csr_array(to_host(certificate.A)), to_host(certificate.b), to_host(certificate.weights)
+        A = sp.csr_array(to_host(certificate.A))
+        b = to_host(certificate.b)
+        weights = to_host(certificate.weights)
         sources, norms, of_blocks = to_host(certificate.sources), row_norms(A), []
         for source, block in enumerate(self.blocks):
             own, y = np.flatnonzero(sources == source), np.zeros(block.count)
             if len(own):
-                matrix, (lower, upper) = to_host(block.A), np.broadcast_arrays(*map(to_host, block.bounds()))
+                matrix = to_host(block.A)
+                (lower, upper) = np.broadcast_arrays(*map(to_host, block.bounds()))
                 rows, is_upper = matching_sides(matrix, lower, upper, A[own], b[own])
                 lengths = row_norms(matrix[rows])
                 scales = np.where(lengths > 0, norms[own] / np.where(lengths > 0, lengths, 1), 1)
@@ -66,7 +69,9 @@ class Posed:
     def _make_bounds(self, singles: ndarray) -> None:
         """Add what these inequalities, each of one variable, say to the variables' own bounds."""
         A, b = self.program.inequalities
-        self.singles, self.columns, self.entries = singles, A.indices[A.indptr[singles]], A.data[A.indptr[singles]]
+        self.singles = singles
+        self.columns = A.indices[A.indptr[singles]]
+        self.entries = A.data[A.indptr[singles]]
         with np.errstate(over="ignore"):
             self.limits = b[singles] / self.entries
         self.lower, self.upper = self.program.lower.copy(), self.program.upper.copy()
@@ -77,13 +82,13 @@ class Posed:
         """The force on each bound goes to the first row that sets it. Without one, the variable's own bound has it."""
         y = np.zeros(len(self.program.inequalities.b))
         y[self.others] = of_blocks[1]
-        for forces, bounds, is_side in (
+        for multipliers, bounds, is_side in (
             (at_lower, self.lower, self.entries < 0),
             (at_upper, self.upper, self.entries > 0),
         ):
             setting = np.flatnonzero(is_side & (self.limits == bounds[self.columns]))
             first = setting[np.unique(self.columns[setting], return_index=True)[1]]
-            y[self.singles[first]] = forces[self.columns[first]] / self.entries[first]
+            y[self.singles[first]] = multipliers[self.columns[first]] / self.entries[first]
         return Duals(of_blocks[0], y)
 
 

@@ -22,7 +22,8 @@ def nearest_semidefinite(P: sp.csr_array) -> sp.csr_array:
     is_suspect = 2 * diagonal < sizes.sum(axis=1)  # by Gershgorin's theorem, a block without such a row is semidefinite
     if not is_suspect.any():
         return P
-    least, (_, blocks) = -_ACCEPTED - _ACCEPTED_SHARE * sizes.max(), connected_components(P, directed=False)
+    least = -_ACCEPTED - _ACCEPTED_SHARE * sizes.max()
+    (_, blocks) = connected_components(P, directed=False)
     counts = np.bincount(blocks)
     is_decomposed = (counts > 1) & (counts <= _LARGEST_BLOCK)
     own = np.flatnonzero(~is_decomposed[blocks] & (least <= diagonal) & (diagonal < 0))

@@ -23,7 +23,8 @@ class Substitution:
     def __init__(self, program: Program, tol: float) -> None:
         self.program = self.reduced = program
         self.removed = self.rows = np.zeros(0, dtype=np.int64)
-        self.kept, self.kept_rows = np.arange(len(program.q)), np.arange(len(program.equations.b))
+        self.kept = np.arange(len(program.q))
+        self.kept_rows = np.arange(len(program.equations.b))
         removed, rows, pivots = _definitions(program)
         is_copy = program.equations.lengths[rows] <= 2  # of one variable, so that nothing fills in or is lost
         if len(rows) and not self._remove(removed, rows, pivots, tol) and is_copy.any():

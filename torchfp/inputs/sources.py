@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numbers
-import zlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
+from xxhash import xxh3_64_intdigest
 
 from torchfp.inputs.tensors import Data, as_tensor, is_transformed
 from torchfp.labels.frames import frame_values, is_frame, with_labels
@@ -58,7 +58,8 @@ class Source:
                 f"{self.name} had shape {tuple(self.shape)} when it was given, but now has {tuple(fresh.shape)}; "
                 "make its operator or problem again"
             )
-        dtype, self.dtype = fresh.dtype if self.tensor.dtype == self.dtype else self.tensor.dtype, fresh.dtype
+        dtype = fresh.dtype if self.tensor.dtype == self.dtype else self.tensor.dtype
+        self.dtype = fresh.dtype
         return moved(fresh.to(dtype), self.tensor.device)  # as `.to()` has left it
 
     def _present(self) -> Data:
@@ -152,7 +153,8 @@ def _arrays(value: Data, name: str) -> list[Any]:
 def _address(array: Any) -> tuple[Any, ...]:
     """Where the entries lie, alike for a NumPy array and the tensor that shares its memory."""
     if isinstance(array, Tensor):
-        start, strides = array.data_ptr(), [stride * array.itemsize for stride in array.stride()]
+        start = array.data_ptr()
+        strides = [stride * array.itemsize for stride in array.stride()]
     else:
         start, strides = array.__array_interface__["data"][0], array.strides
     return start, [stride for stride, size in zip(strides, array.shape, strict=True) if size > 1]
@@ -161,7 +163,7 @@ def _address(array: Any) -> tuple[Any, ...]:
 def _checksum(array: Any) -> tuple[Any, ...]:
     if isinstance(array, Tensor):  # NumPy lacks the short floats
         array = (array.float() if array.is_floating_point() and array.itemsize < 4 else array).numpy(force=True)
-    return array.dtype, array.strides, zlib.crc32(array.ravel(order="K").view(np.uint8))
+    return array.dtype, array.strides, xxh3_64_intdigest(array.ravel(order="K").view(np.uint8).data)
 
 
 def _version(value: Data) -> int | None:

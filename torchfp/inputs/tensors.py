@@ -220,8 +220,7 @@ def _from_array(value: Data, name: str) -> Tensor:
 def _share(array: np.ndarray) -> Tensor:
     if any(stride < 0 or stride % array.itemsize for stride in array.strides):
         array = array.copy()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # read-only memory is fine: inputs are never written
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # read-only memory is never written
         return torch.from_numpy(array)
 
 

@@ -115,11 +115,9 @@ class Variables:
 
 
 def is_complex(value: Any) -> bool:
-    return (
-        value.is_complex()
-        if isinstance(value, Tensor)
-        else isinstance(value, np.ndarray | complex) and np.iscomplexobj(value)
-    )
+    if isinstance(value, Tensor):
+        return value.is_complex()
+    return isinstance(value, np.ndarray | complex) and np.iscomplexobj(value)
 
 
 def as_named(values: Mapping[str, Data], name: str) -> Named:

@@ -58,7 +58,8 @@ def entries_of(matrix: Matrix) -> tuple[ndarray, ndarray, ndarray]:
     if not sp.issparse(matrix):
         rows, columns = np.divmod(np.flatnonzero(matrix != 0), max(matrix.shape[1], 1))
         return rows, columns, matrix[rows, columns]
-    rows, is_set = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.data != 0
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    is_set = matrix.data != 0
     return rows[is_set], matrix.indices[is_set], matrix.data[is_set]
 
 
@@ -154,7 +155,8 @@ def unit_rows(columns: ndarray, size: int) -> Matrix:
 
 def diagonal_matrix(values: ndarray) -> Matrix:
     """Without its zeros. This is several times faster than SciPy's way through another format."""
-    columns, ends = np.flatnonzero(values).astype(np.int32), np.zeros(len(values) + 1, dtype=np.int32)
+    columns = np.flatnonzero(values).astype(np.int32)
+    ends = np.zeros(len(values) + 1, dtype=np.int32)
     np.cumsum(values != 0, out=ends[1:])
     return sp.csr_array((values[columns], columns, ends), shape=(len(values),) * 2)
 

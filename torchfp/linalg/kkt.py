@@ -71,19 +71,23 @@ class KktSystem:
     `work` is that of one factorisation, in entries of a product. It is infinite if every route fills in.
     """
 
-    def __init__(self, H: Curvature, A: Matrix, stiff: int = 0, has_blocks: bool = False) -> None:
-        """`stiff` is about how many rows will be marked so."""
-        self.H, self.A, self.transposed, self.count, size = H, A, A.T, A.shape[0], len(H.diagonal)
+    def __init__(self, H: Curvature, A: Matrix, kept: int = 0, has_blocks: bool = False) -> None:
+        """`kept` is about how many rows will be marked so."""
+        self.H = H
+        self.A = A
+        self.transposed = A.T
+        self.count = A.shape[0]
+        size = len(H.diagonal)
         thin = H.low_rank
         self.rows = A if thin is None else stack([A, thin[1]])
         self.is_symmetric = H.symmetric and (thin is None or H.factor is not None)
         self.columns = self.rows if thin is None or H.factor is not None else stack([A, by_rows(thin[0].T)])
-        self._turned, count = self.transposed if thin is None else self.columns.T, self.rows.shape[0]
+        self._columns_transposed, count = self.transposed if thin is None else self.columns.T, self.rows.shape[0]
         works = {
             "sparse": math.inf,
-            "primal": math.inf if has_blocks else _dense_work(self.rows, size + min(stiff, size)),
+            "primal": math.inf if has_blocks else _dense_work(self.rows, size + min(kept, size)),
         }
-        works["dual"] = _dense_work(self._turned, count) if H.matrix is None else math.inf
+        works["dual"] = _dense_work(self._columns_transposed, count) if H.matrix is None else math.inf
         if not (has_blocks or isinstance(H.matrix, ndarray)) and (sp.issparse(A) or H.matrix is not None):
             work = _SPARSE_WORK * (self.rows.size + (0 if H.matrix is None else H.matrix.size) + size + count)
             if work < min(works.values()) and not self._fills_in(A):
@@ -93,29 +97,32 @@ class KktSystem:
         self._ldl: Any = None
 
     @classmethod
-    def of(cls, H: Curvature, A: Matrix, stiff: int = 0) -> KktSystem:
+    def of(cls, H: Curvature, A: Matrix, kept: int = 0) -> KktSystem:
         """That of an earlier solve, with its order and its last factorisation, if H and A are the same."""
 
         def data(H: Curvature, A: Matrix) -> list[Any]:
-            return [H.diagonal, H.matrix, H.low_rank, A, H.symmetric, stiff]
+            return [H.diagonal, H.matrix, H.low_rank, A, H.symmetric, kept]
 
-        return reused("KKT system", data(H, A), lambda: cls(H, A, stiff), lambda own: data(own.H, own.A), most=1)
+        return reused("KKT system", data(H, A), lambda: cls(H, A, kept), lambda own: data(own.H, own.A), most=1)
 
     def factor(
-        self, shift: ndarray, dual_shift: ndarray, is_stiff: ndarray | None = None, blocks: Sequence[InverseBlock] = ()
+        self, shift: ndarray, dual_shift: ndarray, is_kept: ndarray | None = None, blocks: Sequence[InverseBlock] = ()
     ) -> Solve:
         """A function from top and bottom, joined, to x and y, joined. It holds until the next factorisation.
 
-        Rows that are `is_stiff` have so little give that eliminating them would cost digits. A singular system
+        Rows that are `is_kept` have so little give that eliminating them would cost digits. A singular system
         gives values that are not finite.
         """
-        last, size, spare = self._factored, len(shift), np.zeros(self.rows.shape[0] - self.count)
+        last = self._factored
+        size = len(shift)
+        spare = np.zeros(self.rows.shape[0] - self.count)
         if last and not blocks and np.array_equal(last[0], shift) and np.array_equal(last[1], dual_shift):
             return last[2]
-        diagonal, dual_shifts = self.H.diagonal + shift, np.concatenate([dual_shift, spare + 1])
+        diagonal = self.H.diagonal + shift
+        dual_shifts = np.concatenate([dual_shift, spare + 1])
         try:
             if self.route == "primal":
-                solve = self._primal(diagonal, dual_shifts, np.flatnonzero(False if is_stiff is None else is_stiff))
+                solve = self._primal(diagonal, dual_shifts, np.flatnonzero(False if is_kept is None else is_kept))
             elif self.route == "dual":
                 solve = self._dual(diagonal, dual_shifts, blocks)
             else:
@@ -129,38 +136,43 @@ class KktSystem:
         )
         return self._factored[2]
 
-    def _primal(self, diagonal: ndarray, dual_shift: ndarray, stiff: ndarray) -> Solve:
-        size, free, weights = len(diagonal), np.flatnonzero(diagonal < math.inf), 1 / dual_shift
-        stiff = stiff[dual_shift[stiff] < math.inf]
-        stiff = stiff[: len(stiff) * (len(stiff) <= len(free))]  # more of them depend on each other anyway
-        weights[stiff] = 0.0
+    def _primal(self, diagonal: ndarray, dual_shift: ndarray, kept: ndarray) -> Solve:
+        size = len(diagonal)
+        free = np.flatnonzero(diagonal < math.inf)
+        weights = 1 / dual_shift
+        kept = kept[dual_shift[kept] < math.inf]
+        if len(kept) > len(free):  # so many rows are linearly dependent
+            kept = kept[:0]
+        weights[kept] = 0.0
         if self.columns is self.rows:
             M = gram(self._by_rows, weights)
         else:
-            M = np.array(dense(self._turned @ scale_rows(self.rows, weights)))
+            M = np.array(dense(self._columns_transposed @ scale_rows(self.rows, weights)))
         if self.H.matrix is not None:
             M += dense(self.H.matrix)
         M = M.take(free, 0).take(free, 1) if len(free) < size else M
         M.flat[:: len(M) + 1] += diagonal[free] + ROUNDING * np.abs(M.diagonal())
-        if len(stiff):
-            border = dense(self.rows[stiff])[:, free]
-            M = np.block([[M, border.T], [border, np.diag(-dual_shift[stiff])]])
-        inner = factor_dense(M, self.is_symmetric and not len(stiff))
+        if len(kept):
+            border = dense(self.rows[kept])[:, free]
+            M = np.block([[M, border.T], [border, np.diag(-dual_shift[kept])]])
+        inner = factor_dense(M, self.is_symmetric and not len(kept))
 
         def solve(right: ndarray) -> ndarray:
             top, bottom, x = right[:size], right[size:], np.zeros(size)
-            found = inner(np.concatenate([(top + self._turned @ (weights * bottom))[free], bottom[stiff]]))
+            found = inner(np.concatenate([(top + self._columns_transposed @ (weights * bottom))[free], bottom[kept]]))
             x[free] = found[: len(free)]
             y = weights * (self.rows @ x - bottom)
-            y[stiff] = found[len(free) :]
+            y[kept] = found[len(free) :]
             return np.concatenate([x, y])
 
         return solve
 
     def _dual(self, diagonal: ndarray, dual_shift: ndarray, blocks: Sequence[InverseBlock]) -> Solve:
-        size, used, weights = len(diagonal), np.flatnonzero(dual_shift < math.inf), 1 / diagonal
+        size = len(diagonal)
+        used = np.flatnonzero(dual_shift < math.inf)
+        weights = 1 / diagonal
         if self.columns is not self.rows or weights.min() < 0:
-            S = dense(scale_columns(self.rows, weights) @ self._turned)
+            S = dense(scale_columns(self.rows, weights) @ self._columns_transposed)
         elif sp.issparse(self.rows):
             S = gram(self._by_columns, weights)
         else:
@@ -180,7 +192,7 @@ class KktSystem:
         def solve(right: ndarray) -> ndarray:
             top, y = right[:size], np.zeros(len(dual_shift))
             y[used] = inner((self.rows @ of_variables(top) - right[size:])[used])
-            return np.concatenate([of_variables(top - self._turned @ y), y])
+            return np.concatenate([of_variables(top - self._columns_transposed @ y), y])
 
         return solve
 
@@ -195,7 +207,7 @@ class KktSystem:
 
     @cached_property
     def _by_columns(self) -> Matrix:
-        return compact(by_rows(self._turned))
+        return compact(by_rows(self._columns_transposed))
 
     @cached_property
     def _upper(self) -> tuple[Matrix, ndarray]:
@@ -220,11 +232,13 @@ class KktSystem:
     def _lu_of(self, diagonal: ndarray, dual_shift: ndarray) -> Solve:
         """The part of low rank would fill the factors, and joins by Woodbury's formula."""
         size, count = len(diagonal), self.count
-        free, used = np.flatnonzero(diagonal < math.inf), np.flatnonzero(dual_shift[:count] < math.inf)
+        free = np.flatnonzero(diagonal < math.inf)
+        used = np.flatnonzero(dual_shift[:count] < math.inf)
         matrix = sp.csr_array((size, size)) if self.H.matrix is None else sp.csr_array(self.H.matrix)
         matrix = matrix[free][:, free] if len(free) < size else matrix
         if len(used) or (plain := _banded(matrix, diagonal[free])) is None:
-            whole, A = matrix + diagonal_matrix(diagonal[free]), sp.csr_array(self.rows[used][:, free])
+            whole = matrix + diagonal_matrix(diagonal[free])
+            A = sp.csr_array(self.rows[used][:, free])
             whole = sp.block_array([[whole, A.T], [A, -diagonal_matrix(dual_shift[used])]]) if len(used) else whole
             plain = (factor_without_pivoting(whole) if whole.diagonal().all() else sla.splu(whole.tocsc())).solve
         left, thin = dense(self.columns[count:][:, free]).T, self.rows[count:][:, free]

@@ -37,14 +37,15 @@ class LinearMap:
     noise: float
 
     @classmethod
-    def of_graph(cls, output: Tensor, leaf: Tensor, turned: tuple[Tensor, Tensor] | None = None) -> LinearMap:
-        """The Jacobian of an output that has a graph back to the leaf. `turned` is its transpose, if at hand."""
-        transposed = cache(lambda: turned or autodiff.transposed(output, leaf))
+    def of_graph(cls, output: Tensor, leaf: Tensor, transpose: tuple[Tensor, Tensor] | None = None) -> LinearMap:
+        """The Jacobian of an output that has a graph back to the leaf. `transpose` is its transpose, if at hand."""
+        transposed = cache(lambda: transpose or autodiff.transposed(output, leaf))
 
         def products(source: Tensor, argument: Tensor, vectors: ndarray) -> ndarray:
             return to_host(autodiff.pull_back(source, argument, torch.from_numpy(vectors)).cpu().double())
 
-        noise, shape = autodiff.ERROR_GROWTH * torch.finfo(leaf.dtype).eps, (output.numel(), leaf.numel())
+        noise = autodiff.ERROR_GROWTH * torch.finfo(leaf.dtype).eps
+        shape = (output.numel(), leaf.numel())
         return cls(lambda vectors: products(*transposed(), vectors), partial(products, output, leaf), shape, noise)
 
     def without(self, is_dropped: ndarray) -> LinearMap:
@@ -96,27 +97,32 @@ class LinearMap:
                 return _with_rows(known, left, sp.csr_array(self.rows(left)))
             if (budget := budget - 2 * (period or buckets)) < 0:
                 break
-            homes, period = np.arange(size) % period if period else random.permutation(size) % buckets, None
-            found = self._decode(known, left, homes, self.noise * scales[left], random)
+            bucket_of = np.arange(size) % period if period else random.permutation(size) % buckets
+            period = None
+            found = self._decode(known, left, bucket_of, self.noise * scales[left], random)
             known, buckets = known + found, buckets * (2 if found.nnz < len(left) / 2 else 1)
             known.data[np.abs(known.data) <= np.repeat(self.noise * scales, np.diff(known.indptr))] = 0
             known.eliminate_zeros()
         return None
 
-    def _decode(self, known: Any, rows: ndarray, homes: ndarray, noise: ndarray, random: np.random.Generator) -> Any:
+    def _decode(
+        self, known: Any, rows: ndarray, bucket_of: ndarray, noise: ndarray, random: np.random.Generator
+    ) -> Any:
         """Entries of these rows that `known` lacks. A rare wrong one is taken out again by a later round."""
         size, known = self.shape[1], known[rows]
-        buckets, weights, numbers = homes.max() + 1, random.uniform(1, 2, size), np.arange(size)
+        buckets = bucket_of.max() + 1
+        weights = random.uniform(1, 2, size)
+        numbers = np.arange(size)
         entries, step = [], max(1, _CHUNK_ENTRIES // (2 * max(self.shape)))
         for first in range(0, buckets, step):
             own = np.arange(first, min(first + step, buckets))
-            plain = (homes == own[:, None]) * weights
+            plain = (bucket_of == own[:, None]) * weights
             vectors = np.concatenate([plain, plain * numbers])
             sums, moments = np.split(self.forward(vectors)[:, rows] - (known @ vectors.T).T, 2)
             bucket, row = np.nonzero(np.abs(sums) > noise)
             ratios = moments[bucket, row] / sums[bucket, row]
             column = np.clip(np.round(ratios), 0, size - 1).astype(np.int64)
-            is_single = (np.abs(ratios - column) <= _WHOLE) & (homes[column] == own[bucket])
+            is_single = (np.abs(ratios - column) <= _WHOLE) & (bucket_of[column] == own[bucket])
             entries.append([part[is_single] for part in (sums[bucket, row] / weights[column], rows[row], column)])
         values, *position = map(np.concatenate, zip(*entries, strict=True))
         return sp.csr_array((values, position), shape=self.shape)

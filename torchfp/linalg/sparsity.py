@@ -16,7 +16,7 @@ from torchfp.trace.reuse import reused
 _HOPELESS_WORK, _NOTICEABLE_WORK = 2e11, 2e8  # multiplications in one factorisation
 _NEARLY_DENSE = 0.01  # of the cube of the size
 _LARGE = 1000  # rows and columns; below it even a full factorisation is quick
-_TWIG, _PRUNINGS = 3, 8  # neighbours, up to which eliminating a node adds no more links than it removes
+_LOW_DEGREE, _PRUNINGS = 3, 8  # neighbours, up to which eliminating a node adds no more links than it removes
 _WORTH_PRUNING = 0.05  # of the nodes
 _NARROW_BAND = 120  # columns
 _DENSE_ROW = 10  # times the root of the size, which is where minimum-degree orderings call a row dense
@@ -31,7 +31,7 @@ def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
     graph = _saddle_pattern(hessian, A) if A is not None and sp.issparse(A) else hessian
     assert graph is not None
     pattern = graph.indptr, graph.indices
-    return reused("fill", pattern, lambda: _is_costly(graph) and _is_costly(_without_twigs(graph)), most=2)
+    return reused("fill", pattern, lambda: _is_costly(graph) and _is_costly(_without_low_degree(graph)), most=2)
 
 
 def _is_costly(graph: Matrix) -> bool:
@@ -41,17 +41,17 @@ def _is_costly(graph: Matrix) -> bool:
     return bool(work > _HOPELESS_WORK or work > max(_NOTICEABLE_WORK, _NEARLY_DENSE * len(front) ** 3))
 
 
-def _without_twigs(graph: Matrix) -> Matrix:
+def _without_low_degree(graph: Matrix) -> Matrix:
     """What is left once the nodes with few neighbours are eliminated. Those cost nothing, yet they widen a front."""
     random = np.random.default_rng(0)
     for _ in range(_PRUNINGS):
         graph = sp.csr_array(graph + sp.eye_array(graph.shape[0], dtype=bool))
-        ranks = np.where(np.diff(graph.indptr) <= _TWIG + 1, random.random(graph.shape[0]), np.inf)
-        goes = (ranks < np.inf) & (ranks == np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1]))
-        if goes.all() or goes.mean() < _WORTH_PRUNING:
+        ranks = np.where(np.diff(graph.indptr) <= _LOW_DEGREE + 1, random.random(graph.shape[0]), np.inf)
+        is_eliminated = (ranks < np.inf) & (ranks == np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1]))
+        if is_eliminated.all() or is_eliminated.mean() < _WORTH_PRUNING:
             break
-        links = graph[~goes][:, goes]
-        graph = graph[~goes][:, ~goes] + links @ links.T
+        links = graph[~is_eliminated][:, is_eliminated]
+        graph = graph[~is_eliminated][:, ~is_eliminated] + links @ links.T
     return graph
 
 
@@ -61,7 +61,7 @@ def factor_work(A: Matrix) -> float:
 
 
 def _factor_work(A: Matrix) -> float:
-    graph = _without_twigs(_saddle_pattern(None, A))
+    graph = _without_low_degree(_saddle_pattern(None, A))
     ordinary = np.flatnonzero(~_is_dense_row(graph))
     work = float((front := _front(graph)) @ front)
     if not _NOTICEABLE_WORK < work < _NEARLY_DENSE * len(front) ** 3:  # on a random graph, ordering takes long itself
@@ -97,7 +97,8 @@ def factor_without_pivoting(matrix: Matrix) -> Any:
 def _saddle_pattern(hessian: Matrix | None, A: Matrix) -> Matrix:
     """Of [[H, Aᵀ], [A, 0]]."""
     columns, (count, size) = A.tocsc(), A.shape
-    indptr, indices = np.r_[columns.indptr, A.nnz + A.indptr[1:]], np.r_[columns.indices + size, A.indices]
+    indptr = np.r_[columns.indptr, A.nnz + A.indptr[1:]]
+    indices = np.r_[columns.indices + size, A.indices]
     graph = sp.csr_array((np.ones(len(indices), dtype=bool), indices, indptr), shape=(count + size,) * 2)
     if hessian is None:
         return graph

@@ -81,10 +81,12 @@ class AffineFunction:
         if any(value.shape != self.shape or not value.isfinite().all() for value in values):
             raise ValueError(f"On's part must be affine, but is not finite and of one shape for every x. {_REMEDY}")
         at_origin, at_one, at_other, between, at_opposite = values
-        bend = (at_one.lerp(at_other, _SHARE) - between).abs() + (at_one.lerp(at_opposite, _SHARE) - at_origin).abs()
-        if (bend > self._noise(torch.stack(values).abs().sum(dim=0))).any():
+        deviation = (at_one.lerp(at_other, _SHARE) - between).abs() + (
+            at_one.lerp(at_opposite, _SHARE) - at_origin
+        ).abs()
+        if (deviation > self._noise(torch.stack(values).abs().sum(dim=0))).any():
             raise ValueError(
-                f"On's part must be an affine function of x, but it leaves a straight line by {bend.max():.3g} "
+                f"On's part must be an affine function of x, but it leaves a straight line by {deviation.max():.3g} "
                 f"where x's entries are about {scale:g}. {_REMEDY}"
             )
 

@@ -40,7 +40,8 @@ class Composition(SweptOperator):
         return twin
 
     def on_device(self, device: torch.device) -> Self:
-        twin, parts = super().on_device(device), tuple(part.on_device(device) for part in self.parts)
+        twin = super().on_device(device)
+        parts = tuple(part.on_device(device) for part in self.parts)
         if parts != self.parts:
             twin = twin._twin()
             twin._compose(parts)

@@ -17,7 +17,7 @@ from torchfp.operators.cones import SecondOrderCone
 from torchfp.operators.custom import LocalSublevel, Sublevel
 from torchfp.operators.cuts import Cuts
 from torchfp.operators.rows import HalfSpaces, Hyperplanes, RowBlock, Slabs
-from torchfp.operators.sets import Ball, ConvexSet, Derivative, L1Ball, Simplex
+from torchfp.operators.sets import Ball, ConvexSet, Derivative, L1Ball, Simplex, project_on_simplices
 from torchfp.operators.views import for_each
 from torchfp.utils.devices import widened
 
@@ -176,7 +176,8 @@ def _ball(ball: Ball, x: Tensor) -> Linearized:
     length = _lengths(offset)
     is_inside = length <= radius
     length = length.where(~is_inside, 1.0)
-    shrink, unit = radius.where(~is_inside, radius.detach().sign()) / length, offset / length * ~is_inside
+    shrink = radius.where(~is_inside, radius.detach().sign()) / length
+    unit = offset / length * ~is_inside
     return x.where(is_inside, center + shrink * offset), lambda d: shrink * (d - _dot(d, unit) * unit)
 
 
@@ -197,13 +198,13 @@ def _second_order_cone(cone: SecondOrderCone, x: Tensor) -> Linearized:
 
 
 def _simplex(simplex: Simplex, x: Tensor) -> Linearized:
-    point = _on_simplices(x, _by_vector(simplex.total, x))
+    point = project_on_simplices(x, _by_vector(simplex.total, x))
     return point, lambda d: _along_faces(point, d)
 
 
 def _l1_ball(ball: L1Ball, x: Tensor) -> Linearized:
     radius, size = _by_vector(ball.radius, x), x.abs().sum(dim=-1, keepdim=True)
-    point = x.where(size <= radius, x.sign() * _on_simplices(x.abs(), radius.minimum(size.detach())))
+    point = x.where(size <= radius, x.sign() * project_on_simplices(x.abs(), radius.minimum(size.detach())))
     return point, lambda d: d.where(size < radius, _along_faces(point, d))
 
 
@@ -223,13 +224,6 @@ _CLOSED_FORMS: dict[type, Callable[[Any, Tensor], Linearized]] = {
     Simplex: _simplex,
     L1Ball: _l1_ball,
 }
-
-
-def _on_simplices(x: Tensor, totals: Tensor) -> Tensor:
-    shifted = x - x.amax(dim=-1, keepdim=True)  # keeps the total from drowning in large entries
-    sums = shifted.sort(dim=-1, descending=True).values.cumsum(dim=-1)
-    counts = torch.arange(1, x.shape[-1] + 1, device=x.device)
-    return (shifted - ((sums - totals) / counts).amax(dim=-1, keepdim=True)).clamp(min=0)
 
 
 def _along_faces(points: Tensor, d: Tensor) -> Tensor:

@@ -45,7 +45,8 @@ class IndexedSet(ConvexSet):
         return self.op.violation(as_tensor(x, "x").flatten()[self.index])
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Derivative]:
-        (point, derivative), flat = self.op.linearize(x.flatten()[self.index]), self.index.flatten()
+        (point, derivative) = self.op.linearize(x.flatten()[self.index])
+        flat = self.index.flatten()
         return with_entries(x, self.index, point), lambda d: d.index_copy(1, flat, derivative(d[:, flat]).to(d))
 
 
@@ -86,7 +87,8 @@ class MappedSet(Operator):
             return torch.zeros_like(y)
         # At unit length the normal neither drowns in the rounding of y nor makes that look small.
         scale = float(np.linalg.norm(target)) / max(1.0, norm(x))
-        target, step = target / scale, 1 / (abs(K).sum(axis=0).max() * abs(K).sum(axis=1).max())
+        target = target / scale
+        step = 1 / (abs(K).sum(axis=0).max() * abs(K).sum(axis=1).max())
         found = ahead = lsqr(K.T, target, atol=0.0, btol=0.0, conlim=0.0)[0]
         accuracy, since_restart = max(_NORMAL_ACCURACY, torch.finfo(y.dtype).eps), 0
         for _ in range(_NORMAL_STEPS):

@@ -114,7 +114,7 @@ def _on_all_vectors(view: View, op: Operator) -> Operator:
     op.check_shape(view.own_shape)
     if isinstance(leaf, RowBlock):
         rows = rows_of_each(leaf, view.counts)
-        return Composition.with_members(op, lambda _: rows) or rows if isinstance(op, Composition) else rows
+        return (Composition.with_members(op, lambda _: rows) or rows) if isinstance(op, Composition) else rows
     return EachSublevel(op, dims) if isinstance(op, Sublevel) and op.gradient is None else EachInTurn(op, dims)
 
 

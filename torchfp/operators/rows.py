@@ -300,7 +300,8 @@ class Slabs(RowBlock):
     upper: Tensor
 
     def __init__(self, A: Data, lower: Data, upper: Data, *, screening: bool = True, backend: str = "auto") -> None:
-        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        lower = -math.inf if lower is None else lower
+        upper = math.inf if upper is None else upper
         super().__init__(A, lower=lower, upper=upper, screening=screening, backend=backend)
 
     def bounds(self) -> tuple[Tensor, Tensor]:

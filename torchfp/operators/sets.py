@@ -182,11 +182,15 @@ class L1Ball(ConvexSet):
         return self.radius.item()
 
 
+def project_on_simplices(x: Tensor, totals: Tensor) -> Tensor:
+    shifted = x - x.amax(-1, keepdim=True)  # or large entries would round the total away
+    sums = shifted.sort(descending=True).values.cumsum(-1)
+    counts = torch.arange(1, x.shape[-1] + 1, device=x.device)
+    return (shifted - ((sums - totals) / counts).amax(-1, keepdim=True)).clamp(min=0)
+
+
 def _on_simplex(x: Tensor, total: Tensor) -> Tensor:
-    shifted = x - x.max()  # keeps `total` from drowning in large entries
-    ordered = shifted.flatten().sort(descending=True).values
-    counts = torch.arange(1, len(ordered) + 1, device=x.device)
-    return (shifted - ((ordered.cumsum(0) - total) / counts).max()).clamp(min=0)
+    return project_on_simplices(x.flatten(), total).reshape(x.shape)
 
 
 def _along_face(point: Tensor) -> Derivative:

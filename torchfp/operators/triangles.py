@@ -41,7 +41,8 @@ class TriangleInequalities(Family):
     def cuts(self, x: Tensor, limit: int, threshold: float = 0.0) -> Cuts:
         """The worst triangle of each pair, and the pairs that are not symmetric."""
         to_triangle, via, to_symmetry = self._distances(x)
-        pairs, uneven = largest(to_triangle, limit, threshold), largest(to_symmetry, limit, threshold)
+        pairs = largest(to_triangle, limit, threshold)
+        uneven = largest(to_symmetry, limit, threshold)
         return self.members(np.concatenate([pairs * self.n + via[pairs], uneven * self.n + uneven // self.n]))
 
     def violation(self, x: Tensor) -> float:

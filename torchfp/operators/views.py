@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchfp.inputs.tensors import to_host
 from torchfp.inputs.variables import Variables
+from torchfp.linalg.arrays import unit_rows
 from torchfp.linalg.linear_maps import sparse_jacobian
 from torchfp.operators.affine import AffineFunction
 from torchfp.trace import autodiff
@@ -136,8 +137,7 @@ class View:
                 if graph := self.graph:
                     return sp.csr_array(Matrices({graph.inputs[0]: 0}).of(graph.outputs[0], self.like.numel()))
             return sparse_jacobian(self, widened(self.like.new_zeros(self.like.numel())))
-        entries = (np.ones(self.size), to_host(self.index).ravel(), np.arange(self.size + 1))
-        return sp.csr_array(entries, shape=(self.size, self.like.numel()))
+        return unit_rows(to_host(self.index).ravel(), self.like.numel())
 
     @cached_property
     def offset(self) -> Tensor:

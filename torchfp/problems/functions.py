@@ -32,9 +32,8 @@ class Minimize(Problem):
     @property
     def is_differentiated(self) -> bool:
         """Whether f alone states the problem. A subclass may have a field or an objective of its own."""
-        return self.gradient is None and (type(self).field, type(self).objective) == (
-            Minimize.field,
-            Minimize.objective,
+        return (
+            self.gradient is None and type(self).field is Minimize.field and type(self).objective is Minimize.objective
         )
 
     def objective(self, x: Tensor) -> float:
@@ -57,9 +56,8 @@ class Minimize(Problem):
             return self.field(x), self.objective(x)
         with autodiff.recording(x) as leaf:
             value = autodiff.call(self.f, leaf.clone())
-            return autodiff.gradient(value, leaf, "f", _REMEDY), float(
-                value.detach() if isinstance(value, Tensor) else value
-            )
+            gradient = autodiff.gradient(value, leaf, "f", _REMEDY)
+            return gradient, float(value.detach() if isinstance(value, Tensor) else value)
 
     def traced_field(self, x: Tensor) -> Tensor:
         if self.gradient is not None:

@@ -106,7 +106,8 @@ class SupportVectorMachine(NearestPoint):
 
 def _softness(count: int, axes: Sequence[Any] | None, given: Mapping[str, Data], name: str) -> Tensor:
     """1 / √(2Csᵢ) for each of `count` samples. `axes` are the labels of pandas weights in the order of the samples."""
-    C, weight = given["C"], 1.0 if given["sample_weight"] is None else given["sample_weight"]
+    C = given["C"]
+    weight = 1.0 if given["sample_weight"] is None else given["sample_weight"]
     require_number(C, "C")
     weight = as_tensor(with_labels(weight, axes, "sample_weight") if axes else weight, "sample_weight").cpu().double()
     refuse(~((weight > 0) & (weight < math.inf)), weight, "sample_weight", "it must be positive and finite")

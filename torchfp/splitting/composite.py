@@ -98,7 +98,7 @@ class Composite:
         """For what depends only on a term's matrix."""
         if not isinstance(K := term.K, Stored) or self.region.parts or not isinstance(term, Entrywise):
             return compute()
-        return reused(kind, (K.matrix.tensor, K.turned, K.factor, self.region.floor.dtype), compute)
+        return reused(kind, (K.matrix.tensor, K.transposed, K.factor, self.region.floor.dtype), compute)
 
     def split(self, y: Tensor) -> Sequence[Tensor]:
         return y.split([term.size for term in self.terms]) if self.terms else ()
@@ -106,7 +106,7 @@ class Composite:
     def images(self, x: Tensor) -> list[Tensor]:
         return [term.K.matvec(x) for term in self.terms]
 
-    def push(self, x: Tensor, duals: Sequence[Tensor]) -> Tensor:
+    def lagrangian_gradient(self, x: Tensor, duals: Sequence[Tensor]) -> Tensor:
         """Of the force and the terms on x."""
         total = torch.zeros_like(x) if self.smooth is None else self.smooth.field(x).clone()
         for term, y in zip(self.terms, duals, strict=True):
@@ -133,7 +133,7 @@ class Composite:
         return sum((term.value(image) for term, image in zip(self.terms, images, strict=True)), total)
 
     def numbers(
-        self, shared: Sequence[Tensor], by_term: Sequence[Sequence[Tensor]] = (), rmatvec: Any = sum
+        self, shared: Sequence[Tensor], by_term: Sequence[Sequence[Tensor]] = (), reduce: Any = sum
     ) -> list[float]:
         """0-dim tensors as floats, in one transfer, and alike on all ranks so that they can branch on them.
 
@@ -145,4 +145,4 @@ class Composite:
             return own
         is_spread = [False] * len(shared) + [term.is_spread for term in self.terms] * len(by_term)
         shares = zip(is_spread, *self.team.everyone(own), strict=True)
-        return [rmatvec(values) if spread else values[0] for spread, *values in shares]
+        return [reduce(values) if spread else values[0] for spread, *values in shares]

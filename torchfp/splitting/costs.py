@@ -29,7 +29,8 @@ class Costs:
         entries += sum(_UNSTORED * term.size for term in composite.terms if isinstance(term.K, Unstored))
         own = _OF_A_TERM * (1 + len(composite.terms)) + _OF_AN_ENTRY * (self.size + composite.dual_size)
         of_vectors, of_products = map(composite.team.largest, (own, OF_A_PRODUCT * entries))
-        self.step, self.check = of_vectors + of_products, _OF_A_CHECK * of_vectors + of_products / 2
+        self.step = of_vectors + of_products
+        self.check = _OF_A_CHECK * of_vectors + of_products / 2
 
     @property
     def least_newton(self) -> float:

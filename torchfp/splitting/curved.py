@@ -9,7 +9,7 @@ from torchfp.splitting.maps import Map
 from torchfp.splitting.terms import Entrywise, Function, faint_step
 from torchfp.trace import autodiff
 
-_NEWTON_STEPS, _SETTLED = 12, 1e-12  # an entry that needs more goes on at the next renewal
+_NEWTON_STEPS, _TOLERANCE = 12, 1e-12  # an entry that needs more goes on at the next renewal
 
 
 class Curved(Entrywise):
@@ -40,41 +40,39 @@ class Curved(Entrywise):
         sizes = self.slope.abs()
         return sizes @ image.abs().minimum((sizes / self.curvature).nan_to_num(0, torch.inf))
 
-    def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
-        return (derivatives(self.function, image)[0] - y).abs() @ (image - touch).abs()
+    def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
+        return (derivatives(self.function, image)[0] - y).abs() @ (image - tangency).abs()
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         sigma = faint_step(image, y)
-        self.renew(y + sigma * image, sigma)
+        self.update_model(y + sigma * image, sigma)
         return self.lower, self.slope
 
-    def renew(self, pull: Tensor, sigma: Tensor) -> bool:
+    def update_model(self, v: Tensor, sigma: Tensor) -> bool:
         """Solve slope(s) + sigma·s = pull for every entry, by Newton's method within brackets."""
         s, slope, curvature = self.lower, self.slope, self.curvature
-        low, high, settled = s - torch.inf, s + torch.inf, max(_SETTLED, 8 * torch.finfo(s.dtype).eps)
+        low = s - torch.inf
+        high = s + torch.inf
+        tolerance = max(_TOLERANCE, 8 * torch.finfo(s.dtype).eps)
         for _ in range(_NEWTON_STEPS):
-            excess = slope + sigma * s - pull
-            low, high = s.where(excess <= 0, low), s.where(excess >= 0, high)
-            trial = s - excess / (curvature + sigma)
-            trial = trial.where((low <= trial) & (trial <= high), (low + high) / 2).clamp(
-                *(self._inside + self._outside) / 2
-            )
-            is_open = (excess.abs() > settled * (slope.abs() + pull.abs())) & (
-                (trial - s).abs() > settled * s.abs().mean()
-            )
+            residual = slope + sigma * s - v
+            low, high = s.where(residual <= 0, low), s.where(residual >= 0, high)
+            trial = s - residual / (curvature + sigma)
+            trial = trial.where((low <= trial) & (trial <= high), (low + high) / 2)
+            trial = trial.clamp(*(self._inside + self._outside) / 2)
+            is_open = residual.abs() > tolerance * (slope.abs() + v.abs())
+            is_open &= (trial - s).abs() > tolerance * s.abs().mean()
             if not is_open.any():
                 break
             trial = trial.where(is_open, s)
-            at_trial, bend_there = derivatives(self.function, trial)
+            trial_slope, trial_curvature = derivatives(self.function, trial)
             # Beyond a pole the slope may be finite, but it has turned back or bends down.
-            goes_on = (at_trial - slope) * (trial - s).sign() >= -settled * slope.abs()
-            is_inside = (at_trial + bend_there).isfinite() & goes_on & (bend_there >= 0)
+            is_monotone = (trial_slope - slope) * (trial - s).sign() >= -tolerance * slope.abs()
+            is_inside = (trial_slope + trial_curvature).isfinite() & is_monotone & (trial_curvature >= 0)
             self._note(trial, is_inside)
-            s, slope, curvature = (
-                trial.where(is_inside, s),
-                at_trial.where(is_inside, slope),
-                bend_there.where(is_inside, curvature),
-            )
+            s = trial.where(is_inside, s)
+            slope = trial_slope.where(is_inside, slope)
+            curvature = trial_curvature.where(is_inside, curvature)
         self.lower = self.upper = s
         self.slope, self.curvature = slope, curvature
         return True

@@ -31,7 +31,8 @@ class _Pass:
     def __init__(self, kind: int, matrix: Chunked, source: Tensor, own: Sequence[Tensor]) -> None:
         self.chunk, self.own, self.given = matrix.chunk, own, tuple[ndarray, ...]()
         self._arguments = kind, tuple(matrix), source.numpy(), tuple(each.numpy() for each in own)
-        self._chunks, self._work = -(-matrix.rows // matrix.chunk), len(matrix.values) + _ENTRY_WORK * matrix.rows
+        self._chunks = -(-matrix.rows // matrix.chunk)
+        self._work = len(matrix.values) + _ENTRY_WORK * matrix.rows
 
     def prepare(self, parameters: Sequence[Tensor | float], order: Any = slice(None)) -> None:
         self.given = tuple(self._packed(each, order) for each in parameters)
@@ -52,19 +53,19 @@ class _LargePass:
 
     def __init__(self, K: Stored, source: Tensor, y: Tensor) -> None:
         self.K, self.own, self.given = K, (y, y.clone()), tuple[ndarray, ...]()
-        self.pushes, self._source = K.matrix.blank_shares(), source.numpy()
+        self.adjoints, self._source = K.matrix.blank_shares(), source.numpy()
 
     def prepare(self, parameters: Sequence[Tensor | float], order: Any) -> None:
         self.given = tuple(np.full(self.K.shape[0], np.asarray(each), dtype=float) for each in parameters)
 
     def begin(self) -> None:
-        self.pushes[0], self.pushes[1:] = self.K.rmatvec(self.own[0]).numpy(), 0.0
+        self.adjoints[0], self.adjoints[1:] = self.K.rmatvec(self.own[0]).numpy(), 0.0
 
     def __call__(self, mix: Mix) -> None:
-        matrix, own = self.K.matrix, (self.own[0].numpy(), self.own[1].numpy(), self.pushes)
+        matrix, own = self.K.matrix, (self.own[0].numpy(), self.own[1].numpy(), self.adjoints)
         arguments = matrix.rows, self._source, own, self.given, (*mix, float(self.K.factor))
         over_range(
-            halpern.there_and_back, halpern.parallel_there_and_back, len(self.pushes), matrix.entries, *arguments
+            halpern.there_and_back, halpern.parallel_there_and_back, len(self.adjoints), matrix.entries, *arguments
         )
 
 
@@ -75,8 +76,12 @@ class Fused:
     """
 
     def __init__(self, composite: Composite, primals: Sequence[Tensor]) -> None:
-        self.composite, size, y = composite, len(primals[0]), primals[0].new_zeros(composite.dual_size)
-        self.duals, self._orders, blocks = dict[int, _Pass | _LargePass](), dict[int, Any](), [sp.csr_array((0, size))]
+        self.composite = composite
+        size = len(primals[0])
+        y = primals[0].new_zeros(composite.dual_size)
+        self.duals = dict[int, _Pass | _LargePass]()
+        self._orders = dict[int, Any]()
+        blocks = [sp.csr_array((0, size))]
         for i, (term, own) in enumerate(zip(composite.terms, composite.split(y), strict=True)):
             if (
                 not (isinstance(term, Entrywise) or (isinstance(term, Grouped) and isinstance(term.atom, Norm)))
@@ -84,13 +89,11 @@ class Fused:
             ):
                 blocks.append(sp.csr_array((term.size, size)))
                 K = term.K
-                if isinstance(term, Entrywise) and isinstance(K, Stored) and K.matrix.is_sparse and not K.turned:
+                if isinstance(term, Entrywise) and isinstance(K, Stored) and K.matrix.is_sparse and not K.transposed:
                     self.duals[i], self._orders[i] = _LargePass(K, primals[2], own), slice(None)
                 continue
-            kind, chunk = (
-                halpern.NORMS if isinstance(term, Grouped) else halpern.ENTRYWISE,
-                max(1, CHUNK // term.width) * term.width,
-            )
+            kind = halpern.NORMS if isinstance(term, Grouped) else halpern.ENTRYWISE
+            chunk = max(1, CHUNK // term.width) * term.width
             self._orders[i] = _by_position(term.size, term.width, chunk) if term.width > 1 else slice(None)
             blocks.append(A[self._orders[i]] if term.width > 1 else A)
             self.duals[i] = _Pass(kind, chunked(blocks[-1], chunk), primals[2], (own, own.clone(), own))
@@ -116,13 +119,13 @@ class Fused:
             if isinstance(own, _LargePass):
                 own.begin()
 
-    def pushes(self) -> list[Tensor]:
+    def adjoints(self) -> list[Tensor]:
         """Of the large terms, which `primal` leaves out."""
         return [
             torch.from_numpy(share)
             for own in self.duals.values()
             if isinstance(own, _LargePass)
-            for share in own.pushes
+            for share in own.adjoints
         ]
 
     def store(self, duals: Sequence[Tensor]) -> None:

@@ -21,7 +21,7 @@ from torchfp.splitting.curved import Curved
 from torchfp.splitting.fused import Fused, Mix
 from torchfp.splitting.restarts import Epoch
 from torchfp.splitting.steps import StepSizes
-from torchfp.trace.products import hurry
+from torchfp.trace.products import set_incremental
 
 _REFLECTION, _WITH_GRADIENT = 2.0, 1.5  # ρ. Any other force gets 1, which also keeps x within its bounds
 _FEWEST_STEPS, _MOST_STEPS, _CHECKED_SHARE = 8, 256, 1 / 12  # between two checks; the last is of all steps so far
@@ -73,25 +73,28 @@ class Iteration:
         )
         self._curved = [i for i, term in enumerate(composite.terms) if isinstance(term, Curved)]
         self._fused = Fused(composite, (self.x, self.anchor, self.ahead)) if Fused.takes(composite) else None
-        self._products, self._is_hurried = composite.products, False
+        self._products, self._is_incremental = composite.products, False
         if self._fused:
             self._fused.prepare(self.steps)
 
     def step(self, check: bool = False) -> Candidate | None:
         self.count += 1
         if check or self.count >= self._next_check:
-            self._hurry(False)
+            self._set_incremental(False)
             return self._checked_step()
-        self._hurry(True)
-        self._quick_step(self._mix())
+        self._set_incremental(True)
+        self._unchecked_step(self._mix())
         return None
 
-    def _hurry(self, is_on: bool) -> None:
-        if is_on != self._is_hurried:
-            self._is_hurried = is_on
-            hurry(self._products, is_on)
+    def _set_incremental(self, is_on: bool) -> None:
+        if is_on != self._is_incremental:
+            self._is_incremental = is_on
+            set_incremental(self._products, is_on)
             if self._fused:
-                self._fused.load(self.duals, self.dual_anchors) if is_on else self._fused.store(self.duals)
+                if is_on:
+                    self._fused.load(self.duals, self.dual_anchors)
+                else:
+                    self._fused.store(self.duals)
 
     @property
     def seeks_duals(self) -> bool:
@@ -101,10 +104,8 @@ class Iteration:
         """A detour from a point whose x is good. The short steps that settle x leave noise in y; long ones clear it."""
         if self.count >= self._next_detour:
             self._next_detour = _DETOUR_SPACING * self.count
-            length, pairs = (
-                max(_FEWEST_STEPS, int(_DETOUR_SHARE * self.count)),
-                zip(self.composite.terms, self.steps.weights, strict=True),
-            )
+            length = max(_FEWEST_STEPS, int(_DETOUR_SHARE * self.count))
+            pairs = zip(self.composite.terms, self.steps.weights, strict=True)
             self._detour = _Detour(x, y, self.steps.weights, length, self.count + _DETOUR_EPOCHS * length)
             self.restart(x, y, [weight * (_LIGHTER_KINK if term.is_kinked else _LIGHTER) for term, weight in pairs])
 
@@ -120,16 +121,16 @@ class Iteration:
         share = self.epoch.steps / (self.epoch.steps + 1)
         return share * self._reflection, share * (1 - self._reflection), 1 - share
 
-    def _quick_step(self, mix: Mix) -> None:
+    def _unchecked_step(self, mix: Mix) -> None:
         composite, fused = self.composite, self._fused
         if fused:
-            pushes = [
+            adjoints = [
                 term.K.rmatvec(y)
                 for i, (term, y) in enumerate(zip(composite.terms, self.duals, strict=True))
                 if i not in fused.duals
             ]
-            pushes += fused.pushes() + ([composite.smooth.field(self.x)] if composite.smooth else [])
-            fused.primal(mix, sum(pushes[1:], pushes[0]) if pushes else None)
+            adjoints += fused.adjoints() + ([composite.smooth.field(self.x)] if composite.smooth else [])
+            fused.primal(mix, sum(adjoints[1:], adjoints[0]) if adjoints else None)
         else:
             new = self._primal()
             torch.lerp(self.x, new, 2.0, out=self.ahead)
@@ -143,8 +144,8 @@ class Iteration:
 
     def _primal(self) -> Tensor:
         composite, steps, smooth = self.composite, self.steps, self.composite.smooth
-        pushes = (term.K.rmatvec(y) for term, y in zip(composite.terms, self.duals, strict=True))
-        slope = sum(pushes, composite.region.linear)
+        adjoints = (term.K.rmatvec(y) for term, y in zip(composite.terms, self.duals, strict=True))
+        slope = sum(adjoints, composite.region.linear)
 
         def along(total: Tensor) -> Tensor:
             return composite.region.project(self.x.addcmul(steps.tau, total, value=-1).mul_(steps.shrink))
@@ -161,12 +162,13 @@ class Iteration:
         duals, squares, errors = [], [], []
         for term, y, sigma, image in zip(composite.terms, self.duals, steps.sigmas, images, strict=True):
             change = term.K.matvec(move)
-            pull = y.addcmul(sigma, image + change)
-            modelled = term.prox(pull, sigma)
-            duals.append(term.prox(pull, sigma) if term.renew(pull, sigma) else modelled)
+            v = y.addcmul(sigma, image + change)
+            modelled = term.prox(v, sigma)
+            duals.append(term.prox(v, sigma) if term.update_model(v, sigma) else modelled)
             dual_move = duals[-1] - y
             squares.append(dual_move @ (dual_move / sigma).sub_(change, alpha=2))
-            errors += [(duals[-1] - modelled).square() @ (1 / sigma)] if isinstance(term, Curved) else []
+            if isinstance(term, Curved):
+                errors.append((duals[-1] - modelled).square() @ (1 / sigma))
         y = torch.cat([x[:0], *duals])
         away = (x - self.anchor).square() @ (1 / steps.tau) if composite.smooth else x.new_zeros(())
         own = move.norm(), away.sqrt(), sum(errors, x.new_zeros(())), move @ (move / steps.tau)
@@ -223,7 +225,7 @@ class Iteration:
 
     def restart(self, x: Tensor, y: Tensor, weights: Sequence[float] | None = None) -> None:
         composite = self.composite
-        self._hurry(False)
+        self._set_incremental(False)
         if weights is not None:
             self.steps.reweigh(weights)
         for target, source in ((self.anchor, x), (self.x, x), (self.dual_anchor, y), (self.y, y)):
@@ -232,7 +234,8 @@ class Iteration:
             own = [self.x, *(y for term, y in zip(composite.terms, self.duals, strict=True) if not term.is_spread)]
             for target, source in zip(own, composite.team.broadcast([each.clone() for each in own]), strict=True):
                 target.copy_(source)
-            self.anchor.copy_(self.x), self.dual_anchor.copy_(self.y)
+            self.anchor.copy_(self.x)
+            self.dual_anchor.copy_(self.y)
         self.epoch, self.restarts, self._next_check = Epoch(), self.restarts + 1, self.count + 1
         if self._detour:
             self._next_check = self.count + min(self._detour.length + 1, self._longest)

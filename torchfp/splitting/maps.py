@@ -85,15 +85,17 @@ class Picking(Map):
 class Stored(Map):
     """A multiple of a matrix, or of its transpose."""
 
-    def __init__(self, matrix: Matrix, turned: bool = False, factor: float = 1.0) -> None:
-        self.matrix, self.turned, self.factor, self.products = matrix, turned, factor, (Product(matrix, turned),)
-        self.shape = matrix.shape[turned], matrix.shape[not turned]
+    def __init__(self, matrix: Matrix, transposed: bool = False, factor: float = 1.0) -> None:
+        self.matrix = matrix
+        self.transposed = transposed
+        self.factor = factor
+        self.products = (Product(matrix, transposed),)
+        self.shape = (matrix.shape[1], matrix.shape[0]) if transposed else (matrix.shape[0], matrix.shape[1])
 
     @classmethod
     def of_host(cls, A: Any) -> Stored:
-        if not sp.issparse(
-            A := best_format(A) if isinstance(A, ndarray) and A.size > FEW_ENTRIES // 4 else sp.csr_array(A)
-        ):
+        A = best_format(A) if isinstance(A, ndarray) and A.size > FEW_ENTRIES // 4 else sp.csr_array(A)
+        if not sp.issparse(A):
             return cls(Matrix(torch.from_numpy(np.ascontiguousarray(A))))
         A = compact(A)
         indptr, indices, values = map(torch.from_numpy, (A.indptr, A.indices, A.data))
@@ -110,25 +112,25 @@ class Stored(Map):
         A = self.matrix.tensor
         if self.matrix.is_sparse or A.dtype != rows.dtype:
             return super().rmatvec_each(rows)
-        return self._scaled(rows @ (A.T if self.turned else A))
+        return self._scaled(rows @ (A.T if self.transposed else A))
 
     def magnitudes(self) -> Map:
-        return Stored(self.matrix.magnitudes(), self.turned, abs(self.factor))
+        return Stored(self.matrix.magnitudes(), self.transposed, abs(self.factor))
 
     def on_host(self) -> Any:
         if not self.matrix.is_light:
             return None
         A = to_host(self.matrix.tensor)
-        return self._scaled(sp.csr_array(A.T if self.turned else A))
+        return self._scaled(sp.csr_array(A.T if self.transposed else A))
 
     def matrix_on_host(self) -> Any:
         A = to_host(self.matrix.tensor).astype(float, copy=False)
-        return self._scaled(A.T if self.turned else A)
+        return self._scaled(A.T if self.transposed else A)
 
     def block(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Of a dense one, in float64."""
         A = self.matrix.tensor
-        return self._scaled((A.T if self.turned else A)[rows[:, None], columns].double())
+        return self._scaled((A.T if self.transposed else A)[rows[:, None], columns].double())
 
     def _scaled(self, values: Any) -> Any:
         return values if self.factor == 1 else self.factor * values
@@ -152,7 +154,8 @@ class Spread(Map):
 
     def __init__(self, maps: list[Map], size: int, shard: Sharded) -> None:
         self.maps, self.shard, self.counts = maps, shard, [each.shape[0] for each in maps]
-        self.shape, self.products = (sum(self.counts), size), tuple(own for each in maps for own in each.products)
+        self.shape = (sum(self.counts), size)
+        self.products = tuple(own for each in maps for own in each.products)
 
     def matvec(self, x: Tensor) -> Tensor:
         return torch.cat([x[:0], *(each.matvec(x) for each in self.maps)])
@@ -204,19 +207,20 @@ class Unstored(Map):
         """Leave out the blocks of its matrices that these two vectors, which have no structure, do not meet."""
         for product in self.products:
             product.seen = {}
-        self.matvec(x), self.rmatvec(y)
+        self.matvec(x)
+        self.rmatvec(y)
         for product in self.products:
             product.prune()
 
     def as_stored(self, probe: Tensor) -> Map:
         """Itself, unless it is a multiple of one of its matrices, which spares the walk through the graph."""
         image = self.matvec(probe)
-        for K in (Stored(product.matrix, turned) for product in self.products for turned in (False, True)):
+        for K in (Stored(product.matrix, transposed) for product in self.products for transposed in (False, True)):
             if K.shape == self.shape:
                 own = K.matvec(probe)
                 factor = (own @ image / (own @ own)).item()
                 if (factor * own - image).norm() <= _ALIKE * torch.finfo(image.dtype).eps * image.norm():
-                    return Stored(K.matrix, K.turned, factor)
+                    return Stored(K.matrix, K.transposed, factor)
         return self
 
 
@@ -239,10 +243,10 @@ def map_of(graph: Graph, matrices: Matrices, probe: Tensor) -> Map:
     if any(each.name == "constant" for each in constants):
         unstored = Unstored.of(graph)
         large = [product.matrix for product in unstored.products if product.matrix.entries >= LARGE_ENTRIES]
-        if large and (
-            (stored := unstored.as_stored(probe)) is not unstored or not all(each.is_light for each in large)
-        ):
-            return stored
+        if large:
+            simplest = unstored.as_stored(probe)
+            if simplest is not unstored or not all(each.is_light for each in large):
+                return simplest
     if probe.is_cpu or all(each.name in operations.GATHERING or not each.varies for each in graph.nodes):
         with contextlib.suppress(FillsIn):
             K, picks = matrices.of(node, size), matrices.picks(node)
@@ -262,12 +266,13 @@ def _without_constants(graph: Graph) -> Graph:
         copies[node] = copy = node.with_operands(copies.__getitem__)
         if node.name in ("add", "sub") and len(varying := [each for each in copy.operands if each.varies]) == 1:
             is_negated = node.name == "sub" and varying[0] is copy.args[1]
-            copies[node] = call(
-                lambda u, own=(is_negated, node.shape, node.dtype): (-u if own[0] else u).to(own[2]).expand(own[1]),
-                varying[0],
-            )
+            copies[node] = call(_as_summand, varying[0], is_negated, node.dtype, node.shape)
         elif node.name in operations.LINEAR:
             copies[node] = copy.with_operands(
                 lambda each: Node.constant(each.zeros()) if each.is_numeric and not each.varies else each
             )
     return graph.of(copies[graph.outputs[-1]])
+
+
+def _as_summand(u: Tensor, is_negated: bool, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
+    return (-u if is_negated else u).to(dtype).expand(shape)

@@ -42,10 +42,8 @@ class Region:
 
     def restricted(self, index: Tensor) -> Region:
         """To those entries, without the cost. Each part must lie within them or outside."""
-        region, positions = (
-            Region(self.floor[index], self.ceiling[index]),
-            torch.full_like(self.floor, -1, dtype=index.dtype),
-        )
+        region = Region(self.floor[index], self.ceiling[index])
+        positions = torch.full_like(self.floor, -1, dtype=index.dtype)
         positions[index] = torch.arange(len(index), device=index.device)
         for part in self.parts:
             own = positions[part.index]
@@ -112,7 +110,9 @@ class Region:
         return total + near + (radius * (residual * is_far / weights).norm()).nan_to_num(0.0, math.inf)
 
     def _gain_in(self, part: Part, x: Tensor, residual: Tensor, radius: Tensor | float) -> Tensor:
-        own, slopes, curvature = x[part.index], residual[part.index], self.curvature[part.index].min()
+        own = x[part.index]
+        slopes = residual[part.index]
+        curvature = self.curvature[part.index].min()
         if part.totals is not None:
             return ((slopes - slopes.amin(1, keepdim=True)) * own).sum()
         step, bounds = (radius / slopes.norm()).nan_to_num(0, 0), []
@@ -135,8 +135,8 @@ class Opponent(Term):
         self.offset, self.region = offset, region
         self.width = self.size if region.parts else 1
 
-    def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
-        return self.region.project(pull.addcmul(sigma, self.offset))
+    def prox(self, v: Tensor, sigma: Tensor) -> Tensor:
+        return self.region.project(v.addcmul(sigma, self.offset))
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         return image, self.region.project(y)
@@ -150,5 +150,5 @@ class Opponent(Term):
     def extent(self, image: Tensor) -> Tensor:
         return image.new_tensor(math.inf)
 
-    def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
+    def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
         return self.region.gain(y, -(image + self.offset), y.norm().clamp(min=1.0))

@@ -30,17 +30,23 @@ class Scaling(NamedTuple):
 
 
 def scaling_of(term: Term, region: Region, pattern: Callable[[int], Tensor]) -> Scaling:
-    K, ones, (matvec, rmatvec, is_exact) = term.K, torch.ones_like(region.floor), _magnitudes(term, pattern)
+    K = term.K
+    ones = torch.ones_like(region.floor)
+    (matvec, rmatvec, is_exact) = _magnitudes(term, pattern)
     rows, columns, sizes = ones.new_ones(term.size), ones, None
     for _ in range(_PASSES if is_exact else 1):
         across, down = matvec(1 / columns).abs() / rows, rmatvec(1 / rows).abs() / columns
         sizes = across if sizes is None else sizes
-        rows, columns = rows * across.where(across > 0, 1.0).sqrt(), columns * down.where(down > 0, 1.0).sqrt()
+        rows = rows * across.where(across > 0, 1.0).sqrt()
+        columns = columns * down.where(down > 0, 1.0).sqrt()
     assert sizes is not None
-    is_used, rows, columns = (across > 0).reshape(-1, term.width), rows.square(), columns.square()
+    is_used = (across > 0).reshape(-1, term.width)
+    rows = rows.square()
+    columns = columns.square()
     groups = (rows.reshape(-1, term.width) * is_used).amax(1)
     groups = groups.where(groups > 0, typical_of(groups))
-    rows, columns = _levelled(groups).repeat_interleave(term.width), region.evened(_levelled(columns * (down > 0)))
+    rows = _levelled(groups).repeat_interleave(term.width)
+    columns = region.evened(_levelled(columns * (down > 0)))
     inverse = columns.where(columns > 0, torch.inf).rsqrt()
 
     def gram(vector: Tensor) -> Tensor:  # what a simplex absorbs, such as a constant in all payoffs, does not count
@@ -59,7 +65,7 @@ def sizes_of(term: Term, pattern: Callable[[int], Tensor]) -> tuple[Tensor, Tens
             rows.append((block := block.abs()).sum(1).to(ones))
             columns += block.sum(0)
         across, down = abs(K.factor) * torch.cat(rows), abs(K.factor) * columns
-        return (down, across) if K.turned else (across, down)
+        return (down, across) if K.transposed else (across, down)
     matvec, rmatvec, _ = _magnitudes(term, pattern)
     return matvec(ones).abs(), rmatvec(ones.new_ones(term.size)).abs()
 

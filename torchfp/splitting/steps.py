@@ -11,23 +11,23 @@ from torch import Tensor
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.scaling import snapped
 
-_SHORT_OF_THE_LIMIT = 0.99
+_SAFETY_FACTOR = 0.99
 _SMOOTHING = 0.5  # a weight moves this share of the way to its new estimate, in logarithms
 # A smooth term's y follows x, so too much weight damps x, while the swings of too little are averaged away.
 _OF_SMOOTH_TERMS = 0.35
 _MOST_CHANGE = 30.0  # of a weight at one restart, since a short epoch tells little
 _IDLE_DECAY, _LEAST_IDLE = 0.25, 1e-8  # a variable in no term needs no bound on its step
-_FORCE_PROBES, _POWER_STEPS = 4, 10
-_FORCE_MARGIN, _FIELD_MARGIN = 1.2, 1.6  # an extragradient step must stay well below the inverse of the slope
+_JACOBIAN_PROBES, _POWER_STEPS = 4, 10
+_GRADIENT_MARGIN, _FIELD_MARGIN = 1.2, 1.6  # an extragradient step must stay well below the inverse of the slope
 _ROUNDED_ZERO = 1e-7  # a start or a miss below this tells nothing of how large x is
-_FORGIVEN = 0.7  # what a restart leaves of the caution that a failed epoch has added
+_BACKOFF_DECAY = 0.7  # what a restart leaves of the caution that a failed epoch has added
 
 
 class StepSizes:
     """`1/tau = Σ weight·columns + the force's slope`, and for each term `sigma = weight/rows`."""
 
     def __init__(self, composite: Composite, x: Tensor, weights: Sequence[float] | None = None) -> None:
-        self.composite, self.caution = composite, 1.0
+        self.composite, self.backoff = composite, 1.0
         self._idle = self._first_idle = 1.0
         self.weights = self._first_weights(x)
         self.weights = self.weights if weights is None else list(weights)
@@ -42,13 +42,13 @@ class StepSizes:
         for i, (primal, dual) in enumerate(zip(numbers[:count], numbers[count:], strict=True)):
             if 0 < dual < math.inf:
                 term = self.composite.terms[i]
-                aim = 1.0 if term.is_kinked or term.is_constraint else _OF_SMOOTH_TERMS
-                ratio = aim * math.sqrt(dual / primal) / self.weights[i] if primal else math.inf
+                target = 1.0 if term.is_kinked or term.is_constraint else _OF_SMOOTH_TERMS
+                ratio = target * math.sqrt(dual / primal) / self.weights[i] if primal else math.inf
                 self.weights[i] *= min(max(ratio**_SMOOTHING, 1 / _MOST_CHANGE), _MOST_CHANGE)
             elif dual == 0 < primal:
                 self.weights[i] *= _SMOOTHING
         self._idle = max(_IDLE_DECAY * self._idle, _LEAST_IDLE * self._first_idle)
-        self.caution = max(1.0, self.caution**_FORGIVEN)
+        self.backoff = max(1.0, self.backoff**_BACKOFF_DECAY)
         if self.composite.smooth and not self.composite.smooth.is_affine:
             self._slopes = self._slopes_at(x).maximum(self._slopes / _MOST_CHANGE)
         self._set()
@@ -58,11 +58,11 @@ class StepSizes:
         self._set()
 
     def shorten(self) -> None:
-        self.caution *= 4
+        self.backoff *= 4
         self._set()
 
     def _set(self) -> None:
-        composite, factor = self.composite, _SHORT_OF_THE_LIMIT / self.caution
+        composite, factor = self.composite, _SAFETY_FACTOR / self.backoff
         pairs = list(zip(self.weights, composite.scalings, strict=True))
         diagonal_scaling = composite.region.evened(sum((weight * own.columns for weight, own in pairs), self._slopes))
         self.tau = factor / diagonal_scaling.where(diagonal_scaling > 0, self._idle)
@@ -73,17 +73,17 @@ class StepSizes:
         """From the slopes and the misses at a point that is about as far from x as the solution may be."""
         composite, region, scalings = self.composite, self.composite.region, self.composite.scalings
         triples = list(zip(composite.terms, scalings, composite.images(x), strict=True))
-        misses = [
+        violations = [
             (term.prox(image, torch.ones_like(image)) / own.sizes).nan_to_num(0, 0, 0).norm().square()
             * term.is_constraint
             for term, own, image in triples
         ]
-        length = math.sqrt(max(composite.numbers([x @ x], [misses], sum)) / len(x))
+        length = math.sqrt(max(composite.numbers([x @ x], [violations], sum)) / len(x))
         length = length if length > _ROUNDED_ZERO else 1.0
         move = region.project(x + length * composite.pattern(0)) - x
         move = move if composite.numbers([move.norm()])[0] else length * composite.pattern(0)
         duals = [term.typical_slopes(term.K.matvec(x + move)) for term in composite.terms]
-        slope = region.along(composite.push(x, duals) + region.slope(x + move)).nan_to_num(0, 0, 0)
+        slope = region.along(composite.lagrangian_gradient(x, duals) + region.slope(x + move)).nan_to_num(0, 0, 0)
         of_duals = [
             (slope.square() / own.columns).nan_to_num(0, 0).sum() if term.is_constraint else own.rows @ y.square()
             for (term, own, _), y in zip(triples, duals, strict=True)
@@ -110,7 +110,7 @@ class StepSizes:
                 move = (x + move).clamp((x + region.floor) / 2, (x + region.ceiling) / 2) - x
             return move, region.along(smooth.field(x + move) - value).nan_to_num(0, 0, 0)
 
-        squares = sum((change(region.along(pattern(seed)))[1].square() for seed in range(_FORCE_PROBES)), 0 * x)
+        squares = sum((change(region.along(pattern(seed)))[1].square() for seed in range(_JACOBIAN_PROBES)), 0 * x)
         diagonal = region.evened(snapped(squares.sqrt() / length))
         diagonal = diagonal.where(diagonal > 0, diagonal.mean())
         vector, most = region.along(pattern(0)), x.new_zeros(())
@@ -118,4 +118,4 @@ class StepSizes:
             move, image = change(vector)
             vector = (image / diagonal).nan_to_num(0, 0, 0)
             most = most.maximum(((image @ vector) / (diagonal @ move.square())).nan_to_num(0, 0, 0).sqrt())
-        return (_FORCE_MARGIN if smooth.potential else _FIELD_MARGIN) * most * diagonal
+        return (_GRADIENT_MARGIN if smooth.potential else _FIELD_MARGIN) * most * diagonal

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchfp.operators.sets import project_on_simplices
 from torchfp.splitting.maps import Map
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ class Term:
     def __init__(self, K: Map) -> None:
         self.K, self.size, self.name = K, K.shape[0], type(self).__name__  # the name is stored in checkpoints
 
-    def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
+    def prox(self, v: Tensor, sigma: Tensor) -> Tensor:
         """The multipliers that follow y, for the pull y + sigma·Kx."""
         raise NotImplementedError
 
@@ -47,11 +48,11 @@ class Term:
         """How large its pieces are, where the term itself may be 0 by chance, as the value of a game is."""
         return image.new_zeros(())
 
-    def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
-        """How far h lies above its tangent at `touch`, where its slope is y."""
+    def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
+        """How far h lies above its tangent at `tangency`, where its slope is y."""
         if self.is_constraint:
-            return (y * (image - touch)).reshape(-1, self.width).sum(1).abs().sum()
-        return self.value(image) - self.value(touch) - y @ (image - touch)
+            return (y * (image - tangency)).reshape(-1, self.width).sum(1).abs().sum()
+        return self.value(image) - self.value(tangency) - y @ (image - tangency)
 
     def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
         """About how large each slope gets when the image moves by those lengths."""
@@ -92,7 +93,7 @@ class Term:
         """The part of a change that the multipliers can make."""
         return y
 
-    def renew(self, pull: Tensor, sigma: Tensor) -> bool:
+    def update_model(self, v: Tensor, sigma: Tensor) -> bool:
         """Make `prox` exact for this pull. False if it always is."""
         return False
 
@@ -115,16 +116,17 @@ class Entrywise(Term):
     ) -> None:
         super().__init__(K)
         self.lower, self.upper, self.slope, self.curvature, self.most = lower, upper, slope, curvature, most
-        self.is_constraint, self.is_kinked = curvature is None and most is None, most is not None
+        self.is_constraint = curvature is None and most is None
+        self.is_kinked = most is not None
 
     def share(self, sigma: Tensor) -> Tensor | None:
         return None if self.curvature is None else self.curvature / (self.curvature + sigma)
 
-    def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
+    def prox(self, v: Tensor, sigma: Tensor) -> Tensor:
         if self.curvature is None and self.most is not None:
-            return self._among_slopes(pull.addcmul(sigma, self.lower, value=-1))
-        pull = pull if self.slope is None else pull - self.slope
-        y = pull - pull.clamp(sigma * self.lower, sigma * self.upper)
+            return self._project_dual(v.addcmul(sigma, self.lower, value=-1))
+        v = v if self.slope is None else v - self.slope
+        y = v - v.clamp(sigma * self.lower, sigma * self.upper)
         y = y if (share := self.share(sigma)) is None else y.mul_(share)
         y = y if self.most is None else y.clamp_(-self.most, self.most)
         return y if self.slope is None else y.add_(self.slope)
@@ -132,14 +134,14 @@ class Entrywise(Term):
     def value(self, image: Tensor) -> Tensor:
         if self.is_constraint:
             return super().value(image)
-        apart = image - self.lower
+        distance = image - self.lower
         if self.curvature is None:
-            return self._kink_slopes(apart) @ apart
-        linear = 0 if self.slope is None else self.slope @ apart
+            return self._kink_subgradient(distance) @ distance
+        linear = 0 if self.slope is None else self.slope @ distance
         if self.most is None:
-            return linear + self.curvature @ apart.square() / 2
-        slopes = (self.curvature * apart).clamp(-self.most, self.most)
-        return linear + slopes @ (apart - (slopes / self.curvature).nan_to_num(0, 0, 0) / 2)
+            return linear + self.curvature @ distance.square() / 2
+        slopes = (self.curvature * distance).clamp(-self.most, self.most)
+        return linear + slopes @ (distance - (slopes / self.curvature).nan_to_num(0, 0, 0) / 2)
 
     def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """The first and the second of a term that has a bend."""
@@ -154,20 +156,20 @@ class Entrywise(Term):
         assert self.most is not None
         return (-self.most, self.most) if self.slope is None else (self.slope - self.most, self.slope + self.most)
 
-    def _among_slopes(self, y: Tensor) -> Tensor:
+    def _project_dual(self, y: Tensor) -> Tensor:
         return y.clamp(*self.sides)
 
-    def _kink_slopes(self, apart: Tensor) -> Tensor:
-        return torch.where(apart < 0, *self.sides)
+    def _kink_subgradient(self, distance: Tensor) -> Tensor:
+        return torch.where(distance < 0, *self.sides)
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Every slope of a kink holds at its tip, and every one that presses on a wall at that wall."""
         if self.is_constraint:
-            wall = torch.where(y > 0, self.upper, self.lower)
-            y = y * wall.isfinite()
-            return wall.where(y != 0, image.clamp(self.lower, self.upper)), y
+            bound = torch.where(y > 0, self.upper, self.lower)
+            y = y * bound.isfinite()
+            return bound.where(y != 0, image.clamp(self.lower, self.upper)), y
         if self.curvature is None:
-            return self.lower, self._among_slopes(y)
+            return self.lower, self._project_dual(y)
         own = (y if self.slope is None else y - self.slope) * (self.curvature > 0)
         own = own if self.most is None else own.clamp(-self.most, self.most)
         return self.lower + (own / self.curvature).nan_to_num(0.0), own if self.slope is None else own + self.slope
@@ -196,12 +198,12 @@ class Entrywise(Term):
             return super().extent(image).abs()
         return (self.typical_slopes(image).square() / self.curvature).nan_to_num(0, 0).sum() / 2
 
-    def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
+    def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
         if self.curvature is None and self.most is not None:
-            return (self._kink_slopes(apart := image - touch) - y) @ apart
+            return (self._kink_subgradient(distance := image - tangency) - y) @ distance
         if self.curvature is None or self.most is not None:
-            return super().gap(image, touch, y)
-        return self.curvature @ (image - touch).square() / 2
+            return super().gap(image, tangency, y)
+        return self.curvature @ (image - tangency).square() / 2
 
 
 class Grouped(Term):
@@ -211,20 +213,24 @@ class Grouped(Term):
 
     def __init__(self, K: Map, offset: Tensor, weights: Tensor, shape: tuple[int, ...], atom: Atom) -> None:
         super().__init__(K)
-        self.offset, self.weights, self.shape, self.width, self.atom = offset, weights, shape, math.prod(shape), atom
+        self.offset = offset
+        self.weights = weights
+        self.shape = shape
+        self.width = math.prod(shape)
+        self.atom = atom
         self.name, self._totals = atom.name, weights.sum(1) if weights.ndim > 1 else weights
 
-    def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
-        return self._nearest_slopes(pull.addcmul(sigma, self.offset))
+    def prox(self, v: Tensor, sigma: Tensor) -> Tensor:
+        return self._project_dual(v.addcmul(sigma, self.offset))
 
     def value(self, image: Tensor) -> Tensor:
         return self.weights.flatten() @ self.atom((image + self.offset).reshape(-1, *self.shape)).flatten()
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return -self.offset, self._nearest_slopes(y)
+        return -self.offset, self._project_dual(y)
 
-    def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
-        return self.value(image) - y @ (image - touch)
+    def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
+        return self.value(image) - y @ (image - tangency)
 
     def kink_weights(self) -> Tensor:
         return (self._totals / self.width).repeat_interleave(self.width)
@@ -243,7 +249,7 @@ class Grouped(Term):
         groups = (image + self.offset).reshape(-1, self.width)
         return self._totals @ (groups.amax(1) - groups.amin(1))
 
-    def _nearest_slopes(self, y: Tensor) -> Tensor:
+    def _project_dual(self, y: Tensor) -> Tensor:
         return self.atom.project_dual(y.reshape(-1, *self.shape), self.weights).reshape(-1)
 
 
@@ -256,8 +262,8 @@ class InSet(Term):
         super().__init__(K)
         self.offset, self.project, self.width = offset, project, width
 
-    def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
-        outside = pull / sigma + self.offset
+    def prox(self, v: Tensor, sigma: Tensor) -> Tensor:
+        outside = v / sigma + self.offset
         return sigma * (outside - self.project(outside))
 
 
@@ -278,7 +284,4 @@ def faintest(like: Tensor) -> float:
 
 def on_simplices(groups: Tensor, totals: Tensor) -> Tensor:
     """The projection of each row on the simplex with its total."""
-    shifted = groups - groups.amax(1, keepdim=True)  # keeps a total from drowning in large entries
-    sums = shifted.sort(descending=True).values.cumsum(1) - totals[:, None]
-    counts = torch.arange(1, groups.shape[1] + 1, device=groups.device)
-    return shifted.sub_((sums / counts).amax(1, keepdim=True)).clamp_(min=0)
+    return project_on_simplices(groups, totals[:, None])

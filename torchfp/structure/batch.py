@@ -83,7 +83,8 @@ class Batch:
         """They may be those of another number of items."""
         points, floor, ceiling, centers, radii, *rest = tensors
         blocks = tuple(UnitRows(*rest[3 * i : 3 * i + 3]) for i in range(len(self.blocks)))
-        metric, numbers = None if self.metric is None else rest[-1], torch.arange(len(points), device=points.device)
+        metric = None if self.metric is None else rest[-1]
+        numbers = torch.arange(len(points), device=points.device)
         return Batch(
             points, blocks, floor, ceiling, centers, radii, (), numbers, self.shape, self.dtype, self.eps, metric
         )

@@ -59,13 +59,11 @@ class Curvature:
 
     @classmethod
     def of_matrix(cls, matrix: Matrix, symmetric: bool = True) -> Curvature:
-        diagonal = np.array(matrix.diagonal())
+        diagonal, size = np.array(matrix.diagonal()), matrix.shape[0]
         if np.count_nonzero(matrix.data if sp.issparse(matrix) else matrix) == np.count_nonzero(diagonal):
             return cls(diagonal)
-        is_block = sp.issparse(matrix) and _DENSE_FACTOR_SIZE < len(diagonal) >= np.count_nonzero(diagonal) / _MOSTLY
-        return cls(
-            np.zeros(len(diagonal)), matrix if is_block and symmetric else best_format(matrix), symmetric=symmetric
-        )
+        is_block = sp.issparse(matrix) and size > _DENSE_FACTOR_SIZE and size >= np.count_nonzero(diagonal) / _MOSTLY
+        return cls(np.zeros(size), matrix if is_block and symmetric else best_format(matrix), symmetric=symmetric)
 
     @property
     def is_diagonal(self) -> bool:
@@ -161,8 +159,8 @@ class Curvature:
             factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
             return None if failed else factor
 
-        is_dear = len(self.diagonal) > _DENSE_FACTOR_SIZE
-        return reused("Cholesky factor", (self.diagonal, self.matrix), factored, most=2) if is_dear else factored()
+        is_large = len(self.diagonal) > _DENSE_FACTOR_SIZE
+        return reused("Cholesky factor", (self.diagonal, self.matrix), factored, most=2) if is_large else factored()
 
     @cached_property
     def least_curvatures(self) -> ndarray | None:

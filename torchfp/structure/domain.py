@@ -22,7 +22,7 @@ _DOMAIN_ERRORS = (OutsideDomain, torch.linalg.LinAlgError, np.linalg.LinAlgError
 # What `math` and torch.distributions say, in a plain ValueError, of an argument that is out of range.
 _DOMAIN_MESSAGES = ("math domain error", "expected a positive", "expected a nonnegative", "but found invalid values")
 _HALVINGS = 30  # they bring a pole within 1e-9 of the way, where it outweighs any smooth term
-_FIRST_LOOKS = 2  # they tell what an ordinary slope is, since both ends may be flat
+_FIRST_SAMPLES = 2  # they tell what an ordinary slope is, since both ends may be flat
 _FADED = 1 / 8  # of a bend: on a smooth function, each halving of the way halves it
 _BLOWN_UP = 100.0  # times an ordinary slope, which only a pole explains
 
@@ -76,7 +76,7 @@ def crosses_pole(sample: Callable[[float], Sample], left: Sample, right: Sample,
         if not concavity(left, right, noise) > faded:
             break
         middle = sample((left.t + right.t) / 2)
-        if halvings < _FIRST_LOOKS:
+        if halvings < _FIRST_SAMPLES:
             steepest = max(steepest, middle.slope)
         if not math.isfinite(middle.slope) or middle.slope > _BLOWN_UP * steepest > 0:
             return True

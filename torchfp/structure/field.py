@@ -68,7 +68,8 @@ class Field:
         self.problem, self.space, self.bounds = problem, space, bounds
         self.is_gradient = isinstance(problem, Minimize)
         self.last_error: BaseException | None = None  # the latest exception that meant "outside"
-        self.potential, self.formula = potential_of(problem, space, bounds, x), formula_of(problem, space, bounds, x)
+        self.potential = potential_of(problem, space, bounds, x)
+        self.formula = formula_of(problem, space, bounds, x)
         self._replay = self.formula if self.formula and self.formula.is_exact else None
         if self._replay:
             self.is_affine = self._replay.degree <= (Degree.QUADRATIC if self.is_gradient else Degree.AFFINE)
@@ -79,11 +80,9 @@ class Field:
         self._fixed = is_fixed if bounds.exist and is_fixed.any() else None
         self._was_full = False
         # The solver and the verifier ask at the same points, and a replay gives the same answers.
-        self._values, self._jacobians, self._splits = (
-            Latest[tuple[Tensor, float | None]](),
-            Latest[Jacobian](),
-            Latest[LowRankHessian | None](),
-        )
+        self._values = Latest[tuple[Tensor, float | None]]()
+        self._jacobians = Latest[Jacobian]()
+        self._splits = Latest[LowRankHessian | None]()
         self._on_host: tuple[weakref.ref[Jacobian], Curvature | None] | None = None
 
     @cached_property
@@ -103,7 +102,7 @@ class Field:
         try:
             value, level = self._with_level(x)
         except Exception as error:
-            self._excuse(error)
+            self._note_domain_error(error)
             return x * math.nan, math.nan
         if self._fixed is not None:  # a fixed variable may sit where the slope is infinite
             value = value.masked_fill(self._fixed & ~value.isfinite(), 0.0)
@@ -126,12 +125,12 @@ class Field:
         problem, space = self.problem, self.space
         try:
             if self.potential and self.potential.is_exact:
-                return self.potential(*(x, z)[self.is_gradient :]).sum().item()
+                return (self.potential(z) if self.is_gradient else self.potential(x, z)).sum().item()
             if not isinstance(problem, Equilibrium):
                 return space.call(problem.objective, z) if self.is_gradient else None
             return space.call(lambda z: torch.as_tensor(problem.f(_like(x, z), z.clone())).sum().item(), z)
         except Exception as error:
-            self._excuse(error)
+            self._note_domain_error(error)
             return math.nan
 
     def jacobian(self, x: Tensor, value: Tensor, values: Map | None = None) -> Jacobian:
@@ -184,10 +183,10 @@ class Field:
     def _smooth_jacobian(self, x: Tensor, value: Tensor) -> Jacobian:
         traced = self._derivative(x)
         found = self._differenced(self, x, value) if traced is None else self._without_fixed(traced)
-        found = replace(found, matrix=cache(found.matrix), is_full=self._was_full or found.is_full).simplified(
-            self.bounds.pattern()
-        )
-        self.diagonal, self._was_full = found.diagonal if self.is_affine else None, found.is_full
+        found = replace(found, matrix=cache(found.matrix), is_full=self._was_full or found.is_full)
+        found = found.simplified(self.bounds.pattern())
+        self.diagonal = found.diagonal if self.is_affine else None
+        self._was_full = found.is_full
         return found
 
     def _derivative(self, x: Tensor) -> Jacobian | None:
@@ -203,7 +202,7 @@ class Field:
         if replay is None:
             return self._traced(partial(self.space.apply, problem.traced_field), x, self.is_gradient)
         return self._traced(
-            partial(_slope, replay) if self.is_gradient else lambda x: replay(x).flatten(), x, self.is_gradient
+            partial(_gradient, replay) if self.is_gradient else lambda x: replay(x).flatten(), x, self.is_gradient
         )
 
     def _matrix_of_field(self) -> Tensor | None:
@@ -225,7 +224,7 @@ class Field:
             return None
 
         potential = self.potential or Formula.of(problem.f, self.space, self.bounds, x, arity=2)
-        found = self._traced(partial(_slope, partial(potential, x)), x, symmetric=True)
+        found = self._traced(partial(_gradient, partial(potential, x)), x, symmetric=True)
         return found and self._without_fixed(found)
 
     def leaves_domain(self, x: Tensor, z: Tensor, ends: tuple[Sample, Sample] | None = None) -> bool:
@@ -294,7 +293,7 @@ class Field:
             found.exact and found.exact.without(to_host(fixed)),
         )
 
-    def _excuse(self, error: Exception) -> None:
+    def _note_domain_error(self, error: Exception) -> None:
         if not is_outside(error):
             raise error
         self.last_error = error
@@ -309,7 +308,10 @@ class QuadraticField(Field):
         zeros = torch.zeros_like(bounds.floor)
         if isinstance(problem, NearestPoint):
             self.origin, self.offset, self.constant = space.flat(problem.point), zeros, 0.0
-            self.H, self.shift, self.is_convex, self.is_proved = Curvature(flat_host(zeros + 1)), 0.0, True, True
+            self.H = Curvature(flat_host(zeros + 1))
+            self.shift = 0.0
+            self.is_convex = True
+            self.is_proved = True
         else:
             self.origin, self.offset = zeros, problem.sign * space.flat(problem.q)
             self.constant = problem.sign * problem.constant
@@ -376,7 +378,7 @@ def _is_short(problem: Problem, space: Space) -> bool:
     return not isinstance(problem, Game) or problem.players.is_short(space.size)
 
 
-def _slope(function: Map, x: Tensor) -> Tensor:
+def _gradient(function: Map, x: Tensor) -> Tensor:
     return torch.autograd.grad(function(x), x, create_graph=True)[0]
 
 

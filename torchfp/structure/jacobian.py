@@ -64,7 +64,8 @@ def differenced(function: Map, x: Tensor, value: Tensor, bounds: Bounds, eps: fl
     if slope > 0:  # a large constant in the values adds to their rounding
         eps = min(eps * max(1.0, value.abs().median().item() / slope), max(eps, _COARSEST))
     steps = _steps(x, eps)
-    has_room_above, has_room_below = bounds.inward(x, steps) > 0, bounds.inward(x, -steps) < 0
+    has_room_above = bounds.inward(x, steps) > 0
+    has_room_below = bounds.inward(x, -steps) < 0
 
     def one_way(vector: Tensor) -> Tensor:
         scale = (vector / steps).abs().max().item()

@@ -41,10 +41,8 @@ def hessian_of(problem: QuadraticProgram) -> tuple[Curvature, float, bool, bool]
 
 def not_semidefinite(H: Curvature, sign: float) -> str:
     """The message for an indefinite P, which is `sign` times H."""
-    size, word = (
-        norm_inf(H.sizes) or norm_inf(H @ np.ones(len(H.diagonal))) or 1.0,
-        "positive" if sign > 0 else "negative",
-    )
+    size = norm_inf(H.sizes) or norm_inf(H @ np.ones(len(H.diagonal))) or 1.0
+    word = "positive" if sign > 0 else "negative"
     if len(H.diagonal) <= DENSE_JACOBIAN_LIMIT:
         least = np.linalg.eigvalsh(H.to_dense())[0]
     else:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -52,11 +53,11 @@ class Structure:
 
     def _call_once(self, x: Tensor) -> None:
         """In x's own dtype, so that whatever the user's code builds on first use, and keeps, is built in that."""
-        problem = self.problem  # whatever is traced is called by that
-        calls = [leaf.violation for leaf in self.leaves if runs_user_code(leaf) and not _is_traced(leaf)]
-        for call in (
-            [*calls, problem.field] if isinstance(problem, Minimize) and not problem.is_differentiated else calls
-        ):
+        problem = self.problem  # what is traced gets its first call from the tracer
+        calls: list[Any] = [leaf.violation for leaf in self.leaves if runs_user_code(leaf) and not _is_traced(leaf)]
+        if isinstance(problem, Minimize) and not problem.is_differentiated:
+            calls.append(problem.field)
+        for call in calls:
             with excusing(FloatingPointError):
                 autodiff.call(call, x.clone())
 

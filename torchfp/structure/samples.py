@@ -58,7 +58,9 @@ class Samples:
         draws = torch.from_numpy(np.random.default_rng(0).random(len(self.costs)) < share)
         part = copy.copy(self)
         part.subset = kept = self.where(draws.to(self.costs.device))
-        part.labels, part.costs, part.squares = self.labels[kept], self.costs[kept], self.squares[kept]
+        part.labels = self.labels[kept]
+        part.costs = self.costs[kept]
+        part.squares = self.squares[kept]
         part.count, part.entries = share * self.count, share * self.entries
         return part
 

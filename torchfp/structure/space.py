@@ -32,7 +32,10 @@ class Space:
         if precision == torch.float64:
             require_float64(like.device)
         self.precision = precision
-        self.shape, self.size, self.dtype, self.device = tuple(like.shape), like.numel(), like.dtype, like.device
+        self.shape = tuple(like.shape)
+        self.size = like.numel()
+        self.dtype = like.dtype
+        self.device = like.device
         self.data_eps = torch.finfo(like.dtype).eps
         self._widening = None if precision in (like.dtype, torch.float32) else Converting(widens=True)
 

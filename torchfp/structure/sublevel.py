@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 _SLOPE_STEP = 1e-5  # of the way. Secants of a convex function rise at any length, so this need only beat rounding
 _BESIDE = 1e-4  # of x's size, and the angle in radians that a probe so far from x can resolve
-_BEND_NOISE = 1e-6  # of c's values and slopes; below it a bend is rounding
+_CONCAVITY_NOISE = 1e-6  # of c's values and slopes; below it a bend is rounding
 
 
 class SublevelFunction:
@@ -40,9 +40,7 @@ class SublevelFunction:
         self._may_hide_poles = formula is None or formula.may_hide_poles
         if formula and formula.graph and formula.is_exact:
             self.operator, self.space = Sublevel(formula.graph), Space(x)
-        self.shape = (
-            formula.graph.outputs[-1].shape if formula and formula.graph else ()
-        )  # of c's value, once it is known
+        self.shape = formula.graph.outputs[-1].shape if formula and formula.graph else ()  # of c's value, once known
         self._poles = formula.poles(self._evaluate) if formula else PoleWatch(self._evaluate)
         self._last: tuple[Tensor, Tensor] | None = None  # a point and its values, which are asked for again
 
@@ -96,21 +94,21 @@ class SublevelFunction:
 
         first, last = (along(_SLOPE_STEP) - at_x) / _SLOPE_STEP, (at_z - along(1 - _SLOPE_STEP)) / _SLOPE_STEP
         rise, sizes = at_z - at_x, at_x.abs() + first.abs() + last.abs()
-        bends = ((first - rise).maximum(rise - last) / sizes).nan_to_num(0.0)
-        if len(bends) == 0 or bends.max() <= _BEND_NOISE:
+        concavities = ((first - rise).maximum(rise - last) / sizes).nan_to_num(0.0)
+        if len(concavities) == 0 or concavities.max() <= _CONCAVITY_NOISE:
             return False
         # Along a boundary that is straight, such as the edge of a cone, c is nothing but the rounding of its terms.
-        bends = bends - (self._rounding(z, at_z) / _SLOPE_STEP / sizes).nan_to_num(0.0)
-        if bends.max() <= _BEND_NOISE:
+        concavities = concavities - (self._rounding(z, at_z) / _SLOPE_STEP / sizes).nan_to_num(0.0)
+        if concavities.max() <= _CONCAVITY_NOISE:
             return False
-        entry = int(bends.argmax())
+        entry = int(concavities.argmax())
 
         def sample(t: float) -> Sample:
             value = along(t)[entry].item()
             return Sample(t, (along(min(t + _SLOPE_STEP, 1))[entry].item() - value) / _SLOPE_STEP, value)
 
         ends = Sample(0, first[entry].item(), at_x[entry].item()), Sample(1, last[entry].item(), at_z[entry].item())
-        return crosses_pole(sample, *ends, _BEND_NOISE * abs(at_x[entry].item()))
+        return crosses_pole(sample, *ends, _CONCAVITY_NOISE * abs(at_x[entry].item()))
 
     def lie_above(self, x: Tensor, tangents: Cuts, direction: ndarray) -> ndarray:
         """Which tangents from other points lie above c a little way from x, as none of a convex function can.

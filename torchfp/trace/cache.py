@@ -39,9 +39,7 @@ def once(owner: Any, key: Hashable, compute: Callable[[], T]) -> T:
     """For this object and key. Outside `cached`, every time."""
     if (scope := _scope.get()) is None:
         return compute()
-    values = scope.known.setdefault(_identity(owner), (owner, {}))[
-        1
-    ]  # holding the owner keeps its id from being reused
+    _, values = scope.known.setdefault(_identity(owner), (owner, {}))  # holding the owner keeps its id unique
     if key not in values:
         values[key] = compute()
     return values[key]

@@ -44,7 +44,8 @@ class Line:
         """The r with `self - less == r * other` in every entry, in the shape of `like`. None if there is none."""
         lines, zeros = (self, less or Line({}), other), like.zeros()
         rows = [[line.slopes.get(node, 0.0) for line in lines] for node in self.slopes | lines[1].slopes | other.slopes]
-        rows += [[line.offset for line in lines]] * with_offset
+        if with_offset:
+            rows.append([line.offset for line in lines])
         firsts, seconds, bottoms = (torch.stack([zeros + each for each in side]) for side in zip(*rows, strict=True))
         tops = firsts - seconds
         if tops.requires_grad or bottoms.requires_grad:  # they would be proportional only for these values

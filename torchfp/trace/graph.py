@@ -103,7 +103,9 @@ class Graph:
     """
 
     def __init__(self, inputs: Sequence[Node], outputs: Sequence[Node], escapes: Iterable[str] = ()) -> None:
-        self.inputs, self.outputs, self.escapes = tuple(inputs), tuple(outputs), tuple(dict.fromkeys(escapes))
+        self.inputs = tuple(inputs)
+        self.outputs = tuple(outputs)
+        self.escapes = tuple(dict.fromkeys(escapes))
 
     @cached_property
     def nodes(self) -> list[Node]:
@@ -173,7 +175,8 @@ def _degree_of(node: Node) -> tuple[Degree, bool]:
     name, varying = node.name, [each for each in node.operands if each.degree]
     if not varying:
         return {"input": Degree.AFFINE, "opaque": Degree.ROUGH}.get(name, Degree.CONSTANT), False
-    highest, is_first = max(each.degree for each in varying), len(varying) == 1 and varying[0] is node.args[0]
+    highest = max(each.degree for each in varying)
+    is_first = len(varying) == 1 and varying[0] is node.args[0]
     if not (node.is_numeric and all(each.is_numeric for each in varying)):
         return Degree.ROUGH, False
     if name in operations.LINEAR or (name in operations.LINEAR_IN_FIRST and is_first):

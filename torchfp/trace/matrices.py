@@ -57,10 +57,9 @@ class Matrices:
             check_limits()
             self._keys[each] = self._key_of(each)
         if node not in self._maps:
-            is_plain = self._keys[node] is None
-            build = partial(self._build, node)
+            key, build = self._keys[node], partial(self._build, node)
             self._maps[node] = (
-                build() if is_plain else reused("matrix", (self._keys[node], self.most_entries), build, lambda K: K)
+                build() if key is None else reused("matrix", (key, self.most_entries), build, lambda K: K)
             )
         found = self._maps[node]
         matrix = sp.csr_array((node.size, 0)) if found is None else _as_matrix(found)
@@ -93,7 +92,8 @@ class Matrices:
 
     def _map_of(self, node: Node) -> Map:
         maps = {each: own for each in node.operands if (own := self._maps[each]) is not None}
-        first, is_one_kind = next(iter(maps)), len({each.dtype.is_complex for each in (node, *maps)}) == 1
+        first = next(iter(maps))
+        is_one_kind = len({each.dtype.is_complex for each in (node, *maps)}) == 1
         if node.name in operations.RESHAPING and first.size == node.size:
             return maps[first]
         if node.name in operations.GATHERING and is_one_kind:
@@ -103,7 +103,7 @@ class Matrices:
             terms = [(sign, each) for sign, each in zip(signs, node.args, strict=True) if each in maps]
             return _sum([_scaled(_broadcast(maps[each], each, node), sign) for sign, each in terms])
         if node.name in ("mul", "div") and not node.dtype.is_complex:
-            other = node.args[node.args[0] is first]
+            other = node.args[1 if node.args[0] is first else 0]
             factors = flat_host(other.value.expand(node.shape)) if isinstance(other, Node) else other
             with np.errstate(all="ignore"):
                 return _scaled(
@@ -166,9 +166,9 @@ def offsets_of(graph: Graph) -> list[ndarray]:
 
 
 def _of_product(node: Node, is_on_right: bool, room: int) -> Matrix:
-    A = node.args[not is_on_right].value
+    A = node.args[0 if is_on_right else 1].value
     if isinstance(node.op, Product):
-        A = to_host(node.op.matrix.tensor).T if node.op.turned else to_host(node.op.matrix.tensor)
+        A = to_host(node.op.matrix.tensor).T if node.op.transposed else to_host(node.op.matrix.tensor)
     else:
         A = to_host(A if A.layout == torch.strided else to_sparse(A.detach()))
     if node.name == "mv" and is_on_right:
@@ -176,7 +176,8 @@ def _of_product(node: Node, is_on_right: bool, room: int) -> Matrix:
     copies = node.shape[-1] if is_on_right else node.shape[0 if node.name == "mv" else -2]
     if copies * _entries(A) > room:
         raise FillsIn(None)
-    eye, factors = sp.eye_array(copies), A if node.name == "bmm" else [A[:, None] if node.name == "mv" else A]
+    eye = sp.eye_array(copies)
+    factors = A if node.name == "bmm" else [A[:, None] if node.name == "mv" else A]
     blocks = [
         sp.kron(sp.coo_array(each), eye, "csr") if is_on_right else sp.kron(eye, each.T, "csr") for each in factors
     ]
@@ -186,7 +187,7 @@ def _of_product(node: Node, is_on_right: bool, room: int) -> Matrix:
 def _of_convolution(node: Node, room: int) -> Matrix:
     """A stencil. Each tap of the kernel alone picks one entry for each of the result."""
     u, kernel, _, *options = node.args
-    weights, axis = kernel.value.detach().cpu().double(), int(not options[3])
+    weights, axis = kernel.value.detach().cpu().double(), 0 if options[3] else 1
     taps = list(np.ndindex(weights.shape[axis], *weights.shape[2:]))
     if len(taps) * node.size > room:
         raise FillsIn(None)
@@ -250,8 +251,10 @@ def _alike(maps: list[Map]) -> list[Matrix]:
 
 
 def _stacked(maps: list[Map]) -> Map:
-    if len(maps) == 1 or all(map(_is_picks, maps)):
-        return maps[0] if len(maps) == 1 else np.concatenate(maps)
+    if len(maps) == 1:
+        return maps[0]
+    if all(map(_is_picks, maps)):
+        return np.concatenate(maps)
     matrices = _alike(maps)
     return sparse_stack(matrices) if any(map(sp.issparse, matrices)) else np.concatenate(matrices)
 

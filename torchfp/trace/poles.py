@@ -18,7 +18,7 @@ from torchfp.trace.tape import Tape
 # negative ones give a finite value on the far side of a gap.
 _WATCHED = {"div": 1, "reciprocal": 0, "prod": 0, "pow": 0}
 _WITHOUT_POLES = LINEAR | PRODUCTS | (SMOOTH_ENTRYWISE - {"lgamma"}) | {"atom", "logsumexp", "_softmax"}
-_NARROWEST, _MOST_HALVINGS = 1e-7, 100  # of the way, or of a length of 1 if the way is longer
+_NARROWEST, _MOST_BISECTIONS = 1e-7, 100  # of the way, or of a length of 1 if the way is longer
 _GROWTH = 100.0  # of the jump across a change of sign as the piece shrinks. Without a pole, the jump shrinks too
 
 
@@ -32,25 +32,26 @@ class PoleWatch:
         """Whether a denominator changes its sign on the way from x to z, and the function blows up there."""
         if not self._has_denominators:
             return False
-        signs, at_low = self._look(x)
+        signs, at_low = self._sample(x)
         self._has_denominators = len(signs) > 0 or not at_low.isfinite().all()
-        if not self._has_denominators or not _flipped(signs, (far := self._look(z))[0]):
+        if not self._has_denominators or not _flipped(signs, (far := self._sample(z))[0]):
             return False
         low, high, at_high, least = x, z, far[1], math.inf
-        way = min(max((z - x).abs().max().item(), 1.0) / _NARROWEST, 2.0**_MOST_HALVINGS)
-        for _ in range(math.ceil(math.log2(way))):
+        ratio = min(max((z - x).abs().max().item(), 1.0) / _NARROWEST, 2.0**_MOST_BISECTIONS)
+        for _ in range(math.ceil(math.log2(ratio))):
             jump = (at_high - at_low).abs().max().item()
-            if not jump <= _GROWTH * (least := min(least, jump) or jump):
+            least = min(least, jump) or jump
+            if not jump <= _GROWTH * least:
                 return True
             middle = (low + high) / 2
-            own, value = self._look(middle)
+            own, value = self._sample(middle)
             if _flipped(signs, own):
                 high, at_high = middle, value
             else:
                 low, at_low = middle, value
         return False
 
-    def _look(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
+    def _sample(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
         signs: list[Tensor] = []
         if (graph := self.denominators) is not None:
             with excusing():

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import torch
@@ -26,9 +25,9 @@ _UNCACHED_ENTRIES = 2**18  # only a larger matrix is bound by reading its bytes
 class Product:
     """One use of a matrix."""
 
-    def __init__(self, matrix: Matrix, turned: bool = False) -> None:
-        self.matrix, self.turned = matrix, turned
-        self.known: dict[bool, tuple[Tensor, Tensor]] | None = None  # while hurried: an exact product for each way
+    def __init__(self, matrix: Matrix, transposed: bool = False) -> None:
+        self.matrix, self.transposed = matrix, transposed
+        self.anchors: dict[bool, tuple[Tensor, Tensor]] | None = None  # while hurried: an exact product for each way
         self.seen: dict[bool, Tensor] | None = None  # while it is pruned: where the vectors are not 0
         self._shape, self._latest = matrix.shape, (Latest[Tensor](), Latest[Tensor]())
         self._block: tuple[Tensor, Tensor] | None = None  # the rows and columns that pruning has left
@@ -38,60 +37,64 @@ class Product:
         """Without a copy, if A or its transpose is row-major or CSR."""
         A = A.detach()
         if A.layout == torch.sparse_csc:
-            return cls(Matrix(csr_tensor(A.ccol_indices(), A.row_indices(), A.values(), A.shape[::-1])), turned=True)
+            return cls(
+                Matrix(csr_tensor(A.ccol_indices(), A.row_indices(), A.values(), A.shape[::-1])), transposed=True
+            )
         if A.layout != torch.strided:
             return cls(Matrix(to_sparse(A)))
-        return cls(Matrix(A.T), turned=True) if A.T.is_contiguous() else cls(Matrix(A))
+        return cls(Matrix(A.T), transposed=True) if A.T.is_contiguous() else cls(Matrix(A))
 
     def __call__(self, matrix: Tensor, vector: Tensor) -> Tensor:
         """As the operation of a node, which autograd can differentiate any number of times."""
         return _Applied.apply(vector, self, False) if vector.requires_grad else self.matvec(vector)
 
     def matvec(self, vector: Tensor, backward: bool = False) -> Tensor:
-        turned = backward != self.turned
+        transposed = backward != self.transposed
         if self.seen is not None:
-            self.seen[turned] = (vector != 0).reshape(len(vector), -1).any(1)
+            self.seen[transposed] = (vector != 0).reshape(len(vector), -1).any(1)
         if self._block is None:
-            return self._of_matrix(vector, turned)
-        image = self._of_matrix(vector[self._block[not turned]], turned)
-        return vector.new_zeros(self._shape[turned], *vector.shape[1:]).index_copy_(0, self._block[turned], image)
+            return self._of_matrix(vector, transposed)
+        image = self._of_matrix(vector[self._block[not transposed]], transposed)
+        return vector.new_zeros(self._shape[transposed], *vector.shape[1:]).index_copy_(
+            0, self._block[transposed], image
+        )
 
     def prune(self) -> None:
         """Keep the block of a dense matrix that the vectors seen have met."""
         seen, self.seen, A = self.seen or {}, None, self.matrix.tensor
         if self.matrix.is_sparse or (len(seen) == 2 and all(each.all() for each in seen.values())):
             return
-        rows, columns = (seen.get(turned, A.new_zeros(0)).nonzero()[:, 0] for turned in (True, False))
+        rows, columns = (seen.get(transposed, A.new_zeros(0)).nonzero()[:, 0] for transposed in (True, False))
         self.matrix, self._block = Matrix(A[rows[:, None], columns]), (rows, columns)
 
-    def _of_matrix(self, vector: Tensor, turned: bool) -> Tensor:
+    def _of_matrix(self, vector: Tensor, transposed: bool) -> Tensor:
         matrix = self.matrix
         if matrix.is_sparse or matrix.entries < _UNCACHED_ENTRIES or not vector.is_cpu:
-            return matrix.product(vector, turned)
-        if self.known is None:  # a method and the verifier often ask for the same product
-            return self._latest[turned].at(vector, partial(matrix.product, turned=turned)).clone()
-        if turned not in self.known:
-            self.known[turned] = vector.clone(), matrix.product(vector, turned)
-            return self.known[turned][1].clone()
-        near, image = self.known[turned]
-        return image + matrix.product((vector - near).float(), turned).to(vector.dtype)
+            return matrix.product(vector, transposed)
+        if self.anchors is None:  # a method and the verifier often ask for the same product
+            return self._latest[transposed].at(vector, lambda vector: matrix.product(vector, transposed)).clone()
+        if transposed not in self.anchors:
+            self.anchors[transposed] = vector.clone(), matrix.product(vector, transposed)
+            return self.anchors[transposed][1].clone()
+        near, image = self.anchors[transposed]
+        return image + matrix.product((vector - near).float(), transposed).to(vector.dtype)
 
 
-def hurry(products: Iterable[Product], is_on: bool) -> None:
+def set_incremental(products: Iterable[Product], is_on: bool) -> None:
     """Then only the next product is taken in full. Later ones add the change in float32, with half the bytes."""
     for product in products:
-        product.known = {} if is_on else None
+        product.anchors = {} if is_on else None
 
 
 @contextmanager
 def in_float32(products: Sequence[Product]) -> Iterator[None]:
     """For products that only guide a search."""
     for product in products:
-        product.known = dict.fromkeys((False, True), (torch.zeros((), device="cpu"),) * 2)
+        product.anchors = dict.fromkeys((False, True), (torch.zeros((), device="cpu"),) * 2)
     try:
         yield
     finally:
-        hurry(products, False)
+        set_incremental(products, False)
 
 
 def with_products(graph: Graph, takes_dense: bool = False) -> Graph:
@@ -107,7 +110,9 @@ def with_products(graph: Graph, takes_dense: bool = False) -> Graph:
             continue
         is_large = A.numel >= LARGE_ENTRIES and (takes_dense or (node.name == "mv" and A.dtype != node.dtype))
         if is_large or A.value.layout != torch.strided:
-            product = Product(node.op.matrix, node.op.turned) if isinstance(node.op, Product) else Product.of(A.value)
+            product = (
+                Product(node.op.matrix, node.op.transposed) if isinstance(node.op, Product) else Product.of(A.value)
+            )
             copies[node] = Node(node.name, node, product, copy.args)
     return Graph(graph.inputs, [copies[node] for node in graph.outputs], graph.escapes)
 

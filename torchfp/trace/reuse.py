@@ -104,7 +104,8 @@ def digest(data: Any) -> bytes | None:
 
 
 def _of_array(array: np.ndarray) -> bytes:
-    layout, store = f"{array.dtype.char}{array.shape}{array.strides}".encode(), _store.get()
+    layout = f"{array.dtype.char}{array.shape}{array.strides}".encode()
+    store = _store.get()
     place = (array.__array_interface__["data"][0], layout) if store and array.nbytes > _LARGE_BYTES else None
     if store and place in store.digests:
         return store.digests[place][1]

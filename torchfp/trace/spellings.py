@@ -177,8 +177,8 @@ def _by_vectors(node: Node, a: Node, b: Node) -> Node | None:
     if node.shape[1] == 1 and (b.varies or a.shape[0] > 1):
         return reshaped(Node("mv", node, torch.mv, (a, reshaped(b, b.shape[:1])), shape=a.shape[:1]), node.shape)
     if not b.varies and (node.shape[0] == 1 or b.value.layout != torch.strided):
-        turned = Node("mm", node, torch.mm, (Node.constant(b.value.t()), call(Tensor.t, a)), shape=node.shape[::-1])
-        return call(Tensor.t, turned)
+        transposed = Node("mm", node, torch.mm, (Node.constant(b.value.t()), call(Tensor.t, a)), shape=node.shape[::-1])
+        return call(Tensor.t, transposed)
     return None
 
 
@@ -208,15 +208,17 @@ def _by_inverse(node: Node, A: Node, b: Node, left: bool = True, check_errors: b
 
 @rewrites("linalg_solve_triangular", "cholesky_solve")
 def _by_inverse_of_factor(node: Node, *args: Any, **options: bool) -> Node | None:
-    place = int(node.name == "cholesky_solve")
-    if (A := args[place]).varies or len(A.shape) > 2:
+    is_cholesky = node.name == "cholesky_solve"  # it takes the right-hand side first
+    A, b = (args[1], args[0]) if is_cholesky else args[:2]
+    if A.varies or len(A.shape) > 2:
         return None
 
     def product(A: Tensor, b: Tensor) -> Tensor:
-        inverse = node.op(*(A, torch.eye(len(A)).to(A))[:: 1 - 2 * place], *args[2:], **options)
+        eye = torch.eye(len(A)).to(A)
+        inverse = node.op(*((eye, A) if is_cholesky else (A, eye)), *args[2:], **options)
         return inverse @ b if options.get("left", True) else b @ inverse
 
-    return call(product, A, args[1 - place])
+    return call(product, A, b)
 
 
 @rewrites("convolution")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -132,7 +132,8 @@ class Tape(TorchDispatchMode):
         """One more input besides x, in storage of its own. If it requires a gradient, hiding it is an escape."""
         node = Node.given(tensor)
         self.buffers[storage_key(tensor)] = Buffer(tensor, node)
-        self._tracked |= {node} if tensor.requires_grad else set()
+        if tensor.requires_grad:
+            self._tracked.add(node)
         return node
 
     def node_of(self, tensor: Tensor) -> Node:
@@ -168,7 +169,8 @@ class Tape(TorchDispatchMode):
             return func(*args, **kwargs) if self.wide is None else self._with_wide(func, args, kwargs)
         if func.is_view and self._is_read_later(schema.name, args[0]):
             return func(*args, **kwargs)
-        operands, options = self._nodes(args), {name: self._nodes(each) for name, each in kwargs.items()}
+        operands = self._nodes(args)
+        options = {name: self._nodes(each) for name, each in kwargs.items()}
         result = func(*args, **kwargs)
         if schema.name == "_linalg_check_errors":  # outside the domain a replay must raise as well
             operands[0].kwargs["check_errors"] = True
@@ -184,7 +186,8 @@ class Tape(TorchDispatchMode):
 
     def _with_wide(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """Of a call on constants. A view or a copy of the user's own data rounds nothing."""
-        result, tensors = func(*args, **kwargs), [each for each in tree_leaves(args) if isinstance(each, Tensor)]
+        result = func(*args, **kwargs)
+        tensors = [each for each in tree_leaves(args) if isinstance(each, Tensor)]
         is_single = isinstance(result, Tensor) and result.dtype == torch.float32 and result.layout == torch.strided
         may_round = not (func.is_view or kwargs or _schema_of(func).name in GATHERING | FILLING)
         if is_single and tensors and (may_round or (not kwargs and any(self._wide_of(t) is not None for t in tensors))):
@@ -243,11 +246,13 @@ class Tape(TorchDispatchMode):
         options = {name: each for name, each in kwargs.items() if name not in schema.written}
         targets = [args[0]] if schema.is_in_place else [kwargs[name] for name in schema.written if name in kwargs]
         is_overwritten = schema.name in ("copy", "fill", "zero")
-        varies = any(map(self.varies, (*args[is_overwritten:], *options.values())))
+        read = args[1:] if is_overwritten else args
+        varies = any(map(self.varies, (*read, *options.values())))
         if len(targets) != 1 or not isinstance(target := targets[0], Tensor) or target.layout != torch.strided:
-            self.escapes += [f"{schema.name}, which writes to several tensors"] * (varies or self.varies(targets))
+            if varies or self.varies(targets):
+                self.escapes.append(f"{schema.name}, which writes to several tensors")
             return func(*args, **kwargs)
-        operands = self._nodes(args[is_overwritten:]) if varies else []
+        operands = self._nodes(read) if varies else []
         options = {name: self._nodes(each) for name, each in options.items()} if varies else {}
         key, base = storage_key(target), target if target._base is None else target._base
         if self.wide:
@@ -265,7 +270,8 @@ class Tape(TorchDispatchMode):
             moved = partial(Tensor.to, device=target.device)
             cast = Node("_to_copy", target, moved, (source,), {"dtype": target.dtype}, shape=source.shape)
             node = Node("expand", target, aten.expand.default, (cast, list(target.shape)))
-            self._tracked |= {node} if source in self._tracked and node.is_numeric else set()
+            if source in self._tracked and node.is_numeric:
+                self._tracked.add(node)
         else:
             node = self._node(func, schema, target, operands, options)
         if before is not None:
@@ -304,11 +310,7 @@ def _opaque(tensor: Tensor, reason: str) -> Node:
 
 def _copy_of(tensor: Tensor) -> Tensor:
     """With its gradient, although a dispatch mode runs below autograd."""
-    with _with_autograd() if tensor.requires_grad else contextlib.nullcontext():
+    if not tensor.requires_grad:
         return tensor.clone()
-
-
-@contextlib.contextmanager
-def _with_autograd() -> Iterator[None]:
     with torch._C._SetExcludeDispatchKeyGuard(DispatchKey.AutogradFunctionality, False):
-        yield
+        return tensor.clone()

@@ -33,7 +33,8 @@ def has_csr(device: torch.device) -> bool:
     """Whether it multiplies by CSR tensors. Where it does not, as on MPS, a sparse matrix is a coalesced COO tensor."""
     if device == HOST:
         return True
-    start, none = torch.zeros(1, dtype=torch.int64, device=device), torch.empty(0, dtype=torch.float32, device=device)
+    start = torch.zeros(1, dtype=torch.int64, device=device)
+    none = torch.empty(0, dtype=torch.float32, device=device)
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # torch calls its CSR support beta
             torch.sparse_csr_tensor(start, start[:0], none, (0, 0), device=device, check_invariants=False) @ none

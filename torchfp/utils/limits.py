@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_STEPS_A_LOOK = 256  # so a short formula is always read, and the solver itself reports on the start
+_CALLS_PER_CHECK = 256  # so a short formula is always read, and the solver itself reports on the start
 _expired: ContextVar[Callable[[], bool]] = ContextVar("expired", default=bool)
 
 
@@ -17,8 +17,8 @@ class Expired(BaseException):
 
 @contextmanager
 def limited(expired: Callable[[], bool]) -> Iterator[None]:
-    looks = itertools.count(1)
-    token = _expired.set(lambda: next(looks) % _STEPS_A_LOOK == 0 and expired())
+    calls = itertools.count(1)
+    token = _expired.set(lambda: next(calls) % _CALLS_PER_CHECK == 0 and expired())
     try:
         yield
     finally:

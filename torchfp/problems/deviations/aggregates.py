@@ -27,7 +27,8 @@ def with_sums(recorded: Graph) -> Graph:
     for node in graph.nodes:
         copies[node] = copy = node.with_operands(copies.__getitem__)
         if node.name in ("logsumexp", "_softmax", "var", "std"):
-            u, dims = copy.args[0], dims_of(len(copy.args[0].shape), copy.args[1] if copy.args[1:] else None)
+            u = copy.args[0]
+            dims = dims_of(len(copy.args[0].shape), copy.args[1] if copy.args[1:] else None)
             center: Callable[..., Tensor] = torch.mean if node.name in ("var", "std") else torch.logsumexp
             shift = call(center, u, dims, True)
             shift = Node(FIXED, shift, Tensor.detach, (shift,))
@@ -41,6 +42,8 @@ def _by_sums(u: Tensor, shift: Tensor, dims: Any, name: str, correction: float |
     if name in ("logsumexp", "_softmax"):
         total = (weights := (u - shift).exp()).sum(dims, keepdim=True)
         return total.log() + shift if name == "logsumexp" else weights / total
-    count, squares, total = u.numel() // shift.numel(), ((u - shift) ** 2).sum(dims), (u - shift).sum(dims)
+    count = u.numel() // shift.numel()
+    squares = ((u - shift) ** 2).sum(dims)
+    total = (u - shift).sum(dims)
     variance = (squares - total**2 / count) / (count - (1 if correction is None else correction))
     return variance if name == "var" else variance.sqrt()

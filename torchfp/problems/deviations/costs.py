@@ -42,7 +42,8 @@ class NamedCosts:
 
     def owners(self, shape: tuple[int, ...]) -> ndarray:
         """The player of each entry of the flat x."""
-        shapes, numbers = self.variables.shapes, {name: number for number, name in enumerate(self.functions)}
+        shapes = self.variables.shapes
+        numbers = {name: number for number, name in enumerate(self.functions)}
         return np.repeat([numbers[name] for name in shapes], list(map(math.prod, shapes.values())))
 
     def at(self, x: Tensor) -> Tensor:
@@ -57,7 +58,8 @@ class NamedCosts:
             if moved[name].requires_grad:
                 autodiff.require_graph(costs[-1], f"costs[{name!r}]", "state its gradient in a VariationalInequality")
             if not copy.is_inference() and (copy._version or moved[name]._version):  # the function has changed them
-                stayed, moved = self.variables.unpack(copy := x.clone()), self.variables.unpack(y.clone())
+                stayed = self.variables.unpack(copy := x.clone())
+                moved = self.variables.unpack(y.clone())
         yield torch.stack(costs)
 
     def is_short(self, size: int) -> bool:
@@ -85,7 +87,8 @@ class JointCosts:
     """
 
     def __init__(self, function: Callable[..., Any], variables: Variables | None) -> None:
-        self.function, self.variables = variables.taking(function) if variables else function, variables
+        self.function = variables.taking(function) if variables else function
+        self.variables = variables
         self._is_followed, self._takes_batches = True, True
 
     def owners(self, shape: tuple[int, ...]) -> ndarray:
@@ -123,7 +126,8 @@ class JointCosts:
         """Checked against autograd."""
         with autodiff.recording(x) as leaf:
             costs = autodiff.require_graph(self.at(leaf), "costs", "state a VariationalInequality")
-            owners, players = self.owners(tuple(x.shape)), np.linspace(0, len(costs) - 1, _CHECKED_PLAYERS).astype(int)
+            owners = self.owners(tuple(x.shape))
+            players = np.linspace(0, len(costs) - 1, _CHECKED_PLAYERS).astype(int)
             try:
                 if (graph := record(self.function, x)).escapes or not is_tracing():
                     raise NotSeparable(", ".join(graph.escapes) or "a value that differs from its replay")

@@ -58,11 +58,9 @@ class Plan:
         """From the graph of the costs, and the player of each entry of x."""
         self.recorded, graph = recorded, with_sums(recorded)
         planner, players = _Planner(graph, owners), np.arange(graph.outputs[-1].numel)
-        self.graph, self._costs, self._steps = (
-            graph,
-            planner.entries(graph.outputs[-1], players, players),
-            planner.steps,
-        )
+        self.graph = graph
+        self._costs = planner.entries(graph.outputs[-1], players, players)
+        self._steps = planner.steps
 
     def __call__(self, stayed: dict[Node, Tensor], y: Tensor) -> Tensor:
         """`stayed` are the graph's values at x."""
@@ -80,9 +78,8 @@ class _Planner:
         self._known: dict[tuple[Node, bytes], Step] = {}
         self._joints: dict[Node, Step] = {graph.inputs[0]: lambda run: run.y}
         self._terms_of, self._sources_of = functools.cache(terms_of), functools.cache(_sources)
-        self.owners: dict[Node, ndarray | None] = {
-            graph.inputs[0]: owners
-        }  # None if an entry depends on several players
+        # The player of each entry of each node; None if an entry depends on several.
+        self.owners: dict[Node, ndarray | None] = {graph.inputs[0]: owners}
         for node in (each for each in graph.nodes if each.varies):
             self.owners[node] = self._owners_of(node)
 
@@ -135,7 +132,8 @@ class _Planner:
         stayed = self._stayed(node, entries)
         if not (is_own := owners[entries] == players).any():
             return stayed
-        moved, mask = self._picked(self._joint(node), entries, node.numel), self._tensor(is_own)
+        moved = self._picked(self._joint(node), entries, node.numel)
+        mask = self._tensor(is_own)
         return moved if is_own.all() else lambda run: torch.where(mask, moved(run), stayed(run))
 
     def _joint(self, node: Node) -> Step:

@@ -166,10 +166,8 @@ class CumulativeTerm(Terms):
 
 def terms_of(node: Node) -> Terms | None:
     """None for any other operation."""
-    shapes, numbers = (
-        [each.shape for each in node.operands],
-        [k for k, each in enumerate(node.operands) if each.is_numeric],
-    )
+    shapes = [each.shape for each in node.operands]
+    numbers = [k for k, each in enumerate(node.operands) if each.is_numeric]
     if node.name == "sum" and numbers:
         labels, dims = range(len(shapes[0])), dims_along(node) or ()
         return Contraction(shapes, [list(labels)], [label for label in labels if label not in dims])

@@ -46,7 +46,8 @@ def _read_direction(problem: Problem, reader: Reader, composite: Composite) -> N
             composite, Picking(None, space.size), space.flat(moved(problem.point, space.device)), zeros, zeros + 1
         )
     elif isinstance(problem, QuadraticProgram) and kind is QuadraticProgram.field:
-        q, P = problem.sign * space.flat(moved(problem.q, space.device)), moved(problem.P.detach(), space.device)
+        q = problem.sign * space.flat(moved(problem.q, space.device))
+        P = moved(problem.P.detach(), space.device)
         if P.ndim == 1 and (problem.sign * P >= 0).all():
             add_squares(composite, Picking(None, space.size), zeros, q, problem.sign * space.flat(P))
         elif P.ndim == 1:

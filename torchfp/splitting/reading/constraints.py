@@ -65,24 +65,28 @@ class ReadConstraints:
     def multipliers(self, duals: Sequence[Tensor], residual: Tensor, x: Tensor) -> list[Any]:
         """In the solvers' form. `residual` is all that pushes x besides the region."""
         space, bounds, entries = self.space, self.bounds, dict[int, Any]()
-        held = -residual
+        normal_cone = -residual
         for source, part in self.parts.items():
-            own = held[part.index]
+            own = normal_cone[part.index]
             level = own.amax(1, keepdim=True) if part.totals is not None else own
-            held = held.index_copy(0, part.index.flatten(), (own - level).flatten())
+            normal_cone = normal_cone.index_copy(0, part.index.flatten(), (own - level).flatten())
             normal = Picking(part.index.flatten(), space.size).rmatvec(level.expand_as(own).flatten())
             entries[source] = level[:, 0] if isinstance(self.leaves[source], RowBlock) else normal
-        is_held = (x - bounds.ceiling.where(held > 0, bounds.floor)).abs() <= x.abs().max() * math.sqrt(space.data_eps)
+        is_active = (x - bounds.ceiling.where(normal_cone > 0, bounds.floor)).abs() <= x.abs().max() * math.sqrt(
+            space.data_eps
+        )
         for term, sources, y in zip(self.terms, self.sources, duals, strict=True):
             if term.is_spread:
                 entries |= self._of_shards(y)
             else:
                 entries[sources[0]] = y if isinstance(self.leaves[sources[0]], RowBlock | Piece) else term.K.rmatvec(y)
-        holders = bounds.ceiling_sources.where(held > 0, bounds.floor_sources)
+        bound_sources = bounds.ceiling_sources.where(normal_cone > 0, bounds.floor_sources)
         grouped: list[list[Any]] = [[] for _ in self.problem.constraints]
         for source, (owner, leaf) in enumerate(zip(self.owners, self.leaves, strict=True)):
             entry = entries.get(source, 0.0)
-            entry = entry + held * (is_held & (holders == source)) if type(leaf) in (Box, Simplex) else entry
+            entry = (
+                entry + normal_cone * (is_active & (bound_sources == source)) if type(leaf) in (Box, Simplex) else entry
+            )
             if isinstance(leaf, Piece):
                 entry = OfPiece(leaf.view.oriented(entry.to(space.dtype)))
             elif not isinstance(leaf, Sharded):

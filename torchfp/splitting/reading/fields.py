@@ -55,11 +55,9 @@ def _one_side(smooth: SmoothTerm, offset: Tensor, reader: Reader, region: Region
 
 def _as_game(graph: Graph, side: Tensor, offset: Tensor, reader: Reader, composite: Composite) -> None:
     own, others, whole = side.nonzero()[:, 0], (~side).nonzero()[:, 0], composite.region
-    field, pattern, multipliers = (
-        composite.smooth.field if composite.smooth else None,
-        composite.pattern,
-        composite.multipliers,
-    )
+    field = composite.smooth.field if composite.smooth else None
+    pattern = composite.pattern
+    multipliers = composite.multipliers
     assert field is not None
 
     def joined(x: Tensor, y: Tensor) -> Tensor:
@@ -74,5 +72,6 @@ def _as_game(graph: Graph, side: Tensor, offset: Tensor, reader: Reader, composi
     composite.region.linear = offset[own]
     composite.terms = [Opponent(K.as_stored(pattern(0)[own]), -offset[others], whole.restricted(others))]
     composite.pattern = lambda seed: pattern(seed)[own]
-    composite.joined, composite.parted = joined, lambda point, y: (point[own], point[others])
+    composite.joined = joined
+    composite.parted = lambda point, y: (point[own], point[others])
     composite.multipliers = lambda x, y, residual: multipliers(joined(x, y), y[:0], field(joined(x, y)))

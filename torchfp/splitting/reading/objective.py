@@ -72,7 +72,8 @@ def add_squares(composite: Composite, K: Map, image: Tensor, slope: Tensor, curv
     """A parabola in each entry of Kx, with this slope at that image."""
     region = composite.region
     if isinstance(K, Picking) and region.evened(total := region.curvature + K.rmatvec(curvature)).equal(total):
-        region.linear, region.curvature = region.linear + K.rmatvec(slope - curvature * image), total
+        region.linear = region.linear + K.rmatvec(slope - curvature * image)
+        region.curvature = total
     elif curvature.all():
         vertex = image - slope / curvature
         composite.terms.append(Entrywise(K, vertex, vertex, curvature=curvature))
@@ -114,7 +115,8 @@ def _smooth_term(weights: dict[Node, Tensor], graph: Graph, reader: Reader) -> S
     inputs = list({each: None for each in (*used, *weights) if each.degree == Degree.AFFINE})
     if len(inputs) > _MOST_TERMS or any(each.dtype.is_complex for each in inputs):
         inputs = list(graph.inputs)
-    function, maps = WeightedSum(inputs, weights), [reader.affine(graph, each) for each in inputs]
+    function = WeightedSum(inputs, weights)
+    maps = [reader.affine(graph, each) for each in inputs]
 
     def images(x: Tensor) -> list[Tensor]:
         return [K.matvec(x) + offset for K, offset in maps]
@@ -136,8 +138,8 @@ def _smooth_term(weights: dict[Node, Tensor], graph: Graph, reader: Reader) -> S
         def product(vector: Tensor) -> Tensor:
             with autodiff.recording(x):
                 along = sum((slope * K.matvec(vector)).sum() for (K, _), slope in zip(maps, slopes, strict=True))
-                bent = torch.autograd.grad(along, leaves, retain_graph=True, materialize_grads=True)  # type: ignore[arg-type]
-            return sum((K.rmatvec(each) for (K, _), each in zip(maps, bent, strict=True)), 0 * x)
+                products = torch.autograd.grad(along, leaves, retain_graph=True, materialize_grads=True)  # type: ignore[arg-type]
+            return sum((K.rmatvec(each) for (K, _), each in zip(maps, products, strict=True)), 0 * x)
 
         return product
 

@@ -41,13 +41,14 @@ class Reader:
             and not A.varies
         ):
             product = node.op if isinstance(node.op, Product) else Product.of(A.value)
-            return Stored(product.matrix, product.turned), self.space.flat(node.zeros())
+            return Stored(product.matrix, product.transposed), self.space.flat(node.zeros())
         K = map_of(own, self._matrices.setdefault(x, Matrices({x: 0})), self.bounds.pattern(1))
         return K, self.space.flat(own(x.zeros()))
 
     def part(self, view: View) -> tuple[Map, Tensor]:
         """The same for the affine function in an On, which may be a black box."""
-        zeros, is_alike = torch.zeros_like(self.x), self.x.is_cpu and self.space.precision == torch.float64
+        zeros = torch.zeros_like(self.x)
+        is_alike = self.x.is_cpu and self.space.precision == torch.float64
         formula = Formula.of(view.graph if is_alike and view.graph else view, self.space, self.bounds, self.x)
         if formula.graph and formula.degree == Degree.AFFINE:
             return self.affine(formula.graph, formula.graph.outputs[-1])
