@@ -37,7 +37,7 @@ class Huber(Atom):
 
     def term(self, u: Node, weights: Tensor, affine: Affine) -> tuple[Term, Tensor | float]:
         K, offset = affine(u)
-        return Entrywise(K, -offset, -offset, curvature=weights, most=weights), 0.0
+        return Entrywise(K, -offset, -offset, curvature=weights, max_slope=weights), 0.0
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ class Max(Atom):
         ratio = line_of(mean).over(line_of(half), half, with_offset=False)
         slope = None if ratio is None else weights * ratio.flatten()
         cost = affine(mean)[0].rmatvec(weights) if ratio is None else 0.0
-        return Entrywise(K, -offset, -offset, slope=slope, most=weights), cost
+        return Entrywise(K, -offset, -offset, slope=slope, max_slope=weights), cost
 
     def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
         return on_simplices(y, weights)
@@ -82,7 +82,7 @@ class Abs(Atom):
 
     def term(self, u: Node, weights: Tensor, affine: Affine) -> tuple[Term, Tensor | float]:
         K, offset = affine(u)
-        return Entrywise(K, -offset, -offset, most=weights), 0.0
+        return Entrywise(K, -offset, -offset, max_slope=weights), 0.0
 
     def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
         return y.clamp(-weights, weights)
@@ -111,7 +111,7 @@ class Hinge(Atom):
 
     def term(self, u: Node, weights: Tensor, affine: Affine) -> tuple[Term, Tensor | float]:
         K, offset = affine(u)
-        return Entrywise(K, self.least - offset, self.least - offset, slope=weights / 2, most=weights / 2), 0.0
+        return Entrywise(K, self.least - offset, self.least - offset, slope=weights / 2, max_slope=weights / 2), 0.0
 
     def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
         return y.clamp(min=0).minimum(weights)

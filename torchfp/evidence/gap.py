@@ -16,7 +16,7 @@ from torch import Tensor
 from torchfp.evidence.tolerances import NEAR, NOISE, ROOM, soft_threshold
 from torchfp.splitting.composite import Composite
 from torchfp.splitting.scaling import typical_of
-from torchfp.splitting.terms import faintest, norm_inf_of
+from torchfp.splitting.terms import least_step, norm_inf_of
 from torchfp.structure.reading import SHORTEST_LENGTH
 
 
@@ -47,7 +47,7 @@ class Gap:
         """Of the Fenchel-Young gaps, and of what the dual residual can gain as far away as x is large."""
         weights = self._weights()
         radius = (weights * self.x).norm() + self.unit * weights.mean()
-        (gain,) = self.composite.numbers([self.composite.region.gain(self.x, self.residual, radius, weights)])
+        (gain,) = self.composite.numbers([self.composite.region.gap_bound(self.x, self.residual, radius, weights)])
         # Rounding x leaves a residual that is of first order, although the objective changes only to second.
         return _share(self._height, self.size), _share(gain, self._size(1 / (ROOM**2 * self.eps)))
 
@@ -85,7 +85,7 @@ class Gap:
     def dual_residual(self) -> float:
         """The largest move of an entry of x or of a term in a proximal step, each weighed against its own terms."""
         composite, region, unit, (own, moves) = self.composite, self.composite.region, self.unit, self._own_terms
-        step = (self.residual / region.evened(own)).nan_to_num(0.0, 1.0, -1.0)
+        step = (self.residual / region.group_max(own)).nan_to_num(0.0, 1.0, -1.0)
         moved = (region.project(self.x - unit * step) - self.x).abs() / unit
         # Beside kinks, the move of an atom's entry is the root of that entry's own Fenchel-Young gap.
         share = math.sqrt(self.tol) if any(term.is_kinked for term in self.terms) else 1.0
@@ -111,7 +111,7 @@ class Gap:
 
     def _slack(self, rounding: Tensor) -> float:
         (gain,) = self.composite.numbers(
-            [self.composite.region.gain(self.x, soft_threshold(self.residual, rounding), math.inf)]
+            [self.composite.region.gap_bound(self.x, soft_threshold(self.residual, rounding), math.inf)]
         )
         return self._height + gain if gain < math.inf else math.inf
 
@@ -124,13 +124,13 @@ class Gap:
         mean_change = (sum(self._changes) * unit / self.move.abs().sum()).nan_to_num(0, 0)
         moves, generator = [], torch.Generator().manual_seed(0)
         for term, (sizes, columns), image, y in zip(self.terms, composite.sizes, self.images, self.duals, strict=True):
-            lengths = unit * term.evened(sizes.where(sizes > 0, 1.0))
+            lengths = unit * term.group_max(sizes.where(sizes > 0, 1.0))
             evenness = (typical_of(columns) * columns.count_nonzero() / columns.sum()).nan_to_num(1.0).clamp(max=1)
-            strength, weights = term.strengths(lengths * evenness, y), term.kink_weights()
+            strength, weights = term.multiplier_sizes(lengths * evenness, y), term.kink_weights()
             if weights is not None:  # its multipliers may be 0, and its weights a penalty that dwarfs all else
                 strength = strength + weights.minimum(mean_change / lengths)
-            strength = term.evened(strength)
-            sigma = (strength / lengths).clamp(min=faintest(y))
+            strength = term.group_max(strength)
+            sigma = (strength / lengths).clamp(min=least_step(y))
             moves.append(norm_inf_of((term.prox(y + sigma * image, sigma) - y) / (sigma * lengths)))
             # |K|ᵀ|y| by random signs, since |K| may not be at hand.
             signs = torch.randn(2, term.size, generator=generator, device="cpu").to(own)
@@ -149,7 +149,7 @@ class Gap:
         A prohibitive cost keeps its entry at the bound, and must not make the choice among the others look trifling.
         """
         composite, region, x = self.composite, self.composite.region, self.x
-        held, move, field_change = region.pressure(x, self.residual).sign(), self.move, self._field_change
+        held, move, field_change = region.bound_multipliers(x, self.residual).sign(), self.move, self._field_change
         if composite.numbers([held.abs().max()])[0]:
             step = self.unit * composite.pattern(0) * (held == 0)
             probes = [region.project(x - 2 * self.unit * held + sign * step) for sign in (1, -1)]

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchfp.evidence.active import ActiveConstraints, DualEstimates
 from torchfp.evidence.tolerances import FAR, NOISE, ROOM
 from torchfp.inputs.tensors import flat_host
-from torchfp.linalg.arrays import EPS, ROUNDING, TINY, admissible, inverse, norm_inf, pressed_bounds, stack
+from torchfp.linalg.arrays import EPS, ROUNDING, TINY, active_bounds, admissible, inverse, norm_inf, stack
 from torchfp.operators import Cuts
 from torchfp.operators.cuts import row_norms
 from torchfp.structure.curvature import Curvature
@@ -178,7 +178,7 @@ class Kkt:
         )
         self.A, self.is_equation = stack([cuts.A for cuts in every]), lower == upper
         self.sizes, self.norms = abs(self.A), row_norms(self.A)
-        self.slacks = np.where(self.is_equation, upper, pressed_bounds(y, lower, upper)) - self.A @ self.x
+        self.slacks = np.where(self.is_equation, upper, active_bounds(y, lower, upper)) - self.A @ self.x
         self.apart = np.sign(self.slacks) * np.maximum(np.abs(self.slacks) - self.sizes @ self.x_rounding, 0)
         self.y = y * (np.abs(self.apart) <= self.tolerance * self.norms)
 

@@ -117,7 +117,7 @@ class Split:
     def miss(self, images: Sequence[Tensor]) -> float:
         """The largest of any constraint's, over the size of its row. It is at most the distance."""
         triples = zip(self.composite.terms, images, self.composite.sizes, strict=True)
-        misses = [term.miss(image, sizes) for term, image, (sizes, _) in triples]
+        misses = [term.violation(image, sizes) for term, image, (sizes, _) in triples]
         return max(self.composite.numbers([], [misses], max), default=0.0)
 
     def bound(self, gap: Gap, y: Tensor) -> float | None:

@@ -31,14 +31,14 @@ def excess(values: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
     return values - np.minimum(np.maximum(values, lower), upper)
 
 
-def pressed_bounds(multipliers: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
+def active_bounds(multipliers: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
     """The bound that each multiplier's sign points at; 0 where the multiplier is."""
     return np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, 0.0))
 
 
 def admissible(multipliers: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
     """The multipliers, with 0 for each that points at an infinite bound."""
-    return np.where(np.isfinite(pressed_bounds(multipliers, lower, upper)), multipliers, 0.0)
+    return np.where(np.isfinite(active_bounds(multipliers, lower, upper)), multipliers, 0.0)
 
 
 def sums_by_key(wanted: ndarray, keys: ndarray, values: ndarray) -> ndarray:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchfp.splitting.maps import Map
-from torchfp.splitting.terms import Entrywise, Function, faint_step
+from torchfp.splitting.terms import Entrywise, Function, small_step
 from torchfp.trace import autodiff
 
 _NEWTON_STEPS, _TOLERANCE = 12, 1e-12  # an entry that needs more goes on at the next renewal
@@ -44,7 +44,7 @@ class Curved(Entrywise):
         return (derivatives(self.function, image)[0] - y).abs() @ (image - tangency).abs()
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        sigma = faint_step(image, y)
+        sigma = small_step(image, y)
         self.update_model(y + sigma * image, sigma)
         return self.lower, self.slope
 

@@ -143,5 +143,5 @@ def _parameters(term: Term, sigma: Tensor) -> list[Tensor | float]:
     if isinstance(term, Grouped):
         return [sigma, term.offset, term.weights.repeat_interleave(term.width), term.width, 0.0, 0.0]
     assert isinstance(term, Entrywise)
-    optional = (term.slope, 0.0), (term.share(sigma), 1.0), (term.most, math.inf)
+    optional = (term.slope, 0.0), (term.share(sigma), 1.0), (term.max_slope, math.inf)
     return [sigma, term.lower, term.upper, *(default if own is None else own for own, default in optional)]

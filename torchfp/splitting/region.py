@@ -61,7 +61,7 @@ class Region:
                 move = move.index_copy(0, part.index.flatten(), (own - own.mean(1, keepdim=True)).flatten())
         return move
 
-    def pressure(self, x: Tensor, slopes: Tensor) -> Tensor:
+    def bound_multipliers(self, x: Tensor, slopes: Tensor) -> Tensor:
         """How hard the slopes push each entry against a bound, or against the side of its simplex."""
         found = slopes * (((x <= self.floor) & (slopes > 0)) | ((x >= self.ceiling) & (slopes < 0)))
         for part in self.parts:
@@ -82,15 +82,15 @@ class Region:
     def cost(self, x: Tensor) -> Tensor:
         return x @ self.linear.addcmul(self.curvature, x, value=0.5)
 
-    def evened(self, weights: Tensor) -> Tensor:
+    def group_max(self, weights: Tensor) -> Tensor:
         """With the largest weight of each part, or of each of its simplices, in all its entries."""
         for part in self.parts:
             own = weights[part.index]
-            most = own.max() if part.totals is None else own.amax(1, keepdim=True)
-            weights = weights.index_copy(0, part.index.flatten(), most.expand_as(own).flatten())
+            largest = own.max() if part.totals is None else own.amax(1, keepdim=True)
+            weights = weights.index_copy(0, part.index.flatten(), largest.expand_as(own).flatten())
         return weights
 
-    def gain(self, x: Tensor, residual: Tensor, radius: Tensor | float, weights: Tensor | float = 1.0) -> Tensor:
+    def gap_bound(self, x: Tensor, residual: Tensor, radius: Tensor | float, weights: Tensor | float = 1.0) -> Tensor:
         """A bound on what a move from x can gain, where the slope is the residual and then bends as the cost does.
 
         It is the true one for entries that cannot gain beyond the radius. The rest move that far, in the weighted norm.
@@ -100,7 +100,7 @@ class Region:
         )
         residual, total = residual.clone() if self.parts else residual, x.new_zeros(())
         for part in self.parts:
-            total = total + self._gain_in(
+            total = total + self._gap_bound_in(
                 part, x, residual, radius / (weights if isinstance(weights, float) else weights[part.index].min())
             )
             moves[part.index] = residual[part.index] = 0
@@ -109,7 +109,7 @@ class Region:
         near = -moves @ residual.addcmul(self.curvature, moves, value=0.5)
         return total + near + (radius * (residual * is_far / weights).norm()).nan_to_num(0.0, math.inf)
 
-    def _gain_in(self, part: Part, x: Tensor, residual: Tensor, radius: Tensor | float) -> Tensor:
+    def _gap_bound_in(self, part: Part, x: Tensor, residual: Tensor, radius: Tensor | float) -> Tensor:
         own = x[part.index]
         slopes = residual[part.index]
         curvature = self.curvature[part.index].min()
@@ -151,4 +151,4 @@ class Opponent(Term):
         return image.new_tensor(math.inf)
 
     def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
-        return self.region.gain(y, -(image + self.offset), y.norm().clamp(min=1.0))
+        return self.region.gap_bound(y, -(image + self.offset), y.norm().clamp(min=1.0))

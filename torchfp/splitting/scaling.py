@@ -46,7 +46,7 @@ def scaling_of(term: Term, region: Region, pattern: Callable[[int], Tensor]) -> 
     groups = (rows.reshape(-1, term.width) * is_used).amax(1)
     groups = groups.where(groups > 0, typical_of(groups))
     rows = _levelled(groups).repeat_interleave(term.width)
-    columns = region.evened(_levelled(columns * (down > 0)))
+    columns = region.group_max(_levelled(columns * (down > 0)))
     inverse = columns.where(columns > 0, torch.inf).rsqrt()
 
     def gram(vector: Tensor) -> Tensor:  # what a simplex absorbs, such as a constant in all payoffs, does not count

@@ -64,7 +64,9 @@ class StepSizes:
     def _set(self) -> None:
         composite, factor = self.composite, _SAFETY_FACTOR / self.backoff
         pairs = list(zip(self.weights, composite.scalings, strict=True))
-        diagonal_scaling = composite.region.evened(sum((weight * own.columns for weight, own in pairs), self._slopes))
+        diagonal_scaling = composite.region.group_max(
+            sum((weight * own.columns for weight, own in pairs), self._slopes)
+        )
         self.tau = factor / diagonal_scaling.where(diagonal_scaling > 0, self._idle)
         self.shrink = 1 / (1 + self.tau * composite.region.curvature)
         self.sigmas = [factor * weight / own.rows for weight, own in pairs]
@@ -111,7 +113,7 @@ class StepSizes:
             return move, region.along(smooth.field(x + move) - value).nan_to_num(0, 0, 0)
 
         squares = sum((change(region.along(pattern(seed)))[1].square() for seed in range(_JACOBIAN_PROBES)), 0 * x)
-        diagonal = region.evened(snapped(squares.sqrt() / length))
+        diagonal = region.group_max(snapped(squares.sqrt() / length))
         diagonal = diagonal.where(diagonal > 0, diagonal.mean())
         vector, most = region.along(pattern(0)), x.new_zeros(())
         for _ in range(_POWER_STEPS):

@@ -54,7 +54,7 @@ class Term:
             return (y * (image - tangency)).reshape(-1, self.width).sum(1).abs().sum()
         return self.value(image) - self.value(tangency) - y @ (image - tangency)
 
-    def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
+    def multiplier_sizes(self, lengths: Tensor, y: Tensor) -> Tensor:
         """About how large each slope gets when the image moves by those lengths."""
         return y.abs()
 
@@ -64,21 +64,21 @@ class Term:
 
     def change(self, move: Tensor, y: Tensor) -> Tensor:
         """About how much that move of the image changes the term, if no entry makes up for another."""
-        return self.strengths(move.abs(), y) @ move.abs()
+        return self.multiplier_sizes(move.abs(), y) @ move.abs()
 
-    def miss(self, image: Tensor, sizes: Tensor) -> Tensor:
+    def violation(self, image: Tensor, sizes: Tensor) -> Tensor:
         """How far the farthest entry is outside a constraint, over its size."""
         if not self.is_constraint:
             return image.new_zeros(())
-        return norm_inf_of((self.prox(image, torch.ones_like(image)) / self.evened(sizes)).nan_to_num(0, 1, 1))
+        return norm_inf_of((self.prox(image, torch.ones_like(image)) / self.group_max(sizes)).nan_to_num(0, 1, 1))
 
-    def evened(self, values: Tensor) -> Tensor:
+    def group_max(self, values: Tensor) -> Tensor:
         """With the largest of each group in all its entries."""
         return values if self.width == 1 else values.reshape(-1, self.width).amax(1).repeat_interleave(self.width)
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """An image and a slope that h truly has there, as near to these as may be. Any y will do."""
-        sigma = faint_step(image, y)
+        sigma = small_step(image, y)
         slopes = self.prox(y + sigma * image, sigma)
         return image + (y - slopes) / sigma, slopes
 
@@ -99,7 +99,7 @@ class Term:
 
 
 class Entrywise(Term):
-    """`slope·u`, plus a parabola or a wall outside [lower, upper] whose slope is at most `most`.
+    """`slope·u`, plus a parabola or a wall outside [lower, upper] whose slope is at most `max_slope`.
 
     That is a block of rows, or a weighted sum of squares, of Huber's losses, or of absolute values and hinges.
     """
@@ -112,23 +112,23 @@ class Entrywise(Term):
         *,
         slope: Tensor | None = None,
         curvature: Tensor | None = None,
-        most: Tensor | None = None,
+        max_slope: Tensor | None = None,
     ) -> None:
         super().__init__(K)
-        self.lower, self.upper, self.slope, self.curvature, self.most = lower, upper, slope, curvature, most
-        self.is_constraint = curvature is None and most is None
-        self.is_kinked = most is not None
+        self.lower, self.upper, self.slope, self.curvature, self.max_slope = lower, upper, slope, curvature, max_slope
+        self.is_constraint = curvature is None and max_slope is None
+        self.is_kinked = max_slope is not None
 
     def share(self, sigma: Tensor) -> Tensor | None:
         return None if self.curvature is None else self.curvature / (self.curvature + sigma)
 
     def prox(self, v: Tensor, sigma: Tensor) -> Tensor:
-        if self.curvature is None and self.most is not None:
+        if self.curvature is None and self.max_slope is not None:
             return self._project_dual(v.addcmul(sigma, self.lower, value=-1))
         v = v if self.slope is None else v - self.slope
         y = v - v.clamp(sigma * self.lower, sigma * self.upper)
         y = y if (share := self.share(sigma)) is None else y.mul_(share)
-        y = y if self.most is None else y.clamp_(-self.most, self.most)
+        y = y if self.max_slope is None else y.clamp_(-self.max_slope, self.max_slope)
         return y if self.slope is None else y.add_(self.slope)
 
     def value(self, image: Tensor) -> Tensor:
@@ -138,23 +138,27 @@ class Entrywise(Term):
         if self.curvature is None:
             return self._kink_subgradient(distance) @ distance
         linear = 0 if self.slope is None else self.slope @ distance
-        if self.most is None:
+        if self.max_slope is None:
             return linear + self.curvature @ distance.square() / 2
-        slopes = (self.curvature * distance).clamp(-self.most, self.most)
+        slopes = (self.curvature * distance).clamp(-self.max_slope, self.max_slope)
         return linear + slopes @ (distance - (slopes / self.curvature).nan_to_num(0, 0, 0) / 2)
 
     def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """The first and the second of a term that has a bend."""
         assert self.curvature is not None
         slopes = self.curvature * (image - self.lower)
-        kept = slopes if self.most is None else slopes.clamp(-self.most, self.most)
+        kept = slopes if self.max_slope is None else slopes.clamp(-self.max_slope, self.max_slope)
         return kept if self.slope is None else kept + self.slope, self.curvature * (kept == slopes)
 
     @cached_property
     def sides(self) -> tuple[Tensor, Tensor]:
         """A kink's two slopes. That of a hinge's flat side is exactly 0, so a small y keeps all its digits."""
-        assert self.most is not None
-        return (-self.most, self.most) if self.slope is None else (self.slope - self.most, self.slope + self.most)
+        assert self.max_slope is not None
+        return (
+            (-self.max_slope, self.max_slope)
+            if self.slope is None
+            else (self.slope - self.max_slope, self.slope + self.max_slope)
+        )
 
     def _project_dual(self, y: Tensor) -> Tensor:
         return y.clamp(*self.sides)
@@ -171,22 +175,22 @@ class Entrywise(Term):
         if self.curvature is None:
             return self.lower, self._project_dual(y)
         own = (y if self.slope is None else y - self.slope) * (self.curvature > 0)
-        own = own if self.most is None else own.clamp(-self.most, self.most)
+        own = own if self.max_slope is None else own.clamp(-self.max_slope, self.max_slope)
         return self.lower + (own / self.curvature).nan_to_num(0.0), own if self.slope is None else own + self.slope
 
     def typical_slopes(self, image: Tensor) -> Tensor:
-        if self.most is not None or self.curvature is None:
-            return torch.zeros_like(image) if self.most is None else self.most
+        if self.max_slope is not None or self.curvature is None:
+            return torch.zeros_like(image) if self.max_slope is None else self.max_slope
         return self.curvature * (image - self.lower) + (0 if self.slope is None else self.slope)
 
-    def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
+    def multiplier_sizes(self, lengths: Tensor, y: Tensor) -> Tensor:
         if self.curvature is None:
             return y.abs()
-        strengths = y.abs() + self.curvature * lengths
-        return strengths if self.most is None else strengths.minimum(self.most)
+        multiplier_sizes = y.abs() + self.curvature * lengths
+        return multiplier_sizes if self.max_slope is None else multiplier_sizes.minimum(self.max_slope)
 
     def kink_weights(self) -> Tensor | None:
-        return self.most
+        return self.max_slope
 
     def change(self, move: Tensor, y: Tensor) -> Tensor:
         if self.is_constraint:
@@ -199,9 +203,9 @@ class Entrywise(Term):
         return (self.typical_slopes(image).square() / self.curvature).nan_to_num(0, 0).sum() / 2
 
     def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
-        if self.curvature is None and self.most is not None:
+        if self.curvature is None and self.max_slope is not None:
             return (self._kink_subgradient(distance := image - tangency) - y) @ distance
-        if self.curvature is None or self.most is not None:
+        if self.curvature is None or self.max_slope is not None:
             return super().gap(image, tangency, y)
         return self.curvature @ (image - tangency).square() / 2
 
@@ -271,13 +275,13 @@ def norm_inf_of(values: Tensor) -> Tensor:
     return values.abs().max() if values.numel() else values.new_zeros(())
 
 
-def faint_step(image: Tensor, y: Tensor) -> Tensor:
+def small_step(image: Tensor, y: Tensor) -> Tensor:
     """So short that it hardly changes y, and so long that rounding does not hide where it points."""
     kind, size = torch.finfo(y.dtype), norm_inf_of(image)
-    return (kind.eps**0.25 * norm_inf_of(y) / size.where(size > 0, 1.0)).clamp(min=faintest(y))
+    return (kind.eps**0.25 * norm_inf_of(y) / size.where(size > 0, 1.0)).clamp(min=least_step(y))
 
 
-def faintest(like: Tensor) -> float:
+def least_step(like: Tensor) -> float:
     """A step that stands for 0, and whose powers do not underflow."""
     return torch.finfo(like.dtype).tiny ** 0.25
 

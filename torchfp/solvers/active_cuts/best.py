@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from torchfp.evidence.feasibility import violation_of
 from torchfp.inputs.tensors import flat_host
-from torchfp.linalg.arrays import admissible, norm_inf, pressed_bounds
+from torchfp.linalg.arrays import active_bounds, admissible, norm_inf
 from torchfp.operators.cuts import largest
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
 from torchfp.solvers.active_cuts.model.absorbed import Equations
@@ -100,7 +100,7 @@ class Best:
         room = np.where(residual > 0, x - constraints.floor, constraints.ceiling - x)
         size = max(np.abs(constraints.start).sum(), 1.0)
         is_open = room > norm_inf(x)
-        slacks = np.abs(y) @ np.abs(pressed_bounds(y, rows.lower, rows.upper) - rows.A @ x)
+        slacks = np.abs(y) @ np.abs(active_bounds(y, rows.lower, rows.upper) - rows.A @ x)
         return float(slacks + np.abs(residual[~is_open]) @ room[~is_open] + size * norm_inf(residual[is_open]))
 
 

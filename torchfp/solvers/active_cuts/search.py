@@ -14,7 +14,7 @@ from torchfp.evidence.reformulation import Reformulation
 from torchfp.evidence.rules import UNCHECKED
 from torchfp.evidence.tolerances import ROOM
 from torchfp.inputs.tensors import flat_host
-from torchfp.linalg.arrays import EPS, norm_inf, pressed_bounds
+from torchfp.linalg.arrays import EPS, active_bounds, norm_inf
 from torchfp.solvers.active_cuts.best import Best
 from torchfp.solvers.active_cuts.constraints.infeasibility import certificate_of_bounds, find_certificate
 from torchfp.solvers.active_cuts.constraints.memory import recall
@@ -160,7 +160,7 @@ class Search:
                 x[columns] = np.where(np.abs(x[columns] - places) <= trace, places, x[columns])
             x[lift.size :] *= (np.abs(x[lift.size :]) > MARGIN * trace) | (not lift.kinks_on_entries)
         if self.field.is_affine:
-            pressed = pressed_bounds(found.bound_y, self.constraints.floor, self.constraints.ceiling)
+            pressed = active_bounds(found.bound_y, self.constraints.floor, self.constraints.ceiling)
             x = np.where((found.bound_y != 0) & (np.abs(x - pressed) <= trace), pressed, x)
         is_moved = (x != found.x).any()
         clean = replace(some, solution=replace(found, x=self.constraints.inside_bounds(x))) if is_moved else some

@@ -26,7 +26,7 @@ from torchfp.solvers.result import Status
 from torchfp.splitting.iteration import Candidate, Iteration
 from torchfp.splitting.maps import Picking
 from torchfp.splitting.reading import read
-from torchfp.splitting.terms import Entrywise, faint_step, norm_inf_of
+from torchfp.splitting.terms import Entrywise, norm_inf_of, small_step
 from torchfp.utils.devices import has_float64
 
 _SETBACK = 1.5  # of the error, after which a detour will not get there
@@ -201,8 +201,8 @@ class PdhgRun:
             ) is Norm
             if term.is_kinked and has_tip and isinstance(term.K, Picking):
                 image = term.K.matvec(x)
-                apart, sigma = image - term.contact(image, y)[0], faint_step(image, y)
-                is_held = term.evened(2 * (term.prox(y + sigma * image, sigma) - y).abs()) >= sigma * term.evened(
+                apart, sigma = image - term.contact(image, y)[0], small_step(image, y)
+                is_held = term.group_max(2 * (term.prox(y + sigma * image, sigma) - y).abs()) >= sigma * term.group_max(
                     apart.abs()
                 )
                 x = x - term.K.rmatvec(apart * is_held)

@@ -154,7 +154,7 @@ def _pieces_of(term: Term) -> Pieces:
     assert isinstance(term, Entrywise)
     if term.is_constraint:
         return Pieces.of_bounds(flat_host(term.lower), flat_host(term.upper))
-    low, high = (zeros - math.inf, zeros + math.inf) if term.most is None else map(flat_host, term.sides)
+    low, high = (zeros - math.inf, zeros + math.inf) if term.max_slope is None else map(flat_host, term.sides)
     slope = zeros if term.slope is None else flat_host(term.slope)
     inverse_curvature = zeros if term.curvature is None else 1 / flat_host(term.curvature)
     is_linear = (low == high) | (inverse_curvature == math.inf)  # its multiplier is fixed, as by a vast give

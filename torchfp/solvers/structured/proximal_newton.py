@@ -52,7 +52,7 @@ class ProximalNewton:
         self.error, self.is_curved = (
             math.inf,
             bool(self.rows)
-            or any(type(term) is not Entrywise or term.most is not None for term in self.terms.values()),
+            or any(type(term) is not Entrywise or term.max_slope is not None for term in self.terms.values()),
         )
         self.pull = math.inf  # the residual just after the rows' multipliers have last moved
         self._last: tuple[hessians.WorkingHessian, ndarray, Penalty] | None = None
@@ -70,7 +70,7 @@ class ProximalNewton:
     def is_near(self) -> bool:
         """Whether the verifier is worth asking."""
         x, residual = torch.from_numpy(self.x), torch.from_numpy(self.residual)
-        gain = self.region.gain(x, residual, x.norm()).item()
+        gain = self.region.gap_bound(x, residual, x.norm()).item()
         is_small = (
             gain <= self.request.tol * abs(self.value) or norm_inf(self.residual) <= self.request.tol * self.first
         )

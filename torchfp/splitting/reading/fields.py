@@ -40,10 +40,10 @@ def _one_side(smooth: SmoothTerm, offset: Tensor, reader: Reader, region: Region
         return smooth.field(vector) - offset
 
     first, second = reader.bounds.pattern(0), reader.bounds.pattern(1)
-    side = region.evened((torch.arange(len(first), device=first.device) == 0).to(first)) > 0
+    side = region.group_max((torch.arange(len(first), device=first.device) == 0).to(first)) > 0
     for _ in range(_SPREADS):
-        other = region.evened((image(first * side) != 0).to(first)) > 0
-        side, before = region.evened((side | (image(first * other) != 0)).to(first)) > 0, side
+        other = region.group_max((image(first * side) != 0).to(first)) > 0
+        side, before = region.group_max((side | (image(first * other) != 0)).to(first)) > 0, side
         if side.equal(before) or (side & other).any():
             break
     own, others = image(second * side), image(second * ~side)

@@ -71,7 +71,7 @@ def gradient_term(potential: Callable[[Tensor], Tensor]) -> SmoothTerm:
 def add_squares(composite: Composite, K: Map, image: Tensor, slope: Tensor, curvature: Tensor) -> None:
     """A parabola in each entry of Kx, with this slope at that image."""
     region = composite.region
-    if isinstance(K, Picking) and region.evened(total := region.curvature + K.rmatvec(curvature)).equal(total):
+    if isinstance(K, Picking) and region.group_max(total := region.curvature + K.rmatvec(curvature)).equal(total):
         region.linear = region.linear + K.rmatvec(slope - curvature * image)
         region.curvature = total
     elif curvature.all():

@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from torchfp.evidence.certificate import Certificate, CertificateCheck, check_certificate, is_unbalanced
 from torchfp.inputs.tensors import as_matrix, to_host
-from torchfp.linalg.arrays import ROUNDING, Matrix, norm_inf, pressed_bounds, scale_rows, stack, unit_rows
+from torchfp.linalg.arrays import ROUNDING, Matrix, active_bounds, norm_inf, scale_rows, stack, unit_rows
 from torchfp.linalg.gram import gram
 from torchfp.operators import ConvexSet
 from torchfp.solvers.active_cuts.constraints.sorting import Constraints
@@ -67,7 +67,7 @@ def find_certificate(constraints: Constraints, rows: WorkingSet, ray: Solution) 
 def _halfspaces(constraints: Constraints, rows: WorkingSet, ray: Solution) -> _Sum:
     held, columns = rows[ray.y != 0], np.flatnonzero(ray.bound_y)
     y = ray.y[ray.y != 0]
-    b = np.sign(y) * pressed_bounds(y, held.lower, held.upper)
+    b = np.sign(y) * active_bounds(y, held.lower, held.upper)
     total = _Sum(scale_rows(held.A, np.sign(y)), b, np.abs(y), held.sources)
     total = total.joined(_of_bounds(constraints, columns, ray.bound_y[columns]))
     for source, normal in zip(constraints.structure.sets, ray.normals, strict=False):
@@ -122,7 +122,7 @@ def _one(normal: ndarray, b: float, weight: float, source: int) -> _Sum:
 
 def _of_bounds(constraints: Constraints, columns: ndarray, y: ndarray) -> _Sum:
     bounds = constraints.structure.bounds
-    b = np.sign(y) * pressed_bounds(y, constraints.floor[columns], constraints.ceiling[columns])
+    b = np.sign(y) * active_bounds(y, constraints.floor[columns], constraints.ceiling[columns])
     sources = np.where(y > 0, to_host(bounds.ceiling_sources)[columns], to_host(bounds.floor_sources)[columns])
     return _Sum(scale_rows(unit_rows(columns, constraints.size), np.sign(y)), b, np.abs(y), sources)
 

@@ -9,7 +9,7 @@ from numpy import ndarray
 from torchfp.distributed import Sharded
 from torchfp.evidence.feasibility import is_black_box
 from torchfp.inputs.tensors import flat_host
-from torchfp.linalg.arrays import EPS, SAMPLED_ROWS, SPARSE_BELOW, norm_inf, pressed_bounds
+from torchfp.linalg.arrays import EPS, SAMPLED_ROWS, SPARSE_BELOW, active_bounds, norm_inf
 from torchfp.operators import Box, Cuts, Operator, RowBlock
 from torchfp.solvers.active_cuts.constraints.balls import BallCuts
 from torchfp.solvers.active_cuts.constraints.cutters import CutterCuts
@@ -106,7 +106,7 @@ class Constraints:
         """The point that a move reaches. Where a bound holds it within rounding, it lies exactly on that bound."""
         x = center + move.x
         if self.structure.bounds.exist:
-            pressed = pressed_bounds(move.bound_y, self.floor, self.ceiling)
+            pressed = active_bounds(move.bound_y, self.floor, self.ceiling)
             x = np.where(
                 (move.bound_y != 0) & (np.abs(x - pressed) <= 2 * SLACK_ROUNDING * self.inner_tolerance.length(move.x)),
                 pressed,

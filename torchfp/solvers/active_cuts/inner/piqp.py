@@ -15,11 +15,11 @@ from numpy import ndarray
 from torchfp.linalg.arrays import (
     TINY,
     Matrix,
+    active_bounds,
     dense,
     inverse,
     norm_inf,
     padded,
-    pressed_bounds,
     scale_rows,
     sparse_stack,
     unit_rows,
@@ -94,8 +94,8 @@ def solve_unscaled(sub: Subproblem, program: _Program, iterations: int = _ITERAT
 def has_stray_multipliers(sub: Subproblem, solution: Solution) -> bool:
     """Whether the forces matter that an interior point leaves on constraints which it does not touch."""
     values, x, reach = sub.A @ solution.x, solution.x, sub.inner_tolerance.tol * sub.distance_unit(solution.x)
-    y = solution.y * (np.abs(pressed_bounds(solution.y, sub.lower, sub.upper) - values) > reach)
-    bound_y = solution.bound_y * (np.abs(pressed_bounds(solution.bound_y, sub.floor, sub.ceiling) - x) > reach)
+    y = solution.y * (np.abs(active_bounds(solution.y, sub.lower, sub.upper) - values) > reach)
+    bound_y = solution.bound_y * (np.abs(active_bounds(solution.bound_y, sub.floor, sub.ceiling) - x) > reach)
     scales = sub.H.sizes
     if not scales.all():  # a linear variable goes by its cost, or by that of the others
         costs = np.abs(sub.field(x))

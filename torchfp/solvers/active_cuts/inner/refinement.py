@@ -15,10 +15,10 @@ from scipy.sparse.linalg import lsqr
 from torchfp.linalg.arrays import (
     EPS,
     Matrix,
+    active_bounds,
     admissible,
     excess,
     norm_inf,
-    pressed_bounds,
     scale_columns,
     scale_rows,
     unit_rows,
@@ -52,7 +52,7 @@ def refined(sub: Subproblem, solution: Solution) -> Solution:
 
     forces, outside = np.abs(field * columns), excess(0 * y, lower, upper) / units
     force = float(np.median(forces[forces != 0])) if field.any() else 1.0
-    gap = norm_inf(y * pressed_bounds(y, lower, upper) * (lower < upper))
+    gap = norm_inf(y * active_bounds(y, lower, upper) * (lower < upper))
     length = _ROOM * max((gap / force) ** 0.5, norm_inf(left_by(y)) / force, norm_inf(outside), EPS)
     lengths, force = length * units, force * length
     kept = np.where(lower == upper, y, y - np.clip(y, -force / units, force / units))

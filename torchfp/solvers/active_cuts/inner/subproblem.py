@@ -11,7 +11,7 @@ import torch
 from numpy import ndarray
 
 from torchfp.inputs.tensors import flat_host, to_host
-from torchfp.linalg.arrays import EPS, TINY, Matrix, excess, norm_inf, pressed_bounds, sparse_stack
+from torchfp.linalg.arrays import EPS, TINY, Matrix, active_bounds, excess, norm_inf, sparse_stack
 from torchfp.linalg.gram import BLAS, cholesky_work
 from torchfp.linalg.kkt import KktSystem
 from torchfp.linalg.sparsity import fills_in
@@ -193,7 +193,7 @@ class Subproblem:
         ):
             errors.append(norm_inf(excess(values, lower, upper)) / unit)
             smaller = np.abs(values - np.clip(values + give * multipliers, lower, upper)) / length
-            product = np.abs(multipliers * (pressed_bounds(multipliers, lower, upper) - values)) * (
+            product = np.abs(multipliers * (active_bounds(multipliers, lower, upper) - values)) * (
                 give / length / length
             )
             errors.append(norm_inf(smaller if sharp else np.minimum(smaller, product)))
