@@ -1,4 +1,4 @@
-"""Affine values that get variables of their own, since their matrix would be dense although their equations are not."""
+"""Affine atoms. Each gives a value variables of its own, so that sparse equations replace a dense matrix."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from torchfp.atoms.epigraphs import Image, LiftedVariables, Maker, rows
 
 @dataclass(frozen=True)
 class Copy(Atom):
-    """t = u. With one for the mean, x - mean(x) is the identity and one more column."""
+    """t = u. With such a variable for the mean, x - mean(x) is the identity and one more column."""
 
     dims: ClassVar[int] = 0
 

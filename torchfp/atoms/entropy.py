@@ -30,7 +30,7 @@ class Entropy(Atom):
 
 @rewrites("mul")
 def _times_own_logarithm(node: Node, a: Any, b: Any) -> Node | None:
-    """Such as p·(log(c·p) - d), for constants c and d."""
+    """Recognises p·log p, also as p·(log(c·p) - d) for constants c and d."""
     if not (isinstance(b, Node) and a.varies and b.varies) or node.dtype.is_complex:
         return None
     factor, other = (a, b) if a.degree == Degree.AFFINE else (b, a)

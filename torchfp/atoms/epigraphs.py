@@ -1,4 +1,4 @@
-"""The parts of which epigraphs are built: rows, bounds and sets over a growing vector of variables."""
+"""Helpers that state epigraphs as constraints on the lifted vector z, which is x followed by new variables."""
 
 from __future__ import annotations
 
@@ -15,12 +15,12 @@ from torchfp.linalg.arrays import Matrix, best_format, compact, padded, scale_ro
 from torchfp.operators import Box, ConvexSet, Operator, Slabs
 from torchfp.operators.parts import IndexedSet
 
-Maker = Callable[[int], Operator]  # of the final number of variables
+Maker = Callable[[int], Operator]  # builds a constraint once the length of z is known
 
 
 @dataclass(frozen=True)
 class Image:
-    """`A @ z + offset`, where A may lack the columns of variables that were added later."""
+    """The affine function `A @ z + offset`. A may lack the columns of variables that were added later."""
 
     A: Matrix
     offset: ndarray
@@ -32,12 +32,12 @@ class Image:
 
     @classmethod
     def of(cls, columns: ndarray) -> Image:
-        """Those variables themselves."""
+        """The function `z[columns]`, flattened."""
         return cls(unit_rows(columns.ravel(), int(columns.max(initial=-1)) + 1), np.zeros(columns.size))
 
     @classmethod
     def sums(cls, columns: ndarray) -> Image:
-        """Of the variables along the last dimension."""
+        """The function `z[columns].sum(-1)`, flattened."""
         ends = np.arange(0, columns.size + 1, columns.shape[-1])
         return cls(sp.csr_array((np.ones(columns.size), columns.ravel(), ends)), np.zeros(len(ends) - 1))
 
@@ -55,7 +55,7 @@ class Image:
         return self.A @ z[: self.A.shape[1]] + self.offset
 
     def minus(self, columns: ndarray) -> Image:
-        """Less one variable in each row."""
+        """This function minus `z[columns]`, with one column for each row."""
         size = max(self.A.shape[1], int(columns.max(initial=-1)) + 1)
         if not sp.issparse(self.A) and size <= 2 * self.A.shape[1]:
             A = padded(self.A, size).copy()
@@ -65,6 +65,8 @@ class Image:
 
 
 def rows(image: Image, lower: ndarray | float, upper: ndarray | float) -> Maker:
+    """The constraint `lower <= image <= upper`."""
+
     def make(size: int) -> Operator:
         A = sp.csr_array(image.A) if size > 2 * image.A.shape[1] else image.A
         return Slabs(compact(best_format(padded(A, size))), lower - image.offset, upper - image.offset)
@@ -73,6 +75,8 @@ def rows(image: Image, lower: ndarray | float, upper: ndarray | float) -> Maker:
 
 
 def bounds(columns: ndarray, lower: ndarray | float, upper: ndarray | float) -> Maker:
+    """The constraint `lower <= z[columns] <= upper`."""
+
     def make(size: int) -> Operator:
         floor, ceiling = np.full(size, -math.inf), np.full(size, math.inf)
         np.maximum.at(floor, columns, lower)
@@ -83,17 +87,19 @@ def bounds(columns: ndarray, lower: ndarray | float, upper: ndarray | float) -> 
 
 
 def in_set(columns: ndarray, op: ConvexSet) -> Maker:
+    """The constraint that `z[columns]` lies in the set `op`."""
     return lambda size: IndexedSet(torch.from_numpy(columns), op)
 
 
 class LiftedVariables:
-    """Hands out new variables, and knows how each follows from the earlier ones."""
+    """Allocates the variables of z beyond x, and computes their values at a given x."""
 
     def __init__(self, size: int) -> None:
         self.size = size
         self._rules: list[tuple[ndarray, Callable[[ndarray], ndarray]]] = []
 
     def add(self, shape: tuple[int, ...], value: Callable[[ndarray], ndarray] | None = None) -> ndarray:
+        """The positions in z of new variables. `value(z)` gives feasible values for them from the earlier ones."""
         columns = np.arange(self.size, self.size + math.prod(shape)).reshape(shape)
         self.size += columns.size
         if value:
@@ -101,11 +107,12 @@ class LiftedVariables:
         return columns
 
     def complete(self, z: ndarray) -> ndarray:
+        """z with the variables that have a `value` filled in, in place."""
         for columns, value in self._rules:
             z[columns] = value(z).reshape(columns.shape)
         return z
 
     def equal_to(self, image: Image, shape: tuple[int, ...]) -> tuple[ndarray, Maker]:
-        """New variables, and the equations that tie them to the image."""
+        """The positions of new variables, and the equations that set them equal to the image."""
         columns = self.add(shape, image.at)
         return columns, rows(image.minus(columns.ravel()), 0.0, 0.0)

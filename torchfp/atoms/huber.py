@@ -31,7 +31,7 @@ class Huber(Atom):
         return torch.nn.functional.huber_loss(u, torch.zeros_like(u), reduction="none")
 
     def expanded(self, u: Node) -> Node:
-        """As the least of s²/2 + |u - s|."""
+        """h(u) = min over s of s²/2 + |u - s|."""
         s = Free().of(u)
         return call(lambda s, rest: s**2 / 2 + rest, s, Abs().expanded(call(torch.sub, u, s)))
 
@@ -42,7 +42,7 @@ class Huber(Atom):
 
 @dataclass(frozen=True)
 class Free(Atom):
-    """The s in Huber's loss: a variable that no constraint ties. Its value is the best one."""
+    """The unconstrained variable s of `Huber.expanded`. Called, it gives the minimising s."""
 
     dims: ClassVar[int] = 0
 

@@ -121,7 +121,7 @@ class Hinge(Atom):
 
 
 def _without_masked(u: Tensor, is_kept: Tensor) -> Tensor:
-    """A piece that is -inf repeats the first that is not, which keeps them all finite."""
+    """u with each piece that is -inf replaced by the first finite one, which leaves the maximum as it is."""
     own = torch.arange(u.shape[-1], device=u.device).expand(u.shape)
     return u.gather(-1, own.where(is_kept, is_kept.byte().argmax(-1, keepdim=True)))
 
@@ -161,7 +161,7 @@ def _largest(node: Node, u: Node, dim: Any = None, keepdim: bool = False) -> Nod
 
 @rewrites("where")
 def _larger_branch(node: Node, condition: Node, a: Node, b: Node) -> Node | None:
-    """If the condition compares the branches, or the same multiple of their difference."""
+    """Recognises a `where` as a maximum or minimum, if its condition compares a multiple of a - b with 0."""
     if condition.name not in ("gt", "ge", "lt", "le") or not node.dtype.is_floating_point:
         return None
 
@@ -183,7 +183,7 @@ def _random_like(node: Node) -> Tensor:
 
 @rewrites("mul")
 def _by_mask(node: Node, a: Any, b: Any) -> Node | None:
-    """u·(c + d·[u < 0]), as the pinball loss is often written."""
+    """Recognises u·(c + d·[u < 0]), a common spelling of the pinball loss."""
     if not all(getattr(each, "varies", False) for each in (a, b)):
         return None
     for u, factor in ((a, b), (b, a)):

@@ -81,6 +81,7 @@ def _square_of_norm(node: Node, u: Any, exponent: Any) -> Node | None:
 
 @rewrites("sqrt")
 def _root_of_squares(node: Node, u: Node) -> Node | None:
+    """Recognises the root of a weighted sum of squares, also clamped or plus a constant, as a norm."""
     if is_atom(u, Hinge) and (inner := _root_of_squares(node, u.args[0])) is not None:  # a guard against 0
         return Hinge(u.op.least**0.5).of(inner) if u.op.least > 0 else inner
     found = _roots(u)
@@ -88,7 +89,7 @@ def _root_of_squares(node: Node, u: Node) -> Node | None:
 
 
 def _roots(total: Node) -> tuple[Node, float] | None:
-    """The values whose squares add up to each entry, along a new last dimension, and its least constant term."""
+    """A node whose squares sum to `total` along a new last dimension, and a lower bound on `total`; or None."""
     if total.dtype.is_complex:
         return None
     if total.name == "pow" and total.args[1] == 2:

@@ -1,4 +1,8 @@
-"""Sums of the largest entries, eigenvalues or singular values, and so any weighted sum with falling weights."""
+"""Sums of the k largest entries, eigenvalues or singular values, and so any sum of them with decreasing weights.
+
+The epigraphs are those of Ben-Tal and Nemirovski (2001, Lectures on Modern Convex Optimization). The prox is an
+isotonic regression of the sorted values (Bogdan, van den Berg, Sabatti, Su and Candès, 2015).
+"""
 
 from __future__ import annotations
 
@@ -27,8 +31,10 @@ from torchfp.trace.tape import call
 
 @dataclass(frozen=True)
 class Ranked(Atom):
-    """Without `counts`, all values in falling order, which are not convex one by one. With them, for each count k the
-    sum of the k largest, which is. `canon.convexity` finds the counts at which the weights of the values fall.
+    """For each k in `counts`, the sum of the k largest values of u, which is convex.
+
+    Without `counts` it gives all values in decreasing order, which are not convex one by one. `CompositionRule.ranks`
+    then finds the counts from the weights that the formula gives the values.
     """
 
     counts: tuple[int, ...] | None = None
@@ -43,21 +49,27 @@ class Ranked(Atom):
         return values if self.counts is None else values.cumsum(-1)[..., [count - 1 for count in self.counts]]
 
     def values(self, u: Tensor) -> Tensor:
+        """The entries, eigenvalues or singular values of u, in decreasing order."""
         raise NotImplementedError
 
     def values_like(self, y: Tensor) -> Linear:
-        """The linear function that gives the values of every u which has y's order, or its vectors."""
+        """The linear function that equals `values` at every u with y's order, or its eigenvectors or
+        singular vectors.
+        """
         raise NotImplementedError
 
     def linearized(self, u: Tensor) -> Tensor:
-        """The values with their first derivative, which is finite also where they tie."""
+        """`values(u)`, with a first derivative that is finite also where values tie."""
         return self.values_like(u.detach())(u)
 
     def shape_of(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*super().shape_of(shape), min(shape[-self.dims :]) if self.counts is None else len(self.counts))
 
     def means(self, u: Tensor, sums: Tensor) -> Tensor:
-        """Each value as the mean of those between the same two counts. They have one weight, so no result changes."""
+        """The values, each replaced by the mean of those between the same two counts, computed from the atom's `sums`.
+
+        The formula gives those values one weight, so its result does not change.
+        """
         assert self.counts is not None
         ends, order = [0, *self.counts], min(u.shape[-self.dims :])
         if self.has_affine_total:
@@ -77,13 +89,14 @@ class Ranked(Atom):
     def epigraph_of(
         self, k: int, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables
     ) -> list[Maker]:
+        """`epigraph` for the sum of the k largest values alone."""
         raise NotImplementedError
 
     def term(self, u: Node, weights: Tensor, affine: Affine) -> tuple[Term, Tensor | float]:
         return super().term(u, weights.reshape(-1, len(self.counts or ())), affine)
 
     def project_values(self, values: Tensor, weights: Tensor) -> Tensor:
-        """`project_dual` for falling values: on the permutahedron of their weights w, by isotonic regression."""
+        """`project_dual` for sorted values: the projection on the permutahedron of their weights."""
         assert self.counts is not None
         if self.counts == (1,):
             totals = weights[:, 0]
@@ -99,7 +112,7 @@ class Ranked(Atom):
         return lambda u: (own := values(u)).cumsum(1)[:, last] + (rest * own).sum(1, keepdim=True)
 
     def _regression(self, values: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The values' own weights w, the falling fit to values - w, and whether each entry of it starts a block."""
+        """Each value's weight w, the decreasing fit to values - w, and 1 where an entry starts a block of that fit."""
         assert self.counts is not None
         w = torch.zeros_like(values)
         w[:, [count - 1 for count in self.counts]] = weights
@@ -141,7 +154,7 @@ class _Ties(NamedTuple):
     shares: Tensor  # of each value in the mean of its block
 
     def derivative(self, d: Tensor) -> Tensor:
-        """Of the duals in the values."""
+        """The derivative of `duals` in `values`, along the directions d."""
         sums = torch.zeros_like(d).flatten(1).index_add(1, self.blocks.flatten(), (self.shares * d).flatten(1))
         return self.is_tied * d - sums[:, self.blocks]
 
@@ -163,7 +176,7 @@ class _Ties(NamedTuple):
 
 @dataclass(frozen=True)
 class Sorted(Ranked):
-    """The sum of the k largest entries is the least of k·s + Σ max(uᵢ - s, 0)."""
+    """The sum of the k largest entries of u, which is the minimum over s of k·s + Σ max(uᵢ - s, 0)."""
 
     is_increasing: ClassVar[bool] = True
     has_fixed_dual_sum: ClassVar[bool] = True
@@ -201,7 +214,7 @@ class Sorted(Ranked):
 
 @dataclass(frozen=True)
 class Eigenvalues(Ranked):
-    """Of a symmetric U. The sum of the k largest is the least of k·s + tr Z over Z ⪰ 0 with Z + s·I ⪰ U."""
+    """The sum of the k largest eigenvalues of a symmetric U: min k·s + tr Z over Z ⪰ 0 with Z + s·I ⪰ U."""
 
     dims: ClassVar[int] = 2
 
@@ -257,7 +270,10 @@ class Eigenvalues(Ranked):
 
 @dataclass(frozen=True)
 class SingularValues(Ranked):
-    """The largest is the spectral norm, and their sum the nuclear norm. They are eigenvalues of [[0, U], [Uᵀ, 0]]."""
+    """The sum of the k largest singular values of U, which are eigenvalues of [[0, U], [Uᵀ, 0]].
+
+    k = 1 gives the spectral norm, and the sum of all is the nuclear norm.
+    """
 
     dims: ClassVar[int] = 2
     least: ClassVar[float] = 0.0
@@ -311,7 +327,7 @@ class SingularValues(Ranked):
 
 
 def _nuclear(image: Image, shape: tuple[int, ...], t: int, variables: LiftedVariables) -> list[Maker]:
-    """The nuclear norm is the least of (tr V + tr W)/2 for which [[V, U], [Uᵀ, W]] is semidefinite."""
+    """The epigraph of the nuclear norm, which is the minimum of (tr V + tr W)/2 over [[V, U], [Uᵀ, W]] ⪰ 0."""
 
     def block(z: ndarray) -> ndarray:
         left, values, right = np.linalg.svd(np.nan_to_num(U := image.at(z).reshape(shape)), full_matrices=False)
@@ -324,14 +340,14 @@ def _nuclear(image: Image, shape: tuple[int, ...], t: int, variables: LiftedVari
 
 
 def _ranking(node: Node) -> tuple[Node, bool] | None:
-    """The ranked values that a node is, and whether they are reversed."""
+    """The `Ranked` node that this one is, perhaps flipped, and whether it is flipped; or None."""
     is_reversed = node.name == "flip" and dims_of(len(node.shape), node.args[1]) == (len(node.shape) - 1,)
     inner = node.args[0] if is_reversed else node
     return (inner, is_reversed) if is_atom(inner, Ranked) else None
 
 
 def _falling(u: Node) -> Node:
-    """Along the last dimension. Sorted sizes are the larger half of u and -u, which needs no kink inside the kink."""
+    """u in decreasing order along its last dimension. Sorted |v| is the larger half of (v, -v): one atom, not two."""
     if found := _ranking(u):
         return found[0]
     if not is_atom(u, Abs):

@@ -42,6 +42,7 @@ class Slope(Flag):
         return cls.UP if is_nonnegative else cls.DOWN if is_nonpositive else cls.UNKNOWN
 
     def times(self, other: Slope) -> Slope:
+        """The signs of a product of derivatives, as in the chain rule."""
         if Slope.UNKNOWN in self | other:
             return Slope.UNKNOWN
         if other == Slope.UP:
@@ -52,12 +53,13 @@ class Slope(Flag):
 
 
 class CurvatureSign(NamedTuple):
-    """An affine function is both."""
+    """Whether a function is proved convex, and whether concave. An affine function is both."""
 
     is_convex: bool
     is_concave: bool
 
     def times(self, slope: Slope) -> CurvatureSign:
+        """The curvature after a linear function with this slope."""
         if all(self) or slope == Slope.UP:
             return self
         return CurvatureSign(self.is_concave, self.is_convex) if slope == Slope.DOWN else NEITHER
@@ -73,8 +75,10 @@ NEITHER = CurvatureSign(False, False)
 
 
 class Ranks(NamedTuple):
-    """How ranked values are used: the `counts` after which their weights change, and for each of the last nodes that
-    are linear in them, whether the weights fall (UP: it grows with the sums of the largest) or rise.
+    """How a formula weighs sorted values. The weights change after each of the `counts`.
+
+    `uses` has the last nodes that are linear in the values: UP if the weights decrease, which is convex, and DOWN if
+    they increase.
     """
 
     counts: tuple[int, ...]
@@ -82,13 +86,15 @@ class Ranks(NamedTuple):
 
 
 class CompositionRule:
+    """Curvature and monotonicity of the nodes of a graph, for `floor <= x <= ceiling`."""
+
     def __init__(self, graph: Graph, floor: Tensor, ceiling: Tensor) -> None:
         self.graph, self.sign = graph, Intervals(graph, floor, ceiling).sign
         self.nodes = [node for node in graph.nodes if node.is_variable]
         self.kinks = [node for node in self.nodes if isinstance(node.op, Atom) and node.op.has_kinks]
 
     def curvatures(self, pattern: Callable[[Node], CurvatureSign]) -> dict[Node, CurvatureSign]:
-        """Of every node that depends on x. `pattern` is asked about those that the rule cannot tell."""
+        """The curvature of every node that depends on x. `pattern` is asked where the rule proves nothing."""
         curvatures = dict.fromkeys(self.graph.inputs, AFFINE)
         of_ranks = defaultdict[Node, CurvatureSign](lambda: AFFINE)
         for node, slope in (use for ranks in self.ranks.values() for use in ranks.uses.items()):
@@ -104,9 +110,10 @@ class CompositionRule:
         return curvatures
 
     def sites(self, is_wanted: Callable[[Node], bool], eager: bool) -> dict[Node, Atom]:
-        """The kinks with which the output grows, and unless `eager` only those with which it grows linearly.
+        """The wanted atoms that may get epigraph variables: those in which the output increases, linearly unless
+        `eager`.
 
-        A kink with the wrong sign is convex only where another cancels it, and then neither is a site.
+        A kink with the wrong sign is convex only where another cancels it, so then there are none.
         """
         holders, sites = set(self.kinks), dict[Node, Atom]()
         for node in self.nodes:
@@ -148,7 +155,7 @@ class CompositionRule:
         )
 
     def slope(self, node: Node, operand: Node) -> Slope:
-        """Of the operation in one operand."""
+        """The monotonicity of a node's operation in one operand."""
         name, op = node.name, node.op
         if node.dtype.is_complex or operand.dtype.is_complex:
             return Slope.UNKNOWN

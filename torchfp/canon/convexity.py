@@ -22,7 +22,7 @@ from torchfp.trace.operations import Degree
 
 
 def obstacle_to_convexity(formula: Formula, x: Tensor) -> str:
-    """The first call at which the proof fails, or nothing if every entry of the value is convex within the bounds.
+    """The first call at which the proof fails, or "" if every entry of the value is convex within the bounds.
 
     The domain of log det is taken to be the positive definite matrices, so the flat x must lie there.
     """

@@ -21,7 +21,7 @@ from torchfp.trace.tape import call
 
 
 class Kink(NamedTuple):
-    """`variable` stands for `atom(argument)`. `site` is the node of the formula that it comes from."""
+    """A nonsmooth atom in a standard form: `variable` stands for `atom(argument)`, from the formula's node `site`."""
 
     atom: Atom
     argument: Node
@@ -34,14 +34,15 @@ class Kink(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of one argument of the atom."""
+        """The shape of one argument of the atom."""
         return self.argument.shape[len(self.argument.shape) - self.atom.dims :]
 
 
 class StandardForm:
-    """`graph` gives the kinks' arguments and then g, from the formula's inputs and then the kinks' variables.
+    """A formula with its `kinks` replaced by variables. `left` has the nonsmooth nodes that remain.
 
-    `tight` is the same function of the formula's inputs alone, with each variable as its atom's node.
+    `graph` gives the kinks' arguments and then g, from the formula's inputs and then the kinks' variables. `tight`
+    gives the atoms' values and then g, from the formula's inputs alone.
     """
 
     def __init__(
@@ -88,7 +89,7 @@ class StandardForm:
 
     @property
     def is_nested(self) -> bool:
-        """Whether the argument of a kink holds another."""
+        """Whether the argument of a kink depends on another kink."""
         inner = ancestors(self.graph.outputs[:-1])
         return not {kink.variable for kink in self.kinks}.isdisjoint(inner)
 
@@ -107,7 +108,9 @@ class StandardForm:
 
 
 class _Spread(NamedTuple):
-    """Values of one weight may stand for their mean, except in the derivative in those weights."""
+    """Each ranked value minus the mean of its block. It adds 0 to the formula, but keeps the derivative
+    in the weights.
+    """
 
     atom: Ranked
 

@@ -1,4 +1,4 @@
-"""A user's function with its graph. It is traced once, and from then on replayed unless it left the tape."""
+"""A user's function with its graph. It is traced once, and from then on replayed unless it is a black box."""
 
 from __future__ import annotations
 
@@ -25,9 +25,10 @@ from torchfp.trace.tape import is_same_at, record
 
 
 class Formula:
-    """`graph` is canonical, and None if the function could not be traced. It `is_exact` if it holds at every x.
+    """A function of flat vectors. `graph` is canonical, and None if the function could not be traced.
 
-    Otherwise it holds along the path that the function took, and serves only to find the kinks.
+    The graph `is_exact` if it holds at every x. Otherwise it holds along the recorded path and serves only to find the
+    kinks, and `black_box` says why.
     """
 
     def __init__(
@@ -39,7 +40,7 @@ class Formula:
         is_differentiated: bool = True,
         keeps_gradients: bool = False,
     ) -> None:
-        """`points` has a flat one for each argument, within the bounds."""
+        """It is traced at `points`, a flat one within the bounds for each argument. See `record` and `canonical`."""
         self.function, self.space, self.bounds = function, space, bounds
         self.recorded: Graph | None = None
         self.graph = function if isinstance(function, Graph) else None
@@ -60,7 +61,7 @@ class Formula:
     def of(
         cls, function: Callable[..., Any], space: Space, bounds: Bounds, x: Tensor, arity: int = 1, **options: bool
     ) -> Formula:
-        """Traced beside x, which may itself lie on the edge of the domain. One solve traces a function only once."""
+        """The formula traced near x, since x may lie on the edge of the domain. A solve traces a function only once."""
 
         def traced() -> Formula:
             return cls(function, space, bounds, [bounds.beside(bounds.clip(x))] * arity, **options)
@@ -72,7 +73,7 @@ class Formula:
         return self.graph(*points) if self.graph and self.is_exact else self.called(*points)
 
     def called(self, *points: Tensor) -> Any:
-        """The same by the function itself."""
+        """The value at flat points from the user's function, without a replay."""
 
         def call(x: Tensor) -> Any:
             given = (each.reshape(x.shape).to(x.dtype, copy=True) for each in points[:-1])
@@ -81,7 +82,7 @@ class Formula:
         return self.space.apply(call, points[-1])
 
     def untraced(self, *points: Tensor) -> Tensor | float:
-        """What the graph misses of the function. The kinks that were traced cancel in it."""
+        """The function minus its recorded graph, in which the traced kinks cancel. 0 for an exact graph."""
         if self.is_exact or self.recorded is None:
             return 0.0
         traced = self.recorded(
@@ -90,9 +91,8 @@ class Formula:
         return (self.called(*points) - traced).to(points[-1].dtype)
 
     def is_replayed_at(self, x: Tensor, value: float | None = None) -> bool:
-        """Whether the function gives what its record does. One with a state, or a hidden way out of torch, may not.
-
-        Its `value` at x spares the call.
+        """Whether the function agrees with its graph at x, as one with a state may not. Its `value` there spares a
+        call.
         """
         if self.recorded is None or not self.is_exact:
             return True
@@ -103,7 +103,7 @@ class Formula:
         return is_same_at(lambda _: output.zeros() + value, self.recorded, inside)
 
     def on_head(self, size: int) -> Callable[..., Any]:
-        """As a function of longer vectors that begin with x."""
+        """The formula as a function of vectors of this size that begin with x."""
         if self.graph and self.is_exact:
             inputs, heads = longer_inputs(self.graph, size)
             return Graph(inputs, self.graph.after(heads))
@@ -120,7 +120,7 @@ class Formula:
         return not self.is_exact or any(map(may_hide_a_pole, self.composition.nodes))
 
     def poles(self, function: Callable[[Tensor], Tensor]) -> PoleWatch:
-        """For a function that is made of this one, such as its gradient."""
+        """A test for the poles of a function that is derived from this one, such as its gradient."""
         if self.graph is None or not self.is_exact:
             return PoleWatch(function, None)
         crossing = (each for each in denominators_in(self.graph) if not any(self.composition.sign(each)))
@@ -141,7 +141,9 @@ class Formula:
 
 
 def longer_inputs(graph: Graph, size: int, arity: int | None = None) -> tuple[list[Node], dict[Node, Node]]:
-    """Flat inputs of this size in place of the graph's first ones, and each of those as the head of its new one."""
+    """New flat inputs of this size for the graph's first `arity` ones, and each old input as the start
+    of its new one.
+    """
     inputs, heads = [], {}
     for own in graph.inputs[:arity]:
         inputs.append(longer := Node("input", own, shape=(size,)))

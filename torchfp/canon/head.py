@@ -1,4 +1,4 @@
-"""A constraint or a field on x as one on a longer vector that begins with x."""
+"""A constraint or a field on x as one on a lifted vector z, whose *head* is x."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from torchfp.structure.space import Space, StandIn
 
 
 class OnHead(StandIn):
-    """For a cutter that offers nothing but its value."""
+    """A cutter that has only a value, applied to the head of z."""
 
     def __init__(self, leaf: Operator, space: Space, size: int) -> None:
         super().__init__()
@@ -35,7 +35,7 @@ class OnHead(StandIn):
 
 
 class CutsOnHead(OnHead):
-    """For one that finds its own cuts."""
+    """An operator that finds its own cuts, applied to the head of z."""
 
     def cuts(self, z: Tensor, limit: int, threshold: float = 0.0) -> Cuts:
         leaf = self.leaf
@@ -46,7 +46,7 @@ class CutsOnHead(OnHead):
 
 
 class MembersOnHead(CutsOnHead):
-    """For one whose cuts are its members."""
+    """An operator whose cuts have keys, applied to the head of z."""
 
     def members(self, keys: ndarray) -> Cuts | None:
         found = self.leaf.members(keys)
@@ -54,7 +54,7 @@ class MembersOnHead(CutsOnHead):
 
 
 def on_head(structure: Structure, constraints: list[Operator], size: int) -> Problem:
-    """The same field, which is 0 in the other variables."""
+    """The problem over vectors of this size with these constraints, whose field is 0 beyond the head."""
     problem, field, space, n = structure.problem, structure.field, structure.space, structure.space.size
     if problem.seeks_feasibility:
         return Feasibility(constraints)

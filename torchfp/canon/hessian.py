@@ -38,7 +38,7 @@ class LowRankHessian(NamedTuple):
 
 
 class Hessian:
-    """`is_explicit` tells that the graph shows all of it, so that nothing is left to autograd's products."""
+    """The Hessian of a scalar graph. If it `is_explicit`, no summand is left to autograd's products."""
 
     def __init__(self, graph: Graph, space: Space) -> None:
         self.graph, self.space, size = graph, space, space.size
@@ -73,12 +73,12 @@ class Hessian:
         self.is_explicit, self.has_factor = not self._others, bool(self._thin)
 
     def curvature(self, x: Tensor) -> Curvature:
-        """On the host, of all that is explicit."""
+        """The Hessian at x of the explicit summands, on the host."""
         rest, factor = self._explicit(x)
         return rest if factor is None else rest.with_factor(factor)
 
     def split(self, x: Tensor) -> LowRankHessian | None:
-        """None unless there is a factor."""
+        """The whole Hessian at x as a rest plus FᵀF, or None if it has no such form."""
         explicit, factor = self._explicit(x)
         if factor is None:
             return None
@@ -126,7 +126,7 @@ class Hessian:
         return sp.issparse(K) and np.square(np.diff(K.indptr), dtype=float).sum() <= _SHORT_ROW * K.nnz
 
     def _of_product(self, node: Node, weights: Tensor) -> Matrix | None:
-        """Twice Aᵀ diag(weights) B for the entrywise product of Ax and Bx; its symmetric part is taken later."""
+        """2·Aᵀ diag(weights) B, whose symmetric part is the Hessian of Σ weights·(Ax)(Bx). None for any other node."""
         if node.name != "mul" or node.degree != Degree.QUADRATIC or node.dtype.is_complex:
             return None
         A, B = (self._matrix(call(Tensor.expand, each, node.shape)) for each in node.args)

@@ -17,7 +17,7 @@ Interval = tuple[Tensor, Tensor]
 
 
 class Intervals:
-    """They are worked out only for the nodes that are asked about."""
+    """Entrywise bounds on the nodes of a graph for `floor <= x <= ceiling`, computed on demand."""
 
     def __init__(self, graph: Graph, floor: Tensor, ceiling: Tensor) -> None:
         self._known = {node: (floor.reshape(node.shape), ceiling.reshape(node.shape)) for node in graph.inputs}

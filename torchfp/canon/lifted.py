@@ -37,16 +37,16 @@ _FLATTEST = 1 / 128  # in its own unit; a fresh reading gives an atom a slope of
 
 
 class LiftedFunction:
-    """Each variable is in a unit that makes it change about as fast as x, so that one tolerance suits both.
+    """A standard form with its epigraph variables scaled to change about as fast as x, so one tolerance suits both.
 
-    That changes nothing else, since the atoms are homogeneous. `images` has the scaled argument of each kink, where
-    that is affine, over x and this function's variables. In z those are the `columns`.
+    The atoms are homogeneous, so only their arguments are scaled. `units` has the scale of each variable, and `images`
+    each kink's scaled argument if that is affine, over x and these variables. In z the variables lie at `columns`.
     """
 
     columns: slice
 
     def __init__(self, form: StandardForm, x: Tensor, is_cost: bool) -> None:
-        """The units of curved arguments are those at x."""
+        """Nonlinear arguments are scaled by their Jacobian at x. `is_cost` tells an objective from a constraint."""
         self.form, self.formula, self.space, self.kinks = form, form.formula, form.formula.space, form.kinks
         self.arity, size = len(form.tight.inputs), self.space.size
         ends = list(itertools.accumulate((kink.variable.numel for kink in self.kinks), initial=size))
@@ -66,10 +66,11 @@ class LiftedFunction:
         self.value_image = self._in_units(self._affine[self.value]) if is_affine else None
 
     def variables_at(self, x: Tensor) -> ndarray:
-        """The true values of the atoms, each in its unit."""
+        """The values of the atoms at x, each divided by its unit."""
         return flat_host(self._true_values(x)) / self.units[self.space.size :]
 
     def in_z(self, image: Image) -> Image:
+        """An affine function of x and these variables, with its columns moved to their places in z."""
         size, first = self.space.size, self.columns.start
         if image.A.shape[1] == size or first == size:
             return image
@@ -78,12 +79,12 @@ class LiftedFunction:
         return Image(sp.csr_array((A.data, indices, A.indptr), (A.shape[0], A.shape[1] + first - size)), image.offset)
 
     def function(self, size: int) -> Callable[..., Any]:
-        """g over vectors z of this size."""
+        """The g of the standard form, as a function of vectors z of this size."""
         graph, formula, head = self._over(size, self.value), self.formula, self.space.size
         return graph if formula.is_exact else lambda *z: graph(*z) + formula.untraced(*(each[:head] for each in z))
 
     def excess(self, position: int, size: int) -> Callable[[Tensor], Tensor]:
-        """At most 0 where z is in the epigraph of a kink whose argument is not affine."""
+        """A smooth function that is at most 0 where z is in the epigraph of this kink, whose argument is not affine."""
         kink, span = self.kinks[position], self.spans[position]
         graph = self._over(size, kink.argument, kink.variable)
         units = self.space.flat(self.units[span])
@@ -95,7 +96,9 @@ class LiftedFunction:
         return excess
 
     def has_coarse_units(self, x: Tensor) -> bool:
-        """Whether a curved argument is so much flatter at x than where it was read that its variable hides errors."""
+        """Whether a nonlinear argument is so much flatter at x than where it was scaled that its
+        variable hides errors.
+        """
         for kink, span in zip(self.kinks, self.spans, strict=True):
             if not (kink.is_affine or isinstance(kink.atom, Free)):
                 slopes = _slopes(self._jacobian(kink, x), kink) / self._by_group(kink, span)
@@ -104,7 +107,7 @@ class LiftedFunction:
         return False
 
     def has_same_kinks(self, x: Tensor) -> bool:
-        """Whether a function that left the tape has at x the kinks that were read."""
+        """Whether a black box, traced again at x, has the kinks that were lifted."""
         formula, points = self.formula, [x] * self.arity
         if formula.is_exact or formula.graph is None:
             return True
@@ -138,13 +141,13 @@ class LiftedFunction:
         return Graph(inputs, self.form.graph.of(*outputs).after(nodes))
 
     def _replayed(self, node: Node, x: Tensor) -> tuple[Tensor, Tensor]:
-        """With a graph to a leaf that holds x and the variables."""
+        """A node's value at x, and the leaf of its autograd graph, which holds x and the variables."""
         with autodiff.recording(torch.cat([x, self._true_values(x)])) as leaf:
             pieces = leaf.split([len(x), *(kink.variable.numel for kink in self.kinks)])
             return self.form.graph.of(node)(*[x.clone()] * (self.arity - 1), *pieces), leaf
 
     def _jacobian(self, kink: Kink, x: Tensor) -> Matrix:
-        """Of the argument, in x and in the earlier variables in their units."""
+        """The Jacobian of a kink's argument in x and in the earlier variables, scaled."""
         if kink.is_affine:
             return self._in_units(self._affine[kink.argument]).A
         with excusing():
@@ -186,7 +189,7 @@ class LiftedFunction:
 
 
 def unit_for(slopes: ndarray) -> ndarray:
-    """Powers of 2, which round nothing. The steps between them are wide, so that most units are 1."""
+    """A scale for variables with these slopes: a power of 2, which rounds nothing, in steps so wide that most are 1."""
     typical = np.median(slopes[slopes > 0]) if slopes.any() else 1.0
     slopes = np.where(slopes > 0, slopes, typical)
     slopes = np.where(np.abs(np.log2(slopes / typical)) > _UNIT_BITS - 1, slopes, typical)
@@ -198,7 +201,7 @@ def _groups(kink: Kink) -> int:
 
 
 def _slopes(J: Matrix, kink: Kink) -> ndarray:
-    """For each argument of the atom, the length of its longest row."""
+    """For each argument of the atom, the largest norm among its rows of J."""
     return np.nan_to_num(row_norms(J), posinf=0).reshape(_groups(kink), -1).max(axis=1)
 
 

@@ -1,7 +1,7 @@
-"""A problem restated over more variables, in which its kinks, affine maps and mapped sets are plain constraints.
+"""The epigraph reformulation: a problem over more variables, whose kinks and sets on affine maps are constraints.
 
-Each point x gives a feasible point of the lifted problem with the same objective. So a solution of the lifted problem
-that loses nothing on the way back, which the verifier checks with the user's own functions, solves the user's.
+Each feasible x gives a feasible point of the lifted problem with the same objective. So a solution of the lifted
+problem solves the user's if its x has no worse an objective, which the verifier checks with the user's own functions.
 """
 
 from __future__ import annotations
@@ -37,7 +37,10 @@ from torchfp.structure.reading import Structure
 
 
 class Lift(Readings):
-    """`problem` is the lifted one. Its constraints come from the leaves that `origins` names, the main one first."""
+    """The lifted `problem`, which is built if it `is_needed`.
+
+    `origins` has, for each of its constraints, the position of the user's leaf that it comes from, or `OBJECTIVE`.
+    """
 
     problem: Problem
 
@@ -53,7 +56,7 @@ class Lift(Readings):
         return has_function or any(map(is_mapped_set, structure.leaves))
 
     def point(self, x: Tensor) -> Tensor:
-        """x with the true value of every atom."""
+        """The lifted point of x, in which every epigraph variable equals its atom."""
         z = np.zeros(self.variables.size)
         z[: self.size] = flat_host(x)
         for reading in self.readings.values():
@@ -62,7 +65,7 @@ class Lift(Readings):
         return self.space.flat(self.variables.complete(z))
 
     def holds_around(self, z: Tensor, move: Tensor) -> bool:
-        """Whether all that was read besides the `readings` is true within that move of z's head."""
+        """Whether what a subclass assumes beyond the `readings` is true within that move of the x in z."""
         return True
 
     def _has_work(self) -> bool:
@@ -85,7 +88,9 @@ class Lift(Readings):
         self.problem = self._with_field(constraints)
 
     def _of_atoms(self, reading: LiftedFunction) -> list[Maker]:
-        """Atoms of one kind and size are stated together, so a sum written as a loop costs no more constraints."""
+        """The epigraphs of a function's atoms. Those of one kind and shape share constraints, so a Python loop adds
+        none.
+        """
         makers: list[Maker] = []
         alike, shift = defaultdict(list), reading.columns.start - self.size
         for position, (kink, image, span) in enumerate(zip(reading.kinks, reading.images, reading.spans, strict=True)):

@@ -25,7 +25,7 @@ def is_mapped_set(leaf: Operator) -> TypeGuard[MappedSet]:
 
 
 def in_own_unit(leaf: MappedSet) -> tuple[float, ConvexSet]:
-    """A unit in which the part changes about as fast as x, and the set in it. It is 1 for a set that cannot scale."""
+    """A scale at which the affine part changes about as fast as x, and the set divided by it; 1 if it cannot be."""
     assert isinstance(leaf.op, ConvexSet)
     unit = unit_for(np.array([norm_inf(leaf.matrix()[0].data)])).item()
     scaled = _divided(leaf.op, unit) if unit != 1 else None

@@ -1,7 +1,7 @@
-"""A bifunction whose kinks hold both of its arguments, as where a player pays for differing from the others.
+"""Lifting a bifunction whose kinks depend on both arguments, as where a player pays for differing from the others.
 
-No constraint can state such a kink, since it pushes on y alone. But an atom is the most of ⟨p, u⟩ over its slopes p,
-so p joins the variables, as one more player who wants that most.
+An epigraph constraint cannot state such a kink, since it acts on y alone. But h(u) = max ⟨p, u⟩ over p in ∂h(0), so the
+dual variable p, its *price*, joins the variables as one more player who maximises that product.
 """
 
 from __future__ import annotations
@@ -30,7 +30,7 @@ from torchfp.trace.graph import Node
 
 
 class Priced(NamedTuple):
-    """The bifunction with some prices. A maximum prices each piece but the last, which gets the rest of 1."""
+    """The bifunction's value with each atom as ⟨p, u⟩. A maximum prices all pieces but the last, which gets 1 - Σp."""
 
     value: Tensor
     arguments: list[Tensor]  # what each price multiplies
@@ -38,7 +38,7 @@ class Priced(NamedTuple):
 
 
 class PricedLift(Lift):
-    """The prices come last among the variables."""
+    """The lifted equilibrium problem over x and the prices, which come last among the variables."""
 
     @staticmethod
     def is_called_for(structure: Structure) -> bool:
@@ -57,7 +57,7 @@ class PricedLift(Lift):
         return bool(self._form and self._form.kinks)
 
     def holds_around(self, z: Tensor, move: Tensor) -> bool:
-        """With any prices the function may be no higher than the user's, or the kinks are not convex after all."""
+        """Whether the priced function stays below the user's near z, as it must if the kinks are convex."""
         x, bounds = z[: self.size], self.structure.bounds
         for y in (x, bounds.short_of(x, move), bounds.short_of(x, -move)):
             with excusing():
@@ -95,7 +95,7 @@ class PricedLift(Lift):
         return Equilibrium(f, constraints)
 
     def _run(self, x: Tensor, y: Tensor, prices: Tensor | None = None) -> Priced:
-        """Without prices, the best are taken."""
+        """The priced bifunction at (x, y); without `prices`, at the maximising ones."""
         assert self._form is not None
         graph = self._form.tight
         arguments = list[Tensor]()
@@ -123,7 +123,7 @@ def _best_price(atom: Atom, u: Tensor) -> Tensor:
 
 
 def _slopes_of(atom: Atom, columns: ndarray) -> list[Maker]:
-    """The constraints on the prices of some atoms, which have a row of columns each."""
+    """The constraints p in ∂h(0), for atoms whose prices have one row of `columns` each."""
     is_norm, width = isinstance(atom, Norm), columns.shape[1]
     if is_norm and width > 1:
         return [epigraphs.in_set(columns, EachSet(Ball(0.0, 1.0)))]

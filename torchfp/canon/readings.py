@@ -1,4 +1,4 @@
-"""Which kinks of a problem's functions get variables, for Newton's method over a working set."""
+"""Choosing which kinks of a problem's functions get epigraph variables in `ActiveCuts`."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _LONG_AFFINE = 50  # entries; a shorter affine Sublevel is no slower through its
 _QUADRATIC_SHARE, _MOST_HUBER_ENTRIES = (
     0.25,
     2**16,
-)  # with many more rows than variables, enough of them are in the bend
+)  # with more entries, enough are in the quadratic part
 _SHARP_TIP = 5e-3  # of a norm with a constant under its root; a rounder one takes Newton's method few steps
 _MOST_COPIES = 2**17  # of its argument's entries in an atom's epigraph, whose factorisation must fit in memory
 _MOST_CONE_ENTRIES, _FEW_SUBLEVELS = 3 * 10**5, 3  # with more, an interior method is slower than tangents
@@ -45,7 +45,7 @@ class Lifting(Enum):
 
 
 class Readings:
-    """`readings` has those of the objective and of the Sublevels, by source."""
+    """The lifted functions of a problem. `readings` has them by the position of their `Sublevel`, or by `OBJECTIVE`."""
 
     is_misread = False  # whether a search over the lifted functions met values that cannot be the user's
 
@@ -63,17 +63,19 @@ class Readings:
 
     @cached_property
     def near(self) -> Tensor:
-        """The point at which the units of kinks are read."""
+        """The generic point near x at which the variables are scaled."""
         return self.structure.bounds.beside(self._x)
 
     @property
     def cuts(self) -> int:
-        """The number of atoms."""
+        """The number of lifted atoms."""
         return sum(len(reading.kinks) for reading in self.readings.values())
 
     @cached_property
     def kinks_on_entries(self) -> list[tuple[ndarray, ndarray]]:
-        """The entries of x that are an atom's argument by themselves, and where that is 0."""
+        """For atoms whose argument depends on one entry of x: those entries, and the values at which the
+        argument is 0.
+        """
         found = []
         for image in (image for reading in self.readings.values() for image in reading.images if image is not None):
             if sp.issparse(image.A) or image.A.size <= self.size**2 * 2:
@@ -85,7 +87,7 @@ class Readings:
 
     @property
     def affine(self) -> list[int]:
-        """The Sublevels that have become rows."""
+        """The positions of the Sublevels that have become linear constraints."""
         return [
             source
             for source, own in self.readings.items()
@@ -164,9 +166,10 @@ class Readings:
         return site.op.least <= _SHARP_TIP and (site.numel > 1 or self._joins_other_kinks(site))
 
     def _joins_other_kinks(self, site: Node) -> bool:
-        """Newton's method takes a single norm as it is, unless the solution lies just where it is 0.
+        """Whether a single small norm is lifted to a cone, because there are other kinks.
 
-        But beside other kinks a small one costs less as a cone than in rounds, each over the others' rows.
+        Alone, Newton's method takes it as it is, unless the solution lies where it is 0. Beside others, a cone costs
+        less than outer iterations that each solve over the others' rows.
         """
         formulas = [self.structure.field.potential, *(own.formula for own in self.structure.sublevels.values())]
         count = sum(len(own.composition.kinks) for own in formulas if own and own.graph)
@@ -175,7 +178,7 @@ class Readings:
         return joins
 
     def _is_mostly_quadratic(self, formula: Formula, site: Node) -> bool:
-        """Huber's loss has no kink. Yet with few entries in its bend it takes Newton's method as many steps as one."""
+        """Whether enough entries of a Huber loss are in its quadratic part for Newton's method to take it as smooth."""
         assert formula.graph is not None
         if site.numel * self.size <= _MOST_HUBER_ENTRIES:
             with excusing():

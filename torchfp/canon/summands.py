@@ -28,7 +28,11 @@ class WeightedSum:
 
 
 class Summands:
-    """`separable` has each φ by the affine node that it is a function of. `rest` has the weights of all other nodes."""
+    """Splits a graph's scalar output.
+
+    `separable` maps each affine node Kx + b to the sum of entrywise functions of it. `rest` maps every other nonlinear
+    summand to its weights.
+    """
 
     def __init__(self, graph: Graph) -> None:
         self.graph, roots = graph, roots_of([*graph.inputs, *graph.nodes])
@@ -48,11 +52,11 @@ class Summands:
         self.separable = {root: WeightedSum([root], own) for root, own in groups.items()}
 
     def slope(self, leaf: Node) -> Tensor:
-        """Of the linear part in an input, flat."""
+        """The flat gradient of the linear part in this input."""
         return self._linear[leaf].flatten() if leaf in self._linear else leaf.zeros().flatten()
 
     def _frontier(self, is_end: Callable[[Node], bool]) -> list[Node]:
-        """The first nodes of this kind on every way back from the output."""
+        """The first nodes that satisfy `is_end` on every path back from the output."""
         found, seen, waiting = [], set(), [self.graph.outputs[-1]]
         while waiting:
             if (node := waiting.pop()).varies and node not in seen:

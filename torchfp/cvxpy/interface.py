@@ -56,7 +56,7 @@ class TorchFP(QpSolver):
         return f"@misc{{torchfp,\n  title = {{torchfp}},\n  note = {{Version {__version__}}}\n}}"
 
     def can_solve(self, problem_form: Any) -> bool:
-        """CVXPY's own refusal would not say what is wrong."""
+        """True, or else a `SolverError` that says what is wrong, as CVXPY's own refusal would not."""
         if super().can_solve(problem_form):
             self.BOUNDED_VARIABLES = _has_only_own_bounds(getattr(problem_form, "_problem", None))
             return True
@@ -97,9 +97,10 @@ class TorchFP(QpSolver):
 
 
 def _has_only_own_bounds(problem: Any) -> bool:
-    """For a solver that takes bounds, CVXPY infers some for the variables that stand for atoms.
+    """Whether CVXPY would infer no bounds for variables that stand for atoms, so that the solver may take bounds.
 
-    Version 1.9 gets them wrong wherever an `A @ x` is scaled, which changes the problem. As rows, bounds lose nothing.
+    Version 1.9 infers wrong ones wherever an `A @ x` is scaled, which changes the problem. As rows, bounds lose
+    nothing.
     """
     return problem is not None and all(issubclass(atom, AffAtom | QuadForm | quad_over_lin) for atom in problem.atoms())
 

@@ -19,7 +19,7 @@ from torchfp.problems import Feasibility, QuadraticProgram
 
 
 class Posed:
-    """`problem` has the equations, the inequalities and a `Box`, which also takes the inequalities in one variable.
+    """A program as a `problem` with equations, inequalities and a `Box`, which also takes inequalities in one variable.
 
     Equations in one variable stay rows: bounds that coincide leave an interior-point method no interior.
     """
@@ -48,7 +48,7 @@ class Posed:
         return self._duals([equations, inequalities], normal.clip(max=0), normal.clip(min=0))
 
     def farkas(self, certificate: Certificate) -> Duals:
-        """Weights under which the rows add up to a contradiction."""
+        """A Farkas certificate as weights of the program's rows."""
         A = sp.csr_array(to_host(certificate.A))
         b = to_host(certificate.b)
         weights = to_host(certificate.weights)
@@ -79,7 +79,7 @@ class Posed:
         np.minimum.at(self.upper, self.columns, np.where(self.entries > 0, self.limits, np.inf))
 
     def _duals(self, of_blocks: list[ndarray], at_lower: ndarray, at_upper: ndarray) -> Duals:
-        """The force on each bound goes to the first row that sets it. Without one, the variable's own bound has it."""
+        """The rows' duals. A bound's multiplier goes to the first row that sets it, or else stays with the variable."""
         y = np.zeros(len(self.program.inequalities.b))
         y[self.others] = of_blocks[1]
         for multipliers, bounds, is_side in (
@@ -93,5 +93,7 @@ class Posed:
 
 
 def _stored(matrix: sp.csr_array) -> Any:
-    """CVXPY makes every matrix sparse, but the solver scans and factorises dense rows much faster as such."""
+    """The matrix, dense if it is full enough. CVXPY makes all sparse, but dense rows are scanned and
+    factored faster.
+    """
     return matrix.toarray() if matrix.nnz > DENSE_SHARE * matrix.shape[0] * matrix.shape[1] else matrix

@@ -25,7 +25,7 @@ class Rows(NamedTuple):
 
 
 class Duals(NamedTuple):
-    """Signed so that Px + q + Aᵀy, over both kinds of rows, is zero where no bound holds x."""
+    """The multipliers y of the rows, signed so that Px + q + Aᵀy = 0 in each entry without an active bound."""
 
     equations: ndarray
     inequalities: ndarray
@@ -46,13 +46,17 @@ class Program:
         return float(x @ (self.P @ x / 2 + self.q))
 
     def with_idle_variable(self) -> Program:
-        """For a program without variables, whose rows may still be contradictions: a problem must have an x."""
+        """A program without variables, given one that nothing uses: its rows may be contradictions, and a problem needs
+        an x.
+        """
         equations, inequalities = (Rows(sp.csr_array((len(b), 1)), b) for _, b in (self.equations, self.inequalities))
         return Program(sp.csr_array((1, 1)), np.zeros(1), equations, inequalities, np.zeros(1), np.ones(1))
 
     @property
     def has_impossible_bound(self) -> bool:
-        """CVXPY lets such data through, and torchfp's operators refuse them."""
+        """Whether no number satisfies some bound or right-hand side. CVXPY lets such data through, and our operators
+        refuse them.
+        """
         rows = np.isinf(self.equations.b).any() or np.isneginf(self.inequalities.b).any()
         bounds = (self.lower > self.upper) | np.isposinf(self.lower) | np.isneginf(self.upper)
         return bool(rows or bounds.any())

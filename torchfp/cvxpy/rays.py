@@ -20,9 +20,9 @@ _LEAST_DESCENT = 1e-9  # of the slope's own terms, well above what that rounding
 
 
 def has_ray(program: Program, solve: Callable[..., Result]) -> bool:
-    """Whether the objective falls for ever along a direction that no constraint stops.
+    """Whether the recession cone has a direction d with Pd = 0 and q·d < 0, along which the objective is unbounded.
 
-    The projection of −q on the cone of such directions is one, unless it is zero.
+    The projection of −q on the directions of that cone with Pd = 0 is one, unless it is zero.
     """
     if not program.q.any():
         return False

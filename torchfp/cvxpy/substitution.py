@@ -31,6 +31,7 @@ class Substitution:
             self._remove(removed[is_copy], rows[is_copy], pivots[is_copy], tol)
 
     def point(self, reduced: ndarray) -> ndarray:
+        """The whole program's x for a point of the reduced one."""
         x = np.empty(len(self.program.q))
         x[self.kept] = reduced
         if len(self.removed):
@@ -38,7 +39,7 @@ class Substitution:
         return x
 
     def duals(self, reduced: Duals, x: ndarray | None) -> Duals:
-        """At x, or without one for a proof of infeasibility, in which an equation that defines has no part."""
+        """The whole program's duals at x. For a Farkas certificate x is None, and the removed equations get 0."""
         equations = np.zeros(len(self.program.equations.b))
         equations[self.kept_rows] = reduced.equations
         if len(self.removed) and x is not None:
@@ -97,7 +98,7 @@ def _curvature(P: sp.csr_array, C: sp.csr_array, tol: float) -> sp.csr_array | N
 
 
 def _on(kept: ndarray, rows: Rows) -> Rows:
-    """Rows that hold no other variables, with these numbered anew."""
+    """Rows that use only the `kept` variables, with those numbered anew."""
     A = rows.A
     numbers = np.zeros(A.shape[1], dtype=A.indices.dtype)
     numbers[kept] = np.arange(len(kept))

@@ -34,7 +34,7 @@ class Source:
         self.base: Tensor | None = None  # of a view, as it lay in memory when the view was given
 
     def watch(self, tensor: Tensor) -> None:
-        """From now on this tensor stands for the argument's present values."""
+        """Record that this tensor holds the argument's present values, so that `update` can tell a later change."""
         self.tensor, given = tensor, self.given
         if self.base is None and isinstance(given, Tensor) and (base := given._base) is not None:
             self.base = base.detach() if base.layout == given.layout == torch.strided else None
@@ -97,7 +97,7 @@ class Holder:
                         source.watch(getattr(self, name))
 
     def _reread_tensors(self) -> None:
-        """`reread` if torch has seen an argument change. Asking that is cheap enough for every direct call."""
+        """Call `reread` if torch has seen an argument change. That test is cheap enough for every direct call."""
         for source in self._sources.values():
             if not (source.version is None or torch.compiler.is_compiling() or source.version == source.given._version):
                 return self.reread()
@@ -120,7 +120,9 @@ class Holder:
 
 
 def _follows_base(view: Tensor, base: Tensor) -> bool:
-    """Not once `.data =` or `.to()` has moved its base. Nor one of several, as from `chunk`, once that has changed."""
+    """Whether a view still shows its base: not once `.data =` or `.to()` has moved that, or autograd
+    disowns the view.
+    """
     assert view._base is not None
     try:
         _ = view.grad_fn

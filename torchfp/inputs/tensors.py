@@ -96,7 +96,7 @@ def flat_host(tensor: Tensor) -> np.ndarray:
 
 
 def is_transformed() -> bool:
-    """Under `torch.vmap` and `torch.func`, where tensors have no values to look at."""
+    """Whether this runs under `torch.vmap` or `torch.func`, where tensors have no values to look at."""
     return torch._C._are_functorch_transforms_active()
 
 
@@ -125,7 +125,7 @@ def refuse(mask: Tensor, tensor: Tensor, name: str, rule: str) -> None:
 
 
 def require_finite(tensor: Tensor, name: str) -> Tensor:
-    """Under transforms nothing can be seen, and the solver checks what it is given."""
+    """The tensor, checked to be finite. Under torch's transforms it has no values, and the solver checks it later."""
     if is_transformed():
         return tensor
     data = tensor.detach()
@@ -140,7 +140,7 @@ def require_finite(tensor: Tensor, name: str) -> Tensor:
 
 
 def require_bounds(lower: Tensor, upper: Tensor, names: tuple[str, str] = ("lower", "upper")) -> None:
-    """Bounds may be infinite, but some number must lie between them."""
+    """Raise unless some finite number lies between each pair of bounds, which may be infinite."""
     lower, upper = lower.detach(), upper.detach()
     with contextlib.suppress(RuntimeError):  # one pass in the usual case; the difference of equal infinities is NaN
         if (upper - lower).min() >= 0:

@@ -20,7 +20,7 @@ Named = dict[str, Tensor]
 
 
 class Variables:
-    """The variables lie one after another in the order of their names, each flattened.
+    """The layout of named variables in one flat tensor: one after another in the order of their names, each flattened.
 
     The `shapes` of those that are `complex` end with a 2, for the real and imaginary part. If x is one complex tensor,
     it is the one variable `BARE`, and its user sees no dict.
@@ -48,11 +48,13 @@ class Variables:
 
     @classmethod
     def for_point(cls, x: Data, name: str) -> Variables | None:
-        """None for one real tensor."""
+        """The variables of a point, or None if it is one real tensor."""
         return cls.of(x, name) if isinstance(x, Mapping) or is_complex(x) else None
 
     def pack(self, values: Any, name: str, batch_shape: tuple[int, ...] = ()) -> Tensor:
-        """The flat tensor, or a batch of them, in the common dtype. As in torch, a Python number has no say in that."""
+        """Named values as the flat tensor, or a batch of them, in their common dtype. Python numbers do not count for
+        that.
+        """
         tensors = as_named(values := self._require_names(values, name), name)
         for key in self.shapes:
             if is_complex(values[key]) and key not in self.complex:
@@ -71,13 +73,13 @@ class Variables:
         return torch.cat([tensors[key].to(device, dtype).reshape(*batch_shape, sizes[key]) for key in sizes], dim=-1)
 
     def pack_finite(self, values: Any, name: str) -> Tensor:
-        """A point that the user gave."""
+        """`pack` for a point that the user gave: checked to be finite, and detached."""
         for key, tensor in as_named(self._require_names(values, name), name).items():
             require_finite(tensor, f"{name}[{key!r}]")
         return self.pack(values, name).detach()
 
     def unpack(self, flat: Tensor) -> Any:
-        """Of the flat tensor, or of a batch of them. Real variables are views."""
+        """The named variables of the flat tensor, or of a batch of them. Real ones are views."""
         named = {
             key: flat[..., span].reshape((*flat.shape[:-1], *self.shapes[key])) for key, span in self.spans.items()
         }
@@ -91,7 +93,7 @@ class Variables:
         return lambda *points: function(*map(self.unpack, points))
 
     def mapping(self, function: Callable[..., Any], name: str) -> autodiff.Function:
-        """The same for a function that returns a tensor for each variable."""
+        """A function from named variables to named values as one from the flat tensor to a flat tensor."""
         return lambda x: self.pack(function(self.unpack(x)), f"{name}(x)")
 
     def entry_names(self) -> list[str]:
@@ -121,7 +123,7 @@ def is_complex(value: Any) -> bool:
 
 
 def as_named(values: Mapping[str, Data], name: str) -> Named:
-    """With each complex number as a pair."""
+    """The values as tensors, with each complex number as a pair of real ones."""
     pairs = {
         key: torch.view_as_real(torch.as_tensor(own).resolve_conj()) if is_complex(own) else own
         for key, own in values.items()

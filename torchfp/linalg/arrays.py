@@ -32,12 +32,12 @@ def excess(values: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
 
 
 def active_bounds(multipliers: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
-    """The bound that each multiplier's sign points at; 0 where the multiplier is."""
+    """The upper bound where the multiplier is positive, the lower one where it is negative, and 0 where it is 0."""
     return np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, 0.0))
 
 
 def admissible(multipliers: ndarray, lower: ndarray, upper: ndarray) -> ndarray:
-    """The multipliers, with 0 for each that points at an infinite bound."""
+    """The multipliers, with 0 for each whose sign would make an infinite bound active."""
     return np.where(np.isfinite(active_bounds(multipliers, lower, upper)), multipliers, 0.0)
 
 
@@ -64,11 +64,12 @@ def entries_of(matrix: Matrix) -> tuple[ndarray, ndarray, ndarray]:
 
 
 def by_rows(matrix: Matrix) -> Matrix:
-    """Row-major or CSR."""
+    """The matrix in row-major or CSR layout."""
     return matrix.tocsr() if sp.issparse(matrix) else np.ascontiguousarray(matrix)
 
 
 def best_format(matrix: Matrix) -> Matrix:
+    """The matrix as a dense or a CSR array, whichever is faster for its density."""
     rows, columns = matrix.shape
     if columns <= _ALWAYS_DENSE:
         return dense(matrix)
@@ -110,7 +111,9 @@ def keep_and_stack(matrix: Matrix, kept: ndarray, others: Sequence[Matrix]) -> M
 
 
 def compact(matrix: Matrix) -> Matrix:
-    """With 32-bit indices where they suffice. Those are read faster, and by kernels that are already loaded."""
+    """A CSR array with 32-bit indices where they suffice. Those are read faster, and by kernels that are already
+    loaded.
+    """
     if (
         not sp.issparse(matrix)
         or matrix.indices.dtype == np.int32
@@ -122,7 +125,7 @@ def compact(matrix: Matrix) -> Matrix:
 
 
 def padded(A: Matrix, size: int) -> Matrix:
-    """With columns of zeros, up to this many."""
+    """A with columns of zeros appended, up to `size` columns."""
     if size == A.shape[1]:
         return A
     if sp.issparse(A):
@@ -148,13 +151,13 @@ def row_products(a: Matrix, b: Matrix) -> ndarray:
 
 
 def unit_rows(columns: ndarray, size: int) -> Matrix:
-    """Those rows of the identity."""
+    """The rows `columns` of the identity of this size, as a CSR array."""
     count = len(columns)
     return sp.csr_array((np.ones(count), columns, np.arange(count + 1)), shape=(count, size))
 
 
 def diagonal_matrix(values: ndarray) -> Matrix:
-    """Without its zeros. This is several times faster than SciPy's way through another format."""
+    """diag(values) as a CSR array without stored zeros. SciPy's way through another format is several times slower."""
     columns = np.flatnonzero(values).astype(np.int32)
     ends = np.zeros(len(values) + 1, dtype=np.int32)
     np.cumsum(values != 0, out=ends[1:])
@@ -162,7 +165,7 @@ def diagonal_matrix(values: ndarray) -> Matrix:
 
 
 def distinct(keys: ndarray) -> ndarray:
-    """In ascending order, as they mostly are already."""
+    """`np.unique(keys)`, without a sort if they are strictly increasing already."""
     return keys if (keys[1:] > keys[:-1]).all() else np.unique(keys)
 
 

@@ -15,14 +15,14 @@ _BLOCK_ENTRIES = 2**17  # of a dense matrix, which are scaled while they are in 
 
 
 def gram_work(K: Matrix) -> float:
-    """In entries of a product."""
+    """The cost of `gram`, in units of one entry of a matrix-vector product."""
     if not sp.issparse(K):
         return K.size * K.shape[1] / BLAS
     return float(np.square(np.bincount(K.indices) if K.format == "csc" else np.diff(K.indptr), dtype=float).sum() / 2)
 
 
 def cholesky_work(order: int) -> float:
-    """In entries of a product."""
+    """The cost of a dense factorisation of this order, in units of one entry of a matrix-vector product."""
     return order * order * order / BLAS
 
 

@@ -1,9 +1,9 @@
-"""The solver for KKT systems, by whichever elimination takes the least work:
+"""The solver for regularised KKT systems, by whichever elimination takes the least work:
 
     (H + diag(shift)) x + Aᵀy = top
-    A x - diag(give) y        = bottom
+    A x - diag(dual_shift) y  = bottom
 
-H need not be symmetric. An infinite shift holds its variable at 0, and an infinite give does the same for its y.
+H need not be symmetric. An infinite shift holds its entry of x at 0, and an infinite dual shift its entry of y.
 """
 
 from __future__ import annotations
@@ -60,11 +60,11 @@ class InverseBlock(Protocol):
 
 
 class KktSystem:
-    """One H and A, to be factored for any number of shifts and gives.
+    """One H and A, to be factored for any number of shifts.
 
     A part of H that has low rank joins A as further rows. `route` is then one of
 
-    - "primal": the rows are eliminated, except the stiff ones, and the rest is factored densely;
+    - "primal": the rows are eliminated, except those that are kept, and the rest is factored densely;
     - "dual": the variables are eliminated, which needs H to have no other part than its diagonal;
     - "sparse": the whole is factored, in an order that is found once.
 
@@ -72,7 +72,7 @@ class KktSystem:
     """
 
     def __init__(self, H: Curvature, A: Matrix, kept: int = 0, has_blocks: bool = False) -> None:
-        """`kept` is about how many rows will be marked so."""
+        """`kept` is about how many rows `factor` will be told to keep, and `has_blocks` whether it will get blocks."""
         self.H = H
         self.A = A
         self.transposed = A.T
@@ -98,7 +98,7 @@ class KktSystem:
 
     @classmethod
     def of(cls, H: Curvature, A: Matrix, kept: int = 0) -> KktSystem:
-        """That of an earlier solve, with its order and its last factorisation, if H and A are the same."""
+        """The system, reused from an earlier solve with its ordering and last factorisation if H and A are the same."""
 
         def data(H: Curvature, A: Matrix) -> list[Any]:
             return [H.diagonal, H.matrix, H.low_rank, A, H.symmetric, kept]
@@ -108,9 +108,9 @@ class KktSystem:
     def factor(
         self, shift: ndarray, dual_shift: ndarray, is_kept: ndarray | None = None, blocks: Sequence[InverseBlock] = ()
     ) -> Solve:
-        """A function from top and bottom, joined, to x and y, joined. It holds until the next factorisation.
+        """A function from (top, bottom) to (x, y), each concatenated. It is valid until the next factorisation.
 
-        Rows that are `is_kept` have so little give that eliminating them would cost digits. A singular system
+        `is_kept` marks rows whose dual shift is so small that eliminating them would cost digits. A singular system
         gives values that are not finite.
         """
         last = self._factored
@@ -198,7 +198,7 @@ class KktSystem:
 
     @cached_property
     def squares(self) -> Matrix:
-        """Of A's entries."""
+        """A with each entry squared."""
         return with_values(self.A, self.A.data**2) if sp.issparse(self.A) else self.A**2
 
     @cached_property
@@ -211,7 +211,9 @@ class KktSystem:
 
     @cached_property
     def _upper(self) -> tuple[Matrix, ndarray]:
-        """The whole's upper triangle, in which each column ends with its diagonal entry; and H's share of those."""
+        """The upper triangle of the KKT matrix in CSC, each column ending with its diagonal; and
+        `H.matrix`'s diagonal.
+        """
         size, count = self.rows.shape[::-1]
         matrix = sp.csr_array((size, size)) if self.H.matrix is None else self.H.matrix
         lower = sparse_stack([padded(sp.csr_array(each), size + count) for each in (sp.tril(matrix, -1), self.rows)])
@@ -219,7 +221,9 @@ class KktSystem:
         return lower.T, matrix.diagonal()
 
     def _ldl_of(self, diagonal: ndarray, dual_shift: ndarray) -> Solve:
-        """A quasi-definite matrix needs no pivoting (Vanderbei, 1995), so one order serves all its factorisations."""
+        """Sparse LDLᵀ. A quasi-definite matrix needs no pivoting (Vanderbei, 1995), so one ordering
+        serves all shifts.
+        """
         upper, own = self._upper
         upper.data[upper.indptr[1:] - 1] = np.clip(np.concatenate([diagonal + own, -dual_shift]), -_HUGE, _HUGE)
         if self._ldl is None:
@@ -230,7 +234,7 @@ class KktSystem:
         return lambda right: self._ldl.solve(right) * is_used
 
     def _lu_of(self, diagonal: ndarray, dual_shift: ndarray) -> Solve:
-        """The part of low rank would fill the factors, and joins by Woodbury's formula."""
+        """Sparse LU. H's low-rank part would fill the factors, so it enters by Woodbury's formula."""
         size, count = len(diagonal), self.count
         free = np.flatnonzero(diagonal < math.inf)
         used = np.flatnonzero(dual_shift[:count] < math.inf)
@@ -259,7 +263,7 @@ class KktSystem:
 
 
 def factor_dense(matrix: ndarray, may_be_definite: bool) -> Solve:
-    """By Cholesky's method where that succeeds, and else by LU."""
+    """A solver for the matrix, which it may overwrite: by Cholesky's method where that succeeds, and else by LU."""
     if len(matrix) == 0:
         return lambda right: right
     if may_be_definite:
@@ -275,7 +279,7 @@ def _dense_work(eliminated: Matrix, order: int) -> float:
 
 
 def _banded(matrix: Matrix, diagonal: ndarray) -> Solve | None:
-    """None unless the band is narrow."""
+    """A banded LU solver for `matrix + diag(diagonal)`, or None unless the band is narrow."""
     offsets = np.repeat(np.arange(len(diagonal)), np.diff(matrix.indptr)) - matrix.indices
     width = int(norm_inf(offsets))
     if width > _NARROW:

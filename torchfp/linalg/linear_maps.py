@@ -29,7 +29,10 @@ _CHUNK_ENTRIES = 2**22  # bounds the memory of the products that are held at onc
 
 @dataclass(frozen=True)
 class LinearMap:
-    """`forward` multiplies by the matrix and `backward` by its transpose. `noise` is a product's relative error."""
+    """A matrix known by its products with rows: `forward` by itself, `backward` by its transpose.
+
+    `noise` is a product's relative error.
+    """
 
     forward: Products
     backward: Products
@@ -38,7 +41,9 @@ class LinearMap:
 
     @classmethod
     def of_graph(cls, output: Tensor, leaf: Tensor, transpose: tuple[Tensor, Tensor] | None = None) -> LinearMap:
-        """The Jacobian of an output that has a graph back to the leaf. `transpose` is its transpose, if at hand."""
+        """Autograd's Jacobian of an output in a leaf. `transpose` is the result of
+        `autodiff.transposed`, if at hand.
+        """
         transposed = cache(lambda: transpose or autodiff.transposed(output, leaf))
 
         def products(source: Tensor, argument: Tensor, vectors: ndarray) -> ndarray:
@@ -57,7 +62,7 @@ class LinearMap:
         return LinearMap(masked(self.forward), masked(self.backward), self.shape, self.noise)
 
     def matrix(self) -> Any:
-        """As a CSR array if that is cheaper to find, or else as a dense one."""
+        """The matrix: a CSR array if that takes fewer products to find, and else a dense one."""
         try:
             found = self.sparse(budget=min(self.shape))
             if found is None and self.shape[1] < self.shape[0]:
@@ -108,7 +113,7 @@ class LinearMap:
     def _decode(
         self, known: Any, rows: ndarray, bucket_of: ndarray, noise: ndarray, random: np.random.Generator
     ) -> Any:
-        """Entries of these rows that `known` lacks. A rare wrong one is taken out again by a later round."""
+        """The entries of these rows that `known` lacks. A later round takes a rare wrong one out again."""
         size, known = self.shape[1], known[rows]
         buckets = bucket_of.max() + 1
         weights = random.uniform(1, 2, size)
@@ -138,7 +143,9 @@ def sparse_jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Any:
 
 
 def _period(rows: Any, candidates: range) -> int | None:
-    """Dealt in turn into so many buckets, no two entries of these rows meet. On a grid that holds for all rows."""
+    """The first candidate p for which no row has two columns that are equal modulo p. On a grid, a sample tells for
+    all.
+    """
     lines = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
     return next((each for each in candidates if len(np.unique(lines * each + rows.indices % each)) == rows.nnz), None)
 

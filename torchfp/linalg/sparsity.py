@@ -23,7 +23,7 @@ _DENSE_ROW = 10  # times the root of the size, which is where minimum-degree ord
 
 
 def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
-    """Whether a factorisation would be nearly dense and slow, as it is on a random graph."""
+    """Whether the factors of [[hessian, Aᵀ], [A, 0]] would be nearly dense and slow, as they are on a random graph."""
     parts = [matrix for matrix in (hessian, A) if matrix is not None and _is_large(matrix)]
     if all(map(_is_narrow_band, parts)):
         return False
@@ -42,7 +42,7 @@ def _is_costly(graph: Matrix) -> bool:
 
 
 def _without_low_degree(graph: Matrix) -> Matrix:
-    """What is left once the nodes with few neighbours are eliminated. Those cost nothing, yet they widen a front."""
+    """The graph after eliminating its nodes of low degree. Those cause no fill, yet they widen the estimated front."""
     random = np.random.default_rng(0)
     for _ in range(_PRUNINGS):
         graph = sp.csr_array(graph + sp.eye_array(graph.shape[0], dtype=bool))
@@ -76,7 +76,7 @@ def _factor_work(A: Matrix) -> float:
 
 
 def _front(graph: Matrix) -> np.ndarray:
-    """The number of rows that elimination keeps open at each step, in an order that keeps it small."""
+    """The size of the front at each step of an elimination in reverse Cuthill-McKee order."""
     ordinary = np.flatnonzero(~_is_dense_row(graph))
     if not len(ordinary):
         return np.arange(graph.shape[0], dtype=float)
@@ -95,7 +95,7 @@ def factor_without_pivoting(matrix: Matrix) -> Any:
 
 
 def _saddle_pattern(hessian: Matrix | None, A: Matrix) -> Matrix:
-    """Of [[H, Aᵀ], [A, 0]]."""
+    """The sparsity pattern of [[H, Aᵀ], [A, 0]]."""
     columns, (count, size) = A.tocsc(), A.shape
     indptr = np.r_[columns.indptr, A.nnz + A.indptr[1:]]
     indices = np.r_[columns.indices + size, A.indices]
@@ -122,5 +122,5 @@ def _is_narrow_band(matrix: Matrix) -> bool:
 
 
 def _is_dense_row(matrix: Matrix) -> np.ndarray:
-    """An ordering puts these few rows last, where they do no harm."""
+    """Which rows are so full that an ordering puts them last, where they cause no fill."""
     return np.diff(matrix.indptr) > _DENSE_ROW * matrix.shape[0] ** 0.5

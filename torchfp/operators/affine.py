@@ -23,7 +23,7 @@ _REMEDY = "For a convex function c, write Sublevel(c)"
 
 
 class AffineFunction:
-    """Checked on tensors of `like`'s shape. It takes float64 even if the user's formula is over float32 tensors."""
+    """The function, checked to be affine on tensors of `like`'s shape. It takes float64 even if written for float32."""
 
     def __init__(self, function: Function, like: Tensor) -> None:
         self.function, self.dtype = function, like.dtype
@@ -91,7 +91,7 @@ class AffineFunction:
             )
 
     def _require_derivative(self) -> None:
-        """What is hidden from autograd would be missing from the matrix."""
+        """Raise if autograd misses a part of the function, which the matrix would then lack."""
         probe = self._draw(max(1.0, self.offset.abs().max().item()))
         with autodiff.recording(probe) as leaf:
             value = self(leaf)

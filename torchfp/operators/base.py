@@ -20,7 +20,12 @@ from torchfp.utils.devices import common_device, moved
 
 
 class Sweep(NamedTuple):
-    """Tx, and a sum s with ‖Tx - z‖² <= ‖x - z‖² - s for every fixed point z."""
+    """The result of applying an operator T to x.
+
+    Args:
+        point: Tx.
+        squared_steps: A number s with ‖Tx - z‖² <= ‖x - z‖² - s for every fixed point z.
+    """
 
     point: Tensor
     squared_steps: float
@@ -45,6 +50,7 @@ class Operator(Holder, torch.nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
 
     def sweep(self, x: Tensor) -> Sweep:
+        """Tx, with the sum of the squared lengths of the steps that led there."""
         point = self(x)
         return Sweep(point, norm(point - x) ** 2)
 
@@ -73,7 +79,9 @@ class Operator(Holder, torch.nn.Module):
         return Cuts(normal[None], np.array([-np.inf]), np.array([offset]))
 
     def members(self, keys: np.ndarray) -> Cuts | None:
-        """The constraints with these keys, if a key always names the same one. Warm starts use this."""
+        """The linear constraints with these keys, or None unless a key always names the same one. Warm
+        starts use this.
+        """
         return None
 
     def leaves(self) -> Iterator[Operator]:
@@ -96,7 +104,7 @@ class Operator(Holder, torch.nn.Module):
             member.reread()
 
     def check_data(self) -> None:
-        """`refresh`, except where torch traces or transforms it. There the solver checks what it is given."""
+        """Call `refresh`, unless torch is compiling or transforming. The solver then checks the data itself."""
         if not (torch.compiler.is_compiling() or is_transformed()):
             self.refresh()
 
@@ -115,7 +123,7 @@ class Operator(Holder, torch.nn.Module):
 
     @property
     def data_dtype(self) -> torch.dtype | None:
-        """The dtype of the data. As in torch, single numbers have no say."""
+        """The common dtype of the data. As in torch, single numbers do not count."""
         return common_dtype(tensor.dtype for tensor in self._arrays() if tensor.is_floating_point())
 
     @property
@@ -123,7 +131,9 @@ class Operator(Holder, torch.nn.Module):
         return common_device(tensor.device for tensor in self._arrays())
 
     def on_device(self, device: torch.device) -> Self:
-        """Itself if its data are there, and else a copy whose data are. Unlike `to`, it leaves this one as it is."""
+        """This operator if its data are on the device, and else a copy whose data are. Unlike `to`, it
+        changes nothing.
+        """
         own = {**self._buffers, **self._parameters}
         data = {name: moved(each, device) for name, each in own.items() if each is not None and each.device != device}
         members = {name: each.on_device(device) for name, each in self._modules.items() if isinstance(each, Operator)}
@@ -137,7 +147,7 @@ class Operator(Holder, torch.nn.Module):
         return twin
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Numbers and labels are held in float64, which must not keep float32 data off a device that lacks it."""
+        """Convert the data for `.to()`. Numbers and labels in float64 become float32 on a device that lacks it."""
         is_wide = self.data_dtype == torch.float64
 
         def apply(tensor: Tensor) -> Tensor:
@@ -213,7 +223,7 @@ class SweptOperator(Operator):
 
 
 def _members(module: torch.nn.Module) -> Iterator[Operator]:
-    """The outermost operators among its submodules."""
+    """The outermost operators among a module's submodules."""
     for each in module._modules.values():
         if isinstance(each, Operator):
             yield each
@@ -248,7 +258,7 @@ def as_operators(operators: Operator | Iterable[Operator] | None, name: str) -> 
 
 
 def common_shape(operators: Iterable[Operator]) -> tuple[int, ...] | None:
-    """The most telling shape that any of them knows: a row block knows only the number of entries."""
+    """The most specific shape of x that any of the operators knows. A row block knows only the number of entries."""
     shapes = [operator.shape for operator in operators if operator.shape is not None]
     return max(shapes, key=lambda shape: (math.prod(shape), len(shape)), default=None)
 

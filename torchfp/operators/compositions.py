@@ -25,6 +25,8 @@ Operators = Operator | Iterable[Operator]
 
 
 class Composition(SweptOperator):
+    """An operator made of `parts`, whose leaves are theirs."""
+
     def __init__(self, ops: Operators, name: str = "ops") -> None:
         super().__init__()
         self._compose(as_operators(ops, name))
@@ -72,7 +74,11 @@ class Composition(SweptOperator):
 
 
 class Cyclic(Composition):
-    """Apply the operators one after another."""
+    """Applies the operators one after another.
+
+    Args:
+        ops: An operator or a list of them, in the order of application.
+    """
 
     def __init__(self, ops: Operators) -> None:
         super().__init__(ops)
@@ -86,7 +92,12 @@ class Cyclic(Composition):
 
 
 class Simultaneous(Composition):
-    """The weighted mean of the operators' values. Weights are positive and are scaled to sum to 1."""
+    """The weighted mean Σ wᵢTᵢx of the operators' values (Cimmino, 1938).
+
+    Args:
+        ops: An operator or a list of them.
+        weights: A positive number for each, scaled to sum to 1. None gives equal weights.
+    """
 
     def __init__(self, ops: Operators, weights: Data = None) -> None:
         super().__init__(ops)
@@ -97,10 +108,12 @@ class Simultaneous(Composition):
 
 
 class StringAveraging(Composition):
-    """Sweep each string, a list of operators, from the same point, and average the ends.
+    """Sweeps each string from the same point, and averages the ends (Censor, Elfving and Herman, 2001).
 
-    By default each string and then their mean is extrapolated, which gives a cutter. With `extrapolate=False`
-    it is the plain weighted mean.
+    Args:
+        strings: Lists of operators.
+        weights: A positive number for each string, scaled to sum to 1. None gives equal weights.
+        extrapolate: Whether each string and then their mean is extrapolated, which gives a cutter.
     """
 
     def __init__(self, strings: Iterable[Operators], weights: Data = None, extrapolate: bool = True) -> None:
@@ -115,7 +128,11 @@ class StringAveraging(Composition):
 
 
 class Extrapolated(Composition):
-    """x + σ(x)(Tx - x): the longest step along a sweep that is still a cutter."""
+    """x + σ(x)(Tx - x): the longest step along a sweep that is still a cutter (Cegielski and Censor, 2012).
+
+    Args:
+        op: The operator T.
+    """
 
     def __init__(self, op: Operator) -> None:
         super().__init__(_single(op))
@@ -126,7 +143,12 @@ class Extrapolated(Composition):
 
 
 class Relaxed(Composition):
-    """x + factor·(Tx - x) for a factor in (0, 2). A relaxed cutter is a cutter up to factor 1."""
+    """x + factor·(Tx - x). A relaxed cutter is a cutter up to factor 1.
+
+    Args:
+        op: The operator T.
+        factor: A number in (0, 2).
+    """
 
     def __init__(self, op: Operator, factor: float) -> None:
         super().__init__(_single(op))

@@ -53,7 +53,7 @@ class PSDCone(ConvexSet):
         return _PSDProjection.apply(x)
 
     def violation(self, x: Tensor) -> float:
-        """Eigenvalues alone cost less than half of a projection."""
+        """The distance to the cone, from the eigenvalues alone, which cost less than half of a projection."""
         x = as_tensor(x, "x").detach()
         self.check_shape(tuple(x.shape))
         matrix = x.reshape(math.isqrt(x.numel()), -1)
@@ -83,7 +83,7 @@ class _Spectrum:
         return result if self.finite else result * math.nan
 
     def derivative(self, directions: Tensor) -> Tensor:
-        """Only pairs of eigenvalues of opposite sign are divided, so equal ones do no harm."""
+        """The derivative of the projection. Only eigenvalues of opposite sign are divided, so equal ones do no harm."""
         matrices = _symmetric(directions.reshape(-1, self.n, self.n))
         positive, rest = slice(self.split, None), slice(0, self.split)
         mostly_positive = 2 * self.split < self.n  # work with the smaller group, through x = x₊ + x₋
@@ -97,7 +97,7 @@ class _Spectrum:
 
 
 class _PSDProjection(torch.autograd.Function):
-    """The gradient of `eigh` is infinite at equal eigenvalues; that of the projection is not."""
+    """The projection with its own gradient, since that of `eigh` is infinite at equal eigenvalues."""
 
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:

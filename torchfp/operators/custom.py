@@ -22,7 +22,11 @@ _LONG = 500  # entries of c; a shorter one is differentiated whole faster than i
 
 
 class Cutter(Operator):
-    """A cutter given as a function: ⟨x - fn(x), z - fn(x)⟩ <= 0 for every x and every fixed point z."""
+    """A cutter given as a function.
+
+    Args:
+        fn: Returns a tensor of x's shape, with ⟨x - fn(x), z - fn(x)⟩ <= 0 for every x and every fixed point z.
+    """
 
     def __init__(self, fn: Function) -> None:
         super().__init__()
@@ -33,7 +37,11 @@ class Cutter(Operator):
 
 
 class Projector(ConvexSet):
-    """A closed convex set given by its exact projection."""
+    """A closed convex set given by its projection.
+
+    Args:
+        fn: Returns the point of the set that is nearest to x, in x's shape.
+    """
 
     def __init__(self, fn: Function) -> None:
         super().__init__()
@@ -44,10 +52,11 @@ class Projector(ConvexSet):
 
 
 class Sublevel(Operator):
-    """`c(x) <= 0` for a convex c, which may return a vector. Applying it is a subgradient projection.
+    """The set `c(x) <= 0`. Applying it is the subgradient projection (Polyak, 1969) for ‖max(c, 0)‖.
 
-    For a vector, that is the subgradient projection of ‖max(c, 0)‖. Subgradients come from autograd, or from
-    `gradient(x)`, which returns one of x's shape for each entry of c.
+    Args:
+        c: A convex torch function of x, which may return a vector.
+        gradient: Returns a subgradient of x's shape for each entry of c. By default autograd supplies them.
     """
 
     def __init__(self, c: Function, gradient: Function | None = None) -> None:
@@ -96,14 +105,14 @@ class LocalSublevel:
         return np.flatnonzero(~(to_host(self.values) <= 0))
 
     def rmatvec(self, weights: Tensor) -> Tensor:
-        """The combination of the flat subgradients with one weight for each entry."""
+        """Σ weightsᵢ·∇cᵢ(x), flat."""
         if self.operator.gradient is not None:
             return weights.to(self.x) @ self._given_gradients()
         index = weights.nonzero()[:, 0]
         return autodiff.pull_back(*self.trace(index), weights[index][None])[0]
 
     def trace(self, index: Tensor) -> tuple[Tensor, Tensor]:
-        """Those entries of c with a graph, and its leaf."""
+        """Those entries of c with an autograd graph, and its leaf."""
         is_worth_it = len(self.values) >= _LONG and 0 < 2 * len(index) < len(self.values)
         if found := is_worth_it and trace_entries(self.operator.c, self.x, index):
             return found

@@ -24,9 +24,11 @@ from torchfp.labels.alignment import match_rows
 
 @dataclass(frozen=True)
 class Cuts:
-    """The constraints `lower <= A @ x.flatten() <= upper`, on the host in float64.
+    """Linear constraints, on the host in float64.
 
-    `keys`, if given, holds one integer a row that names the member of the operator that it stands for.
+    Args:
+        A, lower, upper: The constraints `lower <= A @ x.flatten() <= upper`.
+        keys: An integer for each row, which names the member of the operator that it stands for; or None.
     """
 
     A: Any  # a NumPy array or a SciPy CSR array
@@ -36,7 +38,13 @@ class Cuts:
 
     @classmethod
     def halfspaces(cls, A: Data, b: Data, keys: Data = None) -> Cuts:
-        """The constraints `A @ x.flatten() <= b`, from torch, NumPy or SciPy data, dense or sparse."""
+        """The constraints `A @ x.flatten() <= b`.
+
+        Args:
+            A: A matrix from torch, NumPy or SciPy, dense or sparse. Dense rows may have x's shape.
+            b: A bound for each row.
+            keys: An integer for each row that always names the same constraint, or None.
+        """
         bound = as_tensor(match_rows("A", A, b=b)["b"], "b").reshape(-1)
         require_bounds(bound.new_tensor(-np.inf), bound, ("lower", "b"))
         matrix = require_finite(as_matrix(A, "A"), "A")

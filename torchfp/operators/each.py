@@ -113,7 +113,7 @@ class EachSublevel(Operator):
 
 
 class EachInTurn(SweptOperator):
-    """For an operator that can take only one vector at a time."""
+    """Applies an operator that can take only one vector at a time to each of those that `dims` dimensions count."""
 
     def __init__(self, op: Operator, dims: int) -> None:
         super().__init__()
@@ -131,7 +131,9 @@ class EachInTurn(SweptOperator):
 
 
 def rows_of_each(block: RowBlock, counts: tuple[int, ...]) -> RowBlock:
-    """The block-diagonal rows. The matrix and the bounds may differ from vector to vector."""
+    """A row block applied to each vector, as one block-diagonal one. Matrix and bounds may differ from vector to
+    vector.
+    """
     name, count, A = type(block).__name__, math.prod(counts), matrix_of(block)
     lower, upper = (
         require_fit(bound, (*counts, block.count), f"bound of {name}").flatten() for bound in block.bounds()
@@ -153,7 +155,7 @@ def rows_of_each(block: RowBlock, counts: tuple[int, ...]) -> RowBlock:
 
 
 def matrix_of(block: RowBlock) -> Any:
-    """A dense tensor, which keeps its graph and any batch dimension, or a CSR array on the host."""
+    """A block's matrix: a dense tensor, which keeps its graph and any batch dimension, or a CSR array on the host."""
     if type(block) not in (HalfSpaces, Hyperplanes, Slabs):  # their rows have more than what they store
         return sp.csr_array(block.members(np.arange(block.count)).A).astype(to_host(block.entries).dtype)
     if block.is_sparse and not (block.entries.requires_grad and torch.is_grad_enabled()):

@@ -1,4 +1,6 @@
-"""A few entries of a long vector function, at the cost of those alone: the choice is moved back through its graph."""
+"""A few entries of a long vector function, at the cost of those alone: the selection is moved back
+through its graph.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +19,7 @@ from torchfp.trace.tape import record
 
 
 def trace_entries(function: Function, x: Tensor, index: Tensor) -> tuple[Tensor, Tensor] | None:
-    """Those entries with a graph, and its leaf. None if the function hides a part, or its value is no vector."""
+    """`function(x)[index]` with an autograd graph, and its leaf. None for a black box, or if the value is no vector."""
     graph = function if isinstance(function, Graph) else record(function, x)
     output = graph.outputs[-1]
     if graph.escapes or output.numel not in output.shape:
@@ -47,7 +49,10 @@ def trace_entries(function: Function, x: Tensor, index: Tensor) -> tuple[Tensor,
 
 
 def _axes_of_operands(node: Node, axis: int) -> dict[Node, int | None] | None:
-    """Along which the same choice must be made of each, if any. None if the choice cannot be moved to them."""
+    """For a selection along this axis of a node, the axis of each operand to select along, or None for all of it.
+
+    None if the selection cannot be moved to the operands.
+    """
     if node.op is None or not node.operands:
         return None
     first, ndim = node.operands[0], len(node.shape)

@@ -20,9 +20,11 @@ class Family(SweptOperator):
     """
 
     def find(self, x: Tensor, limit: int) -> Cuts | None:
-        """About `limit` members at most, as `Cuts.halfspaces(A, b, keys)`, or None if x violates none.
+        """Members that x violates, as `Cuts.halfspaces(A, b, keys)`, or None if there are none.
 
-        The member that is farthest from x must be among them. Members that x satisfies may be too.
+        Args:
+            x: The point. The member that is farthest from it must be returned. Members that it satisfies may be too.
+            limit: About how many to return at most.
         """
         raise NotImplementedError(f"{type(self).__name__} must define find(x, limit)")
 

@@ -30,7 +30,7 @@ _SHAPELESS = (L1Ball, PSDCone, SecondOrderCone)
 
 
 class Lowered(NamedTuple):
-    """`join` makes the operator's multiplier from x and those of the leaves, and `split` takes it apart again."""
+    """An operator's `leaves`. `join(x, *multipliers)` makes its multiplier of theirs, and `split` is the reverse."""
 
     leaves: list[Operator]
     join: Callable[..., Any]
@@ -39,7 +39,7 @@ class Lowered(NamedTuple):
 
 
 def lower(view: View, op: Operator, inner: Operator) -> Lowered:
-    """`inner` is `op` on all the vectors of the view at once."""
+    """The leaves that put the view in `op`'s set. `inner` is `op` applied to all the vectors of the view at once."""
     if type(op) is Box:
         return _box(view, _by_entry(view, op.lower), _by_entry(view, op.upper))
     if type(op) is Simplex and not (view.is_everything and view.vector_dims == 0):
@@ -62,7 +62,7 @@ def lower(view: View, op: Operator, inner: Operator) -> Lowered:
 
 
 def _box(view: View, lower: Tensor, upper: Tensor) -> Lowered:
-    """The bounds have an entry for each of the view's, after any dimensions that count the layer's items."""
+    """Bounds on a view. They have an entry for each of its entries, after any batch dimensions of the layer."""
     if view.index is None and not view.is_for_layer and view.graph and any(map(is_long_sum, view.graph.nodes)):
         return _unstored_box(view, lower, upper)
     if view.index is None:
@@ -124,7 +124,7 @@ def _simplex(view: View, simplex: Simplex) -> Lowered:
 
     def split(normal: Tensor) -> list[Any]:
         vectors = view.unoriented(normal).reshape(count, length)
-        of_sums = vectors.amax(dim=1)  # a positive entry has no other force, and the rest have less
+        of_sums = vectors.amax(dim=1)  # a positive entry has only the sum's multiplier, and the rest have less
         return [*signs.split(view.oriented(vectors - of_sums[:, None])), of_sums]
 
     return Lowered([*signs.leaves, _rows(view, sums, totals, totals)], join, split, view.size)
@@ -143,7 +143,7 @@ def _set(view: View, op: Operator, inner: ConvexSet) -> Lowered:
 
 
 def _with_normal(view: View, leaf: Operator, inner: Operator) -> Lowered:
-    """For a leaf whose multiplier is a normal over the whole x, or names a family's members."""
+    """The `Lowered` of a leaf whose multiplier is a normal vector over the whole x, or names a family's members."""
 
     def join(x: Tensor, normal: Any) -> Any:
         if not isinstance(normal, Tensor):
@@ -159,7 +159,7 @@ def _with_normal(view: View, leaf: Operator, inner: Operator) -> Lowered:
 
 
 def _rows(view: View, A: Any, lower: Tensor, upper: Tensor) -> RowBlock:
-    """`lower <= A @ view(x).flatten() <= upper`. A is a dense tensor or a CSR array."""
+    """The block `lower <= A @ view(x).flatten() <= upper`, for a dense tensor or a CSR array A."""
     is_equation, device = lower is upper, view.like.device
     if view.index is not None:
         matrix = _padded(view, A)

@@ -17,6 +17,13 @@ class Margins(RowBlock):
 
     Row i is kept as `features[i]·w + bias·v + labels[i]·softness[i]·ξ[i]`, at least 1 for a positive label and at
     most -1 for a negative one. So the features are read as they are and the constraint matrix is never built.
+
+    Args:
+        features: A dense or sparse matrix with a row for each sample.
+        labels: +1 or -1 for each sample.
+        softness: A positive number for each sample, or one for all.
+        bias: The constant feature whose weight is v, or 0 for none.
+        screening, backend: As for `RowBlock`.
     """
 
     _matrix_name = "features"

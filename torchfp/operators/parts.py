@@ -1,4 +1,4 @@
-"""Leaves over the whole x for a set, or a family, that holds only a part of it."""
+"""Operators on the whole x for a set, or a family of constraints, that restricts only a part of it."""
 
 from __future__ import annotations
 
@@ -85,7 +85,7 @@ class MappedSet(Operator):
         K, target, y = self.part.matrix, flat_host(normal), self.part(x)
         if not target.any():
             return torch.zeros_like(y)
-        # At unit length the normal neither drowns in the rounding of y nor makes that look small.
+        # At unit length the normal is neither lost in the rounding error of y nor dwarfs y.
         scale = float(np.linalg.norm(target)) / max(1.0, norm(x))
         target = target / scale
         step = 1 / (abs(K).sum(axis=0).max() * abs(K).sum(axis=1).max())
@@ -101,9 +101,10 @@ class MappedSet(Operator):
         return torch.from_numpy(scale * found).reshape(y.shape).to(y)
 
     def _farthest_member(self, y: Tensor, rounding: float) -> float:
-        """A steep entry or vector keeps the step short, however far x is from another, so each is measured alone.
+        """The largest distance in x to any one member of `op`, since a steep member keeps the joint step short.
 
-        Products with random vectors estimate all the norms of Kᵀn. The members that seem farthest get the exact one.
+        Products with random vectors estimate ‖Kᵀn‖ for all normals n. The members that seem farthest get the exact
+        norm.
         """
         if isinstance(self.op, ConvexSet):
             return self._farthest_vector(y, rounding)
@@ -117,7 +118,9 @@ class MappedSet(Operator):
         return worst((torch.from_numpy(depths[real]) / slopes.cpu()).tolist())
 
     def _farthest_vector(self, y: Tensor, rounding: float) -> float:
-        """The same for a product of sets, without leaving the device. Any other set's one normal is the step's."""
+        """`_farthest_member` for a product of sets, on the device. 0 for any other set, whose one normal
+        is the step's.
+        """
         if not (type(self.op) is Box or (isinstance(self.op, EachSet) and self.op.dim == -1)):
             return 0.0
         shape = -1, 1 if type(self.op) is Box else y.shape[-1]
@@ -135,7 +138,7 @@ class MappedSet(Operator):
 
     def _probed(self) -> Iterator[Tensor]:
         like, offset = self.part.like, self.part.offset.detach()
-        scale = offset.abs().max().clamp(min=1.0)  # or the products would drown in the offset
+        scale = offset.abs().max().clamp(min=1.0)  # or the offset would round the products away
         for probe in np.random.default_rng(0).standard_normal((_PROBES, like.numel())):
             yield self.part(scale * moved(torch.from_numpy(probe), like.device)).flatten() - offset
 
@@ -154,7 +157,7 @@ class MappedSet(Operator):
 
 
 class MappedCuts(Family):
-    """An operator that finds its own cuts, on a part."""
+    """An operator that finds its own cuts, applied to an affine part of x."""
 
     def __init__(self, part: View, op: Operator) -> None:
         super().__init__()
@@ -173,7 +176,7 @@ class MappedCuts(Family):
 
 
 class MappedMembers(MappedCuts):
-    """The same for one whose cuts have keys."""
+    """A `MappedCuts` whose cuts have keys."""
 
     def members(self, keys: ndarray) -> Cuts | None:
         cuts = self.op.members(keys)

@@ -21,7 +21,9 @@ from torchfp.operators.views import View
 
 
 class Piece(Composition):
-    """Applying it takes only products with the view. Its leaves may take the matrix, and are made on demand."""
+    """An operator on a view of x. Applying it takes only products; its leaves may need the matrix, and are made on
+    demand.
+    """
 
     def __init__(self, view: View, op: Operator) -> None:
         super().__init__(op)
@@ -60,14 +62,14 @@ class Piece(Composition):
         return iter(self.lowered.leaves)
 
     def refresh(self) -> None:
-        """`inner` was made for this call, from the data of the one part."""
+        """Check the user's operator. `inner` was made from its data for this call, and needs no refresh."""
         self.parts[0].refresh()
 
     def with_members(self, change: Callable[[Operator], Operator]) -> Operator:
         return self
 
     def on_device(self, device: torch.device) -> Self:
-        """It was made for the device of its view."""
+        """The piece itself, which was made for the device of its view."""
         return self
 
     @property
@@ -88,7 +90,7 @@ def units_of(operator: Operator) -> Iterator[Operator]:
 
 
 def matrix_free_leaves(operator: Operator) -> Iterator[Operator]:
-    """As `leaves`, except that whatever holds an affine function of x stays a cutter."""
+    """The operator's leaves, except that a constraint on an affine function of x stays one cutter, without a matrix."""
     for unit in units_of(operator):
         if isinstance(unit, Piece) and unit.view.index is None:
             yield MappedSet(unit.view, unit.inner)
@@ -119,7 +121,9 @@ def _on_all_vectors(view: View, op: Operator) -> Operator:
 
 
 class _OfAnyShape(Projector):
-    """Inside Each, an On may make a number or a matrix of each vector."""
+    """The projection of each item of a view on a set, where an `On` inside `Each` has made the items numbers or
+    matrices.
+    """
 
     def __init__(self, op: ConvexSet, view: View) -> None:
         if type(op) is Simplex or (type(op) is Ball and op.center.ndim == 0):

@@ -39,7 +39,7 @@ class Placing(SweptOperator):
 
     @property
     def least_dims(self) -> int:
-        """How many dimensions it shows x to have."""
+        """The least number of dimensions that it implies for x."""
         raise NotImplementedError
 
     def sweep(self, x: Any) -> Sweep:
@@ -68,9 +68,11 @@ class Placing(SweptOperator):
 
 
 class On(Placing):
-    """A part of x lies in the set of `op`, which is one operator or a list.
+    """A part of x lies in a set.
 
-    `part` is a variable's name, an index as in `x[part]`, or an affine torch function of x.
+    Args:
+        part: A variable's name, an index as in `x[part]`, or an affine torch function of x.
+        op: The set's operator, or a list of them.
     """
 
     def __init__(self, part: Any, op: Operator | Iterable[Operator]) -> None:
@@ -96,9 +98,12 @@ class On(Placing):
 
 
 class Each(Placing):
-    """Every vector along `dim` lies in the set of `op`, which is one operator or a list.
+    """Every vector along one dimension of x lies in a set.
 
-    Data with leading dimensions differ from vector to vector: they broadcast against `x.movedim(dim, -1)`.
+    Args:
+        op: The set's operator, or a list of them. Data with leading dimensions differ from vector to vector: they
+            broadcast against `x.movedim(dim, -1)`.
+        dim: The dimension along which the vectors lie.
     """
 
     def __init__(self, op: Operator | Iterable[Operator], dim: int = -1) -> None:
@@ -132,7 +137,7 @@ def place(op: Operator, view: View) -> Operator:
 
 
 def _over_flat(op: Operator, variables: Variables) -> Operator:
-    """Users' functions take the named variables. Any other operator sees them as one flat tensor."""
+    """The operator on the flat tensor of all variables. The user's functions inside it still get the named ones."""
     if isinstance(op, Sublevel):
         return Sublevel(variables.taking(op.c), op.gradient and _subgradients(op.gradient, variables))
     if type(op) is Cutter or type(op) is Projector:

@@ -35,10 +35,13 @@ _LEAST_NORM = {torch.float64: 1e-150, torch.float32: 1e-18}  # its square, and t
 
 
 class RowBlock(SweptOperator):
-    """The rows `lower <= A @ x.flatten() <= upper`. Applying it projects on each row in turn.
+    """The rows `lower <= A @ x.flatten() <= upper`. Applying it projects on each row in turn (Kaczmarz, 1937).
 
-    `screening` lets sweeps skip rows that cannot be violated, which changes no iterate. `backend="tensor"`
-    runs on the CPU the code that other devices run. A leading batch dimension is for `project` alone.
+    Args:
+        A: A dense or sparse matrix with a row for each constraint. A leading batch dimension is for `project` alone.
+        screening: Whether sweeps skip rows that cannot be violated, which changes no iterate.
+        backend: "auto", or "tensor" to run on the CPU the code that other devices run.
+        vectors: A subclass's data with an entry for each row, held under these names. Its `bounds` reads them.
     """
 
     _matrix_name = "A"
@@ -103,7 +106,7 @@ class RowBlock(SweptOperator):
         return self._prepared[1]
 
     def kernels_on(self, device: torch.device) -> HostRows | TensorRows:
-        """The same for a point that may be elsewhere than the rows. They are copied there once."""
+        """`kernels` on this device, to which the rows are copied once if they are elsewhere."""
         kernels = self.kernels
         if device == self._device:
             return kernels
@@ -221,7 +224,9 @@ class RowBlock(SweptOperator):
         return kernels
 
     def _check_norms(self, storage: Storage, norms: Tensor) -> None:
-        """A row's norm is not finite if any entry is not, so no pass of its own is needed to find NaN."""
+        """Raise for a row whose norm is not finite or too small. That also finds NaN entries, without a pass of its
+        own.
+        """
         least = _LEAST_NORM[norms.dtype]
         suspects = (~((norms > least) & (norms < math.inf))).nonzero().flatten()
         if len(suspects) == 0:
@@ -263,12 +268,21 @@ def _by_row(matrix_name: str, count: int, device: torch.device, value: Data, nam
 
 
 def _exact(x: Tensor) -> Tensor:
-    """A measure may decide a status, so unlike a sweep it is not left to float32."""
+    """x in its device's best precision, as a measure that may decide a status needs. The CPU kernels widen it
+    themselves.
+    """
     return x if x.is_cpu else widened(x)
 
 
 class HalfSpaces(RowBlock):
-    """`A @ x.flatten() <= b`."""
+    """The inequalities `A @ x.flatten() <= b`. Applying it projects on each row in turn.
+
+    Args:
+        A: A dense or sparse matrix with a row for each constraint.
+        b: A bound for each row, or one for all.
+        screening: Whether sweeps skip rows that cannot be violated, which changes no iterate.
+        backend: "auto", or "tensor" to run on the CPU the code that other devices run.
+    """
 
     _bound_names = ("lower", "b")
     b: Tensor
@@ -281,7 +295,13 @@ class HalfSpaces(RowBlock):
 
 
 class Hyperplanes(RowBlock):
-    """`A @ x.flatten() == b`."""
+    """The equations `A @ x.flatten() == b`. Applying it projects on each row in turn.
+
+    Args:
+        A: A dense or sparse matrix with a row for each equation.
+        b: A right-hand side for each row, or one for all.
+        backend: "auto", or "tensor" to run on the CPU the code that other devices run.
+    """
 
     _bound_names = ("b", "b")
     b: Tensor
@@ -294,7 +314,14 @@ class Hyperplanes(RowBlock):
 
 
 class Slabs(RowBlock):
-    """`lower <= A @ x.flatten() <= upper`. A bound may be infinite, and equal bounds make an equation."""
+    """The rows `lower <= A @ x.flatten() <= upper`. Applying it projects on each row in turn.
+
+    Args:
+        A: A dense or sparse matrix with a row for each constraint.
+        lower, upper: A bound for each row, or one for all, which may be infinite or None. Equal ones make an equation.
+        screening: Whether sweeps skip rows that cannot be violated, which changes no iterate.
+        backend: "auto", or "tensor" to run on the CPU the code that other devices run.
+    """
 
     lower: Tensor
     upper: Tensor

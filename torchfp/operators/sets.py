@@ -46,7 +46,11 @@ class ConvexSet(Operator):
 
 
 class Box(ConvexSet):
-    """`lower <= x <= upper`, entry by entry. Bounds broadcast against x and may be infinite or None."""
+    """`lower <= x <= upper`, entry by entry.
+
+    Args:
+        lower, upper: Numbers, or arrays that broadcast against x. They may be infinite or None.
+    """
 
     lower: Tensor
     upper: Tensor
@@ -87,7 +91,12 @@ class Box(ConvexSet):
 
 
 class Ball(ConvexSet):
-    """`‖x - center‖ <= radius`."""
+    """The Euclidean ball `‖x - center‖ <= radius`.
+
+    Args:
+        center: A number, or an array that broadcasts against x.
+        radius: A number that is not negative.
+    """
 
     center: Tensor
     radius: Tensor
@@ -132,7 +141,11 @@ class Ball(ConvexSet):
 
 
 class Simplex(ConvexSet):
-    """`x >= 0` with `x.sum() == total`."""
+    """`x >= 0` with `x.sum() == total`.
+
+    Args:
+        total: A number that is not negative.
+    """
 
     total: Tensor
 
@@ -156,7 +169,11 @@ class Simplex(ConvexSet):
 
 
 class L1Ball(ConvexSet):
-    """`x.abs().sum() <= radius`."""
+    """`x.abs().sum() <= radius`.
+
+    Args:
+        radius: A number that is not negative.
+    """
 
     radius: Tensor
 
@@ -183,6 +200,9 @@ class L1Ball(ConvexSet):
 
 
 def project_on_simplices(x: Tensor, totals: Tensor) -> Tensor:
+    """The projection of each vector along the last dimension on a simplex, by sorting (Held, Wolfe and
+    Crowder, 1974).
+    """
     shifted = x - x.amax(-1, keepdim=True)  # or large entries would round the total away
     sums = shifted.sort(descending=True).values.cumsum(-1)
     counts = torch.arange(1, x.shape[-1] + 1, device=x.device)

@@ -25,6 +25,9 @@ class TriangleInequalities(Family):
 
     The diagonal is free. The key of an inequality is `(i·n + j)·n + k` with i < j, and k = i stands for the
     equation `x[i, j] == x[j, i]`.
+
+    Args:
+        n: The number of points.
     """
 
     def __init__(self, n: int) -> None:

@@ -63,12 +63,12 @@ class View:
 
     @property
     def own_shape(self) -> tuple[int, ...]:
-        """Of what the operator acts on: the part, or one vector of it."""
+        """The shape that the operator acts on: that of the part, or of one vector of it."""
         return self.shape[self.vector_dims :]
 
     @cached_property
     def is_everything(self) -> bool:
-        """Whether these are x's entries in their own order."""
+        """Whether the view has all entries of x, in their own order."""
         if self.index is None or self.size != self.like.numel():
             return False
         return torch.equal(self.index.flatten(), torch.arange(self.size, device=self.index.device))
@@ -101,13 +101,13 @@ class View:
         return replace(view, vector_dims=len(order) - 1, axes=axes)
 
     def arranged(self, arrange: Function, shape: tuple[int, ...]) -> View:
-        """After a function that only picks distinct entries."""
+        """The view followed by a function that only selects distinct entries, and gives this shape."""
         if self.index is None:
             return self._mapped(arrange, shape)
         return View(self.like, shape, arrange(self.index).contiguous(), **self._kept)
 
     def oriented(self, values: Tensor) -> Tensor:
-        """A number for each entry, with the dimensions in the order that the user knows."""
+        """Values for the view's entries, in its shape, with the dimensions back in the user's order."""
         values = values.reshape(self.shape)
         return values if self.axes is None else values.permute(np.argsort(self.axes).tolist()).contiguous()
 
@@ -126,7 +126,7 @@ class View:
 
     @cached_property
     def graph(self) -> Graph | None:
-        """None if the function is a black box."""
+        """The canonical graph of the affine function, or None if it is a black box."""
         return affine_graph(self, torch.zeros_like(self.like))
 
     @cached_property
@@ -141,13 +141,15 @@ class View:
 
     @cached_property
     def offset(self) -> Tensor:
-        """Flat and in the device's best precision, with a graph to the tensors that the function closes over."""
+        """The flat value at x = 0 in the device's best precision, differentiable in the tensors that the
+        function uses.
+        """
         with torch.no_grad():
             exact = widened(self(widened(torch.zeros_like(self.like))).flatten())
         return _with_graph(exact, self(torch.zeros_like(self.like)).flatten())
 
     def dense_matrix(self) -> Tensor:
-        """K with such a graph."""
+        """K as a dense tensor, differentiable in the tensors that the function uses."""
         exact = moved(torch.from_numpy(self.matrix.toarray()), self.like.device)
         if not self.offset.requires_grad:
             return exact
@@ -204,7 +206,7 @@ class View:
 
 
 def for_each(function: Callable[[Tensor], Any], dims: int) -> Function:
-    """The function over so many leading dimensions: at once if `torch.vmap` can follow it, and else one by one."""
+    """The function mapped over `dims` leading dimensions: by `torch.vmap` where that works, and else one by one."""
     can_batch: bool | None = None  # decided by the first call that succeeds
 
     def mapped(x: Tensor) -> Tensor:

@@ -25,7 +25,12 @@ Shape = int | Sequence[int] | Mapping[str, int | Sequence[int]] | None
 
 
 class Problem(Holder):
-    """Find a common fixed point x of the constraints with ⟨field(x), z - x⟩ >= 0 for every other one z."""
+    """Find a common fixed point x of the constraints with ⟨field(x), z - x⟩ >= 0 for every other one z.
+
+    Args:
+        constraints: An operator, a list of them, or None.
+        shape: The shape of x, or a dict of shapes for named variables. None leaves it to x0 or the constraints.
+    """
 
     variable_labels: Labels | None = None  # of each axis of x, if any data came from pandas
     variables: Variables | None = None  # if they are named, and `shape` or a point has told how
@@ -59,7 +64,7 @@ class Problem(Holder):
         """Replace each function of the named variables by one of the flat tensor. `posed` calls this on its copy."""
 
     def at_named(self, method: str, x: Mapping[str, Data]) -> Any:
-        """The value of a method at named variables; a field is named too."""
+        """The value of the method of this name at a dict of variables. A field comes back as such a dict."""
         posed, flat = pose(self, x, "x")
         value = getattr(posed, method)(flat)
         return posed.variables.unpack(value) if posed.variables and isinstance(value, Tensor) else value
@@ -73,9 +78,11 @@ class Problem(Holder):
         return self.field(x)
 
     def objective(self, x: Tensor) -> float | None:
+        """The objective at x, or None for a problem without one."""
         return None
 
     def violation(self, x: Tensor) -> float:
+        """The largest distance from x to any one constraint, or its first-order estimate."""
         return self.at_named("violation", x) if isinstance(x, dict) else self.operator.violation(x)
 
     @property
@@ -122,13 +129,13 @@ class Problem(Holder):
         return promoted(moved(x, self.device_with(x)), self._dtype()).clone(memory_format=torch.contiguous_format)
 
     def device_with(self, x: Data) -> torch.device:
-        """Where the problem is solved from this point. A missing one is on torch's default device."""
+        """The device on which the problem is solved from x. A missing x counts as on torch's default device."""
         given = (*(x.values() if isinstance(x, Mapping) else [x]), *self.data().values())
         devices = [*(each.device for each in given if isinstance(each, Tensor)), self.operator.data_device]
         return common_device([*devices, torch.empty(0).device if x is None else None]) or HOST
 
     def on_device(self, device: torch.device) -> Self:
-        """Itself if all its data are there, and else a copy whose data are."""
+        """This problem if all its data are on the device, and else a copy whose data are."""
         constraints = tuple(constraint.on_device(device) for constraint in self.constraints)
         strays = {name: each for name, each in self.data().items() if each.device != device}
         if constraints == self.constraints and not strays:
@@ -163,14 +170,22 @@ class Problem(Holder):
 
 
 class Feasibility(Problem):
-    """Find any common fixed point of the constraints."""
+    """Find any common fixed point of the constraints.
+
+    Args:
+        constraints: An operator, a list of them, or None.
+        shape: The shape of x, or a dict of shapes for named variables. None leaves it to x0 or the constraints.
+    """
 
     def field(self, x: Tensor) -> Tensor:
         return self.at_named("field", x) if isinstance(x, dict) else torch.zeros_like(x)
 
 
 def pose(problem: Problem, x0: Data, name: str = "x0") -> tuple[Problem, Data]:
-    """The problem and the point themselves, unless there are named variables or parts, or data to move to a device."""
+    """The problem and x0 as solvers take them: one tensor for x, each `On` and `Each` placed, and all on one device.
+
+    They are returned unchanged if that needs nothing done. `name` is x0's in messages.
+    """
     device, variables = problem.device_with(x0), problem.variables
     variables = variables or Variables.for_point(x0, name)
     is_placed = variables is not None or problem.operator.needs_shape

@@ -22,8 +22,10 @@ from torchfp.utils.devices import moved_like
 class Complementarity(VariationalInequality):
     """Find x between the bounds with F(x) >= 0 where x is at `lower`, F(x) <= 0 at `upper`, and F(x) = 0 between.
 
-    F is a function, or a pair (M, q) for Mx + q with M dense or sparse. It need not be monotone. Bounds may be
-    infinite or None. Over named variables a bound may be a dict with an entry for each.
+    Args:
+        F: A function, or a pair (M, q) for Mx + q with M dense or sparse. It need not be monotone.
+        lower, upper: Bounds, which may be infinite or None. Over named variables each may be a dict of them.
+        shape: The shape of x, or a dict of shapes for named variables. None leaves it to x0 or the constraints.
     """
 
     M: Tensor | None = None
@@ -44,7 +46,7 @@ class Complementarity(VariationalInequality):
         return {} if self.M is None or self.q is None else {"M": self.M, "q": self.q}
 
     def flatten_functions(self, variables: Variables) -> None:
-        """A matrix acts on the flat tensor as it is."""
+        """Check the bounds' names, and wrap a function F. A matrix acts on the flat tensor as it is."""
         for bounds in self._named:
             if bounds.keys() != variables.shapes.keys():
                 raise ValueError(f"a bound must have the variables {list(variables.shapes)}, but has {list(bounds)}")

@@ -33,10 +33,13 @@ from torchfp.utils.devices import moved, moved_like
 
 
 class AffineEquilibrium(Equilibrium):
-    """The bifunction f(x, y) = ⟨Ax + By + q, y - x⟩, whose diagonal subgradient is (A + B)x + q.
+    """The equilibrium problem of f(x, y) = ⟨Ax + By + q, y - x⟩, whose diagonal subgradient is (A + B)x + q.
 
-    A and B are square, dense or sparse; q may be None. B must be positive semidefinite, so that f is convex
-    in y, and f is monotone if A - B is too.
+    Args:
+        A: A square matrix, dense or sparse. f is monotone if A - B is positive semidefinite.
+        B: A positive semidefinite matrix of the same size, so that f is convex in y.
+        q: A vector, or None for 0.
+        constraints: An operator, a list of them, or None.
     """
 
     A: Tensor
@@ -72,7 +75,7 @@ class AffineEquilibrium(Equilibrium):
         self._add_matrices()
 
     def flatten_functions(self, variables: Variables) -> None:
-        """The matrices act on the flat tensor as it is."""
+        """Do nothing: the matrices act on the flat tensor as it is."""
 
     def field(self, x: Tensor) -> Tensor:
         if isinstance(x, dict):
@@ -109,10 +112,15 @@ class AffineEquilibrium(Equilibrium):
 
 
 class CommonSolution(Problem):
-    """Find a solution of the variational inequality of a monotone F over C that is also a fixed point of T.
+    """Find a solution of the variational inequality of F over C that is also a fixed point of T.
 
-    That is not the inequality over C ∩ Fix T, and there may be no such point. T is an operator or a function
-    that satisfies Suzuki's condition (C), as every nonexpansive map does. `violation` counts ‖Tx - x‖ too.
+    That is not the inequality over C ∩ Fix T, and there may be no such point. `violation` counts ‖Tx - x‖ too.
+
+    Args:
+        F: A monotone function that returns a tensor of x's shape.
+        C: An operator or a list of them.
+        T: An operator or a function that satisfies condition (C) of Suzuki (2008), as every nonexpansive map does.
+        shape: The shape of x, or a dict of shapes for named variables. None leaves it to x0 or the constraints.
     """
 
     def __init__(self, F: Function, C: Constraints, T: Function, shape: Shape = None) -> None:

@@ -16,7 +16,14 @@ _REMEDY = "pass gradient="
 
 
 class Minimize(Problem):
-    """Minimise a convex torch function f. Its gradient comes from autograd unless `gradient` is given."""
+    """Minimise a convex function over the constraints.
+
+    Args:
+        f: A torch function of x that returns a scalar.
+        constraints: An operator, a list of them, or None.
+        gradient: Returns ∇f(x) in x's shape. By default autograd supplies it.
+        shape: The shape of x, or a dict of shapes for named variables. None leaves it to x0 or the constraints.
+    """
 
     def __init__(
         self, f: Function, constraints: Constraints = None, gradient: Function | None = None, shape: Shape = None
@@ -51,7 +58,7 @@ class Minimize(Problem):
             return self._differentiate(leaf, create_graph=False)
 
     def field_and_objective(self, x: Tensor) -> tuple[Tensor, float]:
-        """From one call of f, where that gives both."""
+        """∇f(x) and f(x), from one call of f if autograd supplies the gradient."""
         if not self.is_differentiated:
             return self.field(x), self.objective(x)
         with autodiff.recording(x) as leaf:
@@ -69,7 +76,13 @@ class Minimize(Problem):
 
 
 class VariationalInequality(Problem):
-    """Find a feasible x with ⟨F(x), z - x⟩ >= 0 for every feasible z, for a monotone F."""
+    """Find a feasible x with ⟨F(x), z - x⟩ >= 0 for every feasible z.
+
+    Args:
+        F: A monotone function that returns a tensor of x's shape.
+        constraints: An operator, a list of them, or None.
+        shape: The shape of x, or a dict of shapes for named variables. None leaves it to x0 or the constraints.
+    """
 
     def __init__(self, F: Function, constraints: Constraints = None, shape: Shape = None) -> None:
         super().__init__(constraints, shape)
@@ -86,9 +99,13 @@ class VariationalInequality(Problem):
 
 
 class Equilibrium(Problem):
-    """Find a feasible x with f(x, z) >= 0 for every feasible z, where f(x, x) = 0 and f(x, ·) is convex.
+    """Find a feasible x with f(x, z) >= 0 for every feasible z (Blum and Oettli, 1994).
 
-    The field is a subgradient of f(x, ·) at x, from autograd unless `subgradient(x)` is given.
+    Args:
+        f: A scalar torch function with f(x, x) = 0 that is convex in its second argument.
+        constraints: An operator, a list of them, or None.
+        subgradient: Returns a subgradient of f(x, ·) at x, which is the field. By default autograd supplies it.
+        shape: The shape of x, or a dict of shapes for named variables. None leaves it to x0 or the constraints.
     """
 
     def __init__(

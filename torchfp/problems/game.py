@@ -22,11 +22,15 @@ Costs = Mapping[str, Callable[..., Any]] | Callable[..., Any]
 class Game(Equilibrium):
     """Find a feasible x at which no player can lower their own cost by moving alone.
 
-    `costs` is a dict of functions of all the named variables, and each player owns the variable of its name. Or it is
-    one function that returns a cost for each x[i], which player i owns. A constraint on the variables of several
-    players is shared, and all of them pay one price for it: the answer is the variational equilibrium.
+    The field is each cost's gradient in its player's own variable, and f(x, y) is the bifunction of Nikaido and Isoda
+    (1955).
 
-    The field is each cost's gradient in its player's own variable, and f(x, y) is Nikaido and Isoda's bifunction.
+    Args:
+        costs: A dict of functions of all the named variables, in which each player owns the variable of its name. Or
+            one function that returns a cost for each x[i], which player i owns.
+        constraints: An operator or a list of them. One on the variables of several players is shared, and has the same
+            multiplier for all of them: the answer is the variational equilibrium.
+        shape: The shape of x, or a dict of shapes for named variables. None leaves it to x0 or the constraints.
     """
 
     def __init__(self, costs: Costs, constraints: Constraints = None, shape: Shape = None) -> None:
@@ -52,7 +56,7 @@ class Game(Equilibrium):
 
     @property
     def players(self) -> NamedCosts | JointCosts:
-        """Their costs as functions of one tensor."""
+        """The players' costs as functions of one tensor."""
         if self._players is None:
             raise TypeError(f"x0 must be a dict with a start for each of the players {self.names}")
         return self._players

@@ -29,7 +29,12 @@ from torchfp.utils.devices import moved, moved_like, widened
 
 
 class NearestPoint(Problem):
-    """The projection of a point on the constraints: minimise ½‖x - point‖²."""
+    """The projection of a point on the constraints: minimise ½‖x - point‖².
+
+    Args:
+        point: An array, or a dict of them for named variables. x has its shape.
+        constraints: An operator, a list of them, or None.
+    """
 
     point: Tensor
 
@@ -55,10 +60,15 @@ class NearestPoint(Problem):
 
 
 class QuadraticProgram(Problem):
-    """Minimise ½ xᵀPx + qᵀx + constant, or with `maximize` maximise it. x has the shape of q.
+    """Minimise ½ xᵀPx + qᵀx + constant over the constraints.
 
-    P is a full symmetric matrix, dense or sparse, a vector that holds its diagonal, or None for a linear program.
-    `names` are the variables' names, as a file gives them.
+    Args:
+        P: A symmetric matrix with both triangles, dense or sparse; a vector for its diagonal; or None for 0.
+        q: The linear cost. x has its shape.
+        constraints: An operator, a list of them, or None.
+        constant: A number that is added to the objective.
+        maximize: Whether to maximise instead, for which P must be negative semidefinite.
+        names: A name for each variable, as a file gives them.
     """
 
     P: Tensor
@@ -120,7 +130,7 @@ def _curvature(q: Tensor, maximize: bool, P: Data, name: str) -> Tensor:
 
 
 def require_curvature(matrix: Tensor, maximize: bool) -> Tensor:
-    """P must be symmetric, and its diagonal must have the sign of a convex problem."""
+    """The matrix P, checked to be symmetric and to have a diagonal with the sign of a convex problem."""
     P = to_host(matrix.detach())
     if P.ndim == 2 and P.shape[0] and not _is_exactly_symmetric(P):
         difference = abs(P - P.T)

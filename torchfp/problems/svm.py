@@ -22,13 +22,19 @@ from torchfp.utils.devices import moved, moved_like, widened
 
 
 class SupportVectorMachine(NearestPoint):
-    """Minimise ½‖w‖² + C Σ sᵢ max(0, 1 - yᵢ⟨aᵢ, w⟩)², for labels y of +1 and -1 and sample weights s.
+    """Minimise ½‖w‖² + C Σ sᵢ max(0, 1 - yᵢ⟨aᵢ, w⟩)².
 
-    x is (w, ξ) with ξᵢ the i-th shortfall times √(2Csᵢ), so that the objective is ½‖x‖². An intercept is the
-    weight of one more feature that is always `intercept_scaling`, and is penalised like the others.
+    x is (w, ξ) with ξᵢ the i-th hinge times √(2Csᵢ), so that the objective is ½‖x‖².
 
-    With `sharded`, True or a process group, the data are this rank's samples and x holds only their slacks.
-    Every rank must then make each call of `solve`, `objective`, `violation` and `loss`.
+    Args:
+        features: A dense or sparse matrix with the rows aᵢ.
+        labels: The yᵢ, each +1 or -1.
+        C: The positive weight of the loss.
+        fit_intercept: Whether to add a constant feature, whose weight is penalised like the others.
+        sample_weight: The positive sᵢ. None gives 1.
+        intercept_scaling: The value of that constant feature.
+        sharded: True or a process group, if the data are this rank's samples. x then holds only their slacks, and every
+            rank must make each call of `solve`, `objective`, `violation` and `loss`.
     """
 
     def __init__(
@@ -72,9 +78,11 @@ class SupportVectorMachine(NearestPoint):
         return super().violation(self.shard.split(x) if self.shard else x)
 
     def weights(self, x: Tensor) -> Tensor:
+        """The w in x, without the intercept."""
         return x[: self.margins.width]
 
     def intercept(self, x: Tensor) -> float:
+        """The intercept in x, or 0 if none is fitted."""
         return self.margins.bias * x[self.first_slack - 1].item() if self.margins.bias else 0.0
 
     def point_of(self, weights: Data, intercept: float = 0.0) -> Tensor:

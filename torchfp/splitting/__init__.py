@@ -1,1 +1,1 @@
-"""A problem as a sum of simple terms of linear maps, and the iteration that needs only products and proximal maps."""
+"""A problem as f(x) + g(x) + Σ hᵢ(Kᵢx), and the primal-dual method for it, which needs only products and proxes."""

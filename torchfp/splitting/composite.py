@@ -1,4 +1,4 @@
-"""A problem as `force + region + Σ terms`, with one flat vector y for the multipliers of all terms."""
+"""A problem as f(x) + g(x) + Σ hᵢ(Kᵢx): a smooth term, a region, and terms whose duals make one flat vector y."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 
 class Unreadable(ValueError):
-    """The problem has a part that is no such term."""
+    """The problem cannot be stated as a `Composite`."""
 
 
 @dataclass
@@ -45,7 +45,7 @@ class SmoothTerm:
 
 
 def _total(function: Function, outside: Function) -> Function:
-    """With a value where it raises because x is outside its domain."""
+    """The function, with the value `outside(x)` where it raises because x is outside its domain."""
 
     def call(x: Tensor) -> Tensor:
         with excusing():
@@ -57,7 +57,11 @@ def _total(function: Function, outside: Function) -> Function:
 
 @dataclass
 class Composite:
-    """x may be only one side of a game. `joined` then makes the user's point of x and y; `parted` is the reverse."""
+    """The problem `smooth + region + Σ terms`.
+
+    x may be only one player of a zero-sum game. `joined` then makes the user's point of x and y; `parted` is the
+    reverse.
+    """
 
     region: Region
     pattern: Callable[[int], Tensor]  # a vector with no structure, for each seed
@@ -91,11 +95,11 @@ class Composite:
 
     @cached_property
     def sizes(self) -> list[tuple[Tensor, Tensor]]:
-        """For each term, about |K|·1 and |K|ᵀ·1. A miss over its row's size is at most a distance."""
+        """For each term, about |K|·1 and |K|ᵀ·1. A row's violation over its size is at most an ∞-norm distance."""
         return [self._reused("sizes", term, partial(sizes_of, term, self.pattern)) for term in self.terms]
 
     def _reused(self, kind: str, term: Term, compute: Callable[[], T]) -> T:
-        """For what depends only on a term's matrix."""
+        """`compute()`, kept for warm starts if it depends only on the term's matrix."""
         if not isinstance(K := term.K, Stored) or self.region.parts or not isinstance(term, Entrywise):
             return compute()
         return reused(kind, (K.matrix.tensor, K.transposed, K.factor, self.region.floor.dtype), compute)
@@ -107,14 +111,16 @@ class Composite:
         return [term.K.matvec(x) for term in self.terms]
 
     def lagrangian_gradient(self, x: Tensor, duals: Sequence[Tensor]) -> Tensor:
-        """Of the force and the terms on x."""
+        """F(x) + Σ Kᵢᵀyᵢ, which leaves out the region."""
         total = torch.zeros_like(x) if self.smooth is None else self.smooth.field(x).clone()
         for term, y in zip(self.terms, duals, strict=True):
             total += term.K.rmatvec(y)
         return total
 
     def dual_feasible(self, duals: Sequence[Tensor], residual: Tensor) -> list[Tensor] | None:
-        """These multipliers, scaled down so that an l1 norm of x can take up the residual. None if there is none."""
+        """The duals with the residual absorbed by an l1 norm of x, scaled down into its dual box. None without such a
+        term.
+        """
         for number, term in enumerate(self.terms):
             if (
                 isinstance(term, Entrywise)
@@ -135,9 +141,10 @@ class Composite:
     def numbers(
         self, shared: Sequence[Tensor], by_term: Sequence[Sequence[Tensor]] = (), reduce: Any = sum
     ) -> list[float]:
-        """0-dim tensors as floats, in one transfer, and alike on all ranks so that they can branch on them.
+        """0-dim tensors as floats, in one transfer, and equal on all ranks so that these can branch on them.
 
-        Each list of `by_term` has one for each term. A spread term's are combined over the ranks.
+        Each list in `by_term` has a tensor for each term. Those of a term that is spread over ranks are joined by
+        `reduce`.
         """
         tensors = [*shared, *itertools.chain.from_iterable(by_term)]
         own = torch.stack(tensors).tolist() if tensors else []

@@ -1,4 +1,6 @@
-"""Rough seconds on one core for a step of either engine. Only their ratio decides anything."""
+"""Estimates, in seconds on one core, of a PDHG step and of a solve by Newton steps. Only their ratios
+decide anything.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +25,8 @@ _WITH_SETS = 300  # times as long as over rows, since an augmented Lagrangian fa
 
 
 class Costs:
+    """`step` is the cost of one PDHG step, and `check` that of measuring its residual."""
+
     def __init__(self, composite: Composite) -> None:
         self.composite, self.size = composite, len(composite.region.floor)
         entries = sum(product.matrix.entries for product in composite.products if not product.matrix.is_light)
@@ -34,6 +38,7 @@ class Costs:
 
     @property
     def least_newton(self) -> float:
+        """The cost of a solve by Newton steps, apart from its factorisations."""
         return _OF_A_SOLVE + _OF_A_SPARSE_ENTRY * (self.size + self._lifted)
 
     @property
@@ -42,14 +47,17 @@ class Costs:
 
     @property
     def needs_many_pivots(self) -> bool:
-        """Without curvature, a few dense rows leave most variables on bounds, which `newton` does not count."""
+        """Whether the problem has no curvature and few dense rows, so that most variables end on bounds.
+
+        `newton` does not count the pivots that this takes.
+        """
         composite = self.composite
         is_flat = composite.smooth is None and not composite.region.curvature.any()
         return is_flat and composite.dual_size < self.size and any(term.K.on_host() is None for term in composite.terms)
 
     @cached_property
     def newton(self) -> float:
-        """Of a whole solve by Newton steps, with sparse factors if the maps allow them."""
+        """The cost of a whole solve by Newton steps, with sparse factors if the maps allow them."""
         composite = self.composite
         matrices = [term.K.on_host() for term in composite.terms if not getattr(term.K, "has_sparse_equations", False)]
         if composite.smooth:

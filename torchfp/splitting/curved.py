@@ -9,11 +9,11 @@ from torchfp.splitting.maps import Map
 from torchfp.splitting.terms import Entrywise, Function, small_step
 from torchfp.trace import autodiff
 
-_NEWTON_STEPS, _TOLERANCE = 12, 1e-12  # an entry that needs more goes on at the next renewal
+_NEWTON_STEPS, _TOLERANCE = 12, 1e-12  # an entry that needs more goes on at the next update
 
 
 class Curved(Entrywise):
-    """Between renewals it is its parabola at the point `lower`, which always lies in its domain."""
+    """Such a function as a term. Between calls of `update_model` it is its second-order Taylor model at `lower`."""
 
     curvature: Tensor
     slope: Tensor
@@ -30,13 +30,13 @@ class Curved(Entrywise):
         return self.function(image)
 
     def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """Its parabola moves there."""
+        """The first and second derivative in each entry. This also moves the Taylor model to the image."""
         self.slope, curvature = derivatives(self.function, image)
         self.lower, self.upper, self.curvature = image, image, curvature.clamp(min=0)
         return self.slope, self.curvature
 
     def extent(self, image: Tensor) -> Tensor:
-        """Each entry counts as its tangent from 0, or as its parabola from the vertex, whichever is less."""
+        """The sum of |h'| times the lesser of each entry's distances to 0 and to the minimum of its Taylor model."""
         sizes = self.slope.abs()
         return sizes @ image.abs().minimum((sizes / self.curvature).nan_to_num(0, torch.inf))
 
@@ -49,7 +49,7 @@ class Curved(Entrywise):
         return self.lower, self.slope
 
     def update_model(self, v: Tensor, sigma: Tensor) -> bool:
-        """Solve slope(s) + sigma·s = pull for every entry, by Newton's method within brackets."""
+        """Move the model to the s with h'(s) + sigma·s = v, found for every entry by a safeguarded Newton method."""
         s, slope, curvature = self.lower, self.slope, self.curvature
         low = s - torch.inf
         high = s + torch.inf
@@ -66,7 +66,7 @@ class Curved(Entrywise):
                 break
             trial = trial.where(is_open, s)
             trial_slope, trial_curvature = derivatives(self.function, trial)
-            # Beyond a pole the slope may be finite, but it has turned back or bends down.
+            # Beyond a pole the slope may be finite, but it is not monotone or the curvature is negative.
             is_monotone = (trial_slope - slope) * (trial - s).sign() >= -tolerance * slope.abs()
             is_inside = (trial_slope + trial_curvature).isfinite() & is_monotone & (trial_curvature >= 0)
             self._note(trial, is_inside)
@@ -84,7 +84,7 @@ class Curved(Entrywise):
 
 
 def derivatives(function: Function, image: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradient, and the sums of the Hessian's rows."""
+    """The gradient and the row sums of the Hessian, which for a separable function are its second derivatives."""
     with autodiff.recording(image) as leaf:
         slope = autodiff.vjp(value := function(leaf), leaf, torch.ones_like(value), create_graph=True)
         curvature = (

@@ -1,4 +1,4 @@
-"""The steps between two checks on the CPU, where a term with a light sparse map needs only one pass."""
+"""The unchecked PDHG steps on the CPU, by kernels that fuse a sparse product, the prox and Halpern's average."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _ENTRY_WORK = 6  # an entry's update costs about as much as so many of a product
 
 
 class _Pass:
-    """Over x, or over one term's multipliers. `own` are the vector, its anchor and the one that runs ahead."""
+    """The update of x, or of one term's y. `own` are that vector, its anchor and its extrapolation 2x⁺ - x."""
 
     def __init__(self, kind: int, matrix: Chunked, source: Tensor, own: Sequence[Tensor]) -> None:
         self.chunk, self.own, self.given = matrix.chunk, own, tuple[ndarray, ...]()
@@ -49,7 +49,7 @@ class _Pass:
 
 
 class _LargePass:
-    """Over a term with a large sparse matrix, which is neither copied nor read twice."""
+    """The update of y for a term with a large sparse matrix, which is neither copied nor read twice."""
 
     def __init__(self, K: Stored, source: Tensor, y: Tensor) -> None:
         self.K, self.own, self.given = K, (y, y.clone()), tuple[ndarray, ...]()
@@ -70,9 +70,9 @@ class _LargePass:
 
 
 class Fused:
-    """`duals` has a pass for each term that it takes, by the term's position. `primal` takes their transposes.
+    """`duals` updates y for each term that has a kernel, by the term's position. `primal` updates x.
 
-    It works on a copy of those terms' multipliers, in an order of its own.
+    It works on a reordered copy of those terms' y, between `load` and `store`.
     """
 
     def __init__(self, composite: Composite, primals: Sequence[Tensor]) -> None:
@@ -105,7 +105,7 @@ class Fused:
         return region.floor.is_cpu and not region.parts and not (smooth and smooth.potential is None)
 
     def prepare(self, steps: StepSizes, changed: Sequence[int] | None = None) -> None:
-        """After new step sizes, or new models of the `changed` terms."""
+        """Hand the kernels their parameters: all after new step sizes, or only those of the `changed` terms."""
         region, terms = self.composite.region, self.composite.terms
         if changed is None:
             self.primal.prepare([0.0, region.linear, steps.tau, steps.shrink, region.floor, region.ceiling])
@@ -120,7 +120,7 @@ class Fused:
                 own.begin()
 
     def adjoints(self) -> list[Tensor]:
-        """Of the large terms, which `primal` leaves out."""
+        """Summands of Kᵀy for the large terms, which `primal` leaves out."""
         return [
             torch.from_numpy(share)
             for own in self.duals.values()
@@ -134,7 +134,7 @@ class Fused:
 
 
 def _by_position(size: int, width: int, chunk: int) -> ndarray:
-    """In each chunk the first entries of all groups, then the second ones, so that the kernel's loops vectorise."""
+    """An order with each chunk's first entries of all groups, then the second ones, so that the loops vectorise."""
     whole, rest = np.split(np.arange(size), [size - size % chunk])
     return np.r_[whole.reshape(-1, chunk // width, width).swapaxes(1, 2).ravel(), rest.reshape(-1, width).T.ravel()]
 

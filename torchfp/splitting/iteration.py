@@ -1,9 +1,14 @@
-"""Halpern's iteration, with restarts, on the primal-dual step T. For z = (x, y):
+"""The primal-dual hybrid gradient method (PDHG) with Halpern's iteration, reflection and restarts.
 
-    x⁺ = prox(x − τ(force(x) + Kᵀy))        y⁺ = prox(y + σK(2x⁺ − x))
+For z = (x, y) and the smooth term's field F, a step is
+
+    x⁺ = prox of τg at x − τ(F(x) + Kᵀy)
+    y⁺ = prox of σh* at y + σK(2x⁺ − x)
     z ← (k + 1)/(k + 2) · (z + ρ(z⁺ − z)) + 1/(k + 2) · anchor
 
-A field that is no gradient is taken at a first guess of x⁺, as in the extragradient method.
+The first two lines are those of Chambolle and Pock (2011), and with F of Condat (2013) and Vũ (2013). The third, and
+the restarts that renew the anchor, follow Lu and Yang (2024). An F that is no gradient is evaluated at a first guess of
+x⁺, as in the extragradient method (Korpelevich, 1976).
 """
 
 from __future__ import annotations
@@ -23,17 +28,17 @@ from torchfp.splitting.restarts import Epoch
 from torchfp.splitting.steps import StepSizes
 from torchfp.trace.products import set_incremental
 
-_REFLECTION, _WITH_GRADIENT = 2.0, 1.5  # ρ. Any other force gets 1, which also keeps x within its bounds
+_REFLECTION, _WITH_GRADIENT = 2.0, 1.5  # ρ. Any other smooth term gets 1, which also keeps x within its bounds
 _FEWEST_STEPS, _MOST_STEPS, _CHECKED_SHARE = 8, 256, 1 / 12  # between two checks; the last is of all steps so far
 _CHECKING = 0.1  # of the time
-_ROUNDING = 1e2  # eps: a residual this small wobbles
+_ROUNDING = 1e2  # times eps: a residual this small is rounding error
 _DETOUR_EPOCHS, _DETOUR_SHARE, _DETOUR_SPACING = 9, 1 / 15, 3  # an epoch, and the wait for another, in steps so far
 _LIGHTER, _LIGHTER_KINK = 0.2, 0.05  # what each of those epochs leaves of a weight, and the first of a kink's
 _STALE = 0.5  # of the residual: a model of a curved term that is off by more was kept too long
 
 
 class Candidate(NamedTuple):
-    """The result of a plain step, which unlike z lies in the region."""
+    """The result z⁺ of a PDHG step, whose x lies in the region, unlike that of z. `images` has each Kx."""
 
     x: Tensor
     y: Tensor
@@ -43,7 +48,7 @@ class Candidate(NamedTuple):
 
 
 class _Detour(NamedTuple):
-    """Where the iteration goes on after it."""
+    """The point and weights to which the iteration returns after `seek_duals`, and that phase's schedule."""
 
     x: Tensor
     y: Tensor
@@ -53,7 +58,10 @@ class _Detour(NamedTuple):
 
 
 class Iteration:
-    """Only a step that is checked waits for the device."""
+    """The state of the method from (x, y). `weights` are the terms' first primal weights.
+
+    Only a step that is checked waits for the device.
+    """
 
     def __init__(self, composite: Composite, x: Tensor, y: Tensor, weights: Sequence[float] | None = None) -> None:
         self.composite, smooth = composite, composite.smooth
@@ -78,6 +86,7 @@ class Iteration:
             self._fused.prepare(self.steps)
 
     def step(self, check: bool = False) -> Candidate | None:
+        """Take a step. A checked one, which `check` forces, returns its result unless the iteration had to go back."""
         self.count += 1
         if check or self.count >= self._next_check:
             self._set_incremental(False)
@@ -101,7 +110,10 @@ class Iteration:
         return self._detour is not None
 
     def seek_duals(self, x: Tensor, y: Tensor) -> None:
-        """A detour from a point whose x is good. The short steps that settle x leave noise in y; long ones clear it."""
+        """Begin a detour of a few epochs with ever longer primal steps, from a point whose x is accurate.
+
+        The short primal steps under which x converges leave noise in y, which long ones clear.
+        """
         if self.count >= self._next_detour:
             self._next_detour = _DETOUR_SPACING * self.count
             length = max(_FEWEST_STEPS, int(_DETOUR_SHARE * self.count))
@@ -110,13 +122,14 @@ class Iteration:
             self.restart(x, y, [weight * (_LIGHTER_KINK if term.is_kinked else _LIGHTER) for term, weight in pairs])
 
     def end_detour(self, better: Candidate | None = None) -> None:
-        """Back to where it began, unless its long steps have led to a `better` point."""
+        """Restart from where the detour began, or from a `better` point that it has found."""
         if detour := self._detour:
             self._detour, start = None, better or detour
             self._next_detour = self.count if better else self._next_detour
             self.restart(start.x, start.y, detour.weights)
 
     def _mix(self) -> Mix:
+        """Count a step of the epoch, and return its coefficients of z⁺, z and the anchor."""
         self.epoch.steps += 1
         share = self.epoch.steps / (self.epoch.steps + 1)
         return share * self._reflection, share * (1 - self._reflection), 1 - share
@@ -156,7 +169,9 @@ class Iteration:
         return new if smooth.potential else along(slope + smooth.field(new))
 
     def _checked_step(self) -> Candidate | None:
-        """None if the steps have proved too long."""
+        """A step that measures the residual and may restart. None if the step sizes were too long or a detour has
+        ended.
+        """
         composite, steps, x = self.composite, self.steps, self._primal()
         move, images = x - self.x, composite.images(x)
         duals, squares, errors = [], [], []
@@ -203,14 +218,14 @@ class Iteration:
         return found
 
     def _is_outside(self, x: Tensor) -> bool:
-        """Of the force's domain, whose edge may be that of the region."""
+        """Whether x is outside the smooth term's domain, whose edge may be that of the region."""
         smooth = self.composite.smooth
         return bool(
             smooth and not smooth.is_affine and not math.isfinite(*self.composite.numbers([smooth.field(x).sum()]))
         )
 
     def _plan_check(self, model_error: float, residual: float) -> bool:
-        """Whether the models of the curved terms have been kept too long."""
+        """Schedule the next check, and return whether the models of the curved terms had gone stale."""
         taken, self._last_check = self.count - self._last_check, self.count
         is_stale = bool(self._curved) and taken > 1 and not model_error <= _STALE * residual * math.sqrt(taken)
         self._longest = taken // 2 if is_stale else min(_MOST_STEPS, self._longest + 1 + self._longest // 4)
@@ -224,6 +239,7 @@ class Iteration:
         return found.residual <= _ROUNDING * torch.finfo(found.x.dtype).eps * math.sqrt(size) < math.inf
 
     def restart(self, x: Tensor, y: Tensor, weights: Sequence[float] | None = None) -> None:
+        """Begin a new epoch anchored at (x, y), with these primal weights if any are given."""
         composite = self.composite
         self._set_incremental(False)
         if weights is not None:

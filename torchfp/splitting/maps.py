@@ -29,6 +29,8 @@ _ALIKE = 64  # eps: two ways to take the same product differ by less
 
 
 class Map:
+    """A linear map K, with `matvec` for Kx and `rmatvec` for Kᵀy."""
+
     shape: tuple[int, int]
     products: tuple[Product, ...] = ()
 
@@ -36,26 +38,25 @@ class Map:
         raise NotImplementedError
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        """The product with the transpose."""
         raise NotImplementedError
 
     def rmatvec_each(self, rows: Tensor) -> Tensor:
         return torch.stack([self.rmatvec(y) for y in rows])
 
     def magnitudes(self) -> Map | None:
-        """The map of the sizes of its entries, if those are known."""
+        """The map |K| of the entries' absolute values, or None if those are not known."""
         return None
 
     def on_host(self) -> Any:
-        """As a SciPy CSR array, if it is held as one or as good as."""
+        """K as a SciPy CSR array, if it has few entries for each row and column. Otherwise None."""
         return None
 
     def matrix_on_host(self) -> Any:
-        """Dense or CSR, however many entries it has. None if it is not stored."""
+        """K as a dense or sparse array, however many entries it has. None if it is not stored."""
         return self.on_host()
 
     def picks(self) -> tuple[ndarray, ndarray] | None:
-        """The column and the factor of each row, if it takes one entry that no other row takes."""
+        """The column and value of each row's entry, if every row has one and no column has two. Otherwise None."""
         K = self.on_host()
         is_picks = (
             K is not None and (np.diff(K.indptr) == 1).all() and K.data.all() and np.bincount(K.indices).max() == 1
@@ -108,7 +109,7 @@ class Stored(Map):
         return self._scaled(self.products[0].matvec(y, backward=True))
 
     def rmatvec_each(self, rows: Tensor) -> Tensor:
-        """In one pass over a dense matrix."""
+        """Kᵀy for each row y, in one pass over a dense matrix."""
         A = self.matrix.tensor
         if self.matrix.is_sparse or A.dtype != rows.dtype:
             return super().rmatvec_each(rows)
@@ -128,7 +129,7 @@ class Stored(Map):
         return self._scaled(A.T if self.transposed else A)
 
     def block(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """Of a dense one, in float64."""
+        """Those rows and columns of a dense K, in float64."""
         A = self.matrix.tensor
         return self._scaled((A.T if self.transposed else A)[rows[:, None], columns].double())
 
@@ -137,7 +138,7 @@ class Stored(Map):
 
 
 class Bordered(Map):
-    """Rows that hold more than their matrix."""
+    """The rows of a block that has columns beyond its stored matrix, as `Margins` has."""
 
     def __init__(self, block: RowBlock) -> None:
         self.block, self.shape = block, (block.count, block.shape[0])
@@ -204,7 +205,7 @@ class Unstored(Map):
         return self.graph is not None and all(node.name in plain for node in self.graph.nodes if node.varies)
 
     def prune(self, x: Tensor, y: Tensor) -> None:
-        """Leave out the blocks of its matrices that these two vectors, which have no structure, do not meet."""
+        """Drop the rows and columns of its matrices that products with the generic vectors x and y do not touch."""
         for product in self.products:
             product.seen = {}
         self.matvec(x)
@@ -213,7 +214,7 @@ class Unstored(Map):
             product.prune()
 
     def as_stored(self, probe: Tensor) -> Map:
-        """Itself, unless it is a multiple of one of its matrices, which spares the walk through the graph."""
+        """A `Stored` if the probe shows the map to be a multiple of one of its matrices, and else the map itself."""
         image = self.matvec(probe)
         for K in (Stored(product.matrix, transposed) for product in self.products for transposed in (False, True)):
             if K.shape == self.shape:
@@ -225,7 +226,7 @@ class Unstored(Map):
 
 
 def stored(K: Map) -> Map:
-    """With a copy of its matrix, if it only adds sparse maps to a stored one, as an intercept does."""
+    """K multiplied out, if it only adds sparse maps to one stored matrix, as an intercept does. Otherwise K itself."""
     if not (isinstance(K, Unstored) and K.graph and len(K.products) == 1 and K.shape[0] in K.products[0].matrix.shape):
         return K
     with contextlib.suppress(FillsIn):
@@ -260,7 +261,7 @@ def map_of(graph: Graph, matrices: Matrices, probe: Tensor) -> Map:
 
 
 def _without_constants(graph: Graph) -> Graph:
-    """Dropped, and not subtracted, so that they round nothing."""
+    """An affine graph's linear part. The constants are dropped and not subtracted, so they cause no rounding error."""
     copies = {node: node for node in graph.inputs}
     for node in graph.nodes:
         copies[node] = copy = node.with_operands(copies.__getitem__)

@@ -1,4 +1,4 @@
-"""What acts on x itself: bounds, sets that share no entry, and a linear and a diagonal quadratic cost."""
+"""The function g of x whose prox is simple: bounds, sets on disjoint entries, and a separable quadratic cost."""
 
 from __future__ import annotations
 
@@ -28,7 +28,10 @@ class Part:
 
 
 class Region:
-    """The cost is `linear·x + bend·x²/2`. Entries in a part have no bounds besides, and one bend and step size."""
+    """g(x) = linear·x + Σ curvature·x²/2 within the bounds and the `parts`.
+
+    The entries of a part have no bounds besides. They share one curvature and step size, so the prox is a projection.
+    """
 
     def __init__(self, floor: Tensor, ceiling: Tensor) -> None:
         self.floor, self.ceiling, self.parts = floor, ceiling, list[Part]()
@@ -41,7 +44,7 @@ class Region:
         self._outer = floor.index_fill(0, index, -math.inf), ceiling.index_fill(0, index, math.inf)
 
     def restricted(self, index: Tensor) -> Region:
-        """To those entries, without the cost. Each part must lie within them or outside."""
+        """The region of the entries in `index`, without the cost. Each part must lie within them or outside."""
         region = Region(self.floor[index], self.ceiling[index])
         positions = torch.full_like(self.floor, -1, dtype=index.dtype)
         positions[index] = torch.arange(len(index), device=index.device)
@@ -54,7 +57,7 @@ class Region:
         return region
 
     def along(self, move: Tensor) -> Tensor:
-        """Without what would change the sum over a simplex."""
+        """A move projected on the directions that keep the sum over each simplex."""
         for part in self.parts:
             if part.totals is not None:
                 own = move[part.index]
@@ -62,7 +65,9 @@ class Region:
         return move
 
     def bound_multipliers(self, x: Tensor, slopes: Tensor) -> Tensor:
-        """How hard the slopes push each entry against a bound, or against the side of its simplex."""
+        """For the gradient `slopes`, the multiplier of each bound that is active at x, those of the
+        simplices included.
+        """
         found = slopes * (((x <= self.floor) & (slopes > 0)) | ((x >= self.ceiling) & (slopes < 0)))
         for part in self.parts:
             if part.totals is not None:
@@ -77,13 +82,14 @@ class Region:
         return x
 
     def slope(self, x: Tensor) -> Tensor:
+        """The gradient of the cost."""
         return self.linear.addcmul(self.curvature, x)
 
     def cost(self, x: Tensor) -> Tensor:
         return x @ self.linear.addcmul(self.curvature, x, value=0.5)
 
     def group_max(self, weights: Tensor) -> Tensor:
-        """With the largest weight of each part, or of each of its simplices, in all its entries."""
+        """The weights, with each replaced by the largest in its part, or in its simplex."""
         for part in self.parts:
             own = weights[part.index]
             largest = own.max() if part.totals is None else own.amax(1, keepdim=True)
@@ -91,9 +97,9 @@ class Region:
         return weights
 
     def gap_bound(self, x: Tensor, residual: Tensor, radius: Tensor | float, weights: Tensor | float = 1.0) -> Tensor:
-        """A bound on what a move from x can gain, where the slope is the residual and then bends as the cost does.
+        """An upper bound on -(residual·d + Σ curvature·d²/2) over feasible moves d from x.
 
-        It is the true one for entries that cannot gain beyond the radius. The rest move that far, in the weighted norm.
+        Entries whose best move is within the radius count exactly. The others move by the radius, in the weighted norm.
         """
         moves = (
             (-residual / self.curvature).nan_to_num_(0.0, math.inf, -math.inf).clamp_(self.floor - x, self.ceiling - x)
@@ -126,7 +132,7 @@ class Region:
 
 
 class Opponent(Term):
-    """The most that y·(Kx + offset) can be over a region: the other player of a zero-sum game."""
+    """The maximum of y·(Kx + offset) over y in a region: the other player of a zero-sum game."""
 
     is_kinked = True
 

@@ -1,4 +1,4 @@
-"""Diagonal weights under which a term's map has the norm 1."""
+"""Diagonal scalings under which a term's map has norm 1, by equilibration (Ruiz, 2001) and a Lanczos estimate."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _LANCZOS_STEPS, _MARGIN = 16, 1.04  # so many steps fall short of the norm by le
 
 
 class Scaling(NamedTuple):
-    """‖K / √rows / √columns‖ <= 1. `sizes` tell how much each row can change when every entry of x moves by 1."""
+    """Weights with ‖diag(rows)^-½ K diag(columns)^-½‖ <= 1. `sizes` is about |K|·1."""
 
     rows: Tensor
     columns: Tensor
@@ -58,6 +58,7 @@ def scaling_of(term: Term, region: Region, pattern: Callable[[int], Tensor]) -> 
 
 
 def sizes_of(term: Term, pattern: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
+    """|K|·1 and |K|ᵀ·1 for a term's map, or estimates if it is not stored."""
     K, ones = term.K, torch.ones_like(pattern(0))
     if isinstance(K, Stored) and not K.matrix.is_sparse and ones.is_cpu:  # without a copy of the matrix
         rows, columns = [], ones.new_zeros(K.matrix.shape[1])
@@ -79,12 +80,13 @@ def _magnitudes(term: Term, pattern: Callable[[int], Tensor]) -> tuple[Function,
 
 
 def snapped(estimates: Tensor) -> Tensor:
+    """The estimates, with those near their median replaced by it."""
     typical = typical_of(estimates)
     return typical.where((estimates * _ALIKE > typical) & (estimates < _ALIKE * typical), estimates)
 
 
 def _levelled(weights: Tensor) -> Tensor:
-    """One value for all, where only the edge of a grid differs. A step then reads fewer vectors."""
+    """The median in all entries, if only a few differ, as on the edge of a grid. A step then reads fewer vectors."""
     typical = typical_of(weights)
     is_inner = (weights - typical).abs() <= _SAME * typical
     is_level = (is_inner.sum() >= _MOST * len(weights)) & ((weights > 0) & (weights <= _EDGE * typical)).all()
@@ -92,7 +94,7 @@ def _levelled(weights: Tensor) -> Tensor:
 
 
 def typical_of(values: Tensor, default: float = 1.0) -> Tensor:
-    """The median of those that are not 0."""
+    """The median of the positive values, or `default` if there are none."""
     return (
         values.where(values > 0, torch.nan).nanmedian().nan_to_num(default)
         if len(values)
@@ -107,7 +109,7 @@ def _row_signs(K: Map, pattern: Callable[[int], Tensor]) -> Tensor | None:
 
 
 def _estimate(product: Function) -> Function:
-    """Of the 2-norm of each row, with the columns weighted."""
+    """A function that estimates the 2-norm of each row, with weighted columns, from products with random vectors."""
 
     def norms(weights: Tensor) -> Tensor:
         generator, total = torch.Generator().manual_seed(0), weights.new_zeros(())

@@ -1,4 +1,7 @@
-"""The step sizes, which follow how far x and each term's multipliers have had to move."""
+"""Diagonal step sizes for PDHG (Pock and Chambolle, 2011), with a primal weight for each term.
+
+At each restart a weight moves towards the ratio of dual to primal movement, as in PDLP (Applegate et al., 2021).
+"""
 
 from __future__ import annotations
 
@@ -19,12 +22,15 @@ _MOST_CHANGE = 30.0  # of a weight at one restart, since a short epoch tells lit
 _IDLE_DECAY, _LEAST_IDLE = 0.25, 1e-8  # a variable in no term needs no bound on its step
 _JACOBIAN_PROBES, _POWER_STEPS = 4, 10
 _GRADIENT_MARGIN, _FIELD_MARGIN = 1.2, 1.6  # an extragradient step must stay well below the inverse of the slope
-_ROUNDED_ZERO = 1e-7  # a start or a miss below this tells nothing of how large x is
-_BACKOFF_DECAY = 0.7  # what a restart leaves of the caution that a failed epoch has added
+_ROUNDED_ZERO = 1e-7  # a start or a violation below this tells nothing of how large x is
+_BACKOFF_DECAY = 0.7  # the power to which a restart raises the backoff from failed epochs
 
 
 class StepSizes:
-    """`1/tau = Σ weight·columns + the force's slope`, and for each term `sigma = weight/rows`."""
+    """1/tau = Σ weight·columns + L, and for each term sigma = weight/rows, both times a safety factor.
+
+    `rows` and `columns` are the term's `Scaling`, and L is a diagonal Lipschitz estimate of the smooth term's field.
+    """
 
     def __init__(self, composite: Composite, x: Tensor, weights: Sequence[float] | None = None) -> None:
         self.composite, self.backoff = composite, 1.0
@@ -35,7 +41,7 @@ class StepSizes:
         self._set()
 
     def adapt(self, x: Tensor, move: Tensor, dual_moves: Sequence[Tensor]) -> None:
-        """After an epoch with these moves. Each weight aims at the ratio of its term's move to that of x."""
+        """Update the weights and the Lipschitz estimate, after an epoch that moved x and each term's y so far."""
         scalings, squares, count = self.composite.scalings, move.square(), len(dual_moves)
         of_duals = [scaling.rows @ own.square() for scaling, own in zip(scalings, dual_moves, strict=True)]
         numbers = self.composite.numbers([scaling.columns @ squares for scaling in scalings], [of_duals])
@@ -72,7 +78,7 @@ class StepSizes:
         self.sigmas = [factor * weight / own.rows for weight, own in pairs]
 
     def _first_weights(self, x: Tensor) -> list[float]:
-        """From the slopes and the misses at a point that is about as far from x as the solution may be."""
+        """Ratios of dual to primal size, from subgradients at a point about as far from x as the solution may be."""
         composite, region, scalings = self.composite, self.composite.region, self.composite.scalings
         triples = list(zip(composite.terms, scalings, composite.images(x), strict=True))
         violations = [
@@ -99,7 +105,7 @@ class StepSizes:
         return weights
 
     def _slopes_at(self, x: Tensor) -> Tensor:
-        """A diagonal that outweighs the force's Jacobian near x, from differences within the bounds."""
+        """A diagonal that dominates the smooth term's Jacobian near x, by power iteration on finite differences."""
         smooth, region, pattern = self.composite.smooth, self.composite.region, self.composite.pattern
         if smooth is None:
             return torch.zeros_like(x)

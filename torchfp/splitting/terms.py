@@ -22,7 +22,7 @@ _OF_EQUATIONS = 1e-6  # their multipliers hardly count: a multiple of a normal c
 
 
 class Term:
-    """Vectors are flat. Methods take and give the `image` Kx, which is u without the offset."""
+    """A convex function h of the `image` Kx, which includes any offset, with the dual variable y. Vectors are flat."""
 
     is_constraint = False
     is_kinked = False
@@ -33,51 +33,56 @@ class Term:
         self.K, self.size, self.name = K, K.shape[0], type(self).__name__  # the name is stored in checkpoints
 
     def prox(self, v: Tensor, sigma: Tensor) -> Tensor:
-        """The multipliers that follow y, for the pull y + sigma·Kx."""
+        """The prox of sigma·h* at v. For v = y + sigma·Kx that is the next dual iterate."""
         raise NotImplementedError
 
     def value(self, image: Tensor) -> Tensor:
-        """Up to a constant. A constraint's is 0, whether it holds or not."""
+        """h(image), up to a constant. A constraint's value is 0, whether it holds or not."""
         return image.new_zeros(())
 
     def extent(self, image: Tensor) -> Tensor:
-        """How large the term is, in a way that no constant changes."""
+        """The size of the term's value, by a measure that adding a constant does not change. It scales
+        the duality gap.
+        """
         return self.value(image)
 
     def spread(self, image: Tensor) -> Tensor:
-        """How large its pieces are, where the term itself may be 0 by chance, as the value of a game is."""
+        """The range of a maximum's pieces: a scale for where its value is 0 by chance, as that of a game may be."""
         return image.new_zeros(())
 
     def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
-        """How far h lies above its tangent at `tangency`, where its slope is y."""
+        """The Fenchel-Young gap h(image) + h*(y) - y·image, for a y in ∂h(tangency).
+
+        For a constraint it is the violation of complementary slackness.
+        """
         if self.is_constraint:
             return (y * (image - tangency)).reshape(-1, self.width).sum(1).abs().sum()
         return self.value(image) - self.value(tangency) - y @ (image - tangency)
 
     def multiplier_sizes(self, lengths: Tensor, y: Tensor) -> Tensor:
-        """About how large each slope gets when the image moves by those lengths."""
+        """An estimate of each |y| after the image has moved by those lengths."""
         return y.abs()
 
     def kink_weights(self) -> Tensor | None:
-        """For each entry, how large a slope the kink allows."""
+        """For each entry, the size of the subgradients at the kink. None for a term without kinks."""
         return None
 
     def change(self, move: Tensor, y: Tensor) -> Tensor:
-        """About how much that move of the image changes the term, if no entry makes up for another."""
+        """An estimate of how much that move of the image changes the term, without cancellation between entries."""
         return self.multiplier_sizes(move.abs(), y) @ move.abs()
 
     def violation(self, image: Tensor, sizes: Tensor) -> Tensor:
-        """How far the farthest entry is outside a constraint, over its size."""
+        """The largest violation of a constraint, each entry divided by its size. 0 for any other term."""
         if not self.is_constraint:
             return image.new_zeros(())
         return norm_inf_of((self.prox(image, torch.ones_like(image)) / self.group_max(sizes)).nan_to_num(0, 1, 1))
 
     def group_max(self, values: Tensor) -> Tensor:
-        """With the largest of each group in all its entries."""
+        """The values, with each replaced by the largest in its group."""
         return values if self.width == 1 else values.reshape(-1, self.width).amax(1).repeat_interleave(self.width)
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """An image and a slope that h truly has there, as near to these as may be. Any y will do."""
+        """A pair (u, p) with p in ∂h(u), near the given image and y, which may be any."""
         sigma = small_step(image, y)
         slopes = self.prox(y + sigma * image, sigma)
         return image + (y - slopes) / sigma, slopes
@@ -90,18 +95,21 @@ class Term:
         return self.prox(sigma * image, sigma)
 
     def along(self, y: Tensor) -> Tensor:
-        """The part of a change that the multipliers can make."""
+        """A change of y, projected on the directions in which the domain of h* extends."""
         return y
 
     def update_model(self, v: Tensor, sigma: Tensor) -> bool:
-        """Make `prox` exact for this pull. False if it always is."""
+        """Make `prox` exact at this v, for a term that keeps a model of h. Returns False if it always is exact."""
         return False
 
 
 class Entrywise(Term):
-    """`slope·u`, plus a parabola or a wall outside [lower, upper] whose slope is at most `max_slope`.
+    """A sum of one-dimensional functions of the entries u of Kx. Which arguments are given selects the kind:
 
-    That is a block of rows, or a weighted sum of squares, of Huber's losses, or of absolute values and hinges.
+    neither `curvature` nor `max_slope`: the constraint lower <= u <= upper;
+    `curvature`: slope·d + curvature·d²/2 for d = u - lower, with upper = lower;
+    `max_slope`: slope·d + max_slope·|d|, an absolute value or a hinge;
+    both: Huber's loss, which is the parabola continued linearly where its own slope reaches ±max_slope.
     """
 
     def __init__(
@@ -120,6 +128,7 @@ class Entrywise(Term):
         self.is_kinked = max_slope is not None
 
     def share(self, sigma: Tensor) -> Tensor | None:
+        """The factor curvature / (curvature + sigma) in the prox of a parabola's conjugate."""
         return None if self.curvature is None else self.curvature / (self.curvature + sigma)
 
     def prox(self, v: Tensor, sigma: Tensor) -> Tensor:
@@ -144,7 +153,7 @@ class Entrywise(Term):
         return linear + slopes @ (distance - (slopes / self.curvature).nan_to_num(0, 0, 0) / 2)
 
     def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """The first and the second of a term that has a bend."""
+        """The first and second derivative in each entry, for a term that has a `curvature`."""
         assert self.curvature is not None
         slopes = self.curvature * (image - self.lower)
         kept = slopes if self.max_slope is None else slopes.clamp(-self.max_slope, self.max_slope)
@@ -152,7 +161,9 @@ class Entrywise(Term):
 
     @cached_property
     def sides(self) -> tuple[Tensor, Tensor]:
-        """A kink's two slopes. That of a hinge's flat side is exactly 0, so a small y keeps all its digits."""
+        """The slopes left and right of the kink. A hinge's flat side has exactly 0, so a small y keeps
+        all its digits.
+        """
         assert self.max_slope is not None
         return (
             (-self.max_slope, self.max_slope)
@@ -167,7 +178,9 @@ class Entrywise(Term):
         return torch.where(distance < 0, *self.sides)
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Every slope of a kink holds at its tip, and every one that presses on a wall at that wall."""
+        """The pair whose p is y projected on the domain of h*. Its u is the kink, the active bound, or
+        where h' is p.
+        """
         if self.is_constraint:
             bound = torch.where(y > 0, self.upper, self.lower)
             y = y * bound.isfinite()
@@ -211,7 +224,7 @@ class Entrywise(Term):
 
 
 class Grouped(Term):
-    """Σ weights·h(group) for an atom h, whose conjugate is the indicator of a set. Groups have this shape."""
+    """Σ weights·h(group) for an atom h, over consecutive groups of this shape in Kx + offset."""
 
     is_kinked = True
 
@@ -258,7 +271,7 @@ class Grouped(Term):
 
 
 class InSet(Term):
-    """u lies in a set that is known by its projection."""
+    """The constraint that Kx + offset lies in a set that is known by its projection."""
 
     is_constraint = True
 
@@ -276,13 +289,13 @@ def norm_inf_of(values: Tensor) -> Tensor:
 
 
 def small_step(image: Tensor, y: Tensor) -> Tensor:
-    """So short that it hardly changes y, and so long that rounding does not hide where it points."""
+    """A dual step size that hardly changes y, yet changes it by more than rounding error."""
     kind, size = torch.finfo(y.dtype), norm_inf_of(image)
     return (kind.eps**0.25 * norm_inf_of(y) / size.where(size > 0, 1.0)).clamp(min=least_step(y))
 
 
 def least_step(like: Tensor) -> float:
-    """A step that stands for 0, and whose powers do not underflow."""
+    """A step size that stands for 0, and whose powers do not underflow."""
     return torch.finfo(like.dtype).tiny ** 0.25
 
 

@@ -1,7 +1,7 @@
-"""The Jacobian of a field in which many variables meet only through a few numbers: a sparse rest plus LK.
+"""The Jacobian of a field whose many variables interact only through a few numbers: a sparse rest plus LK.
 
-A market's price and a buyer's utility are such numbers. They show in the graph as short values, whatever the
-formula. K is their Jacobian in x, and L the field's in them.
+A market's price and a buyer's utility are such *aggregates*. They show in the graph as nodes with few entries. K is
+their Jacobian in x, and L the field's Jacobian in them.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ _AGREEMENT = 1e-9  # of a product's largest entry
 def with_aggregates(
     found: Jacobian, graph: Callable[[], Graph | None], x: Tensor, problem: Problem, space: Space
 ) -> Jacobian:
-    """The Jacobian at x, which looks for that form once its entries are asked for. The graph need hold only at x."""
+    """`found`, which tries the form rest + LK once its entries are asked for. The graph need hold only at x."""
     if space.size <= _SMALLEST_SIZE:
         return found
 
@@ -66,7 +66,7 @@ def has_aggregates(graph: Graph, size: int) -> bool:
 
 
 def _has_few_rows(problem: Problem, space: Space) -> bool:
-    """And nothing else but bounds. For any other constraints the methods that take a dense matrix are better."""
+    """Whether the constraints are bounds and at most as many rows as variables. Otherwise dense methods are better."""
     others = [leaf for leaf in problem.operator.leaves() if type(leaf) not in (Box, Simplex)]
     return sum(leaf.count if isinstance(leaf, RowBlock) else np.inf for leaf in others) <= space.size
 
@@ -96,7 +96,7 @@ def _split(whole: Jacobian, graph: Graph | None, x: Tensor, space: Space) -> Cur
 
 
 def _thin(output: Tensor, leaf: Tensor) -> Matrix:
-    """The Jacobian of a linear output, one of whose sides is short."""
+    """The Jacobian of an output in a leaf, by a product for each entry of whichever is shorter."""
     if not output.requires_grad:
         return sp.csr_array((output.numel(), leaf.numel()))
     linear = LinearMap.of_graph(output, leaf)
@@ -106,7 +106,7 @@ def _thin(output: Tensor, leaf: Tensor) -> Matrix:
 
 
 def _short_nodes(graph: Graph, size: int) -> list[Node]:
-    """The first short values on each way from the output back to x. None of them if they are too many together."""
+    """The first nodes with few entries on each path from the output back to x; none if together they have too many."""
     room = min(_FEW * size, _MOST_ENTRIES / size)
     short = {node for node in graph.nodes if node.is_variable and node.dtype.is_floating_point and node.numel <= room}
     outer = ancestors(graph.outputs, short)

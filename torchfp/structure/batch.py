@@ -25,7 +25,9 @@ class UnitRows(NamedTuple):
 
     @classmethod
     def scaled(cls, A: Tensor, lower: Tensor, upper: Tensor) -> UnitRows:
-        """The scaling is a constant to autograd, which is exact: it does not change the set."""
+        """The rows scaled to norm 1. Autograd takes the scaling as a constant, which is exact: the set
+        does not change.
+        """
         peaks = A.detach().abs().amax(dim=2, keepdim=True)
         norms = peaks[..., 0] * lengths(A.detach() / peaks)  # no square overflows
         scale = torch.where(peaks[..., 0] > 0, 1 / norms, 1e150)  # a zero row tolerates no violation
@@ -80,7 +82,7 @@ class Batch:
         return [self.points, self.floor, self.ceiling, self.centers, self.radii, *rows, *metric]
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> Batch:
-        """They may be those of another number of items."""
+        """The batch with these in place of `tensors()`, and without `others`. The number of items may differ."""
         points, floor, ceiling, centers, radii, *rest = tensors
         blocks = tuple(UnitRows(*rest[3 * i : 3 * i + 3]) for i in range(len(self.blocks)))
         metric = None if self.metric is None else rest[-1]
@@ -90,7 +92,7 @@ class Batch:
         )
 
     def weighted(self, moves: Tensor) -> Tensor:
-        """The forces that go with them."""
+        """Each item's move times its metric."""
         return moves if self.metric is None else vecmat(moves, self.metric)
 
     @property

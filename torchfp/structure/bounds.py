@@ -1,4 +1,4 @@
-"""The bounds that every Box and Simplex put on x, and probes that keep to them, as users' functions may need."""
+"""The bounds that every Box and Simplex put on x, and test points within them, where users' functions are defined."""
 
 from __future__ import annotations
 
@@ -23,7 +23,9 @@ _CLOSEST = 1e-7  # of the probe, so that a move stays well clear of the rounding
 
 
 class Bounds:
-    """`floor <= x <= ceiling` for the flat x. The sources tell which leaf gave each bound."""
+    """`floor <= x <= ceiling` for the flat x. `floor_sources` and `ceiling_sources` have the leaf that
+    gave each bound.
+    """
 
     def __init__(self, leaves: Sequence[Operator], space: Space) -> None:
         self.floor = torch.full((space.size,), -math.inf, dtype=space.precision, device=space.device)
@@ -44,7 +46,7 @@ class Bounds:
 
     @classmethod
     def of(cls, leaves: Sequence[Operator], space: Space) -> Bounds:
-        """One solve makes them once."""
+        """The bounds of these leaves, which a solve makes only once."""
         sets = tuple(leaf if isinstance(leaf, ConvexSet | TriangleInequalities) else None for leaf in leaves)
         return once(cls, (sets, space.shape, space.precision, space.device), lambda: cls(leaves, space))
 
@@ -63,22 +65,22 @@ class Bounds:
         return move.where(ahead.abs() >= back.abs() / 2, -move)
 
     def pattern(self, seed: int = 0) -> Tensor:
-        """A direction with no structure, the same in every run. Its entries are between ½ and 1 in size."""
+        """A pseudorandom direction, the same in every run. Its entries are between ½ and 1 in size."""
         if seed not in self._patterns:
             pattern = torch.tensor(_pattern(len(self.floor), seed), dtype=self.floor.dtype, device=self.floor.device)
             self._patterns[seed] = pattern if self.mirror is None else pattern.maximum(pattern[self.mirror])
         return self._patterns[seed]
 
     def beside(self, x: Tensor) -> Tensor:
-        """A point with no structure near x, which may itself lie on the edge of the domain.
+        """A generic point near x within the bounds, for where x itself may lie on a kink or on the edge of the domain.
 
-        It is within about 1, the longest length that x is judged in, however large some of x's entries are.
+        No entry moves by more than about 1 unless x is huge, since the verifier measures in no longer lengths.
         """
         length = _PROBE * (x.abs().max().item() or 1.0)
         return self.short_of(x, self.inward(x, min(length, max(1.0, _CLOSEST * length)) * self.pattern()))
 
     def symmetric_part(self, vectors: Tensor) -> Tensor:
-        """Of a flat x, or of each row."""
+        """A flat x, or each row of a matrix, with the matrices that the constraints keep symmetric symmetrised."""
         return vectors if self.mirror is None else (vectors + vectors[..., self.mirror]) / 2
 
     def _add(self, source: int, lower: Tensor, upper: Tensor) -> None:

@@ -44,9 +44,10 @@ class ThinProduct:
 
 @dataclass(frozen=True)
 class Curvature:
-    """`diag(diagonal) + matrix + Σ products`. `hidden` estimates the size of each row of the products.
+    """A square matrix on the host, as `diag(diagonal) + matrix + Σ products`.
 
-    If there is a `factor` F, the one product is FᵀF.
+    `products` are known only as functions, and `hidden` estimates the size of each of their rows. If there is a
+    `factor` F, the one product is FᵀF.
     """
 
     diagonal: ndarray
@@ -71,7 +72,7 @@ class Curvature:
 
     @property
     def low_rank(self) -> tuple[Matrix, Matrix] | None:
-        """L and R, if the products are LR."""
+        """Thin matrices L and R whose product is the sum of `products`, or None."""
         if self.factor is not None:
             return self.factor.T, self.factor
         thin = self.products[0] if len(self.products) == 1 else None
@@ -97,6 +98,7 @@ class Curvature:
         )
 
     def with_factor(self, F: Matrix) -> Curvature:
+        """This matrix plus FᵀF."""
         columns = F.T
         product = (lambda vector: columns @ (F @ vector),)
         return self + Curvature(0 * self.diagonal, None, product, np.asarray((F * F).sum(axis=0)), factor=F)
@@ -108,7 +110,10 @@ class Curvature:
         return replace(self, diagonal=self.diagonal + diagonal) if np.any(diagonal) else self
 
     def on_symmetric_matrices(self, mirror: ndarray) -> Curvature:
-        """The same where x equals `x[mirror]`, and definite across: log det, say, is convex only on those matrices."""
+        """The same matrix on the subspace x = `x[mirror]`, and a positive multiple of the identity on its complement.
+
+        log det, for one, is concave only over symmetric matrices.
+        """
         if self.is_diagonal:
             return self
 
@@ -142,7 +147,7 @@ class Curvature:
 
     @cached_property
     def sizes(self) -> ndarray:
-        """How fast each entry of the field changes."""
+        """The size of each row: its diagonal entry if the matrix is symmetric, and else about its norm."""
         if self.matrix is None:
             return np.abs(self.diagonal) + self.hidden
         if self.symmetric:
@@ -151,7 +156,9 @@ class Curvature:
 
     @cached_property
     def cholesky(self) -> ndarray | None:
-        """The lower factor of the symmetric part, if that is positive definite."""
+        """The lower Cholesky factor of the symmetric part, without the products. None unless that is
+        positive definite.
+        """
 
         def factored() -> ndarray | None:
             matrix = self.to_dense()
@@ -164,9 +171,9 @@ class Curvature:
 
     @cached_property
     def least_curvatures(self) -> ndarray | None:
-        """For each variable, curvature that is certainly there: all positive only if the symmetric part is definite.
+        """The pivots of a factorisation of the symmetric part, or its margins of diagonal dominance.
 
-        None if that would be costly to find out.
+        They are all positive only if that part is positive definite. None if they would be costly to find.
         """
         if self.products:
             return None if self.factor is None else self.without_factor().least_curvatures
@@ -191,7 +198,7 @@ class Curvature:
 
 
 def curvature_of(jacobian: Jacobian, space: Space, symmetric: bool) -> Curvature | None:
-    """The same map on the host. None if it is not finite."""
+    """A `Jacobian` as a `Curvature` on the host. None if it is not finite."""
     if jacobian.diagonal is not None:
         return (
             Curvature(flat_host(jacobian.diagonal), noise=jacobian.noise)
@@ -250,7 +257,7 @@ def probe_curvature(
 
 
 def _sparse(exact: LinearMap, filled: ndarray) -> Matrix | None:
-    """If its pattern is sparse, or if the rows that are `filled` leave many variables out."""
+    """The Jacobian as a CSR array, if it is sparse or its nonzero rows `filled` are few. Otherwise None."""
     size = exact.shape[0]
     is_block = len(filled) <= min(DENSE_JACOBIAN_LIMIT, _MOSTLY * size)
     found = None if is_block and len(filled) <= _BANDED_SIZE else exact.sparse(min(len(filled) // 2, _SPARSE_PRODUCTS))
@@ -260,7 +267,7 @@ def _sparse(exact: LinearMap, filled: ndarray) -> Matrix | None:
 
 
 def _banded(product: Product, size: int, bandwidth: int) -> Matrix:
-    """The band that the Jacobian would be if it had this width: columns that far apart share one product."""
+    """The Jacobian if it has this bandwidth, from 2·bandwidth + 1 products (Curtis, Powell and Reid, 1974)."""
     period, index = 2 * bandwidth + 1, np.arange(size)
     images = np.array([product((index % period == colour).astype(float)) for colour in range(period)])
     offsets = range(-bandwidth, bandwidth + 1)

@@ -15,7 +15,7 @@ import torch
 
 
 class OutsideDomain(ValueError):
-    """For a function of our own that is not defined at a point."""
+    """Raised by a function of our own at a point where it is not defined."""
 
 
 _DOMAIN_ERRORS = (OutsideDomain, torch.linalg.LinAlgError, np.linalg.LinAlgError, OverflowError)
@@ -23,7 +23,7 @@ _DOMAIN_ERRORS = (OutsideDomain, torch.linalg.LinAlgError, np.linalg.LinAlgError
 _DOMAIN_MESSAGES = ("math domain error", "expected a positive", "expected a nonnegative", "but found invalid values")
 _HALVINGS = 30  # they bring a pole within 1e-9 of the way, where it outweighs any smooth term
 _FIRST_SAMPLES = 2  # they tell what an ordinary slope is, since both ends may be flat
-_FADED = 1 / 8  # of a bend: on a smooth function, each halving of the way halves it
+_FADED = 1 / 8  # of the first concavity: on a smooth function, each bisection halves it
 _BLOWN_UP = 100.0  # times an ordinary slope, which only a pole explains
 
 
@@ -35,7 +35,7 @@ def is_outside(error: BaseException) -> bool:
 
 
 class excusing:
-    """Suppresses the exceptions that mean "outside", and those of the kinds that it is given."""
+    """A context that suppresses the exceptions for which `is_outside` holds, and those of the given kinds."""
 
     def __init__(self, *kinds: type[Exception]) -> None:
         self.kinds = kinds
@@ -48,7 +48,7 @@ class excusing:
 
 
 class Sample(NamedTuple):
-    """A function at the share t of the way between two points. A field that is no gradient has only a slope."""
+    """A function's value and directional derivative at t in [0, 1] along a segment. A field has only the `slope`."""
 
     t: float
     slope: float
@@ -65,10 +65,10 @@ def concavity(left: Sample, right: Sample, noise: float = 0.0) -> float:
 
 
 def crosses_pole(sample: Callable[[float], Sample], left: Sample, right: Sample, noise: float) -> bool:
-    """Whether the way between two samples leaves the domain.
+    """Whether the segment between two samples leaves the domain, by bisection towards the larger `concavity`.
 
-    A convex function cannot bend down, so the search follows whatever does. On a function that is merely not convex
-    the bend fades as the piece shrinks. Before a pole, or a clamp that stands in for one, the slope blows up instead.
+    On a smooth function that is merely not convex, the concavity fades as the piece shrinks. Before a pole, or a clamp
+    that stands in for one, the slope blows up instead.
     """
     steepest = max(abs(left.slope), right.slope) or abs(right.slope)
     faded = max(_FADED * min(concavity(left, right, noise), steepest), 0.0)

@@ -48,21 +48,22 @@ MISMATCH = (
     "torch.tensor([...]) or vector_to_parameters; for a module use torch.func.functional_call), or gradient= is wrong"
 )
 _VALUE_NOISE = 1e-6  # generous, since f may cancel large terms or compute in float32 inside
-_MATCH_STEPS = (1e-2, 1e-4)  # of x's length: a mismatch shows at one of them unless f bends on both scales
+_MATCH_STEPS = (1e-2, 1e-4)  # of x's length: a mismatch shows at one unless f is curved on both scales
 _MATCH_ROOM = 0.1  # of a slope, for a function that is neither convex nor concave along the step
 
 
 class Field:
-    """Values are NaN outside the domain. `potential` is the objective or the bifunction that autograd makes it of.
+    """The F of the variational inequality ⟨F(x), z - x⟩ >= 0 that a problem states. It is NaN outside its domain.
 
-    `formula` is what is evaluated: an objective, or else the field itself.
+    `potential` is the objective or bifunction of which autograd makes F, if any. `formula` is what is evaluated: the
+    objective, or else F itself.
     """
 
     diagonal: Tensor | None = None  # the Jacobian, if it is known to be this constant diagonal
-    is_affine = False  # for certain, by the operations that it is made of
-    is_constant = False  # the same for a linear objective
-    shift = 0.0  # what the diagonal of a saved P lacks to be semidefinite
-    is_smooth = False  # the same for autograd's derivatives being the true ones
+    is_affine = False  # proved from the graph
+    is_constant = False  # proved from the graph: the objective is linear
+    shift = 0.0  # what the diagonal of a rounded P lacks to be semidefinite
+    is_smooth = False  # proved from the graph, so that autograd's derivatives are the true ones
 
     def __init__(self, problem: Problem, space: Space, bounds: Bounds, x: Tensor) -> None:
         self.problem, self.space, self.bounds = problem, space, bounds
@@ -94,7 +95,7 @@ class Field:
         return self.evaluate(x)[0]
 
     def evaluate(self, x: Tensor) -> tuple[Tensor, float | None]:
-        """The field and the objective. The gradient of a logarithm is finite beyond its domain, so both decide."""
+        """F(x), and the objective if there is one. F is NaN where the objective is, as beyond a logarithm's domain."""
         value, objective = self._values.at(x, self._evaluate) if self._replay else self._evaluate(x)
         return value.clone() if self._replay else value, objective
 
@@ -134,7 +135,10 @@ class Field:
             return math.nan
 
     def jacobian(self, x: Tensor, value: Tensor, values: Map | None = None) -> Jacobian:
-        """Autograd's, or else differences if there is none or the field's `values` contradict it."""
+        """The Jacobian at x, where F is `value`: autograd's, or finite differences if that fails or is contradicted.
+
+        `values` replaces F in the differences.
+        """
         if self.is_smooth:
             return self._jacobians.at(x, lambda x: self._smooth_jacobian(x, value), self.is_affine)
         traced, values = self._derivative(x), values or self
@@ -155,7 +159,7 @@ class Field:
         return None
 
     def _checked_split(self, x: Tensor, value: Tensor, values: Map | None) -> LowRankHessian | None:
-        """The same for a function that is not known to be smooth, unless its `values` contradict it."""
+        """`split` for a function that is not known to be smooth. None if finite differences contradict it."""
         split = self._split(x)
         if split is None:
             return None
@@ -168,7 +172,9 @@ class Field:
         return None if jacobian.is_contradicted(whole, values or self, x, value, self.bounds, self.space.eps) else split
 
     def curvature(self, x: Tensor, value: Tensor, takes_factor: bool, values: Map | None = None) -> Curvature | None:
-        """The Jacobian on the host, in its cheapest form. None if it is not finite."""
+        """The Jacobian on the host in its cheapest form, with a low-rank factor if `takes_factor`. None
+        if not finite.
+        """
         if split := takes_factor and (self.split(x) if self.is_smooth else self._checked_split(x, value, values)):
             rest = self._hosted(split.rest)
             if rest is not None and not rest.products and math.isfinite(split.factor.sum()):
@@ -190,7 +196,7 @@ class Field:
         return found
 
     def _derivative(self, x: Tensor) -> Jacobian | None:
-        """From the graph as far as that shows it, and else by autograd."""
+        """The Jacobian from the problem's matrix or its graph where those show it, and else by autograd."""
         problem, replay = self.problem, self._replay
         if isinstance(problem, Complementarity) and problem.M is not None:
             return of_matrix(problem.M, self.space)
@@ -206,7 +212,7 @@ class Field:
         )
 
     def _matrix_of_field(self) -> Tensor | None:
-        """Of an affine one, unless it would fill in or is better kept as a product of thin matrices."""
+        """The matrix of an affine field, unless it would fill in or is better kept as a product of thin matrices."""
         graph = self._replay.graph if self._replay and self.is_affine and not self.is_gradient else None
         if graph is None or has_aggregates(graph, self.space.size):
             return None
@@ -218,7 +224,7 @@ class Field:
         return self._without_fixed(jacobian.differenced(values, x, value, self.bounds, self.space.data_eps))
 
     def bifunction_hessian(self, x: Tensor) -> Jacobian | None:
-        """Of an equilibrium's f(x, ·) at x, where it can be had."""
+        """The Hessian of an equilibrium's f(x, ·) at x, or None if autograd cannot give it."""
         problem = self.problem
         if not isinstance(problem, Equilibrium):
             return None
@@ -277,7 +283,7 @@ class Field:
         return None
 
     def _graph_at(self, x: Tensor) -> Graph | None:
-        """Of the field. A black box is traced anew, since it may take another path at each x."""
+        """The graph of the field. A black box is traced anew, since it may take another path at each x."""
         if self._replay or not self.formula:
             return self._replay.graph if self._replay else None
         return Formula(self.problem.field, self.space, self.bounds, [x], is_differentiated=False).graph
@@ -300,7 +306,7 @@ class Field:
 
 
 class QuadraticField(Field):
-    """`offset + H(x - origin)`, known exactly."""
+    """The gradient `offset + H(x - origin)` of a `QuadraticProgram` or a `NearestPoint`."""
 
     def __init__(self, problem: NearestPoint | QuadraticProgram, space: Space, bounds: Bounds, x: Tensor) -> None:
         super().__init__(problem, space, bounds, x)
@@ -344,7 +350,7 @@ class QuadraticField(Field):
 
 
 def field_of(problem: Problem, space: Space, bounds: Bounds, x: Tensor) -> Field:
-    """One solve makes it once."""
+    """The problem's `Field`, which a solve makes only once."""
     kind: Any = QuadraticField if _is_quadratic(problem) else Field
     return once(problem, ("field", space.shape, space.dtype), partial(kind, problem, space, bounds, x))
 
@@ -360,7 +366,7 @@ def potential_of(problem: Problem, space: Space, bounds: Bounds, x: Tensor) -> F
 
 
 def formula_of(problem: Problem, space: Space, bounds: Bounds, x: Tensor) -> Formula | None:
-    """What gives the field: an objective, or else the field itself. None if there is nothing to trace."""
+    """The formula that gives the field: an objective, or else the field itself. None if there is nothing to trace."""
     if isinstance(problem, Minimize):
         return potential_of(problem, space, bounds, x)
     if problem.seeks_feasibility or _is_quadratic(problem) or not _is_short(problem, space):
@@ -369,12 +375,14 @@ def formula_of(problem: Problem, space: Space, bounds: Bounds, x: Tensor) -> For
 
 
 def _is_quadratic(problem: Problem) -> bool:
-    """A subclass with a field of its own is not what its base class says."""
+    """Whether the field is that of a `QuadraticProgram` or a `NearestPoint`, and not a subclass's own."""
     return type(problem).field in (QuadraticProgram.field, NearestPoint.field)
 
 
 def _is_short(problem: Problem, space: Space) -> bool:
-    """A tape of a call of the costs for each of many players would fill the memory."""
+    """Whether the field can be traced. The graph of one call of the costs for each of many players would fill the
+    memory.
+    """
     return not isinstance(problem, Game) or problem.players.is_short(space.size)
 
 

@@ -24,18 +24,22 @@ _SHORTER = 1 / 4  # a kink or a pole shows as a difference that changes with the
 
 @dataclass(frozen=True)
 class Jacobian:
-    """On flat float64 vectors. `matrix()` builds it in full, and `noise` is the relative error of a product."""
+    """A Jacobian by its `product` with flat float64 vectors. `matrix()` builds it; `noise` is a product's relative
+    error.
+    """
 
     product: Map
     matrix: Callable[[], Tensor]
     noise: float
     exact: LinearMap | None = None  # the same in batches on the host, if its products are right to rounding
     diagonal: Tensor | None = None  # if that is known to be all there is
-    is_full: bool = False  # whether to look for that is in vain
+    is_full: bool = False  # whether it is known not to be diagonal
     held: Callable[[], Any] | None = None  # gives it as a `Curvature` without probing, if it has a known form
 
     def simplified(self, pattern: Tensor) -> Jacobian:
-        """With its diagonal, if two products show that it has nothing else."""
+        """A diagonal Jacobian if products with ones and with the generic `pattern` show that; else this one, marked
+        full.
+        """
         if self.diagonal is not None or self.is_full:
             return self
         diagonal = self.product(torch.ones_like(pattern))
@@ -45,7 +49,7 @@ class Jacobian:
 
 
 def traced(output: Tensor, leaf: Tensor, symmetric: bool) -> Jacobian:
-    """Of an output that has a graph back to the leaf."""
+    """Autograd's Jacobian of an output in the leaf of its graph."""
     source, argument = (output, leaf) if symmetric or not output.requires_grad else autodiff.transposed(output, leaf)
     identity = partial(torch.eye, leaf.numel(), dtype=leaf.dtype, device=leaf.device)
     exact = LinearMap.of_graph(output, leaf, (source, argument))
@@ -58,7 +62,7 @@ def traced(output: Tensor, leaf: Tensor, symmetric: bool) -> Jacobian:
 
 
 def differenced(function: Map, x: Tensor, value: Tensor, bounds: Bounds, eps: float) -> Jacobian:
-    """One-sided differences that stay within the bounds."""
+    """The Jacobian at x by one-sided differences within the bounds. `value` is the function's at x."""
     far = _probe(x, bounds, eps)
     slope = ((function(far) - value).abs().max() / (far - x).abs().max()).item()
     if slope > 0:  # a large constant in the values adds to their rounding
@@ -96,11 +100,11 @@ def is_contradicted(jacobian: Jacobian, function: Map, x: Tensor, value: Tensor,
 
 
 def _probe(x: Tensor, bounds: Bounds, eps: float) -> Tensor:
-    """A point at which the change of a function stands well clear of rounding."""
+    """A point near x, far enough for the change of a function to stand well clear of rounding error."""
     return bounds.short_of(x, bounds.inward(x, bounds.pattern() * _steps(x, max(eps, _PROBED))))
 
 
 def _steps(x: Tensor, eps: float) -> Tensor:
-    """Halfway, in logarithms, between the rounding of each entry and the length over which the function may bend."""
+    """Finite-difference steps: the geometric mean of each entry's rounding error and the problem's length scale."""
     length = min(x.abs().max().item(), 1.0) or 1.0
     return (eps * length * x.abs().clamp(min=length)).sqrt()

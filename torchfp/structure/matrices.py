@@ -37,7 +37,7 @@ def of_matrix(M: Tensor, space: Space) -> Jacobian:
 
 
 def of_curvature(H: Curvature, space: Space) -> Jacobian:
-    """Of a symmetric one, which may have a factor."""
+    """The `Jacobian` of a symmetric `Curvature`, whose only product may be that of a factor."""
     noise = ERROR_GROWTH * EPS
     if H.is_diagonal:
         diagonal = space.flat(H.diagonal)

@@ -21,9 +21,10 @@ _SHARES_OF_THE_BOUND = (1 / 64, 1 / 8, 1.0)  # rounding errors rarely add up, an
 
 
 def hessian_of(problem: QuadraticProgram) -> tuple[Curvature, float, bool, bool]:
-    """The Hessian to minimise with, what its diagonal lacks by rounding, and whether that would make it convex.
+    """The Hessian H of the objective to minimise, a shift, whether H + shift·I is semidefinite, and whether H is proved
+    so.
 
-    Last, whether a factorisation has proved that of P itself.
+    The shift is at most what rounding P to the digits that it shows can explain.
     """
     P = to_host(problem.P).astype(np.float64, copy=False)
     P = -P if problem.maximize else P
@@ -55,7 +56,7 @@ def not_semidefinite(H: Curvature, sign: float) -> str:
 
 
 def is_proved_semidefinite(H: Curvature) -> bool:
-    """Its symmetric part, up to rounding, by a factorisation. False also where that would be costly."""
+    """Whether a factorisation shows the symmetric part semidefinite up to rounding. False if that would be costly."""
     H = H.without_factor()
     return bool(
         (H.diagonal >= 0).all() if H.is_diagonal else not H.products and _is_semidefinite(H, may_estimate=False)

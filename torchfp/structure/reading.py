@@ -24,7 +24,10 @@ SHORTEST_LENGTH = 1e-4  # relative measures need a floor where the solution is 0
 
 
 class Structure:
-    """Constraints are known by their position among the `leaves`, which is called their source."""
+    """A problem's bounds, field and constraints by kind, for an x like `like`.
+
+    A constraint's *source* is its position among the `leaves`.
+    """
 
     def __init__(self, problem: Problem, like: Tensor, given: Structure | None = None) -> None:
         """`given` is the user's problem, if this one has been lifted from it."""
@@ -32,7 +35,7 @@ class Structure:
         self.leaves = list(problem.operator.leaves())
         self.owners = [i for i, constraint in enumerate(problem.constraints) for _ in constraint.leaves()]
         self.titles = [f"Constraint {owner}" for owner in self.owners]  # for messages
-        self.epigraphs: set[int] = set()  # the leaves that stand for kinks, whose misses count in the gap
+        self.epigraphs: set[int] = set()  # the leaves that stand for kinks, whose violations count in the gap
         self.bounds = Bounds.of(self.leaves, self.space)
         x = self.bounds.clip(self.space.flat(like))
         if like.dtype != torch.float64:
@@ -52,7 +55,7 @@ class Structure:
                 self.sets[source] = leaf
 
     def _call_once(self, x: Tensor) -> None:
-        """In x's own dtype, so that whatever the user's code builds on first use, and keeps, is built in that."""
+        """Call the user's code in x's own dtype, so that whatever it builds on first use, and keeps, has that dtype."""
         problem = self.problem  # what is traced gets its first call from the tracer
         calls: list[Any] = [leaf.violation for leaf in self.leaves if runs_user_code(leaf) and not _is_traced(leaf)]
         if isinstance(problem, Minimize) and not problem.is_differentiated:
@@ -66,17 +69,17 @@ class Structure:
         return self._given or self
 
     def diameter(self, x: np.ndarray) -> float:
-        """How far from x any entry of a feasible point can be, as far as a Simplex or a Ball tells."""
+        """A bound on the ∞-norm distance from x to any feasible point, as far as a Simplex or a Ball gives one."""
         of_balls = (float(np.abs(x - flat_host(center)).max()) + radius for center, radius in self.balls.values())
         return min([np.inf, *self.bounds.totals.values(), *of_balls])
 
     def is_polyhedral(self, source: int) -> bool:
-        """Whether the leaf's cuts are its own members, of which only finitely many matter."""
+        """Whether a leaf is a finite set of linear constraints with fixed keys."""
         leaf = self.leaves[source]
         return type(leaf) in (Box, Simplex) or type(leaf).members is not Operator.members
 
     def whole_block(self, source: int) -> Cuts:
-        """All members of a row block, which are then kept."""
+        """All rows of a row block, which are then kept for `members`."""
         block = self.leaves[source]
         assert isinstance(block, RowBlock)
         members = block.members(np.arange(block.count))
@@ -84,7 +87,7 @@ class Structure:
         return self._blocks[source]
 
     def members(self, source: int, keys: np.ndarray) -> Cuts | None:
-        """Those of a leaf that have these keys, which are distinct and in order."""
+        """The linear constraints of a leaf that have these keys, which must be distinct and sorted."""
         whole = self._blocks.get(source)
         if whole is None:
             return self.leaves[source].members(keys)

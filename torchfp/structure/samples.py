@@ -48,13 +48,13 @@ class Samples:
         return cls(problem.margins, problem.shard.team if problem.shard else Alone())
 
     def with_costs(self, costs: Tensor) -> Samples:
-        """The same rows at other costs, for steps on the weights."""
+        """The same rows at other costs, for the primal method."""
         other = copy.copy(self)
         other.costs = costs
         return other
 
     def thinned(self, share: float) -> Samples:
-        """A random share of the rows, the same in every run, for steps on the weights. No data are copied."""
+        """A random share of the rows, the same in every run, for the primal method. The features are not copied."""
         draws = torch.from_numpy(np.random.default_rng(0).random(len(self.costs)) < share)
         part = copy.copy(self)
         part.subset = kept = self.where(draws.to(self.costs.device))
@@ -65,15 +65,15 @@ class Samples:
         return part
 
     def sums(self, *shares: Tensor | float) -> list[float]:
-        """The totals of several numbers that were each summed over the rows held here."""
+        """The totals over all ranks of numbers that each rank has summed over its own rows."""
         return self.total(self.costs.new_tensor([float(share) for share in shares])).tolist()
 
     def common(self, value: Tensor) -> Tensor:
-        """Rank 0's version of what every rank has worked out."""
+        """Rank 0's version of a value that every rank has computed, perhaps with other rounding."""
         return self.total(torch.zeros_like(value) if self.team.rank else value)
 
     def dot(self, u: Tensor, v: Tensor) -> float:
-        """Of two vectors of weights."""
+        """⟨u, v⟩ of two weight vectors, the same on all ranks."""
         return self.common(u @ v).item()
 
     def matvec(self, w: Tensor, chosen: Tensor | None = None) -> Tensor:
@@ -85,7 +85,7 @@ class Samples:
         return values.mul_(self.labels if chosen is None else self.labels.index_select(0, chosen))
 
     def rmatvec(self, chosen: Tensor, weights: Tensor) -> Tensor:
-        """Σ weight·z."""
+        """Σ weightᵢ·zᵢ over the chosen rows."""
         return self.total(self._unsigned_sum(chosen, weights * self.labels.index_select(0, chosen)))
 
     def diagonal(self, chosen: Tensor, weights: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ class Samples:
         return self.total(gram)
 
     def overlaps(self, chosen: Tensor) -> Map:
-        """The product with the matrix of ⟨zᵢ, zⱼ⟩ for the chosen rows."""
+        """A function that multiplies by the Gram matrix ⟨zᵢ, zⱼ⟩ of the chosen rows."""
         labels = self.labels[chosen]
         product = self.features.overlaps(self._rows(chosen), labels, self.total)
         if not self.bias:
@@ -116,13 +116,15 @@ class Samples:
         return self.features.where(mask)
 
     def falling_short(self, shortfalls: Tensor) -> tuple[Tensor, Tensor, float, float]:
-        """The rows that fall short, their multipliers αᵢ = cᵢ·shortfall, Σ αᵢ·shortfall, and Σ ‖αᵢzᵢ‖²."""
+        """For the shortfalls sᵢ = 1 - ⟨zᵢ, w⟩: the rows with sᵢ > 0, their αᵢ = cᵢsᵢ, Σ αᵢsᵢ, and Σ ‖αᵢzᵢ‖²."""
         active, multipliers, sums = self.features.falling_short(self.costs, self.squares, shortfalls)
         loss, terms = self.total(sums).tolist()
         return active, multipliers, loss, terms
 
     def line_sums(self, shortfalls: Tensor, gains: Tensor, length: float) -> list[float]:
-        """Minus the loss's slope, and its curvature, where the shortfalls are `shortfalls - length * gains`."""
+        """Minus the loss's first derivative, and its second, in `length` at the shortfalls `shortfalls - length *
+        gains`.
+        """
         return self.total(self.features.line_sums(self.costs, shortfalls, gains, length)).tolist()
 
     def _rows(self, chosen: Tensor) -> Tensor:

@@ -21,14 +21,13 @@ _WRAPPERS = (Cutter, Projector, Sublevel)
 
 
 class Space:
-    """The shape, dtype and device of x.
+    """The shape, dtype and device of the user's x, and conversions to and from flat vectors in `precision`.
 
-    A formula over float32 tensors is evaluated in float64 where it allows that. In float32 its own rounding can
-    hide a gradient that matters, and no test could then tell a solution from a point far from it.
+    A formula over float32 tensors is evaluated in float64 where it allows that. In float32 its own rounding can hide a
+    gradient that matters, and no test could then tell a solution from a point far from it.
     """
 
     def __init__(self, like: Tensor, precision: torch.dtype = torch.float64) -> None:
-        """With another `precision`, that stands for float64 throughout."""
         if precision == torch.float64:
             require_float64(like.device)
         self.precision = precision
@@ -41,11 +40,11 @@ class Space:
 
     @property
     def eps(self) -> float:
-        """The rounding in the values of the user's functions."""
+        """The machine epsilon of the dtype in which the user's functions are evaluated."""
         return self.data_eps if self._widening is None else torch.finfo(torch.float64).eps
 
     def flat(self, x: Tensor | ndarray) -> Tensor:
-        """A flat float64 tensor on the device, which may be a view."""
+        """x detached and flat, in `precision` on the device. It may be a view."""
         tensor = x if isinstance(x, Tensor) else torch.from_numpy(x)
         tensor = tensor.detach() if tensor.requires_grad else tensor
         if tensor.dtype != self.precision or tensor.device != self.device:
@@ -53,16 +52,16 @@ class Space:
         return tensor if tensor.ndim == 1 else tensor.reshape(-1)
 
     def shaped(self, x: Tensor | ndarray) -> Tensor:
-        """x as the user gets it."""
+        """x in the user's shape and dtype."""
         shaped = self.flat(x) if len(self.shape) == 1 else self.flat(x).reshape(self.shape)
         return shaped if self.dtype == self.precision else shaped.to(self.dtype)
 
     def call(self, function: Callable[[Tensor], T], x: Tensor | ndarray) -> T:
-        """The value of something that runs the user's code."""
+        """The value at x of a function that runs the user's code. x is detached."""
         return self.apply(function, self.flat(x))
 
     def apply(self, function: Callable[[Tensor], T], x: Tensor) -> T:
-        """The same for a flat float64 x whose graph is kept."""
+        """`call` for a flat x in `precision` whose autograd graph is kept."""
         if self._widening is None:
             return function(x.reshape(self.shape).to(self.dtype))
         try:

@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 _SLOPE_STEP = 1e-5  # of the way. Secants of a convex function rise at any length, so this need only beat rounding
 _BESIDE = 1e-4  # of x's size, and the angle in radians that a probe so far from x can resolve
-_CONCAVITY_NOISE = 1e-6  # of c's values and slopes; below it a bend is rounding
+_CONCAVITY_NOISE = 1e-6  # of c's values and slopes; less concavity is rounding error
 
 
 class SublevelFunction:
@@ -45,13 +45,13 @@ class SublevelFunction:
         self._last: tuple[Tensor, Tensor] | None = None  # a point and its values, which are asked for again
 
     def values(self, x: Tensor) -> Tensor:
-        """Flat. Outside the domain some entry is not finite."""
+        """The flat value of c. Outside the domain some entry is not finite."""
         if self._last is None or not self._last[0].equal(x):
             self._last = x.clone(), self._evaluate(x)
         return self._last[1]
 
     def tangents(self, x: Tensor, entries: ndarray) -> Cuts | None:
-        """Of those entries of c. None where a gradient is not finite."""
+        """The linearisations at x of those entries of c, as half-spaces. None if a gradient is not finite."""
         with excusing(FloatingPointError):
             return self._locally(lambda local: local.tangents(entries), x)
         return None
@@ -63,7 +63,7 @@ class SublevelFunction:
         return x * math.nan
 
     def hessian(self, x: Tensor, weights: Tensor) -> Jacobian | None:
-        """Of Σ weights·c. None if that is linear."""
+        """The Hessian of Σ weights·c at x. None if that sum is linear."""
         index = weights.nonzero()[:, 0]
 
         def trace(local: LocalSublevel) -> tuple[Tensor, Tensor]:
@@ -111,9 +111,9 @@ class SublevelFunction:
         return crosses_pole(sample, *ends, _CONCAVITY_NOISE * abs(at_x[entry].item()))
 
     def lie_above(self, x: Tensor, tangents: Cuts, direction: ndarray) -> ndarray:
-        """Which tangents from other points lie above c a little way from x, as none of a convex function can.
+        """Which tangents from other points lie above c a short step from x along `direction`, and so refute convexity.
 
-        One that merely crosses c at x shows it in the direction in which it rises faster than c.
+        A tangent that merely crosses c at x shows that in the direction in which it rises faster than c.
         """
         step = _BESIDE * min(max(x.abs().max().item(), _BESIDE), 1.0)
         probe = self.bounds.clip(x + self.space.flat(direction * (step / (norm_inf(direction) or 1.0))))
@@ -123,11 +123,11 @@ class SublevelFunction:
         return tangents.A @ point - tangents.upper - values > allowed
 
     def weights(self, entries: ndarray, multipliers: ndarray) -> Tensor:
-        """A multiplier for each entry of c."""
+        """The multipliers of tangents summed by their `entries`, so that each entry of c has one."""
         return self.space.flat(np.bincount(entries, multipliers, minlength=math.prod(self.shape)).astype(float))
 
     def _rounding(self, x: Tensor, values: Tensor) -> Tensor:
-        """Of each value, from how it changes with every entry of x."""
+        """An estimate of each value's rounding error, from its change under a relative perturbation of x."""
         points = (self.bounds.clip(x + _BESIDE * x * self.bounds.pattern(seed)) for seed in (0, 1))
         changes = torch.stack([self._evaluate(point) - values for point in points]).abs().nan_to_num(0, 0)
         return autodiff.ERROR_GROWTH * self.space.eps / _BESIDE * changes.amax(0)

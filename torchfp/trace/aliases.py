@@ -1,4 +1,4 @@
-"""Which node a tensor holds now, whatever has been written to its storage through whichever view."""
+"""Tracking views and writes in place, so that each tensor of a recording maps to the node of its present value."""
 
 from __future__ import annotations
 
@@ -28,7 +28,9 @@ class Buffer:
         self._writes += self.views.items()
 
     def read(self, tensor: Tensor) -> Node | None:
-        """None for memory that was not seen to be written, or was written as another type."""
+        """The node of a view's present value. None for memory that was not seen written, or was written as another
+        type.
+        """
         layout = layout_of(tensor)
         if layout not in self.views and all(own[3:] == layout[3:] for own, _ in self._writes[self._indexed :]):
             writes, entries = self._origins_of(_positions(layout))
@@ -65,7 +67,7 @@ def layout_of(tensor: Tensor) -> Layout:
 
 
 def storage_key(tensor: Tensor) -> int:
-    """The same for all views of one storage. A sparse tensor stands for itself."""
+    """An integer that all views of one storage share. A sparse tensor has one of its own."""
     return torch._C._storage_id(tensor) if tensor.layout == torch.strided else id(tensor)  # type: ignore[attr-defined]
 
 

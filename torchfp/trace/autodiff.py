@@ -20,7 +20,7 @@ from torchfp.utils.devices import without_tf32
 Function = Callable[[Tensor], Tensor]
 
 _BATCH_ENTRIES = 2**22  # bounds the memory of one batched backward pass
-ERROR_GROWTH = 100.0  # of the rounding in one product, over that of one operation
+ERROR_GROWTH = 100.0  # the rounding error allowed to a product or a function's value, in multiples of eps
 _AUTOCAST_DEVICES = ("cpu", "cuda", "xpu")
 
 
@@ -40,7 +40,7 @@ class recording:
 
 @contextmanager
 def without_autocast() -> Iterator[None]:
-    """Autocast and TF32 would round products to three digits, in the user's functions and in ours."""
+    """Switch off autocast and TF32, which would round products to three digits."""
     with without_tf32(), ExitStack() as stack:
         for kind in filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES):
             stack.enter_context(torch.autocast(kind, enabled=False))
@@ -64,7 +64,7 @@ def call(function: Callable[..., Any], *arguments: Tensor) -> Any:
 
 
 def call_like(function: Function, x: Tensor, name: str) -> Tensor:
-    """The value of a user's map from points to points, detached and checked."""
+    """The value of a user's map at x, detached and checked to have x's shape. `name` is for messages."""
     # The copy protects x from in-place edits, and the function may use autograd itself.
     try:
         with torch.enable_grad():
@@ -117,13 +117,15 @@ def vjp(output: Tensor, x: Tensor, weights: Tensor, create_graph: bool = False) 
 
 
 def _backward(output: Tensor, x: Tensor, weights: Tensor, create_graph: bool) -> Tensor | None:
-    """`torch.autograd.grad` imports SymPy to check the shape of the weights, which takes longer than most solves."""
+    """The vector-Jacobian product. `torch.autograd.grad` would import SymPy, which takes longer than most solves."""
     run = torch.autograd.Variable._execution_engine.run_backward
     return run((output,), (weights,), True, create_graph, (x,), True, accumulate_grad=False)[0]
 
 
 def transposed(output: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """An output and a leaf with the transposed Jacobian. Autograd multiplies from the left, so this gives Jv."""
+    """The graph w ↦ Jᵀw of the output's Jacobian J, as its output and its leaf w. A backward pass
+    through it gives Jv.
+    """
     with recording(torch.zeros_like(output)) as weights:
         return vjp(output, x, weights, create_graph=True), weights
 

@@ -1,4 +1,4 @@
-"""What is computed once for one call of `solve` or `verify`, and forgotten after it, since data may change."""
+"""A cache that lasts for one call of `solve` or `verify`, since data may change between calls."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _scope: ContextVar[_Scope | None] = ContextVar("scope", default=None)
 
 @contextmanager
 def cached(is_tracing: bool = True) -> Iterator[None]:
-    """Without `is_tracing`, every function is a black box."""
+    """Open a scope for `once`. Without `is_tracing`, every function inside it is treated as a black box."""
     token = _scope.set(_Scope(is_tracing))
     try:
         yield
@@ -36,7 +36,7 @@ def is_tracing() -> bool:
 
 
 def once(owner: Any, key: Hashable, compute: Callable[[], T]) -> T:
-    """For this object and key. Outside `cached`, every time."""
+    """`compute()`, kept for this object and key until the scope ends. Outside a scope nothing is kept."""
     if (scope := _scope.get()) is None:
         return compute()
     _, values = scope.known.setdefault(_identity(owner), (owner, {}))  # holding the owner keeps its id unique
@@ -46,11 +46,11 @@ def once(owner: Any, key: Hashable, compute: Callable[[], T]) -> T:
 
 
 def known(owner: Any) -> list[Any]:
-    """All that has been computed for this object."""
+    """All values that `once` holds for this object."""
     scope = _scope.get()
     return list(scope.known.get(_identity(owner), (owner, {}))[1].values()) if scope else []
 
 
 def _identity(owner: Any) -> Hashable:
-    """A method is a new object at each lookup."""
+    """An id that is the same for each lookup of a bound method, although each makes a new object."""
     return (id(owner.__self__), id(owner.__func__)) if isinstance(owner, MethodType) else id(owner)

@@ -24,7 +24,7 @@ _PROPORTIONAL = 8  # eps
 
 @dataclass(frozen=True)
 class Line:
-    """`Σ slopes[node] * node + offset`, entry by entry."""
+    """The entrywise affine function `Σ slopes[node] * node + offset`."""
 
     slopes: dict[Node, Number]
     offset: Number = 0.0
@@ -57,7 +57,10 @@ class Line:
 
 
 def line_of(value: Node | float, depth: int = _DEEPEST, learned: Callable[[Node], Tensor] | None = None) -> Line:
-    """Through sums and constant factors. `learned` gives other values to the constants that require a gradient."""
+    """The value as a `Line`, expanded through sums and constant factors up to this depth.
+
+    `learned` substitutes other values for the constants that require a gradient.
+    """
     if not isinstance(value, Node):
         return Line({}, value)
     if not value.varies:
@@ -88,7 +91,7 @@ def _is_pointwise(name: str) -> bool:
 
 
 def roots_of(nodes: list[Node]) -> dict[Node, Node]:
-    """For each node that varies, the earliest one of which it is a function entry by entry, in the flat order."""
+    """For each node that varies, the earliest one of which it is an entrywise function, up to reshaping."""
     roots: dict[Node, Node] = {}
     for node in (each for each in nodes if each.varies):
         varying = [each for each in node.operands if each.varies]

@@ -1,4 +1,4 @@
-"""A function as data: nodes that never change, each an operation on earlier ones."""
+"""A function as an expression graph: immutable nodes, each an operation on earlier ones."""
 
 from __future__ import annotations
 
@@ -60,12 +60,14 @@ class Node:
 
     @classmethod
     def given(cls, like: Tensor | Node) -> Node:
+        """An input other than x, which is held fixed."""
         node = cls("input", like)
         node.is_variable, node.is_given = False, True
         return node
 
     @property
     def varies(self) -> bool:
+        """Whether it depends on any input."""
         return self.degree > Degree.CONSTANT
 
     @property
@@ -82,12 +84,13 @@ class Node:
         return torch.zeros(self.shape, dtype=self.dtype, device=self.device)
 
     def apply(self, value_of: Callable[[Node], Any]) -> Tensor:
-        """The operation on these values of its operands."""
+        """The result of the operation, with `value_of(operand)` for each operand."""
         kwargs = self.kwargs and {name: substituted(each, value_of) for name, each in self.kwargs.items()}
         result = self.op(*substituted(self.args, value_of), **kwargs)
         return result if self.part is None else result[self.part]
 
     def with_operands(self, replacement: Callable[[Node], Node]) -> Node:
+        """The same operation on replaced operands; this node itself if none changes."""
         if all(replacement(each) is each for each in self.operands):
             return self
         kwargs = {name: substituted(each, replacement) for name, each in self.kwargs.items()}
@@ -109,15 +112,15 @@ class Graph:
 
     @cached_property
     def nodes(self) -> list[Node]:
-        """Those that are needed besides the inputs, operands first."""
+        """The nodes that the outputs need besides the inputs, in topological order."""
         return ancestors(self.outputs, set(self.inputs))
 
     def __call__(self, *tensors: Tensor) -> Tensor:
-        """The last output."""
+        """The value of the last output."""
         return self.values(*tensors)[self.outputs[-1]]
 
     def values(self, *tensors: Tensor, rules: Mapping[Node, Callable[..., Tensor]] = {}) -> dict[Node, Tensor]:
-        """Of all nodes, by a replay that autograd can follow. A rule takes the place of its node's operation."""
+        """The values of all nodes, by a replay that autograd can follow. A rule replaces its node's operation."""
         values = {
             node: tensor if tensor.shape == node.shape else tensor.reshape(node.shape)
             for node, tensor in zip(self.inputs, tensors, strict=True)
@@ -131,11 +134,11 @@ class Graph:
         return values
 
     def of(self, *outputs: Node) -> Graph:
-        """Other functions of the same inputs."""
+        """The graph with the same inputs and these outputs."""
         return Graph(self.inputs, outputs, self.escapes)
 
     def after(self, arguments: Mapping[Node, Node]) -> list[Node]:
-        """The outputs, with those nodes replaced."""
+        """The output nodes after substituting `arguments[node]` for each node in it."""
         copies = dict(arguments)
         for node in ancestors(self.outputs, arguments):
             copies[node] = node.with_operands(copies.__getitem__)
@@ -143,7 +146,7 @@ class Graph:
 
 
 def ancestors(last: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
-    """These nodes and all that they are made of, operands first, short of the known ones."""
+    """These nodes and all that they depend on, in topological order. The search stops at the `known` ones."""
     found, waiting = set(), list(last)
     while waiting:
         if (node := waiting.pop()) not in found and node not in known:
@@ -153,6 +156,7 @@ def ancestors(last: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
 
 
 def substituted(argument: Any, replacement: Callable[[Node], Any]) -> Any:
+    """An argument, or nested lists of them, with each node replaced."""
     if type(argument) is Node:
         return replacement(argument)
     if type(argument) not in (list, tuple):
@@ -171,7 +175,7 @@ def _nodes_in(arguments: Iterable[Any]) -> list[Node]:
 
 
 def _degree_of(node: Node) -> tuple[Degree, bool]:
-    """Also whether the operation is affine in the operands that vary."""
+    """A node's degree, and whether its operation is affine in the operands that vary."""
     name, varying = node.name, [each for each in node.operands if each.degree]
     if not varying:
         return {"input": Degree.AFFINE, "opaque": Degree.ROUGH}.get(name, Degree.CONSTANT), False

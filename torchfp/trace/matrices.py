@@ -1,4 +1,4 @@
-"""The matrix of an affine node on the host, built from its operations. It is never built where it would fill in."""
+"""The Jacobian of an affine node as a matrix on the host, multiplied out from its operations unless it fills in."""
 
 from __future__ import annotations
 
@@ -37,14 +37,14 @@ _RECOVERY_PRODUCTS = 160  # for the sparse matrix of an operation that has no ru
 
 
 class FillsIn(Exception):
-    """`node` is the value between two matrices whose product is too dense, or None if one operation's own is."""
+    """A matrix would be too dense. `node` lies between the two factors, or is None if one operation's matrix is."""
 
     def __init__(self, node: Node | None) -> None:
         self.node = node
 
 
 class Matrices:
-    """Jacobians in some `leaves`, each of which has the columns from a given one on. Other leaves count as constant."""
+    """Jacobians of affine nodes. `leaves` maps each variable node to its first column; other leaves are constant."""
 
     def __init__(self, leaves: Mapping[Node, int], most_entries: int = FEW_ENTRIES) -> None:
         self.most_entries = most_entries
@@ -52,7 +52,7 @@ class Matrices:
         self._keys: dict[Node, bytes | None] = {leaf: str(first).encode() for leaf, first in leaves.items()}
 
     def of(self, node: Node, size: int = 0) -> Matrix:
-        """Dense or CSR, with at least `size` columns. It may be the user's own matrix."""
+        """The node's Jacobian, dense or CSR, with at least `size` columns. It may share the user's memory."""
         for each in ancestors([node], self._keys):
             check_limits()
             self._keys[each] = self._key_of(each)
@@ -66,7 +66,7 @@ class Matrices:
         return _widened(matrix, max(size, matrix.shape[1]))
 
     def picks(self, node: Node) -> ndarray | None:
-        """After `of`: the column of each row, if the node only picks entries."""
+        """The column of each row's single 1, if the node only selects entries, and else None. Call `of` first."""
         found = self._maps[node]
         return found if found is not None and _is_picks(found) and found.min(initial=0) >= 0 else None
 
@@ -113,7 +113,7 @@ class Matrices:
 
 
 def sources_of(node: Node, operands: list[Node]) -> ndarray:
-    """For each entry of a gathering node, the one that it is among those of these operands in a row, or -1."""
+    """For each entry of a gathering node, its position in the concatenated operands, or -1 if it is from none."""
     ends = list(itertools.accumulate((each.size for each in operands), initial=1))
     numbers = _numbers(ends[-1])
     given = {each: _typed(numbers[start:end], each) for each, start, end in zip(operands, ends, ends[1:], strict=False)}
@@ -148,14 +148,14 @@ def local_matrix(node: Node, operand: Node, most_entries: int) -> Matrix:
 
 
 def affine_graph(function: Callable[[Tensor], Tensor], x: Tensor) -> Graph | None:
-    """In the device's best precision. None unless the graph shows the function to be affine."""
+    """The function's canonical graph in the device's best precision, or None unless that shows it to be affine."""
     graph = record(function, x)
     graph = canonical(graph, widest_dtype(x.device))
     return with_products(graph) if not graph.escapes and graph.outputs[-1].degree == Degree.AFFINE else None
 
 
 def is_long_sum(node: Node) -> bool:
-    """Whether it is a running sum whose triangular matrix is too large."""
+    """Whether the node is a cumulative sum whose triangular matrix is too large to build."""
     return node.name == "cumsum" and node.numel * node.shape[node.args[1]] > FEW_ENTRIES and not node.dtype.is_complex
 
 
@@ -185,7 +185,7 @@ def _of_product(node: Node, is_on_right: bool, room: int) -> Matrix:
 
 
 def _of_convolution(node: Node, room: int) -> Matrix:
-    """A stencil. Each tap of the kernel alone picks one entry for each of the result."""
+    """The sparse matrix of a convolution, as a sum over the kernel's taps, each of which selects entries."""
     u, kernel, _, *options = node.args
     weights, axis = kernel.value.detach().cpu().double(), 0 if options[3] else 1
     taps = list(np.ndindex(weights.shape[axis], *weights.shape[2:]))
@@ -216,7 +216,7 @@ def _as_real(value: Tensor) -> Tensor:
 
 
 def _blank(node: Node) -> Tensor:
-    """On the host, with the numbers made 0 and the masks and indices as they are."""
+    """A stand-in for a node's value on the host: zeros for numbers, and the true value for masks and indices."""
     if not node.is_numeric:
         return node.value.cpu()
     return torch.zeros(node.shape, dtype=torch.complex128 if node.dtype.is_complex else torch.float64, device="cpu")

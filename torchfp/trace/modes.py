@@ -15,7 +15,7 @@ _METADATA = tuple(getattr(Tensor, name) for name in ("shape", "ndim", "grad_fn",
 
 
 class Mode(TorchFunctionMode):
-    """`handle` gets each torch call with all its arguments."""
+    """A torch function mode whose `handle` gets each torch call with all its arguments."""
 
     def handle(self, func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         raise NotImplementedError
@@ -30,7 +30,7 @@ class Mode(TorchFunctionMode):
 
 
 def _dropped_weight() -> Tensor | None:
-    """torch hands l1_loss to any mode without its `weight`, which would silently make it another function."""
+    """The `weight` of the l1_loss call in progress. torch does not pass it to a mode, which would change the loss."""
     frame = inspect.currentframe()
     while frame is not None and frame.f_code is not l1_loss.__code__:
         frame = frame.f_back
@@ -38,8 +38,9 @@ def _dropped_weight() -> Tensor | None:
 
 
 class Converting(Mode):
-    """Hands torch copies of the tensors that a black box names: ordinary ones for inference tensors, which autograd
-    cannot save, and if it `widens`, float64 ones for those in float32.
+    """A mode that converts the tensors which a user's function closes over.
+
+    Inference tensors, which autograd cannot save, become ordinary ones. With `widens`, float32 becomes float64.
     """
 
     def __init__(self, widens: bool = False) -> None:

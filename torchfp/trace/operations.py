@@ -1,4 +1,4 @@
-"""ATen's operations by how their result depends on their operands. Those of `spellings` do not occur here."""
+"""ATen's operations by how their result depends on their operands. Those that `spellings` rewrites are left out."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from enum import IntEnum
 
 
 class Degree(IntEnum):
-    """Of a value as a function of the inputs. ROUGH is whatever may have a kink or a jump, or is not known."""
+    """How a value depends on the inputs. ROUGH is whatever may have a kink or a jump, or is not known."""
 
     CONSTANT = 0
     AFFINE = 1

@@ -1,4 +1,4 @@
-"""Poles, found from a function's denominators, since other terms can hide one from its values."""
+"""Detecting a pole between two points by the signs of denominators, since other terms can hide it from the values."""
 
 from __future__ import annotations
 
@@ -18,18 +18,20 @@ from torchfp.trace.tape import Tape
 # negative ones give a finite value on the far side of a gap.
 _WATCHED = {"div": 1, "reciprocal": 0, "prod": 0, "pow": 0}
 _WITHOUT_POLES = LINEAR | PRODUCTS | (SMOOTH_ENTRYWISE - {"lgamma"}) | {"atom", "logsumexp", "_softmax"}
-_NARROWEST, _MOST_BISECTIONS = 1e-7, 100  # of the way, or of a length of 1 if the way is longer
+_NARROWEST, _MOST_BISECTIONS = 1e-7, 100  # the first is of the segment's length, or of 1 if that is less
 _GROWTH = 100.0  # of the jump across a change of sign as the piece shrinks. Without a pole, the jump shrinks too
 
 
 class PoleWatch:
+    """Tests segments for poles of a function."""
+
     def __init__(self, function: Callable[[Tensor], Tensor], denominators: Graph | None = None) -> None:
-        """Without `denominators` the function is a black box, whose calls are watched."""
+        """`denominators` gives them from x. Without it the function is a black box, whose ATen calls are watched."""
         self.function, self.denominators = function, denominators
         self._has_denominators = denominators is None or bool(denominators.outputs)
 
     def lies_between(self, x: Tensor, z: Tensor) -> bool:
-        """Whether a denominator changes its sign on the way from x to z, and the function blows up there."""
+        """Whether a denominator changes sign between x and z, and bisection shows the function to blow up there."""
         if not self._has_denominators:
             return False
         signs, at_low = self._sample(x)
@@ -74,7 +76,7 @@ def denominators_in(graph: Graph) -> list[Node]:
 
 
 def may_hide_a_pole(node: Node) -> bool:
-    """One that no affine denominator shows: of an inverse, say, or of what is not known. A clamp may stand for one."""
+    """Whether an operation may have a pole that no affine denominator shows, as an inverse or an unknown one may."""
     if isinstance(denominator := _denominator(node.name, node.args), Node) and denominator.degree > Degree.AFFINE:
         return True
     if node.name in ("log", "log1p", "log2", "log10", "xlogy"):
@@ -89,5 +91,5 @@ def _denominator(name: str, args: Any) -> Any:
 
 
 def _flipped(signs: list[Tensor], others: list[Tensor]) -> bool:
-    """A function that branches may have other denominators elsewhere, and those tell nothing."""
+    """Whether any sign has changed. Denominators of another shape come from another branch, and tell nothing."""
     return any(a.shape == b.shape and bool((a * b < 0).any()) for a, b in zip(signs, others, strict=False))

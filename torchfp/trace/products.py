@@ -1,4 +1,4 @@
-"""A user's products with large or sparse matrices, taken over by our kernels.
+"""Products with a user's large or sparse matrices, computed by our kernels in place of torch's.
 
 torch transposes a sparse matrix anew in every backward pass, and would copy a float32 one to multiply in float64.
 """
@@ -23,18 +23,18 @@ _UNCACHED_ENTRIES = 2**18  # only a larger matrix is bound by reading its bytes
 
 
 class Product:
-    """One use of a matrix."""
+    """The operation of one node that multiplies by a constant matrix, or by its transpose if `transposed`."""
 
     def __init__(self, matrix: Matrix, transposed: bool = False) -> None:
         self.matrix, self.transposed = matrix, transposed
-        self.anchors: dict[bool, tuple[Tensor, Tensor]] | None = None  # while hurried: an exact product for each way
+        self.anchors: dict[bool, tuple[Tensor, Tensor]] | None = None  # for incremental products, by direction
         self.seen: dict[bool, Tensor] | None = None  # while it is pruned: where the vectors are not 0
         self._shape, self._latest = matrix.shape, (Latest[Tensor](), Latest[Tensor]())
         self._block: tuple[Tensor, Tensor] | None = None  # the rows and columns that pruning has left
 
     @classmethod
     def of(cls, A: Tensor) -> Product:
-        """Without a copy, if A or its transpose is row-major or CSR."""
+        """The product with A, which is not copied if it or its transpose is row-major or CSR."""
         A = A.detach()
         if A.layout == torch.sparse_csc:
             return cls(
@@ -45,10 +45,11 @@ class Product:
         return cls(Matrix(A.T), transposed=True) if A.T.is_contiguous() else cls(Matrix(A))
 
     def __call__(self, matrix: Tensor, vector: Tensor) -> Tensor:
-        """As the operation of a node, which autograd can differentiate any number of times."""
+        """The product with the vector, which autograd can differentiate any number of times. `matrix` is ignored."""
         return _Applied.apply(vector, self, False) if vector.requires_grad else self.matvec(vector)
 
     def matvec(self, vector: Tensor, backward: bool = False) -> Tensor:
+        """The product without a graph; with the transpose if `backward`."""
         transposed = backward != self.transposed
         if self.seen is not None:
             self.seen[transposed] = (vector != 0).reshape(len(vector), -1).any(1)
@@ -60,7 +61,7 @@ class Product:
         )
 
     def prune(self) -> None:
-        """Keep the block of a dense matrix that the vectors seen have met."""
+        """Keep only the rows and columns of a dense matrix at which the vectors in `seen` were not 0."""
         seen, self.seen, A = self.seen or {}, None, self.matrix.tensor
         if self.matrix.is_sparse or (len(seen) == 2 and all(each.all() for each in seen.values())):
             return
@@ -81,14 +82,14 @@ class Product:
 
 
 def set_incremental(products: Iterable[Product], is_on: bool) -> None:
-    """Then only the next product is taken in full. Later ones add the change in float32, with half the bytes."""
+    """While on, the first product Av is exact, and a later Aw is Av + A(w - v) with that term in float32."""
     for product in products:
         product.anchors = {} if is_on else None
 
 
 @contextmanager
 def in_float32(products: Sequence[Product]) -> Iterator[None]:
-    """For products that only guide a search."""
+    """Take products with large dense matrices in float32. For those that only guide a search."""
     for product in products:
         product.anchors = dict.fromkeys((False, True), (torch.zeros((), device="cpu"),) * 2)
     try:
@@ -98,9 +99,9 @@ def in_float32(products: Sequence[Product]) -> Iterator[None]:
 
 
 def with_products(graph: Graph, takes_dense: bool = False) -> Graph:
-    """With a `Product` of its own for each use of a sparse matrix, or of a large one in another dtype than x.
+    """The graph with a new `Product` for each use of a sparse matrix, or of a large one in another dtype than x.
 
-    `takes_dense` adds the other large ones, for a method that takes very many products.
+    `takes_dense` adds the other large matrices, for a method that takes very many products.
     """
     copies = {node: node for node in graph.inputs}
     for node in graph.nodes:

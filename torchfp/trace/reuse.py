@@ -1,7 +1,6 @@
-"""What one solve leaves for a solve that is warm started from its result: matrices, scalings and factorisations.
+"""A cache of matrices, scalings and factorisations that one solve leaves for a solve warm started from its result.
 
-Each is found by a digest of all the data that it was computed from, as they are now. So however those have changed,
-nothing stale is found, and a problem that differs only finds less.
+Each is keyed by a digest of the present values of all the data that it depends on, so nothing stale is found.
 """
 
 from __future__ import annotations
@@ -30,7 +29,7 @@ _LARGE_BYTES = 2**20  # such an array is digested only once in a solve
 
 
 class Store:
-    """`earlier` is what the last solve used, and `now` what this one has: by kind and key, a value and its digest."""
+    """The cache of one result. `earlier` has the last solve's entries and `now` this one's, by kind and key."""
 
     def __init__(self) -> None:
         self.earlier: dict[str, dict[Hashable, tuple[Any, Hashable]]] = {}
@@ -39,7 +38,7 @@ class Store:
         self.lock = threading.Lock()
 
     def leave_with(self, result: Any) -> None:
-        """For as long as that lives, and is among the latest."""
+        """Attach the store to a result, for as long as that lives and is among the latest few."""
         _stores[id(result)] = self
         weakref.finalize(result, _stores.pop, id(result), None)
         if len(_stores) > _MOST_RESULTS:
@@ -52,7 +51,7 @@ _store: ContextVar[Store | None] = ContextVar("store", default=None)
 
 @contextmanager
 def reusing(result: Any) -> Iterator[Store]:
-    """The store of this result, or a new one if it has none or another thread is using that."""
+    """Make this result's store the current one, or a new store if it has none or another thread is using it."""
     if (store := _stores.get(id(result))) is None or not store.lock.acquire(blocking=False):
         (store := Store()).lock.acquire()
     store.earlier, store.now, token = store.now, {}, _store.set(store)
@@ -88,7 +87,9 @@ def reused(
 
 
 def digest(data: Any) -> bytes | None:
-    """Of arrays, tensors, sparse matrices, plain values and lists of those. None if a tensor is not on the host."""
+    """A hash of arrays, tensors, sparse matrices, plain values and lists of those. None if a tensor is
+    not on the host.
+    """
     if isinstance(data, Tensor):
         if not data.is_cpu:
             return None

@@ -19,7 +19,11 @@ LARGE_ENTRIES = 2**13  # of a matrix that is worth kernels of our own, and is no
 
 
 def rewrites(*names: str) -> Callable[[Rule], Rule]:
-    """Registers a rule that gives another node for the same value. It is tried on the operations of these names."""
+    """Registers a rule for the ATen operations of these names.
+
+    The rule gets the node and then the operation's arguments, in which tensors are nodes. It returns another node of
+    the same value, or None where it does not apply.
+    """
 
     def register(rule: Rule) -> Rule:
         for name in names:
@@ -30,7 +34,7 @@ def rewrites(*names: str) -> Callable[[Rule], Rule]:
 
 
 def decomposes(*names: str) -> Callable[[Callable[..., Tensor | None]], None]:
-    """Registers a torch function with an operation's own signature, which gives its first result by other calls."""
+    """Registers a torch function that computes these operations' first result by other calls, or returns None."""
 
     def register(function: Callable[..., Tensor | None]) -> None:
         rewrites(*names)(lambda node, *args, **kwargs: None if node.part else call(function, *args, **kwargs))
@@ -39,9 +43,12 @@ def decomposes(*names: str) -> Callable[[Callable[..., Tensor | None]], None]:
 
 
 def canonical(graph: Graph, dtype: torch.dtype, keeps_gradients: bool = False, only: Container[str] = _RULES) -> Graph:
-    """In this real dtype. Only with `keeps_gradients` does a replay reach the tensors that the function closes over.
+    """The graph rewritten until no rule applies, with common subexpressions merged.
 
-    The rules for `only` those operations are applied.
+    Args:
+        dtype: The real dtype of all floating-point nodes.
+        keeps_gradients: Whether autograd must reach, in a replay, the tensors that the function closes over.
+        only: The operations whose rules are applied.
     """
     rewriter = _Rewriter(dtype, keeps_gradients, only)
     with torch.inference_mode(False), torch.enable_grad():
@@ -64,7 +71,9 @@ class _Rewriter:
         return [self._done[node] for node in nodes]
 
     def cast(self, node: Node) -> Node:
-        """Constants are cast only where they are used, since a large matrix in a product is not."""
+        """A constant in the graph's dtype. That is done at each use, since a large matrix in a product
+        stays as it is.
+        """
         if node.op is not None or node.dtype == self._typed(node.dtype):
             return node
         if node not in self._casts:

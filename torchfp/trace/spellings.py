@@ -1,4 +1,4 @@
-"""Linear and smooth operations that are other ones by another name. The kinks' spellings are with their atoms.
+"""Rewriting rules that give each linear or smooth function one spelling. Rules for atoms are in their modules.
 
 Afterwards a sum has no coefficient and a product no addend. A spelling that saturates or overflows, such as a sigmoid
 under a logarithm, has become the function that it stands for.
@@ -27,13 +27,13 @@ _SOFTPLUS_IS_LINEAR = 40.0  # from here on, to the last digit of float64
 
 
 def dims_of(ndim: int, dim: Any) -> tuple[int, ...]:
-    """Those that a reduction works along: all, unless it names some."""
+    """The sorted dimensions that a reduction's `dim` argument names; all of them for None or an empty one."""
     listed = range(ndim) if dim is None or dim in ((), []) else (dim,) if isinstance(dim, int) else dim
     return tuple(sorted(axis % ndim for axis in listed)) if ndim else ()
 
 
 def dims_along(node: Node) -> tuple[int, ...] | None:
-    """Those of its one operand that an operation mixes. None if it is not known to work along dimensions."""
+    """The dimensions of its one operand along which an operation mixes entries, or None if that is not known."""
     ndim, position = len(node.operands[0].shape), ALONG_DIM.get(node.name)
     if node.name == "atom":
         return tuple(range(ndim - node.op.dims, ndim))
@@ -48,7 +48,7 @@ def reshaped(node: Node, shape: tuple[int, ...]) -> Node:
 
 
 def unshaped(node: Any) -> Any:
-    """Before any reshaping."""
+    """The node from which this one was made by reshapes alone."""
     while isinstance(node, Node) and node.name == "reshape":
         node = node.args[0]
     return node
@@ -101,7 +101,7 @@ def _pairs(node: Node, u: Node) -> Node | None:
 
 
 def _as_complex(pairs: Tensor) -> Tensor:
-    """A replay may meet strides that torch's own view refuses."""
+    """`torch.view_as_complex` for any strides, since a replay may meet some that torch refuses."""
     return torch.complex(*pairs.unbind(-1))
 
 
@@ -169,7 +169,7 @@ def _power(node: Node, base: Any, exponent: Any) -> Node | None:
 
 @rewrites("mm", "bmm")
 def _by_vectors(node: Node, a: Node, b: Node) -> Node | None:
-    """A product with one row or column is one with a vector. A sparse factor stands on the left."""
+    """Writes a product with one row or column as one with a vector, and puts a sparse factor on the left."""
     if node.numel == 1 and a.varies and b.varies:
         return call(lambda a, b: (a.flatten() * b.flatten()).sum().reshape(node.shape), a, b)
     if node.name == "bmm":
@@ -257,7 +257,7 @@ decomposes("mse_loss")(lambda u, target, reduction=_MEAN: reduced((u - target) *
 
 @rewrites("softplus")
 def _softplus(node: Node, u: Node, beta: float = 1, threshold: float = 20) -> Node | None:
-    """Beyond its threshold torch's own is u, which is a jump of exp(-threshold)."""
+    """Raises the threshold beyond which torch's softplus is u, since that is a jump of exp(-threshold)."""
     if (beta, threshold) == (1, _SOFTPLUS_IS_LINEAR):
         return None
     if threshold < _SOFTPLUS_IS_LINEAR / 2:
@@ -275,7 +275,7 @@ def _logaddexp(node: Node, a: Node, b: Node) -> Node:
 
 @rewrites("log", "log1p")
 def _logarithm(node: Node, u: Node) -> Node | None:
-    """Of a sigmoid, its complement, a softmax, or a sum of exponentials."""
+    """Gives a stable form to the logarithm of a sigmoid, its complement, a softmax, or a sum of exponentials."""
     if u.name == "_softmax" and node.name == "log":
         return call(lambda v: v - v.logsumexp(u.args[1], keepdim=True), u.args[0])
     if u.name == "sum" and u.args[0].name == "exp" and node.name == "log" and not u.dtype.is_complex:
@@ -319,7 +319,7 @@ def _of_classes(u: Tensor, target: Tensor, weight: Tensor | None, reduction: int
 
 @rewrites("where")
 def _logdet(node: Node, is_negative: Node, outside: Node, size: Node) -> Node | None:
-    """torch's own decomposition, put together again."""
+    """Recognises torch's decomposition of `logdet` into `slogdet` and `where`."""
     is_signed = is_negative.name == "eq" and is_negative.args[0].name == size.name == "_linalg_slogdet"
     is_logdet = is_signed and size.part == 1 and not outside.varies and bool(outside.value.isnan().all())
     return Node("logdet", node, torch.logdet, size.args) if is_logdet else None

@@ -1,4 +1,7 @@
-"""Recording a function's ATen calls as a graph without writes in place, and noting whatever escapes the record."""
+"""Recording a function's ATen calls as a graph without writes in place.
+
+A call that the graph cannot express, such as `.item()` or a random draw, is noted as an *escape*.
+"""
 
 from __future__ import annotations
 
@@ -35,10 +38,11 @@ _IN_PYTHON = {"_local_scalar_dense": "item, or a branch on a value"}
 def record(
     function: Callable[..., Any], *points: Tensor, is_differentiated: bool = True, widens: bool = False
 ) -> Graph:
-    """The graph of a user's function at these points, of which the last is x and the others are given.
+    """The graph of a user's function at these points, of which the last is x and the others are held fixed.
 
-    If autograd is to differentiate the function in x, then what is hidden from autograd becomes opaque. If it
-    `widens`, the constants that it computes in float32 are computed in float64 too.
+    Args:
+        is_differentiated: Whether autograd will differentiate it in x. What is hidden from autograd is then opaque.
+        widens: Whether constants that the function computes in float32 are also computed in float64.
     """
     with autodiff.recording(points[-1]) as leaf:
         arguments = [*(each.detach().clone() for each in points[:-1]), leaf.clone()]
@@ -56,7 +60,7 @@ def record(
 
 
 def is_same_at(function: Callable[..., Any], graph: Graph, x: Tensor) -> bool:
-    """Whether a function gives what its record does, with x for each argument."""
+    """Whether a function and its recorded graph agree up to rounding, with x for each argument."""
     values: list[Tensor | None] = [None, None]
     both: list[Callable[..., Any]] = [function, graph]
     for position, own in enumerate(both):
@@ -71,7 +75,9 @@ def is_same_at(function: Callable[..., Any], graph: Graph, x: Tensor) -> bool:
 
 
 def call(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """The node of one of our own torch functions, whose arguments may be nodes. None if the function gives None."""
+    """The node of `function(*args, **kwargs)`, a torch function of ours whose `args` may be nodes; None if it gives
+    None.
+    """
     nodes = list({each: None for each in args if isinstance(each, Node) and each.varies})
     with torch.inference_mode(False), torch.enable_grad():  # constants keep their gradients
         tensors = {node: node.zeros() for node in nodes}
@@ -105,7 +111,7 @@ def _schema_of(func: Any) -> _Schema:
 
 
 class Tape(TorchDispatchMode):
-    """While it is entered, each call on a tensor that depends on the inputs adds a node."""
+    """A dispatch mode under which each call on a tensor that depends on the inputs adds a node."""
 
     def __init__(
         self,
@@ -114,7 +120,10 @@ class Tape(TorchDispatchMode):
         differentiated: Node | None = None,
         observe: Callable[[str, Any, Any], None] | None = None,
     ) -> None:
-        """`observe` gets the name, the arguments and the result of every call."""
+        """`tensors` hold the values of `inputs`, and autograd is to follow the input `differentiated`.
+
+        `observe` gets the name, the arguments and the result of every call.
+        """
         super().__init__()
         self.observe = observe
         self.escapes: list[str] = []
@@ -125,11 +134,11 @@ class Tape(TorchDispatchMode):
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        """Or torch would import its compiler at first use, which takes seconds."""
+        """Keeps torch from importing its compiler at first use, which takes seconds."""
         return False
 
     def give(self, tensor: Tensor) -> Node:
-        """One more input besides x, in storage of its own. If it requires a gradient, hiding it is an escape."""
+        """Add an input besides x, which has its own storage. If it requires a gradient, detaching it is an escape."""
         node = Node.given(tensor)
         self.buffers[storage_key(tensor)] = Buffer(tensor, node)
         if tensor.requires_grad:
@@ -185,7 +194,7 @@ class Tape(TorchDispatchMode):
         return result
 
     def _with_wide(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        """Of a call on constants. A view or a copy of the user's own data rounds nothing."""
+        """Run a call on constants, and keep a float64 twin of a float32 result that may have been rounded."""
         result = func(*args, **kwargs)
         tensors = [each for each in tree_leaves(args) if isinstance(each, Tensor)]
         is_single = isinstance(result, Tensor) and result.dtype == torch.float32 and result.layout == torch.strided
@@ -215,7 +224,9 @@ class Tape(TorchDispatchMode):
         return [self._nodes(each) for each in value] if type(value) in (list, tuple) else value
 
     def _is_read_later(self, name: str, tensor: Tensor) -> bool:
-        """A view that is taken to be written to must not cost a reading of its whole base."""
+        """Whether a view's node is left until it is read. One that is only written to must not cost a
+        read of its base.
+        """
         is_current = layout_of(tensor) in self.buffers[storage_key(tensor)].views
         return name in _BY_STRIDES or not (is_current or tensor.is_complex() or name == "view_as_complex")
 
@@ -281,7 +292,7 @@ class Tape(TorchDispatchMode):
 
 
 class Guard(Mode):
-    """Notes the calls that read a tensor behind the dispatcher's back. The tape would take theirs for constants."""
+    """Notes as escapes the calls that read a tensor without the dispatcher, whose results would pass for constants."""
 
     def __init__(self, tape: Tape) -> None:
         super().__init__()
@@ -309,7 +320,7 @@ def _opaque(tensor: Tensor, reason: str) -> Node:
 
 
 def _copy_of(tensor: Tensor) -> Tensor:
-    """With its gradient, although a dispatch mode runs below autograd."""
+    """A clone that autograd follows, although a dispatch mode runs below autograd."""
     if not tensor.requires_grad:
         return tensor.clone()
     with torch._C._SetExcludeDispatchKeyGuard(DispatchKey.AutogradFunctionality, False):

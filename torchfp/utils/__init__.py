@@ -1,1 +1,1 @@
-"""Small tools that need neither torch nor any other part of the package."""
+"""Small tools that need no other part of the package."""

@@ -14,7 +14,9 @@ HOST = torch.device("cpu")
 
 
 def common_device(devices: Iterable[torch.device | None]) -> torch.device | None:
-    """The first that is not the CPU: data on the host follow any on a device, as float32 follows float64."""
+    """The first device that is not the CPU, or else the CPU; None if there is none. Host data follow any
+    on a device.
+    """
     known = [device for device in devices if device is not None]
     return next((device for device in known if device != HOST), HOST if known else None)
 
@@ -30,7 +32,9 @@ def has_float64(device: torch.device) -> bool:
 
 
 def has_csr(device: torch.device) -> bool:
-    """Whether it multiplies by CSR tensors. Where it does not, as on MPS, a sparse matrix is a coalesced COO tensor."""
+    """Whether a device multiplies by CSR tensors. Where it does not, as on MPS, a sparse matrix is a coalesced COO
+    tensor.
+    """
     if device == HOST:
         return True
     start = torch.zeros(1, dtype=torch.int64, device=device)
@@ -44,7 +48,7 @@ def has_csr(device: torch.device) -> bool:
 
 
 def to_sparse(matrix: Tensor) -> Tensor:
-    """In the sparse layout that its device multiplies by."""
+    """The matrix in the sparse layout that its device multiplies by."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         return matrix.to_sparse_csr() if has_csr(matrix.device) else matrix.to_sparse_coo().coalesce()
 
@@ -59,7 +63,7 @@ def require_float64(device: torch.device) -> None:
 
 @contextmanager
 def without_tf32() -> Iterator[None]:
-    """By default cuDNN rounds the float32 inputs of a convolution to three digits."""
+    """Switch off TF32 in cuDNN, which by default rounds the float32 inputs of a convolution to three digits."""
     cudnn: Any = torch.backends.cudnn
     with ExitStack() as stack:
         # torch has two switches for that, and refuses to read the older one once they disagree.
@@ -78,12 +82,12 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 
 
 def widened(tensor: Tensor) -> Tensor:
-    """In the best precision that its device has."""
+    """The tensor in the best precision that its device has."""
     return tensor.to(widest_dtype(tensor.device))
 
 
 def moved(tensor: Tensor, device: torch.device) -> Tensor:
-    """On the device, in float32 if that lacks float64, and in COO layout if it lacks CSR."""
+    """The tensor on the device: in float32 if that lacks float64, and in COO layout if it lacks CSR."""
     if tensor.dtype == torch.float64 and not has_float64(device):
         tensor = tensor.float()
     if tensor.layout == torch.sparse_csr and not has_csr(device):

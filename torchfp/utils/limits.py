@@ -17,6 +17,7 @@ class Expired(BaseException):
 
 @contextmanager
 def limited(expired: Callable[[], bool]) -> Iterator[None]:
+    """Make `check_limits` raise `Expired` once `expired()` holds, which it asks only every so often."""
     calls = itertools.count(1)
     token = _expired.set(lambda: next(calls) % _CALLS_PER_CHECK == 0 and expired())
     try:

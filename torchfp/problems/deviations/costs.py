@@ -50,7 +50,7 @@ class NamedCosts:
         return torch.stack([self._cost(name, self.variables.unpack(x.clone())) for name in self.functions])
 
     def after(self, x: Tensor, y: Tensor) -> Iterator[Tensor]:
-        """In pieces, by the order of the players."""
+        """Each player's cost after moving alone from x to y, in pieces, in the order of the players."""
         moved, costs = self.variables.unpack(y.clone()), []
         stayed = self.variables.unpack(copy := x.clone())
         for name in self.functions:
@@ -102,7 +102,7 @@ class JointCosts:
         return self.starting_from(x)(y)
 
     def starting_from(self, x: Tensor) -> Moves:
-        """`after` for many y, from one record."""
+        """`after` as a function of y, which shares the work at x between calls."""
         followed = self._followed(x)
         return partial(self._one_by_one, x) if followed is None else followed[0]
 
@@ -119,11 +119,11 @@ class JointCosts:
         return plan is None or is_same_at(self.function, plan.recorded, x)
 
     def plan(self, x: Tensor) -> Plan | None:
-        """It is made once for a solve."""
+        """The `Plan`, which a solve makes only once. None if the function needs a call for each player."""
         return once(self, (x.shape, x.dtype, x.device), partial(self._planned, x.detach()))
 
     def _planned(self, x: Tensor) -> Plan | None:
-        """Checked against autograd."""
+        """A new `Plan`, or None if it cannot be made or its gradients differ from autograd's for a few players."""
         with autodiff.recording(x) as leaf:
             costs = autodiff.require_graph(self.at(leaf), "costs", "state a VariationalInequality")
             owners = self.owners(tuple(x.shape))
@@ -147,7 +147,9 @@ class JointCosts:
         return plan
 
     def _followed(self, x: Tensor) -> tuple[Moves, Tensor] | None:
-        """The costs after and before, by the plan."""
+        """By the plan: the costs after each player's move, as a function of y, and the costs at x. None
+        without a plan.
+        """
         if (plan := self.plan(x)) is None:
             return None
         stayed = plan.graph.values(x)
@@ -193,6 +195,6 @@ def _slopes(value: Tensor, leaf: Tensor) -> Tensor:
 
 
 def _agree(found: Tensor, true: Tensor, everyones: Tensor) -> bool:
-    """Outside the domain nothing can be told."""
+    """Whether two gradients agree up to rounding, relative to `everyones`. NaN, as outside the domain, agrees."""
     allowed = torch.finfo(found.dtype).eps ** _AGREEMENT * everyones.nan_to_num(0, 0, 0).abs().max()
     return not ((found - true).abs() > allowed).any()

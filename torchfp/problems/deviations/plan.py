@@ -40,7 +40,7 @@ _STEP_WORK = 2**8  # what one step costs besides its entries
 
 
 class NotSeparable(Exception):
-    """The function cannot be followed, or not in time linear in its own. The message tells at what."""
+    """No `Plan` can be made, or none in time linear in the function's own. The message names the call."""
 
 
 @dataclass
@@ -55,7 +55,7 @@ Step = Callable[[_Run], Tensor]
 
 class Plan:
     def __init__(self, recorded: Graph, owners: ndarray) -> None:
-        """From the graph of the costs, and the player of each entry of x."""
+        """`recorded` is the graph of the costs, and `owners` has the player of each entry of x."""
         self.recorded, graph = recorded, with_sums(recorded)
         planner, players = _Planner(graph, owners), np.arange(graph.outputs[-1].numel)
         self.graph = graph
@@ -63,7 +63,7 @@ class Plan:
         self._steps = planner.steps
 
     def __call__(self, stayed: dict[Node, Tensor], y: Tensor) -> Tensor:
-        """`stayed` are the graph's values at x."""
+        """Each player's cost after moving alone to y. `stayed` are the graph's values at x."""
         run = _Run(stayed, y.reshape(self.graph.inputs[0].shape))
         for step in self._steps:
             run.values.append(step(run))
@@ -84,7 +84,7 @@ class _Planner:
             self.owners[node] = self._owners_of(node)
 
     def entries(self, node: Node, players: ndarray, entries: ndarray) -> Step:
-        """Those of the node's flat value, each after the move of its player."""
+        """The step that gives those entries of a node's flat value, each after the move of its player alone."""
         if not node.varies:
             return self._stayed(node, entries)
         keys = players * node.numel + entries
@@ -201,7 +201,9 @@ class _Planner:
         return terms.changed(owners, players, entries) if owners and len(owners) == len(moving) else None
 
     def _by_fibre(self, node: Node, players: ndarray, entries: ndarray) -> Step:
-        """For an operation that is not known, the fibre is the whole operand."""
+        """The step that recomputes each fibre, a slice that the operation mixes. For an unknown one that is the
+        operand.
+        """
         dims, given = _fibre_dims(node), node.operands[0].shape
         fibres, places, count = _places(node, dims)
         distinct, inverse = np.unique(players * count + fibres[entries], return_inverse=True)
@@ -270,7 +272,7 @@ def _flat(values: Tensor, count: int) -> Tensor:
 
 
 def _is_rearranging(node: Node) -> bool:
-    """An index that depends on x makes it more."""
+    """Whether a node only rearranges entries, by indices that do not depend on x."""
     return node.name in GATHERING and all(each.is_numeric or not each.varies for each in node.operands[1:])
 
 
@@ -290,7 +292,7 @@ def _sources(node: Node) -> dict[int, ndarray]:
 
 
 def _fibre_dims(node: Node) -> list[int] | None:
-    """None for all of them."""
+    """The dimensions along which an operation mixes entries, or None if it may mix along all."""
     dims = dims_along(node)
     return list(dims) if dims is not None and len(dims) < len(node.operands[0].shape) else None
 

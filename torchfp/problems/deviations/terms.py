@@ -20,9 +20,10 @@ Labels = Sequence[Hashable]
 
 
 class Terms:
-    """Each term has a number. `factors` and `addend` are positions among the node's operands.
+    """An operation as a sum of numbered products. `factors` and `addend` are positions among the node's operands.
 
-    Terms come as two arrays: which of the wanted outputs each belongs to, and its number.
+    A list of terms is two arrays: the position in `outputs` of the entry that each belongs to, and its number. The
+    *owner* of an entry is the one player on whom it depends, or `NOBODY` or `SEVERAL`.
     """
 
     factors: list[int]
@@ -35,14 +36,17 @@ class Terms:
         raise NotImplementedError
 
     def changed(self, owners: dict[int, ndarray], players: ndarray, outputs: ndarray) -> tuple[ndarray, ndarray] | None:
-        """Those that each output's player changes, given the owners of the factors that depend on x."""
+        """The terms of each output that its player changes, given the `owners` of the factors that vary. None if
+        unknown.
+        """
         raise NotImplementedError
 
     def entries(self, factor: int, terms: ndarray) -> ndarray:
+        """The entry of this factor in each of the terms."""
         raise NotImplementedError
 
     def owners(self, factor: int, owners: ndarray) -> ndarray:
-        """Of the result, through one factor."""
+        """The owners of the result's entries, as far as they come from this factor with these owners."""
         raise NotImplementedError
 
 
@@ -96,7 +100,7 @@ class Contraction(Terms):
         return math.prod(self.sizes[label] for label in labels)
 
     def _renumbered(self, positions: ndarray, over: Labels, onto: Labels) -> ndarray:
-        """Flat positions over some labels, as those over a choice of them."""
+        """Flat positions in an array with the labels `over`, as flat positions in one with the subset `onto`."""
         found = np.zeros_like(positions)
         for label in onto:
             stride = self._size(over[over.index(label) + 1 :])
@@ -131,7 +135,7 @@ class Scattering(Terms):
 
 
 class CumulativeTerm(Terms):
-    """A term's number is its entry of the operand."""
+    """A cumulative sum. A term's number is its entry of the operand."""
 
     def __init__(self, shape: Sequence[int], dim: int) -> None:
         self.factors, self.length, self.stride = [0], shape[dim], math.prod(shape[dim:][1:])
@@ -165,7 +169,7 @@ class CumulativeTerm(Terms):
 
 
 def terms_of(node: Node) -> Terms | None:
-    """None for any other operation."""
+    """A node's operation as `Terms`, or None if it is no sum of products."""
     shapes = [each.shape for each in node.operands]
     numbers = [k for k, each in enumerate(node.operands) if each.is_numeric]
     if node.name == "sum" and numbers:
@@ -192,7 +196,7 @@ def compressed(matrix: torch.Tensor) -> torch.Tensor:
 
 
 def matches(wanted: ndarray, keys: ndarray) -> tuple[ndarray, ndarray]:
-    """All pairs of positions at which the two are equal."""
+    """All pairs (i, j) with `wanted[i] == keys[j]`, as two arrays."""
     order = np.argsort(keys, kind="stable")
     first, last = (np.searchsorted(keys[order], wanted, side) for side in ("left", "right"))
     rows = np.repeat(np.arange(len(wanted)), last - first)
@@ -200,7 +204,7 @@ def matches(wanted: ndarray, keys: ndarray) -> tuple[ndarray, ndarray]:
 
 
 def gathered_owners(owners: ndarray, groups: ndarray, size: int) -> ndarray:
-    """Of each group of entries."""
+    """The owner of each of `size` groups, from the owner and the group of each entry."""
     found, is_owned = np.full(size, NOBODY), owners != NOBODY
     found[groups[is_owned]] = owners[is_owned]
     found[groups[is_owned & (found[groups] != owners)]] = SEVERAL

@@ -22,7 +22,10 @@ from torchfp.utils.devices import moved, widest_dtype
 
 
 def read(problem: Problem, x: Tensor, precision: torch.dtype | None = None) -> tuple[Composite, ReadConstraints]:
-    """Near x, in the device's best precision unless another is given. With shards, every rank must call it."""
+    """The problem as a `Composite`, traced near x, and its constraints. Raises `Unreadable` if it has no such form.
+
+    `precision` is by default the device's best. With shards, every rank must make the call.
+    """
     if isinstance(problem, CommonSolution) or split_of(problem.operator):
         raise Unreadable(f"a {type(problem).__name__} of this kind is no sum of terms over one x")
     space, leaves = Space(x, precision or widest_dtype(x.device)), leaves_of(problem)

@@ -1,4 +1,4 @@
-"""Constraints as a region and terms, and the way back to their multipliers."""
+"""A problem's constraints as a region and terms, and the terms' dual variables as the constraints' multipliers."""
 
 from __future__ import annotations
 
@@ -35,7 +35,9 @@ class OfPiece(NamedTuple):
 
 
 def leaves_of(problem: Problem) -> list[tuple[int, Operator]]:
-    """Each with the position of its constraint. A set on an affine function of x stays a piece."""
+    """The problem's leaves, each after the position of its constraint. A set on an affine function of x
+    stays a piece.
+    """
     return [
         (owner, leaf)
         for owner, constraint in enumerate(problem.constraints)
@@ -45,7 +47,7 @@ def leaves_of(problem: Problem) -> list[tuple[int, Operator]]:
 
 
 class ReadConstraints:
-    """`terms` are those that do not fit in the region. `sources` has the leaves behind each."""
+    """The `region`, and the `terms` for what does not fit in it. `sources` has the leaves behind each term."""
 
     def __init__(self, problem: Problem, leaves: Sequence[tuple[int, Operator]], reader: Reader) -> None:
         self.problem, self.reader, self.space, self.bounds = problem, reader, reader.space, reader.bounds
@@ -63,7 +65,9 @@ class ReadConstraints:
             self._read_shards()
 
     def multipliers(self, duals: Sequence[Tensor], residual: Tensor, x: Tensor) -> list[Any]:
-        """In the solvers' form. `residual` is all that pushes x besides the region."""
+        """The multipliers as `Result` has them. `residual` is the Lagrangian's gradient without the
+        region's normals.
+        """
         space, bounds, entries = self.space, self.bounds, dict[int, Any]()
         normal_cone = -residual
         for source, part in self.parts.items():
@@ -142,7 +146,7 @@ class ReadConstraints:
         return Entrywise(K, lower.detach() - offset, upper.detach() - offset)
 
     def _read_shards(self) -> None:
-        """As one term, so that an iteration takes one reduction."""
+        """Add the rows of all shards as one term, so that an iteration takes one reduction."""
         shards: list[Any] = [self.leaves[source] for source in self.shards]
         if not all(shard.holds_rows for shard in shards):
             raise Unreadable("a Sharded holds more than rows")
@@ -208,7 +212,7 @@ def _map_of(block: RowBlock) -> Map:
 
 
 def _summed_entries(block: RowBlock) -> Tensor | None:
-    """If each row sums as many entries, which no other row has, their positions."""
+    """The columns of each row, if the rows are sums over disjoint groups of one size. Otherwise None."""
     A = block.A.detach()
     if (
         not block.count

@@ -1,4 +1,4 @@
-"""A field as a force, or as one player's cost and an opponent if it is that of a zero-sum game."""
+"""A field as a smooth term or, if it is that of a bilinear zero-sum game, as one player's cost and an `Opponent`."""
 
 from __future__ import annotations
 
@@ -34,7 +34,9 @@ def read_field(problem: Problem, reader: Reader, composite: Composite) -> None:
 
 
 def _one_side(smooth: SmoothTerm, offset: Tensor, reader: Reader, region: Region) -> Tensor | None:
-    """The variables of one player, if the field is skew and each side's depends only on the other's variables."""
+    """A mask of one player's variables, if the field is skew and each player's part depends only on the other's. Or
+    None.
+    """
 
     def image(vector: Tensor) -> Tensor:
         return smooth.field(vector) - offset

@@ -69,7 +69,7 @@ def gradient_term(potential: Callable[[Tensor], Tensor]) -> SmoothTerm:
 
 
 def add_squares(composite: Composite, K: Map, image: Tensor, slope: Tensor, curvature: Tensor) -> None:
-    """A parabola in each entry of Kx, with this slope at that image."""
+    """Add Σ slope·d + curvature·d²/2 for d = Kx - image: to the region where its prox allows, and else as a term."""
     region = composite.region
     if isinstance(K, Picking) and region.group_max(total := region.curvature + K.rmatvec(curvature)).equal(total):
         region.linear = region.linear + K.rmatvec(slope - curvature * image)
@@ -82,7 +82,7 @@ def add_squares(composite: Composite, K: Map, image: Tensor, slope: Tensor, curv
 
 
 def _add_separable(function: WeightedSum, root: Graph, reader: Reader, composite: Composite) -> bool:
-    """False if it bends down, so that only its sum with others can be convex."""
+    """Add a sum over the entries of an affine node. False if it is not convex by itself, and nothing is added."""
     K, offset = reader.affine(root, root.outputs[0])
     image = torch.zeros_like(offset) if function.is_quadratic else K.matvec(reader.point)
 
@@ -100,7 +100,7 @@ def _add_separable(function: WeightedSum, root: Graph, reader: Reader, composite
 
 
 def _dense_hessian(formula: Formula, rest: set[Node], reader: Reader) -> ndarray | None:
-    """Of the products of affine values, if they are all that couples entries."""
+    """The dense Hessian of the summands in `rest`, if they are all products of affine values. Otherwise None."""
     assert formula.graph is not None
     hessian = Hessian(StandardForm(formula, bool, expands=False).graph, reader.space)
     if not hessian.is_explicit or len(hessian.products) != len(rest) or any(map(sp.issparse, hessian.products)):
@@ -110,7 +110,7 @@ def _dense_hessian(formula: Formula, rest: set[Node], reader: Reader) -> ndarray
 
 
 def _smooth_term(weights: dict[Node, Tensor], graph: Graph, reader: Reader) -> SmoothTerm:
-    """Of a function that couples the entries of its affine arguments."""
+    """The smooth term Σ weights·node, for nodes that couple the entries of their affine arguments."""
     used = (each for node in graph.of(*weights).nodes if node.degree > Degree.AFFINE for each in node.operands)
     inputs = list({each: None for each in (*used, *weights) if each.degree == Degree.AFFINE})
     if len(inputs) > _MOST_TERMS or any(each.dtype.is_complex for each in inputs):

@@ -46,7 +46,7 @@ class Reader:
         return K, self.space.flat(own(x.zeros()))
 
     def part(self, view: View) -> tuple[Map, Tensor]:
-        """The same for the affine function in an On, which may be a black box."""
+        """K and b of the affine function in an `On`, which may be a black box."""
         zeros = torch.zeros_like(self.x)
         is_alike = self.x.is_cpu and self.space.precision == torch.float64
         formula = Formula.of(view.graph if is_alike and view.graph else view, self.space, self.bounds, self.x)
