@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from plain import row_projections, sweep_with_sigma
 
 import torchfp as fp
-from torchfp.kernels.krylov import minimal_residuals
 
 SIZE = 30
 STEPS = sp.eye_array(SIZE - 1, SIZE, format="csr") - sp.eye_array(SIZE - 1, SIZE, k=1, format="csr")
@@ -73,13 +72,6 @@ def test_sparse_fields_without_csr(device_without_float64, problem):
 def test_a_set_on_some_entries_without_take(device_without_float64):
     x = torch.tensor([3.0, 9, 4], device=device_without_float64)
     assert_allclose(fp.On(lambda x: x[::2], fp.Ball(0, 1))(x).cpu(), [0.6, 9, 0.8], atol=1e-6)
-
-
-def test_gmres_takes_a_singular_matrix(device):
-    """No x does better than to leave the residual's part in the null space."""
-    diagonal, target = (torch.tensor(each, dtype=torch.float64, device=device) for each in ([2, 1, 0], [1, 1, 1]))
-    x, _ = minimal_residuals(lambda v: diagonal * v, target, target, reduction=1e-9, limit=3, expired=bool)
-    assert_allclose(x.cpu(), [0.5, 1, 0], atol=1e-9)
 
 
 def test_convolutions_keep_their_digits(device):

@@ -1,1 +1,1 @@
-"""The row loops: Numba on the CPU, tensor operations elsewhere. Arrays in, arrays out."""
+"""The inner loops: Numba on the CPU, tensor operations elsewhere. Only this package knows of Numba."""

@@ -80,7 +80,7 @@ def _project(
     x: ndarray,
     y: ndarray,
 ) -> None:
-    """Newton's method, in which the last rows of N are the balls' tangents.
+    """Project on rows and balls by sequential quadratic programming. The last rows of N are the balls' tangents.
 
     The Lagrangian's Hessian is `curvature` times the identity, so each step is a projection on rows alone.
     """
@@ -107,7 +107,7 @@ def _project(
             return
         curvature, last_step, is_inside = 1.0, step, True
         for ball in range(len(radii)):
-            distance = _touch(centers[ball], radii[ball], x, N, first_ball + ball, upper)
+            distance = _set_tangent(centers[ball], radii[ball], x, N, first_ball + ball, upper)
             curvature += y[first_ball + ball] / max(distance, radii[ball])
             is_inside &= distance <= radii[ball]
         if is_inside and turn == 0:
@@ -118,7 +118,7 @@ def _project(
 
 
 @kernel
-def _touch(center: ndarray, radius: float, x: ndarray, N: ndarray, row: int, upper: ndarray) -> float:
+def _set_tangent(center: ndarray, radius: float, x: ndarray, N: ndarray, row: int, upper: ndarray) -> float:
     """Make a row the ball's tangent that faces x. Returns the distance from the center to x."""
     for j in range(len(x)):
         N[row, j] = x[j] - center[j]

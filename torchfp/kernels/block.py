@@ -15,7 +15,7 @@ _ROUNDS_A_CHECK = 2  # on a device. A check waits for it, which costs about as m
 
 
 class UnitBounds(NamedTuple):
-    """What gives each row the length 1, and its bounds at that length. A zero row has none: it moves nothing."""
+    """The factor that scales each row to norm 1, and its bounds after that. A zero row gets no bounds."""
 
     scale: Tensor
     lower: Tensor
@@ -47,7 +47,7 @@ class Block:
         self._overlaps: Tensor | None = None
 
     def keep(self, with_overlaps: bool) -> None:
-        """Take the form for many sweeps."""
+        """Prepare for many sweeps: store a sparse block as such, and its Gram matrix if `with_overlaps`."""
         if with_overlaps:
             self._overlaps = self._find_overlaps()
         if self.columns is not None and self.matrix.count_nonzero() < _DENSE_SHARE * self.matrix.numel():

@@ -20,13 +20,13 @@ _BLOCK_ENTRIES = 2**24  # of a block as a dense matrix
 _CHUNK_ENTRIES = 2**22  # rows are widened in pieces of this size
 _SCREENED_BLOCKS = 8  # fewer take no more launches than screening does
 _NEAR_SHARE = 0.25  # of the rows; to gather more costs as much as a sweep over the kept blocks
-_REACH = 2.0  # times the move that is known of, so that the next try is likely the last
+_RADIUS_FACTOR = 2.0  # times the move that is known of, so that the next try is likely the last
 
 
 class TensorRows:
-    """On a device it computes in the common dtype of x and the matrix. On the CPU, like the loops, in float64.
+    """The methods of `HostRows` by tensor operations, in the common dtype of x and the matrix, or float64 on the CPU.
 
-    `keeps` is False for rows that are swept only once.
+    `keeps` is False for rows that are swept only once, whose blocks are not worth storing.
     """
 
     def __init__(
@@ -83,10 +83,10 @@ class TensorRows:
         index = excess.nonzero().flatten()
         return index, excess[index] / self.norms[index].to(values)
 
-    def margins(self, x: Tensor, reach: float) -> tuple[Tensor, Tensor]:
+    def margins(self, x: Tensor, radius: float) -> tuple[Tensor, Tensor]:
         values = self.values(x)
         margins = torch.minimum(self.upper - values, values - self.lower) / self.norms
-        index = (margins <= reach).nonzero().flatten()
+        index = (margins <= radius).nonzero().flatten()
         return index, margins[index]
 
     def rmatvec(self, weights: Tensor) -> Tensor:
@@ -114,15 +114,15 @@ class TensorRows:
         if farthest <= 0:
             return start, Steps(values[:0], values[:0])
         while math.isfinite(farthest):
-            reach = _REACH * farthest
-            near = (margins <= reach).nonzero().flatten()
+            radius = _RADIUS_FACTOR * farthest
+            near = (margins <= radius).nonzero().flatten()
             if len(near) > _NEAR_SHARE * self.count:
                 break
             point, steps = _through(self._blocks_of(near, start.dtype), start, factor)
             # What each step adds to the squared distance from the start.
             growth = steps.lengths * (steps.lengths - 2 * (steps.seen - values[near]))
             farthest = growth.cumsum(0).max().sqrt().item()
-            if farthest <= reach:
+            if farthest <= radius:
                 return point, steps
         return None
 
@@ -145,7 +145,7 @@ class TensorRows:
             yield Block(self.storage, self._unit_bounds(dtype), index)
 
     def _unit_bounds(self, dtype: torch.dtype) -> UnitBounds:
-        """Unit rows keep every square in the range of float32."""
+        """The bounds of the rows scaled to norm 1, which keeps every square in the range of float32."""
         if dtype not in self._bounds:
             moves = self.norms > 0
             scale = self.norms.reciprocal().where(moves, 0)
@@ -160,7 +160,7 @@ class TensorRows:
         return max(_FEWEST_ROWS, min(_MOST_ROWS, as_dense))
 
     def _rows_of_kept_blocks(self) -> int:
-        """As many as leave room for all their overlaps, in blocks of one size."""
+        """The number of rows in a stored block: the most that leaves room for all blocks' Gram matrices."""
         count = max(1, self.count)
         most = max(_FEWEST_ROWS, min(self._most_rows, self._room // count))
         return math.ceil(count / math.ceil(count / most))

@@ -19,7 +19,9 @@ _not_yet_warned = threading.Lock()  # taken by the first warning, and never give
 
 
 def with_cache(compiled: Any, function: Callable[..., Any]) -> Any:
-    """In place of `cache=True`, which raises where no folder is writable, and when the disk is full."""
+    """Give a kernel a disk cache. Numba's `cache=True` raises where no folder is writable, and when the
+    disk is full.
+    """
     try:
         compiled._cache = _DiskCache(function)
     except RuntimeError:

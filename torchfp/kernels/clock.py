@@ -16,7 +16,7 @@ class KernelClock:
 
     @property
     def kernel_seconds(self) -> float:
-        """The time for which it has stood still."""
+        """The time spent so far on compiling and loading kernels."""
         return self._compiler.duration if self._compiler.done else 0.0
 
     def now(self) -> float:

@@ -1,4 +1,4 @@
-"""Coordinate descent on a quadratic plus a penalty that is separable over blocks of consecutive entries."""
+"""Block coordinate descent on a quadratic plus a penalty that is separable over blocks (Tseng and Yun, 2009)."""
 
 from __future__ import annotations
 
@@ -15,10 +15,10 @@ _STEPS, _ROUNDING = 100, 1e-15
 
 @kernel
 def sweeps(count: int, rows: Rows, is_gram: bool, model: Any, penalty: ndarray, starts: ndarray, z: ndarray) -> None:
-    """Each block of z in turn takes its proximal step.
+    """Make `count` passes, in each of which every block of z takes its proximal step, in place.
 
     Args:
-        rows: Of the Hessian if `is_gram`, and else of a factor B with the Hessian BBᵀ.
+        rows: The Hessian if `is_gram`, and else a factor B with the Hessian BBᵀ.
         model: The gradient at z, a diagonal that adds to the Hessian, the inverse step sizes, and zeros for the
             Hessian or Bᵀ times the move.
         penalty: Its rows are the floor, the ceiling, a kink's place and two slopes, and the weight of the block's norm.
@@ -44,7 +44,7 @@ def sweeps(count: int, rows: Rows, is_gram: bool, model: Any, penalty: ndarray, 
 
 @kernel
 def _share(v: ndarray, floor: ndarray, ceiling: ndarray, start: int, stop: int, threshold: float) -> float:
-    """The prox of a norm within bounds is x = clip(θv), where θ = ‖x‖/(‖x‖ + threshold)."""
+    """The θ for which x = clip(θv) is the prox of a norm within bounds. It solves θ = ‖x‖/(‖x‖ + threshold)."""
     square = 0.0
     for j in range(start, stop):
         square += v[j] ** 2 if (ceiling[j] if v[j] > 0 else floor[j]) != 0 else 0.0

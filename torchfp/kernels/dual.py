@@ -1,4 +1,7 @@
-"""Projection on `lower <= N u <= upper` through its dual, for unit rows N. Always u = target - Nᵀy."""
+"""Projection on `lower <= N u <= upper` through its dual, for unit rows N. Always u = target - Nᵀy.
+
+`ascend` is the coordinate ascent of Hildreth (1957), and `pivot` the active-set method of Goldfarb and Idnani (1983).
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ def ascend(
     lower: ndarray,
     upper: ndarray,
     passes: int,
-    pace: ndarray,
+    state: ndarray,
     y: ndarray,
     u: ndarray,
     last_y: ndarray,
@@ -27,12 +30,12 @@ def ascend(
 ) -> float:
     """Passes of Hildreth's coordinate ascent with momentum between them, in place. Returns the last one's longest step.
 
-    Only the last pass looks at rows without a multiplier. `pace` holds the passes since momentum last restarted, the
+    Only the last pass looks at rows without a multiplier. `state` holds the passes since momentum last restarted, the
     least squared length of a pass since then, and the most momentum allowed.
     """
     longest = 0.0
     for turn in range(passes):
-        momentum = min(pace[0] / (pace[0] + 3), pace[2])
+        momentum = min(state[0] / (state[0] + 3), state[2])
         for j in range(len(u)):
             u[j], last_u[j] = u[j] + momentum * (u[j] - last_u[j]), u[j]
         longest = squared = agreement = 0.0
@@ -48,12 +51,12 @@ def ascend(
                     longest, squared = max(longest, abs(step)), squared + step * step
                     agreement += step * (y[i] - last_y[i])
         # A pass is not symmetric, so momentum can make it spiral outwards. Each time it does, less is allowed.
-        spirals = turn < passes - 1 and squared > 10 * pace[1] > 0
+        spirals = turn < passes - 1 and squared > 10 * state[1] > 0
         if spirals:
-            pace[2] = momentum**2
+            state[2] = momentum**2
         restarts = spirals or agreement < 0
-        pace[0] = 0 if restarts else pace[0] + 1
-        pace[1] = squared if restarts or squared > 10 * pace[1] else min(pace[1], squared)
+        state[0] = 0 if restarts else state[0] + 1
+        state[1] = squared if restarts or squared > 10 * state[1] else min(state[1], squared)
     return longest
 
 
@@ -85,17 +88,19 @@ def pivot(
         side[i], y[i], skipped[i] = 0.0 if lower[i] == upper[i] else np.sign(y[i]), 0.0, False
     for j in range(len(u)):
         u[j] = target[j]
-    count = _settle(N, Z, lower, upper, side, skipped, active, count, R, y, u)
-    settled = True
+    count = _refine(N, Z, lower, upper, side, skipped, active, count, R, y, u)
+    refined = True
     for steps in range(steps_done, most_steps):
-        patience = 1.02 ** max(0.0, steps - 2.0 * (len(N) + len(R)))  # rounding can make degenerate rows swap for ever
-        entering, excess = _most_violated(N, lower, upper, slack, patience, skipped, u)
+        relaxation = 1.02 ** max(
+            0.0, steps - 2.0 * (len(N) + len(R))
+        )  # rounding can make degenerate rows swap for ever
+        entering, excess = _most_violated(N, lower, upper, slack, relaxation, skipped, u)
         if entering < 0:
-            if settled:
+            if refined:
                 return OPTIMAL, count
-            count, settled = _settle(N, Z, lower, upper, side, skipped, active, count, R, y, u), True
+            count, refined = _refine(N, Z, lower, upper, side, skipped, active, count, R, y, u), True
             continue
-        sign, excess, settled = np.sign(excess), abs(excess), False
+        sign, excess, refined = np.sign(excess), abs(excess), False
         for j in range(count):
             w[j] = row_dot(N, active[j], (N if Z is None else Z)[entering])
         gram.begin_solve(R, Z, count, w)
@@ -138,14 +143,14 @@ def pivot(
 
 @kernel
 def _most_violated(
-    N: ndarray, lower: ndarray, upper: ndarray, slack: ndarray, patience: float, skipped: ndarray, u: ndarray
+    N: ndarray, lower: ndarray, upper: ndarray, slack: ndarray, relaxation: float, skipped: ndarray, u: ndarray
 ) -> tuple[int, float]:
     entering, worst = -1, 0.0
     for i in range(len(N)):
         if not skipped[i]:
             value = row_dot(N, i, u)
             excess = value - min(max(value, lower[i]), upper[i])
-            if abs(excess) > max(abs(worst), patience * slack[i]):
+            if abs(excess) > max(abs(worst), relaxation * slack[i]):
                 entering, worst = i, excess
     return entering, worst
 
@@ -183,7 +188,7 @@ def _split(
 
 
 @kernel
-def _settle(
+def _refine(
     N: ndarray,
     Z: ndarray | None,
     lower: ndarray,

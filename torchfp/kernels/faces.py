@@ -1,4 +1,4 @@
-"""For a batch of projections, each gradient as a part along the face and a weight for each active constraint."""
+"""The adjoint of a batch of projections: each gradient split into a part tangent to the active face, and normals."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from torchfp.kernels.lanes import LANES, add_product, dot, groups, inner_kernel,
 def split_batch(
     numbers: list[ndarray], is_active: ndarray, is_pinned: ndarray, dependent: float
 ) -> tuple[ndarray, ndarray, ndarray]:
-    """The parts along the faces, the weights of the normals, and those of the pinned entries.
+    """The tangent parts, the coefficients of the active normals, and those of the entries that are pinned at a bound.
 
     `numbers` are the gradients, the unit rows, the balls' normals, and the metrics' whitenings, which may be empty.
-    Normals within `dependent` of the span of the others share their weight with them.
+    Normals within `dependent` of the span of the others get the coefficients of least norm.
     """
     count, size = numbers[0].shape
     found = np.zeros((count, size)), np.zeros(is_active.shape), np.zeros((count, size))

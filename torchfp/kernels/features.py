@@ -26,7 +26,7 @@ _THREADED_GRAM_WORK = 5e7  # multiplications
 
 
 class TensorFeatures:
-    """On any device. `chosen` lists rows, and `weights` has an entry for each of those."""
+    """Sums over rows a of a matrix on any device. `chosen` lists rows, and `weights` has an entry for each of those."""
 
     def __init__(self, matrix: Tensor) -> None:
         self.storage = Storage(matrix)
@@ -61,7 +61,7 @@ class TensorFeatures:
         return lambda vector: self.matvec(total(self.rmatvec(chosen, signs * vector)), chosen).mul_(signs)
 
     def line_sums(self, costs: Tensor, shortfalls: Tensor, gains: Tensor, length: float) -> Tensor:
-        """Σ cost·shortfall·gain and Σ cost·gain² over the rows that still fall short after a step."""
+        """Σ cost·s·gain and Σ cost·gain² over the rows with s = shortfall - length·gain > 0."""
         left = shortfalls - length * gains
         weights = costs * gains * (left > 0)
         return torch.stack([weights @ left, weights @ gains])
@@ -90,7 +90,7 @@ class TensorFeatures:
 
 
 class HostFeatures(TensorFeatures):
-    """The same on the CPU, by compiled loops that read the rows where they are."""
+    """`TensorFeatures` on the CPU, by compiled loops that read the rows where they are."""
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__(matrix)
@@ -105,7 +105,7 @@ class HostFeatures(TensorFeatures):
         return torch.from_numpy(out)
 
     def rmatvec(self, chosen: Tensor, weights: Tensor) -> Tensor:
-        return self._sum(hinge.rmatvec, hinge.parallel_combine, chosen, weights, order=1)
+        return self._sum(hinge.rmatvec, hinge.parallel_rmatvec, chosen, weights, order=1)
 
     def diagonal(self, chosen: Tensor, weights: Tensor) -> Tensor:
         total = np.zeros(self.width)

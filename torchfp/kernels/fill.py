@@ -10,7 +10,7 @@ from torchfp.kernels.jit import kernel
 
 @kernel
 def column_counts(indptr: ndarray, indices: ndarray) -> ndarray:
-    """For a symmetric pattern. Each row's entries are found by walking up the elimination tree (Liu, 1986)."""
+    """The entries in each column of a symmetric pattern's factor, by walks up the elimination tree (Liu, 1986)."""
     size = len(indptr) - 1
     parents, visits, counts = np.full(size, -1), np.arange(size), np.ones(size)
     for row in range(size):

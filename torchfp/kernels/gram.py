@@ -30,6 +30,7 @@ def begin_solve(R: ndarray, Z: ndarray | None, count: int, v: ndarray) -> None:
 
 @kernel
 def finish_solve(R: ndarray, Z: ndarray | None, count: int, w: ndarray, out: ndarray) -> None:
+    """The second half of out ← G⁻¹v, from the w that `begin_solve` has made of v."""
     for i in range(count - 1, -1, -1):
         total = 0.0
         if Z is None:
@@ -46,7 +47,9 @@ def finish_solve(R: ndarray, Z: ndarray | None, count: int, w: ndarray, out: nda
 def append(
     N: ndarray, Z: ndarray | None, R: ndarray, active: ndarray, count: int, w: ndarray, r: ndarray, pivot: float
 ) -> None:
-    """Take in `active[count]`. Solving for its column of G gave w halfway, then r; `pivot` is its Schur complement."""
+    """Add the row `active[count]`. Solving for its column of G gave w halfway, then r; `pivot` is its
+    Schur complement.
+    """
     if Z is None:
         for j in range(count):
             R[j, count] = w[j]
@@ -68,6 +71,7 @@ def append(
 
 @kernel
 def remove(R: ndarray, Z: ndarray | None, active: ndarray, count: int, position: int, w: ndarray) -> int:
+    """Drop the active row at this position, and return the new count."""
     last = count - 1
     if Z is not None:
         for i in range(count):

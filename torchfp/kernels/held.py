@@ -15,13 +15,15 @@ from torchfp.inputs.tensors import with_values
 
 
 class HeldMatrix:
-    """Dense or CSR. Nothing is transposed or compiled, so the first product is as quick as the rest."""
+    """A dense or CSR matrix. Nothing is copied to transpose it or compiled, so the first product is as quick as the
+    rest.
+    """
 
     def __init__(self, matrix: Any, device: torch.device) -> None:
         self.matrix, self.device, self.is_sparse = matrix, device, sp.issparse(matrix)
 
     def mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> HeldMatrix:
-        """With a function of each entry that keeps 0."""
+        """The matrix with a function applied to each entry. It must map 0 to 0."""
         A = self.matrix
         return HeldMatrix(with_values(A, function(A.data)) if self.is_sparse else function(A), self.device)
 

@@ -19,7 +19,7 @@ def rmatvec(start: int, stop: int, rows: Rows, chosen: ndarray, weights: ndarray
 
 
 @parallel_kernel
-def parallel_combine(parts: int, count: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray) -> None:
+def parallel_rmatvec(parts: int, count: int, rows: Rows, chosen: ndarray, weights: ndarray, out: ndarray) -> None:
     for part in prange(parts):
         rmatvec(part * count // parts, (part + 1) * count // parts, rows, chosen, weights, out[part:])
 
@@ -105,14 +105,14 @@ def scaled_rows(rows: ndarray, chosen: ndarray, scales: ndarray, out: ndarray) -
 
 @kernel
 def line_sums(costs: ndarray, shortfalls: ndarray, gains: ndarray, length: float) -> ndarray:
-    """Σ cost·shortfall·gain and Σ cost·gain² over the rows that still fall short after a step."""
-    pull = curvature = 0.0
+    """Σ cost·s·gain and Σ cost·gain² over the rows with s = shortfall - length·gain > 0."""
+    descent = curvature = 0.0
     for i in range(len(costs)):
         left = shortfalls[i] - length * gains[i]
         weight = costs[i] * gains[i] if left > 0 else 0.0
-        pull += weight * left
+        descent += weight * left
         curvature += weight * gains[i]
-    return np.array([pull, curvature])
+    return np.array([descent, curvature])
 
 
 @kernel

@@ -90,14 +90,14 @@ class HostRows:
         with np.errstate(divide="ignore"):  # a zero row that excludes 0 is infinitely far away
             return torch.from_numpy(index), torch.from_numpy(excess / self.norms.numpy()[index])
 
-    def margins(self, x: Tensor, reach: float) -> tuple[Tensor, Tensor]:
-        """The rows whose boundary x is within `reach` of, or beyond, and how far inside it x is."""
+    def margins(self, x: Tensor, radius: float) -> tuple[Tensor, Tensor]:
+        """The rows whose boundary x is within `radius` of, or beyond, and how far inside it x is."""
         point, reference = flat_host(x), self.reference or self._renew(flat_host(x))
         distance = reference.distance(point)
-        near = np.flatnonzero(reference.margins <= reach + distance)
+        near = np.flatnonzero(reference.margins <= radius + distance)
         values = self._products(point, near) if distance else reference.values[near]
         margins = np.minimum(self.upper[near] - values, values - self.lower[near]) * self.inverse[near]
-        return torch.from_numpy(near[margins <= reach]), torch.from_numpy(margins[margins <= reach])
+        return torch.from_numpy(near[margins <= radius]), torch.from_numpy(margins[margins <= radius])
 
     def rmatvec(self, weights: Tensor) -> Tensor:
         total = np.zeros(self.columns)

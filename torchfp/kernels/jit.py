@@ -32,7 +32,7 @@ def kernel(function: Kernel) -> Kernel:
 
 
 def inlined(function: Kernel) -> Kernel:
-    """For a part of a kernel, which then sees its caller's constants."""
+    """Compile a part of a kernel into its caller, whose constants it then sees."""
     return numba.njit(inline="always", **_OPTIONS)(function)
 
 

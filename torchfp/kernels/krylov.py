@@ -28,9 +28,10 @@ def conjugate_gradients(
     limit: int,
     expired: Callable[[], bool],
 ) -> tuple[Tensor, int]:
-    """Solve `product(v) = target` until the residual has shrunk by `reduction`. Also counts the products.
+    """Solve `product(v) = target` by conjugate gradients (Hestenes and Stiefel, 1952), preconditioned by `diagonal`.
 
-    With a `dot` that sums over processes, the vectors may be spread over them.
+    Returns v and the number of products. It stops once the residual has shrunk by `reduction`, after `limit` products,
+    or on `expired()`. With a `dot` that sums over processes, the vectors may be spread over them.
     """
     solution, residual, search = torch.zeros_like(target), target.clone(), target / diagonal
     size = dot(residual, search)
@@ -49,24 +50,10 @@ def conjugate_gradients(
     return solution, products
 
 
-def minimal_residuals(
-    product: Map, target: Tensor, diagonal: Tensor, *, reduction: float, limit: int, expired: Callable[[], bool]
-) -> tuple[Tensor, int]:
-    """The same for a matrix that is not symmetric: restarted GMRES."""
-    roots = diagonal.sqrt()
-    solution, residual, products = torch.zeros_like(target), target / roots, 0
-    goal = reduction * residual.norm()
-    while residual.norm() > goal and products < limit and not expired():
-        basis, images = _arnoldi(lambda v: product(v / roots) / roots, residual)
-        if not images.isfinite().all():
-            break
-        weights = residual @ torch.linalg.pinv(images)  # on CUDA, lstsq assumes full rank
-        solution, residual, products = solution + weights @ basis, residual - weights @ images, products + len(basis)
-    return solution / roots, products
-
-
 def least_eigenvalue(product: Map, start: Tensor) -> float:
-    """An upper bound on that of a symmetric matrix, over the largest one if that exceeds 1."""
+    """A symmetric map's least Ritz value, which is at least its least eigenvalue, over the largest one if that exceeds
+    1.
+    """
     basis, images = _arnoldi(product, start)
     projected = basis @ images.T
     if not projected.isfinite().all():
@@ -76,7 +63,9 @@ def least_eigenvalue(product: Map, start: Tensor) -> float:
 
 
 def rough_norm(product: Map, vector: Tensor) -> float:
-    """Roughly, and by size. Infinite if a product is not finite."""
+    """An estimate of a symmetric map's norm by a few power steps from the vector. Infinite if a product
+    is not finite.
+    """
     for _ in range(_POWER_STEPS):
         vector = product(vector / (vector.norm().item() or 1.0))
     return vector.norm().nan_to_num(math.inf, math.inf).item()
@@ -103,7 +92,7 @@ def has_negative_curvature(product: Map, start: Tensor, share: float) -> bool:
 
 
 def largest_eigenvalue(product: Map, start: Tensor, steps: int) -> Tensor:
-    """A lower bound on that of a semidefinite matrix, by Lanczos's method, which keeps only two vectors."""
+    """A lower bound on a semidefinite map's largest eigenvalue, by the method of Lanczos (1950)."""
     vector, before, length = start / start.norm(), torch.zeros_like(start), start.new_zeros(())
     tridiagonal = start.new_zeros(steps + 1, steps + 1)
     for k in range(steps):

@@ -49,7 +49,7 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, group: Any) -> Any:
-    """That group of eight, counted through a contiguous array of any shape."""
+    """The group of eight entries with this number, counted through a contiguous array of any shape."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, array, *arguments), align=8)
@@ -119,7 +119,7 @@ def combined(tiled: ndarray, tile: int, weights: ndarray, count: int) -> Any:
 
 @inner_kernel
 def dot(a: ndarray, first_of_a: int, b: ndarray, first_of_b: int, count: int) -> float:
-    """Over so many groups."""
+    """The inner product of `count` groups of a and of b, from the given groups on."""
     found = spread(0.0)
     for group in range(count):
         found = add_product(found, load(a, first_of_a + group), load(b, first_of_b + group))

@@ -24,7 +24,9 @@ def column_counts(rows: Rows, chosen: ndarray, width: int) -> ndarray:
 
 @kernel
 def pack(rows: Rows, chosen: ndarray, signs: ndarray, counts: ndarray) -> tuple[Rows, int, ndarray]:
-    """The signed rows in the columns that are used twice, how many those are, and the rows' other squares."""
+    """The signed rows in the columns that several use, the number of those columns, and each row's sum of other
+    squares.
+    """
     indptr, indices, values = rows
     places, width, size = np.empty(len(counts), np.uint32), 0, 0
     for j in range(len(counts)):

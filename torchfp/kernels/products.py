@@ -22,7 +22,9 @@ _ENTRIES_A_SHARE = 8  # for each column; with fewer, adding up the threads' shar
 
 
 class Matrix:
-    """Dense or CSR. A product has the dtype of its vector, or of its columns if there are several."""
+    """A dense or CSR matrix. A product has the dtype of its vector. It `is_light` if it has few entries
+    for its size.
+    """
 
     def __init__(self, tensor: Tensor) -> None:
         self.tensor, self.shape, self.is_sparse = tensor, tuple(tensor.shape), tensor.layout != torch.strided
@@ -30,20 +32,20 @@ class Matrix:
         self.is_light = self.entries <= _LIGHT * sum(self.shape)
         self._converted: dict[tuple[torch.dtype, bool], Tensor] = {}
 
-    def product(self, vector: Tensor, turned: bool = False) -> Tensor:
-        """With the transpose if `turned`."""
+    def product(self, vector: Tensor, transposed: bool = False) -> Tensor:
+        """The product with a vector or with columns; that of the transpose if `transposed`."""
         if not self.entries:
-            return vector.new_zeros(self.shape[turned], *vector.shape[1:])
+            return vector.new_zeros(self.shape[transposed], *vector.shape[1:])
         if self.tensor.is_cpu and self.is_sparse and vector.ndim > 1:
-            return torch.from_numpy((self._host.T if turned else self._host) @ vector.numpy()).to(vector.dtype)
+            return torch.from_numpy((self._host.T if transposed else self._host) @ vector.numpy()).to(vector.dtype)
         if self.tensor.is_cpu and vector.ndim > 1:  # NumPy's BLAS is up to five times as fast with few columns
-            return torch.from_numpy(self._as(vector.dtype, turned).numpy() @ vector.numpy())
+            return torch.from_numpy(self._as(vector.dtype, transposed).numpy() @ vector.numpy())
         is_wider = (
             vector.dtype == torch.float64 != self.tensor.dtype and not self.is_sparse and self.tensor.is_contiguous()
         )
         if self.tensor.is_cpu and vector.ndim == 1 and (self.is_sparse or is_wider):
-            return self._by_loops(vector.double().contiguous().numpy(), turned).to(vector.dtype)
-        return self._as(vector.dtype, turned) @ vector
+            return self._by_loops(vector.double().contiguous().numpy(), transposed).to(vector.dtype)
+        return self._as(vector.dtype, transposed) @ vector
 
     def magnitudes(self) -> Matrix:
         if not self.is_sparse:
@@ -52,13 +54,13 @@ class Matrix:
         return Matrix(csr_tensor(indptr, indices, values.abs(), self.shape))
 
     def blank_shares(self) -> ndarray:
-        """A row for each thread's share of a product with the transpose."""
+        """Zeros with a row for each thread's share of a product with the transpose."""
         size = self.shape[1]
         return np.zeros((min(torch.get_num_threads(), 1 + self.entries // (_ENTRIES_A_SHARE * size)), size))
 
-    def _by_loops(self, vector: ndarray, turned: bool) -> Tensor:
+    def _by_loops(self, vector: ndarray, transposed: bool) -> Tensor:
         count = self.shape[0]
-        if not turned:
+        if not transposed:
             out = np.empty(count)
             if self.is_sparse and self.entries <= _SHORT * count:
                 over_range(_short_products, _parallel_short_products, count, self.entries, self.rows, vector, out)
@@ -66,14 +68,14 @@ class Matrix:
                 over_range(loops.products, loops.parallel_products, count, self.entries, self.rows, None, vector, out)
             return torch.from_numpy(out)
         shares = self.blank_shares()
-        over_range(_combine, _parallel_combine, len(shares), self.entries, self.rows, vector, shares)
+        over_range(_rmatvec, _parallel_rmatvec, len(shares), self.entries, self.rows, vector, shares)
         return torch.from_numpy(shares.sum(axis=0) if len(shares) > 1 else shares[0])
 
-    def _as(self, dtype: torch.dtype, turned: bool) -> Tensor:
-        key = dtype, turned and self.is_sparse
+    def _as(self, dtype: torch.dtype, transposed: bool) -> Tensor:
+        key = dtype, transposed and self.is_sparse
         if key not in self._converted:
             self._converted[key] = (_transposed(self.tensor) if key[1] else self.tensor).to(dtype)
-        return self._converted[key].T if turned and not self.is_sparse else self._converted[key]
+        return self._converted[key].T if transposed and not self.is_sparse else self._converted[key]
 
     @cached_property
     def _host(self) -> ndarray:
@@ -85,7 +87,7 @@ class Matrix:
 
 
 def _transposed(A: Tensor) -> Tensor:
-    """Without leaving the device."""
+    """The transpose of a sparse matrix in the same layout, computed on its device."""
     starts, columns, values = csr_parts(A)
     ordered, order = columns.sort(stable=True)
     rows = torch.repeat_interleave(starts.diff(), output_size=len(columns)).to(columns.dtype)
@@ -112,7 +114,7 @@ def _parallel_short_products(parts: int, count: int, rows: Rows, x: ndarray, out
 
 
 @kernel
-def _combine(start: int, stop: int, rows: Rows, weights: ndarray, shares: ndarray) -> None:
+def _rmatvec(start: int, stop: int, rows: Rows, weights: ndarray, shares: ndarray) -> None:
     for share in range(start, stop):
         total = shares[share]
         for i in range(share * len(weights) // len(shares), (share + 1) * len(weights) // len(shares)):
@@ -121,6 +123,6 @@ def _combine(start: int, stop: int, rows: Rows, weights: ndarray, shares: ndarra
 
 
 @parallel_kernel
-def _parallel_combine(parts: int, count: int, rows: Rows, weights: ndarray, shares: ndarray) -> None:
+def _parallel_rmatvec(parts: int, count: int, rows: Rows, weights: ndarray, shares: ndarray) -> None:
     for part in prange(parts):
-        _combine(part * count // parts, (part + 1) * count // parts, rows, weights, shares)
+        _rmatvec(part * count // parts, (part + 1) * count // parts, rows, weights, shares)

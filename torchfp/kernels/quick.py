@@ -1,4 +1,4 @@
-"""The projection on unit rows by the dual active-set method, in products alone.
+"""The projection on unit rows by the dual active-set method (Goldfarb and Idnani, 1983), in products alone.
 
 A row's multiplier may have a cap. The row is then a kink, which costs its cap times the distance beyond its bounds.
 Where `dual.pivot` solves with a triangular factor, this keeps the pseudo-inverse of the active rows, which vectorises
@@ -125,7 +125,7 @@ def _project_range(start: int, stop: int, data: tuple[ndarray, ...], eps: float,
 
 @kernel
 def _tiled(columns: int, rows: int) -> ndarray:
-    """No group straddles two cache lines."""
+    """A tiled matrix of zeros, aligned so that no group straddles two cache lines."""
     memory = np.zeros(columns * rows + LANES)
     first = -np.int64(memory.ctypes.data) // 8 % LANES
     return memory[first : first + columns * rows].reshape(columns // LANES, rows, LANES)
@@ -164,7 +164,9 @@ def _project(
     x: ndarray,
     y: ndarray,
 ) -> bool:
-    """Whether it has found x and y. A row counts as violated beyond a few times `eps`, relative to the point."""
+    """Find the projection x and its multipliers y, or return False. A violation of a few `eps`, relative, counts as
+    none.
+    """
     (rows, size), u, r, weights, least, most = N.shape, work.u, work.r, work.weights, work.least, work.most
     for i in range(len(work.lower)):
         work.lower[i], work.upper[i] = (lower[i], upper[i]) if i < rows else (-np.inf, np.inf)
@@ -179,8 +181,8 @@ def _project(
         for i in range(len(work.excess)):  # without a branch, which could not be predicted
             entering = max(entering, i * (work.excess[i] == worst))
         sign = 1.0 if work.values[entering] > work.upper[entering] else -1.0
-        pushed, cap, is_equation = y[entering], caps[entering], lower[entering] == upper[entering]
-        at_upper = (pushed or sign) > 0
+        multiplier, cap, is_equation = y[entering], caps[entering], lower[entering] == upper[entering]
+        at_upper = (multiplier or sign) > 0
         low, high = 0.0 if at_upper and not is_equation else -cap, cap if at_upper or is_equation else 0.0
         limit = high if sign > 0 else low
         for j in range(size):
@@ -189,8 +191,8 @@ def _project(
             squared, steps = _split(work, size, count), steps + 1
             is_free = count < min(rows, size) and squared > _APART
             length, leaving = worst / squared if is_free else np.inf, -1
-            if sign * (limit - pushed) < length:  # its own multiplier reaches its limit first
-                length, leaving = sign * (limit - pushed), count
+            if sign * (limit - multiplier) < length:  # its own multiplier reaches its limit first
+                length, leaving = sign * (limit - multiplier), count
             for k in range(count):
                 rate = sign * r[k]
                 room = max(weights[k] - least[k] if rate > 0 else most[k] - weights[k], 0.0)
@@ -200,13 +202,13 @@ def _project(
             if is_unclear or not length < np.inf or steps > 4 * (rows + size):
                 return False
             _add_multiple(weights, -sign * length, r, groups(count))
-            pushed += sign * length
+            multiplier += sign * length
             if is_free:
                 _add_multiple(u, -sign * length, work.z, groups(size))
                 worst -= length * squared
             if leaving < 0:
                 _append(work, size, count, squared)
-                work.active[count], weights[count], least[count], most[count] = entering, pushed, low, high
+                work.active[count], weights[count], least[count], most[count] = entering, multiplier, low, high
                 work.levels[count] = upper[entering] if at_upper else lower[entering]
                 work.lower[entering], work.upper[entering], y[entering], count = -np.inf, np.inf, 0.0, count + 1
                 break
@@ -261,7 +263,7 @@ def _split(work: Work, size: int, count: int) -> float:
 
 @inner_kernel
 def _append(work: Work, size: int, count: int, squared: float) -> None:
-    """The inverse's columns beyond the last active one are 0, as far as its tile goes."""
+    """Add `work.row` to the active rows. The inverse's columns beyond the last active one stay 0 within its tile."""
     if count % LANES == 0:
         store(work.r, count // LANES, spread(0.0))
         for j in range(size):
@@ -274,7 +276,7 @@ def _append(work: Work, size: int, count: int, squared: float) -> None:
 
 @inner_kernel
 def _remove(work: Work, size: int, count: int, leaving: int) -> int:
-    """The last active row takes its place."""
+    """Drop an active row, whose place the last one takes, and return the new count."""
     inverse, z, last, most = work.inverse, work.z, count - 1, work.chosen.shape[1]
     for j in range(size):
         z[j] = inverse[leaving // LANES, j, leaving % LANES]

@@ -1,6 +1,6 @@
-"""Products with a light sparse matrix, a chunk of rows at a time.
+"""Products with a sparse matrix that has short rows, a chunk of rows at a time.
 
-On a grid each row is an earlier one moved along, so a *run* of such rows needs no indices and its product vectorises.
+On a grid each row is an earlier one shifted, so a *run* of such rows needs no indices and its product vectorises.
 """
 
 from __future__ import annotations

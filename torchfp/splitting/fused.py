@@ -65,7 +65,7 @@ class _LargePass:
         matrix, own = self.K.matrix, (self.own[0].numpy(), self.own[1].numpy(), self.adjoints)
         arguments = matrix.rows, self._source, own, self.given, (*mix, float(self.K.factor))
         over_range(
-            halpern.there_and_back, halpern.parallel_there_and_back, len(self.adjoints), matrix.entries, *arguments
+            halpern.step_and_rmatvec, halpern.parallel_step_and_rmatvec, len(self.adjoints), matrix.entries, *arguments
         )
 
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -73,7 +74,7 @@ class Product:
         if matrix.is_sparse or matrix.entries < _UNCACHED_ENTRIES or not vector.is_cpu:
             return matrix.product(vector, transposed)
         if self.anchors is None:  # a method and the verifier often ask for the same product
-            return self._latest[transposed].at(vector, lambda vector: matrix.product(vector, transposed)).clone()
+            return self._latest[transposed].at(vector, partial(matrix.product, transposed=transposed)).clone()
         if transposed not in self.anchors:
             self.anchors[transposed] = vector.clone(), matrix.product(vector, transposed)
             return self.anchors[transposed][1].clone()
