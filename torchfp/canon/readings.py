@@ -39,7 +39,7 @@ class Lifting(Enum):
 
     PLAIN = "nothing"
     LINEAR = "kinks that enter linearly"
-    EAGER = "also kinks that are dear to cut and often smooth at the solution, such as a single norm"
+    EAGER = "also kinks that are costly to lift and often smooth at the solution, such as a single norm"
     PRICED = "the kinks of a bifunction by their slopes, since they hold both of its arguments"
     EPIGRAPH = "the objective as a whole, which tangents then close in on"
 
