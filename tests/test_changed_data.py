@@ -339,8 +339,17 @@ def test_a_bad_edit_is_refused_each_time():
 
 @pytest.mark.parametrize("store", [np.array, sp.csr_array])
 def test_usable_data_are_neither_copied_nor_summed(store, monkeypatch):
-    monkeypatch.setattr("zlib.crc32", lambda data: pytest.fail("a checksum was taken"))
+    monkeypatch.setattr("torchfp.inputs.sources.xxh3_64_intdigest", lambda data: pytest.fail("a checksum was taken"))
     data = store(A)
     rows = fp.Hyperplanes(data, b)
     fp.solve(fp.QuadraticProgram(store(P), POINT, rows))
     assert np.shares_memory(rows.entries.numpy(), data.data if sp.issparse(data) else data)
+
+
+@pytest.mark.parametrize(("entry", "value", "message"), [((0, 1), 1.0, "symmetric"), ((1, 1), -1.0, "semidefinite")])
+def test_a_p_that_is_spoilt_in_place_is_refused(entry, value, message):
+    P = np.eye(2)
+    problem = fp.QuadraticProgram(P, [1.0, -1.0], fp.Box(-9, 9))
+    P[entry] = value
+    with pytest.raises(ValueError, match=message):
+        fp.solve(problem)

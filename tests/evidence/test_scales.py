@@ -133,3 +133,9 @@ def test_a_large_coefficient_hides_no_miss_from_any_solver(solver, where):
     }
     result = fp.solve(fp.Feasibility([rows[where], fp.Box([0, -5], [1, 5])]), x0, solver=solver, max_iter=20)
     assert result.status != "solved" or 1e9 * result.x[0] + result.x[1] <= 1e-5
+
+
+def test_a_negative_diagonal_entry_beside_a_huge_one_is_not_proved_convex():
+    result = fp.solve(fp.QuadraticProgram(np.array([1e13, -1.0]), np.zeros(2), fp.Box(-1, 1)))
+    assert (result.convexity, result.bound) == ("refuted", None)
+    assert result.status != "solved" or result.objective == pytest.approx(-0.5)

@@ -31,18 +31,18 @@ class Huber(Atom):
         return torch.nn.functional.huber_loss(u, torch.zeros_like(u), reduction="none")
 
     def expanded(self, u: Node) -> Node:
-        """As the least of s²/2 + |u - s|."""
+        """h(u) = min over s of s²/2 + |u - s|."""
         s = Free().of(u)
         return call(lambda s, rest: s**2 / 2 + rest, s, Abs().expanded(call(torch.sub, u, s)))
 
     def term(self, u: Node, weights: Tensor, affine: Affine) -> tuple[Term, Tensor | float]:
         K, offset = affine(u)
-        return Entrywise(K, -offset, -offset, curvature=weights, most=weights), 0.0
+        return Entrywise(K, -offset, -offset, curvature=weights, max_slope=weights), 0.0
 
 
 @dataclass(frozen=True)
 class Free(Atom):
-    """The s in Huber's loss: a variable that no constraint ties. Its value is the best one."""
+    """The unconstrained variable s of `Huber.expanded`. Called, it gives the minimising s."""
 
     dims: ClassVar[int] = 0
 
@@ -57,8 +57,6 @@ class Free(Atom):
 def _loss(node: Node, u: Node, target: Node, reduction: int = 1, width: float = 1.0) -> Node:
     if width == 0:
         return call(lambda u, target: reduced((u - target).abs(), reduction), u, target)
-    losses, factor = (
-        Huber().of(call(lambda u, t: (u - t) / width, u, target)),
-        width ** (1 + (node.name == "huber_loss")),
-    )
+    losses = Huber().of(call(lambda u, t: (u - t) / width, u, target))
+    factor = width**2 if node.name == "huber_loss" else width
     return call(lambda losses: factor * reduced(losses, reduction), losses)

@@ -51,10 +51,11 @@ class Max(Atom):
             return super().term(u if is_kept.all() else call(_without_masked, u, is_kept), weights, affine)
         first, second = u.args[0]  # the larger of two is their mean plus half their distance
         half, mean = (call(lambda a, b, sign=sign: (a + sign * b) / 2, first, second) for sign in (-1, 1))
-        (K, offset), ratio = affine(half), line_of(mean).over(line_of(half), half, with_offset=False)
+        (K, offset) = affine(half)
+        ratio = line_of(mean).over(line_of(half), half, with_offset=False)
         slope = None if ratio is None else weights * ratio.flatten()
         cost = affine(mean)[0].rmatvec(weights) if ratio is None else 0.0
-        return Entrywise(K, -offset, -offset, slope=slope, most=weights), cost
+        return Entrywise(K, -offset, -offset, slope=slope, max_slope=weights), cost
 
     def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
         return on_simplices(y, weights)
@@ -81,7 +82,7 @@ class Abs(Atom):
 
     def term(self, u: Node, weights: Tensor, affine: Affine) -> tuple[Term, Tensor | float]:
         K, offset = affine(u)
-        return Entrywise(K, -offset, -offset, most=weights), 0.0
+        return Entrywise(K, -offset, -offset, max_slope=weights), 0.0
 
     def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
         return y.clamp(-weights, weights)
@@ -110,7 +111,7 @@ class Hinge(Atom):
 
     def term(self, u: Node, weights: Tensor, affine: Affine) -> tuple[Term, Tensor | float]:
         K, offset = affine(u)
-        return Entrywise(K, self.least - offset, self.least - offset, slope=weights / 2, most=weights / 2), 0.0
+        return Entrywise(K, self.least - offset, self.least - offset, slope=weights / 2, max_slope=weights / 2), 0.0
 
     def project_dual(self, y: Tensor, weights: Tensor) -> Tensor:
         return y.clamp(min=0).minimum(weights)
@@ -120,7 +121,7 @@ class Hinge(Atom):
 
 
 def _without_masked(u: Tensor, is_kept: Tensor) -> Tensor:
-    """A piece that is -inf repeats the first that is not, which keeps them all finite."""
+    """u with each piece that is -inf replaced by the first finite one, which leaves the maximum as it is."""
     own = torch.arange(u.shape[-1], device=u.device).expand(u.shape)
     return u.gather(-1, own.where(is_kept, is_kept.byte().argmax(-1, keepdim=True)))
 
@@ -160,7 +161,7 @@ def _largest(node: Node, u: Node, dim: Any = None, keepdim: bool = False) -> Nod
 
 @rewrites("where")
 def _larger_branch(node: Node, condition: Node, a: Node, b: Node) -> Node | None:
-    """If the condition compares the branches, or the same multiple of their difference."""
+    """Recognises a `where` as a maximum or minimum, if its condition compares a multiple of a - b with 0."""
     if condition.name not in ("gt", "ge", "lt", "le") or not node.dtype.is_floating_point:
         return None
 
@@ -182,16 +183,18 @@ def _random_like(node: Node) -> Tensor:
 
 @rewrites("mul")
 def _by_mask(node: Node, a: Any, b: Any) -> Node | None:
-    """u·(c + d·[u < 0]), as the pinball loss is often written."""
-    for u, factor in ((a, b), (b, a)) if all(getattr(each, "varies", False) for each in (a, b)) else ():
+    """Recognises u·(c + d·[u < 0]), a common spelling of the pinball loss."""
+    if not all(getattr(each, "varies", False) for each in (a, b)):
+        return None
+    for u, factor in ((a, b), (b, a)):
         line = line_of(factor)
-        for mask, slope in line.slopes.items() if len(line.slopes) == 1 else ():
-            condition = mask.args[0] if mask.name == "_to_copy" else mask
-            if condition.dtype == torch.bool and u.is_numeric:
-                branches = (
-                    call(torch.mul, u, Node.constant(u.zeros() + c)) for c in (slope + line.offset, line.offset)
-                )
-                return _larger_branch(node, condition, *branches)
+        if len(line.slopes) != 1:
+            continue
+        ((mask, slope),) = line.slopes.items()
+        condition = mask.args[0] if mask.name == "_to_copy" else mask
+        if condition.dtype == torch.bool and u.is_numeric:
+            branches = (call(torch.mul, u, Node.constant(u.zeros() + c)) for c in (slope + line.offset, line.offset))
+            return _larger_branch(node, condition, *branches)
     return None
 
 

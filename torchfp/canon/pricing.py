@@ -1,7 +1,7 @@
-"""A bifunction whose kinks hold both of its arguments, as where a player pays for differing from the others.
+"""Lifting a bifunction whose kinks depend on both arguments, as where a player pays for differing from the others.
 
-No constraint can state such a kink, since it pushes on y alone. But an atom is the most of ⟨p, u⟩ over its slopes p,
-so p joins the variables, as one more player who wants that most.
+An epigraph constraint cannot state such a kink, since it acts on y alone. But h(u) = max ⟨p, u⟩ over p in ∂h(0), so the
+dual variable p, its *price*, joins the variables as one more player who maximises that product.
 """
 
 from __future__ import annotations
@@ -30,15 +30,15 @@ from torchfp.trace.graph import Node
 
 
 class Priced(NamedTuple):
-    """The bifunction with some prices. A maximum prices each piece but the last, which gets the rest of 1."""
+    """The bifunction's value with each atom as ⟨p, u⟩. A maximum prices all pieces but the last, which gets 1 - Σp."""
 
     value: Tensor
-    goods: list[Tensor]  # what each price multiplies
+    arguments: list[Tensor]  # what each price multiplies
     prices: list[Tensor]
 
 
 class PricedLift(Lift):
-    """The prices come last among the variables."""
+    """The lifted equilibrium problem over x and the prices, which come last among the variables."""
 
     @staticmethod
     def is_called_for(structure: Structure) -> bool:
@@ -57,23 +57,26 @@ class PricedLift(Lift):
         return bool(self._form and self._form.kinks)
 
     def holds_around(self, z: Tensor, move: Tensor) -> bool:
-        """With any prices the function may be no higher than the user's, or the kinks are not convex after all."""
+        """Whether the priced function stays below the user's near z, as it must if the kinks are convex."""
         x, bounds = z[: self.size], self.structure.bounds
         for y in (x, bounds.short_of(x, move), bounds.short_of(x, -move)):
             with excusing():
-                priced, own = self._run(x, y, z[self._columns]), self.structure.field.level(x, y) or 0.0
-                sizes = abs(own) + sum(each.abs().sum() for each in (priced.value, *priced.goods))
+                priced = self._run(x, y, z[self._columns])
+                own = self.structure.field.level(x, y) or 0.0
+                sizes = abs(own) + sum(each.abs().sum() for each in (priced.value, *priced.arguments))
                 if priced.value - own > autodiff.ERROR_GROWTH * self.space.eps * sizes:
                     return False
         return True
 
     def _of_field(self) -> list[Maker]:
         assert self._form is not None
-        makers, first, goods = list[Maker](), self.variables.size, self._run(self.near, self.near).goods
-        self._counts = [own.numel() for own in goods]
+        makers = list[Maker]()
+        first = self.variables.size
+        arguments = self._run(self.near, self.near).arguments
+        self._counts = [own.numel() for own in arguments]
         self._columns = slice(first, first + sum(self._counts))
         columns = np.split(self.variables.add((sum(self._counts),), self._best_prices), np.cumsum(self._counts)[:-1])
-        for kink, priced, own in zip(self._form.kinks, goods, columns, strict=True):
+        for kink, priced, own in zip(self._form.kinks, arguments, columns, strict=True):
             makers += _slopes_of(kink.atom, own.reshape(-1, priced.shape[-1]))
         return makers
 
@@ -86,28 +89,27 @@ class PricedLift(Lift):
     def _with_field(self, constraints: list[Operator]) -> Problem:
         def f(z: Tensor, w: Tensor) -> Tensor:
             x, prices = z[: self.size], z[self._columns]
-            goods = torch.cat([each.flatten() for each in self._run(x, x, prices).goods]).to(z.dtype)
-            return self._run(x, w[: self.size], prices).value - goods @ (w[self._columns] - prices)
+            arguments = torch.cat([each.flatten() for each in self._run(x, x, prices).arguments]).to(z.dtype)
+            return self._run(x, w[: self.size], prices).value - arguments @ (w[self._columns] - prices)
 
         return Equilibrium(f, constraints)
 
     def _run(self, x: Tensor, y: Tensor, prices: Tensor | None = None) -> Priced:
-        """Without prices, the best are taken."""
+        """The priced bifunction at (x, y); without `prices`, at the maximising ones."""
         assert self._form is not None
-        graph, goods, used = (
-            self._form.tight,
-            list[Tensor](),
-            [] if prices is None else list(prices.split(self._counts)),
-        )
+        graph = self._form.tight
+        arguments = list[Tensor]()
+        used = [] if prices is None else list(prices.split(self._counts))
 
         def priced(atom: Atom, u: Tensor) -> Tensor:
             own, base = (u[..., :-1] - u[..., -1:], u[..., -1]) if isinstance(atom, Max) else (u, 0)
-            used.extend([_best_price(atom, u.detach())] if prices is None else [])
-            goods.append(own)
-            return base + (used[len(goods) - 1].reshape(own.shape) * own).sum(-1)
+            if prices is None:
+                used.append(_best_price(atom, u.detach()))
+            arguments.append(own)
+            return base + (used[len(arguments) - 1].reshape(own.shape) * own).sum(-1)
 
         values = graph.values(x, y, rules={node: partial(priced, node.op) for node in graph.outputs[:-1]})
-        return Priced(values[graph.outputs[-1]] + self._form.formula.untraced(x, y), goods, used)
+        return Priced(values[graph.outputs[-1]] + self._form.formula.untraced(x, y), arguments, used)
 
 
 def _has_prices(site: Node) -> bool:
@@ -121,7 +123,7 @@ def _best_price(atom: Atom, u: Tensor) -> Tensor:
 
 
 def _slopes_of(atom: Atom, columns: ndarray) -> list[Maker]:
-    """The constraints on the prices of some atoms, which have a row of columns each."""
+    """The constraints p in ∂h(0), for atoms whose prices have one row of `columns` each."""
     is_norm, width = isinstance(atom, Norm), columns.shape[1]
     if is_norm and width > 1:
         return [epigraphs.in_set(columns, EachSet(Ball(0.0, 1.0)))]

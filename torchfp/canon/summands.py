@@ -28,26 +28,35 @@ class WeightedSum:
 
 
 class Summands:
-    """`separable` has each φ by the affine node that it is a function of. `rest` has the weights of all other nodes."""
+    """Splits a graph's scalar output.
+
+    `separable` maps each affine node Kx + b to the sum of entrywise functions of it. `rest` maps every other nonlinear
+    summand to its weights.
+    """
 
     def __init__(self, graph: Graph) -> None:
         self.graph, roots = graph, roots_of([*graph.inputs, *graph.nodes])
-        bent = self._frontier(lambda node: not node.is_linear)
-        affine = {roots[node] for node in bent if node.degree > Degree.AFFINE == roots[node].degree}
+        nonlinear = self._frontier(lambda node: not node.is_linear)
+        affine = {roots[node] for node in nonlinear if node.degree > Degree.AFFINE == roots[node].degree}
         frontier = self._frontier(lambda node: not node.is_linear or roots[node] in affine)
-        self._linear, groups = dict[Node, Tensor](), defaultdict[Node, dict[Node, Tensor]](dict)
+        self._linear = dict[Node, Tensor]()
+        groups = defaultdict[Node, dict[Node, Tensor]](dict)
         self.rest: dict[Node, Tensor] = {}
         for node, weights in zip(frontier, self._weights(frontier), strict=True):
-            is_linear = node.degree == Degree.AFFINE
-            (groups[roots[node]] if roots[node] in affine else self._linear if is_linear else self.rest)[node] = weights
+            if roots[node] in affine:
+                groups[roots[node]][node] = weights
+            elif node.degree == Degree.AFFINE:
+                self._linear[node] = weights
+            else:
+                self.rest[node] = weights
         self.separable = {root: WeightedSum([root], own) for root, own in groups.items()}
 
     def slope(self, leaf: Node) -> Tensor:
-        """Of the linear part in an input, flat."""
+        """The flat gradient of the linear part in this input."""
         return self._linear[leaf].flatten() if leaf in self._linear else leaf.zeros().flatten()
 
     def _frontier(self, is_end: Callable[[Node], bool]) -> list[Node]:
-        """The first nodes of this kind on every way back from the output."""
+        """The first nodes that satisfy `is_end` on every path back from the output."""
         found, seen, waiting = [], set(), [self.graph.outputs[-1]]
         while waiting:
             if (node := waiting.pop()).varies and node not in seen:

@@ -19,7 +19,7 @@ from torchfp.problems import Feasibility, QuadraticProgram
 
 
 class Posed:
-    """`problem` has the equations, the inequalities and a `Box`, which also takes the inequalities in one variable.
+    """A program as a `problem` with equations, inequalities and a `Box`, which also takes inequalities in one variable.
 
     Equations in one variable stay rows: bounds that coincide leave an interior-point method no interior.
     """
@@ -48,13 +48,16 @@ class Posed:
         return self._duals([equations, inequalities], normal.clip(max=0), normal.clip(min=0))
 
     def farkas(self, certificate: Certificate) -> Duals:
-        """Weights under which the rows add up to a contradiction."""
-        A, b, weights = sp.csr_array(to_host(certificate.A)), to_host(certificate.b), to_host(certificate.weights)
+        """A Farkas certificate as weights of the program's rows."""
+        A = sp.csr_array(to_host(certificate.A))
+        b = to_host(certificate.b)
+        weights = to_host(certificate.weights)
         sources, norms, of_blocks = to_host(certificate.sources), row_norms(A), []
         for source, block in enumerate(self.blocks):
             own, y = np.flatnonzero(sources == source), np.zeros(block.count)
             if len(own):
-                matrix, (lower, upper) = to_host(block.A), np.broadcast_arrays(*map(to_host, block.bounds()))
+                matrix = to_host(block.A)
+                (lower, upper) = np.broadcast_arrays(*map(to_host, block.bounds()))
                 rows, is_upper = matching_sides(matrix, lower, upper, A[own], b[own])
                 lengths = row_norms(matrix[rows])
                 scales = np.where(lengths > 0, norms[own] / np.where(lengths > 0, lengths, 1), 1)
@@ -66,7 +69,9 @@ class Posed:
     def _make_bounds(self, singles: ndarray) -> None:
         """Add what these inequalities, each of one variable, say to the variables' own bounds."""
         A, b = self.program.inequalities
-        self.singles, self.columns, self.entries = singles, A.indices[A.indptr[singles]], A.data[A.indptr[singles]]
+        self.singles = singles
+        self.columns = A.indices[A.indptr[singles]]
+        self.entries = A.data[A.indptr[singles]]
         with np.errstate(over="ignore"):
             self.limits = b[singles] / self.entries
         self.lower, self.upper = self.program.lower.copy(), self.program.upper.copy()
@@ -74,19 +79,21 @@ class Posed:
         np.minimum.at(self.upper, self.columns, np.where(self.entries > 0, self.limits, np.inf))
 
     def _duals(self, of_blocks: list[ndarray], at_lower: ndarray, at_upper: ndarray) -> Duals:
-        """The force on each bound goes to the first row that sets it. Without one, the variable's own bound has it."""
+        """The rows' duals. A bound's multiplier goes to the first row that sets it, or else stays with the variable."""
         y = np.zeros(len(self.program.inequalities.b))
         y[self.others] = of_blocks[1]
-        for forces, bounds, is_side in (
+        for multipliers, bounds, is_side in (
             (at_lower, self.lower, self.entries < 0),
             (at_upper, self.upper, self.entries > 0),
         ):
             setting = np.flatnonzero(is_side & (self.limits == bounds[self.columns]))
             first = setting[np.unique(self.columns[setting], return_index=True)[1]]
-            y[self.singles[first]] = forces[self.columns[first]] / self.entries[first]
+            y[self.singles[first]] = multipliers[self.columns[first]] / self.entries[first]
         return Duals(of_blocks[0], y)
 
 
 def _stored(matrix: sp.csr_array) -> Any:
-    """CVXPY makes every matrix sparse, but the solver scans and factorises dense rows much faster as such."""
+    """The matrix, dense if it is full enough. CVXPY makes all sparse, but dense rows are scanned and
+    factored faster.
+    """
     return matrix.toarray() if matrix.nnz > DENSE_SHARE * matrix.shape[0] * matrix.shape[1] else matrix

@@ -23,13 +23,15 @@ class Substitution:
     def __init__(self, program: Program, tol: float) -> None:
         self.program = self.reduced = program
         self.removed = self.rows = np.zeros(0, dtype=np.int64)
-        self.kept, self.kept_rows = np.arange(len(program.q)), np.arange(len(program.equations.b))
+        self.kept = np.arange(len(program.q))
+        self.kept_rows = np.arange(len(program.equations.b))
         removed, rows, pivots = _definitions(program)
         is_copy = program.equations.lengths[rows] <= 2  # of one variable, so that nothing fills in or is lost
         if len(rows) and not self._remove(removed, rows, pivots, tol) and is_copy.any():
             self._remove(removed[is_copy], rows[is_copy], pivots[is_copy], tol)
 
     def point(self, reduced: ndarray) -> ndarray:
+        """The whole program's x for a point of the reduced one."""
         x = np.empty(len(self.program.q))
         x[self.kept] = reduced
         if len(self.removed):
@@ -37,7 +39,7 @@ class Substitution:
         return x
 
     def duals(self, reduced: Duals, x: ndarray | None) -> Duals:
-        """At x, or without one for a proof of infeasibility, in which an equation that defines has no part."""
+        """The whole program's duals at x. For a Farkas certificate x is None, and the removed equations get 0."""
         equations = np.zeros(len(self.program.equations.b))
         equations[self.kept_rows] = reduced.equations
         if len(self.removed) and x is not None:
@@ -96,7 +98,7 @@ def _curvature(P: sp.csr_array, C: sp.csr_array, tol: float) -> sp.csr_array | N
 
 
 def _on(kept: ndarray, rows: Rows) -> Rows:
-    """Rows that hold no other variables, with these numbered anew."""
+    """Rows that use only the `kept` variables, with those numbered anew."""
     A = rows.A
     numbers = np.zeros(A.shape[1], dtype=A.indices.dtype)
     numbers[kept] = np.arange(len(kept))

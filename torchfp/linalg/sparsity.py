@@ -16,14 +16,14 @@ from torchfp.trace.reuse import reused
 _HOPELESS_WORK, _NOTICEABLE_WORK = 2e11, 2e8  # multiplications in one factorisation
 _NEARLY_DENSE = 0.01  # of the cube of the size
 _LARGE = 1000  # rows and columns; below it even a full factorisation is quick
-_TWIG, _PRUNINGS = 3, 8  # neighbours, up to which eliminating a node adds no more links than it removes
+_LOW_DEGREE, _PRUNINGS = 3, 8  # neighbours, up to which eliminating a node adds no more links than it removes
 _WORTH_PRUNING = 0.05  # of the nodes
 _NARROW_BAND = 120  # columns
 _DENSE_ROW = 10  # times the root of the size, which is where minimum-degree orderings call a row dense
 
 
 def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
-    """Whether a factorisation would be nearly dense and slow, as it is on a random graph."""
+    """Whether the factors of [[hessian, Aᵀ], [A, 0]] would be nearly dense and slow, as they are on a random graph."""
     parts = [matrix for matrix in (hessian, A) if matrix is not None and _is_large(matrix)]
     if all(map(_is_narrow_band, parts)):
         return False
@@ -31,7 +31,7 @@ def fills_in(hessian: Matrix | None, A: Matrix | None = None) -> bool:
     graph = _saddle_pattern(hessian, A) if A is not None and sp.issparse(A) else hessian
     assert graph is not None
     pattern = graph.indptr, graph.indices
-    return reused("fill", pattern, lambda: _is_costly(graph) and _is_costly(_without_twigs(graph)), most=2)
+    return reused("fill", pattern, lambda: _is_costly(graph) and _is_costly(_without_low_degree(graph)), most=2)
 
 
 def _is_costly(graph: Matrix) -> bool:
@@ -41,17 +41,17 @@ def _is_costly(graph: Matrix) -> bool:
     return bool(work > _HOPELESS_WORK or work > max(_NOTICEABLE_WORK, _NEARLY_DENSE * len(front) ** 3))
 
 
-def _without_twigs(graph: Matrix) -> Matrix:
-    """What is left once the nodes with few neighbours are eliminated. Those cost nothing, yet they widen a front."""
+def _without_low_degree(graph: Matrix) -> Matrix:
+    """The graph after eliminating its nodes of low degree. Those cause no fill, yet they widen the estimated front."""
     random = np.random.default_rng(0)
     for _ in range(_PRUNINGS):
         graph = sp.csr_array(graph + sp.eye_array(graph.shape[0], dtype=bool))
-        ranks = np.where(np.diff(graph.indptr) <= _TWIG + 1, random.random(graph.shape[0]), np.inf)
-        goes = (ranks < np.inf) & (ranks == np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1]))
-        if goes.all() or goes.mean() < _WORTH_PRUNING:
+        ranks = np.where(np.diff(graph.indptr) <= _LOW_DEGREE + 1, random.random(graph.shape[0]), np.inf)
+        is_eliminated = (ranks < np.inf) & (ranks == np.minimum.reduceat(ranks[graph.indices], graph.indptr[:-1]))
+        if is_eliminated.all() or is_eliminated.mean() < _WORTH_PRUNING:
             break
-        links = graph[~goes][:, goes]
-        graph = graph[~goes][:, ~goes] + links @ links.T
+        links = graph[~is_eliminated][:, is_eliminated]
+        graph = graph[~is_eliminated][:, ~is_eliminated] + links @ links.T
     return graph
 
 
@@ -61,7 +61,7 @@ def factor_work(A: Matrix) -> float:
 
 
 def _factor_work(A: Matrix) -> float:
-    graph = _without_twigs(_saddle_pattern(None, A))
+    graph = _without_low_degree(_saddle_pattern(None, A))
     ordinary = np.flatnonzero(~_is_dense_row(graph))
     work = float((front := _front(graph)) @ front)
     if not _NOTICEABLE_WORK < work < _NEARLY_DENSE * len(front) ** 3:  # on a random graph, ordering takes long itself
@@ -76,7 +76,7 @@ def _factor_work(A: Matrix) -> float:
 
 
 def _front(graph: Matrix) -> np.ndarray:
-    """The number of rows that elimination keeps open at each step, in an order that keeps it small."""
+    """The size of the front at each step of an elimination in reverse Cuthill-McKee order."""
     ordinary = np.flatnonzero(~_is_dense_row(graph))
     if not len(ordinary):
         return np.arange(graph.shape[0], dtype=float)
@@ -95,9 +95,10 @@ def factor_without_pivoting(matrix: Matrix) -> Any:
 
 
 def _saddle_pattern(hessian: Matrix | None, A: Matrix) -> Matrix:
-    """Of [[H, Aᵀ], [A, 0]]."""
+    """The sparsity pattern of [[H, Aᵀ], [A, 0]]."""
     columns, (count, size) = A.tocsc(), A.shape
-    indptr, indices = np.r_[columns.indptr, A.nnz + A.indptr[1:]], np.r_[columns.indices + size, A.indices]
+    indptr = np.r_[columns.indptr, A.nnz + A.indptr[1:]]
+    indices = np.r_[columns.indices + size, A.indices]
     graph = sp.csr_array((np.ones(len(indices), dtype=bool), indices, indptr), shape=(count + size,) * 2)
     if hessian is None:
         return graph
@@ -121,5 +122,5 @@ def _is_narrow_band(matrix: Matrix) -> bool:
 
 
 def _is_dense_row(matrix: Matrix) -> np.ndarray:
-    """An ordering puts these few rows last, where they do no harm."""
+    """Which rows are so full that an ordering puts them last, where they cause no fill."""
     return np.diff(matrix.indptr) > _DENSE_ROW * matrix.shape[0] ** 0.5

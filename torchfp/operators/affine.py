@@ -23,7 +23,7 @@ _REMEDY = "For a convex function c, write Sublevel(c)"
 
 
 class AffineFunction:
-    """Checked on tensors of `like`'s shape. It takes float64 even if the user's formula is over float32 tensors."""
+    """The function, checked to be affine on tensors of `like`'s shape. It takes float64 even if written for float32."""
 
     def __init__(self, function: Function, like: Tensor) -> None:
         self.function, self.dtype = function, like.dtype
@@ -81,15 +81,17 @@ class AffineFunction:
         if any(value.shape != self.shape or not value.isfinite().all() for value in values):
             raise ValueError(f"On's part must be affine, but is not finite and of one shape for every x. {_REMEDY}")
         at_origin, at_one, at_other, between, at_opposite = values
-        bend = (at_one.lerp(at_other, _SHARE) - between).abs() + (at_one.lerp(at_opposite, _SHARE) - at_origin).abs()
-        if (bend > self._noise(torch.stack(values).abs().sum(dim=0))).any():
+        deviation = (at_one.lerp(at_other, _SHARE) - between).abs() + (
+            at_one.lerp(at_opposite, _SHARE) - at_origin
+        ).abs()
+        if (deviation > self._noise(torch.stack(values).abs().sum(dim=0))).any():
             raise ValueError(
-                f"On's part must be an affine function of x, but it leaves a straight line by {bend.max():.3g} "
+                f"On's part must be an affine function of x, but it leaves a straight line by {deviation.max():.3g} "
                 f"where x's entries are about {scale:g}. {_REMEDY}"
             )
 
     def _require_derivative(self) -> None:
-        """What is hidden from autograd would be missing from the matrix."""
+        """Raise if autograd misses a part of the function, which the matrix would then lack."""
         probe = self._draw(max(1.0, self.offset.abs().max().item()))
         with autodiff.recording(probe) as leaf:
             value = self(leaf)

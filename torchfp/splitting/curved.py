@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from torchfp.splitting.maps import Map
-from torchfp.splitting.terms import Entrywise, Function, faint_step
+from torchfp.splitting.terms import Entrywise, Function, small_step
 from torchfp.trace import autodiff
 
-_NEWTON_STEPS, _SETTLED = 12, 1e-12  # an entry that needs more goes on at the next renewal
+_NEWTON_STEPS, _TOLERANCE = 12, 1e-12  # an entry that needs more goes on at the next update
 
 
 class Curved(Entrywise):
-    """Between renewals it is its parabola at the point `lower`, which always lies in its domain."""
+    """Such a function as a term. Between calls of `update_model` it is its second-order Taylor model at `lower`."""
 
     curvature: Tensor
     slope: Tensor
@@ -30,51 +30,49 @@ class Curved(Entrywise):
         return self.function(image)
 
     def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """Its parabola moves there."""
+        """The first and second derivative in each entry. This also moves the Taylor model to the image."""
         self.slope, curvature = derivatives(self.function, image)
         self.lower, self.upper, self.curvature = image, image, curvature.clamp(min=0)
         return self.slope, self.curvature
 
     def extent(self, image: Tensor) -> Tensor:
-        """Each entry counts as its tangent from 0, or as its parabola from the vertex, whichever is less."""
+        """The sum of |h'| times the lesser of each entry's distances to 0 and to the minimum of its Taylor model."""
         sizes = self.slope.abs()
         return sizes @ image.abs().minimum((sizes / self.curvature).nan_to_num(0, torch.inf))
 
-    def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
-        return (derivatives(self.function, image)[0] - y).abs() @ (image - touch).abs()
+    def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
+        return (derivatives(self.function, image)[0] - y).abs() @ (image - tangency).abs()
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        sigma = faint_step(image, y)
-        self.renew(y + sigma * image, sigma)
+        sigma = small_step(image, y)
+        self.update_model(y + sigma * image, sigma)
         return self.lower, self.slope
 
-    def renew(self, pull: Tensor, sigma: Tensor) -> bool:
-        """Solve slope(s) + sigma·s = pull for every entry, by Newton's method within brackets."""
+    def update_model(self, v: Tensor, sigma: Tensor) -> bool:
+        """Move the model to the s with h'(s) + sigma·s = v, found for every entry by a safeguarded Newton method."""
         s, slope, curvature = self.lower, self.slope, self.curvature
-        low, high, settled = s - torch.inf, s + torch.inf, max(_SETTLED, 8 * torch.finfo(s.dtype).eps)
+        low = s - torch.inf
+        high = s + torch.inf
+        tolerance = max(_TOLERANCE, 8 * torch.finfo(s.dtype).eps)
         for _ in range(_NEWTON_STEPS):
-            excess = slope + sigma * s - pull
-            low, high = s.where(excess <= 0, low), s.where(excess >= 0, high)
-            trial = s - excess / (curvature + sigma)
-            trial = trial.where((low <= trial) & (trial <= high), (low + high) / 2).clamp(
-                *(self._inside + self._outside) / 2
-            )
-            is_open = (excess.abs() > settled * (slope.abs() + pull.abs())) & (
-                (trial - s).abs() > settled * s.abs().mean()
-            )
+            residual = slope + sigma * s - v
+            low, high = s.where(residual <= 0, low), s.where(residual >= 0, high)
+            trial = s - residual / (curvature + sigma)
+            trial = trial.where((low <= trial) & (trial <= high), (low + high) / 2)
+            trial = trial.clamp(*(self._inside + self._outside) / 2)
+            is_open = residual.abs() > tolerance * (slope.abs() + v.abs())
+            is_open &= (trial - s).abs() > tolerance * s.abs().mean()
             if not is_open.any():
                 break
             trial = trial.where(is_open, s)
-            at_trial, bend_there = derivatives(self.function, trial)
-            # Beyond a pole the slope may be finite, but it has turned back or bends down.
-            goes_on = (at_trial - slope) * (trial - s).sign() >= -settled * slope.abs()
-            is_inside = (at_trial + bend_there).isfinite() & goes_on & (bend_there >= 0)
+            trial_slope, trial_curvature = derivatives(self.function, trial)
+            # Beyond a pole the slope may be finite, but it is not monotone or the curvature is negative.
+            is_monotone = (trial_slope - slope) * (trial - s).sign() >= -tolerance * slope.abs()
+            is_inside = (trial_slope + trial_curvature).isfinite() & is_monotone & (trial_curvature >= 0)
             self._note(trial, is_inside)
-            s, slope, curvature = (
-                trial.where(is_inside, s),
-                at_trial.where(is_inside, slope),
-                bend_there.where(is_inside, curvature),
-            )
+            s = trial.where(is_inside, s)
+            slope = trial_slope.where(is_inside, slope)
+            curvature = trial_curvature.where(is_inside, curvature)
         self.lower = self.upper = s
         self.slope, self.curvature = slope, curvature
         return True
@@ -86,7 +84,7 @@ class Curved(Entrywise):
 
 
 def derivatives(function: Function, image: Tensor) -> tuple[Tensor, Tensor]:
-    """The gradient, and the sums of the Hessian's rows."""
+    """The gradient and the row sums of the Hessian, which for a separable function are its second derivatives."""
     with autodiff.recording(image) as leaf:
         slope = autodiff.vjp(value := function(leaf), leaf, torch.ones_like(value), create_graph=True)
         curvature = (

@@ -1,4 +1,4 @@
-"""The steps between two checks on the CPU, where a term with a light sparse map needs only one pass."""
+"""The unchecked PDHG steps on the CPU, by kernels that fuse a sparse product, the prox and Halpern's average."""
 
 from __future__ import annotations
 
@@ -26,12 +26,13 @@ _ENTRY_WORK = 6  # an entry's update costs about as much as so many of a product
 
 
 class _Pass:
-    """Over x, or over one term's multipliers. `own` are the vector, its anchor and the one that runs ahead."""
+    """The update of x, or of one term's y. `own` are that vector, its anchor and its extrapolation 2x⁺ - x."""
 
     def __init__(self, kind: int, matrix: Chunked, source: Tensor, own: Sequence[Tensor]) -> None:
         self.chunk, self.own, self.given = matrix.chunk, own, tuple[ndarray, ...]()
         self._arguments = kind, tuple(matrix), source.numpy(), tuple(each.numpy() for each in own)
-        self._chunks, self._work = -(-matrix.rows // matrix.chunk), len(matrix.values) + _ENTRY_WORK * matrix.rows
+        self._chunks = -(-matrix.rows // matrix.chunk)
+        self._work = len(matrix.values) + _ENTRY_WORK * matrix.rows
 
     def prepare(self, parameters: Sequence[Tensor | float], order: Any = slice(None)) -> None:
         self.given = tuple(self._packed(each, order) for each in parameters)
@@ -48,35 +49,39 @@ class _Pass:
 
 
 class _LargePass:
-    """Over a term with a large sparse matrix, which is neither copied nor read twice."""
+    """The update of y for a term with a large sparse matrix, which is neither copied nor read twice."""
 
     def __init__(self, K: Stored, source: Tensor, y: Tensor) -> None:
         self.K, self.own, self.given = K, (y, y.clone()), tuple[ndarray, ...]()
-        self.pushes, self._source = K.matrix.blank_shares(), source.numpy()
+        self.adjoints, self._source = K.matrix.blank_shares(), source.numpy()
 
     def prepare(self, parameters: Sequence[Tensor | float], order: Any) -> None:
         self.given = tuple(np.full(self.K.shape[0], np.asarray(each), dtype=float) for each in parameters)
 
     def begin(self) -> None:
-        self.pushes[0], self.pushes[1:] = self.K.rmatvec(self.own[0]).numpy(), 0.0
+        self.adjoints[0], self.adjoints[1:] = self.K.rmatvec(self.own[0]).numpy(), 0.0
 
     def __call__(self, mix: Mix) -> None:
-        matrix, own = self.K.matrix, (self.own[0].numpy(), self.own[1].numpy(), self.pushes)
+        matrix, own = self.K.matrix, (self.own[0].numpy(), self.own[1].numpy(), self.adjoints)
         arguments = matrix.rows, self._source, own, self.given, (*mix, float(self.K.factor))
         over_range(
-            halpern.there_and_back, halpern.parallel_there_and_back, len(self.pushes), matrix.entries, *arguments
+            halpern.step_and_rmatvec, halpern.parallel_step_and_rmatvec, len(self.adjoints), matrix.entries, *arguments
         )
 
 
 class Fused:
-    """`duals` has a pass for each term that it takes, by the term's position. `primal` takes their transposes.
+    """`duals` updates y for each term that has a kernel, by the term's position. `primal` updates x.
 
-    It works on a copy of those terms' multipliers, in an order of its own.
+    It works on a reordered copy of those terms' y, between `load` and `store`.
     """
 
     def __init__(self, composite: Composite, primals: Sequence[Tensor]) -> None:
-        self.composite, size, y = composite, len(primals[0]), primals[0].new_zeros(composite.dual_size)
-        self.duals, self._orders, blocks = dict[int, _Pass | _LargePass](), dict[int, Any](), [sp.csr_array((0, size))]
+        self.composite = composite
+        size = len(primals[0])
+        y = primals[0].new_zeros(composite.dual_size)
+        self.duals = dict[int, _Pass | _LargePass]()
+        self._orders = dict[int, Any]()
+        blocks = [sp.csr_array((0, size))]
         for i, (term, own) in enumerate(zip(composite.terms, composite.split(y), strict=True)):
             if (
                 not (isinstance(term, Entrywise) or (isinstance(term, Grouped) and isinstance(term.atom, Norm)))
@@ -84,13 +89,11 @@ class Fused:
             ):
                 blocks.append(sp.csr_array((term.size, size)))
                 K = term.K
-                if isinstance(term, Entrywise) and isinstance(K, Stored) and K.matrix.is_sparse and not K.turned:
+                if isinstance(term, Entrywise) and isinstance(K, Stored) and K.matrix.is_sparse and not K.transposed:
                     self.duals[i], self._orders[i] = _LargePass(K, primals[2], own), slice(None)
                 continue
-            kind, chunk = (
-                halpern.NORMS if isinstance(term, Grouped) else halpern.ENTRYWISE,
-                max(1, CHUNK // term.width) * term.width,
-            )
+            kind = halpern.NORMS if isinstance(term, Grouped) else halpern.ENTRYWISE
+            chunk = max(1, CHUNK // term.width) * term.width
             self._orders[i] = _by_position(term.size, term.width, chunk) if term.width > 1 else slice(None)
             blocks.append(A[self._orders[i]] if term.width > 1 else A)
             self.duals[i] = _Pass(kind, chunked(blocks[-1], chunk), primals[2], (own, own.clone(), own))
@@ -102,7 +105,7 @@ class Fused:
         return region.floor.is_cpu and not region.parts and not (smooth and smooth.potential is None)
 
     def prepare(self, steps: StepSizes, changed: Sequence[int] | None = None) -> None:
-        """After new step sizes, or new models of the `changed` terms."""
+        """Hand the kernels their parameters: all after new step sizes, or only those of the `changed` terms."""
         region, terms = self.composite.region, self.composite.terms
         if changed is None:
             self.primal.prepare([0.0, region.linear, steps.tau, steps.shrink, region.floor, region.ceiling])
@@ -116,13 +119,13 @@ class Fused:
             if isinstance(own, _LargePass):
                 own.begin()
 
-    def pushes(self) -> list[Tensor]:
-        """Of the large terms, which `primal` leaves out."""
+    def adjoints(self) -> list[Tensor]:
+        """Summands of Kᵀy for the large terms, which `primal` leaves out."""
         return [
             torch.from_numpy(share)
             for own in self.duals.values()
             if isinstance(own, _LargePass)
-            for share in own.pushes
+            for share in own.adjoints
         ]
 
     def store(self, duals: Sequence[Tensor]) -> None:
@@ -131,7 +134,7 @@ class Fused:
 
 
 def _by_position(size: int, width: int, chunk: int) -> ndarray:
-    """In each chunk the first entries of all groups, then the second ones, so that the kernel's loops vectorise."""
+    """An order with each chunk's first entries of all groups, then the second ones, so that the loops vectorise."""
     whole, rest = np.split(np.arange(size), [size - size % chunk])
     return np.r_[whole.reshape(-1, chunk // width, width).swapaxes(1, 2).ravel(), rest.reshape(-1, width).T.ravel()]
 
@@ -140,5 +143,5 @@ def _parameters(term: Term, sigma: Tensor) -> list[Tensor | float]:
     if isinstance(term, Grouped):
         return [sigma, term.offset, term.weights.repeat_interleave(term.width), term.width, 0.0, 0.0]
     assert isinstance(term, Entrywise)
-    optional = (term.slope, 0.0), (term.share(sigma), 1.0), (term.most, math.inf)
+    optional = (term.slope, 0.0), (term.share(sigma), 1.0), (term.max_slope, math.inf)
     return [sigma, term.lower, term.upper, *(default if own is None else own for own, default in optional)]

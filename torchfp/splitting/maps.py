@@ -29,6 +29,8 @@ _ALIKE = 64  # eps: two ways to take the same product differ by less
 
 
 class Map:
+    """A linear map K, with `matvec` for Kx and `rmatvec` for Kᵀy."""
+
     shape: tuple[int, int]
     products: tuple[Product, ...] = ()
 
@@ -36,26 +38,25 @@ class Map:
         raise NotImplementedError
 
     def rmatvec(self, y: Tensor) -> Tensor:
-        """The product with the transpose."""
         raise NotImplementedError
 
     def rmatvec_each(self, rows: Tensor) -> Tensor:
         return torch.stack([self.rmatvec(y) for y in rows])
 
     def magnitudes(self) -> Map | None:
-        """The map of the sizes of its entries, if those are known."""
+        """The map |K| of the entries' absolute values, or None if those are not known."""
         return None
 
     def on_host(self) -> Any:
-        """As a SciPy CSR array, if it is held as one or as good as."""
+        """K as a SciPy CSR array, if it has few entries for each row and column. Otherwise None."""
         return None
 
     def matrix_on_host(self) -> Any:
-        """Dense or CSR, however many entries it has. None if it is not stored."""
+        """K as a dense or sparse array, however many entries it has. None if it is not stored."""
         return self.on_host()
 
     def picks(self) -> tuple[ndarray, ndarray] | None:
-        """The column and the factor of each row, if it takes one entry that no other row takes."""
+        """The column and value of each row's entry, if every row has one and no column has two. Otherwise None."""
         K = self.on_host()
         is_picks = (
             K is not None and (np.diff(K.indptr) == 1).all() and K.data.all() and np.bincount(K.indices).max() == 1
@@ -85,15 +86,17 @@ class Picking(Map):
 class Stored(Map):
     """A multiple of a matrix, or of its transpose."""
 
-    def __init__(self, matrix: Matrix, turned: bool = False, factor: float = 1.0) -> None:
-        self.matrix, self.turned, self.factor, self.products = matrix, turned, factor, (Product(matrix, turned),)
-        self.shape = matrix.shape[turned], matrix.shape[not turned]
+    def __init__(self, matrix: Matrix, transposed: bool = False, factor: float = 1.0) -> None:
+        self.matrix = matrix
+        self.transposed = transposed
+        self.factor = factor
+        self.products = (Product(matrix, transposed),)
+        self.shape = (matrix.shape[1], matrix.shape[0]) if transposed else (matrix.shape[0], matrix.shape[1])
 
     @classmethod
     def of_host(cls, A: Any) -> Stored:
-        if not sp.issparse(
-            A := best_format(A) if isinstance(A, ndarray) and A.size > FEW_ENTRIES // 4 else sp.csr_array(A)
-        ):
+        A = best_format(A) if isinstance(A, ndarray) and A.size > FEW_ENTRIES // 4 else sp.csr_array(A)
+        if not sp.issparse(A):
             return cls(Matrix(torch.from_numpy(np.ascontiguousarray(A))))
         A = compact(A)
         indptr, indices, values = map(torch.from_numpy, (A.indptr, A.indices, A.data))
@@ -106,36 +109,36 @@ class Stored(Map):
         return self._scaled(self.products[0].matvec(y, backward=True))
 
     def rmatvec_each(self, rows: Tensor) -> Tensor:
-        """In one pass over a dense matrix."""
+        """Kᵀy for each row y, in one pass over a dense matrix."""
         A = self.matrix.tensor
         if self.matrix.is_sparse or A.dtype != rows.dtype:
             return super().rmatvec_each(rows)
-        return self._scaled(rows @ (A.T if self.turned else A))
+        return self._scaled(rows @ (A.T if self.transposed else A))
 
     def magnitudes(self) -> Map:
-        return Stored(self.matrix.magnitudes(), self.turned, abs(self.factor))
+        return Stored(self.matrix.magnitudes(), self.transposed, abs(self.factor))
 
     def on_host(self) -> Any:
         if not self.matrix.is_light:
             return None
         A = to_host(self.matrix.tensor)
-        return self._scaled(sp.csr_array(A.T if self.turned else A))
+        return self._scaled(sp.csr_array(A.T if self.transposed else A))
 
     def matrix_on_host(self) -> Any:
         A = to_host(self.matrix.tensor).astype(float, copy=False)
-        return self._scaled(A.T if self.turned else A)
+        return self._scaled(A.T if self.transposed else A)
 
     def block(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """Of a dense one, in float64."""
+        """Those rows and columns of a dense K, in float64."""
         A = self.matrix.tensor
-        return self._scaled((A.T if self.turned else A)[rows[:, None], columns].double())
+        return self._scaled((A.T if self.transposed else A)[rows[:, None], columns].double())
 
     def _scaled(self, values: Any) -> Any:
         return values if self.factor == 1 else self.factor * values
 
 
 class Bordered(Map):
-    """Rows that hold more than their matrix."""
+    """The rows of a block that has columns beyond its stored matrix, as `Margins` has."""
 
     def __init__(self, block: RowBlock) -> None:
         self.block, self.shape = block, (block.count, block.shape[0])
@@ -152,7 +155,8 @@ class Spread(Map):
 
     def __init__(self, maps: list[Map], size: int, shard: Sharded) -> None:
         self.maps, self.shard, self.counts = maps, shard, [each.shape[0] for each in maps]
-        self.shape, self.products = (sum(self.counts), size), tuple(own for each in maps for own in each.products)
+        self.shape = (sum(self.counts), size)
+        self.products = tuple(own for each in maps for own in each.products)
 
     def matvec(self, x: Tensor) -> Tensor:
         return torch.cat([x[:0], *(each.matvec(x) for each in self.maps)])
@@ -201,27 +205,28 @@ class Unstored(Map):
         return self.graph is not None and all(node.name in plain for node in self.graph.nodes if node.varies)
 
     def prune(self, x: Tensor, y: Tensor) -> None:
-        """Leave out the blocks of its matrices that these two vectors, which have no structure, do not meet."""
+        """Drop the rows and columns of its matrices that products with the generic vectors x and y do not touch."""
         for product in self.products:
             product.seen = {}
-        self.matvec(x), self.rmatvec(y)
+        self.matvec(x)
+        self.rmatvec(y)
         for product in self.products:
             product.prune()
 
     def as_stored(self, probe: Tensor) -> Map:
-        """Itself, unless it is a multiple of one of its matrices, which spares the walk through the graph."""
+        """A `Stored` if the probe shows the map to be a multiple of one of its matrices, and else the map itself."""
         image = self.matvec(probe)
-        for K in (Stored(product.matrix, turned) for product in self.products for turned in (False, True)):
+        for K in (Stored(product.matrix, transposed) for product in self.products for transposed in (False, True)):
             if K.shape == self.shape:
                 own = K.matvec(probe)
                 factor = (own @ image / (own @ own)).item()
                 if (factor * own - image).norm() <= _ALIKE * torch.finfo(image.dtype).eps * image.norm():
-                    return Stored(K.matrix, K.turned, factor)
+                    return Stored(K.matrix, K.transposed, factor)
         return self
 
 
 def stored(K: Map) -> Map:
-    """With a copy of its matrix, if it only adds sparse maps to a stored one, as an intercept does."""
+    """K multiplied out, if it only adds sparse maps to one stored matrix, as an intercept does. Otherwise K itself."""
     if not (isinstance(K, Unstored) and K.graph and len(K.products) == 1 and K.shape[0] in K.products[0].matrix.shape):
         return K
     with contextlib.suppress(FillsIn):
@@ -239,10 +244,10 @@ def map_of(graph: Graph, matrices: Matrices, probe: Tensor) -> Map:
     if any(each.name == "constant" for each in constants):
         unstored = Unstored.of(graph)
         large = [product.matrix for product in unstored.products if product.matrix.entries >= LARGE_ENTRIES]
-        if large and (
-            (stored := unstored.as_stored(probe)) is not unstored or not all(each.is_light for each in large)
-        ):
-            return stored
+        if large:
+            simplest = unstored.as_stored(probe)
+            if simplest is not unstored or not all(each.is_light for each in large):
+                return simplest
     if probe.is_cpu or all(each.name in operations.GATHERING or not each.varies for each in graph.nodes):
         with contextlib.suppress(FillsIn):
             K, picks = matrices.of(node, size), matrices.picks(node)
@@ -256,18 +261,19 @@ def map_of(graph: Graph, matrices: Matrices, probe: Tensor) -> Map:
 
 
 def _without_constants(graph: Graph) -> Graph:
-    """Dropped, and not subtracted, so that they round nothing."""
+    """An affine graph's linear part. The constants are dropped and not subtracted, so they cause no rounding error."""
     copies = {node: node for node in graph.inputs}
     for node in graph.nodes:
         copies[node] = copy = node.with_operands(copies.__getitem__)
         if node.name in ("add", "sub") and len(varying := [each for each in copy.operands if each.varies]) == 1:
             is_negated = node.name == "sub" and varying[0] is copy.args[1]
-            copies[node] = call(
-                lambda u, own=(is_negated, node.shape, node.dtype): (-u if own[0] else u).to(own[2]).expand(own[1]),
-                varying[0],
-            )
+            copies[node] = call(_as_summand, varying[0], is_negated, node.dtype, node.shape)
         elif node.name in operations.LINEAR:
             copies[node] = copy.with_operands(
                 lambda each: Node.constant(each.zeros()) if each.is_numeric and not each.varies else each
             )
     return graph.of(copies[graph.outputs[-1]])
+
+
+def _as_summand(u: Tensor, is_negated: bool, dtype: torch.dtype, shape: tuple[int, ...]) -> Tensor:
+    return (-u if is_negated else u).to(dtype).expand(shape)

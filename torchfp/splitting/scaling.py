@@ -1,4 +1,4 @@
-"""Diagonal weights under which a term's map has the norm 1."""
+"""Diagonal scalings under which a term's map has norm 1, by equilibration (Ruiz, 2001) and a Lanczos estimate."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _LANCZOS_STEPS, _MARGIN = 16, 1.04  # so many steps fall short of the norm by le
 
 
 class Scaling(NamedTuple):
-    """‖K / √rows / √columns‖ <= 1. `sizes` tell how much each row can change when every entry of x moves by 1."""
+    """Weights with ‖diag(rows)^-½ K diag(columns)^-½‖ <= 1. `sizes` is about |K|·1."""
 
     rows: Tensor
     columns: Tensor
@@ -30,17 +30,23 @@ class Scaling(NamedTuple):
 
 
 def scaling_of(term: Term, region: Region, pattern: Callable[[int], Tensor]) -> Scaling:
-    K, ones, (matvec, rmatvec, is_exact) = term.K, torch.ones_like(region.floor), _magnitudes(term, pattern)
+    K = term.K
+    ones = torch.ones_like(region.floor)
+    (matvec, rmatvec, is_exact) = _magnitudes(term, pattern)
     rows, columns, sizes = ones.new_ones(term.size), ones, None
     for _ in range(_PASSES if is_exact else 1):
         across, down = matvec(1 / columns).abs() / rows, rmatvec(1 / rows).abs() / columns
         sizes = across if sizes is None else sizes
-        rows, columns = rows * across.where(across > 0, 1.0).sqrt(), columns * down.where(down > 0, 1.0).sqrt()
+        rows = rows * across.where(across > 0, 1.0).sqrt()
+        columns = columns * down.where(down > 0, 1.0).sqrt()
     assert sizes is not None
-    is_used, rows, columns = (across > 0).reshape(-1, term.width), rows.square(), columns.square()
+    is_used = (across > 0).reshape(-1, term.width)
+    rows = rows.square()
+    columns = columns.square()
     groups = (rows.reshape(-1, term.width) * is_used).amax(1)
     groups = groups.where(groups > 0, typical_of(groups))
-    rows, columns = _levelled(groups).repeat_interleave(term.width), region.evened(_levelled(columns * (down > 0)))
+    rows = _levelled(groups).repeat_interleave(term.width)
+    columns = region.group_max(_levelled(columns * (down > 0)))
     inverse = columns.where(columns > 0, torch.inf).rsqrt()
 
     def gram(vector: Tensor) -> Tensor:  # what a simplex absorbs, such as a constant in all payoffs, does not count
@@ -52,6 +58,7 @@ def scaling_of(term: Term, region: Region, pattern: Callable[[int], Tensor]) -> 
 
 
 def sizes_of(term: Term, pattern: Callable[[int], Tensor]) -> tuple[Tensor, Tensor]:
+    """|K|·1 and |K|ᵀ·1 for a term's map, or estimates if it is not stored."""
     K, ones = term.K, torch.ones_like(pattern(0))
     if isinstance(K, Stored) and not K.matrix.is_sparse and ones.is_cpu:  # without a copy of the matrix
         rows, columns = [], ones.new_zeros(K.matrix.shape[1])
@@ -59,7 +66,7 @@ def sizes_of(term: Term, pattern: Callable[[int], Tensor]) -> tuple[Tensor, Tens
             rows.append((block := block.abs()).sum(1).to(ones))
             columns += block.sum(0)
         across, down = abs(K.factor) * torch.cat(rows), abs(K.factor) * columns
-        return (down, across) if K.turned else (across, down)
+        return (down, across) if K.transposed else (across, down)
     matvec, rmatvec, _ = _magnitudes(term, pattern)
     return matvec(ones).abs(), rmatvec(ones.new_ones(term.size)).abs()
 
@@ -73,12 +80,13 @@ def _magnitudes(term: Term, pattern: Callable[[int], Tensor]) -> tuple[Function,
 
 
 def snapped(estimates: Tensor) -> Tensor:
+    """The estimates, with those near their median replaced by it."""
     typical = typical_of(estimates)
     return typical.where((estimates * _ALIKE > typical) & (estimates < _ALIKE * typical), estimates)
 
 
 def _levelled(weights: Tensor) -> Tensor:
-    """One value for all, where only the edge of a grid differs. A step then reads fewer vectors."""
+    """The median in all entries, if only a few differ, as on the edge of a grid. A step then reads fewer vectors."""
     typical = typical_of(weights)
     is_inner = (weights - typical).abs() <= _SAME * typical
     is_level = (is_inner.sum() >= _MOST * len(weights)) & ((weights > 0) & (weights <= _EDGE * typical)).all()
@@ -86,7 +94,7 @@ def _levelled(weights: Tensor) -> Tensor:
 
 
 def typical_of(values: Tensor, default: float = 1.0) -> Tensor:
-    """The median of those that are not 0."""
+    """The median of the positive values, or `default` if there are none."""
     return (
         values.where(values > 0, torch.nan).nanmedian().nan_to_num(default)
         if len(values)
@@ -101,7 +109,7 @@ def _row_signs(K: Map, pattern: Callable[[int], Tensor]) -> Tensor | None:
 
 
 def _estimate(product: Function) -> Function:
-    """Of the 2-norm of each row, with the columns weighted."""
+    """A function that estimates the 2-norm of each row, with weighted columns, from products with random vectors."""
 
     def norms(weights: Tensor) -> Tensor:
         generator, total = torch.Generator().manual_seed(0), weights.new_zeros(())

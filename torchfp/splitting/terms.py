@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchfp.operators.sets import project_on_simplices
 from torchfp.splitting.maps import Map
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ _OF_EQUATIONS = 1e-6  # their multipliers hardly count: a multiple of a normal c
 
 
 class Term:
-    """Vectors are flat. Methods take and give the `image` Kx, which is u without the offset."""
+    """A convex function h of the `image` Kx, which includes any offset, with the dual variable y. Vectors are flat."""
 
     is_constraint = False
     is_kinked = False
@@ -31,53 +32,58 @@ class Term:
     def __init__(self, K: Map) -> None:
         self.K, self.size, self.name = K, K.shape[0], type(self).__name__  # the name is stored in checkpoints
 
-    def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
-        """The multipliers that follow y, for the pull y + sigma·Kx."""
+    def prox(self, v: Tensor, sigma: Tensor) -> Tensor:
+        """The prox of sigma·h* at v. For v = y + sigma·Kx that is the next dual iterate."""
         raise NotImplementedError
 
     def value(self, image: Tensor) -> Tensor:
-        """Up to a constant. A constraint's is 0, whether it holds or not."""
+        """h(image), up to a constant. A constraint's value is 0, whether it holds or not."""
         return image.new_zeros(())
 
     def extent(self, image: Tensor) -> Tensor:
-        """How large the term is, in a way that no constant changes."""
+        """The size of the term's value, by a measure that adding a constant does not change. It scales
+        the duality gap.
+        """
         return self.value(image)
 
     def spread(self, image: Tensor) -> Tensor:
-        """How large its pieces are, where the term itself may be 0 by chance, as the value of a game is."""
+        """The range of a maximum's pieces: a scale for where its value is 0 by chance, as that of a game may be."""
         return image.new_zeros(())
 
-    def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
-        """How far h lies above its tangent at `touch`, where its slope is y."""
-        if self.is_constraint:
-            return (y * (image - touch)).reshape(-1, self.width).sum(1).abs().sum()
-        return self.value(image) - self.value(touch) - y @ (image - touch)
+    def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
+        """The Fenchel-Young gap h(image) + h*(y) - y·image, for a y in ∂h(tangency).
 
-    def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
-        """About how large each slope gets when the image moves by those lengths."""
+        For a constraint it is the violation of complementary slackness.
+        """
+        if self.is_constraint:
+            return (y * (image - tangency)).reshape(-1, self.width).sum(1).abs().sum()
+        return self.value(image) - self.value(tangency) - y @ (image - tangency)
+
+    def multiplier_sizes(self, lengths: Tensor, y: Tensor) -> Tensor:
+        """An estimate of each |y| after the image has moved by those lengths."""
         return y.abs()
 
     def kink_weights(self) -> Tensor | None:
-        """For each entry, how large a slope the kink allows."""
+        """For each entry, the size of the subgradients at the kink. None for a term without kinks."""
         return None
 
     def change(self, move: Tensor, y: Tensor) -> Tensor:
-        """About how much that move of the image changes the term, if no entry makes up for another."""
-        return self.strengths(move.abs(), y) @ move.abs()
+        """An estimate of how much that move of the image changes the term, without cancellation between entries."""
+        return self.multiplier_sizes(move.abs(), y) @ move.abs()
 
-    def miss(self, image: Tensor, sizes: Tensor) -> Tensor:
-        """How far the farthest entry is outside a constraint, over its size."""
+    def violation(self, image: Tensor, sizes: Tensor) -> Tensor:
+        """The largest violation of a constraint, each entry divided by its size. 0 for any other term."""
         if not self.is_constraint:
             return image.new_zeros(())
-        return norm_inf_of((self.prox(image, torch.ones_like(image)) / self.evened(sizes)).nan_to_num(0, 1, 1))
+        return norm_inf_of((self.prox(image, torch.ones_like(image)) / self.group_max(sizes)).nan_to_num(0, 1, 1))
 
-    def evened(self, values: Tensor) -> Tensor:
-        """With the largest of each group in all its entries."""
+    def group_max(self, values: Tensor) -> Tensor:
+        """The values, with each replaced by the largest in its group."""
         return values if self.width == 1 else values.reshape(-1, self.width).amax(1).repeat_interleave(self.width)
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """An image and a slope that h truly has there, as near to these as may be. Any y will do."""
-        sigma = faint_step(image, y)
+        """A pair (u, p) with p in ∂h(u), near the given image and y, which may be any."""
+        sigma = small_step(image, y)
         slopes = self.prox(y + sigma * image, sigma)
         return image + (y - slopes) / sigma, slopes
 
@@ -89,18 +95,21 @@ class Term:
         return self.prox(sigma * image, sigma)
 
     def along(self, y: Tensor) -> Tensor:
-        """The part of a change that the multipliers can make."""
+        """A change of y, projected on the directions in which the domain of h* extends."""
         return y
 
-    def renew(self, pull: Tensor, sigma: Tensor) -> bool:
-        """Make `prox` exact for this pull. False if it always is."""
+    def update_model(self, v: Tensor, sigma: Tensor) -> bool:
+        """Make `prox` exact at this v, for a term that keeps a model of h. Returns False if it always is exact."""
         return False
 
 
 class Entrywise(Term):
-    """`slope·u`, plus a parabola or a wall outside [lower, upper] whose slope is at most `most`.
+    """A sum of one-dimensional functions of the entries u of Kx. Which arguments are given selects the kind:
 
-    That is a block of rows, or a weighted sum of squares, of Huber's losses, or of absolute values and hinges.
+    neither `curvature` nor `max_slope`: the constraint lower <= u <= upper;
+    `curvature`: slope·d + curvature·d²/2 for d = u - lower, with upper = lower;
+    `max_slope`: slope·d + max_slope·|d|, an absolute value or a hinge;
+    both: Huber's loss, which is the parabola continued linearly where its own slope reaches ±max_slope.
     """
 
     def __init__(
@@ -111,80 +120,90 @@ class Entrywise(Term):
         *,
         slope: Tensor | None = None,
         curvature: Tensor | None = None,
-        most: Tensor | None = None,
+        max_slope: Tensor | None = None,
     ) -> None:
         super().__init__(K)
-        self.lower, self.upper, self.slope, self.curvature, self.most = lower, upper, slope, curvature, most
-        self.is_constraint, self.is_kinked = curvature is None and most is None, most is not None
+        self.lower, self.upper, self.slope, self.curvature, self.max_slope = lower, upper, slope, curvature, max_slope
+        self.is_constraint = curvature is None and max_slope is None
+        self.is_kinked = max_slope is not None
 
     def share(self, sigma: Tensor) -> Tensor | None:
+        """The factor curvature / (curvature + sigma) in the prox of a parabola's conjugate."""
         return None if self.curvature is None else self.curvature / (self.curvature + sigma)
 
-    def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
-        if self.curvature is None and self.most is not None:
-            return self._among_slopes(pull.addcmul(sigma, self.lower, value=-1))
-        pull = pull if self.slope is None else pull - self.slope
-        y = pull - pull.clamp(sigma * self.lower, sigma * self.upper)
+    def prox(self, v: Tensor, sigma: Tensor) -> Tensor:
+        if self.curvature is None and self.max_slope is not None:
+            return self._project_dual(v.addcmul(sigma, self.lower, value=-1))
+        v = v if self.slope is None else v - self.slope
+        y = v - v.clamp(sigma * self.lower, sigma * self.upper)
         y = y if (share := self.share(sigma)) is None else y.mul_(share)
-        y = y if self.most is None else y.clamp_(-self.most, self.most)
+        y = y if self.max_slope is None else y.clamp_(-self.max_slope, self.max_slope)
         return y if self.slope is None else y.add_(self.slope)
 
     def value(self, image: Tensor) -> Tensor:
         if self.is_constraint:
             return super().value(image)
-        apart = image - self.lower
+        distance = image - self.lower
         if self.curvature is None:
-            return self._kink_slopes(apart) @ apart
-        linear = 0 if self.slope is None else self.slope @ apart
-        if self.most is None:
-            return linear + self.curvature @ apart.square() / 2
-        slopes = (self.curvature * apart).clamp(-self.most, self.most)
-        return linear + slopes @ (apart - (slopes / self.curvature).nan_to_num(0, 0, 0) / 2)
+            return self._kink_subgradient(distance) @ distance
+        linear = 0 if self.slope is None else self.slope @ distance
+        if self.max_slope is None:
+            return linear + self.curvature @ distance.square() / 2
+        slopes = (self.curvature * distance).clamp(-self.max_slope, self.max_slope)
+        return linear + slopes @ (distance - (slopes / self.curvature).nan_to_num(0, 0, 0) / 2)
 
     def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """The first and the second of a term that has a bend."""
+        """The first and second derivative in each entry, for a term that has a `curvature`."""
         assert self.curvature is not None
         slopes = self.curvature * (image - self.lower)
-        kept = slopes if self.most is None else slopes.clamp(-self.most, self.most)
+        kept = slopes if self.max_slope is None else slopes.clamp(-self.max_slope, self.max_slope)
         return kept if self.slope is None else kept + self.slope, self.curvature * (kept == slopes)
 
     @cached_property
     def sides(self) -> tuple[Tensor, Tensor]:
-        """A kink's two slopes. That of a hinge's flat side is exactly 0, so a small y keeps all its digits."""
-        assert self.most is not None
-        return (-self.most, self.most) if self.slope is None else (self.slope - self.most, self.slope + self.most)
+        """The slopes left and right of the kink. A hinge's flat side has exactly 0, so a small y keeps
+        all its digits.
+        """
+        assert self.max_slope is not None
+        return (
+            (-self.max_slope, self.max_slope)
+            if self.slope is None
+            else (self.slope - self.max_slope, self.slope + self.max_slope)
+        )
 
-    def _among_slopes(self, y: Tensor) -> Tensor:
+    def _project_dual(self, y: Tensor) -> Tensor:
         return y.clamp(*self.sides)
 
-    def _kink_slopes(self, apart: Tensor) -> Tensor:
-        return torch.where(apart < 0, *self.sides)
+    def _kink_subgradient(self, distance: Tensor) -> Tensor:
+        return torch.where(distance < 0, *self.sides)
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Every slope of a kink holds at its tip, and every one that presses on a wall at that wall."""
+        """The pair whose p is y projected on the domain of h*. Its u is the kink, the active bound, or
+        where h' is p.
+        """
         if self.is_constraint:
-            wall = torch.where(y > 0, self.upper, self.lower)
-            y = y * wall.isfinite()
-            return wall.where(y != 0, image.clamp(self.lower, self.upper)), y
+            bound = torch.where(y > 0, self.upper, self.lower)
+            y = y * bound.isfinite()
+            return bound.where(y != 0, image.clamp(self.lower, self.upper)), y
         if self.curvature is None:
-            return self.lower, self._among_slopes(y)
+            return self.lower, self._project_dual(y)
         own = (y if self.slope is None else y - self.slope) * (self.curvature > 0)
-        own = own if self.most is None else own.clamp(-self.most, self.most)
+        own = own if self.max_slope is None else own.clamp(-self.max_slope, self.max_slope)
         return self.lower + (own / self.curvature).nan_to_num(0.0), own if self.slope is None else own + self.slope
 
     def typical_slopes(self, image: Tensor) -> Tensor:
-        if self.most is not None or self.curvature is None:
-            return torch.zeros_like(image) if self.most is None else self.most
+        if self.max_slope is not None or self.curvature is None:
+            return torch.zeros_like(image) if self.max_slope is None else self.max_slope
         return self.curvature * (image - self.lower) + (0 if self.slope is None else self.slope)
 
-    def strengths(self, lengths: Tensor, y: Tensor) -> Tensor:
+    def multiplier_sizes(self, lengths: Tensor, y: Tensor) -> Tensor:
         if self.curvature is None:
             return y.abs()
-        strengths = y.abs() + self.curvature * lengths
-        return strengths if self.most is None else strengths.minimum(self.most)
+        multiplier_sizes = y.abs() + self.curvature * lengths
+        return multiplier_sizes if self.max_slope is None else multiplier_sizes.minimum(self.max_slope)
 
     def kink_weights(self) -> Tensor | None:
-        return self.most
+        return self.max_slope
 
     def change(self, move: Tensor, y: Tensor) -> Tensor:
         if self.is_constraint:
@@ -196,35 +215,39 @@ class Entrywise(Term):
             return super().extent(image).abs()
         return (self.typical_slopes(image).square() / self.curvature).nan_to_num(0, 0).sum() / 2
 
-    def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
-        if self.curvature is None and self.most is not None:
-            return (self._kink_slopes(apart := image - touch) - y) @ apart
-        if self.curvature is None or self.most is not None:
-            return super().gap(image, touch, y)
-        return self.curvature @ (image - touch).square() / 2
+    def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
+        if self.curvature is None and self.max_slope is not None:
+            return (self._kink_subgradient(distance := image - tangency) - y) @ distance
+        if self.curvature is None or self.max_slope is not None:
+            return super().gap(image, tangency, y)
+        return self.curvature @ (image - tangency).square() / 2
 
 
 class Grouped(Term):
-    """Σ weights·h(group) for an atom h, whose conjugate is the indicator of a set. Groups have this shape."""
+    """Σ weights·h(group) for an atom h, over consecutive groups of this shape in Kx + offset."""
 
     is_kinked = True
 
     def __init__(self, K: Map, offset: Tensor, weights: Tensor, shape: tuple[int, ...], atom: Atom) -> None:
         super().__init__(K)
-        self.offset, self.weights, self.shape, self.width, self.atom = offset, weights, shape, math.prod(shape), atom
+        self.offset = offset
+        self.weights = weights
+        self.shape = shape
+        self.width = math.prod(shape)
+        self.atom = atom
         self.name, self._totals = atom.name, weights.sum(1) if weights.ndim > 1 else weights
 
-    def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
-        return self._nearest_slopes(pull.addcmul(sigma, self.offset))
+    def prox(self, v: Tensor, sigma: Tensor) -> Tensor:
+        return self._project_dual(v.addcmul(sigma, self.offset))
 
     def value(self, image: Tensor) -> Tensor:
         return self.weights.flatten() @ self.atom((image + self.offset).reshape(-1, *self.shape)).flatten()
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        return -self.offset, self._nearest_slopes(y)
+        return -self.offset, self._project_dual(y)
 
-    def gap(self, image: Tensor, touch: Tensor, y: Tensor) -> Tensor:
-        return self.value(image) - y @ (image - touch)
+    def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
+        return self.value(image) - y @ (image - tangency)
 
     def kink_weights(self) -> Tensor:
         return (self._totals / self.width).repeat_interleave(self.width)
@@ -243,12 +266,12 @@ class Grouped(Term):
         groups = (image + self.offset).reshape(-1, self.width)
         return self._totals @ (groups.amax(1) - groups.amin(1))
 
-    def _nearest_slopes(self, y: Tensor) -> Tensor:
+    def _project_dual(self, y: Tensor) -> Tensor:
         return self.atom.project_dual(y.reshape(-1, *self.shape), self.weights).reshape(-1)
 
 
 class InSet(Term):
-    """u lies in a set that is known by its projection."""
+    """The constraint that Kx + offset lies in a set that is known by its projection."""
 
     is_constraint = True
 
@@ -256,8 +279,8 @@ class InSet(Term):
         super().__init__(K)
         self.offset, self.project, self.width = offset, project, width
 
-    def prox(self, pull: Tensor, sigma: Tensor) -> Tensor:
-        outside = pull / sigma + self.offset
+    def prox(self, v: Tensor, sigma: Tensor) -> Tensor:
+        outside = v / sigma + self.offset
         return sigma * (outside - self.project(outside))
 
 
@@ -265,20 +288,17 @@ def norm_inf_of(values: Tensor) -> Tensor:
     return values.abs().max() if values.numel() else values.new_zeros(())
 
 
-def faint_step(image: Tensor, y: Tensor) -> Tensor:
-    """So short that it hardly changes y, and so long that rounding does not hide where it points."""
+def small_step(image: Tensor, y: Tensor) -> Tensor:
+    """A dual step size that hardly changes y, yet changes it by more than rounding error."""
     kind, size = torch.finfo(y.dtype), norm_inf_of(image)
-    return (kind.eps**0.25 * norm_inf_of(y) / size.where(size > 0, 1.0)).clamp(min=faintest(y))
+    return (kind.eps**0.25 * norm_inf_of(y) / size.where(size > 0, 1.0)).clamp(min=least_step(y))
 
 
-def faintest(like: Tensor) -> float:
-    """A step that stands for 0, and whose powers do not underflow."""
+def least_step(like: Tensor) -> float:
+    """A step size that stands for 0, and whose powers do not underflow."""
     return torch.finfo(like.dtype).tiny ** 0.25
 
 
 def on_simplices(groups: Tensor, totals: Tensor) -> Tensor:
     """The projection of each row on the simplex with its total."""
-    shifted = groups - groups.amax(1, keepdim=True)  # keeps a total from drowning in large entries
-    sums = shifted.sort(descending=True).values.cumsum(1) - totals[:, None]
-    counts = torch.arange(1, groups.shape[1] + 1, device=groups.device)
-    return shifted.sub_((sums / counts).amax(1, keepdim=True)).clamp_(min=0)
+    return project_on_simplices(groups, totals[:, None])

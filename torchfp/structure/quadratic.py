@@ -21,15 +21,19 @@ _SHARES_OF_THE_BOUND = (1 / 64, 1 / 8, 1.0)  # rounding errors rarely add up, an
 
 
 def hessian_of(problem: QuadraticProgram) -> tuple[Curvature, float, bool, bool]:
-    """The Hessian to minimise with, what its diagonal lacks by rounding, and whether that would make it convex.
+    """The Hessian H of the objective to minimise, a shift, whether H + shift·I is semidefinite, and whether H is proved
+    so.
 
-    Last, whether a factorisation has proved that of P itself.
+    The shift is at most what rounding P to the digits that it shows can explain.
     """
     P = to_host(problem.P).astype(np.float64, copy=False)
     P = -P if problem.maximize else P
     H = Curvature(P.copy()) if P.ndim == 1 else Curvature.of_matrix(P)
-    if H.is_diagonal or is_proved_semidefinite(H):
+    if is_proved_semidefinite(H):
         return H, 0.0, True, True
+    if H.is_diagonal:
+        shift = -H.diagonal.min()
+        return (H, shift, True, False) if shift <= _COMPUTED_ROUNDING * H.diagonal.max() else (H, 0.0, False, False)
     if _is_semidefinite(H):
         return H, 0.0, True, False
     bound = min(_rounding_of(P), _MOST_SHIFT * norm_inf(H.sizes))
@@ -41,10 +45,8 @@ def hessian_of(problem: QuadraticProgram) -> tuple[Curvature, float, bool, bool]
 
 def not_semidefinite(H: Curvature, sign: float) -> str:
     """The message for an indefinite P, which is `sign` times H."""
-    size, word = (
-        norm_inf(H.sizes) or norm_inf(H @ np.ones(len(H.diagonal))) or 1.0,
-        "positive" if sign > 0 else "negative",
-    )
+    size = norm_inf(H.sizes) or norm_inf(H @ np.ones(len(H.diagonal))) or 1.0
+    word = "positive" if sign > 0 else "negative"
     if len(H.diagonal) <= DENSE_JACOBIAN_LIMIT:
         least = np.linalg.eigvalsh(H.to_dense())[0]
     else:
@@ -57,7 +59,7 @@ def not_semidefinite(H: Curvature, sign: float) -> str:
 
 
 def is_proved_semidefinite(H: Curvature) -> bool:
-    """Its symmetric part, up to rounding, by a factorisation. False also where that would be costly."""
+    """Whether a factorisation shows the symmetric part semidefinite up to rounding. False if that would be costly."""
     H = H.without_factor()
     return bool(
         (H.diagonal >= 0).all() if H.is_diagonal else not H.products and _is_semidefinite(H, may_estimate=False)

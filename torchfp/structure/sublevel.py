@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 _SLOPE_STEP = 1e-5  # of the way. Secants of a convex function rise at any length, so this need only beat rounding
 _BESIDE = 1e-4  # of x's size, and the angle in radians that a probe so far from x can resolve
-_BEND_NOISE = 1e-6  # of c's values and slopes; below it a bend is rounding
+_CONCAVITY_NOISE = 1e-6  # of c's values and slopes; less concavity is rounding error
 
 
 class SublevelFunction:
@@ -40,20 +40,18 @@ class SublevelFunction:
         self._may_hide_poles = formula is None or formula.may_hide_poles
         if formula and formula.graph and formula.is_exact:
             self.operator, self.space = Sublevel(formula.graph), Space(x)
-        self.shape = (
-            formula.graph.outputs[-1].shape if formula and formula.graph else ()
-        )  # of c's value, once it is known
+        self.shape = formula.graph.outputs[-1].shape if formula and formula.graph else ()  # of c's value, once known
         self._poles = formula.poles(self._evaluate) if formula else PoleWatch(self._evaluate)
         self._last: tuple[Tensor, Tensor] | None = None  # a point and its values, which are asked for again
 
     def values(self, x: Tensor) -> Tensor:
-        """Flat. Outside the domain some entry is not finite."""
+        """The flat value of c. Outside the domain some entry is not finite."""
         if self._last is None or not self._last[0].equal(x):
             self._last = x.clone(), self._evaluate(x)
         return self._last[1]
 
     def tangents(self, x: Tensor, entries: ndarray) -> Cuts | None:
-        """Of those entries of c. None where a gradient is not finite."""
+        """The linearisations at x of those entries of c, as half-spaces. None if a gradient is not finite."""
         with excusing(FloatingPointError):
             return self._locally(lambda local: local.tangents(entries), x)
         return None
@@ -65,7 +63,7 @@ class SublevelFunction:
         return x * math.nan
 
     def hessian(self, x: Tensor, weights: Tensor) -> Jacobian | None:
-        """Of Σ weights·c. None if that is linear."""
+        """The Hessian of Σ weights·c at x. None if that sum is linear."""
         index = weights.nonzero()[:, 0]
 
         def trace(local: LocalSublevel) -> tuple[Tensor, Tensor]:
@@ -96,26 +94,26 @@ class SublevelFunction:
 
         first, last = (along(_SLOPE_STEP) - at_x) / _SLOPE_STEP, (at_z - along(1 - _SLOPE_STEP)) / _SLOPE_STEP
         rise, sizes = at_z - at_x, at_x.abs() + first.abs() + last.abs()
-        bends = ((first - rise).maximum(rise - last) / sizes).nan_to_num(0.0)
-        if len(bends) == 0 or bends.max() <= _BEND_NOISE:
+        concavities = ((first - rise).maximum(rise - last) / sizes).nan_to_num(0.0)
+        if len(concavities) == 0 or concavities.max() <= _CONCAVITY_NOISE:
             return False
         # Along a boundary that is straight, such as the edge of a cone, c is nothing but the rounding of its terms.
-        bends = bends - (self._rounding(z, at_z) / _SLOPE_STEP / sizes).nan_to_num(0.0)
-        if bends.max() <= _BEND_NOISE:
+        concavities = concavities - (self._rounding(z, at_z) / _SLOPE_STEP / sizes).nan_to_num(0.0)
+        if concavities.max() <= _CONCAVITY_NOISE:
             return False
-        entry = int(bends.argmax())
+        entry = int(concavities.argmax())
 
         def sample(t: float) -> Sample:
             value = along(t)[entry].item()
             return Sample(t, (along(min(t + _SLOPE_STEP, 1))[entry].item() - value) / _SLOPE_STEP, value)
 
         ends = Sample(0, first[entry].item(), at_x[entry].item()), Sample(1, last[entry].item(), at_z[entry].item())
-        return crosses_pole(sample, *ends, _BEND_NOISE * abs(at_x[entry].item()))
+        return crosses_pole(sample, *ends, _CONCAVITY_NOISE * abs(at_x[entry].item()))
 
     def lie_above(self, x: Tensor, tangents: Cuts, direction: ndarray) -> ndarray:
-        """Which tangents from other points lie above c a little way from x, as none of a convex function can.
+        """Which tangents from other points lie above c a short step from x along `direction`, and so refute convexity.
 
-        One that merely crosses c at x shows it in the direction in which it rises faster than c.
+        A tangent that merely crosses c at x shows that in the direction in which it rises faster than c.
         """
         step = _BESIDE * min(max(x.abs().max().item(), _BESIDE), 1.0)
         probe = self.bounds.clip(x + self.space.flat(direction * (step / (norm_inf(direction) or 1.0))))
@@ -125,11 +123,11 @@ class SublevelFunction:
         return tangents.A @ point - tangents.upper - values > allowed
 
     def weights(self, entries: ndarray, multipliers: ndarray) -> Tensor:
-        """A multiplier for each entry of c."""
+        """The multipliers of tangents summed by their `entries`, so that each entry of c has one."""
         return self.space.flat(np.bincount(entries, multipliers, minlength=math.prod(self.shape)).astype(float))
 
     def _rounding(self, x: Tensor, values: Tensor) -> Tensor:
-        """Of each value, from how it changes with every entry of x."""
+        """An estimate of each value's rounding error, from its change under a relative perturbation of x."""
         points = (self.bounds.clip(x + _BESIDE * x * self.bounds.pattern(seed)) for seed in (0, 1))
         changes = torch.stack([self._evaluate(point) - values for point in points]).abs().nan_to_num(0, 0)
         return autodiff.ERROR_GROWTH * self.space.eps / _BESIDE * changes.amax(0)

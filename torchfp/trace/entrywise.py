@@ -24,7 +24,7 @@ _PROPORTIONAL = 8  # eps
 
 @dataclass(frozen=True)
 class Line:
-    """`Σ slopes[node] * node + offset`, entry by entry."""
+    """The entrywise affine function `Σ slopes[node] * node + offset`."""
 
     slopes: dict[Node, Number]
     offset: Number = 0.0
@@ -44,7 +44,8 @@ class Line:
         """The r with `self - less == r * other` in every entry, in the shape of `like`. None if there is none."""
         lines, zeros = (self, less or Line({}), other), like.zeros()
         rows = [[line.slopes.get(node, 0.0) for line in lines] for node in self.slopes | lines[1].slopes | other.slopes]
-        rows += [[line.offset for line in lines]] * with_offset
+        if with_offset:
+            rows.append([line.offset for line in lines])
         firsts, seconds, bottoms = (torch.stack([zeros + each for each in side]) for side in zip(*rows, strict=True))
         tops = firsts - seconds
         if tops.requires_grad or bottoms.requires_grad:  # they would be proportional only for these values
@@ -56,7 +57,10 @@ class Line:
 
 
 def line_of(value: Node | float, depth: int = _DEEPEST, learned: Callable[[Node], Tensor] | None = None) -> Line:
-    """Through sums and constant factors. `learned` gives other values to the constants that require a gradient."""
+    """The value as a `Line`, expanded through sums and constant factors up to this depth.
+
+    `learned` substitutes other values for the constants that require a gradient.
+    """
     if not isinstance(value, Node):
         return Line({}, value)
     if not value.varies:
@@ -87,7 +91,7 @@ def _is_pointwise(name: str) -> bool:
 
 
 def roots_of(nodes: list[Node]) -> dict[Node, Node]:
-    """For each node that varies, the earliest one of which it is a function entry by entry, in the flat order."""
+    """For each node that varies, the earliest one of which it is an entrywise function, up to reshaping."""
     roots: dict[Node, Node] = {}
     for node in (each for each in nodes if each.varies):
         varying = [each for each in node.operands if each.varies]

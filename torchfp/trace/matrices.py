@@ -1,4 +1,4 @@
-"""The matrix of an affine node on the host, built from its operations. It is never built where it would fill in."""
+"""The Jacobian of an affine node as a matrix on the host, multiplied out from its operations unless it fills in."""
 
 from __future__ import annotations
 
@@ -37,14 +37,14 @@ _RECOVERY_PRODUCTS = 160  # for the sparse matrix of an operation that has no ru
 
 
 class FillsIn(Exception):
-    """`node` is the value between two matrices whose product is too dense, or None if one operation's own is."""
+    """A matrix would be too dense. `node` lies between the two factors, or is None if one operation's matrix is."""
 
     def __init__(self, node: Node | None) -> None:
         self.node = node
 
 
 class Matrices:
-    """Jacobians in some `leaves`, each of which has the columns from a given one on. Other leaves count as constant."""
+    """Jacobians of affine nodes. `leaves` maps each variable node to its first column; other leaves are constant."""
 
     def __init__(self, leaves: Mapping[Node, int], most_entries: int = FEW_ENTRIES) -> None:
         self.most_entries = most_entries
@@ -52,22 +52,21 @@ class Matrices:
         self._keys: dict[Node, bytes | None] = {leaf: str(first).encode() for leaf, first in leaves.items()}
 
     def of(self, node: Node, size: int = 0) -> Matrix:
-        """Dense or CSR, with at least `size` columns. It may be the user's own matrix."""
+        """The node's Jacobian, dense or CSR, with at least `size` columns. It may share the user's memory."""
         for each in ancestors([node], self._keys):
             check_limits()
             self._keys[each] = self._key_of(each)
         if node not in self._maps:
-            is_plain = self._keys[node] is None
-            build = partial(self._build, node)
+            key, build = self._keys[node], partial(self._build, node)
             self._maps[node] = (
-                build() if is_plain else reused("matrix", (self._keys[node], self.most_entries), build, lambda K: K)
+                build() if key is None else reused("matrix", (key, self.most_entries), build, lambda K: K)
             )
         found = self._maps[node]
         matrix = sp.csr_array((node.size, 0)) if found is None else _as_matrix(found)
         return _widened(matrix, max(size, matrix.shape[1]))
 
     def picks(self, node: Node) -> ndarray | None:
-        """After `of`: the column of each row, if the node only picks entries."""
+        """The column of each row's single 1, if the node only selects entries, and else None. Call `of` first."""
         found = self._maps[node]
         return found if found is not None and _is_picks(found) and found.min(initial=0) >= 0 else None
 
@@ -93,7 +92,8 @@ class Matrices:
 
     def _map_of(self, node: Node) -> Map:
         maps = {each: own for each in node.operands if (own := self._maps[each]) is not None}
-        first, is_one_kind = next(iter(maps)), len({each.dtype.is_complex for each in (node, *maps)}) == 1
+        first = next(iter(maps))
+        is_one_kind = len({each.dtype.is_complex for each in (node, *maps)}) == 1
         if node.name in operations.RESHAPING and first.size == node.size:
             return maps[first]
         if node.name in operations.GATHERING and is_one_kind:
@@ -103,7 +103,7 @@ class Matrices:
             terms = [(sign, each) for sign, each in zip(signs, node.args, strict=True) if each in maps]
             return _sum([_scaled(_broadcast(maps[each], each, node), sign) for sign, each in terms])
         if node.name in ("mul", "div") and not node.dtype.is_complex:
-            other = node.args[node.args[0] is first]
+            other = node.args[1 if node.args[0] is first else 0]
             factors = flat_host(other.value.expand(node.shape)) if isinstance(other, Node) else other
             with np.errstate(all="ignore"):
                 return _scaled(
@@ -113,7 +113,7 @@ class Matrices:
 
 
 def sources_of(node: Node, operands: list[Node]) -> ndarray:
-    """For each entry of a gathering node, the one that it is among those of these operands in a row, or -1."""
+    """For each entry of a gathering node, its position in the concatenated operands, or -1 if it is from none."""
     ends = list(itertools.accumulate((each.size for each in operands), initial=1))
     numbers = _numbers(ends[-1])
     given = {each: _typed(numbers[start:end], each) for each, start, end in zip(operands, ends, ends[1:], strict=False)}
@@ -148,14 +148,14 @@ def local_matrix(node: Node, operand: Node, most_entries: int) -> Matrix:
 
 
 def affine_graph(function: Callable[[Tensor], Tensor], x: Tensor) -> Graph | None:
-    """In the device's best precision. None unless the graph shows the function to be affine."""
+    """The function's canonical graph in the device's best precision, or None unless that shows it to be affine."""
     graph = record(function, x)
     graph = canonical(graph, widest_dtype(x.device))
     return with_products(graph) if not graph.escapes and graph.outputs[-1].degree == Degree.AFFINE else None
 
 
 def is_long_sum(node: Node) -> bool:
-    """Whether it is a running sum whose triangular matrix is too large."""
+    """Whether the node is a cumulative sum whose triangular matrix is too large to build."""
     return node.name == "cumsum" and node.numel * node.shape[node.args[1]] > FEW_ENTRIES and not node.dtype.is_complex
 
 
@@ -166,9 +166,9 @@ def offsets_of(graph: Graph) -> list[ndarray]:
 
 
 def _of_product(node: Node, is_on_right: bool, room: int) -> Matrix:
-    A = node.args[not is_on_right].value
+    A = node.args[0 if is_on_right else 1].value
     if isinstance(node.op, Product):
-        A = to_host(node.op.matrix.tensor).T if node.op.turned else to_host(node.op.matrix.tensor)
+        A = to_host(node.op.matrix.tensor).T if node.op.transposed else to_host(node.op.matrix.tensor)
     else:
         A = to_host(A if A.layout == torch.strided else to_sparse(A.detach()))
     if node.name == "mv" and is_on_right:
@@ -176,7 +176,8 @@ def _of_product(node: Node, is_on_right: bool, room: int) -> Matrix:
     copies = node.shape[-1] if is_on_right else node.shape[0 if node.name == "mv" else -2]
     if copies * _entries(A) > room:
         raise FillsIn(None)
-    eye, factors = sp.eye_array(copies), A if node.name == "bmm" else [A[:, None] if node.name == "mv" else A]
+    eye = sp.eye_array(copies)
+    factors = A if node.name == "bmm" else [A[:, None] if node.name == "mv" else A]
     blocks = [
         sp.kron(sp.coo_array(each), eye, "csr") if is_on_right else sp.kron(eye, each.T, "csr") for each in factors
     ]
@@ -184,9 +185,9 @@ def _of_product(node: Node, is_on_right: bool, room: int) -> Matrix:
 
 
 def _of_convolution(node: Node, room: int) -> Matrix:
-    """A stencil. Each tap of the kernel alone picks one entry for each of the result."""
+    """The sparse matrix of a convolution, as a sum over the kernel's taps, each of which selects entries."""
     u, kernel, _, *options = node.args
-    weights, axis = kernel.value.detach().cpu().double(), int(not options[3])
+    weights, axis = kernel.value.detach().cpu().double(), 0 if options[3] else 1
     taps = list(np.ndindex(weights.shape[axis], *weights.shape[2:]))
     if len(taps) * node.size > room:
         raise FillsIn(None)
@@ -215,7 +216,7 @@ def _as_real(value: Tensor) -> Tensor:
 
 
 def _blank(node: Node) -> Tensor:
-    """On the host, with the numbers made 0 and the masks and indices as they are."""
+    """A stand-in for a node's value on the host: zeros for numbers, and the true value for masks and indices."""
     if not node.is_numeric:
         return node.value.cpu()
     return torch.zeros(node.shape, dtype=torch.complex128 if node.dtype.is_complex else torch.float64, device="cpu")
@@ -250,8 +251,10 @@ def _alike(maps: list[Map]) -> list[Matrix]:
 
 
 def _stacked(maps: list[Map]) -> Map:
-    if len(maps) == 1 or all(map(_is_picks, maps)):
-        return maps[0] if len(maps) == 1 else np.concatenate(maps)
+    if len(maps) == 1:
+        return maps[0]
+    if all(map(_is_picks, maps)):
+        return np.concatenate(maps)
     matrices = _alike(maps)
     return sparse_stack(matrices) if any(map(sp.issparse, matrices)) else np.concatenate(matrices)
 

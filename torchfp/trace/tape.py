@@ -1,10 +1,13 @@
-"""Recording a function's ATen calls as a graph without writes in place, and noting whatever escapes the record."""
+"""Recording a function's ATen calls as a graph without writes in place.
+
+A call that the graph cannot express, such as `.item()` or a random draw, is noted as an *escape*.
+"""
 
 from __future__ import annotations
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -35,10 +38,11 @@ _IN_PYTHON = {"_local_scalar_dense": "item, or a branch on a value"}
 def record(
     function: Callable[..., Any], *points: Tensor, is_differentiated: bool = True, widens: bool = False
 ) -> Graph:
-    """The graph of a user's function at these points, of which the last is x and the others are given.
+    """The graph of a user's function at these points, of which the last is x and the others are held fixed.
 
-    If autograd is to differentiate the function in x, then what is hidden from autograd becomes opaque. If it
-    `widens`, the constants that it computes in float32 are computed in float64 too.
+    Args:
+        is_differentiated: Whether autograd will differentiate it in x. What is hidden from autograd is then opaque.
+        widens: Whether constants that the function computes in float32 are also computed in float64.
     """
     with autodiff.recording(points[-1]) as leaf:
         arguments = [*(each.detach().clone() for each in points[:-1]), leaf.clone()]
@@ -56,7 +60,7 @@ def record(
 
 
 def is_same_at(function: Callable[..., Any], graph: Graph, x: Tensor) -> bool:
-    """Whether a function gives what its record does, with x for each argument."""
+    """Whether a function and its recorded graph agree up to rounding, with x for each argument."""
     values: list[Tensor | None] = [None, None]
     both: list[Callable[..., Any]] = [function, graph]
     for position, own in enumerate(both):
@@ -71,7 +75,9 @@ def is_same_at(function: Callable[..., Any], graph: Graph, x: Tensor) -> bool:
 
 
 def call(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    """The node of one of our own torch functions, whose arguments may be nodes. None if the function gives None."""
+    """The node of `function(*args, **kwargs)`, a torch function of ours whose `args` may be nodes; None if it gives
+    None.
+    """
     nodes = list({each: None for each in args if isinstance(each, Node) and each.varies})
     with torch.inference_mode(False), torch.enable_grad():  # constants keep their gradients
         tensors = {node: node.zeros() for node in nodes}
@@ -105,7 +111,7 @@ def _schema_of(func: Any) -> _Schema:
 
 
 class Tape(TorchDispatchMode):
-    """While it is entered, each call on a tensor that depends on the inputs adds a node."""
+    """A dispatch mode under which each call on a tensor that depends on the inputs adds a node."""
 
     def __init__(
         self,
@@ -114,7 +120,10 @@ class Tape(TorchDispatchMode):
         differentiated: Node | None = None,
         observe: Callable[[str, Any, Any], None] | None = None,
     ) -> None:
-        """`observe` gets the name, the arguments and the result of every call."""
+        """`tensors` hold the values of `inputs`, and autograd is to follow the input `differentiated`.
+
+        `observe` gets the name, the arguments and the result of every call.
+        """
         super().__init__()
         self.observe = observe
         self.escapes: list[str] = []
@@ -125,14 +134,15 @@ class Tape(TorchDispatchMode):
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
-        """Or torch would import its compiler at first use, which takes seconds."""
+        """Keeps torch from importing its compiler at first use, which takes seconds."""
         return False
 
     def give(self, tensor: Tensor) -> Node:
-        """One more input besides x, in storage of its own. If it requires a gradient, hiding it is an escape."""
+        """Add an input besides x, which has its own storage. If it requires a gradient, detaching it is an escape."""
         node = Node.given(tensor)
         self.buffers[storage_key(tensor)] = Buffer(tensor, node)
-        self._tracked |= {node} if tensor.requires_grad else set()
+        if tensor.requires_grad:
+            self._tracked.add(node)
         return node
 
     def node_of(self, tensor: Tensor) -> Node:
@@ -168,7 +178,8 @@ class Tape(TorchDispatchMode):
             return func(*args, **kwargs) if self.wide is None else self._with_wide(func, args, kwargs)
         if func.is_view and self._is_read_later(schema.name, args[0]):
             return func(*args, **kwargs)
-        operands, options = self._nodes(args), {name: self._nodes(each) for name, each in kwargs.items()}
+        operands = self._nodes(args)
+        options = {name: self._nodes(each) for name, each in kwargs.items()}
         result = func(*args, **kwargs)
         if schema.name == "_linalg_check_errors":  # outside the domain a replay must raise as well
             operands[0].kwargs["check_errors"] = True
@@ -183,8 +194,9 @@ class Tape(TorchDispatchMode):
         return result
 
     def _with_wide(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        """Of a call on constants. A view or a copy of the user's own data rounds nothing."""
-        result, tensors = func(*args, **kwargs), [each for each in tree_leaves(args) if isinstance(each, Tensor)]
+        """Run a call on constants, and keep a float64 twin of a float32 result that may have been rounded."""
+        result = func(*args, **kwargs)
+        tensors = [each for each in tree_leaves(args) if isinstance(each, Tensor)]
         is_single = isinstance(result, Tensor) and result.dtype == torch.float32 and result.layout == torch.strided
         may_round = not (func.is_view or kwargs or _schema_of(func).name in GATHERING | FILLING)
         if is_single and tensors and (may_round or (not kwargs and any(self._wide_of(t) is not None for t in tensors))):
@@ -212,7 +224,9 @@ class Tape(TorchDispatchMode):
         return [self._nodes(each) for each in value] if type(value) in (list, tuple) else value
 
     def _is_read_later(self, name: str, tensor: Tensor) -> bool:
-        """A view that is taken to be written to must not cost a reading of its whole base."""
+        """Whether a view's node is left until it is read. One that is only written to must not cost a
+        read of its base.
+        """
         is_current = layout_of(tensor) in self.buffers[storage_key(tensor)].views
         return name in _BY_STRIDES or not (is_current or tensor.is_complex() or name == "view_as_complex")
 
@@ -243,11 +257,13 @@ class Tape(TorchDispatchMode):
         options = {name: each for name, each in kwargs.items() if name not in schema.written}
         targets = [args[0]] if schema.is_in_place else [kwargs[name] for name in schema.written if name in kwargs]
         is_overwritten = schema.name in ("copy", "fill", "zero")
-        varies = any(map(self.varies, (*args[is_overwritten:], *options.values())))
+        read = args[1:] if is_overwritten else args
+        varies = any(map(self.varies, (*read, *options.values())))
         if len(targets) != 1 or not isinstance(target := targets[0], Tensor) or target.layout != torch.strided:
-            self.escapes += [f"{schema.name}, which writes to several tensors"] * (varies or self.varies(targets))
+            if varies or self.varies(targets):
+                self.escapes.append(f"{schema.name}, which writes to several tensors")
             return func(*args, **kwargs)
-        operands = self._nodes(args[is_overwritten:]) if varies else []
+        operands = self._nodes(read) if varies else []
         options = {name: self._nodes(each) for name, each in options.items()} if varies else {}
         key, base = storage_key(target), target if target._base is None else target._base
         if self.wide:
@@ -265,7 +281,8 @@ class Tape(TorchDispatchMode):
             moved = partial(Tensor.to, device=target.device)
             cast = Node("_to_copy", target, moved, (source,), {"dtype": target.dtype}, shape=source.shape)
             node = Node("expand", target, aten.expand.default, (cast, list(target.shape)))
-            self._tracked |= {node} if source in self._tracked and node.is_numeric else set()
+            if source in self._tracked and node.is_numeric:
+                self._tracked.add(node)
         else:
             node = self._node(func, schema, target, operands, options)
         if before is not None:
@@ -275,7 +292,7 @@ class Tape(TorchDispatchMode):
 
 
 class Guard(Mode):
-    """Notes the calls that read a tensor behind the dispatcher's back. The tape would take theirs for constants."""
+    """Notes as escapes the calls that read a tensor without the dispatcher, whose results would pass for constants."""
 
     def __init__(self, tape: Tape) -> None:
         super().__init__()
@@ -303,12 +320,8 @@ def _opaque(tensor: Tensor, reason: str) -> Node:
 
 
 def _copy_of(tensor: Tensor) -> Tensor:
-    """With its gradient, although a dispatch mode runs below autograd."""
-    with _with_autograd() if tensor.requires_grad else contextlib.nullcontext():
+    """A clone that autograd follows, although a dispatch mode runs below autograd."""
+    if not tensor.requires_grad:
         return tensor.clone()
-
-
-@contextlib.contextmanager
-def _with_autograd() -> Iterator[None]:
     with torch._C._SetExcludeDispatchKeyGuard(DispatchKey.AutogradFunctionality, False):
-        yield
+        return tensor.clone()

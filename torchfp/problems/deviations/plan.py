@@ -40,7 +40,7 @@ _STEP_WORK = 2**8  # what one step costs besides its entries
 
 
 class NotSeparable(Exception):
-    """The function cannot be followed, or not in time linear in its own. The message tells at what."""
+    """No `Plan` can be made, or none in time linear in the function's own. The message names the call."""
 
 
 @dataclass
@@ -55,17 +55,15 @@ Step = Callable[[_Run], Tensor]
 
 class Plan:
     def __init__(self, recorded: Graph, owners: ndarray) -> None:
-        """From the graph of the costs, and the player of each entry of x."""
+        """`recorded` is the graph of the costs, and `owners` has the player of each entry of x."""
         self.recorded, graph = recorded, with_sums(recorded)
         planner, players = _Planner(graph, owners), np.arange(graph.outputs[-1].numel)
-        self.graph, self._costs, self._steps = (
-            graph,
-            planner.entries(graph.outputs[-1], players, players),
-            planner.steps,
-        )
+        self.graph = graph
+        self._costs = planner.entries(graph.outputs[-1], players, players)
+        self._steps = planner.steps
 
     def __call__(self, stayed: dict[Node, Tensor], y: Tensor) -> Tensor:
-        """`stayed` are the graph's values at x."""
+        """Each player's cost after moving alone to y. `stayed` are the graph's values at x."""
         run = _Run(stayed, y.reshape(self.graph.inputs[0].shape))
         for step in self._steps:
             run.values.append(step(run))
@@ -80,14 +78,13 @@ class _Planner:
         self._known: dict[tuple[Node, bytes], Step] = {}
         self._joints: dict[Node, Step] = {graph.inputs[0]: lambda run: run.y}
         self._terms_of, self._sources_of = functools.cache(terms_of), functools.cache(_sources)
-        self.owners: dict[Node, ndarray | None] = {
-            graph.inputs[0]: owners
-        }  # None if an entry depends on several players
+        # The player of each entry of each node; None if an entry depends on several.
+        self.owners: dict[Node, ndarray | None] = {graph.inputs[0]: owners}
         for node in (each for each in graph.nodes if each.varies):
             self.owners[node] = self._owners_of(node)
 
     def entries(self, node: Node, players: ndarray, entries: ndarray) -> Step:
-        """Those of the node's flat value, each after the move of its player."""
+        """The step that gives those entries of a node's flat value, each after the move of its player alone."""
         if not node.varies:
             return self._stayed(node, entries)
         keys = players * node.numel + entries
@@ -135,7 +132,8 @@ class _Planner:
         stayed = self._stayed(node, entries)
         if not (is_own := owners[entries] == players).any():
             return stayed
-        moved, mask = self._picked(self._joint(node), entries, node.numel), self._tensor(is_own)
+        moved = self._picked(self._joint(node), entries, node.numel)
+        mask = self._tensor(is_own)
         return moved if is_own.all() else lambda run: torch.where(mask, moved(run), stayed(run))
 
     def _joint(self, node: Node) -> Step:
@@ -203,7 +201,9 @@ class _Planner:
         return terms.changed(owners, players, entries) if owners and len(owners) == len(moving) else None
 
     def _by_fibre(self, node: Node, players: ndarray, entries: ndarray) -> Step:
-        """For an operation that is not known, the fibre is the whole operand."""
+        """The step that recomputes each fibre, a slice that the operation mixes. For an unknown one that is the
+        operand.
+        """
         dims, given = _fibre_dims(node), node.operands[0].shape
         fibres, places, count = _places(node, dims)
         distinct, inverse = np.unique(players * count + fibres[entries], return_inverse=True)
@@ -272,7 +272,7 @@ def _flat(values: Tensor, count: int) -> Tensor:
 
 
 def _is_rearranging(node: Node) -> bool:
-    """An index that depends on x makes it more."""
+    """Whether a node only rearranges entries, by indices that do not depend on x."""
     return node.name in GATHERING and all(each.is_numeric or not each.varies for each in node.operands[1:])
 
 
@@ -292,7 +292,7 @@ def _sources(node: Node) -> dict[int, ndarray]:
 
 
 def _fibre_dims(node: Node) -> list[int] | None:
-    """None for all of them."""
+    """The dimensions along which an operation mixes entries, or None if it may mix along all."""
     dims = dims_along(node)
     return list(dims) if dims is not None and len(dims) < len(node.operands[0].shape) else None
 

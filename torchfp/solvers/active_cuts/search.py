@@ -14,7 +14,7 @@ from torchfp.evidence.reformulation import Reformulation
 from torchfp.evidence.rules import UNCHECKED
 from torchfp.evidence.tolerances import ROOM
 from torchfp.inputs.tensors import flat_host
-from torchfp.linalg.arrays import EPS, norm_inf, pressed_bounds
+from torchfp.linalg.arrays import EPS, active_bounds, norm_inf
 from torchfp.solvers.active_cuts.best import Best
 from torchfp.solvers.active_cuts.constraints.infeasibility import certificate_of_bounds, find_certificate
 from torchfp.solvers.active_cuts.constraints.memory import recall
@@ -161,7 +161,7 @@ class Search:
             if lift.kinks_on_entries:
                 x[lift.size :] *= np.abs(x[lift.size :]) > MARGIN * snap_distance
         if self.field.is_affine:
-            pressed = pressed_bounds(found.bound_y, self.constraints.floor, self.constraints.ceiling)
+            pressed = active_bounds(found.bound_y, self.constraints.floor, self.constraints.ceiling)
             x = np.where((found.bound_y != 0) & (np.abs(x - pressed) <= snap_distance), pressed, x)
         is_moved = (x != found.x).any()
         clean = replace(some, solution=replace(found, x=self.constraints.inside_bounds(x))) if is_moved else some

@@ -26,7 +26,7 @@ from torchfp.solvers.result import Status
 from torchfp.splitting.iteration import Candidate, Iteration
 from torchfp.splitting.maps import Picking
 from torchfp.splitting.reading import read
-from torchfp.splitting.terms import Entrywise, faint_step, norm_inf_of
+from torchfp.splitting.terms import Entrywise, norm_inf_of, small_step
 from torchfp.utils.devices import has_float64
 
 _SETBACK = 1.5  # growth of the gap, after which the search for better multipliers is given up
@@ -202,9 +202,9 @@ class PdhgRun:
             has_tip = is_norm or (isinstance(term, Entrywise) and term.curvature is None)
             if term.is_kinked and has_tip and isinstance(term.K, Picking):
                 image = term.K.matvec(x)
-                apart, sigma = image - term.contact(image, y)[0], faint_step(image, y)
+                apart, sigma = image - term.contact(image, y)[0], small_step(image, y)
                 change = term.prox(y + sigma * image, sigma) - y
-                is_on_kink = term.evened(2 * change.abs()) >= sigma * term.evened(apart.abs())
+                is_on_kink = term.group_max(2 * change.abs()) >= sigma * term.group_max(apart.abs())
                 x = x - term.K.rmatvec(apart * is_on_kink)
         if x is some.x:
             return some

@@ -51,7 +51,7 @@ class ProximalNewton:
         self.damping, self.miss, self.first, self.is_stuck = _LEAST_DAMPING, math.inf, 0.0, False
         self.error = math.inf
         self.is_curved = bool(self.rows) or any(
-            type(term) is not Entrywise or term.most is not None for term in self.terms.values()
+            type(term) is not Entrywise or term.max_slope is not None for term in self.terms.values()
         )
         self.last_residual = math.inf  # the residual just after the rows' multipliers have last moved
         self._last: tuple[hessians.WorkingHessian, ndarray, Penalty] | None = None
@@ -69,7 +69,7 @@ class ProximalNewton:
     def is_near(self) -> bool:
         """Whether the verifier is worth asking."""
         x, residual = torch.from_numpy(self.x), torch.from_numpy(self.residual)
-        gain = self.region.gain(x, residual, x.norm()).item()
+        gain = self.region.gap_bound(x, residual, x.norm()).item()
         is_small = (
             gain <= self.request.tol * abs(self.value) or norm_inf(self.residual) <= self.request.tol * self.first
         )

@@ -1,4 +1,4 @@
-"""A field as a force, or as one player's cost and an opponent if it is that of a zero-sum game."""
+"""A field as a smooth term or, if it is that of a bilinear zero-sum game, as one player's cost and an `Opponent`."""
 
 from __future__ import annotations
 
@@ -34,16 +34,18 @@ def read_field(problem: Problem, reader: Reader, composite: Composite) -> None:
 
 
 def _one_side(smooth: SmoothTerm, offset: Tensor, reader: Reader, region: Region) -> Tensor | None:
-    """The variables of one player, if the field is skew and each side's depends only on the other's variables."""
+    """A mask of one player's variables, if the field is skew and each player's part depends only on the other's. Or
+    None.
+    """
 
     def image(vector: Tensor) -> Tensor:
         return smooth.field(vector) - offset
 
     first, second = reader.bounds.pattern(0), reader.bounds.pattern(1)
-    side = region.evened((torch.arange(len(first), device=first.device) == 0).to(first)) > 0
+    side = region.group_max((torch.arange(len(first), device=first.device) == 0).to(first)) > 0
     for _ in range(_SPREADS):
-        other = region.evened((image(first * side) != 0).to(first)) > 0
-        side, before = region.evened((side | (image(first * other) != 0)).to(first)) > 0, side
+        other = region.group_max((image(first * side) != 0).to(first)) > 0
+        side, before = region.group_max((side | (image(first * other) != 0)).to(first)) > 0, side
         if side.equal(before) or (side & other).any():
             break
     own, others = image(second * side), image(second * ~side)
@@ -55,11 +57,9 @@ def _one_side(smooth: SmoothTerm, offset: Tensor, reader: Reader, region: Region
 
 def _as_game(graph: Graph, side: Tensor, offset: Tensor, reader: Reader, composite: Composite) -> None:
     own, others, whole = side.nonzero()[:, 0], (~side).nonzero()[:, 0], composite.region
-    field, pattern, multipliers = (
-        composite.smooth.field if composite.smooth else None,
-        composite.pattern,
-        composite.multipliers,
-    )
+    field = composite.smooth.field if composite.smooth else None
+    pattern = composite.pattern
+    multipliers = composite.multipliers
     assert field is not None
 
     def joined(x: Tensor, y: Tensor) -> Tensor:
@@ -74,5 +74,6 @@ def _as_game(graph: Graph, side: Tensor, offset: Tensor, reader: Reader, composi
     composite.region.linear = offset[own]
     composite.terms = [Opponent(K.as_stored(pattern(0)[own]), -offset[others], whole.restricted(others))]
     composite.pattern = lambda seed: pattern(seed)[own]
-    composite.joined, composite.parted = joined, lambda point, y: (point[own], point[others])
+    composite.joined = joined
+    composite.parted = lambda point, y: (point[own], point[others])
     composite.multipliers = lambda x, y, residual: multipliers(joined(x, y), y[:0], field(joined(x, y)))

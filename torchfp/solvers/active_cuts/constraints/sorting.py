@@ -10,7 +10,7 @@ from torchfp.distributed import Sharded
 from torchfp.evidence.active import sum_row
 from torchfp.evidence.feasibility import is_black_box
 from torchfp.inputs.tensors import flat_host
-from torchfp.linalg.arrays import EPS, SAMPLED_ROWS, SPARSE_BELOW, norm_inf, pressed_bounds
+from torchfp.linalg.arrays import EPS, SAMPLED_ROWS, SPARSE_BELOW, active_bounds, norm_inf
 from torchfp.operators import Box, Cuts, Operator, RowBlock
 from torchfp.solvers.active_cuts.constraints.balls import BallCuts
 from torchfp.solvers.active_cuts.constraints.cutters import CutterCuts
@@ -112,7 +112,7 @@ class Constraints:
         """center + move, with each entry exactly on its bound if it has a multiplier and is within rounding of it."""
         x = center + move.x
         if self.structure.bounds.exist:
-            pressed = pressed_bounds(move.bound_y, self.floor, self.ceiling)
+            pressed = active_bounds(move.bound_y, self.floor, self.ceiling)
             is_near = np.abs(x - pressed) <= 2 * SLACK_ROUNDING * self.inner_tolerance.length(move.x)
             x = np.where((move.bound_y != 0) & is_near, pressed, x)
         return self.inside_bounds(x)

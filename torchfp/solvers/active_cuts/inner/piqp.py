@@ -15,11 +15,11 @@ from numpy import ndarray
 from torchfp.linalg.arrays import (
     TINY,
     Matrix,
+    active_bounds,
     dense,
     inverse,
     norm_inf,
     padded,
-    pressed_bounds,
     scale_rows,
     sparse_stack,
     unit_rows,
@@ -94,8 +94,8 @@ def solve_unscaled(sub: Subproblem, program: _PiqpData, iterations: int = _ITERA
 def has_stray_multipliers(sub: Subproblem, solution: Solution) -> bool:
     """Whether an interior point's multipliers on inactive constraints are large enough to move x beyond tol."""
     values, x, tolerance = sub.A @ solution.x, solution.x, sub.inner_tolerance.tol * sub.distance_unit(solution.x)
-    y = solution.y * (np.abs(pressed_bounds(solution.y, sub.lower, sub.upper) - values) > tolerance)
-    bound_y = solution.bound_y * (np.abs(pressed_bounds(solution.bound_y, sub.floor, sub.ceiling) - x) > tolerance)
+    y = solution.y * (np.abs(active_bounds(solution.y, sub.lower, sub.upper) - values) > tolerance)
+    bound_y = solution.bound_y * (np.abs(active_bounds(solution.bound_y, sub.floor, sub.ceiling) - x) > tolerance)
     scales = sub.H.sizes
     if not scales.all():  # a linear variable goes by its cost, or by that of the others
         costs = np.abs(sub.field(x))
