@@ -129,3 +129,14 @@ def test_on_a_device_the_launches_do_not_grow_with_the_batch(simulated, kernel_o
         counts.append(simulated.counts.copy())
         assert_close([each.cpu()[:2] for each in found], expected)
     assert counts[1]["launch"] <= counts[0]["launch"] and not counts[1]["to host"]
+
+
+@pytest.mark.parametrize("twice", [lambda C: torch.cat([C, C]), lambda C: torch.cat([C, -C])])
+def test_items_that_are_solved_alone_count_a_shared_derived_tensor_once(twice, solves):
+    def nearest(point, C):
+        return fp.solution(fp.NearestPoint(3 * point, fp.HalfSpaces(twice(C), twice(torch.full((3,), 0.1)))))
+
+    points, C = torch.randn(2, 3, 6, generator=torch.Generator().manual_seed(0))
+    batched = with_gradients(vmap(nearest, (0, None)), [points, C])
+    assert solves
+    assert_close(batched, with_gradients(looped(nearest, (0, None)), [points, C]))

@@ -187,7 +187,7 @@ def test_the_default_chooses_and_says_why():
 
 
 def test_a_wide_linear_program_with_dense_kinks_goes_to_products():
-    M = torch.tensor(np.random.default_rng(0).normal(size=(120, 1600)))
+    M = torch.tensor(np.random.default_rng(0).normal(size=(90, 1600)))
     planted = (torch.arange(1600) < 4).double()
     result = fp.solve(fp.Minimize(lambda x: x.sum() + 100 * (M @ (x - planted)).abs().sum(), fp.Box(0)), 0 * planted)
     assert (result.status, result.method) == ("solved", "PrimalDual")

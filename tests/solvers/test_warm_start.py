@@ -117,3 +117,12 @@ def test_only_the_latest_results_hold_factorisations():
     place = id(results.pop())
     gc.collect(0)
     assert place not in reuse._stores
+
+
+def test_a_problem_of_another_size_starts_cold():
+    def problem(size):
+        return fp.Minimize(lambda x: (x - 2).square().sum(), fp.Box(0, 1), shape=size)
+
+    result = fp.solve(problem(2), warm_start=fp.solve(problem(3)))
+    assert result.status == "solved"
+    assert result.x.tolist() == pytest.approx([1, 1])

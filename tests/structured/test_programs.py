@@ -60,3 +60,37 @@ def test_a_factor_model_has_exact_zeros():
     peer.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
     assert (result.status, result.method) == ("solved", "ActiveCuts: interior point")
     assert result.x.numpy() == pytest.approx(w.value, abs=1e-7) and ((result.x == 0).numpy() == (w.value < 1e-8)).all()
+
+
+def test_a_semidefinite_cone_without_rows():
+    def cost(X):
+        return (torch.tensor([[2.0, 1], [1, 2]]) * X).sum() + 5
+
+    result = fp.solve(fp.Minimize(cost, fp.PSDCone()), torch.eye(2))
+    assert (result.status, result.objective) == ("solved", pytest.approx(5))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_transport_with_its_dependent_equations(seed):
+    c = np.array([[-1.04, 0.97, -0.07], [0.87, -0.28, 0.89]]) / 10 + np.random.default_rng(seed).normal(size=3) / 1000
+    p, q = np.array([0.019, 0.981]), np.array([0.412, 0.15, 0.438])
+    margins = [fp.Each(fp.Simplex(p)), fp.Each(fp.Simplex(q), dim=0)]
+    result = fp.solve(fp.Minimize(lambda x: (x - torch.tensor(c)).square().sum(), margins), np.zeros((2, 3)))
+    x = cp.Variable((2, 3), nonneg=True)
+    peer = cp.Problem(cp.Minimize(cp.sum_squares(x - c)), [x.sum(1) == p, x.sum(0) == q]).solve("CLARABEL")
+    assert (result.status, result.objective) == ("solved", pytest.approx(peer, rel=1e-6))
+
+
+def test_a_hessian_of_low_rank_stays_factored_beside_a_cone():
+    random = np.random.default_rng(0)
+    F, mean = random.normal(size=(10, 600)) / 10, random.normal(size=600) / 20
+
+    def cost(x):
+        return (torch.tensor(F) @ x).square().sum() + x @ x / 50 - torch.tensor(mean) @ x
+
+    result = fp.solve(fp.Minimize(cost, [fp.Hyperplanes(np.ones((1, 600)), 1), fp.L1Ball(1.6)]))
+    x = cp.Variable(600)
+    risk = cp.sum_squares(F @ x) + cp.sum_squares(x) / 50
+    peer = cp.Problem(cp.Minimize(risk - mean @ x), [x.sum() == 1, cp.norm1(x) <= 1.6]).solve("CLARABEL")
+    assert (result.status, result.objective) == ("solved", pytest.approx(peer, rel=1e-6))
+    assert "Clarabel" in result.method

@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from torchfp.evidence.convexity import is_saturated, lies_above_a_chord, not_convex
 from torchfp.evidence.counterexamples import is_member, probes
-from torchfp.evidence.feasibility import linear_leaves, relative_miss, violation_of
+from torchfp.evidence.feasibility import linear_leaves, violated_rows, violation_of
 from torchfp.evidence.tolerances import ROOM, ROUNDING, norm_inf
-from torchfp.linalg.arrays import EPS
+from torchfp.inputs.tensors import flat_host
+from torchfp.linalg.arrays import EPS, excess
 from torchfp.structure.reading import SHORTEST_LENGTH, Structure
 from torchfp.structure.space import runs_user_code
 
@@ -91,9 +93,12 @@ def is_ray(structure: Structure, x: Tensor, direction: Tensor, tol: float) -> bo
     """Whether `direction` is a recession direction at x, to `tol` in the angle, along which f still falls far out."""
     step = direction * (max(norm_inf(x), 1.0) / norm_inf(direction))
     # A large coefficient makes a row's angle small however fast it is violated, so rows also go by their own terms.
-    cleaned = structure.bounds.clip(x + step * (step.abs() > tol * norm_inf(step)) / EPS)
-    if any(relative_miss(leaf, structure.space, cleaned, tol) > tol for leaf in linear_leaves(structure)):
-        return False
+    cleaned = step * (step.abs() > tol * norm_inf(step))
+    for leaf in linear_leaves(structure):
+        rows, d = violated_rows(leaf, structure.space, x + cleaned / EPS), flat_host(cleaned)
+        limits = (np.where(np.isfinite(limit), 0, limit) for limit in (rows.lower, rows.upper))
+        if (np.abs(excess(rows.A @ d, *limits)) > tol * (abs(rows.A) @ np.abs(d))).any():
+            return False
     far = structure.bounds.clip(x + step / EPS)
     if not violation_of(structure, far, 0.0) + norm_inf(far - x - step / EPS) <= tol / ROOM * norm_inf(step) / EPS:
         return False

@@ -18,7 +18,9 @@ from torchfp.inputs.tensors import flat_host, norm
 from torchfp.linalg.arrays import entries_of, excess, inverse, norm_inf
 from torchfp.operators import ConvexSet, Operator, RowBlock, Sublevel
 from torchfp.operators.base import worst
+from torchfp.operators.cuts import Cuts
 from torchfp.operators.pieces import Piece, matrix_free_leaves, units_of
+from torchfp.operators.sets import Box
 from torchfp.problems import Problem
 from torchfp.structure.domain import excusing
 from torchfp.structure.reading import Structure
@@ -40,20 +42,24 @@ def primal_residuals(structure: Structure, x: Tensor, tol: float) -> tuple[float
     return violation, max(violation, *(relative_miss(leaf, structure.space, x, tol) for leaf in leaves), 0.0)
 
 
+def violated_rows(leaf: Operator, space: Space, x: Tensor) -> Cuts:
+    limit = leaf.count if isinstance(leaf, RowBlock) else len(x)
+    return space.ask(leaf, lambda shaped: leaf.cuts(shaped, limit, 0.0), x)
+
+
 @np.errstate(all="ignore")
-def relative_miss(leaf: Operator, space: Space, x: Tensor, tol: float) -> float:
+def relative_miss(leaf: Operator, space: Space, x: Tensor, tol: float, unit: float = 0.0) -> float:
     """The largest violation of a linear leaf's rows at the flat x, each relative to |a|ᵀ|x| + |b|.
 
-    That scale has a floor: the row's length if all its coefficients were its smallest, times min(‖x‖∞, 1).
+    That scale has a floor: the row's length if all its coefficients were its smallest, times `unit` or min(‖x‖∞, 1).
     """
-    limit, point = leaf.count if isinstance(leaf, RowBlock) else len(x), flat_host(x)
-    rows = space.ask(leaf, lambda shaped: leaf.cuts(shaped, limit, 0.0), x)
+    rows, point = violated_rows(leaf, space, x), flat_host(x)
     values, count = rows.A @ point, len(rows)
     owners, columns, sizes = entries_of(rows.A)
     sizes, misses = np.abs(sizes), np.abs(excess(values, rows.lower, rows.upper))
     counts, terms = np.bincount(owners, minlength=count), np.bincount(owners, sizes * np.abs(point[columns]), count)
     least, lengths = inverse(np.sqrt(np.bincount(owners, sizes**-2.0, count))), np.sqrt(counts)
-    bare = np.abs(np.clip(values, rows.lower, rows.upper)) + min(norm_inf(point), 1.0) * least * lengths
+    bare = np.abs(np.clip(values, rows.lower, rows.upper)) + (unit or min(norm_inf(point), 1.0)) * least * lengths
     # Two huge terms that cancel are no scale: the row must also hold if all its coefficients were its median.
     needed = (misses - ROOM * (ROUNDING + space.data_eps) * terms - tol * bare) / (ROOM * tol * lengths)
     is_inflated = 2 * np.bincount(owners, sizes >= needed[owners], count) <= counts
@@ -61,20 +67,22 @@ def relative_miss(leaf: Operator, space: Space, x: Tensor, tol: float) -> float:
 
 
 def largest_row_miss(
-    operator: Operator, space: Space, x: Tensor, tol: float, stored: Collection[Operator] = ()
+    operator: Operator, space: Space, x: Tensor, tol: float, stored: Collection[Operator] = (), unit: float = 0.0
 ) -> float:
     """The largest `relative_miss` of this rank's rows.
 
-    An On or Each counts if its matrix is cheap to build, or is known to be one of the `stored`.
+    An On or Each counts if its matrix is cheap to build, or is known to be one of the `stored`. Bounds that hold
+    within `tol` in the units of their part hide nothing, and need no matrix.
     """
 
-    def leaves(unit: Operator) -> Iterable[Operator]:
-        if isinstance(unit, Piece) and unit.view.index is None:
-            return unit.leaves() if unit in stored or unit.view.size * space.size <= MOST_ENTRIES else ()
-        return unit.local.leaves() if isinstance(unit, Sharded) else unit.leaves()
+    def leaves(own: Operator) -> Iterable[Operator]:
+        if isinstance(own, Piece) and own.view.index is None and own not in stored:
+            is_met = type(own.inner) is Box and own.inner.violation(own.view(space.shaped(x))) <= tol
+            return () if is_met or own.view.size * space.size > MOST_ENTRIES else own.leaves()
+        return own.local.leaves() if isinstance(own, Sharded) else own.leaves()
 
-    blocks = [leaf for unit in units_of(operator) for leaf in leaves(unit) if isinstance(leaf, RowBlock)]
-    return max((relative_miss(block, space, x, tol) for block in blocks), default=0.0)
+    blocks = [leaf for own in units_of(operator) for leaf in leaves(own) if isinstance(leaf, RowBlock)]
+    return max((relative_miss(block, space, x, tol, unit) for block in blocks), default=0.0)
 
 
 def linear_leaves(structure: Structure) -> list[Operator]:
@@ -127,7 +135,7 @@ def feasibility_of(problem: Problem, x: Tensor, tol: float) -> Evidence:
     if not (is_near and 0 < violation <= tol) or shards_of(problem.operator):
         return Evidence(violation if is_near else ROOM * tol, 0.0, tol)
     space = Space(x, widest_dtype(x.device))
-    primal = max(violation, largest_row_miss(problem.operator, space, space.flat(x), tol))
+    primal = max(violation, largest_row_miss(problem.operator, space, space.flat(x), tol, unit=1.0))
     return Evidence(violation, 0.0, tol, residuals=Residuals(primal, 0.0, 0.0))
 
 

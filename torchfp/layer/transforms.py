@@ -82,7 +82,8 @@ def unwrapped(run: Callable[[], Any], where: Tensor | None = None, reads: Sequen
     """
     if not is_transformed():
         return run()
-    known = [*([] if where is None else [where]), *reads]
+    # Of plain tensors only leaves may be inputs, or a gradient would count both for a tensor and for its leaves.
+    known = [*([] if where is None else [where]), *filter(is_functorch_wrapped_tensor, reads)]
     layouts = []
 
     def graph(*leaves: Tensor) -> Graph:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from torchfp.evidence.assumptions import is_replayed
 from torchfp.evidence.split import Multipliers
@@ -66,7 +67,8 @@ def solve(
     require_instance(solver, Solver, "solver", "such as MESCoM()")
     if warm_start is not None:
         require_instance(warm_start, Result, "warm_start", "from an earlier solve; a point goes in x0")
-        x0 = warm_start.x if x0 is None else x0
+        if x0 is None:
+            x0, warm_start = (warm_start.x, warm_start) if _fits(problem, warm_start.x) else (None, None)
     if time_limit is None or time_limit == math.inf:
         seconds = math.inf
     else:
@@ -80,6 +82,12 @@ def solve(
         result = _solve(problem, x0, solver, request, began, watchers, checkpointer)
         store.leave_with(result)
     return result
+
+
+def _fits(problem: Problem, x: Data) -> bool:
+    """False if the problem is known to have another number of variables than the point."""
+    is_plain = isinstance(x, Tensor) and not x.is_complex()
+    return not is_plain or problem.shape is None or math.prod(problem.shape) == x.numel()
 
 
 def _solve(

@@ -47,7 +47,7 @@ class Search:
     def __init__(self, reformulation: Reformulation, request: Request, inner: str) -> None:
         self.reformulation, self.structure, self.request = reformulation, reformulation.structure, request
         self.constraints = constraints = Constraints(self.structure, flat_host(reformulation.start), request)
-        is_sparse_program = constraints.holds_all_rows and not self.structure.sets and inner in ("auto", "interior")
+        is_sparse_program = constraints.holds_all_rows and inner in ("auto", "interior")
         self.inner_tolerance = constraints.inner_tolerance
         self.field = host_field(self.structure, constraints.start, request, is_sparse_program)
         self.scanner = scanner = Scanner(constraints)

@@ -36,7 +36,7 @@ from torchfp.utils.devices import has_float64
 _DENSE_SIZE = 1500  # variables, up to which Newton steps are quick whatever the structure
 _PROGRAM_SIZE = 20_000  # the same for a program of matrices, which ActiveCuts hands to an interior method whole
 _TALL = 10  # rows for each variable: then few of them matter, which is what a working set is for
-_MANY_KINKS = 300  # with fewer, their epigraphs are cheap to factor
+_MANY_KINKS = 100  # with fewer, their epigraphs are cheap to factor
 _QUICK_STEP = 0.5  # estimated seconds. InteriorPoint cannot stop within a step, so a slower one gets no turn
 _MANY_ROWS = 1000  # with fewer constraints, Newton steps on a smooth function need only products too
 _STEPS_AT_KINKS, _STEPS = 500, 5000  # that PrimalDual takes when it goes well; otherwise Newton steps finish its run

@@ -67,7 +67,7 @@ class SemidefiniteBlock:
             crossed *= of_i[j]
             return self._rows @ (self._rows @ np.add(products, crossed, out=products)).T / 2
         scaled = self._G.T @ self._rows.reshape(-1, self.order, self.order) @ self._G
-        scaled = (scaled + scaled.swapaxes(1, 2)).reshape(len(scaled), -1) / 2
+        scaled = (scaled + scaled.swapaxes(1, 2)).reshape(len(scaled), self.order**2) / 2
         return scaled @ scaled.T
 
     def target(self, level: float, is_corrected: bool) -> ndarray:

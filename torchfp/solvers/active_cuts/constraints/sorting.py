@@ -26,7 +26,7 @@ NEAR = 2.0  # rows within this many times the violation of x count as near
 _SMALL_ENTRIES = 20_000  # a block this small is held faster than it is scanned
 _SPREAD_ENTRIES = 5000  # in the rows that a scan takes from all violated ones, which cost a round next to nothing
 _WHOLE_ENTRIES = 10**5  # the same for a sparse block of a linear program, or of a small quadratic one
-_CONIC_ENTRIES = 10**6  # the same beside the cones of kinks, where each round starts cold
+_LIFTED_ENTRIES = 10**6  # the same with epigraph variables, each of which has an active row
 _ROWS_A_VARIABLE, _SPARE_ROWS = 4, 2000  # with fewer sparse rows than this, most will be needed anyway
 _DENSE_CUT_SHARE = 1 / 3  # of the variables: more dense cuts at once would mostly be dropped again
 _DENSE_CUT_ENTRIES, _FEWEST_DENSE_CUTS = 2**24, 100  # bound the memory of one round's cuts
@@ -80,7 +80,7 @@ class Constraints:
         if block.count > _ROWS_A_VARIABLE * self.size + (_SPARE_ROWS if self.size > SMALL_SIZE else 0):
             return False
         is_lifted = self.structure.given is not self.structure
-        if self.structure.sets and is_lifted and block.count * self.size <= _CONIC_ENTRIES:
+        if is_lifted and block.count * self.size <= _LIFTED_ENTRIES:
             return True
         sample = block.entries[:: max(1, block.count // SAMPLED_ROWS)]
         return block.is_sparse or torch.count_nonzero(sample).item() < SPARSE_BELOW * sample.numel()

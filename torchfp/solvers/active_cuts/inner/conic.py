@@ -41,9 +41,9 @@ class _ConeRows(NamedTuple):
 
 def fits_conic(sub: Subproblem) -> bool:
     """Whether Clarabel can take the subproblem at a bearable cost."""
-    matrices = [matrix for matrix in (sub.H.matrix, sub.A) if matrix is not None]
+    matrices = [matrix for matrix in (sub.H.matrix, sub.H.factor, sub.A) if matrix is not None]
     entries = sum(matrix.nnz if sp.issparse(matrix) else int(np.count_nonzero(matrix)) for matrix in matrices)
-    is_plain = sub.H.symmetric and not sub.H.products and entries <= _MOST_ENTRIES
+    is_plain = sub.H.symmetric and not sub.H.without_factor().products and entries <= _MOST_ENTRIES
     return is_plain and all(_is_conic(*member.parts) for member in sub.sets)
 
 
@@ -75,6 +75,10 @@ class ConicInteriorPoint:
 
 def _clarabel(sub: Subproblem, blocks: list[_ConeRows], is_careful: bool) -> tuple[ndarray, list[ndarray], bool] | None:
     """The move, each block's multipliers, and whether they are a ray."""
+    count, squares = len(blocks), 0 if sub.H.factor is None else sub.H.factor.shape[0]
+    if sub.H.factor is not None:  # ‖Fd‖² is ‖e‖² with e = Fd, and these variables come last
+        minus_one = diagonal_matrix(-np.ones(squares))
+        blocks = [*blocks, _ConeRows(sub.H.factor, np.zeros(squares), [clarabel.ZeroConeT(squares)], minus_one)]
     extras = np.cumsum([sub.size, *(0 if block.B is None else block.B.shape[1] for block in blocks)])
     entries, first = [], 0
     for block, start in zip(blocks, extras, strict=False):
@@ -87,6 +91,8 @@ def _clarabel(sub: Subproblem, blocks: list[_ConeRows], is_careful: bool) -> tup
     size, scale = extras[-1], max(norm_inf(sub.gradient), norm_inf(sub.H.sizes)) or 1.0
     A = sp.csc_array((values, (rows, columns)), shape=(first, size))
     rows, columns, values = entries_of(sub.H.to_dense() if isinstance(sub.H.matrix, ndarray) else sub.H.to_sparse())
+    last = np.arange(size - squares, size)
+    rows, columns, values = np.r_[rows, last], np.r_[columns, last], np.r_[values, np.ones(squares)]
     is_upper = rows <= columns
     P = sp.csc_array((values[is_upper] / scale, (rows[is_upper], columns[is_upper])), shape=(size, size))
     settings = clarabel.DefaultSettings()
@@ -117,7 +123,7 @@ def _clarabel(sub: Subproblem, blocks: list[_ConeRows], is_careful: bool) -> tup
     if "DualInfeasible" in status or not (np.isfinite(move).all() and np.isfinite(duals).all()):
         return None
     is_ray = "PrimalInfeasible" in status
-    return move * (not is_ray), np.split(duals, np.cumsum([len(block.b) for block in blocks])[:-1]), is_ray
+    return move * (not is_ray), np.split(duals, np.cumsum([len(block.b) for block in blocks]))[:count], is_ray
 
 
 def _stopping(sub: Subproblem, raised: list[BaseException]) -> Generator[bool, Any, None]:

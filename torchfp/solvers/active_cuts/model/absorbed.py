@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from torchfp.structure.curvature import Curvature
 
 _DOMINATED = 1e-3  # if the equations leave less of the field than this share, its size is misleading
 _MOST_EQUATIONS = 500  # their Gram matrix is factored on suspicion, which must cost little
-_RIDGE = 1e-12  # for repeated equations
 _CLIP_FACTOR = 1e4  # times the other terms: a gradient that large still keeps a variable on its bound
 
 
@@ -26,8 +24,9 @@ class Equations:
     def __init__(self, E: Matrix, serials: ndarray, fitted: ndarray | None = None) -> None:
         """Only the `fitted` variables decide which multiple is taken out; by default all."""
         self.E, self.serials, self._fitted = E, serials, E if fitted is None else scale_columns(E, 1.0 * fitted)
-        gram = dense(self._fitted @ self._fitted.T) + _RIDGE * np.eye(len(serials))
-        self._solve = partial(scipy.linalg.cho_solve, scipy.linalg.cho_factor(gram), check_finite=False)
+        # Pivoting picks independent equations. A ridge would amplify the rounding along dependent ones.
+        factor, order, rank, _ = scipy.linalg.lapack.dpstrf(dense(self._fitted @ self._fitted.T))
+        self._factor, self._independent = factor[:rank, :rank], order[:rank] - 1
 
     @classmethod
     def of(cls, rows: WorkingSet, fitted: ndarray | None = None) -> Equations | None:
@@ -54,6 +53,12 @@ class Equations:
     def along(self, vectors: ndarray) -> ndarray:
         """The part of a vector, or of each column, in the null space of the equations."""
         return vectors - self.E.T @ self.weights(vectors)
+
+    def _solve(self, products: ndarray) -> ndarray:
+        weights = np.zeros_like(products)
+        own = products[self._independent]
+        weights[self._independent] = scipy.linalg.cho_solve((self._factor, False), own, check_finite=False)
+        return weights
 
     def _dominate(self, value: ndarray, entries: Any) -> bool:
         return norm_inf(self.along(value)[entries]) < _DOMINATED * norm_inf(value[entries])
