@@ -64,3 +64,11 @@ def test_a_network_with_little_fill_is_factored():
     assert "Engine: ActiveCuts" in fp.explain(
         fp.NearestPoint(np.ones(len(tails)), [fp.Hyperplanes(A, 1), fp.Box(-9e4)])
     )
+
+
+def test_warm_dense_rounds_count_as_cheap_and_keep_their_turn():
+    random = np.random.default_rng(0)
+    A = random.uniform(-5, 5, (10_000, 1000))
+    b = np.linalg.norm(A, axis=1) * random.uniform(0.1, 1, len(A))
+    result = fp.solve(fp.NearestPoint(random.normal(0, 2, 1000), fp.HalfSpaces(A, b)))
+    assert result.status == "solved" and "had a turn" not in result.reason

@@ -99,7 +99,7 @@ class Search:
         # 1. Solve the model over the working set.
         sub = self.subproblem()
         answer = self.inner.solve(sub, replace(self.guess, y=scanner.rows.y))
-        self.work += sub.work + answer.solution.work
+        self.work += sub.work(answer.solution)
         x = self.constraints.moved(model.x, answer.solution)
         self.guess = replace(answer.solution, x=x)
         last = Round(self.guess, replace(scanner.rows, y=self.guess.y))

@@ -17,6 +17,7 @@ from numpy import ndarray
 from torchfp.kernels import dual as kernels
 from torchfp.kernels.storage import kernel_rows
 from torchfp.linalg.arrays import TINY, dense, excess
+from torchfp.linalg.gram import cholesky_work
 from torchfp.solvers.active_cuts.inner.subproblem import SLACK_ROUNDING, Solution, Subproblem
 from torchfp.solvers.active_cuts.inner.whitened import WhitenedProblem, Whitening
 from torchfp.splitting.costs import OF_A_PRODUCT
@@ -39,10 +40,12 @@ _GRAM_COLUMNS = 256
 class _DualMethod:
     def __init__(self) -> None:
         self._whitening: Whitening | None = None
+        self._entries_read = 0.0
 
     def whitening(self, sub: Subproblem) -> Whitening:
         if self._whitening is None or self._whitening.H is not sub.H:
             self._whitening = Whitening(sub.H)
+            self._entries_read += 0 if sub.H.is_diagonal else cholesky_work(sub.size)
         return self._whitening
 
     def ascend(self, view: WhitenedProblem, distance: float, most_passes: int, cautious: bool) -> tuple[ndarray, float]:
@@ -56,6 +59,7 @@ class _DualMethod:
         for check in range(max(1, most_passes // _PASSES_A_CHECK)):
             passes = _PASSES_A_CHECK if check else 1
             steps.append(kernels.ascend(kernel_rows(view.N), view.lower, view.upper, passes, *state))
+            self._entries_read += passes * view.N.size
             step, half = steps[-1], (check + 1) // 2
             rate = math.log(steps[check - half] / step) / (half * _PASSES_A_CHECK) if half and step else 0.0
             error = step / min(1.0, max(rate, _SLOWEST_RATE)) if cautious else step
@@ -99,6 +103,7 @@ class DualActiveSet(_DualMethod):
         self._factored: tuple[Whitening, ndarray, ndarray] | None = None  # the names of the active rows, and R
 
     def solve(self, sub: Subproblem, guess: Solution) -> Solution | None:
+        self._entries_read = 0.0
         whitening = self.whitening(sub)
         if not whitening.exists:
             return None
@@ -110,7 +115,7 @@ class DualActiveSet(_DualMethod):
             outside = np.abs(excess(solution.x, sub.floor, sub.ceiling)) > 2 * SLACK_ROUNDING * sub.length(solution.x)
             joined = np.union1d(columns, np.flatnonzero(outside))
             if len(joined) == len(columns) or sub.expired():
-                return solution
+                return replace(solution, work=OF_A_PRODUCT * self._entries_read)
             columns, guess = joined, solution
 
     def _solve(self, view: WhitenedProblem, guess: Solution) -> Solution | None:
@@ -124,6 +129,7 @@ class DualActiveSet(_DualMethod):
                 return view.solution(u, is_partial=needed > 0)
         Z = None if inverse is None else N @ inverse.T
         chosen, R = factored or _factor_guess(N, Z, view.y)
+        self._entries_read += N.size + (0 if factored else cholesky_work(len(chosen)))
         active = np.concatenate([chosen, np.zeros(len(R) - len(chosen), dtype=np.int64)])
         of_rows, of_bounds = sub.roundings(guess.x)
         rows = (N, view.lower, view.upper, np.concatenate([of_rows, of_bounds[view.columns]]) / view.norms)
@@ -135,8 +141,9 @@ class DualActiveSet(_DualMethod):
             )
             if outcome != kernels.UNFINISHED:
                 break
+            self._entries_read += share * N.size
             if sub.expired() or (done + share) * N.size > _ROUND_ENTRIES:
-                return replace(view.solution(u, is_partial=True), work=OF_A_PRODUCT * done * N.size)
+                return view.solution(u, is_partial=True)
         if outcome == kernels.OPTIMAL and count:
             self._factored = (view.whitening, view.names[active[:count]], R)
         return None if outcome == kernels.UNFINISHED else view.solution(u, is_ray=outcome == kernels.INFEASIBLE)

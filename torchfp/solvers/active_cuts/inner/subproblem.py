@@ -80,7 +80,7 @@ class Solution:
     is_ray: bool = False  # the multipliers are a candidate proof of infeasibility instead
     is_partial: bool = False  # the method is doing well but has used its share of work for this round
     error: float | None = None  # if the method knows it, which spares a costly projection
-    work: float = 0.0  # rough seconds, if it took more than a round usually does
+    work: float = 0.0  # estimated seconds, if the method counted its work
 
     @property
     def is_finite(self) -> bool:
@@ -132,9 +132,10 @@ class Subproblem:
         is_slim = F is None or F.shape[0] ** 2 * self.size <= _SLIM_WORK  # its rows go last, whatever their pattern
         return fills_in(self.H.matrix, self.A if is_slim else sparse_stack([self.A, F]))
 
-    @property
-    def work(self) -> float:
-        """The estimated seconds of a round."""
+    def work(self, solution: Solution) -> float:
+        """The estimated seconds of a round: as its method counted them, or else those of some factorisations."""
+        if solution.work:
+            return _OF_A_ROUND + solution.work
         matrices = [each for each in (self.A, self.H.matrix, self.H.factor) if each is not None]
         order = self.size if isinstance(self.H.matrix, ndarray) else min(self.size, len(self.lower), _DENSE_ORDER)
         entries = self.size + sum(each.size / (BLAS if isinstance(each, ndarray) else 1) for each in matrices)
