@@ -64,3 +64,14 @@ def test_rows_that_do_not_meet_get_a_certificate():
 def test_an_objective_without_a_minimum_is_handed_over_and_diverges():
     result = fp.solve(fp.Minimize(lambda x: (A @ x - b).abs().mean() - 9 * x[0], shape=12))
     assert result.status == "diverged" and "InteriorPoint stalled" in result.reason
+
+
+@pytest.mark.parametrize("loss", [torch.abs, torch.square, torch.nn.functional.softplus])
+@pytest.mark.parametrize("inside", [fp.L1Ball(2), fp.Each(fp.Simplex()), fp.Each(fp.L1Ball(0.1))], ids=str)
+def test_entries_that_a_set_holds_at_zero_are_exactly_zero(loss, inside):
+    random = np.random.default_rng(0)
+    A = torch.from_numpy(random.normal(size=(120, 60)))
+    b = A[:, :3].sum(1) + torch.from_numpy(random.normal(0, 0.3, 120))
+    result = fp.solve(fp.Minimize(lambda x: loss(A @ x.flatten() - b).sum(), inside, shape=(15, 4)))
+    assert result.status == "solved"
+    assert (result.x == 0).sum() == (result.x.abs() < 1e-7).sum() > 5

@@ -33,7 +33,9 @@ def test_every_route_solves_the_same_system(route, part):
         K = np.block([[whole + np.diag(H.diagonal + shift), A.T.toarray()], [A.toarray(), np.diag(-give)]])
         expected = np.zeros(len(right))
         expected[used] = np.linalg.solve(K[used][:, used], right[used])
-        assert system.factor(shift, give, give < 0.3)(right) == pytest.approx(expected, abs=1e-9)
+        assert np.concatenate(system.factor(shift, give, give < 0.3)(*np.split(right, [len(shift)]))) == pytest.approx(
+            expected, abs=1e-9
+        )
 
 
 @pytest.mark.parametrize("has_bounds", [False, True])

@@ -58,7 +58,7 @@ class Image:
         """This function minus `z[columns]`, with one column for each row."""
         size = max(self.A.shape[1], int(columns.max(initial=-1)) + 1)
         if not sp.issparse(self.A) and size <= 2 * self.A.shape[1]:
-            A = padded(self.A, size).copy()
+            A = padded(self.A, size) if size > self.A.shape[1] else self.A.copy()
             A[np.arange(len(columns)), columns] -= 1
             return Image(A, self.offset)
         return Image(padded(sp.csr_array(self.A), size) - unit_rows(columns, size), self.offset)

@@ -127,11 +127,9 @@ def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
     A *= row_scales[:, None]
     scaled = Curvature(0 * scales, np.nan_to_num(M[free][:, free]) * scales * scales[:, None], symmetric=False)
     solve = KktSystem(scaled, A).factor(0 * scales, np.full(len(A), ROUNDING * ROOM**2), np.ones(len(A), dtype=bool))
-    targets = np.zeros((2, len(free) + len(A)))
-    targets[:, : len(free)] = np.array([-kkt.residual, of_sets])[:, free] * scales
-    targets[1, len(free) :] = kkt.net_slacks[rows] * row_scales * A.any(axis=1)
-    steps = np.zeros((2, size))
-    steps[:, free] = [solve(target)[: len(free)] * scales for target in targets]
+    slacks, steps = kkt.net_slacks[rows] * row_scales * A.any(axis=1), np.zeros((2, size))
+    for step, top, bottom in zip(steps, (-kkt.residual, of_sets), (0 * slacks, slacks), strict=True):
+        step[free] = solve(top[free] * scales, bottom)[0] * scales
     return steps
 
 

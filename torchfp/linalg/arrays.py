@@ -23,7 +23,13 @@ SAMPLED_ROWS = 16  # enough to tell whether a dense matrix is mostly zeros
 
 def norm_inf(values: ndarray) -> float:
     """The ∞-norm; 0 for no entries, NaN if any entry is."""
-    return float(np.maximum.reduce(np.abs(values), axis=None, initial=0.0))
+    sizes = np.abs(values)
+    return float(sizes.item(sizes.argmax())) if sizes.size else 0.0  # `max` takes three times as long on a short vector
+
+
+def least(values: ndarray) -> float:
+    """The least entry; 0 for no entries, NaN if any entry is."""
+    return float(values.item(values.argmin())) if values.size else 0.0
 
 
 def excess(values: ndarray, lower: ndarray, upper: ndarray) -> ndarray:

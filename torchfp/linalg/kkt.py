@@ -41,6 +41,7 @@ from torchfp.structure.curvature import Curvature
 from torchfp.trace.reuse import reused
 
 Solve = Callable[[ndarray], ndarray]
+KktSolve = Callable[[ndarray, ndarray], tuple[ndarray, ndarray]]  # from top and bottom to x and y
 
 _SPARSE_WORK = 30  # of a sparse factorisation that does not fill in, for each entry, in entries of a product
 _MOST_DENSE = 4000  # unknowns; a larger dense factorisation takes seconds, and cannot be cut short
@@ -93,7 +94,7 @@ class KktSystem:
             if work < min(works.values()) and not self._fills_in(A):
                 works["sparse"] = work
         self.route, self.work = min(works.items(), key=lambda pair: pair[1])
-        self._factored: tuple[ndarray, ndarray, Solve] | None = None
+        self._factored: tuple[ndarray, ndarray, KktSolve] | None = None
         self._ldl: Any = None
 
     @classmethod
@@ -107,36 +108,36 @@ class KktSystem:
 
     def factor(
         self, shift: ndarray, dual_shift: ndarray, is_kept: ndarray | None = None, blocks: Sequence[InverseBlock] = ()
-    ) -> Solve:
-        """A function from (top, bottom) to (x, y), each concatenated. It is valid until the next factorisation.
+    ) -> KktSolve:
+        """A function from top and bottom to x and y. It is valid until the next factorisation.
 
         `is_kept` marks rows whose dual shift is so small that eliminating them would cost digits. A singular system
         gives values that are not finite.
         """
         last = self._factored
-        size = len(shift)
         spare = np.zeros(self.rows.shape[0] - self.count)
         if last and not blocks and np.array_equal(last[0], shift) and np.array_equal(last[1], dual_shift):
             return last[2]
         diagonal = self.H.diagonal + shift
-        dual_shifts = np.concatenate([dual_shift, spare + 1])
+        dual_shifts = np.concatenate([dual_shift, spare + 1]) if len(spare) else dual_shift
         try:
             if self.route == "primal":
                 solve = self._primal(diagonal, dual_shifts, np.flatnonzero(False if is_kept is None else is_kept))
             elif self.route == "dual":
                 solve = self._dual(diagonal, dual_shifts, blocks)
             else:
-                solve = self._ldl_of(diagonal, dual_shifts) if self.is_symmetric else self._lu_of(diagonal, dual_shifts)
+                solve = _in_parts((self._ldl_of if self.is_symmetric else self._lu_of)(diagonal, dual_shifts))
         except RuntimeError:
-            return lambda right: right * math.nan
-        self._factored = (
-            shift,
-            dual_shift,
-            lambda right: solve(np.concatenate([right, spare]))[: size + len(dual_shift)],
-        )
+            return lambda top, bottom: (top * math.nan, bottom * math.nan)
+
+        def without_spare(top: ndarray, bottom: ndarray) -> tuple[ndarray, ndarray]:
+            x, y = solve(top, np.concatenate([bottom, spare]))
+            return x, y[: len(bottom)]
+
+        self._factored = shift, dual_shift, without_spare if len(spare) else solve
         return self._factored[2]
 
-    def _primal(self, diagonal: ndarray, dual_shift: ndarray, kept: ndarray) -> Solve:
+    def _primal(self, diagonal: ndarray, dual_shift: ndarray, kept: ndarray) -> KktSolve:
         size = len(diagonal)
         free = np.flatnonzero(diagonal < math.inf)
         weights = 1 / dual_shift
@@ -157,18 +158,17 @@ class KktSystem:
             M = np.block([[M, border.T], [border, np.diag(-dual_shift[kept])]])
         inner = factor_dense(M, self.is_symmetric and not len(kept))
 
-        def solve(right: ndarray) -> ndarray:
-            top, bottom, x = right[:size], right[size:], np.zeros(size)
+        def solve(top: ndarray, bottom: ndarray) -> tuple[ndarray, ndarray]:
+            x = np.zeros(size)
             found = inner(np.concatenate([(top + self._columns_transposed @ (weights * bottom))[free], bottom[kept]]))
             x[free] = found[: len(free)]
             y = weights * (self.rows @ x - bottom)
             y[kept] = found[len(free) :]
-            return np.concatenate([x, y])
+            return x, y
 
         return solve
 
-    def _dual(self, diagonal: ndarray, dual_shift: ndarray, blocks: Sequence[InverseBlock]) -> Solve:
-        size = len(diagonal)
+    def _dual(self, diagonal: ndarray, dual_shift: ndarray, blocks: Sequence[InverseBlock]) -> KktSolve:
         used = np.flatnonzero(dual_shift < math.inf)
         weights = 1 / diagonal
         if self.columns is not self.rows or weights.min() < 0:
@@ -189,10 +189,10 @@ class KktSystem:
                 x[block.index] = block.solve(top[block.index])
             return x
 
-        def solve(right: ndarray) -> ndarray:
-            top, y = right[:size], np.zeros(len(dual_shift))
-            y[used] = inner((self.rows @ of_variables(top) - right[size:])[used])
-            return np.concatenate([of_variables(top - self._columns_transposed @ y), y])
+        def solve(top: ndarray, bottom: ndarray) -> tuple[ndarray, ndarray]:
+            y = np.zeros(len(dual_shift))
+            y[used] = inner((self.rows @ of_variables(top) - bottom)[used])
+            return of_variables(top - self._columns_transposed @ y), y
 
         return solve
 
@@ -272,6 +272,10 @@ def factor_dense(matrix: ndarray, may_be_definite: bool) -> Solve:
             return lambda right: scipy.linalg.lapack.dpotrs(factor, right, lower=True)[0]
     lu, pivots, _ = scipy.linalg.lapack.dgetrf(matrix.T, overwrite_a=True)  # its transpose is in LAPACK's order
     return lambda right: scipy.linalg.lapack.dgetrs(lu, pivots, right, trans=1)[0]
+
+
+def _in_parts(solve: Solve) -> KktSolve:
+    return lambda top, bottom: ((found := solve(np.concatenate([top, bottom])))[: len(top)], found[len(top) :])
 
 
 def _dense_work(eliminated: Matrix, order: int) -> float:

@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _users = 0
-_saved: list[int] = []
+_saved: list[tuple[Any, int]] = []
 
 
 @functools.cache
@@ -32,8 +32,8 @@ def single_threaded_blas() -> Iterator[None]:
     global _users
     with _lock:
         if _users == 0:
-            _saved[:] = [pool.get_num_threads() for pool in _pools()]
-            for pool in _pools():
+            _saved[:] = [(pool, threads) for pool in _pools() if (threads := pool.get_num_threads()) != 1]
+            for pool, _ in _saved:
                 pool.set_num_threads(1)
         _users += 1
     try:
@@ -42,5 +42,5 @@ def single_threaded_blas() -> Iterator[None]:
         with _lock:
             _users -= 1
             if _users == 0:
-                for pool, threads in zip(_pools(), _saved, strict=True):
+                for pool, threads in _saved:
                     pool.set_num_threads(threads)

@@ -32,6 +32,7 @@ _LEAVING = names("numpy tolist __array__ __dlpack__ data_ptr untyped_storage sto
 _FROM_LISTS = names("tensor as_tensor asarray new_tensor")
 _RESHAPES = (aten.view.default, aten._unsafe_view.default, aten._reshape_alias.default)
 _BY_STRIDES = names("as_strided")  # their arguments hold only for this layout in memory
+_BOUND = PRODUCTS | names("sum select unsqueeze permute t transpose cat stack")
 _IN_PYTHON = {"_local_scalar_dense": "item, or a branch on a value"}
 
 
@@ -105,7 +106,7 @@ def _schema_of(func: Any) -> _Schema:
         return _Schema("reshape", lambda tensor, shape, *_: tensor.reshape(shape), (), False)
     name = name.removesuffix("_") if is_in_place else name
     pure = getattr(aten, name, None) if written else func
-    if not written and (torch.Tag.pointwise in func.tags or name in PRODUCTS):  # torch's own binding is called faster
+    if not written and (torch.Tag.pointwise in func.tags or name in _BOUND):  # torch's own binding is called faster
         pure = getattr(torch._C._VariableFunctions, name, pure)
     return _Schema(name, pure, () if torch.Tag.inplace_view in func.tags else written, is_in_place)
 

@@ -47,9 +47,9 @@ class Search:
     def __init__(self, reformulation: Reformulation, request: Request, inner: str) -> None:
         self.reformulation, self.structure, self.request = reformulation, reformulation.structure, request
         self.constraints = constraints = Constraints(self.structure, flat_host(reformulation.start), request)
-        is_sparse_program = constraints.holds_all_rows and inner in ("auto", "interior")
+        takes_factor = constraints.holds_all_rows and inner in ("auto", "interior")
         self.inner_tolerance = constraints.inner_tolerance
-        self.field = host_field(self.structure, constraints.start, request, is_sparse_program)
+        self.field = host_field(self.structure, constraints.start, request, takes_factor)
         self.scanner = scanner = Scanner(constraints)
         self.inner = InnerDriver(
             inner, constraints.holds_all_rows, lambda ray: find_certificate(constraints, scanner.rows, ray)
@@ -151,7 +151,7 @@ class Search:
         )
 
     def _examined(self, some: Round) -> tuple[Round, Evidence]:
-        """A round and its evidence, with entries snapped to nearby bounds and kinks unless that spoils the evidence."""
+        """A round and its evidence, with x snapped to near bounds, kinks and faces unless that spoils the evidence."""
         found, tol = some.solution, self.inner_tolerance.tol
         snap_distance = tol * min(self.inner_tolerance.length(found.x), 1.0) / ROOM
         x = found.x.copy()
@@ -163,6 +163,10 @@ class Search:
         if self.field.is_affine:
             pressed = active_bounds(found.bound_y, self.constraints.floor, self.constraints.ceiling)
             x = np.where((found.bound_y != 0) & (np.abs(x - pressed) <= snap_distance), pressed, x)
+        for source, normal in zip(self.structure.sets, found.normals, strict=True):
+            if normal.any() and (is_small := (x != 0) & (np.abs(x) <= snap_distance)).any():
+                outside = self.structure.space.flat(x + normal * (snap_distance / tol / norm_inf(normal)))
+                x[is_small & (flat_host(self.structure.project(source, outside)) == 0)] = 0.0
         is_moved = (x != found.x).any()
         clean = replace(some, solution=replace(found, x=self.constraints.inside_bounds(x))) if is_moved else some
         evidence = self.examine(clean)

@@ -8,6 +8,7 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
+from torchfp.atoms.maximum import Max
 from torchfp.canon.convexity import obstacle_to_convexity
 from torchfp.distributed.leading import is_leading
 from torchfp.distributed.sharded import Sharded, shards_of
@@ -88,7 +89,8 @@ def _may_suit(problem: Problem, x: Tensor) -> bool:
     formula = potential_of(problem, space, bounds, space.flat(x)) if isinstance(problem, Minimize) else None
     if not (formula and formula.is_exact) or formula.may_hide_poles:
         return False
-    kinks = sum(node.args[0].numel for node in formula.composition.kinks)
+    sites = [node for node in formula.composition.kinks if type(node.op) is not Max or node.args[0].shape[-1] == 2]
+    kinks = sum(node.args[0].numel for node in sites)
     entries = sum(own.numel for node in formula.composition.nodes if node.name in ("mv", "mm") for own in node.operands)
     is_large = kinks > _MANY_KINKS or (x.numel() > FEW_VARIABLES and (kinks > 0 or entries > MANY_ENTRIES))
     return entries > 0 and is_large and not obstacle_to_convexity(formula, space.flat(x))

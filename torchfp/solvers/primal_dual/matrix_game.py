@@ -102,9 +102,7 @@ def _solve(B: ndarray, x: ndarray, y: ndarray, request: Request) -> tuple[ndarra
     lower = np.concatenate([np.full(count, -math.inf), [1.0], zeros[1:]])
     pieces = Pieces.of_bounds(lower, np.concatenate([np.zeros(count), [1.0], zeros[1:] + math.inf]))
     cost, diagonal_scaling = np.append(zeros[1:], 1.0), np.append(zeros[1:] + size, 1.0)
-    program = PiecewiseProgram(
-        KktSystem(Curvature(zeros), A, 1), cost, (np.arange(size), np.ones(size)), pieces, diagonal_scaling
-    )
+    program = PiecewiseProgram(KktSystem(Curvature(zeros), A, 1), cost, pieces, diagonal_scaling)
     path = Mehrotra(program, np.append(x, (scaled @ x).max()), size=_WARM / size**0.5)
     x, y = path.x, path.y
     for _ in range(_STEPS):

@@ -13,11 +13,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy import ndarray
 
-from torchfp.linalg.arrays import EPS, TINY, inverse, norm_inf
+from torchfp.linalg.arrays import EPS, TINY, inverse, least, norm_inf
 from torchfp.solvers.programs.program import PiecewiseProgram
 from torchfp.solvers.programs.semidefinite import SemidefiniteBlock
 
 _TO_BOUNDARY, _CAUTION = 0.995, 0.1  # of the step that would end on it, and what a short one leaves out beside cones
+_SPREAD = 1e-6  # of the first gap: the weights then span so many orders that a direction needs a refinement
 _CENTERING = 3  # Mehrotra's exponent
 _FEW_CHANGES, _CLOSED = 3, 1e-11  # of the face in one step, and of the first gap
 
@@ -64,8 +65,6 @@ class Mehrotra:
         for cone in cones:
             self.x[cone.index] = cone.start(size, program.diagonal_scaling)
             self._is_fixed[cone.index] = True  # type: ignore[index]
-        # In a linear program x and y may take steps of different lengths.
-        self._is_linear = program.H.is_diagonal and not (pieces.inverse_curvature.any() or program.H.sizes.any())
         self._degree = max(len(self._sides) + sum(cone.order for cone in cones), 1)
         self.first_gap, self.length = self.gap, 1.0
         self._is_limit, self._changes = np.ones(len(far), dtype=bool), len(far)
@@ -103,20 +102,27 @@ class Mehrotra:
                 own[cone.index] = cone.target(level, is_final)
             offsets = offsets + program.matvec(own) if self.cones else offsets
             dx, dy = newton(dual, offsets)
-            if is_final:  # one refinement, since the weights span many orders
+            if is_final and gap < _SPREAD * self.first_gap:
                 left = dual + program.H @ dx + program.rmatvec(dy) + program.ridge * dx
                 missed = offsets + program.matvec(dx) - dy / weights
                 more = newton(left if self._is_fixed is None else left * ~self._is_fixed, missed)
                 dx, dy = dx + more[0], dy + more[1]
-            d_rooms = -self._signs * dy[self._sides]
+            d_rooms = -self._signs * dy.take(self._sides)
             d_slacks = wanted - ratios * d_rooms
-            rates = np.array([-(d_slacks / slacks).min(initial=0.0), -(d_rooms / rooms).min(initial=0.0)])
+            rates = np.array([-least(d_slacks / slacks), -least(d_rooms / rooms)])
             if self.cones and np.isfinite(dx).all():
                 left = dual + program.rmatvec(dy)
                 rates = np.max(
                     [rates, *(cone.follow((dx + own)[cone.index], left[cone.index]) for cone in self.cones)], 0
                 )
-            return dx + own, dy, d_slacks, d_rooms, 1 / np.maximum(rates, EPS if self._is_linear else max(*rates, EPS))
+            # In a minimisation x and y may take steps of different lengths.
+            return (
+                dx + own,
+                dy,
+                d_slacks,
+                d_rooms,
+                1 / np.maximum(rates, EPS if program.H.symmetric else max(*rates, EPS)),
+            )
 
         dx, _, d_slacks, d_rooms, longest = direction(0.0, 0.0, False)
         if not np.isfinite(dx).all():
@@ -124,7 +130,7 @@ class Mehrotra:
         t, s = np.minimum(longest, 1.0)
         reached = (slacks + t * d_slacks) @ (rooms + s * d_rooms) + sum(cone.gap(t, s) for cone in self.cones)
         level = gap / self._degree * min(1.0, reached / max(gap, TINY)) ** _CENTERING
-        dx, dy, d_slacks, d_rooms, longest = direction(level, min(t, s) * d_slacks * d_rooms, True)
+        dx, dy, d_slacks, d_rooms, longest = direction(level, d_slacks * d_rooms, True)
         if np.isfinite(dx).all():
             # A cone that comes too near its boundary takes many steps to leave it.
             caution = _CAUTION * (1 - min(*longest, 1.0)) if self.cones else 0.0

@@ -79,15 +79,14 @@ def _on_face(program: PiecewiseProgram, x: ndarray, y: ndarray, face: ndarray) -
     """The solution on a face that is nearest to (x, y), which keeps the signs of dependent rows' multipliers."""
     pieces, x, (weights, is_hard, holding, columns) = program.pieces, x.copy(), _equations(program, face)
     y = np.where(face == 0, y, np.where(face > 0, pieces.high, pieces.low))
-    factors = program.factors[pieces.rows[holding] - program.count]
-    x[columns] = pieces.center[holding] / factors + 0.0
+    x[columns] = pieces.center[holding] + 0.0
     newton, last = program.newton(weights, is_hard, _mask(columns, len(x))), math.inf
     for _ in range(_REFINEMENTS):
         dx, dy = newton(program.dual_residual(x, y), program.primal_residual(x, y))
         x, y, last, before = x + dx, y + dy, _size(program, dx, dy), last
         if not _SETTLED * _size(program, x, y) < last < before:
             break
-    y[holding] -= program.dual_residual(x, y)[columns] / factors
+    y[holding] -= program.dual_residual(x, y)[columns]
     return x, y
 
 
@@ -97,7 +96,7 @@ def _equations(program: PiecewiseProgram, face: ndarray) -> tuple[ndarray, ...]:
     is_hard = (face == 0) & (pieces.inverse_curvature == 0)
     is_holding = is_hard & (pieces.rows >= program.count)
     holding = np.flatnonzero(is_holding)
-    columns, first = np.unique(program.columns[pieces.rows[holding] - program.count], return_index=True)
+    columns, first = np.unique(pieces.rows[holding] - program.count, return_index=True)
     weights = ((face == 0) & ~is_holding) / (pieces.inverse_curvature + program.dual_ridge * is_hard + TINY)
     return weights, is_hard, holding[first], columns
 

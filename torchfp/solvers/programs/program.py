@@ -1,6 +1,6 @@
 """The form that `mehrotra` and `pivoting` solve: 0 = q + Hx + Kᵀy, with a multiplier y for each piece.
 
-K is a matrix A, followed by rows that each pick one entry of x. A piece belongs to a row with the value u, and asks
+K is a matrix A, followed by the identity. A piece belongs to a row with the value u, and asks
 
     y = clip(slope + (u - center) / inverse_curvature, low, high).
 
@@ -10,9 +10,8 @@ Huber's loss. So an epigraph needs no variables.
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,30 +47,28 @@ class Pieces(NamedTuple):
         )
 
     @classmethod
-    def joined(cls, parts: Sequence[Pieces], counts: Sequence[int]) -> Pieces:
-        """The pieces of blocks that are stacked in K, where `counts` are the blocks' numbers of rows."""
-        firsts = itertools.accumulate(counts, initial=0)
-        moved = (part._replace(rows=part.rows + first) for part, first in zip(parts, firsts, strict=False))
-        return cls(*map(np.concatenate, zip(*moved, strict=True)))
+    def joined(cls, parts: Iterable[Pieces]) -> Pieces:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def moved(self, rows: ndarray, factors: ndarray) -> Pieces:
+        """The same function of `factors * u[rows]`, as pieces of u. Its multipliers are `factors` times as large."""
+        own = factors[self.rows]
+        low, high = np.sort([own * self.low, own * self.high], 0)
+        return Pieces(rows[self.rows], self.center / own, low, high, own * self.slope, self.inverse_curvature / own**2)
 
 
 class PiecewiseProgram:
     """The program 0 = q + Hx + Kᵀy, with H and A from a `KktSystem`.
 
     Attributes:
-        columns, factors: The rows of K after A's, each of which is `factor * x[column]`.
         diagonal_scaling: A typical curvature for each variable, positive also where H has none.
         row_scaling: For each piece, its row's diagonal entry of K diag(diagonal_scaling)⁻¹ Kᵀ.
     """
 
-    def __init__(
-        self, system: KktSystem, q: ndarray, picks: Sequence[ndarray], pieces: Pieces, diagonal_scaling: ndarray
-    ) -> None:
+    def __init__(self, system: KktSystem, q: ndarray, pieces: Pieces, diagonal_scaling: ndarray) -> None:
         self.system, self.H, self.A, self.q, self.pieces = system, system.H, system.A, q, pieces
-        (self.columns, self.factors), self.diagonal_scaling, self.count = picks, diagonal_scaling, system.count
-        of_rows = np.concatenate(
-            [system.squares @ (1 / diagonal_scaling), self.factors**2 / diagonal_scaling[self.columns]]
-        )
+        self.diagonal_scaling, self.count = diagonal_scaling, system.count
+        of_rows = np.concatenate([system.squares @ (1 / diagonal_scaling), 1 / diagonal_scaling])
         self.row_scaling = np.where(of_rows > 0, of_rows, 1.0)[pieces.rows]
         primal, dual = _RIDGES[system.route]
         self.ridge, self.dual_ridge = primal * diagonal_scaling, dual * self.row_scaling
@@ -79,15 +76,15 @@ class PiecewiseProgram:
 
     def matvec(self, x: ndarray) -> ndarray:
         """Kx, for each piece."""
-        return np.concatenate([self.A @ x, self.factors * x[self.columns]])[self.pieces.rows]
+        return np.concatenate([self.A @ x, x]).take(self.pieces.rows)
 
     def by_row(self, values: ndarray) -> ndarray:
         """The sums over each row's pieces."""
-        return np.bincount(self.pieces.rows, values, self.count + len(self.columns)).astype(float, copy=False)
+        return np.bincount(self.pieces.rows, values, self.count + len(self.q)).astype(float, copy=False)
 
     def rmatvec(self, y: ndarray) -> ndarray:
         of_rows = self.by_row(y)
-        return self.system.transposed @ of_rows[: self.count] + self._by_column(self.factors * of_rows[self.count :])
+        return self.system.transposed @ of_rows[: self.count] + of_rows[self.count :]
 
     def dual_residual(self, x: ndarray, y: ndarray) -> ndarray:
         return self.q + self.H @ x + self.rmatvec(y)
@@ -104,24 +101,17 @@ class PiecewiseProgram:
         Returns the function from the residual and the offsets to Δx and Δy. `is_hard` marks the pieces that are
         equations. Variables that are `is_fixed` stay, unless they are in one of the `blocks`.
         """
-        count, size, totals = self.count, len(self.q), self.by_row(weights)
-        shift = self.ridge + self._by_column(self.factors**2 * totals[count:])
-        if is_fixed is not None:
-            shift = np.where(is_fixed, math.inf, shift)
-        solve = self.system.factor(shift, 1 / totals[:count], self.by_row(is_hard)[:count] > 0, blocks)
-        rows = self.pieces.rows
-        shares = weights / np.where(totals > 0, totals, 1.0)[rows]  # exactly 1 for a row's only piece
+        count, rows, totals = self.count, self.pieces.rows, self.by_row(weights)
+        own, is_kept = totals[count:], np.bincount(rows[is_hard], minlength=count)[:count] > 0
+        shift = self.ridge + own if is_fixed is None else np.where(is_fixed, math.inf, self.ridge + own)
+        solve = self.system.factor(shift, 1 / totals[:count], is_kept, blocks)
+        shares = weights / np.where(totals > 0, totals, 1.0).take(rows)  # exactly 1 for a row's only piece
 
         def step(residual: ndarray, offsets: ndarray) -> tuple[ndarray, ndarray]:
             means = self.by_row(shares * offsets)
-            top = -residual - self._by_column(self.factors * totals[count:] * means[count:])
-            found = solve(np.concatenate([top, -means[:count]]))
-            of_picks = totals[count:] * (self.factors * found[self.columns] + means[count:])
+            dx, dy = solve(-residual - own * means[count:], -means[:count])
             # The system's own y has more digits than an equation's huge weight times its move.
-            of_rows = np.concatenate([found[size:], of_picks])
-            return found[:size], shares * of_rows[rows] + weights * (offsets - means[rows])
+            of_rows = np.concatenate([dy, own * (dx + means[count:])])
+            return dx, shares * of_rows.take(rows) + weights * (offsets - means.take(rows))
 
         return step
-
-    def _by_column(self, values: ndarray) -> ndarray:
-        return np.bincount(self.columns, values, len(self.q))

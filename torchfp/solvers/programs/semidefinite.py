@@ -15,6 +15,8 @@ from numpy import ndarray
 from torchfp.linalg.arrays import Matrix
 from torchfp.linalg.gram import BLAS
 
+_COLUMNS = 64  # of W ⊗ W that are built at once, so that they stay in the cache
+
 
 class SemidefiniteBlock:
     """The constraint that the flat matrix `x[index] + offset` is semidefinite. H and the bounds must not touch it."""
@@ -23,6 +25,9 @@ class SemidefiniteBlock:
 
     def __init__(self, index: ndarray, offset: ndarray, A: Matrix) -> None:
         self.index, self.order, self.offset, own = index, math.isqrt(len(index)), offset, sp.csr_array(A[:, index])
+        i, j = np.divmod(own.indices, self.order)  # a row acts on a symmetric matrix, so one triangle holds it
+        own = sp.csr_array((own.data, np.minimum(i, j) * self.order + np.maximum(i, j), own.indptr), shape=own.shape)
+        own.sum_duplicates()
         used = np.unique(own.indices)
         self._by_entries = len(used) ** 2 * BLAS < own.shape[0] * self.order**3
         self._rows = own[:, used] if self._by_entries else own.toarray()
@@ -60,12 +65,13 @@ class SemidefiniteBlock:
     def schur_complement(self) -> ndarray:
         """A (W ⊗ W) Aᵀ for the rows A: from the entries that they use if those are few, and else row by row."""
         if self._by_entries:
-            (i, j), W = self._places, self._W
-            of_i, of_j = W.take(i, 1), W.take(j, 1)
-            products, crossed = of_i[i], of_j[i]
-            products *= of_j[j]
-            crossed *= of_i[j]
-            return self._rows @ (self._rows @ np.add(products, crossed, out=products)).T / 2
+            (i, j), W, rows = self._places, self._W, self._rows
+            half = np.empty((len(i), rows.shape[0]))
+            for first in range(0, len(i), _COLUMNS):
+                of_i, of_j = (W.take(each[first : first + _COLUMNS], 1) for each in (i, j))
+                products = of_i.take(i, 0) * of_j.take(j, 0) + of_j.take(i, 0) * of_i.take(j, 0)
+                half[first : first + _COLUMNS] = (rows @ products).T / 2
+            return rows @ half
         scaled = self._G.T @ self._rows.reshape(-1, self.order, self.order) @ self._G
         scaled = (scaled + scaled.swapaxes(1, 2)).reshape(len(scaled), self.order**2) / 2
         return scaled @ scaled.T

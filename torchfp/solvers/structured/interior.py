@@ -46,8 +46,8 @@ class Layout:
     max(uᵢ - s, 0).
 
     Attributes:
-        order: The blocks as the program's rows have them: first those of its matrix, then those that pick entries. The
-            blocks are numbered as the terms, then the simplices' sums, then the bounds.
+        places: For each term, then each block of simplices' sums, and then the bounds: its rows of the program's K,
+            and the factors that those lack.
     """
 
     def __init__(self, composite: Composite) -> None:
@@ -65,8 +65,14 @@ class Layout:
         for number, part in enumerate(region.parts, len(composite.terms)):
             matrices[number] = best_format(padded(Image.sums(part.index.numpy()).A, self.size))
         picks[len(composite.terms) + len(region.parts)] = np.arange(size), np.ones(size)
-        self.order, self.picks = [*matrices, *picks], tuple(map(np.concatenate, zip(*picks.values(), strict=True)))
-        self.counts = [*(K.shape[0] for K in matrices.values()), *(len(own) for own, _ in picks.values())]
+        places, count = {}, 0
+        for number, matrix in matrices.items():
+            places[number], count = (
+                (count + np.arange(matrix.shape[0]), np.ones(matrix.shape[0])),
+                count + matrix.shape[0],
+            )
+        places |= {number: (count + columns, factors) for number, (columns, factors) in picks.items()}
+        self.places = [places[number] for number in sorted(places)]
         equations = sum(len(part.index) for part in region.parts) + sum(
             int((term.lower == term.upper).sum())
             for term in composite.terms
@@ -87,12 +93,13 @@ class InteriorPoint:
         blocks = [*map(_pieces_of, composite.terms)]
         blocks += [Pieces.of_bounds(*[flat_host(part.totals)] * 2) for part in region.parts]  # type: ignore[arg-type]
         blocks += [Pieces.of_bounds(flat_host(region.floor), flat_host(region.ceiling))]
-        pieces = Pieces.joined([blocks[number] for number in layout.order], layout.counts)
-        costs = [_level_cost(composite.terms[number]) for number in layout.levels]
-        unscaled = PiecewiseProgram(
-            layout.system, np.concatenate([flat_host(region.linear), costs]), layout.picks, pieces, z * 0 + 1
+        pieces = Pieces.joined(block.moved(*place) for block, place in zip(blocks, layout.places, strict=True))
+        self._rows = [block.rows for block in blocks[: len(composite.terms)]]
+        q = np.concatenate(
+            [flat_host(region.linear), [_level_cost(composite.terms[number]) for number in layout.levels]]
         )
-        self.program = PiecewiseProgram(layout.system, unscaled.q, layout.picks, pieces, _diagonal_scaling(unscaled, z))
+        unscaled = PiecewiseProgram(layout.system, q, pieces, z * 0 + 1)
+        self.program = PiecewiseProgram(layout.system, q, pieces, _diagonal_scaling(unscaled, z))
         self.path, self._duals = Mehrotra(self.program, z), 0 * pieces.center
         self._z, self._face = z, self.path.face
         memory = request.warm_start and request.warm_start.working_set
@@ -102,8 +109,9 @@ class InteriorPoint:
 
     @property
     def y(self) -> Tensor:
-        blocks = np.split(self.program.by_row(self._duals), np.cumsum(self.layout.counts)[:-1])
-        by_term = [blocks[self.layout.order.index(number)] for number in range(len(self.composite.terms))]
+        duals = np.split(self._duals, np.cumsum(list(map(len, self._rows)), dtype=int))
+        triples = zip(self._rows, duals, self.layout.places, strict=False)
+        by_term = [np.bincount(rows, own, len(factors)) / factors for rows, own, (_, factors) in triples]
         return torch.from_numpy(np.concatenate([self.x[:0], *by_term]))
 
     def memory(self) -> dict[str, Any]:
@@ -181,6 +189,5 @@ def _diagonal_scaling(program: PiecewiseProgram, z: ndarray) -> ndarray:
     distances = np.maximum(apart, length * np.sqrt(program.row_scaling))
     curvatures = program.by_row(np.nan_to_num(np.minimum(1 / pieces.inverse_curvature, widths / distances), posinf=0.0))
     own = program.H.diagonal + curvatures[: program.count] @ system.squares
-    own = own + np.bincount(program.columns, curvatures[program.count :] * program.factors**2, len(z))
-    own = own + np.abs(program.q) / length
+    own = own + curvatures[program.count :] + np.abs(program.q) / length
     return np.where(own > 0, own, np.median(own[own > 0]) if own.any() else 1.0)

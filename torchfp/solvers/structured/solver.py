@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
@@ -71,19 +72,18 @@ class OnTerms(Solver[TermsState]):
         method, split, tol = state.method, self.split, state.method.request.tol
         with single_threaded_blas(), np.errstate(all="ignore"):
             method.step()
-            if not (x := torch.from_numpy(method.x)).isfinite().all():
+            if not math.isfinite((x := torch.from_numpy(method.x)).sum()):
                 return replace(state, verdict=Verdict(Status.STALLED, f"{self.name} has left the function's domain."))
             idle, steps = state.idle + 1 if method.is_stuck else 0, state.steps + 1
-            state = TermsState(split.space.shaped(split.composite.region.project(x)), method, state.rays, steps, idle)
+            state = TermsState(split.space.shaped(self._in_region(x)), method, state.rays, steps, idle)
             is_over = idle >= _PATIENCE or steps >= _MOST_STEPS
             if method.is_near or method.is_stuck or is_over:
                 state = self._examined(state, is_over)
                 if state.evidence and state.evidence.error <= tol:
                     return replace(state, verdict=Verdict.of(state.evidence))
-            if any(term.is_constraint for term in split.composite.terms):
-                violation = split.miss(split.composite.images(x))
-                if infeasible := state.rays.certificate_check(x, method.y, violation, is_over):
-                    return replace(state, verdict=infeasible)
+            violation = split.miss([term.K.matvec(x) if term.is_constraint else x for term in split.composite.terms])
+            if violation > tol and (infeasible := state.rays.certificate_check(x, method.y, violation, is_over)):
+                return replace(state, verdict=infeasible)
         return replace(state, verdict=Verdict.of(state.evidence)) if is_over and state.evidence else state
 
     def verdict(self, problem: Problem, state: TermsState, step: float, tol: float) -> Verdict | None:
@@ -102,9 +102,14 @@ class OnTerms(Solver[TermsState]):
             bound = self.split.bound(state.gap, state.method.y)
             return fields | self.snapshot(problem, state) | {"method": self.name, "bound": bound}
 
+    def _in_region(self, x: Tensor) -> Tensor:
+        """The projection of x. Entries on their floor stay there, also if rounding has left a simplex's sum short."""
+        region = self.split.composite.region
+        return region.project(x.where(x > region.floor, x - 1))
+
     def _examined(self, state: TermsState, in_full: bool) -> TermsState:
         method, split = state.method, self.split
-        x, y = split.composite.region.project(torch.from_numpy(method.x)), method.y
+        x, y = self._in_region(torch.from_numpy(method.x)), method.y
         gap = split.gap_at(x, y, method.request.tol)
         found = split.examine(gap, y, in_full)
         if found.is_solved and not (decrement := method.decrement()) <= found.tol * gap.size:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import islice
 
@@ -65,7 +65,7 @@ class CentralPath:
             short_steps = 0 if path.length > _SHORT_STEP else short_steps + 1
             is_over = short_steps == _SHORT_STEPS or not path.length or step == _MOST_STEPS - 1 or sub.expired()
             if (path.gap <= due and path.is_settled) or is_over:
-                found, due = _solution(sub, program, path.x, path.y, cones), _FACE_AGAIN * path.gap
+                found, due = _solution(sub, program, path.x, path.y), _FACE_AGAIN * path.gap
                 found = replace(found, error=sub.error(found, sharp=True))
                 tried = () if cones else islice(pivots(program, path.x, path.y, path.face), FEW_PIVOTS)
                 yield min(found, _best_of(sub, program, tried, found), key=_error)
@@ -98,21 +98,23 @@ def can_factor(sub: Subproblem) -> bool:
     return is_few and np.bincount(index).max() == 1 and not sub.H.diagonal[index].any()
 
 
+def _pieces_of(sub: Subproblem) -> Pieces:
+    return Pieces.of_bounds(np.concatenate([sub.lower, sub.floor]), np.concatenate([sub.upper, sub.ceiling]))
+
+
 def _program_of(sub: Subproblem) -> PiecewiseProgram:
-    pieces = Pieces.of_bounds(np.concatenate([sub.lower, sub.floor]), np.concatenate([sub.upper, sub.ceiling]))
-    picks = np.arange(sub.size), np.ones(sub.size)
-    return PiecewiseProgram(sub.system, sub.gradient, picks, pieces, sub.diagonal_scaling)
+    return PiecewiseProgram(sub.system, sub.gradient, _pieces_of(sub), sub.diagonal_scaling)
 
 
 def _with_cones(sub: Subproblem) -> tuple[PiecewiseProgram, list[SemidefiniteBlock]]:
     """The program and its semidefinite blocks. Bounds on a block's entries become rows of the matrix."""
     matrices = [index for member in sub.sets for index in member.parts[1]]
-    is_row = np.isin(np.arange(sub.size), np.intersect1d(sub.bounded, np.concatenate(matrices)))
-    order = np.argsort(~is_row, kind="stable")
-    A, picked = stack([sub.A, unit_rows(order[: is_row.sum()], sub.size)]), order[is_row.sum() :]
-    pieces = Pieces.of_bounds(*map(np.concatenate, ([sub.lower, sub.floor[order]], [sub.upper, sub.ceiling[order]])))
-    system = KktSystem(sub.H, A, has_blocks=True)
-    program = PiecewiseProgram(system, sub.gradient, (picked, np.ones(len(picked))), pieces, sub.diagonal_scaling)
+    columns = np.intersect1d(sub.bounded, np.concatenate(matrices))
+    A, count = stack([sub.A, unit_rows(columns, sub.size)]), len(sub.lower)
+    rows = np.arange(count + sub.size) + np.repeat([0, len(columns)], [count, sub.size])
+    rows[count + columns] = count + np.arange(len(columns))
+    pieces = (pieces := _pieces_of(sub))._replace(rows=rows[pieces.rows])
+    program = PiecewiseProgram(KktSystem(sub.H, A, has_blocks=True), sub.gradient, pieces, sub.diagonal_scaling)
     return program, [SemidefiniteBlock(index, sub.center[index], A) for index in matrices]
 
 
@@ -129,17 +131,11 @@ def _best_of(sub: Subproblem, program: PiecewiseProgram, tried: Iterable[Pivot],
     return replace(found, error=sub.error(found, sharp=True))
 
 
-def _solution(
-    sub: Subproblem, program: PiecewiseProgram, x: ndarray, y: ndarray, cones: Sequence[SemidefiniteBlock] = ()
-) -> Solution:
-    of_rows, count = program.by_row(y), len(sub.lower)
-    if not cones:
-        return Solution(x, of_rows[:count], of_rows[count:])
-    bound_y = np.zeros(sub.size)
-    bound_y[np.concatenate([np.setdiff1d(np.arange(sub.size), program.columns), program.columns])] = of_rows[count:]
-    left = -program.dual_residual(x, y)  # a normal of the cone may have any antisymmetric part
-    normals = tuple(left * np.isin(np.arange(sub.size), member.parts[1]) for member in sub.sets)
-    return Solution(x, of_rows[:count], bound_y, normals)
+def _solution(sub: Subproblem, program: PiecewiseProgram, x: ndarray, y: ndarray) -> Solution:
+    of_rows, count = np.bincount(_pieces_of(sub).rows, y, len(sub.lower) + sub.size).astype(float), len(sub.lower)
+    # A normal of the semidefinite cone may have any antisymmetric part.
+    normals = (-program.dual_residual(x, y) * np.isin(np.arange(sub.size), own.parts[1]) for own in sub.sets)
+    return Solution(x, of_rows[:count], of_rows[count:], tuple(normals))
 
 
 def _error(solution: Solution) -> float:

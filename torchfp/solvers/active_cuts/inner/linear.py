@@ -67,6 +67,6 @@ def _preconditioner(H: Curvature, rows: Matrix) -> Product:
     for part in (Curvature(H.diagonal, H.matrix, symmetric=H.symmetric), Curvature(diagonal)):
         if (system := KktSystem(part, rows)).work < math.inf:
             solve = system.factor(np.zeros(size), ones)
-            return lambda vector: solve(np.concatenate([vector, 0 * ones]))[:size]
+            return lambda vector: solve(vector, 0 * ones)[0]
     diagonal = diagonal + ones @ system.squares
     return lambda vector: vector / diagonal
