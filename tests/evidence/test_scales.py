@@ -122,7 +122,7 @@ def test_a_fit_to_timestamps_as_a_linear_program_does_not_diverge():
     assert not is_ray(Structure(problem, start), start, downhill, 1e-6)
 
 
-@pytest.mark.parametrize("where", ["bare", "on entries", "on a map"])
+@pytest.mark.parametrize("where", ["bare", "on entries", "on a map", "rows on a map", "sharded"])
 @pytest.mark.parametrize("solver", [fp.PrimalDual(newton=False), fp.CyclicCutter()])
 def test_a_large_coefficient_hides_no_miss_from_any_solver(solver, where):
     row, x0 = fp.HalfSpaces([[1e9, 1.0]], 0), torch.tensor([0.0, 1.0], dtype=torch.float64)
@@ -130,6 +130,8 @@ def test_a_large_coefficient_hides_no_miss_from_any_solver(solver, where):
         "bare": row,
         "on entries": fp.On([0, 1], row),
         "on a map": fp.On(lambda x: 1e9 * x[0] + x[1], fp.Box(upper=0)),
+        "rows on a map": fp.On(lambda x: 2 * x, row),
+        "sharded": fp.Sharded(row),
     }
     result = fp.solve(fp.Feasibility([rows[where], fp.Box([0, -5], [1, 5])]), x0, solver=solver, max_iter=20)
     assert result.status != "solved" or 1e9 * result.x[0] + result.x[1] <= 1e-5
@@ -139,3 +141,12 @@ def test_a_negative_diagonal_entry_beside_a_huge_one_is_not_proved_convex():
     result = fp.solve(fp.QuadraticProgram(np.array([1e13, -1.0]), np.zeros(2), fp.Box(-1, 1)))
     assert (result.convexity, result.bound) == ("refuted", None)
     assert result.status != "solved" or result.objective == pytest.approx(-0.5)
+
+
+@pytest.mark.parametrize("solver", [fp.PrimalDual(newton=False), fp.CyclicCutter()])
+def test_a_large_coefficient_hides_no_miss_in_a_map_without_a_matrix(solver):
+    x0 = torch.zeros(3000, dtype=torch.float64)
+    x0[1] = 1
+    sums = fp.On(lambda x: torch.fft.irfft(torch.fft.rfft(x)) + 1e9 * x[0] * x0, fp.Box(upper=0))
+    result = fp.solve(fp.Feasibility([sums, fp.On([0], fp.Box(0, 1))]), x0, solver=solver, max_iter=5)
+    assert result.status != "solved" or 1e9 * result.x[0] + result.x[1] <= 1e-5

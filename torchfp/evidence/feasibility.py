@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchfp.distributed.leading import is_leading
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.evidence.tolerances import MOST_ENTRIES, NEAR, NOISE, ROOM, ROUNDING, STEPS
-from torchfp.inputs.tensors import flat_host, norm
-from torchfp.linalg.arrays import entries_of, excess, inverse, norm_inf
+from torchfp.inputs.tensors import flat_host, norm, to_host
+from torchfp.linalg.arrays import dense, entries_of, excess, inverse, norm_inf, unit_rows
 from torchfp.operators import ConvexSet, Operator, RowBlock, Sublevel
 from torchfp.operators.base import worst
-from torchfp.operators.cuts import Cuts
+from torchfp.operators.cuts import Cuts, largest
 from torchfp.operators.pieces import Piece, matrix_free_leaves, units_of
 from torchfp.operators.sets import Box
 from torchfp.problems import Problem
@@ -39,21 +40,25 @@ def primal_residuals(structure: Structure, x: Tensor, tol: float) -> tuple[float
     """
     violation = violation_of(structure, x, tol)
     leaves = linear_leaves(structure) if 0 < violation <= tol else []
-    return violation, max(violation, *(relative_miss(leaf, structure.space, x, tol) for leaf in leaves), 0.0)
+    return violation, max(
+        violation,
+        *(relative_miss(violated_rows(leaf, structure.space, x), structure.space, x, tol) for leaf in leaves),
+        0.0,
+    )
 
 
 def violated_rows(leaf: Operator, space: Space, x: Tensor) -> Cuts:
-    limit = leaf.count if isinstance(leaf, RowBlock) else len(x)
+    limit = count_rows(leaf) or len(x)
     return space.ask(leaf, lambda shaped: leaf.cuts(shaped, limit, 0.0), x)
 
 
 @np.errstate(all="ignore")
-def relative_miss(leaf: Operator, space: Space, x: Tensor, tol: float, unit: float = 0.0) -> float:
-    """The largest violation of a linear leaf's rows at the flat x, each relative to |a|ᵀ|x| + |b|.
+def relative_miss(rows: Cuts, space: Space, x: Tensor, tol: float, unit: float = 0.0) -> float:
+    """The largest violation of the rows at the flat x, each relative to |a|ᵀ|x| + |b|.
 
     That scale has a floor: the row's length if all its coefficients were its smallest, times `unit` or min(‖x‖∞, 1).
     """
-    rows, point = violated_rows(leaf, space, x), flat_host(x)
+    point = flat_host(x)
     values, count = rows.A @ point, len(rows)
     owners, columns, sizes = entries_of(rows.A)
     sizes, misses = np.abs(sizes), np.abs(excess(values, rows.lower, rows.upper))
@@ -69,20 +74,42 @@ def relative_miss(leaf: Operator, space: Space, x: Tensor, tol: float, unit: flo
 def largest_row_miss(
     operator: Operator, space: Space, x: Tensor, tol: float, stored: Collection[Operator] = (), unit: float = 0.0
 ) -> float:
-    """The largest `relative_miss` of this rank's rows.
+    """The largest `relative_miss` of all rows, on all ranks. `stored` are those On and Each whose matrix is built."""
 
-    An On or Each counts if its matrix is cheap to build, or is known to be one of the `stored`. Bounds that hold
-    within `tol` in the units of their part hide nothing, and need no matrix.
-    """
-
-    def leaves(own: Operator) -> Iterable[Operator]:
+    def rows_of(own: Operator) -> Iterable[Cuts]:
         if isinstance(own, Piece) and own.view.index is None and own not in stored:
-            is_met = type(own.inner) is Box and own.inner.violation(own.view(space.shaped(x))) <= tol
-            return () if is_met or own.view.size * space.size > MOST_ENTRIES else own.leaves()
-        return own.local.leaves() if isinstance(own, Sharded) else own.leaves()
+            return _most_violated(own, space, x, tol)
+        leaves = own.local.leaves() if isinstance(own, Sharded) and not is_leading() else own.leaves()
+        return (violated_rows(leaf, space, x) for leaf in leaves if count_rows(leaf))
 
-    blocks = [leaf for own in units_of(operator) for leaf in leaves(own) if isinstance(leaf, RowBlock)]
-    return max((relative_miss(block, space, x, tol, unit) for block in blocks), default=0.0)
+    misses = (relative_miss(rows, space, x, tol, unit) for own in units_of(operator) for rows in rows_of(own))
+    miss, shards = max(misses, default=0.0), shards_of(operator)
+    return shards[0].team.largest(miss) if shards and not is_leading() else miss
+
+
+def count_rows(leaf: Operator) -> int:
+    """The number of rows of a row block, or of a `Sharded` of those; 0 for any other leaf."""
+    if isinstance(leaf, Sharded):
+        return leaf.census.rows or 0
+    return leaf.count if isinstance(leaf, RowBlock) else 0
+
+
+def _most_violated(piece: Piece, space: Space, x: Tensor, tol: float) -> Iterator[Cuts]:
+    """The rows on an affine part of x that miss by most in the units of that part, at one product each.
+
+    A bound that holds there within `tol` is left out, since no coefficient hides anything in it.
+    """
+    view, (inner, *_) = piece.view, piece.inner.leaves()
+    part, limit = view(x.reshape(space.shape)), 1 + MOST_ENTRIES // max(view.size, space.size)
+    if type(inner) is Box:
+        lower, upper = (flat_host(bound.expand(part.shape)) for bound in inner.bounds(part))
+        own = largest(np.abs(excess(flat_host(part), lower, upper)), limit, tol)
+        rows = Cuts(unit_rows(own, view.size), lower[own], upper[own])
+    else:
+        rows = inner.cuts(part, limit) if isinstance(inner, RowBlock) else Cuts.none(view.size)
+    if len(rows):
+        A, offset = view.pulled_back(space.flat(dense(rows.A)).reshape(len(rows), -1)), rows.A @ flat_host(view.offset)
+        yield Cuts(to_host(A).astype(float), rows.lower - offset, rows.upper - offset)
 
 
 def linear_leaves(structure: Structure) -> list[Operator]:
@@ -132,7 +159,7 @@ def feasibility_of(problem: Problem, x: Tensor, tol: float) -> Evidence:
     violation = problem.violation(x)
     estimated = filter(_is_estimated, matrix_free_leaves(problem.operator)) if violation <= tol else ()
     is_near = all(_is_near_its_set(leaf, x, tol, lambda point: point) for leaf in estimated)
-    if not (is_near and 0 < violation <= tol) or shards_of(problem.operator):
+    if not (is_near and 0 < violation <= tol):
         return Evidence(violation if is_near else ROOM * tol, 0.0, tol)
     space = Space(x, widest_dtype(x.device))
     primal = max(violation, largest_row_miss(problem.operator, space, space.flat(x), tol, unit=1.0))

@@ -137,7 +137,7 @@ class Split:
     def _relative_miss(self, point: Tensor, tol: float) -> float:
         terms = zip(self.composite.terms, self.constraints.sources, strict=False)
         stored = [self.constraints.leaves[sources[0]] for term, sources in terms if isinstance(term.K, Stored)]
-        return self.composite.team.largest(largest_row_miss(self.problem.operator, self.space, point, tol, stored))
+        return largest_row_miss(self.problem.operator, self.space, point, tol, stored)
 
     def lowered(self, evidence: Evidence, point: Tensor) -> list[Any] | None:
         """The multipliers of the evidence, with an entry for each leaf."""

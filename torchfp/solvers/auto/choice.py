@@ -14,6 +14,7 @@ from torchfp.distributed.leading import is_leading
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.split import split_of
 from torchfp.evidence.assumptions import bounds_of
+from torchfp.evidence.feasibility import count_rows
 from torchfp.evidence.split import Split
 from torchfp.operators import Box, ConvexSet, Operator, RowBlock, Simplex
 from torchfp.operators.pieces import Piece, units_of
@@ -78,7 +79,7 @@ def _on_terms(problem: Problem, x: Tensor, read: Reading) -> Choice | None:
 
 def _may_suit(problem: Problem, x: Tensor) -> bool:
     """Whether `_on_terms` may find an engine, by what is known before the terms are read."""
-    if sum(map(_rows_of, units_of(problem.operator))) > _TALL * x.numel():
+    if sum(map(count_rows, units_of(problem.operator))) > _TALL * x.numel():
         return False
     bounds = bounds_of(problem, space := Space(x))
     if isinstance(problem, QuadraticProgram):
@@ -110,7 +111,7 @@ def _after_active_cuts(problem: Problem, x: Tensor, read: Reading) -> list[Solve
         return []
     split = read(False) if x.is_cpu else None
     interior = split and interior_point(split, Costs(split.composite))
-    is_tall = sum(map(_rows_of, leaves)) > _TALL * x.numel()
+    is_tall = sum(map(count_rows, leaves)) > _TALL * x.numel()
     engines: list[Solver] = [interior] if interior and interior.step_work < _QUICK_STEP else []
     return engines if is_tall else [*engines, PrimalDual(newton=False)]
 
@@ -131,7 +132,7 @@ def _general(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> tuple
     leaves = [leaf for _, leaf in leaves_of(problem)]
     if not _is_made_of_terms(problem, leaves):
         return None, "a constraint is known only by its cuts"
-    rows = sum(map(_rows_of, leaves))
+    rows = sum(map(count_rows, leaves))
     if rows > _TALL * size and not goes_on:
         return None, f"few of {rows:,} rows can matter to {variables}"
     is_game = all(isinstance(_stated(unit), Simplex) for unit in units_of(problem.operator)) and bool(leaves)
@@ -187,12 +188,6 @@ def _is_made_of_terms(problem: Problem, leaves: list[Operator]) -> bool:
         leaf.holds_rows if isinstance(leaf, Sharded) else isinstance(leaf, RowBlock | ConvexSet | Piece)
         for leaf in leaves
     )
-
-
-def _rows_of(leaf: Operator) -> int:
-    if isinstance(leaf, Sharded):
-        return leaf.census.rows or 0
-    return leaf.count if isinstance(leaf, RowBlock) else 0
 
 
 def _counted(count: int, noun: str) -> str:
