@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,9 @@ from torch import Tensor
 
 from torchfp import atoms as atoms  # their spellings must be registered
 from torchfp.canon.composition import CompositionRule
+from torchfp.linalg.arrays import ROUNDING
 from torchfp.structure.bounds import Bounds
+from torchfp.structure.domain import excusing
 from torchfp.structure.space import Space
 from torchfp.trace import autodiff
 from torchfp.trace.cache import is_tracing, once
@@ -99,6 +102,9 @@ class Formula:
         inside = self.space.shaped(self.bounds.clip(self.space.flat(x)))
         if value is None or not inside.equal(x):
             return is_same_at(self.function, self.recorded, inside)
+        with excusing():  # the canonical graph still has its large products at x
+            if math.isclose(value, self(self.space.flat(x)).item(), rel_tol=ROUNDING):
+                return True
         output = self.recorded.outputs[-1]
         return is_same_at(lambda _: output.zeros() + value, self.recorded, inside)
 

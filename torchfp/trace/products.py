@@ -12,15 +12,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from xxhash import xxh3_128_digest
 
 from torchfp.inputs.tensors import csr_tensor
 from torchfp.kernels.products import Matrix
 from torchfp.trace.graph import Graph, Node
+from torchfp.trace.reuse import reused
 from torchfp.trace.rewriting import LARGE_ENTRIES
 from torchfp.utils.devices import to_sparse
-from torchfp.utils.latest import Latest
 
 _UNCACHED_ENTRIES = 2**18  # only a larger matrix is bound by reading its bytes
+_KEPT = 8  # products with such matrices
 
 
 class Product:
@@ -30,7 +32,7 @@ class Product:
         self.matrix, self.transposed = matrix, transposed
         self.anchors: dict[bool, tuple[Tensor, Tensor]] | None = None  # for incremental products, by direction
         self.seen: dict[bool, Tensor] | None = None  # while it is pruned: where the vectors are not 0
-        self._shape, self._latest = matrix.shape, (Latest[Tensor](), Latest[Tensor]())
+        self._shape = matrix.shape
         self._block: tuple[Tensor, Tensor] | None = None  # the rows and columns that pruning has left
 
     @classmethod
@@ -73,8 +75,9 @@ class Product:
         matrix = self.matrix
         if matrix.is_sparse or matrix.entries < _UNCACHED_ENTRIES or not vector.is_cpu:
             return matrix.product(vector, transposed)
-        if self.anchors is None:  # a method and the verifier often ask for the same product
-            return self._latest[transposed].at(vector, partial(matrix.product, transposed=transposed)).clone()
+        if self.anchors is None:  # a method, the verifier, a replay and the next solve often ask for the same product
+            data = matrix.tensor, transposed, str(vector.shape), xxh3_128_digest(vector.numpy().tobytes())
+            return reused("product", data, partial(matrix.product, vector, transposed), most=_KEPT).clone()
         if transposed not in self.anchors:
             self.anchors[transposed] = vector.clone(), matrix.product(vector, transposed)
             return self.anchors[transposed][1].clone()
@@ -100,7 +103,8 @@ def in_float32(products: Sequence[Product]) -> Iterator[None]:
 
 
 def with_products(graph: Graph, takes_dense: bool = False) -> Graph:
-    """The graph with a new `Product` for each use of a sparse matrix, or of a large one in another dtype than x.
+    """The graph with a new `Product` for each use of a sparse matrix, of a large one in another dtype than x, or of a
+    very large one.
 
     `takes_dense` adds the other large matrices, for a method that takes very many products.
     """
@@ -110,7 +114,8 @@ def with_products(graph: Graph, takes_dense: bool = False) -> Graph:
         A = node.args[0] if node.name in ("mv", "mm") else None
         if A is None or A.varies or A.dtype.is_complex:
             continue
-        is_large = A.numel >= LARGE_ENTRIES and (takes_dense or (node.name == "mv" and A.dtype != node.dtype))
+        is_slow = node.name == "mv" and (A.dtype != node.dtype or A.numel >= _UNCACHED_ENTRIES)
+        is_large = A.numel >= LARGE_ENTRIES and (takes_dense or is_slow)
         if is_large or A.value.layout != torch.strided:
             product = (
                 Product(node.op.matrix, node.op.transposed) if isinstance(node.op, Product) else Product.of(A.value)

@@ -107,7 +107,7 @@ def digest(data: Any) -> bytes | None:
 def _of_array(array: np.ndarray) -> bytes:
     layout = f"{array.dtype.char}{array.shape}{array.strides}".encode()
     store = _store.get()
-    place = (array.__array_interface__["data"][0], layout) if store and array.nbytes > _LARGE_BYTES else None
+    place = (array.__array_interface__["data"][0], layout) if store and array.nbytes >= _LARGE_BYTES else None
     if store and place in store.digests:
         return store.digests[place][1]
     found = xxh3_128_digest(xxh3_128_digest(array.ravel("K").data) + layout)

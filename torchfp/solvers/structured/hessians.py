@@ -128,8 +128,10 @@ class GrowingGram:
         if len(new := chosen[self._places[chosen] < 0]):
             count, total = len(self._gram), len(self._gram) + len(new)
             if total > len(self._columns):
-                self._columns = np.concatenate([self._columns[:count], np.empty((2 * total - count, len(K)))])
-            self._columns[count:total], self._places[new] = K[:, new].T * self._roots, np.arange(count, total)
+                self._columns, old = np.empty((2 * total, len(K))), self._columns
+                self._columns[:count] = old[:count]
+            np.multiply(K.take(new, 1).T, self._roots, out=self._columns[count:total])
+            self._places[new] = np.arange(count, total)
             rows = self._columns[count:total] @ self._columns[:total].T
             self._gram = np.block([[self._gram, rows[:, :count].T], [rows]])
         return self._gram.take(self._places[chosen], 0).take(self._places[chosen], 1)

@@ -119,6 +119,8 @@ class ProximalNewton:
         t = self._move_toward(target, chosen)
         self.error = self.error if t <= 1 else math.inf
         self._last = H, chosen, penalty
+        if self.error <= self.request.tol:  # the images were updated step by step; the verifier will need exact ones
+            self.images = {number: term.K.matvec(torch.from_numpy(self.x)) for number, term in self.terms.items()}
         if t >= 1:
             self.damping = max(self.damping / _FACTOR**2, _LEAST_DAMPING)
         elif t < 0.5:
