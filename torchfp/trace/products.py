@@ -103,8 +103,7 @@ def in_float32(products: Sequence[Product]) -> Iterator[None]:
 
 
 def with_products(graph: Graph, takes_dense: bool = False) -> Graph:
-    """The graph with a new `Product` for each use of a sparse matrix, of a large one in another dtype than x, or of a
-    very large one.
+    """The graph with a new `Product` for each use of a sparse matrix, or of a large one in another dtype than x.
 
     `takes_dense` adds the other large matrices, for a method that takes very many products.
     """
@@ -114,14 +113,20 @@ def with_products(graph: Graph, takes_dense: bool = False) -> Graph:
         A = node.args[0] if node.name in ("mv", "mm") else None
         if A is None or A.varies or A.dtype.is_complex:
             continue
-        is_slow = node.name == "mv" and (A.dtype != node.dtype or A.numel >= _UNCACHED_ENTRIES)
-        is_large = A.numel >= LARGE_ENTRIES and (takes_dense or is_slow)
+        is_large = A.numel >= LARGE_ENTRIES and (takes_dense or (node.name == "mv" and A.dtype != node.dtype))
         if is_large or A.value.layout != torch.strided:
             product = (
                 Product(node.op.matrix, node.op.transposed) if isinstance(node.op, Product) else Product.of(A.value)
             )
             copies[node] = Node(node.name, node, product, copy.args)
+        elif node.name == "mv" and A.numel >= _UNCACHED_ENTRIES:
+            copies[node] = Node(node.name, node, partial(_shared, Product.of(A.value)), copy.args)
     return Graph(graph.inputs, [copies[node] for node in graph.outputs], graph.escapes)
+
+
+def _shared(product: Product, matrix: Tensor, vector: Tensor) -> Tensor:
+    """A product that others may have taken already. Under autograd it is torch's own, which `vmap` can batch."""
+    return matrix @ vector if vector.requires_grad else product.matvec(vector)
 
 
 class _Applied(torch.autograd.Function):

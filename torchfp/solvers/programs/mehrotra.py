@@ -130,7 +130,8 @@ class Mehrotra:
         t, s = np.minimum(longest, 1.0)
         reached = (slacks + t * d_slacks) @ (rooms + s * d_rooms) + sum(cone.gap(t, s) for cone in self.cones)
         level = gap / self._degree * min(1.0, reached / max(gap, TINY)) ** _CENTERING
-        dx, dy, d_slacks, d_rooms, longest = direction(level, d_slacks * d_rooms, True)
+        short = min(t, s, 0.5)  # after a short predictor its second-order term is damped, or it would take over
+        dx, dy, d_slacks, d_rooms, longest = direction(level, short / (1 - short) * d_slacks * d_rooms, True)
         if np.isfinite(dx).all():
             # A cone that comes too near its boundary takes many steps to leave it.
             caution = _CAUTION * (1 - min(*longest, 1.0)) if self.cones else 0.0

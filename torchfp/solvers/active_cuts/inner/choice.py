@@ -84,6 +84,8 @@ class InnerMethods:
         Pivoting wins unless it needs many pivots: one for each tight bound, again in each round of a singular problem.
         """
         keys = self._candidates(sub, guess)
+        if keys[0] == "faces" and is_singular and sub.size <= SMALL_SIZE:  # block pivots would cycle, as in a game
+            return "central_path"
         has_many_pivots = len(sub.bounded) > _MANY_BOUNDS and sub.size <= 2 * SMALL_SIZE
         has_many_pivots |= is_singular and min(sub.size, len(sub.bounded) + len(sub.lower)) > _MANY_BOUNDS
         would_pivot = keys[0] == "active_set" and self.preferred != "active_set"

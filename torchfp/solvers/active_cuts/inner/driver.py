@@ -73,7 +73,7 @@ class InnerDriver:
                     yield exact
             yield from self._vertices(sub)
         key = self.methods.for_whole(sub, guess, is_singular)
-        if (key == "central_path" and sub.sets) or (key == "interior" and self._is_dense(sub)):
+        if key == "central_path" or (key == "interior" and self._is_dense(sub)):
             self.method = CentralPath.name
             yield from (
                 each for each in CentralPath().candidates(sub) if (each.error or 0.0) <= sub.inner_tolerance.tol
