@@ -1,25 +1,20 @@
-"""The Hessian of a formula from its summands: Σ Kᵀ diag(φ″) K, products of affine values, log det, and a rest."""
+"""The Hessian of a formula from its summands: Σ Kᵀ diag(φ″) K, products of affine values, and log det."""
 
 from __future__ import annotations
 
 import contextlib
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchfp.canon.summands import Summands, WeightedSum
+from torchfp.canon.summands import Summands
 from torchfp.inputs.tensors import flat_host, to_host
 from torchfp.linalg.arrays import Matrix, best_format, dense, diagonal_matrix, scale_rows, stack
 from torchfp.splitting.curved import derivatives
-from torchfp.structure import jacobian
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
-from torchfp.structure.jacobian import Jacobian
-from torchfp.structure.matrices import of_curvature
 from torchfp.structure.space import Space
-from torchfp.trace import autodiff
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.matrices import FillsIn, Matrices
 from torchfp.trace.operations import Degree
@@ -30,15 +25,8 @@ _FEW = 1 / 4  # of the variables: so many long rows are better kept as a factor 
 _SHORT_ROW = 50  # entries, on average
 
 
-class LowRankHessian(NamedTuple):
-    """The Hessian as a rest plus FᵀF for a factor F with few rows, as in a wide fit or the link flows of a network."""
-
-    rest: Jacobian
-    factor: Matrix
-
-
 class Hessian:
-    """The Hessian of a scalar graph. If it `is_explicit`, no summand is left to autograd's products."""
+    """The Hessian of a scalar graph. It `is_explicit` if every summand has one of those forms."""
 
     def __init__(self, graph: Graph, space: Space) -> None:
         self.graph, self.space, size = graph, space, space.size
@@ -46,17 +34,17 @@ class Hessian:
         self._thin, self._square = dict[Node, Matrix](), dict[Node, Matrix]()
         self._functions = summands.separable
         self.products = list[Matrix]()
-        self._others = dict[Node, Tensor]()
+        self.is_explicit = True
         self._logdets: dict[Node, tuple[Matrix, float]] = {}  # by argument: its matrix, and the weight
         room = _FEW * size if size > _SMALLEST_SIZE else 0
-        for root, function in summands.separable.items():
+        for root in summands.separable:
             K = self._matrix(root)
             if K is not None and not self._has_short_rows(K) and root.numel <= room:
                 self._thin[root], room = K, room - root.numel
             elif K is not None and (size <= DENSE_JACOBIAN_LIMIT or self._has_short_rows(K)):
                 self._square[root] = K if size > _SMALLEST_SIZE or self._matrices.picks(root) is not None else dense(K)
             else:
-                self._others |= function.weights
+                self.is_explicit = False
         for node, weights in summands.rest.items():
             is_small = node.name == "logdet" and max(node.args[0].numel, size) <= DENSE_JACOBIAN_LIMIT
             if (
@@ -67,32 +55,12 @@ class Hessian:
             ):
                 self._logdets[node.args[0]] = best_format(K), weights.item()
             elif (product := self._of_product(node, weights)) is None:
-                self._others[node] = weights
+                self.is_explicit = False
             else:
                 self.products.append(product)
-        self.is_explicit, self.has_factor = not self._others, bool(self._thin)
 
     def curvature(self, x: Tensor) -> Curvature:
-        """The Hessian at x of the explicit summands, on the host."""
-        rest, factor = self._explicit(x)
-        return rest if factor is None else rest.with_factor(factor)
-
-    def split(self, x: Tensor) -> LowRankHessian | None:
-        """The whole Hessian at x as a rest plus FᵀF, or None if it has no such form."""
-        explicit, factor = self._explicit(x)
-        if factor is None:
-            return None
-        if self.is_explicit:
-            return LowRankHessian(of_curvature(explicit, self.space), factor)
-        weights = self._others.copy()
-        for root in self._square:
-            weights |= self._functions[root].weights
-        with autodiff.recording(x) as leaf:
-            value = WeightedSum(list(self.graph.inputs), weights)(leaf)
-            rest = jacobian.traced(autodiff.gradient(value, leaf, "f", "", create_graph=True), leaf, symmetric=True)
-        return None if self.products or self._logdets else LowRankHessian(rest, factor)
-
-    def _explicit(self, x: Tensor) -> tuple[Curvature, Matrix | None]:
+        """The Hessian at x on the host. A few long rows, as in a wide fit or a network's links, stay a factor."""
         images = self.graph.of(*self._thin, *self._square, *self._logdets).values(x)
         diagonal, parts, factors = np.zeros(self.space.size), list(self.products), []
         for root, K in (self._thin | self._square).items():
@@ -106,16 +74,13 @@ class Hessian:
         for root, (K, weight) in self._logdets.items():  # the second derivative is -tr(X⁻¹ dX X⁻¹ dX)
             inverse = to_host(torch.linalg.inv_ex(images[root].reshape(root.shape[-2:])).inverse)
             parts.append(K.T @ (np.einsum("da,bc->abcd", -weight * inverse, inverse).reshape(root.numel, -1) @ K))
-        factor = best_format(stack(factors)) if factors else None
-        if not parts:
-            return Curvature(diagonal), factor
-        total = (
-            sum(parts, diagonal_matrix(diagonal))
-            if all(map(sp.issparse, parts))
-            else sum(map(dense, parts), np.diag(diagonal))
-        )
-        total = (total + total.T) / 2
-        return Curvature.of_matrix(sp.csr_array(total) if sp.issparse(total) else total), factor
+        H = Curvature(diagonal)
+        if parts:
+            is_sparse = all(map(sp.issparse, parts))
+            total = sum(parts, diagonal_matrix(diagonal)) if is_sparse else sum(map(dense, parts), np.diag(diagonal))
+            total = (total + total.T) / 2
+            H = Curvature.of_matrix(sp.csr_array(total) if is_sparse else total)
+        return H.with_factor(best_format(stack(factors))) if factors else H
 
     def _matrix(self, node: Node) -> Matrix | None:
         with contextlib.suppress(FillsIn):

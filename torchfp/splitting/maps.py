@@ -58,10 +58,9 @@ class Map:
     def picks(self) -> tuple[ndarray, ndarray] | None:
         """The column and value of each row's entry, if every row has one and no column has two. Otherwise None."""
         K = self.on_host() if self.shape[0] <= self.shape[1] else None
-        is_picks = (
-            K is not None and (np.diff(K.indptr) == 1).all() and K.data.all() and np.bincount(K.indices).max() == 1
-        )
-        return (K.indices.astype(int), K.data.astype(float)) if is_picks else None
+        if K is None or not ((np.diff(K.indptr) == 1).all() and K.data.all() and np.bincount(K.indices).max() == 1):
+            return None
+        return K.indices.astype(int), K.data.astype(float)
 
 
 class Picking(Map):

@@ -55,7 +55,6 @@ class Curvature:
     products: tuple[Product, ...] = ()
     hidden: ndarray | float = 0.0
     symmetric: bool = True
-    noise: float = 0.0  # the relative error of its entries
     factor: Matrix | None = None
 
     @classmethod
@@ -103,6 +102,13 @@ class Curvature:
         product = (lambda vector: columns @ (F @ vector),)
         return self + Curvature(0 * self.diagonal, None, product, np.asarray((F * F).sum(axis=0)), factor=F)
 
+    @cached_property
+    def multiplied_out(self) -> Curvature:
+        """The same matrix, with a factor's FᵀF as a part of `matrix`."""
+        return (
+            self if self.factor is None else Curvature.of_matrix(self.to_dense() + dense(self.factor.T @ self.factor))
+        )
+
     def without_factor(self) -> Curvature:
         return self if self.factor is None else replace(self, products=(), hidden=0.0, factor=None)
 
@@ -124,7 +130,7 @@ class Curvature:
         typical = float(np.mean(np.abs(mean(self @ mean(np.cos(np.arange(size)))))))
         if self.products:
             product = (lambda vector: mean(self @ mean(vector)) + typical * (vector - mean(vector)),)
-            return replace(self, diagonal=np.zeros(size), matrix=None, products=product, hidden=self.sizes)
+            return Curvature(np.zeros(size), None, product, self.sizes, self.symmetric)
         is_sparse = getattr(self.matrix, "nnz", size**2) < SPARSE_BELOW * size**2
         matrix, identity = (
             (self.to_sparse(), sp.eye_array(size, format="csr")) if is_sparse else (self.to_dense(), np.eye(size))
@@ -200,11 +206,7 @@ class Curvature:
 def curvature_of(jacobian: Jacobian, space: Space, symmetric: bool) -> Curvature | None:
     """A `Jacobian` as a `Curvature` on the host. None if it is not finite."""
     if jacobian.diagonal is not None:
-        return (
-            Curvature(flat_host(jacobian.diagonal), noise=jacobian.noise)
-            if jacobian.diagonal.isfinite().all()
-            else None
-        )
+        return Curvature(flat_host(jacobian.diagonal)) if jacobian.diagonal.isfinite().all() else None
     if held := jacobian.held and jacobian.held():
         return held
 
@@ -239,7 +241,7 @@ def probe_curvature(
         return None
     diagonal = product(np.ones(size))
     if (np.abs(diagonal * vector - image) <= noise * np.abs(diagonal * vector)).all():
-        return Curvature(diagonal.copy(), noise=noise)
+        return Curvature(diagonal.copy())
     for bandwidth in _BANDWIDTHS if size > _BANDED_SIZE and not exact else ():
         band = _banded(product, size, bandwidth)
         if (np.abs(band @ vector - image) <= noise * (abs(band) @ np.abs(vector))).all():
@@ -253,7 +255,7 @@ def probe_curvature(
     images = np.array([product(probe) for probe in probes])
     mismatch = abs(probes[0] @ images[1] - probes[1] @ images[0])
     symmetric = symmetric or bool(mismatch <= noise * np.linalg.norm(images[0]))
-    return Curvature(np.zeros(size), None, (product,), np.sqrt((images**2).mean(0)), symmetric, noise)
+    return Curvature(np.zeros(size), None, (product,), np.sqrt((images**2).mean(0)), symmetric)
 
 
 def _sparse(exact: LinearMap, filled: ndarray) -> Matrix | None:
@@ -281,4 +283,4 @@ def _tidied(matrix: Matrix, symmetric: bool, noise: float) -> Curvature:
         symmetric = bool((row_norms(matrix - matrix.T) <= noise * row_norms(matrix)).all())
     if symmetric:
         matrix = (matrix + matrix.T) / 2
-    return replace(Curvature.of_matrix(sp.csr_array(matrix) if sp.issparse(matrix) else matrix, symmetric), noise=noise)
+    return Curvature.of_matrix(sp.csr_array(matrix) if sp.issparse(matrix) else matrix, symmetric)

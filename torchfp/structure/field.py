@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchfp.canon.formula import Formula
-from torchfp.canon.hessian import Hessian, LowRankHessian
+from torchfp.canon.hessian import Hessian
 from torchfp.inputs.tensors import as_matrix, flat_host, to_host
 from torchfp.problems import (
     AffineEquilibrium,
@@ -29,7 +29,7 @@ from torchfp.problems import (
 from torchfp.structure import jacobian
 from torchfp.structure.aggregates import has_aggregates, with_aggregates
 from torchfp.structure.bounds import Bounds
-from torchfp.structure.curvature import Curvature, curvature_of
+from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature, curvature_of
 from torchfp.structure.domain import Sample, concavity, crosses_pole, is_outside
 from torchfp.structure.jacobian import Jacobian, Map
 from torchfp.structure.matrices import of_curvature, of_matrix
@@ -83,7 +83,6 @@ class Field:
         # The solver and the verifier ask at the same points, and a replay gives the same answers.
         self._values = Latest[tuple[Tensor, float | None]]()
         self._jacobians = Latest[Jacobian]()
-        self._splits = Latest[LowRankHessian | None]()
         self._on_host: tuple[weakref.ref[Jacobian], Curvature | None] | None = None
 
     @cached_property
@@ -147,44 +146,14 @@ class Field:
             return self._differenced(values, x, value)
         return found
 
-    def split(self, x: Tensor) -> LowRankHessian | None:
-        """The Hessian at x as a rest and a factor, if it has that form."""
-        return self._splits.at(x, self._split, self.is_affine) if self.is_smooth else None
-
-    def _split(self, x: Tensor) -> LowRankHessian | None:
-        hessian = self._hessian if self._fixed is None and self.bounds.mirror is None else None
-        with contextlib.suppress(RuntimeError):  # autograd cannot follow every function twice
-            if split := hessian and hessian.has_factor and hessian.split(x):
-                return split._replace(rest=split.rest.simplified(self.bounds.pattern()))
-        return None
-
-    def _checked_split(self, x: Tensor, value: Tensor, values: Map | None) -> LowRankHessian | None:
-        """`split` for a function that is not known to be smooth. None if finite differences contradict it."""
-        split = self._split(x)
-        if split is None:
-            return None
-        rest, F = split
-
-        def product(vector: Tensor) -> Tensor:
-            return rest.product(vector) + self.space.flat(F @ flat_host(vector) @ F)
-
-        whole = replace(rest, product=product)
-        return None if jacobian.is_contradicted(whole, values or self, x, value, self.bounds, self.space.eps) else split
-
     def curvature(self, x: Tensor, value: Tensor, takes_factor: bool, values: Map | None = None) -> Curvature | None:
-        """The Jacobian on the host in its cheapest form, with a low-rank factor if `takes_factor`. None
-        if not finite.
-        """
-        if split := takes_factor and (self.split(x) if self.is_smooth else self._checked_split(x, value, values)):
-            rest = self._hosted(split.rest)
-            if rest is not None and not rest.products and math.isfinite(split.factor.sum()):
-                return rest.with_factor(split.factor)
-        return self._hosted(self.jacobian(x, value, values))
-
-    def _hosted(self, found: Jacobian) -> Curvature | None:
+        """The Jacobian on the host in its cheapest form, or None if not finite. It may keep a factor if so asked."""
+        found = self.jacobian(x, value, values)
         if self._on_host is None or self._on_host[0]() is not found:
             self._on_host = weakref.ref(found), curvature_of(found, self.space, self.is_gradient)
-        return self._on_host[1]
+        H = self._on_host[1]
+        is_kept = (takes_factor and self.bounds.mirror is None) or self.space.size > DENSE_JACOBIAN_LIMIT
+        return H if H is None or is_kept else H.multiplied_out
 
     def _smooth_jacobian(self, x: Tensor, value: Tensor) -> Jacobian:
         traced = self._derivative(x)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
 from functools import cache
 
 import numpy as np
@@ -47,11 +47,12 @@ def of_curvature(H: Curvature, space: Space) -> Jacobian:
         total = rows * H.diagonal + (0 if H.matrix is None else rows @ H.matrix)
         return total if H.factor is None else total + rows @ H.factor.T @ H.factor
 
-    def matrix() -> Tensor:
-        whole = H.to_dense() if H.factor is None else H.to_dense() + dense(H.factor.T @ H.factor)
-        return space.flat(whole).reshape(space.size, -1)
-
-    exact = LinearMap(products, products, (space.size, space.size), noise)
-    is_held = H.factor is None and bool(np.isfinite(H.diagonal.sum() + H.matrix.sum()))  # type: ignore[union-attr]
-    held = (lambda: replace(H, noise=noise)) if is_held else None
-    return Jacobian(lambda vector: space.flat(H @ flat_host(vector)), matrix, noise, exact, is_full=True, held=held)
+    is_finite = math.isfinite(sum(part.sum() for part in (H.diagonal, H.matrix, H.factor) if part is not None))
+    return Jacobian(
+        lambda vector: space.flat(H @ flat_host(vector)),
+        lambda: space.flat(H.multiplied_out.to_dense()).reshape(space.size, -1),
+        noise,
+        LinearMap(products, products, (space.size,) * 2, noise),
+        is_full=True,
+        held=(lambda: H) if is_finite else None,
+    )
