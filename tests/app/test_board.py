@@ -12,7 +12,7 @@ from tensorboard.plugins.hparams import api_pb2, metadata
 
 from torchfp.app import monitor
 from torchfp.app.board import trial_name
-from torchfp.app.charts import panels
+from torchfp.app.charts import Chart
 from torchfp.app.overview import Overview
 from torchfp.app.pictures import render
 
@@ -120,9 +120,9 @@ def test_lines_that_coincide_all_show():
     rows = [{"x": x, "y": x, "method": method} for method in "abc" for x in (0, 1)]
 
     def draw(figure):
-        panels(rows, "x", ["y"], "method")(figure)
+        Chart("x", "y", "{method}").draw(rows, figure)
         figure.legends.clear()
 
-    pixels = imread(io.BytesIO(render(draw, "lines.png")))[..., :3]
+    pixels = imread(io.BytesIO(render(draw)))[..., :3]
     for colour in "C0", "C1", "C2":
         assert (np.abs(pixels - to_rgb(colour)).max(axis=2) < 0.05).sum() > 100

@@ -15,7 +15,6 @@ from tensorboard.plugins.hparams import metadata
 
 import torchfp as fp
 from torchfp.app import cli, console, torchrun
-from torchfp.app.hints import nearest_key
 from torchfp.app.sweep import figures_of
 from torchfp.app.targets import instantiate
 from torchfp.experiments.base import Setup
@@ -71,11 +70,6 @@ def test_the_command_explains_on_request(command):
     assert run.result["convexity"] == plain.result["convexity"] == "proved"
 
 
-@pytest.mark.parametrize(("word", "key"), [("tolerance", "tol"), ("max_iterations", "max_iter"), ("note", None)])
-def test_a_key_that_is_written_out_gets_a_hint(word, key):
-    assert nearest_key(word) == key
-
-
 def test_the_saved_config_repeats_the_run(command):
     first = command(*SMALL, "seed=5", "dtype=float32")
     again = command("--config-path", str(first.folder))
@@ -97,13 +91,13 @@ def test_the_saved_config_repeats_the_run(command):
         ("problem.rows=0", "problem.rows must be at least 1, got 0"),
         ("problem._target_=no.such", "cannot import no.such"),
         ("toll=1", "no key toll; did you mean tol?"),
-        ("mu=1.5", "did you mean solver.mu?"),
+        ("mu=1.5", "solver.KEY"),
         ("time-limit=5", "did you mean time_limit?"),
-        ("problem.tol=0.1", "did you mean tol=0.1"),
-        ("--tol=0.1", "no flag --tol; did you mean tol=0.1?"),
-        ("problem=my_file.py", "write problem=custom problem.path=my_file.py"),
-        ("problem=models/afiro.mps.gz", "write problem=file problem.path=models/afiro.mps.gz"),
-        ("problem.path=loans.csv", "write problem=svm problem.path=loans.csv"),
+        ("tolerance=5", "no key tolerance; choose from"),
+        ("problem.tol=0.1", "no key problem.tol"),
+        ("--tol=0.1", "no flag --tol=0.1; a key is set as KEY=VALUE"),
+        ("problem=my_file.py", "add problem.path=FILE to problem=file, svm or custom"),
+        ("problem.path=loans.csv", "no key problem.path"),
         ("tol=nan", "tol must be a finite number"),
         ("tol=${nowhere}", "nowhere"),
         ("max_iter=true", "max_iter must be a whole number or null"),
@@ -112,7 +106,7 @@ def test_the_saved_config_repeats_the_run(command):
         ("python_path=[[1]]", "python_path must be a list, each entry a path"),
         ("dtype=half", "dtype must be 'float32' or 'float64'"),
         ("device=abacus", "device=abacus cannot be used"),
-        ("mescom", "write KEY=VALUE; did you mean solver=mescom?"),
+        ("mescom", "write KEY=VALUE"),
     ],
 )
 def test_a_mistake_gives_one_line_and_no_folder(command, tmp_path, argument, message):

@@ -99,7 +99,7 @@ def test_metrics_and_names_are_reported_and_names_stay_text(custom):
         ("constraints = fp.Box(3.0, 2.0)", "mine.py, line 3: ValueError"),
         ("def objective(x): return x.sum()", "of these it has objective"),
         (BALL + "objective = field = lambda x: x", "one of `objective(x)`"),
-        (BALL + "def objective(x): return x**2", "(in mine.py, f is `objective`)"),
+        (BALL + "def objective(x): return x**2", "f must return"),
         ("def problem(): pass", "it gave None"),
         ("def problem(size): pass", "problem.args.NAME=VALUE"),
         (BALL + "field = lambda x: x\nx0 = 'zero'", "`x0` in mine.py"),

@@ -115,7 +115,7 @@ def test_predict_is_a_subcommand(command, capsys):
     with pytest.raises(SystemExit):
         main(["predict", "runs"])
     assert "usage: torchfp predict" in capsys.readouterr().err
-    assert "torchfp predict" in command("predcit").err
+    assert "subcommands" in command("predcit").err
 
 
 @pytest.mark.parametrize(

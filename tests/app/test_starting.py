@@ -16,7 +16,7 @@ from packaging.requirements import Requirement
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchfp as fp
-from torchfp.app import console, pictures
+from torchfp.app import console
 from torchfp.app.board import Board
 from torchfp.app.cli import main
 from torchfp.app.errors import explain
@@ -85,14 +85,6 @@ def test_wide_letters_line_up():
     assert console.format_table(Table(("name", "n"), [["猫", 1]]), 9).splitlines() == ["name  n", "  猫  1"]
 
 
-def test_a_picture_borrows_letters_from_other_fonts_and_names_those_that_none_has():
-    with pytest.warns(UserWarning, match="no installed font") as raised:
-        # The first is in the STIX fonts that matplotlib ships, but not in its default. The second is unassigned.
-        pictures.render(lambda figure: figure.suptitle("\u23e3 \u0378"), "named.png")
-    (message,) = (str(warning.message) for warning in raised)
-    assert "named.png" in message and r"\u0378" in message and "\u23e3" not in message
-
-
 def test_a_log_on_a_full_disk_does_not_end_the_run(command):
     class Full(io.StringIO):
         def write(self, text):
@@ -149,7 +141,10 @@ def test_a_run_folder_that_cannot_be_made_names_the_way_out(command):
 
 @pytest.mark.parametrize(
     ("keys", "size"),
-    [("problem=projection problem.rows=1e15", "1,600,000,000.00 GB"), ("problem=isotonic problem.size=1e17", "PiB")],
+    [
+        ("problem=projection problem.rows=1e15", "1600000000000000000 bytes"),
+        ("problem=isotonic problem.size=1e17", "PiB"),
+    ],
 )
 def test_a_lack_of_memory_names_the_size_and_the_way_out(command, keys, size):
     run = command(*keys.split())

@@ -17,7 +17,7 @@ from torchfp.io import (
     read_program_data,
 )
 from torchfp.io.arrays.symmetric import read_symmetric
-from torchfp.io.tables.layout import TextOptions
+from torchfp.io.tables.options import TextOptions
 
 pytestmark = pytest.mark.filterwarnings("error::torchfp.io.FileFormatWarning")
 PLAN = {

@@ -9,8 +9,6 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchfp.app.hints import nearest_key
-
 _SWITCHES = {
     "--help -h": "Show the choices and the keys",
     "--hydra-help": "Show this help",
@@ -19,6 +17,12 @@ _SWITCHES = {
     "--resolve": "With --cfg or --help, resolve interpolations first",
     "--shell-completion -sc": "Install or Uninstall shell completion: -sc install=bash, or zsh or fish",
 }
+
+
+def config_folder() -> Path:
+    """The folder of configs, which lies beside the package in a checkout, and inside it in a wheel."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
 def hydra_parser() -> argparse.ArgumentParser:
@@ -38,15 +42,9 @@ def hydra_parser() -> argparse.ArgumentParser:
 
 
 def parse_options(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> argparse.Namespace:
-    """Raises ValueError for an unknown flag, with the key that it may stand for."""
-    options, rest = parser.parse_known_args(arguments)
-    for argument in rest:
-        if argument.startswith("-"):
-            flag, _, value = argument.partition("=")
-            key = nearest_key(flag.lstrip("-"))
-            advice = f"did you mean {key}={value or 'VALUE'}?" if key else "--hydra-help lists the flags"
-            raise ValueError(f"there is no flag {flag}; {advice}")
-    options.overrides = [*options.overrides, *map(_as_override, rest)]
+    options, rest = parser.parse_known_intermixed_args(arguments)
+    if rest:
+        raise ValueError(f"there is no flag {rest[0]}; a key is set as KEY=VALUE, and --hydra-help lists the flags")
     return options
 
 

@@ -17,9 +17,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchfp import __version__
 from torchfp.app import sweep, torchrun
-from torchfp.app.arguments import hydra_parser, parse_options, without_local_rank
+from torchfp.app.arguments import config_folder, hydra_parser, parse_options, without_local_rank
 from torchfp.app.errors import explain
-from torchfp.app.hints import config_folder
 from torchfp.app.process import escaping_console, import_quickly, say
 from torchfp.app.resume import job_inputs
 

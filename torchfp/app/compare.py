@@ -1,6 +1,7 @@
 """`torchfp compare`: several solvers on one problem, by true error against iterations and against time."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 import torchfp as fp
 from torchfp.app import console, run_folder
-from torchfp.app.charts import Row, panels
+from torchfp.app.charts import Chart, Row
 from torchfp.app.monitor import CHEAP_SPACING
 from torchfp.app.process import say
 from torchfp.app.reference import REFERENCE_TOL, true_error
@@ -80,7 +81,7 @@ def run(config: dict[str, Any], folder: Path) -> dict[str, Any]:
             # Logarithmic axes have no 0, and the reference is no more accurate than its tolerance.
             floors = {"iteration": 1, "true_error": REFERENCE_TOL}
             drawn = [point | {name: max(point[name], floors[name]) for name in floors} for point in points]
-            drawing = panels(drawn, "iteration seconds", ["true_error"], "solver", "xy")
+            drawing = partial(Chart("iteration seconds", "true_error", "{solver}", "xy").draw, drawn)
             run_folder.write_figure(folder / "comparison.png", drawing)
         say()
         console.show_table(Table(SUMMARY, rows), len(rows))

@@ -2,35 +2,27 @@
 
 from __future__ import annotations
 
-import contextlib
 import errno
 import os
 import re
 import site
 import sysconfig
 import traceback
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 from yaml import YAMLError
 
-from torchfp.app.hints import keys_for_file, meaning_of_word, nearest_key, suggest
+from torchfp.app.arguments import config_folder
+from torchfp.app.hints import suggest
 
-BAD_INPUT_ERRORS = (ValueError, TypeError, OSError, MemoryError)
+_OWN_CHOICES = {
+    "problem": ". For a file of your own, add problem.path=FILE to problem=file, svm or custom",
+    "solver": ". For your own class, put `_target_: MODULE.CLASS` in DIR/solver/NAME.yaml, and add --config-dir DIR",
+}
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-
-
-@contextlib.contextmanager
-def noting(origin: str) -> Iterator[None]:
-    """Add `origin`, which says where the problem comes from, to any error about bad input."""
-    try:
-        yield
-    except BAD_INPUT_ERRORS as error:
-        if origin:
-            error.add_note(origin)
-        raise
 
 
 def explain(error: BaseException) -> str:
@@ -49,7 +41,7 @@ def explain(error: BaseException) -> str:
         return shortage
     if isinstance(error, OSError):
         message = _explain_disk(error) or message
-    if isinstance(error, (*BAD_INPUT_ERRORS, YAMLError)):
+    if isinstance(error, ValueError | TypeError | OSError | YAMLError):
         notes = "".join(f" ({note})" for note in getattr(error, "__notes__", ()))
         return (message or type(error).__name__) + notes
     return "unexpected failure\n" + "".join(traceback.format_exception(error)).rstrip()
@@ -59,12 +51,8 @@ def _explain_memory(error: BaseException, message: str) -> str | None:
     is_torchs = isinstance(error, RuntimeError) and re.search("can't allocate memory|out of memory|bad_alloc", message)
     if not (is_torchs or isinstance(error, MemoryError)):
         return None
-    if asked := re.search(r"tried to allocate (\d+) bytes", message):
-        size = f"{int(asked[1]) / 1e9:,.2f} GB were asked for at once"
-    else:
-        size = (
-            ". ".join(message.split(". ")[:2]).rstrip(".") or "an allocation failed"
-        )  # CUDA's goes on for a paragraph
+    asked = re.search(r"(?i)allocate ([\d.]+ \w+)", message)
+    size = f"{asked[1]} were asked for at once" if asked else "an allocation failed"
     return (
         f"the problem does not fit in memory ({size}). Make it smaller, try dtype=float32, or split its rows over "
         "several machines with torchrun"
@@ -83,39 +71,23 @@ def _explain_disk(error: OSError) -> str | None:
 
 
 def _explain_config(error: HydraException | OmegaConfBaseException) -> str:
-    lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
-    if isinstance(error, MissingConfigException) and (missing := re.search(r"Could not find '(\w+)/(.+)'", lines[0])):
-        return _explain_choice(missing[1], missing[2], error.options or ())
+    line = (str(error).strip() or type(error).__name__).splitlines()[0]
+    if isinstance(error, MissingConfigException) and (missing := re.search(r"Could not find '(\w+)/(.+)'", line)):
+        group, choice = missing.groups()
+        return f"there is no {group}={choice}; {suggest(choice, error.options or ())}{_OWN_CHOICES.get(group, '')}"
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} is required: add {error.full_key}=..."
     if isinstance(error, OverrideParseException):
-        if "=" not in error.override and (meant := meaning_of_word(error.override)):
-            return f"cannot read {error.override!r}: write KEY=VALUE; did you mean {meant}?"
         return (
-            f"cannot read {error.override.lstrip('+')!r}: write KEY=VALUE, "
-            "and quote a value with special characters as \"KEY='VALUE'\""
+            f"cannot read {error.override.lstrip('+')!r}: write KEY=VALUE, and quote a value with special "
+            "characters as \"KEY='VALUE'\"; --help lists the keys and the subcommands"
         )
-    if unknown := re.match(r"Could not override '(.+)'\.$", lines[0]):
-        key = nearest_key(unknown[1])
-        hint = f"did you mean {key}? " if key and key != unknown[1] else ""
-        return f"there is no key {unknown[1]}; {hint}--help lists the keys"
-    if ambiguous := re.match(r"Ambiguous value for argument '\+*(.+)'", lines[0]):
+    if unknown := re.match(r"Could not override '(.+)'\.$", line):
+        keys = {*map(str, OmegaConf.load(config_folder() / "config.yaml")), "solver.KEY", "problem.KEY"}
+        return f"there is no key {unknown[1]}; {suggest(unknown[1], sorted(keys - {'defaults', 'hydra'}))}"
+    if ambiguous := re.match(r"Ambiguous value for argument '\+*(.+)'", line):
         return f"{ambiguous[1]} has several values: add --multirun to sweep over them, or write a list as [a,b]"
-    if isinstance(error, OmegaConfBaseException) and error.full_key:
-        return f"{error.full_key}: {lines[0]}"
-    return lines[0]
-
-
-def _explain_choice(group: str, choice: str, options: Sequence[str]) -> str:
-    if group == "problem" and (keys := keys_for_file(choice)):
-        advice = f"for a file of your own, write {keys}"
-    elif group == "solver" and "." in choice:
-        advice = (
-            "for a class of your own, put `_target_: MODULE.CLASS` in DIR/solver/NAME.yaml, and add --config-dir DIR"
-        )
-    else:
-        advice = suggest(choice, options) if options else "--help lists the choices"
-    return f"there is no {group}={choice}; {advice}"
+    return f"{error.full_key}: {line}" if isinstance(error, OmegaConfBaseException) and error.full_key else line
 
 
 def _at_source(filename: str, line: int | None, inside: str, message: str, source: str | None) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 import torchfp as fp
 from torchfp.app import console, ranks, run_folder, summary
 from torchfp.app.board import Board
-from torchfp.app.errors import explain, noting
+from torchfp.app.errors import explain
 from torchfp.app.monitor import Monitor
 from torchfp.app.pictures import grey_picture
 from torchfp.app.process import say
@@ -131,7 +131,7 @@ class Job:
         with case.surroundings():
             case = case if settings.plots else replace(case, preview=None)
             case = with_true_error(case, settings.tol) if settings.reference else case
-            with noting(case.origin), console.progress_display(name, self.max_iter) as display:
+            with console.progress_display(name, self.max_iter) as display:
                 monitor, started = Monitor(name, case, board, display, settings.log_every, clock), clock.now()
                 problem = ranks.on_all_ranks(WORLD.jointly(case.build))
                 building = clock.now() - started
@@ -147,6 +147,7 @@ class Job:
                 monitor.finish(problem, result)
                 evidence = self._evidence(problem, result)
             report = case.report(problem, result)
+            report.metrics.update(case.measure(problem, result.x))
         return case_record(name, result, seconds, evidence, report.metrics), report
 
     def _evidence(self, problem: fp.Problem, result: fp.Result) -> fp.Evidence | None:

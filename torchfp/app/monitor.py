@@ -81,4 +81,4 @@ class Monitor:
         values = {"violation": source.violation}
         if source.objective is not None:
             values["objective"] = source.objective
-        return self.case.measure(problem, source.x) | values if self.case.measure else values
+        return self.case.measure(problem, source.x) | values

@@ -8,7 +8,6 @@ from torchfp.app import console
 from torchfp.app.process import say
 from torchfp.app.run_folder import write_table
 from torchfp.experiments.base import Table
-from torchfp.experiments.reading import MARKS
 from torchfp.io import read_classifier
 
 DEFAULT_OUTPUT = Path("predictions.csv")
@@ -18,7 +17,7 @@ def main(arguments: Sequence[str]) -> None:
     options = vars(_parser().parse_args(arguments))
     run, file, named_output = map(options.pop, ("run", "file", "output"))
     output = _output(file, named_output)
-    spelt = MARKS | {"true": True, "false": False}
+    spelt = {"true": True, "false": False}
     with console.short_warnings():
         classifier = read_classifier(run)
         predictions = classifier.predict(file, **{name: spelt.get(value, value) for name, value in options.items()})

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 import torchfp as fp
 from torchfp.app.torchrun import has_ranks
-from torchfp.experiments.base import Case, Metrics, Report
+from torchfp.experiments.base import Case
 
 REFERENCE_TOL, _FLOAT32_TOL = 1e-9, 1e-5
 
@@ -38,12 +37,4 @@ def true_error(problem: fp.Problem, x0: Tensor | None, tol: float) -> Callable[[
 def with_true_error(case: Case, tol: float) -> Case:
     """The same case, with `true_error` among its curves and its metrics."""
     error = true_error(case.build(), case.x0, tol)
-
-    def measure(problem: Any, x: Tensor) -> Metrics:
-        return {**(case.measure(problem, x) if case.measure else {}), "true_error": error(x)}
-
-    def report(problem: Any, result: fp.Result) -> Report:
-        own = case.report(problem, result)
-        return replace(own, metrics={**own.metrics, "true_error": error(result.x)})
-
-    return replace(case, measure=measure, report=report)
+    return replace(case, measure=lambda problem, x: case.measure(problem, x) | {"true_error": error(x)})

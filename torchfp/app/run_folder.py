@@ -44,7 +44,7 @@ def write_table(path: Path, table: Table) -> None:
 
 def write_figure(path: Path, drawing: Drawing) -> bytes:
     """Write a PNG file, and return its content."""
-    write_atomically(path, png := render(drawing, path.name))
+    write_atomically(path, png := render(drawing))
     return png
 
 

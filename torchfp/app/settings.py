@@ -17,7 +17,6 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 import torchfp as fp
 from torchfp.app.errors import is_installed
-from torchfp.app.hints import GROUPS, nearest_key
 from torchfp.app.ranks import choose_gpu
 from torchfp.app.targets import TARGET, bind, instantiate
 from torchfp.experiments.base import Count, Positive, Setup, Study
@@ -83,9 +82,8 @@ class Settings:
 def read_settings(config: dict[str, Any]) -> Settings:
     """Check the top-level keys, and add `python_path` to that of this process."""
     names = [field.name for field in dataclasses.fields(Settings)]
-    if extra := [name for name in config if name not in (*names, *GROUPS)]:
-        hinted = (f"{name} (did you mean {key}?)" if (key := nearest_key(str(name))) else name for name in extra)
-        warnings.warn(f"not a setting, so only recorded: {', '.join(hinted)}", stacklevel=2)
+    if extra := [name for name in config if name not in (*names, "solver", "problem")]:
+        warnings.warn(f"not a setting, so only recorded: {', '.join(map(str, extra))}", stacklevel=2)
     settings, _ = bind(Settings, {name: config[name] for name in names if name in config})
     sys.path.extend(folder for folder in map(str, settings.python_path) if folder not in sys.path)
     return settings
@@ -102,7 +100,7 @@ def build_solver(node: dict[str, Any]) -> tuple[fp.Solver, dict[str, Any]]:
 def load_study(node: dict[str, Any], setup: Setup) -> tuple[Study, dict[str, Any]]:
     """The data of the config group `problem`, and that group as it is stored."""
     experiment, stored = instantiate(node, "problem")
-    return as_study(experiment, setup, "problem._target_"), stored
+    return as_study(experiment, setup, "problem._target_", {}), stored
 
 
 def _module_folders(node: Any) -> Iterator[Path]:

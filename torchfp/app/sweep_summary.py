@@ -1,6 +1,5 @@
 """The end of a sweep: its table, on screen and as sweep.csv."""
 
-import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from torchfp.app.run_folder import write_table
 from torchfp.app.sweep import FIGURES, JobReport
 from torchfp.distributed import rank
 from torchfp.experiments.base import Table
+from torchfp.io.csv_output import number_or_text
 
 SHOWN_METRICS = 2  # so that a row fits a line; sweep.csv has them all
 
@@ -20,9 +20,9 @@ def publish_sweep(reports: Sequence[JobReport], folder: Path) -> None:
     """Show and save each job's number, the settings that differ between jobs, its status and its figures."""
     if rank():
         return
-    settings = [dict(map(_setting, report.overrides)) for report in reports]
+    settings = [dict(each.lstrip("+").partition("=")[::2] for each in report.overrides) for report in reports]
     columns: dict[str, list[Any]] = {"job": [report.number for report in reports]}
-    columns |= {key: values for key, values in _columns(settings).items() if len(set(values)) > 1}
+    columns |= {key: [*map(number_or_text, own)] for key, own in _columns(settings).items() if len(set(own)) > 1}
     columns["status"] = [report.status for report in reports]
     figures = _columns([report.figures for report in reports])
     metrics = [name for name in figures if name not in FIGURES]
@@ -39,13 +39,3 @@ def publish_sweep(reports: Sequence[JobReport], folder: Path) -> None:
 
 def _columns(rows: Sequence[dict[str, Any]]) -> dict[str, list[Any]]:
     return {key: [row.get(key, "") for row in rows] for each in rows for key in each}
-
-
-def _setting(override: str) -> tuple[str, str | float]:
-    """The key and the value. A number that reads back as it was written is one; any other, such as 007, stays text."""
-    key, _, text = override.lstrip("+").partition("=")
-    for kind in int, float:
-        with contextlib.suppress(ValueError):
-            if str(kind(text)) == text:
-                return key, kind(text)
-    return key, text

@@ -20,7 +20,7 @@ from typing import Any
 import pydantic
 
 import torchfp as fp
-from torchfp.app.hints import meaning_of_stray_key, suggest
+from torchfp.app.hints import suggest
 
 TARGET = "_target_"
 # What a value must be, by the name of pydantic's error or by its first word.
@@ -65,8 +65,7 @@ def bind(target: Any, node: dict[str, Any], key: str = "") -> tuple[Any, dict[st
         elif name != TARGET and any(each.kind is each.VAR_KEYWORD for each in everything):
             arguments[name], stored[name] = _resolved(value, [], None, prefix + name)
         elif name != TARGET:
-            advice = meaning_of_stray_key(key, str(name), value) or suggest(str(name), parameters)
-            raise ValueError(f"there is no key {prefix}{name}; {advice}")
+            raise ValueError(f"there is no key {prefix}{name}; {suggest(str(name), parameters)}")
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in node:
             raise ValueError(f"{prefix}{name} is required: add {prefix}{name}=...")

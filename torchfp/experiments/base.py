@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -71,8 +71,9 @@ class Table:
 
     @classmethod
     def of_rows(cls, rows: Sequence[Mapping[str, Any]]) -> Table:
-        """From rows that all have the same keys."""
-        return cls(list(rows[0]), [list(row.values()) for row in rows])
+        """From each row's values, by the name of their column. A cell that a row lacks is empty."""
+        names = list({name: None for row in rows for name in row})
+        return cls(names, [[row.get(name) for name in names] for row in rows])
 
     @classmethod
     def of_matrix(cls, header: Sequence[str], names: Sequence[str], matrix: np.ndarray) -> Table:
@@ -118,26 +119,21 @@ class Case:
     build: Callable[[], fp.Problem]
     x0: Tensor | None = None
     report: Callable[[Any, fp.Result], Report] = plain_report
-    # Extra curves for TensorBoard, from the problem and the current x.
-    measure: Callable[[Any, Tensor], Metrics] | None = None
-    # Added to the library's errors, to say where the problem comes from.
-    origin: str = ""
+    # Further metrics, from the problem and any x. TensorBoard gets their curves.
+    measure: Callable[[Any, Tensor], Metrics] = lambda problem, x: {}
     # Entered while the case is solved, for the sake of the user's functions.
     surroundings: Callable[[], AbstractContextManager[Any]] = nullcontext
     # The current x as grey levels from 0 to 1, which TensorBoard shows as the run goes on.
     preview: Callable[[Tensor], np.ndarray] | None = None
 
 
-@dataclass(frozen=True)
-class Published:
+class Published(NamedTuple):
     """The paper whose protocol a study follows."""
 
     source: str  # its authors and year
-    method: str
+    setting: str  # its method and data
     metrics: Metrics  # as printed
     iterations: int  # for the methods that cannot tell when they are done
-    # How the problem differs from the paper's, if it does.
-    difference: str = ""
 
 
 @dataclass(frozen=True)

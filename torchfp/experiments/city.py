@@ -59,7 +59,6 @@ def generate_network(origins: int, links: int, congestion: float = CONGESTION, s
         surcharge=np.zeros(links),
         origins=zones,
         demand=np.zeros((origins, nodes)),
-        positions=positions,
     )
     network = replace(network, demand=_gravity(network, *random.lognormal(0, ZONE_SPREAD, (2, origins))))
     return replace(network, demand=network.demand * _demand_factor(network, congestion))

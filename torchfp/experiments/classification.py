@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,8 +20,6 @@ from torchfp.inputs.tensors import as_matrix
 from torchfp.io.learning.classifier import predict_classes
 
 SCORES = ("accuracy", "precision", "recall", "specificity", "f_measure")
-COUNTS = ("true_positives", "false_negatives", "false_positives", "true_negatives")
-
 Transform = Callable[[Any], Any]
 
 
@@ -52,11 +51,11 @@ def stratified_folds(classes: np.ndarray, folds: int) -> np.ndarray:
 
 
 def classification_metrics(actual: np.ndarray, predicted: np.ndarray, team: Team | None = None) -> Metrics:
-    """The scores of boolean predictions, over the ranks of `team`, and the counts behind them. 0 / 0 is 0."""
+    """The scores of boolean predictions, over the ranks of `team`. 0 / 0 is 0."""
     counts = [(actual == truth) & (predicted == guess) for truth in (True, False) for guess in (True, False)]
-    tp, fn, fp_, tn = totals = [int(each) for each in (team or Alone()).sums(*map(np.sum, counts))]
+    tp, fn, fp_, tn = totals = (team or Alone()).sums(*map(np.sum, counts))
     ratios = ((tp + tn, sum(totals)), (tp, tp + fp_), (tp, tp + fn), (tn, tn + fp_), (2 * tp, 2 * tp + fp_ + fn))
-    return dict(zip(SCORES + COUNTS, [*(part / (whole or 1) for part, whole in ratios), *totals], strict=True))
+    return {name: part / (whole or 1) for name, (part, whole) in zip(SCORES, ratios, strict=True)}
 
 
 @dataclass(frozen=True)
@@ -139,7 +138,7 @@ class CrossValidation:
             model = np.append(weights, np.array([svm.intercept(result.x)] * self.intercept, weights.dtype))
             return Report(model, score(svm, result.x) | {"training_loss": float(svm.loss(result.x))})
 
-        return Case(build, None, report, lambda svm, x: {n: v for n, v in score(svm, x).items() if n in SCORES})
+        return Case(build, None, report, score)
 
     def _combine(self, reports: list[Report]) -> Report:
         count, rows = len(self._positives), np.stack([report.solution for report in reports])
@@ -177,7 +176,13 @@ class CrossValidation:
             header = ["feature", *(["weight"] if self._is_binary else self.class_names)]
             tables["weights"] = Table.of_matrix(header, [*self.feature_names, "(intercept)"], weights)
         figures = {
-            "confusion": _confusion_plot(confusion, names),
+            "confusion": plots.on_axes(
+                lambda axes: plots.show_matrix(
+                    axes, confusion, names[: len(confusion)], names[:size], cmap="Blues", clim=None
+                ),
+                xlabel="predicted",
+                ylabel="actual",
+            ),
             "weights": self._weights_plot(weights[: len(weights) - self.intercept]),
         }
         solution = models[:, 0] if self._is_binary else models
@@ -190,22 +195,8 @@ class CrossValidation:
 
     def _weights_plot(self, weights: np.ndarray) -> plots.Drawing:
         title = "Weights, mean of the folds" if self.folds > 1 else "Weights"
-        label = f"positive: speaks for {self.class_names[1] if self._is_binary else 'the class'}"
         if not self.feature_names:
-            image = weights.reshape(-1, round(len(weights) ** 0.5))
-            return lambda figure: plots.show_signed(figure.subplots(subplot_kw={"title": title}), image, label)
-        if self._is_binary:
-            return plots.largest_by_name(self.feature_names, weights[:, 0], title, label)
-        return plots.largest_by_name(self.feature_names, weights, title, label, self.class_names)
-
-
-def _confusion_plot(confusion: np.ndarray, names: Sequence[str]) -> plots.Drawing:
-    def draw(figure: Any) -> None:
-        axes = figure.subplots(subplot_kw={"xlabel": "predicted", "ylabel": "actual", "title": "Confusion matrix"})
-        figure.colorbar(axes.imshow(confusion, cmap="Blues", vmin=0), label="samples")
-        for (row, column), count in np.ndenumerate(confusion) if len(confusion) == 2 else ():
-            color = "white" if count > confusion.max() / 2 else "black"
-            axes.text(column, row, f"{count:,}", ha="center", va="center", color=color, size="x-large")
-        plots.name_ticks(axes, names[: confusion.shape[1]], names[: len(confusion)])
-
-    return draw
+            image = weights.reshape(-1, math.isqrt(len(weights)))
+            return plots.on_axes(lambda axes: plots.show_matrix(axes, image), title=title)
+        values = weights[:, 0] if self._is_binary else weights
+        return plots.largest_by_name(self.feature_names, values, title, self.class_names)

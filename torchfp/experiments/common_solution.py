@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 import torchfp as fp
-from torchfp.experiments.base import Experiment, Setup, Study
+from torchfp.experiments.base import Case, Experiment, Setup, Study
 from torchfp.experiments.known_solutions import known_case
 
 Map = Callable[[Tensor], Tensor]
@@ -24,22 +24,21 @@ class CommonSolutionExample(Experiment):
     planted: bool = False
 
     def load(self, setup: Setup) -> Study:
-        shift = float(self.planted)
+        shift, is_first = float(self.planted), self.example == 1
+        C = fp.Box(setup.tensor([-1.0]), setup.tensor([2.0]))
 
         def build() -> fp.Problem:
-            C = fp.Box(setup.tensor([-1.0]), setup.tensor([2.0]))
-            if self.example == 1:
+            if is_first:
                 return fp.CommonSolution(lambda x: 2 * (x - shift), C, _first_map)
             return fp.CommonSolution(
                 lambda x: x - shift + torch.sin(x - shift), C, lambda x: shift + _second_map(x - shift)
             )
 
-        x0 = setup.tensor([0.0 if self.example == 1 else 0.5])
-        if self.example == 1 and not self.planted:
+        x0, source = setup.tensor([0.0 if is_first else 0.5]), f"Example 4.{self.example}"
+        if is_first and not self.planted:
             warning = "this example has no solution: the inequality's is 0, and T's fixed point is 1"
-            return Study.single(known_case(build, x0, None), source="Example 4.1", warning=warning)
-        case = known_case(build, x0, setup.tensor([shift]))
-        return Study.single(case, source=f"Example 4.{self.example}")
+            return Study.single(Case(build, x0), source=source, warning=warning)
+        return Study.single(known_case(build, x0, setup.tensor([shift])), source=source)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from torchfp.experiments.base import (
     TwoOrMore,
     to_numpy,
 )
+from torchfp.experiments.plots import on_axes
 
 DEMAND_ELASTICITY = 1.1
 DEMAND_PER_FIRM = 1000
@@ -33,13 +34,9 @@ class Cournot(Experiment):
     capacity: PositiveFloat | None = None
 
     def load(self, setup: Setup) -> Study:
-        classic = self.firms == 5
-        if classic:
-            cost, beta = setup.tensor([10, 8, 6, 4, 2]), setup.tensor([1.2, 1.1, 1, 0.9, 0.8])
-        else:
-            random = setup.random()
-            cost = setup.tensor(random.uniform(2, 10, self.firms))
-            beta = setup.tensor(random.uniform(0.8, 1.2, self.firms))
+        classic, random = self.firms == 5, setup.random()
+        cost = setup.tensor([10, 8, 6, 4, 2] if classic else random.uniform(2, 10, self.firms))
+        beta = setup.tensor([1.2, 1.1, 1, 0.9, 0.8] if classic else random.uniform(0.8, 1.2, self.firms))
 
         def price(q: Tensor) -> Tensor:
             return (DEMAND_PER_FIRM * self.firms / q.sum()) ** (1 / DEMAND_ELASTICITY)
@@ -66,13 +63,8 @@ class Cournot(Experiment):
                 metrics["capacity_price"] = float(result.multipliers[1][0])
             costs, outputs, betas, profits = map(to_numpy, (cost, result.x, beta, -losses(q)))
             firms = {"firm": range(1, self.firms + 1), "cost": costs, "beta": betas, "output": outputs}
-
-            def draw(figure: Any) -> None:
-                axes = figure.subplots()
-                figure.colorbar(axes.scatter(costs, outputs, c=betas), label="β")
-                axes.set(xlabel="unit cost", ylabel="output", title="Outputs of the firms")
-
-            return Report(outputs, metrics, {"firms": Table.of(firms | {"profit": profits})}, {"firms": draw})
+            drawing = on_axes(lambda axes: axes.scatter(costs, outputs), xlabel="unit cost", ylabel="output")
+            return Report(outputs, metrics, {"firms": Table.of(firms | {"profit": profits})}, {"firms": drawing})
 
         case = Case(build, cost.new_full((self.firms,), 10), report)
         return Study.single(case, source="built in" if classic else "generated", firms=self.firms)
@@ -94,9 +86,8 @@ class RiverBasin(Experiment):
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             x = to_numpy(result.x)
-            shares = to_numpy(emissions) * x
             metrics = {"total_output": float(x.sum())}
-            stations: dict[str, Any] = {"station": (1, 2), "pollution": shares.sum(1), "limit": self.limits}
+            stations: dict[str, Any] = {"station": (1, 2), "pollution": to_numpy(emissions) @ x, "limit": self.limits}
             if result.multipliers is not None:
                 stations["tax"] = result.multipliers[1].tolist()
                 metrics |= dict(zip(("tax_1", "tax_2"), stations["tax"], strict=True))
@@ -105,15 +96,11 @@ class RiverBasin(Experiment):
                 "stations": Table.of(stations),
             }
 
-            def draw(figure: Any) -> None:
-                axes = figure.subplots()
-                for player, share in enumerate(shares.T):
-                    below = shares[:, :player].sum(1)
-                    axes.bar(["station 1", "station 2"], share, 0.5, below, label=f"player {player + 1}")
+            def plot(axes: Any) -> None:
+                axes.bar(["station 1", "station 2"], stations["pollution"], 0.5, label="pollution")
                 axes.bar(["station 1", "station 2"], self.limits, fill=False, label="limit")
-                axes.set_ylabel("pollution")
-                figure.legend(loc="outside right upper")
+                axes.figure.legend(loc="outside right upper")
 
-            return Report(x, metrics, tables, {"pollution": draw})
+            return Report(x, metrics, tables, {"pollution": on_axes(plot)})
 
         return Study.single(Case(build, unit_cost.new_zeros(3), report), source="built in", players=3)

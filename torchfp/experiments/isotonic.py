@@ -21,6 +21,7 @@ from torchfp.experiments.base import (
     TwoOrMore,
     to_numpy,
 )
+from torchfp.experiments.plots import on_axes
 from torchfp.experiments.shards import spread
 
 
@@ -47,18 +48,15 @@ class Isotonic(Experiment):
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             x = to_numpy(result.x)
 
-            def draw(figure: Any) -> None:
-                axes = figure.subplots()
-                # Dots wider than the line stay in sight where the fit runs through them.
-                axes.plot(observed, "o", color="0.7", markersize=4.5, markeredgewidth=0, label="observed")
-                axes.plot(x, drawstyle="steps-mid", linewidth=1.2, label="fit")
-                axes.set(xlabel="position", ylabel="value")
-                axes.legend(loc="upper left")
+            def plot(axes: Any) -> None:
+                axes.plot(observed, "o", color="0.7", label="observed")
+                axes.plot(x, drawstyle="steps-mid", label="fit")
+                axes.legend()
 
             metrics = {
                 "rms_residual": float(np.sqrt(np.mean((x - observed) ** 2))),
                 "error_against_scipy": float(np.abs(x - scipy.optimize.isotonic_regression(observed).x).max()),
             }
-            return Report(x, metrics, figures={"fit": draw})
+            return Report(x, metrics, figures={"fit": on_axes(plot, xlabel="position", ylabel="value")})
 
         return Study.single(Case(build, report=report), source="generated", size=self.size)

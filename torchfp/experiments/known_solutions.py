@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,7 +11,7 @@ from torch import Tensor
 import torchfp as fp
 from torchfp.distributed import share
 from torchfp.distributed.team import Team
-from torchfp.experiments.base import Case, Metrics, Report, plain_report
+from torchfp.experiments.base import Case
 from torchfp.experiments.shards import uniform_share
 
 
@@ -31,11 +30,6 @@ def plant_rows(A: np.ndarray, rows: int, random: np.random.Generator) -> tuple[n
 
 def known_case(build: Callable[[], fp.Problem], x0: Tensor, solution: Tensor | None) -> Case:
     """A case that reports its distance from the solution, if it has one."""
-
-    def measure(problem: fp.Problem, x: Tensor) -> Metrics:
-        return {} if solution is None else {"distance_to_solution": (x - solution).norm().item()}
-
-    def report(problem: fp.Problem, result: fp.Result) -> Report:
-        return replace(plain_report(problem, result), metrics=measure(problem, result.x))
-
-    return Case(build, x0, report, measure)
+    if solution is None:
+        return Case(build, x0)
+    return Case(build, x0, measure=lambda problem, x: {"distance_to_solution": x.dist(solution).item()})

@@ -15,6 +15,7 @@ import torchfp as fp
 from torchfp.experiments import plots
 from torchfp.experiments.base import (
     Case,
+    Experiment,
     Metrics,
     NonNegative,
     Report,
@@ -26,14 +27,15 @@ from torchfp.experiments.base import (
     require,
     to_numpy,
 )
-from torchfp.experiments.reading import TableExperiment, reading
+from torchfp.experiments.reading import reading
 from torchfp.io.arrays.symmetric import read_symmetric
+from torchfp.io.tables.options import TextOptions
 
 LARGEST_TABLE = 8
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Repair(TableExperiment):
+class _Repair(TextOptions, Experiment):
     """`matrix` is a list of rows or a file. Without it, the matrix is generated."""
 
     matrix: list[list[float]] | Path | None = None
@@ -51,7 +53,7 @@ class _Repair(TableExperiment):
         if isinstance(self.matrix, list):
             return np.array(self.matrix), None, {"source": "problem.matrix"}
         with reading(self, "matrix") as data:
-            return *read_symmetric(self.matrix, self.text_options()), data
+            return *read_symmetric(self.matrix, self), data
 
 
 @dataclass(frozen=True)

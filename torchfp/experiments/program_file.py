@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +13,22 @@ from torch import Tensor
 
 import torchfp as fp
 from torchfp.distributed import share, world_size
-from torchfp.experiments.base import Case, Report, Setup, Study, Table, plain_report, to_numpy
-from torchfp.experiments.reading import TableExperiment, reading
+from torchfp.experiments.base import Case, Experiment, Report, Setup, Study, Table, plain_report, to_numpy
+from torchfp.experiments.reading import reading
 from torchfp.experiments.shards import spread
 from torchfp.inputs.tensors import as_matrix
-from torchfp.io import ProgramData, conflicting_rows, read_program_data
+from torchfp.io import ProgramData, conflicting_rows
+from torchfp.io.conflict import Conflict
 from torchfp.io.errors import naming
+from torchfp.io.programs.sources import load_program
+from torchfp.io.tables.options import TextOptions
 from torchfp.utils.quoting import shown
 
 MOST_TOLD = 12  # more would not fit a few lines of the summary
 
 
 @dataclass(frozen=True)
-class ProgramFile(TableExperiment):
+class ProgramFile(TextOptions, Experiment):
     """Whatever `read_problem` reads at `path`."""
 
     path: Path
@@ -34,7 +37,7 @@ class ProgramFile(TableExperiment):
         with reading(self, "path") as data:
             if self.path.suffix == ".py":
                 raise ValueError(f"{self.path} is Python code: run it with problem=custom")
-            program = read_program_data(self.path, **vars(self.text_options()))
+            program = load_program(self.path, self)
             with naming(self.path):
                 problem = _problem(program, setup)
         data |= {
@@ -45,14 +48,13 @@ class ProgramFile(TableExperiment):
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             plain = plain_report(problem, result, program.names)
-            tables = dict(plain.tables)
             if program.row_names and world_size() == 1:
-                tables["rows"] = _rows_table(program, result)
+                plain.tables["rows"] = _rows_table(program, result)
             if result.certificate is not None:
-                tables |= _name_conflict(program, result, data)
-            return replace(plain, tables=tables)
+                plain.tables.update(_name_conflict(program, result, data))
+            return plain
 
-        case = Case(lambda: problem, report=report, origin=f"in {self.path}")
+        case = Case(lambda: problem, report=report)
         return Study(lambda _: case, data)
 
 
@@ -66,12 +68,9 @@ def _name_conflict(program: ProgramData, result: fp.Result, data: dict[str, Any]
         parts = [f"{each.kind} {shown(each.name)} {each.relation} {each.bound:.10g}" for each in conflict]
         more = f" and {len(parts) - MOST_TOLD:,} more" if len(parts) > MOST_TOLD else ""
         told = f"these cannot all hold: {', '.join(parts[:MOST_TOLD])}{more}; conflict.csv lists them"
-        rows = [
-            (each.kind, each.name, "at most" if each.relation == "<=" else "at least", each.bound) for each in conflict
-        ]
-        tables = {"conflict": Table(("kind", "name", "relation", "bound"), rows)}
-    if told not in data.get("warning", ""):
-        data["warning"] = ". ".join(filter(None, (data.get("warning"), told)))
+        rows = [each._replace(relation="at most" if each.relation == "<=" else "at least") for each in conflict]
+        tables = {"conflict": Table(Conflict._fields, rows)}
+    data["warning"] = ". ".join(filter(None, (data.get("warning"), told)))
     return tables
 
 

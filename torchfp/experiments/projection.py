@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +19,7 @@ from torchfp.experiments.base import (
     Study,
     to_numpy,
 )
+from torchfp.experiments.plots import on_axes
 from torchfp.experiments.shards import spread
 
 CHUNK_ROWS = 1024
@@ -56,17 +56,12 @@ class Projection(Experiment):
 
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             margins = to_numpy((b - A @ result.x) / torch.linalg.vector_norm(A, dim=1))
-
-            def draw(figure: Any) -> None:
-                axes = figure.subplots()
-                axes.hist(margins, bins="rice", log=True)
-                axes.set(
-                    xlabel="distance from x to the boundary (negative: violated)",
-                    ylabel="rows" if len(b) == self.rows else "rows of rank 0",
-                )
-
-            metrics = {"distance": float((result.x - point).norm())}
-            return Report(to_numpy(result.x), metrics, figures={"margins": draw})
+            drawing = on_axes(
+                lambda axes: axes.hist(margins, bins="rice", log=True),
+                xlabel="distance from x to the boundary (negative: violated)",
+                ylabel="rows" if len(b) == self.rows else "rows of rank 0",
+            )
+            return Report(to_numpy(result.x), {"distance": result.x.dist(point).item()}, figures={"margins": drawing})
 
         case = Case(lambda: fp.NearestPoint(point, spread(fp.HalfSpaces(A, b))), report=report)
         return Study.single(case, source="generated", rows=self.rows, columns=self.columns)

@@ -1,47 +1,15 @@
-"""What the problems that read a user's file share: the readers' keys, and their errors and warnings."""
+"""What the problems that read a user's file share: the readers' errors and warnings."""
 
 import contextlib
-import dataclasses
 import re
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchfp.experiments.base import Experiment
 from torchfp.io import FileFormatError
-from torchfp.io.tables.layout import TextOptions
 
-# Names for the marks, which themselves need two layers of quotes: for the shell and for Hydra.
-MARKS: dict[Any, Any] = {
-    "comma": ",",
-    "semicolon": ";",
-    "tab": "\t",
-    r"\t": "\t",
-    "space": " ",
-    "pipe": "|",
-    "point": ".",
-}
 _VALUES = {"decimal": "point or comma", "missing": "drop, mean or median"}
-
-
-@dataclass(frozen=True, kw_only=True)
-class TableExperiment(Experiment):
-    """An experiment that has the options of a table among its keys."""
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    row_labels: bool | None = None
-
-    def __post_init__(self) -> None:
-        self.text_options()
-
-    def text_options(self) -> TextOptions:
-        delimiter, decimal = (MARKS.get(mark, mark) for mark in (self.delimiter, self.decimal))
-        return TextOptions(self.encoding, delimiter, decimal, self.header, self.row_labels)
 
 
 @contextlib.contextmanager
@@ -68,7 +36,6 @@ def reading(experiment: Any, *keys: str) -> Iterator[dict[str, Any]]:
 
 def _as_keys(experiment: Any, message: str) -> str:
     """How the command spells the Python arguments that a reader's message names."""
-    values = _VALUES | dict.fromkeys(("header", "row_labels"), "true or false")
-    names = (field.name for field in dataclasses.fields(experiment))
-    keys = [f"problem.{name}={values.get(name, '...')}" for name in names if re.search(rf"(?<![\w.]){name}=", message)]
+    names = (name for name in vars(experiment) if re.search(rf"(?<![\w.]){name}=", message))
+    keys = [f"problem.{name}={_VALUES.get(name, '...')}" for name in names]
     return f"in the command: {', '.join(keys)}" if keys else ""

@@ -4,23 +4,22 @@ from __future__ import annotations
 
 import functools
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from torchfp.experiments.base import Count, Positive, Report, Setup, Study, Table, require
+from torchfp.experiments.base import Count, Experiment, Positive, Report, Setup, Study, Table, require
 from torchfp.experiments.classification import CrossValidation, Examples
-from torchfp.experiments.reading import TableExperiment, reading
+from torchfp.experiments.reading import reading
 from torchfp.io import LabelledData, limits
 from torchfp.io.errors import naming
 from torchfp.io.learning import model_file
 from torchfp.io.learning.classifier import Classifier, TrainingFormat
-from torchfp.io.learning.examples import NewData
+from torchfp.io.learning.examples import LabelOptions
 from torchfp.io.learning.features import FEW_CLASSES, describe
-from torchfp.io.learning.labelled import as_list, read_unfilled
-from torchfp.io.learning.missing import MissingValues
+from torchfp.io.learning.labelled import read_unfilled
 from torchfp.io.learning.preparation import Preparation, Scaling
 from torchfp.io.learning.svmlight import has_index_zero
 from torchfp.utils.quoting import shown
@@ -29,17 +28,13 @@ Label = bool | int | float | str
 
 
 @dataclass(frozen=True)
-class SvmFile(TableExperiment):
+class SvmFile(LabelOptions, Experiment):
     """The data at `path`, as `read_labelled` reads them. docs/svm.md has the other keys."""
 
     path: Path
-    label: str | int | None = None
-    ignore: list[str | int] | str | int = field(default_factory=list)
-    categorical: list[str | int] | str | int = field(default_factory=list)
+    _: KW_ONLY
     missing: Literal["error", "drop", "mean", "median"] = "error"
-    missing_marks: list[str | int | float] | str | int | float | None = None
     n_features: Count | None = None
-    zero_based: bool | None = None
     positive: Label | None = None
     test_path: Path | None = None
     folds: Count = 1
@@ -62,11 +57,11 @@ class SvmFile(TableExperiment):
                 with naming(self.path):
                     limits.check_shape((width,), training.features.size, "without n_features=, the largest index")
             layout = TrainingFormat(
-                width, tuple(names), training.encodings, self._missing_values, bool(training.zero_based)
+                width, tuple(names), training.encodings, self.missing_values, bool(training.zero_based)
             )
             new, tested = None, None
             if self.test_path is not None:
-                new, tested = self._scored_rows(layout.read(self.test_path, self.text_options()), names)
+                new, tested = self._scored_rows(layout.read(self.test_path, self), names)
                 data |= {"test_source": str(self.test_path), "test_samples": len(new.labels)}
         data |= {"label": training.label_column, "features": width, "classes": len(names), **_what_became_of(training)}
         examples, outcomes = Examples(training.features, classes), layout.labels
@@ -98,27 +93,20 @@ class SvmFile(TableExperiment):
             weights = model_file.mean_weights(report.solution, len(outcomes))
             classifier = Classifier(layout, preparation, outcomes, weights)
             model = Table(model_file.HEADER, model_file.model_rows(classifier, report.solution), is_shown=False)
-            tables = {"model": model, **report.tables}
+            report.tables["model"] = model
             if new is not None:
-                tables["predictions"] = Table.of(classifier.predict_rows(new).columns())
-            return replace(report, tables=tables)
+                report.tables["predictions"] = Table.of(classifier.predict_rows(new).columns())
+            return report
 
         return replace(study, combine=combine)
 
-    @property
-    def _missing_values(self) -> MissingValues:
-        return MissingValues(self.missing, None if self.missing_marks is None else as_list(self.missing_marks))
-
     def _read_training(self) -> LabelledData:
-        def read(zero_based: bool | None) -> LabelledData:
-            columns = self.label, as_list(self.ignore), as_list(self.categorical)
-            options = self.text_options()
-            return read_unfilled(self.path, options, self._missing_values, *columns, self.n_features, zero_based)
-
-        training = read(self.zero_based)
+        training = read_unfilled(self.path, self)
         # An index 0 in either file shows that both count from 0.
         is_open = self.zero_based is None and training.zero_based is False
-        return read(True) if is_open and self.test_path and has_index_zero(self.test_path, self.encoding) else training
+        if is_open and self.test_path and has_index_zero(self.test_path, self.encoding):
+            return read_unfilled(self.path, replace(self, zero_based=True))
+        return training
 
     def _classes(self, training: LabelledData) -> tuple[list[str], np.ndarray]:
         values, classes = np.unique(training.labels, return_inverse=True)
@@ -149,7 +137,7 @@ class SvmFile(TableExperiment):
             )
         return alike[0]
 
-    def _scored_rows(self, new: NewData, names: list[str]) -> tuple[NewData, Examples | None]:
+    def _scored_rows(self, new: LabelledData, names: list[str]) -> tuple[LabelledData, Examples | None]:
         """The test file, and those of its rows that have a label to be scored by."""
         rows = [row for row, label in enumerate(new.labels) if label is not None]
         own, known = sorted(set(filter(None, new.labels))), {name: k for k, name in enumerate(names)}

@@ -61,7 +61,7 @@ class Tomography(Experiment):
         def report(problem: fp.Problem, result: fp.Result) -> Report:
             x = to_numpy(result.x)
             figures = {"comparison": plots.comparison(("Truth", "Reconstruction", "Error"), truth, x, (), "gray")}
-            return Report(x, measure(problem, result.x), figures=figures, images={"reconstruction": x})
+            return Report(x, figures=figures, images={"reconstruction": x})
 
         case = Case(build, setup.tensor(np.zeros_like(truth)), report, measure, preview=to_numpy)
         height, width = truth.shape

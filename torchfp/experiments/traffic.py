@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from torch import Tensor
 
-import torchfp as fp
 from torchfp.experiments.assignment import equilibrium_problem, link_volumes, travel_metrics
 from torchfp.experiments.base import (
     Case,
@@ -22,13 +21,10 @@ from torchfp.experiments.base import (
     to_numpy,
 )
 from torchfp.experiments.city import CONGESTION, generate_network, require_city
+from torchfp.experiments.plots import on_axes
 from torchfp.experiments.reading import reading
 from torchfp.io.roads.network import RoadNetwork
 from torchfp.io.roads.tntp import Unreachable, read_tntp
-
-THINNEST_POINTS, WIDEST_POINTS = 0.4, 3.0  # an empty road, and the busiest
-LANE_OFFSET = 0.06  # of a block, so that a road's two directions lie side by side
-WORST_SLOWING = 3.0  # where the colours end, so that one jam does not wash out the rest
 
 
 @dataclass(frozen=True)
@@ -54,14 +50,9 @@ class Traffic(Experiment):
     def load(self, setup: Setup) -> Study:
         network, data = self._network(setup)
 
-        def report(problem: fp.Problem, result: fp.Result) -> Report:
-            volumes = link_volumes(result.x)
-            figures = {"roads": lambda figure: _draw(figure, network, volumes)}
-            return Report(to_numpy(result.x), travel_metrics(network, result.x), _tables(network, volumes), figures)
-
         case = Case(
             lambda: equilibrium_problem(network, setup.dtype, setup.device),
-            report=report,
+            report=lambda problem, result: _report(network, result.x),
             measure=lambda problem, x: travel_metrics(network, x),
         )
         (origins, links), trips = network.shape, float(network.demand.sum())
@@ -75,33 +66,15 @@ class Traffic(Experiment):
             return read_tntp(self.path, self.trips_path, **options), data
 
 
-def _tables(network: RoadNetwork, volumes: np.ndarray) -> dict[str, Table]:
-    times = network.times(volumes)
+def _report(network: RoadNetwork, flows: Tensor) -> Report:
+    times = network.times(volumes := link_volumes(flows))
     links = {"from": network.nodes[network.tails], "to": network.nodes[network.heads], "flow": volumes, "time": times}
     if network.surcharge.any():
         links["cost"] = times + network.surcharge
     links |= {"free_flow_time": network.free_flow_time, "capacity": network.capacity}
     origins = {"origin": network.nodes[network.origins], "trips": network.demand.sum(1)}
-    return {"links": Table.of(links), "origins": Table.of(origins, is_shown=False)}
-
-
-def _draw(figure: Any, network: RoadNetwork, volumes: np.ndarray) -> None:
-    """A map, if the nodes have positions."""
-    from matplotlib.collections import LineCollection
-
-    free, axes, label = network.free_flow_time, figure.subplots(), "time over free-flow time"
-    slowing = np.divide(network.times(volumes), free, out=np.ones(len(free)), where=free > 0)
-    if network.positions is None:
-        axes.plot(volumes, slowing, ".")
-        axes.set(xlabel="flow", ylabel=label, title="Links")
-        return
-    ends = network.positions[np.stack([network.tails, network.heads], 1)]
-    along = ends[:, 1] - ends[:, 0]
-    rightward = along[:, ::-1] * [1, -1] / np.linalg.norm(along, axis=1, keepdims=True)
-    widths = np.interp(volumes, [0, volumes.max() or 1], [THINNEST_POINTS, WIDEST_POINTS])
-    roads = LineCollection(list(ends + LANE_OFFSET * rightward[:, None]), linewidths=widths, cmap="plasma")
-    roads.set(array=slowing, clim=(1, WORST_SLOWING))
-    axes.add_collection(roads)
-    axes.plot(*network.positions[network.origins].T, "o", color="black", markerfacecolor="white")
-    axes.set(aspect="equal", xticks=[], yticks=[], title="Flows between the zones")
-    figure.colorbar(roads, label=label, extend="max")
+    tables = {"links": Table.of(links), "origins": Table.of(origins, is_shown=False)}
+    drawing = on_axes(
+        lambda axes: axes.plot(volumes, times - network.free_flow_time, "."), xlabel="flow", ylabel="delay"
+    )
+    return Report(to_numpy(flows), {}, tables, {"roads": drawing})

@@ -1,6 +1,7 @@
 """CSV that a spreadsheet opens safely: text stays text, and numbers keep every digit."""
 
 import csv
+import functools
 import io
 import re
 from collections.abc import Iterable, Sequence
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchfp.utils import numerals
 from torchfp.utils.files import FilePath, write_atomically
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
@@ -55,6 +57,15 @@ def csv_bytes(rows: Iterable[Iterable[Any]], first_line: str = "", line_end: str
     text = first_line + stream.getvalue()
     # Without a byte-order mark Excel reads UTF-8 as a legacy code page.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+@functools.lru_cache
+def number_or_text(text: str) -> str | float:
+    """The number if it reads back as this text, so that -1 needs no escape. Any other, such as 007, stays text."""
+    number = numerals.parse(text, ".")
+    return next(
+        (kind(number) for kind in (int, float) if abs(number) < numerals.EXACT and str(kind(number)) == text), text
+    )
 
 
 def _cell(value: Any) -> Any:

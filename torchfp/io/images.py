@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from torchfp.inputs.tensors import require_count
-from torchfp.io.errors import FilePath, naming, note
-
-if TYPE_CHECKING:
-    from PIL.Image import Image
+from torchfp.io.errors import FilePath, decoding, naming, note
 
 # Not all that Pillow knows: for PostScript it would run another program on the file.
 FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM", "JPEG2000")
@@ -33,28 +30,26 @@ def read_image(path: FilePath, size: int | None = None) -> np.ndarray:
             several frames the first is read, with a warning.
         size: The number of pixels to which the longer side is scaled; by default the picture's own.
     """
-    import png
     from PIL import Image, ImageOps
 
     size = None if size is None else require_count(size, "size", least=1)
     with Path(path).open("rb") as file, naming(path):
-        try:
-            with Image.open(file, formats=FORMATS) as opened:
-                # A camera's JPEG may hold a preview as its second picture.
-                if opened.format != "MPO" and (frames := getattr(opened, "n_frames", 1)) > 1:
-                    note(f"only the first of its {frames} pictures was read")
-                grey = Image.fromarray(_normalised(_brightness(opened, Path(path))))
-                grey.getexif().update(opened.getexif())
-                levels = np.asarray(ImageOps.exif_transpose(grey))
-        except Image.UnidentifiedImageError:
-            raise ValueError(
-                f"this is not a picture in any of the formats {', '.join(FORMATS)}, or has an unusual type of pixel; "
-                f"{_ADVICE}"
-            ) from None
-        except Image.DecompressionBombError as error:
-            raise ValueError(f"the picture is too large ({error})") from error
-        except (OSError, SyntaxError, EOFError, png.Error) as error:
-            raise ValueError(f"the picture is damaged or cut short ({error})") from error
+        with decoding("picture"):
+            try:
+                opened = Image.open(file, formats=FORMATS)
+            except Image.UnidentifiedImageError:
+                raise ValueError(
+                    f"this is not a picture in any of the formats {', '.join(FORMATS)}, or has an unusual type of "
+                    f"pixel; {_ADVICE}"
+                ) from None
+            except Image.DecompressionBombError as error:
+                raise ValueError(f"the picture is too large ({error})") from error
+            # A camera's JPEG may hold a preview as its second picture.
+            if opened.format != "MPO" and (frames := getattr(opened, "n_frames", 1)) > 1:
+                note(f"only the first of its {frames} pictures was read")
+            grey = Image.fromarray(_normalised(_brightness(opened, Path(path))))
+            grey.getexif().update(opened.getexif())
+            levels = np.asarray(ImageOps.exif_transpose(grey))
         if size is not None:
             height, width = (max(1, round(side * size / max(levels.shape))) for side in levels.shape)
             # Unlike sharper filters, this one does not overshoot at edges.
@@ -62,7 +57,7 @@ def read_image(path: FilePath, size: int | None = None) -> np.ndarray:
         return levels.astype(np.float64).clip(0, 1)
 
 
-def _brightness(picture: Image, path: Path) -> np.ndarray:
+def _brightness(picture: Any, path: Path) -> np.ndarray:
     """Each pixel's brightness on a black ground, in any unit."""
     if picture.format == "PNG" and picture.has_transparency_data and picture.mode != "P":
         content = path.read_bytes()

@@ -5,13 +5,12 @@ import gzip
 import io
 import lzma
 import re
-import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from torchfp.io import limits
-from torchfp.io.errors import FilePath, warn
+from torchfp.io.errors import FilePath, decoding, note
 
 _UNPACKERS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -48,22 +47,13 @@ def text_lines(text: bytes) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(text), "utf-8")
 
 
-def read_bytes(path: Path) -> bytes:
+def _unpacked(path: Path) -> bytes:
     """The file's content, unpacked if its first bytes say so: browsers unpack files and keep the name."""
-    start = first_bytes(path)
-    for magic, unpack in _UNPACKERS.items():
-        if re.match(magic, start):
-            try:
-                return _unpack(path, unpack)
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise ValueError(f"the archive is damaged or cut short ({error})") from error
-    return path.read_bytes()
-
-
-def _unpack(path: Path, unpack: Callable[..., Any]) -> bytes:
-    limit = limits.stream_limit(path.stat().st_size)
-    content = io.BytesIO()
-    with unpack(path) as stream:
+    unpack = next((each for magic, each in _UNPACKERS.items() if re.match(magic, first_bytes(path))), None)
+    if unpack is None:
+        return path.read_bytes()
+    limit, content = limits.stream_limit(path.stat().st_size), io.BytesIO()
+    with decoding("compressed"), unpack(path) as stream:
         while content.write(stream.read(_CHUNK)):
             if content.tell() > limit:
                 raise ValueError(
@@ -75,11 +65,11 @@ def _unpack(path: Path, unpack: Callable[..., Any]) -> bytes:
 
 def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     """A text file, unpacked, as UTF-8 with no byte-order mark and with Unix line ends."""
-    data = read_bytes(path).rstrip(b"\x1a")  # the end-of-file mark of DOS
+    data = _unpacked(path).rstrip(b"\x1a")  # the end-of-file mark of DOS
     for start, kind in _NOT_DATA.items():
         if re.match(start, data):
             raise ValueError(f"this is {kind}")
-    data = _as_utf8(path, data, encoding)
+    data = _as_utf8(data, encoding)
     if b"\r" in data:
         data = re.sub(rb"\r(?!\r?\n)", b"\n", data).replace(b"\r", b"")
     if data.startswith(b"```"):  # pasted from Markdown; the lines stay, so that their numbers do
@@ -89,7 +79,7 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     return data
 
 
-def _as_utf8(path: Path, data: bytes, encoding: str | None) -> bytes:
+def _as_utf8(data: bytes, encoding: str | None) -> bytes:
     """The text as UTF-8, from the given encoding or from the one that chardet names."""
     import chardet
 
@@ -109,5 +99,5 @@ def _as_utf8(path: Path, data: bytes, encoding: str | None) -> bytes:
         raise ValueError("this is not a text file: it holds null bytes")
     if found in _CODE_PAGES and not encoding and not data.isascii():
         line = next(number for number, each in enumerate(data.splitlines(), 1) if not each.isascii())
-        warn(path, f"line {line} is not UTF-8, so the file was read as {found}; pass encoding= if names look wrong")
+        note(f"line {line} is not UTF-8, so the file was read as {found}; pass encoding= if names look wrong")
     return data if found == "utf-8" and not encoding else text.lstrip("\ufeff").encode()  # a large file is not copied

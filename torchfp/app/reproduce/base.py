@@ -1,76 +1,58 @@
-"""What the reproductions share: their size, their outcome, and the printed tables."""
+"""What the reproductions share: their size, and the effort of solvers on random instances."""
 
-from __future__ import annotations
-
-import csv
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 from statistics import fmean
-from typing import Any
-
-from torch import Tensor
+from typing import Any, NamedTuple
 
 import torchfp as fp
-from torchfp.app.charts import Row
+from torchfp.app.charts import Chart, Row
 from torchfp.experiments.base import Experiment, Setup
-from torchfp.experiments.plots import Drawing
 from torchfp.kernels.clock import KernelClock
 
-PAPERS_REPEATS = 10
-Instance = tuple[fp.Problem, Tensor | None]
+PAPERS_REPEATS, QUICK_REPEATS = 10, 3
+MAX_ITER = 1_000_000  # far beyond any count that the papers print
 
 
 @dataclass(frozen=True)
 class Scale:
     """How much to run. `max_iter` cuts every run short, for a look at the output."""
 
-    full: bool = False
-    repeats: int | None = None
-    max_iter: int | None = None
-    seed: int = 0
-    clock: KernelClock = field(default_factory=KernelClock, compare=False)
+    clock: KernelClock
+    full: bool
+    repeats: int | None
+    max_iter: int | None
+    seed: int
 
-    def instances(self, experiment: Experiment, quick_repeats: int = 1) -> Iterator[Instance]:
-        for repeat in range(self.repeats or (PAPERS_REPEATS if self.full else quick_repeats)):
-            case = experiment.load(Setup(self.seed + repeat)).load_case(0)
-            yield case.build(), case.x0
-
-    def solve(self, instance: Instance, solver: fp.Solver, max_iter: int, **options: Any) -> fp.Result:
+    def solve(self, problem: fp.Problem, x0: Any, solver: fp.Solver, max_iter: int, **options: Any) -> fp.Result:
         kernels_before = self.clock.kernel_seconds
-        result = fp.solve(*instance, solver=solver, max_iter=min(max_iter, self.max_iter or max_iter), **options)
+        result = fp.solve(problem, x0, solver=solver, max_iter=min(max_iter, self.max_iter or max_iter), **options)
         return replace(result, seconds=result.seconds - (self.clock.kernel_seconds - kernels_before))
 
+    def efforts(
+        self, experiment: Experiment, solvers: Collection[fp.Solver], repeats: int = QUICK_REPEATS
+    ) -> list[Row]:
+        """Each solver's mean iterations and seconds on the same instances, `repeats` of them unless more are asked."""
+        results: dict[int, list[fp.Result]] = {}
+        for repeat in range(self.repeats or (PAPERS_REPEATS if self.full else repeats)):
+            problem = (case := experiment.load(Setup(self.seed + repeat)).load_case(0)).build()
+            for k, solver in enumerate(solvers):
+                results.setdefault(k, []).append(self.solve(problem, case.x0, solver, MAX_ITER))
+        return list(map(_effort, results.values()))
 
-@dataclass(frozen=True)
-class Reproduction:
-    """Our rows, with printed numbers in columns named so, and what the paper says where it only draws."""
 
-    rows: Sequence[Row]
-    drawing: Drawing
+class Recipe(NamedTuple):
+    """One table or figure: our rows, with printed numbers in columns named so, and what the paper says in words."""
+
+    rows: Callable[[Scale], Iterable[Row]]
+    chart: Chart
     note: str
 
 
-Recipe = Callable[[Scale], Reproduction]
-
-
-def effort(results: Iterable[fp.Result]) -> Row:
-    """Mean iterations and seconds; NaN if any run ended otherwise than by the paper's rule."""
-    results = list(results)
+def _effort(results: Sequence[fp.Result]) -> Row:
+    """The means; NaN if any run ended otherwise than by the paper's rule."""
     if any(result.status != "stopped" for result in results):
         return {"iterations": math.nan, "seconds": math.nan}
-    return {
-        "iterations": fmean(result.iterations for result in results),
-        "seconds": float(f"{fmean(result.seconds for result in results):.3g}"),
-    }
-
-
-def printed(name: str) -> list[Row]:
-    """The rows of a table as its paper prints them."""
-
-    def parse(cell: str) -> int | float | str:
-        return int(cell) if cell.isdigit() else float(cell) if cell[0].isdigit() else cell
-
-    with (Path(__file__).parent / "printed" / f"{name}.csv").open(encoding="utf-8") as file:
-        return [{key: parse(cell) for key, cell in row.items()} for row in csv.DictReader(file)]
+    seconds = fmean(result.seconds for result in results)
+    return {"iterations": fmean(result.iterations for result in results), "seconds": float(f"{seconds:.3g}")}

@@ -1,9 +1,9 @@
 """`torchfp reproduce`: run the papers' experiments, and write a CSV file and a plot for each."""
 
 import argparse
-import time
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 
 import torchfp as fp
@@ -13,7 +13,7 @@ from torchfp.app.process import say
 from torchfp.app.reproduce import escom_2021, inertial_2020, mescom_2024, secm_2022
 from torchfp.app.reproduce.base import Recipe, Scale
 from torchfp.app.torchrun import new_run_id
-from torchfp.experiments.base import Table, require
+from torchfp.experiments.base import Setup, Table, require
 from torchfp.experiments.min_norm import MinNorm
 
 LONGEST_TABLE = 60  # as in the papers; a longer one is a curve, of which the start is shown
@@ -37,27 +37,26 @@ def main(arguments: Sequence[str]) -> None:
     for name, least in (("repeats", 1), ("max_iter", 1), ("seed", 0)):
         value = getattr(options, name)
         require(value is None or value >= least, f"--{name.replace('_', '-')}", f"at least {least}", value)
-    papers = (inertial_2020, escom_2021, secm_2022, mescom_2024)
-    chosen = _choose({name: each for paper in papers for name, each in paper.RECIPES.items()}, options.names)
+    chosen = _choose(
+        inertial_2020.RECIPES | escom_2021.RECIPES | secm_2022.RECIPES | mescom_2024.RECIPES, options.names
+    )
     if options.list:
         say("\n".join(chosen))
         return
     folder = options.out or Path("runs", f"{new_run_id()}_reproduce")
     folder.mkdir(parents=True, exist_ok=True)
     with console.kernel_clock() as clock:
-        scale = Scale(options.full, options.repeats, options.max_iter, options.seed, clock)
-        scale.solve(next(scale.instances(MinNorm())), fp.ESCoM(), 2)  # the first solve of a process is slower
+        scale = Scale(clock, options.full, options.repeats, options.max_iter, options.seed)
+        scale.solve(MinNorm().load(Setup()).load_case(0).build(), None, fp.ESCoM(), 2)  # a first solve is slower
         for name, recipe in chosen.items():
             say(f"\n{name}")
-            began = time.perf_counter()
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", fp.HypothesisWarning)  # the papers' own settings break some
-                found = recipe(scale)
-            table = Table.of_rows(found.rows)
+            # The papers' own settings break some hypotheses.
+            with warnings.catch_warnings(action="ignore", category=fp.HypothesisWarning):
+                table = Table.of_rows(rows := list(recipe.rows(scale)))
             run_folder.write_table(folder / f"{name}.csv", table)
-            run_folder.write_figure(folder / f"{name}.png", found.drawing)
-            console.show_table(table, LONGEST_TABLE if len(found.rows) <= LONGEST_TABLE else console.SHOWN_ROWS)
-            say(f"{found.note.strip()} ({time.perf_counter() - began:.1f} s)")
+            run_folder.write_figure(folder / f"{name}.png", partial(recipe.chart.draw, rows))
+            console.show_table(table, LONGEST_TABLE if len(rows) <= LONGEST_TABLE else console.SHOWN_ROWS)
+            say(recipe.note)
     say(f"\nresults in {folder}")
 
 

@@ -1,98 +1,76 @@
 """Abbas and Iqbal (2020), section 4: Examples 4.1 and 4.2 with Tables 1 and 2 and Figures 1 and 2."""
 
-from __future__ import annotations
-
-import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from typing import Any
 
 import torchfp as fp
-from torchfp.app.charts import Row, panels
-from torchfp.app.reproduce.base import Instance, Recipe, Reproduction, Scale, printed
+from torchfp.app.charts import Chart, Row
+from torchfp.app.reproduce.base import Recipe, Scale
+from torchfp.experiments.base import Setup
 from torchfp.experiments.common_solution import CommonSolutionExample, OneOverK, inertia_map
+from torchfp.experiments.printed import printed
 
-FIRST = fp.InertialSEG(0.6, 0.5, OneOverK(1), 5, 0.75, inertia_map("mean"), previous=0)
-SECOND = fp.InertialTseng(0.7, 0.5, 0.5, 0.25, 0.25, inertia_map("sin"), previous=0.1, beta=0.5)
+# By the number of the example: its solver, and the point from which distances are measured.
+SOLVERS: dict[int, Any] = {
+    1: fp.InertialSEG(alpha=OneOverK(1), gamma=5, inertia_map=inertia_map("mean"), previous=0),
+    2: fp.InertialTseng(alpha=0.5, gamma=0.25, inertia_map=inertia_map("sin"), previous=0.1),
+}
+TARGETS = {1: 1.0, 2: 0.0}
 MAX_ITER, DRAWN_ITERATIONS = 4000, 40
 
 
-def _instance(scale: Scale, example: CommonSolutionExample) -> Instance:
-    return next(scale.instances(example))
-
-
-def _table(scale: Scale, example: CommonSolutionExample, solver: Any) -> list[Row]:
-    rows, solution = [], float(example.example == 1)
-    for step, epsilon, seconds in (line.values() for line in printed(f"2020-table-{example.example}")):
-        stop = fp.StopWhen(distance=epsilon, solution=solution)
-        result = scale.solve(_instance(scale, example), replace(solver, step=step, stop=stop), MAX_ITER)
-        rows.append(
-            {
-                "step": step,
-                "epsilon": epsilon,
+def _table(number: Any, fields: list[str], scale: Scale) -> Iterator[Row]:
+    """Its lines for the printed field, and then for any planted one."""
+    for (planted, field), line in product(enumerate(fields), printed(f"2020-table-{number}")):
+        case = CommonSolutionExample(number, bool(planted)).load(Setup()).load_case(0)
+        stop = fp.StopWhen(distance=line["epsilon"], solution=TARGETS[number])
+        result = scale.solve(case.build(), case.x0, replace(SOLVERS[number], step=line["step"], stop=stop), MAX_ITER)
+        yield (
+            {"field": field}
+            | line
+            | {
+                "seconds": float(f"{result.seconds:.3g}"),
+                "printed_seconds": None if planted else line["seconds"],
                 "status": result.status.value,
                 "iterations": result.iterations,
                 "x": result.x.item(),
-                "seconds": round(result.seconds, 5),
-                "printed_seconds": None if example.planted else seconds,
             }
         )
-    return rows
 
 
-def example_1(scale: Scale) -> Reproduction:
-    rows = [
-        {"field": field, **row}
-        for field, planted in (("2x", False), ("2(x - 1)", True))
-        for row in _table(scale, CommonSolutionExample(1, planted), FIRST)
-    ]
-    note = (
+def _paths(number: Any, variants: dict[str, Row], scale: Scale) -> Iterator[Row]:
+    case, path = CommonSolutionExample(number).load(Setup()).load_case(0), list[float]()
+    for name, S in product(variants, ("x", "sin")):
+        solver = replace(SOLVERS[number], **variants[name], inertia_map=inertia_map(S))  # type: ignore[arg-type]
+        scale.solve(case.build(), case.x0, solver, DRAWN_ITERATIONS, callbacks=[lambda now: path.append(now.x.item())])
+        for k, x in enumerate(path, 1):
+            yield {"run": f"{name}, S = {S}", "iteration": k, "x": x, "distance": abs(x - TARGETS[number])}
+        path.clear()
+
+
+RECIPES = {
+    "2020-table-1": Recipe(
+        partial(_table, 1, ["2x", "2(x - 1)"]),
+        Chart("epsilon", "x iterations", "{field}, step {step}", "x"),
         "With the printed field 2x there is no solution: the inequality's is 0, T's fixed point is 1, and the "
-        "iterates settle between them. The field 2(x - 1) has the solution 1. Distances are measured from 1."
-    )
-    drawn = [{**row, "run": f"{row['field']}, step {row['step']}"} for row in rows]
-    return Reproduction(rows, panels(drawn, "epsilon", ["x", "iterations"], "run", "x"), note)
-
-
-def example_2(scale: Scale) -> Reproduction:
-    rows = _table(scale, CommonSolutionExample(2), SECOND)
-    return Reproduction(rows, panels(rows, "epsilon", ["iterations"], "step", "x"), "Only times are printed.")
-
-
-def _paths(scale: Scale, example: CommonSolutionExample, solver: Any, variants: Mapping[str, Row]) -> list[Row]:
-    rows: list[Row] = []
-    solution = float(example.example == 1)
-    for (name, settings), S in itertools.product(variants.items(), ("x", "sin")):
-        label = f"{name}, S = {S}"
-
-        def watch(progress: fp.Progress, label: str = label) -> None:
-            x = progress.x.item()
-            rows.append({"run": label, "iteration": progress.iteration, "x": x, "distance": abs(x - solution)})
-
-        variant = replace(solver, **settings, inertia_map=inertia_map(S))  # type: ignore[arg-type]
-        scale.solve(_instance(scale, example), variant, DRAWN_ITERATIONS, callbacks=[watch])
-    return rows
-
-
-def figure_1(scale: Scale) -> Reproduction:
-    variants: dict[str, Row] = {"α = 1/√(k+1)": {"alpha": fp.PowerDecay(1, 0.5)}, "α = 1/k": {}}
-    rows = _paths(scale, CommonSolutionExample(1), FIRST, variants)
-    note = "Example 4.1 as printed, which has no solution. The distance is from T's fixed point, 1."
-    return Reproduction(rows, panels(rows, "iteration", ["x", "distance"], "run"), note)
-
-
-def figure_2(scale: Scale) -> Reproduction:
-    variants: dict[str, Row] = {
-        "α = 1/k, β = 0.5": {"alpha": OneOverK(1)},
-        "α = 0.1, β = 0.4": {"alpha": 0.1, "beta": 0.4},
-    }
-    rows = _paths(scale, CommonSolutionExample(2), SECOND, variants)
-    return Reproduction(rows, panels(rows, "iteration", ["distance"], "run", "y"), "Example 4.2, solved by 0.")
-
-
-RECIPES: dict[str, Recipe] = {
-    "2020-table-1": example_1,
-    "2020-figure-1": figure_1,
-    "2020-table-2": example_2,
-    "2020-figure-2": figure_2,
+        "iterates settle between them. The field 2(x - 1) has the solution 1. Distances are measured from 1.",
+    ),
+    "2020-figure-1": Recipe(
+        partial(_paths, 1, {"α = 1/√(k+1)": {"alpha": fp.PowerDecay(1, 0.5)}, "α = 1/k": {}}),
+        Chart("iteration", "x distance", "{run}"),
+        "Example 4.1 as printed, which has no solution. The distance is from T's fixed point, 1.",
+    ),
+    "2020-table-2": Recipe(
+        partial(_table, 2, ["x + sin x"]), Chart("epsilon", "iterations", "step {step}", "x"), "Only times are printed."
+    ),
+    "2020-figure-2": Recipe(
+        partial(
+            _paths, 2, {"α = 1/k, β = 0.5": {"alpha": OneOverK(1)}, "α = 0.1, β = 0.4": {"alpha": 0.1, "beta": 0.4}}
+        ),
+        Chart("iteration", "distance", "{run}", "y"),
+        "Example 4.2, solved by 0.",
+    ),
 }

@@ -11,7 +11,8 @@ from typing import Any
 import scipy.io
 
 from torchfp.io import limits
-from torchfp.io.arrays.numpy_files import checked_sparse, decoding, only_array
+from torchfp.io.arrays.numpy_files import checked_sparse
+from torchfp.io.errors import decoding
 
 MAT_MAGIC = b"MATLAB"
 # The constants of the format, from MathWorks' "MAT-File Format".
@@ -48,10 +49,6 @@ def read_mat(path: Path, wanted: Collection[str] | None) -> dict[str, Any]:
             _check_variables([element for entry, element in variables if entry[0] in wanted], order)
         loaded = scipy.io.loadmat(io.BytesIO(content), variable_names=[name for name, _, _ in chosen])
         return arrays | {name: checked_sparse(loaded[name], name) for name, _, _ in chosen}
-
-
-def read_mat_matrix(path: Path) -> Any:
-    return only_array(read_mat(path, None))
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:

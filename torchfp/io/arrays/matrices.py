@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from torchfp.io.arrays import matlab, matrix_market, numpy_files
 from torchfp.io.arrays.named_matrix import NamedMatrix, from_frame, from_table
 from torchfp.io.errors import FilePath, naming
 from torchfp.io.source import first_bytes, format_suffix, read_utf8
-from torchfp.io.tables.layout import TextOptions
+from torchfp.io.tables.options import TextOptions
 from torchfp.labels.frames import is_frame, is_real
 
 MATRIX_SUFFIXES = (".npy", ".npz", ".mat", ".mtx", ".mm", ".csv", ".tsv", ".txt")
@@ -33,23 +32,29 @@ def read_matrix(path: FilePath, **options: Any) -> Any:
 
 def read_named_matrix(path: FilePath, **options: Any) -> NamedMatrix:
     """Read a matrix as `values`, `row_names` and `column_names`. `path` and `options` are those of `read_matrix`."""
-    text_options = TextOptions(**options)
+    text = TextOptions(**options)
     with naming(path):
-        (matrix,) = as_matrices({"the matrix": load_matrix(Path(path).expanduser(), text_options)}).values()
+        matrix = load_one(path, text)
         matrix.note_ambiguities()
         return matrix
 
 
-def load_matrix(path: Path, options: TextOptions) -> Any:
+def load_one(path: FilePath, options: TextOptions) -> NamedMatrix:
+    """The matrix of a file that is read on its own."""
+    (matrix,) = as_matrices({"the matrix": load_matrix(path, options)}).values()
+    return matrix
+
+
+def load_matrix(name: FilePath, options: TextOptions) -> Any:
     """The matrix as the file stores it, for `as_matrices`."""
-    with naming(path):
+    with naming(name) as path:
         suffix, start = format_suffix(path), first_bytes(path)
         if suffix == ".npy" or start.startswith(numpy_files.NPY_MAGIC):
             return numpy_files.read_npy(path)
         if suffix == ".npz":
             return numpy_files.read_npz_matrix(path)
         if suffix == ".mat":
-            return matlab.read_mat_matrix(path)
+            return numpy_files.only_array(matlab.read_mat(path, None))
         text = read_utf8(path, options.encoding)
         if suffix in (".mtx", ".mm") or matrix_market.BANNER.match(text):
             return matrix_market.read_matrix_market(text)

@@ -12,7 +12,8 @@ from torchfp.io.errors import note
 from torchfp.io.tables import patterns, words
 from torchfp.io.tables.columns import IS_MISSING, Column
 from torchfp.io.tables.head import MAY_BE_HEADER, are_names
-from torchfp.io.tables.layout import TableLayout, TextOptions
+from torchfp.io.tables.layout import TableLayout
+from torchfp.io.tables.options import TextOptions
 from torchfp.labels.frames import frame_values
 from torchfp.labels.matching import COLUMNS, ROWS, NamedArray, Side, match, named_sides
 from torchfp.labels.names import are_default_names, share_names

@@ -1,35 +1,19 @@
 """NumPy files. Declared sizes are checked before anything is loaded, and nothing is unpickled."""
 
 import math
-import struct
 import zipfile
-import zlib
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from pathlib import Path
-from tokenize import TokenError
 from typing import IO, Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse as sp
 
 from torchfp.io import limits
+from torchfp.io.errors import decoding
 
 NPY_MAGIC = b"\x93NUMPY"
 _SPARSE_PARTS = ("format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets")
-
-
-@contextmanager
-def decoding(kind: str) -> Iterator[None]:
-    """Turn whatever NumPy, SciPy or zipfile raise on a damaged file of this `kind` into a ValueError."""
-    try:
-        yield
-    except (
-        *(OSError, EOFError, LookupError, TypeError, ArithmeticError, RuntimeError, SyntaxError, NameError),
-        *(TokenError, struct.error, zlib.error, zipfile.BadZipFile, scipy.io.matlab.MatReadError),
-    ) as error:
-        raise ValueError(f"this {kind} file is damaged or cut short ({error})") from error
 
 
 def _check_npy(stream: IO[bytes], size: int, what: str) -> None:

@@ -1,15 +1,13 @@
 """A symmetric matrix from a file, with its rows in the order of its columns."""
 
-from pathlib import Path
-
 import numpy as np
 import scipy.sparse as sp
 
 from torchfp.io import limits
-from torchfp.io.arrays.matrices import as_matrices, load_matrix
+from torchfp.io.arrays.matrices import load_one
 from torchfp.io.arrays.named_matrix import match_matrices
 from torchfp.io.errors import FilePath, naming
-from torchfp.io.tables.layout import TextOptions
+from torchfp.io.tables.options import TextOptions
 from torchfp.labels.matching import COLUMNS, ROWS, Side
 from torchfp.utils.quoting import shown
 
@@ -20,7 +18,7 @@ _ROUNDINGS = 100
 def read_symmetric(path: FilePath, options: TextOptions) -> tuple[np.ndarray, list[str] | None]:
     """The dense float64 matrix, and its names if it has any."""
     with naming(path):
-        (matrix,) = as_matrices({"the matrix": load_matrix(Path(path).expanduser(), options)}).values()
+        matrix = load_one(path, options)
         if matrix.values.ndim != 2:
             raise ValueError(f"a square matrix is needed, but this has shape {matrix.values.shape}")
         matrix.label_both_axes()

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchfp.io.csv_output import number_or_text
 from torchfp.io.errors import FilePath, naming, note
 from torchfp.io.learning import svmlight
 from torchfp.io.learning.example_table import read_new_table
-from torchfp.io.learning.examples import NewData
+from torchfp.io.learning.examples import LabelledData
 from torchfp.io.learning.features import Encoding, feature_names
 from torchfp.io.learning.missing import MissingValues
 from torchfp.io.learning.preparation import Preparation
 from torchfp.io.source import read_utf8
-from torchfp.io.tables.layout import TextOptions
+from torchfp.io.tables.options import TextOptions
 from torchfp.utils import numerals
 
 
@@ -36,10 +36,10 @@ class TrainingFormat:
             return feature_names(self.encodings)
         return [str(j + (not self.zero_based)) for j in range(self.width)]
 
-    def read(self, path: FilePath, options: TextOptions) -> NewData:
+    def read(self, path: FilePath, options: TextOptions) -> LabelledData:
         """A new file's rows, labelled or not, with the training file's features in their order."""
-        with naming(path):
-            text = read_utf8(Path(path).expanduser(), options.encoding)
+        with naming(path) as file:
+            text = read_utf8(file, options.encoding)
             is_svmlight = svmlight.is_svmlight(path, text, options.delimiter)
             is_bare = not self.encodings and svmlight.lacks_labels(text)
             if (is_svmlight or is_bare) == bool(self.encodings):
@@ -49,12 +49,13 @@ class TrainingFormat:
             data = svmlight.read_svmlight(
                 svmlight.with_dummy_labels(text) if is_bare else text, None, self.zero_based or None
             )
+            features = data.features
             if data.zero_based and not self.zero_based:
                 note("the index 0 has no weight, as the training file counts from 1")
-            features = data.features[:, 1:] if data.zero_based and not self.zero_based else data.features
+                features = features[:, 1:]
             features.resize(features.shape[0], self.width)  # a feature that training never saw has no weight
             labels = [None if is_bare else numerals.as_text(label) for label in data.labels.tolist()]
-            return NewData(features, labels, np.asarray(data.lines))
+            return LabelledData(features, labels, data.lines)
 
 
 @dataclass(frozen=True)
@@ -64,13 +65,16 @@ class Predictions:
     labels: list[str]
     scores: np.ndarray
     scored: tuple[str, ...]
-    data: NewData
+    data: LabelledData
 
     def columns(self) -> dict[str, Sequence[Any]]:
         """The columns of predictions.csv, by name."""
-        columns: dict[str, Sequence[Any]] = {"line": self.data.lines.tolist(), "predicted": _as_cells(self.labels)}
+        columns: dict[str, Sequence[Any]] = {
+            "line": self.data.lines.tolist(),
+            "predicted": list(map(number_or_text, self.labels)),
+        }
         if any(label is not None for label in self.data.labels):
-            columns["actual"] = _as_cells([label or "" for label in self.data.labels])
+            columns["actual"] = [number_or_text(label or "") for label in self.data.labels]
         titles = ["score"] if len(self.scored) == 1 else [f"score {name}" for name in self.scored]
         columns |= dict(zip(titles, self.scores.T.tolist(), strict=True))
         for name, texts in self.data.identifiers.items():
@@ -102,7 +106,7 @@ class Classifier:
             layout = replace(layout, missing=replace(layout.missing, policy=missing))
         return self.predict_rows(layout.read(path, TextOptions(**options)))
 
-    def predict_rows(self, data: NewData) -> Predictions:
+    def predict_rows(self, data: LabelledData) -> Predictions:
         chosen, scores = predict_classes(self.preparation.apply(data.features), self.weights)
         return Predictions([self.classes[k] for k in chosen], scores, self.classes[-len(self.weights) :], data)
 
@@ -121,13 +125,3 @@ def predict_classes(features: Any, weights: np.ndarray) -> tuple[np.ndarray, np.
     width = features.shape[1]
     scores = features @ weights[:, :width].T + weights[:, width:].sum(axis=1)
     return (scores[:, 0] > 0).astype(int) if len(weights) == 1 else scores.argmax(axis=1), scores
-
-
-def _as_cells(labels: Sequence[str]) -> list[Any]:
-    """The labels for a CSV file. One such as -1 is written as a number, and so needs no escape."""
-    cells: dict[str, Any] = {}
-    for label in set(labels):
-        number = numerals.parse(label, ".")
-        is_number = abs(number) < numerals.EXACT and numerals.as_text(number) == label
-        cells[label] = (int(number) if number.is_integer() else number) if is_number else label
-    return [cells[label] for label in labels]

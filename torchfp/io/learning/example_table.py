@@ -8,32 +8,27 @@ import numpy as np
 from torchfp.io import limits
 from torchfp.io.errors import note
 from torchfp.io.learning import label_column
-from torchfp.io.learning.examples import LabelledData, NewData
+from torchfp.io.learning.examples import Key, LabelledData, LabelOptions, as_list
 from torchfp.io.learning.features import Encoding, choose_encodings, encode, feature_names
 from torchfp.io.learning.missing import MissingValues
 from torchfp.io.learning.totals import find_totals, without_totals
 from torchfp.io.tables import words
 from torchfp.io.tables.columns import Cells, Column
 from torchfp.io.tables.head import MAY_BE_HEADER
-from torchfp.io.tables.layout import TableLayout, TextOptions
+from torchfp.io.tables.layout import TableLayout
+from torchfp.io.tables.options import TextOptions
 from torchfp.labels.names import places_among
 from torchfp.utils import numerals
 from torchfp.utils.quoting import listed, shown
 
-Key = str | int
 
-
-def read_training_table(
-    text: bytes,
-    options: TextOptions,
-    missing: MissingValues,
-    label: Key | None,
-    ignore: Sequence[Key],
-    categorical: Sequence[Key],
-) -> LabelledData:
+def read_training_table(text: bytes, options: LabelOptions, missing: MissingValues) -> LabelledData:
+    label = options.label
     header_words = [label.strip().casefold()] if isinstance(label, str) else label_column.HEADER_WORDS
     table = TableLayout(text, options, lambda names: not names.isdisjoint(header_words))
-    ignored, forced = ({_find_column(table, key) for key in keys} for keys in (ignore, categorical))
+    ignored, forced = (
+        {_find_column(table, key) for key in as_list(keys)} for keys in (options.ignore, options.categorical)
+    )
     kept = [j for j in range(table.width) if j not in ignored]
     if len(kept) < 2:
         raise ValueError("a table needs a label column and at least one other; is the delimiter right?")
@@ -52,7 +47,7 @@ def read_training_table(
             "pass row_labels=False if it is data"
         )
 
-    cells = _handle_missing(missing.handle_labels(cells, target), used, missing)
+    cells = missing.handle_features(missing.handle_labels(cells, target), used)
     for j, each in used.items():
         if each.kind == "category" and missing.gaps(cells.columns[j], each.values).any():
             used[j] = replace(each, values=(*each.values, ""))
@@ -63,9 +58,9 @@ def read_training_table(
     return LabelledData(
         _features(cells, used, missing),
         label_column.read_labels(cells.columns[target]),
+        cells.lines,
         feature_names(encodings) if table.names or any(each.values for each in encodings) else None,
         cells.columns[target].key,
-        lines=cells.lines,
         encodings=encodings,
         identifiers=_identifiers(cells, sorted(ignored - {target})),
     )
@@ -73,7 +68,7 @@ def read_training_table(
 
 def read_new_table(
     text: bytes, options: TextOptions, missing: MissingValues, encodings: Sequence[Encoding], classes: Sequence[str]
-) -> NewData:
+) -> LabelledData:
     """The rows of a table, with the `encodings` and the `classes` of a training file."""
     needed = {each.name.casefold() for each in encodings if each.name and each.is_feature}
     table = TableLayout(text, options, needed.issubset if needed else None)
@@ -81,10 +76,10 @@ def read_new_table(
     used = {j: each for j, each in found.items() if each.is_feature}
     target = next((j for j, each in found.items() if each.kind == "label"), None)
     verbatim = [j for j in range(table.width) if j not in used or used[j].kind == "category"]
-    cells = _handle_missing(without_totals(_read(table, verbatim), target), used, missing)
+    cells = missing.handle_features(without_totals(_read(table, verbatim), target), used)
     actual = [None] * len(cells.lines) if target is None else _known_labels(cells.columns[target], classes, missing)
     others = [j for j in range(table.width) if j not in used and j != target]
-    return NewData(_features(cells, used, missing), actual, cells.lines, _identifiers(cells, others))
+    return LabelledData(_features(cells, used, missing), actual, cells.lines, identifiers=_identifiers(cells, others))
 
 
 def _read(table: TableLayout, verbatim: Sequence[int]) -> Cells:
@@ -156,10 +151,6 @@ def _known_labels(column: Column, classes: Sequence[str], missing: MissingValues
         return numerals.as_text(number) if abs(number) < numerals.EXACT else truths.get(text.casefold(), text)
 
     return [None if gap else label(*cell) for gap, *cell in zip(gaps, column.texts, column.numbers, strict=True)]
-
-
-def _handle_missing(cells: Cells, used: Mapping[int, Encoding], missing: MissingValues) -> Cells:
-    return missing.handle_features(cells, {j: each.categories for j, each in used.items()})
 
 
 def _features(cells: Cells, used: Mapping[int, Encoding], missing: MissingValues) -> np.ndarray:

@@ -123,16 +123,15 @@ def encode(column: Column, encoding: Encoding, missing: MissingValues) -> np.nda
 
 
 def _one_hot(column: Column, texts: np.ndarray, categories: Sequence[str]) -> np.ndarray:
-    from sklearn.preprocessing import OneHotEncoder
+    import pandas as pd
 
-    encoder = OneHotEncoder(categories=[list(categories)], handle_unknown="ignore", sparse_output=False)
-    features = encoder.fit_transform(texts[:, None])
+    features = pd.Index(categories).get_indexer(texts)[:, None] == np.arange(len(categories))
     if (unseen := ~features.any(axis=1)).any():
         note(
             f"{column.title} has {listed('', dict.fromkeys(texts[unseen]))} on {listed('line', column.lines[unseen])}, "
             "which training never saw, so no category counts there"
         )
-    return features
+    return features.astype(float)
 
 
 def describe(encodings: Sequence[Encoding]) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -70,23 +70,23 @@ class MissingValues:
         note(f"left out, as the label is missing: {listed('line', lines)}")
         return _remaining(cells, gaps)
 
-    def handle_features(self, cells: Cells, categories: Mapping[int, Sequence[str] | None]) -> Cells:
-        """The cells after the policy is applied to the columns in `categories`, which has None for those of numbers."""
-        found = {j: gaps for j, each in categories.items() if (gaps := self.gaps(cells.columns[j], each)).any()}
+    def handle_features(self, cells: Cells, used: Mapping[int, Any]) -> Cells:
+        """The cells after the policy is applied to the columns in `used`, which has the `Encoding` of each."""
+        found = {j: gaps for j in used if (gaps := self.gaps(cells.columns[j], used[j].categories)).any()}
         if not found:
             return cells
         rows = np.any(list(found.values()), axis=0)
         lines, where = cells.lines[rows], listed("column", [cells.columns[j].key for j in found])
         if self.policy == "error":
             j = next(j for j, gaps in found.items() if gaps[rows.argmax()])
-            hint = "; if it is a category, pass missing_marks=[]" * (categories[j] is not None)
+            hint = "; if it is a category, pass missing_marks=[]" * (used[j].categories is not None)
             remedy = "pass missing='drop' to leave out such rows, or missing='mean' or 'median' to fill them in"
             raise cells.columns[j].fault(rows, IS_MISSING, f"{_and_others(lines)}; {remedy}{hint}")
         if self.policy == "drop":
             note(f"left out for missing values in {where}: {listed('line', lines)}")
             return _remaining(cells, rows)
         number = "numbers stay NaN" if self.policy == "keep" else f"numbers get the training rows' {self.policy}"
-        fates = {number if categories[j] is None else "a missing category is one of its own" for j in found}
+        fates = {number if used[j].categories is None else "a missing category is one of its own" for j in found}
         note(f"values are missing in {where} on {listed('line', lines)}; {', and '.join(sorted(fates, reverse=True))}")
         return cells
 

@@ -9,7 +9,7 @@ from typing import Any, get_args
 import numpy as np
 
 from torchfp.io.arrays import numpy_files
-from torchfp.io.errors import FilePath, naming, warn
+from torchfp.io.errors import FilePath, naming, note
 from torchfp.io.learning.classifier import Classifier, TrainingFormat
 from torchfp.io.learning.features import Encoding, Kind, feature_names
 from torchfp.io.learning.missing import MissingValues
@@ -72,7 +72,7 @@ def read_classifier(folder: FilePath) -> Classifier:
         if (run / "result.json").is_file() and (
             status := json.loads((run / "result.json").read_bytes()).get("status")
         ) != "solved":
-            warn(run, f"training ended with the status {status!r}, so the weights are not known to be optimal")
+            note(f"training ended with the status {status!r}, so the weights are not known to be optimal")
     return classifier
 
 

@@ -3,7 +3,6 @@
 import io
 import re
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,9 +27,9 @@ def is_svmlight(path: FilePath, text: bytes, delimiter: str | None) -> bool:
     return format_suffix(path) in _SUFFIXES or (delimiter is None and _LINE.search(text, 0, 2**20) is not None)
 
 
-def has_index_zero(path: Path, encoding: str | None) -> bool:
-    with naming(path):
-        return _INDEX_ZERO.search(read_utf8(path, encoding)) is not None
+def has_index_zero(path: FilePath, encoding: str | None) -> bool:
+    with naming(path) as file:
+        return _INDEX_ZERO.search(read_utf8(file, encoding)) is not None
 
 
 def lacks_labels(text: bytes) -> bool:
@@ -95,5 +94,5 @@ def read_svmlight(text: bytes, n_features: int | None, zero_based: bool | None) 
     if features.nnz < 2**31:  # scikit-learn's own estimators refuse the 64-bit indices of its reader
         features.indices, features.indptr = (features.indices.astype(np.int32), features.indptr.astype(np.int32))
     return LabelledData(
-        sp.csr_array(features), whole_if_possible(labels), zero_based=zero_based, lines=np.array(lines.examples)
+        sp.csr_array(features), whole_if_possible(labels), np.array(lines.examples), zero_based=zero_based
     )

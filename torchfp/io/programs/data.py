@@ -39,9 +39,7 @@ class ProgramData:
     def to_problem(self) -> QuadraticProgram:
         """The program as a problem to solve, with the constraints `[Slabs, Box]`."""
         constraints = [Slabs(self.A, self.row_lower, self.row_upper), Box(self.lower, self.upper)]
-        return QuadraticProgram(
-            self.P, self.q, constraints, constant=self.constant, maximize=self.maximize, names=self.names
-        )
+        return QuadraticProgram(self.P, self.q, constraints, self.constant, self.maximize, self.names)
 
 
 def with_infinities(bounds: np.ndarray) -> np.ndarray:

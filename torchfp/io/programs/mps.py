@@ -74,8 +74,8 @@ class _MpsParser:
             "": self._preamble,
             "NAME": self._preamble,
             "OBJSENSE": lambda fields: self.model.set_sense(fields[0]),
-            "OBJNAME": self._objective_name,
-            "ROWS": self._row,
+            "OBJNAME": lambda fields: setattr(self.model, "objective_name", fields[0]),
+            "ROWS": lambda fields: self.model.add_row(*_record(fields, 2, "a type and a name")),
             "COLUMNS": self._coefficients,
             "RHS": self._row_values,
             "RANGES": self._row_values,
@@ -158,13 +158,6 @@ class _MpsParser:
     def _preamble(self, fields: list[str]) -> None:
         if not fields[0].startswith("#"):
             raise ValueError(f"expected NAME or ROWS of an MPS file, found {shown(' '.join(fields))}")
-
-    def _objective_name(self, fields: list[str]) -> None:
-        self.model.objective_name = fields[0]
-
-    def _row(self, fields: list[str]) -> None:
-        kind, name = _record(fields, 2, "a type and a name")
-        self.model.add_row(kind, name)
 
     def _coefficients(self, fields: list[str]) -> None:
         if len(fields) > 2 and fields[-2].strip("'\"") == "MARKER" and fields[-2] not in self.model.rows:

@@ -34,6 +34,16 @@ def number(text: str) -> float:
     return value
 
 
+class _Declared(dict[str, int]):
+    """The numbers of the rows, or of the columns, by name."""
+
+    def __init__(self, noun: str) -> None:
+        self.noun = noun
+
+    def __missing__(self, name: str) -> int:
+        raise ValueError(f"{self.noun} {shown(name)} is not declared in {self.noun.upper()}S")
+
+
 class _Entries:
     """Entries of a sparse matrix in the file's order, with their lines for messages."""
 
@@ -70,8 +80,7 @@ class MpsModel:
     """Collects the records of an MPS file, and then builds its arrays."""
 
     def __init__(self) -> None:
-        self.rows: dict[str, int] = {}
-        self.columns: dict[str, int] = {}
+        self.rows, self.columns = _Declared("row"), _Declared("column")
         self.maximize = False
         self.objective_name: str | None = None
         self.quadratic_section = ""
@@ -107,13 +116,13 @@ class MpsModel:
     def add_coefficient(self, column: str, row: str, text: str, line: int) -> None:
         if self._integer:
             raise Unsupported(f"{shown(column)} is an integer variable; {_CONTINUOUS_ONLY}")
-        self._linear.add(self._row(row), self.columns.setdefault(column, len(self.columns)), text, line)
+        self._linear.add(self.rows[row], self.columns.setdefault(column, len(self.columns)), text, line)
 
     def add_quadratic(self, first: str, second: str, text: str, line: int) -> None:
-        self._quadratic.add(self._column(first), self._column(second), text, line)
+        self._quadratic.add(self.columns[first], self.columns[second], text, line)
 
     def add_row_value(self, section: str, set_name: str, row: str, text: str) -> None:
-        index, value = self._row(row), number(text)
+        index, value = self.rows[row], number(text)
         if self._in_first_set(section, set_name) and self._vectors[section].setdefault(index, value) != value:
             raise ValueError(f"row {shown(row)} has two different values in {section}")
 
@@ -122,7 +131,7 @@ class MpsModel:
             raise Unsupported(f"{shown(column)} is {_DISCRETE_BOUNDS[kind]} (bound {kind}); {_CONTINUOUS_ONLY}")
         if kind not in BOUNDS_WITH_VALUE + _BOUNDS_WITHOUT_VALUE:
             raise ValueError(f"the type of a bound must be LO, UP, FX, FR, MI or PL, not {shown(kind)}")
-        index = self._column(column)
+        index = self.columns[column]
         value = number(text) if kind in BOUNDS_WITH_VALUE else None
         if not self._in_first_set("BOUNDS", set_name):
             return
@@ -130,18 +139,6 @@ class MpsModel:
             self._lower[index] = -math.inf if value is None else value
         if kind not in ("LO", "MI"):
             self._upper[index] = math.inf if value is None else value
-
-    def _row(self, name: str) -> int:
-        try:
-            return self.rows[name]
-        except KeyError:
-            raise ValueError(f"row {shown(name)} is not declared in ROWS") from None
-
-    def _column(self, name: str) -> int:
-        try:
-            return self.columns[name]
-        except KeyError:
-            raise ValueError(f"column {shown(name)} is not declared in COLUMNS") from None
 
     def _in_first_set(self, section: str, name: str) -> bool:
         """Whether a record belongs to its section's first set. A file may hold alternatives, which do not count."""
@@ -176,10 +173,10 @@ class MpsModel:
             row_lower[kept],
             row_upper[kept],
             *self._variable_bounds(names),
-            constant=constant,
-            maximize=self.maximize,
-            names=names,
-            row_names=[row_names[i] for i in kept],
+            constant,
+            self.maximize,
+            names,
+            [row_names[i] for i in kept],
         )
 
     def _row_bounds(self, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from torchfp.io.programs.data import ProgramData
 from torchfp.io.programs.mps import read_mps
 from torchfp.io.programs.named_arrays import ARRAY_NAMES, assemble
 from torchfp.io.source import first_bytes, format_suffix, read_utf8
-from torchfp.io.tables.layout import TextOptions
+from torchfp.io.tables.options import TextOptions
 from torchfp.problems import QuadraticProgram
 
 Source = FilePath | Mapping[str, Any]
@@ -37,13 +37,16 @@ def read_problem(path: Source, **options: Any) -> QuadraticProgram:
 
 def read_program_data(path: Source, **options: Any) -> ProgramData:
     """The NumPy and SciPy arrays of a linear or quadratic program. `path` and `options` are those of `read_problem`."""
-    text = TextOptions(**options)
-    with naming(_title(path)):
+    return load_program(path, TextOptions(**options))
+
+
+def load_program(path: Source, text: TextOptions) -> ProgramData:
+    with naming(_title(path)) as file:
         if isinstance(path, Mapping):
             if unknown := [name for name in path if name not in ARRAY_NAMES]:
                 raise ValueError(f"{unknown[0]!r} is not one of {', '.join(ARRAY_NAMES)}")
             arrays = _load_each(path, text)
-        elif (file := Path(path).expanduser()).is_dir():
+        elif file.is_dir():
             arrays = _load_each(_files_in(file), text)
         else:
             suffix, start = format_suffix(file), first_bytes(file)
@@ -81,13 +84,10 @@ def _files_in(folder: Path) -> dict[str, Path]:
 def _load_each(sources: Mapping[str, Any], options: TextOptions) -> dict[str, Any]:
     arrays = {name: source for name, source in sources.items() if source is not None}
     for name, source in arrays.items():
-        if name not in ARRAY_NAMES or not isinstance(source, str | os.PathLike):
-            continue
-        file = Path(source).expanduser()
-        if name == "names":
-            with naming(file):
+        if name == "names" and isinstance(source, str | os.PathLike):
+            with naming(source) as file:
                 lines = read_utf8(file, options.encoding).decode().splitlines()
             arrays[name] = [line.strip() for line in lines if line.strip()]
-            continue
-        arrays[name] = load_matrix(file, options)
+        elif name in ARRAY_NAMES and isinstance(source, str | os.PathLike):
+            arrays[name] = load_matrix(source, options)
     return arrays

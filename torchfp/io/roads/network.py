@@ -26,7 +26,6 @@ class RoadNetwork:
     # The nodes at which trips start, and the trips from each to every other node.
     origins: np.ndarray
     demand: np.ndarray
-    positions: np.ndarray | None = None  # of the nodes, for a map
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -13,7 +13,7 @@ import numpy as np
 from torchfp.io import limits
 from torchfp.io.errors import FilePath, naming, note
 from torchfp.io.roads.network import RoadNetwork
-from torchfp.io.roads.tntp_text import NEEDED, Text, Trips, parse_links, parse_trips
+from torchfp.io.roads.tntp_text import NEEDED, Text, parse_links, parse_trips
 from torchfp.utils.quoting import listed
 
 Unreachable = Literal["error", "drop"]
@@ -55,13 +55,13 @@ def read_tntp(
             raise ValueError(f"{name}_factor must be finite and not negative, got {factor!r}")
     if unreachable not in ("error", "drop"):
         raise ValueError(f"unreachable must be 'error' or 'drop', got {unreachable!r}")
-    with naming(path):
-        roads = Text.read(Path(path), encoding)
+    with naming(path) as file:
+        roads = Text(file, encoding)
         if roads.has_trips:
             raise ValueError(f"line {roads.lines[0][0]} starts a table of trips, but this should be the file of links")
-        trips_path = _trips_beside(Path(path)) if trips_path is None else trips_path
-    with naming(trips_path):
-        table = Text.read(Path(trips_path), encoding)
+        trips_path = _trips_beside(file) if trips_path is None else trips_path
+    with naming(trips_path) as file:
+        table = Text(file, encoding)
         given = {name: _factor(table, name, factor) for name, factor in given.items()}
     with naming(path):
         network = _roads(roads, *(_factor(roads, name, factor) or 0.0 for name, factor in given.items()))
@@ -100,54 +100,45 @@ def _roads(text: Text, toll_factor: float, distance_factor: float) -> RoadNetwor
         is_centroid=(nodes < first_through) & (first_through > 1),
         tails=nodes.searchsorted(links["init_node"]),
         heads=nodes.searchsorted(links["term_node"]),
-        capacity=links["capacity"],
-        free_flow_time=links["free_flow_time"],
-        b=links["b"],
-        power=links["power"],
+        **{name: links[name] for name in ("capacity", "free_flow_time", "b", "power")},
         surcharge=toll_factor * links.get("toll", 0.0) + distance_factor * links["length"],
         origins=np.zeros(0, int),
         demand=np.zeros((0, len(nodes))),
     )
 
 
-def _with_trips(network: RoadNetwork, trips: Trips, unreachable: Unreachable) -> RoadNetwork:
-    if not len(trips.amounts):
+def _with_trips(network: RoadNetwork, trips: np.ndarray, unreachable: Unreachable) -> RoadNetwork:
+    if not len(trips):
         raise ValueError("there are no trips between different zones")
-    starts, nodes = len(np.unique(trips.origins)), len(network.nodes)
-    held = len(NEEDED) * len(network.tails) + len(trips.amounts)
+    starts, nodes = len(np.unique(trips["origin"])), len(network.nodes)
+    held = len(NEEDED) * len(network.tails) + len(trips)
     limits.check_expansion(starts * nodes, held, f"the trips need a table of {starts:,} origins by {nodes:,} nodes")
-    has_path = _has_path(network, trips)
-    if not has_path.all():
-        lost = Trips(*(column[~has_path] for column in trips))
-        first, total = _why_lost(network, lost), f"{lost.amounts.sum():.6g}"
+    has_path = np.isin(trips["origin"], network.nodes) & np.isin(trips["destination"], network.nodes)
+    origins, places = _places(network, trips[has_path])
+    has_path[has_path] = np.isfinite(replace(network, origins=origins).least_costs(network.free_flow_time).flat[places])
+    if len(lost := trips[~has_path]):
+        first, total = _why_lost(network, *lost[0]), f"{lost['amount'].sum():.6g}"
         if not has_path.any():
             raise ValueError(f"{first}. No trip has a path, so these may be the trips of another network")
         if unreachable == "error":
             raise ValueError(f"{first}. unreachable='drop' leaves out all {total} trips without a path")
         note(f"{total} trips without a path were left out; the first are on {first}")
-        trips = Trips(*(column[has_path] for column in trips))
-    origins, rows = np.unique(network.nodes.searchsorted(trips.origins), return_inverse=True)
-    places = rows * len(network.nodes) + network.nodes.searchsorted(trips.destinations)
-    repeats = np.delete(trips.lines, np.unique(places, return_index=True)[1])
-    if len(repeats):
+    origins, places = _places(network, trips := trips[has_path])
+    if len(repeats := np.delete(trips["line"], np.unique(places, return_index=True)[1])):
         note(f"trips between the same two zones were added up: {listed('line', np.unique(repeats).tolist())}")
-    demand = np.bincount(places, trips.amounts, len(origins) * len(network.nodes)).reshape(len(origins), -1)
+    demand = np.bincount(places, trips["amount"], len(origins) * nodes).reshape(-1, nodes)
     return replace(network, origins=origins, demand=demand)
 
 
-def _has_path(network: RoadNetwork, trips: Trips) -> np.ndarray:
-    found = np.isin(trips.origins, network.nodes) & np.isin(trips.destinations, network.nodes)
-    if found.any():
-        origins, rows = np.unique(network.nodes.searchsorted(trips.origins[found]), return_inverse=True)
-        costs = replace(network, origins=origins).least_costs(network.free_flow_time)
-        found[found] = np.isfinite(costs[rows, network.nodes.searchsorted(trips.destinations[found])])
-    return found
+def _places(network: RoadNetwork, trips: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes at which trips start, and each trip's flat position in a table of those by all nodes."""
+    origins, rows = np.unique(network.nodes.searchsorted(trips["origin"]), return_inverse=True)
+    return origins, rows * len(network.nodes) + network.nodes.searchsorted(trips["destination"])
 
 
-def _why_lost(network: RoadNetwork, lost: Trips) -> str:
-    line, ends = lost.lines[0], (lost.origins[0], lost.destinations[0])
-    for node in ends:
+def _why_lost(network: RoadNetwork, origin: int, destination: int, amount: float, line: int) -> str:
+    for node in origin, destination:
         if node not in network.nodes:
             return f"line {line}: no link starts or ends at node {node}"
     avoiding = " without passing a node below <FIRST THRU NODE>" if network.is_centroid.any() else ""
-    return f"line {line}: no path leads from node {ends[0]} to node {ends[1]}{avoiding}"
+    return f"line {line}: no path leads from node {origin} to node {destination}{avoiding}"

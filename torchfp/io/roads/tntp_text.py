@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import math
 import re
-from array import array
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +17,7 @@ from torchfp.utils.quoting import listed, shown
 
 COLUMNS = ("init_node", "term_node", "capacity", "length", "free_flow_time", "b", "power", "speed", "toll")
 NEEDED = COLUMNS[:7]
+TRIP = np.dtype([("origin", np.int64), ("destination", np.int64), ("amount", float), ("line", np.int64)])
 TOTAL_TOLERANCE = 1e-4  # files round the trips, and their total apart from them
 
 _TAG = re.compile(r"<([^<>]*)>([^~]*)")
@@ -28,45 +27,28 @@ _TRIP = re.compile(r"([^\s;:,]+)\s*[:,]\s*([^\s;:]+)[\s;]*|([^\s;].*)")
 _EMPTY_CELL = re.compile(r"\t *\t")
 
 
-@dataclass
 class Text:
     """One TNTP file, cut into its metadata and its lines of data."""
 
-    tags: dict[str, tuple[int, str]] = field(default_factory=dict)  # each with its line
-    lines: list[tuple[int, str]] = field(default_factory=list)  # the data, without comments
-    header: tuple[str, ...] = ()  # the columns, if a comment names them
-
-    @classmethod
-    def read(cls, path: Path, encoding: str | None) -> Text:
-        text = cls()
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.tags: dict[str, tuple[str, int]] = {}  # each with its line
+        self.lines: list[tuple[int, str]] = []  # the data, without comments
+        self.header: tuple[str, ...] = ()  # the columns, if a comment names them
         for line, whole in enumerate(text_lines(read_utf8(path, encoding)), 1):
             data, comment, *_ = map(str.strip, f"{whole}~".split("~"))
             if tag := _TAG.match(data):
-                text.tags[" ".join(tag[1].upper().split())] = line, tag[2].strip("; \t")
+                self.tags[" ".join(tag[1].upper().split())] = tag[2].strip("; \t"), line
             elif data.strip("; \t"):
-                text.lines.append((line, data))
-            elif not text.lines and set(NEEDED) <= set(names := comment.lower().partition(";")[0].split()):
-                text.header = tuple(names[min(map(names.index, NEEDED)) :])
-        return text
+                self.lines.append((line, data))
+            elif not self.lines and set(NEEDED) <= set(names := comment.lower().partition(";")[0].split()):
+                self.header = tuple(names[min(map(names.index, NEEDED)) :])
 
     @property
     def has_trips(self) -> bool:
         return bool(self.lines and _ORIGIN.match(self.lines[0][1]))
 
     def number(self, tag: str) -> float | None:
-        if tag not in self.tags:
-            return None
-        line, value = self.tags[tag]
-        return _amount(value, line, f"<{tag}>")
-
-
-class Trips(NamedTuple):
-    """An entry for each positive number of trips between two different nodes."""
-
-    origins: np.ndarray
-    destinations: np.ndarray
-    amounts: np.ndarray
-    lines: np.ndarray
+        return _amount(*self.tags[tag], f"<{tag}>") if tag in self.tags else None
 
 
 def parse_links(text: Text, names: tuple[str, ...]) -> dict[str, np.ndarray]:
@@ -97,9 +79,17 @@ def parse_links(text: Text, names: tuple[str, ...]) -> dict[str, np.ndarray]:
     return columns
 
 
-def parse_trips(text: Text) -> Trips:
-    origins, destinations, amounts, lines = array("q"), array("q"), array("d"), array("q")
-    origin, total = None, 0.0
+def parse_trips(text: Text) -> np.ndarray:
+    """A `TRIP` for each positive number of trips between two different nodes: those within a zone use no road."""
+    trips = np.fromiter(_trips(text), TRIP)
+    declared, total = text.number("TOTAL OD FLOW"), trips["amount"].sum()
+    if declared is not None and not math.isclose(declared, total, rel_tol=TOTAL_TOLERANCE):
+        note(f"<TOTAL OD FLOW> is {declared:.10g}, but the trips add up to {total:.10g}; it may be cut short")
+    return trips[(trips["amount"] > 0) & (trips["origin"] != trips["destination"])]
+
+
+def _trips(text: Text) -> Iterator[tuple[int, int, float, int]]:
+    origin = None
     for line, data in text.lines:
         if start := _ORIGIN.match(data):
             origin, data = _node(start[1], line, "the origin"), data[start.end() :]
@@ -108,17 +98,7 @@ def parse_trips(text: Text) -> Trips:
         for place, value, other in _TRIP.findall(data):
             if other:
                 raise ValueError(f"line {line}: {shown(other)} is not of the form 'destination : trips;'")
-            destination, amount = _node(place, line, "a destination"), _amount(value, line, "the number of trips")
-            total += amount
-            if amount and destination != origin:  # trips within a zone use no road
-                origins.append(origin)
-                destinations.append(destination)
-                amounts.append(amount)
-                lines.append(line)
-    declared = text.number("TOTAL OD FLOW")
-    if declared is not None and not math.isclose(declared, total, rel_tol=TOTAL_TOLERANCE):
-        note(f"<TOTAL OD FLOW> is {declared:.10g}, but the trips add up to {total:.10g}; it may be cut short")
-    return Trips(*map(np.asarray, (origins, destinations, amounts, lines)))
+            yield origin, _node(place, line, "a destination"), _amount(value, line, "the number of trips"), line
 
 
 def _cells(data: str, line: int, fewest: int, columns: tuple[str, ...]) -> list[str]:

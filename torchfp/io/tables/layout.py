@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
 from itertools import islice
 
 from torchfp.io.errors import note
@@ -11,32 +10,13 @@ from torchfp.io.tables import words
 from torchfp.io.tables.columns import Cells, Column
 from torchfp.io.tables.delimited import SAMPLE_ROWS, DelimitedText, Row
 from torchfp.io.tables.head import Head, column, usual_width
+from torchfp.io.tables.options import TextOptions
 from torchfp.utils import numerals
 from torchfp.utils.quoting import listed, shown
 
 # pandas passes over these among numbers. Rarer marks of a missing value leave their column to be parsed cell by cell.
 _COMMON_MARKS = ("", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null", "None", "?", "-", ".")
 _ROW_NAMES = ("", "Unnamed: 0")  # what pandas and R put above an index
-
-
-@dataclass(frozen=True)
-class TextOptions:
-    """What the user says of a text file. What is None is found from the file."""
-
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    row_labels: bool | None = None
-
-    def __post_init__(self) -> None:
-        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
-            raise ValueError(f"delimiter must be one character, not {self.delimiter!r}")
-        if self.decimal not in (None, ".", ","):
-            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}")
-        for name, value in ("header", self.header), ("row_labels", self.row_labels):
-            if value is not None and not isinstance(value, bool):
-                raise ValueError(f"{name} must be True, False or None, not {value!r}")
 
 
 class TableLayout:
@@ -58,7 +38,7 @@ class TableLayout:
             raise ValueError("there are no rows of numbers")
         end = max(1, usual_width(body))
         header = header or head.choose_header(start, end, is_spaced=self._text.delimiter == " ")
-        if header is None and options == TextOptions(options.encoding):
+        if header is None and {options.delimiter, options.decimal, options.header, options.row_labels} == {None}:
             self._refuse_split_column(sample[:start])
         names = Row(0, header or [], "")
         self._end = max(end, names.width)
