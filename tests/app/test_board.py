@@ -11,14 +11,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import api_pb2, metadata
 
 from torchfp.app import monitor
-from torchfp.app.board import trial_name
 from torchfp.app.charts import Chart
 from torchfp.app.overview import Overview
 from torchfp.app.pictures import render
 
 SMALL = ("solver=mescom", "problem=projection", "problem.rows=60", "problem.columns=8")
 FOLDS = ("solver=mescom", "problem=svm", "problem.path=data.svm", "problem.folds=3")
-LETTERS_SHOWN = 14  # of a trial's name, in the table of HParams
 
 
 @pytest.fixture
@@ -108,12 +106,6 @@ def test_a_run_that_raises_is_a_failure(command):
     Path("mine.py").write_text("import torchfp as fp\nconstraints, x0 = fp.Box(0, 1), [0.5]\nfield = lambda x: 1 / 0")
     assert command("problem=custom", "problem.path=mine.py", "hydra.run.dir=out").code == 2
     assert end_status(EventAccumulator("out").Reload()) == api_pb2.STATUS_FAILURE
-
-
-def test_names_differ_before_they_are_cut(command):
-    folders = [*command("-m", *SMALL, "max_iter=1,2").folders, command(*SMALL, "max_iter=1").folder]
-    assert len({trial_name(folder)[:LETTERS_SHOWN] for folder in folders}) == 3
-    assert trial_name(Path("mine/0")) == ""
 
 
 def test_lines_that_coincide_all_show():

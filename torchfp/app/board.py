@@ -4,7 +4,6 @@ import contextlib
 import io
 import json
 import math
-import re
 import textwrap
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -23,7 +22,6 @@ from torchfp.app.sweep import FIGURES
 from torchfp.experiments.base import Metrics, Table
 
 LONGEST_TABLE = 200
-_RUN_FOLDER = re.compile(r"(?P<date>\d{4}-\d\d-\d\d)_(?P<time>\d\d-\d\d-\d\d)_(?P<rest>[0-9a-f]{6}_.*)")
 
 
 class Board(contextlib.AbstractContextManager):
@@ -37,7 +35,8 @@ class Board(contextlib.AbstractContextManager):
             self._overview.recall(folder)
         self._file, self._has_ended = EventFile(folder), False
         # Without a list of columns, TensorBoard gathers them from all runs, so all solvers fit in one table.
-        self._file.add(summary_v2.hparams_pb(dict(_flattened(config)), _valid_text(trial_name(folder))))
+        # Without an id, it calls the run by its folder.
+        self._file.add(summary_v2.hparams_pb(dict(_flattened(config)), trial_id=""))
         self._add_text("config", OmegaConf.to_yaml(config))
         self._file.flush()
 
@@ -89,17 +88,6 @@ class Board(contextlib.AbstractContextManager):
         self._file.add(Summary(value=[Summary.Value(tag=metadata.SESSION_END_INFO_TAG, metadata=about)]))
         self.add_scalars({"_result/failed": has_failed}, iteration)  # the table has no column for the status
         self._has_ended = True
-
-
-def trial_name(folder: Path) -> str:
-    """The run's name in HParams, which shows some fourteen letters: so the time and a sweep's job precede the date.
-
-    A folder that the user named gets none, and TensorBoard shows its path.
-    """
-    is_in_sweep = folder.name.isdigit()
-    parts = _RUN_FOLDER.fullmatch((folder.parent if is_in_sweep else folder).name)
-    job = f" #{folder.name}" * is_in_sweep
-    return f"{parts['time'].replace('-', ':')}{job} {parts['rest']} {parts['date']}" if parts else ""
 
 
 def _flattened(config: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, bool | float | str]]:

@@ -30,6 +30,11 @@ class Sweep(NamedTuple):
     point: Tensor
     squared_steps: float
 
+    def extrapolated(self, x: Tensor, relaxation: float = 1.0) -> Extrapolation:
+        """x + relaxation·σ(x)(Tx - x), for the x at which the sweep began."""
+        sigma = extrapolation_factor(x, norm(self.point - x), self.squared_steps)
+        return Extrapolation(torch.lerp(x.to(self.point.dtype), self.point, relaxation * sigma), sigma)
+
 
 class Extrapolation(NamedTuple):
     point: Tensor
@@ -56,9 +61,7 @@ class Operator(Holder, torch.nn.Module):
 
     def extrapolate(self, x: Tensor, relaxation: float = 1.0) -> Extrapolation:
         """x + relaxation·σ(x)(Tx - x), which is a cutter for relaxation 1 even where T is not."""
-        point, squared_steps = self.sweep(x)
-        sigma = extrapolation_factor(x, norm(point - x), squared_steps)
-        return Extrapolation(torch.lerp(x.to(point.dtype), point, relaxation * sigma), sigma)
+        return self.sweep(x).extrapolated(x, relaxation)
 
     def violation(self, x: Tensor) -> float:
         """The largest distance from x to any one constraint, or its first-order estimate."""

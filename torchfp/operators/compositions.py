@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Self, cast
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -101,7 +100,7 @@ class Simultaneous(Composition):
 
     def __init__(self, ops: Operators, weights: Data = None) -> None:
         super().__init__(ops)
-        self.weights = convex_weights(weights, len(self.parts))
+        self.weights = tuple(convex_weights(weights, len(self.parts)).tolist())
 
     def sweep(self, x: Tensor) -> Sweep:
         return average(x, [part.sweep(x) for part in self.parts], self.weights)
@@ -171,13 +170,21 @@ def average(x: Tensor, sweeps: Sequence[Sweep], weights: Sequence[float]) -> Swe
     return Sweep(x + move, total - norm(move) ** 2)
 
 
-def convex_weights(weights: Data, count: int) -> tuple[float, ...]:
-    """Positive weights scaled to sum to 1; equal ones for None."""
-    values = as_tensor([1.0] * count if weights is None else weights, "weights").cpu().double()
+def convex_weights(weights: Data, count: int, name: str = "weights", allow_zero: bool = False) -> Tensor:
+    """Positive weights scaled to sum to 1, on the host; equal ones for None."""
+    values = as_tensor([1.0] * count if weights is None else weights, name).detach().cpu().double()
     if values.shape != (count,):
-        raise ValueError(f"weights must have {count} entries, one a member, but has shape {tuple(values.shape)}")
-    refuse(~((values > 0) & (values < math.inf)), values, "weights", "it must be positive and finite")
-    return cast(tuple[float, ...], tuple((values / values.sum()).tolist()))
+        raise ValueError(f"{name} must have {count} entries, one a member, but has shape {tuple(values.shape)}")
+    is_usable = values.isfinite() & (values >= 0 if allow_zero else values > 0)
+    refuse(
+        ~is_usable,
+        values,
+        name,
+        "it must be finite and not negative" if allow_zero else "it must be positive and finite",
+    )
+    if count and not values.any():
+        raise ValueError(f"{name} must have a positive entry")
+    return values / values.sum()
 
 
 def _single(op: Operator) -> Operator:

@@ -30,7 +30,7 @@ def _effort(scale: Scale, cell: Row, start: Any) -> Row:
 
 def _table(number: int, operators: str, scale: Scale) -> Iterator[Row]:
     for line in printed(f"2022-table-{number}"):
-        cell = BEST | {"operators": operators} | line
+        cell: Row = BEST | {"operators": operators} | line
         if scale.full or cell["n"] <= QUICK_COLUMNS:
             unit, stated = _effort(scale, cell, "unit"), {}
             if "lambda" in line:

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeVar
 
 from torch import Tensor
 
+from torchfp.inputs.tensors import require_number
 from torchfp.problems.base import Problem
 from torchfp.problems.equilibria import CommonSolution
 from torchfp.solvers.base import Solver, State, Verdict
@@ -18,6 +19,8 @@ from torchfp.solvers.papers.hypotheses import Hypothesis, HypothesisWarning, kno
 from torchfp.solvers.papers.stopping import StopWhen
 from torchfp.solvers.result import Status
 from torchfp.solvers.schedules import PowerDecay, Schedule, as_power_decay, require_schedule
+
+_MAY_BE_ZERO = ("phi", "phi2", "gamma")  # they weigh terms that a method can do without
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,17 @@ class PaperMethod(Solver[IterateT]):
     stop: StopWhen | None = None
 
     scope: ClassVar[str] = "needs a direction field over the constraints and no further condition"
-    hypotheses: ClassVar[tuple[Hypothesis, ...]] = ()
+    # The settings that are schedules, each with what the convergence theorem asks of it.
+    schedules: ClassVar[dict[str, list[Hypothesis]]] = {}
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, *step: Any) -> None:
+        for given in step:  # only a class that `takes_step` has one
+            if inspect.ismethod(given) and isinstance(given.__self__, PaperMethod):  # from `dataclasses.replace`
+                given = given.__self__._schedule("step")
+            object.__setattr__(self, "step_size", given)
+        for name in self.schedules:
+            require_schedule(self._schedule(name), name, allow_zero=name in _MAY_BE_ZERO)
+        require_number(getattr(self, "mu", 1), "mu")
         if self.stop is not None and not isinstance(self.stop, StopWhen):
             raise TypeError(f"stop must be a StopWhen, such as StopWhen(step=1e-6), but is {self.stop!r:.80}")
 
@@ -68,13 +79,10 @@ class PaperMethod(Solver[IterateT]):
             )
         if self.stop is not None:
             self.stop.check_shape(x0)
-        broken: dict[str, list[str]] = {}
-        for hypothesis in self.hypotheses:
-            decay = as_power_decay(self._schedule(hypothesis.setting))
-            if decay is not None and not hypothesis.holds(decay):
-                broken.setdefault(hypothesis.setting, []).append(hypothesis.requirement)
-        for name, requirements in broken.items():
-            self.warn(name, f"{name} = {self._schedule(name)}", " and ".join(requirements))
+        for name, hypotheses in self.schedules.items():
+            decay = as_power_decay(self._schedule(name))
+            if broken := [each.requirement.format(name) for each in hypotheses if decay and not each.holds(decay)]:
+                self.warn(name, f"{name} = {self._schedule(name)}", " and ".join(broken))
 
     def check_contraction(self, problem: Problem, name: str | None = None, value: float = 0.0) -> None:
         """Warn unless the field is strongly monotone and `I - value·field` is a contraction, where that can be told."""
@@ -97,9 +105,9 @@ class PaperMethod(Solver[IterateT]):
         value = float(schedule(k))
         if not 0 <= value < math.inf:
             raise ValueError(f"{name}({k}) is {value}, but it must be finite and not negative")
-        for hypothesis in self.hypotheses:
-            if hypothesis.setting == name and not hypothesis.admits(value):
-                self.warn(name, f"{name}({k}) = {value:g}", hypothesis.requirement)
+        for hypothesis in self.schedules[name]:
+            if not hypothesis.admits(value):
+                self.warn(name, f"{name}({k}) = {value:g}", hypothesis.requirement.format(name))
         return value
 
     def warn(self, name: str, finding: str, requirement: str) -> None:
@@ -124,12 +132,6 @@ class PaperMethod(Solver[IterateT]):
 
     def _schedule(self, name: str) -> Schedule:
         return getattr(self, "step_size" if name == "step" else name)
-
-    def _keep_step(self, step: Any) -> None:
-        if inspect.ismethod(step) and isinstance(step.__self__, PaperMethod):  # from `dataclasses.replace`
-            step = step.__self__._schedule("step")
-        require_schedule(step, "step")
-        object.__setattr__(self, "step_size", step)
 
 
 def takes_step(cls: ClassT) -> ClassT:

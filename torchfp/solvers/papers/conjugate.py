@@ -13,45 +13,35 @@ the field and suits only a problem whose constraints alone lead to the solution.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchfp.inputs.tensors import norm, require_callable, require_number
+from torchfp.inputs.tensors import norm, require_callable
 from torchfp.problems.base import Problem
-from torchfp.solvers.papers import hypotheses as needs
-from torchfp.solvers.papers.hypotheses import Hypothesis
+from torchfp.solvers.papers.hypotheses import (
+    AT_MOST_ONE,
+    SQUARES_CONVERGE,
+    SUM_DIVERGES,
+    VANISHES,
+    stays_inside,
+)
 from torchfp.solvers.papers.orders import CutterMethod, Sweeper, SweepState
-from torchfp.solvers.schedules import PowerDecay, Schedule, require_schedule
+from torchfp.solvers.schedules import PowerDecay, Schedule
 from torchfp.trace import autodiff
 from torchfp.trace.autodiff import Function
 
 
 @dataclass(frozen=True)
-class DirectionState(SweepState):
-    direction: Tensor
-    sigma: float | None = None
-
-
-@dataclass(frozen=True)
-class _Hybrid(CutterMethod[DirectionState]):
+class _Hybrid(CutterMethod):
     mu: float = 1.0
     beta: Schedule = PowerDecay(1.0, 0.5)
 
-    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (
-        needs.at_most_one("beta"),
-        needs.vanishes("beta"),
-        needs.sum_diverges("beta"),
-    )
+    schedules: ClassVar = {"beta": [AT_MOST_ONE, VANISHES, SUM_DIVERGES]}
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_number(self.mu, "mu")
-        require_schedule(self.beta, "beta")
-
-    def first_state(self, problem: Problem, x0: Tensor, T: Sweeper) -> DirectionState:
+    def first_direction(self, problem: Problem, x0: Tensor) -> Tensor:
         self.check_contraction(problem, "mu", self.mu)
-        return DirectionState(x0, x0, -problem.field(x0), sweeper=T)
+        return -problem.field(x0)
 
     def _ahead(self, x: Tensor, direction: Tensor, k: int) -> Tensor:
         return x.add(direction, alpha=self.mu * self.value("beta", k))
@@ -66,20 +56,16 @@ class HSDM(_Hybrid):
         beta: The schedule βₖ of the steps.
     """
 
-    def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
+    def update(self, problem: Problem, state: SweepState, k: int, T: Sweeper) -> SweepState:
         x = T.sweep(self._ahead(state.x, state.direction, k), k).point
-        return DirectionState(x, state.x, -problem.field(x), sweeper=T)
+        return SweepState(x, state.x, -problem.field(x), sweeper=T)
 
 
 @dataclass(frozen=True)
 class _Conjugate(_Hybrid):
     phi: Schedule = PowerDecay(1.0, 0.1)
 
-    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (*_Hybrid.hypotheses, needs.vanishes("phi"))
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_schedule(self.phi, "phi", allow_zero=True)
+    schedules = _Hybrid.schedules | {"phi": [VANISHES]}
 
     def _next_direction(self, field: Tensor, direction: Tensor, k: int) -> Tensor:
         return self.value("phi", k + 1) * direction - field
@@ -94,10 +80,10 @@ class HCGM(_Conjugate):
         phi: The schedule φₖ, the weight of the last direction.
     """
 
-    def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
+    def update(self, problem: Problem, state: SweepState, k: int, T: Sweeper) -> SweepState:
         x = T.sweep(self._ahead(state.x, state.direction, k), k).point
         direction = self._next_direction(problem.field(x), state.direction, k)
-        return DirectionState(x, state.x, direction, sweeper=T)
+        return SweepState(x, state.x, direction, sweeper=T)
 
 
 @dataclass(frozen=True)
@@ -112,31 +98,26 @@ class HTCGM(_Conjugate):
     phi2: Schedule = PowerDecay(1.0, 0.1)
     third_term: Function | None = None
 
-    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (*_Conjugate.hypotheses, needs.vanishes("phi2"))
+    schedules = _Conjugate.schedules | {"phi2": [VANISHES]}
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, *step: Any) -> None:
         super().__post_init__()
-        require_schedule(self.phi2, "phi2", allow_zero=True)
         if self.third_term is not None:
             require_callable(self.third_term, "third_term")
 
-    def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
+    def update(self, problem: Problem, state: SweepState, k: int, T: Sweeper) -> SweepState:
         x = T.sweep(self._ahead(state.x, state.direction, k), k).point
         field = problem.field(x)
         w = field if self.third_term is None else autodiff.call_like(self.third_term, x, "third_term")
         direction = self._next_direction(field, state.direction, k) - self.value("phi2", k + 1) * w
-        return DirectionState(x, state.x, direction, sweeper=T)
+        return SweepState(x, state.x, direction, sweeper=T)
 
 
 @dataclass(frozen=True)
 class _Extrapolating(_Conjugate):
     relaxation: Schedule = 0.7
 
-    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (*_Conjugate.hypotheses, needs.stays_inside("relaxation", 2))
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_schedule(self.relaxation, "relaxation")
+    schedules = _Conjugate.schedules | {"relaxation": [stays_inside(2)]}
 
 
 @dataclass(frozen=True)
@@ -153,12 +134,12 @@ class ESCoM(_Extrapolating):
         relaxation: The schedule λₖ, between 0 and 2.
     """
 
-    def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
+    def update(self, problem: Problem, state: SweepState, k: int, T: Sweeper) -> SweepState:
         y = self._ahead(state.x, state.direction, k)
         z, sigma = T.extrapolate(y, k, self.value("relaxation", k))
         x = T.last(z)
         direction = self._next_direction(problem.field(x), state.direction, k)
-        return DirectionState(x, state.x, direction, sigma, sweeper=T)
+        return SweepState(x, state.x, direction, sigma, sweeper=T)
 
 
 @dataclass(frozen=True)
@@ -176,11 +157,11 @@ class MESCoM(_Extrapolating):
     phi: Schedule = PowerDecay(0.1, 1.0)
     relaxation: Schedule = 1.0
 
-    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (*_Extrapolating.hypotheses, needs.squares_converge("beta"))
+    schedules = _Extrapolating.schedules | {"beta": [*_Hybrid.schedules["beta"], SQUARES_CONVERGE]}
 
-    def update(self, problem: Problem, state: DirectionState, k: int, T: Sweeper) -> DirectionState:
+    def update(self, problem: Problem, state: SweepState, k: int, T: Sweeper) -> SweepState:
         clipped = state.direction / max(1.0, norm(state.direction))
         y = self._ahead(state.x, clipped, k)
         x, sigma = T.extrapolate(y, k, self.value("relaxation", k))
         direction = self._next_direction(problem.field(x), clipped, k)
-        return DirectionState(x, state.x, direction, sigma, sweeper=T)
+        return SweepState(x, state.x, direction, sigma, sweeper=T)

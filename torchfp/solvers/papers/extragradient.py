@@ -7,7 +7,7 @@ Iqbal (2020) state them in their section 1 and Algorithm 1.
 from __future__ import annotations
 
 from dataclasses import InitVar, dataclass, field
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torch import Tensor
 from torchfp.inputs.tensors import norm, require_number
 from torchfp.problems.base import Problem
 from torchfp.solvers.papers.base import takes_step
-from torchfp.solvers.papers.hypotheses import known_moduli
+from torchfp.solvers.papers.hypotheses import BOUNDED, SUM_DIVERGES, known_moduli
 from torchfp.solvers.papers.projected import ExactProjection, ProjectedMethod, ProjectedState
 from torchfp.solvers.schedules import PowerDecay, Schedule, as_power_decay
 
@@ -33,15 +33,11 @@ class PGM(ProjectedMethod):
     step: InitVar[Schedule] = PowerDecay(1.0, 0.5)
     step_size: Schedule = field(init=False)
 
-    def __post_init__(self, step: Schedule) -> None:
-        super().__post_init__()
-        self._keep_step(step)
+    schedules: ClassVar = {"step": [BOUNDED, SUM_DIVERGES]}
 
     def check(self, problem: Problem, x0: Tensor) -> None:
         super().check(problem, x0)
         decay = as_power_decay(self.step_size)
-        if decay and not 0 <= decay.exponent <= 1:
-            self.warn("step", f"step = {decay}", "a bounded step with Σ step = ∞")
         self.check_contraction(problem, "step", decay.scale if decay and decay.exponent == 0 else 0.0)
 
     def update(self, problem: Problem, state: ProjectedState, k: int, project: ExactProjection) -> tuple[Tensor, float]:
@@ -94,11 +90,11 @@ class AdaptiveMethod(ProjectedMethod):
     mu: float = 0.5
     step_size: float = field(init=False)
 
-    def __post_init__(self, step: float) -> None:
-        super().__post_init__()
-        self._keep_step(step)
+    schedules: ClassVar = {"step": []}
+
+    def __post_init__(self, *step: Any) -> None:
+        super().__post_init__(*step)
         require_number(self.step_size, "step")
-        require_number(self.mu, "mu")
 
     def check(self, problem: Problem, x0: Tensor) -> None:
         super().check(problem, x0)

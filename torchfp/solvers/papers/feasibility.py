@@ -8,25 +8,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import ClassVar
 
-from torch import Tensor
-
 from torchfp.problems.base import Problem
-from torchfp.solvers.papers import hypotheses as needs
-from torchfp.solvers.papers.hypotheses import Hypothesis
+from torchfp.solvers.papers.hypotheses import (
+    stays_inside,
+)
 from torchfp.solvers.papers.orders import CutterMethod, Sweeper, SweepState
-from torchfp.solvers.schedules import Schedule, require_schedule
+from torchfp.solvers.schedules import Schedule
 
 
 @dataclass(frozen=True)
-class SigmaState(SweepState):
-    sigma: float | None = None
-
-    def scalars(self) -> dict[str, float]:
-        return {} if self.sigma is None else {"sigma": self.sigma}
-
-
-@dataclass(frozen=True)
-class _FeasibilityMethod(CutterMethod[SigmaState]):
+class _FeasibilityMethod(CutterMethod):
     scope: ClassVar[str] = (
         "finds some feasible point and would ignore the rest; for that, pass Feasibility(problem.constraints)"
     )
@@ -35,16 +26,13 @@ class _FeasibilityMethod(CutterMethod[SigmaState]):
     def solves(cls, problem: Problem) -> bool:
         return problem.seeks_feasibility
 
-    def first_state(self, problem: Problem, x0: Tensor, T: Sweeper) -> SigmaState:
-        return SigmaState(x0, x0, sweeper=T)
-
 
 @dataclass(frozen=True)
 class CyclicCutter(_FeasibilityMethod):
     """x ← Tₘ⋯T₁x: Kaczmarz's method on equations, cyclic projections on convex sets."""
 
-    def update(self, problem: Problem, state: SigmaState, k: int, T: Sweeper) -> SigmaState:
-        return SigmaState(T.sweep(state.x, k).point, state.x, sweeper=T)
+    def update(self, problem: Problem, state: SweepState, k: int, T: Sweeper) -> SweepState:
+        return SweepState(T.sweep(state.x, k).point, state.x, sweeper=T)
 
 
 @dataclass(frozen=True)
@@ -57,15 +45,11 @@ class ECCM(_FeasibilityMethod):
 
     relaxation: Schedule = 1.0
 
-    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (needs.stays_inside("relaxation", 2),)
+    schedules: ClassVar = {"relaxation": [stays_inside(2)]}
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_schedule(self.relaxation, "relaxation")
-
-    def update(self, problem: Problem, state: SigmaState, k: int, T: Sweeper) -> SigmaState:
+    def update(self, problem: Problem, state: SweepState, k: int, T: Sweeper) -> SweepState:
         x, sigma = T.extrapolate(state.x, k, self.value("relaxation", k))
-        return SigmaState(x, state.x, sigma, sweeper=T)
+        return SweepState(x, state.x, sigma=sigma, sweeper=T)
 
 
 @dataclass(frozen=True)
@@ -75,6 +59,6 @@ class MECSPM(ECCM):
     x ← Tₘ(x + λₖσ(x)(Tx - x)), where Tₘ is the last constraint and λₖ is `relaxation`.
     """
 
-    def update(self, problem: Problem, state: SigmaState, k: int, T: Sweeper) -> SigmaState:
+    def update(self, problem: Problem, state: SweepState, k: int, T: Sweeper) -> SweepState:
         z, sigma = T.extrapolate(state.x, k, self.value("relaxation", k))
-        return SigmaState(T.last(z), state.x, sigma, sweeper=T)
+        return SweepState(T.last(z), state.x, sigma=sigma, sweeper=T)

@@ -12,14 +12,17 @@ from torch import Tensor
 
 from torchfp.problems.base import Problem
 from torchfp.problems.quadratic import NearestPoint
-from torchfp.solvers.papers import hypotheses as needs
-from torchfp.solvers.papers.hypotheses import Hypothesis
+from torchfp.solvers.papers.hypotheses import (
+    BELOW_ONE,
+    SUM_DIVERGES,
+    VANISHES,
+)
 from torchfp.solvers.papers.orders import CutterMethod, Sweeper, SweepState
-from torchfp.solvers.schedules import PowerDecay, Schedule, require_schedule
+from torchfp.solvers.schedules import PowerDecay, Schedule
 
 
 @dataclass(frozen=True)
-class CyclicHSDM(CutterMethod[SweepState]):
+class CyclicHSDM(CutterMethod):
     """Yamada's method for several operators (2001): y = T₍ₖ₊₁₎x, x ← y - βₖ₊₁F(y), with indices modulo m.
 
     Args:
@@ -29,15 +32,7 @@ class CyclicHSDM(CutterMethod[SweepState]):
     beta: Schedule = PowerDecay(1.0, 1.0)
 
     default_max_iter: ClassVar[int] = 10_000
-    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (
-        needs.below_one("beta"),
-        needs.vanishes("beta"),
-        needs.sum_diverges("beta"),
-    )
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_schedule(self.beta, "beta")
+    schedules: ClassVar = {"beta": [BELOW_ONE, VANISHES, SUM_DIVERGES]}
 
     def check(self, problem: Problem, x0: Tensor) -> None:
         super().check(problem, x0)

@@ -16,49 +16,31 @@ class HypothesisWarning(UserWarning):
 
 
 class Hypothesis(NamedTuple):
-    """A theorem's requirement on one setting. `holds` tests a whole `PowerDecay`, and `admits` a single value."""
+    """A theorem's requirement on a schedule. `holds` tests a whole `PowerDecay`, and `admits` a single value."""
 
-    setting: str
-    requirement: str
+    requirement: str  # with {} for the schedule's name
     holds: Callable[[PowerDecay], bool]
     admits: Callable[[float], bool] = lambda value: True
 
 
-def vanishes(setting: str) -> Hypothesis:
-    return Hypothesis(setting, f"{setting} → 0", lambda decay: decay.exponent > 0 or decay.scale == 0)
+def _bounded(requirement: str, admits: Callable[[float], bool]) -> Hypothesis:
+    return Hypothesis(requirement, lambda decay: decay.exponent >= 0 and admits(decay(1)), admits)
 
 
-def sum_diverges(setting: str) -> Hypothesis:
-    return Hypothesis(setting, f"Σ {setting} = ∞", lambda decay: decay.exponent <= 1)
-
-
-def squares_converge(setting: str) -> Hypothesis:
-    return Hypothesis(setting, f"Σ {setting}² < ∞", lambda decay: decay.exponent > 0.5)
-
-
-def at_most_one(setting: str) -> Hypothesis:
-    return _bounded(setting, f"{setting} <= 1", lambda value: value <= 1)
-
-
-def below_one(setting: str) -> Hypothesis:
-    return _bounded(setting, f"{setting} < 1", lambda value: value < 1)
-
-
-def bounded(setting: str) -> Hypothesis:
-    return _bounded(setting, f"{setting} to be bounded", math.isfinite)
-
-
-def stays_inside(setting: str, upper: int) -> Hypothesis:
+def stays_inside(upper: int) -> Hypothesis:
     return Hypothesis(
-        setting,
-        f"ε <= {setting} <= {upper} - ε for some ε > 0",
+        f"ε <= {{}} <= {upper} - ε for some ε > 0",
         lambda decay: decay.exponent == 0 and decay.scale < upper,
         lambda value: 0 < value < upper,
     )
 
 
-def _bounded(setting: str, requirement: str, admits: Callable[[float], bool]) -> Hypothesis:
-    return Hypothesis(setting, requirement, lambda decay: decay.exponent >= 0 and admits(decay(1)), admits)
+VANISHES = Hypothesis("{} → 0", lambda decay: decay.exponent > 0 or decay.scale == 0)
+SUM_DIVERGES = Hypothesis("Σ {} = ∞", lambda decay: decay.exponent <= 1)
+SQUARES_CONVERGE = Hypothesis("Σ {}² < ∞", lambda decay: decay.exponent > 0.5)
+AT_MOST_ONE = _bounded("{} <= 1", lambda value: value <= 1)
+BELOW_ONE = _bounded("{} < 1", lambda value: value < 1)
+BOUNDED = _bounded("{} to be bounded", math.isfinite)
 
 
 def known_moduli(problem: Problem) -> tuple[float, float] | None:

@@ -10,7 +10,7 @@ values break the theorems' hypotheses, or suit only their own problems.
 from __future__ import annotations
 
 from dataclasses import InitVar, dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -18,12 +18,17 @@ from torch import Tensor
 from torchfp.inputs.tensors import Data, as_tensor, require_callable, require_finite, require_number
 from torchfp.problems.base import Problem
 from torchfp.problems.equilibria import CommonSolution
-from torchfp.solvers.papers import hypotheses as needs
 from torchfp.solvers.papers.base import takes_step
 from torchfp.solvers.papers.extragradient import AdaptiveMethod, Prediction
-from torchfp.solvers.papers.hypotheses import Hypothesis
+from torchfp.solvers.papers.hypotheses import (
+    BELOW_ONE,
+    BOUNDED,
+    SUM_DIVERGES,
+    VANISHES,
+    stays_inside,
+)
 from torchfp.solvers.papers.projected import ExactProjection, ProjectedState
-from torchfp.solvers.schedules import PowerDecay, Schedule, require_schedule
+from torchfp.solvers.schedules import PowerDecay, Schedule
 from torchfp.trace import autodiff
 from torchfp.trace.autodiff import Function
 
@@ -36,17 +41,10 @@ class _Inertial(AdaptiveMethod):
     inertia_map: Function | None = None
     previous: Data = None
 
-    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (
-        needs.below_one("alpha"),
-        needs.vanishes("alpha"),
-        needs.sum_diverges("alpha"),
-        needs.bounded("gamma"),
-    )
+    schedules: ClassVar = {"step": [], "alpha": [BELOW_ONE, VANISHES, SUM_DIVERGES], "gamma": [BOUNDED]}
 
-    def __post_init__(self, step: float) -> None:
-        super().__post_init__(step)
-        require_schedule(self.alpha, "alpha")
-        require_schedule(self.gamma, "gamma", allow_zero=True)
+    def __post_init__(self, *step: Any) -> None:
+        super().__post_init__(*step)
         if not callable(self.contraction):
             require_number(self.contraction, "contraction", above=-1, below=1)
         if self.inertia_map is not None:
@@ -119,11 +117,7 @@ class InertialTseng(_Inertial):
     contraction: float | Function = 0.25
     beta: Schedule = 0.5
 
-    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (*_Inertial.hypotheses, needs.stays_inside("beta", 1))
-
-    def __post_init__(self, step: float) -> None:
-        super().__post_init__(step)
-        require_schedule(self.beta, "beta")
+    schedules = _Inertial.schedules | {"beta": [stays_inside(1)]}
 
     def _correct(self, prediction: Prediction, T: Function, k: int) -> tuple[Tensor, Tensor]:
         z = prediction.forward_step()

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Literal, TypeVar, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchfp.inputs.tensors import as_tensor, norm, refuse, require_count
+from torchfp.inputs.tensors import norm, require_count
 from torchfp.kernels.host import HostRows
-from torchfp.operators.base import Extrapolation, Sweep, extrapolation_factor
+from torchfp.operators.base import Extrapolation, Sweep
 from torchfp.operators.compositions import average, convex_weights
 from torchfp.operators.rows import RowBlock
 from torchfp.problems.base import Problem
@@ -27,15 +25,17 @@ Strings = int | Sequence[Sequence[int]]
 
 @dataclass(frozen=True)
 class SweepState(Iterate):
+    direction: Any = None  # d, for the methods that keep one
+    sigma: float | None = None
     _: KW_ONLY
     sweeper: Sweeper | None = field(default=None, repr=False, metadata={"checkpoint": False})
 
-
-SweepStateT = TypeVar("SweepStateT", bound=SweepState)
+    def scalars(self) -> dict[str, float]:
+        return {} if self.sigma is None else {"sigma": self.sigma}
 
 
 @dataclass(frozen=True)
-class CutterMethod(PaperMethod[SweepStateT]):
+class CutterMethod(PaperMethod[SweepState]):
     """A method that reaches the constraints only through their operators. A subclass defines `update`.
 
     Args:
@@ -54,8 +54,8 @@ class CutterMethod(PaperMethod[SweepStateT]):
     weights: Sequence[float] | Callable[[int], Sequence[float]] | None = None
     seed: int = 0
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def __post_init__(self, *step: Any) -> None:
+        super().__post_init__(*step)
         require_count(self.seed, "seed")
         if self.order not in get_args(Order):
             raise ValueError(f"order must be one of {', '.join(get_args(Order))}, but is {self.order!r}")
@@ -64,20 +64,20 @@ class CutterMethod(PaperMethod[SweepStateT]):
         if self.weights is not None and self.order not in ("simultaneous", "strings"):
             raise ValueError(f"weights needs order='simultaneous' or 'strings', not {self.order!r}")
 
-    def init(self, problem: Problem, x0: Tensor) -> SweepStateT:
+    def init(self, problem: Problem, x0: Tensor) -> SweepState:
         self.check(problem, x0)
-        return self.first_state(problem, x0, Sweeper(problem, self))
+        return SweepState(x0, x0, self.first_direction(problem, x0), sweeper=Sweeper(problem, self))
 
-    def step(self, problem: Problem, state: SweepStateT, k: int) -> SweepStateT:
+    def step(self, problem: Problem, state: SweepState, k: int) -> SweepState:
         sweeper = state.sweeper
         if sweeper is None or sweeper.operator is not problem.operator or sweeper.method is not self:
             sweeper = Sweeper(problem, self)
         return self.update(problem, state, k, sweeper)
 
-    def first_state(self, problem: Problem, x0: Tensor, T: Sweeper) -> SweepStateT:
-        return SweepState(x0, x0, sweeper=T)  # type: ignore[return-value]
+    def first_direction(self, problem: Problem, x0: Tensor) -> Tensor | None:
+        return None
 
-    def update(self, problem: Problem, state: SweepStateT, k: int, T: Sweeper) -> SweepStateT:
+    def update(self, problem: Problem, state: SweepState, k: int, T: Sweeper) -> SweepState:
         raise NotImplementedError
 
 
@@ -88,7 +88,6 @@ class Sweeper:
         self.operator, self.method, self.members = problem.operator, method, Members(problem.operator)
         self.order = method.order if self.members.count else "cyclic"
         self._strings: list[list[Segment]] | None = None
-        self._weights: Tensor | None = None
         self._shuffle = (-1, np.empty(0))
         if self.order == "strings" and not callable(method.strings):
             self._strings = self._cut(2 if method.strings is None else method.strings, "strings", whole=True)
@@ -99,8 +98,7 @@ class Sweeper:
             if isinstance(block, RowBlock) and self._factor <= 1 and isinstance(block.kernels, HostRows):
                 self.host_rows = block.kernels
         count = self.members.count if self.order == "simultaneous" else len(self._strings or ())
-        if count and not callable(method.weights):
-            self._weights = as_tensor(convex_weights(method.weights, count), "weights")
+        self._weights = convex_weights(method.weights, count) if count and not callable(method.weights) else None
 
     def sweep(self, x: Tensor, k: int, extrapolating: bool = False) -> Sweep:
         """Tx. For a method that goes on to extrapolate, each string is extrapolated too."""
@@ -114,7 +112,7 @@ class Sweeper:
         strings = self._strings or self._cut(choose(k), f"strings({k})", whole=False)
         ends = [sweep_segments(string, x) for string in strings]
         if extrapolating:
-            points = [_extrapolated(x, end, 1.0).point for end in ends]
+            points = [end.extrapolated(x).point for end in ends]
             ends = [Sweep(point, norm(point - x) ** 2) for point in points]
         return average(x, ends, self._weights_at(k, len(ends)).tolist())
 
@@ -127,7 +125,7 @@ class Sweeper:
         """x + relaxation·σ(x)(Tx - x)."""
         if self.order == "cyclic":
             return self.operator.extrapolate(x, relaxation)
-        return _extrapolated(x, self.sweep(x, k, extrapolating=True), relaxation)
+        return self.sweep(x, k, extrapolating=True).extrapolated(x, relaxation)
 
     def last(self, x: Tensor) -> Tensor:
         """Tₘx, for the last member in the order of the problem's constraints."""
@@ -148,17 +146,9 @@ class Sweeper:
     def _weights_at(self, k: int, count: int) -> Tensor:
         if self._weights is not None:
             return self._weights
-        given = self.method.weights
-        if not callable(given):
-            return as_tensor(convex_weights(given, count), "weights")
-        name = f"weights({k})"
-        weights = as_tensor(given(k), name).cpu().double()
-        if weights.shape != (count,):
-            raise ValueError(f"{name} must have {count} entries, but has shape {tuple(weights.shape)}")
-        refuse(~((weights >= 0) & (weights < math.inf)), weights, name, "it must be finite and not negative")
-        if not weights.any():
-            raise ValueError(f"{name} must have a positive entry")
-        return weights / weights.sum()
+        if callable(given := self.method.weights):
+            return convex_weights(given(k), count, f"weights({k})", allow_zero=True)
+        return convex_weights(given, count)
 
     def _cut(self, strings: Any, name: str, whole: bool) -> list[list[Segment]]:
         count = self.members.count
@@ -175,8 +165,3 @@ class Sweeper:
         if whole and len(missing := np.setdiff1d(np.arange(count), np.concatenate(lists))):
             raise ValueError(f"{name} must hold every member, but member {missing[0]} is in no string")
         return [self.members.segments(string.astype(np.int64)) for string in lists]
-
-
-def _extrapolated(x: Tensor, sweep: Sweep, relaxation: float) -> Extrapolation:
-    sigma = extrapolation_factor(x, norm(sweep.point - x), sweep.squared_steps)
-    return Extrapolation(torch.lerp(x, sweep.point.to(x.dtype), relaxation * sigma), sigma)

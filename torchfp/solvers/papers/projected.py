@@ -71,7 +71,7 @@ class ExactProjection:
 class ProjectedState(Iterate):
     step_size: float
     _: KW_ONLY
-    projection: Result | None = field(default=None, repr=False, metadata={"checkpoint": False})
+    projection: Any = field(default=None, repr=False, metadata={"checkpoint": False})  # the `Result` of the last one
     failed: bool = field(default=False, metadata={"checkpoint": False})
 
 
@@ -95,7 +95,7 @@ class ProjectedMethod(PaperMethod[ProjectedState]):
         raise NotImplementedError
 
     def verdict(self, problem: Problem, state: ProjectedState, step: float, tol: float) -> Verdict | None:
-        if not state.failed or state.projection is None:
+        if not state.failed:
             return super().verdict(problem, state, step, tol)
         inner = state.projection
         if inner.status == Status.INFEASIBLE:
@@ -104,6 +104,4 @@ class ProjectedMethod(PaperMethod[ProjectedState]):
         return Verdict(status, f"A projection on the constraints ended as {inner.status}: {inner.message}")
 
     def report(self, problem: Problem, state: ProjectedState) -> dict[str, Any]:
-        if state.failed and state.projection is not None:
-            return {"certificate": state.projection.certificate}
-        return super().report(problem, state)
+        return {"certificate": state.projection.certificate} if state.failed else super().report(problem, state)

@@ -15,21 +15,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfp.inputs.tensors import norm, require_number
+from torchfp.inputs.tensors import norm
 from torchfp.operators.base import extrapolation_factor
 from torchfp.problems.base import Problem
 from torchfp.problems.equilibria import AffineEquilibrium
-from torchfp.solvers.papers import hypotheses as needs
 from torchfp.solvers.papers.base import takes_step
-from torchfp.solvers.papers.feasibility import SigmaState
-from torchfp.solvers.papers.hypotheses import Hypothesis
-from torchfp.solvers.papers.orders import CutterMethod, Sweeper
-from torchfp.solvers.schedules import PowerDecay, Schedule, as_power_decay, require_schedule
+from torchfp.solvers.papers.hypotheses import (
+    SQUARES_CONVERGE,
+    SUM_DIVERGES,
+    VANISHES,
+)
+from torchfp.solvers.papers.orders import CutterMethod, Sweeper, SweepState
+from torchfp.solvers.schedules import PowerDecay, Schedule, as_power_decay
 
 
 @takes_step
 @dataclass(frozen=True)
-class SECM(CutterMethod[SigmaState]):
+class SECM(CutterMethod):
     """The subgradient-type extrapolation cyclic method of Promsinchai and Nimana (2022).
 
     With a subgradient w of f(x, ·) at x, d = σ(x)(x - Tx) + αₖw and x ← x - λₖd / max(μ, ‖d‖). The defaults are the
@@ -48,37 +50,27 @@ class SECM(CutterMethod[SigmaState]):
     step_size: Schedule = field(init=False)
 
     default_max_iter: ClassVar[int] = 10_000
-    hypotheses: ClassVar[tuple[Hypothesis, ...]] = (
-        needs.vanishes("alpha"),
-        needs.sum_diverges("step"),
-        needs.squares_converge("step"),
-    )
+    schedules: ClassVar = {"alpha": [VANISHES], "step": [SUM_DIVERGES, SQUARES_CONVERGE]}
 
-    def __post_init__(self, step: Schedule) -> None:
-        super().__post_init__()
-        require_number(self.mu, "mu")
-        require_schedule(self.alpha, "alpha")
-        self._keep_step(step)
-
-    def first_state(self, problem: Problem, x0: Tensor, T: Sweeper) -> SigmaState:
+    def check(self, problem: Problem, x0: Tensor) -> None:
+        super().check(problem, x0)
         self.check_contraction(problem)
         alpha, step = as_power_decay(self.alpha), as_power_decay(self.step_size)
         if alpha and step and alpha.exponent + step.exponent > 1 + 1e-12:
             self.warn("step", f"alpha = {alpha} with step = {step}", "Σ alpha·step = ∞")
-        return SigmaState(x0, x0, sweeper=T)
 
-    def update(self, problem: Problem, state: SigmaState, k: int, T: Sweeper) -> SigmaState:
+    def update(self, problem: Problem, state: SweepState, k: int, T: Sweeper) -> SweepState:
         x = state.x
         if T.host_rows is None or type(problem) is not AffineEquilibrium or not problem.is_on_host(x):
             move, sigma, _ = self._move(x, k, x, *T.sweep(x, k, self.extrapolate), problem.field(x), norm)
-            return SigmaState(x - move, x, sigma, sweeper=T)
+            return SweepState(x - move, x, sigma=sigma, sweeper=T)
         # It takes many thousands of short iterations, in which NumPy's calls cost a third of torch's.
         point = T.last_point[1] if T.last_point[0] is x else x.numpy()
         move, sigma, length = self._move(x, k, point, *T.sweep_on_host(point), problem.host_field(point), _host_norm)
         moved = np.subtract(point, move, out=move)
         following = torch.from_numpy(moved)
         T.last_point = following, moved
-        return SigmaState(following, x, sigma, sweeper=T, lengths=(length, _host_norm(point)))
+        return SweepState(following, x, sigma=sigma, sweeper=T, lengths=(length, _host_norm(point)))
 
     def _move(
         self, like: Tensor, k: int, x: Any, end: Any, squared_steps: float, w: Any, size: Callable[[Any], float]
