@@ -76,6 +76,12 @@ FOLLOWED = {
     "products": ((N, D), lambda x: ((A @ x @ B) * x).sum(-1) + F.linear(x * x.sum(0), B, w[:D]).square().sum(1)),
     "sparse columns": ((N, D), lambda x: (x * (S.to_sparse_csr() @ x)).sum(1)),
     "fibres": ((N, D), lambda x: (x - x.mean(0)).norm(dim=1) + (x * x.sum(0)).T.cumsum(0).amax(0) + x.prod(1)),
+    "sparse on the right": ((N, D), lambda x: ((x.T @ S.to_sparse_csr()).T * x).sum(1)),
+    "both factors": ((N, D), lambda x: (x @ x.T).tanh().sum(1) + (x @ (x.T @ x)).sum(1)),
+    "batches": ((N, D), lambda x: torch.bmm(x[:, :, None], (x * x.sum(0))[:, None]).square().sum((1, 2))),
+    "running columns": ((N, D), lambda x: (x.cumsum(0) * x.cumsum(1) * x.sum(0, keepdim=True)).sum(1)),
+    "middle fibres": ((N, D, 2), lambda x: (x * x.mean(0)).sort(1).values.prod(2).amax(1) + x.sum((0, 2)) @ w[:D]),
+    "added to": ((N, D), lambda x: (x * x.sum()).index_add(0, first[:N], W).index_add(0, second[:N], x).norm(dim=1)),
     "small unknown": ((N, D), lambda x: x @ torch.linalg.solve(B + x.T @ x, x.sum(0))),
 }
 CALLED_FOR_EACH = {

@@ -9,9 +9,8 @@ itself, wherever a cost depends on a few players and a few sums over many.
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,15 +23,16 @@ from torchfp.problems.deviations.terms import (
     SEVERAL,
     Terms,
     compressed,
-    gathered_owners,
-    merged_owners,
-    terms_of,
+    fibre_terms,
+    free_dims,
+    has_addend,
+    numbered,
+    summed_terms,
 )
 from torchfp.trace.entrywise import is_entrywise
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.matrices import sources_of
 from torchfp.trace.operations import GATHERING
-from torchfp.trace.spellings import dims_along
 
 _MOST_WORK = 32  # times the entries that the function itself computes; more grows with the square of the players
 _FREE_WORK = 2**21  # entries, which take no time to speak of
@@ -43,11 +43,10 @@ class NotSeparable(Exception):
     """No `Plan` can be made, or none in time linear in the function's own. The message names the call."""
 
 
-@dataclass
-class _Run:
+class _Run(NamedTuple):
     stayed: dict[Node, Tensor]  # the values at x
     y: Tensor
-    values: list[Tensor] = field(default_factory=list)
+    values: list[Tensor]  # of the steps so far
 
 
 Step = Callable[[_Run], Tensor]
@@ -56,15 +55,13 @@ Step = Callable[[_Run], Tensor]
 class Plan:
     def __init__(self, recorded: Graph, owners: ndarray) -> None:
         """`recorded` is the graph of the costs, and `owners` has the player of each entry of x."""
-        self.recorded, graph = recorded, with_sums(recorded)
-        planner, players = _Planner(graph, owners), np.arange(graph.outputs[-1].numel)
-        self.graph = graph
-        self._costs = planner.entries(graph.outputs[-1], players, players)
-        self._steps = planner.steps
+        self.recorded, self.graph = recorded, with_sums(recorded)
+        planner, costs = _Planner(self.graph, owners), self.graph.outputs[-1]
+        self._costs, self._steps = planner.entries(costs, np.arange(costs.numel), np.arange(costs.numel)), planner.steps
 
     def __call__(self, stayed: dict[Node, Tensor], y: Tensor) -> Tensor:
         """Each player's cost after moving alone to y. `stayed` are the graph's values at x."""
-        run = _Run(stayed, y.reshape(self.graph.inputs[0].shape))
+        run = _Run(stayed, y.reshape(self.graph.inputs[0].shape), [])
         for step in self._steps:
             run.values.append(step(run))
         return self._costs(run)
@@ -77,7 +74,7 @@ class _Planner:
         self.room = _FREE_WORK + _MOST_WORK * sum(node.numel + _STEP_WORK for node in graph.nodes if node.varies)
         self._known: dict[tuple[Node, bytes], Step] = {}
         self._joints: dict[Node, Step] = {graph.inputs[0]: lambda run: run.y}
-        self._terms_of, self._sources_of = functools.cache(terms_of), functools.cache(_sources)
+        self._terms_of, self._sources_of = functools.cache(summed_terms), functools.cache(_sources)
         # The player of each entry of each node; None if an entry depends on several.
         self.owners: dict[Node, ndarray | None] = {graph.inputs[0]: owners}
         for node in (each for each in graph.nodes if each.varies):
@@ -106,25 +103,19 @@ class _Planner:
     def _owners_of(self, node: Node) -> ndarray | None:
         if node.name == FIXED:
             return np.full(node.numel, NOBODY)
-        moving = {k: self.owners[each] for k, each in enumerate(node.operands) if each.varies}
-        inputs = {k: own for k, own in moving.items() if own is not None}
-        if len(inputs) < len(moving):
+        inputs: dict[int, Any] = {k: self.owners[each] for k, each in enumerate(node.operands) if each.varies}
+        if any(own is None for own in inputs.values()):
             return None
         if is_entrywise(node):
             parts = [own[_broadcast(node, k)] for k, own in inputs.items()]
         elif _is_rearranging(node):
-            sources = self._sources_of(node)
-            parts = [np.where(sources[k] < 0, NOBODY, own[sources[k]]) for k, own in inputs.items()]
-        elif terms := self._terms_of(node):
-            parts = [own if k == terms.addend else terms.owners(k, own) for k, own in inputs.items()]
+            parts = [np.append(inputs[k], NOBODY)[sources] for k, sources in self._sources_of(node).items()]
         else:
-            dims, parts = _fibre_dims(node), []
-            for k, own in inputs.items():
-                fibres = _fibres(node.operands[k].shape, dims)
-                groups = np.repeat(np.arange(len(fibres)), fibres.shape[1])
-                parts.append(gathered_owners(own[fibres.ravel()], groups, len(fibres))[_places(node, dims)[0]])
-        owners = functools.reduce(merged_owners, parts)
-        return None if (owners == SEVERAL).any() else owners
+            listed = self._terms_of(node) or fibre_terms(node)
+            parts = [terms.owners(inputs[terms.operand]) for terms in listed if terms.operand in inputs]
+            parts += [inputs[0]] if has_addend(node) and 0 in inputs else []
+        owners = functools.reduce(np.maximum, parts)
+        return None if any(((own != NOBODY) & ((own == SEVERAL) | (own != owners))).any() for own in parts) else owners
 
     def _private(self, node: Node, players: ndarray, entries: ndarray) -> Step:
         owners = self.owners[node]
@@ -167,20 +158,26 @@ class _Planner:
         return self._picked(lambda run: torch.cat([piece(run) for piece in pieces]), order, len(order))
 
     def _summed(self, node: Node, players: ndarray, entries: ndarray) -> Step:
-        terms = self._terms_of(node)
-        assert terms is not None
-        changed = self._changed(node, terms, players, entries)
-        if changed is None:
-            self._spend(terms.count(entries), node)
-        rows, numbers = changed or terms.all_of(entries)
-        wanted = {k: terms.entries(k, numbers) for k in terms.factors}
+        """The sum at x plus the change of the player's own terms, if each term has one owner; and else all terms."""
+        listed = self._terms_of(node)
+        owners: list[Any] = [self.owners.get(node.operands[terms.operand]) for terms in listed]
+        if is_change := all(own is not None for own in owners):
+            pairs = [terms.owned(entries, players, own) for terms, own in zip(listed, owners, strict=True)]
+        else:
+            self._spend(listed[0].size_of(entries), node)
+            pairs = [listed[0].all_of(entries)]
+        found = [_factors(node, terms, entries, *pair) for terms, pair in zip(listed, pairs, strict=False)]
+        rows, wanted = found[0]
+        if len(found) == 2:  # a term in which the player owns both factors is in both lists
+            rows, wanted = np.r_[rows, found[1][0]], {k: np.r_[wanted[k], found[1][1][k]] for k in wanted}
+            once = np.unique(rows * node.operands[0].numel + wanted[0], return_index=True)[1]
+            rows, wanted = rows[once], {k: own[once] for k, own in wanted.items()}
         moved = [self.entries(node.operands[k], players[rows], own) for k, own in wanted.items()]
-        stayed = [self._stayed(node.operands[k], own) for k, own in wanted.items()] if changed else []
-        plus, minus = [self._stayed(node, entries)] if changed else [], []
-        if terms.addend is not None and (not changed or node.operands[terms.addend].varies):
-            own = _broadcast(node, terms.addend)[entries]
-            plus.append(self.entries(node.operands[terms.addend], players, own))
-            minus += [self._stayed(node.operands[terms.addend], own)] if changed else []
+        stayed = [self._stayed(node.operands[k], own) for k, own in wanted.items() if is_change]
+        signed = []  # the changes come first: they cancel exactly at y = x
+        if has_addend(node) and ((addend := node.operands[0]).varies or not is_change):
+            signed = [(-1, self._stayed(addend, entries))] * is_change + [(1, self.entries(addend, players, entries))]
+        signed += [(1, self._stayed(node, entries))] if is_change else []
         count = len(entries)
         index = None if np.array_equal(rows, np.arange(count)) else self._tensor(rows)
 
@@ -188,30 +185,22 @@ class _Planner:
             like = run.stayed[node]
             total = _product(moved, run, like) - _product(stayed, run, like) if stayed else _product(moved, run, like)
             total = total if index is None else total.new_zeros(count).index_add(0, index, total)
-            for sign, parts in ((-1, minus), (1, plus[::-1])):  # the changes first: they cancel exactly at y = x
-                for part in parts:
-                    total = total.add(part(run), alpha=sign)
+            for sign, part in signed:
+                total = total.add(part(run), alpha=sign)
             return total
 
         return step
 
-    def _changed(self, node: Node, terms: Terms, players: ndarray, entries: ndarray) -> tuple[ndarray, ndarray] | None:
-        moving = {k: self.owners[each] for k in terms.factors if (each := node.operands[k]).varies}
-        owners = {k: own for k, own in moving.items() if own is not None}
-        return terms.changed(owners, players, entries) if owners and len(owners) == len(moving) else None
-
     def _by_fibre(self, node: Node, players: ndarray, entries: ndarray) -> Step:
-        """The step that recomputes each fibre, a slice that the operation mixes. For an unknown one that is the
-        operand.
-        """
-        dims, given = _fibre_dims(node), node.operands[0].shape
-        fibres, places, count = _places(node, dims)
-        distinct, inverse = np.unique(players * count + fibres[entries], return_inverse=True)
-        (movers, fibres), inputs = np.divmod(distinct, count), {}
-        for each in (each for each in node.operands if each.varies):
-            members = _fibres(each.shape, dims)
-            self._spend(len(movers) * members.shape[1], node)
-            inputs[each] = self.entries(each, np.repeat(movers, members.shape[1]), members[fibres].ravel())
+        """The step that computes each fibre anew. For an unknown operation the one fibre is the whole operand."""
+        (free, shape), given, listed = free_dims(node), node.operands[0].shape, fibre_terms(node)
+        keys = players * node.numel + listed[0].outputs[entries]
+        _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
+        inputs = {}
+        for terms in listed:
+            self._spend(terms.size_of(entries[firsts]), node)
+            (rows, members), operand = terms.all_of(entries[firsts]), node.operands[terms.operand]
+            inputs[operand] = self.entries(operand, players[firsts][rows], members)
 
         def whole(run: _Run) -> Tensor:
             def one(*tensors: Tensor) -> Tensor:
@@ -220,14 +209,13 @@ class _Planner:
             return torch.vmap(one)(*(step(run).reshape(-1, *each.shape) for each, step in inputs.items()))
 
         def along(run: _Run) -> Tensor:  # the first free dimension takes all the fibres
-            assert dims is not None
-            free = next(dim for dim in range(len(given)) if dim not in dims)
-            sizes = [size if dim in dims else 1 for dim, size in enumerate(given) if dim != free]
-            value = node.apply(lambda each: inputs[each](run).reshape(-1, *sizes).movedim(0, free))
-            return value.movedim(0 if len(node.shape) < len(given) else free, 0)
+            sizes = [1 if dim in free else size for dim, size in enumerate(given) if dim != free[0]]
+            value = node.apply(lambda each: inputs[each](run).reshape(-1, *sizes).movedim(0, free[0]))
+            return value.movedim(0 if len(node.shape) < len(given) else free[0], 0)
 
-        length = node.numel // count
-        return self._picked(whole if dims is None else along, inverse * length + places[entries], len(movers) * length)
+        places = numbered(shape, set(range(len(shape))) - set(free))
+        length = int(places[-1]) + 1
+        return self._picked(along if free else whole, inverse * length + places[entries], len(firsts) * length)
 
     def _stayed(self, node: Node, entries: ndarray) -> Step:
         """Entries of a value while nobody moves. Those of a sparse matrix count among the stored ones."""
@@ -262,6 +250,16 @@ def _called(node: Node, inputs: dict[Node, Step]) -> Step:
     return lambda run: node.apply(lambda each: inputs[each](run) if each in inputs else run.stayed[each])
 
 
+def _factors(
+    node: Node, terms: Terms, outputs: ndarray, rows: ndarray, numbers: ndarray
+) -> tuple[ndarray, dict[int, ndarray]]:
+    """For the terms with these `numbers` in `outputs[rows]`: their rows, and each factor's entries by its position."""
+    if node.name == "cumsum":  # an output has only those terms of its fibre that lie before it
+        rows, numbers = rows[is_before := numbers <= outputs[rows]], numbers[is_before]
+    partners = {1 - terms.operand: terms.partners(outputs[rows], numbers)} if terms.partners else {}
+    return rows, {terms.operand: terms.entries[numbers]} | partners
+
+
 def _product(factors: Sequence[Step], run: _Run, like: Tensor) -> Tensor:
     values = (factor(run) for factor in factors)
     return functools.reduce(torch.mul, (each if each.dtype == like.dtype else each.to(like.dtype) for each in values))
@@ -289,26 +287,3 @@ def _sources(node: Node) -> dict[int, ndarray]:
     for each, k in positions.items():
         found[k], numbers = np.where((numbers >= 0) & (numbers < each.numel), numbers, -1), numbers - each.numel
     return found
-
-
-def _fibre_dims(node: Node) -> list[int] | None:
-    """The dimensions along which an operation mixes entries, or None if it may mix along all."""
-    dims = dims_along(node)
-    return list(dims) if dims is not None and len(dims) < len(node.operands[0].shape) else None
-
-
-def _fibres(shape: Sequence[int], dims: list[int] | None) -> ndarray:
-    """The flat positions of a tensor, with a row for each fibre."""
-    numbers = np.arange(math.prod(shape))
-    if dims is None:
-        return numbers[None]
-    moved = np.moveaxis(numbers.reshape(shape), dims, range(-len(dims), 0))
-    return moved.reshape(-1, math.prod(shape[dim] for dim in dims))
-
-
-def _places(node: Node, dims: list[int] | None) -> tuple[ndarray, ndarray, int]:
-    """For each entry of the value, its fibre and its place there. Also the number of fibres."""
-    shape, given = node.shape, node.operands[0].shape
-    is_reduced = dims is not None and len(shape) < len(given)
-    members = np.arange(node.numel)[:, None] if is_reduced else _fibres(shape, dims)
-    return *np.divmod(np.argsort(members.ravel()), members.shape[1]), len(members)

@@ -1,9 +1,10 @@
-"""Operations whose every entry is a sum of products of their operands' entries."""
+"""Which entries of its operands each entry of an operation's value is made of."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Container, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,179 +16,83 @@ from torchfp.trace.matrices import FEW_ENTRIES, local_matrix
 from torchfp.trace.operations import SCATTERING
 from torchfp.trace.spellings import dims_along
 
-NOBODY, SEVERAL = -1, -2  # in place of the one player on whom an entry depends
-Labels = Sequence[Hashable]
+NOBODY, SEVERAL = -1, -2  # in place of an entry's *owner*, the one player on whom it depends
 
 
-class Terms:
-    """An operation as a sum of numbered products. `factors` and `addend` are positions among the node's operands.
+class Terms(NamedTuple):
+    """The part of one operand in a value: term t is its entry `entries[t]`, and enters every output of `groups[t]`."""
 
-    A list of terms is two arrays: the position in `outputs` of the entry that each belongs to, and its number. The
-    *owner* of an entry is the one player on whom it depends, or `NOBODY` or `SEVERAL`.
-    """
+    operand: int  # its position
+    entries: ndarray
+    groups: ndarray
+    outputs: ndarray  # the group of each entry of the value
+    # In a product: from outputs and their terms to the entries of the other operand that multiply them.
+    partners: Callable[[ndarray, ndarray], ndarray] | None = None
 
-    factors: list[int]
-    addend: int | None = None  # it has the result's shape
+    def owners(self, of_operand: ndarray) -> ndarray:
+        """The owners of the value's entries, as far as they come from this operand with these owners."""
+        owners = of_operand[self.entries]
+        groups, owners = self.groups[owners != NOBODY], owners[owners != NOBODY]
+        found = np.full(len(self.outputs), NOBODY)
+        found[groups] = owners
+        found[groups[found[groups] != owners]] = SEVERAL
+        return found[self.outputs]
 
-    def count(self, outputs: ndarray) -> int:
-        raise NotImplementedError
-
-    def all_of(self, outputs: ndarray) -> tuple[ndarray, ndarray]:
-        raise NotImplementedError
-
-    def changed(self, owners: dict[int, ndarray], players: ndarray, outputs: ndarray) -> tuple[ndarray, ndarray] | None:
-        """The terms of each output that its player changes, given the `owners` of the factors that vary. None if
-        unknown.
-        """
-        raise NotImplementedError
-
-    def entries(self, factor: int, terms: ndarray) -> ndarray:
-        """The entry of this factor in each of the terms."""
-        raise NotImplementedError
-
-    def owners(self, factor: int, owners: ndarray) -> ndarray:
-        """The owners of the result's entries, as far as they come from this factor with these owners."""
-        raise NotImplementedError
-
-
-class Contraction(Terms):
-    """An einsum. A term's number is its flat position over the kept labels and then the summed ones."""
-
-    def __init__(self, shapes: Sequence[Sequence[int]], labels: Sequence[Labels], kept: Labels) -> None:
-        self.factors, self.kept = list(range(len(labels))), list(kept)
-        # A dimension of size 1 is broadcast, and moves no entry.
-        self.own = [
-            [label for label, size in zip(*pair, strict=True) if size != 1] for pair in zip(labels, shapes, strict=True)
-        ]
-        self.sizes = dict.fromkeys(kept, 1)
-        for own, shape in zip(self.own, shapes, strict=True):
-            self.sizes.update(zip(own, (size for size in shape if size != 1), strict=True))
-        self.summed = list(self.sizes)[len(kept) :]
-        self.length = self._size(self.summed)
-
-    def count(self, outputs: ndarray) -> int:
-        return len(outputs) * self.length
+    def size_of(self, outputs: ndarray) -> int:
+        return int(np.bincount(self.groups, minlength=len(self.outputs))[self.outputs[outputs]].sum())
 
     def all_of(self, outputs: ndarray) -> tuple[ndarray, ndarray]:
-        terms = outputs[:, None] * self.length + np.arange(self.length)
-        return np.repeat(np.arange(len(outputs)), self.length), terms.ravel()
+        """Each term of these outputs: the position of its output among them, and its number."""
+        return _matches(self.outputs[outputs], self.groups)
 
-    def changed(self, owners: dict[int, ndarray], players: ndarray, outputs: ndarray) -> tuple[ndarray, ndarray] | None:
-        found = []
-        for factor, of_entries in owners.items():
-            own, entries = self.own[factor], np.flatnonzero(of_entries != NOBODY)
-            if not set(self.summed) <= set(own):
-                return None
-            common = [label for label in self.kept if label in own]
-            wanted = players * self._size(common) + self._renumbered(outputs, self.kept, common)
-            rows, at = matches(
-                wanted, of_entries[entries] * self._size(common) + self._renumbered(entries, own, common)
-            )
-            found.append(rows * self.length + self._renumbered(entries[at], own, self.summed))
-        rows, along = np.divmod(found[0] if len(found) == 1 else np.unique(np.concatenate(found)), self.length)
-        return rows, outputs[rows] * self.length + along
-
-    def entries(self, factor: int, terms: ndarray) -> ndarray:
-        return self._renumbered(terms, list(self.sizes), self.own[factor])
-
-    def owners(self, factor: int, owners: ndarray) -> ndarray:
-        own = self.own[factor]
-        common = [label for label in self.kept if label in own]
-        gathered = gathered_owners(owners, self._renumbered(np.arange(len(owners)), own, common), self._size(common))
-        return gathered[self._renumbered(np.arange(self._size(self.kept)), self.kept, common)]
-
-    def _size(self, labels: Labels) -> int:
-        return math.prod(self.sizes[label] for label in labels)
-
-    def _renumbered(self, positions: ndarray, over: Labels, onto: Labels) -> ndarray:
-        """Flat positions in an array with the labels `over`, as flat positions in one with the subset `onto`."""
-        found = np.zeros_like(positions)
-        for label in onto:
-            stride = self._size(over[over.index(label) + 1 :])
-            found = found * self.sizes[label] + positions // stride % self.sizes[label]
-        return found
+    def owned(self, outputs: ndarray, players: ndarray, of_operand: ndarray) -> tuple[ndarray, ndarray]:
+        """As `all_of`, but only the terms that each output's player owns."""
+        size = len(self.outputs)
+        return _matches(players * size + self.outputs[outputs], of_operand[self.entries] * size + self.groups)
 
 
-class Scattering(Terms):
-    """Listed terms, each with the entry of the result that it goes to, and the entry of each factor."""
-
-    def __init__(self, size: int, targets: ndarray, entries: dict[int, ndarray], addend: int | None = None) -> None:
-        self.size, self.targets, self._entries = size, targets, entries
-        self.factors, self.addend = list(entries), addend
-
-    def count(self, outputs: ndarray) -> int:
-        return int(np.bincount(self.targets, minlength=self.size)[outputs].sum())
-
-    def all_of(self, outputs: ndarray) -> tuple[ndarray, ndarray]:
-        return matches(outputs, self.targets)
-
-    def changed(self, owners: dict[int, ndarray], players: ndarray, outputs: ndarray) -> tuple[ndarray, ndarray] | None:
-        if len(owners) != 1:
-            return None
-        ((factor, of_entries),) = owners.items()
-        return matches(players * self.size + outputs, of_entries[self._entries[factor]] * self.size + self.targets)
-
-    def entries(self, factor: int, terms: ndarray) -> ndarray:
-        return self._entries[factor][terms]
-
-    def owners(self, factor: int, owners: ndarray) -> ndarray:
-        return gathered_owners(owners[self._entries[factor]], self.targets, self.size)
-
-
-class CumulativeTerm(Terms):
-    """A cumulative sum. A term's number is its entry of the operand."""
-
-    def __init__(self, shape: Sequence[int], dim: int) -> None:
-        self.factors, self.length, self.stride = [0], shape[dim], math.prod(shape[dim:][1:])
-
-    def count(self, outputs: ndarray) -> int:
-        return int(self._place(outputs).sum()) + len(outputs)
-
-    def all_of(self, outputs: ndarray) -> tuple[ndarray, ndarray]:
-        counts = self._place(outputs) + 1
-        rows = np.repeat(np.arange(len(outputs)), counts)
-        return rows, outputs[rows] - self.stride * (np.cumsum(counts)[rows] - 1 - np.arange(len(rows)))
-
-    def changed(self, owners: dict[int, ndarray], players: ndarray, outputs: ndarray) -> tuple[ndarray, ndarray] | None:
-        size, entries = len(owners[0]), np.flatnonzero(owners[0] != NOBODY)
-        rows, at = matches(players * size + self._first(outputs), owners[0][entries] * size + self._first(entries))
-        is_before = entries[at] <= outputs[rows]
-        return rows[is_before], entries[at][is_before]
-
-    def entries(self, factor: int, terms: ndarray) -> ndarray:
-        return terms
-
-    def owners(self, factor: int, owners: ndarray) -> ndarray:
-        firsts = self._first(np.arange(len(owners)))
-        return gathered_owners(owners, firsts, len(owners))[firsts]
-
-    def _place(self, entries: ndarray) -> ndarray:
-        return entries // self.stride % self.length
-
-    def _first(self, entries: ndarray) -> ndarray:
-        return entries - self.stride * self._place(entries)
-
-
-def terms_of(node: Node) -> Terms | None:
-    """A node's operation as `Terms`, or None if it is no sum of products."""
-    shapes = [each.shape for each in node.operands]
+def summed_terms(node: Node) -> list[Terms]:
+    """For a sum of entries or of their products, its terms as listed by each factor that varies; and else none."""
     numbers = [k for k, each in enumerate(node.operands) if each.is_numeric]
-    if node.name == "sum" and numbers:
-        labels, dims = range(len(shapes[0])), dims_along(node) or ()
-        return Contraction(shapes, [list(labels)], [label for label in labels if label not in dims])
-    if node.name == "cumsum" and shapes[0] and numbers:
-        return CumulativeTerm(shapes[0], node.args[1])
+    if node.name in ("sum", "cumsum") and numbers:
+        return fibre_terms(node)
     if node.name in ("mv", "mm", "bmm"):
-        is_sparse = [not each.varies and each.value.layout != torch.strided for each in node.operands]
-        return _sparse_product(node, is_sparse.index(True)) if any(is_sparse) else _dense_product(shapes)
+        return [terms for k, each in enumerate(node.operands) if each.varies for terms in _product_terms(node, k)]
     if node.name in SCATTERING and all(each.is_numeric or not each.varies for each in node.operands):
         source = node.operands[numbers[-1]]
         if len(numbers) == 1 or source is not node.operands[0]:
-            terms = local_matrix(node, source, FEW_ENTRIES).tocoo()
-            return Scattering(
-                node.numel, terms.row.astype(np.int64), {numbers[-1]: terms.col}, 0 if len(numbers) > 1 else None
-            )
-    return None
+            listed = local_matrix(node, source, FEW_ENTRIES).tocoo()
+            return [Terms(numbers[-1], listed.col, listed.row, np.arange(node.numel))]
+    return []
+
+
+def has_addend(node: Node) -> bool:
+    """Whether a sum adds its terms to its first operand, as `index_add` does."""
+    return node.name in SCATTERING and sum(each.is_numeric for each in node.operands) > 1
+
+
+def fibre_terms(node: Node) -> list[Terms]:
+    """For each operand that varies, its entries grouped by fibre: a slice whose entries the operation may mix."""
+    free, shape = free_dims(node)
+    return [
+        Terms(k, np.arange(each.numel), numbered(each.shape, free), numbered(shape, free))
+        for k, each in enumerate(node.operands)
+        if each.varies
+    ]
+
+
+def free_dims(node: Node) -> tuple[list[int], Sequence[int]]:
+    """The dimensions along which an operation is known not to mix entries, and its shape with reduced ones kept."""
+    given, mixed = node.operands[0].shape, dims_along(node)
+    free = [] if mixed is None else [dim for dim in range(len(given)) if dim not in mixed]
+    is_reduced = free and len(node.shape) < len(given)
+    return free, [size if dim in free else 1 for dim, size in enumerate(given)] if is_reduced else node.shape
+
+
+def numbered(shape: Sequence[int], dims: Container[int]) -> ndarray:
+    """For each entry of a tensor, its flat position over these dimensions alone."""
+    sizes = [size if dim in dims else 1 for dim, size in enumerate(shape)]
+    return np.broadcast_to(np.arange(math.prod(sizes)).reshape(sizes), shape).ravel()
 
 
 def compressed(matrix: torch.Tensor) -> torch.Tensor:
@@ -195,44 +100,40 @@ def compressed(matrix: torch.Tensor) -> torch.Tensor:
     return matrix if matrix.layout == torch.sparse_csr else matrix.to_sparse_coo().coalesce()
 
 
-def matches(wanted: ndarray, keys: ndarray) -> tuple[ndarray, ndarray]:
+def _product_terms(node: Node, k: int) -> list[Terms]:
+    """The terms of out[b, i, j] = Σ left[b, i, t]·right[b, t, j], by the left factor or, for k = 1, the right one."""
+    left, other = node.operands[0], node.operands[1 - k]
+    (height, depth), width = left.shape[-2:], 1 if node.name == "mv" else node.shape[-1]
+    entries, outputs = np.arange(node.operands[k].numel), np.arange(node.numel)
+    if other.varies or other.value.layout == torch.strided:
+        if k == 0:
+            groups, by_output = entries // depth, outputs // width
+            return [
+                Terms(
+                    k,
+                    entries,
+                    groups,
+                    by_output,
+                    lambda o, t: (t // (height * depth) * depth + t % depth) * width + o % width,
+                )
+            ]
+        groups, by_output = (
+            numbered((node.numel // (height * width), size, width), (0, 2)) for size in (depth, height)
+        )
+        return [Terms(k, entries, groups, by_output, lambda o, t: o // width * depth + t // width % depth)]
+    if node.name == "bmm":
+        return []
+    # Each stored entry of the sparse factor meets a whole row or column of the other.
+    rows, columns = to_host(compressed(other.value).detach().to_sparse_coo()._indices())[:, :, None]
+    along = np.arange(width if k else height)
+    targets = rows * width + along if k else along * width + columns
+    entries = columns * width + along if k else along * depth + rows
+    return [Terms(k, entries.ravel(), targets.ravel(), outputs, lambda o, t: t // len(along))]
+
+
+def _matches(wanted: ndarray, keys: ndarray) -> tuple[ndarray, ndarray]:
     """All pairs (i, j) with `wanted[i] == keys[j]`, as two arrays."""
     order = np.argsort(keys, kind="stable")
     first, last = (np.searchsorted(keys[order], wanted, side) for side in ("left", "right"))
     rows = np.repeat(np.arange(len(wanted)), last - first)
     return rows, order[np.arange(len(rows)) + (last - np.cumsum(last - first))[rows]]
-
-
-def gathered_owners(owners: ndarray, groups: ndarray, size: int) -> ndarray:
-    """The owner of each of `size` groups, from the owner and the group of each entry."""
-    found, is_owned = np.full(size, NOBODY), owners != NOBODY
-    found[groups[is_owned]] = owners[is_owned]
-    found[groups[is_owned & (found[groups] != owners)]] = SEVERAL
-    return found
-
-
-def merged_owners(one: ndarray, other: ndarray) -> ndarray:
-    return np.where((one == other) | (other == NOBODY), one, np.where(one == NOBODY, other, SEVERAL))
-
-
-def _dense_product(shapes: Sequence[tuple[int, ...]]) -> Terms:
-    batch = list(range(max(map(len, shapes)) - 2))
-    left, right = (
-        [*batch[len(batch) + 2 - len(shape) :], *own] if len(shape) > 1 else ["k"]
-        for shape, own in zip(shapes, ("ik", "kj"), strict=True)
-    )
-    return Contraction(shapes, [left, right], [*batch, *(label for label in "ij" if label in left + right)])
-
-
-def _sparse_product(node: Node, side: int) -> Terms | None:
-    matrix, other = compressed(node.operands[side].value).detach(), node.operands[1 - side]
-    if matrix.ndim != 2:
-        return None
-    rows, columns = (each[:, None] for each in to_host(matrix.to_sparse_coo()._indices()))
-    along = np.arange(other.numel // matrix.shape[1 - side])
-    if side == 0:
-        targets, entries = rows * len(along) + along, columns * len(along) + along
-    else:
-        targets, entries = along * matrix.shape[1] + columns, along * matrix.shape[0] + rows
-    weights = np.repeat(np.arange(len(rows)), len(along))
-    return Scattering(matrix.shape[side] * len(along), targets.ravel(), {side: weights, 1 - side: entries.ravel()})
