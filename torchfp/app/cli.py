@@ -89,10 +89,6 @@ class _Jobs:
     def _run(self, given: DictConfig, folder: Path, overrides: list[str]) -> dict[str, Any]:
         logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra's logging would show its notices
         config, folder = torchrun.on_first_rank(lambda: job_inputs(given, folder, overrides, self.is_restart))
-        # A `_target_` of the user's may live in the working folder or in --config-dir.
-        sources = HydraConfig.get().runtime.config_sources
-        folders = os.getcwd(), *(source.path for source in sources if source.provider == "command-line")
-        sys.path.extend(each for each in folders if each not in sys.path)
         with escaping_console():  # a launcher's worker has a console of its own
             return import_quickly(f"torchfp.app.{self.task}").run(config, folder)
 

@@ -95,7 +95,7 @@ def _at_source(filename: str, line: int | None, inside: str, message: str, sourc
     return f"{place}\n    {source.strip()}" if source else place
 
 
-def is_installed(path: Path) -> bool:
+def _is_installed(path: Path) -> bool:
     """Whether a file or folder belongs to Python, to a library or to this package, and so is not the user's."""
     installed = [str(Path(__file__).parents[1]), sysconfig.get_path("stdlib"), *site.getsitepackages()]
     roots = [Path(folder).resolve() for folder in (*installed, site.getusersitepackages())]
@@ -106,7 +106,7 @@ def _user_frame(error: BaseException | None) -> traceback.FrameSummary | None:
     """The innermost call, behind this error or its causes, that is in no installed package."""
     while error is not None:
         for frame in reversed(traceback.extract_tb(error.__traceback__)):
-            if Path(frame.filename).is_file() and not is_installed(Path(frame.filename)):
+            if Path(frame.filename).is_file() and not _is_installed(Path(frame.filename)):
                 return frame
         error = error.__cause__
     return None

@@ -38,14 +38,14 @@ def choose_gpu(device: object) -> None:
 
 def require_same_data(data: Mapping[str, Any]) -> None:
     """Raise on all ranks unless they loaded the same data: one may have fallen back on a sample."""
-    first, *others = WORLD.everyone({name: str(data[name]) for name in data if name not in _MAY_DIFFER})
+    loaded = WORLD.everyone({(name, str(data[name])) for name in data if name not in _MAY_DIFFER})
 
     def compare() -> None:
-        for rank, other in enumerate(others, 1):
-            for name in (name for name in first | other if first.get(name) != other.get(name)):
+        for rank, own in enumerate(loaded):
+            if own != loaded[0]:
                 raise ValueError(
-                    f"the ranks loaded different data: {name} is {first.get(name)} on rank 0, "
-                    f"but {other.get(name)} on rank {rank}"
+                    f"the ranks loaded different data: {dict(loaded[0] - own)} on rank 0, "
+                    f"but {dict(own - loaded[0])} on rank {rank}"
                 )
 
     WORLD.first(compare)

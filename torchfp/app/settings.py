@@ -2,8 +2,8 @@
 
 import contextlib
 import dataclasses
+import os
 import random
-import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -13,12 +13,12 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
+from hydra.core.hydra_config import HydraConfig
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 import torchfp as fp
-from torchfp.app.errors import is_installed
 from torchfp.app.ranks import choose_gpu
-from torchfp.app.targets import TARGET, bind, instantiate
+from torchfp.app.targets import bind, instantiate
 from torchfp.experiments.base import Count, Positive, Setup, Study
 from torchfp.experiments.custom import as_study
 from torchfp.solvers.checkpoints.checkpointer import DEFAULT_INTERVAL_SECONDS
@@ -74,17 +74,18 @@ class Settings:
             torch.set_default_dtype(before)
 
     def stored_config(self, config: dict[str, Any]) -> dict[str, Any]:
-        """`config`, with every folder under `python_path` from which a `_target_` of the user's was imported."""
-        folders = (str(folder.absolute()) for folder in (*self.python_path, *_module_folders(config)))
-        return config | {"resume": None, "python_path": list(dict.fromkeys(folders))}
+        """`config` as it runs again from any working folder."""
+        return config | {"resume": None, "python_path": list(dict.fromkeys(map(os.path.abspath, self.python_path)))}
 
 
 def read_settings(config: dict[str, Any]) -> Settings:
-    """Check the top-level keys, and add `python_path` to that of this process."""
+    """Check the top-level keys. `python_path` gains the working folder and --config-dir, and joins `sys.path`."""
     names = [field.name for field in dataclasses.fields(Settings)]
     if extra := [name for name in config if name not in (*names, "solver", "problem")]:
         warnings.warn(f"not a setting, so only recorded: {', '.join(map(str, extra))}", stacklevel=2)
     settings, _ = bind(Settings, {name: config[name] for name in names if name in config})
+    given = (Path(each.path) for each in HydraConfig.get().runtime.config_sources if each.provider == "command-line")
+    settings = dataclasses.replace(settings, python_path=(*settings.python_path, Path.cwd(), *given))
     sys.path.extend(folder for folder in map(str, settings.python_path) if folder not in sys.path)
     return settings
 
@@ -101,14 +102,3 @@ def load_study(node: dict[str, Any], setup: Setup) -> tuple[Study, dict[str, Any
     """The data of the config group `problem`, and that group as it is stored."""
     experiment, stored = instantiate(node, "problem")
     return as_study(experiment, setup, "problem._target_", {}), stored
-
-
-def _module_folders(node: Any) -> Iterator[Path]:
-    if isinstance(node, dict):
-        module = sys.modules.get(re.split("[.:]", str(node.get(TARGET, "")))[0])
-        # A package has folders and a module has a file. Either lies in the folder to import from.
-        places = getattr(module, "__path__", None) or filter(None, [getattr(module, "__file__", None)])
-        yield from (place.parent for place in map(Path, places) if not is_installed(place))
-        node = list(node.values())
-    for each in node if isinstance(node, list) else ():
-        yield from _module_folders(each)

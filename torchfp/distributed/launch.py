@@ -16,6 +16,7 @@ import torch
 import torch.distributed as dist
 
 from torchfp.inputs.tensors import require_count
+from torchfp.utils import numerals
 
 DEFAULT_TIMEOUT_SECONDS = 600.0
 _POLL_SECONDS = 0.01
@@ -70,11 +71,8 @@ def calm_gloo() -> None:
 
 def timeout_seconds() -> float:
     text = os.environ.get("TORCHFP_RANK_TIMEOUT") or str(DEFAULT_TIMEOUT_SECONDS)
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
+    if 0 < (seconds := numerals.parse(text, ".")) < math.inf:
+        return seconds
     raise ValueError(f"TORCHFP_RANK_TIMEOUT must be a positive number of seconds, but is {text!r}")
 
 

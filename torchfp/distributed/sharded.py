@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -200,7 +201,7 @@ class Sharded(SweptOperator):
         for cuts, first in zip(by_leaf, census.firsts, strict=True):
             if cuts is not None:
                 keys = first + census.stride * cuts.keys if census.has_members and cuts.keys is not None else None
-                parts.append(Cuts(cuts.A, cuts.lower, cuts.upper, keys))
+                parts.append(replace(cuts, keys=keys))
         return _joined(parts or [Cuts.none(size)])
 
     def _select(self, leaf: Operator, first: int, keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -195,12 +195,8 @@ class _Packer(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         # Through NumPy a tensor packs ten times as fast, and does not land on the sender's GPU.
         if isinstance(value, Tensor) and value.layout == torch.strided:
-            return _from_array, (value.numpy(force=True).copy(),)
+            return torch.from_numpy, (value.numpy(force=True).copy(),)
         return NotImplemented
-
-
-def _from_array(array: np.ndarray) -> Tensor:
-    return torch.from_numpy(array)
 
 
 def _pack(message: Any) -> bytes:

@@ -22,9 +22,9 @@ PREPARATIONS = {
 
 
 def _by_rows(scale: Scale) -> Iterator[Row]:
-    decay, epsilons = fp.PowerDecay(1), (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+    decay, epsilons = fp.PowerDecay(1), [1 / 10**k for k in range(2, 7)]
     solvers = [fp.MESCoM(beta=decay, phi=decay, stop=fp.StopWhen(step=epsilon)) for epsilon in epsilons]
-    for m in 100, 200, 300, 400, 500:
+    for m in range(100, 600, 100):
         for epsilon, row in zip(epsilons, scale.efforts(MinNorm(m, 100, box=None), solvers), strict=True):
             yield {"m": m, "epsilon": epsilon} | row
 

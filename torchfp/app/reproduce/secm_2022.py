@@ -48,7 +48,7 @@ def _table(number: int, operators: str, scale: Scale) -> Iterator[Row]:
 
 
 def _by_tolerance(scale: Scale) -> Iterator[Row]:
-    for operators, epsilon in product(("subgradient", "metric"), (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)):
+    for operators, epsilon in product(("subgradient", "metric"), (1 / 10**k for k in range(2, 8))):
         row = {"epsilon": epsilon, "operators": operators}
         yield row | _effort(scale, BEST | {"m": 50, "n": 500} | row, "unit")
 
