@@ -56,9 +56,11 @@ def device_without_float64(simulated, monkeypatch):
 
 
 @pytest.fixture
-def single_composition(monkeypatch):
-    """Hydra composes each config once more only to look for `hydra.mode` in it, which takes 40% of a small job."""
-    monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *arguments, **options: None)
+def single_composition():
+    import processes
+
+    with processes.single_composition():
+        yield
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -111,3 +111,8 @@ def wait_for(condition):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.005)
     return value
+
+
+def single_composition():
+    """Hydra composes each config once more only to look for `hydra.mode` in it, which takes 40% of a small job."""
+    return mock.patch("hydra._internal.hydra.Hydra.get_mode", return_value=None)

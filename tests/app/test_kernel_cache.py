@@ -1,10 +1,9 @@
 """Kernels where Numba cannot keep them, and the time that compiling them takes."""
 
 import errno
-import os
+import importlib
 import runpy
 import shutil
-import subprocess
 import sys
 import threading
 import time
@@ -12,6 +11,7 @@ from pathlib import Path
 
 import pytest
 from numba.core import caching
+from processes import on_ranks
 
 from torchfp.kernels import cache
 
@@ -58,6 +58,18 @@ def test_a_cache_that_was_cut_short_is_mended(new_kernel, tmp_path, suffix):
     assert again(2) == 4 and again.stats.cache_hits
 
 
+def call_the_copy(folder):
+    """In a new process that has torch and Numba already, import the copy of the package in this one's place."""
+    for name in [name for name in sys.modules if name.startswith("torchfp")]:
+        del sys.modules[name]
+    sys.path.insert(0, str(folder))
+    sys.dont_write_bytecode, caching.config.CACHE_DIR = True, str(folder / "cache")
+    caller = importlib.import_module("torchfp.kernels.caller").caller
+    value = caller(5)
+    assert list((folder / "cache").rglob("caller*.nbi"))
+    return value
+
+
 def test_an_upgrade_compiles_the_callers_of_a_changed_kernel_again(tmp_path):
     ignored = shutil.ignore_patterns("__pycache__")
     kernels = shutil.copytree(Path(cache.__file__).parents[1], tmp_path / "torchfp", ignore=ignored) / "kernels"
@@ -67,9 +79,7 @@ def test_an_upgrade_compiles_the_callers_of_a_changed_kernel_again(tmp_path):
 
     def run(callee):
         (kernels / "callee.py").write_text(callee)
-        command = [sys.executable, "-B", "-c", "from torchfp.kernels.caller import caller; print(caller(5))"]
-        env = os.environ | {"PYTHONPATH": str(tmp_path), "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        return int(subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, check=True).stdout)
+        return on_ranks(0, call_the_copy, tmp_path)[0]
 
     assert run(SOURCE) == 11
     assert run(SOURCE.replace("2 * x", "3 * x")) == 16

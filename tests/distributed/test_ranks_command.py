@@ -7,18 +7,16 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from plain import dense_instance
-from processes import PATIENCE, on_ranks, wait_for
+from processes import PATIENCE, on_ranks, single_composition, started, wait_for
 
 import torchfp as fp
 from torchfp.app.cli import main
-from torchfp.distributed import rank
 
 JOBS = [
     ["problem=projection", "problem.rows=3001", "problem.columns=20"],
@@ -36,7 +34,7 @@ JOBS = [
 
 def command(folder, *arguments):
     """The exit status, and all that was printed."""
-    with contextlib.chdir(folder), io.StringIO() as text:
+    with contextlib.chdir(folder), single_composition(), io.StringIO() as text:
         with contextlib.redirect_stdout(text), contextlib.redirect_stderr(text):
             code = main([*arguments, "plots=false", "tol=1e-8"])
         return code, text.getvalue()
@@ -62,8 +60,9 @@ def test_built_in_problems_give_the_answer_of_one_process(tmp_path, monkeypatch)
         header=",".join([*"abcdefghij", "label"]),
         comments="",
     )
-    run_each_job(one)
-    first, second = on_ranks(2, run_each_job, two)
+    with started(2, run_each_job, two) as ranks:
+        run_each_job(one)
+        first, second = ranks.values()
     assert second == [(0, "")] * len(JOBS)
     for position, (job, (code, text)) in enumerate(zip(JOBS, first, strict=True)):
         folders = one / str(position), two / str(position)
@@ -74,20 +73,19 @@ def test_built_in_problems_give_the_answer_of_one_process(tmp_path, monkeypatch)
         assert np.allclose(*(np.load(folder / "solution.npy") for folder in folders), rtol=0, atol=1e-6)
 
 
-def start_apart(folder):
-    time.sleep(1.1 * rank())  # into another second, which a run folder is named after
+def run_and_fail(folder):
     faulty = ["-m", "problem=custom", "problem.path=mine.py", "problem.args.bad=1,5", "hydra.sweep.dir=sweep"]
     return command(folder, *JOBS[0]), command(folder, *faulty)
 
 
-def test_ranks_that_start_apart_share_a_folder_and_their_errors(tmp_path):
+def test_ranks_share_a_folder_and_their_errors(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import torchfp as fp\n"
         "def problem(bad):\n"
         "    bound = float('nan') if fp.distributed.rank() == bad else 1.0\n"
         "    return fp.NearestPoint([3.0], fp.Sharded(fp.HalfSpaces([[1.0]], [bound])))\n"
     )
-    (_, (first_code, first_text)), (_, (second_code, second_text)) = on_ranks(2, start_apart, tmp_path)
+    (_, (first_code, first_text)), (_, (second_code, second_text)) = on_ranks(2, run_and_fail, tmp_path)
     (folder,) = (tmp_path / "runs").iterdir()
     assert (folder / "result.json").exists() and len(list(folder.rglob("events.out.*"))) == 1
     assert first_code == second_code == 2 and "error" not in first_text

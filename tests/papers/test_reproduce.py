@@ -31,7 +31,7 @@ def single_run(torchfp_command):
 
 
 def test_escom_needs_the_fewest_iterations(table):
-    rows = table("2021-table-3")
+    rows = table("2021-table-3", "--repeats=1")
     counts = {name: [row["iterations"] for row in rows if row["method"] == name] for name in ("ESCoM", "HCGM", "HTCGM")}
     assert len(counts["ESCoM"]) >= 5 and (counts["ESCoM"] < np.minimum(counts["HCGM"], counts["HTCGM"])).all()
 

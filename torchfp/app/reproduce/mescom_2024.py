@@ -50,7 +50,8 @@ def _cross_validate(scale: Scale, data: MnistSvm, lines: Sequence[Row]) -> Itera
 
 def _by_preparation(scale: Scale) -> Iterator[Row]:
     for name, data in PREPARATIONS.items():
-        yield {"images": name} | next(_cross_validate(scale, data, printed("2024-table-1")[:1]))
+        (row,) = _cross_validate(scale, data, printed("2024-table-1")[:1])
+        yield {"images": name} | {key: row[key] for key in (*SCORES, "seconds", "printed_accuracy")}
 
 
 RECIPES = {
