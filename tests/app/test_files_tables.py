@@ -253,7 +253,7 @@ def test_a_run_folder_that_cannot_predict_says_why():
         read_classifier("rows_order")
 
 
-@pytest.mark.parametrize("classes", ["ab", "abc"])
+@pytest.mark.parametrize("classes", [["$\\ab$", "$\\no$"], "abc"])
 def test_weights_are_drawn_by_name(classes):
     rows = [
         f"{k % len(classes) + k % 5 / 9},{k * 7 % 11 / 9},{k * 5 % 7},{classes[k % len(classes)]}" for k in range(30)

@@ -47,7 +47,7 @@ def test_the_main_job_on_real_mnist(command, outside_data, monkeypatch):
 def test_the_solver_that_is_named_for_the_optimum_reaches_it(command):
     keys = "problem.folds=2", "problem.size=200", "problem.shuffle=false", "seed=3"
     first = command("solver=mescom", *keys)
-    assert "the paper (MESCoM, 10 folds of 10,000 images" in first.out
+    assert "The paper's figures are for MESCoM on the default keys" in first.out
     best = command(re.search("for the optimum .*(solver=.*)", first.out)[1], *keys)
     assert best.result["status"] == "solved" and "paper" not in best.out
     assert best.result["metrics"]["training_loss"] < first.result["metrics"]["training_loss"]

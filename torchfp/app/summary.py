@@ -42,7 +42,8 @@ def show_summary(record: Record, tables: Mapping[str, Table], folder: Path, pape
     if paper and record["status"] == "max_iter":
         rows = [[name, f"{lines.pop(name):.4f}", f"{printed:.4f}"] for name, printed in paper.metrics.items()]
         say()
-        console.show_table(Table(("", f"this run ({record['method']})", f"the paper ({paper.setting})"), rows))
+        console.show_table(Table(("", f"this run ({record['method']})", "the paper"), rows))
+        say(f"The paper's figures are for {paper.setting}.")
         lines["for the optimum"] = "run the same command with solver=active_cuts"
     lines["verifier"] = record.get("evidence", {}).get("message")
     lines |= {"warning": record["data"].get("warning"), "run folder": console.short_path(folder)}

@@ -194,7 +194,8 @@ class CrossValidation:
         return np.stack([scored.classes, predict_classes(transform(scored.features), model)[0]])
 
     def _weights_plot(self, weights: np.ndarray) -> plots.Drawing:
-        title = "Weights, mean of the folds" if self.folds > 1 else "Weights"
+        title = "Mean weights" if self.folds > 1 else "Weights"
+        title += f", positive for {self.class_names[1]}" * self._is_binary
         if not self.feature_names:
             image = weights.reshape(-1, math.isqrt(len(weights)))
             return plots.on_axes(lambda axes: plots.show_matrix(axes, image), title=title)

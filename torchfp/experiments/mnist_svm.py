@@ -69,7 +69,7 @@ class MnistSvm(Experiment):
         validation = CrossValidation(
             examples, names, lambda _: self._scaled, setup, self.folds, self.C, self.intercept, test
         )
-        setting, best = "MESCoM, 10 folds of 10,000 images of 9 and others", printed("2024-table-1")[0]
+        setting, best = "MESCoM on the default keys of mnist_svm", printed("2024-table-1")[0]
         paper = Published("Rakjarungkiat and Nimana (2024)", setting, {n: best[n] for n in SCORES}, PROTOCOL_ITERATIONS)
         return replace(validation.study(data), published=paper)
 

@@ -12,7 +12,8 @@ NAMES_PER_INCH = 6
 
 def on_axes(plot: Callable[[Any], object], **labels: str) -> Drawing:
     """One panel, which `plot` draws on. `labels` are such as `title` and `xlabel`."""
-    return lambda figure: plot(figure.subplots(subplot_kw=labels))
+    plain = {name: text.replace("$", r"\$") for name, text in labels.items()}  # or a pair of them starts a formula
+    return lambda figure: plot(figure.subplots(subplot_kw=plain))
 
 
 def show_matrix(
