@@ -17,9 +17,8 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchfp import __version__
 from torchfp.app import sweep, torchrun
-from torchfp.app.arguments import hydra_parser, parse_options, without_local_rank
+from torchfp.app.arguments import config_folder, hydra_parser, parse_options, without_local_rank
 from torchfp.app.errors import explain
-from torchfp.app.hints import config_folder
 from torchfp.app.process import escaping_console, import_quickly, say
 from torchfp.app.resume import job_inputs
 
@@ -90,10 +89,6 @@ class _Jobs:
     def _run(self, given: DictConfig, folder: Path, overrides: list[str]) -> dict[str, Any]:
         logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra's logging would show its notices
         config, folder = torchrun.on_first_rank(lambda: job_inputs(given, folder, overrides, self.is_restart))
-        # A `_target_` of the user's may live in the working folder or in --config-dir.
-        sources = HydraConfig.get().runtime.config_sources
-        folders = os.getcwd(), *(source.path for source in sources if source.provider == "command-line")
-        sys.path.extend(each for each in folders if each not in sys.path)
         with escaping_console():  # a launcher's worker has a console of its own
             return import_quickly(f"torchfp.app.{self.task}").run(config, folder)
 
