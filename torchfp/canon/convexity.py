@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import contextlib
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchfp.canon.composition import CONCAVE, CONVEX, NEITHER, CurvatureSign
 from torchfp.canon.formula import Formula
-from torchfp.canon.hessian import Hessian
+from torchfp.canon.hessian import Hessian, is_symmetric
 from torchfp.inputs.tensors import to_host
-from torchfp.linalg.arrays import ROUNDING
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
 from torchfp.structure.quadratic import is_proved_semidefinite
 from torchfp.trace.cache import once
 from torchfp.trace.graph import Graph, Node
-from torchfp.trace.matrices import FillsIn, Matrices, offsets_of
+from torchfp.trace.matrices import FillsIn, Matrices
 from torchfp.trace.operations import Degree
 
 
@@ -74,8 +72,6 @@ def _is_definite(graph: Graph, formula: Formula, x: Tensor) -> bool:
     if node.degree != Degree.AFFINE or torch.linalg.cholesky_ex(graph(x)).info.any():
         return False
     with contextlib.suppress(FillsIn):
-        K, (offset,) = Matrices({graph.inputs[0]: 0}).of(node, len(x)), offsets_of(graph)
-        K = K if mirror is None else K + K[:, to_host(mirror)]
-        transposed = np.arange(node.numel).reshape(node.shape).swapaxes(-1, -2).ravel()
-        return all(abs(each - each[transposed]).max() <= ROUNDING * abs(each).max() for each in (K, offset))
+        K = Matrices({graph.inputs[0]: 0}).of(node, len(x))
+        return is_symmetric(graph, K if mirror is None else K + K[:, to_host(mirror)])
     return False

@@ -72,14 +72,14 @@ class _Spectrum:
 
     def __init__(self, x: Tensor) -> None:
         self.n = math.isqrt(x.numel())
-        matrix = _symmetric(x.reshape(self.n, self.n))
+        self.matrix = matrix = _symmetric(x.reshape(self.n, self.n))
         self.finite = math.isfinite(matrix.sum())  # eigh raises on NaN, which must reach the solver instead
         self.values, self.vectors = torch.linalg.eigh(matrix if self.finite else torch.zeros_like(matrix))
         self.split = int((self.values <= 0).sum())
 
     def positive_part(self) -> Tensor:
         kept = self.vectors[:, self.split :]
-        result = _symmetric(kept * self.values[self.split :] @ kept.T)
+        result = _symmetric(kept * self.values[self.split :] @ kept.T) if self.split else self.matrix  # zeros stay
         return result if self.finite else result * math.nan
 
     def derivative(self, directions: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchfp.evidence.assumptions import assumption_at
 from torchfp.evidence.equilibria import after_failure, details_of, reworded
-from torchfp.evidence.split import bound_by_l1_norm
+from torchfp.evidence.split import Multipliers, bound_by_l1_norm
 from torchfp.evidence.worst import worst_constraint
 from torchfp.problems import Equilibrium, Problem, VariationalInequality
 from torchfp.solvers.base import Request
@@ -32,7 +32,7 @@ def final_checks(problem: Problem, result: Result, start: Tensor, request: Reque
     if result.status not in (Status.SOLVED, Status.INFEASIBLE, Status.DIVERGED) and result.violation > 0:
         worst = worst_constraint(problem, result.x, request.tol)
         fields["message"] = f"{fields.get('message', result.message)} {worst}".rstrip()
-    is_wanted = result.bound is None and found.convexity == "proved"
+    is_wanted = result.bound is None and found.convexity == "proved" and not isinstance(result.multipliers, Multipliers)
     least = bound_by_l1_norm(problem, result.x, request.tol) if is_wanted else result.bound
     if (bound := found.bound(problem, least)) is not None and result.objective is not None:
         bound = (max if getattr(problem, "maximize", False) else min)(bound, result.objective)  # rounding may swap them

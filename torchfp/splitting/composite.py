@@ -10,6 +10,7 @@ from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchfp.distributed.team import Alone, Team
@@ -37,7 +38,8 @@ class SmoothTerm:
     is_affine: bool = False
     maps: tuple[Map, ...] = ()  # that it multiplies with, as far as they are known
     hessian: Callable[[Tensor], Function] | None = None  # its products at a point
-    matrix: Callable[[], Any] | None = None  # the Hessian of an affine one, as an array on the host or None
+    # The Hessian at a point in some rows and columns, as a dense array. It gives None where that is not the best form.
+    block: Callable[[Tensor, ndarray], ndarray | None] | None = None
 
     def __post_init__(self) -> None:
         self.field = _total(self.field, lambda x: torch.full_like(x, math.nan))

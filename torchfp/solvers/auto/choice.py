@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchfp.atoms.maximum import Max
 from torchfp.canon.convexity import obstacle_to_convexity
+from torchfp.canon.formula import Formula
 from torchfp.distributed.leading import is_leading
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.split import split_of
@@ -17,6 +18,7 @@ from torchfp.evidence.assumptions import bounds_of
 from torchfp.evidence.feasibility import count_rows
 from torchfp.evidence.split import Split
 from torchfp.operators import Box, ConvexSet, Operator, RowBlock, Simplex
+from torchfp.operators.cones import PSDCone
 from torchfp.operators.pieces import Piece, units_of
 from torchfp.problems import CommonSolution, Game, Minimize, Problem, QuadraticProgram
 from torchfp.solvers.active_cuts import ActiveCuts
@@ -33,6 +35,8 @@ from torchfp.splitting.reading.constraints import leaves_of
 from torchfp.structure.domain import excusing
 from torchfp.structure.field import field_of, potential_of
 from torchfp.structure.space import Space
+from torchfp.trace import operations
+from torchfp.trace.graph import ancestors
 from torchfp.utils.devices import has_float64
 
 _DENSE_SIZE = 1500  # variables, up to which Newton steps are quick whatever the structure
@@ -66,7 +70,9 @@ def _on_terms(problem: Problem, x: Tensor, read: Reading) -> Choice | None:
     kinks = count_kinks(split.composite)
     interior = interior_point(split, costs) if kinks > _MANY_KINKS else None
     reason = f"the epigraphs of {kinks:,} kinks in {variables} can be eliminated"
-    newton = proximal_newton(split, costs) if size > FEW_VARIABLES else None
+    formula = potential_of(problem, split.space, bounds := split.constraints.bounds, split.flat(x))
+    mirror = bounds.mirror if formula and _has_barrier(problem, formula) else None
+    newton = proximal_newton(split, costs, mirror) if size > FEW_VARIABLES or mirror is not None else None
     if newton and not (interior and interior.expected_work < newton.expected_work):
         return Choice(newton, f"the loss is smooth, and all else acts on single entries or groups of the {variables}")
     is_light = all(each.matrix.is_light for each in split.composite.products)
@@ -88,13 +94,25 @@ def _may_suit(problem: Problem, x: Tensor) -> bool:
             is_dense and bounds.exist and getattr(field_of(problem, space, bounds, space.flat(x)), "is_proved", False)
         )
     formula = potential_of(problem, space, bounds, space.flat(x)) if isinstance(problem, Minimize) else None
-    if not (formula and formula.is_exact) or formula.may_hide_poles:
+    if not (formula and formula.is_exact):
         return False
     sites = [node for node in formula.composition.kinks if type(node.op) is not Max or node.args[0].shape[-1] == 2]
     kinks = sum(node.args[0].numel for node in sites)
     entries = sum(own.numel for node in formula.composition.nodes if node.name in ("mv", "mm") for own in node.operands)
-    is_large = kinks > _MANY_KINKS or (x.numel() > FEW_VARIABLES and (kinks > 0 or entries > MANY_ENTRIES))
-    return entries > 0 and is_large and not obstacle_to_convexity(formula, space.flat(x))
+    if _has_barrier(problem, formula):
+        suits = kinks > _MANY_KINKS or x.numel() > FEW_VARIABLES
+    else:
+        is_large = kinks > _MANY_KINKS or (x.numel() > FEW_VARIABLES and (kinks > 0 or entries > MANY_ENTRIES))
+        suits = entries > 0 and is_large and not formula.may_hide_poles
+    return suits and not obstacle_to_convexity(formula, space.flat(x))
+
+
+def _has_barrier(problem: Problem, formula: Formula) -> bool:
+    """Whether the only sets besides rows and bounds are semidefinite cones, which a log det of x may keep inactive."""
+    kinds = {type(_stated(unit)) for unit in units_of(problem.operator) if not count_rows(_stated(unit))}
+    arguments = ancestors(node.args[0] for node in formula.composition.nodes if node.name == "logdet")
+    names = {node.name for node in arguments if node.varies}
+    return kinds - {Box} == {PSDCone} and names - operations.GATHERING == {"input"}
 
 
 def _others(problem: Problem, x: Tensor, read: Reading) -> list[Solver]:

@@ -152,3 +152,14 @@ def of_columns(parts: Sequence[tuple[Matrix, ndarray]]) -> WorkingHessian:
     if any(map(sp.issparse, blocks)):
         return Factored(compact(sp.hstack(list(map(sp.csr_array, blocks)), "csr") if len(blocks) > 1 else blocks[0]))
     return Factored(np.ascontiguousarray(np.hstack(blocks)))
+
+
+def on_symmetric(M: ndarray, mirror: ndarray) -> ndarray:
+    """A matrix that equals M on the subspace x = `x[mirror]`, and is diagonal and definite on its complement."""
+    M += M[mirror]
+    M += M.take(mirror, 1)
+    M /= 4
+    own, sizes = np.arange(len(M)), M.diagonal() * (mirror != np.arange(len(M)))
+    M[own, own] += sizes
+    M[own, mirror] -= sizes
+    return M

@@ -2,7 +2,8 @@
 
 Each step minimises a quadratic model of the smooth part plus h (Lee, Sun and Saunders, 2014), over the free entries and
 those that most violate optimality. Coordinate descent finds the model's free entries, and a linear solve their values.
-A few rows join the smooth part as an augmented Lagrangian.
+A few rows join the smooth part as an augmented Lagrangian. A semidefinite cone that a log det keeps inactive only
+restricts the steps to symmetric matrices, and the line search to its interior (Hsieh et al., 2014).
 """
 
 from __future__ import annotations
@@ -41,16 +42,21 @@ _FLAT, _LEAST_DAMPING, _FACTOR = 1e-6, 1e-13, 10  # of the Hessian's diagonal; t
 class ProximalNewton:
     name = "ProximalNewton"
 
-    def __init__(self, composite: Composite, penalty: Penalty, x: Tensor, request: Request) -> None:
+    def __init__(
+        self, composite: Composite, penalty: Penalty, mirror: Tensor | None, x: Tensor, request: Request
+    ) -> None:
+        """`mirror` has the position of each entry's transpose, if there are semidefinite cones."""
+        self.mirror = None if mirror is None else mirror.numpy()
         self.composite, self.penalty, self.request, self.region = composite, penalty, request, composite.region
         others = {number: term for number, term in enumerate(composite.terms) if number not in penalty.picks}
         self.terms = {number: term for number, term in others.items() if isinstance(term, Entrywise)}
+        self.cones = {number: term for number, term in others.items() if number not in self.terms}
         self.x, self.images = flat_host(x).copy(), {number: term.K.matvec(x) for number, term in self.terms.items()}
         self.rows = {number: 0 * self.images[number] for number, term in self.terms.items() if term.is_constraint}
         self.sigmas = dict.fromkeys(self.rows, 0.0)
         self.damping, self.miss, self.first, self.is_stuck = _LEAST_DAMPING, math.inf, 0.0, False
-        self.error = math.inf
-        self.is_curved = bool(self.rows) or any(
+        self.error, self._was_full = math.inf, request.warm_start is not None
+        self.is_curved = bool(self.rows or (composite.smooth and not composite.smooth.is_affine)) or any(
             type(term) is not Entrywise or term.max_slope is not None for term in self.terms.values()
         )
         self.last_residual = math.inf  # the residual just after the rows' multipliers have last moved
@@ -63,6 +69,8 @@ class ProximalNewton:
     def y(self) -> Tensor:
         own = self.penalty.multipliers(self.composite, self.x, self.gradient)
         duals = self.slopes | {number: torch.from_numpy(y) for number, y in own.items()}
+        for number, cone in self.cones.items():  # its normal is the gradient's antisymmetric part
+            duals[number] = cone.K.matvec(torch.from_numpy(self._raw_gradient[self.mirror] - self._raw_gradient) / 2)
         return torch.cat([self.region.floor[:0], *(duals[number] for number in sorted(duals))])
 
     @property
@@ -80,7 +88,7 @@ class ProximalNewton:
 
     def decrement(self) -> float:
         """What one more Newton step on the free entries would gain. A small residual may hide a long, flat valley."""
-        if self._last is None or isinstance(self._last[0], hessians.Products):
+        if self._last is None or _is_costly(self._last[0]):
             return 0.0
         H, chosen, penalty = self._last
         x, residual = self.x[chosen], self.residual[chosen]
@@ -91,7 +99,7 @@ class ProximalNewton:
             return 0.0
 
         def curvature(v: ndarray) -> float:
-            if self._quadratic is not None or not self._images:
+            if self.composite.smooth or not self._images:
                 return v @ (H @ v) + v @ penalty.curvature(x, v)
             parts = zip(self._images, self.curvatures.values(), strict=True)
             own = v @ (flat_host(self.region.curvature)[chosen] * v + penalty.curvature(x, v))
@@ -113,12 +121,10 @@ class ProximalNewton:
         target[chosen] = minimum(H, penalty, self.x[chosen], self.gradient[chosen], accuracy, self.request)
         # A Newton step leaves about the square of its length. With products alone, more digits are not worth theirs.
         share = norm_inf(target - self.x) / min(max(norm_inf(target), TINY), 1.0)
-        self.error = (
-            0.0 if isinstance(H, hessians.Products) else share * max(share if self.is_curved else 0.0, accuracy)
-        )
-        t = self._move_toward(target, chosen)
+        self.error = 0.0 if _is_costly(H) else share * max(share if self.is_curved else 0.0, accuracy)
+        t = self._move_toward(self._symmetric(target), chosen)
         self.error = self.error if t <= 1 else math.inf
-        self._last = H, chosen, penalty
+        self._last, self._was_full = (H, chosen, penalty), t >= 1 or self.is_stuck
         if self.error <= self.request.tol:  # the images were updated step by step; the verifier will need exact ones
             self.images = {number: term.K.matvec(torch.from_numpy(self.x)) for number, term in self.terms.items()}
         if t >= 1:
@@ -138,26 +144,22 @@ class ProximalNewton:
         count: int = min(
             int(np.count_nonzero(excess > 0) + _SPARE * free) + 1, max(int(free), _FEWEST_NEW), len(excess)
         )
-        is_chosen[np.argpartition(-excess, count - 1)[:count]] = True
-        chosen = np.flatnonzero(penalty.sums(1.0 * is_chosen))
+        if self._was_full or not free:  # far from the minimum over the free entries, the others' excess tells little
+            is_chosen[np.argpartition(-excess, count - 1)[:count]] = True
+        chosen = np.flatnonzero(penalty.sums(self._symmetric(1.0 * is_chosen)))
         return chosen[np.argsort(penalty.groups[chosen], kind="stable")] if penalty.has_groups else chosen
-
-    @cached_property
-    def _quadratic(self) -> ndarray | None:
-        smooth = self.composite.smooth
-        return smooth.matrix() if smooth and smooth.matrix else None
 
     @cached_property
     def _matrices(self) -> list[Matrix] | None:
         found = [term.K.matrix_on_host() for term in self.terms.values()]
-        if any(K is None for K in found) or (self.composite.smooth and self._quadratic is None):
+        if any(K is None for K in found):
             return None
         return [K.tocsc() if sp.issparse(K) else K for K in found]
 
     @cached_property
     def _growing(self) -> hessians.GrowingGram | None:
         """The Gram matrix of a dense least-squares term, or None for any other loss. A warm start reuses it."""
-        if self.is_curved or self._quadratic is not None or self._matrices is None or len(self._matrices) != 1:
+        if self.is_curved or self.composite.smooth or self._matrices is None or len(self._matrices) != 1:
             return None
         (K,), (d,) = self._matrices, map(flat_host, self.curvatures.values())
         if sp.issparse(K) or not d.all():
@@ -165,10 +167,18 @@ class ProximalNewton:
         return reused("Gram matrix", (K, d), partial(hessians.GrowingGram, d, len(self.x)))
 
     def _hessian(self, chosen: ndarray) -> hessians.WorkingHessian:
-        if self._matrices is None and len(chosen) <= _FEW:
+        smooth = self.composite.smooth
+        block = (
+            smooth.block(torch.from_numpy(self.x), chosen)
+            if smooth and smooth.block and self._matrices is not None
+            else None
+        )
+        has_entries = self._matrices is not None and (smooth is None or block is not None)
+        self._images = []
+        if not has_entries and len(chosen) <= _FEW and self.mirror is None:
             matrix = np.array(list(map(self._product(chosen, is_rough=False), np.eye(len(chosen)))))
             return hessians.Gram((matrix + matrix.T) / 2)
-        if self._matrices is None:
+        if self._matrices is None or not has_entries:
             return hessians.Products(self._product(chosen, is_rough=True), flat_host(self.composite.pattern(0))[chosen])
         if self._growing and len(chosen) <= min(len(self._matrices[0]), _MOST_KEPT):
             self._images = [partial(self._growing.matvec, chosen)]
@@ -182,9 +192,12 @@ class ProximalNewton:
             self._kept = chosen, columns
         self._images = [K.__matmul__ for K in self._kept[1]]
         parts = [(K, flat_host(d)) for K, d in zip(self._kept[1], self.curvatures.values(), strict=True)]
-        if self._quadratic is not None:
-            return hessians.Gram(sum((gram(*part) for part in parts), self._quadratic.take(chosen, 0).take(chosen, 1)))
-        return hessians.of_columns(parts)
+        if block is None and self.mirror is None:
+            return hessians.of_columns(parts)
+        M = sum((gram(*part) for part in parts), np.zeros((len(chosen),) * 2) if block is None else block)
+        return hessians.Gram(
+            M if self.mirror is None else hessians.on_symmetric(M, np.searchsorted(chosen, self.mirror[chosen]))
+        )
 
     def _product(self, chosen: ndarray, is_rough: bool) -> Callable[[ndarray], ndarray]:
         smooth = self.composite.smooth
@@ -196,7 +209,7 @@ class ProximalNewton:
             whole.numpy()[chosen] = vector
             with in_float32(self.composite.products if is_rough else []):
                 parts = (term.K.rmatvec(self.curvatures[n] * term.K.matvec(whole)) for n, term in self.terms.items())
-                return flat_host(sum(parts, of_smooth(whole)))[chosen]
+                return self._symmetric(flat_host(sum(parts, of_smooth(whole))))[chosen]
 
         return product
 
@@ -218,7 +231,7 @@ class ProximalNewton:
             z = target if t == 1 else x + t * (target - x)
             images = {number: starts[number].add(move, alpha=t) for number, move in moves.items()}
             is_inside = t <= 1 or ((self.penalty.floor <= z) & (z <= self.penalty.ceiling)).all()
-            return z, images, self._value_at(z, images) if is_inside else math.inf
+            return z, images, self._value_at(z, images) if is_inside and self._is_in_cones(z) else math.inf
 
         for _ in range(HALVINGS):
             if (found := point_at(t))[2] <= before + _ARMIJO * t * decrease + _FACTOR * rounding:
@@ -231,6 +244,14 @@ class ProximalNewton:
             found, t = farther, _FACTOR * t
         self.x, self.images, self.is_stuck = found[0], found[1], not found[2] < before - rounding
         return t
+
+    def _symmetric(self, vector: ndarray) -> ndarray:
+        return vector if self.mirror is None else (vector + vector[self.mirror]) / 2
+
+    def _is_in_cones(self, x: ndarray) -> bool:
+        point = torch.from_numpy(x)
+        misses = (cone.violation(image := cone.K.matvec(point), image * 0 + 1) for cone in self.cones.values())
+        return not any(misses) and all(part.project(own := point[part.index]).equal(own) for part in self.region.parts)
 
     def _value_at(self, x: ndarray, images: dict[int, Tensor]) -> float:
         point, smooth = torch.from_numpy(x), self.composite.smooth
@@ -257,8 +278,10 @@ class ProximalNewton:
             else:
                 self.slopes[number], self.curvatures[number] = term.derivatives(self.images[number])
         dual_terms = (term.K.rmatvec(self.slopes[number]) for number, term in self.terms.items())
-        self.gradient = flat_host(sum(dual_terms, self.region.slope(point) + (smooth.field(point) if smooth else 0)))
-        self.value = self._value_at(self.x, self.images)
+        self._raw_gradient = flat_host(
+            sum(dual_terms, self.region.slope(point) + (smooth.field(point) if smooth else 0))
+        )
+        self.gradient, self.value = self._symmetric(self._raw_gradient), self._value_at(self.x, self.images)
         self.residual, self.excess = self.penalty.residual(self.x, self.gradient)
         self.first = max(self.first, norm_inf(self.residual))
 
@@ -272,3 +295,8 @@ class ProximalNewton:
             self.sigmas[number] = sigma * (_FACTOR if miss > _FORCING * self.miss + self.request.tol**2 else 1) or first
         self.is_stuck &= not miss < self.miss / 2
         self.miss = miss
+
+
+def _is_costly(H: hessians.WorkingHessian) -> bool:
+    """Whether a solve with H takes too many products to be spent on a check or on more digits."""
+    return isinstance(H, hessians.Products) and len(H.own) > _FEW

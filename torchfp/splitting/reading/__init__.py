@@ -8,6 +8,7 @@ from torch import Tensor
 from torchfp.canon.formula import Formula
 from torchfp.distributed.sharded import shards_of
 from torchfp.distributed.split import split_of
+from torchfp.inputs.tensors import to_host
 from torchfp.kernels.products import Matrix
 from torchfp.problems import CommonSolution, Minimize, NearestPoint, Problem, QuadraticProgram
 from torchfp.splitting.composite import Composite, SmoothTerm, Unreadable
@@ -60,9 +61,8 @@ def _read_direction(problem: Problem, reader: Reader, composite: Composite) -> N
             composite.smooth = SmoothTerm(
                 lambda x: sign * H.matvec(x), lambda x: sign * x @ H.matvec(x) / 2, True, (H,)
             )
-            composite.smooth.matrix = lambda: (
-                None if H.matrix.is_sparse else Stored(H.matrix, factor=sign).matrix_on_host()
-            )
+            if not H.matrix.is_sparse:
+                composite.smooth.block = lambda x, own: sign * to_host(P).take(own, 0).take(own, 1).astype(float)
     elif isinstance(problem, Minimize):
         if problem.is_differentiated:
             read_objective(Formula.of(problem.f, space, reader.bounds, reader.x), reader, composite)

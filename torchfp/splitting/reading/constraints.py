@@ -123,7 +123,13 @@ class ReadConstraints:
             is_bounded = (self.region.floor > -math.inf) | (self.region.ceiling < math.inf)
             if (is_bounded | self._is_taken)[flat].any():
                 self._add(
-                    _in_set(Picking(flat, space.size), 0 * self.region.floor[flat], op, project, tuple(index.shape)),
+                    _in_set(
+                        Picking(flat, space.size),
+                        torch.zeros_like(self.region.floor[flat]),
+                        op,
+                        project,
+                        tuple(index.shape),
+                    ),
                     source,
                 )
             else:

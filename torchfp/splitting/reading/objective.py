@@ -14,7 +14,7 @@ from torch import Tensor
 from torchfp.canon.convexity import obstacle_to_convexity
 from torchfp.canon.form import StandardForm
 from torchfp.canon.formula import Formula
-from torchfp.canon.hessian import Hessian
+from torchfp.canon.hessian import Coupled
 from torchfp.canon.summands import Summands, WeightedSum
 from torchfp.splitting.composite import Composite, SmoothTerm, Unreadable
 from torchfp.splitting.curved import Curved, derivatives
@@ -23,6 +23,7 @@ from torchfp.splitting.reading.reader import Reader
 from torchfp.splitting.terms import Entrywise, Function
 from torchfp.trace import autodiff
 from torchfp.trace.graph import Graph, Node
+from torchfp.trace.matrices import Matrices
 from torchfp.trace.operations import Degree
 from torchfp.utils.latest import Latest
 
@@ -52,8 +53,6 @@ def read_objective(formula: Formula, reader: Reader, composite: Composite) -> No
             rest |= function.weights
     if rest:
         composite.smooth = _smooth_term(rest, graph, reader)
-        if composite.smooth.is_affine:
-            composite.smooth.matrix = cache(partial(_dense_hessian, formula, set(rest), reader))
     for kink in kinks:
         term, cost = kink.atom.term(kink.argument, summands.slope(kink.variable), partial(reader.affine, graph))
         composite.terms.append(term)
@@ -99,16 +98,6 @@ def _add_separable(function: WeightedSum, root: Graph, reader: Reader, composite
     return True
 
 
-def _dense_hessian(formula: Formula, rest: set[Node], reader: Reader) -> ndarray | None:
-    """The dense Hessian of the summands in `rest`, if they are all products of affine values. Otherwise None."""
-    assert formula.graph is not None
-    hessian = Hessian(StandardForm(formula, bool, expands=False).graph, reader.space)
-    if not hessian.is_explicit or len(hessian.products) != len(rest) or any(map(sp.issparse, hessian.products)):
-        return None
-    total = reduce(np.add, hessian.products)
-    return (total + total.T) / 2
-
-
 def _smooth_term(weights: dict[Node, Tensor], graph: Graph, reader: Reader) -> SmoothTerm:
     """The smooth term Σ weights·node, for nodes that couple the entries of their affine arguments."""
     used = (each for node in graph.of(*weights).nodes if node.degree > Degree.AFFINE for each in node.operands)
@@ -143,4 +132,13 @@ def _smooth_term(weights: dict[Node, Tensor], graph: Graph, reader: Reader) -> S
 
         return product
 
-    return SmoothTerm(field, lambda x: function(*images(x)), function.is_quadratic, tuple(K for K, _ in maps), hessian)
+    coupled = cache(lambda: Coupled(graph, weights, Matrices({graph.inputs[0]: 0}), reader.space.size))
+
+    def block(x: Tensor, chosen: ndarray) -> ndarray | None:
+        if not (coupled().is_explicit and coupled().fits(len(chosen))) or any(map(sp.issparse, coupled().products)):
+            return None
+        total = reduce(np.add, coupled().parts(x, chosen))
+        return (total + total.T) / 2
+
+    own = tuple(K for K, _ in maps)
+    return SmoothTerm(field, lambda x: function(*images(x)), function.is_quadratic, own, hessian, block)
