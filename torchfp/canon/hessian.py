@@ -14,6 +14,7 @@ from torch import Tensor
 from torchfp.canon.summands import Summands
 from torchfp.inputs.tensors import flat_host, to_host
 from torchfp.linalg.arrays import ROUNDING, Matrix, best_format, dense, diagonal_matrix, entries_of, scale_rows, stack
+from torchfp.linalg.gram import gram
 from torchfp.splitting.curved import derivatives
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
 from torchfp.structure.space import Space
@@ -32,7 +33,7 @@ class Hessian:
 
     def __init__(self, graph: Graph, space: Space) -> None:
         self.graph, self.size, size = graph, space.size, space.size
-        summands, self._matrices = Summands(graph), Matrices({graph.inputs[0]: 0})
+        summands, self._matrices = Summands(graph), Matrices({graph.inputs[0]: 0}, DENSE_JACOBIAN_LIMIT**2)
         self._thin, self._square = dict[Node, Matrix](), dict[Node, Matrix]()
         room = _FEW * size if size > _SMALLEST_SIZE else 0
         self._functions, self._coupled = summands.separable, Coupled(graph, summands.rest, self._matrices, size, room)
@@ -57,7 +58,8 @@ class Hessian:
             elif root in self._thin and (curvatures >= 0).all():
                 factors.append(scale_rows(K, np.sqrt(curvatures))[np.flatnonzero(curvatures)])
             else:
-                parts.append(K.T @ scale_rows(K, curvatures))
+                is_gram = not sp.issparse(K) and (curvatures >= 0).all()
+                parts.append(gram(K, curvatures) if is_gram else K.T @ scale_rows(K, curvatures))
         H = Curvature(diagonal)
         if parts:
             is_sparse = all(map(sp.issparse, parts))

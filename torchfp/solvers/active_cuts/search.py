@@ -160,9 +160,10 @@ class Search:
                 x[columns] = np.where(np.abs(x[columns] - places) <= snap_distance, places, x[columns])
             if lift.kinks_on_entries:
                 x[lift.size :] *= np.abs(x[lift.size :]) > MARGIN * snap_distance
-        if self.field.is_affine:
-            pressed = active_bounds(found.bound_y, self.constraints.floor, self.constraints.ceiling)
-            x = np.where((found.bound_y != 0) & (np.abs(x - pressed) <= snap_distance), pressed, x)
+        pressed = active_bounds(found.bound_y, self.constraints.floor, self.constraints.ceiling)
+        on_bounds = np.where((found.bound_y != 0) & (np.abs(x - pressed) <= snap_distance), pressed, x)
+        if self.field.is_affine or ((on_bounds != x).any() and self.field.at(on_bounds).is_inside):
+            x = on_bounds
         for source, normal in zip(self.structure.sets, found.normals, strict=True):
             if normal.any() and (is_small := (x != 0) & (np.abs(x) <= snap_distance)).any():
                 outside = self.structure.space.flat(x + normal * (snap_distance / tol / norm_inf(normal)))

@@ -108,8 +108,14 @@ class InnerMethods:
             return self._without_potential(sub, guess)
         keys = self._by_structure(sub)
         is_warm = guess.y.any() or guess.bound_y.any()
-        if self.preferred == "auto" and self.has_all_rows and is_warm and keys[0] == "newton" and can_factor(sub):
-            keys = ["brief_faces", *keys]
+        if self.preferred == "auto" and self.has_all_rows:
+            has_many_pivots = keys[0] == "active_set" and sub.H.matrix is not None and len(sub.bounded) > SMALL_SIZE
+            keys = ["central_path", *keys] if has_many_pivots and can_factor(sub) else keys
+            keys = (
+                ["brief_faces", *keys]
+                if is_warm and keys[0] in ("newton", "central_path") and can_factor(sub)
+                else keys
+            )
         fits = sub.size <= _DENSE_SIZE or (self.preferred != "active_set" and sub.H.is_diagonal)
         if self.preferred != "auto" and (fits or self.preferred in ("interior", "newton")):
             return [self.preferred, *(key for key in keys if key != self.preferred)]
