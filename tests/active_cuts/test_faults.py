@@ -214,3 +214,12 @@ def test_growth_that_does_not_pay_or_leaves_the_constraints_is_not_unbounded(sig
     problem = fp.QuadraticProgram(None, sign * last, [fp.HalfSpaces(-sign * rows, -sign * first), fp.Box(0)])
     result = fp.solve(problem, solver=solver)
     assert result.status == "stalled" or result.objective == pytest.approx(sign * 1.05**299)
+
+
+@pytest.mark.parametrize("radius", [math.inf, 1e4])
+def test_a_cone_program_diverges_only_if_it_is_unbounded(radius):
+    random = np.random.default_rng(0)
+    cost, C = torch.tensor(random.normal(size=20)), torch.tensor(random.normal(size=(5, 8, 20)))
+    cones = fp.Sublevel(lambda x: C[:, 0] @ x + 0.1 * (C @ x).norm(dim=1) - 1)
+    result = fp.solve(fp.Minimize(lambda x: cost @ x, [cones, fp.Box(-radius, radius)]), 0 * cost, max_iter=12)
+    assert (result.status == "diverged") == (radius == math.inf)

@@ -1,5 +1,9 @@
 """Numbers that dwarf others: prohibitive costs, penalties, offsets, big-M rows, small units and rounded matrices."""
 
+from dataclasses import replace
+from unittest import mock
+
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -10,6 +14,7 @@ from generated.scaled import SCALED
 
 import torchfp as fp
 from torchfp.evidence.certificate import is_ray
+from torchfp.solvers.base import Request
 from torchfp.structure.reading import Structure
 
 SHARE = np.linspace(0, 1, 40)
@@ -150,3 +155,70 @@ def test_a_large_coefficient_hides_no_miss_in_a_map_without_a_matrix(solver):
     sums = fp.On(lambda x: torch.fft.irfft(torch.fft.rfft(x)) + 1e9 * x[0] * x0, fp.Box(upper=0))
     result = fp.solve(fp.Feasibility([sums, fp.On([0], fp.Box(0, 1))]), x0, solver=solver, max_iter=5)
     assert result.status != "solved" or 1e9 * result.x[0] + result.x[1] <= 1e-5
+
+
+def timestamp_fit(loss, constraints=()):
+    """A fit with a column of Unix times and an intercept, and its optimal value from the centred column."""
+    random = np.random.default_rng(4)
+    X = random.normal(size=(200, 4))
+    y, scales = tensor(X.sum(1) + random.normal(size=200)), tensor([1 / 600, 1, 1, 1])
+    raw = tensor(X) / scales + tensor([1.7e9, 0, 0, 0])
+
+    def objective(A, weights):
+        return lambda v: loss(A @ v[:-1] + v[-1], y).mean() + 0.05 * (weights * v[:-1]).abs().sum()
+
+    centred = fp.solve(fp.Minimize(objective(tensor(X), scales), constraints), tensor(np.zeros(5)))
+    return fp.Minimize(objective(raw, 1), constraints), centred.objective
+
+
+@pytest.mark.parametrize("constraints", [(), fp.On(np.s_[:-1], fp.Box(0))], ids=["free", "nonnegative"])
+def test_a_lasso_on_timestamps_is_solved(constraints):
+    problem, least = timestamp_fit(lambda z, y: (z - y) ** 2, constraints)
+    result = fp.solve(problem, tensor(np.zeros(5)))
+    assert result.status == "solved" and result.objective == pytest.approx(least, rel=1e-8)
+
+
+def test_a_logistic_fit_on_timestamps_reaches_its_minimum():
+    problem, least = timestamp_fit(lambda z, y: torch.nn.functional.softplus(-y.sign() * z))
+    result = fp.solve(problem, tensor(np.zeros(5)), max_iter=100)
+    assert result.status in ("solved", "stalled") and result.objective == pytest.approx(least, rel=1e-8)
+
+
+def test_no_point_is_solved_for_lack_of_time_to_differentiate():
+    problem, start = fp.Minimize(lambda x: (x.exp() - 2 * x).sum()), tensor([0, 0])
+    search, solution = fp.ActiveCuts().init(problem, start).search, np.log([2, 2])
+    at_solution = replace(search.last, solution=replace(search.guess, x=solution))
+    assert search.examine(at_solution).is_solved
+    with mock.patch.object(Request, "expired", lambda _: True):
+        assert "No time" in search.examine(at_solution).objection
+
+
+def test_a_float32_trend_that_rounding_spoils_is_not_solved():
+    y = torch.tensor(1000 + 10 * np.random.default_rng(0).normal(size=300).cumsum(), dtype=torch.float32)
+    result = fp.solve(fp.Minimize(lambda x: (x - y).square().sum() / 2 + 2e4 * x.diff(n=2).abs().sum()), y)
+    assert result.status == "stalled" and "Rounding x to float32" in result.message
+
+
+def test_the_bound_of_a_float32_fit_is_below_the_minimum():
+    random = np.random.default_rng(0)
+    A = torch.tensor(random.lognormal(0, 0.5, (100, 260)) * 10 ** random.uniform(-2, 4, 260), dtype=torch.float32)
+    y = torch.tensor(3 + random.normal(size=100), dtype=torch.float32)
+    result = fp.solve(fp.Minimize(lambda w: (A @ w - y).abs().sum() + w.abs().sum() / 4), torch.zeros(260))
+    columns = np.c_[A, -A, np.eye(100), -np.eye(100)]
+    least = scipy.optimize.linprog(np.r_[np.full(520, 0.25), np.ones(200)], A_eq=columns, b_eq=y.numpy()).fun
+    assert least * (1 - 1e-3) <= result.bound <= least * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("loss", ["absolute", "root"])
+def test_a_cone_program_on_raw_columns_is_solved(loss):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(200, 6))
+    y, spreads = X[:, :4].sum(1) + random.standard_t(3, 200), np.array([12, 3e4, 10, 0.003, 3e5, 1])
+    A, order = tensor([45, 4e4, 2007, 0.005, 2e5, 0] + spreads * X), 1 if loss == "absolute" else 2
+    problem = fp.Minimize(lambda v: (A @ v[:6] + v[6] - tensor(y)).norm(p=order) + v[:6].view(2, 3).norm(dim=1).sum())
+    result = fp.solve(problem, tensor(np.zeros(7)))
+    w, b = cp.Variable(6), cp.Variable()  # for the standardised columns
+    least = cp.Problem(
+        cp.Minimize(cp.norm(X @ w + b - y, order) + cp.norm((w / spreads)[:3]) + cp.norm((w / spreads)[3:]))
+    ).solve("CLARABEL")
+    assert result.status == "solved" and result.objective == pytest.approx(least, rel=2e-6)

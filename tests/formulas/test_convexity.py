@@ -35,6 +35,7 @@ UNARY = [
             *(torch.sum, torch.norm, torch.max, torch.min, torch.std, torch.var, torch.prod, torch.median),
             *(lambda u: u.logsumexp(0), lambda u: u.topk(2).values.sum(), lambda u: u.topk(2).values[1]),
             *(lambda u: u @ M @ u, lambda u: u @ M @ M.T @ u, lambda u: (u.square().sum() + 1).sqrt()),
+            *(lambda u, p=p: u.norm(p) for p in (0.5, 1.5, 4)),
             *(lambda u, k=k: torch.linalg.svdvals(u.reshape(2, 2))[k] for k in (0, 1)),
             *(lambda u, k=k: torch.linalg.eigvalsh(u.reshape(2, 2))[k] for k in (0, 1)),
         )
@@ -107,6 +108,9 @@ def test_what_the_rules_cannot_show_is_assumed():
         (fp.NearestPoint(c, fp.Projector(lambda x: x.clamp(min=0))), "assumed"),
         (fp.NearestPoint(c, fp.Each(fp.Sublevel(lambda v: v.norm() - 1))), "proved"),
         (fp.Minimize(lambda x: (1 / x + c.abs() * x).sum(), fp.Box(0)), "proved"),
+        (fp.Minimize(lambda x: (M @ x - c).norm(3) + x @ x), "proved"),
+        (fp.Minimize(lambda x: ((x - c) @ (M @ M.T) @ (x - c)).sqrt(), fp.Simplex()), "proved"),
+        (fp.Minimize(lambda x: (x @ (M @ M.T) @ x + 50 * x.sum()).sqrt(), fp.Box(0.5, 1)), "refuted"),
         (fp.Minimize(lambda x: (x - c).square().sum(), gradient=lambda x: 2 * (x - c)), "assumed"),
     ],
 )

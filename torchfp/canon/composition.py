@@ -24,7 +24,7 @@ from torchfp.trace.graph import Graph, Node
 from torchfp.trace.matrices import FillsIn, Matrices
 from torchfp.trace.operations import names
 
-_CONVEX = names("exp expm1 exp2 softplus cosh logsumexp")
+_CONVEX = names("exp expm1 exp2 softplus cosh") | operations.LOG_SUMS
 _CONCAVE = names("log log1p log2 log10 sqrt")
 _CONCAVE_IF_POSITIVE = names("sigmoid tanh atan asinh erf")
 _GUARDS = ("clamp", "clip", "where")  # these may only keep a logarithm's argument positive, and never be reached
@@ -169,9 +169,9 @@ class CompositionRule:
                 slope = Slope.of(*self.sign(factor))
                 return Slope.UP | Slope.DOWN if slope == Slope.UNKNOWN and not factor.varies else slope
             return Slope.UP if name in operations.MONOTONE else Slope.UNKNOWN
-        if name in INCREASING or name == "logsumexp" or getattr(op, "is_increasing", False):
+        if name in INCREASING or getattr(op, "is_increasing", False):
             return Slope.UP
-        if name == "cosh" or getattr(op, "is_even", False):
+        if name == "cosh" or getattr(op, "is_even", False) or _is_norm(node):
             return Slope.of(*self.sign(operand))
         if (power := self._power(node)) is None:
             return Slope.UNKNOWN
@@ -186,7 +186,7 @@ class CompositionRule:
             return AFFINE
         if any(each.dtype.is_complex for each in node.operands):
             return NEITHER
-        if node.name in _CONVEX or node.name in _CONCAVE or isinstance(node.op, Atom):
+        if node.name in _CONVEX or node.name in _CONCAVE or isinstance(node.op, Atom) or _is_norm(node):
             return CONCAVE if node.name in _CONCAVE else CONVEX
         if node.name in _CONCAVE_IF_POSITIVE:
             return CurvatureSign(*self.sign(node.args[0])[::-1])
@@ -237,3 +237,7 @@ class CompositionRule:
             if own.data.any():
                 uses[node] = Slope.of(own.data.min() >= 0, own.data.max() <= 0)
         return Ranks(tuple(sorted(counts)), uses)
+
+
+def _is_norm(node: Node) -> bool:
+    return node.name in ("linalg_vector_norm", "norm") and node.args[1] > 1

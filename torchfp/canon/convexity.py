@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import contextlib
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfp.canon.composition import CONCAVE, CONVEX, NEITHER, CurvatureSign
 from torchfp.canon.formula import Formula
 from torchfp.canon.hessian import Hessian, is_symmetric
-from torchfp.inputs.tensors import to_host
+from torchfp.inputs.tensors import flat_host, to_host
 from torchfp.structure.curvature import DENSE_JACOBIAN_LIMIT, Curvature
 from torchfp.structure.quadratic import is_proved_semidefinite
+from torchfp.trace import autodiff
 from torchfp.trace.cache import once
 from torchfp.trace.graph import Graph, Node
 from torchfp.trace.matrices import FillsIn, Matrices
@@ -37,6 +39,8 @@ def _obstacle(formula: Formula, x: Tensor) -> str:
         nonlocal has_failed  # after one failure, only the whole can still be a convex quadratic
         if node.name == "logdet":
             return CONCAVE if _is_definite(graph.of(node.args[0]), formula, x) else NEITHER
+        if node.name == "sqrt" and node.numel == 1 and node.args[0].degree == Degree.QUADRATIC:
+            return CONVEX if _is_sum_of_squares(graph.of(node.args[0]), formula, x) else NEITHER
         if (
             node.degree == Degree.QUADRATIC
             and node.numel == 1
@@ -64,6 +68,18 @@ def _of_quadratic(graph: Graph, formula: Formula, x: Tensor) -> CurvatureSign:
         return CONVEX
     negated = Curvature(-rest.diagonal, None if rest.matrix is None else -rest.matrix)
     return CONCAVE if H.factor is None and is_proved_semidefinite(negated) else NEITHER
+
+
+def _is_sum_of_squares(graph: Graph, formula: Formula, x: Tensor) -> bool:
+    """Whether a quadratic is semidefinite as a form in (x, 1). Its root is then a norm of an affine function."""
+    if len(x) > DENSE_JACOBIAN_LIMIT or not (hessian := Hessian(graph, formula.space)).is_explicit:
+        return False
+    with autodiff.recording(torch.zeros_like(x)) as leaf:
+        slope = flat_host(autodiff.vjp(value := graph(leaf).sum(), leaf, torch.ones_like(value)))
+    H = hessian.curvature(x).multiplied_out.to_dense()
+    return is_proved_semidefinite(
+        Curvature(np.zeros(len(x) + 1), np.block([[H, slope[:, None]], [slope, 2 * value.item()]]))
+    )
 
 
 def _is_definite(graph: Graph, formula: Formula, x: Tensor) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ class Hessian:
         self.is_explicit = self._coupled.is_explicit and self._coupled.fits(size)
         for root in summands.separable:
             K = _matrix(self._matrices, root, size)
-            if K is not None and not _has_short_rows(K) and root.numel <= room:
+            if K is not None and root.numel <= room and not _has_short_rows(K, root.numel**2 + size):
                 self._thin[root], room = K, room - root.numel
             elif K is not None and (size <= DENSE_JACOBIAN_LIMIT or _has_short_rows(K)):
                 self._square[root] = K if size > _SMALLEST_SIZE or self._matrices.picks(root) is not None else dense(K)
@@ -134,8 +135,9 @@ def _matrix(matrices: Matrices, node: Node, size: int) -> Matrix | None:
     return None
 
 
-def _has_short_rows(K: Matrix) -> bool:
-    return sp.issparse(K) and np.square(np.diff(K.indptr), dtype=float).sum() <= _SHORT_ROW * K.nnz
+def _has_short_rows(K: Matrix, most: float = math.inf) -> bool:
+    """Whether KᵀK is sparse, with at most so many entries."""
+    return sp.issparse(K) and np.square(np.diff(K.indptr), dtype=float).sum() <= min(_SHORT_ROW * K.nnz, most)
 
 
 def _of_product(matrices: Matrices, node: Node, weights: Tensor, size: int) -> Matrix | None:

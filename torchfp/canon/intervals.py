@@ -12,7 +12,9 @@ from torchfp.atoms import Atom
 from torchfp.trace import operations
 from torchfp.trace.graph import Graph, Node, ancestors
 
-INCREASING = operations.names("exp expm1 exp2 softplus log log1p log2 log10 sqrt sigmoid tanh sinh atan asinh erf")
+INCREASING = operations.LOG_SUMS | operations.names(
+    "exp expm1 exp2 softplus log log1p log2 log10 sqrt sigmoid tanh sinh atan asinh erf"
+)
 Interval = tuple[Tensor, Tensor]
 
 
@@ -55,7 +57,7 @@ class Intervals:
         if node.dtype == torch.bool:
             return zeros, zeros + 1
         has_fixed_indices = all(each.is_numeric or not each.varies for each in node.operands)
-        is_monotone = name in operations.MONOTONE or name in INCREASING or name == "logsumexp"
+        is_monotone = name in operations.MONOTONE or name in INCREASING
         if (is_monotone or getattr(node.op, "is_increasing", False)) and (has_fixed_indices or name == "_to_copy"):
             low, high = (node.apply(lambda each, side=side: self._of(each)[side]) for side in (0, 1))  # type: ignore[misc]
             return low.nan_to_num(0, math.inf) if name == "sqrt" else low, high

@@ -19,7 +19,8 @@ from torchfp.problems import Minimize
 from torchfp.structure.domain import excusing
 from torchfp.structure.field import Field
 from torchfp.structure.reading import Structure
-from torchfp.trace.graph import Graph, Node
+from torchfp.trace import operations
+from torchfp.trace.graph import Graph, Node, ancestors
 from torchfp.trace.matrices import FillsIn, is_long_sum
 from torchfp.trace.operations import Degree
 
@@ -166,14 +167,17 @@ class Readings:
         return site.op.least <= _SHARP_TIP and (site.numel > 1 or self._joins_other_kinks(site))
 
     def _joins_other_kinks(self, site: Node) -> bool:
-        """Whether a single small norm is lifted to a cone, because there are other kinks.
+        """Whether a single small norm is lifted to a cone, because there are other kinks or cones.
 
         Alone, Newton's method takes it as it is, unless the solution lies where it is 0. Beside others, a cone costs
         less than outer iterations that each solve over the others' rows.
         """
         formulas = [self.structure.field.potential, *(own.formula for own in self.structure.sublevels.values())]
-        count = sum(len(own.composition.kinks) for own in formulas if own and own.graph)
-        joins = self._may_join and count > 1 and site.args[0].numel * self.size <= _MOST_CONE_ENTRIES
+        count = sum(len(own.composition.kinks) for own in formulas if own and own.graph) + len(self.structure.sets)
+        is_dense = any(node.name in operations.PRODUCTS - {"mul"} for node in ancestors(site.args[:1]))
+        joins = (
+            self._may_join and count > 1 and site.args[0].numel * (self.size if is_dense else 1) <= _MOST_CONE_ENTRIES
+        )
         self._has_joined |= joins
         return joins
 

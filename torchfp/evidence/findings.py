@@ -32,6 +32,7 @@ class Evidence(Details):
         residuals: The primal residual, the dual residual and the gap, where they were measured.
         bound: A true bound on the optimal value, or None.
         worst: A sentence that names the most violated constraint, if there is one.
+        rounding: A sentence if x is solved only before it is rounded to the user's dtype.
     """
 
     violation: float
@@ -43,6 +44,7 @@ class Evidence(Details):
     residuals: Residuals | None = field(default=None, repr=False)
     bound: float | None = None
     worst: str = field(default="", repr=False)
+    rounding: str = field(default="", repr=False)
 
     @property
     def error(self) -> float:

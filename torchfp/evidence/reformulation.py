@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -13,6 +14,7 @@ from torchfp.evidence.active import DualEstimates
 from torchfp.evidence.certificate import CertificateCheck
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.lifted import unlifted_certificate, unlifted_evidence
+from torchfp.evidence.rounding import after_rounding
 from torchfp.evidence.rules import examine
 from torchfp.structure.reading import Structure
 
@@ -47,7 +49,13 @@ class Reformulation:
 
     def examine(self, z: Tensor, dual_estimates: DualEstimates, tol: float, **options: Any) -> Evidence:
         found = examine(self.structure, z, dual_estimates, tol, **options)
-        return found if self.lift is None else unlifted_evidence(self.lift, self.structure, z, found)
+        found = found if self.lift is None else unlifted_evidence(self.lift, self.structure, z, found)
+        x, field = self.given.bounds.clip(z[: self.given.space.size]), self.given.field
+        return (
+            after_rounding(found, partial(field.level, x), x, self.given.space, self.given.bounds)
+            if field.is_gradient
+            else found
+        )
 
     def certificate_check(self, found: CertificateCheck) -> CertificateCheck:
         return found if self.lift is None else unlifted_certificate(self.lift, found)

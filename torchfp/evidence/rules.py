@@ -16,7 +16,7 @@ from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.evidence.kkt import Kkt
 from torchfp.evidence.multipliers import write_multipliers
 from torchfp.evidence.newton import newton_distance, newton_steps, rough_distance
-from torchfp.evidence.tolerances import NEAR, ROOM
+from torchfp.evidence.tolerances import ROOM
 from torchfp.inputs.tensors import flat_host
 from torchfp.linalg.arrays import TINY, norm_inf
 from torchfp.operators.base import worst
@@ -85,7 +85,6 @@ def _by_local_rules(kkt: Kkt, violation: float, primal: float, returned: Tensor,
         distance = newton_distance(kkt, steps) if max(residuals.primal, residuals.dual, residuals.gap) <= tol else 0.0
     if space.dtype != returned.dtype:  # rounding to float32 is allowed only while the objective does not show it
         distance += max(norm_inf(flat_host(returned) - kkt.x) - math.sqrt(tol), 0.0)
-        residuals = residuals._replace(gap=residuals.gap + _lost_by_rounding(kkt, returned) / max(residuals.size, TINY))
     optimality = worst([residuals.dual, residuals.gap, distance])
     if known is not None and optimality > tol:
         way = norm_inf(np.maximum(np.abs(kkt.x - known) - kkt.x_rounding, 0)) / kkt.unit
@@ -101,11 +100,3 @@ def _by_local_rules(kkt: Kkt, violation: float, primal: float, returned: Tensor,
 def _residuals(kkt: Kkt, primal: float, solution: np.ndarray | None) -> Residuals:
     size = kkt.size
     return Residuals(primal, kkt.dual_residual, kkt.gap(solution) / max(size, TINY), size)
-
-
-def _lost_by_rounding(kkt: Kkt, returned: Tensor) -> float:
-    """How much more the objective rises by rounding x than it would for an x of size 1; 0 if f is all rounding."""
-    move = flat_host(returned) - kkt.x
-    ordinary = kkt.slopes.sum() * (kkt.structure.space.data_eps * kkt.unit / NEAR) ** 2
-    loss = max(move @ (kkt.H @ move) / 2 - ordinary, 0.0)
-    return float(loss) if loss < NEAR * abs(kkt.objective or 0.0) else 0.0

@@ -20,6 +20,7 @@ from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.evidence.gap import Gap
 from torchfp.evidence.lifted import MISREAD, unlifted_evidence
 from torchfp.evidence.reformulation import Reformulation
+from torchfp.evidence.rounding import after_rounding
 from torchfp.evidence.rules import OUTSIDE, UNCHECKED
 from torchfp.evidence.stated import as_stated, by_leaf
 from torchfp.evidence.tolerances import FAR, NEAR, NOISE, ROOM
@@ -109,6 +110,8 @@ class Split:
         found = Evidence(violation, optimality, tol, objection, entries, optimality, residuals)
         if self.reformulation and self.reformulation.lift:
             found = unlifted_evidence(self.reformulation.lift, self.reformulation.structure, point, found)
+        else:
+            found = after_rounding(found, self._level, point, self.space, self.constraints.bounds)
         multipliers = Multipliers(found.multipliers or ())
         multipliers.proof = point, y
         return replace(found, multipliers=multipliers)
@@ -121,18 +124,20 @@ class Split:
 
     def bound(self, gap: Gap, y: Tensor) -> float | None:
         """A lower bound on the optimal value if the terms are convex, or None."""
-        point = self.space.shaped(self.composite.joined(gap.x, y))
-        if self.problem.seeks_feasibility or len(gap.x) != point.numel():
+        if self.problem.seeks_feasibility or len(gap.x) != self.space.size or (level := self._level(gap.x)) is None:
             return None
-        is_read = self.composite.objective is not None and point.dtype == gap.x.dtype
-        level = self.composite.objective(gap.x) if is_read else self.problem.objective(point)  # type: ignore[misc]
-        if level is None:
-            return None
-        found = getattr(self.problem, "sign", 1) * level - gap.slack()
+        found = level - gap.slack()
         if not math.isfinite(found):
             return None
         value = self.composite.value(gap.x, gap.images).nan_to_num().item()
         return found - ROOM * self.space.eps * (abs(level) + abs(value))
+
+    def _level(self, x: Tensor) -> float | None:
+        """What is minimised, if anything, at a flat x and in its precision."""
+        if self.composite.objective is not None:
+            return self.composite.objective(x)
+        level = self.space.call(self.problem.objective, x)
+        return level and getattr(self.problem, "sign", 1) * level
 
     def _relative_miss(self, point: Tensor, tol: float) -> float:
         terms = zip(self.composite.terms, self.constraints.sources, strict=False)

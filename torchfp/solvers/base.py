@@ -56,10 +56,13 @@ class Verdict(NamedTuple):
 
     status: Status
     message: str
+    is_final: bool = False  # whether no other method could do better, although the status is `stalled`
 
     @classmethod
     def of(cls, found: Evidence | CertificateCheck) -> Verdict:
         """The verdict from the verifier's findings: `solved` or `infeasible` if it grants that, and else `stalled`."""
+        if isinstance(found, Evidence) and found.rounding:
+            return cls(Status.STALLED, found.rounding, is_final=True)
         if isinstance(found, Evidence):
             return cls(Status.SOLVED if found.is_solved else Status.STALLED, found.message)
         return cls(Status.INFEASIBLE if found.is_infeasible else Status.STALLED, found.message)

@@ -105,9 +105,10 @@ class Curvature:
     @cached_property
     def multiplied_out(self) -> Curvature:
         """The same matrix, with a factor's FᵀF as a part of `matrix`."""
-        return (
-            self if self.factor is None else Curvature.of_matrix(self.to_dense() + dense(self.factor.T @ self.factor))
-        )
+        if (F := self.factor) is None:
+            return self
+        total = F.T @ F + (self.to_sparse() if sp.issparse(F) else self.to_dense())
+        return Curvature.of_matrix(sp.csr_array(total) if sp.issparse(total) else total)
 
     def without_factor(self) -> Curvature:
         return self if self.factor is None else replace(self, products=(), hidden=0.0, factor=None)

@@ -47,8 +47,11 @@ SMOOTH_ENTRYWISE = names(
     "pow div reciprocal sqrt exp expm1 exp2 log log1p log2 log10 softplus sigmoid tanh sinh cosh sin cos atan asinh "
     "erf lgamma xlogy sigmoid_backward tanh_backward softplus_backward log_sigmoid_backward"
 )
-SMOOTH = SMOOTH_ENTRYWISE | names(
-    "logsumexp _softmax prod logdet linalg_inv_ex _linalg_solve_ex linalg_cholesky_ex _softmax_backward_data"
+LOG_SUMS = names("logsumexp logcumsumexp")
+SMOOTH = (
+    SMOOTH_ENTRYWISE
+    | LOG_SUMS
+    | names("_softmax prod logdet linalg_inv_ex _linalg_solve_ex linalg_cholesky_ex _softmax_backward_data")
 )
 
 # An entry of the result depends on the first operand's along the dimensions that the argument at this position names.

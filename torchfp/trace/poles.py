@@ -11,13 +11,13 @@ from torch import Tensor
 
 from torchfp.structure.domain import excusing
 from torchfp.trace.graph import Graph, Node
-from torchfp.trace.operations import LINEAR, PRODUCTS, SMOOTH_ENTRYWISE, Degree
+from torchfp.trace.operations import LINEAR, LOG_SUMS, PRODUCTS, SMOOTH_ENTRYWISE, Degree
 from torchfp.trace.tape import Tape
 
 # The argument whose sign tells the side of a pole. A product's factors count too: under a root or a logarithm, two
 # negative ones give a finite value on the far side of a gap.
 _WATCHED = {"div": 1, "reciprocal": 0, "prod": 0, "pow": 0}
-_WITHOUT_POLES = LINEAR | PRODUCTS | (SMOOTH_ENTRYWISE - {"lgamma"}) | {"atom", "logsumexp", "_softmax"}
+_WITHOUT_POLES = LINEAR | PRODUCTS | (SMOOTH_ENTRYWISE - {"lgamma"}) | LOG_SUMS | {"atom", "_softmax"}
 _NARROWEST, _MOST_BISECTIONS = 1e-7, 100  # the first is of the segment's length, or of 1 if that is less
 _GROWTH = 100.0  # of the jump across a change of sign as the piece shrinks. Without a pole, the jump shrinks too
 

@@ -18,6 +18,7 @@ from torchfp.solvers.active_cuts.inner.lemke import PIVOTING_SIZE, Lemke, by_piv
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 from torchfp.solvers.active_cuts.rounds import Round
 from torchfp.solvers.active_cuts.search import Search
+from torchfp.solvers.active_cuts.termination import stalled
 from torchfp.solvers.active_cuts.whitening import whitened_round
 from torchfp.solvers.base import Expired, Verdict
 from torchfp.solvers.result import Status
@@ -47,19 +48,17 @@ def advance_or_recover(search: Search) -> None:
 
 
 def _recover(search: Search) -> None:
-    """Replace the last round by a verified solution, if another method finds one. It is tried once in a search."""
+    """Replace the last round by another method's solution, as the verifier judges it. It is tried once in a search."""
     if search.has_tried_recovery or not search.has_begun or search.structure.sets:
         return
     search.has_tried_recovery, flat = True, search.structure.space.flat
     if search.structure.field.is_gradient:
-        is_ray = search.last.verdict and search.last.verdict.status == Status.DIVERGED
-        if is_ray or (search.model.drift.runaway_size and not search.field.is_affine):  # x is on its way out
+        if search.last.verdict and search.last.verdict.status == Status.DIVERGED:
             return
         with suppress(Expired, FloatingPointError):
-            if (candidate := whitened_round(search, _MOST_ROUNDS)) and (
-                evidence := search.examine(candidate)
-            ).is_solved:
-                search.last = replace(candidate, evidence=evidence, verdict=Verdict.of(evidence))
+            candidate = whitened_round(search, _MOST_ROUNDS)
+            if candidate and (evidence := search.examine(candidate)).violation <= evidence.tol:
+                search.last = stalled(candidate, evidence, search.reformulation.given.space.dtype)
         return
     if search.constraints.size + len(search.scanner.rows) > PIVOTING_SIZE:
         return

@@ -12,7 +12,7 @@ from torchfp.evidence import Evidence
 from torchfp.evidence.certificate import is_ray
 from torchfp.evidence.reformulation import Reformulation
 from torchfp.evidence.rules import UNCHECKED
-from torchfp.evidence.tolerances import ROOM
+from torchfp.evidence.tolerances import NEAR, ROOM
 from torchfp.inputs.tensors import flat_host
 from torchfp.linalg.arrays import EPS, active_bounds, norm_inf
 from torchfp.solvers.active_cuts.best import Best
@@ -35,6 +35,7 @@ from torchfp.solvers.result import Status
 from torchfp.structure.curvature import Curvature
 
 _NEAR_SHARE = 1e-2  # of the step: a smaller violation does not spoil it, and the next round will remove it
+_NO_TIME = "No time was left to estimate the distance to a solution."
 _NO_RAY = "The iterates have outgrown their digits, though along no ray. There may be no solution: is a bound missing?"
 
 
@@ -124,6 +125,9 @@ class Search:
         )
         if model.is_unbounded and (ended := self._after_growth(last, model.x - before)):
             return ended
+        descent = self.inner.methods.conic.descent if self.structure.field.is_constant and not is_first_step else None
+        if descent is not None and scan.is_clear and (ended := self._after_growth(last, descent)):
+            return ended
         self._after_first_step = model.x if is_first_step else self._after_first_step
         if is_first_step and not model.is_exact:  # only now does x lie on the equations
             model.take_out_equations(last.rows)
@@ -139,16 +143,18 @@ class Search:
             or norm_inf(some.solution.x - self.model.x) <= (self.inner_tolerance.tol if self.field.is_gradient else 0)
         )
         jacobian = self.model.jacobian if is_at_hand else None
-        if (jacobian is None or (jacobian.products and jacobian.factor is None)) and self.request.expired():
-            sizes = self.model.jacobian.sizes if self.has_begun else 0.0  # there is no time to differentiate
+        is_late = (jacobian is None or (jacobian.products and jacobian.factor is None)) and self.request.expired()
+        if is_late:
+            sizes = self.model.jacobian.sizes if self.has_begun else 0.0
             jacobian = Curvature(0 * some.solution.x, products=(np.zeros_like,), hidden=sizes)
-        return self.reformulation.examine(
+        found = self.reformulation.examine(
             flat(some.solution.x),
             some.dual_estimates(self.constraints),
             self.inner_tolerance.tol,
             jacobian=jacobian,
             others=[flat(point) for point in self.best.seen()],
         )
+        return replace(found, objection=_NO_TIME) if is_late and found.is_solved else found
 
     def _examined(self, some: Round) -> tuple[Round, Evidence]:
         """A round and its evidence, with x snapped to near bounds, kinks and faces unless that spoils the evidence."""
@@ -165,9 +171,10 @@ class Search:
         if self.field.is_affine or ((on_bounds != x).any() and self.field.at(on_bounds).is_inside):
             x = on_bounds
         for source, normal in zip(self.structure.sets, found.normals, strict=True):
-            if normal.any() and (is_small := (x != 0) & (np.abs(x) <= snap_distance)).any():
-                outside = self.structure.space.flat(x + normal * (snap_distance / tol / norm_inf(normal)))
-                x[is_small & (flat_host(self.structure.project(source, outside)) == 0)] = 0.0
+            if normal.any() and ((x != 0) & (np.abs(x) <= snap_distance)).any():
+                outside = self.structure.space.flat(x + normal * (NEAR * snap_distance / tol / norm_inf(normal)))
+                on_face = flat_host(self.structure.project(source, outside))
+                x = on_face if (x[on_face == 0] != 0).any() else x
         is_moved = (x != found.x).any()
         clean = replace(some, solution=replace(found, x=self.constraints.inside_bounds(x))) if is_moved else some
         evidence = self.examine(clean)

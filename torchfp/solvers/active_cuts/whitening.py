@@ -29,7 +29,7 @@ from torchfp.structure.reading import Structure
 
 
 def whitened_round(search: Search, most_rounds: int) -> Round | None:
-    """The answer in x of a search in whitened variables, for rows and bounds; None if their columns are well scaled."""
+    """The solution in x of a search in whitened variables; None if it finds none, or the columns are well scaled."""
     structure, constraints, H = search.structure, search.constraints, search.model.jacobian
     blocks = {source: leaf for source, leaf in enumerate(structure.leaves) if type(leaf) is not Box}
     is_small = all(isinstance(leaf, RowBlock) and leaf.entries.numel() <= MOST_ENTRIES for leaf in blocks.values())
@@ -52,32 +52,45 @@ def whitened_round(search: Search, most_rounds: int) -> Round | None:
     for _ in range(most_rounds):
         if (last := other.advance()).verdict:
             break
-    if last.evidence is None or last.evidence.multipliers is None:
+    # Tw cancels, so this search has more rounding than its verifier allows for.
+    if last.evidence is None or last.evidence.multipliers is None or not last.evidence.error**2 <= last.evidence.tol:
         return None
     of_bounds, *of_rows = map(flat_host, last.evidence.multipliers)
     y = sum(of_rows, rows.y) * rows.norms
-    return Round(Solution(constraints.inside_bounds(T @ last.solution.x), y, of_bounds / scales), replace(rows, y=y))
+    solution = Solution(constraints.inside_bounds(T @ last.solution.x), y, of_bounds / scales)
+    return Round(solution, replace(rows, y=y))
 
 
 def _whitening(A: Matrix, H: Curvature, is_free: ndarray) -> Matrix | None:
-    """T, or None if needless: an inverse Cholesky factor on the densest free columns, and powers of 2 elsewhere."""
+    """T, or None if needless: an inverse Cholesky factor on the densest columns, and powers of 2 elsewhere.
+
+    A bounded column is made orthogonal to the free ones alone, so that its bounds stay bounds.
+    """
     A, F = sp.csc_array(A), sp.csc_array((0, A.shape[1]) if H.factor is None else H.factor)
     squares = (A * A).sum(axis=0)
-    of_rows, of_hessian = inverse(np.array([squares.max(), H.sizes.max()]))
+    of_rows, of_hessian = (
+        1 / np.quantile(d[d > 0], 0.5, method="lower") if d.any() else 0.0 for d in (squares, H.sizes)
+    )
     sizes = np.sqrt(of_rows * squares + of_hessian * H.sizes)
-    scales = 2.0 ** np.round(np.log2(inverse(sizes).clip(min=1.0)))
-    order = np.argsort(-np.diff(A.indptr), kind="stable")
-    chosen = order[(is_free & (sizes > 0))[order]][:CHEAP_SIZE]
+    scales = _power_of_two(inverse(sizes) + (sizes == 0))
+    order = np.lexsort((-sizes, -np.diff(A.indptr), ~is_free))
+    chosen = order[sizes[order] > 0][:CHEAP_SIZE]
     gram = of_rows * dense(A[:, chosen].T @ A[:, chosen])
     gram += of_hessian * dense(H.to_sparse()[chosen][:, chosen] + F[:, chosen].T @ F[:, chosen])
     gram *= scales[chosen] * scales[chosen, None]
     factor, failed = scipy.linalg.lapack.dpotrf(gram + ROUNDING * np.diag(gram.diagonal()) * len(gram) ** 0.5)
+    free = is_free[chosen].sum()
+    factor[free:, free:] = np.diag(_power_of_two(np.linalg.norm(factor[free:, free:], axis=0)))
     block = scales[chosen, None] * (scipy.linalg.lapack.dtrtri(factor)[0] if len(chosen) else factor)
-    if failed or max(scales.max(), norm_inf(block)) <= FAR:
+    if failed or max(scales.max(), norm_inf(block)) <= FAR * scales.min():
         return None
     T = sp.diags_array(scales, format="lil")
     T[np.ix_(chosen, chosen)] = block
-    return sp.csr_array(T) / 2.0 ** np.round(np.log2(max(squares.max() or H.sizes.max(), 1.0)) / 2)
+    return sp.csr_array(T) * _power_of_two(np.sqrt(of_hessian or 1.0))
+
+
+def _power_of_two(sizes: ndarray) -> ndarray:
+    return 2.0 ** np.round(np.log2(sizes))
 
 
 def _in_new_variables(structure: Structure, T: Matrix, sets: list[Operator]) -> Problem | None:

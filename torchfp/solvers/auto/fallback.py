@@ -46,7 +46,8 @@ class Turns:
         if now.verdict is None and now.steps >= (most := now.solver.default_max_iter) and self.request.max_iter is None:
             advice = "Raise the limit, or go on with warm_start=result."
             now.verdict = Verdict(Status.MAX_ITER, f"max_iter = {most} was reached. {advice}")
-        if now.verdict and not (now.verdict.status == Status.STALLED and now.solver.may_hand_over(now.state)):
+        is_open = now.verdict and now.verdict.status == Status.STALLED and not now.verdict.is_final
+        if now.verdict and not (is_open and now.solver.may_hand_over(now.state)):
             self.verdict = now.verdict
         elif now.verdict or now.solver.work(now.state) > now.allowed:
             self._hand_over("stalled" if now.verdict else "was slow")

@@ -82,7 +82,7 @@ class Polishing:
                 state = solver.step(problem, state, k)
         except FloatingPointError:
             return None
-        if (verdict := state.last.verdict) is None or verdict.status == Status.STALLED:
+        if (verdict := state.last.verdict) is None or (verdict.status == Status.STALLED and not verdict.is_final):
             return None
         fields = solver.report(problem, state)
         fields.pop("working_set", None)

@@ -41,10 +41,11 @@ class InnerMethods:
 
     def __init__(self, preferred: str, has_all_rows: bool) -> None:
         self.preferred, self.has_all_rows = preferred, has_all_rows
+        self.conic = ConicInteriorPoint()
         self.methods: dict[str, InnerMethod] = {
             "active_set": DualActiveSet(),
             "coordinate": CoordinateAscent(),
-            "conic": ConicInteriorPoint(),
+            "conic": self.conic,
             "interior": Piqp(),
             "newton": AugmentedLagrangian(),
             "one_set": SetProjection(),

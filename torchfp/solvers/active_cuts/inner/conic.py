@@ -18,7 +18,7 @@ from numpy import ndarray
 
 from torchfp.atoms.epigraphs import Image
 from torchfp.inputs.tensors import flat_host
-from torchfp.linalg.arrays import Matrix, diagonal_matrix, entries_of, norm_inf, stack, unit_rows
+from torchfp.linalg.arrays import Matrix, diagonal_matrix, entries_of, inverse, norm_inf, scale_rows, stack, unit_rows
 from torchfp.operators import Ball, L1Ball, PSDCone, SecondOrderCone
 from torchfp.solvers.active_cuts.inner.subproblem import Solution, Subproblem
 
@@ -49,10 +49,12 @@ def fits_conic(sub: Subproblem) -> bool:
 
 class ConicInteriorPoint:
     name = "conic interior point (Clarabel)"
+    descent: ndarray | None = None  # a direction along which Clarabel has found the objective unbounded
 
     def solve(self, sub: Subproblem, guess: Solution, is_careful: bool = False) -> Solution | None:
-        every = stack([sub.A, unit_rows(sub.bounded, sub.size)])
-        lower, upper = np.r_[sub.lower, sub.floor[sub.bounded]], np.r_[sub.upper, sub.ceiling[sub.bounded]]
+        every = stack([scale_rows(sub.A, sub.norms), unit_rows(sub.bounded, sub.size)])  # rows in the user's units
+        lower = np.concatenate([sub.lower * sub.norms, sub.floor[sub.bounded]])
+        upper = np.concatenate([sub.upper * sub.norms, sub.ceiling[sub.bounded]])
         equal = lower == upper
         above, below = (lower < upper) & (upper < math.inf), (lower < upper) & (lower > -math.inf)
         blocks = [
@@ -64,17 +66,22 @@ class ConicInteriorPoint:
         found = _clarabel(sub, blocks, is_careful)
         if found is None:
             return None
-        move, duals, is_ray = found
+        move, duals, status = found
+        if "DualInfeasible" in status:
+            self.descent = move
+            return None
+        is_ray = "PrimalInfeasible" in status
         y, bound_y = np.zeros(len(lower)), np.zeros(sub.size)
         for chosen, sign, dual in zip((equal, above, below), (1, 1, -1), duals, strict=False):
             y[chosen] += sign * dual
         bound_y[sub.bounded] = y[len(sub.lower) :]
         of_sets = list(zip(blocks, duals, strict=True))[len(blocks) - len(sub.sets) :]
-        return Solution(move, y[: len(sub.lower)], bound_y, tuple(block.A.T @ dual for block, dual in of_sets), is_ray)
+        normals = tuple(block.A.T @ dual for block, dual in of_sets)
+        return Solution(move * (not is_ray), y[: len(sub.lower)] * sub.norms, bound_y, normals, is_ray)
 
 
-def _clarabel(sub: Subproblem, blocks: list[_ConeRows], is_careful: bool) -> tuple[ndarray, list[ndarray], bool] | None:
-    """The move, each block's multipliers, and whether they are a ray."""
+def _clarabel(sub: Subproblem, blocks: list[_ConeRows], is_careful: bool) -> tuple[ndarray, list[ndarray], str] | None:
+    """The move, each block's multipliers, and Clarabel's status."""
     count, squares = len(blocks), 0 if sub.H.factor is None else sub.H.factor.shape[0]
     if sub.H.factor is not None:  # ‖Fd‖² is ‖e‖² with e = Fd, and these variables come last
         minus_one = diagonal_matrix(-np.ones(squares))
@@ -88,12 +95,16 @@ def _clarabel(sub: Subproblem, blocks: list[_ConeRows], is_careful: bool) -> tup
                 entries.append((rows + first, columns + shift, values))
         first += len(block.b)
     rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
-    size, scale = extras[-1], max(norm_inf(sub.gradient), norm_inf(sub.H.sizes)) or 1.0
+    # Columns are scaled first, or the steepest would set the objective's scale and hide all others from the gap.
+    size, peaks = extras[-1], np.pad(np.sqrt(sub.H.sizes), (0, extras[-1] - sub.size))
+    np.maximum.at(peaks, columns, np.abs(values))
+    values, own = values * (units := inverse(peaks))[columns], inverse(peaks[: sub.size])
+    scale = max(norm_inf(sub.gradient * own), norm_inf(sub.H.sizes * own**2)) or 1.0
     A = sp.csc_array((values, (rows, columns)), shape=(first, size))
     rows, columns, values = entries_of(sub.H.to_dense() if isinstance(sub.H.matrix, ndarray) else sub.H.to_sparse())
     last = np.arange(size - squares, size)
     rows, columns, values = np.r_[rows, last], np.r_[columns, last], np.r_[values, np.ones(squares)]
-    is_upper = rows <= columns
+    is_upper, values = rows <= columns, values * units[rows] * units[columns]
     P = sp.csc_array((values[is_upper] / scale, (rows[is_upper], columns[is_upper])), shape=(size, size))
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
@@ -104,7 +115,7 @@ def _clarabel(sub: Subproblem, blocks: list[_ConeRows], is_careful: bool) -> tup
     if is_careful:
         settings.max_step_fraction, settings.static_regularization_proportional = _CAREFUL_SHARE, _CAREFUL_RIDGE
     settings.time_limit = max(sub.request.deadline - time.perf_counter(), 0.0)
-    q, b = np.pad(sub.gradient / scale, (0, size - sub.size)), np.concatenate([block.b for block in blocks])
+    q, b = np.pad(sub.gradient * own / scale, (0, size - sub.size)), np.concatenate([block.b for block in blocks])
     cones = [cone for block in blocks if len(block.b) for cone in block.cones]
     solver = clarabel.DefaultSolver(P, q, A, b, cones, settings)
     raised: list[BaseException] = []
@@ -119,11 +130,10 @@ def _clarabel(sub: Subproblem, blocks: list[_ConeRows], is_careful: bool) -> tup
         return None
     if raised:
         raise raised[0]
-    move, duals, status = np.array(found.x[: sub.size]), scale * np.array(found.z), str(found.status)
-    if "DualInfeasible" in status or not (np.isfinite(move).all() and np.isfinite(duals).all()):
+    move, duals, status = own * found.x[: sub.size], scale * np.array(found.z), str(found.status)
+    if not (np.isfinite(move).all() and np.isfinite(duals).all()):
         return None
-    is_ray = "PrimalInfeasible" in status
-    return move * (not is_ray), np.split(duals, np.cumsum([len(block.b) for block in blocks]))[:count], is_ray
+    return move, np.split(duals, np.cumsum([len(block.b) for block in blocks]))[:count], status
 
 
 def _stopping(sub: Subproblem, raised: list[BaseException]) -> Generator[bool, Any, None]:
@@ -133,9 +143,10 @@ def _stopping(sub: Subproblem, raised: list[BaseException]) -> Generator[bool, A
     but here inside it.
     """
     try:
-        info = yield False
+        info, before = (yield False), math.inf
         while True:
-            info = yield sub.expired() or _is_past_its_best(info)
+            is_drifting, before = before < info.res_primal and _has_closed(info), info.res_primal
+            info = yield sub.expired() or is_drifting
     except GeneratorExit:
         raise
     except BaseException as error:
@@ -143,8 +154,8 @@ def _stopping(sub: Subproblem, raised: list[BaseException]) -> Generator[bool, A
     yield True
 
 
-def _is_past_its_best(info: Any) -> bool:
-    """Whether the gap has closed and rounding has begun to raise the primal residual again."""
+def _has_closed(info: Any) -> bool:
+    """Whether the gap has closed, far below the primal residual. If that then rises, it is by rounding."""
     return bool(info.gap_rel < _CLOSED and info.res_primal > _DRIFTED * max(info.gap_rel, _FINEST))
 
 

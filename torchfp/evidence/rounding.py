@@ -1,0 +1,38 @@
+"""What rounding a solution to the user's dtype may cost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchfp.evidence.findings import Evidence
+from torchfp.evidence.tolerances import NEAR, ROOM, Tolerances
+from torchfp.structure.bounds import Bounds
+from torchfp.structure.space import Space
+
+
+def after_rounding(
+    found: Evidence, objective: Callable[[Tensor], float | None], x: Tensor, space: Space, bounds: Bounds
+) -> Evidence:
+    """The evidence for x, with `rounding` set if rounding x raises the objective by more than is allowed.
+
+    The rise may exceed tol·|f| only if rounding costs an x of size 100 as much, and 100·tol·|f| only if it costs an x
+    of size 1 as much. An objective that is all rounding may rise freely.
+    """
+    if space.dtype == x.dtype or not found.is_solved or not (level := objective(x)):
+        return found
+
+    def rise(move: Tensor) -> float:
+        """Without its linear part, which is the price of the constraints' own rounding."""
+        return sum(objective(bounds.clip(z)) or 0.0 for z in (x + move, x - move)) / 2 - level
+
+    share = rise(space.flat(space.shaped(x)) - x) / abs(level)
+    move = space.data_eps * Tolerances(x, found.tol).unit * bounds.pattern()
+    if not found.tol < share < 1 / ROOM or all(
+        share <= found.tol / (NEAR * size) or share <= rise(size * move) / abs(level) for size in (1, 1 / NEAR)
+    ):
+        return found
+    advice = "use float64 data, centre and scale the variables, or ask for a larger tol"
+    return replace(found, rounding=f"Rounding x to float32 raises f by {share:.1e} of its value: {advice}.")
