@@ -222,3 +222,13 @@ def test_a_cone_program_on_raw_columns_is_solved(loss):
         cp.Minimize(cp.norm(X @ w + b - y, order) + cp.norm((w / spreads)[:3]) + cp.norm((w / spreads)[3:]))
     ).solve("CLARABEL")
     assert result.status == "solved" and result.objective == pytest.approx(least, rel=2e-6)
+
+
+@pytest.mark.parametrize("solver", [fp.ActiveCuts(), fp.PrimalDual()])
+def test_a_run_ends_when_only_float32_rounding_violates_a_row(solver):
+    random = np.random.default_rng(0)
+    A, point = (torch.tensor(random.normal(size=size), dtype=torch.float32) for size in ((20, 60), 60))
+    result = fp.solve(fp.NearestPoint(1e4 * point, fp.Hyperplanes(A, 7)), solver=solver, max_iter=2000)
+    assert result.status == "stalled" and "float32" in result.message
+    A, point = A.double(), (1e4 * point).double()
+    np.testing.assert_allclose(result.x, point - A.pinverse() @ (A @ point - 7), atol=1e-2)

@@ -12,6 +12,7 @@ from torchfp.canon.pricing import PricedLift
 from torchfp.canon.readings import OBJECTIVE, Lifting
 from torchfp.evidence.active import DualEstimates
 from torchfp.evidence.certificate import CertificateCheck
+from torchfp.evidence.feasibility import violation_of
 from torchfp.evidence.findings import Evidence
 from torchfp.evidence.lifted import unlifted_certificate, unlifted_evidence
 from torchfp.evidence.rounding import after_rounding
@@ -51,11 +52,9 @@ class Reformulation:
         found = examine(self.structure, z, dual_estimates, tol, **options)
         found = found if self.lift is None else unlifted_evidence(self.lift, self.structure, z, found)
         x, field = self.given.bounds.clip(z[: self.given.space.size]), self.given.field
-        return (
-            after_rounding(found, partial(field.level, x), x, self.given.space, self.given.bounds)
-            if field.is_gradient
-            else found
-        )
+        level = partial(field.level, x) if field.is_gradient else lambda _: None
+        violation = partial(violation_of, self.given, tol=tol)
+        return after_rounding(found, x, self.given.space, self.given.bounds, level, violation)
 
     def certificate_check(self, found: CertificateCheck) -> CertificateCheck:
         return found if self.lift is None else unlifted_certificate(self.lift, found)

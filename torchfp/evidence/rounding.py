@@ -12,16 +12,28 @@ from torchfp.evidence.tolerances import NEAR, ROOM, Tolerances
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.space import Space
 
+Level = Callable[[Tensor], float | None]
+_ADVICE = "use float64 data, centre and scale the variables, or ask for a larger tol"
+
 
 def after_rounding(
-    found: Evidence, objective: Callable[[Tensor], float | None], x: Tensor, space: Space, bounds: Bounds
+    found: Evidence, x: Tensor, space: Space, bounds: Bounds, objective: Level, violation: Callable[[Tensor], float]
 ) -> Evidence:
-    """The evidence for x, with `rounding` set if rounding x raises the objective by more than is allowed.
+    """The evidence for x, with `rounding` set if rounding alone violates a constraint or raises the objective too far.
 
     The rise may exceed tol·|f| only if rounding costs an x of size 100 as much, and 100·tol·|f| only if it costs an x
     of size 1 as much. An objective that is all rounding may rise freely.
     """
-    if space.dtype == x.dtype or not found.is_solved or not (level := objective(x)):
+    if space.dtype == x.dtype or found.objection or not found.residuals:
+        return found
+    if (
+        max(found.residuals.dual, found.residuals.gap) <= found.tol < found.violation
+        and violation(x) <= NEAR * found.tol
+    ):
+        return replace(
+            found, rounding=f"Rounding x to float32 violates a constraint by {found.violation:.1e}: {_ADVICE}."
+        )
+    if not found.is_solved or not (level := objective(x)):
         return found
 
     def rise(move: Tensor) -> float:
@@ -34,5 +46,4 @@ def after_rounding(
         share <= found.tol / (NEAR * size) or share <= rise(size * move) / abs(level) for size in (1, 1 / NEAR)
     ):
         return found
-    advice = "use float64 data, centre and scale the variables, or ask for a larger tol"
-    return replace(found, rounding=f"Rounding x to float32 raises f by {share:.1e} of its value: {advice}.")
+    return replace(found, rounding=f"Rounding x to float32 raises f by {share:.1e} of its value: {_ADVICE}.")

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -111,7 +112,8 @@ class Split:
         if self.reformulation and self.reformulation.lift:
             found = unlifted_evidence(self.reformulation.lift, self.reformulation.structure, point, found)
         else:
-            found = after_rounding(found, self._level, point, self.space, self.constraints.bounds)
+            violation_at = partial(self.space.call, self.problem.violation)
+            found = after_rounding(found, point, self.space, self.constraints.bounds, self._level, violation_at)
         multipliers = Multipliers(found.multipliers or ())
         multipliers.proof = point, y
         return replace(found, multipliers=multipliers)

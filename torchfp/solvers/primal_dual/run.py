@@ -131,8 +131,9 @@ class PdhgRun:
         drift, size = composite.numbers([norm_inf_of(self.last.x - before), norm_inf_of(self.last.x)])
         check_interval.is_at_rounding = self.iteration.is_at_rounding(found)
         check_interval.record(self.count, found.residual, evidence, drift / min(size or 1.0, 1.0))
-        assert self.best.evidence is not None
-        if self.best.evidence.is_solved:
+        if evidence.rounding:
+            self.verdict, self.best = Verdict.of(evidence), self.last
+        elif self.best.evidence and self.best.evidence.is_solved:
             if check_interval.has_polished or self.split.problem.seeks_feasibility:
                 self._accept()
         elif evidence.objection not in ("", UNCHECKED) and evidence.error <= self.request.tol:

@@ -79,7 +79,7 @@ class OnTerms(Solver[TermsState]):
             is_over = idle >= _PATIENCE or steps >= _MOST_STEPS
             if method.is_near or method.is_stuck or is_over:
                 state = self._examined(state, is_over)
-                if state.evidence and state.evidence.error <= tol:
+                if state.evidence and (state.evidence.error <= tol or state.evidence.rounding):
                     return replace(state, verdict=Verdict.of(state.evidence))
             violation = split.miss([term.K.matvec(x) if term.is_constraint else x for term in split.composite.terms])
             if violation > tol and (infeasible := state.rays.certificate_check(x, method.y, violation, is_over)):
