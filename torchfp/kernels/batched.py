@@ -10,7 +10,8 @@ from numpy import ndarray
 
 from torchfp.kernels import quick
 from torchfp.kernels.dual import OPTIMAL, pivot
-from torchfp.kernels.jit import kernel, over_range, parallel_kernel, prange
+from torchfp.kernels.jit import kernel, parallel_kernel, prange
+from torchfp.kernels.lanes import over_items
 from torchfp.kernels.rows import row_dot
 
 _EPS = np.finfo(np.float64).eps
@@ -38,12 +39,7 @@ def project_batch(arrays: list[ndarray], eps: float) -> tuple[ndarray, ndarray]:
 
 
 def _by_pivoting(arrays: list[ndarray], eps: float) -> tuple[ndarray, ndarray]:
-    points, N, *_, radii = arrays
-    (count, size), rows = points.shape, N.shape[1] + radii.shape[1]
-    x, y = np.empty((count, size)), np.empty((count, rows))
-    data = tuple(np.require(part, np.float64, ("C", "W")) for part in arrays)
-    over_range(_project_range, _project_parts, count, count * rows * size * min(rows, size), data, eps, x, y)
-    return x, y
+    return over_items(_project_range, _project_parts, arrays, arrays[1].shape[1] + arrays[-1].shape[1], eps)
 
 
 @parallel_kernel

@@ -17,13 +17,24 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 from numpy import ndarray
 
-from torchfp.kernels.jit import FAST_MATH
+from torchfp.kernels.jit import FAST_MATH, Kernel, over_range
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 # Compiled into its callers. It cannot allocate, and so counts no references, which would cost more than its sums.
 inner_kernel = numba.njit(fastmath=FAST_MATH, error_model="numpy", forceinline=True, _nrt=False)
+
+
+def over_items(
+    serial: Kernel, parallel: Kernel, arrays: list[ndarray], rows: int, eps: float
+) -> tuple[ndarray, ndarray]:
+    """Run a kernel that fills, for each item, an x like the first array's and a y with an entry for each row."""
+    count, size = arrays[0].shape
+    x, y = np.zeros((count, size)), np.zeros((count, rows))
+    data = tuple(np.require(part, requirements="CW") for part in arrays)
+    over_range(serial, parallel, count, count * rows * size * min(rows, size), data, eps, x, y)
+    return x, y
 
 
 class _LanesType(types.Type):

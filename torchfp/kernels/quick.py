@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray, uintp
 
-from torchfp.kernels.jit import kernel, over_range, parallel_kernel, prange
+from torchfp.kernels.jit import kernel, parallel_kernel, prange
 from torchfp.kernels.lanes import (
     LANES,
     add_product,
@@ -24,6 +24,7 @@ from torchfp.kernels.lanes import (
     largest,
     load,
     multiply,
+    over_items,
     spread,
     store,
     subtract,
@@ -63,11 +64,7 @@ def project_batch(arrays: list[ndarray], eps: float) -> tuple[ndarray, ndarray]:
     whitenings if there are any. Data with one leading entry are shared by all items. With a whitening W the rows may
     have any length, and the points and projections are the u of x = Wᵀu.
     """
-    (count, size), rows = arrays[0].shape, arrays[1].shape[1]
-    x, y = np.empty((count, size)), np.empty((count, rows))
-    data = tuple(np.require(part, np.float64, ("C", "W")) for part in arrays)
-    over_range(_project_range, _project_parts, count, count * rows * size * min(rows, size), data, eps, x, y)
-    return x, y
+    return over_items(_project_range, _project_parts, arrays, arrays[1].shape[1], eps)
 
 
 @parallel_kernel

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfp.structure.batch import Batch, Projections
+from torchfp.structure.batch import Batch
 
 _FAR = 1e3  # times the size of the rest: far enough beyond a bound to stay on it, and near enough to cost few digits
 
@@ -25,7 +25,7 @@ def without_infinities(batch: Batch) -> Batch:
 
 
 class Masks:
-    """An entry that ends on a bound may lie any distance beyond it. `hold` tells whether it did."""
+    """An entry that ends on a bound may lie any distance beyond it. `corrected` tells whether it did."""
 
     def __init__(self, batch: Batch, total: Tensor | None) -> None:
         """`total` is that of a Simplex among the constraints."""
@@ -51,12 +51,10 @@ class Masks:
             moderate = (self.nearest + beyond.sign() * limit).where(self.is_masked, batch.points - shift)
             self.moderate = replace(batch, points=moderate)
 
-    def hold(self, answer: Projections) -> Tensor:
-        """For each item, whether all its masked entries ended on their bounds."""
+    def corrected(self, x: Tensor, tol: float) -> Batch | None:
+        """The batch with the given points for the items in which a masked entry left its bound. None if none did."""
         if not self.is_masked.any():
-            return ~self.is_masked.any(dim=1)
-        return (~self.is_masked | ((answer.x - self.nearest).abs() <= answer.precision)).all(dim=1)
-
-    def only_for(self, items: Tensor) -> Batch:
-        """With the other items' points as they were given."""
-        return replace(self.moderate, points=self.moderate.points.where(items[:, None], self.original.points))
+            return None
+        is_wrong = (self.is_masked & ((x - self.nearest).abs() > tol * x.abs().amax(1, True))).any(1, True)
+        points = self.original.points.where(is_wrong, self.moderate.points)
+        return replace(self.moderate, points=points) if is_wrong.any() else None

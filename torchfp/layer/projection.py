@@ -13,24 +13,27 @@ from torch import Tensor
 from torchfp.inputs.tensors import Data, as_tensor, common_dtype, is_transformed, require_number
 from torchfp.labels.alignment import column_labels, require_one_order
 from torchfp.layer.errors import ProjectionError
-from torchfp.layer.face import ActiveFaces
-from torchfp.layer.forward import ItemFailure, find
+from torchfp.layer.face import along_faces
 from torchfp.layer.implicit import new_graph
-from torchfp.layer.item import attached
+from torchfp.layer.item import projected_alone
 from torchfp.layer.masks import Masks, without_infinities
 from torchfp.layer.metric import factored
+from torchfp.layer.pivoting import by_kernel, suits_kernel
 from torchfp.layer.posing import pack_points, placed_leaves
 from torchfp.layer.reading import BatchReader, count_batch_dims, is_plain
 from torchfp.layer.transforms import by_item, uncompiled, unwrapped
+from torchfp.linalg.arrays import EPS
 from torchfp.operators import Simplex
 from torchfp.operators.base import as_operators
 from torchfp.problems.base import Constraints
+from torchfp.solvers import Status
 from torchfp.structure.batch import Batch, Projections
 from torchfp.trace.autodiff import without_autocast
 from torchfp.utils.devices import HOST, common_device, has_float64, moved, promoted
 
 _DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
 _ERRORS = ("raise", "nan")
+_Failures = dict[int, tuple[Status, str]]  # by item
 
 
 def project(
@@ -105,41 +108,44 @@ def _project(
 
 
 def _projections(batch: Batch, total: Tensor | None, tol: float, errors: str) -> Tensor:
-    masks = Masks(batch if batch.metric is None else without_infinities(factored(batch)), total)
-    answer, multipliers, failures = find(batch := masks.moderate, tol)
-    if not (holds := masks.hold(answer)).all():
-        answer, multipliers, failures = find(batch := masks.only_for(holds), tol)
+    masks, failures = Masks(batch if batch.metric is None else without_infinities(factored(batch)), total), _Failures()
+    # Rows that repeat others up to float32's rounding must count as repeats, or they cut the set anywhere. Far
+    # from the set that leniency is too much for tol, and those items are done again without it.
+    leniencies = sorted({batch.eps, EPS}, reverse=True) if len(batch) and suits_kernel(masks.moderate) else []
+    x = _found(masks.moderate, tol, leniencies, failures)
+    if (again := masks.corrected(x, tol)) is not None:
+        x = _found(again, tol, leniencies, failures := _Failures())
     if failures and errors == "raise":
         raise _error(failures, len(batch))
-    if len(batch) and not failures:
-        return _with_graph(batch, answer, multipliers, tol)
-    x = batch.points.masked_fill(batch.numbers[:, None] >= 0, math.nan)  # keeps the graph, passes nothing
-    good = batch.numbers[[item not in failures for item in range(len(batch))]]
-    return x.index_copy(0, good, _with_graph(batch[good], answer.take(good), multipliers, tol)) if len(good) else x
+    return x
 
 
-def _with_graph(batch: Batch, answer: Projections, multipliers: dict[int, list[Any]], tol: float) -> Tensor:
-    if not torch.is_grad_enabled():
-        return answer.x
-    if not multipliers:
-        return ActiveFaces(batch, answer, tol).attached()
-    positions, rest, projections = list[int](), list[int](), []
-    for position, number in enumerate(batch.numbers.tolist()):
-        (positions if number in multipliers else rest).append(position)
-        if number in multipliers:  # the solver found it, and only to tol
-            item = batch[position : position + 1]
-            projections.append(attached(item, answer.x[position], multipliers[number], tol)[None])
-    if not rest:
-        return torch.cat(projections)
-    items = batch.numbers.new_tensor(rest)
-    projections.append(ActiveFaces(batch[items], answer.take(items), tol).attached())
-    return torch.cat(projections)[batch.numbers.new_tensor(positions + rest).argsort()]
+def _found(batch: Batch, tol: float, leniencies: list[float], failures: _Failures) -> Tensor:
+    """The projections by the kernel with each leniency in turn, and then one by one. NaN for the `failures`."""
+    if not leniencies:
+        return torch.cat([batch.points[:0], *(_alone(batch[i : i + 1], tol, failures) for i in range(len(batch)))])
+    answer, is_good = by_kernel(batch, leniencies[0], tol)
+    if is_good.all():
+        return along_faces(batch, answer, tol)
+    x = answer.x.masked_scatter(~is_good[:, None], _found(batch[~is_good], tol, leniencies[1:], failures))
+    if not is_good.any():
+        return x
+    good = Projections(*(own[is_good] for own in answer))
+    return x.masked_scatter(is_good[:, None], along_faces(batch[is_good], good, tol))
 
 
-def _error(failures: dict[int, ItemFailure], count: int) -> ProjectionError:
-    (first, failure), *later = failures.items()
-    message = f"item {first} of {count} has no verified projection ({failure.status}). {failure.message}"
+def _alone(item: Batch, tol: float, failures: _Failures) -> Tensor:
+    try:
+        return projected_alone(item, tol)[None]
+    except ProjectionError as error:
+        failures[int(item.numbers)] = error.statuses[0], str(error)
+        return item.points.masked_fill(item.numbers >= 0, math.nan)  # keeps the graph, passes nothing
+
+
+def _error(failures: _Failures, count: int) -> ProjectionError:
+    (first, (status, reason)), *later = failures.items()
+    message = f"item {first} of {count} has no verified projection ({status}). {reason}"
     if later:
         message += f" Also failed: {', '.join(str(item) for item, _ in later[:10])}{', …' * (len(later) > 10)}."
     advice = ' With errors="nan" such items are marked and the others returned.'
-    return ProjectionError(message + advice, {item: failure.status for item, failure in failures.items()})
+    return ProjectionError(message + advice, {item: own[0] for item, own in failures.items()})

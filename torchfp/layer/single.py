@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -10,15 +9,13 @@ from torch import Tensor
 
 from torchfp.evidence.tolerances import Tolerances, norm_inf
 from torchfp.inputs.tensors import Data, norm
-from torchfp.inputs.variables import Variables, is_complex
+from torchfp.inputs.variables import Variables
 from torchfp.layer.adjoint import Derivative
 from torchfp.layer.conditions import FieldFunction, KktConditions, NoDerivative
 from torchfp.layer.errors import SolutionError
 from torchfp.layer.implicit import new_graph, refusing, surroundings
 from torchfp.layer.matrices import DENSE
 from torchfp.layer.terms import ConstraintTerms, matrix_product
-from torchfp.operators import Operator
-from torchfp.operators.placement import Placing
 from torchfp.operators.views import View
 from torchfp.problems import AffineEquilibrium, CommonSolution, Equilibrium, Minimize, NearestPoint, Problem
 from torchfp.problems.deviations import JointCosts
@@ -66,13 +63,15 @@ class _SingleAnswer:
         self.stated, self.variables, self.tol, self.space = problem, variables, tol, Space(like)
         problem = problem.on_device(like.device)
         self.problem = problem.inequality if isinstance(problem, CommonSolution) else problem
-        self.x, self.view = self.space.flat(like), View.whole(like, variables)
+        self.x, view = self.space.flat(like), View.whole(like, variables)
         known = result if result.multipliers is not None else verify(self.problem, result.x, tol=tol)
         self.multipliers = known.multipliers or []
         self.tolerance = Tolerances(self.x, tol).tolerance
+        size = max(norm_inf(self.x), SHORTEST_LENGTH)
+        self.terms = ConstraintTerms(view, self.x, size, tol, self.problem.constraints, self.multipliers)
 
     def refined(self, wants_graph: bool) -> Tensor:
-        conditions = self._conditions()
+        conditions = KktConditions(self._field(), terms := self.terms, self.tolerance, "the solution")
         try:
             wants_graph &= conditions.is_learned
         except (RuntimeError, TypeError) as error:
@@ -84,14 +83,14 @@ class _SingleAnswer:
             ) from error
         if not wants_graph and len(conditions.start.residuals) > 2 * DENSE:
             return self.x  # Newton's steps could cost more than the solver did
-        terms, potential = conditions.terms, conditions.potential
+        potential = conditions.potential
         try:
             for own in terms.unknown:
                 if own.has_multiplier and (own.is_black_box or own.tensors):
                     raise conditions.refusal(f"x {own.complaint}")
             found = Derivative(conditions, wants_graph)
             # Where nothing is hidden from the conditions, they show any point near the start to be a solution.
-            is_hidden = any(own.is_black_box for own in terms.unknown) or (potential and not potential.formula.is_exact)
+            is_hidden = terms.has_black_box or (potential and not potential.formula.is_exact)
             if norm(found.x - self.x) > (self.tolerance if is_hidden else terms.reach) and not self._is_solved(found.x):
                 raise conditions.refusal(NOT_VERIFIED)
         except NoDerivative as reason:
@@ -103,15 +102,6 @@ class _SingleAnswer:
         return verify(
             self.stated, self.variables.unpack(point) if self.variables else point, self.multipliers, self.tol
         ).is_solved
-
-    def _conditions(self) -> KktConditions:
-        terms = ConstraintTerms(self.space, self.x, max(norm_inf(self.x), SHORTEST_LENGTH), self.tol)
-        for constraint, entry in zip(self.problem.constraints, self.multipliers, strict=True):
-            entries = entry if isinstance(entry, list) else [entry]
-            for (view, op), own in zip(_placed(constraint, self.view), entries, strict=True):
-                is_packed = not (isinstance(own, dict) or is_complex(own))
-                terms.add(view, op, own if is_packed or not self.variables else self.variables.pack(own, "y"))
-        return KktConditions(self._field(), terms, self.tolerance, "the solution")
 
     def _field(self) -> FieldFunction:
         problem, kind = self.problem.posed((), self.variables), type(self.problem)
@@ -134,12 +124,6 @@ class _SingleAnswer:
             if not (is_smooth := plan is not None and plan.recorded.outputs[-1].degree < Degree.ROUGH):
                 return FieldFunction(problem.f, arity=2)
         return FieldFunction(lambda x: self.space.apply(problem.traced_field, x).double().flatten(), 0, is_smooth)
-
-
-def _placed(operator: Operator, view: View) -> Iterator[tuple[View, Operator]]:
-    """The operators inside it in the order of their multipliers, each with what it sees of x."""
-    for leaf in operator.leaves():
-        yield from _placed(leaf.op, leaf.inside(view)) if isinstance(leaf, Placing) else [(view, leaf)]
 
 
 def _symmetric_product(P: Tensor) -> autodiff.Function:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchfp.evidence.multipliers import MemberMultipliers
 from torchfp.inputs.tensors import as_matrix, flat_host, to_host
+from torchfp.inputs.variables import is_complex
 from torchfp.layer.implicit import Check, unchanged
 from torchfp.layer.kkt import MARGIN, STEPS
 from torchfp.layer.prox import SetBlock
@@ -27,7 +28,7 @@ from torchfp.operators import Box, ConvexSet, Cuts, HalfSpaces, Hyperplanes, Mar
 from torchfp.operators.custom import Sublevel
 from torchfp.operators.parts import IndexedSet, MappedSet
 from torchfp.operators.pieces import Piece
-from torchfp.operators.placement import place
+from torchfp.operators.placement import Placing, place
 from torchfp.operators.views import View, for_each
 from torchfp.structure.space import Space, runs_user_code
 from torchfp.trace import autodiff
@@ -72,8 +73,18 @@ class OpaqueConstraint(NamedTuple):
 class ConstraintTerms:
     """Collects the constraints at x, which has about this `size`. Rows that are out of its `reach` are left out."""
 
-    def __init__(self, space: Space, x: Tensor, size: float, tol: float, follows_sublevels: bool = True) -> None:
-        self.space, self.x, self.size, self.reach = space, x, size, tol**0.5 * size
+    def __init__(
+        self,
+        view: View,
+        x: Tensor,
+        size: float,
+        tol: float,
+        operators: Iterable[Operator],
+        multipliers: Iterable[Any],
+        follows_sublevels: bool = True,
+    ) -> None:
+        """`view` is that of the whole x, and the `multipliers` are as `Result` has them."""
+        self.space, self.x, self.size, self.reach = Space(view.like), x, size, tol**0.5 * size
         self.follows_sublevels = follows_sublevels
         self.floor, self.ceiling, self.bound_y = x.new_full(x.shape, -math.inf), x.new_full(x.shape, math.inf), 0 * x
         self.ranges: list[RangeConstraint] = []
@@ -82,9 +93,15 @@ class ConstraintTerms:
         self.unknown: list[OpaqueConstraint] = []
         self.checks: list[Check] = []
         self.noise = 0.0  # the relative error of the sets' derivatives, which may be differences
+        for operator, entry in zip(operators, multipliers, strict=True):
+            for (part, op), y in zip(
+                _placed(operator, view), entry if isinstance(entry, list) else [entry], strict=True
+            ):
+                is_named = view.variables and (isinstance(y, dict) or is_complex(y))
+                self._add(part, op, view.variables.pack(y, "y") if is_named else y)  # type: ignore[union-attr]
+        self.has_black_box = any(own.is_black_box for own in self.unknown)
 
-    def add(self, view: View, op: Operator, multiplier: Any) -> None:
-        """Add an operator that is not a composition, with its multiplier as `Result` has it."""
+    def _add(self, view: View, op: Operator, multiplier: Any) -> None:
         op = place(op, view) if view.is_whole else op
         if type(op) is Box:
             lower, upper = (bound.expand(view.shape) for bound in op.bounds(self.x.new_empty(view.shape)))
@@ -207,6 +224,12 @@ class ConstraintTerms:
         y = self.space.flat(y)
         self.ranges.append(RangeConstraint(c, y - math.inf, 0 * y, y, is_users=True))
         return True
+
+
+def _placed(operator: Operator, view: View) -> Iterator[tuple[View, Operator]]:
+    """The operators inside it in the order of their multipliers, each with what it sees of x."""
+    for leaf in operator.leaves():
+        yield from _placed(leaf.op, leaf.inside(view)) if isinstance(leaf, Placing) else [(view, leaf)]
 
 
 def matrix_product(A: Tensor, transposed: bool = False) -> Function:

@@ -118,21 +118,8 @@ class Projections(NamedTuple):
 
     x: Tensor
     rows: Tensor  # of all blocks, side by side
-    bounds: Tensor
     balls: Tensor
-    precision: Tensor  # (items, 1): how far x may be from a constraint that it lies on
-
-    @classmethod
-    def blank(cls, batch: Batch) -> Projections:
-        widths = (batch.size, sum(batch.row_counts), batch.size, batch.radii.shape[1], 1)
-        return cls(*(batch.points.new_zeros(len(batch), width) for width in widths))
-
-    def take(self, items: Tensor | slice) -> Projections:
-        return Projections(*(part[items] for part in self))
-
-    def put(self, items: Tensor | slice, answer: Projections) -> None:
-        for part, values in zip(self, answer, strict=True):
-            part[items] = values
+    bounds: Tensor
 
 
 def side_by_side(parts: Sequence[Tensor]) -> Tensor:
