@@ -257,14 +257,10 @@ def test_a_long_chain_of_constraints():
 
 def test_a_long_chain_that_cannot_be_factored_gives_no_wrong_gradient(monkeypatch):
     """MINRES gets fewer steps than the chain has links, as it does on a far longer one."""
-
-    def singular(*_, **__):
-        raise RuntimeError("Factor is exactly singular")
-
     y = torch.linspace(2, 1, 900, dtype=torch.float64, requires_grad=True)
     x = fp.solution(fp.NearestPoint(y, fp.On(torch.diff, fp.Box(0))))
     weights = torch.randn(900, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    monkeypatch.setattr(scipy.sparse.linalg, "splu", singular)
+    monkeypatch.setattr("torchfp.layer.kkt.SemismoothSystem._factored", lambda *_: None)
     monkeypatch.setattr(scipy.sparse.linalg, "minres", lambda *args, maxiter, **kw: minres(*args, maxiter=300, **kw))
     with pytest.raises(RuntimeError, match="too ill conditioned"):
         torch.autograd.grad(x @ weights, y)

@@ -32,7 +32,7 @@ def over_items(
     """Run a kernel that fills, for each item, an x like the first array's and a y with an entry for each row."""
     count, size = arrays[0].shape
     x, y = np.zeros((count, size)), np.zeros((count, rows))
-    data = tuple(np.require(part, requirements="CW") for part in arrays)
+    data = tuple(np.require(part, requirements=("C", "W")) for part in arrays)
     over_range(serial, parallel, count, count * rows * size * min(rows, size), data, eps, x, y)
     return x, y
 

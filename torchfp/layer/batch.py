@@ -14,23 +14,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchfp.evidence.tolerances import STEPS
 from torchfp.inputs.tensors import Data, require_number
-from torchfp.layer.augmented import (
-    PENALTY,
-    RIDGE,
-    Scales,
-    line_search,
-    solve_by_multipliers,
-)
 from torchfp.layer.conic import ConicForm
 from torchfp.layer.implicit import attach, new_graph
-from torchfp.layer.instances import Instances, inverse_of
+from torchfp.layer.instances import Instances
 from torchfp.layer.parametric import ParametricProblem
-from torchfp.layer.polishing import Polished, projected, refusal
+from torchfp.layer.polishing import Polished, refusal
 from torchfp.layer.transforms import by_item, plain, unwrapped
 from torchfp.problems import Problem
-from torchfp.structure.batch import vecmat
 from torchfp.trace.autodiff import without_autocast
 
 _MOST_WORK = 2**28  # of the dense linear algebra for one item. Beyond it the solver for single problems is faster
@@ -70,51 +61,24 @@ def _solved(form: ConicForm, tol: float, start: Tensor, *parameters: Tensor) -> 
         tensors = [numbers, start.reshape(len(start), -1), *parameters]
         tensors = [each.double() if each.is_floating_point() else each for each in tensors]
         tensors = [each.clone() if each.is_inference() else each for each in tensors]
-        polish = partial(Polished, tol=tol, eps=torch.finfo(start.dtype).eps)
-        uses_kernel, size = (
-            start.is_cpu and not (form.cones or form.is_field),
-            _CHUNK_ENTRIES // form.size // form.largest,
-        )
+        size, eps = _CHUNK_ENTRIES // form.size // form.largest, torch.finfo(start.dtype).eps
+        solve = partial(_chunk, form, tol, eps, start.is_cpu and not (form.cones or form.is_field))
         chunks = (_chosen(tensors, slice(first, first + size)) for first in range(0, len(start), size))
-        return torch.cat([_chunk(form, polish, uses_kernel, own) for own in chunks]).to(start.dtype)
+        return torch.cat(list(map(solve, chunks))).to(start.dtype)
 
 
-def _chunk(form: ConicForm, polish: Callable[..., Polished], uses_kernel: bool, tensors: list[Tensor]) -> Tensor:
+def _chunk(form: ConicForm, tol: float, eps: float, uses_kernel: bool, tensors: list[Tensor]) -> Tensor:
     """The items that the kernel does not solve go to the method of multipliers."""
-    items = Instances(form, *tensors)
-    with torch.no_grad():
-        z, y = _by_kernel(items) if uses_kernel else solve_by_multipliers(items)[:2]
-    answer = polish(items, z, y)
+    answer = Polished(items := Instances(form, *tensors), uses_kernel, tol, eps)
     if answer.is_good.all():
         return answer.attached()
-    good, bad = answer.is_good.nonzero()[:, 0], (~answer.is_verified).nonzero()[:, 0]
-    x = torch.full_like(tensors[1], math.nan)
-    if items.with_graph:
-        learned = [each for each in tensors if each.requires_grad]
-        x = attach(x, learned, partial(_no_gradient, items.numbers, len(learned)))
-    if len(good):  # again, since the NaN of another item would reach the gradients of shared tensors
-        again = polish(Instances(form, *_chosen(tensors, good)), z[good], y[good])
-        x = x.index_copy(0, good, again.attached().where(again.is_good[:, None], x[good]))
-    return x.index_copy(0, bad, _chunk(form, polish, False, _chosen(tensors, bad))) if uses_kernel and len(bad) else x
-
-
-def _by_kernel(items: Instances) -> tuple[Tensor, Tensor]:
-    """Sequential quadratic programming. A step is a projection in the norm of the Hessian, perhaps with a ridge."""
-    at = items.start
-    for _ in range(STEPS):
-        H, K, W = (jacobians := items.jacobians).H, jacobians.K, jacobians.whitening
-        if W is None:
-            d = Scales.at(items, at).d
-            H = H + torch.diag_embed(d if len(H) > 1 else d.nanmean(0)) / PENALTY
-            W = inverse_of(torch.linalg.cholesky_ex(H).L)
-        step, y = projected(vecmat(at.y, K) - at.gradient, K, items.lower - at.u, items.upper - at.u, items.caps, W)
-        if items.form.is_quadratic:
-            break
-        step = line_search(lambda z: items.evaluate(z, y).gradient, at.z, step, -vecmat(step, H))  # noqa: B023
-        if not (step.abs() > RIDGE**0.5 * Scales.at(items, at).z).any():
-            break
-        items.linearize(at := items.evaluate(at.z + step, y))
-    return at.z + step, y
+    learned = [each for each in tensors if each.requires_grad]
+    x = attach(torch.full_like(tensors[1], math.nan), learned, partial(_no_gradient, items.numbers, len(learned)))
+    # The good items are solved again, since the NaN of another would reach the gradients of shared tensors.
+    for chosen, by_kernel in (answer.is_good, uses_kernel), (~answer.is_verified & uses_kernel, False):
+        if chosen.any():
+            x = x.masked_scatter(chosen[:, None], _chunk(form, tol, eps, by_kernel, _chosen(tensors, chosen)))
+    return x
 
 
 def _chosen(tensors: Sequence[Tensor], items: Tensor | slice) -> list[Tensor]:

@@ -11,17 +11,15 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from numpy import ndarray
 from torch import Tensor
 
 from torchfp.atoms.base import Linear
-from torchfp.inputs.tensors import flat_host
 from torchfp.layer.implicit import leaves_of
-from torchfp.layer.kinks import KinkedFunction, KinkValue
-from torchfp.layer.matrices import KktJacobian, jacobian_of, row_norms, signs
-from torchfp.layer.prox import AtomBlock, IntervalBlock, ProxBlocks, SetBlock
+from torchfp.layer.kinks import AtomBlock, KinkedFunction, KinkValue
+from torchfp.layer.matrices import KktJacobian, jacobian_of, signs
+from torchfp.layer.prox import IntervalBlock, ProxBlocks
+from torchfp.layer.sets import SetBlock
 from torchfp.layer.terms import ConstraintTerms, RangeConstraint
 from torchfp.linalg.arrays import ROUNDING
 from torchfp.structure.bounds import Bounds
@@ -43,8 +41,8 @@ class FieldFunction(NamedTuple):
 class PrimalDualPoint(NamedTuple):
     """x, the multipliers of the ranges and sets, and those of the kinks as the linear functions that they give."""
 
-    x: ndarray
-    y: ndarray
+    x: Tensor
+    y: Tensor
     tangents: list[Linear]
 
 
@@ -58,7 +56,7 @@ class Evaluation(NamedTuple):
     arguments: Tensor
     residuals: Tensor  # those two side by side
     objective: Tensor
-    y: ndarray  # with the kinks' own
+    y: Tensor  # with the kinks' own
     blocks: ProxBlocks
 
 
@@ -73,11 +71,11 @@ class KktConditions:
     ) -> None:
         self.field, self.terms, self.reach, self.name = field, terms, reach, name
         self.space, self.size, bounds = terms.space, terms.size, Bounds((), terms.space)
-        bounds.floor, bounds.ceiling, bounds.exist = terms.floor.detach(), terms.ceiling.detach(), True
-        self.floor, self.ceiling = flat_host(bounds.floor), flat_host(bounds.ceiling)
+        bounds.floor, bounds.ceiling = self.floor, self.ceiling = terms.floor.detach(), terms.ceiling.detach()
         self.poles = math.nan * self.floor  # for each entry, a value next to it at which F is infinite
-        index = (bounds.floor.isfinite() | bounds.ceiling.isfinite()).nonzero()[:, 0]
-        self.bounded, self.beside = index.cpu().numpy(), bounds.beside(x := bounds.clip(terms.x))
+        self.bounded = index = (self.floor.isfinite() | self.ceiling.isfinite()).nonzero()[:, 0]
+        bounds.exist = True
+        self.beside = bounds.beside(x := bounds.clip(terms.x))
 
         def kinked(function: Callable[..., Any], arity: int) -> KinkedFunction:
             return KinkedFunction(function, self.space, bounds, [self.beside] * arity, reads_kinks)
@@ -90,7 +88,7 @@ class KktConditions:
         self.ranges: list[RangeConstraint] = []
         self.lower = self.upper = x[:0]
         y = torch.cat([x[:0], *(own.y for own in terms.sets)])
-        self._first = self.with_ranges([box, *ranges], PrimalDualPoint(flat_host(x), flat_host(y), []))
+        self._first = self.with_ranges([box, *ranges], PrimalDualPoint(x, y, []))
 
     @cached_property
     def start(self) -> Evaluation:
@@ -101,7 +99,7 @@ class KktConditions:
     def sources(self) -> list[Tensor]:
         """Tensors whose autograd graphs together reach every tensor of the problem."""
         found, terms = self.start, self.terms
-        sets = (own.nearest(found.y[span], 1.0) for own, span in found.blocks.of_kind(SetBlock))
+        sets = (own.nearest(y) for own, y in found.blocks.parts(found.y) if isinstance(own, SetBlock))
         hidden = (tensor for own in terms.unknown for tensor in own.tensors)
         return [found.residuals, self.lower, self.upper, *sets, *self.idle, *hidden]
 
@@ -121,46 +119,46 @@ class KktConditions:
 
     def with_ranges(self, ranges: list[RangeConstraint], point: PrimalDualPoint) -> PrimalDualPoint:
         """Add range constraints, and give the point with their multipliers."""
-        y = np.insert(point.y, len(self.lower), flat_host(torch.cat([own.y for own in ranges])))
+        y = torch.cat([point.y[: len(self.lower)], *(own.y for own in ranges), point.y[len(self.lower) :]])
         self.ranges += ranges
         self.lower, self.upper = map(torch.cat, zip(*(own[1:3] for own in self.ranges), strict=True))
         return point._replace(y=y)
 
     def evaluate(self, point: PrimalDualPoint) -> Evaluation:
         space, sets, seen = self.space, self.terms.sets, list[KinkValue]()
-        with autodiff.recording(space.flat(point.x)) as leaf:
+        with autodiff.recording(point.x) as leaf:
             given = (moved := leaf.clone()), leaf, point.tangents, seen
             objective = (self.potential(*given) if self.potential else leaf[:0]).sum()
             values = [own.values(*given) if own.is_users else own.values(moved) for own in self.ranges]
             parts = [own.part(moved).double() for own in sets]
             constrained = torch.cat([each.flatten() for each in (*values, *parts)])
             wanted = [moved, *(own.value for own in seen), *(own.argument for own in seen)]
-            lagrangian = objective + constrained @ space.flat(point.y)
+            lagrangian = objective + constrained @ point.y
             stationarity, *slopes = torch.autograd.grad(lagrangian, wanted, create_graph=True, materialize_grads=True)
             stationarity = stationarity + (0 * leaf if self.potential else self.field.function(leaf))
             arguments = torch.cat([constrained, *(own.argument.flatten() for own in seen)])
             graph = leaf, moved, stationarity, arguments, torch.cat([stationarity, arguments]), objective
-        lower, upper = (flat_host(side - constrained[: len(side)]) for side in (self.lower, self.upper))
+        lower, upper = ((side - constrained[: len(side)]).detach() for side in (self.lower, self.upper))
         for side, bound, never in (lower, self.floor, -math.inf), (upper, self.ceiling, math.inf):
-            side[np.flatnonzero((self.poles == bound)[self.bounded])] = never  # F itself keeps x off such a bound
+            side[: len(self.bounded)][(self.poles == bound)[self.bounded]] = never  # F itself keeps x off it
         blocks = [
             IntervalBlock(lower, upper),
             *(SetBlock(own.op, part, space) for own, part in zip(sets, parts, strict=True)),
             *(AtomBlock(own.atom, own.argument, weights) for own, weights in zip(seen, slopes, strict=False)),
         ]
-        y = np.concatenate([point.y, *map(flat_host, slopes[len(seen) :])])
+        y = torch.cat([point.y, *map(space.flat, slopes[len(seen) :])])
         return Evaluation(point, *graph, y, ProxBlocks(blocks))
 
     def jacobian(self, found: Evaluation, last: KktJacobian | None) -> KktJacobian | None:
         """The Jacobian, or None if it is not finite. `last` is kept if it still holds, as in an affine problem."""
-        x, probe = found.point.x, signs(len(found.residuals))
-        image = flat_host(autodiff.pull_back(found.residuals, found.leaf, self.space.flat(probe)[None]))
+        x, probe = found.point.x, signs(found.residuals)
+        image = autodiff.pull_back(found.residuals, found.leaf, probe[None])[0]
         # A curvature that is infinite on a bound, as that of x**1.5 is, changes nothing while x stays there.
-        if not (np.isfinite(image) | (x == self.floor) | (x == self.ceiling)).all():
+        if not (image.isfinite() | (x == self.floor) | (x == self.ceiling)).all():
             return None
         if last and last.B is last.K:
-            (H, _, K), (a, b) = last, np.split(probe, [len(x)])
-            if (abs(image - H.T @ a - K.T @ b) <= ROUNDING * (row_norms(H.T, a) + row_norms(K.T, b))).all():
+            (H, _, K), a, b = last, probe[: len(x)], probe[len(x) :]
+            if ((image - H.T @ a - K.T @ b).abs() <= ROUNDING * (H.T.row_norms(a) + K.T.row_norms(b))).all():
                 return last
         H, K = (jacobian_of(own, found.leaf) for own in (found.stationarity, found.arguments))
         is_split = self.field.arity > 1 and found.point.tangents

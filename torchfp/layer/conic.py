@@ -39,8 +39,8 @@ class ConicForm:
     Attributes:
         entries, size, count: The lengths of x, z and u. `largest` is that of any value on the way.
         kinks: The number of rows with a weight, which come first.
-        cones: The span in u and the width of each group of cones, which come last.
-        groups: For each entry of u, the first entry of its cone or epigraph. None if there are only single rows.
+        cones: The nodes whose vectors lie in cones, which come last in u.
+        groups: For each entry of u, a number that only the entries of one epigraph share.
         is_lifted, is_affine: For each entry of u, whether it belongs to an epigraph, or to an affine constraint.
         coefficients: For each parameter, whether the Jacobians of a quadratic program depend on it.
         has_fixed_rows, has_fixed_offsets: Whether no parameter reaches a constraint, and whether none reaches u.
@@ -68,8 +68,8 @@ class ConicForm:
             if kind in ("rows", "sublevel"):
                 ranges.setdefault(node, [copies[node]]).extend(copies.get(own, own) for _, own in stated[i + 1 : i + 3])
         self._first, self._rows = copies[first], [*self._kinks, *ranges.values(), *self._pieces]
-        sets = [copies[node] for kind, node in stated if kind == "cone"]
-        self._arguments = [*(own[0] for own in self._rows), *sets, *cones]
+        self.cones = [*(copies[node] for kind, node in stated if kind == "cone"), *cones]
+        self._arguments = [*(own[0] for own in self._rows), *self.cones]
         self._lay_out({*cones, *(own[0] for own in self._pieces)}, x.device)
         self._poles = [each for each in denominators_in(Graph([], [self._first, *self._arguments])) if each.is_variable]
         inputs = [*self._variables, *self._weighted, *self._parameters]
@@ -165,16 +165,13 @@ class ConicForm:
         return copies
 
     def _lay_out(self, lifted: set[Node], device: torch.device) -> None:
-        self.cones, self.count, table = list[tuple[slice, int]](), 0, list[tuple[int, ...]]()
-        for position, node in enumerate(self._arguments):
-            is_cone, is_lifted = position >= len(self._rows), node in lifted
-            self.cones += [(slice(self.count, self.count + node.numel), node.shape[-1])] if is_cone else []
-            width = node.shape[-1] if is_cone or is_lifted else 1
-            table += [(self.count, width, is_lifted, node.degree == Degree.AFFINE and not is_lifted)] * node.numel
-            self.count += node.numel
-        first, widths, *flags = torch.tensor(table, dtype=torch.int64, device=device).reshape(-1, 4).T
-        entries, (self.is_lifted, self.is_affine) = torch.arange(self.count, device=device), map(Tensor.bool, flags)
-        self.groups = entries - (entries - first) % widths if self.cones or lifted else None
+        table = [
+            (position % node.shape[-1] == 0 if node in lifted else 1, node in lifted, node.degree == Degree.AFFINE)
+            for node in self._arguments
+            for position in range(node.numel)
+        ]
+        is_first, self.is_lifted, is_affine = torch.tensor(table, dtype=torch.bool, device=device).reshape(-1, 3).T
+        self.count, self.groups, self.is_affine = len(table), is_first.cumsum(0) - 1, is_affine & ~self.is_lifted
 
 
 def _without_sorting(graph: Graph, levels: dict[Node, Node]) -> list[Node]:

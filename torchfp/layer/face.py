@@ -16,7 +16,8 @@ from torch import Tensor
 from torchfp.evidence.projections import ROUNDING, dual_residuals
 from torchfp.kernels.faces import split_batch
 from torchfp.layer.implicit import attach, seeded_change
-from torchfp.layer.pivoting import by_kernel, in_chunks, run_kernel
+from torchfp.layer.matrices import run_kernel
+from torchfp.layer.pivoting import by_kernel, in_chunks
 from torchfp.linalg.arrays import EPS, TINY
 from torchfp.structure.batch import Batch, Projections, UnitRows, lengths, side_by_side, vecmat
 from torchfp.trace.autodiff import ERROR_GROWTH

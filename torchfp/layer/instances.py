@@ -1,4 +1,4 @@
-"""The items of a conic form side by side: their values, derivatives and proximal maps.
+"""The items of a conic form side by side, with their values and derivatives.
 
 Every tensor has a leading dimension that counts items, and is 1 where they share it.
 """
@@ -7,18 +7,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchfp.evidence.tolerances import NEAR, ROOM
+from torchfp.evidence.tolerances import NEAR
 from torchfp.layer.conic import ConicForm
+from torchfp.layer.linearization import MARGIN
+from torchfp.layer.matrices import Jacobian, KktJacobian
+from torchfp.layer.prox import IntervalBlock, ProxBlocks
+from torchfp.layer.stacked import BatchLinearization, ConeBlock, Hessians
 from torchfp.layer.transforms import over_items
-from torchfp.linalg.arrays import EPS, ROUNDING, TINY
-from torchfp.structure.batch import lengths, vecmat
+from torchfp.linalg.arrays import ROUNDING
+from torchfp.structure.reading import SHORTEST_LENGTH
 
 
 class Lagrangian(NamedTuple):
@@ -28,28 +31,7 @@ class Lagrangian(NamedTuple):
     y: Tensor
     gradient: Tensor  # ∇g(z) + Kᵀy
     u: Tensor
-    g: Tensor
     weights: Tensor  # of the kinks
-
-
-class Jacobians:
-    """The Jacobian H of the Lagrangian's gradient, and K of u."""
-
-    def __init__(self, H: Tensor, K: Tensor) -> None:
-        self.H, self.K, self.sizes, self.diagonal = H, K, K.abs(), H.diagonal(0, 1, 2).abs()
-
-    @cached_property
-    def is_semidefinite(self) -> Tensor:
-        """Whether each H's symmetric part is, up to rounding."""
-        shift = ROOM * ROUNDING * (self.H.abs() + self.H.abs().mT).sum(1) + TINY
-        return torch.linalg.cholesky_ex(self.H + self.H.mT + torch.diag_embed(shift)).info == 0
-
-    @cached_property
-    def whitening(self) -> Tensor | None:
-        """The inverse of each H's Cholesky factor. None unless all are well away from singular."""
-        factor, failed = torch.linalg.cholesky_ex(self.H)
-        is_singular = failed.any() or (factor.diagonal(0, 1, 2).square() < EPS**0.5 * self.diagonal).any()
-        return None if is_singular else inverse_of(factor)
 
 
 class Instances:
@@ -64,98 +46,62 @@ class Instances:
         self._coefficients = [own for own, used in zip(parameters, form.coefficients, strict=True) if used]
         is_fixed = form.is_quadratic and not self._coefficients
         self.lower, self.upper = self._kept("bounds", form.has_fixed_rows, lambda: self._bounds(start[:1, :0]))
-        z = self.tightened(torch.zeros_like(start) if form.is_quadratic else start)
-        y, self.rows = z.new_zeros(len(z), form.count), self.lower.shape[1]
-        self.jacobians: Jacobians = self._kept("jacobians", is_fixed, lambda: self._jacobians(z, y))
+        z = self._tightened(torch.zeros_like(start) if form.is_quadratic else start)
+        y = z.new_zeros(len(z), form.count)
+        self._first: KktJacobian = self._kept("jacobian", is_fixed, lambda: self._jacobian(z, y))
         self.start = self.evaluate(z, y, self.with_graph and form.is_quadratic)
-        self.caps = pad(self.start.weights.detach(), (0, self.rows - form.kinks), value=math.inf)
+        self.caps = pad(self.start.weights.detach(), (0, self.lower.shape[1] - form.kinks), value=math.inf)
         self.floor, self.ceiling = self._kept("box", is_fixed and form.has_fixed_rows, self._box)
         if not form.is_quadratic:
             self._enter_domain()
 
-    def tightened(self, z: Tensor) -> Tensor:
-        return z if self.form.size == self.form.entries else self._map(self.form.tightened, z)[0].detach()
-
-    def evaluate(self, z: Tensor, y: Tensor | Callable[[Tensor], Tensor], with_graph: bool = False) -> Lagrangian:
-        """The Lagrangian by a replay. y may be a function of u. A graph leads to the parameters."""
+    def evaluate(self, z: Tensor, y: Tensor, with_graph: bool = False) -> Lagrangian:
+        """The Lagrangian by a replay. A graph leads to the parameters."""
         with torch.enable_grad():
             z = z.detach().requires_grad_()
             values = self.upper[:, : self.form.kinks].detach().expand(len(z), -1).requires_grad_()
             first, u, poles = self._map(self.form.values, z, values)
-            y = y(u.detach()) if callable(y) else y
             gradient, weights = self._gradients(first, u, y, [z, values], with_graph)
-            first = first.detach().sum(1, keepdim=True)
             if not self.form.is_quadratic:  # a denominator that has changed its sign has passed a pole
                 self._signs = poles.detach().sign() if self._signs is None else self._signs
-                is_outside = (poles * self._signs < 0).any(1, keepdim=True) | ~(first + u.sum(1, True)).isfinite()
-                gradient = gradient.masked_fill(is_outside, math.nan)
-        return Lagrangian(z if with_graph else z.detach(), y, gradient, u if with_graph else u.detach(), first, weights)
+                is_outside = (poles * self._signs < 0).any(1) | ~(first.sum(1) + u.sum(1)).isfinite()
+                gradient = gradient.masked_fill(is_outside[:, None], math.nan)
+        return Lagrangian(z, y, gradient, u, weights)
 
-    def linearize(self, at: Lagrangian) -> Jacobians:
-        self.jacobians = self.jacobians if self.form.is_quadratic else self._jacobians(at.z, at.y)
-        return self.jacobians
-
-    def with_graph_at(self, at: Lagrangian) -> Lagrangian:
+    def with_graph_at(self, z: Tensor, y: Tensor) -> Lagrangian:
         """The Lagrangian with a graph to the parameters. The start serves if those only shift a quadratic program."""
         is_same = self.form.is_quadratic and not any(each.requires_grad for each in self._coefficients)
-        return self.start if is_same else self.evaluate(at.z, at.y, True)
+        return self.start if is_same else self.evaluate(z, y, True)
 
-    def moved(self, at: Lagrangian, z: Tensor, y: Tensor | Callable[[Tensor], Tensor]) -> Lagrangian:
-        """`evaluate` without a graph, which for a quadratic program takes only products from a known point."""
+    def moved(self, z: Tensor, y: Tensor) -> Lagrangian:
+        """The Lagrangian with z on the bounds that it meets to rounding. A quadratic program needs no replay."""
+        near = self.form.is_quadratic * MARGIN * ROUNDING * z.abs().amax(1, True).clamp_(max=1)
+        z = self._tightened(self.floor.where(z - self.floor <= near, self.ceiling.where(self.ceiling - z <= near, z)))
         if not self.form.is_quadratic:
             return self.evaluate(z, y)
-        H, K, step = self.jacobians.H, self.jacobians.K, z - at.z
-        u, change = at.u + vecmat(step, K.mT), vecmat(step, H.mT)
-        y = y(u) if callable(y) else y
-        return Lagrangian(z, y, at.gradient + change + vecmat(y - at.y, K), u, at.g, at.weights)
+        (H, _, K), at, step = self._first, self.start, z - self.start.z
+        return Lagrangian(z, y, at.gradient + H @ step + K.T @ y, at.u + K @ step, at.weights)
 
-    def prox(self, y: Tensor, rho: Tensor, u: Tensor) -> Tensor:
-        """The proximal map of the conjugate at y + ρu. Its fixed points y are the subgradients at u."""
-        above, below = self.excess(y, rho, u)
-        parts = [(above.clamp(min=0) + below.clamp(max=0)).clamp(-self.caps, self.caps)]
-        for span, width in self.form.cones:  # the projection on the polar cone
-            large, small, unit = _spectrum((y + rho * u)[:, span].unflatten(1, (-1, width)))
-            large, small = large.clamp(max=0), small.clamp(max=0)
-            parts.append(torch.cat([large + small, (large - small) * unit], -1).flatten(1) / 2)
-        return torch.cat(parts, 1) if self.form.cones else parts[0]
+    def linearized(self, at: Lagrangian) -> BatchLinearization:
+        """The conditions at a point. No graph may be recorded."""
+        z, y, gradient, u, _ = at
+        rows, *cones = u.split_with_sizes([self.lower.shape[1], *(node.numel for node in self.form.cones)], 1)
+        blocks = ProxBlocks([IntervalBlock(self.lower - rows, self.upper - rows, self.caps)])
+        blocks += map(ConeBlock, cones, (node.shape[-1] for node in self.form.cones))
+        size, jacobian = z.abs().amax(1, True), self._first if self.form.is_quadratic else self._jacobian(z, y)
+        return BatchLinearization(
+            z, y, gradient, u, blocks, jacobian, size.where(size > 0, 1.0).clamp_(SHORTEST_LENGTH)
+        )
 
-    def active_rows(self, y: Tensor, rho: Tensor, u: Tensor, margin: Tensor) -> Tensor:
-        """The rows on which `prox` has the derivative 1, or would have after a change of y by the margin."""
-        (above, below), near = self.excess(y, rho, u), margin[:, : self.rows]
-        excess = above.maximum(below.neg_())
-        return ((excess + near > 0) | (self.lower == self.upper)) & (excess - near < self.caps) & (self.caps > 0)
-
-    def is_weightless(self, y: Tensor, margin: Tensor) -> Tensor:
-        """The epigraphs whose multipliers are only rounding. They hold nothing, even where x lies on their kink."""
-        return self.form.is_lifted & (self.over_groups(y.abs()) < NEAR * margin)
-
-    def active(self, y: Tensor, rho: Tensor, u: Tensor, error: Tensor) -> Callable[[Tensor], Tensor]:
-        """The derivative N of `prox`, on the rows of a matrix. What u misses by only its `error` is active too."""
-        margin, form = rho * error, self.form
-        if form.groups is not None:
-            margin = margin.masked_fill(self.is_weightless(y, margin), -math.inf)
-        is_active = self.active_rows(y, rho, u, margin)[:, None].to(y)
-        maps: list[tuple[slice, Callable[[Tensor], Tensor]]] = [(slice(self.rows), is_active.mul)]
-        for span, width in form.cones:
-            parts = (each[:, span].unflatten(1, (-1, width)) for each in (y + rho * u, margin))
-            maps.append((span, partial(_cone_derivative, *parts)))
-        return (lambda V: torch.cat([own(V[..., span]) for span, own in maps], 2)) if form.cones else maps[0][1]
-
-    def offsets(self, at: Lagrangian, u: Tensor) -> Tensor:
+    def offsets(self, linear: BatchLinearization, u: Tensor) -> Tensor:
         """u less the bounds that are nearer at that point, with the graph of both."""
-        nearer = self.upper.where(torch.add(*self.excess(at.y, 1.0, at.u)) > 0, self.lower)
-        return u - pad(nearer.nan_to_num(0, 0, 0), (0, self.form.count - self.rows))
+        rows, y, c = next(linear.blocks.parts(linear.y, linear.c))
+        return u - pad(
+            self.upper.where(rows.at_upper(y, c), self.lower).nan_to_num(0, 0, 0), (0, u.shape[1] - rows.size)
+        )
 
-    def over_groups(self, values: Tensor) -> Tensor:
-        """For each entry of u, the sum over its cone or epigraph."""
-        groups = self.form.groups
-        return values if groups is None else torch.zeros_like(values).index_add(1, groups, values)[:, groups]
-
-    def excess(self, y: Tensor, rho: Any, u: Tensor) -> tuple[Tensor, Tensor]:
-        """y + ρ(u - bound) of the rows, for the upper and the lower bound."""
-        if self.form.cones:
-            y, rho, u = (each[:, : self.rows] if isinstance(each, Tensor) else each for each in (y, rho, u))
-        return y + rho * (u - self.upper.detach()), y + rho * (u - self.lower.detach())
+    def _tightened(self, z: Tensor) -> Tensor:
+        return z if self.form.size == self.form.entries else self._map(self.form.tightened, z)[0].detach()
 
     def _gradients(self, first: Tensor, u: Tensor, y: Tensor, leaves: list[Tensor], with_graph: bool) -> list[Tensor]:
         total = (y * u).sum() + (leaves[0][..., :0] if self.form.is_field else first).sum()
@@ -171,14 +117,13 @@ class Instances:
         is_outside = ~start.gradient.isfinite().all(1, keepdim=True) | (start.z < self.floor) | (start.z > self.ceiling)
         if is_outside.any():
             gap, self._signs = is_outside * NEAR * (self.ceiling - self.floor).clamp(max=1), None
-            self.start = self.evaluate(self.tightened(start.z.clamp(self.floor + gap, self.ceiling - gap)), start.y)
-            self.linearize(self.start)
+            self.start = self.evaluate(self._tightened(start.z.clamp(self.floor + gap, self.ceiling - gap)), start.y)
 
     def _bounds(self, like: Tensor) -> list[Tensor]:
         parameters = [each[:1] for each in self.parameters] if self.form.has_fixed_rows else None
         return self._map(self.form.bounds, like, parameters=parameters)
 
-    def _jacobians(self, z: Tensor, y: Tensor) -> Jacobians:
+    def _jacobian(self, z: Tensor, y: Tensor) -> KktJacobian:
         """H and K by one copy of each item for each entry of z, and one item for all that share them."""
         form, parameters = self.form, [each.detach() for each in self.parameters]
         if form.is_quadratic and all(len(each) == 1 for each in self._coefficients):
@@ -189,14 +134,14 @@ class Instances:
             first, u, _ = self._map(copies, z, z.new_zeros(1, form.kinks), parameters=parameters)
             trace = self._gradients(first, u, y, [z], True)[0].diagonal(0, 1, 2).sum() + y[..., :0].sum()
             H, K = torch.autograd.grad(trace, [z, y], materialize_grads=True)
-        return Jacobians(H, K.mT.contiguous())
+        return KktJacobian(Hessians(H), *[Jacobian(K.mT.contiguous())] * 2)
 
     @torch.no_grad()
     def _box(self) -> tuple[Tensor, Tensor]:
-        first = slice(1 if self.form.has_fixed_rows and len(self.jacobians.K) == 1 else None)
-        z, hard, K = self.start.z[first], slice(self.form.kinks, self.rows), self.jacobians.K[first]
-        floor = torch.full_like(z, -math.inf)
-        K, offset = K[:, hard], (self.start.u[first] - vecmat(z, K.mT))[:, hard]
+        K, hard = self._first.K, slice(self.form.kinks, self.lower.shape[1])
+        first = slice(1 if self.form.has_fixed_rows and len(K.entries) == 1 else None)
+        floor = torch.full_like(z := self.start.z[first], -math.inf)
+        offset, K = (self.start.u[first] - K @ z)[:, hard], K.entries[:, hard]
         is_single = (K.count_nonzero(2) == 1) & self.form.is_affine[hard]
         ends = [(side[:, hard] - offset) / K.sum(2).where(is_single, math.nan) for side in (self.lower, self.upper)]
         low = torch.minimum(*ends).nan_to_num(-math.inf, math.inf, -math.inf)
@@ -211,24 +156,3 @@ class Instances:
 
     def _map(self, function: Callable[..., Any], *tensors: Tensor, parameters: Sequence[Tensor] | None = None) -> Any:
         return over_items(function, (*tensors, *(self.parameters if parameters is None else parameters)))
-
-
-def inverse_of(factor: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(factor, torch.eye(factor.shape[-1]).to(factor), upper=False).contiguous()
-
-
-def _spectrum(vectors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """(h, v) has the eigenvalues h ± ‖v‖ in the second-order cone. Also gives v's direction."""
-    height, length = vectors[..., :1], lengths(vectors[..., 1:])[..., None]
-    return height + length, height - length, vectors[..., 1:] / length.clamp(min=TINY)
-
-
-def _cone_derivative(points: Tensor, margin: Tensor, V: Tensor) -> Tensor:
-    """The derivative of the projection on the polar cone at these points, applied to the rows of V."""
-    large, small, unit = _spectrum(points[:, None])
-    V, margin = V.unflatten(2, points.shape[1:]), margin[:, None, :, :1]
-    height, radial = V[..., :1], (unit * V[..., 1:]).sum(3, keepdim=True)
-    along, across = (height + radial) * (large < margin) / 2, (height - radial) * (small < margin) / 2
-    shrink = (small.clamp(max=0) / (small - large)).where(large > margin, 1.0) * (small < margin)
-    rest = shrink.nan_to_num(0) * (V[..., 1:] - radial * unit) + (along - across) * unit
-    return torch.cat([along + across, rest], 3).flatten(2)

@@ -8,18 +8,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchfp.evidence.projections import contradiction, is_own_projection
-from torchfp.inputs.tensors import entry_name, flat_host, norm
+from torchfp.inputs.tensors import entry_name, norm
 from torchfp.layer.adjoint import Derivative
 from torchfp.layer.conditions import FieldFunction, KktConditions, NoDerivative
 from torchfp.layer.errors import ProjectionError
 from torchfp.layer.implicit import attach, refusing, unchanged
-from torchfp.layer.prox import SetBlock
 from torchfp.layer.refinement import NOT_CONVERGED
+from torchfp.layer.sets import SetBlock
 from torchfp.layer.terms import ConstraintTerms
 from torchfp.operators import Ball, Box, ConvexSet, Operator, Slabs
 from torchfp.operators.views import View
@@ -59,8 +58,8 @@ def _failure(status: Status, message: str) -> ProjectionError:
 
 def _on_one_set(item: Batch, op: ConvexSet, tol: float) -> Tensor:
     point, name = item.argument(item.points), type(op).__name__
-    block = SetBlock(op, point.double(), space := Space(point))
-    project = partial(block.nearest, np.zeros(space.size), 0.0)
+    block, zeros = SetBlock(op, point.double(), Space(point)), item.points.new_zeros(item.size)
+    project = partial(block.nearest, zeros)
     x = (nearest := project()).detach()
     if not x.isfinite().all():
         raise _failure(Status.DIVERGED, f"The {name} returned non-finite values.")
@@ -68,10 +67,10 @@ def _on_one_set(item: Batch, op: ConvexSet, tol: float) -> Tensor:
         raise _failure(Status.STALLED, f"The {name} moves its own value, so it is not an exact projection.")
     if not torch.is_grad_enabled():
         return x
-    normal = block.derivative(*np.zeros((4, space.size)))
+    normal = block.derivative(*[zeros] * 4)
 
     def adjoint(gradient: Tensor) -> list[Tensor]:
-        return [gradient - space.flat(normal(flat_host(gradient)[None])), gradient]
+        return [gradient - normal(gradient[None])[0], gradient]
 
     return attach(x, [item.points[0], nearest], adjoint, [unchanged(op, project)] if runs_user_code(op) else [])
 

@@ -1,4 +1,4 @@
-"""A user's function with a linear one in place of each kink, as the Lagrangian has it."""
+"""The kinks of a user's function: each as a proximal map, and in the Lagrangian as a linear function."""
 
 from __future__ import annotations
 
@@ -14,10 +14,42 @@ from torchfp.atoms import Atom, Huber
 from torchfp.atoms.base import Linear
 from torchfp.canon.form import StandardForm
 from torchfp.canon.formula import Formula
-from torchfp.layer.prox import AtomBlock
+from torchfp.layer.prox import ProxBlock
+from torchfp.linalg.arrays import ROUNDING, TINY
 from torchfp.structure.bounds import Bounds
 from torchfp.structure.space import Space
 from torchfp.trace.graph import Node
+
+
+class AtomBlock(ProxBlock):
+    """Σ weights·atom(u), with a group for each argument of the atom. `totals` bound the multipliers."""
+
+    def __init__(self, atom: Atom, u: Tensor, weights: Tensor) -> None:
+        self.atom, self.size, shape = atom, u.numel(), tuple(u.shape[u.ndim - atom.dims :])
+        self.u, self.width = (u.detach() - atom.apex).reshape(-1, *shape), math.prod(shape)
+        if atom.has_fixed_dual_sum:
+            self.u = self.u - self.u.amax(1, keepdim=True)
+        self.weights = weights.detach().to(self.u).reshape(-1, *atom.shape_of(shape)).clamp(min=0)
+        self.totals = self.weights.reshape(len(self.u), -1).sum(1).repeat_interleave(self.width)
+
+    def dual(self, du: Any, y: Any, c: Tensor) -> Tensor:
+        return self.atom.project_dual(self._argument(du, y, c), self.weights).flatten()
+
+    def derivative(self, du: Tensor, y: Tensor, c: Tensor, error: Tensor) -> Linear:
+        has_weight = self.totals > (error := self.widest(error))
+        inward = self.atom.is_increasing * self.totals / 2 - y  # toward the middle of the multipliers' set
+        y = y + (inward * error / self.totals).where(has_weight, 0.0)
+        apply = self.atom.dual_derivative(self._argument(du, y, c), self.weights)
+        return lambda stack: has_weight * apply(stack.reshape(-1, *self.u.shape)).flatten(1)
+
+    def tangent(self, du: Any, y: Any, c: Any) -> Linear:
+        atom, argument = self.atom, self._argument(du, y, c)
+        least = ROUNDING * argument.abs().reshape(len(argument), -1).amax(1) + TINY
+        linear = atom.tangent(argument, self.weights.maximum(least.reshape(-1, *[1] * (self.weights.ndim - 1))))
+        return lambda u: linear((u - atom.apex).reshape(argument.shape)).reshape(atom.shape_of(u.shape)) + atom.apex
+
+    def _argument(self, du: Tensor, y: Tensor, c: Tensor) -> Tensor:
+        return (y + (self.u.flatten() + du) / c).reshape_as(self.u)
 
 
 class KinkValue(NamedTuple):

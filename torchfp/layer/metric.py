@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 
 from torchfp.inputs.tensors import require_finite
-from torchfp.structure.batch import Batch, lengths
+from torchfp.structure.batch import Batch, lengths, whitening_of
 
 
 def factored(batch: Batch) -> Batch:
@@ -24,7 +24,6 @@ def factored(batch: Batch) -> Batch:
         least = torch.linalg.eigvalsh(P[item].detach())[0].item() / 2
         name = "metric" if len(P) == 1 else f"the metric of item {item}"
         raise ValueError(f"{name} must be positive definite, but its least eigenvalue is {least:.3g}")
-    whitening = torch.linalg.solve_triangular(factor, torch.eye(batch.size).to(P), upper=False)
-    whitening = whitening.contiguous()
+    whitening = whitening_of(factor)
     root = lengths(whitening.flatten(1))[:, None, None]  # of the inverse's trace
     return replace(batch, metric=P * root**2, whitening=whitening.div_(root))

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchfp.evidence.projections import are_verified
-from torchfp.inputs.tensors import to_host
 from torchfp.kernels.batched import project_batch
+from torchfp.layer.matrices import run_kernel
 from torchfp.structure.batch import Batch, Projections, side_by_side, vecmat
 
 _KERNEL_WORK = 1e8  # rows × size × pivots; beyond it the default solver's working set pays
@@ -44,11 +44,6 @@ def by_kernel(batch: Batch, eps: float, tol: float) -> tuple[Projections, Tensor
 
     *answer, is_verified = in_chunks(verified, batch)
     return Projections(*answer), is_verified
-
-
-def run_kernel(kernel: Callable[..., Sequence[object]], tensors: Sequence[Tensor], eps: float) -> list[Tensor]:
-    """The kernel's values for copies of the tensors on the host, on the device of the first."""
-    return [torch.from_numpy(array).to(tensors[0].device) for array in kernel(list(map(to_host, tensors)), eps)]
 
 
 def _pivoted(batch: Batch, eps: float) -> Projections:

@@ -8,15 +8,16 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-from numpy import ndarray
+import torch
+from torch import Tensor
 
-from torchfp.inputs.tensors import flat_host
+from torchfp.evidence.tolerances import norm_inf
 from torchfp.layer.conditions import Evaluation, KktConditions, PrimalDualPoint
-from torchfp.layer.kkt import MARGIN, STEPS
-from torchfp.layer.matrices import KktJacobian, row_norms, signs
-from torchfp.layer.newton import Linearization
-from torchfp.linalg.arrays import EPS, TINY, norm_inf
+from torchfp.layer.kinks import AtomBlock
+from torchfp.layer.linearization import MARGIN, STEPS, Iterate, Linearization
+from torchfp.layer.matrices import KktJacobian, inverse, signs
+from torchfp.layer.newton import SingleLinearization
+from torchfp.linalg.arrays import EPS, TINY
 from torchfp.structure.domain import excusing
 
 _NEAREST = 1e-100  # to a pole, so that the square of a curvature stays finite
@@ -30,40 +31,63 @@ NOT_SMOOTH = (
 )
 
 
-def refine(conditions: KktConditions, found: Evaluation, jacobian: KktJacobian | None = None) -> Linearization:
-    """The conditions linearised at their solution. With the `jacobian` of an earlier call, kinks have multipliers."""
-    if not _is_finite(found):
-        found = _in_domain(conditions, flat_host(conditions.beside), found.point)
+def refine(
+    conditions: KktConditions, found: Evaluation, jacobian: KktJacobian | None = None
+) -> tuple[Evaluation, SingleLinearization]:
+    """The conditions at their solution. With the `jacobian` of an earlier call, kinks have multipliers."""
+    if not found.residuals.isfinite().all():
+        found = _in_domain(conditions, conditions.beside, found.point)
     space, is_solved, before, is_first = conditions.space, True, (-math.inf, 0.0), jacobian is None
     for _ in range(STEPS):
         if not (jacobian := conditions.jacobian(found, jacobian)):
             break
-        linear = Linearization.scaled(found, jacobian, conditions.size)
+        values = found.point.x, found.y, found.stationarity.detach(), found.arguments.detach()
+        linear = SingleLinearization(*values, found.blocks, jacobian, conditions.size)
         # Equations that depend on each other agree only up to the rounding of their data.
         residual, of_data = linear.residual(linear.start), space.data_eps * linear.terms
         goal = linear.rounding * (space.eps / EPS)
-        equations = space.size + np.flatnonzero(flat_host(conditions.lower == conditions.upper))
+        equations = space.size + (conditions.lower == conditions.upper).nonzero()
         goal[equations] += of_data[equations]
-        missing = np.log(np.maximum(residual / ((linear.rounding if is_first else goal) + TINY), 1)).sum()
-        progress = -np.isnan(conditions.poles).sum(), -missing  # a new pole changes the conditions
+        missing = (residual / ((linear.rounding if is_first else goal) + TINY)).log().relu().sum().item()
+        progress = -int(conditions.poles.isnan().sum()), -missing  # a new pole changes the conditions
         magnitude = max(
-            norm_inf(linear.field), norm_inf(linear.start.y), EPS**0.5 * conditions.size / norm_inf(linear.of_x)
+            norm_inf(linear.scaled(linear.field, linear.c * linear.y)),
+            EPS**0.5 * conditions.size / norm_inf(linear.of_x),
         )
         is_acceptable = (residual <= EPS**0.5 * magnitude + MARGIN * linear.rounding + of_data).all()
         if not missing or (is_acceptable and not (is_solved and progress > before)):
-            return linear
+            return found, linear
         if not is_solved:
             break
-        at, is_solved = linear.solve(linear.guess(conditions.reach) if is_first else linear.start, goal)
-        point = linear.point(at)
-        bound_y = np.bincount(conditions.bounded, point.y[: len(conditions.bounded)], space.size)
-        x = np.select([bound_y > 0, bound_y < 0], [conditions.ceiling, conditions.floor], point.x)
-        found = _in_domain(conditions, found.point.x, point._replace(x=x))
+        at, is_solved = linear.solve(_guess(linear, conditions.reach) if is_first else linear.start, goal)
+        point, index = point_at(linear, at), conditions.bounded
+        bound_y = torch.zeros_like(point.x).index_copy(0, index, point.y[: len(index)])
+        x = conditions.ceiling.where(bound_y > 0, conditions.floor.where(bound_y < 0, point.x))
+        found = _in_domain(conditions, linear.x, point._replace(x=x))
         before, is_first = (progress[0], 1 / MARGIN - missing), False
     raise conditions.refusal(NOT_CONVERGED)
 
 
-def _in_domain(conditions: KktConditions, old: ndarray, point: PrimalDualPoint) -> Evaluation:
+def point_at(linear: Linearization, at: Iterate) -> PrimalDualPoint:
+    """The iterate with the multipliers that its proximal maps give."""
+    parts = list(linear.blocks.parts(*linear.arguments(at)))
+    y = torch.cat([block.dual(*own) for block, *own in parts if not isinstance(block, AtomBlock)])
+    return PrimalDualPoint(
+        linear.x + at.dx, y, [block.tangent(*own) for block, *own in parts if isinstance(block, AtomBlock)]
+    )
+
+
+def _guess(linear: Linearization, reach: float) -> Iterate:
+    """The start, with the kinks within `reach` of x active."""
+    parts = linear.blocks.parts(linear.y, linear.jacobian.K.row_norms(0 * linear.x + reach))
+    ys = [
+        own.dual(0, 0, inverse(own.totals * inverse(own.widest(distances)))) if isinstance(own, AtomBlock) else y
+        for own, y, distances in parts
+    ]
+    return linear.start._replace(y=torch.cat(ys))
+
+
+def _in_domain(conditions: KktConditions, old: Tensor, point: PrimalDualPoint) -> Evaluation:
     """The conditions at the point, or nearer to the `old` x where the domain ends before it.
 
     Toward a pole, steps are taken in the logarithm of the distance, which is exact for an entropy and keeps the digits
@@ -72,37 +96,32 @@ def _in_domain(conditions: KktConditions, old: ndarray, point: PrimalDualPoint) 
     floor, ceiling, poles, x = conditions.floor, conditions.ceiling, conditions.poles, point.x
     for _ in range(STEPS):
         distances = old - poles
-        factors = np.exp((x - old) / distances).clip(EPS**0.5, EPS**-0.5)
-        lengths = np.maximum(abs(distances) * factors, _NEAREST + 2 * EPS * abs(poles))
-        trial = np.where(np.isnan(poles), x, poles + np.copysign(lengths, distances)).clip(floor, ceiling)
-        is_infinite = False
+        factors = ((x - old) / distances).exp().clamp(EPS**0.5, EPS**-0.5)
+        lengths = (distances.abs() * factors).maximum(_NEAREST + 2 * EPS * poles.abs())
+        trial = x.where(poles.isnan(), poles + lengths.copysign(distances)).clamp(floor, ceiling)
+        is_infinite: Tensor | bool = False
         with excusing():
-            if _is_finite(found := conditions.evaluate(point._replace(x=trial))):
+            if (found := conditions.evaluate(point._replace(x=trial))).residuals.isfinite().all():
                 return found
-            is_infinite = ~np.isfinite(flat_host(found.stationarity))
+            is_infinite = ~found.stationarity.isfinite()
         is_bound = (trial == floor) | (trial == ceiling)
-        is_new = is_infinite & np.isnan(poles) & (is_bound | (trial * old <= 0)) & (trial * is_bound != old)
+        is_new = is_infinite & poles.isnan() & (is_bound | (trial * old <= 0)) & (trial * is_bound != old)
         poles[is_new] = (trial * is_bound)[is_new]
-        x = np.where(is_new, old, x) if is_new.any() else (x + old) / 2
+        x = old.where(is_new, x) if is_new.any() else (x + old) / 2
     raise conditions.refusal(NOT_CONVERGED)
 
 
-def _is_finite(found: Evaluation) -> bool:
-    return bool(found.residuals.isfinite().all())
-
-
-def require_smooth(conditions: KktConditions, linear: Linearization) -> None:
+def require_smooth(conditions: KktConditions, linear: Linearization, point: PrimalDualPoint) -> None:
     """Each residual must change as autograd says, over a long or a short step."""
-    (H, _, K), point, eps = linear.jacobian, linear.found.point, conditions.space.eps
-    room = np.minimum(point.x - conditions.floor, conditions.ceiling - point.x)
-    move = signs(len(room)) * np.minimum(room / 2, abs(point.x) + conditions.reach**0.5) / linear.of_x
-    allowed = _AGREEMENT * (np.r_[row_norms(H, move), row_norms(K, move)] + _AGREEMENT * norm_inf(move))
-    agrees = np.zeros(len(allowed), dtype=bool)
+    (H, _, K), x, eps = linear.jacobian, point.x, conditions.space.eps
+    room = (x - conditions.floor).minimum(conditions.ceiling - x)
+    move, agrees = signs(x) * (room / 2).minimum(x.abs() + conditions.reach**0.5), False
+    allowed = linear.scaled(H.row_norms(move), K.row_norms(move)) + _AGREEMENT * norm_inf(move / linear.of_x)
     for h in eps ** (1 / 3), eps**0.5:
         with excusing():
-            ahead, behind = (conditions.evaluate(point._replace(x=point.x + s * move * linear.of_x)) for s in (h, -h))
-            slopes = np.r_[linear.of_x, linear.of_y] * flat_host(ahead.residuals - behind.residuals) / (2 * h)
-            agrees |= abs(slopes - np.r_[H @ move, K @ move]) <= allowed + linear.rounding * eps / EPS / h
-        if agrees.all():
-            return
+            ahead, behind = (conditions.evaluate(point._replace(x=x + s * move)).residuals for s in (h, -h))
+            slopes = (ahead - behind).detach() / (2 * h)
+            errors = linear.scaled(slopes[: len(x)] - H @ move, slopes[len(x) :] - K @ move).abs()
+            if (agrees := agrees | (errors <= _AGREEMENT * allowed + linear.rounding * eps / EPS / h)).all():
+                return
     raise conditions.refusal(NOT_SMOOTH)

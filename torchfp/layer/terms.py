@@ -18,11 +18,11 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torchfp.evidence.multipliers import MemberMultipliers
-from torchfp.inputs.tensors import as_matrix, flat_host, to_host
+from torchfp.inputs.tensors import as_matrix, to_host
 from torchfp.inputs.variables import is_complex
 from torchfp.layer.implicit import Check, unchanged
-from torchfp.layer.kkt import MARGIN, STEPS
-from torchfp.layer.prox import SetBlock
+from torchfp.layer.linearization import MARGIN, STEPS
+from torchfp.layer.sets import SetBlock
 from torchfp.linalg.arrays import ROUNDING, norm_inf
 from torchfp.operators import Box, ConvexSet, Cuts, HalfSpaces, Hyperplanes, Margins, Operator, RowBlock, Simplex, Slabs
 from torchfp.operators.custom import Sublevel
@@ -163,7 +163,7 @@ class ConstraintTerms:
         self.sets.append(SetConstraint(view, op, y.flatten()))
         if runs_user_code(op):
             block, self.noise = SetBlock(op, view(self.x), self.space), self.space.eps**0.5
-            self.checks.append(unchanged(op, partial(block.nearest, flat_host(y), 1.0)))
+            self.checks.append(unchanged(op, partial(block.nearest, y)))
 
     def _shaped(self, view: View, multiplier: Tensor) -> Tensor:
         return view.unoriented(self.space.flat(multiplier))

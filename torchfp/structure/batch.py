@@ -135,5 +135,10 @@ def vecmat(vectors: Tensor, matrices: Tensor) -> Tensor:
     return vectors @ matrices[0] if matrices.shape[0] == 1 else (vectors[:, None] @ matrices)[:, 0]
 
 
+def whitening_of(factor: Tensor) -> Tensor:
+    """The inverses of Cholesky factors."""
+    return torch.linalg.solve_triangular(factor, torch.eye(factor.shape[-1]).to(factor), upper=False).contiguous()
+
+
 def lengths(vectors: Tensor) -> Tensor:
     return torch.linalg.vector_norm(vectors, dim=-1)
