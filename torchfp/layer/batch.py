@@ -18,6 +18,7 @@ from torchfp.inputs.tensors import Data, require_number
 from torchfp.layer.conic import ConicForm
 from torchfp.layer.implicit import attach, new_graph
 from torchfp.layer.instances import Instances
+from torchfp.layer.matrices import MOST_ENTRIES
 from torchfp.layer.parametric import ParametricProblem
 from torchfp.layer.polishing import Polished, refusal
 from torchfp.layer.transforms import by_item, plain, unwrapped
@@ -25,7 +26,6 @@ from torchfp.problems import Problem
 from torchfp.trace.autodiff import without_autocast
 
 _MOST_WORK = 2**28  # of the dense linear algebra for one item. Beyond it the solver for single problems is faster
-_CHUNK_ENTRIES = 2**24  # of the Jacobians of the items that are solved together
 
 
 @without_autocast()
@@ -34,7 +34,7 @@ def solutions(problem: Problem, x0: Data, tol: float, alone: Callable[[], Any]) 
     try:
         traced = ParametricProblem(problem, x0)
         form, start, variables = ConicForm.of(traced), traced.start, traced.variables
-        if form.size * form.largest > min(_MOST_WORK / form.size, _CHUNK_ENTRIES):
+        if form.size * form.largest > min(_MOST_WORK / form.size, MOST_ENTRIES):
             raise NotImplementedError
         solve = partial(_solved, form, require_number(tol, "tol"))
         x = by_item(solve, [each[None] for each in (start, *traced.parameters)]).reshape(start.shape)
@@ -61,7 +61,7 @@ def _solved(form: ConicForm, tol: float, start: Tensor, *parameters: Tensor) -> 
         tensors = [numbers, start.reshape(len(start), -1), *parameters]
         tensors = [each.double() if each.is_floating_point() else each for each in tensors]
         tensors = [each.clone() if each.is_inference() else each for each in tensors]
-        size, eps = _CHUNK_ENTRIES // form.size // form.largest, torch.finfo(start.dtype).eps
+        size, eps = MOST_ENTRIES // form.size // form.largest, torch.finfo(start.dtype).eps
         solve = partial(_chunk, form, tol, eps, start.is_cpu and not (form.cones or form.is_field))
         chunks = (_chosen(tensors, slice(first, first + size)) for first in range(0, len(start), size))
         return torch.cat(list(map(solve, chunks))).to(start.dtype)

@@ -207,4 +207,4 @@ def _split(flat: Tensor, nodes: list[Node]) -> Sequence[Tensor]:
 
 
 def _joined(parts: list[Tensor], like: Tensor) -> Tensor:
-    return torch.cat([each.flatten() for each in parts] or [like[:0]])
+    return torch.cat([each.flatten() for each in parts] or [like.new_empty(0)])

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchfp.evidence.projections import ROUNDING, dual_residuals
 from torchfp.kernels.faces import split_batch
 from torchfp.layer.implicit import attach, seeded_change
+from torchfp.layer.linearization import RIDGE
 from torchfp.layer.matrices import run_kernel
 from torchfp.layer.pivoting import by_kernel, in_chunks
 from torchfp.linalg.arrays import EPS, TINY
@@ -109,5 +110,5 @@ def _split(batch: Batch, gradient: Tensor, normals: Tensor, is_active: Tensor) -
     """The gradient's part along the face, and its weight on each constraint."""
     rows = side_by_side([block.A for block in batch.blocks] or [normals[:1, :0]])
     whitening = rows[:0] if batch.whitening is None else batch.whitening
-    dependent = max(1e-10, 8 * batch.eps)  # distances between normals below this are rounding
+    dependent = max(RIDGE, 8 * batch.eps)  # distances between normals below this are rounding
     return run_kernel(split_batch, [gradient, rows, normals, whitening, is_active], dependent)

@@ -6,7 +6,7 @@ Every tensor has a leading dimension that counts items, and is 1 where they shar
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -41,11 +41,12 @@ class Instances:
     """
 
     def __init__(self, form: ConicForm, numbers: Tensor, start: Tensor, *parameters: Tensor) -> None:
-        self.form, self.numbers, self.parameters, self._signs = form, numbers, parameters, None
+        self.form, self.numbers, self.parameters = form, numbers, parameters
+        self._signs: Tensor | None = None  # of the denominators at the start
         self.with_graph = torch.is_grad_enabled() and any(each.requires_grad for each in parameters)
         self._coefficients = [own for own, used in zip(parameters, form.coefficients, strict=True) if used]
         is_fixed = form.is_quadratic and not self._coefficients
-        self.lower, self.upper = self._kept("bounds", form.has_fixed_rows, lambda: self._bounds(start[:1, :0]))
+        self.lower, self.upper = self._kept("bounds", form.has_fixed_rows, self._bounds)
         z = self._tightened(torch.zeros_like(start) if form.is_quadratic else start)
         y = z.new_zeros(len(z), form.count)
         self._first: KktJacobian = self._kept("jacobian", is_fixed, lambda: self._jacobian(z, y))
@@ -60,7 +61,7 @@ class Instances:
         with torch.enable_grad():
             z = z.detach().requires_grad_()
             values = self.upper[:, : self.form.kinks].detach().expand(len(z), -1).requires_grad_()
-            first, u, poles = self._map(self.form.values, z, values)
+            first, u, poles = over_items(self.form.values, [z, values, *self.parameters])
             gradient, weights = self._gradients(first, u, y, [z, values], with_graph)
             if not self.form.is_quadratic:  # a denominator that has changed its sign has passed a pole
                 self._signs = poles.detach().sign() if self._signs is None else self._signs
@@ -101,7 +102,8 @@ class Instances:
         )
 
     def _tightened(self, z: Tensor) -> Tensor:
-        return z if self.form.size == self.form.entries else self._map(self.form.tightened, z)[0].detach()
+        is_lifted = self.form.size > self.form.entries
+        return over_items(self.form.tightened, [z, *self.parameters])[0].detach() if is_lifted else z
 
     def _gradients(self, first: Tensor, u: Tensor, y: Tensor, leaves: list[Tensor], with_graph: bool) -> list[Tensor]:
         total = (y * u).sum() + (leaves[0][..., :0] if self.form.is_field else first).sum()
@@ -119,9 +121,9 @@ class Instances:
             gap, self._signs = is_outside * NEAR * (self.ceiling - self.floor).clamp(max=1), None
             self.start = self.evaluate(self._tightened(start.z.clamp(self.floor + gap, self.ceiling - gap)), start.y)
 
-    def _bounds(self, like: Tensor) -> list[Tensor]:
-        parameters = [each[:1] for each in self.parameters] if self.form.has_fixed_rows else None
-        return self._map(self.form.bounds, like, parameters=parameters)
+    def _bounds(self) -> list[Tensor]:
+        items = slice(1 if self.form.has_fixed_rows else None)
+        return over_items(self.form.bounds, [own[items] for own in (self.numbers[:1].double(), *self.parameters)])
 
     def _jacobian(self, z: Tensor, y: Tensor) -> KktJacobian:
         """H and K by one copy of each item for each entry of z, and one item for all that share them."""
@@ -131,7 +133,7 @@ class Instances:
         with torch.enable_grad():
             z, y = (each.detach()[:, None].expand(-1, form.size, -1).requires_grad_() for each in (z, y))
             copies = torch.vmap(form.values, (0, None, *[None] * len(parameters)))
-            first, u, _ = self._map(copies, z, z.new_zeros(1, form.kinks), parameters=parameters)
+            first, u, _ = over_items(copies, [z, z.new_zeros(1, form.kinks), *parameters])
             trace = self._gradients(first, u, y, [z], True)[0].diagonal(0, 1, 2).sum() + y[..., :0].sum()
             H, K = torch.autograd.grad(trace, [z, y], materialize_grads=True)
         return KktJacobian(Hessians(H), *[Jacobian(K.mT.contiguous())] * 2)
@@ -153,6 +155,3 @@ class Instances:
         if is_fixed and name not in self.form.kept:
             self.form.kept[name] = compute()
         return self.form.kept[name] if is_fixed else compute()
-
-    def _map(self, function: Callable[..., Any], *tensors: Tensor, parameters: Sequence[Tensor] | None = None) -> Any:
-        return over_items(function, (*tensors, *(self.parameters if parameters is None else parameters)))

@@ -17,7 +17,7 @@ from torchfp.linalg.linear_maps import LinearMap, Products
 from torchfp.structure.batch import vecmat
 
 DENSE = 1500  # rows or columns, up to which a matrix is worth a product for each
-MOST_ENTRIES = 2**24
+MOST_ENTRIES = 2**24  # of the dense matrices that are held at once
 _SPARSE_PRODUCTS = 500  # that the search for a sparse matrix may take
 _PROBES = 8  # products that estimate the norms of all rows
 

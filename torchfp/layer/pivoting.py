@@ -3,17 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchfp.evidence.projections import are_verified
+from torchfp.inputs.tensors import require_finite
 from torchfp.kernels.batched import project_batch
 from torchfp.layer.matrices import run_kernel
-from torchfp.structure.batch import Batch, Projections, side_by_side, vecmat
+from torchfp.structure.batch import Batch, Projections, lengths, side_by_side, vecmat, whitening_of
 
 _KERNEL_WORK = 1e8  # rows × size × pivots; beyond it the default solver's working set pays
 _CHUNK_ENTRIES = 2**23  # bounds the copy of matrices that differ by item
+
+
+def factored(batch: Batch) -> Batch:
+    """With P's symmetric part, which is all that the norm sees, and its whitening.
+
+    P is scaled so that no eigenvalue is below 1. That is a constant to autograd, which is exact: it changes no answer.
+    """
+    assert batch.metric is not None
+    P = require_finite(batch.metric, "metric")
+    P = P + P.mT
+    factor, failed = torch.linalg.cholesky_ex(P.detach())
+    if failed.any():
+        item = int(failed.nonzero()[0])
+        least = torch.linalg.eigvalsh(P[item].detach())[0].item() / 2
+        name = "metric" if len(P) == 1 else f"the metric of item {item}"
+        raise ValueError(f"{name} must be positive definite, but its least eigenvalue is {least:.3g}")
+    whitening = whitening_of(factor)
+    root = lengths(whitening.flatten(1))[:, None, None]  # of the inverse's trace
+    return replace(batch, metric=P * root**2, whitening=whitening.div_(root))
 
 
 def suits_kernel(batch: Batch) -> bool:

@@ -9,13 +9,12 @@ from torch import Tensor
 
 from torchfp.inputs.tensors import Data, require_count
 from torchfp.inputs.variables import Variables, as_named
+from torchfp.layer.reading import PIVOTED_SIZE
 from torchfp.operators import ConvexSet, Operator
 from torchfp.operators.parts import IndexedSet
 from torchfp.operators.pieces import Piece, units_of
 from torchfp.operators.placement import place
 from torchfp.operators.views import View
-
-_PIVOTED_SIZE = 64  # beyond this, the closed form of a lone set beats pivoting on its rows
 
 
 def pack_points(points: Mapping[str, Data], batch_dims: int | None) -> tuple[Tensor, Variables]:
@@ -38,6 +37,6 @@ def placed_leaves(
     only = units[0] if len(units) == 1 else None
     if isinstance(only, Piece) and only.view.vector_dims and only.view.index is not None:
         is_masked = not math.isfinite(points.detach().sum())  # only bounds can hold an infinite entry
-        if isinstance(only.inner, ConvexSet) and only.view.size > _PIVOTED_SIZE and not is_masked:
+        if isinstance(only.inner, ConvexSet) and only.view.size > PIVOTED_SIZE and not is_masked:
             return [IndexedSet(only.view.index, only.inner)]
     return [leaf for unit in units for leaf in unit.leaves()]

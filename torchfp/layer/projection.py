@@ -17,8 +17,7 @@ from torchfp.layer.face import along_faces
 from torchfp.layer.implicit import new_graph
 from torchfp.layer.item import projected_alone
 from torchfp.layer.masks import Masks, without_infinities
-from torchfp.layer.metric import factored
-from torchfp.layer.pivoting import by_kernel, suits_kernel
+from torchfp.layer.pivoting import by_kernel, factored, suits_kernel
 from torchfp.layer.posing import pack_points, placed_leaves
 from torchfp.layer.reading import BatchReader, count_batch_dims, is_plain
 from torchfp.layer.transforms import by_item, uncompiled, unwrapped
@@ -32,7 +31,6 @@ from torchfp.trace.autodiff import without_autocast
 from torchfp.utils.devices import HOST, common_device, has_float64, moved, promoted
 
 _DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
-_ERRORS = ("raise", "nan")
 _Failures = dict[int, tuple[Status, str]]  # by item
 
 
@@ -64,8 +62,8 @@ def project(
 def _project(
     points: Data, constraints: Constraints, metric: Data, tol: float | None, errors: str, batch_dims: int | None
 ) -> Any:
-    if errors not in _ERRORS:
-        raise ValueError(f"errors must be one of {_ERRORS}, but is {errors!r}")
+    if errors not in ("raise", "nan"):
+        raise ValueError(f"errors must be one of ('raise', 'nan'), but is {errors!r}")
     variables, operators = None, as_operators(constraints, "constraints")
     again = partial(_project, points, operators, metric, tol, errors, batch_dims)
     for operator in operators:
@@ -82,8 +80,7 @@ def _project(
     device = common_device([*(each.device for each in (points, *own)), *(leaf.data_device for leaf in leaves)]) or HOST
     dtype = common_dtype([*(each.dtype for each in own), *(leaf.data_dtype for leaf in leaves)])
     points = promoted(moved(points, device), dtype)
-    dtype = points.dtype
-    tol = _DEFAULT_TOL[dtype] if tol is None else require_number(tol, "tol", below=1)
+    tol = _DEFAULT_TOL[points.dtype] if tol is None else require_number(tol, "tol", below=1)
 
     if device != HOST:
         points = points if has_float64(device) else points.cpu()
@@ -103,7 +100,7 @@ def _project(
             lambda *own: _projections(batch.with_tensors(own), None if total is None else own[0][:0], tol, errors),
             batch.tensors(),
         )
-    x = x.to(dtype).to(device).reshape((*reader.batch_shape, *batch.shape))
+    x = x.to(points.dtype).to(device).reshape((*reader.batch_shape, *batch.shape))
     return variables.unpack(x) if variables else x
 
 

@@ -16,7 +16,6 @@ from torchfp.operators import (
     HalfSpaces,
     Hyperplanes,
     L1Ball,
-    Margins,
     Operator,
     PSDCone,
     RowBlock,
@@ -31,7 +30,8 @@ from torchfp.operators.placement import Placing
 from torchfp.structure.batch import Batch, UnitRows, side_by_side
 
 _DENSIFIED_ENTRIES = 2**20  # a sparse block up to this size is faster as a dense one
-_SORTED_SIZE = 64  # beyond this, sorting projects on a lone simplex faster than pivoting
+PIVOTED_SIZE = 64  # beyond this, the closed form of a lone set beats pivoting on its rows
+_ROWS = (HalfSpaces, Hyperplanes, Slabs)
 _ANY_DTYPE = (RowBlock, L1Ball, Simplex, PSDCone, SecondOrderCone, TriangleInequalities)
 
 
@@ -67,7 +67,6 @@ class BatchReader:
         self.ceiling = -self.floor
         self.centers, self.radii = [self.points.new_zeros(1, 0, self.size)], [self.points.new_zeros(1, 0)]
         self.others: list[Callable[[int], Operator]] = []
-        self.has_functions = False
 
     def read(self, leaves: Sequence[Operator], metric: Tensor | None) -> Batch:
         metric = None if metric is None else self._metric(metric)
@@ -78,13 +77,16 @@ class BatchReader:
                 self._bound(self._entries(leaf.lower, "the Box's lower"), self._entries(leaf.upper, "the Box's upper"))
             elif type(leaf) is Ball:
                 self._ball(leaf)
-            elif type(leaf) is Simplex and (len(leaves) > 1 or self.size <= _SORTED_SIZE or metric is not None):
+            elif type(leaf) is Simplex and (len(leaves) > 1 or self.size <= PIVOTED_SIZE or metric is not None):
                 total = self._numbers(leaf.total, "the Simplex's total")
                 self.blocks.append(UnitRows.scaled(total.new_ones(1, 1, self.size), total, total))
                 self._bound(total.new_zeros(1, 1), total.new_full((1, 1), math.inf))
             else:
                 leaf.check_shape(self.shape)
-                self._other(leaf)
+                if type(leaf) not in _ROWS:
+                    self.others.append(self._other(leaf, self.shape))
+                elif leaf.count:
+                    self._rows(leaf)
         count = math.prod(self.batch_shape)
         return Batch(
             points=self.points.expand(count, -1),
@@ -96,7 +98,7 @@ class BatchReader:
             others=tuple(self.others),
             numbers=torch.arange(count, device=self.points.device),
             shape=self.shape,
-            dtype=self.dtype if self.has_functions else torch.float64,
+            dtype=torch.float64 if all(map(_takes_any_dtype, leaves)) else self.dtype,
             eps=torch.finfo(self.dtype).eps,
             metric=metric,
         )
@@ -111,52 +113,34 @@ class BatchReader:
             metric = metric.expand(*self.batch_shape, -1, -1)
         return self._by_item(metric.reshape(-1, self.size, self.size), "metric")
 
-    def _other(self, leaf: Operator) -> None:
-        if type(leaf) in (HalfSpaces, Hyperplanes, Slabs, Margins):
-            assert isinstance(leaf, RowBlock)
-            if leaf.count:
-                self._rows(leaf)
-        elif type(leaf) is L1Ball:
-            radii = self._numbers(leaf.radius, "the L1Ball's radius")
-            self.others.append(lambda item: L1Ball(radii[item % len(radii), 0]))
-        elif type(leaf) is Simplex:
-            totals = self._numbers(leaf.total, "the Simplex's total")
-            self.others.append(lambda item: Simplex(totals[item % len(totals), 0]))
-        else:
-            self.has_functions |= not _takes_any_dtype(leaf)
-            is_ball_on_part = isinstance(leaf, IndexedSet | MappedSet) and type(leaf.op) in (Ball, L1Ball)
-            self.others.append(self._ball_on_part(leaf) if is_ball_on_part else lambda item: leaf)
+    def _other(self, op: Any, shape: tuple[int, ...]) -> Callable[[int], Operator]:
+        """The operator for an item's number, on a part of this shape."""
+        kind = type(op)
+        if kind in (IndexedSet, MappedSet) and type(op.op) in (Ball, L1Ball):
+            part = op.index if kind is IndexedSet else op.part
+            inner = self._other(op.op, part.shape)
+            return lambda item: kind(part, inner(item))
+        if kind not in (Ball, L1Ball, Simplex):
+            return lambda item: op
+        name = "total" if kind is Simplex else "radius"
+        data = [self._numbers(getattr(op, name), f"the {kind.__name__}'s {name}")[:, 0]]
+        if kind is Ball:  # float64 would promote the points that the user's functions get
+            centers = op.center.reshape((-1, *op.center.shape[max(0, op.center.ndim - len(shape)) :]))
+            data.insert(0, self._by_item(centers, "the Ball's center").to(centers.dtype))
+        return lambda item: kind(*(own[item % len(own)] for own in data))
 
-    def _ball_on_part(self, leaf: Any) -> Callable[[int], Operator]:
-        ball, part = leaf.op, leaf.index if isinstance(leaf, IndexedSet) else leaf.part
-        radii = self._numbers(ball.radius, f"the {type(ball).__name__}'s radius")
-        if type(ball) is L1Ball:
-            return lambda item: type(leaf)(part, L1Ball(radii[item % len(radii), 0]))
-        own_dims = min(ball.center.ndim, len(part.shape))
-        centers = ball.center.reshape((-1, *ball.center.shape[ball.center.ndim - own_dims :]))
-        centers = self._by_item(centers, "the Ball's center")
-        centers = centers.to(ball.center.dtype)  # float64 would promote the points that the user's functions get
-        return lambda item: type(leaf)(part, Ball(centers[item % len(centers)], radii[item % len(radii), 0]))
-
-    def _rows(self, block: RowBlock) -> None:
+    def _rows(self, block: Any) -> None:
         name = type(block).__name__
         lower, upper = (
             self._by_item(bound.expand(*bound.shape[:-1], block.count).reshape(-1, block.count), f"the bound of {name}")
             for bound in block.bounds()
         )
-        if isinstance(block, Margins):
-            if block.is_batched or not any(data.requires_grad for data in (block.entries, block.softness)):
-                self.others.append(lambda item: block)
-                return
-            own = torch.diag((block.labels * block.softness).expand(block.count))
-            A = torch.cat([block.A.to_dense(), own.new_full((block.count, int(block.bias != 0)), block.bias), own], 1)
-        elif block.is_sparse and block.count * self.size > _DENSIFIED_ENTRIES:
+        if block.is_sparse and block.count * self.size > _DENSIFIED_ENTRIES:
             self.others.append(lambda item: Slabs(block.A, lower[item % len(lower)], upper[item % len(upper)]))
-            return
         else:
             A = block.A.to_dense() if block.is_sparse else block.A
-        A = self._by_item(A.reshape(-1, block.count, self.size), f"the matrix of {name}")
-        self.blocks.append(UnitRows.scaled(A, lower, upper))
+            A = self._by_item(A.reshape(-1, block.count, self.size), f"the matrix of {name}")
+            self.blocks.append(UnitRows.scaled(A, lower, upper))
 
     def _ball(self, ball: Ball) -> None:
         center = self._entries(ball.center, "the Ball's center")
@@ -200,13 +184,13 @@ class BatchReader:
 
 def is_plain(leaf: Operator) -> bool:
     """Whether the operator is read by torch operations alone, which transforms can follow."""
-    return type(leaf) in (Box, Ball, Simplex) or (type(leaf) in (HalfSpaces, Hyperplanes, Slabs) and not leaf.is_sparse)
+    return type(leaf) in (Box, Ball, Simplex) or (type(leaf) in _ROWS and not leaf.is_sparse)
 
 
 def _takes_any_dtype(leaf: Operator) -> bool:
     if isinstance(leaf, EachSet | IndexedSet):
-        return type(leaf.op) in (Ball, Box) or _takes_any_dtype(leaf.op)
-    return isinstance(leaf, _ANY_DTYPE)
+        return _takes_any_dtype(leaf.op)
+    return type(leaf) in (Ball, Box) or isinstance(leaf, _ANY_DTYPE)
 
 
 def _broadcasts(own: tuple[int, ...], shape: tuple[int, ...]) -> bool:

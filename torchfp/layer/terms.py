@@ -93,12 +93,13 @@ class ConstraintTerms:
         self.unknown: list[OpaqueConstraint] = []
         self.checks: list[Check] = []
         self.noise = 0.0  # the relative error of the sets' derivatives, which may be differences
+        variables: Any = view.variables
         for operator, entry in zip(operators, multipliers, strict=True):
-            for (part, op), y in zip(
-                _placed(operator, view), entry if isinstance(entry, list) else [entry], strict=True
-            ):
-                is_named = view.variables and (isinstance(y, dict) or is_complex(y))
-                self._add(part, op, view.variables.pack(y, "y") if is_named else y)  # type: ignore[union-attr]
+            entries = entry if isinstance(entry, list) else [entry]
+            for (part, op), y in zip(_placed(operator, view), entries, strict=True):
+                self._add(
+                    part, op, variables.pack(y, "y") if variables and (isinstance(y, dict) or is_complex(y)) else y
+                )
         self.has_black_box = any(own.is_black_box for own in self.unknown)
 
     def _add(self, view: View, op: Operator, multiplier: Any) -> None:
@@ -232,14 +233,14 @@ def _placed(operator: Operator, view: View) -> Iterator[tuple[View, Operator]]:
         yield from _placed(leaf.op, leaf.inside(view)) if isinstance(leaf, Placing) else [(view, leaf)]
 
 
-def matrix_product(A: Tensor, transposed: bool = False) -> Function:
+def matrix_product(A: Tensor) -> Function:
     """With vectors along the last dimension, in float64. Autograd can follow it twice, also for a sparse A."""
     if A.layout == torch.strided:
-        A = A.double().mT if transposed else A.double()
-        return lambda u: u @ A.T if A.ndim == 2 else (A @ u[..., None])[..., 0]
+        A = A.double()
+        return lambda u: (u[..., None, :] @ A.mT)[..., 0, :]
     A = A.to_sparse_coo().coalesce()
-    owners, columns = A.indices().flip(0) if transposed else A.indices()
-    return _entry_product(owners, columns, A.values(), A.shape[transposed])
+    owners, columns = A.indices()
+    return _entry_product(owners, columns, A.values(), len(A))
 
 
 def _entry_product(owners: Tensor, columns: Tensor, values: Tensor, count: int) -> Function:
