@@ -1,10 +1,11 @@
 """A seeded search for wrong gradients of `solution` and `project`.
 
-    python benchmarks/gradient_search.py [--first 0] [--count 500] [-k KIND ...] [-v]
+    python benchmarks/gradient_search.py [--first 0] [--count 500] [-k KIND ...] [--vmap] [-v]
 
 Each case draws a kind of problem and its data, and then moves, scales and rounds them or hides the problem in a large
 one. The gradient there must match central differences of the plain problem in float64. A case is skipped if the
-one-sided differences disagree, since there is no derivative then. It exits with 1 if a gradient is wrong.
+one-sided differences disagree, since there is no derivative then. A mismatch is a tie if the plain problem has several
+solutions that differ in the loss. It exits with 1 if a gradient is wrong.
 """
 
 import argparse
@@ -20,6 +21,7 @@ import torchfp as fp
 
 N = 12
 STEP = 1e-6
+TILT = 1e-4  # of the objective, well above the tolerance of the solver
 IDLE = 1600  # further variables, with which a system is no longer dense
 ACCURACY = {torch.float64: 1e-5, torch.float32: 2e-3}  # of the sum of the sizes of the slope's terms
 
@@ -180,8 +182,25 @@ def answer(kind, d, idle=0, coupling=0, outlier=0.0, **options):
     return fp.solution(problem, {"x": start, "z": target}, **options)["x"]
 
 
-def run(number, kinds=KINDS):
-    """The outcome, and a description of the case."""
+def is_tie(kind, d, weights):
+    """Whether the loss differs among the solutions, by `solve` alone.
+
+    Tilting the objective by ±ε·weights moves a unique answer by O(ε), and a tie from one end to the other at any ε.
+    """
+    if kind not in OBJECTIVES or kind == "entropy":  # the others are strictly monotone
+        return False
+    f, sets = OBJECTIVES[kind](d)
+
+    def loss(tilt):
+        result = fp.solve(fp.Minimize(lambda x: f(x) + tilt * weights @ x, sets), 0 * d.y, tol=1e-9)
+        return (weights @ result.x).item() if result.status == "solved" else np.nan
+
+    wide, narrow = (loss(-tilt) - loss(tilt) for tilt in (TILT, TILT / 100))
+    return narrow > max(wide / 2, TILT)
+
+
+def run(number, kinds=KINDS, is_mapped=False):
+    """The outcome, and a description of the case. A mapped case is the first of two items under vmap."""
     random, kind = np.random.default_rng(number), kinds[number % len(kinds)]
 
     def draw(*choices):
@@ -196,6 +215,7 @@ def run(number, kinds=KINDS):
     options = draw({}, {}, {}, {"outlier": 1e6 * scale}, {"idle": IDLE}, {"idle": IDLE, "coupling": 1})
     if not options and kind not in PROJECTIONS and draw(True, False, False):
         options = {"solver": fp.PrimalDual()}
+    options = {name: each for name, each in options.items() if name == "outlier" or not is_mapped}  # or it is a loop
     y, t, b = 2 * normal(N), torch.tensor(random.uniform(0.4, 1.2)), 0.2 + normal(N).abs()
     t = (1024 * t).round() / 1024  # or float32 would round origin + t, and part what coincides in the plain problem
     y, b = (y.round(), (4 * b).ceil() / 4) if is_whole else (y, b)
@@ -209,6 +229,9 @@ def run(number, kinds=KINDS):
     def loss(x):
         return weights @ ((x.double() / scale).log() if kind == "entropy" else x.double() / scale)
 
+    def tested(y):
+        return answer(kind, Data(y, *inputs[1:], origin), time_limit=20, **options)
+
     try:
         with torch.no_grad():
             behind, middle, ahead = (
@@ -216,7 +239,7 @@ def run(number, kinds=KINDS):
                 for step in (-STEP, 0, STEP)
             )
         inputs = [each.requires_grad_(bool(flag)) for each, flag in zip(given, is_learned, strict=True)]
-        value = loss(answer(kind, Data(*inputs, origin), time_limit=20, **options))
+        value = loss(torch.vmap(tested)(inputs[0].expand(2, N))[0] if is_mapped else tested(inputs[0]))
     except (fp.ProjectionError, ValueError) as error:
         return "not solved", f"{title}: {error!s:.80}"
     expected = (ahead - behind).item() / (2 * STEP)
@@ -233,7 +256,8 @@ def run(number, kinds=KINDS):
     ]
     found, size = sum(each.sum().item() for each in terms), sum(each.abs().sum().item() for each in terms)
     allowed = ACCURACY[dtype] * (1 + min(size, 100 * abs(expected) + 100))
-    return "right" if abs(found - expected) <= allowed else "wrong", f"{title}: {found:.7g} for {expected:.7g}"
+    outcome = "right" if abs(found - expected) <= allowed else "tie" if is_tie(kind, Data(*plain), weights) else "wrong"
+    return outcome, f"{title}: {found:.7g} for {expected:.7g}"
 
 
 def main():
@@ -241,13 +265,14 @@ def main():
     parser.add_argument("--first", type=int, default=0)
     parser.add_argument("--count", type=int, default=500, help="of the gradients that are compared")
     parser.add_argument("-k", dest="parts", nargs="+", default=[""], metavar="KIND", help="a part of a kind's name")
+    parser.add_argument("--vmap", action="store_true", help="solve each case in a batch")
     parser.add_argument("-v", "--verbose", action="store_true", help="print every case")
     options, counts = parser.parse_args(), collections.Counter()
     kinds, number = [kind for kind in KINDS if any(part in kind for part in options.parts)], options.first
     while counts["right"] + counts["wrong"] + counts["raised"] < options.count:
-        start, (outcome, text) = time.process_time(), run(number, kinds)
+        start, (outcome, text) = time.process_time(), run(number, kinds, options.vmap)
         counts[outcome], number = counts[outcome] + 1, number + 1
-        if options.verbose or outcome in ("wrong", "raised", "not solved"):
+        if options.verbose or outcome in ("wrong", "raised", "tie", "not solved"):
             print(f"{outcome:13} {time.process_time() - start:5.1f} s  {text}", flush=True)
     print(", ".join(f"{count} {outcome}" for outcome, count in counts.most_common()))
     return int(counts["wrong"] > 0)

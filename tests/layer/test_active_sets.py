@@ -172,3 +172,11 @@ def test_a_large_correlation_matrix():
 def test_a_sample_of_the_search(number):
     outcome, text = gradient_search.run(number)
     assert outcome not in ("wrong", "raised"), text
+
+
+def test_the_search_excuses_a_tie_and_no_wrong_gradient(monkeypatch):
+    """Both cases fit by deviations. The first has an edge of solutions, and the second a single one."""
+    assert gradient_search.run(9256)[0] in ("tie", "right")
+    solution = fp.solution
+    monkeypatch.setattr(fp, "solution", lambda *args, **kw: 2 * (x := solution(*args, **kw)) - x.detach())
+    assert gradient_search.run(142)[0] == "wrong"
