@@ -4,8 +4,8 @@
 
 Each case draws a kind of problem and its data, and then moves, scales and rounds them or hides the problem in a large
 one. The gradient there must match central differences of the plain problem in float64. A case is skipped if the
-one-sided differences disagree, since there is no derivative then. A mismatch is a tie if the plain problem has several
-solutions that differ in the loss. It exits with 1 if a gradient is wrong.
+one-sided differences disagree, since there is no derivative then. A mismatch is a tie if the two answers differ, and the
+plain problem has several solutions. It exits with 1 if a gradient is wrong.
 """
 
 import argparse
@@ -256,7 +256,10 @@ def run(number, kinds=KINDS, is_mapped=False):
     ]
     found, size = sum(each.sum().item() for each in terms), sum(each.abs().sum().item() for each in terms)
     allowed = ACCURACY[dtype] * (1 + min(size, 100 * abs(expected) + 100))
-    outcome = "right" if abs(found - expected) <= allowed else "tie" if is_tie(kind, Data(*plain), weights) else "wrong"
+    outcome = "right" if abs(found - expected) <= allowed else "wrong"
+    is_elsewhere = abs(value - origin / scale * weights.sum() - middle) > ACCURACY[dtype]
+    if outcome == "wrong" and is_elsewhere and is_tie(kind, Data(*plain), weights):
+        outcome = "tie"
     return outcome, f"{title}: {found:.7g} for {expected:.7g}"
 
 

@@ -175,7 +175,7 @@ def test_a_sample_of_the_search(number):
 
 
 def test_the_search_excuses_a_tie_and_no_wrong_gradient(monkeypatch):
-    """Both cases fit by deviations. The first has an edge of solutions, and the second a single one."""
+    """Both cases have several solutions. Only in the first is the answer another one than that of the differences."""
     assert gradient_search.run(9256)[0] in ("tie", "right")
     solution = fp.solution
     monkeypatch.setattr(fp, "solution", lambda *args, **kw: 2 * (x := solution(*args, **kw)) - x.detach())

@@ -116,9 +116,8 @@ class Derivative:
         if pull is None or self._can_follow(self.active, offsets := self.active @ pull[0]):
             return
         # x then moves by as little as the offsets, while y moves across its whole set. The scales follow that.
-        totals = torch.cat(
-            [own.totals if isinstance(own, AtomBlock) else y for own, y in linear.blocks.parts(linear.y)]
-        )
+        parts = linear.blocks.parts(linear.y)
+        totals = torch.cat([own.totals if isinstance(own, AtomBlock) else y for own, y in parts])
         is_moved, least = offsets != 0, EPS * self.conditions.size / norm_inf(linear.of_x)
         length = MARGIN * norm_inf(linear.error / of_y * is_moved) + least
         magnitude = max(norm_inf(totals.where(is_moved, linear.y) / of_y), length)

@@ -35,12 +35,12 @@ def along_faces(batch: Batch, answer: Projections, tol: float) -> Tensor:
         (distances, x.new_tensor(-math.inf), batch.radii),
         (x, batch.floor, batch.ceiling),
     ]
-    widths, y = [own[0].shape[1] for own in ranges], torch.cat(answer[1:], 1)
-    gaps, slacks = (torch.cat(own, 1) for own in zip(*map(_gaps, ranges, y.split(widths, 1)), strict=True))
-    is_near = _near(batch, answer, slacks.masked_fill_(is_held := y.bool(), math.inf))
+    ys = [*answer.rows.split(batch.row_counts, 1), answer.balls, answer.bounds]
+    gaps, slacks, is_held = (torch.cat(own, 1) for own in zip(*map(_gaps, ranges, ys), strict=True))
+    is_near = _near(batch, answer, slacks.masked_fill_(is_held, math.inf))
     is_active = is_held | is_near
     if changes := seeded_change([gaps]) if is_near.any() else None:
-        answer = _parted(batch, answer, changes[0] * is_active, widths, is_near.any(1), tol)
+        answer = _parted(batch, answer, changes[0] * is_active, is_near.any(1), tol)
         is_held = torch.cat(answer[1:], 1).bool()
     distances = distances.detach().clamp(min=TINY)
     normals = offsets.detach() / distances[..., None]
@@ -55,14 +55,14 @@ def along_faces(batch: Batch, answer: Projections, tol: float) -> Tensor:
     return attach(x, [dual_residuals(batch, answer), gaps], adjoint)
 
 
-def _gaps(constraint: tuple[Tensor, Tensor, Tensor], y: Tensor) -> tuple[Tensor, Tensor]:
-    """The nearer bounds less the values, and the slacks. Of two equal bounds, the multiplier's sign names one."""
+def _gaps(constraint: tuple[Tensor, Tensor, Tensor], y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The nearer bounds less the values, the slacks, and where y is not 0. Of equal bounds, y's sign names one."""
     values, lower, upper = constraint
     above = upper - values
     if not (lower > -math.inf).any():
-        return above, above.detach()
+        return above, above.detach(), y.bool()
     below = values - lower
-    return above.where(above - below <= y, -below), above.minimum(below).detach()
+    return above.where(above - below <= y, -below), above.minimum(below).detach(), y.bool()
 
 
 @torch.no_grad()
@@ -85,10 +85,9 @@ def _near(batch: Batch, answer: Projections, slacks: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _parted(
-    batch: Batch, answer: Projections, change: Tensor, widths: list[int], is_degenerate: Tensor, tol: float
-) -> Projections:
+def _parted(batch: Batch, answer: Projections, change: Tensor, is_degenerate: Tensor, tol: float) -> Projections:
     """The answer with the multipliers that it has after a tiny multiple of this change of the bounds."""
+    widths = [*batch.row_counts, answer.balls.shape[1], batch.size]
     length = ERROR_GROWTH * ROUNDING * (lengths(answer.x) + lengths(batch.points))[:, None]
     *of_rows, of_balls, of_bounds = (length * change / change.abs().amax(1, True)).nan_to_num(0, 0, 0).split(widths, 1)
     moved = replace(

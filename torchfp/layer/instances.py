@@ -90,16 +90,14 @@ class Instances:
         blocks = ProxBlocks([IntervalBlock(self.lower - rows, self.upper - rows, self.caps)])
         blocks += map(ConeBlock, cones, (node.shape[-1] for node in self.form.cones))
         size, jacobian = z.abs().amax(1, True), self._first if self.form.is_quadratic else self._jacobian(z, y)
-        return BatchLinearization(
-            z, y, gradient, u, blocks, jacobian, size.where(size > 0, 1.0).clamp_(SHORTEST_LENGTH)
-        )
+        size = size.where(size > 0, 1.0).clamp_(SHORTEST_LENGTH)
+        return BatchLinearization(z, y, gradient, u, blocks, jacobian, size, form=self.form)
 
     def offsets(self, linear: BatchLinearization, u: Tensor) -> Tensor:
         """u less the bounds that are nearer at that point, with the graph of both."""
         rows, y, c = next(linear.blocks.parts(linear.y, linear.c))
-        return u - pad(
-            self.upper.where(rows.at_upper(y, c), self.lower).nan_to_num(0, 0, 0), (0, u.shape[1] - rows.size)
-        )
+        nearer = self.upper.where(rows.at_upper(y, c), self.lower).nan_to_num(0, 0, 0)
+        return u - pad(nearer, (0, u.shape[1] - rows.size))
 
     def _tightened(self, z: Tensor) -> Tensor:
         is_lifted = self.form.size > self.form.entries

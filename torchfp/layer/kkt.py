@@ -46,6 +46,8 @@ class HostDerivative(ProxDerivative):
             if width > DENSE or width * block.size > MOST_ENTRIES:
                 return
             images = own(torch.eye(width).to(like).repeat(1, count))  # each gives a column of every group
+            if not images.isfinite().all():  # its products then show that
+                return
             values, vectors = np.linalg.eigh(to_host(images).T.reshape(count, width, width))
             group, position = np.nonzero(values > ROUNDING * width)
             columns = first + width * group[:, None] + np.arange(width)
@@ -88,11 +90,8 @@ class SemismoothSystem:
         image = self._matvec(found)
         if steps == STEPS and norm(right - image) > ROUNDING * (length + norm(found)):
             found = self._gcr(image, accuracy * length, steps)  # what lay outside the range has blown up the first
-        v, w = (
-            torch.from_numpy(own).to(a)
-            for own in (self.of_x * found[: self.size], self.of_y * self.N(found[self.size :]))
-        )
-        return v, w, float(norm(right - image)) / length
+        v, w = self.of_x * found[: self.size], self.of_y * self.N(found[self.size :])
+        return torch.from_numpy(v).to(a), torch.from_numpy(w).to(a), float(norm(right - image)) / length
 
     def _factored(self, N: HostDerivative) -> Callable[[ndarray], ndarray] | None:
         """A solver of the system with a ridge. Along the eigenvectors of N, its lower right block is diagonal."""
@@ -101,9 +100,8 @@ class SemismoothSystem:
         H, A = scale_rows(scale_columns(self.H, self.of_x), self.of_x), scale_columns(rotated @ self.K, self.of_x)
         shift, dual_shift = np.full(size, ridge), values * (self.penalty or 1 - values + RIDGE)
         if self.B is not self.K:  # the solver takes only a symmetric border, so all goes into its H
-            H = sp.block_array(
-                [[H, scale_columns(rotated @ self.B, self.of_x).T], [A, sp.diags_array(-dual_shift)]], format="csr"
-            )
+            border = scale_columns(rotated @ self.B, self.of_x).T
+            H = sp.block_array([[H, border], [A, sp.diags_array(-dual_shift)]], format="csr")
             A, shift, dual_shift = np.zeros((0, H.shape[0])), np.pad(shift, (0, len(values))), values[:0]
         is_kept = (A != 0).sum(1) > 1  # eliminating a bound costs no digits
         system = KktSystem(Curvature.of_matrix(H, self.is_symmetric), best_format(A), is_kept.sum())

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchfp.layer.matrices import KktJacobian, inverse
+from torchfp.layer.matrices import inverse
 from torchfp.layer.prox import ProxBlocks, ProxDerivative
 from torchfp.linalg.arrays import EPS, ROUNDING
 
@@ -50,7 +50,7 @@ class Linearization:
     gradient: Tensor
     u: Tensor
     blocks: ProxBlocks
-    jacobian: KktJacobian
+    jacobian: Any  # a KktJacobian
     size: Any
     ratio: float = 1.0
     offsets: Any = 0.0
@@ -70,23 +70,20 @@ class Linearization:
         usual = (self.gradient.abs() + B.T.row_norms(self.y)).mean(-1, True) / self.size
         scales, least = torch.ones_like(self.x), usual * RIDGE**0.5
         for _ in range(2):
-            curvatures = H.row_norms(scales) * inverse(scales)
+            curvatures = H.row_norms(scales) / scales
             scales = curvatures.maximum(least).rsqrt_().where(curvatures > 0, 0.0)
         if not scales.all():
             shared = K.row_norms(scales)
             weights = K.T.row_norms(shared.sign() * inverse(shared))
             rest = scales.where(scales > 0, math.nan).nanmedian(-1, True).values
-            scales = scales.where(
-                scales > 0, inverse(weights).where(weights > 0, rest.where(rest > 0, inverse(usual).sqrt()))
-            )
+            rest = rest.where(rest > 0, inverse(usual).sqrt())
+            scales = scales.where(scales > 0, inverse(weights).where(weights > 0, rest))
         return scales * self.ratio**0.5
 
     @cached_property
     def of_y(self) -> Tensor:
-        return (
-            inverse(self.blocks.joined("widest", self.jacobian.K.row_norms(self.of_x)) / self.ratio**0.5)
-            / self.ratio**0.5
-        )
+        lengths = self.blocks.joined("widest", self.jacobian.K.row_norms(self.of_x))
+        return lengths.reciprocal_().nan_to_num_(posinf=self.ratio**-0.5)
 
     @cached_property
     def c(self) -> Tensor:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from torchfp.layer.implicit import attach, seeded_change
 from torchfp.layer.instances import Instances
 from torchfp.layer.linearization import MARGIN, RIDGE, STEPS, TENTH, line_search
 from torchfp.layer.matrices import signs
-from torchfp.layer.stacked import PENALTY, BatchLinearization, DenseSystem, projected
+from torchfp.layer.stacked import PENALTY, BatchLinearization, projected
 from torchfp.structure.batch import lengths, vecmat
 
 _NEWTON_STEPS = 6
@@ -29,11 +28,8 @@ def approximated(items: Instances, uses_kernel: bool) -> BatchLinearization:
     linear = items.linearized(items.start)
     for turn in range(STEPS):
         penalty = max(TENTH ** (turn + 1), PENALTY)
-        step, y = (
-            linear.pivoted()
-            if uses_kernel
-            else linear.proximal_step(linear.start, penalty, linear.x.abs() * bool(items.form.cones))
-        )
+        noise = linear.x.abs() if items.form.cones else 0.0  # a cone's prox adds du to u
+        step, y = linear.pivoted() if uses_kernel else linear.proximal_step(linear.start, penalty, noise)
         if not items.form.is_quadratic:
             slopes = -(linear.jacobian.H @ step) - penalty * step / linear.of_x**2
             far = step * (linear.excess > MARGIN**2)[:, None]  # for the others, a line search would see only rounding
@@ -53,33 +49,24 @@ class Polished:
 
     @torch.no_grad()
     def __init__(self, items: Instances, uses_kernel: bool, tol: float, eps: float) -> None:
-        self.items, self.linear, form = items, approximated(items, uses_kernel), items.form
+        form, linear = items.form, approximated(items, uses_kernel)
         for _ in range(_NEWTON_STEPS):
-            if not (self.linear.excess > 1).any():
+            if not (linear.excess > 1).any():
                 break
-            v, w = self._newton_step()
-            self.linear = items.linearized(items.moved(self.linear.x + v, self.linear.y + w))
-            del self.system, self._is_weightless
-        linear, (H, _, K) = self.linear, self.linear.jacobian
-        change = linear.change
-        residual = linear.gradient + K.T @ change
+            v, w = linear.polishing_step()
+            linear = items.linearized(items.moved(linear.x + v, linear.y + w))
+        self.items, self.linear, (H, _, K), change = items, linear, linear.jacobian, linear.change
+        residual, misses = linear.gradient + K.T @ change, linear.c * change
         is_unique: Any = True
         # The rows of a strictly convex quadratic program need no system: Newton's step has a bound.
         self.whitening = W = H.whitening if uses_kernel and form.is_quadratic else None
         if W is None:  # x is unique if the system can be solved for any right side in x
             a = pad(signs(linear.x[:, : form.entries]), (0, form.size - form.entries)) / linear.of_x
-            step, is_unique = self._newton_step()[0], self.system.solve(a, 0 * change)[2]
+            step, is_unique = linear.polishing_step()[0], linear.system.solve(a, 0 * change)[2]
         else:
             step = lengths(vecmat(residual, W.mT))[:, None] * lengths(W.mT)
-        evidence = (
-            linear.x,
-            residual,
-            linear.y + change,
-            linear.c * change,
-            linear.c * linear.error,
-            step,
-            step.new_zeros(()),
-        )
+        # With 0 for the objective, only rounding may be left of the gap.
+        evidence = linear.x, residual, linear.y + change, misses, linear.c * linear.error, step, step.new_zeros(())
         self.is_verified = are_solved(H.entries, K.entries, *evidence, tol, eps) & self._is_convex()
         self.is_good = self.is_verified & is_unique
         if items.with_graph:
@@ -88,13 +75,7 @@ class Polished:
                 self.offsets = [] if form.has_fixed_offsets else [items.offsets(linear, graph.u)]
                 pull = seeded_change(self.offsets, graph.z)
             if pull is not None:
-                self.is_good &= self.system.solve(0 * step, self.system.N @ (pull[0] / self.system.c))[2]
-
-    @cached_property
-    def system(self) -> DenseSystem:
-        linear = self.linear
-        error = linear.error.masked_fill(self._is_weightless, -math.inf) / PENALTY
-        return DenseSystem(linear, linear.active(linear.start, PENALTY, error), PENALTY, PENALTY / MARGIN)
+                self.is_good &= linear.system.solve(0 * step, linear.system.N @ (pull[0] / linear.system.c))[2]
 
     def attached(self) -> Tensor:
         """x, with a graph to the parameters."""
@@ -105,18 +86,6 @@ class Polished:
         idle = [each for each in items.parameters if each.requires_grad]
         sources = [self.graph.gradient, self.graph.weights, *self.offsets, *idle]
         return attach(x, sources, partial(self._adjoint, idle))
-
-    @cached_property
-    def _is_weightless(self) -> Tensor:
-        """The epigraphs whose multipliers are only rounding. They hold nothing, even where x lies on their kink."""
-        y, form = self.linear.y, self.items.form
-        weights = torch.zeros_like(y).index_add(1, form.groups, y.abs() - self.linear.error)
-        return form.is_lifted & (weights[:, form.groups] < 0)
-
-    def _newton_step(self) -> tuple[Tensor, Tensor]:
-        linear = self.linear
-        y = linear.dual(linear.start, PENALTY).masked_fill(self._is_weightless, 0.0)
-        return self.system.solve(-linear.gradient, y - linear.y)[:2]
 
     def _adjoint(self, idle: list[Tensor], gradient: Tensor) -> list[Tensor | None]:
         form, rows = self.items.form, self.linear.blocks[0]
@@ -135,7 +104,7 @@ class Polished:
             v, w = projected(a, linear.jacobian.K.entries, -room, room, room[:, :0], self.whitening)
             if not v.isnan().any():
                 return v, w
-        v, w, is_solved = self.system.solve(a, 0 * linear.y, adjoint=True)
+        v, w, is_solved = linear.system.solve(a, 0 * linear.y, adjoint=True)
         if (is_lost := ~is_solved & a.isfinite().all(1)).any():
             raise refusal(self.items.numbers[is_lost], "its active constraints are too nearly dependent")
         return v, w

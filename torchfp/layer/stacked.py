@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchfp.atoms.base import Linear
 from torchfp.evidence.tolerances import ROOM
 from torchfp.kernels.quick import project_batch
+from torchfp.layer.conic import ConicForm
 from torchfp.layer.linearization import MARGIN, RIDGE, STEPS, TENTH, Iterate, Linearization
 from torchfp.layer.matrices import Jacobian, run_kernel
 from torchfp.layer.prox import ProxBlock, ProxDerivative
@@ -60,10 +62,11 @@ class ConeBlock(ProxBlock):
         return -(y + (self.u + du) / c).unflatten(1, (-1, self.width))
 
 
+@dataclass(kw_only=True)
 class BatchLinearization(Linearization):
-    """Its first block has all rows, and B is K."""
+    """Its first block has all rows, its H are `Hessians`, and B is K."""
 
-    jacobian: Any  # its H are Hessians
+    form: ConicForm
 
     @cached_property
     def rounding(self) -> Tensor:
@@ -79,6 +82,23 @@ class BatchLinearization(Linearization):
     def excess(self) -> Tensor:
         """For each item, its largest residual in multiples of the rounding."""
         return (self.scaled(self.gradient, self.c * self.change).abs_() / self.rounding).amax(1)
+
+    @cached_property
+    def is_weightless(self) -> Tensor:
+        """The epigraphs whose multipliers are only rounding. They hold nothing, even where x lies on their kink."""
+        weights = torch.zeros_like(self.y).index_add(1, self.form.groups, self.y.abs() - self.error)
+        return self.form.is_lifted & (weights[:, self.form.groups] < 0)
+
+    @cached_property
+    def system(self) -> DenseSystem:
+        """Newton's system, in which everything that x lies on is active."""
+        error = self.error.masked_fill(self.is_weightless, -math.inf) / PENALTY
+        return DenseSystem(self, self.active(self.start, PENALTY, error), PENALTY, PENALTY / MARGIN)
+
+    def polishing_step(self) -> tuple[Tensor, Tensor]:
+        """Newton's step in x and y, from a point near the solution."""
+        y = self.dual(self.start, PENALTY).masked_fill(self.is_weightless, 0.0)
+        return self.system.solve(-self.gradient, y - self.y)[:2]
 
     def newton_step(self, a: Tensor, N: ProxDerivative, penalty: float) -> Tensor:
         return DenseSystem(self, N, penalty, penalty).step(a)
