@@ -4,8 +4,8 @@
 
 Each case draws a kind of problem and its data, and then moves, scales and rounds them or hides the problem in a large
 one. The gradient there must match central differences of the plain problem in float64. A case is skipped if the
-one-sided differences disagree, since there is no derivative then. A mismatch is a tie if the two answers differ, and the
-plain problem has several solutions. It exits with 1 if a gradient is wrong.
+one-sided differences disagree, since there is no derivative then. A mismatch is a tie if the two answers differ, and
+the plain problem has several solutions. It exits with 1 if a gradient is wrong.
 """
 
 import argparse
