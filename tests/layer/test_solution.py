@@ -29,6 +29,19 @@ def test_derivatives(name):
     assert abs(expected) > 1e-3 and found == pytest.approx(expected, rel=1e-6, abs=1e-6)
 
 
+def test_a_game_whose_kinks_hold_the_moves_of_others():
+    """A kink then acts on its own player alone, so the KKT matrix has two different borders."""
+
+    def equilibrium(c, weight):
+        return fp.solution(fp.Game(lambda x: (x - c) ** 2 + weight * (x - x.roll(1) / 2).abs(), shape=6))
+
+    inputs = [torch.randn(6, requires_grad=True), torch.tensor(1.5, requires_grad=True)]
+    x = equilibrium(*inputs)
+    assert 0 < ((x - x.roll(1) / 2).abs() < 1e-9).sum() < 6
+    found, expected = slopes(equilibrium, inputs)
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
 def test_gradcheck():
     assert gradcheck(solved("quadratic"), data(), fast_mode=True)
 

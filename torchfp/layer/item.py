@@ -15,7 +15,6 @@ from torchfp.evidence.projections import contradiction, is_own_projection
 from torchfp.inputs.tensors import entry_name, norm
 from torchfp.layer.adjoint import Derivative
 from torchfp.layer.conditions import FieldFunction, KktConditions, NoDerivative
-from torchfp.layer.errors import ProjectionError
 from torchfp.layer.implicit import attach, refusing, unchanged
 from torchfp.layer.refinement import NOT_CONVERGED
 from torchfp.layer.sets import SetBlock
@@ -29,14 +28,18 @@ from torchfp.structure.reading import SHORTEST_LENGTH
 from torchfp.structure.space import Space, runs_user_code
 
 
+class ItemFailure(Exception):
+    """An item has no verified projection. The arguments are its status and the reason."""
+
+
 def projected_alone(item: Batch, tol: float) -> Tensor:
-    """The flat projection of a batch of one, with a graph. A `ProjectionError` has the status and reason if none."""
+    """The flat projection of a batch of one, with a graph."""
     point = item.argument(item.points)
     if not point.isfinite().all():
         entry, index = entry_name("point", ~point.isfinite())
-        raise _failure(Status.DIVERGED, f"Its {entry} is {point[index].item()}, but must be finite.")
+        raise ItemFailure(Status.DIVERGED, f"Its {entry} is {point[index].item()}, but must be finite.")
     if reason := contradiction(item):
-        raise _failure(Status.INFEASIBLE, reason)
+        raise ItemFailure(Status.INFEASIBLE, reason)
     is_lone = len(item.others) == 1 and not (item.blocks or item.radii.numel() or len(item.bounded))
     if is_lone and item.metric is None and isinstance(only := item.others[0](int(item.numbers)), ConvexSet):
         return _on_one_set(item, only, tol)
@@ -52,19 +55,15 @@ def projected_alone(item: Batch, tol: float) -> Tensor:
     return refusing(x, projection.conditions.sources, message)
 
 
-def _failure(status: Status, message: str) -> ProjectionError:
-    return ProjectionError(message, {0: status})
-
-
 def _on_one_set(item: Batch, op: ConvexSet, tol: float) -> Tensor:
     point, name = item.argument(item.points), type(op).__name__
     block, zeros = SetBlock(op, point.double(), Space(point)), item.points.new_zeros(item.size)
     project = partial(block.nearest, zeros)
     x = (nearest := project()).detach()
     if not x.isfinite().all():
-        raise _failure(Status.DIVERGED, f"The {name} returned non-finite values.")
+        raise ItemFailure(Status.DIVERGED, f"The {name} returned non-finite values.")
     if not is_own_projection(op, point, item.argument(x), tol):
-        raise _failure(Status.STALLED, f"The {name} moves its own value, so it is not an exact projection.")
+        raise ItemFailure(Status.STALLED, f"The {name} moves its own value, so it is not an exact projection.")
     if not torch.is_grad_enabled():
         return x
     normal = block.derivative(*[zeros] * 4)
@@ -84,10 +83,10 @@ def _solved(item: Batch, tol: float) -> tuple[Tensor, list[Any]]:
         problem = QuadraticProgram(item.metric[0].to(item.dtype), linear, problem.constraints)
     result = solve(problem, point, tol=tol)
     if result.status == Status.INFEASIBLE:
-        raise _failure(result.status, "Its constraints do not meet.")
+        raise ItemFailure(result.status, "Its constraints do not meet.")
     if result.status != Status.SOLVED or result.multipliers is None:
         # The solver counts the constraints as they were regrouped here, which is not the user's order.
-        raise _failure(result.status, re.sub(r"Constraint \d+", "One of its constraints", result.message))
+        raise ItemFailure(result.status, re.sub(r"Constraint \d+", "One of its constraints", result.message))
     return result.x.double().flatten(), result.multipliers
 
 
@@ -152,7 +151,8 @@ class _ItemProjection:
             ahead, behind = (
                 _ItemProjection(own, *_solved(own, self.tol), self.tol, terms.follows_sublevels) for own in moved
             )
-        except ProjectionError as error:
-            raise self.conditions.refusal(f"it needs the projection of a nearby point, which failed. {error}") from None
+        except ItemFailure as failure:
+            reason = "it needs the projection of a nearby point, which ended as {}. {}".format(*failure.args)
+            raise self.conditions.refusal(reason) from None
         of_normal = (ahead.normal - behind.normal) / (2 * step)
         return [(behind.x - ahead.x) / (2 * step), *self.derivative.pull_back(gradient - of_normal)[1:]]

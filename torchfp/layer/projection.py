@@ -15,7 +15,7 @@ from torchfp.labels.alignment import column_labels, require_one_order
 from torchfp.layer.errors import ProjectionError
 from torchfp.layer.face import along_faces
 from torchfp.layer.implicit import new_graph
-from torchfp.layer.item import projected_alone
+from torchfp.layer.item import ItemFailure, projected_alone
 from torchfp.layer.masks import Masks, without_infinities
 from torchfp.layer.pivoting import by_kernel, factored, suits_kernel
 from torchfp.layer.posing import pack_points, placed_leaves
@@ -25,13 +25,12 @@ from torchfp.linalg.arrays import EPS
 from torchfp.operators import Simplex
 from torchfp.operators.base import as_operators
 from torchfp.problems.base import Constraints
-from torchfp.solvers import Status
 from torchfp.structure.batch import Batch, Projections
 from torchfp.trace.autodiff import without_autocast
 from torchfp.utils.devices import HOST, common_device, has_float64, moved, promoted
 
 _DEFAULT_TOL = {torch.float32: 1e-5, torch.float64: 1e-8}
-_Failures = dict[int, tuple[Status, str]]  # by item
+_Failures = dict[int, tuple[Any, ...]]  # by item, the status and the reason
 
 
 def project(
@@ -134,8 +133,8 @@ def _found(batch: Batch, tol: float, leniencies: list[float], failures: _Failure
 def _alone(item: Batch, tol: float, failures: _Failures) -> Tensor:
     try:
         return projected_alone(item, tol)[None]
-    except ProjectionError as error:
-        failures[int(item.numbers)] = error.statuses[0], str(error)
+    except ItemFailure as failure:
+        failures[int(item.numbers)] = failure.args
         return item.points.masked_fill(item.numbers >= 0, math.nan)  # keeps the graph, passes nothing
 
 
