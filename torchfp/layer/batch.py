@@ -64,7 +64,7 @@ def _solved(form: ConicForm, tol: float, start: Tensor, *parameters: Tensor) -> 
         size, eps = MOST_ENTRIES // form.size // form.largest, torch.finfo(start.dtype).eps
         solve = partial(_chunk, form, tol, eps, start.is_cpu and not (form.cones or form.is_field))
         chunks = (_chosen(tensors, slice(first, first + size)) for first in range(0, len(start), size))
-        return torch.cat(list(map(solve, chunks))).to(start.dtype)
+        return (solve(tensors) if len(start) <= size else torch.cat(list(map(solve, chunks)))).to(start.dtype)
 
 
 def _chunk(form: ConicForm, tol: float, eps: float, uses_kernel: bool, tensors: list[Tensor]) -> Tensor:

@@ -62,7 +62,8 @@ class Instances:
             z = z.detach().requires_grad_()
             values = self.upper[:, : self.form.kinks].detach().expand(len(z), -1).requires_grad_()
             first, u, poles = over_items(self.form.values, [z, values, *self.parameters])
-            gradient, weights = self._gradients(first, u, y, [z, values], with_graph)
+            # Without multipliers, a cheaper term keeps z in the graph.
+            gradient, weights = self._gradients(first, u if y.any() else z.sum(1, True), y, [z, values], with_graph)
             if not self.form.is_quadratic:  # a denominator that has changed its sign has passed a pole
                 self._signs = poles.detach().sign() if self._signs is None else self._signs
                 is_outside = (poles * self._signs < 0).any(1) | ~(first.sum(1) + u.sum(1)).isfinite()

@@ -32,7 +32,7 @@ class Iterate(NamedTuple):
     y: Tensor
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Linearization:
     """The conditions around x and y, where F + Bᵀy is `gradient` and the arguments are u.
 
@@ -68,10 +68,8 @@ class Linearization:
         """Each variable is scaled by its curvature, or without any like the others in its rows."""
         H, B, K = self.jacobian
         usual = (self.gradient.abs() + B.T.row_norms(self.y)).mean(-1, True) / self.size
-        scales, least = torch.ones_like(self.x), usual * RIDGE**0.5
-        for _ in range(2):
-            curvatures = H.row_norms(scales) / scales
-            scales = curvatures.maximum(least).rsqrt_().where(curvatures > 0, 0.0)
+        curvatures = H.curvatures.to(usual)
+        scales = curvatures.maximum(usual * RIDGE**0.5).rsqrt_().where(curvatures > 0, 0.0)
         if not scales.all():
             shared = K.row_norms(scales)
             weights = K.T.row_norms(shared.sign() * inverse(shared))
@@ -117,9 +115,9 @@ class Linearization:
     def dual(self, at: Iterate, penalty: float = 1.0) -> Tensor:
         return self.blocks.joined("dual", *self.arguments(at, penalty))
 
-    def active(self, at: Iterate, penalty: float = 1.0, error: Any = 0.0) -> ProxDerivative:
+    def active(self, at: Iterate, penalty: float = 1.0, error: Tensor | None = None) -> ProxDerivative:
         """The derivative N of `dual`."""
-        parts = self.blocks.parts(*self.arguments(at, penalty), 0 * at.y + error)
+        parts = self.blocks.parts(*self.arguments(at, penalty), 0 * at.y if error is None else error)
         return ProxDerivative(self.blocks, [block.derivative(*own) for block, *own in parts])
 
     def stationarity(self, dx: Tensor, y: Tensor) -> Tensor:

@@ -33,15 +33,27 @@ class Jacobian:
         return Jacobian(self.entries.mT if isinstance(self.entries, Tensor) else self.entries.T)
 
     def __matmul__(self, vectors: Tensor) -> Tensor:
-        if isinstance(self.entries, Tensor):
-            return vecmat(vectors, self.T.entries)
-        return torch.from_numpy(self.entries @ to_host(vectors)).to(vectors.device)
+        if not isinstance(M := self.entries, Tensor):
+            return torch.from_numpy(M @ to_host(vectors)).to(vectors.device)
+        return vectors.mm(self._shared) if M.shape[0] == 1 else vecmat(vectors, M.mT)
 
     def row_norms(self, scales: Tensor) -> Tensor:
         """The norms of the rows of M·diag(scales), which are estimated if M has only products."""
         if isinstance(self.entries, LinearOperator):
             return torch.stack([self @ (signs(scales, k) * scales) for k in range(_PROBES)]).square().mean(0).sqrt()
         return (self._squares @ scales.square()).sqrt_()
+
+    @cached_property
+    def curvatures(self) -> Tensor:
+        """The d for which the rows of a square M, scaled by 1/√d on both sides, have about unit length."""
+        M = self.entries
+        ones = M.new_ones(1, M.shape[1]) if isinstance(M, Tensor) else torch.from_numpy(np.ones(M.shape[1]))
+        roots = self.row_norms(ones).sqrt()
+        return self.row_norms(roots.sign() * inverse(roots)) * roots
+
+    @cached_property
+    def _shared(self) -> Tensor:
+        return self.entries[0].T
 
     @cached_property
     def _squares(self) -> Jacobian:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 from torch import Tensor
 
@@ -20,7 +19,7 @@ LEAST_PENALTY = RIDGE**0.5 / MARGIN
 class SingleLinearization(Linearization):
     """Where Newton's steps do not converge, those of the method of multipliers bring them nearer."""
 
-    def active(self, at: Iterate, penalty: float = 1.0, error: Any = 0.0) -> HostDerivative:
+    def active(self, at: Iterate, penalty: float = 1.0, error: Tensor | None = None) -> HostDerivative:
         return HostDerivative(super().active(at, penalty, error), self.x)
 
     def newton_step(self, a: Tensor, N: ProxDerivative, penalty: float) -> Tensor:

@@ -100,7 +100,8 @@ class Polished:
         """v and w of the adjoint system. With a whitening, that is a projection on the active rows."""
         linear = self.linear
         if self.whitening is not None:
-            room = 1 / (linear.active(linear.start, error=linear.error) @ torch.ones_like(linear.y)) - 1  # 0 or inf
+            N = linear.blocks[0].derivative(0.0, linear.y, linear.c, linear.error)
+            room = 1 / N(1.0) - 1  # 0 on the active rows, and infinite on the others
             v, w = projected(a, linear.jacobian.K.entries, -room, room, room[:, :0], self.whitening)
             if not v.isnan().any():
                 return v, w

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -85,6 +84,8 @@ class ProxBlocks(list[Any]):
 
     def parts(self, *vectors: Tensor) -> Iterator[tuple[Any, ...]]:
         """Each block with its part of the vectors."""
+        if len(self) == 1:
+            return iter([(self[0], *vectors)])
         sizes = [block.size for block in self]
         return zip(self, *(own.split_with_sizes(sizes, -1) for own in vectors), strict=True)
 
@@ -93,12 +94,11 @@ class ProxBlocks(list[Any]):
         return torch.cat([getattr(block, method)(*own) for block, *own in self.parts(*vectors)], -1)
 
 
-@dataclass(eq=False)
 class ProxDerivative:
     """The derivative N of all blocks, by the map of each."""
 
-    blocks: ProxBlocks
-    maps: Sequence[Linear]
+    def __init__(self, blocks: ProxBlocks, maps: Sequence[Linear]) -> None:
+        self.blocks, self.maps = blocks, maps
 
     def __call__(self, stack: Tensor) -> Tensor:
         return torch.cat([N(own) for N, (_, own) in zip(self.maps, self.blocks.parts(stack), strict=True)], -1)

@@ -62,7 +62,7 @@ class ConeBlock(ProxBlock):
         return -(y + (self.u + du) / c).unflatten(1, (-1, self.width))
 
 
-@dataclass(kw_only=True)
+@dataclass(eq=False, repr=False, kw_only=True)
 class BatchLinearization(Linearization):
     """Its first block has all rows, its H are `Hessians`, and B is K."""
 

@@ -133,7 +133,7 @@ class Substituting(Mode):
     def substituted(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
         if is_transformed():  # its wrappers could not be told from the outer ones. Our own callers then loop
             raise RuntimeError("under torch.func, the functions of a problem cannot use torch.func themselves")
-        return self._within(args), {name: self._within(each) for name, each in kwargs.items()}
+        return self._within(args), kwargs and {name: self._within(each) for name, each in kwargs.items()}
 
     def substitute(self, tensor: Tensor) -> Tensor:
         if not is_functorch_wrapped_tensor(tensor):
@@ -143,14 +143,14 @@ class Substituting(Mode):
         return self.plain[id(tensor)]
 
     def _within(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return self.substitute(value)
         if type(value) in (list, tuple):
             return type(value)(map(self._within, value))
-        if isinstance(value, tuple | dict):
-            return tree_map_only(Tensor, self.substitute, value)
-        return self.substitute(value) if isinstance(value, Tensor) else value
+        return tree_map_only(Tensor, self.substitute, value) if isinstance(value, (tuple, dict)) else value
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class _Call:
     """What an opaque node runs. In a backward pass, the first `gradients` tensors are those of the outputs."""
 

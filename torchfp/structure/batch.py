@@ -40,8 +40,10 @@ class UnitRows(NamedTuple):
         return vecmat(weights, self.A)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Batch:
+    """The points and constraints of all items."""
+
     points: Tensor  # (items, size)
     blocks: tuple[UnitRows, ...]
     floor: Tensor  # (items, size)
