@@ -29,6 +29,19 @@ def test_derivatives(name):
     assert abs(expected) > 1e-3 and found == pytest.approx(expected, rel=1e-6, abs=1e-6)
 
 
+def test_a_game_whose_kinks_hold_the_moves_of_others():
+    """A kink then acts on its own player alone, so the KKT matrix has two different borders."""
+
+    def equilibrium(c, weight):
+        return fp.solution(fp.Game(lambda x: (x - c) ** 2 + weight * (x - x.roll(1) / 2).abs(), shape=6))
+
+    inputs = [torch.randn(6, requires_grad=True), torch.tensor(1.5, requires_grad=True)]
+    x = equilibrium(*inputs)
+    assert 0 < ((x - x.roll(1) / 2).abs() < 1e-9).sum() < 6
+    found, expected = slopes(equilibrium, inputs)
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
 def test_gradcheck():
     assert gradcheck(solved("quadratic"), data(), fast_mode=True)
 
@@ -257,14 +270,10 @@ def test_a_long_chain_of_constraints():
 
 def test_a_long_chain_that_cannot_be_factored_gives_no_wrong_gradient(monkeypatch):
     """MINRES gets fewer steps than the chain has links, as it does on a far longer one."""
-
-    def singular(*_, **__):
-        raise RuntimeError("Factor is exactly singular")
-
     y = torch.linspace(2, 1, 900, dtype=torch.float64, requires_grad=True)
     x = fp.solution(fp.NearestPoint(y, fp.On(torch.diff, fp.Box(0))))
     weights = torch.randn(900, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    monkeypatch.setattr(scipy.sparse.linalg, "splu", singular)
+    monkeypatch.setattr("torchfp.layer.kkt.SemismoothSystem._factored", lambda *_: None)
     monkeypatch.setattr(scipy.sparse.linalg, "minres", lambda *args, maxiter, **kw: minres(*args, maxiter=300, **kw))
     with pytest.raises(RuntimeError, match="too ill conditioned"):
         torch.autograd.grad(x @ weights, y)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,16 +18,17 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torchfp.evidence.multipliers import MemberMultipliers
-from torchfp.inputs.tensors import as_matrix, flat_host, to_host
+from torchfp.inputs.tensors import as_matrix, to_host
+from torchfp.inputs.variables import is_complex
 from torchfp.layer.implicit import Check, unchanged
-from torchfp.layer.kkt import MARGIN, STEPS
-from torchfp.layer.prox import SetBlock
+from torchfp.layer.linearization import MARGIN, STEPS
+from torchfp.layer.sets import SetBlock
 from torchfp.linalg.arrays import ROUNDING, norm_inf
 from torchfp.operators import Box, ConvexSet, Cuts, HalfSpaces, Hyperplanes, Margins, Operator, RowBlock, Simplex, Slabs
 from torchfp.operators.custom import Sublevel
 from torchfp.operators.parts import IndexedSet, MappedSet
 from torchfp.operators.pieces import Piece
-from torchfp.operators.placement import place
+from torchfp.operators.placement import Placing, place
 from torchfp.operators.views import View, for_each
 from torchfp.structure.space import Space, runs_user_code
 from torchfp.trace import autodiff
@@ -72,8 +73,18 @@ class OpaqueConstraint(NamedTuple):
 class ConstraintTerms:
     """Collects the constraints at x, which has about this `size`. Rows that are out of its `reach` are left out."""
 
-    def __init__(self, space: Space, x: Tensor, size: float, tol: float, follows_sublevels: bool = True) -> None:
-        self.space, self.x, self.size, self.reach = space, x, size, tol**0.5 * size
+    def __init__(
+        self,
+        view: View,
+        x: Tensor,
+        size: float,
+        tol: float,
+        operators: Iterable[Operator],
+        multipliers: Iterable[Any],
+        follows_sublevels: bool = True,
+    ) -> None:
+        """`view` is that of the whole x, and the `multipliers` are as `Result` has them."""
+        self.space, self.x, self.size, self.reach = Space(view.like), x, size, tol**0.5 * size
         self.follows_sublevels = follows_sublevels
         self.floor, self.ceiling, self.bound_y = x.new_full(x.shape, -math.inf), x.new_full(x.shape, math.inf), 0 * x
         self.ranges: list[RangeConstraint] = []
@@ -82,9 +93,16 @@ class ConstraintTerms:
         self.unknown: list[OpaqueConstraint] = []
         self.checks: list[Check] = []
         self.noise = 0.0  # the relative error of the sets' derivatives, which may be differences
+        variables: Any = view.variables
+        for operator, entry in zip(operators, multipliers, strict=True):
+            entries = entry if isinstance(entry, list) else [entry]
+            for (part, op), y in zip(_placed(operator, view), entries, strict=True):
+                self._add(
+                    part, op, variables.pack(y, "y") if variables and (isinstance(y, dict) or is_complex(y)) else y
+                )
+        self.has_black_box = any(own.is_black_box for own in self.unknown)
 
-    def add(self, view: View, op: Operator, multiplier: Any) -> None:
-        """Add an operator that is not a composition, with its multiplier as `Result` has it."""
+    def _add(self, view: View, op: Operator, multiplier: Any) -> None:
         op = place(op, view) if view.is_whole else op
         if type(op) is Box:
             lower, upper = (bound.expand(view.shape) for bound in op.bounds(self.x.new_empty(view.shape)))
@@ -146,7 +164,7 @@ class ConstraintTerms:
         self.sets.append(SetConstraint(view, op, y.flatten()))
         if runs_user_code(op):
             block, self.noise = SetBlock(op, view(self.x), self.space), self.space.eps**0.5
-            self.checks.append(unchanged(op, partial(block.nearest, flat_host(y), 1.0)))
+            self.checks.append(unchanged(op, partial(block.nearest, y)))
 
     def _shaped(self, view: View, multiplier: Tensor) -> Tensor:
         return view.unoriented(self.space.flat(multiplier))
@@ -209,14 +227,20 @@ class ConstraintTerms:
         return True
 
 
-def matrix_product(A: Tensor, transposed: bool = False) -> Function:
+def _placed(operator: Operator, view: View) -> Iterator[tuple[View, Operator]]:
+    """The operators inside it in the order of their multipliers, each with what it sees of x."""
+    for leaf in operator.leaves():
+        yield from _placed(leaf.op, leaf.inside(view)) if isinstance(leaf, Placing) else [(view, leaf)]
+
+
+def matrix_product(A: Tensor) -> Function:
     """With vectors along the last dimension, in float64. Autograd can follow it twice, also for a sparse A."""
     if A.layout == torch.strided:
-        A = A.double().mT if transposed else A.double()
-        return lambda u: u @ A.T if A.ndim == 2 else (A @ u[..., None])[..., 0]
+        A = A.double()
+        return lambda u: (u[..., None, :] @ A.mT)[..., 0, :]
     A = A.to_sparse_coo().coalesce()
-    owners, columns = A.indices().flip(0) if transposed else A.indices()
-    return _entry_product(owners, columns, A.values(), A.shape[transposed])
+    owners, columns = A.indices()
+    return _entry_product(owners, columns, A.values(), len(A))
 
 
 def _entry_product(owners: Tensor, columns: Tensor, values: Tensor, count: int) -> Function:

@@ -40,8 +40,10 @@ class UnitRows(NamedTuple):
         return vecmat(weights, self.A)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False, repr=False)
 class Batch:
+    """The points and constraints of all items."""
+
     points: Tensor  # (items, size)
     blocks: tuple[UnitRows, ...]
     floor: Tensor  # (items, size)
@@ -118,21 +120,8 @@ class Projections(NamedTuple):
 
     x: Tensor
     rows: Tensor  # of all blocks, side by side
-    bounds: Tensor
     balls: Tensor
-    precision: Tensor  # (items, 1): how far x may be from a constraint that it lies on
-
-    @classmethod
-    def blank(cls, batch: Batch) -> Projections:
-        widths = (batch.size, sum(batch.row_counts), batch.size, batch.radii.shape[1], 1)
-        return cls(*(batch.points.new_zeros(len(batch), width) for width in widths))
-
-    def take(self, items: Tensor | slice) -> Projections:
-        return Projections(*(part[items] for part in self))
-
-    def put(self, items: Tensor | slice, answer: Projections) -> None:
-        for part, values in zip(self, answer, strict=True):
-            part[items] = values
+    bounds: Tensor
 
 
 def side_by_side(parts: Sequence[Tensor]) -> Tensor:
@@ -146,6 +135,11 @@ def side_by_side(parts: Sequence[Tensor]) -> Tensor:
 def vecmat(vectors: Tensor, matrices: Tensor) -> Tensor:
     """Each item's vector times its own matrix, or the shared one."""
     return vectors @ matrices[0] if matrices.shape[0] == 1 else (vectors[:, None] @ matrices)[:, 0]
+
+
+def whitening_of(factor: Tensor) -> Tensor:
+    """The inverses of Cholesky factors."""
+    return torch.linalg.solve_triangular(factor, torch.eye(factor.shape[-1]).to(factor), upper=False).contiguous()
 
 
 def lengths(vectors: Tensor) -> Tensor:
