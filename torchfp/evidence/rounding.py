@@ -26,10 +26,8 @@ def after_rounding(
     """
     if space.dtype == x.dtype or found.objection or not found.residuals:
         return found
-    if (
-        max(found.residuals.dual, found.residuals.gap) <= found.tol < found.violation
-        and violation(x) <= NEAR * found.tol
-    ):
+    is_stationary = max(found.residuals.dual, found.residuals.gap) <= found.tol
+    if is_stationary and found.violation > found.tol and violation(x) <= min(found.tol, NEAR * found.violation):
         return replace(
             found, rounding=f"Rounding x to float32 violates a constraint by {found.violation:.1e}: {_ADVICE}."
         )
