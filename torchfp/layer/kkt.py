@@ -110,7 +110,7 @@ class SemismoothSystem:
         solve = system.factor(shift, dual_shift, is_kept)
 
         def factors(right: ndarray) -> ndarray:
-            found = solve(np.concatenate([right[:size], Q @ right[size:]]))
+            found = np.concatenate(solve(*np.split(np.concatenate([right[:size], Q @ right[size:]]), [len(shift)])))
             return np.concatenate([found[:size], N.columns @ found[size:]])
 
         return factors
