@@ -53,7 +53,8 @@ def _recover(search: Search) -> None:
         return
     search.has_tried_recovery, flat = True, search.structure.space.flat
     if search.structure.field.is_gradient:
-        if search.last.verdict and search.last.verdict.status == Status.DIVERGED:
+        drift, is_ray = search.model.drift, search.last.verdict and search.last.verdict.status == Status.DIVERGED
+        if is_ray or (drift.runaway_size and not (drift.is_steady or search.field.is_affine)):  # x is on its way out
             return
         with suppress(Expired, FloatingPointError):
             candidate = whitened_round(search, _MOST_ROUNDS)
