@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from torchfp.evidence.tolerances import NOISE
 from torchfp.linalg.arrays import norm_inf
 from torchfp.solvers.active_cuts.inner.conic import ConicInteriorPoint, fits_conic
 from torchfp.solvers.active_cuts.inner.direct import BlockPivoting, CentralPath, can_factor
@@ -86,7 +87,8 @@ class InnerMethods:
         """
         keys = self._candidates(sub, guess)
         if keys[0] == "faces" and is_singular and sub.size <= SMALL_SIZE:  # block pivots would cycle, as in a game
-            return "central_path"
+            M = sub.H.to_dense()
+            return "central_path" if np.linalg.eigvalsh(M + M.T)[0] >= -NOISE * norm_inf(M) else "faces"
         has_many_pivots = len(sub.bounded) > _MANY_BOUNDS and sub.size <= 2 * SMALL_SIZE
         has_many_pivots |= is_singular and min(sub.size, len(sub.bounded) + len(sub.lower)) > _MANY_BOUNDS
         would_pivot = keys[0] == "active_set" and self.preferred != "active_set"

@@ -52,9 +52,10 @@ class ConicInteriorPoint:
     descent: ndarray | None = None  # a direction along which Clarabel has found the objective unbounded
 
     def solve(self, sub: Subproblem, guess: Solution, is_careful: bool = False) -> Solution | None:
-        every = stack([scale_rows(sub.A, sub.norms), unit_rows(sub.bounded, sub.size)])  # rows in the user's units
-        lower = np.concatenate([sub.lower * sub.norms, sub.floor[sub.bounded]])
-        upper = np.concatenate([sub.upper * sub.norms, sub.ceiling[sub.bounded]])
+        weights = _row_weights(sub.A)
+        every = stack([scale_rows(sub.A, weights), unit_rows(sub.bounded, sub.size)])
+        lower = np.concatenate([sub.lower * weights, sub.floor[sub.bounded]])
+        upper = np.concatenate([sub.upper * weights, sub.ceiling[sub.bounded]])
         equal = lower == upper
         above, below = (lower < upper) & (upper < math.inf), (lower < upper) & (lower > -math.inf)
         blocks = [
@@ -77,7 +78,16 @@ class ConicInteriorPoint:
         bound_y[sub.bounded] = y[len(sub.lower) :]
         of_sets = list(zip(blocks, duals, strict=True))[len(blocks) - len(sub.sets) :]
         normals = tuple(block.A.T @ dual for block, dual in of_sets)
-        return Solution(move * (not is_ray), y[: len(sub.lower)] * sub.norms, bound_y, normals, is_ray)
+        return Solution(move * (not is_ray), y[: len(sub.lower)] * weights, bound_y, normals, is_ray)
+
+
+def _row_weights(A: Matrix) -> ndarray:
+    """One over the geometric mean of each row's nonzeros. A row's norm would be that of its largest column alone."""
+    rows, _, values = entries_of(A)
+    logs, counts = (
+        np.bincount(rows, each, A.shape[0]) for each in (np.log(np.abs(values) + (values == 0)), values != 0)
+    )
+    return np.exp(-logs / np.maximum(counts, 1))
 
 
 def _clarabel(sub: Subproblem, blocks: list[_ConeRows], is_careful: bool) -> tuple[ndarray, list[ndarray], str] | None:
