@@ -114,14 +114,14 @@ def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
     of_sets = np.zeros(size)
     for source, normal in kkt.normals.items():
         if normal.any():
-            # With the derivative D of the projection at x + t·normal, the set adds (D⁻¹ - I) / t.
+            # With the derivative D of the projection at x + t·normal, the set adds (D⁻¹ - I) / t, and D⁻¹·away / t on the right.
             leaf, t = kkt.structure.sets[source], kkt.unit / (FAR * norm_inf(normal))
             nearest, derivative = space.ask(leaf, leaf.linearize, outside := kkt.x + t * normal)
             along = to_host(space.ask(leaf, partial(_on_identity, derivative, size), outside))
             ridge = np.eye(size) / (FAR * max(t * norm_inf(kkt.slopes), 1.0))
             M += (own := np.linalg.solve(along + ridge, np.eye(size) - along) / t)
             away = flat_host(nearest) - kkt.x
-            of_sets += own @ away * (norm_inf(away) > np.linalg.norm(kkt.x_rounding))
+            of_sets += (own @ away + away / t) * (norm_inf(away) > np.linalg.norm(kkt.x_rounding))
     scales = (weights + kkt.slopes)[free] ** -0.5
     A = dense(kkt.A[rows])[:, free] * scales
     row_scales = inverse(np.linalg.norm(A, axis=1))
