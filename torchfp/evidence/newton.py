@@ -114,7 +114,8 @@ def _steps(kkt: Kkt, rows: ndarray) -> ndarray:
     of_sets = np.zeros(size)
     for source, normal in kkt.normals.items():
         if normal.any():
-            # With the derivative D of the projection at x + t·normal, the set adds (D⁻¹ - I) / t, and D⁻¹·away / t on the right.
+            # With the derivative D of the projection at x + t·normal, the set adds (D⁻¹ - I) / t to the matrix,
+            # and D⁻¹·away / t to the right side.
             leaf, t = kkt.structure.sets[source], kkt.unit / (FAR * norm_inf(normal))
             nearest, derivative = space.ask(leaf, leaf.linearize, outside := kkt.x + t * normal)
             along = to_host(space.ask(leaf, partial(_on_identity, derivative, size), outside))
