@@ -57,6 +57,11 @@ class Evidence(Details):
         return self.error <= self.tol and not self.objection
 
     @property
+    def is_final(self) -> bool:
+        """Whether a run should end at this point: it is solved, or only its rounding to the user's dtype is not."""
+        return self.is_solved or bool(self.rounding)
+
+    @property
     def figures(self) -> str:
         """The residuals as text for a message."""
         if self.residuals is None:

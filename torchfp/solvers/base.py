@@ -139,7 +139,7 @@ class Solver(Generic[StateT]):
         # A short step proves nothing; it only tells when measuring is worth a pass over the data.
         if step <= _WORTH_MEASURING * tol and problem.seeks_feasibility:
             evidence = feasibility_of(problem, state.x, tol)
-            return Verdict.of(evidence) if evidence.is_solved or evidence.rounding else None
+            return Verdict.of(evidence) if evidence.is_final else None
         return None
 
     def work(self, state: StateT) -> float:

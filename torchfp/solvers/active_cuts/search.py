@@ -214,7 +214,7 @@ class Search:
             solution = replace(found, x=self.constraints.moved(self.model.x, found))
             last = Round(solution, replace(self.scanner.rows, y=found.y))
             last, evidence = self._examined(last)
-            if evidence.is_solved or evidence.rounding:
+            if evidence.is_final:
                 return replace(last, evidence=evidence, verdict=Verdict.of(evidence))
             is_usable = evidence.violation <= tol and norm_inf(found.x) * EPS < tol
             if is_usable and not (best and best.evidence and best.evidence.estimate <= evidence.estimate):

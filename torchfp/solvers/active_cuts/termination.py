@@ -58,7 +58,7 @@ class Termination:
                 return last
         elif model.is_drifting:
             self.passed = None
-        elif (evidence.is_solved or evidence.rounding) and not scan.new_members:
+        elif evidence.is_final and not scan.new_members:
             # A tiny violation can buy a large gain, and has no multiplier to show it until its row has joined.
             self.passed, self.first_pass = last, self.first_pass or rounds
         if self.passed is None:
@@ -96,7 +96,7 @@ class Termination:
 def stalled(last: Round, evidence: Evidence, dtype: torch.dtype) -> Round:
     """The round with its final verdict: `stalled` with advice, unless the evidence shows it solved."""
     verdict = Verdict.of(evidence)
-    if not (evidence.is_solved or evidence.objection or evidence.rounding):
+    if not (evidence.is_final or evidence.objection):
         cause = "The rounding of float32 may hide the answer: use float64 data" if dtype == torch.float32 else ""
         advice = f"{cause or 'Rounding may hide the answer: centre and scale the variables'}, or ask for a larger tol"
         verdict = Verdict(Status.STALLED, f"No further progress at {evidence.figures}. {advice}.")
