@@ -116,6 +116,7 @@ def test_float32_cannot_hold_coefficients_that_cancel():
     case = generate(42959, [polynomial_fit])[1]
     result = fp.solve(case.problem, case.start)
     assert result.status == "stalled" and "float32" in result.message
+    assert "Rounding x to float32" in fp.verify(case.problem, result.x).message
 
 
 def test_a_fit_to_timestamps_as_a_linear_program_does_not_diverge():
@@ -195,8 +196,10 @@ def test_no_point_is_solved_for_lack_of_time_to_differentiate():
 
 def test_a_float32_trend_that_rounding_spoils_is_not_solved():
     y = torch.tensor(1000 + 10 * np.random.default_rng(0).normal(size=300).cumsum(), dtype=torch.float32)
-    result = fp.solve(fp.Minimize(lambda x: (x - y).square().sum() / 2 + 2e4 * x.diff(n=2).abs().sum()), y)
+    problem = fp.Minimize(lambda x: (x - y).square().sum() / 2 + 2e4 * x.diff(n=2).abs().sum())
+    result = fp.solve(problem, y)
     assert result.status == "stalled" and "Rounding x to float32" in result.message
+    assert not fp.verify(problem, result.x, result.multipliers).is_solved
 
 
 def test_the_bound_of_a_float32_fit_is_below_the_minimum():

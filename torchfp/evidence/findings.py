@@ -54,7 +54,7 @@ class Evidence(Details):
 
     @property
     def is_solved(self) -> bool:
-        return self.error <= self.tol and not self.objection
+        return self.error <= self.tol and not (self.objection or self.rounding)
 
     @property
     def is_final(self) -> bool:
@@ -75,4 +75,5 @@ class Evidence(Details):
     @property
     def message(self) -> str:
         outcome = "Solved" if self.is_solved else "Not solved"
-        return " ".join(filter(None, (f"{outcome} to {self.tol:g}: {self.figures}.", self.worst, self.objection)))
+        reasons = self.worst, self.objection, self.rounding
+        return " ".join(filter(None, (f"{outcome} to {self.tol:g}: {self.figures}.", *reasons)))

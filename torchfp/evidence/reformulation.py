@@ -49,11 +49,14 @@ class Reformulation:
         return self.given.space.shaped(z[: self.given.space.size])
 
     def examine(self, z: Tensor, dual_estimates: DualEstimates, tol: float, **options: Any) -> Evidence:
-        found = examine(self.structure, z, dual_estimates, tol, **options)
+        return self.unlifted(z, examine(self.structure, z, dual_estimates, tol, **options))
+
+    def unlifted(self, z: Tensor, found: Evidence) -> Evidence:
+        """The evidence for the user's x in the user's dtype, from that for the point z of this form."""
         found = found if self.lift is None else unlifted_evidence(self.lift, self.structure, z, found)
         x, field = self.given.bounds.clip(z[: self.given.space.size]), self.given.field
         level = partial(field.level, x) if field.is_gradient else lambda _: None
-        violation = partial(violation_of, self.given, tol=tol)
+        violation = partial(violation_of, self.given, tol=found.tol)
         return after_rounding(found, x, self.given.space, self.given.bounds, level, violation)
 
     def certificate_check(self, found: CertificateCheck) -> CertificateCheck:

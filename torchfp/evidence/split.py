@@ -19,7 +19,7 @@ from torchfp.distributed.sharded import shards_of
 from torchfp.evidence.feasibility import largest_row_miss
 from torchfp.evidence.findings import Evidence, Residuals
 from torchfp.evidence.gap import Gap
-from torchfp.evidence.lifted import MISREAD, unlifted_evidence
+from torchfp.evidence.lifted import MISREAD
 from torchfp.evidence.reformulation import Reformulation
 from torchfp.evidence.rounding import after_rounding
 from torchfp.evidence.rules import OUTSIDE, UNCHECKED
@@ -110,7 +110,7 @@ class Split:
         entries = composite.multipliers(gap.x, y * (not is_free), gap.residual * (not is_free))
         found = Evidence(violation, optimality, tol, objection, entries, optimality, residuals)
         if self.reformulation and self.reformulation.lift:
-            found = unlifted_evidence(self.reformulation.lift, self.reformulation.structure, point, found)
+            found = self.reformulation.unlifted(point, found)
         else:
             violation_at = partial(self.space.call, self.problem.violation)
             found = after_rounding(found, point, self.space, self.constraints.bounds, self._level, violation_at)

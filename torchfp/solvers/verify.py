@@ -82,7 +82,7 @@ def _by_gap(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, 
     except Unreadable:
         return None
     found = by_proof(split, point, multipliers, tol)
-    is_final = found is not None and found.is_solved
+    is_final = found is not None and found.is_final
     if not is_final and (is_forced or any(term.is_kinked for term in split.composite.terms)):
         found, is_final = by_search(split, point, tol)
     is_too_large = size + split.composite.dual_size > MOST_LIFTED and not shards_of(problem.operator)

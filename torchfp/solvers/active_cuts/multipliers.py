@@ -43,13 +43,18 @@ def _verify(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, 
     flat, eps = structure.space.flat(point), structure.space.data_eps
     estimates = {} if multipliers is None else read_dual_estimates(structure, multipliers, structure.bounds.clip(flat))
     found = examine(structure, flat, estimates, tol, eps=eps)
-    if found.optimality <= tol or found.objection == OUTSIDE or (search := _search_from(structure, flat, tol)) is None:
+    # What the rounding of a float32 point costs shows only beside a solution in float64.
+    is_rounded = point.dtype != flat.dtype and found.is_solved and not problem.seeks_feasibility
+    is_decided = (found.optimality <= tol and not is_rounded) or found.objection == OUTSIDE
+    if is_decided or (search := _search_from(structure, flat, tol)) is None:
         return found
     reformulation, last = search.reformulation, search.last
-    z = reformulation.lift.point(flat) if reformulation.lift else flat
-    is_solved = last.evidence and last.evidence.is_solved
-    solution = reformulation.structure.space.flat(last.solution.x) if is_solved else None
-    return reformulation.examine(z, last.dual_estimates(search.constraints), tol, solution=solution, eps=eps)
+    if not is_rounded:
+        z = reformulation.lift.point(flat) if reformulation.lift else flat
+        is_final = last.evidence and last.evidence.is_final
+        solution = reformulation.structure.space.flat(last.solution.x) if is_final else None
+        found = reformulation.examine(z, last.dual_estimates(search.constraints), tol, solution=solution, eps=eps)
+    return replace(found, rounding=last.evidence.rounding) if last.evidence and found.is_solved else found
 
 
 def _search_from(structure: Structure, x: Tensor, tol: float) -> Search | None:

@@ -73,7 +73,7 @@ def _recover(search: Search) -> None:
             if _is_beyond_pole(search, found.x):
                 continue
             candidate = Round(found, replace(search.scanner.rows, y=found.y))
-            if (evidence := search.examine(candidate)).is_solved:
+            if (evidence := search.examine(candidate)).is_final:
                 search.last = replace(candidate, evidence=evidence, verdict=Verdict.of(evidence))
                 search.inner.method = method
                 return

@@ -125,9 +125,11 @@ class Search:
         )
         if model.is_unbounded and (ended := self._after_growth(last, model.x - before)):
             return ended
-        descent = self.inner.methods.conic.descent if self.structure.field.is_constant and not is_first_step else None
-        if descent is not None and scan.is_clear and (ended := self._after_growth(last, descent)):
-            return ended
+        conic = self.inner.methods.conic
+        if conic.descent is not None and self.structure.field.is_constant and scan.is_clear and not is_first_step:
+            descent, conic.descent = conic.descent, None
+            if ended := self._after_growth(last, descent):
+                return ended
         self._after_first_step = model.x if is_first_step else self._after_first_step
         if is_first_step and not model.is_exact:  # only now does x lie on the equations
             model.take_out_equations(last.rows)
@@ -178,13 +180,13 @@ class Search:
         is_moved = (x != found.x).any()
         clean = replace(some, solution=replace(found, x=self.constraints.inside_bounds(x))) if is_moved else some
         evidence = self.examine(clean)
-        if not evidence.is_solved and norm_inf(x - found.x) > MARGIN * snap_distance:
+        if not evidence.is_final and norm_inf(x - found.x) > MARGIN * snap_distance:
             clean, evidence = some, self.examine(some)
         is_idle = norm_inf(some.residual(0 * x)) <= MARGIN * snap_distance * norm_inf(self.model.diagonal_scaling)
         if is_idle and evidence.residuals and evidence.residuals.dual <= tol < evidence.residuals.gap:
             idle = replace(clean.solution, y=0 * found.y, normals=tuple(0 * normal for normal in found.normals))
             bare = Round(idle, replace(some.rows, y=0 * some.rows.y))  # traces of multipliers may be all that is wrong
-            return (bare, other) if (other := self.examine(bare)).is_solved else (clean, evidence)
+            return (bare, other) if (other := self.examine(bare)).is_final else (clean, evidence)
         return clean, evidence
 
     def _begin(self) -> Round | None:
@@ -291,5 +293,5 @@ class Search:
         cause = self.reformulation.kink_advice if self.has_kink and self.met_kink else ""
         if nonconvex:
             cause = str(nonconvex.not_convex_error())
-        is_unexplained = not (evidence.is_solved or evidence.objection)
+        is_unexplained = not (evidence.is_final or evidence.objection)
         return replace(ended, verdict=Verdict(Status.STALLED, cause)) if cause and is_unexplained else ended

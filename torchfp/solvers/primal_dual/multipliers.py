@@ -37,7 +37,7 @@ def by_search(split: Split, point: Tensor, tol: float) -> tuple[Evidence, bool]:
     if not best.violation <= tol:
         return best, True
     iteration, due, x = Iteration(composite, x, y), 0.0, composite.region.project(x)
-    while not best.is_solved and iteration.count < _MOST_STEPS and len(y) and len(x) == len(flat):
+    while not best.is_final and iteration.count < _MOST_STEPS and len(y) and len(x) == len(flat):
         if (found := iteration.step()) is None or not (iteration.count >= due or iteration.seeks_duals):
             continue
         given, due = split.gap_at(x, found.y, tol), _SPACING * iteration.count
@@ -47,7 +47,7 @@ def by_search(split: Split, point: Tensor, tol: float) -> tuple[Evidence, bool]:
             return best, True
         if lacks_only_duals(given):
             iteration.seek_duals(found.x, found.y)
-    return best, best.is_solved
+    return best, best.is_final
 
 
 def _examine(split: Split, flat: Tensor, y: Tensor, tol: float) -> Evidence:

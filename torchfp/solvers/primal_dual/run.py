@@ -190,7 +190,7 @@ class PdhgRun:
             point = self.point()
             evidence = by_kkt(self.split.given, point, self.split.lowered(evidence, point), self.request.tol)
             self.last = self.best = self.best._replace(evidence=evidence)
-        if evidence.is_solved:
+        if evidence.is_final:
             self.verdict = Verdict.of(evidence)
         else:
             self._give_up(evidence.objection)

@@ -112,6 +112,6 @@ class OnTerms(Solver[TermsState]):
         x, y = self._in_region(torch.from_numpy(method.x)), method.y
         gap = split.gap_at(x, y, method.request.tol)
         found = split.examine(gap, y, in_full)
-        if found.is_solved and not (decrement := method.decrement()) <= found.tol * gap.size:
-            found = replace(found, optimality=decrement / max(gap.size, TINY))
+        if found.is_final and not (decrement := method.decrement()) <= found.tol * gap.size:
+            found = replace(found, optimality=decrement / max(gap.size, TINY), rounding="")
         return replace(state, gap=gap, evidence=found)
