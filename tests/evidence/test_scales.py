@@ -235,3 +235,24 @@ def test_a_run_ends_when_only_float32_rounding_violates_a_row(solver):
     assert result.status == "stalled" and "float32" in result.message
     A, point = A.double(), (1e4 * point).double()
     np.testing.assert_allclose(result.x, point - A.pinverse() @ (A @ point - 7), atol=1e-2)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_marginals_whose_sums_differ_by_float32_rounding(dtype):
+    random = np.random.default_rng(1)
+    a, b = (torch.tensor(random.dirichlet(np.ones(n)), dtype=torch.float32).to(dtype) for n in (30, 33))
+    costs = torch.tensor(random.random((30, 33)), dtype=dtype)
+    assert abs(a.double().sum() - b.double().sum()) > 1e-9
+    sets = [fp.Box(0), fp.On(lambda P: P.sum(1), fp.Box(a, a)), fp.On(lambda P: P.sum(0), fp.Box(b, b))]
+    result = fp.solve(fp.Minimize(lambda P: (costs * P).sum() + P.square().sum(), sets), 0 * costs)
+    P, rows, columns = cp.Variable((30, 33), nonneg=True), a.double().numpy(), b.double().numpy()
+    peer = cp.Problem(
+        cp.Minimize(cp.vdot(costs.numpy(), P) + cp.sum_squares(P)), [P.sum(1) == rows, P.sum(0)[1:] == columns[1:]]
+    )
+    assert result.status == "solved" and result.objective == pytest.approx(peer.solve(cp.CLARABEL), rel=1e-6)
+
+
+def test_log_cosh_of_residuals_that_overflow_cosh():
+    A, x = tensor(np.random.default_rng(0).normal(size=(40, 3))), tensor([900, -2000, 1500])
+    result = fp.solve(fp.Minimize(lambda w: (A @ w - A @ x).cosh().log().sum()), 0 * x)
+    assert (result.status, result.convexity) == ("solved", "proved") and torch.dist(result.x, x) < 1e-6

@@ -61,9 +61,18 @@ def test_rows_that_do_not_meet_get_a_certificate():
     assert (proof.weights @ proof.A.to_dense()).abs().max() < 1e-12
 
 
-def test_an_objective_without_a_minimum_is_handed_over_and_diverges():
+def test_a_run_that_stalls_is_handed_over(monkeypatch):
+    problem = fp.Minimize(lambda x: (A @ x - b).abs().mean(), shape=12)
+    least = fp.solve(problem).objective
+    monkeypatch.setattr("torchfp.solvers.structured.solver._MOST_STEPS", 1)
+    result = fp.solve(problem)
+    assert result.status == "solved" and "InteriorPoint stalled" in result.reason
+    assert result.objective == pytest.approx(least, rel=1e-6)
+
+
+def test_an_objective_without_a_minimum_diverges():
     result = fp.solve(fp.Minimize(lambda x: (A @ x - b).abs().mean() - 9 * x[0], shape=12))
-    assert result.status == "diverged" and "InteriorPoint stalled" in result.reason
+    assert (result.status, result.method) == ("diverged", "InteriorPoint")
 
 
 @pytest.mark.parametrize("loss", [torch.abs, torch.square, torch.nn.functional.softplus])

@@ -160,6 +160,13 @@ class Split:
         return Gap(composite, x.clamp(region.floor + inset, region.ceiling - inset), y, tol)
 
 
+def terms_of(problem: Problem, x: Tensor, lifts: bool) -> Split | None:
+    """The problem's terms, or None. Errors in the user's functions are left for ActiveCuts to report."""
+    with excusing(Unreadable, FloatingPointError, RuntimeError, TypeError, ValueError):
+        return Split(problem, x, lifts)
+    return None
+
+
 def bound_by_l1_norm(problem: Problem, x: Tensor, tol: float) -> float | None:
     """A lower bound from x alone if f has an l1 norm of x, which absorbs the other terms' scaled gradients; or None."""
     if not isinstance(problem, Minimize) or shards_of(problem.operator):

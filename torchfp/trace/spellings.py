@@ -276,6 +276,8 @@ def _logaddexp(node: Node, a: Node, b: Node) -> Node:
 @rewrites("log", "log1p")
 def _logarithm(node: Node, u: Node) -> Node | None:
     """Gives a stable form to the logarithm of a sigmoid, its complement, a softmax, or a sum of exponentials."""
+    if u.name == "cosh" and node.name == "log" and not u.dtype.is_complex:
+        return call(lambda v: softplus(2 * v) - v - math.log(2), u.args[0])
     if u.name == "_softmax" and node.name == "log":
         return call(lambda v: v - v.logsumexp(u.args[1], keepdim=True), u.args[0])
     if u.name == "sum" and u.args[0].name == "exp" and node.name == "log" and not u.dtype.is_complex:

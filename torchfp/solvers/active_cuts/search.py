@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
 from torchfp.canon.readings import OBJECTIVE, Lifting
+from torchfp.distributed.sharded import shards_of
 from torchfp.evidence import Evidence
 from torchfp.evidence.certificate import is_ray
+from torchfp.evidence.recession import Growth
 from torchfp.evidence.reformulation import Reformulation
 from torchfp.evidence.rules import UNCHECKED
+from torchfp.evidence.split import terms_of
 from torchfp.evidence.tolerances import NEAR, ROOM
 from torchfp.inputs.tensors import flat_host
 from torchfp.linalg.arrays import EPS, active_bounds, norm_inf
@@ -60,7 +64,14 @@ class Search:
         self.last = Round(self.guess, scanner.rows)
         self.best = Best(constraints, self.last)
         self.has_begun = self.has_tried_recovery = False
-        self._after_first_step = constraints.start
+        self._after_first_step, given = constraints.start, reformulation.given
+        own = constraints.start[: given.space.size]
+        read = cache(
+            lambda: (
+                None if shards_of(given.problem.operator) else terms_of(given.problem, given.space.shaped(own), False)
+            )
+        )
+        self._growth = Growth(read, given.space.flat(own), norm_inf(own), request.tol)
         self.met_kink, self.tried, self.work = False, [reformulation.form], 0.0
 
     @property
@@ -123,6 +134,9 @@ class Search:
         last = replace(last, solution=replace(self.guess, x=model.x)).with_fitted_multipliers(
             model.equations, model.point.value
         )
+        own = model.x[: self.reformulation.given.space.size]
+        if self._growth.is_unbounded(self.structure.space.flat(own), norm_inf(own)):
+            return replace(last, verdict=UNBOUNDED)
         if model.is_unbounded and (ended := self._after_growth(last, model.x - before)):
             return ended
         conic = self.inner.methods.conic

@@ -16,7 +16,7 @@ from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.split import split_of
 from torchfp.evidence.assumptions import bounds_of
 from torchfp.evidence.feasibility import count_rows
-from torchfp.evidence.split import Split
+from torchfp.evidence.split import Split, terms_of
 from torchfp.operators import Box, ConvexSet, Operator, RowBlock, Simplex
 from torchfp.operators.cones import PSDCone
 from torchfp.operators.pieces import Piece, units_of
@@ -29,10 +29,8 @@ from torchfp.solvers.primal_dual.matrix_game import MatrixGame
 from torchfp.solvers.primal_dual.sizes import FEW_VARIABLES, has_large_epigraph
 from torchfp.solvers.primal_dual.solver import PrimalDual, ReadPrimalDual
 from torchfp.solvers.threads import single_threaded_blas
-from torchfp.splitting.composite import Unreadable
 from torchfp.splitting.costs import Costs
 from torchfp.splitting.reading.constraints import leaves_of
-from torchfp.structure.domain import excusing
 from torchfp.structure.field import field_of, potential_of
 from torchfp.structure.space import Space
 from torchfp.trace import operations
@@ -193,10 +191,8 @@ def _by_costs(split: Split, variables: str, rows: int) -> tuple[Split | None, st
 
 
 def _read(problem: Problem, x: Tensor, lifts: bool) -> Split | None:
-    """The problem's terms, or None. Errors in the user's functions are left for ActiveCuts to report."""
-    with excusing(Unreadable, FloatingPointError, RuntimeError, TypeError, ValueError), single_threaded_blas():
-        return Split(problem, x, lifts)
-    return None
+    with single_threaded_blas():
+        return terms_of(problem, x, lifts)
 
 
 def _is_made_of_terms(problem: Problem, leaves: list[Operator]) -> bool:

@@ -16,6 +16,7 @@ from torchfp.distributed.leading import lead
 from torchfp.distributed.sharded import shards_of
 from torchfp.evidence.active import DualEstimate
 from torchfp.evidence.certificate import Certificate, CertificateCheck
+from torchfp.evidence.recession import ALONG, Growth
 from torchfp.evidence.split import Split
 from torchfp.inputs.tensors import flat_host
 from torchfp.linalg.arrays import admissible
@@ -28,7 +29,6 @@ from torchfp.splitting.terms import norm_inf_of
 from torchfp.structure.reading import Structure
 
 _ENDLESS = 1e16  # times the start: there a step of its size is lost in rounding
-_ALONG = 1e-10  # of the size of x: a larger violation shows a direction that the constraints close, if only far out
 _GROWTH = 1e3  # of the multipliers while the violation stays; what is left of the objective in them is then small
 
 
@@ -38,7 +38,7 @@ class Rays:
     def __init__(self, split: Split, request: Request, x: Tensor) -> None:
         self.split, self.request, region = split, request, split.composite.region
         self.size, self.overlap = split.composite.numbers([norm_inf_of(x), (region.floor - region.ceiling).max()])
-        self._start = x
+        self._start, self.growth = x, Growth(lambda: split, x, self.size, request.tol)
         self.certificate: Certificate | None = None
         self._violation, self._multiplier = math.inf, 0.0
 
@@ -49,7 +49,7 @@ class Rays:
         """Whether x is feasible for its size and no worse than the start. Otherwise it grew by too long steps."""
         composite = self.split.composite
         before, after = composite.numbers([composite.value(z, composite.images(z)) for z in (self._start, x)])
-        return not (after > before) and violation <= _ALONG * size
+        return not (after > before) and violation <= ALONG * size
 
     def of_bounds(self) -> Verdict | None:
         """The verdict `infeasible` if a lower bound exceeds an upper one, or None."""

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from numpy import ndarray
 
 from torchfp.linalg.arrays import EPS, excess, norm_inf, row_products
+from torchfp.solvers.active_cuts.constraints.equations import with_consistent_equations
 from torchfp.solvers.active_cuts.constraints.sorting import NEAR, Constraints
 from torchfp.solvers.active_cuts.constraints.sublevels import SublevelCuts
 from torchfp.solvers.active_cuts.constraints.working_set import WorkingSet
@@ -45,6 +46,7 @@ class Scanner:
         self.constraints, self.rounds, self._next_serial = constraints, 0, 0
         self.rows = WorkingSet.joined(constraints.size, [])
         self.extend(constraints.fixed_rows)
+        self.rows = with_consistent_equations(self.rows, constraints.space.data_eps)
 
     def scan(self, x: ndarray, y: ndarray, noise: float) -> Scan:
         """Keep a round's multipliers y, add the cuts that its x violates beyond `noise`, and drop idle rows."""
