@@ -161,7 +161,11 @@ class Gap:
             step = self.unit * composite.pattern(0) * (held == 0)
             probes = [region.project(x - 2 * self.unit * held + sign * step) for sign in (1, -1)]
             move, field_change = (probes[0] - probes[1]) / 2, self._field_change_between(probes) * (held == 0)
-        changes = [term.change(term.K.matvec(move), y) for term, y in zip(self.terms, self.duals, strict=True)]
+        # Where nothing cuts the move short, it is the pattern itself, whose products are cached.
+        pattern, direction = composite.pattern(0), move / self.unit
+        direction = pattern.where((direction - pattern).abs() <= NOISE, direction)
+        images = (self.unit * term.K.matvec(direction) for term in self.terms)
+        changes = [term.change(image, y) for term, image, y in zip(self.terms, images, self.duals, strict=True)]
         costs, length = self.slope.abs(), self.move.abs().sum()
         own = (costs + region.curvature * move.abs() + field_change.abs()) @ move.abs()
         cheapest = costs.where(costs > 0, math.inf).min().nan_to_num(posinf=0.0)

@@ -20,17 +20,16 @@ class Growth:
     """Watches a run's iterates for a ray of descent. `read` gives the problem's terms, or None."""
 
     def __init__(self, read: Callable[[], Split | None], x: Tensor, size: float, tol: float) -> None:
-        self._read, self._x, self._size, self._least, self._tol = read, x, size, _GROWTH * max(size, 1.0), tol
+        self._read, self._x, self._due, self._tol = read, x, _GROWTH * max(size, 1.0), tol
 
     def is_unbounded(self, x: Tensor, size: float) -> bool:
         """Whether x, of this ∞-norm, is feasible for its size and came along such a ray. Each doubling is tried."""
-        if not size > 2 * self._size:
+        if not size > self._due or (split := self._read()) is None:
             return False
-        moves, self._x, self._size = (x - self._x, x), x, size
-        if size < self._least or (split := self._read()) is None:
+        if not split.miss(split.composite.images(x)) <= max(self._tol, ALONG * size):
             return False
-        is_feasible = split.miss(split.composite.images(x)) <= max(self._tol, ALONG * size)
-        return is_feasible and any(_is_descent_ray(split.composite, move, self._tol) for move in moves)
+        moves, self._x, self._due = (x - self._x, x), x, 2 * size
+        return any(_is_descent_ray(split.composite, move, self._tol) for move in moves)
 
 
 def _is_descent_ray(composite: Composite, direction: Tensor, tol: float) -> bool:
