@@ -62,11 +62,15 @@ class Storage:
             block, columns = (torch.cat([block, border], dim=1), torch.cat([columns, self.first_own + distinct]))
         return block, columns
 
-    def take(self, index: np.ndarray) -> Any:
-        """The chosen rows on the host in float64, as a NumPy or SciPy CSR array."""
+    def take(self, index: np.ndarray, copies: bool = True) -> Any:
+        """The chosen rows on the host in float64, as a NumPy or SciPy CSR array.
+
+        Unless it `copies`, a whole dense matrix may be the user's own.
+        """
         if self.matrix.is_cpu:
-            is_whole = self.sparse and len(index) == len(self.matrix) and np.array_equal(index, np.arange(len(index)))
-            rows = to_host(self.matrix.clone()) if is_whole else to_host(self.matrix)[index]
+            is_whole = len(index) == len(self.matrix) and np.array_equal(index, np.arange(len(index)))
+            whole = self.matrix.clone() if is_whole and (copies or self.sparse) else self.matrix
+            rows = to_host(whole) if is_whole else to_host(whole)[index]
         elif self.sparse:
             row, column, values = map(to_host, self.entries_of(torch.from_numpy(index).to(self.matrix.device)))
             rows = sp.csr_array((values, (row, column)), shape=(len(index), self.matrix.shape[1]))

@@ -170,6 +170,12 @@ class RowBlock(SweptOperator):
         lower, upper = (flat_host(bound[torch.from_numpy(keys)]) for bound in self._full_bounds())
         return Cuts(self.storage().take(keys), lower, upper, keys)
 
+    def whole(self) -> Cuts:
+        """All rows, which may share their memory with the data."""
+        keys = np.arange(self.count)
+        lower, upper = (flat_host(bound).copy() for bound in self._full_bounds())
+        return Cuts(self.storage().take(keys, copies=False), lower, upper, keys)
+
     def refresh(self) -> None:
         super().refresh()
         self._check_vectors()

@@ -168,8 +168,12 @@ class Curvature:
         """
 
         def factored() -> ndarray | None:
-            matrix = self.to_dense()
-            matrix = matrix if self.symmetric else (matrix + matrix.T) / 2
+            if self.symmetric or self.matrix is None:
+                matrix = self.to_dense()
+            else:  # in place, since fresh memory costs as much as the factorisation
+                matrix = dense(self.matrix + self.matrix.T)
+                matrix *= 0.5
+                matrix.flat[:: len(matrix) + 1] += self.diagonal
             factor, failed = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
             return None if failed else factor
 

@@ -82,7 +82,7 @@ class Structure:
         """All rows of a row block, which are then kept for `members`."""
         block = self.leaves[source]
         assert isinstance(block, RowBlock)
-        members = block.members(np.arange(block.count))
+        members = block.whole()
         self._blocks[source] = replace(members, A=best_format(members.A))
         return self._blocks[source]
 

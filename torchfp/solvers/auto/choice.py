@@ -83,7 +83,8 @@ def _on_terms(problem: Problem, x: Tensor, read: Reading) -> Choice | None:
 
 def _may_suit(problem: Problem, x: Tensor) -> bool:
     """Whether `_on_terms` may find an engine, by what is known before the terms are read."""
-    if sum(map(count_rows, units_of(problem.operator))) > _TALL * x.numel():
+    is_tall = sum(map(count_rows, units_of(problem.operator))) > _TALL * x.numel()
+    if is_tall or not isinstance(problem, Minimize | QuadraticProgram):
         return False
     bounds = bounds_of(problem, space := Space(x))
     if isinstance(problem, QuadraticProgram):
@@ -91,7 +92,7 @@ def _may_suit(problem: Problem, x: Tensor) -> bool:
         return (
             is_dense and bounds.exist and getattr(field_of(problem, space, bounds, space.flat(x)), "is_proved", False)
         )
-    formula = potential_of(problem, space, bounds, space.flat(x)) if isinstance(problem, Minimize) else None
+    formula = potential_of(problem, space, bounds, space.flat(x))
     if not (formula and formula.is_exact):
         return False
     sites = [node for node in formula.composition.kinks if type(node.op) is not Max or node.args[0].shape[-1] == 2]
