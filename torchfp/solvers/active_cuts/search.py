@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from torchfp.evidence.certificate import is_ray
 from torchfp.evidence.recession import Growth
 from torchfp.evidence.reformulation import Reformulation
 from torchfp.evidence.rules import UNCHECKED
-from torchfp.evidence.split import terms_of
+from torchfp.evidence.split import Split, terms_of
 from torchfp.evidence.tolerances import NEAR, ROOM
 from torchfp.inputs.tensors import flat_host
 from torchfp.linalg.arrays import EPS, active_bounds, norm_inf
+from torchfp.problems.functions import Minimize
+from torchfp.problems.quadratic import QuadraticProgram
 from torchfp.solvers.active_cuts.best import Best
 from torchfp.solvers.active_cuts.constraints.infeasibility import certificate_of_bounds, find_certificate
 from torchfp.solvers.active_cuts.constraints.memory import recall
@@ -37,6 +39,7 @@ from torchfp.solvers.active_cuts.termination import Termination, stalled
 from torchfp.solvers.base import UNBOUNDED, Expired, Request, Verdict
 from torchfp.solvers.result import Status
 from torchfp.structure.curvature import Curvature
+from torchfp.structure.reading import Structure
 
 _NEAR_SHARE = 1e-2  # of the step: a smaller violation does not spoil it, and the next round will remove it
 _NO_TIME = "No time was left to estimate the distance to a solution."
@@ -64,14 +67,9 @@ class Search:
         self.last = Round(self.guess, scanner.rows)
         self.best = Best(constraints, self.last)
         self.has_begun = self.has_tried_recovery = False
-        self._after_first_step, given = constraints.start, reformulation.given
-        own = constraints.start[: given.space.size]
-        read = cache(
-            lambda: (
-                None if shards_of(given.problem.operator) else terms_of(given.problem, given.space.shaped(own), False)
-            )
-        )
-        self._growth = Growth(read, given.space.flat(own), norm_inf(own), request.tol)
+        self._after_first_step, own = constraints.start, constraints.start[: reformulation.given.space.size]
+        read = cache(partial(_terms_of, reformulation.given, own))
+        self._growth = Growth(read, self.structure.space.flat(own), norm_inf(own), request.tol)
         self.met_kink, self.tried, self.work = False, [reformulation.form], 0.0
 
     @property
@@ -309,3 +307,9 @@ class Search:
             cause = str(nonconvex.not_convex_error())
         is_unexplained = not (evidence.is_final or evidence.objection)
         return replace(ended, verdict=Verdict(Status.STALLED, cause)) if cause and is_unexplained else ended
+
+
+def _terms_of(given: Structure, x: np.ndarray) -> Split | None:
+    """The terms of a problem that has an objective and lies on one rank, or None."""
+    is_read = isinstance(given.problem, Minimize | QuadraticProgram) and not shards_of(given.problem.operator)
+    return terms_of(given.problem, given.space.shaped(x), False) if is_read else None
