@@ -210,12 +210,14 @@ def test_the_page_on_formulas_shows_what_explain_prints():
 
 
 def test_the_atom_of_the_architecture_page(monkeypatch):
-    monkeypatch.setitem(rewriting._RULES, "log", rewriting._RULES["log"].copy())
+    signs = torch.tensor([1.0, 1.0, 1.0, -1.0], dtype=torch.float64)
+    problem = fp.Minimize(lambda x: -torch.special.log_ndtr(signs * x).sum())
+    assert fp.solve(problem, signs[:1]).convexity == "assumed"
+    monkeypatch.setitem(rewriting._RULES, "special_log_ndtr", [])
     run_page("architecture.md")
-    data = torch.tensor([1000.0, 1001.0, 1002.0], dtype=torch.float64)  # cosh overflows at the start
-    result = fp.solve(fp.Minimize(lambda x: (x - data).cosh().log().sum()), data.new_zeros(1))
+    result = fp.solve(problem, signs[:1])
     assert (result.status, result.convexity) == ("solved", "proved"), result.message
-    assert result.x.item() == pytest.approx(1001)
+    assert torch.special.ndtr(result.x).item() == pytest.approx(0.75)
 
 
 @pytest.mark.parametrize(("rows", "size", "engine"), [(40, 100, "ActiveCuts"), (200, 1000, "ProximalNewton")])
