@@ -93,6 +93,16 @@ def l1_logistic(file="news20.bz2", positive=1, weight=1.0):
     return lambda: solved(fp.Minimize(loss, shape=X.shape[1])).objective, lambda: loss(T(model.fit(X, y).coef_[0]))
 
 
+def zero_sum_logistic(samples=1000, features=3000, seed=0):
+    """Weights that must sum to 0, as for compositions. The peer is our next best engine."""
+    random = np.random.default_rng(seed)
+    A = T(random.normal(size=(samples, features)))
+    signs = (A[:, :10].sum(1) - A[:, 10:20].sum(1) + T(random.normal(size=samples))).sign()
+    row = fp.Hyperplanes(np.ones((1, features)), 0.0)
+    problem = fp.Minimize(lambda w: F.softplus(-signs * (A @ w)).mean() + 0.02 * w.abs().sum(), row)
+    return lambda: solved(problem).objective, lambda: solved(problem, solver=fp.PrimalDual()).objective
+
+
 # A loss over many samples, of few variables
 
 
@@ -322,7 +332,15 @@ def rebalancing(assets=2000, factors=40, seed=0):
 
 
 GOALS = {lasso_path: 3, l1_logistic: 3, multinomial: 1.5, tail_risk: 0.1, dose_compromise: 2, dose_conflict: 1}
-GOALS |= {battery: 2, mri: 1, power_flow: 1, split_feasibility: 2, control: 3, rebalancing: 0.33}
+GOALS |= {
+    battery: 2,
+    mri: 1,
+    power_flow: 1,
+    split_feasibility: 2,
+    control: 3,
+    rebalancing: 0.33,
+    zero_sum_logistic: 0.5,
+}
 WITHIN = {"control": 1e-4, "rebalancing": 1e-3}  # of the peer's value, on either side; an objective may be lower
 
 
