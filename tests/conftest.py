@@ -1,14 +1,15 @@
+import gc
 import os
 from pathlib import Path
 
 import pytest
 
 os.environ["TORCHFP_OFFLINE"] = "1"
-if worker := os.environ.get("PYTEST_XDIST_WORKER"):
-    # Workers share the cores, so idle threads must not spin; and Numba's cache is not safe for two writers at once.
+if os.environ.get("PYTEST_XDIST_WORKER"):
+    # Workers share the cores, so idle threads must not spin.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parents[1] / ".numba_cache" / worker)
+    os.environ["NUMBA_CACHE_DIR"] = str(Path(__file__).parents[1] / ".numba_cache")
 
 
 @pytest.fixture(scope="session")
@@ -61,6 +62,20 @@ def single_composition():
 
     with processes.single_composition():
         yield
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Hides the modules and the tests from the garbage collector, which would walk them again and again."""
+    gc.disable()
+    try:
+        import shared_kernels  # noqa: F401
+
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.set_threshold(10_000)
+        gc.enable()
 
 
 @pytest.hookimpl(tryfirst=True)
