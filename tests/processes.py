@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import io
 import multiprocessing
 import multiprocessing.forkserver
 import os
@@ -15,8 +16,10 @@ from unittest import mock
 
 import torch
 import torch.distributed as dist
+from omegaconf import OmegaConf
 
 PATIENCE = 60  # seconds; reaching it means a hang
+_load = OmegaConf.load
 
 
 @functools.cache
@@ -113,6 +116,29 @@ def wait_for(condition):
     return value
 
 
+@functools.cache
+def _parsed(text):
+    return pickle.dumps(_load(io.StringIO(text)))
+
+
+def _load_once(file):
+    if isinstance(file, io.TextIOBase):
+        with contextlib.suppress(Exception):  # the error must name the file
+            return pickle.loads(_parsed(file.read()))
+        file.seek(0)
+    return _load(file)
+
+
+@contextlib.contextmanager
 def single_composition():
-    """Hydra composes each config once more only to look for `hydra.mode` in it, which takes 40% of a small job."""
-    return mock.patch("hydra._internal.hydra.Hydra.get_mode", return_value=None)
+    """Spares the work that Hydra repeats, which is most of a small job.
+
+    It composes each config once more only to look for `hydra.mode` in it. And for each composition it parses the same
+    files, and copies its store of schemas, which it only reads.
+    """
+    with (
+        mock.patch("hydra._internal.hydra.Hydra.get_mode", lambda *arguments, **options: None),
+        mock.patch("hydra.core.config_store.ConfigStore.__deepcopy__", lambda store, memo: store, create=True),
+        mock.patch.object(OmegaConf, "load", _load_once),
+    ):
+        yield
