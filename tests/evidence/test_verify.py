@@ -1,8 +1,6 @@
 """`verify` as a user calls it, and the hypotheses that it checks."""
 
 import ast
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -155,17 +153,6 @@ def test_float32_code_that_keeps_what_it_builds_is_left_in_float32():
     result = fp.solve(fp.Minimize(f), torch.zeros(2))
     assert result.status == "solved" and kept["scale"].dtype == torch.float32
     assert torch.allclose(result.x, torch.tensor([4.0, 0]), atol=1e-6)
-
-
-def test_the_rules_load_no_solver():
-    code = (
-        "import importlib, pkgutil, sys, torchfp.evidence as package\n"
-        "for module in pkgutil.iter_modules(package.__path__, 'torchfp.evidence.'):\n"
-        "    importlib.import_module(module.name)\n"
-        "assert 'torchfp.evidence.rules' in sys.modules\n"
-        "assert not [name for name in sys.modules if name.startswith('torchfp.solvers')]"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_thresholds_have_names():

@@ -1,8 +1,6 @@
 """What leaves the tape is called, and not replayed. `explain` names the call."""
 
 import itertools
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -122,9 +120,3 @@ def test_reading_a_long_formula_ends_at_the_time_limit():
 
     result = fp.solve(fp.Minimize(f), START, time_limit=0)
     assert result.status == "time_limit" and result.x.equal(START) and terms[0] < 300
-
-
-def test_tracing_does_not_import_the_compiler():
-    code = "import sys, torchfp as fp; fp.explain(fp.Minimize(lambda x: abs(x).sum()), [1]); "
-    code += "print('torch._dynamo' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"

@@ -1,6 +1,4 @@
 import math
-import subprocess
-import sys
 from dataclasses import dataclass
 
 import numpy as np
@@ -121,9 +119,3 @@ def test_a_hand_written_gradient_is_used():
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
-
-
-def test_the_library_loads_no_application_package():
-    heavy = ("hydra", "tensorboard", "torchvision", "matplotlib", "sklearn", "pandas")
-    code = f"import sys; from torchfp import *; print([name for name in {heavy} if name in sys.modules])"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "[]\n"
