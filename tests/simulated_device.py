@@ -16,11 +16,10 @@ nothing of speed, memory, streams, the rounding of atomics, or the inside of cuS
 import os
 import sys
 from collections import Counter
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch._C import DispatchKey, DispatchKeySet
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _DummyBackendModule, _setup_privateuseone_for_python_backend
 
 
@@ -88,6 +87,15 @@ def _is_sim(value):
     return isinstance(value, torch.Tensor) and value.device.type == "sim"
 
 
+def _mapped(function, value):
+    """As torch's `tree_map` for an operation's arguments and results, in a fraction of its time."""
+    if type(value) in (list, tuple):
+        return type(value)([_mapped(function, each) for each in value])
+    if isinstance(value, dict):
+        return {key: _mapped(function, each) for key, each in value.items()}
+    return function(value)
+
+
 def _refuse_csr():
     raise NotImplementedError("Could not run 'new_compressed_tensor' from the 'mps:0' device (simulated)")
 
@@ -152,6 +160,11 @@ def _misplaced(op, name, args, tensors):
     return hosts
 
 
+@cache
+def _cuda_lacks(op, key):
+    return torch.backends.cuda.is_built() and _has(op.name(), f"{key}CPU") and not _has(op.name(), f"{key}CUDA")
+
+
 def _check(op, name, args, leaves, tensors):
     if 0 < len(_misplaced(op, name, args, tensors)) < len(tensors):
         raise RuntimeError(f"Expected all tensors to be on the same device, but found sim:0 and cpu! ({op})")
@@ -162,7 +175,7 @@ def _check(op, name, args, leaves, tensors):
     if NO_FLOAT64 and name in ("take", "put_"):
         raise NotImplementedError(f"{op} is not currently implemented for the MPS device (simulated)")
     key = "SparseCsr" if any(each.layout in (torch.sparse_csr, torch.sparse_csc) for each in tensors) else ""
-    if torch.backends.cuda.is_built() and _has(op.name(), f"{key}CPU") and not _has(op.name(), f"{key}CUDA"):
+    if _cuda_lacks(op, key):
         raise NotImplementedError(f"{op} has no {key}CUDA kernel")
 
 
@@ -187,7 +200,8 @@ def _run(op, name, /, *args, **kwargs):
     elif name == "_to_copy" and _is_sim(args[0]) != (target == DEVICE):
         _note_copy(args[0])
     else:
-        leaves = tree_leaves((args, kwargs))
+        leaves = []
+        _mapped(leaves.append, (args, kwargs))
         tensors = [each for each in leaves if isinstance(each, torch.Tensor)]
         _check(op, name, args, leaves, tensors)
         _count(name, args, tensors)
@@ -210,12 +224,12 @@ def _run(op, name, /, *args, **kwargs):
             return original if original.shape == value.shape else _aim(original, value, DEVICE)
         return value if target == CPU or (name == "copy_" and value is args[0]) else _relabel(value, DEVICE)
 
-    on_host, options = tree_map(down, (args, kwargs))
+    on_host, options = _mapped(down, (args, kwargs))
     if name == "linalg_lstsq":
         options["driver"] = "gels"
     if "convolution" in name and torch.backends.cudnn.conv.fp32_precision == "tf32":
-        on_host = tree_map(_as_tf32, on_host)
-    return tree_map(up, op(*on_host, **options))
+        on_host = _mapped(_as_tf32, on_host)
+    return _mapped(up, op(*on_host, **options))
 
 
 def _register(full_name):
