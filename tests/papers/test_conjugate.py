@@ -105,12 +105,13 @@ def test_kaczmarz_solves_a_linear_system():
 @pytest.mark.parametrize("name", ["HSDM", "HCGM", "HTCGM", "ESCoM", "MESCoM", "SECM", "CyclicHSDM", "Halpern"])
 def test_defaults_approach_the_solution_and_claim_nothing(name):
     problem, errors = P.projection() if name == "Halpern" else P.inequality(), []
+    count = 3000 if name == "SECM" else 1500
 
     def measure(progress):
-        if progress.iteration in (100, 3000):
+        if progress.iteration in (100, count):
             errors.append(np.linalg.norm(progress.x.numpy() - P.solution))
 
-    result = fp.solve(problem, P.x0, solver=getattr(fp, name)(), max_iter=3000, callbacks=[measure])
+    result = fp.solve(problem, P.x0, solver=getattr(fp, name)(), max_iter=count, callbacks=[measure])
     assert result.status == "max_iter" and result.optimality is None
     assert errors[1] < min(0.05, errors[0] / 2)
 

@@ -60,7 +60,7 @@ def test_inertial_methods_equal_the_paper(feasible, beta):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_defaults_approach_the_solution_over_an_intersection(name):
-    result = fp.solve(P.inequality(), P.x0, solver=getattr(fp, name)(), max_iter=80)
+    result = fp.solve(P.inequality(), P.x0, solver=getattr(fp, name)(), max_iter=50)
     assert result.status == "max_iter"
     np.testing.assert_allclose(result.x, P.solution, atol=0.05 if "Inertial" in name else 1e-5)
 
@@ -78,7 +78,7 @@ def test_t_selects_among_the_solutions_of_the_inequality(solver):
     problem = fp.CommonSolution(
         lambda x: torch.stack([x[0] - 3, 0 * x[1]]), fp.Box(-5, [2, 5]), fp.Hyperplanes([[-1, 1]], [1])
     )
-    np.testing.assert_allclose(fp.solve(problem, solver=solver, max_iter=2000).x, [2, 3], atol=0.02)
+    np.testing.assert_allclose(fp.solve(problem, solver=solver, max_iter=1000).x, [2, 3], atol=0.02)
 
 
 def test_the_default_solver_does_not_ignore_t():

@@ -59,7 +59,7 @@ def test_a_bifunction_that_is_not_smooth():
     formula = formulas.secm(lambda x: x - point + 0.5 * np.sign(x), T, x0, *PLAIN)
     assert_follows(problem, fp.SECM(*SETTINGS), x0, formula)
     soft_thresholded, solver = [1.5, 0, -0.7, 2], fp.SECM(1, fp.PowerDecay(1, 0.4), fp.PowerDecay(1, 0.6))
-    np.testing.assert_allclose(fp.solve(problem, x0, solver=solver, max_iter=3000).x, soft_thresholded, atol=0.03)
+    np.testing.assert_allclose(fp.solve(problem, x0, solver=solver, max_iter=1500).x, soft_thresholded, atol=0.03)
 
 
 def test_the_affine_bifunction_is_the_stated_one_and_the_default_solver_takes_it():
