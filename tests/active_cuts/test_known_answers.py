@@ -217,12 +217,13 @@ def test_maros_meszaros_with_a_singular_hessian(outside_data):
             assert result.objective == pytest.approx(float(row["optimum"]), rel=1e-6), row["name"]
 
 
-@pytest.mark.parametrize(("tol", "accuracy"), [(1e-8, 1e-5), (1e-6, 1e-3)])
-def test_maros_meszaros(outside_data, tol, accuracy):
+def test_maros_meszaros(outside_data):
     with open(outside_data / "qp" / "optima.csv") as table:
         optima = {row["name"]: float(row["optimum"]) for row in csv.DictReader(table)}
     assert len(optima) == 24
     for name, optimum in optima.items():
-        result = fp.solve(fp.read_problem(outside_data / "qp" / f"{name}.qps.gz"), tol=tol)
-        assert result.status == "solved", name
-        assert abs(result.objective - optimum) <= accuracy * max(1, abs(optimum)), name
+        problem = fp.read_problem(outside_data / "qp" / f"{name}.qps.gz")
+        for tol, accuracy in (1e-6, 1e-3), (1e-8, 1e-5):
+            result = fp.solve(problem, tol=tol)
+            assert result.status == "solved", (name, tol)
+            assert abs(result.objective - optimum) <= accuracy * max(1, abs(optimum)), (name, tol)

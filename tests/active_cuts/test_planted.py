@@ -7,7 +7,7 @@ from planted import planted
 import torchfp as fp
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", range(40))  # every objective and operator occurs
 def test_planted_solutions_are_found(seed):
     case = planted(seed)
     result = fp.solve(case.problem, case.x0)

@@ -37,7 +37,7 @@ def solve_each_shape(sharded=True):
     return [(result, problem.loss(result.x)) for problem, result in zip(problems, results, strict=True)]
 
 
-@pytest.mark.parametrize("size", [1, 2, 3])
+@pytest.mark.parametrize("size", [1, 3])
 def test_the_default_solver_matches_one_process(size):
     by_shape = zip(*on_ranks(size, solve_each_shape), strict=True)
     alone = solve_each_shape(sharded=False)

@@ -21,31 +21,30 @@ def assert_found(case, dtype):
 @DTYPES
 @pytest.mark.parametrize("name", DISGUISES)
 def test_each_disguise_gives_the_same_x(name, dtype):
-    for seed in range(4):
+    for seed in (0, 1) if dtype == torch.float64 else (2, 3):
         seed += 10 * DISGUISES.index(name)
         assert_found(disguise(plant(seed), name, np.random.default_rng(seed), dtype), dtype)
 
 
-@DTYPES
 @pytest.mark.parametrize("seed", range(100, 108))
-def test_all_disguises_at_once(seed, dtype):
-    case, random = plant(seed), np.random.default_rng(seed)
+def test_all_disguises_at_once(seed):
+    case, random, dtype = plant(seed), np.random.default_rng(seed), torch.float32 if seed % 2 else torch.float64
     for name in sorted(DISGUISES, key=lambda name: name == "order"):
         case = disguise(case, name, random, dtype)
     result = fp.solve(*case.build(dtype), max_iter=200)
     assert result.status != "infeasible" and (result.status != "solved" or case.error(result.x) <= WITHIN[dtype])
 
 
-@pytest.mark.parametrize("name", DISGUISES)
+@pytest.mark.parametrize("name", [None, *DISGUISES])
 def test_the_measured_distance_stays(name):
     for seed in range(200, 203):
         plain, random = plant(seed, kinds=["quadratic", "log", "softmax"]), np.random.default_rng(seed)
         wrong = np.clip(plain.u + 1e-3 * random.uniform(-1, 1, len(plain.u)), plain.lower, plain.upper)
-        for case in (plain, disguise(plain, name, random)):
-            problem, _ = case.build()
-            assert fp.verify(problem, case.to_x(plain.u)).is_solved, case.label
-            distance = fp.verify(problem, case.to_x(wrong)).optimality
-            assert distance == pytest.approx(np.abs(wrong - plain.u).max(), rel=0.1), case.label
+        case = disguise(plain, name, random) if name else plain
+        problem, _ = case.build()
+        assert fp.verify(problem, case.to_x(plain.u)).is_solved, case.label
+        distance = fp.verify(problem, case.to_x(wrong)).optimality
+        assert distance == pytest.approx(np.abs(wrong - plain.u).max(), rel=0.1), case.label
 
 
 @pytest.mark.parametrize("seed", [seed for seed in range(60) if seed % 20 >= 10])

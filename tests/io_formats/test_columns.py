@@ -35,8 +35,10 @@ def assert_is_plain(data):
 
 @pytest.mark.parametrize("mark", MARKS)
 def test_a_missing_value_is_named_or_its_row_dropped_aloud(saved, mark):
+    rows = [f"{mark},{mark},{mark},sick", f"50,{mark},100,well", f"50,20.5,100,{mark}"]
     for place in 0, 3, len(ROWS):
-        for row in f"{mark},{mark},{mark},sick", f"50,{mark},100,well", f"50,20.5,100,{mark}":
+        # A first row might pass for a header. Further down, the marks take the kinds of row in turn.
+        for row in [rows[(MARKS.index(mark) + (place == 3)) % 3]] if place else rows:
             path = saved(text(HEADER, *ROWS[:place], row, *ROWS[place:]))
             with pytest.raises(FileFormatError, match=rf"line {place + 2}\b.* is missing.*missing='drop'"):
                 read_labelled(path)

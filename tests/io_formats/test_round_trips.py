@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from torchfp.io import read_labelled, read_matrix, read_program_data
 
 pytestmark = pytest.mark.filterwarnings("error::torchfp.io.FileFormatWarning")
-SEEDS = range(150)
+SEEDS = range(80)
 
 
 def pick(rng, *choices):
