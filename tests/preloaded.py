@@ -2,7 +2,7 @@
 
 import gc
 import importlib
-import pkgutil
+from pathlib import Path
 
 import pytest  # noqa: F401
 import shared_kernels  # noqa: F401
@@ -11,9 +11,11 @@ from plain import dense_instance
 import torchfp as fp
 
 gc.disable()
-for module in pkgutil.walk_packages(fp.__path__, "torchfp."):
-    if not module.name.startswith(("torchfp.__main__", "torchfp.cvxpy", "torchfp.svm.")):
-        importlib.import_module(module.name)
+root = Path(fp.__file__).parent
+for file in sorted(root.glob("*/**/[!_]*.py")):
+    parts = file.relative_to(root).with_suffix("").parts
+    if parts[0] not in ("cvxpy", "svm"):  # they load large libraries
+        importlib.import_module(".".join(["torchfp", *parts]))
 
 A, b, point = dense_instance(2000, 30)
 for problem in fp.NearestPoint(point, fp.HalfSpaces(A, b)), fp.SupportVectorMachine(A, 2 * (b > 9) - 1):
