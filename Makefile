@@ -9,8 +9,9 @@ DEVICE ?= cuda
 run: .venv/.installed
 	$(BIN)/python scripts/run.py solver=mescom problem=mnist_svm $(ARGS)
 
+# Tests start many interpreters, and without bytecode each would compile the package again.
 test: lint
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 device: .venv/.installed
 	TORCHFP_TEST_DEVICE=$(DEVICE) $(BIN)/python -m pytest -m device $(ARGS)

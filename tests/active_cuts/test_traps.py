@@ -135,6 +135,23 @@ def test_a_gradient_that_is_not_the_objectives_is_refused(f, gradient):
         fp.solve(fp.Minimize(f, fp.Box(-2, 2), gradient), [0, 0])
 
 
+@pytest.mark.parametrize("shape", [3, {"w": 3}])
+def test_a_missing_start_takes_the_dtype_of_the_function(shape):
+    A, B = torch.randn(2, 9, 3, generator=torch.Generator().manual_seed(0))
+
+    def plain(x):
+        return x["w"] if isinstance(x, dict) else x
+
+    def fit(b):
+        return fp.Minimize(lambda x: (A @ plain(x) - b).square().sum(), shape=shape)
+
+    best = torch.linalg.lstsq(A, B).solution.T
+    torch.testing.assert_close(plain(fp.solve(fit(B[:, 0])).x), best[0])
+    torch.testing.assert_close(plain(fp.solution(fit(B[:, 0]))), best[0])
+    torch.testing.assert_close(torch.vmap(lambda b: plain(fp.solution(fit(b))))(B.T), best)
+    assert "proved" in fp.explain(fit(B[:, 0]))
+
+
 def test_mixed_dtypes_in_a_function_are_explained():
     with pytest.raises(TypeError, match="mixes float32 and float64"):
         fp.solve(fp.Minimize(lambda x: torch.ones(2) @ x, fp.Box([0, 0], 1)), torch.zeros(2))

@@ -256,3 +256,27 @@ def test_log_cosh_of_residuals_that_overflow_cosh():
     A, x = tensor(np.random.default_rng(0).normal(size=(40, 3))), tensor([900, -2000, 1500])
     result = fp.solve(fp.Minimize(lambda w: (A @ w - A @ x).cosh().log().sum()), 0 * x)
     assert (result.status, result.convexity) == ("solved", "proved") and torch.dist(result.x, x) < 1e-6
+
+
+def test_the_curvature_of_a_smoothed_kink_hides_no_gap():
+    size, random = 300, np.random.default_rng(0)
+    B, views = tensor(0.03 * random.normal(size=(size, 30))), tensor(0.02 * random.normal(size=size))
+
+    def problem(hinge):
+        def cost(w):
+            return (
+                (w @ B).square().sum() + 0.1 * w @ w - views @ w + (0.002 * (w - 1).abs() + 0.01 * hinge(w - 1)).sum()
+            )
+
+        return fp.Minimize(cost)
+
+    least = fp.solve(problem(torch.relu), 0 * views).objective
+    result = fp.solve(problem(lambda u: torch.nn.functional.softplus(1e24 * u) / 1e24), 0 * views + 1, max_iter=20)
+    assert result.status != "solved" or result.objective == pytest.approx(least, rel=1e-6)
+
+
+def test_the_message_tells_what_float32_adds_to_the_objective():
+    y = torch.tensor(np.random.default_rng(0).normal(size=300).cumsum() / 10, dtype=torch.float32)
+    result = fp.solve(fp.Minimize(lambda x: (x - y).square().sum() / 2 + 50 * x.diff(n=2).abs().sum()), y)
+    told = float(result.message.split("float32 adds ")[1].split()[0])
+    assert result.status == "solved" and told == pytest.approx(result.objective / result.bound - 1, rel=0.2)

@@ -113,3 +113,34 @@ def test_a_logistic_loss_from_a_start_where_it_saturates(loss):
     result = fp.solve(fp.Minimize(lambda w: loss(A @ w, y)), torch.ones(3, dtype=torch.float64))
     assert (result.status, result.convexity) == ("solved", "proved"), result.message
     assert result.objective == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("size", [40, 300])
+def test_a_fee_with_market_impact(size):
+    random = np.random.default_rng(size)
+    B, views, w = 0.1 * random.normal(size=(size, 40)), 0.02 * random.normal(size=size), cp.Variable(size)
+    loadings, gains = torch.from_numpy(B), torch.from_numpy(views)
+
+    def cost(x):
+        traded = (x - 1 / size).abs()
+        return (x @ loadings).square().sum() - gains @ x + 0.01 * traded.sum() + 0.05 * traded.pow(1.5).sum()
+
+    result = fp.solve(fp.Minimize(cost, fp.Hyperplanes(np.ones((1, size)), 1.0)), max_iter=60)
+    traded = cp.abs(w - 1 / size)
+    twin = cp.sum_squares(w @ B) - views @ w + 0.01 * cp.sum(traded) + 0.05 * cp.sum(traded**1.5)
+    assert (result.status, result.convexity) == ("solved", "proved"), result.message
+    assert result.objective == pytest.approx(cp.Problem(cp.Minimize(twin), [w.sum() == 1]).solve("CLARABEL"), rel=1e-6)
+
+
+@pytest.mark.parametrize(("fee", "view"), [(0.1, 0.05), (0.0, 0.0)])
+@pytest.mark.parametrize("is_batch", [False, True])
+def test_the_derivative_beside_an_entry_that_is_not_traded(fee, view, is_batch):
+    views = torch.tensor([1.0, view], dtype=torch.float64, requires_grad=True)
+
+    def answer(m):
+        return fp.solution(fp.Minimize(lambda w: w @ w - m @ w + (fee * w.abs() + 0.3 * w.abs() ** 1.5).sum(), shape=2))
+
+    x = torch.vmap(answer)(views[None])[0] if is_batch else answer(views)
+    root = np.roots([2, 0.45, fee - 1]).max()  # of the first entry
+    assert_close(x, x.new_tensor([root**2, 0]))
+    assert_close(torch.autograd.grad(x.sum(), views)[0], x.new_tensor([1 / (2 + 0.225 / root), 0]))

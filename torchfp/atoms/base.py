@@ -27,8 +27,9 @@ class Atom:
 
     To add one, write a module in this package, which imports it by itself. It holds a frozen dataclass that defines
     `__call__`, and a rule for each ATen operation that spells h: `@rewrites("name")` on a function of the node and the
-    operation's arguments, which returns `MyAtom().of(u)`, or None where it does not apply. `Graph.nodes` of
-    `trace.tape.record(f, x)` shows the names. `trace.tape.call` applies torch functions to nodes.
+    operation's arguments, which returns `MyAtom().of(u)`, or None where it does not apply. The arguments have been
+    rewritten already, so |u| comes as a node whose `op` is `Abs()`; `trace.rewriting.canonical` of
+    `trace.tape.record(f, x)` shows such `nodes`. `trace.tape.call` applies torch functions to nodes.
 
     A smooth atom also sets `is_smooth = True` and `has_kinks = False`, and is then done.
 
@@ -39,8 +40,8 @@ class Atom:
         `project_dual` or `term`, for PrimalDual;
         `project_dual` and `dual_derivative`, for the derivatives of a solution.
 
-    `Abs` and `Norm` are short examples. The defaults of the class attributes are safe. Setting one lets the composition
-    rule prove more, and a wrong one gives false proofs of convexity.
+    `Power` is a short smooth example, and `Norm` one with a kink. The defaults of the class attributes are safe.
+    Setting one lets the composition rule prove more, and a wrong one gives false proofs of convexity.
     """
 
     dims: ClassVar[int] = 1

@@ -10,12 +10,16 @@ from torchfp.evidence.details import Details
 
 
 class Residuals(NamedTuple):
-    """The relative residuals of rules 1 to 3. `size` is the scale by which the gap was divided."""
+    """The relative residuals of rules 1 to 3. `size` is the scale by which the gap was divided.
+
+    `rise` is the share of f that rounding x to the user's dtype adds.
+    """
 
     primal: float
     dual: float
     gap: float
     size: float = 1.0
+    rise: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -66,11 +70,11 @@ class Evidence(Details):
         """The residuals as text for a message."""
         if self.residuals is None:
             return f"primal residual {self.violation:.1e}, optimality {self.optimality:.1e}"
-        primal, dual, gap, _ = self.residuals
+        primal, dual, gap, _, rise = self.residuals
         text = f"primal residual {primal:.1e}, dual residual {dual:.1e}, gap {gap:.1e}"
         if self.optimality > max(dual, gap, self.tol):
             text += f", distance to a solution about {self.optimality:.1e}"
-        return text
+        return f"{text}; rounding x to float32 adds {rise:.1e} of f" if rise > self.tol else text
 
     @property
     def message(self) -> str:

@@ -43,5 +43,5 @@ def after_rounding(
     if not found.tol < share < 1 / ROOM or all(
         share <= found.tol / (NEAR * size) or share <= rise(size * move) / abs(level) for size in (1, 1 / NEAR)
     ):
-        return found
+        return replace(found, residuals=found.residuals._replace(rise=share))
     return replace(found, rounding=f"Rounding x to float32 raises f by {share:.1e} of its value: {_ADVICE}.")

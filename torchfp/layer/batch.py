@@ -23,6 +23,7 @@ from torchfp.layer.parametric import ParametricProblem
 from torchfp.layer.polishing import Polished, refusal
 from torchfp.layer.transforms import by_item, plain, unwrapped
 from torchfp.problems import Problem
+from torchfp.problems.base import from_start
 from torchfp.trace.autodiff import without_autocast
 
 _MOST_WORK = 2**28  # of the dense linear algebra for one item. Beyond it the solver for single problems is faster
@@ -32,7 +33,7 @@ _MOST_WORK = 2**28  # of the dense linear algebra for one item. Beyond it the so
 def solutions(problem: Problem, x0: Data, tol: float, alone: Callable[[], Any]) -> Any:
     """The answers of all items of a vmap. `alone` solves one item, for those that the batch leaves."""
     try:
-        traced = ParametricProblem(problem, x0)
+        traced = from_start(partial(ParametricProblem, problem), problem, x0)
         form, start, variables = ConicForm.of(traced), traced.start, traced.variables
         if form.size * form.largest > min(_MOST_WORK / form.size, MOST_ENTRIES):
             raise NotImplementedError

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from torchfp.operators.views import View
 from torchfp.trace import autodiff
 from torchfp.utils.devices import HOST, common_device, moved, promoted, to_sparse
 
+T = TypeVar("T")
 Constraints = Operator | Iterable[Operator] | None
 Shape = int | Sequence[int] | Mapping[str, int | Sequence[int]] | None
 
@@ -212,6 +213,17 @@ def pose(problem: Problem, x0: Data, name: str = "x0") -> tuple[Problem, Data]:
                     error.args = (f"constraints[{position}]: {error.args[0]}", *error.args[1:])
                 raise
     return problem.posed(constraints, variables), x
+
+
+def from_start(work: Callable[[Data], T], problem: Problem, x0: Data) -> T:
+    """`work(x0)`. A missing x0 is in float64, unless the problem's functions turn out to need float32."""
+    try:
+        return work(x0)
+    except autodiff.MixedDtypes:
+        if x0 is not None:
+            raise
+    x = moved(problem.default_start().float(), problem.device_with(None))
+    return work(problem.variables.unpack(x) if problem.variables else x)
 
 
 def _sizes(shape: int | Sequence[int], name: str) -> tuple[int, ...]:

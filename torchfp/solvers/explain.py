@@ -18,7 +18,7 @@ from torchfp.inputs.tensors import Data
 from torchfp.operators import Operator, RowBlock, Sublevel
 from torchfp.operators.pieces import Piece, units_of
 from torchfp.problems import CommonSolution, Minimize, Problem, SupportVectorMachine
-from torchfp.problems.base import pose
+from torchfp.problems.base import from_start, pose
 from torchfp.solvers.auto import Auto
 from torchfp.solvers.base import Solver, require_problem
 from torchfp.structure.bounds import Bounds
@@ -46,6 +46,10 @@ def explain(problem: Problem, x0: Data = None, *, solver: Solver | None = None) 
         solver: The solver whose choice of engine is told; by default `Auto()`.
     """
     require_problem(problem)
+    return from_start(lambda x: _explained(problem, x, solver), problem, x0)
+
+
+def _explained(problem: Problem, x0: Data, solver: Solver | None) -> str:
     posed, x0 = pose(problem, x0)
     with torch.no_grad(), autodiff.without_autocast(), cached():
         x = posed.start(x0)

@@ -16,7 +16,7 @@ from torchfp.evidence.split import Multipliers
 from torchfp.evidence.stated import as_stated
 from torchfp.inputs.tensors import Data, require_callable, require_count, require_number
 from torchfp.inputs.variables import Variables
-from torchfp.problems.base import Problem, pose
+from torchfp.problems.base import Problem, from_start, pose
 from torchfp.solvers.auto import Auto
 from torchfp.solvers.base import Request, Solver, require_instance, require_problem
 from torchfp.solvers.callbacks import Callback
@@ -79,7 +79,7 @@ def solve(
     watchers = [require_callable(callback, f"callbacks[{i}]") for i, callback in enumerate(listed)]
     checkpointer = partial(Checkpointer.of, checkpoint, checkpoint_every, resume)
     with reusing(warm_start) as store:
-        result = _solve(problem, x0, solver, request, began, watchers, checkpointer)
+        result = from_start(lambda x: _solve(problem, x, solver, request, began, watchers, checkpointer), problem, x0)
         store.leave_with(result)
     return result
 

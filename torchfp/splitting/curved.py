@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchfp.splitting.maps import Map
 from torchfp.splitting.terms import Entrywise, Function, small_step
+from torchfp.structure.domain import excusing
 from torchfp.trace import autodiff
 
 _NEWTON_STEPS, _TOLERANCE = 12, 1e-12  # an entry that needs more goes on at the next update
@@ -40,8 +41,13 @@ class Curved(Entrywise):
         sizes = self.slope.abs()
         return sizes @ image.abs().minimum((sizes / self.curvature).nan_to_num(0, torch.inf))
 
+    def multiplier_sizes(self, lengths: Tensor, y: Tensor) -> Tensor:
+        """A secant caps the Taylor model, whose curvature is huge beside a pole or a smoothed kink."""
+        changes = ((_slopes(self.function, self.lower + move) - self.slope).abs() for move in (lengths, -lengths))
+        return y.abs() + (self.curvature * lengths).fmin(torch.fmax(*changes))
+
     def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
-        return (derivatives(self.function, image)[0] - y).abs() @ (image - tangency).abs()
+        return (_slopes(self.function, image) - y).abs() @ (image - tangency).abs()
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         sigma = small_step(image, y)
@@ -81,6 +87,12 @@ class Curved(Entrywise):
         least, most = self._inside
         self._inside = torch.stack([least.minimum(trial), most.maximum(trial)]).where(is_inside, self._inside)
         self._outside = trial.where(~is_inside & torch.stack([trial < least, trial > most]), self._outside)
+
+
+def _slopes(function: Function, image: Tensor) -> Tensor:
+    with excusing(), autodiff.recording(image) as leaf:
+        return autodiff.vjp(value := function(leaf), leaf, torch.ones_like(value))
+    return image * torch.nan
 
 
 def derivatives(function: Function, image: Tensor) -> tuple[Tensor, Tensor]:

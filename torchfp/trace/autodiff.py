@@ -158,12 +158,16 @@ def _explain_scipy(error: Exception) -> None:
         ) from error
 
 
+class MixedDtypes(TypeError):
+    """A function's own tensors do not have the dtype of x."""
+
+
 def _explain_dtypes(error: Exception, x: Tensor) -> None:
     text = str(error).lower()
     if isinstance(error, RuntimeError) and "double" in text and "float" in text:
-        raise TypeError(
+        raise MixedDtypes(
             f"your function mixes float32 and float64 ({error}). x is {x.dtype}, the common type of x0 and the "
-            "constraints' data, where lists, integers and a missing x0 count as float64. Give all of them one dtype"
+            "constraints' data, where lists and integers count as float64. Give all of them one dtype"
         ) from error
 
 
