@@ -53,11 +53,11 @@ def _is_descent_ray(composite: Composite, direction: Tensor, tol: float) -> bool
         linear = linear + origin
     values, violations = [], []
     for term, (row_sizes, _) in zip(composite.terms, composite.sizes, strict=True):
-        image = soft_threshold(term.K.matvec(d), ALONG * sum(term.K.matvec(z).abs() for z in probes))
+        image = soft_threshold(term.K.matvec(d), ALONG * torch.stack([term.K.matvec(z).abs() for z in probes]).sum(0))
         values.append(term.value(image))
         violations.append(term.violation(image, row_sizes))
     if any(composite.numbers([miss.to(d) for miss in misses])):
         return False
-    cost, size, *values = composite.numbers([linear @ d, linear.abs() @ d.abs()], [values])
+    cost, size, *rises = composite.numbers([linear @ d, linear.abs() @ d.abs()], [values])
     is_feasible = all(each <= length**0.5 for each in composite.numbers([], [violations], max))
-    return is_feasible and cost + sum(values) < -tol * (size + sum(map(abs, values))) - length**0.5
+    return is_feasible and cost + sum(rises) < -tol * (size + sum(map(abs, rises))) - length**0.5
