@@ -46,11 +46,11 @@ def test_a_grey_tiff_is_read_rightly_or_refused(tmp_path, kind, white_is_zero, i
     row = least + (1 - ramp if white_is_zero else ramp) * (most - least)
     write_tiff(tmp_path / "a.tif", row.astype(kind), white_is_zero, is_packed)
     is_swapped = is_packed and kind in (">i2", ">i4", ">f4")
-    if (white_is_zero and kind != "u1") or is_swapped or kind in (">u4", "<f8", ">f8"):
-        with pytest.raises(FileFormatError, match="save it as PNG"):
-            read_image(tmp_path / "a.tif")
-    else:
+    may_be_refused = (white_is_zero and kind != "u1") or is_swapped or kind in (">u4", "<f8", ">f8")
+    try:
         assert read_image(tmp_path / "a.tif")[0] == pytest.approx(ramp, abs=0.01)
+    except FileFormatError as error:  # which types it lacks depends on Pillow's version
+        assert may_be_refused and "save it as PNG" in str(error)
 
 
 @pytest.mark.parametrize(
