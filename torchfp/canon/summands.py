@@ -11,7 +11,7 @@ from torch import Tensor
 from torchfp.trace import autodiff
 from torchfp.trace.entrywise import roots_of
 from torchfp.trace.graph import Graph, Node
-from torchfp.trace.operations import Degree
+from torchfp.trace.operations import PRODUCTS, SMOOTH, Degree
 
 
 class WeightedSum:
@@ -20,6 +20,10 @@ class WeightedSum:
     def __init__(self, inputs: list[Node], weights: dict[Node, Tensor]) -> None:
         self.weights, self.graph = weights, Graph(inputs, list(weights))
         self.is_quadratic = all(node.degree <= Degree.QUADRATIC for node in weights)
+
+    @property
+    def is_analytic(self) -> bool:
+        return all(not node.varies or node.is_linear or node.name in SMOOTH | PRODUCTS for node in self.graph.nodes)
 
     def __call__(self, *tensors: Tensor) -> Tensor:
         values = self.graph.values(*tensors)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchfp.evidence import Evidence
 from torchfp.evidence.certificate import CertificateCheck
 from torchfp.evidence.feasibility import feasibility_of
+from torchfp.evidence.recession import NO_BOUND
 from torchfp.problems.base import Problem
 from torchfp.solvers.result import Result, Status
 from torchfp.utils.limits import Expired as Expired
@@ -68,9 +69,7 @@ class Verdict(NamedTuple):
         return cls(Status.INFEASIBLE if found.is_infeasible else Status.STALLED, found.message)
 
 
-UNBOUNDED = Verdict(
-    Status.DIVERGED, "The iterates grow without bound, so the problem seems to have no solution. Is a bound missing?"
-)
+UNBOUNDED = Verdict(Status.DIVERGED, NO_BOUND)
 
 
 def require_instance(value: Any, kind: type, name: str, hint: str) -> None:

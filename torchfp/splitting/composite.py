@@ -40,6 +40,7 @@ class SmoothTerm:
     hessian: Callable[[Tensor], Function] | None = None  # its products at a point
     # The Hessian at a point in some rows and columns, as a dense array. It gives None where that is not the best form.
     block: Callable[[Tensor, ndarray], ndarray | None] | None = None
+    is_analytic: bool = False
 
     def __post_init__(self) -> None:
         self.field = _total(self.field, lambda x: torch.full_like(x, math.nan))

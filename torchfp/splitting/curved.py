@@ -19,8 +19,8 @@ class Curved(Entrywise):
     curvature: Tensor
     slope: Tensor
 
-    def __init__(self, K: Map, function: Function, image: Tensor) -> None:
-        self.function = function
+    def __init__(self, K: Map, function: Function, image: Tensor, is_analytic: bool = False) -> None:
+        self.function, self.is_analytic = function, is_analytic
         slope, curvature = derivatives(function, image)
         super().__init__(K, image, image, slope=slope, curvature=curvature.clamp(min=0))
         # The edges of the domain lie between the farthest points that were inside and the nearest that were not.
@@ -28,7 +28,14 @@ class Curved(Entrywise):
         self._outside = torch.stack([image - torch.inf, image + torch.inf])
 
     def value(self, image: Tensor) -> Tensor:
-        return self.function(image)
+        with excusing():
+            return self.function(image)
+        return image.new_full((), torch.nan)
+
+    def slopes_at(self, image: Tensor) -> Tensor:
+        with excusing(), autodiff.recording(image) as leaf:
+            return autodiff.vjp(value := self.function(leaf), leaf, torch.ones_like(value))
+        return image * torch.nan
 
     def derivatives(self, image: Tensor) -> tuple[Tensor, Tensor]:
         """The first and second derivative in each entry. This also moves the Taylor model to the image."""
@@ -43,11 +50,11 @@ class Curved(Entrywise):
 
     def multiplier_sizes(self, lengths: Tensor, y: Tensor) -> Tensor:
         """A secant caps the Taylor model, whose curvature is huge beside a pole or a smoothed kink."""
-        changes = ((_slopes(self.function, self.lower + move) - self.slope).abs() for move in (lengths, -lengths))
+        changes = ((self.slopes_at(self.lower + move) - self.slope).abs() for move in (lengths, -lengths))
         return y.abs() + (self.curvature * lengths).fmin(torch.fmax(*changes))
 
     def gap(self, image: Tensor, tangency: Tensor, y: Tensor) -> Tensor:
-        return (_slopes(self.function, image) - y).abs() @ (image - tangency).abs()
+        return (self.slopes_at(image) - y).abs() @ (image - tangency).abs()
 
     def contact(self, image: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         sigma = small_step(image, y)
@@ -87,12 +94,6 @@ class Curved(Entrywise):
         least, most = self._inside
         self._inside = torch.stack([least.minimum(trial), most.maximum(trial)]).where(is_inside, self._inside)
         self._outside = trial.where(~is_inside & torch.stack([trial < least, trial > most]), self._outside)
-
-
-def _slopes(function: Function, image: Tensor) -> Tensor:
-    with excusing(), autodiff.recording(image) as leaf:
-        return autodiff.vjp(value := function(leaf), leaf, torch.ones_like(value))
-    return image * torch.nan
 
 
 def derivatives(function: Function, image: Tensor) -> tuple[Tensor, Tensor]:

@@ -132,9 +132,8 @@ class Search:
         last = replace(last, solution=replace(self.guess, x=model.x)).with_fitted_multipliers(
             model.equations, model.point.value
         )
-        own = model.x[: self.reformulation.given.space.size]
-        if self._growth.is_unbounded(self.structure.space.flat(own), norm_inf(own)):
-            return replace(last, verdict=UNBOUNDED)
+        if ended := self._along_ray(last):
+            return ended
         if model.is_unbounded and (ended := self._after_growth(last, model.x - before)):
             return ended
         conic = self.inner.methods.conic
@@ -271,7 +270,9 @@ class Search:
         if self.inner_tolerance.longest != longest:
             self.model.move_to(self.model.point, self.model.jacobian)
         self.met_kink |= termination.suspects_kinks()
-        return self._give_up(termination.best or last) if termination.is_stuck and termination.passed is None else last
+        if not termination.is_stuck or termination.passed is not None:
+            return last
+        return self._along_ray(last, is_last_try=True) or self._give_up(termination.best or last)
 
     def _estimate(self, last: Round, scan: Scan) -> Evidence:
         """Evidence from the model's own estimate, which shows progress far from the end and never passes."""
@@ -281,6 +282,11 @@ class Search:
         unit = min(self.inner_tolerance.length(model.x), 1.0)
         distance = norm_inf(np.minimum(np.abs(residual) / model.diagonal_scaling, room)) / unit
         return Evidence(scan.violation, distance, self.inner_tolerance.tol, UNCHECKED, estimate=distance)
+
+    def _along_ray(self, last: Round, is_last_try: bool = False) -> Round | None:
+        own = self.model.x[: self.reformulation.given.space.size]
+        ray = self._growth.ray(self.structure.space.flat(own), norm_inf(own), is_last_try)
+        return replace(last, verdict=Verdict(Status.DIVERGED, ray)) if ray else None
 
     def _after_growth(self, last: Round, move: np.ndarray) -> Round | None:
         """The last round of a run whose x has grown: `diverged` along a ray, or `stalled`. None if it may yet end."""

@@ -138,8 +138,8 @@ class PdhgRun:
                 self._accept()
         elif evidence.objection not in ("", UNCHECKED) and evidence.error <= self.request.tol:
             self._give_up(evidence.objection)
-        elif self.rays.growth.is_unbounded(self.last.x, size):
-            self.verdict = UNBOUNDED
+        elif ray := self.rays.growth.ray(self.last.x, size, check_interval.is_stuck):
+            self.verdict = Verdict(Status.DIVERGED, ray)
         elif self.rays.is_far(size):
             if self.rays.has_gained(self.last.x, size, evidence.violation):
                 self.verdict = UNBOUNDED

@@ -115,7 +115,8 @@ class ProximalNewton:
         penalty, H = self.penalty[chosen], self._hessian(chosen)
         scale = H.own.mean() or norm_inf(self.residual) / max(norm_inf(self.x), 1.0) or 1.0
         H.diagonal = flat_host(self.region.curvature)[chosen] + self.damping * np.where(H.own > 0, H.own, _FLAT * scale)
-        accuracy = min(_FORCING, math.sqrt(norm_inf(self.residual) / self.first)) if self.first else _FORCING
+        progress = math.sqrt(norm_inf(self.residual) / self.first) if self.first else 1.0
+        accuracy = min(_FORCING, max(progress, self.request.tol))
         accuracy *= _EXACTLY if isinstance(H, hessians.Gram) else 1.0
         target = self.x.copy()
         target[chosen] = minimum(H, penalty, self.x[chosen], self.gradient[chosen], accuracy, self.request)

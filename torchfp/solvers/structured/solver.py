@@ -16,7 +16,7 @@ from torchfp.evidence.gap import Gap
 from torchfp.evidence.split import Split
 from torchfp.linalg.arrays import TINY, norm_inf
 from torchfp.problems import Problem
-from torchfp.solvers.base import UNBOUNDED, Request, Solver, State, Verdict
+from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.primal_dual.rays import Rays
 from torchfp.solvers.result import Status
 from torchfp.solvers.structured.interior import InteriorPoint
@@ -82,8 +82,8 @@ class OnTerms(Solver[TermsState]):
                 if state.evidence and (state.evidence.error <= tol or state.evidence.rounding):
                     return replace(state, verdict=Verdict.of(state.evidence))
             violation = split.miss([term.K.matvec(x) if term.is_constraint else x for term in split.composite.terms])
-            if state.rays.growth.is_unbounded(x, norm_inf(method.x)):
-                return replace(state, verdict=UNBOUNDED)
+            if ray := state.rays.growth.ray(x.clone(), norm_inf(method.x), is_over):
+                return replace(state, verdict=Verdict(Status.DIVERGED, ray))
             if violation > tol and (infeasible := state.rays.certificate_check(x, method.y, violation, is_over)):
                 return replace(state, verdict=infeasible)
         return replace(state, verdict=Verdict.of(state.evidence)) if is_over and state.evidence else state

@@ -94,7 +94,7 @@ def _add_separable(function: WeightedSum, root: Graph, reader: Reader, composite
     if function.is_quadratic:
         add_squares(composite, K, image, slope, curvature)
     else:
-        composite.terms.append(Curved(K, of_image, image))
+        composite.terms.append(Curved(K, of_image, image, function.is_analytic))
     return True
 
 
@@ -141,4 +141,6 @@ def _smooth_term(weights: dict[Node, Tensor], graph: Graph, reader: Reader) -> S
         return (total + total.T) / 2
 
     own = tuple(K for K, _ in maps)
-    return SmoothTerm(field, lambda x: function(*images(x)), function.is_quadratic, own, hessian, block)
+    return SmoothTerm(
+        field, lambda x: function(*images(x)), function.is_quadratic, own, hessian, block, function.is_analytic
+    )
