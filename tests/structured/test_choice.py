@@ -8,6 +8,7 @@ import scipy.optimize
 import scipy.sparse as sp
 import torch
 import torch.nn.functional as F
+from sklearn.linear_model import Lasso
 
 import torchfp as fp
 
@@ -72,3 +73,20 @@ def test_warm_dense_rounds_count_as_cheap_and_keep_their_turn():
     b = np.linalg.norm(A, axis=1) * random.uniform(0.1, 1, len(A))
     result = fp.solve(fp.NearestPoint(random.normal(0, 2, 1000), fp.HalfSpaces(A, b)))
     assert result.status == "solved" and "had a turn" not in result.reason
+
+
+@pytest.mark.parametrize("in_constraint", [False, True])
+def test_dense_rows_under_a_cone_are_not_factored(in_constraint):
+    """Both have the solution of the lasso whose weight and residual they are given."""
+    random = np.random.default_rng(0)
+    X = random.normal(size=(400, 220))
+    y = X[:, :9].sum(1) + random.normal(size=400)
+    best = Lasso(0.1, fit_intercept=False, tol=1e-12).fit(X, y).coef_
+    A, b, miss = torch.tensor(X), torch.tensor(y), np.linalg.norm(X @ best - y)
+    if in_constraint:
+        problem = fp.Minimize(lambda x: x.abs().sum(), fp.On(lambda x: A @ x, fp.Ball(b, miss)), shape=220)
+    else:
+        problem = fp.Minimize(lambda x: (A @ x - b).norm() + 40 / miss * x.abs().sum(), shape=220)
+    result = fp.solve(problem)
+    assert (result.status, result.method) == ("solved", "PrimalDual") and "cones" in result.reason
+    np.testing.assert_allclose(result.x, best, atol=1e-5)

@@ -84,3 +84,51 @@ def test_entries_that_a_set_holds_at_zero_are_exactly_zero(loss, inside):
     result = fp.solve(fp.Minimize(lambda x: loss(A @ x.flatten() - b).sum(), inside, shape=(15, 4)))
     assert result.status == "solved"
     assert (result.x == 0).sum() == (result.x.abs() < 1e-7).sum() > 5
+
+
+held = torch.linspace(0, 0.3, 12, dtype=torch.float64)
+POLYHEDRA = {
+    "affine": (fp.Sublevel(lambda x: x.diff() - 0.05), cp.diff(w) <= 0.05),
+    "budget": (fp.Sublevel(lambda x: x.abs().sum() - 1.5), cp.norm1(w) <= 1.5),
+    "variation": (fp.Sublevel(lambda x: x.diff().abs().sum() - 0.5), cp.tv(w) <= 0.5),
+    "ball": (fp.L1Ball(1.5), cp.norm1(w) <= 1.5),
+    "ball on a part": (fp.On([9, 2, 0, 5], fp.L1Ball(0.7)), cp.norm1(w[[9, 2, 0, 5]]) <= 0.7),
+    "turnover": (fp.On(lambda x: 20 * (x - held), fp.L1Ball(30)), cp.norm1(w - held.numpy()) <= 1.5),
+}
+
+
+@pytest.mark.parametrize("constraint", POLYHEDRA)
+@pytest.mark.parametrize("objective", ["quantile", "hinge", "tail"])
+def test_a_polyhedral_sublevel_or_ball_becomes_rows(objective, constraint):
+    (f, typed), (stated, rule) = OBJECTIVES[objective], POLYHEDRA[constraint]
+    problem = fp.Minimize(f, [stated, fp.Box(-2, 2)], shape=12)
+    model, result = cp.Problem(cp.Minimize(typed), [rule, cp.abs(w) <= 2]), fp.solve(problem)
+    least = model.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    assert (result.status, result.method) == ("solved", "InteriorPoint"), result.message
+    assert result.objective == pytest.approx(least, rel=2e-7) and (result.bound or 0) <= least * (1 + 1e-8)
+    found = result.multipliers[0].numpy()
+    if isinstance(stated, fp.Sublevel):
+        np.testing.assert_allclose(found, rule.dual_value, rtol=1e-3, atol=1e-5)
+    else:  # a normal of the ball, whose largest entry is the multiplier of the norm
+        assert np.abs(found).max() * (20 if constraint == "turnover" else 1) == pytest.approx(rule.dual_value, rel=1e-3)
+    assert fp.verify(problem, result.x, result.multipliers).is_solved
+    assert not fp.verify(problem, result.x.lerp(held, 0.01), result.multipliers).is_solved
+    assert fp.solve(problem, warm_start=result).objective == pytest.approx(least, rel=2e-7)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("constraint", ["budget", "ball"])
+def test_a_budget_leaves_exact_zeros(constraint, dtype):
+    (stated, rule), M, target = POLYHEDRA[constraint], A.to(dtype), b.to(dtype)
+    cp.Problem(cp.Minimize(cp.norm1(X @ w - y)), [rule]).solve("HIGHS")
+    result = fp.solve(fp.Minimize(lambda x: (M @ x - target).abs().sum(), stated), 0 * M[0])
+    assert (result.status, result.method, result.x.dtype) == ("solved", "InteriorPoint", dtype)
+    assert np.array_equal(result.x == 0, np.abs(w.value) < 1e-9) and (result.x == 0).any()
+
+
+@pytest.mark.parametrize("constraint", ["budget", "ball"])
+def test_a_budget_that_is_too_small_gets_a_certificate(constraint):
+    result = fp.solve(fp.Minimize(OBJECTIVES["hinge"][0], [POLYHEDRA[constraint][0], fp.Box(0.2)], shape=12))
+    proof = result.certificate
+    assert result.status == "infeasible" and proof.weights @ proof.b < 0
+    assert (proof.weights @ proof.A.to_dense()).abs().max() < 1e-12

@@ -12,6 +12,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from torchfp.atoms import epigraphs
@@ -19,7 +20,7 @@ from torchfp.atoms.epigraphs import Image, LiftedVariables, Maker
 from torchfp.atoms.huber import Free
 from torchfp.canon.head import CutsOnHead, MembersOnHead, OnHead, on_head
 from torchfp.canon.lifted import MOST_ENTRIES, LiftedFunction
-from torchfp.canon.mapped import in_own_unit, is_mapped_set
+from torchfp.canon.mapped import in_own_unit, is_l1_ball, is_mapped_set
 from torchfp.canon.readings import OBJECTIVE, Lifting, Readings
 from torchfp.inputs.tensors import flat_host, to_host
 from torchfp.operators import (
@@ -46,6 +47,7 @@ class Lift(Readings):
 
     def __init__(self, structure: Structure, x: Tensor, lifting: Lifting) -> None:
         super().__init__(structure, x, lifting)
+        self._corners: list[tuple[ndarray, ndarray]] = []
         self.is_needed = self._has_work()
         if self.is_needed:
             self._build()
@@ -64,12 +66,34 @@ class Lift(Readings):
                 z[reading.columns] = np.nan_to_num(reading.variables_at(x), posinf=0, neginf=0)
         return self.space.flat(self.variables.complete(z))
 
+    def on_kinks(self, z: ndarray, distance: float, least: float) -> ndarray:
+        """z with each entry of x on its kink if that is so near, and 0 for added variables below `least`."""
+        z = z.copy()
+        for columns, places in (kinks := self.kinks_on_entries + self._corners):
+            z[columns] = np.where(np.abs(z[columns] - places) <= distance, places, z[columns])
+        if kinks:
+            z[self.size :] *= np.abs(z[self.size :]) > least
+        return z
+
     def holds_around(self, z: Tensor, move: Tensor) -> bool:
         """Whether what a subclass assumes beyond the `readings` is true within that move of the x in z."""
         return True
 
     def _has_work(self) -> bool:
-        return bool(self.readings) or any(map(is_mapped_set, self.structure.leaves))
+        return bool(self.readings) or any(is_mapped_set(leaf) or self.has_rows(leaf) for leaf in self.structure.leaves)
+
+    def has_rows(self, leaf: Operator) -> bool:
+        """Whether the leaf is a 1-norm ball that is stated as rows, of which the first are u <= t and then -u <= t."""
+        return self.lifting == Lifting.CONSTRAINTS and is_l1_ball(leaf)
+
+    def _in_set(self, columns: ndarray, op: ConvexSet) -> Maker:
+        if not self.has_rows(op):
+            return epigraphs.in_set(columns, op)
+        u, radius = Image.of(columns), flat_host(op.get_buffer("radius"))
+        t = self.variables.add((columns.size,), lambda z: np.abs(u.at(z)))
+        self._corners.append((columns.ravel(), np.zeros(columns.size)))
+        image = Image.stacked([u.minus(t), (u * -1.0).minus(t), Image.sums(t)])
+        return epigraphs.rows(image, -math.inf, np.append(np.zeros(2 * len(t)), radius))
 
     def _of_field(self) -> list[Maker]:
         return []
@@ -122,11 +146,11 @@ class Lift(Readings):
             K, offset, shape = leaf.matrix()
             unit, op = in_own_unit(leaf)
             columns, equations = self.variables.equal_to(Image(K / unit, offset / unit), tuple(shape))
-            return [epigraphs.in_set(columns, op), equations]
+            return [self._in_set(columns, op), equations]
         if isinstance(leaf, IndexedSet):
-            return [epigraphs.in_set(to_host(leaf.index), leaf.op)]
+            return [self._in_set(to_host(leaf.index), leaf.op)]
         if isinstance(leaf, ConvexSet):
-            return [epigraphs.in_set(head.reshape(space.shape), leaf)]
+            return [self._in_set(head.reshape(space.shape), leaf)]
         if isinstance(leaf, Sublevel):
             return [self._of_sublevel(leaf, source)]
         if type(leaf).cuts is Operator.cuts:

@@ -17,11 +17,16 @@ from torchfp.operators import (
     SecondOrderCone,
 )
 from torchfp.operators.each import EachSet
-from torchfp.operators.parts import MappedSet
+from torchfp.operators.parts import IndexedSet, MappedSet
 
 
 def is_mapped_set(leaf: Operator) -> TypeGuard[MappedSet]:
     return isinstance(leaf, MappedSet) and isinstance(leaf.op, ConvexSet)
+
+
+def is_l1_ball(leaf: Operator) -> bool:
+    """Whether the leaf is one 1-norm ball, on x or on a part of it."""
+    return type(leaf.op if isinstance(leaf, MappedSet | IndexedSet) else leaf) is L1Ball
 
 
 def in_own_unit(leaf: MappedSet) -> tuple[float, ConvexSet]:

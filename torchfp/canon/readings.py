@@ -39,6 +39,7 @@ class Lifting(Enum):
     """How much of a problem is lifted."""
 
     PLAIN = "nothing"
+    CONSTRAINTS = "the constraints alone, as rows where they are polyhedral; the objective keeps its kinks"
     LINEAR = "kinks that enter linearly"
     EAGER = "also kinks that are costly to lift and often smooth at the solution, such as a single norm"
     PRICED = "the kinks of a bifunction by their slopes, since they hold both of its arguments"
@@ -109,7 +110,7 @@ class Readings:
             value = Node("f", x, partial(_with_its_gradient, self.structure.field), (x,), shape=(1,))
             whole = Formula(Graph([x], [Max().of(value)]), self.space, self.structure.bounds, [])
             return LiftedFunction(StandardForm(whole, bool), self.near, is_cost=True)
-        return self._read(formula, True, True) if formula else None
+        return self._read(formula, True, True) if formula and self.lifting != Lifting.CONSTRAINTS else None
 
     def _read_sublevel(self, source: int) -> LiftedFunction | None:
         formula = self.structure.sublevels[source].formula
@@ -119,7 +120,7 @@ class Readings:
         if count > self.size and count * self.size > MOST_ENTRIES and not any(map(is_long_sum, formula.graph.nodes)):
             return None
         # Tangents serve many entries better, since few of them matter.
-        is_plain = count >= _LONG_AFFINE and formula.degree == Degree.AFFINE
+        is_plain = (count >= _LONG_AFFINE or self.lifting == Lifting.CONSTRAINTS) and formula.degree == Degree.AFFINE
         return self._read(formula, False, self.eager or count <= self.size, is_plain)
 
     def _read(

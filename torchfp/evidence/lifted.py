@@ -26,6 +26,7 @@ from torchfp.evidence.tolerances import NEAR, ROUNDING, Tolerances, norm_inf, so
 from torchfp.inputs.tensors import as_matrix, flat_host, to_host
 from torchfp.linalg.arrays import TINY, stack
 from torchfp.operators import RowBlock, Simplex
+from torchfp.operators.parts import IndexedSet
 from torchfp.structure.reading import Structure
 
 MISREAD = "The function is not what it was read as, so its kinks cannot be proved optimal."
@@ -113,6 +114,10 @@ def _of_leaf(lift: Lift, source: int, own: list[Any]) -> Any:
         return space.shaped(first + own[1][: lift.size])
     if is_mapped_set(leaf):
         return space.shaped(leaf.matrix()[0].T @ flat_host(own[1]) / in_own_unit(leaf)[0])
+    if lift.has_rows(leaf):
+        first = torch.sub(*first[:-1].chunk(2))
+        if isinstance(leaf, IndexedSet):
+            first = first.new_zeros(lift.size).index_add(0, leaf.index.flatten(), first)
     return space.shaped(first[: lift.size])
 
 

@@ -44,42 +44,47 @@ NOT_CONVEX = "x is a stationary point, but may be no minimum: f is not convex th
 
 
 class Multipliers(list[Any]):
-    """A list of the constraints' multipliers. `proof` adds what `verify` needs: x before rounding, and all of y."""
+    """The constraints' multipliers. `proof` adds what `verify` needs: x before rounding and all of y, in this form."""
 
     proof: tuple[Tensor, Tensor] | None = None
+    form = Lifting.PLAIN
 
     @classmethod
     def with_proof_of(cls, entries: list[Any] | None, other: Any) -> list[Any] | None:
         if entries is None or not isinstance(other, Multipliers):
             return entries
         found = cls(entries)
-        found.proof = other.proof
+        found.proof, found.form = other.proof, other.form
         return found
 
 
 class Split:
-    """A problem and its terms, `composite`. They are read from the problem itself, or else from its lifted form."""
+    """A problem and its terms, `composite`. They are read from this form of it, or `Unreadable` is raised."""
 
-    def __init__(self, problem: Problem, x: Tensor, lifts: bool = True) -> None:
-        self.given, self.problem, self.like = problem, problem, x
+    def __init__(self, problem: Problem, x: Tensor, form: Lifting = Lifting.PLAIN) -> None:
+        self.given, self.problem, self.like, self.form = problem, problem, x, form
         self.reformulation: Reformulation | None = None
-        try:
-            self.composite, self.constraints = read(problem, x)
-        except Unreadable as error:
-            if not lifts or shards_of(problem.operator) or isinstance(problem, CommonSolution) or not self._lift(x):
-                raise
-            try:
-                self.composite, self.constraints = read(self.problem, self.like)
-            except Unreadable:
-                raise error from None  # it names the user's constraint, and not a lifted one
+        if form != Lifting.PLAIN:
+            if shards_of(problem.operator) or isinstance(problem, CommonSolution):
+                raise Unreadable("it cannot be lifted")
+            given = Structure(problem, x)
+            self.reformulation = reformulation = Reformulation(given, given.space.flat(x), form)
+            self.problem, self.like = reformulation.structure.problem, reformulation.start
+            if reformulation.lift is None:
+                raise Unreadable("there is nothing to lift")
+        self.composite, self.constraints = read(self.problem, self.like)
         self.space = self.constraints.space
         self.own_space = self.space if self.reformulation is None else self.reformulation.given.space
 
-    def _lift(self, x: Tensor) -> bool:
-        given = Structure(self.given, x)
-        self.reformulation = reformulation = Reformulation(given, given.space.flat(x), Lifting.EAGER)
-        self.problem, self.like = reformulation.structure.problem, reformulation.start
-        return reformulation.lift is not None
+    @classmethod
+    def of(cls, problem: Problem, x: Tensor) -> Split:
+        """The terms of the problem itself, or else of its lifted form."""
+        try:
+            return cls(problem, x)
+        except Unreadable:  # this error names the user's constraint, and not a lifted one
+            with suppress(Unreadable):
+                return cls(problem, x, Lifting.EAGER)
+            raise
 
     def flat(self, point: Tensor) -> Tensor:
         """The user's point, with any variables that lifting has added."""
@@ -115,7 +120,7 @@ class Split:
             violation_at = partial(self.space.call, self.problem.violation)
             found = after_rounding(found, point, self.space, self.constraints.bounds, self._level, violation_at)
         multipliers = Multipliers(found.multipliers or ())
-        multipliers.proof = point, y
+        multipliers.proof, multipliers.form = (point, y), self.form
         return replace(found, multipliers=multipliers)
 
     def miss(self, images: Sequence[Tensor]) -> float:
@@ -160,10 +165,10 @@ class Split:
         return Gap(composite, x.clamp(region.floor + inset, region.ceiling - inset), y, tol)
 
 
-def terms_of(problem: Problem, x: Tensor, lifts: bool) -> Split | None:
-    """The problem's terms, or None. Errors in the user's functions are left for ActiveCuts to report."""
+def terms_of(problem: Problem, x: Tensor, form: Lifting | None = Lifting.PLAIN) -> Split | None:
+    """The problem's terms in this form or in any, or None. Errors in its functions are for ActiveCuts to report."""
     with excusing(Unreadable, FloatingPointError, RuntimeError, TypeError, ValueError):
-        return Split(problem, x, lifts)
+        return Split(problem, x, form) if form else Split.of(problem, x)
     return None
 
 
@@ -176,7 +181,7 @@ def bound_by_l1_norm(problem: Problem, x: Tensor, tol: float) -> float | None:
     ]
     if any(isinstance(node.op, Abs) and unshaped(node.args[0]).name == "input" for node in kinks):
         with suppress(Unreadable):
-            split = Split(problem, x, lifts=False)
+            split = Split(problem, x)
             composite, point = split.composite, split.composite.region.project(split.flat(x))
             y = torch.cat([point[:0], *(term.typical_slopes(term.K.matvec(point)) for term in composite.terms)])
             return split.bound(Gap(composite, point, y, tol), y)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchfp.canon.readings import Lifting
 from torchfp.distributed.leading import is_leading
 from torchfp.distributed.sharded import shards_of
 from torchfp.evidence.assumptions import assumption_at, is_replayed
@@ -78,7 +79,7 @@ def _by_gap(problem: Problem, point: Tensor, multipliers: Sequence[Any] | None, 
     if problem.data() and not (has_proof or is_forced):
         return None
     try:
-        split = Split(problem, point, lifts=has_proof)
+        split = Split(problem, point, getattr(multipliers, "form", Lifting.PLAIN))
     except Unreadable:
         return None
     found = by_proof(split, point, multipliers, tol)

@@ -173,12 +173,8 @@ class Search:
         """A round and its evidence, with x snapped to near bounds, kinks and faces unless that spoils the evidence."""
         found, tol = some.solution, self.inner_tolerance.tol
         snap_distance = tol * min(self.inner_tolerance.length(found.x), 1.0) / ROOM
-        x = found.x.copy()
-        if (lift := self.reformulation.lift) is not None:
-            for columns, places in lift.kinks_on_entries:
-                x[columns] = np.where(np.abs(x[columns] - places) <= snap_distance, places, x[columns])
-            if lift.kinks_on_entries:
-                x[lift.size :] *= np.abs(x[lift.size :]) > MARGIN * snap_distance
+        lift = self.reformulation.lift
+        x = lift.on_kinks(found.x, snap_distance, MARGIN * snap_distance) if lift else found.x
         pressed = active_bounds(found.bound_y, self.constraints.floor, self.constraints.ceiling)
         on_bounds = np.where((found.bound_y != 0) & (np.abs(x - pressed) <= snap_distance), pressed, x)
         if self.field.is_affine or ((on_bounds != x).any() and self.field.at(on_bounds).is_inside):
@@ -318,4 +314,4 @@ class Search:
 def _terms_of(given: Structure, x: np.ndarray) -> Split | None:
     """The terms of a problem that has an objective and lies on one rank, or None."""
     is_read = isinstance(given.problem, Minimize | QuadraticProgram) and not shards_of(given.problem.operator)
-    return terms_of(given.problem, given.space.shaped(x), False) if is_read else None
+    return terms_of(given.problem, given.space.shaped(x)) if is_read else None

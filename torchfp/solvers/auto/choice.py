@@ -8,17 +8,18 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from torchfp.atoms.maximum import Max
+from torchfp.atoms import Max, Norm
 from torchfp.canon.convexity import obstacle_to_convexity
 from torchfp.canon.formula import Formula
+from torchfp.canon.readings import Lifting
 from torchfp.distributed.leading import is_leading
 from torchfp.distributed.sharded import Sharded, shards_of
 from torchfp.distributed.split import split_of
 from torchfp.evidence.assumptions import bounds_of
 from torchfp.evidence.feasibility import count_rows
 from torchfp.evidence.split import Split, terms_of
-from torchfp.operators import Box, ConvexSet, Operator, RowBlock, Simplex
-from torchfp.operators.cones import PSDCone
+from torchfp.operators import Ball, Box, ConvexSet, L1Ball, Operator, RowBlock, Simplex, Sublevel
+from torchfp.operators.cones import PSDCone, SecondOrderCone
 from torchfp.operators.pieces import Piece, units_of
 from torchfp.problems import CommonSolution, Game, Minimize, Problem, QuadraticProgram
 from torchfp.solvers.active_cuts import ActiveCuts
@@ -45,7 +46,7 @@ _QUICK_STEP = 0.5  # estimated seconds. InteriorPoint cannot stop within a step,
 _MANY_ROWS = 1000  # with fewer constraints, Newton steps on a smooth function need only products too
 _STEPS_AT_KINKS, _STEPS = 500, 5000  # that PrimalDual takes when it goes well; otherwise Newton steps finish its run
 
-Reading = Callable[[bool], Split | None]  # the problem's terms, given whether it may be lifted
+Reading = Callable[[Lifting | None], Split | None]  # the problem's terms in this form, or in any
 
 
 def choose(problem: Problem, x: Tensor, goes_on: bool) -> Choice:
@@ -62,15 +63,19 @@ def choose(problem: Problem, x: Tensor, goes_on: bool) -> Choice:
 def _on_terms(problem: Problem, x: Tensor, read: Reading) -> Choice | None:
     """ProximalNewton or InteriorPoint, if one suits: for a convex objective on the CPU that is not small."""
     size = x.numel()
-    if not x.is_cpu or shards_of(problem.operator) or not _may_suit(problem, x) or (split := read(False)) is None:
+    if not x.is_cpu or shards_of(problem.operator) or not _may_suit(problem, x):
+        return None
+    is_lifted = any(map(_may_become_rows, units_of(problem.operator)))
+    if (split := read(Lifting.CONSTRAINTS if is_lifted else Lifting.PLAIN)) is None:
         return None
     costs, variables = Costs(split.composite), _counted(size, "variable")
     kinks = count_kinks(split.composite)
     interior = interior_point(split, costs) if kinks > _MANY_KINKS else None
     reason = f"the epigraphs of {kinks:,} kinks in {variables} can be eliminated"
-    formula = potential_of(problem, split.space, bounds := split.constraints.bounds, split.flat(x))
+    formula = potential_of(split.problem, split.space, bounds := split.constraints.bounds, split.flat(x))
     mirror = bounds.mirror if formula and _has_barrier(problem, formula) else None
     newton = proximal_newton(split, costs, mirror) if size > FEW_VARIABLES or mirror is not None else None
+    newton = newton if split.space.size == size else None
     if newton and not (interior and interior.expected_work < newton.expected_work):
         return Choice(newton, f"the loss is smooth, and all else acts on single entries or groups of the {variables}")
     is_light = all(each.matrix.is_light for each in split.composite.products)
@@ -106,6 +111,10 @@ def _may_suit(problem: Problem, x: Tensor) -> bool:
     return suits and not obstacle_to_convexity(formula, space.flat(x))
 
 
+def _may_become_rows(unit: Operator) -> bool:
+    return isinstance(_stated(unit), Sublevel | L1Ball)
+
+
 def _has_barrier(problem: Problem, formula: Formula) -> bool:
     """Whether the only sets besides rows and bounds are semidefinite cones, which a log det of x may keep inactive."""
     kinds = {type(_stated(unit)) for unit in units_of(problem.operator) if not count_rows(_stated(unit))}
@@ -126,7 +135,7 @@ def _after_active_cuts(problem: Problem, x: Tensor, read: Reading) -> list[Solve
     leaves = [leaf for _, leaf in leaves_of(problem)]
     if not _is_made_of_terms(problem, leaves):
         return []
-    split = read(False) if x.is_cpu else None
+    split = read(Lifting.PLAIN) if x.is_cpu else None
     interior = split and interior_point(split, Costs(split.composite))
     is_tall = sum(map(count_rows, leaves)) > _TALL * x.numel()
     engines: list[Solver] = [interior] if interior and interior.step_work < _QUICK_STEP else []
@@ -139,8 +148,8 @@ def _general(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> tuple
     variables = _counted(size, "variable")
     newton_is_cheap = None, f"Newton steps in {variables} are cheap"
     if not has_float64(x.device):
-        return read(False), f"the device {x.device.type} has no float64"
-    if has_large_epigraph(problem, x) and (split := read(False)):
+        return read(Lifting.PLAIN), f"the device {x.device.type} has no float64"
+    if has_large_epigraph(problem, x) and (split := read(Lifting.PLAIN)):
         return split, "a sum of sorted values with many weights has a cheap prox, but a large epigraph"
     if size <= FEW_VARIABLES and not goes_on:
         return newton_is_cheap
@@ -157,9 +166,10 @@ def _general(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> tuple
         isinstance(leaf, RowBlock | Box | Simplex) for leaf in leaves
     )
     is_small = size <= (_PROGRAM_SIZE if is_program else _DENSE_SIZE)
-    if is_small and x.is_cpu and not (goes_on or (is_game and not problem.data())):
+    has_cones = not (is_program or goes_on) and x.is_cpu and _has_cones(problem, x)
+    if is_small and x.is_cpu and not (goes_on or has_cones or (is_game and not problem.data())):
         return newton_is_cheap
-    if (split := read(goes_on)) is None:
+    if (split := read(None if goes_on else Lifting.PLAIN)) is None:
         return None, "the objective is no sum of simple terms"
     if goes_on:
         return split, "it goes on from an earlier run of its own"
@@ -167,10 +177,24 @@ def _general(problem: Problem, x: Tensor, goes_on: bool, read: Reading) -> tuple
         return split, f"it keeps all {variables} on the device"
     if MatrixGame.of(split.composite):
         return split, "this is a matrix game"
-    return newton_is_cheap if is_small else _by_costs(split, variables, rows)
+    costs = Costs(split.composite)
+    if has_cones and costs.conic > _STEPS_AT_KINKS * costs.step:
+        return split, f"factoring dense rows under cones in {variables} would cost more than products"
+    return newton_is_cheap if is_small else _by_costs(split, costs, variables, rows)
 
 
-def _by_costs(split: Split, variables: str, rows: int) -> tuple[Split | None, str]:
+def _has_cones(problem: Problem, x: Tensor) -> bool:
+    """Whether a convex objective has a Euclidean norm, or a constraint is a ball or a second-order cone."""
+    space = Space(x)
+    formula = isinstance(problem, Minimize) and potential_of(problem, space, bounds_of(problem, space), space.flat(x))
+    if not (formula and formula.is_exact):
+        return False
+    has_set = any(isinstance(_stated(unit), Ball | SecondOrderCone) for unit in units_of(problem.operator))
+    has_norm = any(isinstance(node.op, Norm) for node in formula.composition.kinks)
+    return (has_set or has_norm) and not obstacle_to_convexity(formula, space.flat(x))
+
+
+def _by_costs(split: Split, costs: Costs, variables: str, rows: int) -> tuple[Split | None, str]:
     composite = split.composite
     kinks = sum(term.size // term.width for term in composite.terms if term.is_kinked)
     mapped = sum(term.size for term in composite.terms if term.is_constraint and not term.is_spread)
@@ -180,7 +204,7 @@ def _by_costs(split: Split, variables: str, rows: int) -> tuple[Split | None, st
         return None, "the problem is smooth, and has few constraints"
     if any(term.is_spread for term in composite.terms):
         return split, f"a working set of many of the {rows:,} sharded rows would all be on one rank"
-    costs, what = Costs(composite), _counted(kinks, "kink") if is_kinked else f"{rows:,} constraints"
+    what = _counted(kinks, "kink") if is_kinked else f"{rows:,} constraints"
     if is_kinked:
         budget = _STEPS_AT_KINKS * costs.step
         is_cheaper = costs.least_newton < budget and costs.newton < budget and not costs.needs_many_pivots
@@ -191,9 +215,9 @@ def _by_costs(split: Split, variables: str, rows: int) -> tuple[Split | None, st
     return split, f"Newton steps in {variables} with {what} would cost more than products"
 
 
-def _read(problem: Problem, x: Tensor, lifts: bool) -> Split | None:
+def _read(problem: Problem, x: Tensor, form: Lifting | None) -> Split | None:
     with single_threaded_blas():
-        return terms_of(problem, x, lifts)
+        return terms_of(problem, x, form)
 
 
 def _is_made_of_terms(problem: Problem, leaves: list[Operator]) -> bool:

@@ -57,7 +57,7 @@ class PrimalDual(Solver[PdhgState]):
     def read(self, problem: Problem, x0: Tensor) -> Split:
         try:
             with single_threaded_blas():
-                return Split(problem, x0)
+                return Split.of(problem, x0)
         except Unreadable as error:
             raise ValueError(f"PrimalDual cannot take this problem: {error}. Try the default solver") from None
 

@@ -14,7 +14,8 @@ from torch import Tensor
 from torchfp.evidence import Evidence
 from torchfp.evidence.gap import Gap
 from torchfp.evidence.split import Split
-from torchfp.linalg.arrays import TINY, norm_inf
+from torchfp.evidence.tolerances import FAR
+from torchfp.linalg.arrays import EPS, TINY, norm_inf
 from torchfp.problems import Problem
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.primal_dual.rays import Rays
@@ -64,7 +65,7 @@ class OnTerms(Solver[TermsState]):
         x = self.split.composite.region.project(self.split.flat(x0))
         with single_threaded_blas(), np.errstate(all="ignore"):
             method, rays = self.make(x, request), Rays(self.split, request, x)
-        return TermsState(self.split.space.shaped(x), method, rays, verdict=rays.of_bounds())
+        return TermsState(self.split.point(x, x), method, rays, verdict=rays.of_bounds())
 
     def step(self, problem: Problem, state: TermsState, k: int) -> TermsState:
         if state.verdict:
@@ -75,7 +76,7 @@ class OnTerms(Solver[TermsState]):
             if not math.isfinite((x := torch.from_numpy(method.x)).sum()):
                 return replace(state, verdict=Verdict(Status.STALLED, f"{self.name} has left the function's domain."))
             idle, steps = state.idle + 1 if method.is_stuck else 0, state.steps + 1
-            state = TermsState(split.space.shaped(self._in_region(x)), method, state.rays, steps, idle)
+            state = TermsState(split.point(self._in_region(x), x), method, state.rays, steps, idle)
             is_over = idle >= _PATIENCE or steps >= _MOST_STEPS
             if method.is_near or method.is_stuck or is_over:
                 state = self._examined(state, is_over)
@@ -106,7 +107,10 @@ class OnTerms(Solver[TermsState]):
 
     def _in_region(self, x: Tensor) -> Tensor:
         """The projection of x. Entries on their floor stay there, also if rounding has left a simplex's sum short."""
-        region = self.split.composite.region
+        region, lift = self.split.composite.region, self.split.reformulation and self.split.reformulation.lift
+        if lift:  # rows hold its entries on their kinks only to rounding
+            distance = FAR * EPS * norm_inf(x.numpy())
+            x = torch.from_numpy(lift.on_kinks(x.numpy(), distance, distance))
         return region.project(x.where(x > region.floor, x - 1))
 
     def _examined(self, state: TermsState, in_full: bool) -> TermsState:
