@@ -165,7 +165,9 @@ def test_a_kink_that_cannot_be_read_is_closed_in_on_by_tangents(given):
     def gradient(x):
         return 2 * (x - c[:4]) + x.sign()
 
-    problem = fp.Minimize(lambda x: (x - c[:4]).square().sum() + x @ x.sign(), gradient=gradient if given else None)
+    problem = fp.Minimize(
+        lambda x: (x - c[:4]).square().sum() + x @ (2 * x).sign(), gradient=gradient if given else None
+    )
     result = fp.solve(problem, START[:4] + 1)
     assert result.status == "solved", result.message
     assert_close(result.x, shrunk(c[:4], 0.5), atol=1e-5, rtol=0)
@@ -177,7 +179,7 @@ def test_a_jump_in_a_field_keeps_an_honest_status():
 
 
 def test_the_message_names_a_kink_that_cannot_be_read():
-    problem = fp.Equilibrium(lambda x, y: 2 * (x - c) @ (y - x) + y @ y.sign() - x @ x.sign())
+    problem = fp.Equilibrium(lambda x, y: 2 * (x - c) @ (y - x) + y @ (2 * y).sign() - x @ (2 * x).sign())
     result = fp.solve(problem, START + 1)
     assert result.status == "stalled" and "at sign" in result.message
 

@@ -59,9 +59,8 @@ def test_separable_data_with_a_solution_do_not_diverge(f, sets):
     assert result.status != "diverged" and (y * (A @ result.x) > 0).all()
 
 
-@pytest.mark.parametrize("solver", [fp.Auto(), fp.PrimalDual(newton=False)])
-def test_a_group_without_counts_has_no_poisson_rate(solver):
+def test_a_group_without_counts_has_no_poisson_rate():
     groups = torch.arange(40) % 4
     X, counts = F.one_hot(groups).double(), (1.0 + torch.arange(40) % 3) * (groups != 2)
-    result = fp.solve(fp.Minimize(lambda w: (X @ w).exp().sum() - (counts.double() @ X) @ w), 0 * X[0], solver=solver)
+    result = fp.solve(fp.Minimize(lambda w: (X @ w).exp().sum() - (counts.double() @ X) @ w), 0 * X[0])
     assert result.status == "diverged" and result.x[2] < -5

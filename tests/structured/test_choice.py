@@ -90,3 +90,12 @@ def test_dense_rows_under_a_cone_are_not_factored(in_constraint):
     result = fp.solve(problem)
     assert (result.status, result.method) == ("solved", "PrimalDual") and "cones" in result.reason
     np.testing.assert_allclose(result.x, best, atol=1e-5)
+
+
+def test_affine_sublevels_make_a_linear_program():
+    costs, A, b = transport(20)
+    rows, C = torch.tensor(b).split(20), torch.tensor(costs).reshape(20, 20)
+    sets = [fp.Sublevel(c) for c in (torch.neg, lambda X: X.sum(1) - rows[0], lambda X: rows[1] - X.sum(0))]
+    result = fp.solve(fp.Minimize(lambda X: (C * X).sum(), sets), 0 * C)
+    assert (result.status, result.method) == ("solved", "ActiveCuts: simplex (HiGHS)")
+    assert result.objective == pytest.approx(scipy.optimize.linprog(costs, A_eq=A, b_eq=b).fun, rel=1e-9)

@@ -16,11 +16,14 @@ from torch import Tensor
 from torchfp.atoms.base import Affine, Atom, Linear, last
 from torchfp.atoms.epigraphs import Image, LiftedVariables, Maker, bounds, rows
 from torchfp.splitting.terms import Entrywise, Term, on_simplices
-from torchfp.trace.entrywise import line_of
-from torchfp.trace.graph import Node
+from torchfp.trace.entrywise import is_entrywise, line_of
+from torchfp.trace.graph import Graph, Node
+from torchfp.trace.operations import Degree
 from torchfp.trace.rewriting import decomposes, rewrites
 from torchfp.trace.spellings import reduced, reshaped, unshaped
 from torchfp.trace.tape import call
+
+_ORDERINGS = ("gt", "ge", "lt", "le")
 
 
 @dataclass(frozen=True)
@@ -162,7 +165,7 @@ def _largest(node: Node, u: Node, dim: Any = None, keepdim: bool = False) -> Nod
 @rewrites("where")
 def _larger_branch(node: Node, condition: Node, a: Node, b: Node) -> Node | None:
     """Recognises a `where` as a maximum or minimum, if its condition compares a multiple of a - b with 0."""
-    if condition.name not in ("gt", "ge", "lt", "le") or not node.dtype.is_floating_point:
+    if condition.name not in _ORDERINGS or not node.dtype.is_floating_point:
         return None
 
     def ratio_with(learned: Callable[[Node], Tensor]) -> Tensor | None:
@@ -183,19 +186,37 @@ def _random_like(node: Node) -> Tensor:
 
 @rewrites("mul")
 def _by_mask(node: Node, a: Any, b: Any) -> Node | None:
-    """Recognises u·(c + d·[u < 0]), a common spelling of the pinball loss."""
-    if not all(getattr(each, "varies", False) for each in (a, b)):
+    """Recognises u, |u| or u² times a weight that depends on the sign of u, as in the pinball and expectile losses."""
+    if not all(getattr(each, "varies", False) for each in (a, b)) or not node.dtype.is_floating_point:
         return None
     for u, factor in ((a, b), (b, a)):
-        line = line_of(factor)
-        if len(line.slopes) != 1:
+        if factor.name in ("sign", "sgn") and factor.args[0] is u:
+            return Abs().of(u)
+        if not u.is_numeric or (condition := _condition_in(factor)) is None:
             continue
-        ((mask, slope),) = line.slopes.items()
-        condition = mask.args[0] if mask.name == "_to_copy" else mask
-        if condition.dtype == torch.bool and u.is_numeric:
-            branches = (call(torch.mul, u, Node.constant(u.zeros() + c)) for c in (slope + line.offset, line.offset))
-            return _larger_branch(node, condition, *branches)
+        yes, no = (u.zeros() + Graph([condition], [factor])(condition.zeros() | each) for each in (True, False))
+        is_square = u.name == "pow" and u.args[1] == 2
+        if is_square or is_atom(u, Abs):
+            u, (left, right) = u.args[0], map(line_of, condition.args)
+            ratio = (left - right if condition.name in ("gt", "ge") else right - left).over(line_of(u), node)
+            if ratio is None or not ratio.all():
+                return None
+            if is_square:
+                up, down = yes.where(ratio > 0, no), no.where(ratio > 0, yes)
+                return call(lambda u, up, down: up * u.relu() ** 2 + down * (-u).relu() ** 2, u, up, down)
+            yes, no = ratio.sign() * yes, -ratio.sign() * no
+        return _larger_branch(node, condition, *(call(torch.mul, u, Node.constant(each)) for each in (yes, no)))
     return None
+
+
+def _condition_in(node: Node) -> Node | None:
+    """The comparison of which this node is an entrywise function, or None."""
+    while node.name not in _ORDERINGS:
+        varying = [each for each in node.operands if each.varies]
+        if len(varying) != 1 or node.degree < Degree.ROUGH or not is_entrywise(node):
+            return None
+        (node,) = varying
+    return node
 
 
 @decomposes("clamp")

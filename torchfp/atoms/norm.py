@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from numpy import ndarray
 from torch import Tensor
@@ -17,12 +18,14 @@ from torchfp.atoms.maximum import Abs, Hinge, is_atom
 from torchfp.operators import SecondOrderCone
 from torchfp.operators.each import EachSet
 from torchfp.trace.entrywise import line_of
-from torchfp.trace.graph import Node
+from torchfp.trace.graph import Graph, Node
+from torchfp.trace.matrices import FillsIn, Matrices
 from torchfp.trace.rewriting import decomposes, rewrites
 from torchfp.trace.spellings import dims_along, dims_of, reshaped, unshaped
 from torchfp.trace.tape import call
 
 _LONGEST_SUM = 200  # of squares that are added one by one
+_MOST_PADDED = 30  # times the number of squares
 
 
 @dataclass(frozen=True)
@@ -79,6 +82,20 @@ def _square_of_norm(node: Node, u: Any, exponent: Any) -> Node | None:
     return reshaped(call(lambda u: (u**2).sum(-1) if inner.op.dims else u**2, inner.args[0]), node.shape)
 
 
+@rewrites("select")
+def _square_of_modulus(node: Node, pairs: Node, dim: int, index: int) -> Node | None:
+    """Recognises the real part of u·conj(u), or of a sum of those."""
+    if pairs.name != "view_as_real" or dim not in (-1, len(node.shape)) or index:
+        return None
+    total = unshaped(pairs.args[0])
+    product = total.args[0] if total.name == "sum" else total
+    for u, other in (product.args, product.args[::-1]) if product.name == "mul" else ():
+        if getattr(other, "name", "") in ("_conj", "conj_physical") and other.args[0] is u:
+            squares = call(lambda u: u.abs() ** 2, u)
+            return reshaped(squares if total is product else call(torch.sum, squares, dims_along(total)), node.shape)
+    return None
+
+
 @rewrites("sqrt")
 def _root_of_squares(node: Node, u: Node) -> Node | None:
     """Recognises the root of a weighted sum of squares, also clamped or plus a constant, as a norm."""
@@ -99,6 +116,8 @@ def _roots(total: Node) -> tuple[Node, float] | None:
             return None
         dims = dims_along(total) or ()
         return call(lambda roots: last(roots, (*dims, -1)).reshape(*total.shape, -1), inner[0]), inner[1]
+    if total.is_linear and total.name in ("mv", "mm", "index_add", "scatter_add", "index_accumulate"):
+        return _roots_by_group(total)
     line = line_of(total, _LONGEST_SUM)
     if total in line.slopes or not all(_least(each) >= 0 for each in (*line.slopes.values(), line.offset)):
         return None
@@ -112,6 +131,28 @@ def _roots(total: Node) -> tuple[Node, float] | None:
     if (offsets := total.zeros() + line.offset).any():
         pieces.append(Node.constant(offsets.sqrt()[..., None]))
     return pieces[0] if len(pieces) == 1 else call(lambda *pieces: torch.cat(pieces, -1), *pieces), least
+
+
+def _roots_by_group(total: Node) -> tuple[Node, float] | None:
+    """`_roots` for a matrix without negative entries times squares. Short groups are padded with zeros."""
+    linear = [total]
+    while len(varying := [each for each in linear[-1].operands if each.varies]) == 1 and linear[-1].is_linear:
+        linear += varying
+    squares, constants = linear[-1], (each for own in linear for each in own.operands if not each.varies)
+    if squares.name != "pow" or squares.args[1] != 2 or any(each.value.requires_grad for each in constants):
+        return None
+    try:
+        M = sp.csr_array(Matrices({squares: 0}).of(total, squares.numel))
+    except FillsIn:
+        return None
+    lengths, offsets = np.diff(M.indptr), Graph([squares], [total])(squares.zeros())
+    if not (M.data >= 0).all() or offsets.any() or not 0 < lengths.max() * len(lengths) <= _MOST_PADDED * squares.numel:
+        return None
+    is_entry = np.arange(lengths.max()) < lengths[:, None]
+    columns, factors = np.zeros(is_entry.shape, int), np.zeros(is_entry.shape)
+    columns[is_entry], factors[is_entry] = M.indices, np.sqrt(M.data)
+    index, weights = torch.from_numpy(columns).to(total.device), torch.from_numpy(factors).to(offsets)
+    return call(lambda u: (u.flatten()[index] * weights).reshape(*total.shape, -1), squares.args[0]), 0.0
 
 
 def _least(values: Tensor | float) -> float:

@@ -17,10 +17,11 @@ import scipy.sparse as sp
 from torch import Tensor
 
 from torchfp.atoms import Abs, Atom, Hinge, Max, Ranked
+from torchfp.atoms.entropy import Entropy
 from torchfp.canon.intervals import INCREASING, Intervals
 from torchfp.linalg.arrays import ROUNDING
 from torchfp.trace import operations
-from torchfp.trace.graph import Graph, Node
+from torchfp.trace.graph import Graph, Node, ancestors
 from torchfp.trace.matrices import FillsIn, Matrices
 from torchfp.trace.operations import names
 
@@ -28,6 +29,7 @@ _CONVEX = names("exp expm1 exp2 softplus cosh") | operations.LOG_SUMS
 _CONCAVE = names("log log1p log2 log10 sqrt")
 _CONCAVE_IF_POSITIVE = names("sigmoid tanh atan asinh erf")
 _GUARDS = ("clamp", "clip", "where")  # these may only keep a logarithm's argument positive, and never be reached
+_DROP_NAN = names("where fmax fmin")
 
 
 class Slope(Flag):
@@ -105,7 +107,7 @@ class CompositionRule:
                 curvature &= (
                     AFFINE if all(curvatures[operand]) else curvatures[operand].times(self.slope(node, operand))
                 )
-            curvature &= of_ranks[node]
+            curvature &= NEITHER if node in self._masking else of_ranks[node]
             curvatures[node] = curvature if any(curvature) else pattern(node)
         return curvatures
 
@@ -143,6 +145,21 @@ class CompositionRule:
         """The nodes whose own operation may have a kink or a jump."""
         known = operations.SMOOTH | operations.PRODUCTS | {"atom", "opaque"}
         return [*self.kinks, *(node for node in self.nodes if node.name not in known and not self.is_linear(node))]
+
+    @cached_property
+    def _masking(self) -> set[Node]:
+        """The maxima that were spelled by a call that drops a NaN piece, and have a piece that may be NaN.
+
+        The user's function is finite there, so it is more than the graph shows.
+        """
+        maxima, undefined = [node for node in self.kinks if node.spelling in _DROP_NAN], set[Node]()
+        for node in ancestors(maxima):
+            is_partial = node.name in _CONCAVE or node.name == "xlogy" or isinstance(node.op, Entropy)
+            is_partial = is_partial or (node.name == "pow" and bool((self._power(node) or (None, 0))[1] % 1))
+            is_outside = is_partial and node.varies and not self.sign(node.operands[-1])[0]
+            if is_outside or node.name == "logdet" or not undefined.isdisjoint(node.operands):
+                undefined.add(node)
+        return undefined.intersection(maxima)
 
     def is_linear(self, node: Node) -> bool:
         """Whether the operation is affine in what depends on x, with any other input held fixed."""

@@ -43,8 +43,8 @@ def _obstacle(formula: Formula, x: Tensor) -> str:
             return CONVEX if _is_sum_of_squares(graph.of(node.args[0]), formula, x) else NEITHER
         if (
             node.degree == Degree.QUADRATIC
-            and node.numel == 1
-            and (node is output or (node.name == "sum" and not has_failed))
+            and node.size == 1
+            and (node is output or (node.name in ("sum", "select") and not has_failed))
         ):
             found = _of_quadratic(graph.of(node), formula, x)
             has_failed |= found == NEITHER
@@ -61,7 +61,7 @@ def _of_quadratic(graph: Graph, formula: Formula, x: Tensor) -> CurvatureSign:
     if (hessian := Hessian(graph, formula.space)).is_explicit:
         H = hessian.curvature(x)
     elif len(x) <= DENSE_JACOBIAN_LIMIT:
-        H = Curvature.of_matrix(to_host(torch.func.hessian(lambda x: graph(x).sum())(x)))
+        H = Curvature.of_matrix(to_host(torch.func.jacrev(torch.func.grad(lambda x: graph(x).sum()))(x)))
     else:
         return NEITHER
     if is_proved_semidefinite(rest := H.without_factor()):

@@ -83,8 +83,12 @@ class Lift(Readings):
         return bool(self.readings) or any(is_mapped_set(leaf) or self.has_rows(leaf) for leaf in self.structure.leaves)
 
     def has_rows(self, leaf: Operator) -> bool:
-        """Whether the leaf is a 1-norm ball that is stated as rows, of which the first are u <= t and then -u <= t."""
-        return self.lifting == Lifting.CONSTRAINTS and is_l1_ball(leaf)
+        """Whether the leaf is a 1-norm ball that becomes the rows u <= t, -u <= t and Σt <= radius.
+
+        Beside the rows of kinks that is cheaper than its projection, and gives exact zeros.
+        """
+        is_wanted = self.lifting == Lifting.CONSTRAINTS or (self.lifting == Lifting.LINEAR and bool(self.readings))
+        return is_wanted and is_l1_ball(leaf)
 
     def _in_set(self, columns: ndarray, op: ConvexSet) -> Maker:
         if not self.has_rows(op):

@@ -25,7 +25,6 @@ from torchfp.trace.matrices import FillsIn, is_long_sum
 from torchfp.trace.operations import Degree
 
 OBJECTIVE = -1  # stands in for a leaf's source
-_LONG_AFFINE = 50  # entries; a shorter affine Sublevel is no slower through its tangents
 _QUADRATIC_SHARE, _MOST_HUBER_ENTRIES = (
     0.25,
     2**16,
@@ -100,7 +99,8 @@ class Readings:
         self.unread: list[str] = []  # the names of the non-smooth operations that stay
         readings = {OBJECTIVE: self._read_objective()}
         self.objective_has_kinks = bool(readings[OBJECTIVE] or self.unread)
-        readings |= {source: self._read_sublevel(source) for source in self.structure.sublevels}
+        has_cones = any(isinstance(kink.atom, Norm) for own in readings.values() if own for kink in own.kinks)
+        readings |= {source: self._read_sublevel(source, has_cones) for source in self.structure.sublevels}
         self.readings = {source: reading for source, reading in readings.items() if reading is not None}
 
     def _read_objective(self) -> LiftedFunction | None:
@@ -112,16 +112,16 @@ class Readings:
             return LiftedFunction(StandardForm(whole, bool), self.near, is_cost=True)
         return self._read(formula, True, True) if formula and self.lifting != Lifting.CONSTRAINTS else None
 
-    def _read_sublevel(self, source: int) -> LiftedFunction | None:
+    def _read_sublevel(self, source: int, has_cones: bool) -> LiftedFunction | None:
         formula = self.structure.sublevels[source].formula
         if formula is None or formula.graph is None:
             return None
         count = formula.graph.outputs[-1].numel
         if count > self.size and count * self.size > MOST_ENTRIES and not any(map(is_long_sum, formula.graph.nodes)):
             return None
-        # Tangents serve many entries better, since few of them matter.
-        is_plain = (count >= _LONG_AFFINE or self.lifting == Lifting.CONSTRAINTS) and formula.degree == Degree.AFFINE
-        return self._read(formula, False, self.eager or count <= self.size, is_plain)
+        # Tangents serve many entries better, since few of them matter, unless each round must solve over cones.
+        is_few = count <= self.size or (has_cones and count * self.size <= _MOST_CONE_ENTRIES)
+        return self._read(formula, False, self.eager or is_few, formula.degree == Degree.AFFINE)
 
     def _read(
         self, formula: Formula, is_cost: bool, takes_kinks: bool, is_plain: bool = False

@@ -40,9 +40,9 @@ class Summands:
 
     def __init__(self, graph: Graph) -> None:
         self.graph, roots = graph, roots_of([*graph.inputs, *graph.nodes])
-        nonlinear = self._frontier(lambda node: not node.is_linear)
+        nonlinear = self._frontier(_is_summand)
         affine = {roots[node] for node in nonlinear if node.degree > Degree.AFFINE == roots[node].degree}
-        frontier = self._frontier(lambda node: not node.is_linear or roots[node] in affine)
+        frontier = self._frontier(lambda node: _is_summand(node) or roots[node] in affine)
         self._linear = dict[Node, Tensor]()
         groups = defaultdict[Node, dict[Node, Tensor]](dict)
         self.rest: dict[Node, Tensor] = {}
@@ -76,3 +76,8 @@ class Summands:
             leaves = [node.zeros().requires_grad_() for node in frontier]
             total = Graph(frontier, self.graph.outputs[-1:])(*leaves).sum()
             return torch.autograd.grad(total, leaves, materialize_grads=True) if leaves else ()
+
+
+def _is_summand(node: Node) -> bool:
+    """Whether the node is not linear in its operands, or is a real part of a nonlinear one. Weights must be real."""
+    return not node.is_linear or any(each.dtype.is_complex and each.degree > Degree.AFFINE for each in node.operands)

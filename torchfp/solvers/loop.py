@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -78,10 +79,20 @@ def solve(
     listed = [callbacks] if callable(callbacks) else list(callbacks)
     watchers = [require_callable(callback, f"callbacks[{i}]") for i, callback in enumerate(listed)]
     checkpointer = partial(Checkpointer.of, checkpoint, checkpoint_every, resume)
-    with reusing(warm_start) as store:
+    with reusing(warm_start) as store, _outside_transforms():
         result = from_start(lambda x: _solve(problem, x, solver, request, began, watchers, checkpointer), problem, x0)
         store.leave_with(result)
     return result
+
+
+@contextmanager
+def _outside_transforms() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if not torch._C._are_functorch_transforms_active():
+            raise
+        raise RuntimeError(f"under vmap or torch.func, use torchfp.solution in place of solve: {error}") from error
 
 
 def _fits(problem: Problem, x: Data) -> bool:

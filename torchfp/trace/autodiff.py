@@ -32,7 +32,11 @@ class recording:
 
     def __enter__(self) -> Tensor:
         self._mode.__enter__()
-        return self._x.detach().clone().requires_grad_()
+        try:
+            return self._x.detach().clone().requires_grad_()
+        except BaseException:  # left open, the mode would reset torch's state whenever it is collected
+            self._mode.__exit__(None, None, None)
+            raise
 
     def __exit__(self, *exception: Any) -> None:
         self._mode.__exit__(*exception)

@@ -156,7 +156,7 @@ class Tape(TorchDispatchMode):
             return _opaque(tensor, "a view of memory as another type")
         if found.name in ("pieces", "reshape") and not self._tracked.isdisjoint(found.operands):
             self._tracked.add(found)
-        if found in self._tracked and not tensor.requires_grad and torch.is_grad_enabled():
+        if found in self._tracked and not tensor.requires_grad and torch.is_grad_enabled() and not _is_resolved(found):
             return _opaque(tensor, "detach")
         return found
 
@@ -306,6 +306,11 @@ class Guard(Mode):
         if name in _FROM_LISTS and any(self.tape.varies(each) for each in args if type(each) in (list, tuple)):
             self.tape.escapes.append(f"{name} of a list of tensors")
         return func(*args, **kwargs)
+
+
+def _is_resolved(node: Node) -> bool:
+    """Whether it is the copy of a conjugated view, which torch makes below autograd before most calls."""
+    return node.name == "clone" and node.args[0].name in ("_conj", "_neg_view")
 
 
 def _unwrapped(tensor: Tensor) -> Tensor:

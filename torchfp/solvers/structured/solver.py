@@ -15,7 +15,7 @@ from torchfp.evidence import Evidence
 from torchfp.evidence.gap import Gap
 from torchfp.evidence.split import Split
 from torchfp.evidence.tolerances import FAR
-from torchfp.linalg.arrays import EPS, TINY, norm_inf
+from torchfp.linalg.arrays import EPS, ROUNDING, TINY, norm_inf
 from torchfp.problems import Problem
 from torchfp.solvers.base import Request, Solver, State, Verdict
 from torchfp.solvers.primal_dual.rays import Rays
@@ -106,12 +106,11 @@ class OnTerms(Solver[TermsState]):
             return fields | self.snapshot(problem, state) | {"method": self.name, "bound": bound}
 
     def _in_region(self, x: Tensor) -> Tensor:
-        """The projection of x. Entries on their floor stay there, also if rounding has left a simplex's sum short."""
+        """The projection of x. Entries that are on their floor or a lifted kink up to rounding end exactly there."""
         region, lift = self.split.composite.region, self.split.reformulation and self.split.reformulation.lift
-        if lift:  # rows hold its entries on their kinks only to rounding
-            distance = FAR * EPS * norm_inf(x.numpy())
-            x = torch.from_numpy(lift.on_kinks(x.numpy(), distance, distance))
-        return region.project(x.where(x > region.floor, x - 1))
+        distance = FAR * EPS * norm_inf(x.numpy())
+        x = torch.from_numpy(lift.on_kinks(x.numpy(), distance, distance)) if lift else x
+        return region.project(x.where(x > region.floor + ROUNDING * norm_inf(x.numpy()), x - 1))
 
     def _examined(self, state: TermsState, in_full: bool) -> TermsState:
         method, split = state.method, self.split
