@@ -144,3 +144,15 @@ def test_the_derivative_beside_an_entry_that_is_not_traded(fee, view, is_batch):
     root = np.roots([2, 0.45, fee - 1]).max()  # of the first entry
     assert_close(x, x.new_tensor([root**2, 0]))
     assert_close(torch.autograd.grad(x.sum(), views)[0], x.new_tensor([1 / (2 + 0.225 / root), 0]))
+
+
+@pytest.mark.parametrize("groups", [60, 10])
+def test_the_mean_of_the_largest_squared_errors(groups):
+    random, w = np.random.default_rng(1), cp.Variable(5)
+    M, y = random.normal(size=(60, 5)), random.normal(size=60)
+    errors = cp.sum(cp.reshape((M @ w - y) ** 2, (groups, -1), "C"), 1)
+    best = cp.Problem(cp.Minimize(cp.sum_largest(errors, 3) / 3)).solve("CLARABEL")
+    A, b = torch.tensor(M), torch.tensor(y)
+    result = fp.solve(fp.Minimize(lambda x: (A @ x - b).square().view(groups, -1).sum(1).topk(3)[0].mean()), 0 * A[0])
+    assert (result.status, result.convexity) == ("solved", "proved"), result.message
+    assert result.objective == pytest.approx(best, rel=1e-7)

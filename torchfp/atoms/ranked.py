@@ -19,11 +19,13 @@ from torch.nn.functional import pad
 
 from torchfp.atoms.base import Affine, Atom, Linear
 from torchfp.atoms.epigraphs import Image, LiftedVariables, Maker, bounds, in_set, rows
-from torchfp.atoms.maximum import Abs, Max, is_atom
+from torchfp.atoms.huber import Free
+from torchfp.atoms.maximum import Abs, Hinge, Max, is_atom
 from torchfp.inputs.tensors import to_host
 from torchfp.operators import PSDCone
 from torchfp.splitting.terms import Term, on_simplices
 from torchfp.trace.graph import Node
+from torchfp.trace.operations import Degree
 from torchfp.trace.rewriting import rewrites
 from torchfp.trace.spellings import dims_of, reshaped
 from torchfp.trace.tape import call
@@ -175,6 +177,17 @@ class _Ties(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Level(Free):
+    """The unconstrained variable s of `Sorted.expanded`. Called, it gives the minimising s."""
+
+    k: int
+    dims: ClassVar[int] = 1
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return u.topk(self.k).values[..., -1]
+
+
+@dataclass(frozen=True)
 class Sorted(Ranked):
     """The sum of the k largest entries of u, which is the minimum over s of k·s + Σ max(uᵢ - s, 0)."""
 
@@ -187,6 +200,14 @@ class Sorted(Ranked):
     def values_like(self, y: Tensor) -> Linear:
         order = y.argsort(descending=True)
         return lambda u: u.gather(-1, order)
+
+    def expanded(self, u: Node) -> Node:
+        """That minimum, for one sum of a curved u, since only a maximum may have curved pieces. Otherwise itself."""
+        if u.degree not in (Degree.QUADRATIC, Degree.SMOOTH) or not self.counts or len(self.counts) > 1:
+            return self.of(u)
+        s = Level(k := self.counts[0]).of(u)
+        excess = Hinge().expanded(call(lambda u, s: u - s[..., None], u, s))
+        return call(lambda s, excess: (k * s + excess.sum(-1))[..., None], s, excess)
 
     def epigraph(self, image: Image, shape: tuple[int, ...], t: ndarray, variables: LiftedVariables) -> list[Maker]:
         counts, order = np.array(self.counts), shape[-1]

@@ -100,9 +100,10 @@ class StandardForm:
         if atom is None:
             return Copy().of(node)
         u = node.args[0]
+        stated = atom.expanded if self._expands else atom.of
         if not isinstance(atom, Ranked):
-            return atom.expanded(u) if self._expands else atom.of(u)
-        sums = atom.of(u) if atom.counts else u.zeros().new_zeros(atom.shape_of(u.shape))
+            return stated(u)
+        sums = stated(u) if atom.counts else u.zeros().new_zeros(atom.shape_of(u.shape))
         means = call(atom.means, u, sums)
         return call(torch.add, means, Node("spread", node, _Spread(atom), (u,))) if self._keeps_gradients else means
 

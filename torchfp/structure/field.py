@@ -76,7 +76,8 @@ class Field:
             self.is_affine = self._replay.degree <= (Degree.QUADRATIC if self.is_gradient else Degree.AFFINE)
             self.is_smooth = self._replay.degree <= Degree.SMOOTH
             self.is_constant = self.is_gradient and self._replay.degree == Degree.AFFINE
-        self._poles = self._replay.poles(self) if self._replay else PoleWatch(self)
+        own = weakref.proxy(self)  # a cycle would keep all the data until the next collection
+        self._poles = self._replay.poles(own) if self._replay else PoleWatch(own)
         is_fixed = bounds.floor == bounds.ceiling
         self._fixed = is_fixed if bounds.exist and is_fixed.any() else None
         self._was_full = False
