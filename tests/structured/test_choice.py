@@ -99,3 +99,12 @@ def test_affine_sublevels_make_a_linear_program():
     result = fp.solve(fp.Minimize(lambda X: (C * X).sum(), sets), 0 * C)
     assert (result.status, result.method) == ("solved", "ActiveCuts: simplex (HiGHS)")
     assert result.objective == pytest.approx(scipy.optimize.linprog(costs, A_eq=A, b_eq=b).fun, rel=1e-9)
+
+
+def test_an_engine_at_its_own_limit_returns_its_best_point(monkeypatch):
+    """Tangents cannot show where the entropy's domain ends, so the last iterate lies beyond it."""
+    monkeypatch.setattr(fp.ActiveCuts, "default_max_iter", 30)
+    t, start = torch.tensor([[0.4, -3.0, 0.2, -0.2], [0.5, 0.6, 0.4, 0.7]], dtype=torch.float64)
+    problem = fp.Minimize(lambda x: torch.maximum(x + t, x * x.log()).mean() + (x - t).square().sum(), fp.Box(-2, 2))
+    result = fp.solve(problem, start)
+    assert result.status == "max_iter" and result.objective < problem.objective(start)

@@ -54,7 +54,8 @@ class Turns:
 
     def best(self) -> _Runner:
         for each in self.runners:
-            each.state = each.state if each.verdict else each.solver.best_state(self.problem, each.state)
+            if each.verdict is None or each.verdict.status == Status.MAX_ITER:
+                each.state = each.solver.best_state(self.problem, each.state)
         return min(self.runners, key=self._error) if len(self.runners) > 1 else self.now
 
     def _error(self, runner: _Runner) -> float:
