@@ -133,6 +133,23 @@ def tail_risk(scenarios=20_000, assets=200, seed=0):
     return lambda: solved(problem).objective, lambda: model.solve("CLARABEL")
 
 
+def budgeted_deviations(samples=3000, features=300, seed=0):
+    random = np.random.default_rng(seed)
+    X, w = random.normal(size=(samples, features)), cp.Variable(features)
+    y = X[:, :30].sum(1) + random.standard_t(3, samples)
+    A, b, model = T(X), T(y), cp.Problem(cp.Minimize(cp.norm1(X @ w - y)), [cp.norm1(w) <= 25])
+    problem = fp.Minimize(lambda w: (A @ w - b).abs().sum(), fp.Sublevel(lambda w: w.abs().sum() - 25), shape=features)
+    return lambda: solved(problem).objective, lambda: model.solve("CLARABEL")
+
+
+def root_lasso(rows=slice(2000)):
+    X, y = mnist(rows)
+    X, y, w = X - X.mean(0), y - y.mean(), cp.Variable(784)
+    A, b, model = T(X), T(y), cp.Problem(cp.Minimize(cp.norm(X @ w - y) + cp.norm1(w) / 2))
+    problem = fp.Minimize(lambda w: (A @ w - b).norm() + w.abs().sum() / 2, shape=784)
+    return lambda: solved(problem).objective, lambda: model.solve("CLARABEL")
+
+
 def dose_limits(side, beams):
     """Beams through a disc. The target must get 60 to 64, and the organ beside it at most 10, which cannot be."""
     u, v = np.meshgrid(*[np.linspace(-1, 1, side)] * 2)
@@ -340,6 +357,8 @@ GOALS |= {
     control: 3,
     rebalancing: 0.33,
     zero_sum_logistic: 0.5,
+    budgeted_deviations: 0.5,
+    root_lasso: 0.5,
 }
 WITHIN = {"control": 1e-4, "rebalancing": 1e-3}  # of the peer's value, on either side; an objective may be lower
 

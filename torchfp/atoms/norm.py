@@ -139,14 +139,15 @@ def _roots_by_group(total: Node) -> tuple[Node, float] | None:
     while len(varying := [each for each in linear[-1].operands if each.varies]) == 1 and linear[-1].is_linear:
         linear += varying
     squares, constants = linear[-1], (each for own in linear for each in own.operands if not each.varies)
-    if squares.name != "pow" or squares.args[1] != 2 or any(each.value.requires_grad for each in constants):
+    is_square, room = squares.name == "pow" and squares.args[1] == 2, _MOST_PADDED * squares.numel
+    if not is_square or squares.dtype.is_complex or total.numel > room or any(c.value.requires_grad for c in constants):
         return None
     try:
         M = sp.csr_array(Matrices({squares: 0}).of(total, squares.numel))
     except FillsIn:
         return None
     lengths, offsets = np.diff(M.indptr), Graph([squares], [total])(squares.zeros())
-    if not (M.data >= 0).all() or offsets.any() or not 0 < lengths.max() * len(lengths) <= _MOST_PADDED * squares.numel:
+    if not (M.data >= 0).all() or offsets.any() or not 0 < lengths.max() * len(lengths) <= room:
         return None
     is_entry = np.arange(lengths.max()) < lengths[:, None]
     columns, factors = np.zeros(is_entry.shape, int), np.zeros(is_entry.shape)
