@@ -140,7 +140,7 @@ def _calls(nodes: list[Node]) -> str:
 
 
 def _argument(node: Node, form: StandardForm) -> str:
-    is_nested = not {kink.variable for kink in form.kinks}.isdisjoint(ancestors([node]))
+    is_nested = any(each.name == "input" and each not in form.tight.inputs for each in ancestors([node]))
     kind = "a curved function" if node.degree > Degree.AFFINE else "other atoms" if is_nested else _map(node)
     return f"{_entries(node.numel)} of {kind}"
 
